@@ -1,0 +1,184 @@
+//! Replies, and the status and code of each of the node's errors.
+
+use std::fmt::Display;
+
+use axum::Json;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use kith_node::{
+    AnnounceError, Delivery, EditError, EventError, EventId, PublishError, ResolveError, SendError,
+    Stopped, StoreError, SubscribeError, UpdateError,
+};
+use serde::Serialize;
+
+use crate::types::Failure;
+
+pub(crate) type ApiResult<T> = Result<Reply<T>, ApiError>;
+
+/// A reply's fields, beside `"ok": true`.
+pub(crate) struct Reply<T>(pub(crate) T);
+
+#[derive(Serialize)]
+struct Flat<T> {
+    ok: bool,
+    #[serde(flatten)]
+    fields: T,
+}
+
+impl<T: Serialize> IntoResponse for Reply<T> {
+    fn into_response(self) -> Response {
+        Json(Flat { ok: true, fields: self.0 }).into_response()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct ApiError {
+    status: StatusCode,
+    failure: Box<Failure>,
+}
+
+impl ApiError {
+    pub(crate) fn new(status: StatusCode, code: &str, error: impl Display) -> Self {
+        let failure =
+            Failure { error: error.to_string(), code: code.to_owned(), id: None, state: None };
+        Self { status, failure: Box::new(failure) }
+    }
+
+    pub(crate) fn invalid(error: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "INVALID_REQUEST", error)
+    }
+
+    pub(crate) fn not_found(error: impl Display) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "NOT_FOUND", error)
+    }
+
+    pub(crate) fn too_large(error: impl Display) -> Self {
+        Self::new(StatusCode::PAYLOAD_TOO_LARGE, "TOO_LARGE", error)
+    }
+
+    fn too_many(error: impl Display) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "TOO_MANY", error)
+    }
+
+    fn storage(error: impl Display) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_FAILED", error)
+    }
+
+    /// Names the event that an error is about.
+    pub(crate) fn about(mut self, id: EventId, delivery: &Delivery) -> Self {
+        (self.failure.id, self.failure.state) = (Some(id), Some(delivery.into()));
+        self
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let mut response =
+            (self.status, Json(Flat { ok: false, fields: self.failure })).into_response();
+        if self.status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+impl From<Stopped> for ApiError {
+    fn from(error: Stopped) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "STOPPING", error)
+    }
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Closed => Stopped.into(),
+            StoreError::DiskFull { .. } => {
+                Self::new(StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL", error)
+            }
+            _ => Self::storage(error),
+        }
+    }
+}
+
+/// Met only when a stored event cannot be put back together.
+impl From<EventError> for ApiError {
+    fn from(error: EventError) -> Self {
+        Self::storage(format_args!("an event in kith.db is damaged: {}", error.message()))
+    }
+}
+
+impl From<UpdateError> for ApiError {
+    fn from(error: UpdateError) -> Self {
+        use EditError::*;
+
+        match &error {
+            UpdateError::Refused(NoSuchContact(_) | NoSuchMachine(_)) => Self::not_found(error),
+            UpdateError::Refused(Revoked(_)) => {
+                Self::new(StatusCode::CONFLICT, "KEY_REVOKED", error)
+            }
+            UpdateError::Refused(Full { .. } | TooManyMachines) => Self::too_many(error),
+            UpdateError::Refused(TooLong { .. }) => Self::too_large(error),
+            UpdateError::Refused(_) => Self::invalid(error),
+            UpdateError::File(_) => Self::storage(error),
+        }
+    }
+}
+
+impl From<ResolveError> for ApiError {
+    fn from(error: ResolveError) -> Self {
+        let code = if matches!(error, ResolveError::Ambiguous { .. }) {
+            "AMBIGUOUS_NAME"
+        } else {
+            "UNKNOWN_NAME"
+        };
+        Self::new(StatusCode::BAD_REQUEST, code, error)
+    }
+}
+
+impl From<AnnounceError> for ApiError {
+    fn from(error: AnnounceError) -> Self {
+        match error {
+            AnnounceError::Stopped(stopped) => stopped.into(),
+            _ => Self::new(StatusCode::BAD_REQUEST, "NO_USER", error),
+        }
+    }
+}
+
+impl From<SubscribeError> for ApiError {
+    fn from(error: SubscribeError) -> Self {
+        match error {
+            SubscribeError::Stopped(stopped) => stopped.into(),
+            SubscribeError::TooMany => Self::too_many(error),
+            _ => Self::invalid(error),
+        }
+    }
+}
+
+impl From<PublishError> for ApiError {
+    fn from(error: PublishError) -> Self {
+        match error {
+            PublishError::Stopped(stopped) => stopped.into(),
+            PublishError::TooLarge { .. } => Self::too_large(error),
+            PublishError::Congested => Self::new(StatusCode::TOO_MANY_REQUESTS, "CONGESTED", error),
+            _ => Self::invalid(error),
+        }
+    }
+}
+
+impl From<SendError> for ApiError {
+    fn from(error: SendError) -> Self {
+        match error {
+            SendError::Stopped(stopped) => stopped.into(),
+            SendError::Store(store) => store.into(),
+            SendError::TooLarge(_) => Self::too_large(error),
+            SendError::KeyReused => Self::new(StatusCode::CONFLICT, "IDEMPOTENCY_CONFLICT", error),
+            SendError::Blocked(_) => Self::new(StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED", error),
+            SendError::NotFound(_) | SendError::Clock(_) | SendError::Seal(_) => {
+                Self::new(StatusCode::NOT_FOUND, "KEY_UNKNOWN", error)
+            }
+            _ => Self::invalid(error),
+        }
+    }
+}

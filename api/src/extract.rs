@@ -1,0 +1,59 @@
+//! axum's extractors, with refusals in this API's shape.
+
+use std::sync::Arc;
+
+use axum::extract::{self, FromRequest, FromRequestParts, Request};
+use axum::http::request::Parts;
+use serde::de::DeserializeOwned;
+
+use crate::error::ApiError;
+use crate::server::Api;
+
+/// A JSON body. An empty one counts as `{}`.
+pub(crate) struct Body<T>(pub(crate) T);
+
+impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, ApiError> {
+        // Room for base64 and white space around the largest payload. The node checks the payload.
+        let limits = api.node.limits();
+        let limit = 4 * limits.event_payload.max(limits.topic_message) + 64 * 1024;
+        let bytes = axum::body::to_bytes(request.into_body(), limit).await.map_err(|_| {
+            ApiError::too_large(format_args!(
+                "the request is cut short or over {limit} bytes; limits.event_payload is {} and \
+                 limits.topic_message is {}",
+                limits.event_payload, limits.topic_message
+            ))
+        })?;
+        let text = match bytes.trim_ascii() {
+            [] => b"{}",
+            text @ [b'{', ..] => text,
+            _ => return Err(ApiError::invalid("the body must be a JSON object")),
+        };
+        serde_json::from_slice(text)
+            .map(Self)
+            .map_err(|cause| ApiError::invalid(format_args!("in the body: {cause}")))
+    }
+}
+
+/// Defines an extractor that differs from axum's only in its refusal.
+macro_rules! from_parts {
+    ($name:ident) => {
+        pub(crate) struct $name<T>(pub(crate) T);
+
+        impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for $name<T> {
+            type Rejection = ApiError;
+
+            async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+                let extracted = extract::$name::from_request_parts(parts, state).await;
+                extracted
+                    .map(|value| Self(value.0))
+                    .map_err(|cause| ApiError::invalid(cause.body_text()))
+            }
+        }
+    };
+}
+
+from_parts!(Path);
+from_parts!(Query);

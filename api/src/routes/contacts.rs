@@ -1,0 +1,105 @@
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use kith_node::{AgentId, Contact, Edit, EditError, MachineId, UpdateError};
+
+use super::State;
+use crate::error::{ApiError, ApiResult, Reply};
+use crate::extract::{Body, Path};
+use crate::types::{
+    AddContact, AddMachine, Contacts, Evaluate, Evaluated, MachineRecords, OneContact,
+    OneMachineRecord, Revocations, Revoke, SetTrust, UpdateContact,
+};
+
+type Created<T> = Result<(StatusCode, Reply<T>), ApiError>;
+
+pub(super) async fn list(api: State) -> Reply<Contacts> {
+    Reply(Contacts { contacts: api.node.contacts() })
+}
+
+pub(super) async fn one(api: State, Path(agent_id): Path<AgentId>) -> ApiResult<OneContact> {
+    Ok(Reply(OneContact { agent_id, contact: existing(&api, agent_id)? }))
+}
+
+pub(super) async fn add(api: State, Body(request): Body<AddContact>) -> Created<OneContact> {
+    let AddContact { agent_id, trust_level, label } = request;
+    Ok((StatusCode::CREATED, edit(&api, agent_id, Edit::Add { trust_level, label }).await?))
+}
+
+pub(super) async fn trust(api: State, Body(request): Body<SetTrust>) -> ApiResult<OneContact> {
+    edit(&api, request.agent_id, Edit::trust(request.level)).await
+}
+
+pub(super) async fn update(
+    api: State,
+    Path(id): Path<AgentId>,
+    Body(request): Body<UpdateContact>,
+) -> ApiResult<OneContact> {
+    let UpdateContact { trust_level, identity_type, label } = request;
+    edit(&api, id, Edit::Update { trust_level, label, identity_type }).await
+}
+
+pub(super) async fn remove(api: State, Path(id): Path<AgentId>) -> ApiResult<OneContact> {
+    edit(&api, id, Edit::Remove).await
+}
+
+pub(super) async fn revoke(
+    api: State,
+    Path(id): Path<AgentId>,
+    Body(request): Body<Revoke>,
+) -> ApiResult<OneContact> {
+    edit(&api, id, Edit::Revoke { reason: request.reason, revoker: api.node.agent_id() }).await
+}
+
+pub(super) async fn revocations(api: State, Path(id): Path<AgentId>) -> Reply<Revocations> {
+    Reply(Revocations { revocations: api.node.revocation(id).into_iter().collect() })
+}
+
+pub(super) async fn machines(api: State, Path(id): Path<AgentId>) -> ApiResult<MachineRecords> {
+    Ok(Reply(MachineRecords { machines: existing(&api, id)?.machines.clone() }))
+}
+
+pub(super) async fn add_machine(
+    api: State,
+    Path(id): Path<AgentId>,
+    Body(request): Body<AddMachine>,
+) -> Created<OneMachineRecord> {
+    let AddMachine { machine_id: machine, label, pinned } = request;
+    let contact = api.node.edit_contact(id, Edit::AddMachine { machine, label, pinned }).await?;
+    let record =
+        contact.machine(machine).ok_or(UpdateError::from(EditError::NoSuchMachine(machine)))?;
+    Ok((StatusCode::CREATED, Reply(OneMachineRecord { machine: record.clone() })))
+}
+
+pub(super) async fn remove_machine(
+    api: State,
+    Path((id, machine)): Path<(AgentId, MachineId)>,
+) -> Result<StatusCode, ApiError> {
+    edit(&api, id, Edit::RemoveMachine(machine)).await.map(|_| StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn pin(
+    api: State,
+    Path((id, machine)): Path<(AgentId, MachineId)>,
+) -> ApiResult<OneContact> {
+    edit(&api, id, Edit::Pin(machine)).await
+}
+
+pub(super) async fn unpin(
+    api: State,
+    Path((id, machine)): Path<(AgentId, MachineId)>,
+) -> ApiResult<OneContact> {
+    edit(&api, id, Edit::Unpin(machine)).await
+}
+
+pub(super) async fn evaluate(api: State, Body(request): Body<Evaluate>) -> Reply<Evaluated> {
+    Reply(Evaluated { decision: api.node.evaluate(request.agent_id, request.machine_id) })
+}
+
+async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<OneContact> {
+    Ok(Reply(OneContact { agent_id, contact: api.node.edit_contact(agent_id, edit).await? }))
+}
+
+fn existing(api: &State, id: AgentId) -> Result<Arc<Contact>, UpdateError> {
+    Ok(api.node.contact(id).ok_or(EditError::NoSuchContact(id))?)
+}

@@ -1,0 +1,230 @@
+use std::time::Duration;
+
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::Response;
+use futures::stream;
+use kith_node::{
+    Address, AgentId, Delivery, DirectMessage, ErrorCode, EventId, Inbox, Node, Outgoing, Received,
+};
+use serde::Deserialize;
+use tokio::time::timeout;
+
+use super::{State, label};
+use crate::error::{ApiError, ApiResult, Reply};
+use crate::extract::{Body, Path, Query};
+use crate::sse::{self, Chunk};
+use crate::types::{
+    Base64, Deleted, DeliveryState, DirectItem, InboxItem, InboxPage, OutboxEntry, SendDirect,
+    SendEvent, Sent,
+};
+
+const DEFAULT_WAIT_MS: u64 = 5000;
+const LONGEST_WAIT_MS: u64 = 300_000;
+const DEFAULT_PAGE: usize = 100;
+const LARGEST_PAGE: usize = 1000;
+
+pub(super) async fn send(
+    api: State,
+    Body(request): Body<SendEvent>,
+) -> Result<(StatusCode, Reply<Sent>), ApiError> {
+    let mut outgoing =
+        Outgoing::new(recipient(&api.node, &request.to)?, request.kind, request.payload);
+    outgoing.correlation_id = request.correlation_id;
+    outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
+    outgoing.idempotency_key = request.idempotency_key;
+    let sent = send_and_wait(&api.node, outgoing, request.wait_ms).await?;
+    let status =
+        if sent.state == DeliveryState::Delivered { StatusCode::OK } else { StatusCode::ACCEPTED };
+    Ok((status, Reply(sent)))
+}
+
+pub(super) async fn send_direct(api: State, Body(request): Body<SendDirect>) -> ApiResult<Sent> {
+    let payload = DirectMessage::encode(&request.payload.0, &api.node.limits().events());
+    let mut outgoing = Outgoing::new(request.agent_id, DirectMessage::kind(), payload);
+    outgoing.idempotency_key = request.logical_id;
+    let sent = send_and_wait(&api.node, outgoing, request.wait_ms).await?;
+    if sent.state == DeliveryState::Delivered {
+        return Ok(Reply(sent));
+    }
+    let advice = format!(
+        "not delivered yet: {}. The message stays queued; follow it at /xp/outbox/{}, and retry only with a logical_id",
+        sent.reason.as_deref().unwrap_or("there is no receipt"),
+        sent.id
+    );
+    Err(ApiError::new(StatusCode::GATEWAY_TIMEOUT, "TIMEOUT", advice)
+        .about(sent.id, &Delivery::Queued))
+}
+
+fn recipient(node: &Node, name: &str) -> Result<AgentId, ApiError> {
+    match name.parse() {
+        Ok(Address::Hybrid(agent)) => Ok(agent),
+        Ok(_) => Err(ApiError::invalid(
+            "a Kith node is written to at its agent id or mldsa65-ed25519 address",
+        )),
+        Err(_) => Ok(node.resolve(name)?),
+    }
+}
+
+async fn send_and_wait(
+    node: &Node,
+    outgoing: Outgoing,
+    wait_ms: Option<u64>,
+) -> Result<Sent, ApiError> {
+    let wait = wait(wait_ms.unwrap_or(DEFAULT_WAIT_MS))?;
+    let mut sent = node.send(outgoing).await?;
+    let (id, delivery) =
+        (sent.id(), timeout(wait, sent.settled()).await.unwrap_or(Delivery::Queued));
+    let reason = match &delivery {
+        Delivery::Delivered => None,
+        Delivery::Expired => {
+            let advice =
+                "the event expired before it was delivered; send it again with a longer expires_in";
+            return Err(ApiError::new(StatusCode::GONE, ErrorCode::EventExpired.as_str(), advice)
+                .about(id, &delivery));
+        }
+        Delivery::Refused(error) => {
+            let status = match error.code() {
+                ErrorCode::FieldOutOfRange => StatusCode::PAYLOAD_TOO_LARGE,
+                _ => StatusCode::FORBIDDEN,
+            };
+            let advice = format_args!("refused: {}", error.message());
+            return Err(ApiError::new(status, error.code().as_str(), advice).about(id, &delivery));
+        }
+        _ => node.progress(id).await?.and_then(|progress| progress.obstacle),
+    };
+    Ok(Sent {
+        id,
+        correlation_id: sent.correlation_id().clone(),
+        state: (&delivery).into(),
+        reason,
+    })
+}
+
+fn wait(millis: u64) -> Result<Duration, ApiError> {
+    let refusal = || ApiError::invalid(format_args!("wait_ms is at most {LONGEST_WAIT_MS}"));
+    (millis <= LONGEST_WAIT_MS).then(|| Duration::from_millis(millis)).ok_or_else(refusal)
+}
+
+pub(super) async fn outbox(api: State, Path(id): Path<EventId>) -> ApiResult<OutboxEntry> {
+    let missing = || {
+        ApiError::not_found(
+            "no event with that id was sent from here, or it expired over a week ago",
+        )
+    };
+    let progress = api.node.progress(id).await?.ok_or_else(missing)?;
+    let (code, reason) = match &progress.delivery {
+        Delivery::Refused(error) => (Some(error.code()), Some(error.message().to_owned())),
+        _ => (None, progress.obstacle),
+    };
+    Ok(Reply(OutboxEntry { id, to: progress.to, state: (&progress.delivery).into(), code, reason }))
+}
+
+#[derive(Deserialize)]
+pub(super) struct Paging {
+    after: Option<u64>,
+    limit: Option<usize>,
+    wait_ms: Option<u64>,
+}
+
+pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult<InboxPage> {
+    let (limit, wait) = (paging.limit.unwrap_or(DEFAULT_PAGE), wait(paging.wait_ms.unwrap_or(0))?);
+    if !(1..=LARGEST_PAGE).contains(&limit) {
+        return Err(ApiError::invalid(format_args!("limit is from 1 to {LARGEST_PAGE}")));
+    }
+    let mut inbox = api.node.inbox(paging.after.unwrap_or(0));
+    let mut events = inbox.page(limit).await?;
+    if events.is_empty() && !wait.is_zero() {
+        events = timeout(wait, inbox.next_page(limit)).await.unwrap_or(Ok(events))?;
+    }
+    let events = events.into_iter().map(|received| item(&api.node, received));
+    Ok(Reply(InboxPage { events: events.collect::<Result<_, _>>()? }))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Deletion {
+    through: u64,
+    sender: Option<AgentId>,
+}
+
+pub(super) async fn delete(api: State, Query(deletion): Query<Deletion>) -> ApiResult<Deleted> {
+    Ok(Reply(Deleted { deleted: api.node.delete_inbox(deletion.through, deletion.sender).await? }))
+}
+
+pub(super) async fn stream(
+    api: State,
+    headers: HeaderMap,
+    Query(paging): Query<Paging>,
+) -> Result<Response, ApiError> {
+    let inbox = resume(&api.node, &headers, paging.after).await?;
+    Ok(follow(inbox, move |chunk, received| {
+        chunk.push("message", Some(received.seq), &item(&api.node, received)?);
+        Ok(())
+    }))
+}
+
+pub(super) async fn direct_stream(
+    api: State,
+    headers: HeaderMap,
+    Query(paging): Query<Paging>,
+) -> Result<Response, ApiError> {
+    let inbox = resume(&api.node, &headers, paging.after).await?.of_kind(DirectMessage::kind());
+    Ok(follow(inbox, |chunk, received| {
+        let item = DirectItem {
+            id: received.id,
+            sender: received.sender,
+            machine_id: received.machine,
+            payload: Base64(DirectMessage::decode(&received.payload).into()),
+            received_at: received.received_at.as_millis(),
+            // What does not verify never reaches the inbox.
+            verified: true,
+            trust_decision: received.trust_decision,
+        };
+        chunk.push("direct_message", Some(received.seq), &item);
+        Ok(())
+    }))
+}
+
+/// A stream starts after `Last-Event-ID`, or else after `after`, or else at the present.
+async fn resume(node: &Node, headers: &HeaderMap, after: Option<u64>) -> Result<Inbox, ApiError> {
+    let last = headers.get("last-event-id").map(|value| {
+        let seq = value.to_str().ok().and_then(|text| text.parse().ok());
+        seq.ok_or_else(|| {
+            ApiError::invalid("Last-Event-ID is the seq of the last item that was read")
+        })
+    });
+    Ok(node.inbox(match last.transpose()?.or(after) {
+        Some(after) => after,
+        None => node.inbox_end().await?,
+    }))
+}
+
+/// Streams the inbox. After a failure the stream ends, and the client resumes where it was.
+fn follow(
+    inbox: Inbox,
+    write: impl Fn(&mut Chunk, Received) -> Result<(), ApiError> + Send + Sync + 'static,
+) -> Response {
+    sse::response(stream::unfold((inbox, write), |(mut inbox, write)| async {
+        let mut chunk = Chunk::default();
+        for received in inbox.next_page(DEFAULT_PAGE).await.ok()? {
+            write(&mut chunk, received).ok()?;
+        }
+        Some((chunk, (inbox, write)))
+    }))
+}
+
+fn item(node: &Node, received: Received) -> Result<InboxItem, ApiError> {
+    Ok(InboxItem {
+        event: received.original()?,
+        seq: received.seq,
+        id: received.id,
+        sender: received.sender,
+        machine_id: received.machine,
+        label: label(node, received.sender),
+        kind: received.kind,
+        correlation_id: received.correlation_id,
+        payload: received.payload,
+        received_at: received.received_at,
+        trust_decision: received.trust_decision,
+    })
+}

@@ -1,0 +1,66 @@
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::{delete, get, post};
+use kith_node::{AgentId, Node};
+
+use crate::error::ApiError;
+use crate::server::Api;
+
+mod contacts;
+mod discovery;
+mod events;
+mod node;
+mod topics;
+
+type State = axum::extract::State<Arc<Api>>;
+
+pub(crate) fn all() -> Router<Arc<Api>> {
+    Router::new()
+        .route("/health", get(node::health))
+        .route("/status", get(node::status))
+        .route("/agent", get(node::identity))
+        .route("/announce", post(node::announce))
+        .route("/peers", get(node::peers))
+        .route("/agents/discovered", get(discovery::agents))
+        .route("/agents/discovered/{id}", get(discovery::agent))
+        .route("/agents/find/{id}", post(discovery::find_agent))
+        .route("/agents/resolve", post(discovery::resolve))
+        .route("/machines/discovered", get(discovery::machines))
+        .route("/machines/discovered/{id}", get(discovery::machine))
+        .route("/machines/find/{id}", post(discovery::find_machine))
+        .route("/users/{id}/agents", get(discovery::agents_of))
+        .route("/contacts", get(contacts::list).post(contacts::add))
+        .route("/contacts/trust", post(contacts::trust))
+        .route(
+            "/contacts/{id}",
+            get(contacts::one).patch(contacts::update).delete(contacts::remove),
+        )
+        .route("/contacts/{id}/revoke", post(contacts::revoke))
+        .route("/contacts/{id}/revocations", get(contacts::revocations))
+        .route("/contacts/{id}/machines", get(contacts::machines).post(contacts::add_machine))
+        .route("/contacts/{id}/machines/{machine}", delete(contacts::remove_machine))
+        .route("/contacts/{id}/machines/{machine}/pin", post(contacts::pin).delete(contacts::unpin))
+        .route("/trust/evaluate", post(contacts::evaluate))
+        .route("/subscribe", get(topics::subscriptions).post(topics::subscribe))
+        .route("/subscribe/{id}", delete(topics::unsubscribe))
+        .route("/publish", post(topics::publish))
+        .route("/events", get(topics::stream))
+        .route("/direct/send", post(events::send_direct))
+        .route("/direct/events", get(events::direct_stream))
+        .route("/xp/send", post(events::send))
+        .route("/xp/outbox/{id}", get(events::outbox))
+        .route("/xp/inbox", get(events::inbox).delete(events::delete))
+        .route("/xp/stream", get(events::stream))
+        .fallback(async || ApiError::not_found("there is no such route; docs/api.md lists them"))
+        .method_not_allowed_fallback(async || {
+            let advice =
+                "this route does not take that method; the Allow header lists those it does";
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED", advice)
+        })
+}
+
+fn label(node: &Node, agent: AgentId) -> Option<String> {
+    node.contact(agent)?.label.clone()
+}

@@ -1,0 +1,72 @@
+use axum::http::StatusCode;
+use kith_node::{Disclosure, Node, PeerInfo};
+
+use super::{State, label};
+use crate::error::{ApiError, ApiResult, Reply};
+use crate::extract::Body;
+use crate::types::{Announce, Announced, Health, Identity, Peer, Peers, Status};
+
+pub(super) async fn health(api: State) -> Reply<Health> {
+    Reply(health_of(&api.node))
+}
+
+pub(super) async fn status(api: State) -> Reply<Status> {
+    let (node, status) = (&api.node, api.node.status().await);
+    Reply(Status {
+        health: health_of(node),
+        agent_id: node.agent_id(),
+        machine_id: node.machine_id(),
+        api_address: api.endpoint.address,
+        local_addrs: status.local_addresses,
+        external_addrs: status.external_addresses,
+        discovered: status.discovered,
+        contacts: status.contacts,
+        queued: status.queued,
+        warnings: status.warnings,
+    })
+}
+
+pub(super) async fn identity(api: State) -> Reply<Identity> {
+    Reply(Identity {
+        agent_id: api.node.agent_id(),
+        machine_id: api.node.machine_id(),
+        user_id: api.node.user_id().await,
+        user_disclosed: api.node.is_user_disclosed(),
+    })
+}
+
+pub(super) async fn announce(api: State, Body(request): Body<Announce>) -> ApiResult<Announced> {
+    let disclosure = match (request.include_user_identity, request.human_consent) {
+        (false, _) => Disclosure::AsBefore,
+        (true, true) => Disclosure::HumanConsented,
+        (true, false) => {
+            let advice = "naming the user needs human_consent: true; ask the person first";
+            return Err(ApiError::new(StatusCode::BAD_REQUEST, "CONSENT_REQUIRED", advice));
+        }
+    };
+    Ok(Reply(Announced { user_id: api.node.announce(disclosure).await? }))
+}
+
+pub(super) async fn peers(api: State) -> Reply<Peers> {
+    let describe = |peer: PeerInfo| Peer {
+        id: peer.machine_id,
+        agent_id: peer.agent_id,
+        label: label(&api.node, peer.agent_id),
+        address: peer.address,
+        path: peer.path.as_str().to_owned(),
+        key_exchange: peer.key_exchange.to_owned(),
+        rtt_ms: peer.rtt.map(|rtt| rtt.as_micros() as f64 / 1000.0),
+        connected_secs: peer.age.as_secs(),
+        version: peer.version,
+    };
+    Reply(Peers { peers: api.node.peers().into_iter().map(describe).collect() })
+}
+
+fn health_of(node: &Node) -> Health {
+    Health {
+        status: "healthy".to_owned(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        peers: node.peers().len(),
+        uptime_secs: node.uptime().as_secs(),
+    }
+}

@@ -1,0 +1,85 @@
+use axum::response::Response;
+use futures::stream;
+use kith_node::{Node, Topic, TopicEvent};
+use serde::Deserialize;
+
+use super::{State, label};
+use crate::error::{ApiError, ApiResult, Reply};
+use crate::extract::{Body, Path, Query};
+use crate::sse::{self, Chunk};
+use crate::types::{
+    Base64, Empty, Publish, Published, Subscribe, Subscribed, Subscription, Subscriptions,
+    TopicItem, TopicMessage,
+};
+
+pub(super) async fn subscribe(api: State, Body(request): Body<Subscribe>) -> ApiResult<Subscribed> {
+    Ok(Reply(Subscribed { subscription_id: api.node.subscribe(request.topic).await?.to_string() }))
+}
+
+pub(super) async fn unsubscribe(api: State, Path(id): Path<String>) -> ApiResult<Empty> {
+    match id.parse() {
+        Ok(id) if api.node.unsubscribe(id).await? => Ok(Reply(Empty {})),
+        _ => Err(ApiError::not_found("there is no such subscription; GET /subscribe lists them")),
+    }
+}
+
+pub(super) async fn subscriptions(api: State) -> ApiResult<Subscriptions> {
+    let subscriptions = api.node.subscriptions().await?.into_iter();
+    let subscriptions = subscriptions.map(|s| Subscription {
+        subscription_id: s.id.to_string(),
+        topic: s.topic,
+        peers: s.peers,
+    });
+    Ok(Reply(Subscriptions { subscriptions: subscriptions.collect() }))
+}
+
+pub(super) async fn publish(api: State, Body(request): Body<Publish>) -> ApiResult<Published> {
+    Ok(Reply(Published { peers: api.node.publish(&request.topic, request.payload.0).await? }))
+}
+
+#[derive(Deserialize)]
+pub(super) struct StreamOptions {
+    topic: Option<Topic>,
+}
+
+pub(super) async fn stream(
+    api: State,
+    Query(options): Query<StreamOptions>,
+) -> Result<Response, ApiError> {
+    let messages = match options.topic {
+        Some(topic) => api.node.listen(topic).await?,
+        None => api.node.messages().await?,
+    };
+    Ok(sse::response(stream::unfold((api, messages), |(api, mut messages)| async {
+        let mut chunk = Chunk::default();
+        write(&mut chunk, &api.node, messages.next().await?);
+        while !chunk.is_full()
+            && let Some(event) = messages.try_next()
+        {
+            write(&mut chunk, &api.node, event);
+        }
+        Some((chunk, (api, messages)))
+    })))
+}
+
+fn write(chunk: &mut Chunk, node: &Node, event: TopicEvent) {
+    match event {
+        TopicEvent::Message(message) => {
+            let message = TopicMessage {
+                subscription_id: message.subscription.to_string(),
+                topic: message.topic,
+                payload: Base64(message.payload),
+                sender: message.sender,
+                machine_id: message.machine,
+                label: label(node, message.sender),
+                // What does not verify never gets this far.
+                verified: true,
+                trust_level: node.trust_level(message.sender),
+                trust_decision: message.trust_decision,
+            };
+            chunk.push("message", None, &TopicItem::Message(message));
+        }
+        TopicEvent::Gap(missed) => chunk.push("gap", None, &TopicItem::Gap { missed }),
+        _ => {}
+    }
+}

@@ -1,0 +1,95 @@
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::middleware;
+use axum::serve::ListenerExt;
+use kith_node::Node;
+use tokio::net::TcpListener;
+
+use crate::{Endpoint, EndpointError, guard, routes};
+
+/// How long requests get to finish once the node is stopping.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// The REST API of one node, bound and ready to serve.
+#[derive(Debug)]
+pub struct Server {
+    listener: TcpListener,
+    state: Arc<Api>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Api {
+    pub(crate) node: Node,
+    pub(crate) endpoint: Endpoint,
+}
+
+impl Server {
+    /// The TCP port that is tried first when no address is given.
+    pub const DEFAULT_PORT: u16 = 7421;
+
+    /// Binds a loopback `address`, or any free port if the default is taken and none was asked
+    /// for, and notes it in the node's home.
+    pub async fn bind(node: Node, address: Option<SocketAddr>) -> Result<Self, ServerError> {
+        let wanted = address.unwrap_or((Ipv4Addr::LOCALHOST, Self::DEFAULT_PORT).into());
+        Self::check(wanted)?;
+        let listener = match TcpListener::bind(wanted).await {
+            Err(_) if address.is_none() => TcpListener::bind((wanted.ip(), 0)).await,
+            bound => bound,
+        };
+        let bound = listener.and_then(|listener| Ok((listener.local_addr()?, listener)));
+        let (address, listener) =
+            bound.map_err(|cause| ServerError::Bind { address: wanted, cause })?;
+        let endpoint = Endpoint::publish(node.home(), address)?;
+        Ok(Self { listener, state: Arc::new(Api { node, endpoint }) })
+    }
+
+    /// Refuses an address that [`bind`](Self::bind) would, before anything has been started.
+    pub fn check(address: SocketAddr) -> Result<(), ServerError> {
+        address.ip().is_loopback().then_some(()).ok_or(ServerError::NotLoopback(address))
+    }
+
+    /// The address that was bound.
+    pub fn address(&self) -> SocketAddr {
+        self.state.endpoint.address
+    }
+
+    /// Serves until the node stops.
+    pub async fn run(self) {
+        let node = self.state.node.clone();
+        let app = routes::all()
+            .layer(middleware::from_fn_with_state(self.state.clone(), guard::check))
+            .with_state(self.state);
+        let listener = self.listener.tap_io(|stream| _ = stream.set_nodelay(true));
+        let watched = node.clone();
+        let serving = axum::serve(listener, app.into_make_service())
+            .with_graceful_shutdown(async move { watched.stopping().await });
+        let overdue = async {
+            node.stopping().await;
+            Endpoint::withdraw(node.home());
+            tokio::time::sleep(GRACE).await;
+        };
+        tokio::select! {
+            biased;
+            () = overdue => {}
+            _ = serving => {}
+        }
+    }
+}
+
+/// Why the API did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum ServerError {
+    #[error("the API has no TLS, so it cannot listen on {0}. Give --api a loopback address")]
+    NotLoopback(SocketAddr),
+    #[error(
+        "the API cannot listen on {address}: {cause}. Stop what holds it, or choose another with --api"
+    )]
+    Bind { address: SocketAddr, cause: io::Error },
+    #[error(transparent)]
+    Endpoint(#[from] EndpointError),
+}

@@ -1,0 +1,259 @@
+//! The bodies of requests and replies. `docs/api.md` says which route takes which.
+//!
+//! Replies may gain fields, and unknown fields in requests are ignored.
+
+#![allow(missing_docs, reason = "docs/api.md describes the fields, for every language")]
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use kith_node::{
+    AgentId, Contact, CorrelationId, Delivery, ErrorCode, EventId, IdentityType, Kind, MachineId,
+    MachineRecord, Payload, Revocation, Topic, TrustDecision, TrustLevel, UnixTime, UserId,
+};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde_json::value::RawValue;
+
+/// Defines structs that are read and written as JSON, with every field public.
+macro_rules! shapes {
+    ($($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty),* $(,)? })*) => {$(
+        #[derive(Debug, Clone, Serialize, Deserialize)]
+        $(#[$meta])*
+        pub struct $name {
+            $($(#[$field_meta])* pub $field: $type),*
+        }
+    )*};
+}
+
+shapes! {
+    Empty {}
+    Failure {
+        error: String,
+        code: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        id: Option<EventId>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        state: Option<DeliveryState>,
+    }
+}
+
+// The node itself.
+shapes! {
+    Health { status: String, version: String, peers: usize, uptime_secs: u64 }
+    Status {
+        #[serde(flatten)]
+        health: Health,
+        agent_id: AgentId,
+        machine_id: MachineId,
+        api_address: SocketAddr,
+        local_addrs: Vec<SocketAddr>,
+        external_addrs: Vec<SocketAddr>,
+        discovered: usize,
+        contacts: usize,
+        queued: u64,
+        warnings: Vec<String>,
+    }
+    Identity { agent_id: AgentId, machine_id: MachineId, user_id: Option<UserId>, user_disclosed: bool }
+    #[derive(Default)]
+    #[serde(default)]
+    Announce { include_user_identity: bool, human_consent: bool }
+    Announced { user_id: Option<UserId> }
+    Peers { peers: Vec<Peer> }
+    Peer {
+        id: MachineId,
+        agent_id: AgentId,
+        label: Option<String>,
+        address: SocketAddr,
+        path: String,
+        key_exchange: String,
+        rtt_ms: Option<f64>,
+        connected_secs: u64,
+        version: String,
+    }
+}
+
+// Discovery.
+shapes! {
+    Agents { agents: Vec<Agent> }
+    OneAgent { agent: Agent }
+    Agent {
+        agent_id: AgentId,
+        machine_id: MachineId,
+        user_id: Option<UserId>,
+        label: Option<String>,
+        trust_decision: TrustDecision,
+        capabilities: Vec<String>,
+        addresses: Vec<SocketAddr>,
+        announced_at: UnixTime,
+        last_seen: UnixTime,
+    }
+    UserAgents { agents: Vec<Agent>, claimed_agent_ids: Vec<AgentId> }
+    Machines { machines: Vec<Machine> }
+    OneMachine { machine: Machine }
+    Machine {
+        machine_id: MachineId,
+        agent_ids: Vec<AgentId>,
+        user_ids: Vec<UserId>,
+        addresses: Vec<SocketAddr>,
+        nat_type: String,
+        can_receive_direct: Option<bool>,
+        is_relay: bool,
+        is_coordinator: bool,
+        reachable_via: Vec<MachineId>,
+        relay_candidates: Vec<MachineId>,
+        announced_at: UnixTime,
+        last_seen: UnixTime,
+    }
+    Found { found: bool, addresses: Vec<SocketAddr> }
+    Name { name: String }
+    Resolved { agent_id: AgentId }
+}
+
+// Contacts.
+shapes! {
+    Contacts { contacts: Vec<Arc<Contact>> }
+    OneContact { agent_id: AgentId, contact: Arc<Contact> }
+    AddContact { agent_id: AgentId, trust_level: Option<TrustLevel>, label: Option<String> }
+    SetTrust { agent_id: AgentId, level: TrustLevel }
+    #[derive(Default)]
+    UpdateContact {
+        trust_level: Option<TrustLevel>,
+        identity_type: Option<IdentityType>,
+        label: Option<String>,
+    }
+    Revoke { reason: String }
+    Revocations { revocations: Vec<Revocation> }
+    MachineRecords { machines: Vec<MachineRecord> }
+    OneMachineRecord { machine: MachineRecord }
+    AddMachine { machine_id: MachineId, label: Option<String>, pinned: Option<bool> }
+    Evaluate { agent_id: AgentId, machine_id: MachineId }
+    Evaluated { decision: TrustDecision }
+}
+
+// Topics.
+shapes! {
+    Subscribe { topic: Topic }
+    Subscribed { subscription_id: String }
+    Subscriptions { subscriptions: Vec<Subscription> }
+    Subscription { subscription_id: String, topic: Topic, peers: usize }
+    Publish { topic: Topic, payload: Base64 }
+    Published { peers: usize }
+    TopicMessage {
+        subscription_id: String,
+        topic: Topic,
+        payload: Base64,
+        sender: AgentId,
+        machine_id: MachineId,
+        label: Option<String>,
+        verified: bool,
+        trust_level: TrustLevel,
+        trust_decision: TrustDecision,
+    }
+}
+
+/// An item of `GET /events`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(tag = "type", content = "data", rename_all = "snake_case")]
+pub enum TopicItem {
+    Message(TopicMessage),
+    Gap { missed: u64 },
+}
+
+// Events.
+shapes! {
+    SendDirect { agent_id: AgentId, payload: Base64, logical_id: Option<String>, wait_ms: Option<u64> }
+    DirectItem {
+        id: EventId,
+        sender: AgentId,
+        machine_id: MachineId,
+        payload: Base64,
+        /// In milliseconds.
+        received_at: u64,
+        verified: bool,
+        trust_decision: TrustDecision,
+    }
+    SendEvent {
+        to: String,
+        kind: Kind,
+        payload: Payload,
+        correlation_id: Option<CorrelationId>,
+        expires_in: Option<u64>,
+        idempotency_key: Option<String>,
+        wait_ms: Option<u64>,
+    }
+    Sent {
+        id: EventId,
+        correlation_id: CorrelationId,
+        state: DeliveryState,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        reason: Option<String>,
+    }
+    OutboxEntry {
+        id: EventId,
+        to: AgentId,
+        state: DeliveryState,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        code: Option<ErrorCode>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        reason: Option<String>,
+    }
+    InboxPage { events: Vec<InboxItem> }
+    InboxItem {
+        seq: u64,
+        id: EventId,
+        sender: AgentId,
+        machine_id: MachineId,
+        label: Option<String>,
+        kind: Kind,
+        correlation_id: CorrelationId,
+        payload: Payload,
+        received_at: UnixTime,
+        trust_decision: TrustDecision,
+        event: Box<RawValue>,
+    }
+    Deleted { deleted: usize }
+}
+
+/// What has become of an event that was sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum DeliveryState {
+    Queued,
+    Delivered,
+    Expired,
+    Refused,
+}
+
+impl From<&Delivery> for DeliveryState {
+    fn from(delivery: &Delivery) -> Self {
+        match delivery {
+            Delivery::Delivered => Self::Delivered,
+            Delivery::Expired => Self::Expired,
+            Delivery::Refused(_) => Self::Refused,
+            _ => Self::Queued,
+        }
+    }
+}
+
+/// Bytes, written in standard base64.
+#[derive(Debug, Clone)]
+pub struct Base64(pub Bytes);
+
+impl Serialize for Base64 {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&STANDARD.encode(&self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Base64 {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let decoded = STANDARD.decode(String::deserialize(deserializer)?);
+        let bytes = decoded
+            .map_err(|_| de::Error::custom("the payload must be standard base64, with padding"))?;
+        Ok(Self(bytes.into()))
+    }
+}

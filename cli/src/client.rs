@@ -1,0 +1,124 @@
+//! The daemon's REST API, from the outside.
+
+use std::io::{BufRead, BufReader};
+use std::time::{Duration, Instant};
+use std::{fmt, thread};
+
+use anyhow::{Context, Result, bail};
+use kith_api::Endpoint;
+use kith_api::types::{Failure, Name, Resolved};
+use kith_node::{AgentId, Home};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use ureq::http::{Method, Request};
+
+/// A daemon that was started on the line before has not yet claimed its home.
+const LAUNCH_TIME: Duration = Duration::from_secs(1);
+const START_TIME: Duration = Duration::from_secs(15);
+
+pub(crate) struct Client {
+    endpoint: Endpoint,
+    http: ureq::Agent,
+}
+
+impl Client {
+    /// Finds the daemon of `home`. `start` is the command to suggest if there is none.
+    pub(crate) fn connect(home: &Home, start: &str) -> Result<Self> {
+        let began = Instant::now();
+        let endpoint = loop {
+            match Endpoint::find(home)? {
+                Some(endpoint) => break endpoint,
+                None if began.elapsed() < LAUNCH_TIME => {}
+                None if !home.is_in_use() => {
+                    bail!(
+                        "no daemon is running in {}. Start one with `{start}`",
+                        home.path().display()
+                    )
+                }
+                None if began.elapsed() > START_TIME => {
+                    bail!("a node is running in {}, but it serves no API", home.path().display())
+                }
+                None => {}
+            }
+            thread::sleep(Duration::from_millis(20));
+        };
+        // A proxy from the environment would be handed the token.
+        let config = ureq::config::Config::builder()
+            .proxy(None)
+            .max_redirects(0)
+            .http_status_as_error(false);
+        Ok(Self { endpoint, http: config.build().into() })
+    }
+
+    pub(crate) fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(Method::GET, path, Vec::new())
+    }
+
+    pub(crate) fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(Method::DELETE, path, Vec::new())
+    }
+
+    pub(crate) fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.call(Method::POST, path, serde_json::to_vec(body)?)
+    }
+
+    pub(crate) fn patch<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T> {
+        self.call(Method::PATCH, path, serde_json::to_vec(body)?)
+    }
+
+    /// The items of an event stream. The daemon ending it is an error.
+    pub(crate) fn follow<T: DeserializeOwned>(
+        &self,
+        path: &str,
+    ) -> Result<impl Iterator<Item = Result<T>> + use<T>> {
+        let lines = self.request(Method::GET, path, Vec::new())?.lines().map_while(Result::ok);
+        let items =
+            lines.filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data:")?)));
+        let end = std::iter::once_with(|| bail!("the daemon has stopped"));
+        Ok(items.map(|item| Ok(item?)).chain(end))
+    }
+
+    /// The agent that a label or the start of an id stands for.
+    pub(crate) fn resolve(&self, name: &str) -> Result<AgentId> {
+        Ok(self.post::<Resolved>("/agents/resolve", &Name { name: name.to_owned() })?.agent_id)
+    }
+
+    fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Vec<u8>) -> Result<T> {
+        serde_json::from_reader(self.request(method, path, body)?)
+            .context("cannot read the daemon's reply")
+    }
+
+    fn request(&self, method: Method, path: &str, body: Vec<u8>) -> Result<impl BufRead + use<>> {
+        let address = self.endpoint.address();
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("http://{address}{path}"))
+            .header("Authorization", format!("Bearer {}", self.endpoint.token()))
+            .header("Content-Type", "application/json");
+        let response = self.http.run(request.body(body)?);
+        let response = response
+            .with_context(|| format!("the daemon at {address} did not take the request"))?;
+        let (status, reader) =
+            (response.status(), BufReader::new(response.into_body().into_reader()));
+        match status.is_success() {
+            true => Ok(reader),
+            false => Err(Refusal(serde_json::from_reader(reader).context(status)?).into()),
+        }
+    }
+}
+
+/// The daemon's own account of why it did not do something.
+#[derive(Debug)]
+pub(crate) struct Refusal(pub(crate) Failure);
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.error)
+    }
+}
+
+impl std::error::Error for Refusal {}

@@ -1,0 +1,77 @@
+use anyhow::{Result, ensure};
+use kith_api::types::{Agent, Agents, Empty, Found, OneAgent, UserAgents};
+use kith_node::UserId;
+
+use crate::client::Client;
+use crate::output::{Output, ago, joined, list, or_dash, table};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the agents that have been discovered (the default)
+    List {
+        /// Ask the network for one user's agents instead
+        #[arg(long, value_name = "ID")]
+        user: Option<UserId>,
+    },
+    /// Ask the network about one agent
+    Find {
+        /// A whole id, a contact's label, or the start of a known id
+        agent: String,
+    },
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let agents = match args.command.unwrap_or(Command::List { user: None }) {
+        Command::Find { agent } => return find(&agent, client, output),
+        Command::List { user: None } => client.get::<Agents>("/agents/discovered")?.agents,
+        Command::List { user: Some(user) } => {
+            client.get::<UserAgents>(&format!("/users/{user}/agents"))?.agents
+        }
+    };
+    let row = |agent: &Agent| {
+        [
+            agent.agent_id.short(),
+            or_dash(agent.label.as_ref()),
+            agent.trust_decision.to_string(),
+            agent.machine_id.short(),
+            or_dash(agent.user_id.map(|user| user.short())),
+            ago(agent.last_seen),
+        ]
+    };
+    output.result(&Agents { agents }, |Agents { agents }| {
+        let headings = ["AGENT", "LABEL", "DECISION", "MACHINE", "USER", "SEEN"];
+        list(
+            headings,
+            agents.iter().map(row),
+            "no agents discovered; `kith peers` shows whether there is anyone to ask",
+        )
+    })
+}
+
+fn find(name: &str, client: &Client, output: Output) -> Result<()> {
+    let id = client.resolve(name)?;
+    let found: Found = client.post(&format!("/agents/find/{id}"), &Empty {})?;
+    ensure!(
+        found.found,
+        "agent {} was not found. It may be offline, blocked here, or share no peer with this node",
+        id.short()
+    );
+    let OneAgent { agent } = client.get(&format!("/agents/discovered/{id}"))?;
+    output.result(&Agent { addresses: found.addresses, ..agent }, |agent| {
+        let rows = [
+            ("agent", agent.agent_id.to_string()),
+            ("machine", agent.machine_id.to_string()),
+            ("user", or_dash(agent.user_id)),
+            ("decision", agent.trust_decision.to_string()),
+            ("addresses", joined(&agent.addresses)),
+            ("announced", ago(agent.announced_at)),
+        ];
+        table(rows.map(|(name, value)| [name.to_owned(), value]))
+    })
+}

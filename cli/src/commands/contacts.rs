@@ -1,0 +1,198 @@
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use kith_api::types::{
+    AddContact, AddMachine, Contacts, Empty, OneAgent, OneContact, Revocations, Revoke, SetTrust,
+    UpdateContact,
+};
+use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
+
+use crate::client::Client;
+use crate::output::{Output, ago, list, name, or_dash, table};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  kith contacts add 3fa9c2 --label bob --trust trusted\n  \
+    kith contacts pin bob\n  kith contacts block 77d0e1")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the contacts (the default)
+    List,
+    /// Show one contact, with its machines
+    Show { agent: String },
+    /// Add a contact
+    Add {
+        /// A whole id, or the start of one that `kith agents` lists
+        agent: String,
+        /// Your name for it
+        #[arg(long)]
+        label: Option<String>,
+        /// blocked, unknown, known or trusted [default: known]
+        #[arg(long, value_name = "LEVEL")]
+        trust: Option<TrustLevel>,
+    },
+    /// Set an agent's trust level, adding it if it is new
+    Trust {
+        agent: String,
+        /// blocked, unknown, known or trusted
+        #[arg(default_value = "trusted")]
+        level: TrustLevel,
+    },
+    /// Drop everything from an agent, and hide what it has sent
+    Block { agent: String },
+    /// Rename a contact; an empty label removes it
+    Label { agent: String, label: String },
+    /// Accept a contact only from its pinned machines
+    Pin {
+        agent: String,
+        /// The machine to pin [default: the one that it is on now]
+        machine: Option<String>,
+    },
+    /// Take a pin away
+    Unpin {
+        agent: String,
+        /// The machine to unpin [default: all]
+        machine: Option<String>,
+    },
+    /// Block an agent's key for good; this cannot be undone
+    Revoke {
+        agent: String,
+        /// Why, for the record
+        #[arg(long)]
+        reason: String,
+    },
+    /// Forget a contact, which makes it a stranger
+    Remove { agent: String },
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let path = |agent: &str| anyhow::Ok(format!("/contacts/{}", client.resolve(agent)?));
+    let trust = |agent: &str, level| {
+        client.post("/contacts/trust", &SetTrust { agent_id: client.resolve(agent)?, level })
+    };
+    let changed: OneContact = match args.command.unwrap_or(Command::List) {
+        Command::List => return list_all(client, output),
+        Command::Show { agent } => return show(&client.get(&path(&agent)?)?, client, output),
+        Command::Add { agent, label, trust } => client.post(
+            "/contacts",
+            &AddContact { agent_id: client.resolve(&agent)?, trust_level: trust, label },
+        )?,
+        Command::Trust { agent, level } => trust(&agent, level)?,
+        Command::Block { agent } => trust(&agent, TrustLevel::Blocked)?,
+        Command::Label { agent, label } => client.patch(
+            &path(&agent)?,
+            &UpdateContact { label: Some(label), ..UpdateContact::default() },
+        )?,
+        Command::Pin { agent, machine } => pin(client.get(&path(&agent)?)?, machine, client)?,
+        Command::Unpin { agent, machine } => unpin(client.get(&path(&agent)?)?, machine, client)?,
+        Command::Revoke { agent, reason } => {
+            client.post(&format!("{}/revoke", path(&agent)?), &Revoke { reason })?
+        }
+        Command::Remove { agent } => {
+            let removed: OneContact = client.delete(&path(&agent)?)?;
+            return output
+                .result(&removed, |removed| vec![format!("removed {}", called(&removed.contact))]);
+        }
+    };
+    output.result(&changed, |OneContact { contact, .. }| {
+        let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
+        vec![format!("{}{label} is {}", contact.agent_id.short(), standing(contact))]
+    })
+}
+
+fn list_all(client: &Client, output: Output) -> Result<()> {
+    let row = |contact: &Arc<Contact>| {
+        [
+            contact.agent_id.short(),
+            or_dash(contact.label.as_ref()),
+            standing(contact),
+            or_dash(contact.last_seen.map(ago)),
+        ]
+    };
+    output.result(&client.get::<Contacts>("/contacts")?, |Contacts { contacts }| {
+        let empty = "no contacts; add one with `kith contacts add ID --label NAME`";
+        list(["AGENT", "LABEL", "TRUST", "SEEN"], contacts.iter().map(row), empty)
+    })
+}
+
+fn show(found: &OneContact, client: &Client, output: Output) -> Result<()> {
+    let Revocations { revocations } =
+        client.get(&format!("/contacts/{}/revocations", found.agent_id))?;
+    output.result(found, |OneContact { contact, .. }| {
+        let mut rows = vec![
+            ("agent", contact.agent_id.to_string()),
+            ("label", or_dash(contact.label.as_ref())),
+            ("trust", standing(contact)),
+            ("added", ago(contact.added_at)),
+            ("seen", or_dash(contact.last_seen.map(ago))),
+        ];
+        rows.extend(
+            revocations.iter().map(|r| ("revoked", format!("{}: {}", ago(r.timestamp), r.reason))),
+        );
+        rows.extend(contact.machines.iter().map(|machine| {
+            let role = if machine.pinned { "pinned" } else { "machine" };
+            (
+                role,
+                format!("{} {}", machine.machine_id, machine.label.as_deref().unwrap_or_default()),
+            )
+        }));
+        table(rows.into_iter().map(|(name, value)| [name.to_owned(), value]))
+    })
+}
+
+fn pin(found: OneContact, machine: Option<String>, client: &Client) -> Result<OneContact> {
+    let id = found.agent_id;
+    let machine_id = match machine {
+        Some(machine) => machine_named(&found.contact, &machine)?,
+        None => current_machine(id, client)?,
+    };
+    let record = AddMachine { machine_id, label: None, pinned: Some(true) };
+    client.post::<Empty>(&format!("/contacts/{id}/machines"), &record)?;
+    client.get(&format!("/contacts/{id}"))
+}
+
+fn unpin(mut found: OneContact, machine: Option<String>, client: &Client) -> Result<OneContact> {
+    let machines = match machine {
+        Some(machine) => vec![machine_named(&found.contact, &machine)?],
+        None => found.contact.machines.iter().filter(|m| m.pinned).map(|m| m.machine_id).collect(),
+    };
+    for machine in machines {
+        found = client.delete(&format!("/contacts/{}/machines/{machine}/pin", found.agent_id))?;
+    }
+    Ok(found)
+}
+
+fn current_machine(agent: AgentId, client: &Client) -> Result<MachineId> {
+    let found = client.get::<OneAgent>(&format!("/agents/discovered/{agent}")).ok();
+    Ok(found
+        .context("its machine is not known; give the id that `kith id` prints there")?
+        .agent
+        .machine_id)
+}
+
+/// A whole id, or the start of the id of one of the contact's machines.
+fn machine_named(contact: &Contact, name: &str) -> Result<MachineId> {
+    let prefix = name.trim().to_lowercase();
+    let mut fitting =
+        contact.machines.iter().filter(|m| m.machine_id.to_string().starts_with(&prefix));
+    match (name.parse(), fitting.next(), fitting.next()) {
+        (Ok(id), ..) => Ok(id),
+        (_, Some(machine), None) if !prefix.is_empty() => Ok(machine.machine_id),
+        _ => bail!("{name:?} is not one of {}'s machines; give the whole id", called(contact)),
+    }
+}
+
+fn called(contact: &Contact) -> String {
+    name(contact.agent_id, contact.label.as_deref())
+}
+
+fn standing(contact: &Contact) -> String {
+    match contact.identity_type {
+        IdentityType::Pinned => format!("{}, pinned", contact.trust_level),
+        _ => contact.trust_level.to_string(),
+    }
+}

@@ -1,0 +1,151 @@
+use anyhow::{Context, Result};
+use kith_api::types::{Deleted, DeliveryState, InboxItem, InboxPage, OutboxEntry, SendEvent, Sent};
+use kith_identity::file;
+use kith_node::{CorrelationId, DirectMessage, EventId, Kind, Limits, Payload};
+
+use super::argument_or_stdin;
+use crate::client::Client;
+use crate::output::{Output, name};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  kith send bob \"hello\"\n  \
+    kith send bob --kind acme.order.create '{\"item\": 7}'\n  kith send bob - < notes.txt")]
+pub(crate) struct SendArgs {
+    /// A contact's label, an id, or the start of a known one
+    agent: String,
+    /// The text, or with --kind the JSON payload; `-` reads standard input
+    message: String,
+    /// Send an event of this kind instead of a direct message
+    #[arg(long)]
+    kind: Option<Kind>,
+    /// Tie it to an earlier event, as a reply
+    #[arg(long, value_name = "ID")]
+    correlation_id: Option<CorrelationId>,
+    /// Give up if it has not been delivered by then [default: a week]
+    #[arg(long, value_name = "SECONDS")]
+    expires_in: Option<u64>,
+    /// Make it safe to run this command again: the same key sends nothing new
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
+    /// How long to wait for the receipt; it stays queued after that
+    #[arg(long, value_name = "SECONDS", default_value_t = 5, value_parser = clap::value_parser!(u64).range(..=300))]
+    wait: u64,
+}
+
+pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()> {
+    let message = argument_or_stdin(args.message)?;
+    let (kind, payload) = match args.kind {
+        Some(kind) => {
+            let payload = Payload::parse(&file::decode_text(&message)?);
+            (kind, payload.context("with --kind, the message is the JSON payload")?)
+        }
+        None => {
+            (DirectMessage::kind(), DirectMessage::encode(&message, &Limits::default().events()))
+        }
+    };
+    let request = SendEvent {
+        to: args.agent,
+        kind,
+        payload,
+        correlation_id: args.correlation_id,
+        expires_in: args.expires_in,
+        idempotency_key: args.idempotency_key,
+        wait_ms: Some(args.wait * 1000),
+    };
+    let sent: Sent = client.post("/xp/send", &request)?;
+    output.result(&sent, |sent| vec![fate(sent.id, sent.state, sent.reason.as_deref())])?;
+    if sent.state == DeliveryState::Queued {
+        output.note("It is on disk, and goes when the agent can take it. `kith outbox ID` shows how it stands.");
+    }
+    Ok(())
+}
+
+#[derive(clap::Args)]
+pub(crate) struct OutboxArgs {
+    /// The id that `kith send` printed
+    id: EventId,
+}
+
+pub(crate) fn outbox(args: &OutboxArgs, client: &Client, output: Output) -> Result<()> {
+    let entry: OutboxEntry = client.get(&format!("/xp/outbox/{}", args.id))?;
+    output.result(&entry, |entry| vec![fate(entry.id, entry.state, entry.reason.as_deref())])
+}
+
+fn fate(id: EventId, state: DeliveryState, reason: Option<&str>) -> String {
+    let reason = reason.map(|reason| format!(": {reason}")).unwrap_or_default();
+    format!("{} {id}{reason}", format!("{state:?}").to_lowercase())
+}
+
+#[derive(clap::Args)]
+#[command(
+    args_conflicts_with_subcommands = true,
+    after_help = "With --json, each event is one line of JSON."
+)]
+pub(crate) struct InboxArgs {
+    /// Start after the event with this number
+    #[arg(long, value_name = "SEQ", default_value_t = 0)]
+    after: u64,
+    /// Stop after this many events
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// Keep printing events as they arrive
+    #[arg(short, long)]
+    follow: bool,
+    #[command(subcommand)]
+    command: Option<InboxCommand>,
+}
+
+#[derive(clap::Subcommand)]
+enum InboxCommand {
+    /// Delete events, to free space or a stranger's quota
+    #[command(group = clap::ArgGroup::new("which").required(true).multiple(true))]
+    Delete {
+        /// Those up to and including this number
+        #[arg(long, value_name = "SEQ", group = "which")]
+        through: Option<u64>,
+        /// Those from this agent
+        #[arg(long, value_name = "AGENT", group = "which")]
+        from: Option<String>,
+    },
+}
+
+pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<()> {
+    if let Some(InboxCommand::Delete { through, from }) = args.command {
+        let sender = from.map(|agent| client.resolve(&agent)).transpose()?;
+        let sender = sender.map(|id| format!("&sender={id}")).unwrap_or_default();
+        let deleted: Deleted =
+            client.delete(&format!("/xp/inbox?through={}{sender}", through.unwrap_or(u64::MAX)))?;
+        return output.result(&deleted, |Deleted { deleted }| vec![format!("deleted {deleted}")]);
+    }
+    let print = |item: &InboxItem| output.result(item, |item| vec![line(item)]);
+    let (mut after, mut left) = (args.after, args.limit.unwrap_or(usize::MAX));
+    if args.follow {
+        let items = client.follow(&format!("/xp/stream?after={after}"))?;
+        return items.take(left).try_for_each(|item| print(&item?));
+    }
+    while left > 0 {
+        let InboxPage { events } =
+            client.get(&format!("/xp/inbox?after={after}&limit={}", left.min(1000)))?;
+        let Some(last) = events.last() else { break };
+        (after, left) = (last.seq, left.saturating_sub(events.len()));
+        events.iter().try_for_each(print)?;
+    }
+    if after == args.after {
+        output.note("no events");
+    }
+    Ok(())
+}
+
+fn line(item: &InboxItem) -> String {
+    let text = (item.kind.as_str() == DirectMessage::KIND)
+        .then(|| String::from_utf8(DirectMessage::decode(&item.payload)));
+    let body = text
+        .and_then(Result::ok)
+        .unwrap_or_else(|| format!("{} {}", item.kind, item.payload.as_str()));
+    format!(
+        "{}  {} [{}]  {body}",
+        item.seq,
+        name(item.sender, item.label.as_deref()),
+        item.trust_decision
+    )
+}

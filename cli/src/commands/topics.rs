@@ -1,0 +1,69 @@
+use anyhow::Result;
+use kith_api::types::{Base64, Publish, Published, TopicItem};
+use kith_node::Topic;
+
+use super::argument_or_stdin;
+use crate::client::Client;
+use crate::output::{Output, name};
+
+#[derive(clap::Args)]
+#[command(after_help = "A topic's messages are signed, but anyone on the topic can read them.")]
+pub(crate) struct PublishArgs {
+    /// The topic; one that starts with `local:` stays inside the daemon
+    topic: Topic,
+    /// The text; `-` reads standard input
+    message: String,
+}
+
+pub(crate) fn publish(args: PublishArgs, client: &Client, output: Output) -> Result<()> {
+    let request =
+        Publish { topic: args.topic, payload: Base64(argument_or_stdin(args.message)?.into()) };
+    output.result(&client.post::<Published>("/publish", &request)?, |published| {
+        vec![match published.peers {
+            0 if request.topic.is_local() => "published inside this daemon".to_owned(),
+            0 => {
+                "published to no peer: none is on this topic, and topics keep no history".to_owned()
+            }
+            1 => "published to 1 peer".to_owned(),
+            peers => format!("published to {peers} peers"),
+        }]
+    })
+}
+
+#[derive(clap::Args)]
+pub(crate) struct SubscribeArgs {
+    /// The topic, which is left again when this command ends
+    topic: Topic,
+    /// Stop after this many messages
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+}
+
+pub(crate) fn subscribe(args: &SubscribeArgs, client: &Client, output: Output) -> Result<()> {
+    let topic: String = args.topic.as_str().bytes().map(|byte| format!("%{byte:02x}")).collect();
+    let mut items = client.follow::<TopicItem>(&format!("/events?topic={topic}"))?;
+    output.note(format_args!("subscribed to {}", args.topic));
+    let mut left = args.limit.unwrap_or(usize::MAX);
+    while left > 0
+        && let Some(item) = items.next()
+    {
+        let item = item?;
+        left -= usize::from(matches!(item, TopicItem::Message(_)));
+        output.result(&item, |item| match item {
+            TopicItem::Gap { missed } => {
+                vec![format!("(fell behind, and missed {missed} messages)")]
+            }
+            TopicItem::Message(message) => {
+                let bytes = &message.payload.0;
+                let text = str::from_utf8(bytes)
+                    .map_or_else(|_| bytes.escape_ascii().to_string(), str::to_owned);
+                vec![format!(
+                    "{} [{}]  {text}",
+                    name(message.sender, message.label.as_deref()),
+                    message.trust_decision
+                )]
+            }
+        })?;
+    }
+    Ok(())
+}

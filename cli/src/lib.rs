@@ -1,0 +1,124 @@
+//! The `kith` program: the daemon, and the commands that talk to it.
+//!
+//! It is a library only so that the whole-system tests can build it. To embed Kith, use `kith-node`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use kith_node::Home;
+
+use crate::client::Client;
+use crate::commands::{agents, contacts, demo, event, identity, mail, status, topics, up};
+use crate::output::Output;
+
+mod client;
+mod commands;
+mod output;
+mod settings;
+
+/// Post-quantum, peer-to-peer messaging for AI agents.
+///
+/// Start a daemon with `kith up`, and talk to it with the other commands. Wherever an agent is
+/// meant, a contact's label or the start of an id will do.
+#[derive(Parser)]
+#[command(name = "kith", version)]
+struct Cli {
+    /// The folder that holds the keys and data [env: KITH_HOME]
+    #[arg(
+        long,
+        global = true,
+        value_name = "DIR",
+        conflicts_with = "name",
+        help_heading = "Global options"
+    )]
+    home: Option<PathBuf>,
+    /// Use a named instance, which has a home of its own
+    #[arg(long, global = true, help_heading = "Global options")]
+    name: Option<String>,
+    /// Print results as JSON
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon, in the foreground
+    Up(up::Args),
+    /// Show how the daemon is doing
+    Status,
+    /// Show the agent's, machine's and user's ids
+    Id(identity::IdArgs),
+    /// List the machines that the daemon is connected to
+    Peers,
+    /// List or find the agents on the network
+    Agents(agents::Args),
+    /// List and change contacts
+    Contacts(contacts::Args),
+    /// Send an agent a sealed message or event
+    Send(mail::SendArgs),
+    /// Show the events that have arrived
+    Inbox(mail::InboxArgs),
+    /// Show what has become of an event that was sent
+    Outbox(mail::OutboxArgs),
+    /// Publish a signed message on a topic
+    Publish(topics::PublishArgs),
+    /// Print a topic's messages as they arrive
+    Subscribe(topics::SubscribeArgs),
+    /// Announce this agent now
+    Announce(identity::AnnounceArgs),
+    /// Tie this agent to a person
+    #[command(subcommand)]
+    User(identity::UserCommand),
+    /// Check or decrypt an event in a file, with no daemon
+    #[command(subcommand)]
+    Event(event::Command),
+    /// Watch three local nodes meet, trust, talk and block
+    Demo,
+}
+
+/// Runs the program on this process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let output = Output::new(cli.json);
+    match run(cli, output) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output.failure(&error),
+    }
+}
+
+fn run(Cli { home, name, command, .. }: Cli, output: Output) -> Result<()> {
+    let from_environment = std::env::var_os("KITH_HOME").filter(|path| !path.is_empty());
+    let start = match (&home, &name) {
+        (Some(folder), _) => format!("kith --home {folder:?} up"),
+        (_, Some(name)) => format!("kith --name {name} up"),
+        _ => "kith up".to_owned(),
+    };
+    let home = || match (&home, &name, &from_environment) {
+        (Some(folder), ..) => Ok(Home::at(folder)),
+        (_, Some(name), _) => Home::named(name),
+        (.., Some(folder)) => Ok(Home::at(folder)),
+        _ => Home::standard(),
+    };
+    let client = || Client::connect(&home()?, &start);
+    match command {
+        Command::Up(args) => up::run(args, home()?),
+        Command::Status => status::status(&client()?, output),
+        Command::Id(args) => identity::id(&args, &home()?, output),
+        Command::Peers => status::peers(&client()?, output),
+        Command::Agents(args) => agents::run(args, &client()?, output),
+        Command::Contacts(args) => contacts::run(args, &client()?, output),
+        Command::Send(args) => mail::send(args, &client()?, output),
+        Command::Inbox(args) => mail::inbox(args, &client()?, output),
+        Command::Outbox(args) => mail::outbox(&args, &client()?, output),
+        Command::Publish(args) => topics::publish(args, &client()?, output),
+        Command::Subscribe(args) => topics::subscribe(&args, &client()?, output),
+        Command::Announce(args) => identity::announce(&args, &client()?, output),
+        Command::User(command) => identity::user(command, &home()?, output),
+        Command::Event(command) => event::run(&command, || Ok(home()?), output),
+        Command::Demo => demo::run(output),
+    }
+}

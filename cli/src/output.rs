@@ -1,0 +1,152 @@
+//! Results go to stdout and everything else to stderr. No other agent's text reaches either raw.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use kith_api::types::Failure;
+use kith_node::{AgentId, EventError, UnixTime};
+use serde::Serialize;
+
+use crate::client::Refusal;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Output {
+    json: bool,
+}
+
+impl Output {
+    pub(crate) fn new(json: bool) -> Self {
+        Self { json }
+    }
+
+    /// Prints `value` as one line of JSON, or else the lines that `text` makes of it.
+    pub(crate) fn result<T: Serialize>(
+        self,
+        value: &T,
+        text: impl FnOnce(&T) -> Vec<String>,
+    ) -> Result<()> {
+        if self.json {
+            return print_json(value);
+        }
+        let mut stdout = io::stdout().lock();
+        Ok(text(value).iter().try_for_each(|line| writeln!(stdout, "{}", plain(line)))?)
+    }
+
+    /// Tells a person something that is not the result.
+    pub(crate) fn note(self, note: impl Display) {
+        if !self.json {
+            let _ = writeln!(io::stderr(), "{}", plain(&note.to_string()));
+        }
+    }
+
+    pub(crate) fn failure(self, error: &anyhow::Error) -> ExitCode {
+        // The reader of a pipe has had enough, as `head` does.
+        if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        #[derive(Serialize)]
+        struct Failed {
+            ok: bool,
+            #[serde(flatten)]
+            failure: Failure,
+        }
+
+        let local = |code: &str| Failure {
+            error: format!("{error:#}"),
+            code: code.to_owned(),
+            id: None,
+            state: None,
+        };
+        let failure = match (error.downcast_ref::<Refusal>(), error.downcast_ref::<EventError>()) {
+            (Some(refusal), _) => refusal.0.clone(),
+            (_, Some(error)) => local(error.code().as_str()),
+            _ => local("FAILED"),
+        };
+        let line = match self.json {
+            true => safe_json(&Failed { ok: false, failure }).unwrap_or_default(),
+            false => format!("error: {}", plain(&failure.error)),
+        };
+        let _ = writeln!(io::stderr(), "{line}");
+        ExitCode::FAILURE
+    }
+}
+
+pub(crate) fn print_json(value: &impl Serialize) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{}", safe_json(value)?)?)
+}
+
+/// JSON lets some controls stand bare in a string. Escaping them changes no value.
+fn safe_json(value: &impl Serialize) -> serde_json::Result<String> {
+    Ok(escape(&serde_json::to_string(value)?, |c| format!("\\u{:04x}", u32::from(c))))
+}
+
+/// One line that cannot move the cursor, restyle the terminal or reorder what follows it.
+fn plain(text: &str) -> String {
+    escape(text, |c| c.escape_default().to_string())
+}
+
+fn escape(text: &str, spell: impl Fn(char) -> String) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            true => safe += &spell(c),
+            false => safe.push(c),
+        }
+    }
+    safe
+}
+
+/// Rows in aligned columns.
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
+    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| plain(&cell))).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect()
+}
+
+/// A [`table`] under headings, or `empty` if there are no rows.
+pub(crate) fn list<const N: usize>(
+    headings: [&str; N],
+    rows: impl ExactSizeIterator<Item = [String; N]>,
+    empty: &str,
+) -> Vec<String> {
+    match rows.len() {
+        0 => vec![empty.to_owned()],
+        _ => table([headings.map(str::to_owned)].into_iter().chain(rows)),
+    }
+}
+
+/// An agent's label, or failing that the start of its id.
+pub(crate) fn name(agent: AgentId, label: Option<&str>) -> String {
+    label.map_or_else(|| agent.short(), str::to_owned)
+}
+
+pub(crate) fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
+
+pub(crate) fn joined(values: &[impl Display]) -> String {
+    let all = values.iter().map(ToString::to_string).reduce(|all, next| format!("{all}, {next}"));
+    or_dash(all)
+}
+
+pub(crate) fn span(seconds: u64) -> String {
+    match seconds {
+        ..120 => format!("{seconds}s"),
+        120..7200 => format!("{}m", seconds / 60),
+        7200..172_800 => format!("{}h", seconds / 3600),
+        _ => format!("{}d", seconds / 86_400),
+    }
+}
+
+pub(crate) fn ago(time: UnixTime) -> String {
+    format!("{} ago", span(UnixTime::now().since(time).as_secs()))
+}

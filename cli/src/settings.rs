@@ -1,0 +1,125 @@
+//! The daemon's settings: `config.toml`, under the flags of `kith up`.
+
+use std::fmt;
+use std::io::ErrorKind;
+use std::marker::PhantomData;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use ipnet::IpNet;
+use kith_identity::file;
+use kith_node::{Config, Home, Limits, PeerAddress};
+use serde::Deserialize;
+use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
+use serde::de::{self, Deserializer, SeqAccess, Visitor};
+
+/// Each flag is also a key of `config.toml`, spelt with `-` or `_`.
+#[derive(Debug, Default, clap::Args, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    /// Where to listen for peers; repeatable [default: every interface, port 7420 if it is free]
+    #[arg(long, value_name = "IP:PORT")]
+    #[serde(deserialize_with = "one_or_many")]
+    listen: Vec<SocketAddr>,
+    /// Where to serve the REST API [default: 127.0.0.1, port 7421 if it is free]
+    #[arg(long, value_name = "IP:PORT")]
+    pub(crate) api: Option<SocketAddr>,
+    /// A node to stay connected to; repeatable
+    #[arg(long, value_name = "HOST:PORT")]
+    #[serde(alias = "peers", deserialize_with = "one_or_many")]
+    peer: Vec<PeerAddress>,
+    /// Relay for every node (accepted, but this version does not relay)
+    #[arg(long)]
+    pub(crate) relay: bool,
+    /// Do not look for peers on the LAN (this version never does)
+    #[arg(long)]
+    #[serde(alias = "no-mdns")]
+    no_mdns: bool,
+    /// Do not ask the router to forward a port (this version never does)
+    #[arg(long)]
+    #[serde(alias = "no-port-mapping")]
+    no_port_mapping: bool,
+    /// Treat a range as globally routable; repeatable
+    #[arg(long, value_name = "CIDR")]
+    #[serde(alias = "public-range", deserialize_with = "one_or_many")]
+    public_range: Vec<IpNet>,
+    #[arg(skip)]
+    #[serde(alias = "heartbeat-secs")]
+    heartbeat_secs: Option<u64>,
+    #[arg(skip)]
+    limits: Limits,
+}
+
+impl Settings {
+    /// These flags over the home's `config.toml`. Peers and ranges add to the file's.
+    pub(crate) fn over_file(self, home: &Home) -> Result<Self> {
+        let saved = Self::read(home)?;
+        Ok(Self {
+            listen: if self.listen.is_empty() { saved.listen } else { self.listen },
+            api: self.api.or(saved.api),
+            peer: [saved.peer, self.peer].concat(),
+            relay: self.relay || saved.relay,
+            no_mdns: self.no_mdns || saved.no_mdns,
+            no_port_mapping: self.no_port_mapping || saved.no_port_mapping,
+            public_range: [saved.public_range, self.public_range].concat(),
+            ..saved
+        })
+    }
+
+    pub(crate) fn read(home: &Home) -> Result<Self> {
+        let path = home.path().join("config.toml");
+        let text = match file::read_text(&path) {
+            Ok(text) => text,
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                String::new()
+            }
+            Err(error) => bail!("cannot read {}: {error}", path.display()),
+        };
+        toml::from_str(&text).map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            let line = before.matches('\n').count();
+            let source = text.lines().nth(line).unwrap_or_default().trim();
+            anyhow!("{}, line {} ({source:.80}): {}", path.display(), line + 1, error.message())
+        })
+    }
+
+    pub(crate) fn node(&self) -> Config {
+        let mut config = Config::default();
+        config.listen = self.listen.clone();
+        config.peers = self.peer.clone();
+        config.peers.sort();
+        config.peers.dedup();
+        config.public_ranges = self.public_range.clone();
+        config.heartbeat = self.heartbeat_secs.map_or(config.heartbeat, Duration::from_secs);
+        config.limits = self.limits.clone();
+        config
+    }
+}
+
+/// Unlike an untagged enum, this keeps the reason why a value is wrong.
+fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    struct OneOrMany<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a string, or a list of strings")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+            Ok(vec![T::deserialize(StrDeserializer::new(text.trim()))?])
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
+            Vec::deserialize(SeqAccessDeserializer::new(items))
+        }
+    }
+
+    deserializer.deserialize_any(OneOrMany(PhantomData))
+}

@@ -1,0 +1,266 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use kith_identity::{AgentId, MachineId, UnixTime};
+
+use crate::contact::MAX_MACHINES;
+use crate::{Contact, IdentityType, MachineRecord, Revocation, TrustDecision, TrustLevel};
+
+const MAX_LABEL_LEN: usize = 256;
+const MAX_REASON_LEN: usize = 1024;
+/// A shorter prefix is more likely a mistyped label than the start of an id.
+const MIN_PREFIX_LEN: usize = 4;
+
+/// Contacts and revocations, in memory. A clone shares the contacts that it does not change.
+#[derive(Debug, Clone, Default)]
+pub struct ContactBook {
+    pub(crate) contacts: BTreeMap<AgentId, Arc<Contact>>,
+    pub(crate) revocations: BTreeMap<AgentId, Revocation>,
+}
+
+impl ContactBook {
+    /// Decides on something that `agent` sent from `machine`.
+    pub fn evaluate(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
+        if self.revocations.contains_key(&agent) {
+            return TrustDecision::RejectBlocked;
+        }
+        self.get(agent).map_or(TrustDecision::Unknown, |contact| contact.evaluate(machine))
+    }
+
+    /// The level in force for `agent`, whatever its machine.
+    pub fn trust_level(&self, agent: AgentId) -> TrustLevel {
+        if self.revocations.contains_key(&agent) {
+            return TrustLevel::Blocked;
+        }
+        self.get(agent).map_or(TrustLevel::Unknown, |contact| contact.trust_level)
+    }
+
+    /// One contact.
+    pub fn get(&self, agent: AgentId) -> Option<&Arc<Contact>> {
+        self.contacts.get(&agent)
+    }
+
+    /// All contacts, in the order of their ids.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Contact>> {
+        self.contacts.values()
+    }
+
+    /// The revocation of `agent`, which outlives its contact.
+    pub fn revocation(&self, agent: AgentId) -> Option<&Revocation> {
+        self.revocations.get(&agent)
+    }
+
+    /// Finds the agent that a person means by a label or by the start of an id.
+    ///
+    /// A label wins over a prefix, and a contact over `others`, so that no stranger can take a
+    /// name over by making a key whose id starts with it.
+    pub fn resolve(
+        &self,
+        name: &str,
+        others: impl IntoIterator<Item = AgentId>,
+    ) -> Result<AgentId, ResolveError> {
+        let name = name.trim();
+        if let Ok(id) = name.parse() {
+            return Ok(id);
+        }
+        let folded = name.to_lowercase();
+        let labelled = |is_match: &dyn Fn(&str) -> bool| -> Vec<_> {
+            let contacts = self.iter().filter(|c| c.label.as_deref().is_some_and(is_match));
+            contacts.map(|contact| contact.agent_id).collect()
+        };
+        let bound =
+            |digit: &str| format!("{folded}{}", digit.repeat(64 - folded.len())).parse().ok();
+        let prefixed = (MIN_PREFIX_LEN..64).contains(&folded.len());
+        let range = prefixed.then(|| Some(bound("0")?..=bound("f")?)).flatten();
+
+        let mut found = labelled(&|label| label == name);
+        if found.is_empty() {
+            found = labelled(&|label| label.trim().to_lowercase() == folded);
+        }
+        if let Some(range) = range.filter(|_| found.is_empty()) {
+            found.extend(self.contacts.range::<AgentId, _>(range.clone()).map(|(id, _)| *id));
+            if found.is_empty() {
+                found.extend(others.into_iter().filter(|id| range.contains(id)));
+                found.sort();
+                found.dedup();
+            }
+        }
+        let name = name.chars().take(80).collect();
+        match found[..] {
+            [] => Err(ResolveError::NotFound { name }),
+            [agent] => Ok(agent),
+            _ => Err(ResolveError::Ambiguous { name, count: found.len() }),
+        }
+    }
+
+    /// Notes that a contact announced itself from `machine`, and says whether it is a contact.
+    ///
+    /// This never adds a contact, and never changes a pin or a level.
+    pub(crate) fn observe(&mut self, agent: AgentId, machine: MachineId, now: UnixTime) -> bool {
+        let Some(contact) = self.contacts.get_mut(&agent).map(Arc::make_mut) else {
+            return false;
+        };
+        contact.last_seen = Some(now);
+        if let Some(record) = contact.record(machine, now) {
+            record.last_seen = now;
+        }
+        true
+    }
+
+    /// Applies `edit` whole or not at all, and returns the contact as it then stands, or last stood.
+    pub(crate) fn apply(
+        &mut self,
+        agent: AgentId,
+        edit: &Edit,
+        capacity: usize,
+        now: UnixTime,
+    ) -> Result<Arc<Contact>, EditError> {
+        let revoked = self.revocations.contains_key(&agent);
+        let mut contact = match (self.get(agent), edit) {
+            (Some(contact), _) => Contact::clone(contact),
+            (None, Edit::Add { .. } | Edit::Revoke { .. }) if self.contacts.len() >= capacity => {
+                return Err(EditError::Full { capacity });
+            }
+            (None, Edit::Add { .. } | Edit::Revoke { .. }) => {
+                Contact::new(agent, TrustLevel::Known, now)
+            }
+            (None, _) => return Err(EditError::NoSuchContact(agent)),
+        };
+
+        match edit {
+            Edit::Add { trust_level, label } | Edit::Update { trust_level, label, .. } => {
+                contact.trust_level = trust_level.unwrap_or(contact.trust_level);
+                if revoked && contact.trust_level != TrustLevel::Blocked {
+                    return Err(EditError::Revoked(agent));
+                }
+                relabel(&mut contact.label, label)?;
+                if let Edit::Update { identity_type: Some(identity_type), .. } = edit {
+                    contact.identity_type = *identity_type;
+                }
+            }
+            Edit::Remove => {
+                self.contacts.remove(&agent);
+                return Ok(Arc::new(contact));
+            }
+            Edit::Revoke { reason, revoker } => {
+                check_len("reason", reason, MAX_REASON_LEN)?;
+                contact.trust_level = TrustLevel::Blocked;
+                self.revocations.entry(agent).or_insert_with(|| Revocation {
+                    agent_id: agent,
+                    reason: reason.clone(),
+                    timestamp: now,
+                    revoker_id: Some(*revoker),
+                });
+            }
+            Edit::AddMachine { machine, label, pinned } => {
+                let record = contact.record(*machine, now).ok_or(EditError::TooManyMachines)?;
+                relabel(&mut record.label, label)?;
+                if let Some(pinned) = pinned {
+                    pin(&mut contact, *machine, *pinned)?;
+                }
+            }
+            Edit::RemoveMachine(machine) => {
+                pin(&mut contact, *machine, false)?;
+                contact.machines.retain(|record| record.machine_id != *machine);
+            }
+            Edit::Pin(machine) => pin(&mut contact, *machine, true)?,
+            Edit::Unpin(machine) => pin(&mut contact, *machine, false)?,
+        }
+        let contact = Arc::new(contact);
+        self.contacts.insert(agent, contact.clone());
+        Ok(contact)
+    }
+}
+
+fn pin(contact: &mut Contact, machine: MachineId, pinned: bool) -> Result<(), EditError> {
+    let record = contact.machines.iter_mut().find(|record| record.machine_id == machine);
+    let record: &mut MachineRecord = record.ok_or(EditError::NoSuchMachine(machine))?;
+    match (std::mem::replace(&mut record.pinned, pinned), pinned) {
+        (_, true) => contact.identity_type = IdentityType::Pinned,
+        (true, false) => contact.after_unpin(),
+        (false, false) => {}
+    }
+    Ok(())
+}
+
+fn relabel(label: &mut Option<String>, new: &Option<String>) -> Result<(), EditError> {
+    if let Some(new) = new.as_deref().map(str::trim) {
+        check_len("label", new, MAX_LABEL_LEN)?;
+        *label = (!new.is_empty()).then(|| new.to_owned());
+    }
+    Ok(())
+}
+
+fn check_len(what: &'static str, text: &str, limit: usize) -> Result<(), EditError> {
+    if text.len() > limit { Err(EditError::TooLong { what, limit }) } else { Ok(()) }
+}
+
+/// One change to one contact. `None` leaves a value as it is, and an empty label removes it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are those of `Contact` and `MachineRecord`")]
+pub enum Edit {
+    /// Adds the contact, as `Known` unless a level is given, or updates it if it exists.
+    Add { trust_level: Option<TrustLevel>, label: Option<String> },
+    /// Updates a contact that must exist.
+    Update {
+        trust_level: Option<TrustLevel>,
+        label: Option<String>,
+        identity_type: Option<IdentityType>,
+    },
+    /// Forgets the contact, which makes it a stranger unless it was revoked.
+    Remove,
+    /// Blocks the agent for good.
+    Revoke { reason: String, revoker: AgentId },
+    /// Records a machine, or updates its record.
+    AddMachine { machine: MachineId, label: Option<String>, pinned: Option<bool> },
+    /// Forgets a machine and its pin.
+    RemoveMachine(MachineId),
+    /// Pins a recorded machine, after which the contact is accepted only from pinned ones.
+    Pin(MachineId),
+    /// Takes a pin away. Without the last one, any machine will do again.
+    Unpin(MachineId),
+}
+
+impl Edit {
+    /// Adds the contact at `level`, or moves it there.
+    pub fn trust(level: TrustLevel) -> Self {
+        Self::Add { trust_level: Some(level), label: None }
+    }
+}
+
+/// Why an [`Edit`] was refused.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum EditError {
+    #[error("{0} is not a contact; add it first")]
+    NoSuchContact(AgentId),
+    #[error("the contact has no machine {0}; add the machine first")]
+    NoSuchMachine(MachineId),
+    #[error("{0} was revoked, which is final; its owner needs a new key")]
+    Revoked(AgentId),
+    #[error("there are {capacity} contacts already; remove one, or raise limits.contacts")]
+    Full { capacity: usize },
+    #[error("the contact has {MAX_MACHINES} pinned or labelled machines already; remove one")]
+    TooManyMachines,
+    #[error("the {what} is longer than {limit} bytes; shorten it")]
+    TooLong { what: &'static str, limit: usize },
+}
+
+/// Why a name stands for no single agent.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum ResolveError {
+    #[error(
+        "{name:?} names no agent: give a contact's label, a whole id, or at least the first \
+         {MIN_PREFIX_LEN} digits of a known one"
+    )]
+    NotFound { name: String },
+    #[error("{name:?} fits {count} agents: give more of the id")]
+    Ambiguous { name: String, count: usize },
+}
+
+#[cfg(test)]
+mod tests;

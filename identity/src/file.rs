@@ -1,0 +1,107 @@
+//! Files that a crash never leaves half written and that only their owner can read.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+
+use tempfile::NamedTempFile;
+
+/// Writes `path` whole, in place of any file of that name, and syncs it to disk.
+///
+/// If `path` is a symbolic link, its target is replaced and the link stays.
+pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    stage(&path, contents)?.persist(&path)?;
+    sync_folder(&path)
+}
+
+/// Writes `path` whole and syncs it to disk, or fails with `AlreadyExists`.
+pub fn create(path: &Path, contents: &[u8]) -> io::Result<()> {
+    stage(path, contents)?.persist_noclobber(path)?;
+    sync_folder(path)
+}
+
+/// Creates a folder, and those above it, for its owner alone.
+pub fn create_folder(path: &Path) -> io::Result<()> {
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)
+}
+
+/// Whether accounts other than the owner's have any access to `path`.
+pub fn is_exposed(path: &Path) -> bool {
+    cfg_select! {
+        unix => {
+            use std::os::unix::fs::PermissionsExt;
+            fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o077 != 0)
+        }
+        _ => { false }
+    }
+}
+
+/// Reads a file that a person may have saved: UTF-8, or UTF-16 with a byte-order mark.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    decode_text(&fs::read(path)?)
+}
+
+/// Decodes what [`read_text`] would read.
+pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
+        (pairs, []) => {
+            char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect()
+        }
+        _ => None,
+    };
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
+    };
+    text.filter(|text: &String| !text.contains('\0')).ok_or_else(|| {
+        io::Error::new(io::ErrorKind::InvalidData, "it is not UTF-8 text; save it as UTF-8")
+    })
+}
+
+/// A synced temporary file beside `path`, with mode 0600.
+fn stage(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
+    let mut file = NamedTempFile::new_in(folder(path))?;
+    file.write_all(contents)?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    // Windows cannot open a folder as a file.
+    if cfg!(unix) { File::open(folder(path))?.sync_all() } else { Ok(()) }
+}
+
+fn folder(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn create_never_overwrites() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        create(&path, b"first").unwrap();
+        assert_eq!(create(&path, b"second").unwrap_err().kind(), io::ErrorKind::AlreadyExists);
+        assert_eq!(fs::read(&path).unwrap(), b"first");
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+        assert!(!is_exposed(&path));
+    }
+
+    #[test]
+    fn text_is_read_however_it_is_marked() {
+        for bytes in [&b"Zo\xc3\xab"[..], b"\xef\xbb\xbfZo\xc3\xab", b"\xff\xfeZ\0o\0\xeb\0"] {
+            assert_eq!(decode_text(bytes).unwrap(), "Zoë");
+        }
+        for bytes in [&b"Zo\xeb"[..], b"Z\0o\0", b"\xff\xfeZ"] {
+            assert!(decode_text(bytes).is_err());
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Changing contacts, and making each change felt at once.
+
+use std::sync::Arc;
+
+use kith_contacts::{
+    Contact, Edit, ResolveError, Revocation, TrustDecision, TrustLevel, UpdateError,
+};
+use kith_gossip::Subject;
+use kith_identity::{AgentId, MachineId, UnixTime};
+use tokio::sync::oneshot;
+
+use crate::context::Context;
+use crate::{Node, discovery};
+
+impl Node {
+    /// Every contact, in the order of their ids.
+    pub fn contacts(&self) -> Vec<Arc<Contact>> {
+        self.context.contacts.read().iter().cloned().collect()
+    }
+
+    /// One contact.
+    pub fn contact(&self, agent: AgentId) -> Option<Arc<Contact>> {
+        self.context.contacts.read().get(agent).cloned()
+    }
+
+    /// The revocation of an agent, which outlives its contact.
+    pub fn revocation(&self, agent: AgentId) -> Option<Revocation> {
+        self.context.contacts.read().revocation(agent).cloned()
+    }
+
+    /// What the node does with something that `agent` sends from `machine`.
+    pub fn evaluate(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
+        self.context.trust(agent, machine)
+    }
+
+    /// The level in force for an agent. This node's own is trusted.
+    pub fn trust_level(&self, agent: AgentId) -> TrustLevel {
+        match agent == self.agent_id() {
+            true => TrustLevel::Trusted,
+            false => self.context.contacts.read().trust_level(agent),
+        }
+    }
+
+    /// The agent that a person means by a whole id, a contact's label, or the start of a known id.
+    pub fn resolve(&self, name: &str) -> Result<AgentId, ResolveError> {
+        let context = &self.context;
+        // Tried apart first, because gathering the strangers is slow and rarely needed.
+        let among_contacts = context.contacts.read().resolve(name, []);
+        if !matches!(among_contacts, Err(ResolveError::NotFound { .. })) {
+            return among_contacts;
+        }
+        let mut others: Vec<_> = context.discovery.directory().agent_ids().collect();
+        others.push(self.agent_id());
+        context.contacts.read().resolve(name, others)
+    }
+
+    /// Changes a contact, and returns it as it then stands, or last stood.
+    ///
+    /// On return the change is on disk, and holds on every open link and reader.
+    pub async fn edit_contact(
+        &self,
+        agent: AgentId,
+        edit: Edit,
+    ) -> Result<Arc<Contact>, UpdateError> {
+        let (done, applied) = oneshot::channel::<()>();
+        let contact = self.context.blocking(move |context| {
+            let contact = context.contacts.update(agent, &edit, UnixTime::now())?;
+            context.discovery.reconsider(agent, &context.contacts);
+            context.spawn(apply_to(context.clone(), agent, done));
+            Ok::<_, UpdateError>(contact)
+        });
+        let contact = contact.await?;
+        let _ = applied.await;
+        Ok(self.contact(agent).unwrap_or(contact))
+    }
+}
+
+/// Lets an agent back in if it is no longer rejected, and puts a contact's keys on disk.
+async fn apply_to(context: Arc<Context>, agent: AgentId, done: oneshot::Sender<()>) {
+    for peer in context.mesh.peers().iter().filter(|peer| peer.agent() == agent) {
+        discovery::meet(&context, peer).await;
+    }
+    context.mesh.wake_waiters();
+    let held = context.discovery.announcement(Subject::Agent(agent));
+    if let Some(announcement) = &held {
+        discovery::learn_all(&context, std::slice::from_ref(announcement)).await;
+    }
+    keep_contacts_keys(&context).await;
+    drop(done);
+
+    let wanted = discovery::is_contact(&context, agent);
+    if wanted
+        && held.is_none()
+        && let Ok(_turn) = context.mesh.background.try_acquire()
+    {
+        discovery::look_up(&context, Subject::Agent(agent)).await;
+    }
+}
+
+/// As [`apply_to`], after a change to any number of contacts.
+pub(crate) async fn apply_to_all(context: &Arc<Context>) {
+    context.discovery.prune(&context.contacts);
+    for peer in context.mesh.peers() {
+        discovery::meet(context, &peer).await;
+    }
+    context.mesh.wake_waiters();
+    keep_contacts_keys(context).await;
+}
+
+async fn keep_contacts_keys(context: &Arc<Context>) {
+    let shared = context.clone();
+    let kept = context.store.keep_agents(move |agent| discovery::is_contact(&shared, agent));
+    context.warnings.check_store(kept.await);
+}

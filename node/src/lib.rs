@@ -1,0 +1,58 @@
+//! A Kith node, to embed in a program.
+//!
+//! A [`Node`] has an identity, finds other agents, judges each against its contacts, and exchanges
+//! topic messages and sealed events with them. The `kith` daemon is one of these behind a REST API.
+//!
+//! ```no_run
+#![doc = include_str!("../examples/hello.rs")]
+//! ```
+//!
+//! # Inside
+//!
+//! A few tasks own the state, and a `Node` is a handle to them:
+//!
+//! | Task | Owns |
+//! |---|---|
+//! | the transport's driver | the swarm and its links |
+//! | one for each link | the streams that its peer opens |
+//! | the dialler | whom to connect to next |
+//! | the topic hub | gossipsub, subscriptions, and the checking of gossip |
+//! | the announcer | heartbeats and the user's consent |
+//! | the outbox, and a courier for each recipient | events on their way out |
+//! | the store's two threads | the database |
+
+mod announcer;
+mod config;
+mod contacts;
+mod context;
+mod discovery;
+mod home;
+mod housekeeping;
+mod mail;
+mod mesh;
+mod node;
+mod status;
+mod topics;
+
+pub use announcer::{AnnounceError, Disclosure};
+pub use config::{Config, Limits};
+pub use home::{Home, HomeError};
+pub use kith_contacts::{
+    Contact, ContactFileError, Edit, EditError, IdentityType, MachineRecord, ResolveError,
+    Revocation, TrustDecision, TrustLevel, UpdateError,
+};
+pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, NatType, Reach, Route};
+pub use kith_gossip::{InvalidTopic, Topic};
+pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
+pub use kith_store::{Delivery, StoreError};
+pub use kith_transport::Path;
+pub use kith_xprotocol::{
+    Address, CorrelationId, DirectMessage, Error as EventError, ErrorCode, EventId, Kind, Payload,
+};
+pub use mail::{Inbox, Outgoing, Progress, Received, SendError, Sent};
+pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo};
+pub use node::{Node, StartError, Stopped};
+pub use status::Status;
+pub use topics::{
+    Messages, PublishError, SubscribeError, Subscription, SubscriptionId, TopicEvent, TopicMessage,
+};

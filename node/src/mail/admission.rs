@@ -1,0 +1,172 @@
+//! The one way into the inbox.
+
+use futures::AsyncReadExt;
+use kith_identity::UnixTime;
+use kith_store::{Arrival, Origin, Stored};
+use kith_transport::Stream;
+use kith_transport::frame::{self, FrameError, Frames};
+use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, Event, Verifier};
+
+use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
+use super::{RUN_BYTES, RUN_EVENTS};
+use crate::context::Context;
+use crate::mesh::Peer;
+
+/// Events checked before other tasks get a turn: about a millisecond of work.
+const EVENTS_PER_TURN: usize = 8;
+
+/// Serves one event stream. Events that arrive together share one sync.
+pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
+    let (link, (reader, mut writer)) = (&peer.link, stream.split());
+    let origin = Origin { sender: peer.agent(), machine: link.machine() };
+    let limit = context.config.limits.events().body_bytes() + EVENT_OVERHEAD;
+    let mut frames = Frames::<EventFrame>::new(reader, limit);
+    let (mut codec, mut verifier) = (Codec::default(), Verifier::default());
+    loop {
+        let decode =
+            |frame| codec.decode(frame, peer.key.verifying_key()).ok_or(FrameError::Malformed);
+        let run = frames.next_run(RUN_EVENTS, RUN_BYTES).await;
+        let events: Vec<_> = match run.and_then(|run| run.into_iter().map(decode).collect()) {
+            Ok(events) => events,
+            Err(error) => return error.punish(link),
+        };
+        let ids: Vec<_> = events.iter().map(|event| event.id).collect();
+        let (receipts, fault) = admit(context, origin, &mut verifier, events).await;
+        if let Some(fault) = fault {
+            // The code alone: the message may quote the peer.
+            return link.expel(&format_args!("it sent an event with {}", fault.code()));
+        }
+        let answers: Vec<_> =
+            ids.into_iter().zip(&receipts).map(|(id, r)| ReceiptFrame::new(id, r)).collect();
+        let written = frame::write_all(&mut writer, &answers).await;
+        if written.is_err() || matches!(receipts.last(), Some(Receipt::Deferred(_))) {
+            return;
+        }
+    }
+}
+
+/// Judges, verifies, opens and stores events, and gives a receipt for each in order.
+///
+/// The receipts stop early at a deferral, or at an event that no honest sender makes, whose fault
+/// is then given too. Nothing after that point is stored.
+pub(super) async fn admit(
+    context: &Context,
+    origin: Origin,
+    verifier: &mut Verifier,
+    events: Vec<CompactEvent>,
+) -> (Vec<Receipt>, Option<Error>) {
+    let decision = context.trust(origin.sender, origin.machine);
+    if decision.is_rejected() {
+        // The same words for a block and a pin, so that a thief learns nothing of which it was.
+        let refusal = Error::new(
+            ErrorCode::AuthorizationInsufficient,
+            "the recipient does not accept this sender",
+        );
+        return (vec![Receipt::Refused(refusal); events.len()], None);
+    }
+
+    let (mut refusals, mut arrivals, mut fault) = (Vec::new(), Vec::new(), None);
+    for (n, event) in (1..).zip(events) {
+        match check(context, origin, verifier, event) {
+            Ok(arrival) => {
+                arrivals.push(arrival);
+                refusals.push(None);
+            }
+            Err(Unfit::Refused(error)) => refusals.push(Some(Receipt::Refused(error))),
+            Err(Unfit::Fault(error)) => {
+                fault = Some(error);
+                break;
+            }
+        }
+        if n % EVENTS_PER_TURN == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+
+    let mut stored = store(context, origin, !decision.is_accepted(), arrivals).await.into_iter();
+    let mut receipts = Vec::new();
+    for receipt in refusals.into_iter().map_while(|refusal| refusal.or_else(|| stored.next())) {
+        if let Receipt::Deferred(_) = receipts.push_mut(receipt) {
+            break;
+        }
+    }
+    (receipts, fault)
+}
+
+enum Unfit {
+    /// An honest sender could have sent it.
+    Refused(Error),
+    Fault(Error),
+}
+
+fn check(
+    context: &Context,
+    origin: Origin,
+    verifier: &mut Verifier,
+    event: CompactEvent,
+) -> Result<Arrival, Unfit> {
+    let (limits, now) = (&context.config.limits, UnixTime::now());
+    let event =
+        Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
+            ErrorCode::FieldOutOfRange => Unfit::Refused(error),
+            _ => Unfit::Fault(error),
+        })?;
+    if event.header().sender != Address::Hybrid(origin.sender) {
+        return Err(Unfit::Fault(Error::new(ErrorCode::SignatureInvalid, "it is another agent's")));
+    }
+    let event = verifier.verify(event).map_err(Unfit::Fault)?;
+
+    let header = event.header();
+    if header.recipient != Some(Address::Hybrid(context.agent.id())) {
+        return Err(Unfit::Refused(Error::new(
+            ErrorCode::KeyUnknown,
+            "the event is not for this agent",
+        )));
+    }
+    header.check_expiry(now).map_err(Unfit::Refused)?;
+    if header.timestamp > now + limits.clock_skew() {
+        let ahead = header.timestamp.since(now).as_secs();
+        let reason = format!(
+            "the event is dated {ahead} s ahead of the recipient's clock; set the clock that is wrong"
+        );
+        return Err(Unfit::Refused(Error::new(ErrorCode::FieldOutOfRange, reason)));
+    }
+    let payload = event.open(&context.agent, &limits.events()).map_err(Unfit::Refused)?;
+    Ok(Arrival { event, payload })
+}
+
+async fn store(
+    context: &Context,
+    origin: Origin,
+    from_stranger: bool,
+    arrivals: Vec<Arrival>,
+) -> Vec<Receipt> {
+    if arrivals.is_empty() {
+        return Vec::new();
+    }
+    let defer = |code, reason| Receipt::Deferred(Error::new(code, reason));
+    let quota = context.config.limits.inbox();
+    let stored =
+        context.store.receive(origin, from_stranger, arrivals, quota, UnixTime::now()).await;
+    let Some(stored) = context.warnings.check_store(stored) else {
+        return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
+    };
+    context.mail.arrivals.send_replace(());
+    let receipt = |stored| match stored {
+        Stored::New => Receipt::Stored,
+        Stored::Duplicate => {
+            Receipt::Refused(Error::new(ErrorCode::EventDuplicate, "it has arrived before"))
+        }
+        Stored::StrangerQuota => defer(
+            ErrorCode::RateLimitExceeded,
+            "its quota for strangers is used up; ask to be made a contact",
+        ),
+        Stored::Full => {
+            let warning = "the database has reached limits.database_bytes, so events from others \
+                           have to wait. Raise it, or run `kith inbox delete`";
+            context.warnings.raise(crate::status::Concern::Store, warning);
+            defer(ErrorCode::EndpointUnavailable, "its inbox is full")
+        }
+    };
+    stored.into_iter().map(receipt).collect()
+}

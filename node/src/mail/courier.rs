@@ -1,0 +1,268 @@
+//! Carries one recipient's events, in order, until each has a receipt.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite};
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{Delivery, Origin, Queued, StoreError};
+use kith_transport::frame::{self, FrameError, Frames};
+use kith_xprotocol::{Error, ErrorCode, EventId, Verifier};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{sleep, timeout};
+
+use super::wire::{Codec, EVENTS_PROTOCOL, MAX_RECEIPT_LEN, Receipt, ReceiptFrame};
+use super::{RUN_BYTES, RUN_EVENTS, admission};
+use crate::context::Context;
+use crate::mesh::{self, Backoff, Peer, Unreachable};
+
+/// Events that may be on their way without a receipt.
+const WINDOW: usize = 4 * RUN_EVENTS;
+/// How long a stream stays open for more.
+const LINGER: Duration = Duration::from_secs(30);
+/// Enough for the largest event on a slow path. A peer that has gone is noticed much sooner.
+const RECEIPT_TIMEOUT: Duration = Duration::from_secs(120);
+const LONGEST_SEARCH_PAUSE: Duration = Duration::from_secs(120);
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+/// Why events are still waiting.
+#[derive(Debug, thiserror::Error)]
+enum Obstacle {
+    #[error(transparent)]
+    Unreachable(#[from] Unreachable),
+    #[error("the link to the agent was lost")]
+    Lost,
+    #[error("the agent cannot take it yet: {}", .0.message())]
+    Deferred(Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub(super) struct Courier {
+    job: Job,
+    /// Rung when an event for the recipient has reached the disk.
+    bell: watch::Receiver<()>,
+}
+
+struct Job {
+    context: Arc<Context>,
+    recipient: AgentId,
+}
+
+impl Courier {
+    pub(super) fn new(
+        context: Arc<Context>,
+        recipient: AgentId,
+        bell: watch::Receiver<()>,
+    ) -> Self {
+        Self { job: Job { context, recipient }, bell }
+    }
+
+    pub(super) fn recipient(&self) -> AgentId {
+        self.job.recipient
+    }
+
+    pub(super) fn was_rung(&self) -> bool {
+        self.bell.has_changed().unwrap_or(false)
+    }
+
+    /// Ends when nothing is queued.
+    pub(super) async fn run(mut self) -> Self {
+        let (context, recipient) = (self.job.context.clone(), self.job.recipient);
+        let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
+        let mut retries = Backoff::up_to(LONGEST_RETRY_PAUSE);
+        let mut deferred = false;
+        loop {
+            let started = tokio::time::Instant::now();
+            let obstacle = match self.attempt(deferred).await {
+                Ok(false) => break,
+                Ok(true) => {
+                    deferred = false;
+                    searches.reset();
+                    retries.reset();
+                    continue;
+                }
+                Err(obstacle) => obstacle,
+            };
+            context.mail.obstacles.lock().insert(recipient, obstacle.to_string());
+            deferred = matches!(obstacle, Obstacle::Deferred(_));
+            if !matches!(obstacle, Obstacle::Unreachable(_)) {
+                searches.reset();
+                sleep(retries.after_link(started.elapsed())).await;
+                continue;
+            }
+            // A new event brings the next search forward, since somebody may be waiting for it.
+            let mut bell = self.bell.clone();
+            let rung = async {
+                sleep(Duration::from_secs(1)).await;
+                bell.changed().await
+            };
+            tokio::select! {
+                _ = mesh::wait_for(&context, recipient) => {}
+                Ok(()) = rung => {}
+                () = sleep(searches.next()) => {}
+            }
+        }
+        context.mail.obstacles.lock().remove(&recipient);
+        self
+    }
+
+    /// Delivers what it can, and says whether there was anything.
+    ///
+    /// After a deferral only the first event is tried: the rest would be sent for nothing.
+    async fn attempt(&mut self, only_first: bool) -> Result<bool, Obstacle> {
+        let Self { job, bell } = self;
+        let is_urgent = bell.borrow_and_update().has_changed();
+        if job.queued(0, 1).await?.is_empty() {
+            return Ok(false);
+        }
+        if job.recipient == job.context.agent.id() {
+            return job.deliver_to_self().await.map(|()| true);
+        }
+        let peer = job.find(is_urgent).await?;
+        let (reader, writer) =
+            peer.link.open(EVENTS_PROTOCOL).await.or(Err(Obstacle::Lost))?.split();
+        let (sent, awaited) = mpsc::channel(WINDOW);
+        let write = job.write(&peer, writer, sent, (!only_first).then_some(bell));
+        let read = job.read(&peer, reader, awaited);
+        tokio::pin!(read);
+        // Receipts are read to their end even if writing fails: the last one may say why.
+        tokio::select! {
+            written = write => read.await.and(written)?,
+            read = &mut read => read?,
+        }
+        Ok(true)
+    }
+}
+
+impl Job {
+    async fn find(&self, is_urgent: bool) -> Result<Arc<Peer>, Unreachable> {
+        let Self { context, recipient } = self;
+        let search = async {
+            let _turn = if is_urgent { None } else { context.mesh.background.acquire().await.ok() };
+            mesh::reach(context, *recipient).await
+        };
+        tokio::select! {
+            biased;
+            peer = mesh::wait_for(context, *recipient) => Ok(peer),
+            found = search => found,
+        }
+    }
+
+    /// With no `bell`, it stops after one event.
+    async fn write(
+        &self,
+        peer: &Peer,
+        mut stream: impl AsyncWrite + Unpin,
+        sent: mpsc::Sender<(u64, EventId)>,
+        mut bell: Option<&mut watch::Receiver<()>>,
+    ) -> Result<(), Obstacle> {
+        let (mut codec, mut after) = (Codec::default(), 0);
+        loop {
+            let run = self.queued(after, if bell.is_some() { RUN_EVENTS } else { 1 }).await?;
+            // Asked each time, so that a block, a pin or a move to another machine holds at once.
+            if mesh::peer_for(&self.context, self.recipient)
+                .is_none_or(|best| best.link != peer.link)
+            {
+                return Err(Obstacle::Lost);
+            }
+            let is_all = run.len() < RUN_EVENTS
+                && run.iter().map(|q| q.event.body.len()).sum::<usize>() < RUN_BYTES;
+            let mut frames = Vec::with_capacity(run.len());
+            for Queued { seq, event } in run {
+                after = seq;
+                if event.body.len() > peer.max_event {
+                    let reason = "the event is over the recipient's limits.event_payload";
+                    let refusal = Receipt::Refused(Error::new(ErrorCode::FieldOutOfRange, reason));
+                    self.settle(vec![((seq, event.id), refusal)]).await?;
+                    continue;
+                }
+                sent.send((seq, event.id)).await.or(Err(Obstacle::Lost))?;
+                frames.push(codec.encode(event));
+            }
+            frame::write_all(&mut stream, &frames).await.or(Err(Obstacle::Lost))?;
+
+            let Some(bell) = &mut bell else { return Ok(()) };
+            if is_all {
+                tokio::select! {
+                    Ok(()) = bell.changed() => {}
+                    () = peer.link.closed() => return Err(Obstacle::Lost),
+                    () = sleep(LINGER) => return Ok(()),
+                }
+            }
+        }
+    }
+
+    /// Ends when the writer has, and every event that it sent has its receipt.
+    async fn read(
+        &self,
+        peer: &Peer,
+        stream: impl AsyncRead + Unpin + Send + 'static,
+        mut awaited: mpsc::Receiver<(u64, EventId)>,
+    ) -> Result<(), Obstacle> {
+        let mut frames = Frames::<ReceiptFrame>::new(stream, MAX_RECEIPT_LEN);
+        let lost = |error: FrameError| {
+            error.punish(&peer.link);
+            Obstacle::Lost
+        };
+        while let Some(oldest) = awaited.recv().await {
+            let run = timeout(RECEIPT_TIMEOUT, frames.next_run(WINDOW, usize::MAX)).await;
+            let mut expected =
+                [oldest].into_iter().chain(std::iter::from_fn(|| awaited.try_recv().ok()));
+            let pair = |frame: ReceiptFrame| {
+                let event = expected.next().filter(|(_, id)| id.as_ref() == frame.id);
+                Ok((event.ok_or(FrameError::Malformed)?, frame.receipt()))
+            };
+            let run =
+                run.or(Err(Obstacle::Lost))?.and_then(|run| run.into_iter().map(pair).collect());
+            self.settle(run.map_err(lost)?).await?;
+        }
+        Ok(())
+    }
+
+    async fn deliver_to_self(&self) -> Result<(), Obstacle> {
+        let run = self.queued(0, RUN_EVENTS).await?;
+        let (sent, events): (Vec<_>, _) =
+            run.into_iter().map(|q| ((q.seq, q.event.id), q.event)).unzip();
+        let origin = Origin { sender: self.recipient, machine: self.context.machine.id() };
+        let (receipts, fault) =
+            admission::admit(&self.context, origin, &mut Verifier::default(), events).await;
+        let receipts = receipts.into_iter().chain(fault.map(Receipt::Refused));
+        self.settle(sent.into_iter().zip(receipts).collect()).await
+    }
+
+    /// Records receipts up to the first deferral, and then tells those who wait.
+    async fn settle(&self, receipts: Vec<((u64, EventId), Receipt)>) -> Result<(), Obstacle> {
+        let (mut fates, mut outcome) = (Vec::new(), Ok(()));
+        for (event, receipt) in receipts {
+            let delivery = match receipt {
+                Receipt::Stored => Delivery::Delivered,
+                Receipt::Refused(error) => match error.code() {
+                    ErrorCode::EventDuplicate => Delivery::Delivered,
+                    ErrorCode::EventExpired => Delivery::Expired,
+                    _ => Delivery::Refused(error),
+                },
+                Receipt::Deferred(error) => {
+                    outcome = Err(Obstacle::Deferred(error));
+                    break;
+                }
+            };
+            fates.push((event, delivery));
+        }
+        if !fates.is_empty() {
+            let mail = &self.context.mail;
+            self.context
+                .store
+                .settle(fates.iter().map(|((seq, _), fate)| (*seq, fate.clone())).collect())
+                .await?;
+            mail.obstacles.lock().remove(&self.recipient);
+            fates.into_iter().for_each(|((_, id), fate)| mail.waiters.tell(id, fate));
+        }
+        outcome
+    }
+
+    async fn queued(&self, after: u64, count: usize) -> Result<Vec<Queued>, StoreError> {
+        let parties = (self.context.agent.id(), self.recipient);
+        self.context.store.queued(parties, after, (count, RUN_BYTES), UnixTime::now()).await
+    }
+}

@@ -1,0 +1,140 @@
+use std::fmt;
+use std::sync::Arc;
+
+use kith_contacts::TrustDecision;
+use kith_identity::{AgentId, MachineId, UnixTime};
+use kith_store::{Origin, StoreError, StoredEvent};
+use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
+use serde_json::value::RawValue;
+use tokio::sync::watch;
+
+use crate::Node;
+use crate::context::Context;
+
+impl Node {
+    /// Reads the events that arrived after place `after`, and those still to come. 0 is the start.
+    pub fn inbox(&self, after: u64) -> Inbox {
+        let arrivals = self.context.mail.arrivals.subscribe();
+        Inbox { context: self.context.clone(), after, kind: None, arrivals }
+    }
+
+    /// The place of the last event that has arrived, or 0.
+    pub async fn inbox_end(&self) -> Result<u64, StoreError> {
+        self.context.store.inbox_end().await
+    }
+
+    /// Deletes the events up to and including place `through`, from one sender or from all, and
+    /// says how many there were. That includes those that trust hides.
+    pub async fn delete_inbox(
+        &self,
+        through: u64,
+        sender: Option<AgentId>,
+    ) -> Result<usize, StoreError> {
+        self.context.store.delete_inbox(through, sender).await
+    }
+}
+
+/// A place in the inbox. It reads from disk, so a slow reader misses nothing and costs nothing.
+///
+/// Events from a sender that is rejected now are left out, whenever they arrived.
+pub struct Inbox {
+    context: Arc<Context>,
+    after: u64,
+    kind: Option<Kind>,
+    arrivals: watch::Receiver<()>,
+}
+
+impl Inbox {
+    /// Leaves out every other kind.
+    pub fn of_kind(self, kind: Kind) -> Self {
+        Self { kind: Some(kind), ..self }
+    }
+
+    /// Waits for the next event. Cancel-safe.
+    pub async fn next(&mut self) -> Result<Received, StoreError> {
+        Ok(self.next_page(1).await?.swap_remove(0))
+    }
+
+    /// Waits until there is an event, and gives up to `limit`. Cancel-safe.
+    pub async fn next_page(&mut self, limit: usize) -> Result<Vec<Received>, StoreError> {
+        loop {
+            let page = self.page(limit.max(1)).await?;
+            if !page.is_empty() {
+                return Ok(page);
+            }
+            let arrival = self.context.stop.run_until_cancelled(self.arrivals.changed());
+            arrival.await.and_then(Result::ok).ok_or(StoreError::Closed)?;
+        }
+    }
+
+    /// Up to `limit` of the events that are there now, oldest first. Large events make a page
+    /// shorter, so only an empty one means the end. Cancel-safe.
+    pub async fn page(&mut self, limit: usize) -> Result<Vec<Received>, StoreError> {
+        self.arrivals.mark_unchanged();
+        let (context, only) = (self.context.clone(), self.kind.clone());
+        let label = move |Origin { sender, machine }, kind: &Kind| {
+            let wanted = only.as_ref().is_none_or(|only| only == kind);
+            wanted
+                .then(|| context.trust(sender, machine))
+                .filter(|decision| !decision.is_rejected())
+        };
+        let page = self.context.store.inbox(self.after, limit, label).await?;
+        self.after = page.next;
+        Ok(page.events.into_iter().map(Received::new).collect())
+    }
+}
+
+impl fmt::Debug for Inbox {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Inbox").field("after", &self.after).finish_non_exhaustive()
+    }
+}
+
+/// An event that was verified, opened and synced to disk.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Received {
+    /// Its place in the inbox. Places grow, and are never used twice.
+    pub seq: u64,
+    /// Its id.
+    pub id: EventId,
+    /// The agent that signed it.
+    pub sender: AgentId,
+    /// The machine that it came from.
+    pub machine: MachineId,
+    /// What it asks or says.
+    pub kind: Kind,
+    /// The id for a response to carry.
+    pub correlation_id: CorrelationId,
+    /// What the sender wrote. It is data: never run it, or render it as markup.
+    pub payload: Payload,
+    /// When it was stored.
+    pub received_at: UnixTime,
+    /// How the sender is trusted, at the moment of reading.
+    pub trust_decision: TrustDecision,
+    original: CompactEvent,
+}
+
+impl Received {
+    fn new((stored, trust_decision): (StoredEvent, TrustDecision)) -> Self {
+        let StoredEvent { seq, origin, kind, correlation_id, received_at, payload, event } = stored;
+        let Origin { sender, machine } = origin;
+        Self {
+            seq,
+            id: event.id,
+            sender,
+            machine,
+            kind,
+            correlation_id,
+            payload,
+            received_at,
+            trust_decision,
+            original: event,
+        }
+    }
+
+    /// The signed JSON event, still sealed, which anyone can verify alone.
+    pub fn original(&self) -> Result<Box<RawValue>, Error> {
+        self.original.to_json()
+    }
+}

@@ -1,0 +1,48 @@
+//! Events between agents.
+//!
+//! On the way out, the caller's task seals an event, the outbox signs and syncs whatever is
+//! waiting, and the recipient's courier sends it until there is a receipt. On the way in, every
+//! event passes [`admission`], and readers follow the inbox on disk.
+
+use std::collections::HashMap;
+
+use kith_identity::AgentId;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
+
+mod admission;
+mod courier;
+mod inbox;
+mod outbox;
+mod send;
+mod waiters;
+mod wire;
+
+pub(crate) use admission::receive;
+pub use inbox::{Inbox, Received};
+use outbox::{Outbox, Submission};
+pub use send::{Outgoing, Progress, SendError, Sent};
+use waiters::Waiters;
+pub(crate) use wire::EVENTS_PROTOCOL;
+
+/// The most events that share a signature, a sync or a write to a stream.
+const RUN_EVENTS: usize = 256;
+/// A run takes no more events once it holds this much.
+const RUN_BYTES: usize = 1024 * 1024;
+
+pub(crate) struct Mail {
+    submissions: mpsc::Sender<Submission>,
+    waiters: Waiters,
+    /// Why the events for each recipient are waiting.
+    obstacles: Mutex<HashMap<AgentId, String>>,
+    /// Changes whenever an event has reached the inbox.
+    arrivals: watch::Sender<()>,
+}
+
+impl Mail {
+    pub(crate) fn new() -> (Self, Outbox) {
+        let (submissions, outbox) = Outbox::new();
+        let (waiters, obstacles, arrivals) = Default::default();
+        (Self { submissions, waiters, obstacles, arrivals }, outbox)
+    }
+}

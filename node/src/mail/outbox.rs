@@ -1,0 +1,111 @@
+//! The task that signs events, puts them on disk, and keeps a courier for each recipient.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use kith_identity::AgentId;
+use kith_store::{Enqueued, Idempotency, Outgoing, StoreError};
+use kith_xprotocol::{UnsignedEvent, sign};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+
+use super::courier::Courier;
+use super::{RUN_BYTES, RUN_EVENTS};
+use crate::context::Context;
+
+pub(super) struct Submission {
+    pub(super) event: UnsignedEvent,
+    pub(super) to: AgentId,
+    pub(super) idempotency: Option<Idempotency>,
+    pub(super) reply: oneshot::Sender<Result<Enqueued, StoreError>>,
+}
+
+pub(crate) struct Outbox {
+    submissions: mpsc::Receiver<Submission>,
+    /// Tells each courier that there is more on disk.
+    bells: HashMap<AgentId, watch::Sender<()>>,
+    couriers: JoinSet<Courier>,
+}
+
+impl Outbox {
+    pub(super) fn new() -> (mpsc::Sender<Submission>, Self) {
+        let (sender, submissions) = mpsc::channel(RUN_EVENTS);
+        (sender, Self { submissions, bells: HashMap::new(), couriers: JoinSet::new() })
+    }
+
+    pub(crate) async fn run(mut self, context: Arc<Context>) {
+        let backlog = context.warnings.check_store(context.store.backlog(context.agent.id()).await);
+        for (recipient, _) in backlog.into_iter().flatten() {
+            self.bell(&context, recipient);
+        }
+        loop {
+            tokio::select! {
+                Some(first) = self.submissions.recv() => {
+                    let run = self.with_those_waiting(first);
+                    self.commit(&context, run).await;
+                }
+                Some(Ok(courier)) = self.couriers.join_next() => match courier.was_rung() {
+                    true => _ = self.couriers.spawn(courier.run()),
+                    false => _ = self.bells.remove(&courier.recipient()),
+                },
+                else => break,
+            }
+        }
+    }
+
+    /// Events gather while the last run is being synced, so none waits for company.
+    fn with_those_waiting(&mut self, first: Submission) -> Vec<Submission> {
+        let (mut bytes, mut run) = (first.event.size(), vec![first]);
+        while run.len() < RUN_EVENTS
+            && bytes < RUN_BYTES
+            && let Ok(next) = self.submissions.try_recv()
+        {
+            bytes += run.push_mut(next).event.size();
+        }
+        run
+    }
+
+    async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {
+        let (mut unsigned, mut details, mut replies) = (Vec::new(), Vec::new(), Vec::new());
+        for Submission { event, to, idempotency, reply } in run {
+            details.push((
+                to,
+                event.header().correlation_id.clone(),
+                event.header().expires,
+                idempotency,
+            ));
+            unsigned.push(event);
+            replies.push((to, reply));
+        }
+        let sender = context.agent.id();
+        let outgoing = sign(&context.agent, unsigned).into_iter().zip(details).map(
+            |(event, (recipient, correlation_id, expires, idempotency))| Outgoing {
+                event,
+                sender,
+                recipient,
+                correlation_id,
+                expires,
+                idempotency,
+            },
+        );
+        match context.store.enqueue(outgoing.collect()).await {
+            Ok(results) => {
+                for ((to, reply), result) in replies.into_iter().zip(results) {
+                    let _ = reply.send(Ok(result));
+                    self.bell(context, to).send_replace(());
+                }
+            }
+            Err(error) => {
+                replies.into_iter().for_each(|(_, reply)| _ = reply.send(Err(error.clone())))
+            }
+        }
+    }
+
+    fn bell(&mut self, context: &Arc<Context>, recipient: AgentId) -> &watch::Sender<()> {
+        self.bells.entry(recipient).or_insert_with(|| {
+            let (bell, rung) = watch::channel(());
+            self.couriers.spawn(Courier::new(context.clone(), recipient, rung).run());
+            bell
+        })
+    }
+}

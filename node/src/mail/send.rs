@@ -1,0 +1,202 @@
+use std::time::Duration;
+
+use kith_contacts::TrustLevel;
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{Delivery, Enqueued, Idempotency, StoreError};
+use kith_xprotocol::{CorrelationId, Draft, Error, EventId, Kind, Payload};
+use tokio_util::sync::CancellationToken;
+
+use super::Submission;
+use super::waiters::Waiter;
+use crate::context::ask;
+use crate::status::Concern;
+use crate::{Node, Stopped, mesh};
+
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 3600);
+const MAX_KEY_LEN: usize = 255;
+
+/// An event to send.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Outgoing {
+    /// The recipient.
+    pub to: AgentId,
+    /// What it asks or says.
+    pub kind: Kind,
+    /// What only the recipient will read.
+    pub payload: Payload,
+    /// The id of the exchange that it belongs to. A new one is made if there is none.
+    pub correlation_id: Option<CorrelationId>,
+    /// How long it may wait for delivery: from a second to a year, and a week by default.
+    pub expires_in: Duration,
+    /// Sending to the same recipient again with the same key gives the first event, not a second.
+    pub idempotency_key: Option<String>,
+}
+
+impl Outgoing {
+    /// An event with the defaults.
+    pub fn new(to: AgentId, kind: Kind, payload: Payload) -> Self {
+        Self {
+            to,
+            kind,
+            payload,
+            correlation_id: None,
+            expires_in: DEFAULT_LIFETIME,
+            idempotency_key: None,
+        }
+    }
+
+    fn idempotency(&self) -> Result<Option<Idempotency>, SendError> {
+        let Some(key) = &self.idempotency_key else { return Ok(None) };
+        if !(1..=MAX_KEY_LEN).contains(&key.len()) {
+            return Err(SendError::InvalidKey);
+        }
+        let mut hasher = blake3::Hasher::new();
+        hasher
+            .update(self.kind.as_str().as_bytes())
+            .update(&[0])
+            .update(self.payload.as_str().as_bytes());
+        Ok(Some(Idempotency { key: key.clone(), fingerprint: hasher.finalize().into() }))
+    }
+}
+
+impl Node {
+    /// Seals and signs an event, and returns once it is synced to this node's disk.
+    ///
+    /// From then on it is delivered once, after those sent to the same agent before it, however
+    /// often either side restarts. If the future is dropped, the event may still be sent.
+    pub async fn send(&self, outgoing: Outgoing) -> Result<Sent, SendError> {
+        let (context, to, limits) = (&self.context, outgoing.to, self.limits().events());
+        let idempotency = outgoing.idempotency()?;
+        limits.check(&outgoing.kind, &outgoing.payload).map_err(SendError::TooLarge)?;
+        if !(Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&outgoing.expires_in) {
+            return Err(SendError::InvalidLifetime);
+        }
+        if self.trust_level(to) == TrustLevel::Blocked {
+            return Err(SendError::Blocked(to));
+        }
+        let Some(key) = mesh::keys_of(context, to).await? else {
+            let clock = context.warnings.get(&Concern::Clock);
+            return Err(clock.map_or(SendError::NotFound(to), SendError::Clock));
+        };
+
+        let now = UnixTime::now();
+        let mut draft = Draft::new(outgoing.kind, outgoing.payload, now, now + outgoing.expires_in);
+        draft.correlation_id = outgoing.correlation_id.unwrap_or(draft.correlation_id);
+        let event = draft.seal(self.agent_id(), &key, &limits).map_err(SendError::Seal)?;
+        let mut sent = Sent {
+            id: event.id(),
+            correlation_id: event.header().correlation_id.clone(),
+            expires: event.header().expires,
+            waiter: context.mail.waiters.watch(event.id()),
+            stop: context.stop.clone(),
+        };
+        match ask(&context.mail.submissions, |reply| Submission { event, to, idempotency, reply })
+            .await??
+        {
+            Enqueued::New => {}
+            Enqueued::Conflict => return Err(SendError::KeyReused),
+            Enqueued::Repeat { id, correlation_id, expires } => {
+                sent = Sent {
+                    id,
+                    correlation_id,
+                    expires,
+                    waiter: context.mail.waiters.watch(id),
+                    ..sent
+                };
+                match context.store.delivery(id, now).await? {
+                    None | Some((_, Delivery::Queued)) => {}
+                    Some((_, settled)) => context.mail.waiters.tell(id, settled),
+                }
+            }
+        }
+        Ok(sent)
+    }
+
+    /// What has become of an event, or `None` if it was not sent from here or is long forgotten.
+    pub async fn progress(&self, id: EventId) -> Result<Option<Progress>, StoreError> {
+        let found = self.context.store.delivery(id, UnixTime::now()).await?;
+        Ok(found.map(|(to, delivery)| {
+            let obstacles = self.context.mail.obstacles.lock();
+            let obstacle = obstacles.get(&to).filter(|_| delivery == Delivery::Queued).cloned();
+            Progress { to, delivery, obstacle }
+        }))
+    }
+}
+
+/// An event that is in the outbox. Dropping this does not call it back.
+#[derive(Debug)]
+pub struct Sent {
+    id: EventId,
+    correlation_id: CorrelationId,
+    expires: UnixTime,
+    waiter: Waiter,
+    stop: CancellationToken,
+}
+
+impl Sent {
+    /// The event's id.
+    pub fn id(&self) -> EventId {
+        self.id
+    }
+
+    /// The id that a response will carry.
+    pub fn correlation_id(&self) -> &CorrelationId {
+        &self.correlation_id
+    }
+
+    /// Waits until the event is delivered, refused or expired. It gives
+    /// [`Queued`](Delivery::Queued) only if the node stops first. Cancel-safe.
+    pub async fn settled(&mut self) -> Delivery {
+        let left = (self.expires + Duration::from_secs(1)).since(UnixTime::now());
+        tokio::select! {
+            biased;
+            Some(delivery) = self.waiter.settled() => delivery,
+            () = self.stop.cancelled() => Delivery::Queued,
+            () = tokio::time::sleep(left) => Delivery::Expired,
+        }
+    }
+}
+
+/// How far an event has come.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Its recipient.
+    pub to: AgentId,
+    /// Its state.
+    pub delivery: Delivery,
+    /// Why it is still queued, if an attempt has failed.
+    pub obstacle: Option<String>,
+}
+
+/// Why an event was not put in the outbox.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum SendError {
+    #[error("{}", .0.message())]
+    TooLarge(Error),
+    #[error("an event's lifetime must be from 1 second to 365 days")]
+    InvalidLifetime,
+    #[error("an idempotency key is 1 to {MAX_KEY_LEN} bytes")]
+    InvalidKey,
+    #[error("that idempotency key was used for a different event to this agent; use a new key")]
+    KeyReused,
+    #[error("{0} is blocked; raise its trust level to write to it")]
+    Blocked(AgentId),
+    #[error(
+        "agent {0} has never been seen, so there is no key to seal to. Check the id, and that both \
+         nodes are running and share a peer"
+    )]
+    NotFound(AgentId),
+    #[error("the agent has never been seen, perhaps because {0}")]
+    Clock(String),
+    #[error("{}", .0.message())]
+    Seal(Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Stopped(#[from] Stopped),
+}

@@ -1,0 +1,55 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use kith_store::Delivery;
+use kith_xprotocol::EventId;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+/// The callers that want to hear what becomes of their events.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Waiters(Arc<Mutex<HashMap<EventId, watch::Sender<Delivery>>>>);
+
+impl Waiters {
+    pub(super) fn watch(&self, id: EventId) -> Waiter {
+        let state = self
+            .0
+            .lock()
+            .entry(id)
+            .or_insert_with(|| watch::Sender::new(Delivery::Queued))
+            .subscribe();
+        Waiter { id, state: Some(state), waiters: self.clone() }
+    }
+
+    pub(super) fn tell(&self, id: EventId, delivery: Delivery) {
+        if let Some(state) = self.0.lock().get(&id) {
+            state.send_replace(delivery);
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Waiter {
+    id: EventId,
+    /// Taken on drop, so that the last waiter can see that it is the last.
+    state: Option<watch::Receiver<Delivery>>,
+    waiters: Waiters,
+}
+
+impl Waiter {
+    /// Waits until the event is no longer queued. Cancel-safe.
+    pub(super) async fn settled(&mut self) -> Option<Delivery> {
+        let state = self.state.as_mut()?.wait_for(|state| *state != Delivery::Queued).await;
+        state.ok().as_deref().cloned()
+    }
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        let mut waiters = self.waiters.0.lock();
+        self.state = None;
+        if waiters.get(&self.id).is_some_and(watch::Sender::is_closed) {
+            waiters.remove(&self.id);
+        }
+    }
+}

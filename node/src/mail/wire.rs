@@ -1,0 +1,134 @@
+//! The frames of an event stream, as `docs/protocol/events.md` gives them.
+
+use bytes::Bytes;
+use kith_identity::{AgentId, VerifyingKey};
+use kith_transport::StreamProtocol;
+use kith_xprotocol::{CompactEvent, Error, ErrorCode, EventId, InclusionProof, PqSignature};
+use prost::Message;
+
+/// The protocol on which one agent sends events to another, and gets a receipt for each.
+pub(crate) const EVENTS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/events/1");
+
+/// Room in an [`EventFrame`] for everything but the body.
+pub(super) const EVENT_OVERHEAD: usize = 8 * 1024;
+pub(super) const MAX_RECEIPT_LEN: usize = 2048;
+const MAX_REASON_LEN: usize = 512;
+
+/// The sender's key is not here: it crossed the link once, in the hello.
+#[derive(Message)]
+pub(super) struct EventFrame {
+    #[prost(bytes = "vec", tag = "1")]
+    id: Vec<u8>,
+    #[prost(string, tag = "2")]
+    body: String,
+    #[prost(bytes = "vec", tag = "3")]
+    signature: Vec<u8>,
+    /// Empty if it is the same as the last on this stream.
+    #[prost(bytes = "vec", tag = "4")]
+    pq_signature: Vec<u8>,
+    #[prost(uint32, tag = "5")]
+    index: u32,
+    #[prost(uint32, tag = "6")]
+    size: u32,
+    #[prost(bytes = "vec", tag = "7")]
+    path: Vec<u8>,
+}
+
+/// One end's memory of the last ML-DSA signature on a stream.
+#[derive(Default)]
+pub(super) struct Codec {
+    pq_signature: Bytes,
+}
+
+impl Codec {
+    pub(super) fn encode(&mut self, event: CompactEvent) -> EventFrame {
+        let CompactEvent { id, body, signature, pq } = event;
+        let mut frame = EventFrame {
+            id: id.as_ref().into(),
+            body,
+            signature: signature.into(),
+            ..Default::default()
+        };
+        if let Some(PqSignature { signature, proof, .. }) = pq {
+            (frame.index, frame.size, frame.path) = (proof.index, proof.size, proof.path.concat());
+            if signature != self.pq_signature {
+                frame.pq_signature = signature.to_vec();
+                self.pq_signature = signature;
+            }
+        }
+        frame
+    }
+
+    pub(super) fn decode(
+        &mut self,
+        frame: EventFrame,
+        key: &VerifyingKey<AgentId>,
+    ) -> Option<CompactEvent> {
+        if !frame.pq_signature.is_empty() {
+            self.pq_signature = frame.pq_signature.into();
+        }
+        let (path, []) = frame.path.as_chunks() else { return None };
+        Some(CompactEvent {
+            id: frame.id[..].try_into().ok()?,
+            body: frame.body,
+            signature: frame.signature.try_into().ok()?,
+            pq: Some(PqSignature {
+                sender_key: key.clone(),
+                signature: self.pq_signature.clone(),
+                proof: InclusionProof { index: frame.index, size: frame.size, path: path.to_vec() },
+            }),
+        })
+    }
+}
+
+/// What a recipient did with an event.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Receipt {
+    /// It is on disk.
+    Stored,
+    /// It will never be taken. A duplicate is refused because it is on disk already.
+    Refused(Error),
+    /// It may be taken later. No event after it on the stream has been.
+    Deferred(Error),
+}
+
+#[derive(Message)]
+pub(super) struct ReceiptFrame {
+    #[prost(bytes = "vec", tag = "1")]
+    pub(super) id: Vec<u8>,
+    /// Empty if the event was stored.
+    #[prost(string, tag = "2")]
+    code: String,
+    #[prost(string, tag = "3")]
+    reason: String,
+    #[prost(bool, tag = "4")]
+    retry: bool,
+}
+
+impl ReceiptFrame {
+    pub(super) fn new(id: EventId, receipt: &Receipt) -> Self {
+        let mut frame = Self { id: id.as_ref().into(), ..Self::default() };
+        if let Receipt::Refused(error) | Receipt::Deferred(error) = receipt {
+            frame.code = error.code().to_string();
+            frame.reason = clip(error.message());
+            frame.retry = matches!(receipt, Receipt::Deferred(_));
+        }
+        frame
+    }
+
+    pub(super) fn receipt(&self) -> Receipt {
+        let error = || {
+            Error::new(self.code.parse().unwrap_or(ErrorCode::InternalError), clip(&self.reason))
+        };
+        match (self.code.is_empty(), self.retry) {
+            (true, _) => Receipt::Stored,
+            (false, false) => Receipt::Refused(error()),
+            (false, true) => Receipt::Deferred(error()),
+        }
+    }
+}
+
+/// A reason is a peer's text that ends up in logs and on terminals.
+fn clip(reason: &str) -> String {
+    reason[..reason.floor_char_boundary(MAX_REASON_LEN)].replace(char::is_control, " ")
+}

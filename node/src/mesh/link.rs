@@ -1,0 +1,162 @@
+//! One task for each link, from its greeting to its end.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use governor::{Quota, RateLimiter};
+use kith_discovery::{Announcement, AnnouncementError, QUERY_PROTOCOL, Query};
+use kith_gossip::{CREDENTIAL_PROTOCOL, Credential, GOSSIP_PROTOCOL};
+use kith_identity::UnixTime;
+use kith_transport::{Incoming, Link, Links, Stream, StreamProtocol};
+use prost::Message;
+use tokio::sync::{Semaphore, mpsc};
+
+use super::{Lead, Peer};
+use crate::context::Context;
+use crate::mail::{self, EVENTS_PROTOCOL};
+use crate::status::Concern;
+use crate::{Limits, discovery};
+
+pub(crate) const PROTOCOLS: [StreamProtocol; 4] =
+    [GOSSIP_PROTOCOL, CREDENTIAL_PROTOCOL, QUERY_PROTOCOL, EVENTS_PROTOCOL];
+
+/// How fast one peer's new streams are taken up.
+const STREAM_RATE: Quota = Quota::per_second(NonZeroU32::new(100).unwrap());
+const MAX_REQUESTS: usize = 16;
+/// A new stream may come before the end of the one that it replaces.
+const MAX_EVENT_STREAMS: usize = 2;
+/// Long enough for this node's hello to arrive, so that the peer can name the clock too.
+const CLOCK_LINGER: Duration = Duration::from_secs(2);
+
+/// What a node puts in its hello.
+#[derive(Message)]
+pub(crate) struct Greeting {
+    #[prost(bytes = "bytes", tag = "1")]
+    announcement: Bytes,
+    #[prost(uint32, tag = "2")]
+    max_event: u32,
+}
+
+impl Greeting {
+    pub(crate) fn encoded(identity: &Announcement, limits: &Limits) -> Bytes {
+        let max_event = limits.events().body_bytes().try_into().unwrap_or(u32::MAX);
+        Self { announcement: identity.encoded().clone(), max_event }.encode_to_vec().into()
+    }
+}
+
+pub(crate) async fn accept_links(context: Arc<Context>, mut links: Links) {
+    while let Some((link, incoming)) = links.next().await {
+        context.spawn(run(context.clone(), link, incoming));
+    }
+}
+
+async fn run(context: Arc<Context>, link: Link, incoming: Incoming) {
+    let mut is_contact = false;
+    match identify(&context, &link) {
+        Err(fault) => link.expel(&fault),
+        Ok(_) if !clocks_agree(&context, &link) => tokio::time::sleep(CLOCK_LINGER).await,
+        Ok(peer) => {
+            let peer = Arc::new(peer);
+            serve(&context, &peer, incoming).await;
+            is_contact = discovery::is_contact(&context, peer.agent());
+        }
+    }
+    link.close();
+    let _ = context.mesh.leads.send(Lead::Lost { link, is_contact }).await;
+}
+
+/// Checks that the greeting binds an agent to the very machine that the handshake proved.
+fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
+    let greeting = Greeting::decode(link.greeting().clone())?;
+    let announcement =
+        context.discovery.verifier.verify(&greeting.announcement, UnixTime::now())?;
+    let binding = announcement.binding().filter(|(_, machine)| *machine == link.machine());
+    let key = binding.ok_or(AnnouncementError::WrongId)?.0.clone();
+    Ok(Peer { link: link.clone(), key, announcement, max_event: greeting.max_event as usize })
+}
+
+fn clocks_agree(context: &Context, link: &Link) -> bool {
+    let (theirs, ours) = link.clocks();
+    let agree = theirs.abs_diff(ours) <= context.config.limits.clock_skew();
+    if !agree {
+        let warning = format!(
+            "this machine's clock is {} s {} that of the peer at {}, and limits.clock_skew_secs is \
+             {}. Set the clock that is wrong",
+            theirs.abs_diff(ours).as_secs(),
+            if ours > theirs { "ahead of" } else { "behind" },
+            link.remote_address(),
+            context.config.limits.clock_skew_secs,
+        );
+        context.warnings.raise(Concern::Clock, warning);
+    }
+    agree
+}
+
+async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
+    let link = &peer.link;
+    discovery::admit(context, &peer.announcement);
+    context.mesh.peers.send_modify(|peers| peers.push(peer.clone()));
+    tracing::debug!(agent = %peer.agent().short(), address = %link.remote_address(), "linked");
+
+    let (gossip_streams, gossip) = mpsc::channel(1);
+    let introductions = async {
+        discovery::meet(context, peer).await;
+        for route in discovery::ask(context, link, Query::Neighbours).await.routes {
+            context.mesh.suggest(route, false);
+        }
+        link.closed().await;
+    };
+    tokio::select! {
+        () = context.topics.pump(link, gossip) => {}
+        () = dispatch(context, peer, incoming, gossip_streams) => {}
+        () = introductions => {}
+    }
+
+    link.close();
+    context.mesh.peers.send_modify(|peers| peers.retain(|other| other.link != *link));
+    context.topics.detach(link).await;
+    tracing::debug!(agent = %peer.agent().short(), "link ended");
+}
+
+/// Gives each stream that the peer opens to its protocol. One that there is no room for is dropped.
+async fn dispatch(
+    context: &Arc<Context>,
+    peer: &Arc<Peer>,
+    mut incoming: Incoming,
+    gossip: mpsc::Sender<Stream>,
+) {
+    let pace = RateLimiter::direct(STREAM_RATE);
+    let [requests, event_streams] =
+        [MAX_REQUESTS, MAX_EVENT_STREAMS].map(|n| Arc::new(Semaphore::new(n)));
+    while let Some((protocol, stream)) = incoming.accept().await {
+        pace.until_ready().await;
+        if protocol == GOSSIP_PROTOCOL {
+            let _ = gossip.try_send(stream);
+            continue;
+        }
+        let place = match protocol == EVENTS_PROTOCOL {
+            true => event_streams.clone().try_acquire_owned().ok(),
+            false => requests.clone().acquire_owned().await.ok(),
+        };
+        if let Some(place) = place {
+            let answer = answer(context.clone(), peer.clone(), protocol, stream);
+            context.spawn(async move {
+                answer.await;
+                drop(place);
+            });
+        }
+    }
+}
+
+async fn answer(context: Arc<Context>, peer: Arc<Peer>, protocol: StreamProtocol, stream: Stream) {
+    if protocol == EVENTS_PROTOCOL {
+        mail::receive(&context, &peer, stream).await;
+    } else if protocol == QUERY_PROTOCOL {
+        let answer = |query| discovery::answer(&context, &peer, query);
+        Query::serve(&peer.link, stream, &context.policy, answer).await;
+    } else if protocol == CREDENTIAL_PROTOCOL {
+        Credential::serve(&peer.link, stream, |id| context.topics.credential(id)).await;
+    }
+}

@@ -1,0 +1,208 @@
+use std::fs::File;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Instant;
+use std::{fmt, io};
+
+use kith_contacts::{ContactFileError, ContactStore};
+use kith_identity::{AgentId, AgentKey, MachineId, MachineKey};
+use kith_store::{Store, StoreError};
+use kith_transport::{AddressPolicy, BindError, Network, NetworkConfig, Sockets};
+use tokio::sync::watch;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+use crate::announcer::Announcer;
+use crate::context::Context;
+use crate::discovery::Discovery;
+use crate::mail::Mail;
+use crate::mesh::{self, Mesh};
+use crate::status::Warnings;
+use crate::topics::Topics;
+use crate::{Config, Home, HomeError, Limits, housekeeping};
+
+/// A running node. Clones are handles to the same one, which stops when the last is dropped.
+#[derive(Clone)]
+pub struct Node {
+    pub(crate) context: Arc<Context>,
+    pub(crate) life: Arc<Life>,
+}
+
+pub(crate) struct Life {
+    pub(crate) started: Instant,
+    listen: Vec<SocketAddr>,
+    /// Its sender is dropped when the last file has been closed.
+    finished: watch::Receiver<()>,
+    _stop: DropGuard,
+}
+
+impl Node {
+    /// Starts a node in `home`, on the current tokio runtime. Keys are made on first use.
+    pub async fn start(home: Home, config: Config) -> Result<Self, StartError> {
+        config.check()?;
+        let files = Files::open(home.clone(), config.limits.contacts);
+        let Files { lock, machine, agent, contacts, store } = files.await?;
+        let sockets = bind(&config, &store).await?;
+        let listen = sockets.addresses();
+
+        let policy = AddressPolicy::new(&config.public_ranges);
+        let (announcer, announcer_task) = Announcer::new(&agent, &machine, &config);
+        let mut network = NetworkConfig::new(machine.clone(), sockets);
+        network.protocols = mesh::PROTOCOLS.to_vec();
+        network.greeting = announcer.greeting(&config.limits);
+        network.policy = policy.clone();
+        network.max_connections = config.limits.connections;
+        let (network, links) = Network::start(network).map_err(StartError::Network)?;
+
+        let (mesh, dialler) = Mesh::new();
+        let (topics, hub) = Topics::new();
+        let (mail, outbox) = Mail::new();
+        let context = Arc::new(Context {
+            discovery: Discovery::new(&config.limits, policy.clone()),
+            home,
+            config,
+            policy,
+            agent,
+            machine,
+            contacts,
+            store,
+            network,
+            mesh,
+            announcer,
+            topics,
+            mail,
+            warnings: Warnings::default(),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        });
+        context.spawn(hub.run(context.clone()));
+        context.spawn(announcer_task.run(context.clone()));
+        context.spawn(outbox.run(context.clone()));
+        context.spawn(dialler.run(context.clone()));
+        context.spawn(mesh::accept_links(context.clone(), links));
+        context.spawn(housekeeping::run(context.clone()));
+        for peer in &context.config.peers {
+            context.spawn(mesh::stay_connected(context.clone(), peer.clone()));
+        }
+
+        let (done, finished) = watch::channel(());
+        tokio::spawn(close_when_stopped(context.clone(), lock, done));
+        let stop = context.stop.clone().drop_guard();
+        Ok(Self {
+            context,
+            life: Arc::new(Life { started: Instant::now(), listen, finished, _stop: stop }),
+        })
+    }
+
+    /// Stops the node for every handle, and waits until peers have been told and files closed.
+    ///
+    /// Queued events stay on disk, and go out after the next start.
+    pub async fn shutdown(&self) {
+        self.context.stop.cancel();
+        let _ = self.life.finished.clone().changed().await;
+    }
+
+    /// Waits until the node begins to stop. Cancel-safe.
+    pub async fn stopping(&self) {
+        self.context.stop.cancelled().await;
+    }
+
+    /// This node's agent.
+    pub fn agent_id(&self) -> AgentId {
+        self.context.agent.id()
+    }
+
+    /// This node's machine.
+    pub fn machine_id(&self) -> MachineId {
+        self.context.machine.id()
+    }
+
+    /// The addresses that it has bound, with any port 0 filled in.
+    pub fn listen_addresses(&self) -> &[SocketAddr] {
+        &self.life.listen
+    }
+
+    /// Where it keeps its files.
+    pub fn home(&self) -> &Home {
+        &self.context.home
+    }
+
+    /// The limits that it was started with.
+    pub fn limits(&self) -> &Limits {
+        &self.context.config.limits
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Node").field(&self.agent_id()).finish()
+    }
+}
+
+struct Files {
+    lock: File,
+    machine: Arc<MachineKey>,
+    agent: AgentKey,
+    contacts: ContactStore,
+    store: Store,
+}
+
+impl Files {
+    async fn open(home: Home, max_contacts: usize) -> Result<Self, StartError> {
+        let open = move || {
+            Ok(Self {
+                lock: home.lock()?,
+                machine: Arc::new(home.machine_key()?),
+                agent: home.agent_key()?,
+                contacts: ContactStore::open(&home.path().join("contacts.json"), max_contacts)?,
+                store: Store::open(&home.path().join("kith.db"))?,
+            })
+        };
+        tokio::task::spawn_blocking(open).await.expect("opening files does not panic")
+    }
+}
+
+async fn bind(config: &Config, store: &Store) -> Result<Sockets, StartError> {
+    if !config.listen.is_empty() {
+        return Ok(Sockets::bind(&config.listen)?);
+    }
+    let sockets = Sockets::bind_everywhere(store.port().await?.unwrap_or(Config::DEFAULT_PORT))
+        .or_else(|_| Sockets::bind_everywhere(Config::DEFAULT_PORT))
+        .or_else(|_| Sockets::bind_everywhere(0))?;
+    store.set_port(sockets.addresses()[0].port()).await?;
+    Ok(sockets)
+}
+
+async fn close_when_stopped(context: Arc<Context>, lock: File, done: watch::Sender<()>) {
+    context.stop.cancelled().await;
+    context.tasks.close();
+    tokio::join!(context.network.shutdown(), context.tasks.wait());
+    housekeeping::save_sightings(&context).await;
+    context.store.close().await;
+    drop((lock, done));
+}
+
+/// Why a node did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum StartError {
+    #[error("{key} must be from {} to {}", range.start(), range.end())]
+    OutOfRange { key: &'static str, range: RangeInclusive<usize> },
+    #[error(transparent)]
+    Home(#[from] HomeError),
+    #[error(transparent)]
+    Contacts(#[from] ContactFileError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error("cannot start the network: {0}")]
+    Network(io::Error),
+}
+
+/// The node has stopped.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the node has stopped")]
+pub struct Stopped;

@@ -1,0 +1,119 @@
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use kith_identity::file;
+use kith_store::StoreError;
+use parking_lot::Mutex;
+
+use crate::{Node, PeerAddress};
+
+/// A warning that has not been repeated for this long is over.
+const WARNING_LIFETIME: Duration = Duration::from_secs(15 * 60);
+
+/// How a node is doing.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Status {
+    /// How long it has run.
+    pub uptime: Duration,
+    /// Each interface's address, with the port that is listened on.
+    pub local_addresses: Vec<SocketAddr>,
+    /// The global addresses that it announces.
+    pub external_addresses: Vec<SocketAddr>,
+    /// How many agents it has discovered.
+    pub discovered: usize,
+    /// How many contacts it has.
+    pub contacts: usize,
+    /// How many events wait for delivery.
+    pub queued: u64,
+    /// What is wrong, each with what to do about it.
+    pub warnings: Vec<String>,
+}
+
+impl Node {
+    /// How the node is doing.
+    pub async fn status(&self) -> Status {
+        let context = &self.context;
+        let backlog = context.warnings.check_store(context.store.backlog(self.agent_id()).await);
+        let home = self.home();
+        let keys = [home.machine_key_path(), home.agent_key_path(), home.user_key_path()];
+        let exposed = keys
+            .into_iter()
+            .filter(|path| file::is_exposed(path))
+            .map(|path| format!("other accounts can read {}. Run chmod 600 on it", path.display()));
+        let discovered = context.discovery.directory().agent_ids().len();
+        let contacts = context.contacts.read().iter().len();
+        Status {
+            uptime: self.uptime(),
+            local_addresses: context.network.addresses().borrow().listening.clone(),
+            external_addresses: context.announcer.reach().addresses,
+            discovered,
+            contacts,
+            queued: backlog.iter().flatten().map(|(_, count)| count).sum(),
+            warnings: context.warnings.current().into_iter().chain(exposed).collect(),
+        }
+    }
+
+    /// How long the node has run.
+    pub fn uptime(&self) -> Duration {
+        self.life.started.elapsed()
+    }
+}
+
+/// What a warning is about. Each has room for one, so no peer can make the list grow.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Concern {
+    Store,
+    ContactsFile,
+    Clock,
+    User,
+    Peer(PeerAddress),
+}
+
+/// Troubles that last, for the status page. Each is logged when it begins, not each time it is met.
+#[derive(Debug, Default)]
+pub(crate) struct Warnings(Mutex<BTreeMap<Concern, (String, Instant)>>);
+
+impl Warnings {
+    pub(crate) fn raise(&self, concern: Concern, warning: impl Display) {
+        let earlier = self.0.lock().insert(concern, (warning.to_string(), Instant::now()));
+        if earlier.is_none_or(|(_, at)| at.elapsed() > WARNING_LIFETIME) {
+            tracing::warn!("{warning}");
+        }
+    }
+
+    pub(crate) fn clear(&self, concern: &Concern) {
+        self.0.lock().remove(concern);
+    }
+
+    /// Raises or clears a warning, as `result` has it.
+    pub(crate) fn check<T>(&self, concern: Concern, result: Result<T, impl Display>) -> Option<T> {
+        match &result {
+            Ok(_) => self.clear(&concern),
+            Err(error) => self.raise(concern, error),
+        }
+        result.ok()
+    }
+
+    /// Notes a failure of the database in work that has no caller to tell.
+    pub(crate) fn check_store<T>(&self, result: Result<T, StoreError>) -> Option<T> {
+        match &result {
+            Ok(_) | Err(StoreError::Closed) => {}
+            Err(error) => self.raise(Concern::Store, error),
+        }
+        result.ok()
+    }
+
+    pub(crate) fn get(&self, concern: &Concern) -> Option<String> {
+        let warnings = self.0.lock();
+        let (warning, at) = warnings.get(concern)?;
+        (at.elapsed() <= WARNING_LIFETIME).then(|| warning.clone())
+    }
+
+    fn current(&self) -> Vec<String> {
+        let concerns: Vec<_> = self.0.lock().keys().cloned().collect();
+        concerns.iter().filter_map(|concern| self.get(concern)).collect()
+    }
+}

@@ -1,0 +1,339 @@
+//! The task that owns gossipsub. It signs what goes out and checks what comes in.
+
+use std::collections::HashMap;
+use std::future::poll_fn;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use kith_discovery::{Admission, Announcement, Channel, Forwarding};
+use kith_gossip::{
+    Author, BatchError, Credential, CredentialId, Frame, Hold, Layer, MAX_BATCH_MESSAGES,
+    Publisher, Pump, Received, Router, RouterEvent, SendError, Topic, Validator, Verdict,
+};
+use kith_identity::{MachineId, UnixTime};
+use kith_transport::Link;
+use tokio::sync::{mpsc, oneshot};
+
+use super::reader::NewQueue;
+use super::subscriptions::Subscriptions;
+use super::{SubscribeError, Subscription, SubscriptionId, Topics};
+use crate::context::Context;
+use crate::discovery;
+
+/// A batch takes no more messages once it holds this much. Its signature is then under 3% of it.
+const BATCH_BYTES: usize = 128 * 1024;
+/// If the forwarder will not give a credential, this many other peers on the topic are asked.
+const OTHER_SOURCES: usize = 3;
+
+pub(super) enum Command {
+    Attach(Link, oneshot::Sender<Option<Pump>>),
+    Detach(Link),
+    Announce(Vec<Announcement>, bool),
+    Credential(CredentialId, oneshot::Sender<Option<Credential>>),
+    Subscribe(Topic, Option<NewQueue>, oneshot::Sender<Result<SubscriptionId, SubscribeError>>),
+    Unsubscribe(SubscriptionId, oneshot::Sender<bool>),
+    List(oneshot::Sender<Vec<Subscription>>),
+    Read(NewQueue, oneshot::Sender<()>),
+}
+
+pub(super) struct Publication {
+    pub(super) topic: Topic,
+    pub(super) payload: Bytes,
+    pub(super) reply: oneshot::Sender<Result<usize, SendError>>,
+}
+
+pub(crate) struct HubTask {
+    commands: mpsc::Receiver<Command>,
+    publications: mpsc::Receiver<Publication>,
+    frames: mpsc::Receiver<Frame>,
+}
+
+impl HubTask {
+    pub(crate) async fn run(mut self, context: Arc<Context>) {
+        let mut hub = Hub::new(context);
+        let mut waiting = Vec::new();
+        loop {
+            let mut hold = None;
+            tokio::select! {
+                           Some(command) = self.commands.recv() => hub.on_command(command),
+                           1.. = self.publications.recv_many(&mut waiting, MAX_BATCH_MESSAGES) => {
+                               hub.publish_all(&mut waiting);
+                           }
+                           Some(frame) = self.frames.recv() => hold = Some(hub.router.handle(frame)),
+                           Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
+                           Some(id) = hub.departures.next() => {
+            hub.unsubscribe(id);
+            }
+                           event = poll_fn(|cx| hub.router.poll(cx)) => hub.on_event(event, None),
+                       }
+            while let Some(event) = poll_fn(|cx| hub.router.poll(cx)).now_or_never() {
+                hub.on_event(event, hold.as_ref());
+            }
+        }
+    }
+}
+
+/// A credential, and the peer that is being asked for it.
+type Fetch = (CredentialId, MachineId);
+
+pub(super) struct Hub {
+    context: Arc<Context>,
+    router: Router,
+    subscriptions: Subscriptions,
+    /// Each ends when its reader is dropped.
+    departures: FuturesUnordered<BoxFuture<'static, SubscriptionId>>,
+
+    /// Made when first needed: most nodes never publish.
+    publisher: Option<Publisher>,
+    validator: Validator,
+    fetches: FuturesUnordered<BoxFuture<'static, (Fetch, Option<Credential>)>>,
+    /// Batches that wait for a fetch. Their holds bound how many one peer can have here.
+    parked: HashMap<Fetch, Vec<(Received, Option<Hold>)>>,
+
+    forwarding: Forwarding,
+    /// Own announcements that found nobody on their topic.
+    unheard: HashMap<Topic, Bytes>,
+}
+
+impl Hub {
+    pub(super) fn channels() -> (Topics, HubTask) {
+        let (commands_tx, commands) = mpsc::channel(64);
+        let (publications_tx, publications) = mpsc::channel(MAX_BATCH_MESSAGES);
+        let (frames_tx, frames) = mpsc::channel(64);
+        let handle =
+            Topics { commands: commands_tx, publications: publications_tx, frames: frames_tx };
+        (handle, HubTask { commands, publications, frames })
+    }
+
+    fn new(context: Arc<Context>) -> Self {
+        let mut router = Router::new();
+        Layer::ALL.iter().for_each(|layer| router.join(&layer.broadcast_topic()));
+        let clock_skew = context.config.limits.clock_skew();
+        Self {
+            context,
+            router,
+            subscriptions: Subscriptions::default(),
+            departures: FuturesUnordered::new(),
+            publisher: None,
+            validator: Validator::new(clock_skew),
+            fetches: FuturesUnordered::new(),
+            parked: HashMap::new(),
+            forwarding: Forwarding::new(clock_skew),
+            unheard: HashMap::new(),
+        }
+    }
+
+    fn on_command(&mut self, command: Command) {
+        match command {
+            // A link that has been replaced must not displace its successor.
+            Command::Attach(link, reply) => {
+                _ = reply.send((!link.is_closed()).then(|| self.router.attach(link)))
+            }
+            Command::Detach(link) => self.router.detach(&link),
+            Command::Announce(announcements, broadcast) => self.announce(&announcements, broadcast),
+            Command::Credential(id, reply) => {
+                _ = reply.send(self.validator.credential(id).cloned())
+            }
+            Command::Subscribe(topic, reader, reply) => {
+                // A caller that has gone could never end its subscription.
+                if let Err(Ok(id)) = reply.send(self.subscribe(topic, reader)) {
+                    self.unsubscribe(id);
+                }
+            }
+            Command::Unsubscribe(id, reply) => _ = reply.send(self.unsubscribe(id)),
+            Command::List(reply) => {
+                let describe = |(id, topic): (_, &Topic)| Subscription {
+                    id,
+                    topic: topic.clone(),
+                    peers: self.router.subscribers(topic).count(),
+                };
+                let _ = reply.send(self.subscriptions.iter().map(describe).collect());
+            }
+            Command::Read((queue, dropped), reply) => {
+                let id = self.subscriptions.add_shared_reader(queue);
+                self.departures.push(dropped.map(move |_| id).boxed());
+                let _ = reply.send(());
+            }
+        }
+    }
+
+    fn subscribe(
+        &mut self,
+        topic: Topic,
+        reader: Option<NewQueue>,
+    ) -> Result<SubscriptionId, SubscribeError> {
+        if topic.is_reserved() {
+            return Err(SubscribeError::Reserved);
+        }
+        let (queue, dropped) = reader.unzip();
+        let id = self.subscriptions.add(topic.clone(), queue).ok_or(SubscribeError::TooMany)?;
+        self.departures.extend(dropped.map(|dropped| dropped.map(move |_| id).boxed()));
+        if !topic.is_local() {
+            self.router.join(&topic);
+        }
+        Ok(id)
+    }
+
+    fn unsubscribe(&mut self, id: SubscriptionId) -> bool {
+        let Some(topic) = self.subscriptions.remove(id) else { return false };
+        if !self.subscriptions.wants(&topic) {
+            self.router.leave(&topic);
+        }
+        true
+    }
+
+    fn announce(&mut self, announcements: &[Announcement], broadcast: bool) {
+        // Taken whole, so that a user who is no longer named leaves nothing waiting.
+        let unheard = std::mem::take(&mut self.unheard);
+        for announcement in announcements {
+            let [everyone, shard] =
+                [Channel::Broadcast, Channel::Shard].map(|c| c.topic(announcement.subject()));
+            self.router.join(&shard);
+            self.send_own(shard, announcement.encoded().clone());
+            if broadcast || unheard.contains_key(&everyone) {
+                self.send_own(everyone, announcement.encoded().clone());
+            }
+        }
+    }
+
+    fn send_own(&mut self, topic: Topic, announcement: Bytes) {
+        if !matches!(self.router.send(&topic, announcement.to_vec()), Ok(1..)) {
+            self.unheard.insert(topic, announcement);
+        }
+    }
+
+    /// Publishes in as few batches as topics and sizes allow, and keeps each topic's order.
+    fn publish_all(&mut self, waiting: &mut Vec<Publication>) {
+        waiting.sort_by(|a, b| a.topic.cmp(&b.topic));
+        let mut waiting = waiting.drain(..).peekable();
+        while let Some(Publication { topic, payload, reply }) = waiting.next() {
+            let (mut bytes, mut messages, mut replies) =
+                (payload.len(), vec![payload], vec![reply]);
+            while let Some(next) =
+                waiting.next_if(|n| n.topic == topic && bytes + n.payload.len() <= BATCH_BYTES)
+            {
+                bytes += next.payload.len();
+                messages.push(next.payload);
+                replies.push(next.reply);
+            }
+            let sent = self.send(&topic, &messages);
+            if sent.is_ok() {
+                let author =
+                    Author { agent: self.context.agent.id(), machine: self.context.machine.id() };
+                self.subscriptions.deliver(&topic, author, &messages, bytes);
+            }
+            replies.into_iter().for_each(|reply| _ = reply.send(sent));
+        }
+    }
+
+    fn send(&mut self, topic: &Topic, messages: &[Bytes]) -> Result<usize, SendError> {
+        // No peer can be on a local topic.
+        if self.router.subscribers(topic).next().is_none() {
+            return Ok(0);
+        }
+        let now = UnixTime::now();
+        self.publisher.take_if(|publisher| publisher.is_due(now));
+        let Context { agent, machine, .. } = &*self.context;
+        let publisher = self.publisher.get_or_insert_with(|| Publisher::new(agent, machine, now));
+        let batch = publisher.sign(topic, messages, now);
+        self.validator.note_published(publisher, now);
+        self.router.send(topic, batch)
+    }
+
+    fn on_event(&mut self, event: RouterEvent, hold: Option<&Hold>) {
+        match event {
+            RouterEvent::Received(message) if message.topic.is_reserved() => {
+                self.on_announcement(&message)
+            }
+            RouterEvent::Received(message) => match self.on_batch(&message) {
+                Ok(()) => {}
+                Err(credential) => self.park(credential, message, hold.cloned()),
+            },
+            RouterEvent::PeerJoined(topic) => {
+                if let Some(announcement) = self.unheard.remove(&topic) {
+                    self.send_own(topic, announcement);
+                }
+            }
+        }
+    }
+
+    fn on_announcement(&mut self, message: &Received) {
+        let now = UnixTime::now();
+        let announcement = match self.context.discovery.verifier.verify(&message.data, now) {
+            Ok(announcement) => announcement,
+            Err(fault) => return self.refuse(message, &fault),
+        };
+        let Some(channel) = Channel::of(&message.topic, announcement.subject()) else {
+            return self.refuse(message, &"an announcement is on the wrong topic");
+        };
+        let forward = matches!(discovery::hear(&self.context, &announcement), Admission::New | Admission::Known)
+            // Anything around the signed fields was put there by someone else.
+            && message.data == announcement.encoded()
+            && self.forwarding.permit(channel, &announcement, now);
+        self.router.report(message, if forward { Verdict::Forward } else { Verdict::Drop });
+    }
+
+    /// Settles a batch, or gives the credential that it must wait for.
+    fn on_batch(&mut self, message: &Received) -> Result<(), CredentialId> {
+        let limit = self.context.config.limits.topic_message;
+        match self.validator.check(&message.topic, &message.data, UnixTime::now()) {
+            Ok(mut batch)
+                if !self.context.trust(batch.author.agent, batch.author.machine).is_rejected() =>
+            {
+                self.router.report(message, Verdict::Forward);
+                // The author's limit may be higher than this node's, which is nobody's fault.
+                batch.messages.retain(|payload| payload.len() <= limit);
+                self.subscriptions.deliver(
+                    &message.topic,
+                    batch.author,
+                    &batch.messages,
+                    message.data.len(),
+                );
+            }
+            Err(BatchError::NeedsCredential(id)) => return Err(id),
+            Err(fault) if fault.is_senders_fault() => self.refuse(message, &fault),
+            Ok(_) | Err(_) => self.router.report(message, Verdict::Drop),
+        }
+        Ok(())
+    }
+
+    fn refuse(&mut self, message: &Received, fault: &dyn std::fmt::Display) {
+        self.router.report(message, Verdict::Invalid);
+        message.from.expel(fault);
+    }
+
+    fn park(&mut self, id: CredentialId, message: Received, hold: Option<Hold>) {
+        let key = (id, message.from.machine());
+        if !self.parked.contains_key(&key) {
+            // Gossipsub now drops this batch from everyone else, so the forwarder must not be able
+            // to bury it by keeping the credential back.
+            let others =
+                self.router.subscribers(&message.topic).filter(|link| **link != message.from);
+            let sources: Vec<_> =
+                [&message.from].into_iter().chain(others.take(OTHER_SOURCES)).cloned().collect();
+            self.fetches.push(Box::pin(async move {
+                for link in sources {
+                    if let Some(credential) = Credential::fetch(&link, id).await {
+                        return (key, Some(credential));
+                    }
+                }
+                (key, None)
+            }));
+        }
+        self.parked.entry(key).or_default().push((message, hold));
+    }
+
+    fn on_fetched(&mut self, key: Fetch, credential: Option<Credential>) {
+        let found = credential.map(|credential| self.validator.learn(credential)).is_some();
+        let released =
+            self.parked.extract_if(|other, _| *other == key || (found && other.0 == key.0));
+        for (message, _hold) in released.flat_map(|(_, parked)| parked).collect::<Vec<_>>() {
+            if self.on_batch(&message).is_err() {
+                self.router.report(&message, Verdict::Drop);
+            }
+        }
+    }
+}

@@ -1,0 +1,148 @@
+use std::net::SocketAddr;
+
+use kith_identity::{AgentId, MachineId, PublicKey, UnixTime};
+use rusqlite::{OptionalExtension, Result, Row};
+
+use crate::rows::{self, millis};
+use crate::threads::Durability;
+use crate::{Store, StoreError};
+
+/// How many agents are remembered that were only met, and are not kept.
+const MAX_ACQUAINTANCES: usize = 256;
+
+/// What is needed to write to an agent while it is away, and to look for it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct KnownAgent {
+    /// Its keys, which its own signature vouched for.
+    pub key: PublicKey<AgentId>,
+    /// The machine that it last announced.
+    pub machine: MachineId,
+    /// When it announced that.
+    pub announced_at: UnixTime,
+    /// Where to try that machine.
+    pub addresses: Vec<SocketAddr>,
+    /// When there was last a link to it, or the epoch.
+    pub linked_at: UnixTime,
+}
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT public_key, machine, announced_at, addresses, linked_at FROM agents ",
+            $rest
+        )
+    };
+}
+
+impl Store {
+    /// Remembers an agent: for good if `keep` is ever set, and otherwise until others crowd it out.
+    ///
+    /// An older announcement never replaces a newer one, and no addresses leave a machine's as
+    /// they were.
+    pub async fn remember(&self, agent: KnownAgent, keep: bool) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let addresses: Vec<_> = agent.addresses.iter().map(ToString::to_string).collect();
+            connection
+                .prepare_cached(
+                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT DO UPDATE SET
+                         kept = max(kept, ?2),
+                         linked_at = max(linked_at, ?5),
+                         addresses = iif(?4 < announced_at OR (?6 = '' AND ?3 = machine), addresses, ?6),
+                         machine = iif(?4 < announced_at, machine, ?3),
+                         public_key = iif(?4 < announced_at, public_key, ?7),
+                         announced_at = max(announced_at, ?4)",
+                )?
+                .execute((
+                    agent.key.id().as_bytes(),
+                    keep,
+                    agent.machine.as_bytes(),
+                    millis(agent.announced_at),
+                    millis(agent.linked_at),
+                    addresses.join(" "),
+                    agent.key.to_bytes(),
+                ))?;
+            connection
+                .prepare_cached(
+                    "DELETE FROM agents WHERE rowid IN (
+                         SELECT rowid FROM agents WHERE kept = 0 ORDER BY linked_at DESC LIMIT -1 OFFSET ?)",
+                )?
+                .execute([MAX_ACQUAINTANCES])
+                .map(drop)
+        })
+        .await
+    }
+
+    /// Keeps for good those of the remembered agents that are `wanted`.
+    pub async fn keep_agents(
+        &self,
+        wanted: impl Fn(AgentId) -> bool + Send + 'static,
+    ) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let met: Vec<AgentId> = connection
+                .prepare_cached("SELECT id FROM agents WHERE kept = 0")?
+                .query_map([], |row| rows::id(row, 0))?
+                .collect::<Result<_>>()?;
+            let mut keep = connection.prepare_cached("UPDATE agents SET kept = 1 WHERE id = ?")?;
+            met.into_iter()
+                .filter(|id| wanted(*id))
+                .try_for_each(|id| keep.execute([id.as_bytes()]).map(drop))
+        })
+        .await
+    }
+
+    /// A remembered agent.
+    pub async fn known_agent(&self, id: AgentId) -> Result<Option<KnownAgent>, StoreError> {
+        self.read(move |connection| {
+            let found = connection
+                .prepare_cached(select!("WHERE id = ?"))?
+                .query_row([id.as_bytes()], read);
+            match found.optional()? {
+                Some(agent) if agent.key.id() != id => {
+                    Err(rows::invalid("a key is not its agent's"))
+                }
+                found => Ok(found),
+            }
+        })
+        .await
+    }
+
+    /// The `count` most lately linked of the kept agents, and as many of the others.
+    pub async fn recent_agents(&self, count: usize) -> Result<Vec<KnownAgent>, StoreError> {
+        self.read(move |connection| {
+            let mut statement = connection.prepare_cached(select!(
+                "WHERE kept = ? AND linked_at > 0 ORDER BY linked_at DESC LIMIT ?"
+            ))?;
+            let mut agents = Vec::new();
+            for kept in [true, false] {
+                agents
+                    .extend(statement.query_map((kept, count), read)?.collect::<Result<Vec<_>>>()?);
+            }
+            Ok(agents)
+        })
+        .await
+    }
+
+    /// The port that was last chosen to listen on.
+    pub async fn port(&self) -> Result<Option<u16>, StoreError> {
+        let query = "SELECT value FROM settings WHERE name = 'port'";
+        self.read(|connection| connection.query_row(query, [], |row| row.get(0)).optional()).await
+    }
+
+    /// Remembers the port, so that peers find this node in the same place after a restart.
+    pub async fn set_port(&self, port: u16) -> Result<(), StoreError> {
+        let change = "INSERT OR REPLACE INTO settings VALUES ('port', ?)";
+        self.write(Durability::Lazy, move |connection| connection.execute(change, [port]).map(drop))
+            .await
+    }
+}
+
+fn read(row: &Row<'_>) -> Result<KnownAgent> {
+    let addresses = row.get_ref(3)?.as_str()?.split_whitespace();
+    Ok(KnownAgent {
+        key: PublicKey::from_bytes(row.get_ref(0)?.as_blob()?).map_err(rows::invalid)?,
+        machine: rows::id(row, 1)?,
+        announced_at: rows::time(row, 2)?,
+        addresses: addresses.filter_map(|address| address.parse().ok()).collect(),
+        linked_at: rows::time(row, 4)?,
+    })
+}

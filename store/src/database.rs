@@ -1,0 +1,90 @@
+//! Opening the file, without ever harming one that is damaged.
+
+use std::fs;
+use std::path::Path;
+
+use kith_identity::file;
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, MAIN_DB, OpenFlags};
+
+use crate::StoreError;
+
+/// "Kith" in ASCII.
+const APPLICATION_ID: u32 = 0x4b69_7468;
+/// The schema's version is the number of these that have run. Add to the end; never edit one.
+const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+/// Checking reads every page, which for a larger file would hold up the start. Damage in such a
+/// file is reported when a query meets it.
+const MAX_CHECKED_LEN: u64 = 128 << 20;
+
+/// A connection for writing and one for reading.
+pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> {
+    if fs::symlink_metadata(path).is_err() {
+        create(path)?;
+    }
+    let sql = |error| StoreError::new(path, &error);
+    let reader =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(sql)?;
+    let version = check(&reader, path)?;
+
+    let mut writer =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE).map_err(sql)?;
+    for connection in [&reader, &writer] {
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA, false).map_err(sql)?;
+        connection.set_prepared_statement_cache_capacity(48);
+    }
+    // The checkpoint syncs whatever a killed process wrote but had not yet synced.
+    let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+        PRAGMA journal_size_limit = 16777216; PRAGMA temp_store = MEMORY; PRAGMA wal_checkpoint";
+    writer.execute_batch(settings).map_err(sql)?;
+    migrate(&mut writer, version).map_err(sql)?;
+    Ok((writer, reader))
+}
+
+/// The file appears whole or not at all, so an empty one is always damage.
+fn create(path: &Path) -> Result<(), StoreError> {
+    let mut log = path.as_os_str().to_owned();
+    log.push("-wal");
+    if fs::metadata(log).is_ok_and(|log| log.len() > 0) {
+        return Err(StoreError::damaged(path, "it is missing, but its -wal file is not"));
+    }
+    let image = || {
+        let mut database = Connection::open_in_memory()?;
+        database.pragma_update(None, "application_id", APPLICATION_ID)?;
+        migrate(&mut database, 0)?;
+        Ok(database.serialize(MAIN_DB)?.to_vec())
+    };
+    let image = image().map_err(|error| StoreError::new(path, &error))?;
+    file::create(path, &image).map_err(|cause| StoreError::io(path, cause))
+}
+
+/// The schema's version, if the file is sound.
+fn check(reader: &Connection, path: &Path) -> Result<usize, StoreError> {
+    let sql = |error| StoreError::new(path, &error);
+    let pragma = |name| reader.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
+    if pragma("application_id").map_err(sql)? != APPLICATION_ID {
+        return Err(StoreError::damaged(path, "it is empty, or not a Kith database"));
+    }
+    let version = pragma("user_version").map_err(sql)?;
+    if version as usize > MIGRATIONS.len() {
+        return Err(StoreError::TooNew { path: path.to_owned(), version });
+    }
+    if fs::metadata(path).is_ok_and(|file| file.len() <= MAX_CHECKED_LEN) {
+        let verdict: String =
+            reader.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(sql)?;
+        if verdict != "ok" {
+            return Err(StoreError::damaged(path, verdict.lines().last().unwrap_or_default()));
+        }
+    }
+    Ok(version as usize)
+}
+
+fn migrate(connection: &mut Connection, from: usize) -> rusqlite::Result<()> {
+    for (done, migration) in MIGRATIONS.iter().enumerate().skip(from) {
+        let transaction = connection.transaction()?;
+        transaction.execute_batch(migration)?;
+        transaction.pragma_update(None, "user_version", done + 1)?;
+        transaction.commit()?;
+    }
+    Ok(())
+}

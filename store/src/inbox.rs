@@ -1,0 +1,289 @@
+use kith_identity::{AgentId, MachineId, UnixTime};
+use kith_xprotocol::{CompactEvent, CorrelationId, Kind, Payload, VerifiedEvent};
+use rusqlite::{Connection, Result, params};
+
+use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
+use crate::threads::Durability;
+use crate::{Store, StoreError};
+
+/// A page ends once it holds this much, so that a reader's memory does not depend on its `limit`.
+const PAGE_BYTES: usize = 4 << 20;
+/// What an event's keys and signatures can add to the disk, beyond its own text.
+const OVERHEAD_BYTES: usize = 6 * 1024;
+
+/// Whom events came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Origin {
+    /// The agent that signed them.
+    pub sender: AgentId,
+    /// The machine that vouched for them.
+    pub machine: MachineId,
+}
+
+/// A verified and opened event on its way into the inbox.
+#[derive(Debug)]
+pub struct Arrival {
+    /// The signed original.
+    pub event: VerifiedEvent,
+    /// What it says.
+    pub payload: Payload,
+}
+
+/// How much the inbox will hold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct InboxQuota {
+    /// The size of the database past which nothing more is taken.
+    pub database_bytes: u64,
+    /// Events from one stranger.
+    pub stranger_events: u64,
+    /// Bytes from one stranger.
+    pub stranger_bytes: u64,
+    /// Bytes from all strangers together.
+    pub all_strangers_bytes: u64,
+}
+
+/// What the inbox did with an event.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stored {
+    /// It is on disk.
+    New,
+    /// It was on disk already, or was once.
+    Duplicate,
+    /// Its sender is a stranger, and strangers have had their share.
+    StrangerQuota,
+    /// The database is as large as it may be.
+    Full,
+}
+
+/// An event in the inbox.
+#[derive(Debug, Clone)]
+pub struct StoredEvent {
+    /// Its place in the order of arrival. A place is never used twice.
+    pub seq: u64,
+    /// Whom it came from.
+    pub origin: Origin,
+    /// Its kind.
+    pub kind: Kind,
+    /// Its correlation id.
+    pub correlation_id: CorrelationId,
+    /// When it was stored.
+    pub received_at: UnixTime,
+    /// What it says.
+    pub payload: Payload,
+    /// The signed original.
+    pub event: CompactEvent,
+}
+
+/// Some of the inbox.
+#[derive(Debug, Clone)]
+pub struct Page<T> {
+    /// The events that were wanted, oldest first, each with its label.
+    pub events: Vec<(StoredEvent, T)>,
+    /// The last place that was looked at, after which the next page starts.
+    pub next: u64,
+}
+
+impl Store {
+    /// Adds events to the inbox, in order, and syncs them to disk.
+    ///
+    /// It stops after the first that does not fit, so that none overtakes it.
+    pub async fn receive(
+        &self,
+        origin: Origin,
+        from_stranger: bool,
+        arrivals: Vec<Arrival>,
+        quota: InboxQuota,
+        now: UnixTime,
+    ) -> Result<Vec<Stored>, StoreError> {
+        self.write(Durability::Synced, move |connection| {
+            let mut intake = Intake::begin(connection, origin, from_stranger, quota, now)?;
+            let mut results = Vec::new();
+            for arrival in arrivals {
+                if let Stored::StrangerQuota | Stored::Full =
+                    results.push_mut(intake.take(arrival)?)
+                {
+                    break;
+                }
+            }
+            Ok(results)
+        })
+        .await
+    }
+
+    /// Up to `limit` of the events after place `after` to which `label` gives one.
+    pub async fn inbox<T: Send + 'static>(
+        &self,
+        after: u64,
+        limit: usize,
+        label: impl Fn(Origin, &Kind) -> Option<T> + Send + 'static,
+    ) -> Result<Page<T>, StoreError> {
+        self.read(move |connection| {
+            let mut statement = connection.prepare_cached(concat!(
+                "SELECT ",
+                event_columns!(),
+                ", seq, sender, machine, kind, correlation_id, received_at, payload
+                 FROM inbox WHERE seq > ? ORDER BY seq"
+            ))?;
+            let mut found = statement.query([place(after)])?;
+            let (mut reader, mut bytes) = (EventReader::default(), 0);
+            let mut page = Page { events: Vec::new(), next: after };
+            while page.events.len() < limit
+                && bytes < PAGE_BYTES
+                && let Some(row) = found.next()?
+            {
+                page.next = row.get(5)?;
+                let origin = Origin { sender: rows::id(row, 6)?, machine: rows::id(row, 7)? };
+                let kind = rows::parsed(row, 8)?;
+                let Some(label) = label(origin, &kind) else { continue };
+                let stored = StoredEvent {
+                    seq: page.next,
+                    origin,
+                    kind,
+                    correlation_id: rows::parsed(row, 9)?,
+                    received_at: rows::time(row, 10)?,
+                    payload: Payload::parse(row.get_ref(11)?.as_str()?).map_err(rows::invalid)?,
+                    event: reader.read(connection, row)?,
+                };
+                bytes += stored.event.body.len() + stored.payload.as_str().len();
+                page.events.push((stored, label));
+            }
+            Ok(page)
+        })
+        .await
+    }
+
+    /// The place of the last event that arrived, or 0.
+    pub async fn inbox_end(&self) -> Result<u64, StoreError> {
+        let query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'inbox'";
+        self.read(|connection| connection.prepare_cached(query)?.query_row([], |row| row.get(0)))
+            .await
+    }
+
+    /// Deletes the events up to and including place `through`, from one sender or from all, and
+    /// says how many there were. They still cannot be replayed.
+    pub async fn delete_inbox(
+        &self,
+        through: u64,
+        sender: Option<AgentId>,
+    ) -> Result<usize, StoreError> {
+        self.write(Durability::Synced, move |connection| {
+            let deleted = connection.execute(
+                "DELETE FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)",
+                (place(through), sender.as_ref().map(AgentId::as_bytes)),
+            )?;
+            connection.execute(
+                "DELETE FROM signing_keys WHERE id NOT IN (SELECT key FROM pq_signatures)",
+                [],
+            )?;
+            Ok(deleted)
+        })
+        .await
+    }
+}
+
+fn place(seq: u64) -> i64 {
+    seq.try_into().unwrap_or(i64::MAX)
+}
+
+/// One sender's events going into the inbox, and the room that is left for them.
+struct Intake<'a> {
+    connection: &'a Connection,
+    writer: EventWriter,
+    origin: Origin,
+    now: UnixTime,
+    database_room: u64,
+    /// Events and bytes, if the sender is a stranger.
+    stranger_room: Option<(u64, u64)>,
+}
+
+impl<'a> Intake<'a> {
+    fn begin(
+        connection: &'a Connection,
+        origin: Origin,
+        from_stranger: bool,
+        quota: InboxQuota,
+        now: UnixTime,
+    ) -> Result<Self> {
+        let pragma =
+            |query| connection.prepare_cached(query)?.query_row([], |row| row.get::<_, u64>(0));
+        let pages = pragma("PRAGMA page_count")?.saturating_sub(pragma("PRAGMA freelist_count")?);
+        let database_room =
+            quota.database_bytes.saturating_sub(pages * pragma("PRAGMA page_size")?);
+
+        let sender = [origin.sender.as_bytes()];
+        let stranger_room = if from_stranger {
+            let (events, bytes, all): (u64, u64, u64) = connection
+                .prepare_cached(
+                    "SELECT count(*) FILTER (WHERE sender = ?1),
+                            coalesce(sum(stranger_bytes) FILTER (WHERE sender = ?1), 0),
+                            coalesce(sum(stranger_bytes), 0)
+                     FROM inbox INDEXED BY inbox_strangers WHERE stranger_bytes IS NOT NULL",
+                )?
+                .query_row(sender, |row| row.try_into())?;
+            let own_room = quota.stranger_bytes.saturating_sub(bytes);
+            let shared_room = quota.all_strangers_bytes.saturating_sub(all);
+            Some((quota.stranger_events.saturating_sub(events), own_room.min(shared_room)))
+        } else {
+            // What it sent before it became a contact stops counting against other strangers.
+            connection
+                .prepare_cached(
+                    "UPDATE inbox SET stranger_bytes = NULL
+                     WHERE sender = ? AND stranger_bytes IS NOT NULL",
+                )?
+                .execute(sender)?;
+            None
+        };
+        Ok(Self {
+            connection,
+            writer: EventWriter::default(),
+            origin,
+            now,
+            database_room,
+            stranger_room,
+        })
+    }
+
+    fn take(&mut self, Arrival { event, payload }: Arrival) -> Result<Stored> {
+        let (header, event) = event.into_parts();
+        let seen =
+            "SELECT 1 FROM inbox WHERE id = ?1 UNION ALL SELECT 1 FROM deleted WHERE id = ?1";
+        if self.connection.prepare_cached(seen)?.exists([event.id.as_bytes()])? {
+            return Ok(Stored::Duplicate);
+        }
+        let size = (event.body.len() + payload.as_str().len() + OVERHEAD_BYTES) as u64;
+        let Some(room) = self.database_room.checked_sub(size) else { return Ok(Stored::Full) };
+        self.database_room = room;
+        match &mut self.stranger_room {
+            Some((events, bytes)) if *events == 0 || *bytes < size => {
+                return Ok(Stored::StrangerQuota);
+            }
+            Some((events, bytes)) => (*events, *bytes) = (*events - 1, *bytes - size),
+            None => {}
+        }
+
+        let (shared, proof) = self.writer.share(self.connection, &event)?;
+        self.connection
+            .prepare_cached(concat!(
+                "INSERT INTO inbox (",
+                event_columns!(),
+                ", sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, payload)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+            ))?
+            .execute(params![
+                event.id.as_bytes(),
+                event.signature,
+                shared,
+                proof,
+                event.body,
+                self.origin.sender.as_bytes(),
+                self.origin.machine.as_bytes(),
+                header.kind.as_str(),
+                header.correlation_id.as_str(),
+                millis(self.now),
+                millis(header.expires),
+                self.stranger_room.map(|_| size),
+                payload.as_str(),
+            ])?;
+        Ok(Stored::New)
+    }
+}

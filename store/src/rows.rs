@@ -1,0 +1,127 @@
+//! Between Kith's types and SQLite's.
+
+use std::error::Error;
+use std::str::FromStr;
+
+use bytes::Bytes;
+use kith_identity::{AgentId, UnixTime, VerifyingKey};
+use kith_xprotocol::{CompactEvent, InclusionProof, PqSignature};
+use rusqlite::types::Type;
+use rusqlite::{Connection, Result, Row};
+
+/// The columns that [`EventReader::read`] expects at the start of a row.
+macro_rules! event_columns {
+    () => {
+        "id, signature, pq_signature, pq_proof, body"
+    };
+}
+pub(crate) use event_columns;
+
+pub(crate) fn id<T: From<[u8; 32]>>(row: &Row<'_>, column: usize) -> Result<T> {
+    row.get::<_, [u8; 32]>(column).map(T::from)
+}
+
+pub(crate) fn time(row: &Row<'_>, column: usize) -> Result<UnixTime> {
+    row.get(column).map(UnixTime::from_millis)
+}
+
+/// SQLite's integers are signed, and a peer may name any time.
+pub(crate) fn millis(time: UnixTime) -> i64 {
+    time.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+pub(crate) fn parsed<T>(row: &Row<'_>, column: usize) -> Result<T>
+where
+    T: FromStr<Err: Error + Send + Sync + 'static>,
+{
+    row.get_ref(column)?.as_str()?.parse().map_err(invalid)
+}
+
+pub(crate) fn invalid(cause: impl Into<Box<dyn Error + Send + Sync>>) -> rusqlite::Error {
+    rusqlite::Error::FromSqlConversionFailure(0, Type::Blob, cause.into())
+}
+
+/// Stores the parts that a run of events shares, once.
+#[derive(Default)]
+pub(crate) struct EventWriter {
+    last: Option<(Bytes, i64)>,
+}
+
+impl EventWriter {
+    /// The values of an event's `pq_signature` and `pq_proof` columns.
+    pub(crate) fn share(
+        &mut self,
+        connection: &Connection,
+        event: &CompactEvent,
+    ) -> Result<(Option<i64>, Option<Vec<u8>>)> {
+        let Some(PqSignature { sender_key, signature, proof }) = &event.pq else {
+            return Ok((None, None));
+        };
+        let row = match &self.last {
+            Some((last, row)) if last == signature => *row,
+            _ => {
+                let agent = sender_key.id();
+                connection
+                    .prepare_cached(
+                        "INSERT OR IGNORE INTO signing_keys (agent, key) VALUES (?, ?)",
+                    )?
+                    .execute((agent.as_bytes(), sender_key.as_bytes()))?;
+                let row = connection
+                    .prepare_cached(
+                        "INSERT INTO pq_signatures (key, signature)
+                         SELECT id, ? FROM signing_keys WHERE agent = ?",
+                    )?
+                    .insert((&signature[..], agent.as_bytes()))?;
+                self.last.insert((signature.clone(), row)).1
+            }
+        };
+        let proof =
+            [&proof.index.to_be_bytes(), &proof.size.to_be_bytes(), proof.path.as_flattened()];
+        Ok((Some(row), Some(proof.concat())))
+    }
+}
+
+/// Puts stored events back together.
+#[derive(Default)]
+pub(crate) struct EventReader {
+    last: Option<(i64, VerifyingKey<AgentId>, Bytes)>,
+}
+
+impl EventReader {
+    pub(crate) fn read(&mut self, connection: &Connection, row: &Row<'_>) -> Result<CompactEvent> {
+        let pq = row.get::<_, Option<i64>>(2)?.map(|shared| self.pq(connection, shared, row));
+        Ok(CompactEvent {
+            id: id(row, 0)?,
+            signature: row.get(1)?,
+            pq: pq.transpose()?,
+            body: row.get(4)?,
+        })
+    }
+
+    fn pq(&mut self, connection: &Connection, shared: i64, row: &Row<'_>) -> Result<PqSignature> {
+        let (_, sender_key, signature) = match &mut self.last {
+            Some(last) if last.0 == shared => last,
+            last => last.insert(
+                connection
+                    .prepare_cached(
+                        "SELECT signing_keys.key, signature FROM pq_signatures
+                         JOIN signing_keys ON signing_keys.id = pq_signatures.key
+                         WHERE pq_signatures.id = ?",
+                    )?
+                    .query_row([shared], |row| {
+                        let key = VerifyingKey::from_bytes(row.get_ref(0)?.as_blob()?);
+                        Ok((shared, key.map_err(invalid)?, row.get::<_, Vec<u8>>(1)?.into()))
+                    })?,
+            ),
+        };
+        let proof = read_proof(row.get_ref(3)?.as_blob()?).ok_or_else(|| invalid("a bad proof"))?;
+        Ok(PqSignature { sender_key: sender_key.clone(), signature: signature.clone(), proof })
+    }
+}
+
+fn read_proof(bytes: &[u8]) -> Option<InclusionProof> {
+    let (index, rest) = bytes.split_first_chunk()?;
+    let (size, path) = rest.split_first_chunk()?;
+    let (index, size) = (u32::from_be_bytes(*index), u32::from_be_bytes(*size));
+    Some(InclusionProof { index, size, path: path.as_chunks().0.to_vec() })
+}

@@ -1,0 +1,84 @@
+-- Version 1. Times are Unix milliseconds, and ids are their 32 bytes.
+
+CREATE TABLE settings (name TEXT PRIMARY KEY, value ANY NOT NULL) STRICT, WITHOUT ROWID;
+
+-- Agents whose own signature vouched for their keys. Those that are not kept make way for others.
+CREATE TABLE agents (
+    id           BLOB PRIMARY KEY,
+    kept         INTEGER NOT NULL,
+    machine      BLOB NOT NULL,
+    announced_at INTEGER NOT NULL,
+    linked_at    INTEGER NOT NULL,
+    addresses    TEXT NOT NULL,
+    public_key   BLOB NOT NULL
+) STRICT;
+CREATE INDEX agents_by_age ON agents (kept, linked_at);
+
+-- The parts of events that many share.
+CREATE TABLE signing_keys (id INTEGER PRIMARY KEY, agent BLOB NOT NULL UNIQUE, key BLOB NOT NULL) STRICT;
+CREATE TABLE pq_signatures (id INTEGER PRIMARY KEY, key INTEGER NOT NULL, signature BLOB NOT NULL) STRICT;
+
+-- What became of each event that was sent.
+CREATE TABLE outbox (
+    seq             INTEGER PRIMARY KEY AUTOINCREMENT,
+    id              BLOB NOT NULL UNIQUE,
+    recipient       BLOB NOT NULL,
+    correlation_id  TEXT NOT NULL,
+    expires         INTEGER NOT NULL,
+    state           TEXT NOT NULL,
+    code            TEXT,
+    reason          TEXT,
+    idempotency_key TEXT,
+    fingerprint     BLOB
+) STRICT;
+CREATE UNIQUE INDEX outbox_by_key ON outbox (recipient, idempotency_key) WHERE idempotency_key IS NOT NULL;
+CREATE INDEX outbox_by_expiry ON outbox (expires);
+
+-- The events that are still to be delivered, under their outbox numbers.
+CREATE TABLE queue (
+    seq          INTEGER PRIMARY KEY,
+    sender       BLOB NOT NULL,
+    recipient    BLOB NOT NULL,
+    expires      INTEGER NOT NULL,
+    id           BLOB NOT NULL,
+    signature    BLOB NOT NULL,
+    pq_signature INTEGER,
+    pq_proof     BLOB,
+    body         TEXT NOT NULL
+) STRICT;
+CREATE INDEX queue_by_recipient ON queue (sender, recipient);
+CREATE INDEX queue_by_signature ON queue (pq_signature);
+CREATE TRIGGER queue_release AFTER DELETE ON queue
+WHEN NOT EXISTS (SELECT 1 FROM queue WHERE pq_signature = old.pq_signature)
+BEGIN
+    DELETE FROM pq_signatures WHERE id = old.pq_signature;
+END;
+
+CREATE TABLE inbox (
+    seq            INTEGER PRIMARY KEY AUTOINCREMENT,
+    sender         BLOB NOT NULL,
+    machine        BLOB NOT NULL,
+    kind           TEXT NOT NULL,
+    correlation_id TEXT NOT NULL,
+    received_at    INTEGER NOT NULL,
+    expires        INTEGER NOT NULL,
+    -- What it counts against the quota for strangers, or NULL if it came from a contact.
+    stranger_bytes INTEGER,
+    id             BLOB NOT NULL UNIQUE,
+    signature      BLOB NOT NULL,
+    pq_signature   INTEGER,
+    pq_proof       BLOB,
+    body           TEXT NOT NULL,
+    payload        TEXT NOT NULL
+) STRICT;
+CREATE INDEX inbox_strangers ON inbox (sender, stranger_bytes) WHERE stranger_bytes IS NOT NULL;
+CREATE INDEX inbox_by_signature ON inbox (pq_signature);
+
+-- Events that were deleted from the inbox, and could be replayed until they expire.
+CREATE TABLE deleted (id BLOB PRIMARY KEY, expires INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+CREATE TRIGGER inbox_release AFTER DELETE ON inbox
+BEGIN
+    INSERT INTO deleted VALUES (old.id, old.expires);
+    DELETE FROM pq_signatures WHERE id = old.pq_signature
+        AND NOT EXISTS (SELECT 1 FROM inbox WHERE pq_signature = old.pq_signature);
+END;

@@ -1,0 +1,180 @@
+use std::fs;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use kith_identity::{AgentKey, UnixTime};
+use kith_xprotocol::{CompactEvent, CorrelationId, Draft, Event, Limits, Payload, Verifier, sign};
+use tempfile::TempDir;
+
+use crate::*;
+
+const NOW: UnixTime = UnixTime::from_secs(1_800_000_000);
+const LATER: UnixTime = UnixTime::from_secs(1_800_000_060);
+const ROOMY: InboxQuota = InboxQuota {
+    database_bytes: u64::MAX,
+    stranger_events: u64::MAX,
+    stranger_bytes: u64::MAX,
+    all_strangers_bytes: u64::MAX,
+};
+static KEY: LazyLock<AgentKey> = LazyLock::new(AgentKey::generate);
+
+fn open() -> (TempDir, Store) {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(&folder.path().join("kith.db")).unwrap();
+    (folder, store)
+}
+
+fn events(count: usize) -> Vec<CompactEvent> {
+    let seal = |n| {
+        let draft = Draft::new("a.b".parse().unwrap(), Payload::new(&n).unwrap(), NOW, LATER);
+        draft.seal(KEY.id(), KEY.public_key(), &Limits::default()).unwrap()
+    };
+    sign(&KEY, (0..count).map(seal).collect())
+}
+
+fn outgoing(event: &CompactEvent, idempotency: Option<Idempotency>) -> Outgoing {
+    let (sender, recipient, correlation_id) = (KEY.id(), KEY.id(), CorrelationId::random());
+    Outgoing {
+        event: event.clone(),
+        sender,
+        recipient,
+        correlation_id,
+        expires: LATER,
+        idempotency,
+    }
+}
+
+async fn receive(
+    store: &Store,
+    sender: u8,
+    stranger: bool,
+    events: &[CompactEvent],
+    quota: InboxQuota,
+) -> Vec<Stored> {
+    let arrival = |event: &CompactEvent| {
+        let event = Event::from_compact(event.clone(), &Limits::default()).unwrap();
+        let event = Verifier::default().verify(event).unwrap();
+        Arrival { payload: event.open(&KEY, &Limits::default()).unwrap(), event }
+    };
+    let origin = Origin { sender: [sender; 32].into(), machine: [0; 32].into() };
+    store.receive(origin, stranger, events.iter().map(arrival).collect(), quota, NOW).await.unwrap()
+}
+
+async fn signatures(store: &Store) -> u64 {
+    store
+        .read(|db| db.query_row("SELECT count(*) FROM pq_signatures", [], |row| row.get(0)))
+        .await
+        .unwrap()
+}
+
+#[tokio::test]
+async fn queued_events_come_back_whole_and_leave_nothing_behind() {
+    let (_folder, store) = open();
+    let (events, pair) = (events(3), (KEY.id(), KEY.id()));
+    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect()).await.unwrap();
+    assert_eq!(signatures(&store).await, 1);
+
+    let queued = store.queued(pair, 0, (10, usize::MAX), LATER).await.unwrap();
+    assert_eq!(queued.iter().map(|q| q.event.clone()).collect::<Vec<_>>(), events);
+    assert_eq!(store.queued(pair, 0, (10, 1), NOW).await.unwrap().len(), 1);
+
+    store.settle(vec![(queued[0].seq, Delivery::Delivered)]).await.unwrap();
+    assert_eq!(store.backlog(KEY.id()).await.unwrap(), [(KEY.id(), 2)]);
+    let too_late = LATER + Duration::from_secs(1);
+    assert_eq!(store.delivery(events[1].id, LATER).await, Ok(Some((KEY.id(), Delivery::Queued))));
+    assert_eq!(
+        store.delivery(events[1].id, too_late).await,
+        Ok(Some((KEY.id(), Delivery::Expired)))
+    );
+    assert!(store.queued(pair, 0, (10, usize::MAX), too_late).await.unwrap().is_empty());
+
+    store.sweep(too_late).await.unwrap();
+    assert_eq!(
+        store.delivery(events[0].id, too_late).await,
+        Ok(Some((KEY.id(), Delivery::Delivered)))
+    );
+    assert_eq!(signatures(&store).await, 0);
+}
+
+#[tokio::test]
+async fn an_idempotency_key_names_one_event() {
+    let (_folder, store) = open();
+    let named = |(event, says)| {
+        outgoing(event, Some(Idempotency { key: "k".into(), fingerprint: [says; 32] }))
+    };
+    let events = events(3);
+    let sent: Vec<_> = events.iter().zip([1, 1, 2]).map(named).collect();
+    let repeat = Enqueued::Repeat {
+        id: events[0].id,
+        correlation_id: sent[0].correlation_id.clone(),
+        expires: LATER,
+    };
+    assert_eq!(store.enqueue(sent).await.unwrap(), [Enqueued::New, repeat, Enqueued::Conflict]);
+}
+
+#[tokio::test]
+async fn an_event_is_stored_once_even_after_it_is_deleted() {
+    let (_folder, store) = open();
+    let events = events(3);
+    assert_eq!(receive(&store, 1, false, &events[..2], ROOMY).await, [Stored::New; 2]);
+    let page = store.inbox(0, 10, |_, _| Some(())).await.unwrap();
+    assert_eq!((&page.events[1].0.event, page.events[1].0.payload.as_str()), (&events[1], "1"));
+
+    assert_eq!(store.delete_inbox(u64::MAX, None).await, Ok(2));
+    assert_eq!(signatures(&store).await, 0);
+    let again = receive(&store, 1, false, &events, ROOMY).await;
+    assert_eq!(again, [Stored::Duplicate, Stored::Duplicate, Stored::New]);
+    assert_eq!(store.inbox(0, 10, |_, _| Some(())).await.unwrap().events[0].0.seq, 3);
+}
+
+#[tokio::test]
+async fn quotas_stop_a_run_at_the_first_that_does_not_fit() {
+    use Stored::*;
+
+    let (_folder, store) = open();
+    let quota = InboxQuota { stranger_events: 2, all_strangers_bytes: 28_000, ..ROOMY };
+    assert_eq!(receive(&store, 1, true, &events(4), quota).await, [New, New, StrangerQuota]);
+    assert_eq!(receive(&store, 2, true, &events(2), quota).await, [New, StrangerQuota]);
+    assert_eq!(receive(&store, 1, false, &events(3), quota).await, [New; 3]);
+    assert_eq!(receive(&store, 2, true, &events(1), quota).await, [New]);
+    let small = InboxQuota { database_bytes: 4096, ..ROOMY };
+    assert_eq!(receive(&store, 1, false, &events(2), small).await, [Full]);
+}
+
+#[tokio::test]
+async fn an_agent_is_remembered_at_its_newest() {
+    let (_folder, store) = open();
+    let sighting = |machine, announced_at, addresses: &[&str]| KnownAgent {
+        key: KEY.public_key().clone(),
+        machine: [machine; 32].into(),
+        announced_at,
+        addresses: addresses.iter().map(|address| address.parse().unwrap()).collect(),
+        linked_at: NOW,
+    };
+    let newest = sighting(2, LATER, &["[::1]:2"]);
+    for seen in [newest.clone(), sighting(1, NOW, &["127.0.0.1:1"]), sighting(2, LATER, &[])] {
+        store.remember(seen, false).await.unwrap();
+    }
+    assert_eq!(store.known_agent(KEY.id()).await, Ok(Some(newest)));
+}
+
+#[tokio::test]
+async fn a_damaged_database_is_named_and_left_untouched() {
+    let (folder, store) = open();
+    receive(&store, 1, false, &events(20), ROOMY).await;
+    store.close().await;
+    let path = folder.path().join("kith.db");
+    let whole = fs::read(&path).unwrap();
+    let garbled = |range: std::ops::Range<usize>| {
+        let mut bytes = whole.clone();
+        bytes[range].fill(0x5a);
+        bytes
+    };
+    let half = whole.len() / 2;
+    for damaged in [vec![], whole[..half].to_vec(), garbled(0..50), garbled(4096..half)] {
+        fs::write(&path, &damaged).unwrap();
+        let error = Store::open(&path).unwrap_err().to_string();
+        assert!(error.contains("kith.db is damaged"), "{error}");
+        assert!(fs::read(&path).unwrap() == damaged);
+    }
+}

@@ -1,0 +1,129 @@
+//! The API's guards, limits and error shapes.
+
+use serde_json::json;
+
+use crate::daemon::{Daemon, b64, text};
+
+#[test]
+fn pages_and_strangers_are_kept_out() {
+    let daemon = Daemon::new(&[]);
+    let status = |route, header| daemon.request(route, &[header], "").status().as_u16();
+    assert_eq!(status("GET /health", ("Authorization", "")), 200);
+    for wrong in ["", "Bearer", "Bearer 00", "Basic abc"] {
+        assert_eq!(status("GET /contacts", ("Authorization", wrong)), 401);
+        assert_eq!(status("GET /nowhere", ("Authorization", wrong)), 401);
+    }
+    for foreign in [
+        ("Host", "rebound.test"),
+        ("Host", "localhost.rebound.test"),
+        ("Origin", "http://page.test"),
+        ("Origin", "http://127.0.0.1:1"),
+        ("Origin", "null"),
+    ] {
+        assert_eq!((status("GET /contacts", foreign), status("GET /health", foreign)), (403, 403));
+    }
+    assert_eq!(status("GET /contacts", ("Host", "localhost:9")), 200);
+    assert!(!daemon.log().contains(&std::fs::read_to_string(daemon.file("api-token")).unwrap()));
+}
+
+#[test]
+fn every_refusal_has_a_code_and_a_cause() {
+    let daemon = Daemon::new(&[]);
+    let id = "ab".repeat(32);
+    for (route, body, status, cause) in [
+        ("POST /contacts", "{".to_owned(), 400, "EOF"),
+        ("POST /contacts", "[]".to_owned(), 400, "object"),
+        ("POST /contacts", json!({"agent_id": "zz"}).to_string(), 400, "64 hex digits"),
+        (
+            "POST /contacts",
+            json!({"agent_id": id, "trust_level": "pal"}).to_string(),
+            400,
+            "known, trusted",
+        ),
+        ("POST /publish", json!({"topic": "t", "payload": "!"}).to_string(), 400, "base64"),
+        (
+            "POST /xp/send",
+            json!({"to": id, "kind": "a b", "payload": 1}).to_string(),
+            400,
+            "a kind is",
+        ),
+        (
+            "POST /xp/send",
+            json!({"to": "nobody", "kind": "a.b", "payload": 1}).to_string(),
+            400,
+            "label",
+        ),
+        ("GET /xp/inbox?limit=1001", String::new(), 400, "1000"),
+        ("GET /xp/inbox?after=x", String::new(), 400, "after"),
+        ("GET /contacts/zz", String::new(), 400, "64 hex digits"),
+        (&format!("GET /xp/outbox/{id}"), String::new(), 404, "no event"),
+        ("GET /nowhere", String::new(), 404, "no such route"),
+        ("PUT /contacts", String::new(), 405, "method"),
+    ] {
+        let (actual, reply) = daemon.call(route, body);
+        assert_eq!(
+            (actual, &reply["ok"], reply["code"].is_string()),
+            (status, &json!(false), true),
+            "{route}"
+        );
+        assert!(text(&reply["error"]).contains(cause), "{route}: {reply}");
+    }
+}
+
+#[test]
+fn limits_hold_to_the_byte() {
+    let (alice, bob) = Daemon::pair();
+    let messages = bob.stream("/events?topic=t");
+    alice.await_audience("t", 1);
+    let send = |payload: String| {
+        alice.call(
+            "POST /xp/send",
+            format!(
+                r#"{{"to": "{}", "kind": "a.b", "wait_ms": 60000, "payload": {payload}}}"#,
+                bob.id
+            ),
+        )
+    };
+    let topic =
+        |len| alice.call("POST /publish", json!({"topic": "t", "payload": b64(vec![7; len])}));
+    let event = |len| send(format!("\"{}\"", "x".repeat(len - 2)));
+    let direct = |len| {
+        alice.call(
+            "POST /direct/send",
+            json!({"agent_id": bob.id, "payload": b64(vec![0xff; len]), "wait_ms": 60_000}),
+        )
+    };
+    let nested = |depth| send("[".repeat(depth) + &"]".repeat(depth));
+    let cases: [(&dyn Fn(usize) -> _, _, _); 4] = [
+        (&topic, 256 << 10, "limits.topic_message"),
+        (&event, 1 << 20, "limits.event_payload"),
+        (&direct, 1 << 20, "limits.event_payload"),
+        (&nested, 64, "limits.json_depth"),
+    ];
+    for (attempt, limit, name) in cases {
+        assert_eq!(attempt(limit).0, 200, "{name}");
+        let (status, reply) = attempt(limit + 1);
+        assert!(status == 413 && text(&reply["error"]).contains(name), "{reply}");
+    }
+    assert_eq!(nested(100_000).0, 413);
+    messages.expect(vec![7; 256 << 10]);
+    assert_eq!(bob.inbox().len(), 3);
+}
+
+#[test]
+fn the_hundred_thousandth_contact_is_the_last() {
+    let mut daemon = Daemon::prepare(&[]);
+    let contacts: Vec<_> = (1..100_000)
+        .map(|n| format!(r#"{{"agent_id":"{n:064x}","trust_level":"known"}}"#))
+        .collect();
+    std::fs::write(
+        daemon.file("contacts.json"),
+        format!(r#"{{"contacts":[{}]}}"#, contacts.join(",")),
+    )
+    .unwrap();
+    daemon.start();
+    let add = |digits: &str| daemon.call("POST /contacts", json!({"agent_id": digits.repeat(32)}));
+    assert_eq!(add("aa").0, 201);
+    let (status, reply) = add("bb");
+    assert!(status == 429 && text(&reply["error"]).contains("limits.contacts"), "{reply}");
+}

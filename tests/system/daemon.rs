@@ -1,0 +1,327 @@
+//! Starts daemons, and talks to them as any client would.
+
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use ureq::http::{Request, Response};
+
+/// Only a test that is about to fail waits this long.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+pub(crate) fn kith() -> Command {
+    let program = env::var_os("KITH").unwrap_or(env!("CARGO_BIN_EXE_kith-under-test").into());
+    let mut command = Command::new(program);
+    command.env_remove("KITH_HOME").stdin(Stdio::null());
+    command
+}
+
+#[track_caller]
+pub(crate) fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub(crate) fn b64(bytes: impl AsRef<[u8]>) -> String {
+    STANDARD.encode(bytes)
+}
+
+pub(crate) fn text(value: &Value) -> String {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not a string")).to_owned()
+}
+
+pub(crate) fn list(value: &Value) -> Vec<Value> {
+    value.as_array().unwrap_or_else(|| panic!("{value} is not a list")).clone()
+}
+
+/// A process that ends with the test.
+pub(crate) struct Process(pub(crate) Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub(crate) struct Daemon {
+    pub(crate) process: Option<Process>,
+    home: TempDir,
+    peers: Vec<String>,
+    pub(crate) address: String,
+    pub(crate) id: String,
+    pub(crate) machine: String,
+}
+
+impl Daemon {
+    /// A home in which no daemon has run yet.
+    pub(crate) fn prepare(peers: &[&Self]) -> Self {
+        Self {
+            process: None,
+            home: tempfile::tempdir().unwrap(),
+            peers: peers.iter().map(|peer| format!("--peer={}", peer.address)).collect(),
+            address: "127.0.0.1:0".to_owned(),
+            id: String::new(),
+            machine: String::new(),
+        }
+    }
+
+    pub(crate) fn new(peers: &[&Self]) -> Self {
+        Self::configured(peers, "")
+    }
+
+    pub(crate) fn configured(peers: &[&Self], config: &str) -> Self {
+        let mut daemon = Self::prepare(peers);
+        fs::write(daemon.file("config.toml"), config).unwrap();
+        daemon.start();
+        daemon
+    }
+
+    /// Two daemons that are linked and trust each other. The second dialled the first.
+    pub(crate) fn pair() -> (Self, Self) {
+        let first = Self::new(&[]);
+        let second = Self::new(&[&first]);
+        first.befriend(&second);
+        (first, second)
+    }
+
+    pub(crate) fn file(&self, name: &str) -> PathBuf {
+        self.home.path().join(name)
+    }
+
+    pub(crate) fn command(&self, args: &[&str]) -> Command {
+        let mut command = kith();
+        command.arg("--home").arg(self.home.path()).args(args);
+        command
+    }
+
+    pub(crate) fn up(&self) -> Command {
+        let flags = ["--no-mdns", "--no-port-mapping", "--api", "127.0.0.1:0"];
+        let mut command = self.command(&["up", "--listen", &self.address]);
+        command.args(flags).args(&self.peers);
+        command
+    }
+
+    /// Starts, or starts again at the same address.
+    pub(crate) fn start(&mut self) {
+        let _ = fs::remove_file(self.file("api.port"));
+        let log = fs::File::options().create(true).append(true).open(self.file("log")).unwrap();
+        let mut process =
+            Process(self.up().env("KITH_LOG", "kith=debug").stderr(log).spawn().unwrap());
+        until("the daemon's API", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "the daemon exited");
+            self.file("api.port").exists()
+        });
+        self.process = Some(process);
+        let status = self.get("/status");
+        (self.id, self.machine) = (text(&status["agent_id"]), text(&status["machine_id"]));
+        self.address = text(&status["local_addrs"][0]);
+    }
+
+    pub(crate) fn kill(&mut self) {
+        self.process = None;
+    }
+
+    pub(crate) fn restart(&mut self) {
+        self.kill();
+        self.start();
+    }
+
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.file("log")).unwrap_or_default()
+    }
+
+    /// Runs a command that must succeed, and gives what it printed.
+    #[track_caller]
+    pub(crate) fn run(&self, args: &[&str]) -> String {
+        succeeded(self.command(args).output().unwrap())
+    }
+
+    pub(crate) fn request(
+        &self,
+        route: &str,
+        headers: &[(&str, &str)],
+        body: &str,
+    ) -> Response<ureq::Body> {
+        let (method, path) = route.split_once(' ').unwrap();
+        let read = |name| fs::read_to_string(self.file(name)).unwrap();
+        let mut request =
+            Request::builder().method(method).uri(format!("http://{}{path}", read("api.port")));
+        if headers.iter().all(|(name, _)| *name != "Authorization") {
+            request = request.header("Authorization", format!("Bearer {}", read("api-token")));
+        }
+        let request =
+            headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let config = ureq::config::Config::builder().proxy(None).http_status_as_error(false);
+        let http = ureq::Agent::from(config.timeout_recv_response(Some(2 * PATIENCE)).build());
+        http.run(request.body(body).unwrap()).unwrap()
+    }
+
+    /// The status and the JSON of the reply to `METHOD /path`.
+    pub(crate) fn call(&self, route: &str, body: impl ToString) -> (u16, Value) {
+        let response = self.request(route, &[], &body.to_string());
+        let status = response.status().as_u16();
+        (
+            status,
+            serde_json::from_reader(BufReader::new(response.into_body().into_reader()))
+                .unwrap_or_default(),
+        )
+    }
+
+    #[track_caller]
+    pub(crate) fn ok(&self, route: &str, body: impl ToString) -> Value {
+        let (status, reply) = self.call(route, body);
+        assert!((200..300).contains(&status), "{route}: {status} {reply}");
+        reply
+    }
+
+    #[track_caller]
+    pub(crate) fn get(&self, path: &str) -> Value {
+        self.ok(&format!("GET {path}"), "")
+    }
+
+    pub(crate) fn stream(&self, path: &str) -> Stream {
+        Stream::read(self.request(&format!("GET {path}"), &[], ""))
+    }
+
+    pub(crate) fn trust(&self, agent: &str, level: &str) {
+        self.ok("POST /contacts/trust", json!({"agent_id": agent, "level": level}));
+    }
+
+    pub(crate) fn befriend(&self, other: &Self) {
+        for (one, other) in [(self, other), (other, self)] {
+            until("a link", || one.is_linked_to(&other.machine));
+            one.trust(&other.id, "trusted");
+        }
+    }
+
+    pub(crate) fn is_linked_to(&self, machine: &str) -> bool {
+        list(&self.get("/peers")["peers"]).iter().any(|peer| peer["id"] == machine)
+    }
+
+    /// What the discovery cache has on an agent, or null.
+    pub(crate) fn discovered(&self, agent: &str) -> Value {
+        self.call(&format!("GET /agents/discovered/{agent}"), "").1["agent"].clone()
+    }
+
+    pub(crate) fn warnings(&self) -> String {
+        self.get("/status")["warnings"].to_string()
+    }
+
+    /// Sends an event, and waits `wait_ms` for its receipt.
+    pub(crate) fn send_within(&self, to: &str, payload: Value, wait_ms: u128) -> (u16, Value) {
+        self.call(
+            "POST /xp/send",
+            json!({"to": to, "kind": "test.note", "payload": payload, "wait_ms": wait_ms}),
+        )
+    }
+
+    pub(crate) fn send(&self, to: &str, payload: Value) -> (u16, Value) {
+        self.send_within(to, payload, PATIENCE.as_millis())
+    }
+
+    #[track_caller]
+    pub(crate) fn deliver(&self, to: &Self, payload: Value) {
+        let (status, reply) = self.send(&to.id, payload);
+        assert_eq!((status, &reply["state"]), (200, &json!("delivered")), "{reply}");
+    }
+
+    pub(crate) fn inbox(&self) -> Vec<Value> {
+        let mut events: Vec<Value> = Vec::new();
+        loop {
+            let after = events.last().map_or(json!(0), |event| event["seq"].clone());
+            match list(&self.get(&format!("/xp/inbox?after={after}&limit=1000"))["events"]) {
+                page if page.is_empty() => return events,
+                page => events.extend(page),
+            }
+        }
+    }
+
+    pub(crate) fn payloads(&self) -> Vec<Value> {
+        self.inbox().iter().map(|event| event["payload"].clone()).collect()
+    }
+
+    /// Publishes, and gives the number of peers that it went to.
+    pub(crate) fn publish(&self, topic: &str, payload: impl AsRef<[u8]>) -> u64 {
+        self.ok("POST /publish", json!({"topic": topic, "payload": b64(payload)}))["peers"]
+            .as_u64()
+            .unwrap()
+    }
+
+    /// Waits until this daemon knows of `count` peers on a topic, which it joins to find out.
+    pub(crate) fn await_audience(&self, topic: &str, count: u64) {
+        let id = self.ok("POST /subscribe", json!({"topic": topic}))["subscription_id"].clone();
+        until("peers on the topic", || {
+            let all = list(&self.get("/subscribe")["subscriptions"]);
+            all.iter().any(|s| s["subscription_id"] == id && s["peers"] == count)
+        });
+    }
+}
+
+impl Drop for Daemon {
+    #[allow(clippy::print_stderr, reason = "a failed test shows its daemons' logs")]
+    fn drop(&mut self) {
+        if thread::panicking() {
+            eprintln!("--- log of {}\n{}", self.id, self.log());
+        }
+    }
+}
+
+#[track_caller]
+pub(crate) fn succeeded(output: Output) -> String {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// What a command that must fail printed as its error.
+#[track_caller]
+pub(crate) fn failure(command: &mut Command) -> String {
+    let mut process =
+        Process(command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap());
+    until("the command to fail", || process.0.try_wait().unwrap().is_some());
+    assert_eq!(process.0.wait().unwrap().code(), Some(1));
+    std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
+}
+
+/// The items of a stream of server-sent events.
+pub(crate) struct Stream(mpsc::Receiver<Value>);
+
+impl Stream {
+    pub(crate) fn read(response: Response<ureq::Body>) -> Self {
+        assert_eq!(response.status(), 200);
+        let (items, received) = mpsc::sync_channel(100_000);
+        let lines =
+            BufReader::new(response.into_body().into_reader()).lines().map_while(Result::ok);
+        let data = lines
+            .filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data:")?).unwrap()));
+        thread::spawn(move || data.into_iter().try_for_each(|item| items.send(item)));
+        Self(received)
+    }
+
+    #[track_caller]
+    pub(crate) fn next(&self) -> Value {
+        self.0.recv_timeout(PATIENCE).expect("an item on the stream")
+    }
+
+    /// The next topic message, which must say `payload`.
+    #[track_caller]
+    pub(crate) fn expect(&self, payload: impl AsRef<[u8]>) -> Value {
+        let message = self.next()["data"].clone();
+        assert!(
+            message["payload"] == b64(payload),
+            "another message came first: {:.300}",
+            message.to_string()
+        );
+        message
+    }
+}

@@ -1,0 +1,153 @@
+//! What a peer that breaks the protocol can and cannot do.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use kith_discovery::QUERY_PROTOCOL;
+use kith_gossip::{CREDENTIAL_PROTOCOL, GOSSIP_PROTOCOL, Layer};
+use kith_identity::{AgentKey, MachineKey, UnixTime};
+use serde_json::json;
+
+use crate::daemon::{Daemon, until};
+use crate::mock::{EVENTS, HOUR, Mock, announcement};
+
+/// A daemon's honest friend is unharmed.
+fn assert_healthy(daemon: &Daemon, friend: &Daemon) {
+    friend.deliver(daemon, json!("still here"));
+    assert_eq!(daemon.payloads(), [json!("still here")]);
+    assert_eq!(friend.log().matches("link ended").count(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_machine_cannot_claim_anothers_agent() {
+    let (daemon, victim) = Daemon::pair();
+    let witness = Mock::connect(&victim).await;
+    let stolen = witness.their_announcement();
+
+    // It shows the victim's true announcement, which names another machine.
+    if let Some(mock) = Mock::greeting(&daemon, |_, _| stolen.clone()).await {
+        mock.assert_expelled().await;
+    }
+    // It gossips that announcement with its own machine's id written in.
+    let mut mock = Mock::connect(&daemon).await;
+    let machine = hex::decode(&victim.machine).unwrap();
+    let at = stolen.windows(32).position(|window| window == machine).unwrap();
+    let mut forged = stolen.to_vec();
+    forged[at..at + 32].copy_from_slice(MachineKey::generate().id().as_bytes());
+    mock.gossip(Layer::Agent.broadcast_topic()).send(forged.into()).await.unwrap();
+    mock.assert_expelled().await;
+
+    // It passes on a true event that another agent signed.
+    let mock = Mock::connect(&daemon).await;
+    let now = UnixTime::now();
+    assert!(mock.send(&[mock.event(&witness.agent, now, now + HOUR)]).await.is_empty());
+    mock.assert_expelled().await;
+
+    assert_eq!(daemon.discovered(&victim.id)["machine_id"], victim.machine);
+    victim.deliver(&daemon, json!(1));
+    assert_eq!(daemon.payloads(), [json!(1)]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
+    // The observer can have no other link, so all that it hears has come through the daemon.
+    let daemon = Daemon::new(&[]);
+    let observer = Daemon::configured(&[&daemon], "limits.connections = 1");
+    daemon.befriend(&observer);
+    let mut mock = Mock::connect(&daemon).await;
+    let gossip = mock.gossip(Layer::Agent.broadcast_topic());
+    let marker = async || {
+        let agent = AgentKey::generate();
+        gossip.send(announcement(&agent, &MachineKey::generate(), UnixTime::now())).await.unwrap();
+        until("a marker to be forwarded", || {
+            observer.discovered(&agent.id().to_string()).is_object()
+        });
+    };
+
+    let (agent, old, new, now) =
+        (AgentKey::generate(), MachineKey::generate(), MachineKey::generate(), UnixTime::now());
+    let (expired, blocked) = (AgentKey::generate(), AgentKey::generate());
+    daemon.trust(&blocked.id().to_string(), "blocked");
+    for message in [
+        announcement(&agent, &new, now),
+        announcement(&agent, &old, now - Duration::from_secs(1)),
+        announcement(&expired, &old, now - 2 * HOUR),
+        announcement(&blocked, &old, now),
+    ] {
+        gossip.send(message).await.unwrap();
+    }
+    marker().await;
+
+    for node in [&daemon, &observer] {
+        assert_eq!(node.discovered(&agent.id().to_string())["machine_id"], new.id().to_string());
+        assert_eq!(node.call(&format!("GET /machines/discovered/{}", old.id()), "").0, 404);
+    }
+    assert!(!mock.link.is_closed(), "none of that is the forwarder's fault");
+
+    // Nor does a forged one get past the daemon: the observer would hang up on it.
+    let mut forged = announcement(&AgentKey::generate(), &old, now).to_vec();
+    *forged.last_mut().unwrap() ^= 1;
+    gossip.send(forged.into()).await.unwrap();
+    mock.assert_expelled().await;
+    assert_healthy(&daemon, &observer);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn replayed_expired_and_postdated_events_are_refused() {
+    let mut daemon = Daemon::new(&[]);
+    let (mock, now) = (Mock::connect(&daemon).await, UnixTime::now());
+    let good = mock.event(&mock.agent, now, now + HOUR);
+    let expired = mock.event(&mock.agent, now - HOUR, now - Duration::from_secs(2));
+    let postdated = mock.event(&mock.agent, now + 24 * HOUR, now + 25 * HOUR);
+
+    let receipts = mock.send(&[good.clone(), good.clone(), expired, postdated]).await;
+    let codes: Vec<_> = receipts.iter().map(|receipt| &receipt.code).collect();
+    assert_eq!(codes, ["", "EVENT_DUPLICATE", "EVENT_EXPIRED", "FIELD_OUT_OF_RANGE"]);
+    assert!(receipts[3].reason.contains("clock"));
+
+    assert_eq!(daemon.run(&["inbox", "delete", "--through", "1"]), "deleted 1\n");
+    daemon.restart();
+    let again = Mock::greeting(&daemon, |_, machine| announcement(&mock.agent, machine, now))
+        .await
+        .unwrap();
+    assert_eq!(again.send(&[good]).await[0].code, "EVENT_DUPLICATE");
+    assert!(daemon.inbox().is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bad_frame_costs_its_sender_the_link_and_nothing_else() {
+    let daemon = Daemon::configured(&[], "");
+    let friend = Daemon::configured(&[&daemon], "limits.connections = 1");
+    daemon.befriend(&friend);
+    daemon.ok("POST /subscribe", json!({"topic": "news"}));
+
+    let (malformed, oversized) = (&b"\0\0\0\x03\xff\xff\xff"[..], &b"\x7f\xff\xff\xff"[..]);
+    let endless = [&b"\xff\xff\xff\x7f"[..], &vec![0; 2 << 20]].concat();
+    let mut cases = vec![(GOSSIP_PROTOCOL, &b"\x03\xff\xff\xff"[..]), (GOSSIP_PROTOCOL, &endless)];
+    for protocol in [EVENTS, QUERY_PROTOCOL, CREDENTIAL_PROTOCOL] {
+        cases.extend([(protocol.clone(), malformed), (protocol, oversized)]);
+    }
+    for (protocol, bytes) in cases {
+        let mock = Mock::connect(&daemon).await;
+        let _stream = mock.write(protocol, bytes).await;
+        mock.assert_expelled().await;
+    }
+
+    for half in ["Ed25519", "ML-DSA"] {
+        let (mock, now) = (Mock::connect(&daemon).await, UnixTime::now());
+        let mut event = mock.event(&mock.agent, now, now + HOUR);
+        match half {
+            "Ed25519" => event.signature[0] ^= 1,
+            _ => event.pq.as_mut().unwrap().signature = vec![1; 3309].into(),
+        }
+        assert!(mock.send(&[event]).await.is_empty(), "{half}");
+        mock.assert_expelled().await;
+    }
+
+    let mut mock = Mock::connect(&daemon).await;
+    mock.gossip("news".parse().unwrap()).send(Bytes::from("unsigned")).await.unwrap();
+    mock.assert_expelled().await;
+
+    assert_eq!(daemon.log().matches("disconnecting a peer").count(), 11);
+    assert_healthy(&daemon, &friend);
+}

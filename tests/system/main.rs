@@ -1,0 +1,18 @@
+//! Real daemons on loopback, driven through the CLI and the REST API.
+//!
+//! `KITH=path` tests another binary, such as the release build.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod daemon;
+mod mock;
+
+mod api;
+mod cli;
+mod events;
+mod hostile;
+mod identity;
+mod public_data;
+mod startup;
+mod topics;
+mod trust;

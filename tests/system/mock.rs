@@ -1,0 +1,175 @@
+//! A peer that speaks the protocols of `docs/protocol/` and sends whatever a test tells it to.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::AsyncWriteExt;
+use kith_discovery::{Announcement, Reach, Validity};
+use kith_gossip::{GOSSIP_PROTOCOL, Router, RouterEvent, Topic};
+use kith_identity::{AgentKey, MachineKey, PublicKey, UnixTime};
+use kith_transport::{
+    Incoming, Link, Network, NetworkConfig, Sockets, Stream, StreamProtocol, frame,
+};
+use kith_xprotocol::{CompactEvent, Draft, Limits, Payload, sign};
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use crate::daemon::{Daemon, PATIENCE};
+
+pub(crate) const EVENTS: StreamProtocol = StreamProtocol::new("/kith/events/1");
+pub(crate) const HOUR: Duration = Duration::from_secs(3600);
+
+#[derive(Message)]
+struct Greeting {
+    #[prost(bytes = "bytes", tag = "1")]
+    announcement: Bytes,
+    #[prost(uint32, tag = "2")]
+    max_event: u32,
+}
+
+#[derive(Message)]
+struct EventFrame {
+    #[prost(bytes = "vec", tag = "1")]
+    id: Vec<u8>,
+    #[prost(string, tag = "2")]
+    body: String,
+    #[prost(bytes = "vec", tag = "3")]
+    signature: Vec<u8>,
+    #[prost(bytes = "bytes", tag = "4")]
+    pq_signature: Bytes,
+    #[prost(uint32, tag = "6")]
+    size: u32,
+}
+
+#[derive(Message)]
+pub(crate) struct Receipt {
+    #[prost(string, tag = "2")]
+    pub(crate) code: String,
+    #[prost(string, tag = "3")]
+    pub(crate) reason: String,
+}
+
+pub(crate) fn announcement(
+    agent: &AgentKey,
+    machine: &MachineKey,
+    announced_at: UnixTime,
+) -> Bytes {
+    let validity = Validity { announced_at, expires_at: announced_at + HOUR };
+    Announcement::identity(agent, machine, None, Vec::new(), Reach::default(), validity)
+        .encoded()
+        .clone()
+}
+
+pub(crate) struct Mock {
+    pub(crate) agent: AgentKey,
+    pub(crate) link: Link,
+    incoming: Option<Incoming>,
+    _network: Network,
+}
+
+impl Mock {
+    /// Links to a daemon as an honest node would.
+    pub(crate) async fn connect(daemon: &Daemon) -> Self {
+        let greet = |agent: &_, machine: &_| announcement(agent, machine, UnixTime::now());
+        Self::greeting(daemon, greet).await.expect("a link")
+    }
+
+    /// Links with any announcement in its hello. The daemon may hang up before it has answered.
+    pub(crate) async fn greeting(
+        daemon: &Daemon,
+        greet: impl FnOnce(&AgentKey, &MachineKey) -> Bytes,
+    ) -> Option<Self> {
+        let (agent, machine) = (AgentKey::generate(), Arc::new(MachineKey::generate()));
+        let greeting = Greeting { announcement: greet(&agent, &machine), max_event: 1 << 20 };
+        let sockets = Sockets::bind(&["127.0.0.1:0".parse().unwrap()]).unwrap();
+        let mut config = NetworkConfig::new(machine, sockets);
+        config.greeting = greeting.encode_to_vec().into();
+        config.protocols = vec![GOSSIP_PROTOCOL];
+        let (network, mut links) = Network::start(config).unwrap();
+        network.dial_unknown(daemon.address.parse().unwrap()).await.ok()?;
+        let (link, incoming) = links.next().await.unwrap();
+        Some(Self { agent, link, incoming: Some(incoming), _network: network })
+    }
+
+    /// The daemon's own announcement, from its hello.
+    pub(crate) fn their_announcement(&self) -> Bytes {
+        Greeting::decode(self.link.greeting().clone()).unwrap().announcement
+    }
+
+    /// An event from `sender` to the daemon.
+    pub(crate) fn event(
+        &self,
+        sender: &AgentKey,
+        timestamp: UnixTime,
+        expires: UnixTime,
+    ) -> CompactEvent {
+        let theirs = kith_discovery::Verifier::default()
+            .verify(&self.their_announcement(), timestamp)
+            .unwrap();
+        let key: &PublicKey<_> = theirs.binding().unwrap().0;
+        let draft = Draft::new(
+            "test.note".parse().unwrap(),
+            Payload::parse("7").unwrap(),
+            timestamp,
+            expires,
+        );
+        sign(sender, vec![draft.seal(sender.id(), key, &Limits::default()).unwrap()]).remove(0)
+    }
+
+    /// Sends events in turn on one stream, and gives the receipts that come.
+    pub(crate) async fn send(&self, events: &[CompactEvent]) -> Vec<Receipt> {
+        let mut stream = self.link.open(EVENTS).await.unwrap();
+        let mut receipts = Vec::new();
+        for event in events {
+            let frame = EventFrame {
+                id: event.id.as_ref().into(),
+                body: event.body.clone(),
+                signature: event.signature.into(),
+                pq_signature: event.pq.as_ref().unwrap().signature.clone(),
+                size: 1,
+            };
+            frame::write(&mut stream, &frame).await.unwrap();
+            receipts.extend(frame::read::<Receipt>(&mut stream, 2048).await);
+        }
+        receipts
+    }
+
+    /// Writes bytes on a new stream, until they end or the daemon hangs up.
+    pub(crate) async fn write(&self, protocol: StreamProtocol, bytes: &[u8]) -> Stream {
+        let mut stream = self.link.open(protocol).await.unwrap();
+        let _ = stream.write_all(bytes).await;
+        let _ = stream.flush().await;
+        stream
+    }
+
+    /// Joins the gossip. What is put in the channel is published, in order, once the daemon is on
+    /// the topic.
+    pub(crate) fn gossip(&mut self, topic: Topic) -> mpsc::Sender<Bytes> {
+        let (mut router, mut incoming) = (Router::new(), self.incoming.take().unwrap());
+        let ((streams, inbound), (frames_tx, mut frames)) = (mpsc::channel(1), mpsc::channel(8));
+        let (messages_tx, mut messages) = mpsc::channel::<Bytes>(8);
+        tokio::spawn(router.attach(self.link.clone()).run(inbound, frames_tx));
+        tokio::spawn(async move {
+            let mut ready = false;
+            loop {
+                tokio::select! {
+                    Some((_, stream)) = incoming.accept() => drop(streams.send(stream).await),
+                    Some(frame) = frames.recv() => drop(router.handle(frame)),
+                    Some(message) = messages.recv(), if ready => drop(router.send(&topic, message.into())),
+                    event = poll_fn(|cx| router.poll(cx)) => {
+                        ready |= matches!(event, RouterEvent::PeerJoined(joined) if joined == topic);
+                    }
+                }
+            }
+        });
+        messages_tx
+    }
+
+    pub(crate) async fn assert_expelled(&self) {
+        // Well short of the time in which a silent link would end by itself.
+        timeout(PATIENCE / 4, self.link.closed()).await.expect("the daemon hangs up");
+    }
+}

@@ -1,0 +1,196 @@
+//! libp2p's `Transport` on quinn.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream, SelectAll};
+use futures::{FutureExt, StreamExt};
+use if_watch::IfEvent;
+use if_watch::tokio::IfWatcher;
+use libp2p_core::muxing::StreamMuxerBox;
+use libp2p_core::transport::{DialOpts, ListenerId, TransportError, TransportEvent};
+use libp2p_core::{Endpoint, Multiaddr, PeerId, Transport};
+use parking_lot::Mutex;
+use rustls::pki_types::CertificateDer;
+
+use crate::address::{peer_id, quic_multiaddr, quic_socket_addr};
+use crate::tls;
+
+mod endpoints;
+mod muxer;
+
+pub(crate) use endpoints::Endpoints;
+pub use endpoints::{BindError, Sockets};
+
+/// Long enough for several lost flights on a slow path.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Past this many handshakes at once, a client must first prove its address.
+const RETRY_THRESHOLD: usize = 32;
+
+type Handshake = BoxFuture<'static, io::Result<(PeerId, StreamMuxerBox)>>;
+
+pub(crate) struct Quic {
+    endpoints: Arc<Endpoints>,
+    probes: Probes,
+    listeners: SelectAll<BoxStream<'static, (ListenerId, SocketAddr, ListenerEvent)>>,
+    events: VecDeque<TransportEvent<Handshake, io::Error>>,
+    /// Each inbound handshake holds a clone.
+    handshakes: Arc<()>,
+}
+
+enum ListenerEvent {
+    Incoming(Box<quinn::Incoming>),
+    Interface(IfEvent),
+}
+
+impl Quic {
+    pub(crate) fn new(endpoints: Arc<Endpoints>, probes: Probes) -> Self {
+        let (listeners, events) = (SelectAll::new(), VecDeque::new());
+        Self { endpoints, probes, listeners, events, handshakes: Arc::default() }
+    }
+
+    fn accept(&self, incoming: quinn::Incoming) -> Option<Handshake> {
+        if Arc::strong_count(&self.handshakes) > RETRY_THRESHOLD
+            && !incoming.remote_address_validated()
+        {
+            let _ = incoming.retry();
+            return None;
+        }
+        let (probes, counted) = (self.probes.clone(), self.handshakes.clone());
+        // Accepted in the future, so that the signing happens off the swarm's task.
+        let handshake = async move {
+            let _counted = counted;
+            finish(incoming.accept()?, Endpoint::Listener, probes).await
+        };
+        Some(handshake.boxed())
+    }
+}
+
+impl Transport for Quic {
+    type Output = (PeerId, StreamMuxerBox);
+    type Error = io::Error;
+    type ListenerUpgrade = Handshake;
+    type Dial = Handshake;
+
+    fn listen_on(
+        &mut self,
+        listener_id: ListenerId,
+        address: Multiaddr,
+    ) -> Result<(), TransportError<io::Error>> {
+        let bound = quic_socket_addr(&address).and_then(|a| Some((a, self.endpoints.bound_to(a)?)));
+        let Some((local, endpoint)) = bound else {
+            return Err(TransportError::MultiaddrNotSupported(address));
+        };
+        let incoming = stream::unfold(endpoint, async |endpoint| {
+            Some((ListenerEvent::Incoming(Box::new(endpoint.accept().await?)), endpoint))
+        });
+        self.listeners.push(incoming.map(move |event| (listener_id, local, event)).boxed());
+
+        if !local.ip().is_unspecified() {
+            self.events.push_back(TransportEvent::NewAddress { listener_id, listen_addr: address });
+            return Ok(());
+        }
+        let changes = IfWatcher::new().map_err(TransportError::Other)?;
+        // After an error the watcher reports the same error for ever.
+        let changes = changes.scan((), |(), change| std::future::ready(change.ok()));
+        let changes = changes.map(move |c| (listener_id, local, ListenerEvent::Interface(c)));
+        self.listeners.push(changes.boxed());
+        Ok(())
+    }
+
+    /// The sockets live as long as the network does.
+    fn remove_listener(&mut self, _: ListenerId) -> bool {
+        false
+    }
+
+    fn dial(
+        &mut self,
+        address: Multiaddr,
+        _: DialOpts,
+    ) -> Result<Handshake, TransportError<io::Error>> {
+        let Some(remote) = quic_socket_addr(&address) else {
+            return Err(TransportError::MultiaddrNotSupported(address));
+        };
+        let (endpoints, probes) = (self.endpoints.clone(), self.probes.clone());
+        Ok(async move { finish(endpoints.connect(remote)?, Endpoint::Dialer, probes).await }
+            .boxed())
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<TransportEvent<Handshake, io::Error>> {
+        if let Some(event) = self.events.pop_front() {
+            return Poll::Ready(event);
+        }
+        while let Poll::Ready(Some((listener_id, local, event))) =
+            self.listeners.poll_next_unpin(cx)
+        {
+            let at = |ip: IpAddr| {
+                (ip.is_ipv4() == local.is_ipv4()).then(|| quic_multiaddr((ip, local.port()).into()))
+            };
+            let event = match event {
+                ListenerEvent::Interface(IfEvent::Up(net)) => at(net.addr())
+                    .map(|listen_addr| TransportEvent::NewAddress { listener_id, listen_addr }),
+                ListenerEvent::Interface(IfEvent::Down(net)) => at(net.addr())
+                    .map(|listen_addr| TransportEvent::AddressExpired { listener_id, listen_addr }),
+                ListenerEvent::Incoming(incoming) => {
+                    let send_back_addr = quic_multiaddr(incoming.remote_address());
+                    self.accept(*incoming).map(|upgrade| TransportEvent::Incoming {
+                        listener_id,
+                        upgrade,
+                        local_addr: quic_multiaddr(local),
+                        send_back_addr,
+                    })
+                }
+            };
+            if let Some(event) = event {
+                return Poll::Ready(event);
+            }
+        }
+        Poll::Pending
+    }
+}
+
+async fn finish(
+    connecting: quinn::Connecting,
+    role: Endpoint,
+    probes: Probes,
+) -> io::Result<(PeerId, StreamMuxerBox)> {
+    let remote = connecting.remote_address();
+    let connection = tokio::time::timeout(HANDSHAKE_TIMEOUT, connecting).await;
+    let connection = Arc::new(connection.or(Err(io::ErrorKind::TimedOut))??);
+    let chain =
+        connection.peer_identity().and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
+    let machine = chain.and_then(|chain| tls::authenticated(&chain));
+    let peer = peer_id(machine.ok_or_else(|| io::Error::other("the peer presented no key"))?);
+    probes.insert((peer, remote, role), &connection);
+    Ok((peer, StreamMuxerBox::new(muxer::Muxer::new(connection))))
+}
+
+/// A view of a QUIC connection that does not keep it open.
+pub(crate) type Probe = Weak<quinn::Connection>;
+
+/// Carries each connection's [`Probe`] past the swarm, which hides the muxer from behaviours.
+#[derive(Clone, Default)]
+pub(crate) struct Probes(Arc<Mutex<HashMap<ProbeKey, Probe>>>);
+
+type ProbeKey = (PeerId, SocketAddr, Endpoint);
+
+impl Probes {
+    fn insert(&self, key: ProbeKey, connection: &Arc<quinn::Connection>) {
+        let mut probes = self.0.lock();
+        probes.retain(|_, probe| probe.strong_count() > 0);
+        probes.insert(key, Arc::downgrade(connection));
+    }
+
+    pub(crate) fn take(&self, key: ProbeKey) -> Probe {
+        self.0.lock().remove(&key).unwrap_or_default()
+    }
+}

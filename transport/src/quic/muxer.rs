@@ -1,0 +1,119 @@
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use futures::future::BoxFuture;
+use futures::{AsyncRead, AsyncWrite, FutureExt};
+use libp2p_core::muxing::{StreamMuxer, StreamMuxerEvent};
+use quinn::{Connection, ConnectionError, RecvStream, SendStream};
+
+type Opening = BoxFuture<'static, Result<(SendStream, RecvStream), ConnectionError>>;
+
+/// libp2p's streams as QUIC's bidirectional ones.
+pub(super) struct Muxer {
+    connection: Arc<Connection>,
+    inbound: Option<Opening>,
+    outbound: Option<Opening>,
+    closed: BoxFuture<'static, ConnectionError>,
+}
+
+impl Muxer {
+    pub(super) fn new(connection: Arc<Connection>) -> Self {
+        let watched = connection.clone();
+        let closed = async move { watched.closed().await }.fuse().boxed();
+        Self { connection, inbound: None, outbound: None, closed }
+    }
+}
+
+/// Streams outlive the muxer in other tasks, and would keep the connection open.
+impl Drop for Muxer {
+    fn drop(&mut self) {
+        self.connection.close(0u32.into(), b"");
+    }
+}
+
+impl StreamMuxer for Muxer {
+    type Substream = Substream;
+    type Error = ConnectionError;
+
+    fn poll_inbound(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Substream, ConnectionError>> {
+        let Self { connection, inbound, .. } = self.get_mut();
+        poll_stream(inbound, cx, || {
+            let connection = connection.clone();
+            async move { connection.accept_bi().await }.boxed()
+        })
+    }
+
+    fn poll_outbound(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Substream, ConnectionError>> {
+        let Self { connection, outbound, .. } = self.get_mut();
+        poll_stream(outbound, cx, || {
+            let connection = connection.clone();
+            async move { connection.open_bi().await }.boxed()
+        })
+    }
+
+    fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Result<(), ConnectionError>> {
+        self.connection.close(0u32.into(), b"");
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<StreamMuxerEvent, ConnectionError>> {
+        self.closed.poll_unpin(cx).map(Err)
+    }
+}
+
+fn poll_stream(
+    slot: &mut Option<Opening>,
+    cx: &mut Context<'_>,
+    start: impl FnOnce() -> Opening,
+) -> Poll<Result<Substream, ConnectionError>> {
+    let opened = ready!(slot.get_or_insert_with(start).poll_unpin(cx));
+    *slot = None;
+    Poll::Ready(opened.map(|(send, recv)| Substream { send, recv }))
+}
+
+/// Dropping it still delivers what was written.
+pub(super) struct Substream {
+    send: SendStream,
+    recv: RecvStream,
+}
+
+impl AsyncRead for Substream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        AsyncRead::poll_read(Pin::new(&mut self.recv), cx, buffer)
+    }
+}
+
+impl AsyncWrite for Substream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        AsyncWrite::poll_write(Pin::new(&mut self.send), cx, bytes)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // It fails only if the stream is closed already.
+        let _ = self.send.finish();
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,172 @@
+//! Real handshakes on loopback.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{AsyncReadExt, AsyncWriteExt};
+use kith_identity::{MachineKey, Signature};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::sign::{Signer, SigningKey};
+use rustls::{SignatureAlgorithm, SignatureScheme};
+use tokio::time::timeout;
+
+use crate::driver::Driver;
+use crate::tls::{HybridSigner, Tls};
+use crate::*;
+
+const ECHO: StreamProtocol = StreamProtocol::new("/test/echo");
+
+struct Machine {
+    key: Arc<MachineKey>,
+    address: SocketAddr,
+    network: Network,
+    links: Links,
+}
+
+impl Machine {
+    fn new() -> Self {
+        Self::start(Arc::new(MachineKey::generate()), "127.0.0.1:0", Tls::new)
+    }
+
+    fn start(key: Arc<MachineKey>, listen: &str, tls: impl Fn(&Arc<MachineKey>) -> Tls) -> Self {
+        let sockets = Sockets::bind(&[listen.parse().unwrap()]).unwrap();
+        let address = sockets.addresses()[0];
+        let mut config = NetworkConfig::new(key.clone(), sockets);
+        config.protocols = vec![ECHO];
+        config.greeting = address.to_string().into();
+        let (network, links) = Driver::spawn(config, &tls(&key)).unwrap();
+        Self { key, address, network, links }
+    }
+
+    async fn dial(&self, other: &Self) -> Result<Link, DialError> {
+        self.network.dial(other.key.id(), vec![other.address]).await
+    }
+
+    async fn next(&mut self) -> (Link, Incoming) {
+        timeout(Duration::from_secs(20), self.links.next()).await.unwrap().unwrap()
+    }
+}
+
+async fn assert_carries(from: &Link, to: &mut Incoming) {
+    let mut sent = from.open(ECHO).await.unwrap();
+    sent.write_all(b"ping").await.unwrap();
+    sent.flush().await.unwrap();
+    let (protocol, mut received) = to.accept().await.unwrap();
+    let mut bytes = [0; 4];
+    received.read_exact(&mut bytes).await.unwrap();
+    assert_eq!((protocol, &bytes), (ECHO, b"ping"));
+}
+
+#[tokio::test]
+async fn machines_learn_each_other_over_ipv4_and_ipv6() {
+    for listen in ["127.0.0.1:0", "[::1]:0"] {
+        if std::net::UdpSocket::bind(listen).is_err() {
+            continue; // Some containers have no IPv6 at all.
+        }
+        let start = || Machine::start(Arc::new(MachineKey::generate()), listen, Tls::new);
+        let (mut a, mut b) = (start(), start());
+        let dialled = a.network.dial_unknown(b.address).await.unwrap();
+        let ((ours, _ours), (theirs, mut incoming)) = (a.next().await, b.next().await);
+
+        assert_eq!(dialled, ours);
+        assert_eq!((ours.machine(), theirs.machine()), (b.key.id(), a.key.id()));
+        assert_eq!(ours.greeting(), &b.address.to_string());
+        assert_eq!(
+            (ours.addresses(), ours.observed_address()),
+            (&[b.address][..], Some(a.address))
+        );
+        assert!(ours.supports(&ECHO) && ours.rtt().is_some());
+        assert_carries(&ours, &mut incoming).await;
+
+        a.network.shutdown().await;
+        theirs.closed().await;
+    }
+}
+
+#[tokio::test]
+async fn dialling_each_other_at_once_makes_one_link() {
+    for _ in 0..10 {
+        let (mut a, mut b) = (Machine::new(), Machine::new());
+        let _ = tokio::join!(a.dial(&b), b.dial(&a), a.dial(&b));
+        let ((ours, mut to_us), (theirs, mut to_them)) = (a.next().await, b.next().await);
+        assert_carries(&ours, &mut to_them).await;
+        assert_carries(&theirs, &mut to_us).await;
+        assert!(a.links.0.is_empty() && b.links.0.is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_new_process_with_the_same_key_replaces_the_link() {
+    let (mut a, b) = (Machine::new(), Machine::new());
+    b.dial(&a).await.unwrap();
+    let (old, _incoming) = a.next().await;
+
+    let mut reborn = Machine::start(b.key.clone(), "127.0.0.1:0", Tls::new);
+    reborn.dial(&a).await.unwrap();
+    let (new, _incoming) = a.next().await;
+    assert!(old.is_closed());
+    assert_carries(&new, &mut reborn.next().await.1).await;
+}
+
+#[tokio::test]
+async fn another_machine_at_the_address_is_refused() {
+    let (a, b) = (Machine::new(), Machine::new());
+    let dialled = a.network.dial(MachineKey::generate().id(), vec![b.address]).await;
+    assert_eq!(dialled, Err(DialError::WrongMachine));
+    assert_eq!(a.network.dial_unknown(a.address).await, Err(DialError::OwnKey));
+}
+
+/// Signs honestly, then flips a bit of the signature if it is told which.
+#[derive(Debug, Clone)]
+struct Cheat(HybridSigner, Option<usize>);
+
+impl SigningKey for Cheat {
+    fn choose_scheme(&self, _: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
+        Some(Box::new(self.clone()))
+    }
+
+    fn algorithm(&self) -> SignatureAlgorithm {
+        self.0.algorithm()
+    }
+}
+
+impl Signer for Cheat {
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rustls::Error> {
+        let mut signature = self.0.sign(message)?;
+        self.1.into_iter().for_each(|at| signature[at] ^= 1);
+        Ok(signature)
+    }
+
+    fn scheme(&self) -> SignatureScheme {
+        self.0.scheme()
+    }
+}
+
+#[tokio::test]
+async fn only_a_post_quantum_handshake_with_both_halves_succeeds() {
+    use aws_lc_rs::kx_group::{X25519, X25519MLKEM768};
+
+    for (name, group, own_key, flip, succeeds) in [
+        ("honest", X25519MLKEM768, true, None, true),
+        ("classical only", X25519, true, None, false),
+        ("another's key", X25519MLKEM768, false, None, false),
+        ("bad ML-DSA half", X25519MLKEM768, true, Some(0), false),
+        ("bad Ed25519 half", X25519MLKEM768, true, Some(Signature::LEN - 40), false),
+    ] {
+        let cheat = Machine::start(Arc::new(MachineKey::generate()), "127.0.0.1:0", |key| {
+            let signer = if own_key { key.clone() } else { Arc::new(MachineKey::generate()) };
+            let provider =
+                CryptoProvider { kx_groups: vec![group], ..aws_lc_rs::default_provider() };
+            Tls::from_parts(
+                provider,
+                key.verifying_key(),
+                Arc::new(Cheat(HybridSigner(signer), flip)),
+            )
+        });
+        let (server, client) = (Machine::new(), Machine::new());
+        assert_eq!(cheat.dial(&server).await.is_ok(), succeeds, "{name}, as client");
+        assert_eq!(client.dial(&cheat).await.is_ok(), succeeds, "{name}, as server");
+        assert_eq!(server.links.0.is_empty(), !succeeds, "{name}");
+    }
+}

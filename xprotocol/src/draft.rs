@@ -1,0 +1,109 @@
+use bytes::Bytes;
+use kith_identity::{AgentId, AgentKey, PublicKey, UnixTime};
+use sha2::{Digest, Sha256};
+
+use crate::{
+    Address, CompactEvent, CorrelationId, Error, EventId, Header, Kind, Limits, Payload,
+    PqSignature, json, merkle, seal,
+};
+
+/// The last second of the year 9999. Much later, and a double could not hold the number.
+const LATEST: UnixTime = UnixTime::from_secs(253_402_300_799);
+
+/// An event that is still to be sealed.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Draft {
+    /// What it asks or says.
+    pub kind: Kind,
+    /// What only the recipient will read.
+    pub payload: Payload,
+    /// Ties a response to its request.
+    pub correlation_id: CorrelationId,
+    /// When it was made.
+    pub timestamp: UnixTime,
+    /// The last second in which it may be processed.
+    pub expires: UnixTime,
+    /// The version of its kind's schema.
+    pub schema_version: String,
+}
+
+impl Draft {
+    /// A draft with a fresh correlation id, at schema version 1.0.0.
+    pub fn new(kind: Kind, payload: Payload, timestamp: UnixTime, expires: UnixTime) -> Self {
+        let (correlation_id, schema_version) = (CorrelationId::random(), "1.0.0".to_owned());
+        Self { kind, payload, correlation_id, timestamp, expires, schema_version }
+    }
+
+    /// Encrypts the payload to `recipient`, which fixes the event's id.
+    pub fn seal(
+        self,
+        sender: AgentId,
+        recipient: &PublicKey<AgentId>,
+        limits: &Limits,
+    ) -> Result<UnsignedEvent, Error> {
+        limits.check(&self.kind, &self.payload)?;
+        if self.timestamp.max(self.expires) > LATEST {
+            return Err(Error::out_of_range("an event must expire before the year 10000"));
+        }
+        let whole_seconds = |time: UnixTime| UnixTime::from_secs(time.as_secs());
+        let header = Header {
+            sender: Address::Hybrid(sender),
+            recipient: Some(Address::Hybrid(recipient.id())),
+            endpoint: Some(Address::Hybrid(recipient.id())),
+            kind: self.kind,
+            correlation_id: self.correlation_id,
+            timestamp: whole_seconds(self.timestamp),
+            expires: whole_seconds(self.expires),
+            schema_version: self.schema_version,
+        };
+        let mut fields = header.write();
+        seal::seal(&mut fields, &self.payload, recipient)?;
+        let body = String::from_utf8(json::canonical(&fields)).expect("JSON is UTF-8");
+        Ok(UnsignedEvent { id: <[u8; 32]>::from(Sha256::digest(&body)).into(), header, body })
+    }
+}
+
+/// A sealed event that waits for [`sign`].
+#[derive(Debug, Clone)]
+pub struct UnsignedEvent {
+    id: EventId,
+    header: Header,
+    body: String,
+}
+
+impl UnsignedEvent {
+    /// The id that it will keep.
+    pub fn id(&self) -> EventId {
+        self.id
+    }
+
+    /// The fields that anyone will be able to read.
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// Bytes in the hashed fields.
+    pub fn size(&self) -> usize {
+        self.body.len()
+    }
+}
+
+/// Signs each event with Ed25519, and all of them at once with ML-DSA. The order is kept.
+pub fn sign(key: &AgentKey, events: Vec<UnsignedEvent>) -> Vec<CompactEvent> {
+    let Some((root, proofs)) = merkle::build(events.iter().map(UnsignedEvent::id)) else {
+        return Vec::new();
+    };
+    let shared = Bytes::copy_from_slice(&key.sign_event_root(&root));
+    let signed = |(UnsignedEvent { id, body, .. }, proof)| CompactEvent {
+        id,
+        body,
+        signature: key.sign_event_id(id.as_bytes()),
+        pq: Some(PqSignature {
+            sender_key: key.verifying_key().clone(),
+            signature: shared.clone(),
+            proof,
+        }),
+    };
+    events.into_iter().zip(proofs).map(signed).collect()
+}

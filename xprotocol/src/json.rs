@@ -1,0 +1,208 @@
+//! JSON that hashes to one value only.
+//!
+//! A parser that let a repeated key or a rounded integer through would give two different texts
+//! the same event id, and so the same signature.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
+
+use crate::Error;
+
+pub(crate) type Object = Map<String, Value>;
+
+/// The RFC 8785 form of `text`.
+///
+/// Refuses a repeated key, and an integer that a double cannot hold exactly.
+pub fn canonicalize(text: &str) -> Result<Vec<u8>, Error> {
+    let value = parse(text)?;
+    check_integers(text)?;
+    Ok(canonical(&value))
+}
+
+pub(crate) fn canonical(value: &impl serde::Serialize) -> Vec<u8> {
+    serde_json_canonicalizer::to_vec(value).expect("parsed JSON has only finite numbers")
+}
+
+pub(crate) fn parse_object(text: &str) -> Result<Object, Error> {
+    match parse(text)? {
+        Value::Object(object) => Ok(object),
+        _ => Err(Error::invalid("an event is a JSON object")),
+    }
+}
+
+fn parse(text: &str) -> Result<Value, Error> {
+    let Unambiguous(value) = serde_json::from_str(text).map_err(not_json)?;
+    Ok(value)
+}
+
+pub(crate) fn not_json(cause: serde_json::Error) -> Error {
+    Error::invalid(format!("not valid JSON: {cause}"))
+}
+
+/// Refuses arrays and objects that nest deeper than `limit`. Safe on any text.
+pub(crate) fn check_depth(text: &str, limit: usize) -> Result<(), Error> {
+    let mut depth = 0usize;
+    for token in Tokens(text) {
+        match token.as_bytes() {
+            b"[" | b"{" if depth == limit => {
+                return Err(Error::out_of_range("the JSON nests deeper than limits.json_depth"));
+            }
+            b"[" | b"{" => depth += 1,
+            b"]" | b"}" => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn check_integers(text: &str) -> Result<(), Error> {
+    let digits = Tokens(text).map(|token| token.strip_prefix('-').unwrap_or(token));
+    // Every integer of up to 15 digits is below 2^53.
+    let mut long = digits.filter(|d| d.len() > 15 && d.bytes().all(|b| b.is_ascii_digit()));
+    match long.find(|d| d.parse().map(|double: f64| format!("{double:.0}")).as_deref() != Ok(d)) {
+        Some(digits) => Err(Error::out_of_range(format!(
+            "a double cannot hold the integer {digits:.40} exactly; send it as text, or sealed"
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Drops the white space between the tokens of valid JSON, and changes nothing else.
+pub(crate) fn minify(text: &str) -> Cow<'_, str> {
+    if Tokens(text).map(str::len).sum::<usize>() == text.len() {
+        return Cow::Borrowed(text);
+    }
+    Cow::Owned(Tokens(text).collect())
+}
+
+/// The strings, punctuation and bare words of JSON text, exactly as they are spelt.
+struct Tokens<'a>(&'a str);
+
+impl<'a> Iterator for Tokens<'a> {
+    type Item = &'a str;
+
+    fn next(&mut self) -> Option<&'a str> {
+        let text = self.0.trim_ascii_start();
+        let bytes = text.as_bytes();
+        let is_punctuation = |byte: &u8| b"[]{},:\"".contains(byte);
+        let len = match bytes.first()? {
+            b'"' => string_len(bytes),
+            byte if is_punctuation(byte) => 1,
+            _ => {
+                bytes.iter().take_while(|b| !is_punctuation(b) && !b.is_ascii_whitespace()).count()
+            }
+        };
+        // Every token ends after or before an ASCII byte, which is a character boundary.
+        let (token, rest) = text.split_at(len);
+        self.0 = rest;
+        Some(token)
+    }
+}
+
+fn string_len(bytes: &[u8]) -> usize {
+    let mut at = 1;
+    while let Some(found) = bytes.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+        at += found;
+        if bytes[at] == b'"' {
+            return at + 1;
+        }
+        at += 2;
+    }
+    bytes.len()
+}
+
+/// A value in which no object repeats a key.
+struct Unambiguous(Value);
+
+impl<'de> Deserialize<'de> for Unambiguous {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(UnambiguousVisitor).map(Self)
+    }
+}
+
+struct UnambiguousVisitor;
+
+impl<'de> Visitor<'de> for UnambiguousVisitor {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_u64<E>(self, value: u64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_f64<E>(self, value: f64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_str<E>(self, value: &str) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
+        let mut array = Vec::new();
+        while let Some(Unambiguous(item)) = items.next_element()? {
+            array.push(item);
+        }
+        Ok(array.into())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
+        let mut object = Object::new();
+        while let Some((key, Unambiguous(value))) = entries.next_entry::<String, _>()? {
+            if object.contains_key(&key) {
+                return Err(de::Error::custom(format_args!("the key {key:.60?} is repeated")));
+            }
+            object.insert(key, value);
+        }
+        Ok(object.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ErrorCode;
+
+    #[test]
+    fn only_integers_that_a_double_holds_pass() {
+        for exact in ["9007199254740992", "-9007199254740994", "100000000000000000000", "1.0e300"] {
+            assert!(canonicalize(exact).is_ok(), "{exact}");
+        }
+        for rounded in ["9007199254740993", "[-9007199254740993]", "100000000000000000001"] {
+            assert_eq!(canonicalize(rounded).unwrap_err().code(), ErrorCode::FieldOutOfRange);
+        }
+        assert!(canonicalize(r#""\"9007199254740993""#).is_ok());
+    }
+
+    #[test]
+    fn a_key_is_repeated_however_it_is_spelt() {
+        let error = canonicalize(r#"[{"a": 1, "\u0061": 2}]"#).unwrap_err();
+        assert_eq!(error.code(), ErrorCode::FieldInvalidType);
+    }
+
+    #[test]
+    fn text_inside_strings_is_not_structure() {
+        let text = "{ \"[ \\\\\" :\n[ 1.50, \"\\\" {é\" ] }";
+        assert_eq!(minify(text), "{\"[ \\\\\":[1.50,\"\\\" {é\"]}");
+        assert!(check_depth(text, 2).is_ok());
+        assert!(check_depth(text, 1).is_err());
+    }
+}

@@ -1,0 +1,131 @@
+//! Payloads that only the recipient can read.
+
+use std::collections::BTreeMap;
+
+use chacha20poly1305::aead::{self, Aead};
+use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
+use hkdf::Hkdf;
+use kith_identity::{AgentId, AgentKey, PublicKey, random};
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+use zeroize::Zeroizing;
+
+use crate::encoding::{array_from_base64, from_base64, to_base64};
+use crate::header::text;
+use crate::json::{self, Object};
+use crate::{Address, Error, ErrorCode, Event, Limits, Payload};
+
+const HYBRID: &str = "x25519-mlkem768";
+const CLASSICAL: &str = "x25519";
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<T> {
+    ephemeral_key: T,
+    kem_ciphertext: Option<T>,
+    nonce: T,
+    ciphertext: T,
+}
+
+/// Adds `encryption` and the sealed `payload` to the other hashed fields of an event.
+pub(crate) fn seal(
+    fields: &mut Object,
+    payload: &Payload,
+    recipient: &PublicKey<AgentId>,
+) -> Result<(), Error> {
+    let secrets = recipient.encapsulate().map_err(|_| {
+        Error::new(ErrorCode::KeyUnknown, "the recipient announced unusable encryption keys")
+    })?;
+    let cipher = hybrid_cipher([
+        &secrets.ml_kem_secret,
+        &secrets.x25519_secret,
+        &secrets.ephemeral_key,
+        recipient.x25519(),
+    ]);
+    fields.insert("encryption".to_owned(), HYBRID.into());
+    let nonce: [u8; 24] = random();
+    let message = aead::Payload { msg: payload.as_str().as_bytes(), aad: &associated_data(fields) };
+    let ciphertext = cipher
+        .encrypt(&nonce.into(), message)
+        .map_err(|_| Error::out_of_range("the payload is too large to encrypt"))?;
+    let envelope = Envelope {
+        ephemeral_key: to_base64(secrets.ephemeral_key),
+        kem_ciphertext: Some(to_base64(secrets.kem_ciphertext)),
+        nonce: to_base64(nonce),
+        ciphertext: to_base64(ciphertext),
+    };
+    fields.insert("payload".to_owned(), serde_json::to_value(envelope).map_err(json::not_json)?);
+    Ok(())
+}
+
+pub(crate) fn open(event: &Event, key: &AgentKey, limits: &Limits) -> Result<Payload, Error> {
+    let hybrid = match (text(&event.fields, "encryption")?, event.header.recipient) {
+        (_, None) => return Err(Error::missing("recipient")),
+        (_, Some(recipient)) if !is_own(recipient, key) => {
+            return Err(Error::new(
+                ErrorCode::KeyUnknown,
+                format!("the event is sealed to {recipient}, and this agent is {}", key.id()),
+            ));
+        }
+        (Some(HYBRID), _) => true,
+        (Some(CLASSICAL), Some(Address::Classical(_))) => false,
+        _ => return Err(unsupported("encryption", HYBRID)),
+    };
+    let envelope = Envelope::deserialize(event.payload_field())
+        .map_err(|cause| Error::invalid(format!("the sealed payload is malformed: {cause}")))?;
+    let plain = decrypt(&envelope, hybrid.then_some(&event.fields), key).ok_or_else(|| {
+        Error::invalid(
+            "the payload does not decrypt: it was sealed to other keys, or for another event",
+        )
+    })?;
+    let plain = match text(&event.fields, "content_encoding")? {
+        None => plain,
+        Some("zstd") => zstd::bulk::decompress(&plain, limits.text_bytes()).map_err(|_| {
+            Error::out_of_range("the payload is not zstd, or expands past limits.event_payload")
+        })?,
+        Some(_) => return Err(unsupported("content_encoding", "zstd")),
+    };
+    Payload::parse(str::from_utf8(&plain).map_err(|_| Error::invalid("the payload is not UTF-8"))?)
+}
+
+/// `hybrid` holds the event's hashed fields, to which only that construction is bound.
+fn decrypt(envelope: &Envelope<&str>, hybrid: Option<&Object>, key: &AgentKey) -> Option<Vec<u8>> {
+    let ephemeral_key = array_from_base64(envelope.ephemeral_key)?;
+    let x25519 = key.agree(&ephemeral_key)?;
+    let (cipher, aad) = match hybrid {
+        Some(fields) => {
+            let ml_kem = key.decapsulate(&array_from_base64(envelope.kem_ciphertext?)?)?;
+            let inputs = [&*ml_kem, &*x25519, &ephemeral_key, key.public_key().x25519()];
+            (hybrid_cipher(inputs), associated_data(fields))
+        }
+        None => (cipher(&x25519[..], b"xprotocol-v1-message"), Vec::new()),
+    };
+    let nonce: [u8; 24] = array_from_base64(envelope.nonce)?;
+    let message = aead::Payload { msg: &from_base64(envelope.ciphertext)?, aad: &aad };
+    cipher.decrypt(&nonce.into(), message).ok()
+}
+
+fn hybrid_cipher(inputs: [&[u8; 32]; 4]) -> XChaCha20Poly1305 {
+    let material = Zeroizing::new(inputs.map(|input| *input));
+    cipher(material.as_flattened(), b"xprotocol-v1-message-hybrid")
+}
+
+fn cipher(material: &[u8], info: &[u8]) -> XChaCha20Poly1305 {
+    let mut key = Zeroizing::new([0; 32]);
+    Hkdf::<Sha256>::new(None, material).expand(info, &mut key[..]).expect("32 bytes is one block");
+    XChaCha20Poly1305::new((&*key).into())
+}
+
+fn associated_data(fields: &Object) -> Vec<u8> {
+    let others: BTreeMap<_, _> = fields.iter().filter(|(name, _)| *name != "payload").collect();
+    json::canonical(&others)
+}
+
+fn is_own(address: Address, key: &AgentKey) -> bool {
+    address == Address::Hybrid(key.id())
+        || address == Address::Classical(*key.verifying_key().ed25519())
+}
+
+fn unsupported(field: &str, supported: &str) -> Error {
+    let message = format!("this recipient does not take that `{field}`; use `{supported}`");
+    Error::new(ErrorCode::FieldInvalidEnum, message)
+}
