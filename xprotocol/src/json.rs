@@ -70,6 +70,15 @@ pub(crate) fn check_integers(text: &str) -> Result<(), Error> {
     }
 }
 
+/// Refuses half of a surrogate pair, which JSON's grammar allows and many readers die on.
+pub(crate) fn check_escapes(text: &str) -> Result<(), Error> {
+    let mut escaped = Tokens(text).filter(|token| token.contains("\\u"));
+    match escaped.any(|string| serde_json::from_str::<String>(string).is_err()) {
+        true => Err(Error::invalid("a string holds half of a surrogate pair, which is not text")),
+        false => Ok(()),
+    }
+}
+
 /// Drops the white space between the tokens of valid JSON, and changes nothing else.
 pub(crate) fn minify(text: &str) -> Cow<'_, str> {
     if Tokens(text).map(str::len).sum::<usize>() == text.len() {

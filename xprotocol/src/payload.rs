@@ -12,12 +12,12 @@ pub struct Payload(Box<RawValue>);
 impl Payload {
     /// Takes JSON text.
     pub fn parse(text: &str) -> Result<Self, Error> {
-        Ok(serde_json::from_str::<&RawValue>(text).map_err(json::not_json)?.into())
+        Self::from_raw(serde_json::from_str(text).map_err(json::not_json)?)
     }
 
     /// Serialises a value.
     pub fn new(value: &impl Serialize) -> Result<Self, Error> {
-        Ok(serde_json::value::to_raw_value(value).map_err(json::not_json)?.as_ref().into())
+        Self::from_raw(&serde_json::value::to_raw_value(value).map_err(json::not_json)?)
     }
 
     /// Deserialises the payload.
@@ -29,12 +29,12 @@ impl Payload {
     pub fn as_str(&self) -> &str {
         self.0.get()
     }
-}
 
-impl From<&RawValue> for Payload {
-    fn from(raw: &RawValue) -> Self {
-        let text = json::minify(raw.get()).into_owned();
-        Self(RawValue::from_string(text).expect("white space between tokens means nothing"))
+    fn from_raw(raw: &RawValue) -> Result<Self, Error> {
+        json::check_escapes(raw.get())?;
+        RawValue::from_string(json::minify(raw.get()).into_owned())
+            .map(Self)
+            .map_err(json::not_json)
     }
 }
 
@@ -54,7 +54,8 @@ impl Serialize for Payload {
 
 impl<'de> Deserialize<'de> for Payload {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Box::<RawValue>::deserialize(deserializer)?.as_ref().into())
+        let raw = Box::<RawValue>::deserialize(deserializer)?;
+        Self::from_raw(&raw).map_err(|error| serde::de::Error::custom(error.message()))
     }
 }
 

@@ -146,6 +146,14 @@ fn a_repeated_key_is_refused_anywhere() {
 }
 
 #[test]
+fn half_a_surrogate_pair_is_no_payload() {
+    assert!(Payload::parse(r#"["\ud83d\ude42", "\\ud800", 1e999]"#).is_ok());
+    for text in [r#""\ud800""#, r#"{"\udc00x": 1}"#] {
+        assert_eq!(Payload::parse(text).unwrap_err().code(), ErrorCode::FieldInvalidType);
+    }
+}
+
+#[test]
 fn direct_messages_keep_their_bytes() {
     let limits = Limits::new(32, 64);
     for bytes in [&b"hello"[..], b"", b"\xff\0", &[b'\n'; 32]] {
