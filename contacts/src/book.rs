@@ -115,10 +115,14 @@ impl ContactBook {
         capacity: usize,
         now: UnixTime,
     ) -> Result<Arc<Contact>, EditError> {
+        edit.check()?;
         let revoked = self.revocations.contains_key(&agent);
         let mut contact = match (self.get(agent), edit) {
             (Some(contact), _) => Contact::clone(contact),
-            (None, Edit::Add { .. } | Edit::Revoke { .. }) if self.contacts.len() >= capacity => {
+            // There is always room to shut someone out.
+            (None, Edit::Add { trust_level, .. })
+                if self.contacts.len() >= capacity && *trust_level != Some(TrustLevel::Blocked) =>
+            {
                 return Err(EditError::Full { capacity });
             }
             (None, Edit::Add { .. } | Edit::Revoke { .. }) => {
@@ -133,9 +137,12 @@ impl ContactBook {
                 if revoked && contact.trust_level != TrustLevel::Blocked {
                     return Err(EditError::Revoked(agent));
                 }
-                relabel(&mut contact.label, label)?;
+                relabel(&mut contact.label, label);
                 if let Edit::Update { identity_type: Some(identity_type), .. } = edit {
                     contact.identity_type = *identity_type;
+                    // A pin that is shown must be a pin that holds.
+                    let stays = *identity_type == IdentityType::Pinned;
+                    contact.machines.iter_mut().for_each(|machine| machine.pinned &= stays);
                 }
             }
             Edit::Remove => {
@@ -143,7 +150,6 @@ impl ContactBook {
                 return Ok(Arc::new(contact));
             }
             Edit::Revoke { reason, revoker } => {
-                check_len("reason", reason, MAX_REASON_LEN)?;
                 contact.trust_level = TrustLevel::Blocked;
                 self.revocations.entry(agent).or_insert_with(|| Revocation {
                     agent_id: agent,
@@ -154,7 +160,7 @@ impl ContactBook {
             }
             Edit::AddMachine { machine, label, pinned } => {
                 let record = contact.record(*machine, now).ok_or(EditError::TooManyMachines)?;
-                relabel(&mut record.label, label)?;
+                relabel(&mut record.label, label);
                 if let Some(pinned) = pinned {
                     pin(&mut contact, *machine, *pinned)?;
                 }
@@ -183,16 +189,10 @@ fn pin(contact: &mut Contact, machine: MachineId, pinned: bool) -> Result<(), Ed
     Ok(())
 }
 
-fn relabel(label: &mut Option<String>, new: &Option<String>) -> Result<(), EditError> {
+fn relabel(label: &mut Option<String>, new: &Option<String>) {
     if let Some(new) = new.as_deref().map(str::trim) {
-        check_len("label", new, MAX_LABEL_LEN)?;
         *label = (!new.is_empty()).then(|| new.to_owned());
     }
-    Ok(())
-}
-
-fn check_len(what: &'static str, text: &str, limit: usize) -> Result<(), EditError> {
-    if text.len() > limit { Err(EditError::TooLong { what, limit }) } else { Ok(()) }
 }
 
 /// One change to one contact. `None` leaves a value as it is, and an empty label removes it.
@@ -227,6 +227,20 @@ impl Edit {
     pub fn trust(level: TrustLevel) -> Self {
         Self::Add { trust_level: Some(level), label: None }
     }
+
+    /// Refuses an edit that no contact could take.
+    pub fn check(&self) -> Result<(), EditError> {
+        let (what, text, limit) = match self {
+            Self::Add { label, .. }
+            | Self::Update { label, .. }
+            | Self::AddMachine { label, .. } => {
+                ("label", label.as_deref().unwrap_or_default(), MAX_LABEL_LEN)
+            }
+            Self::Revoke { reason, .. } => ("reason", reason.as_str(), MAX_REASON_LEN),
+            _ => return Ok(()),
+        };
+        if text.trim().len() > limit { Err(EditError::TooLong { what, limit }) } else { Ok(()) }
+    }
 }
 
 /// Why an [`Edit`] was refused.
@@ -258,7 +272,7 @@ pub enum ResolveError {
          {MIN_PREFIX_LEN} digits of a known one"
     )]
     NotFound { name: String },
-    #[error("{name:?} fits {count} agents: give more of the id")]
+    #[error("{name:?} fits {count} agents: name one by its id, or by more of it")]
     Ambiguous { name: String, count: usize },
 }
 

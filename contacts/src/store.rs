@@ -9,7 +9,7 @@ use kith_identity::{AgentId, MachineId, UnixTime, file};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use crate::{Contact, ContactBook, Edit, EditError, Revocation};
+use crate::{Contact, ContactBook, Edit, EditError, IdentityType, Revocation};
 
 const VERSION: u32 = 1;
 
@@ -148,7 +148,10 @@ impl ContactFile {
         }
         let document: Document = serde_json::from_str(text).map_err(|cause| self.damaged(cause))?;
         let mut book = ContactBook::default();
-        for contact in document.contacts {
+        for mut contact in document.contacts {
+            if contact.machines.iter().any(|machine| machine.pinned) {
+                Arc::make_mut(&mut contact).identity_type = IdentityType::Pinned;
+            }
             if let Some(twin) = book.contacts.insert(contact.agent_id, contact) {
                 return Err(self.damaged(format!("contact {} is listed twice", twin.agent_id)));
             }
@@ -239,6 +242,16 @@ mod tests {
         let reopened = ContactStore::open(&path, 10).unwrap();
         assert_eq!(reopened.read().trust_level([0xab; 32].into()), TrustLevel::Blocked);
         assert_eq!(reopened.read().trust_level([1; 32].into()), TrustLevel::Trusted);
+    }
+
+    #[test]
+    fn a_pin_written_by_hand_holds_by_itself() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let pin = format!(r#"{{"machine_id": "{}", "pinned": true}}"#, "01".repeat(32));
+        fs::write(&file, by_hand(&format!(r#""trust_level": "trusted", "machines": [{pin}]"#)))
+            .unwrap();
+        let store = ContactStore::open(file.path(), 10).unwrap();
+        assert!(store.read().evaluate([0xab; 32].into(), [2; 32].into()).is_rejected());
     }
 
     #[test]

@@ -98,7 +98,12 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 .result(&removed, |removed| vec![format!("removed {}", called(&removed.contact))]);
         }
     };
-    output.result(&changed, |OneContact { contact, .. }| {
+    report(&changed, output)
+}
+
+/// Says how a contact stands after a change.
+pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
+    output.result(changed, |OneContact { contact, .. }| {
         let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
         vec![format!("{}{label} is {}", contact.agent_id.short(), standing(contact))]
     })
@@ -155,15 +160,16 @@ fn pin(found: OneContact, machine: Option<String>, client: &Client) -> Result<On
     client.get(&format!("/contacts/{id}"))
 }
 
-fn unpin(mut found: OneContact, machine: Option<String>, client: &Client) -> Result<OneContact> {
-    let machines = match machine {
-        Some(machine) => vec![machine_named(&found.contact, &machine)?],
-        None => found.contact.machines.iter().filter(|m| m.pinned).map(|m| m.machine_id).collect(),
-    };
-    for machine in machines {
-        found = client.delete(&format!("/contacts/{}/machines/{machine}/pin", found.agent_id))?;
+fn unpin(found: OneContact, machine: Option<String>, client: &Client) -> Result<OneContact> {
+    let path = format!("/contacts/{}", found.agent_id);
+    match machine {
+        Some(machine) => client
+            .delete(&format!("{path}/machines/{}/pin", machine_named(&found.contact, &machine)?)),
+        None => client.patch(
+            &path,
+            &UpdateContact { identity_type: Some(IdentityType::Known), ..UpdateContact::default() },
+        ),
     }
-    Ok(found)
 }
 
 fn current_machine(agent: AgentId, client: &Client) -> Result<MachineId> {

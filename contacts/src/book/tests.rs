@@ -81,6 +81,17 @@ fn the_limit_counts_only_new_contacts() {
         apply(&mut book, n, labelled("x")).unwrap();
     }
     assert_eq!(apply(&mut book, 4, labelled("x")), Err(EditError::Full { capacity: 3 }));
+    apply(&mut book, 4, Edit::trust(TrustLevel::Blocked)).unwrap();
+}
+
+#[test]
+fn leaving_the_pinned_type_takes_the_pins_away() {
+    let mut book = ContactBook::default();
+    apply(&mut book, 1, labelled("bob")).unwrap();
+    apply(&mut book, 1, pinned(1)).unwrap();
+    let edit =
+        Edit::Update { trust_level: None, label: None, identity_type: Some(IdentityType::Trusted) };
+    assert!(!apply(&mut book, 1, edit).unwrap().machines[0].pinned);
 }
 
 #[test]
