@@ -6,8 +6,9 @@ use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use kith_node::{
-    AnnounceError, Delivery, EditError, EventError, EventId, PublishError, ResolveError, SendError,
-    Stopped, StoreError, SubscribeError, UpdateError,
+    AnnounceError, Delivery, EditError, EventError, EventId, InvalidInvitation, InviteError,
+    JoinError, PublishError, ResolveError, SendError, Stopped, StoreError, SubscribeError,
+    Unreachable, UpdateError,
 };
 use serde::Serialize;
 
@@ -179,6 +180,48 @@ impl From<SendError> for ApiError {
                 Self::new(StatusCode::NOT_FOUND, "KEY_UNKNOWN", error)
             }
             _ => Self::invalid(error),
+        }
+    }
+}
+
+impl From<Unreachable> for ApiError {
+    fn from(error: Unreachable) -> Self {
+        let (status, code) = match error {
+            Unreachable::NotFound => (StatusCode::NOT_FOUND, "AGENT_NOT_FOUND"),
+            Unreachable::NoRelay(_) => (StatusCode::BAD_GATEWAY, "NO_RELAY"),
+            Unreachable::Clock(_) => (StatusCode::BAD_GATEWAY, "CLOCK_SKEW"),
+            Unreachable::Refused => (StatusCode::FORBIDDEN, "REFUSED"),
+            Unreachable::Rejected => (StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED"),
+            _ => (StatusCode::GATEWAY_TIMEOUT, "NO_ANSWER"),
+        };
+        Self::new(status, code, error)
+    }
+}
+
+impl From<InviteError> for ApiError {
+    fn from(error: InviteError) -> Self {
+        match error {
+            InviteError::Contact(contact) => contact.into(),
+            InviteError::Store(store) => store.into(),
+            _ => Self::invalid(error),
+        }
+    }
+}
+
+impl From<InvalidInvitation> for ApiError {
+    fn from(error: InvalidInvitation) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "INVITATION_INVALID", error)
+    }
+}
+
+impl From<JoinError> for ApiError {
+    fn from(error: JoinError) -> Self {
+        match error {
+            JoinError::Used => Self::new(StatusCode::GONE, "INVITATION_USED", error),
+            JoinError::Expired => Self::new(StatusCode::GONE, "INVITATION_EXPIRED", error),
+            JoinError::Unreachable(unreachable) => unreachable.into(),
+            JoinError::Contact(contact) => contact.into(),
+            _ => Self::new(StatusCode::BAD_REQUEST, "INVITATION_INVALID", error),
         }
     }
 }

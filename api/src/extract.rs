@@ -4,10 +4,13 @@ use std::sync::Arc;
 
 use axum::extract::{self, FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
+use futures::StreamExt;
 use serde::de::DeserializeOwned;
 
 use crate::error::ApiError;
 use crate::server::Api;
+
+const DRAINED: usize = 256 << 20;
 
 /// A JSON body. An empty one counts as `{}`.
 pub(crate) struct Body<T>(pub(crate) T);
@@ -19,13 +22,24 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
         // Room for base64 and white space around the largest payload. The node checks the payload.
         let limits = api.node.limits();
         let limit = 4 * limits.event_payload.max(limits.topic_message) + 64 * 1024;
-        let bytes = axum::body::to_bytes(request.into_body(), limit).await.map_err(|_| {
-            ApiError::too_large(format_args!(
-                "the request is cut short or over {limit} bytes; limits.event_payload is {} and \
-                 limits.topic_message is {}",
+        let (mut chunks, mut bytes, mut size) =
+            (request.into_body().into_data_stream(), Vec::new(), 0);
+        // Read on past the limit, since a client that is still writing would not see the refusal.
+        while size < limit + DRAINED
+            && let Some(chunk) = chunks.next().await
+        {
+            let chunk = chunk.map_err(|_| ApiError::invalid("the request was cut short"))?;
+            size += chunk.len();
+            if size <= limit {
+                bytes.extend_from_slice(&chunk);
+            }
+        }
+        if size > limit {
+            return Err(ApiError::too_large(format_args!(
+                "the request is over {limit} bytes; limits.event_payload is {} and limits.topic_message is {}",
                 limits.event_payload, limits.topic_message
-            ))
-        })?;
+            )));
+        }
         let text = match bytes.trim_ascii() {
             [] => b"{}",
             text @ [b'{', ..] => text,

@@ -51,6 +51,10 @@ shapes! {
         api_address: SocketAddr,
         local_addrs: Vec<SocketAddr>,
         external_addrs: Vec<SocketAddr>,
+        nat_type: String,
+        can_receive_direct: Option<bool>,
+        is_relay: bool,
+        relays: Vec<MachineId>,
         discovered: usize,
         contacts: usize,
         queued: u64,
@@ -68,11 +72,36 @@ shapes! {
         label: Option<String>,
         address: SocketAddr,
         path: String,
+        transport: String,
+        stalled: bool,
         key_exchange: String,
         rtt_ms: Option<f64>,
         connected_secs: u64,
         version: String,
     }
+}
+
+// Reaching others.
+shapes! {
+    Pong { agent_id: AgentId, path: String, transport: String, address: SocketAddr, rtt_ms: f64 }
+    Netcheck {
+        udp: Option<bool>,
+        ipv4: bool,
+        ipv6: bool,
+        local_addrs: Vec<SocketAddr>,
+        observed_addrs: Vec<SocketAddr>,
+        external_addrs: Vec<SocketAddr>,
+        nat_type: String,
+        can_receive_direct: Option<bool>,
+        port_mapping: String,
+        mapped_port: Option<u16>,
+        is_relay: bool,
+        relays: Vec<Relay>,
+    }
+    Relay { machine_id: MachineId, addresses: Vec<SocketAddr> }
+    Invite { label: Option<String>, trust_level: Option<TrustLevel>, expires_in: Option<u64> }
+    Invited { link: String, expires_at: UnixTime, local_only: bool }
+    Join { link: String, label: Option<String>, trust_level: Option<TrustLevel> }
 }
 
 // Discovery.
@@ -116,10 +145,17 @@ shapes! {
 shapes! {
     Contacts { contacts: Vec<Arc<Contact>> }
     OneContact { agent_id: AgentId, contact: Arc<Contact> }
-    AddContact { agent_id: AgentId, trust_level: Option<TrustLevel>, label: Option<String> }
+    AddContact {
+        agent_id: AgentId,
+        // A block that was ignored for its spelling would leave a stranger known.
+        #[serde(alias = "level", alias = "trust")]
+        trust_level: Option<TrustLevel>,
+        label: Option<String>,
+    }
     SetTrust { agent_id: AgentId, level: TrustLevel }
     #[derive(Default)]
     UpdateContact {
+        #[serde(alias = "level", alias = "trust")]
         trust_level: Option<TrustLevel>,
         identity_type: Option<IdentityType>,
         label: Option<String>,

@@ -10,7 +10,9 @@ use clap::{Parser, Subcommand};
 use kith_node::Home;
 
 use crate::client::Client;
-use crate::commands::{agents, contacts, demo, event, identity, mail, status, topics, up};
+use crate::commands::{
+    agents, contacts, demo, event, identity, invite, mail, reach, status, topics, up,
+};
 use crate::output::Output;
 
 mod client;
@@ -54,6 +56,14 @@ enum Command {
     Id(identity::IdArgs),
     /// List the machines that the daemon is connected to
     Peers,
+    /// Reach an agent, and show each reply's path and time
+    Ping(reach::PingArgs),
+    /// Test what this network allows
+    Netcheck,
+    /// Print a link with which one other node can meet this one
+    Invite(invite::InviteArgs),
+    /// Use an invitation: connect, and make both sides contacts
+    Join(invite::JoinArgs),
     /// List or find the agents on the network
     Agents(agents::Args),
     /// List and change contacts
@@ -109,6 +119,10 @@ fn run(Cli { home, name, command, .. }: Cli, output: Output) -> Result<()> {
         Command::Status => status::status(&client()?, output),
         Command::Id(args) => identity::id(&args, &home()?, output),
         Command::Peers => status::peers(&client()?, output),
+        Command::Ping(args) => reach::ping(&args, &client()?, output),
+        Command::Netcheck => reach::netcheck(&client()?, output),
+        Command::Invite(args) => invite::invite(args, &client()?, output),
+        Command::Join(args) => invite::join(args, &client()?, output),
         Command::Agents(args) => agents::run(args, &client()?, output),
         Command::Contacts(args) => contacts::run(args, &client()?, output),
         Command::Send(args) => mail::send(args, &client()?, output),

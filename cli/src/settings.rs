@@ -29,14 +29,14 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "HOST:PORT")]
     #[serde(alias = "peers", deserialize_with = "one_or_many")]
     peer: Vec<PeerAddress>,
-    /// Relay for every node (accepted, but this version does not relay)
+    /// Relay for every node, and not only for contacts
     #[arg(long)]
-    pub(crate) relay: bool,
-    /// Do not look for peers on the LAN (this version never does)
+    relay: bool,
+    /// Do not look for peers on the LAN
     #[arg(long)]
     #[serde(alias = "no-mdns")]
     no_mdns: bool,
-    /// Do not ask the router to forward a port (this version never does)
+    /// Do not ask the router to forward a port
     #[arg(long)]
     #[serde(alias = "no-port-mapping")]
     no_port_mapping: bool,
@@ -47,6 +47,9 @@ pub(crate) struct Settings {
     #[arg(skip)]
     #[serde(alias = "heartbeat-secs")]
     heartbeat_secs: Option<u64>,
+    #[arg(skip)]
+    #[serde(alias = "retest-secs")]
+    retest_secs: Option<u64>,
     #[arg(skip)]
     limits: Limits,
 }
@@ -94,6 +97,9 @@ impl Settings {
         config.peers.dedup();
         config.public_ranges = self.public_range.clone();
         config.heartbeat = self.heartbeat_secs.map_or(config.heartbeat, Duration::from_secs);
+        config.retest = self.retest_secs.map_or(config.retest, Duration::from_secs);
+        (config.relay, config.mdns, config.port_mapping) =
+            (self.relay, !self.no_mdns, !self.no_port_mapping);
         config.limits = self.limits.clone();
         config
     }

@@ -1,7 +1,7 @@
 use std::hash::Hash;
 use std::time::Duration;
 
-use hashlink::LinkedHashMap;
+use hashlink::{LinkedHashMap, LruCache};
 use kith_contacts::{ContactBook, TrustLevel};
 use kith_gossip::Subject;
 use kith_identity::{AgentCertificate, AgentId, MachineId, UnixTime, UserId};
@@ -13,6 +13,7 @@ use crate::{Announcement, Claim, Reach, Validity};
 pub(crate) const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Whole announcements are large, so only the latest are kept: about 1,000.
 const MAX_SIGNED_BYTES: usize = 12 << 20;
+const MAX_DEPARTED: usize = 16_384;
 const MAX_AGENTS_PER_MACHINE: usize = 8;
 
 /// What is known of other agents, machines and users. Bounded, and kept in memory only.
@@ -127,7 +128,7 @@ impl Directory {
             agents.insert(0, agent);
             agents.truncate(MAX_AGENTS_PER_MACHINE);
         }
-        let entry = || Machine { reach: reach.clone().global(&self.policy), agents: Vec::new() };
+        let entry = || Machine { reach: reach.global(id, &self.policy), agents: Vec::new() };
         let admission = self.machines.offer(id, validity, now, entry);
         if let Some(entry) = self.machines.entries.get_mut(&id) {
             entry.value.agents = agents;
@@ -164,6 +165,8 @@ impl Directory {
 
     /// Forgets one agent if `contacts` now rejects it.
     pub fn reconsider(&mut self, id: AgentId, contacts: &ContactBook) {
+        // A new pin may disown whichever machine made it.
+        self.agents.departed.remove(&id);
         if self
             .agents
             .get(&id)
@@ -282,6 +285,8 @@ pub struct DiscoveredMachine {
 #[derive(Debug)]
 struct Table<K: Hash + Eq, V> {
     entries: LinkedHashMap<K, Entry<V>>,
+    /// When the entries that have gone were announced, so that older ones cannot come back.
+    departed: LruCache<K, UnixTime>,
     capacity: usize,
 }
 
@@ -292,9 +297,9 @@ struct Entry<V> {
     value: V,
 }
 
-impl<K: Hash + Eq, V> Table<K, V> {
+impl<K: Hash + Eq + Copy, V> Table<K, V> {
     fn new(capacity: usize) -> Self {
-        Self { entries: LinkedHashMap::new(), capacity }
+        Self { entries: LinkedHashMap::new(), departed: LruCache::new(MAX_DEPARTED), capacity }
     }
 
     fn get(&self, key: &K) -> Option<&Entry<V>> {
@@ -311,6 +316,9 @@ impl<K: Hash + Eq, V> Table<K, V> {
         match self.get(&key).map(|held| held.validity.announced_at) {
             Some(held) if held > validity.announced_at => Admission::Superseded,
             Some(held) if held == validity.announced_at => Admission::Known,
+            None if self.departed.peek(&key) > Some(&validity.announced_at) => {
+                Admission::Superseded
+            }
             _ => {
                 self.entries.insert(key, Entry { validity, last_seen: now, value: value() });
                 Admission::New
@@ -327,12 +335,20 @@ impl<K: Hash + Eq, V> Table<K, V> {
             if reprieves > 0 && wanted(&key, &entry.value) {
                 reprieves -= 1;
                 self.entries.insert(key, entry);
+            } else {
+                self.departed.insert(key, entry.validity.announced_at);
             }
         }
     }
 
+    /// What `keep` refuses leaves no trace: it may have been a thief's, and must not outrank the owner's.
     fn prune(&mut self, now: UnixTime, keep: impl Fn(&K, &V) -> bool) {
-        self.entries
-            .retain(|key, entry| entry.validity.expires_at >= now && keep(key, &entry.value));
+        self.entries.retain(|key, entry| {
+            let (is_kept, is_live) = (keep(key, &entry.value), entry.validity.expires_at >= now);
+            if is_kept && !is_live {
+                self.departed.insert(*key, entry.validity.announced_at);
+            }
+            is_kept && is_live
+        });
     }
 }

@@ -68,6 +68,6 @@ impl Heartbeat {
     /// With the default interval, the whole network broadcasts once in 150 s.
     fn broadcast_interval(&self, nodes: usize) -> Duration {
         let nodes = u32::try_from(nodes).unwrap_or(u32::MAX).max(4);
-        (self.interval / 2).saturating_mul(nodes).min(MAX_LIFETIME / LIFETIME_IN_BROADCASTS)
+        (self.interval / 4).saturating_mul(nodes).min(MAX_LIFETIME / LIFETIME_IN_BROADCASTS)
     }
 }

@@ -21,7 +21,7 @@ pub use directory::{Admission, Directory, DiscoveredAgent, DiscoveredMachine};
 pub use forwarding::{Channel, Forwarding};
 pub use heartbeat::{Beat, Heartbeat};
 pub use query::{Answer, QUERY_PROTOCOL, Query};
-pub use reach::{NatType, Reach, Route};
+pub use reach::Reach;
 pub use verifier::{AnnouncementError, Verifier};
 
 #[cfg(test)]

@@ -1,10 +1,11 @@
 use bytes::Bytes;
 use kith_gossip::Subject;
 use kith_identity::UnixTime;
-use kith_transport::{AddressPolicy, Link, Stream, StreamProtocol, frame};
+use kith_transport::{AddressPolicy, Link, Route, Stream, StreamProtocol, frame};
 use prost::{Message, Oneof};
 
-use crate::{Announcement, Route, Verifier, wire};
+use crate::reach::{read_route, write_route};
+use crate::{Announcement, Verifier, wire};
 
 /// The protocol on which a node asks a peer what it knows.
 pub const QUERY_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/query/1");
@@ -77,7 +78,7 @@ impl Query {
         let announcements: Result<_, _> = announcements.map(|a| verifier.verify(a, now)).collect();
         Some(Answer {
             announcements: announcements.inspect_err(|fault| link.expel(fault)).ok()?,
-            routes: in_scope(reply.routes.iter().filter_map(Route::read), link, policy),
+            routes: in_scope(reply.routes.iter().filter_map(read_route), link, policy),
         })
     }
 
@@ -102,7 +103,10 @@ impl Query {
             let routes = in_scope(answer.routes.into_iter(), link, policy);
             Some(Reply {
                 announcements: fitting.collect(),
-                routes: routes.iter().map(Route::write).collect(),
+                routes: routes
+                    .iter()
+                    .map(|route| write_route(route.machine, &route.addresses))
+                    .collect(),
             })
         };
         let _ = frame::respond(link, stream, MAX_QUERY_LEN, reply).await;
@@ -135,7 +139,7 @@ fn in_scope(
     policy: &AddressPolicy,
 ) -> Vec<Route> {
     routes
-        .map(|route| Route { addresses: policy.filter(route.addresses, link.scope()), ..route })
+        .map(|route| route.within(policy, link.scope()))
         .filter(|route| !route.addresses.is_empty())
         .take(MAX_ROUTES)
         .collect()

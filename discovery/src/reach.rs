@@ -1,11 +1,16 @@
 use std::net::SocketAddr;
 
 use kith_identity::MachineId;
-use kith_transport::{AddressPolicy, Scope, decode_addresses, encode_addresses};
+use kith_transport::{
+    AddressPolicy, NatType, Position, Relay, Route, Scope, decode_addresses, encode_addresses,
+};
 
 use crate::wire;
 
 const MAX_RELAYS: usize = 4;
+/// Each type's number on the wire is its place here.
+const NAT_TYPES: [NatType; 4] =
+    [NatType::Unknown, NatType::None, NatType::Cone, NatType::Symmetric];
 
 /// What a machine says about how it can be reached.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -17,34 +22,55 @@ pub struct Reach {
     pub nat_type: NatType,
     /// Whether a stranger's dial gets through, if that has been measured.
     pub can_receive_direct: Option<bool>,
-    /// Whether it carries traffic for others.
+    /// Whether it relays for anyone who asks.
     pub is_relay: bool,
-    /// Whether it helps others to punch holes.
+    /// Whether it is placed to help others: to dial them back, and to relay for its contacts.
     pub is_coordinator: bool,
     /// The relays that hold a place for it.
-    pub reachable_via: Vec<Route>,
+    pub reachable_via: Vec<Relay>,
     /// Other relays that it could use.
     pub relay_candidates: Vec<MachineId>,
 }
 
 impl Reach {
-    /// Drops every address that is not global.
-    pub fn global(mut self, policy: &AddressPolicy) -> Self {
-        self.addresses = policy.filter(self.addresses, Scope::Global);
-        for route in &mut self.reachable_via {
-            route.addresses = policy.filter(route.addresses.drain(..), Scope::Global);
+    /// What a machine in `position` announces.
+    pub fn of(position: &Position) -> Self {
+        Self {
+            addresses: position.addresses.clone(),
+            nat_type: position.nat_type,
+            can_receive_direct: position.is_reachable,
+            is_relay: position.is_relay,
+            is_coordinator: position.is_reachable == Some(true),
+            reachable_via: position.relays.clone(),
+            relay_candidates: position.relay_candidates.clone(),
         }
-        self
+    }
+
+    /// The ways to `machine` that this gives, less every address that is not global.
+    pub fn route(&self, machine: MachineId, policy: &AddressPolicy) -> Route {
+        Route::new(machine, self.addresses.clone())
+            .via(self.reachable_via.clone())
+            .within(policy, Scope::Global)
+    }
+
+    pub(crate) fn global(&self, machine: MachineId, policy: &AddressPolicy) -> Self {
+        let route = self.route(machine, policy);
+        Self { addresses: route.addresses, reachable_via: route.relays, ..self.clone() }
     }
 
     pub(crate) fn write(&self) -> wire::Machine {
         wire::Machine {
             addresses: encode_addresses(&self.addresses),
-            nat_type: self.nat_type as u32,
+            nat_type: NAT_TYPES.iter().position(|known| *known == self.nat_type).unwrap_or(0)
+                as u32,
             can_receive_direct: self.can_receive_direct,
             is_relay: self.is_relay,
             is_coordinator: self.is_coordinator,
-            reachable_via: self.reachable_via.iter().map(Route::write).collect(),
+            reachable_via: self
+                .reachable_via
+                .iter()
+                .map(|r| write_route(r.machine, &r.addresses))
+                .collect(),
             relay_candidates: self.relay_candidates.iter().map(|id| id.as_ref().into()).collect(),
             ..wire::Machine::default()
         }
@@ -52,10 +78,12 @@ impl Reach {
 
     pub(crate) fn read(machine: &wire::Machine) -> Self {
         let candidates = machine.relay_candidates.iter().filter_map(|id| id[..].try_into().ok());
-        let relays = machine.reachable_via.iter().filter_map(Route::read);
+        let relays = machine.reachable_via.iter().filter_map(read_route);
+        let relays =
+            relays.map(|route| Relay { machine: route.machine, addresses: route.addresses });
         Self {
             addresses: decode_addresses(&machine.addresses),
-            nat_type: NatType::ALL.get(machine.nat_type as usize).copied().unwrap_or_default(),
+            nat_type: NAT_TYPES.get(machine.nat_type as usize).copied().unwrap_or_default(),
             can_receive_direct: machine.can_receive_direct,
             is_relay: machine.is_relay,
             is_coordinator: machine.is_coordinator,
@@ -65,54 +93,11 @@ impl Reach {
     }
 }
 
-/// How a machine's packets are translated on their way out.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum NatType {
-    /// It has not been measured.
-    #[default]
-    Unknown = 0,
-    /// They are not.
-    None = 1,
-    /// Every destination sees the same address, so holes can be punched.
-    Cone = 2,
-    /// Each destination sees another port.
-    Symmetric = 3,
+/// A machine's id and addresses, which is the form of a relay and of a peer's hint alike.
+pub(crate) fn write_route(machine: MachineId, addresses: &[SocketAddr]) -> wire::Route {
+    wire::Route { machine_id: machine.as_ref().into(), addresses: encode_addresses(addresses) }
 }
 
-impl NatType {
-    const ALL: [Self; 4] = [Self::Unknown, Self::None, Self::Cone, Self::Symmetric];
-
-    /// The type's name in the API.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Unknown => "unknown",
-            Self::None => "none",
-            Self::Cone => "cone",
-            Self::Symmetric => "symmetric",
-        }
-    }
-}
-
-/// A machine and where to try it. It needs no signature: the handshake shows whether it is true.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Route {
-    /// Whom to expect.
-    pub machine: MachineId,
-    /// Where.
-    pub addresses: Vec<SocketAddr>,
-}
-
-impl Route {
-    pub(crate) fn write(&self) -> wire::Route {
-        wire::Route {
-            machine_id: self.machine.as_ref().into(),
-            addresses: encode_addresses(&self.addresses),
-        }
-    }
-
-    pub(crate) fn read(route: &wire::Route) -> Option<Self> {
-        let machine = route.machine_id[..].try_into().ok()?;
-        Some(Self { machine, addresses: decode_addresses(&route.addresses) })
-    }
+pub(crate) fn read_route(route: &wire::Route) -> Option<Route> {
+    Some(Route::new(route.machine_id[..].try_into().ok()?, decode_addresses(&route.addresses)))
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use kith_contacts::{ContactBook, ContactStore, Edit, TrustLevel};
 use kith_gossip::Subject;
 use kith_identity::{AgentCertificate, AgentKey, MachineKey, Purpose, UnixTime, UserKey};
-use kith_transport::AddressPolicy;
+use kith_transport::{AddressPolicy, NatType, Relay};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
@@ -73,7 +73,7 @@ fn every_field_survives_the_wire() {
         can_receive_direct: Some(false),
         is_relay: true,
         is_coordinator: true,
-        reachable_via: vec![Route { machine: [1; 32].into(), addresses }],
+        reachable_via: vec![Relay { machine: [1; 32].into(), addresses }],
         relay_candidates: vec![[2; 32].into()],
     };
     let kinds = vec!["a.b".to_owned()];
@@ -201,33 +201,55 @@ fn only_global_addresses_are_kept() {
 
 #[test]
 fn forwarding_skips_repeats_bursts_and_old_news() {
-    let machine = MachineKey::generate();
+    let (mut forwarding, subject) = (Forwarding::new(SKEW), Subject::Machine([1; 32].into()));
+    let mut permit =
+        |channel, announced, now| forwarding.permit(channel, subject, at(announced), 5000, at(now));
+    let burst =
+        [1, 1, 2, 3, 4, 5, 6, 7, 8, 9].map(|announced| permit(Channel::Broadcast, announced, 10));
+    assert_eq!(burst, [true, false, true, true, true, true, true, true, true, false]);
+    assert!(permit(Channel::Shard, 1, 10));
+    assert!(!permit(Channel::Broadcast, 10, 29));
+    assert!(permit(Channel::Broadcast, 10, 30));
+    assert!(!permit(Channel::Broadcast, 10, 100));
+    assert!(!permit(Channel::Broadcast, 11, 700));
+}
+
+#[test]
+fn a_flood_of_broadcasts_is_held_to_a_budget_that_shards_do_not_share() {
     let mut forwarding = Forwarding::new(SKEW);
-    let mut permit = |channel, announced, now| {
-        let announcement = Announcement::machine(&machine, Reach::default(), validity(announced));
-        forwarding.permit(channel, &announcement, at(now))
+    let mut permit = |channel, n: u64| {
+        let subject = Subject::Agent((*blake3::hash(&n.to_be_bytes()).as_bytes()).into());
+        forwarding.permit(channel, subject, at(n / 10), 12_000, at(n / 10))
     };
-    let burst = [1, 1, 2, 3, 4, 5].map(|announced| permit(Channel::Broadcast, announced, 5));
-    assert_eq!(burst, [true, false, true, true, true, false]);
-    assert!(permit(Channel::Shard, 1, 5));
-    assert!(!permit(Channel::Broadcast, 6, 24));
-    assert!(permit(Channel::Broadcast, 6, 25));
-    assert!(!permit(Channel::Broadcast, 6, 100));
-    assert!(!permit(Channel::Broadcast, 7, 700));
+    let forwarded = (0..36_000).filter(|n| permit(Channel::Broadcast, *n)).count();
+    assert_eq!(forwarded, ((4 << 20) + 400 * 3599) / 12_000);
+    assert!(permit(Channel::Shard, 35_999));
+}
+
+#[test]
+fn an_older_announcement_does_not_return_when_the_newer_has_expired() {
+    let (agent, machine, nobody) =
+        (AgentKey::generate(), MachineKey::generate(), ContactBook::default());
+    let lasting = Validity { announced_at: at(0), expires_at: at(100_000) };
+    let old = Announcement::identity(&agent, &machine, None, Vec::new(), Reach::default(), lasting);
+    let mut directory = directory(10);
+    directory.admit(&identity(&agent, &MachineKey::generate(), 1), &nobody, at(1));
+    directory.prune(&nobody, at(2000));
+    assert_eq!(directory.admit(&old, &nobody, at(2000)), Admission::Superseded);
 }
 
 #[test]
 fn broadcasts_stretch_with_the_network_and_never_lapse() {
-    for (nodes, broadcasts) in [(2, 144), (10, 58), (100, 6)] {
-        let mut heartbeat = Heartbeat::new(Duration::from_secs(300));
+    for (nodes, broadcasts) in [(2, 144), (10, 48), (100, 6)] {
+        let mut heartbeat = Heartbeat::new(Duration::from_secs(600));
         let beats: Vec<_> =
             (0..86_400).step_by(10).filter_map(|s| heartbeat.poll(nodes, at(s))).collect();
         let heard: Vec<_> =
             beats.iter().filter(|beat| beat.broadcast).map(|b| b.validity).collect();
-        assert_eq!((beats.len(), heard.len()), (288, broadcasts));
+        assert_eq!((beats.len(), heard.len()), (144, broadcasts));
         assert!(heard.windows(2).all(|pair| pair[1].announced_at < pair[0].expires_at));
     }
-    let mut heartbeat = Heartbeat::new(Duration::from_secs(300));
+    let mut heartbeat = Heartbeat::new(Duration::from_secs(600));
     let [first, second] = [(); 2].map(|()| heartbeat.force(1, at(0)).validity);
     assert!(first.announced_at < second.announced_at);
     let next = (0..86_400).find(|s| heartbeat.poll(1000, at(*s)).is_some_and(|b| b.broadcast));

@@ -1,83 +1,137 @@
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures::StreamExt;
+use futures::{AsyncReadExt, AsyncWriteExt, StreamExt};
 use kith_transport::{Link, Stream, StreamProtocol};
 use libp2p_core::upgrade::{InboundUpgrade, OutboundUpgrade, UpgradeInfo};
 use libp2p_swarm::handler::{ConnectionEvent, FullyNegotiatedOutbound};
 use libp2p_swarm::{ConnectionHandler, ConnectionHandlerEvent, THandler, THandlerOutEvent};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::timeout;
 
 use crate::router::Gossipsub;
 
-/// The protocol of gossip streams. Each end of a link opens one, and only writes to it.
-pub const GOSSIP_PROTOCOL: StreamProtocol = StreamProtocol::new("/meshsub/1.3.0");
+/// The protocol of gossip streams. Each end of a link writes to one at a time.
+///
+/// A stream starts with its number, and goes on as gossipsub 1.3. When the link moves, the writer
+/// finishes one and starts the next, and the reader takes them in order.
+pub const GOSSIP_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/gossip/1");
+const MESHSUB: &str = "/meshsub/1.3.0";
 
 /// Frames from one link that may be in hand at once. Past this, the peer has to wait.
 const FRAMES_IN_HAND: usize = 8;
+/// How far behind its successor a stream on a slower path may arrive.
+const STRAGGLER_TIME: Duration = Duration::from_secs(10);
 
 type Handler = THandler<Gossipsub>;
 type Codec = <Handler as ConnectionHandler>::OutboundProtocol;
+type Version = <Codec as UpgradeInfo>::Info;
+pub(crate) type Rpc = THandlerOutEvent<Gossipsub>;
 
 /// Moves gossip between one link and the [`Router`](crate::Router).
 pub struct Pump {
     link: Link,
-    handler: Handler,
+    handlers: [Handler; Link::MAX_PATHS],
 }
 
 impl Pump {
-    pub(crate) fn new(link: Link, handler: Handler) -> Self {
-        Self { link, handler }
+    pub(crate) fn new(link: Link, handlers: [Handler; Link::MAX_PATHS]) -> Self {
+        Self { link, handlers }
     }
 
     /// Runs until gossip fails in either direction. The link is of no use after that.
     ///
     /// `inbound` gives the streams that the peer opens for [`GOSSIP_PROTOCOL`].
-    pub async fn run(self, mut inbound: mpsc::Receiver<Stream>, frames: mpsc::Sender<Frame>) {
-        let Self { link, mut handler } = self;
-        let Some(codec) = handler.listen_protocol().into_upgrade().0.left() else { return };
-        let Some(version) =
-            codec.protocol_info().into_iter().find(|p| p.protocol == GOSSIP_PROTOCOL)
+    pub async fn run(self, inbound: mpsc::Receiver<Stream>, frames: mpsc::Sender<Frame>) {
+        let Self { link, handlers } = self;
+        let Some(codec) = handlers[0].listen_protocol().into_upgrade().0.left() else { return };
+        let Some(version) = codec.protocol_info().into_iter().find(|p| p.as_ref() == MESHSUB)
         else {
             return;
         };
-        let outlet = Outlet { link: &link, frames, room: Arc::new(Semaphore::new(FRAMES_IN_HAND)) };
+        let room = Arc::new(Semaphore::new(FRAMES_IN_HAND));
+        let ends = Ends { link, codec, version, frames, room };
+        // The router must know the peer's version before it hears its subscriptions.
+        ends.pass_on(Rpc::PeerKind(ends.version.kind)).await;
+        tokio::select! {
+            _ = ends.write(handlers) => {}
+            _ = ends.read(inbound) => {}
+        }
+    }
+}
 
-        let Ok(stream) = link.open(GOSSIP_PROTOCOL).await else { return };
-        let Ok(protocol) = Codec::upgrade_outbound(codec.clone(), stream, version.clone()).await;
-        let opened = FullyNegotiatedOutbound { protocol, info: () };
-        handler.on_connection_event(ConnectionEvent::FullyNegotiatedOutbound(opened));
+struct Ends {
+    link: Link,
+    codec: Codec,
+    version: Version,
+    frames: mpsc::Sender<Frame>,
+    room: Arc<Semaphore>,
+}
 
-        // Polling the handler is what writes. If it asks for another stream, its first has broken.
-        let write = async {
-            while let ConnectionHandlerEvent::NotifyBehaviour(event) =
-                poll_fn(|cx| handler.poll(cx)).await
-            {
-                outlet.send(event).await?;
+impl Ends {
+    async fn write(&self, handlers: [Handler; Link::MAX_PATHS]) -> Option<()> {
+        for (number, mut handler) in (0..).zip(handlers) {
+            let moved = self.link.moved();
+            let mut stream = self.link.open(GOSSIP_PROTOCOL).await.ok()?;
+            stream.write_all(&[number]).await.ok()?;
+            stream.flush().await.ok()?;
+            let Ok(protocol) =
+                self.codec.clone().upgrade_outbound(stream, self.version.clone()).await;
+            let opened = FullyNegotiatedOutbound { protocol, info: () };
+            handler.on_connection_event(ConnectionEvent::FullyNegotiatedOutbound(opened));
+
+            // Polling the handler is what writes. If it asks for another stream, its own has broken.
+            let writing = async {
+                while let ConnectionHandlerEvent::NotifyBehaviour(_) =
+                    poll_fn(|cx| handler.poll(cx)).await
+                {}
+            };
+            tokio::select! {
+                biased;
+                () = moved => {}
+                () = writing => return None,
             }
-            Some(())
-        };
-        // The handler could read too, but it hides a bad frame, and that must cost the link.
-        let read = async {
-            let stream = inbound.recv().await?;
-            let Ok((mut decoded, _)) = Codec::upgrade_inbound(codec, stream, version).await;
-            loop {
-                match decoded.next().await?.map_err(io::Error::from) {
-                    Ok(event) => outlet.send(event).await?,
-                    Err(error) if is_senders_fault(&error) => break link.expel(&error),
-                    Err(_) => break,
+        }
+        None
+    }
+
+    /// The handler could read too, but it hides a bad frame, and that must cost the link.
+    async fn read(&self, mut inbound: mpsc::Receiver<Stream>) -> Option<()> {
+        let mut waiting = [const { None }; Link::MAX_PATHS];
+        for turn in 0..Link::MAX_PATHS {
+            while waiting[turn].is_none() {
+                let is_overtaken = waiting.iter().any(Option::is_some);
+                let mut stream = match is_overtaken {
+                    true => timeout(STRAGGLER_TIME, inbound.recv()).await.ok()??,
+                    false => inbound.recv().await?,
+                };
+                let mut number = [0];
+                stream.read_exact(&mut number).await.ok()?;
+                match waiting.get_mut(usize::from(number[0])) {
+                    Some(place @ None) => *place = Some(stream),
+                    _ => self.link.expel(&"a gossip stream has a wrong number"),
                 }
             }
-            Some(())
-        };
-        // Writing first: the handler's first event names the peer's version, which the router must
-        // know before it hears the peer's subscriptions.
-        tokio::select! {
-            biased;
-            _ = write => {}
-            _ = read => {}
+            let stream = waiting[turn].take()?;
+            let Ok((mut decoded, _)) =
+                self.codec.clone().upgrade_inbound(stream, self.version.clone()).await;
+            while let Some(frame) = decoded.next().await {
+                let punish =
+                    |error: &io::Error| is_senders_fault(error).then(|| self.link.expel(error));
+                self.pass_on(
+                    frame.map_err(io::Error::from).inspect_err(|error| _ = punish(error)).ok()?,
+                )
+                .await?;
+            }
         }
+        None
+    }
+
+    async fn pass_on(&self, event: Rpc) -> Option<()> {
+        let hold = Hold { _permit: Arc::new(self.room.clone().acquire_owned().await.ok()?) };
+        self.frames.send(Frame { link: self.link.clone(), event, hold }).await.ok()
     }
 }
 
@@ -85,24 +139,11 @@ fn is_senders_fault(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::PermissionDenied)
 }
 
-struct Outlet<'a> {
-    link: &'a Link,
-    frames: mpsc::Sender<Frame>,
-    room: Arc<Semaphore>,
-}
-
-impl Outlet<'_> {
-    async fn send(&self, event: THandlerOutEvent<Gossipsub>) -> Option<()> {
-        let hold = Hold { _permit: Arc::new(self.room.clone().acquire_owned().await.ok()?) };
-        self.frames.send(Frame { link: self.link.clone(), event, hold }).await.ok()
-    }
-}
-
 /// What a [`Pump`] has read, for [`Router::handle`](crate::Router::handle).
 #[derive(Debug)]
 pub struct Frame {
     pub(crate) link: Link,
-    pub(crate) event: THandlerOutEvent<Gossipsub>,
+    pub(crate) event: Rpc,
     pub(crate) hold: Hold,
 }
 

@@ -1,23 +1,21 @@
 use std::collections::{HashMap, HashSet};
-use std::io;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use kith_transport::{Link, peer_id};
+use kith_transport::{AddressPolicy, Link, Path, Standing, peer_id};
 use libp2p_core::transport::PortUse;
 use libp2p_core::{ConnectedPoint, Endpoint, Multiaddr, PeerId};
 use libp2p_gossipsub::{
-    Behaviour, ConfigBuilder, DataTransform, Event, IdentTopic, IdentityTransform,
-    MaxCountSubscriptionFilter, Message, MessageAcceptance, MessageAuthenticity, MessageId,
-    PublishError, RawMessage, TopicHash, TopicSubscriptionFilter, ValidationMode,
+    Behaviour, ConfigBuilder, Event, IdentTopic, IdentityTransform, MaxCountSubscriptionFilter,
+    MessageAcceptance, MessageAuthenticity, MessageId, PublishError, TopicHash,
+    TopicSubscriptionFilter, ValidationMode,
 };
 use libp2p_swarm::behaviour::{ConnectionClosed, ConnectionEstablished};
 use libp2p_swarm::{ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm};
-use parking_lot::RwLock;
 
-use crate::{Frame, Hold, MAX_MESSAGE_LEN, Pump, Topic};
+use crate::pump::Rpc;
+use crate::{Frame, Hold, Layer, MAX_MESSAGE_LEN, Pump, Topic, scoring};
 
 /// The most topics that one node can be on.
 pub const MAX_TOPICS: usize = 2048;
@@ -28,10 +26,12 @@ pub(crate) const DUPLICATE_MEMORY: Duration = Duration::from_secs(60);
 const MAX_FRAME_LEN: usize = MAX_MESSAGE_LEN + 64 * 1024;
 /// Batches that may wait for one slow peer. Past this, that peer misses them.
 const PEER_QUEUE: usize = 256;
-/// Each link stands alone, so gossipsub never has to tell two connections apart.
-const CONNECTION: usize = 0;
+/// Gossipsub quietly drops what has waited this long. A peer that slow loses its link first.
+const NEVER: Duration = Duration::from_secs(24 * 3600);
+/// The most peers to which a node forwards a broadcast announcement, and one more for its source.
+pub const BROADCAST_MESH: usize = 6;
 
-pub(crate) type Gossipsub = Behaviour<Joined, MaxCountSubscriptionFilter<WellFormed>>;
+pub(crate) type Gossipsub = Behaviour<IdentityTransform, MaxCountSubscriptionFilter<WellFormed>>;
 
 /// Gossipsub, over links instead of inside the swarm.
 ///
@@ -39,15 +39,23 @@ pub(crate) type Gossipsub = Behaviour<Joined, MaxCountSubscriptionFilter<WellFor
 /// its subscriptions only to the first. A link is always the live one, and always starts afresh.
 pub struct Router {
     gossipsub: Gossipsub,
-    joined: Joined,
-    links: HashMap<PeerId, Link>,
+    joined: HashSet<TopicHash>,
+    peers: HashMap<PeerId, Attached>,
     subscribers: HashMap<Topic, HashSet<PeerId>>,
+}
+
+struct Attached {
+    link: Link,
+    endpoint: ConnectedPoint,
+    /// As gossipsub was last told.
+    standing: Standing,
 }
 
 impl Router {
     /// A router that is on no topic.
     pub fn new() -> Self {
-        let config = ConfigBuilder::default()
+        let mut config = ConfigBuilder::default();
+        config
             .validation_mode(ValidationMode::Anonymous)
             .validate_messages()
             .message_id_fn(|message| message_id(message.topic.as_str(), &message.data))
@@ -56,103 +64,142 @@ impl Router {
             .max_control_message_size(MAX_TOPICS * 300)
             .max_publish_messages(16)
             .connection_handler_queue_len(PEER_QUEUE)
-            .forward_queue_duration(Duration::from_secs(5))
+            .publish_queue_duration(NEVER)
+            .forward_queue_duration(NEVER)
             .heartbeat_initial_delay(Duration::ZERO)
             // Every batch is kept for this many seconds, in case a peer asks for it.
             .history_length(3)
-            .history_gossip(2)
-            .build()
-            .expect("the settings are consistent");
+            .history_gossip(2);
+        // Announcements are large and in no hurry, so their meshes are thinner.
+        for topic in Layer::ALL.map(|layer| hash(&layer.broadcast_topic())) {
+            config
+                .mesh_outbound_min_for_topic(1, topic.clone())
+                .mesh_n_low_for_topic(3, topic.clone())
+                .mesh_n_for_topic(4, topic.clone())
+                .mesh_n_high_for_topic(BROADCAST_MESH, topic);
+        }
         let filter = MaxCountSubscriptionFilter {
             filter: WellFormed,
             max_subscribed_topics: MAX_TOPICS,
             max_subscriptions_per_request: MAX_TOPICS,
         };
-        let joined = Joined::default();
-        let gossipsub = Gossipsub::new_with_subscription_filter_and_transform(
-            MessageAuthenticity::Anonymous,
-            config,
-            filter,
-            joined.clone(),
-        );
-        let gossipsub = gossipsub.expect("anonymous messages suit anonymous validation");
-        Self { gossipsub, joined, links: HashMap::new(), subscribers: HashMap::new() }
+        let config = config.build().expect("the settings are consistent");
+        let gossipsub =
+            Gossipsub::new_with_subscription_filter(MessageAuthenticity::Anonymous, config, filter);
+        let mut gossipsub = gossipsub.expect("anonymous messages suit anonymous validation");
+        gossipsub
+            .with_peer_score(scoring::params(), scoring::THRESHOLDS)
+            .expect("the scores are consistent");
+        Self {
+            gossipsub,
+            joined: HashSet::new(),
+            peers: HashMap::new(),
+            subscribers: HashMap::new(),
+        }
     }
 
     /// Starts gossiping with a peer, in place of any earlier link to it. The caller runs the pump.
     pub fn attach(&mut self, link: Link) -> Pump {
         let peer = peer_id(link.machine());
-        if let Some(old) = self.links.get(&peer).cloned() {
+        if let Some(old) = self.peers.get(&peer).map(|old| old.link.clone()) {
             self.detach(&old);
         }
-        let connection_id = ConnectionId::new_unchecked(CONNECTION);
         let endpoint = endpoint(&link);
-        let handler = self.gossipsub.handle_established_outbound_connection(
-            connection_id,
-            peer,
-            endpoint.get_remote_address(),
-            Endpoint::Dialer,
-            PortUse::Reuse,
-        );
+        // One handler for each path that the link may take. They share one queue.
+        let handlers = std::array::from_fn(|_| {
+            let (address, role) = (endpoint.get_remote_address(), Endpoint::Dialer);
+            let handler = self.gossipsub.handle_established_outbound_connection(
+                connection(),
+                peer,
+                address,
+                role,
+                PortUse::Reuse,
+            );
+            handler.expect("gossipsub denies no connection")
+        });
         self.gossipsub.on_swarm_event(FromSwarm::ConnectionEstablished(ConnectionEstablished {
             peer_id: peer,
-            connection_id,
+            connection_id: connection(),
             endpoint: &endpoint,
             failed_addresses: &[],
             other_established: 0,
         }));
-        self.links.insert(peer, link.clone());
-        Pump::new(link, handler.expect("gossipsub denies no connection"))
+        self.gossipsub.set_application_score(&peer, scoring::of(link.standing()));
+        self.peers
+            .insert(peer, Attached { link: link.clone(), endpoint, standing: link.standing() });
+        Pump::new(link, handlers)
     }
 
     /// Forgets a link that has ended.
     pub fn detach(&mut self, link: &Link) {
-        let Some(peer) = self.peer_on(link) else { return };
-        self.links.remove(&peer);
+        let Some((peer, attached)) =
+            self.peer_on(link).and_then(|peer| self.peers.remove_entry(&peer))
+        else {
+            return;
+        };
         self.subscribers.retain(|_, peers| {
             peers.remove(&peer);
             !peers.is_empty()
         });
         self.gossipsub.on_swarm_event(FromSwarm::ConnectionClosed(ConnectionClosed {
             peer_id: peer,
-            connection_id: ConnectionId::new_unchecked(CONNECTION),
-            endpoint: &endpoint(link),
+            connection_id: connection(),
+            endpoint: &attached.endpoint,
             cause: None,
             remaining_established: 0,
         }));
     }
 
-    /// Takes in what a pump has read. The caller then [`poll`](Self::poll)s for what it held.
-    pub fn handle(&mut self, frame: Frame) -> Hold {
-        if let Some(peer) = self.peer_on(&frame.link).filter(|_| !frame.link.is_closed()) {
-            let connection = ConnectionId::new_unchecked(CONNECTION);
-            self.gossipsub.on_connection_handler_event(peer, connection, frame.event);
+    /// Takes up changes in the standing of links. A rejected peer is sent no more messages.
+    pub fn reconsider(&mut self) {
+        for (peer, Attached { link, standing, .. }) in &mut self.peers {
+            if std::mem::replace(standing, link.standing()) != *standing {
+                self.gossipsub.set_application_score(peer, scoring::of(*standing));
+            }
         }
-        frame.hold
+    }
+
+    /// Takes in what a pump has read. The caller then [`poll`](Self::poll)s for what it held.
+    pub fn handle(&mut self, Frame { link, mut event, hold }: Frame) -> Hold {
+        if let Rpc::Message { rpc, invalid_messages } = &mut event {
+            if !invalid_messages.is_empty() {
+                link.expel(&"a gossip message is not anonymous");
+            }
+            // Gossipsub would cache these, unchecked.
+            rpc.messages.retain(|message| self.joined.contains(&message.topic));
+        }
+        if let Some(peer) = self.peer_on(&link).filter(|_| !link.is_closed()) {
+            self.gossipsub.on_connection_handler_event(peer, connection(), event);
+        }
+        hold
     }
 
     /// Starts receiving and forwarding a topic.
     pub fn join(&mut self, topic: &Topic) {
-        self.joined.0.write().insert(TopicHash::from_raw(topic.as_str()));
-        // It refuses only what `WellFormed` does, and a `Topic` is well formed.
+        self.joined.insert(hash(topic));
+        // It refuses only what `WellFormed` does, which is a local topic.
         let _ = self.gossipsub.subscribe(&IdentTopic::new(topic.as_str()));
     }
 
     /// Stops receiving and forwarding a topic.
     pub fn leave(&mut self, topic: &Topic) {
-        self.joined.0.write().remove(&TopicHash::from_raw(topic.as_str()));
+        self.joined.remove(&hash(topic));
         self.gossipsub.unsubscribe(&IdentTopic::new(topic.as_str()));
     }
 
-    /// The peers that are on a topic.
+    /// The peers on a topic that are fit to be sent its messages.
     pub fn subscribers(&self, topic: &Topic) -> impl Iterator<Item = &Link> {
-        self.subscribers.get(topic).into_iter().flatten().filter_map(|peer| self.links.get(peer))
+        let is_fit = |peer: &&PeerId| {
+            self.gossipsub.peer_score(peer) >= Some(scoring::THRESHOLDS.publish_threshold)
+        };
+        let peers = self.subscribers.get(topic).into_iter().flatten().filter(is_fit);
+        peers.filter_map(|peer| Some(&self.peers.get(peer)?.link))
     }
 
     /// Queues `data` for every peer on `topic`, and says how many there are.
     pub fn send(&mut self, topic: &Topic, data: Vec<u8>) -> Result<usize, SendError> {
         let id = message_id(topic.as_str(), &data);
-        match self.gossipsub.publish(TopicHash::from_raw(topic.as_str()), data) {
+        match self.gossipsub.publish(hash(topic), data) {
             Ok(_) | Err(PublishError::Duplicate) => Ok(self.subscribers(topic).count()),
             Err(PublishError::NoPeersSubscribedToTopic) => Ok(0),
             Err(PublishError::MessageTooLarge) => Err(SendError::TooLarge),
@@ -196,13 +243,13 @@ impl Router {
         match event {
             Event::Message { propagation_source, message_id, message } => {
                 Some(RouterEvent::Received(Received {
-                    from: self.links.get(&propagation_source)?.clone(),
+                    from: self.peers.get(&propagation_source)?.link.clone(),
                     topic: message.topic.as_str().parse().ok()?,
                     data: message.data.into(),
                     id: message_id,
                 }))
             }
-            Event::Subscribed { peer_id, topic } if self.links.contains_key(&peer_id) => {
+            Event::Subscribed { peer_id, topic } if self.peers.contains_key(&peer_id) => {
                 let topic: Topic = topic.as_str().parse().ok()?;
                 self.subscribers.entry(topic.clone()).or_default().insert(peer_id);
                 Some(RouterEvent::PeerJoined(topic))
@@ -214,14 +261,15 @@ impl Router {
                 if peers.is_empty() {
                     self.subscribers.remove(&topic);
                 }
-                None
+                Some(RouterEvent::PeerLeft(topic))
             }
             _ => None,
         }
     }
 
     fn peer_on(&self, link: &Link) -> Option<PeerId> {
-        Some(peer_id(link.machine())).filter(|peer| self.links.get(peer) == Some(link))
+        Some(peer_id(link.machine()))
+            .filter(|peer| self.peers.get(peer).is_some_and(|held| held.link == *link))
     }
 }
 
@@ -236,8 +284,20 @@ fn message_id(topic: &str, data: &[u8]) -> MessageId {
     MessageId::new(hash.as_bytes())
 }
 
+pub(crate) fn hash(topic: &Topic) -> TopicHash {
+    TopicHash::from_raw(topic.as_str())
+}
+
+/// Each link stands alone, so gossipsub never has to tell two connections apart.
+fn connection() -> ConnectionId {
+    ConnectionId::new_unchecked(0)
+}
+
+/// Gossipsub marks down peers that crowd one IP address, which means something only on the internet.
 fn endpoint(link: &Link) -> ConnectedPoint {
-    let address = Multiaddr::from(link.remote_address().ip());
+    let remote = link.remote_address();
+    let counts = link.path() != Path::Relayed && AddressPolicy::default().is_global(remote);
+    let address = if counts { remote.ip().into() } else { Multiaddr::empty() };
     ConnectedPoint::Dialer { address, role_override: Endpoint::Dialer, port_use: PortUse::Reuse }
 }
 
@@ -248,6 +308,8 @@ pub enum RouterEvent {
     Received(Received),
     /// A peer is now on this topic.
     PeerJoined(Topic),
+    /// A peer that is still linked has left this topic.
+    PeerLeft(Topic),
 }
 
 /// Bytes from a peer, not yet checked.
@@ -282,23 +344,6 @@ pub enum SendError {
     /// It can be sent again later.
     #[error("no peer on the topic is keeping up")]
     Congested,
-}
-
-/// Turns away messages for topics that this node is not on. Gossipsub would cache them unchecked.
-#[derive(Clone, Default)]
-pub(crate) struct Joined(Arc<RwLock<HashSet<TopicHash>>>);
-
-impl DataTransform for Joined {
-    fn inbound_transform(&self, message: RawMessage) -> io::Result<Message> {
-        match self.0.read().contains(&message.topic) {
-            true => IdentityTransform.inbound_transform(message),
-            false => Err(io::ErrorKind::NotFound.into()),
-        }
-    }
-
-    fn outbound_transform(&self, _: &TopicHash, data: Vec<u8>) -> io::Result<Vec<u8>> {
-        Ok(data)
-    }
 }
 
 /// Bounds the names of the topics that a peer can make this node remember.

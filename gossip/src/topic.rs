@@ -2,6 +2,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use kith_transport::DhtKey;
 use serde::{Deserialize, Serialize};
 
 const MAX_LEN: usize = 255;
@@ -17,6 +18,11 @@ impl Topic {
     /// The name.
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// What its subscribers are listed under in the DHT, which so never holds the name itself.
+    pub fn dht_key(&self) -> DhtKey {
+        DhtKey(blake3::derive_key("kith v1 topic subscribers", self.0.as_bytes()))
     }
 
     /// Whether its messages stay inside one node.

@@ -9,6 +9,7 @@ use kith_gossip::Subject;
 use kith_identity::{AgentCertificate, AgentKey, MachineKey, UnixTime, UserId};
 use kith_xprotocol::DirectMessage;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
 
 use crate::context::{Context, ask};
 use crate::home::User;
@@ -19,6 +20,12 @@ use crate::{Config, HomeError, Limits, Node, Stopped};
 
 /// Heartbeats follow the wall clock, which runs on while a laptop sleeps and timers do not.
 const CHECK_CLOCK: Duration = Duration::from_secs(5);
+
+/// Changes of position come in bursts, and are announced together.
+const GATHER: Duration = Duration::from_millis(60);
+/// The pause between such announcements doubles up to this, which keeps them within what peers
+/// forward in one window.
+const LONGEST_SPACING: Duration = Duration::from_secs(5);
 
 /// Whether an announcement may newly name the user.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -86,7 +93,7 @@ impl Announcer {
     }
 
     /// What the latest announcement says of this machine.
-    pub(crate) fn reach(&self) -> Reach {
+    fn reach(&self) -> Reach {
         match self.current.borrow()[0].claim() {
             Claim::Identity { reach, .. } => reach.clone(),
             _ => Reach::default(),
@@ -108,21 +115,33 @@ pub(crate) struct AnnouncerTask {
 
 impl AnnouncerTask {
     pub(crate) async fn run(mut self, context: Arc<Context>) {
-        let mut addresses = context.network.addresses();
+        let (mut position, mut upheavals) =
+            (context.network.position(), context.network.upheavals());
         let mut clock = every(CHECK_CLOCK.min(context.config.heartbeat / 2));
+        let (mut news_at, mut spacing, mut last_news) = (None, Duration::ZERO, Instant::now());
         context.topics.announce(context.announcer.current(), true).await;
-        addresses.mark_changed();
+        position.mark_changed();
         loop {
             tokio::select! {
                 Some((disclosure, reply)) = self.requests.recv() => {
                     let _ = reply.send(self.on_request(&context, disclosure).await);
                 }
-                Ok(()) = addresses.changed() => {
-                    if reach(&context) != context.announcer.reach() {
+                Ok(()) = position.changed(), if news_at.is_none() => {
+                    if last_news.elapsed() > 4 * LONGEST_SPACING {
+                        spacing = Duration::ZERO;
+                    }
+                    news_at = has_news(&context).then(|| (last_news + spacing).max(Instant::now() + GATHER));
+                }
+                () = sleep_until(news_at.unwrap_or(last_news)), if news_at.is_some() => {
+                    (news_at, last_news) = (None, Instant::now());
+                    spacing = (spacing * 2).clamp(4 * GATHER, LONGEST_SPACING);
+                    if has_news(&context) {
                         let beat = self.heartbeat.force(network_size(&context), UnixTime::now());
                         self.announce(&context, beat).await;
                     }
                 }
+                // After a sleep, the announcement in the hello may be too old for peers to take.
+                Ok(()) = upheavals.changed() => clock.reset_immediately(),
                 _ = clock.tick() => {
                     if let Some(beat) = self.heartbeat.poll(network_size(&context), UnixTime::now()) {
                         self.announce(&context, beat).await;
@@ -187,9 +206,14 @@ fn sign(
 }
 
 fn reach(context: &Context) -> Reach {
-    let mut reach = Reach::default();
-    reach.addresses = context.network.addresses().borrow().listening.clone();
-    reach.global(&context.policy)
+    Reach::of(&context.network.position().borrow())
+}
+
+/// Candidates come and go with every peer, and are not worth a broadcast.
+fn has_news(context: &Context) -> bool {
+    let (mut now, announced) = (reach(context), context.announcer.reach());
+    now.relay_candidates.clone_from(&announced.relay_candidates);
+    now != announced
 }
 
 fn network_size(context: &Context) -> usize {

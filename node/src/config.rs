@@ -5,10 +5,13 @@ use std::time::Duration;
 use ipnet::IpNet;
 use kith_gossip::MAX_MESSAGE_LEN;
 use kith_store::InboxQuota;
+use kith_transport::RelayQuota;
 use serde::Deserialize;
 
 use crate::{PeerAddress, StartError};
 
+/// Peers refuse a hello whose announcement is much older than this.
+pub(crate) const LONGEST_HEARTBEAT: Duration = Duration::from_secs(3600);
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
@@ -23,6 +26,14 @@ pub struct Config {
     pub peers: Vec<PeerAddress>,
     /// Ranges to treat as globally routable, although they are not.
     pub public_ranges: Vec<IpNet>,
+    /// Whether to relay for strangers as well as contacts, once the node proves reachable.
+    pub relay: bool,
+    /// Whether to look for peers on the LAN. Never done when listening on loopback alone.
+    pub mdns: bool,
+    /// Whether to ask the router to forward the port. Never done when listening on loopback alone.
+    pub port_mapping: bool,
+    /// How often a node behind a NAT tests whether it can be dialled.
+    pub retest: Duration,
     /// How often the node announces itself to its shards. Broadcasts are rarer.
     pub heartbeat: Duration,
     /// How much it takes.
@@ -30,7 +41,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// The UDP port that is tried first.
+    /// The port, for UDP and TCP, that is tried first.
     pub const DEFAULT_PORT: u16 = 7420;
 
     /// A node that listens on a free loopback port, for tests and demonstrations.
@@ -41,7 +52,13 @@ impl Config {
     pub(crate) fn check(&self) -> Result<(), StartError> {
         let limits = &self.limits;
         let ranges: [(_, _, RangeInclusive<usize>); _] = [
-            ("heartbeat_secs", self.heartbeat.as_secs() as usize, 1..=86_400),
+            (
+                "heartbeat_secs",
+                self.heartbeat.as_secs() as usize,
+                1..=LONGEST_HEARTBEAT.as_secs() as usize,
+            ),
+            ("retest_secs", self.retest.as_secs() as usize, 1..=86_400),
+            ("limits.relay_circuit_secs", limits.relay_circuit_secs as usize, 1..=30 * 86_400),
             ("limits.topic_message", limits.topic_message, 1..=MAX_MESSAGE_LEN),
             ("limits.event_payload", limits.event_payload, 1..=16 * MIB),
             // serde_json stops at 128, and an event or a reply wraps a payload a few levels deep.
@@ -68,7 +85,11 @@ impl Default for Config {
             listen: Vec::new(),
             peers: Vec::new(),
             public_ranges: Vec::new(),
-            heartbeat: Duration::from_secs(300),
+            relay: false,
+            mdns: true,
+            port_mapping: true,
+            retest: Duration::from_secs(30),
+            heartbeat: Duration::from_secs(600),
             limits: Limits::default(),
         }
     }
@@ -89,7 +110,7 @@ pub struct Limits {
     pub contacts: usize,
     /// The difference between this machine's clock and a peer's.
     pub clock_skew_secs: u32,
-    /// Open connections.
+    /// Links to peers.
     pub connections: u32,
     /// Agents in the discovery cache, and as many machines and users.
     pub discovered_agents: usize,
@@ -103,6 +124,14 @@ pub struct Limits {
     pub stranger_bytes: u64,
     /// What all strangers' events may take up.
     pub all_strangers_bytes: u64,
+    /// Machines that this one holds a place for, as a relay.
+    pub relay_reservations: usize,
+    /// Circuits that it carries at once.
+    pub relay_circuits: usize,
+    /// What one circuit carries before its ends have to open another. 0 is no limit.
+    pub relay_circuit_bytes: u64,
+    /// How long one circuit lasts, likewise.
+    pub relay_circuit_secs: u32,
 }
 
 impl Limits {
@@ -115,6 +144,15 @@ impl Limits {
         Duration::from_secs(self.clock_skew_secs.into())
     }
 
+    pub(crate) fn relay(&self) -> RelayQuota {
+        let mut quota = RelayQuota::default();
+        quota.reservations = self.relay_reservations;
+        quota.circuits = self.relay_circuits;
+        quota.circuit_bytes = self.relay_circuit_bytes;
+        quota.circuit_time = Duration::from_secs(self.relay_circuit_secs.into());
+        quota
+    }
+
     pub(crate) fn inbox(&self) -> InboxQuota {
         let Self { database_bytes, stranger_events, stranger_bytes, all_strangers_bytes, .. } =
             *self;
@@ -124,7 +162,7 @@ impl Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        let events = kith_xprotocol::Limits::default();
+        let (events, relay) = (kith_xprotocol::Limits::default(), RelayQuota::default());
         Self {
             topic_message: 256 * KIB,
             event_payload: events.payload_bytes(),
@@ -138,6 +176,10 @@ impl Default for Limits {
             stranger_events: 100,
             stranger_bytes: 4 << 20,
             all_strangers_bytes: 64 << 20,
+            relay_reservations: relay.reservations,
+            relay_circuits: relay.circuits,
+            relay_circuit_bytes: relay.circuit_bytes,
+            relay_circuit_secs: relay.circuit_time.as_secs() as u32,
         }
     }
 }

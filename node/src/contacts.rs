@@ -10,7 +10,7 @@ use kith_identity::{AgentId, MachineId, UnixTime};
 use tokio::sync::oneshot;
 
 use crate::context::Context;
-use crate::{Node, discovery};
+use crate::{Node, discovery, search};
 
 impl Node {
     /// Every contact, in the order of their ids.
@@ -62,38 +62,49 @@ impl Node {
         agent: AgentId,
         edit: Edit,
     ) -> Result<Arc<Contact>, UpdateError> {
-        let (done, applied) = oneshot::channel::<()>();
-        let contact = self.context.blocking(move |context| {
-            let contact = context.contacts.update(agent, &edit, UnixTime::now())?;
-            context.discovery.reconsider(agent, &context.contacts);
-            context.spawn(apply_to(context.clone(), agent, done));
-            Ok::<_, UpdateError>(contact)
-        });
-        let contact = contact.await?;
-        let _ = applied.await;
-        Ok(self.contact(agent).unwrap_or(contact))
+        self::edit(&self.context, agent, edit).await
     }
+}
+
+pub(crate) async fn edit(
+    context: &Arc<Context>,
+    agent: AgentId,
+    edit: Edit,
+) -> Result<Arc<Contact>, UpdateError> {
+    let (done, applied) = oneshot::channel::<()>();
+    let contact = context.blocking(move |context| {
+        let contact = context.contacts.update(agent, &edit, UnixTime::now())?;
+        context.discovery.reconsider(agent, &context.contacts);
+        context.spawn(apply_to(context.clone(), agent, done));
+        Ok::<_, UpdateError>(contact)
+    });
+    let contact = contact.await?;
+    let _ = applied.await;
+    Ok(context.contacts.read().get(agent).cloned().unwrap_or(contact))
 }
 
 /// Lets an agent back in if it is no longer rejected, and puts a contact's keys on disk.
 async fn apply_to(context: Arc<Context>, agent: AgentId, done: oneshot::Sender<()>) {
     for peer in context.mesh.peers().iter().filter(|peer| peer.agent() == agent) {
+        peer.judge(&context);
         discovery::meet(&context, peer).await;
     }
-    context.mesh.wake_waiters();
     let held = context.discovery.announcement(Subject::Agent(agent));
     if let Some(announcement) = &held {
         discovery::learn_all(&context, std::slice::from_ref(announcement)).await;
     }
-    keep_contacts_keys(&context).await;
+    spread(&context).await;
     drop(done);
 
     let wanted = discovery::is_contact(&context, agent);
+    if let Some(route) = search::route_to(&context, Subject::Agent(agent), &[]).filter(|_| wanted) {
+        context.mesh.suggest(route, true);
+    }
     if wanted
         && held.is_none()
         && let Ok(_turn) = context.mesh.background.try_acquire()
     {
-        discovery::look_up(&context, Subject::Agent(agent)).await;
+        search::look_up(&context, Subject::Agent(agent)).await;
     }
 }
 
@@ -101,14 +112,21 @@ async fn apply_to(context: Arc<Context>, agent: AgentId, done: oneshot::Sender<(
 pub(crate) async fn apply_to_all(context: &Arc<Context>) {
     context.discovery.prune(&context.contacts);
     for peer in context.mesh.peers() {
+        peer.judge(context);
         discovery::meet(context, &peer).await;
     }
-    context.mesh.wake_waiters();
-    keep_contacts_keys(context).await;
+    spread(context).await;
 }
 
-async fn keep_contacts_keys(context: &Arc<Context>) {
-    let shared = context.clone();
-    let kept = context.store.keep_agents(move |agent| discovery::is_contact(&shared, agent));
-    context.warnings.check_store(kept.await);
+/// Tells each part that keeps a consequence of trust.
+async fn spread(context: &Arc<Context>) {
+    context.mesh.wake_waiters();
+    context.topics.reconsider().await;
+    let [for_keys, for_quota] = [context.clone(), context.clone()];
+    let kept = context.store.keep_agents(move |agent| discovery::is_contact(&for_keys, agent));
+    // A stranger that has been judged, either way, no longer takes up other strangers' room.
+    let released = context.store.release_quota(move |agent| {
+        for_quota.contacts.read().trust_level(agent) != TrustLevel::Unknown
+    });
+    context.warnings.check_store(futures::try_join!(kept, released));
 }

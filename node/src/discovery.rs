@@ -1,29 +1,20 @@
 //! The pipeline that every announcement passes, however it came: by gossip, hello or look-up.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
 use kith_contacts::{ContactStore, TrustLevel};
 use kith_discovery::{
-    Admission, Announcement, Answer, Claim, Directory, DiscoveredAgent, DiscoveredMachine, Query,
-    Route, Verifier,
+    Admission, Announcement, Claim, Directory, DiscoveredAgent, DiscoveredMachine, Verifier,
 };
 use kith_gossip::Subject;
 use kith_identity::{AgentId, MachineId, UnixTime, UserId};
 use kith_store::KnownAgent;
-use kith_transport::{AddressPolicy, Link};
+use kith_transport::{AddressPolicy, Link, Route};
 use parking_lot::{Mutex, MutexGuard};
-use tokio::time::timeout;
 
 use crate::context::Context;
 use crate::mesh::Peer;
 use crate::{Limits, Node};
-
-const LOOK_UP_TIME: Duration = Duration::from_secs(3);
-const PEERS_ASKED: usize = 16;
 
 impl Node {
     /// Every agent in the discovery cache, in the order of their ids.
@@ -54,25 +45,6 @@ impl Node {
     /// One machine from the discovery cache.
     pub fn discovered_machine(&self, id: MachineId) -> Option<DiscoveredMachine> {
         self.context.discovery.directory().machine(id)
-    }
-
-    /// Asks the network about an agent, and gives where its machine may be dialled if it is found.
-    pub async fn find_agent(&self, id: AgentId) -> Option<Vec<SocketAddr>> {
-        let routes = look_up(&self.context, Subject::Agent(id)).await;
-        Some(addresses_of(&self.context, self.discovered_agent(id)?.machine_id, &routes))
-    }
-
-    /// Asks the network about a machine, and gives where it may be dialled if it is found.
-    pub async fn find_machine(&self, id: MachineId) -> Option<Vec<SocketAddr>> {
-        let routes = look_up(&self.context, Subject::Machine(id)).await;
-        self.discovered_machine(id).map(|_| addresses_of(&self.context, id, &routes))
-    }
-
-    /// Asks the network about a user, and gives the agents that show that user's certificate.
-    pub async fn find_agents_of(&self, user: UserId) -> Vec<DiscoveredAgent> {
-        look_up(&self.context, Subject::User(user)).await;
-        let directory = self.context.discovery.directory();
-        directory.agents_of(user).filter_map(|id| directory.agent(id)).collect()
     }
 
     /// The agents that a user has announced as theirs. The agents need not agree.
@@ -121,8 +93,7 @@ pub(crate) fn hear(context: &Arc<Context>, announcement: &Announcement) -> Admis
         (admission, announcement.claim())
     {
         let is_contact = is_contact(context, agent.id());
-        let addresses = reach.clone().global(&context.policy).addresses;
-        context.mesh.suggest(Route { machine: *machine, addresses }, is_contact);
+        context.mesh.suggest(reach.route(*machine, &context.policy), is_contact);
         if is_contact {
             let (shared, announcement) = (context.clone(), announcement.clone());
             // These tasks cannot pile up: a write takes less time than checking the signatures did.
@@ -174,12 +145,12 @@ pub(crate) fn admit(context: &Context, announcement: &Announcement) -> Admission
 /// Puts an agent's keys on disk, so that it can be written to while it is away.
 pub(crate) async fn remember(context: &Context, announcement: &Announcement, link: Option<&Link>) {
     let Claim::Identity { agent, machine, reach, .. } = announcement.claim() else { return };
-    let announced = || reach.clone().global(&context.policy).addresses;
+    let mut route = Route::new(*machine, link.map(Link::addresses).unwrap_or_default());
+    route.merge(reach.route(*machine, &context.policy));
     let known = KnownAgent {
         key: agent.clone(),
-        machine: *machine,
+        route,
         announced_at: announcement.validity().announced_at,
-        addresses: link.map_or_else(announced, |link| link.addresses().to_vec()),
         linked_at: link.map(|_| UnixTime::now()).unwrap_or_default(),
     };
     let saved = context.store.remember(known, is_contact(context, agent.id()));
@@ -192,91 +163,8 @@ pub(crate) fn is_contact(context: &Context, agent: AgentId) -> bool {
     contacts.get(agent).is_some() && contacts.trust_level(agent) != TrustLevel::Blocked
 }
 
-/// Asks peers about `subject`. What they know enters the cache, and their routes are returned.
-pub(crate) async fn look_up(context: &Context, subject: Subject) -> Vec<Route> {
-    let mut peers = context.mesh.peers();
-    if let Some(itself) = peers.iter().position(|peer| peer.is(subject)) {
-        peers = vec![peers.swap_remove(itself)];
-    }
-    let questions =
-        peers.iter().take(PEERS_ASKED).map(|peer| ask(context, &peer.link, Query::About(subject)));
-    let mut answers: FuturesUnordered<_> = questions.collect();
-    let mut routes = Vec::new();
-    let gather = async {
-        while let Some(answer) = answers.next().await {
-            learn_all(context, &answer.announcements).await;
-            routes.extend(answer.routes);
-            if machine_of(context, subject).is_some_and(|m| routes.iter().any(|r| r.machine == m)) {
-                break;
-            }
-        }
-    };
-    let _ = timeout(LOOK_UP_TIME, gather).await;
-    routes
-}
-
-pub(crate) async fn ask(context: &Context, link: &Link, query: Query) -> Answer {
-    let answer = query.ask(link, &context.discovery.verifier, &context.policy, UnixTime::now());
-    answer.await.unwrap_or_default()
-}
-
-/// What this node tells `asker`. One that it rejects is told nothing.
-pub(crate) fn answer(context: &Context, asker: &Peer, query: Query) -> Answer {
-    let mut answer = Answer::default();
-    if context.trust(asker.agent(), asker.link.machine()).is_rejected() {
-        return answer;
-    }
-    let mut peers = context.mesh.peers();
-    peers.retain(|peer| {
-        peer.link != asker.link && !context.trust(peer.agent(), peer.link.machine()).is_rejected()
-    });
-    if let Query::About(subject) = query {
-        let machine = machine_of(context, subject);
-        peers.retain(|peer| Some(peer.link.machine()) == machine);
-        let own = context.announcer.current();
-        answer.announcements = about(context, subject, &own);
-    }
-    let route = |peer: &Arc<Peer>| Route {
-        machine: peer.link.machine(),
-        addresses: peer.link.addresses().to_vec(),
-    };
-    answer.routes = peers.iter().map(route).collect();
-    answer
-}
-
-/// The announcement about `subject`, and those of the agents on that machine or of that user.
-fn about(context: &Context, subject: Subject, own: &[Announcement]) -> Vec<Announcement> {
-    let directory = context.discovery.directory();
-    let agents: Vec<_> = match subject {
-        Subject::Agent(_) => Vec::new(),
-        Subject::Machine(id) => directory.machine(id).map(|m| m.agent_ids).unwrap_or_default(),
-        Subject::User(id) => directory.agents_of(id).collect(),
-    };
-    let subjects = [subject].into_iter().chain(agents.into_iter().map(Subject::Agent));
-    let held = subjects.filter_map(|subject| directory.announcement(subject));
-    own.iter().filter(|announcement| announcement.concerns(subject)).chain(held).cloned().collect()
-}
-
-fn machine_of(context: &Context, subject: Subject) -> Option<MachineId> {
-    match subject {
-        Subject::Agent(id) => context.discovery.directory().agent(id).map(|agent| agent.machine_id),
-        Subject::Machine(id) => Some(id),
-        Subject::User(_) => None,
-    }
-}
-
-/// Everywhere that `machine` is said to be: by its link, by `routes`, and by its announcement.
-pub(crate) fn addresses_of(
-    context: &Context,
-    machine: MachineId,
-    routes: &[Route],
-) -> Vec<SocketAddr> {
-    let linked = context.mesh.peer_on(machine).map(|peer| peer.link.addresses().to_vec());
-    let announced = context.discovery.directory().machine(machine).map(|m| m.reach.addresses);
-    let heard = routes.iter().filter(|route| route.machine == machine).map(|r| r.addresses.clone());
-    let mut addresses: Vec<_> =
-        linked.into_iter().chain(announced).chain(heard).flatten().collect();
-    addresses.sort();
-    addresses.dedup();
-    addresses
+/// The ways to `machine` that it last announced, which may be none.
+pub(crate) fn announced_route(context: &Context, machine: MachineId) -> Route {
+    let reach = context.discovery.directory().machine(machine).map(|found| found.reach);
+    reach.unwrap_or_default().route(machine, &context.policy)
 }

@@ -6,12 +6,12 @@ use std::time::Duration;
 use kith_identity::UnixTime;
 use tokio::time::{Interval, MissedTickBehavior};
 
-use crate::contacts;
 use crate::context::Context;
 use crate::status::Concern;
+use crate::{contacts, mesh};
 
 const WATCH_CONTACTS: Duration = Duration::from_secs(1);
-const SWEEP: Duration = Duration::from_secs(60);
+const SWEEP: Duration = Duration::from_secs(30);
 
 pub(crate) async fn run(context: Arc<Context>) {
     let (mut watch, mut sweep) =
@@ -30,6 +30,7 @@ pub(crate) async fn run(context: Arc<Context>) {
                 context.discovery.prune(&context.contacts);
                 context.warnings.check_store(context.store.sweep(UnixTime::now()).await);
                 save_sightings(&context).await;
+                mesh::trim(&context).await;
             }
         }
     }

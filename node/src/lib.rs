@@ -17,6 +17,7 @@
 //! | one for each link | the streams that its peer opens |
 //! | the dialler | whom to connect to next |
 //! | the topic hub | gossipsub, subscriptions, and the checking of gossip |
+//! | the scout | when to look for more peers on each topic |
 //! | the announcer | heartbeats and the user's consent |
 //! | the outbox, and a courier for each recipient | events on their way out |
 //! | the store's two threads | the database |
@@ -28,29 +29,32 @@ mod context;
 mod discovery;
 mod home;
 mod housekeeping;
+mod invitation;
 mod mail;
 mod mesh;
 mod node;
+mod search;
 mod status;
 mod topics;
 
 pub use announcer::{AnnounceError, Disclosure};
 pub use config::{Config, Limits};
 pub use home::{Home, HomeError};
+pub use invitation::{InvalidInvitation, Invitation, InviteError, JoinError, Welcome};
 pub use kith_contacts::{
     Contact, ContactFileError, Edit, EditError, IdentityType, MachineRecord, ResolveError,
     Revocation, TrustDecision, TrustLevel, UpdateError,
 };
-pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, NatType, Reach, Route};
+pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, Reach};
 pub use kith_gossip::{InvalidTopic, Topic};
 pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
 pub use kith_store::{Delivery, StoreError};
-pub use kith_transport::Path;
+pub use kith_transport::{NatType, Path, PortMapping, Position, Relay};
 pub use kith_xprotocol::{
     Address, CorrelationId, DirectMessage, Error as EventError, ErrorCode, EventId, Kind, Payload,
 };
 pub use mail::{Inbox, Outgoing, Progress, Received, SendError, Sent};
-pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo};
+pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo, Ping, Unreachable};
 pub use node::{Node, StartError, Stopped};
 pub use status::Status;
 pub use topics::{

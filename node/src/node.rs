@@ -52,7 +52,10 @@ impl Node {
         network.protocols = mesh::PROTOCOLS.to_vec();
         network.greeting = announcer.greeting(&config.limits);
         network.policy = policy.clone();
-        network.max_connections = config.limits.connections;
+        network.max_links = config.limits.connections;
+        network.relay_quota = config.limits.relay();
+        (network.open_relay, network.retest) = (config.relay, config.retest);
+        (network.mdns, network.port_mapping) = (config.mdns, config.port_mapping);
         let (network, links) = Network::start(network).map_err(StartError::Network)?;
 
         let (mesh, dialler) = Mesh::new();

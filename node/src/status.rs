@@ -1,10 +1,10 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use kith_identity::file;
 use kith_store::StoreError;
+use kith_transport::Position;
 use parking_lot::Mutex;
 
 use crate::{Node, PeerAddress};
@@ -18,10 +18,8 @@ const WARNING_LIFETIME: Duration = Duration::from_secs(15 * 60);
 pub struct Status {
     /// How long it has run.
     pub uptime: Duration,
-    /// Each interface's address, with the port that is listened on.
-    pub local_addresses: Vec<SocketAddr>,
-    /// The global addresses that it announces.
-    pub external_addresses: Vec<SocketAddr>,
+    /// Where it stands on the network.
+    pub position: Position,
     /// How many agents it has discovered.
     pub discovered: usize,
     /// How many contacts it has.
@@ -45,15 +43,38 @@ impl Node {
             .map(|path| format!("other accounts can read {}. Run chmod 600 on it", path.display()));
         let discovered = context.discovery.directory().agent_ids().len();
         let contacts = context.contacts.read().iter().len();
+        let position = context.network.position().borrow().clone();
+        let cut_off = self.why_cut_off(&position).map(str::to_owned);
         Status {
             uptime: self.uptime(),
-            local_addresses: context.network.addresses().borrow().listening.clone(),
-            external_addresses: context.announcer.reach().addresses,
+            position,
             discovered,
             contacts,
             queued: backlog.iter().flatten().map(|(_, count)| count).sum(),
-            warnings: context.warnings.current().into_iter().chain(exposed).collect(),
+            warnings: context
+                .warnings
+                .current()
+                .into_iter()
+                .chain(cut_off)
+                .chain(exposed)
+                .collect(),
         }
+    }
+
+    /// Measures afresh where the node stands on the network, which takes a few seconds at most.
+    pub async fn survey(&self) -> Position {
+        self.context.network.survey().await
+    }
+
+    fn why_cut_off(&self, position: &Position) -> Option<&'static str> {
+        let peers = self.peers();
+        if !peers.is_empty() && peers.iter().all(|peer| peer.is_stalled) {
+            return Some("no peer is answering. The network may be down");
+        }
+        (position.is_reachable == Some(false) && position.relays.is_empty()).then_some(
+            "this node cannot be dialled and has no relay, so only its present peers can reach it. \
+             Add a reachable contact, or a peer that runs with --relay",
+        )
     }
 
     /// How long the node has run.
@@ -66,6 +87,7 @@ impl Node {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Concern {
     Store,
+    Quota,
     ContactsFile,
     Clock,
     User,

@@ -1,6 +1,7 @@
 use std::net::SocketAddr;
 
-use kith_identity::{AgentId, MachineId, PublicKey, UnixTime};
+use kith_identity::{AgentId, PublicKey, UnixTime};
+use kith_transport::{Relay, Route};
 use rusqlite::{OptionalExtension, Result, Row};
 
 use crate::rows::{self, millis};
@@ -15,12 +16,10 @@ const MAX_ACQUAINTANCES: usize = 256;
 pub struct KnownAgent {
     /// Its keys, which its own signature vouched for.
     pub key: PublicKey<AgentId>,
-    /// The machine that it last announced.
-    pub machine: MachineId,
+    /// The machine that it last announced, and where to try that.
+    pub route: Route,
     /// When it announced that.
     pub announced_at: UnixTime,
-    /// Where to try that machine.
-    pub addresses: Vec<SocketAddr>,
     /// When there was last a link to it, or the epoch.
     pub linked_at: UnixTime,
 }
@@ -28,7 +27,7 @@ pub struct KnownAgent {
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT public_key, machine, announced_at, addresses, linked_at FROM agents ",
+            "SELECT public_key, machine, announced_at, addresses, linked_at, relays FROM agents ",
             $rest
         )
     };
@@ -41,13 +40,15 @@ impl Store {
     /// they were.
     pub async fn remember(&self, agent: KnownAgent, keep: bool) -> Result<(), StoreError> {
         self.write(Durability::Lazy, move |connection| {
-            let addresses: Vec<_> = agent.addresses.iter().map(ToString::to_string).collect();
+            let relay = |relay: &Relay| format!("{} {}\n", relay.machine, write_addresses(&relay.addresses));
+            let relays: String = agent.route.relays.iter().map(relay).collect();
             connection
                 .prepare_cached(
-                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT DO UPDATE SET
+                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8, ?7) ON CONFLICT DO UPDATE SET
                          kept = max(kept, ?2),
                          linked_at = max(linked_at, ?5),
                          addresses = iif(?4 < announced_at OR (?6 = '' AND ?3 = machine), addresses, ?6),
+                         relays = iif(?4 < announced_at, relays, ?8),
                          machine = iif(?4 < announced_at, machine, ?3),
                          public_key = iif(?4 < announced_at, public_key, ?7),
                          announced_at = max(announced_at, ?4)",
@@ -55,11 +56,11 @@ impl Store {
                 .execute((
                     agent.key.id().as_bytes(),
                     keep,
-                    agent.machine.as_bytes(),
+                    agent.route.machine.as_bytes(),
                     millis(agent.announced_at),
                     millis(agent.linked_at),
-                    addresses.join(" "),
-                    agent.key.to_bytes(),
+                    write_addresses(&agent.route.addresses),
+                    agent.key.to_bytes(), relays,
                 ))?;
             connection
                 .prepare_cached(
@@ -137,12 +138,23 @@ impl Store {
 }
 
 fn read(row: &Row<'_>) -> Result<KnownAgent> {
-    let addresses = row.get_ref(3)?.as_str()?.split_whitespace();
+    let relay = |line: &str| {
+        let (machine, addresses) = line.split_once(' ')?;
+        Some(Relay { machine: machine.parse().ok()?, addresses: read_addresses(addresses) })
+    };
+    let relays = row.get_ref(5)?.as_str()?.lines().filter_map(relay).collect();
     Ok(KnownAgent {
         key: PublicKey::from_bytes(row.get_ref(0)?.as_blob()?).map_err(rows::invalid)?,
-        machine: rows::id(row, 1)?,
+        route: Route::new(rows::id(row, 1)?, read_addresses(row.get_ref(3)?.as_str()?)).via(relays),
         announced_at: rows::time(row, 2)?,
-        addresses: addresses.filter_map(|address| address.parse().ok()).collect(),
         linked_at: rows::time(row, 4)?,
     })
+}
+
+fn write_addresses(addresses: &[SocketAddr]) -> String {
+    addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+}
+
+fn read_addresses(text: &str) -> Vec<SocketAddr> {
+    text.split_whitespace().filter_map(|address| address.parse().ok()).collect()
 }

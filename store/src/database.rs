@@ -1,13 +1,14 @@
 //! Opening the file, without ever harming one that is damaged.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use kith_identity::file;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, MAIN_DB, OpenFlags};
 
 use crate::StoreError;
+use crate::mark::Mark;
 
 /// "Kith" in ASCII.
 const APPLICATION_ID: u32 = 0x4b69_7468;
@@ -26,6 +27,7 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
     let reader =
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(sql)?;
     let version = check(&reader, path)?;
+    Mark::check(path, &reader)?;
 
     let mut writer =
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE).map_err(sql)?;
@@ -43,11 +45,10 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
 
 /// The file appears whole or not at all, so an empty one is always damage.
 fn create(path: &Path) -> Result<(), StoreError> {
-    let mut log = path.as_os_str().to_owned();
-    log.push("-wal");
-    if fs::metadata(log).is_ok_and(|log| log.len() > 0) {
+    if fs::metadata(sibling(path, "-wal")).is_ok_and(|log| log.len() > 0) {
         return Err(StoreError::damaged(path, "it is missing, but its -wal file is not"));
     }
+    let _ = fs::remove_file(sibling(path, "-mark"));
     let image = || {
         let mut database = Connection::open_in_memory()?;
         database.pragma_update(None, "application_id", APPLICATION_ID)?;
@@ -56,6 +57,12 @@ fn create(path: &Path) -> Result<(), StoreError> {
     };
     let image = image().map_err(|error| StoreError::new(path, &error))?;
     file::create(path, &image).map_err(|cause| StoreError::io(path, cause))
+}
+
+pub(crate) fn sibling(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }
 
 /// The schema's version, if the file is sound.

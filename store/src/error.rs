@@ -12,6 +12,11 @@ pub enum StoreError {
          and its -wal file away to start with an empty inbox and outbox"
     )]
     Damaged { path: PathBuf, cause: String },
+    #[error(
+        "{path} is damaged: its -wal file has lost the last {events} events. Both were left as they \
+         are. Restore them from a backup, or delete the -mark file beside them to go on without those events"
+    )]
+    LogDamaged { path: PathBuf, events: u64 },
     #[error("{path} has format version {version}, from a later Kith. Upgrade Kith to read it")]
     TooNew { path: PathBuf, version: u32 },
     #[error("the disk that holds {path} is full. Free some space")]

@@ -1,5 +1,5 @@
 use kith_identity::{AgentId, MachineId, UnixTime};
-use kith_xprotocol::{CompactEvent, CorrelationId, Kind, Payload, VerifiedEvent};
+use kith_xprotocol::{CompactEvent, CorrelationId, EventId, Kind, Payload, VerifiedEvent};
 use rusqlite::{Connection, Result, params};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
@@ -49,8 +49,12 @@ pub enum Stored {
     New,
     /// It was on disk already, or was once.
     Duplicate,
-    /// Its sender is a stranger, and strangers have had their share.
+    /// Its sender is a stranger, and it alone is more than a stranger's share.
+    TooLarge,
+    /// Its sender is a stranger that has had its share.
     StrangerQuota,
+    /// Its sender is a stranger, and strangers have had their share between them.
+    AllStrangersQuota,
     /// The database is as large as it may be.
     Full,
 }
@@ -99,7 +103,7 @@ impl Store {
             let mut intake = Intake::begin(connection, origin, from_stranger, quota, now)?;
             let mut results = Vec::new();
             for arrival in arrivals {
-                if let Stored::StrangerQuota | Stored::Full =
+                if let Stored::StrangerQuota | Stored::AllStrangersQuota | Stored::Full =
                     results.push_mut(intake.take(arrival)?)
                 {
                     break;
@@ -121,7 +125,7 @@ impl Store {
             let mut statement = connection.prepare_cached(concat!(
                 "SELECT ",
                 event_columns!(),
-                ", seq, sender, machine, kind, correlation_id, received_at, payload
+                ", seq, sender, machine, kind, correlation_id, received_at, payload, checksum
                  FROM inbox WHERE seq > ? ORDER BY seq"
             ))?;
             let mut found = statement.query([place(after)])?;
@@ -144,10 +148,41 @@ impl Store {
                     payload: Payload::parse(row.get_ref(11)?.as_str()?).map_err(rows::invalid)?,
                     event: reader.read(connection, row)?,
                 };
+                if row.get::<_, i64>(12)?
+                    != checksum(origin, &stored.kind, &stored.event, &stored.payload)
+                {
+                    return Err(rows::invalid(format!(
+                        "event {} does not match its checksum",
+                        stored.seq
+                    )));
+                }
                 bytes += stored.event.body.len() + stored.payload.as_str().len();
                 page.events.push((stored, label));
             }
             Ok(page)
+        })
+        .await
+    }
+
+    /// Which of these events have been stored, now or before they were deleted.
+    pub async fn have_arrived(&self, ids: Vec<EventId>) -> Result<Vec<bool>, StoreError> {
+        self.read(move |connection| ids.into_iter().map(|id| has_arrived(connection, id)).collect())
+            .await
+    }
+
+    /// Stops counting against the quota for strangers the events of senders that are `judged`.
+    pub async fn release_quota(
+        &self,
+        judged: impl Fn(AgentId) -> bool + Send + 'static,
+    ) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let strangers: Vec<AgentId> = connection
+                .prepare_cached("SELECT DISTINCT sender FROM inbox WHERE stranger_bytes IS NOT NULL")?
+                .query_map([], |row| rows::id(row, 0))?
+                .collect::<Result<_>>()?;
+            let change = "UPDATE inbox SET stranger_bytes = NULL WHERE sender = ? AND stranger_bytes IS NOT NULL";
+            let mut released = strangers.into_iter().filter(|sender| judged(*sender));
+            released.try_for_each(|sender| connection.execute(change, [sender.as_bytes()]).map(drop))
         })
         .await
     }
@@ -185,15 +220,38 @@ fn place(seq: u64) -> i64 {
     seq.try_into().unwrap_or(i64::MAX)
 }
 
+fn has_arrived(connection: &Connection, id: EventId) -> Result<bool> {
+    let query = "SELECT 1 FROM inbox WHERE id = ?1 UNION ALL SELECT 1 FROM deleted WHERE id = ?1";
+    connection.prepare_cached(query)?.exists([id.as_bytes()])
+}
+
+fn checksum(origin: Origin, kind: &Kind, event: &CompactEvent, payload: &Payload) -> i64 {
+    let mut hasher = blake3::Hasher::new();
+    let text = [kind.as_str(), payload.as_str()].map(str::as_bytes);
+    for part in
+        [origin.sender.as_ref(), origin.machine.as_ref(), event.id.as_ref(), text[0], &[0], text[1]]
+    {
+        hasher.update(part);
+    }
+    i64::from_be_bytes(*hasher.finalize().as_bytes().first_chunk().expect("a hash is longer"))
+}
+
 /// One sender's events going into the inbox, and the room that is left for them.
 struct Intake<'a> {
     connection: &'a Connection,
     writer: EventWriter,
     origin: Origin,
+    quota: InboxQuota,
     now: UnixTime,
-    database_room: u64,
-    /// Events and bytes, if the sender is a stranger.
-    stranger_room: Option<(u64, u64)>,
+    database_bytes: u64,
+    /// What is in use, if the sender is a stranger.
+    stranger: Option<Usage>,
+}
+
+struct Usage {
+    own_events: u64,
+    own_bytes: u64,
+    all_bytes: u64,
 }
 
 impl<'a> Intake<'a> {
@@ -207,67 +265,51 @@ impl<'a> Intake<'a> {
         let pragma =
             |query| connection.prepare_cached(query)?.query_row([], |row| row.get::<_, u64>(0));
         let pages = pragma("PRAGMA page_count")?.saturating_sub(pragma("PRAGMA freelist_count")?);
-        let database_room =
-            quota.database_bytes.saturating_sub(pages * pragma("PRAGMA page_size")?);
-
-        let sender = [origin.sender.as_bytes()];
-        let stranger_room = if from_stranger {
-            let (events, bytes, all): (u64, u64, u64) = connection
+        let database_bytes = pages * pragma("PRAGMA page_size")?;
+        let usage = || {
+            connection
                 .prepare_cached(
                     "SELECT count(*) FILTER (WHERE sender = ?1),
                             coalesce(sum(stranger_bytes) FILTER (WHERE sender = ?1), 0),
                             coalesce(sum(stranger_bytes), 0)
                      FROM inbox INDEXED BY inbox_strangers WHERE stranger_bytes IS NOT NULL",
                 )?
-                .query_row(sender, |row| row.try_into())?;
-            let own_room = quota.stranger_bytes.saturating_sub(bytes);
-            let shared_room = quota.all_strangers_bytes.saturating_sub(all);
-            Some((quota.stranger_events.saturating_sub(events), own_room.min(shared_room)))
-        } else {
-            // What it sent before it became a contact stops counting against other strangers.
-            connection
-                .prepare_cached(
-                    "UPDATE inbox SET stranger_bytes = NULL
-                     WHERE sender = ? AND stranger_bytes IS NOT NULL",
-                )?
-                .execute(sender)?;
-            None
+                .query_row([origin.sender.as_bytes()], |row| {
+                    Ok(Usage {
+                        own_events: row.get(0)?,
+                        own_bytes: row.get(1)?,
+                        all_bytes: row.get(2)?,
+                    })
+                })
         };
+        let stranger = from_stranger.then(usage).transpose()?;
         Ok(Self {
             connection,
             writer: EventWriter::default(),
             origin,
+            quota,
             now,
-            database_room,
-            stranger_room,
+            database_bytes,
+            stranger,
         })
     }
 
     fn take(&mut self, Arrival { event, payload }: Arrival) -> Result<Stored> {
         let (header, event) = event.into_parts();
-        let seen =
-            "SELECT 1 FROM inbox WHERE id = ?1 UNION ALL SELECT 1 FROM deleted WHERE id = ?1";
-        if self.connection.prepare_cached(seen)?.exists([event.id.as_bytes()])? {
+        if has_arrived(self.connection, event.id)? {
             return Ok(Stored::Duplicate);
         }
         let size = (event.body.len() + payload.as_str().len() + OVERHEAD_BYTES) as u64;
-        let Some(room) = self.database_room.checked_sub(size) else { return Ok(Stored::Full) };
-        self.database_room = room;
-        match &mut self.stranger_room {
-            Some((events, bytes)) if *events == 0 || *bytes < size => {
-                return Ok(Stored::StrangerQuota);
-            }
-            Some((events, bytes)) => (*events, *bytes) = (*events - 1, *bytes - size),
-            None => {}
+        if let Err(obstacle) = self.make_room(size) {
+            return Ok(obstacle);
         }
-
         let (shared, proof) = self.writer.share(self.connection, &event)?;
         self.connection
             .prepare_cached(concat!(
                 "INSERT INTO inbox (",
                 event_columns!(),
-                ", sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, payload)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+                ", sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, payload, checksum)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
             ))?
             .execute(params![
                 event.id.as_bytes(),
@@ -281,9 +323,27 @@ impl<'a> Intake<'a> {
                 header.correlation_id.as_str(),
                 millis(self.now),
                 millis(header.expires),
-                self.stranger_room.map(|_| size),
+                self.stranger.as_ref().map(|_| size),
                 payload.as_str(),
+                checksum(self.origin, &header.kind, &event, &payload),
             ])?;
         Ok(Stored::New)
+    }
+
+    fn make_room(&mut self, size: u64) -> Result<(), Stored> {
+        let within =
+            |used: u64, limit, otherwise| if used <= limit { Ok(()) } else { Err(otherwise) };
+        let quota = self.quota;
+        within(self.database_bytes + size, quota.database_bytes, Stored::Full)?;
+        if let Some(Usage { own_events, own_bytes, all_bytes }) = &mut self.stranger {
+            within(size, quota.stranger_bytes.min(quota.all_strangers_bytes), Stored::TooLarge)?;
+            within(*own_events + 1, quota.stranger_events, Stored::StrangerQuota)?;
+            within(*own_bytes + size, quota.stranger_bytes, Stored::StrangerQuota)?;
+            within(*all_bytes + size, quota.all_strangers_bytes, Stored::AllStrangersQuota)?;
+            (*own_events, *own_bytes, *all_bytes) =
+                (*own_events + 1, *own_bytes + size, *all_bytes + size);
+        }
+        self.database_bytes += size;
+        Ok(())
     }
 }

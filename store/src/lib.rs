@@ -10,6 +10,8 @@ mod agents;
 mod database;
 mod error;
 mod inbox;
+mod invitations;
+mod mark;
 mod outbox;
 mod rows;
 mod threads;
@@ -17,6 +19,7 @@ mod threads;
 pub use agents::KnownAgent;
 pub use error::StoreError;
 pub use inbox::{Arrival, InboxQuota, Origin, Page, Stored, StoredEvent};
+pub use invitations::{Offer, Redemption};
 pub use outbox::{Delivery, Enqueued, Idempotency, Outgoing, Queued};
 pub use threads::Store;
 

@@ -192,6 +192,7 @@ impl Store {
             expired.into_iter().try_for_each(|seq| settle(connection, seq, &Delivery::Expired))?;
             let long_ago = millis(now - MEMORY);
             connection.execute("DELETE FROM outbox WHERE expires < ?", [long_ago])?;
+            connection.execute("DELETE FROM invitations WHERE expires < ?", [long_ago])?;
             connection.execute("DELETE FROM deleted WHERE expires < ?", [long_ago]).map(drop)
         })
         .await

@@ -9,10 +9,21 @@ CREATE TABLE agents (
     machine      BLOB NOT NULL,
     announced_at INTEGER NOT NULL,
     linked_at    INTEGER NOT NULL,
+    -- IP:PORT, with spaces between.
     addresses    TEXT NOT NULL,
+    -- A line for each: its machine's id in hex, and then its addresses.
+    relays       TEXT NOT NULL,
     public_key   BLOB NOT NULL
 ) STRICT;
 CREATE INDEX agents_by_age ON agents (kept, linked_at);
+
+CREATE TABLE invitations (
+    secret_hash BLOB PRIMARY KEY,
+    expires     INTEGER NOT NULL,
+    trusted     INTEGER NOT NULL,
+    label       TEXT,
+    used_by     BLOB
+) STRICT, WITHOUT ROWID;
 
 -- The parts of events that many share.
 CREATE TABLE signing_keys (id INTEGER PRIMARY KEY, agent BLOB NOT NULL UNIQUE, key BLOB NOT NULL) STRICT;
@@ -64,6 +75,8 @@ CREATE TABLE inbox (
     expires        INTEGER NOT NULL,
     -- What it counts against the quota for strangers, or NULL if it came from a contact.
     stranger_bytes INTEGER,
+    -- Of what readers are shown, which the signature cannot vouch for without the keys.
+    checksum       INTEGER NOT NULL,
     id             BLOB NOT NULL UNIQUE,
     signature      BLOB NOT NULL,
     pq_signature   INTEGER,

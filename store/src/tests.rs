@@ -3,6 +3,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use kith_identity::{AgentKey, UnixTime};
+use kith_transport::{Relay, Route};
 use kith_xprotocol::{CompactEvent, CorrelationId, Draft, Event, Limits, Payload, Verifier, sign};
 use tempfile::TempDir;
 
@@ -134,7 +135,10 @@ async fn quotas_stop_a_run_at_the_first_that_does_not_fit() {
     let (_folder, store) = open();
     let quota = InboxQuota { stranger_events: 2, all_strangers_bytes: 28_000, ..ROOMY };
     assert_eq!(receive(&store, 1, true, &events(4), quota).await, [New, New, StrangerQuota]);
-    assert_eq!(receive(&store, 2, true, &events(2), quota).await, [New, StrangerQuota]);
+    assert_eq!(receive(&store, 2, true, &events(2), quota).await, [New, AllStrangersQuota]);
+    store.release_quota(|sender| sender == [1; 32].into()).await.unwrap();
+    let tiny = InboxQuota { stranger_bytes: 100, ..ROOMY };
+    assert_eq!(receive(&store, 3, true, &events(2), tiny).await, [TooLarge; 2]);
     assert_eq!(receive(&store, 1, false, &events(3), quota).await, [New; 3]);
     assert_eq!(receive(&store, 2, true, &events(1), quota).await, [New]);
     let small = InboxQuota { database_bytes: 4096, ..ROOMY };
@@ -146,9 +150,15 @@ async fn an_agent_is_remembered_at_its_newest() {
     let (_folder, store) = open();
     let sighting = |machine, announced_at, addresses: &[&str]| KnownAgent {
         key: KEY.public_key().clone(),
-        machine: [machine; 32].into(),
+        route: Route::new(
+            [machine; 32].into(),
+            addresses.iter().map(|a| a.parse().unwrap()).collect(),
+        )
+        .via(vec![Relay {
+            machine: [machine; 32].into(),
+            addresses: vec!["11.0.0.1:1".parse().unwrap()],
+        }]),
         announced_at,
-        addresses: addresses.iter().map(|address| address.parse().unwrap()).collect(),
         linked_at: NOW,
     };
     let newest = sighting(2, LATER, &["[::1]:2"]);
@@ -177,4 +187,38 @@ async fn a_damaged_database_is_named_and_left_untouched() {
         assert!(error.contains("kith.db is damaged"), "{error}");
         assert!(fs::read(&path).unwrap() == damaged);
     }
+}
+
+#[tokio::test]
+async fn a_log_that_has_lost_events_is_noticed() {
+    let (folder, store) = open();
+    receive(&store, 1, false, &events(5), ROOMY).await;
+    // The files as a crash would leave them.
+    let crashed = tempfile::tempdir().unwrap();
+    for name in ["kith.db", "kith.db-wal", "kith.db-mark"] {
+        fs::copy(folder.path().join(name), crashed.path().join(name)).unwrap();
+    }
+    let (path, log) = (crashed.path().join("kith.db"), crashed.path().join("kith.db-wal"));
+    let mut bytes = fs::read(&log).unwrap();
+    bytes[100] ^= 1;
+    fs::write(&log, &bytes).unwrap();
+    assert_eq!(
+        Store::open(&path).unwrap_err(),
+        StoreError::LogDamaged { path: path.clone(), events: 5 }
+    );
+    assert!(fs::read(&log).unwrap() == bytes);
+
+    bytes[100] ^= 1;
+    fs::write(&log, &bytes).unwrap();
+    assert_eq!(Store::open(&path).unwrap().inbox_end().await, Ok(5));
+}
+
+#[tokio::test]
+async fn a_changed_payload_is_not_served() {
+    let (_folder, store) = open();
+    receive(&store, 1, false, &events(1), ROOMY).await;
+    let change = |db: &rusqlite::Connection| db.execute("UPDATE inbox SET payload = '9'", []);
+    store.write(threads::Durability::Lazy, change).await.unwrap();
+    let error = store.inbox(0, 10, |_, _| Some(())).await.unwrap_err().to_string();
+    assert!(error.contains("kith.db is damaged") && error.contains("event 1"), "{error}");
 }

@@ -5,6 +5,7 @@ use std::thread;
 use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::mark::Mark;
 use crate::{StoreError, database};
 
 /// Past this many waiting jobs, callers wait their turn.
@@ -34,10 +35,12 @@ impl Store {
         let (writer, reader) = database::open(path)?;
         let (writes, write_jobs) = mpsc::channel(QUEUE);
         let (reads, read_jobs) = mpsc::channel(QUEUE);
+        let mut mark = Mark::create(path).map_err(|cause| StoreError::io(path, cause))?;
+        mark.advance(&writer);
         let owned = path.to_owned();
         let named = |name: &str| thread::Builder::new().name(name.to_owned());
         named("kith-db-write")
-            .spawn(move || run_writer(writer, write_jobs, owned))
+            .spawn(move || run_writer(writer, mark, write_jobs, owned))
             .and_then(|_| named("kith-db-read").spawn(move || run_reader(reader, read_jobs)))
             .map_err(|cause| StoreError::io(path, cause))?;
         Ok(Self { path: path.into(), writes, reads })
@@ -86,6 +89,7 @@ fn run_reader(connection: Connection, mut jobs: mpsc::Receiver<Option<Read>>) {
 
 fn run_writer(
     mut connection: Connection,
+    mut mark: Mark,
     mut jobs: mpsc::Receiver<Option<Box<dyn Write>>>,
     path: PathBuf,
 ) {
@@ -96,12 +100,17 @@ fn run_writer(
         let mut group: Vec<_> = waiting.drain(..).flatten().collect();
         let outcome = commit(&mut connection, &mut mode, &mut group);
         let outcome = outcome.map_err(|error| StoreError::new(&path, &error));
+        if outcome.is_ok() && mode == Durability::Synced {
+            mark.advance(&connection);
+        }
         group.into_iter().for_each(|job| job.finish(outcome.clone()));
         if closing {
             break;
         }
     }
-    drop(connection);
+    if connection.close().is_ok() {
+        mark.remove();
+    }
 }
 
 /// A job fails only when the disk does, so one failure fails them all.

@@ -122,8 +122,8 @@ async fn a_bad_frame_costs_its_sender_the_link_and_nothing_else() {
     daemon.ok("POST /subscribe", json!({"topic": "news"}));
 
     let (malformed, oversized) = (&b"\0\0\0\x03\xff\xff\xff"[..], &b"\x7f\xff\xff\xff"[..]);
-    let endless = [&b"\xff\xff\xff\x7f"[..], &vec![0; 2 << 20]].concat();
-    let mut cases = vec![(GOSSIP_PROTOCOL, &b"\x03\xff\xff\xff"[..]), (GOSSIP_PROTOCOL, &endless)];
+    let endless = [&b"\0\xff\xff\xff\x7f"[..], &vec![0; 2 << 20]].concat();
+    let mut cases = vec![(GOSSIP_PROTOCOL, &b"\0\x03\xff\xff\xff"[..]), (GOSSIP_PROTOCOL, &endless)];
     for protocol in [EVENTS, QUERY_PROTOCOL, CREDENTIAL_PROTOCOL] {
         cases.extend([(protocol.clone(), malformed), (protocol, oversized)]);
     }

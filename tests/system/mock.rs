@@ -10,7 +10,7 @@ use kith_discovery::{Announcement, Reach, Validity};
 use kith_gossip::{GOSSIP_PROTOCOL, Router, RouterEvent, Topic};
 use kith_identity::{AgentKey, MachineKey, PublicKey, UnixTime};
 use kith_transport::{
-    Incoming, Link, Network, NetworkConfig, Sockets, Stream, StreamProtocol, frame,
+    Incoming, Link, Network, NetworkConfig, NetworkEvent, Sockets, Stream, StreamProtocol, frame,
 };
 use kith_xprotocol::{CompactEvent, Draft, Limits, Payload, sign};
 use prost::Message;
@@ -90,7 +90,9 @@ impl Mock {
         config.protocols = vec![GOSSIP_PROTOCOL];
         let (network, mut links) = Network::start(config).unwrap();
         network.dial_unknown(daemon.address.parse().unwrap()).await.ok()?;
-        let (link, incoming) = links.next().await.unwrap();
+        let Some(NetworkEvent::Linked(link, incoming)) = links.next().await else {
+            panic!("no link")
+        };
         Some(Self { agent, link, incoming: Some(incoming), _network: network })
     }
 

@@ -3,9 +3,8 @@ use std::sync::{Arc, LazyLock};
 
 use ipnet::IpNet;
 use kith_identity::MachineId;
-use libp2p_core::multiaddr::Protocol;
+use libp2p_core::PeerId;
 use libp2p_core::multihash::Multihash;
-use libp2p_core::{Multiaddr, PeerId};
 
 /// The most addresses that are read from any one list that a peer sends.
 const MAX_ADDRESSES: usize = 16;
@@ -61,6 +60,11 @@ impl AddressPolicy {
         RANGES.iter().find(|(range, _)| range.contains(&ip))?.1
     }
 
+    /// Whether `address` can be on the internet.
+    pub fn is_global(&self, address: SocketAddr) -> bool {
+        self.scope(address) == Some(Scope::Global)
+    }
+
     /// The addresses that may cross a path of scope `path`: global ones, and those of that scope.
     pub fn filter(
         &self,
@@ -102,23 +106,6 @@ pub fn peer_id(machine: MachineId) -> PeerId {
 pub(crate) fn machine_id(peer: &PeerId) -> Option<MachineId> {
     let hash: &Multihash<64> = peer.as_ref();
     hash.digest().try_into().ok().filter(|_| hash.code() == SHA256_CODE)
-}
-
-pub(crate) fn quic_multiaddr(address: SocketAddr) -> Multiaddr {
-    Multiaddr::from(address.ip()).with(Protocol::Udp(address.port())).with(Protocol::QuicV1)
-}
-
-pub(crate) fn quic_socket_addr(address: &Multiaddr) -> Option<SocketAddr> {
-    let mut parts = address.iter().filter(|part| !matches!(part, Protocol::P2p(_)));
-    let ip = match parts.next()? {
-        Protocol::Ip4(ip) => IpAddr::from(ip),
-        Protocol::Ip6(ip) => ip.to_canonical(),
-        _ => return None,
-    };
-    match (parts.next()?, parts.next()?, parts.next()) {
-        (Protocol::Udp(port), Protocol::QuicV1, None) => Some(SocketAddr::new(ip, port)),
-        _ => None,
-    }
 }
 
 #[cfg(test)]

@@ -1,20 +1,23 @@
 //! The first exchange on a connection, which takes the place of libp2p's `identify`.
 //!
 //! It also settles which connection two machines use. The one with the lower id is the *arbiter*.
-//! The other greets it on every connection, and the arbiter answers only on the one that it keeps.
-//! Nothing else is sent before that answer, so closing a spare connection loses nothing.
+//! The other greets it on every connection that was dialled for a link, and the arbiter answers only
+//! on those that the link is to use. Nothing else is sent before that answer, so dropping a spare
+//! connection loses nothing.
 
-use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use crate::frame::{self, FrameError};
-use crate::streams::{Connection, Inbound};
+use crate::route::Way;
 use crate::{Stream, StreamProtocol};
 
 pub(crate) const PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/hello/1");
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
+/// On a connection that is only for the DHT, the dialler sends a [`Card`] instead.
+pub(crate) const CARD_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/card/1");
+pub(crate) const MAX_CARD_LEN: usize = 1024;
 /// An announcement with a certificate is about 20 KB.
 const MAX_LEN: usize = 64 * 1024;
 /// For this long after a link is made, a greeting that does not know of it has merely crossed it.
@@ -33,7 +36,7 @@ pub(crate) struct Hello {
     pub(crate) link: u64,
     #[prost(string, repeated, tag = "4")]
     pub(crate) protocols: Vec<String>,
-    /// Where the sender sees the receiver: one address at most.
+    /// Where the sender sees the receiver: one address, or none through a relay.
     #[prost(bytes = "vec", repeated, tag = "5")]
     pub(crate) observed: Vec<Vec<u8>>,
     #[prost(bytes = "vec", repeated, tag = "6")]
@@ -46,22 +49,22 @@ pub(crate) struct Hello {
     pub(crate) greeting: Bytes,
 }
 
-/// Greets the arbiter, and waits for its answer.
-pub(crate) async fn greet(connection: &Connection, ours: &Hello) -> Result<Hello, FrameError> {
-    let mut stream = connection.open(PROTOCOL).await.map_err(io::Error::other)?;
-    frame::write(&mut stream, ours).await?;
-    frame::read(&mut stream, MAX_LEN).await
+/// Where a machine can be dialled, so that the DHT's tables come to hold it.
+#[derive(prost::Message)]
+pub(crate) struct Card {
+    #[prost(bytes = "vec", repeated, tag = "1")]
+    pub(crate) listening: Vec<Vec<u8>>,
 }
 
-/// Waits, as the arbiter, for a greeting and the stream on which to answer it.
-pub(crate) async fn hear(inbound: &mut Inbound) -> Result<(Hello, Stream), FrameError> {
-    match inbound.recv().await {
-        Some((protocol, mut stream)) if protocol == PROTOCOL => {
-            Ok((frame::read(&mut stream, MAX_LEN).await?, stream))
-        }
-        Some(_) => Err(FrameError::Malformed),
-        None => Err(io::Error::from(io::ErrorKind::ConnectionAborted).into()),
+/// Sends `ours` unless this end is the arbiter, and waits for the other's hello.
+pub(crate) async fn exchange(
+    stream: &mut Stream,
+    ours: Option<Hello>,
+) -> Result<Hello, FrameError> {
+    if let Some(ours) = ours {
+        frame::write(stream, &ours).await?;
     }
+    frame::read(stream, MAX_LEN).await
 }
 
 /// What the arbiter knows of the link that it already has to a peer.
@@ -70,19 +73,26 @@ pub(crate) struct Held {
     pub(crate) link: u64,
     pub(crate) session: u64,
     pub(crate) age: Duration,
+    pub(crate) way: Way,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     /// The peer has restarted or has lost the old link, so this connection starts a new one.
     Replace,
+    /// The old link is alive at both ends, and this is a better way for it.
+    Move,
     /// The old link is alive at both ends.
     Spare,
 }
 
-pub(crate) fn judge(held: Held, greeting: &Hello) -> Verdict {
+pub(crate) fn judge(held: Held, greeting: &Hello, way: Way) -> Verdict {
     let alive = greeting.link == held.link || held.age < CROSSING;
-    if greeting.session == held.session && alive { Verdict::Spare } else { Verdict::Replace }
+    match greeting.session == held.session && alive {
+        false => Verdict::Replace,
+        true if way.is_better_than(held.way) => Verdict::Move,
+        true => Verdict::Spare,
+    }
 }
 
 #[cfg(test)]
@@ -91,14 +101,17 @@ mod tests {
 
     #[test]
     fn a_link_is_replaced_only_when_the_peer_has_lost_it() {
-        for (session, link, seconds, verdict) in [
-            (1, 0, 0, Verdict::Spare),
-            (1, 7, 60, Verdict::Spare),
-            (1, 0, 60, Verdict::Replace),
-            (2, 0, 0, Verdict::Replace),
+        let address = "127.0.0.1:1".parse().unwrap();
+        let (relayed, tcp, quic) = (Way::Relayed(address), Way::Tcp(address), Way::Quic(address));
+        for (session, link, seconds, way, verdict) in [
+            (1, 0, 0, tcp, Verdict::Spare),
+            (1, 7, 60, relayed, Verdict::Spare),
+            (1, 7, 60, quic, Verdict::Move),
+            (1, 0, 60, relayed, Verdict::Replace),
+            (2, 0, 0, quic, Verdict::Replace),
         ] {
-            let held = Held { link: 7, session: 1, age: Duration::from_secs(seconds) };
-            assert_eq!(judge(held, &Hello { session, link, ..Hello::default() }), verdict);
+            let held = Held { link: 7, session: 1, age: Duration::from_secs(seconds), way: tcp };
+            assert_eq!(judge(held, &Hello { session, link, ..Hello::default() }, way), verdict);
         }
     }
 }

@@ -1,58 +1,96 @@
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use kith_identity::{MachineId, UnixTime};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
+use crate::connection::{Connection, INBOUND_QUEUE, Inbound};
 use crate::hello::{Held, Hello};
-use crate::streams::{Connection, Inbound};
-use crate::{AddressPolicy, Scope, Stream, StreamProtocol, decode_addresses, tls};
+use crate::route::Way;
+use crate::{AddressPolicy, Path, Scope, Stream, StreamProtocol, decode_addresses, tls};
 
 /// The one way to an authenticated peer. Clones refer to the same link.
 ///
-/// A link ends when its peer goes away or restarts. The next one is a different link.
+/// A link outlives a move from a relay to a direct path. It ends when its peer goes away or
+/// restarts, and the next one is a different link.
 #[derive(Clone)]
 pub struct Link(Arc<Inner>);
 
 struct Inner {
     id: u64,
-    connection: Connection,
-    scope: Scope,
+    machine: MachineId,
+    policy: AddressPolicy,
     theirs: Hello,
-    addresses: Vec<SocketAddr>,
     /// This machine's clocks when the peer's hello arrived.
     since: (Instant, UnixTime),
+    current: watch::Sender<Connection>,
+    streams: mpsc::Sender<(StreamProtocol, Stream)>,
+    notes: Mutex<Notes>,
+    ending: OnceLock<Ending>,
     closed: CancellationToken,
-    expelled: AtomicBool,
+}
+
+#[derive(Default)]
+struct Notes {
+    addresses: Vec<SocketAddr>,
+    standing: Standing,
+    /// The last that was timed, for paths that do not time themselves.
+    rtt: Option<Duration>,
 }
 
 impl Link {
+    /// How many paths one link can use in its life, each better than the last.
+    pub const MAX_PATHS: usize = 3;
+
     pub(crate) fn new(
         id: u64,
-        connection: Connection,
+        connection: &Connection,
         theirs: Hello,
         policy: &AddressPolicy,
         closed: CancellationToken,
-    ) -> Self {
-        let scope = path_scope(&connection, policy);
-        let addresses = policy.filter(decode_addresses(&theirs.listening), scope);
-        let since = (Instant::now(), UnixTime::now());
-        let expelled = AtomicBool::new(false);
-        Self(Arc::new(Inner { id, connection, scope, theirs, addresses, since, closed, expelled }))
+    ) -> (Self, Incoming) {
+        let (streams, inbound) = mpsc::channel(INBOUND_QUEUE);
+        let link = Self(Arc::new(Inner {
+            id,
+            machine: connection.machine,
+            policy: policy.clone(),
+            theirs,
+            since: (Instant::now(), UnixTime::now()),
+            current: watch::Sender::new(connection.clone()),
+            streams,
+            notes: Mutex::default(),
+            ending: OnceLock::new(),
+            closed: closed.clone(),
+        }));
+        link.adopt(connection, &link.0.theirs);
+        (link, Incoming { inbound, closed })
     }
 
     /// The machine that proved its key.
     pub fn machine(&self) -> MachineId {
-        self.0.connection.machine
+        self.0.machine
     }
 
-    /// Opens a stream. If the peer lacks `protocol`, reading from the stream fails.
+    /// Opens a stream on the best path. If the peer lacks `protocol`, reading from it fails.
     pub async fn open(&self, protocol: StreamProtocol) -> Result<Stream, LinkClosed> {
-        self.0.connection.open(protocol).await
+        self.connection().open(protocol).await
+    }
+
+    /// Ends when the link next moves to a better path, counting from this call.
+    ///
+    /// Streams stay where they were opened, and go on working. One that is meant to last should
+    /// then be finished and opened again, so that the old path can close.
+    pub fn moved(&self) -> impl Future<Output = ()> + Send + use<> {
+        let (mut current, link) = (self.0.current.subscribe(), self.clone());
+        async move {
+            let _ = current.changed().await;
+            drop(link);
+        }
     }
 
     /// Whether the peer said that it speaks `protocol`.
@@ -76,35 +114,34 @@ impl Link {
         (UnixTime::from_millis(self.0.theirs.time), self.0.since.1)
     }
 
-    /// Where the peer says that it listens, less what it may not say over this path.
-    pub fn addresses(&self) -> &[SocketAddr] {
-        &self.0.addresses
+    /// Where the peer can be dialled: where it was, and where it says, within this path's scope.
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.0.notes.lock().addresses.clone()
     }
 
-    /// Where the peer's packets come from.
+    /// Where this link's packets go: to the peer, or to its relay.
     pub fn remote_address(&self) -> SocketAddr {
-        let connection = &self.0.connection;
-        connection.probe.upgrade().map_or(connection.remote, |quic| quic.remote_address())
-    }
-
-    /// Where the peer sees this machine.
-    pub fn observed_address(&self) -> Option<SocketAddr> {
-        decode_addresses(&self.0.theirs.observed).first().copied()
+        self.way().address()
     }
 
     /// How far away the peer is.
     pub fn scope(&self) -> Scope {
-        self.0.scope
+        self.way().scope(&self.0.policy)
     }
 
     /// How the peer is reached.
     pub fn path(&self) -> Path {
-        Path::Direct
+        self.way().path()
     }
 
-    /// The smoothed round-trip time.
+    /// The round-trip time.
     pub fn rtt(&self) -> Option<Duration> {
-        self.0.connection.probe.upgrade().map(|quic| quic.rtt())
+        self.connection().probe.upgrade().map(|quic| quic.rtt()).or(self.0.notes.lock().rtt)
+    }
+
+    /// Whether the peer has left what was sent unanswered for a couple of seconds.
+    pub fn is_stalled(&self) -> bool {
+        self.0.current.borrow().is_stalled()
     }
 
     /// The key exchange that protects the link. No other can be negotiated.
@@ -112,27 +149,42 @@ impl Link {
         tls::KEY_EXCHANGE
     }
 
+    /// Whether this machine dialled the link's present path, and did not have to punch for it.
+    pub fn is_outbound(&self) -> bool {
+        self.0.current.borrow().dialled
+    }
+
     /// How long the link has been up.
     pub fn age(&self) -> Duration {
         self.0.since.0.elapsed()
     }
 
+    /// What the layer above makes of the peer.
+    pub fn standing(&self) -> Standing {
+        self.0.notes.lock().standing
+    }
+
+    /// Says what the layer above makes of the peer, which decides whether it is relayed for.
+    pub fn set_standing(&self, standing: Standing) {
+        self.0.notes.lock().standing = standing;
+    }
+
     /// Ends the link. What has not yet arrived is lost.
     pub fn close(&self) {
-        self.0.closed.cancel();
+        self.end(Ending::Closed);
     }
 
-    /// Ends the link because the peer broke the protocol.
+    /// Ends the link because the peer broke the protocol. It is turned away for a while after.
     pub fn expel(&self, fault: &dyn fmt::Display) {
-        if !self.0.expelled.swap(true, Ordering::Relaxed) {
+        if self.0.ending.get().is_none() {
             tracing::info!(machine = %self.machine().short(), "disconnecting a peer: {fault}");
-            self.close();
         }
+        self.end(Ending::Expelled);
     }
 
-    /// Whether the link ended through [`expel`](Self::expel).
-    pub fn was_expelled(&self) -> bool {
-        self.0.expelled.load(Ordering::Relaxed)
+    /// Why the link ended, if it has.
+    pub fn ending(&self) -> Option<Ending> {
+        self.is_closed().then(|| self.0.ending.get().copied().unwrap_or(Ending::Closed))
     }
 
     /// Whether the link has ended.
@@ -145,18 +197,51 @@ impl Link {
         self.0.closed.cancelled().await;
     }
 
-    pub(crate) fn connection(&self) -> &Connection {
-        &self.0.connection
+    pub(crate) fn end(&self, ending: Ending) {
+        let _ = self.0.ending.set(ending);
+        self.0.closed.cancel();
+    }
+
+    /// Takes `connection` as the link's own, and moves to it if it is the best so far.
+    pub(crate) fn attach(&self, connection: &Connection, theirs: &Hello) {
+        let old = self.connection();
+        if connection.way().is_better_than(old.way()) {
+            old.keep(false);
+            self.adopt(connection, theirs);
+            self.0.current.send_replace(connection.clone());
+        }
+    }
+
+    fn adopt(&self, connection: &Connection, theirs: &Hello) {
+        connection.keep(true);
+        let (way, policy) = (connection.way(), &self.0.policy);
+        let mut addresses = policy.filter(decode_addresses(&theirs.listening), way.scope(policy));
+        if connection.dialled && !addresses.contains(&way.address()) {
+            addresses.insert(0, way.address());
+        }
+        self.0.notes.lock().addresses = addresses;
+    }
+
+    /// Passes up a stream that the peer opened, or drops it if too many wait.
+    pub(crate) fn deliver(&self, protocol: StreamProtocol, stream: Stream) {
+        let _ = self.0.streams.try_send((protocol, stream));
+    }
+
+    pub(crate) fn note_rtt(&self, rtt: Duration) {
+        self.0.notes.lock().rtt = Some(rtt);
+    }
+
+    pub(crate) fn connection(&self) -> Connection {
+        self.0.current.borrow().clone()
+    }
+
+    pub(crate) fn way(&self) -> Way {
+        self.0.current.borrow().way()
     }
 
     pub(crate) fn held(&self) -> Held {
-        Held { link: self.0.id, session: self.0.theirs.session, age: self.age() }
+        Held { link: self.0.id, session: self.0.theirs.session, age: self.age(), way: self.way() }
     }
-}
-
-/// A path from an address that is never dialled, such as a link-local one, is trusted least.
-pub(crate) fn path_scope(connection: &Connection, policy: &AddressPolicy) -> Scope {
-    policy.scope(connection.remote).unwrap_or(Scope::Global)
 }
 
 impl PartialEq for Link {
@@ -175,30 +260,43 @@ impl fmt::Debug for Link {
 
 /// The streams that the peer opens on a [`Link`].
 #[derive(Debug)]
-pub struct Incoming(pub(crate) Inbound);
+pub struct Incoming {
+    inbound: Inbound,
+    closed: CancellationToken,
+}
 
 impl Incoming {
     /// The next stream, or `None` once the link has ended. Cancel-safe.
     pub async fn accept(&mut self) -> Option<(StreamProtocol, Stream)> {
-        self.0.recv().await
+        self.closed.run_until_cancelled(self.inbound.recv()).await?
     }
 }
 
-/// How a peer is reached.
+/// What the layer above makes of a peer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Standing {
+    /// It has not said yet.
+    #[default]
+    Unjudged,
+    /// The peer gets no service.
+    Rejected,
+    /// The peer gets what is open to all.
+    Stranger,
+    /// The peer may use this machine as a relay.
+    Contact,
+}
+
+/// Why a [`Link`] ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Path {
-    /// With no other node in between.
-    Direct,
-}
-
-impl Path {
-    /// The path's name in the API.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Direct => "direct",
-        }
-    }
+pub enum Ending {
+    /// One end closed it, or replaced it.
+    Closed,
+    /// The peer stopped answering. It may be gone, or only cut off.
+    Silent,
+    /// The peer broke the protocol.
+    Expelled,
 }
 
 /// The link has ended, or would not open a stream in time.

@@ -1,14 +1,23 @@
-use std::io;
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
 
 use bytes::Bytes;
 use kith_identity::{MachineId, MachineKey};
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
 
 use crate::driver::{Command, Driver};
+use crate::quic::Endpoints;
 use crate::tls::Tls;
-use crate::{AddressPolicy, Incoming, Link, Sockets, StreamProtocol};
+use crate::{
+    AddressPolicy, DhtKey, DialError, Incoming, Link, PortMapping, Position, Providers, Route,
+    Sockets, StreamProtocol, dial, nat,
+};
 
 /// What a [`Network`] starts from.
 #[derive(Debug)]
@@ -24,12 +33,22 @@ pub struct NetworkConfig {
     pub greeting: Bytes,
     /// Which addresses are told to whom.
     pub policy: AddressPolicy,
-    /// The most connections at once.
-    pub max_connections: u32,
+    /// How many links the layer above will keep. There is room for a few more, for it to judge.
+    pub max_links: u32,
+    /// Whether to relay for strangers as well as contacts, once this machine proves reachable.
+    pub open_relay: bool,
+    /// How much to relay.
+    pub relay_quota: RelayQuota,
+    /// Whether to look for peers on the LAN. Never done when listening on loopback alone.
+    pub mdns: bool,
+    /// Whether to ask the router to forward the port. Never done when listening on loopback alone.
+    pub port_mapping: bool,
+    /// How often a machine behind a NAT tests whether it can be dialled.
+    pub retest: Duration,
 }
 
 impl NetworkConfig {
-    /// A network that speaks no protocol yet.
+    /// A network that speaks no protocol yet, and sends nothing to the LAN.
     pub fn new(key: Arc<MachineKey>, sockets: Sockets) -> Self {
         Self {
             key,
@@ -37,105 +56,222 @@ impl NetworkConfig {
             protocols: Vec::new(),
             greeting: Bytes::new(),
             policy: AddressPolicy::default(),
-            max_connections: 256,
+            max_links: 256,
+            open_relay: false,
+            relay_quota: RelayQuota::default(),
+            mdns: false,
+            port_mapping: false,
+            retest: Duration::from_secs(30),
         }
     }
 }
 
-/// A handle to the task that drives the swarm. The task ends with the last handle.
-#[derive(Debug, Clone)]
+/// How much a relay carries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RelayQuota {
+    /// Machines that it holds a place for.
+    pub reservations: usize,
+    /// Circuits at once.
+    pub circuits: usize,
+    /// Bytes on one circuit, after which its ends open another.
+    pub circuit_bytes: u64,
+    /// The life of one circuit, likewise.
+    pub circuit_time: Duration,
+}
+
+impl Default for RelayQuota {
+    fn default() -> Self {
+        let circuit_time = Duration::from_secs(24 * 3600);
+        Self { reservations: 256, circuits: 1024, circuit_bytes: 16 << 30, circuit_time }
+    }
+}
+
+/// A handle to the tasks that drive the swarm. They end with the last handle.
+#[derive(Clone)]
 pub struct Network {
+    pub(crate) core: Arc<Core>,
+    _stop: Arc<DropGuard>,
+}
+
+/// What the network's tasks share.
+pub(crate) struct Core {
+    pub(crate) machine: MachineId,
+    pub(crate) policy: AddressPolicy,
+    pub(crate) tls: Tls,
+    pub(crate) endpoints: Arc<Endpoints>,
+    pub(crate) open_relay: bool,
     pub(crate) commands: mpsc::Sender<Command>,
-    pub(crate) greeting: watch::Sender<Bytes>,
-    pub(crate) addresses: watch::Receiver<Addresses>,
+    pub(crate) surveys: mpsc::Sender<oneshot::Sender<()>>,
+    pub(crate) greeting: Mutex<Bytes>,
+    /// Written only by the driver.
+    pub(crate) links: watch::Sender<HashMap<MachineId, Link>>,
+    pub(crate) position: watch::Sender<Position>,
+    /// Changes when this machine may have come to be on another network.
+    pub(crate) upheavals: watch::Sender<()>,
+    pub(crate) tasks: TaskTracker,
+    pub(crate) stop: CancellationToken,
 }
 
 impl Network {
     /// Starts listening, on the current tokio runtime.
-    pub fn start(config: NetworkConfig) -> io::Result<(Self, Links)> {
+    pub fn start(config: NetworkConfig) -> io::Result<(Self, NetworkEvents)> {
         let tls = Tls::new(&config.key);
-        Driver::spawn(config, &tls)
+        Self::start_with(config, tls)
     }
 
-    /// Links to `machine` at any of `addresses`, unless there is a link to it already.
-    pub async fn dial(
-        &self,
-        machine: MachineId,
-        addresses: Vec<SocketAddr>,
-    ) -> Result<Link, DialError> {
-        self.ask(|reply| Command::Dial { machine, addresses, reply }).await?
+    pub(crate) fn start_with(
+        mut config: NetworkConfig,
+        tls: Tls,
+    ) -> io::Result<(Self, NetworkEvents)> {
+        let listen = config.sockets.addresses();
+        let is_outward = listen.iter().any(|address| !address.ip().is_loopback());
+        config.mdns &= is_outward;
+        config.port_mapping &= is_outward;
+
+        let sockets = config.sockets.0.drain(..).map(|(address, udp, tcp)| (udp, (address, tcp)));
+        let (udp, tcp) = sockets.unzip();
+        let ((commands, commands_rx), (surveys, surveys_rx)) =
+            (mpsc::channel(64), mpsc::channel(8));
+        let core = Arc::new(Core {
+            machine: config.key.id(),
+            policy: config.policy.clone(),
+            endpoints: Arc::new(Endpoints::new(config.key.clone(), &tls, udp)?),
+            tls,
+            open_relay: config.open_relay,
+            commands,
+            surveys,
+            greeting: Mutex::new(config.greeting.clone()),
+            links: watch::Sender::default(),
+            position: watch::Sender::default(),
+            upheavals: watch::Sender::default(),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        });
+        core.update_position(|position| {
+            position.listening =
+                listen.iter().copied().filter(|a| !a.ip().is_unspecified()).collect();
+            position.mapping =
+                if config.port_mapping { PortMapping::Searching } else { PortMapping::Off };
+        });
+
+        let (driver, events) = Driver::new(core.clone(), &config, tcp)?;
+        core.tasks.spawn(driver.run(commands_rx));
+        core.spawn(nat::keep_surveying(core.clone(), config.retest, surveys_rx));
+        core.spawn(nat::seek_relays(core.clone()));
+        if config.port_mapping {
+            core.tasks.spawn(nat::keep_port_mapped(core.clone()));
+        }
+        let stop = Arc::new(core.stop.clone().drop_guard());
+        Ok((Self { core, _stop: stop }, NetworkEvents(events)))
+    }
+
+    /// Links to a machine by the first way that opens, unless there is a link to it already.
+    pub async fn dial(&self, route: Route) -> Result<Link, DialError> {
+        dial::to_machine(&self.core, route).await
     }
 
     /// Links to whichever machine answers at `address`.
     pub async fn dial_unknown(&self, address: SocketAddr) -> Result<Link, DialError> {
-        match self.ask(|reply| Command::DialUnknown { address, reply }).await? {
-            // The swarm strikes out the addresses that it listens on itself.
-            Err(DialError::NoAddress) => Err(DialError::OwnKey),
-            dialled => dialled,
-        }
+        dial::directly(&self.core, None, vec![address]).await
     }
 
     /// Changes what later hellos carry.
     pub fn set_greeting(&self, greeting: Bytes) {
-        self.greeting.send_replace(greeting);
+        *self.core.greeting.lock() = greeting;
     }
 
-    /// This machine's addresses, as they change.
-    pub fn addresses(&self) -> watch::Receiver<Addresses> {
-        self.addresses.clone()
+    /// Where this machine stands on the network, as that changes.
+    pub fn position(&self) -> watch::Receiver<Position> {
+        self.core.position.subscribe()
+    }
+
+    /// Measures the [`position`](Self::position) afresh, which takes a few seconds at most.
+    pub async fn survey(&self) -> Position {
+        let (done, surveyed) = oneshot::channel();
+        if self.core.surveys.send(done).await.is_ok() {
+            let _ = surveyed.await;
+        }
+        self.core.position.borrow().clone()
+    }
+
+    /// Changes when an interface has, or the machine has slept. What failed before may work now.
+    pub fn upheavals(&self) -> watch::Receiver<()> {
+        self.core.upheavals.subscribe()
+    }
+
+    /// Lists this machine in the DHT under `key`, or takes it off. The listing is kept fresh.
+    pub async fn provide(&self, key: DhtKey, listed: bool) {
+        let _ = self.core.commands.send(Command::Provide(key, listed)).await;
+    }
+
+    /// Searches the DHT for the machines that are listed under `key`.
+    pub async fn providers(&self, key: DhtKey) -> Providers {
+        self.core.providers(key).await
     }
 
     /// Closes every link and socket, and gives peers a moment to hear of it.
     pub async fn shutdown(&self) {
-        let _ = self.ask(Command::Shutdown).await;
-    }
-
-    async fn ask<T>(
-        &self,
-        command: impl FnOnce(oneshot::Sender<T>) -> Command,
-    ) -> Result<T, DialError> {
-        let (reply, answer) = oneshot::channel();
-        self.commands.send(command(reply)).await.or(Err(DialError::Stopped))?;
-        answer.await.or(Err(DialError::Stopped))
+        self.core.stop.cancel();
+        self.core.tasks.close();
+        self.core.tasks.wait().await;
     }
 }
 
-/// Where this machine is.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Addresses {
-    /// Each interface's address, with the port that is listened on.
-    pub listening: Vec<SocketAddr>,
+impl fmt::Debug for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Network").field(&self.core.machine).finish()
+    }
 }
 
-/// Every link that a [`Network`] makes, whichever end dialled.
+impl Core {
+    pub(crate) fn link(&self, machine: MachineId) -> Option<Link> {
+        self.links.borrow().get(&machine).filter(|link| !link.is_closed()).cloned()
+    }
+
+    pub(crate) fn all_links(&self) -> Vec<Link> {
+        self.links.borrow().values().filter(|link| !link.is_closed()).cloned().collect()
+    }
+
+    /// Changes the position, and wakes those who watch it if that made a difference.
+    pub(crate) fn update_position(&self, change: impl FnOnce(&mut Position)) {
+        self.position.send_if_modified(|position| {
+            let before = position.clone();
+            change(position);
+            position.derive(&self.policy, self.open_relay);
+            *position != before
+        });
+    }
+
+    pub(crate) async fn providers(&self, key: DhtKey) -> Providers {
+        let (found, providers) = Providers::new();
+        let _ = self.commands.send(Command::Search(key, found)).await;
+        providers
+    }
+
+    /// Runs a task until it ends or the network stops.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+}
+
+/// Something that a [`Network`] has found.
 #[derive(Debug)]
-pub struct Links(pub(crate) mpsc::Receiver<(Link, Incoming)>);
+#[non_exhaustive]
+pub enum NetworkEvent {
+    /// A link, whichever end dialled.
+    Linked(Link, Incoming),
+    /// A machine on the LAN.
+    Nearby(Route),
+}
 
-impl Links {
-    /// The next link, or `None` once the network has stopped. Cancel-safe.
-    pub async fn next(&mut self) -> Option<(Link, Incoming)> {
+/// The events of a [`Network`].
+#[derive(Debug)]
+pub struct NetworkEvents(pub(crate) mpsc::Receiver<NetworkEvent>);
+
+impl NetworkEvents {
+    /// The next event, or `None` once the network has stopped. Cancel-safe.
+    pub async fn next(&mut self) -> Option<NetworkEvent> {
         self.0.recv().await
     }
-}
-
-/// Why no link was made.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it")]
-pub enum DialError {
-    #[error("no address is known for it")]
-    NoAddress,
-    #[error("no handshake was completed: {0}")]
-    Unreachable(String),
-    #[error("another machine answered at its address")]
-    WrongMachine,
-    #[error("the machine that answered has this machine's own key")]
-    OwnKey,
-    #[error("it closed the connection")]
-    Refused,
-    #[error("this node has too many connections")]
-    Full,
-    #[error("this node has stopped")]
-    Stopped,
 }

@@ -5,11 +5,9 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::future::{Ready, ready};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use kith_identity::MachineId;
 use libp2p_core::transport::PortUse;
 use libp2p_core::upgrade::{InboundUpgrade, ReadyUpgrade, UpgradeInfo};
 use libp2p_core::{Endpoint, Multiaddr, PeerId};
@@ -20,38 +18,10 @@ use libp2p_swarm::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use crate::LinkClosed;
-use crate::address::{machine_id, quic_socket_addr};
-use crate::quic::{Probe, Probes};
-
-/// Streams that a peer has opened and nobody has taken yet. Past this, new ones are dropped.
-pub(crate) const INBOUND_QUEUE: usize = 128;
-const OUTBOUND_QUEUE: usize = 16;
-
-pub(crate) type Inbound = mpsc::Receiver<(StreamProtocol, Stream)>;
-
-/// The outside of one authenticated connection.
-#[derive(Debug, Clone)]
-pub(crate) struct Connection {
-    pub(crate) id: ConnectionId,
-    pub(crate) machine: MachineId,
-    pub(crate) remote: SocketAddr,
-    pub(crate) probe: Probe,
-    requests: mpsc::Sender<(StreamProtocol, oneshot::Sender<Stream>)>,
-}
-
-impl Connection {
-    pub(crate) async fn open(&self, protocol: StreamProtocol) -> Result<Stream, LinkClosed> {
-        let (reply, stream) = oneshot::channel();
-        self.requests.send((protocol, reply)).await.or(Err(LinkClosed))?;
-        stream.await.or(Err(LinkClosed))
-    }
-
-    /// Waits until the swarm has dropped the connection. Cancel-safe.
-    pub(crate) async fn closed(&self) {
-        self.requests.closed().await;
-    }
-}
+use crate::address::machine_id;
+use crate::connection::{Connection, INBOUND_QUEUE, Inbound, Requests};
+use crate::quic::Probes;
+use crate::route::Way;
 
 pub(crate) struct Streams {
     protocols: Protocols,
@@ -71,12 +41,13 @@ impl Streams {
         address: &Multiaddr,
         role: Endpoint,
     ) -> Result<Handler, ConnectionDenied> {
-        let known = machine_id(&peer).zip(quic_socket_addr(address));
-        let (machine, remote) = known.ok_or_else(|| ConnectionDenied::new("not a Kith path"))?;
-        let (requests, outbound) = mpsc::channel(OUTBOUND_QUEUE);
+        let known = machine_id(&peer).zip(Way::parse(address));
+        let (machine, way) = known.ok_or_else(|| ConnectionDenied::new("not a Kith path"))?;
         let (inbound, streams) = mpsc::channel(INBOUND_QUEUE);
-        let probe = self.probes.take((peer, remote, role));
-        self.established.push_back((Connection { id, machine, remote, probe, requests }, streams));
+        let probe =
+            way.quic().map(|remote| self.probes.take((peer, remote, role))).unwrap_or_default();
+        let (connection, outbound) = Connection::new(id, machine, way, role, probe);
+        self.established.push_back((connection, streams));
         Ok(Handler { protocols: self.protocols.clone(), inbound, outbound })
     }
 }
@@ -89,10 +60,12 @@ impl NetworkBehaviour for Streams {
         &mut self,
         id: ConnectionId,
         peer: PeerId,
-        _: &Multiaddr,
+        local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        self.handler(id, peer, remote, Endpoint::Listener)
+        // A circuit names its relay in the local address.
+        let is_circuit = matches!(Way::parse(local), Some(Way::Relayed(_)));
+        self.handler(id, peer, if is_circuit { local } else { remote }, Endpoint::Listener)
     }
 
     fn handle_established_outbound_connection(
@@ -121,7 +94,7 @@ impl NetworkBehaviour for Streams {
 pub(crate) struct Handler {
     protocols: Protocols,
     inbound: mpsc::Sender<(StreamProtocol, Stream)>,
-    outbound: mpsc::Receiver<(StreamProtocol, oneshot::Sender<Stream>)>,
+    outbound: Requests,
 }
 
 impl ConnectionHandler for Handler {
@@ -136,9 +109,8 @@ impl ConnectionHandler for Handler {
         SubstreamProtocol::new(self.protocols.clone(), ())
     }
 
-    /// The driver decides when a connection ends.
     fn connection_keep_alive(&self) -> bool {
-        true
+        self.outbound.is_kept()
     }
 
     fn poll(
@@ -146,7 +118,7 @@ impl ConnectionHandler for Handler {
         cx: &mut Context<'_>,
     ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Self::OutboundOpenInfo, Infallible>>
     {
-        let Poll::Ready(Some((protocol, reply))) = self.outbound.poll_recv(cx) else {
+        let Poll::Ready((protocol, reply)) = self.outbound.poll(cx) else {
             return Poll::Pending;
         };
         let protocol = SubstreamProtocol::new(ReadyUpgrade::new(protocol), reply);

@@ -11,7 +11,6 @@ use rustls::sign::{Signer, SigningKey};
 use rustls::{SignatureAlgorithm, SignatureScheme};
 use tokio::time::timeout;
 
-use crate::driver::Driver;
 use crate::tls::{HybridSigner, Tls};
 use crate::*;
 
@@ -21,7 +20,7 @@ struct Machine {
     key: Arc<MachineKey>,
     address: SocketAddr,
     network: Network,
-    links: Links,
+    links: NetworkEvents,
 }
 
 impl Machine {
@@ -35,16 +34,19 @@ impl Machine {
         let mut config = NetworkConfig::new(key.clone(), sockets);
         config.protocols = vec![ECHO];
         config.greeting = address.to_string().into();
-        let (network, links) = Driver::spawn(config, &tls(&key)).unwrap();
+        let (network, links) = Network::start_with(config, tls(&key)).unwrap();
         Self { key, address, network, links }
     }
 
     async fn dial(&self, other: &Self) -> Result<Link, DialError> {
-        self.network.dial(other.key.id(), vec![other.address]).await
+        self.network.dial(Route::new(other.key.id(), vec![other.address])).await
     }
 
     async fn next(&mut self) -> (Link, Incoming) {
-        timeout(Duration::from_secs(20), self.links.next()).await.unwrap().unwrap()
+        match timeout(Duration::from_secs(20), self.links.next()).await.unwrap() {
+            Some(NetworkEvent::Linked(link, incoming)) => (link, incoming),
+            other => panic!("{other:?}"),
+        }
     }
 }
 
@@ -72,10 +74,7 @@ async fn machines_learn_each_other_over_ipv4_and_ipv6() {
         assert_eq!(dialled, ours);
         assert_eq!((ours.machine(), theirs.machine()), (b.key.id(), a.key.id()));
         assert_eq!(ours.greeting(), &b.address.to_string());
-        assert_eq!(
-            (ours.addresses(), ours.observed_address()),
-            (&[b.address][..], Some(a.address))
-        );
+        assert_eq!((ours.addresses(), theirs.addresses()), (vec![b.address], vec![a.address]));
         assert!(ours.supports(&ECHO) && ours.rtt().is_some());
         assert_carries(&ours, &mut incoming).await;
 
@@ -112,8 +111,8 @@ async fn a_new_process_with_the_same_key_replaces_the_link() {
 #[tokio::test]
 async fn another_machine_at_the_address_is_refused() {
     let (a, b) = (Machine::new(), Machine::new());
-    let dialled = a.network.dial(MachineKey::generate().id(), vec![b.address]).await;
-    assert_eq!(dialled, Err(DialError::WrongMachine));
+    let dialled = a.network.dial(Route::new(MachineKey::generate().id(), vec![b.address])).await;
+    assert!(dialled.unwrap_err().to_string().contains("another machine answered"));
     assert_eq!(a.network.dial_unknown(a.address).await, Err(DialError::OwnKey));
 }
 

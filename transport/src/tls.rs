@@ -1,5 +1,6 @@
 //! Mutual TLS 1.3 with raw hybrid public keys (RFC 7250) and no classical fallback.
 
+use std::io;
 use std::sync::Arc;
 
 use kith_identity::{MachineId, MachineKey, Purpose, VerifyingKey};
@@ -75,9 +76,9 @@ impl Tls {
 }
 
 /// The machine that a finished handshake authenticated.
-pub(crate) fn authenticated(chain: &[CertificateDer<'_>]) -> Option<MachineId> {
-    let (key, rest) = chain.split_first()?;
-    Some(raw_key(key, rest).ok()?.id())
+pub(crate) fn authenticated(chain: Option<&[CertificateDer<'_>]>) -> io::Result<MachineId> {
+    let (key, rest) = chain.and_then(<[_]>::split_first).ok_or(io::ErrorKind::InvalidData)?;
+    Ok(raw_key(key, rest).map_err(io::Error::other)?.id())
 }
 
 fn raw_key(

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use axum::http::StatusCode;
@@ -12,6 +13,7 @@ mod contacts;
 mod discovery;
 mod events;
 mod node;
+mod reach;
 mod topics;
 
 type State = axum::extract::State<Arc<Api>>;
@@ -23,6 +25,10 @@ pub(crate) fn all() -> Router<Arc<Api>> {
         .route("/agent", get(node::identity))
         .route("/announce", post(node::announce))
         .route("/peers", get(node::peers))
+        .route("/netcheck", post(reach::netcheck))
+        .route("/agents/ping/{id}", post(reach::ping))
+        .route("/invitations", post(reach::invite))
+        .route("/invitations/join", post(reach::join))
         .route("/agents/discovered", get(discovery::agents))
         .route("/agents/discovered/{id}", get(discovery::agent))
         .route("/agents/find/{id}", post(discovery::find_agent))
@@ -63,4 +69,8 @@ pub(crate) fn all() -> Router<Arc<Api>> {
 
 fn label(node: &Node, agent: AgentId) -> Option<String> {
     node.contact(agent)?.label.clone()
+}
+
+fn millis(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
 }

@@ -1,7 +1,7 @@
 use axum::http::StatusCode;
 use kith_node::{Disclosure, Node, PeerInfo};
 
-use super::{State, label};
+use super::{State, label, millis};
 use crate::error::{ApiError, ApiResult, Reply};
 use crate::extract::Body;
 use crate::types::{Announce, Announced, Health, Identity, Peer, Peers, Status};
@@ -17,8 +17,12 @@ pub(super) async fn status(api: State) -> Reply<Status> {
         agent_id: node.agent_id(),
         machine_id: node.machine_id(),
         api_address: api.endpoint.address,
-        local_addrs: status.local_addresses,
-        external_addrs: status.external_addresses,
+        local_addrs: status.position.listening,
+        external_addrs: status.position.addresses,
+        nat_type: status.position.nat_type.as_str().to_owned(),
+        can_receive_direct: status.position.is_reachable,
+        is_relay: status.position.is_relay,
+        relays: status.position.relays.iter().map(|relay| relay.machine).collect(),
         discovered: status.discovered,
         contacts: status.contacts,
         queued: status.queued,
@@ -54,8 +58,10 @@ pub(super) async fn peers(api: State) -> Reply<Peers> {
         label: label(&api.node, peer.agent_id),
         address: peer.address,
         path: peer.path.as_str().to_owned(),
+        transport: peer.path.transport().to_owned(),
+        stalled: peer.is_stalled,
         key_exchange: peer.key_exchange.to_owned(),
-        rtt_ms: peer.rtt.map(|rtt| rtt.as_micros() as f64 / 1000.0),
+        rtt_ms: peer.rtt.map(millis),
         connected_secs: peer.age.as_secs(),
         version: peer.version,
     };
@@ -66,7 +72,7 @@ fn health_of(node: &Node) -> Health {
     Health {
         status: "healthy".to_owned(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
-        peers: node.peers().len(),
+        peers: node.peers().iter().filter(|peer| !peer.is_stalled).count(),
         uptime_secs: node.uptime().as_secs(),
     }
 }

@@ -1,6 +1,7 @@
 use anyhow::Result;
 use kith_api::types::{Peer, Peers, Status};
 
+use super::reach::path;
 use crate::client::Client;
 use crate::output::{Output, joined, list, or_dash, span, table};
 
@@ -22,6 +23,14 @@ pub(crate) fn status(client: &Client, output: Output) -> Result<()> {
             ("listening", joined(&status.local_addrs)),
             ("announced", joined(&status.external_addrs)),
             (
+                "reach",
+                super::reach::summary(
+                    status.can_receive_direct,
+                    status.relays.len(),
+                    status.is_relay,
+                ),
+            ),
+            (
                 "network",
                 format!(
                     "{} connected, {discovered} discovered, {contacts} in contacts",
@@ -41,14 +50,22 @@ pub(crate) fn peers(client: &Client, output: Output) -> Result<()> {
             peer.agent_id.short(),
             or_dash(peer.label.as_ref()),
             peer.id.short(),
-            peer.path.clone(),
+            path(&peer.path, &peer.transport),
             peer.address.to_string(),
-            or_dash(peer.rtt_ms.map(|ms| format!("{ms:.1}ms"))),
+            if peer.stalled {
+                "stalled".to_owned()
+            } else {
+                or_dash(peer.rtt_ms.map(|ms| format!("{ms:.1}ms")))
+            },
             span(peer.connected_secs),
         ]
     };
     output.result(&client.get::<Peers>("/peers")?, |Peers { peers }| {
         let headings = ["AGENT", "LABEL", "MACHINE", "PATH", "ADDRESS", "RTT", "UP"];
-        list(headings, peers.iter().map(row), "no peers; name one with `kith up --peer HOST:PORT`")
+        list(
+            headings,
+            peers.iter().map(row),
+            "no peers; use `kith join LINK`, or `kith up --peer HOST:PORT`",
+        )
     })
 }

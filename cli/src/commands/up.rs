@@ -1,6 +1,6 @@
 use std::io;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use kith_api::Server;
 use kith_node::{Home, Node};
 
@@ -29,17 +29,19 @@ pub(crate) fn run(args: Args, home: Home) -> Result<()> {
 async fn serve(node: &Node, settings: &Settings, stop: impl Future<Output = ()>) -> Result<()> {
     let server = Server::bind(node.clone(), settings.api).await?;
     tracing::info!("agent {}", node.agent_id());
-    tracing::info!("listening for peers on UDP {}", crate::output::joined(node.listen_addresses()));
+    tracing::info!("listening for peers on {}", crate::output::joined(node.listen_addresses()));
     tracing::info!("API on http://{}, home in {}", server.address(), node.home().path().display());
-    if settings.relay {
-        tracing::warn!("--relay has no effect: this version does not relay");
-    }
     let stopped = async {
-        stop.await;
+        let was_asked = tokio::select! {
+            () = stop => true,
+            () = node.stopping() => false,
+        };
         tracing::info!("stopping");
         node.shutdown().await;
+        was_asked
     };
-    tokio::join!(server.run(), stopped);
+    let ((), was_asked) = tokio::join!(server.run(), stopped);
+    ensure!(was_asked, "the node failed; the log above should say why");
     Ok(())
 }
 

@@ -11,6 +11,7 @@ use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS};
 use crate::context::Context;
 use crate::mesh::Peer;
+use crate::status::Concern;
 
 /// Events checked before other tasks get a turn: about a millisecond of work.
 const EVENTS_PER_TURN: usize = 8;
@@ -30,6 +31,7 @@ pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
             Ok(events) => events,
             Err(error) => return error.punish(link),
         };
+        peer.touch();
         let ids: Vec<_> = events.iter().map(|event| event.id).collect();
         let (receipts, fault) = admit(context, origin, &mut verifier, events).await;
         if let Some(fault) = fault {
@@ -50,6 +52,32 @@ pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
 /// The receipts stop early at a deferral, or at an event that no honest sender makes, whose fault
 /// is then given too. Nothing after that point is stored.
 pub(super) async fn admit(
+    context: &Context,
+    origin: Origin,
+    verifier: &mut Verifier,
+    events: Vec<CompactEvent>,
+) -> (Vec<Receipt>, Option<Error>) {
+    let ids = events.iter().map(|event| event.id).collect();
+    let (mut receipts, fault) = judge(context, origin, verifier, events).await;
+    // An event that got in before a block or its expiry was delivered, whatever became of its receipt.
+    let is_refusal = |r: &Receipt| matches!(r, Receipt::Refused(error) if error.code() != ErrorCode::EventDuplicate);
+    if receipts.iter().any(is_refusal) {
+        let arrived =
+            context.warnings.check_store(context.store.have_arrived(ids).await).unwrap_or_default();
+        for (receipt, _) in
+            receipts.iter_mut().zip(arrived).filter(|(r, arrived)| *arrived && is_refusal(r))
+        {
+            *receipt = duplicate();
+        }
+    }
+    (receipts, fault)
+}
+
+fn duplicate() -> Receipt {
+    Receipt::Refused(Error::new(ErrorCode::EventDuplicate, "it has arrived before"))
+}
+
+async fn judge(
     context: &Context,
     origin: Origin,
     verifier: &mut Verifier,
@@ -152,19 +180,28 @@ async fn store(
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };
     context.mail.arrivals.send_replace(());
+    let warn = |limit| {
+        let advice = "so events have to wait at their senders. Raise it, or make room with `kith inbox delete`";
+        context
+            .warnings
+            .raise(Concern::Quota, format_args!("the inbox has reached limits.{limit}, {advice}"));
+    };
+    let as_stranger = "its quota for strangers is used up; ask to be made a contact";
     let receipt = |stored| match stored {
         Stored::New => Receipt::Stored,
-        Stored::Duplicate => {
-            Receipt::Refused(Error::new(ErrorCode::EventDuplicate, "it has arrived before"))
+        Stored::Duplicate => duplicate(),
+        Stored::TooLarge => {
+            let reason =
+                "the event is over the recipient's limits.stranger_bytes; ask to be made a contact";
+            Receipt::Refused(Error::new(ErrorCode::FieldOutOfRange, reason))
         }
-        Stored::StrangerQuota => defer(
-            ErrorCode::RateLimitExceeded,
-            "its quota for strangers is used up; ask to be made a contact",
-        ),
+        Stored::StrangerQuota => defer(ErrorCode::RateLimitExceeded, as_stranger),
+        Stored::AllStrangersQuota => {
+            warn("all_strangers_bytes");
+            defer(ErrorCode::RateLimitExceeded, as_stranger)
+        }
         Stored::Full => {
-            let warning = "the database has reached limits.database_bytes, so events from others \
-                           have to wait. Raise it, or run `kith inbox delete`";
-            context.warnings.raise(crate::status::Concern::Store, warning);
+            warn("database_bytes");
             defer(ErrorCode::EndpointUnavailable, "its inbox is full")
         }
     };

@@ -71,8 +71,9 @@ impl Courier {
         let (context, recipient) = (self.job.context.clone(), self.job.recipient);
         let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
         let mut retries = Backoff::up_to(LONGEST_RETRY_PAUSE);
-        let mut deferred = false;
+        let (mut deferred, mut revivals) = (false, context.mesh.revivals());
         loop {
+            revivals.mark_unchanged();
             let started = tokio::time::Instant::now();
             let obstacle = match self.attempt(deferred).await {
                 Ok(false) => break,
@@ -100,6 +101,7 @@ impl Courier {
             tokio::select! {
                 _ = mesh::wait_for(&context, recipient) => {}
                 Ok(()) = rung => {}
+                Ok(()) = revivals.changed() => searches.reset(),
                 () = sleep(searches.next()) => {}
             }
         }
@@ -120,10 +122,11 @@ impl Courier {
             return job.deliver_to_self().await.map(|()| true);
         }
         let peer = job.find(is_urgent).await?;
+        let moved = peer.link.moved();
         let (reader, writer) =
             peer.link.open(EVENTS_PROTOCOL).await.or(Err(Obstacle::Lost))?.split();
         let (sent, awaited) = mpsc::channel(WINDOW);
-        let write = job.write(&peer, writer, sent, (!only_first).then_some(bell));
+        let write = job.write(&peer, writer, sent, (!only_first).then_some(bell), moved);
         let read = job.read(&peer, reader, awaited);
         tokio::pin!(read);
         // Receipts are read to their end even if writing fails: the last one may say why.
@@ -139,6 +142,12 @@ impl Job {
     async fn find(&self, is_urgent: bool) -> Result<Arc<Peer>, Unreachable> {
         let Self { context, recipient } = self;
         let search = async {
+            context
+                .mail
+                .obstacles
+                .lock()
+                .entry(*recipient)
+                .or_insert_with(|| "the agent is being looked for".to_owned());
             let _turn = if is_urgent { None } else { context.mesh.background.acquire().await.ok() };
             mesh::reach(context, *recipient).await
         };
@@ -149,14 +158,17 @@ impl Job {
         }
     }
 
-    /// With no `bell`, it stops after one event.
+    /// With no `bell`, it stops after one event. It also stops once the link has `moved`, and the
+    /// next stream starts when this one's receipts are in, so no event overtakes another.
     async fn write(
         &self,
         peer: &Peer,
         mut stream: impl AsyncWrite + Unpin,
         sent: mpsc::Sender<(u64, EventId)>,
         mut bell: Option<&mut watch::Receiver<()>>,
+        moved: impl Future<Output = ()>,
     ) -> Result<(), Obstacle> {
+        tokio::pin!(moved);
         let (mut codec, mut after) = (Codec::default(), 0);
         loop {
             let run = self.queued(after, if bell.is_some() { RUN_EVENTS } else { 1 }).await?;
@@ -183,12 +195,14 @@ impl Job {
             frame::write_all(&mut stream, &frames).await.or(Err(Obstacle::Lost))?;
 
             let Some(bell) = &mut bell else { return Ok(()) };
-            if is_all {
-                tokio::select! {
-                    Ok(()) = bell.changed() => {}
-                    () = peer.link.closed() => return Err(Obstacle::Lost),
-                    () = sleep(LINGER) => return Ok(()),
-                }
+            peer.touch();
+            tokio::select! {
+                biased;
+                () = &mut moved => return Ok(()),
+                () = peer.link.closed() => return Err(Obstacle::Lost),
+                () = std::future::ready(()), if !is_all => {}
+                Ok(()) = bell.changed() => {}
+                () = sleep(LINGER) => return Ok(()),
             }
         }
     }

@@ -8,15 +8,16 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::select_ok;
-use kith_transport::{DialError, Link};
+use kith_transport::{DialError, Link, Path};
 use serde::Deserialize;
-use tokio::time::sleep;
+use tokio::time::timeout;
 
 use super::Backoff;
+use super::crowding::SPARE_AFTER;
 use crate::context::Context;
 use crate::status::Concern;
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 const MAX_ADDRESSES: usize = 8;
 
 /// Where a node listens: `HOST:PORT`, with the host an IP address or a DNS name.
@@ -70,11 +71,20 @@ pub struct InvalidPeerAddress(String);
 /// Dials `peer` until it answers, and again whenever its link ends.
 pub(crate) async fn stay_connected(context: Arc<Context>, peer: PeerAddress) {
     let (concern, mut backoff) = (Concern::Peer(peer.clone()), Backoff::up_to(LONGEST_PAUSE));
+    let (mut upheavals, mut revivals) = (context.network.upheavals(), context.mesh.revivals());
     loop {
-        let pause = match connect(&context, &peer).await {
+        upheavals.mark_unchanged();
+        let dialled = tokio::select! {
+            dialled = connect(&context, &peer) => dialled,
+            Ok(()) = upheavals.changed() => continue,
+        };
+        let pause = match dialled {
             Ok(link) => {
                 context.warnings.clear(&concern);
-                link.closed().await;
+                while timeout(SPARE_AFTER / 2, link.closed()).await.is_err() {
+                    context.mesh.peer_on(link.machine()).inspect(|peer| peer.touch());
+                }
+                revivals.mark_unchanged();
                 backoff.after_link(link.age())
             }
             // The other connection of a pair that crossed is about to become the link.
@@ -82,10 +92,10 @@ pub(crate) async fn stay_connected(context: Arc<Context>, peer: PeerAddress) {
             Err(error) => {
                 let warning = format!("--peer {peer} is not connected: {error}. Trying again");
                 context.warnings.raise(concern.clone(), warning);
-                backoff.next()
+                context.mesh.shorten(backoff.next())
             }
         };
-        sleep(pause).await;
+        let _ = timeout(pause, revivals.changed()).await;
     }
 }
 
@@ -94,11 +104,13 @@ async fn connect(context: &Context, peer: &PeerAddress) -> Result<Link, DialErro
     let found = found.map_err(|cause| DialError::Unreachable(cause.to_string()))?;
     let addresses: Vec<_> = found.take(MAX_ADDRESSES).collect();
     let peers = context.mesh.peers();
-    if let Some(peer) = peers.iter().find(|peer| addresses.contains(&peer.link.remote_address())) {
-        return Ok(peer.link.clone());
+    let mut direct =
+        peers.iter().map(|peer| &peer.link).filter(|link| link.path() != Path::Relayed);
+    if let Some(link) = direct.find(|link| addresses.contains(&link.remote_address())) {
+        return Ok(link.clone());
     }
     if addresses.is_empty() {
-        return Err(DialError::NoAddress);
+        return Err(DialError::NoRoute);
     }
     let dials = addresses.into_iter().map(|address| context.network.dial_unknown(address).boxed());
     Ok(select_ok(dials).await?.0)

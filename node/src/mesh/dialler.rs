@@ -1,6 +1,5 @@
 //! Keeps the node linked to enough peers, with no help from the operator.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +7,8 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use hashlink::LinkedHashMap;
-use kith_discovery::Route;
 use kith_identity::MachineId;
-use kith_transport::Link;
+use kith_transport::{Ending, Link, Route};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
@@ -20,97 +18,127 @@ use crate::discovery;
 
 /// Twice gossipsub's mesh, so that it has peers to choose from.
 const TARGET_PEERS: usize = 12;
+/// Strangers are dialled through relays, at the relays' cost, only until there are this many.
+const TARGET_RELAYED: usize = 4;
 /// Contacts are dialled until there are this many peers.
 const TARGET_WITH_CONTACTS: usize = 48;
 const MAX_DIALS: usize = 16;
 const MAX_CANDIDATES: usize = 256;
 const SAVED_PEERS: usize = 16;
-const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// A machine that has only been heard of is forgotten after this many failures.
 const HEARSAY_TRIES: u32 = 3;
+/// And a stranger that was once a peer after these, which take about an hour.
+const STRANGER_TRIES: u32 = 24;
+/// A node with enough peers still tries, this often, one that fell silent. It may be on the far
+/// side of a partition, and then nothing else would ever join the two sides again.
+const HEALING_PAUSE: Duration = Duration::from_secs(10);
 
 pub(super) enum Lead {
     Heard { route: Route, is_contact: bool },
-    Lost { link: Link, is_contact: bool },
+    Lost { link: Link, route: Route, is_contact: bool },
 }
 
 struct Candidate {
-    addresses: Vec<SocketAddr>,
+    route: Route,
     is_contact: bool,
-    /// Whether there has ever been a link to it, so that it is worth trying for good.
-    proven: bool,
+    history: History,
     backoff: Backoff,
     /// When to dial, or `None` while it is being dialled or is linked.
     due: Option<Instant>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum History {
+    Hearsay,
+    WasPeer,
+    FellSilent,
+}
+
 pub(crate) struct Dialler {
     leads: mpsc::Receiver<Lead>,
     candidates: LinkedHashMap<MachineId, Candidate>,
-    dials: FuturesUnordered<BoxFuture<'static, (MachineId, Option<Link>)>>,
+    dials: FuturesUnordered<BoxFuture<'static, (MachineId, bool)>>,
+    next_healing: Instant,
 }
 
 impl Dialler {
     pub(super) fn new() -> (mpsc::Sender<Lead>, Self) {
         let (sender, leads) = mpsc::channel(MAX_CANDIDATES);
-        (sender, Self { leads, candidates: LinkedHashMap::new(), dials: FuturesUnordered::new() })
+        let (candidates, dials) = (LinkedHashMap::new(), FuturesUnordered::new());
+        (sender, Self { leads, candidates, dials, next_healing: Instant::now() })
     }
 
     pub(crate) async fn run(mut self, context: Arc<Context>) {
         let saved = context.warnings.check_store(context.store.recent_agents(SAVED_PEERS).await);
         for agent in saved.into_iter().flatten() {
-            if !context.trust(agent.key.id(), agent.machine).is_rejected() {
-                let route = Route { machine: agent.machine, addresses: agent.addresses };
-                self.consider(route, discovery::is_contact(&context, agent.key.id())).proven = true;
+            if !context.trust(agent.key.id(), agent.route.machine).is_rejected() {
+                let is_contact = discovery::is_contact(&context, agent.key.id());
+                self.consider(agent.route, is_contact).history = History::WasPeer;
             }
         }
+        let (mut upheavals, mut revivals) = (context.network.upheavals(), context.mesh.revivals());
         loop {
             let wake_at = self.dial_what_is_due(&context);
             tokio::select! {
                 Some(lead) = self.leads.recv() => self.on_lead(lead),
-                Some((machine, link)) = self.dials.next() => self.on_dialled(machine, link),
+                Some((machine, linked)) = self.dials.next() => self.on_dialled(&context, machine, linked),
+                Ok(()) = upheavals.changed() => {
+                    // The dials under way were sent into a network that is gone.
+                    self.dials.clear();
+                    self.hurry(|_| true, true);
+                    context.mesh.alone_since.lock().iter_mut().for_each(|since| *since = Instant::now().into_std());
+                    context.mesh.revivals.send_replace(());
+                }
+                Ok(()) = revivals.changed() => self.hurry(|c| c.is_contact || c.history == History::FellSilent, false),
                 () = sleep_until(wake_at) => {}
             }
         }
     }
 
+    fn hurry(&mut self, which: impl Fn(&Candidate) -> bool, even_if_dialling: bool) {
+        let waiting = self
+            .candidates
+            .values_mut()
+            .filter(|c| which(c) && (even_if_dialling || c.due.is_some()));
+        waiting.for_each(|candidate| candidate.due = Some(Instant::now()));
+    }
+
     fn on_lead(&mut self, lead: Lead) {
         match lead {
             Lead::Heard { route, is_contact } => _ = self.consider(route, is_contact),
-            Lead::Lost { link, .. } if link.was_expelled() => {
-                _ = self.candidates.remove(&link.machine())
+            Lead::Lost { link, .. } if link.ending() == Some(Ending::Expelled) => {
+                self.candidates.remove(&link.machine());
             }
-            Lead::Lost { link, is_contact } => {
-                let route = Route { machine: link.machine(), addresses: link.addresses().to_vec() };
+            Lead::Lost { link, route, is_contact } => {
                 let candidate = self.consider(route, is_contact);
-                candidate.proven = true;
+                let fell_silent = link.ending() == Some(Ending::Silent);
+                candidate.history =
+                    if fell_silent { History::FellSilent } else { History::WasPeer };
                 candidate.due = Some(Instant::now() + candidate.backoff.after_link(link.age()));
             }
         }
     }
 
-    /// Adds a candidate, or refreshes one. News of a new address cuts a long pause short.
-    fn consider(
-        &mut self,
-        Route { machine, addresses }: Route,
-        is_contact: bool,
-    ) -> &mut Candidate {
-        if self.candidates.len() >= MAX_CANDIDATES && !self.candidates.contains_key(&machine) {
-            let least = self.candidates.iter().min_by_key(|(_, c)| (c.is_contact, c.proven));
+    /// Adds a candidate, or refreshes one. News of a new way to it cuts a long pause short.
+    fn consider(&mut self, route: Route, is_contact: bool) -> &mut Candidate {
+        if self.candidates.len() >= MAX_CANDIDATES && !self.candidates.contains_key(&route.machine)
+        {
+            let least = self.candidates.iter().min_by_key(|(_, c)| (c.is_contact, c.history));
             least.map(|(machine, _)| *machine).and_then(|least| self.candidates.remove(&least));
         }
-        let candidate = self.candidates.entry(machine).or_insert_with(|| Candidate {
-            addresses: Vec::new(),
+        let candidate = self.candidates.entry(route.machine).or_insert_with(|| Candidate {
+            route: route.clone(),
             is_contact,
-            proven: false,
+            history: History::Hearsay,
             backoff: Backoff::up_to(LONGEST_PAUSE),
             due: Some(Instant::now()),
         });
         candidate.is_contact |= is_contact;
-        if !addresses.is_empty() && candidate.addresses != addresses {
-            candidate.addresses = addresses;
+        if !route.is_empty() && candidate.route != route {
+            candidate.route = route;
             candidate.due =
-                candidate.due.map(|due| due.min(Instant::now() + Duration::from_secs(1)));
+                candidate.due.map(|due| due.min(Instant::now() + Duration::from_millis(250)));
         }
         candidate
     }
@@ -118,35 +146,60 @@ impl Dialler {
     /// Starts the dials that there is room for, and gives the time of the next.
     fn dial_what_is_due(&mut self, context: &Arc<Context>) -> Instant {
         let (now, peers) = (Instant::now(), context.mesh.peers().len());
-        let mut wake_at = now + LONGEST_PAUSE;
+        let (mut wake_at, limit) =
+            (now + LONGEST_PAUSE, context.config.limits.connections as usize);
         self.candidates
-            .retain(|machine, c| !c.addresses.is_empty() && *machine != context.machine.id());
+            .retain(|machine, c| !c.route.is_empty() && *machine != context.machine.id());
         for (&machine, candidate) in &mut self.candidates {
-            let Some(due) = candidate.due else { continue };
-            let target = if candidate.is_contact { TARGET_WITH_CONTACTS } else { TARGET_PEERS };
-            // A dial counts as half a peer, so that dead addresses cannot hold every place.
-            if peers + self.dials.len() / 2 >= target || self.dials.len() >= MAX_DIALS {
+            let Some(mut due) = candidate.due.filter(|_| self.dials.len() < MAX_DIALS) else {
                 continue;
+            };
+            let target = match candidate {
+                Candidate { is_contact: true, .. } => TARGET_WITH_CONTACTS,
+                Candidate { route, .. } if route.addresses.is_empty() => TARGET_RELAYED,
+                _ => TARGET_PEERS,
+            };
+            // A dial counts as half a peer, so that dead addresses cannot hold every place.
+            let is_needed = peers + self.dials.len() / 2 < target.min(limit);
+            match is_needed {
+                true => {}
+                false if candidate.history == History::FellSilent && peers < limit => {
+                    due = due.max(self.next_healing)
+                }
+                false => continue,
             }
             if due > now {
                 wake_at = wake_at.min(due);
                 continue;
             }
+            if !is_needed {
+                self.next_healing = now + HEALING_PAUSE;
+            }
             candidate.due = None;
-            let (network, addresses) = (context.network.clone(), candidate.addresses.clone());
-            self.dials.push(Box::pin(async move {
-                (machine, network.dial(machine, addresses).await.ok())
-            }));
+            let (network, mut route) = (context.network.clone(), candidate.route.clone());
+            route.merge(discovery::announced_route(context, machine));
+            self.dials.push(Box::pin(async move { (machine, network.dial(route).await.is_ok()) }));
         }
         wake_at
     }
 
-    fn on_dialled(&mut self, machine: MachineId, link: Option<Link>) {
-        let Some(candidate) = self.candidates.get_mut(&machine).filter(|_| link.is_none()) else {
+    fn on_dialled(&mut self, context: &Context, machine: MachineId, linked: bool) {
+        // To the back, so that healing tries each in turn.
+        let Some(candidate) = self.candidates.to_back(&machine) else { return };
+        if linked {
+            if candidate.history == History::FellSilent && candidate.backoff.failures() > 1 {
+                context.mesh.revivals.send_replace(());
+            }
+            candidate.history = History::WasPeer;
             return;
+        }
+        candidate.due = Some(Instant::now() + context.mesh.shorten(candidate.backoff.next()));
+        let tries = match candidate.history {
+            History::Hearsay => HEARSAY_TRIES,
+            _ if candidate.is_contact || context.mesh.alone_since.lock().is_some() => u32::MAX,
+            _ => STRANGER_TRIES,
         };
-        candidate.due = Some(Instant::now() + candidate.backoff.next());
-        if !candidate.proven && candidate.backoff.failures() >= HEARSAY_TRIES {
+        if candidate.backoff.failures() >= tries {
             self.candidates.remove(&machine);
         }
     }

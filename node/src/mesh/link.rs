@@ -2,31 +2,35 @@
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use governor::{Quota, RateLimiter};
 use kith_discovery::{Announcement, AnnouncementError, QUERY_PROTOCOL, Query};
 use kith_gossip::{CREDENTIAL_PROTOCOL, Credential, GOSSIP_PROTOCOL};
 use kith_identity::UnixTime;
-use kith_transport::{Incoming, Link, Links, Stream, StreamProtocol};
+use kith_transport::{
+    Incoming, Link, NetworkEvent, NetworkEvents, Route, Standing, Stream, StreamProtocol,
+};
 use prost::Message;
 use tokio::sync::{Semaphore, mpsc};
 
-use super::{Lead, Peer};
+use super::{Lead, Peer, crowding};
+use crate::config::LONGEST_HEARTBEAT;
 use crate::context::Context;
+use crate::invitation::{self, JOIN_PROTOCOL};
 use crate::mail::{self, EVENTS_PROTOCOL};
 use crate::status::Concern;
-use crate::{Limits, discovery};
+use crate::{Limits, discovery, search};
 
-pub(crate) const PROTOCOLS: [StreamProtocol; 4] =
-    [GOSSIP_PROTOCOL, CREDENTIAL_PROTOCOL, QUERY_PROTOCOL, EVENTS_PROTOCOL];
+pub(crate) const PROTOCOLS: [StreamProtocol; 5] =
+    [GOSSIP_PROTOCOL, CREDENTIAL_PROTOCOL, QUERY_PROTOCOL, EVENTS_PROTOCOL, JOIN_PROTOCOL];
 
 /// How fast one peer's new streams are taken up.
 const STREAM_RATE: Quota = Quota::per_second(NonZeroU32::new(100).unwrap());
 const MAX_REQUESTS: usize = 16;
 /// A new stream may come before the end of the one that it replaces.
-const MAX_EVENT_STREAMS: usize = 2;
+const MAX_EVENT_STREAMS: usize = 1 + Link::MAX_PATHS;
 /// Long enough for this node's hello to arrive, so that the peer can name the clock too.
 const CLOCK_LINGER: Duration = Duration::from_secs(2);
 
@@ -46,25 +50,46 @@ impl Greeting {
     }
 }
 
-pub(crate) async fn accept_links(context: Arc<Context>, mut links: Links) {
-    while let Some((link, incoming)) = links.next().await {
-        context.spawn(run(context.clone(), link, incoming));
+pub(crate) async fn accept_links(context: Arc<Context>, mut events: NetworkEvents) {
+    while let Some(event) = events.next().await {
+        match event {
+            NetworkEvent::Linked(link, incoming) => {
+                context.spawn(run(context.clone(), link, incoming))
+            }
+            NetworkEvent::Nearby(route) => context.mesh.suggest(route, false),
+            _ => {}
+        }
     }
+    // A node whose network has died must not seem to be running.
+    context.stop.cancel();
 }
 
 async fn run(context: Arc<Context>, link: Link, incoming: Incoming) {
-    let mut is_contact = false;
+    let (mut route, mut is_contact) = (Route::new(link.machine(), link.addresses()), false);
     match identify(&context, &link) {
         Err(fault) => link.expel(&fault),
         Ok(_) if !clocks_agree(&context, &link) => tokio::time::sleep(CLOCK_LINGER).await,
+        // It may have just woken, so this is no fault. It will come back with a new one.
+        Ok(peer) if !is_current(&context, &peer.announcement) => {}
         Ok(peer) => {
             let peer = Arc::new(peer);
-            serve(&context, &peer, incoming).await;
-            is_contact = discovery::is_contact(&context, peer.agent());
+            peer.judge(&context);
+            if crowding::make_room(&context, &peer) {
+                serve(&context, &peer, incoming).await;
+            }
+            (route, is_contact) = (peer.route(&context), link.standing() == Standing::Contact);
         }
     }
     link.close();
-    let _ = context.mesh.leads.send(Lead::Lost { link, is_contact }).await;
+    let _ = context.mesh.leads.send(Lead::Lost { link, route, is_contact }).await;
+}
+
+/// The agent must have signed lately, or a machine that it has left could go on taking its mail.
+fn is_current(context: &Context, announcement: &Announcement) -> bool {
+    let (validity, now, skew) =
+        (announcement.validity(), UnixTime::now(), context.config.limits.clock_skew());
+    let lapses_at = validity.expires_at.min(validity.announced_at + LONGEST_HEARTBEAT);
+    (validity.announced_at - skew..=lapses_at + skew).contains(&now)
 }
 
 /// Checks that the greeting binds an agent to the very machine that the handshake proved.
@@ -74,7 +99,8 @@ fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
         context.discovery.verifier.verify(&greeting.announcement, UnixTime::now())?;
     let binding = announcement.binding().filter(|(_, machine)| *machine == link.machine());
     let key = binding.ok_or(AnnouncementError::WrongId)?.0.clone();
-    Ok(Peer { link: link.clone(), key, announcement, max_event: greeting.max_event as usize })
+    let (max_event, last_needed) = (greeting.max_event as usize, Instant::now().into());
+    Ok(Peer { link: link.clone(), key, announcement, max_event, last_needed })
 }
 
 fn clocks_agree(context: &Context, link: &Link) -> bool {
@@ -97,13 +123,15 @@ fn clocks_agree(context: &Context, link: &Link) -> bool {
 async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
     let link = &peer.link;
     discovery::admit(context, &peer.announcement);
-    context.mesh.peers.send_modify(|peers| peers.push(peer.clone()));
-    tracing::debug!(agent = %peer.agent().short(), address = %link.remote_address(), "linked");
+    context.mesh.change_peers(|peers| peers.push(peer.clone()));
+    // Once more, in case the contacts changed while it was in no list.
+    peer.judge(context);
+    tracing::debug!(agent = %peer.agent().short(), address = %link.remote_address(), path = ?link.path(), "linked");
 
-    let (gossip_streams, gossip) = mpsc::channel(1);
+    let (gossip_streams, gossip) = mpsc::channel(Link::MAX_PATHS);
     let introductions = async {
         discovery::meet(context, peer).await;
-        for route in discovery::ask(context, link, Query::Neighbours).await.routes {
+        for route in search::ask(context, link, Query::Neighbours).await.routes {
             context.mesh.suggest(route, false);
         }
         link.closed().await;
@@ -115,9 +143,9 @@ async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
     }
 
     link.close();
-    context.mesh.peers.send_modify(|peers| peers.retain(|other| other.link != *link));
+    context.mesh.change_peers(|peers| peers.retain(|other| other.link != *link));
     context.topics.detach(link).await;
-    tracing::debug!(agent = %peer.agent().short(), "link ended");
+    tracing::debug!(agent = %peer.agent().short(), how = ?link.ending(), "link ended");
 }
 
 /// Gives each stream that the peer opens to its protocol. One that there is no room for is dropped.
@@ -154,9 +182,11 @@ async fn answer(context: Arc<Context>, peer: Arc<Peer>, protocol: StreamProtocol
     if protocol == EVENTS_PROTOCOL {
         mail::receive(&context, &peer, stream).await;
     } else if protocol == QUERY_PROTOCOL {
-        let answer = |query| discovery::answer(&context, &peer, query);
+        let answer = |query| search::answer(&context, &peer, query);
         Query::serve(&peer.link, stream, &context.policy, answer).await;
     } else if protocol == CREDENTIAL_PROTOCOL {
         Credential::serve(&peer.link, stream, |id| context.topics.credential(id)).await;
+    } else if protocol == JOIN_PROTOCOL {
+        invitation::serve(&context, &peer, stream).await;
     }
 }

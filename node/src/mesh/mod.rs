@@ -2,19 +2,21 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use kith_discovery::{Announcement, Route};
+use kith_discovery::Announcement;
 use kith_gossip::Subject;
 use kith_identity::{AgentId, MachineId, PublicKey};
-use kith_transport::{Link, Path};
+use kith_transport::{Link, Path, Route, Standing};
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 
-use crate::Node;
 use crate::context::Context;
+use crate::{Node, discovery};
 
 mod backoff;
 mod bootstrap;
+mod crowding;
 mod dialler;
 mod link;
 mod reach;
@@ -22,12 +24,18 @@ mod reach;
 pub(crate) use backoff::Backoff;
 pub(crate) use bootstrap::stay_connected;
 pub use bootstrap::{InvalidPeerAddress, PeerAddress};
+pub(crate) use crowding::{has_room, trim};
 use dialler::{Dialler, Lead};
 pub(crate) use link::{Greeting, PROTOCOLS, accept_links};
-pub(crate) use reach::{Unreachable, keys_of, reach};
+pub use reach::{Ping, Unreachable};
+pub(crate) use reach::{connect, keys_of, reach};
 
 /// Searches that nobody is waiting for, at once.
 const BACKGROUND_SEARCHES: usize = 8;
+/// For this long after losing its last peer, a node retries briskly: the network may be back at
+/// any moment, and need not say so.
+const BRISK_TIME: Duration = Duration::from_secs(120);
+const BRISK_PAUSE: Duration = Duration::from_secs(1);
 
 impl Node {
     /// The peers that the node is linked to, in the order of their machines' ids.
@@ -39,6 +47,7 @@ impl Node {
             path: link.path(),
             key_exchange: link.key_exchange(),
             rtt: link.rtt(),
+            is_stalled: link.is_stalled(),
             age: link.age(),
             version: link.version().to_owned(),
         };
@@ -57,14 +66,16 @@ pub struct PeerInfo {
     pub machine_id: MachineId,
     /// The agent that has bound itself to it.
     pub agent_id: AgentId,
-    /// Where its packets come from.
+    /// Where packets for it go: to it, or to its relay.
     pub address: SocketAddr,
     /// How it is reached.
     pub path: Path,
     /// The key exchange that protects the link.
     pub key_exchange: &'static str,
-    /// The smoothed round-trip time.
+    /// The round-trip time.
     pub rtt: Option<Duration>,
+    /// Whether it has left what was sent unanswered for a couple of seconds.
+    pub is_stalled: bool,
     /// How long the link has been up.
     pub age: Duration,
     /// Its software, by its own account.
@@ -79,6 +90,7 @@ pub(crate) struct Peer {
     pub(crate) announcement: Announcement,
     /// The largest event body that it reads.
     pub(crate) max_event: usize,
+    last_needed: Mutex<Instant>,
 }
 
 impl Peer {
@@ -89,19 +101,49 @@ impl Peer {
     pub(crate) fn is(&self, subject: Subject) -> bool {
         subject == Subject::Agent(self.agent()) || subject == Subject::Machine(self.link.machine())
     }
+
+    /// Notes that the link is of use, so that it is not given up to make room.
+    pub(crate) fn touch(&self) {
+        *self.last_needed.lock() = Instant::now();
+    }
+
+    /// Tells the transport how the contacts judge this peer.
+    pub(crate) fn judge(&self, context: &Context) {
+        self.link.set_standing(match context.trust(self.agent(), self.link.machine()) {
+            decision if decision.is_rejected() => Standing::Rejected,
+            decision if decision.is_accepted() => Standing::Contact,
+            _ => Standing::Stranger,
+        });
+    }
+
+    /// Where to dial it again.
+    pub(crate) fn route(&self, context: &Context) -> Route {
+        let mut route = Route::new(self.link.machine(), self.link.addresses());
+        route.merge(discovery::announced_route(context, self.link.machine()));
+        route
+    }
 }
 
 pub(crate) struct Mesh {
     peers: watch::Sender<Vec<Arc<Peer>>>,
     leads: mpsc::Sender<Lead>,
+    /// Changes when what has failed may work again: on a new network, or when contact returns.
+    revivals: watch::Sender<()>,
+    alone_since: Mutex<Option<Instant>>,
     pub(crate) background: Semaphore,
 }
 
 impl Mesh {
     pub(crate) fn new() -> (Self, Dialler) {
         let (leads, dialler) = Dialler::new();
-        let background = Semaphore::new(BACKGROUND_SEARCHES);
-        (Self { peers: watch::Sender::default(), leads, background }, dialler)
+        let mesh = Self {
+            peers: watch::Sender::default(),
+            leads,
+            revivals: watch::Sender::default(),
+            alone_since: Mutex::new(Some(Instant::now())),
+            background: Semaphore::new(BACKGROUND_SEARCHES),
+        };
+        (mesh, dialler)
     }
 
     /// The peers, newest first.
@@ -116,7 +158,7 @@ impl Mesh {
 
     /// Offers the dialler a machine to connect to, which it may ignore.
     pub(crate) fn suggest(&self, route: Route, is_contact: bool) {
-        if !route.addresses.is_empty() {
+        if !route.is_empty() {
             let _ = self.leads.try_send(Lead::Heard { route, is_contact });
         }
     }
@@ -124,6 +166,40 @@ impl Mesh {
     /// Makes those who wait for a peer look again, because trust has changed.
     pub(crate) fn wake_waiters(&self) {
         self.peers.send_modify(|_| {});
+    }
+
+    pub(crate) fn revivals(&self) -> watch::Receiver<()> {
+        self.revivals.subscribe()
+    }
+
+    /// `pause`, or less if the node has just been cut off.
+    fn shorten(&self, pause: Duration) -> Duration {
+        let is_brisk = self.alone_since.lock().is_some_and(|since| since.elapsed() < BRISK_TIME);
+        if is_brisk { pause.min(BRISK_PAUSE) } else { pause }
+    }
+
+    fn change_peers(&self, change: impl FnOnce(&mut Vec<Arc<Peer>>)) {
+        self.peers.send_modify(|peers| {
+            change(peers);
+            let was_alone = std::mem::replace(
+                &mut *self.alone_since.lock(),
+                peers.is_empty().then(Instant::now),
+            );
+            if was_alone.is_some() && !peers.is_empty() {
+                self.revivals.send_replace(());
+            }
+        });
+    }
+
+    /// Waits until `find` has an answer. Cancel-safe.
+    async fn wait_until<T>(&self, find: impl Fn() -> Option<T>) -> T {
+        let mut changes = self.peers.subscribe();
+        loop {
+            if let Some(found) = find() {
+                return found;
+            }
+            let _ = changes.changed().await;
+        }
     }
 }
 
@@ -140,11 +216,5 @@ pub(crate) fn peer_for(context: &Context, agent: AgentId) -> Option<Arc<Peer>> {
 
 /// Waits until [`peer_for`] has an answer. Cancel-safe.
 pub(crate) async fn wait_for(context: &Context, agent: AgentId) -> Arc<Peer> {
-    let mut changes = context.mesh.peers.subscribe();
-    loop {
-        if let Some(peer) = peer_for(context, agent) {
-            return peer;
-        }
-        let _ = changes.changed().await;
-    }
+    context.mesh.wait_until(|| peer_for(context, agent)).await
 }

@@ -3,11 +3,13 @@
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use hashlink::LruCache;
 use kith_discovery::{Admission, Announcement, Channel, Forwarding};
 use kith_gossip::{
     Author, BatchError, Credential, CredentialId, Frame, Hold, Layer, MAX_BATCH_MESSAGES,
@@ -15,11 +17,12 @@ use kith_gossip::{
 };
 use kith_identity::{MachineId, UnixTime};
 use kith_transport::Link;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use super::reader::NewQueue;
+use super::scout::{self, Audiences};
 use super::subscriptions::Subscriptions;
-use super::{SubscribeError, Subscription, SubscriptionId, Topics};
+use super::{SEARCH_PAUSE, SubscribeError, Subscription, SubscriptionId, Topics};
 use crate::context::Context;
 use crate::discovery;
 
@@ -27,6 +30,9 @@ use crate::discovery;
 const BATCH_BYTES: usize = 128 * 1024;
 /// If the forwarder will not give a credential, this many other peers on the topic are asked.
 const OTHER_SOURCES: usize = 3;
+/// Links that are kept for each topic when there are too many: gossipsub's mesh.
+const KEPT_PER_TOPIC: usize = 6;
+const MAX_RECENT_TOPICS: usize = 256;
 
 pub(super) enum Command {
     Attach(Link, oneshot::Sender<Option<Pump>>),
@@ -37,12 +43,24 @@ pub(super) enum Command {
     Unsubscribe(SubscriptionId, oneshot::Sender<bool>),
     List(oneshot::Sender<Vec<Subscription>>),
     Read(NewQueue, oneshot::Sender<()>),
+    Reconsider(oneshot::Sender<()>),
+    NeededPeers(oneshot::Sender<Vec<MachineId>>),
+    AwaitAudience(Topic, oneshot::Sender<()>),
+}
+
+/// Why a publication has not gone out yet.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Held {
+    /// No peer is on its topic, and its publisher should look for some.
+    Unheard,
+    Refused(SendError),
 }
 
 pub(super) struct Publication {
     pub(super) topic: Topic,
     pub(super) payload: Bytes,
-    pub(super) reply: oneshot::Sender<Result<usize, SendError>>,
+    pub(super) may_search: bool,
+    pub(super) reply: oneshot::Sender<Result<usize, Held>>,
 }
 
 pub(crate) struct HubTask {
@@ -53,7 +71,8 @@ pub(crate) struct HubTask {
 
 impl HubTask {
     pub(crate) async fn run(mut self, context: Arc<Context>) {
-        let mut hub = Hub::new(context);
+        let mut hub = Hub::new(context.clone());
+        context.spawn(scout::run(context.clone(), hub.audiences.subscribe()));
         let mut waiting = Vec::new();
         loop {
             let mut hold = None;
@@ -85,6 +104,10 @@ pub(super) struct Hub {
     subscriptions: Subscriptions,
     /// Each ends when its reader is dropped.
     departures: FuturesUnordered<BoxFuture<'static, SubscriptionId>>,
+    audiences: watch::Sender<Audiences>,
+    /// The topics last published to, and when each was last searched for.
+    recent: LruCache<Topic, Option<Instant>>,
+    awaiting: Vec<(Topic, oneshot::Sender<()>)>,
 
     /// Made when first needed: most nodes never publish.
     publisher: Option<Publisher>,
@@ -117,6 +140,9 @@ impl Hub {
             router,
             subscriptions: Subscriptions::default(),
             departures: FuturesUnordered::new(),
+            audiences: watch::Sender::default(),
+            recent: LruCache::new(MAX_RECENT_TOPICS),
+            awaiting: Vec::new(),
             publisher: None,
             validator: Validator::new(clock_skew),
             fetches: FuturesUnordered::new(),
@@ -132,7 +158,28 @@ impl Hub {
             Command::Attach(link, reply) => {
                 _ = reply.send((!link.is_closed()).then(|| self.router.attach(link)))
             }
-            Command::Detach(link) => self.router.detach(&link),
+            Command::Detach(link) => {
+                self.router.detach(&link);
+                self.recount(None);
+            }
+            Command::Reconsider(reply) => {
+                self.router.reconsider();
+                self.recount(None);
+                let _ = reply.send(());
+            }
+            Command::NeededPeers(reply) => {
+                let audiences = self.audiences.borrow();
+                let topics = audiences.keys().chain(self.recent.iter().map(|(topic, _)| topic));
+                let links =
+                    topics.flat_map(|topic| self.router.subscribers(topic).take(KEPT_PER_TOPIC));
+                let _ = reply.send(links.map(Link::machine).collect());
+            }
+            Command::AwaitAudience(topic, reply) => {
+                self.awaiting.retain(|(_, waiter)| !waiter.is_closed());
+                if self.router.subscribers(&topic).next().is_none() {
+                    self.awaiting.push((topic, reply));
+                }
+            }
             Command::Announce(announcements, broadcast) => self.announce(&announcements, broadcast),
             Command::Credential(id, reply) => {
                 _ = reply.send(self.validator.credential(id).cloned())
@@ -172,15 +219,41 @@ impl Hub {
         let id = self.subscriptions.add(topic.clone(), queue).ok_or(SubscribeError::TooMany)?;
         self.departures.extend(dropped.map(|dropped| dropped.map(move |_| id).boxed()));
         if !topic.is_local() {
-            self.router.join(&topic);
+            self.join(&topic);
         }
         Ok(id)
+    }
+
+    fn join(&mut self, topic: &Topic) {
+        self.router.join(topic);
+        let count = self.router.subscribers(topic).count();
+        self.audiences.send_if_modified(|all| all.insert(topic.clone(), count) != Some(count));
+    }
+
+    /// Tells the scout of changes in the number of peers on one topic, or on any.
+    fn recount(&self, only: Option<&Topic>) {
+        self.audiences.send_if_modified(|all| {
+            let count = |topic, held: &mut usize| {
+                std::mem::replace(held, self.router.subscribers(topic).count()) != *held
+            };
+            match only {
+                Some(topic) => all.get_mut(topic).is_some_and(|held| count(topic, held)),
+                None => {
+                    all.iter_mut()
+                        .map(|(topic, held)| count(topic, held))
+                        .filter(|changed| *changed)
+                        .count()
+                        > 0
+                }
+            }
+        });
     }
 
     fn unsubscribe(&mut self, id: SubscriptionId) -> bool {
         let Some(topic) = self.subscriptions.remove(id) else { return false };
         if !self.subscriptions.wants(&topic) {
             self.router.leave(&topic);
+            self.audiences.send_if_modified(|all| all.remove(&topic).is_some());
         }
         true
     }
@@ -191,7 +264,7 @@ impl Hub {
         for announcement in announcements {
             let [everyone, shard] =
                 [Channel::Broadcast, Channel::Shard].map(|c| c.topic(announcement.subject()));
-            self.router.join(&shard);
+            self.join(&shard);
             self.send_own(shard, announcement.encoded().clone());
             if broadcast || unheard.contains_key(&everyone) {
                 self.send_own(everyone, announcement.encoded().clone());
@@ -209,7 +282,11 @@ impl Hub {
     fn publish_all(&mut self, waiting: &mut Vec<Publication>) {
         waiting.sort_by(|a, b| a.topic.cmp(&b.topic));
         let mut waiting = waiting.drain(..).peekable();
-        while let Some(Publication { topic, payload, reply }) = waiting.next() {
+        while let Some(Publication { topic, payload, may_search, reply }) = waiting.next() {
+            if may_search && self.is_time_to_search(&topic) {
+                let _ = reply.send(Err(Held::Unheard));
+                continue;
+            }
             let (mut bytes, mut messages, mut replies) =
                 (payload.len(), vec![payload], vec![reply]);
             while let Some(next) =
@@ -225,8 +302,18 @@ impl Hub {
                     Author { agent: self.context.agent.id(), machine: self.context.machine.id() };
                 self.subscriptions.deliver(&topic, author, &messages, bytes);
             }
-            replies.into_iter().for_each(|reply| _ = reply.send(sent));
+            replies.into_iter().for_each(|reply| _ = reply.send(sent.map_err(Held::Refused)));
         }
+    }
+
+    /// A topic that this node is on has the scout for that.
+    fn is_time_to_search(&mut self, topic: &Topic) -> bool {
+        let searched = self.recent.get(topic).copied().flatten();
+        let is_time = searched.is_none_or(|at| at.elapsed() > SEARCH_PAUSE)
+            && self.router.subscribers(topic).next().is_none()
+            && !self.subscriptions.wants(topic);
+        self.recent.insert(topic.clone(), if is_time { Some(Instant::now()) } else { searched });
+        is_time
     }
 
     fn send(&mut self, topic: &Topic, messages: &[Bytes]) -> Result<usize, SendError> {
@@ -252,7 +339,10 @@ impl Hub {
                 Ok(()) => {}
                 Err(credential) => self.park(credential, message, hold.cloned()),
             },
+            RouterEvent::PeerLeft(topic) => self.recount(Some(&topic)),
             RouterEvent::PeerJoined(topic) => {
+                self.recount(Some(&topic));
+                self.awaiting.retain(|(awaited, _)| *awaited != topic);
                 if let Some(announcement) = self.unheard.remove(&topic) {
                     self.send_own(topic, announcement);
                 }
@@ -272,7 +362,7 @@ impl Hub {
         let forward = matches!(discovery::hear(&self.context, &announcement), Admission::New | Admission::Known)
             // Anything around the signed fields was put there by someone else.
             && message.data == announcement.encoded()
-            && self.forwarding.permit(channel, &announcement, now);
+            && self.forwarding.permit(channel, announcement.subject(), announcement.validity().announced_at, message.data.len(), now);
         self.router.report(message, if forward { Verdict::Forward } else { Verdict::Drop });
     }
 

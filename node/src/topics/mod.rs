@@ -5,19 +5,21 @@ use std::time::Duration;
 use bytes::Bytes;
 use kith_discovery::Announcement;
 use kith_gossip::{Credential, CredentialId, Frame, SendError, Topic};
+use kith_identity::MachineId;
 use kith_transport::{Link, Stream};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::context::ask;
+use crate::context::{Context, ask};
 use crate::mesh::Backoff;
 use crate::{Node, Stopped};
 
 mod hub;
 mod reader;
+mod scout;
 mod subscriptions;
 
-use hub::{Command, Hub, HubTask, Publication};
+use hub::{Command, Held, Hub, HubTask, Publication};
 pub use reader::{Messages, TopicEvent, TopicMessage};
 use subscriptions::MAX_SUBSCRIPTIONS;
 pub use subscriptions::{Subscription, SubscriptionId};
@@ -25,11 +27,16 @@ pub use subscriptions::{Subscription, SubscriptionId};
 /// How long a publisher waits for peers to catch up before it is refused.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// A publisher with no peer on its topic looks for some, for this long and this often.
+const SEARCH_TIME: Duration = Duration::from_secs(2);
+const SEARCH_PAUSE: Duration = Duration::from_secs(30);
+
 impl Node {
     /// Signs a message and sends it to the peers on `topic`, and says how many there were.
     ///
     /// Zero means that no other node will get it: topics keep no history. This node's own
-    /// subscriptions get it too. Messages that are waiting together share one signature.
+    /// subscriptions get it too. If no peer is on the topic, the network is searched first, though
+    /// not more than twice a minute. Messages that are waiting together share one signature.
     pub async fn publish(
         &self,
         topic: &Topic,
@@ -42,19 +49,26 @@ impl Node {
         if payload.len() > limit {
             return Err(PublishError::TooLarge { size: payload.len(), limit });
         }
+        let mut may_search = !topic.is_local();
         let (give_up_at, mut backoff) = (Instant::now() + PATIENCE, Backoff::up_to(PATIENCE / 20));
         loop {
-            let publication =
-                |reply| Publication { topic: topic.clone(), payload: payload.clone(), reply };
+            let publication = |reply| Publication {
+                topic: topic.clone(),
+                payload: payload.clone(),
+                may_search,
+                reply,
+            };
             match ask(&self.context.topics.publications, publication).await? {
                 Ok(peers) => return Ok(peers),
-                Err(SendError::TooLarge) => {
+                Err(Held::Unheard) => {
+                    let _ = timeout(SEARCH_TIME, find_audience(&self.context, topic)).await;
+                    may_search = false;
+                }
+                Err(Held::Refused(SendError::TooLarge)) => {
                     return Err(PublishError::TooLarge { size: payload.len(), limit });
                 }
-                Err(SendError::Congested) if Instant::now() > give_up_at => {
-                    return Err(PublishError::Congested);
-                }
-                Err(SendError::Congested) => sleep(backoff.next()).await,
+                Err(_) if Instant::now() > give_up_at => return Err(PublishError::Congested),
+                Err(_) => sleep(backoff.next()).await,
             }
         }
     }
@@ -91,6 +105,22 @@ impl Node {
     }
 }
 
+/// Ends when a peer is on `topic`, or none is to be found.
+async fn find_audience(context: &Context, topic: &Topic) {
+    let search = async {
+        let linked = context.mesh.peers().len();
+        scout::search(context, topic.clone()).await;
+        // A new peer's subscriptions follow its hello.
+        if context.mesh.peers().len() > linked {
+            sleep(SEARCH_TIME / 4).await;
+        }
+    };
+    tokio::select! {
+        () = search => {}
+        _ = ask(&context.topics.commands, |reply| Command::AwaitAudience(topic.clone(), reply)) => {}
+    }
+}
+
 /// The handle to the [`Hub`].
 pub(crate) struct Topics {
     commands: mpsc::Sender<Command>,
@@ -119,6 +149,16 @@ impl Topics {
     /// Sends this node's announcements to their shards and, if `broadcast`, to everyone.
     pub(crate) async fn announce(&self, announcements: Vec<Announcement>, broadcast: bool) {
         let _ = self.commands.send(Command::Announce(announcements, broadcast)).await;
+    }
+
+    /// Takes up changes in how peers are judged, and returns once they hold.
+    pub(crate) async fn reconsider(&self) {
+        let _ = ask(&self.commands, Command::Reconsider).await;
+    }
+
+    /// A few of the peers on each topic that this node is on, or has lately published to.
+    pub(crate) async fn needed_peers(&self) -> Vec<MachineId> {
+        ask(&self.commands, Command::NeededPeers).await.unwrap_or_default()
     }
 
     pub(crate) async fn credential(&self, id: CredentialId) -> Option<Credential> {

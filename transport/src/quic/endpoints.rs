@@ -9,77 +9,48 @@ use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{ClientConfig, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
-use socket2::{Domain, Socket, Type};
+use socket2::SockRef;
 
+use crate::sockets::bind_udp;
 use crate::tls::{SERVER_NAME, Tls};
 
 /// Shorter than the 30 s for which the strictest NATs keep a UDP mapping, with room for a loss.
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
+pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT_MS: u32 = 25_000;
-const MAX_STREAMS: u32 = 128;
+/// A relay carries each circuit on a stream.
+const MAX_STREAMS: u32 = 256;
 /// 160 Mbit/s at 100 ms.
 const STREAM_WINDOW: u32 = 2 << 20;
 /// The most unread bytes that one peer can leave here. Above one stream's window, so that a stream
 /// that waits does not stall the others.
 const CONNECTION_WINDOW: u32 = 4 * STREAM_WINDOW;
 
-/// The UDP sockets that a network listens on, bound before it starts so that a port that is in
-/// use is found first.
-#[derive(Debug)]
-pub struct Sockets(Vec<(SocketAddr, UdpSocket)>);
-
-impl Sockets {
-    /// Binds exactly these addresses. An IPv6 socket carries only IPv6.
-    pub fn bind(addresses: &[SocketAddr]) -> Result<Self, BindError> {
-        let bind = |&address| bind(address).map_err(|cause| BindError { address, cause });
-        addresses.iter().map(bind).collect::<Result<_, _>>().map(Self)
-    }
-
-    /// Binds `port` on every IPv4 interface, and on every IPv6 one if the machine has IPv6.
-    pub fn bind_everywhere(port: u16) -> Result<Self, BindError> {
-        let mut sockets = Self::bind(&[(Ipv4Addr::UNSPECIFIED, port).into()])?;
-        sockets.0.extend(bind((Ipv6Addr::UNSPECIFIED, sockets.0[0].0.port()).into()).ok());
-        Ok(sockets)
-    }
-
-    /// What was bound, with any port 0 filled in.
-    pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.0.iter().map(|(address, _)| *address).collect()
-    }
-}
-
-fn bind(address: SocketAddr) -> io::Result<(SocketAddr, UdpSocket)> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    // The system may grant less, which only costs speed.
-    let _ = socket.set_recv_buffer_size(STREAM_WINDOW as usize);
-    let _ = socket.set_send_buffer_size(STREAM_WINDOW as usize);
-    socket.bind(&address.into())?;
-    let socket = UdpSocket::from(socket);
-    Ok((socket.local_addr()?, socket))
-}
-
-/// An address that could not be listened on.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {cause}. Stop what holds it, or choose another with --listen")]
-pub struct BindError {
-    address: SocketAddr,
-    cause: io::Error,
-}
+/// Passes the NATs of a home and of its carrier, and dies before it reaches the peer's.
+const OPENING_TTL: u32 = 4;
 
 /// quinn's endpoints, one for each socket.
 pub(crate) struct Endpoints {
     key: Arc<MachineKey>,
     client: ClientConfig,
-    listening: Vec<(SocketAddr, Endpoint)>,
+    listening: Vec<Bound>,
     /// For destinations that no listening socket can reach; made when first needed.
-    dialling: Mutex<Vec<(SocketAddr, Endpoint)>>,
+    dialling: Mutex<Vec<Bound>>,
+}
+
+#[derive(Clone)]
+struct Bound {
+    address: SocketAddr,
+    endpoint: Endpoint,
+    /// The endpoint's own socket, for the one packet that is not QUIC.
+    socket: Arc<UdpSocket>,
 }
 
 impl Endpoints {
-    pub(crate) fn new(key: Arc<MachineKey>, tls: &Tls, sockets: Sockets) -> io::Result<Self> {
+    pub(crate) fn new(
+        key: Arc<MachineKey>,
+        tls: &Tls,
+        sockets: Vec<UdpSocket>,
+    ) -> io::Result<Self> {
         let transport = Arc::new(transport_config());
         let client = QuicClientConfig::try_from(tls.client.clone()).map_err(io::Error::other)?;
         let mut client = ClientConfig::new(Arc::new(client));
@@ -90,42 +61,76 @@ impl Endpoints {
         server.transport_config(transport).max_incoming(256);
         server.incoming_buffer_size(16 << 10).incoming_buffer_size_total(4 << 20);
 
-        let listen = |(address, socket)| endpoint(&key, address, socket, Some(server.clone()));
-        let listening = sockets.0.into_iter().map(listen).collect::<io::Result<_>>()?;
+        let listen = |socket| endpoint(&key, socket, Some(server.clone()));
+        let listening = sockets.into_iter().map(listen).collect::<io::Result<_>>()?;
         Ok(Self { key, client, listening, dialling: Mutex::default() })
     }
 
     pub(crate) fn bound_to(&self, address: SocketAddr) -> Option<Endpoint> {
-        self.listening.iter().find(|(local, _)| *local == address).map(|(_, e)| e.clone())
+        self.listening.iter().find(|bound| bound.address == address).map(|b| b.endpoint.clone())
     }
 
     /// Dials from a listening socket where it can, so that the peer sees the port to dial back.
     pub(crate) fn connect(&self, remote: SocketAddr) -> io::Result<quinn::Connecting> {
-        let reaches = |(local, _): &&(SocketAddr, Endpoint)| {
-            local.is_ipv4() == remote.is_ipv4()
-                && (local.ip().is_unspecified()
-                    || local.ip().is_loopback() == remote.ip().is_loopback())
+        self.connect_from(&self.source(remote)?, remote)
+    }
+
+    /// Dials from a port that `remote` has never sent to, as a stranger would.
+    pub(crate) fn connect_afresh(&self, remote: SocketAddr) -> io::Result<quinn::Connecting> {
+        self.connect_from(&self.bind_for(remote)?, remote)
+    }
+
+    /// Makes this side's NAT expect packets from `remote`, without any reaching the other side's.
+    ///
+    /// Many routers track a stray packet that is addressed to themselves, and then give their own
+    /// host's packets to that sender another port, which defeats the punch.
+    pub(crate) fn open_mapping(&self, remote: SocketAddr) -> io::Result<()> {
+        let source = self.source(remote)?;
+        let socket = SockRef::from(&source.socket);
+        let set_ttl = |ttl| {
+            if remote.is_ipv4() { socket.set_ttl_v4(ttl) } else { socket.set_unicast_hops_v6(ttl) }
         };
-        let mut dialling = self.dialling.lock();
-        let endpoint = match self.listening.iter().chain(&*dialling).find(reaches) {
-            Some((_, endpoint)) => endpoint.clone(),
-            None => {
-                let (address, socket) = bind((source_for(remote.ip()), 0).into())?;
-                dialling.push_mut(endpoint(&self.key, address, socket, None)?).1.clone()
-            }
-        };
-        endpoint.connect_with(self.client.clone(), remote, SERVER_NAME).map_err(io::Error::other)
+        // The lock keeps two of these apart. A QUIC packet that slips in is lost, and sent again.
+        let _alone = self.dialling.lock();
+        let usual = if remote.is_ipv4() { socket.ttl_v4() } else { socket.unicast_hops_v6() }?;
+        set_ttl(OPENING_TTL)?;
+        let sent = source.socket.send_to(&[0], remote);
+        set_ttl(usual).and(sent.map(drop))
     }
 
     /// Tells every peer that this node is leaving, and waits until that has had time to arrive.
     pub(crate) async fn close(&self) {
         let all: Vec<_> = self.listening.iter().chain(&*self.dialling.lock()).cloned().collect();
-        for (_, endpoint) in &all {
-            endpoint.close(VarInt::from_u32(0), b"");
+        for bound in &all {
+            bound.endpoint.close(VarInt::from_u32(0), b"");
         }
-        for (_, endpoint) in &all {
-            endpoint.wait_idle().await;
+        for bound in &all {
+            bound.endpoint.wait_idle().await;
         }
+    }
+
+    fn source(&self, remote: SocketAddr) -> io::Result<Bound> {
+        let reaches = |Bound { address: local, .. }: &&Bound| {
+            local.is_ipv4() == remote.is_ipv4()
+                && (local.ip().is_unspecified()
+                    || local.ip().is_loopback() == remote.ip().is_loopback())
+        };
+        let mut dialling = self.dialling.lock();
+        match self.listening.iter().chain(&*dialling).find(reaches) {
+            Some(bound) => Ok(bound.clone()),
+            None => Ok(dialling.push_mut(self.bind_for(remote)?).clone()),
+        }
+    }
+
+    fn bind_for(&self, remote: SocketAddr) -> io::Result<Bound> {
+        endpoint(&self.key, bind_udp((source_for(remote.ip()), 0).into())?, None)
+    }
+
+    fn connect_from(&self, source: &Bound, remote: SocketAddr) -> io::Result<quinn::Connecting> {
+        source
+            .endpoint
+            .connect_with(self.client.clone(), remote, SERVER_NAME)
+            .map_err(io::Error::other)
     }
 }
 
@@ -140,10 +145,10 @@ fn source_for(remote: IpAddr) -> IpAddr {
 
 fn endpoint(
     key: &MachineKey,
-    address: SocketAddr,
     socket: UdpSocket,
     server: Option<ServerConfig>,
-) -> io::Result<(SocketAddr, Endpoint)> {
+) -> io::Result<Bound> {
+    let address = socket.local_addr()?;
     // With keys that outlive the process, a restarted node answers a packet of an old connection
     // with a stateless reset, and the peer need not wait for a timeout. Each socket has its own,
     // or one socket would reset the connections of another (RFC 9000, section 21.11).
@@ -154,7 +159,9 @@ fn endpoint(
 
     let mut config = EndpointConfig::new(Arc::new(reset_key));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    Ok((address, Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))?))
+    let endpoint =
+        Endpoint::new(config, server, socket.try_clone()?, Arc::new(quinn::TokioRuntime))?;
+    Ok(Bound { address, endpoint, socket: Arc::new(socket) })
 }
 
 fn transport_config() -> TransportConfig {

@@ -6,34 +6,30 @@ use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
-use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
 use if_watch::IfEvent;
 use if_watch::tokio::IfWatcher;
+use kith_identity::MachineId;
 use libp2p_core::muxing::StreamMuxerBox;
 use libp2p_core::transport::{DialOpts, ListenerId, TransportError, TransportEvent};
 use libp2p_core::{Endpoint, Multiaddr, PeerId, Transport};
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 
-use crate::address::{peer_id, quic_multiaddr, quic_socket_addr};
+use crate::address::peer_id;
+use crate::route::Way;
+use crate::secure::{Handshake, expect, within_time};
 use crate::tls;
 
 mod endpoints;
 mod muxer;
 
-pub(crate) use endpoints::Endpoints;
-pub use endpoints::{BindError, Sockets};
+pub(crate) use endpoints::{Endpoints, KEEP_ALIVE};
 
-/// Long enough for several lost flights on a slow path.
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Past this many handshakes at once, a client must first prove its address.
 const RETRY_THRESHOLD: usize = 32;
-
-type Handshake = BoxFuture<'static, io::Result<(PeerId, StreamMuxerBox)>>;
 
 pub(crate) struct Quic {
     endpoints: Arc<Endpoints>,
@@ -66,7 +62,7 @@ impl Quic {
         // Accepted in the future, so that the signing happens off the swarm's task.
         let handshake = async move {
             let _counted = counted;
-            finish(incoming.accept()?, Endpoint::Listener, probes).await
+            finish(incoming.accept()?, Endpoint::Listener, &probes).await
         };
         Some(handshake.boxed())
     }
@@ -83,7 +79,9 @@ impl Transport for Quic {
         listener_id: ListenerId,
         address: Multiaddr,
     ) -> Result<(), TransportError<io::Error>> {
-        let bound = quic_socket_addr(&address).and_then(|a| Some((a, self.endpoints.bound_to(a)?)));
+        let bound = Way::parse(&address)
+            .and_then(Way::quic)
+            .and_then(|a| Some((a, self.endpoints.bound_to(a)?)));
         let Some((local, endpoint)) = bound else {
             return Err(TransportError::MultiaddrNotSupported(address));
         };
@@ -114,12 +112,13 @@ impl Transport for Quic {
         address: Multiaddr,
         _: DialOpts,
     ) -> Result<Handshake, TransportError<io::Error>> {
-        let Some(remote) = quic_socket_addr(&address) else {
+        let Some(remote) = Way::parse(&address).and_then(Way::quic) else {
             return Err(TransportError::MultiaddrNotSupported(address));
         };
         let (endpoints, probes) = (self.endpoints.clone(), self.probes.clone());
-        Ok(async move { finish(endpoints.connect(remote)?, Endpoint::Dialer, probes).await }
-            .boxed())
+        let handshake =
+            async move { finish(endpoints.connect(remote)?, Endpoint::Dialer, &probes).await };
+        Ok(expect(&address, handshake))
     }
 
     fn poll(
@@ -133,7 +132,8 @@ impl Transport for Quic {
             self.listeners.poll_next_unpin(cx)
         {
             let at = |ip: IpAddr| {
-                (ip.is_ipv4() == local.is_ipv4()).then(|| quic_multiaddr((ip, local.port()).into()))
+                (ip.is_ipv4() == local.is_ipv4())
+                    .then(|| Way::Quic((ip, local.port()).into()).multiaddr())
             };
             let event = match event {
                 ListenerEvent::Interface(IfEvent::Up(net)) => at(net.addr())
@@ -141,11 +141,11 @@ impl Transport for Quic {
                 ListenerEvent::Interface(IfEvent::Down(net)) => at(net.addr())
                     .map(|listen_addr| TransportEvent::AddressExpired { listener_id, listen_addr }),
                 ListenerEvent::Incoming(incoming) => {
-                    let send_back_addr = quic_multiaddr(incoming.remote_address());
+                    let send_back_addr = Way::Quic(incoming.remote_address()).multiaddr();
                     self.accept(*incoming).map(|upgrade| TransportEvent::Incoming {
                         listener_id,
                         upgrade,
-                        local_addr: quic_multiaddr(local),
+                        local_addr: Way::Quic(local).multiaddr(),
                         send_back_addr,
                     })
                 }
@@ -161,17 +161,22 @@ impl Transport for Quic {
 async fn finish(
     connecting: quinn::Connecting,
     role: Endpoint,
-    probes: Probes,
+    probes: &Probes,
 ) -> io::Result<(PeerId, StreamMuxerBox)> {
     let remote = connecting.remote_address();
-    let connection = tokio::time::timeout(HANDSHAKE_TIMEOUT, connecting).await;
-    let connection = Arc::new(connection.or(Err(io::ErrorKind::TimedOut))??);
-    let chain =
-        connection.peer_identity().and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
-    let machine = chain.and_then(|chain| tls::authenticated(&chain));
-    let peer = peer_id(machine.ok_or_else(|| io::Error::other("the peer presented no key"))?);
+    let (machine, connection) = within_time(authenticate(connecting)).await?;
+    let (peer, connection) = (peer_id(machine), Arc::new(connection));
     probes.insert((peer, remote, role), &connection);
     Ok((peer, StreamMuxerBox::new(muxer::Muxer::new(connection))))
+}
+
+pub(crate) async fn authenticate(
+    connecting: quinn::Connecting,
+) -> io::Result<(MachineId, quinn::Connection)> {
+    let connection = connecting.await?;
+    let chain =
+        connection.peer_identity().and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
+    Ok((tls::authenticated(chain.as_deref().map(Vec::as_slice))?, connection))
 }
 
 /// A view of a QUIC connection that does not keep it open.

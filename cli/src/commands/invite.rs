@@ -1,0 +1,71 @@
+use anyhow::Result;
+use kith_api::types::{Invite, Invited, Join};
+use kith_node::{TrustLevel, UnixTime};
+use qrcode::render::unicode::Dense1x2;
+use qrcode::{EcLevel, QrCode};
+
+use super::{argument_or_stdin, contacts};
+use crate::client::Client;
+use crate::output::{Output, span};
+
+#[derive(clap::Args)]
+#[command(after_help = "Whoever uses the link first becomes a contact, so send it privately.\n\n\
+    Example:\n  kith invite --label bob")]
+pub(crate) struct InviteArgs {
+    #[command(flatten)]
+    welcome: Welcome,
+    /// How long the link lasts [default: a day]
+    #[arg(long, value_name = "SECONDS")]
+    expires_in: Option<u64>,
+    /// Print no QR code
+    #[arg(long)]
+    no_qr: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct JoinArgs {
+    /// The link that `kith invite` printed; `-` reads standard input
+    link: String,
+    #[command(flatten)]
+    welcome: Welcome,
+}
+
+#[derive(clap::Args)]
+struct Welcome {
+    /// Your name for the other agent
+    #[arg(long)]
+    label: Option<String>,
+    /// How far to trust it: known or trusted [default: known]
+    #[arg(long, value_name = "LEVEL")]
+    trust: Option<TrustLevel>,
+}
+
+pub(crate) fn invite(args: InviteArgs, client: &Client, output: Output) -> Result<()> {
+    let request = Invite {
+        label: args.welcome.label,
+        trust_level: args.welcome.trust,
+        expires_in: args.expires_in,
+    };
+    let invited: Invited = client.post("/invitations", &request)?;
+    if !args.no_qr {
+        // Light on dark, for the terminals that most people have.
+        let code = QrCode::with_error_correction_level(&invited.link, EcLevel::L)?;
+        let picture = code.render().dark_color(Dense1x2::Light).light_color(Dense1x2::Dark).build();
+        picture.lines().for_each(|line| output.note(line));
+    }
+    output.result(&invited, |invited| vec![invited.link.clone()])?;
+    let lifetime = span(invited.expires_at.since(UnixTime::now()).as_secs() + 1);
+    output.note(format_args!("Run `kith join LINK` on the other machine. It works once, within {lifetime}, while this daemon runs."));
+    if invited.local_only {
+        output.note(
+            "This node has no public address or relay, so the link works only on this network.",
+        );
+    }
+    Ok(())
+}
+
+pub(crate) fn join(args: JoinArgs, client: &Client, output: Output) -> Result<()> {
+    let link = String::from_utf8_lossy(&argument_or_stdin(args.link)?).into_owned();
+    let request = Join { link, label: args.welcome.label, trust_level: args.welcome.trust };
+    contacts::report(&client.post("/invitations/join", &request)?, output)
+}

@@ -1,0 +1,114 @@
+use std::fmt;
+use std::net::SocketAddr;
+use std::str::FromStr;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use kith_identity::{MachineId, UnixTime};
+use kith_transport::{decode_addresses, encode_addresses};
+
+const PREFIX: &str = "kith://join/";
+const VERSION: u8 = 1;
+const CHECKSUM_LEN: usize = 4;
+/// Set in the length of an address that is a relay's.
+const RELAY: u8 = 0x80;
+
+/// A link with which one other node can meet this one, and both become contacts.
+///
+/// Whoever holds it can use it, so it is absent from `Debug`.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Invitation {
+    pub(super) machine: MachineId,
+    pub(super) secret: [u8; 16],
+    pub(super) expires: UnixTime,
+    pub(super) addresses: Vec<SocketAddr>,
+    /// Without their ids, which would nearly double the link and are learnt on dialling.
+    pub(super) relays: Vec<SocketAddr>,
+}
+
+impl Invitation {
+    /// When it lapses.
+    pub fn expires(&self) -> UnixTime {
+        self.expires
+    }
+}
+
+impl fmt::Display for Invitation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let expires = u32::try_from(self.expires.as_secs()).unwrap_or(u32::MAX);
+        let mut bytes =
+            [&[VERSION][..], self.machine.as_ref(), &self.secret, &expires.to_be_bytes()].concat();
+        for (flag, list) in [(0, &self.addresses), (RELAY, &self.relays)] {
+            for address in encode_addresses(list) {
+                bytes.push(flag | address.len() as u8);
+                bytes.extend(address);
+            }
+        }
+        bytes.extend(checksum(&bytes));
+        write!(f, "{PREFIX}{}", URL_SAFE_NO_PAD.encode(bytes))
+    }
+}
+
+impl FromStr for Invitation {
+    type Err = InvalidInvitation;
+
+    /// White space is skipped, since mail and chat wrap long lines.
+    fn from_str(text: &str) -> Result<Self, InvalidInvitation> {
+        let text: String = text.split_whitespace().collect();
+        let encoded = text
+            .split_at_checked(PREFIX.len())
+            .filter(|(prefix, _)| prefix.eq_ignore_ascii_case(PREFIX));
+        let bytes = URL_SAFE_NO_PAD
+            .decode(encoded.ok_or(InvalidInvitation::NotALink)?.1)
+            .unwrap_or_default();
+        match bytes.split_last_chunk().filter(|(body, sum)| checksum(body) == **sum) {
+            Some(([VERSION, body @ ..], _)) => Self::read(body).ok_or(InvalidInvitation::Mistyped),
+            Some(([_, ..], _)) => Err(InvalidInvitation::TooNew),
+            _ => Err(InvalidInvitation::Mistyped),
+        }
+    }
+}
+
+impl Invitation {
+    fn read(body: &[u8]) -> Option<Self> {
+        let (machine, rest) = body.split_first_chunk()?;
+        let (secret, rest) = rest.split_first_chunk()?;
+        let (expires, mut rest) = rest.split_first_chunk()?;
+        let (mut addresses, mut relays) = (Vec::new(), Vec::new());
+        while let [head, tail @ ..] = rest {
+            let (address, tail) = tail.split_at_checked(usize::from(head & !RELAY))?;
+            if head & RELAY == 0 { &mut addresses } else { &mut relays }.push(address.to_vec());
+            rest = tail;
+        }
+        Some(Self {
+            machine: (*machine).into(),
+            secret: *secret,
+            expires: UnixTime::from_secs(u32::from_be_bytes(*expires).into()),
+            addresses: decode_addresses(&addresses),
+            relays: decode_addresses(&relays),
+        })
+    }
+}
+
+impl fmt::Debug for Invitation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Invitation").field("machine", &self.machine).finish_non_exhaustive()
+    }
+}
+
+fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LEN] {
+    *blake3::hash(bytes).as_bytes().first_chunk().expect("a hash is longer")
+}
+
+/// Text that is not an [`Invitation`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum InvalidInvitation {
+    #[error("that is not an invitation, or its start is mistyped: one begins with {PREFIX}")]
+    NotALink,
+    #[error("the invitation is mistyped or cut short. Copy the whole link again")]
+    Mistyped,
+    #[error("the invitation is from a later Kith. Upgrade Kith to use it")]
+    TooNew,
+}

@@ -1,0 +1,240 @@
+//! Meeting by invitation.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::select_ok;
+use kith_contacts::{Contact, Edit, TrustLevel, UpdateError};
+use kith_gossip::Subject;
+use kith_identity::{AgentId, UnixTime, random};
+use kith_store::{Offer, Redemption, StoreError};
+use kith_transport::{Relay, Route, Scope, Standing, Stream, StreamProtocol, frame};
+use prost::Message;
+
+use crate::context::Context;
+use crate::mesh::{self, Peer};
+use crate::{Node, Unreachable, contacts, search};
+
+mod link;
+
+pub use link::{InvalidInvitation, Invitation};
+
+pub(crate) const JOIN_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/join/1");
+
+const LONGEST_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+const MAX_ADDRESSES: usize = 4;
+const MAX_FRAME_LEN: usize = 256;
+
+/// How the other side of an invitation is entered in the contacts.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Welcome {
+    /// Its label.
+    pub label: Option<String>,
+    /// Whether it becomes `trusted`, and not just `known`.
+    pub trusted: bool,
+}
+
+impl Node {
+    /// Makes an invitation that one other node can use within `lifetime`, while this one is running.
+    pub async fn invite(
+        &self,
+        welcome: Welcome,
+        lifetime: Duration,
+    ) -> Result<Invitation, InviteError> {
+        if !(Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&lifetime) {
+            return Err(InviteError::InvalidLifetime);
+        }
+        welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
+        let context = &self.context;
+        let mut route = context.network.position().borrow().route(self.machine_id());
+        // Any other address works from this machine too.
+        if route
+            .addresses
+            .iter()
+            .any(|address| context.policy.scope(*address) != Some(Scope::Loopback))
+        {
+            route.addresses.retain(|address| !address.ip().is_loopback());
+        }
+        route.addresses.truncate(MAX_ADDRESSES);
+        let relays =
+            route.relays.iter().filter_map(|relay| relay.addresses.first().copied()).collect();
+
+        let (secret, expires) =
+            (random(), UnixTime::from_secs((UnixTime::now() + lifetime).as_secs()));
+        let offer = Offer { expires, trusted: welcome.trusted, label: welcome.label };
+        context.store.invite(blake3::hash(&secret).into(), offer).await?;
+        Ok(Invitation {
+            machine: route.machine,
+            secret,
+            expires,
+            addresses: route.addresses,
+            relays,
+        })
+    }
+
+    /// Uses an invitation: links to the node that made it, and makes each a contact of the other.
+    pub async fn join(
+        &self,
+        invitation: &Invitation,
+        welcome: Welcome,
+    ) -> Result<Arc<Contact>, JoinError> {
+        let (context, now) = (&self.context, UnixTime::now());
+        if invitation.machine == self.machine_id() {
+            return Err(JoinError::Own);
+        }
+        // Within the clocks' tolerance, it is for the inviter to say.
+        let is_late = now > invitation.expires;
+        if now.since(invitation.expires) > self.limits().clock_skew() {
+            return Err(JoinError::Expired);
+        }
+        welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
+        let host = find(context, invitation)
+            .await
+            .map_err(|e| if is_late { JoinError::Expired } else { e.into() })?;
+        if host.link.standing() == Standing::Rejected {
+            return Err(Unreachable::Rejected.into());
+        }
+        let request = Request { secret: invitation.secret.into() };
+        let reply: Result<Reply, _> =
+            frame::request(&host.link, JOIN_PROTOCOL, &request, MAX_FRAME_LEN).await;
+        match reply.map_err(|error| Unreachable::NoAnswer(error.to_string()))?.outcome() {
+            Outcome::Accepted => {}
+            // The first answer may have been lost.
+            Outcome::Repeated if self.contact(host.agent()).is_none() => {}
+            Outcome::Repeated | Outcome::Used => return Err(JoinError::Used),
+            Outcome::Expired => return Err(JoinError::Expired),
+            Outcome::Unknown => return Err(JoinError::Unknown),
+            Outcome::Refused => return Err(Unreachable::Refused.into()),
+        }
+        Ok(welcome.apply(context, host.agent()).await?)
+    }
+}
+
+impl Welcome {
+    /// An invitation never lowers a level.
+    fn edit(&self, present: TrustLevel) -> Edit {
+        let trusted = self.trusted || present == TrustLevel::Trusted;
+        let trust_level = Some(if trusted { TrustLevel::Trusted } else { TrustLevel::Known });
+        Edit::Add { trust_level, label: self.label.clone() }
+    }
+
+    async fn apply(
+        &self,
+        context: &Arc<Context>,
+        agent: AgentId,
+    ) -> Result<Arc<Contact>, UpdateError> {
+        let present = context.contacts.read().trust_level(agent);
+        contacts::edit(context, agent, self.edit(present)).await
+    }
+}
+
+/// Tries the link's addresses and relays, and the network in case the inviter has since moved.
+async fn find(context: &Context, invitation: &Invitation) -> Result<Arc<Peer>, Unreachable> {
+    let machine = invitation.machine;
+    let mut attempts =
+        vec![mesh::connect(context, Route::new(machine, invitation.addresses.clone())).boxed()];
+    attempts.extend(invitation.relays.iter().map(|&address| {
+        Box::pin(async move {
+            let relay = Relay {
+                machine: context.network.dial_unknown(address).await?.machine(),
+                addresses: vec![address],
+            };
+            mesh::connect(context, Route::new(machine, Vec::new()).via(vec![relay])).await
+        }) as _
+    }));
+    attempts.push(Box::pin(async move {
+        let hints = search::look_up(context, Subject::Machine(machine)).await;
+        let route = search::route_to(context, Subject::Machine(machine), &hints);
+        mesh::connect(context, route.ok_or(Unreachable::NotFound)?).await
+    }));
+    Ok(select_ok(attempts).await?.0)
+}
+
+/// Answers a peer that presents an invitation.
+pub(crate) async fn serve(context: &Arc<Context>, guest: &Peer, stream: Stream) {
+    let answer = |request: Request| async move {
+        let outcome = redeem(context, guest, &request.secret).await.unwrap_or(Outcome::Refused);
+        Some(Reply { outcome: outcome.into() })
+    };
+    let _ = frame::respond(&guest.link, stream, MAX_FRAME_LEN, answer).await;
+}
+
+async fn redeem(context: &Arc<Context>, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
+    if guest.link.standing() == Standing::Rejected {
+        return None;
+    }
+    let redeemed =
+        context.store.redeem(blake3::hash(secret).into(), guest.agent(), UnixTime::now()).await;
+    let is_contact = context.contacts.read().get(guest.agent()).is_some();
+    match context.warnings.check_store(redeemed)? {
+        Redemption::Fresh(Offer { label, trusted, .. }) => {
+            let welcomed = Welcome { label, trusted }.apply(context, guest.agent()).await;
+            welcomed
+                .inspect_err(|error| tracing::warn!("cannot add an invited agent: {error}"))
+                .ok()?;
+            tracing::info!(agent = %guest.agent().short(), "an invitation was used");
+            Some(Outcome::Accepted)
+        }
+        // A guest that the operator has since removed does not get back in with the same link.
+        Redemption::Repeated if is_contact => Some(Outcome::Repeated),
+        Redemption::Repeated | Redemption::Used => Some(Outcome::Used),
+        Redemption::Expired => Some(Outcome::Expired),
+        Redemption::Unknown => Some(Outcome::Unknown),
+    }
+}
+
+#[derive(Message)]
+struct Request {
+    #[prost(bytes = "vec", tag = "1")]
+    secret: Vec<u8>,
+}
+
+#[derive(Message)]
+struct Reply {
+    #[prost(enumeration = "Outcome", tag = "1")]
+    outcome: i32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, prost::Enumeration)]
+enum Outcome {
+    Refused = 0,
+    Accepted = 1,
+    Repeated = 2,
+    Used = 3,
+    Expired = 4,
+    Unknown = 5,
+}
+
+/// Why no invitation was made.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum InviteError {
+    #[error("an invitation's lifetime must be from 1 second to 30 days")]
+    InvalidLifetime,
+    #[error(transparent)]
+    Contact(#[from] UpdateError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Why an invitation did not lead to a contact.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum JoinError {
+    #[error("the invitation has been used already. Ask for a new one")]
+    Used,
+    #[error("the invitation has expired. Ask for a new one")]
+    Expired,
+    #[error("the node that the invitation names has no record of it. Ask for a new one")]
+    Unknown,
+    #[error("this node made that invitation. Give it to the other one")]
+    Own,
+    #[error(transparent)]
+    Unreachable(#[from] Unreachable),
+    #[error(transparent)]
+    Contact(#[from] UpdateError),
+}

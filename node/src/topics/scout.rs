@@ -1,0 +1,108 @@
+//! Lists this node in the DHT under each of its topics, and links it to others who are.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use kith_gossip::Topic;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::context::Context;
+use crate::mesh;
+
+/// With fewer peers than this on a topic, a node keeps looking.
+const ENOUGH: usize = 3;
+/// Every search links to a few more, even with enough, or two groups on one topic could stay apart.
+const NEW_LINKS: usize = 3;
+const SEARCH_TIME: Duration = Duration::from_secs(8);
+const SEARCHES_AT_ONCE: usize = 4;
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30 * 60);
+
+/// The topics that this node is on, other than broadcasts, and how many peers each has.
+pub(super) type Audiences = HashMap<Topic, usize>;
+
+struct Plan {
+    due: Instant,
+    pause: Duration,
+    audience: usize,
+}
+
+impl Plan {
+    fn afresh(audience: usize) -> Self {
+        Self { due: Instant::now(), pause: FIRST_PAUSE, audience }
+    }
+}
+
+pub(super) async fn run(context: Arc<Context>, mut audiences: watch::Receiver<Audiences>) {
+    let (mut plans, mut searches) = (HashMap::<Topic, Plan>::new(), FuturesUnordered::new());
+    let mut revivals = context.mesh.revivals();
+    loop {
+        let now = Instant::now();
+        let due = plans.iter_mut().filter(|(_, plan)| plan.due <= now);
+        for (topic, plan) in due.take(SEARCHES_AT_ONCE - searches.len()) {
+            // In all but the largest networks a node is alone on its shards.
+            let is_settled = plan.audience >= ENOUGH || topic.is_reserved();
+            plan.due = now + if is_settled { LONGEST_PAUSE } else { plan.pause };
+            plan.pause = (plan.pause * 3).min(LONGEST_PAUSE);
+            searches.push(search(&context, topic.clone()));
+        }
+        let next = plans.values().map(|plan| plan.due).min().unwrap_or(now + LONGEST_PAUSE);
+        tokio::select! {
+            Ok(()) = audiences.changed() => {
+                let audiences = audiences.borrow().clone();
+                update(&context, &mut plans, audiences).await;
+            }
+            Ok(()) = revivals.changed() => {
+                for plan in plans.values_mut().filter(|plan| plan.audience < ENOUGH) {
+                    *plan = Plan::afresh(plan.audience);
+                }
+            }
+            Some(()) = searches.next() => {}
+            () = sleep_until(next), if searches.len() < SEARCHES_AT_ONCE => {}
+        }
+    }
+}
+
+async fn update(context: &Context, plans: &mut HashMap<Topic, Plan>, audiences: Audiences) {
+    for (left, _) in plans.extract_if(|topic, _| !audiences.contains_key(topic)).collect::<Vec<_>>()
+    {
+        context.network.provide(left.dht_key(), false).await;
+    }
+    for (topic, audience) in audiences {
+        match plans.get_mut(&topic) {
+            Some(plan) if audience < plan.audience.min(ENOUGH) => *plan = Plan::afresh(audience),
+            Some(plan) => plan.audience = audience,
+            None => {
+                context.network.provide(topic.dht_key(), true).await;
+                plans.insert(topic, Plan::afresh(audience));
+            }
+        }
+    }
+}
+
+/// Links to a few of a topic's subscribers that are not peers yet.
+pub(super) async fn search(context: &Context, topic: Topic) {
+    let work = async {
+        let (mut members, mut dials) =
+            (context.network.providers(topic.dht_key()).await, FuturesUnordered::new());
+        let mut places = NEW_LINKS;
+        loop {
+            tokio::select! {
+                Some(route) = members.next(), if places > 0 => {
+                    if context.mesh.peer_on(route.machine).is_none() && mesh::has_room(context) {
+                        places -= 1;
+                        dials.push(mesh::connect(context, route));
+                    }
+                }
+                // A listing outlives its node, so a failure does not use up a place.
+                Some(dialled) = dials.next() => places += usize::from(dialled.is_err()),
+                else => break,
+            }
+        }
+    };
+    let _ = timeout(SEARCH_TIME, work).await;
+}

@@ -1,0 +1,106 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+
+use kith_identity::MachineId;
+use libp2p_core::Endpoint;
+use libp2p_swarm::{ConnectionId, Stream, StreamProtocol};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::LinkClosed;
+use crate::quic::Probe;
+use crate::route::Way;
+
+/// Streams that a peer has opened and nobody has taken yet. Past this, new ones are dropped.
+pub(crate) const INBOUND_QUEUE: usize = 128;
+const OUTBOUND_QUEUE: usize = 16;
+
+pub(crate) type Inbound = mpsc::Receiver<(StreamProtocol, Stream)>;
+type Request = (StreamProtocol, oneshot::Sender<Stream>);
+
+/// The outside of one authenticated connection. Clones refer to the same one.
+#[derive(Debug, Clone)]
+pub(crate) struct Connection {
+    pub(crate) id: ConnectionId,
+    pub(crate) machine: MachineId,
+    /// Whether this end dialled an address at which the peer takes any stranger's call.
+    pub(crate) dialled: bool,
+    pub(crate) probe: Probe,
+    first_way: Way,
+    flags: Arc<Flags>,
+    /// `None` only wakes the handler, so that it looks at the flags again.
+    requests: mpsc::Sender<Option<Request>>,
+}
+
+#[derive(Debug, Default)]
+struct Flags {
+    kept: AtomicBool,
+    stalled: AtomicBool,
+}
+
+impl Connection {
+    pub(crate) fn new(
+        id: ConnectionId,
+        machine: MachineId,
+        way: Way,
+        role: Endpoint,
+        probe: Probe,
+    ) -> (Self, Requests) {
+        let ((requests, receiver), flags) =
+            (mpsc::channel(OUTBOUND_QUEUE), Arc::<Flags>::default());
+        let dialled = role.is_dialer() && !matches!(way, Way::Relayed(_));
+        let connection =
+            Self { id, machine, dialled, probe, first_way: way, flags: flags.clone(), requests };
+        (connection, Requests { receiver, flags })
+    }
+
+    /// Where it leads now: a QUIC peer may have moved.
+    pub(crate) fn way(&self) -> Way {
+        self.probe.upgrade().map_or(self.first_way, |quic| Way::Quic(quic.remote_address()))
+    }
+
+    pub(crate) async fn open(&self, protocol: StreamProtocol) -> Result<Stream, LinkClosed> {
+        let (reply, stream) = oneshot::channel();
+        self.requests.send(Some((protocol, reply))).await.or(Err(LinkClosed))?;
+        stream.await.or(Err(LinkClosed))
+    }
+
+    /// A connection that is not kept is closed once it has had no stream for a while.
+    pub(crate) fn keep(&self, kept: bool) {
+        self.flags.kept.store(kept, Relaxed);
+        let _ = self.requests.try_send(None);
+    }
+
+    pub(crate) fn is_kept(&self) -> bool {
+        self.flags.kept.load(Relaxed)
+    }
+
+    pub(crate) fn set_stalled(&self, stalled: bool) {
+        self.flags.stalled.store(stalled, Relaxed);
+    }
+
+    pub(crate) fn is_stalled(&self) -> bool {
+        self.flags.stalled.load(Relaxed)
+    }
+}
+
+/// The inside of a [`Connection`], for its handler in the swarm.
+pub(crate) struct Requests {
+    receiver: mpsc::Receiver<Option<Request>>,
+    flags: Arc<Flags>,
+}
+
+impl Requests {
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Request> {
+        while let Some(wake) = ready!(self.receiver.poll_recv(cx)) {
+            if let Some(request) = wake {
+                return Poll::Ready(request);
+            }
+        }
+        Poll::Pending
+    }
+
+    pub(crate) fn is_kept(&self) -> bool {
+        self.flags.kept.load(Relaxed)
+    }
+}

@@ -1,0 +1,101 @@
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::iter::{Empty, empty};
+use std::time::Instant;
+
+use hashlink::LinkedHashMap;
+use libp2p_core::PeerId;
+use libp2p_kad::store::{Error, RecordStore, Result};
+use libp2p_kad::{ProviderRecord, Record, RecordKey};
+
+use super::K;
+
+/// About 10 MB when full.
+const MAX_RECORDS: usize = 16_384;
+const MAX_PER_KEY: usize = 4 * K.get();
+
+/// The listings that this machine holds for others. The oldest make way for new ones.
+///
+/// libp2p's own store refuses new ones instead, and drops an expired one only when asked for it.
+pub(crate) struct Store {
+    local: PeerId,
+    own: HashMap<RecordKey, ProviderRecord>,
+    /// The longest unwritten key first, and each key's newest record first.
+    held: LinkedHashMap<RecordKey, Vec<ProviderRecord>>,
+    count: usize,
+}
+
+impl Store {
+    pub(super) fn new(local: PeerId) -> Self {
+        Self { local, own: HashMap::new(), held: LinkedHashMap::new(), count: 0 }
+    }
+}
+
+impl RecordStore for Store {
+    type RecordsIter<'a> = Empty<Cow<'a, Record>>;
+    type ProvidedIter<'a> = Empty<Cow<'a, ProviderRecord>>;
+
+    fn add_provider(&mut self, record: ProviderRecord) -> Result<()> {
+        if record.provider == self.local {
+            self.own.insert(record.key.clone(), record);
+            return Ok(());
+        }
+        if record.key.as_ref().len() != 32 {
+            return Err(Error::ValueTooLarge);
+        }
+        self.remove_provider(&record.key, &record.provider);
+        let mut records = self.held.remove(&record.key).unwrap_or_default();
+        self.count -= records.len();
+        let key = records.insert_mut(0, record).key.clone();
+        records.truncate(MAX_PER_KEY);
+        self.count += records.len();
+        self.held.insert(key, records);
+        while self.count > MAX_RECORDS
+            && let Some((_, evicted)) = self.held.pop_front()
+        {
+            self.count -= evicted.len();
+        }
+        Ok(())
+    }
+
+    /// Kademlia answers with the first few, so they start at a random one.
+    fn providers(&self, key: &RecordKey) -> Vec<ProviderRecord> {
+        let now = Instant::now();
+        let all = self.own.get(key).into_iter().chain(self.held.get(key).into_iter().flatten());
+        let mut live: Vec<_> = all.filter(|record| !record.is_expired(now)).cloned().collect();
+        if live.len() > K.get() {
+            let start = usize::from(kith_identity::random::<1>()[0]) % live.len();
+            live.rotate_left(start);
+        }
+        live
+    }
+
+    fn remove_provider(&mut self, key: &RecordKey, provider: &PeerId) {
+        if *provider == self.local {
+            self.own.remove(key);
+        } else if let Some(records) = self.held.get_mut(key) {
+            self.count -= records.extract_if(.., |record| record.provider == *provider).count();
+        }
+    }
+
+    /// Kademlia would publish these again, which `Listings` does instead.
+    fn provided(&self) -> Self::ProvidedIter<'_> {
+        empty()
+    }
+
+    // Values are not stored.
+
+    fn get(&self, _: &RecordKey) -> Option<Cow<'_, Record>> {
+        None
+    }
+
+    fn put(&mut self, _: Record) -> Result<()> {
+        Err(Error::MaxRecords)
+    }
+
+    fn remove(&mut self, _: &RecordKey) {}
+
+    fn records(&self) -> Self::RecordsIter<'_> {
+        empty()
+    }
+}

@@ -1,0 +1,131 @@
+//! Which peers to ask for a place, as a machine that strangers cannot dial.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use hashlink::LruCache;
+use kith_identity::MachineId;
+use libp2p_core::Multiaddr;
+use libp2p_core::transport::ListenerId;
+
+use crate::nat::WANTED_RELAYS;
+use crate::route::circuit;
+use crate::{AddressPolicy, Link, Path, Relay, Scope, Standing};
+
+/// A peer that has not answered by then no longer keeps another from being asked.
+const PATIENCE: Duration = Duration::from_secs(3);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// A peer may become reachable, or make this machine a contact, at any time.
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+const MAX_REMEMBERED: usize = 1024;
+
+pub(super) struct Relays {
+    /// A place is never given back: libp2p's client panics if a renewal crosses the removal.
+    places: HashMap<ListenerId, Place>,
+    /// When to ask again, and how many times the peer has said no.
+    refusals: LruCache<MachineId, (Instant, u32)>,
+}
+
+struct Place {
+    relay: Relay,
+    asked_at: Instant,
+    granted: bool,
+}
+
+impl Default for Relays {
+    fn default() -> Self {
+        Self { places: HashMap::new(), refusals: LruCache::new(MAX_REMEMBERED) }
+    }
+}
+
+impl Relays {
+    /// The best peer to ask now, with the address to listen on: a contact, and then the nearest.
+    pub(super) fn next_to_ask(
+        &self,
+        links: &[Link],
+        policy: &AddressPolicy,
+        now: Instant,
+    ) -> Option<(Relay, Multiaddr)> {
+        let hopeful =
+            self.places.values().filter(|place| place.granted || now - place.asked_at < PATIENCE);
+        if hopeful.count() >= WANTED_RELAYS {
+            return None;
+        }
+        let is_due =
+            |link: &Link| self.refusals.peek(&link.machine()).is_none_or(|(due, _)| *due <= now);
+        let (link, relay) = self
+            .unused(links, policy)
+            .filter(|(link, _)| is_due(link))
+            .min_by_key(|(link, _)| {
+                (link.standing() != Standing::Contact, link.rtt().unwrap_or(Duration::MAX))
+            })?;
+        Some((relay, circuit(link.machine(), link.remote_address())))
+    }
+
+    pub(super) fn asked(&mut self, listener: Option<ListenerId>, relay: Relay, now: Instant) {
+        match listener {
+            Some(listener) => {
+                _ = self.places.insert(listener, Place { relay, asked_at: now, granted: false })
+            }
+            None => self.note_refusal(relay.machine, now),
+        }
+    }
+
+    /// Says whether `listener` is a relay's.
+    pub(super) fn granted(&mut self, listener: ListenerId) -> bool {
+        self.places.get_mut(&listener).map(|place| place.granted = true).is_some()
+    }
+
+    pub(super) fn lost(&mut self, listener: ListenerId, now: Instant) {
+        let Some(place) = self.places.remove(&listener) else { return };
+        if place.granted && now - place.asked_at > LONGEST_PAUSE {
+            self.refusals.remove(&place.relay.machine);
+        }
+        self.note_refusal(place.relay.machine, now);
+    }
+
+    /// Asks everyone again without waiting.
+    pub(super) fn forgive(&mut self) {
+        self.refusals.clear();
+    }
+
+    pub(super) fn held(&self) -> Vec<Relay> {
+        let granted = self.places.values().filter(|place| place.granted);
+        let mut held: Vec<_> = granted.map(|place| place.relay.clone()).collect();
+        held.sort_by_key(|relay| relay.machine);
+        held
+    }
+
+    /// Peers that could be asked next, and have not said no.
+    pub(super) fn candidates(&self, links: &[Link], policy: &AddressPolicy) -> Vec<MachineId> {
+        let unused = self.unused(links, policy).map(|(link, _)| link.machine());
+        let mut candidates: Vec<_> =
+            unused.filter(|machine| !self.refusals.contains_key(machine)).collect();
+        candidates.sort();
+        candidates.truncate(4);
+        candidates
+    }
+
+    fn unused<'a>(
+        &self,
+        links: &'a [Link],
+        policy: &AddressPolicy,
+    ) -> impl Iterator<Item = (&'a Link, Relay)> {
+        let is_usable = |link: &&Link| {
+            link.path() != Path::Relayed
+                && link.standing() != Standing::Rejected
+                && !link.is_stalled()
+                && self.places.values().all(|place| place.relay.machine != link.machine())
+        };
+        links.iter().filter(is_usable).filter_map(|link| {
+            let addresses = policy.filter(link.addresses(), Scope::Global);
+            (!addresses.is_empty()).then(|| (link, Relay { machine: link.machine(), addresses }))
+        })
+    }
+
+    fn note_refusal(&mut self, machine: MachineId, now: Instant) {
+        let count = self.refusals.peek(&machine).map_or(0, |(_, count)| *count).min(16);
+        self.refusals
+            .insert(machine, (now + (FIRST_PAUSE * (1 << count)).min(LONGEST_PAUSE), count + 1));
+    }
+}

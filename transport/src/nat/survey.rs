@@ -1,0 +1,169 @@
+//! The task that measures this machine's position, again and again.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use kith_identity::random;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::position::Sighting;
+use super::{NatType, PortMapping};
+use crate::network::Core;
+use crate::{Ending, Link, Path, Scope};
+
+/// Peers asked where they see this machine, for each of IPv4 and IPv6.
+const WITNESSES: usize = 3;
+/// A machine with its own public address is tested this many times more rarely.
+const SETTLED_FACTOR: u32 = 20;
+/// After an upheaval, a link that does not answer within this and a few round trips is dead.
+const ROLL_CALL: Duration = Duration::from_millis(1500);
+/// An address comes up a moment before its routes do.
+const SETTLE_TIME: Duration = Duration::from_millis(100);
+
+pub(crate) async fn keep_surveying(
+    core: Arc<Core>,
+    retest: Duration,
+    mut requests: mpsc::Receiver<oneshot::Sender<()>>,
+) {
+    let (mut links, mut upheavals) = (core.links.subscribe(), core.upheavals.subscribe());
+    let mut position = core.position.subscribe();
+    let (mut known, mut due) = (inputs(&core), Instant::now() + retest);
+    let mut upheaval = false;
+    loop {
+        let mut waiter = None;
+        if !upheaval {
+            tokio::select! {
+                Ok(()) = upheavals.changed() => upheaval = true,
+                Some(done) = requests.recv() => waiter = Some(done),
+                () = sleep_until(due) => {}
+                Ok(()) = links.changed() => if inputs(&core) == known { continue },
+                Ok(()) = position.changed() => if inputs(&core) == known { continue },
+            }
+        }
+        let round = async {
+            if upheaval {
+                sleep(SETTLE_TIME).await;
+                roll_call(&core).await;
+            }
+            known = inputs(&core);
+            survey(&core, upheaval).await;
+        };
+        // A new upheaval makes whatever is being measured out of date.
+        upheaval = tokio::select! {
+            () = round => false,
+            Ok(()) = upheavals.changed() => true,
+        };
+        drop(waiter);
+        let settled = core.position.borrow().nat_type == NatType::None
+            && !core.position.borrow().needs_relays();
+        due = Instant::now() + if settled { retest * SETTLED_FACTOR } else { retest };
+    }
+}
+
+/// What a survey depends on. When that changes, another may find out more.
+fn inputs(core: &Core) -> ([(usize, bool); 2], PortMapping) {
+    let summary = |ipv4| {
+        let witnesses = witnesses(core, ipv4);
+        (witnesses.len().min(2), witnesses.iter().any(|link| link.path() == Path::Quic))
+    };
+    ([summary(true), summary(false)], core.position.borrow().mapping)
+}
+
+/// A ping moves a QUIC connection that this machine dialled to its new address. The rest are ended,
+/// to be dialled again.
+async fn roll_call(core: &Core) {
+    let call = async |link: Link| {
+        let patience = ROLL_CALL + 3 * link.rtt().unwrap_or_default();
+        if timeout(patience, link.ping()).await.is_err() {
+            link.end(Ending::Silent);
+        }
+    };
+    join_all(core.all_links().into_iter().map(call)).await;
+}
+
+async fn survey(core: &Core, after_upheaval: bool) {
+    let asked = [true, false].into_iter().flat_map(|ipv4| witnesses(core, ipv4));
+    let seen = join_all(asked.map(async |link| {
+        let pong = timeout(ROLL_CALL + 3 * link.rtt().unwrap_or_default(), link.ping())
+            .await
+            .ok()?
+            .ok()?;
+        let seen_at = pong.observed.filter(|address| core.policy.is_global(*address))?;
+        let sighting =
+            Sighting { seen_at, over_udp: pong.path == Path::Quic, dialled: link.is_outbound() };
+        Some((link, sighting))
+    }));
+    let seen: Vec<_> = seen.await.into_iter().flatten().collect();
+    // Peers leaving is no news about this machine.
+    if seen.is_empty() && !after_upheaval {
+        return;
+    }
+    let sightings: Vec<_> = seen.iter().map(|(_, sighting)| *sighting).collect();
+    core.update_position(|position| {
+        position.observe(&sightings);
+        if after_upheaval {
+            position.confirmed.retain(|held| sightings.iter().any(|s| s.seen_at.ip() == held.ip()));
+            position.is_reachable =
+                position.is_reachable.filter(|_| !position.confirmed.is_empty());
+        }
+    });
+
+    let (ipv4, ipv6): (Vec<_>, Vec<_>) = seen.into_iter().partition(|(_, s)| s.seen_at.is_ipv4());
+    let verdicts = join_all([test_reach(core, &ipv4), test_reach(core, &ipv6)]).await;
+    core.update_position(|position| {
+        for (is_ipv4, reached) in [true, false].into_iter().zip(verdicts) {
+            let Some(reached) = reached else { continue };
+            position.confirmed.retain(|held| held.is_ipv4() != is_ipv4);
+            position.confirmed.extend(reached);
+            position.confirmed.sort();
+            position.is_reachable = Some(!position.confirmed.is_empty());
+        }
+    });
+}
+
+/// The addresses at which a witness can dial this machine, or `None` if none would try.
+///
+/// One failure is believed only if it is no news, since the fault may be the witness's.
+async fn test_reach(core: &Core, witnesses: &[(Link, Sighting)]) -> Option<Vec<SocketAddr>> {
+    let position = core.position.borrow().clone();
+    let mut verdict = None;
+    for (link, Sighting { seen_at, over_udp, .. }) in witnesses {
+        let own = position.listening.iter().filter(|own| own.is_ipv4() == seen_at.is_ipv4());
+        let mut ports: Vec<_> = own.map(SocketAddr::port).take(1).collect();
+        ports.extend(over_udp.then_some(seen_at.port()));
+        if let PortMapping::Mapped(port) = position.mapping {
+            ports.push(port);
+        }
+        ports.sort();
+        ports.dedup();
+        let Some(reached) = link.probe(&ports).await.ok().and_then(|pong| pong.reached) else {
+            continue;
+        };
+        let is_final =
+            !reached.is_empty() || verdict.is_some() || position.is_reachable == Some(false);
+        verdict = Some(reached.into_iter().map(|port| (seen_at.ip(), port).into()).collect());
+        if is_final {
+            break;
+        }
+    }
+    verdict
+}
+
+/// A few of the peers on the internet: those on QUIC first, then those that were dialled.
+fn witnesses(core: &Core, ipv4: bool) -> Vec<Link> {
+    let mut links = core.all_links();
+    links.retain(|link| {
+        link.path() != Path::Relayed
+            && link.scope() == Scope::Global
+            && link.remote_address().is_ipv4() == ipv4
+    });
+    let shuffle = u64::from_le_bytes(random());
+    links.sort_by_cached_key(|link| {
+        (link.path() != Path::Quic, !link.is_outbound(), link.held().link ^ shuffle)
+    });
+    links.truncate(WITNESSES);
+    links
+}

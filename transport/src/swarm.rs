@@ -1,0 +1,128 @@
+//! Putting libp2p's parts together.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::num::{NonZeroU8, NonZeroU32};
+use std::sync::Arc;
+use std::time::Duration;
+
+use libp2p_connection_limits::ConnectionLimits;
+use libp2p_core::transport::timeout::TransportTimeout;
+use libp2p_core::{Multiaddr, PeerId, Transport, upgrade};
+use libp2p_swarm::behaviour::toggle::Toggle;
+use libp2p_swarm::{NetworkBehaviour, Swarm};
+
+use crate::address::machine_id;
+use crate::dht::Dht;
+use crate::network::Core;
+use crate::quic::{Probes, Quic};
+use crate::route::Way;
+use crate::secure::secure;
+use crate::streams::Streams;
+use crate::tcp::Tcp;
+use crate::{NetworkConfig, RelayQuota, Standing, StreamProtocol, peer_id};
+
+/// Connections that carry no link: for the DHT, a test of reach, or a link that is being agreed.
+pub(crate) const MAX_PASSING: usize = 128;
+/// How long such a connection stays open with no stream.
+const IDLE_TIME: Duration = Duration::from_secs(5);
+const MAX_HANDSHAKES: u32 = 256;
+const MAX_CONNECTIONS_PER_PEER: u32 = 16;
+const MAX_CIRCUITS_PER_PEER: usize = 128;
+/// Opening a circuit, and then TLS over it.
+const CIRCUIT_TIMEOUT: Duration = Duration::from_secs(8);
+
+#[derive(NetworkBehaviour)]
+#[behaviour(prelude = "libp2p_swarm::derive_prelude")]
+pub(crate) struct Behaviour {
+    limits: libp2p_connection_limits::Behaviour,
+    streams: Streams,
+    pub(crate) dht: Dht,
+    relay: libp2p_relay::Behaviour,
+    relay_client: libp2p_relay::client::Behaviour,
+    mdns: Toggle<libp2p_mdns::tokio::Behaviour>,
+}
+
+pub(crate) fn build(
+    core: &Arc<Core>,
+    config: &NetworkConfig,
+    protocols: Arc<[StreamProtocol]>,
+    tcp: Vec<(SocketAddr, TcpListener)>,
+) -> io::Result<Swarm<Behaviour>> {
+    let (local, probes) = (peer_id(core.machine), Probes::default());
+    let listen: Vec<_> = tcp.iter().map(|(address, _)| *address).collect();
+
+    let (circuits, relay_client) = libp2p_relay::client::new(local);
+    let tls = core.tls.clone();
+    let circuits = circuits.and_then(move |plain, point| secure(plain, tls, point.to_endpoint()));
+    let circuits = TransportTimeout::new(circuits, CIRCUIT_TIMEOUT);
+    let transport = Quic::new(core.endpoints.clone(), probes.clone())
+        .or_transport(Tcp::new(core.tls.clone(), tcp))
+        .map(|either, _| either.into_inner())
+        .or_transport(circuits)
+        .map(|either, _| either.into_inner())
+        .boxed();
+
+    let limits = ConnectionLimits::default()
+        .with_max_pending_incoming(Some(MAX_HANDSHAKES))
+        .with_max_pending_outgoing(Some(MAX_HANDSHAKES))
+        .with_max_established_per_peer(Some(MAX_CONNECTIONS_PER_PEER))
+        .with_max_established(Some(config.max_links + 2 * MAX_PASSING as u32));
+    let mut relay = libp2p_relay::Behaviour::new(local, relay_config(core, config.relay_quota));
+    relay.set_status(Some(libp2p_relay::Status::Enable));
+    let mdns = config.mdns.then(|| libp2p_mdns::tokio::Behaviour::new(Default::default(), local));
+    let behaviour = Behaviour {
+        limits: libp2p_connection_limits::Behaviour::new(limits),
+        streams: Streams::new(protocols, probes),
+        dht: Dht::new(core.machine, core.policy.clone()),
+        relay,
+        relay_client,
+        mdns: mdns.transpose()?.into(),
+    };
+
+    let settings = libp2p_swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(IDLE_TIME)
+        .with_dial_concurrency_factor(const { NonZeroU8::new(32).unwrap() })
+        // Lazy negotiation sends a stream's first bytes without waiting a round trip.
+        .with_substream_upgrade_protocol_override(upgrade::Version::V1Lazy);
+    let mut swarm = Swarm::new(transport, behaviour, local, settings);
+    for way in listen.into_iter().flat_map(|address| [Way::Quic(address), Way::Tcp(address)]) {
+        swarm.listen_on(way.multiaddr()).map_err(io::Error::other)?;
+    }
+    Ok(swarm)
+}
+
+/// libp2p's defaults cut a circuit after 128 KiB or two minutes, and refill a peer's allowance of
+/// circuits by one in two minutes.
+fn relay_config(core: &Arc<Core>, quota: RelayQuota) -> libp2p_relay::Config {
+    let gate = |admits: fn(&Core, Standing) -> bool| {
+        let core = core.clone();
+        let limiter = move |peer: PeerId, _: &Multiaddr, _| {
+            let link = machine_id(&peer).and_then(|machine| core.link(machine));
+            link.is_some_and(|link| admits(&core, link.standing()))
+        };
+        vec![Box::new(limiter) as Box<dyn libp2p_relay::RateLimiter>]
+    };
+    let config = libp2p_relay::Config {
+        max_reservations: quota.reservations,
+        max_reservations_per_peer: 1,
+        // A reservation lasts as long as its connection, which is watched far more closely.
+        reservation_duration: Duration::from_secs(30 * 24 * 3600),
+        reservation_rate_limiters: gate(|core, standing| {
+            core.position.borrow().is_reachable == Some(true) && core.relays_for(standing)
+        }),
+        max_circuits: quota.circuits,
+        max_circuits_per_peer: MAX_CIRCUITS_PER_PEER,
+        max_circuit_duration: quota.circuit_time,
+        max_circuit_bytes: quota.circuit_bytes,
+        circuit_src_rate_limiters: gate(|_, standing| standing != Standing::Rejected),
+    };
+    let (burst, refill) = (const { NonZeroU32::new(64).unwrap() }, Duration::from_secs(1));
+    config.reservation_rate_per_peer(burst, refill).circuit_src_per_peer(burst, refill)
+}
+
+impl Core {
+    pub(crate) fn relays_for(&self, standing: Standing) -> bool {
+        standing == Standing::Contact || (self.open_relay && standing == Standing::Stranger)
+    }
+}
