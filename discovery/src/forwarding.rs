@@ -7,11 +7,13 @@ use kith_identity::UnixTime;
 const WINDOW: Duration = Duration::from_secs(20);
 /// Enough for a node that starts, finds its NAT and its relays, and is given consent.
 const PER_WINDOW: u8 = 8;
-/// The broadcasts that a node forwards, in bytes a second. What a network of any size sends in
-/// heartbeats is a quarter of this; the rest is for nodes that start or move.
-const BROADCAST_RATE: u64 = 400;
-/// Saved up over time: enough for some 250 nodes to start at once.
-const BROADCAST_BURST: u64 = 4 << 20;
+/// The broadcasts that a node forwards, in bytes a second. What a settled network of any size sends
+/// in heartbeats is half of this; the rest is for nodes that start or move.
+const BROADCAST_RATE: u64 = 250;
+/// Likewise on all of a node's shards. It is reached at about 200,000 nodes.
+const SHARD_RATE: u64 = 100;
+/// Saved up over time on each channel: enough for some 200 nodes to start at once.
+const BURST: u64 = 4 << 20;
 const MAX_SUBJECTS: usize = 16_384;
 
 /// The two topics on which an announcement may travel.
@@ -41,13 +43,13 @@ impl Channel {
 /// Decides which valid announcements go on to other peers.
 ///
 /// None goes twice on one channel, and no subject gets more than a few into any 20 s window.
-/// Broadcasts also share a budget. Past it a flood dies out, and its subject is found by its shard.
+/// Each channel also has a budget. Past it a flood dies out, and its subject is found by a look-up.
 #[derive(Debug)]
 pub struct Forwarding {
     subjects: LruCache<(Channel, Subject), Window>,
     clock_skew: Duration,
-    /// The broadcast budget that has been used, and when.
-    spent: (u64, UnixTime),
+    broadcasts: Budget,
+    shards: Budget,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -60,7 +62,8 @@ struct Window {
 impl Forwarding {
     /// Announcements older than `clock_skew` are not news, and are never forwarded.
     pub fn new(clock_skew: Duration) -> Self {
-        Self { subjects: LruCache::new(MAX_SUBJECTS), clock_skew, spent: Default::default() }
+        let [broadcasts, shards] = [BROADCAST_RATE, SHARD_RATE].map(Budget::new);
+        Self { subjects: LruCache::new(MAX_SUBJECTS), clock_skew, broadcasts, shards }
     }
 
     /// Whether to forward now an announcement of `size` bytes about `subject`. A yes is counted.
@@ -77,23 +80,38 @@ impl Forwarding {
             (window.opened_at, window.forwarded) = (now, 0);
         }
         let is_news = announced_at > window.newest && now.since(announced_at) <= self.clock_skew;
-        let permitted = is_news
-            && window.forwarded < PER_WINDOW
-            && (channel == Channel::Shard || self.spend(size, now));
+        let budget = match channel {
+            Channel::Broadcast => &mut self.broadcasts,
+            Channel::Shard => &mut self.shards,
+        };
+        let permitted = is_news && window.forwarded < PER_WINDOW && budget.spend(size, now);
         if permitted {
             (window.newest, window.forwarded) = (announced_at, window.forwarded + 1);
             self.subjects.insert((channel, subject), window);
         }
         permitted
     }
+}
+
+/// A token bucket of bytes, on the caller's clock.
+#[derive(Debug)]
+struct Budget {
+    rate: u64,
+    spent: u64,
+    spent_at: UnixTime,
+}
+
+impl Budget {
+    fn new(rate: u64) -> Self {
+        Self { rate, spent: 0, spent_at: UnixTime::default() }
+    }
 
     fn spend(&mut self, size: usize, now: UnixTime) -> bool {
-        let (spent, at) = self.spent;
-        let earned = (now.since(at).as_millis() as u64).saturating_mul(BROADCAST_RATE) / 1000;
-        let spent = spent.saturating_sub(earned) + size as u64;
-        if spent <= BROADCAST_BURST {
-            self.spent = (spent, now);
+        let earned = (now.since(self.spent_at).as_millis() as u64).saturating_mul(self.rate) / 1000;
+        let spent = self.spent.saturating_sub(earned) + size as u64;
+        if spent <= BURST {
+            (self.spent, self.spent_at) = (spent, now);
         }
-        spent <= BROADCAST_BURST
+        spent <= BURST
     }
 }

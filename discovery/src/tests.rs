@@ -215,15 +215,16 @@ fn forwarding_skips_repeats_bursts_and_old_news() {
 }
 
 #[test]
-fn a_flood_of_broadcasts_is_held_to_a_budget_that_shards_do_not_share() {
+fn a_flood_is_held_to_its_own_channels_budget() {
     let mut forwarding = Forwarding::new(SKEW);
     let mut permit = |channel, n: u64| {
         let subject = Subject::Agent((*blake3::hash(&n.to_be_bytes()).as_bytes()).into());
         forwarding.permit(channel, subject, at(n / 10), 12_000, at(n / 10))
     };
-    let forwarded = (0..36_000).filter(|n| permit(Channel::Broadcast, *n)).count();
-    assert_eq!(forwarded, ((4 << 20) + 400 * 3599) / 12_000);
-    assert!(permit(Channel::Shard, 35_999));
+    for (channel, rate) in [(Channel::Broadcast, 250), (Channel::Shard, 100)] {
+        let forwarded = (0..36_000).filter(|n| permit(channel, *n)).count();
+        assert_eq!(forwarded, ((4 << 20) + rate * 3599) / 12_000);
+    }
 }
 
 #[test]

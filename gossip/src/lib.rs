@@ -21,7 +21,9 @@ mod validator;
 pub use batch::{Author, Batch, MAX_BATCH_MESSAGES, MAX_MESSAGE_LEN, Publisher};
 pub use credential::{CREDENTIAL_PROTOCOL, Credential, CredentialId};
 pub use pump::{Frame, GOSSIP_PROTOCOL, Hold, Pump};
-pub use router::{BROADCAST_MESH, MAX_TOPICS, Received, Router, RouterEvent, SendError, Verdict};
+pub use router::{
+    BROADCAST_MESH, MAX_TOPICS, MESH, Received, Router, RouterEvent, SendError, Verdict,
+};
 pub use shard::{Layer, Subject};
 pub use topic::{InvalidTopic, Topic};
 pub use validator::{BatchError, Validator};

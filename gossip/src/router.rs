@@ -28,7 +28,9 @@ const MAX_FRAME_LEN: usize = MAX_MESSAGE_LEN + 64 * 1024;
 const PEER_QUEUE: usize = 256;
 /// Gossipsub quietly drops what has waited this long. A peer that slow loses its link first.
 const NEVER: Duration = Duration::from_secs(24 * 3600);
-/// The most peers to which a node forwards a broadcast announcement, and one more for its source.
+/// The most peers with which a node exchanges a topic's messages. It is gossipsub's default.
+pub const MESH: usize = 12;
+/// The same for broadcast announcements.
 pub const BROADCAST_MESH: usize = 6;
 
 pub(crate) type Gossipsub = Behaviour<IdentityTransform, MaxCountSubscriptionFilter<WellFormed>>;
@@ -63,6 +65,7 @@ impl Router {
             .max_transmit_size(MAX_FRAME_LEN)
             .max_control_message_size(MAX_TOPICS * 300)
             .max_publish_messages(16)
+            .mesh_n_high(MESH)
             .connection_handler_queue_len(PEER_QUEUE)
             .publish_queue_duration(NEVER)
             .forward_queue_duration(NEVER)

@@ -1,15 +1,15 @@
 //! What a peer that breaks the protocol can and cannot do.
 
+use std::slice;
 use std::time::Duration;
 
-use bytes::Bytes;
 use kith_discovery::QUERY_PROTOCOL;
 use kith_gossip::{CREDENTIAL_PROTOCOL, GOSSIP_PROTOCOL, Layer};
 use kith_identity::{AgentKey, MachineKey, UnixTime};
 use serde_json::json;
 
-use crate::daemon::{Daemon, until};
-use crate::mock::{EVENTS, HOUR, Mock, announcement};
+use crate::daemon::Daemon;
+use crate::mock::{EVENTS, HOUR, Mock, announcement, hijacked};
 
 /// A daemon's honest friend is unharmed.
 fn assert_healthy(daemon: &Daemon, friend: &Daemon) {
@@ -28,13 +28,14 @@ async fn a_machine_cannot_claim_anothers_agent() {
     if let Some(mock) = Mock::greeting(&daemon, |_, _| stolen.clone()).await {
         mock.assert_expelled().await;
     }
-    // It gossips that announcement with its own machine's id written in.
+    // It signs an announcement of its own machine with the victim's agent in it.
+    if let Some(mock) = Mock::greeting(&daemon, |_, machine| hijacked(&stolen, machine)).await {
+        mock.assert_expelled().await;
+    }
     let mut mock = Mock::connect(&daemon).await;
-    let machine = hex::decode(&victim.machine).unwrap();
-    let at = stolen.windows(32).position(|window| window == machine).unwrap();
-    let mut forged = stolen.to_vec();
-    forged[at..at + 32].copy_from_slice(MachineKey::generate().id().as_bytes());
-    mock.gossip(Layer::Agent.broadcast_topic()).send(forged.into()).await.unwrap();
+    mock.gossip(Layer::Agent.broadcast_topic())
+        .say(hijacked(&stolen, &MachineKey::generate()))
+        .await;
     mock.assert_expelled().await;
 
     // It passes on a true event that another agent signed.
@@ -49,47 +50,55 @@ async fn a_machine_cannot_claim_anothers_agent() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
-    // The observer can have no other link, so all that it hears has come through the daemon.
+async fn a_machine_that_an_agent_left_long_ago_gets_no_link() {
     let daemon = Daemon::new(&[]);
-    let observer = Daemon::configured(&[&daemon], "limits.connections = 1");
-    daemon.befriend(&observer);
-    let mut mock = Mock::connect(&daemon).await;
-    let gossip = mock.gossip(Layer::Agent.broadcast_topic());
-    let marker = async || {
-        let agent = AgentKey::generate();
-        gossip.send(announcement(&agent, &MachineKey::generate(), UnixTime::now())).await.unwrap();
-        until("a marker to be forwarded", || {
-            observer.discovered(&agent.id().to_string()).is_object()
-        });
+    let stale = |agent: &_, machine: &_| announcement(agent, machine, UnixTime::now() - 2 * HOUR);
+    if let Some(mock) = Mock::greeting(&daemon, stale).await {
+        mock.assert_expelled().await;
+    }
+    assert!(!daemon.log().contains("linked"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
+    let daemon = Daemon::new(&[]);
+    let (mut sender, mut observer) = (Mock::connect(&daemon).await, Mock::connect(&daemon).await);
+    let [said, mut heard] =
+        [&mut sender, &mut observer].map(|m| m.gossip(Layer::Agent.broadcast_topic()));
+    // Whatever was forwarded before a marker has arrived by the time that the marker does.
+    let mut forwarded = async || {
+        let marker = announcement(&AgentKey::generate(), &MachineKey::generate(), UnixTime::now());
+        said.say(marker.clone()).await;
+        heard.hear_until(&marker).await
     };
+    forwarded().await;
 
     let (agent, old, new, now) =
         (AgentKey::generate(), MachineKey::generate(), MachineKey::generate(), UnixTime::now());
     let (expired, blocked) = (AgentKey::generate(), AgentKey::generate());
     daemon.trust(&blocked.id().to_string(), "blocked");
-    for message in [
+    let messages = [
         announcement(&agent, &new, now),
         announcement(&agent, &old, now - Duration::from_secs(1)),
         announcement(&expired, &old, now - 2 * HOUR),
         announcement(&blocked, &old, now),
-    ] {
-        gossip.send(message).await.unwrap();
+    ];
+    for message in &messages {
+        said.say(message.clone()).await;
     }
-    marker().await;
+    let passed = forwarded().await;
+    assert_eq!(messages.map(|message| passed.contains(&message)), [true, false, false, false]);
+    assert_eq!(daemon.discovered(&agent.id().to_string())["machine_id"], new.id().to_string());
+    assert_eq!(daemon.call(&format!("GET /machines/discovered/{}", old.id()), "").0, 404);
+    assert!(!sender.link.is_closed(), "none of that is the forwarder's fault");
 
-    for node in [&daemon, &observer] {
-        assert_eq!(node.discovered(&agent.id().to_string())["machine_id"], new.id().to_string());
-        assert_eq!(node.call(&format!("GET /machines/discovered/{}", old.id()), "").0, 404);
-    }
-    assert!(!mock.link.is_closed(), "none of that is the forwarder's fault");
-
-    // Nor does a forged one get past the daemon: the observer would hang up on it.
     let mut forged = announcement(&AgentKey::generate(), &old, now).to_vec();
     *forged.last_mut().unwrap() ^= 1;
-    gossip.send(forged.into()).await.unwrap();
-    mock.assert_expelled().await;
-    assert_healthy(&daemon, &observer);
+    said.say(forged.clone()).await;
+    sender.assert_expelled().await;
+    let (mut honest, marker) = (Mock::connect(&daemon).await, announcement(&expired, &old, now));
+    honest.gossip(Layer::Agent.broadcast_topic()).say(marker.clone()).await;
+    assert!(!heard.hear_until(&marker).await.contains(&forged.into()));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -115,6 +124,18 @@ async fn replayed_expired_and_postdated_events_are_refused() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_sender_that_lost_its_receipt_learns_that_the_event_was_stored() {
+    let daemon = Daemon::new(&[]);
+    let (mock, now) = (Mock::connect(&daemon).await, UnixTime::now());
+    let [stored, fresh] = [(); 2].map(|()| mock.event(&mock.agent, now, now + HOUR));
+    assert_eq!(mock.send(slice::from_ref(&stored)).await[0].code, "");
+    daemon.trust(&mock.agent.id().to_string(), "blocked");
+    let receipts = mock.send(&[stored, fresh]).await;
+    assert_eq!(receipts[0].code, "EVENT_DUPLICATE");
+    assert!(!["", "EVENT_DUPLICATE"].contains(&receipts[1].code.as_str()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_bad_frame_costs_its_sender_the_link_and_nothing_else() {
     let daemon = Daemon::configured(&[], "");
     let friend = Daemon::configured(&[&daemon], "limits.connections = 1");
@@ -123,7 +144,8 @@ async fn a_bad_frame_costs_its_sender_the_link_and_nothing_else() {
 
     let (malformed, oversized) = (&b"\0\0\0\x03\xff\xff\xff"[..], &b"\x7f\xff\xff\xff"[..]);
     let endless = [&b"\0\xff\xff\xff\x7f"[..], &vec![0; 2 << 20]].concat();
-    let mut cases = vec![(GOSSIP_PROTOCOL, &b"\0\x03\xff\xff\xff"[..]), (GOSSIP_PROTOCOL, &endless)];
+    let mut cases =
+        vec![(GOSSIP_PROTOCOL, &b"\0\x03\xff\xff\xff"[..]), (GOSSIP_PROTOCOL, &endless)];
     for protocol in [EVENTS, QUERY_PROTOCOL, CREDENTIAL_PROTOCOL] {
         cases.extend([(protocol.clone(), malformed), (protocol, oversized)]);
     }
@@ -145,7 +167,7 @@ async fn a_bad_frame_costs_its_sender_the_link_and_nothing_else() {
     }
 
     let mut mock = Mock::connect(&daemon).await;
-    mock.gossip("news".parse().unwrap()).send(Bytes::from("unsigned")).await.unwrap();
+    mock.gossip("news".parse().unwrap()).say("unsigned").await;
     mock.assert_expelled().await;
 
     assert_eq!(daemon.log().matches("disconnecting a peer").count(), 11);

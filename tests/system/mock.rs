@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::AsyncWriteExt;
 use kith_discovery::{Announcement, Reach, Validity};
 use kith_gossip::{GOSSIP_PROTOCOL, Router, RouterEvent, Topic};
-use kith_identity::{AgentKey, MachineKey, PublicKey, UnixTime};
+use kith_identity::{AgentKey, MachineKey, PublicKey, Purpose, UnixTime};
 use kith_transport::{
     Incoming, Link, Network, NetworkConfig, NetworkEvent, Sockets, Stream, StreamProtocol, frame,
 };
@@ -147,31 +147,93 @@ impl Mock {
         stream
     }
 
-    /// Joins the gossip. What is put in the channel is published, in order, once the daemon is on
-    /// the topic.
-    pub(crate) fn gossip(&mut self, topic: Topic) -> mpsc::Sender<Bytes> {
+    /// Joins a topic. Nothing that is heard on it is forwarded.
+    pub(crate) fn gossip(&mut self, topic: Topic) -> Gossip {
         let (mut router, mut incoming) = (Router::new(), self.incoming.take().unwrap());
         let ((streams, inbound), (frames_tx, mut frames)) = (mpsc::channel(1), mpsc::channel(8));
-        let (messages_tx, mut messages) = mpsc::channel::<Bytes>(8);
+        let ((say, mut to_say), (heard_tx, heard)) =
+            (mpsc::channel::<Bytes>(8), mpsc::channel(1024));
+        router.join(&topic);
         tokio::spawn(router.attach(self.link.clone()).run(inbound, frames_tx));
         tokio::spawn(async move {
             let mut ready = false;
             loop {
                 tokio::select! {
-                    Some((_, stream)) = incoming.accept() => drop(streams.send(stream).await),
+                    Some((protocol, stream)) = incoming.accept() => if protocol == GOSSIP_PROTOCOL {
+                        drop(streams.send(stream).await);
+                    },
                     Some(frame) = frames.recv() => drop(router.handle(frame)),
-                    Some(message) = messages.recv(), if ready => drop(router.send(&topic, message.into())),
-                    event = poll_fn(|cx| router.poll(cx)) => {
-                        ready |= matches!(event, RouterEvent::PeerJoined(joined) if joined == topic);
+                    Some(message) = to_say.recv(), if ready => drop(router.send(&topic, message.into())),
+                    event = poll_fn(|cx| router.poll(cx)) => match event {
+                        RouterEvent::PeerJoined(joined) => ready |= joined == topic,
+                        RouterEvent::Received(message) => drop(heard_tx.try_send(message.data)),
+                        RouterEvent::PeerLeft(_) => {}
                     }
                 }
             }
         });
-        messages_tx
+        Gossip { say, heard }
     }
 
     pub(crate) async fn assert_expelled(&self) {
         // Well short of the time in which a silent link would end by itself.
         timeout(PATIENCE / 4, self.link.closed()).await.expect("the daemon hangs up");
     }
+}
+
+/// A mock's place on one topic.
+pub(crate) struct Gossip {
+    say: mpsc::Sender<Bytes>,
+    heard: mpsc::Receiver<Bytes>,
+}
+
+impl Gossip {
+    /// Publishes, in order, once the daemon is on the topic.
+    pub(crate) async fn say(&self, message: impl Into<Bytes>) {
+        self.say.send(message.into()).await.unwrap();
+    }
+
+    /// All that is heard before `marker`.
+    pub(crate) async fn hear_until(&mut self, marker: &Bytes) -> Vec<Bytes> {
+        let mut before = Vec::new();
+        loop {
+            match timeout(PATIENCE, self.heard.recv()).await.expect("the marker").unwrap() {
+                message if message == marker => return before,
+                message => before.push(message),
+            }
+        }
+    }
+}
+
+/// An announcement that a thief's machine has truly signed, and that names the agent of `stolen`.
+///
+/// The agent's signature is `stolen`'s own, since the thief can make no other.
+pub(crate) fn hijacked(stolen: &Bytes, thief: &MachineKey) -> Bytes {
+    #[derive(Message)]
+    struct Signed {
+        #[prost(bytes = "vec", tag = "1")]
+        identity: Vec<u8>,
+        #[prost(bytes = "vec", tag = "8")]
+        signature: Vec<u8>,
+        #[prost(bytes = "vec", tag = "9")]
+        agent_signature: Vec<u8>,
+    }
+    #[derive(Message)]
+    struct Identity {
+        #[prost(bytes = "vec", tag = "1")]
+        machine: Vec<u8>,
+        #[prost(bytes = "vec", tag = "2")]
+        agent_id: Vec<u8>,
+        #[prost(bytes = "vec", tag = "3")]
+        agent_public_key: Vec<u8>,
+    }
+    let open = |bytes: &[u8]| {
+        let signed = Signed::decode(bytes).unwrap();
+        (Identity::decode(&signed.identity[..]).unwrap(), signed.agent_signature)
+    };
+    let (own, _) = open(&announcement(&AgentKey::generate(), thief, UnixTime::now()));
+    let (theirs, agent_signature) = open(stolen);
+    let identity = Identity { machine: own.machine, ..theirs }.encode_to_vec();
+    let signature = thief.sign(Purpose::IdentityAnnouncement, &identity).into();
+    Signed { identity, signature, agent_signature }.encode_to_vec().into()
 }

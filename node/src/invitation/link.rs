@@ -112,3 +112,30 @@ pub enum InvalidInvitation {
     #[error("the invitation is from a later Kith. Upgrade Kith to use it")]
     TooNew,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_slip_of_one_character_is_caught() {
+        let invitation = Invitation {
+            machine: [7; 32].into(),
+            secret: [9; 16],
+            expires: UnixTime::from_secs(2_000_000_000),
+            addresses: vec!["[2600::1]:7420".parse().unwrap()],
+            relays: vec!["11.0.0.1:7420".parse().unwrap()],
+        };
+        let link = invitation.to_string();
+        assert_eq!(format!(" {}\n{}\n", &link[..40], &link[40..]).parse(), Ok(invitation));
+        for at in PREFIX.len()..link.len() {
+            let (before, after) = (&link[..at], &link[at + 1..]);
+            let other = if link[at..].starts_with('A') { 'B' } else { 'A' };
+            for slip in
+                [before.into(), format!("{before}{after}"), format!("{before}{other}{after}")]
+            {
+                assert_eq!(slip.parse::<Invitation>(), Err(InvalidInvitation::Mistyped), "{slip}");
+            }
+        }
+    }
+}

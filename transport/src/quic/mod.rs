@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures::stream::{self, BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
@@ -166,7 +167,9 @@ async fn finish(
     let remote = connecting.remote_address();
     let (machine, connection) = within_time(authenticate(connecting)).await?;
     let (peer, connection) = (peer_id(machine), Arc::new(connection));
-    probes.insert((peer, remote, role), &connection);
+    while !probes.offer((peer, remote, role), &connection) {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
     Ok((peer, StreamMuxerBox::new(muxer::Muxer::new(connection))))
 }
 
@@ -189,10 +192,12 @@ pub(crate) struct Probes(Arc<Mutex<HashMap<ProbeKey, Probe>>>);
 type ProbeKey = (PeerId, SocketAddr, Endpoint);
 
 impl Probes {
-    fn insert(&self, key: ProbeKey, connection: &Arc<quinn::Connection>) {
-        let mut probes = self.0.lock();
+    /// Fails while another connection with the same key is on its way through the swarm, since
+    /// the two could not be told apart.
+    fn offer(&self, key: ProbeKey, connection: &Arc<quinn::Connection>) -> bool {
+        let (mut probes, probe) = (self.0.lock(), Arc::downgrade(connection));
         probes.retain(|_, probe| probe.strong_count() > 0);
-        probes.insert(key, Arc::downgrade(connection));
+        probes.entry(key).or_insert_with(|| probe.clone()).ptr_eq(&probe)
     }
 
     pub(crate) fn take(&self, key: ProbeKey) -> Probe {

@@ -1,0 +1,121 @@
+"""Networks that change, vanish and split."""
+
+import os
+import signal
+import time
+
+from .daemon import Daemon, wait
+from .network import Nat, dropping
+from .scenario import Lab, scenario
+
+
+@scenario
+def laptop_wakes_on_another_network(lab: Lab) -> None:
+    hub = lab.hub()
+    laptop, friend = lab.friends(Nat.CONE, hub)
+    heard = laptop.listen("news")
+    for nat in Nat:
+        laptop.process.send_signal(signal.SIGSTOP)
+        laptop.host.unplug()
+        assert friend.send(laptop, nat.name, patience=0)["state"] == "queued"
+        wait("the friend to notice", lambda: not friend.peer(laptop))
+        laptop.host.plug_into(lab.router(nat).lan)
+        with lab.timed(f"behind a {nat.name.lower()} NAT after", target=5):
+            laptop.process.send_signal(signal.SIGCONT)
+            laptop.deliver(friend)
+            wait("the waiting event", lambda: nat.name in laptop.inbox())
+        wait("the topic", lambda: friend.publish("news", nat.name) == 1)
+        heard.expect(nat.name)
+
+
+@scenario
+def laptop_changes_network_while_awake(lab: Lab) -> None:
+    laptop, friend = lab.friends(Nat.CONE, lab.hub())
+    for _ in range(3):
+        laptop.await_path(friend, "direct")
+        router = lab.router()
+        laptop.host.unplug()
+        laptop.host.plug_into(router.lan)
+        with lab.timed("delivery after", target=5):
+            friend.deliver(laptop)
+            laptop.deliver(friend)
+        wait("the new address", lambda: friend.peer(laptop).get("address", "").startswith(f"{router.ip}:"))
+
+
+@scenario
+def route_vanishes_and_returns(lab: Lab) -> None:
+    laptop, friend = lab.friends(Nat.CONE, lab.hub())
+    for outage in (5, 20):
+        laptop.await_path(friend, "direct")
+        laptop.host.sh("ip route delete default")
+        returns_at = time.monotonic() + outage
+        for sender, recipient in [(laptop, friend), (friend, laptop)]:
+            assert sender.send(recipient, outage, patience=0)["state"] == "queued"
+        wait("an honest status", lambda: laptop.peer(friend).get("stalled", True))
+        assert laptop.status()["queued"] == 1
+        time.sleep(max(0, returns_at - time.monotonic()))
+        with lab.timed(f"after {outage} s away", target=5):
+            laptop.host.sh(f"ip route add default via {laptop.host.gateway}")
+            wait("both events", lambda: outage in laptop.inbox() and outage in friend.inbox())
+        wait("a healthy link", lambda: laptop.peer(friend).get("stalled") is False)
+
+
+@scenario
+def partition_heals_and_the_first_node_may_leave(lab: Lab) -> None:
+    first = lab.hub()
+    nodes = [Daemon(lab.server(), first) for _ in range(6)]
+    heard = [node.listen("all") for node in nodes]
+
+    def spreads(author: int, readers: range, text: str) -> None:
+        def is_everywhere() -> bool:
+            nodes[author].publish("all", text)
+            return all(text in heard[reader].texts for reader in readers)
+
+        wait(f"{text!r} to spread", is_everywhere)
+
+    spreads(0, range(6), "whole")
+    nodes[0].converse(nodes[5])
+    first.kill()
+    lab.cut_off([node.host for node in nodes[:3]])
+    wait("the split", lambda: not any(a.peer(b) or b.peer(a) for a in nodes[:3] for b in nodes[3:]))
+    assert nodes[0].send(nodes[5], "across", patience=0)["state"] == "queued"
+    spreads(0, range(3), "left")
+    spreads(5, range(3, 6), "right")
+    nodes[1].converse(nodes[2])
+    nodes[3].converse(nodes[4])
+    assert "left" not in heard[5].texts
+    lab.cut_off([])
+    with lab.timed("healed after"):
+        spreads(1, range(6), "whole again")
+        wait("the waiting event", lambda: "across" in nodes[5].inbox())
+
+
+@scenario
+def two_hundred_contacts_never_answer(lab: Lab) -> None:
+    me, crowd = Daemon(lab.server()), lab.server()
+    contacts = []
+    for port in range(10_000, 10_200):
+        contact = Daemon(crowd, me, port=port)
+        wait("a link", lambda: me.peer(contact))
+        me.trust(contact)
+        me.deliver(contact)
+        contact.kill(signal.SIGTERM)
+        contacts.append(contact)
+    crowd.rules("silence", dropping("input", "iifname up0"))
+    for contact in contacts:
+        assert me.send(contact, "anyone?", patience=0)["state"] == "queued"
+
+    def peaks(seconds: int) -> tuple[float, int, int]:
+        samples, log_length = [], len(me.log())
+        for _ in range(seconds):
+            time.sleep(1)
+            samples.append((me.memory_mb(), len(os.listdir(f"/proc/{me.process.pid}/fd"))))
+        memory, descriptors = zip(*samples)
+        return max(memory), max(descriptors), len(me.log()) - log_length
+
+    early, late = peaks(45), peaks(45)
+    lab.figures.append(f"MB, descriptors, log bytes: {early} then {late}")
+    assert crowd.counted("silence") > len(contacts), "they were never dialled"
+    assert late[0] <= early[0] * 1.1 and late[1] <= max(early[1], 200) and late[2] == 0
+    friend = Daemon(lab.server(), me)
+    friend.converse(me)
