@@ -7,8 +7,6 @@
 
 #![allow(clippy::print_stdout, reason = "it prints a table")]
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -22,7 +20,7 @@ use kith_node::{Config, Relay};
 const SEED: u64 = 1;
 const TARGET: f64 = 8000.0;
 const DAY: u64 = 86_400;
-/// Every node starts in the first day, and the second is measured.
+/// The first day spends what the budgets have saved, and the second is measured.
 const MEASURED_FROM: u64 = DAY;
 const END: u64 = 2 * DAY;
 /// A node restarts about this often, and has then heard of nobody.
@@ -63,8 +61,10 @@ struct Node {
 /// Node 0 is the watched one, and the next few are its peers.
 struct Network {
     rng: Rng,
-    config: Config,
+    interval: Duration,
     nodes: Vec<Node>,
+    /// The others on each of the watched node's shards. It is linked to them all.
+    shard_peers: [usize; 2],
     sizes: [usize; 2],
     forwarding: Forwarding,
     agents_broadcast: usize,
@@ -75,36 +75,40 @@ struct Network {
 impl Network {
     fn new(size: usize) -> Self {
         let (mut rng, config) = (Rng::with_seed(SEED), Config::default());
-        let mut id = || std::array::from_fn(|_| rng.u8(..));
-        let all: Vec<_> = (0..size)
-            .map(|_| [Subject::Agent(id().into()), Subject::Machine(id().into())])
-            .collect();
-        let watched = all[0].map(Subject::shard);
-        let node = |subjects: [Subject; 2]| Node {
-            subjects,
-            shares_shard: [0, 1].map(|layer| subjects[layer].shard() == watched[layer]),
-            heartbeat: Heartbeat::new(config.heartbeat),
-            restarts_at: 0,
-            missed: 0,
+        let mut watched = None;
+        let node = |_| {
+            let [agent, machine] = [(); 2].map(|()| std::array::from_fn(|_| rng.u8(..)));
+            let subjects = [Subject::Agent(agent.into()), Subject::Machine(machine.into())];
+            let shards = subjects.map(Subject::shard);
+            let watched = watched.get_or_insert(shards);
+            Node {
+                subjects,
+                shares_shard: [0, 1].map(|layer| shards[layer] == watched[layer]),
+                heartbeat: Heartbeat::new(config.heartbeat),
+                restarts_at: rng.u64(..DAY),
+                missed: 0,
+            }
         };
+        let nodes: Vec<_> = (0..size).map(node).collect();
         Self {
             rng,
-            nodes: all.into_iter().map(node).collect(),
+            interval: config.heartbeat,
+            shard_peers: [0, 1]
+                .map(|layer| nodes[1..].iter().filter(|n| n.shares_shard[layer]).count()),
+            nodes,
             sizes: announcement_sizes(),
             forwarding: Forwarding::new(Duration::from_secs(config.limits.clock_skew_secs.into())),
-            config,
             agents_broadcast: 0,
             bytes: [0; 2],
         }
     }
 
+    /// The nodes wake in turn, spread evenly over each interval.
     fn run(mut self) -> [usize; 2] {
-        let starts = (0..self.nodes.len()).map(|index| Reverse((self.rng.u64(..DAY), index)));
-        let mut wakes: BinaryHeap<_> = starts.collect();
-        while let Some(mut next) = wakes.peek_mut().filter(|next| next.0.0 < END) {
-            let Reverse((second, index)) = *next;
-            self.wake(index, second);
-            *next = Reverse((second + self.config.heartbeat.as_secs(), index));
+        let (interval, size) = (self.interval.as_secs(), self.nodes.len());
+        for round in (0..END).step_by(interval as usize) {
+            (0..size)
+                .for_each(|index| self.wake(index, round + interval * index as u64 / size as u64));
         }
         self.bytes
     }
@@ -120,7 +124,7 @@ impl Network {
             }
             return;
         }
-        node.heartbeat = Heartbeat::new(self.config.heartbeat);
+        node.heartbeat = Heartbeat::new(self.interval);
         node.restarts_at = second + self.rng.u64(..2 * MEAN_UPTIME);
         node.missed = self.agents_broadcast;
         for beat in [(); STARTING_BEATS].map(|()| node.heartbeat.force(1, now)) {
@@ -129,23 +133,33 @@ impl Network {
     }
 
     fn announce(&mut self, index: usize, beat: Beat, second: u64) {
-        let Node { subjects, shares_shard, .. } = self.nodes[index];
-        let at = beat.validity.announced_at;
-        for (layer, (subject, size)) in subjects.into_iter().zip(self.sizes).enumerate() {
-            let channels = [
-                (Channel::Broadcast, beat.broadcast, BROADCAST_MESH, index <= PEERS),
-                (Channel::Shard, shares_shard[layer], MESH, true),
-            ];
-            for (account, (channel, is_sent, mesh, is_peer)) in channels.into_iter().enumerate() {
-                let spreads = is_sent && self.forwarding.permit(channel, subject, at, size, at);
-                let first_hand = if index == 0 { PEERS } else { usize::from(is_peer) };
-                let copies =
-                    usize::from(is_sent) * first_hand + usize::from(spreads) * (2 * mesh - 1);
-                self.bytes[account] += usize::from(second >= MEASURED_FROM) * copies * size;
-                self.agents_broadcast +=
-                    usize::from(spreads && (layer, channel) == (0, Channel::Broadcast));
+        for layer in [0, 1] {
+            let (node, size, at) =
+                (&self.nodes[index], self.sizes[layer], beat.validity.announced_at);
+            let (subject, is_on_shard) = (node.subjects[layer], node.shares_shard[layer]);
+            let mut spreads = |channel| self.forwarding.permit(channel, subject, at, size, at);
+            let mut paid = [0; 2];
+            if beat.broadcast {
+                let spreads = spreads(Channel::Broadcast);
+                self.agents_broadcast += usize::from(spreads && layer == 0);
+                paid[0] = copies(index, index <= PEERS, spreads, PEERS, BROADCAST_MESH);
+            }
+            if is_on_shard {
+                paid[1] =
+                    copies(index, true, spreads(Channel::Shard), self.shard_peers[layer], MESH);
+            }
+            if second >= MEASURED_FROM {
+                self.bytes = [0, 1].map(|channel| self.bytes[channel] + paid[channel] * size);
             }
         }
+    }
+}
+
+/// How often one announcement passes the watched node, which has `peers` on its topic.
+fn copies(author: usize, is_peer: bool, spreads: bool, peers: usize, mesh: usize) -> usize {
+    match author {
+        0 => peers,
+        _ => usize::from(is_peer) + usize::from(spreads) * (2 * mesh.min(peers) - 1),
     }
 }
 

@@ -10,8 +10,8 @@ const PER_WINDOW: u8 = 8;
 /// The broadcasts that a node forwards, in bytes a second. What a settled network of any size sends
 /// in heartbeats is half of this; the rest is for nodes that start or move.
 const BROADCAST_RATE: u64 = 250;
-/// Likewise on all of a node's shards. It is reached at about 200,000 nodes.
-const SHARD_RATE: u64 = 100;
+/// Likewise on all of a node's shards. It is reached at about 100,000 nodes.
+const SHARD_RATE: u64 = 50;
 /// Saved up over time on each channel: enough for some 200 nodes to start at once.
 const BURST: u64 = 4 << 20;
 const MAX_SUBJECTS: usize = 16_384;

@@ -221,7 +221,7 @@ fn a_flood_is_held_to_its_own_channels_budget() {
         let subject = Subject::Agent((*blake3::hash(&n.to_be_bytes()).as_bytes()).into());
         forwarding.permit(channel, subject, at(n / 10), 12_000, at(n / 10))
     };
-    for (channel, rate) in [(Channel::Broadcast, 250), (Channel::Shard, 100)] {
+    for (channel, rate) in [(Channel::Broadcast, 250), (Channel::Shard, 50)] {
         let forwarded = (0..36_000).filter(|n| permit(channel, *n)).count();
         assert_eq!(forwarded, ((4 << 20) + rate * 3599) / 12_000);
     }

@@ -3,9 +3,10 @@
 import os
 import signal
 import time
+from collections.abc import Callable
 
 from .daemon import Daemon, wait
-from .network import Nat, dropping
+from .network import Host, Nat, Router, dropping
 from .scenario import Lab, scenario
 
 
@@ -42,22 +43,42 @@ def laptop_changes_network_while_awake(lab: Lab) -> None:
         wait("the new address", lambda: friend.peer(laptop).get("address", "").startswith(f"{router.ip}:"))
 
 
-@scenario
-def route_vanishes_and_returns(lab: Lab) -> None:
-    laptop, friend = lab.friends(Nat.CONE, lab.hub())
-    for outage in (5, 20):
+def outages(lab: Lab, switch: Callable[[Host, Router, bool], object]) -> None:
+    """`switch` turns the laptop's network off and on."""
+    hub, router = lab.hub(), lab.router()
+    laptop, friend = Daemon(router.host(), hub), Daemon(lab.laptop(), hub)
+    laptop.befriend(friend)
+    laptop.converse(friend)
+    for outage in (5, 12, 30):
         laptop.await_path(friend, "direct")
-        laptop.host.sh("ip route delete default")
+        switch(laptop.host, router, False)
         returns_at = time.monotonic() + outage
         for sender, recipient in [(laptop, friend), (friend, laptop)]:
             assert sender.send(recipient, outage, patience=0)["state"] == "queued"
-        wait("an honest status", lambda: laptop.peer(friend).get("stalled", True))
+        wait("an honest status", lambda: friend.peer(laptop).get("stalled", True))
         assert laptop.status()["queued"] == 1
         time.sleep(max(0, returns_at - time.monotonic()))
         with lab.timed(f"after {outage} s away", target=5):
-            laptop.host.sh(f"ip route add default via {laptop.host.gateway}")
+            switch(laptop.host, router, True)
             wait("both events", lambda: outage in laptop.inbox() and outage in friend.inbox())
         wait("a healthy link", lambda: laptop.peer(friend).get("stalled") is False)
+        wait("an empty outbox", lambda: laptop.status()["queued"] == 0)
+
+
+@scenario
+def route_vanishes_and_returns(lab: Lab) -> None:
+    def switch(host: Host, _: Router, is_on: bool) -> None:
+        host.sh(f"ip route {'add' if is_on else 'delete'} default via {host.gateway}")
+
+    outages(lab, switch)
+
+
+@scenario
+def uplink_fails_with_no_sign_on_the_laptop(lab: Lab) -> None:
+    def switch(_: Host, router: Router, is_on: bool) -> None:
+        router.rules("outage", "" if is_on else dropping("forward", ""))
+
+    outages(lab, switch)
 
 
 @scenario

@@ -169,3 +169,20 @@ async fn only_a_post_quantum_handshake_with_both_halves_succeeds() {
         assert_eq!(server.links.0.is_empty(), !succeeds, "{name}");
     }
 }
+
+#[tokio::test]
+async fn a_stream_that_is_written_and_dropped_at_once_is_still_read() {
+    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let link = a.dial(&b).await.unwrap();
+    let (_ours, (_theirs, mut incoming)) = (a.next().await, b.next().await);
+    for round in 0..20 {
+        let mut stream = link.open(ECHO).await.unwrap();
+        stream.write_all(&[round]).await.unwrap();
+        stream.close().await.unwrap();
+        drop(stream);
+        let accepted = timeout(Duration::from_secs(20), incoming.accept()).await;
+        let mut bytes = Vec::new();
+        accepted.unwrap().unwrap().1.read_to_end(&mut bytes).await.unwrap();
+        assert_eq!(bytes, [round]);
+    }
+}

@@ -133,7 +133,6 @@ async fn dial(context: &Context, agent: AgentId, route: Option<Route>) -> Result
 
 /// Links to a machine, and waits until it has shown its agent.
 pub(crate) async fn connect(context: &Context, route: Route) -> Result<Arc<Peer>, Unreachable> {
-    tracing::trace!(?route, "dialling");
     let link = context.network.dial(route).await?;
     let (theirs, ours) = link.clocks();
     let greeted = context.mesh.wait_until(|| context.mesh.peer_on(link.machine()));

@@ -77,17 +77,17 @@ impl HubTask {
         loop {
             let mut hold = None;
             tokio::select! {
-                           Some(command) = self.commands.recv() => hub.on_command(command),
-                           1.. = self.publications.recv_many(&mut waiting, MAX_BATCH_MESSAGES) => {
-                               hub.publish_all(&mut waiting);
-                           }
-                           Some(frame) = self.frames.recv() => hold = Some(hub.router.handle(frame)),
-                           Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
-                           Some(id) = hub.departures.next() => {
-            hub.unsubscribe(id);
+                Some(command) = self.commands.recv() => hub.on_command(command),
+                1.. = self.publications.recv_many(&mut waiting, MAX_BATCH_MESSAGES) => {
+                    hub.publish_all(&mut waiting);
+                }
+                Some(frame) = self.frames.recv() => hold = Some(hub.router.handle(frame)),
+                Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
+                Some(id) = hub.departures.next() => {
+                    hub.unsubscribe(id);
+                }
+                event = poll_fn(|cx| hub.router.poll(cx)) => hub.on_event(event, None),
             }
-                           event = poll_fn(|cx| hub.router.poll(cx)) => hub.on_event(event, None),
-                       }
             while let Some(event) = poll_fn(|cx| hub.router.poll(cx)).now_or_never() {
                 hub.on_event(event, hold.as_ref());
             }
@@ -238,13 +238,7 @@ impl Hub {
             };
             match only {
                 Some(topic) => all.get_mut(topic).is_some_and(|held| count(topic, held)),
-                None => {
-                    all.iter_mut()
-                        .map(|(topic, held)| count(topic, held))
-                        .filter(|changed| *changed)
-                        .count()
-                        > 0
-                }
+                None => all.iter_mut().fold(false, |any, (topic, held)| count(topic, held) | any),
             }
         });
     }

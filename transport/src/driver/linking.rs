@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::AsyncWriteExt;
 use kith_identity::{UnixTime, random};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -55,10 +54,7 @@ impl Driver {
                 }
                 if let Some(card) = card {
                     let mut stream = connection.open(hello::CARD_PROTOCOL).await.ok()?;
-                    frame::write(&mut stream, &card).await.ok()?;
-                    // Read to the end, or the peer's half of the negotiation would fail first.
-                    stream.close().await.ok()?;
-                    return frame::read::<Card>(&mut stream, 0).await.ok().and(None);
+                    return frame::write(&mut stream, &card).await.ok().and(None);
                 }
                 match inbound.recv().await? {
                     (protocol, stream) if protocol == hello::PROTOCOL => Some(Ok(stream)),
@@ -168,6 +164,14 @@ impl Driver {
     fn start_link(&mut self, id: u64, connection: &Connection, theirs: Hello) -> Link {
         if let Some(old) = self.core.link(connection.machine) {
             old.close();
+        }
+        // The network is back, and QUIC has backed off too far to notice soon.
+        let others = self.core.all_links();
+        if !others.is_empty() && others.iter().all(Link::is_stalled) {
+            self.core.upheavals.send_replace(());
+        }
+        if self.core.policy.is_global(connection.way().address()) {
+            self.roaming.take_bearing(connection.way().address());
         }
         let (link, incoming) =
             Link::new(id, connection, theirs, &self.core.policy, self.core.stop.child_token());

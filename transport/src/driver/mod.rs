@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use hashlink::LruCache;
-use kith_identity::{MachineId, UnixTime, random};
+use kith_identity::{MachineId, random};
 use libp2p_core::{Multiaddr, PeerId};
 use libp2p_swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p_swarm::{ConnectionId, Swarm, SwarmEvent};
@@ -30,15 +30,16 @@ use crate::{
 
 mod linking;
 mod relays;
+mod roaming;
 mod watchdog;
 
 use linking::Step;
 use relays::Relays;
+use roaming::Roaming;
+pub(crate) use roaming::source_towards;
 use watchdog::{Health, Watchdog};
 
 const TICK: Duration = Duration::from_millis(500);
-/// A gap this long between two ticks means that the machine slept.
-const SLEEP: Duration = Duration::from_secs(5);
 const GOODBYE: Duration = Duration::from_millis(500);
 const MAX_BANNED: usize = 1024;
 
@@ -78,7 +79,7 @@ pub(crate) struct Driver {
     relays: Relays,
     /// The machines that this one holds a place for.
     guests: HashSet<MachineId>,
-    last_tick: UnixTime,
+    roaming: Roaming,
 }
 
 impl Driver {
@@ -102,7 +103,7 @@ impl Driver {
             banned: LruCache::new(MAX_BANNED),
             relays: Relays::default(),
             guests: HashSet::new(),
-            last_tick: UnixTime::now(),
+            roaming: Roaming::new(),
         };
         Ok((driver, receiver))
     }
@@ -264,8 +265,7 @@ impl Driver {
     }
 
     fn on_tick(&mut self) {
-        let now = UnixTime::now();
-        if now.abs_diff(std::mem::replace(&mut self.last_tick, now)) > SLEEP {
+        if self.roaming.has_moved() {
             self.core.upheavals.send_replace(());
         }
         self.watch_connections();

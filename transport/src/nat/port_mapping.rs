@@ -2,7 +2,7 @@
 //!
 //! A mapping is only a hint. It is announced once a peer has dialled through it.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::PortMapping;
 use crate::Scope;
+use crate::driver::source_towards;
 use crate::network::Core;
 
 /// So that the mapping of a machine that was switched off goes by itself.
@@ -62,10 +63,8 @@ async fn map(core: &Core, earlier: Option<u16>) -> Option<Mapping> {
     own.first()?;
     let options = SearchOptions { timeout: Some(PATIENCE / 2), ..SearchOptions::default() };
     let router = search_gateway(options).await.ok().filter(|router| is_private(&router.addr))?;
-    // Connecting sends nothing, and shows which interface leads to the router.
-    let socket = UdpSocket::bind("0.0.0.0:0").ok()?;
-    let facing = socket.connect(router.addr).and_then(|()| socket.local_addr()).ok()?;
-    let local = own.into_iter().find(|own| own.ip() == facing.ip())?;
+    let facing = source_towards(router.addr)?;
+    let local = own.into_iter().find(|own| own.ip() == facing)?;
 
     let (lease, wanted) = (LEASE.as_secs() as u32, earlier.unwrap_or(local.port()));
     let port =

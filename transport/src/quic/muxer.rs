@@ -2,11 +2,17 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::{AsyncRead, AsyncWrite, FutureExt};
 use libp2p_core::muxing::{StreamMuxer, StreamMuxerEvent};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
+use tokio::runtime::Handle;
+use tokio::time::timeout;
+
+const CONFIRMATION_TIME: Duration = Duration::from_secs(10);
+const CONFIRMATION_LEN: usize = 256;
 
 type Opening = BoxFuture<'static, Result<(SendStream, RecvStream), ConnectionError>>;
 
@@ -79,13 +85,29 @@ fn poll_stream(
 ) -> Poll<Result<Substream, ConnectionError>> {
     let opened = ready!(slot.get_or_insert_with(start).poll_unpin(cx));
     *slot = None;
-    Poll::Ready(opened.map(|(send, recv)| Substream { send, recv }))
+    Poll::Ready(opened.map(|(send, recv)| Substream { send, recv: Some(recv), was_read: false }))
 }
 
 /// Dropping it still delivers what was written.
 pub(super) struct Substream {
     send: SendStream,
-    recv: RecvStream,
+    /// Taken only on drop.
+    recv: Option<RecvStream>,
+    was_read: bool,
+}
+
+/// A one-way message, such as a DHT listing, is sent and dropped before the peer has confirmed its
+/// protocol. Were that confirmation refused, the peer would give up without reading the message.
+impl Drop for Substream {
+    fn drop(&mut self) {
+        if let (Some(mut recv), false, Ok(runtime)) =
+            (self.recv.take(), self.was_read, Handle::try_current())
+        {
+            runtime.spawn(timeout(CONFIRMATION_TIME, async move {
+                recv.read_to_end(CONFIRMATION_LEN).await
+            }));
+        }
+    }
 }
 
 impl AsyncRead for Substream {
@@ -94,7 +116,10 @@ impl AsyncRead for Substream {
         cx: &mut Context<'_>,
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        AsyncRead::poll_read(Pin::new(&mut self.recv), cx, buffer)
+        let recv = self.recv.as_mut().expect("it has not been dropped");
+        let read = ready!(AsyncRead::poll_read(Pin::new(recv), cx, buffer));
+        self.was_read = true;
+        Poll::Ready(read)
     }
 }
 
