@@ -77,16 +77,18 @@ pub(crate) async fn directly(
 }
 
 async fn through(core: &Core, relay: Relay, machine: MachineId) -> Result<Link, DialError> {
-    let attempt = async {
-        let link = tokio::select! {
-            biased;
-            link = linked(core, relay.machine) => link,
-            dialled = directly(core, Some(relay.machine), relay.addresses) => dialled?,
-        };
-        once(core, Some(machine), vec![circuit(relay.machine, link.remote_address())], false).await
+    let link = tokio::select! {
+        biased;
+        link = linked(core, relay.machine) => Ok(link),
+        dialled = directly(core, Some(relay.machine), relay.addresses) => dialled,
     };
-    attempt.await.map_err(|error| match error {
+    let link = link.map_err(|error| match error {
         DialError::Unreachable(cause) => DialError::NoRelay(cause),
+        other => other,
+    })?;
+    let address = circuit(relay.machine, link.remote_address());
+    once(core, Some(machine), vec![address], false).await.map_err(|error| match error {
+        DialError::Unreachable(cause) => DialError::Unreachable(format!("by its relay: {cause}")),
         other => other,
     })
 }
@@ -124,7 +126,7 @@ pub enum DialError {
     NoRoute,
     #[error("it does not answer ({0})")]
     Unreachable(String),
-    #[error("no relay could reach it ({0})")]
+    #[error("its relay does not answer ({0})")]
     NoRelay(String),
     #[error("the machine at that address has this machine's own key")]
     OwnKey,

@@ -105,6 +105,8 @@ fn relay_config(core: &Arc<Core>, quota: RelayQuota) -> libp2p_relay::Config {
     };
     let config = libp2p_relay::Config {
         max_reservations: quota.reservations,
+        // libp2p allows one more than each limit for a peer. Here that lets a new connection
+        // reserve before the old one is known to be dead.
         max_reservations_per_peer: 1,
         // A reservation lasts as long as its connection, which is watched far more closely.
         reservation_duration: Duration::from_secs(30 * 24 * 3600),
@@ -112,7 +114,7 @@ fn relay_config(core: &Arc<Core>, quota: RelayQuota) -> libp2p_relay::Config {
             core.position.borrow().is_reachable == Some(true) && core.relays_for(standing)
         }),
         max_circuits: quota.circuits,
-        max_circuits_per_peer: MAX_CIRCUITS_PER_PEER,
+        max_circuits_per_peer: MAX_CIRCUITS_PER_PEER - 1,
         max_circuit_duration: quota.circuit_time,
         max_circuit_bytes: quota.circuit_bytes,
         circuit_src_rate_limiters: gate(|_, standing| standing != Standing::Rejected),

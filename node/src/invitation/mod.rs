@@ -1,5 +1,6 @@
 //! Meeting by invitation.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -133,9 +134,13 @@ impl Welcome {
 /// Tries the link's addresses and relays, and the network in case the inviter has since moved.
 async fn find(context: &Context, invitation: &Invitation) -> Result<Arc<Peer>, Unreachable> {
     let machine = invitation.machine;
+    // Like --peer, it is the operator's choice, so any scope will do. Link-local and the like will not.
+    let usable = |addresses: &[SocketAddr]| -> Vec<_> {
+        addresses.iter().copied().filter(|at| context.policy.scope(*at).is_some()).collect()
+    };
     let mut attempts =
-        vec![mesh::connect(context, Route::new(machine, invitation.addresses.clone())).boxed()];
-    attempts.extend(invitation.relays.iter().map(|&address| {
+        vec![mesh::connect(context, Route::new(machine, usable(&invitation.addresses))).boxed()];
+    attempts.extend(usable(&invitation.relays).into_iter().map(|address| {
         Box::pin(async move {
             let relay = Relay {
                 machine: context.network.dial_unknown(address).await?.machine(),

@@ -36,13 +36,12 @@ pub(crate) async fn keep_port_mapped(core: Arc<Core>) {
             // Interfaces come up in bursts.
             sleep(Duration::from_millis(200)).await;
             upheavals.mark_unchanged();
-            held = timeout(PATIENCE, map(&core, held.as_ref().map(|held| held.port)))
-                .await
-                .ok()
-                .flatten();
-            let state = held
-                .as_ref()
-                .map_or(PortMapping::Unavailable, |held| PortMapping::Mapped(held.port));
+            let renewed = timeout(PATIENCE, map(&core, held.as_ref().map(|held| held.port))).await;
+            // After a failure the last mapping may still stand, so it is kept to renew or remove.
+            let state = match renewed.ok().flatten() {
+                Some(mapping) => PortMapping::Mapped(held.insert(mapping).port),
+                None => PortMapping::Unavailable,
+            };
             core.update_position(|position| position.mapping = state);
             let _ = timeout(RENEWAL, upheavals.changed()).await;
         }
