@@ -19,7 +19,7 @@ from tests.lab.daemon import Daemon, wait
 from tests.lab.network import Nat
 from tests.lab.scenario import ROOT, Lab, confined, settle_in
 
-LOOK_UPS = 200
+LOOK_UPS = 1000
 MESSAGES = 300
 MESSAGE_GAP = 0.1
 SETTLE = 20
@@ -67,7 +67,9 @@ def idle(nodes: list[Daemon], seconds: int) -> None:
     before = [node.host.traffic() for node in nodes]
     time.sleep(seconds)
     rates = [(node.host.traffic() - start) / seconds for node, start in zip(nodes, before)]
-    print(f"  idle for {seconds} s: B/s {spread(rates)}; MB {spread([n.memory_mb() for n in nodes])}")
+    print(f"  idle for {seconds} s: B/s {spread(rates)}")
+    print(f"  resident MB: {spread([node.memory_mb() for node in nodes])}", end="; ")
+    print(f"without the shared code: {spread([node.memory_mb(shared=False) for node in nodes])}")
     print(f"  links: {spread([node.get('/health')['peers'] for node in nodes])}")
 
 

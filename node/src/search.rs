@@ -24,6 +24,7 @@ pub(crate) const SHARD_DELAY: Duration = Duration::from_millis(100);
 const PEER_TIME: Duration = Duration::from_secs(2);
 const SHARD_TIME: Duration = Duration::from_secs(4);
 const PEERS_ASKED: usize = 3;
+const PEERS_ASKED_AT_LAST: usize = 16;
 const SHARD_MEMBERS_ASKED: usize = 8;
 
 impl Node {
@@ -69,6 +70,10 @@ pub(crate) async fn look_up(context: &Context, subject: Subject) -> Vec<Route> {
 }
 
 pub(crate) async fn ask_peers(context: &Context, subject: Subject) -> Vec<Route> {
+    ask_some_peers(context, subject, PEERS_ASKED).await
+}
+
+async fn ask_some_peers(context: &Context, subject: Subject, count: usize) -> Vec<Route> {
     let mut peers = context.mesh.peers();
     peers.retain(|peer| !peer.link.is_stalled() && peer.link.standing() != Standing::Rejected);
     match peers.iter().position(|peer| peer.is(subject)) {
@@ -76,7 +81,7 @@ pub(crate) async fn ask_peers(context: &Context, subject: Subject) -> Vec<Route>
         None => peers.sort_by_cached_key(|_| random::<2>()),
     }
     let questions =
-        peers.iter().take(PEERS_ASKED).map(|peer| ask(context, &peer.link, Query::About(subject)));
+        peers.iter().take(count).map(|peer| ask(context, &peer.link, Query::About(subject)));
     let (mut answers, mut hints) = (questions.collect::<FuturesUnordered<_>>(), Vec::new());
     let gather = async {
         while let Some(answer) = answers.next().await {
@@ -120,7 +125,11 @@ pub(crate) async fn ask_shard(context: &Context, subject: Subject) -> Vec<Route>
             }
         }
     };
-    let _ = timeout(SHARD_TIME, gather).await;
+    let has_ended = timeout(SHARD_TIME, gather).await.is_ok();
+    // While a network grows fast, a listing can be left with nodes that are no longer the nearest.
+    if has_ended && !matches!(subject, Subject::User(_)) && machine_of(context, subject).is_none() {
+        hints.extend(ask_some_peers(context, subject, PEERS_ASKED_AT_LAST).await);
+    }
     hints
 }
 

@@ -87,9 +87,9 @@ class Daemon:
     def log(self) -> str:
         return (self.home / "log").read_text()
 
-    def memory_mb(self) -> float:
-        pages = int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1])
-        return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+    def memory_mb(self, shared: bool = True) -> float:
+        _, resident, of_files, *_ = map(int, Path(f"/proc/{self.process.pid}/statm").read_text().split())
+        return (resident - (0 if shared else of_files)) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
     def cli(self, *args: str) -> str:
         """What a command prints, whether or not it succeeds."""

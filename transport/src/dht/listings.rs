@@ -32,9 +32,10 @@ impl Listings {
     }
 
     /// A listing belongs with the nodes nearest to its key, and those change as the network grows.
-    /// The table gains about a bucket each time that the network doubles.
+    /// The table gains about a bucket each time that the network doubles, and less for a node that
+    /// few have met, so half a bucket is the step.
     pub(super) fn note_table_size(&mut self, size: usize, now: Instant) {
-        if size >= self.table_size + self.table_size.clamp(1, K.get()) {
+        if size >= self.table_size + self.table_size.clamp(1, K.get() / 2) {
             self.table_size = size;
             self.renew_all(now);
         }
@@ -61,7 +62,7 @@ mod tests {
             listings.note_table_size(size, now);
             listings.take_due(now).is_some()
         });
-        assert_eq!(published.collect::<Vec<_>>(), [0, 1, 2, 4, 8, 16, 26, 36, 46]);
+        assert_eq!(published.collect::<Vec<_>>(), [0, 1, 2, 4, 8, 13, 18, 23, 28, 33, 38, 43, 48]);
         assert!(listings.take_due(start + LISTING_LIFETIME / 2).is_some());
     }
 }
