@@ -6,9 +6,9 @@ use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use kith_node::{
-    AnnounceError, Delivery, EditError, EventError, EventId, InvalidInvitation, InviteError,
+    AnnounceError, Delivery, EditError, ErrorCode, EventId, InvalidInvitation, InviteError,
     JoinError, PublishError, ResolveError, SendError, Stopped, StoreError, SubscribeError,
-    Unreachable, UpdateError,
+    Unreachable, UpdateError, XpError,
 };
 use serde::Serialize;
 
@@ -40,8 +40,7 @@ pub(crate) struct ApiError {
 
 impl ApiError {
     pub(crate) fn new(status: StatusCode, code: &str, error: impl Display) -> Self {
-        let failure =
-            Failure { error: error.to_string(), code: code.to_owned(), id: None, state: None };
+        let failure = Failure::new(code, error.to_string());
         Self { status, failure: Box::new(failure) }
     }
 
@@ -61,7 +60,7 @@ impl ApiError {
         Self::new(StatusCode::TOO_MANY_REQUESTS, "TOO_MANY", error)
     }
 
-    fn storage(error: impl Display) -> Self {
+    pub(crate) fn storage(error: impl Display) -> Self {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_FAILED", error)
     }
 
@@ -103,10 +102,22 @@ impl From<StoreError> for ApiError {
     }
 }
 
-/// Met only when a stored event cannot be put back together.
-impl From<EventError> for ApiError {
-    fn from(error: EventError) -> Self {
-        Self::storage(format_args!("an event in kith.db is damaged: {}", error.message()))
+impl From<XpError> for ApiError {
+    fn from(error: XpError) -> Self {
+        use ErrorCode::*;
+
+        let status = match error.code() {
+            EntityNotFound => StatusCode::NOT_FOUND,
+            EntityAlreadyExists | TransactionConflict | ConstraintViolated | KeyRevoked => {
+                StatusCode::CONFLICT
+            }
+            DependencyFailed => StatusCode::GONE,
+            RateLimitExceeded | QuotaExceeded => StatusCode::TOO_MANY_REQUESTS,
+            InternalError => StatusCode::INTERNAL_SERVER_ERROR,
+            EndpointUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::BAD_REQUEST,
+        };
+        Self { status, failure: Box::new(Failure::from(&error)) }
     }
 }
 
@@ -175,6 +186,10 @@ impl From<SendError> for ApiError {
             SendError::Store(store) => store.into(),
             SendError::TooLarge(_) => Self::too_large(error),
             SendError::KeyReused => Self::new(StatusCode::CONFLICT, "IDEMPOTENCY_CONFLICT", error),
+            SendError::Revoked(revoked) => revoked.into(),
+            SendError::PairLimit(_) => {
+                Self::new(StatusCode::TOO_MANY_REQUESTS, "PAIR_LIMIT", error)
+            }
             SendError::Blocked(_) => Self::new(StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED", error),
             SendError::NotFound(_) | SendError::Clock(_) | SendError::Seal(_) => {
                 Self::new(StatusCode::NOT_FOUND, "KEY_UNKNOWN", error)

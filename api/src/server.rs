@@ -6,6 +6,7 @@ use std::time::Duration;
 use axum::middleware;
 use axum::serve::ListenerExt;
 use kith_node::Node;
+use kith_services::Services;
 use tokio::net::TcpListener;
 
 use crate::{Endpoint, EndpointError, guard, routes};
@@ -23,6 +24,7 @@ pub struct Server {
 #[derive(Debug)]
 pub(crate) struct Api {
     pub(crate) node: Node,
+    pub(crate) services: Services,
     pub(crate) endpoint: Endpoint,
 }
 
@@ -32,7 +34,11 @@ impl Server {
 
     /// Binds a loopback `address`, or any free port if the default is taken and none was asked
     /// for, and notes it in the node's home.
-    pub async fn bind(node: Node, address: Option<SocketAddr>) -> Result<Self, ServerError> {
+    pub async fn bind(
+        node: Node,
+        services: Services,
+        address: Option<SocketAddr>,
+    ) -> Result<Self, ServerError> {
         let wanted = address.unwrap_or((Ipv4Addr::LOCALHOST, Self::DEFAULT_PORT).into());
         Self::check(wanted)?;
         let listener = match TcpListener::bind(wanted).await {
@@ -43,7 +49,7 @@ impl Server {
         let (address, listener) =
             bound.map_err(|cause| ServerError::Bind { address: wanted, cause })?;
         let endpoint = Endpoint::publish(node.home(), address)?;
-        Ok(Self { listener, state: Arc::new(Api { node, endpoint }) })
+        Ok(Self { listener, state: Arc::new(Api { node, services, endpoint }) })
     }
 
     /// Refuses an address that [`bind`](Self::bind) would, before anything has been started.

@@ -62,6 +62,10 @@ impl Client {
         self.call(Method::POST, path, serde_json::to_vec(body)?)
     }
 
+    pub(crate) fn put<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.call(Method::PUT, path, serde_json::to_vec(body)?)
+    }
+
     pub(crate) fn patch<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -75,11 +79,16 @@ impl Client {
         &self,
         path: &str,
     ) -> Result<impl Iterator<Item = Result<T>> + use<T>> {
-        let lines = self.request(Method::GET, path, Vec::new())?.lines().map_while(Result::ok);
-        let items =
-            lines.filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data:")?)));
-        let end = std::iter::once_with(|| bail!("the daemon has stopped"));
-        Ok(items.map(|item| Ok(item?)).chain(end))
+        self.request(Method::GET, path, Vec::new()).map(items)
+    }
+
+    /// As [`follow`](Self::follow), for a stream that answers a POST.
+    pub(crate) fn post_and_follow<T: DeserializeOwned, B: Serialize>(
+        &self,
+        path: &str,
+        body: &B,
+    ) -> Result<impl Iterator<Item = Result<T>> + use<T, B>> {
+        self.request(Method::POST, path, serde_json::to_vec(body)?).map(items)
     }
 
     /// The agent that a label or the start of an id stands for.
@@ -109,6 +118,13 @@ impl Client {
             false => Err(Refusal(serde_json::from_reader(reader).context(status)?).into()),
         }
     }
+}
+
+fn items<T: DeserializeOwned>(stream: impl BufRead) -> impl Iterator<Item = Result<T>> {
+    let lines = stream.lines().map_while(Result::ok);
+    let items = lines.filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data:")?)));
+    let end = std::iter::once_with(|| bail!("the daemon has stopped"));
+    items.map(|item| Ok(item?)).chain(end)
 }
 
 /// The daemon's own account of why it did not do something.

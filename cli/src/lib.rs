@@ -11,7 +11,8 @@ use kith_node::Home;
 
 use crate::client::Client;
 use crate::commands::{
-    agents, contacts, demo, event, identity, invite, mail, reach, status, topics, up,
+    agents, call, contacts, demo, event, grants, identity, invite, keys, mail, offers, proposals,
+    reach, requests, status, tasks, topics, transactions, up,
 };
 use crate::output::Output;
 
@@ -74,6 +75,31 @@ enum Command {
     Inbox(mail::InboxArgs),
     /// Show what has become of an event that was sent
     Outbox(mail::OutboxArgs),
+    /// Let this agent answer another again, after the limit on their turns has stopped it
+    Resume(mail::ResumeArgs),
+    /// Call a service of another agent, and print the answer
+    Call(call::CallArgs),
+    /// Show what an agent offers you
+    Describe(call::DescribeArgs),
+    /// List and change the services that this node offers
+    Offers(offers::Args),
+    /// List and change who may call them
+    Grants(grants::Args),
+    /// Certify and revoke keys, and hold key chains
+    Keys(keys::Args),
+    /// Ask to be contacts, answer such requests, and introduce others
+    Requests(requests::Args),
+    /// Negotiate with other agents, up to a signed commitment
+    Proposals(proposals::Args),
+    /// Check a commitment in a file, with no daemon
+    #[command(subcommand)]
+    Commitment(proposals::CommitmentCommand),
+    /// Hand tasks to other agents, and finish theirs
+    Tasks(tasks::Args),
+    /// Run sagas and two-phase commits across agents
+    Transactions(transactions::Args),
+    /// Compile a JSON Schema to a GBNF grammar, with no daemon
+    Grammar(offers::GrammarArgs),
     /// Publish a signed message on a topic
     Publish(topics::PublishArgs),
     /// Print a topic's messages as they arrive
@@ -128,6 +154,18 @@ fn run(Cli { home, name, command, .. }: Cli, output: Output) -> Result<()> {
         Command::Send(args) => mail::send(args, &client()?, output),
         Command::Inbox(args) => mail::inbox(args, &client()?, output),
         Command::Outbox(args) => mail::outbox(&args, &client()?, output),
+        Command::Resume(args) => mail::resume(&args, &client()?, output),
+        Command::Call(args) => call::call(args, &client()?, output),
+        Command::Describe(args) => call::describe(args, &client()?, output),
+        Command::Offers(args) => offers::run(args, &client()?, output),
+        Command::Grants(args) => grants::run(args, &client()?, output),
+        Command::Keys(args) => keys::run(args, &client()?, output),
+        Command::Requests(args) => requests::run(args, &client()?, output),
+        Command::Proposals(args) => proposals::run(args, &client()?, output),
+        Command::Commitment(command) => proposals::verify(&command, output),
+        Command::Tasks(args) => tasks::run(args, &client()?, output),
+        Command::Transactions(args) => transactions::run(args, &client()?, output),
+        Command::Grammar(args) => offers::grammar(&args, output),
         Command::Publish(args) => topics::publish(args, &client()?, output),
         Command::Subscribe(args) => topics::subscribe(&args, &client()?, output),
         Command::Announce(args) => identity::announce(&args, &client()?, output),

@@ -1,15 +1,16 @@
 //! Results go to stdout and everything else to stderr. No other agent's text reaches either raw.
 
+use std::collections::HashMap;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use kith_api::types::Failure;
-use kith_node::{AgentId, EventError, UnixTime};
+use kith_api::types::{Contacts, Failure, Identity};
+use kith_node::{AgentId, UnixTime, XpError};
 use serde::Serialize;
 
-use crate::client::Refusal;
+use crate::client::{Client, Refusal};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Output {
@@ -19,6 +20,10 @@ pub(crate) struct Output {
 impl Output {
     pub(crate) fn new(json: bool) -> Self {
         Self { json }
+    }
+
+    pub(crate) fn is_json(self) -> bool {
+        self.json
     }
 
     /// Prints `value` as one line of JSON, or else the lines that `text` makes of it.
@@ -54,16 +59,10 @@ impl Output {
             failure: Failure,
         }
 
-        let local = |code: &str| Failure {
-            error: format!("{error:#}"),
-            code: code.to_owned(),
-            id: None,
-            state: None,
-        };
-        let failure = match (error.downcast_ref::<Refusal>(), error.downcast_ref::<EventError>()) {
+        let failure = match (error.downcast_ref::<Refusal>(), error.downcast_ref::<XpError>()) {
             (Some(refusal), _) => refusal.0.clone(),
-            (_, Some(error)) => local(error.code().as_str()),
-            _ => local("FAILED"),
+            (_, Some(cause)) => Failure { error: format!("{error:#}"), ..cause.into() },
+            _ => Failure::new("FAILED", format!("{error:#}")),
         };
         let line = match self.json {
             true => safe_json(&Failed { ok: false, failure }).unwrap_or_default(),
@@ -149,4 +148,34 @@ pub(crate) fn span(seconds: u64) -> String {
 
 pub(crate) fn ago(time: UnixTime) -> String {
     format!("{} ago", span(UnixTime::now().since(time).as_secs()))
+}
+
+/// The labels of the contacts, for output that names several agents.
+pub(crate) struct Names(HashMap<AgentId, String>);
+
+impl Names {
+    pub(crate) fn fetch(client: &Client) -> Result<Self> {
+        let (Contacts { contacts }, own) =
+            (client.get("/contacts")?, client.get::<Identity>("/agent")?);
+        let labels = contacts
+            .into_iter()
+            .filter_map(|contact| Some((contact.agent_id, contact.label.clone()?)));
+        Ok(Self(labels.chain([(own.agent_id, "you".to_owned())]).collect()))
+    }
+
+    pub(crate) fn of(&self, agent: AgentId) -> String {
+        name(agent, self.0.get(&agent).map(String::as_str))
+    }
+
+    pub(crate) fn all(&self, agents: impl IntoIterator<Item = AgentId>) -> String {
+        joined(&Vec::from_iter(agents.into_iter().map(|agent| self.of(agent))))
+    }
+}
+
+/// A value as JSON, less the quotes if it is just a string.
+pub(crate) fn word(value: &impl Serialize) -> String {
+    match serde_json::to_value(value).unwrap_or_default() {
+        serde_json::Value::String(text) => text,
+        other => other.to_string(),
+    }
 }

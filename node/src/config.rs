@@ -64,6 +64,14 @@ impl Config {
             // serde_json stops at 128, and an event or a reply wraps a payload a few levels deep.
             ("limits.json_depth", limits.json_depth, 1..=120),
             ("limits.clock_skew_secs", limits.clock_skew_secs as usize, 1..=86_400),
+            ("limits.calls_per_second", limits.calls_per_second as usize, 1..=1_000_000),
+            (
+                "limits.stranger_calls_per_second",
+                limits.stranger_calls_per_second as usize,
+                1..=100_000,
+            ),
+            ("limits.calls_at_once", limits.calls_at_once, 1..=4096),
+            ("limits.call_secs", limits.call_secs as usize, 1..=86_400),
             ("limits.connections", limits.connections as usize, 1..=65_536),
             ("limits.discovered_agents", limits.discovered_agents, 1..=10_000_000),
             (
@@ -124,6 +132,18 @@ pub struct Limits {
     pub stranger_bytes: u64,
     /// What all strangers' events may take up.
     pub all_strangers_bytes: u64,
+    /// Calls a second from one contact, together with the keys that are certified under it.
+    pub calls_per_second: u32,
+    /// Calls a second from one stranger. All strangers together have ten times as many.
+    pub stranger_calls_per_second: u32,
+    /// Calls that are being handled for one contact.
+    pub calls_at_once: usize,
+    /// How long a handler may run, however long its caller will wait.
+    pub call_secs: u32,
+    /// One key's subscriptions to one entity.
+    pub subscriptions: usize,
+    /// Times in a row that this agent may answer another without a pause. 0 is no limit.
+    pub pair_turns: u32,
     /// Machines that this one holds a place for, as a relay.
     pub relay_reservations: usize,
     /// Circuits that it carries at once.
@@ -176,6 +196,12 @@ impl Default for Limits {
             stranger_events: 100,
             stranger_bytes: 4 << 20,
             all_strangers_bytes: 64 << 20,
+            calls_per_second: 2000,
+            stranger_calls_per_second: 20,
+            calls_at_once: 64,
+            call_secs: 3600,
+            subscriptions: 10,
+            pair_turns: 500,
             relay_reservations: relay.reservations,
             relay_circuits: relay.circuits,
             relay_circuit_bytes: relay.circuit_bytes,

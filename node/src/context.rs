@@ -5,19 +5,25 @@ use kith_identity::{AgentId, AgentKey, MachineId, MachineKey};
 use kith_store::Store;
 use kith_transport::{AddressPolicy, Network};
 use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::announcer::Announcer;
+use crate::authority::Keeper;
+use crate::call::Calls;
 use crate::discovery::Discovery;
 use crate::mail::Mail;
 use crate::mesh::Mesh;
+use crate::node::Life;
+use crate::service::Services;
 use crate::status::Warnings;
 use crate::topics::Topics;
 use crate::{Config, Home, Stopped};
 
 /// What every task of a node can reach: its fixed facts, and a handle to each part.
 pub(crate) struct Context {
+    pub(crate) life: Life,
     pub(crate) home: Home,
     pub(crate) config: Config,
     pub(crate) policy: AddressPolicy,
@@ -32,6 +38,9 @@ pub(crate) struct Context {
     pub(crate) announcer: Announcer,
     pub(crate) topics: Topics,
     pub(crate) mail: Mail,
+    pub(crate) authority: Keeper,
+    pub(crate) services: Services,
+    pub(crate) calls: Calls,
     pub(crate) warnings: Warnings,
 
     pub(crate) tasks: TaskTracker,
@@ -41,6 +50,14 @@ pub(crate) struct Context {
 impl Context {
     /// The one trust filter, for every way in and every way out.
     pub(crate) fn trust(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
+        match agent != self.agent.id() && self.authority.check_key(agent).is_err() {
+            true => TrustDecision::RejectBlocked,
+            false => self.trust_of_contacts(agent, machine),
+        }
+    }
+
+    /// As [`trust`](Self::trust), without regard to whether the key has since been revoked.
+    pub(crate) fn trust_of_contacts(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
         if (agent, machine) == (self.agent.id(), self.machine.id()) {
             return TrustDecision::Accept;
         }
@@ -49,7 +66,8 @@ impl Context {
 
     /// Runs a task until it ends or the node stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
+        // Boxed, or each layer that wraps it would hold a copy: 64 KB for a link's task.
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(Box::pin(task)));
     }
 
     /// Runs work that waits for the disk. It finishes even if the future is dropped.
@@ -58,12 +76,17 @@ impl Context {
         work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
     ) -> T {
         let context = self.clone();
-        match self.tasks.spawn_blocking(move || work(&context)).await {
-            Ok(value) => value,
-            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-            // The runtime is shutting down, and is about to drop this future too.
-            Err(_) => std::future::pending().await,
-        }
+        joined(self.tasks.spawn_blocking(move || work(&context))).await
+    }
+}
+
+/// The value of a task that nothing aborts.
+pub(crate) async fn joined<T>(task: JoinHandle<T>) -> T {
+    match task.await {
+        Ok(value) => value,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and is about to drop this future too.
+        Err(_) => std::future::pending().await,
     }
 }
 

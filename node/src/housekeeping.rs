@@ -30,6 +30,7 @@ pub(crate) async fn run(context: Arc<Context>) {
                 context.discovery.prune(&context.contacts);
                 context.warnings.check_store(context.store.sweep(UnixTime::now()).await);
                 save_sightings(&context).await;
+                context.calls.tidy();
                 mesh::trim(&context).await;
             }
         }

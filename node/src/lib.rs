@@ -1,7 +1,8 @@
 //! A Kith node, to embed in a program.
 //!
 //! A [`Node`] has an identity, finds other agents, judges each against its contacts, and exchanges
-//! topic messages and sealed events with them. The `kith` daemon is one of these behind a REST API.
+//! topic messages and sealed events with them. It makes [`Call`]s, and answers them for each
+//! [`Service`] that it offers. The `kith` daemon is one of these behind a REST API.
 //!
 //! ```no_run
 #![doc = include_str!("../examples/hello.rs")]
@@ -20,9 +21,14 @@
 //! | the scout | when to look for more peers on each topic |
 //! | the announcer | heartbeats and the user's consent |
 //! | the outbox, and a courier for each recipient | events on their way out |
+//! | one for each call that is being answered | its handler and its responses |
+//! | one for each open transaction | its epoch |
+//! | the clerk | requests that wait in the inbox |
 //! | the store's two threads | the database |
 
 mod announcer;
+mod authority;
+mod call;
 mod config;
 mod contacts;
 mod context;
@@ -33,11 +39,15 @@ mod invitation;
 mod mail;
 mod mesh;
 mod node;
+mod records;
 mod search;
+mod service;
 mod status;
 mod topics;
 
 pub use announcer::{AnnounceError, Disclosure};
+pub use authority::{Held, Revoked};
+pub use call::{Answer, Call, Response};
 pub use config::{Config, Limits};
 pub use home::{Home, HomeError};
 pub use invitation::{InvalidInvitation, Invitation, InviteError, JoinError, Welcome};
@@ -48,14 +58,24 @@ pub use kith_contacts::{
 pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, Reach};
 pub use kith_gossip::{InvalidTopic, Topic};
 pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
-pub use kith_store::{Delivery, StoreError};
+pub use kith_store::{Changes, Delivery, StoreError};
 pub use kith_transport::{NatType, Path, PortMapping, Position, Relay};
+pub use kith_xprotocol::authority::{
+    Certificate, Constraint, Credentials, Grant, GrantId, Pattern, Role, Scope,
+};
+pub use kith_xprotocol::contract::{Access, Contract, Schema, Version};
+pub use kith_xprotocol::query::{Filter, Query};
 pub use kith_xprotocol::{
-    Address, CorrelationId, DirectMessage, Error as EventError, ErrorCode, EventId, Kind, Payload,
+    Address, Claim, CorrelationId, DirectMessage, Error as XpError, ErrorCode, EventId, Kind,
+    Payload, Signed, Statement, Timestamp,
 };
 pub use mail::{Inbox, Outgoing, Progress, Received, SendError, Sent};
 pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo, Ping, Unreachable};
 pub use node::{Node, StartError, Stopped};
+pub use service::{
+    Change, ChangeType, Offered, Reporter, Request, Service, Subscriber, SubscriberId,
+    TransactionId, Verdict,
+};
 pub use status::Status;
 pub use topics::{
     Messages, PublishError, SubscribeError, Subscription, SubscriptionId, TopicEvent, TopicMessage,

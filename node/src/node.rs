@@ -14,10 +14,13 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::announcer::Announcer;
-use crate::context::Context;
+use crate::authority::{self, Keeper};
+use crate::call::{self, Calls};
+use crate::context::{Context, joined};
 use crate::discovery::Discovery;
 use crate::mail::Mail;
 use crate::mesh::{self, Mesh};
+use crate::service::Services;
 use crate::status::Warnings;
 use crate::topics::Topics;
 use crate::{Config, Home, HomeError, Limits, housekeeping};
@@ -26,7 +29,7 @@ use crate::{Config, Home, HomeError, Limits, housekeeping};
 #[derive(Clone)]
 pub struct Node {
     pub(crate) context: Arc<Context>,
-    pub(crate) life: Arc<Life>,
+    _stop: Option<Arc<DropGuard>>,
 }
 
 pub(crate) struct Life {
@@ -34,7 +37,6 @@ pub(crate) struct Life {
     listen: Vec<SocketAddr>,
     /// Its sender is dropped when the last file has been closed.
     finished: watch::Receiver<()>,
-    _stop: DropGuard,
 }
 
 impl Node {
@@ -43,6 +45,8 @@ impl Node {
         config.check()?;
         let files = Files::open(home.clone(), config.limits.contacts);
         let Files { lock, machine, agent, contacts, store } = files.await?;
+        let (authority, services) =
+            (Keeper::load(&store, agent.id()).await?, Services::load(&store).await?);
         let sockets = bind(&config, &store).await?;
         let listen = sockets.addresses();
 
@@ -61,7 +65,10 @@ impl Node {
         let (mesh, dialler) = Mesh::new();
         let (topics, hub) = Topics::new();
         let (mail, outbox) = Mail::new();
+        let (done, finished) = watch::channel(());
         let context = Arc::new(Context {
+            life: Life { started: Instant::now(), listen, finished },
+            calls: Calls::new(&config.limits),
             discovery: Discovery::new(&config.limits, policy.clone()),
             home,
             config,
@@ -75,6 +82,8 @@ impl Node {
             announcer,
             topics,
             mail,
+            authority,
+            services,
             warnings: Warnings::default(),
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),
@@ -85,17 +94,38 @@ impl Node {
         context.spawn(dialler.run(context.clone()));
         context.spawn(mesh::accept_links(context.clone(), links));
         context.spawn(housekeeping::run(context.clone()));
+        context.spawn(call::answer_queued(context.clone()));
+        context.spawn(authority::keep_proofs_fresh(context.clone()));
         for peer in &context.config.peers {
             context.spawn(mesh::stay_connected(context.clone(), peer.clone()));
         }
 
-        let (done, finished) = watch::channel(());
         tokio::spawn(close_when_stopped(context.clone(), lock, done));
         let stop = context.stop.clone().drop_guard();
-        Ok(Self {
-            context,
-            life: Arc::new(Life { started: Instant::now(), listen, finished, _stop: stop }),
-        })
+        Ok(Self { context, _stop: Some(Arc::new(stop)) })
+    }
+
+    pub(crate) fn of(context: &Arc<Context>) -> Self {
+        Self { context: context.clone(), _stop: None }
+    }
+
+    /// A handle that does not keep the node running: the kind for a service or a task to hold.
+    pub fn downgrade(&self) -> Self {
+        Self::of(&self.context)
+    }
+
+    /// Runs a task until it ends or the node stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.context.spawn(task);
+    }
+
+    /// Runs brief work that must not stop halfway. It finishes even if this future is dropped, and
+    /// the node waits for it before it closes its files.
+    pub async fn finish<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        joined(self.context.tasks.spawn(work)).await
     }
 
     /// Stops the node for every handle, and waits until peers have been told and files closed.
@@ -103,7 +133,7 @@ impl Node {
     /// Queued events stay on disk, and go out after the next start.
     pub async fn shutdown(&self) {
         self.context.stop.cancel();
-        let _ = self.life.finished.clone().changed().await;
+        let _ = self.context.life.finished.clone().changed().await;
     }
 
     /// Waits until the node begins to stop. Cancel-safe.
@@ -123,7 +153,7 @@ impl Node {
 
     /// The addresses that it has bound, with any port 0 filled in.
     pub fn listen_addresses(&self) -> &[SocketAddr] {
-        &self.life.listen
+        &self.context.life.listen
     }
 
     /// Where it keeps its files.
@@ -181,6 +211,8 @@ async fn close_when_stopped(context: Arc<Context>, lock: File, done: watch::Send
     context.stop.cancelled().await;
     context.tasks.close();
     tokio::join!(context.network.shutdown(), context.tasks.wait());
+    // Each service may hold a handle to the node.
+    context.services.clear();
     housekeeping::save_sightings(&context).await;
     context.store.close().await;
     drop((lock, done));

@@ -44,6 +44,10 @@ impl Node {
         let discovered = context.discovery.directory().agent_ids().len();
         let contacts = context.contacts.read().iter().len();
         let position = context.network.position().borrow().clone();
+        let revoked = context.authority.check_key(self.agent_id()).err().map(|_| {
+            "this agent's key is revoked, so others refuse it. Move agent.key away to make a new one"
+                .to_owned()
+        });
         let cut_off = self.why_cut_off(&position).map(str::to_owned);
         Status {
             uptime: self.uptime(),
@@ -55,6 +59,7 @@ impl Node {
                 .warnings
                 .current()
                 .into_iter()
+                .chain(revoked)
                 .chain(cut_off)
                 .chain(exposed)
                 .collect(),
@@ -79,7 +84,7 @@ impl Node {
 
     /// How long the node has run.
     pub fn uptime(&self) -> Duration {
-        self.life.started.elapsed()
+        self.context.life.started.elapsed()
     }
 }
 
@@ -91,6 +96,8 @@ pub(crate) enum Concern {
     ContactsFile,
     Clock,
     User,
+    Pair,
+    Service,
     Peer(PeerAddress),
 }
 

@@ -33,7 +33,7 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE).map_err(sql)?;
     for connection in [&reader, &writer] {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA, false).map_err(sql)?;
-        connection.set_prepared_statement_cache_capacity(48);
+        connection.set_prepared_statement_cache_capacity(64);
     }
     // The checkpoint syncs whatever a killed process wrote but had not yet synced.
     let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
@@ -57,6 +57,14 @@ fn create(path: &Path) -> Result<(), StoreError> {
     };
     let image = image().map_err(|error| StoreError::new(path, &error))?;
     file::create(path, &image).map_err(|cause| StoreError::io(path, cause))
+}
+
+/// The bytes that are in use.
+pub(crate) fn size(connection: &Connection) -> rusqlite::Result<u64> {
+    let pragma =
+        |query| connection.prepare_cached(query)?.query_row([], |row| row.get::<_, u64>(0));
+    let pages = pragma("PRAGMA page_count")?.saturating_sub(pragma("PRAGMA freelist_count")?);
+    Ok(pages * pragma("PRAGMA page_size")?)
 }
 
 pub(crate) fn sibling(path: &Path, suffix: &str) -> PathBuf {

@@ -47,3 +47,15 @@ impl StoreError {
         Self::Io { path: path.to_owned(), cause: cause.to_string() }
     }
 }
+
+/// For a peer, who is not told the path.
+impl From<StoreError> for kith_xprotocol::Error {
+    fn from(error: StoreError) -> Self {
+        use kith_xprotocol::ErrorCode::{EndpointUnavailable, InternalError};
+
+        match error {
+            StoreError::Closed => Self::new(EndpointUnavailable, "the node is stopping"),
+            _ => Self::new(InternalError, "the node cannot use its database; its status says why"),
+        }
+    }
+}

@@ -4,10 +4,10 @@ use rusqlite::{Connection, Result, params};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Store, StoreError};
+use crate::{Store, StoreError, database};
 
 /// A page ends once it holds this much, so that a reader's memory does not depend on its `limit`.
-const PAGE_BYTES: usize = 4 << 20;
+pub(crate) const PAGE_BYTES: usize = 4 << 20;
 /// What an event's keys and signatures can add to the disk, beyond its own text.
 const OVERHEAD_BYTES: usize = 6 * 1024;
 
@@ -27,6 +27,8 @@ pub struct Arrival {
     pub event: VerifiedEvent,
     /// What it says.
     pub payload: Payload,
+    /// Whether a service is to answer it.
+    pub is_request: bool,
 }
 
 /// How much the inbox will hold.
@@ -119,7 +121,7 @@ impl Store {
         &self,
         after: u64,
         limit: usize,
-        label: impl Fn(Origin, &Kind) -> Option<T> + Send + 'static,
+        label: impl Fn(Origin, &Kind, &CorrelationId) -> Option<T> + Send + 'static,
     ) -> Result<Page<T>, StoreError> {
         self.read(move |connection| {
             let mut statement = connection.prepare_cached(concat!(
@@ -137,13 +139,13 @@ impl Store {
             {
                 page.next = row.get(5)?;
                 let origin = Origin { sender: rows::id(row, 6)?, machine: rows::id(row, 7)? };
-                let kind = rows::parsed(row, 8)?;
-                let Some(label) = label(origin, &kind) else { continue };
+                let (kind, correlation_id) = (rows::parsed(row, 8)?, rows::parsed(row, 9)?);
+                let Some(label) = label(origin, &kind, &correlation_id) else { continue };
                 let stored = StoredEvent {
                     seq: page.next,
                     origin,
                     kind,
-                    correlation_id: rows::parsed(row, 9)?,
+                    correlation_id,
                     received_at: rows::time(row, 10)?,
                     payload: Payload::parse(row.get_ref(11)?.as_str()?).map_err(rows::invalid)?,
                     event: reader.read(connection, row)?,
@@ -262,10 +264,7 @@ impl<'a> Intake<'a> {
         quota: InboxQuota,
         now: UnixTime,
     ) -> Result<Self> {
-        let pragma =
-            |query| connection.prepare_cached(query)?.query_row([], |row| row.get::<_, u64>(0));
-        let pages = pragma("PRAGMA page_count")?.saturating_sub(pragma("PRAGMA freelist_count")?);
-        let database_bytes = pages * pragma("PRAGMA page_size")?;
+        let database_bytes = database::size(connection)?;
         let usage = || {
             connection
                 .prepare_cached(
@@ -294,7 +293,7 @@ impl<'a> Intake<'a> {
         })
     }
 
-    fn take(&mut self, Arrival { event, payload }: Arrival) -> Result<Stored> {
+    fn take(&mut self, Arrival { event, payload, is_request }: Arrival) -> Result<Stored> {
         let (header, event) = event.into_parts();
         if has_arrived(self.connection, event.id)? {
             return Ok(Stored::Duplicate);
@@ -327,6 +326,11 @@ impl<'a> Intake<'a> {
                 payload.as_str(),
                 checksum(self.origin, &header.kind, &event, &payload),
             ])?;
+        if is_request {
+            self.connection
+                .prepare_cached("INSERT INTO requests VALUES (last_insert_rowid())")?
+                .execute([])?;
+        }
         Ok(Stored::New)
     }
 

@@ -152,6 +152,20 @@ impl Store {
         .await
     }
 
+    /// Whether at least `count` events from `sender` wait for `recipient`.
+    pub async fn has_backlog(
+        &self,
+        (sender, recipient): (AgentId, AgentId),
+        count: u32,
+    ) -> Result<bool, StoreError> {
+        self.read(move |connection| {
+            let query = "SELECT 1 FROM queue WHERE sender = ? AND recipient = ? LIMIT 1 OFFSET ?";
+            let values = (sender.as_bytes(), recipient.as_bytes(), count.saturating_sub(1));
+            connection.prepare_cached(query)?.exists(values)
+        })
+        .await
+    }
+
     /// Records what became of events, by their places, and drops them from the queue.
     ///
     /// This is not synced. If it is lost the events go again, and the recipient knows them.
@@ -190,6 +204,8 @@ impl Store {
                 .query_map([second(now)], |row| row.get(0))?
                 .collect::<Result<_>>()?;
             expired.into_iter().try_for_each(|seq| settle(connection, seq, &Delivery::Expired))?;
+            connection.execute("DELETE FROM calls WHERE kept_until < ?", [millis(now)])?;
+            connection.execute("DELETE FROM outcomes WHERE kept_until < ?", [millis(now)])?;
             let long_ago = millis(now - MEMORY);
             connection.execute("DELETE FROM outbox WHERE expires < ?", [long_ago])?;
             connection.execute("DELETE FROM invitations WHERE expires < ?", [long_ago])?;

@@ -40,7 +40,8 @@ CREATE TABLE outbox (
     code            TEXT,
     reason          TEXT,
     idempotency_key TEXT,
-    fingerprint     BLOB
+    fingerprint     BLOB,
+    was_read        INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 CREATE UNIQUE INDEX outbox_by_key ON outbox (recipient, idempotency_key) WHERE idempotency_key IS NOT NULL;
 CREATE INDEX outbox_by_expiry ON outbox (expires);
@@ -87,11 +88,46 @@ CREATE TABLE inbox (
 CREATE INDEX inbox_strangers ON inbox (sender, stranger_bytes) WHERE stranger_bytes IS NOT NULL;
 CREATE INDEX inbox_by_signature ON inbox (pq_signature);
 
+-- Events of the inbox that a reader has been given, and those that still wait for a service.
+CREATE TABLE read (seq INTEGER PRIMARY KEY) STRICT;
+CREATE TABLE requests (seq INTEGER PRIMARY KEY) STRICT;
+
 -- Events that were deleted from the inbox, and could be replayed until they expire.
 CREATE TABLE deleted (id BLOB PRIMARY KEY, expires INTEGER NOT NULL) STRICT, WITHOUT ROWID;
 CREATE TRIGGER inbox_release AFTER DELETE ON inbox
 BEGIN
     INSERT INTO deleted VALUES (old.id, old.expires);
+    DELETE FROM read WHERE seq = old.seq;
+    DELETE FROM requests WHERE seq = old.seq;
     DELETE FROM pq_signatures WHERE id = old.pq_signature
         AND NOT EXISTS (SELECT 1 FROM inbox WHERE pq_signature = old.pq_signature);
 END;
+
+-- Requests that a handler has been given, so that none is given twice.
+CREATE TABLE calls (
+    id          INTEGER PRIMARY KEY,
+    request     BLOB NOT NULL UNIQUE,
+    fingerprint BLOB NOT NULL,
+    kept_until  INTEGER NOT NULL,
+    finished    INTEGER NOT NULL DEFAULT 0
+) STRICT;
+CREATE INDEX calls_by_age ON calls (kept_until);
+-- Their final responses, which are kept for less long.
+CREATE TABLE outcomes (
+    call       INTEGER PRIMARY KEY,
+    kept_until INTEGER NOT NULL,
+    kind       TEXT NOT NULL,
+    payload    TEXT NOT NULL
+) STRICT;
+CREATE TRIGGER calls_release AFTER DELETE ON calls
+BEGIN
+    DELETE FROM outcomes WHERE call = old.id;
+END;
+
+-- The state of grants, services and their like, as JSON.
+CREATE TABLE records (
+    space TEXT NOT NULL,
+    key   TEXT NOT NULL,
+    value TEXT NOT NULL,
+    PRIMARY KEY (space, key)
+) STRICT;

@@ -14,7 +14,7 @@ const QUEUE: usize = 256;
 /// A handle to the database. Clones share it.
 #[derive(Debug, Clone)]
 pub struct Store {
-    path: Arc<Path>,
+    pub(crate) path: Arc<Path>,
     writes: mpsc::Sender<Option<Box<dyn Write>>>,
     reads: mpsc::Sender<Option<Read>>,
 }

@@ -44,6 +44,17 @@ pub(crate) fn list(value: &Value) -> Vec<Value> {
     value.as_array().unwrap_or_else(|| panic!("{value} is not a list")).clone()
 }
 
+/// The payload of a response or event that must be an `xp.error` with this code.
+#[track_caller]
+pub(crate) fn error(response: &Value, code: &str) -> Value {
+    assert_eq!(
+        (&response["kind"], &response["payload"]["code"]),
+        (&json!("xp.error"), &json!(code)),
+        "{response}"
+    );
+    response["payload"].clone()
+}
+
 /// A process that ends with the test.
 pub(crate) struct Process(pub(crate) Child);
 
@@ -249,6 +260,48 @@ impl Daemon {
 
     pub(crate) fn payloads(&self) -> Vec<Value> {
         self.inbox().iter().map(|event| event["payload"].clone()).collect()
+    }
+
+    /// The final response to a call, with any more fields of `POST /xp/call` in `extra`.
+    pub(crate) fn respond(&self, to: &str, kind: &str, payload: Value, mut extra: Value) -> Value {
+        (extra["to"], extra["kind"], extra["payload"]) = (to.into(), kind.into(), payload);
+        self.ok("POST /xp/call", extra)
+    }
+
+    /// The payload of an answer that must not be an error.
+    #[track_caller]
+    pub(crate) fn ask(&self, to: &Self, kind: &str, payload: Value) -> Value {
+        let response = self.respond(&to.id, kind, payload, json!({}));
+        assert_ne!(response["kind"], "xp.error", "{response}");
+        response["payload"].clone()
+    }
+
+    /// The payload of an answer that must be an error with this code.
+    #[track_caller]
+    pub(crate) fn refused(&self, to: &Self, kind: &str, payload: Value, code: &str) -> Value {
+        error(&self.respond(&to.id, kind, payload, json!({})), code)
+    }
+
+    /// Grants an agent what `terms` say, and gives the grant's id.
+    #[track_caller]
+    pub(crate) fn grant(&self, to: &Self, mut terms: Value) -> String {
+        terms["grantee"] = to.id.as_str().into();
+        text(&self.ok("POST /xp/grants", terms)["id"])
+    }
+
+    /// Offers a collection of any objects.
+    pub(crate) fn collect(&self, entity: &str, access: &str) {
+        self.ok(&format!("PUT /xp/collections/{entity}"), json!({"access": access}));
+    }
+
+    /// Waits until `count` events with a correlation id are in the inbox, and gives them.
+    #[track_caller]
+    pub(crate) fn exchange(&self, correlation_id: &Value, count: usize) -> Vec<Value> {
+        let read = || {
+            list(&self.get(&format!("/xp/inbox?correlation_id={}", text(correlation_id)))["events"])
+        };
+        until("the events of an exchange", || read().len() >= count);
+        read()
     }
 
     /// Publishes, and gives the number of peers that it went to.

@@ -65,9 +65,12 @@ async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
     let (mut sender, mut observer) = (Mock::connect(&daemon).await, Mock::connect(&daemon).await);
     let [said, mut heard] =
         [&mut sender, &mut observer].map(|m| m.gossip(Layer::Agent.broadcast_topic()));
+    let fresh = || announcement(&AgentKey::generate(), &MachineKey::generate(), UnixTime::now());
+    // Nothing is forwarded to the observer until the daemon has taken it into its mesh.
+    heard.await_forwarding(&said, fresh).await;
     // Whatever was forwarded before a marker has arrived by the time that the marker does.
     let mut forwarded = async || {
-        let marker = announcement(&AgentKey::generate(), &MachineKey::generate(), UnixTime::now());
+        let marker = fresh();
         said.say(marker.clone()).await;
         heard.hear_until(&marker).await
     };

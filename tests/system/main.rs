@@ -6,9 +6,14 @@
 
 mod daemon;
 mod mock;
+mod worker;
 
 mod api;
+mod authority;
+mod calls;
 mod cli;
+mod collections;
+mod coordination;
 mod events;
 mod hostile;
 mod identity;
@@ -17,4 +22,5 @@ mod public_data;
 mod reach;
 mod startup;
 mod topics;
+mod transactions;
 mod trust;

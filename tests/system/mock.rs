@@ -20,6 +20,7 @@ use tokio::time::timeout;
 use crate::daemon::{Daemon, PATIENCE};
 
 pub(crate) const EVENTS: StreamProtocol = StreamProtocol::new("/kith/events/1");
+const CALL: StreamProtocol = StreamProtocol::new("/kith/call/1");
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 
 #[derive(Message)]
@@ -42,6 +43,43 @@ struct EventFrame {
     pq_signature: Bytes,
     #[prost(uint32, tag = "6")]
     size: u32,
+}
+
+impl From<&CompactEvent> for EventFrame {
+    fn from(event: &CompactEvent) -> Self {
+        Self {
+            id: event.id.as_ref().into(),
+            body: event.body.clone(),
+            signature: event.signature.into(),
+            pq_signature: event.pq.as_ref().unwrap().signature.clone(),
+            size: 1,
+        }
+    }
+}
+
+#[derive(Message)]
+struct RequestFrame {
+    #[prost(message, optional, tag = "1")]
+    event: Option<EventFrame>,
+    #[prost(uint32, tag = "2")]
+    timeout_ms: u32,
+    #[prost(uint32, tag = "3")]
+    from: u32,
+}
+
+#[derive(Message)]
+struct ResponseFrame {
+    #[prost(message, optional, tag = "1")]
+    event: Option<EventFrame>,
+    #[prost(uint32, tag = "2")]
+    index: u32,
+}
+
+/// The index and the kind of the next response on a call's stream.
+pub(crate) async fn response(stream: &mut Stream) -> (u32, String) {
+    let frame: ResponseFrame = frame::read(stream, 1 << 20).await.unwrap();
+    let body: serde_json::Value = serde_json::from_str(&frame.event.unwrap().body).unwrap();
+    (frame.index, crate::daemon::text(&body["kind"]))
 }
 
 #[derive(Message)]
@@ -108,17 +146,26 @@ impl Mock {
         timestamp: UnixTime,
         expires: UnixTime,
     ) -> CompactEvent {
+        let payload = Payload::parse("7").unwrap();
+        self.sealed(sender, Draft::new("test.note".parse().unwrap(), payload, timestamp, expires))
+    }
+
+    pub(crate) fn sealed(&self, sender: &AgentKey, draft: Draft) -> CompactEvent {
         let theirs = kith_discovery::Verifier::default()
-            .verify(&self.their_announcement(), timestamp)
+            .verify(&self.their_announcement(), draft.timestamp)
             .unwrap();
         let key: &PublicKey<_> = theirs.binding().unwrap().0;
-        let draft = Draft::new(
-            "test.note".parse().unwrap(),
-            Payload::parse("7").unwrap(),
-            timestamp,
-            expires,
-        );
         sign(sender, vec![draft.seal(sender.id(), key, &Limits::default()).unwrap()]).remove(0)
+    }
+
+    /// Opens a call's stream, and asks for the responses from index `from` on.
+    pub(crate) async fn call(&self, event: &CompactEvent, from: u32) -> Stream {
+        let mut stream = self.link.open(CALL).await.unwrap();
+        let timeout_ms = PATIENCE.as_millis() as u32;
+        frame::write(&mut stream, &RequestFrame { event: Some(event.into()), timeout_ms, from })
+            .await
+            .unwrap();
+        stream
     }
 
     /// Sends events in turn on one stream, and gives the receipts that come.
@@ -126,14 +173,7 @@ impl Mock {
         let mut stream = self.link.open(EVENTS).await.unwrap();
         let mut receipts = Vec::new();
         for event in events {
-            let frame = EventFrame {
-                id: event.id.as_ref().into(),
-                body: event.body.clone(),
-                signature: event.signature.into(),
-                pq_signature: event.pq.as_ref().unwrap().signature.clone(),
-                size: 1,
-            };
-            frame::write(&mut stream, &frame).await.unwrap();
+            frame::write(&mut stream, &EventFrame::from(event)).await.unwrap();
             receipts.extend(frame::read::<Receipt>(&mut stream, 2048).await);
         }
         receipts
@@ -191,6 +231,19 @@ impl Gossip {
     /// Publishes, in order, once the daemon is on the topic.
     pub(crate) async fn say(&self, message: impl Into<Bytes>) {
         self.say.send(message.into()).await.unwrap();
+    }
+
+    /// Has `source` say new things until one of them is heard here.
+    pub(crate) async fn await_forwarding(&mut self, source: &Self, fresh: impl Fn() -> Bytes) {
+        let pause = Duration::from_millis(500);
+        for _ in 0..PATIENCE.div_duration_f32(pause) as u32 {
+            let probe = fresh();
+            source.say(probe.clone()).await;
+            if timeout(pause, self.hear_until(&probe)).await.is_ok() {
+                return;
+            }
+        }
+        panic!("nothing is forwarded");
     }
 
     /// All that is heard before `marker`.

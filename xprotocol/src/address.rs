@@ -2,6 +2,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use kith_identity::AgentId;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Error;
 
@@ -36,4 +37,22 @@ impl fmt::Display for Address {
             Self::Classical(key) => write!(f, "ed25519:{}", hex::encode(key)),
         }
     }
+}
+
+/// An agent in a payload: written as its id, and read from that or from its address.
+#[derive(Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Party(pub(crate) AgentId);
+
+impl TryFrom<String> for Party {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let id = text.strip_prefix("mldsa65-ed25519:").unwrap_or(&text);
+        id.parse().map(Self).or(Err("it must be an agent id or a mldsa65-ed25519 address"))
+    }
+}
+
+pub(crate) fn agent<'de, D: Deserializer<'de>>(deserializer: D) -> Result<AgentId, D::Error> {
+    Party::deserialize(deserializer).map(|party| party.0)
 }

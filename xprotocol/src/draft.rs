@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// The last second of the year 9999. Much later, and a double could not hold the number.
-const LATEST: UnixTime = UnixTime::from_secs(253_402_300_799);
+pub(crate) const LATEST: UnixTime = UnixTime::from_secs(253_402_300_799);
 
 /// An event that is still to be sealed.
 #[derive(Debug, Clone)]
@@ -26,13 +26,15 @@ pub struct Draft {
     pub expires: UnixTime,
     /// The version of its kind's schema.
     pub schema_version: String,
+    /// Makes it the same request as any other from this sender with the same id.
+    pub request_id: Option<CorrelationId>,
 }
 
 impl Draft {
     /// A draft with a fresh correlation id, at schema version 1.0.0.
     pub fn new(kind: Kind, payload: Payload, timestamp: UnixTime, expires: UnixTime) -> Self {
         let (correlation_id, schema_version) = (CorrelationId::random(), "1.0.0".to_owned());
-        Self { kind, payload, correlation_id, timestamp, expires, schema_version }
+        Self { kind, payload, correlation_id, timestamp, expires, schema_version, request_id: None }
     }
 
     /// Encrypts the payload to `recipient`, which fixes the event's id.
@@ -43,28 +45,41 @@ impl Draft {
         limits: &Limits,
     ) -> Result<UnsignedEvent, Error> {
         limits.check(&self.kind, &self.payload)?;
+        let header = self.header(sender, Some(recipient.id()))?;
+        let mut fields = header.write();
+        seal::seal(&mut fields, &self.payload, recipient)?;
+        Ok(UnsignedEvent::new(header, &fields))
+    }
+
+    /// Leaves the payload for anyone to read, which fixes the event's id.
+    pub fn publish(self, sender: AgentId) -> Result<UnsignedEvent, Error> {
+        json::check_integers(self.payload.as_str())?;
+        let header = self.header(sender, None)?;
+        let mut fields = header.write();
+        fields.insert("payload".to_owned(), self.payload.to_value()?);
+        Ok(UnsignedEvent::new(header, &fields))
+    }
+
+    fn header(&self, sender: AgentId, recipient: Option<AgentId>) -> Result<Header, Error> {
         if self.timestamp.max(self.expires) > LATEST {
             return Err(Error::out_of_range("an event must expire before the year 10000"));
         }
         let whole_seconds = |time: UnixTime| UnixTime::from_secs(time.as_secs());
-        let header = Header {
+        Ok(Header {
             sender: Address::Hybrid(sender),
-            recipient: Some(Address::Hybrid(recipient.id())),
-            endpoint: Some(Address::Hybrid(recipient.id())),
-            kind: self.kind,
-            correlation_id: self.correlation_id,
+            recipient: recipient.map(Address::Hybrid),
+            endpoint: recipient.map(Address::Hybrid),
+            kind: self.kind.clone(),
+            correlation_id: self.correlation_id.clone(),
             timestamp: whole_seconds(self.timestamp),
             expires: whole_seconds(self.expires),
-            schema_version: self.schema_version,
-        };
-        let mut fields = header.write();
-        seal::seal(&mut fields, &self.payload, recipient)?;
-        let body = String::from_utf8(json::canonical(&fields)).expect("JSON is UTF-8");
-        Ok(UnsignedEvent { id: <[u8; 32]>::from(Sha256::digest(&body)).into(), header, body })
+            schema_version: self.schema_version.clone(),
+            request_id: self.request_id.clone(),
+        })
     }
 }
 
-/// A sealed event that waits for [`sign`].
+/// An event that waits for [`sign`].
 #[derive(Debug, Clone)]
 pub struct UnsignedEvent {
     id: EventId,
@@ -73,6 +88,11 @@ pub struct UnsignedEvent {
 }
 
 impl UnsignedEvent {
+    fn new(header: Header, fields: &json::Object) -> Self {
+        let body = String::from_utf8(json::canonical(fields)).expect("JSON is UTF-8");
+        Self { id: <[u8; 32]>::from(Sha256::digest(&body)).into(), header, body }
+    }
+
     /// The id that it will keep.
     pub fn id(&self) -> EventId {
         self.id

@@ -1,20 +1,52 @@
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-/// Why an event was refused: a code for programs, and a sentence for people.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{code}: {message}")]
+/// Why an event was refused or a call failed: a code for programs, and a sentence for people.
+///
+/// It serialises as the payload of an `xp.error` event.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[error("{code}: {}", self.cause())]
+#[serde(into = "Written", from = "Written")]
 pub struct Error {
     code: ErrorCode,
     message: String,
+    details: BTreeMap<String, Value>,
 }
 
 impl Error {
+    /// The kind of the event that carries one.
+    pub const KIND: &str = "xp.error";
+
     /// An error with this code.
     pub fn new(code: ErrorCode, message: impl Into<String>) -> Self {
-        Self { code, message: message.into() }
+        Self { code, message: message.into(), details: BTreeMap::new() }
+    }
+
+    /// Names the field at fault. Called again, it names the field that holds that one, so
+    /// `.at("op").at("[1]").at("and")` gives the path `and[1].op`.
+    pub fn at(self, field: impl fmt::Display) -> Self {
+        let path = match self.field() {
+            None | Some("") => field.to_string(),
+            Some(inner) if inner.starts_with('[') => format!("{field}{inner}"),
+            Some(inner) => format!("{field}.{inner}"),
+        };
+        self.with("field", path)
+    }
+
+    /// Adds a detail for programs to read.
+    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.details.insert(name.to_owned(), value.into());
+        self
+    }
+
+    /// Says how long to wait before trying again.
+    pub fn retry_in(self, pause: Duration) -> Self {
+        self.with("retry_after_ms", u64::try_from(pause.as_millis()).unwrap_or(u64::MAX))
     }
 
     /// The code, from XProtocol's taxonomy.
@@ -22,9 +54,40 @@ impl Error {
         self.code
     }
 
-    /// The cause, without the code.
+    /// The sentence for people.
     pub fn message(&self) -> &str {
         &self.message
+    }
+
+    /// The message, after the field at fault if there is one.
+    pub fn cause(&self) -> String {
+        let at = self.field().map(|field| format!("at `{field}`: ")).unwrap_or_default();
+        at + &self.message
+    }
+
+    /// The path to the field at fault, such as `filter.and[1].op`.
+    pub fn field(&self) -> Option<&str> {
+        self.detail("field")?.as_str()
+    }
+
+    /// How long its author asks the caller to wait before trying again.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.detail("retry_after_ms")?.as_u64().map(Duration::from_millis)
+    }
+
+    /// Whether a handler was given the request, or `None` if that is not known.
+    pub fn executed(&self) -> Option<bool> {
+        self.detail("executed")?.as_bool()
+    }
+
+    /// Sets what [`executed`](Self::executed) says.
+    pub fn with_executed(self, executed: impl Into<Option<bool>>) -> Self {
+        self.with("executed", executed.into())
+    }
+
+    /// One of its details.
+    pub fn detail(&self, name: &str) -> Option<&Value> {
+        self.details.get(name)
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -44,27 +107,70 @@ impl Error {
     }
 }
 
+/// The category, severity and retry flag follow from the code, so they are written but not read.
+#[derive(Serialize, Deserialize)]
+struct Written {
+    code: ErrorCode,
+    #[serde(skip_deserializing)]
+    category: &'static str,
+    #[serde(skip_deserializing)]
+    severity: &'static str,
+    #[serde(default)]
+    message: String,
+    #[serde(default)]
+    details: BTreeMap<String, Value>,
+    #[serde(skip_deserializing)]
+    retry_eligible: bool,
+}
+
+impl From<Error> for Written {
+    fn from(Error { code, message, details }: Error) -> Self {
+        let (category, severity) = (code.category(), code.severity());
+        Self {
+            code,
+            category,
+            severity,
+            message,
+            details,
+            retry_eligible: code.is_retry_eligible(),
+        }
+    }
+}
+
+impl From<Written> for Error {
+    fn from(Written { code, message, details, .. }: Written) -> Self {
+        Self { code, message, details }
+    }
+}
+
 macro_rules! error_codes {
-    ($($variant:ident = $name:literal, $retry:literal;)*) => {
+    ($($category:literal { $($variant:ident = $name:literal, $retry:literal;)* })*) => {
         /// XProtocol's error taxonomy.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
         #[non_exhaustive]
         pub enum ErrorCode {
-            $(#[doc = concat!("`", $name, "`")] #[serde(rename = $name)] $variant,)*
+            $($(#[doc = concat!("`", $name, "`")] #[serde(rename = $name)] $variant,)*)*
         }
 
         impl ErrorCode {
             /// The code as it is written.
             pub fn as_str(self) -> &'static str {
                 match self {
-                    $(Self::$variant => $name,)*
+                    $($(Self::$variant => $name,)*)*
                 }
             }
 
-            /// Whether the same event may succeed later.
+            /// The group of codes that it belongs to.
+            pub fn category(self) -> &'static str {
+                match self {
+                    $($(Self::$variant)|* => $category,)*
+                }
+            }
+
+            /// Whether the same request may succeed later.
             pub fn is_retry_eligible(self) -> bool {
                 match self {
-                    $(Self::$variant => $retry,)*
+                    $($(Self::$variant => $retry,)*)*
                 }
             }
         }
@@ -74,7 +180,7 @@ macro_rules! error_codes {
 
             fn from_str(name: &str) -> Result<Self, Error> {
                 match name {
-                    $($name => Ok(Self::$variant),)*
+                    $($($name => Ok(Self::$variant),)*)*
                     _ => Err(Error::new(Self::FieldInvalidEnum, "unknown error code")),
                 }
             }
@@ -83,33 +189,54 @@ macro_rules! error_codes {
 }
 
 error_codes! {
-    FieldRequired = "FIELD_REQUIRED", false;
-    FieldInvalidType = "FIELD_INVALID_TYPE", false;
-    FieldOutOfRange = "FIELD_OUT_OF_RANGE", false;
-    FieldInvalidEnum = "FIELD_INVALID_ENUM", false;
-    SchemaVersionUnsupported = "SCHEMA_VERSION_UNSUPPORTED", false;
-    KeyUnknown = "KEY_UNKNOWN", false;
-    KeyRevoked = "KEY_REVOKED", false;
-    AuthorizationInsufficient = "AUTHORIZATION_INSUFFICIENT", false;
-    AuthorizationExpired = "AUTHORIZATION_EXPIRED", false;
-    ConstraintViolated = "CONSTRAINT_VIOLATED", false;
-    SignatureInvalid = "SIGNATURE_INVALID", false;
-    ChainOfAuthorityBroken = "CHAIN_OF_AUTHORITY_BROKEN", false;
-    EventExpired = "EVENT_EXPIRED", false;
-    EventDuplicate = "EVENT_DUPLICATE", false;
-    EntityNotFound = "ENTITY_NOT_FOUND", false;
-    EntityAlreadyExists = "ENTITY_ALREADY_EXISTS", false;
-    EntityLocked = "ENTITY_LOCKED", true;
-    EntityDeleted = "ENTITY_DELETED", false;
-    RateLimitExceeded = "RATE_LIMIT_EXCEEDED", true;
-    QuotaExceeded = "QUOTA_EXCEEDED", false;
-    EndpointUnavailable = "ENDPOINT_UNAVAILABLE", true;
-    InternalError = "INTERNAL_ERROR", true;
-    Timeout = "TIMEOUT", true;
-    DependencyFailed = "DEPENDENCY_FAILED", true;
-    TransactionConflict = "TRANSACTION_CONFLICT", true;
-    TransactionRollback = "TRANSACTION_ROLLBACK", false;
-    StepFailed = "STEP_FAILED", false;
+    "validation" {
+        FieldRequired = "FIELD_REQUIRED", false;
+        FieldInvalidType = "FIELD_INVALID_TYPE", false;
+        FieldOutOfRange = "FIELD_OUT_OF_RANGE", false;
+        FieldInvalidEnum = "FIELD_INVALID_ENUM", false;
+        SchemaVersionUnsupported = "SCHEMA_VERSION_UNSUPPORTED", false;
+    }
+    "authorization" {
+        KeyUnknown = "KEY_UNKNOWN", false;
+        KeyRevoked = "KEY_REVOKED", false;
+        AuthorizationInsufficient = "AUTHORIZATION_INSUFFICIENT", false;
+        AuthorizationExpired = "AUTHORIZATION_EXPIRED", false;
+        ConstraintViolated = "CONSTRAINT_VIOLATED", false;
+    }
+    "identity" {
+        SignatureInvalid = "SIGNATURE_INVALID", false;
+        ChainOfAuthorityBroken = "CHAIN_OF_AUTHORITY_BROKEN", false;
+        EventExpired = "EVENT_EXPIRED", false;
+        EventDuplicate = "EVENT_DUPLICATE", false;
+    }
+    "resource" {
+        EntityNotFound = "ENTITY_NOT_FOUND", false;
+        EntityAlreadyExists = "ENTITY_ALREADY_EXISTS", false;
+        EntityLocked = "ENTITY_LOCKED", true;
+        EntityDeleted = "ENTITY_DELETED", false;
+    }
+    "rate_limit" {
+        RateLimitExceeded = "RATE_LIMIT_EXCEEDED", true;
+        QuotaExceeded = "QUOTA_EXCEEDED", false;
+    }
+    "system" {
+        EndpointUnavailable = "ENDPOINT_UNAVAILABLE", true;
+        InternalError = "INTERNAL_ERROR", true;
+        Timeout = "TIMEOUT", true;
+        DependencyFailed = "DEPENDENCY_FAILED", true;
+    }
+    "transaction" {
+        TransactionConflict = "TRANSACTION_CONFLICT", true;
+        TransactionRollback = "TRANSACTION_ROLLBACK", false;
+        StepFailed = "STEP_FAILED", false;
+    }
+}
+
+impl ErrorCode {
+    /// `transient` if the same request may succeed later, and otherwise `fatal`.
+    pub fn severity(self) -> &'static str {
+        if self.is_retry_eligible() { "transient" } else { "fatal" }
+    }
 }
 
 impl fmt::Display for ErrorCode {

@@ -30,6 +30,8 @@ pub struct Header {
     pub expires: UnixTime,
     /// The version of its kind's schema.
     pub schema_version: String,
+    /// Requests from one sender that share this are one request.
+    pub request_id: Option<CorrelationId>,
 }
 
 impl Header {
@@ -56,6 +58,7 @@ impl Header {
             schema_version: text(fields, "schema_version")?
                 .ok_or_else(|| Error::missing("schema_version"))?
                 .to_owned(),
+            request_id: optional(fields, "request_id")?,
         };
         match (header.recipient, header.endpoint) {
             (Some(_), None) => Err(Error::missing("endpoint")),
@@ -75,6 +78,7 @@ impl Header {
             ("timestamp", Some(self.timestamp.as_secs().into())),
             ("expires", Some(self.expires.as_secs().into())),
             ("schema_version", Some(self.schema_version.as_str().into())),
+            ("request_id", self.request_id.as_ref().map(|id| id.as_str().into())),
         ]
         .into_iter()
         .filter_map(|(name, value)| Some((name.to_owned(), value?)))
@@ -113,7 +117,7 @@ fn time(fields: &Object, name: &str) -> Result<UnixTime, Error> {
 macro_rules! checked_text {
     ($(#[$doc:meta])* $name:ident, $is_valid:expr, $rule:literal) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         #[serde(try_from = "String")]
         pub struct $name(String);
 
@@ -158,6 +162,42 @@ checked_text!(
     }),
     "a kind is up to 255 bytes of names joined by dots, such as acme.order.create"
 );
+
+impl Kind {
+    /// A kind that is written in the program.
+    ///
+    /// # Panics
+    ///
+    /// If it is not a kind. Parse any text that comes from elsewhere.
+    pub fn new(text: &'static str) -> Self {
+        text.parse().expect("the text is a kind")
+    }
+
+    /// All but its last part: `acme.order` of `acme.order.create`.
+    pub fn entity(&self) -> &str {
+        self.0.rsplit_once('.').map_or("", |(entity, _)| entity)
+    }
+
+    /// Its last part: `create` of `acme.order.create`.
+    pub fn operation(&self) -> &str {
+        self.0.rsplit_once('.').map_or(&self.0, |(_, operation)| operation)
+    }
+
+    /// The same with one more part.
+    pub fn child(&self, part: &str) -> Result<Self, Error> {
+        format!("{self}.{part}").try_into()
+    }
+
+    /// The same with another last part.
+    pub fn sibling(&self, operation: &str) -> Result<Self, Error> {
+        format!("{}.{operation}", self.entity()).try_into()
+    }
+
+    /// Whether it is in the `xp` namespace, which belongs to the protocol.
+    pub fn is_reserved(&self) -> bool {
+        self.0.split('.').next() == Some("xp")
+    }
+}
 
 checked_text!(
     /// Ties a response to its request. A UUID, unless the sender chose otherwise.

@@ -9,7 +9,10 @@ use std::fmt;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-use crate::Error;
+use crate::{Error, ErrorCode};
+
+/// An error may quote the text that it is about.
+pub(crate) const MAX_MESSAGE_LEN: usize = 400;
 
 pub(crate) type Object = Map<String, Value>;
 
@@ -33,7 +36,35 @@ pub(crate) fn parse_object(text: &str) -> Result<Object, Error> {
     }
 }
 
-fn parse(text: &str) -> Result<Value, Error> {
+/// Deserialises JSON text. An error has the code that fits it, and the path to the field.
+pub fn decode<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Error> {
+    // Tracking the path is slow, so it is done only on a second pass.
+    serde_json::from_str(text).map_err(|cause| {
+        let mut reader = serde_json::Deserializer::from_str(text);
+        let tracked = serde_path_to_error::deserialize::<_, T>(&mut reader).err();
+        let path = tracked.map(|error| error.path().to_string()).filter(|path| path != ".");
+        let error = classify(&cause);
+        path.into_iter().fold(error, Error::at)
+    })
+}
+
+/// serde says what went wrong only in words.
+fn classify(cause: &serde_json::Error) -> Error {
+    let words = cause.to_string();
+    let place = format!(" at line {} column {}", cause.line(), cause.column());
+    let words = words.strip_suffix(&place).filter(|_| cause.is_data()).unwrap_or(&words);
+    let words = &words[..words.floor_char_boundary(MAX_MESSAGE_LEN)];
+    if let Some(field) = words.strip_prefix("missing field `").and_then(|f| f.strip_suffix('`')) {
+        return Error::new(ErrorCode::FieldRequired, "it is required").at(field);
+    }
+    match words.split(' ').take(2).collect::<Vec<_>>()[..] {
+        ["unknown", "variant"] => Error::new(ErrorCode::FieldInvalidEnum, words),
+        ["invalid", "value:" | "length"] => Error::out_of_range(words),
+        _ => Error::invalid(words),
+    }
+}
+
+pub(crate) fn parse(text: &str) -> Result<Value, Error> {
     let Unambiguous(value) = serde_json::from_str(text).map_err(not_json)?;
     Ok(value)
 }

@@ -5,20 +5,29 @@
 //! [`Event`] is parsed, a [`Verifier`] turns it into a [`VerifiedEvent`], and only that can be
 //! opened. Between the two, an event travels and rests as a [`CompactEvent`].
 //!
+//! What events ask for is described by a [`contract`], allowed by [`authority`], and may be a
+//! [`query`]. A [`Statement`] is an event that is public, for what must convince a third party.
+//!
 //! Nothing here does IO or reads a clock.
 
 mod address;
+pub mod authority;
 mod compact;
+pub mod contract;
 mod draft;
 mod encoding;
 mod error;
 mod event;
+pub mod gbnf;
 mod header;
 pub mod json;
 mod merkle;
 mod message;
 mod payload;
+pub mod query;
 mod seal;
+mod statement;
+mod timestamp;
 mod verify;
 
 pub use address::Address;
@@ -30,6 +39,8 @@ pub use header::{CorrelationId, Header, Kind};
 pub use merkle::InclusionProof;
 pub use message::DirectMessage;
 pub use payload::{Limits, Payload};
+pub use statement::{Claim, Signed, Statement};
+pub use timestamp::Timestamp;
 pub use verify::{VerifiedEvent, Verifier};
 
 #[cfg(test)]

@@ -20,7 +20,7 @@ impl DirectMessage {
 
     /// [`KIND`](Self::KIND), typed.
     pub fn kind() -> Kind {
-        Self::KIND.parse().expect("the constant is a kind")
+        Kind::new(Self::KIND)
     }
 
     /// Carries `bytes` as text if they are text that fits `limits`, and otherwise as data.

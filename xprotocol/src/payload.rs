@@ -20,9 +20,19 @@ impl Payload {
         Self::from_raw(&serde_json::value::to_raw_value(value).map_err(json::not_json)?)
     }
 
-    /// Deserialises the payload.
+    /// `{}`
+    pub fn empty() -> Self {
+        Self::parse("{}").expect("it is JSON")
+    }
+
+    /// Deserialises the payload. An error names the field at fault.
     pub fn decode<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {
-        serde_json::from_str(self.as_str()).map_err(|cause| Error::invalid(cause.to_string()))
+        json::decode(self.as_str())
+    }
+
+    /// The payload as a tree. A repeated key is refused, since readers differ on which one counts.
+    pub fn to_value(&self) -> Result<serde_json::Value, Error> {
+        json::parse(self.as_str())
     }
 
     /// The JSON text.

@@ -75,19 +75,19 @@ impl VerifiedEvent {
 
     /// The payload, decrypted with `key` if it is sealed.
     pub fn open(&self, key: &AgentKey, limits: &Limits) -> Result<Payload, Error> {
+        let payload =
+            if self.is_sealed() { seal::open(&self.0, key, limits) } else { self.plain_payload() }?;
+        limits.check(&self.0.header.kind, &payload)?;
+        Ok(payload)
+    }
+
+    pub(crate) fn plain_payload(&self) -> Result<Payload, Error> {
         #[derive(serde::Deserialize)]
         struct Plain {
             payload: Payload,
         }
 
-        let payload = match self.is_sealed() {
-            true => seal::open(&self.0, key, limits)?,
-            false => {
-                serde_json::from_str::<Plain>(&self.0.compact.body).map_err(json::not_json)?.payload
-            }
-        };
-        limits.check(&self.0.header.kind, &payload)?;
-        Ok(payload)
+        Ok(serde_json::from_str::<Plain>(&self.0.compact.body).map_err(json::not_json)?.payload)
     }
 
     /// The parts in which it is stored.

@@ -4,22 +4,22 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use futures::stream;
 use kith_node::{
-    Address, AgentId, Delivery, DirectMessage, ErrorCode, EventId, Inbox, Node, Outgoing, Received,
+    AgentId, CorrelationId, Delivery, DirectMessage, ErrorCode, EventId, Inbox, Node, Outgoing,
+    Received,
 };
 use serde::Deserialize;
 use tokio::time::timeout;
 
-use super::{State, label};
+use super::{State, label, recipient, wait};
 use crate::error::{ApiError, ApiResult, Reply};
 use crate::extract::{Body, Path, Query};
 use crate::sse::{self, Chunk};
 use crate::types::{
-    Base64, Deleted, DeliveryState, DirectItem, InboxItem, InboxPage, OutboxEntry, SendDirect,
-    SendEvent, Sent,
+    Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, OutboxEntry,
+    SendDirect, SendEvent, Sent,
 };
 
 const DEFAULT_WAIT_MS: u64 = 5000;
-const LONGEST_WAIT_MS: u64 = 300_000;
 const DEFAULT_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
 
@@ -32,6 +32,7 @@ pub(super) async fn send(
     outgoing.correlation_id = request.correlation_id;
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
     outgoing.idempotency_key = request.idempotency_key;
+    outgoing.schema_version = request.schema_version;
     let sent = send_and_wait(&api.node, outgoing, request.wait_ms).await?;
     let status =
         if sent.state == DeliveryState::Delivered { StatusCode::OK } else { StatusCode::ACCEPTED };
@@ -53,16 +54,6 @@ pub(super) async fn send_direct(api: State, Body(request): Body<SendDirect>) -> 
     );
     Err(ApiError::new(StatusCode::GATEWAY_TIMEOUT, "TIMEOUT", advice)
         .about(sent.id, &Delivery::Queued))
-}
-
-fn recipient(node: &Node, name: &str) -> Result<AgentId, ApiError> {
-    match name.parse() {
-        Ok(Address::Hybrid(agent)) => Ok(agent),
-        Ok(_) => Err(ApiError::invalid(
-            "a Kith node is written to at its agent id or mldsa65-ed25519 address",
-        )),
-        Err(_) => Ok(node.resolve(name)?),
-    }
 }
 
 async fn send_and_wait(
@@ -100,11 +91,6 @@ async fn send_and_wait(
     })
 }
 
-fn wait(millis: u64) -> Result<Duration, ApiError> {
-    let refusal = || ApiError::invalid(format_args!("wait_ms is at most {LONGEST_WAIT_MS}"));
-    (millis <= LONGEST_WAIT_MS).then(|| Duration::from_millis(millis)).ok_or_else(refusal)
-}
-
 pub(super) async fn outbox(api: State, Path(id): Path<EventId>) -> ApiResult<OutboxEntry> {
     let missing = || {
         ApiError::not_found(
@@ -116,7 +102,8 @@ pub(super) async fn outbox(api: State, Path(id): Path<EventId>) -> ApiResult<Out
         Delivery::Refused(error) => (Some(error.code()), Some(error.message().to_owned())),
         _ => (None, progress.obstacle),
     };
-    Ok(Reply(OutboxEntry { id, to: progress.to, state: (&progress.delivery).into(), code, reason }))
+    let (state, read) = ((&progress.delivery).into(), api.node.was_read(id).await?);
+    Ok(Reply(OutboxEntry { id, to: progress.to, state, read, code, reason }))
 }
 
 #[derive(Deserialize)]
@@ -124,6 +111,13 @@ pub(super) struct Paging {
     after: Option<u64>,
     limit: Option<usize>,
     wait_ms: Option<u64>,
+    correlation_id: Option<CorrelationId>,
+}
+
+impl Paging {
+    fn open(self, node: &Node, after: u64) -> Inbox {
+        self.correlation_id.into_iter().fold(node.inbox(after), Inbox::of_exchange)
+    }
 }
 
 pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult<InboxPage> {
@@ -131,7 +125,8 @@ pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult
     if !(1..=LARGEST_PAGE).contains(&limit) {
         return Err(ApiError::invalid(format_args!("limit is from 1 to {LARGEST_PAGE}")));
     }
-    let mut inbox = api.node.inbox(paging.after.unwrap_or(0));
+    let after = paging.after.unwrap_or(0);
+    let mut inbox = paging.open(&api.node, after);
     let mut events = inbox.page(limit).await?;
     if events.is_empty() && !wait.is_zero() {
         events = timeout(wait, inbox.next_page(limit)).await.unwrap_or(Ok(events))?;
@@ -156,7 +151,7 @@ pub(super) async fn stream(
     headers: HeaderMap,
     Query(paging): Query<Paging>,
 ) -> Result<Response, ApiError> {
-    let inbox = resume(&api.node, &headers, paging.after).await?;
+    let inbox = resume(&api.node, &headers, paging).await?;
     Ok(follow(inbox, move |chunk, received| {
         chunk.push("message", Some(received.seq), &item(&api.node, received)?);
         Ok(())
@@ -168,7 +163,7 @@ pub(super) async fn direct_stream(
     headers: HeaderMap,
     Query(paging): Query<Paging>,
 ) -> Result<Response, ApiError> {
-    let inbox = resume(&api.node, &headers, paging.after).await?.of_kind(DirectMessage::kind());
+    let inbox = resume(&api.node, &headers, paging).await?.of_kind(DirectMessage::kind());
     Ok(follow(inbox, |chunk, received| {
         let item = DirectItem {
             id: received.id,
@@ -186,17 +181,23 @@ pub(super) async fn direct_stream(
 }
 
 /// A stream starts after `Last-Event-ID`, or else after `after`, or else at the present.
-async fn resume(node: &Node, headers: &HeaderMap, after: Option<u64>) -> Result<Inbox, ApiError> {
+async fn resume(node: &Node, headers: &HeaderMap, paging: Paging) -> Result<Inbox, ApiError> {
     let last = headers.get("last-event-id").map(|value| {
         let seq = value.to_str().ok().and_then(|text| text.parse().ok());
         seq.ok_or_else(|| {
             ApiError::invalid("Last-Event-ID is the seq of the last item that was read")
         })
     });
-    Ok(node.inbox(match last.transpose()?.or(after) {
+    let after = match last.transpose()?.or(paging.after) {
         Some(after) => after,
         None => node.inbox_end().await?,
-    }))
+    };
+    Ok(paging.open(node, after))
+}
+
+pub(super) async fn resume_pair(api: State, Path(agent): Path<AgentId>) -> Reply<Empty> {
+    api.node.resume(agent);
+    Reply(Empty {})
 }
 
 /// Streams the inbox. After a failure the stream ends, and the client resumes where it was.
@@ -215,7 +216,9 @@ fn follow(
 
 fn item(node: &Node, received: Received) -> Result<InboxItem, ApiError> {
     Ok(InboxItem {
-        event: received.original()?,
+        event: received.original().map_err(|error| {
+            ApiError::storage(format_args!("an event in kith.db is damaged: {}", error.message()))
+        })?,
         seq: received.seq,
         id: received.id,
         sender: received.sender,

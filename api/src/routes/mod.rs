@@ -3,18 +3,24 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::http::StatusCode;
-use axum::routing::{delete, get, post};
-use kith_node::{AgentId, Node};
+use axum::routing::{delete, get, post, put};
+use kith_node::{Address, AgentId, Node};
 
 use crate::error::ApiError;
 use crate::server::Api;
 
+mod authority;
+mod calls;
 mod contacts;
+mod coordination;
 mod discovery;
 mod events;
 mod node;
 mod reach;
+mod services;
 mod topics;
+
+const LONGEST_WAIT_MS: u64 = 300_000;
 
 type State = axum::extract::State<Arc<Api>>;
 
@@ -59,6 +65,27 @@ pub(crate) fn all() -> Router<Arc<Api>> {
         .route("/xp/outbox/{id}", get(events::outbox))
         .route("/xp/inbox", get(events::inbox).delete(events::delete))
         .route("/xp/stream", get(events::stream))
+        .route("/xp/pairs/{id}", delete(events::resume_pair))
+        .route("/xp/call", post(calls::call))
+        .route("/xp/call/stream", post(calls::stream))
+        .route("/xp/services", get(services::list))
+        .route("/xp/services/{name}", put(services::register).delete(services::withdraw))
+        .route("/xp/services/{name}/take", post(services::take))
+        .route("/xp/calls/{id}/answer", post(services::answer))
+        .route("/xp/calls/{id}/ack", post(services::acknowledge))
+        .route("/xp/calls/{id}/progress", post(services::progress))
+        .route("/xp/calls/{id}/chunk", post(services::chunk))
+        .route("/xp/collections/{entity}", put(services::collect))
+        .route("/xp/notify", post(services::notify))
+        .route("/xp/subscribers", get(services::subscribers))
+        .route("/xp/grants", get(authority::grants).post(authority::grant))
+        .route("/xp/grants/{id}", delete(authority::revoke_grant))
+        .route("/xp/keys", get(authority::keys))
+        .route("/xp/keys/certificates", post(authority::certify))
+        .route("/xp/keys/chains", post(authority::install))
+        .route("/xp/keys/chains/{root}", delete(authority::uninstall))
+        .route("/xp/keys/revocations", post(authority::revoke_key))
+        .merge(coordination::routes())
         .fallback(async || ApiError::not_found("there is no such route; docs/api.md lists them"))
         .method_not_allowed_fallback(async || {
             let advice =
@@ -73,4 +100,19 @@ fn label(node: &Node, agent: AgentId) -> Option<String> {
 
 fn millis(duration: Duration) -> f64 {
     duration.as_micros() as f64 / 1000.0
+}
+
+fn recipient(node: &Node, name: &str) -> Result<AgentId, ApiError> {
+    match name.parse() {
+        Ok(Address::Hybrid(agent)) => Ok(agent),
+        Ok(_) => Err(ApiError::invalid(
+            "a Kith node is written to at its agent id or mldsa65-ed25519 address",
+        )),
+        Err(_) => Ok(node.resolve(name)?),
+    }
+}
+
+fn wait(millis: u64) -> Result<Duration, ApiError> {
+    let refusal = || ApiError::invalid(format_args!("wait_ms is at most {LONGEST_WAIT_MS}"));
+    (millis <= LONGEST_WAIT_MS).then(|| Duration::from_millis(millis)).ok_or_else(refusal)
 }

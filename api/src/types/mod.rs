@@ -13,6 +13,7 @@ use bytes::Bytes;
 use kith_node::{
     AgentId, Contact, CorrelationId, Delivery, ErrorCode, EventId, IdentityType, Kind, MachineId,
     MachineRecord, Payload, Revocation, Topic, TrustDecision, TrustLevel, UnixTime, UserId,
+    Version, XpError,
 };
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::value::RawValue;
@@ -28,6 +29,12 @@ macro_rules! shapes {
     )*};
 }
 
+mod coordination;
+mod services;
+
+pub use coordination::*;
+pub use services::*;
+
 shapes! {
     Empty {}
     Failure {
@@ -37,6 +44,23 @@ shapes! {
         id: Option<EventId>,
         #[serde(skip_serializing_if = "Option::is_none")]
         state: Option<DeliveryState>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        field: Option<String>,
+    }
+}
+
+impl Failure {
+    pub fn new(code: &str, error: String) -> Self {
+        Self { error, code: code.to_owned(), id: None, state: None, field: None }
+    }
+}
+
+impl From<&XpError> for Failure {
+    fn from(error: &XpError) -> Self {
+        Self {
+            field: error.field().map(str::to_owned),
+            ..Self::new(error.code().as_str(), error.cause())
+        }
     }
 }
 
@@ -218,6 +242,7 @@ shapes! {
         correlation_id: Option<CorrelationId>,
         expires_in: Option<u64>,
         idempotency_key: Option<String>,
+        schema_version: Option<Version>,
         wait_ms: Option<u64>,
     }
     Sent {
@@ -231,6 +256,7 @@ shapes! {
         id: EventId,
         to: AgentId,
         state: DeliveryState,
+        read: Option<bool>,
         #[serde(skip_serializing_if = "Option::is_none")]
         code: Option<ErrorCode>,
         #[serde(skip_serializing_if = "Option::is_none")]

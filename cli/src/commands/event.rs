@@ -1,12 +1,12 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use kith_identity::{AgentKey, UnixTime, file};
+use anyhow::Result;
+use kith_identity::{AgentKey, UnixTime};
 use kith_node::{EventId, Home, Kind};
 use kith_xprotocol::{Event, Limits, VerifiedEvent, Verifier};
 use serde::Serialize;
 
-use super::argument_or_stdin;
+use super::file_or_stdin;
 use crate::output::{Output, print_json};
 use crate::settings::Settings;
 
@@ -61,11 +61,7 @@ pub(crate) fn run(
 }
 
 fn verify(args: &Args, limits: &Limits) -> Result<VerifiedEvent> {
-    let text = match args.file.to_str() {
-        Some("-") => file::decode_text(&argument_or_stdin("-".to_owned())?),
-        _ => file::read_text(&args.file),
-    };
-    let text = text.with_context(|| format!("cannot read {}", args.file.display()))?;
+    let text = file_or_stdin(&args.file)?;
     let event = Verifier::default().verify(Event::from_json(&text, limits)?)?;
     if !args.ignore_expiry {
         event.header().check_expiry(UnixTime::now())?;

@@ -1,5 +1,7 @@
 use anyhow::{Context, Result};
-use kith_api::types::{Deleted, DeliveryState, InboxItem, InboxPage, OutboxEntry, SendEvent, Sent};
+use kith_api::types::{
+    Deleted, DeliveryState, Empty, InboxItem, InboxPage, OutboxEntry, SendEvent, Sent,
+};
 use kith_identity::file;
 use kith_node::{CorrelationId, DirectMessage, EventId, Kind, Limits, Payload};
 
@@ -50,6 +52,7 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
         correlation_id: args.correlation_id,
         expires_in: args.expires_in,
         idempotency_key: args.idempotency_key,
+        schema_version: None,
         wait_ms: Some(args.wait * 1000),
     };
     let sent: Sent = client.post("/xp/send", &request)?;
@@ -68,7 +71,21 @@ pub(crate) struct OutboxArgs {
 
 pub(crate) fn outbox(args: &OutboxArgs, client: &Client, output: Output) -> Result<()> {
     let entry: OutboxEntry = client.get(&format!("/xp/outbox/{}", args.id))?;
-    output.result(&entry, |entry| vec![fate(entry.id, entry.state, entry.reason.as_deref())])
+    let reading = entry.read.map(|was_read| if was_read { "read" } else { "not read yet" });
+    output.result(&entry, |entry| {
+        vec![fate(entry.id, entry.state, entry.reason.as_deref().or(reading))]
+    })
+}
+
+#[derive(clap::Args)]
+pub(crate) struct ResumeArgs {
+    /// The agent that this one was stopped from answering
+    agent: String,
+}
+
+pub(crate) fn resume(args: &ResumeArgs, client: &Client, output: Output) -> Result<()> {
+    let done: Empty = client.delete(&format!("/xp/pairs/{}", client.resolve(&args.agent)?))?;
+    output.result(&done, |_| vec!["the count of turns starts afresh".to_owned()])
 }
 
 fn fate(id: EventId, state: DeliveryState, reason: Option<&str>) -> String {

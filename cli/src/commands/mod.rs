@@ -1,19 +1,32 @@
+use std::fmt::Display;
 use std::io::{self, Read};
+use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use kith_identity::file;
+use kith_xprotocol::json;
+use serde::de::DeserializeOwned;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 pub(crate) mod agents;
+pub(crate) mod call;
 pub(crate) mod contacts;
 pub(crate) mod demo;
 pub(crate) mod event;
+pub(crate) mod grants;
 pub(crate) mod identity;
 pub(crate) mod invite;
+pub(crate) mod keys;
 pub(crate) mod mail;
+pub(crate) mod offers;
+pub(crate) mod proposals;
 pub(crate) mod reach;
+pub(crate) mod requests;
 pub(crate) mod status;
+pub(crate) mod tasks;
 pub(crate) mod topics;
+pub(crate) mod transactions;
 pub(crate) mod up;
 
 /// More threads than this cost memory on a large machine, and no task here could use them.
@@ -40,4 +53,52 @@ fn argument_or_stdin(argument: String) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     io::stdin().read_to_end(&mut bytes).context("cannot read standard input")?;
     Ok(bytes)
+}
+
+/// A file's text, or standard input's if its name is `-`.
+fn file_or_stdin(path: &Path) -> Result<String> {
+    let text = match path.to_str() {
+        Some("-") => file::decode_text(&argument_or_stdin("-".to_owned())?),
+        _ => file::read_text(path),
+    };
+    text.with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn json_file<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    json::decode(&file_or_stdin(path)?).with_context(|| format!("in {}", path.display()))
+}
+
+/// An argument that is JSON, or `-` for standard input.
+fn json_argument<T: DeserializeOwned>(argument: String) -> Result<T> {
+    Ok(json::decode(&file::decode_text(&argument_or_stdin(argument)?)?)?)
+}
+
+/// The one of `ids` that starts with `start`.
+fn by_prefix<Id: Copy + Display>(
+    start: &str,
+    ids: impl IntoIterator<Item = Id>,
+    listing: &str,
+) -> Result<Id> {
+    let found: Vec<_> = ids
+        .into_iter()
+        .filter(|id| !start.is_empty() && id.to_string().starts_with(start))
+        .collect();
+    match found[..] {
+        [id] => Ok(id),
+        [] => bail!("no id starts with {start:?}; `kith {listing}` lists them"),
+        _ => bail!("several ids start with {start:?}; give more of it"),
+    }
+}
+
+#[derive(clap::Args)]
+struct Wait {
+    /// Wait up to this long until it is over, or needs this agent
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(..=300))]
+    wait: Option<u64>,
+}
+
+impl Wait {
+    fn query(&self) -> String {
+        format!("?wait_ms={}", self.wait.unwrap_or(0) * 1000)
+    }
 }

@@ -1,8 +1,9 @@
 use std::io;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use kith_api::Server;
 use kith_node::{Home, Node};
+use kith_services::Services;
 
 use crate::settings::Settings;
 
@@ -27,7 +28,11 @@ pub(crate) fn run(args: Args, home: Home) -> Result<()> {
 }
 
 async fn serve(node: &Node, settings: &Settings, stop: impl Future<Output = ()>) -> Result<()> {
-    let server = Server::bind(node.clone(), settings.api).await?;
+    let services = match Services::start(node).await {
+        Ok(services) => services,
+        Err(error) => bail!("{}", node.status().await.warnings.first().unwrap_or(&error.cause())),
+    };
+    let server = Server::bind(node.clone(), services, settings.api).await?;
     tracing::info!("agent {}", node.agent_id());
     tracing::info!("listening for peers on {}", crate::output::joined(node.listen_addresses()));
     tracing::info!("API on http://{}, home in {}", server.address(), node.home().path().display());

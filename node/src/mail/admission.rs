@@ -1,11 +1,15 @@
 //! The one way into the inbox.
 
+use std::time::Duration;
+
 use futures::AsyncReadExt;
-use kith_identity::UnixTime;
+use kith_identity::{AgentId, UnixTime};
 use kith_store::{Arrival, Origin, Stored};
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError, Frames};
-use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, Event, Verifier};
+use kith_xprotocol::{
+    Address, CompactEvent, Error, ErrorCode, Event, Payload, VerifiedEvent, Verifier,
+};
 
 use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS};
@@ -19,7 +23,7 @@ const EVENTS_PER_TURN: usize = 8;
 /// Serves one event stream. Events that arrive together share one sync.
 pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
     let (link, (reader, mut writer)) = (&peer.link, stream.split());
-    let origin = Origin { sender: peer.agent(), machine: link.machine() };
+    let origin = peer.origin();
     let limit = context.config.limits.events().body_bytes() + EVENT_OVERHEAD;
     let mut frames = Frames::<EventFrame>::new(reader, limit);
     let (mut codec, mut verifier) = (Codec::default(), Verifier::default());
@@ -83,15 +87,10 @@ async fn judge(
     verifier: &mut Verifier,
     events: Vec<CompactEvent>,
 ) -> (Vec<Receipt>, Option<Error>) {
-    let decision = context.trust(origin.sender, origin.machine);
-    if decision.is_rejected() {
-        // The same words for a block and a pin, so that a thief learns nothing of which it was.
-        let refusal = Error::new(
-            ErrorCode::AuthorizationInsufficient,
-            "the recipient does not accept this sender",
-        );
+    if let Err(refusal) = check_sender(context, origin) {
         return (vec![Receipt::Refused(refusal); events.len()], None);
     }
+    let decision = context.trust(origin.sender, origin.machine);
 
     let (mut refusals, mut arrivals, mut fault) = (Vec::new(), Vec::new(), None);
     for (n, event) in (1..).zip(events) {
@@ -121,7 +120,19 @@ async fn judge(
     (receipts, fault)
 }
 
-enum Unfit {
+/// Refuses a sender whose key is revoked, or whom the contacts reject.
+pub(crate) fn check_sender(context: &Context, origin: Origin) -> Result<(), Error> {
+    context.authority.check_key(origin.sender)?;
+    let decision = context.trust(origin.sender, origin.machine);
+    // The same words for a block and a pin, so that a thief learns nothing of which it was.
+    let words = "the recipient does not accept this sender";
+    match decision.is_rejected() {
+        true => Err(Error::new(ErrorCode::AuthorizationInsufficient, words)),
+        false => Ok(()),
+    }
+}
+
+pub(crate) enum Unfit {
     /// An honest sender could have sent it.
     Refused(Error),
     Fault(Error),
@@ -133,13 +144,26 @@ fn check(
     verifier: &mut Verifier,
     event: CompactEvent,
 ) -> Result<Arrival, Unfit> {
+    let (event, payload) = authenticate(context, origin.sender, verifier, event, Duration::ZERO)?;
+    let is_request = context.services.handles(&event.header().kind);
+    Ok(Arrival { event, payload, is_request })
+}
+
+/// Verifies and opens an event from `sender` to this agent that expired at most `grace` ago.
+pub(crate) fn authenticate(
+    context: &Context,
+    sender: AgentId,
+    verifier: &mut Verifier,
+    event: CompactEvent,
+    grace: Duration,
+) -> Result<(VerifiedEvent, Payload), Unfit> {
     let (limits, now) = (&context.config.limits, UnixTime::now());
     let event =
         Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
             ErrorCode::FieldOutOfRange => Unfit::Refused(error),
             _ => Unfit::Fault(error),
         })?;
-    if event.header().sender != Address::Hybrid(origin.sender) {
+    if event.header().sender != Address::Hybrid(sender) {
         return Err(Unfit::Fault(Error::new(ErrorCode::SignatureInvalid, "it is another agent's")));
     }
     let event = verifier.verify(event).map_err(Unfit::Fault)?;
@@ -151,7 +175,7 @@ fn check(
             "the event is not for this agent",
         )));
     }
-    header.check_expiry(now).map_err(Unfit::Refused)?;
+    header.check_expiry(now - grace).map_err(Unfit::Refused)?;
     if header.timestamp > now + limits.clock_skew() {
         let ahead = header.timestamp.since(now).as_secs();
         let reason = format!(
@@ -160,7 +184,7 @@ fn check(
         return Err(Unfit::Refused(Error::new(ErrorCode::FieldOutOfRange, reason)));
     }
     let payload = event.open(&context.agent, &limits.events()).map_err(Unfit::Refused)?;
-    Ok(Arrival { event, payload })
+    Ok((event, payload))
 }
 
 async fn store(
@@ -174,12 +198,16 @@ async fn store(
     }
     let defer = |code, reason| Receipt::Deferred(Error::new(code, reason));
     let quota = context.config.limits.inbox();
+    let has_requests = arrivals.iter().any(|arrival| arrival.is_request);
     let stored =
         context.store.receive(origin, from_stranger, arrivals, quota, UnixTime::now()).await;
     let Some(stored) = context.warnings.check_store(stored) else {
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };
     context.mail.arrivals.send_replace(());
+    if has_requests {
+        context.calls.queued.notify_one();
+    }
     let warn = |limit| {
         let advice = "so events have to wait at their senders. Raise it, or make room with `kith inbox delete`";
         context

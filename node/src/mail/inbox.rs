@@ -15,7 +15,7 @@ impl Node {
     /// Reads the events that arrived after place `after`, and those still to come. 0 is the start.
     pub fn inbox(&self, after: u64) -> Inbox {
         let arrivals = self.context.mail.arrivals.subscribe();
-        Inbox { context: self.context.clone(), after, kind: None, arrivals }
+        Inbox { context: self.context.clone(), after, kind: None, exchange: None, arrivals }
     }
 
     /// The place of the last event that has arrived, or 0.
@@ -36,11 +36,13 @@ impl Node {
 
 /// A place in the inbox. It reads from disk, so a slow reader misses nothing and costs nothing.
 ///
-/// Events from a sender that is rejected now are left out, whenever they arrived.
+/// Events from a sender that is rejected now are left out, whenever they arrived. An event that
+/// has been given out counts as read, which its sender can learn if it is a contact.
 pub struct Inbox {
     context: Arc<Context>,
     after: u64,
     kind: Option<Kind>,
+    exchange: Option<CorrelationId>,
     arrivals: watch::Receiver<()>,
 }
 
@@ -48,6 +50,11 @@ impl Inbox {
     /// Leaves out every other kind.
     pub fn of_kind(self, kind: Kind) -> Self {
         Self { kind: Some(kind), ..self }
+    }
+
+    /// Leaves out every event with another correlation id.
+    pub fn of_exchange(self, correlation_id: CorrelationId) -> Self {
+        Self { exchange: Some(correlation_id), ..self }
     }
 
     /// Waits for the next event. Cancel-safe.
@@ -71,16 +78,31 @@ impl Inbox {
     /// shorter, so only an empty one means the end. Cancel-safe.
     pub async fn page(&mut self, limit: usize) -> Result<Vec<Received>, StoreError> {
         self.arrivals.mark_unchanged();
-        let (context, only) = (self.context.clone(), self.kind.clone());
-        let label = move |Origin { sender, machine }, kind: &Kind| {
-            let wanted = only.as_ref().is_none_or(|only| only == kind);
+        let (context, only, exchange) =
+            (self.context.clone(), self.kind.clone(), self.exchange.clone());
+        let label = move |Origin { sender, machine }, kind: &Kind, id: &CorrelationId| {
+            let wanted = only.as_ref().is_none_or(|only| only == kind)
+                && exchange.as_ref().is_none_or(|exchange| exchange == id);
             wanted
-                .then(|| context.trust(sender, machine))
+                .then(|| context.trust_of_contacts(sender, machine))
                 .filter(|decision| !decision.is_rejected())
         };
         let page = self.context.store.inbox(self.after, limit, label).await?;
         self.after = page.next;
-        Ok(page.events.into_iter().map(Received::new).collect())
+        let events: Vec<_> = page.events.into_iter().map(Received::new).collect();
+        self.note_reading(&events);
+        Ok(events)
+    }
+
+    fn note_reading(&self, events: &[Received]) {
+        if events.is_empty() {
+            return;
+        }
+        let mut pairs = self.context.mail.pairs.lock();
+        events.iter().for_each(|event| pairs.heard(event.sender, event.seq));
+        let (store, places) = (self.context.store.clone(), events.iter().map(|e| e.seq).collect());
+        // If it fails, senders take the events for unread, which is the safe mistake.
+        self.context.spawn(async move { _ = store.mark_read(places).await });
     }
 }
 

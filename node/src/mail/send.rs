@@ -3,6 +3,7 @@ use std::time::Duration;
 use kith_contacts::TrustLevel;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Delivery, Enqueued, Idempotency, StoreError};
+use kith_xprotocol::contract::Version;
 use kith_xprotocol::{CorrelationId, Draft, Error, EventId, Kind, Payload};
 use tokio_util::sync::CancellationToken;
 
@@ -13,7 +14,7 @@ use crate::status::Concern;
 use crate::{Node, Stopped, mesh};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
-const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 3600);
 const MAX_KEY_LEN: usize = 255;
 
 /// An event to send.
@@ -32,6 +33,11 @@ pub struct Outgoing {
     pub expires_in: Duration,
     /// Sending to the same recipient again with the same key gives the first event, not a second.
     pub idempotency_key: Option<String>,
+    /// The version of its kind's contract that it was written for: 1.0.0 by default.
+    pub schema_version: Option<Version>,
+    /// Whether it can count towards `limits.pair_turns`, as it does by default. Only a protocol
+    /// that comes to an end by itself should say no.
+    pub is_turn: bool,
 }
 
 impl Outgoing {
@@ -44,6 +50,8 @@ impl Outgoing {
             correlation_id: None,
             expires_in: DEFAULT_LIFETIME,
             idempotency_key: None,
+            schema_version: None,
+            is_turn: true,
         }
     }
 
@@ -76,6 +84,10 @@ impl Node {
         if self.trust_level(to) == TrustLevel::Blocked {
             return Err(SendError::Blocked(to));
         }
+        context.authority.check_key(to).map_err(SendError::Revoked)?;
+        if outgoing.is_turn {
+            self.take_turn(to)?;
+        }
         let Some(key) = mesh::keys_of(context, to).await? else {
             let clock = context.warnings.get(&Concern::Clock);
             return Err(clock.map_or(SendError::NotFound(to), SendError::Clock));
@@ -84,6 +96,8 @@ impl Node {
         let now = UnixTime::now();
         let mut draft = Draft::new(outgoing.kind, outgoing.payload, now, now + outgoing.expires_in);
         draft.correlation_id = outgoing.correlation_id.unwrap_or(draft.correlation_id);
+        draft.schema_version =
+            outgoing.schema_version.map_or(draft.schema_version, |v| v.to_string());
         let event = draft.seal(self.agent_id(), &key, &limits).map_err(SendError::Seal)?;
         let mut sent = Sent {
             id: event.id(),
@@ -186,6 +200,13 @@ pub enum SendError {
     KeyReused,
     #[error("{0} is blocked; raise its trust level to write to it")]
     Blocked(AgentId),
+    #[error("{}", .0.message())]
+    Revoked(Error),
+    #[error(
+        "this agent and {0:.12} have answered each other limits.pair_turns times without a pause, \
+         and may be in a loop. Wait five minutes, or run `kith resume {0:.12}`"
+    )]
+    PairLimit(AgentId),
     #[error(
         "agent {0} has never been seen, so there is no key to seal to. Check the id, and that both \
          nodes are running and share a peer"

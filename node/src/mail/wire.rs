@@ -10,13 +10,13 @@ use prost::Message;
 pub(crate) const EVENTS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/events/1");
 
 /// Room in an [`EventFrame`] for everything but the body.
-pub(super) const EVENT_OVERHEAD: usize = 8 * 1024;
+pub(crate) const EVENT_OVERHEAD: usize = 8 * 1024;
 pub(super) const MAX_RECEIPT_LEN: usize = 2048;
 const MAX_REASON_LEN: usize = 512;
 
 /// The sender's key is not here: it crossed the link once, in the hello.
 #[derive(Message)]
-pub(super) struct EventFrame {
+pub(crate) struct EventFrame {
     #[prost(bytes = "vec", tag = "1")]
     id: Vec<u8>,
     #[prost(string, tag = "2")]
@@ -36,12 +36,12 @@ pub(super) struct EventFrame {
 
 /// One end's memory of the last ML-DSA signature on a stream.
 #[derive(Default)]
-pub(super) struct Codec {
+pub(crate) struct Codec {
     pq_signature: Bytes,
 }
 
 impl Codec {
-    pub(super) fn encode(&mut self, event: CompactEvent) -> EventFrame {
+    pub(crate) fn encode(&mut self, event: CompactEvent) -> EventFrame {
         let CompactEvent { id, body, signature, pq } = event;
         let mut frame = EventFrame {
             id: id.as_ref().into(),
@@ -59,7 +59,7 @@ impl Codec {
         frame
     }
 
-    pub(super) fn decode(
+    pub(crate) fn decode(
         &mut self,
         frame: EventFrame,
         key: &VerifyingKey<AgentId>,

@@ -16,6 +16,8 @@ use prost::Message;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::{Lead, Peer, crowding};
+use crate::authority::{self, REVOCATIONS_PROTOCOL};
+use crate::call::{self, CALL_PROTOCOL};
 use crate::config::LONGEST_HEARTBEAT;
 use crate::context::Context;
 use crate::invitation::{self, JOIN_PROTOCOL};
@@ -23,8 +25,15 @@ use crate::mail::{self, EVENTS_PROTOCOL};
 use crate::status::Concern;
 use crate::{Limits, discovery, search};
 
-pub(crate) const PROTOCOLS: [StreamProtocol; 5] =
-    [GOSSIP_PROTOCOL, CREDENTIAL_PROTOCOL, QUERY_PROTOCOL, EVENTS_PROTOCOL, JOIN_PROTOCOL];
+pub(crate) const PROTOCOLS: [StreamProtocol; 7] = [
+    GOSSIP_PROTOCOL,
+    CREDENTIAL_PROTOCOL,
+    QUERY_PROTOCOL,
+    EVENTS_PROTOCOL,
+    JOIN_PROTOCOL,
+    CALL_PROTOCOL,
+    REVOCATIONS_PROTOCOL,
+];
 
 /// How fast one peer's new streams are taken up.
 const STREAM_RATE: Quota = Quota::per_second(NonZeroU32::new(100).unwrap());
@@ -100,7 +109,14 @@ fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
     let binding = announcement.binding().filter(|(_, machine)| *machine == link.machine());
     let key = binding.ok_or(AnnouncementError::WrongId)?.0.clone();
     let (max_event, last_needed) = (greeting.max_event as usize, Instant::now().into());
-    Ok(Peer { link: link.clone(), key, announcement, max_event, last_needed })
+    Ok(Peer {
+        link: link.clone(),
+        key,
+        announcement,
+        max_event,
+        last_needed,
+        calls: call::Line::default(),
+    })
 }
 
 fn clocks_agree(context: &Context, link: &Link) -> bool {
@@ -140,6 +156,7 @@ async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
         () = context.topics.pump(link, gossip) => {}
         () = dispatch(context, peer, incoming, gossip_streams) => {}
         () = introductions => {}
+        () = authority::spread_revocations(context, link) => {}
     }
 
     link.close();
@@ -159,7 +176,14 @@ async fn dispatch(
     let [requests, event_streams] =
         [MAX_REQUESTS, MAX_EVENT_STREAMS].map(|n| Arc::new(Semaphore::new(n)));
     while let Some((protocol, stream)) = incoming.accept().await {
-        pace.until_ready().await;
+        // A contact's calls have a rate of their own.
+        if protocol != CALL_PROTOCOL || peer.link.standing() != Standing::Contact {
+            pace.until_ready().await;
+        }
+        if protocol == CALL_PROTOCOL {
+            call::accept(context, peer, stream).await;
+            continue;
+        }
         if protocol == GOSSIP_PROTOCOL {
             let _ = gossip.try_send(stream);
             continue;
@@ -188,5 +212,7 @@ async fn answer(context: Arc<Context>, peer: Arc<Peer>, protocol: StreamProtocol
         Credential::serve(&peer.link, stream, |id| context.topics.credential(id)).await;
     } else if protocol == JOIN_PROTOCOL {
         invitation::serve(&context, &peer, stream).await;
+    } else if protocol == REVOCATIONS_PROTOCOL {
+        authority::take_revocations(&context, &peer.link, stream).await;
     }
 }

@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use kith_discovery::Announcement;
 use kith_gossip::Subject;
 use kith_identity::{AgentId, MachineId, PublicKey};
+use kith_store::Origin;
 use kith_transport::{Link, Path, Route, Standing};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use crate::context::Context;
-use crate::{Node, discovery};
+use crate::{Node, call, discovery};
 
 mod backoff;
 mod bootstrap;
@@ -90,12 +91,17 @@ pub(crate) struct Peer {
     pub(crate) announcement: Announcement,
     /// The largest event body that it reads.
     pub(crate) max_event: usize,
+    pub(crate) calls: call::Line,
     last_needed: Mutex<Instant>,
 }
 
 impl Peer {
     pub(crate) fn agent(&self) -> AgentId {
         self.key.id()
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        Origin { sender: self.agent(), machine: self.link.machine() }
     }
 
     pub(crate) fn is(&self, subject: Subject) -> bool {

@@ -76,7 +76,9 @@ impl From<DialError> for Unreachable {
     fn from(error: DialError) -> Self {
         match error {
             DialError::NoRoute => Self::NoRelay("it announces none".to_owned()),
-            DialError::NoRelay(cause) => Self::NoRelay(format!("the one that it names does not answer: {cause}")),
+            DialError::NoRelay(cause) => {
+                Self::NoRelay(format!("the one that it names does not answer: {cause}"))
+            }
             DialError::Unreachable(cause) => Self::NoAnswer(cause),
             DialError::Refused => Self::Refused,
             other => Self::NoAnswer(other.to_string()),

@@ -44,13 +44,23 @@ pub struct Query {
     fields: Vec<Path>,
     page_size: Option<usize>,
     cursor: Option<Cursor>,
+    stream: bool,
 }
 
 impl Query {
     /// Reads the payload of a query event. An error has the path to the field at fault.
     pub fn parse(payload: &Value) -> Result<Self, Error> {
-        let known =
-            ["mode", "filter", "sort", "fields", "page_size", "cursor", "aggregate", "group_by"];
+        let known = [
+            "mode",
+            "filter",
+            "sort",
+            "fields",
+            "page_size",
+            "cursor",
+            "aggregate",
+            "group_by",
+            "stream",
+        ];
         let payload = Fields::new(payload, &known)?;
         payload.optional("mode", |mode| read::choice(mode, &[(modes::STRUCTURED, ())]))?;
         let query = Self {
@@ -60,6 +70,7 @@ impl Query {
             fields: payload.list("fields", Limit::FIELDS, Path::parse)?,
             page_size: payload.optional("page_size", page_size)?,
             cursor: None,
+            stream: payload.optional("stream", flag)?.unwrap_or(false),
         };
         if let Some(grouping) = &query.grouping {
             if !query.fields.is_empty() {
@@ -77,6 +88,11 @@ impl Query {
     pub fn after(&self, cursor: &str) -> Result<Self, Error> {
         let cursor = Cursor::decode(cursor, self.fingerprint()).map_err(|e| e.at("cursor"))?;
         Ok(Self { cursor: Some(cursor), ..self.clone() })
+    }
+
+    /// Whether it asks for every page, each as a chunk.
+    pub fn is_streamed(&self) -> bool {
+        self.stream
     }
 
     /// What a record must match.
@@ -137,6 +153,10 @@ impl Query {
     fn fingerprint(&self) -> Fingerprint {
         Fingerprint::of(&json!([self.filter, self.grouping, self.sort]))
     }
+}
+
+fn flag(value: &Value) -> Result<bool, Error> {
+    value.as_bool().ok_or_else(|| Error::invalid("expected true or false"))
 }
 
 fn page_size(value: &Value) -> Result<usize, Error> {

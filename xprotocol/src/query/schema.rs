@@ -27,6 +27,7 @@ pub fn schema() -> Value {
         "cursor": or_null(json!({"type": "string"})),
         "aggregate": or_null(array(aggregate)),
         "group_by": or_null(array(field())),
+        "stream": or_null(json!({"type": "boolean"})),
     }))
 }
 

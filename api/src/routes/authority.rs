@@ -1,0 +1,77 @@
+use std::sync::Arc;
+
+use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, TrustLevel, XpError};
+
+use super::State;
+use crate::error::{ApiResult, Reply};
+use crate::extract::{Path, XpBody};
+use crate::types::{
+    Certify, Chain, Empty, Grants, HeldChain, KeyRevoked, Keys, OneGrant, RevokeKey,
+};
+
+pub(super) async fn grants(api: State) -> Reply<Grants> {
+    let grants = api.node.grants().into_iter().map(|(id, grant)| describe(&api.node, id, grant));
+    Reply(Grants { grants: grants.collect() })
+}
+
+pub(super) async fn grant(api: State, XpBody(grant): XpBody<Grant>) -> ApiResult<OneGrant> {
+    let id = api.node.grant(grant.clone()).await?;
+    Ok(Reply(describe(&api.node, id, Arc::new(grant))))
+}
+
+pub(super) async fn revoke_grant(api: State, Path(id): Path<GrantId>) -> ApiResult<OneGrant> {
+    let grant =
+        api.node.revoke_grant(id).await?.ok_or_else(|| missing("there is no such grant"))?;
+    Ok(Reply(OneGrant { id, grant, warning: None }))
+}
+
+fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
+    let is_contact =
+        |agent| matches!(node.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted);
+    let is_usable = is_contact(grant.grantee) || grant.organization.is_some_and(is_contact);
+    let warning = "it has no effect until the grantee is a known or trusted contact";
+    OneGrant { id, grant, warning: (!is_usable).then(|| warning.to_owned()) }
+}
+
+pub(super) async fn keys(api: State) -> ApiResult<Keys> {
+    let chains = api.node.held().iter().map(held).collect();
+    Ok(Reply(Keys {
+        chains,
+        certificates: api.node.certificates().await?,
+        revocations: api.node.revoked_keys(),
+    }))
+}
+
+pub(super) async fn certify(api: State, XpBody(request): XpBody<Certify>) -> ApiResult<Chain> {
+    Ok(Reply(Chain { chain: api.node.certify(request.certificate, request.under).await? }))
+}
+
+pub(super) async fn install(api: State, XpBody(request): XpBody<Chain>) -> ApiResult<HeldChain> {
+    Ok(Reply(held(&api.node.install(request.chain).await?)))
+}
+
+pub(super) async fn uninstall(api: State, Path(root): Path<AgentId>) -> ApiResult<Empty> {
+    match api.node.uninstall(root).await? {
+        true => Ok(Reply(Empty {})),
+        false => Err(missing("this agent holds no chain from that root").into()),
+    }
+}
+
+pub(super) async fn revoke_key(
+    api: State,
+    XpBody(request): XpBody<RevokeKey>,
+) -> ApiResult<KeyRevoked> {
+    if request.key == api.node.agent_id() && !request.own_key {
+        let words = "that is this agent's own key, which every node will then refuse for good; set this to confirm";
+        return Err(XpError::new(ErrorCode::FieldRequired, words).at("own_key").into());
+    }
+    Ok(Reply(KeyRevoked { event: api.node.revoke_key(request.key, &request.reason).await? }))
+}
+
+fn held(held: &Held) -> HeldChain {
+    HeldChain { root: held.root, certificates: held.chain.certificates().cloned().collect() }
+}
+
+fn missing(words: &str) -> XpError {
+    XpError::new(ErrorCode::EntityNotFound, words)
+}

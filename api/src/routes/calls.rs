@@ -1,0 +1,79 @@
+use std::time::Duration;
+
+use axum::response::Response as HttpResponse;
+use futures::{FutureExt, StreamExt, stream};
+use kith_node::{Call, CorrelationId, Node, Response};
+use tokio::sync::mpsc;
+
+use super::{State, recipient};
+use crate::error::{ApiError, ApiResult, Reply};
+use crate::extract::XpBody;
+use crate::sse::{self, Chunk};
+use crate::types::{CallResponse, MakeCall};
+
+pub(super) async fn call(api: State, XpBody(request): XpBody<MakeCall>) -> ApiResult<CallResponse> {
+    let call = prepare(&api.node, request)?;
+    let correlation_id = call.correlation_id.clone();
+    Ok(Reply(match api.node.call(call).await {
+        Ok(answer) => CallResponse {
+            kind: answer.kind,
+            payload: answer.payload,
+            correlation_id,
+            chunks: answer.chunks,
+            last: true,
+        },
+        Err(error) => item(error.into(), correlation_id, true),
+    }))
+}
+
+/// Dropping the stream drops the call, which the other end sees as its caller hanging up.
+pub(super) async fn stream(
+    api: State,
+    XpBody(request): XpBody<MakeCall>,
+) -> Result<HttpResponse, ApiError> {
+    let call = prepare(&api.node, request)?;
+    let (correlation_id, (interim, responses)) = (call.correlation_id.clone(), mpsc::channel(1));
+    let calling =
+        async move { api.node.call_with(call, interim).await.unwrap_or_else(Response::from) };
+    let items = stream::unfold(Some((calling.boxed().shared(), responses)), |state| async {
+        let (calling, mut responses) = state?;
+        let response = tokio::select! {
+            biased;
+            Some(response) = responses.recv() => Some(response),
+            // The call may have passed on one more just before it ended.
+            _ = calling.clone() => responses.try_recv().ok(),
+        };
+        Some(match response {
+            Some(response) => ((response, false), Some((calling, responses))),
+            None => ((calling.await, true), None),
+        })
+    });
+    Ok(sse::response(items.map(move |(response, last)| {
+        let mut chunk = Chunk::default();
+        chunk.push("message", None, &item(response, correlation_id.clone(), last));
+        chunk
+    })))
+}
+
+fn prepare(node: &Node, request: MakeCall) -> Result<Call, ApiError> {
+    let within_limits = node.limits().events().check(&request.kind, &request.payload);
+    within_limits.map_err(|error| ApiError::too_large(error.message()))?;
+    let mut call = Call::new(recipient(node, &request.to)?, request.kind, request.payload);
+    let timeouts = [
+        request.timeout_ms.map(Duration::from_millis),
+        request.expires_in.map(Duration::from_secs),
+    ];
+    call.timeout = timeouts.into_iter().flatten().min().unwrap_or(call.timeout);
+    call.correlation_id = request.correlation_id.unwrap_or(call.correlation_id);
+    call.retries = request.retries.unwrap_or(call.retries);
+    (call.idempotency_key, call.schema_version) = (request.idempotency_key, request.schema_version);
+    Ok(call)
+}
+
+fn item(
+    Response { kind, payload, .. }: Response,
+    correlation_id: CorrelationId,
+    last: bool,
+) -> CallResponse {
+    CallResponse { kind, payload, correlation_id, chunks: Vec::new(), last }
+}

@@ -1,0 +1,201 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::routing::{get, post};
+use kith_node::AgentId;
+use kith_services::coordinator::{Action, PlanId, Step, Transaction};
+use kith_services::delegation::{Delegation, DelegationId};
+use kith_services::introduction::ContactRequest;
+use kith_services::negotiation::{Bounds, Negotiation, Proposal, ProposalId};
+use serde::Deserialize;
+
+use super::{State, recipient, wait};
+use crate::error::{ApiError, ApiResult, Reply};
+use crate::extract::{Path, Query, XpBody};
+use crate::server::Api;
+use crate::types::{
+    Begin, Cancel, ContactRequests, Delegate, Delegations, Empty, Introduce, Modify, OneCommitment,
+    Outcome, PlannedStep, Proposals, Propose, RequestContact, Respond, Transactions,
+};
+
+const DEFAULT_TASK_SECS: u64 = 3600;
+const DEFAULT_STEP_SECS: u64 = 30;
+
+pub(super) fn routes() -> Router<Arc<Api>> {
+    Router::new()
+        .route("/xp/contact-requests", get(requests).post(request_contact))
+        .route("/xp/contact-requests/{id}", get(request))
+        .route("/xp/contact-requests/{id}/decline", post(decline))
+        .route("/xp/introductions", post(introduce))
+        .route("/xp/proposals", get(proposals).post(propose))
+        .route("/xp/proposals/{id}", get(proposal).delete(forget_proposal))
+        .route("/xp/proposals/{id}/respond", post(respond))
+        .route("/xp/proposals/{id}/modify", post(modify))
+        .route("/xp/proposals/{id}/cancel", post(cancel))
+        .route("/xp/proposals/{id}/commitment", get(commitment))
+        .route("/xp/delegations", get(delegations).post(delegate))
+        .route("/xp/delegations/{id}", get(delegation).delete(forget_delegation))
+        .route("/xp/delegations/{id}/answer", post(finish))
+        .route("/xp/transactions", get(transactions).post(begin))
+        .route("/xp/transactions/{id}", get(transaction).delete(forget_transaction))
+}
+
+#[derive(Deserialize)]
+struct Patience {
+    wait_ms: Option<u64>,
+}
+
+impl Query<Patience> {
+    fn patience(&self) -> Result<Duration, ApiError> {
+        wait(self.0.wait_ms.unwrap_or(0))
+    }
+}
+
+async fn requests(api: State) -> ApiResult<ContactRequests> {
+    Ok(Reply(ContactRequests { requests: api.services.introductions.all().await? }))
+}
+
+async fn request(
+    api: State,
+    Path(id): Path<AgentId>,
+    query: Query<Patience>,
+) -> ApiResult<ContactRequest> {
+    Ok(Reply(api.services.introductions.get(id, query.patience()?).await?))
+}
+
+async fn request_contact(
+    api: State,
+    XpBody(request): XpBody<RequestContact>,
+) -> ApiResult<ContactRequest> {
+    let agent = recipient(&api.node, &request.to)?;
+    Ok(Reply(api.services.introductions.request(agent, request.greeting, request.label).await?))
+}
+
+async fn decline(api: State, Path(id): Path<AgentId>) -> ApiResult<ContactRequest> {
+    Ok(Reply(api.services.introductions.decline(id).await?))
+}
+
+async fn introduce(api: State, XpBody(request): XpBody<Introduce>) -> ApiResult<Empty> {
+    let [one, other] = request.agents.map(|name| recipient(&api.node, &name));
+    api.services.introductions.introduce([one?, other?], &request.introduction).await?;
+    Ok(Reply(Empty {}))
+}
+
+async fn proposals(api: State) -> ApiResult<Proposals> {
+    Ok(Reply(Proposals { proposals: api.services.negotiations.all().await? }))
+}
+
+async fn proposal(
+    api: State,
+    Path(id): Path<ProposalId>,
+    query: Query<Patience>,
+) -> ApiResult<Negotiation> {
+    Ok(Reply(api.services.negotiations.get(id, query.patience()?).await?))
+}
+
+async fn propose(api: State, XpBody(request): XpBody<Propose>) -> ApiResult<Negotiation> {
+    let to: Vec<_> =
+        request.to.iter().map(|name| recipient(&api.node, name)).collect::<Result<_, _>>()?;
+    let mut bounds = Bounds::default();
+    bounds.max_rounds = request.max_rounds.unwrap_or(bounds.max_rounds);
+    bounds.round_time = request.expires_in.map_or(bounds.round_time, Duration::from_secs);
+    Ok(Reply(
+        api.services
+            .negotiations
+            .propose(&to, Proposal::new(request.terms, request.options), bounds)
+            .await?,
+    ))
+}
+
+async fn respond(
+    api: State,
+    Path(id): Path<ProposalId>,
+    XpBody(request): XpBody<Respond>,
+) -> ApiResult<Negotiation> {
+    Ok(Reply(api.services.negotiations.respond(id, request.round, request.reply).await?))
+}
+
+async fn modify(
+    api: State,
+    Path(id): Path<ProposalId>,
+    XpBody(request): XpBody<Modify>,
+) -> ApiResult<Negotiation> {
+    Ok(Reply(api.services.negotiations.modify(id, request.modifications, request.reason).await?))
+}
+
+async fn cancel(
+    api: State,
+    Path(id): Path<ProposalId>,
+    XpBody(request): XpBody<Cancel>,
+) -> ApiResult<Negotiation> {
+    Ok(Reply(api.services.negotiations.cancel(id, request.reason, request.impact).await?))
+}
+
+async fn commitment(api: State, Path(id): Path<ProposalId>) -> ApiResult<OneCommitment> {
+    Ok(Reply(OneCommitment { commitment: api.services.negotiations.commitment(id).await? }))
+}
+
+async fn forget_proposal(api: State, Path(id): Path<ProposalId>) -> ApiResult<Empty> {
+    api.services.negotiations.forget(id).await?;
+    Ok(Reply(Empty {}))
+}
+
+async fn delegations(api: State) -> ApiResult<Delegations> {
+    Ok(Reply(Delegations { delegations: api.services.delegations.all().await? }))
+}
+
+async fn delegation(
+    api: State,
+    Path(id): Path<DelegationId>,
+    query: Query<Patience>,
+) -> ApiResult<Delegation> {
+    Ok(Reply(api.services.delegations.get(id, query.patience()?).await?))
+}
+
+async fn delegate(api: State, XpBody(request): XpBody<Delegate>) -> ApiResult<Delegation> {
+    let to = recipient(&api.node, &request.to)?;
+    let timeout = Duration::from_secs(request.timeout.unwrap_or(DEFAULT_TASK_SECS));
+    Ok(Reply(
+        api.services.delegations.delegate(to, request.task, request.parameters, timeout).await?,
+    ))
+}
+
+async fn finish(
+    api: State,
+    Path(id): Path<DelegationId>,
+    XpBody(outcome): XpBody<Outcome>,
+) -> ApiResult<Delegation> {
+    Ok(Reply(api.services.delegations.finish(id, outcome.into_result()?).await?))
+}
+
+async fn forget_delegation(api: State, Path(id): Path<DelegationId>) -> ApiResult<Empty> {
+    api.services.delegations.forget(id).await?;
+    Ok(Reply(Empty {}))
+}
+
+async fn transactions(api: State) -> ApiResult<Transactions> {
+    Ok(Reply(Transactions { transactions: api.services.transactions.all().await? }))
+}
+
+async fn transaction(
+    api: State,
+    Path(id): Path<PlanId>,
+    query: Query<Patience>,
+) -> ApiResult<Transaction> {
+    Ok(Reply(api.services.transactions.get(id, query.patience()?).await?))
+}
+
+async fn begin(api: State, XpBody(request): XpBody<Begin>) -> ApiResult<Transaction> {
+    let step = |PlannedStep { to, kind, payload, compensation }| {
+        Ok(Step::new(recipient(&api.node, &to)?, Action { kind, payload }, compensation))
+    };
+    let steps = request.steps.into_iter().map(step).collect::<Result<_, ApiError>>()?;
+    let timeout = Duration::from_secs(request.timeout_secs.unwrap_or(DEFAULT_STEP_SECS));
+    Ok(Reply(api.services.transactions.begin(request.mode, steps, timeout).await?))
+}
+
+async fn forget_transaction(api: State, Path(id): Path<PlanId>) -> ApiResult<Empty> {
+    api.services.transactions.forget(id).await?;
+    Ok(Reply(Empty {}))
+}

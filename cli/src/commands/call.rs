@@ -1,0 +1,162 @@
+use anyhow::{Result, bail};
+use kith_api::types::{CallResponse, InboxItem, MakeCall};
+use kith_node::{Contract, CorrelationId, Kind, Payload, Version, XpError};
+use kith_xprotocol::contract::Match;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::json_argument;
+use crate::client::Client;
+use crate::output::{Output, list, print_json};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Each chunk and the answer are a line of JSON. Progress goes to standard error.\n\n\
+    Examples:\n  kith call bob acme.item.create '{\"name\": \"bolt\"}'\n  \
+    kith call bob acme.item.query '{\"filter\": \"name=bolt\"}'\n  kith call bob acme.item.subscribe --follow"
+)]
+pub(crate) struct CallArgs {
+    /// A contact's label, an id, or the start of a known one
+    agent: String,
+    /// What to ask; `kith describe AGENT` lists the kinds
+    kind: Kind,
+    /// The JSON payload; `-` reads standard input
+    #[arg(default_value = "{}")]
+    payload: String,
+    /// Give up after this long
+    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    timeout: u64,
+    /// Make it safe to run this command again: within a day, the same key gets the first answer
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
+    /// The version of the contract that the payload is for [default: the oldest major one]
+    #[arg(long, value_name = "VERSION")]
+    schema_version: Option<Version>,
+    /// After the answer, print the events that follow from it, such as a subscription's changes
+    #[arg(short, long)]
+    follow: bool,
+}
+
+pub(crate) fn call(args: CallArgs, client: &Client, output: Output) -> Result<()> {
+    let (to, correlation_id) = (client.resolve(&args.agent)?, CorrelationId::random());
+    let request = MakeCall {
+        correlation_id: Some(correlation_id.clone()),
+        expires_in: Some(args.timeout),
+        idempotency_key: args.idempotency_key,
+        schema_version: args.schema_version,
+        ..request(to.to_string(), args.kind, json_argument(args.payload)?)
+    };
+    let path = format!("/xp/stream?correlation_id={correlation_id}");
+    let events = args.follow.then(|| client.follow::<InboxItem>(&path)).transpose()?;
+    for response in client.post_and_follow::<CallResponse, _>("/xp/call/stream", &request)? {
+        let response = response?;
+        check(&response.kind, &response.payload)?;
+        if output.is_json() {
+            print_json(&response)?;
+        } else if response.last || response.kind.operation() == "chunk" {
+            print_json(&response.payload)?;
+        } else {
+            output.note(format_args!("{} {}", response.kind, response.payload.as_str()));
+        }
+        if response.last {
+            break;
+        }
+    }
+    for event in events.into_iter().flatten() {
+        let event = event?;
+        if event.sender == to {
+            check(&event.kind, &event.payload)?;
+            if output.is_json() { print_json(&event) } else { print_json(&event.payload) }?;
+        }
+    }
+    Ok(())
+}
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  kith describe bob\n  kith describe bob \"check the stock of an item\"\n  \
+    kith describe bob --kind acme.item.create"
+)]
+pub(crate) struct DescribeArgs {
+    /// A contact's label, an id, or the start of a known one
+    agent: String,
+    /// What you mean to do, to rank its contracts by
+    intent: Option<String>,
+    /// Print one kind's whole contracts, with their grammars
+    #[arg(long, conflicts_with = "intent")]
+    kind: Option<Kind>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Schemas {
+    schemas: Vec<Contract>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Matches {
+    matches: Vec<Match>,
+}
+
+pub(crate) fn describe(args: DescribeArgs, client: &Client, output: Output) -> Result<()> {
+    if let Some(kind) = args.kind {
+        let found: Schemas = ask(client, args.agent, "xp.schema.request", &json!({"kind": kind}))?;
+        let text = serde_json::to_string_pretty(&found.schemas)?;
+        return output.result(&found, |_| text.lines().map(str::to_owned).collect());
+    }
+    if let Some(intent) = args.intent {
+        let found: Matches =
+            ask(client, args.agent, "xp.schema.describe", &json!({"query": {"intent": intent}}))?;
+        let row = |found: &Match| {
+            [
+                format!("{:.2}", found.relevance_score),
+                found.kind.to_string(),
+                found.description.clone(),
+            ]
+        };
+        return output.result(&found, |found| {
+            list(["SCORE", "KIND", "DESCRIPTION"], found.matches.iter().map(row), "nothing matches")
+        });
+    }
+    let found: Schemas = ask(client, args.agent, "xp.schema.request", &json!({"grammar": false}))?;
+    let row = |c: &Contract| [c.kind.to_string(), c.version.to_string(), c.description.clone()];
+    let none = "it offers you no service; its operator may need to give you a grant";
+    output.result(&found, |found| {
+        list(["KIND", "VERSION", "DESCRIPTION"], found.schemas.iter().map(row), none)
+    })
+}
+
+fn ask<T: DeserializeOwned>(
+    client: &Client,
+    to: String,
+    kind: &'static str,
+    payload: &impl Serialize,
+) -> Result<T> {
+    let response: CallResponse =
+        client.post("/xp/call", &request(to, Kind::new(kind), Payload::new(payload)?))?;
+    check(&response.kind, &response.payload)?;
+    Ok(response.payload.decode()?)
+}
+
+fn request(to: String, kind: Kind, payload: Payload) -> MakeCall {
+    let (correlation_id, timeout_ms, expires_in, idempotency_key, schema_version, retries) =
+        Default::default();
+    MakeCall {
+        to,
+        kind,
+        payload,
+        correlation_id,
+        timeout_ms,
+        expires_in,
+        idempotency_key,
+        schema_version,
+        retries,
+    }
+}
+
+fn check(kind: &Kind, payload: &Payload) -> Result<()> {
+    if kind.as_str() == XpError::KIND {
+        bail!(payload.decode::<XpError>()?);
+    }
+    Ok(())
+}

@@ -1,0 +1,141 @@
+use anyhow::{Context, Result};
+use kith_api::types::{Grants, OneGrant};
+use kith_node::{Filter, Grant, Pattern, Scope, Timestamp};
+use serde_json::Value;
+
+use super::by_prefix;
+use crate::client::Client;
+use crate::output::{Names, Output, joined, list, or_dash};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  kith grants add bob --permission read,write --entity acme.item\n  \
+    kith grants add bob --capability 'acme.report.*' --until 2027-01-01T00:00:00Z\n  \
+    kith grants add eve --permission read --entity acme.item --constraint 'acme.item owner=$self'"
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the grants (the default)
+    List,
+    /// Let an agent make some calls
+    Add(Box<Add>),
+    /// End a grant
+    Revoke {
+        /// Its id, or the start of it
+        id: String,
+    },
+}
+
+#[derive(clap::Args)]
+struct Add {
+    agent: String,
+    #[command(flatten)]
+    scope: ScopeArgs,
+    /// When it begins, such as 2027-01-01T00:00:00Z
+    #[arg(long, value_name = "TIME")]
+    from: Option<Timestamp>,
+    /// When it ends
+    #[arg(long, value_name = "TIME")]
+    until: Option<Timestamp>,
+    /// Keep it from the keys that are certified under the agent
+    #[arg(long)]
+    no_delegation: bool,
+    /// Make $self the member that calls, and not the agent that it is certified under
+    #[arg(long)]
+    per_member: bool,
+    /// Hold it good only while the agent is certified under this key
+    #[arg(long, value_name = "AGENT")]
+    organization: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct ScopeArgs {
+    /// read, write or admin, on the entities
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    permission: Vec<String>,
+    /// Such as acme.item or 'acme.*'
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    entity: Vec<Pattern>,
+    /// A kind, or the capability that a contract asks for
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    capability: Vec<Pattern>,
+    /// An entity or kind, a space, and the filter that confines it: field=value, or JSON
+    #[arg(long, value_name = "PATTERN FILTER", value_parser = constraint)]
+    constraint: Vec<(Pattern, Filter)>,
+}
+
+fn constraint(text: &str) -> Result<(Pattern, Filter)> {
+    let (pattern, filter) = text.split_once(' ').context("write it as 'acme.item owner=$self'")?;
+    let filter = match filter.trim() {
+        json if json.starts_with('{') => serde_json::from_str(json)?,
+        shorthand => Value::from(shorthand),
+    };
+    Ok((pattern.parse()?, Filter::parse(&filter)?))
+}
+
+impl From<ScopeArgs> for Scope {
+    fn from(args: ScopeArgs) -> Self {
+        let mut scope = Self::default();
+        (scope.permissions, scope.entities, scope.capabilities) =
+            (args.permission, args.entity, args.capability);
+        for (pattern, filter) in args.constraint {
+            // Two on one pattern must both hold.
+            let filter = match scope.constraints.remove(&pattern) {
+                Some(earlier) => Filter::all([earlier.filter, filter]),
+                None => filter,
+            };
+            scope.constraints.insert(pattern, filter.into());
+        }
+        scope
+    }
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    match args.command.unwrap_or(Command::List) {
+        Command::List => {
+            let (all, names) = (client.get::<Grants>("/xp/grants")?, Names::fetch(client)?);
+            let row = |OneGrant { id, grant, .. }: &OneGrant| {
+                [
+                    id.short(),
+                    names.of(grant.grantee),
+                    describe(&grant.scope),
+                    or_dash(grant.valid_until),
+                ]
+            };
+            output.result(&all, |all| {
+                list(["ID", "GRANTEE", "COVERS", "UNTIL"], all.grants.iter().map(row), "no grants")
+            })
+        }
+        Command::Add(add) => {
+            let mut grant = Grant::new(client.resolve(&add.agent)?, add.scope.into());
+            (grant.valid_from, grant.valid_until) = (add.from, add.until);
+            (grant.delegable, grant.per_member) = (!add.no_delegation, add.per_member);
+            grant.organization = add.organization.map(|root| client.resolve(&root)).transpose()?;
+            let made: OneGrant = client.post("/xp/grants", &grant)?;
+            made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
+            output.result(&made, |made| vec![format!("granted {}", made.id.short())])
+        }
+        Command::Revoke { id } => {
+            let ids = client.get::<Grants>("/xp/grants")?.grants.into_iter().map(|grant| grant.id);
+            let ended: OneGrant =
+                client.delete(&format!("/xp/grants/{}", by_prefix(&id, ids, "grants")?))?;
+            output.result(&ended, |ended| vec![format!("revoked {}", ended.id.short())])
+        }
+    }
+}
+
+pub(super) fn describe(scope: &Scope) -> String {
+    let constrained: Vec<_> = scope.constraints.keys().collect();
+    let parts = [
+        (!scope.entities.is_empty())
+            .then(|| format!("{} on {}", joined(&scope.permissions), joined(&scope.entities))),
+        (!scope.capabilities.is_empty()).then(|| joined(&scope.capabilities)),
+        (!constrained.is_empty()).then(|| format!("constrained on {}", joined(&constrained))),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join("; ")
+}

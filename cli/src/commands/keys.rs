@@ -1,0 +1,138 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use kith_api::types::{Certify, Chain, Empty, HeldChain, Identity, KeyRevoked, Keys, RevokeKey};
+use kith_node::{Certificate, Role, Scope, Timestamp};
+
+use super::grants::{ScopeArgs, describe};
+use super::{by_prefix, json_file};
+use crate::client::Client;
+use crate::output::{Names, Output, print_json, table, word};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example, from an organisation to a member:\n  \
+    kith --name acme keys certify alice --permission read --entity 'crm.*' > alice.chain\n  \
+    kith --name alice keys install alice.chain\n  kith --name acme keys revoke alice --reason left")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the chains that are held, the keys that were certified, and the revocations (the default)
+    List,
+    /// Let a key use the grants that this agent has, and print its chain
+    Certify(Box<CertifyArgs>),
+    /// Hold a chain that was made for this agent, and show it to those whom it calls
+    Install {
+        /// What `kith keys certify` printed; `-` reads standard input
+        file: PathBuf,
+    },
+    /// Stop holding the chain from a root
+    Uninstall { root: String },
+    /// Revoke a key that is certified under this agent, everywhere; this cannot be undone
+    Revoke {
+        agent: String,
+        /// Why, for anyone to read
+        #[arg(long, default_value = "")]
+        reason: String,
+        /// Confirm that it is this agent's own key, which every node will then refuse
+        #[arg(long)]
+        own_key: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct CertifyArgs {
+    agent: String,
+    #[command(flatten)]
+    scope: ScopeArgs,
+    /// It is this agent on another device, and not somebody else
+    #[arg(long)]
+    device: bool,
+    /// It may certify keys in turn
+    #[arg(long)]
+    may_delegate: bool,
+    /// When it ends, such as 2027-01-01T00:00:00Z
+    #[arg(long, value_name = "TIME")]
+    until: Option<Timestamp>,
+    /// Have it count only while this node has vouched for it within this time
+    #[arg(long, value_name = "SECONDS")]
+    proof_interval: Option<u64>,
+    /// Extend this agent's own chain from that root
+    #[arg(long, value_name = "ROOT")]
+    under: Option<String>,
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let root = |name: &str| {
+        let roots = client.get::<Keys>("/xp/keys")?.chains.into_iter().map(|chain| chain.root);
+        client.resolve(name).or_else(|_| by_prefix(name, roots, "keys"))
+    };
+    match args.command.unwrap_or(Command::List) {
+        Command::List => {
+            let names = Names::fetch(client)?;
+            output.result(&client.get::<Keys>("/xp/keys")?, |keys| lines(keys, &names))
+        }
+        Command::Certify(args) => {
+            let mut certificate = Certificate::new(client.resolve(&args.agent)?);
+            certificate.scope = Some(args.scope.into()).filter(|scope| *scope != Scope::default());
+            certificate.role = if args.device { Role::Device } else { Role::Member };
+            (certificate.may_delegate, certificate.valid_until) = (args.may_delegate, args.until);
+            certificate.proof_interval_secs = args.proof_interval;
+            let under = args.under.as_deref().map(root).transpose()?;
+            print_json(
+                &client.post::<Chain>("/xp/keys/certificates", &Certify { certificate, under })?,
+            )
+        }
+        Command::Install { file } => {
+            let held: HeldChain = client.post("/xp/keys/chains", &json_file::<Chain>(&file)?)?;
+            output.result(&held, |held| vec![format!("holding a chain from {}", held.root.short())])
+        }
+        Command::Uninstall { root: name } => {
+            let done: Empty = client.delete(&format!("/xp/keys/chains/{}", root(&name)?))?;
+            output.result(&done, |_| vec!["uninstalled".to_owned()])
+        }
+        Command::Revoke { agent, reason, own_key } => {
+            let key = client.resolve(&agent)?;
+            let is_own = key == client.get::<Identity>("/agent")?.agent_id;
+            ensure!(
+                own_key || !is_own,
+                "that is this agent's own key. To have every node refuse it for good, add --own-key"
+            );
+            let revoked: KeyRevoked =
+                client.post("/xp/keys/revocations", &RevokeKey { key, reason, own_key })?;
+            output.result(&revoked, |_| vec![format!("revoked {}", key.short())])
+        }
+    }
+}
+
+fn lines(keys: &Keys, names: &Names) -> Vec<String> {
+    let about = |certificate: &Certificate| {
+        let scope = certificate.scope.as_ref().map_or("everything".to_owned(), describe);
+        let until =
+            certificate.valid_until.map(|until| format!(", until {until}")).unwrap_or_default();
+        format!("{}: {scope}{until}", word(&certificate.role))
+    };
+    let held = keys.chains.iter().map(|chain| {
+        let path = [chain.root].into_iter().chain(chain.certificates.iter().map(|c| c.key));
+        let path: Vec<_> = path.map(|key| names.of(key)).collect();
+        [
+            "holds".to_owned(),
+            path.join(" > "),
+            chain.certificates.last().map(about).unwrap_or_default(),
+        ]
+    });
+    let issued = keys
+        .certificates
+        .iter()
+        .map(|signed| ["certified".to_owned(), names.of(signed.claim.key), about(&signed.claim)]);
+    let revoked = keys
+        .revocations
+        .iter()
+        .map(|r| ["revoked".to_owned(), names.of(r.key), format!("by {}", names.of(r.revoker))]);
+    Some(table(held.chain(issued).chain(revoked)))
+        .filter(|lines| !lines.is_empty())
+        .unwrap_or_else(|| vec!["no chains, certificates or revocations".to_owned()])
+}

@@ -1,0 +1,104 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use kith_api::types::{Collect, Empty, OfferedService, OfferedServices};
+use kith_node::{Access, Kind, Schema};
+use kith_xprotocol::gbnf;
+use serde::Serialize;
+
+use super::json_file;
+use crate::client::Client;
+use crate::output::{Output, joined, list};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "A program offers a service of its own through the API; see docs/services.md.\n\n\
+    Example:\n  kith offers collection acme.item --schema item.json\n  \
+    kith grants add bob --permission read,write --entity acme.item"
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the services (the default)
+    List,
+    /// Keep entities of one sort, for others to create, read, update, delete, query and subscribe to
+    Collection {
+        /// Its name, such as acme.item
+        entity: Kind,
+        /// A JSON Schema that each must fit [default: any object]
+        #[arg(long, value_name = "FILE")]
+        schema: Option<PathBuf>,
+        /// Who may use all of it: grant, contacts or public
+        #[arg(long, value_name = "WHO", default_value = "grant", value_parser = access)]
+        access: Access,
+    },
+    /// Stop offering a service; a collection's entities are kept
+    Withdraw { service: String },
+}
+
+fn access(word: &str) -> serde_json::Result<Access> {
+    serde_json::from_value(word.into())
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    match args.command.unwrap_or(Command::List) {
+        Command::List => {
+            let mut all: OfferedServices = client.get("/xp/services")?;
+            all.services.retain(|service| !service.name.starts_with("xp."));
+            let row = |service: &OfferedService| {
+                let kinds: Vec<_> =
+                    service.contracts.iter().map(|contract| &contract.kind).collect();
+                [
+                    service.name.clone(),
+                    if service.available { "running" } else { "away" }.to_owned(),
+                    joined(&kinds),
+                ]
+            };
+            output.result(&all, |all| {
+                list(["SERVICE", "STATE", "KINDS"], all.services.iter().map(row), "no services")
+            })
+        }
+        Command::Collection { entity, schema, access } => {
+            let schema = schema.as_deref().map(json_file).transpose()?.unwrap_or_default();
+            let done: Empty =
+                client.put(&path("collections", entity.as_str())?, &Collect { schema, access })?;
+            output.result(&done, |_| vec![format!("offering {entity}")])
+        }
+        Command::Withdraw { service } => {
+            let done: Empty = client.delete(&path("services", &service)?)?;
+            output.result(&done, |_| vec![format!("withdrew {service}")])
+        }
+    }
+}
+
+fn path(list: &str, name: &str) -> Result<String> {
+    let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    ensure!(
+        is_plain && !name.is_empty(),
+        "a service's name is letters, digits, dots, dashes and underscores"
+    );
+    Ok(format!("/xp/{list}/{name}"))
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  kith grammar item.json > item.gbnf")]
+pub(crate) struct GrammarArgs {
+    /// The JSON Schema; `-` reads standard input
+    file: PathBuf,
+}
+
+pub(crate) fn grammar(args: &GrammarArgs, output: Output) -> Result<()> {
+    #[derive(Serialize)]
+    struct Grammar {
+        gbnf_grammar: String,
+    }
+
+    let gbnf_grammar = gbnf::compile(json_file::<Schema>(&args.file)?.as_value())?;
+    output.result(&Grammar { gbnf_grammar }, |all| {
+        all.gbnf_grammar.lines().map(str::to_owned).collect()
+    })
+}

@@ -1,0 +1,241 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use kith_api::types::{Cancel, Empty, Modify, OneCommitment, Proposals, Propose, Respond};
+use kith_node::Timestamp;
+use kith_services::negotiation::{Negotiation, Options, Proposal, ProposalId, Reply};
+use serde_json::Value;
+
+use super::{Wait, by_prefix, json_file};
+use crate::client::Client;
+use crate::output::{Names, Output, joined, list, print_json, table, word};
+
+const PATH: &str = "/xp/proposals";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "A value is JSON if it can be, and otherwise text. Repeat a name to list its choices, best first.\n\n\
+    Examples:\n  kith proposals new bob carol --term what=dinner --option time=19:00 --option time=19:30\n  \
+    kith proposals accept 5e1f --choose time=19:30\n  kith proposals counter 5e1f --term time=20:00\n  \
+    kith proposals commitment 5e1f | kith commitment verify -"
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the proposals (the default)
+    List,
+    /// Put a proposal to some contacts
+    New {
+        #[arg(required = true)]
+        agents: Vec<String>,
+        #[command(flatten)]
+        terms: TermArgs,
+        /// How many rounds there may be [default: 5]
+        #[arg(long, value_name = "N")]
+        max_rounds: Option<u32>,
+        /// How long each round lasts [default: a day]
+        #[arg(long, value_name = "SECONDS")]
+        expires_in: Option<u64>,
+    },
+    /// Show one
+    Show {
+        id: String,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Agree, and let the node sign; for the initiator, adopt the counters
+    Accept {
+        #[command(flatten)]
+        turn: Turn,
+        /// Accept only these of an option's choices [default: any]
+        #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
+        choose: Vec<(String, Value)>,
+    },
+    /// Ask for changes; for the initiator, revise it
+    Counter {
+        #[command(flatten)]
+        turn: Turn,
+        #[command(flatten)]
+        terms: TermArgs,
+        #[command(flatten)]
+        why: Why,
+    },
+    /// Say no, which ends it
+    Reject {
+        #[command(flatten)]
+        turn: Turn,
+        #[command(flatten)]
+        why: Why,
+    },
+    /// Ask to change a commitment
+    Modify {
+        id: String,
+        #[command(flatten)]
+        terms: TermArgs,
+        #[command(flatten)]
+        why: Why,
+    },
+    /// Withdraw from a proposal or a commitment, which ends it for all
+    Cancel {
+        id: String,
+        #[command(flatten)]
+        why: Why,
+        /// What that means for the others
+        #[arg(long, default_value = "")]
+        impact: String,
+    },
+    /// Print the signed commitment, which anyone can verify
+    Commitment { id: String },
+    /// Forget one that is over, with its commitment
+    Forget { id: String },
+}
+
+#[derive(clap::Args)]
+struct Turn {
+    id: String,
+    /// Do it only if this is still the round
+    #[arg(long, value_name = "N")]
+    round: Option<u32>,
+}
+
+#[derive(clap::Args)]
+struct Why {
+    /// Why, for the others to read
+    #[arg(long, default_value = "")]
+    reason: String,
+}
+
+#[derive(clap::Args)]
+struct TermArgs {
+    /// Something that is fixed
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
+    term: Vec<(String, Value)>,
+    /// One choice for something that is open
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
+    option: Vec<(String, Value)>,
+}
+
+impl From<TermArgs> for Proposal {
+    fn from(args: TermArgs) -> Self {
+        Self::new(args.term.into_iter().collect(), grouped(args.option))
+    }
+}
+
+fn pair(text: &str) -> Result<(String, Value)> {
+    let (name, value) = text.split_once('=').context("write it as name=value")?;
+    Ok((name.to_owned(), serde_json::from_str(value).unwrap_or_else(|_| value.into())))
+}
+
+fn grouped(pairs: Vec<(String, Value)>) -> Options {
+    let mut options = Options::new();
+    pairs.into_iter().for_each(|(name, value)| options.entry(name).or_default().push(value));
+    options
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let (names, all) = (Names::fetch(client)?, || client.get::<Proposals>(PATH));
+    let path = |start: &str| {
+        let whole = start.parse::<ProposalId>();
+        let id = whole.or_else(|_| {
+            by_prefix(start, all()?.proposals.iter().map(|p| p.proposal_id), "proposals")
+        });
+        id.map(|id| format!("{PATH}/{id}"))
+    };
+    let respond = |Turn { id, round }, reply| {
+        client.post(&(path(&id)? + "/respond"), &Respond { round, reply })
+    };
+    let negotiation: Negotiation = match args.command.unwrap_or(Command::List) {
+        Command::List => {
+            let row = |p: &Negotiation| {
+                let awaiting = names.all(p.awaiting.clone());
+                [
+                    p.proposal_id.short(),
+                    p.state.to_string(),
+                    names.all(p.parties.clone()),
+                    awaiting,
+                    word(&p.proposal.terms),
+                ]
+            };
+            let headings = ["ID", "STATE", "PARTIES", "AWAITING", "TERMS"];
+            return output.result(&all()?, |all| {
+                list(headings, all.proposals.iter().map(row), "no proposals")
+            });
+        }
+        Command::New { agents, terms, max_rounds, expires_in } => {
+            let Proposal { terms, options, .. } = terms.into();
+            client.post(PATH, &Propose { to: agents, terms, options, max_rounds, expires_in })?
+        }
+        Command::Show { id, wait } => client.get(&(path(&id)? + &wait.query()))?,
+        Command::Accept { turn, choose } => {
+            respond(turn, Reply::Accepted { choices: grouped(choose) })?
+        }
+        Command::Counter { turn, terms, why } => {
+            respond(turn, Reply::Counter { modifications: terms.into(), reason: why.reason })?
+        }
+        Command::Reject { turn, why } => respond(turn, Reply::Rejected { reason: why.reason })?,
+        Command::Modify { id, terms, why } => client.post(
+            &(path(&id)? + "/modify"),
+            &Modify { modifications: terms.into(), reason: why.reason },
+        )?,
+        Command::Cancel { id, why, impact } => {
+            client.post(&(path(&id)? + "/cancel"), &Cancel { reason: why.reason, impact })?
+        }
+        Command::Commitment { id } => {
+            return print_json(&client.get::<OneCommitment>(&(path(&id)? + "/commitment"))?);
+        }
+        Command::Forget { id } => {
+            return output
+                .result(&client.delete::<Empty>(&path(&id)?)?, |_| vec!["forgotten".to_owned()]);
+        }
+    };
+    output.result(&negotiation, |negotiation| show(negotiation, &names))
+}
+
+fn show(it: &Negotiation, names: &Names) -> Vec<String> {
+    let mut rows = vec![
+        ("Proposal".to_owned(), it.proposal_id.to_string()),
+        ("State".to_owned(), format!("{}, round {} of {}", it.state, it.round, it.last_round)),
+        ("Parties".to_owned(), names.all(it.parties.clone())),
+    ];
+    let mut add = |name: &str, value: Option<String>| {
+        rows.extend(value.map(|value| (name.to_owned(), value)))
+    };
+    add("Reason", Some(it.reason.clone()).filter(|reason| !reason.is_empty()));
+    let until = Timestamp::from(it.deadline);
+    add(
+        "Awaiting",
+        it.state
+            .is_under_way()
+            .then(|| format!("{}, until {until}", names.all(it.awaiting.clone()))),
+    );
+    add("Terms", Some(word(&it.proposal.terms)));
+    add("Options", (!it.proposal.options.is_empty()).then(|| word(&it.proposal.options)));
+    it.responses.iter().for_each(|(party, reply)| {
+        add("Response", Some(format!("{}: {}", names.of(*party), word(reply))))
+    });
+    add("Agreed", it.agreed.as_ref().map(|agreed| word(&agreed.terms)));
+    add("Cancelled by", it.cancellation.as_ref().map(|signed| names.of(signed.author)));
+    table(rows.into_iter().map(<[String; 2]>::from))
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum CommitmentCommand {
+    /// Check that every party signed the same terms, and print them
+    Verify {
+        /// What `kith proposals commitment` printed; `-` reads standard input
+        file: PathBuf,
+    },
+}
+
+pub(crate) fn verify(
+    CommitmentCommand::Verify { file }: &CommitmentCommand,
+    output: Output,
+) -> Result<()> {
+    output.result(&json_file::<OneCommitment>(file)?.commitment.verify()?, |agreed| {
+        vec![format!("valid: signed by {}", joined(&agreed.parties)), word(&agreed.terms)]
+    })
+}

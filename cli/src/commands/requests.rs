@@ -1,0 +1,118 @@
+use anyhow::{Result, ensure};
+use kith_api::types::{ContactRequests, Empty, Introduce, RequestContact};
+use kith_services::introduction::{ContactRequest, Greeting, State};
+
+use super::{Wait, by_prefix};
+use crate::client::Client;
+use crate::output::{Names, Output, list, word};
+
+const PATH: &str = "/xp/contact-requests";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  kith requests send 3fa9c2 --label bob --as Alice --note \"We met last week\"\n  \
+    kith requests accept 77d0e1 --label alice\n  kith requests introduce bob carol"
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the requests and introductions of the last 30 days (the default)
+    List,
+    /// Ask an agent to be contacts
+    Send(Consent),
+    /// Agree to a request or an introduction
+    Accept(Consent),
+    /// Turn one down
+    Decline { agent: String },
+    /// Tell two contacts about each other, by your labels for them
+    Introduce {
+        one: String,
+        other: String,
+        /// A word to both
+        #[arg(long, default_value = "")]
+        note: String,
+    },
+}
+
+#[derive(clap::Args)]
+struct Consent {
+    agent: String,
+    /// Your name for it, once it is a contact
+    #[arg(long)]
+    label: Option<String>,
+    /// The name that you give it for yourself
+    #[arg(long = "as", value_name = "NAME", default_value = "")]
+    display_name: String,
+    /// A word to it
+    #[arg(long, default_value = "")]
+    note: String,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let all = || client.get::<ContactRequests>(PATH);
+    // An agent that was only introduced may be unknown to the node.
+    let listed = |name: &str| {
+        client
+            .resolve(name)
+            .or_else(|_| by_prefix(name, all()?.requests.iter().map(|r| r.agent_id), "requests"))
+    };
+    let request = match args.command.unwrap_or(Command::List) {
+        Command::List => return output.result(&all()?, lister(Names::fetch(client)?)),
+        Command::Send(consent) => agree(client, client.resolve(&consent.agent)?, consent)?,
+        Command::Accept(consent) => {
+            let agent = listed(&consent.agent)?;
+            let state = client.get::<ContactRequest>(&format!("{PATH}/{agent}"))?.state;
+            ensure!(state != State::Accepted, "it is accepted already");
+            agree(client, agent, consent)?
+        }
+        Command::Decline { agent } => {
+            client.post(&format!("{PATH}/{}/decline", listed(&agent)?), &Empty {})?
+        }
+        Command::Introduce { one, other, note } => {
+            let done: Empty = client.post(
+                "/xp/introductions",
+                &Introduce { agents: [one, other], introduction: note },
+            )?;
+            return output.result(&done, |_| vec!["introduced".to_owned()]);
+        }
+    };
+    output.result(&request, |request| {
+        vec![format!("{} {}", word(&request.state), request.agent_id.short())]
+    })
+}
+
+fn agree(client: &Client, agent: kith_node::AgentId, consent: Consent) -> Result<ContactRequest> {
+    let mut greeting = Greeting::default();
+    (greeting.display_name, greeting.introduction) = (consent.display_name, consent.note);
+    client.post::<Empty>(
+        PATH,
+        &RequestContact { to: agent.to_string(), label: consent.label, greeting },
+    )?;
+    client.get(&format!("{PATH}/{agent}{}", consent.wait.query()))
+}
+
+fn lister(names: Names) -> impl FnOnce(&ContactRequests) -> Vec<String> {
+    move |all| {
+        let row = |request: &ContactRequest| {
+            let Greeting { display_name, introduction, .. } = request.greeting.clone();
+            [
+                names.of(request.agent_id),
+                word(&request.state),
+                names.all(request.introduced_by),
+                display_name,
+                introduction,
+            ]
+        };
+        list(
+            ["AGENT", "STATE", "INTRODUCED BY", "CLAIMED NAME", "NOTE"],
+            all.requests.iter().map(row),
+            "no requests",
+        )
+    }
+}

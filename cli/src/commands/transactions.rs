@@ -1,0 +1,93 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use kith_api::types::{Begin, Empty, Transactions};
+use kith_services::coordinator::{State, Step, Transaction};
+
+use super::{Wait, by_prefix, json_file};
+use crate::client::Client;
+use crate::output::{Names, Output, ago, list, or_dash, table, word};
+
+const PATH: &str = "/xp/transactions";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "A plan is {\"mode\": \"saga\" or \"two_phase\", \"steps\": [{\"to\", \"kind\", \"payload\", \
+    \"compensation\": {\"kind\", \"payload\"}}]}.\n\nExample:\n  kith transactions run transfer.json"
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the transactions that this node coordinates (the default)
+    List,
+    /// Start one and wait for it; it goes on by itself if you do not
+    Run {
+        /// The plan; `-` reads standard input
+        file: PathBuf,
+        /// How long to wait
+        #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(..=300))]
+        wait: u64,
+    },
+    /// Show one
+    Show {
+        id: String,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Forget one that is over
+    Forget { id: String },
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let (names, all) = (Names::fetch(client)?, || client.get::<Transactions>(PATH));
+    let path = |start: &str| {
+        let ids = all()?.transactions.into_iter().map(|transaction| transaction.transaction_id);
+        by_prefix(start, ids, "transactions").map(|id| format!("{PATH}/{id}"))
+    };
+    let show = |transaction: &Transaction| {
+        output.result(transaction, |transaction| lines(transaction, &names))
+    };
+    match args.command.unwrap_or(Command::List) {
+        Command::List => {
+            let row = |t: &Transaction| {
+                [t.transaction_id.short(), word(&t.mode), word(&t.state), ago(t.started_at)]
+            };
+            output.result(&all()?, |all| {
+                list(
+                    ["ID", "MODE", "STATE", "STARTED"],
+                    all.transactions.iter().map(row),
+                    "no transactions",
+                )
+            })
+        }
+        Command::Run { file, wait } => {
+            let id = client.post::<Transaction>(PATH, &json_file::<Begin>(&file)?)?.transaction_id;
+            let transaction: Transaction =
+                client.get(&format!("{PATH}/{id}{}", Wait { wait: Some(wait) }.query()))?;
+            show(&transaction)?;
+            ensure!(
+                transaction.state == State::Committed || !transaction.state.is_over(),
+                "it was not committed; its steps say why"
+            );
+            Ok(())
+        }
+        Command::Show { id, wait } => show(&client.get(&(path(&id)? + &wait.query()))?),
+        Command::Forget { id } => {
+            output.result(&client.delete::<Empty>(&path(&id)?)?, |_| vec!["forgotten".to_owned()])
+        }
+    }
+}
+
+fn lines(transaction: &Transaction, names: &Names) -> Vec<String> {
+    let row = |step: &Step| {
+        let outcome = step.error.as_ref().map(ToString::to_string);
+        let outcome = outcome.or_else(|| Some(step.result.as_ref()?.as_str().to_owned()));
+        [word(&step.status), names.of(step.to), step.action.kind.to_string(), or_dash(outcome)]
+    };
+    let heading = format!("{} {}", word(&transaction.state), transaction.transaction_id);
+    [heading].into_iter().chain(table(transaction.steps.iter().map(row))).collect()
+}

@@ -1,0 +1,88 @@
+//! The certificates that this node's agent has issued.
+
+use kith_identity::{AgentId, UnixTime};
+use kith_store::Changes;
+use kith_xprotocol::authority::{Certificate, Credentials, Scope, ValidityProof};
+use kith_xprotocol::{Error, ErrorCode, Payload, Signed, Statement};
+use serde::{Deserialize, Serialize};
+
+use crate::Node;
+
+const SPACE: &str = "kith.certificates";
+/// A proof is dated in whole seconds, and is renewed when half its time is gone.
+const SHORTEST_PROOF_SECS: u64 = 2;
+
+/// The payload of `xp.key.validity.response`.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Proven {
+    pub(super) proof: Statement,
+}
+
+impl Node {
+    /// Certifies a key, and gives the chain for its holder to [`install`](Self::install).
+    ///
+    /// With `under`, it extends this agent's own chain from that root, and can only narrow it.
+    pub async fn certify(
+        &self,
+        certificate: Certificate,
+        under: Option<AgentId>,
+    ) -> Result<Credentials, Error> {
+        certificate
+            .scope
+            .as_ref()
+            .map_or(Ok(()), Scope::check)
+            .map_err(|error| error.at("scope"))?;
+        if certificate.proof_interval_secs.is_some_and(|interval| interval < SHORTEST_PROOF_SECS) {
+            let words = format!("it is at least {SHORTEST_PROOF_SECS}");
+            return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("proof_interval_secs"));
+        }
+        self.check_standing(&certificate)?;
+        let mut credentials = match under {
+            None => Credentials::default(),
+            Some(root) => self
+                .held()
+                .into_iter()
+                .find(|held| held.root == root)
+                .map(|held| held.credentials)
+                .ok_or_else(|| {
+                    let words =
+                        "this agent holds no chain from that root; `kith keys` lists those it does";
+                    Error::new(ErrorCode::EntityNotFound, words).at("under")
+                })?,
+        };
+        let signed: Signed<Certificate> =
+            credentials.certificates.push_mut(self.sign(&certificate)?).verify()?;
+        if certificate.proof_interval_secs.is_some() {
+            credentials.proofs.push(self.sign(&ValidityProof::from(signed.id))?);
+        }
+        credentials.verify(certificate.key)?;
+        self.apply(Changes::default().put(SPACE, signed.id, &signed)).await?;
+        Ok(credentials)
+    }
+
+    /// Every certificate that this agent has issued, revoked or not.
+    pub async fn certificates(&self) -> Result<Vec<Signed<Certificate>>, Error> {
+        Ok(self.records(SPACE).await?.into_iter().map(|(_, signed)| signed).collect())
+    }
+
+    fn check_standing(&self, certificate: &Certificate) -> Result<(), Error> {
+        let revocations = &self.context.authority.rules.read().revocations;
+        revocations.check(certificate.key)?;
+        revocations.check_under(self.agent_id(), certificate.key)?;
+        match certificate.valid_until.filter(|until| until.time() <= UnixTime::now()) {
+            Some(until) => Err(Error::new(
+                ErrorCode::AuthorizationExpired,
+                format!("the certificate ended at {until}"),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Anyone who knows a certificate's id may ask, since the keys below its holder need the proof too.
+pub(crate) async fn prove(node: &Node, wanted: ValidityProof) -> Result<Payload, Error> {
+    let issued = node.record::<Signed<Certificate>>(SPACE, &wanted.certificate.to_string()).await?;
+    let unknown = || Error::new(ErrorCode::EntityNotFound, "this key issued no such certificate");
+    node.check_standing(&issued.ok_or_else(unknown)?.claim)?;
+    Payload::new(&Proven { proof: node.sign(&wanted)? })
+}

@@ -1,0 +1,74 @@
+use std::sync::Arc;
+
+use kith_identity::AgentId;
+use kith_store::Changes;
+use kith_xprotocol::authority::{Grant, GrantId};
+use kith_xprotocol::{Error, Kind, Payload};
+use serde::{Deserialize, Serialize};
+
+use crate::{Node, Outgoing, discovery, service};
+
+pub(super) const SPACE: &str = "kith.grants";
+
+/// The id is kept, so that it stays the same if a later version writes grants differently.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Stored {
+    pub(super) id: GrantId,
+    pub(super) grant: Grant,
+}
+
+impl Node {
+    /// Lets a key make some calls. On return the grant is on disk and in force.
+    ///
+    /// A grantee that is a contact is told with an `xp.authorization.grant` event.
+    pub async fn grant(&self, grant: Grant) -> Result<GrantId, Error> {
+        grant.check()?;
+        let (node, id) = (self.downgrade(), grant.id());
+        self.finish(async move {
+            let keeper = &node.context.authority;
+            let _turn = keeper.changing.lock().await;
+            if keeper.rules.read().grants.get(id).is_none() {
+                let stored = Stored { id, grant };
+                node.apply(Changes::default().put(SPACE, id, &stored)).await?;
+                node.tell(stored.grant.grantee, "xp.authorization.grant", id, &stored.grant);
+                keeper.rules.write().grants.insert(id, Arc::new(stored.grant));
+            }
+            Ok(id)
+        })
+        .await
+    }
+
+    /// Ends a grant, and the subscriptions that rested on it, and gives it if there was one.
+    pub async fn revoke_grant(&self, id: GrantId) -> Result<Option<Arc<Grant>>, Error> {
+        let node = self.downgrade();
+        self.finish(async move {
+            let keeper = &node.context.authority;
+            let _turn = keeper.changing.lock().await;
+            node.apply(Changes::default().delete(SPACE, id)).await?;
+            let grant = keeper.rules.write().grants.remove(id);
+            if let Some(grant) = &grant {
+                node.tell(grant.grantee, "xp.authorization.revoke", id, grant);
+                node.spawn(service::review_subscriptions(node.clone()));
+            }
+            Ok(grant)
+        })
+        .await
+    }
+
+    /// Every grant, in the order of their ids.
+    pub fn grants(&self) -> Vec<(GrantId, Arc<Grant>)> {
+        let rules = self.context.authority.rules.read();
+        rules.grants.iter().map(|(id, grant)| (id, grant.clone())).collect()
+    }
+
+    /// A courtesy, so nothing waits for it. The grant's id is the event's correlation id.
+    fn tell(&self, grantee: AgentId, kind: &'static str, id: GrantId, grant: &Grant) {
+        let Ok(payload) = Payload::new(grant) else { return };
+        let mut outgoing = Outgoing::new(grantee, Kind::new(kind), payload);
+        (outgoing.correlation_id, outgoing.is_turn) = (id.to_string().parse().ok(), false);
+        let node = self.downgrade();
+        if discovery::is_contact(&self.context, grantee) {
+            self.spawn(async move { _ = node.send(outgoing).await });
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The node's grants, key chains and revocations: on disk, in force, and shown to others.
+//!
+//! The rules are in [`kith_xprotocol::authority`]. Each change here is synced before it takes effect.
+
+use std::sync::Arc;
+
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{Origin, Store, StoreError};
+use kith_xprotocol::authority::{Authority, Caller, Permit, Standing};
+use kith_xprotocol::contract::Auth;
+use kith_xprotocol::{Error, Kind};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+
+use crate::context::Context;
+
+mod callers;
+mod certificates;
+mod grants;
+mod revocations;
+mod spread;
+mod wallet;
+
+use callers::Callers;
+pub(crate) use callers::{MAX_CHAINS, take_chains};
+pub(crate) use certificates::prove;
+use revocations::Feed;
+pub use revocations::Revoked;
+pub(crate) use spread::{REVOCATIONS_PROTOCOL, spread_revocations, take_revocations};
+pub use wallet::Held;
+use wallet::Wallet;
+pub(crate) use wallet::{keep_proofs_fresh, present, present_if_new};
+
+pub(crate) struct Keeper {
+    rules: RwLock<Authority>,
+    callers: Mutex<Callers>,
+    wallet: watch::Sender<Wallet>,
+    feed: watch::Sender<Feed>,
+    budget: spread::Budget,
+    /// Held from before a change is written until it is in force.
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl Keeper {
+    pub(crate) async fn load(store: &Store, own: AgentId) -> Result<Self, StoreError> {
+        let mut rules = Authority::default();
+        for (_, grant) in store.records::<grants::Stored>(grants::SPACE).await? {
+            rules.grants.insert(grant.id, Arc::new(grant.grant));
+        }
+        let feed = Feed::load(store, &mut rules.revocations).await?;
+        Ok(Self {
+            rules: rules.into(),
+            callers: Callers::load(store).await?.into(),
+            wallet: watch::Sender::new(Wallet::load(store, own).await?),
+            feed: watch::Sender::new(feed),
+            budget: spread::Budget::default(),
+            changing: Default::default(),
+        })
+    }
+
+    /// Refuses a key that has revoked itself.
+    pub(crate) fn check_key(&self, key: AgentId) -> Result<(), Error> {
+        self.rules.read().revocations.check(key)
+    }
+}
+
+/// Whether a sender may make a call. The node's own agent, on this machine, may make any.
+pub(crate) fn authorize(
+    context: &Context,
+    origin: Origin,
+    need: (&Kind, &Auth),
+) -> Result<Permit, Error> {
+    if (origin.sender, origin.machine) == (context.agent.id(), context.machine.id()) {
+        return Ok(Permit::unconstrained(origin.sender));
+    }
+    let chains = context.authority.callers.lock().chains(origin.sender);
+    let standing = |key| standing(context, key, origin);
+    let caller = Caller::new(origin.sender, &chains, &standing);
+    context.authority.rules.read().authorize(caller, need, UnixTime::now())
+}
+
+/// The contact that answers for a sender: itself, or the highest that it is certified under.
+pub(crate) fn sponsor(context: &Context, origin: Origin) -> Option<AgentId> {
+    let is_contact = |key: &AgentId| standing(context, *key, origin) == Standing::Contact;
+    Some(origin.sender).filter(is_contact).or_else(|| {
+        let chains = context.authority.callers.lock().chains(origin.sender);
+        chains.iter().find_map(|chain| chain.issuers().find(is_contact))
+    })
+}
+
+/// An issuer's pins hold for the keys under it, or a thief could certify its way past them.
+fn standing(context: &Context, key: AgentId, origin: Origin) -> Standing {
+    match context.trust_of_contacts(key, origin.machine) {
+        decision if decision.is_rejected() => Standing::Rejected,
+        decision if decision.is_accepted() || key == context.agent.id() => Standing::Contact,
+        _ => Standing::Stranger,
+    }
+}

@@ -1,0 +1,148 @@
+//! Revocations pass from peer to peer, as `docs/protocol/authority.md` gives it.
+//!
+//! Each end of a link names all that it holds, and then each that it learns, and the other asks for
+//! those that it lacks. So one exchange serves both news and a node that was away, and a node that
+//! holds none sends nothing.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::AsyncReadExt;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use kith_transport::frame::{self, FrameError};
+use kith_transport::{Link, Stream, StreamProtocol};
+use kith_xprotocol::authority::KeyRevocation;
+use kith_xprotocol::{Statement, json};
+use prost::Message;
+use tokio::time::{sleep, timeout};
+
+use super::revocations::{self, Relevance, Revoked};
+use crate::context::Context;
+use crate::mesh::Backoff;
+
+pub(crate) const REVOCATIONS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/revocations/1");
+
+/// Revocations in one offer.
+const PAGE: usize = 128;
+const MAX_FRAME_LEN: usize = 16 * 1024;
+const EXCHANGE_TIME: Duration = Duration::from_secs(60);
+
+#[derive(Message)]
+struct Offer {
+    /// Each is a revoker's id and then a key's.
+    #[prost(bytes = "vec", repeated, tag = "1")]
+    revocations: Vec<Vec<u8>>,
+}
+
+#[derive(Message)]
+struct Want {
+    #[prost(uint32, repeated, tag = "1")]
+    indices: Vec<u32>,
+}
+
+#[derive(Message)]
+struct Given {
+    /// Empty if it is no longer held.
+    #[prost(string, tag = "1")]
+    event: String,
+}
+
+/// How fast a node takes revocations that are only passing through: about 750 B/s.
+pub(super) struct Budget(DefaultDirectRateLimiter);
+
+impl Default for Budget {
+    fn default() -> Self {
+        let quota = Quota::per_minute(const { NonZeroU32::new(6).unwrap() });
+        Self(RateLimiter::direct(
+            quota.allow_burst(const { NonZeroU32::new(PAGE as u32).unwrap() }),
+        ))
+    }
+}
+
+/// Keeps a peer supplied, for as long as it is polled.
+pub(crate) async fn spread_revocations(context: &Context, link: &Link) {
+    let (mut feed, mut after) = (context.authority.feed.subscribe(), 0);
+    let mut pauses = Backoff::up_to(EXCHANGE_TIME);
+    while link.supports(&REVOCATIONS_PROTOCOL) {
+        let entries = |feed: &revocations::Feed| {
+            feed.entries.range(after + 1..).take(PAGE).map(|(place, r)| (*place, *r)).unzip()
+        };
+        let (places, page): (Vec<u64>, Vec<_>) = entries(&feed.borrow_and_update());
+        match places.last() {
+            None => _ = feed.changed().await,
+            Some(last) => match timeout(EXCHANGE_TIME, give(context, link, &page)).await {
+                Ok(Ok(())) => after = *last,
+                Ok(Err(error)) => {
+                    error.punish(link);
+                    sleep(pauses.next()).await;
+                }
+                Err(_) => {}
+            },
+        }
+    }
+    link.closed().await;
+}
+
+async fn give(context: &Context, link: &Link, page: &[Revoked]) -> Result<(), FrameError> {
+    let mut stream = link.open(REVOCATIONS_PROTOCOL).await.map_err(std::io::Error::other)?;
+    let revocations = page.iter().map(|r| [r.revoker.as_ref(), r.key.as_ref()].concat()).collect();
+    frame::write(&mut stream, &Offer { revocations }).await?;
+    let Want { indices } = frame::read(&mut stream, MAX_FRAME_LEN).await?;
+    if !indices.is_sorted_by(|a, b| a < b) {
+        return Err(FrameError::Malformed);
+    }
+    for index in indices {
+        let revoked = page.get(index as usize).ok_or(FrameError::Malformed)?;
+        let event = revocations::statement(context, *revoked).await.map(|s| s.as_str().to_owned());
+        frame::write(&mut stream, &Given { event: event.unwrap_or_default() }).await?;
+    }
+    // The peer ends the stream once it has them on disk.
+    Ok(stream.read(&mut [0]).await.map(drop)?)
+}
+
+/// Answers an offer. Even a rejected peer may make one: it may be its own revocation.
+pub(crate) async fn take_revocations(context: &Arc<Context>, link: &Link, stream: Stream) {
+    if let Ok(Err(error)) = timeout(EXCHANGE_TIME, take(context, stream)).await {
+        error.punish(link);
+    }
+}
+
+async fn take(context: &Arc<Context>, mut stream: Stream) -> Result<(), FrameError> {
+    let offer: Offer = frame::read(&mut stream, MAX_FRAME_LEN).await?;
+    let read = |bytes: &Vec<u8>| {
+        let (revoker, key) = bytes.split_at_checked(32)?;
+        Some(Revoked { revoker: revoker.try_into().ok()?, key: key.try_into().ok()? })
+    };
+    let offered: Option<Vec<_>> = offer.revocations.iter().map(read).collect();
+    let offered = offered.filter(|all| all.len() <= PAGE).ok_or(FrameError::Malformed)?;
+
+    let (keeper, mut wanted) = (&context.authority, Vec::from_iter((0..).zip(offered)));
+    wanted.retain(|(_, r)| !keeper.rules.read().revocations.contains(r.revoker, r.key));
+    if !wanted.is_empty() {
+        let relevance = Relevance::new(context);
+        wanted.retain(|(_, revoked)| relevance.wants(*revoked) || keeper.budget.0.check().is_ok());
+    }
+    frame::write(&mut stream, &Want { indices: wanted.iter().map(|(index, _)| *index).collect() })
+        .await?;
+
+    let mut taken = Vec::new();
+    for (_, revoked) in wanted {
+        let Given { event } = frame::read(&mut stream, MAX_FRAME_LEN).await?;
+        if event.is_empty() {
+            continue;
+        }
+        let statement: Statement = json::decode(&event).or(Err(FrameError::Malformed))?;
+        match statement.verify::<KeyRevocation>() {
+            Ok(signed) if (signed.author, signed.claim.key) == (revoked.revoker, revoked.key) => {
+                taken.push((revoked, statement));
+            }
+            _ => return Err(FrameError::Malformed),
+        }
+        tokio::task::yield_now().await;
+    }
+    if !taken.is_empty() {
+        let _ = revocations::keep(context, taken).await;
+    }
+    Ok(())
+}

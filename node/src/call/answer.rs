@@ -1,0 +1,179 @@
+//! From a request that has been opened to its final response, with its handler run at most once.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::time::Duration;
+
+use kith_identity::UnixTime;
+use kith_store::{CallId, Claim, Origin, Outcome};
+use kith_xprotocol::{CorrelationId, Error, ErrorCode, EventId, Header, Kind, Payload};
+use tokio::time::{Instant, timeout};
+
+use super::log::{Log, Reader};
+use super::quota::{Account, Place};
+use super::{LONGEST_TIMEOUT, Response};
+use crate::Node;
+use crate::context::Context;
+use crate::service::{self, Admitted, Job};
+
+/// How long an answer is kept for a repeat: of the same event, and of its request id.
+const KEPT: Duration = Duration::from_secs(600);
+const KEPT_BY_ID: Duration = LONGEST_TIMEOUT;
+/// How long the last chunks wait for a caller whose link broke.
+const LINGER: Duration = Duration::from_secs(30);
+
+/// A request whose sender is proven.
+pub(super) struct Inbound {
+    pub(super) origin: Origin,
+    pub(super) id: EventId,
+    pub(super) kind: Kind,
+    pub(super) version: Option<String>,
+    pub(super) payload: Payload,
+    pub(super) correlation_id: CorrelationId,
+    pub(super) request_id: Option<CorrelationId>,
+    /// When the event can no longer be presented again.
+    pub(super) expires: UnixTime,
+    /// How long its caller will wait.
+    pub(super) patience: Duration,
+}
+
+impl Inbound {
+    pub(super) fn new(origin: Origin, id: EventId, header: &Header, payload: Payload) -> Self {
+        let expires = header.expires + Duration::from_secs(1);
+        Self {
+            origin,
+            id,
+            kind: header.kind.clone(),
+            version: Some(header.schema_version.clone()),
+            payload,
+            correlation_id: header.correlation_id.clone(),
+            request_id: header.request_id.clone(),
+            expires,
+            patience: expires.since(UnixTime::now()),
+        }
+    }
+
+    /// Starts to answer, or joins the answer that is under way, and reads from response `from`.
+    pub(super) fn start(self, context: &Arc<Context>, from: u32) -> Result<Reader, Error> {
+        let (name, fingerprint) = self.hashes();
+        let account = Account::of(context, self.origin);
+        match context.calls.running.lock().entry(name) {
+            Entry::Occupied(running) if running.get().fingerprint != fingerprint => Err(conflict()),
+            Entry::Occupied(running) => Ok(running.get().read_from(from)),
+            Entry::Vacant(vacancy) => {
+                let place = context.calls.quotas.enter(account)?;
+                let log = vacancy.insert(Log::new(fingerprint));
+                let reader = log.read_from(from);
+                context.spawn(self.answer(context.clone(), (name, log.clone()), from > 0, place));
+                Ok(reader)
+            }
+        }
+    }
+
+    /// What makes two requests the same one, and what they must then agree on.
+    fn hashes(&self) -> ([u8; 32], [u8; 32]) {
+        let hash = |parts: [&[u8]; 3]| blake3::hash(&parts.concat()).into();
+        let sender = self.origin.sender.as_ref();
+        let name = match &self.request_id {
+            Some(id) => hash([sender, b"request", id.as_str().as_bytes()]),
+            None => hash([sender, b"event", self.id.as_ref()]),
+        };
+        (name, hash([self.kind.as_str().as_bytes(), &[0], self.payload.as_str().as_bytes()]))
+    }
+
+    async fn answer(
+        self,
+        context: Arc<Context>,
+        (name, log): ([u8; 32], Arc<Log>),
+        is_resumed: bool,
+        place: Place,
+    ) {
+        let longest = Duration::from_secs(context.config.limits.call_secs.into());
+        let job = Job {
+            origin: self.origin,
+            correlation_id: self.correlation_id.clone(),
+            deadline: Instant::now() + self.patience.min(longest),
+            log: Some(log.clone()),
+            transaction: None,
+        };
+        let (response, claim) =
+            match self.admit(&context, (name, log.fingerprint), is_resumed).await {
+                Ok((admitted, claim)) => {
+                    let result = admitted.run(&context, job).await;
+                    (result.unwrap_or_else(|error| error.with_executed(true).into()), claim)
+                }
+                Err(response) => (response, None),
+            };
+        // Without its chunks, the last response would be a wrong answer to a repeat.
+        let Response { kind, payload } = response.clone();
+        let outcome = (!log.has_chunks()).then_some(Outcome { kind, payload });
+        let lingering = log.has_chunks().then_some(place);
+        log.finish(response);
+        if let Some(claim) = claim {
+            let until = UnixTime::now() + self.retention();
+            context.warnings.check_store(context.store.finish(claim, outcome, until).await);
+        }
+        if lingering.is_some() {
+            let _ = timeout(LINGER, log.abandoned()).await;
+        }
+        context.calls.running.lock().remove(&name);
+    }
+
+    /// Leave to run the handler, or else the response to give without it.
+    async fn admit(
+        &self,
+        context: &Arc<Context>,
+        hashes: ([u8; 32], [u8; 32]),
+        is_resumed: bool,
+    ) -> Result<(Admitted, Option<CallId>), Response> {
+        let refuse = |error: Error| Response::from(error.with_executed(false));
+        let spent = |code, words| Response::from(Error::new(code, words).with_executed(true));
+        let (version, payload) = (self.version.as_deref(), self.payload.clone());
+        let admitted = service::admit(context, self.origin, &self.kind, version, payload);
+        let admitted = admitted.map_err(refuse)?;
+        let availability = admitted.check_available();
+        if admitted.contract().idempotent {
+            availability.map_err(refuse)?;
+            return match is_resumed {
+                true => {
+                    Err(spent(ErrorCode::InternalError, "the answer was cut short; call again"))
+                }
+                false => Ok((admitted, None)),
+            };
+        }
+
+        let limits = &context.config.limits;
+        let until = (self.expires + limits.clock_skew()).max(UnixTime::now() + self.retention());
+        let claim = match availability {
+            Ok(()) => context.store.claim(hashes, until, limits.database_bytes).await.map(Ok),
+            Err(away) => context.store.earlier_claim(hashes).await.map(|claim| claim.ok_or(away)),
+        };
+        let claim = Node::of(context).noting(claim).map_err(Error::from).flatten();
+        Err(match claim.map_err(refuse)? {
+            Claim::Fresh(claim) => return Ok((admitted, Some(claim))),
+            Claim::Answered(Outcome { kind, payload }) => Response { kind, payload },
+            Claim::Forgotten => spent(
+                ErrorCode::EventDuplicate,
+                "the request was handled before, and its answer is no longer kept",
+            ),
+            Claim::Interrupted => spent(
+                ErrorCode::InternalError,
+                "the node stopped while it handled the request, which may or may not have taken \
+                 effect. It is not run again; find out before you make a new one",
+            ),
+            Claim::Conflict => refuse(conflict()),
+            Claim::Full => {
+                refuse(Error::new(ErrorCode::EndpointUnavailable, "its database is full"))
+            }
+        })
+    }
+
+    fn retention(&self) -> Duration {
+        if self.request_id.is_some() { KEPT_BY_ID } else { KEPT }
+    }
+}
+
+fn conflict() -> Error {
+    let words = "that idempotency key was used for a different request; use a new key";
+    Error::new(ErrorCode::EventDuplicate, words)
+}

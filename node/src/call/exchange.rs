@@ -1,0 +1,219 @@
+//! The calling end of a call's stream.
+//!
+//! Every attempt sends the same signed event, which is how the other end knows a repeat.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::AsyncReadExt;
+use kith_identity::UnixTime;
+use kith_transport::frame::{self, FrameError};
+use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, Verifier};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::wire::{self, CALL_PROTOCOL, RequestFrame, ResponseFrame};
+use super::{Call, LONGEST_TIMEOUT, Response};
+use crate::Unreachable;
+use crate::context::Context;
+use crate::mail::{self, Codec, Unfit};
+use crate::mesh::{self, Backoff, Peer};
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// One request on its way, with no regard to contracts or key chains.
+pub(crate) struct Exchange<'a> {
+    context: &'a Context,
+    call: &'a Call,
+    deadline: Instant,
+    interim: Option<&'a mpsc::Sender<Response>>,
+    event: Option<CompactEvent>,
+    /// The index of the next response.
+    next: u32,
+    /// Attempts that may have reached a handler.
+    unanswered: u32,
+    obstacle: Option<Error>,
+}
+
+enum Failure {
+    /// It is known what this attempt came to.
+    Known(Error),
+    Lost,
+}
+
+impl<'a> Exchange<'a> {
+    pub(crate) fn new(context: &'a Context, call: &'a Call, deadline: Instant) -> Self {
+        let (interim, event, next, unanswered, obstacle) = Default::default();
+        Self { context, call, deadline, interim, event, next, unanswered, obstacle }
+    }
+
+    pub(super) fn reporting_to(self, interim: &'a mpsc::Sender<Response>) -> Self {
+        Self { interim: Some(interim), ..self }
+    }
+
+    pub(crate) async fn run(mut self) -> Result<Response, Error> {
+        let result = timeout_at(self.deadline, self.persist()).await;
+        let result = result.unwrap_or_else(|_| {
+            Err(match self.obstacle.take().filter(|_| self.unanswered == 0) {
+                Some(obstacle) => obstacle,
+                None => timed_out().with_executed(false),
+            })
+        });
+        result.map_err(|error| match error.executed() {
+            Some(false) if self.unanswered > 0 => error.with_executed(None),
+            _ => error,
+        })
+    }
+
+    /// Once a handler may have the request, only the deadline ends the search for its answer.
+    async fn persist(&mut self) -> Result<Response, Error> {
+        let mut pauses = Backoff::up_to(LONGEST_PAUSE);
+        loop {
+            let failure = match self.attempt().await {
+                Ok(response) => return Ok(response),
+                Err(failure) => failure,
+            };
+            let mut pause = pauses.next();
+            if let Failure::Known(error) = failure {
+                pause = pause.max(error.retry_after().unwrap_or_default().min(LONGEST_TIMEOUT));
+                let is_hopeless = pauses.failures() > self.call.retries
+                    || Instant::now() + pause >= self.deadline;
+                let may_pass = error.code().is_retry_eligible() && error.executed() == Some(false);
+                if !may_pass || is_hopeless && self.unanswered == 0 {
+                    return Err(error);
+                }
+                self.obstacle = Some(error);
+            }
+            sleep(pause).await;
+        }
+    }
+
+    async fn attempt(&mut self) -> Result<Response, Failure> {
+        let unsent = |error: Error| Failure::Known(error.with_executed(false));
+        let peer = self.reach().await.map_err(unsent)?;
+        let _turn = peer.calls.outgoing.acquire().await;
+        let event = self.event(&peer).map_err(unsent)?;
+        let stream = peer.link.open(CALL_PROTOCOL).await;
+        let stream = stream.map_err(|lost| unsent(unavailable(lost)))?;
+        let left = self.deadline.saturating_duration_since(Instant::now());
+        let request = RequestFrame {
+            event: Some(Codec::default().encode(event)),
+            timeout_ms: left.as_millis() as u32 + 1,
+            from: self.next,
+        };
+        self.unanswered += 1;
+        let (incoming, mut outgoing) = stream.split();
+        // A refusal may come before the request has been taken, and end the writing.
+        let writing = async {
+            let _ = frame::write(&mut outgoing, &request).await;
+            peer.link.closed().await;
+        };
+        let last = tokio::select! {
+            biased;
+            () = writing => return Err(Failure::Lost),
+            last = self.read(&peer, incoming) => last?,
+        };
+        self.unanswered -= 1;
+        last.map_err(Failure::Known)
+    }
+
+    async fn reach(&mut self) -> Result<Arc<Peer>, Error> {
+        let (context, to) = (self.context, self.call.to);
+        context.authority.check_key(to)?;
+        let peer = match mesh::peer_for(context, to) {
+            Some(peer) => peer,
+            None => {
+                let searching = unavailable("the agent was not found in time. It may be offline");
+                self.obstacle.get_or_insert(searching.with_executed(false));
+                mesh::reach(context, to).await.map_err(|reason| match reason {
+                    Unreachable::Rejected => {
+                        Error::new(ErrorCode::AuthorizationInsufficient, reason.to_string())
+                    }
+                    _ => unavailable(reason),
+                })?
+            }
+        };
+        peer.touch();
+        match peer.link.supports(&CALL_PROTOCOL) {
+            true => Ok(peer),
+            false => Err(unavailable("the agent's node takes no calls")),
+        }
+    }
+
+    fn event(&mut self, peer: &Peer) -> Result<CompactEvent, Error> {
+        if let Some(event) = &self.event {
+            return Ok(event.clone());
+        }
+        let (call, now) = (self.call, UnixTime::now());
+        let expires = now + self.deadline.saturating_duration_since(Instant::now());
+        let mut draft = Draft::new(call.kind.clone(), call.payload.clone(), now, expires);
+        draft.correlation_id = call.correlation_id.clone();
+        draft.request_id = call.request_id()?;
+        if let Some(version) = &call.schema_version {
+            draft.schema_version = version.to_string();
+        }
+        Ok(self.event.insert(wire::seal(self.context, draft, (&peer.key, peer.max_event))?).clone())
+    }
+
+    /// Passes on the responses before the last, and gives that.
+    async fn read(
+        &mut self,
+        peer: &Peer,
+        mut stream: impl futures::AsyncRead + Unpin,
+    ) -> Result<Result<Response, Error>, Failure> {
+        let (mut codec, mut verifier) = (Codec::default(), Verifier::default());
+        let lost = |error: FrameError| {
+            error.punish(&peer.link);
+            Failure::Lost
+        };
+        loop {
+            let frame: ResponseFrame =
+                frame::read(&mut stream, wire::frame_limit(self.context)).await.map_err(lost)?;
+            peer.touch();
+            let Some(event) = frame.event else { return Ok(Err(wire::read_error(&frame.error))) };
+            let event = codec.decode(event, peer.key.verifying_key());
+            let event = event.ok_or_else(|| lost(FrameError::Malformed))?;
+            let response = match self.open(peer, &mut verifier, event) {
+                Ok(response) => response,
+                Err(Unfit::Refused(error)) => return Ok(Err(error.at("response"))),
+                Err(Unfit::Fault(_)) => return Err(lost(FrameError::Malformed)),
+            };
+            if frame.last {
+                return Ok(response.into_result());
+            }
+            if let Some(interim) = self.interim {
+                let _ = interim.send(response).await;
+            }
+            self.next = frame.index.saturating_add(1);
+        }
+    }
+
+    fn open(
+        &self,
+        peer: &Peer,
+        verifier: &mut Verifier,
+        event: CompactEvent,
+    ) -> Result<Response, Unfit> {
+        mail::check_sender(self.context, peer.origin()).map_err(Unfit::Refused)?;
+        // It is in time by this machine's own clock, whatever the other's says.
+        let (event, payload) =
+            mail::authenticate(self.context, peer.agent(), verifier, event, Duration::MAX)?;
+        match event.into_parts().0 {
+            header if header.correlation_id == self.call.correlation_id => {
+                Ok(Response { kind: header.kind, payload })
+            }
+            _ => Err(Unfit::Fault(Error::new(
+                ErrorCode::FieldInvalidType,
+                "it answers another call",
+            ))),
+        }
+    }
+}
+
+fn unavailable(reason: impl ToString) -> Error {
+    Error::new(ErrorCode::EndpointUnavailable, reason.to_string())
+}
+
+pub(super) fn timed_out() -> Error {
+    Error::new(ErrorCode::Timeout, "no answer came in time; give the call a longer timeout")
+}

@@ -1,0 +1,148 @@
+//! The clerk, which answers requests that came as ordinary events and wait in the inbox.
+//!
+//! One sender's requests to one service are handled one at a time, in order. Their responses go
+//! through the outbox, so neither side need be there when the other is.
+
+use std::collections::hash_map::Entry as Lane;
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{StoreError, StoredEvent, Waiting};
+use kith_xprotocol::{Error, Event, Header};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::log::Entry;
+use super::quota::Account;
+use super::{Inbound, Response};
+use crate::context::Context;
+use crate::mail::{self, LONGEST_LIFETIME};
+use crate::mesh::Backoff;
+use crate::{Node, Outgoing, SendError};
+
+const PAGE: u32 = 256;
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+pub(crate) async fn answer_queued(context: Arc<Context>) {
+    let mut lanes: HashMap<(AgentId, Arc<str>), VecDeque<u64>> = HashMap::new();
+    let (mut working, mut after, mut has_more) = (JoinSet::new(), 0, true);
+    let work = |lane, seq| {
+        let context = context.clone();
+        async move {
+            // After a failure of the disk the request still waits, and is met again at the next start.
+            context.warnings.check_store(answer(&context, seq).await);
+            lane
+        }
+    };
+    loop {
+        while has_more {
+            let page = context.warnings.check_store(context.store.waiting(after, PAGE).await);
+            let page = page.unwrap_or_default();
+            has_more = page.len() == PAGE as usize;
+            for Waiting { seq, sender, kind } in page {
+                after = seq;
+                match lanes.entry((sender, context.services.provider_of(&kind))) {
+                    Lane::Occupied(lane) => lane.into_mut().push_back(seq),
+                    Lane::Vacant(lane) => {
+                        working.spawn(work(lane.key().clone(), seq));
+                        lane.insert(VecDeque::new());
+                    }
+                }
+            }
+        }
+        tokio::select! {
+            () = context.calls.queued.notified() => has_more = true,
+            Some(Ok(lane)) = working.join_next() => {
+                match lanes.get_mut(&lane).and_then(VecDeque::pop_front) {
+                    Some(seq) => _ = working.spawn(work(lane, seq)),
+                    None => _ = lanes.remove(&lane),
+                }
+            }
+        }
+    }
+}
+
+async fn answer(context: &Arc<Context>, seq: u64) -> Result<(), StoreError> {
+    let mut pauses = Backoff::up_to(LONGEST_PAUSE);
+    loop {
+        let changed = context.services.changed();
+        // Read afresh each time, so that a request that waits holds no memory, and can be deleted.
+        let page = context.store.inbox(seq - 1, 1, |_, _, _| Some(())).await?;
+        let Some((stored, ())) = page.events.into_iter().find(|(stored, ())| stored.seq == seq)
+        else {
+            return Ok(());
+        };
+        if attempt(context, stored).await? {
+            return context.store.answered(seq).await;
+        }
+        let _ = timeout(pauses.next(), changed).await;
+    }
+}
+
+/// Says whether the request is done with.
+async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, StoreError> {
+    let StoredEvent { seq, origin, payload, event, .. } = stored;
+    let event = Event::from_compact(event, &context.config.limits.events());
+    let (Ok(event), Ok(())) = (event, mail::check_sender(context, origin)) else { return Ok(true) };
+    let header = event.header();
+    let reply = async |name: &str, response| {
+        send(context, origin.sender, header, format!("{} {name}", event.id()), response).await
+    };
+    if let Err(late) = header.check_expiry(UnixTime::now()) {
+        return reply("last", late.into()).await.map(|()| true);
+    }
+
+    context.calls.quotas.pace(Account::of(context, origin)).await;
+    let Ok(mut responses) = Inbound::new(origin, event.id(), header, payload).start(context, 0)
+    else {
+        return Ok(false);
+    };
+    responses.set_leaving();
+    let last = loop {
+        match responses.next().await {
+            Entry { response, is_last: true, .. } => break response.into_result(),
+            Entry { response, index, .. } => reply(&index.to_string(), response).await?,
+        }
+    };
+    let contract = context.services.offer(&header.kind);
+    let (is_one_way, is_idempotent) = contract
+        .map_or((false, false), |offer| (offer.contract.one_way, offer.contract.idempotent));
+    let was_run = last.as_ref().err().is_none_or(|error| error.executed() != Some(false));
+    let may_pass = |error: &Error| error.code().is_retry_eligible();
+    match last {
+        Err(error) if may_pass(&error) && (!was_run || is_one_way && is_idempotent) => {
+            return Ok(false);
+        }
+        Err(error) => reply("last", error.into()).await?,
+        Ok(_) if is_one_way => {}
+        Ok(response) => reply("last", response).await?,
+    }
+    if was_run {
+        context.store.mark_read(vec![seq]).await?;
+    }
+    Ok(true)
+}
+
+/// `key` keeps a response from going twice if the node stops before the request is struck off.
+async fn send(
+    context: &Arc<Context>,
+    to: AgentId,
+    request: &Header,
+    key: String,
+    Response { kind, payload }: Response,
+) -> Result<(), StoreError> {
+    // Two services could answer each other's responses for ever, but not those with a usual kind.
+    let is_turn = !kind.is_reserved() && kind.entity() != request.kind.as_str();
+    let mut outgoing = Outgoing::new(to, kind, payload);
+    let left = request.expires.since(UnixTime::now());
+    outgoing.expires_in = outgoing.expires_in.max(left).min(LONGEST_LIFETIME);
+    outgoing.correlation_id = Some(request.correlation_id.clone());
+    (outgoing.idempotency_key, outgoing.is_turn) = (Some(key), is_turn);
+    match Node::of(context).send(outgoing).await {
+        Err(SendError::Store(error)) => Err(error),
+        Err(SendError::Stopped(_)) => Err(StoreError::Closed),
+        _ => Ok(()),
+    }
+}

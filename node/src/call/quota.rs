@@ -1,0 +1,132 @@
+//! How often, and how many at once, each sender may call.
+
+use std::collections::HashMap;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use governor::clock::{Clock, DefaultClock};
+use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
+use kith_identity::AgentId;
+use kith_store::Origin;
+use kith_xprotocol::{Error, ErrorCode};
+use parking_lot::Mutex;
+
+use crate::context::Context;
+use crate::{Limits, authority};
+
+pub(super) const STRANGER_AT_ONCE: usize = 8;
+/// All strangers together have the allowance of this many.
+const STRANGERS: u32 = 10;
+const BUSY_PAUSE: Duration = Duration::from_millis(100);
+
+pub(crate) struct Quotas {
+    contacts: DefaultKeyedRateLimiter<AgentId>,
+    strangers: DefaultKeyedRateLimiter<AgentId>,
+    all_strangers: DefaultDirectRateLimiter,
+    contact_at_once: usize,
+    busy: Arc<Mutex<Busy>>,
+}
+
+#[derive(Default)]
+struct Busy {
+    by_account: HashMap<Account, usize>,
+    strangers: usize,
+}
+
+/// Whom a call is counted against.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Account {
+    /// The sender, or the contact that it is certified under, so that more keys bring no more calls.
+    Contact(AgentId),
+    Stranger(AgentId),
+}
+
+impl Account {
+    pub(crate) fn of(context: &Context, origin: Origin) -> Self {
+        authority::sponsor(context, origin).map_or(Self::Stranger(origin.sender), Self::Contact)
+    }
+}
+
+impl Quotas {
+    pub(super) fn new(limits: &Limits) -> Self {
+        let rate = |count| Quota::per_second(NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN));
+        Self {
+            contacts: RateLimiter::keyed(rate(limits.calls_per_second)),
+            strangers: RateLimiter::keyed(rate(limits.stranger_calls_per_second)),
+            all_strangers: RateLimiter::direct(rate(STRANGERS * limits.stranger_calls_per_second)),
+            contact_at_once: limits.calls_at_once,
+            busy: Arc::default(),
+        }
+    }
+
+    /// Counts one call against the rate.
+    pub(super) fn charge(&self, account: Account) -> Result<(), Error> {
+        let (verdict, limit) = match account {
+            Account::Contact(key) => (self.contacts.check_key(&key), "calls_per_second"),
+            Account::Stranger(key) => (
+                self.strangers.check_key(&key).and_then(|()| self.all_strangers.check()),
+                "stranger_calls_per_second",
+            ),
+        };
+        verdict.map_err(|until| {
+            let pause = until.wait_time_from(DefaultClock::default().now());
+            let words = format!("that is over the agent's limits.{limit}; call less often");
+            Error::new(ErrorCode::RateLimitExceeded, words)
+                .retry_in(pause + Duration::from_millis(1))
+        })
+    }
+
+    /// Waits until one more call is within the rate, and counts it.
+    pub(crate) async fn pace(&self, account: Account) {
+        while let Err(error) = self.charge(account) {
+            tokio::time::sleep(error.retry_after().unwrap_or(BUSY_PAUSE)).await;
+        }
+    }
+
+    /// Takes one of the places for calls that are being handled.
+    pub(super) fn enter(&self, account: Account) -> Result<Place, Error> {
+        let mut busy = self.busy.lock();
+        let own = busy.by_account.get(&account).copied().unwrap_or(0);
+        let is_full = match account {
+            Account::Contact(_) => own >= self.contact_at_once,
+            Account::Stranger(_) => {
+                own >= STRANGER_AT_ONCE || busy.strangers >= STRANGERS as usize * STRANGER_AT_ONCE
+            }
+        };
+        if is_full {
+            return Err(too_many());
+        }
+        busy.by_account.insert(account, own + 1);
+        busy.strangers += usize::from(matches!(account, Account::Stranger(_)));
+        Ok(Place { account, busy: self.busy.clone() })
+    }
+
+    pub(super) fn tidy(&self) {
+        for limiter in [&self.contacts, &self.strangers] {
+            limiter.retain_recent();
+            limiter.shrink_to_fit();
+        }
+    }
+}
+
+pub(super) fn too_many() -> Error {
+    let words = "too many calls are being handled for this sender; wait for some to finish";
+    Error::new(ErrorCode::RateLimitExceeded, words).retry_in(BUSY_PAUSE)
+}
+
+pub(super) struct Place {
+    account: Account,
+    busy: Arc<Mutex<Busy>>,
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut busy = self.busy.lock();
+        busy.strangers -= usize::from(matches!(self.account, Account::Stranger(_)));
+        match busy.by_account.get_mut(&self.account) {
+            Some(own @ 2..) => *own -= 1,
+            _ => _ = busy.by_account.remove(&self.account),
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! The one way to a handler, for calls, queued requests, and the steps of batches and transactions.
+//!
+//! The signature has been checked by now. Then come the key's status, its chain, its permission,
+//! the contract, and the constraint, in that order.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use kith_identity::UnixTime;
+use kith_store::Origin;
+use kith_xprotocol::authority::Permit;
+use kith_xprotocol::contract::{Auth, Contract, filter_of};
+use kith_xprotocol::query::{Filter, Mode};
+use kith_xprotocol::{CorrelationId, Error, ErrorCode, Kind, Payload};
+use serde_json::Value;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::catalogue::{ByContract, Catalogue, Offer, Role};
+use super::request::check_constraint;
+use super::{Reporter, Request, TransactionId};
+use crate::authority::authorize;
+use crate::call::Log;
+use crate::context::Context;
+use crate::status::Concern;
+use crate::{Response, mail};
+
+/// A request that may be handled.
+pub(crate) struct Admitted {
+    pub(super) offer: Arc<Offer>,
+    permit: Permit,
+    payload: Payload,
+}
+
+/// The circumstances in which it is.
+#[derive(Clone)]
+pub(crate) struct Job {
+    pub(crate) origin: Origin,
+    pub(crate) correlation_id: CorrelationId,
+    pub(crate) deadline: Instant,
+    pub(crate) log: Option<Arc<Log>>,
+    pub(crate) transaction: Option<TransactionId>,
+}
+
+pub(crate) fn admit(
+    context: &Context,
+    origin: Origin,
+    kind: &Kind,
+    version: Option<&str>,
+    payload: Payload,
+) -> Result<Admitted, Error> {
+    mail::check_sender(context, origin)?;
+    let catalogue = context.services.catalogue();
+    let versions = catalogue.versions(kind);
+    let Some(any) = versions.first() else {
+        // Those without leave get the same words whether or not the kind exists.
+        authorize(context, origin, (kind, &Auth::default()))?;
+        let words = format!("nothing here answers {kind}; `kith describe` lists what does");
+        return Err(Error::new(ErrorCode::EntityNotFound, words).at("kind"));
+    };
+    let chosen = Contract::choose(versions.iter().map(ByContract), version).map(|chosen| chosen.0);
+    let permit = permit(context, &catalogue, origin, chosen.as_ref().unwrap_or(&any))?;
+    let offer = chosen?.clone();
+    if let Role::Inbox = offer.role {
+        let words = format!("{kind} is for the agent to read, and has no answer; send it instead");
+        return Err(Error::new(ErrorCode::FieldInvalidType, words).at("kind"));
+    }
+
+    let value = offer.contract.validate(&payload)?;
+    let is_for_handler =
+        offer.contract.enforces_constraints || matches!(offer.role, Role::Builtin(_));
+    let payload = match permit.constraint.as_ref().filter(|_| !is_for_handler) {
+        Some(constraint) if offer.contract.takes_query() => {
+            narrow(&offer.contract, value, constraint)?
+        }
+        constraint => check_constraint(constraint, &value).map(|()| payload)?,
+    };
+    Ok(Admitted { offer, permit, payload })
+}
+
+/// Whether the sender may use an offer, which is also whether it is shown it.
+pub(super) fn permit(
+    context: &Context,
+    catalogue: &Catalogue,
+    origin: Origin,
+    offer: &Offer,
+) -> Result<Permit, Error> {
+    let Contract { kind, auth, .. } = &offer.contract;
+    let direct = |Contract { kind, auth, .. }: &Contract| authorize(context, origin, (kind, auth));
+    let own = || Permit::unconstrained(origin.sender);
+    if offer.is_derived() {
+        let mut siblings =
+            catalogue.offers().filter(|other| other.contract.kind.entity() == kind.entity());
+        return match siblings.any(|other| !other.is_derived() && direct(&other.contract).is_ok()) {
+            true => Ok(own()),
+            false => authorize(context, origin, (kind, &Auth::default())),
+        };
+    }
+    authorize(context, origin, (kind, auth)).or_else(|refusal| match offer.role {
+        // A stranger has to be able to learn how to call what is public.
+        Role::Builtin(builtin) if builtin.describes() && catalogue.has_public_service() => {
+            Ok(own())
+        }
+        _ => Err(refusal),
+    })
+}
+
+/// A query that can find only what `constraint` covers.
+fn narrow(contract: &Contract, mut query: Value, constraint: &Filter) -> Result<Payload, Error> {
+    if !matches!(contract.query_modes.check(&query)?, Mode::Structured(_)) {
+        let words = "a grant with a constraint allows only structured queries";
+        return Err(Error::new(ErrorCode::ConstraintViolated, words).at("mode"));
+    }
+    let filter = Filter::all([constraint.clone()].into_iter().chain(filter_of(&query)?));
+    query["filter"] = serde_json::to_value(filter).expect("a filter is JSON");
+    Payload::new(&query)
+}
+
+impl Offer {
+    pub(super) fn is_available(&self) -> bool {
+        match &self.role {
+            Role::Service(handler) => {
+                handler.as_ref().is_some_and(|handler| handler.is_available())
+            }
+            Role::Builtin(_) | Role::Inbox => true,
+        }
+    }
+}
+
+impl Admitted {
+    pub(crate) fn contract(&self) -> &Contract {
+        &self.offer.contract
+    }
+
+    pub(crate) fn check_available(&self) -> Result<(), Error> {
+        let words = "the service is not running; try later, or send the request to be queued";
+        self.offer
+            .is_available()
+            .then_some(())
+            .ok_or_else(|| Error::new(ErrorCode::EndpointUnavailable, words))
+    }
+
+    /// Runs the handler. Boxed, because a batch runs others.
+    pub(crate) fn run(
+        self,
+        context: &Arc<Context>,
+        job: Job,
+    ) -> BoxFuture<'static, Result<Response, Error>> {
+        let (Self { offer, permit, payload }, context) = (self, context.clone());
+        let (kind, limits) = (offer.contract.kind.clone(), context.config.limits.events());
+        let request = Request {
+            sender: job.origin.sender,
+            machine: job.origin.machine,
+            principal: permit.principal,
+            kind: kind.clone(),
+            version: offer.contract.version.clone(),
+            payload,
+            correlation_id: job.correlation_id.clone(),
+            constraint: permit.constraint,
+            transaction: job.transaction,
+            deadline: UnixTime::now() + job.deadline.saturating_duration_since(Instant::now()),
+            reporter: Reporter { kind: kind.clone(), limits, log: job.log.clone() },
+        };
+        async move {
+            let (deadline, log) = (job.deadline, job.log.clone());
+            let handling = match &offer.role {
+                Role::Service(Some(handler)) => handler.clone().handle(request),
+                Role::Builtin(builtin) => builtin.handle(context.clone(), request, job).boxed(),
+                _ => {
+                    return Err(Error::new(
+                        ErrorCode::EndpointUnavailable,
+                        "the service is not running",
+                    ));
+                }
+            };
+            let payload = guarded(&context, &offer, deadline, handling).await?;
+            if log.is_some_and(|log| log.has_chunks()) {
+                return checked(&limits, Response { kind: kind.child("complete")?, payload });
+            }
+            offer.contract.validate_response(&payload).map_err(|misfit| {
+                // The words alone: a path could hold the caller's text.
+                let warning = format_args!("broke its contract for {kind}: {}", misfit.code());
+                blame(&context, &offer, warning).with("cause", misfit.cause())
+            })?;
+            checked(&limits, Response { kind: offer.contract.response_kind()?, payload })
+        }
+        .boxed()
+    }
+}
+
+fn checked(limits: &kith_xprotocol::Limits, response: Response) -> Result<Response, Error> {
+    limits.check(&response.kind, &response.payload).map_err(|error| error.at("response"))?;
+    Ok(response)
+}
+
+/// Runs a service's code where neither a hang nor a panic reaches anything else.
+pub(super) async fn guarded<T: Send + 'static>(
+    context: &Context,
+    offer: &Offer,
+    deadline: Instant,
+    work: BoxFuture<'static, Result<T, Error>>,
+) -> Result<T, Error> {
+    match timeout_at(deadline, AbortOnDropHandle::new(tokio::spawn(work))).await {
+        Ok(Ok(result)) => result,
+        Ok(Err(_)) => {
+            Err(blame(context, offer, format_args!("crashed on {}", offer.contract.kind)))
+        }
+        Err(_) => Err(Error::new(ErrorCode::Timeout, "the handler did not finish in time")),
+    }
+}
+
+fn blame(context: &Context, offer: &Offer, fault: std::fmt::Arguments<'_>) -> Error {
+    context
+        .warnings
+        .raise(Concern::Service, format_args!("the service {} {fault}. Mend it", offer.provider));
+    Error::new(ErrorCode::InternalError, format!("the service {fault}"))
+}

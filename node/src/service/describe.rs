@@ -1,0 +1,185 @@
+//! Telling a caller what it may use, and nothing of the rest.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use hashlink::LruCache;
+use kith_identity::AgentId;
+use kith_store::Origin;
+use kith_xprotocol::contract::{Contract, Intent, Match, base_contracts};
+use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload, gbnf};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::admission::permit;
+use super::catalogue::Offer;
+use crate::call::Account;
+use crate::context::Context;
+use crate::{Call, Node, mesh};
+
+const MAX_READERS: usize = 1024;
+
+/// The payload of `xp.schema.request`. Each field that is given leaves contracts out.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct SchemaRequest {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) kind: Option<Kind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) namespace: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) entity: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) grammar: Option<bool>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SchemaResponse {
+    pub(crate) schemas: Vec<Contract>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct DescribeRequest {
+    query: Intent,
+}
+
+/// The agents that may hold copies of this node's contracts.
+pub(super) struct Readers(Mutex<LruCache<AgentId, ()>>);
+
+impl Default for Readers {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(MAX_READERS)))
+    }
+}
+
+pub(super) fn capabilities(context: &Context, origin: Origin) -> Result<Payload, Error> {
+    #[derive(Serialize)]
+    struct Capabilities<'a> {
+        supports: BTreeSet<&'a Kind>,
+    }
+
+    let offers = visible(context, origin, |_| true);
+    Payload::new(&Capabilities {
+        supports: offers.iter().map(|offer| &offer.contract.kind).collect(),
+    })
+}
+
+pub(super) fn describe(
+    context: &Context,
+    origin: Origin,
+    request: DescribeRequest,
+) -> Result<Payload, Error> {
+    #[derive(Serialize)]
+    struct Described {
+        matches: Vec<Match>,
+        total_schemas_searched: usize,
+        endpoint: String,
+    }
+
+    let offers = visible(context, origin, |_| true);
+    let contracts: Vec<_> = offers.iter().map(|offer| offer.publish(false)).collect();
+    Payload::new(&Described {
+        matches: request.query.rank(&contracts),
+        total_schemas_searched: contracts.len(),
+        endpoint: Address::Hybrid(context.agent.id()).to_string(),
+    })
+}
+
+pub(super) async fn entity(
+    context: &Arc<Context>,
+    origin: Origin,
+    kind: &Kind,
+) -> Result<Payload, Error> {
+    let request =
+        SchemaRequest { entity: Some(kind.entity().to_owned()), ..SchemaRequest::default() };
+    schemas(context, origin, request).await
+}
+
+pub(super) async fn schemas(
+    context: &Arc<Context>,
+    origin: Origin,
+    request: SchemaRequest,
+) -> Result<Payload, Error> {
+    let offers = visible(context, origin, |kind| request.selects(kind));
+    let base: Vec<_> = base_contracts().filter(|base| request.selects(&base.kind)).collect();
+    if offers.is_empty() && base.is_empty() && !request.is_open() {
+        let words = "no such contract is open to this key; xp.agent.capabilities.request lists those that are";
+        return Err(Error::new(ErrorCode::EntityNotFound, words));
+    }
+    context.services.readers.0.lock().insert(origin.sender, ());
+    let grammar = request.grammar.unwrap_or(true);
+    let publish = move |_: &_| {
+        let base = base.iter().map(|base| {
+            base.publish(grammar.then(|| gbnf::compile(base.payload.as_value()).ok()).flatten())
+        });
+        let schemas = offers.iter().map(|offer| offer.publish(grammar)).chain(base).collect();
+        Payload::new(&SchemaResponse { schemas })
+    };
+    context.blocking(publish).await
+}
+
+impl SchemaRequest {
+    fn is_open(&self) -> bool {
+        self.kind.is_none() && self.namespace.is_none() && self.entity.is_none()
+    }
+
+    /// With nothing named, it is the operator's services that are wanted.
+    fn selects(&self, kind: &Kind) -> bool {
+        let is_under =
+            |name: &str| kind.as_str().strip_prefix(name).is_some_and(|rest| rest.starts_with('.'));
+        let is_entity = |name: &str| kind.entity() == name || kind.as_str() == name;
+        self.kind.as_ref().is_none_or(|wanted| wanted == kind)
+            && match (&self.namespace, &self.entity) {
+                (Some(namespace), Some(entity)) => is_entity(&format!("{namespace}.{entity}")),
+                (Some(namespace), None) => is_under(namespace),
+                (None, Some(entity)) => is_entity(entity),
+                (None, None) => self.kind.is_some() || !kind.is_reserved(),
+            }
+    }
+}
+
+/// The payload of `xp.endpoint.announce`, as one caller is to see it.
+pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Error> {
+    #[derive(Serialize)]
+    struct Announcement<'a> {
+        public_key: String,
+        transport: [&'static str; 1],
+        capabilities: BTreeSet<&'a Kind>,
+        rate_limits: RateLimits,
+    }
+    #[derive(Serialize)]
+    struct RateLimits {
+        requests_per_minute: u32,
+        burst: u32,
+    }
+
+    let offers = visible(context, origin, |kind| !kind.is_reserved());
+    let burst = match Account::of(context, origin) {
+        Account::Contact(_) => context.config.limits.calls_per_second,
+        Account::Stranger(_) => context.config.limits.stranger_calls_per_second,
+    };
+    Payload::new(&Announcement {
+        public_key: Address::Hybrid(context.agent.id()).to_string(),
+        transport: ["kith"],
+        capabilities: offers.iter().map(|offer| &offer.contract.kind).collect(),
+        rate_limits: RateLimits { requests_per_minute: 60 * burst, burst },
+    })
+}
+
+/// Tells those readers that are linked. The others find out when a call of theirs does not fit.
+pub(super) fn announce_change(context: &Arc<Context>) {
+    let readers: Vec<_> =
+        context.services.readers.0.lock().drain().map(|(agent, ())| agent).collect();
+    for peer in readers.into_iter().filter_map(|agent| mesh::peer_for(context, agent)) {
+        let (Ok(payload), node) = (endpoint(context, peer.origin()), Node::of(context)) else {
+            continue;
+        };
+        let call = Call::new(peer.agent(), Kind::new("xp.endpoint.announce"), payload);
+        context.spawn(async move { _ = node.call(call).await });
+    }
+}
+
+fn visible(context: &Context, origin: Origin, wanted: impl Fn(&Kind) -> bool) -> Vec<Arc<Offer>> {
+    let catalogue = context.services.catalogue();
+    let offers = catalogue.offers().filter(|offer| wanted(&offer.contract.kind));
+    offers.filter(|offer| permit(context, &catalogue, origin, offer).is_ok()).cloned().collect()
+}

@@ -1,0 +1,107 @@
+//! Offering services, and the checks between a request and its handler.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use kith_xprotocol::contract::Contract;
+use kith_xprotocol::{Error, Payload};
+
+mod admission;
+mod batch;
+mod builtin;
+mod catalogue;
+mod describe;
+mod registry;
+mod request;
+mod subscriptions;
+mod transactions;
+
+pub(crate) use admission::{Admitted, Job, admit};
+pub(crate) use builtin::{MessageIds, Unread};
+pub(crate) use describe::{SchemaRequest, SchemaResponse};
+pub use registry::Offered;
+pub(crate) use registry::Services;
+pub use request::{Reporter, Request};
+pub(crate) use subscriptions::review as review_subscriptions;
+pub use subscriptions::{Change, ChangeType, Subscriber, SubscriberId};
+pub use transactions::{TransactionId, Verdict};
+
+/// Something that other agents can call, once a node [offers](crate::Node::offer) it.
+///
+/// ```
+/// use kith_node::{Contract, Kind, Payload, Request, Service, XpError};
+///
+/// struct Adder;
+///
+/// impl Service for Adder {
+///     fn contracts(&self) -> Vec<Contract> {
+///         let numbers = serde_json::json!({"type": "array", "items": {"type": "number"}});
+///         vec![Contract::new(Kind::new("acme.numbers.add"), "Adds numbers").taking(numbers)]
+///     }
+///
+///     async fn handle(&self, request: Request) -> Result<Payload, XpError> {
+///         Payload::new(&request.payload.decode::<Vec<f64>>()?.iter().sum::<f64>())
+///     }
+/// }
+/// ```
+pub trait Service: Send + Sync + 'static {
+    /// What it answers. Asked once, when it is offered.
+    ///
+    /// The node itself answers a `.subscribe` among them, and adds `.unsubscribe`, `.batch` and
+    /// `.schema` for each entity.
+    fn contracts(&self) -> Vec<Contract>;
+
+    /// Answers a request that is allowed and fits its contract.
+    ///
+    /// Each runs in a task of its own, which is dropped at the request's deadline, and whose panic
+    /// is the caller's `INTERNAL_ERROR`. Like any task, it must not block its thread.
+    fn handle(&self, request: Request) -> impl Future<Output = Result<Payload, Error>> + Send;
+
+    /// While this is false, calls are refused in a way that is safe to retry, and queued ones wait.
+    fn is_available(&self) -> bool {
+        true
+    }
+
+    /// Commits or discards what requests in a [transaction](Request::transaction) held back.
+    ///
+    /// It is called once for each transaction that the service has seen, unless the node stops
+    /// first. So what is held back must not outlive the process.
+    fn settle(
+        &self,
+        transaction: TransactionId,
+        verdict: Verdict,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        let _ = (transaction, verdict);
+        async { Ok(()) }
+    }
+}
+
+/// A [`Service`] of any type.
+trait Handler: Send + Sync {
+    fn handle(self: Arc<Self>, request: Request) -> BoxFuture<'static, Result<Payload, Error>>;
+    fn is_available(&self) -> bool;
+    fn settle(
+        self: Arc<Self>,
+        id: TransactionId,
+        verdict: Verdict,
+    ) -> BoxFuture<'static, Result<(), Error>>;
+}
+
+impl<S: Service> Handler for S {
+    fn handle(self: Arc<Self>, request: Request) -> BoxFuture<'static, Result<Payload, Error>> {
+        async move { Service::handle(&*self, request).await }.boxed()
+    }
+
+    fn is_available(&self) -> bool {
+        Service::is_available(self)
+    }
+
+    fn settle(
+        self: Arc<Self>,
+        id: TransactionId,
+        verdict: Verdict,
+    ) -> BoxFuture<'static, Result<(), Error>> {
+        async move { Service::settle(&*self, id, verdict).await }.boxed()
+    }
+}

@@ -1,0 +1,275 @@
+//! Who hears of changes to which entities.
+//!
+//! A subscription is on disk, and its changes go through the outbox, so it outlives restarts and
+//! absences. It carries no authority of its own: each change is checked against the grants of the day.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use kith_identity::{AgentId, MachineId, hash_id};
+use kith_store::{Changes, Origin, Store, StoreError};
+use kith_xprotocol::authority::Permit;
+use kith_xprotocol::contract::filter_of;
+use kith_xprotocol::query::Filter;
+use kith_xprotocol::{CorrelationId, Error, ErrorCode, Kind, Payload};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::Request;
+use crate::call::Account;
+use crate::{Node, Outgoing, Response, SendError, authority, mail};
+
+const SPACE: &str = "kith.subscriptions";
+const MAX_FILTER_BYTES: usize = 16 * 1024;
+/// For all strangers together, and for the keys under one contact.
+const MAX_PER_ACCOUNT: usize = 1024;
+/// A subscriber that is this many events behind is dropped.
+const MAX_BACKLOG: u32 = 10_000;
+
+hash_id!(
+    /// Names a subscription to an entity.
+    SubscriberId,
+    "a subscription id"
+);
+
+/// An agent's subscription to an entity.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Subscriber {
+    /// The same subscription made twice has the same id.
+    pub subscription_id: SubscriberId,
+    /// Who subscribed.
+    pub agent_id: AgentId,
+    /// From where.
+    pub machine_id: MachineId,
+    /// The entity's `.subscribe`.
+    pub kind: Kind,
+    /// The entities that it wants to hear of.
+    pub filter: Option<Filter>,
+    /// What its changes carry.
+    pub correlation_id: CorrelationId,
+}
+
+/// Something that happened to an entity.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Change {
+    /// The sort of entity, such as `acme.item`.
+    pub entity: Kind,
+    /// What happened.
+    pub change_type: ChangeType,
+    /// The entity as it now stands, or last stood.
+    pub record: Value,
+    /// How it stood before an update, so that those whose filter it has left hear of it too.
+    pub previous: Option<Value>,
+}
+
+impl Change {
+    /// A change with no previous state.
+    pub fn new(entity: Kind, change_type: ChangeType, record: Value) -> Self {
+        Self { entity, change_type, record, previous: None }
+    }
+}
+
+/// What happened to an entity.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum ChangeType {
+    Created,
+    Updated,
+    Deleted,
+}
+
+impl Node {
+    /// Tells the subscribers whom a change concerns, and says how many they were. On return the
+    /// events are in the outbox.
+    pub async fn notify(&self, change: &Change) -> Result<usize, Error> {
+        let notices = self.notices(change).await?.into_iter().map(|notice| self.send(notice));
+        let mut count = 0;
+        for sent in futures::future::join_all(notices).await {
+            match sent {
+                Err(SendError::Store(error)) => return Err(error.into()),
+                sent => count += usize::from(sent.is_ok()),
+            }
+        }
+        Ok(count)
+    }
+
+    /// The events that [`notify`](Self::notify) would send, for a service that puts them on disk
+    /// together with the change itself.
+    pub async fn notices(&self, change: &Change) -> Result<Vec<Outgoing>, Error> {
+        #[derive(Serialize)]
+        struct Changed<'a> {
+            subscription_id: SubscriberId,
+            change_type: ChangeType,
+            entity: &'a Value,
+        }
+
+        let (subscribe, changed) =
+            (change.entity.child("subscribe")?, change.entity.child("changed")?);
+        let mut notices = Vec::new();
+        for subscriber in
+            self.subscribers().iter().filter(|s| s.kind == subscribe && s.wants(change))
+        {
+            let parties = (self.agent_id(), subscriber.agent_id);
+            let permit = match self
+                .noting(self.context.store.has_backlog(parties, MAX_BACKLOG).await)?
+            {
+                true => {
+                    Err(Error::new(ErrorCode::QuotaExceeded, "too many changes went uncollected"))
+                }
+                false => subscriber.permit(self),
+            };
+            match permit {
+                Err(reason) => end(self, subscriber.subscription_id, Some(reason)).await?,
+                Ok(permit)
+                    if permit.constraint.as_ref().is_some_and(|c| !c.matches(&change.record)) => {}
+                Ok(_) => {
+                    let (subscription_id, change_type) =
+                        (subscriber.subscription_id, change.change_type);
+                    let payload = Payload::new(&Changed {
+                        subscription_id,
+                        change_type,
+                        entity: &change.record,
+                    })?;
+                    self.limits().events().check(&changed, &payload)?;
+                    notices.push(subscriber.event(Response { kind: changed.clone(), payload }));
+                }
+            }
+        }
+        Ok(notices)
+    }
+
+    /// The subscriptions to this node's entities, in the order of their ids.
+    pub fn subscribers(&self) -> Vec<Arc<Subscriber>> {
+        self.context.services.subscriptions.all.lock().values().cloned().collect()
+    }
+}
+
+impl Subscriber {
+    fn origin(&self) -> Origin {
+        Origin { sender: self.agent_id, machine: self.machine_id }
+    }
+
+    fn wants(&self, change: &Change) -> bool {
+        let mut states = [&change.record].into_iter().chain(&change.previous);
+        self.filter.as_ref().is_none_or(|filter| states.any(|state| filter.matches(state)))
+    }
+
+    fn permit(&self, node: &Node) -> Result<Permit, Error> {
+        mail::check_sender(&node.context, self.origin())?;
+        let offer = node.context.services.offer(&self.kind);
+        let offer = offer
+            .ok_or_else(|| Error::new(ErrorCode::EntityDeleted, "the service was withdrawn"))?;
+        authority::authorize(&node.context, self.origin(), (&self.kind, &offer.contract.auth))
+    }
+
+    fn event(&self, Response { kind, payload }: Response) -> Outgoing {
+        let mut outgoing = Outgoing::new(self.agent_id, kind, payload);
+        (outgoing.correlation_id, outgoing.is_turn) = (Some(self.correlation_id.clone()), false);
+        outgoing
+    }
+}
+
+pub(super) struct Subscriptions {
+    all: parking_lot::Mutex<BTreeMap<SubscriberId, Arc<Subscriber>>>,
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl Subscriptions {
+    pub(super) async fn load(store: &Store) -> Result<Self, StoreError> {
+        let records = store.records::<Arc<Subscriber>>(SPACE).await?.into_iter();
+        let all: BTreeMap<_, _> = records.map(|(_, s)| (s.subscription_id, s)).collect();
+        Ok(Self { all: all.into(), changing: Default::default() })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Named {
+    subscription_id: SubscriberId,
+}
+
+pub(super) async fn subscribe(node: &Node, request: &Request) -> Result<Payload, Error> {
+    let filter = filter_of(&request.payload.to_value()?)?;
+    let name = Payload::new(&(request.sender, &request.kind, &filter))?;
+    if name.as_str().len() > MAX_FILTER_BYTES {
+        let words = format!("a subscription's filter is at most {MAX_FILTER_BYTES} bytes");
+        return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("filter"));
+    }
+    let subscription_id = <[u8; 32]>::from(blake3::hash(name.as_str().as_bytes())).into();
+    let subscriber = Subscriber {
+        subscription_id,
+        agent_id: request.sender,
+        machine_id: request.machine,
+        kind: request.kind.clone(),
+        filter,
+        correlation_id: request.correlation_id.clone(),
+    };
+    let owned = node.clone();
+    node.finish(async move {
+        let (node, subscriptions) = (&owned, &owned.context.services.subscriptions);
+        let _turn = subscriptions.changing.lock().await;
+        check_room(node, &subscriber)?;
+        node.apply(Changes::default().put(SPACE, subscription_id, &subscriber)).await?;
+        subscriptions.all.lock().insert(subscription_id, Arc::new(subscriber));
+        Payload::new(&Named { subscription_id })
+    })
+    .await
+}
+
+fn check_room(node: &Node, new: &Subscriber) -> Result<(), Error> {
+    let payer = |subscriber: &Subscriber| match Account::of(&node.context, subscriber.origin()) {
+        Account::Contact(contact) => Some(contact),
+        Account::Stranger(_) => None,
+    };
+    let mut others = node.subscribers();
+    others.retain(|other| other.subscription_id != new.subscription_id);
+    let own =
+        others.iter().filter(|other| (other.agent_id, &other.kind) == (new.agent_id, &new.kind));
+    let shared = others.iter().filter(|other| payer(other) == payer(new));
+    if own.count() < node.limits().subscriptions && shared.count() < MAX_PER_ACCOUNT {
+        return Ok(());
+    }
+    let words = "that is over the agent's limits.subscriptions; unsubscribe from another first";
+    Err(Error::new(ErrorCode::QuotaExceeded, words))
+}
+
+pub(super) async fn unsubscribe(node: &Node, request: &Request) -> Result<Payload, Error> {
+    let named: Named = request.payload.decode()?;
+    let held = node.context.services.subscriptions.all.lock().get(&named.subscription_id).cloned();
+    if held.is_none_or(|subscriber| subscriber.agent_id != request.sender) {
+        let words = "this key has no such subscription; it may have ended already";
+        return Err(Error::new(ErrorCode::EntityNotFound, words).at("subscription_id"));
+    }
+    end(node, named.subscription_id, None).await?;
+    Payload::new(&named)
+}
+
+/// Ends the subscriptions that are no longer allowed, without waiting for a change to show it.
+pub(crate) async fn review(node: Node) {
+    for subscriber in node.subscribers() {
+        if let Err(reason) = subscriber.permit(&node) {
+            let _ = end(&node, subscriber.subscription_id, Some(reason)).await;
+        }
+    }
+}
+
+/// Given a reason, it tells the subscriber.
+async fn end(node: &Node, id: SubscriberId, reason: Option<Error>) -> Result<(), StoreError> {
+    let owned = node.clone();
+    node.finish(async move {
+        let (node, subscriptions) = (&owned, &owned.context.services.subscriptions);
+        let _turn = subscriptions.changing.lock().await;
+        node.apply(Changes::default().delete(SPACE, id)).await?;
+        let ended = subscriptions.all.lock().remove(&id);
+        if let Some((subscriber, reason)) = ended.zip(reason) {
+            let notice = subscriber.event(reason.with("subscription_id", id.to_string()).into());
+            let sender = node.clone();
+            node.spawn(async move { _ = sender.send(notice).await });
+        }
+        Ok(())
+    })
+    .await
+}

@@ -1,0 +1,274 @@
+//! Work across several agents that is to happen everywhere or nowhere.
+//!
+//! Each step is noted on disk before it is sent, and is sent under an idempotency key. So after a
+//! restart the coordinator asks again, and learns the answer without causing the work twice.
+
+use std::fmt;
+use std::time::Duration;
+
+use kith_identity::{hash_id, random};
+use kith_node::{AgentId, ErrorCode, Kind, Payload, UnixTime};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::ledger::{Entry, Ledger, RETENTION, whole_second};
+use crate::post::Post;
+
+mod insist;
+mod saga;
+mod two_phase;
+
+const MAX_STEPS: usize = 100;
+/// The longest epoch that a participant allows.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(300);
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+hash_id!(
+    /// Names a transaction at its coordinator.
+    PlanId,
+    "a transaction id"
+);
+
+/// How steps are kept together.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Mode {
+    /// Each step takes effect in turn. If one fails, those before it are compensated, last first.
+    #[default]
+    Saga,
+    /// Every agent holds its steps back, and they take effect only if all could.
+    TwoPhase,
+}
+
+/// A call, without its recipient.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "the fields are the event's")]
+pub struct Action {
+    pub kind: Kind,
+    pub payload: Payload,
+}
+
+/// One step, and what has come of it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Step {
+    /// Who is to do it.
+    pub to: AgentId,
+    /// What.
+    pub action: Action,
+    /// In a saga, what undoes it. A value `{"$result": "/a/pointer"}` stands for that part of its result.
+    pub compensation: Option<Action>,
+    /// How it stands.
+    pub status: Status,
+    /// The payload of its response.
+    pub result: Option<Payload>,
+    /// Why it, or its compensation, failed.
+    pub error: Option<Error>,
+    /// Compensations that failed cleanly. Each new one needs a new idempotency key.
+    #[serde(default)]
+    setbacks: u32,
+}
+
+impl Step {
+    /// A step that has not been taken.
+    pub fn new(to: AgentId, action: Action, compensation: Option<Action>) -> Self {
+        Self {
+            to,
+            action,
+            compensation,
+            status: Status::Waiting,
+            result: None,
+            error: None,
+            setbacks: 0,
+        }
+    }
+}
+
+/// How a step stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Status {
+    /// It has not been sent.
+    Waiting,
+    /// It may have been.
+    Running,
+    /// Its effects are held back.
+    Prepared,
+    /// It took effect.
+    Committed,
+    /// It did not.
+    Failed,
+    /// Its compensation may have been sent.
+    Undoing,
+    /// It was compensated, or discarded.
+    RolledBack,
+    /// It took effect, and could not be undone.
+    Stuck,
+    /// Nobody can say whether it took effect.
+    Unknown,
+}
+
+/// A saga or a two-phase commit.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Transaction {
+    /// Its id.
+    pub transaction_id: PlanId,
+    /// Which of the two it is.
+    pub mode: Mode,
+    /// How it stands.
+    pub state: State,
+    /// Its steps, in order.
+    pub steps: Vec<Step>,
+    /// The time for each step of a saga, or the epoch of a two-phase commit.
+    pub timeout_secs: u64,
+    /// When it began. Once over, it is forgotten 30 days after that.
+    pub started_at: UnixTime,
+}
+
+/// How a transaction stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum State {
+    /// Steps are being taken, or prepared.
+    Running,
+    /// All are prepared, and are being told to commit.
+    Committing,
+    /// One failed, and the others are being undone.
+    Undoing,
+    /// Every step took effect.
+    Committed,
+    /// None stands, but for those that were given no compensation.
+    RolledBack,
+    /// Some may stand and others not. The steps say which.
+    NeedsAttention,
+}
+
+impl State {
+    /// Whether the coordinator has done all that it can.
+    pub fn is_over(self) -> bool {
+        matches!(self, Self::Committed | Self::RolledBack | Self::NeedsAttention)
+    }
+}
+
+impl Entry for Transaction {
+    type Id = PlanId;
+    const SPACE: &str = "xp.transactions";
+    const NOUN: &str = "transaction";
+
+    fn payer(&self) -> Option<AgentId> {
+        None
+    }
+
+    fn due(&self) -> Option<UnixTime> {
+        matches!(self.state, State::Committed | State::RolledBack)
+            .then_some(self.started_at + RETENTION)
+    }
+
+    fn lapse(self, _: UnixTime) -> Option<Self> {
+        None
+    }
+}
+
+/// The transactions that a node coordinates.
+#[derive(Debug, Clone)]
+pub struct Coordinator(Ledger<Transaction>);
+
+impl Coordinator {
+    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
+        let this = Self(Ledger::open(post).await?);
+        for unfinished in this.all().await?.iter().filter(|t| !t.state.is_over()) {
+            post.node.spawn(this.clone().drive(unfinished.transaction_id, true));
+        }
+        Ok(this)
+    }
+
+    /// Puts a transaction on disk and starts it. It goes on by itself, across restarts.
+    pub async fn begin(
+        &self,
+        mode: Mode,
+        steps: Vec<Step>,
+        timeout: Duration,
+    ) -> Result<Transaction, Error> {
+        let out_of_range =
+            |words: &str, field| Err(Error::new(ErrorCode::FieldOutOfRange, words).at(field));
+        if !(1..=MAX_STEPS).contains(&steps.len()) {
+            return out_of_range("a transaction has from 1 to 100", "steps");
+        }
+        if !(Duration::from_secs(1)..=LONGEST_TIMEOUT).contains(&timeout) {
+            return out_of_range("it is from 1 to 300 seconds", "timeout_secs");
+        }
+        if mode == Mode::TwoPhase && steps.iter().any(|step| step.compensation.is_some()) {
+            return out_of_range("only the steps of a saga have compensations", "steps");
+        }
+        let transaction = Transaction {
+            transaction_id: random().into(),
+            mode,
+            state: State::Running,
+            steps: steps
+                .into_iter()
+                .map(|step| Step::new(step.to, step.action, step.compensation))
+                .collect(),
+            timeout_secs: timeout.as_secs(),
+            started_at: whole_second(UnixTime::now()),
+        };
+        let (this, id) = (self.clone(), transaction.transaction_id);
+        let beginning = async move {
+            let transaction = this.0.put(id, |_, _| Ok(transaction)).await?;
+            this.0.node().spawn(this.clone().drive(id, false));
+            Ok(transaction)
+        };
+        self.0.node().finish(beginning).await
+    }
+
+    /// Every transaction.
+    pub async fn all(&self) -> Result<Vec<Transaction>, Error> {
+        self.0.all().await
+    }
+
+    /// One, after waiting up to `patience` for it to be over.
+    pub async fn get(&self, id: PlanId, patience: Duration) -> Result<Transaction, Error> {
+        self.0.wait(id, patience, |transaction| transaction.state.is_over()).await
+    }
+
+    /// Forgets one that is over.
+    pub async fn forget(&self, id: PlanId) -> Result<(), Error> {
+        self.0.forget(id, |transaction| transaction.state.is_over()).await
+    }
+
+    /// After a failure of the disk it goes on from what is written there, as after a restart.
+    async fn drive(self, id: PlanId, mut is_resumed: bool) {
+        loop {
+            let advanced = match self.0.get(id).await {
+                Ok(transaction) if transaction.state.is_over() => return,
+                Ok(transaction) if transaction.mode == Mode::Saga => {
+                    saga::advance(&self, transaction).await
+                }
+                Ok(transaction) => two_phase::advance(&self, transaction, is_resumed).await,
+                Err(error) if error.code() == ErrorCode::EntityNotFound => return,
+                Err(error) => Err(error),
+            };
+            if advanced.is_err() {
+                is_resumed = true;
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    async fn save(&self, transaction: &Transaction) -> Result<(), Error> {
+        self.0.put(transaction.transaction_id, |_, _| Ok(transaction.clone())).await.map(drop)
+    }
+}
+
+impl Transaction {
+    fn key(&self, what: fmt::Arguments<'_>) -> Option<String> {
+        Some(format!("{} {what}", self.transaction_id))
+    }
+
+    fn timeout(&self) -> Duration {
+        Duration::from_secs(self.timeout_secs)
+    }
+}

@@ -1,0 +1,111 @@
+use std::time::Duration;
+
+use kith_node::{Call, ErrorCode, Payload, UnixTime};
+use serde_json::Value;
+
+use super::insist::{Fate, MEMORY, Resolve, insist};
+use super::{Action, Coordinator, State, Status, Step, Transaction};
+use crate::Error;
+
+const SETBACK_PAUSE: Duration = Duration::from_secs(1);
+
+/// Takes or undoes one step.
+pub(super) async fn advance(coordinator: &Coordinator, mut saga: Transaction) -> Result<(), Error> {
+    let has = |status| saga.steps.iter().any(|step| step.status == status);
+    let to_undo = |step: &Step| {
+        matches!(step.status, Status::Committed | Status::Undoing) && step.compensation.is_some()
+    };
+    if saga.state == State::Running {
+        match saga.steps.iter().position(|step| step.status != Status::Committed) {
+            Some(n) => take(coordinator, &mut saga, n).await?,
+            None => saga.state = State::Committed,
+        }
+    } else {
+        match saga.steps.iter().rposition(to_undo) {
+            Some(n) => undo(coordinator, &mut saga, n).await?,
+            None if has(Status::Stuck) || has(Status::Unknown) => {
+                saga.state = State::NeedsAttention
+            }
+            None => saga.state = State::RolledBack,
+        }
+    }
+    coordinator.save(&saga).await
+}
+
+async fn take(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Result<(), Error> {
+    let in_doubt = std::mem::replace(&mut saga.steps[n].status, Status::Running) == Status::Running;
+    coordinator.save(saga).await?;
+    let Action { kind, payload } = saga.steps[n].action.clone();
+    let mut call = Call::new(saga.steps[n].to, kind, payload);
+    (call.timeout, call.idempotency_key) = (saga.timeout(), saga.key(format_args!("step {n}")));
+    let resolve = Resolve {
+        in_doubt,
+        unsent_until: UnixTime::now() + call.timeout,
+        until: saga.started_at + MEMORY,
+    };
+    let step = &mut saga.steps[n];
+    (step.status, step.result, step.error) = match insist(coordinator.0.node(), call, resolve).await
+    {
+        Fate::Done(result) => (Status::Committed, Some(result), None),
+        Fate::Failed(error) => (Status::Failed, None, Some(error)),
+        Fate::Unknown(error) => (Status::Unknown, None, Some(error)),
+    };
+    if step.status != Status::Committed {
+        saga.state = State::Undoing;
+    }
+    Ok(())
+}
+
+async fn undo(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Result<(), Error> {
+    let in_doubt = std::mem::replace(&mut saga.steps[n].status, Status::Undoing) == Status::Undoing;
+    coordinator.save(saga).await?;
+    let (until, step) = (saga.started_at + MEMORY, &saga.steps[n]);
+    let fate = match compensation(step) {
+        Ok(mut call) => {
+            (call.timeout, call.idempotency_key) =
+                (saga.timeout(), saga.key(format_args!("undo {n} {}", step.setbacks)));
+            insist(coordinator.0.node(), call, Resolve { in_doubt, unsent_until: until, until })
+                .await
+        }
+        Err(error) => Fate::Failed(error),
+    };
+    let step = &mut saga.steps[n];
+    (step.status, step.error) = match fate {
+        Fate::Done(_) => (Status::RolledBack, None),
+        Fate::Failed(error) if error.code().is_retry_eligible() && UnixTime::now() < until => {
+            step.setbacks += 1;
+            tokio::time::sleep(SETBACK_PAUSE * step.setbacks.min(60)).await;
+            (Status::Committed, Some(error))
+        }
+        Fate::Failed(error) => (Status::Stuck, Some(error)),
+        Fate::Unknown(error) => (Status::Unknown, Some(error)),
+    };
+    Ok(())
+}
+
+fn compensation(step: &Step) -> Result<Call, Error> {
+    let Action { kind, mut payload } =
+        step.compensation.clone().unwrap_or_else(|| step.action.clone());
+    // Left as it is otherwise, so that its numbers keep every digit.
+    if payload.as_str().contains("$result") {
+        let result = step.result.as_ref().map_or(Ok(Value::Null), Payload::to_value)?;
+        let mut value = payload.to_value()?;
+        fill(&mut value, &result)?;
+        payload = Payload::new(&value)?;
+    }
+    Ok(Call::new(step.to, kind, payload))
+}
+
+fn fill(value: &mut Value, result: &Value) -> Result<(), Error> {
+    if let Some(pointer) = value.get("$result").and_then(Value::as_str) {
+        let missing =
+            || Error::new(ErrorCode::FieldRequired, format!("the step's result has no {pointer}"));
+        *value = result.pointer(pointer).ok_or_else(missing)?.clone();
+        return Ok(());
+    }
+    match value {
+        Value::Array(items) => items.iter_mut().try_for_each(|item| fill(item, result)),
+        Value::Object(fields) => fields.values_mut().try_for_each(|field| fill(field, result)),
+        _ => Ok(()),
+    }
+}

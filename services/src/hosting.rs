@@ -1,0 +1,140 @@
+//! Services that need no Rust, and that come back by themselves after a restart.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use kith_node::{Access, Changes, Contract, ErrorCode, Kind, Offered, Schema};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+
+use crate::collection::{Collection, SharedTable, Table};
+use crate::post::Post;
+use crate::{Error, Workers};
+
+const SPACE: &str = "xp.hosted";
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Hosted {
+    /// The node keeps its contracts.
+    Workers,
+    Collection {
+        schema: Schema,
+        access: Access,
+    },
+}
+
+/// A node's collections, and the services of its workers.
+#[derive(Debug, Clone)]
+pub struct Hosting {
+    post: Post,
+    workers: Workers,
+    /// A collection that is offered anew keeps its table, and with it the open transactions.
+    tables: Arc<Mutex<HashMap<Kind, SharedTable>>>,
+}
+
+impl Hosting {
+    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
+        let this = Self { post: post.clone(), workers: Workers::default(), tables: Arc::default() };
+        for (name, hosted) in post.node.records::<Hosted>(SPACE).await? {
+            let contracts =
+                this.offered(&name).map(|offered| offered.contracts).unwrap_or_default();
+            // One that a later version will not offer must not keep the node from starting.
+            if let Err(error) =
+                this.offer(&mut *this.tables.lock().await, &name, &hosted, contracts).await
+            {
+                tracing::warn!("the service {name} cannot be offered: {error}");
+            } else if hosted == Hosted::Workers {
+                this.workers.open_desk(&name, false);
+            }
+        }
+        Ok(this)
+    }
+
+    /// Offers contracts whose calls are handed to [`workers`](Self::workers).
+    pub async fn register(&self, name: &str, contracts: Vec<Contract>) -> Result<(), Error> {
+        self.host(name, Hosted::Workers, contracts).await
+    }
+
+    /// Offers a collection of entities that fit `schema`, kept in the node's database, with
+    /// `.create`, `.read`, `.update`, `.delete`, `.query` and `.subscribe`. Its name is the entity's.
+    pub async fn collect(
+        &self,
+        entity: &Kind,
+        schema: Schema,
+        access: Access,
+    ) -> Result<(), Error> {
+        schema.check().map_err(|error| error.at("schema"))?;
+        self.host(entity.as_str(), Hosted::Collection { schema, access }, Vec::new()).await
+    }
+
+    /// Stops offering any service, and says whether it was offered. A collection's entities are kept.
+    pub async fn withdraw(&self, name: &str) -> Result<bool, Error> {
+        let _turn = self.tables.lock().await;
+        self.post.node.apply(Changes::default().delete(SPACE, name)).await?;
+        self.workers.close_desk(name);
+        self.post.node.withdraw(name).await
+    }
+
+    /// Where workers get calls and answer them.
+    pub fn workers(&self) -> &Workers {
+        &self.workers
+    }
+
+    async fn host(
+        &self,
+        name: &str,
+        hosted: Hosted,
+        contracts: Vec<Contract>,
+    ) -> Result<(), Error> {
+        let (this, name) = (self.clone(), name.to_owned());
+        let hosting = async move {
+            let mut tables = this.tables.lock().await;
+            let earlier = this.post.node.record::<Hosted>(SPACE, &name).await?;
+            let is_taken = match &earlier {
+                Some(earlier) => (*earlier == Hosted::Workers) != (hosted == Hosted::Workers),
+                None => this.offered(&name).is_some_and(|offered| offered.is_available),
+            };
+            if is_taken {
+                let words = "a service of another sort has that name; withdraw it first";
+                return Err(Error::new(ErrorCode::EntityAlreadyExists, words).at("name"));
+            }
+            this.offer(&mut tables, &name, &hosted, contracts).await?;
+            if hosted == Hosted::Workers {
+                this.workers.open_desk(&name, true);
+            }
+            if earlier.as_ref() != Some(&hosted) {
+                this.post.node.apply(Changes::default().put(SPACE, &name, &hosted)).await?;
+            }
+            Ok(())
+        };
+        self.post.node.finish(hosting).await
+    }
+
+    async fn offer(
+        &self,
+        tables: &mut HashMap<Kind, SharedTable>,
+        name: &str,
+        hosted: &Hosted,
+        contracts: Vec<Contract>,
+    ) -> Result<(), Error> {
+        let node = &self.post.node;
+        let Hosted::Collection { schema, access } = hosted else {
+            return node.offer(name, self.workers.service(name, contracts)).await;
+        };
+        let entity: Kind = name.parse()?;
+        let table = match tables.get(&entity) {
+            Some(table) => table.clone(),
+            None => Table::load(node, &entity).await?,
+        };
+        let collection =
+            Collection::new(&self.post, entity.clone(), (schema.clone(), *access), table.clone())?;
+        node.offer(name, collection).await?;
+        tables.insert(entity, table);
+        Ok(())
+    }
+
+    fn offered(&self, name: &str) -> Option<Offered> {
+        self.post.node.offered().into_iter().find(|offered| offered.name == name)
+    }
+}

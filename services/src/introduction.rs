@@ -1,0 +1,325 @@
+//! Becoming contacts by asking, or by being introduced.
+//!
+//! Two agents become contacts when each has agreed. Asking is agreeing, so it does not matter who
+//! asks first, or whether both do.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use kith_node::{
+    Access, AgentId, Contract, Edit, ErrorCode, Payload, Request, Service, TrustLevel, UnixTime,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
+use crate::notice::{Notice, check_contact, check_size};
+use crate::post::{Letter, Post};
+
+/// Strangers cost nothing to make, so they share one quota, which is filed under nobody's id.
+const STRANGERS: [u8; 32] = [0; 32];
+
+/// What an agent says of itself, or a third of it. None of it is verified.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names are the specification's, and say it")]
+pub struct Greeting {
+    pub display_name: String,
+    pub introduction: String,
+    pub offered_sharing: Vec<String>,
+    pub contact_methods: BTreeMap<String, String>,
+}
+
+/// How things stand with one other agent.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ContactRequest {
+    /// The other agent.
+    pub agent_id: AgentId,
+    /// Who has agreed so far.
+    pub state: State,
+    /// What it said, or what was said of it.
+    pub greeting: Greeting,
+    /// The contact that introduced it.
+    pub introduced_by: Option<AgentId>,
+    /// The label that it gets as a contact.
+    pub label: Option<String>,
+    /// When the state last changed. It is forgotten 30 days later.
+    pub updated_at: UnixTime,
+}
+
+/// Who has agreed to be contacts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum State {
+    /// Neither yet.
+    Introduced,
+    /// This agent.
+    Sent,
+    /// The other.
+    Received,
+    /// Both.
+    Accepted,
+    /// This agent said no.
+    Declined,
+    /// The other said no.
+    Refused,
+}
+
+impl ContactRequest {
+    fn new(agent_id: AgentId, state: State) -> Self {
+        let (greeting, introduced_by, label, updated_at) = Default::default();
+        Self { agent_id, state, greeting, introduced_by, label, updated_at }.at(state)
+    }
+
+    fn at(self, state: State) -> Self {
+        Self { state, updated_at: whole_second(UnixTime::now()), ..self }
+    }
+}
+
+impl Entry for ContactRequest {
+    type Id = AgentId;
+    const SPACE: &str = "xp.contact_requests";
+    const NOUN: &str = "contact request";
+
+    fn payer(&self) -> Option<AgentId> {
+        match self.state {
+            State::Introduced => self.introduced_by,
+            State::Received => Some(STRANGERS.into()),
+            _ => None,
+        }
+    }
+
+    fn due(&self) -> Option<UnixTime> {
+        Some(self.updated_at + RETENTION)
+    }
+
+    fn lapse(self, _: UnixTime) -> Option<Self> {
+        None
+    }
+}
+
+impl Notice for Greeting {
+    const KIND: &str = "xp.contact.request";
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "status", rename_all = "snake_case")]
+enum Answer {
+    Accepted,
+    Declined,
+}
+
+impl Notice for Answer {
+    const KIND: &str = "xp.contact.response";
+}
+
+#[derive(Serialize, Deserialize)]
+struct Introduction {
+    agent_id: AgentId,
+    #[serde(flatten)]
+    greeting: Greeting,
+}
+
+impl Notice for Introduction {
+    const KIND: &str = "xp.contact.introduction";
+}
+
+/// A node's contact requests.
+#[derive(Debug, Clone)]
+pub struct Introductions(Ledger<ContactRequest>);
+
+impl Introductions {
+    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
+        let this = Self(Ledger::open(post).await?);
+        post.node.offer_extension("xp.contacts", this.clone()).await.map(|()| this)
+    }
+
+    /// Agrees to be contacts with an agent: accepts its request, or else sends one.
+    pub async fn request(
+        &self,
+        agent: AgentId,
+        greeting: Greeting,
+        label: Option<String>,
+    ) -> Result<ContactRequest, Error> {
+        check_size(&greeting)?;
+        let edit = Edit::Add { trust_level: None, label: label.clone() };
+        edit.check().map_err(|error| {
+            Error::new(ErrorCode::FieldInvalidType, error.to_string()).at("label")
+        })?;
+        if agent == self.0.node().agent_id()
+            || self.0.node().trust_level(agent) == TrustLevel::Blocked
+        {
+            return Err(out_of_turn("that agent is blocked, or is this one"));
+        }
+        let request = self.0.put(agent, |entry, letters| {
+            let entry = entry.unwrap_or_else(|| ContactRequest::new(agent, State::Sent));
+            let entry = ContactRequest { label: label.or(entry.label.clone()), ..entry };
+            if entry.state == State::Received {
+                letters.push(Answer::Accepted.letter(agent, agent)?);
+                return Ok(entry.at(State::Accepted));
+            }
+            letters.push(greeting.letter(agent, agent)?);
+            Ok(entry.at(State::Sent))
+        });
+        self.admit(request.await?).await
+    }
+
+    /// Turns down a request or an introduction. The agent's further requests are ignored for 30 days.
+    pub async fn decline(&self, agent: AgentId) -> Result<ContactRequest, Error> {
+        let decline = |entry: &mut ContactRequest, letters: &mut Vec<Letter>| {
+            match entry.state {
+                State::Accepted => {
+                    return Err(out_of_turn("it was accepted; remove the contact instead"));
+                }
+                State::Received => letters.push(Answer::Declined.letter(agent, agent)?),
+                _ => {}
+            }
+            *entry = entry.clone().at(State::Declined);
+            Ok(())
+        };
+        self.0.change(agent, decline).await
+    }
+
+    /// Tells each of two contacts about the other, by its label here. It is for them to agree.
+    pub async fn introduce(&self, pair: [AgentId; 2], words: &str) -> Result<(), Error> {
+        let node = self.0.node();
+        pair.iter().try_for_each(|agent| check_contact(node, *agent))?;
+        if pair[0] == pair[1] {
+            return Err(Error::new(ErrorCode::FieldInvalidType, "name two different agents"));
+        }
+        let letter = |[to, agent_id]: [AgentId; 2]| {
+            let display_name =
+                node.contact(agent_id).and_then(|c| c.label.clone()).unwrap_or_default();
+            let greeting =
+                Greeting { display_name, introduction: words.to_owned(), ..Greeting::default() };
+            check_size(&greeting)?;
+            Introduction { agent_id, greeting }.letter(to, agent_id)
+        };
+        self.0.send(vec![letter(pair)?, letter([pair[1], pair[0]])?]).await
+    }
+
+    /// Every request of the last 30 days.
+    pub async fn all(&self) -> Result<Vec<ContactRequest>, Error> {
+        self.0.all().await
+    }
+
+    /// One, after waiting up to `patience` for it to be anything but [`State::Sent`].
+    pub async fn get(&self, agent: AgentId, patience: Duration) -> Result<ContactRequest, Error> {
+        self.0.wait(agent, patience, |request| request.state != State::Sent).await
+    }
+
+    /// Makes the agent a contact if both have agreed. It never lowers a level or lifts a block.
+    async fn admit(&self, request: ContactRequest) -> Result<ContactRequest, Error> {
+        if request.state == State::Accepted {
+            self.add_contact(&request).await?;
+        }
+        Ok(request)
+    }
+
+    async fn add_contact(&self, request: &ContactRequest) -> Result<(), Error> {
+        let node = self.0.node();
+        if node.trust_level(request.agent_id) != TrustLevel::Unknown {
+            return Ok(());
+        }
+        let edit = Edit::Add { trust_level: Some(TrustLevel::Known), label: request.label.clone() };
+        node.edit_contact(request.agent_id, edit).await.map(drop).map_err(|error| {
+            tracing::warn!("cannot add the contact {}: {error}", request.agent_id.short());
+            Error::new(
+                ErrorCode::QuotaExceeded,
+                "the contact could not be added; the node's log says why",
+            )
+        })
+    }
+
+    /// If this agent had asked, the other's consent makes the contact. That comes first, so that
+    /// whoever sees the request accepted finds the contact too.
+    async fn on_consent(&self, agent: AgentId) -> Result<(), Error> {
+        match self.0.get(agent).await {
+            Ok(request) if request.state == State::Sent => self.add_contact(&request).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn on_request(
+        &self,
+        agent: AgentId,
+        greeting: Greeting,
+    ) -> Result<ContactRequest, Error> {
+        check_size(&greeting)?;
+        self.on_consent(agent).await?;
+        let is_contact = check_contact(self.0.node(), agent).is_ok();
+        let receive = |entry: Option<ContactRequest>, letters: &mut Vec<Letter>| {
+            let entry = entry.unwrap_or_else(|| ContactRequest::new(agent, State::Received));
+            let state = match entry.state {
+                _ if is_contact => State::Accepted,
+                State::Sent => State::Accepted,
+                State::Declined => return Ok(entry),
+                _ => State::Received,
+            };
+            if state == State::Accepted {
+                letters.push(Answer::Accepted.letter(agent, agent)?);
+            }
+            Ok(ContactRequest { greeting, ..entry.at(state) })
+        };
+        self.admit(self.0.put(agent, receive).await?).await
+    }
+
+    async fn on_answer(&self, agent: AgentId, answer: Answer) -> Result<ContactRequest, Error> {
+        let state = match answer {
+            Answer::Accepted => self.on_consent(agent).await.map(|()| State::Accepted)?,
+            Answer::Declined => State::Refused,
+        };
+        let settle = |entry: &mut ContactRequest, _: &mut _| {
+            if entry.state == State::Sent {
+                *entry = entry.clone().at(state);
+            }
+            Ok(())
+        };
+        self.0.change(agent, settle).await
+    }
+
+    async fn on_introduction(
+        &self,
+        by: AgentId,
+        introduction: Introduction,
+    ) -> Result<ContactRequest, Error> {
+        let Introduction { agent_id, greeting } = introduction;
+        check_size(&greeting)?;
+        let note = |entry: Option<ContactRequest>, _: &mut _| {
+            let new =
+                || ContactRequest { greeting, ..ContactRequest::new(agent_id, State::Introduced) };
+            let entry = entry.unwrap_or_else(new);
+            Ok(ContactRequest { introduced_by: entry.introduced_by.or(Some(by)), ..entry })
+        };
+        self.0.put(agent_id, note).await
+    }
+}
+
+impl Service for Introductions {
+    fn contracts(&self) -> Vec<Contract> {
+        vec![
+            Greeting::contract("Asks to become contacts", &[])
+                .about(&["connect", "meet", "add"], &["contact", "friend"])
+                .open_to(Access::Public),
+            Answer::contract("Answers a contact request", &[("status", "string")])
+                .open_to(Access::Public),
+            Introduction::contract("Introduces a third agent", &[("agent_id", "string")])
+                .about(&["introduce"], &["contact"]),
+        ]
+    }
+
+    async fn handle(
+        &self,
+        Request { sender, kind, payload, .. }: Request,
+    ) -> Result<Payload, Error> {
+        match kind.as_str() {
+            Greeting::KIND => self.on_request(sender, payload.decode()?).await,
+            Answer::KIND => self.on_answer(sender, payload.decode()?).await,
+            _ => self.on_introduction(sender, payload.decode()?).await,
+        }
+        .map(|_| Payload::empty())
+    }
+}

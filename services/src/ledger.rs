@@ -1,0 +1,236 @@
+//! State machines on disk, changed one at a time. Only their deadlines are in memory.
+
+use std::collections::BTreeMap;
+use std::fmt::{Debug, Display};
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use kith_node::{AgentId, Changes, ErrorCode, Node, UnixTime};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::{Mutex, watch};
+use tokio::time::{sleep, timeout};
+
+use crate::Error;
+use crate::post::{Letter, Post};
+
+/// How long an entry that is over can still be looked at.
+pub(crate) const RETENTION: Duration = Duration::from_secs(30 * 24 * 3600);
+/// The wall clock may jump, or the machine sleep.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+const MAX_PER_PAYER: usize = 1000;
+
+pub(crate) trait Entry:
+    Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync + 'static
+{
+    type Id: Copy + Ord + Debug + Display + FromStr + Send + Sync;
+    const SPACE: &str;
+    const NOUN: &str;
+
+    /// Whose quota it counts against, if another agent can make it at will.
+    fn payer(&self) -> Option<AgentId>;
+
+    /// When time alone next changes it.
+    fn due(&self) -> Option<UnixTime>;
+
+    /// What it then becomes, if it is not forgotten.
+    fn lapse(self, now: UnixTime) -> Option<Self>;
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Head {
+    payer: Option<AgentId>,
+    due: Option<UnixTime>,
+}
+
+impl Head {
+    fn of(entry: &impl Entry) -> Self {
+        Self { payer: entry.payer(), due: entry.due() }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Ledger<E: Entry> {
+    post: Post,
+    turn: Arc<Mutex<()>>,
+    heads: watch::Sender<BTreeMap<E::Id, Head>>,
+}
+
+impl<E: Entry> Ledger<E> {
+    pub(crate) async fn open(post: &Post) -> Result<Self, Error> {
+        let entries = post.node.records::<E>(E::SPACE).await?;
+        let heads =
+            entries.iter().filter_map(|(id, entry)| Some((id.parse().ok()?, Head::of(entry))));
+        let ledger = Self {
+            post: post.clone(),
+            turn: Arc::default(),
+            heads: watch::Sender::new(heads.collect()),
+        };
+        post.node.spawn(ledger.clone().keep_time());
+        Ok(ledger)
+    }
+
+    pub(crate) fn node(&self) -> &Node {
+        &self.post.node
+    }
+
+    pub(crate) async fn all(&self) -> Result<Vec<E>, Error> {
+        Ok(self.node().records(E::SPACE).await?.into_iter().map(|(_, entry)| entry).collect())
+    }
+
+    pub(crate) async fn get(&self, id: E::Id) -> Result<E, Error> {
+        self.find(id).await?.ok_or_else(Self::missing)
+    }
+
+    /// The entry once it exists and `is_ready`, or as it stands after `patience`. Cancel-safe.
+    pub(crate) async fn wait(
+        &self,
+        id: E::Id,
+        patience: Duration,
+        is_ready: impl Fn(&E) -> bool,
+    ) -> Result<E, Error> {
+        let mut changes = self.heads.subscribe();
+        let waiting = async {
+            while self
+                .find(id)
+                .await
+                .is_ok_and(|entry| !entry.is_some_and(|entry| is_ready(&entry)))
+            {
+                let _ = changes.changed().await;
+            }
+        };
+        let _ = timeout(patience, waiting).await;
+        self.get(id).await
+    }
+
+    /// Changes an entry that must exist, and gives it as it then stands.
+    pub(crate) async fn change(
+        &self,
+        id: E::Id,
+        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error>,
+    ) -> Result<E, Error> {
+        self.put(id, |entry, letters| {
+            let mut entry = entry.ok_or_else(Self::missing)?;
+            change(&mut entry, letters).map(|()| entry)
+        })
+        .await
+    }
+
+    /// Makes or changes an entry.
+    pub(crate) async fn put(
+        &self,
+        id: E::Id,
+        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<E, Error>,
+    ) -> Result<E, Error> {
+        self.update(id, |entry, letters| make(entry, letters).map(Some))
+            .await?
+            .ok_or_else(Self::missing)
+    }
+
+    /// Sends letters that change no entry.
+    pub(crate) async fn send(&self, letters: Vec<Letter>) -> Result<(), Error> {
+        self.post.commit(Changes::default(), letters, || {}).await
+    }
+
+    /// Removes an entry that `is_over`.
+    pub(crate) async fn forget(
+        &self,
+        id: E::Id,
+        is_over: impl FnOnce(&E) -> bool,
+    ) -> Result<(), Error> {
+        let remove = |entry: Option<E>, _: &mut _| match is_over(&entry.ok_or_else(Self::missing)?)
+        {
+            true => Ok(None),
+            false => Err(out_of_turn(format!("the {} is still under way", E::NOUN))),
+        };
+        self.update(id, remove).await.map(drop)
+    }
+
+    /// If `change` fails, nothing is written and nothing sent.
+    async fn update(
+        &self,
+        id: E::Id,
+        change: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<Option<E>, Error>,
+    ) -> Result<Option<E>, Error> {
+        let turn = self.turn.clone().lock_owned().await;
+        let (old, now, mut letters) = (self.find(id).await?, UnixTime::now(), Vec::new());
+        let current = match old.clone() {
+            Some(entry) if entry.due().is_some_and(|due| due <= now) => entry.lapse(now),
+            other => other,
+        };
+        let new = change(current, &mut letters)?;
+        if new == old && letters.is_empty() {
+            return Ok(new);
+        }
+        let head = new.as_ref().map(Head::of);
+        if let (None, Some(Head { payer: Some(payer), .. })) = (&old, head) {
+            self.check_room(payer)?;
+        }
+        let changes = match &new {
+            Some(entry) => Changes::default().put(E::SPACE, id, entry),
+            None => Changes::default().delete(E::SPACE, id),
+        };
+        let heads = self.heads.clone();
+        let applied = move || {
+            heads.send_modify(|heads| match head {
+                Some(head) => _ = heads.insert(id, head),
+                None => _ = heads.remove(&id),
+            });
+            drop(turn);
+        };
+        self.post.commit(changes, letters, applied).await.map(|()| new)
+    }
+
+    fn check_room(&self, payer: AgentId) -> Result<(), Error> {
+        if self.heads.borrow().values().filter(|head| head.payer == Some(payer)).count()
+            < MAX_PER_PAYER
+        {
+            return Ok(());
+        }
+        let words = format!(
+            "the agent holds {MAX_PER_PAYER} such {}s, and must forget some first",
+            E::NOUN
+        );
+        Err(Error::new(ErrorCode::QuotaExceeded, words))
+    }
+
+    async fn find(&self, id: E::Id) -> Result<Option<E>, Error> {
+        Ok(self.node().record(E::SPACE, &id.to_string()).await?)
+    }
+
+    async fn keep_time(self) {
+        let mut heads = self.heads.subscribe();
+        loop {
+            let next = heads
+                .borrow_and_update()
+                .iter()
+                .filter_map(|(id, head)| Some((head.due?, *id)))
+                .min();
+            match next.map(|(due, id)| (due.since(UnixTime::now()), id)) {
+                Some((Duration::ZERO, id)) => {
+                    if self.update(id, |entry, _| Ok(entry)).await.is_err() {
+                        sleep(RETRY_PAUSE).await;
+                    }
+                }
+                Some((left, _)) => _ = timeout(left.min(LONGEST_SLEEP), heads.changed()).await,
+                None => _ = heads.changed().await,
+            }
+        }
+    }
+
+    fn missing() -> Error {
+        Error::new(ErrorCode::EntityNotFound, format!("there is no such {} here", E::NOUN))
+    }
+}
+
+/// A step that the state does not allow.
+pub(crate) fn out_of_turn(words: impl Into<String>) -> Error {
+    Error::new(ErrorCode::ConstraintViolated, words)
+}
+
+/// A moment as it will be read back: records hold whole seconds.
+pub(crate) fn whole_second(time: UnixTime) -> UnixTime {
+    UnixTime::from_secs(time.as_millis().div_ceil(1000))
+}

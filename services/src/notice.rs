@@ -1,0 +1,74 @@
+//! The one-way events by which the state machines of two agents move each other.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use kith_node::{
+    Access, AgentId, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, TrustLevel,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use crate::Error;
+use crate::post::Letter;
+
+/// The most that an agent can make another keep with one notice, signatures aside.
+const MAX_BYTES: usize = 32 * 1024;
+const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// A repeat of one must change nothing, since after a crash it is handled again.
+pub(crate) trait Notice: Serialize + DeserializeOwned {
+    const KIND: &str;
+
+    fn letter(&self, to: AgentId, about: impl Display) -> Result<Letter, Error> {
+        let (kind, correlation_id) = (Kind::new(Self::KIND), about.to_string().parse().ok());
+        Ok(Letter { to, kind, payload: Payload::new(self)?, correlation_id })
+    }
+
+    /// `fields` gives the JSON type of each one that is required.
+    fn contract(description: &str, fields: &[(&str, &str)]) -> Contract {
+        let properties =
+            Value::from_iter(fields.iter().map(|(name, sort)| (*name, json!({"type": sort}))));
+        let required: Vec<_> = fields.iter().map(|(name, _)| name).collect();
+        let schema = json!({"type": "object", "properties": properties, "required": required});
+        let mut contract = Contract::new(Kind::new(Self::KIND), description)
+            .taking(schema)
+            .open_to(Access::Contacts);
+        (contract.one_way, contract.idempotent) = (true, true);
+        contract
+    }
+}
+
+/// An id that only `author` can come by, so that no agent can take another's.
+pub(crate) fn derive_id<Id: From<[u8; 32]>>(author: AgentId, nonce: &CorrelationId) -> Id {
+    <[u8; 32]>::from(Sha256::new().chain_update(author).chain_update(nonce.as_str()).finalize())
+        .into()
+}
+
+pub(crate) fn check_size(value: &impl Serialize) -> Result<(), Error> {
+    match Payload::new(value)?.as_str().len() {
+        ..=MAX_BYTES => Ok(()),
+        _ => Err(Error::new(
+            ErrorCode::FieldOutOfRange,
+            format!("it is over {MAX_BYTES} bytes of JSON"),
+        )),
+    }
+}
+
+pub(crate) fn check_wait(wait: Duration, field: &str) -> Result<(), Error> {
+    let error =
+        || Error::new(ErrorCode::FieldOutOfRange, "it is from a second to a year").at(field);
+    (Duration::from_secs(1)..=LONGEST_WAIT).contains(&wait).then_some(()).ok_or_else(error)
+}
+
+/// Refuses an agent whose answers this node would not take.
+pub(crate) fn check_contact(node: &Node, agent: AgentId) -> Result<(), Error> {
+    let fault = match node.trust_level(agent) {
+        _ if agent == node.agent_id() => "is this agent itself; name another",
+        TrustLevel::Known | TrustLevel::Trusted => return Ok(()),
+        _ => "is not a known or trusted contact; add it with `kith contacts add`",
+    };
+    Err(Error::new(ErrorCode::KeyUnknown, format!("{} {fault}", agent.short())))
+}

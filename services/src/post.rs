@@ -1,0 +1,152 @@
+//! Events that reach the disk in the same write as the change that they report.
+//!
+//! From there they are moved to the node's outbox, each under an idempotency key, and struck off.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use kith_node::{
+    AgentId, Changes, CorrelationId, Kind, Node, Outgoing, Payload, SendError, UnixTime,
+};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::Error;
+
+const SPACE: &str = "xp.letters";
+/// Past this much waiting for the outbox, those who write more wait too.
+const MAX_BYTES: usize = 64 << 20;
+const OVERHEAD_BYTES: usize = 1024;
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+/// How long a recipient that has never been seen is looked for.
+const PATIENCE: Duration = Duration::from_secs(7 * 24 * 3600);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Letter {
+    pub(crate) to: AgentId,
+    pub(crate) kind: Kind,
+    pub(crate) payload: Payload,
+    pub(crate) correlation_id: Option<CorrelationId>,
+}
+
+impl From<Outgoing> for Letter {
+    fn from(Outgoing { to, kind, payload, correlation_id, .. }: Outgoing) -> Self {
+        Self { to, kind, payload, correlation_id }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Filed {
+    letter: Letter,
+    key: CorrelationId,
+    written_at: UnixTime,
+}
+
+#[derive(Debug)]
+struct Waiting {
+    place: String,
+    filed: Filed,
+    _room: Option<Arc<OwnedSemaphorePermit>>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Post {
+    pub(crate) node: Node,
+    next: Arc<AtomicU64>,
+    room: Arc<Semaphore>,
+    /// A recipient has an entry for as long as it has a carrier.
+    waiting: Arc<Mutex<HashMap<AgentId, Vec<Waiting>>>>,
+}
+
+impl Post {
+    pub(crate) async fn start(node: Node) -> Result<Self, Error> {
+        let left = node.records::<Filed>(SPACE).await?;
+        let next =
+            left.last().and_then(|(place, _)| place.parse::<u64>().ok()).map_or(0, |n| n + 1);
+        let (room, waiting) = (Semaphore::new(MAX_BYTES).into(), Arc::default());
+        let post = Self { node, next: Arc::new(next.into()), room, waiting };
+        left.into_iter()
+            .for_each(|(place, filed)| post.hand_over(Waiting { place, filed, _room: None }));
+        Ok(post)
+    }
+
+    /// Writes changes and letters together, and then calls `applied`.
+    ///
+    /// If the future is dropped, either all of that happens or none. So `applied` can hold a lock.
+    pub(crate) async fn commit(
+        &self,
+        mut changes: Changes,
+        letters: Vec<Letter>,
+        applied: impl FnOnce() + Send + 'static,
+    ) -> Result<(), Error> {
+        let bytes: usize = letters.iter().map(|l| l.payload.as_str().len() + OVERHEAD_BYTES).sum();
+        let room = self.room.clone().acquire_many_owned(bytes.min(MAX_BYTES) as u32).await;
+        let (room, mut waiting) = (room.ok().map(Arc::new), Vec::new());
+        for letter in letters {
+            let place = format!("{:020}", self.next.fetch_add(1, Ordering::Relaxed));
+            let filed = Filed { letter, key: CorrelationId::random(), written_at: UnixTime::now() };
+            changes = changes.put(SPACE, &place, &filed);
+            waiting.push(Waiting { place, filed, _room: room.clone() });
+        }
+        let post = self.clone();
+        self.node
+            .finish(async move {
+                post.node.apply(changes).await?;
+                waiting.into_iter().for_each(|letter| post.hand_over(letter));
+                applied();
+                Ok(())
+            })
+            .await
+    }
+
+    fn hand_over(&self, letter: Waiting) {
+        let (to, mut waiting) = (letter.filed.letter.to, self.waiting.lock());
+        if !waiting.contains_key(&to) {
+            self.node.spawn(self.clone().carry(to));
+        }
+        waiting.entry(to).or_default().push(letter);
+    }
+
+    async fn carry(self, to: AgentId) {
+        while let Some(letters) = self.take(to) {
+            let mut sent = Changes::default();
+            for letter in &letters {
+                self.send(&letter.filed).await;
+                sent = sent.delete(SPACE, &letter.place);
+            }
+            // If this fails they are sent again at the next start, which their keys make harmless.
+            let _ = self.node.apply(sent).await;
+        }
+    }
+
+    fn take(&self, to: AgentId) -> Option<Vec<Waiting>> {
+        let mut waiting = self.waiting.lock();
+        let letters = waiting.remove(&to).filter(|letters| !letters.is_empty())?;
+        waiting.insert(to, Vec::new());
+        Some(letters)
+    }
+
+    async fn send(&self, Filed { letter, key, written_at }: &Filed) {
+        let mut outgoing = Outgoing::new(letter.to, letter.kind.clone(), letter.payload.clone());
+        outgoing.correlation_id = letter.correlation_id.clone();
+        (outgoing.idempotency_key, outgoing.is_turn) = (Some(key.to_string()), false);
+        let mut pause = FIRST_PAUSE;
+        loop {
+            match self.node.send(outgoing.clone()).await {
+                Ok(_) => return,
+                Err(SendError::Store(_) | SendError::Stopped(_)) => {}
+                Err(SendError::NotFound(_) | SendError::Clock(_))
+                    if UnixTime::now().since(*written_at) < PATIENCE => {}
+                Err(error) => {
+                    return tracing::warn!("an {} event was not sent: {error}", letter.kind);
+                }
+            }
+            tokio::time::sleep(pause).await;
+            pause = LONGEST_PAUSE.min(2 * pause);
+        }
+    }
+}

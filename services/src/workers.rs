@@ -1,0 +1,214 @@
+//! Services whose handlers are other programs, which ask for work and answer it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use kith_identity::{hash_id, random};
+use kith_node::{Contract, ErrorCode, Payload, Reporter, Request, Service, TransactionId, Verdict};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::timeout;
+
+use crate::Error;
+
+/// How long after a worker was last heard from its service still takes calls.
+const GRACE: Duration = Duration::from_secs(3);
+
+hash_id!(
+    /// Names a piece of work until it is answered.
+    WorkId,
+    "a call id"
+);
+
+/// Something for a worker to do.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Work {
+    /// As [`Service::handle`].
+    Call(Box<Request>),
+    /// As [`Service::settle`]. Any payload will do as the answer.
+    Settle(TransactionId, Verdict),
+}
+
+/// Where work waits for workers. Each piece is given to one, once.
+#[derive(Debug, Clone, Default)]
+pub struct Workers(Arc<Mutex<State>>);
+
+#[derive(Debug, Default)]
+struct State {
+    desks: HashMap<String, Desk>,
+    /// No larger than the number of calls that the node lets in at once.
+    open: HashMap<WorkId, Open>,
+    last: u64,
+}
+
+#[derive(Debug, Default)]
+struct Desk {
+    waiting: BTreeMap<u64, WorkId>,
+    bell: Arc<Notify>,
+    /// Workers that are asking for work, and pieces that workers hold.
+    engaged: usize,
+    last_heard: Option<Instant>,
+}
+
+#[derive(Debug)]
+struct Open {
+    work: Work,
+    reply: Option<oneshot::Sender<Result<Payload, Error>>>,
+}
+
+impl Workers {
+    /// Waits up to `patience` for work, and takes up to `limit` pieces, oldest first. Cancel-safe.
+    pub async fn take(
+        &self,
+        service: &str,
+        limit: usize,
+        patience: Duration,
+    ) -> Result<Vec<(WorkId, Work)>, Error> {
+        let words = "no such service is registered for workers; register its contracts first";
+        let bell = self
+            .at_desk(service, Desk::engage)
+            .ok_or_else(|| Error::new(ErrorCode::EntityNotFound, words))?;
+        let _asking = OnDrop(|| _ = self.at_desk(service, Desk::release));
+        let waiting = async {
+            loop {
+                let rung = bell.notified();
+                match self.0.lock().take(service, limit) {
+                    work if work.is_empty() => {}
+                    work => return work,
+                }
+                rung.await;
+            }
+        };
+        Ok(timeout(patience, waiting).await.unwrap_or_default())
+    }
+
+    /// Gives the final response to a piece of work.
+    pub fn answer(&self, id: WorkId, result: Result<Payload, Error>) -> Result<(), Error> {
+        let reply = self.0.lock().open.get_mut(&id).and_then(|open| open.reply.take());
+        reply.and_then(|reply| reply.send(result).ok()).ok_or_else(gone)
+    }
+
+    /// What sends a call's responses before the final one.
+    pub fn reporter(&self, id: WorkId) -> Result<Reporter, Error> {
+        match self.0.lock().open.get(&id) {
+            Some(Open { work: Work::Call(request), reply: Some(_) }) => {
+                Ok(request.reporter.clone())
+            }
+            _ => Err(gone()),
+        }
+    }
+
+    pub(crate) fn service(&self, name: &str, contracts: Vec<Contract>) -> impl Service {
+        Remote { workers: self.clone(), name: name.to_owned(), contracts }
+    }
+
+    /// `is_attended` says that a worker has just been heard from.
+    pub(crate) fn open_desk(&self, name: &str, is_attended: bool) {
+        self.0.lock().desks.entry(name.to_owned()).or_default().last_heard =
+            is_attended.then(Instant::now);
+    }
+
+    pub(crate) fn close_desk(&self, name: &str) {
+        self.0.lock().desks.remove(name);
+    }
+
+    fn at_desk<T>(&self, service: &str, act: impl FnOnce(&mut Desk) -> T) -> Option<T> {
+        self.0.lock().desks.get_mut(service).map(act)
+    }
+
+    /// Waits for a worker's answer. Dropped, it takes the work back.
+    async fn submit(&self, service: &str, work: Work) -> Result<Payload, Error> {
+        let (id, (reply, answer)) = (random().into(), oneshot::channel());
+        let place = self.0.lock().add(service, id, Open { work, reply: Some(reply) });
+        let _open = OnDrop(|| self.0.lock().remove(service, id, place));
+        answer.await.unwrap_or_else(|_| {
+            Err(Error::new(ErrorCode::EndpointUnavailable, "the service was withdrawn"))
+        })
+    }
+}
+
+impl State {
+    fn add(&mut self, service: &str, id: WorkId, open: Open) -> u64 {
+        self.last += 1;
+        if let Some(desk) = self.desks.get_mut(service) {
+            self.open.insert(id, open);
+            desk.waiting.insert(self.last, id);
+            desk.bell.notify_waiters();
+        }
+        self.last
+    }
+
+    fn take(&mut self, service: &str, limit: usize) -> Vec<(WorkId, Work)> {
+        let Some(desk) = self.desks.get_mut(service) else { return Vec::new() };
+        let ids = std::iter::from_fn(|| desk.waiting.pop_first()).take(limit);
+        let work: Vec<_> =
+            ids.filter_map(|(_, id)| Some((id, self.open.get(&id)?.work.clone()))).collect();
+        desk.engaged += work.len();
+        work
+    }
+
+    fn remove(&mut self, service: &str, id: WorkId, place: u64) {
+        let was_answered = self.open.remove(&id).is_some_and(|open| open.reply.is_none());
+        if let Some(desk) = self.desks.get_mut(service)
+            && desk.waiting.remove(&place).is_none()
+        {
+            desk.engaged = desk.engaged.saturating_sub(1);
+            desk.last_heard = was_answered.then(Instant::now).or(desk.last_heard);
+        }
+    }
+}
+
+impl Desk {
+    fn engage(&mut self) -> Arc<Notify> {
+        self.engaged += 1;
+        self.bell.clone()
+    }
+
+    fn release(&mut self) {
+        (self.engaged, self.last_heard) = (self.engaged.saturating_sub(1), Some(Instant::now()));
+    }
+}
+
+fn gone() -> Error {
+    Error::new(
+        ErrorCode::EntityNotFound,
+        "there is no such call: it was answered, or its deadline passed",
+    )
+}
+
+struct OnDrop<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}
+
+struct Remote {
+    workers: Workers,
+    name: String,
+    contracts: Vec<Contract>,
+}
+
+impl Service for Remote {
+    fn contracts(&self) -> Vec<Contract> {
+        self.contracts.clone()
+    }
+
+    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+        self.workers.submit(&self.name, Work::Call(Box::new(request))).await
+    }
+
+    fn is_available(&self) -> bool {
+        let is_attended = |desk: &mut Desk| {
+            desk.engaged > 0 || desk.last_heard.is_some_and(|at| at.elapsed() < GRACE)
+        };
+        self.workers.at_desk(&self.name, is_attended) == Some(true)
+    }
+
+    async fn settle(&self, transaction: TransactionId, verdict: Verdict) -> Result<(), Error> {
+        self.workers.submit(&self.name, Work::Settle(transaction, verdict)).await.map(drop)
+    }
+}

@@ -1,0 +1,153 @@
+//! Which requests have been given to a handler, and what came of them.
+
+use kith_identity::{AgentId, UnixTime};
+use kith_xprotocol::{Kind, Payload};
+use rusqlite::{Connection, OptionalExtension, Result};
+
+use crate::rows::{self, millis};
+use crate::threads::Durability;
+use crate::{Store, StoreError, database};
+
+/// Names a request that has been claimed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct CallId(i64);
+
+/// Whether a request may be given to its handler.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Claim {
+    /// It may, this once.
+    Fresh(CallId),
+    /// It has been, and this came of it.
+    Answered(Outcome),
+    /// It has been, and what came of it is no longer kept.
+    Forgotten,
+    /// It has been, and the node stopped before the handler had finished.
+    Interrupted,
+    /// Its name was used for a different request.
+    Conflict,
+    /// The database is as large as it may be.
+    Full,
+}
+
+/// A final response.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the fields are the event's")]
+pub struct Outcome {
+    pub kind: Kind,
+    pub payload: Payload,
+}
+
+/// A request in the inbox that no service has answered yet.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the fields are the event's")]
+pub struct Waiting {
+    pub seq: u64,
+    pub sender: AgentId,
+    pub kind: Kind,
+}
+
+impl Store {
+    /// Notes that a request is about to be handled, unless it has been, and syncs that to disk.
+    ///
+    /// `request` names it, and `fingerprint` is a hash of what it asks.
+    pub async fn claim(
+        &self,
+        (request, fingerprint): ([u8; 32], [u8; 32]),
+        kept_until: UnixTime,
+        database_bytes: u64,
+    ) -> Result<Claim, StoreError> {
+        self.write(Durability::Synced, move |connection| {
+            if let Some(claim) = earlier(connection, request, fingerprint)? {
+                return Ok(claim);
+            }
+            if database::size(connection)? > database_bytes {
+                return Ok(Claim::Full);
+            }
+            let change = "INSERT INTO calls (request, fingerprint, kept_until) VALUES (?, ?, ?)";
+            let row = (request, fingerprint, millis(kept_until));
+            Ok(Claim::Fresh(CallId(connection.prepare_cached(change)?.insert(row)?)))
+        })
+        .await
+    }
+
+    /// What [`claim`](Self::claim) would say of a request that has been claimed before.
+    pub async fn earlier_claim(
+        &self,
+        (request, fingerprint): ([u8; 32], [u8; 32]),
+    ) -> Result<Option<Claim>, StoreError> {
+        self.read(move |connection| earlier(connection, request, fingerprint)).await
+    }
+
+    /// Notes that a handler has finished, and keeps its response for a repeat of the request.
+    ///
+    /// This is not synced. If it is lost, the request counts as interrupted, and is not run again.
+    pub async fn finish(
+        &self,
+        CallId(call): CallId,
+        outcome: Option<Outcome>,
+        kept_until: UnixTime,
+    ) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let change = "UPDATE calls SET finished = 1 WHERE id = ?";
+            let is_held = connection.prepare_cached(change)?.execute([call])? > 0;
+            let Some(Outcome { kind, payload }) = outcome.filter(|_| is_held) else {
+                return Ok(());
+            };
+            let row = (call, millis(kept_until), kind.as_str(), payload.as_str());
+            let change = "INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?)";
+            connection.prepare_cached(change)?.execute(row).map(drop)
+        })
+        .await
+    }
+
+    /// Up to `limit` of the requests that wait after place `after`, oldest first.
+    pub async fn waiting(&self, after: u64, limit: u32) -> Result<Vec<Waiting>, StoreError> {
+        self.read(move |connection| {
+            let query = "SELECT seq, sender, kind FROM requests CROSS JOIN inbox USING (seq)
+                         WHERE seq > ? ORDER BY seq LIMIT ?";
+            let mut statement = connection.prepare_cached(query)?;
+            let found = statement.query_map((after, limit), |row| {
+                Ok(Waiting {
+                    seq: row.get(0)?,
+                    sender: rows::id(row, 1)?,
+                    kind: rows::parsed(row, 2)?,
+                })
+            });
+            found?.collect()
+        })
+        .await
+    }
+
+    /// Notes that a request no longer waits. If that is lost, its claim still stands.
+    pub async fn answered(&self, seq: u64) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            connection
+                .prepare_cached("DELETE FROM requests WHERE seq = ?")?
+                .execute([seq])
+                .map(drop)
+        })
+        .await
+    }
+}
+
+fn earlier(
+    connection: &Connection,
+    request: [u8; 32],
+    fingerprint: [u8; 32],
+) -> Result<Option<Claim>> {
+    let query = "SELECT fingerprint = ?, finished, kind, payload
+                 FROM calls LEFT JOIN outcomes ON call = id WHERE request = ?";
+    let mut statement = connection.prepare_cached(query)?;
+    let found = statement.query_row((fingerprint, request), |row| {
+        Ok(match (row.get(0)?, row.get(1)?, row.get_ref(3)?.as_str_or_null()?) {
+            (false, ..) => Claim::Conflict,
+            (_, false, _) => Claim::Interrupted,
+            (.., None) => Claim::Forgotten,
+            (.., Some(payload)) => Claim::Answered(Outcome {
+                kind: rows::parsed(row, 2)?,
+                payload: Payload::parse(payload).map_err(rows::invalid)?,
+            }),
+        })
+    });
+    found.optional()
+}

@@ -1,0 +1,48 @@
+//! Which events have been read, as against only stored.
+
+use kith_identity::AgentId;
+use kith_xprotocol::EventId;
+
+use crate::threads::Durability;
+use crate::{Store, StoreError};
+
+impl Store {
+    /// Notes that the events at these places of the inbox have been given to a reader.
+    pub async fn mark_read(&self, places: Vec<u64>) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let change = "INSERT OR IGNORE INTO read SELECT seq FROM inbox WHERE seq = ?";
+            let mut statement = connection.prepare_cached(change)?;
+            places.into_iter().try_for_each(|seq| statement.execute([seq]).map(drop))
+        })
+        .await
+    }
+
+    /// Those of `ids` that came from `sender`, and are in the inbox with no reader given them yet.
+    pub async fn unread(
+        &self,
+        sender: AgentId,
+        ids: Vec<EventId>,
+    ) -> Result<Vec<EventId>, StoreError> {
+        self.read(move |connection| {
+            let query = "SELECT 1 FROM inbox WHERE id = ? AND sender = ? AND seq NOT IN read";
+            let (mut statement, mut unread) = (connection.prepare_cached(query)?, Vec::new());
+            for id in ids {
+                unread.extend(statement.exists((id.as_bytes(), sender.as_bytes()))?.then_some(id));
+            }
+            Ok(unread)
+        })
+        .await
+    }
+
+    /// Whether the recipient of an event from here is known to have read it.
+    pub async fn was_read(&self, id: EventId) -> Result<bool, StoreError> {
+        let query = "SELECT 1 FROM outbox WHERE id = ? AND was_read";
+        self.read(move |connection| connection.prepare_cached(query)?.exists([id.as_bytes()])).await
+    }
+
+    /// Notes that it is.
+    pub async fn set_was_read(&self, id: EventId) -> Result<(), StoreError> {
+        let change = "UPDATE outbox SET was_read = 1 WHERE id = ?";
+        self.write(Durability::Lazy, move |c| c.execute(change, [id.as_bytes()]).map(drop)).await
+    }
+}

@@ -1,0 +1,130 @@
+//! JSON values under text keys, in named spaces.
+
+use rusqlite::OptionalExtension;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::inbox::PAGE_BYTES;
+use crate::threads::Durability;
+use crate::{Store, StoreError};
+
+/// Changes to records, which reach the disk together or not at all.
+#[derive(Debug, Clone, Default)]
+pub struct Changes(Vec<(String, String, Option<String>)>);
+
+impl Changes {
+    /// Sets a record.
+    ///
+    /// # Panics
+    ///
+    /// If `value` is of a type that cannot be JSON, such as a map whose keys are lists.
+    pub fn put(mut self, space: &str, key: impl ToString, value: &impl Serialize) -> Self {
+        let value = serde_json::to_string(value).expect("a record is JSON");
+        self.0.push((space.to_owned(), key.to_string(), Some(value)));
+        self
+    }
+
+    /// Removes a record, if it is there.
+    pub fn delete(mut self, space: &str, key: impl ToString) -> Self {
+        self.0.push((space.to_owned(), key.to_string(), None));
+        self
+    }
+}
+
+impl Store {
+    /// Makes changes, in order, and syncs them to disk.
+    pub async fn apply(&self, Changes(changes): Changes) -> Result<(), StoreError> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        self.write(Durability::Synced, move |connection| {
+            let mut put =
+                connection.prepare_cached("INSERT OR REPLACE INTO records VALUES (?, ?, ?)")?;
+            let mut delete =
+                connection.prepare_cached("DELETE FROM records WHERE space = ? AND key = ?")?;
+            changes.into_iter().try_for_each(|(space, key, value)| match value {
+                Some(value) => put.execute((space, key, value)).map(drop),
+                None => delete.execute((space, key)).map(drop),
+            })
+        })
+        .await
+    }
+
+    /// One record.
+    pub async fn record<T: DeserializeOwned>(
+        &self,
+        space: &str,
+        key: &str,
+    ) -> Result<Option<T>, StoreError> {
+        let query = "SELECT value FROM records WHERE space = ? AND key = ?";
+        let place = (space.to_owned(), key.to_owned());
+        let text = self.read(move |connection| {
+            connection
+                .prepare_cached(query)?
+                .query_row(place, |row| row.get::<_, String>(0))
+                .optional()
+        });
+        text.await?.map(|text| self.decode(space, key, &text)).transpose()
+    }
+
+    /// Every record of a space, in the order of their keys.
+    pub async fn records<T: DeserializeOwned>(
+        &self,
+        space: &str,
+    ) -> Result<Vec<(String, T)>, StoreError> {
+        let mut all: Vec<(String, T)> = Vec::new();
+        loop {
+            let page = self.page(space.to_owned(), all.last().map(|(key, _)| key.clone())).await?;
+            if page.is_empty() {
+                return Ok(all);
+            }
+            for (key, text) in page {
+                let value = self.decode(space, &key, &text)?;
+                all.push((key, value));
+            }
+        }
+    }
+
+    /// The keys of a space, in order.
+    pub async fn record_keys(&self, space: &str) -> Result<Vec<String>, StoreError> {
+        let (query, space) =
+            ("SELECT key FROM records WHERE space = ? ORDER BY key", space.to_owned());
+        self.read(move |c| c.prepare_cached(query)?.query_map([space], |row| row.get(0))?.collect())
+            .await
+    }
+
+    /// Pages keep the text of a large space out of memory, and let other reads in between.
+    async fn page(
+        &self,
+        space: String,
+        after: Option<String>,
+    ) -> Result<Vec<(String, String)>, StoreError> {
+        self.read(move |connection| {
+            let query = "SELECT key, value FROM records
+                         WHERE space = ?1 AND key >= coalesce(?2, '') AND key IS NOT ?2 ORDER BY key";
+            let mut statement = connection.prepare_cached(query)?;
+            let (mut found, mut page, mut bytes) = (statement.query((space, after))?, Vec::new(), 0);
+            while bytes < PAGE_BYTES
+                && let Some(row) = found.next()?
+            {
+                bytes += page.push_mut((row.get(0)?, row.get::<_, String>(1)?)).1.len();
+            }
+            Ok(page)
+        })
+        .await
+    }
+
+    fn decode<T: DeserializeOwned>(
+        &self,
+        space: &str,
+        key: &str,
+        text: &str,
+    ) -> Result<T, StoreError> {
+        serde_json::from_str(text).map_err(|cause| {
+            StoreError::damaged(
+                &self.path,
+                format_args!("the record {key:?} of {space:?}: {cause}"),
+            )
+        })
+    }
+}

@@ -1,0 +1,134 @@
+//! The places in a schema document, and the references between them.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt;
+
+use serde_json::Value;
+
+use crate::Error;
+
+/// That a value passes, or that it fails, the schema at one place in the document.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Claim {
+    place: usize,
+    pub(super) holds: bool,
+}
+
+impl Claim {
+    pub(super) const NEVER: Self = Self { place: 0, holds: false };
+    pub(super) const ROOT: Self = Self { place: 1, holds: true };
+
+    pub(super) fn negated(self) -> Self {
+        Self { holds: !self.holds, ..self }
+    }
+}
+
+/// Claims about one value, all of which must be true.
+pub(super) type Goal = BTreeSet<Claim>;
+
+/// Numbers places as they are visited, so that a recursive schema has finitely many goals.
+pub(super) struct Document<'a> {
+    places: Vec<Place<'a>>,
+    numbers: HashMap<(usize, Step<'a>, Role), usize>,
+}
+
+impl<'a> Document<'a> {
+    pub(super) fn new(root: &'a Value) -> Self {
+        let top = |value| Place { value, role: Role::Schema, parent: None, embedded: false };
+        Self { places: vec![top(&Value::Bool(true)), top(root)], numbers: HashMap::new() }
+    }
+
+    pub(super) fn value(&self, at: Claim) -> &'a Value {
+        self.places[at.place].value
+    }
+
+    pub(super) fn role(&self, at: Claim) -> Role {
+        self.places[at.place].role
+    }
+
+    pub(super) fn child(&mut self, at: Claim, step: Step<'a>, role: Role) -> Option<Claim> {
+        let parent = &self.places[at.place];
+        let value = match step {
+            Step::Key(key) => parent.value.get(key)?,
+            Step::Index(index) => parent.value.get(index)?,
+        };
+        let embedded = parent.embedded || has_own_base(value);
+        let place = *self.numbers.entry((at.place, step, role)).or_insert_with(|| {
+            self.places.push(Place { value, role, parent: Some((at.place, step)), embedded });
+            self.places.len() - 1
+        });
+        Some(Claim { place, holds: true })
+    }
+
+    /// Follows a JSON pointer into this document, and no other kind of reference.
+    pub(super) fn resolve(&mut self, from: Claim, reference: &str) -> Option<Claim> {
+        if self.places[from.place].embedded {
+            return None;
+        }
+        let pointer = percent_decode(reference.strip_prefix('#')?)?;
+        let mut tokens = pointer.split('/');
+        tokens.next().filter(|anchor| anchor.is_empty())?;
+        tokens.try_fold(Claim::ROOT, |at, token| {
+            let token = token.replace("~1", "/").replace("~0", "~");
+            let step = match self.value(at) {
+                Value::Object(members) => Step::Key(members.get_key_value(&token)?.0),
+                _ => Step::Index(token.parse().ok()?),
+            };
+            self.child(at, step, Role::Schema)
+        })
+    }
+
+    /// Gives `error` the path from the root to `at`.
+    pub(super) fn locate(&self, at: Claim, mut error: Error) -> Error {
+        let mut place = at.place;
+        while let Some((parent, step)) = self.places[place].parent {
+            (place, error) = (parent, error.at(step));
+        }
+        error
+    }
+}
+
+struct Place<'a> {
+    value: &'a Value,
+    role: Role,
+    parent: Option<(usize, Step<'a>)>,
+    /// Under a nested `$id`, where drafts disagree on what `#` means.
+    embedded: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Role {
+    Schema,
+    /// Part of a `const` or an `enum`, which only an equal value passes.
+    Literal,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Step<'a> {
+    Key(&'a str),
+    Index(usize),
+}
+
+impl fmt::Display for Step<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Key(key) => f.write_str(key),
+            Self::Index(index) => write!(f, "[{index}]"),
+        }
+    }
+}
+
+fn has_own_base(schema: &Value) -> bool {
+    ["$id", "id"].iter().filter_map(|key| schema[key].as_str()).any(|id| !id.starts_with('#'))
+}
+
+fn percent_decode(text: &str) -> Option<String> {
+    let mut pieces = text.split('%');
+    let mut bytes = pieces.next()?.as_bytes().to_vec();
+    for piece in pieces {
+        let (digits, rest) = piece.split_at_checked(2)?;
+        bytes.push(u8::from_str_radix(digits, 16).ok()?);
+        bytes.extend(rest.bytes());
+    }
+    String::from_utf8(bytes).ok()
+}

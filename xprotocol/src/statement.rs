@@ -1,0 +1,63 @@
+use kith_identity::{AgentId, AgentKey, UnixTime};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::draft::LATEST;
+use crate::{Address, Draft, Error, Event, EventId, Kind, Limits, Payload, Verifier, sign};
+
+/// What a [`Statement`] says. Each type has a kind of its own, so that none can pass for another.
+pub trait Claim: Serialize + DeserializeOwned {
+    /// The kind of the event.
+    const KIND: &str;
+}
+
+/// A public event as JSON, which can travel inside a payload and which anyone can verify.
+///
+/// Nothing about it has been checked until it is [verified](Self::verify).
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Statement(Payload);
+
+impl Statement {
+    /// Signs a claim. The event never expires: a claim that does says so itself.
+    pub fn sign<C: Claim>(key: &AgentKey, claim: &C, now: UnixTime) -> Result<Self, Error> {
+        let draft = Draft::new(Kind::new(C::KIND), Payload::new(claim)?, now, LATEST);
+        let event = sign(key, vec![draft.publish(key.id())?]).swap_remove(0);
+        Payload::new(&event.to_json()?).map(Self)
+    }
+
+    /// Checks that a hybrid key signed it, and reads its claim.
+    pub fn verify<C: Claim>(&self) -> Result<Signed<C>, Error> {
+        let event = Event::from_json(self.as_str(), &Limits::default())?;
+        let event = Verifier::default().verify(event)?;
+        let header = event.header();
+        let Address::Hybrid(author) = header.sender else {
+            return Err(Error::forged("it has no post-quantum signature"));
+        };
+        // A recipient could otherwise pass off what was only ever said to it.
+        if header.kind.as_str() != C::KIND || header.recipient.is_some() || event.is_sealed() {
+            return Err(Error::invalid(format!("it is not a public {} event", C::KIND)));
+        }
+        let claim = event.plain_payload()?.decode().map_err(|error| error.at("payload"))?;
+        Ok(Signed { id: event.id(), author, signed_at: header.timestamp, claim })
+    }
+
+    /// The JSON text.
+    pub fn as_str(&self) -> &str {
+        self.0.as_str()
+    }
+}
+
+/// A claim, and who was found to have signed it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Signed<C> {
+    /// The event's id.
+    pub id: EventId,
+    /// Who signed it.
+    pub author: AgentId,
+    /// When, by the author's clock.
+    pub signed_at: UnixTime,
+    /// What it says.
+    pub claim: C,
+}
