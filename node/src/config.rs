@@ -160,7 +160,8 @@ impl Limits {
         kith_xprotocol::Limits::new(self.event_payload, self.json_depth)
     }
 
-    pub(crate) fn clock_skew(&self) -> Duration {
+    /// [`clock_skew_secs`](Self::clock_skew_secs), typed.
+    pub fn clock_skew(&self) -> Duration {
         Duration::from_secs(self.clock_skew_secs.into())
     }
 

@@ -108,13 +108,17 @@ pub(crate) async fn ask_shard(context: &Context, subject: Subject) -> Vec<Route>
     let (mut answers, mut hints) = (FuturesUnordered::new(), Vec::new());
     let gather = async {
         let mut members = context.network.providers(subject.shard_topic().dht_key()).await;
+        let mut places = SHARD_MEMBERS_ASKED;
         loop {
             tokio::select! {
-                Some(route) = members.next(), if hints.len() < SHARD_MEMBERS_ASKED => {
+                Some(route) = members.next(), if places > 0 => {
+                    places -= 1;
                     answers.push(question(route.clone()));
                     hints.push(route);
                 }
                 Some(answer) = answers.next() => {
+                    // A listing outlives its node, so a failure does not use up a place.
+                    places += usize::from(answer.is_none());
                     let announcements = answer.unwrap_or_default();
                     discovery::learn_all(context, &announcements).await;
                     if !matches!(subject, Subject::User(_)) && announcements.iter().any(|a| a.concerns(subject)) {

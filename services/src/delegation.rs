@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
-use crate::notice::{Notice, check_contact, check_size, check_wait, derive_id};
+use crate::notice::{Notice, check_contact, check_opener, check_size, check_wait, derive_id};
 use crate::post::{Letter, Post};
 
 hash_id!(
@@ -205,6 +205,7 @@ impl Delegations {
     }
 
     async fn on_order(&self, from: AgentId, order: Order) -> Result<Delegation, Error> {
+        check_opener(self.0.node(), from)?;
         check_size(&order)?;
         check_wait(Duration::from_secs(order.timeout), "timeout")?;
         if order.delegate_to != self.0.node().agent_id() {

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
-use crate::notice::{Notice, check_contact, check_size};
+use crate::notice::{Notice, check_contact, check_opener, check_size};
 use crate::post::{Letter, Post};
 
 /// Strangers cost nothing to make, so they share one quota, which is filed under nobody's id.
@@ -83,6 +83,7 @@ impl Entry for ContactRequest {
     type Id = AgentId;
     const SPACE: &str = "xp.contact_requests";
     const NOUN: &str = "contact request";
+    const MAKES_WAY: bool = true;
 
     fn payer(&self) -> Option<AgentId> {
         match self.state {
@@ -287,6 +288,7 @@ impl Introductions {
         introduction: Introduction,
     ) -> Result<ContactRequest, Error> {
         let Introduction { agent_id, greeting } = introduction;
+        check_opener(self.0.node(), by)?;
         check_size(&greeting)?;
         let note = |entry: Option<ContactRequest>, _: &mut _| {
             let new =

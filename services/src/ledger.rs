@@ -28,6 +28,8 @@ pub(crate) trait Entry:
     type Id: Copy + Ord + Debug + Display + FromStr + Send + Sync;
     const SPACE: &str;
     const NOUN: &str;
+    /// Whether the oldest is forgotten when a quota is full, and not the newest refused.
+    const MAKES_WAY: bool = false;
 
     /// Whose quota it counts against, if another agent can make it at will.
     fn payer(&self) -> Option<AgentId>;
@@ -165,29 +167,35 @@ impl<E: Entry> Ledger<E> {
             return Ok(new);
         }
         let head = new.as_ref().map(Head::of);
-        if let (None, Some(Head { payer: Some(payer), .. })) = (&old, head) {
-            self.check_room(payer)?;
-        }
+        let new_payer = head
+            .and_then(|head| head.payer)
+            .filter(|payer| old.as_ref().and_then(E::payer) != Some(*payer));
+        let surplus = new_payer.map(|payer| self.make_room(payer)).transpose()?.flatten();
+        let changes = surplus.iter().fold(Changes::default(), |all, old| all.delete(E::SPACE, old));
         let changes = match &new {
-            Some(entry) => Changes::default().put(E::SPACE, id, entry),
-            None => Changes::default().delete(E::SPACE, id),
+            Some(entry) => changes.put(E::SPACE, id, entry),
+            None => changes.delete(E::SPACE, id),
         };
         let heads = self.heads.clone();
         let applied = move || {
-            heads.send_modify(|heads| match head {
-                Some(head) => _ = heads.insert(id, head),
-                None => _ = heads.remove(&id),
+            heads.send_modify(|heads| {
+                heads.retain(|other, _| *other != id && Some(*other) != surplus);
+                heads.extend(head.map(|head| (id, head)));
             });
             drop(turn);
         };
         self.post.commit(changes, letters, applied).await.map(|()| new)
     }
 
-    fn check_room(&self, payer: AgentId) -> Result<(), Error> {
-        if self.heads.borrow().values().filter(|head| head.payer == Some(payer)).count()
-            < MAX_PER_PAYER
-        {
-            return Ok(());
+    /// The entry that has to go before the payer has room for another, if any.
+    fn make_room(&self, payer: AgentId) -> Result<Option<E::Id>, Error> {
+        let heads = self.heads.borrow();
+        let own = || heads.iter().filter(|(_, head)| head.payer == Some(payer));
+        if own().count() < MAX_PER_PAYER {
+            return Ok(None);
+        }
+        if E::MAKES_WAY {
+            return Ok(own().min_by_key(|(_, head)| head.due).map(|(id, _)| *id));
         }
         let words = format!(
             "the agent holds {MAX_PER_PAYER} such {}s, and must forget some first",

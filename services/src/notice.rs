@@ -72,3 +72,10 @@ pub(crate) fn check_contact(node: &Node, agent: AgentId) -> Result<(), Error> {
     };
     Err(Error::new(ErrorCode::KeyUnknown, format!("{} {fault}", agent.short())))
 }
+
+/// Only a contact itself may start something here. A key that is certified under one gets as far as
+/// the handler, but its certificate was not made for this, and it would bring a quota of its own.
+pub(crate) fn check_opener(node: &Node, sender: AgentId) -> Result<(), Error> {
+    let words = "only a contact itself may start this; ask to be made one";
+    check_contact(node, sender).map_err(|_| Error::new(ErrorCode::KeyUnknown, words))
+}

@@ -41,6 +41,13 @@ impl Store {
         .await
     }
 
+    /// Has the invitations that are still good expire, and says how many they were.
+    pub async fn cancel_invitations(&self, now: UnixTime) -> Result<usize, StoreError> {
+        let change = "UPDATE invitations SET expires = 0 WHERE used_by IS NULL AND expires >= ?";
+        self.write(Durability::Synced, move |connection| connection.execute(change, [millis(now)]))
+            .await
+    }
+
     /// Uses an invitation up for `guest`, if it is good, and syncs that to disk.
     pub async fn redeem(
         &self,

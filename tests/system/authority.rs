@@ -86,6 +86,10 @@ fn a_grant_that_cannot_be_meant_is_refused() {
     let daemon = Daemon::new(&[]);
     for (mut grant, field) in [
         (json!({"permissions": ["read"]}), "entities"),
+        (
+            json!({"permissions": ["read"], "entities": ["a.item"], "constraints": {"a.itme": {"filter": "x=1"}}}),
+            "constraints",
+        ),
         (json!({"capabilities": ["a.*.b"]}), "capabilities[0]"),
         (json!({"capabilities": ["*"], "constraint": {}}), "constraint"),
         (json!({"capabilities": ["*"], "valid_until": "tomorrow"}), "valid_until"),
@@ -144,7 +148,16 @@ fn a_chain_can_only_narrow() {
         &["--may-delegate", "--permission", "read", "--entity", "crm.deal"],
     );
     let employee = certified(&service, &department, &["--under", &root.id, "--capability", "*"]);
+    let queued =
+        employee.ok("POST /xp/send", json!({"to": service.id, "kind": READ, "payload": {}}));
+    assert_eq!(employee.exchange(&queued["correlation_id"], 1)[0]["kind"], "crm.deal.query.result");
     employee.ask(&service, READ, json!({}));
+    employee.refused(
+        &service,
+        "xp.contact.introduction",
+        json!({"agent_id": root.id}),
+        "KEY_UNKNOWN",
+    );
     employee.refused(&service, WRITE, json!({}), "AUTHORIZATION_INSUFFICIENT");
     assert!(
         failure(&mut employee.command(&["keys", "certify", &service.id, "--under", &root.id]))

@@ -69,6 +69,7 @@ fn a_bad_contract_is_refused_with_its_path() {
             "contracts[0].auth.access",
         ),
         (json!({"kind": "xp.key.present"}), "FIELD_INVALID_TYPE", "contracts[0].kind"),
+        (json!({"kind": WORK, "paylaod": {}}), "FIELD_INVALID_TYPE", "contracts[0].paylaod"),
         (json!({}), "FIELD_REQUIRED", "contracts[0].kind"),
     ] {
         let (status, reply) =
@@ -270,6 +271,10 @@ fn no_retry_runs_a_handler_twice() {
     assert_eq!(error(&interrupted, "INTERNAL_ERROR")["details"]["executed"], true);
     assert_eq!(keyed("once", 1)["payload"], first["payload"]);
     assert!(!Worker(&server).has_work());
+
+    server.trust(&client.id, "unknown");
+    let executed = |key| error(&keyed(key, 1), "KEY_UNKNOWN")["details"]["executed"].clone();
+    assert_eq!([executed("once"), executed("new")], [Value::Null, json!(false)]);
 }
 
 #[test]

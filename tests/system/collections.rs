@@ -176,3 +176,17 @@ fn subscriptions_are_bounded_and_end_with_their_service() {
     shop.run(&["offers", "withdraw", "acme.item"]);
     error(&buyer.exchange(&again["correlation_id"], 2)[1], "ENTITY_DELETED");
 }
+
+#[test]
+fn a_stranger_cannot_have_much_queued_for_it() {
+    let shop = Daemon::new(&[]);
+    let stranger = Daemon::new(&[&shop]);
+    shop.collect("acme.item", "public");
+    (0..3)
+        .for_each(|_| _ = shop.ask(&shop, "acme.item.create", json!({"text": "x".repeat(50_000)})));
+    let query = json!({"page_size": 1, "stream": true});
+    let sent = stranger
+        .ok("POST /xp/send", json!({"to": shop.id, "kind": "acme.item.query", "payload": query}));
+    error(&stranger.exchange(&sent["correlation_id"], 3)[2], "FIELD_OUT_OF_RANGE");
+    assert_eq!(stranger.ask(&shop, "acme.item.query", query)["total_count"], 3);
+}

@@ -51,3 +51,12 @@ fn an_invitation_does_not_undo_a_block() {
     assert!(refusal(&guest, host.run(&["invite"]).trim()).contains("refused"));
     assert_eq!(host.get(&format!("/contacts/{}", guest.id))["contact"]["trust_level"], "blocked");
 }
+
+#[test]
+fn a_cancelled_invitation_makes_no_contact() {
+    let (host, guest) = (Daemon::new(&[]), Daemon::new(&[]));
+    let link = host.run(&["invite", "--no-qr"]);
+    assert_eq!(host.run(&["invite", "--cancel"]), "cancelled 1\n");
+    assert!(failure(&mut guest.command(&["join", link.trim()])).contains("Ask for a new one"));
+    assert_eq!(host.get("/contacts")["contacts"], json!([]));
+}

@@ -115,6 +115,8 @@ fn the_epoch_frees_the_locks_of_a_coordinator_that_died() {
         "TRANSACTION_ROLLBACK",
     );
     coordinator.ask(&bank, "xp.transaction.commit", json!({"transaction_id": "long"}));
+    let late = coordinator.ask(&bank, "xp.transaction.rollback", json!({"transaction_id": "long"}));
+    assert_eq!(late["status"], "not_held");
     assert_eq!(entries(&bank), ["freed", "held"]);
 }
 

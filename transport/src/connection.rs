@@ -7,9 +7,9 @@ use libp2p_core::Endpoint;
 use libp2p_swarm::{ConnectionId, Stream, StreamProtocol};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::LinkClosed;
 use crate::quic::Probe;
 use crate::route::Way;
+use crate::{AddressPolicy, LinkClosed, Scope};
 
 /// Streams that a peer has opened and nobody has taken yet. Past this, new ones are dropped.
 pub(crate) const INBOUND_QUEUE: usize = 128;
@@ -57,6 +57,21 @@ impl Connection {
     /// Where it leads now: a QUIC peer may have moved.
     pub(crate) fn way(&self) -> Way {
         self.probe.upgrade().map_or(self.first_way, |quic| Way::Quic(quic.remote_address()))
+    }
+
+    /// A QUIC peer can claim to have moved to any address, so that never brings it nearer.
+    pub(crate) fn scope(&self, policy: &AddressPolicy) -> Scope {
+        self.way().scope(policy).max(self.first_way.scope(policy))
+    }
+
+    /// Whether it has left the IP address that its handshake proved.
+    pub(crate) fn has_moved(&self) -> bool {
+        self.way().address().ip() != self.first_way.address().ip()
+    }
+
+    /// Whether the swarm has dropped its handler.
+    pub(crate) fn is_gone(&self) -> bool {
+        self.requests.is_closed()
     }
 
     pub(crate) async fn open(&self, protocol: StreamProtocol) -> Result<Stream, LinkClosed> {

@@ -21,7 +21,8 @@ const TCP_DELAY: Duration = Duration::from_millis(500);
 const RELAY_DELAY: Duration = Duration::from_millis(250);
 
 pub(crate) async fn to_machine(core: &Core, route: Route) -> Result<Link, DialError> {
-    let Route { machine, addresses, relays } = route;
+    let Route { machine, mut addresses, relays } = route;
+    core.neighbours.lock().complete(machine, &mut addresses);
     let delay = if addresses.is_empty() { Duration::ZERO } else { RELAY_DELAY };
     let mut attempts: Vec<BoxFuture<'_, _>> = Vec::new();
     if !addresses.is_empty() {

@@ -39,6 +39,7 @@ struct Inner {
 struct Notes {
     addresses: Vec<SocketAddr>,
     standing: Standing,
+    circuits: u32,
     /// The last that was timed, for paths that do not time themselves.
     rtt: Option<Duration>,
 }
@@ -126,7 +127,7 @@ impl Link {
 
     /// How far away the peer is.
     pub fn scope(&self) -> Scope {
-        self.way().scope(&self.0.policy)
+        self.0.current.borrow().scope(&self.0.policy)
     }
 
     /// How the peer is reached.
@@ -152,6 +153,11 @@ impl Link {
     /// Whether this machine dialled the link's present path, and did not have to punch for it.
     pub fn is_outbound(&self) -> bool {
         self.0.current.borrow().dialled
+    }
+
+    /// Whether this machine is relaying a circuit for the peer.
+    pub fn is_relayed_for(&self) -> bool {
+        self.0.notes.lock().circuits > 0
     }
 
     /// How long the link has been up.
@@ -215,7 +221,8 @@ impl Link {
     fn adopt(&self, connection: &Connection, theirs: &Hello) {
         connection.keep(true);
         let (way, policy) = (connection.way(), &self.0.policy);
-        let mut addresses = policy.filter(decode_addresses(&theirs.listening), way.scope(policy));
+        let mut addresses =
+            policy.filter(decode_addresses(&theirs.listening), connection.scope(policy));
         if connection.dialled && !addresses.contains(&way.address()) {
             addresses.insert(0, way.address());
         }
@@ -225,6 +232,11 @@ impl Link {
     /// Passes up a stream that the peer opened, or drops it if too many wait.
     pub(crate) fn deliver(&self, protocol: StreamProtocol, stream: Stream) {
         let _ = self.0.streams.try_send((protocol, stream));
+    }
+
+    pub(crate) fn count_circuit(&self, change: i32) {
+        let circuits = &mut self.0.notes.lock().circuits;
+        *circuits = circuits.saturating_add_signed(change);
     }
 
     pub(crate) fn note_rtt(&self, rtt: Duration) {

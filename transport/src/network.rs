@@ -12,6 +12,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::driver::{Command, Driver};
+use crate::lan::{self, Neighbours};
 use crate::quic::Endpoints;
 use crate::tls::Tls;
 use crate::{
@@ -102,10 +103,11 @@ pub(crate) struct Core {
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) open_relay: bool,
     pub(crate) commands: mpsc::Sender<Command>,
-    pub(crate) surveys: mpsc::Sender<oneshot::Sender<()>>,
+    pub(crate) surveys: mpsc::Sender<oneshot::Sender<bool>>,
     pub(crate) greeting: Mutex<Bytes>,
     /// Written only by the driver.
     pub(crate) links: watch::Sender<HashMap<MachineId, Link>>,
+    pub(crate) neighbours: Mutex<Neighbours>,
     pub(crate) position: watch::Sender<Position>,
     /// Changes when this machine may have come to be on another network.
     pub(crate) upheavals: watch::Sender<()>,
@@ -143,6 +145,7 @@ impl Network {
             surveys,
             greeting: Mutex::new(config.greeting.clone()),
             links: watch::Sender::default(),
+            neighbours: Mutex::default(),
             position: watch::Sender::default(),
             upheavals: watch::Sender::default(),
             tasks: TaskTracker::new(),
@@ -156,6 +159,9 @@ impl Network {
         });
 
         let (driver, events) = Driver::new(core.clone(), &config, tcp)?;
+        if config.mdns {
+            core.spawn(lan::meet_neighbours(core.clone(), driver.events()));
+        }
         core.tasks.spawn(driver.run(commands_rx));
         core.spawn(nat::keep_surveying(core.clone(), config.retest, surveys_rx));
         core.spawn(nat::seek_relays(core.clone()));
@@ -189,10 +195,15 @@ impl Network {
     /// Measures the [`position`](Self::position) afresh, which takes a few seconds at most.
     pub async fn survey(&self) -> Position {
         let (done, surveyed) = oneshot::channel();
-        if self.core.surveys.send(done).await.is_ok() {
-            let _ = surveyed.await;
+        let _ = self.core.surveys.send(done).await;
+        let was_seen = surveyed.await == Ok(true);
+        let mut position = self.core.position.borrow().clone();
+        // The node goes on acting on what it last measured, but that is not what was asked for.
+        if !was_seen {
+            (position.observed, position.nat_type, position.has_udp, position.is_reachable) =
+                Default::default();
         }
-        self.core.position.borrow().clone()
+        position
     }
 
     /// Changes when an interface has, or the machine has slept. What failed before may work now.
@@ -251,7 +262,7 @@ impl Core {
 
     /// Runs a task until it ends or the network stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(Box::pin(task)));
     }
 }
 

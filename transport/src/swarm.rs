@@ -6,14 +6,15 @@ use std::num::{NonZeroU8, NonZeroU32};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use libp2p_connection_limits::ConnectionLimits;
 use libp2p_core::transport::timeout::TransportTimeout;
-use libp2p_core::{Multiaddr, PeerId, Transport, upgrade};
-use libp2p_swarm::behaviour::toggle::Toggle;
+use libp2p_core::{ConnectedPoint, Multiaddr, PeerId, Transport, upgrade};
 use libp2p_swarm::{NetworkBehaviour, Swarm};
 
 use crate::address::machine_id;
 use crate::dht::Dht;
+use crate::lobby::{self, Lobby};
 use crate::network::Core;
 use crate::quic::{Probes, Quic};
 use crate::route::Way;
@@ -26,7 +27,7 @@ use crate::{NetworkConfig, RelayQuota, Standing, StreamProtocol, peer_id};
 pub(crate) const MAX_PASSING: usize = 128;
 /// How long such a connection stays open with no stream.
 const IDLE_TIME: Duration = Duration::from_secs(5);
-const MAX_HANDSHAKES: u32 = 256;
+const MAX_DIALS: u32 = 256;
 const MAX_CONNECTIONS_PER_PEER: u32 = 16;
 const MAX_CIRCUITS_PER_PEER: usize = 128;
 /// Opening a circuit, and then TLS over it.
@@ -40,7 +41,6 @@ pub(crate) struct Behaviour {
     pub(crate) dht: Dht,
     relay: libp2p_relay::Behaviour,
     relay_client: libp2p_relay::client::Behaviour,
-    mdns: Toggle<libp2p_mdns::tokio::Behaviour>,
 }
 
 pub(crate) fn build(
@@ -53,8 +53,15 @@ pub(crate) fn build(
     let listen: Vec<_> = tcp.iter().map(|(address, _)| *address).collect();
 
     let (circuits, relay_client) = libp2p_relay::client::new(local);
-    let tls = core.tls.clone();
-    let circuits = circuits.and_then(move |plain, point| secure(plain, tls, point.to_endpoint()));
+    let (tls, lobby) = (core.tls.clone(), Lobby::default());
+    let circuits = circuits.and_then(move |plain, point| {
+        let handshake = secure(plain, tls, point.to_endpoint()).boxed();
+        let ConnectedPoint::Listener { local_addr, .. } = point else { return handshake };
+        match Way::parse(&local_addr) {
+            Some(relay) => lobby.admit(relay.address().ip(), handshake),
+            None => handshake,
+        }
+    });
     let circuits = TransportTimeout::new(circuits, CIRCUIT_TIMEOUT);
     let transport = Quic::new(core.endpoints.clone(), probes.clone())
         .or_transport(Tcp::new(core.tls.clone(), tcp))
@@ -64,20 +71,18 @@ pub(crate) fn build(
         .boxed();
 
     let limits = ConnectionLimits::default()
-        .with_max_pending_incoming(Some(MAX_HANDSHAKES))
-        .with_max_pending_outgoing(Some(MAX_HANDSHAKES))
+        .with_max_pending_incoming(Some(4 * lobby::PLACES as u32))
+        .with_max_pending_outgoing(Some(MAX_DIALS))
         .with_max_established_per_peer(Some(MAX_CONNECTIONS_PER_PEER))
         .with_max_established(Some(config.max_links + 2 * MAX_PASSING as u32));
     let mut relay = libp2p_relay::Behaviour::new(local, relay_config(core, config.relay_quota));
     relay.set_status(Some(libp2p_relay::Status::Enable));
-    let mdns = config.mdns.then(|| libp2p_mdns::tokio::Behaviour::new(Default::default(), local));
     let behaviour = Behaviour {
         limits: libp2p_connection_limits::Behaviour::new(limits),
         streams: Streams::new(protocols, probes),
         dht: Dht::new(core.machine, core.policy.clone()),
         relay,
         relay_client,
-        mdns: mdns.transpose()?.into(),
     };
 
     let settings = libp2p_swarm::Config::with_tokio_executor()

@@ -15,6 +15,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
+use crate::lobby::Lobby;
 use crate::quic::KEEP_ALIVE;
 use crate::route::Way;
 use crate::secure::{Handshake, expect, secure, within_time};
@@ -25,6 +26,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Tcp {
     tls: Tls,
+    lobby: Lobby,
     /// Bound, and waiting for the swarm to ask for them.
     unused: Vec<(SocketAddr, std::net::TcpListener)>,
     listeners: SelectAll<BoxStream<'static, TransportEvent<Handshake, io::Error>>>,
@@ -32,7 +34,7 @@ pub(crate) struct Tcp {
 
 impl Tcp {
     pub(crate) fn new(tls: Tls, listeners: Vec<(SocketAddr, std::net::TcpListener)>) -> Self {
-        Self { tls, unused: listeners, listeners: SelectAll::new() }
+        Self { tls, lobby: Lobby::default(), unused: listeners, listeners: SelectAll::new() }
     }
 }
 
@@ -63,10 +65,13 @@ impl Transport for Tcp {
                 }
             }
         });
-        let tls = self.tls.clone();
+        let (tls, lobby) = (self.tls.clone(), self.lobby.clone());
         let incoming = accepted.map(move |(stream, remote)| TransportEvent::Incoming {
             listener_id,
-            upgrade: within_time(upgrade(stream, tls.clone(), Endpoint::Listener)).boxed(),
+            upgrade: lobby.admit(
+                remote.ip(),
+                within_time(upgrade(stream, tls.clone(), Endpoint::Listener)).boxed(),
+            ),
             local_addr: address.clone(),
             send_back_addr: Way::Tcp(remote).multiaddr(),
         });

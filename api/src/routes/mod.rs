@@ -33,7 +33,7 @@ pub(crate) fn all() -> Router<Arc<Api>> {
         .route("/peers", get(node::peers))
         .route("/netcheck", post(reach::netcheck))
         .route("/agents/ping/{id}", post(reach::ping))
-        .route("/invitations", post(reach::invite))
+        .route("/invitations", post(reach::invite).delete(reach::cancel_invitations))
         .route("/invitations/join", post(reach::join))
         .route("/agents/discovered", get(discovery::agents))
         .route("/agents/discovered/{id}", get(discovery::agent))

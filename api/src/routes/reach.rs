@@ -7,7 +7,7 @@ use kith_node::{AgentId, PortMapping, TrustLevel, Welcome};
 use super::{State, millis};
 use crate::error::{ApiError, ApiResult, Reply};
 use crate::extract::{Body, Path};
-use crate::types::{Invite, Invited, Join, Netcheck, OneContact, Pong, Relay};
+use crate::types::{Deleted, Invite, Invited, Join, Netcheck, OneContact, Pong, Relay};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -62,6 +62,10 @@ pub(super) async fn invite(
     let invited =
         Invited { link: invitation.to_string(), expires_at: invitation.expires(), local_only };
     Ok((StatusCode::CREATED, Reply(invited)))
+}
+
+pub(super) async fn cancel_invitations(api: State) -> ApiResult<Deleted> {
+    Ok(Reply(Deleted { deleted: api.node.cancel_invitations().await? }))
 }
 
 pub(super) async fn join(api: State, Body(request): Body<Join>) -> ApiResult<OneContact> {

@@ -1,6 +1,6 @@
 use anyhow::{Result, bail};
 use kith_api::types::{CallResponse, InboxItem, MakeCall};
-use kith_node::{Contract, CorrelationId, Kind, Payload, Version, XpError};
+use kith_node::{Contract, CorrelationId, ErrorCode, Kind, Payload, Version, XpError};
 use kith_xprotocol::contract::Match;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -51,14 +51,17 @@ pub(crate) fn call(args: CallArgs, client: &Client, output: Output) -> Result<()
     let events = args.follow.then(|| client.follow::<InboxItem>(&path)).transpose()?;
     for response in client.post_and_follow::<CallResponse, _>("/xp/call/stream", &request)? {
         let response = response?;
-        check(&response.kind, &response.payload)?;
+        let verdict = check(&response.kind, &response.payload);
         if output.is_json() {
             print_json(&response)?;
+        } else if verdict.is_err() {
+            warn_if_uncertain(&response.payload.decode()?, output);
         } else if response.last || response.kind.operation() == "chunk" {
             print_json(&response.payload)?;
         } else {
             output.note(format_args!("{} {}", response.kind, response.payload.as_str()));
         }
+        verdict?;
         if response.last {
             break;
         }
@@ -159,4 +162,11 @@ fn check(kind: &Kind, payload: &Payload) -> Result<()> {
         bail!(payload.decode::<XpError>()?);
     }
     Ok(())
+}
+
+fn warn_if_uncertain(error: &XpError, output: Output) {
+    let was_cut_short = matches!(error.code(), ErrorCode::Timeout | ErrorCode::InternalError);
+    if error.executed().is_none_or(|executed| executed && was_cut_short) {
+        output.note("The request may have taken effect. Find out before you repeat it.");
+    }
 }

@@ -1,5 +1,5 @@
 use anyhow::Result;
-use kith_api::types::{Invite, Invited, Join};
+use kith_api::types::{Deleted, Invite, Invited, Join};
 use kith_node::{TrustLevel, UnixTime};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
@@ -20,6 +20,9 @@ pub(crate) struct InviteArgs {
     /// Print no QR code
     #[arg(long)]
     no_qr: bool,
+    /// Make no link, and cancel every one that has not been used
+    #[arg(long, conflicts_with_all = ["label", "trust", "expires_in"])]
+    cancel: bool,
 }
 
 #[derive(clap::Args)]
@@ -41,6 +44,11 @@ struct Welcome {
 }
 
 pub(crate) fn invite(args: InviteArgs, client: &Client, output: Output) -> Result<()> {
+    if args.cancel {
+        let cancelled: Deleted = client.delete("/invitations")?;
+        return output
+            .result(&cancelled, |Deleted { deleted }| vec![format!("cancelled {deleted}")]);
+    }
     let request = Invite {
         label: args.welcome.label,
         trust_level: args.welcome.trust,

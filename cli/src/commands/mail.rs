@@ -3,7 +3,7 @@ use kith_api::types::{
     Deleted, DeliveryState, Empty, InboxItem, InboxPage, OutboxEntry, SendEvent, Sent,
 };
 use kith_identity::file;
-use kith_node::{CorrelationId, DirectMessage, EventId, Kind, Limits, Payload};
+use kith_node::{CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, Version};
 
 use super::argument_or_stdin;
 use crate::client::Client;
@@ -29,6 +29,9 @@ pub(crate) struct SendArgs {
     /// Make it safe to run this command again: the same key sends nothing new
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
+    /// With --kind, the version of the contract that the payload is for [default: 1.0.0]
+    #[arg(long, value_name = "VERSION", requires = "kind")]
+    schema_version: Option<Version>,
     /// How long to wait for the receipt; it stays queued after that
     #[arg(long, value_name = "SECONDS", default_value_t = 5, value_parser = clap::value_parser!(u64).range(..=300))]
     wait: u64,
@@ -52,7 +55,7 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
         correlation_id: args.correlation_id,
         expires_in: args.expires_in,
         idempotency_key: args.idempotency_key,
-        schema_version: None,
+        schema_version: args.schema_version,
         wait_ms: Some(args.wait * 1000),
     };
     let sent: Sent = client.post("/xp/send", &request)?;

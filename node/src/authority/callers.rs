@@ -3,6 +3,7 @@
 //! They are on disk because a queued request or a subscription may need one after a restart. One
 //! that is forgotten is shown again when its holder is next refused.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use hashlink::LruCache;
@@ -32,29 +33,68 @@ pub(super) struct Presented {
     pub(super) recognized: usize,
 }
 
-pub(super) struct Callers(LruCache<AgentId, Arc<[Chain]>>);
+pub(super) struct Callers {
+    chains: LruCache<AgentId, Arc<[Chain]>>,
+    /// How many callers each key stands above.
+    issuers: HashMap<AgentId, usize>,
+}
 
 impl Callers {
     pub(super) async fn load(store: &Store) -> Result<Self, StoreError> {
-        let mut callers = LruCache::new_unbounded();
-        let records = store.records(SPACE).await?.into_iter();
-        callers.extend(records.filter_map(|(key, chains)| Some((key.parse().ok()?, chains))));
-        Ok(Self(callers))
+        let mut callers = Self { chains: LruCache::new_unbounded(), issuers: HashMap::new() };
+        for (caller, chains) in store.records(SPACE).await? {
+            caller
+                .parse()
+                .into_iter()
+                .zip([chains])
+                .for_each(|(id, chains)| callers.insert(id, chains));
+        }
+        Ok(callers)
     }
 
     pub(super) fn chains(&mut self, caller: AgentId) -> Arc<[Chain]> {
-        self.0.get(&caller).cloned().unwrap_or_default()
+        self.chains.get(&caller).cloned().unwrap_or_default()
     }
 
-    fn make_room(&mut self) -> Option<AgentId> {
-        (self.0.len() >= MAX_CALLERS).then(|| self.0.remove_lru())?.map(|(oldest, _)| oldest)
+    /// Whether a key holds a chain or stands in one.
+    pub(super) fn involves(&self, key: AgentId) -> bool {
+        self.chains.contains_key(&key) || self.issuers.contains_key(&key)
     }
 
-    /// Every key that holds a chain or stands in one.
-    pub(super) fn keys(&self) -> impl Iterator<Item = AgentId> {
-        let issuers = self.0.iter().flat_map(|(_, chains)| chains.iter().flat_map(Chain::issuers));
-        self.0.iter().map(|(holder, _)| *holder).chain(issuers)
+    fn insert(&mut self, caller: AgentId, chains: Arc<[Chain]>) {
+        self.remove(caller);
+        issuers(&chains).into_iter().for_each(|key| *self.issuers.entry(key).or_default() += 1);
+        self.chains.insert(caller, chains);
     }
+
+    fn remove(&mut self, caller: AgentId) {
+        for key in issuers(&self.chains.remove(&caller).unwrap_or_default()) {
+            match self.issuers.get_mut(&key) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.issuers.remove(&key),
+            }
+        }
+    }
+
+    /// Who has to go before `newcomer` fits: the oldest under the narrowest issuer that stands above
+    /// most callers, so that a key that mints others displaces its own.
+    fn surplus(&self, newcomer: AgentId) -> Option<AgentId> {
+        if self.chains.len() < MAX_CALLERS || self.chains.contains_key(&newcomer) {
+            return None;
+        }
+        let counts = || self.issuers.iter().map(|(key, count)| (*count, *key));
+        let (_, crowded) = counts()
+            .filter(|(count, _)| *count > MAX_CALLERS / 2)
+            .min()
+            .or_else(|| counts().max())?;
+        let is_under =
+            |chains: &[Chain]| chains.iter().flat_map(Chain::issuers).any(|key| key == crowded);
+        self.chains.iter().find(|(_, chains)| is_under(chains)).map(|(caller, _)| *caller)
+    }
+}
+
+fn issuers(chains: &[Chain]) -> HashSet<AgentId> {
+    chains.iter().flat_map(Chain::issuers).collect()
 }
 
 pub(crate) async fn take_chains(
@@ -81,12 +121,12 @@ pub(crate) async fn take_chains(
             return response;
         }
         let _turn = keeper.changing.lock().await;
-        let mut changes = Changes::default();
-        if let Some(oldest) = keeper.callers.lock().make_room() {
-            changes = changes.delete(SPACE, oldest);
-        }
+        let surplus = keeper.callers.lock().surplus(caller);
+        let changes = surplus.iter().fold(Changes::default(), |all, old| all.delete(SPACE, old));
         owned.apply(changes.put(SPACE, caller, &chains)).await?;
-        keeper.callers.lock().0.insert(caller, chains.into());
+        let mut callers = keeper.callers.lock();
+        surplus.into_iter().for_each(|old| callers.remove(old));
+        callers.insert(caller, chains.into());
         response
     })
     .await

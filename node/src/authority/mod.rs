@@ -29,7 +29,7 @@ pub use revocations::Revoked;
 pub(crate) use spread::{REVOCATIONS_PROTOCOL, spread_revocations, take_revocations};
 pub use wallet::Held;
 use wallet::Wallet;
-pub(crate) use wallet::{keep_proofs_fresh, present, present_if_new};
+pub(crate) use wallet::{keep_proofs_fresh, present, present_before_mail, present_if_new};
 
 pub(crate) struct Keeper {
     rules: RwLock<Authority>,
@@ -79,13 +79,12 @@ pub(crate) fn authorize(
     context.authority.rules.read().authorize(caller, need, UnixTime::now())
 }
 
-/// The contact that answers for a sender: itself, or the highest that it is certified under.
+/// The contact that answers for a sender: itself, or the highest in a chain of its that holds.
 pub(crate) fn sponsor(context: &Context, origin: Origin) -> Option<AgentId> {
-    let is_contact = |key: &AgentId| standing(context, *key, origin) == Standing::Contact;
-    Some(origin.sender).filter(is_contact).or_else(|| {
-        let chains = context.authority.callers.lock().chains(origin.sender);
-        chains.iter().find_map(|chain| chain.issuers().find(is_contact))
-    })
+    let chains = context.authority.callers.lock().chains(origin.sender);
+    let standing = |key| standing(context, key, origin);
+    let caller = Caller::new(origin.sender, &chains, &standing);
+    context.authority.rules.read().sponsor(caller, UnixTime::now())
 }
 
 /// An issuer's pins hold for the keys under it, or a thief could certify its way past them.

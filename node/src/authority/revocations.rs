@@ -3,7 +3,7 @@
 //! Those that bear on its contacts and callers are kept for good. Others are held only to be passed
 //! on, and the oldest make way, since keys cost nothing to make and revoke.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use kith_identity::AgentId;
@@ -91,34 +91,21 @@ impl Feed {
     }
 }
 
-/// Which revokers bear on this node.
-pub(super) struct Relevance<'a> {
-    context: &'a Context,
-    callers: HashSet<AgentId>,
+/// Whether a revocation would be kept for good.
+pub(super) fn is_wanted(context: &Context, Revoked { revoker, key }: Revoked) -> bool {
+    let keeper = &context.authority;
+    let own = keeper.rules.read().revocations.count(revoker);
+    let all = keeper.feed.borrow().entries.len();
+    let has_room = own < MAX_PER_REVOKER && (all < MAX_FROM_CALLERS || is_listed(context, revoker));
+    bears_on(context, revoker) && (revoker == key || has_room)
 }
 
-impl<'a> Relevance<'a> {
-    pub(super) fn new(context: &'a Context) -> Self {
-        Self { context, callers: context.authority.callers.lock().keys().collect() }
-    }
+fn bears_on(context: &Context, revoker: AgentId) -> bool {
+    is_listed(context, revoker) || context.authority.callers.lock().involves(revoker)
+}
 
-    fn is_contact(&self, key: AgentId) -> bool {
-        key == self.context.agent.id() || self.context.contacts.read().get(key).is_some()
-    }
-
-    fn covers(&self, revoker: AgentId) -> bool {
-        self.callers.contains(&revoker) || self.is_contact(revoker)
-    }
-
-    /// Whether a revocation would be kept for good.
-    pub(super) fn wants(&self, Revoked { revoker, key }: Revoked) -> bool {
-        let keeper = &self.context.authority;
-        let own = keeper.rules.read().revocations.count(revoker);
-        let all = keeper.feed.borrow().entries.len();
-        let has_room =
-            own < MAX_PER_REVOKER && (all < MAX_FROM_CALLERS || self.is_contact(revoker));
-        self.covers(revoker) && (revoker == key || has_room)
-    }
+fn is_listed(context: &Context, key: AgentId) -> bool {
+    key == context.agent.id() || context.contacts.read().get(key).is_some()
 }
 
 pub(super) async fn statement(context: &Context, revoked: Revoked) -> Option<Statement> {
@@ -164,9 +151,8 @@ pub(super) async fn keep(
 
 /// The oldest of those that are only passing through, beyond the room for them.
 fn surplus(context: &Context) -> Vec<(u64, Revoked)> {
-    let relevance = Relevance::new(context);
     let mut passing: Vec<_> = context.authority.feed.borrow().entries.clone().into_iter().collect();
-    passing.retain(|(_, revoked)| !relevance.covers(revoked.revoker));
+    passing.retain(|(_, revoked)| !bears_on(context, revoked.revoker));
     passing.truncate(passing.len().saturating_sub(MAX_IN_PASSING));
     passing
 }

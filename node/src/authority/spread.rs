@@ -11,13 +11,13 @@ use std::time::Duration;
 use futures::AsyncReadExt;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use kith_transport::frame::{self, FrameError};
-use kith_transport::{Link, Stream, StreamProtocol};
+use kith_transport::{Link, Standing, Stream, StreamProtocol};
 use kith_xprotocol::authority::KeyRevocation;
 use kith_xprotocol::{Statement, json};
 use prost::Message;
 use tokio::time::{sleep, timeout};
 
-use super::revocations::{self, Relevance, Revoked};
+use super::revocations::{self, Revoked};
 use crate::context::Context;
 use crate::mesh::Backoff;
 
@@ -48,15 +48,23 @@ struct Given {
     event: String,
 }
 
-/// How fast a node takes revocations that are only passing through: about 750 B/s.
-pub(super) struct Budget(DefaultDirectRateLimiter);
+/// How fast a node takes revocations that are only passing through: about 750 B/s from strangers,
+/// and as much from contacts, whose share no stranger can use up.
+pub(super) struct Budget([DefaultDirectRateLimiter; 2]);
 
 impl Default for Budget {
     fn default() -> Self {
         let quota = Quota::per_minute(const { NonZeroU32::new(6).unwrap() });
-        Self(RateLimiter::direct(
-            quota.allow_burst(const { NonZeroU32::new(PAGE as u32).unwrap() }),
-        ))
+        Self(
+            [quota.allow_burst(const { NonZeroU32::new(PAGE as u32).unwrap() }); 2]
+                .map(RateLimiter::direct),
+        )
+    }
+}
+
+impl Budget {
+    fn spend(&self, link: &Link) -> bool {
+        self.0[usize::from(link.standing() == Standing::Contact)].check().is_ok()
     }
 }
 
@@ -103,12 +111,12 @@ async fn give(context: &Context, link: &Link, page: &[Revoked]) -> Result<(), Fr
 
 /// Answers an offer. Even a rejected peer may make one: it may be its own revocation.
 pub(crate) async fn take_revocations(context: &Arc<Context>, link: &Link, stream: Stream) {
-    if let Ok(Err(error)) = timeout(EXCHANGE_TIME, take(context, stream)).await {
+    if let Ok(Err(error)) = timeout(EXCHANGE_TIME, take(context, link, stream)).await {
         error.punish(link);
     }
 }
 
-async fn take(context: &Arc<Context>, mut stream: Stream) -> Result<(), FrameError> {
+async fn take(context: &Arc<Context>, link: &Link, mut stream: Stream) -> Result<(), FrameError> {
     let offer: Offer = frame::read(&mut stream, MAX_FRAME_LEN).await?;
     let read = |bytes: &Vec<u8>| {
         let (revoker, key) = bytes.split_at_checked(32)?;
@@ -119,10 +127,7 @@ async fn take(context: &Arc<Context>, mut stream: Stream) -> Result<(), FrameErr
 
     let (keeper, mut wanted) = (&context.authority, Vec::from_iter((0..).zip(offered)));
     wanted.retain(|(_, r)| !keeper.rules.read().revocations.contains(r.revoker, r.key));
-    if !wanted.is_empty() {
-        let relevance = Relevance::new(context);
-        wanted.retain(|(_, revoked)| relevance.wants(*revoked) || keeper.budget.0.check().is_ok());
-    }
+    wanted.retain(|(_, r)| revocations::is_wanted(context, *r) || keeper.budget.spend(link));
     frame::write(&mut stream, &Want { indices: wanted.iter().map(|(index, _)| *index).collect() })
         .await?;
 

@@ -17,7 +17,8 @@ use crate::context::Context;
 use crate::{Call, Node, mesh};
 
 const SPACE: &str = "kith.wallet";
-const RENEWAL_CHECK: Duration = Duration::from_secs(30);
+const SHORTEST_CHECK: Duration = Duration::from_millis(250);
+const LONGEST_CHECK: Duration = Duration::from_secs(30);
 /// How long an issuer has to give a proof: while a call waits, and while none does.
 const URGENT_TIME: Duration = Duration::from_secs(3);
 const LEISURELY_TIME: Duration = Duration::from_secs(20);
@@ -61,7 +62,7 @@ impl Wallet {
 impl Node {
     /// Keeps a chain that ends at this agent, in place of any from the same root.
     ///
-    /// From now on it is shown to every agent that this one calls.
+    /// From now on it is shown to every agent that this one calls or writes to.
     pub async fn install(&self, credentials: Credentials) -> Result<Held, Error> {
         let held = Held::new(credentials, self.agent_id())?;
         self.change_wallet(held.root, Some(held.clone()), |_| true).await.map(|_| held)
@@ -162,12 +163,37 @@ async fn show(context: &Context, call: &Call, deadline: Instant) -> Result<bool,
     Ok(response.payload.decode::<Presented>()?.recognized > 0)
 }
 
-/// Renews proofs while their issuers are there, so that a call need not find them.
+/// Shows the chains to a peer before events go to it, since they may be requests.
+pub(crate) async fn present_before_mail(context: &Arc<Context>, agent: AgentId) {
+    if context.authority.wallet.borrow().held.is_empty() {
+        return;
+    }
+    let mut call = Call::new(agent, Kind::new("xp.key.present"), Payload::empty());
+    call.retries = 0;
+    let _ = present_if_new(context, &call, Instant::now() + URGENT_TIME).await;
+}
+
+/// Renews proofs while their issuers are there, so that a call need not find them, and passes them
+/// on to the peers that were shown the old ones, where a subscription may rest on them.
 pub(crate) async fn keep_proofs_fresh(context: Arc<Context>) {
     let mut wallet = context.authority.wallet.subscribe();
-    while wallet.wait_for(|wallet| !wallet.held.is_empty()).await.is_ok() {
-        sleep(RENEWAL_CHECK).await;
+    loop {
+        let shortest = wallet
+            .borrow_and_update()
+            .held
+            .iter()
+            .filter_map(|held| held.chain.proof_interval())
+            .min();
+        let Some(interval) = shortest else {
+            let _ = wallet.changed().await;
+            continue;
+        };
+        sleep((interval / 8).clamp(SHORTEST_CHECK, LONGEST_CHECK)).await;
         renew_proofs(&context, Instant::now() + LEISURELY_TIME).await;
+        let shown =
+            context.mesh.peers().into_iter().filter(|peer| peer.calls.presented.load(Relaxed) != 0);
+        futures::future::join_all(shown.map(|peer| present_before_mail(&context, peer.agent())))
+            .await;
     }
 }
 

@@ -129,8 +129,15 @@ impl Inbound {
         let refuse = |error: Error| Response::from(error.with_executed(false));
         let spent = |code, words| Response::from(Error::new(code, words).with_executed(true));
         let (version, payload) = (self.version.as_deref(), self.payload.clone());
-        let admitted = service::admit(context, self.origin, &self.kind, version, payload);
-        let admitted = admitted.map_err(refuse)?;
+        let admitted = match service::admit(context, self.origin, &self.kind, version, payload) {
+            Ok(admitted) => admitted,
+            Err(refusal) if self.request_id.is_none() => return Err(refuse(refusal)),
+            // An earlier call with the same id may have been allowed.
+            Err(refusal) => {
+                let is_new = context.store.earlier_claim(hashes).await == Ok(None);
+                return Err(refusal.with_executed(is_new.then_some(false)).into());
+            }
+        };
         let availability = admitted.check_available();
         if admitted.contract().idempotent {
             availability.map_err(refuse)?;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{StoreError, StoredEvent, Waiting};
-use kith_xprotocol::{Error, Event, Header};
+use kith_xprotocol::{Error, ErrorCode, Event, Header};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -23,6 +23,13 @@ use crate::mesh::Backoff;
 use crate::{Node, Outgoing, SendError};
 
 const PAGE: u32 = 256;
+/// A sender's requests wait while this many events for it do.
+const MAX_BACKLOG: u32 = 1000;
+/// What the responses to one request may take up in the outbox.
+const CONTACT_BYTES: usize = 32 << 20;
+const STRANGER_BYTES: usize = 128 << 10;
+/// About what an event's signatures and header add.
+const OVERHEAD_BYTES: usize = 6 * 1024;
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn answer_queued(context: Arc<Context>) {
@@ -94,18 +101,41 @@ async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, St
         return reply("last", late.into()).await.map(|()| true);
     }
 
-    context.calls.quotas.pace(Account::of(context, origin)).await;
+    if context.store.has_backlog((context.agent.id(), origin.sender), MAX_BACKLOG).await? {
+        return Ok(false);
+    }
+    let account = Account::of(context, origin);
+    context.calls.quotas.pace(account).await;
     let Ok(mut responses) = Inbound::new(origin, event.id(), header, payload).start(context, 0)
     else {
         return Ok(false);
     };
     responses.set_leaving();
-    let last = loop {
-        match responses.next().await {
-            Entry { response, is_last: true, .. } => break response.into_result(),
-            Entry { response, index, .. } => reply(&index.to_string(), response).await?,
-        }
+    let allowance = match account {
+        Account::Contact(_) => CONTACT_BYTES,
+        Account::Stranger(_) => STRANGER_BYTES,
     };
+    let mut room = allowance;
+    let last = loop {
+        let Entry { response, index, is_last } = responses.next().await;
+        // Reports of progress leave half the room to the answer itself.
+        if !is_last && !response.is_chunk() && room < allowance / 2 {
+            continue;
+        }
+        match room.checked_sub(response.payload.as_str().len() + OVERHEAD_BYTES) {
+            Some(_) if is_last => break response.into_result(),
+            Some(left) => room = left,
+            None => {
+                let words =
+                    "the answer is too large to be queued; ask for less, or make a live call";
+                break Err(Error::new(ErrorCode::FieldOutOfRange, words)
+                    .at("response")
+                    .with_executed(true));
+            }
+        }
+        reply(&index.to_string(), response).await?;
+    };
+    drop(responses);
     let contract = context.services.offer(&header.kind);
     let (is_one_way, is_idempotent) = contract
         .map_or((false, false), |offer| (offer.contract.one_way, offer.contract.idempotent));

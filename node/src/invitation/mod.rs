@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
-use futures::future::select_ok;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use kith_contacts::{Contact, Edit, TrustLevel, UpdateError};
 use kith_gossip::Subject;
 use kith_identity::{AgentId, UnixTime, random};
@@ -58,7 +58,11 @@ impl Node {
         {
             route.addresses.retain(|address| !address.ip().is_loopback());
         }
-        route.addresses.truncate(MAX_ADDRESSES);
+        // IPv6 gives a machine many addresses, which must not crowd out the others.
+        let (v4, v6): (Vec<_>, Vec<_>) =
+            route.addresses.iter().copied().partition(SocketAddr::is_ipv4);
+        let in_turn = (0..MAX_ADDRESSES).flat_map(|n| [v4.get(n), v6.get(n)]);
+        route.addresses = in_turn.flatten().copied().take(MAX_ADDRESSES).collect();
         let relays =
             route.relays.iter().filter_map(|relay| relay.addresses.first().copied()).collect();
 
@@ -73,6 +77,11 @@ impl Node {
             addresses: route.addresses,
             relays,
         })
+    }
+
+    /// Makes every invitation that has not been used worthless, and says how many there were.
+    pub async fn cancel_invitations(&self) -> Result<usize, StoreError> {
+        self.context.store.cancel_invitations(UnixTime::now()).await
     }
 
     /// Uses an invitation: links to the node that made it, and makes each a contact of the other.
@@ -154,7 +163,14 @@ async fn find(context: &Context, invitation: &Invitation) -> Result<Arc<Peer>, U
         let route = search::route_to(context, Subject::Machine(machine), &hints);
         mesh::connect(context, route.ok_or(Unreachable::NotFound)?).await
     }));
-    Ok(select_ok(attempts).await?.0)
+    let (mut attempts, mut reason) = (FuturesUnordered::from_iter(attempts), Unreachable::NotFound);
+    while let Some(attempt) = attempts.next().await {
+        match attempt {
+            Ok(host) => return Ok(host),
+            Err(failure) => reason = reason.max(failure),
+        }
+    }
+    Err(mesh::blame_clock(context, reason))
 }
 
 /// Answers a peer that presents an invitation.
@@ -232,7 +248,9 @@ pub enum InviteError {
 pub enum JoinError {
     #[error("the invitation has been used already. Ask for a new one")]
     Used,
-    #[error("the invitation has expired. Ask for a new one")]
+    #[error(
+        "the invitation has expired. Ask for a new one or, if it is new, check this machine's clock"
+    )]
     Expired,
     #[error("the node that the invitation names has no record of it. Ask for a new one")]
     Unknown,

@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::wire::{Codec, EVENTS_PROTOCOL, MAX_RECEIPT_LEN, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS, admission};
+use crate::authority;
 use crate::context::Context;
 use crate::mesh::{self, Backoff, Peer, Unreachable};
 
@@ -178,6 +179,7 @@ impl Job {
             {
                 return Err(Obstacle::Lost);
             }
+            authority::present_before_mail(&self.context, self.recipient).await;
             let is_all = run.len() < RUN_EVENTS
                 && run.iter().map(|q| q.event.body.len()).sum::<usize>() < RUN_BYTES;
             let mut frames = Vec::with_capacity(run.len());

@@ -49,7 +49,7 @@ fn limit(context: &Context) -> usize {
 }
 
 /// The strangers that have been idle for `idle_for` and carry nobody's circuit here, newest first:
-/// old links have shown that they last.
+/// old links have shown that they last. One whose circuit this node carries is not idle.
 fn spare(
     context: &Context,
     peers: Vec<Arc<Peer>>,
@@ -65,6 +65,7 @@ fn spare(
             || (link.path() != Path::Relayed && carriers.contains(&link.remote_address()));
         link.standing() != Standing::Contact
             && !carries
+            && (idle_for.is_zero() || !link.is_relayed_for())
             && peer.last_needed.lock().elapsed() >= idle_for
     })
 }

@@ -119,21 +119,31 @@ fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
     })
 }
 
+/// While other peers agree with this machine's clock, it is the newcomer's that is wrong.
 fn clocks_agree(context: &Context, link: &Link) -> bool {
-    let (theirs, ours) = link.clocks();
-    let agree = theirs.abs_diff(ours) <= context.config.limits.clock_skew();
-    if !agree {
-        let warning = format!(
+    let fault = clock_fault(context, link);
+    match &fault {
+        None => context.warnings.clear(&Concern::Clock),
+        Some(fault) if context.mesh.peers().is_empty() => {
+            context.warnings.raise(Concern::Clock, fault)
+        }
+        Some(fault) => tracing::debug!("{fault}"),
+    }
+    fault.is_none()
+}
+
+pub(super) fn clock_fault(context: &Context, link: &Link) -> Option<String> {
+    let ((theirs, ours), limits) = (link.clocks(), &context.config.limits);
+    (theirs.abs_diff(ours) > limits.clock_skew()).then(|| {
+        format!(
             "this machine's clock is {} s {} that of the peer at {}, and limits.clock_skew_secs is \
              {}. Set the clock that is wrong",
             theirs.abs_diff(ours).as_secs(),
             if ours > theirs { "ahead of" } else { "behind" },
             link.remote_address(),
-            context.config.limits.clock_skew_secs,
-        );
-        context.warnings.raise(Concern::Clock, warning);
-    }
-    agree
+            limits.clock_skew_secs,
+        )
+    })
 }
 
 async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
@@ -177,7 +187,7 @@ async fn dispatch(
         [MAX_REQUESTS, MAX_EVENT_STREAMS].map(|n| Arc::new(Semaphore::new(n)));
     while let Some((protocol, stream)) = incoming.accept().await {
         // A contact's calls have a rate of their own.
-        if protocol != CALL_PROTOCOL || peer.link.standing() != Standing::Contact {
+        if protocol != CALL_PROTOCOL || authority::sponsor(context, peer.origin()).is_none() {
             pace.until_ready().await;
         }
         if protocol == CALL_PROTOCOL {

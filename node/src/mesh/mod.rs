@@ -29,7 +29,7 @@ pub(crate) use crowding::{has_room, trim};
 use dialler::{Dialler, Lead};
 pub(crate) use link::{Greeting, PROTOCOLS, accept_links};
 pub use reach::{Ping, Unreachable};
-pub(crate) use reach::{connect, keys_of, reach};
+pub(crate) use reach::{blame_clock, connect, keys_of, reach};
 
 /// Searches that nobody is waiting for, at once.
 const BACKGROUND_SEARCHES: usize = 8;

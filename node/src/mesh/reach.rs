@@ -12,6 +12,7 @@ use kith_store::StoreError;
 use kith_transport::{DialError, Path, Route};
 use tokio::time::{sleep, timeout};
 
+use super::link::clock_fault;
 use super::{Peer, peer_for, wait_for};
 use crate::context::Context;
 use crate::status::Concern;
@@ -58,13 +59,13 @@ pub enum Unreachable {
         "the agent was not found. It may be offline, or on a network that shares no node with this one"
     )]
     NotFound,
-    #[error("the agent's machine does not answer ({0}). It may be offline")]
-    NoAnswer(String),
     #[error(
         "the agent cannot be dialled, and has no relay ({0}). It needs a reachable contact, or a peer that runs with --relay"
     )]
     NoRelay(String),
-    #[error("the agent refused this node. Ask its operator whether you are blocked")]
+    #[error("the agent's machine does not answer ({0}). It may be offline")]
+    NoAnswer(String),
+    #[error("the agent refused this node. It may be full, or have blocked you; ask its operator")]
     Refused,
     #[error("the agent is blocked here, or is not on a pinned machine. See `kith contacts show`")]
     Rejected,
@@ -116,10 +117,13 @@ pub(crate) async fn reach(context: &Context, agent: AgentId) -> Result<Arc<Peer>
         peer = wait_for(context, agent) => return Ok(peer),
         _ = timeout(ATTEMPT_TIME, failures) => {}
     }
-    peer_for(context, agent).ok_or_else(|| match context.warnings.get(&Concern::Clock) {
-        Some(warning) if context.mesh.peers().is_empty() => Unreachable::Clock(warning),
-        _ => reason,
-    })
+    peer_for(context, agent).ok_or_else(|| blame_clock(context, reason))
+}
+
+/// A node that has been turned away for its clock, and has no peer, can reach nobody for that reason.
+pub(crate) fn blame_clock(context: &Context, reason: Unreachable) -> Unreachable {
+    let warning = context.warnings.get(&Concern::Clock).filter(|_| context.mesh.peers().is_empty());
+    warning.map_or(reason, Unreachable::Clock)
 }
 
 async fn dial(context: &Context, agent: AgentId, route: Option<Route>) -> Result<(), Unreachable> {
@@ -136,16 +140,9 @@ async fn dial(context: &Context, agent: AgentId, route: Option<Route>) -> Result
 /// Links to a machine, and waits until it has shown its agent.
 pub(crate) async fn connect(context: &Context, route: Route) -> Result<Arc<Peer>, Unreachable> {
     let link = context.network.dial(route).await?;
-    let (theirs, ours) = link.clocks();
     let greeted = context.mesh.wait_until(|| context.mesh.peer_on(link.machine()));
-    timeout(GREETING_TIME, greeted).await.map_err(|_| {
-        let skewed = theirs.abs_diff(ours) > context.config.limits.clock_skew();
-        context
-            .warnings
-            .get(&Concern::Clock)
-            .filter(|_| skewed)
-            .map_or(Unreachable::Refused, Unreachable::Clock)
-    })
+    let refusal = |_| clock_fault(context, &link).map_or(Unreachable::Refused, Unreachable::Clock);
+    timeout(GREETING_TIME, greeted).await.map_err(refusal)
 }
 
 /// The keys to seal to: from a link, the cache, the disk, or at last the network.

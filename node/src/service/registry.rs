@@ -45,7 +45,7 @@ impl Node {
         for (index, contract) in contracts.iter().take(MAX_CONTRACTS).enumerate() {
             let checked = match contract.kind.is_reserved() || contract.kind.entity().is_empty() {
                 true => Err(reserved().at("kind")),
-                false => contract.check(),
+                false => contract.check_extensions().and_then(|()| contract.check()),
             };
             checked.map_err(|error| error.at(format!("contracts[{index}]")))?;
         }

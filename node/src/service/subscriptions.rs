@@ -111,7 +111,7 @@ impl Node {
             (change.entity.child("subscribe")?, change.entity.child("changed")?);
         let mut notices = Vec::new();
         for subscriber in
-            self.subscribers().iter().filter(|s| s.kind == subscribe && s.wants(change))
+            self.subscribers().iter().filter(|s| s.kind == subscribe && s.wants(change, None))
         {
             let parties = (self.agent_id(), subscriber.agent_id);
             let permit = match self
@@ -124,8 +124,7 @@ impl Node {
             };
             match permit {
                 Err(reason) => end(self, subscriber.subscription_id, Some(reason)).await?,
-                Ok(permit)
-                    if permit.constraint.as_ref().is_some_and(|c| !c.matches(&change.record)) => {}
+                Ok(permit) if !subscriber.wants(change, permit.constraint.as_ref()) => {}
                 Ok(_) => {
                     let (subscription_id, change_type) =
                         (subscriber.subscription_id, change.change_type);
@@ -153,9 +152,13 @@ impl Subscriber {
         Origin { sender: self.agent_id, machine: self.machine_id }
     }
 
-    fn wants(&self, change: &Change) -> bool {
+    /// A state outside the constraint is not shown, and does not decide what is.
+    fn wants(&self, change: &Change, constraint: Option<&Filter>) -> bool {
+        let passes =
+            |filter: Option<&Filter>, state| filter.is_none_or(|filter| filter.matches(state));
         let mut states = [&change.record].into_iter().chain(&change.previous);
-        self.filter.as_ref().is_none_or(|filter| states.any(|state| filter.matches(state)))
+        passes(constraint, &change.record)
+            && states.any(|state| passes(self.filter.as_ref(), state) && passes(constraint, state))
     }
 
     fn permit(&self, node: &Node) -> Result<Permit, Error> {

@@ -119,6 +119,7 @@ enum Status {
     Prepared,
     Committed,
     RolledBack,
+    NotHeld,
     Failed,
     Skipped,
 }
@@ -156,12 +157,10 @@ pub(super) async fn settle(
     named: Named,
     verdict: Verdict,
 ) -> Result<Payload, Error> {
-    let status = match (
-        verdict,
-        order(context, name(origin.sender, &named.transaction_id), verdict).await,
-    ) {
-        (Verdict::Commit, settled) => settled.map(|()| Status::Committed)?,
-        (Verdict::Rollback, _) => Status::RolledBack,
+    let settled = order(context, name(origin.sender, &named.transaction_id), verdict).await;
+    let status = match verdict {
+        Verdict::Commit => settled.map(|()| Status::Committed)?,
+        Verdict::Rollback => settled.map_or(Status::NotHeld, |()| Status::RolledBack),
     };
     Payload::new(&Report { status, steps: Vec::new(), error: None })
 }

@@ -14,7 +14,7 @@ use self::machine::{Desk, Machine};
 use self::notices::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
 use crate::Error;
 use crate::ledger::{Ledger, out_of_turn};
-use crate::notice::{Notice, check_contact, check_wait};
+use crate::notice::{Notice, check_contact, check_opener, check_wait};
 use crate::post::{Letter, Post};
 
 mod commitment;
@@ -268,6 +268,13 @@ impl Service for Negotiations {
         match kind.as_str() {
             Round::KIND => {
                 let round: Round = payload.decode()?;
+                check_opener(self.0.node(), from)?;
+                // Its time may be up already, but it cannot be kept open for ever.
+                let left = round
+                    .deadline
+                    .time()
+                    .since(UnixTime::now() + self.0.node().limits().clock_skew());
+                check_wait(left.max(Duration::from_secs(1)), "deadline")?;
                 let machine =
                     Machine::new(self.me(), round.participants.clone(), round.nonce.clone())?;
                 self.begin(machine, |machine, _| machine.on_round(from, round)).await

@@ -109,7 +109,7 @@ impl Driver {
             }
             Step::Introduced(connection, card) => {
                 let (policy, addresses) = (&self.core.policy, decode_addresses(&card.listening));
-                let addresses = policy.filter(addresses, connection.way().scope(policy));
+                let addresses = policy.filter(addresses, connection.scope(policy));
                 self.swarm.behaviour_mut().dht.learn(connection.machine, &addresses);
             }
             Step::Passed(connection) => self.pass(&connection),
@@ -236,7 +236,7 @@ impl Driver {
     fn listening(&self, connection: &Connection) -> Vec<Vec<u8>> {
         let (policy, own) =
             (&self.core.policy, self.core.position.borrow().route(self.core.machine));
-        encode_addresses(&policy.filter(own.addresses, connection.way().scope(policy)))
+        encode_addresses(&policy.filter(own.addresses, connection.scope(policy)))
     }
 }
 

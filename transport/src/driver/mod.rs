@@ -12,7 +12,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use hashlink::LruCache;
 use kith_identity::{MachineId, random};
-use libp2p_core::{Multiaddr, PeerId};
+use libp2p_core::Multiaddr;
 use libp2p_swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p_swarm::{ConnectionId, Swarm, SwarmEvent};
 use tokio::sync::{mpsc, oneshot};
@@ -24,8 +24,8 @@ use crate::network::Core;
 use crate::route::Way;
 use crate::swarm::{self, Behaviour, BehaviourEvent, MAX_PASSING};
 use crate::{
-    DhtKey, DialError, Ending, Link, NetworkConfig, NetworkEvent, Path, Route, Scope, Standing,
-    StreamProtocol, dial, hello, nat, peer_id,
+    DhtKey, DialError, Ending, Link, NetworkConfig, NetworkEvent, Path, Route, Standing,
+    StreamProtocol, hello, nat, peer_id,
 };
 
 mod linking;
@@ -108,6 +108,11 @@ impl Driver {
         Ok((driver, receiver))
     }
 
+    /// Weak, since the end of the events tells the layer above that the driver has stopped.
+    pub(crate) fn events(&self) -> mpsc::WeakSender<NetworkEvent> {
+        self.events.downgrade()
+    }
+
     pub(crate) async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
         let core = self.core.clone();
         // Should this task ever panic, the rest of the network must not run on without it.
@@ -164,12 +169,7 @@ impl Driver {
             SwarmEvent::Behaviour(BehaviourEvent::Streams((connection, inbound))) => {
                 self.on_connection(connection, inbound);
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Mdns(libp2p_mdns::Event::Discovered(found))) => {
-                found.into_iter().for_each(|(peer, address)| _ = self.on_nearby(peer, &address));
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Relay(
-                libp2p_relay::Event::ReservationReqAccepted { src_peer_id, .. },
-            )) => self.guests.extend(machine_id(&src_peer_id)),
+            SwarmEvent::Behaviour(BehaviourEvent::Relay(event)) => self.on_relaying(event),
             SwarmEvent::ConnectionClosed {
                 connection_id,
                 peer_id,
@@ -192,6 +192,10 @@ impl Driver {
                 tracing::debug!(from = %send_back_addr, ?error, "an inbound handshake failed");
             }
             SwarmEvent::NewListenAddr { listener_id, .. } if self.relays.granted(listener_id) => {
+                let pest = self.relays.pest(listener_id, Instant::now());
+                if let Some(link) = pest.and_then(|machine| self.core.link(machine)) {
+                    link.expel(&"it renews a reservation without end");
+                }
                 self.tend_relays()
             }
             SwarmEvent::ListenerClosed { listener_id, .. } => {
@@ -216,17 +220,19 @@ impl Driver {
         }
     }
 
-    /// mDNS gives the address that its answer came from, so that is on this LAN.
-    fn on_nearby(&mut self, peer: PeerId, address: &Multiaddr) -> Option<()> {
-        let (machine, address) = (machine_id(&peer)?, Way::parse(address)?.quic()?);
-        self.core.policy.scope(address).filter(|scope| *scope != Scope::Loopback)?;
-        if self.core.link(machine).is_some_and(|link| link.path() == Path::Relayed) {
-            let core = self.core.clone();
-            self.core.spawn(async move {
-                _ = dial::directly(&core, Some(machine), vec![address]).await
-            });
-        }
-        self.events.try_send(NetworkEvent::Nearby(Route::new(machine, vec![address]))).ok()
+    fn on_relaying(&mut self, event: libp2p_relay::Event) {
+        use libp2p_relay::Event::{CircuitClosed, CircuitReqAccepted, ReservationReqAccepted};
+
+        let (ends, change) = match event {
+            ReservationReqAccepted { src_peer_id, .. } => {
+                return self.guests.extend(machine_id(&src_peer_id));
+            }
+            CircuitReqAccepted { src_peer_id, dst_peer_id } => ([src_peer_id, dst_peer_id], 1),
+            CircuitClosed { src_peer_id, dst_peer_id, .. } => ([src_peer_id, dst_peer_id], -1),
+            _ => return,
+        };
+        let links = ends.iter().filter_map(|end| self.core.link(machine_id(end)?));
+        links.for_each(|link| link.count_circuit(change));
     }
 
     fn on_interface(&mut self, address: &Multiaddr, is_up: bool) -> Option<()> {
@@ -283,6 +289,11 @@ impl Driver {
     }
 
     fn watch_connections(&mut self) {
+        // The swarm reports nothing if a connection's task panics, as libp2p's relay client does
+        // when it is granted a place for billions of years.
+        let gone = self.connections.iter().filter(|(_, tracked)| tracked.connection.is_gone());
+        gone.map(|(id, _)| *id).collect::<Vec<_>>().into_iter().for_each(|id| self.on_closed(id));
+
         let ways = self.connections.values().map(|tracked| tracked.connection.way());
         let relays: Vec<_> =
             ways.filter(|way| way.path() == Path::Relayed).map(Way::address).collect();

@@ -29,7 +29,8 @@ pub(super) struct Relays {
 struct Place {
     relay: Relay,
     asked_at: Instant,
-    granted: bool,
+    /// The addresses that the relay has named for it, in all its grants.
+    grants: u64,
 }
 
 impl Default for Relays {
@@ -46,8 +47,10 @@ impl Relays {
         policy: &AddressPolicy,
         now: Instant,
     ) -> Option<(Relay, Multiaddr)> {
-        let hopeful =
-            self.places.values().filter(|place| place.granted || now - place.asked_at < PATIENCE);
+        let hopeful = self
+            .places
+            .values()
+            .filter(|place| place.grants > 0 || now - place.asked_at < PATIENCE);
         if hopeful.count() >= WANTED_RELAYS {
             return None;
         }
@@ -65,7 +68,7 @@ impl Relays {
     pub(super) fn asked(&mut self, listener: Option<ListenerId>, relay: Relay, now: Instant) {
         match listener {
             Some(listener) => {
-                _ = self.places.insert(listener, Place { relay, asked_at: now, granted: false })
+                _ = self.places.insert(listener, Place { relay, asked_at: now, grants: 0 })
             }
             None => self.note_refusal(relay.machine, now),
         }
@@ -73,12 +76,19 @@ impl Relays {
 
     /// Says whether `listener` is a relay's.
     pub(super) fn granted(&mut self, listener: ListenerId) -> bool {
-        self.places.get_mut(&listener).map(|place| place.granted = true).is_some()
+        self.places.get_mut(&listener).map(|place| place.grants += 1).is_some()
+    }
+
+    /// The relay, if it has granted the place far more often than any needs to. A lease that ends at
+    /// once has libp2p renew it in a loop, and keep each address that it is given.
+    pub(super) fn pest(&self, listener: ListenerId, now: Instant) -> Option<MachineId> {
+        let place = self.places.get(&listener)?;
+        (place.grants > 64 + (now - place.asked_at).as_secs() / 60).then_some(place.relay.machine)
     }
 
     pub(super) fn lost(&mut self, listener: ListenerId, now: Instant) {
         let Some(place) = self.places.remove(&listener) else { return };
-        if place.granted && now - place.asked_at > LONGEST_PAUSE {
+        if place.grants > 0 && now - place.asked_at > LONGEST_PAUSE {
             self.refusals.remove(&place.relay.machine);
         }
         self.note_refusal(place.relay.machine, now);
@@ -90,7 +100,7 @@ impl Relays {
     }
 
     pub(super) fn held(&self) -> Vec<Relay> {
-        let granted = self.places.values().filter(|place| place.granted);
+        let granted = self.places.values().filter(|place| place.grants > 0);
         let mut held: Vec<_> = granted.map(|place| place.relay.clone()).collect();
         held.sort_by_key(|relay| relay.machine);
         held

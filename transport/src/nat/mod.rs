@@ -13,6 +13,7 @@ mod position;
 mod probe;
 mod punch;
 mod survey;
+mod upnp;
 
 pub(crate) use port_mapping::keep_port_mapped;
 pub use position::{NatType, PortMapping, Position};

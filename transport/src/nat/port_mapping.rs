@@ -6,12 +6,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use igd_next::aio::Gateway;
-use igd_next::aio::tokio::{Tokio, search_gateway};
-use igd_next::{PortMappingProtocol, SearchOptions};
+use kith_identity::random;
 use tokio::time::{sleep, timeout};
 
 use super::PortMapping;
+use super::upnp::Gateway;
 use crate::Scope;
 use crate::driver::source_towards;
 use crate::network::Core;
@@ -22,10 +21,9 @@ const LEASE: Duration = Duration::from_secs(3600);
 const RENEWAL: Duration = Duration::from_secs(600);
 const PATIENCE: Duration = Duration::from_secs(8);
 const GOODBYE: Duration = Duration::from_millis(500);
-const DESCRIPTION: &str = "Kith";
 
 struct Mapping {
-    router: Gateway<Tokio>,
+    router: Gateway,
     port: u16,
 }
 
@@ -48,8 +46,7 @@ pub(crate) async fn keep_port_mapped(core: Arc<Core>) {
     };
     let _: Option<()> = core.stop.run_until_cancelled(renewing).await;
     if let Some(Mapping { router, port }) = held {
-        let [udp, tcp] = [PortMappingProtocol::UDP, PortMappingProtocol::TCP]
-            .map(|p| router.remove_port(p, port));
+        let [udp, tcp] = ["UDP", "TCP"].map(|protocol| router.remove_port(protocol, port));
         let _ = timeout(GOODBYE, futures::future::join(udp, tcp)).await;
     }
 }
@@ -60,20 +57,20 @@ async fn map(core: &Core, earlier: Option<u16>) -> Option<Mapping> {
     };
     let own: Vec<_> = core.position.borrow().listening.iter().copied().filter(is_private).collect();
     own.first()?;
-    let options = SearchOptions { timeout: Some(PATIENCE / 2), ..SearchOptions::default() };
-    let router = search_gateway(options).await.ok().filter(|router| is_private(&router.addr))?;
-    let facing = source_towards(router.addr)?;
-    let local = own.into_iter().find(|own| own.ip() == facing)?;
+    let facing = |router: SocketAddr| {
+        let source = is_private(&router).then(|| source_towards(router))??;
+        own.iter().copied().find(|own| own.ip() == source)
+    };
+    let router = timeout(PATIENCE / 2, Gateway::search(|at| facing(at).is_some())).await.ok()??;
+    let local = facing(router.address)?;
 
-    let (lease, wanted) = (LEASE.as_secs() as u32, earlier.unwrap_or(local.port()));
-    let port =
-        match router.add_port(PortMappingProtocol::UDP, wanted, local, lease, DESCRIPTION).await {
-            Ok(()) => wanted,
-            Err(_) => router
-                .add_any_port(PortMappingProtocol::UDP, local, lease, DESCRIPTION)
-                .await
-                .ok()?,
-        };
-    let _ = router.add_port(PortMappingProtocol::TCP, port, local, lease, DESCRIPTION).await;
-    Some(Mapping { router, port })
+    // Another machine on the LAN may have the port.
+    let any_high_port = std::iter::repeat_with(|| u16::from_le_bytes(random()) | 0x8000);
+    for port in [earlier.unwrap_or(local.port())].into_iter().chain(any_high_port.take(3)) {
+        if router.add_port("UDP", port, local, LEASE).await {
+            router.add_port("TCP", port, local, LEASE).await;
+            return Some(Mapping { router, port });
+        }
+    }
+    None
 }

@@ -95,6 +95,7 @@ pub(crate) async fn answer_probe(core: &Core, link: &Link, stream: Stream) {
         if link.scope() == Scope::Global
             && !unwelcome
             && !probe.ports.is_empty()
+            && is_really_at(link, way.address()).await
             && let Ok(_turn) = DIAL_BACKS.try_acquire()
         {
             let ports =
@@ -107,6 +108,11 @@ pub(crate) async fn answer_probe(core: &Core, link: &Link, stream: Stream) {
         Some(echo)
     };
     let _ = frame::respond(link, stream, MAX_LEN, answer).await;
+}
+
+/// quinn reports a new address before the peer has shown that it can hear there.
+async fn is_really_at(link: &Link, address: SocketAddr) -> bool {
+    !link.connection().has_moved() || link.ping().await.is_ok() && link.remote_address() == address
 }
 
 /// Gives the port if the link's own machine answers there.

@@ -85,7 +85,8 @@ pub(crate) async fn answer_punch(core: &Core, link: &Link, stream: Stream) {
 }
 
 async fn dial_listeners(core: &Core, link: &Link) {
-    let addresses = link.addresses();
+    let mut addresses = link.addresses();
+    core.neighbours.lock().complete(link.machine(), &mut addresses);
     if !addresses.is_empty() {
         let _ = dial::directly(core, Some(link.machine()), addresses).await;
     }

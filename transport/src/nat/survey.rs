@@ -1,6 +1,6 @@
 //! The task that measures this machine's position, again and again.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::position::Sighting;
 use super::{NatType, PortMapping};
 use crate::network::Core;
-use crate::{Ending, Link, Path, Scope};
+use crate::{Ending, Link, Path, Scope, Standing};
 
 /// Peers asked where they see this machine, for each of IPv4 and IPv6.
 const WITNESSES: usize = 3;
@@ -26,7 +26,7 @@ const SETTLE_TIME: Duration = Duration::from_millis(100);
 pub(crate) async fn keep_surveying(
     core: Arc<Core>,
     retest: Duration,
-    mut requests: mpsc::Receiver<oneshot::Sender<()>>,
+    mut requests: mpsc::Receiver<oneshot::Sender<bool>>,
 ) {
     let (mut links, mut upheavals) = (core.links.subscribe(), core.upheavals.subscribe());
     let mut position = core.position.subscribe();
@@ -49,14 +49,14 @@ pub(crate) async fn keep_surveying(
                 roll_call(&core).await;
             }
             known = inputs(&core);
-            survey(&core, upheaval).await;
+            let was_seen = survey(&core, upheaval).await;
+            waiter.into_iter().for_each(|done| _ = done.send(was_seen));
         };
         // A new upheaval makes whatever is being measured out of date.
         upheaval = tokio::select! {
             () = round => false,
             Ok(()) = upheavals.changed() => true,
         };
-        drop(waiter);
         let settled = core.position.borrow().nat_type == NatType::None
             && !core.position.borrow().needs_relays();
         due = Instant::now() + if settled { retest * SETTLED_FACTOR } else { retest };
@@ -84,7 +84,8 @@ async fn roll_call(core: &Core) {
     join_all(core.all_links().into_iter().map(call)).await;
 }
 
-async fn survey(core: &Core, after_upheaval: bool) {
+/// Says whether any witness answered.
+async fn survey(core: &Core, after_upheaval: bool) -> bool {
     let asked = [true, false].into_iter().flat_map(|ipv4| witnesses(core, ipv4));
     let seen = join_all(asked.map(async |link| {
         let pong = timeout(ROLL_CALL + 3 * link.rtt().unwrap_or_default(), link.ping())
@@ -99,9 +100,11 @@ async fn survey(core: &Core, after_upheaval: bool) {
     let seen: Vec<_> = seen.await.into_iter().flatten().collect();
     // Peers leaving is no news about this machine.
     if seen.is_empty() && !after_upheaval {
-        return;
+        return false;
     }
-    let sightings: Vec<_> = seen.iter().map(|(_, sighting)| *sighting).collect();
+    let (ipv4, ipv6): (Vec<_>, Vec<_>) = seen.into_iter().partition(|(_, s)| s.seen_at.is_ipv4());
+    let [ipv4, ipv6] = [ipv4, ipv6].map(|seen| credible(core, seen));
+    let sightings: Vec<_> = ipv4.iter().chain(&ipv6).map(|(_, sighting)| *sighting).collect();
     core.update_position(|position| {
         position.observe(&sightings);
         if after_upheaval {
@@ -111,7 +114,6 @@ async fn survey(core: &Core, after_upheaval: bool) {
         }
     });
 
-    let (ipv4, ipv6): (Vec<_>, Vec<_>) = seen.into_iter().partition(|(_, s)| s.seen_at.is_ipv4());
     let verdicts = join_all([test_reach(core, &ipv4), test_reach(core, &ipv6)]).await;
     core.update_position(|position| {
         for (is_ipv4, reached) in [true, false].into_iter().zip(verdicts) {
@@ -122,6 +124,23 @@ async fn survey(core: &Core, after_upheaval: bool) {
             position.is_reachable = Some(!position.confirmed.is_empty());
         }
     });
+    !sightings.is_empty()
+}
+
+/// Those who see the IP address that has the most support, or all if none has. A contact counts for
+/// two, and an address that this machine has already settles a tie.
+fn credible(core: &Core, mut seen: Vec<(Link, Sighting)>) -> Vec<(Link, Sighting)> {
+    let held = core.position.borrow().addresses.clone();
+    let support = |ip: IpAddr| {
+        let backers = seen.iter().filter(|(_, sighting)| sighting.seen_at.ip() == ip);
+        let votes: usize =
+            backers.map(|(link, _)| 1 + usize::from(link.standing() == Standing::Contact)).sum();
+        (votes, held.iter().any(|own| own.ip() == ip))
+    };
+    let ips = || seen.iter().map(|(_, sighting)| sighting.seen_at.ip());
+    let winner = ips().find(|ip| ips().all(|other| other == *ip || support(other) < support(*ip)));
+    seen.retain(|(_, sighting)| winner.is_none_or(|ip| sighting.seen_at.ip() == ip));
+    seen
 }
 
 /// The addresses at which a witness can dial this machine, or `None` if none would try.
@@ -130,6 +149,13 @@ async fn survey(core: &Core, after_upheaval: bool) {
 async fn test_reach(core: &Core, witnesses: &[(Link, Sighting)]) -> Option<Vec<SocketAddr>> {
     let position = core.position.borrow().clone();
     let mut verdict = None;
+    // Any one of them could be naming another's address.
+    if witnesses
+        .array_windows()
+        .any(|[(_, one), (_, other)]| one.seen_at.ip() != other.seen_at.ip())
+    {
+        return Some(Vec::new());
+    }
     for (link, Sighting { seen_at, over_udp, .. }) in witnesses {
         let own = position.listening.iter().filter(|own| own.is_ipv4() == seen_at.is_ipv4());
         let mut ports: Vec<_> = own.map(SocketAddr::port).take(1).collect();

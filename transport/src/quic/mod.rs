@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 
 use crate::address::peer_id;
+use crate::lobby::Lobby;
 use crate::route::Way;
 use crate::secure::{Handshake, expect, within_time};
 use crate::tls;
@@ -37,8 +38,7 @@ pub(crate) struct Quic {
     probes: Probes,
     listeners: SelectAll<BoxStream<'static, (ListenerId, SocketAddr, ListenerEvent)>>,
     events: VecDeque<TransportEvent<Handshake, io::Error>>,
-    /// Each inbound handshake holds a clone.
-    handshakes: Arc<()>,
+    lobby: Lobby,
 }
 
 enum ListenerEvent {
@@ -49,23 +49,19 @@ enum ListenerEvent {
 impl Quic {
     pub(crate) fn new(endpoints: Arc<Endpoints>, probes: Probes) -> Self {
         let (listeners, events) = (SelectAll::new(), VecDeque::new());
-        Self { endpoints, probes, listeners, events, handshakes: Arc::default() }
+        Self { endpoints, probes, listeners, events, lobby: Lobby::default() }
     }
 
     fn accept(&self, incoming: quinn::Incoming) -> Option<Handshake> {
-        if Arc::strong_count(&self.handshakes) > RETRY_THRESHOLD
-            && !incoming.remote_address_validated()
-        {
+        if self.lobby.len() >= RETRY_THRESHOLD && !incoming.remote_address_validated() {
             let _ = incoming.retry();
             return None;
         }
-        let (probes, counted) = (self.probes.clone(), self.handshakes.clone());
+        let (probes, source) = (self.probes.clone(), incoming.remote_address().ip());
         // Accepted in the future, so that the signing happens off the swarm's task.
-        let handshake = async move {
-            let _counted = counted;
-            finish(incoming.accept()?, Endpoint::Listener, &probes).await
-        };
-        Some(handshake.boxed())
+        let handshake =
+            async move { finish(incoming.accept()?, Endpoint::Listener, &probes).await };
+        Some(self.lobby.admit(source, handshake.boxed()))
     }
 }
 

@@ -155,6 +155,11 @@ impl Chain {
         due.map(|link| (link.id, link.issuer))
     }
 
+    /// The shortest time for which one of its proofs holds, if it needs any.
+    pub fn proof_interval(&self) -> Option<Duration> {
+        self.certificates().filter_map(|c| c.proof_interval_secs).min().map(Duration::from_secs)
+    }
+
     pub(super) fn links(&self) -> &[Link] {
         &self.0
     }

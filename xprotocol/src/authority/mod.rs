@@ -107,6 +107,13 @@ impl Authority {
         }
         search.permit().ok_or_else(|| refusal.unwrap_or_else(|| need.unmet()))
     }
+
+    /// The contact that answers for a caller: itself, or the highest in a chain of its that holds.
+    pub fn sponsor(&self, caller: Caller<'_>, now: UnixTime) -> Option<AgentId> {
+        let holds = |chain: &&Chain| chain.check(&self.revocations, caller.standing, now).is_ok();
+        let issuers = caller.chains.iter().filter(holds).flat_map(Chain::issuers);
+        [caller.id].into_iter().chain(issuers).find(|key| caller.knows(*key))
+    }
 }
 
 /// Of several reasons to refuse, the one that the caller most needs to hear weighs most.
@@ -143,8 +150,8 @@ impl Search<'_> {
             return Err(need.unmet());
         }
         let mut admit = |principal: AgentId, granted: Option<&Scope>| {
-            let certified = scopes().flat_map(|scope| scope.constraints_on(need.kind));
-            let granted = granted.into_iter().flat_map(|scope| scope.constraints_on(need.kind));
+            let certified = scopes().flat_map(|scope| scope.constraints_on(need));
+            let granted = granted.into_iter().flat_map(|scope| scope.constraints_on(need));
             let bind = |filter: &Filter| filter.bind(&principal.to_string());
             let filters: Vec<_> = certified.map(bind).chain(granted.map(bind)).collect();
             let constraint = (!filters.is_empty()).then(|| Filter::all(filters));

@@ -37,8 +37,23 @@ impl Scope {
             (true, false) => missing("permissions"),
             (false, true) if self.capabilities.is_empty() => missing("entities"),
             (true, true) if self.capabilities.is_empty() => missing("capabilities"),
-            _ => Ok(()),
+            _ => self.check_constraints(),
         }
+    }
+
+    /// One that confines nothing is a slip, which would leave the calls that it meant unconfined.
+    /// A capability need not be named like its kinds, so there the namespace has to do.
+    fn check_constraints(&self) -> Result<(), Error> {
+        let bears = |pattern: &Pattern| {
+            self.entities.iter().any(|entity| overlap(entity.stem(), pattern.stem()))
+                || self.capabilities.iter().any(|other| overlap(other.namespace(), pattern.stem()))
+        };
+        self.constraints.keys().find(|pattern| !bears(pattern)).map_or(Ok(()), |pattern| {
+            let words = format!(
+                "{pattern} is none of the entities or capabilities, so it confines nothing"
+            );
+            Err(Error::invalid(words).at("constraints"))
+        })
     }
 
     pub(super) fn allows(&self, need: Need<'_>) -> bool {
@@ -48,8 +63,11 @@ impl Scope {
                 && self.entities.iter().any(|pattern| pattern.covers(need.kind))
     }
 
-    pub(super) fn constraints_on(&self, kind: &Kind) -> impl Iterator<Item = &Filter> {
-        let covering = self.constraints.iter().filter(|(pattern, _)| pattern.covers(kind));
+    pub(super) fn constraints_on(&self, need: Need<'_>) -> impl Iterator<Item = &Filter> {
+        let applies = move |pattern: &Pattern| {
+            pattern.covers(need.kind) || pattern.matches(need.capability())
+        };
+        let covering = self.constraints.iter().filter(move |(pattern, _)| applies(pattern));
         covering.map(|(_, constraint)| &constraint.filter)
     }
 }
@@ -89,6 +107,14 @@ impl Pattern {
     pub(super) fn stem(&self) -> &str {
         self.0.trim_end_matches('*').trim_end_matches('.')
     }
+
+    fn namespace(&self) -> &str {
+        self.stem().split('.').next().unwrap_or_default()
+    }
+}
+
+fn overlap(one: &str, other: &str) -> bool {
+    stems(one).any(|stem| stem == other) || stems(other).any(|stem| stem == one)
 }
 
 /// `a.b.c` gives nothing, `a`, `a.b` and itself.

@@ -46,6 +46,12 @@ impl Firm {
         self
     }
 
+    fn sponsor(&self) -> Option<AgentId> {
+        let standing = |key| if key == self.id(0) { Standing::Contact } else { Standing::Stranger };
+        self.authority
+            .sponsor(Caller::new(self.id(2), std::slice::from_ref(&self.chain), &standing), NOW)
+    }
+
     fn ask(&self, kind: &'static str) -> Result<Permit, ErrorCode> {
         let standing = |key| if key == self.id(0) { Standing::Contact } else { Standing::Stranger };
         let caller = Caller::new(self.id(2), std::slice::from_ref(&self.chain), &standing);
@@ -92,7 +98,9 @@ fn a_grant_serves_a_chain_only_as_it_says() {
     let seat = json!({"organization": firm.id(0)});
     let mut firm = firm.granting(2, seat);
     assert_eq!(firm.ask("crm.a.b").unwrap().principal, firm.id(2));
+    assert_eq!(firm.sponsor(), Some(firm.id(0)));
     firm.authority.revocations.insert(firm.id(0), firm.id(2));
+    assert_eq!(firm.sponsor(), None);
     assert_eq!(firm.ask("crm.a.b"), Err(ErrorCode::KeyRevoked));
 }
 

@@ -62,7 +62,8 @@ pub struct Contract {
     /// A grammar of valid payloads, for constrained generation. The node fills it in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gbnf_grammar: Option<String>,
-    /// Fields that mean nothing to Kith, which are published as they are.
+    /// Fields that mean nothing to Kith, which are published as they are. To be
+    /// [offered](Self::check_extensions), each needs a dot in its name.
     #[serde(flatten)]
     pub extensions: BTreeMap<String, Value>,
 }
@@ -121,6 +122,15 @@ impl Contract {
             return Err(Error::invalid("that kind is for failures").at("response.kind"));
         }
         self.kind.child("progress").map(drop).map_err(|error| error.at("kind"))
+    }
+
+    /// Refuses a field that is neither Kith's nor under a namespace: a misspelt `payload` or `auth`
+    /// would otherwise go unnoticed. Another node's contract may have fields from a later version.
+    pub fn check_extensions(&self) -> Result<(), Error> {
+        self.extensions.keys().find(|name| !name.contains('.')).map_or(Ok(()), |name| {
+            let words = "a contract has no such field; name one of your own like acme.cost";
+            Err(Error::invalid(words).at(name))
+        })
     }
 
     /// Checks a request's payload, and gives it parsed.
