@@ -19,12 +19,12 @@ say "Jake's daemon is killed. Alice adopts his time, and Sarah accepts again, bu
 kill -KILL "$daemon"; wait "$daemon" 2>/dev/null || true
 as alice proposals accept "$id" >/dev/null
 await has sarah "round 2"
-as sarah proposals accept "$id" --choose venue=Nonna >/dev/null
+as sarah proposals accept "$id" --round 2 --choose venue=Nonna >/dev/null
 
 say "Jake comes back, finds the second round waiting, and accepts."
 up jake
 await has jake "round 2"
-as jake proposals accept "$id" >/dev/null
+as jake proposals accept "$id" --round 2 >/dev/null
 as sarah proposals show "$id" --wait 30 | expect committed
 
 say "All three have signed. Anyone can check that, with no daemon and no keys."

@@ -123,7 +123,7 @@ async fn spread(context: &Arc<Context>) {
     context.mesh.wake_waiters();
     context.topics.reconsider().await;
     let [for_keys, for_quota] = [context.clone(), context.clone()];
-    let kept = context.store.keep_agents(move |agent| discovery::is_contact(&for_keys, agent));
+    let kept = context.store.keep_agents(move |agent| discovery::is_kept(&for_keys, agent));
     // A stranger that has been judged, either way, no longer takes up other strangers' room.
     let released = context.store.release_quota(move |agent| {
         for_quota.contacts.read().trust_level(agent) != TrustLevel::Unknown

@@ -153,8 +153,13 @@ pub(crate) async fn remember(context: &Context, announcement: &Announcement, lin
         announced_at: announcement.validity().announced_at,
         linked_at: link.map(|_| UnixTime::now()).unwrap_or_default(),
     };
-    let saved = context.store.remember(known, is_contact(context, agent.id()));
+    let saved = context.store.remember(known, is_kept(context, agent.id()));
     context.warnings.check_store(saved.await);
+}
+
+/// Whether an agent's keys stay on disk however many others are met. Events may be owed to these.
+pub(crate) fn is_kept(context: &Context, agent: AgentId) -> bool {
+    is_contact(context, agent) || context.services.has_subscriber(agent)
 }
 
 /// Whether the operator has added `agent` and not blocked it.

@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
-use crate::notice::{Notice, check_contact, check_opener, check_size, check_wait, derive_id};
+use crate::notice::{
+    Notice, check_contact, check_opener, check_size, check_wait, check_welcome, derive_id,
+};
 use crate::post::{Letter, Post};
 
 hash_id!(
@@ -39,7 +41,7 @@ pub struct Delegation {
     pub deadline: UnixTime,
     /// How it stands.
     pub state: State,
-    /// What came of it, if it is completed.
+    /// What came of it, if it is completed or the result came too late.
     pub result: Option<Payload>,
     /// Why not, if it failed or timed out.
     pub error: Option<Error>,
@@ -146,6 +148,7 @@ impl Delegations {
     ) -> Result<Delegation, Error> {
         check_contact(self.0.node(), to)?;
         check_wait(timeout, "timeout")?;
+        check_welcome(self.0.node(), to, Order::KIND).await?;
         let order = Order {
             nonce: CorrelationId::random(),
             task,
@@ -228,9 +231,8 @@ impl Delegations {
                     return Err(out_of_turn("it is not that agent's task"));
                 }
                 State::Pending => task.end(outcome),
-                State::TimedOut => {
-                    return Err(Error::new(ErrorCode::EventExpired, "the result came too late"));
-                }
+                // It was given up on, but whoever gave up may need to know that it was done.
+                State::TimedOut => task.result = outcome.result,
                 _ => {}
             }
             Ok(())

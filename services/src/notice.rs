@@ -4,10 +4,10 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use kith_node::{
-    Access, AgentId, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, TrustLevel,
+    Access, AgentId, Call, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, TrustLevel,
 };
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
@@ -78,4 +78,32 @@ pub(crate) fn check_contact(node: &Node, agent: AgentId) -> Result<(), Error> {
 pub(crate) fn check_opener(node: &Node, sender: AgentId) -> Result<(), Error> {
     let words = "only a contact itself may start this; ask to be made one";
     check_contact(node, sender).map_err(|_| Error::new(ErrorCode::KeyUnknown, words))
+}
+
+/// Refuses an agent that is at hand and says that it would not take a notice. From one that is away,
+/// the refusal can only come later, to the inbox.
+pub(crate) async fn check_welcome(node: &Node, agent: AgentId, kind: &str) -> Result<(), Error> {
+    #[derive(Deserialize)]
+    struct Capabilities {
+        supports: Vec<String>,
+    }
+
+    if node.peers().iter().all(|peer| peer.agent_id != agent) {
+        return Ok(());
+    }
+    let mut call = Call::new(agent, Kind::new("xp.agent.capabilities.request"), Payload::empty());
+    (call.timeout, call.retries) = (Duration::from_secs(1), 0);
+    match node.call(call).await.and_then(|answer| answer.payload.decode::<Capabilities>()) {
+        Ok(capabilities) if capabilities.supports.iter().any(|supported| supported == kind) => {
+            Ok(())
+        }
+        Err(error) if error.code().is_retry_eligible() => Ok(()),
+        _ => {
+            let words = format!(
+                "{} would not take it; ask to be its contact with `kith requests send`",
+                agent.short()
+            );
+            Err(Error::new(ErrorCode::KeyUnknown, words))
+        }
+    }
 }

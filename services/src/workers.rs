@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures::future::join_all;
 use kith_identity::{hash_id, random};
 use kith_node::{Contract, ErrorCode, Payload, Reporter, Request, Service, TransactionId, Verdict};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::timeout;
 
 use crate::Error;
@@ -56,14 +57,19 @@ struct Desk {
 struct Open {
     work: Work,
     reply: Option<oneshot::Sender<Result<Payload, Error>>>,
+    /// How long its worker may be silent, once it has one. Each sign of life sends it again.
+    lease: watch::Sender<Option<Duration>>,
 }
 
 impl Workers {
-    /// Waits up to `patience` for work, and takes up to `limit` pieces, oldest first. Cancel-safe.
+    /// Waits up to `patience` for work, and takes up to `limit` pieces, oldest first. Each times out
+    /// if the worker then says nothing of it for as long as `lease`.
+    ///
+    /// If the future is dropped just as work has come, that work is lost with its lease.
     pub async fn take(
         &self,
         service: &str,
-        limit: usize,
+        (limit, lease): (usize, Duration),
         patience: Duration,
     ) -> Result<Vec<(WorkId, Work)>, Error> {
         let words = "no such service is registered for workers; register its contracts first";
@@ -74,14 +80,20 @@ impl Workers {
         let waiting = async {
             loop {
                 let rung = bell.notified();
-                match self.0.lock().take(service, limit) {
+                match self.0.lock().take(service, limit, lease) {
                     work if work.is_empty() => {}
                     work => return work,
                 }
                 rung.await;
             }
         };
-        Ok(timeout(patience, waiting).await.unwrap_or_default())
+        let begin = async |(id, work): (WorkId, Work)| {
+            let Work::Call(request) = &work else { return Some((id, work)) };
+            let begun = request.begin().await.map_err(|error| self.answer(id, Err(error)));
+            begun.ok().map(|()| (id, work))
+        };
+        let work = timeout(patience, waiting).await.unwrap_or_default();
+        Ok(join_all(work.into_iter().map(begin)).await.into_iter().flatten().collect())
     }
 
     /// Gives the final response to a piece of work.
@@ -90,10 +102,11 @@ impl Workers {
         reply.and_then(|reply| reply.send(result).ok()).ok_or_else(gone)
     }
 
-    /// What sends a call's responses before the final one.
+    /// What sends a call's responses before the final one. Asking for it renews the lease.
     pub fn reporter(&self, id: WorkId) -> Result<Reporter, Error> {
         match self.0.lock().open.get(&id) {
-            Some(Open { work: Work::Call(request), reply: Some(_) }) => {
+            Some(Open { work: Work::Call(request), reply: Some(_), lease }) => {
+                lease.send_modify(|_| {});
                 Ok(request.reporter.clone())
             }
             _ => Err(gone()),
@@ -121,11 +134,22 @@ impl Workers {
     /// Waits for a worker's answer. Dropped, it takes the work back.
     async fn submit(&self, service: &str, work: Work) -> Result<Payload, Error> {
         let (id, (reply, answer)) = (random().into(), oneshot::channel());
-        let place = self.0.lock().add(service, id, Open { work, reply: Some(reply) });
+        let (lease, mut renewals) = watch::channel(None);
+        let place = self.0.lock().add(service, id, Open { work, reply: Some(reply), lease });
         let _open = OnDrop(|| self.0.lock().remove(service, id, place));
-        answer.await.unwrap_or_else(|_| {
-            Err(Error::new(ErrorCode::EndpointUnavailable, "the service was withdrawn"))
-        })
+        let silence = async {
+            let mut lease = Duration::MAX;
+            while let Ok(Ok(())) = timeout(lease, renewals.changed()).await {
+                lease = renewals.borrow().unwrap_or(lease);
+            }
+        };
+        tokio::select! {
+            biased;
+            answer = answer => answer.unwrap_or_else(|_| {
+                Err(Error::new(ErrorCode::EndpointUnavailable, "the service was withdrawn"))
+            }),
+            () = silence => Err(Error::new(ErrorCode::Timeout, "the worker that took it has fallen silent")),
+        }
     }
 }
 
@@ -140,11 +164,15 @@ impl State {
         self.last
     }
 
-    fn take(&mut self, service: &str, limit: usize) -> Vec<(WorkId, Work)> {
+    fn take(&mut self, service: &str, limit: usize, lease: Duration) -> Vec<(WorkId, Work)> {
         let Some(desk) = self.desks.get_mut(service) else { return Vec::new() };
         let ids = std::iter::from_fn(|| desk.waiting.pop_first()).take(limit);
+        let lend = |open: &Open| {
+            open.lease.send_replace(Some(lease));
+            open.work.clone()
+        };
         let work: Vec<_> =
-            ids.filter_map(|(_, id)| Some((id, self.open.get(&id)?.work.clone()))).collect();
+            ids.filter_map(|(_, id)| Some((id, lend(self.open.get(&id)?)))).collect();
         desk.engaged += work.len();
         work
     }
@@ -199,6 +227,10 @@ impl Service for Remote {
 
     async fn handle(&self, request: Request) -> Result<Payload, Error> {
         self.workers.submit(&self.name, Work::Call(Box::new(request))).await
+    }
+
+    fn begins_late(&self) -> bool {
+        true
     }
 
     fn is_available(&self) -> bool {

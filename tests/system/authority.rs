@@ -140,6 +140,16 @@ fn a_constraint_confines_every_operation_to_the_callers_own() {
 }
 
 #[test]
+fn leave_to_write_shows_nothing_that_is_there() {
+    let (service, client) = Daemon::pair();
+    service.collect("crm.deal", "grant");
+    service.ask(&service, WRITE, json!({"id": "a", "secret": 7}));
+    service.grant(&client, json!({"permissions": ["write"], "entities": ["crm.deal"]}));
+    let updated = client.ask(&service, "crm.deal.update", json!({"id": "a", "changes": {}}));
+    assert_eq!(updated["entity"], json!({"id": "a", "revision": 2}));
+}
+
+#[test]
 fn a_chain_can_only_narrow() {
     let (service, root) = seated();
     let department = certified(

@@ -325,6 +325,47 @@ fn a_queued_request_waits_on_disk_for_its_service_and_its_caller() {
     }
 }
 
+#[test]
+fn a_request_is_spent_only_once_a_worker_has_taken_it() {
+    let (mut server, client) = Daemon::pair();
+    let send = |n: u8| {
+        client.ok("POST /xp/send", json!({"to": server.id, "kind": WORK, "payload": {"n": n}}))
+    };
+    plain(&server);
+    let (dropped, next) = (send(1), send(2));
+    server.restart();
+
+    // A worker takes the first and dies, which holds up the second only until its lease ends.
+    let taken = server.ok("POST /xp/services/test/take", json!({"lease_ms": 100}));
+    assert_eq!(taken["calls"][0]["payload"]["n"], 1);
+    Worker(&server).serve(json!("done"), || ());
+    assert_eq!(
+        error(&client.exchange(&dropped["correlation_id"], 1)[0], "TIMEOUT")["details"]["executed"],
+        true
+    );
+    assert_eq!(client.exchange(&next["correlation_id"], 1)[0]["payload"], "done");
+}
+
+#[test]
+fn one_callers_kept_answers_cannot_fill_the_database() {
+    let server = Daemon::configured(&[], "[limits]\ndatabase_bytes = 8_000_000");
+    let client = Daemon::new(&[&server]);
+    server.befriend(&client);
+    server.collect("acme.item", "contacts");
+    server.ask(&server, "acme.item.create", json!({"id": "a", "text": "x".repeat(100_000)}));
+    let batch = json!({"operations": [{"operation": "read", "payload": {"id": "a"}}]});
+    let call = |key: &str| {
+        client.respond(
+            &server.id,
+            "acme.item.batch",
+            batch.clone(),
+            json!({"idempotency_key": key}),
+        )
+    };
+    assert_eq!(["a", "b", "a"].map(|key| call(key)["kind"].clone()), ["acme.item.batch.result"; 3]);
+    error(&call("b"), "EVENT_DUPLICATE");
+}
+
 struct Unruly;
 
 impl Service for Unruly {

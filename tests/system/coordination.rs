@@ -118,13 +118,10 @@ fn three_agents_agree_across_restarts_and_an_outsider_can_verify_it() {
     alice.run(&["proposals", "accept", &id]);
     carol.start();
     assert_eq!(await_turn(&carol, &id)["round"], 2);
-    assert!(
-        failure(&mut carol.command(&["proposals", "accept", &id, "--round", "1"]))
-            .contains("revised")
-    );
-    carol.run(&["proposals", "accept", &id, "--choose", "venue=Nonna"]);
+    assert!(failure(&mut carol.command(&["proposals", "accept", &id])).contains("revised"));
+    carol.run(&["proposals", "accept", &id, "--round", "2", "--choose", "venue=Nonna"]);
     await_turn(&bob, &id);
-    bob.run(&["proposals", "accept", &id]);
+    bob.run(&["proposals", "accept", &id, "--round", "2"]);
     let terms = json!({"what": "dinner", "venue": "Nonna", "time": "19:30"});
     for party in [&alice, &bob, &carol] {
         assert_eq!(await_state(party, &id, "committed")["agreed"]["terms"], terms);
@@ -144,8 +141,9 @@ fn three_agents_agree_across_restarts_and_an_outsider_can_verify_it() {
 
     bob.run(&["proposals", "modify", &id, "--term", "time=20:00"]);
     for party in [&alice, &bob, &carol] {
-        assert_eq!(await_turn(party, &id)["agreed"]["terms"], terms);
-        party.run(&["proposals", "accept", &id]);
+        let turn = await_turn(party, &id);
+        assert_eq!(turn["agreed"]["terms"], terms);
+        party.run(&["proposals", "accept", &id, "--round", &turn["round"].to_string()]);
     }
     assert_eq!(await_state(&carol, &id, "committed")["agreed"]["terms"]["time"], "20:00");
     carol.run(&["proposals", "cancel", &id, "--reason", "ill"]);
@@ -170,14 +168,28 @@ fn a_negotiation_ends_at_its_round_limit_or_its_deadline() {
     }
     await_turn(&bob, &haggle);
     assert!(
-        failure(&mut bob.command(&["proposals", "counter", &haggle, "--term", "price=8"]))
-            .contains("last round")
+        failure(&mut bob.command(&[
+            "proposals",
+            "counter",
+            &haggle,
+            "--round",
+            "2",
+            "--term",
+            "price=8"
+        ]))
+        .contains("last round")
     );
-    bob.run(&["proposals", "reject", &haggle, "--reason", "too low"]);
+    bob.run(&["proposals", "reject", &haggle, "--round", "2", "--reason", "too low"]);
     assert!(text(&await_state(&alice, &haggle, "rejected")["reason"]).contains("too low"));
     [&alice, &bob].into_iter().for_each(|party| _ = await_state(party, &ignored, "expired"));
     bob.run(&["proposals", "forget", &ignored]);
     assert!(!bob.run(&["proposals"]).contains("expired"));
+
+    bob.trust(&alice.id, "unknown");
+    assert!(
+        failure(&mut alice.command(&["proposals", "new", &bob.id, "--term", "a=1"]))
+            .contains("would not take it")
+    );
 }
 
 #[test]

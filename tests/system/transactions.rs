@@ -187,6 +187,18 @@ fn a_saga_is_compensated_across_a_restart_and_runs_no_step_twice() {
 }
 
 #[test]
+fn a_saga_fails_with_a_transaction_that_is_its_step() {
+    let [bank, _other, coordinator] = banks();
+    let inner =
+        json!({"kind": "xp.transaction.begin", "payload": {"steps": [create("a"), create("a")]}});
+    let saga = outcome(&coordinator, &begin(&coordinator, json!({"steps": [step(&bank, inner)]})));
+    assert_eq!(
+        [&saga["state"], &saga["steps"][0]["error"]["code"]],
+        ["rolled_back", "STEP_FAILED"]
+    );
+}
+
+#[test]
 fn a_step_whose_fate_is_unknown_is_reported_as_that() {
     let [_, other, coordinator] = banks();
     let worker = Worker::register(&other, json!([{"kind": "bank.wire.send"}]));

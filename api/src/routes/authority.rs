@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, TrustLevel, XpError};
+use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, TrustLevel, UnixTime, XpError};
 
 use super::State;
 use crate::error::{ApiResult, Reply};
@@ -29,8 +29,20 @@ fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
     let is_contact =
         |agent| matches!(node.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted);
     let is_usable = is_contact(grant.grantee) || grant.organization.is_some_and(is_contact);
-    let warning = "it has no effect until the grantee is a known or trusted contact";
-    OneGrant { id, grant, warning: (!is_usable).then(|| warning.to_owned()) }
+    let is_usual = |name: &String| ["read", "write", "admin"].contains(&name.as_str());
+    let warnings = [
+        (!is_usable, "it has no effect until the grantee is a known or trusted contact"),
+        (
+            grant.valid_until.is_some_and(|until| until.time() <= UnixTime::now()),
+            "it has ended already",
+        ),
+        (
+            !grant.scope.permissions.iter().all(is_usual),
+            "a permission other than read, write or admin counts only where a contract names it",
+        ),
+    ];
+    let warning = warnings.into_iter().find_map(|(holds, words)| holds.then(|| words.to_owned()));
+    OneGrant { id, grant, warning }
 }
 
 pub(super) async fn keys(api: State) -> ApiResult<Keys> {

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use kith_node::{Change, ErrorCode, Kind, Node, Payload, Verdict, XpError};
 use kith_services::{Work, WorkId};
 
@@ -10,6 +12,7 @@ use crate::types::{
 };
 
 const DEFAULT_WAIT_MS: u64 = 30_000;
+const DEFAULT_LEASE_MS: u64 = 60_000;
 const LARGEST_TAKE: usize = 100;
 
 pub(super) async fn list(api: State) -> Reply<OfferedServices> {
@@ -59,8 +62,9 @@ pub(super) async fn take(
     if !(1..=LARGEST_TAKE).contains(&limit) {
         return Err(ApiError::invalid(format_args!("limit is from 1 to {LARGEST_TAKE}")));
     }
+    let lease = Duration::from_millis(request.lease_ms.unwrap_or(DEFAULT_LEASE_MS));
     let work = tokio::select! {
-        work = api.services.hosting.workers().take(&name, limit, patience) => work?,
+        work = api.services.hosting.workers().take(&name, (limit, lease), patience) => work?,
         () = api.node.stopping() => return Err(kith_node::Stopped.into()),
     };
     Ok(Reply(Taken {
@@ -92,6 +96,7 @@ fn taken(node: &Node, id: WorkId, work: Work) -> Option<TakenCall> {
         schema_version: request.version,
         correlation_id: request.correlation_id,
         deadline: request.deadline,
+        epoch_end: request.epoch_end,
     };
     Some(TakenCall {
         id,

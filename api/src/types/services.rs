@@ -43,7 +43,7 @@ shapes! {
     #[derive(Default)]
     #[serde(default)]
     Collect { schema: Schema, access: Access }
-    Take { limit: Option<usize>, wait_ms: Option<u64> }
+    Take { limit: Option<usize>, wait_ms: Option<u64>, lease_ms: Option<u64> }
     Taken { calls: Vec<TakenCall> }
     TakenCall {
         id: WorkId,
@@ -62,6 +62,7 @@ shapes! {
         schema_version: Version,
         correlation_id: CorrelationId,
         deadline: UnixTime,
+        epoch_end: Option<UnixTime>,
     }
     Outcome { payload: Option<Payload>, error: Option<XpError> }
     Acknowledge { estimated_completion: Option<UnixTime> }

@@ -103,6 +103,13 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             );
             let revoked: KeyRevoked =
                 client.post("/xp/keys/revocations", &RevokeKey { key, reason, own_key })?;
+            let issued = client.get::<Keys>("/xp/keys")?.certificates;
+            if !is_own && issued.iter().all(|signed| signed.claim.key != key) {
+                output.note(
+                    "This agent never certified that key, so this ends only chains that pass through \
+                     it. To refuse the key here, run `kith contacts revoke`.",
+                );
+            }
             output.result(&revoked, |_| vec![format!("revoked {}", key.short())])
         }
     }

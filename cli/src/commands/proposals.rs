@@ -97,7 +97,7 @@ enum Command {
 #[derive(clap::Args)]
 struct Turn {
     id: String,
-    /// Do it only if this is still the round
+    /// The round that you have read; all but the initiator must give it after the first
     #[arg(long, value_name = "N")]
     round: Option<u32>,
 }

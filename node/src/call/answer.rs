@@ -4,14 +4,15 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use kith_identity::UnixTime;
-use kith_store::{CallId, Claim, Origin, Outcome};
+use kith_store::{Claim, Origin, Outcome};
 use kith_xprotocol::{CorrelationId, Error, ErrorCode, EventId, Header, Kind, Payload};
 use tokio::time::{Instant, timeout};
 
 use super::log::{Log, Reader};
 use super::quota::{Account, Place};
-use super::{LONGEST_TIMEOUT, Response};
+use super::{LONGEST_TIMEOUT, Response, Ticket};
 use crate::Node;
 use crate::context::Context;
 use crate::service::{self, Admitted, Job};
@@ -89,24 +90,36 @@ impl Inbound {
         place: Place,
     ) {
         let longest = Duration::from_secs(context.config.limits.call_secs.into());
-        let job = Job {
-            origin: self.origin,
-            correlation_id: self.correlation_id.clone(),
-            deadline: Instant::now() + self.patience.min(longest),
-            log: Some(log.clone()),
-            transaction: None,
-        };
+        let deadline = Instant::now() + self.patience.min(longest);
         let (response, claim) =
             match self.admit(&context, (name, log.fingerprint), is_resumed).await {
-                Ok((admitted, claim)) => {
+                Ok((admitted, ticket)) => {
+                    let (origin, correlation_id) = (self.origin, self.correlation_id.clone());
+                    let (log, transaction) = (Some(log.clone()), None);
+                    let job = Job {
+                        origin,
+                        correlation_id,
+                        deadline,
+                        log,
+                        transaction,
+                        ticket: ticket.clone(),
+                    };
                     let result = admitted.run(&context, job).await;
-                    (result.unwrap_or_else(|error| error.with_executed(true).into()), claim)
+                    let claim = OptionFuture::from(ticket.as_deref().map(Ticket::close)).await;
+                    let executed = claim != Some(None);
+                    (
+                        result.unwrap_or_else(|error| error.with_executed(executed).into()),
+                        claim.flatten(),
+                    )
                 }
                 Err(response) => (response, None),
             };
         // Without its chunks, the last response would be a wrong answer to a repeat.
         let Response { kind, payload } = response.clone();
-        let outcome = (!log.has_chunks()).then_some(Outcome { kind, payload });
+        let is_kept = claim.is_some()
+            && !log.has_chunks()
+            && context.calls.quotas.may_keep(place.account, payload.as_str().len());
+        let outcome = is_kept.then_some(Outcome { kind, payload });
         let lingering = log.has_chunks().then_some(place);
         log.finish(response);
         if let Some(claim) = claim {
@@ -125,7 +138,7 @@ impl Inbound {
         context: &Arc<Context>,
         hashes: ([u8; 32], [u8; 32]),
         is_resumed: bool,
-    ) -> Result<(Admitted, Option<CallId>), Response> {
+    ) -> Result<(Admitted, Option<Arc<Ticket>>), Response> {
         let refuse = |error: Error| Response::from(error.with_executed(false));
         let spent = |code, words| Response::from(Error::new(code, words).with_executed(true));
         let (version, payload) = (self.version.as_deref(), self.payload.clone());
@@ -151,13 +164,16 @@ impl Inbound {
 
         let limits = &context.config.limits;
         let until = (self.expires + limits.clock_skew()).max(UnixTime::now() + self.retention());
-        let claim = match availability {
-            Ok(()) => context.store.claim(hashes, until, limits.database_bytes).await.map(Ok),
-            Err(away) => context.store.earlier_claim(hashes).await.map(|claim| claim.ok_or(away)),
+        let ticket = Ticket::new(Node::of(context), hashes, until);
+        let claim = match availability.is_ok() && !admitted.begins_late() {
+            true => ticket.claim().await,
+            false => Node::of(context).noting(context.store.earlier_claim(hashes).await),
         };
-        let claim = Node::of(context).noting(claim).map_err(Error::from).flatten();
-        Err(match claim.map_err(refuse)? {
-            Claim::Fresh(claim) => return Ok((admitted, Some(claim))),
+        let Some(claim) = claim.map_err(|error| refuse(error.into()))? else {
+            return availability.map(|()| (admitted, Some(ticket))).map_err(refuse);
+        };
+        Err(match claim {
+            Claim::Fresh(_) => return Ok((admitted, Some(ticket))),
             Claim::Answered(Outcome { kind, payload }) => Response { kind, payload },
             Claim::Forgotten => spent(
                 ErrorCode::EventDuplicate,

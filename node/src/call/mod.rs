@@ -26,6 +26,7 @@ mod log;
 mod queued;
 mod quota;
 mod schemas;
+mod ticket;
 mod wire;
 
 use answer::Inbound;
@@ -36,6 +37,7 @@ pub(crate) use queued::answer_queued;
 pub(crate) use quota::Account;
 use quota::Quotas;
 use schemas::Schemas;
+pub(crate) use ticket::Ticket;
 pub(crate) use wire::CALL_PROTOCOL;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);

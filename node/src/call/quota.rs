@@ -18,12 +18,16 @@ use crate::{Limits, authority};
 pub(super) const STRANGER_AT_ONCE: usize = 8;
 /// All strangers together have the allowance of this many.
 const STRANGERS: u32 = 10;
+/// One caller's kept answers may take up one of this many shares of the database in a day.
+const DATABASE_SHARES: u64 = 64;
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Quotas {
     contacts: DefaultKeyedRateLimiter<AgentId>,
     strangers: DefaultKeyedRateLimiter<AgentId>,
     all_strangers: DefaultDirectRateLimiter,
+    /// Of KiB of answers that are kept for a repeat. Strangers share one allowance.
+    answers: DefaultKeyedRateLimiter<Option<AgentId>>,
     contact_at_once: usize,
     busy: Arc<Mutex<Busy>>,
 }
@@ -55,6 +59,7 @@ impl Quotas {
             contacts: RateLimiter::keyed(rate(limits.calls_per_second)),
             strangers: RateLimiter::keyed(rate(limits.stranger_calls_per_second)),
             all_strangers: RateLimiter::direct(rate(STRANGERS * limits.stranger_calls_per_second)),
+            answers: RateLimiter::keyed(daily(limits.database_bytes / 1024 / DATABASE_SHARES)),
             contact_at_once: limits.calls_at_once,
             busy: Arc::default(),
         }
@@ -84,6 +89,13 @@ impl Quotas {
         }
     }
 
+    /// Whether an answer of this size may be kept on disk, and counts it if so. A small one always may.
+    pub(super) fn may_keep(&self, account: Account, bytes: usize) -> bool {
+        let payer = if let Account::Contact(contact) = account { Some(contact) } else { None };
+        let size = NonZeroU32::new((bytes / 1024).try_into().unwrap_or(u32::MAX));
+        size.is_none_or(|size| matches!(self.answers.check_key_n(&payer, size), Ok(Ok(()))))
+    }
+
     /// Takes one of the places for calls that are being handled.
     pub(super) fn enter(&self, account: Account) -> Result<Place, Error> {
         let mut busy = self.busy.lock();
@@ -103,11 +115,18 @@ impl Quotas {
     }
 
     pub(super) fn tidy(&self) {
+        self.answers.retain_recent();
         for limiter in [&self.contacts, &self.strangers] {
             limiter.retain_recent();
             limiter.shrink_to_fit();
         }
     }
+}
+
+fn daily(count: u64) -> Quota {
+    let count = NonZeroU32::new(count.try_into().unwrap_or(u32::MAX)).unwrap_or(NonZeroU32::MIN);
+    let quota = Quota::with_period(Duration::from_secs(24 * 3600) / count.get());
+    quota.expect("a day has more nanoseconds than that").allow_burst(count)
 }
 
 pub(super) fn too_many() -> Error {
@@ -116,7 +135,7 @@ pub(super) fn too_many() -> Error {
 }
 
 pub(super) struct Place {
-    account: Account,
+    pub(super) account: Account,
     busy: Arc<Mutex<Busy>>,
 }
 

@@ -21,10 +21,10 @@ use super::catalogue::{ByContract, Catalogue, Offer, Role};
 use super::request::check_constraint;
 use super::{Reporter, Request, TransactionId};
 use crate::authority::authorize;
-use crate::call::Log;
+use crate::call::{Log, Ticket};
 use crate::context::Context;
 use crate::status::Concern;
-use crate::{Response, mail};
+use crate::{Node, Response, mail};
 
 /// A request that may be handled.
 pub(crate) struct Admitted {
@@ -40,7 +40,9 @@ pub(crate) struct Job {
     pub(crate) correlation_id: CorrelationId,
     pub(crate) deadline: Instant,
     pub(crate) log: Option<Arc<Log>>,
-    pub(crate) transaction: Option<TransactionId>,
+    /// With the end of its epoch.
+    pub(crate) transaction: Option<(TransactionId, UnixTime)>,
+    pub(crate) ticket: Option<Arc<Ticket>>,
 }
 
 pub(crate) fn admit(
@@ -106,6 +108,17 @@ pub(super) fn permit(
     })
 }
 
+impl Node {
+    /// Refuses an entity that a request's sender could not get at by a call of another kind, as when
+    /// a write is about to show what it changed.
+    pub fn permit(&self, request: &Request, kind: &Kind, entity: &Value) -> Result<(), Error> {
+        let origin = Origin { sender: request.sender, machine: request.machine };
+        let auth = self.context.services.offer(kind).map(|offer| offer.contract.auth.clone());
+        let permit = authorize(&self.context, origin, (kind, &auth.unwrap_or_default()))?;
+        check_constraint(permit.constraint.as_ref(), entity)
+    }
+}
+
 /// A query that can find only what `constraint` covers.
 fn narrow(contract: &Contract, mut query: Value, constraint: &Filter) -> Result<Payload, Error> {
     if !matches!(contract.query_modes.check(&query)?, Mode::Structured(_)) {
@@ -133,6 +146,10 @@ impl Admitted {
         &self.offer.contract
     }
 
+    pub(crate) fn begins_late(&self) -> bool {
+        self.offer.handler().is_some_and(|handler| handler.begins_late())
+    }
+
     pub(crate) fn check_available(&self) -> Result<(), Error> {
         let words = "the service is not running; try later, or send the request to be queued";
         self.offer
@@ -158,7 +175,9 @@ impl Admitted {
             payload,
             correlation_id: job.correlation_id.clone(),
             constraint: permit.constraint,
-            transaction: job.transaction,
+            transaction: job.transaction.map(|(id, _)| id),
+            epoch_end: job.transaction.map(|(_, end)| end),
+            ticket: job.ticket.clone(),
             deadline: UnixTime::now() + job.deadline.saturating_duration_since(Instant::now()),
             reporter: Reporter { kind: kind.clone(), limits, log: job.log.clone() },
         };

@@ -63,6 +63,12 @@ pub trait Service: Send + Sync + 'static {
         true
     }
 
+    /// Whether `handle` may hold a request in a queue, and calls [`Request::begin`] before any work
+    /// is done. One that never got that far is not spent by a timeout or a restart.
+    fn begins_late(&self) -> bool {
+        false
+    }
+
     /// Commits or discards what requests in a [transaction](Request::transaction) held back.
     ///
     /// It is called once for each transaction that the service has seen, unless the node stops
@@ -81,6 +87,7 @@ pub trait Service: Send + Sync + 'static {
 trait Handler: Send + Sync {
     fn handle(self: Arc<Self>, request: Request) -> BoxFuture<'static, Result<Payload, Error>>;
     fn is_available(&self) -> bool;
+    fn begins_late(&self) -> bool;
     fn settle(
         self: Arc<Self>,
         id: TransactionId,
@@ -95,6 +102,10 @@ impl<S: Service> Handler for S {
 
     fn is_available(&self) -> bool {
         Service::is_available(self)
+    }
+
+    fn begins_late(&self) -> bool {
+        Service::begins_late(self)
     }
 
     fn settle(

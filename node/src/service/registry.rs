@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use kith_identity::AgentId;
 use kith_store::{Changes, Store, StoreError};
 use kith_xprotocol::contract::Contract;
 use kith_xprotocol::{Error, ErrorCode, Kind};
@@ -176,6 +177,10 @@ impl Services {
     /// Whether an event of this kind is a request, and not just mail.
     pub(crate) fn handles(&self, kind: &Kind) -> bool {
         self.offer(kind).is_some_and(|offer| !matches!(offer.role, Role::Inbox))
+    }
+
+    pub(crate) fn has_subscriber(&self, agent: AgentId) -> bool {
+        self.subscriptions.has(agent)
     }
 
     pub(crate) fn provider_of(&self, kind: &Kind) -> Arc<str> {

@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use futures::future::OptionFuture;
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::contract::Version;
 use kith_xprotocol::query::Filter;
@@ -9,7 +10,7 @@ use serde_json::Value;
 
 use super::TransactionId;
 use crate::Response;
-use crate::call::Log;
+use crate::call::{Log, Ticket};
 
 /// A call that has passed every check.
 #[derive(Debug, Clone)]
@@ -33,13 +34,22 @@ pub struct Request {
     pub constraint: Option<Filter>,
     /// If set, its effects are to be held back until the transaction is settled.
     pub transaction: Option<TransactionId>,
+    /// When that transaction is rolled back, if it has not been settled.
+    pub epoch_end: Option<UnixTime>,
     /// When the handler will be dropped.
     pub deadline: UnixTime,
     /// Sends responses before the final one.
     pub reporter: Reporter,
+    pub(super) ticket: Option<Arc<Ticket>>,
 }
 
 impl Request {
+    /// For a service that [begins late](crate::Service::begins_late): notes on disk that the work
+    /// begins now. If this fails, the work must not be done.
+    pub async fn begin(&self) -> Result<(), Error> {
+        OptionFuture::from(self.ticket.clone().map(Ticket::begin)).await.unwrap_or(Ok(()))
+    }
+
     /// Refuses an entity that the constraint does not cover. A handler whose contract says
     /// `enforces_constraints` must ask this of every entity that it shows or changes.
     pub fn permit(&self, entity: &Value) -> Result<(), Error> {

@@ -17,7 +17,7 @@ use serde_json::Value;
 
 use super::Request;
 use crate::call::Account;
-use crate::{Node, Outgoing, Response, SendError, authority, mail};
+use crate::{Node, Outgoing, Response, SendError, authority, discovery, mail, mesh};
 
 const SPACE: &str = "kith.subscriptions";
 const MAX_FILTER_BYTES: usize = 16 * 1024;
@@ -169,6 +169,13 @@ impl Subscriber {
         authority::authorize(&node.context, self.origin(), (&self.kind, &offer.contract.auth))
     }
 
+    fn tell_end(&self, node: &Node, reason: Error) {
+        let notice =
+            self.event(reason.with("subscription_id", self.subscription_id.to_string()).into());
+        let sender = node.clone();
+        node.spawn(async move { _ = sender.send(notice).await });
+    }
+
     fn event(&self, Response { kind, payload }: Response) -> Outgoing {
         let mut outgoing = Outgoing::new(self.agent_id, kind, payload);
         (outgoing.correlation_id, outgoing.is_turn) = (Some(self.correlation_id.clone()), false);
@@ -182,6 +189,10 @@ pub(super) struct Subscriptions {
 }
 
 impl Subscriptions {
+    pub(super) fn has(&self, agent: AgentId) -> bool {
+        self.all.lock().values().any(|subscriber| subscriber.agent_id == agent)
+    }
+
     pub(super) async fn load(store: &Store) -> Result<Self, StoreError> {
         let records = store.records::<Arc<Subscriber>>(SPACE).await?.into_iter();
         let all: BTreeMap<_, _> = records.map(|(_, s)| (s.subscription_id, s)).collect();
@@ -216,7 +227,20 @@ pub(super) async fn subscribe(node: &Node, request: &Request) -> Result<Payload,
         let _turn = subscriptions.changing.lock().await;
         check_room(node, &subscriber)?;
         node.apply(Changes::default().put(SPACE, subscription_id, &subscriber)).await?;
-        subscriptions.all.lock().insert(subscription_id, Arc::new(subscriber));
+        let (agent, subscriber) = (subscriber.agent_id, Arc::new(subscriber));
+        let old = subscriptions.all.lock().insert(subscription_id, subscriber.clone());
+        if let Some(old) = old.filter(|old| old.correlation_id != subscriber.correlation_id) {
+            old.tell_end(
+                node,
+                Error::new(
+                    ErrorCode::EventDuplicate,
+                    "the same subscription was made again, and took its place",
+                ),
+            );
+        }
+        if let Some(peer) = mesh::peer_for(&node.context, agent) {
+            discovery::remember(&node.context, &peer.announcement, Some(&peer.link)).await;
+        }
         Payload::new(&Named { subscription_id })
     })
     .await
@@ -268,9 +292,7 @@ async fn end(node: &Node, id: SubscriberId, reason: Option<Error>) -> Result<(),
         node.apply(Changes::default().delete(SPACE, id)).await?;
         let ended = subscriptions.all.lock().remove(&id);
         if let Some((subscriber, reason)) = ended.zip(reason) {
-            let notice = subscriber.event(reason.with("subscription_id", id.to_string()).into());
-            let sender = node.clone();
-            node.spawn(async move { _ = sender.send(notice).await });
+            subscriber.tell_end(node, reason);
         }
         Ok(())
     })

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_identity::{AgentId, hash_id, random};
+use kith_identity::{AgentId, UnixTime, hash_id, random};
 use kith_store::Origin;
 use kith_xprotocol::{Error, ErrorCode, Kind, Payload};
 use parking_lot::Mutex;
@@ -204,7 +204,8 @@ async fn open(
         .services
         .transactions
         .insert(id, Open { account: Account::of(context, job.origin), orders: Some(orders) })?;
-    let job = Job { log: None, transaction: Some(id), deadline: job.deadline.min(end), ..job };
+    let transaction = Some((id, UnixTime::now() + end.saturating_duration_since(Instant::now())));
+    let job = Job { log: None, transaction, deadline: job.deadline.min(end), ..job };
     let owned = context.clone();
     context.spawn(async move {
         let (context, mut touched) = (&owned, Vec::new());

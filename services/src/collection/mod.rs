@@ -55,6 +55,15 @@ impl Collection {
         (schema, access): (Schema, Access),
         table: SharedTable,
     ) -> Result<Self, Error> {
+        let required = schema.as_value().get("required").and_then(Value::as_array);
+        if let Some(name) = OWN_FIELDS
+            .iter()
+            .find(|name| required.is_some_and(|all| all.iter().any(|r| r == *name)))
+        {
+            let words =
+                format!("the collection sets {name}, so no caller could give it; take it out");
+            return Err(Error::new(ErrorCode::FieldInvalidType, words).at("schema.required"));
+        }
         let target = |required: &[&str]| {
             let fields = json!({"id": {"type": "string"}, "revision": {"type": "integer", "minimum": 1}, "changes": {"type": "object"}});
             Schema::from(
@@ -243,7 +252,10 @@ impl Service for Collection {
             Some(transaction) => table.stage(transaction, writes),
             None => self.commit(table, writes).await?,
         }
-        Payload::new(&Done { status: "success", entity: &shown })
+        let may_read = self.post.node.permit(&request, &self.entity.child("read")?, &shown).is_ok();
+        let receipt = || Arc::new(json!({"id": shown["id"], "revision": shown["revision"]}));
+        let entity = if may_read || operation == "create" { shown.clone() } else { receipt() };
+        Payload::new(&Done { status: "success", entity: &entity })
     }
 
     async fn settle(&self, transaction: TransactionId, verdict: Verdict) -> Result<(), Error> {

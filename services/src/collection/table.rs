@@ -77,7 +77,7 @@ impl Table {
         {
             return Err(Error::new(
                 ErrorCode::EntityLocked,
-                "a transaction holds it; try again shortly",
+                "a transaction holds it; make a new request shortly",
             )
             .at("id"));
         }

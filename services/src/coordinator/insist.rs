@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use kith_node::{Call, ErrorCode, Node, Payload, UnixTime};
+use kith_node::{Answer, Call, ErrorCode, Node, Payload, UnixTime};
+use serde::Deserialize;
 
 use crate::Error;
 
@@ -32,7 +33,7 @@ pub(super) async fn insist(node: &Node, call: Call, mut resolve: Resolve) -> Fat
     let mut error = Error::new(ErrorCode::Timeout, "too long has passed to ask what came of it");
     while !resolve.in_doubt || UnixTime::now() < resolve.until {
         error = match node.call(call.clone()).await {
-            Ok(answer) => return Fate::Done(answer.payload),
+            Ok(answer) => return fate_of(answer),
             Err(error) => error,
         };
         match error.executed() {
@@ -50,6 +51,28 @@ pub(super) async fn insist(node: &Node, call: Call, mut resolve: Resolve) -> Fat
         pause = LONGEST_PAUSE.min(2 * pause);
     }
     if resolve.in_doubt { Fate::Unknown(error) } else { Fate::Failed(error) }
+}
+
+/// A transaction that is itself a step reports its failure in its result.
+fn fate_of(answer: Answer) -> Fate {
+    #[derive(Deserialize)]
+    struct Report {
+        error: Error,
+        steps: Vec<Step>,
+    }
+    #[derive(Deserialize)]
+    struct Step {
+        status: String,
+    }
+
+    let is_report = answer.kind.as_str() == "xp.transaction.result";
+    match is_report.then(|| answer.payload.decode::<Report>()) {
+        Some(Ok(report)) if report.steps.iter().any(|step| step.status == "committed") => {
+            Fate::Unknown(report.error)
+        }
+        Some(Ok(report)) => Fate::Failed(report.error),
+        _ => Fate::Done(answer.payload),
+    }
 }
 
 /// The handler ran, and it was not the handler that said that it failed.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
+use futures::future::try_join_all;
 use kith_identity::hash_id;
 use kith_node::{
     AgentId, Contract, CorrelationId, ErrorCode, Payload, Request, Service, Signed, UnixTime,
@@ -14,7 +15,7 @@ use self::machine::{Desk, Machine};
 use self::notices::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
 use crate::Error;
 use crate::ledger::{Ledger, out_of_turn};
-use crate::notice::{Notice, check_contact, check_opener, check_wait};
+use crate::notice::{Notice, check_contact, check_opener, check_wait, check_welcome};
 use crate::post::{Letter, Post};
 
 mod commitment;
@@ -143,6 +144,8 @@ impl Negotiations {
             let words = format!("it is from 1 to {MAX_ROUNDS}");
             return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("max_rounds"));
         }
+        try_join_all(to.iter().map(|agent| check_welcome(self.0.node(), *agent, Round::KIND)))
+            .await?;
         let me = self.me();
         let machine = Machine::new(me, [&[me], to].concat(), CorrelationId::random())?;
         self.begin(machine, |m, desk| {
@@ -153,21 +156,23 @@ impl Negotiations {
 
     /// Gives this agent's word, when it is its turn. To accept is to let the node sign.
     ///
-    /// With `round`, it is refused if the proposal has been revised since that round was read. For
-    /// the initiator, to accept is to adopt the counters, and to counter is to revise.
+    /// `round` is the one that was read, so that nobody accepts a revision unseen. It may be left
+    /// out for the first, and by the initiator, whose yes adopts the counters and whose counter revises.
     pub async fn respond(
         &self,
         id: ProposalId,
         round: Option<u32>,
         reply: Reply,
     ) -> Result<Negotiation, Error> {
-        self.step(id, |machine, desk| match round.is_none_or(|round| round == machine.view.round) {
-            true => machine.respond(&reply, desk),
-            false => Err(Error::new(
-                ErrorCode::TransactionConflict,
-                "the proposal has been revised; read it again",
-            )
-            .at("round")),
+        self.step(id, |machine, desk| {
+            let (now, leads) = (machine.view.round, machine.view.initiator == self.me());
+            if round.map_or(leads || now == 1, |round| round == now) {
+                return machine.respond(&reply, desk);
+            }
+            let words = format!(
+                "the proposal has been revised; read round {now}, and name it in your answer"
+            );
+            Err(Error::new(ErrorCode::TransactionConflict, words).at("round"))
         })
         .await
     }

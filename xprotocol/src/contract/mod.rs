@@ -127,7 +127,10 @@ impl Contract {
     /// Refuses a field that is neither Kith's nor under a namespace: a misspelt `payload` or `auth`
     /// would otherwise go unnoticed. Another node's contract may have fields from a later version.
     pub fn check_extensions(&self) -> Result<(), Error> {
-        self.extensions.keys().find(|name| !name.contains('.')).map_or(Ok(()), |name| {
+        let stray =
+            |all: &BTreeMap<String, Value>| all.keys().find(|name| !name.contains('.')).cloned();
+        let in_auth = || stray(&self.auth.extensions).map(|name| format!("auth.{name}"));
+        stray(&self.extensions).or_else(in_auth).map_or(Ok(()), |name| {
             let words = "a contract has no such field; name one of your own like acme.cost";
             Err(Error::invalid(words).at(name))
         })
@@ -246,6 +249,9 @@ pub struct Auth {
     /// The permission on the entity that a grant must give, if not the operation's usual one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub required_permission: Option<String>,
+    /// As a contract's [own](Contract::extensions).
+    #[serde(flatten)]
+    pub extensions: BTreeMap<String, Value>,
 }
 
 impl Auth {

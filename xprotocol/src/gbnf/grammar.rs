@@ -11,6 +11,8 @@ const MAX_RULES: usize = 20_000;
 const MAX_BYTES: usize = 1 << 20;
 /// llama.cpp unrolls a counted repeat into as many rules, and refuses one that reaches 2,000.
 const MAX_REPEAT: usize = 1_000;
+/// llguidance refuses a rule with parentheses about 30 deep, and adds some of its own.
+const MAX_NESTING: usize = 12;
 
 pub(super) struct Grammar<'a> {
     budget: &'a Budget,
@@ -34,8 +36,25 @@ impl<'a> Grammar<'a> {
 
     pub(super) fn define(&mut self, rule: Rule, body: Expr) -> Result<(), Error> {
         self.budget.spend(body.weight())?;
-        self.rules[rule.0].1 = body;
+        self.rules[rule.0].1 = self.shallow(body, MAX_NESTING)?;
         Ok(())
+    }
+
+    /// The same, with whatever lies more than `depth` levels down in rules of its own.
+    fn shallow(&mut self, expr: Expr, depth: usize) -> Result<Expr, Error> {
+        if expr.parts().is_empty() {
+            return Ok(expr);
+        }
+        let Some(depth) = depth.checked_sub(1) else { return self.share("part", expr) };
+        let mut all = |parts: Vec<Expr>| -> Result<_, Error> {
+            parts.into_iter().map(|part| self.shallow(part, depth)).collect()
+        };
+        Ok(match expr {
+            Expr::Seq(parts) => Expr::Seq(all(parts)?),
+            Expr::Alt(choices) => Expr::Alt(all(choices)?),
+            Expr::Repeat(item, count) => Expr::Repeat(self.shallow(*item, depth)?.into(), count),
+            leaf => leaf,
+        })
     }
 
     /// A reference to the one rule that has this body.

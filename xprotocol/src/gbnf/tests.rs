@@ -81,6 +81,17 @@ fn a_large_tagged_union_keeps_every_branch_whole() {
 }
 
 #[test]
+fn no_rule_nests_deeply() {
+    let grammar =
+        compile(&json!({"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1})).unwrap();
+    let depths = grammar.chars().scan(0, |depth, c| {
+        *depth += i32::from(c == '(') - i32::from(c == ')');
+        Some(*depth)
+    });
+    assert!(depths.max() <= Some(12), "{grammar}");
+}
+
+#[test]
 fn many_conditions_keep_every_case() {
     let case = |n| json!({"if": {"properties": {"tag": {"const": n}}}, "then": {"required": [format!("v{n}")]}});
     let cases = Vec::from_iter((0..20).map(case));
