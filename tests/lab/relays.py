@@ -43,6 +43,24 @@ def one_of_two_relays_dies(lab: Lab) -> None:
 
 
 @scenario
+def relay_falls_silent_where_udp_is_blocked(lab: Lab) -> None:
+    hubs = [lab.hub()]
+    hubs.append(lab.hub(hubs[0]))
+    routers = [lab.router(), lab.router()]
+    for router in routers:
+        router.block_udp()
+    alice, bob = (Daemon(router.host(), *hubs) for router in routers)
+    alice.befriend(bob)
+    alice.converse(bob)
+    for daemon in (alice, bob):
+        daemon.await_relays(*hubs)
+    lab.cut_off([next(hub.host for hub in hubs if hub.address == alice.peer(bob)["address"])])
+    with lab.timed("delivery after", target=5):
+        alice.deliver(bob)
+        bob.deliver(alice)
+
+
+@scenario
 def relay_starts_late_and_restarts(lab: Lab) -> None:
     hub = Daemon(lab.server(), flags=["--relay"], start=False)
     alice, bob = (Daemon(lab.laptop(Nat.SYMMETRIC), hub) for _ in range(2))

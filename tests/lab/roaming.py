@@ -140,3 +140,28 @@ def two_hundred_contacts_never_answer(lab: Lab) -> None:
     assert late[0] <= early[0] * 1.1 and late[1] <= max(early[1], 200) and late[2] == 0
     friend = Daemon(lab.server(), me)
     friend.converse(me)
+
+
+@scenario
+def partition_heals_although_neither_side_wants_more_peers(lab: Lab) -> None:
+    first = lab.hub()
+    nodes = [Daemon(lab.server(), first) for _ in range(28)]
+    left, right = nodes[::2], nodes[1::2]
+    for side in (left, right):
+        for n, node in enumerate(side):
+            for other in side[:n]:
+                wait("a link", lambda: node.post(f"/agents/ping/{other.id}")["ok"])
+
+    def crossings() -> int:
+        ours = {node.id for node in left}
+        return sum(peer["agent_id"] in ours for node in right for peer in node.get("/peers")["peers"])
+
+    assert crossings()
+    first.kill()
+    lab.cut_off([node.host for node in left])
+    wait("the split", lambda: not crossings())
+    time.sleep(10)  # For the dials that were under way to fail.
+    assert all(node.status()["peers"] >= 12 for node in nodes)
+    lab.cut_off([])
+    with lab.timed("healed after"):
+        wait("a link across", crossings)

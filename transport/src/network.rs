@@ -17,7 +17,7 @@ use crate::quic::Endpoints;
 use crate::tls::Tls;
 use crate::{
     AddressPolicy, DhtKey, DialError, Incoming, Link, PortMapping, Position, Providers, Route,
-    Sockets, StreamProtocol, dial, nat,
+    Sockets, StreamProtocol, dial, nat, tcp,
 };
 
 /// What a [`Network`] starts from.
@@ -101,6 +101,7 @@ pub(crate) struct Core {
     pub(crate) policy: AddressPolicy,
     pub(crate) tls: Tls,
     pub(crate) endpoints: Arc<Endpoints>,
+    pub(crate) tcp_controls: tcp::Controls,
     pub(crate) open_relay: bool,
     pub(crate) commands: mpsc::Sender<Command>,
     pub(crate) surveys: mpsc::Sender<oneshot::Sender<bool>>,
@@ -140,6 +141,7 @@ impl Network {
             policy: config.policy.clone(),
             endpoints: Arc::new(Endpoints::new(config.key.clone(), &tls, udp)?),
             tls,
+            tcp_controls: tcp::Controls::default(),
             open_relay: config.open_relay,
             commands,
             surveys,

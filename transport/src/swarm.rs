@@ -64,7 +64,7 @@ pub(crate) fn build(
     });
     let circuits = TransportTimeout::new(circuits, CIRCUIT_TIMEOUT);
     let transport = Quic::new(core.endpoints.clone(), probes.clone())
-        .or_transport(Tcp::new(core.tls.clone(), tcp))
+        .or_transport(Tcp::new(core.tls.clone(), core.tcp_controls.clone(), tcp))
         .map(|either, _| either.into_inner())
         .or_transport(circuits)
         .map(|either, _| either.into_inner())

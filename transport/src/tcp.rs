@@ -3,15 +3,17 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::stream::{self, BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
 use libp2p_core::muxing::StreamMuxerBox;
 use libp2p_core::transport::{DialOpts, ListenerId, TransportError, TransportEvent};
 use libp2p_core::{Endpoint, Multiaddr, PeerId, Transport};
-use socket2::{SockRef, TcpKeepalive};
+use parking_lot::Mutex;
+use socket2::{SockRef, Socket, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
@@ -27,14 +29,25 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 pub(crate) struct Tcp {
     tls: Tls,
     lobby: Lobby,
+    controls: Controls,
     /// Bound, and waiting for the swarm to ask for them.
     unused: Vec<(SocketAddr, std::net::TcpListener)>,
     listeners: SelectAll<BoxStream<'static, TransportEvent<Handshake, io::Error>>>,
 }
 
 impl Tcp {
-    pub(crate) fn new(tls: Tls, listeners: Vec<(SocketAddr, std::net::TcpListener)>) -> Self {
-        Self { tls, lobby: Lobby::default(), unused: listeners, listeners: SelectAll::new() }
+    pub(crate) fn new(
+        tls: Tls,
+        controls: Controls,
+        listeners: Vec<(SocketAddr, std::net::TcpListener)>,
+    ) -> Self {
+        Self {
+            tls,
+            lobby: Lobby::default(),
+            controls,
+            unused: listeners,
+            listeners: SelectAll::new(),
+        }
     }
 }
 
@@ -91,7 +104,15 @@ impl Transport for Tcp {
     ) -> Result<Handshake, TransportError<io::Error>> {
         match Way::parse(&address) {
             Some(Way::Tcp(remote)) => {
-                Ok(expect(&address, within_time(connect(remote, self.tls.clone()))))
+                let (tls, controls) = (self.tls.clone(), self.controls.clone());
+                let handshake = async move {
+                    let stream = TcpStream::connect(remote).await?;
+                    let socket = SockRef::from(&stream).try_clone()?;
+                    let connection = upgrade(stream, tls, Endpoint::Dialer).await?;
+                    controls.0.lock().push((remote, Instant::now(), socket));
+                    Ok(connection)
+                };
+                Ok(expect(&address, within_time(handshake)))
             }
             _ => Err(TransportError::MultiaddrNotSupported(address)),
         }
@@ -118,12 +139,48 @@ async fn upgrade(
     role: Endpoint,
 ) -> io::Result<(PeerId, StreamMuxerBox)> {
     stream.set_nodelay(true)?;
-    let socket = SockRef::from(&stream);
-    socket.set_tcp_keepalive(
-        &TcpKeepalive::new().with_time(KEEP_ALIVE).with_interval(KEEP_ALIVE / 5),
-    )?;
+    set_patience(&SockRef::from(&stream), false)?;
+    secure(stream.compat(), tls, role).await
+}
+
+/// How soon the kernel gives up on a peer that is silent.
+fn set_patience(socket: &Socket, is_urgent: bool) -> io::Result<()> {
+    let second = Duration::from_secs(1);
+    let (idle, interval) = if is_urgent { (second, second) } else { (KEEP_ALIVE, 2 * second) };
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval))?;
     // Without this, data that is never acknowledged is repeated for a quarter of an hour.
     #[cfg(target_os = "linux")]
-    socket.set_tcp_user_timeout(Some(KEEP_ALIVE + KEEP_ALIVE / 2))?;
-    secure(stream.compat(), tls, role).await
+    socket.set_tcp_user_timeout(Some(if is_urgent { 3 * second } else { KEEP_ALIVE * 3 / 2 }))?;
+    Ok(())
+}
+
+/// A second handle to a dialled connection's socket, which the swarm hides.
+pub(crate) struct Control {
+    socket: Socket,
+    is_urgent: bool,
+}
+
+impl Control {
+    /// A relay that carries circuits is given up on in about 3 s, for a probe every idle second.
+    pub(crate) fn set_urgent(&mut self, is_urgent: bool) {
+        if std::mem::replace(&mut self.is_urgent, is_urgent) != is_urgent {
+            let _ = set_patience(&self.socket, is_urgent);
+        }
+    }
+}
+
+/// Carries each [`Control`] past the swarm.
+#[derive(Clone, Default)]
+pub(crate) struct Controls(Arc<Mutex<Vec<(SocketAddr, Instant, Socket)>>>);
+
+impl Controls {
+    pub(crate) fn take(&self, remote: SocketAddr) -> Option<Control> {
+        let (.., socket) = self.0.lock().extract_if(.., |(to, ..)| *to == remote).last()?;
+        Some(Control { socket, is_urgent: false })
+    }
+
+    /// Closes the sockets of connections that the swarm turned down.
+    pub(crate) fn tidy(&self) {
+        self.0.lock().retain(|(_, since, _)| since.elapsed() < Duration::from_secs(1));
+    }
 }

@@ -85,10 +85,14 @@ impl Driver {
         if connection.dialled {
             self.swarm.behaviour_mut().dht.learn(connection.machine, &[connection.way().address()]);
         }
+        let is_dialled_tcp = connection.dialled && connection.way().path() == Path::Tcp;
+        let tcp = is_dialled_tcp
+            .then(|| self.core.tcp_controls.take(connection.way().address()))
+            .flatten();
         let (connection, watchdog) = (connection.clone(), Watchdog::default());
         self.connections.insert(
             connection.id,
-            Tracked { connection, opened_at: Instant::now(), link: None, watchdog },
+            Tracked { connection, opened_at: Instant::now(), link: None, watchdog, tcp },
         );
     }
 

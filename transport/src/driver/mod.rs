@@ -25,7 +25,7 @@ use crate::route::Way;
 use crate::swarm::{self, Behaviour, BehaviourEvent, MAX_PASSING};
 use crate::{
     DhtKey, DialError, Ending, Link, NetworkConfig, NetworkEvent, Path, Route, Standing,
-    StreamProtocol, hello, nat, peer_id,
+    StreamProtocol, hello, nat, peer_id, tcp,
 };
 
 mod linking;
@@ -61,6 +61,8 @@ struct Tracked {
     /// The link that it carries, or once carried.
     link: Option<Link>,
     watchdog: Watchdog,
+    /// TCP has no watchdog but the kernel's.
+    tcp: Option<tcp::Control>,
 }
 
 pub(crate) struct Driver {
@@ -275,6 +277,7 @@ impl Driver {
             self.core.upheavals.send_replace(());
         }
         self.watch_connections();
+        self.core.tcp_controls.tidy();
         self.swarm.behaviour_mut().dht.refresh_listings(Instant::now());
         self.tend_relays();
 
@@ -297,7 +300,10 @@ impl Driver {
         let ways = self.connections.values().map(|tracked| tracked.connection.way());
         let relays: Vec<_> =
             ways.filter(|way| way.path() == Path::Relayed).map(Way::address).collect();
-        for (id, Tracked { connection, link, watchdog, .. }) in &mut self.connections {
+        for (id, Tracked { connection, link, watchdog, tcp, .. }) in &mut self.connections {
+            if let Some(tcp) = tcp {
+                tcp.set_urgent(relays.contains(&connection.way().address()));
+            }
             let Some(quic) = connection.probe.upgrade() else { continue };
             let health = watchdog.tick(&quic.stats());
             connection.set_stalled(health != Health::Answering);
