@@ -33,7 +33,7 @@ pub struct Draft {
 impl Draft {
     /// A draft with a fresh correlation id, at schema version 1.0.0.
     pub fn new(kind: Kind, payload: Payload, timestamp: UnixTime, expires: UnixTime) -> Self {
-        let (correlation_id, schema_version) = (CorrelationId::random(), "1.0.0".to_owned());
+        let (correlation_id, schema_version) = (CorrelationId::at(timestamp), "1.0.0".to_owned());
         Self { kind, payload, correlation_id, timestamp, expires, schema_version, request_id: None }
     }
 
@@ -89,7 +89,7 @@ pub struct UnsignedEvent {
 
 impl UnsignedEvent {
     fn new(header: Header, fields: &json::Object) -> Self {
-        let body = String::from_utf8(json::canonical(fields)).expect("JSON is UTF-8");
+        let body = String::from_utf8(json::canonical_object(fields.iter())).expect("JSON is UTF-8");
         Self { id: <[u8; 32]>::from(Sha256::digest(&body)).into(), header, body }
     }
 

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use kith_identity::UnixTime;
+use kith_identity::{UnixTime, random};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -210,5 +210,11 @@ impl CorrelationId {
     /// A fresh UUID.
     pub fn random() -> Self {
         Self(uuid::Uuid::new_v4().to_string())
+    }
+
+    /// A fresh UUID that sorts by `time`, so that an index of many grows only at its end.
+    pub(crate) fn at(time: UnixTime) -> Self {
+        let uuid = uuid::Builder::from_unix_timestamp_millis(time.as_secs() * 1000, &random());
+        Self(uuid.into_uuid().to_string())
     }
 }

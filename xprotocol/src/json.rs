@@ -4,6 +4,7 @@
 //! the same event id, and so the same signature.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
@@ -25,8 +26,36 @@ pub fn canonicalize(text: &str) -> Result<Vec<u8>, Error> {
     Ok(canonical(&value))
 }
 
-pub(crate) fn canonical(value: &impl serde::Serialize) -> Vec<u8> {
+fn canonical(value: &impl serde::Serialize) -> Vec<u8> {
     serde_json_canonicalizer::to_vec(value).expect("parsed JSON has only finite numbers")
+}
+
+/// The RFC 8785 form of an object with these members.
+///
+/// A sealed event's members are plain, and serde_json writes those several times faster.
+pub(crate) fn canonical_object<'a>(
+    members: impl Iterator<Item = (&'a String, &'a Value)>,
+) -> Vec<u8> {
+    let object: BTreeMap<_, _> = members.collect();
+    match object.iter().all(|(name, value)| name.is_ascii() && is_plain(value)) {
+        true => serde_json::to_vec(&object).expect("its keys are strings"),
+        false => canonical(&object),
+    }
+}
+
+/// Whether serde_json and RFC 8785 are sure to spell `value` alike. They differ in how they write
+/// doubles, and in the order of keys that are not ASCII.
+fn is_plain(value: &Value) -> bool {
+    match value {
+        Value::Null | Value::Bool(_) | Value::String(_) => true,
+        Value::Number(number) => number.as_i64().is_some_and(|n| n.unsigned_abs() <= 1 << 53),
+        Value::Array(items) => items.iter().all(is_plain),
+        // Any crate in the build can turn on serde_json's `preserve_order`.
+        Value::Object(object) => {
+            object.keys().is_sorted()
+                && object.iter().all(|(name, value)| name.is_ascii() && is_plain(value))
+        }
+    }
 }
 
 pub(crate) fn parse_object(text: &str) -> Result<Object, Error> {
@@ -218,6 +247,8 @@ impl<'de> Visitor<'de> for UnambiguousVisitor {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
     use crate::ErrorCode;
 
@@ -230,6 +261,22 @@ mod tests {
             assert_eq!(canonicalize(rounded).unwrap_err().code(), ErrorCode::FieldOutOfRange);
         }
         assert!(canonicalize(r#""\"9007199254740993""#).is_ok());
+    }
+
+    #[test]
+    fn the_quick_canonical_form_is_the_standard_one() {
+        let every_escape: String = ('\0'..='\u{ff}').chain(['\u{2028}', '😀']).collect();
+        for value in [
+            json!({"text": every_escape, every_escape[..128].to_owned(): [null, true, {}]}),
+            json!({"b": -(1i64 << 53), "a": 1u64 << 53, "": 0}),
+            json!({"large": [1u64 << 60, u64::MAX]}),
+            json!({"doubles": [1.0, -0.0, 1e21, 1e-7]}),
+            json!({"\u{fb33}": 1, "😀": 2}),
+            json!({"nested": {"\u{fb33}": 1, "😀": 2}}),
+        ] {
+            let members = value.as_object().unwrap().iter();
+            assert_eq!(canonical_object(members), canonical(&value), "{value}");
+        }
     }
 
     #[test]

@@ -1,7 +1,5 @@
 //! Payloads that only the recipient can read.
 
-use std::collections::BTreeMap;
-
 use chacha20poly1305::aead::{self, Aead};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use hkdf::Hkdf;
@@ -116,8 +114,7 @@ fn cipher(material: &[u8], info: &[u8]) -> XChaCha20Poly1305 {
 }
 
 fn associated_data(fields: &Object) -> Vec<u8> {
-    let others: BTreeMap<_, _> = fields.iter().filter(|(name, _)| *name != "payload").collect();
-    json::canonical(&others)
+    json::canonical_object(fields.iter().filter(|(name, _)| *name != "payload"))
 }
 
 fn is_own(address: Address, key: &AgentKey) -> bool {

@@ -16,7 +16,7 @@ impl Verifier {
     /// Checks the id and every half of the signature. Expiry is [`Header::check_expiry`]'s job.
     pub fn verify(&mut self, event: Event) -> Result<VerifiedEvent, Error> {
         let CompactEvent { id, signature, pq, .. } = &event.compact;
-        if Sha256::digest(json::canonical(&event.fields))[..] != id.as_bytes()[..] {
+        if Sha256::digest(json::canonical_object(event.fields.iter()))[..] != id.as_bytes()[..] {
             return Err(Error::forged("the id is not the hash of the event; it was changed"));
         }
         let ed25519 = match (&event.header.sender, pq) {
