@@ -1,5 +1,6 @@
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
+use std::ops::RangeInclusive;
+use std::sync::{Arc, OnceLock};
 
 use kith_identity::{AgentId, MachineId, UnixTime};
 
@@ -16,9 +17,18 @@ const MIN_PREFIX_LEN: usize = 4;
 pub struct ContactBook {
     pub(crate) contacts: BTreeMap<AgentId, Arc<Contact>>,
     pub(crate) revocations: BTreeMap<AgentId, Revocation>,
+    /// The contacts under each label in lower case. Made when it is first needed after an edit.
+    labels: OnceLock<Arc<HashMap<String, Vec<AgentId>>>>,
 }
 
 impl ContactBook {
+    pub(crate) fn new(
+        contacts: BTreeMap<AgentId, Arc<Contact>>,
+        revocations: BTreeMap<AgentId, Revocation>,
+    ) -> Self {
+        Self { contacts, revocations, labels: OnceLock::new() }
+    }
+
     /// Decides on something that `agent` sent from `machine`.
     pub fn evaluate(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
         if self.revocations.contains_key(&agent) {
@@ -52,35 +62,32 @@ impl ContactBook {
 
     /// Finds the agent that a person means by a label or by the start of an id.
     ///
-    /// A label wins over a prefix, and a contact over `others`, so that no stranger can take a
-    /// name over by making a key whose id starts with it.
+    /// A label wins over a prefix, and a contact over the `others` in a range of ids, so that no
+    /// stranger can take a name over by making a key whose id starts with it.
     pub fn resolve(
         &self,
         name: &str,
-        others: impl IntoIterator<Item = AgentId>,
+        others: impl FnOnce(RangeInclusive<AgentId>) -> Vec<AgentId>,
     ) -> Result<AgentId, ResolveError> {
         let name = name.trim();
         if let Ok(id) = name.parse() {
             return Ok(id);
         }
         let folded = name.to_lowercase();
-        let labelled = |is_match: &dyn Fn(&str) -> bool| -> Vec<_> {
-            let contacts = self.iter().filter(|c| c.label.as_deref().is_some_and(is_match));
-            contacts.map(|contact| contact.agent_id).collect()
-        };
         let bound =
             |digit: &str| format!("{folded}{}", digit.repeat(64 - folded.len())).parse().ok();
         let prefixed = (MIN_PREFIX_LEN..64).contains(&folded.len());
         let range = prefixed.then(|| Some(bound("0")?..=bound("f")?)).flatten();
 
-        let mut found = labelled(&|label| label == name);
-        if found.is_empty() {
-            found = labelled(&|label| label.trim().to_lowercase() == folded);
+        let mut found = self.labels().get(&folded).cloned().unwrap_or_default();
+        let is_exact = |id: &AgentId| self.contacts[id].label.as_deref() == Some(name);
+        if found.iter().any(is_exact) {
+            found.retain(is_exact);
         }
         if let Some(range) = range.filter(|_| found.is_empty()) {
             found.extend(self.contacts.range::<AgentId, _>(range.clone()).map(|(id, _)| *id));
             if found.is_empty() {
-                found.extend(others.into_iter().filter(|id| range.contains(id)));
+                found = others(range);
                 found.sort();
                 found.dedup();
             }
@@ -91,6 +98,18 @@ impl ContactBook {
             [agent] => Ok(agent),
             _ => Err(ResolveError::Ambiguous { name, count: found.len() }),
         }
+    }
+
+    fn labels(&self) -> &HashMap<String, Vec<AgentId>> {
+        self.labels.get_or_init(|| {
+            let mut labels = HashMap::<_, Vec<_>>::new();
+            for contact in self.iter() {
+                if let Some(label) = &contact.label {
+                    labels.entry(label.trim().to_lowercase()).or_default().push(contact.agent_id);
+                }
+            }
+            Arc::new(labels)
+        })
     }
 
     /// Notes that a contact announced itself from `machine`, and says whether it is a contact.
@@ -116,6 +135,7 @@ impl ContactBook {
         now: UnixTime,
     ) -> Result<Arc<Contact>, EditError> {
         edit.check()?;
+        self.labels.take();
         let revoked = self.revocations.contains_key(&agent);
         let mut contact = match (self.get(agent), edit) {
             (Some(contact), _) => Contact::clone(contact),

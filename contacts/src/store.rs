@@ -141,23 +141,29 @@ impl ContactFile {
             version: u32,
         }
 
-        if let Ok(Versioned { version }) = serde_json::from_str(text)
-            && version > VERSION
-        {
+        let document = serde_json::from_str::<Document>(text);
+        let version = match &document {
+            Ok(document) => document.version,
+            Err(_) => serde_json::from_str(text).map_or(VERSION, |file: Versioned| file.version),
+        };
+        if version > VERSION {
             return Err(ContactFileError::TooNew { path: self.path.clone(), version });
         }
-        let document: Document = serde_json::from_str(text).map_err(|cause| self.damaged(cause))?;
-        let mut book = ContactBook::default();
-        for mut contact in document.contacts {
+        let Document { mut contacts, revocations, .. } =
+            document.map_err(|cause| self.damaged(cause))?;
+        contacts.sort_by_key(|contact| contact.agent_id);
+        if let Some([twin, _]) = contacts.array_windows().find(|[a, b]| a.agent_id == b.agent_id) {
+            return Err(self.damaged(format!("contact {} is listed twice", twin.agent_id)));
+        }
+        for contact in &mut contacts {
             if contact.machines.iter().any(|machine| machine.pinned) {
-                Arc::make_mut(&mut contact).identity_type = IdentityType::Pinned;
-            }
-            if let Some(twin) = book.contacts.insert(contact.agent_id, contact) {
-                return Err(self.damaged(format!("contact {} is listed twice", twin.agent_id)));
+                Arc::make_mut(contact).identity_type = IdentityType::Pinned;
             }
         }
-        book.revocations.extend(document.revocations.into_iter().map(|r| (r.agent_id, r)));
-        Ok(book)
+        Ok(ContactBook::new(
+            contacts.into_iter().map(|contact| (contact.agent_id, contact)).collect(),
+            revocations.into_iter().map(|revocation| (revocation.agent_id, revocation)).collect(),
+        ))
     }
 
     fn write(&mut self, book: &ContactBook) -> Result<(), ContactFileError> {

@@ -1,4 +1,6 @@
+use std::collections::BTreeSet;
 use std::hash::Hash;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use hashlink::{LinkedHashMap, LruCache};
@@ -14,12 +16,14 @@ pub(crate) const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Whole announcements are large, so only the latest are kept: about 1,000.
 const MAX_SIGNED_BYTES: usize = 12 << 20;
 const MAX_DEPARTED: usize = 16_384;
+const MAX_REPRIEVES: usize = 64;
 const MAX_AGENTS_PER_MACHINE: usize = 8;
 
 /// What is known of other agents, machines and users. Bounded, and kept in memory only.
 #[derive(Debug)]
 pub struct Directory {
     agents: Table<AgentId, Agent>,
+    index: Index,
     machines: Table<MachineId, Machine>,
     users: Table<UserId, Vec<AgentId>>,
     signed: LinkedHashMap<Subject, Announcement>,
@@ -33,6 +37,13 @@ struct Agent {
     machine: MachineId,
     user: Option<UserId>,
     capabilities: Vec<String>,
+}
+
+/// The agents in order, and by user. An entry counts only while the table of agents agrees.
+#[derive(Debug, Default)]
+struct Index {
+    ids: BTreeSet<AgentId>,
+    users: BTreeSet<(UserId, AgentId)>,
 }
 
 #[derive(Debug)]
@@ -62,6 +73,7 @@ impl Directory {
     pub fn new(capacity: usize, policy: AddressPolicy, clock_skew: Duration) -> Self {
         Self {
             agents: Table::new(capacity),
+            index: Index::default(),
             machines: Table::new(capacity),
             users: Table::new(capacity),
             signed: LinkedHashMap::new(),
@@ -94,6 +106,9 @@ impl Directory {
                 let entry = || Agent { machine, user, capabilities: capabilities.clone() };
                 let admission = self.agents.offer(id, validity, now, entry);
                 self.agents.make_room(|id, _| is_wanted(contacts, *id));
+                if admission == Admission::New {
+                    self.index(id, user);
+                }
                 if admission != Admission::Superseded {
                     self.admit_machine(machine, reach, Some(id), validity, contacts, now);
                 }
@@ -112,6 +127,16 @@ impl Directory {
             self.keep_signed(announcement);
         }
         admission
+    }
+
+    fn index(&mut self, id: AgentId, user: Option<UserId>) {
+        let Self { agents, index: Index { ids, users }, .. } = self;
+        ids.insert(id);
+        users.extend(user.map(|user| (user, id)));
+        if ids.len().max(users.len()) > 2 * agents.entries.len() {
+            ids.retain(|id| agents.get(id).is_some());
+            users.retain(|(user, id)| agents.get(id).is_some_and(|e| e.value.user == Some(*user)));
+        }
     }
 
     fn admit_machine(
@@ -224,8 +249,15 @@ impl Directory {
 
     /// The agents that show a certificate from `user`, so that both sides agree.
     pub fn agents_of(&self, user: UserId) -> impl Iterator<Item = AgentId> {
-        let agents = self.agents.entries.iter();
-        agents.filter(move |(_, entry)| entry.value.user == Some(user)).map(|(id, _)| *id)
+        let listed = self.index.users.range((user, [0; 32].into())..=(user, [0xff; 32].into()));
+        let agrees =
+            move |id: &AgentId| self.agents.get(id).is_some_and(|e| e.value.user == Some(user));
+        listed.map(|(_, id)| *id).filter(agrees)
+    }
+
+    /// The agents whose ids are in `range`.
+    pub fn agents_in(&self, range: RangeInclusive<AgentId>) -> impl Iterator<Item = AgentId> {
+        self.index.ids.range(range).copied().filter(|id| self.agents.get(id).is_some())
     }
 
     /// The agents that `user` has announced as theirs.
@@ -327,17 +359,28 @@ impl<K: Hash + Eq + Copy, V> Table<K, V> {
     }
 
     /// Evicts the oldest entry that is not `wanted`, or the oldest of all if every one is.
+    ///
+    /// The search on behalf of a newcomer that is not wanted is short, and then it goes itself.
+    /// Otherwise each stranger would cost a pass over a table that is full of contacts.
     fn make_room(&mut self, wanted: impl Fn(&K, &V) -> bool) {
-        let mut reprieves = self.entries.len();
-        while self.entries.len() > self.capacity
-            && let Some((key, entry)) = self.entries.pop_front()
-        {
-            if reprieves > 0 && wanted(&key, &entry.value) {
-                reprieves -= 1;
-                self.entries.insert(key, entry);
-            } else {
-                self.departed.insert(key, entry.validity.announced_at);
+        if self.entries.len() <= self.capacity {
+            return;
+        }
+        let spare = self.entries.back().filter(|(key, new)| !wanted(key, &new.value));
+        let spare = spare.map(|(key, _)| *key);
+        let reprieves = spare.map_or(usize::MAX, |_| MAX_REPRIEVES).min(self.entries.len());
+        let mut unwanted = None;
+        for _ in 0..reprieves {
+            let Some((&key, entry)) = self.entries.front() else { break };
+            if !wanted(&key, &entry.value) {
+                unwanted = Some(key);
+                break;
             }
+            self.entries.to_back(&key);
+        }
+        let victim = unwanted.or(spare).or(self.entries.front().map(|(key, _)| *key));
+        if let Some((key, entry)) = victim.and_then(|key| self.entries.remove_entry(&key)) {
+            self.departed.insert(key, entry.validity.announced_at);
         }
     }
 

@@ -186,6 +186,25 @@ fn a_flood_evicts_strangers_and_spares_contacts() {
 }
 
 #[test]
+fn the_indexes_follow_evictions_and_a_change_of_user() {
+    let (machine, user, contacts) =
+        (MachineKey::generate(), UserKey::generate(), ContactBook::default());
+    let (agents, mut directory) = ([(); 7].map(|()| AgentKey::generate()), directory(2));
+    for agent in &agents {
+        let certificate = AgentCertificate::issue(&user, agent.verifying_key(), at(0));
+        let (certificate, reach) = (Some(&certificate), Reach::default());
+        let owned =
+            Announcement::identity(agent, &machine, certificate, vec![], reach, validity(0));
+        directory.admit(&owned, &contacts, at(0));
+    }
+    let [.., kept, freed] = &agents;
+    directory.admit(&identity(freed, &machine, 1), &contacts, at(1));
+    assert_eq!(directory.agents_of(user.id()).collect::<Vec<_>>(), [kept.id()]);
+    let all: Vec<_> = directory.agents_in([0; 32].into()..=[0xff; 32].into()).collect();
+    assert_eq!(all, [kept.id().min(freed.id()), kept.id().max(freed.id())]);
+}
+
+#[test]
 fn only_global_addresses_are_kept() {
     let machine = MachineKey::generate();
     let addresses = ["10.0.0.1:1", "11.0.0.1:1", "127.0.0.1:1"].map(|a| a.parse().unwrap());

@@ -43,15 +43,10 @@ impl Node {
 
     /// The agent that a person means by a whole id, a contact's label, or the start of a known id.
     pub fn resolve(&self, name: &str) -> Result<AgentId, ResolveError> {
-        let context = &self.context;
-        // Tried apart first, because gathering the strangers is slow and rarely needed.
-        let among_contacts = context.contacts.read().resolve(name, []);
-        if !matches!(among_contacts, Err(ResolveError::NotFound { .. })) {
-            return among_contacts;
-        }
-        let mut others: Vec<_> = context.discovery.directory().agent_ids().collect();
-        others.push(self.agent_id());
-        context.contacts.read().resolve(name, others)
+        self.context.contacts.read().resolve(name, |range| {
+            let own = Some(self.agent_id()).filter(|own| range.contains(own));
+            self.context.discovery.directory().agents_in(range).chain(own).collect()
+        })
     }
 
     /// Changes a contact, and returns it as it then stands, or last stood.

@@ -1,7 +1,7 @@
 //! Work that time alone calls for.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use kith_identity::UnixTime;
 use tokio::time::{Interval, MissedTickBehavior};
@@ -12,12 +12,15 @@ use crate::{contacts, mesh};
 
 const WATCH_CONTACTS: Duration = Duration::from_secs(1);
 const SWEEP: Duration = Duration::from_secs(30);
+/// Saving sightings rewrites the whole file, so the pause between saves grows with it.
+const SAVE_PAUSE_PER_CONTACT: Duration = Duration::from_millis(10);
 
 pub(crate) async fn run(context: Arc<Context>) {
     let (mut watch, mut sweep) =
         (every(WATCH_CONTACTS), every(SWEEP.min(context.config.heartbeat)));
     // The file may have gained contacts while the node was down.
     contacts::apply_to_all(&context).await;
+    let mut saved_at = Instant::now();
     loop {
         tokio::select! {
             _ = watch.tick() => {
@@ -29,7 +32,11 @@ pub(crate) async fn run(context: Arc<Context>) {
             _ = sweep.tick() => {
                 context.discovery.prune(&context.contacts);
                 context.warnings.check_store(context.store.sweep(UnixTime::now()).await);
-                save_sightings(&context).await;
+                let contacts = context.contacts.read().iter().len() as u32;
+                if saved_at.elapsed() >= SAVE_PAUSE_PER_CONTACT * contacts {
+                    save_sightings(&context).await;
+                    saved_at = Instant::now();
+                }
                 context.calls.tidy();
                 mesh::trim(&context).await;
             }

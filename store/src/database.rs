@@ -35,9 +35,11 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA, false).map_err(sql)?;
         connection.set_prepared_statement_cache_capacity(64);
     }
+    // A longer log lets the queue's pages be written many times for each time that they are copied.
     // The checkpoint syncs whatever a killed process wrote but had not yet synced.
     let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
-        PRAGMA journal_size_limit = 16777216; PRAGMA temp_store = MEMORY; PRAGMA wal_checkpoint";
+        PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 25165824;
+        PRAGMA temp_store = MEMORY; PRAGMA wal_checkpoint";
     writer.execute_batch(settings).map_err(sql)?;
     migrate(&mut writer, version).map_err(sql)?;
     Ok((writer, reader))

@@ -89,6 +89,19 @@ pub struct Page<T> {
     pub next: u64,
 }
 
+macro_rules! select {
+    ($condition:literal) => {
+        concat!(
+            "SELECT ",
+            event_columns!(),
+            ", seq, sender, machine, kind, correlation_id, received_at, payload, checksum
+             FROM inbox WHERE ",
+            $condition,
+            " ORDER BY seq"
+        )
+    };
+}
+
 impl Store {
     /// Adds events to the inbox, in order, and syncs them to disk.
     ///
@@ -116,21 +129,22 @@ impl Store {
         .await
     }
 
-    /// Up to `limit` of the events after place `after` to which `label` gives one.
+    /// Up to `limit` of the events after place `after`, of one exchange or of all, to which `label`
+    /// gives one.
     pub async fn inbox<T: Send + 'static>(
         &self,
         after: u64,
+        exchange: Option<CorrelationId>,
         limit: usize,
-        label: impl Fn(Origin, &Kind, &CorrelationId) -> Option<T> + Send + 'static,
+        label: impl Fn(Origin, &Kind) -> Option<T> + Send + 'static,
     ) -> Result<Page<T>, StoreError> {
         self.read(move |connection| {
-            let mut statement = connection.prepare_cached(concat!(
-                "SELECT ",
-                event_columns!(),
-                ", seq, sender, machine, kind, correlation_id, received_at, payload, checksum
-                 FROM inbox WHERE seq > ? ORDER BY seq"
-            ))?;
-            let mut found = statement.query([place(after)])?;
+            let mut statement = connection.prepare_cached(match exchange {
+                Some(_) => select!("seq > ?1 AND correlation_id = ?2"),
+                None => select!("seq > ?1 AND ?2 IS NULL"),
+            })?;
+            let exchange = exchange.as_ref().map(CorrelationId::as_str);
+            let mut found = statement.query((place(after), exchange))?;
             let (mut reader, mut bytes) = (EventReader::default(), 0);
             let mut page = Page { events: Vec::new(), next: after };
             while page.events.len() < limit
@@ -140,7 +154,7 @@ impl Store {
                 page.next = row.get(5)?;
                 let origin = Origin { sender: rows::id(row, 6)?, machine: rows::id(row, 7)? };
                 let (kind, correlation_id) = (rows::parsed(row, 8)?, rows::parsed(row, 9)?);
-                let Some(label) = label(origin, &kind, &correlation_id) else { continue };
+                let Some(label) = label(origin, &kind) else { continue };
                 let stored = StoredEvent {
                     seq: page.next,
                     origin,

@@ -86,6 +86,7 @@ CREATE TABLE inbox (
     payload        TEXT NOT NULL
 ) STRICT;
 CREATE INDEX inbox_strangers ON inbox (sender, stranger_bytes) WHERE stranger_bytes IS NOT NULL;
+CREATE INDEX inbox_by_exchange ON inbox (correlation_id);
 CREATE INDEX inbox_by_signature ON inbox (pq_signature);
 
 -- Events of the inbox that a reader has been given, and those that still wait for a service.

@@ -118,14 +118,14 @@ async fn an_event_is_stored_once_even_after_it_is_deleted() {
     let (_folder, store) = open();
     let events = events(3);
     assert_eq!(receive(&store, 1, false, &events[..2], ROOMY).await, [Stored::New; 2]);
-    let page = store.inbox(0, 10, |_, _, _| Some(())).await.unwrap();
+    let page = store.inbox(0, None, 10, |_, _| Some(())).await.unwrap();
     assert_eq!((&page.events[1].0.event, page.events[1].0.payload.as_str()), (&events[1], "1"));
 
     assert_eq!(store.delete_inbox(u64::MAX, None).await, Ok(2));
     assert_eq!(signatures(&store).await, 0);
     let again = receive(&store, 1, false, &events, ROOMY).await;
     assert_eq!(again, [Stored::Duplicate, Stored::Duplicate, Stored::New]);
-    assert_eq!(store.inbox(0, 10, |_, _, _| Some(())).await.unwrap().events[0].0.seq, 3);
+    assert_eq!(store.inbox(0, None, 10, |_, _| Some(())).await.unwrap().events[0].0.seq, 3);
 }
 
 #[tokio::test]
@@ -219,6 +219,6 @@ async fn a_changed_payload_is_not_served() {
     receive(&store, 1, false, &events(1), ROOMY).await;
     let change = |db: &rusqlite::Connection| db.execute("UPDATE inbox SET payload = '9'", []);
     store.write(threads::Durability::Lazy, change).await.unwrap();
-    let error = store.inbox(0, 10, |_, _, _| Some(())).await.unwrap_err().to_string();
+    let error = store.inbox(0, None, 10, |_, _| Some(())).await.unwrap_err().to_string();
     assert!(error.contains("kith.db is damaged") && error.contains("event 1"), "{error}");
 }

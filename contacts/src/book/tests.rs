@@ -117,7 +117,10 @@ fn names_resolve_to_contacts_before_strangers() {
     apply(&mut book, 0x22, labelled("abab")).unwrap();
     let mut twin = [0x11; 32];
     twin[31] = 0;
-    let resolve = |book: &ContactBook, name| book.resolve(name, [agent(0xab), twin.into()]);
+    let resolve = |book: &ContactBook, name| {
+        let others = [agent(0xab), twin.into()];
+        book.resolve(name, |range| others.into_iter().filter(|id| range.contains(id)).collect())
+    };
 
     assert_eq!(resolve(&book, "ZOË"), Ok(agent(0x11)));
     assert_eq!(resolve(&book, "1111"), Ok(agent(0x11)));

@@ -76,7 +76,7 @@ async fn answer(context: &Arc<Context>, seq: u64) -> Result<(), StoreError> {
     loop {
         let changed = context.services.changed();
         // Read afresh each time, so that a request that waits holds no memory, and can be deleted.
-        let page = context.store.inbox(seq - 1, 1, |_, _, _| Some(())).await?;
+        let page = context.store.inbox(seq - 1, None, 1, |_, _| Some(())).await?;
         let Some((stored, ())) = page.events.into_iter().find(|(stored, ())| stored.seq == seq)
         else {
             return Ok(());

@@ -78,16 +78,15 @@ impl Inbox {
     /// shorter, so only an empty one means the end. Cancel-safe.
     pub async fn page(&mut self, limit: usize) -> Result<Vec<Received>, StoreError> {
         self.arrivals.mark_unchanged();
-        let (context, only, exchange) =
-            (self.context.clone(), self.kind.clone(), self.exchange.clone());
-        let label = move |Origin { sender, machine }, kind: &Kind, id: &CorrelationId| {
-            let wanted = only.as_ref().is_none_or(|only| only == kind)
-                && exchange.as_ref().is_none_or(|exchange| exchange == id);
+        let (context, only) = (self.context.clone(), self.kind.clone());
+        let label = move |Origin { sender, machine }, kind: &Kind| {
+            let wanted = only.as_ref().is_none_or(|only| only == kind);
             wanted
                 .then(|| context.trust_of_contacts(sender, machine))
                 .filter(|decision| !decision.is_rejected())
         };
-        let page = self.context.store.inbox(self.after, limit, label).await?;
+        let page =
+            self.context.store.inbox(self.after, self.exchange.clone(), limit, label).await?;
         self.after = page.next;
         let events: Vec<_> = page.events.into_iter().map(Received::new).collect();
         self.note_reading(&events);
