@@ -8,8 +8,9 @@ use axum::serve::ListenerExt;
 use kith_node::Node;
 use kith_services::Services;
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 
-use crate::{Endpoint, EndpointError, guard, routes};
+use crate::{Endpoint, EndpointError, extract, guard, routes};
 
 /// How long requests get to finish once the node is stopping.
 const GRACE: Duration = Duration::from_secs(1);
@@ -26,6 +27,7 @@ pub(crate) struct Api {
     pub(crate) node: Node,
     pub(crate) services: Services,
     pub(crate) endpoint: Endpoint,
+    pub(crate) room: Arc<Semaphore>,
 }
 
 impl Server {
@@ -49,7 +51,8 @@ impl Server {
         let (address, listener) =
             bound.map_err(|cause| ServerError::Bind { address: wanted, cause })?;
         let endpoint = Endpoint::publish(node.home(), address)?;
-        Ok(Self { listener, state: Arc::new(Api { node, services, endpoint }) })
+        let room = Arc::new(Semaphore::new(extract::ROOM));
+        Ok(Self { listener, state: Arc::new(Api { node, services, endpoint, room }) })
     }
 
     /// Refuses an address that [`bind`](Self::bind) would, before anything has been started.

@@ -11,6 +11,7 @@
 
 mod batch;
 mod credential;
+mod history;
 mod pump;
 mod router;
 mod scoring;

@@ -1,13 +1,15 @@
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::Context;
+use std::time::{Duration, Instant};
 
 use futures::{AsyncReadExt, AsyncWriteExt, StreamExt};
-use kith_transport::{Link, Stream, StreamProtocol};
+use kith_transport::{Link, Stream, StreamProtocol, with_pressure};
 use libp2p_core::upgrade::{InboundUpgrade, OutboundUpgrade, UpgradeInfo};
 use libp2p_swarm::handler::{ConnectionEvent, FullyNegotiatedOutbound};
 use libp2p_swarm::{ConnectionHandler, ConnectionHandlerEvent, THandler, THandlerOutEvent};
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 
@@ -34,25 +36,26 @@ pub(crate) type Rpc = THandlerOutEvent<Gossipsub>;
 pub struct Pump {
     link: Link,
     handlers: [Handler; Link::MAX_PATHS],
+    backlog: Backlog,
 }
 
 impl Pump {
-    pub(crate) fn new(link: Link, handlers: [Handler; Link::MAX_PATHS]) -> Self {
-        Self { link, handlers }
+    pub(crate) fn new(link: Link, handlers: [Handler; Link::MAX_PATHS], backlog: Backlog) -> Self {
+        Self { link, handlers, backlog }
     }
 
     /// Runs until gossip fails in either direction. The link is of no use after that.
     ///
     /// `inbound` gives the streams that the peer opens for [`GOSSIP_PROTOCOL`].
     pub async fn run(self, inbound: mpsc::Receiver<Stream>, frames: mpsc::Sender<Frame>) {
-        let Self { link, handlers } = self;
+        let Self { link, handlers, backlog } = self;
         let Some(codec) = handlers[0].listen_protocol().into_upgrade().0.left() else { return };
         let Some(version) = codec.protocol_info().into_iter().find(|p| p.as_ref() == MESHSUB)
         else {
             return;
         };
         let room = Arc::new(Semaphore::new(FRAMES_IN_HAND));
-        let ends = Ends { link, codec, version, frames, room };
+        let ends = Ends { link, codec, version, frames, room, backlog };
         // The router must know the peer's version before it hears its subscriptions.
         ends.pass_on(Rpc::PeerKind(ends.version.kind)).await;
         tokio::select! {
@@ -68,6 +71,7 @@ struct Ends {
     version: Version,
     frames: mpsc::Sender<Frame>,
     room: Arc<Semaphore>,
+    backlog: Backlog,
 }
 
 impl Ends {
@@ -84,9 +88,8 @@ impl Ends {
 
             // Polling the handler is what writes. If it asks for another stream, its own has broken.
             let writing = async {
-                while let ConnectionHandlerEvent::NotifyBehaviour(_) =
-                    poll_fn(|cx| handler.poll(cx)).await
-                {}
+                let mut write = |cx: &mut Context<'_>| self.backlog.watch(|| handler.poll(cx));
+                while let ConnectionHandlerEvent::NotifyBehaviour(_) = poll_fn(&mut write).await {}
             };
             tokio::select! {
                 biased;
@@ -132,6 +135,23 @@ impl Ends {
     async fn pass_on(&self, event: Rpc) -> Option<()> {
         let hold = Hold { _permit: Arc::new(self.room.clone().acquire_owned().await.ok()?) };
         self.frames.send(Frame { link: self.link.clone(), event, hold }).await.ok()
+    }
+}
+
+/// Since when a link's stream has been too full to take all that is queued for it.
+#[derive(Clone, Default)]
+pub(crate) struct Backlog(Arc<Mutex<Option<Instant>>>);
+
+impl Backlog {
+    pub(crate) fn age(&self) -> Option<Duration> {
+        self.0.lock().map(|since| since.elapsed())
+    }
+
+    fn watch<T>(&self, write: impl FnOnce() -> T) -> T {
+        let (result, has_waited) = with_pressure(write);
+        let mut since = self.0.lock();
+        *since = has_waited.then(|| since.unwrap_or_else(Instant::now));
+        result
     }
 }
 

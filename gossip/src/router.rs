@@ -1,6 +1,6 @@
 use std::collections::{HashMap, HashSet};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use kith_transport::{AddressPolicy, Link, Path, Standing, peer_id};
@@ -14,7 +14,8 @@ use libp2p_gossipsub::{
 use libp2p_swarm::behaviour::{ConnectionClosed, ConnectionEstablished};
 use libp2p_swarm::{ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm};
 
-use crate::pump::Rpc;
+use crate::history::{self, History};
+use crate::pump::{Backlog, Rpc};
 use crate::{Frame, Hold, Layer, MAX_MESSAGE_LEN, Pump, Topic, scoring};
 
 /// The most topics that one node can be on.
@@ -26,6 +27,8 @@ pub(crate) const DUPLICATE_MEMORY: Duration = Duration::from_secs(60);
 const MAX_FRAME_LEN: usize = MAX_MESSAGE_LEN + 64 * 1024;
 /// Batches that may wait for one slow peer. Past this, that peer misses them.
 const PEER_QUEUE: usize = 256;
+/// How long publishing waits for a contact that is behind, before it goes on without it.
+const LONGEST_WAIT: Duration = Duration::from_secs(3);
 /// Gossipsub quietly drops what has waited this long. A peer that slow loses its link first.
 const NEVER: Duration = Duration::from_secs(24 * 3600);
 /// The most peers with which a node exchanges a topic's messages. It is gossipsub's default.
@@ -44,6 +47,7 @@ pub struct Router {
     joined: HashSet<TopicHash>,
     peers: HashMap<PeerId, Attached>,
     subscribers: HashMap<Topic, HashSet<PeerId>>,
+    history: History,
 }
 
 struct Attached {
@@ -51,6 +55,7 @@ struct Attached {
     endpoint: ConnectedPoint,
     /// As gossipsub was last told.
     standing: Standing,
+    backlog: Backlog,
 }
 
 impl Router {
@@ -70,8 +75,7 @@ impl Router {
             .publish_queue_duration(NEVER)
             .forward_queue_duration(NEVER)
             .heartbeat_initial_delay(Duration::ZERO)
-            // Every batch is kept for this many seconds, in case a peer asks for it.
-            .history_length(3)
+            .history_length(history::SECONDS)
             .history_gossip(2);
         // Announcements are large and in no hurry, so their meshes are thinner.
         for topic in Layer::ALL.map(|layer| hash(&layer.broadcast_topic())) {
@@ -98,6 +102,7 @@ impl Router {
             joined: HashSet::new(),
             peers: HashMap::new(),
             subscribers: HashMap::new(),
+            history: History::default(),
         }
     }
 
@@ -128,9 +133,10 @@ impl Router {
             other_established: 0,
         }));
         self.gossipsub.set_application_score(&peer, scoring::of(link.standing()));
-        self.peers
-            .insert(peer, Attached { link: link.clone(), endpoint, standing: link.standing() });
-        Pump::new(link, handlers)
+        let (standing, backlog) = (link.standing(), Backlog::default());
+        let pump = Pump::new(link.clone(), handlers, backlog.clone());
+        self.peers.insert(peer, Attached { link, endpoint, standing, backlog });
+        pump
     }
 
     /// Forgets a link that has ended.
@@ -199,21 +205,31 @@ impl Router {
         peers.filter_map(|peer| Some(&self.peers.get(peer)?.link))
     }
 
+    /// Whether a contact on `topic` has fallen behind, and should be given time to catch up.
+    ///
+    /// Strangers are not waited for, or any of them could set the pace of a topic.
+    pub fn awaits_contact(&self, topic: &Topic) -> bool {
+        let peers = self.subscribers.get(topic).into_iter().flatten();
+        peers.filter_map(|peer| self.peers.get(peer)).any(|peer| {
+            peer.standing == Standing::Contact
+                && peer.backlog.age().is_some_and(|age| age < LONGEST_WAIT)
+        })
+    }
+
     /// Queues `data` for every peer on `topic`, and says how many there are.
     pub fn send(&mut self, topic: &Topic, data: Vec<u8>) -> Result<usize, SendError> {
-        let id = message_id(topic.as_str(), &data);
+        let (id, len) = (message_id(topic.as_str(), &data), data.len());
         match self.gossipsub.publish(hash(topic), data) {
-            Ok(_) | Err(PublishError::Duplicate) => Ok(self.subscribers(topic).count()),
+            Ok(_) => {
+                self.remember(id, len);
+                Ok(self.subscribers(topic).count())
+            }
+            Err(PublishError::Duplicate) => Ok(self.subscribers(topic).count()),
             Err(PublishError::NoPeersSubscribedToTopic) => Ok(0),
             Err(PublishError::MessageTooLarge) => Err(SendError::TooLarge),
             Err(_) => {
                 // Out of the cache with it, or gossip would deliver what the caller sends again.
-                let nobody = peer_id([0; 32].into());
-                self.gossipsub.report_message_validation_result(
-                    &id,
-                    &nobody,
-                    MessageAcceptance::Ignore,
-                );
+                self.forget(&id);
                 Err(SendError::Congested)
             }
         }
@@ -228,6 +244,21 @@ impl Router {
         };
         let from = peer_id(message.from.machine());
         self.gossipsub.report_message_validation_result(&message.id, &from, acceptance);
+        if verdict == Verdict::Forward {
+            self.remember(message.id.clone(), message.data.len());
+        }
+    }
+
+    fn remember(&mut self, id: MessageId, len: usize) {
+        for excess in self.history.add(id, len, Instant::now()) {
+            self.forget(&excess);
+        }
+    }
+
+    /// Takes a message out of gossipsub's cache. It is still known as a duplicate.
+    fn forget(&mut self, id: &MessageId) {
+        let nobody = peer_id([0; 32].into());
+        self.gossipsub.report_message_validation_result(id, &nobody, MessageAcceptance::Ignore);
     }
 
     /// Keeps the meshes in repair, and gives the next event.
@@ -345,7 +376,7 @@ pub enum SendError {
     #[error("the message is too large for any node")]
     TooLarge,
     /// It can be sent again later.
-    #[error("no peer on the topic is keeping up")]
+    #[error("the peers on the topic are not keeping up")]
     Congested,
 }
 

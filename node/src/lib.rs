@@ -33,6 +33,7 @@ mod config;
 mod contacts;
 mod context;
 mod discovery;
+mod gather;
 mod home;
 mod housekeeping;
 mod invitation;

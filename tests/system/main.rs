@@ -18,6 +18,7 @@ mod events;
 mod hostile;
 mod identity;
 mod invitations;
+mod overload;
 mod public_data;
 mod reach;
 mod startup;

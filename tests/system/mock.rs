@@ -189,26 +189,32 @@ impl Mock {
 
     /// Joins a topic. Nothing that is heard on it is forwarded.
     pub(crate) fn gossip(&mut self, topic: Topic) -> Gossip {
+        self.gossip_holding(1024, topic)
+    }
+
+    /// The same, but it reads nothing from its link while `unread` messages wait for the test.
+    pub(crate) fn gossip_holding(&mut self, unread: usize, topic: Topic) -> Gossip {
         let (mut router, mut incoming) = (Router::new(), self.incoming.take().unwrap());
         let ((streams, inbound), (frames_tx, mut frames)) = (mpsc::channel(1), mpsc::channel(8));
         let ((say, mut to_say), (heard_tx, heard)) =
-            (mpsc::channel::<Bytes>(8), mpsc::channel(1024));
+            (mpsc::channel::<Bytes>(8), mpsc::channel(unread));
         router.join(&topic);
         tokio::spawn(router.attach(self.link.clone()).run(inbound, frames_tx));
         tokio::spawn(async move {
             let mut ready = false;
             loop {
                 tokio::select! {
+                    biased;
+                    event = poll_fn(|cx| router.poll(cx)) => match event {
+                        RouterEvent::PeerJoined(joined) => ready |= joined == topic,
+                        RouterEvent::Received(message) => drop(heard_tx.send(message.data).await),
+                        RouterEvent::PeerLeft(_) => {}
+                    },
                     Some((protocol, stream)) = incoming.accept() => if protocol == GOSSIP_PROTOCOL {
                         drop(streams.send(stream).await);
                     },
                     Some(frame) = frames.recv() => drop(router.handle(frame)),
                     Some(message) = to_say.recv(), if ready => drop(router.send(&topic, message.into())),
-                    event = poll_fn(|cx| router.poll(cx)) => match event {
-                        RouterEvent::PeerJoined(joined) => ready |= joined == topic,
-                        RouterEvent::Received(message) => drop(heard_tx.try_send(message.data)),
-                        RouterEvent::PeerLeft(_) => {}
-                    }
                 }
             }
         });
@@ -246,11 +252,15 @@ impl Gossip {
         panic!("nothing is forwarded");
     }
 
+    pub(crate) async fn hear(&mut self) -> Bytes {
+        timeout(PATIENCE, self.heard.recv()).await.expect("a message").unwrap()
+    }
+
     /// All that is heard before `marker`.
     pub(crate) async fn hear_until(&mut self, marker: &Bytes) -> Vec<Bytes> {
         let mut before = Vec::new();
         loop {
-            match timeout(PATIENCE, self.heard.recv()).await.expect("the marker").unwrap() {
+            match self.hear().await {
                 message if message == marker => return before,
                 message => before.push(message),
             }

@@ -63,7 +63,7 @@ fn a_killed_peer_is_heard_and_hears_again_at_once() {
 }
 
 #[test]
-fn a_stalled_reader_is_told_of_its_gap_and_slows_nobody() {
+fn a_stalled_reader_is_told_of_its_gap_and_stops_nobody() {
     const COUNT: u64 = 1500;
     let bob = Daemon::configured(&[], "limits.reader_bytes = 4194304");
     let alice = Daemon::new(&[&bob]);

@@ -7,11 +7,14 @@ use tokio::sync::mpsc;
 
 use super::{State, recipient};
 use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::XpBody;
+use crate::extract::{Message, XpBody};
 use crate::sse::{self, Chunk};
 use crate::types::{CallResponse, MakeCall};
 
-pub(super) async fn call(api: State, XpBody(request): XpBody<MakeCall>) -> ApiResult<CallResponse> {
+pub(super) async fn call(
+    api: State,
+    Message(XpBody(request), _room): Message<XpBody<MakeCall>>,
+) -> ApiResult<CallResponse> {
     let call = prepare(&api.node, request)?;
     let correlation_id = call.correlation_id.clone();
     Ok(Reply(match api.node.call(call).await {
@@ -29,12 +32,14 @@ pub(super) async fn call(api: State, XpBody(request): XpBody<MakeCall>) -> ApiRe
 /// Dropping the stream drops the call, which the other end sees as its caller hanging up.
 pub(super) async fn stream(
     api: State,
-    XpBody(request): XpBody<MakeCall>,
+    Message(XpBody(request), room): Message<XpBody<MakeCall>>,
 ) -> Result<HttpResponse, ApiError> {
     let call = prepare(&api.node, request)?;
     let (correlation_id, (interim, responses)) = (call.correlation_id.clone(), mpsc::channel(1));
-    let calling =
-        async move { api.node.call_with(call, interim).await.unwrap_or_else(Response::from) };
+    let calling = async move {
+        let _room = room;
+        api.node.call_with(call, interim).await.unwrap_or_else(Response::from)
+    };
     let items = stream::unfold(Some((calling.boxed().shared(), responses)), |state| async {
         let (calling, mut responses) = state?;
         let response = tokio::select! {

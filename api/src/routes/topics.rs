@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::{State, label};
 use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{Body, Path, Query};
+use crate::extract::{Body, Message, Path, Query};
 use crate::sse::{self, Chunk};
 use crate::types::{
     Base64, Empty, Publish, Published, Subscribe, Subscribed, Subscription, Subscriptions,
@@ -33,7 +33,10 @@ pub(super) async fn subscriptions(api: State) -> ApiResult<Subscriptions> {
     Ok(Reply(Subscriptions { subscriptions: subscriptions.collect() }))
 }
 
-pub(super) async fn publish(api: State, Body(request): Body<Publish>) -> ApiResult<Published> {
+pub(super) async fn publish(
+    api: State,
+    Message(Body(request), _room): Message<Body<Publish>>,
+) -> ApiResult<Published> {
     Ok(Reply(Published { peers: api.node.publish(&request.topic, request.payload.0).await? }))
 }
 

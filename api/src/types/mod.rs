@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::{self, general_purpose};
 use bytes::Bytes;
 use kith_node::{
     AgentId, Contact, CorrelationId, Delivery, ErrorCode, EventId, IdentityType, Kind, MachineId,
@@ -304,6 +304,14 @@ impl From<&Delivery> for DeliveryState {
 /// Bytes, written in standard base64.
 #[derive(Debug, Clone)]
 pub struct Base64(pub Bytes);
+
+cfg_select! {
+    any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")) => {
+        static STANDARD: std::sync::LazyLock<engine::Simd> =
+            std::sync::LazyLock::new(|| engine::Simd::standard(general_purpose::PAD));
+    }
+    _ => { static STANDARD: engine::GeneralPurpose = general_purpose::STANDARD; }
+}
 
 impl Serialize for Base64 {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

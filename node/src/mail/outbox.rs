@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use super::courier::Courier;
 use super::{RUN_BYTES, RUN_EVENTS};
 use crate::context::Context;
+use crate::gather::gather;
 
 pub(super) struct Submission {
     pub(super) event: UnsignedEvent,
@@ -41,7 +42,8 @@ impl Outbox {
         loop {
             tokio::select! {
                 Some(first) = self.submissions.recv() => {
-                    let run = self.with_those_waiting(first);
+                    let size = |submission: &Submission| submission.event.size();
+                    let run = gather(first, &mut self.submissions, (RUN_EVENTS, RUN_BYTES), size).await;
                     self.commit(&context, run).await;
                 }
                 Some(Ok(courier)) = self.couriers.join_next() => match courier.was_rung() {
@@ -51,18 +53,6 @@ impl Outbox {
                 else => break,
             }
         }
-    }
-
-    /// Events gather while the last run is being synced, so none waits for company.
-    fn with_those_waiting(&mut self, first: Submission) -> Vec<Submission> {
-        let (mut bytes, mut run) = (first.event.size(), vec![first]);
-        while run.len() < RUN_EVENTS
-            && bytes < RUN_BYTES
-            && let Ok(next) = self.submissions.try_recv()
-        {
-            bytes += run.push_mut(next).event.size();
-        }
-        run
     }
 
     async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {

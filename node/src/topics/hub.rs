@@ -13,7 +13,8 @@ use hashlink::LruCache;
 use kith_discovery::{Admission, Announcement, Channel, Forwarding};
 use kith_gossip::{
     Author, BatchError, Credential, CredentialId, Frame, Hold, Layer, MAX_BATCH_MESSAGES,
-    Publisher, Pump, Received, Router, RouterEvent, SendError, Topic, Validator, Verdict,
+    MAX_MESSAGE_LEN, Publisher, Pump, Received, Router, RouterEvent, SendError, Topic, Validator,
+    Verdict,
 };
 use kith_identity::{MachineId, UnixTime};
 use kith_transport::Link;
@@ -25,6 +26,7 @@ use super::subscriptions::Subscriptions;
 use super::{SEARCH_PAUSE, SubscribeError, Subscription, SubscriptionId, Topics};
 use crate::context::Context;
 use crate::discovery;
+use crate::gather::gather;
 
 /// A batch takes no more messages once it holds this much. Its signature is then under 3% of it.
 const BATCH_BYTES: usize = 128 * 1024;
@@ -73,15 +75,17 @@ impl HubTask {
     pub(crate) async fn run(mut self, context: Arc<Context>) {
         let mut hub = Hub::new(context.clone());
         context.spawn(scout::run(context.clone(), hub.audiences.subscribe()));
-        let mut waiting = Vec::new();
         loop {
-            let mut hold = None;
+            let (mut hold, has_room) = (None, hub.subscriptions.laggards.is_empty());
             tokio::select! {
                 Some(command) = self.commands.recv() => hub.on_command(command),
-                1.. = self.publications.recv_many(&mut waiting, MAX_BATCH_MESSAGES) => {
-                    hub.publish_all(&mut waiting);
+                Some(first) = self.publications.recv(), if has_room => {
+                    let most = (MAX_BATCH_MESSAGES, BATCH_BYTES);
+                    let run = gather(first, &mut self.publications, most, |p| p.payload.len());
+                    hub.publish_all(run.await).await;
                 }
-                Some(frame) = self.frames.recv() => hold = Some(hub.router.handle(frame)),
+                Some(frame) = self.frames.recv(), if has_room => hold = Some(hub.router.handle(frame)),
+                Some(_) = hub.subscriptions.laggards.next() => {}
                 Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
                 Some(id) = hub.departures.next() => {
                     hub.unsubscribe(id);
@@ -273,9 +277,9 @@ impl Hub {
     }
 
     /// Publishes in as few batches as topics and sizes allow, and keeps each topic's order.
-    fn publish_all(&mut self, waiting: &mut Vec<Publication>) {
+    async fn publish_all(&mut self, mut waiting: Vec<Publication>) {
         waiting.sort_by(|a, b| a.topic.cmp(&b.topic));
-        let mut waiting = waiting.drain(..).peekable();
+        let mut waiting = waiting.into_iter().peekable();
         while let Some(Publication { topic, payload, may_search, reply }) = waiting.next() {
             if may_search && self.is_time_to_search(&topic) {
                 let _ = reply.send(Err(Held::Unheard));
@@ -283,9 +287,9 @@ impl Hub {
             }
             let (mut bytes, mut messages, mut replies) =
                 (payload.len(), vec![payload], vec![reply]);
-            while let Some(next) =
-                waiting.next_if(|n| n.topic == topic && bytes + n.payload.len() <= BATCH_BYTES)
-            {
+            while let Some(next) = waiting.next_if(|next| {
+                next.topic == topic && bytes + next.payload.len() <= MAX_MESSAGE_LEN
+            }) {
                 bytes += next.payload.len();
                 messages.push(next.payload);
                 replies.push(next.reply);
@@ -297,6 +301,10 @@ impl Hub {
                 self.subscriptions.deliver(&topic, author, &messages, bytes);
             }
             replies.into_iter().for_each(|reply| _ = reply.send(sent.map_err(Held::Refused)));
+            if waiting.peek().is_some() {
+                // The links' writers must get a turn, or many topics at once would fill their queues.
+                tokio::task::yield_now().await;
+            }
         }
     }
 
@@ -314,6 +322,9 @@ impl Hub {
         // No peer can be on a local topic.
         if self.router.subscribers(topic).next().is_none() {
             return Ok(0);
+        }
+        if self.router.awaits_contact(topic) {
+            return Err(SendError::Congested);
         }
         let now = UnixTime::now();
         self.publisher.take_if(|publisher| publisher.is_due(now));

@@ -177,7 +177,7 @@ pub enum PublishError {
         "the message is {size} bytes, and limits.topic_message is {limit}; send less at a time"
     )]
     TooLarge { size: usize, limit: usize },
-    #[error("no peer on the topic is keeping up; publish more slowly, and send this again")]
+    #[error("the peers on the topic are not keeping up; publish more slowly, and send this again")]
     Congested,
     #[error(transparent)]
     Stopped(#[from] Stopped),

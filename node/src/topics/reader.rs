@@ -1,6 +1,7 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use kith_contacts::TrustDecision;
@@ -8,9 +9,12 @@ use kith_gossip::{Author, Topic};
 use kith_identity::{AgentId, MachineId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
+use tokio::time::{Timeout, timeout};
 
 use super::SubscriptionId;
 use crate::context::Context;
+
+const CATCH_UP_TIME: Duration = Duration::from_secs(1);
 
 /// What a reader is given next.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,7 +44,10 @@ pub struct TopicMessage {
     pub trust_decision: TrustDecision,
 }
 
-/// A reader of topic messages. One that falls behind loses its oldest, and slows nobody else.
+/// A reader of topic messages.
+///
+/// When its queue is half full, the node takes in no more until it is down to a quarter, or a second
+/// has passed. A reader that is slower than that loses its oldest messages, and slows nobody else.
 pub struct Messages {
     context: Arc<Context>,
     shared: Arc<Shared>,
@@ -74,6 +81,9 @@ impl Messages {
                 return Some(TopicEvent::Gap(std::mem::take(&mut state.missed)));
             }
             let Waiting { subscription, topic, payload, author, .. } = state.pop()?;
+            if state.bytes <= self.context.config.limits.reader_bytes / 4 {
+                state.behind = None;
+            }
             drop(state);
             // Judged now, so that a block also removes what is already waiting.
             let trust_decision = self.context.trust(author.agent, author.machine);
@@ -96,6 +106,9 @@ impl fmt::Debug for Messages {
 /// A queue, and a future that ends when its reader is dropped.
 pub(super) type NewQueue = (Queue, oneshot::Receiver<()>);
 
+/// Ends when a reader has caught up, or has had its time.
+pub(super) type CatchUp = Timeout<oneshot::Receiver<()>>;
+
 /// The hub's end of a reader.
 pub(super) struct Queue {
     shared: Arc<Shared>,
@@ -103,7 +116,7 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    pub(super) fn push(&self, messages: impl Iterator<Item = Waiting>) {
+    pub(super) fn push(&self, messages: impl Iterator<Item = Waiting>) -> Option<CatchUp> {
         let mut state = self.shared.state.lock();
         for message in messages {
             state.bytes += message.cost;
@@ -113,8 +126,14 @@ impl Queue {
             state.pop();
             state.missed += 1;
         }
+        let catch_up = (state.bytes > self.capacity / 2 && state.behind.is_none()).then(|| {
+            let (behind, caught_up) = oneshot::channel();
+            state.behind = Some(behind);
+            timeout(CATCH_UP_TIME, caught_up)
+        });
         drop(state);
         self.shared.changed.notify_one();
+        catch_up
     }
 }
 
@@ -146,6 +165,8 @@ struct State {
     bytes: usize,
     missed: u64,
     ended: bool,
+    /// Dropped when a reader that fell behind has caught up.
+    behind: Option<oneshot::Sender<()>>,
 }
 
 impl State {

@@ -4,10 +4,11 @@ use std::num::ParseIntError;
 use std::str::FromStr;
 
 use bytes::Bytes;
+use futures::stream::FuturesUnordered;
 use kith_gossip::{Author, Topic};
 use kith_identity::random;
 
-use super::reader::{Queue, Waiting};
+use super::reader::{CatchUp, Queue, Waiting};
 
 /// Leaves room under a peer's limit on topics for the node's own.
 pub(super) const MAX_SUBSCRIPTIONS: usize = kith_gossip::MAX_TOPICS - 48;
@@ -55,6 +56,8 @@ pub(super) struct Subscriptions {
     /// A subscription with no queue of its own feeds the shared readers.
     by_topic: HashMap<Topic, Vec<(SubscriptionId, Option<Queue>)>>,
     shared: HashMap<SubscriptionId, Queue>,
+    /// Readers that have fallen behind, and are being waited for.
+    pub(super) laggards: FuturesUnordered<CatchUp>,
 }
 
 impl Subscriptions {
@@ -92,7 +95,13 @@ impl Subscriptions {
     }
 
     /// `bytes` is the size of the allocation that `messages` keep alive between them.
-    pub(super) fn deliver(&self, topic: &Topic, author: Author, messages: &[Bytes], bytes: usize) {
+    pub(super) fn deliver(
+        &mut self,
+        topic: &Topic,
+        author: Author,
+        messages: &[Bytes],
+        bytes: usize,
+    ) {
         let cost = size_of::<Waiting>() + bytes / messages.len().max(1);
         for (id, own) in self.by_topic.get(topic).into_iter().flatten() {
             let waiting = messages.iter().map(|payload| Waiting {
@@ -103,8 +112,11 @@ impl Subscriptions {
                 cost,
             });
             match own {
-                Some(queue) => queue.push(waiting),
-                None => self.shared.values().for_each(|queue| queue.push(waiting.clone())),
+                Some(queue) => self.laggards.extend(queue.push(waiting)),
+                None => {
+                    let shared = self.shared.values();
+                    self.laggards.extend(shared.filter_map(|queue| queue.push(waiting.clone())));
+                }
             }
         }
     }

@@ -11,6 +11,8 @@ use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
+use crate::pressure;
+
 const CONFIRMATION_TIME: Duration = Duration::from_secs(10);
 const CONFIRMATION_LEN: usize = 256;
 
@@ -129,7 +131,7 @@ impl AsyncWrite for Substream {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        AsyncWrite::poll_write(Pin::new(&mut self.send), cx, bytes)
+        pressure::note(AsyncWrite::poll_write(Pin::new(&mut self.send), cx, bytes))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -12,6 +12,8 @@ use libp2p_core::muxing::{
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
+use crate::pressure;
+
 /// How long a dropped stream may take to send what it still holds.
 const LINGER: Duration = Duration::from_secs(30);
 /// A write waits only behind more than this, which a protocol's name never is.
@@ -111,7 +113,7 @@ impl Substream {
         while let Some(stream) = &mut self.stream
             && self.sent < self.unsent.len()
         {
-            let poll = Pin::new(stream).poll_write(cx, &self.unsent[self.sent..]);
+            let poll = pressure::note(Pin::new(stream).poll_write(cx, &self.unsent[self.sent..]));
             match ready!(self.writing.watch(cx, poll))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => self.sent += written,
