@@ -32,12 +32,14 @@ class Client:
         return reply
 
 
-def start(stack: ExitStack) -> Path:
+def start(stack: ExitStack) -> tuple[Path, int]:
+    """A new daemon's home and process id."""
     home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kith-bench-")))
     command = [KITH, "--home", home, "up", "--listen", "127.0.0.1:0", "--api", "127.0.0.1:0"]
-    stack.callback(stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL)).terminate)
+    daemon = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+    stack.callback(daemon.terminate)
     subprocess.run([KITH, "--home", home, "status"], check=True, capture_output=True)
-    return home
+    return home, daemon.pid
 
 
 def echo(api: Client) -> None:
@@ -48,8 +50,8 @@ def echo(api: Client) -> None:
 
 def main() -> None:
     with ExitStack() as stack:
-        home = start(stack)
-        server, client = Client(home), Client(start(stack))
+        (home, _), (other, _) = start(stack), start(stack)
+        server, client = Client(home), Client(other)
         to = client("POST /invitations/join", {"link": server("POST /invitations")["link"]})["agent_id"]
         server("PUT /xp/collections/bench.item")
         server("PUT /xp/services/echo", {"contracts": [{"kind": "bench.text.echo"}]})

@@ -1,8 +1,9 @@
 //! The four primitives, from two independent libraries.
 //!
-//! [`Portable`] is the reference. [`AwsLc`] is vectorised and does all the work at run time.
-//! Tests hold both to NIST's vectors and to each other. Nothing here separates purposes or
-//! combines halves: outside tests and benchmarks, use [`Keypair`](crate::Keypair).
+//! [`Portable`] is the reference. [`AwsLc`] is vectorised and does all the work at run time,
+//! unless the `portable` feature is on. Tests hold both to NIST's vectors and to each other.
+//! Nothing here separates purposes or combines halves: outside tests and benchmarks, use
+//! [`Keypair`](crate::Keypair).
 
 use fips203::ml_kem_768;
 use fips203::traits::{KeyGen, SerDes};
@@ -15,7 +16,10 @@ pub use aws_lc::AwsLc;
 pub use portable::Portable;
 
 /// The backend that keys use.
+#[cfg(not(feature = "portable"))]
 pub(crate) type Active = AwsLc;
+#[cfg(feature = "portable")]
+pub(crate) type Active = Portable;
 
 /// Bytes in an ML-DSA-65 public key.
 pub const ML_DSA_KEY_LEN: usize = 1952;
