@@ -7,6 +7,7 @@ mod endpoint;
 mod error;
 mod extract;
 mod guard;
+mod room;
 mod routes;
 mod server;
 mod sse;

@@ -8,9 +8,9 @@ use axum::serve::ListenerExt;
 use kith_node::Node;
 use kith_services::Services;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
-use crate::{Endpoint, EndpointError, extract, guard, routes};
+use crate::room::Rooms;
+use crate::{Endpoint, EndpointError, guard, routes};
 
 /// How long requests get to finish once the node is stopping.
 const GRACE: Duration = Duration::from_secs(1);
@@ -27,7 +27,7 @@ pub(crate) struct Api {
     pub(crate) node: Node,
     pub(crate) services: Services,
     pub(crate) endpoint: Endpoint,
-    pub(crate) room: Arc<Semaphore>,
+    pub(crate) rooms: Rooms,
 }
 
 impl Server {
@@ -51,8 +51,10 @@ impl Server {
         let (address, listener) =
             bound.map_err(|cause| ServerError::Bind { address: wanted, cause })?;
         let endpoint = Endpoint::publish(node.home(), address)?;
-        let room = Arc::new(Semaphore::new(extract::ROOM));
-        Ok(Self { listener, state: Arc::new(Api { node, services, endpoint, room }) })
+        Ok(Self {
+            listener,
+            state: Arc::new(Api { node, services, endpoint, rooms: Rooms::default() }),
+        })
     }
 
     /// Refuses an address that [`bind`](Self::bind) would, before anything has been started.

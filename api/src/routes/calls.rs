@@ -7,13 +7,13 @@ use tokio::sync::mpsc;
 
 use super::{State, recipient};
 use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{Message, XpBody};
+use crate::extract::CallBody;
 use crate::sse::{self, Chunk};
 use crate::types::{CallResponse, MakeCall};
 
 pub(super) async fn call(
     api: State,
-    Message(XpBody(request), _room): Message<XpBody<MakeCall>>,
+    CallBody(request, _place): CallBody<MakeCall>,
 ) -> ApiResult<CallResponse> {
     let call = prepare(&api.node, request)?;
     let correlation_id = call.correlation_id.clone();
@@ -32,12 +32,12 @@ pub(super) async fn call(
 /// Dropping the stream drops the call, which the other end sees as its caller hanging up.
 pub(super) async fn stream(
     api: State,
-    Message(XpBody(request), room): Message<XpBody<MakeCall>>,
+    CallBody(request, place): CallBody<MakeCall>,
 ) -> Result<HttpResponse, ApiError> {
     let call = prepare(&api.node, request)?;
     let (correlation_id, (interim, responses)) = (call.correlation_id.clone(), mpsc::channel(1));
     let calling = async move {
-        let _room = room;
+        let _place = place;
         api.node.call_with(call, interim).await.unwrap_or_else(Response::from)
     };
     let items = stream::unfold(Some((calling.boxed().shared(), responses)), |state| async {

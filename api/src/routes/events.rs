@@ -12,7 +12,8 @@ use tokio::time::timeout;
 
 use super::{State, label, recipient, wait};
 use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{Body, Message, Path, Query, Room};
+use crate::extract::{MessageBody, Path, Query};
+use crate::room::Place;
 use crate::sse::{self, Chunk};
 use crate::types::{
     Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, OutboxEntry,
@@ -25,7 +26,7 @@ const LARGEST_PAGE: usize = 1000;
 
 pub(super) async fn send(
     api: State,
-    Message(Body(request), room): Message<Body<SendEvent>>,
+    MessageBody(request, place): MessageBody<SendEvent>,
 ) -> Result<(StatusCode, Reply<Sent>), ApiError> {
     let mut outgoing =
         Outgoing::new(recipient(&api.node, &request.to)?, request.kind, request.payload);
@@ -33,7 +34,7 @@ pub(super) async fn send(
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
     outgoing.idempotency_key = request.idempotency_key;
     outgoing.schema_version = request.schema_version;
-    let sent = send_and_wait(&api.node, outgoing, room, request.wait_ms).await?;
+    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms).await?;
     let status =
         if sent.state == DeliveryState::Delivered { StatusCode::OK } else { StatusCode::ACCEPTED };
     Ok((status, Reply(sent)))
@@ -41,13 +42,13 @@ pub(super) async fn send(
 
 pub(super) async fn send_direct(
     api: State,
-    Message(Body(request), room): Message<Body<SendDirect>>,
+    MessageBody(request, place): MessageBody<SendDirect>,
 ) -> ApiResult<Sent> {
     let payload = DirectMessage::encode(&request.payload.0, &api.node.limits().events());
     drop(request.payload);
     let mut outgoing = Outgoing::new(request.agent_id, DirectMessage::kind(), payload);
     outgoing.idempotency_key = request.logical_id;
-    let sent = send_and_wait(&api.node, outgoing, room, request.wait_ms).await?;
+    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms).await?;
     if sent.state == DeliveryState::Delivered {
         return Ok(Reply(sent));
     }
@@ -63,12 +64,12 @@ pub(super) async fn send_direct(
 async fn send_and_wait(
     node: &Node,
     outgoing: Outgoing,
-    room: Room,
+    place: Place,
     wait_ms: Option<u64>,
 ) -> Result<Sent, ApiError> {
     let wait = wait(wait_ms.unwrap_or(DEFAULT_WAIT_MS))?;
     let mut sent = node.send(outgoing).await?;
-    drop(room);
+    drop(place);
     let (id, delivery) =
         (sent.id(), timeout(wait, sent.settled()).await.unwrap_or(Delivery::Queued));
     let reason = match &delivery {

@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::{State, label};
 use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{Body, Message, Path, Query};
+use crate::extract::{Body, MessageBody, Path, Query};
 use crate::sse::{self, Chunk};
 use crate::types::{
     Base64, Empty, Publish, Published, Subscribe, Subscribed, Subscription, Subscriptions,
@@ -35,7 +35,7 @@ pub(super) async fn subscriptions(api: State) -> ApiResult<Subscriptions> {
 
 pub(super) async fn publish(
     api: State,
-    Message(Body(request), _room): Message<Body<Publish>>,
+    MessageBody(request, _place): MessageBody<Publish>,
 ) -> ApiResult<Published> {
     Ok(Reply(Published { peers: api.node.publish(&request.topic, request.payload.0).await? }))
 }
