@@ -32,10 +32,10 @@ class Client:
         return reply
 
 
-def start(stack: ExitStack) -> tuple[Path, int]:
+def start(stack: ExitStack, *flags: str) -> tuple[Path, int]:
     """A new daemon's home and process id."""
     home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kith-bench-")))
-    command = [KITH, "--home", home, "up", "--listen", "127.0.0.1:0", "--api", "127.0.0.1:0"]
+    command = [KITH, "--home", home, "up", "--listen", "127.0.0.1:0", "--api", "127.0.0.1:0", *flags]
     daemon = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
     stack.callback(daemon.terminate)
     subprocess.run([KITH, "--home", home, "status"], check=True, capture_output=True)

@@ -1,7 +1,7 @@
 """More than two daemons can carry: `python3 -m bench.overload`.
 
-128 clients send 200 KB messages for 8 s, and the recipient is frozen for 2 s of that. It fails if a
-message that was accepted does not arrive.
+128 clients send 200 KB messages for 8 s, and the recipient is frozen for 2 s of that. Eight strangers
+on the topic are frozen throughout. It fails if an accepted message does not reach the recipient.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from pathlib import Path
 
 from .calls import Client, start
 
-CLIENTS, SECONDS = 128, 8
+CLIENTS, SECONDS, STRANGERS = 128, 8, 8
 PAYLOAD = base64.b64encode(os.urandom(200_000)).decode()
 
 
@@ -59,8 +59,15 @@ def run(route: str, stream: str) -> bool:
         reader.start()
         stack.callback(reader.kill)
         api("POST /subscribe", {"topic": "flood"})
-        while heard.value < 0 or (route == "/publish" and not api("GET /subscribe")["subscriptions"][0]["peers"]):
+        strangers = [start(stack, "--peer", api("GET /status")["local_addrs"][0]) for _ in range(STRANGERS)]
+        for stranger, _ in strangers:
+            Client(stranger)("POST /subscribe", {"topic": "flood"})
+        audience = STRANGERS + (route == "/publish")
+        while heard.value < 0 or api("GET /subscribe")["subscriptions"][0]["peers"] < audience:
             time.sleep(0.01)
+        for _, stranger_pid in strangers:
+            os.kill(stranger_pid, signal.SIGSTOP)
+            stack.callback(os.kill, stranger_pid, signal.SIGCONT)
 
         body = json.dumps({"topic": "flood", "agent_id": to, "payload": PAYLOAD, "wait_ms": 60_000}).encode()
         until, pings = time.monotonic() + SECONDS, []

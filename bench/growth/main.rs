@@ -11,7 +11,7 @@ mod pair;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use kith_node::{Delivery, TopicEvent};
+use kith_node::{Delivery, Edit, TopicEvent, TrustLevel};
 
 use pair::{Pair, Size};
 
@@ -61,6 +61,14 @@ async fn main() -> Result<()> {
         let mut inbox = pair.recipient.inbox(0).of_exchange(pick(&pair.events).1.clone());
         ensure!(inbox.page(10).await?.len() == 1);
         Ok(())
+    })
+    .await?;
+
+    compare("an edit of a contact", &pairs, 1, async |pair| {
+        let edit = Edit::trust(*pick(&[TrustLevel::Known, TrustLevel::Trusted]));
+        pair.recipient.edit_contact(*pick(&pair.contacts), edit).await?;
+        // The first look-up after an edit makes the index of labels anew.
+        Ok(pair.recipient.resolve(&pair::label(0)).map(drop)?)
     })
     .await?;
 

@@ -9,6 +9,7 @@
 //! lacks the credential fetches it from the peer that sent the batch, so it crosses each link once.
 //! The [`Validator`] checks batches, and reads no clock.
 
+mod backlog;
 mod batch;
 mod credential;
 mod history;

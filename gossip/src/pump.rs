@@ -2,17 +2,17 @@ use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 use std::task::Context;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::{AsyncReadExt, AsyncWriteExt, StreamExt};
-use kith_transport::{Link, Stream, StreamProtocol, with_pressure};
+use kith_transport::{Link, Stream, StreamProtocol};
 use libp2p_core::upgrade::{InboundUpgrade, OutboundUpgrade, UpgradeInfo};
 use libp2p_swarm::handler::{ConnectionEvent, FullyNegotiatedOutbound};
 use libp2p_swarm::{ConnectionHandler, ConnectionHandlerEvent, THandler, THandlerOutEvent};
-use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 
+use crate::backlog::Backlog;
 use crate::router::Gossipsub;
 
 /// The protocol of gossip streams. Each end of a link writes to one at a time.
@@ -135,23 +135,6 @@ impl Ends {
     async fn pass_on(&self, event: Rpc) -> Option<()> {
         let hold = Hold { _permit: Arc::new(self.room.clone().acquire_owned().await.ok()?) };
         self.frames.send(Frame { link: self.link.clone(), event, hold }).await.ok()
-    }
-}
-
-/// Since when a link's stream has been too full to take all that is queued for it.
-#[derive(Clone, Default)]
-pub(crate) struct Backlog(Arc<Mutex<Option<Instant>>>);
-
-impl Backlog {
-    pub(crate) fn age(&self) -> Option<Duration> {
-        self.0.lock().map(|since| since.elapsed())
-    }
-
-    fn watch<T>(&self, write: impl FnOnce() -> T) -> T {
-        let (result, has_waited) = with_pressure(write);
-        let mut since = self.0.lock();
-        *since = has_waited.then(|| since.unwrap_or_else(Instant::now));
-        result
     }
 }
 

@@ -14,8 +14,9 @@ use libp2p_gossipsub::{
 use libp2p_swarm::behaviour::{ConnectionClosed, ConnectionEstablished};
 use libp2p_swarm::{ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm};
 
+use crate::backlog::{ALL_BYTES, Backlog, PEER_QUEUE};
 use crate::history::{self, History};
-use crate::pump::{Backlog, Rpc};
+use crate::pump::Rpc;
 use crate::{Frame, Hold, Layer, MAX_MESSAGE_LEN, Pump, Topic, scoring};
 
 /// The most topics that one node can be on.
@@ -25,8 +26,6 @@ pub(crate) const DUPLICATE_MEMORY: Duration = Duration::from_secs(60);
 /// A full batch with its signature and framing. Gossipsub holds its whole read buffer to this, not
 /// just the frame, so there must be room for the start of the next frame too.
 const MAX_FRAME_LEN: usize = MAX_MESSAGE_LEN + 64 * 1024;
-/// Batches that may wait for one slow peer. Past this, that peer misses them.
-const PEER_QUEUE: usize = 256;
 /// How long publishing waits for a contact that is behind, before it goes on without it.
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 /// Gossipsub quietly drops what has waited this long. A peer that slow loses its link first.
@@ -47,6 +46,8 @@ pub struct Router {
     joined: HashSet<TopicHash>,
     peers: HashMap<PeerId, Attached>,
     subscribers: HashMap<Topic, HashSet<PeerId>>,
+    /// Peers that are too far behind to be sent more. Until they catch up they score as if rejected.
+    shed: HashSet<PeerId>,
     history: History,
 }
 
@@ -102,6 +103,7 @@ impl Router {
             joined: HashSet::new(),
             peers: HashMap::new(),
             subscribers: HashMap::new(),
+            shed: HashSet::new(),
             history: History::default(),
         }
     }
@@ -146,6 +148,7 @@ impl Router {
         else {
             return;
         };
+        self.shed.remove(&peer);
         self.subscribers.retain(|_, peers| {
             peers.remove(&peer);
             !peers.is_empty()
@@ -162,7 +165,9 @@ impl Router {
     /// Takes up changes in the standing of links. A rejected peer is sent no more messages.
     pub fn reconsider(&mut self) {
         for (peer, Attached { link, standing, .. }) in &mut self.peers {
-            if std::mem::replace(standing, link.standing()) != *standing {
+            if std::mem::replace(standing, link.standing()) != *standing
+                && !self.shed.contains(peer)
+            {
                 self.gossipsub.set_application_score(peer, scoring::of(*standing));
             }
         }
@@ -198,11 +203,17 @@ impl Router {
 
     /// The peers on a topic that are fit to be sent its messages.
     pub fn subscribers(&self, topic: &Topic) -> impl Iterator<Item = &Link> {
-        let is_fit = |peer: &&PeerId| {
-            self.gossipsub.peer_score(peer) >= Some(scoring::THRESHOLDS.publish_threshold)
+        let peers = self.subscribers.get(topic).into_iter().flatten();
+        let is_fit = |(peer, attached): &(&PeerId, &Attached)| match self.shed.contains(peer) {
+            true => attached.standing != Standing::Rejected,
+            false => self.is_published_to(peer),
         };
-        let peers = self.subscribers.get(topic).into_iter().flatten().filter(is_fit);
-        peers.filter_map(|peer| Some(&self.peers.get(peer)?.link))
+        let attached = peers.filter_map(|peer| self.peers.get_key_value(peer));
+        attached.filter(is_fit).map(|(_, attached)| &attached.link)
+    }
+
+    fn is_published_to(&self, peer: &PeerId) -> bool {
+        self.gossipsub.peer_score(peer) >= Some(scoring::THRESHOLDS.publish_threshold)
     }
 
     /// Whether a contact on `topic` has fallen behind, and should be given time to catch up.
@@ -216,16 +227,22 @@ impl Router {
         })
     }
 
-    /// Queues `data` for every peer on `topic`, and says how many there are.
+    /// Queues `data` for every peer on `topic` that is not too far behind, and says how many that is.
     pub fn send(&mut self, topic: &Topic, data: Vec<u8>) -> Result<usize, SendError> {
+        self.readmit();
         let (id, len) = (message_id(topic.as_str(), &data), data.len());
+        let peers = self.subscribers.get(topic).into_iter().flatten().copied();
+        let peers: Vec<_> = peers.filter(|peer| self.is_published_to(peer)).collect();
         match self.gossipsub.publish(hash(topic), data) {
             Ok(_) => {
                 self.remember(id, len);
-                Ok(self.subscribers(topic).count())
+                self.charge(&peers, len);
+                Ok(peers.len())
             }
-            Err(PublishError::Duplicate) => Ok(self.subscribers(topic).count()),
-            Err(PublishError::NoPeersSubscribedToTopic) => Ok(0),
+            Err(PublishError::Duplicate) => Ok(peers.len()),
+            Err(PublishError::NoPeersSubscribedToTopic) => {
+                self.subscribers(topic).next().map_or(Ok(0), |_shed| Err(SendError::Congested))
+            }
             Err(PublishError::MessageTooLarge) => Err(SendError::TooLarge),
             Err(_) => {
                 // Out of the cache with it, or gossip would deliver what the caller sends again.
@@ -237,15 +254,48 @@ impl Router {
 
     /// Decides the fate of a message. Until then it goes no further.
     pub fn report(&mut self, message: &Received, verdict: Verdict) {
+        let from = peer_id(message.from.machine());
+        let peers: Vec<_> = self
+            .gossipsub
+            .mesh_peers(&hash(&message.topic))
+            .copied()
+            .filter(|peer| *peer != from)
+            .collect();
+        // A peer that is shed leaves the mesh only at the next heartbeat, and gets copies until then.
+        let has_no_room =
+            peers.iter().any(|peer| self.shed.contains(peer)) && self.all_bytes() >= 2 * ALL_BYTES;
         let acceptance = match verdict {
-            Verdict::Forward => MessageAcceptance::Accept,
-            Verdict::Drop => MessageAcceptance::Ignore,
+            Verdict::Forward if !has_no_room => {
+                self.charge(&peers, message.data.len());
+                self.remember(message.id.clone(), message.data.len());
+                MessageAcceptance::Accept
+            }
+            Verdict::Forward | Verdict::Drop => MessageAcceptance::Ignore,
             Verdict::Invalid => MessageAcceptance::Reject,
         };
-        let from = peer_id(message.from.machine());
         self.gossipsub.report_message_validation_result(&message.id, &from, acceptance);
-        if verdict == Verdict::Forward {
-            self.remember(message.id.clone(), message.data.len());
+    }
+
+    /// Counts a message against those of `peers` that are behind, and sheds any that is now full.
+    fn charge(&mut self, peers: &[PeerId], len: usize) {
+        let attached = peers.iter().filter_map(|peer| self.peers.get_key_value(peer));
+        let behind: Vec<_> = attached.filter(|(_, attached)| attached.backlog.add(len)).collect();
+        let all_bytes = if behind.is_empty() { 0 } else { self.all_bytes() };
+        for (peer, attached) in behind {
+            if attached.backlog.is_full(all_bytes) && self.shed.insert(*peer) {
+                self.gossipsub.set_application_score(peer, scoring::of(Standing::Rejected));
+            }
+        }
+    }
+
+    fn all_bytes(&self) -> usize {
+        self.peers.values().map(|peer| peer.backlog.bytes()).sum()
+    }
+
+    /// Takes back the peers that were shed and have caught up.
+    fn readmit(&mut self) {
+        for peer in self.shed.extract_if(|peer| self.peers[peer].backlog.age().is_none()) {
+            self.gossipsub.set_application_score(&peer, scoring::of(self.peers[&peer].standing));
         }
     }
 
@@ -263,6 +313,7 @@ impl Router {
 
     /// Keeps the meshes in repair, and gives the next event.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<RouterEvent> {
+        self.readmit();
         loop {
             // Its other requests are to dial peers, and to keep connections open.
             if let ToSwarm::GenerateEvent(event) = ready!(self.gossipsub.poll(cx))

@@ -98,6 +98,7 @@ pub(crate) enum Concern {
     User,
     Pair,
     Service,
+    SlowPeer,
     Peer(PeerAddress),
 }
 

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use crate::daemon::{Daemon, PATIENCE};
+use crate::daemon::{Daemon, PATIENCE, until};
 use crate::mock::Mock;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -44,36 +44,59 @@ async fn a_publisher_keeps_to_the_pace_of_its_slowest_contact() {
     publisher.await.unwrap();
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn little_is_kept_for_a_stranger_that_stalls_and_the_publisher_is_told() {
+    let (alice, keen) = Daemon::pair();
+    alice.trust(&keen.id, "known");
+    let mut stalled = Mock::connect(&alice).await;
+    let mut heard = stalled.gossip_holding(1, "burst".parse().unwrap());
+    let _reader = keen.stream("/events?topic=burst");
+    alice.await_audience("burst", 2);
+
+    // Its queue could hold 256 of these, and the mock and the stream hold about 20.
+    let sent = (0..80).take_while(|_| alice.publish("burst", [0; 250_000]) == 2).count();
+    assert!((16..80).contains(&sent), "{sent}");
+    assert!(alice.get("/status")["warnings"].to_string().contains("cannot keep up"));
+
+    for _ in 0..sent {
+        heard.hear().await;
+    }
+    until("it is sent messages again", || alice.publish("burst", "again") == 2);
+}
+
 #[test]
 fn large_messages_wait_for_room_and_hold_up_nothing_else() {
     let (alice, bob) = Daemon::pair();
-    // The daemon says "100 Continue" once it has room for the body.
-    let offer = || {
+    let request = |route: &str, rest: &str| {
         let [address, token] =
             ["api.port", "api-token"].map(|name| fs::read_to_string(alice.file(name)).unwrap());
         let mut stream = TcpStream::connect(address.trim()).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let head = format!(
-            "POST /xp/send HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {}\r\n\
-             Expect: 100-continue\r\nContent-Length: 4000000\r\n\r\n",
-            token.trim()
-        );
-        stream.write_all(head.as_bytes()).unwrap();
+        let head = format!("Host: localhost\r\nAuthorization: Bearer {}", token.trim());
+        write!(stream, "POST {route} HTTP/1.1\r\n{head}\r\n{rest}").unwrap();
         stream
     };
+    // The daemon says "100 Continue" once it has room for the body.
+    let offer = |route| request(route, "Expect: 100-continue\r\nContent-Length: 4000000\r\n\r\n");
     let answer = |stream: &TcpStream| BufReader::new(stream).lines().next().unwrap();
     let mut in_hand = Vec::new();
-    for _ in 0..4 {
-        assert_eq!(answer(in_hand.push_mut(offer())).unwrap(), "HTTP/1.1 100 Continue");
+    for route in [["/contacts"; 4], ["/xp/call"; 4], ["/xp/send"; 4]].concat() {
+        assert_eq!(answer(in_hand.push_mut(offer(route))).unwrap(), "HTTP/1.1 100 Continue");
     }
 
-    let waiting = offer();
+    let waiting = ["/contacts", "/xp/call", "/xp/send"].map(offer);
     alice.deliver(&bob, json!("small"));
     alice.trust(&bob.id, "known");
-    waiting.set_nonblocking(true).unwrap();
-    assert_eq!(answer(&waiting).unwrap_err().kind(), ErrorKind::WouldBlock);
+    let body = json!({"topic": "local:small", "payload": ""}).to_string();
+    let chunked =
+        format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n{body}\r\n0\r\n\r\n", body.len());
+    assert_eq!(answer(&request("/publish", &chunked)).unwrap(), "HTTP/1.1 200 OK");
+    for waiting in &waiting {
+        waiting.set_nonblocking(true).unwrap();
+        assert_eq!(answer(waiting).unwrap_err().kind(), ErrorKind::WouldBlock);
+        waiting.set_nonblocking(false).unwrap();
+    }
 
     in_hand.pop();
-    waiting.set_nonblocking(false).unwrap();
-    assert_eq!(answer(&waiting).unwrap(), "HTTP/1.1 100 Continue");
+    assert_eq!(answer(&waiting[2]).unwrap(), "HTTP/1.1 100 Continue");
 }

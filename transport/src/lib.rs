@@ -41,7 +41,7 @@ pub use libp2p_swarm::{Stream, StreamProtocol};
 pub use link::{Ending, Incoming, Link, LinkClosed, Standing};
 pub use nat::{NatType, Pong, PortMapping, Position};
 pub use network::{Network, NetworkConfig, NetworkEvent, NetworkEvents, RelayQuota};
-pub use pressure::with_pressure;
+pub use pressure::{Pressure, with_pressure};
 pub use route::{Path, Relay, Route};
 pub use sockets::{BindError, Sockets};
 

@@ -4,22 +4,37 @@
 //! its queue to itself. So the muxers leave word on the thread that polls them.
 
 use std::cell::Cell;
+use std::io;
 use std::task::Poll;
 
-thread_local! {
-    static HAS_WAITED: Cell<bool> = const { Cell::new(false) };
+/// What some writes came to.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Pressure {
+    /// The bytes that streams took.
+    pub written: usize,
+    /// Whether one was too full to take more.
+    pub has_waited: bool,
 }
 
-/// Calls `poll`, and says whether it found a stream too full to write to.
-pub fn with_pressure<T>(poll: impl FnOnce() -> T) -> (T, bool) {
-    HAS_WAITED.set(false);
-    (poll(), HAS_WAITED.get())
+thread_local! {
+    static SO_FAR: Cell<Pressure> = Cell::default();
+}
+
+/// Calls `poll`, and says how its writes fared.
+pub fn with_pressure<T>(poll: impl FnOnce() -> T) -> (T, Pressure) {
+    SO_FAR.take();
+    (poll(), SO_FAR.take())
 }
 
 /// Passes on the result of a write.
-pub(crate) fn note<T>(write: Poll<T>) -> Poll<T> {
-    if write.is_pending() {
-        HAS_WAITED.set(true);
+pub(crate) fn note(write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    let mut pressure = SO_FAR.get();
+    match write {
+        Poll::Ready(Ok(len)) => pressure.written = pressure.written.saturating_add(len),
+        Poll::Ready(Err(_)) => {}
+        Poll::Pending => pressure.has_waited = true,
     }
+    SO_FAR.set(pressure);
     write
 }

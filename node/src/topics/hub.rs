@@ -20,13 +20,14 @@ use kith_identity::{MachineId, UnixTime};
 use kith_transport::Link;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::reader::NewQueue;
+use super::reader::{CatchUp, NewQueue};
 use super::scout::{self, Audiences};
 use super::subscriptions::Subscriptions;
 use super::{SEARCH_PAUSE, SubscribeError, Subscription, SubscriptionId, Topics};
 use crate::context::Context;
 use crate::discovery;
 use crate::gather::gather;
+use crate::status::Concern;
 
 /// A batch takes no more messages once it holds this much. Its signature is then under 3% of it.
 const BATCH_BYTES: usize = 128 * 1024;
@@ -76,16 +77,16 @@ impl HubTask {
         let mut hub = Hub::new(context.clone());
         context.spawn(scout::run(context.clone(), hub.audiences.subscribe()));
         loop {
-            let (mut hold, has_room) = (None, hub.subscriptions.laggards.is_empty());
+            let (mut hold, has_room) = (None, hub.laggards.is_empty());
             tokio::select! {
                 Some(command) = self.commands.recv() => hub.on_command(command),
-                Some(first) = self.publications.recv(), if has_room => {
+                Some(first) = self.publications.recv() => {
                     let most = (MAX_BATCH_MESSAGES, BATCH_BYTES);
                     let run = gather(first, &mut self.publications, most, |p| p.payload.len());
                     hub.publish_all(run.await).await;
                 }
                 Some(frame) = self.frames.recv(), if has_room => hold = Some(hub.router.handle(frame)),
-                Some(_) = hub.subscriptions.laggards.next() => {}
+                Some(_) = hub.laggards.next() => {}
                 Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
                 Some(id) = hub.departures.next() => {
                     hub.unsubscribe(id);
@@ -106,6 +107,8 @@ pub(super) struct Hub {
     context: Arc<Context>,
     router: Router,
     subscriptions: Subscriptions,
+    /// Readers that peers' messages have left behind. No frame is taken in while there are any.
+    laggards: FuturesUnordered<CatchUp>,
     /// Each ends when its reader is dropped.
     departures: FuturesUnordered<BoxFuture<'static, SubscriptionId>>,
     audiences: watch::Sender<Audiences>,
@@ -143,6 +146,7 @@ impl Hub {
             context,
             router,
             subscriptions: Subscriptions::default(),
+            laggards: FuturesUnordered::new(),
             departures: FuturesUnordered::new(),
             audiences: watch::Sender::default(),
             recent: LruCache::new(MAX_RECENT_TOPICS),
@@ -319,12 +323,14 @@ impl Hub {
     }
 
     fn send(&mut self, topic: &Topic, messages: &[Bytes]) -> Result<usize, SendError> {
-        // No peer can be on a local topic.
-        if self.router.subscribers(topic).next().is_none() {
-            return Ok(0);
-        }
-        if self.router.awaits_contact(topic) {
+        if self.router.awaits_contact(topic) || self.subscriptions.laggards(topic).next().is_some()
+        {
             return Err(SendError::Congested);
+        }
+        // No peer can be on a local topic.
+        let audience = self.router.subscribers(topic).count();
+        if audience == 0 {
+            return Ok(0);
         }
         let now = UnixTime::now();
         self.publisher.take_if(|publisher| publisher.is_due(now));
@@ -332,7 +338,13 @@ impl Hub {
         let publisher = self.publisher.get_or_insert_with(|| Publisher::new(agent, machine, now));
         let batch = publisher.sign(topic, messages, now);
         self.validator.note_published(publisher, now);
-        self.router.send(topic, batch)
+        self.router.send(topic, batch).inspect(|&sent| {
+            if sent < audience {
+                let warning = "a peer cannot keep up with what this node publishes, and misses \
+                    messages. Publish more slowly, or send events, which wait";
+                self.context.warnings.raise(Concern::SlowPeer, warning);
+            }
+        })
     }
 
     fn on_event(&mut self, event: RouterEvent, hold: Option<&Hold>) {
@@ -381,12 +393,9 @@ impl Hub {
                 self.router.report(message, Verdict::Forward);
                 // The author's limit may be higher than this node's, which is nobody's fault.
                 batch.messages.retain(|payload| payload.len() <= limit);
-                self.subscriptions.deliver(
-                    &message.topic,
-                    batch.author,
-                    &batch.messages,
-                    message.data.len(),
-                );
+                let Received { topic, data, .. } = message;
+                self.subscriptions.deliver(topic, batch.author, &batch.messages, data.len());
+                self.laggards.extend(self.subscriptions.laggards(topic));
             }
             Err(BatchError::NeedsCredential(id)) => return Err(id),
             Err(fault) if fault.is_senders_fault() => self.refuse(message, &fault),

@@ -177,7 +177,9 @@ pub enum PublishError {
         "the message is {size} bytes, and limits.topic_message is {limit}; send less at a time"
     )]
     TooLarge { size: usize, limit: usize },
-    #[error("the peers on the topic are not keeping up; publish more slowly, and send this again")]
+    #[error(
+        "the topic's peers or readers are not keeping up; publish more slowly, and send this again"
+    )]
     Congested,
     #[error(transparent)]
     Stopped(#[from] Stopped),

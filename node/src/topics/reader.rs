@@ -9,7 +9,8 @@ use kith_gossip::{Author, Topic};
 use kith_identity::{AgentId, MachineId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
-use tokio::time::{Timeout, timeout};
+use tokio::time::{Instant, Timeout, timeout_at};
+use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 
 use super::SubscriptionId;
 use crate::context::Context;
@@ -46,8 +47,8 @@ pub struct TopicMessage {
 
 /// A reader of topic messages.
 ///
-/// When its queue is half full, the node takes in no more until it is down to a quarter, or a second
-/// has passed. A reader that is slower than that loses its oldest messages, and slows nobody else.
+/// When its queue is half full, its topics' publishers and the node's peers wait until it is down to
+/// a quarter, or a second has passed. A slower reader loses its oldest messages, and slows nobody.
 pub struct Messages {
     context: Arc<Context>,
     shared: Arc<Shared>,
@@ -107,7 +108,7 @@ impl fmt::Debug for Messages {
 pub(super) type NewQueue = (Queue, oneshot::Receiver<()>);
 
 /// Ends when a reader has caught up, or has had its time.
-pub(super) type CatchUp = Timeout<oneshot::Receiver<()>>;
+pub(super) type CatchUp = Timeout<WaitForCancellationFutureOwned>;
 
 /// The hub's end of a reader.
 pub(super) struct Queue {
@@ -116,7 +117,7 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    pub(super) fn push(&self, messages: impl Iterator<Item = Waiting>) -> Option<CatchUp> {
+    pub(super) fn push(&self, messages: impl Iterator<Item = Waiting>) {
         let mut state = self.shared.state.lock();
         for message in messages {
             state.bytes += message.cost;
@@ -126,14 +127,18 @@ impl Queue {
             state.pop();
             state.missed += 1;
         }
-        let catch_up = (state.bytes > self.capacity / 2 && state.behind.is_none()).then(|| {
-            let (behind, caught_up) = oneshot::channel();
-            state.behind = Some(behind);
-            timeout(CATCH_UP_TIME, caught_up)
-        });
+        if state.bytes > self.capacity / 2 {
+            let begin = || (Instant::now() + CATCH_UP_TIME, CancellationToken::new().drop_guard());
+            state.behind.get_or_insert_with(begin);
+        }
         drop(state);
         self.shared.changed.notify_one();
-        catch_up
+    }
+
+    pub(super) fn catch_up(&self) -> Option<CatchUp> {
+        let state = self.shared.state.lock();
+        let (until, behind) = state.behind.as_ref().filter(|(until, _)| *until > Instant::now())?;
+        Some(timeout_at(*until, behind.token().clone().cancelled_owned()))
     }
 }
 
@@ -165,8 +170,8 @@ struct State {
     bytes: usize,
     missed: u64,
     ended: bool,
-    /// Dropped when a reader that fell behind has caught up.
-    behind: Option<oneshot::Sender<()>>,
+    /// Until when a reader that fell behind is waited for. It is dropped once that has caught up.
+    behind: Option<(Instant, DropGuard)>,
 }
 
 impl State {

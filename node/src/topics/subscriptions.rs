@@ -4,7 +4,6 @@ use std::num::ParseIntError;
 use std::str::FromStr;
 
 use bytes::Bytes;
-use futures::stream::FuturesUnordered;
 use kith_gossip::{Author, Topic};
 use kith_identity::random;
 
@@ -56,8 +55,6 @@ pub(super) struct Subscriptions {
     /// A subscription with no queue of its own feeds the shared readers.
     by_topic: HashMap<Topic, Vec<(SubscriptionId, Option<Queue>)>>,
     shared: HashMap<SubscriptionId, Queue>,
-    /// Readers that have fallen behind, and are being waited for.
-    pub(super) laggards: FuturesUnordered<CatchUp>,
 }
 
 impl Subscriptions {
@@ -95,13 +92,7 @@ impl Subscriptions {
     }
 
     /// `bytes` is the size of the allocation that `messages` keep alive between them.
-    pub(super) fn deliver(
-        &mut self,
-        topic: &Topic,
-        author: Author,
-        messages: &[Bytes],
-        bytes: usize,
-    ) {
+    pub(super) fn deliver(&self, topic: &Topic, author: Author, messages: &[Bytes], bytes: usize) {
         let cost = size_of::<Waiting>() + bytes / messages.len().max(1);
         for (id, own) in self.by_topic.get(topic).into_iter().flatten() {
             let waiting = messages.iter().map(|payload| Waiting {
@@ -111,13 +102,17 @@ impl Subscriptions {
                 author,
                 cost,
             });
-            match own {
-                Some(queue) => self.laggards.extend(queue.push(waiting)),
-                None => {
-                    let shared = self.shared.values();
-                    self.laggards.extend(shared.filter_map(|queue| queue.push(waiting.clone())));
-                }
-            }
+            self.queues(own).for_each(|queue| queue.push(waiting.clone()));
         }
+    }
+
+    /// A wait for each reader of `topic` that has fallen behind, and still has time to catch up.
+    pub(super) fn laggards(&self, topic: &Topic) -> impl Iterator<Item = CatchUp> {
+        let subscriptions = self.by_topic.get(topic).into_iter().flatten();
+        subscriptions.flat_map(|(_, own)| self.queues(own)).filter_map(Queue::catch_up)
+    }
+
+    fn queues<'a>(&'a self, own: &'a Option<Queue>) -> impl Iterator<Item = &'a Queue> {
+        own.iter().chain(self.shared.values().take_while(|_| own.is_none()))
     }
 }
