@@ -50,11 +50,11 @@ def a_bad_upnp_description_is_passed_over(lab: Lab) -> None:
 
 @scenario
 def silent_connections_keep_nobody_out(lab: Lab) -> None:
-    hub, pest, is_full = lab.hub(), lab.server(), threading.Event()
+    hub, pest, is_full, is_over = lab.hub(), lab.server(), threading.Event(), threading.Event()
 
     def hold() -> None:
         held: list[socket.socket] = []
-        while True:
+        while not is_over.is_set():
             for _ in range(600 - len(held)):
                 held.append(pest.socket())
                 held[-1].connect((hub.host.ip, PORT))
@@ -64,13 +64,16 @@ def silent_connections_keep_nobody_out(lab: Lab) -> None:
                 held.remove(ended)
                 ended.close()
 
-    threading.Thread(target=hold, daemon=True).start()
-    is_full.wait()
+    holder = threading.Thread(target=hold, daemon=True)
+    holder.start()
+    assert is_full.wait(60), "the silent connections were not made"
     no_udp = lab.router()
     no_udp.block_udp()
     with lab.timed("linked after", target=5):
         for host in (lab.laptop(), no_udp.host()):
             Daemon(host, hub).await_path(hub, "direct")
+    is_over.set()
+    holder.join(10)
 
 
 @scenario
