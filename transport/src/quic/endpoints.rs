@@ -7,6 +7,7 @@ use aws_lc_rs::hmac;
 use kith_identity::MachineKey;
 use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::{CryptoError, HmacKey};
 use quinn::{ClientConfig, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
 use socket2::SockRef;
@@ -157,11 +158,28 @@ fn endpoint(
     let id_key = u64::from_le_bytes(*derive("id").as_ref().first_chunk().expect("a tag is longer"));
     let reset_key = hmac::Key::new(hmac::HMAC_SHA256, derive("reset").as_ref());
 
-    let mut config = EndpointConfig::new(Arc::new(reset_key));
+    let mut config = EndpointConfig::new(Arc::new(ResetKey(reset_key)));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
     let endpoint =
         Endpoint::new(config, server, socket.try_clone()?, Arc::new(quinn::TokioRuntime))?;
     Ok(Bound { address, endpoint, socket: Arc::new(socket) })
+}
+
+/// quinn does this for aws-lc's key only while no crate in the build turns on its `ring` feature.
+struct ResetKey(hmac::Key);
+
+impl HmacKey for ResetKey {
+    fn sign(&self, data: &[u8], signature: &mut [u8]) {
+        signature.copy_from_slice(hmac::sign(&self.0, data).as_ref());
+    }
+
+    fn signature_len(&self) -> usize {
+        self.0.algorithm().tag_len()
+    }
+
+    fn verify(&self, data: &[u8], signature: &[u8]) -> Result<(), CryptoError> {
+        hmac::verify(&self.0, data, signature).or(Err(CryptoError))
+    }
 }
 
 fn transport_config() -> TransportConfig {
