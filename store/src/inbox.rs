@@ -2,6 +2,7 @@ use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::{CompactEvent, CorrelationId, EventId, Kind, Payload, VerifiedEvent};
 use rusqlite::{Connection, Result, params};
 
+use crate::recent::Row;
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
 use crate::{Store, StoreError, database};
@@ -80,6 +81,16 @@ pub struct StoredEvent {
     pub event: CompactEvent,
 }
 
+impl Row for StoredEvent {
+    fn seq(&self) -> u64 {
+        self.seq
+    }
+
+    fn bytes(&self) -> usize {
+        self.event.body.len() + self.payload.as_str().len()
+    }
+}
+
 /// Some of the inbox.
 #[derive(Debug, Clone)]
 pub struct Page<T> {
@@ -114,7 +125,8 @@ impl Store {
         quota: InboxQuota,
         now: UnixTime,
     ) -> Result<Vec<Stored>, StoreError> {
-        self.write(Durability::Synced, move |connection| {
+        let recent = self.arrived.clone();
+        let write = self.write(Durability::Synced, move |connection| {
             let mut intake = Intake::begin(connection, origin, from_stranger, quota, now)?;
             let mut results = Vec::new();
             for arrival in arrivals {
@@ -124,9 +136,11 @@ impl Store {
                     break;
                 }
             }
-            Ok(results)
-        })
-        .await
+            Ok((results, recent.stage(intake.taken)))
+        });
+        let (results, staged) = write.await?;
+        staged.confirm();
+        Ok(results)
     }
 
     /// Up to `limit` of the events after place `after`, of one exchange or of all, to which `label`
@@ -138,6 +152,15 @@ impl Store {
         limit: usize,
         label: impl Fn(Origin, &Kind) -> Option<T> + Send + 'static,
     ) -> Result<Page<T>, StoreError> {
+        if exchange.is_none()
+            && let Some(recent) = self.arrived.after(after)
+        {
+            let mut next = after;
+            let looked_at = recent.into_iter().inspect(|stored| next = stored.seq);
+            let labelled =
+                looked_at.filter_map(|s| label(s.origin, &s.kind).map(|label| (s, label)));
+            return Ok(Page { events: labelled.take(limit).collect(), next });
+        }
         self.read(move |connection| {
             let mut statement = connection.prepare_cached(match exchange {
                 Some(_) => select!("seq > ?1 AND correlation_id = ?2"),
@@ -172,7 +195,7 @@ impl Store {
                         stored.seq
                     )));
                 }
-                bytes += stored.event.body.len() + stored.payload.as_str().len();
+                bytes += stored.bytes();
                 page.events.push((stored, label));
             }
             Ok(page)
@@ -217,7 +240,9 @@ impl Store {
         through: u64,
         sender: Option<AgentId>,
     ) -> Result<usize, StoreError> {
+        let recent = self.arrived.clone();
         self.write(Durability::Synced, move |connection| {
+            recent.clear();
             let deleted = connection.execute(
                 "DELETE FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)",
                 (place(through), sender.as_ref().map(AgentId::as_bytes)),
@@ -262,6 +287,7 @@ struct Intake<'a> {
     database_bytes: u64,
     /// What is in use, if the sender is a stranger.
     stranger: Option<Usage>,
+    taken: Vec<StoredEvent>,
 }
 
 struct Usage {
@@ -304,6 +330,7 @@ impl<'a> Intake<'a> {
             now,
             database_bytes,
             stranger,
+            taken: Vec::new(),
         })
     }
 
@@ -317,14 +344,14 @@ impl<'a> Intake<'a> {
             return Ok(obstacle);
         }
         let (shared, proof) = self.writer.share(self.connection, &event)?;
-        self.connection
+        let seq = self.connection
             .prepare_cached(concat!(
                 "INSERT INTO inbox (",
                 event_columns!(),
                 ", sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, payload, checksum)
                  VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
             ))?
-            .execute(params![
+            .insert(params![
                 event.id.as_bytes(),
                 event.signature,
                 shared,
@@ -345,6 +372,15 @@ impl<'a> Intake<'a> {
                 .prepare_cached("INSERT INTO requests VALUES (last_insert_rowid())")?
                 .execute([])?;
         }
+        self.taken.push(StoredEvent {
+            seq: seq.cast_unsigned(),
+            origin: self.origin,
+            kind: header.kind,
+            correlation_id: header.correlation_id,
+            received_at: self.now,
+            payload,
+            event,
+        });
         Ok(Stored::New)
     }
 

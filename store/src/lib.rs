@@ -16,6 +16,7 @@ mod invitations;
 mod mark;
 mod outbox;
 mod reading;
+mod recent;
 mod records;
 mod rows;
 mod threads;

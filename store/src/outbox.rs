@@ -6,7 +6,7 @@ use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Store, StoreError};
+use crate::{Store, StoreError, recent};
 
 /// How long past its expiry an event's fate and its idempotency key are remembered.
 const MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -97,14 +97,32 @@ pub struct Queued {
     pub event: CompactEvent,
 }
 
+/// An event that has just been queued, and its place.
+#[derive(Debug, Clone)]
+pub(crate) struct Waiting(u64, Outgoing);
+
+impl recent::Row for Waiting {
+    fn seq(&self) -> u64 {
+        self.0
+    }
+
+    fn bytes(&self) -> usize {
+        self.1.event.body.len()
+    }
+}
+
 impl Store {
     /// Adds events to the outbox, in order, and syncs them to disk.
     pub async fn enqueue(&self, events: Vec<Outgoing>) -> Result<Vec<Enqueued>, StoreError> {
-        self.write(Durability::Synced, move |connection| {
-            let mut writer = EventWriter::default();
-            events.iter().map(|outgoing| enqueue(connection, &mut writer, outgoing)).collect()
-        })
-        .await
+        let recent = self.enqueued.clone();
+        let write = self.write(Durability::Synced, move |connection| {
+            let (mut writer, mut added) = (EventWriter::default(), Vec::new());
+            let add = |outgoing| enqueue(connection, &mut writer, outgoing, &mut added);
+            Ok((events.into_iter().map(add).collect::<Result<_>>()?, recent.stage(added)))
+        });
+        let (results, staged) = write.await?;
+        staged.confirm();
+        Ok(results)
     }
 
     /// The next unexpired events from `sender` to `recipient` after place `after`, until there are
@@ -116,6 +134,18 @@ impl Store {
         (count, mut bytes): (usize, usize),
         now: UnixTime,
     ) -> Result<Vec<Queued>, StoreError> {
+        if let Some(recent) = self.enqueued.after(after) {
+            let wanted = recent.into_iter().filter(|Waiting(_, it)| {
+                (it.sender, it.recipient) == (sender, recipient)
+                    && millis(it.expires) >= second(now)
+            });
+            let events = wanted.take(count).map_while(|Waiting(seq, Outgoing { event, .. })| {
+                let has_room = bytes > 0;
+                bytes = bytes.saturating_sub(event.body.len());
+                has_room.then_some(Queued { seq, event })
+            });
+            return Ok(events.collect());
+        }
         self.read(move |connection| {
             let mut statement = connection.prepare_cached(concat!(
                 "SELECT ",
@@ -170,7 +200,9 @@ impl Store {
     ///
     /// This is not synced. If it is lost the events go again, and the recipient knows them.
     pub async fn settle(&self, fates: Vec<(u64, Delivery)>) -> Result<(), StoreError> {
+        let recent = self.enqueued.clone();
         self.write(Durability::Lazy, move |connection| {
+            recent.clear();
             fates.iter().try_for_each(|(seq, delivery)| settle(connection, *seq, delivery))
         })
         .await
@@ -198,7 +230,9 @@ impl Store {
 
     /// Gives up on expired events, and forgets what no longer needs remembering.
     pub async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
+        let recent = self.enqueued.clone();
         self.write(Durability::Lazy, move |connection| {
+            recent.clear();
             let expired: Vec<u64> = connection
                 .prepare_cached("SELECT seq FROM queue WHERE expires < ?")?
                 .query_map([second(now)], |row| row.get(0))?
@@ -223,9 +257,10 @@ fn second(now: UnixTime) -> i64 {
 fn enqueue(
     connection: &Connection,
     writer: &mut EventWriter,
-    outgoing: &Outgoing,
+    outgoing: Outgoing,
+    added: &mut Vec<Waiting>,
 ) -> Result<Enqueued> {
-    let Outgoing { event, sender, recipient, correlation_id, expires, idempotency } = outgoing;
+    let Outgoing { event, sender, recipient, correlation_id, expires, idempotency } = &outgoing;
     let (id, recipient, expires) = (event.id.as_bytes(), recipient.as_bytes(), millis(*expires));
     if let Some(Idempotency { key, fingerprint }) = idempotency {
         let earlier = connection
@@ -270,6 +305,7 @@ fn enqueue(
             recipient,
             expires
         ])?;
+    added.push(Waiting(seq.cast_unsigned(), outgoing));
     Ok(Enqueued::New)
 }
 

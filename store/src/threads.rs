@@ -6,7 +6,9 @@ use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::mark::Mark;
-use crate::{StoreError, database};
+use crate::outbox::Waiting;
+use crate::recent::Recent;
+use crate::{StoreError, StoredEvent, database};
 
 /// Past this many waiting jobs, callers wait their turn.
 const QUEUE: usize = 256;
@@ -15,6 +17,8 @@ const QUEUE: usize = 256;
 #[derive(Debug, Clone)]
 pub struct Store {
     pub(crate) path: Arc<Path>,
+    pub(crate) arrived: Arc<Recent<StoredEvent>>,
+    pub(crate) enqueued: Arc<Recent<Waiting>>,
     writes: mpsc::Sender<Option<Box<dyn Write>>>,
     reads: mpsc::Sender<Option<Read>>,
 }
@@ -43,7 +47,13 @@ impl Store {
             .spawn(move || run_writer(writer, mark, write_jobs, owned))
             .and_then(|_| named("kith-db-read").spawn(move || run_reader(reader, read_jobs)))
             .map_err(|cause| StoreError::io(path, cause))?;
-        Ok(Self { path: path.into(), writes, reads })
+        Ok(Self {
+            path: path.into(),
+            arrived: Recent::new(),
+            enqueued: Recent::new(),
+            writes,
+            reads,
+        })
     }
 
     /// Finishes what has been asked for and closes the file, for every clone.
