@@ -41,7 +41,7 @@ pub async fn start(count: usize, outgoing: Outgoing, tally: &Arc<Tally>) -> Resu
                     }
                 };
                 tokio::select! {
-                    Some(payload) = next => _ = swarm.behaviour_mut().publish(topic.clone(), payload),
+                    Some(payload) = next => drop(swarm.behaviour_mut().publish(topic.clone(), payload)),
                     event = swarm.select_next_some() => {
                         if let SwarmEvent::Behaviour(Event::Message { message, .. }) = event {
                             tally.hear(number, &message.data);

@@ -55,7 +55,8 @@ impl Tally {
         bytes: usize,
         time: Duration,
     ) -> Result<Outcome> {
-        let mut payload: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(bytes).collect();
+        let mut payload: Vec<u8> =
+            std::iter::repeat_with(|| fastrand::u8(..)).take(bytes).collect();
         let mut send = async |number: u64| {
             payload[..8].copy_from_slice(&number.to_be_bytes());
             self.lacking.lock().insert(number, self.everyone);

@@ -48,7 +48,7 @@ async fn run(mut links: NetworkEvents, topic: Topic, mut outgoing: Outgoing, hea
                     }
                 });
             },
-            Some(payload) = outgoing.recv() => _ = router.send(&topic, payload.into()),
+            Some(payload) = outgoing.recv() => { _ = router.send(&topic, payload.into()) }
             Some(frame) = frames.recv() => drop(router.handle(frame)),
             event = poll_fn(|cx| router.poll(cx)) => if let RouterEvent::Received(message) = event {
                 router.report(&message, Verdict::Forward);
