@@ -214,11 +214,36 @@ async fn a_log_that_has_lost_events_is_noticed() {
 }
 
 #[tokio::test]
+async fn memory_and_disk_give_the_same_events() {
+    let ((_folder, store), pair, events) = (open(), (KEY.id(), KEY.id()), events(3));
+    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect()).await.unwrap();
+    receive(&store, 1, false, &events, ROOMY).await;
+    let read = async || {
+        let mut answers = Vec::new();
+        for (after, count, bytes, now) in
+            [(0, 9, 9999, NOW), (1, 1, 9999, LATER), (0, 9, 1, NOW), (7, 0, 0, NOW)]
+        {
+            let queued = store.queued(pair, after, (count, bytes), now).await.unwrap();
+            let page = store.inbox(after, None, count, |_, _| Some(())).await.unwrap();
+            answers.push(format!("{queued:?} {page:?}"));
+        }
+        answers
+    };
+    assert!(store.arrived.after(0).is_some() && store.enqueued.after(0).is_some());
+    let from_memory = read().await;
+    store.arrived.clear();
+    store.enqueued.clear();
+    assert_eq!(read().await, from_memory);
+}
+
+#[tokio::test]
 async fn a_changed_payload_is_not_served() {
-    let (_folder, store) = open();
+    let (folder, store) = open();
     receive(&store, 1, false, &events(1), ROOMY).await;
     let change = |db: &rusqlite::Connection| db.execute("UPDATE inbox SET payload = '9'", []);
     store.write(threads::Durability::Lazy, change).await.unwrap();
+    store.close().await;
+    let store = Store::open(&folder.path().join("kith.db")).unwrap();
     let error = store.inbox(0, None, 10, |_, _| Some(())).await.unwrap_err().to_string();
     assert!(error.contains("kith.db is damaged") && error.contains("event 1"), "{error}");
 }
