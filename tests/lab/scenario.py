@@ -65,6 +65,7 @@ def confined(*args: str) -> list[str]:
 
 
 def settle_in() -> None:
-    """The first call of a confined program: it gives `ip netns` a folder of its own."""
+    """The first call of a confined program: it gives `ip netns` and `faketime` folders of their own."""
     assert os.getpid() == 1, "this runs only under `confined`"
-    subprocess.run(["mount", "-t", "tmpfs", "lab", "/run"], check=True)
+    for folder in ("/run", "/dev/shm"):
+        subprocess.run(["mount", "-t", "tmpfs", "lab", folder], check=True)
