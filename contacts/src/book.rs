@@ -17,7 +17,7 @@ const MIN_PREFIX_LEN: usize = 4;
 pub struct ContactBook {
     pub(crate) contacts: BTreeMap<AgentId, Arc<Contact>>,
     pub(crate) revocations: BTreeMap<AgentId, Revocation>,
-    /// The contacts under each label in lower case. Made when it is first needed after an edit.
+    /// The contacts under each label in lower case. Made when it is first needed after one changes.
     labels: OnceLock<Arc<HashMap<String, Vec<AgentId>>>>,
 }
 
@@ -135,7 +135,6 @@ impl ContactBook {
         now: UnixTime,
     ) -> Result<Arc<Contact>, EditError> {
         edit.check()?;
-        self.labels.take();
         let revoked = self.revocations.contains_key(&agent);
         let mut contact = match (self.get(agent), edit) {
             (Some(contact), _) => Contact::clone(contact),
@@ -167,6 +166,7 @@ impl ContactBook {
             }
             Edit::Remove => {
                 self.contacts.remove(&agent);
+                self.labels.take();
                 return Ok(Arc::new(contact));
             }
             Edit::Revoke { reason, revoker } => {
@@ -193,7 +193,10 @@ impl ContactBook {
             Edit::Unpin(machine) => pin(&mut contact, *machine, false)?,
         }
         let contact = Arc::new(contact);
-        self.contacts.insert(agent, contact.clone());
+        let old = self.contacts.insert(agent, contact.clone());
+        if old.as_ref().and_then(|old| old.label.as_ref()) != contact.label.as_ref() {
+            self.labels.take();
+        }
         Ok(contact)
     }
 }

@@ -77,7 +77,8 @@ impl Router {
             .forward_queue_duration(NEVER)
             .heartbeat_initial_delay(Duration::ZERO)
             .history_length(history::SECONDS)
-            .history_gossip(2);
+            .history_gossip(2)
+            .gossip_retransimission(1);
         // Announcements are large and in no hurry, so their meshes are thinner.
         for topic in Layer::ALL.map(|layer| hash(&layer.broadcast_topic())) {
             config
@@ -182,8 +183,18 @@ impl Router {
             // Gossipsub would cache these, unchecked.
             rpc.messages.retain(|message| self.joined.contains(&message.topic));
         }
-        if let Some(peer) = self.peer_on(&link).filter(|_| !link.is_closed()) {
-            self.gossipsub.on_connection_handler_event(peer, connection(), event);
+        let Some(peer) = self.peer_on(&link).filter(|_| !link.is_closed()) else { return hold };
+        // Gossipsub hides which messages a peer asks for, but ignores the requests of one that
+        // scores low. So a peer that is behind cannot lengthen its own queue.
+        let Attached { backlog, standing, .. } = &self.peers[&peer];
+        let may_ask = matches!(&event, Rpc::Message { rpc, .. } if !rpc.control_msgs.is_empty());
+        let is_muted = may_ask && backlog.age().is_some() && !self.shed.contains(&peer);
+        if is_muted {
+            self.gossipsub.set_application_score(&peer, scoring::of(Standing::Rejected));
+        }
+        self.gossipsub.on_connection_handler_event(peer, connection(), event);
+        if is_muted {
+            self.gossipsub.set_application_score(&peer, scoring::of(*standing));
         }
         hold
     }
@@ -255,25 +266,25 @@ impl Router {
     /// Decides the fate of a message. Until then it goes no further.
     pub fn report(&mut self, message: &Received, verdict: Verdict) {
         let from = peer_id(message.from.machine());
-        let peers: Vec<_> = self
-            .gossipsub
-            .mesh_peers(&hash(&message.topic))
-            .copied()
-            .filter(|peer| *peer != from)
-            .collect();
-        // A peer that is shed leaves the mesh only at the next heartbeat, and gets copies until then.
-        let has_no_room =
-            peers.iter().any(|peer| self.shed.contains(peer)) && self.all_bytes() >= 2 * ALL_BYTES;
         let acceptance = match verdict {
-            Verdict::Forward if !has_no_room => {
-                self.charge(&peers, message.data.len());
-                self.remember(message.id.clone(), message.data.len());
-                MessageAcceptance::Accept
-            }
+            Verdict::Forward if self.make_room(message, from) => MessageAcceptance::Accept,
             Verdict::Forward | Verdict::Drop => MessageAcceptance::Ignore,
             Verdict::Invalid => MessageAcceptance::Reject,
         };
         self.gossipsub.report_message_validation_result(&message.id, &from, acceptance);
+    }
+
+    /// Counts a message that is to be forwarded, unless there is no room for its copies.
+    fn make_room(&mut self, message: &Received, from: PeerId) -> bool {
+        let mesh = self.gossipsub.mesh_peers(&hash(&message.topic));
+        let peers: Vec<_> = mesh.copied().filter(|peer| *peer != from).collect();
+        // A peer that is shed leaves the mesh only at the next heartbeat, and gets copies until then.
+        if peers.iter().any(|peer| self.shed.contains(peer)) && self.all_bytes() >= 2 * ALL_BYTES {
+            return false;
+        }
+        self.charge(&peers, message.data.len());
+        self.remember(message.id.clone(), message.data.len());
+        true
     }
 
     /// Counts a message against those of `peers` that are behind, and sheds any that is now full.
