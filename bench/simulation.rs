@@ -172,6 +172,6 @@ fn announcement_sizes() -> [usize; 2] {
     reach.relay_candidates = vec![machine.id(); 4];
     let validity = Heartbeat::new(Config::default().heartbeat).force(1, UnixTime::now()).validity;
     let identity =
-        Announcement::identity(&agent, &machine, None, Vec::new(), reach.clone(), validity);
+        Announcement::identity(&agent, &machine, None, Default::default(), reach.clone(), validity);
     [identity, Announcement::machine(&machine, reach, validity)].map(|a| a.encoded().len())
 }

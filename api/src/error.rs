@@ -6,9 +6,9 @@ use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use kith_node::{
-    AnnounceError, Delivery, EditError, ErrorCode, EventId, InvalidInvitation, InviteError,
-    JoinError, PublishError, ResolveError, SendError, Stopped, StoreError, SubscribeError,
-    Unreachable, UpdateError, XpError,
+    AnnounceError, Delivery, EditError, ErrorCode, EventId, FileError, InvalidInvitation,
+    InviteError, JoinError, PublishError, ResolveError, SendError, Stopped, StoreError,
+    SubscribeError, Unreachable, UpdateError, XpError,
 };
 use serde::Serialize;
 
@@ -112,6 +112,7 @@ impl From<XpError> for ApiError {
                 StatusCode::CONFLICT
             }
             DependencyFailed => StatusCode::GONE,
+            Timeout => StatusCode::GATEWAY_TIMEOUT,
             RateLimitExceeded | QuotaExceeded => StatusCode::TOO_MANY_REQUESTS,
             InternalError => StatusCode::INTERNAL_SERVER_ERROR,
             EndpointUnavailable => StatusCode::SERVICE_UNAVAILABLE,
@@ -191,9 +192,10 @@ impl From<SendError> for ApiError {
                 Self::new(StatusCode::TOO_MANY_REQUESTS, "PAIR_LIMIT", error)
             }
             SendError::Blocked(_) => Self::new(StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED", error),
-            SendError::NotFound(_) | SendError::Clock(_) | SendError::Seal(_) => {
-                Self::new(StatusCode::NOT_FOUND, "KEY_UNKNOWN", error)
-            }
+            SendError::NotFound(_)
+            | SendError::NoReplyKey(_)
+            | SendError::Clock(_)
+            | SendError::Seal(_) => Self::new(StatusCode::NOT_FOUND, "KEY_UNKNOWN", error),
             _ => Self::invalid(error),
         }
     }
@@ -237,6 +239,22 @@ impl From<JoinError> for ApiError {
             JoinError::Unreachable(unreachable) => unreachable.into(),
             JoinError::Contact(contact) => contact.into(),
             _ => Self::new(StatusCode::BAD_REQUEST, "INVITATION_INVALID", error),
+        }
+    }
+}
+
+impl From<FileError> for ApiError {
+    fn from(error: FileError) -> Self {
+        match error {
+            FileError::Store(store) => store.into(),
+            FileError::Invalid(invalid) => invalid.into(),
+            FileError::NotFound => Self::not_found(error),
+            FileError::NotHere => Self::new(StatusCode::CONFLICT, "FILE_NOT_HERE", error),
+            FileError::Blocked => Self::new(StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED", error),
+            FileError::Disk(ref cause) if cause.kind() == std::io::ErrorKind::StorageFull => {
+                Self::new(StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL", error)
+            }
+            _ => Self::storage(error),
         }
     }
 }

@@ -6,9 +6,11 @@ use std::time::Duration;
 use axum::middleware;
 use axum::serve::ListenerExt;
 use kith_node::Node;
+use kith_relay::Web;
 use kith_services::Services;
 use tokio::net::TcpListener;
 
+use crate::error::ApiError;
 use crate::room::Rooms;
 use crate::{Endpoint, EndpointError, guard, routes};
 
@@ -19,15 +21,24 @@ const GRACE: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Server {
     listener: TcpListener,
-    state: Arc<Api>,
+    state: Api,
 }
 
 #[derive(Debug)]
 pub(crate) struct Api {
     pub(crate) node: Node,
     pub(crate) services: Services,
+    pub(crate) web: Option<Web>,
     pub(crate) endpoint: Endpoint,
     pub(crate) rooms: Rooms,
+}
+
+impl Api {
+    pub(crate) fn web(&self) -> Result<&Web, ApiError> {
+        self.web.as_ref().ok_or_else(|| {
+            ApiError::invalid("this node has no way to the web, so it takes no xp:// name")
+        })
+    }
 }
 
 impl Server {
@@ -53,8 +64,14 @@ impl Server {
         let endpoint = Endpoint::publish(node.home(), address)?;
         Ok(Self {
             listener,
-            state: Arc::new(Api { node, services, endpoint, rooms: Rooms::default() }),
+            state: Api { node, services, web: None, endpoint, rooms: Rooms::default() },
         })
+    }
+
+    /// Lets its routes take `xp://` names.
+    pub fn with_web(mut self, web: Web) -> Self {
+        self.state.web = Some(web);
+        self
     }
 
     /// Refuses an address that [`bind`](Self::bind) would, before anything has been started.
@@ -69,10 +86,10 @@ impl Server {
 
     /// Serves until the node stops.
     pub async fn run(self) {
-        let node = self.state.node.clone();
+        let (node, state) = (self.state.node.clone(), Arc::new(self.state));
         let app = routes::all()
-            .layer(middleware::from_fn_with_state(self.state.clone(), guard::check))
-            .with_state(self.state);
+            .layer(middleware::from_fn_with_state(state.clone(), guard::check))
+            .with_state(state);
         let listener = self.listener.tap_io(|stream| _ = stream.set_nodelay(true));
         let watched = node.clone();
         let serving = axum::serve(listener, app.into_make_service())

@@ -73,6 +73,13 @@ pub(crate) async fn announce(node: &Node, count: usize) -> Result<Vec<AgentId>> 
 fn announcement(machine: &MachineKey) -> (AgentId, Bytes) {
     let (agent, now) = (AgentKey::generate(), UnixTime::now());
     let validity = Validity { announced_at: now, expires_at: now + Duration::from_secs(3600) };
-    let made = Announcement::identity(&agent, machine, None, vec![], Reach::default(), validity);
+    let made = Announcement::identity(
+        &agent,
+        machine,
+        None,
+        Default::default(),
+        Reach::default(),
+        validity,
+    );
     (agent.id(), made.encoded().clone())
 }

@@ -1,6 +1,6 @@
 //! The daemon's REST API, from the outside.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read};
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
@@ -11,6 +11,7 @@ use kith_node::{AgentId, Home};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ureq::http::{Method, Request};
+use ureq::{AsSendBody, SendBody};
 
 /// A daemon that was started on the line before has not yet claimed its home.
 const LAUNCH_TIME: Duration = Duration::from_secs(1);
@@ -74,6 +75,20 @@ impl Client {
         self.call(Method::PATCH, path, serde_json::to_vec(body)?)
     }
 
+    /// Posts all that `body` gives, without holding it in memory.
+    pub(crate) fn upload<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: impl Read + 'static,
+    ) -> Result<T> {
+        self.call(Method::POST, path, SendBody::from_owned_reader(body))
+    }
+
+    /// A reply that is not JSON.
+    pub(crate) fn download(&self, path: &str) -> Result<impl BufRead + use<>> {
+        self.request(Method::GET, path, Vec::new())
+    }
+
     /// The items of an event stream. The daemon ending it is an error.
     pub(crate) fn follow<T: DeserializeOwned>(
         &self,
@@ -96,12 +111,22 @@ impl Client {
         Ok(self.post::<Resolved>("/agents/resolve", &Name { name: name.to_owned() })?.agent_id)
     }
 
-    fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Vec<u8>) -> Result<T> {
+    fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: impl AsSendBody,
+    ) -> Result<T> {
         serde_json::from_reader(self.request(method, path, body)?)
             .context("cannot read the daemon's reply")
     }
 
-    fn request(&self, method: Method, path: &str, body: Vec<u8>) -> Result<impl BufRead + use<>> {
+    fn request(
+        &self,
+        method: Method,
+        path: &str,
+        body: impl AsSendBody,
+    ) -> Result<BufReader<ureq::BodyReader<'static>>> {
         let address = self.endpoint.address();
         let request = Request::builder()
             .method(method)

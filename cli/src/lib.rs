@@ -11,8 +11,8 @@ use kith_node::Home;
 
 use crate::client::Client;
 use crate::commands::{
-    agents, call, contacts, demo, event, grants, identity, invite, keys, mail, offers, proposals,
-    reach, requests, status, tasks, topics, transactions, up,
+    agents, call, contacts, demo, event, files, grants, history, identity, invite, keys, mail,
+    mailboxes, offers, proposals, reach, requests, status, store, tasks, topics, transactions, up,
 };
 use crate::output::Output;
 
@@ -50,7 +50,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the daemon, in the foreground
-    Up(up::Args),
+    Up(Box<up::Args>),
     /// Show how the daemon is doing
     Status,
     /// Show the agent's, machine's and user's ids
@@ -69,12 +69,30 @@ enum Command {
     Agents(agents::Args),
     /// List and change contacts
     Contacts(contacts::Args),
-    /// Send an agent a sealed message or event
+    /// Send an agent a sealed message, event or file
     Send(mail::SendArgs),
     /// Show the events that have arrived
     Inbox(mail::InboxArgs),
     /// Show what has become of an event that was sent
     Outbox(mail::OutboxArgs),
+    /// List and save the files that were sent and received
+    Files(files::Args),
+    /// Search, export and audit what was sent and received
+    History(history::Args),
+    /// Make a request of an event store: this node's, or another agent's
+    #[command(after_help = store::STORE_HELP)]
+    Store(store::Args),
+    /// Annotate, group and traverse stored events
+    #[command(after_help = store::GRAPH_HELP)]
+    Graph(store::Args),
+    /// List and choose who holds this agent's mail while it is away
+    Mailboxes(mailboxes::Args),
+    /// Find a domain's endpoint, and the key that owns its namespace
+    Lookup(mailboxes::LookupArgs),
+    /// Say how to write to a party that is not a Kith node
+    Correspondent(mailboxes::CorrespondentArgs),
+    /// Sign a list of endpoints, for others to use as a directory
+    Directory(mailboxes::DirectoryArgs),
     /// Let this agent answer another again, after the limit on their turns has stopped it
     Resume(mail::ResumeArgs),
     /// Call a service of another agent, and print the answer
@@ -141,7 +159,7 @@ fn run(Cli { home, name, command, .. }: Cli, output: Output) -> Result<()> {
     };
     let client = || Client::connect(&home()?, &start);
     match command {
-        Command::Up(args) => up::run(args, home()?),
+        Command::Up(args) => up::run(*args, home()?),
         Command::Status => status::status(&client()?, output),
         Command::Id(args) => identity::id(&args, &home()?, output),
         Command::Peers => status::peers(&client()?, output),
@@ -154,6 +172,14 @@ fn run(Cli { home, name, command, .. }: Cli, output: Output) -> Result<()> {
         Command::Send(args) => mail::send(args, &client()?, output),
         Command::Inbox(args) => mail::inbox(args, &client()?, output),
         Command::Outbox(args) => mail::outbox(&args, &client()?, output),
+        Command::Files(args) => files::run(args, &client()?, output),
+        Command::History(args) => history::run(args, &client()?, output),
+        Command::Store(args) => store::run("store", args, &client()?),
+        Command::Graph(args) => store::run("graph", args, &client()?),
+        Command::Mailboxes(args) => mailboxes::run(args, &client()?, output),
+        Command::Lookup(args) => mailboxes::look_up(args, &client()?, output),
+        Command::Correspondent(args) => mailboxes::correspond(args, &client()?, output),
+        Command::Directory(args) => mailboxes::sign_directory(&args, &client()?),
         Command::Resume(args) => mail::resume(&args, &client()?, output),
         Command::Call(args) => call::call(args, &client()?, output),
         Command::Describe(args) => call::describe(args, &client()?, output),

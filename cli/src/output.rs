@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use kith_api::types::{Contacts, Failure, Identity};
-use kith_node::{AgentId, UnixTime, XpError};
+use kith_node::{AgentId, Timestamp, UnixTime, XpError};
 use serde::Serialize;
 
 use crate::client::{Client, Refusal};
@@ -83,7 +83,7 @@ fn safe_json(value: &impl Serialize) -> serde_json::Result<String> {
 }
 
 /// One line that cannot move the cursor, restyle the terminal or reorder what follows it.
-fn plain(text: &str) -> String {
+pub(crate) fn plain(text: &str) -> String {
     escape(text, |c| c.escape_default().to_string())
 }
 
@@ -146,6 +146,15 @@ pub(crate) fn span(seconds: u64) -> String {
     }
 }
 
+pub(crate) fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
+/// A moment in UTC, to the second.
+pub(crate) fn moment(time: UnixTime) -> String {
+    Timestamp::from(UnixTime::from_secs(time.as_secs())).to_string()
+}
+
 pub(crate) fn ago(time: UnixTime) -> String {
     format!("{} ago", span(UnixTime::now().since(time).as_secs()))
 }
@@ -161,6 +170,12 @@ impl Names {
             .into_iter()
             .filter_map(|contact| Some((contact.agent_id, contact.label.clone()?)));
         Ok(Self(labels.chain([(own.agent_id, "you".to_owned())]).collect()))
+    }
+
+    /// Calls this agent's classical address "you" as well.
+    pub(crate) fn with_own(mut self, own: AgentId) -> Self {
+        self.0.insert(own, "you".to_owned());
+        self
     }
 
     pub(crate) fn of(&self, agent: AgentId) -> String {

@@ -9,10 +9,11 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use ipnet::IpNet;
 use kith_identity::file;
-use kith_node::{Config, Home, Limits, PeerAddress};
+use kith_node::{Config, Home, Limits, MailboxConfig, PeerAddress};
+use kith_relay::{EndpointConfig, LookupConfig};
 use serde::Deserialize;
-use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
-use serde::de::{self, Deserializer, SeqAccess, Visitor};
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer};
+use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 
 /// Each flag is also a key of `config.toml`, spelt with `-` or `_`.
 #[derive(Debug, Default, clap::Args, Deserialize)]
@@ -32,6 +33,10 @@ pub(crate) struct Settings {
     /// Relay for every node, and not only for contacts
     #[arg(long)]
     relay: bool,
+    /// Hold mail for contacts while they are away
+    #[arg(long = "mailbox")]
+    #[serde(skip)]
+    holds_mail: bool,
     /// Do not look for peers on the LAN
     #[arg(long)]
     #[serde(alias = "no-mdns")]
@@ -52,6 +57,13 @@ pub(crate) struct Settings {
     retest_secs: Option<u64>,
     #[arg(skip)]
     limits: Limits,
+    #[arg(skip)]
+    #[serde(deserialize_with = "flag_or_table")]
+    mailbox: Option<MailboxConfig>,
+    #[arg(skip)]
+    pub(crate) endpoint: Option<EndpointConfig>,
+    #[arg(skip)]
+    pub(crate) lookup: LookupConfig,
 }
 
 impl Settings {
@@ -63,6 +75,7 @@ impl Settings {
             api: self.api.or(saved.api),
             peer: [saved.peer, self.peer].concat(),
             relay: self.relay || saved.relay,
+            holds_mail: self.holds_mail,
             no_mdns: self.no_mdns || saved.no_mdns,
             no_port_mapping: self.no_port_mapping || saved.no_port_mapping,
             public_range: [saved.public_range, self.public_range].concat(),
@@ -100,6 +113,8 @@ impl Settings {
         config.retest = self.retest_secs.map_or(config.retest, Duration::from_secs);
         (config.relay, config.mdns, config.port_mapping) =
             (self.relay, !self.no_mdns, !self.no_port_mapping);
+        let is_implied = self.holds_mail || self.endpoint.is_some();
+        config.mailbox = self.mailbox.clone().or_else(|| is_implied.then(MailboxConfig::default));
         config.limits = self.limits.clone();
         config
     }
@@ -128,4 +143,29 @@ fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     }
 
     deserializer.deserialize_any(OneOrMany(PhantomData))
+}
+
+/// `true` is the table with its defaults.
+fn flag_or_table<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<MailboxConfig>, D::Error> {
+    struct FlagOrTable;
+
+    impl<'de> Visitor<'de> for FlagOrTable {
+        type Value = Option<MailboxConfig>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("true, false or a table")
+        }
+
+        fn visit_bool<E: de::Error>(self, is_on: bool) -> Result<Self::Value, E> {
+            Ok(is_on.then(MailboxConfig::default))
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Self::Value, A::Error> {
+            MailboxConfig::deserialize(MapAccessDeserializer::new(table)).map(Some)
+        }
+    }
+
+    deserializer.deserialize_any(FlagOrTable)
 }

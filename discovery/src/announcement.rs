@@ -33,13 +33,28 @@ pub enum Claim {
         agent: PublicKey<AgentId>,
         machine: MachineId,
         certificate: Option<AgentCertificate>,
-        capabilities: Vec<String>,
+        profile: Box<Profile>,
         reach: Reach,
     },
     /// The machine is reached like this.
     Machine { machine: MachineId, reach: Reach },
     /// The user has certified these agents, which need not agree.
     User { user: UserId, agents: Vec<AgentId> },
+}
+
+/// What an agent says of itself, whichever machine it is on.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Profile {
+    /// Kinds of event that it takes.
+    pub capabilities: Vec<String>,
+    /// The addresses of the keys that hold its mail. They are never names to look up.
+    pub mailboxes: Vec<String>,
+}
+
+impl Profile {
+    /// The most mailboxes that others take note of.
+    pub const MAX_MAILBOXES: usize = 4;
 }
 
 /// When an announcement was made, and how long it stands.
@@ -57,7 +72,7 @@ impl Announcement {
         agent: &AgentKey,
         machine: &MachineKey,
         certificate: Option<&AgentCertificate>,
-        capabilities: Vec<String>,
+        profile: Profile,
         reach: Reach,
         validity: Validity,
     ) -> Self {
@@ -68,7 +83,8 @@ impl Announcement {
             agent_public_key: agent.public_key().to_bytes(),
             user_id: certificate.as_ref().map(|c| c.user().as_ref().into()),
             agent_certificate: certificate.as_ref().map(|c| c.as_bytes().into()),
-            capabilities: capabilities.clone(),
+            capabilities: profile.capabilities.clone(),
+            mailboxes: profile.mailboxes.clone(),
         };
         let body = body.encode_to_vec();
         let signed = wire::Signed {
@@ -77,7 +93,7 @@ impl Announcement {
             body: Some(wire::Body::Identity(body.into())),
         };
         let (agent, machine) = (agent.public_key().clone(), machine.id());
-        let claim = Claim::Identity { agent, machine, certificate, capabilities, reach };
+        let claim = Claim::Identity { agent, machine, certificate, profile: profile.into(), reach };
         Self::new(&signed, validity, claim)
     }
 

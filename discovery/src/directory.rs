@@ -9,7 +9,7 @@ use kith_gossip::Subject;
 use kith_identity::{AgentCertificate, AgentId, MachineId, UnixTime, UserId};
 use kith_transport::AddressPolicy;
 
-use crate::{Announcement, Claim, Reach, Validity};
+use crate::{Announcement, Claim, Profile, Reach, Validity};
 
 /// However long an announcement claims to stand, it is forgotten after this.
 pub(crate) const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -36,7 +36,7 @@ pub struct Directory {
 struct Agent {
     machine: MachineId,
     user: Option<UserId>,
-    capabilities: Vec<String>,
+    profile: Profile,
 }
 
 /// The agents in order, and by user. An entry counts only while the table of agents agrees.
@@ -97,13 +97,13 @@ impl Directory {
             return Admission::Untimely;
         }
         let admission = match announcement.claim() {
-            Claim::Identity { agent, machine, certificate, capabilities, reach } => {
+            Claim::Identity { agent, machine, certificate, profile, reach } => {
                 let (id, machine) = (agent.id(), *machine);
                 if contacts.evaluate(id, machine).is_rejected() {
                     return Admission::Rejected;
                 }
                 let user = certificate.as_ref().map(AgentCertificate::user);
-                let entry = || Agent { machine, user, capabilities: capabilities.clone() };
+                let entry = || Agent { machine, user, profile: (**profile).clone() };
                 let admission = self.agents.offer(id, validity, now, entry);
                 self.agents.make_room(|id, _| is_wanted(contacts, *id));
                 if admission == Admission::New {
@@ -211,7 +211,8 @@ impl Directory {
             agent_id: id,
             machine_id: entry.value.machine,
             user_id: entry.value.user,
-            capabilities: entry.value.capabilities.clone(),
+            capabilities: entry.value.profile.capabilities.clone(),
+            mailboxes: entry.value.profile.mailboxes.clone(),
             reach: machine.map(|machine| machine.value.reach.clone()).unwrap_or_default(),
             announced_at: entry.validity.announced_at,
             last_seen: entry.last_seen,
@@ -287,6 +288,8 @@ pub struct DiscoveredAgent {
     pub user_id: Option<UserId>,
     /// The kinds of event that it says it takes.
     pub capabilities: Vec<String>,
+    /// The addresses of the keys that hold its mail.
+    pub mailboxes: Vec<String>,
     /// How its machine is reached.
     pub reach: Reach,
     /// When it said so, by its own clock.

@@ -16,7 +16,7 @@ mod reach;
 mod verifier;
 mod wire;
 
-pub use announcement::{Announcement, Claim, Validity};
+pub use announcement::{Announcement, Claim, Profile, Validity};
 pub use directory::{Admission, Directory, DiscoveredAgent, DiscoveredMachine};
 pub use forwarding::{Channel, Forwarding};
 pub use heartbeat::{Beat, Heartbeat};

@@ -22,7 +22,14 @@ fn validity(seconds: u64) -> Validity {
 }
 
 fn identity(agent: &AgentKey, machine: &MachineKey, seconds: u64) -> Announcement {
-    Announcement::identity(agent, machine, None, Vec::new(), Reach::default(), validity(seconds))
+    Announcement::identity(
+        agent,
+        machine,
+        None,
+        Default::default(),
+        Reach::default(),
+        validity(seconds),
+    )
 }
 
 fn verify(bytes: impl Into<Bytes>) -> Result<Announcement, AnnouncementError> {
@@ -76,13 +83,13 @@ fn every_field_survives_the_wire() {
         reachable_via: vec![Relay { machine: [1; 32].into(), addresses }],
         relay_candidates: vec![[2; 32].into()],
     };
-    let kinds = vec!["a.b".to_owned()];
+    let profile = Profile { capabilities: vec!["a.b".to_owned()], mailboxes: vec!["c".to_owned()] };
     for sent in [
         Announcement::identity(
             &agent,
             &machine,
             Some(&certificate),
-            kinds,
+            profile,
             reach.clone(),
             validity(0),
         ),
@@ -193,8 +200,14 @@ fn the_indexes_follow_evictions_and_a_change_of_user() {
     for agent in &agents {
         let certificate = AgentCertificate::issue(&user, agent.verifying_key(), at(0));
         let (certificate, reach) = (Some(&certificate), Reach::default());
-        let owned =
-            Announcement::identity(agent, &machine, certificate, vec![], reach, validity(0));
+        let owned = Announcement::identity(
+            agent,
+            &machine,
+            certificate,
+            Default::default(),
+            reach,
+            validity(0),
+        );
         directory.admit(&owned, &contacts, at(0));
     }
     let [.., kept, freed] = &agents;
@@ -251,7 +264,14 @@ fn an_older_announcement_does_not_return_when_the_newer_has_expired() {
     let (agent, machine, nobody) =
         (AgentKey::generate(), MachineKey::generate(), ContactBook::default());
     let lasting = Validity { announced_at: at(0), expires_at: at(100_000) };
-    let old = Announcement::identity(&agent, &machine, None, Vec::new(), Reach::default(), lasting);
+    let old = Announcement::identity(
+        &agent,
+        &machine,
+        None,
+        Default::default(),
+        Reach::default(),
+        lasting,
+    );
     let mut directory = directory(10);
     directory.admit(&identity(&agent, &MachineKey::generate(), 1), &nobody, at(1));
     directory.prune(&nobody, at(2000));

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use prost::Message;
 
 use crate::announcement::MAX_CERTIFICATES;
-use crate::{Announcement, Claim, Reach, Validity, wire};
+use crate::{Announcement, Claim, Profile, Reach, Validity, wire};
 
 /// A user announcement with eight certificates is 65 KB.
 pub(crate) const MAX_LEN: usize = 80 * 1024;
@@ -18,6 +18,7 @@ pub(crate) const MAX_LEN: usize = 80 * 1024;
 const MAX_BODY_LEN: usize = 20 * 1024;
 const MAX_CAPABILITIES: usize = 8;
 const MAX_CAPABILITY_LEN: usize = 64;
+const MAX_ADDRESS_LEN: usize = 128;
 const CACHE_TIME: Duration = Duration::from_secs(60);
 const CACHE_SIZE: usize = 64;
 
@@ -90,11 +91,15 @@ fn verify_identity(
         _ => return Err(AnnouncementError::Malformed),
     };
     let capabilities = fields.capabilities.into_iter().filter(|c| c.len() <= MAX_CAPABILITY_LEN);
+    let mailboxes = fields.mailboxes.into_iter().filter(|m| m.len() <= MAX_ADDRESS_LEN);
     let claim = Claim::Identity {
         agent,
         machine: machine.id(),
         certificate,
-        capabilities: capabilities.take(MAX_CAPABILITIES).collect(),
+        profile: Box::new(Profile {
+            capabilities: capabilities.take(MAX_CAPABILITIES).collect(),
+            mailboxes: mailboxes.take(Profile::MAX_MAILBOXES).collect(),
+        }),
         reach: Reach::read(&fields.machine),
     };
     Ok((validity(fields.machine.announced_at, fields.machine.expires_at), claim))

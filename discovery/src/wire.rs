@@ -40,6 +40,8 @@ pub(crate) struct Identity {
     pub(crate) agent_certificate: Option<Vec<u8>>,
     #[prost(string, repeated, tag = "6")]
     pub(crate) capabilities: Vec<String>,
+    #[prost(string, repeated, tag = "7")]
+    pub(crate) mailboxes: Vec<String>,
 }
 
 #[derive(Clone, Message)]

@@ -276,8 +276,9 @@ impl Router {
 
     /// Counts a message that is to be forwarded, unless there is no room for its copies.
     fn make_room(&mut self, message: &Received, from: PeerId) -> bool {
-        let mesh = self.gossipsub.mesh_peers(&hash(&message.topic));
-        let peers: Vec<_> = mesh.copied().filter(|peer| *peer != from).collect();
+        let topic = hash(&message.topic);
+        let peers: Vec<_> =
+            self.gossipsub.mesh_peers(&topic).copied().filter(|peer| *peer != from).collect();
         // A peer that is shed leaves the mesh only at the next heartbeat, and gets copies until then.
         if peers.iter().any(|peer| self.shed.contains(peer)) && self.all_bytes() >= 2 * ALL_BYTES {
             return false;

@@ -71,7 +71,8 @@ fn stage(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
     Ok(file)
 }
 
-fn sync_folder(path: &Path) -> io::Result<()> {
+/// Syncs the folder that holds `path`, so that a new name in it lasts.
+pub fn sync_folder(path: &Path) -> io::Result<()> {
     // Windows cannot open a folder as a file.
     if cfg!(unix) { File::open(folder(path))?.sync_all() } else { Ok(()) }
 }

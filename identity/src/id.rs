@@ -104,6 +104,11 @@ hash_id!(
     "a publisher id"
 );
 
+impl MachineId {
+    /// Stands for the origin of an event that no machine vouched for. No key has this hash.
+    pub const UNKNOWN: Self = Self([0; 32]);
+}
+
 /// The SHA-256 hash of a signing key. Its type says what the key is for.
 pub trait KeyId: From<[u8; 32]> + AsRef<[u8]> + Copy + Eq + Hash + fmt::Debug {}
 

@@ -94,6 +94,14 @@ impl<I: KeyId> Keypair<I> {
     pub fn derive_secret(&self, context: &'static str) -> Zeroizing<[u8; 32]> {
         Zeroizing::new(blake3::derive_key(context, self.seeds()))
     }
+
+    /// Another identity, the same for each `audience`, that nobody else can tie to this one.
+    pub fn pseudonym(&self, audience: &[u8]) -> Self {
+        let mut seeds = Zeroizing::new(Seeds::default());
+        let mut hasher = blake3::Hasher::new_keyed(&self.derive_secret("kith/v1/pseudonym"));
+        hasher.update(audience).finalize_xof().fill(seeds.as_flattened_mut());
+        Self::from_seeds(&seeds)
+    }
 }
 
 impl AgentKey {

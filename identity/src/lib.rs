@@ -21,7 +21,9 @@ pub use certificate::{AgentCertificate, CertificateError};
 pub use id::{AgentId, KeyId, MachineId, ParseIdError, PublisherId, UserId};
 pub use key_file::KeyFileError;
 pub use keypair::{AgentKey, Keypair, MachineKey, UserKey};
-pub use public_key::{BadSignature, Encapsulation, InvalidKey, PublicKey, Signature, VerifyingKey};
+pub use public_key::{
+    BadSignature, Encapsulation, InvalidKey, PublicKey, Signature, VerifyingKey, agree_afresh,
+};
 pub use purpose::Purpose;
 pub use time::UnixTime;
 

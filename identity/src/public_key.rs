@@ -132,8 +132,7 @@ impl<I: KeyId> PublicKey<I> {
 
     /// Makes two fresh secrets that only this key's owner can recover.
     pub fn encapsulate(&self) -> Result<Encapsulation, InvalidKey> {
-        let (ephemeral, ephemeral_key) = Active::x25519_from_bytes(&Zeroizing::new(random()));
-        let x25519_secret = Active::x25519_agree(&ephemeral, &self.x25519).ok_or(InvalidKey)?;
+        let (ephemeral_key, x25519_secret) = agree_afresh(&self.x25519)?;
         let (kem_ciphertext, ml_kem_secret) =
             Active::ml_kem_encapsulate(&self.ml_kem).ok_or(InvalidKey)?;
         Ok(Encapsulation { ephemeral_key, kem_ciphertext, x25519_secret, ml_kem_secret })
@@ -144,6 +143,12 @@ impl<I: KeyId> fmt::Debug for PublicKey<I> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("PublicKey").field(&self.id()).finish()
     }
+}
+
+/// A new X25519 public key, and the secret that it shares with the owner of `key`.
+pub fn agree_afresh(key: &[u8; 32]) -> Result<([u8; 32], SharedSecret), InvalidKey> {
+    let (ephemeral, ephemeral_key) = Active::x25519_from_bytes(&Zeroizing::new(random()));
+    Ok((ephemeral_key, Active::x25519_agree(&ephemeral, key).ok_or(InvalidKey)?))
 }
 
 /// The sender's side of a hybrid key agreement.

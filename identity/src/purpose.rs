@@ -22,6 +22,8 @@ pub enum Purpose {
     MachineCredential,
     /// A publishing key signs topic messages.
     TopicBatch,
+    /// A machine vouches for the events that it leaves with a mailbox.
+    Parcel,
 }
 
 impl Purpose {
@@ -41,6 +43,7 @@ impl Purpose {
             Self::AgentCredential => "kith/v1/agent-credential",
             Self::MachineCredential => "kith/v1/machine-credential",
             Self::TopicBatch => "kith/v1/topic-batch",
+            Self::Parcel => "kith/v1/parcel",
         }
     }
 }

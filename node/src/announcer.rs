@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use kith_discovery::{Announcement, Beat, Claim, Heartbeat, Reach};
+use kith_discovery::{Announcement, Beat, Claim, Heartbeat, Profile, Reach};
 use kith_gossip::Subject;
 use kith_identity::{AgentCertificate, AgentKey, MachineKey, UnixTime, UserId};
-use kith_xprotocol::DirectMessage;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
 
@@ -73,11 +72,12 @@ impl Announcer {
         agent: &AgentKey,
         machine: &MachineKey,
         config: &Config,
+        profile: Profile,
     ) -> (Self, AnnouncerTask) {
         let mut heartbeat = Heartbeat::new(config.heartbeat);
         let beat = heartbeat.force(1, UnixTime::now());
         let (current_tx, current) =
-            watch::channel(sign(agent, machine, None, Reach::default(), beat));
+            watch::channel(sign(agent, machine, None, profile, Reach::default(), beat));
         let (requests, requests_rx) = mpsc::channel(8);
         let task = AnnouncerTask {
             requests: requests_rx,
@@ -171,8 +171,14 @@ impl AnnouncerTask {
             false => None,
         };
         let certificate = user.as_ref().map(|user| &user.certificate);
-        let mut announcements =
-            sign(&context.agent, &context.machine, certificate, reach(context), beat);
+        let mut announcements = sign(
+            &context.agent,
+            &context.machine,
+            certificate,
+            context.relays.profile(),
+            reach(context),
+            beat,
+        );
         if let Some(User { certificate, key: Some(key) }) = &user {
             let certificates = siblings(context, certificate);
             announcements.push(Announcement::user(key, &certificates, beat.validity));
@@ -188,19 +194,12 @@ fn sign(
     agent: &AgentKey,
     machine: &MachineKey,
     certificate: Option<&AgentCertificate>,
+    profile: Profile,
     reach: Reach,
     beat: Beat,
 ) -> Vec<Announcement> {
-    let capabilities = vec![DirectMessage::KIND.to_owned()];
     vec![
-        Announcement::identity(
-            agent,
-            machine,
-            certificate,
-            capabilities,
-            reach.clone(),
-            beat.validity,
-        ),
+        Announcement::identity(agent, machine, certificate, profile, reach.clone(), beat.validity),
         Announcement::machine(machine, reach, beat.validity),
     ]
 }

@@ -8,7 +8,7 @@ use kith_store::InboxQuota;
 use kith_transport::RelayQuota;
 use serde::Deserialize;
 
-use crate::{PeerAddress, StartError};
+use crate::{MailboxConfig, PeerAddress, StartError};
 
 /// Peers refuse a hello whose announcement is much older than this.
 pub(crate) const LONGEST_HEARTBEAT: Duration = Duration::from_secs(3600);
@@ -36,6 +36,8 @@ pub struct Config {
     pub retest: Duration,
     /// How often the node announces itself to its shards. Broadcasts are rarer.
     pub heartbeat: Duration,
+    /// The terms on which it holds mail for others, if it does.
+    pub mailbox: Option<MailboxConfig>,
     /// How much it takes.
     pub limits: Limits,
 }
@@ -80,7 +82,8 @@ impl Config {
                 2 * limits.topic_message.min(MIB)..=1024 * MIB,
             ),
         ];
-        match ranges.into_iter().find(|(_, value, range)| !range.contains(value)) {
+        let mailbox = self.mailbox.iter().flat_map(MailboxConfig::ranges);
+        match ranges.into_iter().chain(mailbox).find(|(_, value, range)| !range.contains(value)) {
             Some((key, _, range)) => Err(StartError::OutOfRange { key, range }),
             None => Ok(()),
         }
@@ -98,6 +101,7 @@ impl Default for Config {
             port_mapping: true,
             retest: Duration::from_secs(30),
             heartbeat: Duration::from_secs(600),
+            mailbox: None,
             limits: Limits::default(),
         }
     }
@@ -132,6 +136,8 @@ pub struct Limits {
     pub stranger_bytes: u64,
     /// What all strangers' events may take up.
     pub all_strangers_bytes: u64,
+    /// What the files from contacts may take up, past which one is fetched only on request.
+    pub file_bytes: u64,
     /// Calls a second from one contact, together with the keys that are certified under it.
     pub calls_per_second: u32,
     /// Calls a second from one stranger. All strangers together have ten times as many.
@@ -175,9 +181,21 @@ impl Limits {
     }
 
     pub(crate) fn inbox(&self) -> InboxQuota {
-        let Self { database_bytes, stranger_events, stranger_bytes, all_strangers_bytes, .. } =
-            *self;
-        InboxQuota { database_bytes, stranger_events, stranger_bytes, all_strangers_bytes }
+        let Self {
+            database_bytes,
+            stranger_events,
+            stranger_bytes,
+            all_strangers_bytes,
+            file_bytes,
+            ..
+        } = *self;
+        InboxQuota {
+            database_bytes,
+            stranger_events,
+            stranger_bytes,
+            all_strangers_bytes,
+            file_bytes,
+        }
     }
 }
 
@@ -197,6 +215,7 @@ impl Default for Limits {
             stranger_events: 100,
             stranger_bytes: 4 << 20,
             all_strangers_bytes: 64 << 20,
+            file_bytes: 16 << 30,
             calls_per_second: 2000,
             stranger_calls_per_second: 20,
             calls_at_once: 64,

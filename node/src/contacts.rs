@@ -10,7 +10,7 @@ use kith_identity::{AgentId, MachineId, UnixTime};
 use tokio::sync::oneshot;
 
 use crate::context::Context;
-use crate::{Node, discovery, search};
+use crate::{Address, Node, discovery, search};
 
 impl Node {
     /// Every contact, in the order of their ids.
@@ -41,8 +41,12 @@ impl Node {
         }
     }
 
-    /// The agent that a person means by a whole id, a contact's label, or the start of a known id.
+    /// The agent that a person means by a whole id, a contact's label, an address, or the start of
+    /// a known id.
     pub fn resolve(&self, name: &str) -> Result<AgentId, ResolveError> {
+        if let Ok(address) = name.trim().parse::<Address>() {
+            return Ok(address.id());
+        }
         self.context.contacts.read().resolve(name, |range| {
             let own = Some(self.agent_id()).filter(|own| range.contains(own));
             self.context.discovery.directory().agents_in(range).chain(own).collect()
@@ -124,4 +128,5 @@ async fn spread(context: &Arc<Context>) {
         for_quota.contacts.read().trust_level(agent) != TrustLevel::Unknown
     });
     context.warnings.check_store(futures::try_join!(kept, released));
+    context.relays.reconsider();
 }

@@ -2,8 +2,9 @@ use std::sync::Arc;
 
 use kith_contacts::{ContactStore, TrustDecision};
 use kith_identity::{AgentId, AgentKey, MachineId, MachineKey};
-use kith_store::Store;
+use kith_store::{Origin, Store};
 use kith_transport::{AddressPolicy, Network};
+use kith_xprotocol::Address;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -13,9 +14,12 @@ use crate::announcer::Announcer;
 use crate::authority::Keeper;
 use crate::call::Calls;
 use crate::discovery::Discovery;
+use crate::files::Files;
 use crate::mail::Mail;
+use crate::mailbox::Door;
 use crate::mesh::Mesh;
 use crate::node::Life;
+use crate::relays::Relays;
 use crate::service::Services;
 use crate::status::Warnings;
 use crate::topics::Topics;
@@ -38,6 +42,9 @@ pub(crate) struct Context {
     pub(crate) announcer: Announcer,
     pub(crate) topics: Topics,
     pub(crate) mail: Mail,
+    pub(crate) door: Door,
+    pub(crate) relays: Relays,
+    pub(crate) files: Files,
     pub(crate) authority: Keeper,
     pub(crate) services: Services,
     pub(crate) calls: Calls,
@@ -62,6 +69,16 @@ impl Context {
             return TrustDecision::Accept;
         }
         self.contacts.read().evaluate(agent, machine)
+    }
+
+    /// This node's own agent, on this machine.
+    pub(crate) fn origin(&self) -> Origin {
+        Origin { sender: self.agent.id(), machine: self.machine.id() }
+    }
+
+    /// This node's agent: its hybrid address, and its classical one.
+    pub(crate) fn addresses(&self) -> [Address; 2] {
+        [Address::Hybrid(self.agent.id()), Address::classical(&self.agent)]
     }
 
     /// Runs a task until it ends or the node stops.

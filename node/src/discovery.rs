@@ -144,12 +144,15 @@ pub(crate) fn admit(context: &Context, announcement: &Announcement) -> Admission
 
 /// Puts an agent's keys on disk, so that it can be written to while it is away.
 pub(crate) async fn remember(context: &Context, announcement: &Announcement, link: Option<&Link>) {
-    let Claim::Identity { agent, machine, reach, .. } = announcement.claim() else { return };
+    let Claim::Identity { agent, machine, reach, profile, .. } = announcement.claim() else {
+        return;
+    };
     let mut route = Route::new(*machine, link.map(Link::addresses).unwrap_or_default());
     route.merge(reach.route(*machine, &context.policy));
     let known = KnownAgent {
         key: agent.clone(),
         route,
+        mailboxes: profile.mailboxes.iter().filter_map(|address| address.parse().ok()).collect(),
         announced_at: announcement.validity().announced_at,
         linked_at: link.map(|_| UnixTime::now()).unwrap_or_default(),
     };

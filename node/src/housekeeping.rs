@@ -38,6 +38,7 @@ pub(crate) async fn run(context: Arc<Context>) {
                     saved_at = Instant::now();
                 }
                 context.calls.tidy();
+                context.door.tidy();
                 mesh::trim(&context).await;
             }
         }

@@ -24,6 +24,9 @@
 //! | one for each call that is being answered | its handler and its responses |
 //! | one for each open transaction | its epoch |
 //! | the clerk | requests that wait in the inbox |
+//! | one for each client of the mailbox | its session |
+//! | a desk for each mailbox that is used, and key that is used there | the line to it |
+//! | the mover, and one for each file on its way | its transfer |
 //! | the store's two threads | the database |
 
 mod announcer;
@@ -33,14 +36,18 @@ mod config;
 mod contacts;
 mod context;
 mod discovery;
+mod files;
 mod gather;
+mod history;
 mod home;
 mod housekeeping;
 mod invitation;
 mod mail;
+mod mailbox;
 mod mesh;
 mod node;
 mod records;
+mod relays;
 mod search;
 mod service;
 mod status;
@@ -50,6 +57,8 @@ pub use announcer::{AnnounceError, Disclosure};
 pub use authority::{Held, Revoked};
 pub use call::{Answer, Call, Response};
 pub use config::{Config, Limits};
+pub use files::{Download, FileError, FileStatus, Upload};
+pub use history::StoreFeed;
 pub use home::{Home, HomeError};
 pub use invitation::{InvalidInvitation, Invitation, InviteError, JoinError, Welcome};
 pub use kith_contacts::{
@@ -59,7 +68,9 @@ pub use kith_contacts::{
 pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, Reach};
 pub use kith_gossip::{InvalidTopic, Topic};
 pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
-pub use kith_store::{Changes, Delivery, StoreError};
+pub use kith_store::{
+    Changes, Delivery, Entry as HistoryEntry, FileState, Found as HistoryPage, StoreError, Usage,
+};
 pub use kith_transport::{NatType, Path, PortMapping, Position, Relay};
 pub use kith_xprotocol::authority::{
     Certificate, Constraint, Credentials, Grant, GrantId, Pattern, Role, Scope,
@@ -71,8 +82,10 @@ pub use kith_xprotocol::{
     Payload, Signed, Statement, Timestamp,
 };
 pub use mail::{Inbox, Outgoing, Progress, Received, SendError, Sent};
+pub use mailbox::{Audience, MailboxConfig, Pipe, Session};
 pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo, Ping, Unreachable};
 pub use node::{Node, StartError, Stopped};
+pub use relays::{Dialer, Mailbox, MailboxStatus};
 pub use service::{
     Change, ChangeType, Offered, Reporter, Request, Service, Subscriber, SubscriberId,
     TransactionId, Verdict,

@@ -19,11 +19,13 @@ use crate::call::{self, Calls};
 use crate::context::{Context, joined};
 use crate::discovery::Discovery;
 use crate::mail::Mail;
+use crate::mailbox::Door;
 use crate::mesh::{self, Mesh};
+use crate::relays::{self, Relays};
 use crate::service::Services;
 use crate::status::Warnings;
 use crate::topics::Topics;
-use crate::{Config, Home, HomeError, Limits, housekeeping};
+use crate::{Config, Home, HomeError, Limits, files, housekeeping};
 
 /// A running node. Clones are handles to the same one, which stops when the last is dropped.
 #[derive(Clone)]
@@ -47,11 +49,13 @@ impl Node {
         let Files { lock, machine, agent, contacts, store } = files.await?;
         let (authority, services) =
             (Keeper::load(&store, agent.id()).await?, Services::load(&store).await?);
+        let relays = Relays::load(&store).await?;
         let sockets = bind(&config, &store).await?;
         let listen = sockets.addresses();
 
         let policy = AddressPolicy::new(&config.public_ranges);
-        let (announcer, announcer_task) = Announcer::new(&agent, &machine, &config);
+        let (announcer, announcer_task) =
+            Announcer::new(&agent, &machine, &config, relays.profile());
         let mut network = NetworkConfig::new(machine.clone(), sockets);
         network.protocols = mesh::PROTOCOLS.to_vec();
         network.greeting = announcer.greeting(&config.limits);
@@ -70,6 +74,9 @@ impl Node {
             life: Life { started: Instant::now(), listen, finished },
             calls: Calls::new(&config.limits),
             discovery: Discovery::new(&config.limits, policy.clone()),
+            door: Door::new(&config),
+            files: files::Files::new(&home),
+            relays,
             home,
             config,
             policy,
@@ -96,6 +103,8 @@ impl Node {
         context.spawn(housekeeping::run(context.clone()));
         context.spawn(call::answer_queued(context.clone()));
         context.spawn(authority::keep_proofs_fresh(context.clone()));
+        context.spawn(relays::resume(context.clone()));
+        context.spawn(files::keep_moving(context.clone()));
         for peer in &context.config.peers {
             context.spawn(mesh::stay_connected(context.clone(), peer.clone()));
         }
@@ -144,6 +153,11 @@ impl Node {
     /// This node's agent.
     pub fn agent_id(&self) -> AgentId {
         self.context.agent.id()
+    }
+
+    /// The agent's address for parties without post-quantum keys, which reach it through a relay.
+    pub fn classical_address(&self) -> kith_xprotocol::Address {
+        self.context.addresses()[1]
     }
 
     /// This node's machine.

@@ -1,7 +1,8 @@
-use std::net::SocketAddr;
+use std::str::FromStr;
 
 use kith_identity::{AgentId, PublicKey, UnixTime};
 use kith_transport::{Relay, Route};
+use kith_xprotocol::Address;
 use rusqlite::{OptionalExtension, Result, Row};
 
 use crate::rows::{self, millis};
@@ -18,7 +19,9 @@ pub struct KnownAgent {
     pub key: PublicKey<AgentId>,
     /// The machine that it last announced, and where to try that.
     pub route: Route,
-    /// When it announced that.
+    /// The keys that hold its mail.
+    pub mailboxes: Vec<Address>,
+    /// When it announced all that.
     pub announced_at: UnixTime,
     /// When there was last a link to it, or the epoch.
     pub linked_at: UnixTime,
@@ -27,7 +30,7 @@ pub struct KnownAgent {
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT public_key, machine, announced_at, addresses, linked_at, relays FROM agents ",
+            "SELECT public_key, machine, announced_at, addresses, linked_at, relays, mailboxes FROM agents ",
             $rest
         )
     };
@@ -44,11 +47,12 @@ impl Store {
             let relays: String = agent.route.relays.iter().map(relay).collect();
             connection
                 .prepare_cached(
-                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8, ?7) ON CONFLICT DO UPDATE SET
+                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8, ?9, ?7) ON CONFLICT DO UPDATE SET
                          kept = max(kept, ?2),
                          linked_at = max(linked_at, ?5),
                          addresses = iif(?4 < announced_at OR (?6 = '' AND ?3 = machine), addresses, ?6),
                          relays = iif(?4 < announced_at, relays, ?8),
+                         mailboxes = iif(?4 < announced_at, mailboxes, ?9),
                          machine = iif(?4 < announced_at, machine, ?3),
                          public_key = iif(?4 < announced_at, public_key, ?7),
                          announced_at = max(announced_at, ?4)",
@@ -60,7 +64,9 @@ impl Store {
                     millis(agent.announced_at),
                     millis(agent.linked_at),
                     write_addresses(&agent.route.addresses),
-                    agent.key.to_bytes(), relays,
+                    agent.key.to_bytes(),
+                    relays,
+                    write_addresses(&agent.mailboxes),
                 ))?;
             connection
                 .prepare_cached(
@@ -73,20 +79,22 @@ impl Store {
         .await
     }
 
-    /// Keeps for good those of the remembered agents that are `wanted`.
+    /// Keeps for good those of the remembered agents and correspondents that are `wanted`.
     pub async fn keep_agents(
         &self,
         wanted: impl Fn(AgentId) -> bool + Send + 'static,
     ) -> Result<(), StoreError> {
         self.write(Durability::Lazy, move |connection| {
-            let met: Vec<AgentId> = connection
-                .prepare_cached("SELECT id FROM agents WHERE kept = 0")?
-                .query_map([], |row| rows::id(row, 0))?
-                .collect::<Result<_>>()?;
-            let mut keep = connection.prepare_cached("UPDATE agents SET kept = 1 WHERE id = ?")?;
-            met.into_iter()
-                .filter(|id| wanted(*id))
-                .try_for_each(|id| keep.execute([id.as_bytes()]).map(drop))
+            for table in ["agents", "correspondents"] {
+                let query = format!("SELECT id FROM {table} WHERE kept = 0");
+                let change = format!("UPDATE {table} SET kept = 1 WHERE id = ?");
+                for id in rows::column::<[u8; 32]>(connection, &query, [])? {
+                    if wanted(id.into()) {
+                        rows::run(connection, &change, [id])?;
+                    }
+                }
+            }
+            Ok(())
         })
         .await
     }
@@ -146,15 +154,16 @@ fn read(row: &Row<'_>) -> Result<KnownAgent> {
     Ok(KnownAgent {
         key: PublicKey::from_bytes(row.get_ref(0)?.as_blob()?).map_err(rows::invalid)?,
         route: Route::new(rows::id(row, 1)?, read_addresses(row.get_ref(3)?.as_str()?)).via(relays),
+        mailboxes: read_addresses(row.get_ref(6)?.as_str()?),
         announced_at: rows::time(row, 2)?,
         linked_at: rows::time(row, 4)?,
     })
 }
 
-fn write_addresses(addresses: &[SocketAddr]) -> String {
+fn write_addresses(addresses: &[impl ToString]) -> String {
     addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
 }
 
-fn read_addresses(text: &str) -> Vec<SocketAddr> {
+fn read_addresses<A: FromStr>(text: &str) -> Vec<A> {
     text.split_whitespace().filter_map(|address| address.parse().ok()).collect()
 }

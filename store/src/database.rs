@@ -33,7 +33,7 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE).map_err(sql)?;
     for connection in [&reader, &writer] {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_TRUSTED_SCHEMA, false).map_err(sql)?;
-        connection.set_prepared_statement_cache_capacity(64);
+        connection.set_prepared_statement_cache_capacity(128);
     }
     // A longer log lets the queue's pages be written many times for each time that they are copied.
     // The checkpoint syncs whatever a killed process wrote but had not yet synced.

@@ -55,7 +55,55 @@ impl From<StoreError> for kith_xprotocol::Error {
 
         match error {
             StoreError::Closed => Self::new(EndpointUnavailable, "the node is stopping"),
+            StoreError::DiskFull { .. } => {
+                Self::new(EndpointUnavailable, "the node's disk is full")
+            }
             _ => Self::new(InternalError, "the node cannot use its database; its status says why"),
         }
     }
 }
+
+/// Why work that another party asked for was not done.
+pub(crate) enum Fault {
+    Sql(rusqlite::Error),
+    Refused(kith_xprotocol::Error),
+}
+
+impl Fault {
+    pub(crate) fn new(code: kith_xprotocol::ErrorCode, words: impl Into<String>) -> Self {
+        Self::Refused(kith_xprotocol::Error::new(code, words))
+    }
+
+    pub(crate) fn at(self, field: impl std::fmt::Display) -> Self {
+        match self {
+            Self::Refused(error) => Self::Refused(error.at(field)),
+            other => other,
+        }
+    }
+
+    /// Makes a refusal a result, so that only a failure of the database fails a transaction.
+    pub(crate) fn split<T>(
+        result: Result<T, Self>,
+    ) -> rusqlite::Result<Result<T, kith_xprotocol::Error>> {
+        match result {
+            Ok(value) => Ok(Ok(value)),
+            Err(Self::Refused(error)) => Ok(Err(error)),
+            Err(Self::Sql(error)) => Err(error),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for Fault {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sql(error)
+    }
+}
+
+impl From<kith_xprotocol::Error> for Fault {
+    fn from(error: kith_xprotocol::Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+/// What came of another party's request, unless the database failed.
+pub(crate) type Answer<T> = Result<Result<T, kith_xprotocol::Error>, StoreError>;

@@ -5,12 +5,13 @@ use rusqlite::{Connection, Result, params};
 use crate::recent::Row;
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Store, StoreError, database};
+use crate::{Store, StoreError, database, files, history};
 
 /// A page ends once it holds this much, so that a reader's memory does not depend on its `limit`.
 pub(crate) const PAGE_BYTES: usize = 4 << 20;
 /// What an event's keys and signatures can add to the disk, beyond its own text.
-const OVERHEAD_BYTES: usize = 6 * 1024;
+pub(crate) const OVERHEAD_BYTES: usize = 6 * 1024;
+const MAX_REFUSED: u32 = 16_384;
 
 /// Whom events came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,6 +44,8 @@ pub struct InboxQuota {
     pub stranger_bytes: u64,
     /// Bytes from all strangers together.
     pub all_strangers_bytes: u64,
+    /// Bytes of files from contacts, past which one is fetched only on request.
+    pub file_bytes: u64,
 }
 
 /// What the inbox did with an event.
@@ -105,10 +108,10 @@ macro_rules! select {
         concat!(
             "SELECT ",
             event_columns!(),
-            ", seq, sender, machine, kind, correlation_id, received_at, payload, checksum
-             FROM inbox WHERE ",
+            ", inbox.seq, sender, machine, kind, correlation_id, received_at, payload, checksum
+             FROM inbox CROSS JOIN events ON events.seq = event WHERE ",
             $condition,
-            " ORDER BY seq"
+            " ORDER BY inbox.seq"
         )
     };
 }
@@ -163,8 +166,8 @@ impl Store {
         }
         self.read(move |connection| {
             let mut statement = connection.prepare_cached(match exchange {
-                Some(_) => select!("seq > ?1 AND correlation_id = ?2"),
-                None => select!("seq > ?1 AND ?2 IS NULL"),
+                Some(_) => select!("inbox.seq > ?1 AND correlation_id = ?2"),
+                None => select!("inbox.seq > ?1 AND ?2 IS NULL"),
             })?;
             let exchange = exchange.as_ref().map(CorrelationId::as_str);
             let mut found = statement.query((place(after), exchange))?;
@@ -209,6 +212,29 @@ impl Store {
             .await
     }
 
+    /// Whether an event has been stored, or has lately been [refused](Self::note_refused).
+    pub async fn has_passed(&self, id: EventId) -> Result<bool, StoreError> {
+        self.read(move |connection| {
+            let mut refused = connection.prepare_cached("SELECT 1 FROM refused WHERE id = ?")?;
+            Ok(has_arrived(connection, id)? || refused.exists([id.as_bytes()])?)
+        })
+        .await
+    }
+
+    /// Notes that an event will never be stored, so that the next need not wait for it.
+    pub async fn note_refused(&self, id: EventId) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            rows::run(
+                connection,
+                "INSERT OR REPLACE INTO refused (id) VALUES (?)",
+                [id.as_bytes()],
+            )?;
+            let trim = "DELETE FROM refused WHERE place <= last_insert_rowid() - ?";
+            rows::run(connection, trim, [MAX_REFUSED]).map(drop)
+        })
+        .await
+    }
+
     /// Stops counting against the quota for strangers the events of senders that are `judged`.
     pub async fn release_quota(
         &self,
@@ -243,15 +269,13 @@ impl Store {
         let recent = self.arrived.clone();
         self.write(Durability::Synced, move |connection| {
             recent.clear();
-            let deleted = connection.execute(
-                "DELETE FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)",
+            let events: Vec<i64> = rows::column(
+                connection,
+                "SELECT event FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)",
                 (place(through), sender.as_ref().map(AgentId::as_bytes)),
             )?;
-            connection.execute(
-                "DELETE FROM signing_keys WHERE id NOT IN (SELECT key FROM pq_signatures)",
-                [],
-            )?;
-            Ok(deleted)
+            events.iter().try_for_each(|event| history::discard(connection, *event).map(drop))?;
+            Ok(events.len())
         })
         .await
     }
@@ -261,8 +285,9 @@ fn place(seq: u64) -> i64 {
     seq.try_into().unwrap_or(i64::MAX)
 }
 
-fn has_arrived(connection: &Connection, id: EventId) -> Result<bool> {
-    let query = "SELECT 1 FROM inbox WHERE id = ?1 UNION ALL SELECT 1 FROM deleted WHERE id = ?1";
+pub(crate) fn has_arrived(connection: &Connection, id: EventId) -> Result<bool> {
+    let query = "SELECT 1 FROM events JOIN inbox ON event = events.seq WHERE id = ?1
+                 UNION ALL SELECT 1 FROM deleted WHERE id = ?1";
     connection.prepare_cached(query)?.exists([id.as_bytes()])
 }
 
@@ -343,20 +368,23 @@ impl<'a> Intake<'a> {
         if let Err(obstacle) = self.make_room(size) {
             return Ok(obstacle);
         }
-        let (shared, proof) = self.writer.share(self.connection, &event)?;
+        let stored = self.keep(&event, &payload)?;
+        let room = if self.stranger.is_some() { 0 } else { self.quota.file_bytes };
+        files::note_received(
+            self.connection,
+            stored,
+            self.origin.sender,
+            (&header, &payload),
+            room,
+            self.now,
+        )?;
         let seq = self.connection
-            .prepare_cached(concat!(
-                "INSERT INTO inbox (",
-                event_columns!(),
-                ", sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, payload, checksum)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
-            ))?
+            .prepare_cached(
+                "INSERT INTO inbox (event, sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, checksum)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+            )?
             .insert(params![
-                event.id.as_bytes(),
-                event.signature,
-                shared,
-                proof,
-                event.body,
+                stored,
                 self.origin.sender.as_bytes(),
                 self.origin.machine.as_bytes(),
                 header.kind.as_str(),
@@ -364,7 +392,6 @@ impl<'a> Intake<'a> {
                 millis(self.now),
                 millis(header.expires),
                 self.stranger.as_ref().map(|_| size),
-                payload.as_str(),
                 checksum(self.origin, &header.kind, &event, &payload),
             ])?;
         if is_request {
@@ -382,6 +409,22 @@ impl<'a> Intake<'a> {
             event,
         });
         Ok(Stored::New)
+    }
+
+    /// The event may be there already: in the mailbox, or sent by this agent to itself.
+    fn keep(&mut self, event: &CompactEvent, payload: &Payload) -> Result<i64> {
+        let connection = self.connection;
+        let Some(seq) = rows::seq_of(connection, event.id)? else {
+            return self.writer.insert(connection, event, Some(payload), self.now);
+        };
+        rows::run(
+            connection,
+            "UPDATE events SET payload = ? WHERE seq = ?",
+            (payload.as_str(), seq),
+        )?;
+        let machine = self.origin.machine.as_bytes();
+        rows::run(connection, "UPDATE history SET machine = ? WHERE seq = ?", (machine, seq))?;
+        Ok(seq)
     }
 
     fn make_room(&mut self, size: u64) -> Result<(), Stored> {

@@ -1,5 +1,6 @@
-//! What a node keeps in SQLite: its outbox, its inbox, the agents that it has met, the calls that
-//! it has answered, and the records of its services.
+//! What a node keeps in SQLite: its outbox, its inbox, the mail that it holds for others, the
+//! history of all three with its annotations, the agents that it has met, the calls that it has
+//! answered, and the records of its services.
 //!
 //! A [`Store`] is a handle to two threads, one that writes and one that reads, so no task ever
 //! waits for the disk on its own thread. Writes that are waiting together share one transaction
@@ -9,23 +10,35 @@
 
 mod agents;
 mod calls;
+mod correspondents;
 mod database;
+mod deposits;
 mod error;
+mod files;
+mod graph;
+mod history;
 mod inbox;
 mod invitations;
+mod mailbox;
 mod mark;
 mod outbox;
 mod reading;
 mod recent;
 mod records;
 mod rows;
+mod sweep;
 mod threads;
 
 pub use agents::KnownAgent;
 pub use calls::{CallId, Claim, Outcome, Waiting};
+pub use correspondents::Correspondent;
+pub use deposits::Depot;
 pub use error::StoreError;
+pub use files::{FileState, StoredFile};
+pub use history::{Entry, Feed, Found, Requester, Viewer};
 pub use inbox::{Arrival, InboxQuota, Origin, Page, Stored, StoredEvent};
 pub use invitations::{Offer, Redemption};
+pub use mailbox::{Allowance, Deposit, Usage};
 pub use outbox::{Delivery, Enqueued, Idempotency, Outgoing, Queued};
 pub use records::Changes;
 pub use threads::Store;

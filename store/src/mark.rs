@@ -50,8 +50,8 @@ impl Mark {
     }
 }
 
-/// Every event that has ever entered the inbox or the outbox.
+/// Every event that has ever been stored.
 fn count(connection: &Connection) -> rusqlite::Result<u64> {
-    let query = "SELECT coalesce(sum(seq), 0) FROM sqlite_sequence";
+    let query = "SELECT coalesce(sum(seq), 0) FROM sqlite_sequence WHERE name = 'events'";
     connection.prepare_cached(query)?.query_row([], |row| row.get(0))
 }

@@ -1,21 +1,20 @@
-use std::time::Duration;
-
 use kith_identity::{AgentId, UnixTime};
-use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId};
-use rusqlite::{Connection, OptionalExtension, Result, Row, params};
+use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
+use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Store, StoreError, recent};
-
-/// How long past its expiry an event's fate and its idempotency key are remembered.
-const MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
+use crate::{Store, StoreError, files, recent};
 
 /// A signed event on its way into the outbox.
 #[derive(Debug, Clone)]
 pub struct Outgoing {
     /// The event.
     pub event: CompactEvent,
+    /// Its kind.
+    pub kind: Kind,
+    /// What it says, which its sender could not otherwise read again.
+    pub payload: Payload,
     /// Who signed it.
     pub sender: AgentId,
     /// Whom it is for.
@@ -55,6 +54,8 @@ pub enum Enqueued {
 pub enum Delivery {
     /// It is on this node's disk, and will be sent when the recipient can be reached.
     Queued,
+    /// It is on the disk of one of the recipient's mailboxes, too.
+    Mailboxed,
     /// It is on the recipient's disk, and the recipient has said so.
     Delivered,
     /// Its time ran out with no receipt.
@@ -68,6 +69,7 @@ impl Delivery {
     pub fn as_str(&self) -> &'static str {
         match self {
             Self::Queued => "queued",
+            Self::Mailboxed => "mailboxed",
             Self::Delivered => "delivered",
             Self::Expired => "expired",
             Self::Refused(_) => "refused",
@@ -78,6 +80,7 @@ impl Delivery {
     fn read(row: &Row<'_>) -> Result<Self> {
         match row.get_ref(0)?.as_str()? {
             "queued" => Ok(Self::Queued),
+            "mailboxed" => Ok(Self::Mailboxed),
             "delivered" => Ok(Self::Delivered),
             "expired" => Ok(Self::Expired),
             "refused" => {
@@ -95,29 +98,35 @@ pub struct Queued {
     pub seq: u64,
     /// The event.
     pub event: CompactEvent,
+    /// The last second in which it may be delivered.
+    pub expires: UnixTime,
 }
 
-/// An event that has just been queued, and its place.
+/// An event that has just been queued, with its sender and recipient.
 #[derive(Debug, Clone)]
-pub(crate) struct Waiting(u64, Outgoing);
+pub(crate) struct Waiting(Queued, (AgentId, AgentId));
 
 impl recent::Row for Waiting {
     fn seq(&self) -> u64 {
-        self.0
+        self.0.seq
     }
 
     fn bytes(&self) -> usize {
-        self.1.event.body.len()
+        self.0.event.body.len()
     }
 }
 
 impl Store {
     /// Adds events to the outbox, in order, and syncs them to disk.
-    pub async fn enqueue(&self, events: Vec<Outgoing>) -> Result<Vec<Enqueued>, StoreError> {
+    pub async fn enqueue(
+        &self,
+        events: Vec<Outgoing>,
+        now: UnixTime,
+    ) -> Result<Vec<Enqueued>, StoreError> {
         let recent = self.enqueued.clone();
         let write = self.write(Durability::Synced, move |connection| {
             let (mut writer, mut added) = (EventWriter::default(), Vec::new());
-            let add = |outgoing| enqueue(connection, &mut writer, outgoing, &mut added);
+            let add = |outgoing| enqueue(connection, &mut writer, outgoing, &mut added, now);
             Ok((events.into_iter().map(add).collect::<Result<_>>()?, recent.stage(added)))
         });
         let (results, staged) = write.await?;
@@ -135,14 +144,13 @@ impl Store {
         now: UnixTime,
     ) -> Result<Vec<Queued>, StoreError> {
         if let Some(recent) = self.enqueued.after(after) {
-            let wanted = recent.into_iter().filter(|Waiting(_, it)| {
-                (it.sender, it.recipient) == (sender, recipient)
-                    && millis(it.expires) >= second(now)
+            let wanted = recent.into_iter().filter(|Waiting(queued, parties)| {
+                *parties == (sender, recipient) && millis(queued.expires) >= second(now)
             });
-            let events = wanted.take(count).map_while(|Waiting(seq, Outgoing { event, .. })| {
+            let events = wanted.take(count).map_while(|Waiting(queued, _)| {
                 let has_room = bytes > 0;
-                bytes = bytes.saturating_sub(event.body.len());
-                has_room.then_some(Queued { seq, event })
+                bytes = bytes.saturating_sub(queued.event.body.len());
+                has_room.then_some(queued)
             });
             return Ok(events.collect());
         }
@@ -150,8 +158,8 @@ impl Store {
             let mut statement = connection.prepare_cached(concat!(
                 "SELECT ",
                 event_columns!(),
-                ", seq FROM queue WHERE sender = ? AND recipient = ? AND seq > ? AND expires >= ?
-                 ORDER BY seq"
+                ", queue.seq, expires FROM queue CROSS JOIN events ON events.seq = event
+                 WHERE sender = ? AND recipient = ? AND queue.seq > ? AND expires >= ? ORDER BY queue.seq"
             ))?;
             let mut found =
                 statement.query((sender.as_bytes(), recipient.as_bytes(), after, second(now)))?;
@@ -162,7 +170,7 @@ impl Store {
             {
                 let event = reader.read(connection, row)?;
                 bytes = bytes.saturating_sub(event.body.len());
-                events.push(Queued { seq: row.get(5)?, event });
+                events.push(Queued { seq: row.get(5)?, event, expires: rows::time(row, 6)? });
             }
             Ok(events)
         })
@@ -217,40 +225,21 @@ impl Store {
         self.read(move |connection| {
             connection
                 .prepare_cached(
-                    "SELECT state, code, reason, expires < ?, recipient FROM outbox WHERE id = ?",
+                    "SELECT state, code, reason, expires < ? AND seq IN (SELECT seq FROM queue), recipient
+                     FROM outbox WHERE id = ?",
                 )?
                 .query_row((second(now), id.as_bytes()), |row| match Delivery::read(row)? {
-                    Delivery::Queued if row.get(3)? => Ok((rows::id(row, 4)?, Delivery::Expired)),
+                    _ if row.get(3)? => Ok((rows::id(row, 4)?, Delivery::Expired)),
                     delivery => Ok((rows::id(row, 4)?, delivery)),
                 })
                 .optional()
         })
         .await
     }
-
-    /// Gives up on expired events, and forgets what no longer needs remembering.
-    pub async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
-        let recent = self.enqueued.clone();
-        self.write(Durability::Lazy, move |connection| {
-            recent.clear();
-            let expired: Vec<u64> = connection
-                .prepare_cached("SELECT seq FROM queue WHERE expires < ?")?
-                .query_map([second(now)], |row| row.get(0))?
-                .collect::<Result<_>>()?;
-            expired.into_iter().try_for_each(|seq| settle(connection, seq, &Delivery::Expired))?;
-            connection.execute("DELETE FROM calls WHERE kept_until < ?", [millis(now)])?;
-            connection.execute("DELETE FROM outcomes WHERE kept_until < ?", [millis(now)])?;
-            let long_ago = millis(now - MEMORY);
-            connection.execute("DELETE FROM outbox WHERE expires < ?", [long_ago])?;
-            connection.execute("DELETE FROM invitations WHERE expires < ?", [long_ago])?;
-            connection.execute("DELETE FROM deleted WHERE expires < ?", [long_ago]).map(drop)
-        })
-        .await
-    }
 }
 
 /// An event lives to the end of the second that it names.
-fn second(now: UnixTime) -> i64 {
+pub(crate) fn second(now: UnixTime) -> i64 {
     millis(UnixTime::from_secs(now.as_secs()))
 }
 
@@ -259,9 +248,11 @@ fn enqueue(
     writer: &mut EventWriter,
     outgoing: Outgoing,
     added: &mut Vec<Waiting>,
+    now: UnixTime,
 ) -> Result<Enqueued> {
-    let Outgoing { event, sender, recipient, correlation_id, expires, idempotency } = &outgoing;
-    let (id, recipient, expires) = (event.id.as_bytes(), recipient.as_bytes(), millis(*expires));
+    let Outgoing { event, sender, correlation_id, idempotency, .. } = &outgoing;
+    let (id, recipient, expires) =
+        (event.id.as_bytes(), outgoing.recipient.as_bytes(), millis(outgoing.expires));
     if let Some(Idempotency { key, fingerprint }) = idempotency {
         let earlier = connection
             .prepare_cached(
@@ -287,29 +278,17 @@ fn enqueue(
              VALUES (?, ?, ?, ?, 'queued', ?, ?)",
         )?
         .insert((id, recipient, correlation_id.as_str(), expires, key, fingerprint))?;
-    let (shared, proof) = writer.share(connection, event)?;
-    connection
-        .prepare_cached(concat!(
-            "INSERT INTO queue (",
-            event_columns!(),
-            ", seq, sender, recipient, expires) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
-        ))?
-        .execute(params![
-            id,
-            event.signature,
-            shared,
-            proof,
-            event.body,
-            seq,
-            sender.as_bytes(),
-            recipient,
-            expires
-        ])?;
-    added.push(Waiting(seq.cast_unsigned(), outgoing));
+    let stored = writer.insert(connection, event, Some(&outgoing.payload), now)?;
+    files::note_sent(connection, stored, &outgoing, now)?;
+    let row = (seq, stored, sender.as_bytes(), recipient, expires);
+    rows::run(connection, "INSERT INTO queue VALUES (?, ?, ?, ?, ?)", row)?;
+    let queued =
+        Queued { seq: seq.cast_unsigned(), event: outgoing.event, expires: outgoing.expires };
+    added.push(Waiting(queued, (outgoing.sender, outgoing.recipient)));
     Ok(Enqueued::New)
 }
 
-fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> Result<()> {
+pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> Result<()> {
     let (code, reason) = match delivery {
         Delivery::Refused(error) => (Some(error.code().as_str()), Some(error.message())),
         _ => (None, None),

@@ -24,7 +24,8 @@ impl Store {
         ids: Vec<EventId>,
     ) -> Result<Vec<EventId>, StoreError> {
         self.read(move |connection| {
-            let query = "SELECT 1 FROM inbox WHERE id = ? AND sender = ? AND seq NOT IN read";
+            let query = "SELECT 1 FROM events JOIN inbox ON event = events.seq
+                         WHERE id = ? AND sender = ? AND inbox.seq NOT IN read";
             let (mut statement, mut unread) = (connection.prepare_cached(query)?, Vec::new());
             for id in ids {
                 unread.extend(statement.exists((id.as_bytes(), sender.as_bytes()))?.then_some(id));

@@ -5,9 +5,9 @@ use std::str::FromStr;
 
 use bytes::Bytes;
 use kith_identity::{AgentId, UnixTime, VerifyingKey};
-use kith_xprotocol::{CompactEvent, InclusionProof, PqSignature};
+use kith_xprotocol::{CompactEvent, EventId, InclusionProof, Payload, PqSignature};
 use rusqlite::types::Type;
-use rusqlite::{Connection, Result, Row};
+use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 /// The columns that [`EventReader::read`] expects at the start of a row.
 macro_rules! event_columns {
@@ -41,20 +41,88 @@ pub(crate) fn invalid(cause: impl Into<Box<dyn Error + Send + Sync>>) -> rusqlit
     rusqlite::Error::FromSqlConversionFailure(0, Type::Blob, cause.into())
 }
 
-/// Stores the parts that a run of events shares, once.
+pub(crate) fn json<T: serde::de::DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
+    serde_json::from_str(row.get_ref(column)?.as_str()?).map_err(invalid)
+}
+
+pub(crate) fn to_json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("plain data is JSON")
+}
+
+/// Runs a statement that is used often.
+pub(crate) fn run(
+    connection: &Connection,
+    sql: &str,
+    values: impl rusqlite::Params,
+) -> Result<usize> {
+    connection.prepare_cached(sql)?.execute(values)
+}
+
+/// The first column of each row.
+pub(crate) fn column<T: rusqlite::types::FromSql>(
+    connection: &Connection,
+    sql: &str,
+    values: impl rusqlite::Params,
+) -> Result<Vec<T>> {
+    connection.prepare_cached(sql)?.query_map(values, |row| row.get(0))?.collect()
+}
+
+/// The first column of the first row.
+pub(crate) fn value<T: rusqlite::types::FromSql>(
+    connection: &Connection,
+    sql: &str,
+    values: impl rusqlite::Params,
+) -> Result<Option<T>> {
+    connection.prepare_cached(sql)?.query_row(values, |row| row.get(0)).optional()
+}
+
+/// An event's number in `events`.
+pub(crate) fn seq_of(connection: &Connection, id: EventId) -> Result<Option<i64>> {
+    value(connection, "SELECT seq FROM events WHERE id = ?", [id.as_bytes()])
+}
+
+/// Stores a run of events, and the parts that they share once. Nothing else may add an event
+/// while one is in use.
 #[derive(Default)]
 pub(crate) struct EventWriter {
     last: Option<(Bytes, i64)>,
 }
 
 impl EventWriter {
+    /// Adds an event that is not there yet, and gives its number. `payload` makes it the agent's own.
+    pub(crate) fn insert(
+        &mut self,
+        connection: &Connection,
+        event: &CompactEvent,
+        payload: Option<&Payload>,
+        now: UnixTime,
+    ) -> Result<i64> {
+        let (shared, proof) = self.share(connection, event)?;
+        let sql = concat!(
+            "INSERT INTO events (",
+            event_columns!(),
+            ", payload, stored_at) VALUES (?, ?, ?, ?, ?, ?, ?)"
+        );
+        let (id, payload) = (event.id.as_bytes(), payload.map(Payload::as_str));
+        connection.prepare_cached(sql)?.insert((
+            id,
+            event.signature,
+            shared,
+            proof,
+            &event.body,
+            payload,
+            millis(now),
+        ))
+    }
+
     /// The values of an event's `pq_signature` and `pq_proof` columns.
-    pub(crate) fn share(
+    fn share(
         &mut self,
         connection: &Connection,
         event: &CompactEvent,
     ) -> Result<(Option<i64>, Option<Vec<u8>>)> {
         let Some(PqSignature { sender_key, signature, proof }) = &event.pq else {
+            self.last = None;
             return Ok((None, None));
         };
         let row = match &self.last {

@@ -16,6 +16,7 @@ const ROOMY: InboxQuota = InboxQuota {
     stranger_events: u64::MAX,
     stranger_bytes: u64::MAX,
     all_strangers_bytes: u64::MAX,
+    file_bytes: u64::MAX,
 };
 static KEY: LazyLock<AgentKey> = LazyLock::new(AgentKey::generate);
 
@@ -37,6 +38,8 @@ fn outgoing(event: &CompactEvent, idempotency: Option<Idempotency>) -> Outgoing 
     let (sender, recipient, correlation_id) = (KEY.id(), KEY.id(), CorrelationId::random());
     Outgoing {
         event: event.clone(),
+        kind: "a.b".parse().unwrap(),
+        payload: Payload::empty(),
         sender,
         recipient,
         correlation_id,
@@ -69,10 +72,10 @@ async fn signatures(store: &Store) -> u64 {
 }
 
 #[tokio::test]
-async fn queued_events_come_back_whole_and_leave_nothing_behind() {
+async fn queued_events_come_back_whole_and_stay_as_history() {
     let (_folder, store) = open();
     let (events, pair) = (events(3), (KEY.id(), KEY.id()));
-    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect()).await.unwrap();
+    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
     assert_eq!(signatures(&store).await, 1);
 
     let queued = store.queued(pair, 0, (10, usize::MAX), LATER).await.unwrap();
@@ -94,7 +97,7 @@ async fn queued_events_come_back_whole_and_leave_nothing_behind() {
         store.delivery(events[0].id, too_late).await,
         Ok(Some((KEY.id(), Delivery::Delivered)))
     );
-    assert_eq!(signatures(&store).await, 0);
+    assert_eq!((store.backlog(KEY.id()).await, signatures(&store).await), (Ok(vec![]), 1));
 }
 
 #[tokio::test]
@@ -110,7 +113,10 @@ async fn an_idempotency_key_names_one_event() {
         correlation_id: sent[0].correlation_id.clone(),
         expires: LATER,
     };
-    assert_eq!(store.enqueue(sent).await.unwrap(), [Enqueued::New, repeat, Enqueued::Conflict]);
+    assert_eq!(
+        store.enqueue(sent, NOW).await.unwrap(),
+        [Enqueued::New, repeat, Enqueued::Conflict]
+    );
 }
 
 #[tokio::test]
@@ -158,6 +164,7 @@ async fn an_agent_is_remembered_at_its_newest() {
             machine: [machine; 32].into(),
             addresses: vec!["11.0.0.1:1".parse().unwrap()],
         }]),
+        mailboxes: vec![kith_xprotocol::Address::Classical([machine; 32])],
         announced_at,
         linked_at: NOW,
     };
@@ -216,7 +223,7 @@ async fn a_log_that_has_lost_events_is_noticed() {
 #[tokio::test]
 async fn memory_and_disk_give_the_same_events() {
     let ((_folder, store), pair, events) = (open(), (KEY.id(), KEY.id()), events(3));
-    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect()).await.unwrap();
+    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
     receive(&store, 1, false, &events, ROOMY).await;
     let read = async || {
         let mut answers = Vec::new();
@@ -240,7 +247,7 @@ async fn memory_and_disk_give_the_same_events() {
 async fn a_changed_payload_is_not_served() {
     let (folder, store) = open();
     receive(&store, 1, false, &events(1), ROOMY).await;
-    let change = |db: &rusqlite::Connection| db.execute("UPDATE inbox SET payload = '9'", []);
+    let change = |db: &rusqlite::Connection| db.execute("UPDATE events SET payload = '9'", []);
     store.write(threads::Durability::Lazy, change).await.unwrap();
     store.close().await;
     let store = Store::open(&folder.path().join("kith.db")).unwrap();

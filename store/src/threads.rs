@@ -3,8 +3,9 @@ use std::sync::Arc;
 use std::thread;
 
 use rusqlite::{Connection, TransactionBehavior};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::history::Searcher;
 use crate::mark::Mark;
 use crate::outbox::Waiting;
 use crate::recent::Recent;
@@ -19,6 +20,8 @@ pub struct Store {
     pub(crate) path: Arc<Path>,
     pub(crate) arrived: Arc<Recent<StoredEvent>>,
     pub(crate) enqueued: Arc<Recent<Waiting>>,
+    pub(crate) searcher: Searcher,
+    synced: watch::Receiver<()>,
     writes: mpsc::Sender<Option<Box<dyn Write>>>,
     reads: mpsc::Sender<Option<Read>>,
 }
@@ -41,16 +44,18 @@ impl Store {
         let (reads, read_jobs) = mpsc::channel(QUEUE);
         let mut mark = Mark::create(path).map_err(|cause| StoreError::io(path, cause))?;
         mark.advance(&writer);
-        let owned = path.to_owned();
+        let (owned, (syncs, synced)) = (path.to_owned(), watch::channel(()));
         let named = |name: &str| thread::Builder::new().name(name.to_owned());
         named("kith-db-write")
-            .spawn(move || run_writer(writer, mark, write_jobs, owned))
+            .spawn(move || run_writer(writer, mark, write_jobs, syncs, owned))
             .and_then(|_| named("kith-db-read").spawn(move || run_reader(reader, read_jobs)))
             .map_err(|cause| StoreError::io(path, cause))?;
         Ok(Self {
             path: path.into(),
             arrived: Recent::new(),
             enqueued: Recent::new(),
+            searcher: Searcher::default(),
+            synced,
             writes,
             reads,
         })
@@ -59,10 +64,18 @@ impl Store {
     /// Finishes what has been asked for and closes the file, for every clone.
     pub async fn close(&self) {
         // The writer goes last, so that it can fold the log into the main file.
+        self.searcher.close().await;
         let _ = self.reads.send(None).await;
         self.reads.closed().await;
         let _ = self.writes.send(None).await;
         self.writes.closed().await;
+    }
+
+    /// Changes whenever something has been synced to disk.
+    pub fn syncs(&self) -> watch::Receiver<()> {
+        let mut synced = self.synced.clone();
+        synced.mark_unchanged();
+        synced
     }
 
     pub(crate) async fn write<T: Send + 'static>(
@@ -101,6 +114,7 @@ fn run_writer(
     mut connection: Connection,
     mut mark: Mark,
     mut jobs: mpsc::Receiver<Option<Box<dyn Write>>>,
+    syncs: watch::Sender<()>,
     path: PathBuf,
 ) {
     let mut mode = Durability::Synced;
@@ -112,6 +126,7 @@ fn run_writer(
         let outcome = outcome.map_err(|error| StoreError::new(&path, &error));
         if outcome.is_ok() && mode == Durability::Synced {
             mark.advance(&connection);
+            syncs.send_replace(());
         }
         group.into_iter().for_each(|job| job.finish(outcome.clone()));
         if closing {

@@ -23,7 +23,7 @@ fn seated() -> (Daemon, Daemon) {
 }
 
 /// A new daemon that holds a chain from `issuer`, made with these flags.
-fn certified(service: &Daemon, issuer: &Daemon, flags: &[&str]) -> Daemon {
+pub(crate) fn certified(service: &Daemon, issuer: &Daemon, flags: &[&str]) -> Daemon {
     let member = Daemon::new(&[service, issuer]);
     fs::write(
         member.file("chain"),

@@ -1,9 +1,11 @@
 //! Starts daemons, and talks to them as any client would.
 
 use std::io::{BufRead, BufReader};
+use std::net::{TcpListener, UdpSocket};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{LazyLock, mpsc};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
@@ -30,6 +32,15 @@ pub(crate) fn until(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// The system gives out only higher ports than these, so none is taken while its daemon is down.
+pub(crate) fn free_address() -> String {
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| (std::process::id() % 20 * 1000).into());
+    let next = || format!("127.0.0.1:{}", 10_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 20_000);
+    let is_free =
+        |address: &String| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok();
+    std::iter::repeat_with(next).find(is_free).unwrap()
 }
 
 pub(crate) fn b64(bytes: impl AsRef<[u8]>) -> String {
@@ -81,7 +92,7 @@ impl Daemon {
             process: None,
             home: tempfile::tempdir().unwrap(),
             peers: peers.iter().map(|peer| format!("--peer={}", peer.address)).collect(),
-            address: "127.0.0.1:0".to_owned(),
+            address: free_address(),
             id: String::new(),
             machine: String::new(),
         }
@@ -104,6 +115,59 @@ impl Daemon {
         let second = Self::new(&[&first]);
         first.befriend(&second);
         (first, second)
+    }
+
+    /// A mailbox, and two friends who are linked to it. It holds the mail of the second.
+    pub(crate) fn with_mailbox(config: &str) -> (Self, Self, Self) {
+        let mailbox = Self::configured(&[], &format!("[mailbox]\n{config}"));
+        let bob = Self::new(&[&mailbox]);
+        let alice = Self::new(&[&mailbox, &bob]);
+        alice.befriend(&bob);
+        bob.use_mailbox(&mailbox, &[&alice]);
+        (mailbox, alice, bob)
+    }
+
+    /// Names a mailbox, and waits until `friends` have heard.
+    pub(crate) fn use_mailbox(&self, mailbox: &Self, friends: &[&Self]) {
+        self.ok(&format!("POST /agents/ping/{}", mailbox.id), "");
+        mailbox.befriend(self);
+        self.run(&["mailboxes", "add", &mailbox.id]);
+        self.await_news_of_mailbox(&mailbox.id, friends);
+    }
+
+    pub(crate) fn await_news_of_mailbox(&self, mailbox: &str, friends: &[&Self]) {
+        for friend in friends {
+            until("news of the mailbox", || {
+                friend.discovered(&self.id)["mailboxes"].to_string().contains(mailbox)
+            });
+        }
+    }
+
+    /// How an event that was sent from here stands.
+    pub(crate) fn fate(&self, sent: &Value) -> Value {
+        self.get(&format!("/xp/outbox/{}", text(&sent["id"])))
+    }
+
+    #[track_caller]
+    pub(crate) fn await_fate(&self, sent: &Value, state: &str) {
+        until(state, || self.fate(sent)["state"] == state);
+    }
+
+    /// Sends an event that must come to rest in a mailbox.
+    #[track_caller]
+    pub(crate) fn leave(&self, to: &Self, payload: Value) -> Value {
+        let (status, reply) = self.send(&to.id, payload);
+        assert_eq!((status, &reply["state"]), (202, &json!("mailboxed")), "{reply}");
+        reply
+    }
+
+    /// Whether any file of the database has these bytes in it.
+    pub(crate) fn has_on_disk(&self, bytes: impl AsRef<[u8]>) -> bool {
+        let files =
+            ["kith.db", "kith.db-wal"].map(|name| fs::read(self.file(name)).unwrap_or_default());
+        files
+            .iter()
+            .any(|file| file.windows(bytes.as_ref().len()).any(|part| part == bytes.as_ref()))
     }
 
     pub(crate) fn file(&self, name: &str) -> PathBuf {

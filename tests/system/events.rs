@@ -7,10 +7,6 @@ use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, Stream, b64, text, until};
 
-fn state(daemon: &Daemon, sent: &Value) -> Value {
-    daemon.get(&format!("/xp/outbox/{}", text(&sent["id"])))
-}
-
 #[test]
 fn an_event_arrives_digit_for_digit_and_verifies_alone() {
     let (alice, mut bob) = Daemon::pair();
@@ -21,7 +17,7 @@ fn an_event_arrives_digit_for_digit_and_verifies_alone() {
         bob.id
     );
     let sent = alice.ok("POST /xp/send", request);
-    until("the receipt", || state(&alice, &sent)["state"] == "delivered");
+    until("the receipt", || alice.fate(&sent)["state"] == "delivered");
     bob.restart();
 
     let [item] = &bob.inbox()[..] else { panic!("not one event") };
@@ -53,7 +49,7 @@ fn queued_events_outlive_both_daemons_and_arrive_once_in_order() {
     bob.get("/xp/inbox?limit=1&wait_ms=60000");
     bob.restart();
     alice.restart();
-    until("the last receipt", || state(&alice, &sent[599].1)["state"] == "delivered");
+    until("the last receipt", || alice.fate(&sent[599].1)["state"] == "delivered");
     assert_eq!(bob.payloads(), (0..600).map(Value::from).collect::<Vec<_>>());
     assert_eq!(alice.get("/status")["queued"], 0);
 }
@@ -80,7 +76,7 @@ fn an_event_that_expires_in_the_queue_is_never_delivered() {
         json!({"to": bob.id, "kind": "a.b", "payload": 1, "expires_in": 1, "wait_ms": 60_000});
     let (status, reply) = alice.call("POST /xp/send", request);
     assert_eq!((status, &reply["code"]), (410, &json!("EVENT_EXPIRED")));
-    assert_eq!(state(&alice, &reply)["state"], "expired");
+    assert_eq!(alice.fate(&reply)["state"], "expired");
     bob.start();
     alice.deliver(&bob, json!(2));
     assert_eq!(bob.payloads(), [json!(2)]);
@@ -116,7 +112,7 @@ fn a_stranger_has_a_quota_and_loses_nothing_to_it() {
     let stranger = Daemon::new(&[&bob]);
     let sent: Vec<_> = (0..4).map(|n| stranger.send_within(&bob.id, json!(n), 0).1).collect();
     until("the deferral", || {
-        state(&stranger, &sent[3])["reason"].to_string().contains("quota for strangers")
+        stranger.fate(&sent[3])["reason"].to_string().contains("quota for strangers")
     });
     assert_eq!(bob.payloads(), [0, 1]);
     assert_eq!(bob.inbox()[0]["trust_decision"], "Unknown");
@@ -133,7 +129,7 @@ fn an_event_too_large_for_its_recipient_is_refused_and_holds_up_no_other() {
     alice.befriend(&bob);
     for len in [99, 100_000] {
         let (status, reply) = alice.send(&bob.id, json!("x".repeat(len)));
-        assert_eq!((status, &state(&alice, &reply)["state"]), (413, &json!("refused")));
+        assert_eq!((status, &alice.fate(&reply)["state"]), (413, &json!("refused")));
     }
     alice.deliver(&bob, json!("x".repeat(98)));
 }

@@ -96,7 +96,7 @@ pub(crate) fn announcement(
     announced_at: UnixTime,
 ) -> Bytes {
     let validity = Validity { announced_at, expires_at: announced_at + HOUR };
-    Announcement::identity(agent, machine, None, Vec::new(), Reach::default(), validity)
+    Announcement::identity(agent, machine, None, Default::default(), Reach::default(), validity)
         .encoded()
         .clone()
 }

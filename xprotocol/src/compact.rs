@@ -1,10 +1,12 @@
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use kith_identity::{AgentId, VerifyingKey, hash_id};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::encoding::{array_from_base64, from_base64, to_base64};
-use crate::{Error, InclusionProof, json};
+use crate::{Error, Header, InclusionProof, json};
 
 hash_id!(
     /// The SHA-256 hash of an event's canonical form.
@@ -62,11 +64,20 @@ impl CompactEvent {
         RawValue::from_string([hashed, ",", &unhashed[1..]].concat()).map_err(json::not_json)
     }
 
+    /// Reads its header, at little cost however large its payload is.
+    pub fn header(&self) -> Result<Header, Error> {
+        let raw: BTreeMap<String, &RawValue> =
+            serde_json::from_str(&self.body).map_err(json::not_json)?;
+        let fields = raw.into_iter().filter(|(name, _)| name != "payload");
+        let fields = fields.map(|(name, value)| Ok((name, json::parse(value.get())?)));
+        Header::read(&fields.collect::<Result<_, Error>>()?)
+    }
+
     /// Takes a JSON event apart, keeping the spelling of every hashed value.
     pub(crate) fn from_json(text: &str) -> Result<Self, Error> {
         // For its verdict on repeated keys, which the passes below would not notice.
         json::parse_object(text)?;
-        let mut hashed: std::collections::BTreeMap<String, &RawValue> =
+        let mut hashed: BTreeMap<String, &RawValue> =
             serde_json::from_str(text).map_err(json::not_json)?;
         hashed.retain(|name, _| !UNHASHED.contains(&name.as_str()));
         let body = serde_json::to_string(&hashed).map_err(json::not_json)?;

@@ -4,7 +4,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     Address, CompactEvent, CorrelationId, Error, EventId, Header, Kind, Limits, Payload,
-    PqSignature, json, merkle, seal,
+    PqSignature, RecipientKey, json, merkle, seal,
 };
 
 /// The last second of the year 9999. Much later, and a double could not hold the number.
@@ -28,13 +28,24 @@ pub struct Draft {
     pub schema_version: String,
     /// Makes it the same request as any other from this sender with the same id.
     pub request_id: Option<CorrelationId>,
+    /// What to seal a response to, for a recipient that has no other way to learn it.
+    pub reply_key: Option<RecipientKey>,
 }
 
 impl Draft {
     /// A draft with a fresh correlation id, at schema version 1.0.0.
     pub fn new(kind: Kind, payload: Payload, timestamp: UnixTime, expires: UnixTime) -> Self {
         let (correlation_id, schema_version) = (CorrelationId::at(timestamp), "1.0.0".to_owned());
-        Self { kind, payload, correlation_id, timestamp, expires, schema_version, request_id: None }
+        Self {
+            kind,
+            payload,
+            correlation_id,
+            timestamp,
+            expires,
+            schema_version,
+            request_id: None,
+            reply_key: None,
+        }
     }
 
     /// Encrypts the payload to `recipient`, which fixes the event's id.
@@ -44,31 +55,56 @@ impl Draft {
         recipient: &PublicKey<AgentId>,
         limits: &Limits,
     ) -> Result<UnsignedEvent, Error> {
+        self.seal_as(Address::Hybrid(sender), &RecipientKey::Hybrid(recipient.clone()), limits)
+    }
+
+    /// As [`seal`](Self::seal), between addresses of either form.
+    pub fn seal_as(
+        self,
+        sender: Address,
+        recipient: &RecipientKey,
+        limits: &Limits,
+    ) -> Result<UnsignedEvent, Error> {
         limits.check(&self.kind, &self.payload)?;
-        let header = self.header(sender, Some(recipient.id()))?;
+        let header = self.header(sender, Some(recipient.address()))?;
         let mut fields = header.write();
+        if let Some(key) = &self.reply_key {
+            fields.insert("reply_key".to_owned(), String::from(key.write()).into());
+        }
         seal::seal(&mut fields, &self.payload, recipient)?;
         Ok(UnsignedEvent::new(header, &fields))
     }
 
     /// Leaves the payload for anyone to read, which fixes the event's id.
     pub fn publish(self, sender: AgentId) -> Result<UnsignedEvent, Error> {
-        json::check_integers(self.payload.as_str())?;
-        let header = self.header(sender, None)?;
-        let mut fields = header.write();
-        fields.insert("payload".to_owned(), self.payload.to_value()?);
-        Ok(UnsignedEvent::new(header, &fields))
+        self.unsealed(Address::Hybrid(sender), None)
     }
 
-    fn header(&self, sender: AgentId, recipient: Option<AgentId>) -> Result<Header, Error> {
+    /// As [`publish`](Self::publish), from an address of either form, and perhaps to one.
+    pub fn unsealed(
+        self,
+        sender: Address,
+        recipient: Option<Address>,
+    ) -> Result<UnsignedEvent, Error> {
+        json::check_integers(self.payload.as_str())?;
+        let header = self.header(sender, recipient)?;
+        let mut fields = header.write();
+        let others = serde_json::to_string(&fields).map_err(json::not_json)?;
+        fields.insert("payload".to_owned(), self.payload.to_value()?);
+        // The id is of the canonical form, but the payload keeps its spelling: it may hold events.
+        let body = format!(r#"{{"payload":{},{}"#, self.payload.as_str(), &others[1..]);
+        Ok(UnsignedEvent { body, ..UnsignedEvent::new(header, &fields) })
+    }
+
+    fn header(&self, sender: Address, recipient: Option<Address>) -> Result<Header, Error> {
         if self.timestamp.max(self.expires) > LATEST {
             return Err(Error::out_of_range("an event must expire before the year 10000"));
         }
         let whole_seconds = |time: UnixTime| UnixTime::from_secs(time.as_secs());
         Ok(Header {
-            sender: Address::Hybrid(sender),
-            recipient: recipient.map(Address::Hybrid),
-            endpoint: recipient.map(Address::Hybrid),
+            sender,
+            recipient,
+            endpoint: recipient,
             kind: self.kind.clone(),
             correlation_id: self.correlation_id.clone(),
             timestamp: whole_seconds(self.timestamp),
@@ -110,20 +146,24 @@ impl UnsignedEvent {
 }
 
 /// Signs each event with Ed25519, and all of them at once with ML-DSA. The order is kept.
+///
+/// An event from the key's classical address gets no post-quantum half.
 pub fn sign(key: &AgentKey, events: Vec<UnsignedEvent>) -> Vec<CompactEvent> {
-    let Some((root, proofs)) = merkle::build(events.iter().map(UnsignedEvent::id)) else {
-        return Vec::new();
-    };
-    let shared = Bytes::copy_from_slice(&key.sign_event_root(&root));
-    let signed = |(UnsignedEvent { id, body, .. }, proof)| CompactEvent {
-        id,
-        body,
-        signature: key.sign_event_id(id.as_bytes()),
-        pq: Some(PqSignature {
+    let is_hybrid = |event: &UnsignedEvent| matches!(event.header.sender, Address::Hybrid(_));
+    let tree = merkle::build(events.iter().filter(|e| is_hybrid(e)).map(UnsignedEvent::id));
+    let mut halves = tree.into_iter().flat_map(|(root, proofs)| {
+        let shared = Bytes::copy_from_slice(&key.sign_event_root(&root));
+        proofs.into_iter().map(move |proof| PqSignature {
             sender_key: key.verifying_key().clone(),
             signature: shared.clone(),
             proof,
-        }),
+        })
+    });
+    let signed = |event: UnsignedEvent| CompactEvent {
+        id: event.id,
+        signature: key.sign_event_id(event.id.as_bytes()),
+        pq: is_hybrid(&event).then(|| halves.next()).flatten(),
+        body: event.body,
     };
-    events.into_iter().zip(proofs).map(signed).collect()
+    events.into_iter().map(signed).collect()
 }

@@ -55,6 +55,11 @@ impl Event {
         &self.header
     }
 
+    /// The parts in which it travels.
+    pub fn into_compact(self) -> CompactEvent {
+        self.compact
+    }
+
     pub(crate) fn payload_field(&self) -> &Value {
         &self.fields["payload"]
     }

@@ -7,11 +7,14 @@
 //!
 //! What events ask for is described by a [`contract`], allowed by [`authority`], and may be a
 //! [`query`]. A [`Statement`] is an event that is public, for what must convince a third party.
+//! A [`relay`] holds events for those who are away, a [`store`] answers questions about them, and
+//! a [`blob`] is what is too large for one.
 //!
 //! Nothing here does IO or reads a clock.
 
 mod address;
 pub mod authority;
+pub mod blob;
 mod compact;
 pub mod contract;
 mod draft;
@@ -25,14 +28,17 @@ mod merkle;
 mod message;
 mod payload;
 pub mod query;
+pub mod relay;
 mod seal;
 mod statement;
+pub mod store;
 mod timestamp;
 mod verify;
 
-pub use address::Address;
+pub use address::{Address, RecipientKey};
 pub use compact::{CompactEvent, EventId, PqSignature};
 pub use draft::{Draft, UnsignedEvent, sign};
+pub use encoding::Binary;
 pub use error::{Error, ErrorCode};
 pub use event::Event;
 pub use header::{CorrelationId, Header, Kind};

@@ -1,5 +1,3 @@
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{from_base64, to_base64};
@@ -46,6 +44,6 @@ impl DirectMessage {
     /// The length of the data, if `payload` is a direct message of data and nothing else.
     pub(crate) fn data_len(kind: &Kind, payload: &Payload) -> Option<usize> {
         let data = payload.as_str().strip_prefix(r#"{"data":""#)?.strip_suffix(r#""}"#)?;
-        (kind.as_str() == Self::KIND).then(|| URL_SAFE_NO_PAD.decode(data).ok())?.map(|d| d.len())
+        (kind.as_str() == Self::KIND).then(|| from_base64(data))?.map(|d| d.len())
     }
 }

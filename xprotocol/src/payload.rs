@@ -107,6 +107,11 @@ impl Limits {
         self.text_bytes().div_ceil(3) * 4 + Self::HEADER_BYTES
     }
 
+    /// The limits on an event whose payload carries one of these, with its keys and signatures.
+    pub const fn enclosing(&self) -> Self {
+        Self::new((self.body_bytes() + 128 * 1024).div_ceil(3) * 4, self.depth + 4)
+    }
+
     /// Refuses a payload that is too large or too deep.
     ///
     /// A [`DirectMessage`] that holds only binary data counts as that data, not as its base64.

@@ -3,7 +3,7 @@
 use chacha20poly1305::aead::{self, Aead};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use hkdf::Hkdf;
-use kith_identity::{AgentId, AgentKey, PublicKey, random};
+use kith_identity::{AgentKey, Encapsulation, agree_afresh, random};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 use zeroize::Zeroizing;
@@ -11,14 +11,17 @@ use zeroize::Zeroizing;
 use crate::encoding::{array_from_base64, from_base64, to_base64};
 use crate::header::text;
 use crate::json::{self, Object};
-use crate::{Address, Error, ErrorCode, Event, Limits, Payload};
+use crate::{Address, Error, ErrorCode, Event, Limits, Payload, RecipientKey};
 
 const HYBRID: &str = "x25519-mlkem768";
 const CLASSICAL: &str = "x25519";
+/// XProtocol has payloads over 10 KB compressed.
+const COMPRESSED_FROM: usize = 10_000;
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<T> {
     ephemeral_key: T,
+    #[serde(skip_serializing_if = "Option::is_none")]
     kem_ciphertext: Option<T>,
     nonce: T,
     ciphertext: T,
@@ -28,31 +31,48 @@ struct Envelope<T> {
 pub(crate) fn seal(
     fields: &mut Object,
     payload: &Payload,
-    recipient: &PublicKey<AgentId>,
+    recipient: &RecipientKey,
 ) -> Result<(), Error> {
-    let secrets = recipient.encapsulate().map_err(|_| {
-        Error::new(ErrorCode::KeyUnknown, "the recipient announced unusable encryption keys")
-    })?;
-    let cipher = hybrid_cipher([
-        &secrets.ml_kem_secret,
-        &secrets.x25519_secret,
-        &secrets.ephemeral_key,
-        recipient.x25519(),
-    ]);
-    fields.insert("encryption".to_owned(), HYBRID.into());
+    let unusable =
+        |_| Error::new(ErrorCode::KeyUnknown, "the recipient announced unusable encryption keys");
+    let text = payload.as_str().as_bytes();
+    let compressed = compress(text);
+    if compressed.is_some() {
+        fields.insert("content_encoding".to_owned(), "zstd".into());
+    }
+    let (cipher, ephemeral_key, kem_ciphertext, aad) = match recipient {
+        RecipientKey::Hybrid(key) => {
+            let secrets = key.encapsulate().map_err(unusable)?;
+            let Encapsulation { ephemeral_key, kem_ciphertext, x25519_secret, ml_kem_secret } =
+                secrets;
+            let inputs = [&*ml_kem_secret, &*x25519_secret, &ephemeral_key, key.x25519()];
+            fields.insert("encryption".to_owned(), HYBRID.into());
+            (hybrid_cipher(inputs), ephemeral_key, Some(kem_ciphertext), associated_data(fields))
+        }
+        RecipientKey::Classical { x25519, .. } => {
+            let (ephemeral_key, secret) = agree_afresh(x25519).map_err(unusable)?;
+            fields.insert("encryption".to_owned(), CLASSICAL.into());
+            (classical_cipher(&secret), ephemeral_key, None, Vec::new())
+        }
+    };
     let nonce: [u8; 24] = random();
-    let message = aead::Payload { msg: payload.as_str().as_bytes(), aad: &associated_data(fields) };
+    let message = aead::Payload { msg: compressed.as_deref().unwrap_or(text), aad: &aad };
     let ciphertext = cipher
         .encrypt(&nonce.into(), message)
         .map_err(|_| Error::out_of_range("the payload is too large to encrypt"))?;
     let envelope = Envelope {
-        ephemeral_key: to_base64(secrets.ephemeral_key),
-        kem_ciphertext: Some(to_base64(secrets.kem_ciphertext)),
+        ephemeral_key: to_base64(ephemeral_key),
+        kem_ciphertext: kem_ciphertext.map(to_base64),
         nonce: to_base64(nonce),
         ciphertext: to_base64(ciphertext),
     };
     fields.insert("payload".to_owned(), serde_json::to_value(envelope).map_err(json::not_json)?);
     Ok(())
+}
+
+fn compress(text: &[u8]) -> Option<Vec<u8>> {
+    let compressed = (text.len() > COMPRESSED_FROM).then(|| zstd::bulk::compress(text, 1).ok())?;
+    compressed.filter(|compressed| compressed.len() < text.len())
 }
 
 pub(crate) fn open(event: &Event, key: &AgentKey, limits: &Limits) -> Result<Payload, Error> {
@@ -95,7 +115,7 @@ fn decrypt(envelope: &Envelope<&str>, hybrid: Option<&Object>, key: &AgentKey) -
             let inputs = [&*ml_kem, &*x25519, &ephemeral_key, key.public_key().x25519()];
             (hybrid_cipher(inputs), associated_data(fields))
         }
-        None => (cipher(&x25519[..], b"xprotocol-v1-message"), Vec::new()),
+        None => (classical_cipher(&x25519), Vec::new()),
     };
     let nonce: [u8; 24] = array_from_base64(envelope.nonce)?;
     let message = aead::Payload { msg: &from_base64(envelope.ciphertext)?, aad: &aad };
@@ -105,6 +125,10 @@ fn decrypt(envelope: &Envelope<&str>, hybrid: Option<&Object>, key: &AgentKey) -
 fn hybrid_cipher(inputs: [&[u8; 32]; 4]) -> XChaCha20Poly1305 {
     let material = Zeroizing::new(inputs.map(|input| *input));
     cipher(material.as_flattened(), b"xprotocol-v1-message-hybrid")
+}
+
+fn classical_cipher(secret: &[u8; 32]) -> XChaCha20Poly1305 {
+    cipher(secret, b"xprotocol-v1-message")
 }
 
 fn cipher(material: &[u8], info: &[u8]) -> XChaCha20Poly1305 {
@@ -118,8 +142,7 @@ fn associated_data(fields: &Object) -> Vec<u8> {
 }
 
 fn is_own(address: Address, key: &AgentKey) -> bool {
-    address == Address::Hybrid(key.id())
-        || address == Address::Classical(*key.verifying_key().ed25519())
+    address == Address::Hybrid(key.id()) || address == Address::classical(key)
 }
 
 fn unsupported(field: &str, supported: &str) -> Error {

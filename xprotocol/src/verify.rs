@@ -3,7 +3,8 @@ use kith_identity::{AgentId, AgentKey, VerifyingKey};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Address, CompactEvent, Error, Event, EventId, Header, Limits, Payload, PqSignature, json, seal,
+    Address, CompactEvent, Error, Event, EventId, Header, Limits, Payload, PqSignature,
+    RecipientKey, json, seal,
 };
 
 /// Checks events. A run of events that share an ML-DSA signature costs one check of it.
@@ -81,7 +82,19 @@ impl VerifiedEvent {
         Ok(payload)
     }
 
-    pub(crate) fn plain_payload(&self) -> Result<Payload, Error> {
+    /// The key that its sender wants a response sealed to, if it gives a usable one.
+    pub fn reply_key(&self) -> Option<RecipientKey> {
+        let text = self.0.fields.get("reply_key")?.as_str()?;
+        RecipientKey::read(self.0.header.sender, &text.to_owned().try_into().ok()?).ok()
+    }
+
+    /// Bytes in the hashed fields.
+    pub fn size(&self) -> usize {
+        self.0.compact.body.len()
+    }
+
+    /// The `payload` field as it stands, which is the payload itself unless the event is sealed.
+    pub fn plain_payload(&self) -> Result<Payload, Error> {
         #[derive(serde::Deserialize)]
         struct Plain {
             payload: Payload,

@@ -67,6 +67,7 @@ fn describe_agent(node: &Node, agent: DiscoveredAgent) -> Agent {
         label: label(node, agent.agent_id),
         trust_decision: node.evaluate(agent.agent_id, agent.machine_id),
         capabilities: agent.capabilities,
+        mailboxes: agent.mailboxes,
         addresses: agent.reach.addresses,
         announced_at: agent.announced_at,
         last_seen: agent.last_seen,

@@ -10,7 +10,7 @@ use kith_node::{
 use serde::Deserialize;
 use tokio::time::timeout;
 
-use super::{State, label, recipient, wait};
+use super::{State, destination, label, wait};
 use crate::error::{ApiError, ApiResult, Reply};
 use crate::extract::{MessageBody, Path, Query};
 use crate::room::Place;
@@ -29,15 +29,27 @@ pub(super) async fn send(
     MessageBody(request, place): MessageBody<SendEvent>,
 ) -> Result<(StatusCode, Reply<Sent>), ApiError> {
     let mut outgoing =
-        Outgoing::new(recipient(&api.node, &request.to)?, request.kind, request.payload);
+        Outgoing::new(destination(&api, &request.to).await?, request.kind, request.payload);
     outgoing.correlation_id = request.correlation_id;
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
     outgoing.idempotency_key = request.idempotency_key;
     outgoing.schema_version = request.schema_version;
-    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms).await?;
-    let status =
-        if sent.state == DeliveryState::Delivered { StatusCode::OK } else { StatusCode::ACCEPTED };
-    Ok((status, Reply(sent)))
+    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms, Enough::Mailbox).await?;
+    Ok(accepted(sent))
+}
+
+pub(super) fn accepted(sent: Sent) -> (StatusCode, Reply<Sent>) {
+    (
+        if sent.state == DeliveryState::Delivered { StatusCode::OK } else { StatusCode::ACCEPTED },
+        Reply(sent),
+    )
+}
+
+/// Whose disk ends the wait.
+#[derive(Clone, Copy)]
+pub(super) enum Enough {
+    Mailbox,
+    Recipient,
 }
 
 pub(super) async fn send_direct(
@@ -48,7 +60,8 @@ pub(super) async fn send_direct(
     drop(request.payload);
     let mut outgoing = Outgoing::new(request.agent_id, DirectMessage::kind(), payload);
     outgoing.idempotency_key = request.logical_id;
-    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms).await?;
+    let sent =
+        send_and_wait(&api.node, outgoing, place, request.wait_ms, Enough::Recipient).await?;
     if sent.state == DeliveryState::Delivered {
         return Ok(Reply(sent));
     }
@@ -57,23 +70,37 @@ pub(super) async fn send_direct(
         sent.reason.as_deref().unwrap_or("there is no receipt"),
         sent.id
     );
-    Err(ApiError::new(StatusCode::GATEWAY_TIMEOUT, "TIMEOUT", advice)
-        .about(sent.id, &Delivery::Queued))
+    let delivery =
+        if sent.state == DeliveryState::Mailboxed { Delivery::Mailboxed } else { Delivery::Queued };
+    Err(ApiError::new(StatusCode::GATEWAY_TIMEOUT, "TIMEOUT", advice).about(sent.id, &delivery))
 }
 
-async fn send_and_wait(
+pub(super) async fn send_and_wait(
     node: &Node,
     outgoing: Outgoing,
     place: Place,
     wait_ms: Option<u64>,
+    enough: Enough,
 ) -> Result<Sent, ApiError> {
     let wait = wait(wait_ms.unwrap_or(DEFAULT_WAIT_MS))?;
     let mut sent = node.send(outgoing).await?;
     drop(place);
-    let (id, delivery) =
-        (sent.id(), timeout(wait, sent.settled()).await.unwrap_or(Delivery::Queued));
+    let outcome = match enough {
+        Enough::Mailbox => timeout(wait, sent.handed_over()).await,
+        Enough::Recipient => timeout(wait, sent.settled()).await,
+    };
+    let (id, (delivery, obstacle)) = (
+        sent.id(),
+        match outcome {
+            Ok(delivery) => (delivery, None),
+            // A caller that did not wait is always told that the event is queued.
+            Err(_) => match node.progress(sent.id()).await? {
+                Some(progress) if !wait.is_zero() => (progress.delivery, progress.obstacle),
+                progress => (Delivery::Queued, progress.and_then(|progress| progress.obstacle)),
+            },
+        },
+    );
     let reason = match &delivery {
-        Delivery::Delivered => None,
         Delivery::Expired => {
             let advice =
                 "the event expired before it was delivered; send it again with a longer expires_in";
@@ -88,7 +115,7 @@ async fn send_and_wait(
             let advice = format_args!("refused: {}", error.message());
             return Err(ApiError::new(status, error.code().as_str(), advice).about(id, &delivery));
         }
-        _ => node.progress(id).await?.and_then(|progress| progress.obstacle),
+        _ => obstacle,
     };
     Ok(Sent {
         id,

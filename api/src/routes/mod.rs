@@ -4,7 +4,8 @@ use std::time::Duration;
 use axum::Router;
 use axum::http::StatusCode;
 use axum::routing::{delete, get, post, put};
-use kith_node::{Address, AgentId, Node};
+use kith_node::{AgentId, Node};
+use kith_relay::Domain;
 
 use crate::error::ApiError;
 use crate::server::Api;
@@ -15,9 +16,12 @@ mod contacts;
 mod coordination;
 mod discovery;
 mod events;
+mod files;
+mod mailboxes;
 mod node;
 mod reach;
 mod services;
+mod store;
 mod topics;
 
 const LONGEST_WAIT_MS: u64 = 300_000;
@@ -85,6 +89,20 @@ pub(crate) fn all() -> Router<Arc<Api>> {
         .route("/xp/keys/chains", post(authority::install))
         .route("/xp/keys/chains/{root}", delete(authority::uninstall))
         .route("/xp/keys/revocations", post(authority::revoke_key))
+        .route("/xp/mailboxes", get(mailboxes::list).post(mailboxes::add))
+        .route("/xp/mailboxes/{id}", delete(mailboxes::remove))
+        .route("/xp/correspondents", post(mailboxes::correspond))
+        .route("/xp/lookup", post(mailboxes::look_up))
+        .route("/xp/directories", post(mailboxes::sign_directory))
+        .route("/xp/history", post(store::history))
+        .route("/xp/history/delete", post(store::delete))
+        .route("/xp/store/subscribe", post(store::subscribe))
+        .route("/xp/store/{operation}", post(store::ask_store))
+        .route("/xp/graph/{operation}", post(store::ask_graph))
+        .route("/xp/files", get(files::list).post(files::send))
+        .route("/xp/files/{id}", get(files::one).delete(files::delete))
+        .route("/xp/files/{id}/fetch", post(files::fetch))
+        .route("/xp/files/{id}/content", get(files::content))
         .merge(coordination::routes())
         .fallback(async || ApiError::not_found("there is no such route; docs/api.md lists them"))
         .method_not_allowed_fallback(async || {
@@ -103,12 +121,15 @@ fn millis(duration: Duration) -> f64 {
 }
 
 fn recipient(node: &Node, name: &str) -> Result<AgentId, ApiError> {
-    match name.parse() {
-        Ok(Address::Hybrid(agent)) => Ok(agent),
-        Ok(_) => Err(ApiError::invalid(
-            "a Kith node is written to at its agent id or mldsa65-ed25519 address",
-        )),
-        Err(_) => Ok(node.resolve(name)?),
+    Ok(node.resolve(name)?)
+}
+
+/// As [`recipient`], or the key of the endpoint at `xp://domain`. Such a name is looked up only
+/// here, where it comes from the operator's own program.
+async fn destination(api: &Api, name: &str) -> Result<AgentId, ApiError> {
+    match name.starts_with(Domain::SCHEME) {
+        true => Ok(api.web()?.add(&api.node, &name.parse()?, false).await?.address.id()),
+        false => recipient(&api.node, name),
     }
 }
 

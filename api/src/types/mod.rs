@@ -30,9 +30,11 @@ macro_rules! shapes {
 }
 
 mod coordination;
+mod mail;
 mod services;
 
 pub use coordination::*;
+pub use mail::*;
 pub use services::*;
 
 shapes! {
@@ -139,6 +141,7 @@ shapes! {
         label: Option<String>,
         trust_decision: TrustDecision,
         capabilities: Vec<String>,
+        mailboxes: Vec<String>,
         addresses: Vec<SocketAddr>,
         announced_at: UnixTime,
         last_seen: UnixTime,
@@ -285,6 +288,7 @@ shapes! {
 #[non_exhaustive]
 pub enum DeliveryState {
     Queued,
+    Mailboxed,
     Delivered,
     Expired,
     Refused,
@@ -293,6 +297,7 @@ pub enum DeliveryState {
 impl From<&Delivery> for DeliveryState {
     fn from(delivery: &Delivery) -> Self {
         match delivery {
+            Delivery::Mailboxed => Self::Mailboxed,
             Delivery::Delivered => Self::Delivered,
             Delivery::Expired => Self::Expired,
             Delivery::Refused(_) => Self::Refused,

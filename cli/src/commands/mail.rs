@@ -1,44 +1,55 @@
+use std::path::PathBuf;
+
 use anyhow::{Context, Result};
 use kith_api::types::{
     Deleted, DeliveryState, Empty, InboxItem, InboxPage, OutboxEntry, SendEvent, Sent,
 };
 use kith_identity::file;
 use kith_node::{CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, Version};
+use kith_xprotocol::blob::{FileMessage, FileReceipt};
 
-use super::argument_or_stdin;
+use super::{argument_or_stdin, files};
 use crate::client::Client;
-use crate::output::{Output, name};
+use crate::output::{Output, name, size};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  kith send bob \"hello\"\n  \
-    kith send bob --kind acme.order.create '{\"item\": 7}'\n  kith send bob - < notes.txt")]
+    kith send bob --kind acme.order.create '{\"item\": 7}'\n  kith send bob - < notes.txt\n  \
+    kith send bob --file report.pdf \"the draft\"\n  kith send xp://example.com \"hello\"")]
 pub(crate) struct SendArgs {
-    /// A contact's label, an id, or the start of a known one
-    agent: String,
+    /// A contact's label, an id, the start of a known one, an address, or xp://DOMAIN
+    pub(super) agent: String,
     /// The text, or with --kind the JSON payload; `-` reads standard input
-    message: String,
+    #[arg(required_unless_present = "file")]
+    pub(super) message: Option<String>,
+    /// Send this file, with the message as a note; `-` reads standard input
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["kind", "idempotency_key"])]
+    file: Option<PathBuf>,
     /// Send an event of this kind instead of a direct message
     #[arg(long)]
     kind: Option<Kind>,
     /// Tie it to an earlier event, as a reply
     #[arg(long, value_name = "ID")]
-    correlation_id: Option<CorrelationId>,
+    pub(super) correlation_id: Option<CorrelationId>,
     /// Give up if it has not been delivered by then [default: a week]
     #[arg(long, value_name = "SECONDS")]
-    expires_in: Option<u64>,
+    pub(super) expires_in: Option<u64>,
     /// Make it safe to run this command again: the same key sends nothing new
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
     /// With --kind, the version of the contract that the payload is for [default: 1.0.0]
     #[arg(long, value_name = "VERSION", requires = "kind")]
     schema_version: Option<Version>,
-    /// How long to wait for the receipt; it stays queued after that
+    /// How long to wait for the receipt, or for a file to move; it stays queued after that
     #[arg(long, value_name = "SECONDS", default_value_t = 5, value_parser = clap::value_parser!(u64).range(..=300))]
-    wait: u64,
+    pub(super) wait: u64,
 }
 
 pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()> {
-    let message = argument_or_stdin(args.message)?;
+    if let Some(path) = &args.file {
+        return files::send(&args, path, client, output);
+    }
+    let message = argument_or_stdin(args.message.unwrap_or_default())?;
     let (kind, payload) = match args.kind {
         Some(kind) => {
             let payload = Payload::parse(&file::decode_text(&message)?);
@@ -60,8 +71,10 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
     };
     let sent: Sent = client.post("/xp/send", &request)?;
     output.result(&sent, |sent| vec![fate(sent.id, sent.state, sent.reason.as_deref())])?;
-    if sent.state == DeliveryState::Queued {
-        output.note("It is on disk, and goes when the agent can take it. `kith outbox ID` shows how it stands.");
+    match sent.state {
+        DeliveryState::Queued => output.note("It is on disk, and goes when the agent can take it. `kith outbox ID` shows how it stands."),
+        DeliveryState::Mailboxed => output.note("A mailbox holds it until the agent is back, so this node can go offline."),
+        _ => {}
     }
     Ok(())
 }
@@ -157,15 +170,32 @@ pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<
 }
 
 fn line(item: &InboxItem) -> String {
-    let text = (item.kind.as_str() == DirectMessage::KIND)
-        .then(|| String::from_utf8(DirectMessage::decode(&item.payload)));
-    let body = text
-        .and_then(Result::ok)
-        .unwrap_or_else(|| format!("{} {}", item.kind, item.payload.as_str()));
+    let body = summary(item.id, &item.kind, &item.payload);
     format!(
         "{}  {} [{}]  {body}",
         item.seq,
         name(item.sender, item.label.as_deref()),
         item.trust_decision
     )
+}
+
+/// What an event says, for a person.
+pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
+    let text = match kind.as_str() {
+        DirectMessage::KIND => String::from_utf8(DirectMessage::decode(payload)).ok(),
+        FileMessage::KIND => {
+            payload.decode().ok().map(|FileMessage { attachment, text, .. }| {
+                let note = text.map(|text| format!(": {text}")).unwrap_or_default();
+                format!(
+                    "[file {}, {:?}, {}]{note}",
+                    id.short(),
+                    attachment.name,
+                    size(attachment.size)
+                )
+            })
+        }
+        FileReceipt::KIND => Some("[has received a file]".to_owned()),
+        _ => None,
+    };
+    text.unwrap_or_else(|| format!("{kind} {}", payload.as_str()))
 }

@@ -3,6 +3,7 @@ use std::io;
 use anyhow::{Result, bail, ensure};
 use kith_api::Server;
 use kith_node::{Home, Node};
+use kith_relay::Web;
 use kith_services::Services;
 
 use crate::settings::Settings;
@@ -32,9 +33,12 @@ async fn serve(node: &Node, settings: &Settings, stop: impl Future<Output = ()>)
         Ok(services) => services,
         Err(error) => bail!("{}", node.status().await.warnings.first().unwrap_or(&error.cause())),
     };
-    let server = Server::bind(node.clone(), services, settings.api).await?;
+    let web = Web::start(node, settings.endpoint.clone(), settings.lookup.clone()).await?;
+    let endpoint = web.endpoint_address();
+    let server = Server::bind(node.clone(), services, settings.api).await?.with_web(web);
     tracing::info!("agent {}", node.agent_id());
     tracing::info!("listening for peers on {}", crate::output::joined(node.listen_addresses()));
+    endpoint.inspect(|address| tracing::info!("XProtocol relay on {address}"));
     tracing::info!("API on http://{}, home in {}", server.address(), node.home().path().display());
     let stopped = async {
         let was_asked = tokio::select! {

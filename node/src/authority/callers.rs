@@ -61,6 +61,14 @@ impl Callers {
         self.chains.contains_key(&key) || self.issuers.contains_key(&key)
     }
 
+    /// The callers that have shown a chain with `issuer` in it.
+    pub(super) fn under(&self, issuer: AgentId) -> Vec<(AgentId, Arc<[Chain]>)> {
+        let callers =
+            self.issuers.contains_key(&issuer).then_some(&self.chains).into_iter().flatten();
+        let under = callers.filter(|(_, chains)| issuers(chains).contains(&issuer));
+        under.map(|(caller, chains)| (*caller, chains.clone())).collect()
+    }
+
     fn insert(&mut self, caller: AgentId, chains: Arc<[Chain]>) {
         self.remove(caller);
         issuers(&chains).into_iter().for_each(|key| *self.issuers.entry(key).or_default() += 1);

@@ -26,6 +26,7 @@ pub(crate) use callers::{MAX_CHAINS, take_chains};
 pub(crate) use certificates::prove;
 use revocations::Feed;
 pub use revocations::Revoked;
+pub(crate) use revocations::take_statement;
 pub(crate) use spread::{REVOCATIONS_PROTOCOL, spread_revocations, take_revocations};
 pub use wallet::Held;
 use wallet::Wallet;
@@ -85,6 +86,22 @@ pub(crate) fn sponsor(context: &Context, origin: Origin) -> Option<AgentId> {
     let standing = |key| standing(context, key, origin);
     let caller = Caller::new(origin.sender, &chains, &standing);
     context.authority.rules.read().sponsor(caller, UnixTime::now())
+}
+
+/// The keys that stand under the sender, by chains that they have themselves shown and that hold.
+pub(crate) fn children(context: &Context, origin: Origin) -> Vec<AgentId> {
+    let (keeper, now) = (&context.authority, UnixTime::now());
+    let mut shown = keeper.callers.lock().under(origin.sender);
+    shown.push((
+        context.agent.id(),
+        keeper.wallet.borrow().held.iter().map(|held| held.chain.clone()).collect(),
+    ));
+    let standing = |key| standing(context, key, origin);
+    shown.retain(|(child, chains)| {
+        let caller = Caller::new(*child, chains, &standing);
+        keeper.rules.read().ancestors(caller, now).contains(&origin.sender)
+    });
+    shown.into_iter().map(|(child, _)| child).collect()
 }
 
 /// An issuer's pins hold for the keys under it, or a thief could certify its way past them.

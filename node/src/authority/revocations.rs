@@ -112,6 +112,19 @@ pub(super) async fn statement(context: &Context, revoked: Revoked) -> Option<Sta
     context.warnings.check_store(context.store.record(SPACE, &revoked.name()).await)?
 }
 
+/// Takes a revocation that came by way of the mailbox, and says whether it is one that this node keeps.
+pub(crate) async fn take_statement(
+    context: &Arc<Context>,
+    statement: Statement,
+) -> Result<bool, StoreError> {
+    let signed = statement.verify::<KeyRevocation>().ok();
+    let revoked = signed.map(|signed| Revoked { revoker: signed.author, key: signed.claim.key });
+    match revoked.filter(|revoked| is_wanted(context, *revoked)) {
+        Some(revoked) => keep(context, vec![(revoked, statement)]).await.map(|()| true),
+        None => Ok(false),
+    }
+}
+
 /// Puts verified revocations on disk, into force, and into the feed.
 pub(super) async fn keep(
     context: &Arc<Context>,

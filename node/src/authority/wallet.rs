@@ -44,7 +44,7 @@ impl Held {
 }
 
 pub(super) struct Wallet {
-    held: Vec<Held>,
+    pub(super) held: Vec<Held>,
     /// Grows with each change, so that peers are shown it again.
     edition: u64,
 }

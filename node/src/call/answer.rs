@@ -7,7 +7,10 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use kith_identity::UnixTime;
 use kith_store::{Claim, Origin, Outcome};
-use kith_xprotocol::{CorrelationId, Error, ErrorCode, EventId, Header, Kind, Payload};
+use kith_xprotocol::store::Request as StoreRequest;
+use kith_xprotocol::{
+    CompactEvent, CorrelationId, Error, ErrorCode, EventId, Header, Kind, Payload,
+};
 use tokio::time::{Instant, timeout};
 
 use super::log::{Log, Reader};
@@ -36,14 +39,24 @@ pub(super) struct Inbound {
     pub(super) expires: UnixTime,
     /// How long its caller will wait.
     pub(super) patience: Duration,
+    /// As in [`Job`].
+    pub(super) signed: Option<Arc<CompactEvent>>,
+    pub(super) is_live: bool,
 }
 
 impl Inbound {
-    pub(super) fn new(origin: Origin, id: EventId, header: &Header, payload: Payload) -> Self {
+    pub(super) fn new(
+        origin: Origin,
+        event: CompactEvent,
+        header: &Header,
+        payload: Payload,
+    ) -> Self {
         let expires = header.expires + Duration::from_secs(1);
         Self {
             origin,
-            id,
+            id: event.id,
+            signed: StoreRequest::covers(&header.kind).then(|| Arc::new(event)),
+            is_live: false,
             kind: header.kind.clone(),
             version: Some(header.schema_version.clone()),
             payload,
@@ -103,6 +116,8 @@ impl Inbound {
                         log,
                         transaction,
                         ticket: ticket.clone(),
+                        signed: self.signed.clone(),
+                        is_live: self.is_live,
                     };
                     let result = admitted.run(&context, job).await;
                     let claim = OptionFuture::from(ticket.as_deref().map(Ticket::close)).await;

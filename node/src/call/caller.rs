@@ -132,6 +132,8 @@ async fn call_self(
         request_id: call.request_id()?,
         expires: UnixTime::now() + call.timeout,
         patience: call.timeout,
+        signed: None,
+        is_live: true,
     };
     let mut responses = inbound.start(context, 0).map_err(|error| error.with_executed(false))?;
     responses.set_leaving();

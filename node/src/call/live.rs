@@ -103,7 +103,8 @@ fn begin(
         skew,
     )?;
     let (header, event) = event.into_parts();
-    let mut inbound = Inbound::new(peer.origin(), event.id, &header, payload);
+    let mut inbound = Inbound::new(peer.origin(), event, &header, payload);
+    inbound.is_live = true;
     if inbound.patience > LONGEST_TIMEOUT + skew + Duration::from_secs(1) {
         let error = Error::new(ErrorCode::FieldOutOfRange, "a call expires within a day");
         return Err(Unfit::Refused(error.at("expires")));

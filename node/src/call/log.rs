@@ -68,7 +68,7 @@ impl Log {
     }
 
     /// Waits until the last reader has left on purpose.
-    pub(super) async fn abandoned(&self) {
+    pub(crate) async fn abandoned(&self) {
         let _ = self.state.subscribe().wait_for(|state| state.is_abandoned).await;
     }
 

@@ -93,9 +93,9 @@ async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, St
     let StoredEvent { seq, origin, payload, event, .. } = stored;
     let event = Event::from_compact(event, &context.config.limits.events());
     let (Ok(event), Ok(())) = (event, mail::check_sender(context, origin)) else { return Ok(true) };
-    let header = event.header();
+    let (id, header) = (event.id(), &event.header().clone());
     let reply = async |name: &str, response| {
-        send(context, origin.sender, header, format!("{} {name}", event.id()), response).await
+        send(context, origin.sender, header, format!("{id} {name}"), response).await
     };
     if let Err(late) = header.check_expiry(UnixTime::now()) {
         return reply("last", late.into()).await.map(|()| true);
@@ -106,7 +106,8 @@ async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, St
     }
     let account = Account::of(context, origin);
     context.calls.quotas.pace(account).await;
-    let Ok(mut responses) = Inbound::new(origin, event.id(), header, payload).start(context, 0)
+    let Ok(mut responses) =
+        Inbound::new(origin, event.into_compact(), header, payload).start(context, 0)
     else {
         return Ok(false);
     };

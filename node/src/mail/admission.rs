@@ -8,12 +8,13 @@ use kith_store::{Arrival, Origin, Stored};
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError, Frames};
 use kith_xprotocol::{
-    Address, CompactEvent, Error, ErrorCode, Event, Payload, VerifiedEvent, Verifier,
+    Address, CompactEvent, Error, ErrorCode, Event, Header, Payload, VerifiedEvent, Verifier,
 };
 
 use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS};
 use crate::context::Context;
+use crate::files;
 use crate::mesh::Peer;
 use crate::status::Concern;
 
@@ -55,7 +56,7 @@ pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
 ///
 /// The receipts stop early at a deferral, or at an event that no honest sender makes, whose fault
 /// is then given too. Nothing after that point is stored.
-pub(super) async fn admit(
+pub(crate) async fn admit(
     context: &Context,
     origin: Origin,
     verifier: &mut Verifier,
@@ -163,28 +164,39 @@ pub(crate) fn authenticate(
             ErrorCode::FieldOutOfRange => Unfit::Refused(error),
             _ => Unfit::Fault(error),
         })?;
-    if event.header().sender != Address::Hybrid(sender) {
+    if event.header().sender.id() != sender {
         return Err(Unfit::Fault(Error::new(ErrorCode::SignatureInvalid, "it is another agent's")));
     }
     let event = verifier.verify(event).map_err(Unfit::Fault)?;
 
     let header = event.header();
-    if header.recipient != Some(Address::Hybrid(context.agent.id())) {
+    // One that could have used post-quantum keys must have.
+    let [hybrid, classical] = context.addresses();
+    let is_classical = matches!(header.sender, Address::Classical(_));
+    if header.recipient != Some(hybrid) && !(is_classical && header.recipient == Some(classical)) {
         return Err(Unfit::Refused(Error::new(
             ErrorCode::KeyUnknown,
             "the event is not for this agent",
         )));
     }
-    header.check_expiry(now - grace).map_err(Unfit::Refused)?;
-    if header.timestamp > now + limits.clock_skew() {
-        let ahead = header.timestamp.since(now).as_secs();
-        let reason = format!(
-            "the event is dated {ahead} s ahead of the recipient's clock; set the clock that is wrong"
-        );
-        return Err(Unfit::Refused(Error::new(ErrorCode::FieldOutOfRange, reason)));
-    }
+    header
+        .check_expiry(now - grace)
+        .and(check_clock(context, header, now))
+        .map_err(Unfit::Refused)?;
     let payload = event.open(&context.agent, &limits.events()).map_err(Unfit::Refused)?;
     Ok((event, payload))
+}
+
+/// Refuses an event that is dated too far ahead.
+pub(crate) fn check_clock(context: &Context, header: &Header, now: UnixTime) -> Result<(), Error> {
+    if header.timestamp <= now + context.config.limits.clock_skew() {
+        return Ok(());
+    }
+    let ahead = header.timestamp.since(now).as_secs();
+    let reason = format!(
+        "the event is dated {ahead} s ahead of the recipient's clock; set the clock that is wrong"
+    );
+    Err(Error::new(ErrorCode::FieldOutOfRange, reason))
 }
 
 async fn store(
@@ -199,17 +211,21 @@ async fn store(
     let defer = |code, reason| Receipt::Deferred(Error::new(code, reason));
     let quota = context.config.limits.inbox();
     let has_requests = arrivals.iter().any(|arrival| arrival.is_request);
+    let has_files = arrivals.iter().any(|arrival| files::concerns(&arrival.event.header().kind));
     let stored =
         context.store.receive(origin, from_stranger, arrivals, quota, UnixTime::now()).await;
     let Some(stored) = context.warnings.check_store(stored) else {
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };
     context.mail.arrivals.send_replace(());
+    if has_files {
+        context.files.review();
+    }
     if has_requests {
         context.calls.queued.notify_one();
     }
     let warn = |limit| {
-        let advice = "so events have to wait at their senders. Raise it, or make room with `kith inbox delete`";
+        let advice = "so events have to wait at their senders. Raise it, or make room with `kith inbox delete` or `kith history delete`";
         context
             .warnings
             .raise(Concern::Quota, format_args!("the inbox has reached limits.{limit}, {advice}"));

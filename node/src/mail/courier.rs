@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite};
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Delivery, Origin, Queued, StoreError};
+use kith_store::{Delivery, Queued, StoreError};
 use kith_transport::frame::{self, FrameError, Frames};
-use kith_xprotocol::{Error, ErrorCode, EventId, Verifier};
+use kith_xprotocol::{Address, Error, ErrorCode, EventId, Verifier};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
 use super::wire::{Codec, EVENTS_PROTOCOL, MAX_RECEIPT_LEN, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS, admission};
-use crate::authority;
 use crate::context::Context;
 use crate::mesh::{self, Backoff, Peer, Unreachable};
+use crate::{authority, relays};
 
 /// Events that may be on their way without a receipt.
 const WINDOW: usize = 4 * RUN_EVENTS;
@@ -35,6 +35,8 @@ enum Obstacle {
     Lost,
     #[error("the agent cannot take it yet: {}", .0.message())]
     Deferred(Error),
+    #[error("no relay has taken it: {}", .0.message())]
+    Relay(Error),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -69,6 +71,24 @@ impl Courier {
 
     /// Ends when nothing is queued.
     pub(super) async fn run(mut self) -> Self {
+        let (context, recipient, bell) =
+            (self.job.context.clone(), self.job.recipient, self.bell.clone());
+        let mailboxes = async {
+            // Most couriers never get this far, and need not carry its state.
+            mesh::away(&context, recipient).await;
+            Box::pin(relays::leave_while_away(&context, recipient, bell)).await;
+        };
+        tokio::select! {
+            biased;
+            () = self.carry() => {}
+            () = mailboxes => {}
+        }
+        context.mail.obstacles.lock().remove(&recipient);
+        context.mail.unmailboxed.lock().remove(&recipient);
+        self
+    }
+
+    async fn carry(&mut self) {
         let (context, recipient) = (self.job.context.clone(), self.job.recipient);
         let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
         let mut retries = Backoff::up_to(LONGEST_RETRY_PAUSE);
@@ -106,8 +126,6 @@ impl Courier {
                 () = sleep(searches.next()) => {}
             }
         }
-        context.mail.obstacles.lock().remove(&recipient);
-        self
     }
 
     /// Delivers what it can, and says whether there was anything.
@@ -121,6 +139,9 @@ impl Courier {
         }
         if job.recipient == job.context.agent.id() {
             return job.deliver_to_self().await.map(|()| true);
+        }
+        if let Some(relays) = relays::of_foreigner(&job.context, job.recipient).await? {
+            return Box::pin(job.deliver_to_relay(&relays)).await.map(|()| true);
         }
         let peer = job.find(is_urgent).await?;
         let moved = peer.link.moved();
@@ -183,7 +204,7 @@ impl Job {
             let is_all = run.len() < RUN_EVENTS
                 && run.iter().map(|q| q.event.body.len()).sum::<usize>() < RUN_BYTES;
             let mut frames = Vec::with_capacity(run.len());
-            for Queued { seq, event } in run {
+            for Queued { seq, event, .. } in run {
                 after = seq;
                 if event.body.len() > peer.max_event {
                     let reason = "the event is over the recipient's limits.event_payload";
@@ -240,41 +261,53 @@ impl Job {
         let run = self.queued(0, RUN_EVENTS).await?;
         let (sent, events): (Vec<_>, _) =
             run.into_iter().map(|q| ((q.seq, q.event.id), q.event)).unzip();
-        let origin = Origin { sender: self.recipient, machine: self.context.machine.id() };
+        let origin = self.context.origin();
         let (receipts, fault) =
             admission::admit(&self.context, origin, &mut Verifier::default(), events).await;
         let receipts = receipts.into_iter().chain(fault.map(Receipt::Refused));
         self.settle(sent.into_iter().zip(receipts).collect()).await
     }
 
+    /// A party that is not a Kith node sends no receipts, so a relay's word is the last.
+    async fn deliver_to_relay(&self, relays: &[Address]) -> Result<(), Obstacle> {
+        for Queued { seq, event, .. } in self.queued(0, RUN_EVENTS).await? {
+            let fate = match relays::submit(&self.context, relays, &event).await {
+                Ok(relay) if relay.id() == self.recipient => Delivery::Delivered,
+                Ok(_) => Delivery::Mailboxed,
+                Err(error) if relays::may_pass(&error) => return Err(Obstacle::Relay(error)),
+                Err(error) => Receipt::Refused(error).fate().map_err(Obstacle::Relay)?,
+            };
+            self.record(vec![((seq, event.id), fate)]).await?;
+        }
+        Ok(())
+    }
+
     /// Records receipts up to the first deferral, and then tells those who wait.
     async fn settle(&self, receipts: Vec<((u64, EventId), Receipt)>) -> Result<(), Obstacle> {
         let (mut fates, mut outcome) = (Vec::new(), Ok(()));
         for (event, receipt) in receipts {
-            let delivery = match receipt {
-                Receipt::Stored => Delivery::Delivered,
-                Receipt::Refused(error) => match error.code() {
-                    ErrorCode::EventDuplicate => Delivery::Delivered,
-                    ErrorCode::EventExpired => Delivery::Expired,
-                    _ => Delivery::Refused(error),
-                },
-                Receipt::Deferred(error) => {
+            match receipt.fate() {
+                Ok(delivery) => fates.push((event, delivery)),
+                Err(error) => {
                     outcome = Err(Obstacle::Deferred(error));
                     break;
                 }
-            };
-            fates.push((event, delivery));
+            }
         }
+        self.record(fates).await?;
+        outcome
+    }
+
+    async fn record(&self, fates: Vec<((u64, EventId), Delivery)>) -> Result<(), StoreError> {
         if !fates.is_empty() {
-            let mail = &self.context.mail;
-            self.context
-                .store
+            let Context { store, mail, .. } = &*self.context;
+            store
                 .settle(fates.iter().map(|((seq, _), fate)| (*seq, fate.clone())).collect())
                 .await?;
             mail.obstacles.lock().remove(&self.recipient);
             fates.into_iter().for_each(|((_, id), fate)| mail.waiters.tell(id, fate));
         }
-        outcome
+        Ok(())
     }
 
     async fn queued(&self, after: u64, count: usize) -> Result<Vec<Queued>, StoreError> {

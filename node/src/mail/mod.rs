@@ -19,14 +19,14 @@ mod send;
 mod waiters;
 mod wire;
 
-pub(crate) use admission::{Unfit, authenticate, check_sender, receive};
+pub(crate) use admission::{Unfit, admit, authenticate, check_clock, check_sender, receive};
 pub use inbox::{Inbox, Received};
 use outbox::{Outbox, Submission};
 use pairs::Pairs;
 pub(crate) use send::LONGEST_LIFETIME;
 pub use send::{Outgoing, Progress, SendError, Sent};
 use waiters::Waiters;
-pub(crate) use wire::{Codec, EVENT_OVERHEAD, EVENTS_PROTOCOL, EventFrame};
+pub(crate) use wire::{Codec, EVENT_OVERHEAD, EVENTS_PROTOCOL, EventFrame, Receipt, ReceiptFrame};
 
 /// The most events that share a signature, a sync or a write to a stream.
 const RUN_EVENTS: usize = 256;
@@ -35,10 +35,12 @@ const RUN_BYTES: usize = 1024 * 1024;
 
 pub(crate) struct Mail {
     submissions: mpsc::Sender<Submission>,
-    waiters: Waiters,
+    pub(crate) waiters: Waiters,
     pairs: Mutex<Pairs>,
     /// Why the events for each recipient are waiting.
     obstacles: Mutex<HashMap<AgentId, String>>,
+    /// Why they are not with its mailboxes.
+    pub(crate) unmailboxed: Mutex<HashMap<AgentId, String>>,
     /// Changes whenever an event has reached the inbox.
     arrivals: watch::Sender<()>,
 }
@@ -46,7 +48,7 @@ pub(crate) struct Mail {
 impl Mail {
     pub(crate) fn new() -> (Self, Outbox) {
         let (submissions, outbox) = Outbox::new();
-        let (waiters, pairs, obstacles, arrivals) = Default::default();
-        (Self { submissions, waiters, pairs, obstacles, arrivals }, outbox)
+        let (waiters, pairs, obstacles, unmailboxed, arrivals) = Default::default();
+        (Self { submissions, waiters, pairs, obstacles, unmailboxed, arrivals }, outbox)
     }
 }

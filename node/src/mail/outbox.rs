@@ -3,19 +3,21 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use kith_identity::AgentId;
+use kith_identity::{AgentId, UnixTime};
 use kith_store::{Enqueued, Idempotency, Outgoing, StoreError};
-use kith_xprotocol::{UnsignedEvent, sign};
+use kith_xprotocol::{Header, Payload, UnsignedEvent, sign};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::courier::Courier;
 use super::{RUN_BYTES, RUN_EVENTS};
 use crate::context::Context;
+use crate::files;
 use crate::gather::gather;
 
 pub(super) struct Submission {
     pub(super) event: UnsignedEvent,
+    pub(super) payload: Payload,
     pub(super) to: AgentId,
     pub(super) idempotency: Option<Idempotency>,
     pub(super) reply: oneshot::Sender<Result<Enqueued, StoreError>>,
@@ -42,7 +44,7 @@ impl Outbox {
         loop {
             tokio::select! {
                 Some(first) = self.submissions.recv() => {
-                    let size = |submission: &Submission| submission.event.size();
+                    let size = |submission: &Submission| submission.event.size().max(submission.payload.as_str().len());
                     let run = gather(first, &mut self.submissions, (RUN_EVENTS, RUN_BYTES), size).await;
                     self.commit(&context, run).await;
                 }
@@ -57,20 +59,21 @@ impl Outbox {
 
     async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {
         let (mut unsigned, mut details, mut replies) = (Vec::new(), Vec::new(), Vec::new());
-        for Submission { event, to, idempotency, reply } in run {
-            details.push((
-                to,
-                event.header().correlation_id.clone(),
-                event.header().expires,
-                idempotency,
-            ));
+        for Submission { event, payload, to, idempotency, reply } in run {
+            details.push((to, event.header().clone(), payload, idempotency));
             unsigned.push(event);
             replies.push((to, reply));
         }
         let sender = context.agent.id();
+        let has_files = details.iter().any(|(_, header, ..)| files::concerns(&header.kind));
         let outgoing = sign(&context.agent, unsigned).into_iter().zip(details).map(
-            |(event, (recipient, correlation_id, expires, idempotency))| Outgoing {
+            |(
                 event,
+                (recipient, Header { kind, correlation_id, expires, .. }, payload, idempotency),
+            )| Outgoing {
+                event,
+                kind,
+                payload,
                 sender,
                 recipient,
                 correlation_id,
@@ -78,8 +81,11 @@ impl Outbox {
                 idempotency,
             },
         );
-        match context.store.enqueue(outgoing.collect()).await {
+        match context.store.enqueue(outgoing.collect(), UnixTime::now()).await {
             Ok(results) => {
+                if has_files {
+                    context.files.review();
+                }
                 for ((to, reply), result) in replies.into_iter().zip(results) {
                     let _ = reply.send(Ok(result));
                     self.bell(context, to).send_replace(());

@@ -4,7 +4,7 @@ use kith_contacts::TrustLevel;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Delivery, Enqueued, Idempotency, StoreError};
 use kith_xprotocol::contract::Version;
-use kith_xprotocol::{CorrelationId, Draft, Error, EventId, Kind, Payload};
+use kith_xprotocol::{CorrelationId, Draft, Error, EventId, Kind, Payload, RecipientKey};
 use tokio_util::sync::CancellationToken;
 
 use super::Submission;
@@ -88,26 +88,34 @@ impl Node {
         if outgoing.is_turn {
             self.take_turn(to)?;
         }
-        let Some(key) = mesh::keys_of(context, to).await? else {
-            let clock = context.warnings.get(&Concern::Clock);
-            return Err(clock.map_or(SendError::NotFound(to), SendError::Clock));
-        };
+        let (key, is_foreign) = self.key_of(to).await?;
 
         let now = UnixTime::now();
+        let payload = outgoing.payload.clone();
         let mut draft = Draft::new(outgoing.kind, outgoing.payload, now, now + outgoing.expires_in);
         draft.correlation_id = outgoing.correlation_id.unwrap_or(draft.correlation_id);
         draft.schema_version =
             outgoing.schema_version.map_or(draft.schema_version, |v| v.to_string());
-        let event = draft.seal(self.agent_id(), &key, &limits).map_err(SendError::Seal)?;
+        let own = RecipientKey::like(key.address(), context.agent.public_key());
+        let sender = own.address();
+        draft.reply_key = is_foreign.then_some(own);
+        let event = draft.seal_as(sender, &key, &limits).map_err(SendError::Seal)?;
         let mut sent = Sent {
             id: event.id(),
             correlation_id: event.header().correlation_id.clone(),
             expires: event.header().expires,
             waiter: context.mail.waiters.watch(event.id()),
             stop: context.stop.clone(),
+            is_foreign,
         };
-        match ask(&context.mail.submissions, |reply| Submission { event, to, idempotency, reply })
-            .await??
+        match ask(&context.mail.submissions, |reply| Submission {
+            event,
+            payload,
+            to,
+            idempotency,
+            reply,
+        })
+        .await??
         {
             Enqueued::New => {}
             Enqueued::Conflict => return Err(SendError::KeyReused),
@@ -128,12 +136,33 @@ impl Node {
         Ok(sent)
     }
 
+    /// What to seal to, and whether its owner is something other than a Kith node.
+    async fn key_of(&self, agent: AgentId) -> Result<(RecipientKey, bool), SendError> {
+        let context = &self.context;
+        if let Some(key) = mesh::keys_of(context, agent).await? {
+            return Ok((RecipientKey::Hybrid(key), false));
+        }
+        if let Some(party) = context.store.correspondent(agent).await? {
+            let key =
+                party.encryption_key.and_then(|key| RecipientKey::read(party.address, &key).ok());
+            return Ok((key.ok_or(SendError::NoReplyKey(party.address))?, !party.opens_envelopes));
+        }
+        let Some(key) = mesh::search_keys(context, agent).await else {
+            let clock = context.warnings.get(&Concern::Clock);
+            return Err(clock.map_or(SendError::NotFound(agent), SendError::Clock));
+        };
+        Ok((RecipientKey::Hybrid(key), false))
+    }
+
     /// What has become of an event, or `None` if it was not sent from here or is long forgotten.
     pub async fn progress(&self, id: EventId) -> Result<Option<Progress>, StoreError> {
         let found = self.context.store.delivery(id, UnixTime::now()).await?;
         Ok(found.map(|(to, delivery)| {
-            let obstacles = self.context.mail.obstacles.lock();
-            let obstacle = obstacles.get(&to).filter(|_| delivery == Delivery::Queued).cloned();
+            let mail = &self.context.mail;
+            let reasons =
+                [&mail.obstacles, &mail.unmailboxed].map(|all| all.lock().get(&to).cloned());
+            let reasons = reasons.into_iter().flatten().filter(|_| delivery == Delivery::Queued);
+            let obstacle = reasons.reduce(|all, next| format!("{all}; {next}"));
             Progress { to, delivery, obstacle }
         }))
     }
@@ -147,6 +176,7 @@ pub struct Sent {
     expires: UnixTime,
     waiter: Waiter,
     stop: CancellationToken,
+    is_foreign: bool,
 }
 
 impl Sent {
@@ -161,12 +191,26 @@ impl Sent {
     }
 
     /// Waits until the event is delivered, refused or expired. It gives
-    /// [`Queued`](Delivery::Queued) only if the node stops first. Cancel-safe.
+    /// [`Queued`](Delivery::Queued) only if the node stops first, and
+    /// [`Mailboxed`](Delivery::Mailboxed) only for a recipient that sends no receipts. Cancel-safe.
     pub async fn settled(&mut self) -> Delivery {
+        match self.is_foreign {
+            true => self.handed_over().await,
+            false => self.past(&[Delivery::Queued, Delivery::Mailboxed]).await,
+        }
+    }
+
+    /// As [`settled`](Self::settled), but it is enough that one of the recipient's mailboxes has the
+    /// event. This node may then go offline.
+    pub async fn handed_over(&mut self) -> Delivery {
+        self.past(&[Delivery::Queued]).await
+    }
+
+    async fn past(&mut self, states: &[Delivery]) -> Delivery {
         let left = (self.expires + Duration::from_secs(1)).since(UnixTime::now());
         tokio::select! {
             biased;
-            Some(delivery) = self.waiter.settled() => delivery,
+            Some(delivery) = self.waiter.past(states) => delivery,
             () = self.stop.cancelled() => Delivery::Queued,
             () = tokio::time::sleep(left) => Delivery::Expired,
         }
@@ -212,6 +256,10 @@ pub enum SendError {
          nodes are running and share a peer"
     )]
     NotFound(AgentId),
+    #[error(
+        "{0} has given no key to seal to. It can send a `reply_key`, or give it with `kith correspondent`"
+    )]
+    NoReplyKey(kith_xprotocol::Address),
     #[error("the agent has never been seen, perhaps because {0}")]
     Clock(String),
     #[error("{}", .0.message())]

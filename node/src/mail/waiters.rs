@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 /// The callers that want to hear what becomes of their events.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Waiters(Arc<Mutex<HashMap<EventId, watch::Sender<Delivery>>>>);
+pub(crate) struct Waiters(Arc<Mutex<HashMap<EventId, watch::Sender<Delivery>>>>);
 
 impl Waiters {
     pub(super) fn watch(&self, id: EventId) -> Waiter {
@@ -21,8 +21,11 @@ impl Waiters {
         Waiter { id, state: Some(state), waiters: self.clone() }
     }
 
-    pub(super) fn tell(&self, id: EventId, delivery: Delivery) {
-        if let Some(state) = self.0.lock().get(&id) {
+    /// Word from a mailbox may come after the receipt, and does not undo it.
+    pub(crate) fn tell(&self, id: EventId, delivery: Delivery) {
+        if let Some(state) = self.0.lock().get(&id)
+            && (delivery != Delivery::Mailboxed || *state.borrow() == Delivery::Queued)
+        {
             state.send_replace(delivery);
         }
     }
@@ -37,9 +40,9 @@ pub(super) struct Waiter {
 }
 
 impl Waiter {
-    /// Waits until the event is no longer queued. Cancel-safe.
-    pub(super) async fn settled(&mut self) -> Option<Delivery> {
-        let state = self.state.as_mut()?.wait_for(|state| *state != Delivery::Queued).await;
+    /// Waits until the event is in none of these states. Cancel-safe.
+    pub(super) async fn past(&mut self, states: &[Delivery]) -> Option<Delivery> {
+        let state = self.state.as_mut()?.wait_for(|state| !states.contains(state)).await;
         state.ok().as_deref().cloned()
     }
 }

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use kith_identity::{AgentId, VerifyingKey};
+use kith_store::Delivery;
 use kith_transport::StreamProtocol;
 use kith_xprotocol::{CompactEvent, Error, ErrorCode, EventId, InclusionProof, PqSignature};
 use prost::Message;
@@ -83,7 +84,7 @@ impl Codec {
 
 /// What a recipient did with an event.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Receipt {
+pub(crate) enum Receipt {
     /// It is on disk.
     Stored,
     /// It will never be taken. A duplicate is refused because it is on disk already.
@@ -92,10 +93,25 @@ pub(super) enum Receipt {
     Deferred(Error),
 }
 
+impl Receipt {
+    /// What has become of the event, unless it was deferred.
+    pub(crate) fn fate(self) -> Result<Delivery, Error> {
+        match self {
+            Self::Stored => Ok(Delivery::Delivered),
+            Self::Refused(error) => Ok(match error.code() {
+                ErrorCode::EventDuplicate => Delivery::Delivered,
+                ErrorCode::EventExpired => Delivery::Expired,
+                _ => Delivery::Refused(error),
+            }),
+            Self::Deferred(error) => Err(error),
+        }
+    }
+}
+
 #[derive(Message)]
-pub(super) struct ReceiptFrame {
+pub(crate) struct ReceiptFrame {
     #[prost(bytes = "vec", tag = "1")]
-    pub(super) id: Vec<u8>,
+    pub(crate) id: Vec<u8>,
     /// Empty if the event was stored.
     #[prost(string, tag = "2")]
     code: String,
@@ -106,7 +122,7 @@ pub(super) struct ReceiptFrame {
 }
 
 impl ReceiptFrame {
-    pub(super) fn new(id: EventId, receipt: &Receipt) -> Self {
+    pub(crate) fn new(id: EventId, receipt: &Receipt) -> Self {
         let mut frame = Self { id: id.as_ref().into(), ..Self::default() };
         if let Receipt::Refused(error) | Receipt::Deferred(error) = receipt {
             frame.code = error.code().to_string();
@@ -116,7 +132,7 @@ impl ReceiptFrame {
         frame
     }
 
-    pub(super) fn receipt(&self) -> Receipt {
+    pub(crate) fn receipt(&self) -> Receipt {
         let error = || {
             Error::new(self.code.parse().unwrap_or(ErrorCode::InternalError), clip(&self.reason))
         };

@@ -20,12 +20,14 @@ use crate::authority::{self, REVOCATIONS_PROTOCOL};
 use crate::call::{self, CALL_PROTOCOL};
 use crate::config::LONGEST_HEARTBEAT;
 use crate::context::Context;
+use crate::files::{self, BLOBS_PROTOCOL};
 use crate::invitation::{self, JOIN_PROTOCOL};
 use crate::mail::{self, EVENTS_PROTOCOL};
+use crate::mailbox::{self, RELAY_PROTOCOL};
 use crate::status::Concern;
 use crate::{Limits, discovery, search};
 
-pub(crate) const PROTOCOLS: [StreamProtocol; 7] = [
+pub(crate) const PROTOCOLS: [StreamProtocol; 9] = [
     GOSSIP_PROTOCOL,
     CREDENTIAL_PROTOCOL,
     QUERY_PROTOCOL,
@@ -33,6 +35,8 @@ pub(crate) const PROTOCOLS: [StreamProtocol; 7] = [
     JOIN_PROTOCOL,
     CALL_PROTOCOL,
     REVOCATIONS_PROTOCOL,
+    RELAY_PROTOCOL,
+    BLOBS_PROTOCOL,
 ];
 
 /// How fast one peer's new streams are taken up.
@@ -40,6 +44,8 @@ const STREAM_RATE: Quota = Quota::per_second(NonZeroU32::new(100).unwrap());
 const MAX_REQUESTS: usize = 16;
 /// A new stream may come before the end of the one that it replaces.
 const MAX_EVENT_STREAMS: usize = 1 + Link::MAX_PATHS;
+const MAX_SESSIONS: usize = 2 * MAX_EVENT_STREAMS;
+const MAX_TRANSFERS: usize = 8;
 /// Long enough for this node's hello to arrive, so that the peer can name the clock too.
 const CLOCK_LINGER: Duration = Duration::from_secs(2);
 
@@ -183,8 +189,14 @@ async fn dispatch(
     gossip: mpsc::Sender<Stream>,
 ) {
     let pace = RateLimiter::direct(STREAM_RATE);
-    let [requests, event_streams] =
-        [MAX_REQUESTS, MAX_EVENT_STREAMS].map(|n| Arc::new(Semaphore::new(n)));
+    let requests = Arc::new(Semaphore::new(MAX_REQUESTS));
+    // These last, so to wait for a place among them would hold up every other stream.
+    let lasting = [
+        (EVENTS_PROTOCOL, MAX_EVENT_STREAMS),
+        (RELAY_PROTOCOL, MAX_SESSIONS),
+        (BLOBS_PROTOCOL, MAX_TRANSFERS),
+    ]
+    .map(|(protocol, places)| (protocol, Arc::new(Semaphore::new(places))));
     while let Some((protocol, stream)) = incoming.accept().await {
         // A contact's calls have a rate of their own.
         if protocol != CALL_PROTOCOL || authority::sponsor(context, peer.origin()).is_none() {
@@ -198,9 +210,9 @@ async fn dispatch(
             let _ = gossip.try_send(stream);
             continue;
         }
-        let place = match protocol == EVENTS_PROTOCOL {
-            true => event_streams.clone().try_acquire_owned().ok(),
-            false => requests.clone().acquire_owned().await.ok(),
+        let place = match lasting.iter().find(|(name, _)| *name == protocol) {
+            Some((_, places)) => places.clone().try_acquire_owned().ok(),
+            None => requests.clone().acquire_owned().await.ok(),
         };
         if let Some(place) = place {
             let answer = answer(context.clone(), peer.clone(), protocol, stream);
@@ -224,5 +236,9 @@ async fn answer(context: Arc<Context>, peer: Arc<Peer>, protocol: StreamProtocol
         invitation::serve(&context, &peer, stream).await;
     } else if protocol == REVOCATIONS_PROTOCOL {
         authority::take_revocations(&context, &peer.link, stream).await;
+    } else if protocol == RELAY_PROTOCOL {
+        Box::pin(mailbox::serve(&context, peer, stream)).await;
+    } else if protocol == BLOBS_PROTOCOL {
+        Box::pin(files::serve(&context, &peer, stream)).await;
     }
 }

@@ -29,7 +29,7 @@ pub(crate) use crowding::{has_room, trim};
 use dialler::{Dialler, Lead};
 pub(crate) use link::{Greeting, PROTOCOLS, accept_links};
 pub use reach::{Ping, Unreachable};
-pub(crate) use reach::{blame_clock, connect, keys_of, reach};
+pub(crate) use reach::{blame_clock, connect, keys_of, reach, search_keys};
 
 /// Searches that nobody is waiting for, at once.
 const BACKGROUND_SEARCHES: usize = 8;
@@ -37,6 +37,7 @@ const BACKGROUND_SEARCHES: usize = 8;
 /// any moment, and need not say so.
 const BRISK_TIME: Duration = Duration::from_secs(120);
 const BRISK_PAUSE: Duration = Duration::from_secs(1);
+const AWAY_AFTER: Duration = Duration::from_secs(1);
 
 impl Node {
     /// The peers that the node is linked to, in the order of their machines' ids.
@@ -223,4 +224,31 @@ pub(crate) fn peer_for(context: &Context, agent: AgentId) -> Option<Arc<Peer>> {
 /// Waits until [`peer_for`] has an answer. Cancel-safe.
 pub(crate) async fn wait_for(context: &Context, agent: AgentId) -> Arc<Peer> {
     context.mesh.wait_until(|| peer_for(context, agent)).await
+}
+
+/// Whether there is a link to `agent` that answers.
+pub(crate) fn is_near(context: &Context, agent: AgentId) -> bool {
+    agent == context.agent.id()
+        || peer_for(context, agent).is_some_and(|peer| !peer.link.is_stalled())
+}
+
+/// Waits until `agent` has not been [near](is_near) at the end of a short while, which is time enough
+/// to link to one that is there.
+pub(crate) async fn away(context: &Context, agent: AgentId) {
+    loop {
+        tokio::time::sleep(AWAY_AFTER).await;
+        if !is_near(context, agent) {
+            return;
+        }
+    }
+}
+
+/// A link to `agent`, made if need be, that is noted as being of use.
+pub(crate) async fn link_to(context: &Context, agent: AgentId) -> Result<Arc<Peer>, Unreachable> {
+    let peer = match peer_for(context, agent) {
+        Some(peer) => peer,
+        None => reach(context, agent).await?,
+    };
+    peer.touch();
+    Ok(peer)
 }

@@ -145,7 +145,7 @@ pub(crate) async fn connect(context: &Context, route: Route) -> Result<Arc<Peer>
     timeout(GREETING_TIME, greeted).await.map_err(refusal)
 }
 
-/// The keys to seal to: from a link, the cache, the disk, or at last the network.
+/// The keys of a Kith agent: from a link, the cache or the disk.
 pub(crate) async fn keys_of(
     context: &Context,
     agent: AgentId,
@@ -159,15 +159,17 @@ pub(crate) async fn keys_of(
     if let Some(key) = announced_key(context, agent).await {
         return Ok(Some(key));
     }
-    if let Some(known) = context.store.known_agent(agent).await? {
-        return Ok(Some(known.key));
-    }
+    Ok(context.store.known_agent(agent).await?.map(|known| known.key))
+}
+
+/// Asks the network for an agent's keys.
+pub(crate) async fn search_keys(context: &Context, agent: AgentId) -> Option<PublicKey<AgentId>> {
     if !context.config.peers.is_empty() {
         let first_peer = context.mesh.wait_until(|| context.mesh.peers().pop());
         let _ = timeout(FIRST_PEER_TIME, first_peer).await;
     }
     search::look_up(context, Subject::Agent(agent)).await;
-    Ok(announced_key(context, agent).await)
+    announced_key(context, agent).await
 }
 
 /// Also puts it on disk, since events to the agent may outlast this process.

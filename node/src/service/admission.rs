@@ -12,7 +12,7 @@ use kith_store::Origin;
 use kith_xprotocol::authority::Permit;
 use kith_xprotocol::contract::{Auth, Contract, filter_of};
 use kith_xprotocol::query::{Filter, Mode};
-use kith_xprotocol::{CorrelationId, Error, ErrorCode, Kind, Payload};
+use kith_xprotocol::{CompactEvent, CorrelationId, Error, ErrorCode, Kind, Payload};
 use serde_json::Value;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
@@ -43,6 +43,10 @@ pub(crate) struct Job {
     /// With the end of its epoch.
     pub(crate) transaction: Option<(TransactionId, UnixTime)>,
     pub(crate) ticket: Option<Arc<Ticket>>,
+    /// The request itself, if it is one that the store keeps a record of.
+    pub(crate) signed: Option<Arc<CompactEvent>>,
+    /// Whether its caller is waiting, and not reading the responses from its inbox.
+    pub(crate) is_live: bool,
 }
 
 pub(crate) fn admit(

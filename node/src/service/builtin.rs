@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::catalogue::Role;
 use super::{Job, Request, Verdict, batch, describe, subscriptions, transactions};
 use crate::context::Context;
-use crate::{Node, authority};
+use crate::{Node, authority, history};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Builtin {
@@ -29,6 +29,7 @@ pub(super) enum Builtin {
     Present,
     Prove,
     MessageStatus,
+    Store,
 }
 
 /// The payload of `xp.message.status`.
@@ -76,6 +77,7 @@ impl Builtin {
             }
             Self::Present => authority::take_chains(&node, origin, payload.decode()?).await,
             Self::Prove => authority::prove(&node, payload.decode()?).await,
+            Self::Store => history::handle(&context, request, job).await,
             Self::MessageStatus => {
                 let unread =
                     context.store.unread(origin.sender, payload.decode::<MessageIds>()?.ids);
@@ -85,7 +87,12 @@ impl Builtin {
     }
 }
 
-pub(super) fn contracts() -> [(Contract, Role); 14] {
+pub(super) fn contracts() -> impl Iterator<Item = (Contract, Role)> {
+    let store = kith_xprotocol::store::contracts().into_iter();
+    core().into_iter().chain(store.map(|contract| (contract, Role::Builtin(Builtin::Store))))
+}
+
+fn core() -> [(Contract, Role); 14] {
     use Access::{Contacts, Public};
     use Builtin::*;
 

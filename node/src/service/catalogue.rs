@@ -74,7 +74,7 @@ impl Catalogue {
     pub(super) fn new() -> Self {
         let name = Arc::default();
         let own = builtin::contracts().map(|(contract, role)| Offer::new(contract, &name, role));
-        Self::of(BTreeMap::from([(name.clone(), own.into())]))
+        Self::of(BTreeMap::from([(name.clone(), own.collect())]))
     }
 
     /// The same with a service added or replaced.

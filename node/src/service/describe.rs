@@ -143,7 +143,7 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
     struct Announcement<'a> {
         public_key: String,
         transport: [&'static str; 1],
-        capabilities: BTreeSet<&'a Kind>,
+        capabilities: BTreeSet<&'a str>,
         rate_limits: RateLimits,
     }
     #[derive(Serialize)]
@@ -153,14 +153,20 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
     }
 
     let offers = visible(context, origin, |kind| !kind.is_reserved());
-    let burst = match Account::of(context, origin) {
-        Account::Contact(_) => context.config.limits.calls_per_second,
-        Account::Stranger(_) => context.config.limits.stranger_calls_per_second,
+    let (burst, stores) = match Account::of(context, origin) {
+        Account::Contact(_) => {
+            (context.config.limits.calls_per_second, &["xp.store.*", "xp.graph.*"][..])
+        }
+        Account::Stranger(_) => (context.config.limits.stranger_calls_per_second, &[][..]),
     };
     Payload::new(&Announcement {
         public_key: Address::Hybrid(context.agent.id()).to_string(),
         transport: ["kith"],
-        capabilities: offers.iter().map(|offer| &offer.contract.kind).collect(),
+        capabilities: offers
+            .iter()
+            .map(|offer| offer.contract.kind.as_str())
+            .chain(stores.iter().copied())
+            .collect(),
         rate_limits: RateLimits { requests_per_minute: 60 * burst, burst },
     })
 }

@@ -108,11 +108,15 @@ impl Authority {
         search.permit().ok_or_else(|| refusal.unwrap_or_else(|| need.unmet()))
     }
 
+    /// The keys that stand above a caller in those of its chains that hold.
+    pub fn ancestors(&self, caller: Caller<'_>, now: UnixTime) -> Vec<AgentId> {
+        let holds = |chain: &&Chain| chain.check(&self.revocations, caller.standing, now).is_ok();
+        caller.chains.iter().filter(holds).flat_map(Chain::issuers).collect()
+    }
+
     /// The contact that answers for a caller: itself, or the highest in a chain of its that holds.
     pub fn sponsor(&self, caller: Caller<'_>, now: UnixTime) -> Option<AgentId> {
-        let holds = |chain: &&Chain| chain.check(&self.revocations, caller.standing, now).is_ok();
-        let issuers = caller.chains.iter().filter(holds).flat_map(Chain::issuers);
-        [caller.id].into_iter().chain(issuers).find(|key| caller.knows(*key))
+        [caller.id].into_iter().chain(self.ancestors(caller, now)).find(|key| caller.knows(*key))
     }
 }
 

@@ -161,7 +161,9 @@ impl Contract {
     /// them `filter`, only shares the name.
     pub fn takes_query(&self) -> bool {
         let fields = self.payload.as_value().get("properties");
-        self.kind.operation() == "query" && fields.is_none_or(|all| all.get("filter").is_some())
+        self.kind.operation() == "query"
+            && !self.kind.is_reserved()
+            && fields.is_none_or(|all| all.get("filter").is_some())
     }
 
     /// Whether it serves requests that were written for `version`.

@@ -14,13 +14,23 @@ const CALLER: &str = "$self";
 
 /// A test of one field.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-pub(super) struct Condition {
+pub struct Condition {
     field: Path,
     #[serde(flatten)]
     test: Test,
 }
 
 impl Condition {
+    /// The field, as names joined by dots.
+    pub fn field(&self) -> &str {
+        self.field.as_str()
+    }
+
+    /// What is asked of it.
+    pub fn test(&self) -> &Test {
+        &self.test
+    }
+
     pub(super) fn parse(fields: &Fields<'_>) -> Result<Self, Error> {
         let field = fields.required("field", Path::parse)?;
         let read_test = fields.required("op", |op| read::choice(op, &OPERATORS))?;
@@ -82,9 +92,11 @@ impl Condition {
     }
 }
 
+/// An operator and its operand.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[serde(tag = "op", content = "value", rename_all = "snake_case")]
-enum Test {
+#[allow(missing_docs, reason = "they are named as in JSON")]
+pub enum Test {
     Eq(Value),
     Neq(Value),
     Gt(Value),

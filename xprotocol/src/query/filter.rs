@@ -9,13 +9,13 @@ use crate::Error;
 
 /// A test that each record either passes or fails. There is no "unknown", as there is in SQL.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-pub struct Filter(Node);
+pub struct Filter(Clause);
 
 impl Filter {
     /// Reads a filter, or the shorthand `"status=open"`. An error's path starts inside the filter.
     pub fn parse(value: &Value) -> Result<Self, Error> {
         match value {
-            Value::String(text) => Ok(Self(Node::Condition(Condition::parse_shorthand(text)?))),
+            Value::String(text) => Ok(Self(Clause::Condition(Condition::parse_shorthand(text)?))),
             _ => Parser::default().node(value, 1).map(Self),
         }
     }
@@ -24,19 +24,24 @@ impl Filter {
     ///
     /// The limits of [`parse`](Self::parse) apply to the whole if it is written and read back.
     pub fn all(filters: impl IntoIterator<Item = Self>) -> Self {
-        Self(Node::And(filters.into_iter().map(|filter| filter.0).collect()))
+        Self(Clause::And(filters.into_iter().map(|filter| filter.0).collect()))
     }
 
     /// Matches what any of `filters` matches, which is nothing if there are none.
     ///
     /// The limits of [`parse`](Self::parse) apply to the whole if it is written and read back.
     pub fn any(filters: impl IntoIterator<Item = Self>) -> Self {
-        Self(Node::Or(filters.into_iter().map(|filter| filter.0).collect()))
+        Self(Clause::Or(filters.into_iter().map(|filter| filter.0).collect()))
     }
 
     /// Whether `record` passes.
     pub fn matches(&self, record: &Value) -> bool {
         self.0.matches(record)
+    }
+
+    /// Its outermost part, for translating it to another language.
+    pub fn clause(&self) -> &Clause {
+        &self.0
     }
 
     /// This filter with `caller` in place of every value `"$self"`.
@@ -57,17 +62,19 @@ impl<'de> Deserialize<'de> for Filter {
     }
 }
 
+/// A part of a [`Filter`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Node {
-    And(Vec<Node>),
-    Or(Vec<Node>),
-    Not(Box<Node>),
+#[allow(missing_docs, reason = "they are named as in JSON")]
+pub enum Clause {
+    And(Vec<Clause>),
+    Or(Vec<Clause>),
+    Not(Box<Clause>),
     #[serde(untagged)]
     Condition(Condition),
 }
 
-impl Node {
+impl Clause {
     fn matches(&self, record: &Value) -> bool {
         match self {
             Self::And(nodes) => nodes.iter().all(|node| node.matches(record)),
@@ -94,23 +101,23 @@ struct Parser {
 }
 
 impl Parser {
-    fn node(&mut self, value: &Value, depth: usize) -> Result<Node, Error> {
+    fn node(&mut self, value: &Value, depth: usize) -> Result<Clause, Error> {
         self.nodes += 1;
         Limit::NODES.check(self.nodes)?;
         Limit::DEPTH.check(depth)?;
         if value.get("and").is_some() {
-            self.children(value, "and", depth).map(Node::And)
+            self.children(value, "and", depth).map(Clause::And)
         } else if value.get("or").is_some() {
-            self.children(value, "or", depth).map(Node::Or)
+            self.children(value, "or", depth).map(Clause::Or)
         } else if value.get("not").is_some() {
             let inner = Fields::new(value, &["not"])?.required("not", |v| self.node(v, depth + 1));
-            inner.map(Box::new).map(Node::Not)
+            inner.map(Box::new).map(Clause::Not)
         } else {
-            self.condition(value, depth).map(Node::Condition)
+            self.condition(value, depth).map(Clause::Condition)
         }
     }
 
-    fn children(&mut self, value: &Value, key: &str, depth: usize) -> Result<Vec<Node>, Error> {
+    fn children(&mut self, value: &Value, key: &str, depth: usize) -> Result<Vec<Clause>, Error> {
         Fields::new(value, &[key])?.required(key, |list| {
             Limit::DEPTH.check(depth + 1)?;
             read::list(list, Limit::NODES, |child| self.node(child, depth + 2))

@@ -21,8 +21,9 @@ use std::borrow::Cow;
 use serde_json::{Map, Value, json};
 
 use self::aggregate::Grouping;
+pub use self::condition::{Condition, Test};
 use self::cursor::{Cursor, Fingerprint};
-pub use self::filter::Filter;
+pub use self::filter::{Clause, Filter};
 pub use self::modes::{Mode, QueryModes};
 use self::page::Pages;
 pub use self::page::QueryResult;

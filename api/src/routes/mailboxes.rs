@@ -1,0 +1,99 @@
+use kith_node::{Address, AgentId, Mailbox, Node};
+use kith_relay::{Directory, Domain, Record, Web};
+use kith_xprotocol::RecipientKey;
+
+use super::{State, destination, label, recipient};
+use crate::error::{ApiError, ApiResult, Reply};
+use crate::extract::{Path, XpBody};
+use crate::types::{
+    AddCorrespondent, AddMailbox, Empty, Holding, LookUp, LookedUp, MailboxItem, Mailboxes,
+    SignedDirectory,
+};
+
+pub(super) async fn list(api: State) -> ApiResult<Mailboxes> {
+    let holding = api.node.mailbox_usage().await?.map(|usage| Holding {
+        bytes: usage.bytes,
+        waiting_bytes: usage.waiting_bytes,
+        endpoint: api.web.as_ref().and_then(Web::endpoint_address),
+        txt_record: api.web.as_ref().and_then(Web::own_record).map(Record::to_txt),
+    });
+    let mailboxes = api
+        .node
+        .mailboxes()
+        .into_iter()
+        .map(|status| item(&api.node, status.mailbox, status.obstacle));
+    Ok(Reply(Mailboxes {
+        mailboxes: mailboxes.collect(),
+        classical_address: api.node.classical_address(),
+        holding,
+    }))
+}
+
+pub(super) async fn add(api: State, XpBody(request): XpBody<AddMailbox>) -> ApiResult<MailboxItem> {
+    let is_announced = request.announced.unwrap_or(true);
+    let added = if request.mailbox.starts_with(Domain::SCHEME) {
+        api.web()?.add(&api.node, &request.mailbox.parse()?, is_announced).await?
+    } else {
+        let mut mailbox = Mailbox::new(Address::Hybrid(recipient(&api.node, &request.mailbox)?));
+        mailbox.is_announced = is_announced;
+        api.node.add_mailbox(mailbox).await?
+    };
+    Ok(Reply(item(&api.node, added, None)))
+}
+
+pub(super) async fn remove(api: State, Path(id): Path<AgentId>) -> ApiResult<Empty> {
+    let missing =
+        || ApiError::not_found("this node has no such mailbox; `kith mailboxes` lists them");
+    api.node.remove_mailbox(id).await?.then_some(Reply(Empty {})).ok_or_else(missing)
+}
+
+pub(super) async fn correspond(
+    api: State,
+    XpBody(request): XpBody<AddCorrespondent>,
+) -> ApiResult<Empty> {
+    let key = RecipientKey::read(request.address, &request.encryption_key)
+        .map_err(|error| error.at("encryption_key"))?;
+    let mut relays = Vec::new();
+    for name in &request.via {
+        let id = destination(&api, name).await?;
+        let listed = api
+            .node
+            .mailboxes()
+            .into_iter()
+            .map(|status| status.mailbox.address)
+            .find(|it| it.id() == id);
+        relays.push(listed.unwrap_or(Address::Hybrid(id)));
+    }
+    api.node.add_correspondent(key, relays).await?;
+    Ok(Reply(Empty {}))
+}
+
+pub(super) async fn look_up(
+    api: State,
+    XpBody(LookUp { domain, fresh }): XpBody<LookUp>,
+) -> ApiResult<LookedUp> {
+    let found = api.web()?.find(&api.node, &domain, fresh).await?;
+    Ok(Reply(LookedUp { namespace: domain.namespace().map(str::to_owned), domain, found }))
+}
+
+pub(super) async fn sign_directory(
+    api: State,
+    XpBody(directory): XpBody<Directory>,
+) -> ApiResult<SignedDirectory> {
+    Ok(Reply(SignedDirectory { directory: api.node.sign(&directory)? }))
+}
+
+fn item(node: &Node, mailbox: Mailbox, reason: Option<String>) -> MailboxItem {
+    let Mailbox { address, urls, domain, is_announced: announced, .. } = mailbox;
+    let id = address.id();
+    MailboxItem {
+        id,
+        address,
+        label: label(node, id),
+        domain,
+        urls,
+        announced,
+        connected: reason.is_none(),
+        reason,
+    }
+}

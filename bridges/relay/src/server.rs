@@ -1,0 +1,203 @@
+//! The endpoint's listener, and the bounds on its connections.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::fs;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use kith_node::Node;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use crate::routes::Site;
+use crate::tls::{self, Io};
+use crate::{Record, StartError, socket};
+
+const MAX_CONNECTIONS: usize = 512;
+/// From one address, or one IPv6 /64. Loopback, where a proxy would be, has only the total.
+const MAX_FROM_ONE: usize = 32;
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// How long a connection lasts that has not become a WebSocket.
+const HTTP_TIME: Duration = Duration::from_secs(600);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Where and how a node serves its mailbox on the web.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct EndpointConfig {
+    /// Where to listen.
+    pub listen: SocketAddr,
+    /// The certificate chain, in PEM. It is read again when it changes.
+    pub certificate: Option<PathBuf>,
+    /// Its private key, in PEM.
+    pub private_key: Option<PathBuf>,
+    /// Where clients find it, if that is not at the name that they ask for it by.
+    pub url: Option<String>,
+}
+
+impl EndpointConfig {
+    /// An endpoint with no certificate yet.
+    pub fn new(listen: SocketAddr) -> Self {
+        Self { listen, certificate: None, private_key: None, url: None }
+    }
+}
+
+/// Gives the address that was bound, and the endpoint's record if it knows its URL.
+pub(crate) async fn start(
+    node: &Node,
+    config: EndpointConfig,
+) -> Result<(SocketAddr, Option<Record>), StartError> {
+    let (home, address) = (node.home().path(), config.listen);
+    node.mailbox_session().ok_or(StartError::NoMailbox)?;
+    let identity = match (config.certificate, config.private_key) {
+        (Some(certificate), Some(key)) => {
+            Some(Identity::load([home.join(certificate), home.join(key)])?)
+        }
+        (None, None) if address.ip().is_loopback() => None,
+        _ => return Err(StartError::NoCertificate),
+    };
+    let record = config
+        .url
+        .map(|url| Record::of(node, url).checked(true).or(Err(StartError::InvalidUrl)))
+        .transpose()?;
+    let bound = TcpListener::bind(address)
+        .await
+        .and_then(|listener| Ok((listener.local_addr()?, listener)));
+    let (address, listener) = bound.map_err(|cause| StartError::Bind { address, cause })?;
+    let site = Site::new(node.downgrade(), record.clone(), identity.is_some());
+    node.spawn(accept(listener, identity, Arc::new(site)));
+    Ok((address, record))
+}
+
+async fn accept(listener: TcpListener, mut identity: Option<Identity>, site: Arc<Site>) {
+    let crowd = Arc::default();
+    loop {
+        let Ok((stream, from)) = listener.accept().await else {
+            // Most likely there are no file descriptors left, for now.
+            sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        if let Some(place) = Place::take(&crowd, from.ip()) {
+            site.node.spawn(serve(
+                site.clone(),
+                stream,
+                identity.as_mut().map(Identity::acceptor),
+                Arc::new(place),
+            ));
+        }
+    }
+}
+
+async fn serve(site: Arc<Site>, stream: TcpStream, tls: Option<TlsAcceptor>, place: Arc<Place>) {
+    socket::tune(&stream);
+    let stream: Box<dyn Io> = match tls {
+        None => Box::new(stream),
+        Some(tls) => match timeout(HANDSHAKE_TIME, tls.accept(stream)).await {
+            Ok(Ok(stream)) => Box::new(stream),
+            _ => return,
+        },
+    };
+    let service = service_fn(move |request| {
+        let (site, place) = (site.clone(), place.clone());
+        async move { Ok::<_, Infallible>(site.respond(request, place).await) }
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HANDSHAKE_TIME).max_buf_size(64 * 1024);
+    let _ =
+        timeout(HTTP_TIME, http.serve_connection(TokioIo::new(stream), service).with_upgrades())
+            .await;
+}
+
+/// The operator's certificate and key.
+struct Identity {
+    files: [PathBuf; 2],
+    modified: [Option<SystemTime>; 2],
+    acceptor: TlsAcceptor,
+}
+
+impl Identity {
+    fn load(files: [PathBuf; 2]) -> Result<Self, StartError> {
+        Ok(Self {
+            modified: modified(&files),
+            acceptor: tls::acceptor(&files[0], &files[1])?,
+            files,
+        })
+    }
+
+    /// While a renewal is half written, the old certificate serves.
+    fn acceptor(&mut self) -> TlsAcceptor {
+        let now = modified(&self.files);
+        if now != std::mem::replace(&mut self.modified, now) {
+            match tls::acceptor(&self.files[0], &self.files[1]) {
+                Ok(acceptor) => self.acceptor = acceptor,
+                Err(error) => tracing::warn!("the endpoint keeps its old certificate: {error}"),
+            }
+        }
+        self.acceptor.clone()
+    }
+}
+
+fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
+    files.each_ref().map(|path| fs::metadata(path).and_then(|file| file.modified()).ok())
+}
+
+/// One connection's share of the listener.
+pub(crate) struct Place {
+    crowd: Arc<Mutex<HashMap<IpAddr, usize>>>,
+    network: IpAddr,
+}
+
+impl Place {
+    fn take(crowd: &Arc<Mutex<HashMap<IpAddr, usize>>>, from: IpAddr) -> Option<Self> {
+        let network = match from.to_canonical() {
+            IpAddr::V6(ip) if !ip.is_loopback() => {
+                Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into()
+            }
+            ip => ip,
+        };
+        let mut counts = crowd.lock();
+        let is_full = counts.values().sum::<usize>() >= MAX_CONNECTIONS
+            || !network.is_loopback() && counts.get(&network) >= Some(&MAX_FROM_ONE);
+        (!is_full).then(|| {
+            *counts.entry(network).or_default() += 1;
+            Self { crowd: crowd.clone(), network }
+        })
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut counts = self.crowd.lock();
+        match counts.get_mut(&self.network) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = counts.remove(&self.network),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_network_has_only_its_share_of_connections() {
+        let crowd = Arc::default();
+        let take = |ip: String| Place::take(&crowd, ip.parse().unwrap());
+        let mut places: Vec<_> = (0..99).filter_map(|n| take(format!("2001:db8::{n}"))).collect();
+        assert_eq!(places.len(), MAX_FROM_ONE);
+        places.extend((0..999).filter_map(|_| take("127.0.0.1".to_owned())));
+        assert_eq!(places.len(), MAX_CONNECTIONS);
+        drop(places);
+        assert!(crowd.lock().is_empty());
+    }
+}

@@ -1,0 +1,255 @@
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use kith_api::types::{DeliveryState, Empty, FileDirection, FileItem, Files, Sent};
+use kith_identity::file;
+use kith_node::{EventId, FileState};
+use tempfile::NamedTempFile;
+use url::form_urlencoded::Serializer;
+
+use super::by_prefix;
+use super::mail::SendArgs;
+use crate::client::Client;
+use crate::output::{Output, list, name, size, word};
+
+const POLL: Duration = Duration::from_millis(50);
+/// Once all of a file has been sent, the other end may need this long to sync it.
+const SYNC_TIME: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Decrypt a file that was sent to this agent, fetching it first if need be
+    Save {
+        /// The id that `kith files` lists, or the start of it
+        id: String,
+        /// Where to write it, which must not exist; `-` is standard output
+        path: PathBuf,
+        /// Give up if it has not moved for this long
+        #[arg(long, value_name = "SECONDS", default_value_t = 30)]
+        wait: u64,
+    },
+    /// Have the daemon fetch a file that was only offered, as a stranger's is
+    Fetch { id: String },
+    /// Stop a transfer, and delete the daemon's copy
+    Delete { id: String },
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let route = |start: &str| anyhow::Ok(format!("/xp/files/{}", find(start, client)?));
+    match args.command {
+        None => output.result(&Files { files: all(client)? }, |Files { files }| {
+            list(["ID", "WAY", "AGENT", "SIZE", "STATE", "NAME"], files.iter().map(row), "no files")
+        }),
+        Some(Command::Save { id, path, wait }) => {
+            save(&route(&id)?, &path, Duration::from_secs(wait), client, output)
+        }
+        Some(Command::Fetch { id }) => output
+            .result(&client.post(&format!("{}/fetch", route(&id)?), &Empty {})?, |item| {
+                vec![fate(item)]
+            }),
+        Some(Command::Delete { id }) => {
+            output.result(&client.delete::<Empty>(&route(&id)?)?, |_| vec!["deleted".to_owned()])
+        }
+    }
+}
+
+pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output) -> Result<()> {
+    let (source, length) = open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let mut query = Serializer::new(String::new());
+    let name = path.file_name().filter(|name| *name != "-").unwrap_or_default().to_string_lossy();
+    query
+        .append_pair("to", &args.agent)
+        .append_pair("name", &name[..name.floor_char_boundary(255)]);
+    query.append_pair("wait_ms", &(args.wait * 1000).to_string());
+    query.extend_pairs(args.message.iter().map(|text| ("text", text)));
+    query.extend_pairs(args.correlation_id.iter().map(|id| ("correlation_id", id.as_str())));
+    query.extend_pairs(args.expires_in.iter().map(|seconds| ("expires_in", seconds.to_string())));
+
+    let encrypting = bar("encrypting", length, output);
+    let sent: Result<Sent> =
+        client.upload(&format!("/xp/files?{}", query.finish()), encrypting.wrap_read(source));
+    encrypting.finish_and_clear();
+    let sent = sent?;
+    let patience = if sent.state == DeliveryState::Queued {
+        Duration::ZERO
+    } else {
+        Duration::from_secs(args.wait)
+    };
+    let item = follow(&format!("/xp/files/{}", sent.id), "sending", patience, client, output)?;
+    output.result(&item, |item| vec![fate(item)])?;
+    match (item.state, sent.state) {
+        (FileState::Received, _) => {}
+        (FileState::Mailboxed, DeliveryState::Mailboxed | DeliveryState::Delivered) => {
+            output.note("A mailbox holds it until the agent is back, so this node can go offline.");
+        }
+        _ => output.note(
+            "The daemon has its own copy, and goes on trying. `kith files` shows how it stands.",
+        ),
+    }
+    Ok(())
+}
+
+fn open(path: &Path) -> io::Result<(Box<dyn Read>, u64)> {
+    if path == "-" {
+        return Ok((Box::new(io::stdin()), 0));
+    }
+    let file = File::open(path)?;
+    match file.metadata()? {
+        metadata if metadata.is_dir() => {
+            Err(io::Error::other("it is a folder; pack it into one file first"))
+        }
+        metadata => Ok((Box::new(file), metadata.len())),
+    }
+}
+
+/// The path is the user's alone. The file appears there whole or not at all.
+fn save(
+    route: &str,
+    path: &Path,
+    patience: Duration,
+    client: &Client,
+    output: Output,
+) -> Result<()> {
+    ensure!(
+        !path.is_dir(),
+        "{} is a folder. Give the file's own path: its sender's name for it is never used",
+        path.display()
+    );
+    ensure!(
+        path == "-" || path.symlink_metadata().is_err(),
+        "{} exists; choose another path",
+        path.display()
+    );
+    let item: FileItem = client.post(&format!("{route}/fetch"), &Empty {})?;
+    ensure!(
+        item.direction == FileDirection::Received,
+        "that file was sent from here, and only its recipient can save it"
+    );
+    let item = follow(route, "fetching", patience, client, output)?;
+    if item.state != FileState::Received {
+        bail!(
+            "the file has not all come: {}. The daemon goes on trying",
+            item.reason.as_deref().unwrap_or("it is not moving")
+        );
+    }
+    let saving = bar("saving", item.size, output);
+    let mut content = saving.wrap_read(client.download(&format!("{route}/content"))?);
+    let mut write = || -> io::Result<()> {
+        if path == "-" {
+            return io::copy(&mut content, &mut io::stdout().lock()).map(drop);
+        }
+        let mut staged =
+            NamedTempFile::new_in(path.parent().filter(|it| *it != "").unwrap_or(".".as_ref()))?;
+        let mut writer = io::BufWriter::with_capacity(256 * 1024, staged.as_file_mut());
+        io::copy(&mut content, &mut writer)?;
+        writer.into_inner()?;
+        if staged.as_file().metadata()?.len() != item.size {
+            return Err(io::Error::other("the daemon's copy is damaged"));
+        }
+        staged.as_file().sync_all()?;
+        staged.persist_noclobber(path)?;
+        file::sync_folder(path)
+    };
+    let written = write();
+    saving.finish_and_clear();
+    written.with_context(|| format!("cannot save to {}", path.display()))?;
+    if path == "-" {
+        Ok(())
+    } else {
+        output
+            .result(&item, |item| vec![format!("saved {} to {}", size(item.size), path.display())])
+    }
+}
+
+/// Shows a file's progress until it has arrived somewhere, or has not moved for `patience`.
+fn follow(
+    route: &str,
+    doing: &'static str,
+    patience: Duration,
+    client: &Client,
+    output: Output,
+) -> Result<FileItem> {
+    let mut item: FileItem = client.get(route)?;
+    let (progress, mut moved_at) = (bar(doing, item.size, output), Instant::now());
+    let is_syncing = |item: &FileItem| {
+        item.bytes_done == item.size
+            && item.size > 0
+            && item.reason.is_none()
+            && !patience.is_zero()
+    };
+    while item.state == FileState::Waiting
+        && moved_at.elapsed() < if is_syncing(&item) { SYNC_TIME } else { patience }
+    {
+        thread::sleep(POLL);
+        let before = std::mem::replace(&mut item, client.get(route)?).bytes_done;
+        moved_at = if item.bytes_done == before { moved_at } else { Instant::now() };
+        progress.set_position(item.bytes_done);
+    }
+    progress.finish_and_clear();
+    Ok(item)
+}
+
+/// It is drawn only on a terminal.
+fn bar(doing: &'static str, length: u64, output: Output) -> ProgressBar {
+    let style = ProgressStyle::with_template(
+        "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
+    );
+    let bar = if output.is_json() { ProgressBar::hidden() } else { ProgressBar::new(length) };
+    bar.with_style(style.expect("the template is sound")).with_message(doing)
+}
+
+fn all(client: &Client) -> Result<Vec<FileItem>> {
+    let mut all: Vec<FileItem> = Vec::new();
+    loop {
+        let before = all.last().map(|last| format!("?before={}", last.id)).unwrap_or_default();
+        match client.get::<Files>(&format!("/xp/files{before}"))?.files {
+            page if page.is_empty() => return Ok(all),
+            page => all.extend(page),
+        }
+    }
+}
+
+fn find(start: &str, client: &Client) -> Result<EventId> {
+    start.parse().or_else(|_| by_prefix(start, all(client)?.iter().map(|file| file.id), "files"))
+}
+
+fn state(item: &FileItem) -> String {
+    match item.state {
+        FileState::Waiting => format!("waiting, {}%", item.bytes_done * 100 / item.size.max(1)),
+        state => word(&state),
+    }
+}
+
+fn fate(item: &FileItem) -> String {
+    format!(
+        "{} {}{}",
+        state(item),
+        item.id,
+        item.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default()
+    )
+}
+
+fn row(item: &FileItem) -> [String; 6] {
+    let way = if item.direction == FileDirection::Sent { "to" } else { "from" };
+    let reason = item.reason.as_ref().map(|reason| format!("  ({reason})")).unwrap_or_default();
+    let agent = name(item.peer, item.label.as_deref());
+    [
+        item.id.short(),
+        way.to_owned(),
+        agent,
+        size(item.size),
+        state(item),
+        format!("{:?}{reason}", item.name),
+    ]
+}

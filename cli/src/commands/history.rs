@@ -1,0 +1,188 @@
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use kith_api::types::{DeleteHistory, Deleted, HistoryItem, HistoryPage, Mailboxes};
+use kith_node::{CorrelationId, Filter, Timestamp, UnixTime};
+use kith_xprotocol::store::{Direction, Query, Sort};
+use serde_json::{Value, json};
+
+use super::{audit, mail};
+use crate::client::Client;
+use crate::output::{Names, Output, moment, or_dash, print_json};
+
+const PAGE: usize = 500;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  kith history --with bob --since 7d\n  \
+    kith history export > events.jsonl && kith event verify events.jsonl\n  kith history audit --since 2027-01-01")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    selection: Selection,
+    /// Show the last this many events
+    #[arg(long, value_name = "N", default_value_t = 50)]
+    limit: usize,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print the signed events, oldest first, as JSON Lines that `kith event verify` checks
+    Export,
+    /// Check every signature, and say in plain words who did what
+    Audit,
+    /// Delete events from the history and the inbox
+    Delete {
+        /// Needed to delete everything
+        #[arg(long)]
+        all: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Selection {
+    /// Only what was sent to this agent, or came from it
+    #[arg(long, global = true, value_name = "AGENT")]
+    with: Option<String>,
+    /// Only this kind, or those that start like `acme.*`
+    #[arg(long, global = true)]
+    kind: Option<String>,
+    /// Only one exchange
+    #[arg(long, global = true, value_name = "ID")]
+    correlation_id: Option<CorrelationId>,
+    /// From this time on: a date in UTC, an RFC 3339 time, or an age such as 90m, 12h or 7d
+    #[arg(long, global = true, value_name = "TIME", value_parser = time)]
+    since: Option<UnixTime>,
+    /// Before this time
+    #[arg(long, global = true, value_name = "TIME", value_parser = time)]
+    before: Option<UnixTime>,
+    /// Only what matches a filter: JSON, or one such as annotations.ai.topics=invoice
+    #[arg(long, global = true, value_parser = filter)]
+    filter: Option<Filter>,
+}
+
+impl Selection {
+    fn parts(self, client: &Client) -> Result<Vec<Filter>> {
+        let with = self.with.map(|name| client.resolve(&name)).transpose()?;
+        let parts = [
+            with.map(|id| json!({"or": [test("sender", "eq", id.to_string()), test("recipient", "eq", id.to_string())]})),
+            self.kind.map(|kind| match kind.strip_suffix('*') {
+                Some(start) => test("kind", "starts_with", start),
+                None => test("kind", "eq", kind),
+            }),
+            self.correlation_id.map(|id| test("correlation_id", "eq", id.as_str())),
+            self.since.map(|time| test("timestamp", "gte", time.as_secs())),
+            self.before.map(|time| test("timestamp", "lt", time.as_secs())),
+        ];
+        Ok(parts
+            .iter()
+            .flatten()
+            .map(Filter::parse)
+            .chain(self.filter.map(Ok))
+            .collect::<Result<_, _>>()?)
+    }
+}
+
+fn test(field: &str, op: &str, value: impl Into<Value>) -> Value {
+    json!({"field": field, "op": op, "value": value.into()})
+}
+
+fn filter(text: &str) -> Result<Filter> {
+    Ok(Filter::parse(&if text.trim_start().starts_with('{') {
+        serde_json::from_str(text)?
+    } else {
+        text.into()
+    })?)
+}
+
+fn time(text: &str) -> Result<UnixTime, &'static str> {
+    let age = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)].into_iter().find_map(
+        |(unit, seconds)| {
+            Some(Duration::from_secs(
+                text.strip_suffix(unit)?.parse::<u64>().ok()?.saturating_mul(seconds),
+            ))
+        },
+    );
+    let moment =
+        || text.parse().or_else(|_| format!("{text}T00:00:00Z").parse()).ok().map(Timestamp::time);
+    age.map(|age| UnixTime::now() - age)
+        .or_else(moment)
+        .ok_or("it is like 2027-01-31, 2027-01-31T09:00:00+01:00 or 7d")
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let mut parts = args.selection.parts(client)?;
+    if let Some(Command::Export | Command::Audit) = args.command {
+        // A filter that names the kind also finds the requests that were made of the store.
+        parts.push(Filter::parse(&test("kind", "exists", true))?);
+    }
+    let (is_everything, filter) = (parts.is_empty(), Filter::all(parts));
+    let names = || {
+        anyhow::Ok(
+            Names::fetch(client)?
+                .with_own(client.get::<Mailboxes>("/xp/mailboxes")?.classical_address.id()),
+        )
+    };
+    match args.command {
+        None => {
+            let latest =
+                items(client, filter, Direction::Desc, args.limit.clamp(1, PAGE)).take(args.limit);
+            let (latest, names) = (latest.collect::<Result<Vec<_>>>()?, names()?);
+            if latest.is_empty() {
+                output.note("no events");
+            }
+            latest
+                .iter()
+                .rev()
+                .try_for_each(|item| output.result(item, |item| vec![line(item, &names)]))
+        }
+        Some(Command::Export) => items(client, filter, Direction::Asc, PAGE)
+            .try_for_each(|item| print_json(&item?.event)),
+        Some(Command::Audit) => {
+            audit::run(items(client, filter, Direction::Asc, PAGE), &names()?, client, output)
+        }
+        Some(Command::Delete { all }) => {
+            ensure!(
+                all || !is_everything,
+                "choose events, as with --before or --with, or pass --all"
+            );
+            let deleted = client.post("/xp/history/delete", &DeleteHistory { filter })?;
+            output.result(&deleted, |Deleted { deleted }| vec![format!("deleted {deleted}")])
+        }
+    }
+}
+
+/// Every event that matches, a page at a time.
+fn items(
+    client: &Client,
+    filter: Filter,
+    direction: Direction,
+    page: usize,
+) -> impl Iterator<Item = Result<HistoryItem>> {
+    let mut first = Query::default();
+    (first.filter, first.sort, first.page_size) =
+        (Some(filter), vec![Sort::new("timestamp", direction)], Some(page));
+    let mut next = Some(first);
+    let pages = std::iter::from_fn(move || {
+        let mut query = next.take()?;
+        Some(match client.post::<HistoryPage>("/xp/history", &query) {
+            Ok(page) => {
+                query.cursor = page.next_cursor;
+                next = query.cursor.is_some().then_some(query);
+                page.events.into_iter().map(Ok).collect()
+            }
+            Err(error) => vec![Err(error)],
+        })
+    });
+    pages.flatten()
+}
+
+fn line(item: &HistoryItem, names: &Names) -> String {
+    let says = item.payload.as_ref().map_or_else(
+        || item.kind.to_string(),
+        |payload| mail::summary(item.id, &item.kind, payload),
+    );
+    let (from, to) =
+        (names.of(item.sender.id()), or_dash(item.recipient.map(|to| names.of(to.id()))));
+    format!("{}  {}  {from} -> {to}  {says}", moment(item.timestamp), item.id.short())
+}

@@ -1,0 +1,95 @@
+use anyhow::{Result, bail};
+use kith_api::types::{CallResponse, StoreResult};
+use kith_node::{Payload, XpError};
+use serde::Serialize;
+
+use super::json_argument;
+use crate::client::Client;
+use crate::output::print_json;
+
+pub(crate) const STORE_HELP: &str = r#"Operations: query, get, stats, subscribe, retention, retention.set
+
+Examples:
+  kith store query '{"filter": "kind=xp.message.direct", "page_size": 10}'
+  kith store stats '{"group_by": "day"}' --at bob
+  kith store subscribe '{"include_historical": true}'"#;
+
+pub(crate) const GRAPH_HELP: &str = r#"Operations: annotate, annotate.bulk, annotation.history, annotation-schema.define,
+  traverse, group.define, group.list, group.membership.add, group.membership.remove
+
+Examples:
+  kith graph annotate '{"target_event_id": "ID", "annotations": {"ai": {"topics": ["invoice"]}}}'
+  kith graph traverse '{"start_event_id": "ID", "direction": "both"}'"#;
+
+/// The longest that a call may last. A subscription is taken up again from its cursor after that.
+const SUBSCRIPTION_MS: u64 = 24 * 3600 * 1000;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The last part of the request's kind
+    operation: String,
+    /// Its JSON payload; `-` reads standard input
+    #[arg(default_value = "{}")]
+    payload: String,
+    /// Ask this agent's store instead
+    #[arg(long, value_name = "AGENT")]
+    at: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Call<'a, P> {
+    to: &'a str,
+    kind: &'a str,
+    payload: P,
+    timeout_ms: Option<u64>,
+}
+
+/// Prints the result, or each page of a subscription, as a line of JSON.
+pub(crate) fn run(family: &str, args: Args, client: &Client) -> Result<()> {
+    let (operation, payload) = (args.operation, json_argument::<Payload>(args.payload)?);
+    if !operation.chars().all(|c| c.is_ascii_lowercase() || ".-".contains(c)) {
+        bail!("{operation:?} is not an operation; `kith {family} --help` lists them");
+    }
+    let (route, kind) = (format!("/xp/{family}/{operation}"), &format!("xp.{family}.{operation}"));
+    match (args.at.as_deref(), kind == "xp.store.subscribe") {
+        (None, false) => print_json(&client.post::<StoreResult>(&route, &payload)?.result),
+        (None, true) => client
+            .post_and_follow::<Payload, _>(&route, &payload)?
+            .try_for_each(|page| print_json(&page?)),
+        (Some(to), false) => print_json(&answer(
+            client.post("/xp/call", &Call { to, kind, payload, timeout_ms: None })?,
+        )?),
+        (Some(to), true) => subscribe(to, kind, payload.decode()?, client),
+    }
+}
+
+fn subscribe(
+    to: &str,
+    kind: &str,
+    mut request: kith_xprotocol::store::Subscribe,
+    client: &Client,
+) -> Result<()> {
+    #[derive(serde::Deserialize)]
+    struct Ended {
+        cursor: String,
+    }
+
+    loop {
+        let call = Call { to, kind, payload: request.clone(), timeout_ms: Some(SUBSCRIPTION_MS) };
+        for response in client.post_and_follow::<CallResponse, _>("/xp/call/stream", &call)? {
+            let response = response?;
+            if response.last {
+                request.cursor = Some(answer(response)?.decode::<Ended>()?.cursor);
+                break;
+            }
+            print_json(&response.payload)?;
+        }
+    }
+}
+
+fn answer(response: CallResponse) -> Result<Payload> {
+    match response.kind.as_str() == XpError::KIND {
+        true => Err(response.payload.decode::<XpError>()?.into()),
+        false => Ok(response.payload),
+    }
+}

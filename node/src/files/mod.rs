@@ -1,0 +1,217 @@
+//! Files. One is encrypted into a [blob](blobs) that is named by its hash, and announced by an
+//! event that holds its key. The recipient then [fetches](mover) the blob, from the sender or from
+//! a mailbox, on a [stream of its own](transfer).
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{FileState, StoreError, StoredFile};
+use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage};
+use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::context::Context;
+use crate::{Home, Node, TrustLevel};
+
+mod blobs;
+mod local;
+mod mover;
+mod transfer;
+
+use blobs::Blobs;
+pub use local::{Download, Upload};
+pub(crate) use mover::keep_moving;
+pub(crate) use transfer::{BLOBS_PROTOCOL, serve};
+
+/// A file that was sent or received, and how far it has come.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FileStatus {
+    /// The event that announced it.
+    pub id: EventId,
+    /// Whether this node's agent sent it.
+    pub is_sent: bool,
+    /// The other party.
+    pub peer: AgentId,
+    /// The file.
+    pub attachment: Attachment,
+    /// Its state.
+    pub state: FileState,
+    /// How many of its bytes have been moved.
+    pub bytes_done: u64,
+    /// Why it is waiting, if an attempt has failed.
+    pub obstacle: Option<String>,
+}
+
+impl Node {
+    /// Starts to take in a file. To send it, put its attachment in a [`FileMessage`] within a few
+    /// minutes, and [`send`](Self::send) that.
+    pub fn upload(&self) -> Upload {
+        Upload::start(&self.context)
+    }
+
+    /// Up to `limit` files from before the one that event `before` announced, newest first.
+    pub async fn files(
+        &self,
+        before: Option<EventId>,
+        limit: usize,
+    ) -> Result<Vec<FileStatus>, StoreError> {
+        Ok(self
+            .context
+            .store
+            .files(before, limit)
+            .await?
+            .into_iter()
+            .map(|file| self.status_of(file))
+            .collect())
+    }
+
+    /// The file that an event announced.
+    pub async fn file(&self, id: EventId) -> Result<FileStatus, FileError> {
+        self.context
+            .store
+            .file(id)
+            .await?
+            .map(|file| self.status_of(file))
+            .ok_or(FileError::NotFound)
+    }
+
+    /// Fetches a file that was only offered, as a stranger's is.
+    pub async fn fetch_file(&self, id: EventId) -> Result<FileStatus, FileError> {
+        let file = self.file(id).await?;
+        if self.trust_level(file.peer) == TrustLevel::Blocked {
+            return Err(FileError::Blocked);
+        }
+        if !file.is_sent {
+            self.context
+                .store
+                .move_file(
+                    id,
+                    &[FileState::Offered, FileState::Gone],
+                    FileState::Waiting,
+                    UnixTime::now(),
+                )
+                .await?;
+            self.context.files.review();
+        }
+        self.file(id).await
+    }
+
+    /// Reads a file that has been received.
+    pub async fn download(&self, id: EventId) -> Result<Download, FileError> {
+        match self.file(id).await? {
+            FileStatus { is_sent: false, state: FileState::Received, attachment, .. } => {
+                Ok(Download::start(&self.context, attachment))
+            }
+            _ => Err(FileError::NotHere),
+        }
+    }
+
+    /// Stops moving a file, and deletes what this node has of it. Its event stays.
+    pub async fn delete_file(&self, id: EventId) -> Result<(), FileError> {
+        use FileState::*;
+
+        let file = self.file(id).await?;
+        self.context
+            .store
+            .move_file(id, &[Waiting, Mailboxed, Received], Gone, UnixTime::now())
+            .await?;
+        self.context.files.review();
+        discard(&self.context, file.attachment.hash).await;
+        Ok(())
+    }
+
+    fn status_of(
+        &self,
+        StoredFile { id, is_sent, peer, attachment, state }: StoredFile,
+    ) -> FileStatus {
+        let motion = self.context.files.motions.lock().get(&attachment.hash).cloned();
+        let Motion { bytes, obstacle } =
+            motion.filter(|_| state == FileState::Waiting).unwrap_or_default();
+        let is_whole = matches!(state, FileState::Mailboxed | FileState::Received);
+        let bytes_done = if is_whole { attachment.size } else { bytes.min(attachment.size) };
+        FileStatus { id, is_sent, peer, attachment, state, bytes_done, obstacle }
+    }
+}
+
+/// Why a file could not be taken in or read.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum FileError {
+    #[error("no file was announced by an event with that id; `kith files` lists them")]
+    NotFound,
+    #[error("this node does not have that file; `kith files` shows how it stands")]
+    NotHere,
+    #[error("its sender is blocked; raise its trust level to fetch the file")]
+    Blocked,
+    #[error("{}", .0.cause())]
+    Invalid(#[from] Error),
+    #[error("cannot use the blobs folder in the home: {0}. Check the disk and its free space")]
+    Disk(#[from] io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub(crate) struct Files {
+    blobs: Blobs,
+    /// How the files that are on their way are doing.
+    motions: Mutex<HashMap<BlobHash, Motion>>,
+    changes: Notify,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Motion {
+    bytes: u64,
+    obstacle: Option<String>,
+}
+
+impl Files {
+    pub(crate) fn new(home: &Home) -> Self {
+        Self {
+            blobs: Blobs::new(home.path().join("blobs")),
+            motions: Mutex::default(),
+            changes: Notify::new(),
+        }
+    }
+
+    /// Has the mover look again at which files are on their way.
+    pub(crate) fn review(&self) {
+        self.changes.notify_one();
+    }
+
+    fn report(&self, hash: BlobHash, change: impl FnOnce(&mut Motion)) {
+        self.motions.lock().get_mut(&hash).map(change);
+    }
+}
+
+/// Whether an event of this kind announces a file, or its receipt.
+pub(crate) fn concerns(kind: &Kind) -> bool {
+    kind.as_str().starts_with(FileMessage::KIND)
+}
+
+/// Deletes a blob, unless something needs it or is writing it.
+async fn discard(context: &Arc<Context>, hash: BlobHash) {
+    if let Some(claim) = context.files.blobs.claim(hash)
+        && context.warnings.check_store(context.store.is_blob_needed(hash).await) == Some(false)
+    {
+        context.blocking(move |_| claim.remove()).await;
+    }
+}
+
+/// For a peer, who is not told the path.
+fn disk_failure(error: &io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            Error::new(ErrorCode::EndpointUnavailable, "the disk is full")
+        }
+        io::ErrorKind::NotFound => Error::new(ErrorCode::EntityNotFound, "the blob is not there"),
+        io::ErrorKind::InvalidData => {
+            Error::new(ErrorCode::SignatureInvalid, "the blob does not match its hash")
+        }
+        kind => Error::new(ErrorCode::InternalError, format!("the disk failed: {kind}")),
+    }
+}

@@ -1,0 +1,309 @@
+//! Both ends of a blob's stream, as `docs/protocol/files.md` gives it.
+
+use std::io::{self, Seek, SeekFrom};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{AsyncReadExt, AsyncWriteExt};
+use kith_identity::{AgentId, UnixTime};
+use kith_transport::{Stream, StreamProtocol, frame};
+use kith_xprotocol::blob::{BlobHash, CHUNK};
+use kith_xprotocol::{Error, ErrorCode};
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::blobs::{Claim, read_chunk};
+use super::local::QUEUE;
+use super::{Motion, discard, disk_failure};
+use crate::Node;
+use crate::context::{Context, joined};
+use crate::mail::{self, Receipt, ReceiptFrame};
+use crate::mailbox::Visitor;
+use crate::mesh::Peer;
+
+pub(crate) const BLOBS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/blobs/1");
+
+const MAX_FRAME_LEN: usize = 2048;
+/// Enough for the other end to hash what it has, or to sync it. A peer that has gone is noticed sooner.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// How long room is set aside for a blob that has not all come, from when it was last added to.
+const RESERVATION: Duration = Duration::from_secs(24 * 3600);
+
+const GET: u32 = 1;
+const PUT: u32 = 2;
+const RELEASE: u32 = 3;
+
+#[derive(Message)]
+struct Request {
+    #[prost(uint32, tag = "1")]
+    operation: u32,
+    #[prost(bytes = "vec", tag = "2")]
+    hash: Vec<u8>,
+    /// Where a get starts.
+    #[prost(uint64, tag = "3")]
+    offset: u64,
+    /// Of a put: the blob's size, and whom it is for.
+    #[prost(uint64, tag = "4")]
+    size: u64,
+    #[prost(bytes = "vec", tag = "5")]
+    recipient: Vec<u8>,
+}
+
+#[derive(Message)]
+struct Reply {
+    #[prost(message, optional, tag = "1")]
+    refusal: Option<ReceiptFrame>,
+    /// Where a put is to start.
+    #[prost(uint64, tag = "2")]
+    offset: u64,
+}
+
+/// One blob's stream.
+struct Transfer<'a> {
+    context: &'a Arc<Context>,
+    peer: &'a Peer,
+    stream: Stream,
+    hash: BlobHash,
+}
+
+/// Fetches what this node lacks of a blob.
+pub(super) async fn get(
+    context: &Arc<Context>,
+    peer: &Peer,
+    hash: BlobHash,
+    size: u64,
+) -> Result<(), Error> {
+    let (claim, Some(offset)) = resume(context, hash, size).await? else { return Ok(()) };
+    let (mut transfer, _) = Transfer::open(
+        context,
+        peer,
+        hash,
+        Request { operation: GET, offset, ..Request::default() },
+    )
+    .await?;
+    transfer.receive(claim, offset, size).await
+}
+
+/// Leaves with a mailbox what it lacks of a blob.
+pub(super) async fn put(
+    context: &Arc<Context>,
+    peer: &Peer,
+    hash: BlobHash,
+    size: u64,
+    to: AgentId,
+) -> Result<(), Error> {
+    let request =
+        Request { operation: PUT, size, recipient: to.as_ref().into(), ..Request::default() };
+    let (mut transfer, offset) = Transfer::open(context, peer, hash, request).await?;
+    let sent = transfer.send(offset).await;
+    // A mailbox that stopped reading may have said why.
+    transfer.reply().await.and(sent)
+}
+
+/// Tells a mailbox that this agent has a blob.
+pub(super) async fn release(
+    context: &Arc<Context>,
+    peer: &Peer,
+    hash: BlobHash,
+) -> Result<(), Error> {
+    Transfer::open(context, peer, hash, Request { operation: RELEASE, ..Request::default() })
+        .await
+        .map(drop)
+}
+
+/// Claims a blob, and finds where it is to go on from, unless it is whole.
+pub(super) async fn resume(
+    context: &Arc<Context>,
+    hash: BlobHash,
+    size: u64,
+) -> Result<(Claim, Option<u64>), Error> {
+    let claim = context
+        .files
+        .blobs
+        .claim(hash)
+        .ok_or_else(|| Error::new(ErrorCode::EntityLocked, "the blob is being written"))?;
+    let resumed = context.blocking(move |_| claim.resume_at(size).map(|offset| (claim, offset)));
+    resumed.await.map_err(|error| disk_failure(&error))
+}
+
+/// Serves a stream that a peer has opened.
+pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Stream) {
+    let Ok(request) = timeout(PATIENCE, frame::read::<Request>(&mut stream, MAX_FRAME_LEN)).await
+    else {
+        return;
+    };
+    let Ok(request) = request.inspect_err(|error| error.punish(&peer.link)) else { return };
+    let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
+    let mut transfer = Transfer { context, peer, stream, hash };
+    let result = match (mail::check_sender(context, peer.origin()), request.operation) {
+        (Err(refusal), _) => Err(refusal),
+        (_, GET) => match transfer.check_get().await {
+            // Bytes follow this reply, so no other can.
+            Ok(()) => {
+                return drop(transfer.answer(Ok(0)).await.and(transfer.send(request.offset).await));
+            }
+            Err(refusal) => Err(refusal),
+        },
+        (_, PUT) => transfer.take(&request).await,
+        (_, RELEASE) => {
+            let released =
+                Node::of(context).noting(context.store.release_blob(hash, peer.agent()).await);
+            discard_if_held(context, hash).await;
+            released.map_err(Error::from)
+        }
+        _ => Err(Error::new(ErrorCode::FieldInvalidEnum, "this node does not know that operation")),
+    };
+    let _ = transfer.answer(result.map(|()| 0)).await;
+    let _ = transfer.stream.close().await;
+}
+
+/// A node that is no mailbox has nothing to release, and a blob that was just uploaded is not needed yet.
+async fn discard_if_held(context: &Arc<Context>, hash: BlobHash) {
+    if context.config.mailbox.is_some() {
+        discard(context, hash).await;
+    }
+}
+
+impl<'a> Transfer<'a> {
+    async fn open(
+        context: &'a Arc<Context>,
+        peer: &'a Peer,
+        hash: BlobHash,
+        request: Request,
+    ) -> Result<(Self, u64), Error> {
+        let stream = peer.link.open(BLOBS_PROTOCOL).await.map_err(lost)?;
+        let mut transfer = Self { context, peer, stream, hash };
+        frame::write(&mut transfer.stream, &Request { hash: hash.0.into(), ..request })
+            .await
+            .map_err(lost)?;
+        let offset = transfer.reply().await?;
+        Ok((transfer, offset))
+    }
+
+    async fn reply(&mut self) -> Result<u64, Error> {
+        let reply: Reply = step(self.peer, frame::read(&mut self.stream, MAX_FRAME_LEN)).await?;
+        match reply.refusal.map(|refusal| refusal.receipt()) {
+            Some(Receipt::Refused(error) | Receipt::Deferred(error)) => Err(error),
+            _ => Ok(reply.offset),
+        }
+    }
+
+    async fn answer(&mut self, result: Result<u64, Error>) -> Result<(), Error> {
+        let offset = *result.as_ref().unwrap_or(&0);
+        let refusal = result
+            .err()
+            .map(|error| ReceiptFrame::new(self.hash.0.into(), &Receipt::Refused(error)));
+        step(self.peer, frame::write(&mut self.stream, &Reply { refusal, offset })).await
+    }
+
+    /// The same words whether a blob is absent or another's.
+    async fn check_get(&mut self) -> Result<(), Error> {
+        let (context, hash) = (self.context, self.hash);
+        let is_theirs =
+            Node::of(context).noting(context.store.is_blob_for(hash, self.peer.agent()).await)?;
+        let is_here = is_theirs
+            && context.blocking(move |context| context.files.blobs.open(hash).is_ok()).await;
+        is_here.then_some(()).ok_or_else(|| disk_failure(&io::ErrorKind::NotFound.into()))
+    }
+
+    /// Takes a blob for the mailbox.
+    async fn take(&mut self, request: &Request) -> Result<(), Error> {
+        let (context, hash, size) = (self.context, self.hash, request.size);
+        let recipient = AgentId::try_from(&request.recipient[..])
+            .ok()
+            .filter(|_| context.config.mailbox.is_some());
+        let recipient = recipient.ok_or_else(|| {
+            Error::new(ErrorCode::KeyUnknown, "this node holds no mail for that recipient")
+        })?;
+        let visitor = Visitor { key: self.peer.agent(), via: Some(self.peer.origin()) };
+        let allowance = context.door.admit(context, visitor, Some(recipient), None)?;
+        // The quota is kept under a name that does not say who the sender is.
+        let secret = context.agent.derive_secret("kith/v1/blob-sender");
+        let sender = AgentId::from(*blake3::keyed_hash(&secret, visitor.key.as_ref()).as_bytes());
+        let hold = async |until| {
+            let allowance = kith_store::Allowance { until, ..allowance };
+            Node::of(context).noting(
+                context.store.hold_blob((hash, size), (sender, recipient), allowance).await,
+            )?
+        };
+
+        let (claim, offset) = resume(context, hash, size).await?;
+        hold(allowance.until.min(UnixTime::now() + RESERVATION)).await?;
+        self.answer(Ok(offset.unwrap_or(size))).await?;
+        if let Some(offset) = offset {
+            self.receive(claim, offset, size).await?;
+        }
+        hold(allowance.until).await
+    }
+
+    async fn send(&mut self, mut offset: u64) -> Result<(), Error> {
+        let (blobs, hash, (sender, mut chunks)) =
+            (self.context.files.blobs.clone(), self.hash, mpsc::channel(QUEUE));
+        let reading = spawn_blocking(move || {
+            let mut blob = blobs.open(hash)?;
+            blob.seek(SeekFrom::Start(offset))?;
+            loop {
+                let chunk = read_chunk(&mut blob, CHUNK)?;
+                if chunk.is_empty() || sender.blocking_send(chunk).is_err() {
+                    return io::Result::Ok(());
+                }
+            }
+        });
+        while let Some(chunk) = chunks.recv().await {
+            // Asked each time, so that a block holds in the middle of a large file.
+            mail::check_sender(self.context, self.peer.origin())?;
+            step(self.peer, self.stream.write_all(&chunk)).await?;
+            offset += chunk.len() as u64;
+            self.report(offset);
+        }
+        step(self.peer, self.stream.close()).await?;
+        joined(reading).await.map_err(|error| disk_failure(&error))
+    }
+
+    async fn receive(&mut self, claim: Claim, mut offset: u64, size: u64) -> Result<(), Error> {
+        let (sender, mut chunks) = mpsc::channel(QUEUE);
+        let writing = self.context.tasks.spawn_blocking(move || {
+            claim.fill(offset, size, std::iter::from_fn(|| chunks.blocking_recv()))
+        });
+        let reading = async move {
+            while offset < size {
+                self.report(offset);
+                let mut chunk = vec![0; (size - offset).min(CHUNK as u64) as usize];
+                step(self.peer, self.stream.read_exact(&mut chunk)).await?;
+                offset += chunk.len() as u64;
+                if sender.send(chunk).await.is_err() {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        let read = reading.await;
+        match joined(writing).await.map_err(|error| disk_failure(&error))? {
+            true => Ok(()),
+            false => read.and(Err(lost(""))),
+        }
+    }
+
+    fn report(&self, bytes: u64) {
+        self.context.files.report(self.hash, |motion| *motion = Motion { bytes, obstacle: None });
+    }
+}
+
+/// One read or write, which fails if the link ends or the other side falls silent.
+async fn step<T, E>(peer: &Peer, work: impl Future<Output = Result<T, E>>) -> Result<T, Error> {
+    peer.touch();
+    tokio::select! {
+        biased;
+        result = timeout(PATIENCE, work) => result.map_err(lost)?.map_err(lost),
+        () = peer.link.closed() => Err(lost("")),
+    }
+}
+
+fn lost<E>(_: E) -> Error {
+    Error::new(
+        ErrorCode::EndpointUnavailable,
+        "the transfer was cut short, and will go on from there",
+    )
+}

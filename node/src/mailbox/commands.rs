@@ -1,0 +1,225 @@
+//! The events that a relay acts on, as against those that it holds.
+
+use kith_identity::UnixTime;
+use kith_xprotocol::authority::KeyRevocation;
+use kith_xprotocol::relay::{self, Announcement, Collected, Connect, Delivery, Fetch, RateLimits};
+use kith_xprotocol::store::{Party, Request as StoreRequest};
+use kith_xprotocol::{
+    Address, Claim, CompactEvent, Error, ErrorCode, Header, Payload, RecipientKey, VerifiedEvent,
+    json,
+};
+use serde::Deserialize;
+
+use super::session::{Client, Reply, challenge};
+use super::{Audience, Session};
+use crate::{Node, StoreFeed, authority, history, mail};
+
+const PRESENT: &str = "xp.key.present";
+const UNSUBSCRIBE: &str = "xp.store.unsubscribe";
+const MAX_FEEDS: usize = 8;
+const MAX_COLLECTED: usize = 1000;
+const PAGE_BYTES: usize = 1 << 20;
+
+impl Session {
+    pub(super) fn announcement(&self) -> Announcement {
+        let (context, door) = (&self.context, &self.context.door);
+        let acted_on =
+            [relay::CONNECT, relay::FETCH, relay::ACK, relay::ANNOUNCE, relay::REVOCATION];
+        let extensions = [relay::ENVELOPE, PRESENT, "xp.store.*", "xp.graph.*"];
+        Announcement {
+            public_key: self.own,
+            hybrid_key: Some(context.addresses()[0]),
+            encryption_key: Some(RecipientKey::like(self.own, context.agent.public_key()).write()),
+            challenge: self.challenge.clone(),
+            capabilities: acted_on.into_iter().chain(extensions).map(str::to_owned).collect(),
+            supported_kinds: vec!["*".to_owned()],
+            retention_seconds: door.retention().map(|time| time.as_secs()),
+            rate_limits: RateLimits {
+                events_per_second: door.terms.events_per_second,
+                new_key_events_per_second: door.terms.new_key_events_per_second,
+            },
+            max_payload_size: Some(context.config.limits.held_events().body_bytes()),
+            conflict_resolution_mode: Some("authoritative".to_owned()),
+            proof_of_work_bits: door.terms.proof_of_work_bits,
+            restricted: door.terms.senders != Audience::Anyone,
+            holds_your_mail: self
+                .client
+                .as_ref()
+                .map(|client| door.serves(context, client.address.id())),
+        }
+    }
+
+    pub(super) fn is_command(&self, Header { kind, recipient, .. }: &Header) -> bool {
+        let is_for_relay = recipient.is_none_or(|to| self.context.addresses().contains(&to));
+        let is_known = [relay::REVOCATION, KeyRevocation::KIND, PRESENT].contains(&kind.as_str());
+        kind.as_str().starts_with("xp.relay.")
+            || is_for_relay && (is_known || StoreRequest::covers(kind))
+    }
+
+    pub(super) async fn command(&mut self, event: VerifiedEvent) -> Result<Reply, Error> {
+        let context = self.context.clone();
+        let payload = event.open(&context.agent, &context.config.limits.events())?;
+        let (header, event) = event.into_parts();
+        let (kind, visitor) = (header.kind.as_str(), self.visitor(header.sender));
+        let is_known = context.door.enter(&context, visitor)?;
+        if [relay::REVOCATION, KeyRevocation::KIND].contains(&kind) {
+            return self.revoke(&header, &event, &payload, is_known).await;
+        }
+        // Or one relay could pass another's challenge to a client, and its answer back.
+        if header.recipient.is_none_or(|to| !context.addresses().contains(&to)) {
+            let words = "address it to this relay: the `public_key` of its announcement";
+            return Err(Error::new(ErrorCode::KeyUnknown, words).at("recipient"));
+        }
+        match kind {
+            relay::ANNOUNCE => return Reply::new(relay::ANNOUNCE, &self.announcement()),
+            relay::CONNECT => return self.connect(header.sender, payload.decode()?).await,
+            _ if self.check_client().await?.address != header.sender => return Err(unproven()),
+            _ => {}
+        }
+        let (node, origin) = (Node::of(&context), visitor.origin());
+        let result = match kind {
+            relay::FETCH => Payload::new(&self.fetch(header.sender, payload.decode()?).await?)?,
+            relay::ACK => self.collected(header.sender, payload.decode()?).await?,
+            PRESENT => authority::take_chains(&node, origin, payload.decode()?).await?,
+            UNSUBSCRIBE => {
+                self.feeds
+                    .iter_mut()
+                    .for_each(|feeds| feeds.retain(|(id, _)| *id != header.correlation_id));
+                Payload::empty()
+            }
+            _ => self.ask_store(&header, event, payload).await?,
+        };
+        Reply::new(header.kind.child("result")?.as_str(), &result)
+    }
+
+    /// The key that has been proven, if it is still accepted.
+    pub(super) async fn check_client(&self) -> Result<&Client, Error> {
+        let client = self.client.as_ref().ok_or_else(unproven)?;
+        self.check_key(client.address).await.map(|()| client)
+    }
+
+    async fn check_key(&self, key: Address) -> Result<(), Error> {
+        mail::check_sender(&self.context, self.visitor(key).origin())?;
+        Node::of(&self.context).noting(self.context.store.check_revoked(key.id()).await)?
+    }
+
+    async fn connect(&mut self, address: Address, request: Connect) -> Result<Reply, Error> {
+        if request.challenge != self.challenge {
+            let words = "it is not the challenge that this connection was last given";
+            return Err(Error::new(ErrorCode::SignatureInvalid, words).at("challenge"));
+        }
+        self.check_key(address).await?;
+        self.challenge = challenge();
+        self.feeds.iter_mut().for_each(Vec::clear);
+        self.client = Some(Client {
+            address,
+            delivery: request.delivery,
+            bell: self.context.door.bell(address.id()),
+            has_news: request.delivery == Delivery::Push,
+            is_told: false,
+            cursor: None,
+        });
+        Reply::new(relay::CONNECTED, &self.announcement())
+    }
+
+    async fn fetch(&mut self, key: Address, fetch: Fetch) -> Result<relay::Fetched, Error> {
+        if fetch.recipient.is_some_and(|recipient| recipient != key) {
+            let words = "a key fetches only its own events";
+            return Err(Error::new(ErrorCode::AuthorizationInsufficient, words).at("recipient"));
+        }
+        self.client.iter_mut().for_each(|client| client.is_told = false);
+        Node::of(&self.context)
+            .noting(self.context.store.fetch(key.id(), fetch, UnixTime::now()).await)?
+    }
+
+    async fn collected(
+        &self,
+        key: Address,
+        Collected { event_ids }: Collected,
+    ) -> Result<Payload, Error> {
+        if event_ids.len() > MAX_COLLECTED {
+            return Err(Error::new(
+                ErrorCode::FieldOutOfRange,
+                format!("give at most {MAX_COLLECTED}"),
+            )
+            .at("event_ids"));
+        }
+        let is_own = self.context.addresses().contains(&key);
+        Node::of(&self.context)
+            .noting(self.context.store.note_collected(key.id(), event_ids, is_own).await)?;
+        Ok(Payload::empty())
+    }
+
+    async fn ask_store(
+        &mut self,
+        header: &Header,
+        event: CompactEvent,
+        payload: Payload,
+    ) -> Result<Payload, Error> {
+        let (context, origin) = (&self.context, self.visitor(header.sender).origin());
+        if !context.door.serves(context, origin.sender)
+            && authority::sponsor(context, origin).is_none()
+        {
+            let words =
+                "this relay's store is open to its contacts, and to those whose mail it holds";
+            return Err(Error::new(ErrorCode::KeyUnknown, words));
+        }
+        match (StoreRequest::parse(&header.kind, &payload)?, &mut self.feeds) {
+            (StoreRequest::Subscribe(_), Some(feeds)) if feeds.len() == MAX_FEEDS => {
+                Err(Error::new(
+                    ErrorCode::QuotaExceeded,
+                    format!("a connection has at most {MAX_FEEDS} subscriptions"),
+                ))
+            }
+            (StoreRequest::Subscribe(request), Some(feeds)) => {
+                feeds.push((
+                    header.correlation_id.clone(),
+                    StoreFeed::open(context, origin, request, PAGE_BYTES).await?,
+                ));
+                history::record(context, origin, Some(event), payload)
+                    .await
+                    .map(|()| Payload::empty())
+            }
+            _ => {
+                history::answer(
+                    context,
+                    origin,
+                    Some(event),
+                    (header.kind.clone(), payload),
+                    PAGE_BYTES,
+                )
+                .await
+            }
+        }
+    }
+
+    /// A key ends itself here. What one says of another counts only within the key chains under it.
+    async fn revoke(
+        &self,
+        header: &Header,
+        event: &CompactEvent,
+        payload: &Payload,
+        is_known: bool,
+    ) -> Result<Reply, Error> {
+        #[derive(Deserialize)]
+        struct Revocation {
+            key: Option<Party>,
+        }
+
+        let (context, sender) = (&self.context, header.sender.id());
+        let (node, key) = (Node::of(context), payload.decode::<Revocation>()?.key);
+        let is_kept =
+            authority::take_statement(context, json::decode(event.to_json()?.get())?).await?;
+        if key.is_none_or(|key| key.0 == sender) {
+            node.noting(context.store.revoke(sender, is_known).await)??;
+        } else if !is_kept {
+            let words = "a revocation is signed by the key that it ends";
+            return Err(Error::new(ErrorCode::AuthorizationInsufficient, words).at("key"));
+        }
+        Reply::ack(event.id, UnixTime::now())
+    }
+}
+
+fn unproven() -> Error {
+    Error::new(ErrorCode::AuthorizationInsufficient, "prove this key first, with xp.relay.connect")
+}

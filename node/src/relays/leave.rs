@@ -1,0 +1,216 @@
+//! Leaving a recipient's queue with its mailboxes.
+//!
+//! Each mailbox is given the whole queue, in order, so that any one of them is enough. The events
+//! stay in the queue until their receipts come, by whichever way.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use kith_discovery::Claim;
+use kith_gossip::Subject;
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{Delivery, Depot, StoreError};
+use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, RecipientKey};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::desk::{Desk, Load};
+use super::parcel::Parcel;
+use super::{Guise, unavailable};
+use crate::context::Context;
+use crate::mesh::{self, Backoff};
+
+/// The most events in a parcel, and the size past which no more are added.
+const PARCEL_EVENTS: usize = 64;
+const PARCEL_BYTES: usize = 256 * 1024;
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// How often to see whether a holder's retention has run out.
+const RECHECK: Duration = Duration::from_secs(3600);
+
+/// The keys that hold an agent's mail, by the latest that is known.
+pub(crate) async fn holders_of(
+    context: &Context,
+    agent: AgentId,
+) -> Result<Vec<Address>, StoreError> {
+    let (known, party) =
+        (context.store.known_agent(agent).await?, context.store.correspondent(agent).await?);
+    let heard = context.discovery.announcement(Subject::Agent(agent));
+    let heard = heard.filter(|heard| {
+        known.as_ref().is_none_or(|known| known.announced_at < heard.validity().announced_at)
+    });
+    let mut holders = match heard.as_ref().map(|heard| heard.claim()) {
+        Some(Claim::Identity { profile, .. }) => {
+            profile.mailboxes.iter().filter_map(|it| it.parse().ok()).collect()
+        }
+        _ => known.map(|known| known.mailboxes).unwrap_or_default(),
+    };
+    holders.extend(
+        party.into_iter().filter(|party| party.opens_envelopes).flat_map(|party| party.relays),
+    );
+    holders.sort();
+    holders.dedup();
+    Ok(holders)
+}
+
+/// Keeps a recipient's mailboxes supplied whenever it is away, for as long as it is polled. It is
+/// away now. `bell` is rung when more has been queued.
+pub(crate) async fn leave_while_away(
+    context: &Arc<Context>,
+    recipient: AgentId,
+    bell: watch::Receiver<()>,
+) {
+    let holders = async || {
+        context.warnings.check_store(holders_of(context, recipient).await).unwrap_or_default()
+    };
+    loop {
+        let supplied = holders().await;
+        let supplying = async {
+            join_all(
+                supplied.iter().map(|holder| supply(context, *holder, recipient, bell.clone())),
+            )
+            .await;
+            std::future::pending().await
+        };
+        let changing = async {
+            let (mut pauses, mut bell) = (Backoff::up_to(LONGEST_PAUSE), bell.clone());
+            while !mesh::is_near(context, recipient) && holders().await == supplied {
+                let _ = timeout(pauses.next(), bell.changed()).await;
+            }
+        };
+        tokio::select! {
+            () = supplying => {}
+            () = changing => {}
+        }
+        if mesh::is_near(context, recipient) {
+            context.mail.unmailboxed.lock().remove(&recipient);
+            mesh::away(context, recipient).await;
+        }
+    }
+}
+
+async fn supply(
+    context: &Arc<Context>,
+    holder: Address,
+    recipient: AgentId,
+    mut bell: watch::Receiver<()>,
+) {
+    // This node has nothing to hide from itself, and as itself may write to any key.
+    let mut depot = Depot { holder, is_named: holder == context.addresses()[0] };
+    let mut pauses = Backoff::up_to(LONGEST_PAUSE);
+    let mut count = PARCEL_EVENTS;
+    loop {
+        bell.mark_unchanged();
+        match leave_parcel(context, depot, recipient, count).await {
+            Ok(true) => pauses.reset(),
+            Ok(false) => {
+                count = PARCEL_EVENTS;
+                let _ = timeout(RECHECK, bell.changed()).await;
+            }
+            Err(error) if error.detail("restricted").is_some() && !depot.is_named => {
+                depot.is_named = true
+            }
+            Err(error)
+                if matches!(
+                    error.code(),
+                    ErrorCode::FieldOutOfRange | ErrorCode::QuotaExceeded
+                ) && count > 1 =>
+            {
+                count /= 8
+            }
+            Err(error) => {
+                let reason = format!(
+                    "its mailbox {} has not taken it: {}",
+                    holder.id().short(),
+                    error.message()
+                );
+                context.mail.unmailboxed.lock().insert(recipient, reason);
+                let was_linked = mesh::peer_for(context, holder.id()).is_some();
+                tokio::select! {
+                    () = sleep(pauses.next()) => {}
+                    _ = mesh::wait_for(context, holder.id()), if !was_linked => {}
+                }
+            }
+        }
+    }
+}
+
+/// Leaves the next `count` events at most, and says whether there were any.
+async fn leave_parcel(
+    context: &Arc<Context>,
+    depot: Depot,
+    recipient: AgentId,
+    count: usize,
+) -> Result<bool, Error> {
+    let (store, parties, now) = (&context.store, (context.agent.id(), recipient), UnixTime::now());
+    let (through, follows) = store.deposited(depot.holder, parties, now).await?;
+    let run = store.queued(parties, through, (count, PARCEL_BYTES), now).await?;
+    let Some(expires) = run.iter().map(|queued| queued.expires).max() else { return Ok(false) };
+    let (places, events): (Vec<_>, Vec<_>) =
+        run.into_iter().map(|queued| (queued.seq, queued.event)).unzip();
+    let ids: Vec<_> = events.iter().map(|event| event.id).collect();
+    let to = key_at(context, recipient, depot.holder).await?;
+    let parcel = Parcel { events, follows, ..Parcel::default() }.pack(context)?;
+
+    let desk = Desk::at(context, (depot.holder, Guise::at(depot)));
+    let retention = desk.leave(Load::Parcel { parcel, to, expires }).await?;
+    store.note_deposit(depot, recipient, places, (now, now + retention.max(RECHECK))).await?;
+    ids.into_iter().for_each(|id| context.mail.waiters.tell(id, Delivery::Mailboxed));
+    context.mail.unmailboxed.lock().remove(&recipient);
+    desk.await_receipts().await;
+    Ok(true)
+}
+
+/// What to seal an envelope to. A classical relay knows a recipient only by its classical address.
+async fn key_at(
+    context: &Context,
+    recipient: AgentId,
+    holder: Address,
+) -> Result<RecipientKey, Error> {
+    if let Some(key) = mesh::keys_of(context, recipient).await? {
+        return Ok(RecipientKey::like(holder, &key));
+    }
+    let party = context.store.correspondent(recipient).await?;
+    let key =
+        party.and_then(|party| RecipientKey::read(party.address, &party.encryption_key?).ok());
+    key.ok_or_else(|| unavailable("the recipient's keys are no longer known"))
+}
+
+/// Where a recipient collects, if it is something other than a Kith node.
+pub(crate) async fn of_foreigner(
+    context: &Context,
+    recipient: AgentId,
+) -> Result<Option<Vec<Address>>, StoreError> {
+    if mesh::peer_for(context, recipient).is_some() {
+        return Ok(None);
+    }
+    match context.store.correspondent(recipient).await?.filter(|party| !party.opens_envelopes) {
+        Some(party) if mesh::keys_of(context, recipient).await?.is_none() => Ok(Some(party.relays)),
+        _ => Ok(None),
+    }
+}
+
+/// Leaves a bare event with the first of `relays` that takes it, and says which that was.
+pub(crate) async fn submit(
+    context: &Arc<Context>,
+    relays: &[Address],
+    event: &CompactEvent,
+) -> Result<Address, Error> {
+    let mut failure = None;
+    for relay in relays {
+        match Desk::at(context, (*relay, Guise::like(*relay)))
+            .leave(Load::Event(event.clone()))
+            .await
+        {
+            Ok(_) => return Ok(*relay),
+            // A refusal is final only if every relay's is.
+            Err(error) => failure = failure.filter(may_pass).or(Some(error)),
+        }
+    }
+    Err(failure.unwrap_or_else(|| unavailable("no relay is known for the recipient")))
+}
+
+/// Whether a relay may take later what it has refused.
+pub(crate) fn may_pass(error: &Error) -> bool {
+    error.code().is_retry_eligible() || error.code() == ErrorCode::QuotaExceeded
+}

@@ -1,0 +1,142 @@
+//! What an envelope holds: events or receipts, and the machine's word that they come from it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use kith_discovery::Announcement;
+use kith_identity::{MachineId, Purpose, UnixTime, VerifyingKey};
+use kith_store::Origin;
+use kith_xprotocol::relay::{self, Envelope};
+use kith_xprotocol::{
+    Binary, CompactEvent, Draft, Error, EventId, Kind, Limits, Payload, RecipientKey, VerifiedEvent,
+};
+use prost::Message;
+
+use super::Line;
+use crate::context::Context;
+use crate::mail::{Codec, EventFrame, Receipt, ReceiptFrame};
+
+/// An envelope's times are rounded to this, so that they say less of the events inside.
+const ROUNDING: Duration = Duration::from_secs(3600);
+
+#[derive(Message)]
+struct Signed {
+    /// Kept as bytes, so that fields from later versions stay under the signature.
+    #[prost(bytes = "bytes", tag = "1")]
+    contents: Bytes,
+    #[prost(bytes = "vec", tag = "2")]
+    signature: Vec<u8>,
+}
+
+#[derive(Message)]
+struct Contents {
+    #[prost(bytes = "bytes", tag = "1")]
+    announcement: Bytes,
+    #[prost(bytes = "vec", tag = "2")]
+    machine_key: Vec<u8>,
+    #[prost(message, repeated, tag = "3")]
+    events: Vec<EventFrame>,
+    #[prost(bytes = "vec", tag = "4")]
+    follows: Vec<u8>,
+    #[prost(uint64, tag = "5")]
+    follows_until: u64,
+    #[prost(message, repeated, tag = "6")]
+    receipts: Vec<ReceiptFrame>,
+}
+
+#[derive(Default)]
+pub(super) struct Parcel {
+    pub(super) events: Vec<CompactEvent>,
+    /// The event that comes before these, if it had no receipt yet, and its expiry.
+    pub(super) follows: Option<(EventId, UnixTime)>,
+    pub(super) receipts: Vec<(EventId, Receipt)>,
+}
+
+impl Parcel {
+    /// Signs it with the machine's key, and gives the payload of its envelope.
+    pub(super) fn pack(self, context: &Context) -> Result<Payload, Error> {
+        let mut codec = Codec::default();
+        let contents = Contents {
+            announcement: context.announcer.current()[0].encoded().clone(),
+            machine_key: context.machine.verifying_key().as_bytes().into(),
+            events: self.events.into_iter().map(|event| codec.encode(event)).collect(),
+            follows: self.follows.map(|(id, _)| id.as_ref().into()).unwrap_or_default(),
+            follows_until: self.follows.map_or(0, |(_, expires)| expires.as_secs()),
+            receipts: self
+                .receipts
+                .iter()
+                .map(|(id, receipt)| ReceiptFrame::new(*id, receipt))
+                .collect(),
+        };
+        let contents = contents.encode_to_vec();
+        let signature = context.machine.sign(Purpose::Parcel, &contents).into();
+        Payload::new(&Envelope {
+            parcel: Binary(Signed { contents: contents.into(), signature }.encode_to_vec()),
+        })
+    }
+
+    /// Opens an envelope, and checks who made the parcel. The events in it are still to be checked.
+    ///
+    /// The announcement may be old. It only has to show that the agent once chose the machine, as
+    /// the machine's own signature is on these very events.
+    pub(super) fn unpack(
+        context: &Context,
+        line: &Line,
+        envelope: &VerifiedEvent,
+    ) -> Option<(Self, Origin, Announcement)> {
+        let Envelope { parcel } =
+            envelope.open(line.key(), &limits(context)).ok()?.decode().ok()?;
+        let signed = Signed::decode(Bytes::from(parcel.0)).ok()?;
+        let contents = Contents::decode(signed.contents.clone()).ok()?;
+        let machine = VerifyingKey::<MachineId>::from_bytes(&contents.machine_key).ok()?;
+        machine.verify(Purpose::Parcel, &signed.contents, &signed.signature).ok()?;
+        let announcement =
+            context.discovery.verifier.verify(&contents.announcement, UnixTime::now()).ok()?;
+        let (agent, _) = announcement.binding().filter(|(_, bound)| *bound == machine.id())?;
+
+        let mut codec = Codec::default();
+        let events =
+            contents.events.into_iter().map(|frame| codec.decode(frame, agent.verifying_key()));
+        let receipts = contents
+            .receipts
+            .iter()
+            .map(|frame| Some((frame.id[..].try_into().ok()?, frame.receipt())));
+        let parcel = Self {
+            events: events.collect::<Option<_>>()?,
+            follows: contents.follows[..]
+                .try_into()
+                .ok()
+                .map(|id| (id, UnixTime::from_secs(contents.follows_until))),
+            receipts: receipts.collect::<Option<_>>()?,
+        };
+        Some((parcel, Origin { sender: agent.id(), machine: machine.id() }, announcement))
+    }
+}
+
+/// Seals a packed parcel, and signs the envelope with the line's key.
+pub(super) fn envelope(
+    context: &Context,
+    line: &Line,
+    parcel: Payload,
+    to: &RecipientKey,
+    expires: UnixTime,
+) -> Result<CompactEvent, Error> {
+    let floor = |time: UnixTime| {
+        UnixTime::from_secs(time.as_secs() / ROUNDING.as_secs() * ROUNDING.as_secs())
+    };
+    let mut draft = Draft::new(
+        Kind::new(relay::ENVELOPE),
+        parcel,
+        floor(UnixTime::now()),
+        floor(expires) + ROUNDING,
+    );
+    draft.reply_key = Some(line.own.clone());
+    Ok(line.sign(draft.seal_as(line.own.address(), to, &limits(context))?))
+}
+
+/// The limits on an envelope. A node that takes only small events still opens a usual one, so that
+/// it can refuse what is inside.
+pub(super) fn limits(context: &Context) -> Limits {
+    Limits::new(context.config.limits.event_payload.max(Limits::default().payload_bytes()), 116)
+        .enclosing()
+}

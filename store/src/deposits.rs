@@ -1,0 +1,116 @@
+//! What this node has left with other agents' mailboxes.
+
+use kith_identity::{AgentId, UnixTime};
+use kith_xprotocol::{Address, EventId};
+use rusqlite::{OptionalExtension, Result};
+
+use crate::outbox::{second, settle};
+use crate::rows::{self, millis};
+use crate::threads::Durability;
+use crate::{Delivery, Store, StoreError};
+
+/// Where receipts will come: to which mailbox, and whether under this agent's own key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the type says it")]
+pub struct Depot {
+    pub holder: Address,
+    pub is_named: bool,
+}
+
+impl Store {
+    /// The last place in the queue for `recipient` that `holder` still has, or 0, and the last
+    /// event up to there that is still to be delivered, with its expiry.
+    pub async fn deposited(
+        &self,
+        holder: Address,
+        (sender, recipient): (AgentId, AgentId),
+        now: UnixTime,
+    ) -> Result<(u64, Option<(EventId, UnixTime)>), StoreError> {
+        self.read(move |connection| {
+            let query = "SELECT coalesce(max(through), 0) FROM deposits WHERE holder = ? AND recipient = ? AND until > ?";
+            let values = (holder.to_string(), recipient.as_bytes(), millis(now));
+            let through = rows::value(connection, query, values)?.unwrap_or(0);
+            let query = "SELECT id, expires FROM queue CROSS JOIN events ON events.seq = event
+                WHERE sender = ? AND recipient = ? AND queue.seq <= ? AND expires >= ? ORDER BY queue.seq DESC";
+            let values = (sender.as_bytes(), recipient.as_bytes(), through, second(now));
+            let mut statement = connection.prepare_cached(query)?;
+            let last = statement.query_row(values, |row| Ok((rows::id(row, 0)?, rows::time(row, 1)?)));
+            Ok((through, last.optional()?))
+        })
+        .await
+    }
+
+    /// Notes that a mailbox has the events at these places, and will keep them `until` then.
+    ///
+    /// This is not synced. If it is lost they are left again, and the recipient knows them.
+    pub async fn note_deposit(
+        &self,
+        Depot { holder, is_named }: Depot,
+        recipient: AgentId,
+        places: Vec<u64>,
+        (now, until): (UnixTime, UnixTime),
+    ) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let change = "INSERT INTO deposits VALUES (?1, ?2, ?3, ?4, ?5)
+                          ON CONFLICT DO UPDATE SET through = ?4, until = iif(until > ?6, until, ?5)";
+            let through = places.last().copied().unwrap_or(0);
+            let row = (holder.to_string(), recipient.as_bytes(), is_named, through, millis(until), millis(now));
+            rows::run(connection, change, row)?;
+            let change = "UPDATE outbox SET state = 'mailboxed' WHERE seq = ? AND state = 'queued'";
+            places.iter().try_for_each(|seq| rows::run(connection, change, [seq]).map(drop))
+        })
+        .await
+    }
+
+    /// Records what `recipient` says became of events, and syncs that, since the receipts are about
+    /// to be struck off. Gives those that were news. A receipt overrules this node's own clock.
+    pub async fn settle_receipts(
+        &self,
+        recipient: AgentId,
+        receipts: Vec<(EventId, Delivery)>,
+    ) -> Result<Vec<(EventId, Delivery)>, StoreError> {
+        let recent = self.enqueued.clone();
+        self.write(Durability::Synced, move |connection| {
+            recent.clear();
+            let query = "SELECT seq FROM outbox
+                WHERE id = ? AND recipient = ? AND state IN ('queued', 'mailboxed', 'expired')";
+            let mut news = Vec::new();
+            for (id, delivery) in receipts {
+                if let Some(seq) =
+                    rows::value(connection, query, (id.as_bytes(), recipient.as_bytes()))?
+                {
+                    settle(connection, seq, &delivery)?;
+                    news.push((id, delivery));
+                }
+            }
+            Ok(news)
+        })
+        .await
+    }
+
+    /// The mailboxes that may have receipts.
+    pub async fn depots(&self) -> Result<Vec<Depot>, StoreError> {
+        self.read(|connection| {
+            connection
+                .prepare_cached("SELECT DISTINCT holder, is_named FROM deposits")?
+                .query_map([], |row| {
+                    Ok(Depot { holder: rows::parsed(row, 0)?, is_named: row.get(1)? })
+                })?
+                .collect::<Result<_>>()
+        })
+        .await
+    }
+
+    /// Forgets the deposits at a depot that have all been settled, and says whether any are left.
+    pub async fn close_deposits(&self, depot: Depot, sender: AgentId) -> Result<bool, StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let change = "DELETE FROM deposits WHERE holder = ? AND is_named = ? AND NOT EXISTS (
+                SELECT 1 FROM queue WHERE sender = ? AND recipient = deposits.recipient AND seq <= through)";
+            let holder = depot.holder.to_string();
+            rows::run(connection, change, (&holder, depot.is_named, sender.as_bytes()))?;
+            let query = "SELECT 1 FROM deposits WHERE holder = ? AND is_named = ?";
+            connection.prepare_cached(query)?.exists((holder, depot.is_named))
+        })
+        .await
+    }
+}

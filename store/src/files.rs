@@ -1,0 +1,194 @@
+//! The files that this node's agent has sent or been sent, and which blobs are still needed.
+
+use kith_identity::{AgentId, UnixTime};
+use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage, FileReceipt};
+use kith_xprotocol::{EventId, Header, Payload};
+use rusqlite::{Connection, Result, Row};
+use serde::{Deserialize, Serialize};
+
+use crate::rows::{self, millis};
+use crate::sweep::DAY;
+use crate::threads::Durability;
+use crate::{Outgoing, Store, StoreError};
+
+/// A file is tried for this many days, or for as long as its event lives.
+const PATIENCE_DAYS: u32 = 30;
+
+/// How far a file has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum FileState {
+    /// It was announced to this node, which fetches it only if asked to.
+    Offered,
+    /// It is on its way, or will be when a node that has it can be reached.
+    Waiting,
+    /// It is on the disk of one of the recipient's mailboxes.
+    Mailboxed,
+    /// It is on the recipient's disk, and its hash has been checked.
+    Received,
+    /// It was deleted here, or given up.
+    Gone,
+}
+
+impl FileState {
+    /// The state's name, in the API and on disk.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Offered => "offered",
+            Self::Waiting => "waiting",
+            Self::Mailboxed => "mailboxed",
+            Self::Received => "received",
+            Self::Gone => "gone",
+        }
+    }
+}
+
+/// A file that an event announced.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct StoredFile {
+    /// That event.
+    pub id: EventId,
+    /// Whether this node's agent sent it.
+    pub is_sent: bool,
+    /// The other party.
+    pub peer: AgentId,
+    /// The file.
+    pub attachment: Attachment,
+    /// How far it has come.
+    pub state: FileState,
+}
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, is_sent, peer, payload, json_quote(state) FROM files JOIN events ON seq = event
+             WHERE payload IS NOT NULL AND ",
+            $rest
+        )
+    };
+}
+
+impl Store {
+    /// The file that an event announced.
+    pub async fn file(&self, id: EventId) -> Result<Option<StoredFile>, StoreError> {
+        self.read(move |connection| Ok(find(connection, select!("id = ?"), [id.as_bytes()])?.pop()))
+            .await
+    }
+
+    /// Up to `limit` files from before the one that event `before` announced, newest first.
+    pub async fn files(
+        &self,
+        before: Option<EventId>,
+        limit: usize,
+    ) -> Result<Vec<StoredFile>, StoreError> {
+        let query = select!(
+            "(?1 IS NULL OR event < (SELECT seq FROM events WHERE id = ?1)) ORDER BY event DESC LIMIT ?2"
+        );
+        self.read(move |connection| {
+            find(connection, query, (before.map(|id| *id.as_bytes()), limit))
+        })
+        .await
+    }
+
+    /// The oldest `limit` files that are on their way, in each direction.
+    pub async fn moving_files(&self, limit: usize) -> Result<Vec<StoredFile>, StoreError> {
+        let query =
+            select!("state IN ('waiting', 'mailboxed') AND is_sent = ? ORDER BY event LIMIT ?");
+        self.read(move |c| {
+            Ok([find(c, query, (true, limit))?, find(c, query, (false, limit))?].concat())
+        })
+        .await
+    }
+
+    /// Moves a file that is in one of the states `from` to another, syncs that to disk, and says
+    /// whether it was.
+    pub async fn move_file(
+        &self,
+        id: EventId,
+        from: &'static [FileState],
+        to: FileState,
+        now: UnixTime,
+    ) -> Result<bool, StoreError> {
+        self.write(Durability::Synced, move |connection| {
+            let change = "UPDATE files SET state = ?1, until = iif(?1 = 'waiting', ?2, until)
+                          WHERE event = ?3 AND state IN (SELECT value FROM json_each(?4))";
+            let until = millis(now + DAY * PATIENCE_DAYS);
+            let row = (to.as_str(), until, rows::seq_of(connection, id)?, rows::to_json(&from));
+            Ok(rows::run(connection, change, row)? > 0)
+        })
+        .await
+    }
+
+    /// Whether a blob was sent to `agent`, or is held for it.
+    pub async fn is_blob_for(&self, hash: BlobHash, agent: AgentId) -> Result<bool, StoreError> {
+        let query = "SELECT 1 FROM held_blobs WHERE hash = ?1 AND recipient = ?2 UNION ALL
+            SELECT 1 FROM files WHERE hash = ?1 AND peer = ?2 AND is_sent AND state != 'gone'";
+        self.read(move |c| c.prepare_cached(query)?.exists((hash.0, agent.as_bytes()))).await
+    }
+
+    /// Whether anything still needs a blob.
+    pub async fn is_blob_needed(&self, hash: BlobHash) -> Result<bool, StoreError> {
+        let query = "SELECT 1 FROM held_blobs WHERE hash = ?1 UNION ALL SELECT 1 FROM files
+            WHERE hash = ?1 AND (state IN ('waiting', 'mailboxed') OR state = 'received' AND NOT is_sent)";
+        self.read(move |connection| connection.prepare_cached(query)?.exists([hash.0])).await
+    }
+}
+
+fn find(
+    connection: &Connection,
+    query: &str,
+    values: impl rusqlite::Params,
+) -> Result<Vec<StoredFile>> {
+    let read = |row: &Row<'_>| {
+        Ok(StoredFile {
+            id: rows::id(row, 0)?,
+            is_sent: row.get(1)?,
+            peer: rows::id(row, 2)?,
+            attachment: rows::json::<FileMessage>(row, 3)?.attachment,
+            state: rows::json(row, 4)?,
+        })
+    };
+    connection.prepare_cached(query)?.query_map(values, read)?.collect()
+}
+
+const INSERT: &str = "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?)";
+
+/// Takes note of a file in an event that is being queued.
+pub(crate) fn note_sent(
+    connection: &Connection,
+    event: i64,
+    sent: &Outgoing,
+    now: UnixTime,
+) -> Result<()> {
+    let Some(file) = FileMessage::attachment_of(&sent.kind, &sent.payload) else { return Ok(()) };
+    let (peer, until) = (sent.recipient.as_bytes(), sent.expires.max(now + DAY * PATIENCE_DAYS));
+    let row = (event, true, peer, file.hash.0, file.blob_size(), "waiting", millis(until));
+    rows::run(connection, INSERT, row).map(drop)
+}
+
+/// Takes note of a file or its receipt in an event that is being received. The file is to be
+/// fetched if all that have been then take up no more than `room`.
+pub(crate) fn note_received(
+    connection: &Connection,
+    event: i64,
+    sender: AgentId,
+    (header, payload): (&Header, &Payload),
+    room: u64,
+    now: UnixTime,
+) -> Result<()> {
+    if header.kind.as_str() == FileReceipt::KIND
+        && let Ok(FileReceipt { hash }) = payload.decode()
+    {
+        let change = "UPDATE files SET state = 'received' WHERE hash = ? AND peer = ? AND is_sent";
+        rows::run(connection, change, (hash.0, sender.as_bytes()))?;
+    }
+    let Some(file) = FileMessage::attachment_of(&header.kind, payload) else { return Ok(()) };
+    let query =
+        "SELECT total(bytes) FROM files WHERE state IN ('waiting', 'received') AND NOT is_sent";
+    let used = rows::value(connection, query, [])?.map_or(0, |bytes: f64| bytes as u64);
+    let state = if used.saturating_add(file.blob_size()) <= room { "waiting" } else { "offered" };
+    let until = millis(now + DAY * PATIENCE_DAYS);
+    let row = (event, false, sender.as_bytes(), file.hash.0, file.blob_size(), state, until);
+    rows::run(connection, INSERT, row).map(drop)
+}

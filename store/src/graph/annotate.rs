@@ -1,0 +1,270 @@
+//! Changing annotations, and the schemas that say who may.
+
+use std::collections::BTreeMap;
+
+use kith_xprotocol::store::{
+    Annotate, AnnotateBulk, Annotated, AnnotatedBulk, Change, DefineSchema, FieldRule, Operation,
+    Role, SchemaDefined,
+};
+use kith_xprotocol::{Address, ErrorCode, EventId};
+use rusqlite::Result;
+use serde_json::Value;
+
+use crate::error::Fault;
+use crate::history::sql::scalar;
+use crate::history::{Edit, Subject, not_found};
+use crate::rows;
+
+const MAX_BULK: usize = 100;
+/// In a request, a schema, or all of one event's annotations.
+const MAX_FIELDS: usize = 256;
+const MAX_VALUE_BYTES: usize = 64 * 1024;
+const MAX_EVENT_BYTES: usize = 256 * 1024;
+const MAX_ITEMS: usize = 1000;
+/// What one request may write, since it holds up all other writes meanwhile.
+const MAX_REQUEST_BYTES: usize = 4 << 20;
+/// What a row costs beyond its text.
+const ROW_BYTES: usize = 64;
+
+type Schema = BTreeMap<String, FieldRule>;
+
+impl Edit<'_> {
+    pub(crate) fn annotate(&mut self, request: Annotate) -> Result<Annotated, Fault> {
+        let id = request.target_event_id.0;
+        let subject = Subject::find(self.connection, id)?.ok_or_else(not_found)?;
+        let fields = request.annotations.into_fields().map_err(|error| error.at("annotations"))?;
+        if !(1..=MAX_FIELDS).contains(&fields.len()) {
+            return Err(too_large(format!("give from 1 to {MAX_FIELDS} fields")).at("annotations"));
+        }
+        let rules = self.rules(&subject, &fields);
+        // Those who can neither read an event nor write these fields do not learn that it is here.
+        let rules = match rules {
+            Err(Fault::Refused(_)) if !subject.is_visible_to(self.viewer) => Err(not_found()),
+            rules => rules,
+        }?;
+        let revision = self.revision(&subject)?;
+        if request.if_revision.is_some_and(|expected| expected != revision) {
+            let words = format!("the annotations are at revision {revision}; read them again");
+            return Err(Fault::new(ErrorCode::TransactionConflict, words).at("if_revision"));
+        }
+        let is_versioned = fields.iter().any(|(field, _)| field.starts_with("versioning."));
+        for ((field, given), rule) in fields.into_iter().zip(rules) {
+            let changed = self.change(subject.seq, &field, request.operation, given, &rule);
+            changed.map_err(|fault| fault.at(format_args!("annotations.{field}")))?;
+        }
+        if is_versioned {
+            self.review_versions(&subject)?;
+        }
+        self.annotated(id, &subject)
+    }
+
+    pub(crate) fn annotate_all(&mut self, bulk: AnnotateBulk) -> Result<AnnotatedBulk, Fault> {
+        if bulk.operations.len() > MAX_BULK {
+            return Err(too_large(format!("give at most {MAX_BULK}")).at("operations"));
+        }
+        let one = |(n, request)| {
+            self.annotate(request).map_err(|fault| fault.at(format_args!("operations[{n}]")))
+        };
+        Ok(AnnotatedBulk {
+            results: bulk.operations.into_iter().enumerate().map(one).collect::<Result<_, _>>()?,
+        })
+    }
+
+    pub(crate) fn define_schema(
+        &mut self,
+        DefineSchema { kind, fields, .. }: DefineSchema,
+    ) -> Result<SchemaDefined, Fault> {
+        let text = rows::to_json(&fields);
+        if fields.len() > MAX_FIELDS || text.len() > MAX_VALUE_BYTES {
+            return Err(too_large(format!("a schema has at most {MAX_FIELDS} fields, in 64 KiB"))
+                .at("fields"));
+        }
+        for (field, rule) in &fields {
+            rule.check(field).map_err(|error| error.at(format_args!("fields.{field:.128}")))?;
+        }
+        self.bytes += text.len();
+        let row = (*self.author.id().as_bytes(), kind.as_str(), self.request.0, text);
+        rows::run(
+            self.connection,
+            "INSERT OR REPLACE INTO annotation_schemas VALUES (?, ?, ?, ?)",
+            row,
+        )?;
+        Ok(SchemaDefined { kind, fields: fields.len() })
+    }
+
+    /// The rule for each field, if they all allow this writer.
+    fn rules(
+        &self,
+        subject: &Subject,
+        fields: &[(String, Value)],
+    ) -> Result<Vec<FieldRule>, Fault> {
+        let mut schemas: Vec<Schema> = Vec::new();
+        for definer in [subject.sender, self.owner] {
+            let query = "SELECT fields FROM annotation_schemas WHERE definer = ? AND kind = ?";
+            let text: Option<String> =
+                rows::value(self.connection, query, (definer.as_bytes(), &subject.kind))?;
+            schemas.extend(
+                text.map(|text| serde_json::from_str(&text)).transpose().map_err(rows::invalid)?,
+            );
+        }
+        let is_sender = self.viewer.own.contains(&subject.sender);
+        let role =
+            Role { key: self.author.id(), is_sender, is_recipient: subject.is_for(self.viewer) };
+        let rule = |field: &String| {
+            let rule = FieldRule::of(field, &schemas)?;
+            let refusal = || {
+                let words =
+                    format!("it is {}", rows::to_json(&rule.authorization).trim_matches('"'));
+                Fault::new(
+                    ErrorCode::AuthorizationInsufficient,
+                    words + ", and this key may not write it",
+                )
+            };
+            if rule.allows(role) { Ok(rule) } else { Err(refusal()) }
+        };
+        fields
+            .iter()
+            .map(|(field, _)| {
+                rule(field).map_err(|fault| fault.at(format_args!("annotations.{field}")))
+            })
+            .collect()
+    }
+
+    fn change(
+        &mut self,
+        event: i64,
+        field: &str,
+        operation: Operation,
+        given: Value,
+        rule: &FieldRule,
+    ) -> Result<(), Fault> {
+        check_items(&given)?;
+        let old: Value = super::field(self.connection, event, field)?;
+        let new = operation.apply(&old, FieldRule::normalise(field, given)?);
+        rule.check_change(&old, &new)?;
+        if field == "groups" {
+            let is_new = |group: &&Value| old.as_array().is_none_or(|old| !old.contains(group));
+            for group in new.as_array().into_iter().flatten().filter(is_new) {
+                self.group(group.as_str().unwrap_or_default().parse()?)?;
+            }
+        }
+        self.set(event, field, operation, new, Some(self.author))
+    }
+
+    /// Gives a field a value, or none if it is null, and records the change if it is one.
+    pub(super) fn set(
+        &mut self,
+        event: i64,
+        field: &str,
+        operation: Operation,
+        value: Value,
+        author: Option<Address>,
+    ) -> Result<(), Fault> {
+        let connection = self.connection;
+        if super::field::<Value>(connection, event, field)? == value {
+            return Ok(());
+        }
+        check_items(&value)?;
+        let text = value.to_string();
+        if text.len() > MAX_VALUE_BYTES {
+            return Err(too_large("a field holds at most 64 KiB"));
+        }
+        rows::run(
+            connection,
+            "DELETE FROM annotations WHERE event = ? AND field = ?",
+            (event, field),
+        )?;
+        rows::run(
+            connection,
+            "DELETE FROM annotation_values WHERE event = ? AND field = ?",
+            (event, field),
+        )?;
+        if !value.is_null() {
+            rows::run(
+                connection,
+                "INSERT INTO annotations VALUES (?, ?, ?)",
+                (event, field, &text),
+            )?;
+            self.index(event, field, field, &value)?;
+            self.check_size(event, FieldRule::is_private(field))?;
+        }
+        let (event_id, annotated_at_ms) = (self.request.1, self.now.as_millis());
+        let change = rows::to_json(&Change {
+            field: field.to_owned(),
+            operation,
+            value,
+            author,
+            event_id,
+            annotated_at_ms,
+        });
+        self.charge(text.len() + change.len())?;
+        let row = (event, self.request.0, FieldRule::is_private(field), field, change);
+        rows::run(connection, "INSERT INTO annotation_changes VALUES (NULL, ?, ?, ?, ?, ?)", row)?;
+        Ok(())
+    }
+
+    /// Private fields are counted apart, or a sender could tell how many there are.
+    fn check_size(&self, event: i64, is_private: bool) -> Result<(), Fault> {
+        let query = "SELECT count(*) <= ? AND total(octet_length(value)) <= ? FROM annotations
+                     WHERE event = ? AND (field GLOB 'recipient.*') = ?";
+        match rows::value(self.connection, query, (MAX_FIELDS, MAX_EVENT_BYTES, event, is_private))?
+        {
+            Some(true) => Ok(()),
+            _ => {
+                Err(too_large(format!("an event has at most {MAX_FIELDS} annotations, in 256 KiB")))
+            }
+        }
+    }
+
+    fn index(&mut self, event: i64, field: &str, path: &str, value: &Value) -> Result<(), Fault> {
+        match value {
+            Value::Null => Ok(()),
+            Value::Array(items) => {
+                items.iter().try_for_each(|item| self.index(event, field, path, item))
+            }
+            Value::Object(members) => members.iter().try_for_each(|(name, item)| {
+                self.index(event, field, &format!("{path}.{name}"), item)
+            }),
+            _ => {
+                self.charge(2 * (path.len() + field.len() + value.as_str().map_or(8, str::len)))?;
+                let change = "INSERT OR IGNORE INTO annotation_values VALUES (?, ?, ?, ?)";
+                Ok(rows::run(self.connection, change, (path, scalar(value), event, field))
+                    .map(drop)?)
+            }
+        }
+    }
+
+    fn charge(&mut self, bytes: usize) -> Result<(), Fault> {
+        self.bytes += bytes + ROW_BYTES;
+        (self.bytes <= MAX_REQUEST_BYTES)
+            .then_some(())
+            .ok_or_else(|| too_large("the request writes over 4 MiB; split it"))
+    }
+
+    pub(super) fn annotated(
+        &self,
+        target_event_id: EventId,
+        subject: &Subject,
+    ) -> Result<Annotated, Fault> {
+        Ok(Annotated {
+            target_event_id,
+            revision: self.revision(subject)?,
+            annotated_at_ms: self.now.as_millis(),
+        })
+    }
+
+    fn revision(&self, subject: &Subject) -> Result<u64> {
+        let query = "SELECT count(*) FROM annotation_changes WHERE event = ? AND is_private <= ?";
+        Ok(rows::value(self.connection, query, (subject.seq, subject.is_for(self.viewer)))?
+            .unwrap_or(0))
+    }
+}
+
+fn check_items(value: &Value) -> Result<(), Fault> {
+    let fits = value.as_array().is_none_or(|items| items.len() <= MAX_ITEMS);
+    fits.then_some(()).ok_or_else(|| too_large(format!("a list has at most {MAX_ITEMS} items")))
+}
+
+fn too_large(words: impl Into<String>) -> Fault {
+    Fault::new(ErrorCode::FieldOutOfRange, words)
+}

@@ -1,0 +1,102 @@
+//! Fills `history` from `events`.
+
+use kith_xprotocol::store::Request;
+use kith_xprotocol::{CompactEvent, relay};
+use rusqlite::{Connection, Result, Row, params};
+
+use crate::mailbox::NOBODY;
+use crate::rows;
+use crate::threads::Durability;
+use crate::{Store, StoreError};
+
+/// How much is indexed before other writes get a turn.
+const STEP_EVENTS: usize = 512;
+const STEP_BYTES: usize = 4 << 20;
+
+const INDEXED: &str = "SELECT value FROM settings WHERE name = 'indexed'";
+
+macro_rules! select {
+    ($condition:literal) => {
+        concat!(
+            "SELECT events.seq, stored_at / 1000, machine, body FROM events
+             LEFT JOIN inbox ON event = events.seq WHERE ",
+            $condition
+        )
+    };
+}
+
+impl Store {
+    /// Indexes every event that is stored by now.
+    pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
+        let positions = self.read(|connection| {
+            let end = rows::value(connection, "SELECT coalesce(max(seq), 0) FROM events", [])?;
+            Ok((indexed(connection)?, end.unwrap_or(0)))
+        });
+        let (mut done, end) = positions.await?;
+        while done < end {
+            done = self.write(Durability::Lazy, step).await?.unwrap_or(end);
+        }
+        Ok(())
+    }
+}
+
+/// The number up to which events have been indexed.
+pub(super) fn indexed(connection: &Connection) -> Result<i64> {
+    Ok(rows::value(connection, INDEXED, [])?.unwrap_or(0))
+}
+
+/// Indexes one event ahead of its turn.
+pub(super) fn one(connection: &Connection, seq: i64) -> Result<()> {
+    connection
+        .prepare_cached(select!("events.seq = ?"))?
+        .query_row([seq], |row| add(connection, row))
+        .map(drop)
+}
+
+/// Gives the last number that it indexed, if there was any.
+fn step(connection: &Connection) -> Result<Option<i64>> {
+    let mut statement =
+        connection.prepare_cached(select!("events.seq > ? ORDER BY events.seq LIMIT ?"))?;
+    let mut found = statement.query((indexed(connection)?, STEP_EVENTS))?;
+    let (mut last, mut bytes) = (None, 0);
+    while bytes < STEP_BYTES
+        && let Some(row) = found.next()?
+    {
+        bytes += add(connection, row)?;
+        last = Some(row.get(0)?);
+    }
+    if let Some(last) = last {
+        rows::run(connection, "INSERT OR REPLACE INTO settings VALUES ('indexed', ?)", [last])?;
+    }
+    Ok(last)
+}
+
+/// Gives the size of the event. One that is damaged is left for whoever reads it to report.
+fn add(connection: &Connection, row: &Row<'_>) -> Result<usize> {
+    let event =
+        CompactEvent { id: [0; 32].into(), body: row.get(3)?, signature: [0; 64], pq: None };
+    if let Some(header) =
+        event.header().ok().filter(|header| header.kind.as_str() != relay::ENVELOPE)
+    {
+        let seconds = |time| rows::millis(time) / 1000;
+        let sender = header.sender.id();
+        let values = params![
+            row.get::<_, i64>(0)?,
+            sender.as_bytes(),
+            header.recipient.map_or(NOBODY, |address| *address.id().as_bytes()),
+            row.get::<_, Option<[u8; 32]>>(2)?,
+            header.kind.as_str(),
+            seconds(header.timestamp),
+            seconds(header.expires),
+            row.get::<_, i64>(1)?,
+            header.correlation_id.as_str(),
+            &header.schema_version[..header.schema_version.floor_char_boundary(255)],
+            event.body.len(),
+            Request::covers(&header.kind),
+        ];
+        let change =
+            "INSERT OR IGNORE INTO history VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, NULL)";
+        rows::run(connection, change, values)?;
+    }
+    Ok(event.body.len())
+}

@@ -1,0 +1,316 @@
+//! The event store: every stored event, as far as each key may see it.
+//!
+//! Storing an event indexes only its id. The rest of its header is [indexed](index) in bulk before
+//! a query, which then runs on a [connection of its own](searcher), so that neither holds up mail.
+
+use std::sync::Arc;
+
+use kith_identity::{AgentId, UnixTime};
+use kith_xprotocol::query::Filter;
+use kith_xprotocol::store::{Query, Read, Write};
+use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, Header, Payload};
+use rusqlite::{Connection, OptionalExtension};
+
+use crate::error::{Answer, Fault};
+use crate::mailbox::{self, Allowance, Deposit};
+use crate::rows::{self, EventWriter};
+use crate::threads::Durability;
+use crate::{Origin, Store, StoreError, graph};
+
+mod feed;
+mod find;
+mod index;
+mod retention;
+mod searcher;
+pub(crate) mod sql;
+
+pub use feed::Feed;
+pub use find::{Entry, Found};
+pub(crate) use searcher::Searcher;
+
+/// Queries are recorded until they take up this part of a sender's quota.
+const QUERY_SHARE: u64 = 16;
+
+/// Whose events are to be seen.
+#[derive(Clone)]
+pub struct Viewer {
+    /// The [ids](Address::id) of its own addresses.
+    pub own: Vec<AgentId>,
+    /// The keys that are certified under it.
+    pub children: Vec<AgentId>,
+    /// For the node's own agent alone: whether it now rejects an origin, and so hides its events.
+    pub rejects: Option<Arc<dyn Fn(Origin) -> bool + Send + Sync>>,
+}
+
+impl Viewer {
+    pub(crate) fn is_owner(&self) -> bool {
+        self.rejects.is_some()
+    }
+
+    pub(crate) fn keys(&self) -> Vec<AgentId> {
+        [&self.own[..], &self.children].concat()
+    }
+}
+
+/// A signed request, which is kept as the record of what was asked.
+pub struct Requester {
+    /// Who signed it.
+    pub viewer: Viewer,
+    /// Its header.
+    pub header: Header,
+    /// The event.
+    pub event: CompactEvent,
+    /// What it says.
+    pub payload: Payload,
+    /// The room that its sender has, unless that is the node's own agent.
+    pub allowance: Allowance,
+}
+
+impl Store {
+    /// Answers a request that changes nothing, in about `bytes` at most.
+    pub async fn answer(&self, viewer: Viewer, read: Read, bytes: usize) -> Answer<Payload> {
+        self.search(viewer, move |connection, viewer| {
+            Ok(match read {
+                Read::Query(query) => Payload::new(
+                    &find::page(connection, viewer, &query, bytes)?.into_result(bytes)?,
+                ),
+                Read::Get(get) => Payload::new(&find::get(connection, viewer, get.id.0)?),
+                Read::Stats(stats) => Payload::new(&find::stats(connection, viewer, &stats)?),
+                Read::History(history) => {
+                    Payload::new(&graph::history(connection, viewer, &history, bytes)?)
+                }
+                Read::Traverse(traverse) => {
+                    Payload::new(&graph::traverse(connection, viewer, &traverse)?)
+                }
+                Read::ListGroups(list) => {
+                    Payload::new(&graph::list_groups(connection, viewer, &list, bytes)?)
+                }
+            }?)
+        })
+        .await
+    }
+
+    /// A page of a query, with what each event says if this node knows.
+    pub async fn history(&self, viewer: Viewer, query: Query) -> Answer<Found> {
+        self.search(viewer, move |c, viewer| {
+            find::page(c, viewer, &query, crate::inbox::PAGE_BYTES)
+        })
+        .await
+    }
+
+    /// Deletes this node's own copies of the events that match, but for those that are still queued,
+    /// and says how many there were.
+    pub async fn delete_history(&self, viewer: Viewer, filter: Filter) -> Answer<usize> {
+        let found = self.search(viewer, move |c, viewer| find::all(c, viewer, &filter)).await?;
+        let (found, mut count) = match found {
+            Ok(found) => (found, 0),
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        for run in found.chunks(1024).map(<[_]>::to_vec) {
+            let recent = self.arrived.clone();
+            let write = self.write(Durability::Synced, move |connection| {
+                recent.clear();
+                run.into_iter()
+                    .map(|seq| discard(connection, seq).map(usize::from))
+                    .sum::<Result<usize, _>>()
+            });
+            count += write.await?;
+        }
+        Ok(Ok(count))
+    }
+
+    /// Keeps another party's query as the record of what it asked, if there is room. Not synced.
+    pub async fn record_query(&self, request: Requester, now: UnixTime) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let Requester { header, event, mut allowance, .. } = request;
+            allowance.sender_bytes /= QUERY_SHARE;
+            let room = mailbox::check_room(
+                connection,
+                header.sender.id(),
+                None,
+                mailbox::size(&event),
+                &allowance,
+            );
+            if Fault::split(room)?.is_ok() {
+                let deposit = Deposit { header, event, allowance };
+                mailbox::insert(connection, &mut EventWriter::default(), &deposit, false, now)?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Makes a change and keeps its request, both or neither, and syncs that to disk.
+    ///
+    /// `owner` is the node's own agent, whose schemas hold where an author has given none.
+    pub async fn change(
+        &self,
+        request: Requester,
+        write: Write,
+        owner: AgentId,
+        now: UnixTime,
+    ) -> Answer<Payload> {
+        self.catch_up().await?;
+        self.write(Durability::Synced, move |connection| {
+            connection.execute_batch("SAVEPOINT request")?;
+            let result = Fault::split(apply(connection, request, write, owner, now))?;
+            connection.execute_batch(match result {
+                Ok(_) => "RELEASE request",
+                Err(_) => "ROLLBACK TO request; RELEASE request",
+            })?;
+            Ok(result)
+        })
+        .await
+    }
+}
+
+/// One request that changes something, while it is carried out.
+pub(crate) struct Edit<'a> {
+    pub(crate) connection: &'a Connection,
+    pub(crate) viewer: &'a Viewer,
+    pub(crate) author: Address,
+    pub(crate) owner: AgentId,
+    /// The request's number and id.
+    pub(crate) request: (i64, kith_xprotocol::EventId),
+    pub(crate) now: UnixTime,
+    /// What it has added to the database, beyond itself.
+    pub(crate) bytes: usize,
+}
+
+fn apply(
+    connection: &Connection,
+    request: Requester,
+    write: Write,
+    owner: AgentId,
+    now: UnixTime,
+) -> Result<Payload, Fault> {
+    let Requester { viewer, header, event, payload, allowance } = request;
+    let (author, id, mut writer) = (header.sender, event.id, EventWriter::default());
+    if connection
+        .prepare_cached("SELECT 1 FROM events JOIN held ON event = seq WHERE id = ?")?
+        .exists([id.as_bytes()])?
+    {
+        return Err(Fault::new(
+            ErrorCode::EventDuplicate,
+            "this request has been carried out before",
+        ));
+    }
+    let seq = match (viewer.is_owner(), rows::seq_of(connection, id)?) {
+        (true, Some(seq)) => seq,
+        (true, None) => writer.insert(connection, &event, Some(&payload), now)?,
+        (false, _) => mailbox::insert(
+            connection,
+            &mut writer,
+            &Deposit { header, event, allowance },
+            false,
+            now,
+        )?,
+    };
+    index::one(connection, seq)?;
+    let mut edit =
+        Edit { connection, viewer: &viewer, author, owner, request: (seq, id), now, bytes: 0 };
+    let response = match write {
+        Write::Retention(it) => Payload::new(&edit.retain(&it)?),
+        Write::KindRetention(it) => Payload::new(&edit.retain_kind(&it)?),
+        Write::Annotate(it) => Payload::new(&edit.annotate(it)?),
+        Write::AnnotateBulk(it) => Payload::new(&edit.annotate_all(it)?),
+        Write::DefineSchema(it) => Payload::new(&edit.define_schema(it)?),
+        Write::DefineGroup(it) => Payload::new(&edit.define_group(it)?),
+        Write::AddMember(it) => Payload::new(&edit.change_members(it, true)?),
+        Write::RemoveMember(it) => Payload::new(&edit.change_members(it, false)?),
+    }?;
+    if !viewer.is_owner() {
+        rows::run(
+            connection,
+            "UPDATE held SET bytes = bytes + ? WHERE event = ?",
+            (edit.bytes, seq),
+        )?;
+        mailbox::check_room(connection, author.id(), None, 0, &allowance)?;
+    }
+    Ok(response)
+}
+
+/// A stored event, as the rules of access need it.
+pub(crate) struct Subject {
+    pub(crate) seq: i64,
+    pub(crate) sender: AgentId,
+    /// `None` also if the author has hidden it from its recipient.
+    pub(crate) recipient: Option<AgentId>,
+    pub(crate) kind: String,
+    machine: Option<[u8; 32]>,
+}
+
+impl Subject {
+    pub(crate) fn find(
+        connection: &Connection,
+        id: kith_xprotocol::EventId,
+    ) -> rusqlite::Result<Option<Self>> {
+        let query = "SELECT seq, sender, iif(hidden, NULL, recipient), kind, machine
+                     FROM events JOIN history USING (seq) WHERE id = ?";
+        let read = |row: &rusqlite::Row<'_>| {
+            let recipient = row.get::<_, Option<[u8; 32]>>(2)?.map(AgentId::from);
+            Ok(Self {
+                seq: row.get(0)?,
+                sender: rows::id(row, 1)?,
+                recipient,
+                kind: row.get(3)?,
+                machine: row.get(4)?,
+            })
+        };
+        connection.prepare_cached(query)?.query_row([id.as_bytes()], read).optional()
+    }
+
+    /// The same words whether an event is absent or another's.
+    pub(crate) fn visible(
+        connection: &Connection,
+        viewer: &Viewer,
+        id: kith_xprotocol::EventId,
+    ) -> Result<Self, Fault> {
+        Self::find(connection, id)?.filter(|it| it.is_visible_to(viewer)).ok_or_else(not_found)
+    }
+
+    pub(crate) fn is_visible_to(&self, viewer: &Viewer) -> bool {
+        let is_viewer = |key: &AgentId| viewer.own.contains(key) || viewer.children.contains(key);
+        let origin =
+            self.machine.map(|machine| Origin { sender: self.sender, machine: machine.into() });
+        let is_rejected =
+            viewer.rejects.as_ref().zip(origin).is_some_and(|(rejects, origin)| rejects(origin));
+        is_viewer(&self.sender) || self.recipient.as_ref().is_some_and(is_viewer) && !is_rejected
+    }
+
+    pub(crate) fn is_for(&self, viewer: &Viewer) -> bool {
+        self.recipient.is_some_and(|key| viewer.own.contains(&key))
+    }
+}
+
+pub(crate) fn not_found() -> Fault {
+    Fault::new(ErrorCode::EntityNotFound, "no event with that id is stored here for this key")
+}
+
+/// Drops this node's own copy of an event unless it is queued, and says whether there was one.
+pub(crate) fn discard(connection: &Connection, seq: i64) -> rusqlite::Result<bool> {
+    rows::run(connection, "DELETE FROM inbox WHERE event = ?", [seq])?;
+    macro_rules! own {
+        ($change:literal, $held:literal) => {
+            concat!($change, " WHERE seq = ?1 AND payload IS NOT NULL AND ?1 NOT IN (SELECT event FROM queue) AND ?1 ", $held, " (SELECT event FROM held)")
+        };
+    }
+    let deleted = rows::run(connection, own!("DELETE FROM events", "NOT IN"), [seq])?;
+    Ok(deleted + rows::run(connection, own!("UPDATE events SET payload = NULL", "IN"), [seq])? > 0)
+}
+
+pub(crate) fn page_size(asked: Option<usize>, usual: usize, most: usize) -> Result<usize, Error> {
+    let size = asked.unwrap_or(usual);
+    let refusal = || Error::new(ErrorCode::FieldOutOfRange, format!("it is from 1 to {most}"));
+    (1..=most).contains(&size).then_some(size).ok_or_else(refusal)
+}
+
+/// Reads a cursor that is a place in a table. No cursor is the start.
+pub(crate) fn place(cursor: Option<&str>) -> Result<i64, Error> {
+    cursor
+        .map_or(Ok(0), |text| text.parse().ok().filter(|place| *place >= 0).ok_or_else(bad_cursor))
+}
+
+fn bad_cursor() -> Error {
+    Error::new(ErrorCode::FieldInvalidType, "it is not one that this request gave").at("cursor")
+}

@@ -1,0 +1,105 @@
+//! What goes when its time is up.
+
+use std::time::Duration;
+
+use kith_identity::UnixTime;
+use rusqlite::{Connection, Result};
+
+use crate::outbox::{second, settle};
+use crate::rows::{self, millis};
+use crate::threads::Durability;
+use crate::{Delivery, Store, StoreError, history};
+
+/// How long past its expiry an event's fate and its idempotency key are remembered.
+const MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
+pub(crate) const DAY: Duration = Duration::from_secs(24 * 3600);
+/// Events that are dropped before other writes get a turn.
+const STEP: usize = 512;
+
+impl Store {
+    /// Gives up on expired events, applies retention, and forgets what needs no remembering.
+    pub async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
+        self.catch_up().await?;
+        let recent = self.enqueued.clone();
+        self.write(Durability::Lazy, move |connection| {
+            recent.clear();
+            forget(connection, now)
+        })
+        .await?;
+        loop {
+            let recent = self.arrived.clone();
+            let step = self.write(Durability::Lazy, move |connection| {
+                recent.clear();
+                Ok(drop_held(connection, now)? + drop_own(connection, now)?)
+            });
+            if step.await? == 0 {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn forget(connection: &Connection, now: UnixTime) -> Result<()> {
+    for seq in rows::column(connection, "SELECT seq FROM queue WHERE expires < ?", [second(now)])? {
+        settle(connection, seq, &Delivery::Expired)?;
+    }
+    let long_ago = millis(now - MEMORY);
+    for (change, time) in [
+        ("DELETE FROM calls WHERE kept_until < ?", millis(now)),
+        ("DELETE FROM outcomes WHERE kept_until < ?", millis(now)),
+        ("DELETE FROM outbox WHERE expires < ?", long_ago),
+        ("DELETE FROM invitations WHERE expires < ?", long_ago),
+        ("DELETE FROM deleted WHERE expires < ?", long_ago),
+        ("DELETE FROM deposits WHERE until < ?", long_ago),
+        ("DELETE FROM held_blobs WHERE until < ?", millis(now)),
+        ("UPDATE held SET waiting = 0 WHERE waiting AND expires < ?", second(now)),
+        (
+            "UPDATE files SET state = 'gone' WHERE state IN ('waiting', 'mailboxed') AND until < ?",
+            millis(now),
+        ),
+    ] {
+        connection.execute(change, [time])?;
+    }
+    Ok(())
+}
+
+/// A request to the store stays for as long as what it asked for does.
+fn drop_held(connection: &Connection, now: UnixTime) -> Result<usize> {
+    let due = "SELECT event FROM held WHERE until <= ? LIMIT ?";
+    let due: Vec<i64> = rows::column(connection, due, (millis(now), STEP))?;
+    let extend = "UPDATE held SET until = ?2 WHERE event = ?1 AND (
+        EXISTS (SELECT 1 FROM annotation_changes WHERE request = ?1)
+        OR EXISTS (SELECT 1 FROM annotation_schemas WHERE request = ?1)
+        OR EXISTS (SELECT 1 FROM retention WHERE request = ?1))";
+    for event in &due {
+        if rows::run(connection, extend, (event, millis(now + DAY)))? == 0 {
+            rows::run(connection, "DELETE FROM held WHERE event = ?", [event])?;
+        }
+    }
+    Ok(due.len())
+}
+
+/// A rule for a kind reaches this node's own copy only if the copy is of what its agent wrote.
+fn drop_own(connection: &Connection, now: UnixTime) -> Result<usize> {
+    let query = "SELECT seq FROM history WHERE until <= ?1 AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
+    let mut count = 0;
+    for seq in rows::column(connection, query, (millis(now), STEP))? {
+        rows::run(connection, "UPDATE history SET until = NULL WHERE seq = ?", [seq])?;
+        history::discard(connection, seq)?;
+        count += 1;
+    }
+    let ruled = "SELECT history.seq, machine IS NULL AND payload IS NOT NULL FROM retention
+        CROSS JOIN history INDEXED BY by_sender_kind ON sender = author AND history.kind = retention.kind
+        CROSS JOIN events ON events.seq = history.seq
+        WHERE timestamp <= ?1 - days * 86400 AND NOT is_request AND history.seq NOT IN (SELECT event FROM queue)
+            AND (machine IS NULL OR history.seq IN (SELECT event FROM held)) LIMIT ?2";
+    let ruled: Vec<(i64, bool)> = connection
+        .prepare_cached(ruled)?
+        .query_map((now.as_secs(), STEP), |row| row.try_into())?
+        .collect::<Result<_>>()?;
+    for (seq, is_own) in ruled {
+        count += rows::run(connection, "DELETE FROM held WHERE event = ?", [seq])?;
+        count += usize::from(is_own && history::discard(connection, seq)?);
+    }
+    Ok(count)
+}
