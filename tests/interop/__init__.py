@@ -1,0 +1,1 @@
+"""Interoperability tests of the relay, driven by an independent client."""
