@@ -32,7 +32,10 @@ impl Node {
     /// Deletes what matches from this agent's history and inbox, but for events that are still to be
     /// delivered, and says how many there were.
     pub async fn delete_history(&self, filter: Filter) -> Result<usize, Error> {
-        self.noting(self.context.store.delete_history(self.viewer(), filter).await)?
+        let deleted =
+            self.noting(self.context.store.delete_history(self.viewer(), filter).await)??;
+        crate::files::tidy(&self.context).await;
+        Ok(deleted)
     }
 
     /// Answers an `xp.store.*` or `xp.graph.*` request of this node's own agent. One that changes

@@ -101,11 +101,13 @@ impl Store {
         .await
     }
 
-    /// Forgets the deposits at a depot that have all been settled, and says whether any are left.
+    /// Forgets the deposits at a depot that have all been settled, files too, and says whether any
+    /// are left.
     pub async fn close_deposits(&self, depot: Depot, sender: AgentId) -> Result<bool, StoreError> {
         self.write(Durability::Lazy, move |connection| {
             let change = "DELETE FROM deposits WHERE holder = ? AND is_named = ? AND NOT EXISTS (
-                SELECT 1 FROM queue WHERE sender = ? AND recipient = deposits.recipient AND seq <= through)";
+                SELECT 1 FROM queue WHERE sender = ? AND recipient = deposits.recipient AND seq <= through)
+                AND recipient NOT IN (SELECT peer FROM files WHERE state IN ('waiting', 'mailboxed') AND is_sent)";
             let holder = depot.holder.to_string();
             rows::run(connection, change, (&holder, depot.is_named, sender.as_bytes()))?;
             let query = "SELECT 1 FROM deposits WHERE holder = ? AND is_named = ?";

@@ -3,16 +3,17 @@
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
-use rusqlite::{Connection, Result, Row};
+use rusqlite::{Connection, OptionalExtension, Result, Row};
 use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, millis};
 use crate::sweep::DAY;
 use crate::threads::Durability;
-use crate::{Outgoing, Store, StoreError};
+use crate::{Correspondent, Outgoing, Store, StoreError};
 
 /// A file is tried for this many days, or for as long as its event lives.
 const PATIENCE_DAYS: u32 = 30;
+const MAX_RETURN_PATHS: u32 = 4096;
 
 /// How far a file has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,10 +92,11 @@ impl Store {
         .await
     }
 
-    /// The oldest `limit` files that are on their way, in each direction.
+    /// The oldest `limit` files that are on their way, in each direction, with the mailboxed last.
     pub async fn moving_files(&self, limit: usize) -> Result<Vec<StoredFile>, StoreError> {
-        let query =
-            select!("state IN ('waiting', 'mailboxed') AND is_sent = ? ORDER BY event LIMIT ?");
+        let query = select!(
+            "state IN ('waiting', 'mailboxed') AND is_sent = ? ORDER BY state DESC, event LIMIT ?"
+        );
         self.read(move |c| {
             Ok([find(c, query, (true, limit))?, find(c, query, (false, limit))?].concat())
         })
@@ -118,6 +120,40 @@ impl Store {
             Ok(rows::run(connection, change, row)? > 0)
         })
         .await
+    }
+
+    /// Notes that `recipient` has these blobs, and syncs that to disk.
+    pub async fn note_files_received(
+        &self,
+        recipient: AgentId,
+        hashes: Vec<BlobHash>,
+    ) -> Result<(), StoreError> {
+        self.write(Durability::Synced, move |c| {
+            hashes.into_iter().try_for_each(|hash| arrived(c, hash, recipient))
+        })
+        .await
+    }
+
+    /// Notes where the sender of a file's event collects receipts.
+    pub async fn set_return_path(
+        &self,
+        id: EventId,
+        path: Correspondent,
+    ) -> Result<(), StoreError> {
+        self.write(Durability::Lazy, move |connection| {
+            let change = "INSERT OR REPLACE INTO return_paths (id, value) VALUES (?, ?)";
+            rows::run(connection, change, (id.as_bytes(), rows::to_json(&path)))?;
+            let trim = "DELETE FROM return_paths WHERE place <= last_insert_rowid() - ?";
+            rows::run(connection, trim, [MAX_RETURN_PATHS]).map(drop)
+        })
+        .await
+    }
+
+    /// What [`set_return_path`](Self::set_return_path) noted.
+    pub async fn return_path(&self, id: EventId) -> Result<Option<Correspondent>, StoreError> {
+        let query = "SELECT value FROM return_paths WHERE id = ?";
+        self.read(move |c| c.query_row(query, [id.as_bytes()], |row| rows::json(row, 0)).optional())
+            .await
     }
 
     /// Whether a blob was sent to `agent`, or is held for it.
@@ -180,8 +216,7 @@ pub(crate) fn note_received(
     if header.kind.as_str() == FileReceipt::KIND
         && let Ok(FileReceipt { hash }) = payload.decode()
     {
-        let change = "UPDATE files SET state = 'received' WHERE hash = ? AND peer = ? AND is_sent";
-        rows::run(connection, change, (hash.0, sender.as_bytes()))?;
+        arrived(connection, hash, sender)?;
     }
     let Some(file) = FileMessage::attachment_of(&header.kind, payload) else { return Ok(()) };
     let query =
@@ -191,4 +226,9 @@ pub(crate) fn note_received(
     let until = millis(now + DAY * PATIENCE_DAYS);
     let row = (event, false, sender.as_bytes(), file.hash.0, file.blob_size(), state, until);
     rows::run(connection, INSERT, row).map(drop)
+}
+
+fn arrived(connection: &Connection, hash: BlobHash, recipient: AgentId) -> Result<()> {
+    let change = "UPDATE files SET state = 'received' WHERE hash = ? AND peer = ? AND is_sent";
+    rows::run(connection, change, (hash.0, recipient.as_bytes())).map(drop)
 }

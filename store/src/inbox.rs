@@ -423,7 +423,11 @@ impl<'a> Intake<'a> {
             (payload.as_str(), seq),
         )?;
         let machine = self.origin.machine.as_bytes();
-        rows::run(connection, "UPDATE history SET machine = ? WHERE seq = ?", (machine, seq))?;
+        rows::run(
+            connection,
+            "UPDATE history SET machine = ?, hidden = 0 WHERE seq = ?",
+            (machine, seq),
+        )?;
         Ok(seq)
     }
 

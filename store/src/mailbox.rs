@@ -16,7 +16,7 @@ use crate::{Store, StoreError, database};
 const DEFAULT_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
 const PAGE_BYTES: usize = 1 << 20;
-/// Past this many revocations, only a key that the node has reason to know can add its own.
+/// The revocations that are kept. Keys that have events here get as many again, and known keys more.
 const MAX_REVOKED: i64 = 100_000;
 /// Stands for the recipient of an event that has none.
 pub(crate) const NOBODY: [u8; 32] = [0; 32];
@@ -99,12 +99,10 @@ impl Store {
     pub async fn revoke(&self, key: AgentId, is_known: bool) -> Answer<()> {
         self.write(Durability::Synced, move |connection| {
             let count = rows::value(connection, "SELECT coalesce(max(place), 0) FROM revoked", [])?;
-            if count >= Some(MAX_REVOKED)
-                && !is_known
-                && usage(connection, key.as_ref())? == Usage::default()
-            {
+            let is_relevant = usage(connection, key.as_ref())? != Usage::default();
+            if count >= Some(MAX_REVOKED * if is_known { 10 } else if is_relevant { 2 } else { 1 }) {
                 let words =
-                    "this relay holds nothing of that key, and has no room for its revocation";
+                    "this relay has no room for more revocations; ask its operator to block the key";
                 return Ok(Err(Error::new(ErrorCode::QuotaExceeded, words)));
             }
             rows::run(

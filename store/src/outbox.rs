@@ -296,5 +296,10 @@ pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> 
     connection
         .prepare_cached("UPDATE outbox SET state = ?, code = ?, reason = ? WHERE seq = ?")?
         .execute((delivery.as_str(), code, reason, seq))?;
+    if code.is_some() {
+        let change =
+            "UPDATE files SET state = 'gone' WHERE event = (SELECT event FROM queue WHERE seq = ?)";
+        rows::run(connection, change, [seq])?;
+    }
     connection.prepare_cached("DELETE FROM queue WHERE seq = ?")?.execute([seq]).map(drop)
 }

@@ -190,6 +190,7 @@ CREATE TABLE held (
 ) STRICT;
 CREATE INDEX held_by_recipient ON held (recipient);
 CREATE INDEX held_waiting ON held (recipient) WHERE waiting;
+CREATE INDEX held_by_kind ON held (sender, kind, timestamp);
 CREATE INDEX held_by_expiry ON held (expires) WHERE waiting;
 CREATE INDEX held_by_end ON held (until);
 
@@ -261,8 +262,9 @@ CREATE TABLE history (
 CREATE INDEX by_sender ON history (sender, timestamp);
 CREATE INDEX by_recipient ON history (recipient, timestamp);
 CREATE INDEX by_sender_kind ON history (sender, kind, timestamp);
-CREATE INDEX by_recipient_kind ON history (recipient, kind, timestamp);
-CREATE INDEX by_pair ON history (sender, recipient, timestamp);
+-- The rows that these two find lie far apart, so they have all that a count needs.
+CREATE INDEX by_recipient_kind ON history (recipient, kind, timestamp, seq, hidden, sender, machine);
+CREATE INDEX by_pair ON history (sender, recipient, timestamp, seq, hidden, is_request, kind, machine);
 CREATE INDEX by_exchange ON history (correlation_id);
 CREATE INDEX history_by_end ON history (until) WHERE until IS NOT NULL;
 
@@ -320,5 +322,7 @@ CREATE TABLE files (
     -- When it is given up, if it has not arrived.
     until   INTEGER NOT NULL
 ) STRICT;
+-- For the last few files that were announced in envelopes, where to say that they have come.
+CREATE TABLE return_paths (place INTEGER PRIMARY KEY, id BLOB NOT NULL UNIQUE, value TEXT NOT NULL) STRICT;
 CREATE INDEX files_by_hash ON files (hash);
 CREATE INDEX files_by_state ON files (state, is_sent, bytes);

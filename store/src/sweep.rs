@@ -67,39 +67,38 @@ fn forget(connection: &Connection, now: UnixTime) -> Result<()> {
 fn drop_held(connection: &Connection, now: UnixTime) -> Result<usize> {
     let due = "SELECT event FROM held WHERE until <= ? LIMIT ?";
     let due: Vec<i64> = rows::column(connection, due, (millis(now), STEP))?;
-    let extend = "UPDATE held SET until = ?2 WHERE event = ?1 AND (
-        EXISTS (SELECT 1 FROM annotation_changes WHERE request = ?1)
-        OR EXISTS (SELECT 1 FROM annotation_schemas WHERE request = ?1)
-        OR EXISTS (SELECT 1 FROM retention WHERE request = ?1))";
     for event in &due {
-        if rows::run(connection, extend, (event, millis(now + DAY)))? == 0 {
-            rows::run(connection, "DELETE FROM held WHERE event = ?", [event])?;
-        }
+        match history::is_in_force(connection, *event)? {
+            true => rows::run(
+                connection,
+                "UPDATE held SET until = ? WHERE event = ?",
+                (millis(now + DAY), event),
+            ),
+            false => rows::run(connection, "DELETE FROM held WHERE event = ?", [event]),
+        }?;
     }
-    Ok(due.len())
+    let ruled = "DELETE FROM held WHERE place IN (SELECT place FROM retention
+        CROSS JOIN held INDEXED BY held_by_kind ON sender = author AND held.kind = retention.kind
+        WHERE timestamp <= ?1 - days * 86400000 LIMIT ?2)";
+    Ok(due.len() + rows::run(connection, ruled, (millis(now), STEP))?)
 }
 
-/// A rule for a kind reaches this node's own copy only if the copy is of what its agent wrote.
+/// A rule for a kind reaches this node's own copies only if it is its own agent's, whose requests
+/// alone are not held.
 fn drop_own(connection: &Connection, now: UnixTime) -> Result<usize> {
-    let query = "SELECT seq FROM history WHERE until <= ?1 AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
+    let dated = "SELECT seq FROM history WHERE until <= ?1 AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
     let mut count = 0;
-    for seq in rows::column(connection, query, (millis(now), STEP))? {
+    for seq in rows::column(connection, dated, (millis(now), STEP))? {
         rows::run(connection, "UPDATE history SET until = NULL WHERE seq = ?", [seq])?;
         history::discard(connection, seq)?;
         count += 1;
     }
-    let ruled = "SELECT history.seq, machine IS NULL AND payload IS NOT NULL FROM retention
+    let ruled = "SELECT seq FROM retention
         CROSS JOIN history INDEXED BY by_sender_kind ON sender = author AND history.kind = retention.kind
-        CROSS JOIN events ON events.seq = history.seq
-        WHERE timestamp <= ?1 - days * 86400 AND NOT is_request AND history.seq NOT IN (SELECT event FROM queue)
-            AND (machine IS NULL OR history.seq IN (SELECT event FROM held)) LIMIT ?2";
-    let ruled: Vec<(i64, bool)> = connection
-        .prepare_cached(ruled)?
-        .query_map((now.as_secs(), STEP), |row| row.try_into())?
-        .collect::<Result<_>>()?;
-    for (seq, is_own) in ruled {
-        count += rows::run(connection, "DELETE FROM held WHERE event = ?", [seq])?;
-        count += usize::from(is_own && history::discard(connection, seq)?);
+        WHERE request NOT IN (SELECT event FROM held) AND timestamp <= ?1 - days * 86400
+            AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
+    for seq in rows::column(connection, ruled, (now.as_secs(), STEP))? {
+        count += usize::from(history::discard(connection, seq)?);
     }
     Ok(count)
 }

@@ -37,8 +37,8 @@ class Malformed(RelayCase):
         self.assert_all_refused("FIELD_REQUIRED", texts)
 
     def test_a_missing_id_or_signature(self) -> None:
-        texts = {name: json.dumps(without(self.note(), name)) for name in ("id", "signature")}
-        self.assert_all_refused("SIGNATURE_INVALID", texts)
+        for name, code in (("id", "FIELD_REQUIRED"), ("signature", "SIGNATURE_INVALID")):
+            self.assert_all_refused(code, {name: json.dumps(without(self.note(), name))})
 
     def test_post_quantum_fields_from_a_classical_sender(self) -> None:
         sizes = {"sender_key": 1984, "pq_signature": 3309}
@@ -67,7 +67,7 @@ class Malformed(RelayCase):
             name: json.dumps(self.alice.sign({**self.note(), name: "a." + "b" * 254}))
             for name in names
         }
-        self.assert_all_refused("FIELD_OUT_OF_RANGE", texts)
+        self.assert_all_refused("FIELD_INVALID_TYPE", texts)
 
     def test_a_number_out_of_range(self) -> None:
         events = {

@@ -100,3 +100,29 @@ def mailbox_carries_mail_and_a_file_between_two_nats(lab: Lab) -> None:
     wait("the event", lambda: event[:12] in bob.cli("files"))
     assert "saved" in bob.cli("files", "save", event, str(copy))
     assert copy.read_bytes() == original.read_bytes()
+
+
+@scenario
+def full_disk_is_an_error_and_loses_nothing(lab: Lab) -> None:
+    hub = Daemon(lab.server(), flags=["--relay", "--mailbox"], start=False)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=20m", "small", hub.home], check=True)
+    hub.start()
+    alice, bob = lab.friends(Nat.CONE, hub)
+    hub.trust(bob)
+    bob.cli("mailboxes", "add", hub.id)
+    wait("the news", lambda: alice.get(f"/agents/discovered/{bob.id}")["agent"]["mailboxes"])
+    bob.kill()
+    (alice.home / "large").write_bytes(bytes(30_000_000))
+    alice.cli("send", bob.id, "--file", str(alice.home / "large"), "--wait", "0")
+    wait("the refusal", lambda: "no room for the file" in alice.cli("files"))
+    assert alice.send(bob, "before")["state"] == "mailboxed"
+
+    subprocess.run(["dd", "if=/dev/zero", f"of={hub.home}/filler", "bs=4096"], capture_output=True)
+    late = alice.send(bob, "after", patience=0)
+    wait("the refusal", lambda: "disk is full" in alice.get(f"/xp/outbox/{late['id']}").get("reason", ""))
+    alice.kill()
+    (hub.home / "filler").unlink()
+    bob.start()
+    wait("what was acknowledged", lambda: bob.inbox()[-1:] == ["before"])
+    alice.start()
+    wait("the rest", lambda: bob.inbox()[-2:] == ["before", "after"])

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::daemon::{Daemon, failure, free_address, until};
+use crate::daemon::{Daemon, failure, free_address, list, until};
 
 /// A relay with a certificate of its own, and its name.
 fn relay(mailbox: &str) -> (Daemon, String) {
@@ -44,6 +44,9 @@ fn an_agent_writes_to_a_domain_and_is_answered_there() {
         (&json!("acme.item.create.result"), &json!(shop.machine))
     );
     assert_eq!(alice.get("/peers")["peers"], json!([]));
+    shop.trust(&alice.id, "known");
+    let stats = alice.run(&["store", "stats", r#"{"group_by": "kind"}"#, "--at", &name]);
+    assert!(stats.contains(r#""kind":"acme.item.create.result","count":1"#), "{stats}");
 
     let doubter = Daemon::new(&[]);
     assert!(
@@ -132,4 +135,20 @@ fn an_endpoint_is_off_by_default_and_never_plain_beyond_loopback() {
         fs::write(daemon.file("config.toml"), config).unwrap();
         assert!(failure(&mut daemon.up()).contains(words), "{config}");
     }
+}
+
+#[test]
+fn naming_a_mailboxs_domain_leaves_it_a_peer_too() {
+    let (relay, name) = relay("");
+    let bob = Daemon::configured(&[&relay], &trusting(&relay, ""));
+    bob.use_mailbox(&relay, &[]);
+    let ways = || {
+        Vec::from_iter(
+            list(&bob.get("/xp/mailboxes")["mailboxes"]).iter().map(|way| way["announced"].clone()),
+        )
+    };
+    bob.run(&["send", &name, "hello", "--wait", "60"]);
+    assert_eq!(ways(), [true, false]);
+    bob.run(&["mailboxes", "remove", &name]);
+    assert_eq!(ways(), [true]);
 }

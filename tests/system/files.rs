@@ -65,7 +65,10 @@ fn files_of_any_length_arrive_whole_and_the_sender_lets_go() {
         assert!(saved(&bob, &file) == contents(len));
         until("the sender to let go", || !alice.file(&blob(&file)).exists());
 
-        bob.run(&["files", "delete", &text(&file["id"])]);
+        match len {
+            0 | 1 => bob.run(&["history", "delete", "--kind", "xp.message.file"]),
+            _ => bob.run(&["files", "delete", &text(&file["id"])]),
+        };
         assert!(!bob.file(&blob(&file)).exists());
     }
     assert_eq!(saved(&alice, &send(&alice, &alice, b"to myself", "60")), b"to myself");
@@ -88,6 +91,11 @@ fn a_file_goes_by_a_mailbox_that_cannot_read_it() {
     until("the file", || state(&bob, &file)["state"] == "received");
     assert!(saved(&bob, &file) == contents(3 * CHUNK));
     until("the mailbox to let go", || !mailbox.file(&blob(&file)).exists());
+
+    bob.kill();
+    alice.start();
+    until("the file's receipt", || state(&alice, &file)["state"] == "received");
+    until("the sender to let go", || !alice.file(&blob(&file)).exists());
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::daemon::{Daemon, list, text};
+use crate::daemon::{Daemon, list, text, until};
 use crate::store::{ids, is, note, trio};
 
 const ANNOTATE: &str = "xp.graph.annotate";
@@ -259,4 +259,43 @@ fn a_group_has_events_keys_and_records() {
     alice.ask(&store, remove, member("event", &of_alice));
     alice.ask(&store, remove, member("key", &bob.id));
     assert!(in_group(&alice).is_empty() && groups(&bob).is_empty() && groups(&alice).len() == 1);
+}
+
+#[test]
+fn no_request_spoils_the_store_or_its_record() {
+    let store = Daemon::configured(&[], "heartbeat_secs = 1");
+    let alice = Daemon::new(&[&store]);
+    alice.befriend(&store);
+    let (id, private) =
+        (note(&alice, &store, "a.b", json!(1)), note(&store, &store, "a.b", json!(2)));
+    let deep = (0..17).fold(json!(1), |inner, _| json!([inner]));
+    alice.refused(&store, ANNOTATE, on(&id, json!({"ai": {"x": deep}})), "FIELD_OUT_OF_RANGE");
+    let magic = r#"{"a": 1, "\u0024serde_json::private::RawValue": "x"}"#;
+    let call = format!(r#"{{"to": "{}", "kind": "{ANNOTATE}", "payload": {magic}}}"#, store.id);
+    assert!(alice.call("POST /xp/call", call).1["error"].to_string().contains("is reserved"));
+    let [hidden, absent] = [&private, &"0".repeat(64)]
+        .map(|id| alice.respond(&store.id, ANNOTATE, on(id, json!({})), json!({})));
+    assert_eq!(hidden["payload"], absent["payload"]);
+
+    let group =
+        text(&alice.ask(&store, "xp.graph.group.define", json!({"name": "brief"}))["group_id"]);
+    alice.ask(&store, ANNOTATE, on(&id, json!({"ai": {"x": 1}})));
+    store.ask(&store, ANNOTATE, on(&id, json!({"recipient": {"note": "mine"}})));
+    let requests = || matching(&store, &store, is("kind", "eq", ANNOTATE));
+    for policy in ["delete_after_days", "revoke_recipient_access"] {
+        let request = json!({"event_ids": [requests()[0]], "policy": policy, "value": 0});
+        alice.refused(&store, "xp.store.retention", request, REFUSED);
+    }
+    alice.ask(
+        &store,
+        "xp.store.retention",
+        json!({"event_ids": [group], "policy": "delete_after_days", "value": 0}),
+    );
+    until("the group to go", || matching(&store, &store, is("id", "eq", &*group)).is_empty());
+
+    assert_eq!(requests().len(), 2);
+    store.run(&["inbox", "delete", "--from", &alice.id]);
+    assert_eq!(requests(), [""; 0]);
+    store.run(&["history", "delete", "--all"]);
+    assert_eq!(store.run(&["history", "export"]), "");
 }

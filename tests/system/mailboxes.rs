@@ -200,3 +200,27 @@ fn a_queued_request_and_its_answer_both_go_by_mailbox() {
     alice.start();
     assert_eq!(alice.exchange(&sent["correlation_id"], 1)[0]["kind"], "acme.item.create.result");
 }
+
+#[test]
+fn mail_that_a_mailbox_has_dropped_is_left_again_and_keeps_its_place() {
+    let (mut mailbox, mut alice, mut bob) = Daemon::with_mailbox("");
+    bob.kill();
+    for n in 0..2 {
+        alice.leave(&bob, json!(n));
+    }
+    // The first envelope's retention runs out, as both ends see it.
+    for (daemon, change) in [
+        (&mut mailbox, "UPDATE held SET until = 1 WHERE place = 1"),
+        (&mut alice, "UPDATE deposits SET until = until - 31 * 86400000"),
+    ] {
+        daemon.kill();
+        rusqlite::Connection::open(daemon.file("kith.db")).unwrap().execute(change, []).unwrap();
+    }
+    mailbox.start();
+    alice.start();
+    alice.leave(&bob, json!(2));
+    alice.kill();
+    bob.start();
+    until("the mail", || bob.inbox().len() == 3);
+    assert_eq!(bob.payloads(), [0, 1, 2]);
+}

@@ -253,6 +253,15 @@ fn history_is_listed_exported_audited_and_deleted() {
     ] {
         assert!(report.contains(words), "{report}");
     }
+    assert!(
+        !alice
+            .command(&["history", "--limit", "1", "delete", "--all"])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    assert!(alice.run(&["graph", "--help"]).contains("group.membership.add"));
     assert!(failure(&mut alice.command(&["history", "delete"])).contains("--all"));
     assert_eq!(alice.run(&["history", "delete", "--with", "bob"]), "deleted 2\n");
     assert_eq!((alice.inbox().len(), own(&alice, Value::Null).len()), (1, 1));

@@ -15,6 +15,11 @@ use crate::{Error, ErrorCode};
 /// An error may quote the text that it is about.
 pub(crate) const MAX_MESSAGE_LEN: usize = 400;
 
+/// serde_json takes an object that starts with this key for JSON inside a string. A value that had
+/// it could be stored, and then never read back.
+const RAW_VALUE_KEY: &str = "$serde_json::private::RawValue";
+const RAW_VALUE_REFUSAL: &str = "the key `$serde_json::private::RawValue` is reserved";
+
 pub(crate) type Object = Map<String, Value>;
 
 /// The RFC 8785 form of `text`.
@@ -130,13 +135,22 @@ pub(crate) fn check_integers(text: &str) -> Result<(), Error> {
     }
 }
 
-/// Refuses half of a surrogate pair, which JSON's grammar allows and many readers die on.
-pub(crate) fn check_escapes(text: &str) -> Result<(), Error> {
-    let mut escaped = Tokens(text).filter(|token| token.contains("\\u"));
-    match escaped.any(|string| serde_json::from_str::<String>(string).is_err()) {
-        true => Err(Error::invalid("a string holds half of a surrogate pair, which is not text")),
-        false => Ok(()),
+/// Refuses half of a surrogate pair, which JSON's grammar allows and many readers die on, and the
+/// [key](RAW_VALUE_KEY) that serde_json would misread.
+pub(crate) fn check_strings(text: &str) -> Result<(), Error> {
+    let mut tokens = Tokens(text).peekable();
+    while let Some(token) = tokens.next() {
+        if token.starts_with("\"$serde") || token.contains("\\u") {
+            let halved =
+                |_| Error::invalid("a string holds half of a surrogate pair, which is not text");
+            if serde_json::from_str::<String>(token).map_err(halved)? == RAW_VALUE_KEY
+                && tokens.peek() == Some(&":")
+            {
+                return Err(Error::invalid(RAW_VALUE_REFUSAL));
+            }
+        }
     }
+    Ok(())
 }
 
 /// Drops the white space between the tokens of valid JSON, and changes nothing else.
@@ -236,6 +250,9 @@ impl<'de> Visitor<'de> for UnambiguousVisitor {
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
         let mut object = Object::new();
         while let Some((key, Unambiguous(value))) = entries.next_entry::<String, _>()? {
+            if key == RAW_VALUE_KEY {
+                return Err(de::Error::custom(RAW_VALUE_REFUSAL));
+            }
             if object.contains_key(&key) {
                 return Err(de::Error::custom(format_args!("the key {key:.60?} is repeated")));
             }

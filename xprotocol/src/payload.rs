@@ -41,7 +41,7 @@ impl Payload {
     }
 
     fn from_raw(raw: &RawValue) -> Result<Self, Error> {
-        json::check_escapes(raw.get())?;
+        json::check_strings(raw.get())?;
         RawValue::from_string(json::minify(raw.get()).into_owned())
             .map(Self)
             .map_err(json::not_json)

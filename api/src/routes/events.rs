@@ -34,7 +34,13 @@ pub(super) async fn send(
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
     outgoing.idempotency_key = request.idempotency_key;
     outgoing.schema_version = request.schema_version;
-    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms, Enough::Mailbox).await?;
+    // An endpoint is its own mailbox, so its receipt is at hand.
+    let enough = if request.to.starts_with(kith_relay::Domain::SCHEME) {
+        Enough::Recipient
+    } else {
+        Enough::Mailbox
+    };
+    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms, enough).await?;
     Ok(accepted(sent))
 }
 

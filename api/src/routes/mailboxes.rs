@@ -4,7 +4,7 @@ use kith_xprotocol::RecipientKey;
 
 use super::{State, destination, label, recipient};
 use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{Path, XpBody};
+use crate::extract::{Path, Query, XpBody};
 use crate::types::{
     AddCorrespondent, AddMailbox, Empty, Holding, LookUp, LookedUp, MailboxItem, Mailboxes,
     SignedDirectory,
@@ -41,10 +41,23 @@ pub(super) async fn add(api: State, XpBody(request): XpBody<AddMailbox>) -> ApiR
     Ok(Reply(item(&api.node, added, None)))
 }
 
-pub(super) async fn remove(api: State, Path(id): Path<AgentId>) -> ApiResult<Empty> {
+#[derive(serde::Deserialize)]
+pub(super) struct Way {
+    domain: Option<Domain>,
+}
+
+pub(super) async fn remove(
+    api: State,
+    Path(id): Path<AgentId>,
+    Query(way): Query<Way>,
+) -> ApiResult<Empty> {
     let missing =
         || ApiError::not_found("this node has no such mailbox; `kith mailboxes` lists them");
-    api.node.remove_mailbox(id).await?.then_some(Reply(Empty {})).ok_or_else(missing)
+    api.node
+        .remove_mailbox(id, way.domain.map(String::from))
+        .await?
+        .then_some(Reply(Empty {}))
+        .ok_or_else(missing)
 }
 
 pub(super) async fn correspond(

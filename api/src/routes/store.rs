@@ -1,15 +1,19 @@
 use axum::response::Response;
 use futures::stream;
 use kith_node::{HistoryEntry, Kind, Payload, XpError};
-use kith_xprotocol::store::{Query, Subscribe};
+use kith_relay::Domain;
+use kith_xprotocol::store::{self, Subscribe};
 
 use super::State;
 use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{Path, XpBody};
+use crate::extract::{Path, Query, XpBody};
 use crate::sse::{self, Chunk};
 use crate::types::{DeleteHistory, Deleted, HistoryItem, HistoryPage, StoreResult};
 
-pub(super) async fn history(api: State, XpBody(query): XpBody<Query>) -> ApiResult<HistoryPage> {
+pub(super) async fn history(
+    api: State,
+    XpBody(query): XpBody<store::Query>,
+) -> ApiResult<HistoryPage> {
     let page = api.node.history(query).await?;
     Ok(Reply(HistoryPage {
         events: page.entries.into_iter().map(item).collect::<Result<_, _>>()?,
@@ -26,35 +30,55 @@ pub(super) async fn delete(
     Ok(Reply(Deleted { deleted: api.node.delete_history(request.filter).await? }))
 }
 
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Place {
+    at: Option<Domain>,
+}
+
 pub(super) async fn ask_store(
     api: State,
     Path(operation): Path<String>,
+    Query(place): Query<Place>,
     XpBody(payload): XpBody<Payload>,
 ) -> ApiResult<StoreResult> {
-    Ok(Reply(StoreResult {
-        result: api.node.ask_store(Kind::new("xp.store").child(&operation)?, payload).await?,
-    }))
+    ask(api, place, Kind::new("xp.store").child(&operation)?, payload).await
 }
 
 pub(super) async fn ask_graph(
     api: State,
     Path(operation): Path<String>,
+    Query(place): Query<Place>,
     XpBody(payload): XpBody<Payload>,
 ) -> ApiResult<StoreResult> {
-    Ok(Reply(StoreResult {
-        result: api.node.ask_store(Kind::new("xp.graph").child(&operation)?, payload).await?,
-    }))
+    ask(api, place, Kind::new("xp.graph").child(&operation)?, payload).await
 }
 
-/// After a failure the stream ends, and the client resumes from its last cursor.
+async fn ask(api: State, place: Place, kind: Kind, payload: Payload) -> ApiResult<StoreResult> {
+    let node = &api.node;
+    let result = match place.at {
+        Some(domain) => {
+            node.ask_mailbox(api.web()?.add(node, &domain, false).await?.address, kind, payload)
+                .await
+        }
+        None => node.ask_store(kind, payload).await,
+    };
+    Ok(Reply(StoreResult { result: result? }))
+}
+
+/// A failure is the last item, after which the client can resume from its last cursor.
 pub(super) async fn subscribe(
     api: State,
     XpBody(request): XpBody<Subscribe>,
 ) -> Result<Response, ApiError> {
-    Ok(sse::response(stream::unfold(api.node.follow_store(request).await?, async |mut feed| {
-        let mut chunk = Chunk::default();
-        chunk.push("page", None, &feed.next().await.ok()?);
-        Some((chunk, feed))
+    Ok(sse::response(stream::unfold(Some(api.node.follow_store(request).await?), async |feed| {
+        let (mut feed, mut chunk) = (feed?, Chunk::default());
+        let page = feed.next().await;
+        match &page {
+            Ok(page) => chunk.push("page", None, page),
+            Err(error) => chunk.push("error", None, error),
+        }
+        Some((chunk, page.is_ok().then_some(feed)))
     })))
 }
 

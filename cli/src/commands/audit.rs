@@ -134,7 +134,7 @@ impl Report {
                 );
             }
         }
-        let caveat = "This covers what is stored here. It cannot show what was deleted, nor live calls, which are not stored.";
+        let caveat = "This leaves out what was deleted, mail from senders that are now rejected, and live calls, which are not stored.";
         lines.extend([String::new(), caveat.to_owned()]);
         lines
     }

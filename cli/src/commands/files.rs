@@ -1,4 +1,4 @@
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -9,7 +9,6 @@ use indicatif::{ProgressBar, ProgressStyle};
 use kith_api::types::{DeliveryState, Empty, FileDirection, FileItem, Files, Sent};
 use kith_identity::file;
 use kith_node::{EventId, FileState};
-use tempfile::NamedTempFile;
 use url::form_urlencoded::Serializer;
 
 use super::by_prefix;
@@ -131,6 +130,11 @@ fn save(
         "{} exists; choose another path",
         path.display()
     );
+    let is_gone = client.get::<FileItem>(route)?.state == FileState::Gone;
+    ensure!(
+        !is_gone,
+        "that file was deleted here, or given up. Ask for it again, or try `kith files fetch`"
+    );
     let item: FileItem = client.post(&format!("{route}/fetch"), &Empty {})?;
     ensure!(
         item.direction == FileDirection::Received,
@@ -149,8 +153,11 @@ fn save(
         if path == "-" {
             return io::copy(&mut content, &mut io::stdout().lock()).map(drop);
         }
+        // If the command is interrupted, what it leaves says by its name what it is.
+        let folder =
+            fs::canonicalize(path.parent().filter(|it| *it != "").unwrap_or(".".as_ref()))?;
         let mut staged =
-            NamedTempFile::new_in(path.parent().filter(|it| *it != "").unwrap_or(".".as_ref()))?;
+            tempfile::Builder::new().prefix("kith-").suffix(".part").tempfile_in(folder)?;
         let mut writer = io::BufWriter::with_capacity(256 * 1024, staged.as_file_mut());
         io::copy(&mut content, &mut writer)?;
         writer.into_inner()?;

@@ -13,8 +13,11 @@ use crate::output::{Names, Output, moment, or_dash, print_json};
 const PAGE: usize = 500;
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  kith history --with bob --since 7d\n  \
-    kith history export > events.jsonl && kith event verify events.jsonl\n  kith history audit --since 2027-01-01")]
+#[command(
+    args_conflicts_with_subcommands = true,
+    after_help = "Examples:\n  kith history --with bob --since 7d\n  \
+    kith history export > events.jsonl && kith event verify events.jsonl\n  kith history audit --since 2027-01-01"
+)]
 pub(crate) struct Args {
     #[command(flatten)]
     selection: Selection,
@@ -28,36 +31,38 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Print the signed events, oldest first, as JSON Lines that `kith event verify` checks
-    Export,
+    Export(Selection),
     /// Check every signature, and say in plain words who did what
-    Audit,
+    Audit(Selection),
     /// Delete events from the history and the inbox
     Delete {
-        /// Needed to delete everything
+        #[command(flatten)]
+        selection: Selection,
+        /// Needed to delete everything; requests to the store then go too
         #[arg(long)]
         all: bool,
     },
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 struct Selection {
     /// Only what was sent to this agent, or came from it
-    #[arg(long, global = true, value_name = "AGENT")]
+    #[arg(long, value_name = "AGENT")]
     with: Option<String>,
     /// Only this kind, or those that start like `acme.*`
-    #[arg(long, global = true)]
+    #[arg(long)]
     kind: Option<String>,
     /// Only one exchange
-    #[arg(long, global = true, value_name = "ID")]
+    #[arg(long, value_name = "ID")]
     correlation_id: Option<CorrelationId>,
     /// From this time on: a date in UTC, an RFC 3339 time, or an age such as 90m, 12h or 7d
-    #[arg(long, global = true, value_name = "TIME", value_parser = time)]
+    #[arg(long, value_name = "TIME", value_parser = time)]
     since: Option<UnixTime>,
     /// Before this time
-    #[arg(long, global = true, value_name = "TIME", value_parser = time)]
+    #[arg(long, value_name = "TIME", value_parser = time)]
     before: Option<UnixTime>,
-    /// Only what matches a filter: JSON, or one such as annotations.ai.topics=invoice
-    #[arg(long, global = true, value_parser = filter)]
+    /// Only what matches a filter: JSON, or for text, one such as annotations.ai.topics=invoice
+    #[arg(long, value_parser = filter)]
     filter: Option<Filter>,
 }
 
@@ -111,8 +116,22 @@ fn time(text: &str) -> Result<UnixTime, &'static str> {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let mut parts = args.selection.parts(client)?;
-    if let Some(Command::Export | Command::Audit) = args.command {
+    let (limit, mut parts) = (
+        args.limit,
+        match &args.command {
+            Some(
+                Command::Export(selection)
+                | Command::Audit(selection)
+                | Command::Delete { selection, .. },
+            ) => selection,
+            None => &args.selection,
+        }
+        .clone()
+        .parts(client)?,
+    );
+    if let Some(Command::Export(_) | Command::Audit(_) | Command::Delete { all: true, .. }) =
+        args.command
+    {
         // A filter that names the kind also finds the requests that were made of the store.
         parts.push(Filter::parse(&test("kind", "exists", true))?);
     }
@@ -125,8 +144,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     };
     match args.command {
         None => {
-            let latest =
-                items(client, filter, Direction::Desc, args.limit.clamp(1, PAGE)).take(args.limit);
+            let latest = items(client, filter, Direction::Desc, limit.clamp(1, PAGE)).take(limit);
             let (latest, names) = (latest.collect::<Result<Vec<_>>>()?, names()?);
             if latest.is_empty() {
                 output.note("no events");
@@ -136,12 +154,12 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 .rev()
                 .try_for_each(|item| output.result(item, |item| vec![line(item, &names)]))
         }
-        Some(Command::Export) => items(client, filter, Direction::Asc, PAGE)
+        Some(Command::Export(_)) => items(client, filter, Direction::Asc, PAGE)
             .try_for_each(|item| print_json(&item?.event)),
-        Some(Command::Audit) => {
+        Some(Command::Audit(_)) => {
             audit::run(items(client, filter, Direction::Asc, PAGE), &names()?, client, output)
         }
-        Some(Command::Delete { all }) => {
+        Some(Command::Delete { all, .. }) => {
             ensure!(
                 all || !is_everything,
                 "choose events, as with --before or --with, or pass --all"

@@ -40,17 +40,19 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             })
         }
         Some(Command::Remove { mailbox }) => {
-            let id = match mailbox.starts_with(Domain::SCHEME) {
+            let which = match mailbox.starts_with(Domain::SCHEME) {
                 true => {
-                    let domain = Some(mailbox.parse::<Domain>()?.to_string());
+                    let domain = mailbox.parse::<Domain>()?.to_string();
                     let mut all = client.get::<Mailboxes>("/xp/mailboxes")?.mailboxes.into_iter();
-                    all.find(|item| item.domain == domain)
+                    let item = all.find(|item| item.domain.as_ref() == Some(&domain));
+                    let id = item
                         .context("this node has no such mailbox; `kith mailboxes` lists them")?
-                        .id
+                        .id;
+                    format!("{id}?domain={}", super::in_query(&domain))
                 }
-                false => client.resolve(&mailbox)?,
+                false => client.resolve(&mailbox)?.to_string(),
             };
-            output.result(&client.delete::<Empty>(&format!("/xp/mailboxes/{id}"))?, |_| {
+            output.result(&client.delete::<Empty>(&format!("/xp/mailboxes/{which}"))?, |_| {
                 vec!["removed".to_owned()]
             })
         }

@@ -78,6 +78,11 @@ fn json_argument<T: DeserializeOwned>(argument: String) -> Result<T> {
     Ok(json::decode(&file::decode_text(&argument_or_stdin(argument)?)?)?)
 }
 
+/// Text as the value in a URL's query.
+fn in_query(text: &str) -> String {
+    url::form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}
+
 /// The one of `ids` that starts with `start`.
 fn by_prefix<Id: Copy + Display>(
     start: &str,

@@ -1,6 +1,7 @@
 use anyhow::{Result, bail};
 use kith_api::types::{CallResponse, StoreResult};
 use kith_node::{Payload, XpError};
+use kith_relay::Domain;
 use serde::Serialize;
 
 use super::json_argument;
@@ -26,12 +27,12 @@ const SUBSCRIPTION_MS: u64 = 24 * 3600 * 1000;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The last part of the request's kind
+    /// One of the operations below
     operation: String,
     /// Its JSON payload; `-` reads standard input
     #[arg(default_value = "{}")]
     payload: String,
-    /// Ask this agent's store instead
+    /// Ask this agent's store instead, or the relay's at xp://DOMAIN
     #[arg(long, value_name = "AGENT")]
     at: Option<String>,
 }
@@ -53,9 +54,20 @@ pub(crate) fn run(family: &str, args: Args, client: &Client) -> Result<()> {
     let (route, kind) = (format!("/xp/{family}/{operation}"), &format!("xp.{family}.{operation}"));
     match (args.at.as_deref(), kind == "xp.store.subscribe") {
         (None, false) => print_json(&client.post::<StoreResult>(&route, &payload)?.result),
-        (None, true) => client
-            .post_and_follow::<Payload, _>(&route, &payload)?
-            .try_for_each(|page| print_json(&page?)),
+        (None, true) => {
+            client.post_and_follow::<Payload, _>(&route, &payload)?.try_for_each(|item| {
+                let item = item?;
+                item.decode::<XpError>()
+                    .map_or_else(|_| print_json(&item), |error| Err(error.into()))
+            })
+        }
+        (Some(to), true) if to.starts_with(Domain::SCHEME) => {
+            bail!("a subscription needs a link, so name a peer")
+        }
+        (Some(to), false) if to.starts_with(Domain::SCHEME) => {
+            let route = format!("{route}?at={}", super::in_query(to));
+            print_json(&client.post::<StoreResult>(&route, &payload)?.result)
+        }
         (Some(to), false) => print_json(&answer(
             client.post("/xp/call", &Call { to, kind, payload, timeout_ms: None })?,
         )?),

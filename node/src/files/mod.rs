@@ -110,17 +110,20 @@ impl Node {
         }
     }
 
-    /// Stops moving a file, and deletes what this node has of it. Its event stays.
+    /// Stops moving a file, and deletes what this node and its mailboxes have of it. Its event stays.
     pub async fn delete_file(&self, id: EventId) -> Result<(), FileError> {
         use FileState::*;
 
         let file = self.file(id).await?;
         self.context
             .store
-            .move_file(id, &[Waiting, Mailboxed, Received], Gone, UnixTime::now())
+            .move_file(id, &[Offered, Waiting, Mailboxed, Received], Gone, UnixTime::now())
             .await?;
         self.context.files.review();
         discard(&self.context, file.attachment.hash).await;
+        if !file.is_sent && file.state != Received {
+            mover::release(&self.context, file.attachment.hash).await;
+        }
         Ok(())
     }
 
@@ -183,6 +186,11 @@ impl Files {
         self.changes.notify_one();
     }
 
+    /// From now on, a blob stays only while the database says that it is needed.
+    pub(crate) fn note_announced(&self, hash: BlobHash) {
+        self.blobs.note_announced(hash);
+    }
+
     fn report(&self, hash: BlobHash, change: impl FnOnce(&mut Motion)) {
         self.motions.lock().get_mut(&hash).map(change);
     }
@@ -193,9 +201,18 @@ pub(crate) fn concerns(kind: &Kind) -> bool {
     kind.as_str().starts_with(FileMessage::KIND)
 }
 
+/// Deletes every blob that nothing needs.
+pub(crate) async fn tidy(context: &Arc<Context>) {
+    context.files.review();
+    for hash in context.blocking(|context| context.files.blobs.list()).await {
+        discard(context, hash).await;
+    }
+}
+
 /// Deletes a blob, unless something needs it or is writing it.
 async fn discard(context: &Arc<Context>, hash: BlobHash) {
     if let Some(claim) = context.files.blobs.claim(hash)
+        && !context.files.blobs.is_fresh(hash)
         && context.warnings.check_store(context.store.is_blob_needed(hash).await) == Some(false)
     {
         context.blocking(move |_| claim.remove()).await;
@@ -206,7 +223,7 @@ async fn discard(context: &Arc<Context>, hash: BlobHash) {
 fn disk_failure(error: &io::Error) -> Error {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-            Error::new(ErrorCode::EndpointUnavailable, "the disk is full")
+            Error::new(ErrorCode::EndpointUnavailable, "the disk has no room for the file")
         }
         io::ErrorKind::NotFound => Error::new(ErrorCode::EntityNotFound, "the blob is not there"),
         io::ErrorKind::InvalidData => {

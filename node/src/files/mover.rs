@@ -8,9 +8,10 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Delivery, FileState, StoredFile};
+use kith_store::{FileState, StoredFile};
 use kith_xprotocol::blob::{BlobHash, FileReceipt};
 use kith_xprotocol::{Address, Error, ErrorCode, EventId, Kind, Payload};
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
@@ -23,11 +24,12 @@ use crate::{Node, Outgoing, SendError, relays};
 
 /// Files that are tried at once, in each direction, and transfers that are under way.
 const MAX_MOVING: usize = 1024;
-const MAX_TRANSFERS: usize = 4;
+const MAX_TRANSFERS: usize = 8;
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// How often blobs are looked over, and how long a new one has to come to be needed.
+/// How often blobs are looked over.
 const TIDY: Duration = Duration::from_secs(600);
-const RELEASE_TIME: Duration = Duration::from_secs(2);
+/// How long mailboxes are given to hear that a blob has come.
+const PARTING_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) async fn keep_moving(context: Arc<Context>) {
     let (mut tasks, mut moving) =
@@ -37,11 +39,7 @@ pub(crate) async fn keep_moving(context: Arc<Context>) {
         tokio::select! {
             () = context.files.changes.notified() => {}
             Some(_) = tasks.join_next() => {}
-            _ = tidy.tick() => {
-                for hash in context.blocking(|context| context.files.blobs.older_than(TIDY)).await {
-                    discard(&context, hash).await;
-                }
-            }
+            _ = tidy.tick() => super::tidy(&context).await,
         }
         let Some(files) =
             context.warnings.check_store(context.store.moving_files(MAX_MOVING).await)
@@ -63,7 +61,13 @@ pub(crate) async fn keep_moving(context: Arc<Context>) {
                 (
                     hash,
                     tasks.spawn(
-                        Mover { context: context.clone(), turns: turns.clone(), file }.run(),
+                        Mover {
+                            context: context.clone(),
+                            turns: turns.clone(),
+                            file,
+                            left_with: Mutex::default(),
+                        }
+                        .run(),
                     ),
                 )
             };
@@ -83,6 +87,8 @@ struct Mover {
     context: Arc<Context>,
     turns: Arc<Semaphore>,
     file: StoredFile,
+    /// The mailboxes that have taken it, and are not given it again once it is released.
+    left_with: Mutex<Vec<AgentId>>,
 }
 
 impl Mover {
@@ -108,10 +114,9 @@ impl Mover {
         let (context, StoredFile { id, peer: recipient, attachment, .. }) =
             (&self.context, &self.file);
         mesh::away(context, *recipient).await;
-        if let Some((_, Delivery::Refused(_) | Delivery::Expired)) =
-            context.store.delivery(*id, UnixTime::now()).await?
-        {
-            return self.move_to(FileState::Gone).await;
+        let state = context.store.file(*id).await?.map(|file| file.state);
+        if !matches!(state, Some(FileState::Waiting | FileState::Mailboxed)) {
+            return Ok(());
         }
         let leave = async |holder| {
             let peer = mesh::link_to(context, holder).await.map_err(unreachable)?;
@@ -120,14 +125,17 @@ impl Mover {
                 transfer::put(context, &peer, attachment.hash, attachment.blob_size(), *recipient),
             )
             .await?;
+            self.left_with.lock().push(holder);
             self.move_to(FileState::Mailboxed).await
         };
-        let holders = self.peers_among(relays::holders_of(context, *recipient).await?);
+        let mut holders = peers_among(context, relays::holders_of(context, *recipient).await?);
+        holders.retain(|holder| holder != recipient);
         if holders.is_empty() {
             return Err(unreachable(
-                "the recipient is away, and has no mailbox among this node's peers",
+                "files pass only over links, and there is none to the recipient, which has no mailbox for them",
             ));
         }
+        holders.retain(|holder| !self.left_with.lock().contains(holder));
         let results = join_all(holders.into_iter().map(leave)).await.into_iter();
         results.collect::<Result<(), _>>().map_err(|error| {
             unreachable(format_args!("a mailbox has not taken it: {}", error.message()))
@@ -138,10 +146,9 @@ impl Mover {
         let (context, StoredFile { id, peer: sender, attachment, .. }) =
             (&self.context, &self.file);
         let (hash, size) = (attachment.hash, attachment.blob_size());
-        let own =
-            self.peers_among(context.relays.listed().into_iter().map(|mailbox| mailbox.address));
+        let own = peers_among(context, context.relays.announced());
         if transfer::resume(context, hash, size).await?.1.is_some() {
-            self.fetch_from([*sender].into_iter().chain(own.clone())).await?;
+            self.fetch_from([*sender].into_iter().chain(own)).await?;
         }
 
         // The state changes last, so that a restart in between does all this again.
@@ -154,13 +161,8 @@ impl Mover {
         if let Err(SendError::Store(error)) = Node::of(context).send(receipt).await {
             return Err(error.into());
         }
-        let linked: Vec<_> =
-            own.into_iter().filter_map(|holder| mesh::peer_for(context, holder)).collect();
-        let _ = timeout(
-            RELEASE_TIME,
-            join_all(linked.iter().map(|peer| transfer::release(context, peer, hash))),
-        )
-        .await;
+        let _ = timeout(PARTING_TIME, relays::leave_file_receipt(context, *id, hash)).await;
+        release(context, hash).await;
         self.move_to(FileState::Received).await
     }
 
@@ -198,23 +200,11 @@ impl Mover {
         peer: &Peer,
         work: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
-        let _turn = self.turns.acquire().await;
+        let _turns = (peer.transfers.acquire().await, self.turns.acquire().await);
         tokio::select! {
             result = work => result,
             () = peer.link.moved() => Err(unreachable("it is moving to a better path")),
         }
-    }
-
-    /// Relays on the web hold no blobs.
-    fn peers_among(&self, holders: impl IntoIterator<Item = Address>) -> Vec<AgentId> {
-        let on_web =
-            self.context.relays.listed().into_iter().filter(|mailbox| !mailbox.urls.is_empty());
-        let others: Vec<_> =
-            on_web.map(|mailbox| mailbox.address).chain(self.context.addresses()).collect();
-        let peers = holders
-            .into_iter()
-            .filter(|holder| matches!(holder, Address::Hybrid(_)) && !others.contains(holder));
-        peers.map(|holder| holder.id()).collect()
     }
 
     async fn move_to(&self, state: FileState) -> Result<(), Error> {
@@ -226,6 +216,24 @@ impl Mover {
         );
         Ok(Node::of(&self.context).noting(moved.await).map(drop)?)
     }
+}
+
+/// Tells those of this agent's mailboxes that are linked to let go of a blob.
+pub(super) async fn release(context: &Arc<Context>, hash: BlobHash) {
+    let holders = peers_among(context, context.relays.announced());
+    let linked: Vec<_> =
+        holders.into_iter().filter_map(|holder| mesh::peer_for(context, holder)).collect();
+    let _ = timeout(
+        PARTING_TIME,
+        join_all(linked.iter().map(|peer| transfer::release(context, peer, hash))),
+    )
+    .await;
+}
+
+/// Blobs pass only over links, so only to and from other Kith nodes.
+fn peers_among(context: &Context, holders: impl IntoIterator<Item = Address>) -> Vec<AgentId> {
+    let agents = holders.into_iter().filter(|holder| matches!(holder, Address::Hybrid(_)));
+    agents.map(|holder| holder.id()).filter(|agent| *agent != context.agent.id()).collect()
 }
 
 fn unreachable(reason: impl ToString) -> Error {

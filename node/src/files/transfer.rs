@@ -1,20 +1,20 @@
 //! Both ends of a blob's stream, as `docs/protocol/files.md` gives it.
 
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{AsyncReadExt, AsyncWriteExt};
 use kith_identity::{AgentId, UnixTime};
 use kith_transport::{Stream, StreamProtocol, frame};
-use kith_xprotocol::blob::{BlobHash, CHUNK};
+use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::{Error, ErrorCode};
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::blobs::{Claim, read_chunk};
+use super::blobs::{Claim, Pool};
 use super::local::QUEUE;
 use super::{Motion, discard, disk_failure};
 use crate::Node;
@@ -137,7 +137,10 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
     let Ok(request) = request.inspect_err(|error| error.punish(&peer.link)) else { return };
     let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
     let mut transfer = Transfer { context, peer, stream, hash };
-    let result = match (mail::check_sender(context, peer.origin()), request.operation) {
+    let revoked =
+        context.store.check_revoked(peer.agent()).await.unwrap_or_else(|error| Err(error.into()));
+    let result = match (mail::check_sender(context, peer.origin()).and(revoked), request.operation)
+    {
         (Err(refusal), _) => Err(refusal),
         (_, GET) => match transfer.check_get().await {
             // Bytes follow this reply, so no other can.
@@ -150,20 +153,13 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
         (_, RELEASE) => {
             let released =
                 Node::of(context).noting(context.store.release_blob(hash, peer.agent()).await);
-            discard_if_held(context, hash).await;
+            discard(context, hash).await;
             released.map_err(Error::from)
         }
         _ => Err(Error::new(ErrorCode::FieldInvalidEnum, "this node does not know that operation")),
     };
     let _ = transfer.answer(result.map(|()| 0)).await;
     let _ = transfer.stream.close().await;
-}
-
-/// A node that is no mailbox has nothing to release, and a blob that was just uploaded is not needed yet.
-async fn discard_if_held(context: &Arc<Context>, hash: BlobHash) {
-    if context.config.mailbox.is_some() {
-        discard(context, hash).await;
-    }
 }
 
 impl<'a> Transfer<'a> {
@@ -218,10 +214,16 @@ impl<'a> Transfer<'a> {
             Error::new(ErrorCode::KeyUnknown, "this node holds no mail for that recipient")
         })?;
         let visitor = Visitor { key: self.peer.agent(), via: Some(self.peer.origin()) };
-        let allowance = context.door.admit(context, visitor, Some(recipient), None)?;
-        // The quota is kept under a name that does not say who the sender is.
-        let secret = context.agent.derive_secret("kith/v1/blob-sender");
-        let sender = AgentId::from(*blake3::keyed_hash(&secret, visitor.key.as_ref()).as_bytes());
+        let allowance = context.door.admit(context, visitor, Some(recipient), None).map_err(
+            |error| match error.detail("proof_of_work_bits") {
+                Some(_) => Error::new(
+                    error.code(),
+                    "this mailbox takes files only from keys that it knows",
+                ),
+                None => error,
+            },
+        )?;
+        let sender = context.door.alias(visitor.key);
         let hold = async |until| {
             let allowance = kith_store::Allowance { until, ..allowance };
             Node::of(context).noting(
@@ -230,11 +232,24 @@ impl<'a> Transfer<'a> {
         };
 
         let (claim, offset) = resume(context, hash, size).await?;
-        hold(allowance.until.min(UnixTime::now() + RESERVATION)).await?;
-        self.answer(Ok(offset.unwrap_or(size))).await?;
-        if let Some(offset) = offset {
-            self.receive(claim, offset, size).await?;
+        // Or knowing a hash would be enough to have the blob held for oneself, and then to get it.
+        if offset.is_none() && !context.store.is_blob_for(hash, recipient).await? {
+            return Err(Error::new(
+                ErrorCode::EntityAlreadyExists,
+                "encrypt the file afresh for this recipient",
+            ));
         }
+        hold(allowance.until.min(UnixTime::now() + RESERVATION)).await?;
+        let mut taken = self.answer(Ok(offset.unwrap_or(size))).await;
+        if let Some(offset) = offset {
+            taken = self.receive(claim, offset, size).await;
+        }
+        // Room is set aside only for a blob of which something has come.
+        if taken.is_err() && !matches!(resume(context, hash, size).await, Ok((_, None | Some(1..))))
+        {
+            context.store.release_blob(hash, recipient).await?;
+        }
+        taken?;
         hold(allowance.until).await
     }
 
@@ -243,19 +258,21 @@ impl<'a> Transfer<'a> {
             (self.context.files.blobs.clone(), self.hash, mpsc::channel(QUEUE));
         let reading = spawn_blocking(move || {
             let mut blob = blobs.open(hash)?;
+            let (pool, mut left) = (Pool::default(), blob.metadata()?.len().saturating_sub(offset));
             blob.seek(SeekFrom::Start(offset))?;
-            loop {
-                let chunk = read_chunk(&mut blob, CHUNK)?;
-                if chunk.is_empty() || sender.blocking_send(chunk).is_err() {
-                    return io::Result::Ok(());
-                }
+            while left > 0 && !sender.is_closed() {
+                let mut chunk = pool.take(left);
+                blob.read_exact(&mut chunk.bytes)?;
+                left -= chunk.bytes.len() as u64;
+                let _ = sender.blocking_send(chunk);
             }
+            io::Result::Ok(())
         });
         while let Some(chunk) = chunks.recv().await {
             // Asked each time, so that a block holds in the middle of a large file.
             mail::check_sender(self.context, self.peer.origin())?;
-            step(self.peer, self.stream.write_all(&chunk)).await?;
-            offset += chunk.len() as u64;
+            step(self.peer, self.stream.write_all(&chunk.bytes)).await?;
+            offset += chunk.bytes.len() as u64;
             self.report(offset);
         }
         step(self.peer, self.stream.close()).await?;
@@ -268,11 +285,12 @@ impl<'a> Transfer<'a> {
             claim.fill(offset, size, std::iter::from_fn(|| chunks.blocking_recv()))
         });
         let reading = async move {
+            let pool = Pool::default();
             while offset < size {
                 self.report(offset);
-                let mut chunk = vec![0; (size - offset).min(CHUNK as u64) as usize];
-                step(self.peer, self.stream.read_exact(&mut chunk)).await?;
-                offset += chunk.len() as u64;
+                let mut chunk = pool.take(size - offset);
+                step(self.peer, self.stream.read_exact(&mut chunk.bytes)).await?;
+                offset += chunk.bytes.len() as u64;
                 if sender.send(chunk).await.is_err() {
                     break;
                 }

@@ -305,6 +305,9 @@ impl Job {
                 .settle(fates.iter().map(|((seq, _), fate)| (*seq, fate.clone())).collect())
                 .await?;
             mail.obstacles.lock().remove(&self.recipient);
+            if fates.iter().any(|(_, fate)| matches!(fate, Delivery::Refused(_))) {
+                self.context.files.review();
+            }
             fates.into_iter().for_each(|((_, id), fate)| mail.waiters.tell(id, fate));
         }
         Ok(())

@@ -30,7 +30,9 @@ impl Node {
         through: u64,
         sender: Option<AgentId>,
     ) -> Result<usize, StoreError> {
-        self.context.store.delete_inbox(through, sender).await
+        let deleted = self.context.store.delete_inbox(through, sender).await?;
+        crate::files::tidy(&self.context).await;
+        Ok(deleted)
     }
 }
 

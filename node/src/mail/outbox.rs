@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Enqueued, Idempotency, Outgoing, StoreError};
+use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::{Header, Payload, UnsignedEvent, sign};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
@@ -12,7 +13,6 @@ use tokio::task::JoinSet;
 use super::courier::Courier;
 use super::{RUN_BYTES, RUN_EVENTS};
 use crate::context::Context;
-use crate::files;
 use crate::gather::gather;
 
 pub(super) struct Submission {
@@ -65,7 +65,10 @@ impl Outbox {
             replies.push((to, reply));
         }
         let sender = context.agent.id();
-        let has_files = details.iter().any(|(_, header, ..)| files::concerns(&header.kind));
+        let files = details.iter().filter_map(|(_, header, payload, _)| {
+            FileMessage::attachment_of(&header.kind, payload)
+        });
+        let files: Vec<_> = files.collect();
         let outgoing = sign(&context.agent, unsigned).into_iter().zip(details).map(
             |(
                 event,
@@ -83,7 +86,8 @@ impl Outbox {
         );
         match context.store.enqueue(outgoing.collect(), UnixTime::now()).await {
             Ok(results) => {
-                if has_files {
+                for file in files {
+                    context.files.note_announced(file.hash);
                     context.files.review();
                 }
                 for ((to, reply), result) in replies.into_iter().zip(results) {

@@ -100,7 +100,14 @@ impl Session {
 
     async fn check_key(&self, key: Address) -> Result<(), Error> {
         mail::check_sender(&self.context, self.visitor(key).origin())?;
+        self.check_via().await?;
         Node::of(&self.context).noting(self.context.store.check_revoked(key.id()).await)?
+    }
+
+    /// A key that is revoked here cannot come back behind a pseudonym.
+    pub(super) async fn check_via(&self) -> Result<(), Error> {
+        let Some(via) = self.via else { return Ok(()) };
+        Node::of(&self.context).noting(self.context.store.check_revoked(via.sender).await)?
     }
 
     async fn connect(&mut self, address: Address, request: Connect) -> Result<Reply, Error> {

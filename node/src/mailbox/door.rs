@@ -31,6 +31,8 @@ pub(crate) struct Door {
     new: DefaultKeyedRateLimiter<AgentId>,
     all_unknown: DefaultDirectRateLimiter,
     reputations: Mutex<LruCache<AgentId, u32>>,
+    /// Never written to disk.
+    secret: [u8; 32],
     /// Rung when something has come for a key that is connected.
     bells: Mutex<HashMap<AgentId, watch::Sender<()>>>,
 }
@@ -64,6 +66,7 @@ impl Door {
             ),
             all_unknown: RateLimiter::direct(usual),
             reputations: Mutex::new(LruCache::new(MAX_REPUTATIONS)),
+            secret: kith_identity::random(),
             bells: Mutex::default(),
             terms,
         }
@@ -153,6 +156,11 @@ impl Door {
             database_bytes: context.config.limits.database_bytes / share,
             until: UnixTime::now() + self.retention().unwrap_or(Duration::MAX),
         }
+    }
+
+    /// A name to keep a peer's quota under, which on disk does not say who that is.
+    pub(crate) fn alias(&self, peer: AgentId) -> AgentId {
+        AgentId::from(*blake3::keyed_hash(&self.secret, peer.as_ref()).as_bytes())
     }
 
     pub(crate) fn retention(&self) -> Option<Duration> {

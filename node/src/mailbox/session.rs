@@ -194,11 +194,13 @@ impl Session {
             (&self.context, |it: &Deposit| (it.event.id, it.header.sender, it.header.recipient));
         let (places, deposits): (Vec<_>, _) =
             deposits.into_iter().map(|(n, it)| ((n, describe(&it)), it)).unzip();
-        let results =
-            match Node::of(context).noting(context.store.hold(deposits, UnixTime::now()).await) {
-                Ok(results) => results,
-                Err(error) => vec![Err(error.into()); places.len()],
-            };
+        let holding = async {
+            self.check_via().await?;
+            Ok::<_, Error>(
+                Node::of(context).noting(context.store.hold(deposits, UnixTime::now()).await)?,
+            )
+        };
+        let results = holding.await.unwrap_or_else(|error| vec![Err(error); places.len()]);
         for ((n, (id, sender, recipient)), result) in places.into_iter().zip(results) {
             context.door.rate(sender.id(), result.is_ok());
             recipient.into_iter().for_each(|recipient| context.door.ring(recipient.id()));
@@ -210,25 +212,24 @@ impl Session {
     async fn deliver(&mut self) -> Vec<String> {
         let page = async {
             let client = self.check_client().await?;
-            let fetch = match client.delivery {
-                Delivery::Push => {
-                    Fetch { pending: true, cursor: client.cursor.clone(), ..Fetch::default() }
-                }
-                Delivery::Notify => return Ok(None),
-            };
+            let mut fetch =
+                Fetch { pending: true, cursor: client.cursor.clone(), ..Fetch::default() };
+            if client.delivery == Delivery::Notify {
+                (fetch.limit, fetch.max_event_bytes) = (Some(1), Some(0));
+            }
             let page = self.context.store.fetch(client.address.id(), fetch, UnixTime::now()).await;
-            Node::of(&self.context).noting(page)?.map(Some)
+            Node::of(&self.context).noting(page)?
         };
         let (page, asked) = (page.await, self.unasked(None));
         let Some(client) = &mut self.client else { return Vec::new() };
         client.has_news = false;
         match page {
-            Ok(Some(page)) => {
+            Ok(page) if client.delivery == Delivery::Push || page.omitted.is_empty() => {
                 client.has_news = page.next_cursor.is_some();
                 client.cursor = page.next_cursor.or(client.cursor.take());
                 page.events.into_iter().map(|event| Box::<str>::from(event).into()).collect()
             }
-            Ok(None) => {
+            Ok(_) => {
                 client.is_told = true;
                 self.write(vec![(asked, Reply::new(relay::WAITING, &Payload::empty()))])
             }

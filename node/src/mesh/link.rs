@@ -122,6 +122,7 @@ fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
         max_event,
         last_needed,
         calls: call::Line::default(),
+        transfers: Semaphore::new(2),
     })
 }
 

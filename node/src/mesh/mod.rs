@@ -93,6 +93,8 @@ pub(crate) struct Peer {
     /// The largest event body that it reads.
     pub(crate) max_event: usize,
     pub(crate) calls: call::Line,
+    /// Turns for the files that this node moves on the link, so that a slow peer holds up only its own.
+    pub(crate) transfers: Semaphore,
     last_needed: Mutex<Instant>,
 }
 

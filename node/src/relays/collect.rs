@@ -7,10 +7,15 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use kith_discovery::Announcement;
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_store::{Correspondent, Delivery, Origin};
+use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::relay::{self, Collected, Fetch, Fetched};
-use kith_xprotocol::{Address, Error, Event, EventId, Payload, VerifiedEvent, Verifier, json};
+use kith_xprotocol::{
+    Address, Error, ErrorCode, Event, EventId, Limits, Payload, RecipientKey, VerifiedEvent,
+    Verifier, json,
+};
 use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 
@@ -18,23 +23,24 @@ use super::parcel::{self, Parcel};
 use super::{Guise, Line};
 use crate::context::Context;
 use crate::mail::{self, Receipt};
-use crate::{Node, discovery};
+use crate::{Node, TrustLevel, discovery};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 /// After a page with nothing of use, so that a holder cannot keep this node busy with junk.
 const JUNK_PAUSE: Duration = Duration::from_millis(250);
-const MAX_HELD_BACK: usize = 10_000;
+const MAX_STRANGERS_BYTES: u64 = 64 << 20;
 /// A receipt is of use for as long as its sender remembers the event.
 const RECEIPT_GRACE: Duration = Duration::from_secs(7 * 24 * 3600);
-const LONGEST_RECEIPT: Duration = Duration::from_secs(30 * 24 * 3600);
+pub(super) const LONGEST_RECEIPT: Duration = Duration::from_secs(30 * 24 * 3600);
 
 pub(super) struct Collector {
     context: Arc<Context>,
     guise: Guise,
     cursor: Option<String>,
-    /// The senders of which something was left behind on this pass.
+    /// The senders of which something was left behind on this pass, and how much that is of strangers'.
     held_back: HashSet<AgentId>,
+    strangers_bytes: u64,
     retry_at: Option<Instant>,
     retry_pause: Duration,
 }
@@ -53,6 +59,7 @@ impl Collector {
             guise,
             cursor: None,
             held_back: HashSet::new(),
+            strangers_bytes: 0,
             retry_at: None,
             retry_pause: FIRST_RETRY,
         }
@@ -68,7 +75,7 @@ impl Collector {
         let had_any = self.retry_at.take().is_some();
         if had_any {
             (self.cursor, self.retry_pause) = (None, (self.retry_pause * 2).min(LONGEST_RETRY));
-            self.held_back.clear();
+            (self.held_back, self.strangers_bytes) = Default::default();
         }
         had_any
     }
@@ -80,7 +87,7 @@ impl Collector {
             id: EventId,
         }
 
-        let max_event_bytes = Some(parcel::limits(&self.context).body_bytes());
+        let max_event_bytes = Some(self.limits().body_bytes());
         let fetch = Fetch {
             pending: true,
             cursor: self.cursor.clone(),
@@ -95,7 +102,10 @@ impl Collector {
             let outcome = self.take(line, text.get()).await?;
             is_junk &= outcome != Outcome::Taken;
             if let Outcome::Later(sender) = outcome {
-                self.held_back.extend((self.held_back.len() < MAX_HELD_BACK).then_some(sender));
+                self.held_back.insert(sender);
+                if !self.is_friend(sender) {
+                    self.strangers_bytes += text.get().len() as u64;
+                }
                 self.retry_at.get_or_insert(Instant::now() + self.retry_pause);
             } else {
                 event_ids.extend(json::decode(text.get()).ok().map(|Named { id }| id));
@@ -116,8 +126,8 @@ impl Collector {
     }
 
     async fn take(&self, line: &mut Line, text: &str) -> Result<Outcome, Error> {
-        let event = Event::from_json(text, &parcel::limits(&self.context))
-            .and_then(|it| Verifier::default().verify(it));
+        let event =
+            Event::from_json(text, &self.limits()).and_then(|it| Verifier::default().verify(it));
         match event.ok().filter(|event| event.header().recipient == Some(line.own.address())) {
             Some(event) if event.header().kind.as_str() == relay::ENVELOPE => {
                 self.take_envelope(line, &event).await
@@ -133,8 +143,13 @@ impl Collector {
     async fn take_bare(&self, holder: Address, event: VerifiedEvent) -> Result<Outcome, Error> {
         let (context, address) = (&self.context, event.header().sender);
         let origin = Origin { sender: address.id(), machine: MachineId::UNKNOWN };
-        if self.must_wait(origin.sender) {
-            return Ok(Outcome::Later(origin.sender));
+        let later = if self.may_wait(origin.sender) {
+            Outcome::Later(origin.sender)
+        } else {
+            Outcome::Junk
+        };
+        if self.held_back.contains(&origin.sender) {
+            return Ok(later);
         }
         let encryption_key = event.reply_key().map(|key| key.write());
         self.correspond(
@@ -146,7 +161,7 @@ impl Collector {
             mail::admit(context, origin, &mut Verifier::default(), vec![event.into_parts().1])
                 .await;
         Ok(match receipts.first() {
-            Some(Receipt::Deferred(_)) => Outcome::Later(origin.sender),
+            Some(Receipt::Deferred(_)) => later,
             Some(Receipt::Stored) => Outcome::Taken,
             _ => Outcome::Junk,
         })
@@ -164,56 +179,104 @@ impl Collector {
         let is_accepted = mail::check_sender(context, origin).is_ok();
         if parcel.events.is_empty() || self.guise == Guise::Pseudonym {
             return if is_accepted {
-                self.settle(origin.sender, parcel.receipts).await
+                self.settle(origin.sender, parcel).await
             } else {
                 Ok(Outcome::Junk)
             };
         }
-        if is_accepted {
-            if self.must_wait(origin.sender) || !self.is_next(parcel.follows).await? {
-                return Ok(Outcome::Later(origin.sender));
+        let ids: Vec<_> = parcel.events.iter().map(|event| event.id).collect();
+        let (mut receipts, mut end) = (Vec::new(), None);
+        if !is_accepted || self.is_next(parcel.follows).await? {
+            if is_accepted {
+                self.note_sender(line, envelope, &parcel, (origin, &announcement)).await?;
             }
-            discovery::remember(context, &announcement, None).await;
-            // One that writes to this node's own endpoint collects the answers there.
-            if line.holder == context.addresses()[0] {
-                let (address, relays) = (Address::Hybrid(origin.sender), vec![line.holder]);
-                let encryption_key =
-                    announcement.binding().map(|(key, _)| kith_xprotocol::Binary(key.to_bytes()));
-                self.correspond(
-                    origin,
-                    Correspondent { address, encryption_key, relays, opens_envelopes: true },
-                )
-                .await?;
-            }
+            (receipts, end) =
+                mail::admit(context, origin, &mut Verifier::default(), parcel.events).await;
+        }
+        if receipts.pop_if(|last| matches!(last, Receipt::Deferred(_))).is_some() {
+            end = None;
+        }
+        let too_much = || {
+            Error::new(
+                ErrorCode::QuotaExceeded,
+                "too much from strangers waits for it; ask to be made a contact",
+            )
+        };
+        if let Some(refusal) = end.or_else(|| (!self.may_wait(origin.sender)).then(too_much)) {
+            receipts.resize(ids.len(), Receipt::Refused(refusal));
         }
 
-        let ids: Vec<_> = parcel.events.iter().map(|event| event.id).collect();
-        let (mut receipts, fault) =
-            mail::admit(context, origin, &mut Verifier::default(), parcel.events).await;
-        let is_deferred = receipts.pop_if(|last| matches!(last, Receipt::Deferred(_))).is_some();
-        if let Some(fault) = fault.filter(|_| !is_deferred) {
-            receipts.resize(ids.len(), Receipt::Refused(fault));
-        }
-        let has_news = receipts.contains(&Receipt::Stored);
+        let (is_done, has_news) =
+            (receipts.len() == ids.len(), receipts.contains(&Receipt::Stored));
         let receipts: Vec<_> = ids.into_iter().zip(receipts).collect();
         for (id, receipt) in &receipts {
             if receipt.clone().fate() != Ok(Delivery::Delivered) {
                 Node::of(context).noting(context.store.note_refused(*id).await)?;
             }
         }
-        if has_news || !is_deferred {
+        let is_owed = || {
+            is_accepted && self.is_friend(origin.sender)
+                || context.relays.strangers_receipts.check().is_ok()
+        };
+        if (has_news || is_done) && is_owed() {
             self.send_receipts(line, envelope, receipts).await?;
         }
-        Ok(if is_deferred { Outcome::Later(origin.sender) } else { Outcome::Taken })
+        Ok(if is_done { Outcome::Taken } else { Outcome::Later(origin.sender) })
     }
 
-    fn must_wait(&self, sender: AgentId) -> bool {
-        self.held_back.contains(&sender)
-            || self.held_back.len() == MAX_HELD_BACK
-                && !discovery::is_contact(&self.context, sender)
+    /// Notes how to answer the sender of a parcel, before anything can be asked to.
+    async fn note_sender(
+        &self,
+        line: &mut Line,
+        envelope: &VerifiedEvent,
+        parcel: &Parcel,
+        (origin, announcement): (Origin, &Announcement),
+    ) -> Result<(), Error> {
+        let (context, holder) = (&self.context, line.holder);
+        let party = |key: RecipientKey| Correspondent {
+            address: key.address(),
+            encryption_key: Some(key.write()),
+            relays: vec![holder],
+            opens_envelopes: true,
+        };
+        discovery::remember(context, announcement, None).await;
+        // One that writes to this node's own endpoint collects the answers there.
+        if let Some((key, _)) = announcement.binding().filter(|_| holder == context.addresses()[0])
+        {
+            self.correspond(origin, party(RecipientKey::Hybrid(key.clone()))).await?;
+        }
+        for event in &parcel.events {
+            if event.header().is_ok_and(|header| header.kind.as_str() == FileMessage::KIND)
+                && let Some(key) = envelope.reply_key()
+            {
+                Node::of(context)
+                    .noting(context.store.set_return_path(event.id, party(key)).await)?;
+            }
+        }
+        Ok(())
     }
 
-    /// Whether the event before a parcel is out of its way. A holder cannot reorder what it holds.
+    fn is_friend(&self, sender: AgentId) -> bool {
+        matches!(
+            Node::of(&self.context).trust_level(sender),
+            TrustLevel::Known | TrustLevel::Trusted
+        )
+    }
+
+    /// What is left behind is fetched again on every pass, so strangers may leave only so much.
+    fn may_wait(&self, sender: AgentId) -> bool {
+        self.is_friend(sender) || self.strangers_bytes < MAX_STRANGERS_BYTES
+    }
+
+    /// Those on an envelope, or on a bare event that this node would take, if that is more.
+    fn limits(&self) -> Limits {
+        Limits::new(
+            parcel::LIMITS.payload_bytes().max(self.context.config.limits.event_payload),
+            parcel::LIMITS.depth(),
+        )
+    }
+
+    /// Whether the event before a parcel is out of its way.
     async fn is_next(&self, follows: Option<(EventId, UnixTime)>) -> Result<bool, Error> {
         match follows.filter(|(_, expires)| expires.as_secs() >= UnixTime::now().as_secs()) {
             Some((id, _)) => {
@@ -249,7 +312,7 @@ impl Collector {
         let expires =
             (envelope.header().expires + RECEIPT_GRACE).min(UnixTime::now() + LONGEST_RECEIPT);
         let packed = Parcel { receipts, ..Parcel::default() }.pack(&self.context)?;
-        let Ok(event) = parcel::envelope(&self.context, line, packed, &to, expires) else {
+        let Ok(event) = parcel::envelope(line, packed, &to, expires) else {
             return Ok(());
         };
         line.submit(&event).await.or_else(|error| if line.is_broken { Err(error) } else { Ok(()) })
@@ -258,13 +321,17 @@ impl Collector {
     async fn settle(
         &self,
         recipient: AgentId,
-        receipts: Vec<(EventId, Receipt)>,
+        Parcel { receipts, blobs, .. }: Parcel,
     ) -> Result<Outcome, Error> {
         let context = &self.context;
+        if !blobs.is_empty() {
+            Node::of(context).noting(context.store.note_files_received(recipient, blobs).await)?;
+        }
         let fates =
             receipts.into_iter().filter_map(|(id, receipt)| Some((id, receipt.fate().ok()?)));
         let news = Node::of(context)
             .noting(context.store.settle_receipts(recipient, fates.collect()).await)?;
+        context.files.review();
         let outcome = if news.is_empty() { Outcome::Junk } else { Outcome::Taken };
         news.into_iter().for_each(|(id, fate)| context.mail.waiters.tell(id, fate));
         Ok(outcome)

@@ -6,12 +6,12 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use kith_identity::UnixTime;
 use kith_store::Depot;
-use kith_xprotocol::{Address, CompactEvent, Error, Payload, RecipientKey};
+use kith_xprotocol::{Address, CompactEvent, Error, Kind, Payload, RecipientKey};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::collect::Collector;
-use super::{Guise, Line, Mailbox, own_desks, parcel, unavailable};
+use super::{Guise, Line, own_desks, parcel, unavailable};
 use crate::context::{Context, ask};
 use crate::mesh::{self, Backoff};
 
@@ -30,6 +30,8 @@ pub(super) enum Load {
 pub(super) enum Errand {
     /// The answer is how long the holder keeps it.
     Leave(Box<Load>, oneshot::Sender<Result<Duration, Error>>),
+    /// A request for the holder itself.
+    Ask(Kind, Payload, oneshot::Sender<Result<Payload, Error>>),
     /// Something that was left has been noted on disk, and its receipt will come here.
     AwaitReceipts,
     Reconsider,
@@ -58,6 +60,12 @@ impl Desk {
 
     pub(super) async fn leave(&self, load: Load) -> Result<Duration, Error> {
         ask(&self.errands, |reply| Errand::Leave(load.into(), reply))
+            .await
+            .map_err(|_| unavailable("the connection was lost"))?
+    }
+
+    pub(super) async fn ask(&self, kind: Kind, payload: Payload) -> Result<Payload, Error> {
+        ask(&self.errands, |reply| Errand::Ask(kind, payload, reply))
             .await
             .map_err(|_| unavailable("the connection was lost"))?
     }
@@ -104,12 +112,11 @@ impl Task {
                 },
             };
             self.awaits_receipts |= matches!(errand, Some(Errand::AwaitReceipts));
-            if !self.is_wanted() && !matches!(errand, Some(Errand::Leave(..))) {
+            if !self.is_wanted() && !matches!(errand, Some(Errand::Leave(..) | Errand::Ask(..))) {
                 continue;
             }
-            let (mailbox, began) =
-                (context.relays.find(holder).unwrap_or(Mailbox::new(holder)), Instant::now());
-            let error = match Line::open(&context, &mailbox, guise).await {
+            let began = Instant::now();
+            let error = match Line::open_any(&context, holder, guise).await {
                 Ok(line) => {
                     let began = Instant::now();
                     self.status.send_replace(None);
@@ -137,18 +144,21 @@ impl Task {
         loop {
             match errand.take() {
                 Some(Errand::Leave(load, reply)) => {
-                    let result = self.leave(&mut line, *load).await;
-                    let _ = reply.send(result.clone());
+                    let _ = reply.send(self.leave(&mut line, *load).await);
                     used = Instant::now();
-                    result
-                        .map(drop)
-                        .or_else(|error| if line.is_broken { Err(error) } else { Ok(()) })?;
+                }
+                Some(Errand::Ask(kind, payload, reply)) => {
+                    let _ = reply.send(line.ask(kind.as_str(), &payload).await);
+                    used = Instant::now();
                 }
                 Some(Errand::AwaitReceipts) => {
                     line.has_news |= !std::mem::replace(&mut self.awaits_receipts, true);
                 }
                 Some(Errand::Reconsider) => line.has_news |= collector.start_over(),
                 None => {}
+            }
+            if line.is_broken {
+                return Err(unavailable("the connection was lost"));
             }
             if line.has_news {
                 polled = Instant::now();
@@ -176,9 +186,7 @@ impl Task {
     async fn leave(&self, line: &mut Line, load: Load) -> Result<Duration, Error> {
         let event = match load {
             Load::Event(event) => event,
-            Load::Parcel { parcel, to, expires } => {
-                parcel::envelope(&self.context, line, parcel, &to, expires)?
-            }
+            Load::Parcel { parcel, to, expires } => parcel::envelope(line, parcel, &to, expires)?,
         };
         line.submit(&event).await?;
         Ok(line.terms.retention_seconds.map_or(LONGEST_RETENTION, Duration::from_secs))
@@ -189,6 +197,7 @@ impl Task {
         for errand in first.into_iter().chain(std::iter::from_fn(|| self.queue.try_recv().ok())) {
             match errand {
                 Errand::Leave(_, reply) => _ = reply.send(Err(unavailable(error.cause()))),
+                Errand::Ask(.., reply) => _ = reply.send(Err(unavailable(error.cause()))),
                 Errand::AwaitReceipts => self.awaits_receipts = true,
                 Errand::Reconsider => {}
             }

@@ -10,11 +10,13 @@ use futures::future::join_all;
 use kith_discovery::Claim;
 use kith_gossip::Subject;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Delivery, Depot, StoreError};
-use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, RecipientKey};
+use kith_store::{Correspondent, Delivery, Depot, StoreError};
+use kith_xprotocol::blob::BlobHash;
+use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, EventId, RecipientKey};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use super::collect::LONGEST_RECEIPT;
 use super::desk::{Desk, Load};
 use super::parcel::Parcel;
 use super::{Guise, unavailable};
@@ -159,6 +161,27 @@ async fn leave_parcel(
     context.mail.unmailboxed.lock().remove(&recipient);
     desk.await_receipts().await;
     Ok(true)
+}
+
+/// Tells the sender of a file that it has come, by way of the mailbox that its event came from.
+pub(crate) async fn leave_file_receipt(
+    context: &Arc<Context>,
+    id: EventId,
+    hash: BlobHash,
+) -> Result<(), Error> {
+    let Some(Correspondent { address, encryption_key: Some(key), relays, .. }) =
+        context.store.return_path(id).await?
+    else {
+        return Ok(());
+    };
+    let (to, expires) = (RecipientKey::read(address, &key)?, UnixTime::now() + LONGEST_RECEIPT);
+    for holder in relays {
+        let parcel = Parcel { blobs: vec![hash], ..Parcel::default() }.pack(context)?;
+        Desk::at(context, (holder, Guise::like(holder)))
+            .leave(Load::Parcel { parcel, to: to.clone(), expires })
+            .await?;
+    }
+    Ok(())
 }
 
 /// What to seal an envelope to. A classical relay knows a recipient only by its classical address.

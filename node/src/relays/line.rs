@@ -7,8 +7,8 @@ use kith_identity::{AgentKey, UnixTime};
 use kith_store::Depot;
 use kith_xprotocol::relay::{self, Ack, Announcement, Connect, Delivery, Submission};
 use kith_xprotocol::{
-    Address, CompactEvent, CorrelationId, Draft, Error, ErrorCode, Event, EventId, Kind, Limits,
-    Payload, RecipientKey, UnsignedEvent, Verifier, sign,
+    Address, CompactEvent, CorrelationId, Draft, Error, ErrorCode, Event, EventId, Limits, Payload,
+    RecipientKey, UnsignedEvent, Verifier, sign,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -62,6 +62,23 @@ pub(super) struct Line {
 }
 
 impl Line {
+    /// Tries each way that is known to a holder. With none, it is looked for among the peers.
+    pub(super) async fn open_any(
+        context: &Arc<Context>,
+        holder: Address,
+        guise: Guise,
+    ) -> Result<Self, Error> {
+        let mut ways = context.relays.listed();
+        ways.retain(|mailbox| mailbox.address == holder);
+        let last = ways.pop().unwrap_or(Mailbox::new(holder));
+        for way in &ways {
+            if let Ok(line) = Self::open(context, way, guise).await {
+                return Ok(line);
+            }
+        }
+        Self::open(context, &last, guise).await
+    }
+
     /// Connects, checks the relay's key, and proves this one.
     pub(super) async fn open(
         context: &Arc<Context>,
@@ -113,12 +130,11 @@ impl Line {
     /// Makes a request of the relay itself.
     pub(super) async fn ask<T: DeserializeOwned>(
         &mut self,
-        kind: &'static str,
+        kind: &str,
         payload: &impl Serialize,
     ) -> Result<T, Error> {
         let now = UnixTime::now();
-        let draft =
-            Draft::new(Kind::new(kind), Payload::new(payload)?, now, now + REQUEST_LIFETIME);
+        let draft = Draft::new(kind.parse()?, Payload::new(payload)?, now, now + REQUEST_LIFETIME);
         let exchange = draft.correlation_id.clone();
         let event = self.sign(draft.unsealed(self.own.address(), Some(self.holder))?);
         self.exchange(event.to_json()?.get().to_owned(), &exchange).await?.decode()
@@ -247,7 +263,7 @@ async fn work(context: &Arc<Context>, id: EventId, bits: u32) -> u64 {
 /// A relay's words end up in logs and on disk, so only so many are kept, and the details that matter.
 fn clipped(error: Error) -> Error {
     let words = &error.message()[..error.message().floor_char_boundary(MAX_REASON_LEN)];
-    let details = ["retry_after_ms", "proof_of_work_bits", "restricted"].into_iter();
+    let details = ["retry_after_ms", "proof_of_work_bits", "restricted", "field"].into_iter();
     let details = details.filter_map(|name| Some((name, error.detail(name)?.clone())));
     details.fold(
         Error::new(error.code(), words.replace(char::is_control, " ")),

@@ -4,15 +4,18 @@
 //! key, and carries what couriers [`leave`] there. Between Kith nodes, all that is left is an
 //! envelope around a [`parcel`].
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::num::NonZeroU32;
 use std::sync::{Arc, OnceLock};
 
 use futures::future::BoxFuture;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use kith_discovery::Profile;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Changes, Correspondent, Store, StoreError};
 use kith_xprotocol::relay::{self, Announcement};
-use kith_xprotocol::{Address, DirectMessage, Error, ErrorCode, RecipientKey};
+use kith_xprotocol::store::Request as StoreRequest;
+use kith_xprotocol::{Address, DirectMessage, Error, ErrorCode, Kind, Payload, RecipientKey};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -26,11 +29,15 @@ mod line;
 mod parcel;
 
 use desk::{Desk, Errand};
-pub(crate) use leave::{holders_of, leave_while_away, may_pass, of_foreigner, submit};
+pub(crate) use leave::{
+    holders_of, leave_file_receipt, leave_while_away, may_pass, of_foreigner, submit,
+};
 use line::{Guise, Line};
 
 const SPACE: &str = "kith.mailboxes";
 const MAX_LISTED: usize = 256;
+const STRANGERS_RECEIPTS: Quota =
+    Quota::per_hour(NonZeroU32::new(10).unwrap()).allow_burst(NonZeroU32::new(200).unwrap());
 
 /// A mailbox or relay from which this node collects.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,26 +129,28 @@ impl Node {
                 Correspondent { address, encryption_key, relays: vec![address], opens_envelopes };
             self.noting(context.store.correspond(party, true, UnixTime::now()).await)?;
         }
-        let address = new.address;
-        self.change_mailboxes(move |all| {
-            new.is_announced |=
-                all.iter().any(|old| old.address == new.address && old.is_announced);
-            all.retain(|old| old.address != new.address);
-            all.push(new);
+        // Each way to a key is an entry of its own, so that none takes another's place.
+        let is_same =
+            |old: &Mailbox, new: &Mailbox| (old.address, &old.domain) == (new.address, &new.domain);
+        new.is_announced |=
+            context.relays.listed().iter().any(|old| is_same(old, &new) && old.is_announced);
+        let added = new.clone();
+        self.change_mailboxes(move |all| match all.iter_mut().find(|old| is_same(old, &new)) {
+            Some(old) => *old = new,
+            None => all.push(new),
         })
         .await?;
-        context
-            .relays
-            .find(address)
-            .ok_or_else(|| Error::new(ErrorCode::EntityDeleted, "it has been removed again"))
+        Ok(added)
     }
 
     /// Stops collecting from a mailbox, by the [id](Address::id) of its key, and says whether this
-    /// node did. Mail that is still there stays uncollected.
-    pub async fn remove_mailbox(&self, id: AgentId) -> Result<bool, Error> {
-        let is_it =
-            move |mailbox: &Mailbox| [mailbox.address.id(), mailbox.pinned_key.id()].contains(&id);
-        let was_listed = self.context.relays.listed().iter().any(is_it);
+    /// node did. With a `domain`, other ways to that key stay. Mail that is there stays uncollected.
+    pub async fn remove_mailbox(&self, id: AgentId, domain: Option<String>) -> Result<bool, Error> {
+        let is_it = move |mailbox: &Mailbox| {
+            [mailbox.address.id(), mailbox.pinned_key.id()].contains(&id)
+                && (domain.is_none() || mailbox.domain == domain)
+        };
+        let was_listed = self.context.relays.listed().iter().any(&is_it);
         self.change_mailboxes(move |all| all.retain(|mailbox| !is_it(mailbox)))
             .await
             .map(|()| was_listed)
@@ -177,6 +186,23 @@ impl Node {
             opens_envelopes: false,
         };
         Ok(self.noting(self.context.store.correspond(party, true, UnixTime::now()).await)?)
+    }
+
+    /// Makes an `xp.store.*` or `xp.graph.*` request of one of this node's
+    /// [mailboxes](Self::mailboxes), which need not be a peer. It cannot be a subscription.
+    pub async fn ask_mailbox(
+        &self,
+        mailbox: Address,
+        kind: Kind,
+        payload: Payload,
+    ) -> Result<Payload, Error> {
+        if let StoreRequest::Subscribe(_) = StoreRequest::parse(&kind, &payload)? {
+            return Err(Error::new(
+                ErrorCode::FieldInvalidType,
+                "this node subscribes only to the stores of its peers",
+            ));
+        }
+        Desk::at(&self.context, (mailbox, Guise::like(mailbox))).ask(kind, payload).await
     }
 
     async fn change_mailboxes(
@@ -224,35 +250,47 @@ pub(crate) struct Relays {
     desks: Mutex<HashMap<(Address, Guise), Desk>>,
     dialer: OnceLock<Box<dyn Dialer>>,
     changing: tokio::sync::Mutex<()>,
+    /// A receipt takes up this agent's own room at a mailbox, so strangers get only so many.
+    strangers_receipts: DefaultDirectRateLimiter,
 }
 
 impl Relays {
     pub(crate) async fn load(store: &Store) -> Result<Self, StoreError> {
         let listed = Mutex::new(store.record(SPACE, "all").await?.unwrap_or_default());
         let (desks, dialer, changing) = Default::default();
-        Ok(Self { listed, desks, dialer, changing })
+        Ok(Self {
+            listed,
+            desks,
+            dialer,
+            changing,
+            strangers_receipts: RateLimiter::direct(STRANGERS_RECEIPTS),
+        })
     }
 
     /// What this agent announces of itself.
     pub(crate) fn profile(&self) -> Profile {
         let mut profile = Profile::default();
         profile.capabilities.push(DirectMessage::KIND.to_owned());
-        let announced = self.listed().into_iter().filter(|mailbox| mailbox.is_announced);
-        profile.mailboxes = announced.map(|mailbox| mailbox.address.to_string()).collect();
+        profile.mailboxes = self.announced().into_iter().map(String::from).collect();
         profile
     }
 
-    pub(crate) fn listed(&self) -> Vec<Mailbox> {
+    pub(crate) fn announced(&self) -> BTreeSet<Address> {
+        self.listed
+            .lock()
+            .iter()
+            .filter(|mailbox| mailbox.is_announced)
+            .map(|mailbox| mailbox.address)
+            .collect()
+    }
+
+    fn listed(&self) -> Vec<Mailbox> {
         self.listed.lock().clone()
     }
 
     /// Has each desk look again at what it has put off.
     pub(crate) fn reconsider(&self) {
         self.desks.lock().values().for_each(|desk| desk.nudge(Errand::Reconsider));
-    }
-
-    fn find(&self, address: Address) -> Option<Mailbox> {
-        self.listed.lock().iter().find(|mailbox| mailbox.address == address).cloned()
     }
 }
 

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use kith_discovery::Announcement;
 use kith_identity::{MachineId, Purpose, UnixTime, VerifyingKey};
 use kith_store::Origin;
+use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::relay::{self, Envelope};
 use kith_xprotocol::{
     Binary, CompactEvent, Draft, Error, EventId, Kind, Limits, Payload, RecipientKey, VerifiedEvent,
@@ -42,6 +43,8 @@ struct Contents {
     follows_until: u64,
     #[prost(message, repeated, tag = "6")]
     receipts: Vec<ReceiptFrame>,
+    #[prost(bytes = "vec", repeated, tag = "7")]
+    blobs: Vec<Vec<u8>>,
 }
 
 #[derive(Default)]
@@ -50,6 +53,8 @@ pub(super) struct Parcel {
     /// The event that comes before these, if it had no receipt yet, and its expiry.
     pub(super) follows: Option<(EventId, UnixTime)>,
     pub(super) receipts: Vec<(EventId, Receipt)>,
+    /// The blobs that have been received.
+    pub(super) blobs: Vec<BlobHash>,
 }
 
 impl Parcel {
@@ -61,6 +66,7 @@ impl Parcel {
             machine_key: context.machine.verifying_key().as_bytes().into(),
             events: self.events.into_iter().map(|event| codec.encode(event)).collect(),
             follows: self.follows.map(|(id, _)| id.as_ref().into()).unwrap_or_default(),
+            blobs: self.blobs.iter().map(|hash| hash.0.into()).collect(),
             follows_until: self.follows.map_or(0, |(_, expires)| expires.as_secs()),
             receipts: self
                 .receipts
@@ -84,8 +90,7 @@ impl Parcel {
         line: &Line,
         envelope: &VerifiedEvent,
     ) -> Option<(Self, Origin, Announcement)> {
-        let Envelope { parcel } =
-            envelope.open(line.key(), &limits(context)).ok()?.decode().ok()?;
+        let Envelope { parcel } = envelope.open(line.key(), &LIMITS).ok()?.decode().ok()?;
         let signed = Signed::decode(Bytes::from(parcel.0)).ok()?;
         let contents = Contents::decode(signed.contents.clone()).ok()?;
         let machine = VerifyingKey::<MachineId>::from_bytes(&contents.machine_key).ok()?;
@@ -108,6 +113,12 @@ impl Parcel {
                 .ok()
                 .map(|id| (id, UnixTime::from_secs(contents.follows_until))),
             receipts: receipts.collect::<Option<_>>()?,
+            blobs: contents
+                .blobs
+                .iter()
+                .filter_map(|hash| hash[..].try_into().ok())
+                .map(BlobHash)
+                .collect(),
         };
         Some((parcel, Origin { sender: agent.id(), machine: machine.id() }, announcement))
     }
@@ -115,7 +126,6 @@ impl Parcel {
 
 /// Seals a packed parcel, and signs the envelope with the line's key.
 pub(super) fn envelope(
-    context: &Context,
     line: &Line,
     parcel: Payload,
     to: &RecipientKey,
@@ -131,12 +141,9 @@ pub(super) fn envelope(
         floor(expires) + ROUNDING,
     );
     draft.reply_key = Some(line.own.clone());
-    Ok(line.sign(draft.seal_as(line.own.address(), to, &limits(context))?))
+    Ok(line.sign(draft.seal_as(line.own.address(), to, &LIMITS)?))
 }
 
-/// The limits on an envelope. A node that takes only small events still opens a usual one, so that
-/// it can refuse what is inside.
-pub(super) fn limits(context: &Context) -> Limits {
-    Limits::new(context.config.limits.event_payload.max(Limits::default().payload_bytes()), 116)
-        .enclosing()
-}
+/// The limits on an envelope. They are the same for every node, whatever events it takes, since one
+/// that it could not open it could not refuse either.
+pub(super) const LIMITS: Limits = Limits::new(1024 * 1024, 116).enclosing();

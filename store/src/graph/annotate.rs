@@ -21,8 +21,9 @@ const MAX_FIELDS: usize = 256;
 const MAX_VALUE_BYTES: usize = 64 * 1024;
 const MAX_EVENT_BYTES: usize = 256 * 1024;
 const MAX_ITEMS: usize = 1000;
-/// What one request may write, since it holds up all other writes meanwhile.
-const MAX_REQUEST_BYTES: usize = 4 << 20;
+const MAX_DEPTH: usize = 16;
+/// What one request may read and write, since it holds up all other writes meanwhile.
+const MAX_REQUEST_BYTES: usize = 8 << 20;
 /// What a row costs beyond its text.
 const ROW_BYTES: usize = 64;
 
@@ -31,14 +32,13 @@ type Schema = BTreeMap<String, FieldRule>;
 impl Edit<'_> {
     pub(crate) fn annotate(&mut self, request: Annotate) -> Result<Annotated, Fault> {
         let id = request.target_event_id.0;
-        let subject = Subject::find(self.connection, id)?.ok_or_else(not_found)?;
         let fields = request.annotations.into_fields().map_err(|error| error.at("annotations"))?;
         if !(1..=MAX_FIELDS).contains(&fields.len()) {
             return Err(too_large(format!("give from 1 to {MAX_FIELDS} fields")).at("annotations"));
         }
-        let rules = self.rules(&subject, &fields);
+        let subject = Subject::find(self.connection, id)?.ok_or_else(not_found)?;
         // Those who can neither read an event nor write these fields do not learn that it is here.
-        let rules = match rules {
+        let rules = match self.rules(&subject, &fields) {
             Err(Fault::Refused(_)) if !subject.is_visible_to(self.viewer) => Err(not_found()),
             rules => rules,
         }?;
@@ -89,6 +89,13 @@ impl Edit<'_> {
             "INSERT OR REPLACE INTO annotation_schemas VALUES (?, ?, ?, ?)",
             row,
         )?;
+        if fields.is_empty() {
+            rows::run(
+                self.connection,
+                "DELETE FROM annotation_schemas WHERE request = ?",
+                [self.request.0],
+            )?;
+        }
         Ok(SchemaDefined { kind, fields: fields.len() })
     }
 
@@ -138,13 +145,14 @@ impl Edit<'_> {
         given: Value,
         rule: &FieldRule,
     ) -> Result<(), Fault> {
-        check_items(&given)?;
         let old: Value = super::field(self.connection, event, field)?;
+        self.spend(check_value(&given)?.len() + old.to_string().len())?;
         let new = operation.apply(&old, FieldRule::normalise(field, given)?);
         rule.check_change(&old, &new)?;
         if field == "groups" {
             let is_new = |group: &&Value| old.as_array().is_none_or(|old| !old.contains(group));
             for group in new.as_array().into_iter().flatten().filter(is_new) {
+                self.spend(MAX_VALUE_BYTES)?;
                 self.group(group.as_str().unwrap_or_default().parse()?)?;
             }
         }
@@ -164,11 +172,7 @@ impl Edit<'_> {
         if super::field::<Value>(connection, event, field)? == value {
             return Ok(());
         }
-        check_items(&value)?;
-        let text = value.to_string();
-        if text.len() > MAX_VALUE_BYTES {
-            return Err(too_large("a field holds at most 64 KiB"));
-        }
+        let text = check_value(&value)?;
         rows::run(
             connection,
             "DELETE FROM annotations WHERE event = ? AND field = ?",
@@ -234,11 +238,17 @@ impl Edit<'_> {
         }
     }
 
+    /// Counts bytes that are written, against the writer's quota too.
     fn charge(&mut self, bytes: usize) -> Result<(), Fault> {
         self.bytes += bytes + ROW_BYTES;
-        (self.bytes <= MAX_REQUEST_BYTES)
+        self.spend(bytes + ROW_BYTES)
+    }
+
+    fn spend(&mut self, bytes: usize) -> Result<(), Fault> {
+        self.work += bytes;
+        (self.work <= MAX_REQUEST_BYTES)
             .then_some(())
-            .ok_or_else(|| too_large("the request writes over 4 MiB; split it"))
+            .ok_or_else(|| too_large("the request does too much at once; split it"))
     }
 
     pub(super) fn annotated(
@@ -253,16 +263,34 @@ impl Edit<'_> {
         })
     }
 
+    /// It is 0 to a key that may only write, which could otherwise test guesses against it.
     fn revision(&self, subject: &Subject) -> Result<u64> {
+        if !subject.is_visible_to(self.viewer) {
+            return Ok(0);
+        }
         let query = "SELECT count(*) FROM annotation_changes WHERE event = ? AND is_private <= ?";
         Ok(rows::value(self.connection, query, (subject.seq, subject.is_for(self.viewer)))?
             .unwrap_or(0))
     }
 }
 
-fn check_items(value: &Value) -> Result<(), Fault> {
-    let fits = value.as_array().is_none_or(|items| items.len() <= MAX_ITEMS);
-    fits.then_some(()).ok_or_else(|| too_large(format!("a list has at most {MAX_ITEMS} items")))
+/// Gives a value as JSON, if a field may hold it.
+fn check_value(value: &Value) -> Result<String, Fault> {
+    let (text, items) = (value.to_string(), value.as_array().map_or(0, Vec::len));
+    match text.len() <= MAX_VALUE_BYTES && items <= MAX_ITEMS && depth(value) <= MAX_DEPTH {
+        true => Ok(text),
+        false => Err(too_large(format!(
+            "a field holds at most 64 KiB and {MAX_ITEMS} items, {MAX_DEPTH} deep"
+        ))),
+    }
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
 }
 
 fn too_large(words: impl Into<String>) -> Fault {

@@ -28,6 +28,12 @@ impl Edit<'_> {
             .try_for_each(|text| check_len(text, MAX_DESCRIPTION_LEN))
             .map_err(|e| e.at("description"))?;
         let ((seq, id), author) = (self.request, Some(self.author));
+        // It lasts until it is deleted, whatever the mailbox's retention.
+        rows::run(
+            self.connection,
+            "UPDATE held SET until = ?1, latest = ?1 WHERE event = ?2",
+            (i64::MAX, seq),
+        )?;
         self.set(seq, "group.name", Operation::Replace, request.name.into(), author)?;
         self.set(seq, "group.description", Operation::Replace, description.into(), author)?;
         Ok(read(self.connection, seq, id)?)

@@ -8,24 +8,24 @@ use crate::history::{Edit, Subject};
 use crate::rows;
 
 /// The events that a change to the event `?1`, by the author `?2`, can make or stop being current.
-const AFFECTED: &str = "SELECT seq FROM history WHERE sender = ?2 AND seq IN (
+const AFFECTED: &str = "SELECT seq FROM history NOT INDEXED WHERE sender = ?2 AND seq IN (
     SELECT ?1
     UNION SELECT seq FROM annotation_values JOIN events ON id = unhex(value)
         WHERE event = ?1 AND field = 'versioning.supersedes'
     UNION SELECT other.event FROM annotation_values own
-        JOIN annotation_values other USING (path, value)
-        JOIN annotations flag ON flag.event = other.event AND flag.field = 'versioning.is_current'
+        CROSS JOIN annotation_values other USING (path, value)
+        CROSS JOIN annotations flag ON flag.event = other.event AND flag.field = 'versioning.is_current'
         WHERE own.event = ?1 AND own.field = 'versioning.entity_id' AND flag.value = 'true')";
 
 /// Whether an event of `?2` supersedes the event `?1`, or is a later version of its entity.
 const IS_OUTDATED: &str = "
-    SELECT 1 FROM annotation_values JOIN history ON seq = event
+    SELECT 1 FROM annotation_values CROSS JOIN history NOT INDEXED ON seq = event
     WHERE path = 'versioning.supersedes' AND value = (SELECT lower(hex(id)) FROM events WHERE seq = ?1)
         AND sender = ?2 AND event != ?1
     UNION ALL
     SELECT 1 FROM annotation_values own
-        JOIN annotation_values other USING (path, value)
-        JOIN history ON seq = other.event
+        CROSS JOIN annotation_values other USING (path, value)
+        CROSS JOIN history NOT INDEXED ON seq = other.event
         LEFT JOIN annotation_values ours ON ours.event = own.event AND ours.field = 'versioning.version'
         LEFT JOIN annotation_values theirs ON theirs.event = other.event AND theirs.field = 'versioning.version'
     WHERE own.event = ?1 AND own.field = 'versioning.entity_id' AND sender = ?2

@@ -236,7 +236,7 @@ fn union(columns: &str, scans: &[Scan]) -> String {
     Vec::from_iter(scans.iter().map(side)).join(" UNION ALL ")
 }
 
-/// The number of every event that matches.
+/// The number of every event that matches, in order.
 pub(super) fn all(
     connection: &Connection,
     viewer: &Viewer,
@@ -244,7 +244,9 @@ pub(super) fn all(
 ) -> Result<Vec<i64>, Fault> {
     let mut values = Values::default();
     let sql = union("seq", &scans(viewer, Some(filter), &mut values)?);
-    Ok(values.query(connection, &sql, |row| row.get(0))?)
+    let mut found = values.query(connection, &sql, |row| row.get(0))?;
+    found.sort_unstable();
+    Ok(found)
 }
 
 pub(super) fn get(

@@ -17,6 +17,7 @@ use crate::rows::{self, EventWriter};
 use crate::threads::Durability;
 use crate::{Origin, Store, StoreError, graph};
 
+mod deletion;
 mod feed;
 mod find;
 mod index;
@@ -24,12 +25,16 @@ mod retention;
 mod searcher;
 pub(crate) mod sql;
 
+use deletion::delete;
+pub(crate) use deletion::{discard, is_in_force};
 pub use feed::Feed;
 pub use find::{Entry, Found};
 pub(crate) use searcher::Searcher;
 
 /// Queries are recorded until they take up this part of a sender's quota.
 const QUERY_SHARE: u64 = 16;
+/// Room over the quotas for the requests with which a sender frees some.
+const RETENTION_SLACK: u64 = 1 << 20;
 
 /// Whose events are to be seen.
 #[derive(Clone)]
@@ -98,7 +103,7 @@ impl Store {
         .await
     }
 
-    /// Deletes this node's own copies of the events that match, but for those that are still queued,
+    /// Deletes this node's own copies of the events that match, and others' requests to its store,
     /// and says how many there were.
     pub async fn delete_history(&self, viewer: Viewer, filter: Filter) -> Answer<usize> {
         let found = self.search(viewer, move |c, viewer| find::all(c, viewer, &filter)).await?;
@@ -111,7 +116,7 @@ impl Store {
             let write = self.write(Durability::Synced, move |connection| {
                 recent.clear();
                 run.into_iter()
-                    .map(|seq| discard(connection, seq).map(usize::from))
+                    .map(|seq| delete(connection, seq).map(usize::from))
                     .sum::<Result<usize, _>>()
             });
             count += write.await?;
@@ -175,6 +180,8 @@ pub(crate) struct Edit<'a> {
     pub(crate) now: UnixTime,
     /// What it has added to the database, beyond itself.
     pub(crate) bytes: usize,
+    /// That, and what it has read.
+    pub(crate) work: usize,
 }
 
 fn apply(
@@ -184,7 +191,14 @@ fn apply(
     owner: AgentId,
     now: UnixTime,
 ) -> Result<Payload, Fault> {
-    let Requester { viewer, header, event, payload, allowance } = request;
+    let Requester { viewer, header, event, payload, mut allowance } = request;
+    if let Write::Retention(_) | Write::KindRetention(_) = write {
+        for limit in
+            [&mut allowance.sender_bytes, &mut allowance.total_bytes, &mut allowance.database_bytes]
+        {
+            *limit = limit.saturating_add(RETENTION_SLACK);
+        }
+    }
     let (author, id, mut writer) = (header.sender, event.id, EventWriter::default());
     if connection
         .prepare_cached("SELECT 1 FROM events JOIN held ON event = seq WHERE id = ?")?
@@ -207,8 +221,16 @@ fn apply(
         )?,
     };
     index::one(connection, seq)?;
-    let mut edit =
-        Edit { connection, viewer: &viewer, author, owner, request: (seq, id), now, bytes: 0 };
+    let mut edit = Edit {
+        connection,
+        viewer: &viewer,
+        author,
+        owner,
+        request: (seq, id),
+        now,
+        bytes: 0,
+        work: 0,
+    };
     let response = match write {
         Write::Retention(it) => Payload::new(&edit.retain(&it)?),
         Write::KindRetention(it) => Payload::new(&edit.retain_kind(&it)?),
@@ -285,18 +307,6 @@ impl Subject {
 
 pub(crate) fn not_found() -> Fault {
     Fault::new(ErrorCode::EntityNotFound, "no event with that id is stored here for this key")
-}
-
-/// Drops this node's own copy of an event unless it is queued, and says whether there was one.
-pub(crate) fn discard(connection: &Connection, seq: i64) -> rusqlite::Result<bool> {
-    rows::run(connection, "DELETE FROM inbox WHERE event = ?", [seq])?;
-    macro_rules! own {
-        ($change:literal, $held:literal) => {
-            concat!($change, " WHERE seq = ?1 AND payload IS NOT NULL AND ?1 NOT IN (SELECT event FROM queue) AND ?1 ", $held, " (SELECT event FROM held)")
-        };
-    }
-    let deleted = rows::run(connection, own!("DELETE FROM events", "NOT IN"), [seq])?;
-    Ok(deleted + rows::run(connection, own!("UPDATE events SET payload = NULL", "IN"), [seq])? > 0)
 }
 
 pub(crate) fn page_size(asked: Option<usize>, usual: usize, most: usize) -> Result<usize, Error> {

@@ -1,6 +1,6 @@
 //! `xp.store.retention` and `xp.store.retention.set`. The sweep does the deleting.
 
-use kith_xprotocol::store::{KindRetention, Policy, Retention, RetentionResult};
+use kith_xprotocol::store::{KindRetention, Policy, Request, Retention, RetentionResult};
 use kith_xprotocol::{Error, ErrorCode};
 
 use super::{Edit, Subject};
@@ -36,6 +36,12 @@ impl Edit<'_> {
 
     /// The node's own agent governs its own copies, and an author what is held for others.
     fn keep_for(&self, subject: &Subject, days: Option<u32>) -> Result<(), Fault> {
+        if subject.is_request()
+            && subject.kind != "xp.graph.group.define"
+            && !self.viewer.is_owner()
+        {
+            return Err(not_yours());
+        }
         let span = days.map(|days| (DAY * days).as_millis() as u64);
         let mut changed = 0;
         if self.viewer.own.contains(&subject.sender) {
@@ -52,7 +58,10 @@ impl Edit<'_> {
     }
 
     fn hide(&self, subject: &Subject, request: &Retention) -> Result<(), Fault> {
-        if !self.viewer.own.contains(&subject.sender) || subject.is_in_inbox() {
+        if !self.viewer.own.contains(&subject.sender)
+            || subject.is_in_inbox()
+            || subject.is_request()
+        {
             return Err(not_yours());
         }
         if request.recipient.zip(subject.recipient).is_some_and(|(named, actual)| named.0 != actual)
@@ -77,6 +86,9 @@ impl Edit<'_> {
                 "for a kind, it is keep or delete_after_days",
             )
             .at("policy"));
+        }
+        if Request::covers(&request.kind) {
+            return Err(not_yours().at("kind"));
         }
         let (author, kind) = (*self.author.id().as_bytes(), request.kind.as_str());
         let removed = rows::run(
@@ -107,6 +119,10 @@ impl Edit<'_> {
 }
 
 impl Subject {
+    fn is_request(&self) -> bool {
+        self.kind.parse().is_ok_and(|kind| Request::covers(&kind))
+    }
+
     fn is_in_inbox(&self) -> bool {
         self.machine.is_some()
     }
@@ -123,7 +139,6 @@ fn days(policy: Policy, value: Option<u32>) -> Result<Option<u32>, Error> {
 }
 
 fn not_yours() -> Fault {
-    let words =
-        "only an event's author decides this, and not for the copy in a recipient's own inbox";
+    let words = "only an event's author decides this, and not for the node's inbox or its record of requests";
     Fault::new(ErrorCode::AuthorizationInsufficient, words)
 }

@@ -1,6 +1,6 @@
 //! `xp.graph.*`
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -127,14 +127,16 @@ impl Operation {
     pub fn apply(self, old: &Value, given: Value) -> Value {
         match (self, old, given) {
             (Self::Merge, Value::Array(old), Value::Array(given)) => {
-                let mut items = old.clone();
-                for item in given {
-                    items.extend((!items.contains(&item)).then_some(item));
-                }
-                items.into()
+                let mut seen: HashSet<_> = old.iter().map(Value::to_string).collect();
+                old.iter()
+                    .cloned()
+                    .chain(given.into_iter().filter(|it| seen.insert(it.to_string())))
+                    .collect()
             }
             (Self::Remove, Value::Array(old), Value::Array(given)) => {
-                let left: Vec<_> = old.iter().filter(|it| !given.contains(it)).cloned().collect();
+                let given: HashSet<_> = given.iter().map(Value::to_string).collect();
+                let left: Vec<_> =
+                    old.iter().filter(|it| !given.contains(&it.to_string())).cloned().collect();
                 if left.is_empty() { Value::Null } else { left.into() }
             }
             (Self::Remove, ..) => Value::Null,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::graph::check_field;
-use super::{EventRef, Party};
+use super::{EventRef, Operation, Party};
 use crate::{Error, ErrorCode};
 
 const MAX_KEYS: usize = 100;
@@ -153,7 +153,8 @@ impl FieldRule {
         }
     }
 
-    /// Gives the ids in a field that names events one spelling, and makes links and groups lists.
+    /// Gives the ids in a field that names events one spelling, and makes links and groups lists
+    /// without repeats.
     pub fn normalise(field: &str, value: Value) -> Result<Value, Error> {
         let id = |value: Value| {
             let id = value.as_str().unwrap_or_default().parse::<EventRef>()?;
@@ -164,7 +165,10 @@ impl FieldRule {
             Value::Null => Ok(value),
             _ if field == "versioning.supersedes" => id(value),
             _ if !is_link && field != "groups" => Ok(value),
-            Value::Array(items) => items.into_iter().map(id).collect(),
+            Value::Array(items) => {
+                let ids = items.into_iter().map(id).collect::<Result<_, _>>()?;
+                Ok(Operation::Merge.apply(&Value::Array(Vec::new()), ids))
+            }
             one => Ok([id(one)?].into()),
         }
     }
