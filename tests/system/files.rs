@@ -116,6 +116,12 @@ fn a_transfer_goes_on_from_what_is_there_unless_that_is_wrong() {
     bob.kill();
     let [sound, spoilt] = [4, 5].map(|chunks| send(&alice, &bob, &contents(chunks * CHUNK), "0"));
     alice.kill();
+    fs::rename(alice.file("blobs"), alice.file("aside")).unwrap();
+    alice.start();
+    bob.start();
+    until("both events", || bob.inbox().len() == 2);
+    bob.kill();
+    fs::rename(alice.file("aside"), alice.file("blobs")).unwrap();
 
     // What Bob has of the first is ruined at Alice's, so only a transfer that resumes can succeed.
     fs::create_dir_all(bob.file("blobs")).unwrap();
@@ -125,9 +131,7 @@ fn a_transfer_goes_on_from_what_is_there_unless_that_is_wrong() {
     fs::write(alice.file(&blob(&sound)), whole).unwrap();
     fs::write(bob.file(&format!("{}.part", blob(&spoilt))), contents(300_000)).unwrap();
 
-    alice.start();
     bob.start();
-    until("both events", || bob.inbox().len() == 2);
     assert!(
         saved(&bob, &sound) == contents(4 * CHUNK) && saved(&bob, &spoilt) == contents(5 * CHUNK)
     );
