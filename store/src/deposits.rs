@@ -88,6 +88,19 @@ impl Store {
         .await
     }
 
+    /// Forgets what `holder` was given for `recipient`.
+    pub async fn forget_deposits(
+        &self,
+        holder: Address,
+        recipient: AgentId,
+    ) -> Result<(), StoreError> {
+        let change = "UPDATE deposits SET until = 0 WHERE holder = ? AND recipient = ?";
+        self.write(Durability::Lazy, move |c| {
+            rows::run(c, change, (holder.to_string(), recipient.as_bytes())).map(drop)
+        })
+        .await
+    }
+
     /// The mailboxes that may have receipts.
     pub async fn depots(&self) -> Result<Vec<Depot>, StoreError> {
         self.read(|connection| {

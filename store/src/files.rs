@@ -163,6 +163,12 @@ impl Store {
         self.read(move |c| c.prepare_cached(query)?.exists((hash.0, agent.as_bytes()))).await
     }
 
+    /// Whether this node's agent has been sent a blob, and may yet fetch it.
+    pub async fn is_blob_awaited(&self, hash: BlobHash) -> Result<bool, StoreError> {
+        let query = "SELECT 1 FROM files WHERE hash = ? AND state IN ('offered', 'waiting') AND NOT is_sent";
+        self.read(move |connection| connection.prepare_cached(query)?.exists([hash.0])).await
+    }
+
     /// Whether anything still needs a blob.
     pub async fn is_blob_needed(&self, hash: BlobHash) -> Result<bool, StoreError> {
         let query = "SELECT 1 FROM held_blobs WHERE hash = ?1 UNION ALL SELECT 1 FROM files

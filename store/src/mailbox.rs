@@ -16,6 +16,8 @@ use crate::{Store, StoreError, database};
 const DEFAULT_PAGE: usize = 100;
 const LARGEST_PAGE: usize = 1000;
 const PAGE_BYTES: usize = 1 << 20;
+/// What even an empty blob takes of a disk.
+const BLOB_OVERHEAD: u64 = 8 * 1024;
 /// The revocations that are kept. Keys that have events here get as many again, and known keys more.
 const MAX_REVOKED: i64 = 100_000;
 /// Stands for the recipient of an event that has none.
@@ -126,7 +128,9 @@ impl Store {
         (hash, bytes): (BlobHash, u64),
         (sender, recipient): (AgentId, AgentId),
         allowance: Allowance,
+        now: UnixTime,
     ) -> Answer<()> {
+        let bytes = bytes.saturating_add(BLOB_OVERHEAD);
         let hold = move |connection: &Connection| {
             let (key, until) = (recipient.as_bytes(), millis(allowance.until));
             let query = "SELECT bytes FROM held_blobs WHERE hash = ? AND recipient = ?";
@@ -140,12 +144,29 @@ impl Store {
                     ));
                 }
             }
-            let change = "INSERT INTO held_blobs VALUES (?1, ?2, ?3, ?4, ?5)
-                          ON CONFLICT DO UPDATE SET until = max(until, ?5)";
-            Ok(rows::run(connection, change, (hash.0, key, sender.as_bytes(), bytes, until))
-                .map(drop)?)
+            let change = "INSERT INTO held_blobs VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+                          ON CONFLICT DO UPDATE SET since = ?5, until = max(until, ?6)";
+            Ok(rows::run(
+                connection,
+                change,
+                (hash.0, key, sender.as_bytes(), bytes, millis(now), until),
+            )
+            .map(drop)?)
         };
         self.write(Durability::Synced, move |connection| Fault::split(hold(connection))).await
+    }
+
+    /// The largest `limit` of the blobs that have been held for `recipient` since `before`.
+    pub async fn held_blobs(
+        &self,
+        recipient: AgentId,
+        before: UnixTime,
+        limit: usize,
+    ) -> Result<Vec<BlobHash>, StoreError> {
+        let query = "SELECT hash FROM held_blobs WHERE recipient = ? AND since <= ? ORDER BY bytes DESC LIMIT ?";
+        let hashes = self
+            .read(move |c| rows::column(c, query, (recipient.as_bytes(), millis(before), limit)));
+        Ok(hashes.await?.into_iter().map(BlobHash).collect())
     }
 
     /// Stops holding a blob for `recipient`.

@@ -199,9 +199,12 @@ CREATE TABLE held_blobs (
     recipient BLOB NOT NULL,
     sender    BLOB NOT NULL,
     bytes     INTEGER NOT NULL,
+    -- When it was last begun or finished.
+    since     INTEGER NOT NULL,
     until     INTEGER NOT NULL,
-    PRIMARY KEY (hash, recipient)
+    PRIMARY KEY (recipient, hash)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX held_blobs_by_hash ON held_blobs (hash);
 
 -- The bytes that each key has left here, and that wait for it. The empty key has the totals.
 CREATE TABLE usage (key BLOB PRIMARY KEY, sent INTEGER NOT NULL, waiting INTEGER NOT NULL) STRICT, WITHOUT ROWID;

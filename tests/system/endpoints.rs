@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::daemon::{Daemon, failure, free_address, list, until};
 
 /// A relay with a certificate of its own, and its name.
-fn relay(mailbox: &str) -> (Daemon, String) {
+pub(crate) fn relay(mailbox: &str) -> (Daemon, String) {
     let (mut relay, made) = (
         Daemon::prepare(&[]),
         rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap(),
@@ -23,7 +23,7 @@ fn relay(mailbox: &str) -> (Daemon, String) {
     (relay, format!("xp://{address}"))
 }
 
-fn trusting(relay: &Daemon, more: &str) -> String {
+pub(crate) fn trusting(relay: &Daemon, more: &str) -> String {
     format!("[lookup]\nca_file = {:?}\n{more}", relay.file("cert.pem"))
 }
 

@@ -196,3 +196,22 @@ fn a_large_payload_is_compressed_before_it_is_sealed() {
     );
     assert!(large["event"].to_string().len() < 12_000 && text(&large["payload"]).len() == 500_000);
 }
+
+#[test]
+fn a_mailbox_lets_go_of_a_file_whose_event_was_refused() {
+    let (mut mailbox, alice, mut bob) = Daemon::with_mailbox("");
+    let stranger = Daemon::new(&[&mailbox, &bob]);
+    until("news of Bob", || !stranger.discovered(&bob.id).is_null());
+    bob.trust(&alice.id, "blocked");
+    bob.kill();
+    let [refused, offered] = [&alice, &stranger].map(|from| send(from, &bob, b"a file", "60"));
+    drop((alice, stranger));
+    mailbox.kill();
+    let database = rusqlite::Connection::open(mailbox.file("kith.db")).unwrap();
+    assert_eq!(database.execute("UPDATE held_blobs SET since = 0", []), Ok(2));
+    mailbox.start();
+
+    bob.start();
+    until("the mailbox to let go", || !mailbox.file(&blob(&refused)).exists());
+    assert_eq!(saved(&bob, &offered), b"a file");
+}

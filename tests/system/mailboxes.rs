@@ -224,3 +224,32 @@ fn mail_that_a_mailbox_has_dropped_is_left_again_and_keeps_its_place() {
     until("the mail", || bob.inbox().len() == 3);
     assert_eq!(bob.payloads(), [0, 1, 2]);
 }
+
+#[test]
+fn what_a_mailbox_has_lost_is_left_again_and_the_rest_waits_for_it() {
+    let (mut mailbox, mut alice, mut bob) = Daemon::with_mailbox("");
+    bob.kill();
+    alice.leave(&bob, json!(0));
+    mailbox.kill();
+    rusqlite::Connection::open(mailbox.file("kith.db"))
+        .unwrap()
+        .execute("DELETE FROM held", [])
+        .unwrap();
+    mailbox.start();
+    alice.leave(&bob, json!(1));
+    alice.kill();
+
+    let database = rusqlite::Connection::open(mailbox.file("kith.db")).unwrap();
+    let envelopes_ever = || {
+        database.query_row("SELECT max(place) FROM held", [], |row| row.get::<_, u64>(0)).unwrap()
+    };
+    for daemon in [&mut bob, &mut alice] {
+        let before = envelopes_ever();
+        daemon.start();
+        until("an envelope from the one that is up", || envelopes_ever() > before);
+        assert!(daemon.inbox().is_empty());
+        daemon.kill();
+    }
+    bob.start();
+    until("the mail", || bob.payloads() == [0, 1]);
+}

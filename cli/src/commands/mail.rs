@@ -31,7 +31,7 @@ pub(crate) struct SendArgs {
     /// Tie it to an earlier event, as a reply
     #[arg(long, value_name = "ID")]
     pub(super) correlation_id: Option<CorrelationId>,
-    /// Give up if it has not been delivered by then [default: a week]
+    /// Give up if it has not been delivered by then [default: 30 days]
     #[arg(long, value_name = "SECONDS")]
     pub(super) expires_in: Option<u64>,
     /// Make it safe to run this command again: the same key sends nothing new

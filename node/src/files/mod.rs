@@ -23,7 +23,7 @@ mod transfer;
 
 use blobs::Blobs;
 pub use local::{Download, Upload};
-pub(crate) use mover::keep_moving;
+pub(crate) use mover::{keep_moving, release_strays};
 pub(crate) use transfer::{BLOBS_PROTOCOL, serve};
 
 /// A file that was sent or received, and how far it has come.

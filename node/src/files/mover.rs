@@ -230,6 +230,19 @@ pub(super) async fn release(context: &Arc<Context>, hash: BlobHash) {
     .await;
 }
 
+/// Has a mailbox let go of the blobs that no file here is waiting for, such as a blocked sender's.
+/// Call it once the mail there has been collected, with the time that a blob's event may lag it by.
+pub(crate) async fn release_strays(context: Arc<Context>, holder: AgentId, lag: Duration) {
+    let Some(peer) = mesh::peer_for(&context, holder) else { return };
+    for hash in transfer::list(&peer, lag).await.unwrap_or_default() {
+        if context.store.is_blob_awaited(hash).await == Ok(false)
+            && transfer::release(&context, &peer, hash).await.is_err()
+        {
+            return;
+        }
+    }
+}
+
 /// Blobs pass only over links, so only to and from other Kith nodes.
 fn peers_among(context: &Context, holders: impl IntoIterator<Item = Address>) -> Vec<AgentId> {
     let agents = holders.into_iter().filter(|holder| matches!(holder, Address::Hybrid(_)));

@@ -25,7 +25,8 @@ use crate::mesh::Peer;
 
 pub(crate) const BLOBS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/blobs/1");
 
-const MAX_FRAME_LEN: usize = 2048;
+const MAX_FRAME_LEN: usize = 16 * 1024;
+const MAX_LISTED: usize = 256;
 /// Enough for the other end to hash what it has, or to sync it. A peer that has gone is noticed sooner.
 const PATIENCE: Duration = Duration::from_secs(120);
 /// How long room is set aside for a blob that has not all come, from when it was last added to.
@@ -34,6 +35,7 @@ const RESERVATION: Duration = Duration::from_secs(24 * 3600);
 const GET: u32 = 1;
 const PUT: u32 = 2;
 const RELEASE: u32 = 3;
+const LIST: u32 = 4;
 
 #[derive(Message)]
 struct Request {
@@ -49,6 +51,9 @@ struct Request {
     size: u64,
     #[prost(bytes = "vec", tag = "5")]
     recipient: Vec<u8>,
+    /// Of a list: how long a blob must have been there.
+    #[prost(uint64, tag = "6")]
+    age_secs: u64,
 }
 
 #[derive(Message)]
@@ -58,6 +63,8 @@ struct Reply {
     /// Where a put is to start.
     #[prost(uint64, tag = "2")]
     offset: u64,
+    #[prost(bytes = "vec", repeated, tag = "3")]
+    hashes: Vec<Vec<u8>>,
 }
 
 /// One blob's stream.
@@ -113,6 +120,15 @@ pub(super) async fn release(
         .map(drop)
 }
 
+/// The largest of the blobs that a mailbox has held for this agent for at least `age`.
+pub(super) async fn list(peer: &Peer, age: Duration) -> Result<Vec<BlobHash>, Error> {
+    let mut stream = peer.link.open(BLOBS_PROTOCOL).await.map_err(lost)?;
+    let request = Request { operation: LIST, age_secs: age.as_secs(), ..Request::default() };
+    step(peer, frame::write(&mut stream, &request)).await?;
+    let reply: Reply = step(peer, frame::read(&mut stream, MAX_FRAME_LEN)).await?;
+    Ok(reply.hashes.iter().filter_map(|hash| hash[..].try_into().ok()).map(BlobHash).collect())
+}
+
 /// Claims a blob, and finds where it is to go on from, unless it is whole.
 pub(super) async fn resume(
     context: &Arc<Context>,
@@ -135,12 +151,20 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
         return;
     };
     let Ok(request) = request.inspect_err(|error| error.punish(&peer.link)) else { return };
-    let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
-    let mut transfer = Transfer { context, peer, stream, hash };
     let revoked =
         context.store.check_revoked(peer.agent()).await.unwrap_or_else(|error| Err(error.into()));
-    let result = match (mail::check_sender(context, peer.origin()).and(revoked), request.operation)
-    {
+    let admitted = mail::check_sender(context, peer.origin()).and(revoked);
+    if request.operation == LIST && admitted.is_ok() {
+        let before = UnixTime::now() - Duration::from_secs(request.age_secs);
+        let held = context.store.held_blobs(peer.agent(), before, MAX_LISTED).await;
+        let hashes = held.into_iter().flatten().map(|hash| hash.0.into()).collect();
+        return drop(
+            step(peer, frame::write(&mut stream, &Reply { hashes, ..Reply::default() })).await,
+        );
+    }
+    let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
+    let mut transfer = Transfer { context, peer, stream, hash };
+    let result = match (admitted, request.operation) {
         (Err(refusal), _) => Err(refusal),
         (_, GET) => match transfer.check_get().await {
             // Bytes follow this reply, so no other can.
@@ -191,7 +215,11 @@ impl<'a> Transfer<'a> {
         let refusal = result
             .err()
             .map(|error| ReceiptFrame::new(self.hash.0.into(), &Receipt::Refused(error)));
-        step(self.peer, frame::write(&mut self.stream, &Reply { refusal, offset })).await
+        step(
+            self.peer,
+            frame::write(&mut self.stream, &Reply { refusal, offset, hashes: Vec::new() }),
+        )
+        .await
     }
 
     /// The same words whether a blob is absent or another's.
@@ -227,7 +255,10 @@ impl<'a> Transfer<'a> {
         let hold = async |until| {
             let allowance = kith_store::Allowance { until, ..allowance };
             Node::of(context).noting(
-                context.store.hold_blob((hash, size), (sender, recipient), allowance).await,
+                context
+                    .store
+                    .hold_blob((hash, size), (sender, recipient), allowance, UnixTime::now())
+                    .await,
             )?
         };
 

@@ -13,7 +13,7 @@ use crate::context::ask;
 use crate::status::Concern;
 use crate::{Node, Stopped, mesh};
 
-const DEFAULT_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 pub(crate) const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 3600);
 const MAX_KEY_LEN: usize = 255;
 
@@ -29,7 +29,7 @@ pub struct Outgoing {
     pub payload: Payload,
     /// The id of the exchange that it belongs to. A new one is made if there is none.
     pub correlation_id: Option<CorrelationId>,
-    /// How long it may wait for delivery: from a second to a year, and a week by default.
+    /// How long it may wait for delivery: from a second to a year, and 30 days by default.
     pub expires_in: Duration,
     /// Sending to the same recipient again with the same key gives the first event, not a second.
     pub idempotency_key: Option<String>,

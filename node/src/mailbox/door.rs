@@ -121,8 +121,11 @@ impl Door {
         work: Option<(EventId, u64)>,
     ) -> Result<Allowance, Error> {
         let is_known = self.enter(context, visitor)?;
-        if !self.serves(context, visitor.key) {
-            if !recipient.is_some_and(|key| self.serves(context, key)) {
+        // If it serves anyone, being served is no reason to pass over `senders`.
+        let is_named =
+            self.terms.recipients != Audience::Anyone || visitor.key == context.agent.id();
+        if !is_named || !self.serves(context, visitor.key) {
+            if is_named && !recipient.is_some_and(|key| self.serves(context, key)) {
                 return Err(Error::new(
                     ErrorCode::KeyUnknown,
                     "this mailbox holds no mail for that recipient",

@@ -32,7 +32,7 @@ pub(crate) const RELAY_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/rel
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct MailboxConfig {
-    /// Whose mail it holds. These may also write to anyone.
+    /// Whose mail it holds. Unless that is anyone, these may also write to anyone.
     pub recipients: Audience,
     /// Who may write to them.
     pub senders: Audience,

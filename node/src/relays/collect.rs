@@ -1,7 +1,8 @@
 //! Fetching what waits at a holder, and passing it through the same admission as any other mail.
 //!
 //! An event is struck off there only after it is on disk here, and its receipt is with the holder.
-//! One that cannot be taken yet stays, and so do all that come after it from the same sender.
+//! One that cannot be taken yet stays, and so do all that come after it from the same sender. If
+//! one is missing, its sender is asked to leave its queue again.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 
 use super::parcel::{self, Parcel};
-use super::{Guise, Line};
+use super::{Guise, Line, Recently, leave};
 use crate::context::Context;
 use crate::mail::{self, Receipt};
 use crate::{Node, TrustLevel, discovery};
@@ -29,6 +30,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 /// After a page with nothing of use, so that a holder cannot keep this node busy with junk.
 const JUNK_PAUSE: Duration = Duration::from_millis(250);
+/// How long a sender has to fill a gap before it is told again.
+const GAP_PAUSE: Duration = Duration::from_secs(3600);
 const MAX_STRANGERS_BYTES: u64 = 64 << 20;
 /// A receipt is of use for as long as its sender remembers the event.
 const RECEIPT_GRACE: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -38,9 +41,12 @@ pub(super) struct Collector {
     context: Arc<Context>,
     guise: Guise,
     cursor: Option<String>,
-    /// The senders of which something was left behind on this pass, and how much that is of strangers'.
+    /// The senders of which something was deferred on this pass.
     held_back: HashSet<AgentId>,
+    /// How much of strangers' it has left behind.
     strangers_bytes: u64,
+    /// The senders that have been told of a gap.
+    told: Recently,
     retry_at: Option<Instant>,
     retry_pause: Duration,
 }
@@ -60,6 +66,7 @@ impl Collector {
             cursor: None,
             held_back: HashSet::new(),
             strangers_bytes: 0,
+            told: Recently::within(GAP_PAUSE),
             retry_at: None,
             retry_pause: FIRST_RETRY,
         }
@@ -102,7 +109,6 @@ impl Collector {
             let outcome = self.take(line, text.get()).await?;
             is_junk &= outcome != Outcome::Taken;
             if let Outcome::Later(sender) = outcome {
-                self.held_back.insert(sender);
                 if !self.is_friend(sender) {
                     self.strangers_bytes += text.get().len() as u64;
                 }
@@ -111,8 +117,14 @@ impl Collector {
                 event_ids.extend(json::decode(text.get()).ok().map(|Named { id }| id));
             }
         }
-        if !event_ids.is_empty() {
-            line.ask::<Payload>(relay::ACK, &Collected { event_ids }).await?;
+        if !event_ids.is_empty()
+            && let Err(error) = line.ask::<Payload>(relay::ACK, &Collected { event_ids }).await
+        {
+            if line.is_broken {
+                return Err(error);
+            }
+            // A holder whose disk is full can strike nothing off, but can still give the rest.
+            self.retry_at.get_or_insert(Instant::now() + self.retry_pause);
         }
         if is_junk {
             sleep(JUNK_PAUSE).await;
@@ -125,7 +137,7 @@ impl Collector {
         Ok(())
     }
 
-    async fn take(&self, line: &mut Line, text: &str) -> Result<Outcome, Error> {
+    async fn take(&mut self, line: &mut Line, text: &str) -> Result<Outcome, Error> {
         let event =
             Event::from_json(text, &self.limits()).and_then(|it| Verifier::default().verify(it));
         match event.ok().filter(|event| event.header().recipient == Some(line.own.address())) {
@@ -140,7 +152,7 @@ impl Collector {
     }
 
     /// No machine vouches for a bare event, so a pinned contact's is refused.
-    async fn take_bare(&self, holder: Address, event: VerifiedEvent) -> Result<Outcome, Error> {
+    async fn take_bare(&mut self, holder: Address, event: VerifiedEvent) -> Result<Outcome, Error> {
         let (context, address) = (&self.context, event.header().sender);
         let origin = Origin { sender: address.id(), machine: MachineId::UNKNOWN };
         let later = if self.may_wait(origin.sender) {
@@ -161,14 +173,17 @@ impl Collector {
             mail::admit(context, origin, &mut Verifier::default(), vec![event.into_parts().1])
                 .await;
         Ok(match receipts.first() {
-            Some(Receipt::Deferred(_)) => later,
+            Some(Receipt::Deferred(_)) => {
+                self.held_back.insert(origin.sender);
+                later
+            }
             Some(Receipt::Stored) => Outcome::Taken,
             _ => Outcome::Junk,
         })
     }
 
     async fn take_envelope(
-        &self,
+        &mut self,
         line: &mut Line,
         envelope: &VerifiedEvent,
     ) -> Result<Outcome, Error> {
@@ -179,14 +194,16 @@ impl Collector {
         let is_accepted = mail::check_sender(context, origin).is_ok();
         if parcel.events.is_empty() || self.guise == Guise::Pseudonym {
             return if is_accepted {
-                self.settle(origin.sender, parcel).await
+                self.settle(line.holder, origin.sender, parcel).await
             } else {
                 Ok(Outcome::Junk)
             };
         }
         let ids: Vec<_> = parcel.events.iter().map(|event| event.id).collect();
         let (mut receipts, mut end) = (Vec::new(), None);
-        if !is_accepted || self.is_next(parcel.follows).await? {
+        let is_held_back = self.held_back.contains(&origin.sender);
+        let has_gap = is_accepted && !is_held_back && !self.is_next(parcel.follows).await?;
+        if !is_accepted || !is_held_back && !has_gap {
             if is_accepted {
                 self.note_sender(line, envelope, &parcel, (origin, &announcement)).await?;
             }
@@ -194,6 +211,7 @@ impl Collector {
                 mail::admit(context, origin, &mut Verifier::default(), parcel.events).await;
         }
         if receipts.pop_if(|last| matches!(last, Receipt::Deferred(_))).is_some() {
+            self.held_back.insert(origin.sender);
             end = None;
         }
         let too_much = || {
@@ -214,12 +232,14 @@ impl Collector {
                 Node::of(context).noting(context.store.note_refused(*id).await)?;
             }
         }
+        let has_gap = has_gap && self.told.add(origin.sender);
         let is_owed = || {
             is_accepted && self.is_friend(origin.sender)
                 || context.relays.strangers_receipts.check().is_ok()
         };
-        if (has_news || is_done) && is_owed() {
-            self.send_receipts(line, envelope, receipts).await?;
+        if (has_news || is_done || has_gap) && is_owed() {
+            let reply = Parcel { receipts, has_gap: has_gap && !is_done, ..Parcel::default() };
+            self.send_receipts(line, envelope, reply).await?;
         }
         Ok(if is_done { Outcome::Taken } else { Outcome::Later(origin.sender) })
     }
@@ -306,13 +326,12 @@ impl Collector {
         &self,
         line: &mut Line,
         envelope: &VerifiedEvent,
-        receipts: Vec<(EventId, Receipt)>,
+        reply: Parcel,
     ) -> Result<(), Error> {
         let Some(to) = envelope.reply_key() else { return Ok(()) };
         let expires =
             (envelope.header().expires + RECEIPT_GRACE).min(UnixTime::now() + LONGEST_RECEIPT);
-        let packed = Parcel { receipts, ..Parcel::default() }.pack(&self.context)?;
-        let Ok(event) = parcel::envelope(line, packed, &to, expires) else {
+        let Ok(event) = parcel::envelope(line, reply.pack(&self.context)?, &to, expires) else {
             return Ok(());
         };
         line.submit(&event).await.or_else(|error| if line.is_broken { Err(error) } else { Ok(()) })
@@ -320,10 +339,14 @@ impl Collector {
 
     async fn settle(
         &self,
+        holder: Address,
         recipient: AgentId,
-        Parcel { receipts, blobs, .. }: Parcel,
+        Parcel { receipts, blobs, has_gap, .. }: Parcel,
     ) -> Result<Outcome, Error> {
         let context = &self.context;
+        if has_gap {
+            leave::begin_again(context, holder, recipient).await?;
+        }
         if !blobs.is_empty() {
             Node::of(context).noting(context.store.note_files_received(recipient, blobs).await)?;
         }

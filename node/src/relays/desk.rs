@@ -13,11 +13,17 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::collect::Collector;
 use super::{Guise, Line, own_desks, parcel, unavailable};
 use crate::context::{Context, ask};
+use crate::files;
 use crate::mesh::{self, Backoff};
 
 /// How long a line stays open for more.
 const LINGER: Duration = Duration::from_secs(30);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+/// How often a mailbox is asked for blobs that are of no use.
+const SWEEP: Duration = Duration::from_secs(300);
+/// How long after a blob its event may come: as a rule, and while some mail cannot be taken yet.
+const USUAL_LAG: Duration = Duration::from_secs(600);
+const STUCK_LAG: Duration = Duration::from_secs(24 * 3600);
 /// How long a relay is taken to keep an event, if it says that it does for good.
 const LONGEST_RETENTION: Duration = Duration::from_secs(365 * 24 * 3600);
 
@@ -141,6 +147,7 @@ impl Task {
     async fn work(&mut self, mut line: Line, mut errand: Option<Errand>) -> Result<(), Error> {
         let mut collector = Collector::new(self.context.clone(), self.place.1);
         let (mut polled, mut used) = (Instant::now(), Instant::now());
+        let mut swept: Option<Instant> = None;
         loop {
             match errand.take() {
                 Some(Errand::Leave(load, reply)) => {
@@ -163,6 +170,10 @@ impl Task {
             if line.has_news {
                 polled = Instant::now();
                 collector.collect(&mut line).await?;
+                if !line.has_news && swept.is_none_or(|time| time.elapsed() >= SWEEP) {
+                    swept = Some(Instant::now());
+                    self.sweep(collector.retry_at().is_some());
+                }
                 if !line.has_news && self.awaits_receipts {
                     let depot =
                         Depot { holder: self.place.0, is_named: self.place.1 != Guise::Pseudonym };
@@ -180,6 +191,14 @@ impl Task {
                 () = sleep_until(poll) => line.has_news = true,
                 Some(()) = OptionFuture::from(collector.retry_at().map(sleep_until)) => line.has_news = collector.start_over(),
             }
+        }
+    }
+
+    fn sweep(&self, has_left_mail: bool) {
+        if self.place.1 == Guise::Hybrid && self.context.relays.announced().contains(&self.place.0)
+        {
+            let lag = if has_left_mail { STUCK_LAG } else { USUAL_LAG };
+            self.context.spawn(files::release_strays(self.context.clone(), self.place.0.id(), lag));
         }
     }
 

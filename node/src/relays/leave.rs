@@ -101,13 +101,18 @@ async fn supply(
     let mut depot = Depot { holder, is_named: holder == context.addresses()[0] };
     let mut pauses = Backoff::up_to(LONGEST_PAUSE);
     let mut count = PARCEL_EVENTS;
+    let mut repeats = context.relays.repeats.subscribe();
     loop {
         bell.mark_unchanged();
+        repeats.mark_unchanged();
         match leave_parcel(context, depot, recipient, count).await {
             Ok(true) => pauses.reset(),
             Ok(false) => {
                 count = PARCEL_EVENTS;
-                let _ = timeout(RECHECK, bell.changed()).await;
+                tokio::select! {
+                    _ = timeout(RECHECK, bell.changed()) => {}
+                    _ = repeats.changed() => {}
+                }
             }
             Err(error) if error.detail("restricted").is_some() && !depot.is_named => {
                 depot.is_named = true
@@ -135,6 +140,19 @@ async fn supply(
             }
         }
     }
+}
+
+/// Has a recipient's whole queue left again with a holder that has lost part of it.
+pub(super) async fn begin_again(
+    context: &Context,
+    holder: Address,
+    recipient: AgentId,
+) -> Result<(), StoreError> {
+    if context.relays.repeated.lock().add(recipient) {
+        context.store.forget_deposits(holder, recipient).await?;
+        context.relays.repeats.send_replace(());
+    }
+    Ok(())
 }
 
 /// Leaves the next `count` events at most, and says whether there were any.

@@ -7,6 +7,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroU32;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
@@ -18,6 +19,7 @@ use kith_xprotocol::store::Request as StoreRequest;
 use kith_xprotocol::{Address, DirectMessage, Error, ErrorCode, Kind, Payload, RecipientKey};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::context::Context;
 use crate::{Disclosure, Node, Pipe};
@@ -27,15 +29,19 @@ mod desk;
 mod leave;
 mod line;
 mod parcel;
+mod recently;
 
 use desk::{Desk, Errand};
 pub(crate) use leave::{
     holders_of, leave_file_receipt, leave_while_away, may_pass, of_foreigner, submit,
 };
 use line::{Guise, Line};
+use recently::Recently;
 
 const SPACE: &str = "kith.mailboxes";
 const MAX_LISTED: usize = 256;
+/// So that a recipient cannot have its queue sent over and over.
+const REPEAT_PAUSE: Duration = Duration::from_secs(600);
 const STRANGERS_RECEIPTS: Quota =
     Quota::per_hour(NonZeroU32::new(10).unwrap()).allow_burst(NonZeroU32::new(200).unwrap());
 
@@ -132,15 +138,16 @@ impl Node {
         // Each way to a key is an entry of its own, so that none takes another's place.
         let is_same =
             |old: &Mailbox, new: &Mailbox| (old.address, &old.domain) == (new.address, &new.domain);
-        new.is_announced |=
-            context.relays.listed().iter().any(|old| is_same(old, &new) && old.is_announced);
         let added = new.clone();
         self.change_mailboxes(move |all| match all.iter_mut().find(|old| is_same(old, &new)) {
-            Some(old) => *old = new,
+            Some(old) => {
+                new.is_announced |= old.is_announced;
+                *old = new;
+            }
             None => all.push(new),
         })
         .await?;
-        Ok(added)
+        Ok(context.relays.listed().into_iter().find(|it| is_same(it, &added)).unwrap_or(added))
     }
 
     /// Stops collecting from a mailbox, by the [id](Address::id) of its key, and says whether this
@@ -252,6 +259,9 @@ pub(crate) struct Relays {
     changing: tokio::sync::Mutex<()>,
     /// A receipt takes up this agent's own room at a mailbox, so strangers get only so many.
     strangers_receipts: DefaultDirectRateLimiter,
+    /// Rung when a queue is to be left again, and the recipients for which that was done.
+    repeats: watch::Sender<()>,
+    repeated: Mutex<Recently>,
 }
 
 impl Relays {
@@ -264,6 +274,8 @@ impl Relays {
             dialer,
             changing,
             strangers_receipts: RateLimiter::direct(STRANGERS_RECEIPTS),
+            repeats: watch::Sender::default(),
+            repeated: Recently::within(REPEAT_PAUSE).into(),
         })
     }
 

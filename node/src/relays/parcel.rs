@@ -45,6 +45,8 @@ struct Contents {
     receipts: Vec<ReceiptFrame>,
     #[prost(bytes = "vec", repeated, tag = "7")]
     blobs: Vec<Vec<u8>>,
+    #[prost(bool, tag = "8")]
+    has_gap: bool,
 }
 
 #[derive(Default)]
@@ -55,6 +57,8 @@ pub(super) struct Parcel {
     pub(super) receipts: Vec<(EventId, Receipt)>,
     /// The blobs that have been received.
     pub(super) blobs: Vec<BlobHash>,
+    /// Whether the holder has lost an event that later ones wait for.
+    pub(super) has_gap: bool,
 }
 
 impl Parcel {
@@ -67,6 +71,7 @@ impl Parcel {
             events: self.events.into_iter().map(|event| codec.encode(event)).collect(),
             follows: self.follows.map(|(id, _)| id.as_ref().into()).unwrap_or_default(),
             blobs: self.blobs.iter().map(|hash| hash.0.into()).collect(),
+            has_gap: self.has_gap,
             follows_until: self.follows.map_or(0, |(_, expires)| expires.as_secs()),
             receipts: self
                 .receipts
@@ -113,6 +118,7 @@ impl Parcel {
                 .ok()
                 .map(|id| (id, UnixTime::from_secs(contents.follows_until))),
             receipts: receipts.collect::<Option<_>>()?,
+            has_gap: contents.has_gap,
             blobs: contents
                 .blobs
                 .iter()

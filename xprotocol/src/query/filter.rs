@@ -56,8 +56,10 @@ impl Filter {
 impl<'de> Deserialize<'de> for Filter {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::parse(&Value::deserialize(deserializer)?).map_err(|error| match error.field() {
-            Some(field) => de::Error::custom(format_args!("{error}, at `{field}` in the filter")),
-            None => de::Error::custom(error),
+            Some(field) => {
+                de::Error::custom(format_args!("{}, at `{field}` in the filter", error.message()))
+            }
+            None => de::Error::custom(error.message()),
         })
     }
 }
