@@ -3,8 +3,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::middleware;
 use axum::serve::ListenerExt;
+use axum::{Router, middleware};
+use futures::future::OptionFuture;
+use kith_mcp::Bridge;
 use kith_node::Node;
 use kith_relay::Web;
 use kith_services::Services;
@@ -21,6 +23,8 @@ const GRACE: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Server {
     listener: TcpListener,
+    /// For MCP alone, at an address that clients can be told once and for all.
+    mcp_listener: Option<TcpListener>,
     state: Api,
 }
 
@@ -29,6 +33,7 @@ pub(crate) struct Api {
     pub(crate) node: Node,
     pub(crate) services: Services,
     pub(crate) web: Option<Web>,
+    pub(crate) mcp: Option<Bridge>,
     pub(crate) endpoint: Endpoint,
     pub(crate) rooms: Rooms,
 }
@@ -64,7 +69,8 @@ impl Server {
         let endpoint = Endpoint::publish(node.home(), address)?;
         Ok(Self {
             listener,
-            state: Api { node, services, web: None, endpoint, rooms: Rooms::default() },
+            mcp_listener: None,
+            state: Api { node, services, web: None, mcp: None, endpoint, rooms: Rooms::default() },
         })
     }
 
@@ -72,6 +78,18 @@ impl Server {
     pub fn with_web(mut self, web: Web) -> Self {
         self.state.web = Some(web);
         self
+    }
+
+    /// Serves MCP under `/mcp`, and also on the loopback address that the bridge's configuration names.
+    pub async fn with_mcp(mut self, bridge: Bridge) -> Result<Self, ServerError> {
+        if let Some(address) = bridge.config().listen {
+            Self::check(address)?;
+            let bound = TcpListener::bind(address).await;
+            self.mcp_listener =
+                Some(bound.map_err(|cause| ServerError::BindMcp { address, cause })?);
+        }
+        self.state.mcp = Some(bridge);
+        Ok(self)
     }
 
     /// Refuses an address that [`bind`](Self::bind) would, before anything has been started.
@@ -87,13 +105,25 @@ impl Server {
     /// Serves until the node stops.
     pub async fn run(self) {
         let (node, state) = (self.state.node.clone(), Arc::new(self.state));
-        let app = routes::all()
-            .layer(middleware::from_fn_with_state(state.clone(), guard::check))
-            .with_state(state);
-        let listener = self.listener.tap_io(|stream| _ = stream.set_nodelay(true));
-        let watched = node.clone();
-        let serving = axum::serve(listener, app.into_make_service())
-            .with_graceful_shutdown(async move { watched.stopping().await });
+        let serve = |listener: TcpListener, routes: Router<Arc<Api>>| {
+            let guard = middleware::from_fn_with_state(state.clone(), guard::check);
+            let (app, node) = (routes.layer(guard).with_state(state.clone()), node.clone());
+            axum::serve(
+                listener.tap_io(|stream| _ = stream.set_nodelay(true)),
+                app.into_make_service(),
+            )
+            .with_graceful_shutdown(async move { node.stopping().await })
+            .into_future()
+        };
+        let mcp = state.mcp.as_ref().map(Bridge::router);
+        let nest =
+            |routes: Router<_>| mcp.iter().fold(routes, |all, mcp| all.nest("/mcp", mcp.clone()));
+        let apart =
+            self.mcp_listener.zip(mcp.clone()).map(|(listener, mcp)| serve(listener, nest(mcp)));
+        let serving = futures::future::join(
+            serve(self.listener, nest(routes::all())),
+            OptionFuture::from(apart),
+        );
         let overdue = async {
             node.stopping().await;
             Endpoint::withdraw(node.home());
@@ -118,6 +148,10 @@ pub enum ServerError {
         "the API cannot listen on {address}: {cause}. Stop what holds it, or choose another with --api"
     )]
     Bind { address: SocketAddr, cause: io::Error },
+    #[error(
+        "MCP cannot be served on {address}: {cause}. Stop what holds it, or change mcp_server.sse_port"
+    )]
+    BindMcp { address: SocketAddr, cause: io::Error },
     #[error(transparent)]
     Endpoint(#[from] EndpointError),
 }

@@ -51,6 +51,10 @@ impl Client {
         Ok(Self { endpoint, http: config.build().into() })
     }
 
+    pub(crate) fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
     pub(crate) fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::GET, path, Vec::new())
     }

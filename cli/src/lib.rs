@@ -12,12 +12,14 @@ use kith_node::Home;
 use crate::client::Client;
 use crate::commands::{
     agents, call, contacts, demo, event, files, grants, history, identity, invite, keys, mail,
-    mailboxes, offers, proposals, reach, requests, status, store, tasks, topics, transactions, up,
+    mailboxes, mcp, offers, proposals, reach, requests, status, store, tasks, topics, transactions,
+    up,
 };
 use crate::output::Output;
 
 mod client;
 mod commands;
+mod log;
 mod output;
 mod settings;
 
@@ -103,6 +105,8 @@ enum Command {
     Offers(offers::Args),
     /// List and change who may call them
     Grants(grants::Args),
+    /// Connect an assistant, and share or use MCP servers
+    Mcp(Box<mcp::Args>),
     /// Certify and revoke keys, and hold key chains
     Keys(keys::Args),
     /// Ask to be contacts, answer such requests, and introduce others
@@ -144,14 +148,14 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(Cli { home, name, command, .. }: Cli, output: Output) -> Result<()> {
+fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<()> {
     let from_environment = std::env::var_os("KITH_HOME").filter(|path| !path.is_empty());
-    let start = match (&home, &name) {
+    let start = match (&folder, &name) {
         (Some(folder), _) => format!("kith --home {folder:?} up"),
         (_, Some(name)) => format!("kith --name {name} up"),
         _ => "kith up".to_owned(),
     };
-    let home = || match (&home, &name, &from_environment) {
+    let home = || match (&folder, &name, &from_environment) {
         (Some(folder), ..) => Ok(Home::at(folder)),
         (_, Some(name), _) => Home::named(name),
         (.., Some(folder)) => Ok(Home::at(folder)),
@@ -185,6 +189,10 @@ fn run(Cli { home, name, command, .. }: Cli, output: Output) -> Result<()> {
         Command::Describe(args) => call::describe(args, &client()?, output),
         Command::Offers(args) => offers::run(args, &client()?, output),
         Command::Grants(args) => grants::run(args, &client()?, output),
+        Command::Mcp(args) => {
+            let is_chosen = folder.is_some() || name.is_some() || from_environment.is_some();
+            mcp::run(*args, &mcp::Instance { home: &home, is_chosen, start: &start }, output)
+        }
         Command::Keys(args) => keys::run(args, &client()?, output),
         Command::Requests(args) => requests::run(args, &client()?, output),
         Command::Proposals(args) => proposals::run(args, &client()?, output),

@@ -4,6 +4,7 @@ use std::fmt;
 use std::io::ErrorKind;
 use std::marker::PhantomData;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
@@ -49,6 +50,10 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "CIDR")]
     #[serde(alias = "public-range", deserialize_with = "one_or_many")]
     public_range: Vec<IpNet>,
+    /// The YAML file of MCP servers to offer, and of agents to use as tools
+    #[arg(long, value_name = "FILE")]
+    #[serde(alias = "mcp-config")]
+    pub(crate) mcp_config: Option<PathBuf>,
     #[arg(skip)]
     #[serde(alias = "heartbeat-secs")]
     heartbeat_secs: Option<u64>,
@@ -79,8 +84,21 @@ impl Settings {
             no_mdns: self.no_mdns || saved.no_mdns,
             no_port_mapping: self.no_port_mapping || saved.no_port_mapping,
             public_range: [saved.public_range, self.public_range].concat(),
+            mcp_config: self.mcp_config.or(saved.mcp_config.map(|path| home.path().join(path))),
             ..saved
         })
+    }
+
+    /// Keeps a node to this machine, whatever the file says, with a relay of its own.
+    pub(crate) fn for_development(self, relay: SocketAddr) -> Self {
+        Self {
+            listen: vec![(relay.ip(), 0).into()],
+            peer: Vec::new(),
+            no_mdns: true,
+            no_port_mapping: true,
+            endpoint: Some(EndpointConfig::new(relay)),
+            ..self
+        }
     }
 
     pub(crate) fn read(home: &Home) -> Result<Self> {

@@ -87,7 +87,7 @@ pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo, Ping, Unreachable};
 pub use node::{Node, StartError, Stopped};
 pub use relays::{Dialer, Mailbox, MailboxStatus};
 pub use service::{
-    Change, ChangeType, Offered, Reporter, Request, Service, Subscriber, SubscriberId,
+    Change, ChangeType, Offered, Reporter, Request, Service, ServiceNews, Subscriber, SubscriberId,
     TransactionId, Verdict,
 };
 pub use status::Status;

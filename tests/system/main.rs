@@ -22,6 +22,7 @@ mod hostile;
 mod identity;
 mod invitations;
 mod mailboxes;
+mod mcp;
 mod overload;
 mod public_data;
 mod reach;

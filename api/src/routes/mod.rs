@@ -18,6 +18,7 @@ mod discovery;
 mod events;
 mod files;
 mod mailboxes;
+mod mcp;
 mod node;
 mod reach;
 mod services;
@@ -103,6 +104,8 @@ pub(crate) fn all() -> Router<Arc<Api>> {
         .route("/xp/files/{id}", get(files::one).delete(files::delete))
         .route("/xp/files/{id}/fetch", post(files::fetch))
         .route("/xp/files/{id}/content", get(files::content))
+        .route("/mcp/status", get(mcp::status))
+        .route("/mcp/reload", post(mcp::reload))
         .merge(coordination::routes())
         .fallback(async || ApiError::not_found("there is no such route; docs/api.md lists them"))
         .method_not_allowed_fallback(async || {

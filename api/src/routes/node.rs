@@ -12,6 +12,7 @@ pub(super) async fn health(api: State) -> Reply<Health> {
 
 pub(super) async fn status(api: State) -> Reply<Status> {
     let (node, status) = (&api.node, api.node.status().await);
+    let mcp = api.mcp.iter().flat_map(|bridge| Vec::from_iter(bridge.status().problems()));
     Reply(Status {
         health: health_of(node),
         agent_id: node.agent_id(),
@@ -26,7 +27,7 @@ pub(super) async fn status(api: State) -> Reply<Status> {
         discovered: status.discovered,
         contacts: status.contacts,
         queued: status.queued,
-        warnings: status.warnings,
+        warnings: status.warnings.into_iter().chain(mcp).collect(),
     })
 }
 

@@ -94,4 +94,8 @@ shapes! {
     }
     KeyRevoked { event: Statement }
     Chain { chain: Credentials }
+
+    #[derive(Default)]
+    #[serde(default)]
+    Reload { restart: Vec<String> }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use kith_node::{Dialer, Mailbox, Node, Pipe, XpError};
+use kith_node::{Address, Dialer, Mailbox, Node, Pipe, XpError};
+use kith_xprotocol::{Event, Limits, Verifier};
 use tokio::time::timeout;
 use url::Url;
 
@@ -46,6 +47,17 @@ impl Dialer for Web {
 }
 
 impl Web {
+    /// The key that signs the greeting at one of `urls`.
+    pub(crate) async fn key_at(&self, node: &Node, urls: &[String]) -> Result<Address, XpError> {
+        let mut pipe = self.dial_any(node, urls, node.limits().relay_message_bytes()).await?;
+        let greeting = timeout(HANDSHAKE_TIME, pipe.receive()).await.ok().flatten();
+        let greeting = greeting.ok_or_else(|| unavailable("it does not answer as a relay"))?;
+        Ok(Verifier::default()
+            .verify(Event::from_json(&greeting, &Limits::default())?)?
+            .header()
+            .sender)
+    }
+
     async fn dial_any(&self, node: &Node, urls: &[String], limit: usize) -> Result<Pipe, XpError> {
         let mut failures = Vec::new();
         for url in urls {

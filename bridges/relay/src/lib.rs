@@ -93,6 +93,26 @@ impl Web {
             (record.endpoints, Some(domain.to_string()), is_announced);
         node.add_mailbox(mailbox).await
     }
+
+    /// As [`add`](Self::add), for a relay that is known by its URL alone. Its key is the one that it
+    /// first announces there. A URL with no path is also tried at `/v1`.
+    pub async fn add_url(
+        &self,
+        node: &Node,
+        url: &str,
+        is_announced: bool,
+    ) -> Result<Mailbox, XpError> {
+        let (domain, urls) = record::read_url(url)?;
+        let mut mailbox = Mailbox::new(self.key_at(node, &urls).await?);
+        (mailbox.urls, mailbox.domain, mailbox.is_announced) =
+            (urls, Some(domain.to_string()), is_announced);
+        node.add_mailbox(mailbox).await
+    }
+
+    /// Refuses a URL that [`add_url`](Self::add_url) would, with no connection.
+    pub fn check_url(url: &str) -> Result<(), XpError> {
+        record::read_url(url).map(drop)
+    }
 }
 
 impl fmt::Debug for Web {

@@ -52,6 +52,29 @@ fn is_loopback(host: &Host<impl AsRef<str>>) -> bool {
     }
 }
 
+fn is_fit(url: &Url, is_local: bool) -> bool {
+    match url.host().is_some_and(|host| is_loopback(&host)) {
+        true => is_local && ["wss", "https", "ws", "http"].contains(&url.scheme()),
+        false => ["wss", "https"].contains(&url.scheme()),
+    }
+}
+
+/// The domain of a relay's URL that the operator gave, and the URLs to try for it.
+pub(crate) fn read_url(text: &str) -> Result<(Domain, Vec<String>), XpError> {
+    let read = |url: Url| {
+        let domain = Domain { host: url.host()?.to_owned(), port: url.port() };
+        let usual = url.join(if url.scheme().starts_with("ws") { "v1" } else { "v1/events" }).ok();
+        let usual = usual.filter(|_| url.path() == "/");
+        Some((domain, [url].into_iter().chain(usual).map(String::from).collect()))
+    };
+    Url::parse(text.trim()).ok().filter(|url| is_fit(url, true)).and_then(read).ok_or_else(|| {
+        XpError::new(
+            ErrorCode::FieldInvalidType,
+            "a relay's URL is like wss://relay.example.com/v1",
+        )
+    })
+}
+
 impl FromStr for Domain {
     type Err = XpError;
 
@@ -187,11 +210,8 @@ impl Record {
 
     /// Keeps the URLs that have TLS. Only a record that `is_local` may point at this machine.
     pub(crate) fn checked(mut self, is_local: bool) -> Result<Self, &'static str> {
-        let is_fit = |url: &Url| match url.host().is_some_and(|host| is_loopback(&host)) {
-            true => is_local && ["wss", "https", "ws", "http"].contains(&url.scheme()),
-            false => ["wss", "https"].contains(&url.scheme()),
-        };
-        let urls = self.endpoints.iter().filter_map(|url| Url::parse(url).ok()).filter(is_fit);
+        let urls = self.endpoints.iter().filter_map(|url| Url::parse(url).ok());
+        let urls = urls.filter(|url| is_fit(url, is_local));
         self.endpoints = urls.map(String::from).take(MAX_ENDPOINTS).collect();
         self.hybrid_key = self.hybrid_key.filter(|key| matches!(key, Address::Hybrid(_)));
         if self.endpoints.is_empty() {

@@ -18,7 +18,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) fn run(output: Output) -> Result<()> {
     let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
-    super::runtime("kith=warn")?.block_on(async {
+    crate::log::start("kith=warn", None)?;
+    super::runtime()?.block_on(async {
         let story = Story { output, began: Instant::now() };
         let carol = start(folder.path(), "carol", None).await?;
         let alice = start(folder.path(), "alice", Some(&carol)).await?;

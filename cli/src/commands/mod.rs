@@ -6,8 +6,6 @@ use anyhow::{Context, Result, bail};
 use kith_identity::file;
 use kith_xprotocol::json;
 use serde::de::DeserializeOwned;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 pub(crate) mod agents;
 mod audit;
@@ -23,6 +21,7 @@ pub(crate) mod invite;
 pub(crate) mod keys;
 pub(crate) mod mail;
 pub(crate) mod mailboxes;
+pub(crate) mod mcp;
 pub(crate) mod offers;
 pub(crate) mod proposals;
 pub(crate) mod reach;
@@ -37,15 +36,8 @@ pub(crate) mod up;
 /// More threads than this cost memory on a large machine, and no task here could use them.
 const MAX_THREADS: usize = 4;
 
-/// The runtime for commands that run nodes, which log to stderr as `KITH_LOG` or `log` says.
-fn runtime(log: &str) -> Result<tokio::runtime::Runtime> {
-    let log =
-        std::env::var("KITH_LOG").ok().filter(|set| !set.is_empty()).unwrap_or(log.to_owned());
-    let filter: Targets =
-        log.parse().context("KITH_LOG is a list such as `kith=debug,quinn=info`")?;
-    let format = tracing_subscriber::fmt::layer().with_target(false).with_writer(io::stderr);
-    tracing_subscriber::registry().with(format).with(filter).init();
-
+/// The runtime for commands that run nodes.
+fn runtime() -> Result<tokio::runtime::Runtime> {
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
     Ok(tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?)
 }

@@ -1,11 +1,15 @@
-use std::io;
+use std::path::Path;
+use std::{fs, io};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use kith_api::Server;
+use kith_identity::{AgentKey, KeyFileError, file};
+use kith_mcp::{Bridge, Config as McpConfig};
 use kith_node::{Home, Node};
 use kith_relay::Web;
 use kith_services::Services;
 
+use crate::log;
 use crate::settings::Settings;
 
 #[derive(clap::Args)]
@@ -18,40 +22,88 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, home: Home) -> Result<()> {
     let settings = args.settings.over_file(&home)?;
+    let mcp = McpConfig::load(&home, settings.mcp_config.as_deref())?;
+    log::start("kith=info", mcp.logging.as_ref())?;
+    start(home, &settings, mcp, async |_, _, _| Ok(()))
+}
+
+/// Runs the daemon until it is told to stop. `beside` runs once it is up, and may end before it does.
+pub(super) fn start(
+    home: Home,
+    settings: &Settings,
+    mcp: McpConfig,
+    beside: impl Beside,
+) -> Result<()> {
     settings.api.map(Server::check).transpose()?;
-    super::runtime("kith=info")?.block_on(async {
+    mcp.key_file.as_deref().map(|path| adopt_key(&home, path)).transpose()?;
+    super::runtime()?.block_on(async {
         let stop = stop_signal()?;
         let node = Node::start(home, settings.node()).await?;
-        let served = serve(&node, &settings, stop).await;
+        let served = serve(&node, (settings, mcp), beside, stop).await;
         node.shutdown().await;
         served
     })
 }
 
-async fn serve(node: &Node, settings: &Settings, stop: impl Future<Output = ()>) -> Result<()> {
+pub(super) trait Beside: AsyncFnOnce(&Node, &Web, &Bridge) -> Result<()> {}
+
+impl<F: AsyncFnOnce(&Node, &Web, &Bridge) -> Result<()>> Beside for F {}
+
+/// A home has one agent, which is the adapter. So a key file can only be where its key first comes from.
+fn adopt_key(home: &Home, path: &Path) -> Result<()> {
+    let key = match AgentKey::load(path) {
+        Err(KeyFileError::Missing { .. }) => {
+            tracing::info!(
+                "there is no {}, so the adapter's key is the home's agent.key",
+                path.display()
+            );
+            return Ok(());
+        }
+        loaded => loaded?,
+    };
+    if !home.agent_key_path().exists() {
+        file::create_folder(home.path())?;
+        file::create(&home.agent_key_path(), &fs::read(path)?)?;
+    }
+    ensure!(
+        home.agent_key()?.id() == key.id(),
+        "identity.key_file, {}, is not the key of the agent in {}. Leave it out, or give it a home of its own with --name",
+        path.display(),
+        home.path().display()
+    );
+    Ok(())
+}
+
+async fn serve(
+    node: &Node,
+    (settings, mcp): (&Settings, McpConfig),
+    beside: impl Beside,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
     let services = match Services::start(node).await {
         Ok(services) => services,
         Err(error) => bail!("{}", node.status().await.warnings.first().unwrap_or(&error.cause())),
     };
     let web = Web::start(node, settings.endpoint.clone(), settings.lookup.clone()).await?;
     let endpoint = web.endpoint_address();
-    let server = Server::bind(node.clone(), services, settings.api).await?.with_web(web);
+    let bridge = Bridge::start(node, services.clone(), web.clone(), mcp).await?;
+    let server = Server::bind(node.clone(), services, settings.api).await?;
+    let server = server.with_web(web.clone()).with_mcp(bridge.clone()).await?;
     tracing::info!("agent {}", node.agent_id());
     tracing::info!("listening for peers on {}", crate::output::joined(node.listen_addresses()));
     endpoint.inspect(|address| tracing::info!("XProtocol relay on {address}"));
     tracing::info!("API on http://{}, home in {}", server.address(), node.home().path().display());
     let stopped = async {
-        let was_asked = tokio::select! {
-            () = stop => true,
-            () = node.stopping() => false,
+        let ending = tokio::select! {
+            () = stop => Ok(()),
+            () = node.stopping() => Err(anyhow!("the node failed; the log above should say why")),
+            Err(error) = beside(node, &web, &bridge) => Err(error),
         };
         tracing::info!("stopping");
         node.shutdown().await;
-        was_asked
+        ending
     };
-    let ((), was_asked) = tokio::join!(server.run(), stopped);
-    ensure!(was_asked, "the node failed; the log above should say why");
-    Ok(())
+    tokio::join!(server.run(), stopped).1
 }
 
 /// Listens from the moment it is called, so that a signal during the start is not fatal.

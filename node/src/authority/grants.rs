@@ -31,7 +31,9 @@ impl Node {
                 let stored = Stored { id, grant };
                 node.apply(Changes::default().put(SPACE, id, &stored)).await?;
                 node.tell(stored.grant.grantee, "xp.authorization.grant", id, &stored.grant);
+                let grantee = stored.grant.grantee;
                 keeper.rules.write().grants.insert(id, Arc::new(stored.grant));
+                service::announce_to(&node.context, grantee);
             }
             Ok(id)
         })
@@ -48,6 +50,7 @@ impl Node {
             let grant = keeper.rules.write().grants.remove(id);
             if let Some(grant) = &grant {
                 node.tell(grant.grantee, "xp.authorization.revoke", id, grant);
+                service::announce_to(&node.context, grant.grantee);
                 node.spawn(service::review_subscriptions(node.clone()));
             }
             Ok(grant)

@@ -103,7 +103,8 @@ impl Inbound {
         place: Place,
     ) {
         let longest = Duration::from_secs(context.config.limits.call_secs.into());
-        let deadline = Instant::now() + self.patience.min(longest);
+        let began = Instant::now();
+        let deadline = began + self.patience.min(longest);
         let (response, claim) =
             match self.admit(&context, (name, log.fingerprint), is_resumed).await {
                 Ok((admitted, ticket)) => {
@@ -121,14 +122,17 @@ impl Inbound {
                     };
                     let result = admitted.run(&context, job).await;
                     let claim = OptionFuture::from(ticket.as_deref().map(Ticket::close)).await;
-                    let executed = claim != Some(None);
-                    (
-                        result.unwrap_or_else(|error| error.with_executed(executed).into()),
-                        claim.flatten(),
-                    )
+                    // With no ticket a repeat does no harm, so the handler's own word will do.
+                    let failure = |error: Error| {
+                        let executed =
+                            claim.map_or(error.executed() != Some(false), |it| it.is_some());
+                        error.with_executed(executed).into()
+                    };
+                    (result.unwrap_or_else(failure), claim.flatten())
                 }
                 Err(response) => (response, None),
             };
+        self.trace(&context, &response, began.elapsed());
         // Without its chunks, the last response would be a wrong answer to a repeat.
         let Response { kind, payload } = response.clone();
         let is_kept = claim.is_some()
@@ -204,6 +208,18 @@ impl Inbound {
                 refuse(Error::new(ErrorCode::EndpointUnavailable, "its database is full"))
             }
         })
+    }
+
+    /// One line for each call, with no payload in it.
+    fn trace(&self, context: &Context, response: &Response, took: Duration) {
+        let (sender, kind) = (self.origin.sender, &self.kind);
+        let caller = || {
+            let label = context.contacts.read().get(sender).and_then(|it| it.label.clone());
+            label.unwrap_or_else(|| sender.short())
+        };
+        let outcome =
+            || response.clone().into_result().map_or_else(|e| e.code().as_str(), |_| "ok");
+        tracing::debug!("{:?} called {kind}: {} in {took:.1?}", caller(), outcome());
     }
 
     fn retention(&self) -> Duration {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::catalogue::Role;
-use super::{Job, Request, Verdict, batch, describe, subscriptions, transactions};
+use super::{Job, Request, ServiceNews, Verdict, batch, describe, subscriptions, transactions};
 use crate::context::Context;
 use crate::{Node, authority, history};
 
@@ -20,6 +20,7 @@ pub(super) enum Builtin {
     EntitySchema,
     Endpoint,
     Refresh,
+    Announced,
     Batch,
     Subscribe,
     Unsubscribe,
@@ -63,8 +64,12 @@ impl Builtin {
             Self::Schema => describe::schemas(&context, origin, payload.decode()?).await,
             Self::EntitySchema => describe::entity(&context, origin, &request.kind).await,
             Self::Endpoint => describe::endpoint(&context, origin),
-            Self::Refresh => {
+            Self::Refresh | Self::Announced => {
                 context.calls.schemas.forget(origin.sender);
+                context.services.tell(match self {
+                    Self::Refresh => ServiceNews::RefreshAsked(origin.sender),
+                    _ => ServiceNews::Changed(origin.sender),
+                });
                 Ok(Payload::empty())
             }
             Self::Batch => batch::run(&context, &request, job).await,
@@ -100,7 +105,7 @@ fn core() -> [(Contract, Role); 14] {
         let mut contract =
             Contract::new(Kind::new(kind), description).taking(payload).open_to(access);
         contract.idempotent = !matches!(builtin, Begin | Prepare | Settle(_));
-        contract.one_way = builtin == Refresh;
+        contract.one_way = matches!(builtin, Refresh | Announced);
         contract.response.kind = Some(Kind::new(response));
         (contract, Role::Builtin(builtin))
     };
@@ -178,7 +183,7 @@ fn core() -> [(Contract, Role); 14] {
             "xp.endpoint.announce",
             "xp.ack",
             Public,
-            Refresh,
+            Announced,
             "Says that the sender's contracts have changed",
             any(),
         ),

@@ -1,6 +1,6 @@
 //! Telling a caller what it may use, and nothing of the rest.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashlink::LruCache;
@@ -159,7 +159,7 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
         }
         Account::Stranger(_) => (context.config.limits.stranger_calls_per_second, &[][..]),
     };
-    Payload::new(&Announcement {
+    let own = Payload::new(&Announcement {
         public_key: Address::Hybrid(context.agent.id()).to_string(),
         transport: ["kith"],
         capabilities: offers
@@ -168,18 +168,33 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
             .chain(stores.iter().copied())
             .collect(),
         rate_limits: RateLimits { requests_per_minute: 60 * burst, burst },
-    })
+    })?;
+    let (contracts, supplements) = (
+        Vec::from_iter(offers.iter().map(|offer| &offer.contract)),
+        context.services.supplements.lock().clone(),
+    );
+    let mut fields = BTreeMap::<String, Payload>::new();
+    for part in supplements.iter().map(|supplement| supplement(&contracts)).chain([own]) {
+        fields.append(&mut part.decode()?);
+    }
+    Payload::new(&fields)
 }
 
 /// Tells those readers that are linked. The others find out when a call of theirs does not fit.
 pub(super) fn announce_change(context: &Arc<Context>) {
-    let readers: Vec<_> =
-        context.services.readers.0.lock().drain().map(|(agent, ())| agent).collect();
-    for peer in readers.into_iter().filter_map(|agent| mesh::peer_for(context, agent)) {
-        let (Ok(payload), node) = (endpoint(context, peer.origin()), Node::of(context)) else {
-            continue;
-        };
-        let call = Call::new(peer.agent(), Kind::new("xp.endpoint.announce"), payload);
+    let readers =
+        Vec::from_iter(context.services.readers.0.lock().iter().map(|(agent, ())| *agent));
+    readers.into_iter().for_each(|agent| announce_to(context, agent));
+}
+
+/// Tells one agent that what it may use has changed, if it is such a reader.
+pub(crate) fn announce_to(context: &Arc<Context>, agent: AgentId) {
+    let was_reader = context.services.readers.0.lock().remove(&agent).is_some();
+    if let Some(peer) = mesh::peer_for(context, agent).filter(|_| was_reader)
+        && let Ok(payload) = endpoint(context, peer.origin())
+    {
+        let (call, node) =
+            (Call::new(agent, Kind::new("xp.endpoint.announce"), payload), Node::of(context));
         context.spawn(async move { _ = node.call(call).await });
     }
 }

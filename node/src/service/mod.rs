@@ -12,6 +12,7 @@ mod batch;
 mod builtin;
 mod catalogue;
 mod describe;
+mod news;
 mod registry;
 mod request;
 mod subscriptions;
@@ -19,7 +20,8 @@ mod transactions;
 
 pub(crate) use admission::{Admitted, Job, admit};
 pub(crate) use builtin::{MessageIds, Unread};
-pub(crate) use describe::{SchemaRequest, SchemaResponse};
+pub(crate) use describe::{SchemaRequest, SchemaResponse, announce_to};
+pub use news::ServiceNews;
 pub use registry::Offered;
 pub(crate) use registry::Services;
 pub use request::{Reporter, Request};

@@ -7,10 +7,11 @@ use kith_identity::AgentId;
 use kith_store::{Changes, Store, StoreError};
 use kith_xprotocol::contract::Contract;
 use kith_xprotocol::{Error, ErrorCode, Kind};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, broadcast, watch};
 
 use super::catalogue::{Catalogue, Offer, Role};
 use super::describe::{self, Readers};
+use super::news::{ServiceNews, Supplement};
 use super::subscriptions::{self, Subscriptions};
 use super::transactions::Transactions;
 use super::{Handler, Service};
@@ -20,6 +21,7 @@ const SPACE: &str = "kith.services";
 const MAX_NAME_LEN: usize = 255;
 const MAX_SERVICES: usize = 1024;
 const MAX_CONTRACTS: usize = 1024;
+const UNREAD_NEWS: usize = 64;
 
 /// A service that a node offers.
 #[derive(Debug, Clone)]
@@ -131,6 +133,7 @@ impl Node {
         self.context.services.catalogue.send_replace(Arc::new(catalogue));
         self.spawn(subscriptions::review(self.downgrade()));
         describe::announce_change(&self.context);
+        self.context.services.tell(ServiceNews::Changed(self.agent_id()));
     }
 }
 
@@ -149,6 +152,8 @@ pub(crate) struct Services {
     pub(super) subscriptions: Subscriptions,
     pub(super) transactions: Transactions,
     pub(super) readers: Readers,
+    pub(super) news: broadcast::Sender<ServiceNews>,
+    pub(super) supplements: parking_lot::Mutex<Vec<Supplement>>,
 }
 
 impl Services {
@@ -158,10 +163,15 @@ impl Services {
             // A later version may have taken a kind for the node itself.
             catalogue = catalogue.with(&name, contracts, None).unwrap_or(catalogue);
         }
-        let (changing, transactions, readers) = Default::default();
+        let (changing, transactions, readers, supplements) = Default::default();
         let (catalogue, subscriptions) =
             (watch::Sender::new(Arc::new(catalogue)), Subscriptions::load(store).await?);
-        Ok(Self { catalogue, changing, subscriptions, transactions, readers })
+        let news = broadcast::Sender::new(UNREAD_NEWS);
+        Ok(Self { catalogue, changing, subscriptions, transactions, readers, news, supplements })
+    }
+
+    pub(super) fn tell(&self, news: ServiceNews) {
+        let _ = self.news.send(news);
     }
 
     pub(super) fn catalogue(&self) -> Arc<Catalogue> {
@@ -195,5 +205,6 @@ impl Services {
 
     pub(crate) fn clear(&self) {
         self.catalogue.send_replace(Arc::default());
+        self.supplements.lock().clear();
     }
 }

@@ -91,18 +91,38 @@ impl Reporter {
 
     /// Says how much is done, from 0 to 1.
     pub async fn progress(&self, progress: f64, message: Option<&str>) -> Result<(), Error> {
+        self.progress_with(progress, message, None).await
+    }
+
+    /// The same, with a `detail` that means something to the service's own callers.
+    pub async fn progress_with(
+        &self,
+        progress: f64,
+        message: Option<&str>,
+        detail: Option<&Payload>,
+    ) -> Result<(), Error> {
         #[derive(Serialize)]
         struct Progress<'a> {
             progress: f64,
             #[serde(skip_serializing_if = "Option::is_none")]
             message: Option<&'a str>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            detail: Option<&'a Payload>,
         }
 
         if !(0.0..=1.0).contains(&progress) {
             return Err(Error::new(ErrorCode::FieldOutOfRange, "it is from 0 to 1").at("progress"));
         }
-        let payload = Payload::new(&Progress { progress, message })?;
+        let payload = Payload::new(&Progress { progress, message, detail })?;
         self.send(self.kind.child("progress")?, payload).await.map(drop)
+    }
+
+    /// Waits until the caller has hung up on purpose, which a broken link is not. Cancel-safe.
+    pub async fn abandoned(&self) {
+        match &self.log {
+            Some(log) => log.abandoned().await,
+            None => std::future::pending().await,
+        }
     }
 
     /// Sends a part of the answer, which makes the final response `.complete`.

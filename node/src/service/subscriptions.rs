@@ -15,7 +15,7 @@ use kith_xprotocol::{CorrelationId, Error, ErrorCode, Kind, Payload};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::Request;
+use super::{Request, ServiceNews};
 use crate::call::Account;
 use crate::{Node, Outgoing, Response, SendError, authority, discovery, mail, mesh};
 
@@ -229,6 +229,7 @@ pub(super) async fn subscribe(node: &Node, request: &Request) -> Result<Payload,
         node.apply(Changes::default().put(SPACE, subscription_id, &subscriber)).await?;
         let (agent, subscriber) = (subscriber.agent_id, Arc::new(subscriber));
         let old = subscriptions.all.lock().insert(subscription_id, subscriber.clone());
+        node.context.services.tell(ServiceNews::Subscribers);
         if let Some(old) = old.filter(|old| old.correlation_id != subscriber.correlation_id) {
             old.tell_end(
                 node,
@@ -291,6 +292,7 @@ async fn end(node: &Node, id: SubscriberId, reason: Option<Error>) -> Result<(),
         let _turn = subscriptions.changing.lock().await;
         node.apply(Changes::default().delete(SPACE, id)).await?;
         let ended = subscriptions.all.lock().remove(&id);
+        node.context.services.tell(ServiceNews::Subscribers);
         if let Some((subscriber, reason)) = ended.zip(reason) {
             subscriber.tell_end(node, reason);
         }

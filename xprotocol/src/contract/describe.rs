@@ -39,6 +39,8 @@ pub struct Semantic {
     pub typical_preconditions: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description_quality_score: Option<f64>,
+    #[serde(skip_serializing_if = "super::is_false")]
+    pub auto_generated: bool,
 }
 
 /// The query of an `xp.schema.describe`. All but `intent` and `limit` leave contracts out.

@@ -63,7 +63,7 @@ pub struct Contract {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gbnf_grammar: Option<String>,
     /// Fields that mean nothing to Kith, which are published as they are. To be
-    /// [offered](Self::check_extensions), each needs a dot in its name.
+    /// [offered](Self::check_extensions), each but `source` and `error_response` needs a dot in its name.
     #[serde(flatten)]
     pub extensions: BTreeMap<String, Value>,
 }
@@ -124,11 +124,13 @@ impl Contract {
         self.kind.child("progress").map(drop).map_err(|error| error.at("kind"))
     }
 
-    /// Refuses a field that is neither Kith's nor under a namespace: a misspelt `payload` or `auth`
-    /// would otherwise go unnoticed. Another node's contract may have fields from a later version.
+    /// Refuses a field that is neither XProtocol's nor under a namespace: a misspelt `payload` or
+    /// `auth` would otherwise go unnoticed. Another node's contract may have fields from a later version.
     pub fn check_extensions(&self) -> Result<(), Error> {
+        let is_known =
+            |name: &str| name.contains('.') || ["source", "error_response"].contains(&name);
         let stray =
-            |all: &BTreeMap<String, Value>| all.keys().find(|name| !name.contains('.')).cloned();
+            |all: &BTreeMap<String, Value>| all.keys().find(|name| !is_known(name)).cloned();
         let in_auth = || stray(&self.auth.extensions).map(|name| format!("auth.{name}"));
         stray(&self.extensions).or_else(in_auth).map_or(Ok(()), |name| {
             let words = "a contract has no such field; name one of your own like acme.cost";

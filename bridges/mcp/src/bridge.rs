@@ -1,0 +1,383 @@
+//! The bridge as a whole: which sources run, and keeping that in step with the files.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use futures::StreamExt;
+use futures::future::join_all;
+use kith_node::{AgentId, Changes, ErrorCode, Node, ServiceNews, TrustLevel};
+use kith_relay::Web;
+use kith_services::Services;
+use parking_lot::Mutex;
+use serde::de::IgnoredAny;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{Config, ConfigError, RemoteConfig};
+use crate::pace::{self, Pauses};
+use crate::remote::{self, Entry, Remote, Shelf};
+use crate::source::{Source, service_name};
+use crate::status::{RemoteStatus, Status};
+use crate::translate::Origin;
+use crate::upstream::START_TIME;
+
+const LONGEST_RELAY_PAUSE: Duration = Duration::from_secs(300);
+
+/// One node's MCP bridge. It runs until the node stops, and does not keep it running. Clones share it.
+#[derive(Clone)]
+pub struct Bridge(pub(crate) Arc<Inner>);
+
+pub(crate) struct Inner {
+    pub(crate) node: Node,
+    pub(crate) services: Services,
+    pub(crate) web: Web,
+    pub(crate) shelf: watch::Sender<Arc<Shelf>>,
+    pub(crate) stop: CancellationToken,
+    running: Mutex<Running>,
+    changing: tokio::sync::Mutex<()>,
+    /// Under what each is about.
+    warnings: Mutex<BTreeMap<String, String>>,
+}
+
+#[derive(Clone)]
+struct Running {
+    config: Arc<Config>,
+    sources: Vec<Arc<Source>>,
+    remotes: Vec<Arc<Remote>>,
+    uses_own: bool,
+    well_known: Option<SocketAddr>,
+}
+
+impl Bridge {
+    /// Starts every source, and waits for none. One that cannot start shows in the [status](Self::status).
+    pub async fn start(
+        node: &Node,
+        services: Services,
+        web: Web,
+        config: Config,
+    ) -> Result<Self, StartError> {
+        let listener = match config.well_known {
+            Some(address) => Some(
+                TcpListener::bind(address)
+                    .await
+                    .map_err(|cause| StartError::Bind { address, cause })?,
+            ),
+            None => None,
+        };
+        let well_known = listener.as_ref().and_then(|it| it.local_addr().ok());
+        let (config, (sources, remotes, uses_own)) = (Arc::new(config), Default::default());
+        let bridge = Self(Arc::new(Inner {
+            node: node.downgrade(),
+            services,
+            web,
+            shelf: watch::Sender::default(),
+            stop: CancellationToken::new(),
+            running: Mutex::new(Running {
+                config: config.clone(),
+                sources,
+                remotes,
+                uses_own,
+                well_known,
+            }),
+            changing: Default::default(),
+            warnings: Mutex::default(),
+        }));
+        let disclosing = bridge.clone();
+        node.supplement_announcement(move |visible| disclosing.disclose(visible));
+        node.spawn(bridge.clone().follow(node.service_news()));
+        listener.into_iter().for_each(|it| node.spawn(bridge.clone().publish(it)));
+        config
+            .relays
+            .iter()
+            .for_each(|url| node.spawn(bridge.clone().join(url.clone(), config.reconnect)));
+        bridge.change(move |running| running.config = config, &[]).await;
+        Ok(bridge)
+    }
+
+    /// Reads the files again. Sources that have changed, are down or are named in `restart` begin
+    /// afresh, and it returns once it knows how each has fared. If a file is wrong, nothing changes.
+    pub async fn reload(&self, restart: &[String]) -> Result<Status, ConfigError> {
+        let old = self.config();
+        let config = pace::blocking(move || old.reread()).await?;
+        self.change(move |running| running.config = config.into(), restart).await;
+        Ok(self.settled().await)
+    }
+
+    /// Has the node's own services appear among its tools, as another agent's would.
+    pub async fn use_own_services(&self) {
+        self.change(|running| running.uses_own = true, &[]).await;
+    }
+
+    /// As [`status`](Self::status), once each source has either started or failed to.
+    pub async fn settled(&self) -> Status {
+        let Running { sources, remotes, .. } = self.0.running.lock().clone();
+        let _ = timeout(START_TIME, join_all(sources.iter().map(|source| source.settled()))).await;
+        let fetches = remotes.iter().map(|remote| (remote.refresh(), remote.state().0));
+        let _ = timeout(
+            START_TIME,
+            join_all(fetches.filter(|it| it.1 != crate::State::Down).map(|it| it.0)),
+        )
+        .await;
+        self.status()
+    }
+
+    /// How each source stands.
+    pub fn status(&self) -> Status {
+        let (Running { config, sources, remotes, .. }, shelf) =
+            (self.0.running.lock().clone(), self.shelf());
+        let remote = |remote: &Arc<Remote>| {
+            let (name, (state, reason)) = (&remote.config.name, remote.state());
+            let is_own = |entry: &Entry| entry.source == *name;
+            RemoteStatus {
+                name: name.clone(),
+                agent_id: remote.agent(),
+                state,
+                reason,
+                tools: shelf
+                    .tools
+                    .iter()
+                    .filter(|(_, it)| is_own(&it.0))
+                    .map(|it| it.0.clone())
+                    .collect(),
+                prompts: shelf
+                    .prompts
+                    .iter()
+                    .filter(|(_, it)| is_own(&it.0))
+                    .map(|it| it.0.clone())
+                    .collect(),
+                rejected: shelf
+                    .rejected
+                    .iter()
+                    .filter(|it| it.0 == *name)
+                    .map(|it| it.1.clone())
+                    .collect(),
+            }
+        };
+        Status {
+            mcp_sources: sources.iter().map(|source| source.status()).collect(),
+            xprotocol_sources: remotes.iter().map(remote).collect(),
+            warnings: config
+                .warnings
+                .iter()
+                .chain(self.0.warnings.lock().values())
+                .cloned()
+                .collect(),
+        }
+    }
+
+    /// What the files said when they were last read.
+    pub fn config(&self) -> Arc<Config> {
+        self.0.running.lock().config.clone()
+    }
+
+    /// Where the catalogue is published, if it is.
+    pub fn well_known_address(&self) -> Option<SocketAddr> {
+        self.0.running.lock().well_known
+    }
+
+    pub(crate) fn sources(&self) -> Vec<Arc<Source>> {
+        self.0.running.lock().sources.clone()
+    }
+
+    pub(crate) fn remotes(&self) -> Vec<Arc<Remote>> {
+        self.0.running.lock().remotes.clone()
+    }
+
+    pub(crate) fn shelf(&self) -> Arc<Shelf> {
+        self.0.shelf.borrow().clone()
+    }
+
+    pub(crate) fn allows_trust_changes(&self) -> bool {
+        self.config().allow_trust_changes
+    }
+
+    /// Asked each time, so that a block holds at once.
+    pub(crate) fn shows(&self, entry: &Entry) -> bool {
+        self.0.node.trust_level(entry.target.agent) != TrustLevel::Blocked
+    }
+
+    /// Makes a change to what should run, and then has that run. It finishes even if it is dropped.
+    async fn change(&self, change: impl FnOnce(&mut Running) + Send + 'static, restart: &[String]) {
+        let (bridge, restart) = (self.clone(), restart.to_vec());
+        let changing = async move {
+            let _turn = bridge.0.changing.lock().await;
+            let mut running = bridge.0.running.lock().clone();
+            change(&mut running);
+            running.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            bridge.warn("delegation", bridge.delegate(&running.config).await.err());
+            running.sources = bridge.run_sources(&running, &restart).await;
+            running.remotes = bridge.run_remotes(&running).await;
+            *bridge.0.running.lock() = running;
+            bridge.restock();
+        };
+        self.0.node.finish(changing).await;
+    }
+
+    async fn run_sources(
+        &self,
+        Running { config, sources: old, .. }: &Running,
+        restart: &[String],
+    ) -> Vec<Arc<Source>> {
+        let node = &self.0.node;
+        let stays = |it: &&Arc<Source>| {
+            config.sources.contains(&it.config)
+                && !it.is_down()
+                && !restart.contains(&it.config.name)
+        };
+        let (kept, stale): (Vec<_>, Vec<_>) = old.iter().partition(stays);
+        join_all(stale.into_iter().map(|source| source.stop())).await;
+        for offered in node.offered() {
+            let is_ours = offered.name.starts_with(&service_name(""))
+                && offered.contracts.iter().all(|it| Origin::of(it).is_some());
+            if is_ours && config.source_names().all(|name| service_name(name) != offered.name) {
+                let _ = node.withdraw(&offered.name).await;
+            }
+        }
+        let mut sources = Vec::new();
+        for wanted in &config.sources {
+            sources.push(match kept.iter().find(|it| it.config == *wanted) {
+                Some(source) => Arc::clone(source),
+                None => Source::start(node, wanted.clone()).await,
+            });
+        }
+        sources
+    }
+
+    async fn run_remotes(
+        &self,
+        Running { config, remotes: old, uses_own, .. }: &Running,
+    ) -> Vec<Arc<Remote>> {
+        let Inner { node, web, .. } = &*self.0;
+        let wanted = Vec::from_iter(
+            config
+                .remotes
+                .iter()
+                .cloned()
+                .chain(uses_own.then(|| RemoteConfig::own(node.agent_id()))),
+        );
+        old.iter().filter(|it| !wanted.contains(&it.config)).for_each(|it| it.stop());
+        for (name, IgnoredAny) in node.records(remote::SPACE).await.unwrap_or_default() {
+            if wanted.iter().all(|it| it.name != name) {
+                let _ = node.apply(Changes::default().delete(remote::SPACE, name)).await;
+            }
+        }
+        let mut remotes = Vec::new();
+        for config in wanted {
+            let bridge = self.clone();
+            remotes.push(match old.iter().find(|it| it.config == config) {
+                Some(remote) => remote.clone(),
+                None => Remote::start(node, web, config, move || bridge.restock()).await,
+            });
+        }
+        remotes
+    }
+
+    /// Makes the tools again, from the contracts as they are now.
+    fn restock(&self) {
+        // Inside the change, so that an older shelf never replaces a newer.
+        self.0.shelf.send_modify(|shelf| *shelf = Shelf::new(&self.remotes()).into());
+    }
+
+    async fn delegate(&self, config: &Config) -> Result<(), String> {
+        let (Some(delegation), node) = (&config.delegation, &self.0.node) else { return Ok(()) };
+        let unusable = |cause: String| {
+            delegation.place.error(format_args!("the delegation is of no use: {cause}"))
+        };
+        let chain = delegation
+            .credentials
+            .verify(node.agent_id())
+            .map_err(|error| unusable(error.cause()))?;
+        if delegation.root.is_some_and(|root| chain.issuers().all(|issuer| issuer != root)) {
+            return Err(unusable("it is not from parent_key".to_owned()).into());
+        }
+        Ok(node
+            .install(delegation.credentials.clone())
+            .await
+            .map(drop)
+            .map_err(|error| unusable(error.cause()))?)
+    }
+
+    /// Tries a relay until the node has it, and from then on keeps its own connection.
+    async fn join(self, url: String, first_pause: Duration) {
+        let (Inner { node, web, .. }, mut pauses) =
+            (&*self.0, Pauses::between(first_pause, LONGEST_RELAY_PAUSE));
+        while let Err(error) = web.add_url(node, &url, true).await {
+            let advice = match error.code() {
+                ErrorCode::EndpointUnavailable => ". Peers need no relay, so it can be left out",
+                _ => "",
+            };
+            self.warn(
+                &url,
+                Some(format!("the relay {url} is not in use: {}{advice}", error.cause())),
+            );
+            sleep(pauses.next()).await;
+        }
+        self.warn(&url, None);
+    }
+
+    fn warn(&self, about: &str, warning: Option<String>) {
+        let mut warnings = self.0.warnings.lock();
+        match warning {
+            Some(warning) if warnings.get(about) != Some(&warning) => {
+                tracing::warn!("{warning}");
+                warnings.insert(about.to_owned(), warning);
+            }
+            Some(_) => {}
+            None => _ = warnings.remove(about),
+        }
+    }
+
+    async fn follow(self, news: impl futures::Stream<Item = ServiceNews>) {
+        let (mut news, _stopping) = (std::pin::pin!(news), self.0.stop.clone().drop_guard());
+        let is_contact = |agent: AgentId| {
+            agent == self.0.node.agent_id()
+                || matches!(self.0.node.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted)
+        };
+        while let Some(item) = news.next().await {
+            let (sources, remotes) = (self.sources(), self.remotes());
+            let refresh = |agent: Option<AgentId>| {
+                let concerned = remotes.iter().filter(|it| agent.is_none() || it.agent() == agent);
+                concerned.for_each(|remote| drop(remote.refresh()));
+            };
+            match item {
+                ServiceNews::Changed(agent) => refresh(Some(agent)),
+                ServiceNews::RefreshAsked(agent) => {
+                    refresh(Some(agent));
+                    sources
+                        .iter()
+                        .filter(|_| is_contact(agent))
+                        .for_each(|it| it.refresh.notify_one());
+                }
+                ServiceNews::Subscribers => {
+                    sources.iter().for_each(|it| it.subscribers_changed.notify_one())
+                }
+                _ => {
+                    refresh(None);
+                    sources.iter().for_each(|it| it.subscribers_changed.notify_one());
+                }
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Bridge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Bridge").finish_non_exhaustive()
+    }
+}
+
+/// Why the bridge did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the message says it")]
+pub enum StartError {
+    #[error(
+        "cannot publish the catalogue on {address}: {cause}. Stop what holds it, or change discovery.well_known_port"
+    )]
+    Bind { address: SocketAddr, cause: io::Error },
+}

@@ -1,0 +1,120 @@
+//! One of the `xprotocol_sources`.
+
+use std::time::Duration;
+
+use kith_node::{Address, AgentId, Pattern};
+use kith_relay::{Domain, Web};
+use kith_xprotocol::RecipientKey;
+
+use super::{ConfigError, Origin, USUAL_REFRESH, USUAL_TIMEOUT, is_plain, seconds, written};
+
+const MAX_PREFIX_LEN: usize = 32;
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct RemoteConfig {
+    pub(crate) name: String,
+    pub(crate) whom: Whom,
+    pub(crate) prefix: String,
+    /// With none, every kind is wanted.
+    pub(crate) filter: Vec<Pattern>,
+    pub(crate) refresh: Duration,
+    pub(crate) timeout: Duration,
+    /// The longest that a request may wait at a relay.
+    pub(crate) ttl: Duration,
+    pub(crate) is_disclosed: bool,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) enum Whom {
+    /// An id, an address or a contact's label.
+    Peer(String),
+    Endpoint(Domain),
+    Relayed {
+        key: Address,
+        relay: String,
+        seal_to: Option<RecipientKey>,
+    },
+}
+
+impl RemoteConfig {
+    pub(super) fn new(
+        origin: &Origin,
+        written: written::Remote,
+        (refresh, ttl): (Duration, Duration),
+    ) -> Result<Self, ConfigError> {
+        let whom = match (&written.endpoint, &written.key, &written.relay) {
+            (Some(endpoint), None, None) => {
+                let domain = endpoint.value.parse::<Domain>();
+                Whom::Endpoint(domain.map_err(|error| origin.at(endpoint).error(error.cause()))?)
+            }
+            (None, Some(key), None) => Whom::Peer(key.value.trim().to_owned()),
+            (None, Some(text), Some(relay)) => {
+                Web::check_url(&relay.value)
+                    .map_err(|error| origin.at(relay).error(error.cause()))?;
+                let key = text.value.parse().or_else(|_| text.value.parse().map(Address::Hybrid));
+                let key =
+                    key.map_err(|_| origin.at(text).error("with a relay, give a whole address"))?;
+                let seal_to = written.encryption_key.map(|bytes| RecipientKey::read(key, &bytes));
+                let seal_to =
+                    seal_to.transpose().map_err(|error| origin.at(text).error(error.cause()))?;
+                Whom::Relayed { key, relay: relay.value.clone(), seal_to }
+            }
+            _ => {
+                let words =
+                    "give this source an `endpoint`, or else a `key` with or without a `relay`";
+                return Err(origin.at(&written.name).error(words));
+            }
+        };
+        let prefix = written.mcp_tool_prefix;
+        if let Some(unfit) =
+            prefix.as_ref().filter(|it| !is_plain(&it.value) || it.value.len() > MAX_PREFIX_LEN)
+        {
+            let words = format!(
+                "a prefix is up to {MAX_PREFIX_LEN} letters, digits, dashes and underscores"
+            );
+            return Err(origin.at(unfit).error(words));
+        }
+        Ok(Self {
+            name: written.name.value,
+            whom,
+            prefix: prefix.map(|it| it.value).unwrap_or_default(),
+            filter: written.schema_filter,
+            refresh: seconds(written.schema_refresh_interval_seconds, refresh),
+            timeout: seconds(written.timeout_seconds, USUAL_TIMEOUT),
+            ttl,
+            is_disclosed: written.disclose.unwrap_or(true),
+        })
+    }
+
+    /// The node's own services, under a name that no file can give.
+    pub(crate) fn own(agent: AgentId) -> Self {
+        Self {
+            name: "this node".to_owned(),
+            whom: Whom::Peer(agent.to_string()),
+            prefix: String::new(),
+            filter: Vec::new(),
+            refresh: USUAL_REFRESH,
+            timeout: USUAL_TIMEOUT,
+            ttl: USUAL_TIMEOUT,
+            is_disclosed: false,
+        }
+    }
+
+    /// Whom it is, as a tool's description and the announcement say.
+    pub(crate) fn shown(&self) -> String {
+        match &self.whom {
+            Whom::Endpoint(_) => self.whom.to_string(),
+            _ => self.name.clone(),
+        }
+    }
+}
+
+impl std::fmt::Display for Whom {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Peer(name) => f.write_str(name),
+            Self::Endpoint(domain) => write!(f, "{}{domain}", Domain::SCHEME),
+            Self::Relayed { key, relay, .. } => write!(f, "{key} at {relay}"),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! MCP in both directions, on a node's public API.
+//!
+//! A [`Bridge`] runs the MCP servers that its [`Config`] names, and offers what a [`Translator`]
+//! makes of their tools as the node's services. The node checks each call's capability, as it does
+//! any other's. The other way, the bridge's [`router`](Bridge::router) is an MCP server, whose tools
+//! are the node's own and the contracts of the agents that the configuration names.
+
+use futures::{Stream, StreamExt};
+use tokio::io::AsyncRead;
+use tokio::time::timeout;
+use tokio_util::codec::{AnyDelimiterCodec, FramedRead};
+
+mod bridge;
+mod config;
+mod disclosure;
+mod pace;
+mod remote;
+mod server;
+mod source;
+mod status;
+mod translate;
+mod upstream;
+
+pub use bridge::{Bridge, StartError};
+pub use config::{Config, ConfigError, LogFormat, LogLevel, LogOutput, Logging};
+pub use status::{RemoteStatus, SourceStatus, State, Status};
+pub use translate::{
+    InvalidNamespace, Listing, LowQuality, Namespace, Rejection, Translation, Translator,
+};
+
+/// The longest MCP message, in either direction.
+pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Starts or reaches one of the `mcp_sources`, with no node, and translates what it lists.
+///
+/// It gives `None` if there is no source of that name.
+pub async fn inspect(config: &Config, name: &str) -> Option<(SourceStatus, Translation)> {
+    let source = config.sources.iter().find(|source| source.name == name)?;
+    let listing = async {
+        let (upstream, _notices) = upstream::Upstream::connect(source).await?;
+        let listing = timeout(source.timeout, upstream.listing(source)).await;
+        listing.or(Err("it does not list its tools"))?.map_err(|failure| failure.to_string())
+    };
+    let (state, translation) = match listing.await {
+        Ok(listing) => ((State::Up, None), source.translator.translate(&listing)),
+        Err(reason) => ((State::Down, Some(reason)), Translation::default()),
+    };
+    Some((SourceStatus::new(source, state, &translation), translation))
+}
+
+/// Whether a character may be in a tool's name, for every client.
+fn is_plain(c: char) -> bool {
+    c.is_ascii_alphanumeric() || c == '_' || c == '-'
+}
+
+/// The messages of MCP's stdio transport. An error says what came in place of one.
+fn lines(reader: impl AsyncRead) -> impl Stream<Item = Result<String, String>> {
+    let codec = AnyDelimiterCodec::new_with_max_length(b"\n".into(), Vec::new(), MAX_MESSAGE_BYTES);
+    FramedRead::new(reader, codec).map(|line| match line {
+        Ok(line) => Ok(String::from_utf8_lossy(&line).into_owned()),
+        Err(_) => Err(format!("a line of over {MAX_MESSAGE_BYTES} bytes")),
+    })
+}

@@ -1,0 +1,232 @@
+//! Other agents' contracts, kept so that they can be tools here. One task follows each agent.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kith_node::{AgentId, Changes, Contract, ErrorCode, Kind, Node, Payload, XpError};
+use kith_relay::Web;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{RemoteConfig, Whom};
+use crate::pace::Pauses;
+use crate::status::State;
+
+mod errors;
+mod shelf;
+mod target;
+
+pub(crate) use errors::to_mcp;
+pub(crate) use shelf::{Entry, Shelf};
+pub(crate) use target::Target;
+
+/// What was last heard is kept, so that a client that starts while an agent is away still has its tools.
+pub(crate) const SPACE: &str = "kith.mcp.remotes";
+const FETCH_TIME: Duration = Duration::from_secs(15);
+const RETRIES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+/// The least time between two fetches.
+const REST: Duration = Duration::from_millis(100);
+const MAX_CONTRACTS: usize = 1024;
+const MAX_BYTES: usize = 8 << 20;
+
+pub(crate) struct Remote {
+    pub(crate) config: RemoteConfig,
+    known: Mutex<Option<Arc<Known>>>,
+    /// How many fetches have been asked for.
+    asked: watch::Sender<u64>,
+    /// How many of those the last fetch answered, and why it failed.
+    answered: watch::Sender<Option<(u64, Option<String>)>>,
+    stop: CancellationToken,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(crate) struct Known {
+    /// The source as it was written, so that one that now names another agent starts afresh.
+    whom: String,
+    pub(crate) target: Target,
+    pub(crate) contracts: Vec<Contract>,
+}
+
+impl Remote {
+    /// `changed` is called whenever its contracts have.
+    pub(crate) async fn start(
+        node: &Node,
+        web: &Web,
+        config: RemoteConfig,
+        changed: impl Fn() + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let kept = node.record::<Known>(SPACE, &config.name).await.ok().flatten();
+        let remote = Arc::new(Self {
+            known: Mutex::new(
+                kept.filter(|kept| kept.whom == config.whom.to_string()).map(Arc::new),
+            ),
+            asked: watch::Sender::default(),
+            answered: watch::Sender::default(),
+            stop: CancellationToken::new(),
+            config,
+        });
+        let following = remote.clone().follow(node.downgrade(), web.clone(), changed);
+        let following = remote.stop.clone().run_until_cancelled_owned(following);
+        node.spawn(async { _ = following.await });
+        remote
+    }
+
+    pub(crate) fn stop(&self) {
+        self.stop.cancel();
+    }
+
+    pub(crate) fn known(&self) -> Option<Arc<Known>> {
+        self.known.lock().clone()
+    }
+
+    pub(crate) fn agent(&self) -> Option<AgentId> {
+        self.known().map(|known| known.target.agent)
+    }
+
+    pub(crate) fn state(&self) -> (State, Option<String>) {
+        match self.answered.borrow().clone() {
+            None => (State::Starting, None),
+            Some((_, None)) => (State::Up, None),
+            Some((_, reason)) => (State::Down, reason),
+        }
+    }
+
+    /// Has the contracts fetched again. The future, which may be dropped, ends when they have been.
+    pub(crate) fn refresh(&self) -> impl Future<Output = ()> + use<> {
+        self.asked.send_modify(|count| *count += 1);
+        let (asked, mut answered) = (*self.asked.borrow(), self.answered.subscribe());
+        async move {
+            _ = answered.wait_for(|it| it.as_ref().is_some_and(|(count, _)| *count >= asked)).await
+        }
+    }
+
+    async fn follow(self: Arc<Self>, node: Node, web: Web, changed: impl Fn()) {
+        let (mut asked, mut pauses) =
+            (self.asked.subscribe(), Pauses::between(RETRIES.0, RETRIES.1));
+        loop {
+            let count = *asked.borrow_and_update();
+            let (known, failure) = match self.locate(&node, &web).await {
+                Ok(target) => match self.fetch(&node, target).await {
+                    Ok(contracts) => (Some((target, contracts)), None),
+                    Err(error) if error.code().category() == "authorization" => {
+                        (Some((target, Vec::new())), Some(error))
+                    }
+                    Err(error) => (None, Some(error)),
+                },
+                Err(error) => (None, Some(error)),
+            };
+            let known = known.map(|(target, contracts)| Known {
+                whom: self.config.whom.to_string(),
+                target,
+                contracts,
+            });
+            if let Some(known) = known.filter(|known| self.known().as_deref() != Some(known)) {
+                let _ = node.apply(Changes::default().put(SPACE, &self.config.name, &known)).await;
+                *self.known.lock() = Some(known.into());
+                changed();
+            }
+            let pause = match failure {
+                Some(_) => pauses.next().min(self.config.refresh),
+                None => {
+                    pauses.reset();
+                    self.config.refresh
+                }
+            };
+            self.answered.send_replace(Some((count, failure.map(|error| error.cause()))));
+            sleep(REST).await;
+            let _ = timeout(pause, asked.changed()).await;
+        }
+    }
+
+    async fn locate(&self, node: &Node, web: &Web) -> Result<Target, XpError> {
+        let queued = |agent| Target { agent, queued_for: Some(self.config.ttl) };
+        match &self.config.whom {
+            Whom::Peer(name) => {
+                // The start of an id could come to stand for a stranger.
+                let is_whole = name.parse::<kith_xprotocol::store::Party>().is_ok();
+                let agent =
+                    node.resolve(name).ok().filter(|id| is_whole || node.contact(*id).is_some());
+                let words =
+                    || format!("{name:?} is not a whole id or address, or a contact's label");
+                agent
+                    .map(Target::live)
+                    .ok_or_else(|| XpError::new(ErrorCode::EntityNotFound, words()))
+            }
+            Whom::Endpoint(domain) => Ok(queued(web.add(node, domain, false).await?.address.id())),
+            Whom::Relayed { key, relay, seal_to } => {
+                let relay = web.add_url(node, relay, false).await?;
+                if [relay.address, relay.pinned_key].contains(key) {
+                    return Ok(queued(relay.address.id()));
+                }
+                if let Some(key) = seal_to {
+                    node.add_correspondent(key.clone(), vec![relay.address]).await?;
+                }
+                Ok(queued(key.id()))
+            }
+        }
+    }
+
+    async fn fetch(&self, node: &Node, target: Target) -> Result<Vec<Contract>, XpError> {
+        #[derive(Deserialize)]
+        struct Schemas {
+            schemas: Vec<Value>,
+        }
+        #[derive(Deserialize)]
+        struct Capabilities {
+            supports: Vec<Kind>,
+        }
+
+        let request = |kind: Option<Kind>| async move {
+            let payload = kind
+                .map_or(json!({"grammar": false}), |kind| json!({"grammar": false, "kind": kind}));
+            ask::<Schemas>(node, target, "xp.schema.request", payload).await.map(|it| it.schemas)
+        };
+        let (mut schemas, mut bytes) = (Vec::new(), 0);
+        match request(None).await {
+            Ok(all) => schemas = all,
+            // They do not fit in one event.
+            Err(error) if error.code() == ErrorCode::FieldOutOfRange => {
+                let Capabilities { supports } =
+                    ask(node, target, "xp.agent.capabilities.request", json!({})).await?;
+                for kind in supports
+                    .into_iter()
+                    .filter(|it| !it.is_reserved() && self.wants(it))
+                    .take(MAX_CONTRACTS)
+                {
+                    let more = request(Some(kind)).await?;
+                    bytes += more.iter().map(|it| it.to_string().len()).sum::<usize>();
+                    if bytes > MAX_BYTES {
+                        break;
+                    }
+                    schemas.extend(more);
+                }
+            }
+            Err(error) => return Err(error),
+        }
+        let contracts =
+            schemas.into_iter().filter_map(|it| serde_json::from_value::<Contract>(it).ok());
+        Ok(contracts
+            .filter(|it| !it.kind.is_reserved() && self.wants(&it.kind))
+            .take(MAX_CONTRACTS)
+            .collect())
+    }
+
+    fn wants(&self, kind: &Kind) -> bool {
+        let filter = &self.config.filter;
+        filter.is_empty() || filter.iter().any(|pattern| pattern.matches(kind.as_str()))
+    }
+}
+
+async fn ask<T: DeserializeOwned>(
+    node: &Node,
+    target: Target,
+    kind: &'static str,
+    payload: Value,
+) -> Result<T, XpError> {
+    target.call(node, Kind::new(kind), Payload::new(&payload)?, FETCH_TIME, None).await?.decode()
+}

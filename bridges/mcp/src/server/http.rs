@@ -1,0 +1,187 @@
+//! The ways in: streamable HTTP, the older SSE, and a plain stream of lines for `kith mcp serve`.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::future::ready;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::{self, Body};
+use axum::extract::{Query, Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::sse::{Event, KeepAlive};
+use axum::response::{IntoResponse, Response, Sse};
+use axum::routing::{any, get, post};
+use futures::channel::mpsc;
+use futures::{SinkExt, StreamExt, stream};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use rmcp::model::{ClientConfig, ProtocolVersion};
+use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
+use rmcp::transport::streamable_http_server::session::{
+    SessionState, SessionStore, SessionStoreError,
+};
+use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
+use serde::Deserialize;
+use tokio::time::timeout;
+use tokio_util::codec::{FramedWrite, LinesCodec};
+
+use super::{DIVERSION, Session, divert};
+use crate::{Bridge, MAX_MESSAGE_BYTES};
+
+const METHOD: &str = "mcp-method";
+const BODY_TIME: Duration = Duration::from_secs(10);
+const UNREAD_MESSAGES: usize = 16;
+
+struct Site {
+    bridge: Bridge,
+    streamable: StreamableHttpService<Session, LocalSessionManager>,
+    /// The clients of the older transport.
+    listeners: Mutex<HashMap<String, mpsc::Sender<String>>>,
+}
+
+impl Bridge {
+    /// Serves MCP: streamable HTTP at `/`, the older transport at `/sse`, and at `/stream` an upgrade
+    /// to lines of JSON. These act as the agent, so put them behind a check of who is asking.
+    pub fn router<S>(&self) -> Router<S> {
+        let mut config = StreamableHttpServerConfig::default()
+            .disable_allowed_hosts()
+            .with_max_request_body_bytes(2 * MAX_MESSAGE_BYTES)
+            .with_json_response(true)
+            .with_cancellation_token(self.0.stop.child_token());
+        config.session_store = Some(Arc::new(AnySession));
+        let bridge = self.clone();
+        let streamable = StreamableHttpService::new(
+            move || Ok(Session::new(bridge.clone(), false)),
+            Arc::default(),
+            config,
+        );
+        Router::new()
+            .route("/", any(exchange))
+            .route("/stream", get(upgrade))
+            .route("/sse", get(listen))
+            .route("/messages", post(deliver))
+            .with_state(Arc::new(Site {
+                bridge: self.clone(),
+                streamable,
+                listeners: Mutex::default(),
+            }))
+    }
+}
+
+async fn exchange(State(site): State<Arc<Site>>, request: Request) -> Result<Response, StatusCode> {
+    let (mut head, body) = request.into_parts();
+    let mut text = read(body).await?;
+    if let Some((method, diverted)) = divert(&text) {
+        text = diverted;
+        if let Some(named) = head.headers.get_mut(METHOD).filter(|named| **named == *method) {
+            *named =
+                HeaderValue::try_from(format!("{DIVERSION}{method}")).expect("the names are plain");
+        }
+    }
+    Ok(site.streamable.handle(Request::from_parts(head, Body::from(text))).await.into_response())
+}
+
+#[derive(Deserialize)]
+struct Privilege {
+    #[serde(default)]
+    allow_trust_changes: bool,
+}
+
+async fn upgrade(
+    State(site): State<Arc<Site>>,
+    Query(asked): Query<Privilege>,
+    request: Request,
+) -> Response {
+    let headers = [(header::CONNECTION, "upgrade"), (header::UPGRADE, "mcp")];
+    if request.headers().get(header::UPGRADE).is_none_or(|it| it != "mcp") {
+        return (StatusCode::UPGRADE_REQUIRED, headers).into_response();
+    }
+    let session = Session::new(site.bridge.clone(), asked.allow_trust_changes);
+    site.bridge.0.node.spawn(async move {
+        let Ok(stream) = hyper::upgrade::on(request).await else { return };
+        let (reader, writer) = tokio::io::split(TokioIo::new(stream));
+        let outgoing = SinkExt::<String>::sink_map_err(
+            FramedWrite::new(writer, LinesCodec::new()),
+            io::Error::other,
+        );
+        session.run(crate::lines(reader).scan((), |(), line| ready(line.ok())), outgoing).await;
+    });
+    (StatusCode::SWITCHING_PROTOCOLS, headers).into_response()
+}
+
+async fn listen(State(site): State<Arc<Site>>) -> Response {
+    let (id, session) =
+        (hex::encode(kith_identity::random::<16>()), Session::new(site.bridge.clone(), false));
+    let ((posts, incoming), (outgoing, messages)) =
+        (mpsc::channel(UNREAD_MESSAGES), mpsc::channel(UNREAD_MESSAGES));
+    site.listeners.lock().insert(id.clone(), posts);
+    site.bridge.0.node.spawn(session.run(incoming, outgoing.sink_map_err(io::Error::other)));
+
+    let first = Event::default().event("endpoint").data(format!("messages?session_id={id}"));
+    let rest = messages.scan(Listener { site, id }, |_, text| {
+        ready(Some(Event::default().event("message").data(text)))
+    });
+    Sse::new(stream::iter([first]).chain(rest).map(Ok::<_, Infallible>))
+        .keep_alive(KeepAlive::new())
+        .into_response()
+}
+
+/// Ends a session along with its stream.
+struct Listener {
+    site: Arc<Site>,
+    id: String,
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.site.listeners.lock().remove(&self.id);
+    }
+}
+
+#[derive(Deserialize)]
+struct Addressee {
+    session_id: String,
+}
+
+async fn deliver(
+    State(site): State<Arc<Site>>,
+    Query(to): Query<Addressee>,
+    body: Body,
+) -> Result<StatusCode, StatusCode> {
+    let mut posts =
+        site.listeners.lock().get(&to.session_id).cloned().ok_or(StatusCode::NOT_FOUND)?;
+    posts.send(read(body).await?).await.or(Err(StatusCode::NOT_FOUND))?;
+    Ok(StatusCode::ACCEPTED)
+}
+
+async fn read(body: Body) -> Result<String, StatusCode> {
+    let bytes = timeout(BODY_TIME, body::to_bytes(body, MAX_MESSAGE_BYTES))
+        .await
+        .or(Err(StatusCode::REQUEST_TIMEOUT))?;
+    String::from_utf8(bytes.or(Err(StatusCode::PAYLOAD_TOO_LARGE))?.into())
+        .or(Err(StatusCode::BAD_REQUEST))
+}
+
+/// A session holds nothing worth keeping, and is no credential. So one that has expired, or is from
+/// before a restart, is simply begun again, for the many clients that would not do that themselves.
+struct AnySession;
+
+#[async_trait::async_trait]
+impl SessionStore for AnySession {
+    async fn load(&self, _: &str) -> Result<Option<SessionState>, SessionStoreError> {
+        let client =
+            ClientConfig::default().with_protocol_version(ProtocolVersion::LATEST_WITH_INITIALIZE);
+        Ok(Some(SessionState::new(client)))
+    }
+
+    async fn store(&self, _: &str, _: &SessionState) -> Result<(), SessionStoreError> {
+        Ok(())
+    }
+
+    async fn delete(&self, _: &str) -> Result<(), SessionStoreError> {
+        Ok(())
+    }
+}

@@ -1,0 +1,145 @@
+use kith_node::{AgentId, Contract, Kind, Payload, XpError};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::{Tools, Watcher, Who, failed, marked, ordinary, reply, result, wait};
+use crate::remote::Target;
+
+const DESCRIBE_SECS: u64 = 15;
+const USUAL_CALL_SECS: u64 = 55;
+const MAX_SUMMARY_LEN: usize = 300;
+
+/// Shows the services that another agent lets you use. Give an intent to find the right one, and
+/// then its kind, for the exact payload that kith_call needs.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Describe {
+    /// A contact's label or an agent's id.
+    agent: String,
+    /// What you mean to do, such as "read a file".
+    intent: Option<String>,
+    /// One kind, for its whole contract.
+    kind: Option<String>,
+}
+
+/// Calls a service of another agent, which must be online, and gives its answer. Find the kind and
+/// its payload with kith_describe. After an error, call again only if details.executed is false.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct MakeCall {
+    /// A contact's label or an agent's id.
+    agent: String,
+    /// Such as acme.order.create.
+    kind: String,
+    /// What the contract asks for, which is nearly always an object.
+    #[schemars(with = "Option<Map<String, Value>>")]
+    payload: Option<Value>,
+    /// How long to wait: 55 by default.
+    timeout_seconds: Option<u64>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Said {
+    Services(Vec<Summary>),
+    Contracts(Vec<Contract>),
+    Answer(Payload),
+    Error(XpError),
+    /// It follows, as the result's other items.
+    ContentFollows(bool),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Summary {
+    kind: Kind,
+    #[serde(default)]
+    description: String,
+}
+
+#[derive(Serialize)]
+struct From {
+    from: Who,
+    #[serde(flatten)]
+    said: Said,
+}
+
+impl Tools<'_> {
+    pub(super) async fn describe(&self, request: Describe) -> Result<Value, XpError> {
+        #[derive(Deserialize)]
+        struct Found<T> {
+            #[serde(alias = "matches")]
+            schemas: Vec<T>,
+        }
+
+        let (agent, is_whole) = (self.resolve(&request.agent)?, request.kind.is_some());
+        let (kind, payload) = match (request.kind, request.intent) {
+            (Some(kind), _) => ("xp.schema.request", json!({"kind": kind, "grammar": false})),
+            (_, Some(intent)) => ("xp.schema.describe", json!({"query": {"intent": intent}})),
+            _ => ("xp.schema.request", json!({"grammar": false})),
+        };
+        let asking = Target::live(agent).call(
+            self.node,
+            Kind::new(kind),
+            Payload::new(&payload)?,
+            wait(DESCRIBE_SECS),
+            None,
+        );
+        let said = asking.await.and_then(|answer| {
+            if is_whole {
+                return Ok(Said::Contracts(answer.decode::<Found<_>>()?.schemas));
+            }
+            let mut all = answer.decode::<Found<Summary>>()?.schemas;
+            all.retain(|it| !it.kind.is_reserved());
+            all.iter_mut().for_each(|it| {
+                it.description.truncate(it.description.floor_char_boundary(MAX_SUMMARY_LEN))
+            });
+            Ok(Said::Services(all))
+        });
+        said.map_or_else(
+            |error| Ok(self.refusal(agent, error)),
+            |said| reply(marked(From { from: self.who(agent), said })),
+        )
+    }
+
+    pub(super) async fn make_call(
+        &self,
+        request: MakeCall,
+        progress: Watcher,
+    ) -> Result<Value, XpError> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct ToolResult {
+            content: Vec<rmcp::model::ContentBlock>,
+            #[serde(default)]
+            is_error: bool,
+        }
+
+        let (agent, kind) = (self.resolve(&request.agent)?, ordinary(&request.kind)?);
+        let payload = request.payload.map_or(Ok(Payload::empty()), |it| Payload::new(&it))?;
+        let patience = wait(request.timeout_seconds.unwrap_or(USUAL_CALL_SECS));
+        let answer =
+            match Target::live(agent).call(self.node, kind, payload, patience, progress).await {
+                Ok(answer) => answer,
+                Err(error) => return Ok(self.refusal(agent, error)),
+            };
+        let from = self.who(agent);
+        // A shared tool's pictures are of use to a model only as themselves.
+        let Some(ToolResult { content, is_error }) =
+            answer.decode::<ToolResult>().ok().filter(|it| !it.content.is_empty())
+        else {
+            return reply(marked(From { from, said: Said::Answer(answer) }));
+        };
+        let mark =
+            result(json!(marked(From { from, said: Said::ContentFollows(true) })))["content"][0]
+                .take();
+        Ok(
+            json!({"content": Vec::from_iter([mark].into_iter().chain(content.iter().map(|it| json!(it)))), "isError": is_error}),
+        )
+    }
+
+    /// An error whose words may be another agent's.
+    pub(super) fn refusal(&self, agent: AgentId, error: XpError) -> Value {
+        failed(json!(marked(From { from: self.who(agent), said: Said::Error(error) })))
+    }
+}

@@ -1,0 +1,90 @@
+//! The node keeps the subscriptions. This asks the server to report on what they cover.
+
+use std::collections::BTreeSet;
+
+use kith_node::{Change, ChangeType, Filter, Kind, Node};
+use kith_xprotocol::query::{Clause, Test};
+use rmcp::service::Subscription;
+use serde_json::{Value, json};
+
+use crate::config::SourceConfig;
+use crate::upstream::Upstream;
+
+const MAX_WATCHED: usize = 1024;
+const MAX_URI_LEN: usize = 8192;
+
+/// What one connection has been asked to report on.
+#[derive(Default)]
+pub(super) struct Watched {
+    uris: BTreeSet<String>,
+    listening: Option<Subscription>,
+}
+
+impl Watched {
+    pub(super) async fn review(&mut self, node: &Node, config: &SourceConfig, upstream: &Upstream) {
+        let wanted = wanted(node, config, upstream).await;
+        if upstream.is_modern() {
+            if self.listening.is_none() || wanted != self.uris {
+                self.listening = upstream.listen(wanted.iter().cloned().collect()).await;
+            }
+        } else {
+            let added = wanted.difference(&self.uris).map(|uri| ("resources/subscribe", uri));
+            let dropped = self.uris.difference(&wanted).map(|uri| ("resources/unsubscribe", uri));
+            for (method, uri) in Vec::from_iter(added.chain(dropped)) {
+                let _ = upstream.request(method, json!({"uri": uri}), None).await;
+            }
+        }
+        self.uris = wanted;
+    }
+}
+
+/// Tells the subscribers that a resource has changed.
+pub(super) async fn report(node: &Node, config: &SourceConfig, uri: String) {
+    if uri.len() <= MAX_URI_LEN {
+        let _ = node
+            .notify(&Change::new(entity(config), ChangeType::Updated, json!({"uri": uri})))
+            .await;
+    }
+}
+
+/// The URIs that the subscribers' filters name, and those of the server's own list that they match.
+async fn wanted(node: &Node, config: &SourceConfig, upstream: &Upstream) -> BTreeSet<String> {
+    let (entity, mut subscribers) = (entity(config), node.subscribers());
+    subscribers.retain(|it| config.has_resources && it.kind.entity() == entity.as_str());
+    if subscribers.is_empty() {
+        return BTreeSet::new();
+    }
+    let listed = upstream.list("resources/list", "resources").await.unwrap_or_default();
+    let filters = || subscribers.iter().map(|it| it.filter.as_ref());
+    let candidates = filters()
+        .flatten()
+        .flat_map(|it| named(it.clause()))
+        .chain(listed.iter().map(|it| &it["uri"]));
+    let is_wanted = |uri: &&Value| {
+        let record = json!({"uri": uri});
+        filters().any(|filter| filter.is_none_or(|it| Filter::matches(it, &record)))
+    };
+    candidates
+        .filter(is_wanted)
+        .filter_map(|uri| Some(uri.as_str()?.to_owned()))
+        .take(MAX_WATCHED)
+        .collect()
+}
+
+fn named(clause: &Clause) -> Vec<&Value> {
+    match clause {
+        Clause::And(parts) | Clause::Or(parts) => parts.iter().flat_map(named).collect(),
+        Clause::Condition(condition) if condition.field() == "uri" => match condition.test() {
+            Test::Eq(uri) => vec![uri],
+            Test::In(uris) => uris.iter().collect(),
+            _ => Vec::new(),
+        },
+        _ => Vec::new(),
+    }
+}
+
+fn entity(config: &SourceConfig) -> Kind {
+    format!("{}.resource", config.translator.namespace)
+        .parse()
+        .expect("a namespace is short, and of plain names")
+}

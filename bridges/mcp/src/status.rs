@@ -1,0 +1,100 @@
+//! How the bridge stands. `docs/api.md` gives the fields.
+
+#![allow(missing_docs, reason = "the fields are named as in JSON")]
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use kith_node::{AgentId, Contract, Kind};
+use serde::{Deserialize, Serialize};
+
+use crate::config::SourceConfig;
+use crate::translate::{LowQuality, Origin, Rejection, Translation};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub mcp_sources: Vec<SourceStatus>,
+    pub xprotocol_sources: Vec<RemoteStatus>,
+    /// What else is wrong, each with what to do about it.
+    pub warnings: Vec<String>,
+}
+
+impl Status {
+    /// The warnings, and a line for each server that is down.
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        let down = |it: &SourceStatus| {
+            Some(format!("the MCP server {} is down: {}", it.name, it.reason.as_ref()?))
+        };
+        self.warnings.iter().cloned().chain(self.mcp_sources.iter().filter_map(down))
+    }
+}
+
+/// An MCP server that the node offers.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SourceStatus {
+    pub name: String,
+    pub transport: String,
+    pub namespace: String,
+    pub state: State,
+    /// Why it is down.
+    pub reason: Option<String>,
+    /// The capability that each needs, by its name at the server.
+    pub tools: BTreeMap<String, String>,
+    pub kinds: Vec<Kind>,
+    /// All that its contracts need.
+    pub capabilities: BTreeSet<String>,
+    pub rejected: Vec<Rejection>,
+    pub low_quality_schemas: Vec<LowQuality>,
+}
+
+impl SourceStatus {
+    pub(crate) fn new(
+        config: &SourceConfig,
+        (state, reason): (State, Option<String>),
+        translation: &Translation,
+    ) -> Self {
+        let contracts = || translation.schemas.iter();
+        let tool = |contract: &Contract| match Origin::of(contract)? {
+            Origin::Tool(name) => Some((name, contract.auth.required_capability.clone()?)),
+            _ => None,
+        };
+        Self {
+            name: config.name.clone(),
+            transport: config.transport.to_owned(),
+            namespace: config.translator.namespace.to_string(),
+            state,
+            reason,
+            tools: contracts().filter_map(tool).collect(),
+            kinds: contracts().map(|it| it.kind.clone()).collect(),
+            capabilities: contracts()
+                .filter_map(|it| it.auth.required_capability.clone())
+                .collect(),
+            rejected: translation.rejected.clone(),
+            low_quality_schemas: translation.low_quality_schemas.clone(),
+        }
+    }
+}
+
+/// An agent or an endpoint whose contracts are tools here.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RemoteStatus {
+    pub name: String,
+    pub agent_id: Option<AgentId>,
+    pub state: State,
+    /// Why it could not be asked. Its tools are then the last that were heard of.
+    pub reason: Option<String>,
+    pub tools: Vec<String>,
+    pub prompts: Vec<String>,
+    pub rejected: Vec<Rejection>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum State {
+    Starting,
+    Up,
+    Down,
+}

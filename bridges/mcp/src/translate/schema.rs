@@ -1,0 +1,137 @@
+//! Vetting what a server says before it is published, since it ends up before other people's models.
+//!
+//! Each refusal is worded to follow "its description" or the like.
+
+use kith_node::Schema;
+use serde_json::{Map, Value, json};
+
+const MAX_TEXT_BYTES: usize = 16 * 1024;
+const MAX_SCHEMA_BYTES: usize = 64 * 1024;
+/// It has to fit in a response, a few levels down, within the usual `limits.json_depth`.
+const MAX_DEPTH: usize = 48;
+
+/// Keywords whose value is a schema or a list of them, and those whose value names several.
+const NESTING: [&str; 14] = [
+    "items",
+    "prefixItems",
+    "additionalItems",
+    "unevaluatedItems",
+    "contains",
+    "additionalProperties",
+    "unevaluatedProperties",
+    "propertyNames",
+    "allOf",
+    "anyOf",
+    "oneOf",
+    "not",
+    "then",
+    "else",
+];
+const NAMING: [&str; 5] =
+    ["properties", "patternProperties", "dependentSchemas", "$defs", "definitions"];
+
+/// A tool's schema as a contract's.
+pub(super) fn of_tool(written: Map<String, Value>) -> Result<Schema, String> {
+    let mut value = Value::Object(written);
+    check(&value)?;
+    if value.get("type").is_some_and(|it| it != "object") {
+        return Err("is not of type object".to_owned());
+    }
+    walk(&mut value, &mut |schema| {
+        if schema.get("type").is_some_and(|it| it == "array") {
+            schema.entry("minItems").or_insert(0.into());
+        }
+        // One with look-around could take exponential time, so it is left to the server.
+        let is_unusable = |it: &Value| Schema::from(json!({"pattern": it})).check().is_err();
+        if schema.get("pattern").is_some_and(is_unusable) {
+            let pattern = schema.remove("pattern");
+            schema.extend(pattern.map(|it| ("x-pattern".to_owned(), it)));
+        }
+    });
+    let schema = Schema::from(value);
+    schema.check().map_err(|error| format!("cannot be used: {}", error.cause()))?;
+    // The check has bounded what following references can cost.
+    match is_recursive(schema.as_value(), schema.as_value(), &mut Vec::new()) {
+        true => Err("is recursive".to_owned()),
+        false => Ok(schema),
+    }
+}
+
+/// Refuses a schema that is too large, refers outside itself, or hides text.
+pub(crate) fn check(schema: &Value) -> Result<(), String> {
+    match schema.to_string().len() {
+        ..=MAX_SCHEMA_BYTES => check_part(schema, 0),
+        _ => Err(format!("is over {MAX_SCHEMA_BYTES} bytes")),
+    }
+}
+
+fn check_part(value: &Value, depth: usize) -> Result<(), String> {
+    if depth > MAX_DEPTH {
+        return Err(format!("is over {MAX_DEPTH} levels deep"));
+    }
+    if reference(value).is_some_and(|target| !target.starts_with('#')) {
+        return Err("refers to something outside itself".to_owned());
+    }
+    let names = value.as_object().into_iter().flat_map(Map::keys).map(String::as_str);
+    names.chain(value.as_str()).try_for_each(check_text)?;
+    parts(value).try_for_each(|part| check_part(part, depth + 1))
+}
+
+/// Refuses text that is too long, or that a model would read and a person would not see.
+pub(crate) fn check_text(text: &str) -> Result<(), String> {
+    let is_hidden = |c: &char| {
+        matches!(c, '\u{1b}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+            || matches!(c, '\u{e0000}'..='\u{e007f}' | '\u{e0100}'..='\u{e01ef}')
+    };
+    match text.chars().find(is_hidden) {
+        Some(c) => Err(format!("has the hidden character U+{:04X}", u32::from(c))),
+        None if text.len() > MAX_TEXT_BYTES => {
+            Err(format!("has a text of over {MAX_TEXT_BYTES} bytes"))
+        }
+        None => Ok(()),
+    }
+}
+
+fn is_recursive<'a>(root: &'a Value, value: &'a Value, followed: &mut Vec<&'a str>) -> bool {
+    if let Some(pointer) = reference(value).and_then(|target| target.strip_prefix('#')) {
+        if followed.contains(&pointer) {
+            return true;
+        }
+        followed.push(pointer);
+        if root.pointer(pointer).is_some_and(|target| is_recursive(root, target, followed)) {
+            return true;
+        }
+        followed.pop();
+    }
+    parts(value).any(|part| is_recursive(root, part, followed))
+}
+
+fn reference(value: &Value) -> Option<&str> {
+    value.get("$ref")?.as_str()
+}
+
+fn parts(value: &Value) -> impl Iterator<Item = &Value> {
+    value
+        .as_array()
+        .into_iter()
+        .flatten()
+        .chain(value.as_object().into_iter().flat_map(Map::values))
+}
+
+/// Visits a schema and each one inside it, but no value that only looks like one, such as a default.
+pub(crate) fn walk(value: &mut Value, visit: &mut impl FnMut(&mut Map<String, Value>)) {
+    match value {
+        Value::Array(list) => list.iter_mut().for_each(|item| walk(item, visit)),
+        Value::Object(schema) => {
+            visit(schema);
+            for (keyword, inner) in schema {
+                match inner.as_object_mut().filter(|_| NAMING.contains(&&**keyword)) {
+                    Some(named) => named.values_mut().for_each(|item| walk(item, visit)),
+                    None if NESTING.contains(&&**keyword) => walk(inner, visit),
+                    None => {}
+                }
+            }
+        }
+        _ => {}
+    }
+}

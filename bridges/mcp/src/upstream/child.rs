@@ -1,0 +1,116 @@
+//! A server as a child process, on its standard input and output.
+
+use std::future::ready;
+use std::io;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{FutureExt, SinkExt, StreamExt};
+use rmcp::RoleClient;
+use rmcp::transport::Transport;
+use tokio::process::{Child, ChildStderr, Command};
+use tokio::time::{sleep, timeout};
+use tokio_util::codec::{BytesCodec, FramedRead, FramedWrite, LinesCodec};
+use tokio_util::sync::CancellationToken;
+
+use super::wire::{self, Vitals};
+use crate::config::Program;
+
+/// How much of the end of its log is kept, to say why it exited.
+const TAIL_BYTES: usize = 400;
+/// How long its last answers and its log are given to be read, after it has exited.
+const DRAIN_TIME: Duration = Duration::from_millis(100);
+/// How long it is given to exit by itself, and so to say why, once the transport has gone.
+const EXIT_TIME: Duration = Duration::from_millis(500);
+
+/// The child ends with the transport.
+pub(super) fn start(
+    name: &str,
+    program: &Program,
+    vitals: &Arc<Vitals>,
+) -> Result<impl Transport<RoleClient> + use<>, String> {
+    let mut command = Command::new(program.locate()?);
+    command.args(&program.words[1..]).current_dir(&program.folder).env_clear().envs(&program.env);
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let guardian = guard(&mut command).map_err(|cause| program.failure(cause))?;
+    let mut child = command.spawn().map_err(|cause| program.failure(cause))?;
+    let (Some(input), Some(output), Some(log)) =
+        (child.stdin.take(), child.stdout.take(), child.stderr.take())
+    else {
+        unreachable!("all three are piped")
+    };
+    let watching = watch(name.to_owned(), (child, guardian), log, vitals.clone());
+    let (closed, ending) = (CancellationToken::new(), vitals.clone());
+    let open = closed.clone().drop_guard();
+    tokio::spawn(async move {
+        tokio::select! {
+            () = watching => {}
+            () = closed.cancelled().then(|()| sleep(EXIT_TIME)) => {}
+        }
+    });
+    let incoming = crate::lines(output).scan(open, move |_, line| {
+        ready(line.inspect_err(|cause| ending.end(format_args!("it printed {cause}"))).ok())
+    });
+    let outgoing = SinkExt::<String>::sink_map_err(
+        FramedWrite::new(input, LinesCodec::new()),
+        io::Error::other,
+    );
+    Ok(wire::of_texts(incoming, outgoing, vitals))
+}
+
+/// Puts the child in a process group that ends when the result is dropped, or this process dies.
+///
+/// A shell leads the group, and waits for the end of a pipe from this process. Unlike a parent-death
+/// signal, that also reaches what a wrapper such as `npx` has started.
+fn guard(command: &mut Command) -> io::Result<Option<Child>> {
+    cfg_select! {
+        unix => {
+            let script = "trap '' TERM; read _; kill -s TERM 0; sleep 2; kill -s KILL 0";
+            let mut shell = Command::new("/bin/sh");
+            shell.args(["-c", script]).env_clear().envs(std::env::var_os("PATH").map(|it| ("PATH", it)));
+            shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+            let leader = shell.process_group(0).spawn()?;
+            let group = leader.id().and_then(|id| id.try_into().ok());
+            command.process_group(group.ok_or(io::ErrorKind::NotFound)?);
+            Ok(Some(leader))
+        }
+        _ => {
+            command.kill_on_drop(true);
+            Ok(None)
+        }
+    }
+}
+
+async fn watch(
+    name: String,
+    (mut child, _guardian): (Child, Option<Child>),
+    log: ChildStderr,
+    vitals: Arc<Vitals>,
+) {
+    let (mut log, mut tail) = (FramedRead::new(log, BytesCodec::new()), Vec::new());
+    let mut note = |bytes: &[u8]| {
+        tracing::debug!("the MCP server {name} logs {:?}", String::from_utf8_lossy(bytes).trim());
+        tail.extend_from_slice(bytes);
+        tail.drain(..tail.len().saturating_sub(TAIL_BYTES));
+    };
+    let status = loop {
+        tokio::select! {
+            status = child.wait() => break status,
+            Some(Ok(bytes)) = log.next() => note(&bytes),
+        }
+    };
+    let draining = async {
+        while let Some(Ok(bytes)) = log.next().await {
+            note(&bytes);
+        }
+    };
+    let _ = tokio::join!(timeout(DRAIN_TIME, draining), sleep(DRAIN_TIME));
+    let status = status.map_or_else(|cause| cause.to_string(), |status| status.to_string());
+    match String::from_utf8_lossy(&tail).trim() {
+        "" => vitals.end(format_args!("its process ended, with {status}")),
+        words => {
+            vitals.end(format_args!("its process ended, with {status}. Its log ends {words:?}"))
+        }
+    }
+}

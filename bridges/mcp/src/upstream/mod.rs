@@ -1,0 +1,217 @@
+//! One connection to an MCP server. rmcp speaks the protocol, and [`wire`] keeps it from
+//! rewriting what the server says.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kith_node::Payload;
+use rmcp::model::{
+    ClientCapabilities, ClientConfig, ClientRequest, CustomRequest, Implementation,
+    ProtocolVersion, ServerCapabilities, SubscriptionFilter,
+};
+use rmcp::service::{
+    ClientInitializeError, ClientLifecycleMode, ClientServiceExt, PeerRequestOptions,
+    RequestHandle, RunningService, Subscription,
+};
+use rmcp::transport::Transport;
+use rmcp::{ErrorData, RoleClient, ServiceError};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use crate::config::{SourceConfig, Way};
+
+mod child;
+mod http;
+mod listing;
+mod sse;
+mod streamable;
+mod wire;
+
+pub(crate) use wire::Notice;
+use wire::{Tap, Vitals};
+
+/// Enough for `npx` to fetch a package first.
+pub(crate) const START_TIME: Duration = Duration::from_secs(90);
+const UNREAD_NOTICES: usize = 256;
+
+pub(crate) struct Upstream {
+    service: RunningService<RoleClient, ClientConfig>,
+    vitals: Arc<Vitals>,
+}
+
+/// The fields of an MCP report of progress, less its token.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub(crate) progress: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) total: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) message: Option<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error("it answered with the error {}: {:?}", .0.code.0, .0.message)]
+    Refused(ErrorData),
+    /// The words are for the operator alone, since they may repeat the server's own log.
+    #[error("{0}")]
+    Lost(String),
+    #[error("its answer cannot be used: {0}")]
+    Unusable(String),
+}
+
+impl Upstream {
+    /// Starts or reaches the server, and greets it.
+    pub(crate) async fn connect(
+        config: &SourceConfig,
+    ) -> Result<(Self, mpsc::Receiver<Notice>), String> {
+        let way = config.way.as_ref().map_err(Clone::clone)?;
+        let (notices, unread) = mpsc::channel(UNREAD_NOTICES);
+        let open = |lifecycle| Self::open(&config.name, way, lifecycle, notices.clone());
+        let connecting = async {
+            // Nearly every server takes the older greeting, and some fall silent at the newer.
+            match open(ClientLifecycleMode::Initialize).await {
+                Err(refusal @ Failure::Refused(_)) => {
+                    let preferred_versions = vec![ProtocolVersion::LATEST];
+                    open(ClientLifecycleMode::Discover { preferred_versions })
+                        .await
+                        .or(Err(refusal))
+                }
+                opened => opened,
+            }
+        };
+        match timeout(START_TIME, connecting).await {
+            Ok(opened) => opened.map(|upstream| (upstream, unread)).map_err(|it| it.to_string()),
+            Err(_) => Err(format!("it did not answer as an MCP server within {START_TIME:?}")),
+        }
+    }
+
+    async fn open(
+        name: &str,
+        way: &Way,
+        lifecycle: ClientLifecycleMode,
+        notices: mpsc::Sender<Notice>,
+    ) -> Result<Self, Failure> {
+        let vitals = Arc::new(Vitals::new(notices));
+        let site = match way {
+            Way::Stdio(program) => {
+                let lines = child::start(name, program, &vitals).map_err(Failure::Lost)?;
+                return Self::greet(lines, lifecycle, vitals).await;
+            }
+            Way::Http(site) | Way::Sse(site) => site,
+        };
+        let client = http::Client::new(site).await.map_err(Failure::Lost)?;
+        if let Way::Sse(_) = way
+            && let Some(lines) = sse::open(&client, &vitals).await.map_err(Failure::Lost)?
+        {
+            return Self::greet(lines, lifecycle, vitals).await;
+        }
+        Self::greet(streamable::open(client, &vitals), lifecycle, vitals).await
+    }
+
+    async fn greet(
+        transport: impl Transport<RoleClient> + 'static,
+        lifecycle: ClientLifecycleMode,
+        vitals: Arc<Vitals>,
+    ) -> Result<Self, Failure> {
+        let client = ClientConfig::new(
+            ClientCapabilities::default(),
+            Implementation::new("kith", crate::VERSION),
+        )
+        .with_protocol_version(ProtocolVersion::LATEST_WITH_INITIALIZE);
+        match client.serve_with_lifecycle(Tap::new(transport, vitals.clone()), lifecycle).await {
+            Ok(service) => Ok(Self { service, vitals }),
+            Err(ClientInitializeError::JsonRpcError(error)) => Err(Failure::Refused(error)),
+            Err(error) => {
+                Err(vitals.explain(format!("it did not greet as an MCP server: {error}")).await)
+            }
+        }
+    }
+
+    /// Makes a request, and gives its result as the server wrote it. Dropping the future cancels it.
+    pub(crate) async fn request(
+        &self,
+        method: &str,
+        params: Value,
+        progress: Option<mpsc::Sender<Progress>>,
+    ) -> Result<Payload, Failure> {
+        let mut request = CustomRequest::new(method, Some(params));
+        request.extensions.insert(progress);
+        let sending = self.service.send_cancellable_request(
+            ClientRequest::CustomRequest(request),
+            PeerRequestOptions::no_options(),
+        );
+        let mut pending = Pending(None);
+        let answer = async {
+            (&mut pending.0.insert(sending.await?).rx)
+                .await
+                .unwrap_or(Err(ServiceError::TransportClosed))
+        };
+        let answer = tokio::select! {
+            biased;
+            answer = answer => answer,
+            reason = self.ended() => return Err(Failure::Lost(reason)),
+        };
+        pending.0 = None;
+        match answer {
+            Ok(result) => wire::result(result, self.is_modern()).map_err(Failure::Unusable),
+            Err(ServiceError::McpError(error)) => Err(Failure::Refused(error)),
+            Err(error) => Err(self.vitals.explain(error.to_string()).await),
+        }
+    }
+
+    /// Asks a server of 2026-07-28 or later for its notices, which come until the result is dropped.
+    pub(crate) async fn listen(&self, uris: Vec<String>) -> Option<Subscription> {
+        let mut filter = SubscriptionFilter::builder()
+            .tools_list_changed()
+            .prompts_list_changed()
+            .resources_list_changed()
+            .build();
+        filter.resource_subscriptions = Some(uris).filter(|uris| !uris.is_empty());
+        self.service.listen(filter).await.ok()
+    }
+
+    /// Whether it sends notices only to those who [listen](Self::listen).
+    pub(crate) fn is_modern(&self) -> bool {
+        self.service.peer_info().is_some_and(|info| !info.protocol_version.has_initialize())
+    }
+
+    fn capabilities(&self) -> ServerCapabilities {
+        self.service.peer_info().map(|info| info.capabilities.clone()).unwrap_or_default()
+    }
+
+    /// How long it is since the server last said anything.
+    pub(crate) fn silence(&self) -> Duration {
+        self.vitals.silence()
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.vitals.has_ended()
+    }
+
+    /// Waits until the connection is past use, and says why.
+    pub(crate) async fn ended(&self) -> String {
+        self.vitals.ended().await
+    }
+
+    /// Ends the connection, whoever still holds it, and with that the server's process.
+    pub(crate) fn close(&self) {
+        self.vitals.end("it was stopped");
+        self.service.cancellation_token().cancel();
+    }
+}
+
+/// A request that the server is told to give up, if this is dropped before its answer.
+struct Pending(Option<RequestHandle<RoleClient>>);
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        if let Some((handle, runtime)) =
+            self.0.take().zip(tokio::runtime::Handle::try_current().ok())
+        {
+            runtime.spawn(handle.cancel(Some("the caller has gone".to_owned())));
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! MCP's transport of 2024-11-05: one stream of events in, and a POST for each message out.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use futures::{StreamExt, sink};
+use hyper::{HeaderMap, Method};
+use rmcp::RoleClient;
+use rmcp::transport::Transport;
+
+use super::http::{self, Client};
+use super::wire::{self, Vitals};
+
+/// Gives `None` if the server has no such stream, since people also say `sse` for its successor.
+pub(super) async fn open(
+    client: &Client,
+    vitals: &Arc<Vitals>,
+) -> Result<Option<impl Transport<RoleClient> + use<>>, String> {
+    let url = &client.site.url;
+    let response = client.send(Method::GET, url, HeaderMap::new(), String::new()).await;
+    let response = response.map_err(|cause| cause.to_string())?;
+    if !http::has_events(&response) {
+        return Ok(None);
+    }
+    let mut events = http::events(response).scan((), |(), event| ready(event.ok()));
+    let endpoint = loop {
+        match events.next().await {
+            Some(event) if event.event.as_deref() == Some("endpoint") => break event.data,
+            Some(_) => {}
+            None => return Ok(None),
+        }
+    };
+    let endpoint = endpoint.and_then(|path| url.join(path.trim()).ok());
+    let endpoint = endpoint
+        .filter(|it| it.origin() == url.origin())
+        .ok_or("it names another site for its messages")?;
+
+    let outgoing =
+        sink::unfold((client.clone(), endpoint), async |(client, endpoint), text: String| {
+            match client.send(Method::POST, &endpoint, HeaderMap::new(), text).await?.status() {
+                status if status.is_success() => Ok((client, endpoint)),
+                status => Err(client.refusal(status)),
+            }
+        });
+    let incoming = events
+        .filter_map(|it| ready(it.data.filter(|_| it.event.is_none_or(|name| name == "message"))));
+    Ok(Some(wire::of_texts(incoming, outgoing, vitals)))
+}

@@ -1,0 +1,152 @@
+//! Streamable HTTP. rmcp keeps the session, and begins another if the server has forgotten it.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper::header::{HeaderMap, HeaderName, HeaderValue};
+use hyper::{Method, Response, StatusCode};
+use rmcp::RoleClient;
+use rmcp::model::{ClientJsonRpcMessage, JsonRpcMessage};
+use rmcp::transport::common::client_side_sse::ExponentialBackoff;
+use rmcp::transport::streamable_http_client::{
+    StreamableHttpClient, StreamableHttpClientTransportConfig, StreamableHttpError,
+    StreamableHttpPostResponse,
+};
+use rmcp::transport::{StreamableHttpClientTransport, Transport};
+use sse_stream::Sse;
+
+use super::http::{self, Client};
+use super::wire::{self, Vitals};
+use crate::MAX_MESSAGE_BYTES;
+
+const SESSION: &str = "mcp-session-id";
+/// How often a stream that breaks is asked for again.
+const RESUMPTIONS: usize = 3;
+
+type Failure = StreamableHttpError<io::Error>;
+type Headers = HashMap<HeaderName, HeaderValue>;
+type Events = BoxStream<'static, Result<Sse, sse_stream::Error>>;
+
+pub(super) fn open(client: Client, vitals: &Arc<Vitals>) -> impl Transport<RoleClient> + use<> {
+    let mut config = StreamableHttpClientTransportConfig::with_uri(client.site.public_url());
+    let mut pauses = ExponentialBackoff::default();
+    pauses.max_times = Some(RESUMPTIONS);
+    config.retry_config = Arc::new(pauses);
+    StreamableHttpClientTransport::with_client(Backend { client, vitals: vitals.clone() }, config)
+}
+
+#[derive(Clone)]
+struct Backend {
+    client: Client,
+    vitals: Arc<Vitals>,
+}
+
+impl Backend {
+    async fn send(
+        &self,
+        method: Method,
+        session: Option<Arc<str>>,
+        headers: Headers,
+        body: String,
+    ) -> Result<Response<Incoming>, Failure> {
+        let mut headers = HeaderMap::from_iter(headers);
+        if let Some(id) = session.as_deref().and_then(|id| id.parse().ok()) {
+            headers.insert(SESSION, id);
+        }
+        let response = self.client.send(method, &self.client.site.url, headers, body).await;
+        match response.map_err(|cause| self.fail(cause))? {
+            response if response.status() == StatusCode::NOT_FOUND && session.is_some() => {
+                Err(Failure::SessionExpired)
+            }
+            response => Ok(response),
+        }
+    }
+
+    fn fail(&self, cause: io::Error) -> Failure {
+        self.vitals.end(&cause);
+        Failure::Client(cause)
+    }
+}
+
+impl StreamableHttpClient for Backend {
+    type Error = io::Error;
+
+    async fn post_message(
+        &self,
+        _: Arc<str>,
+        message: ClientJsonRpcMessage,
+        session: Option<Arc<str>>,
+        _: Option<String>,
+        headers: Headers,
+    ) -> Result<StreamableHttpPostResponse, Failure> {
+        let had_session = session.is_some();
+        let response =
+            self.send(Method::POST, session, headers, serde_json::to_string(&message)?).await?;
+        let status = response.status();
+        let session =
+            response.headers().get(SESSION).and_then(|id| id.to_str().ok()).map(str::to_owned);
+        let request = match message {
+            JsonRpcMessage::Request(request) if status != StatusCode::ACCEPTED => request,
+            _ if status.is_success() => return Ok(StreamableHttpPostResponse::Accepted),
+            _ => return Err(Failure::Client(self.client.refusal(status))),
+        };
+        if http::has_events(&response) {
+            return Ok(StreamableHttpPostResponse::Sse(wrapped(response), session));
+        }
+        let body = Limited::new(response.into_body(), MAX_MESSAGE_BYTES).collect().await;
+        let body = body.map_err(|cause| self.fail(io::Error::other(cause)))?.to_bytes();
+        let answer = match wire::decode(&String::from_utf8_lossy(&body)) {
+            _ if matches!(status.as_u16(), 401 | 403) => None,
+            Some(JsonRpcMessage::Error(error)) if error.id.as_ref() == Some(&request.id) => {
+                Some(JsonRpcMessage::Error(error))
+            }
+            // Many servers say 400, and not 404, of a session that they do not know.
+            _ if had_session && status == StatusCode::BAD_REQUEST => {
+                return Err(Failure::SessionExpired);
+            }
+            Some(JsonRpcMessage::Error(error)) => {
+                Some(JsonRpcMessage::error(error.error, Some(request.id)))
+            }
+            answer => answer.filter(|_| status.is_success()),
+        };
+        let answer = answer.ok_or_else(|| self.fail(self.client.refusal(status)))?;
+        Ok(StreamableHttpPostResponse::Json(answer, session))
+    }
+
+    async fn delete_session(
+        &self,
+        _: Arc<str>,
+        session: Arc<str>,
+        _: Option<String>,
+        headers: Headers,
+    ) -> Result<(), Failure> {
+        self.send(Method::DELETE, Some(session), headers, String::new()).await.map(drop)
+    }
+
+    async fn get_stream(
+        &self,
+        _: Arc<str>,
+        session: Option<Arc<str>>,
+        last_event: Option<String>,
+        _: Option<String>,
+        mut headers: Headers,
+    ) -> Result<Events, Failure> {
+        let last_event = last_event.and_then(|id| id.parse().ok());
+        headers.extend(last_event.map(|id| (HeaderName::from_static("last-event-id"), id)));
+        let response = self.send(Method::GET, session, headers, String::new()).await?;
+        http::has_events(&response)
+            .then(|| wrapped(response))
+            .ok_or(Failure::ServerDoesNotSupportSse)
+    }
+}
+
+fn wrapped(response: Response<Incoming>) -> Events {
+    http::events(response)
+        .map_ok(|event| Sse { data: event.data.as_deref().and_then(wire::wrap), ..event })
+        .boxed()
+}

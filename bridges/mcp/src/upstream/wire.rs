@@ -1,0 +1,229 @@
+//! What stands between rmcp and a server's own words.
+//!
+//! rmcp reads a result into its own types, and so drops the fields that it does not know. So each
+//! result is [wrapped](wrap) as a string before rmcp sees it. rmcp also hands each notification to a
+//! task of its own, which lets a result overtake its progress. So a [`Tap`] takes them first.
+
+use std::collections::{BTreeMap, HashMap};
+use std::future::ready;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{Sink, SinkExt, Stream, StreamExt};
+use kith_node::Payload;
+use parking_lot::Mutex;
+use rmcp::RoleClient;
+use rmcp::model::{
+    ClientJsonRpcMessage, CustomResult, GetExtensions, GetMeta, JsonRpcMessage, ProgressToken,
+    ServerJsonRpcMessage, ServerNotification, ServerResult,
+};
+use rmcp::transport::Transport;
+use rmcp::transport::sink_stream::SinkStreamTransport;
+use serde_json::value::{RawValue, to_raw_value};
+use serde_json::{Map, Value};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, timeout};
+
+use super::{Failure, Progress};
+
+const WRAPPED: &str = "kith/verbatim";
+/// A server may print a banner, but one that prints this many such lines in a row is broken.
+const MAX_JUNK: usize = 1000;
+/// How long a transport is given to say why it ended.
+const LAST_WORDS: Duration = Duration::from_millis(500);
+
+type Fields<'a> = BTreeMap<String, &'a RawValue>;
+
+/// Something that a server says unasked.
+#[derive(Debug)]
+pub(crate) enum Notice {
+    ListChanged,
+    Updated(String),
+}
+
+/// What is known of a connection, by all its parts.
+pub(super) struct Vitals {
+    notices: mpsc::Sender<Notice>,
+    heard_at: Mutex<Instant>,
+    end: watch::Sender<Option<String>>,
+}
+
+impl Vitals {
+    pub(super) fn new(notices: mpsc::Sender<Notice>) -> Self {
+        Self { notices, heard_at: Instant::now().into(), end: watch::Sender::default() }
+    }
+
+    pub(super) fn silence(&self) -> Duration {
+        self.heard_at.lock().elapsed()
+    }
+
+    /// The first reason stands.
+    pub(super) fn end(&self, reason: impl ToString) {
+        self.end.send_modify(|end| _ = end.get_or_insert_with(|| reason.to_string()));
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.end.borrow().is_some()
+    }
+
+    pub(super) async fn ended(&self) -> String {
+        let mut end = self.end.subscribe();
+        end.wait_for(Option::is_some).await.ok().and_then(|end| end.clone()).unwrap_or_default()
+    }
+
+    /// Ends a connection that rmcp has given up, for the transport's own reason if it has one.
+    pub(super) async fn explain(&self, otherwise: String) -> Failure {
+        let reason = timeout(LAST_WORDS, self.ended()).await.unwrap_or(otherwise);
+        self.end(&reason);
+        Failure::Lost(reason)
+    }
+}
+
+/// A message with any result but a greeting's out of rmcp's reach, or `None` if it is not JSON.
+pub(super) fn wrap(text: &str) -> Option<String> {
+    let mut message: Fields<'_> = serde_json::from_str(text).ok()?;
+    let is_greeting = |result: &RawValue| {
+        let has = |fields: Fields<'_>| {
+            ["protocolVersion", "supportedVersions"].iter().any(|it| fields.contains_key(*it))
+                && fields.contains_key("capabilities")
+        };
+        serde_json::from_str(result.get()).is_ok_and(has)
+    };
+    let Some(result) = message.get("result").filter(|result| !is_greeting(result)) else {
+        return Some(text.to_owned());
+    };
+    let wrapped = to_raw_value(&BTreeMap::from([(WRAPPED, result.get())])).ok()?;
+    message.insert("result".to_owned(), &wrapped);
+    serde_json::to_string(&message).ok()
+}
+
+pub(super) fn decode(text: &str) -> Option<ServerJsonRpcMessage> {
+    serde_json::from_str(&wrap(text)?).ok()
+}
+
+/// Undoes [`wrap`]. What a server of 2026-07-28 adds to every result is for this hop alone.
+pub(super) fn result(result: ServerResult, is_modern: bool) -> Result<Payload, String> {
+    let text = if let ServerResult::CustomResult(CustomResult(value)) = &result {
+        value[WRAPPED].as_str()
+    } else {
+        None
+    };
+    let text = text.filter(|text| text.starts_with('{')).ok_or("it is not a result")?;
+    let payload = Payload::parse(text).map_err(|error| error.cause())?;
+    if !is_modern {
+        return Ok(payload);
+    }
+    let mut fields: Map<String, Value> = payload.decode().map_err(|error| error.cause())?;
+    if fields.remove("resultType").is_some_and(|it| it != "complete") {
+        return Err("it asks for input, which is not bridged".to_owned());
+    }
+    if let Some(Value::Object(meta)) = fields.get_mut("_meta") {
+        meta.remove("io.modelcontextprotocol/serverInfo");
+    }
+    fields.retain(|name, value| match &**name {
+        "ttlMs" | "cacheScope" => false,
+        "_meta" => value.as_object().is_none_or(|meta| !meta.is_empty()),
+        _ => true,
+    });
+    Payload::new(&fields).map_err(|error| error.cause())
+}
+
+/// A transport on which each message is one text.
+pub(super) fn of_texts<I, O>(
+    incoming: I,
+    outgoing: O,
+    vitals: &Arc<Vitals>,
+) -> impl Transport<RoleClient> + use<I, O>
+where
+    I: Stream<Item = String> + Send + 'static,
+    O: Sink<String, Error = io::Error> + Send + 'static,
+{
+    let incoming = incoming.scan((0, vitals.clone()), |(junk, vitals), text| {
+        let message = decode(&text);
+        *junk = if message.is_some() { 0 } else { *junk + 1 };
+        if *junk == MAX_JUNK {
+            vitals.end("it prints what is not MCP. A server's log belongs on its standard error");
+        }
+        ready((*junk < MAX_JUNK).then_some(message))
+    });
+    let outgoing = outgoing.with(|message: ClientJsonRpcMessage| {
+        ready(serde_json::to_string(&message).map_err(io::Error::from))
+    });
+    SinkStreamTransport::new(Box::pin(outgoing), incoming.filter_map(ready).boxed())
+}
+
+/// Takes a server's notifications out of its messages, in their order.
+pub(super) struct Tap<T> {
+    inner: T,
+    vitals: Arc<Vitals>,
+    watchers: HashMap<ProgressToken, mpsc::Sender<Progress>>,
+}
+
+impl<T> Tap<T> {
+    pub(super) fn new(inner: T, vitals: Arc<Vitals>) -> Self {
+        Self { inner, vitals, watchers: HashMap::new() }
+    }
+
+    /// Says whether it took the notification. One whose reader is far behind is lost.
+    fn take(&self, notification: &ServerNotification) -> bool {
+        use ServerNotification::*;
+
+        let notice = match notification {
+            ProgressNotification(report) => {
+                let it = &report.params;
+                let progress = Progress {
+                    progress: it.progress,
+                    total: it.total,
+                    message: it.message.clone(),
+                };
+                self.watchers.get(&it.progress_token).map(|watcher| watcher.try_send(progress));
+                return true;
+            }
+            ResourceUpdatedNotification(update) => Notice::Updated(update.params.uri.clone()),
+            ToolListChangedNotification(_)
+            | PromptListChangedNotification(_)
+            | ResourceListChangedNotification(_) => Notice::ListChanged,
+            SubscriptionsAcknowledgedNotification(_) | CancelledNotification(_) => return false,
+            _ => return true,
+        };
+        let _ = self.vitals.notices.try_send(notice);
+        true
+    }
+}
+
+impl<T: Transport<RoleClient>> Transport<RoleClient> for Tap<T> {
+    type Error = T::Error;
+
+    fn send(
+        &mut self,
+        message: ClientJsonRpcMessage,
+    ) -> impl Future<Output = Result<(), T::Error>> + Send + 'static {
+        if let JsonRpcMessage::Request(sent) = &message
+            && let Some(Some(watcher)) =
+                sent.request.extensions().get::<Option<mpsc::Sender<Progress>>>()
+            && let Some(token) = sent.request.get_meta().get_progress_token()
+        {
+            self.watchers.retain(|_, watcher| !watcher.is_closed());
+            self.watchers.insert(token, watcher.clone());
+        }
+        self.inner.send(message)
+    }
+
+    async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
+        loop {
+            let message = self.inner.receive().await?;
+            *self.vitals.heard_at.lock() = Instant::now();
+            match &message {
+                JsonRpcMessage::Notification(it) if self.take(&it.notification) => {}
+                _ => return Some(message),
+            }
+        }
+    }
+
+    async fn close(&mut self) -> Result<(), T::Error> {
+        let closed = self.inner.close().await;
+        self.vitals.explain("it closed the connection".to_owned()).await;
+        closed
+    }
+}

@@ -1,0 +1,164 @@
+//! Carries lines between a client and the daemon, which is the MCP server. It reads them only so
+//! that it can outlive the daemon: a request that a restart cuts short gets an error, and is never
+//! sent again, while the next one finds the new daemon.
+
+use std::collections::HashSet;
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{Shutdown, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Instance, Privilege};
+
+const INTERNAL_ERROR: i32 = -32603;
+const INITIALIZED: &[u8] = b"{\"jsonrpc\":\"2.0\",\"method\":\"notifications/initialized\"}\n";
+
+/// As much of a message as it needs.
+#[derive(Default, Deserialize)]
+struct Outline {
+    id: Option<Value>,
+    method: Option<String>,
+    params: Option<Params>,
+}
+
+#[derive(Deserialize)]
+struct Params {
+    #[serde(rename = "requestId")]
+    request_id: Option<Value>,
+}
+
+impl Outline {
+    fn of(line: &[u8]) -> Self {
+        serde_json::from_slice(line).unwrap_or_default()
+    }
+}
+
+pub(super) fn run(instance: &Instance<'_>, privilege: Privilege) -> Result<()> {
+    let (mut link, mut greeting) = (Link::open(instance, privilege, None)?, None);
+    for line in io::stdin().lock().split(b'\n') {
+        let line = [line?, vec![b'\n']].concat();
+        let Outline { id, method, params } = Outline::of(&line);
+        let request = id.filter(|_| method.is_some());
+        if !link.expect(request.as_ref()) {
+            let Some(id) = &request else { continue };
+            match Link::open(instance, privilege, greeting.as_deref()) {
+                Ok(new) if new.expect(Some(id)) => link = new,
+                failed => {
+                    fail(
+                        id,
+                        &failed.map_or_else(
+                            |error| format!("{error:#}"),
+                            |_| "the daemon stopped".to_owned(),
+                        ),
+                    );
+                    continue;
+                }
+            }
+        }
+        // If this fails the reader is about to end, and answers for it.
+        let _ = (&link.stream).write_all(&line);
+        match method.as_deref() {
+            Some("initialize") => greeting = Some(line),
+            Some("notifications/cancelled") => {
+                forget(&link.awaited, params.and_then(|it| it.request_id))
+            }
+            _ => {}
+        }
+    }
+    let _ = (link.stream.shutdown(Shutdown::Write), link.reader.join());
+    Ok(())
+}
+
+/// The ids of the requests that have no answer yet, or `None` once the connection has ended.
+type Awaited = Mutex<Option<HashSet<Value>>>;
+
+struct Link {
+    stream: TcpStream,
+    awaited: Arc<Awaited>,
+    reader: JoinHandle<()>,
+}
+
+impl Link {
+    /// `greeting` is the client's own `initialize`, if it has had that answered by an earlier daemon.
+    fn open(
+        instance: &Instance<'_>,
+        privilege: Privilege,
+        greeting: Option<&[u8]>,
+    ) -> Result<Self> {
+        let client = instance.client()?;
+        let (address, token) = (client.endpoint().address(), client.endpoint().token());
+        let mut stream = TcpStream::connect(address)
+            .with_context(|| format!("the daemon at {address} does not answer"))?;
+        stream.set_nodelay(true)?;
+        let request = format!(
+            "GET /mcp/stream?allow_trust_changes={} HTTP/1.1\r\nHost: {address}\r\n\
+             Authorization: Bearer {token}\r\nConnection: upgrade\r\nUpgrade: mcp\r\n\r\n",
+            privilege.allow_trust_changes
+        );
+        stream.write_all(request.as_bytes())?;
+        let mut reader = BufReader::new(stream.try_clone()?);
+        let head: Vec<_> = (&mut reader)
+            .lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty())
+            .collect();
+        let status = head.first().map_or("nothing", |line| line);
+        ensure!(
+            status.starts_with("HTTP/1.1 101"),
+            "the daemon does not serve MCP: it answered {status}"
+        );
+        if let Some(greeting) = greeting {
+            stream.write_all(greeting)?;
+            reader.skip_until(b'\n')?;
+            stream.write_all(INITIALIZED)?;
+        }
+        let awaited = Arc::new(Mutex::new(Some(HashSet::new())));
+        let shared = awaited.clone();
+        Ok(Self { stream, awaited, reader: thread::spawn(move || carry_answers(reader, &shared)) })
+    }
+
+    /// Notes a request that is about to be sent, and says whether the connection still stands.
+    fn expect(&self, id: Option<&Value>) -> bool {
+        lock(&self.awaited).as_mut().map(|ids| ids.extend(id.cloned())).is_some()
+    }
+}
+
+fn carry_answers(mut reader: impl BufRead, awaited: &Awaited) {
+    let mut line = Vec::new();
+    while reader.read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n") {
+        print(&line);
+        let Outline { id, method, .. } = Outline::of(&line);
+        forget(awaited, id.filter(|_| method.is_none()));
+        line.clear();
+    }
+    let unanswered = lock(awaited).take();
+    for id in unanswered.into_iter().flatten() {
+        fail(
+            &id,
+            "the daemon stopped before it answered. The request may or may not have taken effect",
+        );
+    }
+}
+
+fn forget(awaited: &Awaited, id: Option<Value>) {
+    lock(awaited).as_mut().zip(id).map(|(ids, id)| ids.remove(&id));
+}
+
+fn fail(id: &Value, message: &str) {
+    let error =
+        json!({"jsonrpc": "2.0", "id": id, "error": {"code": INTERNAL_ERROR, "message": message}});
+    print(format!("{error}\n").as_bytes());
+}
+
+/// A client that has gone has also closed the input, which ends the command.
+fn print(line: &[u8]) {
+    let _ = io::stdout().lock().write_all(line);
+}
+
+fn lock(awaited: &Awaited) -> MutexGuard<'_, Option<HashSet<Value>>> {
+    awaited.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,282 @@
+//! Sharing and using with no YAML to write: each command keeps one file in the home's `mcp.d`.
+
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::builder::PossibleValuesParser;
+use kith_api::types::{Contacts, Grants, OneGrant, Reload};
+use kith_identity::file;
+use kith_mcp::{Config, Namespace, SourceStatus, State, Status};
+use kith_node::{Grant, Home, Scope};
+use kith_relay::Domain;
+use serde_json::{Value, json};
+
+use super::{Instance, status};
+use crate::client::Client;
+use crate::output::{Names, Output, joined};
+
+/// Programs that only start the one that matters.
+const LAUNCHERS: [&str; 14] = [
+    "npx", "bunx", "uvx", "uv", "pipx", "node", "bun", "deno", "python", "python3", "sh", "bash",
+    "docker", "run",
+];
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  kith mcp share bob -- npx -y @modelcontextprotocol/server-filesystem ~/notes\n  \
+    kith mcp share carol --server filesystem --only read"
+)]
+pub(super) struct ShareArgs {
+    /// The contact that may use it
+    agent: String,
+    /// The server's name, which is also its namespace [default: from the command]
+    #[arg(long, value_name = "NAME", required_unless_present = "command")]
+    server: Option<String>,
+    /// Only the tools with these capabilities, which follow from their names [default: all]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = PossibleValuesParser::new(Namespace::classes()))]
+    only: Vec<String>,
+    /// A variable for the server, with its value or else the one that it has now; repeatable
+    #[arg(long, value_name = "NAME[=VALUE]", requires = "command")]
+    env: Vec<String>,
+    /// The command that starts the server; leave it out for one that is running
+    #[arg(last = true)]
+    command: Vec<String>,
+}
+
+pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) -> Result<()> {
+    let client = instance.client()?;
+    let agent = client.resolve(&args.agent)?;
+    let name = args.server.clone().unwrap_or_else(|| name_for(&args.command));
+    let source = match args.command.is_empty() {
+        true => find(client.get("/mcp/status")?, &name)?,
+        false => start(&args, &name, &instance.home()?, &client)?,
+    };
+    let classes = Namespace::classes()
+        .filter(|class| args.only.is_empty() || args.only.iter().any(|it| it == class));
+    let mut capabilities: Vec<_> =
+        classes.map(|class| format!("{}.{class}", source.namespace)).collect();
+    // A server from a configuration may have capabilities that are named otherwise.
+    let is_wanted = |it: &&String| {
+        args.only.is_empty() || args.only.iter().any(|class| it.ends_with(&format!(".{class}")))
+    };
+    let others =
+        source.capabilities.iter().filter(is_wanted).filter(|it| !capabilities.contains(it));
+    capabilities.extend(Vec::from_iter(others.cloned()));
+    let mut scope = Scope::default();
+    scope.capabilities = capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
+
+    // Grants add up, so an earlier and wider one would make a narrower one mean nothing.
+    let (grant, earlier) = (Grant::new(agent, scope), grants_for(&source, &client)?);
+    let made: OneGrant = client.post("/xp/grants", &grant)?;
+    for old in earlier.iter().filter(|old| old.grant.grantee == agent && old.id != made.id) {
+        client.delete::<OneGrant>(&format!("/xp/grants/{}", old.id))?;
+    }
+    made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
+    status::faults(&source).for_each(|line| output.note(line));
+    let (who, tools) = (Names::fetch(&client)?.of(agent), source.tools.iter());
+    let (open, closed): (Vec<_>, Vec<_>) =
+        tools.partition(|(_, needs)| capabilities.contains(needs));
+    let names =
+        |tools: Vec<(&String, _)>| joined(&Vec::from_iter(tools.into_iter().map(|it| it.0)));
+    let mut lines = vec![format!("{who} may use, of {name}: {}", names(open))];
+    lines.extend((!closed.is_empty()).then(|| format!("and not: {}", names(closed))));
+    output.result(&json!({"source": source, "grant": made}), |_| lines)?;
+    output.note("To have them as tools, they run `kith mcp use` with their label for you.");
+    Ok(())
+}
+
+fn start(args: &ShareArgs, name: &str, home: &Home, client: &Client) -> Result<SourceStatus> {
+    ensure!(
+        !name.contains('.') && name.parse::<Namespace>().is_ok(),
+        "{name:?} cannot name a server; give --server letters, digits, dashes and underscores"
+    );
+    let variable = |given: &str| {
+        let (name, value) = match given.split_once('=') {
+            Some((name, value)) => (name, value.to_owned()),
+            None => (given, env::var(given).with_context(|| format!("cannot pass on {given}"))?),
+        };
+        anyhow::Ok((name.to_owned(), Value::from(value.replace("${", "$${"))))
+    };
+    // The daemon may have been started with a PATH that lacks the program.
+    let path = env::var_os("PATH").map(|_| "PATH");
+    let variables = path.into_iter().chain(args.env.iter().map(String::as_str)).map(variable);
+    let fields = [
+        ("name", json!(name)),
+        ("xprotocol_namespace", json!(name)),
+        ("command", json!(shlex::try_join(args.command.iter().map(String::as_str))?)),
+        ("cwd", serde_json::to_value(env::current_dir()?)?),
+        ("env", Value::Object(variables.collect::<Result<_>>()?)),
+        ("disclose", json!(false)),
+    ];
+    let (path, text) = (part(home, "share", name), yaml("mcp_sources", &fields));
+    let earlier = file::read_text(&path).ok();
+    // Those who were given the old one must not find that they have the new.
+    ensure!(
+        earlier.as_ref().is_none_or(|earlier| *earlier == text),
+        "another server is shared as {name}. Leave the command out to share that one, give this one another name with --server, or first run `kith mcp unshare {name}`"
+    );
+    let started = write(&path, &text, client).and_then(|status| match find(status, name)? {
+        source if source.state == State::Up => Ok(source),
+        source => bail!(
+            "the server did not start: {}",
+            source.reason.as_deref().unwrap_or("it does not answer")
+        ),
+    });
+    started.inspect_err(|_| _ = earlier.is_none().then(|| remove(&path, client)))
+}
+
+pub(super) fn unshare(name: &str, instance: &Instance<'_>, output: Output) -> Result<()> {
+    let (client, path) = (instance.client()?, part(&instance.home()?, "share", name));
+    let source = find(client.get("/mcp/status")?, name)?;
+    ensure!(
+        path.exists(),
+        "{name} is from a configuration; take it out there, and run `kith mcp reload`"
+    );
+    let grants = grants_for(&source, &client)?;
+    for grant in &grants {
+        client.delete::<OneGrant>(&format!("/xp/grants/{}", grant.id))?;
+    }
+    output.result(&remove(&path, &client)?, |_| {
+        vec![format!("stopped {name}; grants revoked: {}", grants.len())]
+    })
+}
+
+/// The grants that cover nothing but this server's namespace.
+fn grants_for(source: &SourceStatus, client: &Client) -> Result<Vec<OneGrant>> {
+    let mut grants = client.get::<Grants>("/xp/grants")?.grants;
+    let is_its = |name: String| {
+        name.rsplit_once('.').is_some_and(|it| it.0 == source.namespace)
+            || source.capabilities.contains(&name)
+    };
+    grants.retain(|it| {
+        it.grant.scope.entities.is_empty()
+            && it.grant.scope.capabilities.iter().map(ToString::to_string).all(is_its)
+    });
+    Ok(grants)
+}
+
+#[derive(clap::Args)]
+pub(super) struct UseArgs {
+    /// A contact's label, an id, or xp://DOMAIN
+    agent: String,
+    /// What each tool's name starts with [default: the label and an underscore]
+    #[arg(long)]
+    prefix: Option<String>,
+    /// Only these kinds, such as 'files.*'
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    only: Vec<String>,
+}
+
+pub(super) fn use_agent(args: UseArgs, instance: &Instance<'_>, output: Output) -> Result<()> {
+    let (client, home) = (instance.client()?, instance.home()?);
+    let (name, whom) = identify(&args.agent, &client)?;
+    let path = part(&home, "use", &name);
+    let earlier = file::read_text(&path).ok();
+    ensure!(
+        earlier.as_ref().is_none_or(|text| text.contains(&whom.1.to_string())),
+        "another agent is in use as {name}; first run `kith mcp unuse {name}`"
+    );
+    let prefix = args.prefix.unwrap_or_else(|| format!("{name}_"));
+    let fields = [
+        ("name", json!(name)),
+        whom,
+        ("mcp_tool_prefix", json!(prefix)),
+        ("schema_filter", json!(args.only)),
+        ("disclose", json!(false)),
+    ];
+    let status = write(&path, &yaml("xprotocol_sources", &fields), &client).inspect_err(|_| {
+        let _ = earlier
+            .as_ref()
+            .map_or_else(|| remove(&path, &client), |text| write(&path, text, &client));
+    })?;
+    let used = status
+        .xprotocol_sources
+        .into_iter()
+        .find(|it| it.name == name)
+        .context("the daemon did not read the file")?;
+    output.result(&used, status::of_remote)?;
+    if used.tools.is_empty() {
+        output.note("There are no tools yet. They appear once the agent is reached, and has granted you some.");
+    }
+    Ok(())
+}
+
+pub(super) fn unuse(agent: &str, instance: &Instance<'_>, output: Output) -> Result<()> {
+    let (client, home) = (instance.client()?, instance.home()?);
+    let names = [plain(agent)].into_iter().chain(identify(agent, &client).ok().map(|it| it.0));
+    let path = names.map(|name| part(&home, "use", &name)).find(|path| path.exists());
+    let path = path.with_context(|| {
+        format!("{agent:?} was not added by `kith mcp use`; `kith mcp status` lists what is in use")
+    })?;
+    output.result(&remove(&path, &client)?, |_| vec![format!("no longer using {agent}")])
+}
+
+/// What to call an agent or an endpoint, and the field that says which it is.
+fn identify(agent: &str, client: &Client) -> Result<(String, (&'static str, Value))> {
+    if agent.starts_with(Domain::SCHEME) {
+        let domain: Domain = agent.parse()?;
+        return Ok((
+            plain(&domain.to_string()),
+            ("endpoint", json!(format!("{}{domain}", Domain::SCHEME))),
+        ));
+    }
+    let (id, Contacts { contacts }) = (client.resolve(agent)?, client.get("/contacts")?);
+    let label =
+        contacts.iter().find(|it| it.agent_id == id).and_then(|it| it.label.as_deref()).map(plain);
+    Ok((label.filter(|it| !it.is_empty()).unwrap_or_else(|| id.short()), ("key", json!(id))))
+}
+
+pub(super) fn reload(client: &Client, restart: Vec<String>) -> Result<Status> {
+    client.post("/mcp/reload", &Reload { restart })
+}
+
+fn find(status: Status, name: &str) -> Result<SourceStatus> {
+    let source = status.mcp_sources.into_iter().find(|source| source.name == name);
+    source.with_context(|| format!("no server is named {name:?}; `kith mcp status` lists them"))
+}
+
+fn part(home: &Home, verb: &str, name: &str) -> PathBuf {
+    Config::parts_folder(home).join(format!("{verb}-{name}.yml"))
+}
+
+fn write(path: &Path, text: &str, client: &Client) -> Result<Status> {
+    let written = path
+        .parent()
+        .map_or(Ok(()), file::create_folder)
+        .and_then(|()| file::replace(path, text.as_bytes()));
+    written.with_context(|| format!("cannot write {}", path.display()))?;
+    reload(client, Vec::new())
+}
+
+fn remove(path: &Path, client: &Client) -> Result<Status> {
+    fs::remove_file(path).with_context(|| format!("cannot delete {}", path.display()))?;
+    reload(client, Vec::new())
+}
+
+/// A list of one item. Each value is written as JSON, which YAML reads as the same.
+pub(super) fn yaml(section: &str, fields: &[(&str, Value)]) -> String {
+    let lines = Vec::from_iter(fields.iter().map(|(key, value)| format!("{key}: {value}")));
+    format!("{section}:\n  - {}\n", lines.join("\n    "))
+}
+
+/// `filesystem` for `npx -y @modelcontextprotocol/server-filesystem@1.0 /data`.
+fn name_for(command: &[String]) -> String {
+    let stem = |word: &String| {
+        word.rsplit(['/', '\\'])
+            .next()
+            .and_then(|it| it.split(['@', '.', ':', '=']).next())
+            .map(plain)
+    };
+    let mut stems = command.iter().filter(|word| !word.starts_with('-')).filter_map(stem);
+    let stem = stems.find(|it| !it.is_empty() && !LAUNCHERS.contains(&&**it)).unwrap_or_default();
+    let words: Vec<_> =
+        stem.split(['-', '_']).filter(|it| !["", "mcp", "server", "xp"].contains(it)).collect();
+    if words.is_empty() { "tools".to_owned() } else { words.join("-") }
+}
+
+/// Text as the start of a tool's name.
+fn plain(text: &str) -> String {
+    let plain = text.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
+    plain.trim_matches('_').chars().take(24).collect()
+}

@@ -1,0 +1,43 @@
+//! The log of a command that runs a node.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use kith_mcp::{LogFormat, LogLevel, LogOutput, Logging};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use tracing_subscriber::prelude::*;
+
+/// Logs what `KITH_LOG` says, or else `logging`, or else `usual`.
+pub(crate) fn start(usual: &str, logging: Option<&Logging>) -> Result<()> {
+    let configured = logging.map(|logging| match logging.level {
+        LogLevel::Debug => "kith=debug",
+        LogLevel::Info => "kith=info",
+        LogLevel::Warn => "kith=warn",
+        LogLevel::Error => "kith=error",
+    });
+    let asked = std::env::var("KITH_LOG").ok().filter(|set| !set.is_empty());
+    let filter = asked.as_deref().or(configured).unwrap_or(usual).parse::<Targets>();
+    let filter = filter.context("KITH_LOG is a list such as `kith=debug,quinn=info`")?;
+
+    let Logging { format, output, .. } = logging.cloned().unwrap_or_default();
+    let writer = match output {
+        LogOutput::Stderr => BoxMakeWriter::new(io::stderr),
+        LogOutput::Stdout => BoxMakeWriter::new(io::stdout),
+        LogOutput::File(path) => {
+            let file = File::options().create(true).append(true).open(&path);
+            BoxMakeWriter::new(Arc::new(
+                file.with_context(|| format!("cannot log to {}", path.display()))?,
+            ))
+        }
+    };
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
+    let lines = match format {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(filter).init();
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! The node's own tools.
+
+use super::*;
+
+fn texts(page: &Value) -> Vec<String> {
+    list(&page["messages"]).iter().map(|it| text(&it["payload"]["text"])).collect()
+}
+
+#[test]
+fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
+    let (mut bob, alice) = Daemon::pair();
+    let stranger = Daemon::new(&[&bob]);
+    bob.run(&["contacts", "add", &alice.id, "--label", "alice"]);
+    let (mut hers, mut his) = (Assistant::of(&alice), Assistant::of(&bob));
+    assert_eq!(hers.ok("kith_whoami", json!({}))["agent_id"], alice.id);
+    assert_eq!(hers.ok("kith_find", json!({"agent": bob.id}))["agents"][0]["connected"], true);
+    assert_eq!(
+        his.ok("kith_contacts", json!({"matching": "ALI"}))["agents"][0]["agent_id"],
+        alice.id
+    );
+
+    let waiting =
+        his.begin("tools/call", json!({"name": "kith_inbox", "arguments": {"wait_seconds": 60}}));
+    stranger.run(&["send", &bob.id, "trust me", "--wait", "60"]);
+    hers.ok("kith_send", json!({"to": bob.id, "text": "one"}));
+    let page = his.response(waiting)["result"]["structuredContent"].clone();
+    assert_eq!(
+        (texts(&page), &page["left_out_from_strangers"]),
+        (vec!["one".to_owned()], &json!(1))
+    );
+    assert_eq!(
+        page["messages"][0]["from"],
+        json!({"agent_id": alice.id, "label": "alice", "trust": "trusted"})
+    );
+
+    for words in ["two", "three"] {
+        alice.run(&["send", &bob.id, words, "--wait", "60"]);
+    }
+    assert_eq!(texts(&his.ok("kith_inbox", json!({"limit": 1}))), ["two"]);
+    bob.restart();
+    let mut his = Assistant::of(&bob);
+    assert_eq!(texts(&his.ok("kith_inbox", json!({}))), ["three"]);
+    assert!(texts(&his.ok("kith_inbox", json!({"wait_seconds": 0}))).is_empty());
+    let all = his.ok("kith_inbox", json!({"after": 0, "include_strangers": true}));
+    assert_eq!((texts(&all).len(), &all["messages"][0]["from"]["trust"]), (4, &json!("unknown")));
+    assert_eq!(texts(&his.ok("kith_history", json!({}))), ["three", "two", "one"]);
+    assert_eq!(texts(&hers.ok("kith_history", json!({"with": bob.id, "limit": 1}))), ["three"]);
+
+    bob.trust(&alice.id, "blocked");
+    for (tool, arguments) in [
+        ("kith_inbox", json!({"after": 0, "include_strangers": true})),
+        ("kith_history", json!({"include_strangers": true})),
+    ] {
+        assert_eq!(texts(&his.ok(tool, arguments)), ["trust me"]);
+    }
+}
+
+#[test]
+fn describe_and_call_mark_what_the_other_agent_says() {
+    let (alice, bob) = sharing("", &["notes.read", "acme.*"]);
+    bob.collect("acme.item", "grant");
+    let mut assistant = Assistant::of(&alice);
+    let found = assistant.ok("kith_describe", json!({"agent": "bob", "intent": "read a note"}));
+    assert_eq!(
+        (&found["services"][0]["kind"], &found["from"]["label"]),
+        (&json!("notes.read_note"), &json!("bob"))
+    );
+    let whole = assistant.ok("kith_describe", json!({"agent": "bob", "kind": "notes.read_note"}));
+    assert_eq!(whole["contracts"][0]["payload"], usual_tools()[0]["inputSchema"]);
+    let made = assistant
+        .ok("kith_call", json!({"agent": "bob", "kind": "acme.item.create", "payload": {"n": 1}}));
+    assert_eq!(
+        (&made["answer"]["entity"]["n"], &made["from"]["trust"]),
+        (&json!(1), &json!("trusted"))
+    );
+
+    let image = json!({"type": "image", "data": "AAEC", "mimeType": "image/png"});
+    let shown = assistant.call("kith_call", json!({"agent": "bob", "kind": "notes.read_note", "payload": {"result": {"content": [image]}}}));
+    assert!(
+        text(&shown["result"]["content"][0]["text"]).contains(&bob.id)
+            && shown["result"]["content"][1] == image
+    );
+    let refused =
+        &assistant.call("kith_call", json!({"agent": "bob", "kind": "notes.write_note"}))["result"];
+    assert_eq!(
+        (&refused["isError"], &refused["structuredContent"]["error"]["code"]),
+        (&json!(true), &json!("AUTHORIZATION_INSUFFICIENT"))
+    );
+}
+
+#[test]
+fn two_assistants_come_to_an_agreement() {
+    let (bob, alice) = Daemon::pair();
+    let (mut hers, mut his) = (Assistant::of(&alice), Assistant::of(&bob));
+    let made = hers.ok(
+        "kith_propose",
+        json!({"to": [bob.id], "terms": {"venue": "Nonna"}, "options": {"time": [19, 20]}}),
+    );
+    let id = &made["proposals"][0]["proposal_id"];
+    assert!(his.ok("kith_inbox", json!({"wait_seconds": 60})).to_string().contains(&text(id)));
+    until("the proposal", || {
+        his.ok("kith_proposals", json!({}))["proposals"][0]["awaiting"] == json!([bob.id])
+    });
+    his.ok(
+        "kith_answer",
+        json!({"proposal_id": id, "answer": "accept", "options": {"time": [20]}}),
+    );
+    let ended =
+        &hers.ok("kith_proposals", json!({"proposal_id": id, "wait_seconds": 60}))["proposals"][0];
+    assert_eq!(
+        (&ended["state"], &ended["agreed"]["terms"]),
+        (&json!("committed"), &json!({"venue": "Nonna", "time": 20}))
+    );
+}
+
+#[test]
+fn no_tool_raises_trust_or_grants_unless_the_operator_says_so() {
+    let (mut bob, other) = (Daemon::new(&[]), "a".repeat(64));
+    let (trust, grant) = (
+        json!({"agent": other, "level": "trusted"}),
+        json!({"agent": other, "capabilities": ["notes.read"]}),
+    );
+    let mut assistant = Assistant::of(&bob);
+    assert!(!assistant.request("tools/list", json!({})).to_string().contains("kith_grant"));
+    for (tool, arguments) in [("kith_set_trust", &trust), ("kith_grant", &grant)] {
+        assert_eq!(code(&assistant.call(tool, arguments.clone())), "ENTITY_NOT_FOUND");
+    }
+    for (tool, field) in [("kith_send", "to"), ("kith_call", "agent")] {
+        let refused = assistant.call(tool, json!({field: bob.id, "kind": "xp.contact.request"}));
+        assert_eq!(
+            refused["result"]["structuredContent"]["error"]["code"],
+            "AUTHORIZATION_INSUFFICIENT"
+        );
+    }
+    assert_eq!(
+        (&bob.get("/contacts")["contacts"], &bob.get("/xp/grants")["grants"]),
+        (&json!([]), &json!([]))
+    );
+
+    assert_eq!(
+        Assistant::with(&bob, &["--allow-trust-changes"]).ok("kith_set_trust", trust)["trust"],
+        "trusted"
+    );
+    bob.configure_mcp("mcp_server: {allow_trust_changes: true}");
+    let id = Assistant::of(&bob).ok("kith_grant", grant)["grant_id"].clone();
+    assert_eq!(bob.get("/xp/grants")["grants"][0]["id"], id);
+}
