@@ -70,7 +70,7 @@ class Daemon:
         api_file, command = self.home / "api.port", self._command("up", *self.flags)
         api_file.unlink(missing_ok=True)
         with open(self.home / "log", "a") as log:
-            self.process = self.host.within(lambda: subprocess.Popen(command, stderr=log))
+            self.process = self.host.within(lambda: subprocess.Popen(command, stdout=log, stderr=log))
         if self not in Daemon.started:
             Daemon.started.append(self)
         wait("the API", lambda: api_file.exists() or self.process.poll() is not None)
