@@ -63,7 +63,7 @@ enum Command {
         #[arg(long)]
         port: Option<u16>,
         #[command(flatten)]
-        settings: Settings,
+        settings: Box<Settings>,
     },
     /// Run a server on a node that stays on this machine, with reload and a log of calls
     Dev(dev::Args),
