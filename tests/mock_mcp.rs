@@ -88,6 +88,7 @@ fn call(params: &Value) -> Option<Result<Value, Value>> {
         "hang" => return None,
         "exit" => process::exit(3),
         "fail" => return Some(Err(json!({"code": -32000, "message": "it is out of ink", "data": 7}))),
+        "mumble" => return Some(Err(json!({"message": "no code"}))),
         "babble" => {
             (0..5000).for_each(|n| println!("junk {n}"));
             return None;

@@ -38,6 +38,8 @@ pub(crate) struct Inner {
     pub(crate) web: Web,
     pub(crate) shelf: watch::Sender<Arc<Shelf>>,
     pub(crate) stop: CancellationToken,
+    /// Held while an assistant takes messages from the inbox.
+    pub(crate) reading: tokio::sync::Mutex<()>,
     running: Mutex<Running>,
     changing: tokio::sync::Mutex<()>,
     /// Under what each is about.
@@ -84,6 +86,7 @@ impl Bridge {
                 uses_own,
                 well_known,
             }),
+            reading: Default::default(),
             changing: Default::default(),
             warnings: Mutex::default(),
         }));

@@ -20,6 +20,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::Bridge;
+use crate::config::Site;
 use crate::translate::{LowQuality, Origin};
 
 const MAX_CONNECTIONS: usize = 32;
@@ -91,17 +92,12 @@ impl Bridge {
                     .filter(|it| is_visible(it.kind.clone()))
                     .cloned(),
             );
-            mcp_sources.extend((!shown.is_empty()).then(|| {
-                Wrapped {
-                    name: config.name.clone(),
-                    transport: config.transport,
-                    url: config
-                        .site()
-                        .filter(|_| config.is_disclosed)
-                        .map(|it| it.public_url().to_owned()),
-                    namespace: config.translator.namespace.to_string(),
-                    tool_count: shown.iter().filter(|it| Origin::is_tool(it)).count(),
-                }
+            mcp_sources.extend((!shown.is_empty()).then(|| Wrapped {
+                name: config.name.clone(),
+                transport: config.transport,
+                url: config.site().filter(|_| config.is_disclosed).map(Site::origin),
+                namespace: config.translator.namespace.to_string(),
+                tool_count: shown.iter().filter(|it| Origin::is_tool(it)).count(),
             }));
         }
         let announcement = Announcement {

@@ -165,7 +165,10 @@ fn check(kind: &Kind, payload: &Payload) -> Result<()> {
 }
 
 fn warn_if_uncertain(error: &XpError, output: Output) {
-    let was_cut_short = matches!(error.code(), ErrorCode::Timeout | ErrorCode::InternalError);
+    let was_cut_short = matches!(
+        error.code(),
+        ErrorCode::Timeout | ErrorCode::InternalError | ErrorCode::EndpointUnavailable
+    );
     if error.executed().is_none_or(|executed| executed && was_cut_short) {
         output.note("The request may have taken effect. Find out before you repeat it.");
     }

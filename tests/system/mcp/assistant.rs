@@ -41,6 +41,9 @@ fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
     let mut his = Assistant::of(&bob);
     assert_eq!(texts(&his.ok("kith_inbox", json!({}))), ["three"]);
     assert!(texts(&his.ok("kith_inbox", json!({"wait_seconds": 0}))).is_empty());
+    let with_strangers = json!({"include_strangers": true, "wait_seconds": 0});
+    assert_eq!(texts(&his.ok("kith_inbox", with_strangers.clone())), ["trust me"]);
+    assert!(texts(&his.ok("kith_inbox", with_strangers)).is_empty());
     let all = his.ok("kith_inbox", json!({"after": 0, "include_strangers": true}));
     assert_eq!((texts(&all).len(), &all["messages"][0]["from"]["trust"]), (4, &json!("unknown")));
     assert_eq!(texts(&his.ok("kith_history", json!({}))), ["three", "two", "one"]);
@@ -144,4 +147,14 @@ fn no_tool_raises_trust_or_grants_unless_the_operator_says_so() {
     bob.configure_mcp("mcp_server: {allow_trust_changes: true}");
     let id = Assistant::of(&bob).ok("kith_grant", grant)["grant_id"].clone();
     assert_eq!(bob.get("/xp/grants")["grants"][0]["id"], id);
+}
+
+#[test]
+fn a_request_that_cannot_be_read_is_answered() {
+    let daemon = Daemon::new(&[]);
+    let mut assistant = Assistant::of(&daemon);
+    let line = r#"{"jsonrpc":"2.0","id":77,"method":"tools/call","params":{"name":"kith_send","arguments":{"text":"\ud83d"}}}"#;
+    writeln!(assistant.process.0.stdin.as_ref().unwrap(), "{line}").unwrap();
+    assert_eq!(assistant.response(77)["error"]["code"], -32600);
+    assistant.ok("kith_whoami", json!({}));
 }

@@ -208,3 +208,31 @@ fn dev_serves_its_own_server_logs_calls_and_reloads() {
     until("the mistake", || dev.log().contains("line 1: unknown field `mcp_sauces`"));
     assistant.ok("com_demo_notes_list_notes", json!({}));
 }
+
+#[test]
+fn sharing_keeps_the_limits_of_a_grant_and_tells_of_wider_ones() {
+    let (bob, alice) = Daemon::pair();
+    bob.list_tools(&usual_tools());
+    bob.grant(&alice, json!({"capabilities": ["mock.write", "other.read"]}));
+    let end = "2099-01-01T00:00:00Z";
+    bob.run(&["grants", "add", &alice.id, "--capability", "mock.access", "--until", end]);
+    let shared =
+        bob.run(&["mcp", "share", &alice.id, "--only", "read", "--", MOCK, &path(&bob, "")]);
+    assert!(
+        shared.ends_with("of mock: read_note, write_note\nand not: handle_thing\n"),
+        "{shared}"
+    );
+    let grants =
+        list(&bob.get("/xp/grants")["grants"]).iter().map(Value::to_string).collect::<Vec<_>>();
+    assert!(
+        grants.len() == 2
+            && grants.iter().any(|it| it.contains("mock.read") && it.contains("2099")),
+        "{grants:?}"
+    );
+
+    assert!(
+        failure(&mut bob.command(&["mcp", "reload", "nothing"])).contains("no server is named")
+    );
+    let warned = bob.command(&["mcp", "unshare", "mock"]).output().unwrap().stderr;
+    assert!(String::from_utf8_lossy(&warned).contains("stays, since it covers more"));
+}

@@ -1,5 +1,12 @@
 //! Servers that misbehave, and the care of their processes.
 
+use std::io::Read;
+use std::iter;
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::*;
 
 fn introspect(alice: &Daemon, bob: &Daemon, name: &str) -> Value {
@@ -23,6 +30,7 @@ fn a_server_that_hangs_dies_or_babbles_fails_alone_and_comes_back() {
     befriend_and_use(&alice, &bob, &["notes.*", "slow.*"]);
     alice.refused(&bob, "slow.write_note", json!({"do": "hang"}), "TIMEOUT");
     let other = introspect(&alice, &bob, "slow")["pid"].clone();
+    alice.refused(&bob, "slow.write_note", json!({"do": "mumble"}), "ENDPOINT_UNAVAILABLE");
     for fault in ["exit", "babble"] {
         let before =
             (introspect(&alice, &bob, "notes")["pid"].clone(), bob.heard("tools/call").len());
@@ -128,4 +136,105 @@ fn a_server_behind_a_wrapper_ends_with_its_source_and_with_a_daemon_that_is_kill
     assert!(is_running(&second));
     bob.kill();
     until("the second to end", || !is_running(&second));
+}
+
+#[test]
+fn an_output_schema_that_a_client_might_not_compile_is_not_passed_on() {
+    let (alice, bob) = sharing("", &["notes.*"]);
+    let with = |name, field| {
+        let mut tool = tool(name, "Reads one note from the notebook");
+        tool["outputSchema"] = json!({"type": "object", "properties": {"year": field}});
+        tool
+    };
+    let python = "^(?P<y>[0-9]+)$";
+    bob.list_tools(&json!([
+        with("a", json!({"pattern": python})),
+        with("b", json!({"nullable": true}))
+    ]));
+    bob.run(&["mcp", "reload", "notes"]);
+    let mut assistant = Assistant::of(&alice);
+    until("the new tools", || assistant.tools() == ["bob_notes_a", "bob_notes_b"]);
+    let tools = list(&assistant.request("tools/list", json!({}))["result"]["tools"]);
+    let [.., a, b] = &tools[..] else { unreachable!() };
+    assert_eq!(a["outputSchema"]["properties"]["year"], json!({"x-pattern": python}));
+    assert!(b["outputSchema"].is_null());
+}
+
+/// Serves `write_note` by streamable HTTP, and gives its address and the calls that it has had. It
+/// answers a call with the status that its `do` names, and never if that is `hang`.
+fn serve_on_http() -> (String, Arc<AtomicUsize>) {
+    fn answer(mut stream: TcpStream, calls: &AtomicUsize) -> Option<()> {
+        let mut reader = BufReader::new(stream.try_clone().ok()?);
+        let head = Vec::from_iter(
+            (&mut reader).lines().map_while(Result::ok).take_while(|it| !it.is_empty()),
+        );
+        let length = head.iter().find_map(|it| it.strip_prefix("content-length: ")?.parse().ok());
+        let request: Value =
+            serde_json::from_reader((&mut reader).take(length.unwrap_or(0))).unwrap_or_default();
+        let (status, result) = match request["method"].as_str() {
+            None => ("405", Value::Null),
+            Some("initialize") => (
+                "200",
+                json!({"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": {"name": "web", "version": "1"}}),
+            ),
+            Some("tools/list") => ("200", json!({"tools": usual_tools()})),
+            Some("tools/call") => {
+                calls.fetch_add(1, SeqCst);
+                (request["params"]["arguments"]["do"].as_str()?, json!({"content": []}))
+            }
+            _ => ("202", Value::Null),
+        };
+        let body = match status {
+            "hang" => return reader.read(&mut [0]).ok().map(drop),
+            "200" => json!({"jsonrpc": "2.0", "id": request["id"], "result": result}).to_string(),
+            _ => String::new(),
+        };
+        let fields = "content-type: application/json\r\nmcp-session-id: one\r\nconnection: close";
+        write!(
+            stream,
+            "HTTP/1.1 {status} -\r\n{fields}\r\ncontent-length: {}\r\n\r\n{body}",
+            body.len()
+        )
+        .ok()
+    }
+
+    let (listener, calls) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<AtomicUsize>::default());
+    let served = (format!("http://{}", listener.local_addr().unwrap()), calls.clone());
+    thread::spawn(move || {
+        for (stream, calls) in listener.incoming().flatten().zip(iter::repeat(calls)) {
+            thread::spawn(move || answer(stream, &calls));
+        }
+    });
+    served
+}
+
+#[test]
+fn a_refusal_over_http_fails_one_call_once_and_no_peer_sees_the_path() {
+    let ((mut bob, alice), (origin, calls)) = (Daemon::pair(), serve_on_http());
+    bob.configure_mcp(&format!(
+        "mcp_sources: [{{name: web, url: '{origin}/secret/mcp', xprotocol_namespace: web}}]"
+    ));
+    befriend_and_use(&alice, &bob, &["web.*"]);
+    assert_eq!(alice.ask(&bob, "xp.endpoint.request", json!({}))["mcp_sources"][0]["url"], origin);
+
+    let mut assistant = Assistant::of(&alice);
+    for _ in 0..20 {
+        assistant.begin(
+            "tools/call",
+            json!({"name": "bob_web_write_note", "arguments": {"do": "hang"}}),
+        );
+    }
+    until("the slow calls", || calls.load(SeqCst) == 20);
+    for status in ["400", "429", "503"] {
+        let response = assistant.call("bob_web_write_note", json!({"do": status}));
+        assert!(
+            code(&response) == "ENDPOINT_UNAVAILABLE"
+                && text(&response["error"]["message"]).contains(status),
+            "{response}"
+        );
+    }
+    assistant.ok("bob_web_write_note", json!({"do": "200"}));
+    assert_eq!(calls.load(SeqCst), 24);
+    assert!(assistant.notifications.iter().all(|it| it["id"].is_null()), "a slow call was ended");
 }

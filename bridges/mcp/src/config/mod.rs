@@ -250,6 +250,15 @@ impl Config {
                 let words = format!("the source {} has this namespace; choose another", other.name);
                 return Err(origin.at(namespace).error(words));
             }
+            let is_explicit = written
+                .capability_inference
+                .as_ref()
+                .is_some_and(|it| it.value == written::Inference::Explicit);
+            if !is_explicit && !written.capabilities.is_empty() {
+                let words =
+                    "this source's `capabilities` count only with `capability_inference: explicit`";
+                self.warnings.push(origin.at(&written.name).error(words).into());
+            }
             self.sources.push(SourceConfig::new(origin, written, refresh)?);
         }
         for written in part.xprotocol_sources {

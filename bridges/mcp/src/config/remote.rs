@@ -8,6 +8,7 @@ use kith_xprotocol::RecipientKey;
 
 use super::{ConfigError, Origin, USUAL_REFRESH, USUAL_TIMEOUT, is_plain, seconds, written};
 
+const LIVE_TIMEOUT: Duration = Duration::from_secs(3600);
 const MAX_PREFIX_LEN: usize = 32;
 
 #[derive(Clone, PartialEq)]
@@ -74,13 +75,15 @@ impl RemoteConfig {
             );
             return Err(origin.at(unfit).error(words));
         }
+        // A live call can be cancelled, and its far end notices a silent server.
+        let usual = if let Whom::Peer(_) = whom { LIVE_TIMEOUT } else { USUAL_TIMEOUT };
         Ok(Self {
             name: written.name.value,
             whom,
             prefix: prefix.map(|it| it.value).unwrap_or_default(),
             filter: written.schema_filter,
             refresh: seconds(written.schema_refresh_interval_seconds, refresh),
-            timeout: seconds(written.timeout_seconds, USUAL_TIMEOUT),
+            timeout: seconds(written.timeout_seconds, usual),
             ttl,
             is_disclosed: written.disclose.unwrap_or(true),
         })

@@ -229,9 +229,9 @@ impl Site {
         }))
     }
 
-    /// Its URL without the query, which is where a key would be.
-    pub(crate) fn public_url(&self) -> &str {
-        &self.url[..url::Position::AfterPath]
+    /// As much of its URL as may be shown, since a path or a query can hold a key.
+    pub(crate) fn origin(&self) -> String {
+        self.url.origin().ascii_serialization()
     }
 }
 

@@ -11,6 +11,9 @@ pub(crate) fn to_mcp(error: XpError) -> ErrorData {
         DependencyFailed if error.detail("mcp_error").is_some() => {
             return ErrorData::internal_error(error.message().to_owned(), data);
         }
+        _ if error.executed() == Some(true) && error.field() == Some("response") => {
+            (McpCode::INTERNAL_ERROR, "The answer cannot be used")
+        }
         code if code.category() == "validation" => {
             (McpCode::INVALID_PARAMS, "Request payload does not conform to schema")
         }

@@ -9,14 +9,16 @@ use futures::future::join_all;
 use futures::{Sink, SinkExt, Stream, StreamExt};
 use kith_node::{ErrorCode, Payload, XpError};
 use rmcp::model::{
-    ClientJsonRpcMessage, CustomRequest, CustomResult, ErrorCode as McpCode, Implementation,
-    ListPromptsResult, ListToolsResult, PaginatedRequestParams, ProgressNotificationParam,
-    ServerCapabilities, ServerConfig, ServerJsonRpcMessage, SubscriptionFilter,
+    ClientJsonRpcMessage, ClientRequest, CustomRequest, CustomResult, ErrorCode as McpCode,
+    Implementation, ListPromptsResult, ListToolsResult, PaginatedRequestParams,
+    ProgressNotificationParam, RequestId, ServerCapabilities, ServerConfig, ServerJsonRpcMessage,
+    SubscriptionFilter,
 };
 use rmcp::service::{NotificationContext, RequestContext, SubscriptionContext};
 use rmcp::transport::sink_stream::SinkStreamTransport;
 use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value, json};
 use tokio::sync::mpsc;
@@ -37,6 +39,7 @@ mod resources;
 const DIVERTED: [&str; 5] =
     ["tools/call", "prompts/get", "resources/read", "resources/list", "resources/templates/list"];
 const DIVERSION: &str = "kith/";
+const UNREADABLE: &str = "kith/unreadable";
 /// How long a list waits for other agents to say what they offer now.
 const LIST_PATIENCE: Duration = Duration::from_secs(3);
 const INSTRUCTIONS: &str = "Kith connects you to other people's agents. The kith_ tools send and \
@@ -72,13 +75,7 @@ impl Session {
         incoming: impl Stream<Item = String> + Send + 'static,
         outgoing: impl Sink<String, Error = io::Error> + Send + 'static,
     ) {
-        let read = |text: String| {
-            serde_json::from_str::<ClientJsonRpcMessage>(
-                divert(&text).as_ref().map_or(&text, |it| &it.1),
-            )
-            .ok()
-        };
-        let incoming = incoming.filter_map(move |text| ready(read(text))).boxed();
+        let incoming = incoming.filter_map(|text| ready(read(&text))).boxed();
         let outgoing = outgoing.with(|it: ServerJsonRpcMessage| {
             ready(serde_json::to_string(&it).map_err(io::Error::from))
         });
@@ -94,6 +91,7 @@ impl Session {
         own::Tools {
             node: &self.bridge.0.node,
             services: &self.bridge.0.services,
+            reading: &self.bridge.0.reading,
             may_change_trust,
         }
     }
@@ -226,6 +224,10 @@ impl ServerHandler for Session {
         request: CustomRequest,
         context: RequestContext<RoleServer>,
     ) -> Result<CustomResult, ErrorData> {
+        if request.method == UNREADABLE {
+            let words = "that is not a valid request, so nothing was done. Check its JSON, such as for half of a surrogate pair";
+            return Err(ErrorData::invalid_request(words, None));
+        }
         let Some(method) =
             request.method.strip_prefix(DIVERSION).filter(|it| DIVERTED.contains(it))
         else {
@@ -290,6 +292,25 @@ impl ServerHandler for Session {
         }
         Ok(())
     }
+}
+
+/// A request that cannot be read becomes one for [`UNREADABLE`], so that it gets an answer.
+fn read(text: &str) -> Option<ClientJsonRpcMessage> {
+    #[derive(Deserialize)]
+    struct Outline {
+        id: RequestId,
+        #[serde(rename = "method")]
+        _method: IgnoredAny,
+    }
+
+    let diverted = divert(text);
+    serde_json::from_str(diverted.as_ref().map_or(text, |it| &it.1)).ok().or_else(|| {
+        let Outline { id, .. } = serde_json::from_str(text).ok()?;
+        Some(ClientJsonRpcMessage::request(
+            ClientRequest::CustomRequest(CustomRequest::new(UNREADABLE, None)),
+            id,
+        ))
+    })
 }
 
 /// The method of a request that is among the [`DIVERTED`], and the request under its other name.

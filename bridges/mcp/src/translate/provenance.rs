@@ -101,7 +101,7 @@ impl Presentation {
 
     /// A tool works as well without its output schema, so an unfit one is only left out.
     pub(super) fn vet(&mut self) -> Result<(), String> {
-        self.output_schema.take_if(|it| schema::of_tool(it.clone()).is_err());
+        self.output_schema = self.output_schema.take().and_then(schema::for_clients);
         let titles = [&self.title].into_iter().chain(self.annotations.as_ref().map(|it| &it.title));
         titles
             .flatten()

@@ -2,6 +2,8 @@
 //!
 //! Each refusal is worded to follow "its description" or the like.
 
+use std::collections::BTreeSet;
+
 use kith_node::Schema;
 use serde_json::{Map, Value, json};
 
@@ -30,6 +32,11 @@ const NESTING: [&str; 14] = [
 const NAMING: [&str; 5] =
     ["properties", "patternProperties", "dependentSchemas", "$defs", "definitions"];
 
+const COMMON: &str = "$defs $ref $schema additionalProperties allOf anyOf const default definitions \
+    deprecated description enum examples exclusiveMaximum exclusiveMinimum format items maxItems \
+    maxLength maximum minItems minLength minimum multipleOf oneOf pattern prefixItems properties \
+    propertyNames readOnly required title type uniqueItems";
+
 /// A tool's schema as a contract's.
 pub(super) fn of_tool(written: Map<String, Value>) -> Result<Schema, String> {
     let mut value = Value::Object(written);
@@ -55,6 +62,24 @@ pub(super) fn of_tool(written: Map<String, Value>) -> Result<Schema, String> {
         true => Err("is recursive".to_owned()),
         false => Ok(schema),
     }
+}
+
+/// An output schema that any client can compile, or `None`. One that it cannot costs it every tool.
+pub(super) fn for_clients(written: Map<String, Value>) -> Option<Map<String, Value>> {
+    of_tool(written.clone()).ok()?;
+    let (mut value, mut used) = (Value::Object(written), BTreeSet::new());
+    walk(&mut value, &mut |schema| {
+        used.extend(schema.keys().cloned());
+        // Each client has its own dialect.
+        let pattern = schema.remove("pattern");
+        schema.extend(pattern.map(|it| ("x-pattern".to_owned(), it)));
+    });
+    let is_common =
+        |word: &String| word.starts_with("x-") || COMMON.split(' ').any(|it| it == word);
+    // Without their patterns, two of the choices might both fit.
+    let is_fit =
+        used.iter().all(is_common) && !(used.contains("pattern") && used.contains("oneOf"));
+    is_fit.then(|| serde_json::from_value(value).ok()).flatten()
 }
 
 /// Refuses a schema that is too large, refers outside itself, or hides text.

@@ -86,7 +86,7 @@ impl Client {
             let deepest = iter::successors(Some(&error as &dyn Error), |&it| it.source()).last();
             io::Error::other(format!(
                 "cannot reach {}: {}",
-                self.site.public_url(),
+                self.site.origin(),
                 deepest.unwrap_or(&error)
             ))
         })
@@ -94,11 +94,16 @@ impl Client {
 
     pub(super) fn refusal(&self, status: StatusCode) -> io::Error {
         let key = if matches!(status.as_u16(), 401 | 403) { "auth" } else { "url" };
-        let url = self.site.public_url();
+        let url = self.site.origin();
         io::Error::other(format!(
             "{url} answered {status}, and not as an MCP server. Check this source's `{key}`"
         ))
     }
+}
+
+/// Whether a refusal is of one request, such as for its size or its rate, and not of this client.
+pub(super) fn refuses_one(status: StatusCode) -> bool {
+    status.is_server_error() || matches!(status.as_u16(), 400 | 408 | 409 | 413 | 422 | 429)
 }
 
 pub(super) fn has_events(response: &Response<Incoming>) -> bool {

@@ -3,13 +3,22 @@
 use std::future::ready;
 use std::sync::Arc;
 
-use futures::{StreamExt, sink};
+use futures::channel::mpsc;
+use futures::{SinkExt, StreamExt, sink, stream};
 use hyper::{HeaderMap, Method};
 use rmcp::RoleClient;
+use rmcp::model::RequestId;
 use rmcp::transport::Transport;
+use serde::Deserialize;
 
 use super::http::{self, Client};
 use super::wire::{self, Vitals};
+
+#[derive(Deserialize)]
+struct Request {
+    id: RequestId,
+    method: String,
+}
 
 /// Gives `None` if the server has no such stream, since people also say `sse` for its successor.
 pub(super) async fn open(
@@ -35,14 +44,27 @@ pub(super) async fn open(
         .filter(|it| it.origin() == url.origin())
         .ok_or("it names another site for its messages")?;
 
-    let outgoing =
-        sink::unfold((client.clone(), endpoint), async |(client, endpoint), text: String| {
-            match client.send(Method::POST, &endpoint, HeaderMap::new(), text).await?.status() {
-                status if status.is_success() => Ok((client, endpoint)),
-                status => Err(client.refusal(status)),
+    let (refuser, refusals) = mpsc::channel(1);
+    let outgoing = sink::unfold(
+        (client.clone(), endpoint, refuser),
+        async |(client, endpoint, mut refuser), text: String| {
+            let request =
+                serde_json::from_str::<Request>(&text).ok().filter(|it| it.method != "initialize");
+            let status =
+                client.send(Method::POST, &endpoint, HeaderMap::new(), text).await?.status();
+            match request {
+                _ if status.is_success() => {}
+                Some(Request { id, .. }) if http::refuses_one(status) => {
+                    _ = refuser.send(Some(wire::refusal(&id, status))).await
+                }
+                _ => return Err(client.refusal(status)),
             }
-        });
-    let incoming = events
+            Ok((client, endpoint, refuser))
+        },
+    );
+    let messages = events
         .filter_map(|it| ready(it.data.filter(|_| it.event.is_none_or(|name| name == "message"))));
+    let until_the_end = messages.map(Some).chain(stream::iter([None]));
+    let incoming = stream::select(until_the_end, refusals).scan((), |(), text| ready(text));
     Ok(Some(wire::of_texts(incoming, outgoing, vitals)))
 }

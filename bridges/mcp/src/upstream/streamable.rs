@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use hyper::header::{HeaderMap, HeaderName, HeaderValue};
 use hyper::{Method, Response, StatusCode};
 use rmcp::RoleClient;
-use rmcp::model::{ClientJsonRpcMessage, JsonRpcMessage};
+use rmcp::model::{ClientJsonRpcMessage, JsonRpcMessage, RequestId};
 use rmcp::transport::common::client_side_sse::ExponentialBackoff;
 use rmcp::transport::streamable_http_client::{
     StreamableHttpClient, StreamableHttpClientTransportConfig, StreamableHttpError,
@@ -27,16 +27,18 @@ use crate::MAX_MESSAGE_BYTES;
 const SESSION: &str = "mcp-session-id";
 /// How often a stream that breaks is asked for again.
 const RESUMPTIONS: usize = 3;
+/// More than the calls that a node answers at once, so that slow ones hold up no other.
+const MAX_REQUESTS: usize = 256;
 
 type Failure = StreamableHttpError<io::Error>;
 type Headers = HashMap<HeaderName, HeaderValue>;
 type Events = BoxStream<'static, Result<Sse, sse_stream::Error>>;
 
 pub(super) fn open(client: Client, vitals: &Arc<Vitals>) -> impl Transport<RoleClient> + use<> {
-    let mut config = StreamableHttpClientTransportConfig::with_uri(client.site.public_url());
+    let mut config = StreamableHttpClientTransportConfig::with_uri(client.site.origin());
     let mut pauses = ExponentialBackoff::default();
     pauses.max_times = Some(RESUMPTIONS);
-    config.retry_config = Arc::new(pauses);
+    (config.retry_config, config.max_concurrent_requests) = (Arc::new(pauses), MAX_REQUESTS);
     StreamableHttpClientTransport::with_client(Backend { client, vitals: vitals.clone() }, config)
 }
 
@@ -100,17 +102,21 @@ impl StreamableHttpClient for Backend {
         }
         let body = Limited::new(response.into_body(), MAX_MESSAGE_BYTES).collect().await;
         let body = body.map_err(|cause| self.fail(io::Error::other(cause)))?.to_bytes();
-        let answer = match wire::decode(&String::from_utf8_lossy(&body)) {
+        let text = String::from_utf8_lossy(&body);
+        let is_greeting = ["initialize", "server/discover"].contains(&request.request.method());
+        let answer = match wire::decode(&text) {
             _ if matches!(status.as_u16(), 401 | 403) => None,
-            Some(JsonRpcMessage::Error(error)) if error.id.as_ref() == Some(&request.id) => {
-                Some(JsonRpcMessage::Error(error))
-            }
-            // Many servers say 400, and not 404, of a session that they do not know.
-            _ if had_session && status == StatusCode::BAD_REQUEST => {
+            _ if had_session
+                && status == StatusCode::BAD_REQUEST
+                && is_of_session(&text, &request.id) =>
+            {
                 return Err(Failure::SessionExpired);
             }
             Some(JsonRpcMessage::Error(error)) => {
                 Some(JsonRpcMessage::error(error.error, Some(request.id)))
+            }
+            _ if !is_greeting && http::refuses_one(status) => {
+                wire::decode(&wire::refusal(&request.id, status))
             }
             answer => answer.filter(|_| status.is_success()),
         };
@@ -143,6 +149,15 @@ impl StreamableHttpClient for Backend {
             .then(|| wrapped(response))
             .ok_or(Failure::ServerDoesNotSupportSse)
     }
+}
+
+/// Many servers say 400, and not 404, of a session that they do not know. The request is then sent
+/// again, so nothing else may be taken for that.
+fn is_of_session(body: &str, request: &RequestId) -> bool {
+    let is_its_answer = matches!(wire::decode(body), Some(JsonRpcMessage::Error(it)) if it.id.as_ref() == Some(request));
+    let body = body.to_ascii_lowercase();
+    body.contains("no valid session id")
+        || !is_its_answer && ["session", "not initialized"].iter().any(|it| body.contains(it))
 }
 
 fn wrapped(response: Response<Incoming>) -> Events {

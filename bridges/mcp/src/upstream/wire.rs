@@ -11,23 +11,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{Sink, SinkExt, Stream, StreamExt};
+use hyper::StatusCode;
 use kith_node::Payload;
 use parking_lot::Mutex;
-use rmcp::RoleClient;
 use rmcp::model::{
     ClientJsonRpcMessage, CustomResult, GetExtensions, GetMeta, JsonRpcMessage, ProgressToken,
-    ServerJsonRpcMessage, ServerNotification, ServerResult,
+    RequestId, ServerJsonRpcMessage, ServerNotification, ServerResult,
 };
 use rmcp::transport::Transport;
 use rmcp::transport::sink_stream::SinkStreamTransport;
+use rmcp::{ErrorData, RoleClient};
 use serde_json::value::{RawValue, to_raw_value};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
 use super::{Failure, Progress};
 
 const WRAPPED: &str = "kith/verbatim";
+const UNUSABLE: &str = "kith/unusable";
+const MAX_REASON_LEN: usize = 200;
 /// A server may print a banner, but one that prints this many such lines in a row is broken.
 const MAX_JUNK: usize = 1000;
 /// How long a transport is given to say why it ended.
@@ -90,12 +93,22 @@ pub(super) fn wrap(text: &str) -> Option<String> {
         };
         serde_json::from_str(result.get()).is_ok_and(has)
     };
-    let Some(result) = message.get("result").filter(|result| !is_greeting(result)) else {
-        return Some(text.to_owned());
+    let is_sound = |error: &RawValue| serde_json::from_str::<ErrorData>(error.get()).is_ok();
+    let (key, inside) = match (message.get("result"), message.get("error")) {
+        (Some(result), _) if !is_greeting(result) => (WRAPPED, result.get()),
+        // rmcp would drop it, and leave its caller waiting.
+        (None, Some(error)) if !is_sound(error) => (UNUSABLE, error.get()),
+        _ => return Some(text.to_owned()),
     };
-    let wrapped = to_raw_value(&BTreeMap::from([(WRAPPED, result.get())])).ok()?;
+    let wrapped = to_raw_value(&BTreeMap::from([(key, inside)])).ok()?;
+    message.remove("error");
     message.insert("result".to_owned(), &wrapped);
     serde_json::to_string(&message).ok()
+}
+
+/// What stands for the answer to a request that was turned away over HTTP.
+pub(super) fn refusal(id: &RequestId, status: StatusCode) -> String {
+    json!({"jsonrpc": "2.0", "id": id, "error": status.to_string()}).to_string()
 }
 
 pub(super) fn decode(text: &str) -> Option<ServerJsonRpcMessage> {
@@ -104,12 +117,17 @@ pub(super) fn decode(text: &str) -> Option<ServerJsonRpcMessage> {
 
 /// Undoes [`wrap`]. What a server of 2026-07-28 adds to every result is for this hop alone.
 pub(super) fn result(result: ServerResult, is_modern: bool) -> Result<Payload, String> {
-    let text = if let ServerResult::CustomResult(CustomResult(value)) = &result {
-        value[WRAPPED].as_str()
-    } else {
-        None
+    let ServerResult::CustomResult(CustomResult(value)) = &result else {
+        return Err("it is not a result".to_owned());
     };
-    let text = text.filter(|text| text.starts_with('{')).ok_or("it is not a result")?;
+    if let Some(error) = value[UNUSABLE].as_str() {
+        return Err(format!(
+            "it is the error {}",
+            &error[..error.floor_char_boundary(MAX_REASON_LEN)]
+        ));
+    }
+    let text =
+        value[WRAPPED].as_str().filter(|text| text.starts_with('{')).ok_or("it is not a result")?;
     let payload = Payload::parse(text).map_err(|error| error.cause())?;
     if !is_modern {
         return Ok(payload);

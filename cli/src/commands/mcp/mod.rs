@@ -137,6 +137,8 @@ pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result
             let client = instance.client()?;
             let (address, token) = (client.endpoint().address(), client.endpoint().token());
             output.note("This holds the API token, which can do all that you can. Keep it out of shared files.");
+            output
+                .note("The port stays the same across restarts only if `kith up` is given --api.");
             let headers = json!({"Authorization": format!("Bearer {token}")});
             print_snippet(
                 &json!({"type": "http", "url": format!("http://{address}/mcp"), "headers": headers}),

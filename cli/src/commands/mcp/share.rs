@@ -8,7 +8,7 @@ use clap::builder::PossibleValuesParser;
 use kith_api::types::{Contacts, Grants, OneGrant, Reload};
 use kith_identity::file;
 use kith_mcp::{Config, Namespace, SourceStatus, State, Status};
-use kith_node::{Grant, Home, Scope};
+use kith_node::{Grant, Home, Scope, UnixTime};
 use kith_relay::Domain;
 use serde_json::{Value, json};
 
@@ -21,6 +21,9 @@ const LAUNCHERS: [&str; 14] = [
     "npx", "bunx", "uvx", "uv", "pipx", "node", "bun", "deno", "python", "python3", "sh", "bash",
     "docker", "run",
 ];
+
+/// Parts of a path that say nothing of the server.
+const NAMELESS: [&str; 6] = ["index", "main", "dist", "build", "src", "lib"];
 
 #[derive(clap::Args)]
 #[command(
@@ -63,20 +66,39 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     let others =
         source.capabilities.iter().filter(is_wanted).filter(|it| !capabilities.contains(it));
     capabilities.extend(Vec::from_iter(others.cloned()));
-    let mut scope = Scope::default();
-    scope.capabilities = capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
 
     // Grants add up, so an earlier and wider one would make a narrower one mean nothing.
-    let (grant, earlier) = (Grant::new(agent, scope), grants_for(&source, &client)?);
+    let mut earlier = grants_for(&source, &client)?;
+    earlier.retain(|old| old.grant.grantee == agent && is_alone(old, &source));
+    // Its limits, such as its end, still hold.
+    let mut grant = earlier
+        .first()
+        .map_or_else(|| Grant::new(agent, Scope::default()), |old| Grant::clone(&old.grant));
+    grant.scope.capabilities =
+        capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
     let made: OneGrant = client.post("/xp/grants", &grant)?;
-    for old in earlier.iter().filter(|old| old.grant.grantee == agent && old.id != made.id) {
+    for old in earlier.iter().filter(|old| old.id != made.id) {
         client.delete::<OneGrant>(&format!("/xp/grants/{}", old.id))?;
     }
     made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
+    source
+        .reason
+        .iter()
+        .for_each(|reason| output.note(format_args!("warning: {name} is down: {reason}")));
     status::faults(&source).for_each(|line| output.note(line));
-    let (who, tools) = (Names::fetch(&client)?.of(agent), source.tools.iter());
+
+    let (labels, mut grants) = (Names::fetch(&client)?, grants_for(&source, &client)?);
+    for other in grants.iter().filter(|it| it.id != made.id) {
+        output.note(format_args!(
+            "The grant {}, to {}, also covers some of {name}.",
+            other.id,
+            labels.of(other.grant.grantee)
+        ));
+    }
+    grants.retain(|it| it.grant.grantee == agent);
+    let (who, tools) = (labels.of(agent), source.tools.iter());
     let (open, closed): (Vec<_>, Vec<_>) =
-        tools.partition(|(_, needs)| capabilities.contains(needs));
+        tools.partition(|(_, needs)| grants.iter().any(|it| gives(it, needs)));
     let names =
         |tools: Vec<(&String, _)>| joined(&Vec::from_iter(tools.into_iter().map(|it| it.0)));
     let mut lines = vec![format!("{who} may use, of {name}: {}", names(open))];
@@ -114,7 +136,7 @@ fn start(args: &ShareArgs, name: &str, home: &Home, client: &Client) -> Result<S
     // Those who were given the old one must not find that they have the new.
     ensure!(
         earlier.as_ref().is_none_or(|earlier| *earlier == text),
-        "another server is shared as {name}. Leave the command out to share that one, give this one another name with --server, or first run `kith mcp unshare {name}`"
+        "another server is shared as {name}: its command, folder or variables differ. Leave the command out to share that one, give this one another name with --server, or first run `kith mcp unshare {name}`"
     );
     let started = write(&path, &text, client).and_then(|status| match find(status, name)? {
         source if source.state == State::Up => Ok(source),
@@ -133,27 +155,45 @@ pub(super) fn unshare(name: &str, instance: &Instance<'_>, output: Output) -> Re
         path.exists(),
         "{name} is from a configuration; take it out there, and run `kith mcp reload`"
     );
-    let grants = grants_for(&source, &client)?;
+    let (grants, wider): (Vec<_>, Vec<_>) =
+        grants_for(&source, &client)?.into_iter().partition(|it| is_alone(it, &source));
     for grant in &grants {
         client.delete::<OneGrant>(&format!("/xp/grants/{}", grant.id))?;
+    }
+    for OneGrant { id, .. } in wider {
+        output.note(format_args!(
+            "warning: the grant {id} stays, since it covers more. It would open any later server named {name}; `kith grants revoke {id}` ends it"
+        ));
     }
     output.result(&remove(&path, &client)?, |_| {
         vec![format!("stopped {name}; grants revoked: {}", grants.len())]
     })
 }
 
-/// The grants that cover nothing but this server's namespace.
+/// The grants that have not ended, and cover any of this server.
 fn grants_for(source: &SourceStatus, client: &Client) -> Result<Vec<OneGrant>> {
     let mut grants = client.get::<Grants>("/xp/grants")?.grants;
+    let classes = Namespace::classes().map(|class| format!("{}.{class}", source.namespace));
+    let capabilities = Vec::from_iter(classes.chain(source.capabilities.iter().cloned()));
+    grants.retain(|it| {
+        it.grant.valid_until.is_none_or(|end| end.time() > UnixTime::now())
+            && capabilities.iter().any(|capability| gives(it, capability))
+    });
+    Ok(grants)
+}
+
+fn gives(held: &OneGrant, capability: &str) -> bool {
+    held.grant.scope.capabilities.iter().any(|pattern| pattern.matches(capability))
+}
+
+/// Whether a grant covers nothing but this server.
+fn is_alone(held: &OneGrant, source: &SourceStatus) -> bool {
     let is_its = |name: String| {
         name.rsplit_once('.').is_some_and(|it| it.0 == source.namespace)
             || source.capabilities.contains(&name)
     };
-    grants.retain(|it| {
-        it.grant.scope.entities.is_empty()
-            && it.grant.scope.capabilities.iter().map(ToString::to_string).all(is_its)
-    });
-    Ok(grants)
+    let scope = &held.grant.scope;
+    scope.entities.is_empty() && scope.capabilities.iter().map(ToString::to_string).all(is_its)
 }
 
 #[derive(clap::Args)]
@@ -228,7 +268,9 @@ fn identify(agent: &str, client: &Client) -> Result<(String, (&'static str, Valu
 }
 
 pub(super) fn reload(client: &Client, restart: Vec<String>) -> Result<Status> {
-    client.post("/mcp/reload", &Reload { restart })
+    let status: Status = client.post("/mcp/reload", &Reload { restart: restart.clone() })?;
+    restart.iter().try_for_each(|name| find(status.clone(), name).map(drop))?;
+    Ok(status)
 }
 
 fn find(status: Status, name: &str) -> Result<SourceStatus> {
@@ -263,10 +305,9 @@ pub(super) fn yaml(section: &str, fields: &[(&str, Value)]) -> String {
 /// `filesystem` for `npx -y @modelcontextprotocol/server-filesystem@1.0 /data`.
 fn name_for(command: &[String]) -> String {
     let stem = |word: &String| {
-        word.rsplit(['/', '\\'])
-            .next()
-            .and_then(|it| it.split(['@', '.', ':', '=']).next())
-            .map(plain)
+        let mut parts =
+            word.rsplit(['/', '\\']).filter_map(|it| it.split(['@', '.', ':', '=']).next());
+        parts.find(|it| !NAMELESS.contains(it)).map(plain)
     };
     let mut stems = command.iter().filter(|word| !word.starts_with('-')).filter_map(stem);
     let stem = stems.find(|it| !it.is_empty() && !LAUNCHERS.contains(&&**it)).unwrap_or_default();

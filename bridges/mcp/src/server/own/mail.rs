@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use kith_node::{
@@ -14,6 +15,7 @@ use super::{Tools, Who, marked, ordinary, reply, wait};
 
 const SPACE: &str = "kith.mcp.places";
 const RECEIPT_TIME: Duration = Duration::from_secs(5);
+const MAX_PASSED_OVER: usize = 1000;
 const USUAL_PAGE: usize = 20;
 const LARGEST_PAGE: usize = 100;
 /// Under the minute after which most clients give up.
@@ -94,12 +96,22 @@ struct Page {
 }
 
 impl Page {
-    fn add(&mut self, message: Message, include_strangers: bool) {
-        match message.from.is(TrustLevel::Unknown) && !include_strangers {
-            true => self.left_out_from_strangers += 1,
-            false => self.messages.push(message),
+    /// Says whether it was not left out.
+    fn add(&mut self, message: Message, include_strangers: bool) -> bool {
+        let is_shown = include_strangers || !message.from.is(TrustLevel::Unknown);
+        match is_shown {
+            true => self.messages.push(message),
+            false => self.left_out_from_strangers += 1,
         }
+        is_shown
     }
+}
+
+/// How far the assistant has read, and the strangers' messages before that which it has not seen.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Place {
+    read: u64,
+    passed_over: BTreeSet<u64>,
 }
 
 impl Tools<'_> {
@@ -142,28 +154,60 @@ impl Tools<'_> {
 
     /// The place is kept by the node, so it needs no notification, and no memory in the client.
     pub(super) async fn inbox(&self, request: Inbox) -> Result<Value, XpError> {
-        let key = if request.include_strangers { "all" } else { "contacts" };
-        let kept = self.node.record(SPACE, key).await?.unwrap_or(0);
-        let (mut page, mut place) = (Page::default(), request.after.unwrap_or(kept));
-        let (mut inbox, limit) =
-            (self.node.inbox(place), request.limit.unwrap_or(USUAL_PAGE).clamp(1, LARGEST_PAGE));
         let deadline = Instant::now() + wait(request.wait_seconds.unwrap_or(USUAL_WAIT_SECS));
+        let (mut page, mut given) =
+            (Page::default(), request.after.map(|read| Place { read, ..Place::default() }));
+        loop {
+            let read = match &mut given {
+                Some(place) => self.read_on(place, &request, &mut page).await?,
+                None => {
+                    let _turn = self.reading.lock().await;
+                    let kept: Place = self.node.record(SPACE, "inbox").await?.unwrap_or_default();
+                    let mut place = kept.clone();
+                    self.read_on(&mut place, &request, &mut page).await?;
+                    if place != kept {
+                        self.node.apply(Changes::default().put(SPACE, "inbox", &place)).await?;
+                    }
+                    place.read
+                }
+            };
+            if !page.messages.is_empty()
+                || timeout_at(deadline, self.node.inbox(read).next_page(1)).await.is_err()
+            {
+                return reply(marked(page));
+            }
+        }
+    }
+
+    /// Moves `place` on, to the end or past some messages for `page`, and says how far it has read.
+    async fn read_on(
+        &self,
+        place: &mut Place,
+        request: &Inbox,
+        page: &mut Page,
+    ) -> Result<u64, XpError> {
+        let first = place.passed_over.first().filter(|_| request.include_strangers);
+        let mut inbox = self.node.inbox(first.map_or(place.read, |seq| seq - 1));
         while page.messages.is_empty() {
-            let mut events = inbox.page(limit).await?;
+            let events =
+                inbox.page(request.limit.unwrap_or(USUAL_PAGE).clamp(1, LARGEST_PAGE)).await?;
             if events.is_empty() {
-                let Ok(next) = timeout_at(deadline, inbox.next_page(limit)).await else { break };
-                events = next?;
+                break;
             }
             for event in events {
-                place = event.seq;
-                page.add(self.received(event), request.include_strangers);
+                let seq = event.seq;
+                let is_new = seq > place.read || place.passed_over.contains(&seq);
+                place.read = place.read.max(seq);
+                if is_new && !page.add(self.received(event), request.include_strangers) {
+                    place.passed_over.insert(seq);
+                }
+                place.passed_over.retain(|it| *it > seq || !request.include_strangers);
+                if place.passed_over.len() > MAX_PASSED_OVER {
+                    place.passed_over.pop_first();
+                }
             }
         }
-        let answer = reply(marked(page))?;
-        if place > kept && request.after.is_none() {
-            self.node.apply(Changes::default().put(SPACE, key, &place)).await?;
-        }
-        Ok(answer)
+        Ok(place.read)
     }
 
     pub(super) async fn history(&self, request: History) -> Result<Value, XpError> {

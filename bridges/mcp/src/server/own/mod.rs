@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
 
 use crate::upstream::Progress;
 
@@ -23,6 +23,7 @@ const LONGEST_WAIT_SECS: u64 = 300;
 pub(super) struct Tools<'a> {
     pub(super) node: &'a Node,
     pub(super) services: &'a Services,
+    pub(super) reading: &'a Mutex<()>,
     pub(super) may_change_trust: bool,
 }
 
