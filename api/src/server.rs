@@ -11,6 +11,7 @@ use kith_node::Node;
 use kith_relay::Web;
 use kith_services::Services;
 use tokio::net::TcpListener;
+use tokio::sync::Notify;
 
 use crate::error::ApiError;
 use crate::room::Rooms;
@@ -34,6 +35,7 @@ pub(crate) struct Api {
     pub(crate) services: Services,
     pub(crate) web: Option<Web>,
     pub(crate) mcp: Option<Bridge>,
+    pub(crate) shutdown: Option<Arc<Notify>>,
     pub(crate) endpoint: Endpoint,
     pub(crate) rooms: Rooms,
 }
@@ -70,7 +72,15 @@ impl Server {
         Ok(Self {
             listener,
             mcp_listener: None,
-            state: Api { node, services, web: None, mcp: None, endpoint, rooms: Rooms::default() },
+            state: Api {
+                node,
+                services,
+                web: None,
+                mcp: None,
+                shutdown: None,
+                endpoint,
+                rooms: Rooms::default(),
+            },
         })
     }
 
@@ -90,6 +100,12 @@ impl Server {
         }
         self.state.mcp = Some(bridge);
         Ok(self)
+    }
+
+    /// Serves `POST /shutdown`, and gives a future that ends when that is asked for.
+    pub fn shutdown_request(&mut self) -> impl Future<Output = ()> + use<> {
+        let asked = self.state.shutdown.get_or_insert_default().clone();
+        async move { asked.notified().await }
     }
 
     /// Refuses an address that [`bind`](Self::bind) would, before anything has been started.

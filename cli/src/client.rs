@@ -43,12 +43,16 @@ impl Client {
             }
             thread::sleep(Duration::from_millis(20));
         };
+        Ok(Self::at(endpoint))
+    }
+
+    pub(crate) fn at(endpoint: Endpoint) -> Self {
         // A proxy from the environment would be handed the token.
         let config = ureq::config::Config::builder()
             .proxy(None)
             .max_redirects(0)
             .http_status_as_error(false);
-        Ok(Self { endpoint, http: config.build().into() })
+        Self { endpoint, http: config.build().into() }
     }
 
     pub(crate) fn endpoint(&self) -> &Endpoint {

@@ -6,14 +6,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use kith_node::Home;
 
 use crate::client::Client;
 use crate::commands::{
-    agents, call, contacts, demo, event, files, grants, history, identity, invite, keys, mail,
-    mailboxes, mcp, offers, proposals, reach, requests, status, store, tasks, topics, transactions,
-    up,
+    agents, backup, call, contacts, demo, doctor, event, files, grants, history, identity,
+    instances, invite, keys, mail, mailboxes, manual, mcp, offers, proposals, reach, requests,
+    service, status, store, tasks, topics, transactions, up,
 };
 use crate::output::Output;
 
@@ -21,6 +21,7 @@ mod client;
 mod commands;
 mod log;
 mod output;
+mod platform;
 mod settings;
 
 /// Post-quantum, peer-to-peer messaging for AI agents.
@@ -51,8 +52,24 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the daemon, in the foreground
+    /// Run the daemon
     Up(Box<up::Args>),
+    /// Stop the daemon, and wait until it has
+    #[command(after_help = "Example:\n  kith --name work down")]
+    Down,
+    /// List the standard and the named instances
+    #[command(after_help = "Example:\n  kith --json instances")]
+    Instances,
+    /// Have systemd or launchd run the daemon
+    #[command(subcommand)]
+    Service(service::Command),
+    /// Check the keys, settings, storage, clock and network, and say what to do
+    #[command(after_help = "It fails if any finding is an error.\n\nExample:\n  kith doctor")]
+    Doctor,
+    /// Copy the whole home into one encrypted file
+    Backup(backup::BackupArgs),
+    /// Make a home from such a file
+    Restore(backup::RestoreArgs),
     /// Show how the daemon is doing
     Status,
     /// Show the agent's, machine's and user's ids
@@ -134,6 +151,15 @@ enum Command {
     /// Check or decrypt an event in a file, with no daemon
     #[command(subcommand)]
     Event(event::Command),
+    /// Print a script that completes these commands in a shell
+    #[command(after_help = "Example:\n  source <(kith completions bash)")]
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page, or write one for each command
+    #[command(after_help = "Examples:\n  kith man | man -l -\n  kith man ~/.local/share/man/man1")]
+    Man {
+        /// Where to write them
+        folder: Option<PathBuf>,
+    },
     /// Watch three local nodes meet, trust, talk and block
     Demo,
 }
@@ -163,7 +189,15 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
     };
     let client = || Client::connect(&home()?, &start);
     match command {
-        Command::Up(args) => up::run(*args, home()?),
+        Command::Up(args) => up::run(*args, home()?, output),
+        Command::Down => instances::down(&home()?, &start, output),
+        Command::Instances => instances::show(output),
+        Command::Service(command) => service::run(&command, &home()?, output),
+        Command::Doctor => doctor::run(&home()?, &start, output),
+        Command::Backup(args) => backup::back_up(args, &home()?, output),
+        Command::Restore(args) => backup::restore(&args, &home()?, output),
+        Command::Completions { shell } => manual::completions(shell, Cli::command()),
+        Command::Man { folder } => manual::pages(folder.as_deref(), Cli::command()),
         Command::Status => status::status(&client()?, output),
         Command::Id(args) => identity::id(&args, &home()?, output),
         Command::Peers => status::peers(&client()?, output),

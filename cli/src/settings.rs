@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use ipnet::IpNet;
 use kith_identity::file;
+use kith_mcp::{Config as McpConfig, LogFormat, Logging};
 use kith_node::{Config, Home, Limits, MailboxConfig, PeerAddress};
 use kith_relay::{EndpointConfig, LookupConfig};
 use serde::Deserialize;
@@ -54,6 +55,10 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "FILE")]
     #[serde(alias = "mcp-config")]
     pub(crate) mcp_config: Option<PathBuf>,
+    /// Log a line of JSON for each event, in place of text
+    #[arg(long)]
+    #[serde(alias = "log-json")]
+    log_json: bool,
     #[arg(skip)]
     #[serde(alias = "heartbeat-secs")]
     heartbeat_secs: Option<u64>,
@@ -81,12 +86,21 @@ impl Settings {
             peer: [saved.peer, self.peer].concat(),
             relay: self.relay || saved.relay,
             holds_mail: self.holds_mail,
+            log_json: self.log_json || saved.log_json,
             no_mdns: self.no_mdns || saved.no_mdns,
             no_port_mapping: self.no_port_mapping || saved.no_port_mapping,
             public_range: [saved.public_range, self.public_range].concat(),
             mcp_config: self.mcp_config.or(saved.mcp_config.map(|path| home.path().join(path))),
             ..saved
         })
+    }
+
+    pub(crate) fn logging(&self, mcp: &McpConfig) -> Option<Logging> {
+        let mut logging = mcp.logging.clone();
+        if self.log_json {
+            logging.get_or_insert_default().format = LogFormat::Json;
+        }
+        logging
     }
 
     /// Keeps a node to this machine, whatever the file says, with a relay of its own.

@@ -51,7 +51,13 @@ impl Config {
         Self { listen: vec![(Ipv4Addr::LOCALHOST, 0).into()], ..Self::default() }
     }
 
-    pub(crate) fn check(&self) -> Result<(), StartError> {
+    /// Binds the addresses in [`listen`](Self::listen) for an instant, to see whether a node could.
+    pub fn check_ports(&self) -> Result<(), StartError> {
+        Ok(kith_transport::Sockets::bind(&self.listen).map(drop)?)
+    }
+
+    /// Refuses a value that a node would.
+    pub fn check(&self) -> Result<(), StartError> {
         let limits = &self.limits;
         let ranges: [(_, _, RangeInclusive<usize>); _] = [
             (

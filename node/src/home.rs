@@ -36,6 +36,21 @@ impl Home {
         Self::in_data_folder(&format!("kith-{name}"))
     }
 
+    /// The standard home and the named ones, of those that exist, in the order of their names.
+    pub fn all() -> Result<Vec<(Option<String>, Self)>, HomeError> {
+        let standard = Self::standard()?;
+        let beside = standard.0.ancestors().find(|it| it.ends_with("kith")).and_then(Path::parent);
+        let folders = beside.into_iter().flat_map(Path::read_dir).flatten().flatten();
+        let mut names: Vec<_> = folders
+            .filter_map(|it| Some(it.file_name().to_str()?.strip_prefix("kith-")?.to_owned()))
+            .collect();
+        names.sort();
+        let named = names.into_iter().filter_map(|name| Some((Self::named(&name).ok()?, name)));
+        let all =
+            [(None, standard)].into_iter().chain(named.map(|(home, name)| (Some(name), home)));
+        Ok(all.filter(|(_, home)| home.agent_key_path().exists()).collect())
+    }
+
     fn in_data_folder(name: &str) -> Result<Self, HomeError> {
         let folders = ProjectDirs::from("", "", name).ok_or(HomeError::NoDataFolder)?;
         Ok(Self::at(folders.data_local_dir()))
@@ -136,6 +151,14 @@ impl Home {
         self.0.join("machine.key")
     }
 
+    pub(crate) fn contacts_path(&self) -> PathBuf {
+        self.0.join("contacts.json")
+    }
+
+    pub(crate) fn database_path(&self) -> PathBuf {
+        self.0.join("kith.db")
+    }
+
     fn certificate_path(&self) -> PathBuf {
         self.0.join("agent.cert")
     }
@@ -155,7 +178,7 @@ pub(crate) struct User {
     pub(crate) key: Option<UserKey>,
 }
 
-fn if_present<T>(loaded: Result<T, KeyFileError>) -> Result<Option<T>, KeyFileError> {
+pub(crate) fn if_present<T>(loaded: Result<T, KeyFileError>) -> Result<Option<T>, KeyFileError> {
     match loaded {
         Err(KeyFileError::Missing { .. }) => Ok(None),
         loaded => loaded.map(Some),

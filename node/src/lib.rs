@@ -52,6 +52,7 @@ mod search;
 mod service;
 mod status;
 mod topics;
+mod upkeep;
 
 pub use announcer::{AnnounceError, Disclosure};
 pub use authority::{Held, Revoked};

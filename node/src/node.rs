@@ -202,8 +202,8 @@ impl Files {
                 lock: home.lock()?,
                 machine: Arc::new(home.machine_key()?),
                 agent: home.agent_key()?,
-                contacts: ContactStore::open(&home.path().join("contacts.json"), max_contacts)?,
-                store: Store::open(&home.path().join("kith.db"))?,
+                contacts: ContactStore::open(&home.contacts_path(), max_contacts)?,
+                store: Store::open(&home.database_path())?,
             })
         };
         tokio::task::spawn_blocking(open).await.expect("opening files does not panic")

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use kith_identity::file;
+use rusqlite::backup::{Backup, StepResult};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, MAIN_DB, OpenFlags};
 
@@ -24,9 +25,7 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
         create(path)?;
     }
     let sql = |error| StoreError::new(path, &error);
-    let reader =
-        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(sql)?;
-    let version = check(&reader, path)?;
+    let (reader, version) = read(path, MAX_CHECKED_LEN)?;
     Mark::check(path, &reader)?;
 
     let mut writer =
@@ -43,6 +42,26 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
     writer.execute_batch(settings).map_err(sql)?;
     migrate(&mut writer, version).map_err(sql)?;
     Ok((writer, reader))
+}
+
+/// Reads every page of a database, and gives the bytes in use. Blocks.
+pub fn examine(path: &Path, is_open: bool) -> Result<u64, StoreError> {
+    let (reader, _) = read(path, u64::MAX)?;
+    // An open store's mark moves on while it is being compared.
+    if !is_open {
+        Mark::check(path, &reader)?;
+    }
+    size(&reader).map_err(|error| StoreError::new(path, &error))
+}
+
+/// Copies a sound database as it stands at one moment, and holds up no store that has it open. Blocks.
+pub fn snapshot(path: &Path, to: &Path) -> Result<(), StoreError> {
+    let (reader, _) = read(path, u64::MAX)?;
+    let copy = || Backup::new(&reader, &mut Connection::open(to)?)?.step(-1);
+    match copy().map_err(|error| StoreError::new(to, &error))? {
+        StepResult::Done => Ok(()),
+        _ => Err(StoreError::io(path, "it is busy")),
+    }
 }
 
 /// The file appears whole or not at all, so an empty one is always damage.
@@ -75,9 +94,11 @@ pub(crate) fn sibling(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-/// The schema's version, if the file is sound.
-fn check(reader: &Connection, path: &Path) -> Result<usize, StoreError> {
+/// A connection for reading and the schema's version, if the file is sound.
+fn read(path: &Path, max_checked_len: u64) -> Result<(Connection, usize), StoreError> {
     let sql = |error| StoreError::new(path, &error);
+    let reader =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(sql)?;
     let pragma = |name| reader.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
     if pragma("application_id").map_err(sql)? != APPLICATION_ID {
         return Err(StoreError::damaged(path, "it is empty, or not a Kith database"));
@@ -86,14 +107,14 @@ fn check(reader: &Connection, path: &Path) -> Result<usize, StoreError> {
     if version as usize > MIGRATIONS.len() {
         return Err(StoreError::TooNew { path: path.to_owned(), version });
     }
-    if fs::metadata(path).is_ok_and(|file| file.len() <= MAX_CHECKED_LEN) {
+    if fs::metadata(path).is_ok_and(|file| file.len() <= max_checked_len) {
         let verdict: String =
             reader.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(sql)?;
         if verdict != "ok" {
             return Err(StoreError::damaged(path, verdict.lines().last().unwrap_or_default()));
         }
     }
-    Ok(version as usize)
+    Ok((reader, version as usize))
 }
 
 fn migrate(connection: &mut Connection, from: usize) -> rusqlite::Result<()> {

@@ -32,6 +32,7 @@ mod threads;
 pub use agents::KnownAgent;
 pub use calls::{CallId, Claim, Outcome, Waiting};
 pub use correspondents::Correspondent;
+pub use database::{examine, snapshot};
 pub use deposits::Depot;
 pub use error::StoreError;
 pub use files::{FileState, StoredFile};

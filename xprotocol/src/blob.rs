@@ -170,6 +170,13 @@ pub struct Encryptor {
 }
 
 impl Encryptor {
+    /// Under a key that must encrypt nothing else. The [default](Self::default) has a random one.
+    pub fn with_key(key: &[u8; 32]) -> Self {
+        let key = Binary((*key).into());
+        let chunks = Chunks::new(&key).expect("the key has 32 bytes");
+        Self { key, chunks, hasher: Hasher::default(), size: 0 }
+    }
+
     /// Encrypts the next chunk in place. One that is shorter than [`CHUNK`] is the last.
     pub fn seal(&mut self, chunk: &mut Vec<u8>) {
         self.size += chunk.len() as u64;
@@ -188,9 +195,7 @@ impl Encryptor {
 
 impl Default for Encryptor {
     fn default() -> Self {
-        let key = Binary(random::<32>().into());
-        let chunks = Chunks::new(&key).expect("the key has 32 bytes");
-        Self { key, chunks, hasher: Hasher::default(), size: 0 }
+        Self::with_key(&random())
     }
 }
 
@@ -201,6 +206,11 @@ impl Decryptor {
     /// Starts at the first chunk.
     pub fn new(attachment: &Attachment) -> Result<Self, Error> {
         Chunks::new(&attachment.key).map(Self)
+    }
+
+    /// Undoes [`Encryptor::with_key`].
+    pub fn with_key(key: &[u8; 32]) -> Self {
+        Self(Chunks::new(&Binary((*key).into())).expect("the key has 32 bytes"))
     }
 
     /// Decrypts the next chunk in place, and says whether it was the last.

@@ -19,6 +19,7 @@ mod events;
 mod files;
 mod mailboxes;
 mod mcp;
+mod metrics;
 mod node;
 mod reach;
 mod services;
@@ -33,6 +34,8 @@ pub(crate) fn all() -> Router<Arc<Api>> {
     Router::new()
         .route("/health", get(node::health))
         .route("/status", get(node::status))
+        .route("/metrics", get(metrics::all))
+        .route("/shutdown", post(node::shut_down))
         .route("/agent", get(node::identity))
         .route("/announce", post(node::announce))
         .route("/peers", get(node::peers))

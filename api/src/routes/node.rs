@@ -4,7 +4,7 @@ use kith_node::{Disclosure, Node, PeerInfo};
 use super::{State, label, millis};
 use crate::error::{ApiError, ApiResult, Reply};
 use crate::extract::Body;
-use crate::types::{Announce, Announced, Health, Identity, Peer, Peers, Status};
+use crate::types::{Announce, Announced, Empty, Health, Identity, Peer, Peers, Status};
 
 pub(super) async fn health(api: State) -> Reply<Health> {
     Reply(health_of(&api.node))
@@ -29,6 +29,12 @@ pub(super) async fn status(api: State) -> Reply<Status> {
         queued: status.queued,
         warnings: status.warnings.into_iter().chain(mcp).collect(),
     })
+}
+
+pub(super) async fn shut_down(api: State) -> ApiResult<Empty> {
+    let refusal = || ApiError::not_found("the program that embeds this node decides when it stops");
+    api.shutdown.as_ref().ok_or_else(refusal)?.notify_one();
+    Ok(Reply(Empty {}))
 }
 
 pub(super) async fn identity(api: State) -> Reply<Identity> {

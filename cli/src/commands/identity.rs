@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use kith_api::types::{Announce, Announced};
 use kith_node::{AgentId, Home, MachineId, UserId};
 use serde::Serialize;
@@ -14,6 +14,9 @@ pub(crate) struct IdArgs {
     /// Print only the agent's id
     #[arg(short, long)]
     quiet: bool,
+    /// First discard the machine key for a new one, as on a cloned machine
+    #[arg(long)]
+    renew_machine: bool,
 }
 
 #[derive(Serialize)]
@@ -24,6 +27,10 @@ struct Ids {
 }
 
 pub(crate) fn id(args: &IdArgs, home: &Home, output: Output) -> Result<()> {
+    if args.renew_machine {
+        ensure!(!home.is_in_use(), "the daemon is using that key; stop it with `kith down` first");
+        home.renew_machine_key()?;
+    }
     let (agent_id, machine_id) = (home.agent_key()?.id(), home.machine_key()?.id());
     let user_id = home.user_id().unwrap_or_else(|error| {
         output.note(format_args!("warning: {error}"));

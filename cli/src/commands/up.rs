@@ -1,5 +1,5 @@
+use std::fs;
 use std::path::Path;
-use std::{fs, io};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use kith_api::Server;
@@ -9,21 +9,28 @@ use kith_node::{Home, Node};
 use kith_relay::Web;
 use kith_services::Services;
 
-use crate::log;
+use crate::output::Output;
 use crate::settings::Settings;
+use crate::{log, platform};
 
 #[derive(clap::Args)]
-#[command(after_help = "Each option is also a key of config.toml in the home.\n\n\
-    Examples:\n  kith up\n  kith --name alice up --peer example.org:7420")]
+#[command(after_help = "Each option but --detach is also a key of config.toml in the home.\n\n\
+    Examples:\n  kith up --detach\n  kith --name alice up --peer example.org:7420")]
 pub(crate) struct Args {
+    /// Run in the background, with the log in the home, until `kith down`
+    #[arg(long)]
+    detach: bool,
     #[command(flatten)]
     settings: Settings,
 }
 
-pub(crate) fn run(args: Args, home: Home) -> Result<()> {
+pub(crate) fn run(args: Args, home: Home, output: Output) -> Result<()> {
+    if args.detach {
+        return super::instances::detach(&home, output);
+    }
     let settings = args.settings.over_file(&home)?;
     let mcp = McpConfig::load(&home, settings.mcp_config.as_deref())?;
-    log::start("kith=info", mcp.logging.as_ref())?;
+    log::start("kith=info", settings.logging(&mcp).as_ref())?;
     start(home, &settings, mcp, async |_, _, _| Ok(()))
 }
 
@@ -37,7 +44,7 @@ pub(super) fn start(
     settings.api.map(Server::check).transpose()?;
     mcp.key_file.as_deref().map(|path| adopt_key(&home, path)).transpose()?;
     super::runtime()?.block_on(async {
-        let stop = stop_signal()?;
+        let stop = platform::stop_signal()?;
         let node = Node::start(home, settings.node()).await?;
         let served = serve(&node, (settings, mcp), beside, stop).await;
         node.shutdown().await;
@@ -88,14 +95,17 @@ async fn serve(
     let endpoint = web.endpoint_address();
     let bridge = Bridge::start(node, services.clone(), web.clone(), mcp).await?;
     let server = Server::bind(node.clone(), services, settings.api).await?;
-    let server = server.with_web(web.clone()).with_mcp(bridge.clone()).await?;
+    let mut server = server.with_web(web.clone()).with_mcp(bridge.clone()).await?;
+    let asked = server.shutdown_request();
     tracing::info!("agent {}", node.agent_id());
     tracing::info!("listening for peers on {}", crate::output::joined(node.listen_addresses()));
     endpoint.inspect(|address| tracing::info!("XProtocol relay on {address}"));
     tracing::info!("API on http://{}, home in {}", server.address(), node.home().path().display());
+    platform::report_ready();
     let stopped = async {
         let ending = tokio::select! {
             () = stop => Ok(()),
+            () = asked => Ok(()),
             () = node.stopping() => Err(anyhow!("the node failed; the log above should say why")),
             Err(error) = beside(node, &web, &bridge) => Err(error),
         };
@@ -104,21 +114,4 @@ async fn serve(
         ending
     };
     tokio::join!(server.run(), stopped).1
-}
-
-/// Listens from the moment it is called, so that a signal during the start is not fatal.
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    cfg_select! {
-        unix => {
-            use tokio::signal::unix::{SignalKind, signal};
-            let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-            Ok(async move {
-                tokio::select! {
-                    _ = interrupt.recv() => {}
-                    _ = terminate.recv() => {}
-                }
-            })
-        }
-        _ => { Ok(async { _ = tokio::signal::ctrl_c().await }) }
-    }
 }

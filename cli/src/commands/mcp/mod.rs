@@ -164,8 +164,9 @@ pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result
             let mut config =
                 File { config: file.config.or(settings.mcp_config.clone()) }.load(&home)?;
             config.listen = port.map(|port| ([127, 0, 0, 1], port).into()).or(config.listen);
-            log::start("kith=info", config.logging.as_ref())?;
-            up::start(home.clone(), &settings.over_file(&home)?, config, async |_, _, _| Ok(()))
+            let settings = settings.over_file(&home)?;
+            log::start("kith=info", settings.logging(&config).as_ref())?;
+            up::start(home, &settings, config, async |_, _, _| Ok(()))
         }
         Command::Dev(args) => dev::run(
             args,

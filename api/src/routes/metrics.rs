@@ -1,0 +1,71 @@
+//! Prometheus's text format. No label holds anything that a peer or a user chose.
+
+use std::fmt::{Display, Write};
+
+use axum::http::header;
+use axum::response::IntoResponse;
+use kith_mcp::State as SourceState;
+
+use super::State;
+
+const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    fn gauge(&mut self, name: &str, help: &str, value: impl Display) {
+        self.gauges(name, help, [(String::new(), value)]);
+    }
+
+    fn gauges(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, impl Display)>,
+    ) {
+        let _ = writeln!(self.0, "# HELP kith_{name} {help}\n# TYPE kith_{name} gauge");
+        for (labels, value) in samples {
+            let _ = writeln!(self.0, "kith_{name}{labels} {value}");
+        }
+    }
+}
+
+pub(super) async fn all(api: State) -> impl IntoResponse {
+    let (status, peers, mut page) = (api.node.status().await, api.node.peers(), Page::default());
+    let version = format!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
+    page.gauges("build_info", "The version that is running.", [(version, 1)]);
+    page.gauge("uptime_seconds", "How long the daemon has run.", status.uptime.as_secs());
+
+    let by_path = ["direct", "relayed"].map(|path| {
+        (
+            format!("{{path=\"{path}\"}}"),
+            peers.iter().filter(|peer| peer.path.as_str() == path).count(),
+        )
+    });
+    page.gauges("peers", "Machines that it is linked to.", by_path);
+    page.gauge(
+        "peers_stalled",
+        "Those of them that do not answer.",
+        peers.iter().filter(|it| it.is_stalled).count(),
+    );
+    page.gauge("relays", "Relays through which it can be reached.", status.position.relays.len());
+    let reach = status.position.is_reachable.map(|is| (String::new(), u8::from(is)));
+    page.gauges("reachable", "Whether it can be dialled, once that is known.", reach);
+    page.gauge("contacts", "Contacts.", status.contacts);
+    page.gauge("discovered_agents", "Agents that it has heard of.", status.discovered);
+    page.gauge("outbox_events", "Events that wait for delivery.", status.queued);
+    page.gauge("warnings", "Warnings about the node that stand now.", status.warnings.len());
+
+    let sources = api.mcp.as_ref().map(|bridge| bridge.status().mcp_sources).unwrap_or_default();
+    let by_state =
+        [("starting", SourceState::Starting), ("up", SourceState::Up), ("down", SourceState::Down)]
+            .map(|(word, state)| {
+                (
+                    format!("{{state=\"{word}\"}}"),
+                    sources.iter().filter(|it| it.state == state).count(),
+                )
+            });
+    page.gauges("mcp_servers", "MCP servers that it offers.", by_state);
+    ([(header::CONTENT_TYPE, MEDIA_TYPE)], page.0)
+}

@@ -1,0 +1,218 @@
+//! A home as one encrypted file, and back.
+
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use kith_identity::file;
+use kith_node::{AgentId, Home};
+use serde::Serialize;
+use tempfile::NamedTempFile;
+use zeroize::Zeroizing;
+
+use crate::output::{Output, size};
+
+mod sealed;
+
+use sealed::{Opener, Sealer};
+
+const DATABASE: &str = "kith.db";
+const MACHINE_KEY: &str = "machine.key";
+/// How the names start of what belongs to one run, or is copied in another way.
+const PASSING: [&str; 6] = [".tmp", "api.port", "api-token", "daemon.", "kith.db-", DATABASE];
+const MIN_PASSPHRASE_LEN: usize = 8;
+
+#[derive(clap::Args)]
+#[command(after_help = "The daemon may be running.\n\nExample:\n  kith backup ~/agent.kith")]
+pub(crate) struct BackupArgs {
+    /// The file to make
+    file: PathBuf,
+    #[command(flatten)]
+    passphrase: Passphrase,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "The home must be empty.\n\nExample:\n  kith restore ~/agent.kith")]
+pub(crate) struct RestoreArgs {
+    /// A file from `kith backup`
+    file: PathBuf,
+    /// Keep the machine's key too; only if the machine that had it will never use it again
+    #[arg(long)]
+    same_machine: bool,
+    #[command(flatten)]
+    passphrase: Passphrase,
+}
+
+#[derive(clap::Args)]
+struct Passphrase {
+    /// Take the passphrase from the first line of this file, or of standard input for `-`
+    #[arg(long, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
+}
+
+impl Passphrase {
+    fn read(&self, prompt: &str) -> Result<Zeroizing<String>> {
+        let Some(path) = &self.passphrase_file else {
+            ensure!(
+                io::stdin().is_terminal(),
+                "there is no terminal to ask for the passphrase; give --passphrase-file"
+            );
+            return Ok(rpassword::prompt_password(prompt)?.into());
+        };
+        Ok(Zeroizing::new(super::file_or_stdin(path)?)
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .to_owned()
+            .into())
+    }
+
+    fn choose(&self) -> Result<Zeroizing<String>> {
+        let chosen = self.read("Passphrase: ")?;
+        ensure!(
+            chosen.chars().count() >= MIN_PASSPHRASE_LEN,
+            "give a passphrase of at least {MIN_PASSPHRASE_LEN} characters"
+        );
+        ensure!(
+            self.passphrase_file.is_some() || self.read("Again: ")? == chosen,
+            "the two passphrases differ"
+        );
+        Ok(chosen)
+    }
+}
+
+#[derive(Serialize)]
+struct Copied {
+    agent_id: AgentId,
+    path: PathBuf,
+}
+
+pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<()> {
+    let (path, shown) = (std::path::absolute(&args.file)?, args.file.display());
+    ensure!(
+        home.agent_key_path().exists(),
+        "there is no agent in {}; choose one with --name or --home",
+        home.path().display()
+    );
+    ensure!(!path.exists(), "{shown} exists; choose another name");
+    home.check_keys()?;
+    let passphrase = args.passphrase.choose()?;
+    let staged = NamedTempFile::new_in(path.parent().unwrap_or(&path))
+        .with_context(|| format!("cannot write {shown}"))?;
+    let staged =
+        pack(home, Sealer::new(staged, &passphrase)?).context("no backup was made")?.finish()?;
+    let bytes = keep(staged, &path).with_context(|| format!("cannot write {shown}"))?;
+    output.result(&Copied { agent_id: home.agent_key()?.id(), path }, |it| {
+        vec![format!("agent {} is in {shown}, which has {}", it.agent_id.short(), size(bytes))]
+    })
+}
+
+/// The database goes first, so that any blob that it names is either found or no longer needed.
+fn pack<W: Write>(home: &Home, output: W) -> Result<W> {
+    let mut archive = tar::Builder::new(output);
+    let scratch = tempfile::tempdir_in(home.path())?;
+    let copy = scratch.path().join(DATABASE);
+    if home.copy_database(&copy)? {
+        append(&mut archive, Path::new(DATABASE), File::open(copy)?)?;
+    }
+    for name in lasting(home.path(), Path::new(""))? {
+        let inside = match home.path().join(&name).is_dir() {
+            true => lasting(home.path(), &name)?,
+            false => vec![name],
+        };
+        for name in inside.iter().filter(|name| home.path().join(name).is_file()) {
+            match File::open(home.path().join(name)) {
+                Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
+                opened => opened
+                    .and_then(|it| append(&mut archive, name, it))
+                    .with_context(|| format!("cannot copy {}", name.display()))?,
+            }
+        }
+    }
+    Ok(archive.into_inner()?)
+}
+
+/// The names in one folder of a home, from the home.
+fn lasting(home: &Path, folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut names = fs::read_dir(home.join(folder))?
+        .map(|entry| Ok(entry?.file_name()))
+        .collect::<io::Result<Vec<_>>>()?;
+    names.retain(|name| {
+        let name = name.to_string_lossy();
+        !name.ends_with(".part") && !PASSING.iter().any(|start| name.starts_with(start))
+    });
+    Ok(names.iter().map(|name| folder.join(name)).collect())
+}
+
+fn append(archive: &mut tar::Builder<impl Write>, name: &Path, file: File) -> io::Result<()> {
+    let (len, mut header) = (file.metadata()?.len(), tar::Header::new_gnu());
+    header.set_size(len);
+    header.set_mode(0o600);
+    let mut contents = file.take(len);
+    archive.append_data(&mut header, name, &mut contents)?;
+    (contents.limit() == 0)
+        .then_some(())
+        .ok_or_else(|| io::Error::other("it shrank as it was read; try again"))
+}
+
+/// Gives the file's length.
+fn keep(staged: NamedTempFile, path: &Path) -> io::Result<u64> {
+    staged.as_file().sync_all()?;
+    let len = staged.persist_noclobber(path)?.metadata()?.len();
+    file::sync_folder(path).map(|()| len)
+}
+
+pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result<()> {
+    let path = fs::canonicalize(home.path()).or_else(|_| std::path::absolute(home.path()))?;
+    ensure!(
+        fs::read_dir(&path).map_or(!path.exists(), |mut files| files.next().is_none()),
+        "{} is not empty. Move it away, or choose another home with --name or --home",
+        path.display()
+    );
+    let above = path.parent().unwrap_or(&path);
+    let scratch = file::create_folder(above).and_then(|()| tempfile::tempdir_in(above));
+    let scratch = scratch.with_context(|| format!("cannot write to {}", above.display()))?;
+    let staged = Home::at(scratch.path().join("home"));
+    let unpacked = File::open(&args.file).map_err(anyhow::Error::from).and_then(|file| {
+        unpack(
+            Opener::new(file, || args.passphrase.read("Passphrase: "))?,
+            staged.path(),
+            args.same_machine,
+        )
+    });
+    unpacked.with_context(|| format!("cannot restore {}", args.file.display()))?;
+    staged.check_keys()?;
+    let agent_id = staged.agent_key()?.id();
+    let moved = fs::rename(staged.path(), &path).and_then(|()| file::sync_folder(&path));
+    moved.with_context(|| format!("cannot make {}", path.display()))?;
+    output.result(&Copied { agent_id, path }, |it| {
+        vec![format!("agent {} is in {}", agent_id.short(), it.path.display())]
+    })?;
+    if !args.same_machine {
+        output.note("This is a new machine to others. A contact who has pinned the agent must pin it again.");
+    }
+    Ok(())
+}
+
+fn unpack(input: impl Read, folder: &Path, keeps_machine: bool) -> Result<()> {
+    let mut archive = tar::Archive::new(input);
+    for entry in archive.entries()? {
+        let mut entry = entry?;
+        let name = entry.path()?.into_owned();
+        ensure!(
+            name.components().all(|it| matches!(it, Component::Normal(_))),
+            "it names {name:?}, which is outside a home"
+        );
+        if keeps_machine || name != Path::new(MACHINE_KEY) {
+            let path = folder.join(name);
+            file::create_folder(path.parent().unwrap_or(folder))?;
+            let mut staged = NamedTempFile::new_in(folder)?;
+            io::copy(&mut entry, &mut staged)?;
+            keep(staged, &path)?;
+        }
+    }
+    // Only its last chunk shows that nothing is missing.
+    io::copy(&mut archive.into_inner(), &mut io::sink())?;
+    Ok(())
+}

@@ -1,0 +1,151 @@
+//! Daemons in the background: starting, stopping and listing them.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use anyhow::{Context, Result, bail, ensure};
+use kith_api::Endpoint;
+use kith_api::types::{Empty, Status};
+use kith_identity::{AgentKey, file};
+use kith_node::{AgentId, Home, HomeError};
+use serde::Serialize;
+
+use crate::client::Client;
+use crate::output::{Output, list, or_dash};
+use crate::platform;
+
+const LOG: &str = "daemon.log";
+/// A longer log is set aside at the next start.
+const MAX_LOG_BYTES: u64 = 8 << 20;
+const PATIENCE: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(20);
+
+/// Runs this command again without `--detach`, and waits until that daemon answers.
+pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
+    #[derive(Serialize)]
+    struct Started {
+        pid: u32,
+        agent_id: AgentId,
+        log: PathBuf,
+    }
+
+    ensure!(!home.is_in_use(), HomeError::InUse(home.path().to_owned()));
+    let path = home.path().join(LOG);
+    let log = open_log(home, &path).with_context(|| format!("cannot write {}", path.display()))?;
+    let earlier = log.metadata()?.len() as usize;
+    let words: Vec<OsString> =
+        env::args_os().skip(1).filter(|it| it != "--detach" && it != "--json").collect();
+    let mut command = Command::new(env::current_exe()?);
+    command.args(words).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+    let (mut daemon, began) = (platform::detach(&mut command).spawn()?, Instant::now());
+    let status = loop {
+        if let Some(ending) = daemon.try_wait()? {
+            let all = fs::read(&path)?;
+            let said = String::from_utf8_lossy(all.get(earlier..).unwrap_or_default());
+            match said.lines().find_map(|line| line.strip_prefix("error: ")) {
+                Some(error) => bail!("{error}"),
+                None => bail!("the daemon ended, with {ending}; see {}", path.display()),
+            }
+        }
+        if let Some(status) = ask(home) {
+            break status;
+        }
+        ensure!(
+            began.elapsed() < PATIENCE,
+            "the daemon, process {}, is still starting; see {}",
+            daemon.id(),
+            path.display()
+        );
+        thread::sleep(POLL);
+    };
+    output.result(&Started { pid: daemon.id(), agent_id: status.agent_id, log: path }, |it| {
+        vec![format!("agent {} is up, and logs to {}", it.agent_id.short(), it.log.display())]
+    })
+}
+
+fn open_log(home: &Home, path: &Path) -> std::io::Result<File> {
+    file::create_folder(home.path())?;
+    if path.metadata().is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
+        fs::rename(path, path.with_extension("log.old"))?;
+    }
+    if !path.exists() {
+        file::create(path, &[])?;
+    }
+    File::options().append(true).open(path)
+}
+
+fn ask(home: &Home) -> Option<Status> {
+    Client::at(Endpoint::find(home).ok()??).get("/status").ok()
+}
+
+pub(crate) fn down(home: &Home, start: &str, output: Output) -> Result<()> {
+    #[derive(Serialize)]
+    struct Stopped {
+        was_running: bool,
+    }
+
+    let (was_running, began) = (home.is_in_use(), Instant::now());
+    if was_running {
+        Client::connect(home, start)?.post::<Empty>("/shutdown", &Empty {})?;
+    }
+    while home.is_in_use() {
+        ensure!(
+            began.elapsed() < PATIENCE,
+            "the daemon in {} is still stopping",
+            home.path().display()
+        );
+        thread::sleep(POLL);
+    }
+    output.result(&Stopped { was_running }, |_| {
+        vec![if was_running { "stopped" } else { "no daemon was running" }.to_owned()]
+    })
+}
+
+#[derive(Serialize)]
+struct Instance {
+    /// `None` for the standard one.
+    name: Option<String>,
+    home: PathBuf,
+    agent_id: Option<AgentId>,
+    running: bool,
+    peers: Option<usize>,
+}
+
+pub(crate) fn show(output: Output) -> Result<()> {
+    #[derive(Serialize)]
+    struct Instances {
+        instances: Vec<Instance>,
+    }
+
+    let describe = |(name, home): (Option<String>, Home)| Instance {
+        name,
+        agent_id: AgentKey::load(&home.agent_key_path()).ok().map(|key| key.id()),
+        running: home.is_in_use(),
+        peers: ask(&home).map(|status| status.health.peers),
+        home: home.path().to_owned(),
+    };
+    let row = |it: &Instance| {
+        [
+            or_dash(it.name.as_ref()),
+            or_dash(it.agent_id.map(|id| id.short())),
+            if it.running { "up" } else { "down" }.to_owned(),
+            or_dash(it.peers),
+            it.home.display().to_string(),
+        ]
+    };
+    output.result(
+        &Instances { instances: Home::all()?.into_iter().map(describe).collect() },
+        |all| {
+            let headings = ["NAME", "AGENT", "STATE", "PEERS", "HOME"];
+            list(
+                headings,
+                all.instances.iter().map(row),
+                "no instances; `kith up --detach` starts one",
+            )
+        },
+    )
+}

@@ -1,0 +1,21 @@
+use std::io;
+use std::path::Path;
+use std::process::Command;
+
+pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    Ok(async { _ = tokio::signal::ctrl_c().await })
+}
+
+pub(crate) fn report_ready() {}
+
+pub(crate) fn detach(command: &mut Command) -> &mut Command {
+    command
+}
+
+pub(crate) fn free_space(_: &Path) -> Option<u64> {
+    None
+}
+
+pub(crate) fn owner(_: &Path) -> io::Result<(u32, u32)> {
+    Err(io::ErrorKind::Unsupported.into())
+}

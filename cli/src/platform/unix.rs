@@ -1,0 +1,41 @@
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Listens from the moment it is called, so that a signal during the start is not fatal.
+pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Tells the service manager, if one started this process.
+pub(crate) fn report_ready() {
+    if let Err(cause) = sd_notify::notify(&[NotifyState::Ready]) {
+        tracing::warn!("cannot tell systemd that the daemon is ready: {cause}");
+    }
+}
+
+/// Keeps the terminal's signals from the process.
+pub(crate) fn detach(command: &mut Command) -> &mut Command {
+    command.process_group(0)
+}
+
+/// The bytes that this account may still write to the disk that holds `path`.
+pub(crate) fn free_space(path: &Path) -> Option<u64> {
+    rustix::fs::statvfs(path).ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+/// The user and the group.
+pub(crate) fn owner(path: &Path) -> io::Result<(u32, u32)> {
+    path.metadata().map(|file| (file.uid(), file.gid()))
+}

@@ -1,0 +1,103 @@
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, thread};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::daemon::{Daemon, failure, list, text, until};
+
+/// A place for a backup and its passphrase.
+struct Shelf(TempDir);
+
+impl Shelf {
+    fn new() -> Self {
+        let shelf = Self(tempfile::tempdir().unwrap());
+        fs::write(shelf.path("passphrase"), "correct horse\r\n").unwrap();
+        shelf
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    fn command(&self, daemon: &Daemon, verb: &str) -> Command {
+        daemon.command(&[verb, &self.path("backup"), "--passphrase-file", &self.path("passphrase")])
+    }
+
+    fn run(&self, daemon: &Daemon, verb: &str, flags: &[&str]) {
+        let ran = self.command(daemon, verb).args(flags).output().unwrap();
+        assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
+    }
+}
+
+#[test]
+fn an_agent_moves_with_its_mail_contacts_and_files_from_a_daemon_that_is_busy() {
+    let ((mut bob, alice), shelf, is_done) = (Daemon::pair(), Shelf::new(), AtomicBool::new(false));
+    fs::write(shelf.path("report"), "a report ".repeat(70_000)).unwrap();
+    alice.run(&["send", &bob.id, "--file", &shelf.path("report"), "--wait", "60"]);
+    alice.deliver(&bob, json!("a secret"));
+    let sender = alice.command(&["send", &bob.id, "more", "--wait", "60"]);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut sender = sender;
+            for _ in (0..1000).take_while(|_| !is_done.load(Ordering::Relaxed)) {
+                sender.output().unwrap();
+            }
+        });
+        shelf.run(&bob, "backup", &[]);
+        is_done.store(true, Ordering::Relaxed);
+    });
+    assert!(
+        !String::from_utf8_lossy(&fs::read(shelf.path("backup")).unwrap()).contains("a secret")
+    );
+    let mail = bob.payloads();
+    bob.kill();
+
+    let mut moved = Daemon::prepare(&[&alice]);
+    shelf.run(&moved, "restore", &[]);
+    moved.start();
+    assert!(moved.id == bob.id && moved.machine != bob.machine);
+    assert!(moved.payloads().contains(&json!("a secret")) && mail.starts_with(&moved.payloads()));
+    assert_eq!(moved.get("/contacts")["contacts"][0]["agent_id"], alice.id);
+    let file = text(&list(&moved.get("/xp/files")["files"])[0]["id"]);
+    moved.run(&["files", "save", &file, &shelf.path("saved")]);
+    assert_eq!(fs::read(shelf.path("saved")).unwrap(), fs::read(shelf.path("report")).unwrap());
+    until("the link", || alice.is_linked_to(&moved.machine));
+    moved.deliver(&alice, json!("from my new machine"));
+}
+
+#[test]
+fn a_restore_is_whole_or_does_nothing() {
+    let (daemon, shelf, empty) = (Daemon::new(&[]), Shelf::new(), Daemon::prepare(&[]));
+    fs::write(daemon.file("large"), [7; 600_000]).unwrap();
+    shelf.run(&daemon, "backup", &[]);
+    assert!(failure(&mut shelf.command(&daemon, "backup")).contains("exists"));
+    assert!(failure(&mut shelf.command(&daemon, "restore")).contains("is not empty"));
+
+    let whole = fs::read(shelf.path("backup")).unwrap();
+    let changed = |at: usize| [&whole[..at], &[!whole[at]], &whole[at + 1..]].concat();
+    for (bytes, words) in [
+        (b"text".to_vec(), "not a file from `kith backup`"),
+        (changed(11), "from a later Kith"),
+        (changed(12), "the passphrase is wrong"),
+        (changed(400_000), "damaged"),
+        (whole[..whole.len() - 1].to_vec(), "cut short"),
+        (whole[..28 + 256 * 1024 + 16].to_vec(), "cut short"),
+    ] {
+        fs::write(shelf.path("backup"), bytes).unwrap();
+        let error = failure(&mut shelf.command(&empty, "restore"));
+        assert!(error.contains(words), "{error}");
+        assert_eq!(fs::read_dir(empty.file("")).unwrap().count(), 0);
+    }
+
+    fs::write(shelf.path("backup"), whole).unwrap();
+    shelf.run(&empty, "restore", &["--same-machine"]);
+    let ids = |flags: &[&str]| {
+        serde_json::from_str::<Value>(&empty.run(&[&["--json", "id"], flags].concat())).unwrap()
+    };
+    assert_eq!(ids(&[])["machine_id"], daemon.machine);
+    let renewed = ids(&["--renew-machine"]);
+    assert!(renewed["agent_id"] == daemon.id && renewed["machine_id"] != daemon.machine);
+    assert!(failure(&mut daemon.command(&["id", "--renew-machine"])).contains("kith down"));
+}
