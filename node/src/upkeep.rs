@@ -25,14 +25,12 @@ impl Home {
 
     /// Reads every page of the database, and gives the bytes in use, or `None` if there is none yet.
     pub fn check_database(&self) -> Result<Option<u64>, StoreError> {
-        let path = self.database_path();
-        path.exists().then(|| kith_store::examine(&path, self.is_in_use())).transpose()
+        kith_store::examine(&self.database_path(), self.is_in_use())
     }
 
     /// Copies the database, as it stands at one moment, to a new file. Says whether there is one.
     pub fn copy_database(&self, to: &Path) -> Result<bool, StoreError> {
-        let path = self.database_path();
-        path.exists().then(|| kith_store::snapshot(&path, to)).transpose().map(|it| it.is_some())
+        kith_store::snapshot(&self.database_path(), self.is_in_use(), to)
     }
 
     /// Discards `machine.key` for a new one, as a cloned machine must. No node may be running here.

@@ -21,7 +21,7 @@ const MAX_CHECKED_LEN: u64 = 128 << 20;
 
 /// A connection for writing and one for reading.
 pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> {
-    if fs::symlink_metadata(path).is_err() {
+    if !exists(path)? {
         create(path)?;
     }
     let sql = |error| StoreError::new(path, &error);
@@ -44,31 +44,45 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
     Ok((writer, reader))
 }
 
-/// Reads every page of a database, and gives the bytes in use. Blocks.
-pub fn examine(path: &Path, is_open: bool) -> Result<u64, StoreError> {
+/// Reads every page of a database, and gives the bytes in use, or `None` if there is none. Blocks.
+pub fn examine(path: &Path, is_open: bool) -> Result<Option<u64>, StoreError> {
+    let used = read_whole(path, is_open)?.as_ref().map(size).transpose();
+    used.map_err(|error| StoreError::new(path, &error))
+}
+
+/// Copies a sound database as it stands at one moment, and says whether there is one. It holds up no
+/// store that has it open. Blocks.
+pub fn snapshot(path: &Path, is_open: bool, to: &Path) -> Result<bool, StoreError> {
+    let Some(reader) = read_whole(path, is_open)? else { return Ok(false) };
+    let copy = || Backup::new(&reader, &mut Connection::open(to)?)?.step(-1);
+    match copy().map_err(|error| StoreError::new(to, &error))? {
+        StepResult::Done => Ok(true),
+        _ => Err(StoreError::io(path, "it is busy")),
+    }
+}
+
+fn read_whole(path: &Path, is_open: bool) -> Result<Option<Connection>, StoreError> {
+    if !exists(path)? {
+        return Ok(None);
+    }
     let (reader, _) = read(path, u64::MAX)?;
     // An open store's mark moves on while it is being compared.
     if !is_open {
         Mark::check(path, &reader)?;
     }
-    size(&reader).map_err(|error| StoreError::new(path, &error))
+    Ok(Some(reader))
 }
 
-/// Copies a sound database as it stands at one moment, and holds up no store that has it open. Blocks.
-pub fn snapshot(path: &Path, to: &Path) -> Result<(), StoreError> {
-    let (reader, _) = read(path, u64::MAX)?;
-    let copy = || Backup::new(&reader, &mut Connection::open(to)?)?.step(-1);
-    match copy().map_err(|error| StoreError::new(to, &error))? {
-        StepResult::Done => Ok(()),
-        _ => Err(StoreError::io(path, "it is busy")),
+fn exists(path: &Path) -> Result<bool, StoreError> {
+    let is_there = fs::symlink_metadata(path).is_ok();
+    if !is_there && fs::metadata(sibling(path, "-wal")).is_ok_and(|log| log.len() > 0) {
+        return Err(StoreError::damaged(path, "it is missing, but its -wal file is not"));
     }
+    Ok(is_there)
 }
 
 /// The file appears whole or not at all, so an empty one is always damage.
 fn create(path: &Path) -> Result<(), StoreError> {
-    if fs::metadata(sibling(path, "-wal")).is_ok_and(|log| log.len() > 0) {
-        return Err(StoreError::damaged(path, "it is missing, but its -wal file is not"));
-    }
     let _ = fs::remove_file(sibling(path, "-mark"));
     let image = || {
         let mut database = Connection::open_in_memory()?;

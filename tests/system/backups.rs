@@ -1,3 +1,4 @@
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
@@ -70,7 +71,10 @@ fn an_agent_moves_with_its_mail_contacts_and_files_from_a_daemon_that_is_busy() 
 #[test]
 fn a_restore_is_whole_or_does_nothing() {
     let (daemon, shelf, empty) = (Daemon::new(&[]), Shelf::new(), Daemon::prepare(&[]));
-    fs::write(daemon.file("large"), [7; 600_000]).unwrap();
+    let script = "tools/deep/daemon.log";
+    fs::create_dir_all(daemon.file("tools/deep")).unwrap();
+    fs::write(daemon.file(script), [7; 600_000]).unwrap();
+    fs::set_permissions(daemon.file(script), fs::Permissions::from_mode(0o755)).unwrap();
     shelf.run(&daemon, "backup", &[]);
     assert!(failure(&mut shelf.command(&daemon, "backup")).contains("exists"));
     assert!(failure(&mut shelf.command(&daemon, "restore")).contains("is not empty"));
@@ -93,6 +97,8 @@ fn a_restore_is_whole_or_does_nothing() {
 
     fs::write(shelf.path("backup"), whole).unwrap();
     shelf.run(&empty, "restore", &["--same-machine"]);
+    let restored = empty.file(script).metadata().unwrap();
+    assert_eq!((restored.len(), restored.permissions().mode() & 0o777), (600_000, 0o700));
     let ids = |flags: &[&str]| {
         serde_json::from_str::<Value>(&empty.run(&[&["--json", "id"], flags].concat())).unwrap()
     };
@@ -100,4 +106,24 @@ fn a_restore_is_whole_or_does_nothing() {
     let renewed = ids(&["--renew-machine"]);
     assert!(renewed["agent_id"] == daemon.id && renewed["machine_id"] != daemon.machine);
     assert!(failure(&mut daemon.command(&["id", "--renew-machine"])).contains("kith down"));
+}
+
+#[test]
+fn a_damaged_home_is_not_backed_up() {
+    let ((mut bob, alice), shelf) = (Daemon::pair(), Shelf::new());
+    alice.deliver(&bob, json!(1));
+    alice.deliver(&bob, json!(2));
+    bob.kill();
+    let refused = |words| {
+        let error = failure(&mut shelf.command(&bob, "backup"));
+        assert!(error.contains(words), "{error}");
+        assert_eq!(fs::read_dir(shelf.0.path()).unwrap().count(), 1);
+    };
+    fs::rename(bob.file("kith.db"), bob.file("aside")).unwrap();
+    refused("its -wal file is not");
+    fs::rename(bob.file("aside"), bob.file("kith.db")).unwrap();
+    fs::write(bob.file("kith.db-wal"), "").unwrap();
+    refused("has lost the last");
+    fs::write(bob.file("contacts.json"), "{").unwrap();
+    refused("contacts.json");
 }

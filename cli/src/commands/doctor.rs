@@ -145,7 +145,11 @@ impl Report {
                 }),
             ),
         }
-        match home.path().ancestors().find_map(platform::free_space) {
+        match std::path::absolute(home.path())
+            .unwrap_or_default()
+            .ancestors()
+            .find_map(platform::free_space)
+        {
             Some(free @ ..LOW_SPACE) => self.add(
                 "disk",
                 Level::Warning,

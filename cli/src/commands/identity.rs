@@ -28,6 +28,11 @@ struct Ids {
 
 pub(crate) fn id(args: &IdArgs, home: &Home, output: Output) -> Result<()> {
     if args.renew_machine {
+        ensure!(
+            home.agent_key_path().exists(),
+            "there is no agent in {}; `kith instances` lists them",
+            home.path().display()
+        );
         ensure!(!home.is_in_use(), "the daemon is using that key; stop it with `kith down` first");
         home.renew_machine_key()?;
     }

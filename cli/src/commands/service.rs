@@ -54,8 +54,11 @@ pub(crate) fn run(command: &Command, home: &Home, output: Output) -> Result<()> 
                 is_its != Some(false),
                 "{shown} is for some other daemon; remove it, or give this home another name"
             );
+            if is_its.is_some() && home.is_in_use() {
+                let _ = execute(&stop);
+            }
             ensure!(
-                is_its.is_some() || !home.is_in_use(),
+                !home.is_in_use(),
                 "a daemon is running in this home; stop it with `kith down` first"
             );
             // launchd opens the log before the daemon can make its home.

@@ -1,3 +1,4 @@
+use std::fs::File;
 use std::io;
 use std::path::Path;
 use std::process::Command;
@@ -18,4 +19,12 @@ pub(crate) fn free_space(_: &Path) -> Option<u64> {
 
 pub(crate) fn owner(_: &Path) -> io::Result<(u32, u32)> {
     Err(io::ErrorKind::Unsupported.into())
+}
+
+pub(crate) fn owner_mode(_: &File) -> io::Result<u32> {
+    Ok(0o600)
+}
+
+pub(crate) fn set_owner_mode(_: &File, _: u32) -> io::Result<()> {
+    Ok(())
 }

@@ -1,5 +1,6 @@
+use std::fs::{File, Permissions};
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -38,4 +39,13 @@ pub(crate) fn free_space(path: &Path) -> Option<u64> {
 /// The user and the group.
 pub(crate) fn owner(path: &Path) -> io::Result<(u32, u32)> {
     path.metadata().map(|file| (file.uid(), file.gid()))
+}
+
+/// What a file's owner may do with it.
+pub(crate) fn owner_mode(file: &File) -> io::Result<u32> {
+    Ok(file.metadata()?.mode() & 0o700)
+}
+
+pub(crate) fn set_owner_mode(file: &File, mode: u32) -> io::Result<()> {
+    file.set_permissions(Permissions::from_mode(mode & 0o700))
 }

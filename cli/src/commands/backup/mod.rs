@@ -12,6 +12,7 @@ use tempfile::NamedTempFile;
 use zeroize::Zeroizing;
 
 use crate::output::{Output, size};
+use crate::platform;
 
 mod sealed;
 
@@ -19,8 +20,20 @@ use sealed::{Opener, Sealer};
 
 const DATABASE: &str = "kith.db";
 const MACHINE_KEY: &str = "machine.key";
-/// How the names start of what belongs to one run, or is copied in another way.
-const PASSING: [&str; 6] = [".tmp", "api.port", "api-token", "daemon.", "kith.db-", DATABASE];
+const SCRATCH: &str = ".backup";
+/// What belongs to one run, or is copied in another way.
+const PASSING: [&str; 10] = [
+    SCRATCH,
+    DATABASE,
+    "kith.db-mark",
+    "kith.db-shm",
+    "kith.db-wal",
+    "api.port",
+    "api-token",
+    "daemon.lock",
+    "daemon.log",
+    "daemon.log.old",
+];
 const MIN_PASSPHRASE_LEN: usize = 8;
 
 #[derive(clap::Args)]
@@ -97,11 +110,13 @@ pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<(
     );
     ensure!(!path.exists(), "{shown} exists; choose another name");
     home.check_keys()?;
+    home.check_contacts()?;
     let passphrase = args.passphrase.choose()?;
     let staged = NamedTempFile::new_in(path.parent().unwrap_or(&path))
         .with_context(|| format!("cannot write {shown}"))?;
-    let staged =
-        pack(home, Sealer::new(staged, &passphrase)?).context("no backup was made")?.finish()?;
+    let staged = pack(home, Sealer::new(staged, &passphrase)?, output)
+        .context("no backup was made")?
+        .finish()?;
     let bytes = keep(staged, &path).with_context(|| format!("cannot write {shown}"))?;
     output.result(&Copied { agent_id: home.agent_key()?.id(), path }, |it| {
         vec![format!("agent {} is in {shown}, which has {}", it.agent_id.short(), size(bytes))]
@@ -109,46 +124,61 @@ pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<(
 }
 
 /// The database goes first, so that any blob that it names is either found or no longer needed.
-fn pack<W: Write>(home: &Home, output: W) -> Result<W> {
-    let mut archive = tar::Builder::new(output);
-    let scratch = tempfile::tempdir_in(home.path())?;
-    let copy = scratch.path().join(DATABASE);
-    if home.copy_database(&copy)? {
-        append(&mut archive, Path::new(DATABASE), File::open(copy)?)?;
+fn pack<W: Write>(home: &Home, sealer: W, output: Output) -> Result<W> {
+    let mut archive = tar::Builder::new(sealer);
+    if let Some(copy) = copy_database(home)? {
+        append(&mut archive, Path::new(DATABASE), copy)?;
     }
-    for name in lasting(home.path(), Path::new(""))? {
-        let inside = match home.path().join(&name).is_dir() {
-            true => lasting(home.path(), &name)?,
-            false => vec![name],
-        };
-        for name in inside.iter().filter(|name| home.path().join(name).is_file()) {
-            match File::open(home.path().join(name)) {
-                Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
-                opened => opened
-                    .and_then(|it| append(&mut archive, name, it))
-                    .with_context(|| format!("cannot copy {}", name.display()))?,
+    let mut folders = vec![PathBuf::new()];
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(home.path().join(&folder))? {
+            let entry = entry?;
+            let (name, path) = (folder.join(entry.file_name()), entry.path());
+            // Links to folders are followed only at the top, so that none can make a circle.
+            let is_folder = entry.file_type()?.is_dir() || folder == Path::new("") && path.is_dir();
+            if is_passing(&name) {
+                continue;
+            } else if is_folder {
+                folders.push(name);
+            } else if let Some(opened) =
+                path.is_file().then(|| File::open(&path)).filter(|_| path.exists())
+            {
+                let copied = opened.and_then(|it| append(&mut archive, &name, it));
+                copied.with_context(|| format!("cannot copy {}", name.display()))?;
+            } else if path.symlink_metadata().is_ok() {
+                output.note(format_args!(
+                    "warning: {} is no plain file, and is left out",
+                    name.display()
+                ));
             }
         }
     }
     Ok(archive.into_inner()?)
 }
 
-/// The names in one folder of a home, from the home.
-fn lasting(home: &Path, folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut names = fs::read_dir(home.join(folder))?
-        .map(|entry| Ok(entry?.file_name()))
-        .collect::<io::Result<Vec<_>>>()?;
-    names.retain(|name| {
-        let name = name.to_string_lossy();
-        !name.ends_with(".part") && !PASSING.iter().any(|start| name.starts_with(start))
-    });
-    Ok(names.iter().map(|name| folder.join(name)).collect())
+/// The copy has no name once it is made. What a killed backup leaves, the next one clears.
+fn copy_database(home: &Home) -> Result<Option<File>> {
+    let (scratch, turn) = (home.path().join(SCRATCH), File::open(home.agent_key_path())?);
+    turn.lock()?;
+    let _ = fs::remove_dir_all(&scratch);
+    file::create_folder(&scratch)?;
+    let copy = scratch.join(DATABASE);
+    let opened = home.copy_database(&copy).map(|is_there| is_there.then(|| File::open(&copy)));
+    let _ = fs::remove_dir_all(&scratch);
+    Ok(opened?.transpose()?)
+}
+
+fn is_passing(name: &Path) -> bool {
+    let is_unfinished =
+        |it: &str| it.starts_with(".tmp") || name.starts_with("blobs") && it.ends_with(".part");
+    PASSING.iter().any(|it| name == Path::new(it))
+        || name.file_name().and_then(|it| it.to_str()).is_some_and(is_unfinished)
 }
 
 fn append(archive: &mut tar::Builder<impl Write>, name: &Path, file: File) -> io::Result<()> {
     let (len, mut header) = (file.metadata()?.len(), tar::Header::new_gnu());
     header.set_size(len);
-    header.set_mode(0o600);
+    header.set_mode(platform::owner_mode(&file)?);
     let mut contents = file.take(len);
     archive.append_data(&mut header, name, &mut contents)?;
     (contents.limit() == 0)
@@ -209,6 +239,7 @@ fn unpack(input: impl Read, folder: &Path, keeps_machine: bool) -> Result<()> {
             file::create_folder(path.parent().unwrap_or(folder))?;
             let mut staged = NamedTempFile::new_in(folder)?;
             io::copy(&mut entry, &mut staged)?;
+            platform::set_owner_mode(staged.as_file(), entry.header().mode()?)?;
             keep(staged, &path)?;
         }
     }
