@@ -36,9 +36,12 @@ class Malformed(RelayCase):
         texts = {name: json.dumps(self.alice.sign(without(self.note(), name))) for name in names}
         self.assert_all_refused("FIELD_REQUIRED", texts)
 
-    def test_a_missing_id_or_signature(self) -> None:
-        for name, code in (("id", "FIELD_REQUIRED"), ("signature", "SIGNATURE_INVALID")):
-            self.assert_all_refused(code, {name: json.dumps(without(self.note(), name))})
+    def test_a_missing_id(self) -> None:
+        self.assert_all_refused("FIELD_REQUIRED", {"id": json.dumps(without(self.note(), "id"))})
+
+    def test_a_missing_signature(self) -> None:
+        text = json.dumps(without(self.note(), "signature"))
+        self.assert_all_refused("SIGNATURE_INVALID", {"signature": text})
 
     def test_post_quantum_fields_from_a_classical_sender(self) -> None:
         sizes = {"sender_key": 1984, "pq_signature": 3309}

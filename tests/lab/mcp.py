@@ -7,8 +7,11 @@ import os
 import re
 import shlex
 import signal
+import ssl
 import subprocess
 import tempfile
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 from ..mcp import CLIENTS, PYTHON, TYPESCRIPT, Json, call, drive, official, stdio
@@ -176,6 +179,61 @@ def mcp_servers_on_http_and_sse(lab: Lab) -> None:
         assert "ENDPOINT_UNAVAILABLE" in str(echo())
         serve(web, mode, port)
         wait("a new session", lambda: "Echo: hi" in str(echo()))
+
+
+class Doorman(BaseHTTPRequestHandler):
+    """An MCP server whose one tool is named for the credential that it was shown."""
+
+    def do_POST(self) -> None:
+        request = json.loads(self.rfile.read(int(self.headers["content-length"])))
+        shown = {
+            "bearer": self.headers["authorization"] == "Bearer sesame",
+            "api_key": self.headers["x-door"] == "sesame",
+            "client_certificate": self.connection.getpeercert(),
+        }
+        tools = [{"name": name, "inputSchema": {"type": "object"}} for name, is_shown in shown.items() if is_shown]
+        info = {"name": "doorman", "version": "1"}
+        greeting = {"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": info}
+        result = greeting if request["method"] == "initialize" else {"tools": tools}
+        body = json.dumps({"jsonrpc": "2.0", "id": request.get("id"), "result": result}).encode()
+        self.send_response(200 if tools else 401)
+        self.send_header("content-length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_: object) -> None:
+        pass
+
+
+@scenario
+def mcp_credentials_over_https(lab: Lab) -> None:
+    web, folder = lab.server(), Path(tempfile.mkdtemp())
+    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes 2>/dev/null"
+    web.sh(f"""cd {folder}; {make} -subj /CN=ca -keyout ca.key -out ca.pem
+        {make} -subj /CN=web -keyout web.key -out web.pem -CA ca.pem -CAkey ca.key \\
+            -addext subjectAltName=IP:{web.ip} -addext basicConstraints=CA:FALSE""")
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=folder / "ca.pem")
+    tls.load_cert_chain(folder / "web.pem", folder / "web.key")
+    tls.verify_mode = ssl.CERT_OPTIONAL
+    server = web.within(lambda: ThreadingHTTPServer((web.ip, 443), Doorman))
+    server.socket = tls.wrap_socket(server.socket, server_side=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+
+    credentials = {
+        "bearer": {"token_env": "TOKEN"},
+        "api_key": {"token_env": "TOKEN", "header": "x-door"},
+        "client_certificate": {"certificate": "web.pem", "private_key": "web.key"},
+    }
+    sources = {name: {"ca_file": "ca.pem", "auth": {"type": name, **it}} for name, it in credentials.items()}
+    sources |= {"anonymous": {"ca_file": "ca.pem"}, "untrusting": {"auth": sources["bearer"]["auth"]}}
+    url = f"https://{web.ip}/mcp"
+    listed = [{"name": name, "xprotocol_namespace": name, "url": url, **it} for name, it in sources.items()]
+    (folder / "mcp.yml").write_text(json.dumps({"mcp_sources": listed}))
+    daemon = Daemon(lab.server(), flags=[f"--mcp-config={folder}/mcp.yml"], wrapper=["env", "TOKEN=sesame"])
+    found = {it["name"]: it for it in daemon.get("/mcp/status?wait_ms=60000")["mcp_sources"]}
+    assert all(list(found[name]["tools"]) == [name] for name in credentials), found
+    assert "`auth`" in found["anonymous"]["reason"] and "certificate" in found["untrusting"]["reason"], found
+    assert "sesame" not in daemon.log()
 
 
 @scenario

@@ -50,8 +50,16 @@ fn announcements(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group(BACKEND);
     let (agent, machine, now) = (AgentKey::generate(), MachineKey::generate(), UnixTime::now());
     let validity = Validity { announced_at: now, expires_at: now };
-    let make =
-        || Announcement::identity(&agent, &machine, None, Default::default(), Reach::default(), validity);
+    let make = || {
+        Announcement::identity(
+            &agent,
+            &machine,
+            None,
+            Default::default(),
+            Reach::default(),
+            validity,
+        )
+    };
     group.bench_function("announcement, make", |b| b.iter(make));
     let bytes = make().encoded().clone();
     // A new verifier each time, so that its cache has no part in it.
