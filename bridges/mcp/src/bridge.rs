@@ -22,7 +22,7 @@ use crate::config::{Config, ConfigError, RemoteConfig};
 use crate::pace::{self, Pauses};
 use crate::remote::{self, Entry, Remote, Shelf};
 use crate::source::{Source, service_name};
-use crate::status::{RemoteStatus, Status};
+use crate::status::{RemoteStatus, State, Status};
 use crate::translate::Origin;
 use crate::upstream::START_TIME;
 
@@ -118,15 +118,18 @@ impl Bridge {
 
     /// As [`status`](Self::status), once each source has either started or failed to.
     pub async fn settled(&self) -> Status {
-        let Running { sources, remotes, .. } = self.0.running.lock().clone();
+        let sources = self.sources();
         let _ = timeout(START_TIME, join_all(sources.iter().map(|source| source.settled()))).await;
-        let fetches = remotes.iter().map(|remote| (remote.refresh(), remote.state().0));
-        let _ = timeout(
-            START_TIME,
-            join_all(fetches.filter(|it| it.1 != crate::State::Down).map(|it| it.0)),
-        )
-        .await;
+        self.freshen(START_TIME).await;
         self.status()
+    }
+
+    /// Asks each agent what it offers now. One that could not be asked last time is not waited for.
+    pub(crate) async fn freshen(&self, patience: Duration) {
+        let remotes = self.remotes();
+        let fetches = remotes.iter().map(|remote| (remote.refresh(), remote.state().0));
+        let awaited = fetches.filter(|(_, state)| *state != State::Down).map(|it| it.0);
+        let _ = timeout(patience, join_all(awaited)).await;
     }
 
     /// How each source stands.

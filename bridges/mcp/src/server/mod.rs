@@ -5,7 +5,6 @@ use std::future::ready;
 use std::io;
 use std::time::Duration;
 
-use futures::future::join_all;
 use futures::{Sink, SinkExt, Stream, StreamExt};
 use kith_node::{ErrorCode, Payload, XpError};
 use rmcp::model::{
@@ -22,12 +21,10 @@ use serde::de::IgnoredAny;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value, json};
 use tokio::sync::mpsc;
-use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Bridge;
 use crate::remote::{Entry, to_mcp};
-use crate::status::State;
 use crate::upstream::Progress;
 
 mod http;
@@ -96,15 +93,6 @@ impl Session {
         }
     }
 
-    /// An agent that could not be asked last time is not waited for.
-    async fn freshen(&self) {
-        let remotes = self.bridge.remotes();
-        let fetches = remotes.iter().map(|remote| (remote.refresh(), remote.state().0));
-        let awaited =
-            Vec::from_iter(fetches.filter(|(_, state)| *state != State::Down).map(|it| it.0));
-        let _ = timeout(LIST_PATIENCE, join_all(awaited)).await;
-    }
-
     async fn answer(
         &self,
         method: &str,
@@ -143,7 +131,7 @@ impl Session {
                 return Ok(self.own().call(&name, arguments, progress).await);
             }
             None => {
-                self.freshen().await;
+                self.bridge.freshen(LIST_PATIENCE).await;
                 find().ok_or_else(|| unknown(&name))?
             }
         };
@@ -194,7 +182,7 @@ impl ServerHandler for Session {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        self.freshen().await;
+        self.bridge.freshen(LIST_PATIENCE).await;
         let shelf = self.bridge.shelf();
         let theirs = shelf
             .tools
@@ -209,7 +197,7 @@ impl ServerHandler for Session {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListPromptsResult, ErrorData> {
-        self.freshen().await;
+        self.bridge.freshen(LIST_PATIENCE).await;
         let shelf = self.bridge.shelf();
         let theirs = shelf
             .prompts

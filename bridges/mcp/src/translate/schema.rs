@@ -51,8 +51,7 @@ pub(super) fn of_tool(written: Map<String, Value>) -> Result<Schema, String> {
         // One with look-around could take exponential time, so it is left to the server.
         let is_unusable = |it: &Value| Schema::from(json!({"pattern": it})).check().is_err();
         if schema.get("pattern").is_some_and(is_unusable) {
-            let pattern = schema.remove("pattern");
-            schema.extend(pattern.map(|it| ("x-pattern".to_owned(), it)));
+            disarm_pattern(schema);
         }
     });
     let schema = Schema::from(value);
@@ -71,8 +70,7 @@ pub(super) fn for_clients(written: Map<String, Value>) -> Option<Map<String, Val
     walk(&mut value, &mut |schema| {
         used.extend(schema.keys().cloned());
         // Each client has its own dialect.
-        let pattern = schema.remove("pattern");
-        schema.extend(pattern.map(|it| ("x-pattern".to_owned(), it)));
+        disarm_pattern(schema);
     });
     let is_common =
         |word: &String| word.starts_with("x-") || COMMON.split(' ').any(|it| it == word);
@@ -80,6 +78,12 @@ pub(super) fn for_clients(written: Map<String, Value>) -> Option<Map<String, Val
     let is_fit =
         used.iter().all(is_common) && !(used.contains("pattern") && used.contains("oneOf"));
     is_fit.then(|| serde_json::from_value(value).ok()).flatten()
+}
+
+/// Keeps a `pattern` for readers, where no validator applies it.
+fn disarm_pattern(schema: &mut Map<String, Value>) {
+    let pattern = schema.remove("pattern");
+    schema.extend(pattern.map(|it| ("x-pattern".to_owned(), it)));
 }
 
 /// Refuses a schema that is too large, refers outside itself, or hides text.

@@ -55,17 +55,10 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
         true => find(client.get("/mcp/status")?, &name)?,
         false => start(&args, &name, &instance.home()?, &client)?,
     };
-    let classes = Namespace::classes()
-        .filter(|class| args.only.is_empty() || args.only.iter().any(|it| it == class));
-    let mut capabilities: Vec<_> =
-        classes.map(|class| format!("{}.{class}", source.namespace)).collect();
-    // A server from a configuration may have capabilities that are named otherwise.
-    let is_wanted = |it: &&String| {
+    let mut capabilities = capabilities_of(&source);
+    capabilities.retain(|it| {
         args.only.is_empty() || args.only.iter().any(|class| it.ends_with(&format!(".{class}")))
-    };
-    let others =
-        source.capabilities.iter().filter(is_wanted).filter(|it| !capabilities.contains(it));
-    capabilities.extend(Vec::from_iter(others.cloned()));
+    });
 
     // Grants add up, so an earlier and wider one would make a narrower one mean nothing.
     let mut earlier = grants_for(&source, &client)?;
@@ -170,11 +163,18 @@ pub(super) fn unshare(name: &str, instance: &Instance<'_>, output: Output) -> Re
     })
 }
 
+/// Those that can be inferred, and any that a configuration names otherwise.
+fn capabilities_of(source: &SourceStatus) -> Vec<String> {
+    let inferred =
+        Vec::from_iter(Namespace::classes().map(|class| format!("{}.{class}", source.namespace)));
+    let others = source.capabilities.iter().filter(|it| !inferred.contains(it));
+    inferred.iter().chain(others).cloned().collect()
+}
+
 /// The grants that have not ended, and cover any of this server.
 fn grants_for(source: &SourceStatus, client: &Client) -> Result<Vec<OneGrant>> {
     let mut grants = client.get::<Grants>("/xp/grants")?.grants;
-    let classes = Namespace::classes().map(|class| format!("{}.{class}", source.namespace));
-    let capabilities = Vec::from_iter(classes.chain(source.capabilities.iter().cloned()));
+    let capabilities = capabilities_of(source);
     grants.retain(|it| {
         it.grant.valid_until.is_none_or(|end| end.time() > UnixTime::now())
             && capabilities.iter().any(|capability| gives(it, capability))
