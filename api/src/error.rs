@@ -1,4 +1,4 @@
-//! Replies, and the status and code of each of the node's errors.
+//! The status and code of each of the node's errors.
 
 use std::fmt::Display;
 
@@ -10,27 +10,9 @@ use kith_node::{
     InviteError, JoinError, PublishError, ResolveError, SendError, Stopped, StoreError,
     SubscribeError, Unreachable, UpdateError, XpError,
 };
-use serde::Serialize;
 
+use crate::reply::Flat;
 use crate::types::Failure;
-
-pub(crate) type ApiResult<T> = Result<Reply<T>, ApiError>;
-
-/// A reply's fields, beside `"ok": true`.
-pub(crate) struct Reply<T>(pub(crate) T);
-
-#[derive(Serialize)]
-struct Flat<T> {
-    ok: bool,
-    #[serde(flatten)]
-    fields: T,
-}
-
-impl<T: Serialize> IntoResponse for Reply<T> {
-    fn into_response(self) -> Response {
-        Json(Flat { ok: true, fields: self.0 }).into_response()
-    }
-}
 
 #[derive(Debug)]
 pub(crate) struct ApiError {
@@ -52,11 +34,15 @@ impl ApiError {
         Self::new(StatusCode::NOT_FOUND, "NOT_FOUND", error)
     }
 
+    pub(crate) fn unauthorized(error: impl Display) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "UNAUTHORIZED", error)
+    }
+
     pub(crate) fn too_large(error: impl Display) -> Self {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, "TOO_LARGE", error)
     }
 
-    fn too_many(error: impl Display) -> Self {
+    pub(crate) fn too_many(error: impl Display) -> Self {
         Self::new(StatusCode::TOO_MANY_REQUESTS, "TOO_MANY", error)
     }
 

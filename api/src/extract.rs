@@ -47,6 +47,18 @@ body! {
     CallBody(place: Place), calls, xprotocol
 }
 
+/// A body from anyone at all, which must not take up the room that holders of a token need.
+pub(crate) struct SmallBody<T>(pub(crate) T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for SmallBody<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let body = axum::body::to_bytes(request.into_body(), 1024).await;
+        plain(object(&body.map_err(|_| ApiError::too_large("the body is over 1 KiB"))?)?).map(Self)
+    }
+}
+
 fn object(body: &[u8]) -> Result<&[u8], ApiError> {
     match body.trim_ascii() {
         [] => Ok(b"{}"),
@@ -85,3 +97,24 @@ macro_rules! from_parts {
 
 from_parts!(Path);
 from_parts!(Query);
+
+/// The place in the inbox at which a stream broke off.
+pub(crate) struct LastEventId(pub(crate) Option<u64>);
+
+impl LastEventId {
+    pub(crate) const HEADER: &str = "Last-Event-ID";
+}
+
+impl<S: Sync> FromRequestParts<S> for LastEventId {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let seq = parts.headers.get(Self::HEADER).map(|value| {
+            let seq = value.to_str().ok().and_then(|text| text.parse().ok());
+            seq.ok_or_else(|| {
+                ApiError::invalid("Last-Event-ID is the seq of the last item that was read")
+            })
+        });
+        seq.transpose().map(Self)
+    }
+}

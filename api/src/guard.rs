@@ -1,32 +1,132 @@
-//! Keeps out web pages and other accounts.
+//! Keeps out web pages and other accounts, and holds each token to its scopes.
 
+use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::extract::{Request, State};
+use axum::body::{Body, HttpBody};
+use axum::extract::{FromRequestParts, MatchedPath, Request, State};
+use axum::http::request::Parts;
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
+use futures::StreamExt;
+use kith_mcp::Pass;
+use kith_node::{AgentId, Kind, Node};
 use subtle::ConstantTimeEq;
 
 use crate::error::ApiError;
 use crate::server::Api;
+use crate::tokens::Token;
+use crate::types::Scope;
+
+/// Of the protocol's own kinds, those that only talk or ask. Others can speak for the agent's trust or key.
+const HARMLESS_KINDS: [&str; 6] =
+    ["xp.message.", "xp.schema.", "xp.store.", "xp.graph.", "xp.agent.capabilities.", "xp.error"];
+
+/// The guard of one listener.
+#[derive(Clone)]
+pub(crate) struct Guard {
+    pub(crate) api: Arc<Api>,
+    /// What a request needs if it is for no listed route.
+    pub(crate) otherwise: Scope,
+}
 
 pub(crate) async fn check(
-    State(api): State<Arc<Api>>,
-    request: Request,
+    State(guard): State<Guard>,
+    mut request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
     if !is_local(request.headers()) {
         let advice = "the Host or Origin is not this API's; call it as localhost or 127.0.0.1, and not from a web page";
         return Err(ApiError::new(StatusCode::FORBIDDEN, "FOREIGN_ORIGIN", advice));
     }
-    if request.uri().path() != "/health" && !has_token(request.headers(), &api.endpoint.token) {
-        let advice = "send `Authorization: Bearer TOKEN`, with the token from the api-token file in the daemon's home";
-        return Err(ApiError::new(StatusCode::UNAUTHORIZED, "UNAUTHORIZED", advice));
+    let secret = secret(request.headers()).unwrap_or_default();
+    if bool::from(secret.as_bytes().ct_eq(guard.api.endpoint.token.as_bytes())) {
+        return Ok(next.run(request).await);
     }
-    Ok(next.run(request).await)
+    let Some(scope) = guard.needed(&request) else { return Ok(next.run(request).await) };
+    let token = guard.api.tokens.find(secret).ok_or_else(|| {
+        ApiError::unauthorized(
+            "send `Authorization: Bearer TOKEN`, with the token from the api-token file in the daemon's home, \
+             or one from `kith tokens create` that has not been revoked or expired",
+        )
+    })?;
+    let (ended, bearer) = (token.ended.clone(), Bearer(Some(token)));
+    bearer.require(scope, "this route")?;
+    request.extensions_mut().insert(Pass::new(!bearer.has(Scope::Admin), ended.clone()));
+    request.extensions_mut().insert(bearer);
+
+    let response = ended.run_until_cancelled(next.run(request)).await;
+    let response = response
+        .ok_or_else(|| ApiError::unauthorized("the token has been revoked, or has expired"))?;
+    Ok(response.map(|body| match body.size_hint().exact() {
+        Some(_) => body,
+        None => Body::from_stream(body.into_data_stream().take_until(ended.cancelled_owned())),
+    }))
+}
+
+impl Guard {
+    fn needed(&self, request: &Request) -> Option<Scope> {
+        let Some(path) = request.extensions().get::<MatchedPath>() else {
+            return Some(Scope::Read);
+        };
+        let method = if request.method() == Method::HEAD { &Method::GET } else { request.method() };
+        let route = self
+            .api
+            .routes
+            .iter()
+            .find(|route| route.path == path.as_str() && route.method == method);
+        route.map_or(Some(self.otherwise), |route| route.scope)
+    }
+}
+
+/// Whoever made a request that needs a token: a scoped one's holder, or else the lasting one's.
+#[derive(Clone, Default)]
+pub(crate) struct Bearer(Option<Arc<Token>>);
+
+impl Bearer {
+    /// Refuses an event or a call that would do what the token's routes cannot.
+    pub(crate) fn may_send(&self, node: &Node, to: AgentId, kind: &Kind) -> Result<(), ApiError> {
+        if self.has(Scope::Admin) {
+            return Ok(());
+        }
+        if kind.is_reserved()
+            && !HARMLESS_KINDS.iter().any(|start| kind.as_str().starts_with(start))
+        {
+            self.require(Scope::Admin, "that kind, which belongs to the protocol,")?;
+        }
+        // An agent needs no grant to use its own node's services, such as an MCP server of its files.
+        if node.is_own(to) {
+            self.require(Scope::Admin, "writing to this node's own agent")
+        } else {
+            Ok(())
+        }
+    }
+
+    fn has(&self, scope: Scope) -> bool {
+        self.0.as_ref().is_none_or(|token| {
+            [scope, Scope::Admin].iter().any(|it| token.info.scopes.contains(it))
+        })
+    }
+
+    fn require(&self, scope: Scope, what: &str) -> Result<(), ApiError> {
+        self.has(scope).then_some(()).ok_or_else(|| {
+            let advice = format_args!(
+                "{what} needs a token with the scope `{scope}`; `kith tokens create` makes one"
+            );
+            ApiError::new(StatusCode::FORBIDDEN, "SCOPE_REQUIRED", advice)
+        })
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Bearer {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        Ok(parts.extensions.get().cloned().unwrap_or_default())
+    }
 }
 
 /// A page can reach loopback through a DNS name of its own, but its `Host` then gives it away.
@@ -43,13 +143,9 @@ fn is_local(headers: &HeaderMap) -> bool {
     is_loopback && same_origin
 }
 
-fn has_token(headers: &HeaderMap, token: &str) -> bool {
-    text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' ')).is_some_and(
-        |(scheme, given)| {
-            scheme.eq_ignore_ascii_case("bearer")
-                && bool::from(given.trim().as_bytes().ct_eq(token.as_bytes()))
-        },
-    )
+fn secret(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, secret) = text(headers, header::AUTHORIZATION)?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| secret.trim())
 }
 
 fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {

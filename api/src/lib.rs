@@ -7,10 +7,14 @@ mod endpoint;
 mod error;
 mod extract;
 mod guard;
+mod openapi;
+mod reply;
 mod room;
+mod route;
 mod routes;
 mod server;
 mod sse;
+mod tokens;
 pub mod types;
 
 pub use endpoint::{Endpoint, EndpointError};

@@ -7,15 +7,19 @@ use axum::serve::ListenerExt;
 use axum::{Router, middleware};
 use futures::future::OptionFuture;
 use kith_mcp::Bridge;
-use kith_node::Node;
+use kith_node::{Node, StoreError};
 use kith_relay::Web;
 use kith_services::Services;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
 use crate::error::ApiError;
+use crate::guard::{self, Guard};
 use crate::room::Rooms;
-use crate::{Endpoint, EndpointError, guard, routes};
+use crate::route::{self, Route};
+use crate::tokens::Tokens;
+use crate::types::Scope;
+use crate::{Endpoint, EndpointError, routes};
 
 /// How long requests get to finish once the node is stopping.
 const GRACE: Duration = Duration::from_secs(1);
@@ -37,6 +41,8 @@ pub(crate) struct Api {
     pub(crate) mcp: Option<Bridge>,
     pub(crate) shutdown: Option<Arc<Notify>>,
     pub(crate) endpoint: Endpoint,
+    pub(crate) tokens: Tokens,
+    pub(crate) routes: Vec<Route>,
     pub(crate) rooms: Rooms,
 }
 
@@ -69,6 +75,7 @@ impl Server {
         let (address, listener) =
             bound.map_err(|cause| ServerError::Bind { address: wanted, cause })?;
         let endpoint = Endpoint::publish(node.home(), address)?;
+        let tokens = Tokens::load(&node, endpoint.token()).await?;
         Ok(Self {
             listener,
             mcp_listener: None,
@@ -79,6 +86,8 @@ impl Server {
                 mcp: None,
                 shutdown: None,
                 endpoint,
+                tokens,
+                routes: routes::all(),
                 rooms: Rooms::default(),
             },
         })
@@ -121,8 +130,11 @@ impl Server {
     /// Serves until the node stops.
     pub async fn run(self) {
         let (node, state) = (self.state.node.clone(), Arc::new(self.state));
-        let serve = |listener: TcpListener, routes: Router<Arc<Api>>| {
-            let guard = middleware::from_fn_with_state(state.clone(), guard::check);
+        let serve = |listener: TcpListener, routes: Router<Arc<Api>>, otherwise| {
+            let guard = middleware::from_fn_with_state(
+                Guard { api: state.clone(), otherwise },
+                guard::check,
+            );
             let (app, node) = (routes.layer(guard).with_state(state.clone()), node.clone());
             axum::serve(
                 listener.tap_io(|stream| _ = stream.set_nodelay(true)),
@@ -134,10 +146,12 @@ impl Server {
         let mcp = state.mcp.as_ref().map(Bridge::router);
         let nest =
             |routes: Router<_>| mcp.iter().fold(routes, |all, mcp| all.nest("/mcp", mcp.clone()));
-        let apart =
-            self.mcp_listener.zip(mcp.clone()).map(|(listener, mcp)| serve(listener, nest(mcp)));
+        let apart = self
+            .mcp_listener
+            .zip(mcp.clone())
+            .map(|(listener, mcp)| serve(listener, nest(mcp), Scope::Messages));
         let serving = futures::future::join(
-            serve(self.listener, nest(routes::all())),
+            serve(self.listener, nest(route::router(&state.routes)), Scope::Admin),
             OptionFuture::from(apart),
         );
         let overdue = async {
@@ -170,4 +184,6 @@ pub enum ServerError {
     BindMcp { address: SocketAddr, cause: io::Error },
     #[error(transparent)]
     Endpoint(#[from] EndpointError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
 }

@@ -6,19 +6,20 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use kith_node::Home;
 
 use crate::client::Client;
 use crate::commands::{
     agents, backup, call, contacts, demo, doctor, event, files, grants, history, identity,
     instances, invite, keys, mail, mailboxes, manual, mcp, offers, proposals, reach, requests,
-    service, status, store, tasks, topics, transactions, up,
+    service, status, store, tasks, tokens, topics, transactions, ui, up,
 };
 use crate::output::Output;
 
 mod client;
 mod commands;
+mod examples;
 mod log;
 mod output;
 mod platform;
@@ -55,23 +56,25 @@ enum Command {
     /// Run the daemon
     Up(Box<up::Args>),
     /// Stop the daemon, and wait until it has
-    #[command(after_help = "Example:\n  kith --name work down")]
     Down,
     /// List the standard and the named instances
-    #[command(after_help = "Example:\n  kith --json instances")]
     Instances,
     /// Have systemd or launchd run the daemon
     #[command(subcommand)]
     Service(service::Command),
     /// Check the keys, settings, storage, clock and network, and say what to do
-    #[command(after_help = "It fails if any finding is an error.\n\nExample:\n  kith doctor")]
+    #[command(after_help = "It fails if any finding is an error.")]
     Doctor,
     /// Copy the whole home into one encrypted file
     Backup(backup::BackupArgs),
     /// Make a home from such a file
     Restore(backup::RestoreArgs),
-    /// Show how the daemon is doing
+    /// Show who this is, who is there, how they are reached, and what is waiting
     Status,
+    /// Open the dashboard in a browser
+    Ui(ui::Args),
+    /// List, make and revoke API tokens that may do only some things
+    Tokens(tokens::Args),
     /// Show the agent's, machine's and user's ids
     Id(identity::IdArgs),
     /// List the machines that the daemon is connected to
@@ -152,10 +155,8 @@ enum Command {
     #[command(subcommand)]
     Event(event::Command),
     /// Print a script that completes these commands in a shell
-    #[command(after_help = "Example:\n  source <(kith completions bash)")]
     Completions { shell: clap_complete::Shell },
     /// Print the manual page, or write one for each command
-    #[command(after_help = "Examples:\n  kith man | man -l -\n  kith man ~/.local/share/man/man1")]
     Man {
         /// Where to write them
         folder: Option<PathBuf>,
@@ -166,7 +167,12 @@ enum Command {
 
 /// Runs the program on this process's arguments.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    // Only help needs the examples.
+    let cli = Cli::try_parse().unwrap_or_else(|_| {
+        let mut command = examples::add(Cli::command());
+        let parsed = Cli::from_arg_matches(&command.get_matches_mut());
+        parsed.unwrap_or_else(|error| error.format(&mut command).exit())
+    });
     let output = Output::new(cli.json);
     match run(cli, output) {
         Ok(()) => ExitCode::SUCCESS,
@@ -196,9 +202,13 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Doctor => doctor::run(&home()?, &start, output),
         Command::Backup(args) => backup::back_up(args, &home()?, output),
         Command::Restore(args) => backup::restore(&args, &home()?, output),
-        Command::Completions { shell } => manual::completions(shell, Cli::command()),
-        Command::Man { folder } => manual::pages(folder.as_deref(), Cli::command()),
+        Command::Completions { shell } => manual::completions(shell, Cli::command(), output),
+        Command::Man { folder } => {
+            manual::pages(folder.as_deref(), examples::add(Cli::command()), output)
+        }
         Command::Status => status::status(&client()?, output),
+        Command::Ui(args) => ui::run(&args, &client()?, output),
+        Command::Tokens(args) => tokens::run(args, &client()?, output),
         Command::Id(args) => identity::id(&args, &home()?, output),
         Command::Peers => status::peers(&client()?, output),
         Command::Ping(args) => reach::ping(&args, &client()?, output),

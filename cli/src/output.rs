@@ -164,7 +164,7 @@ pub(crate) struct Names(HashMap<AgentId, String>);
 
 impl Names {
     pub(crate) fn fetch(client: &Client) -> Result<Self> {
-        let (Contacts { contacts }, own) =
+        let (Contacts { contacts, .. }, own) =
             (client.get("/contacts")?, client.get::<Identity>("/agent")?);
         let labels = contacts
             .into_iter()

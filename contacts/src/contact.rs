@@ -1,4 +1,5 @@
 use kith_identity::{AgentId, MachineId, UnixTime};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{IdentityType, TrustDecision, TrustLevel};
@@ -9,7 +10,7 @@ pub(crate) const MAX_MACHINES: usize = 64;
 // Unknown fields are refused throughout: a misspelt `pinned` must not quietly lift a pin.
 
 /// An agent about which the operator has made a choice.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Contact {
@@ -96,7 +97,7 @@ impl Contact {
 }
 
 /// A machine that a contact has run on, or that the operator expects it on.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct MachineRecord {
@@ -117,7 +118,7 @@ pub struct MachineRecord {
 }
 
 /// The lasting record that an agent's key is never to be accepted again.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Revocation {

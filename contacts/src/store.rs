@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 use std::{fs, io};
 
-use kith_identity::{AgentId, MachineId, UnixTime, file};
+use kith_identity::file::{self, Staged};
+use kith_identity::{AgentId, MachineId, UnixTime};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
@@ -50,10 +51,14 @@ impl ContactStore {
         now: UnixTime,
     ) -> Result<Arc<Contact>, UpdateError> {
         let mut file = self.file.lock();
-        self.adopt_outside_edit(&mut file)?;
-        let mut draft = self.book.read().clone();
-        draft.apply(agent, edit, self.capacity, now)?;
-        file.write(&draft)?;
+        loop {
+            self.adopt_outside_edit(&mut file)?;
+            let mut draft = self.book.read().clone();
+            draft.apply(agent, edit, self.capacity, now)?;
+            if file.write_unless_changed(&draft)? {
+                break;
+            }
+        }
         // Applied again, not swapped in, to keep the sightings made while the disk was busy.
         Ok(self.book.write().apply(agent, edit, self.capacity, now)?)
     }
@@ -85,7 +90,7 @@ impl ContactStore {
             return Ok(());
         }
         let snapshot = self.book.read().clone();
-        file.write(&snapshot)
+        file.write_unless_changed(&snapshot).map(drop)
     }
 
     fn adopt_outside_edit(&self, file: &mut ContactFile) -> Result<(), ContactFileError> {
@@ -107,6 +112,10 @@ struct ContactFile {
 }
 
 type Stamp = (SystemTime, u64);
+
+fn stamp(file: fs::Metadata) -> io::Result<Stamp> {
+    Ok((file.modified()?, file.len()))
+}
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -153,7 +162,11 @@ impl ContactFile {
             document.map_err(|cause| self.damaged(cause))?;
         contacts.sort_by_key(|contact| contact.agent_id);
         if let Some([twin, _]) = contacts.array_windows().find(|[a, b]| a.agent_id == b.agent_id) {
-            return Err(self.damaged(format!("contact {} is listed twice", twin.agent_id)));
+            let id = twin.agent_id.to_string();
+            let lines =
+                (1..).zip(text.lines()).filter(|(_, line)| line.to_lowercase().contains(&id));
+            let lines = Vec::from_iter(lines.map(|(n, _)| format!("line {n}"))).join(", ");
+            return Err(self.damaged(format!("contact {id} is listed twice; see {lines}")));
         }
         for contact in &mut contacts {
             if contact.machines.iter().any(|machine| machine.pinned) {
@@ -166,7 +179,8 @@ impl ContactFile {
         ))
     }
 
-    fn write(&mut self, book: &ContactBook) -> Result<(), ContactFileError> {
+    /// A large book takes a while to write, and a person may save the file meanwhile.
+    fn write_unless_changed(&mut self, book: &ContactBook) -> Result<bool, ContactFileError> {
         let document = Document {
             version: VERSION,
             contacts: book.iter().cloned().collect(),
@@ -174,13 +188,18 @@ impl ContactFile {
         };
         let mut text = serde_json::to_vec_pretty(&document).expect("contacts are plain data");
         text.push(b'\n');
-        file::replace(&self.path, &text).map_err(|cause| self.io(cause))?;
-        self.stamp = self.current_stamp()?;
-        Ok(())
+        let staged = Staged::with(&self.path, &text).map_err(|cause| self.io(cause))?;
+        let written = staged.file().metadata().and_then(stamp).map_err(|cause| self.io(cause))?;
+        if self.current_stamp()?.is_some_and(|found| Some(found) != self.stamp) {
+            return Ok(false);
+        }
+        staged.replace().map_err(|cause| self.io(cause))?;
+        self.stamp = Some(written);
+        Ok(true)
     }
 
     fn current_stamp(&self) -> Result<Option<Stamp>, ContactFileError> {
-        match fs::metadata(&self.path).and_then(|file| Ok((file.modified()?, file.len()))) {
+        match fs::metadata(&self.path).and_then(stamp) {
             Ok(stamp) => Ok(Some(stamp)),
             // A link to nowhere is a file that is missing, not one that was never made.
             Err(cause) if cause.kind() == io::ErrorKind::NotFound && !self.path.is_symlink() => {
@@ -248,6 +267,18 @@ mod tests {
         let reopened = ContactStore::open(&path, 10).unwrap();
         assert_eq!(reopened.read().trust_level([0xab; 32].into()), TrustLevel::Blocked);
         assert_eq!(reopened.read().trust_level([1; 32].into()), TrustLevel::Trusted);
+    }
+
+    #[test]
+    fn an_edit_that_comes_during_a_write_is_not_overwritten() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("contacts.json");
+        let mut file = ContactFile { path: path.clone(), stamp: None, edited: false };
+        assert!(file.write_unless_changed(&ContactBook::default()).unwrap());
+        let edit = by_hand(r#""trust_level": "blocked""#);
+        fs::write(&path, &edit).unwrap();
+        assert!(!file.write_unless_changed(&ContactBook::default()).unwrap());
+        assert_eq!(fs::read_to_string(&path).unwrap(), edit);
     }
 
     #[test]

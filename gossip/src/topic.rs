@@ -3,6 +3,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use kith_transport::DhtKey;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const MAX_LEN: usize = 255;
@@ -10,7 +11,9 @@ const LOCAL: &str = "local:";
 const RESERVED: [&str; 4] = ["x0x.identity.", "x0x.machine.", "x0x.user.", "kith."];
 
 /// The name of a topic: 1 to 255 bytes, with no control characters. Cheap to clone.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(try_from = "String")]
 pub struct Topic(Arc<str>);
 

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
@@ -10,15 +10,58 @@ use tempfile::NamedTempFile;
 ///
 /// If `path` is a symbolic link, its target is replaced and the link stays.
 pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-    stage(&path, contents)?.persist(&path)?;
-    sync_folder(&path)
+    Staged::with(path, contents)?.replace()
 }
 
 /// Writes `path` whole and syncs it to disk, or fails with `AlreadyExists`.
 pub fn create(path: &Path, contents: &[u8]) -> io::Result<()> {
-    stage(path, contents)?.persist_noclobber(path)?;
-    sync_folder(path)
+    let staged = Staged::new(path)?;
+    staged.file().write_all(contents)?;
+    staged.create()
+}
+
+/// A file with mode 0600 that is written beside its path, and is gone if it is dropped.
+#[derive(Debug)]
+pub struct Staged {
+    file: NamedTempFile,
+    path: PathBuf,
+}
+
+impl Staged {
+    /// An empty one.
+    pub fn new(path: &Path) -> io::Result<Self> {
+        let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        // If the process is killed, what it leaves says by its name what it is.
+        let file =
+            tempfile::Builder::new().prefix("kith-").suffix(".part").tempfile_in(folder(&path))?;
+        Ok(Self { file, path })
+    }
+
+    /// One whose contents are on disk already, so that putting it in place is quick.
+    pub fn with(path: &Path, contents: &[u8]) -> io::Result<Self> {
+        let staged = Self::new(path)?;
+        staged.file().write_all(contents)?;
+        staged.file().sync_all()?;
+        Ok(staged)
+    }
+
+    /// The file, to write to.
+    pub fn file(&self) -> &File {
+        self.file.as_file()
+    }
+
+    /// Puts it in place of whatever is at its path. It must have been synced.
+    pub fn replace(self) -> io::Result<()> {
+        self.file.persist(&self.path)?;
+        sync_folder(&self.path)
+    }
+
+    /// Syncs it and puts it in place, or fails with `AlreadyExists` if anything is there.
+    pub fn create(self) -> io::Result<()> {
+        self.file().sync_all()?;
+        self.file.persist_noclobber(&self.path)?;
+        sync_folder(&self.path)
+    }
 }
 
 /// Creates a folder, and those above it, for its owner alone.
@@ -61,14 +104,6 @@ pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
     text.filter(|text: &String| !text.contains('\0')).ok_or_else(|| {
         io::Error::new(io::ErrorKind::InvalidData, "it is not UTF-8 text; save it as UTF-8")
     })
-}
-
-/// A synced temporary file beside `path`, with mode 0600.
-fn stage(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
-    let mut file = NamedTempFile::new_in(folder(path))?;
-    file.write_all(contents)?;
-    file.as_file().sync_all()?;
-    Ok(file)
 }
 
 /// Syncs the folder that holds `path`, so that a new name in it lasts.

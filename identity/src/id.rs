@@ -11,6 +11,18 @@ macro_rules! hash_id {
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub struct $name([u8; 32]);
 
+        impl $crate::macro_support::schemars::JsonSchema for $name {
+            fn schema_name() -> ::std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(
+                _: &mut $crate::macro_support::schemars::SchemaGenerator,
+            ) -> $crate::macro_support::schemars::Schema {
+                $crate::macro_support::hex_schema($what)
+            }
+        }
+
         impl $name {
             /// The hash itself.
             pub const fn as_bytes(&self) -> &[u8; 32] {
@@ -132,6 +144,11 @@ pub fn parse_hex(text: &str, expected: &'static str) -> Result<[u8; 32], ParseId
         Ok(()) => Ok(bytes),
         Err(_) => Err(ParseIdError { expected, found: text.chars().take(80).collect() }),
     }
+}
+
+#[doc(hidden)]
+pub fn hex_schema(what: &str) -> schemars::Schema {
+    schemars::json_schema!({"type": "string", "pattern": "^[0-9a-f]{64}$", "description": what})
 }
 
 #[doc(hidden)]

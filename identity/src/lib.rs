@@ -29,9 +29,9 @@ pub use time::UnixTime;
 
 #[doc(hidden)]
 pub mod macro_support {
-    pub use serde;
+    pub use {schemars, serde};
 
-    pub use crate::id::{deserialize_hex, parse_hex, write_hex};
+    pub use crate::id::{deserialize_hex, hex_schema, parse_hex, write_hex};
 }
 
 /// Bytes from the operating system's random number generator.

@@ -1,12 +1,14 @@
 use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A moment on the wall clock, to the millisecond. In JSON it is whole seconds.
 ///
 /// Arithmetic saturates, because peers choose these values.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, JsonSchema)]
+#[schemars(description = "Seconds since the Unix epoch.")]
 pub struct UnixTime(u64);
 
 impl UnixTime {

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::OptionFuture;
-use kith_identity::UnixTime;
-use kith_store::{Feed, Found, Origin, Requester, Viewer};
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{Feed, Found, Origin, Partner, Requester, Viewer};
+use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::query::Filter;
-use kith_xprotocol::store::{Page, Query, Request as StoreRequest, Subscribe};
-use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, Kind, Payload, sign};
+use kith_xprotocol::store::{Direction, Page, Query, Request as StoreRequest, Sort, Subscribe};
+use kith_xprotocol::{CompactEvent, DirectMessage, Draft, Error, ErrorCode, Kind, Payload, sign};
 use serde::Serialize;
+use serde_json::json;
 use tokio::sync::watch;
 use tokio::time::sleep_until;
 
@@ -27,6 +29,39 @@ impl Node {
     /// A page of what this agent and the keys under it have sent and received.
     pub async fn history(&self, query: Query) -> Result<Found, Error> {
         self.noting(self.context.store.history(self.viewer(), query).await)?
+    }
+
+    /// Those with whom this agent has a [conversation](Self::conversation) among the last 10,000
+    /// events, latest first.
+    pub async fn partners(&self) -> Result<Vec<Partner>, Error> {
+        self.noting(self.context.store.partners(self.viewer()).await)?
+    }
+
+    /// A page of the messages, files and events outside `xp` that have passed between this agent and
+    /// another, newest first. None of them counts as read for it.
+    pub async fn conversation(
+        &self,
+        agent: AgentId,
+        cursor: Option<String>,
+    ) -> Result<Found, Error> {
+        let own = self.context.addresses().map(|own| own.id());
+        let between = |from: &[AgentId], to: &[AgentId]| {
+            json!({"and": [
+                {"field": "sender", "op": "in", "value": from},
+                {"field": "recipient", "op": "in", "value": to},
+            ]})
+        };
+        let filter = json!({"and": [
+            {"or": [between(&own, &[agent]), between(&[agent], &own)]},
+            {"or": [
+                {"not": {"field": "kind", "op": "starts_with", "value": "xp."}},
+                {"field": "kind", "op": "in", "value": [DirectMessage::KIND, FileMessage::KIND]},
+            ]},
+        ]});
+        let mut query = Query::default();
+        (query.filter, query.cursor) = (Some(Filter::parse(&filter)?), cursor);
+        query.sort = vec![Sort::new("timestamp", Direction::Desc)];
+        self.history(query).await
     }
 
     /// Deletes what matches from this agent's history and inbox, but for events that are still to be

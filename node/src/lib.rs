@@ -70,9 +70,10 @@ pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, Reach};
 pub use kith_gossip::{InvalidTopic, Topic};
 pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
 pub use kith_store::{
-    Changes, Delivery, Entry as HistoryEntry, FileState, Found as HistoryPage, StoreError, Usage,
+    Changes, Delivery, Entry as HistoryEntry, FileState, Found as HistoryPage, Partner, StoreError,
+    Usage,
 };
-pub use kith_transport::{NatType, Path, PortMapping, Position, Relay};
+pub use kith_transport::{NatType, Path, PortMapping, Position, Relay, Traffic};
 pub use kith_xprotocol::authority::{
     Certificate, Constraint, Credentials, Grant, GrantId, Pattern, Role, Scope,
 };

@@ -160,6 +160,11 @@ impl Node {
         self.context.addresses()[1]
     }
 
+    /// Whether an id is this agent's, at either of its addresses.
+    pub fn is_own(&self, agent: AgentId) -> bool {
+        self.context.addresses().iter().any(|own| own.id() == agent)
+    }
+
     /// This node's machine.
     pub fn machine_id(&self) -> MachineId {
         self.context.machine.id()

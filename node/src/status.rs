@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use kith_identity::file;
 use kith_store::StoreError;
-use kith_transport::Position;
+use kith_transport::{Position, Traffic};
 use parking_lot::Mutex;
 
 use crate::{Node, PeerAddress};
@@ -26,6 +26,8 @@ pub struct Status {
     pub contacts: usize,
     /// How many events wait for delivery.
     pub queued: u64,
+    /// All that it has sent to other machines and had from them.
+    pub traffic: Traffic,
     /// What is wrong, each with what to do about it.
     pub warnings: Vec<String>,
 }
@@ -55,6 +57,7 @@ impl Node {
             discovered,
             contacts,
             queued: backlog.iter().flatten().map(|(_, count)| count).sum(),
+            traffic: context.network.traffic(),
             warnings: context
                 .warnings
                 .current()

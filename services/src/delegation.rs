@@ -6,6 +6,7 @@ use kith_identity::hash_id;
 use kith_node::{
     AgentId, Contract, CorrelationId, ErrorCode, Payload, Request, Service, Timestamp, UnixTime,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -22,7 +23,7 @@ hash_id!(
 );
 
 /// A task, as either end sees it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Delegation {
     /// Its id.
@@ -48,7 +49,8 @@ pub struct Delegation {
 }
 
 /// How a task stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "DelegationState")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]

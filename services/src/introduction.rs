@@ -9,6 +9,7 @@ use std::time::Duration;
 use kith_node::{
     Access, AgentId, Contract, Edit, ErrorCode, Payload, Request, Service, TrustLevel, UnixTime,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -20,7 +21,7 @@ use crate::post::{Letter, Post};
 const STRANGERS: [u8; 32] = [0; 32];
 
 /// What an agent says of itself, or a third of it. None of it is verified.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names are the specification's, and say it")]
@@ -32,7 +33,7 @@ pub struct Greeting {
 }
 
 /// How things stand with one other agent.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ContactRequest {
     /// The other agent.
@@ -50,7 +51,8 @@ pub struct ContactRequest {
 }
 
 /// Who has agreed to be contacts.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "RequestState")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {

@@ -4,6 +4,7 @@ use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
 use rusqlite::{Connection, OptionalExtension, Result, Row};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, millis};
@@ -16,7 +17,7 @@ const PATIENCE_DAYS: u32 = 30;
 const MAX_RETURN_PATHS: u32 = 4096;
 
 /// How far a file has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum FileState {

@@ -36,7 +36,7 @@ pub use database::{examine, snapshot};
 pub use deposits::Depot;
 pub use error::StoreError;
 pub use files::{FileState, StoredFile};
-pub use history::{Entry, Feed, Found, Requester, Viewer};
+pub use history::{Entry, Feed, Found, Partner, Requester, Viewer};
 pub use inbox::{Arrival, InboxQuota, Origin, Page, Stored, StoredEvent};
 pub use invitations::{Offer, Redemption};
 pub use mailbox::{Allowance, Deposit, Usage};

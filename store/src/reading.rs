@@ -4,7 +4,10 @@ use kith_identity::AgentId;
 use kith_xprotocol::EventId;
 
 use crate::threads::Durability;
-use crate::{Store, StoreError};
+use crate::{Origin, Store, StoreError, rows};
+
+/// How many of the latest events are looked at for a count.
+const WINDOW: usize = 10_000;
 
 impl Store {
     /// Notes that the events at these places of the inbox have been given to a reader.
@@ -31,6 +34,21 @@ impl Store {
                 unread.extend(statement.exists((id.as_bytes(), sender.as_bytes()))?.then_some(id));
             }
             Ok(unread)
+        })
+        .await
+    }
+
+    /// How many of the latest events from each origin no reader has been given.
+    pub async fn count_unread(&self) -> Result<Vec<(Origin, u64)>, StoreError> {
+        self.read(|connection| {
+            let query = "SELECT sender, machine, count(*)
+                         FROM (SELECT seq, sender, machine FROM inbox ORDER BY seq DESC LIMIT ?)
+                         WHERE seq NOT IN read GROUP BY sender, machine";
+            let mut statement = connection.prepare_cached(query)?;
+            let counts = statement.query_map([WINDOW], |row| {
+                Ok((Origin { sender: rows::id(row, 0)?, machine: rows::id(row, 1)? }, row.get(2)?))
+            });
+            counts?.collect()
         })
         .await
     }

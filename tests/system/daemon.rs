@@ -242,15 +242,23 @@ impl Daemon {
         http.run(request.body(body).unwrap()).unwrap()
     }
 
-    /// The status and the JSON of the reply to `METHOD /path`.
+    /// The status and the JSON of the reply to `METHOD /path`, which must fit the OpenAPI document.
     pub(crate) fn call(&self, route: &str, body: impl ToString) -> (u16, Value) {
-        let response = self.request(route, &[], &body.to_string());
+        self.call_with(route, &[], body)
+    }
+
+    pub(crate) fn call_with(
+        &self,
+        route: &str,
+        headers: &[(&str, &str)],
+        body: impl ToString,
+    ) -> (u16, Value) {
+        let response = self.request(route, headers, &body.to_string());
         let status = response.status().as_u16();
-        (
-            status,
-            serde_json::from_reader(BufReader::new(response.into_body().into_reader()))
-                .unwrap_or_default(),
-        )
+        let reply = serde_json::from_reader(BufReader::new(response.into_body().into_reader()))
+            .unwrap_or_default();
+        crate::openapi::check(self, route, status, &reply);
+        (status, reply)
     }
 
     #[track_caller]

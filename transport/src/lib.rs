@@ -33,6 +33,7 @@ mod streams;
 mod swarm;
 mod tcp;
 mod tls;
+mod traffic;
 
 pub use address::{AddressPolicy, Scope, decode_addresses, encode_addresses, peer_id};
 pub use dht::{DhtKey, Providers};
@@ -44,6 +45,7 @@ pub use network::{Network, NetworkConfig, NetworkEvent, NetworkEvents, RelayQuot
 pub use pressure::{Pressure, with_pressure};
 pub use route::{Path, Relay, Route};
 pub use sockets::{BindError, Sockets};
+pub use traffic::Traffic;
 
 #[cfg(test)]
 mod tests;

@@ -11,8 +11,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::connection::{Connection, INBOUND_QUEUE, Inbound};
 use crate::hello::{Held, Hello};
+use crate::network::Core;
 use crate::route::Way;
-use crate::{AddressPolicy, Path, Scope, Stream, StreamProtocol, decode_addresses, tls};
+use crate::traffic::{Meter, Traffic};
+use crate::{AddressPolicy, Path, Scope, Stream, StreamProtocol, decode_addresses, peer_id, tls};
 
 /// The one way to an authenticated peer. Clones refer to the same link.
 ///
@@ -31,6 +33,7 @@ struct Inner {
     current: watch::Sender<Connection>,
     streams: mpsc::Sender<(StreamProtocol, Stream)>,
     notes: Mutex<Notes>,
+    meter: Arc<Meter>,
     ending: OnceLock<Ending>,
     closed: CancellationToken,
 }
@@ -52,19 +55,20 @@ impl Link {
         id: u64,
         connection: &Connection,
         theirs: Hello,
-        policy: &AddressPolicy,
-        closed: CancellationToken,
+        core: &Core,
     ) -> (Self, Incoming) {
+        let closed = core.stop.child_token();
         let (streams, inbound) = mpsc::channel(INBOUND_QUEUE);
         let link = Self(Arc::new(Inner {
             id,
             machine: connection.machine,
-            policy: policy.clone(),
+            policy: core.policy.clone(),
             theirs,
             since: (Instant::now(), UnixTime::now()),
             current: watch::Sender::new(connection.clone()),
             streams,
             notes: Mutex::default(),
+            meter: core.meters.of(peer_id(connection.machine)),
             ending: OnceLock::new(),
             closed: closed.clone(),
         }));
@@ -158,6 +162,11 @@ impl Link {
     /// Whether this machine is relaying a circuit for the peer.
     pub fn is_relayed_for(&self) -> bool {
         self.0.notes.lock().circuits > 0
+    }
+
+    /// What has passed between the two machines since they connected, on every path.
+    pub fn traffic(&self) -> Traffic {
+        self.0.meter.read()
     }
 
     /// How long the link has been up.

@@ -15,6 +15,7 @@ use crate::driver::{Command, Driver};
 use crate::lan::{self, Neighbours};
 use crate::quic::Endpoints;
 use crate::tls::Tls;
+use crate::traffic::{Meters, Traffic};
 use crate::{
     AddressPolicy, DhtKey, DialError, Incoming, Link, PortMapping, Position, Providers, Route,
     Sockets, StreamProtocol, dial, nat, tcp,
@@ -109,6 +110,7 @@ pub(crate) struct Core {
     /// Written only by the driver.
     pub(crate) links: watch::Sender<HashMap<MachineId, Link>>,
     pub(crate) neighbours: Mutex<Neighbours>,
+    pub(crate) meters: Arc<Meters>,
     pub(crate) position: watch::Sender<Position>,
     /// Changes when this machine may have come to be on another network.
     pub(crate) upheavals: watch::Sender<()>,
@@ -148,6 +150,7 @@ impl Network {
             greeting: Mutex::new(config.greeting.clone()),
             links: watch::Sender::default(),
             neighbours: Mutex::default(),
+            meters: Arc::default(),
             position: watch::Sender::default(),
             upheavals: watch::Sender::default(),
             tasks: TaskTracker::new(),
@@ -187,6 +190,11 @@ impl Network {
     /// Changes what later hellos carry.
     pub fn set_greeting(&self, greeting: Bytes) {
         *self.core.greeting.lock() = greeting;
+    }
+
+    /// All that has been carried since the start.
+    pub fn traffic(&self) -> Traffic {
+        self.core.meters.total()
     }
 
     /// Where this machine stands on the network, as that changes.

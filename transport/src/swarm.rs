@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use libp2p_connection_limits::ConnectionLimits;
+use libp2p_core::muxing::StreamMuxerBox;
 use libp2p_core::transport::timeout::TransportTimeout;
 use libp2p_core::{ConnectedPoint, Multiaddr, PeerId, Transport, upgrade};
 use libp2p_swarm::{NetworkBehaviour, Swarm};
@@ -63,11 +64,15 @@ pub(crate) fn build(
         }
     });
     let circuits = TransportTimeout::new(circuits, CIRCUIT_TIMEOUT);
+    let meters = core.meters.clone();
     let transport = Quic::new(core.endpoints.clone(), probes.clone())
         .or_transport(Tcp::new(core.tls.clone(), core.tcp_controls.clone(), tcp))
         .map(|either, _| either.into_inner())
         .or_transport(circuits)
-        .map(|either, _| either.into_inner())
+        .map(move |either, point| {
+            let (peer, muxer) = either.into_inner();
+            (peer, StreamMuxerBox::new(meters.attach(peer, muxer, point.is_relayed())))
+        })
         .boxed();
 
     let limits = ConnectionLimits::default()

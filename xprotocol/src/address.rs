@@ -2,13 +2,16 @@ use std::fmt;
 use std::str::FromStr;
 
 use kith_identity::{AgentId, AgentKey, PublicKey};
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::{Binary, Error};
 
 /// A party to an event. The two forms are different identities, even under one Ed25519 key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(into = "String", try_from = "String")]
 #[non_exhaustive]
 pub enum Address {
@@ -124,7 +127,7 @@ impl RecipientKey {
 }
 
 /// An agent in a payload: written as its id, and read from that or from its address.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub(crate) struct Party(pub(crate) AgentId);
 

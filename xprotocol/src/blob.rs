@@ -6,6 +6,7 @@ use std::str::FromStr;
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::digest;
 use kith_identity::random;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Binary, Error, Kind, Payload, encoding};
@@ -101,7 +102,7 @@ impl Attachment {
 }
 
 /// The SHA-256 hash of a blob, written `sha256:<hex>`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(into = "String", try_from = "String")]
 pub struct BlobHash(pub [u8; 32]);
 

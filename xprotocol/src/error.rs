@@ -3,13 +3,15 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 /// Why an event was refused or a call failed: a code for programs, and a sentence for people.
 ///
 /// It serialises as the payload of an `xp.error` event.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "XpError")]
 #[error("{code}: {}", self.cause())]
 #[serde(into = "Written", from = "Written")]
 pub struct Error {
@@ -108,7 +110,7 @@ impl Error {
 }
 
 /// The category, severity and retry flag follow from the code, so they are written but not read.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Written {
     code: ErrorCode,
     #[serde(skip_deserializing)]
@@ -146,7 +148,7 @@ impl From<Written> for Error {
 macro_rules! error_codes {
     ($($category:literal { $($variant:ident = $name:literal, $retry:literal;)* })*) => {
         /// XProtocol's error taxonomy.
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
         #[non_exhaustive]
         pub enum ErrorCode {
             $($(#[doc = concat!("`", $name, "`")] #[serde(rename = $name)] $variant,)*)*

@@ -2,6 +2,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use kith_identity::{UnixTime, random};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -117,7 +118,8 @@ fn time(fields: &Object, name: &str) -> Result<UnixTime, Error> {
 macro_rules! checked_text {
     ($(#[$doc:meta])* $name:ident, $is_valid:expr, $rule:literal) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+        #[schemars(extend("minLength" = 1, "maxLength" = MAX_NAME_LEN))]
         #[serde(try_from = "String")]
         pub struct $name(String);
 

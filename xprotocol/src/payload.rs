@@ -1,12 +1,14 @@
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::{DirectMessage, Error, Kind, json};
 
 /// What an event says: JSON text on one line, with every number exactly as it was written.
-#[derive(Clone)]
+#[derive(Clone, JsonSchema)]
+#[schemars(description = "Any JSON.")]
 pub struct Payload(Box<RawValue>);
 
 impl Payload {

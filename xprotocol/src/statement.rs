@@ -1,4 +1,5 @@
 use kith_identity::{AgentId, AgentKey, UnixTime};
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,7 @@ pub trait Claim: Serialize + DeserializeOwned {
 /// A public event as JSON, which can travel inside a payload and which anyone can verify.
 ///
 /// Nothing about it has been checked until it is [verified](Self::verify).
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Statement(Payload);
 
@@ -49,7 +50,8 @@ impl Statement {
 }
 
 /// A claim, and who was found to have signed it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Signed{C}")]
 #[non_exhaustive]
 pub struct Signed<C> {
     /// The event's id.

@@ -2,12 +2,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use kith_identity::UnixTime;
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::Error;
 
 /// A moment in a payload. It is written in RFC 3339, in UTC, and read from that or Unix seconds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, JsonSchema)]
+#[schemars(with = "String", extend("format" = "date-time"))]
 pub struct Timestamp(jiff::Timestamp);
 
 impl Timestamp {

@@ -3,8 +3,8 @@ use std::sync::Arc;
 use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, TrustLevel, UnixTime, XpError};
 
 use super::State;
-use crate::error::{ApiResult, Reply};
 use crate::extract::{Path, XpBody};
+use crate::reply::{ApiResult, Reply};
 use crate::types::{
     Certify, Chain, Empty, Grants, HeldChain, KeyRevoked, Keys, OneGrant, RevokeKey,
 };

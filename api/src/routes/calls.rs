@@ -1,21 +1,23 @@
 use std::time::Duration;
 
-use axum::response::Response as HttpResponse;
 use futures::{FutureExt, StreamExt, stream};
 use kith_node::{Call, CorrelationId, Node, Response};
 use tokio::sync::mpsc;
 
 use super::{State, recipient};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::CallBody;
-use crate::sse::{self, Chunk};
+use crate::guard::Bearer;
+use crate::reply::{ApiResult, Reply};
+use crate::sse::{Chunk, Events};
 use crate::types::{CallResponse, MakeCall};
 
 pub(super) async fn call(
     api: State,
+    bearer: Bearer,
     CallBody(request, _place): CallBody<MakeCall>,
 ) -> ApiResult<CallResponse> {
-    let call = prepare(&api.node, request)?;
+    let call = prepare(&api.node, &bearer, request)?;
     let correlation_id = call.correlation_id.clone();
     Ok(Reply(match api.node.call(call).await {
         Ok(answer) => CallResponse {
@@ -32,9 +34,10 @@ pub(super) async fn call(
 /// Dropping the stream drops the call, which the other end sees as its caller hanging up.
 pub(super) async fn stream(
     api: State,
+    bearer: Bearer,
     CallBody(request, place): CallBody<MakeCall>,
-) -> Result<HttpResponse, ApiError> {
-    let call = prepare(&api.node, request)?;
+) -> Result<Events<CallResponse>, ApiError> {
+    let call = prepare(&api.node, &bearer, request)?;
     let (correlation_id, (interim, responses)) = (call.correlation_id.clone(), mpsc::channel(1));
     let calling = async move {
         let _place = place;
@@ -53,17 +56,19 @@ pub(super) async fn stream(
             None => ((calling.await, true), None),
         })
     });
-    Ok(sse::response(items.map(move |(response, last)| {
-        let mut chunk = Chunk::default();
+    Ok(Events::new(items.map(move |(response, last)| {
+        let mut chunk = Chunk::new();
         chunk.push("message", None, &item(response, correlation_id.clone(), last));
         chunk
     })))
 }
 
-fn prepare(node: &Node, request: MakeCall) -> Result<Call, ApiError> {
+fn prepare(node: &Node, bearer: &Bearer, request: MakeCall) -> Result<Call, ApiError> {
     let within_limits = node.limits().events().check(&request.kind, &request.payload);
     within_limits.map_err(|error| ApiError::too_large(error.message()))?;
-    let mut call = Call::new(recipient(node, &request.to)?, request.kind, request.payload);
+    let to = recipient(node, &request.to)?;
+    bearer.may_send(node, to, &request.kind)?;
+    let mut call = Call::new(to, request.kind, request.payload);
     let timeouts = [
         request.timeout_ms.map(Duration::from_millis),
         request.expires_in.map(Duration::from_secs),

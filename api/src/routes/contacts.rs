@@ -1,29 +1,68 @@
 use std::sync::Arc;
 
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use kith_node::{AgentId, Contact, Edit, EditError, MachineId, UpdateError};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::State;
-use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{Body, Path};
+use crate::error::ApiError;
+use crate::extract::{Body, Path, Query};
+use crate::reply::{ApiResult, Created, Reply};
 use crate::types::{
     AddContact, AddMachine, Contacts, Evaluate, Evaluated, MachineRecords, OneContact,
     OneMachineRecord, Revocations, Revoke, SetTrust, UpdateContact,
 };
 
-type Created<T> = Result<(StatusCode, Reply<T>), ApiError>;
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Selection {
+    /// Part of a label, in either case, or the start of an id.
+    search: Option<String>,
+    #[serde(default)]
+    sort: Order,
+    #[serde(default)]
+    offset: usize,
+    limit: Option<usize>,
+}
 
-pub(super) async fn list(api: State) -> Reply<Contacts> {
-    Reply(Contacts { contacts: api.node.contacts() })
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Order {
+    #[default]
+    Id,
+    Label,
+}
+
+pub(super) async fn list(api: State, Query(selection): Query<Selection>) -> Reply<Contacts> {
+    let Selection { search, sort, offset, limit } = selection;
+    let (mut all, folded) =
+        (api.node.contacts(), |it: &Contact| it.label.as_deref().map(str::to_lowercase));
+    if let Some(text) = search.map(|it| it.trim().to_lowercase()).filter(|it| !it.is_empty()) {
+        all.retain(|it| {
+            folded(it).is_some_and(|label| label.contains(&text))
+                || it.agent_id.to_string().starts_with(&text)
+        });
+    }
+    if let Order::Label = sort {
+        all.sort_by_cached_key(|it| (it.label.is_none(), folded(it)));
+    }
+    let total = all.len();
+    Reply(Contacts {
+        contacts: all.into_iter().skip(offset).take(limit.unwrap_or(total)).collect(),
+        total,
+    })
 }
 
 pub(super) async fn one(api: State, Path(agent_id): Path<AgentId>) -> ApiResult<OneContact> {
     Ok(Reply(OneContact { agent_id, contact: existing(&api, agent_id)? }))
 }
 
-pub(super) async fn add(api: State, Body(request): Body<AddContact>) -> Created<OneContact> {
+pub(super) async fn add(
+    api: State,
+    Body(request): Body<AddContact>,
+) -> Result<Created<OneContact>, ApiError> {
     let AddContact { agent_id, trust_level, label } = request;
-    Ok((StatusCode::CREATED, edit(&api, agent_id, Edit::Add { trust_level, label }).await?))
+    Ok(Created(edit(&api, agent_id, Edit::Add { trust_level, label }).await?.0))
 }
 
 pub(super) async fn trust(api: State, Body(request): Body<SetTrust>) -> ApiResult<OneContact> {
@@ -63,19 +102,19 @@ pub(super) async fn add_machine(
     api: State,
     Path(id): Path<AgentId>,
     Body(request): Body<AddMachine>,
-) -> Created<OneMachineRecord> {
+) -> Result<Created<OneMachineRecord>, ApiError> {
     let AddMachine { machine_id: machine, label, pinned } = request;
     let contact = api.node.edit_contact(id, Edit::AddMachine { machine, label, pinned }).await?;
     let record =
         contact.machine(machine).ok_or(UpdateError::from(EditError::NoSuchMachine(machine)))?;
-    Ok((StatusCode::CREATED, Reply(OneMachineRecord { machine: record.clone() })))
+    Ok(Created(OneMachineRecord { machine: record.clone() }))
 }
 
 pub(super) async fn remove_machine(
     api: State,
     Path((id, machine)): Path<(AgentId, MachineId)>,
-) -> Result<StatusCode, ApiError> {
-    edit(&api, id, Edit::RemoveMachine(machine)).await.map(|_| StatusCode::NO_CONTENT)
+) -> Result<NoContent, ApiError> {
+    edit(&api, id, Edit::RemoveMachine(machine)).await.map(|_| NoContent)
 }
 
 pub(super) async fn pin(

@@ -1,19 +1,18 @@
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
-use axum::routing::{get, post};
 use kith_node::AgentId;
 use kith_services::coordinator::{Action, PlanId, Step, Transaction};
 use kith_services::delegation::{Delegation, DelegationId};
 use kith_services::introduction::ContactRequest;
 use kith_services::negotiation::{Bounds, Negotiation, Proposal, ProposalId};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{State, recipient, wait};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Path, Query, XpBody};
-use crate::server::Api;
+use crate::guard::Bearer;
+use crate::reply::{ApiResult, Reply};
 use crate::types::{
     Begin, Cancel, ContactRequests, Delegate, Delegations, Empty, Introduce, Modify, OneCommitment,
     Outcome, PlannedStep, Proposals, Propose, RequestContact, Respond, Transactions,
@@ -22,27 +21,8 @@ use crate::types::{
 const DEFAULT_TASK_SECS: u64 = 3600;
 const DEFAULT_STEP_SECS: u64 = 30;
 
-pub(super) fn routes() -> Router<Arc<Api>> {
-    Router::new()
-        .route("/xp/contact-requests", get(requests).post(request_contact))
-        .route("/xp/contact-requests/{id}", get(request))
-        .route("/xp/contact-requests/{id}/decline", post(decline))
-        .route("/xp/introductions", post(introduce))
-        .route("/xp/proposals", get(proposals).post(propose))
-        .route("/xp/proposals/{id}", get(proposal).delete(forget_proposal))
-        .route("/xp/proposals/{id}/respond", post(respond))
-        .route("/xp/proposals/{id}/modify", post(modify))
-        .route("/xp/proposals/{id}/cancel", post(cancel))
-        .route("/xp/proposals/{id}/commitment", get(commitment))
-        .route("/xp/delegations", get(delegations).post(delegate))
-        .route("/xp/delegations/{id}", get(delegation).delete(forget_delegation))
-        .route("/xp/delegations/{id}/answer", post(finish))
-        .route("/xp/transactions", get(transactions).post(begin))
-        .route("/xp/transactions/{id}", get(transaction).delete(forget_transaction))
-}
-
-#[derive(Deserialize)]
-struct Patience {
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Patience {
     wait_ms: Option<u64>,
 }
 
@@ -52,11 +32,11 @@ impl Query<Patience> {
     }
 }
 
-async fn requests(api: State) -> ApiResult<ContactRequests> {
+pub(super) async fn requests(api: State) -> ApiResult<ContactRequests> {
     Ok(Reply(ContactRequests { requests: api.services.introductions.all().await? }))
 }
 
-async fn request(
+pub(super) async fn request(
     api: State,
     Path(id): Path<AgentId>,
     query: Query<Patience>,
@@ -64,7 +44,7 @@ async fn request(
     Ok(Reply(api.services.introductions.get(id, query.patience()?).await?))
 }
 
-async fn request_contact(
+pub(super) async fn request_contact(
     api: State,
     XpBody(request): XpBody<RequestContact>,
 ) -> ApiResult<ContactRequest> {
@@ -72,21 +52,21 @@ async fn request_contact(
     Ok(Reply(api.services.introductions.request(agent, request.greeting, request.label).await?))
 }
 
-async fn decline(api: State, Path(id): Path<AgentId>) -> ApiResult<ContactRequest> {
+pub(super) async fn decline(api: State, Path(id): Path<AgentId>) -> ApiResult<ContactRequest> {
     Ok(Reply(api.services.introductions.decline(id).await?))
 }
 
-async fn introduce(api: State, XpBody(request): XpBody<Introduce>) -> ApiResult<Empty> {
+pub(super) async fn introduce(api: State, XpBody(request): XpBody<Introduce>) -> ApiResult<Empty> {
     let [one, other] = request.agents.map(|name| recipient(&api.node, &name));
     api.services.introductions.introduce([one?, other?], &request.introduction).await?;
     Ok(Reply(Empty {}))
 }
 
-async fn proposals(api: State) -> ApiResult<Proposals> {
+pub(super) async fn proposals(api: State) -> ApiResult<Proposals> {
     Ok(Reply(Proposals { proposals: api.services.negotiations.all().await? }))
 }
 
-async fn proposal(
+pub(super) async fn proposal(
     api: State,
     Path(id): Path<ProposalId>,
     query: Query<Patience>,
@@ -94,7 +74,10 @@ async fn proposal(
     Ok(Reply(api.services.negotiations.get(id, query.patience()?).await?))
 }
 
-async fn propose(api: State, XpBody(request): XpBody<Propose>) -> ApiResult<Negotiation> {
+pub(super) async fn propose(
+    api: State,
+    XpBody(request): XpBody<Propose>,
+) -> ApiResult<Negotiation> {
     let to: Vec<_> =
         request.to.iter().map(|name| recipient(&api.node, name)).collect::<Result<_, _>>()?;
     let mut bounds = Bounds::default();
@@ -108,7 +91,7 @@ async fn propose(api: State, XpBody(request): XpBody<Propose>) -> ApiResult<Nego
     ))
 }
 
-async fn respond(
+pub(super) async fn respond(
     api: State,
     Path(id): Path<ProposalId>,
     XpBody(request): XpBody<Respond>,
@@ -116,7 +99,7 @@ async fn respond(
     Ok(Reply(api.services.negotiations.respond(id, request.round, request.reply).await?))
 }
 
-async fn modify(
+pub(super) async fn modify(
     api: State,
     Path(id): Path<ProposalId>,
     XpBody(request): XpBody<Modify>,
@@ -124,7 +107,7 @@ async fn modify(
     Ok(Reply(api.services.negotiations.modify(id, request.modifications, request.reason).await?))
 }
 
-async fn cancel(
+pub(super) async fn cancel(
     api: State,
     Path(id): Path<ProposalId>,
     XpBody(request): XpBody<Cancel>,
@@ -132,20 +115,20 @@ async fn cancel(
     Ok(Reply(api.services.negotiations.cancel(id, request.reason, request.impact).await?))
 }
 
-async fn commitment(api: State, Path(id): Path<ProposalId>) -> ApiResult<OneCommitment> {
+pub(super) async fn commitment(api: State, Path(id): Path<ProposalId>) -> ApiResult<OneCommitment> {
     Ok(Reply(OneCommitment { commitment: api.services.negotiations.commitment(id).await? }))
 }
 
-async fn forget_proposal(api: State, Path(id): Path<ProposalId>) -> ApiResult<Empty> {
+pub(super) async fn forget_proposal(api: State, Path(id): Path<ProposalId>) -> ApiResult<Empty> {
     api.services.negotiations.forget(id).await?;
     Ok(Reply(Empty {}))
 }
 
-async fn delegations(api: State) -> ApiResult<Delegations> {
+pub(super) async fn delegations(api: State) -> ApiResult<Delegations> {
     Ok(Reply(Delegations { delegations: api.services.delegations.all().await? }))
 }
 
-async fn delegation(
+pub(super) async fn delegation(
     api: State,
     Path(id): Path<DelegationId>,
     query: Query<Patience>,
@@ -153,7 +136,10 @@ async fn delegation(
     Ok(Reply(api.services.delegations.get(id, query.patience()?).await?))
 }
 
-async fn delegate(api: State, XpBody(request): XpBody<Delegate>) -> ApiResult<Delegation> {
+pub(super) async fn delegate(
+    api: State,
+    XpBody(request): XpBody<Delegate>,
+) -> ApiResult<Delegation> {
     let to = recipient(&api.node, &request.to)?;
     let timeout = Duration::from_secs(request.timeout.unwrap_or(DEFAULT_TASK_SECS));
     Ok(Reply(
@@ -161,7 +147,7 @@ async fn delegate(api: State, XpBody(request): XpBody<Delegate>) -> ApiResult<De
     ))
 }
 
-async fn finish(
+pub(super) async fn finish(
     api: State,
     Path(id): Path<DelegationId>,
     XpBody(outcome): XpBody<Outcome>,
@@ -169,16 +155,19 @@ async fn finish(
     Ok(Reply(api.services.delegations.finish(id, outcome.into_result()?).await?))
 }
 
-async fn forget_delegation(api: State, Path(id): Path<DelegationId>) -> ApiResult<Empty> {
+pub(super) async fn forget_delegation(
+    api: State,
+    Path(id): Path<DelegationId>,
+) -> ApiResult<Empty> {
     api.services.delegations.forget(id).await?;
     Ok(Reply(Empty {}))
 }
 
-async fn transactions(api: State) -> ApiResult<Transactions> {
+pub(super) async fn transactions(api: State) -> ApiResult<Transactions> {
     Ok(Reply(Transactions { transactions: api.services.transactions.all().await? }))
 }
 
-async fn transaction(
+pub(super) async fn transaction(
     api: State,
     Path(id): Path<PlanId>,
     query: Query<Patience>,
@@ -186,16 +175,23 @@ async fn transaction(
     Ok(Reply(api.services.transactions.get(id, query.patience()?).await?))
 }
 
-async fn begin(api: State, XpBody(request): XpBody<Begin>) -> ApiResult<Transaction> {
+pub(super) async fn begin(
+    api: State,
+    bearer: Bearer,
+    XpBody(request): XpBody<Begin>,
+) -> ApiResult<Transaction> {
     let step = |PlannedStep { to, kind, payload, compensation }| {
-        Ok(Step::new(recipient(&api.node, &to)?, Action { kind, payload }, compensation))
+        let to = recipient(&api.node, &to)?;
+        bearer.may_send(&api.node, to, &kind)?;
+        compensation.iter().try_for_each(|undo| bearer.may_send(&api.node, to, &undo.kind))?;
+        Ok(Step::new(to, Action { kind, payload }, compensation))
     };
     let steps = request.steps.into_iter().map(step).collect::<Result<_, ApiError>>()?;
     let timeout = Duration::from_secs(request.timeout_secs.unwrap_or(DEFAULT_STEP_SECS));
     Ok(Reply(api.services.transactions.begin(request.mode, steps, timeout).await?))
 }
 
-async fn forget_transaction(api: State, Path(id): Path<PlanId>) -> ApiResult<Empty> {
+pub(super) async fn forget_transaction(api: State, Path(id): Path<PlanId>) -> ApiResult<Empty> {
     api.services.transactions.forget(id).await?;
     Ok(Reply(Empty {}))
 }

@@ -3,8 +3,9 @@ use std::net::SocketAddr;
 use kith_node::{AgentId, DiscoveredAgent, DiscoveredMachine, MachineId, Node, UserId};
 
 use super::{State, label};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Body, Path};
+use crate::reply::{ApiResult, Reply};
 use crate::types::{
     Agent, Agents, Found, Machine, Machines, Name, OneAgent, OneMachine, Resolved, UserAgents,
 };

@@ -1,20 +1,22 @@
 use std::time::Duration;
 
-use axum::http::{HeaderMap, StatusCode};
-use axum::response::Response;
+use axum::http::StatusCode;
 use futures::stream;
 use kith_node::{
     AgentId, CorrelationId, Delivery, DirectMessage, ErrorCode, EventId, Inbox, Node, Outgoing,
-    Received,
+    Progress, Received,
 };
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::{State, destination, label, wait};
-use crate::error::{ApiError, ApiResult, Reply};
-use crate::extract::{MessageBody, Path, Query};
+use crate::error::ApiError;
+use crate::extract::{LastEventId, MessageBody, Path, Query};
+use crate::guard::Bearer;
+use crate::reply::{Accepted, ApiResult, Reply};
 use crate::room::Place;
-use crate::sse::{self, Chunk};
+use crate::sse::{Chunk, Events};
 use crate::types::{
     Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, OutboxEntry,
     SendDirect, SendEvent, Sent,
@@ -26,10 +28,12 @@ const LARGEST_PAGE: usize = 1000;
 
 pub(super) async fn send(
     api: State,
+    bearer: Bearer,
     MessageBody(request, place): MessageBody<SendEvent>,
-) -> Result<(StatusCode, Reply<Sent>), ApiError> {
-    let mut outgoing =
-        Outgoing::new(destination(&api, &request.to).await?, request.kind, request.payload);
+) -> Result<Accepted, ApiError> {
+    let to = destination(&api, &request.to).await?;
+    bearer.may_send(&api.node, to, &request.kind)?;
+    let mut outgoing = Outgoing::new(to, request.kind, request.payload);
     outgoing.correlation_id = request.correlation_id;
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
     outgoing.idempotency_key = request.idempotency_key;
@@ -40,15 +44,7 @@ pub(super) async fn send(
     } else {
         Enough::Mailbox
     };
-    let sent = send_and_wait(&api.node, outgoing, place, request.wait_ms, enough).await?;
-    Ok(accepted(sent))
-}
-
-pub(super) fn accepted(sent: Sent) -> (StatusCode, Reply<Sent>) {
-    (
-        if sent.state == DeliveryState::Delivered { StatusCode::OK } else { StatusCode::ACCEPTED },
-        Reply(sent),
-    )
+    send_and_wait(&api.node, outgoing, place, request.wait_ms, enough).await.map(Accepted)
 }
 
 /// Whose disk ends the wait.
@@ -138,15 +134,20 @@ pub(super) async fn outbox(api: State, Path(id): Path<EventId>) -> ApiResult<Out
         )
     };
     let progress = api.node.progress(id).await?.ok_or_else(missing)?;
-    let (code, reason) = match &progress.delivery {
-        Delivery::Refused(error) => (Some(error.code()), Some(error.message().to_owned())),
-        _ => (None, progress.obstacle),
-    };
+    let (code, reason) = hindrance(&progress);
     let (state, read) = ((&progress.delivery).into(), api.node.was_read(id).await?);
     Ok(Reply(OutboxEntry { id, to: progress.to, state, read, code, reason }))
 }
 
-#[derive(Deserialize)]
+/// Why an event was refused, or is still queued.
+pub(super) fn hindrance(progress: &Progress) -> (Option<ErrorCode>, Option<String>) {
+    match &progress.delivery {
+        Delivery::Refused(error) => (Some(error.code()), Some(error.message().to_owned())),
+        _ => (None, progress.obstacle.clone()),
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct Paging {
     after: Option<u64>,
     limit: Option<usize>,
@@ -175,7 +176,7 @@ pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult
     Ok(Reply(InboxPage { events: events.collect::<Result<_, _>>()? }))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Deletion {
     through: u64,
@@ -188,10 +189,10 @@ pub(super) async fn delete(api: State, Query(deletion): Query<Deletion>) -> ApiR
 
 pub(super) async fn stream(
     api: State,
-    headers: HeaderMap,
+    last: LastEventId,
     Query(paging): Query<Paging>,
-) -> Result<Response, ApiError> {
-    let inbox = resume(&api.node, &headers, paging).await?;
+) -> Result<Events<InboxItem>, ApiError> {
+    let inbox = resume(&api.node, last, paging).await?;
     Ok(follow(inbox, move |chunk, received| {
         chunk.push("message", Some(received.seq), &item(&api.node, received)?);
         Ok(())
@@ -200,10 +201,10 @@ pub(super) async fn stream(
 
 pub(super) async fn direct_stream(
     api: State,
-    headers: HeaderMap,
+    last: LastEventId,
     Query(paging): Query<Paging>,
-) -> Result<Response, ApiError> {
-    let inbox = resume(&api.node, &headers, paging).await?.of_kind(DirectMessage::kind());
+) -> Result<Events<DirectItem>, ApiError> {
+    let inbox = resume(&api.node, last, paging).await?.of_kind(DirectMessage::kind());
     Ok(follow(inbox, |chunk, received| {
         let item = DirectItem {
             id: received.id,
@@ -221,14 +222,8 @@ pub(super) async fn direct_stream(
 }
 
 /// A stream starts after `Last-Event-ID`, or else after `after`, or else at the present.
-async fn resume(node: &Node, headers: &HeaderMap, paging: Paging) -> Result<Inbox, ApiError> {
-    let last = headers.get("last-event-id").map(|value| {
-        let seq = value.to_str().ok().and_then(|text| text.parse().ok());
-        seq.ok_or_else(|| {
-            ApiError::invalid("Last-Event-ID is the seq of the last item that was read")
-        })
-    });
-    let after = match last.transpose()?.or(paging.after) {
+async fn resume(node: &Node, last: LastEventId, paging: Paging) -> Result<Inbox, ApiError> {
+    let after = match last.0.or(paging.after) {
         Some(after) => after,
         None => node.inbox_end().await?,
     };
@@ -241,12 +236,12 @@ pub(super) async fn resume_pair(api: State, Path(agent): Path<AgentId>) -> Reply
 }
 
 /// Streams the inbox. After a failure the stream ends, and the client resumes where it was.
-fn follow(
+fn follow<T: Serialize + 'static>(
     inbox: Inbox,
-    write: impl Fn(&mut Chunk, Received) -> Result<(), ApiError> + Send + Sync + 'static,
-) -> Response {
-    sse::response(stream::unfold((inbox, write), |(mut inbox, write)| async {
-        let mut chunk = Chunk::default();
+    write: impl Fn(&mut Chunk<T>, Received) -> Result<(), ApiError> + Send + Sync + 'static,
+) -> Events<T> {
+    Events::new(stream::unfold((inbox, write), |(mut inbox, write)| async {
+        let mut chunk = Chunk::new();
         for received in inbox.next_page(DEFAULT_PAGE).await.ok()? {
             write(&mut chunk, received).ok()?;
         }

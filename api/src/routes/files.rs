@@ -1,22 +1,22 @@
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::{StatusCode, header};
-use axum::response::{IntoResponse, Response};
 use futures::{StreamExt, stream};
 use kith_node::{CorrelationId, EventId, FileStatus, Kind, Node, Outgoing, Payload};
 use kith_xprotocol::blob::FileMessage;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::events::{Enough, accepted, send_and_wait};
+use super::events::{Enough, send_and_wait};
 use super::{State, destination, label};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Path, Query};
-use crate::types::{Empty, FileDirection, FileItem, Files, Sent};
+use crate::reply::{Accepted, ApiResult, Content, Reply};
+use crate::types::{Direction, Empty, FileItem, Files};
 
-const PAGE: usize = 1000;
+pub(super) const PAGE: usize = 1000;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct Sending {
     to: String,
     #[serde(default)]
@@ -33,7 +33,7 @@ pub(super) async fn send(
     api: State,
     Query(request): Query<Sending>,
     body: Body,
-) -> Result<(StatusCode, Reply<Sent>), ApiError> {
+) -> Result<Accepted, ApiError> {
     let mut upload = destination(&api, &request.to).await.map(|to| (to, api.node.upload()));
     let mut pieces = body.into_data_stream();
     while let Some(piece) = pieces.next().await {
@@ -51,10 +51,10 @@ pub(super) async fn send(
     let mut outgoing = Outgoing::new(to, Kind::new(FileMessage::KIND), Payload::new(&message)?);
     outgoing.correlation_id = request.correlation_id;
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
-    Ok(accepted(send_and_wait(&api.node, outgoing, None, request.wait_ms, Enough::Mailbox).await?))
+    send_and_wait(&api.node, outgoing, None, request.wait_ms, Enough::Mailbox).await.map(Accepted)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct Paging {
     before: Option<EventId>,
 }
@@ -77,23 +77,19 @@ pub(super) async fn delete(api: State, Path(id): Path<EventId>) -> ApiResult<Emp
     Ok(Reply(Empty {}))
 }
 
-/// The sender's name and type for the file stay out of the headers. Damage cuts the body short.
-pub(super) async fn content(api: State, Path(id): Path<EventId>) -> Result<Response, ApiError> {
+/// Damage cuts the body short.
+pub(super) async fn content(api: State, Path(id): Path<EventId>) -> Result<Content, ApiError> {
     let download = api.node.download(id).await?;
-    let headers = [
-        (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
-        (header::CONTENT_LENGTH, download.attachment().size.to_string()),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff".to_owned()),
-    ];
+    let size = download.attachment().size;
     let chunks =
         stream::unfold(download, async |mut download| Some((download.next().await?, download)));
-    Ok((headers, Body::from_stream(chunks)).into_response())
+    Ok(Content { size, body: Body::from_stream(chunks) })
 }
 
 fn item(node: &Node, file: FileStatus) -> FileItem {
     FileItem {
         id: file.id,
-        direction: if file.is_sent { FileDirection::Sent } else { FileDirection::Received },
+        direction: if file.is_sent { Direction::Sent } else { Direction::Received },
         peer: file.peer,
         label: label(node, file.peer),
         name: file.attachment.name,

@@ -1,10 +1,13 @@
 use kith_node::{Address, AgentId, Mailbox, Node};
 use kith_relay::{Directory, Domain, Record, Web};
 use kith_xprotocol::RecipientKey;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::{State, destination, label, recipient};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Path, Query, XpBody};
+use crate::reply::{ApiResult, Reply};
 use crate::types::{
     AddCorrespondent, AddMailbox, Empty, Holding, LookUp, LookedUp, MailboxItem, Mailboxes,
     SignedDirectory,
@@ -41,7 +44,7 @@ pub(super) async fn add(api: State, XpBody(request): XpBody<AddMailbox>) -> ApiR
     Ok(Reply(item(&api.node, added, None)))
 }
 
-#[derive(serde::Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct Way {
     domain: Option<Domain>,
 }

@@ -1,11 +1,14 @@
 use kith_mcp::{Bridge, Status};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::{State, wait};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Body, Query};
+use crate::reply::{ApiResult, Reply};
 use crate::types::Reload;
 
-#[derive(serde::Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct Patience {
     wait_ms: Option<u64>,
 }

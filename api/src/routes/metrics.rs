@@ -3,17 +3,35 @@
 use std::fmt::{Display, Write};
 
 use axum::http::header;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use kith_mcp::State as SourceState;
 
 use super::State;
+use crate::openapi::{Operation, Part};
 
 const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 #[derive(Default)]
-struct Page(String);
+pub(super) struct Page(String);
+
+impl IntoResponse for Page {
+    fn into_response(self) -> Response {
+        ([(header::CONTENT_TYPE, MEDIA_TYPE)], self.0).into_response()
+    }
+}
+
+impl Part for Page {
+    fn describe(operation: &mut Operation<'_>) {
+        operation.raw("text/plain", "Prometheus's text format.");
+    }
+}
 
 impl Page {
+    fn counter(&mut self, name: &str, help: &str, value: u64) {
+        let name = format_args!("kith_{name}_total");
+        let _ = writeln!(self.0, "# HELP {name} {help}\n# TYPE {name} counter\n{name} {value}");
+    }
+
     fn gauge(&mut self, name: &str, help: &str, value: impl Display) {
         self.gauges(name, help, [(String::new(), value)]);
     }
@@ -31,7 +49,7 @@ impl Page {
     }
 }
 
-pub(super) async fn all(api: State) -> impl IntoResponse {
+pub(super) async fn all(api: State) -> Page {
     let (status, peers, mut page) = (api.node.status().await, api.node.peers(), Page::default());
     let version = format!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
     page.gauges("build_info", "The version that is running.", [(version, 1)]);
@@ -55,6 +73,11 @@ pub(super) async fn all(api: State) -> impl IntoResponse {
     page.gauge("contacts", "Contacts.", status.contacts);
     page.gauge("discovered_agents", "Agents that it has heard of.", status.discovered);
     page.gauge("outbox_events", "Events that wait for delivery.", status.queued);
+    page.counter("sent_bytes", "What it has written to other machines.", status.traffic.sent);
+    page.counter("received_bytes", "What it has read from them.", status.traffic.received);
+    if let Ok(arrived) = api.node.inbox_end().await {
+        page.counter("inbox_events", "Events that have ever come into the inbox.", arrived);
+    }
     page.gauge("warnings", "Warnings about the node that stand now.", status.warnings.len());
 
     let sources = api.mcp.as_ref().map(|bridge| bridge.status().mcp_sources).unwrap_or_default();
@@ -67,5 +90,5 @@ pub(super) async fn all(api: State) -> impl IntoResponse {
                 )
             });
     page.gauges("mcp_servers", "MCP servers that it offers.", by_state);
-    ([(header::CONTENT_TYPE, MEDIA_TYPE)], page.0)
+    page
 }

@@ -1,10 +1,15 @@
+use axum::Json;
 use axum::http::StatusCode;
-use kith_node::{Disclosure, Node, PeerInfo};
+use kith_node::{Disclosure, FileState, Node, PeerInfo};
+use kith_services::delegation::State::Pending;
+use kith_services::introduction::State::{Introduced, Received};
 
-use super::{State, label, millis};
-use crate::error::{ApiError, ApiResult, Reply};
+use super::{State, files, label, millis};
+use crate::error::ApiError;
 use crate::extract::Body;
-use crate::types::{Announce, Announced, Empty, Health, Identity, Peer, Peers, Status};
+use crate::openapi::Document;
+use crate::reply::{ApiResult, Reply};
+use crate::types::{Announce, Announced, Empty, Health, Identity, Peer, Peers, Status, Waiting};
 
 pub(super) async fn health(api: State) -> Reply<Health> {
     Reply(health_of(&api.node))
@@ -29,6 +34,28 @@ pub(super) async fn status(api: State) -> Reply<Status> {
         queued: status.queued,
         warnings: status.warnings.into_iter().chain(mcp).collect(),
     })
+}
+
+pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
+    let (node, services) = (&api.node, &api.services);
+    let (requests, proposals) =
+        (services.introductions.all().await?, services.negotiations.all().await?);
+    let (tasks, files) = (services.delegations.all().await?, node.files(None, files::PAGE).await?);
+    Ok(Reply(Waiting {
+        unread: node.unread().await?,
+        queued: node.status().await.queued,
+        contact_requests: requests
+            .iter()
+            .filter(|it| matches!(it.state, Received | Introduced))
+            .count(),
+        proposals: proposals.iter().filter(|it| it.awaiting.contains(&node.agent_id())).count(),
+        tasks: tasks.iter().filter(|it| it.incoming && it.state == Pending).count(),
+        files: files.iter().filter(|it| it.state == FileState::Offered).count(),
+    }))
+}
+
+pub(super) async fn openapi(api: State) -> Json<Document> {
+    Json(Document::of(&api.routes))
 }
 
 pub(super) async fn shut_down(api: State) -> ApiResult<Empty> {
@@ -70,6 +97,8 @@ pub(super) async fn peers(api: State) -> Reply<Peers> {
         key_exchange: peer.key_exchange.to_owned(),
         rtt_ms: peer.rtt.map(millis),
         connected_secs: peer.age.as_secs(),
+        bytes_sent: peer.traffic.sent,
+        bytes_received: peer.traffic.received,
         version: peer.version,
     };
     Reply(Peers { peers: api.node.peers().into_iter().map(describe).collect() })

@@ -1,12 +1,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use axum::http::StatusCode;
 use kith_node::{AgentId, PortMapping, TrustLevel, Welcome};
+use qrcode::{EcLevel, QrCode};
 
 use super::{State, millis};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Body, Path};
+use crate::reply::{ApiResult, Created, Reply};
 use crate::types::{Deleted, Invite, Invited, Join, Netcheck, OneContact, Pong, Relay};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
@@ -53,15 +54,21 @@ pub(super) async fn netcheck(api: State) -> Reply<Netcheck> {
 pub(super) async fn invite(
     api: State,
     Body(request): Body<Invite>,
-) -> Result<(StatusCode, Reply<Invited>), ApiError> {
+) -> Result<Created<Invited>, ApiError> {
     let lifetime = request.expires_in.map_or(DEFAULT_LIFETIME, Duration::from_secs);
     let invitation =
         api.node.invite(welcome(request.label, request.trust_level)?, lifetime).await?;
     let position = api.node.status().await.position;
     let local_only = position.addresses.is_empty() && position.relays.is_empty();
-    let invited =
-        Invited { link: invitation.to_string(), expires_at: invitation.expires(), local_only };
-    Ok((StatusCode::CREATED, Reply(invited)))
+    let link = invitation.to_string();
+    Ok(Created(Invited { qr: qr_rows(&link), link, expires_at: invitation.expires(), local_only }))
+}
+
+/// None, for a link that is too long for a code.
+fn qr_rows(link: &str) -> Vec<String> {
+    let Ok(code) = QrCode::with_error_correction_level(link, EcLevel::L) else { return Vec::new() };
+    let picture = code.render().dark_color('1').light_color('0').quiet_zone(false).build();
+    picture.lines().map(str::to_owned).collect()
 }
 
 pub(super) async fn cancel_invitations(api: State) -> ApiResult<Deleted> {

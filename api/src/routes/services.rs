@@ -4,8 +4,9 @@ use kith_node::{Change, ErrorCode, Kind, Node, Payload, Verdict, XpError};
 use kith_services::{Work, WorkId};
 
 use super::{State, label, wait};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Path, XpBody};
+use crate::reply::{ApiResult, Reply};
 use crate::types::{
     Acknowledge, Caller, Chunk, Collect, Empty, Notified, Notify, OfferedService, OfferedServices,
     Outcome, Progress, Register, Subscribers, Take, Taken, TakenCall,

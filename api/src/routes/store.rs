@@ -1,14 +1,16 @@
-use axum::response::Response;
 use futures::stream;
 use kith_node::{HistoryEntry, Kind, Payload, XpError};
 use kith_relay::Domain;
 use kith_xprotocol::store::{self, Subscribe};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::State;
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Path, Query, XpBody};
-use crate::sse::{self, Chunk};
-use crate::types::{DeleteHistory, Deleted, HistoryItem, HistoryPage, StoreResult};
+use crate::reply::{ApiResult, Reply};
+use crate::sse::{Chunk, Events};
+use crate::types::{DeleteHistory, Deleted, FeedItem, HistoryItem, HistoryPage, StoreResult};
 
 pub(super) async fn history(
     api: State,
@@ -30,7 +32,7 @@ pub(super) async fn delete(
     Ok(Reply(Deleted { deleted: api.node.delete_history(request.filter).await? }))
 }
 
-#[derive(serde::Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Place {
     at: Option<Domain>,
@@ -70,15 +72,15 @@ async fn ask(api: State, place: Place, kind: Kind, payload: Payload) -> ApiResul
 pub(super) async fn subscribe(
     api: State,
     XpBody(request): XpBody<Subscribe>,
-) -> Result<Response, ApiError> {
-    Ok(sse::response(stream::unfold(Some(api.node.follow_store(request).await?), async |feed| {
-        let (mut feed, mut chunk) = (feed?, Chunk::default());
-        let page = feed.next().await;
-        match &page {
-            Ok(page) => chunk.push("page", None, page),
-            Err(error) => chunk.push("error", None, error),
-        }
-        Some((chunk, page.is_ok().then_some(feed)))
+) -> Result<Events<FeedItem>, ApiError> {
+    Ok(Events::new(stream::unfold(Some(api.node.follow_store(request).await?), async |feed| {
+        let (mut feed, mut chunk) = (feed?, Chunk::new());
+        let (name, item, feed) = match feed.next().await {
+            Ok(page) => ("page", FeedItem::Page(page), Some(feed)),
+            Err(error) => ("error", FeedItem::Error(error), None),
+        };
+        chunk.push(name, None, &item);
+        Some((chunk, feed))
     })))
 }
 

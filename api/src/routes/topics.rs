@@ -1,12 +1,13 @@
-use axum::response::Response;
 use futures::stream;
 use kith_node::{Node, Topic, TopicEvent};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{State, label};
-use crate::error::{ApiError, ApiResult, Reply};
+use crate::error::ApiError;
 use crate::extract::{Body, MessageBody, Path, Query};
-use crate::sse::{self, Chunk};
+use crate::reply::{ApiResult, Reply};
+use crate::sse::{Chunk, Events};
 use crate::types::{
     Base64, Empty, Publish, Published, Subscribe, Subscribed, Subscription, Subscriptions,
     TopicItem, TopicMessage,
@@ -40,7 +41,7 @@ pub(super) async fn publish(
     Ok(Reply(Published { peers: api.node.publish(&request.topic, request.payload.0).await? }))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(super) struct StreamOptions {
     topic: Option<Topic>,
 }
@@ -48,13 +49,13 @@ pub(super) struct StreamOptions {
 pub(super) async fn stream(
     api: State,
     Query(options): Query<StreamOptions>,
-) -> Result<Response, ApiError> {
+) -> Result<Events<TopicItem>, ApiError> {
     let messages = match options.topic {
         Some(topic) => api.node.listen(topic).await?,
         None => api.node.messages().await?,
     };
-    Ok(sse::response(stream::unfold((api, messages), |(api, mut messages)| async {
-        let mut chunk = Chunk::default();
+    Ok(Events::new(stream::unfold((api, messages), |(api, mut messages)| async {
+        let mut chunk = Chunk::new();
         write(&mut chunk, &api.node, messages.next().await?);
         while !chunk.is_full()
             && let Some(event) = messages.try_next()
@@ -65,7 +66,7 @@ pub(super) async fn stream(
     })))
 }
 
-fn write(chunk: &mut Chunk, node: &Node, event: TopicEvent) {
+fn write(chunk: &mut Chunk<TopicItem>, node: &Node, event: TopicEvent) {
     match event {
         TopicEvent::Message(message) => {
             let message = TopicMessage {

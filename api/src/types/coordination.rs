@@ -5,6 +5,7 @@ use kith_services::coordinator::{Action, Mode, Transaction};
 use kith_services::delegation::Delegation;
 use kith_services::introduction::{ContactRequest, Greeting};
 use kith_services::negotiation::{Commitment, Negotiation, Options, Proposal, Reply, Terms};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 shapes! {

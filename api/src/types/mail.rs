@@ -1,12 +1,16 @@
 use kith_node::{
-    Address, AgentId, CorrelationId, EventId, FileState, Filter, Kind, Payload, UnixTime,
+    Address, AgentId, CorrelationId, EventId, FileState, Filter, Kind, Payload, TrustLevel,
+    UnixTime, XpError,
 };
 use kith_relay::{Domain, Found};
 use kith_xprotocol::Binary;
 use kith_xprotocol::blob::BlobHash;
-use kith_xprotocol::store::Annotations;
+use kith_xprotocol::store::{Annotations, Page};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+
+use super::DeliveryState;
 
 // Mailboxes and endpoints.
 shapes! {
@@ -55,6 +59,28 @@ shapes! {
     #[serde(deny_unknown_fields)]
     DeleteHistory { filter: Filter }
     StoreResult { result: Payload }
+
+    Conversations { conversations: Vec<Conversation> }
+    Conversation { agent_id: AgentId, label: Option<String>, trust_level: TrustLevel, last_at: UnixTime }
+    Thread { messages: Vec<ThreadItem>, next_cursor: Option<String> }
+    ThreadItem {
+        id: EventId,
+        direction: Direction,
+        kind: Kind,
+        timestamp: UnixTime,
+        payload: Option<Payload>,
+        /// For one that was sent, until a week after it expires.
+        state: Option<DeliveryState>,
+        reason: Option<String>,
+    }
+}
+
+/// An item of `POST /xp/store/subscribe`.
+#[derive(Debug, Clone, Serialize, JsonSchema)]
+#[serde(untagged)]
+pub enum FeedItem {
+    Page(Page),
+    Error(XpError),
 }
 
 // Files.
@@ -62,7 +88,7 @@ shapes! {
     Files { files: Vec<FileItem> }
     FileItem {
         id: EventId,
-        direction: FileDirection,
+        direction: Direction,
         peer: AgentId,
         label: Option<String>,
         name: String,
@@ -76,9 +102,9 @@ shapes! {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum FileDirection {
+pub enum Direction {
     Sent,
     Received,
 }

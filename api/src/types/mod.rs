@@ -15,13 +15,14 @@ use kith_node::{
     MachineRecord, Payload, Revocation, Topic, TrustDecision, TrustLevel, UnixTime, UserId,
     Version, XpError,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::value::RawValue;
 
 /// Defines structs that are read and written as JSON, with every field public.
 macro_rules! shapes {
     ($($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty),* $(,)? })*) => {$(
-        #[derive(Debug, Clone, Serialize, Deserialize)]
+        #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
         $(#[$meta])*
         pub struct $name {
             $($(#[$field_meta])* pub $field: $type),*
@@ -29,10 +30,12 @@ macro_rules! shapes {
     )*};
 }
 
+mod access;
 mod coordination;
 mod mail;
 mod services;
 
+pub use access::*;
 pub use coordination::*;
 pub use mail::*;
 pub use services::*;
@@ -86,6 +89,17 @@ shapes! {
         queued: u64,
         warnings: Vec<String>,
     }
+    Waiting {
+        /// Of the last 10,000 events in the inbox, those that no reader has been given.
+        unread: u64,
+        /// Events from here that are not delivered yet.
+        queued: u64,
+        contact_requests: usize,
+        proposals: usize,
+        tasks: usize,
+        /// Files that are offered, and not fetched.
+        files: usize,
+    }
     Identity { agent_id: AgentId, machine_id: MachineId, user_id: Option<UserId>, user_disclosed: bool }
     #[derive(Default)]
     #[serde(default)]
@@ -103,6 +117,8 @@ shapes! {
         key_exchange: String,
         rtt_ms: Option<f64>,
         connected_secs: u64,
+        bytes_sent: u64,
+        bytes_received: u64,
         version: String,
     }
 }
@@ -126,7 +142,13 @@ shapes! {
     }
     Relay { machine_id: MachineId, addresses: Vec<SocketAddr> }
     Invite { label: Option<String>, trust_level: Option<TrustLevel>, expires_in: Option<u64> }
-    Invited { link: String, expires_at: UnixTime, local_only: bool }
+    Invited {
+        link: String,
+        expires_at: UnixTime,
+        local_only: bool,
+        /// The link's QR code, with no margin: a row in each string, and `1` for dark.
+        qr: Vec<String>,
+    }
     Join { link: String, label: Option<String>, trust_level: Option<TrustLevel> }
 }
 
@@ -170,7 +192,11 @@ shapes! {
 
 // Contacts.
 shapes! {
-    Contacts { contacts: Vec<Arc<Contact>> }
+    Contacts {
+        contacts: Vec<Arc<Contact>>,
+        /// How many match, on all pages.
+        total: usize,
+    }
     OneContact { agent_id: AgentId, contact: Arc<Contact> }
     AddContact {
         agent_id: AgentId,
@@ -218,7 +244,7 @@ shapes! {
 }
 
 /// An item of `GET /events`.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", content = "data", rename_all = "snake_case")]
 pub enum TopicItem {
     Message(TopicMessage),
@@ -283,7 +309,7 @@ shapes! {
 }
 
 /// What has become of an event that was sent.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum DeliveryState {
@@ -307,7 +333,8 @@ impl From<&Delivery> for DeliveryState {
 }
 
 /// Bytes, written in standard base64.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, JsonSchema)]
+#[schemars(with = "String", extend("format" = "byte"))]
 pub struct Base64(pub Bytes);
 
 cfg_select! {

@@ -8,6 +8,7 @@ use kith_node::{
     TransactionId, UnixTime, Version, XpError,
 };
 use kith_services::WorkId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 

@@ -5,12 +5,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use kith_node::{AgentId, Contract, Kind};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::config::SourceConfig;
 use crate::translate::{LowQuality, Origin, Rejection, Translation};
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "McpStatus")]
 #[non_exhaustive]
 pub struct Status {
     pub mcp_sources: Vec<SourceStatus>,
@@ -30,7 +32,8 @@ impl Status {
 }
 
 /// An MCP server that the node offers.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "McpSource")]
 #[non_exhaustive]
 pub struct SourceStatus {
     pub name: String,
@@ -77,7 +80,8 @@ impl SourceStatus {
 }
 
 /// An agent or an endpoint whose contracts are tools here.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "McpRemote")]
 #[non_exhaustive]
 pub struct RemoteStatus {
     pub name: String,
@@ -90,7 +94,8 @@ pub struct RemoteStatus {
     pub rejected: Vec<Rejection>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "McpState")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {

@@ -2,6 +2,7 @@
 
 use kith_node::{Address, Claim, Kind, Node, Timestamp, UnixTime};
 use kith_xprotocol::{Event, Limits, Verifier};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
@@ -22,7 +23,7 @@ pub struct DirectoryConfig {
 }
 
 /// The payload of `xp.endpoint.directory`, which [`Node::sign`] makes into one.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Directory {
     /// When it stops being believed, so that an old copy cannot be served for ever.
@@ -32,7 +33,7 @@ pub struct Directory {
 }
 
 /// One domain in a [`Directory`].
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Listing {
     /// The domain.

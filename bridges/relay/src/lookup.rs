@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use hickory_resolver::Resolver;
 use hickory_resolver::proto::rr::RData;
 use kith_node::{Changes, ErrorCode, Node, UnixTime, XpError};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use url::Url;
@@ -33,7 +34,8 @@ pub struct LookupConfig {
 }
 
 /// A domain's record, and how it was come by.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "FoundEndpoint")]
 #[non_exhaustive]
 pub struct Found {
     /// The record.
@@ -48,7 +50,8 @@ pub struct Found {
 }
 
 /// Where a record came from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "LookupSource")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]

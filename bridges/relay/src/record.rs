@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use kith_node::{Address, ErrorCode, Node, XpError};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
@@ -12,7 +13,7 @@ const VERSION: &str = "xp1";
 const MAX_ENDPOINTS: usize = 8;
 
 /// The host of `xp://example.com`, in lower-case ASCII, with a port if it was given one.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(into = "String", try_from = "String")]
 pub struct Domain {
     host: Host,
@@ -120,7 +121,7 @@ impl TryFrom<String> for Domain {
 }
 
 /// Where an endpoint is, and whose.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Record {
     /// Its URLs, best first.

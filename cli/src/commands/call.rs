@@ -12,9 +12,7 @@ use crate::output::{Output, list, print_json};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Each chunk and the answer are a line of JSON. Progress goes to standard error.\n\n\
-    Examples:\n  kith call bob acme.item.create '{\"name\": \"bolt\"}'\n  \
-    kith call bob acme.item.query '{\"filter\": \"name=bolt\"}'\n  kith call bob acme.item.subscribe --follow"
+    after_help = "Each chunk and the answer are a line of JSON. Progress goes to standard error."
 )]
 pub(crate) struct CallArgs {
     /// A contact's label, an id, or the start of a known one
@@ -77,10 +75,6 @@ pub(crate) fn call(args: CallArgs, client: &Client, output: Output) -> Result<()
 }
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  kith describe bob\n  kith describe bob \"check the stock of an item\"\n  \
-    kith describe bob --kind acme.item.create"
-)]
 pub(crate) struct DescribeArgs {
     /// A contact's label, an id, or the start of a known one
     agent: String,

@@ -11,8 +11,6 @@ use crate::client::Client;
 use crate::output::{Output, ago, list, name, or_dash, table};
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  kith contacts add 3fa9c2 --label bob --trust trusted\n  \
-    kith contacts pin bob\n  kith contacts block 77d0e1")]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Option<Command>,
@@ -118,7 +116,7 @@ fn list_all(client: &Client, output: Output) -> Result<()> {
             or_dash(contact.last_seen.map(ago)),
         ]
     };
-    output.result(&client.get::<Contacts>("/contacts")?, |Contacts { contacts }| {
+    output.result(&client.get::<Contacts>("/contacts")?, |Contacts { contacts, .. }| {
         let empty = "no contacts; add one with `kith contacts add ID --label NAME`";
         list(["AGENT", "LABEL", "TRUST", "SEEN"], contacts.iter().map(row), empty)
     })

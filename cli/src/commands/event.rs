@@ -22,7 +22,6 @@ pub(crate) enum Command {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  kith --json inbox --limit 1 | jq .event | kith event verify -")]
 pub(crate) struct Args {
     /// The event's JSON; `-` reads standard input
     file: PathBuf,

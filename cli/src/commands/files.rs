@@ -1,4 +1,4 @@
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use kith_api::types::{DeliveryState, Empty, FileDirection, FileItem, Files, Sent};
+use kith_api::types::{DeliveryState, Direction, Empty, FileItem, Files, Sent};
 use kith_identity::file;
 use kith_node::{EventId, FileState};
 use url::form_urlencoded::Serializer;
@@ -137,7 +137,7 @@ fn save(
     );
     let item: FileItem = client.post(&format!("{route}/fetch"), &Empty {})?;
     ensure!(
-        item.direction == FileDirection::Received,
+        item.direction == Direction::Received,
         "that file was sent from here, and only its recipient can save it"
     );
     let item = follow(route, "fetching", patience, client, output)?;
@@ -153,20 +153,14 @@ fn save(
         if path == "-" {
             return io::copy(&mut content, &mut io::stdout().lock()).map(drop);
         }
-        // If the command is interrupted, what it leaves says by its name what it is.
-        let folder =
-            fs::canonicalize(path.parent().filter(|it| *it != "").unwrap_or(".".as_ref()))?;
-        let mut staged =
-            tempfile::Builder::new().prefix("kith-").suffix(".part").tempfile_in(folder)?;
-        let mut writer = io::BufWriter::with_capacity(256 * 1024, staged.as_file_mut());
+        let staged = file::Staged::new(path)?;
+        let mut writer = io::BufWriter::with_capacity(256 * 1024, staged.file());
         io::copy(&mut content, &mut writer)?;
         writer.into_inner()?;
-        if staged.as_file().metadata()?.len() != item.size {
+        if staged.file().metadata()?.len() != item.size {
             return Err(io::Error::other("the daemon's copy is damaged"));
         }
-        staged.as_file().sync_all()?;
-        staged.persist_noclobber(path)?;
-        file::sync_folder(path)
+        staged.create()
     };
     let written = write();
     saving.finish_and_clear();
@@ -248,7 +242,7 @@ fn fate(item: &FileItem) -> String {
 }
 
 fn row(item: &FileItem) -> [String; 6] {
-    let way = if item.direction == FileDirection::Sent { "to" } else { "from" };
+    let way = if item.direction == Direction::Sent { "to" } else { "from" };
     let reason = item.reason.as_ref().map(|reason| format!("  ({reason})")).unwrap_or_default();
     let agent = name(item.peer, item.label.as_deref());
     [

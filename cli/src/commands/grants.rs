@@ -8,11 +8,6 @@ use crate::client::Client;
 use crate::output::{Names, Output, joined, list, or_dash};
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  kith grants add bob --permission read,write --entity acme.item\n  \
-    kith grants add bob --capability 'acme.report.*' --until 2027-01-01T00:00:00Z\n  \
-    kith grants add eve --permission read --entity acme.item --constraint 'acme.item owner=$self'"
-)]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Option<Command>,

@@ -13,11 +13,7 @@ use crate::output::{Names, Output, moment, or_dash, print_json};
 const PAGE: usize = 500;
 
 #[derive(clap::Args)]
-#[command(
-    args_conflicts_with_subcommands = true,
-    after_help = "Examples:\n  kith history --with bob --since 7d\n  \
-    kith history export > events.jsonl && kith event verify events.jsonl\n  kith history audit --since 2027-01-01"
-)]
+#[command(args_conflicts_with_subcommands = true)]
 pub(crate) struct Args {
     #[command(flatten)]
     selection: Selection,

@@ -9,8 +9,7 @@ use crate::client::Client;
 use crate::output::{Output, span};
 
 #[derive(clap::Args)]
-#[command(after_help = "Whoever uses the link first becomes a contact, so send it privately.\n\n\
-    Example:\n  kith invite --label bob")]
+#[command(after_help = "Whoever uses the link first becomes a contact, so send it privately.")]
 pub(crate) struct InviteArgs {
     #[command(flatten)]
     welcome: Welcome,

@@ -10,9 +10,6 @@ use crate::client::Client;
 use crate::output::{Names, Output, print_json, table, word};
 
 #[derive(clap::Args)]
-#[command(after_help = "Example, from an organisation to a member:\n  \
-    kith --name acme keys certify alice --permission read --entity 'crm.*' > alice.chain\n  \
-    kith --name alice keys install alice.chain\n  kith --name acme keys revoke alice --reason left")]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Option<Command>,

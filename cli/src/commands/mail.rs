@@ -13,9 +13,6 @@ use crate::client::Client;
 use crate::output::{Output, name, size};
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  kith send bob \"hello\"\n  \
-    kith send bob --kind acme.order.create '{\"item\": 7}'\n  kith send bob - < notes.txt\n  \
-    kith send bob --file report.pdf \"the draft\"\n  kith send xp://example.com \"hello\"")]
 pub(crate) struct SendArgs {
     /// A contact's label, an id, the start of a known one, an address, or xp://DOMAIN
     pub(super) agent: String,

@@ -34,8 +34,10 @@ pub(crate) mod service;
 pub(crate) mod status;
 pub(crate) mod store;
 pub(crate) mod tasks;
+pub(crate) mod tokens;
 pub(crate) mod topics;
 pub(crate) mod transactions;
+pub(crate) mod ui;
 pub(crate) mod up;
 
 /// More threads than this cost memory on a large machine, and no task here could use them.

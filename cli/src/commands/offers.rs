@@ -12,9 +12,7 @@ use crate::output::{Output, joined, list};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "A program offers a service of its own through the API; see docs/services.md.\n\n\
-    Example:\n  kith offers collection acme.item --schema item.json\n  \
-    kith grants add bob --permission read,write --entity acme.item"
+    after_help = "A program offers a service of its own through the API; see docs/services.md."
 )]
 pub(crate) struct Args {
     #[command(subcommand)]
@@ -85,7 +83,6 @@ fn path(list: &str, name: &str) -> Result<String> {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  kith grammar item.json > item.gbnf")]
 pub(crate) struct GrammarArgs {
     /// The JSON Schema; `-` reads standard input
     file: PathBuf,

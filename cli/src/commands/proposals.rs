@@ -14,10 +14,7 @@ const PATH: &str = "/xp/proposals";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "A value is JSON if it can be, and otherwise text. Repeat a name to list its choices, best first.\n\n\
-    Examples:\n  kith proposals new bob carol --term what=dinner --option time=19:00 --option time=19:30\n  \
-    kith proposals accept 5e1f --choose time=19:30\n  kith proposals counter 5e1f --term time=20:00\n  \
-    kith proposals commitment 5e1f | kith commitment verify -"
+    after_help = "A value is JSON if it can be, and otherwise text. Repeat a name to list its choices, best first."
 )]
 pub(crate) struct Args {
     #[command(subcommand)]

@@ -9,10 +9,6 @@ use crate::output::{Names, Output, list, word};
 const PATH: &str = "/xp/contact-requests";
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  kith requests send 3fa9c2 --label bob --as Alice --note \"We met last week\"\n  \
-    kith requests accept 77d0e1 --label alice\n  kith requests introduce bob carol"
-)]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Option<Command>,

@@ -11,8 +11,7 @@ use crate::output::{Output, print_json};
 use crate::platform::service::{Definition, Manager};
 
 #[derive(clap::Subcommand)]
-#[command(after_help = "The service reads its settings from config.toml in the home.\n\n\
-    Examples:\n  kith service install\n  sudo kith --home ~/.local/share/kith service install --system")]
+#[command(after_help = "The service reads its settings from config.toml in the home.")]
 pub(crate) enum Command {
     /// Start the daemon now, and at every login or boot
     Install(Whose),

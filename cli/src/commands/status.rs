@@ -1,47 +1,103 @@
 use anyhow::Result;
-use kith_api::types::{Peer, Peers, Status};
+use kith_api::types::{Identity, Peer, Peers, Status, Waiting};
+use kith_node::UserId;
+use serde::Serialize;
 
-use super::reach::path;
+use super::reach::{path, summary};
 use crate::client::Client;
-use crate::output::{Output, joined, list, or_dash, span, table};
+use crate::output::{Output, joined, list, name, or_dash, size, span, table};
+
+/// With these, all fits on a screen of 24 lines.
+const MOST_PEERS: usize = 8;
+const NO_PEERS: &str =
+    "no peers; use `kith invite`, `kith join LINK`, or `kith up --peer HOST:PORT`";
+
+#[derive(Serialize)]
+struct Overview {
+    #[serde(flatten)]
+    status: Status,
+    user_id: Option<UserId>,
+    connected: Vec<Peer>,
+    waiting: Waiting,
+}
 
 pub(crate) fn status(client: &Client, output: Output) -> Result<()> {
-    output.result(&client.get::<Status>("/status")?, |status| {
-        let Status { health, discovered, contacts, .. } = status;
-        let rows = [
-            ("agent", status.agent_id.to_string()),
-            ("machine", status.machine_id.to_string()),
-            (
-                "daemon",
-                format!(
-                    "{}, up {}, API on {}",
-                    health.version,
-                    span(health.uptime_secs),
-                    status.api_address
-                ),
-            ),
-            ("listening", joined(&status.local_addrs)),
-            ("announced", joined(&status.external_addrs)),
-            (
-                "reach",
-                super::reach::summary(
-                    status.can_receive_direct,
-                    status.relays.len(),
-                    status.is_relay,
-                ),
-            ),
-            (
-                "network",
-                format!(
-                    "{} connected, {discovered} discovered, {contacts} in contacts",
-                    health.peers
-                ),
-            ),
-            ("outbox", format!("{} queued", status.queued)),
-        ];
-        let warnings = status.warnings.iter().map(|warning| ("warning", warning.clone()));
-        table(rows.into_iter().chain(warnings).map(|(name, value)| [name.to_owned(), value]))
+    let mut overview = Overview {
+        status: client.get("/status")?,
+        user_id: client.get::<Identity>("/agent")?.user_id,
+        connected: client.get::<Peers>("/peers")?.peers,
+        waiting: client.get("/waiting")?,
+    };
+    overview.connected.sort_by_key(|peer| (peer.label.is_none(), peer.label.clone()));
+    output.result(&overview, |it| {
+        let warnings = it.status.warnings.iter().map(|warning| format!("warning: {warning}"));
+        let parts = [own(it), nearest(&it.connected), waiting(&it.waiting), warnings.collect()];
+        Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(&String::new())
     })
+}
+
+fn own(Overview { status, user_id, .. }: &Overview) -> Vec<String> {
+    let Status { health, discovered, contacts, api_address, .. } = status;
+    let rows = [
+        ("agent", Some(status.agent_id.to_string())),
+        ("machine", Some(status.machine_id.to_string())),
+        ("user", user_id.map(|id| id.to_string())),
+        (
+            "daemon",
+            Some(format!(
+                "{}, up {}, API on {api_address}",
+                health.version,
+                span(health.uptime_secs)
+            )),
+        ),
+        ("listening", Some(joined(&status.local_addrs))),
+        ("announced", (!status.external_addrs.is_empty()).then(|| joined(&status.external_addrs))),
+        ("reach", Some(summary(status.can_receive_direct, status.relays.len(), status.is_relay))),
+        (
+            "network",
+            Some(format!(
+                "{} connected, {discovered} discovered, {contacts} in contacts",
+                health.peers
+            )),
+        ),
+    ];
+    table(rows.into_iter().filter_map(|(name, value)| Some([name.to_owned(), value?])))
+}
+
+fn nearest(peers: &[Peer]) -> Vec<String> {
+    let row = |peer: &Peer| {
+        let [sent, received] = [peer.bytes_sent, peer.bytes_received].map(size);
+        [
+            name(peer.agent_id, peer.label.as_deref()),
+            path(&peer.path, &peer.transport),
+            rtt(peer),
+            sent,
+            received,
+        ]
+    };
+    let mut lines = list(
+        ["PEER", "PATH", "RTT", "SENT", "RECEIVED"],
+        peers.iter().take(MOST_PEERS).map(row),
+        NO_PEERS,
+    );
+    let more = peers.len().saturating_sub(MOST_PEERS);
+    lines.extend((more > 0).then(|| format!("and {more} more; `kith peers` lists all")));
+    lines
+}
+
+fn waiting(waiting: &Waiting) -> Vec<String> {
+    let all = [
+        (waiting.unread, "unread", "kith inbox"),
+        (waiting.queued, "to be delivered", "kith outbox ID"),
+        (waiting.contact_requests as u64, "asking to be contacts", "kith requests"),
+        (waiting.proposals as u64, "proposed", "kith proposals"),
+        (waiting.tasks as u64, "to do", "kith tasks"),
+        (waiting.files as u64, "to fetch", "kith files"),
+    ];
+    let some = all.into_iter().filter(|(count, ..)| *count > 0);
+    let lines =
+        table(some.map(|(count, what, command)| [format!("{count} {what}"), command.to_owned()]));
+    if lines.is_empty() { vec!["nothing is waiting".to_owned()] } else { lines }
 }
 
 pub(crate) fn peers(client: &Client, output: Output) -> Result<()> {
@@ -52,20 +108,19 @@ pub(crate) fn peers(client: &Client, output: Output) -> Result<()> {
             peer.id.short(),
             path(&peer.path, &peer.transport),
             peer.address.to_string(),
-            if peer.stalled {
-                "stalled".to_owned()
-            } else {
-                or_dash(peer.rtt_ms.map(|ms| format!("{ms:.1}ms")))
-            },
+            rtt(peer),
             span(peer.connected_secs),
         ]
     };
     output.result(&client.get::<Peers>("/peers")?, |Peers { peers }| {
         let headings = ["AGENT", "LABEL", "MACHINE", "PATH", "ADDRESS", "RTT", "UP"];
-        list(
-            headings,
-            peers.iter().map(row),
-            "no peers; use `kith join LINK`, or `kith up --peer HOST:PORT`",
-        )
+        list(headings, peers.iter().map(row), NO_PEERS)
     })
+}
+
+fn rtt(peer: &Peer) -> String {
+    match peer.stalled {
+        true => "stalled".to_owned(),
+        false => or_dash(peer.rtt_ms.map(|ms| format!("{ms:.1}ms"))),
+    }
 }

@@ -8,19 +8,12 @@ use super::json_argument;
 use crate::client::Client;
 use crate::output::print_json;
 
-pub(crate) const STORE_HELP: &str = r#"Operations: query, get, stats, subscribe, retention, retention.set
+pub(crate) const STORE_HELP: &str =
+    "Operations: query, get, stats, subscribe, retention, retention.set";
 
-Examples:
-  kith store query '{"filter": "kind=xp.message.direct", "page_size": 10}'
-  kith store stats '{"group_by": "day"}' --at bob
-  kith store subscribe '{"include_historical": true}'"#;
-
-pub(crate) const GRAPH_HELP: &str = r#"Operations: annotate, annotate.bulk, annotation.history, annotation-schema.define,
-  traverse, group.define, group.list, group.membership.add, group.membership.remove
-
-Examples:
-  kith graph annotate '{"target_event_id": "ID", "annotations": {"ai": {"topics": ["invoice"]}}}'
-  kith graph traverse '{"start_event_id": "ID", "direction": "both"}'"#;
+pub(crate) const GRAPH_HELP: &str =
+    "Operations: annotate, annotate.bulk, annotation.history, annotation-schema.define,
+  traverse, group.define, group.list, group.membership.add, group.membership.remove";
 
 /// The longest that a call may last. A subscription is taken up again from its cursor after that.
 const SUBSCRIPTION_MS: u64 = 24 * 3600 * 1000;

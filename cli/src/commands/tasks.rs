@@ -10,10 +10,6 @@ use crate::output::{Names, Output, list, table, word};
 const PATH: &str = "/xp/delegations";
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  kith tasks delegate bob book_restaurant '{\"party_size\": 4}' --wait 60\n  \
-    kith tasks finish 9c0d '{\"table\": 12}'"
-)]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Option<Command>,

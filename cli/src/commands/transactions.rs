@@ -13,7 +13,7 @@ const PATH: &str = "/xp/transactions";
 #[derive(clap::Args)]
 #[command(
     after_help = "A plan is {\"mode\": \"saga\" or \"two_phase\", \"steps\": [{\"to\", \"kind\", \"payload\", \
-    \"compensation\": {\"kind\", \"payload\"}}]}.\n\nExample:\n  kith transactions run transfer.json"
+    \"compensation\": {\"kind\", \"payload\"}}]}."
 )]
 pub(crate) struct Args {
     #[command(subcommand)]

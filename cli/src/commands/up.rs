@@ -14,8 +14,7 @@ use crate::settings::Settings;
 use crate::{log, platform};
 
 #[derive(clap::Args)]
-#[command(after_help = "Each option but --detach is also a key of config.toml in the home.\n\n\
-    Examples:\n  kith up --detach\n  kith --name alice up --peer example.org:7420")]
+#[command(after_help = "Each option but --detach is also a key of config.toml in the home.")]
 pub(crate) struct Args {
     /// Run in the background, with the log in the home, until `kith down`
     #[arg(long)]

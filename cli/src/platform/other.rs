@@ -28,3 +28,7 @@ pub(crate) fn owner_mode(_: &File) -> io::Result<u32> {
 pub(crate) fn set_owner_mode(_: &File, _: u32) -> io::Result<()> {
     Ok(())
 }
+
+pub(crate) fn opener() -> Option<Command> {
+    None
+}

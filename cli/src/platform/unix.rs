@@ -49,3 +49,12 @@ pub(crate) fn owner_mode(file: &File) -> io::Result<u32> {
 pub(crate) fn set_owner_mode(file: &File, mode: u32) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(mode & 0o700))
 }
+
+/// What opens a URL in a browser, if there is a screen for one.
+pub(crate) fn opener() -> Option<Command> {
+    if cfg!(target_os = "macos") {
+        return Some(Command::new("open"));
+    }
+    let has_screen = ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
+    has_screen.then(|| Command::new("xdg-open"))
+}

@@ -10,6 +10,7 @@ use kith_identity::AgentId;
 use kith_store::{Changes, Store, StoreError};
 use kith_xprotocol::authority::{KeyRevocation, Revocations};
 use kith_xprotocol::{Error, ErrorCode, Statement};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
@@ -23,7 +24,7 @@ const MAX_IN_PASSING: usize = 1024;
 const MAX_FROM_CALLERS: usize = 50_000;
 
 /// That one key has revoked another, or itself.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Revoked {
     /// Who signed the revocation.

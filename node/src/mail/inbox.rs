@@ -23,6 +23,15 @@ impl Node {
         self.context.store.inbox_end().await
     }
 
+    /// How many of the last 10,000 events no reader has been given, leaving out those that trust hides.
+    pub async fn unread(&self) -> Result<u64, StoreError> {
+        let counts = self.context.store.count_unread().await?.into_iter();
+        let shown = counts.filter(|(Origin { sender, machine }, _)| {
+            !self.context.trust_of_contacts(*sender, *machine).is_rejected()
+        });
+        Ok(shown.map(|(_, count)| count).sum())
+    }
+
     /// Deletes the events up to and including place `through`, from one sender or from all, and
     /// says how many there were. That includes those that trust hides.
     pub async fn delete_inbox(

@@ -8,7 +8,7 @@ use kith_discovery::Announcement;
 use kith_gossip::Subject;
 use kith_identity::{AgentId, MachineId, PublicKey};
 use kith_store::Origin;
-use kith_transport::{Link, Path, Route, Standing};
+use kith_transport::{Link, Path, Route, Standing, Traffic};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 
@@ -51,6 +51,7 @@ impl Node {
             rtt: link.rtt(),
             is_stalled: link.is_stalled(),
             age: link.age(),
+            traffic: link.traffic(),
             version: link.version().to_owned(),
         };
         let mut peers: Vec<_> =
@@ -80,6 +81,8 @@ pub struct PeerInfo {
     pub is_stalled: bool,
     /// How long the link has been up.
     pub age: Duration,
+    /// What has passed between the two machines, including what either relayed for the other.
+    pub traffic: Traffic,
     /// Its software, by its own account.
     pub version: String,
 }

@@ -12,6 +12,7 @@ use kith_xprotocol::authority::Permit;
 use kith_xprotocol::contract::filter_of;
 use kith_xprotocol::query::Filter;
 use kith_xprotocol::{CorrelationId, Error, ErrorCode, Kind, Payload};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -33,7 +34,7 @@ hash_id!(
 );
 
 /// An agent's subscription to an entity.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Subscriber {
     /// The same subscription made twice has the same id.
@@ -72,7 +73,7 @@ impl Change {
 }
 
 /// What happened to an entity.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use kith_identity::{hash_id, random};
 use kith_node::{AgentId, ErrorCode, Kind, Payload, UnixTime};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -30,7 +31,8 @@ hash_id!(
 );
 
 /// How steps are kept together.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "TransactionMode")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Mode {
@@ -42,7 +44,7 @@ pub enum Mode {
 }
 
 /// A call, without its recipient.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[allow(missing_docs, reason = "the fields are the event's")]
 pub struct Action {
     pub kind: Kind,
@@ -50,7 +52,7 @@ pub struct Action {
 }
 
 /// One step, and what has come of it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Step {
     /// Who is to do it.
@@ -86,7 +88,8 @@ impl Step {
 }
 
 /// How a step stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "StepStatus")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Status {
@@ -111,7 +114,7 @@ pub enum Status {
 }
 
 /// A saga or a two-phase commit.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Transaction {
     /// Its id.
@@ -129,7 +132,8 @@ pub struct Transaction {
 }
 
 /// How a transaction stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "TransactionState")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {

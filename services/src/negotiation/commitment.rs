@@ -1,13 +1,14 @@
 use std::collections::BTreeSet;
 
 use kith_node::{AgentId, Claim, ErrorCode, Statement};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_PARTIES, ProposalId, Terms};
 use crate::Error;
 
 /// What each party signs.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Agreement {
     /// The negotiation that led to it.
@@ -25,7 +26,7 @@ impl Claim for Agreement {
 }
 
 /// A party's word that it withdraws.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Cancellation {
     /// From what.
@@ -43,7 +44,7 @@ impl Claim for Cancellation {
 }
 
 /// An agreement with every party's signature. It needs nothing else to be verified.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Commitment {
     /// One public event from each party.

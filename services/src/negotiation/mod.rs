@@ -9,6 +9,7 @@ use kith_identity::hash_id;
 use kith_node::{
     AgentId, Contract, CorrelationId, ErrorCode, Payload, Request, Service, Signed, UnixTime,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::machine::{Desk, Machine};
@@ -38,7 +39,7 @@ hash_id!(
 );
 
 /// A negotiation, as one party sees it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Negotiation {
     /// Its id.
@@ -70,7 +71,8 @@ pub struct Negotiation {
 }
 
 /// How a negotiation stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "NegotiationState")]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {

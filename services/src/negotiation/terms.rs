@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use kith_node::{ErrorCode, Payload};
 use kith_xprotocol::json;
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -20,7 +21,7 @@ pub type Options = BTreeMap<String, Vec<Value>>;
 
 /// What is proposed: some things fixed, and some to be chosen. It also serves as a change to
 /// another, in which a term of `null` takes that name out.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Proposal {
@@ -135,7 +136,8 @@ impl Proposal {
 }
 
 /// What a party says to one round.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "ProposalReply")]
 #[serde(tag = "status", rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields' names say it")]

@@ -21,6 +21,7 @@ mod deletion;
 mod feed;
 mod find;
 mod index;
+mod partners;
 mod retention;
 mod searcher;
 pub(crate) mod sql;
@@ -29,6 +30,7 @@ use deletion::delete;
 pub(crate) use deletion::{discard, is_in_force};
 pub use feed::Feed;
 pub use find::{Entry, Found};
+pub use partners::Partner;
 pub(crate) use searcher::Searcher;
 
 /// Queries are recorded until they take up this part of a sender's quota.

@@ -158,3 +158,56 @@ fn a_request_that_cannot_be_read_is_answered() {
     assert_eq!(assistant.response(77)["error"]["code"], -32600);
     assistant.ok("kith_whoami", json!({}));
 }
+
+#[test]
+fn a_scoped_token_gets_no_tool_of_trust_whatever_the_configuration() {
+    let mut daemon = Daemon::new(&[]);
+    daemon.configure_mcp("mcp_server: {allow_trust_changes: true}");
+    let ask = |token: &str, method: &str, params: Value| {
+        let headers = [
+            ("Accept", "application/json, text/event-stream"),
+            ("Content-Type", "application/json"),
+            ("Mcp-Session-Id", "shared"),
+            ("Authorization", token),
+        ];
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
+        daemon
+            .request("POST /mcp", &headers, &request.to_string())
+            .into_body()
+            .read_to_string()
+            .unwrap()
+    };
+    let (admin, agent) = (daemon.token("admin", "admin"), daemon.token("agent", "messages"));
+    assert!(ask(&admin, "tools/list", json!({})).contains("kith_set_trust"));
+    let tools = ask(&agent, "tools/list", json!({}));
+    assert!(tools.contains("kith_send") && !tools.contains("kith_set_trust"));
+    let trust = json!({"name": "kith_set_trust", "arguments": {"agent": "ab".repeat(32), "trust": "trusted"}});
+    assert!(ask(&agent, "tools/call", trust).contains("ENTITY_NOT_FOUND"));
+    let own = json!({"name": "kith_call", "arguments": {"agent": daemon.id, "kind": "a.b"}});
+    assert!(ask(&agent, "tools/call", own).contains("own services"));
+
+    let mut stream =
+        std::net::TcpStream::connect(text(&daemon.get("/status")["api_address"])).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let head = "GET /mcp/stream?allow_trust_changes=true HTTP/1.1\r\nHost: localhost\r\nConnection: upgrade\r\nUpgrade: mcp";
+    write!(stream, "{head}\r\nAuthorization: {agent}\r\n\r\n").unwrap();
+    let mut lines = BufReader::new(stream.try_clone().unwrap()).lines().map(Result::unwrap);
+    lines.find(String::is_empty).unwrap();
+    let mut exchange = |method: &str, params: Value| {
+        writeln!(
+            stream,
+            "{}",
+            json!({"jsonrpc": "2.0", "id": method, "method": method, "params": params})
+        )
+        .unwrap();
+        lines.next().unwrap()
+    };
+    exchange(
+        "initialize",
+        json!({"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": {"name": "t", "version": "1"}}),
+    );
+    let tools = exchange("tools/list", json!({}));
+    assert!(tools.contains("kith_send") && !tools.contains("kith_set_trust"));
+    daemon.run(&["tokens", "revoke", "agent"]);
+    assert_eq!(lines.next(), None);
+}

@@ -177,8 +177,7 @@ impl Driver {
         if self.core.policy.is_global(connection.way().address()) {
             self.roaming.take_bearing(connection.way().address());
         }
-        let (link, incoming) =
-            Link::new(id, connection, theirs, &self.core.policy, self.core.stop.child_token());
+        let (link, incoming) = Link::new(id, connection, theirs, &self.core);
         if self.events.try_send(NetworkEvent::Linked(link.clone(), incoming)).is_err() {
             link.close();
         }

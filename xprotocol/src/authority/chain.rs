@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use kith_identity::{AgentId, UnixTime};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Revocations, Scope, Standing};
@@ -12,7 +13,7 @@ const MAX_STATEMENT_LEN: usize = 16 * 1024;
 /// A key's word that another acts under it: the payload of `xp.key.authorize`.
 ///
 /// An unknown field is refused, since it may have been meant to narrow it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Certificate {
@@ -46,7 +47,7 @@ impl Claim for Certificate {
 }
 
 /// What a certified key is to its issuer.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Role {
@@ -76,7 +77,7 @@ impl Claim for ValidityProof {
 }
 
 /// A key chain as it is handed over and presented.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Credentials {
     /// The certificates, from the root's down to the holder's.

@@ -2,6 +2,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime, hash_id};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -16,7 +17,7 @@ hash_id!(
 );
 
 /// Leave for a key to make some calls: the payload of `xp.authorization.grant`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(from = "Written", into = "Written")]
 #[non_exhaustive]
 pub struct Grant {
@@ -82,7 +83,7 @@ impl Grant {
 }
 
 /// The scope's fields are spelt out, since serde cannot refuse unknown fields beside flattened ones.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Written {
     grantee: Party,

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::contract::Auth;
@@ -12,7 +13,7 @@ use crate::{Error, ErrorCode, Kind};
 /// and those that `capabilities` name.
 ///
 /// An unknown field is refused, since it may have been meant to narrow it.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Scope {
@@ -73,7 +74,7 @@ impl Scope {
 }
 
 /// Confines a call to the entities that match a filter, in which `"$self"` is the caller's id.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Constraint {
@@ -88,7 +89,9 @@ impl From<Filter> for Constraint {
 }
 
 /// A dotted name, whose last part may be `*` to stand for one or more parts.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(try_from = "String")]
 pub struct Pattern(String);
 

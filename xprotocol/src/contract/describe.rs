@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use rust_stemmers::{Algorithm, Stemmer};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -16,7 +17,7 @@ const FILLER: &str = "a about agent all an and any are as at be by can com do fo
     then this to want wants we what when which with would xp you";
 
 /// What a contract is good for. It is advice to agents, and nothing enforces it.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names are the specification's, and say it")]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 pub use semver::Version;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -20,7 +21,7 @@ pub use describe::{Intent, Match, Semantic};
 pub use schema::Schema;
 
 /// One version of one kind of request.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Contract {
     /// The request's kind, as `vendor.entity.operation`.
@@ -229,7 +230,7 @@ pub fn filter_of(payload: &Value) -> Result<Option<Filter>, Error> {
 }
 
 /// What a contract says of its final response.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ResponseContract {
     /// Its kind, if that is not the request's with `.result` added.
@@ -241,7 +242,7 @@ pub struct ResponseContract {
 }
 
 /// Who may make a call.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Auth {
     /// Whether a grant is needed.
@@ -272,7 +273,7 @@ impl Auth {
 }
 
 /// Whom a contract is open to.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Access {

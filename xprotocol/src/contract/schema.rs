@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use jsonschema::error::ValidationErrorKind as Fault;
 use jsonschema::paths::LocationSegment;
 use jsonschema::{PatternOptions, ValidationError, Validator};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -26,7 +27,7 @@ const QUICK: usize = 100_000_000;
 ///
 /// A reference is a JSON pointer into the same schema, or the name of a base schema such as
 /// `xp.schema.person`. Nothing is ever fetched.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(from = "Value", into = "Value")]
 pub struct Schema(Arc<(Value, OnceLock<Result<Compiled, Error>>)>);
 

@@ -1,15 +1,21 @@
 //! Conditions joined by `and`, `or` and `not`.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, de};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::condition::Condition;
 use super::read::{self, Fields, Limit};
 use crate::Error;
 
 /// A test that each record either passes or fails. There is no "unknown", as there is in SQL.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
+#[schemars(with = "Value", description = SHAPE, extend("type" = ["object", "string"]))]
+#[schemars(example = json!({"field": "kind", "op": "starts_with", "value": "acme."}))]
 pub struct Filter(Clause);
+
+const SHAPE: &str = "`{field, op, value}`; `{and: [filters]}`, `{or: [filters]}` or `{not: filter}`; \
+                     or the text `field=value`.";
 
 impl Filter {
     /// Reads a filter, or the shorthand `"status=open"`. An error's path starts inside the filter.

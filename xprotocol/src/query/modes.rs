@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -13,7 +14,7 @@ pub(super) const STRUCTURED: &str = "structured";
 const ADVANCED: &str = "advanced";
 
 /// A service's `query_modes`: the name of each language, and what the service says about it.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct QueryModes(BTreeMap<String, Map<String, Value>>);
 

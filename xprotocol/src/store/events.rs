@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use kith_identity::AgentId;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -12,7 +13,7 @@ use crate::query::Filter;
 use crate::{Address, Error, EventId, Kind};
 
 requests! {
-    #[derive(Default)]
+    #[derive(Default, JsonSchema)]
     Query {
         filter: Option<Filter>,
         #[serde(default)]
@@ -23,11 +24,12 @@ requests! {
         #[serde(default)]
         exact_total: bool,
     }
+    #[derive(JsonSchema)]
     Sort { field: String, #[serde(default)] direction: Direction }
     Get { #[serde(alias = "event_id")] id: EventRef }
     #[derive(Default)]
     Stats { filter: Option<Filter>, group_by: Option<GroupBy> }
-    #[derive(Default)]
+    #[derive(Default, JsonSchema)]
     Subscribe {
         filter: Option<Filter>,
         #[serde(default)]
@@ -58,6 +60,8 @@ responses! {
     }
     GetResult { event: Box<RawValue>, stored_at: u64, annotations: Annotations }
     /// What a subscription sends.
+    #[derive(JsonSchema)]
+    #[schemars(rename = "StorePage")]
     Page {
         events: Vec<Box<RawValue>>,
         #[serde(default)]
@@ -87,7 +91,7 @@ impl Sort {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Direction {
     #[default]

@@ -28,7 +28,7 @@ use serde::Deserialize;
 use tokio::time::timeout;
 use tokio_util::codec::{FramedWrite, LinesCodec};
 
-use super::{DIVERSION, Session, divert};
+use super::{DIVERSION, Pass, Session, divert};
 use crate::{Bridge, MAX_MESSAGE_BYTES};
 
 const METHOD: &str = "mcp-method";
@@ -54,7 +54,7 @@ impl Bridge {
         config.session_store = Some(Arc::new(AnySession));
         let bridge = self.clone();
         let streamable = StreamableHttpService::new(
-            move || Ok(Session::new(bridge.clone(), false)),
+            move || Ok(Session::new(bridge.clone(), false, Pass::default())),
             Arc::default(),
             config,
         );
@@ -99,7 +99,7 @@ async fn upgrade(
     if request.headers().get(header::UPGRADE).is_none_or(|it| it != "mcp") {
         return (StatusCode::UPGRADE_REQUIRED, headers).into_response();
     }
-    let session = Session::new(site.bridge.clone(), asked.allow_trust_changes);
+    let session = Session::new(site.bridge.clone(), asked.allow_trust_changes, pass(&request));
     site.bridge.0.node.spawn(async move {
         let Ok(stream) = hyper::upgrade::on(request).await else { return };
         let (reader, writer) = tokio::io::split(TokioIo::new(stream));
@@ -112,9 +112,11 @@ async fn upgrade(
     (StatusCode::SWITCHING_PROTOCOLS, headers).into_response()
 }
 
-async fn listen(State(site): State<Arc<Site>>) -> Response {
-    let (id, session) =
-        (hex::encode(kith_identity::random::<16>()), Session::new(site.bridge.clone(), false));
+async fn listen(State(site): State<Arc<Site>>, request: Request) -> Response {
+    let (id, session) = (
+        hex::encode(kith_identity::random::<16>()),
+        Session::new(site.bridge.clone(), false, pass(&request)),
+    );
     let ((posts, incoming), (outgoing, messages)) =
         (mpsc::channel(UNREAD_MESSAGES), mpsc::channel(UNREAD_MESSAGES));
     site.listeners.lock().insert(id.clone(), posts);
@@ -155,6 +157,10 @@ async fn deliver(
         site.listeners.lock().get(&to.session_id).cloned().ok_or(StatusCode::NOT_FOUND)?;
     posts.send(read(body).await?).await.or(Err(StatusCode::NOT_FOUND))?;
     Ok(StatusCode::ACCEPTED)
+}
+
+fn pass(request: &Request) -> Pass {
+    request.extensions().get().cloned().unwrap_or_default()
 }
 
 async fn read(body: Body) -> Result<String, StatusCode> {

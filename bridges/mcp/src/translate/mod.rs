@@ -7,6 +7,7 @@ use std::str::FromStr;
 use kith_node::{Contract, Kind, Schema};
 use kith_xprotocol::contract::Semantic;
 use kith_xprotocol::gbnf;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -137,7 +138,7 @@ pub struct Translation {
 }
 
 /// A tool or a prompt that cannot be served.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]
 pub struct Rejection {
@@ -146,7 +147,7 @@ pub struct Rejection {
 }
 
 /// A contract that an agent is unlikely to find.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names are the specification's")]
 pub struct LowQuality {

@@ -5,10 +5,9 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use kith_identity::file;
+use kith_identity::file::{self, Staged};
 use kith_node::{AgentId, Home};
 use serde::Serialize;
-use tempfile::NamedTempFile;
 use zeroize::Zeroizing;
 
 use crate::output::{Output, size};
@@ -37,7 +36,7 @@ const PASSING: [&str; 10] = [
 const MIN_PASSPHRASE_LEN: usize = 8;
 
 #[derive(clap::Args)]
-#[command(after_help = "The daemon may be running.\n\nExample:\n  kith backup ~/agent.kith")]
+#[command(after_help = "The daemon may be running.")]
 pub(crate) struct BackupArgs {
     /// The file to make
     file: PathBuf,
@@ -46,7 +45,7 @@ pub(crate) struct BackupArgs {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "The home must be empty.\n\nExample:\n  kith restore ~/agent.kith")]
+#[command(after_help = "The home must be empty.")]
 pub(crate) struct RestoreArgs {
     /// A file from `kith backup`
     file: PathBuf,
@@ -112,12 +111,11 @@ pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<(
     home.check_keys()?;
     home.check_contacts()?;
     let passphrase = args.passphrase.choose()?;
-    let staged = NamedTempFile::new_in(path.parent().unwrap_or(&path))
-        .with_context(|| format!("cannot write {shown}"))?;
-    let staged = pack(home, Sealer::new(staged, &passphrase)?, output)
-        .context("no backup was made")?
-        .finish()?;
-    let bytes = keep(staged, &path).with_context(|| format!("cannot write {shown}"))?;
+    let staged = Staged::new(&path).with_context(|| format!("cannot write {shown}"))?;
+    let sealer = Sealer::new(staged.file(), &passphrase)?;
+    let bytes =
+        pack(home, sealer, output).context("no backup was made")?.finish()?.metadata()?.len();
+    staged.create().with_context(|| format!("cannot write {shown}"))?;
     output.result(&Copied { agent_id: home.agent_key()?.id(), path }, |it| {
         vec![format!("agent {} is in {shown}, which has {}", it.agent_id.short(), size(bytes))]
     })
@@ -169,8 +167,10 @@ fn copy_database(home: &Home) -> Result<Option<File>> {
 }
 
 fn is_passing(name: &Path) -> bool {
-    let is_unfinished =
-        |it: &str| it.starts_with(".tmp") || name.starts_with("blobs") && it.ends_with(".part");
+    let is_unfinished = |it: &str| {
+        it.starts_with(".tmp")
+            || it.ends_with(".part") && (name.starts_with("blobs") || it.starts_with("kith-"))
+    };
     PASSING.iter().any(|it| name == Path::new(it))
         || name.file_name().and_then(|it| it.to_str()).is_some_and(is_unfinished)
 }
@@ -184,13 +184,6 @@ fn append(archive: &mut tar::Builder<impl Write>, name: &Path, file: File) -> io
     (contents.limit() == 0)
         .then_some(())
         .ok_or_else(|| io::Error::other("it shrank as it was read; try again"))
-}
-
-/// Gives the file's length.
-fn keep(staged: NamedTempFile, path: &Path) -> io::Result<u64> {
-    staged.as_file().sync_all()?;
-    let len = staged.persist_noclobber(path)?.metadata()?.len();
-    file::sync_folder(path).map(|()| len)
 }
 
 pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result<()> {
@@ -237,10 +230,10 @@ fn unpack(input: impl Read, folder: &Path, keeps_machine: bool) -> Result<()> {
         if keeps_machine || name != Path::new(MACHINE_KEY) {
             let path = folder.join(name);
             file::create_folder(path.parent().unwrap_or(folder))?;
-            let mut staged = NamedTempFile::new_in(folder)?;
-            io::copy(&mut entry, &mut staged)?;
-            platform::set_owner_mode(staged.as_file(), entry.header().mode()?)?;
-            keep(staged, &path)?;
+            let staged = Staged::new(&path)?;
+            io::copy(&mut entry, &mut staged.file())?;
+            platform::set_owner_mode(staged.file(), entry.header().mode()?)?;
+            staged.create()?;
         }
     }
     // Only its last chunk shows that nothing is missing.

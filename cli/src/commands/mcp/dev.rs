@@ -24,8 +24,7 @@ const CATALOGUE_PORT: u16 = 8766;
 const POLL: Duration = Duration::from_millis(300);
 
 #[derive(clap::Args)]
-#[command(after_help = "Its home is the instance named dev, unless one is given.\n\n\
-    Example:\n  kith mcp dev --mcp-command 'python server.py' --namespace com.demo.notes")]
+#[command(after_help = "Its home is the instance named dev, unless one is given.")]
 pub(super) struct Args {
     /// The command that starts the server
     #[arg(

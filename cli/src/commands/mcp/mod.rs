@@ -20,9 +20,6 @@ mod share;
 mod status;
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  kith mcp config\n  \
-    kith mcp share bob --only read -- npx -y @modelcontextprotocol/server-filesystem ~/notes\n  \
-    kith mcp use alice")]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Option<Command>,

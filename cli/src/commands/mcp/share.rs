@@ -5,7 +5,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::PossibleValuesParser;
-use kith_api::types::{Contacts, Grants, OneGrant, Reload};
+use kith_api::types::{Grants, OneContact, OneGrant, Reload};
 use kith_identity::file;
 use kith_mcp::{Config, Namespace, SourceStatus, State, Status};
 use kith_node::{Grant, Home, Scope, UnixTime};
@@ -26,10 +26,6 @@ const LAUNCHERS: [&str; 14] = [
 const NAMELESS: [&str; 6] = ["index", "main", "dist", "build", "src", "lib"];
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  kith mcp share bob -- npx -y @modelcontextprotocol/server-filesystem ~/notes\n  \
-    kith mcp share carol --server filesystem --only read"
-)]
 pub(super) struct ShareArgs {
     /// The contact that may use it
     agent: String,
@@ -261,9 +257,9 @@ fn identify(agent: &str, client: &Client) -> Result<(String, (&'static str, Valu
             ("endpoint", json!(format!("{}{domain}", Domain::SCHEME))),
         ));
     }
-    let (id, Contacts { contacts }) = (client.resolve(agent)?, client.get("/contacts")?);
-    let label =
-        contacts.iter().find(|it| it.agent_id == id).and_then(|it| it.label.as_deref()).map(plain);
+    let id = client.resolve(agent)?;
+    let contact = client.get::<OneContact>(&format!("/contacts/{id}")).ok();
+    let label = contact.and_then(|it| it.contact.label.as_deref().map(plain));
     Ok((label.filter(|it| !it.is_empty()).unwrap_or_else(|| id.short()), ("key", json!(id))))
 }
 

@@ -115,7 +115,7 @@ impl Tools<'_> {
             is_error: bool,
         }
 
-        let (agent, kind) = (self.resolve(&request.agent)?, ordinary(&request.kind)?);
+        let (agent, kind) = (self.recipient(&request.agent)?, ordinary(&request.kind)?);
         let payload = request.payload.map_or(Ok(Payload::empty()), |it| Payload::new(&it))?;
         let patience = wait(request.timeout_seconds.unwrap_or(USUAL_CALL_SECS));
         let answer =

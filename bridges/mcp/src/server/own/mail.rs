@@ -137,7 +137,7 @@ impl Tools<'_> {
                 ));
             }
         };
-        let mut outgoing = Outgoing::new(self.resolve(&request.to)?, kind, payload);
+        let mut outgoing = Outgoing::new(self.recipient(&request.to)?, kind, payload);
         outgoing.correlation_id = request.correlation_id.map(TryInto::try_into).transpose()?;
         let sent = self.node.send(outgoing).await;
         let mut sent =

@@ -25,6 +25,7 @@ pub(super) struct Tools<'a> {
     pub(super) services: &'a Services,
     pub(super) reading: &'a Mutex<()>,
     pub(super) may_change_trust: bool,
+    pub(super) is_confined: bool,
 }
 
 /// What a tool does to the world.
@@ -102,9 +103,20 @@ impl Tools<'_> {
             .map_err(|error| XpError::new(ErrorCode::EntityNotFound, error.to_string()))
     }
 
+    /// An agent needs no grant to use its own node's services.
+    fn recipient(&self, name: &str) -> Result<AgentId, XpError> {
+        let words = "this client's token cannot reach the node's own services";
+        let agent = Some(self.resolve(name)?)
+            .filter(|agent| !(self.is_confined && self.node.is_own(*agent)));
+        agent.ok_or_else(|| XpError::new(ErrorCode::AuthorizationInsufficient, words))
+    }
+
     fn who(&self, agent_id: AgentId) -> Who {
-        let is_own = [self.node.agent_id(), self.node.classical_address().id()].contains(&agent_id);
-        let trust = if is_own { "self" } else { self.node.trust_level(agent_id).into() };
+        let trust = if self.node.is_own(agent_id) {
+            "self"
+        } else {
+            self.node.trust_level(agent_id).into()
+        };
         Who { agent_id, label: self.node.contact(agent_id).and_then(|it| it.label.clone()), trust }
     }
 }

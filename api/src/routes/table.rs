@@ -1,0 +1,170 @@
+//! Every route. The router, the guard and the OpenAPI document are all made from this.
+
+use super::{
+    authority, calls, contacts, conversations, coordination, discovery, events, files, mailboxes,
+    mcp, metrics, node, reach, services, store, tokens, topics, ui,
+};
+use crate::route::{Route, routes};
+
+pub(crate) fn all() -> Vec<Route> {
+    routes! {
+        "Node" {
+            GET "/health" Open node::health, "Whether the daemon is up";
+            GET "/status" Read node::status, "How the node is doing";
+            GET "/waiting" Read node::waiting, "How much waits for this agent";
+            GET "/metrics" Read metrics::all, "Metrics for Prometheus";
+            GET "/openapi.json" Read node::openapi, "This document";
+            GET "/agent" Read node::identity, "The agent's, machine's and user's ids";
+            GET "/peers" Read node::peers, "The machines that it is linked to";
+            POST "/announce" Admin node::announce, "Announce the agent now";
+            POST "/shutdown" Admin node::shut_down, "Stop the daemon";
+        }
+        "Tokens" {
+            GET "/tokens" Admin tokens::list, "List the scoped tokens";
+            POST "/tokens" Admin tokens::create, "Make one";
+            DELETE "/tokens/{name}" Admin tokens::revoke, "Revoke one, and close its streams";
+        }
+        "Dashboard" {
+            GET "/ui" Open ui::page, "The page";
+            GET "/ui/files/{name}" Open ui::file, "One of its files";
+            POST "/ui/links" Admin ui::link, "Make a link that opens it once";
+            POST "/ui/sessions" Open ui::open_session, "Spend a link's code on a token";
+        }
+        "Reach" {
+            POST "/netcheck" Read reach::netcheck, "Test what this network allows";
+            POST "/agents/ping/{id}" Read reach::ping, "Reach an agent, and time it";
+            POST "/invitations" Trust reach::invite, "Make a single-use invitation";
+            DELETE "/invitations" Trust reach::cancel_invitations, "Cancel the unused ones";
+            POST "/invitations/join" Trust reach::join, "Use an invitation";
+        }
+        "Discovery" {
+            GET "/agents/discovered" Read discovery::agents, "List the agents that were heard of";
+            GET "/agents/discovered/{id}" Read discovery::agent, "One of them";
+            POST "/agents/find/{id}" Read discovery::find_agent, "Ask the network for an agent";
+            POST "/agents/resolve" Read discovery::resolve, "Turn a name into an id";
+            GET "/machines/discovered" Read discovery::machines, "List the machines that were heard of";
+            GET "/machines/discovered/{id}" Read discovery::machine, "One of them";
+            POST "/machines/find/{id}" Read discovery::find_machine, "Ask the network for a machine";
+            GET "/users/{id}/agents" Read discovery::agents_of, "Find a user's agents";
+        }
+        "Contacts" {
+            GET "/contacts" Read contacts::list, "List the contacts";
+            POST "/contacts" Trust contacts::add, "Add a contact";
+            POST "/contacts/trust" Trust contacts::trust, "Set an agent's trust level";
+            GET "/contacts/{id}" Read contacts::one, "One contact";
+            PATCH "/contacts/{id}" Trust contacts::update, "Change a contact";
+            DELETE "/contacts/{id}" Trust contacts::remove, "Forget a contact";
+            POST "/contacts/{id}/revoke" Trust contacts::revoke, "Block a key for good";
+            GET "/contacts/{id}/revocations" Read contacts::revocations, "Whether that was done";
+            GET "/contacts/{id}/machines" Read contacts::machines, "List a contact's machines";
+            POST "/contacts/{id}/machines" Trust contacts::add_machine, "Record a machine";
+            DELETE "/contacts/{id}/machines/{machine}" Trust contacts::remove_machine, "Forget a machine";
+            POST "/contacts/{id}/machines/{machine}/pin" Trust contacts::pin, "Pin a machine";
+            DELETE "/contacts/{id}/machines/{machine}/pin" Trust contacts::unpin, "Take a pin away";
+            POST "/trust/evaluate" Read contacts::evaluate, "Judge an agent on a machine";
+        }
+        "Topics" {
+            GET "/subscribe" Messages topics::subscriptions, "List the subscriptions";
+            POST "/subscribe" Messages topics::subscribe, "Subscribe to a topic";
+            DELETE "/subscribe/{id}" Messages topics::unsubscribe, "End a subscription";
+            POST "/publish" Messages topics::publish, "Publish a signed message";
+            GET "/events" Messages topics::stream, "Follow topics";
+        }
+        "Events" {
+            POST "/direct/send" Messages events::send_direct, "Send bytes, and wait for the receipt";
+            GET "/direct/events" Messages events::direct_stream, "Follow direct messages";
+            POST "/xp/send" Messages events::send, "Send a sealed event";
+            GET "/xp/outbox/{id}" Messages events::outbox, "What has become of one";
+            GET "/xp/inbox" Messages events::inbox, "Read a page of the inbox";
+            DELETE "/xp/inbox" Messages events::delete, "Delete from it";
+            GET "/xp/stream" Messages events::stream, "Follow it";
+            GET "/xp/conversations" Messages conversations::list, "List the latest conversations";
+            GET "/xp/conversations/{id}" Messages conversations::one, "Read one, newest first";
+            DELETE "/xp/pairs/{id}" Trust events::resume_pair, "Count turns with an agent afresh";
+        }
+        "Calls and services" {
+            POST "/xp/call" Messages calls::call, "Call a service";
+            POST "/xp/call/stream" Messages calls::stream, "Call one, and follow its responses";
+            GET "/xp/services" Read services::list, "List what this node offers";
+            PUT "/xp/services/{name}" Services services::register, "Offer a service";
+            DELETE "/xp/services/{name}" Services services::withdraw, "Withdraw one";
+            POST "/xp/services/{name}/take" Services services::take, "Take its waiting calls";
+            POST "/xp/calls/{id}/answer" Services services::answer, "Answer a call";
+            POST "/xp/calls/{id}/ack" Services services::acknowledge, "Acknowledge one";
+            POST "/xp/calls/{id}/progress" Services services::progress, "Report progress";
+            POST "/xp/calls/{id}/chunk" Services services::chunk, "Send part of the answer";
+            PUT "/xp/collections/{entity}" Services services::collect, "Offer a collection";
+            POST "/xp/notify" Services services::notify, "Tell subscribers of a change";
+            GET "/xp/subscribers" Services services::subscribers, "List them";
+        }
+        "Authority" {
+            GET "/xp/grants" Read authority::grants, "List the grants";
+            POST "/xp/grants" Trust authority::grant, "Make one";
+            DELETE "/xp/grants/{id}" Trust authority::revoke_grant, "Revoke one";
+            GET "/xp/keys" Read authority::keys, "List chains, certificates and revocations";
+            POST "/xp/keys/certificates" Admin authority::certify, "Certify a key";
+            POST "/xp/keys/chains" Admin authority::install, "Hold a chain";
+            DELETE "/xp/keys/chains/{root}" Admin authority::uninstall, "Drop one";
+            POST "/xp/keys/revocations" Admin authority::revoke_key, "Revoke a key";
+        }
+        "Mailboxes" {
+            GET "/xp/mailboxes" Read mailboxes::list, "List who holds this agent's mail";
+            POST "/xp/mailboxes" Trust mailboxes::add, "Use a mailbox";
+            DELETE "/xp/mailboxes/{id}" Trust mailboxes::remove, "Stop using one";
+            POST "/xp/correspondents" Trust mailboxes::correspond, "Give a foreign party's key";
+            POST "/xp/lookup" Messages mailboxes::look_up, "Find a domain's endpoint";
+            POST "/xp/directories" Admin mailboxes::sign_directory, "Sign a list of endpoints";
+        }
+        "History" {
+            POST "/xp/history" Messages store::history, "Search what was sent and received";
+            POST "/xp/history/delete" Messages store::delete, "Delete from it";
+            POST "/xp/store/subscribe" Messages store::subscribe, "Follow the event store";
+            POST "/xp/store/{operation}" Messages store::ask_store, "Ask the event store";
+            POST "/xp/graph/{operation}" Messages store::ask_graph, "Ask the graph store";
+        }
+        "Files" {
+            GET "/xp/files" Messages files::list, "List the files";
+            POST "/xp/files" Messages files::send, "Send one";
+            GET "/xp/files/{id}" Messages files::one, "How far one has come";
+            DELETE "/xp/files/{id}" Messages files::delete, "Delete one";
+            POST "/xp/files/{id}/fetch" Messages files::fetch, "Fetch one that is offered";
+            GET "/xp/files/{id}/content" Messages files::content, "Read one";
+        }
+        "Contact requests" {
+            GET "/xp/contact-requests" Trust coordination::requests, "List the requests";
+            POST "/xp/contact-requests" Trust coordination::request_contact, "Ask, or agree";
+            GET "/xp/contact-requests/{id}" Trust coordination::request, "One request";
+            POST "/xp/contact-requests/{id}/decline" Trust coordination::decline, "Turn one down";
+            POST "/xp/introductions" Trust coordination::introduce, "Introduce two contacts";
+        }
+        "Coordination" {
+            GET "/xp/proposals" Messages coordination::proposals, "List the proposals";
+            POST "/xp/proposals" Messages coordination::propose, "Make one";
+            GET "/xp/proposals/{id}" Messages coordination::proposal, "One proposal";
+            DELETE "/xp/proposals/{id}" Messages coordination::forget_proposal, "Forget one that is over";
+            POST "/xp/proposals/{id}/respond" Messages coordination::respond, "Accept, counter or reject";
+            POST "/xp/proposals/{id}/modify" Messages coordination::modify, "Reopen a commitment";
+            POST "/xp/proposals/{id}/cancel" Messages coordination::cancel, "Withdraw";
+            GET "/xp/proposals/{id}/commitment" Messages coordination::commitment, "Its signatures";
+            GET "/xp/delegations" Messages coordination::delegations, "List the tasks";
+            POST "/xp/delegations" Messages coordination::delegate, "Hand over a task";
+            GET "/xp/delegations/{id}" Messages coordination::delegation, "One task";
+            DELETE "/xp/delegations/{id}" Messages coordination::forget_delegation, "Forget one that is over";
+            POST "/xp/delegations/{id}/answer" Messages coordination::finish, "Finish one";
+            GET "/xp/transactions" Messages coordination::transactions, "List the transactions";
+            POST "/xp/transactions" Messages coordination::begin, "Run one";
+            GET "/xp/transactions/{id}" Messages coordination::transaction, "One transaction";
+            DELETE "/xp/transactions/{id}" Messages coordination::forget_transaction, "Forget one that is over";
+        }
+        "MCP" {
+            GET "/mcp/status" Read mcp::status, "How the bridge stands";
+            POST "/mcp/reload" Admin mcp::reload, "Read its files again";
+            POST "/mcp" Messages, "Streamable HTTP: send a message";
+            GET "/mcp" Messages, "Streamable HTTP: listen";
+            DELETE "/mcp" Messages, "Streamable HTTP: end a session";
+            GET "/mcp/sse" Messages, "The older transport: listen";
+            POST "/mcp/messages" Messages, "The older transport: send a message";
+            GET "/mcp/stream" Messages, "With `Upgrade: mcp`, lines of JSON-RPC";
+        }
+    }
+}

@@ -1,0 +1,83 @@
+// Signs in, picks the view that the address names, and keeps it fresh.
+//
+// A view is a function of the id in the address. It gives `load`, which asks the daemon, and
+// `render`, which makes elements of the answer.
+
+import { Refusal, get, signIn } from "./api.js";
+import contact from "./contact.js";
+import contacts from "./contacts.js";
+import { draw, h } from "./dom.js";
+import invite from "./invite.js";
+import messages from "./messages.js";
+import overview from "./overview.js";
+import { code, hint, say } from "./parts.js";
+import requests from "./requests.js";
+import services from "./services.js";
+
+const PAUSE_MS = 1000;
+const SECTIONS = new Map([
+  ["overview", overview],
+  ["messages", messages],
+  ["contacts", (id) => (id ? contact(id) : contacts())],
+  ["requests", requests],
+  ["services", services],
+  ["invite", invite],
+]);
+
+const [nav, main, trouble] = ["nav", "main", "#trouble"].map((it) => document.querySelector(it));
+let shown, timer;
+let round = 0;
+
+async function route() {
+  const link = location.hash.match(/^#code=(\w+)$/);
+  if (link) {
+    history.replaceState(null, "", "#/overview");
+    await signIn(link[1]).catch((error) => say(error.message, true));
+  }
+  const [, wanted, id] = location.hash.match(/^#\/(\w+)(?:\/([0-9a-f]{64}))?$/) ?? [];
+  const section = SECTIONS.has(wanted) ? wanted : "overview";
+  const isFirst = !shown;
+  shown = { section, key: `${section}/${id}`, view: SECTIONS.get(section)(id) };
+  document.title = `${title(section)} · Kith`;
+  await update();
+  if (!isFirst) (main.querySelector("[autofocus]") ?? main).focus();
+}
+
+// An answer that a later question has overtaken is dropped.
+async function update() {
+  clearTimeout(timer);
+  const [mine, { section, key, view }] = [++round, shown];
+  try {
+    const [waiting, data] = await Promise.all([get("/waiting"), view.load()]);
+    if (mine !== round) return;
+    draw(nav, [...SECTIONS.keys()].map((it) => tab(it, section, it === "requests" && waiting.contact_requests)));
+    draw(main, h("div", { "data-key": key }, h("h1", { class: "unseen" }, title(section)), view.render(data, waiting)));
+    draw(trouble);
+  } catch (error) {
+    if (mine !== round) return;
+    if (error instanceof Refusal && error.code === "UNAUTHORIZED") return signOut();
+    draw(trouble, error.message);
+  }
+  if (!document.hidden) timer = setTimeout(update, view.pause ?? PAUSE_MS);
+}
+
+function signOut() {
+  draw(nav);
+  draw(trouble);
+  const advice = hint("Run ", code("kith ui"), " for a new link. A session ends after 12 hours, or when the daemon stops.");
+  draw(main, h("section", {}, h("h1", {}, "Not signed in"), advice));
+}
+
+function tab(section, current, badge) {
+  const attributes = { href: `#/${section}`, "aria-current": section === current && "page" };
+  return h("a", attributes, title(section), badge > 0 && h("span", { class: "badge" }, badge));
+}
+
+function title(word) {
+  return word[0].toUpperCase() + word.slice(1);
+}
+
+addEventListener("hashchange", route);
+addEventListener("refresh", update);
+document.addEventListener("visibilitychange", () => shown && !document.hidden && update());
+route();

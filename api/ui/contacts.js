@@ -1,0 +1,57 @@
+import { get, post, resolve } from "./api.js";
+import { h } from "./dom.js";
+import { LEVELS, agentLink, ago, button, choice, code, count, field, form, refresh, section, short, table, tag } from "./parts.js";
+
+const PAGE = 100;
+
+export default function contacts() {
+  let [search, offset] = ["", 0];
+
+  const load = () => get("/contacts", { search, offset, limit: PAGE, sort: "label" });
+
+  function oninput({ target }) {
+    [search, offset] = [target.value, 0];
+    refresh();
+  }
+
+  function render({ contacts, total }) {
+    const fields = [
+      field("Agent id or address", "agent", { required: true, spellcheck: "false" }),
+      field("Label", "label"),
+      choice("Trust", "trust_level", LEVELS, "known"),
+    ];
+    const range = total > PAGE && `${offset + 1} to ${offset + contacts.length} of `;
+    return [
+      section("Add a contact", form("Add a contact", fields, "Add", add, "Added.")),
+      section(
+        "Contacts",
+        h(
+          "div",
+          { class: "bar" },
+          field("Search", "search", { type: "search", oninput }),
+          h("span", { class: "hint" }, range, count(total, "contact")),
+          offset > 0 && h("span", { "data-key": "previous" }, button("Previous", () => (offset -= PAGE))),
+          offset + PAGE < total && h("span", { "data-key": "next" }, button("Next", () => (offset += PAGE))),
+        ),
+        table(["Name", "Agent", "Trust", "Seen", ""], contacts.map(row), search ? "None matches." : "None yet."),
+      ),
+    ];
+  }
+
+  return { load, render, pause: 3000 };
+}
+
+async function add({ agent, label, trust_level }) {
+  await post("/contacts", { agent_id: await resolve(agent), label: label || null, trust_level });
+}
+
+function row({ agent_id, label, trust_level, identity_type, last_seen }) {
+  return [
+    agent_id,
+    agentLink(agent_id, label),
+    code(short(agent_id)),
+    [tag(trust_level), " ", identity_type === "pinned" && tag("pinned")],
+    ago(last_seen),
+    trust_level !== "blocked" && h("a", { href: `#/messages/${agent_id}` }, "Write"),
+  ];
+}

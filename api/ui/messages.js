@@ -1,0 +1,96 @@
+import { contact, get, post, resolve } from "./api.js";
+import { h } from "./dom.js";
+import { agentLink, ago, button, code, field, form, hint, moment, name, size, tag, words } from "./parts.js";
+
+const TEXT = "xp.message.direct";
+const FILE = "xp.message.file";
+const LONGEST_SHOWN = 20_000;
+
+export default function messages(id) {
+  // Where each older page that has been turned to starts. The last is the one that is shown.
+  const cursors = [];
+
+  function load() {
+    const page = cursors.length ? { cursor: cursors.at(-1) } : {};
+    return Promise.all([get("/xp/conversations"), id && get(`/xp/conversations/${id}`, page), id && contact(id)]);
+  }
+
+  function render([{ conversations }, thread, found]) {
+    const open = async ({ agent }) => (location.hash = `#/messages/${await resolve(agent)}`);
+    const side = h(
+      "section",
+      { class: "partners" },
+      form("New conversation", field("Write to", "agent", { required: true, placeholder: "Label or id" }), "Open", open),
+      h("ul", {}, conversations.map(partner)),
+    );
+    const blank = h("section", {}, hint(conversations.length ? "Choose a conversation." : "No conversations yet."));
+    return h("div", { class: id ? "split open" : "split" }, side, id ? conversation(thread, found) : blank);
+  }
+
+  function partner({ agent_id, label, trust_level, last_at }) {
+    const link = { href: `#/messages/${agent_id}`, "aria-current": agent_id === id && "true" };
+    const standing = trust_level === "unknown" && tag("stranger");
+    return h("li", { "data-key": agent_id }, h("a", link, name(agent_id, label), standing, h("small", {}, ago(last_at))));
+  }
+
+  function conversation({ messages, next_cursor }, found) {
+    const box = { name: "text", rows: 2, required: true, autofocus: true, "aria-label": "Message", onkeydown };
+    return h(
+      "section",
+      { class: "thread" },
+      h(
+        "div",
+        { class: "bar" },
+        h("h2", {}, agentLink(id, found?.label), " ", tag(found?.trust_level ?? "stranger")),
+        next_cursor && h("span", { "data-key": "older" }, button("Older", () => turn(next_cursor))),
+        cursors.length > 0 && h("span", { "data-key": "newer" }, button("Newer", () => cursors.pop())),
+      ),
+      // The box is laid out from its end, so that it opens at the newest and stays there.
+      h("div", { class: "log", role: "log", "aria-label": "Messages", tabindex: 0 }, h("ol", {}, messages.toReversed().map(bubble))),
+      form("Send a message", h("textarea", box), "Send", send),
+    );
+  }
+
+  function turn(cursor) {
+    if (cursors.at(-1) !== cursor) cursors.push(cursor);
+  }
+
+  async function send({ text }) {
+    await post("/xp/send", { to: id, kind: TEXT, payload: { text }, wait_ms: 0 });
+    cursors.length = 0;
+  }
+
+  return { load, render };
+}
+
+function onkeydown(event) {
+  if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
+  event.preventDefault();
+  event.target.form.requestSubmit();
+}
+
+function bubble(message) {
+  const { id, direction, timestamp, state, reason } = message;
+  return h(
+    "li",
+    { "data-key": id, class: direction },
+    h("span", { class: "unseen" }, `${direction}: `),
+    h("div", { class: "body" }, body(message)),
+    h("small", {}, moment(timestamp), " ", state && tag(state), " ", reason && words(reason)),
+  );
+}
+
+// A payload is whatever its sender chose, so nothing is taken for granted about its shape.
+function body({ id, kind, payload }) {
+  const text = typeof payload?.text === "string" ? words(clip(payload.text)) : null;
+  const file = payload?.attachment;
+  if (kind === TEXT && text) return text;
+  if (kind === FILE && typeof file?.name === "string" && typeof file.size === "number") {
+    return [tag("file"), " ", words(file.name), `, ${size(file.size)} `, text, hint(code(`kith files save ${id.slice(0, 12)} PATH`))];
+  }
+  return [tag(words(kind), "kind"), h("pre", {}, clip(JSON.stringify(payload)))];
+}
+
+function clip(text) {
+  return text.length > LONGEST_SHOWN ? `${text.slice(0, LONGEST_SHOWN)}… (kith history has the rest)` : text;
+}

@@ -1,0 +1,67 @@
+import { contact, get, post, remove, resolve } from "./api.js";
+import { h } from "./dom.js";
+import { agentLink, button, code, count, field, form, hint, moment, section, table, tag, words } from "./parts.js";
+
+const MOST_SHOWN = 200;
+
+export default function services() {
+  const labels = new Map();
+
+  async function load() {
+    const [{ services }, { grants }] = await Promise.all([get("/xp/services"), get("/xp/grants")]);
+    const shown = grants.slice(0, MOST_SHOWN);
+    const unnamed = new Set(shown.map((it) => it.grant.grantee).filter((id) => !labels.has(id)));
+    await Promise.all([...unnamed].map(async (id) => labels.set(id, (await contact(id))?.label)));
+    return { services: services.filter((it) => !it.name.startsWith("xp.")), grants: shown, total: grants.length };
+  }
+
+  function render({ services, grants, total }) {
+    const fields = [
+      field("Agent", "agent", { required: true, placeholder: "Label or id" }),
+      field("Permissions", "permissions", { placeholder: "read, write" }),
+      field("On entities", "entities", { placeholder: "acme.item" }),
+      field("Or capabilities", "capabilities", { placeholder: "acme.report.*" }),
+    ];
+    const none = ["None. ", code("kith offers collection"), " and ", code("kith mcp share"), " offer one."];
+    return [
+      section("Services", table(["Name", "State", "Calls"], services.map(service), none)),
+      section(
+        "Grants",
+        table(["Agent", "May", "Limits", ""], grants.map(grant), "None, so only open services can be called."),
+        total > grants.length && hint(`These are ${grants.length} of ${count(total, "grant")}. `, code("kith grants"), " lists all."),
+      ),
+      section("Add a grant", form("Add a grant", fields, "Grant", add, "Granted.")),
+    ];
+  }
+
+  function grant({ id, grant, warning }) {
+    const { grantee, permissions, entities, capabilities, constraints, valid_from, valid_until, organization } = grant;
+    const date = (text) => moment(Date.parse(text) / 1000);
+    const may = [entities.length > 0 && `${permissions.join(", ")} on ${entities.join(", ")}`, ...capabilities];
+    const limits = [
+      valid_from && `from ${date(valid_from)}`,
+      valid_until && `until ${date(valid_until)}`,
+      organization && `under ${organization.slice(0, 12)}`,
+      ...Object.entries(constraints).map(([pattern, { filter }]) => `${pattern}: ${JSON.stringify(filter)}`),
+    ];
+    return [
+      id,
+      agentLink(grantee, labels.get(grantee)),
+      [may.filter(Boolean).join("; "), warning && h("p", { class: "warning" }, warning)],
+      limits.filter(Boolean).join("; ") || "none",
+      button("Revoke", () => remove(`/xp/grants/${id}`), { sure: "Revoke this grant?", done: "Revoked." }),
+    ];
+  }
+
+  return { load, render, pause: 3000 };
+}
+
+function service({ name, available, contracts }) {
+  const call = ({ kind, description, auth }) => h("li", {}, code(kind), " ", tag(auth.access), " ", h("small", {}, words(description.slice(0, 120))));
+  return [name, words(name), tag(available ? "up" : "down"), h("ul", {}, contracts.map(call))];
+}
+
+async function add({ agent, ...lists }) {
+  const scope = Object.entries(lists).map(([name, text]) => [name, text.split(/[\s,]+/).filter(Boolean)]);
+  await post("/xp/grants", { grantee: await resolve(agent), ...Object.fromEntries(scope) });
+}

@@ -1,0 +1,72 @@
+use std::num::NonZeroU32;
+
+use anyhow::Result;
+use kith_api::types::{CreateToken, NewToken, Scope, TokenInfo, TokenList};
+
+use super::in_query;
+use crate::client::Client;
+use crate::output::{Output, ago, joined, list, moment, or_dash};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the tokens, and the dashboard's sessions (the default)
+    List,
+    /// Make a token, and print it this once
+    #[command(after_help = SCOPES)]
+    Create {
+        /// What to call it
+        #[arg(id = "token", value_name = "NAME")]
+        name: String,
+        /// What it may do; repeatable, or with commas
+        #[arg(long, required = true, value_delimiter = ',')]
+        scope: Vec<Scope>,
+        /// How long it lasts [default: until it is revoked]
+        #[arg(long, value_name = "SECONDS")]
+        expires_in: Option<NonZeroU32>,
+    },
+    /// End a token now, and close its streams
+    Revoke {
+        #[arg(id = "token", value_name = "NAME")]
+        name: String,
+    },
+}
+
+const SCOPES: &str = "Scopes:
+  read      See the node, its peers, contacts, services and grants. Every token may
+  messages  Send and read messages, topics, files and history; call, propose and delegate
+  services  Offer services, and answer their calls
+  trust     Change contacts, grants and mailboxes; invite, join and answer requests
+  admin     Everything";
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    match args.command.unwrap_or(Command::List) {
+        Command::List => output.result(&client.get("/tokens")?, |TokenList { tokens }| {
+            let empty = "no tokens; `kith tokens create NAME --scope messages` makes one";
+            list(["NAME", "SCOPES", "MADE", "ENDS"], tokens.iter().map(row), empty)
+        }),
+        Command::Create { name, scope, expires_in } => {
+            let request = CreateToken { name, scopes: scope.into_iter().collect(), expires_in };
+            output.result(&client.post("/tokens", &request)?, |new: &NewToken| {
+                vec![new.token.clone()]
+            })?;
+            let address = client.endpoint().address();
+            output.note(format_args!("It is not shown again. Send it to http://{address} as `Authorization: Bearer TOKEN`."));
+            Ok(())
+        }
+        Command::Revoke { name } => {
+            let revoked: TokenInfo = client.delete(&format!("/tokens/{}", in_query(&name)))?;
+            output.result(&revoked, |revoked| vec![format!("revoked {}", revoked.name)])
+        }
+    }
+}
+
+fn row(token: &TokenInfo) -> [String; 4] {
+    let scopes = joined(&Vec::from_iter(&token.scopes));
+    [token.name.clone(), scopes, ago(token.created_at), or_dash(token.expires_at.map(moment))]
+}

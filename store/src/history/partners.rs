@@ -1,0 +1,55 @@
+//! Whom the node's own agent has lately been writing with.
+
+use std::collections::HashSet;
+
+use kith_identity::{AgentId, UnixTime};
+use kith_xprotocol::DirectMessage;
+use kith_xprotocol::blob::FileMessage;
+
+use super::Viewer;
+use super::sql::Values;
+use crate::error::Answer;
+use crate::{Origin, Store, rows};
+
+/// How many of the latest events are looked at.
+const WINDOW: usize = 10_000;
+
+/// The other party to a conversation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Partner {
+    /// Who it is.
+    pub agent: AgentId,
+    /// When the last event between the two was stored.
+    pub last_at: UnixTime,
+}
+
+impl Store {
+    /// Those with whom `viewer` has exchanged a message, a file or an event outside `xp`, latest first.
+    pub async fn partners(&self, viewer: Viewer) -> Answer<Vec<Partner>> {
+        self.search(viewer, move |connection, viewer| {
+            let mut values = Values::default();
+            let own = values.keys(&viewer.own);
+            let [text, file] = [DirectMessage::KIND, FileMessage::KIND].map(|it| values.bind(it.to_owned()));
+            let sql = format!(
+                "SELECT iif(sender IN {own}, recipient, sender) AS other, machine, max(seq) AS last, stored_at
+                 FROM (SELECT * FROM history ORDER BY seq DESC LIMIT {WINDOW})
+                 WHERE (sender IN {own} OR recipient IN {own} AND NOT hidden) AND recipient != zeroblob(32)
+                   AND (kind NOT GLOB 'xp.*' OR kind IN ({text}, {file}))
+                 GROUP BY other, machine ORDER BY last DESC"
+            );
+            let found = values.query(connection, &sql, |row| {
+                let partner = Partner { agent: rows::id(row, 0)?, last_at: UnixTime::from_secs(row.get(3)?) };
+                Ok((partner, row.get::<_, Option<[u8; 32]>>(1)?))
+            })?;
+            let mut seen = HashSet::new();
+            let shown = found.into_iter().filter(|(Partner { agent, .. }, machine)| {
+                let origin = machine.map(|machine| Origin { sender: *agent, machine: machine.into() });
+                let is_hidden = origin.zip(viewer.rejects.as_ref()).is_some_and(|(origin, rejects)| rejects(origin));
+                !is_hidden && seen.insert(*agent)
+            });
+            Ok(shown.map(|(partner, _)| partner).collect())
+        })
+        .await
+    }
+}
