@@ -10,7 +10,7 @@ import { draw, h } from "./dom.js";
 import invite from "./invite.js";
 import messages from "./messages.js";
 import overview from "./overview.js";
-import { code, hint, say } from "./parts.js";
+import { badge, code, hint, say } from "./parts.js";
 import requests from "./requests.js";
 import services from "./services.js";
 
@@ -29,6 +29,7 @@ let shown, timer;
 let round = 0;
 
 async function route() {
+  say("");
   const link = location.hash.match(/^#code=(\w+)$/);
   if (link) {
     history.replaceState(null, "", "#/overview");
@@ -50,7 +51,8 @@ async function update() {
   try {
     const [waiting, data] = await Promise.all([get("/waiting"), view.load()]);
     if (mine !== round) return;
-    draw(nav, [...SECTIONS.keys()].map((it) => tab(it, section, it === "requests" && waiting.contact_requests)));
+    const badges = { messages: waiting.unread, requests: waiting.contact_requests };
+    draw(nav, [...SECTIONS.keys()].map((it) => tab(it, section, badges[it])));
     draw(main, h("div", { "data-key": key }, h("h1", { class: "unseen" }, title(section)), view.render(data, waiting)));
     draw(trouble);
   } catch (error) {
@@ -68,9 +70,9 @@ function signOut() {
   draw(main, h("section", {}, h("h1", {}, "Not signed in"), advice));
 }
 
-function tab(section, current, badge) {
+function tab(section, current, waiting) {
   const attributes = { href: `#/${section}`, "aria-current": section === current && "page" };
-  return h("a", attributes, title(section), badge > 0 && h("span", { class: "badge" }, badge));
+  return h("a", attributes, title(section), badge(waiting));
 }
 
 function title(word) {

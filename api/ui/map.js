@@ -1,41 +1,46 @@
-// The picture of this node and its peers. The table under it says the same in words.
+// The picture of this node and its peers: the direct ones beside it, and each relayed one beyond its
+// relay. The table under it says the same in words.
 
 import { h } from "./dom.js";
 import { short, size } from "./parts.js";
 
-const MOST_DRAWN = 16;
-const LONGEST_NAME = 14;
+const MOST_DRAWN = 12;
+const ROW = 58;
 
 // Each peer has a `rate`, in bytes a second.
 export default function map(peers) {
-  const [width, height] = innerWidth < 640 ? [340, 300] : [900, peers.length > 6 ? 340 : 250];
-  const centre = { x: width / 2, y: height / 2 - 10 };
-  const drawn = arrange(peers).slice(0, MOST_DRAWN);
-  const places = new Map(
-    drawn.map((peer, n) => {
-      const angle = Math.PI * (1.15 + (2 * n) / drawn.length);
-      return [peer, { x: centre.x + width * 0.36 * Math.cos(angle), y: centre.y + height * 0.34 * Math.sin(angle) }];
-    }),
-  );
-  const edge = (peer) => {
-    const { x, y } = places.get(peer);
-    const via = places.get(relayOf(peer, drawn));
-    const d = `M${centre.x} ${centre.y}${via ? `Q${via.x} ${via.y} ` : "L"}${x} ${y}`;
-    const tone = peer.stalled ? "stalled" : peer.path;
-    return h("path", { d, class: "edge", "data-tone": tone, "stroke-width": 1.5 + Math.log10(1 + peer.rate / 100) * 1.5 });
+  const isNarrow = innerWidth < 640;
+  const width = isNarrow ? 320 : 900;
+  const [near, far] = [width * 0.5, width * 0.85];
+  const places = new Map();
+  let rows = 0;
+  const nextRow = () => 14 + ROW * rows++;
+
+  const sorted = peers.toSorted((a, b) => !a.label - !b.label);
+  for (const lead of sorted.filter((peer) => !relayOf(peer, peers))) {
+    if (rows >= MOST_DRAWN) break;
+    const beyond = sorted.filter((peer) => relayOf(peer, peers) === lead).slice(0, MOST_DRAWN - rows);
+    beyond.forEach((peer) => places.set(peer, { x: far, y: nextRow() }));
+    const y = beyond.length ? places.get(beyond[0]).y : nextRow();
+    places.set(lead, { x: lead.path === "relayed" ? far : near, y });
+  }
+  const own = { x: width * 0.12, y: 14 + (ROW * (rows - 1)) / 2 };
+
+  const edge = ([peer, to]) => {
+    const from = places.get(relayOf(peer, peers)) ?? own;
+    const bend = from.x + (near - own.x) / 2;
+    const d = `M${from.x} ${from.y}C${bend} ${from.y} ${bend} ${to.y} ${to.x} ${to.y}`;
+    return h("path", { d, class: "edge", "data-tone": tone(peer), "stroke-width": 1.5 + Math.log10(1 + peer.rate / 100) });
   };
-  const node = (peer) => {
-    const letters = [...(peer.label ?? short(peer.agent_id))];
-    const name = letters.length > LONGEST_NAME ? `${letters.slice(0, LONGEST_NAME - 1).join("")}…` : letters.join("");
-    return dot(places.get(peer), 8, name, `${size(peer.rate)}/s`, peer.stalled ? "stalled" : peer.path);
-  };
-  const more = peers.length - drawn.length;
+  const node = ([peer, place]) =>
+    dot(place, 8, clip(peer.label ?? short(peer.agent_id), isNarrow ? 12 : 28), `${size(peer.rate)}/s`, tone(peer));
+  const more = peers.length - places.size;
   return h(
     "svg",
-    { class: "map", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "This node and its peers" },
-    h("g", {}, drawn.map(edge)),
-    h("g", {}, drawn.map(node)),
-    dot(centre, 12, "you", more ? `and ${more} more` : "", "self"),
+    { class: "map", viewBox: `0 0 ${width} ${ROW * rows + 4}`, role: "img", "aria-label": "This node and its peers" },
+    h("g", {}, [...places].map(edge)),
+    h("g", {}, [...places].map(node)),
+    dot(own, 11, "you", more ? `and ${more} more` : "", "self"),
   );
 }
 
@@ -43,11 +48,11 @@ export function relayOf(peer, peers) {
   return peer.path === "relayed" ? peers.find((it) => it.path === "direct" && it.address === peer.address) : undefined;
 }
 
-// Contacts come first, and a relayed peer stands next to its relay.
-function arrange(peers) {
-  const sorted = peers.toSorted((a, b) => !a.label - !b.label);
-  const leading = sorted.filter((peer) => !relayOf(peer, peers));
-  return leading.flatMap((lead) => [lead, ...sorted.filter((peer) => relayOf(peer, peers) === lead)]);
+export const tone = (peer) => (peer.stalled ? "stalled" : peer.path);
+
+function clip(name, most) {
+  const letters = [...name];
+  return letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : name;
 }
 
 function dot({ x, y }, r, name, note, tone) {
@@ -55,7 +60,7 @@ function dot({ x, y }, r, name, note, tone) {
     "g",
     { "data-tone": tone },
     h("circle", { cx: x, cy: y, r }),
-    h("text", { x, y: y + r + 16 }, name),
-    h("text", { x, y: y + r + 31, class: "faint" }, note),
+    h("text", { x, y: y + r + 14 }, name),
+    h("text", { x, y: y + r + 28, class: "faint" }, note),
   );
 }

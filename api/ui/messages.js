@@ -1,6 +1,6 @@
 import { contact, get, post, resolve } from "./api.js";
 import { h } from "./dom.js";
-import { agentLink, ago, button, code, field, form, hint, moment, name, size, tag, words } from "./parts.js";
+import { agentLink, ago, badge, button, code, field, form, hint, moment, name, size, tag, words } from "./parts.js";
 
 const TEXT = "xp.message.direct";
 const FILE = "xp.message.file";
@@ -23,17 +23,18 @@ export default function messages(id) {
       form("New conversation", field("Write to", "agent", { required: true, placeholder: "Label or id" }), "Open", open),
       h("ul", {}, conversations.map(partner)),
     );
+    const unread = conversations.find((it) => it.agent_id === id)?.unread;
     const blank = h("section", {}, hint(conversations.length ? "Choose a conversation." : "No conversations yet."));
-    return h("div", { class: id ? "split open" : "split" }, side, id ? conversation(thread, found) : blank);
+    return h("div", { class: id ? "split open" : "split" }, side, id ? conversation(thread, found, unread) : blank);
   }
 
-  function partner({ agent_id, label, trust_level, last_at }) {
+  function partner({ agent_id, label, trust_level, last_at, unread }) {
     const link = { href: `#/messages/${agent_id}`, "aria-current": agent_id === id && "true" };
     const standing = trust_level === "unknown" && tag("stranger");
-    return h("li", { "data-key": agent_id }, h("a", link, name(agent_id, label), standing, h("small", {}, ago(last_at))));
+    return h("li", { "data-key": agent_id }, h("a", link, name(agent_id, label), standing, badge(unread), h("small", {}, ago(last_at))));
   }
 
-  function conversation({ messages, next_cursor }, found) {
+  function conversation({ messages, next_cursor }, found, unread) {
     const box = { name: "text", rows: 2, required: true, autofocus: true, "aria-label": "Message", onkeydown };
     return h(
       "section",
@@ -42,6 +43,7 @@ export default function messages(id) {
         "div",
         { class: "bar" },
         h("h2", {}, agentLink(id, found?.label), " ", tag(found?.trust_level ?? "stranger")),
+        unread > 0 && h("span", { "data-key": "read" }, button("Mark as read", markRead)),
         next_cursor && h("span", { "data-key": "older" }, button("Older", () => turn(next_cursor))),
         cursors.length > 0 && h("span", { "data-key": "newer" }, button("Newer", () => cursors.pop())),
       ),
@@ -50,6 +52,9 @@ export default function messages(id) {
       form("Send a message", h("textarea", box), "Send", send),
     );
   }
+
+  // Looking is not enough, since the sender takes "read" to mean that the agent has had it.
+  const markRead = () => post(`/xp/conversations/${id}/read`);
 
   function turn(cursor) {
     if (cursors.at(-1) !== cursor) cursors.push(cursor);

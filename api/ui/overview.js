@@ -1,6 +1,6 @@
 import { get } from "./api.js";
 import { h } from "./dom.js";
-import map, { relayOf } from "./map.js";
+import map, { relayOf, tone } from "./map.js";
 import { agentLink, code, count, hint, name, section, size, span, table, tag } from "./parts.js";
 
 export default function overview() {
@@ -52,7 +52,14 @@ function reach({ can_receive_direct, relays }) {
 }
 
 function pending({ unread, queued, contact_requests, proposals, tasks, files }) {
-  const all = [[unread, "unread event"], [queued, "undelivered event"], [contact_requests, "request"], [proposals, "proposal"], [tasks, "task"], [files, "offered file"]];
+  const all = [
+    [unread, "unread message"],
+    [queued, "undelivered event"],
+    [contact_requests, "request"],
+    [proposals, "proposal"],
+    [tasks, "task"],
+    [files, "offered file"],
+  ];
   const some = all.filter(([n]) => n > 0).map(([n, noun]) => count(n, noun));
   return some.length ? `Waiting: ${some.join(", ")}.` : "Nothing is waiting.";
 }
@@ -62,7 +69,7 @@ function row(peer, peers) {
   return [
     peer.id,
     agentLink(peer.agent_id, peer.label),
-    [tag(peer.stalled ? "stalled" : peer.path), " ", relay ? ["by ", name(relay.agent_id, relay.label)] : peer.transport],
+    [tag(tone(peer)), " ", relay ? ["by ", name(relay.agent_id, relay.label)] : peer.transport],
     code(peer.address),
     peer.rtt_ms === null ? "–" : `${peer.rtt_ms.toFixed(1)} ms`,
     size(peer.bytes_sent),

@@ -63,6 +63,7 @@ export function choice(label, name, values, chosen) {
 export const section = (title, ...children) => h("section", { "data-key": title }, h("h2", {}, title), children);
 export const hint = (...children) => h("p", { class: "hint" }, children);
 export const tag = (text, tone = text) => h("span", { class: "tag", "data-tone": tone }, text);
+export const badge = (n) => n > 0 && h("span", { class: "badge" }, n.toLocaleString());
 export const code = (text) => h("code", {}, text);
 export const short = (id) => id.slice(0, 12);
 

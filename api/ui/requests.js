@@ -29,7 +29,7 @@ function card({ agent_id, greeting, introduced_by, updated_at }) {
     "article",
     { "data-key": agent_id },
     h("h3", {}, code(agent_id)),
-    hint(ago(updated_at), introduced_by && [", introduced by ", agentLink(introduced_by)], ". Nothing that it says is verified."),
+    hint(introduced_by ? ["Introduced by ", agentLink(introduced_by)] : "Asked", ` ${ago(updated_at)}`, ". Nothing that it says is verified."),
     greeting.display_name && h("p", {}, "It calls itself ", h("q", {}, words(greeting.display_name)), "."),
     greeting.introduction && h("blockquote", {}, words(greeting.introduction)),
     h(

@@ -16,6 +16,7 @@ use kith_relay::{EndpointConfig, LookupConfig};
 use serde::Deserialize;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer};
 use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
+use toml::de::{DeTable, DeValue};
 
 /// Each flag is also a key of `config.toml`, spelt with `-` or `_`.
 #[derive(Debug, Default, clap::Args, Deserialize)]
@@ -126,7 +127,11 @@ impl Settings {
             }
             Err(error) => bail!("cannot read {}: {error}", path.display()),
         };
-        toml::from_str(&text).map_err(|error| {
+        let settings = DeTable::parse(&text).and_then(|mut table| {
+            table.get_mut().iter_mut().for_each(|(_, value)| trim(value.get_mut()));
+            Self::deserialize(toml::de::Deserializer::from(table))
+        });
+        settings.map_err(|error| {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let line = before.matches('\n').count();
             let source = text.lines().nth(line).unwrap_or_default().trim();
@@ -152,6 +157,16 @@ impl Settings {
     }
 }
 
+/// Takes stray spaces off every string.
+fn trim(value: &mut DeValue<'_>) {
+    match value {
+        DeValue::String(text) => *text = text.trim().to_owned().into(),
+        DeValue::Array(items) => items.iter_mut().for_each(|item| trim(item.get_mut())),
+        DeValue::Table(table) => table.iter_mut().for_each(|(_, item)| trim(item.get_mut())),
+        _ => {}
+    }
+}
+
 /// Unlike an untagged enum, this keeps the reason why a value is wrong.
 fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
@@ -166,7 +181,7 @@ fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
         }
 
         fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
-            Ok(vec![T::deserialize(StrDeserializer::new(text.trim()))?])
+            Ok(vec![T::deserialize(StrDeserializer::new(text))?])
         }
 
         fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {

@@ -212,7 +212,7 @@ fn pin(contact: &mut Contact, machine: MachineId, pinned: bool) -> Result<(), Ed
     Ok(())
 }
 
-fn relabel(label: &mut Option<String>, new: &Option<String>) {
+pub(crate) fn relabel(label: &mut Option<String>, new: &Option<String>) {
     if let Some(new) = new.as_deref().map(str::trim) {
         *label = (!new.is_empty()).then(|| new.to_owned());
     }

@@ -10,6 +10,7 @@ use kith_identity::{AgentId, MachineId, UnixTime};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+use crate::book::relabel;
 use crate::{Contact, ContactBook, Edit, EditError, IdentityType, Revocation};
 
 const VERSION: u32 = 1;
@@ -168,10 +169,12 @@ impl ContactFile {
             let lines = Vec::from_iter(lines.map(|(n, _)| format!("line {n}"))).join(", ");
             return Err(self.damaged(format!("contact {id} is listed twice; see {lines}")));
         }
-        for contact in &mut contacts {
+        for contact in contacts.iter_mut().map(Arc::make_mut) {
             if contact.machines.iter().any(|machine| machine.pinned) {
-                Arc::make_mut(contact).identity_type = IdentityType::Pinned;
+                contact.identity_type = IdentityType::Pinned;
             }
+            let written = contact.label.take();
+            relabel(&mut contact.label, &written);
         }
         Ok(ContactBook::new(
             contacts.into_iter().map(|contact| (contact.agent_id, contact)).collect(),

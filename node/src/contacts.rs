@@ -44,7 +44,7 @@ impl Node {
     /// The agent that a person means by a whole id, a contact's label, an address, or the start of
     /// a known id.
     pub fn resolve(&self, name: &str) -> Result<AgentId, ResolveError> {
-        if let Ok(address) = name.trim().parse::<Address>() {
+        if let Ok(address) = Address::typed(name) {
             return Ok(address.id());
         }
         self.context.contacts.read().resolve(name, |range| {

@@ -3,11 +3,9 @@
 use kith_identity::AgentId;
 use kith_xprotocol::EventId;
 
+use crate::history::{IS_MESSAGE, LATEST};
 use crate::threads::Durability;
 use crate::{Origin, Store, StoreError, rows};
-
-/// How many of the latest events are looked at for a count.
-const WINDOW: usize = 10_000;
 
 impl Store {
     /// Notes that the events at these places of the inbox have been given to a reader.
@@ -38,14 +36,23 @@ impl Store {
         .await
     }
 
-    /// How many of the latest events from each origin no reader has been given.
+    /// As [`mark_read`](Self::mark_read), for what [`count_unread`](Self::count_unread) counts from one sender.
+    pub async fn mark_read_from(&self, sender: AgentId) -> Result<(), StoreError> {
+        let change =
+            format!("INSERT INTO read SELECT seq FROM {} AND sender = ?", unread_messages());
+        self.write(Durability::Lazy, move |c| c.execute(&change, [sender.as_bytes()]).map(drop))
+            .await
+    }
+
+    /// How many of the latest messages from each origin no reader has been given.
     pub async fn count_unread(&self) -> Result<Vec<(Origin, u64)>, StoreError> {
         self.read(|connection| {
-            let query = "SELECT sender, machine, count(*)
-                         FROM (SELECT seq, sender, machine FROM inbox ORDER BY seq DESC LIMIT ?)
-                         WHERE seq NOT IN read GROUP BY sender, machine";
-            let mut statement = connection.prepare_cached(query)?;
-            let counts = statement.query_map([WINDOW], |row| {
+            let query = format!(
+                "SELECT sender, machine, count(*) FROM {} GROUP BY sender, machine",
+                unread_messages()
+            );
+            let mut statement = connection.prepare_cached(&query)?;
+            let counts = statement.query_map([], |row| {
                 Ok((Origin { sender: rows::id(row, 0)?, machine: rows::id(row, 1)? }, row.get(2)?))
             });
             counts?.collect()
@@ -64,4 +71,11 @@ impl Store {
         let change = "UPDATE outbox SET was_read = 1 WHERE id = ?";
         self.write(Durability::Lazy, move |c| c.execute(change, [id.as_bytes()]).map(drop)).await
     }
+}
+
+fn unread_messages() -> String {
+    format!(
+        "(SELECT seq, sender, machine, kind FROM inbox ORDER BY seq DESC LIMIT {LATEST})
+         WHERE seq NOT IN read AND {IS_MESSAGE}"
+    )
 }

@@ -1,12 +1,15 @@
 """Ways to a first peer, and the reasons when there is none."""
 
 import os
+import re
 import subprocess
+import tempfile
+from collections import Counter
 from pathlib import Path
 
 from .daemon import Daemon, wait
-from .network import PORT, Host, Nat, Segment
-from .scenario import Lab, scenario
+from .network import PORT, PUBLIC_RANGES, Host, Nat, Segment, dropping
+from .scenario import ROOT, Lab, scenario
 
 
 @scenario
@@ -18,6 +21,29 @@ def mdns_needs_no_configuration(lab: Lab) -> None:
         alice.await_path(bob, "direct")
     alice.converse(bob)
     assert hidden.status()["peers"] == 0
+
+
+@scenario
+def the_readmes_three_commands_each(lab: Lab) -> None:
+    """Run as they stand in the README, on a LAN with no multicast, and from behind a NAT to a server."""
+    block = next(it for it in (ROOT / "README.md").read_text().split("```") if "kith join LINK" in it and "kith inbox" in it)
+    steps = [line.split("# ") for line in block.splitlines() if line.startswith("kith")]
+    lan, server = Segment(Host(), "192.168.78"), lab.server()
+    neighbours = [Host().plug_into(lan) for _ in range(2)]
+    neighbours[0].rules("no_mdns", dropping("input", "udp dport 5353"))
+    for hosts in [neighbours, [server, lab.laptop()]]:
+        homes, link, printed = [tempfile.mkdtemp(), tempfile.mkdtemp()], "", ""
+        for home in homes:
+            Path(home, "config.toml").write_text(f"public_range = {PUBLIC_RANGES}")
+        counts = Counter[str]()
+        for command, remark in steps:
+            for who in re.findall("Alice|Bob", remark.split(":")[0]):
+                side = ["Alice", "Bob"].index(who)
+                program = f'"$KITH" --home {homes[side]}'
+                printed = hosts[side].sh(command.replace("kith", program, 1).replace("LINK", link) + " 2>/dev/null")
+                link = printed.strip() if printed.startswith("kith://") else link
+                counts[who] += 1
+        assert "bob" in printed and "hello" in printed and counts == {"Alice": 3, "Bob": 3}, (printed, counts)
 
 
 @scenario

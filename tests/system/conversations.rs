@@ -26,6 +26,10 @@ fn a_conversation_has_both_sides_and_how_each_event_stands() {
     assert_eq!(partners(), json!([stranger.id, bob.id]));
     assert_eq!(alice.get("/waiting")["unread"], 2);
 
+    alice.ok(&format!("POST /xp/conversations/{}/read", stranger.id), "");
+    assert_eq!(column(&alice.get("/xp/conversations")["conversations"], "unread"), json!([0, 1]));
+    stranger.deliver(&alice, json!("again"));
+
     alice.trust(&stranger.id, "blocked");
     assert_eq!((partners(), &alice.get("/waiting")["unread"]), (json!([bob.id]), &json!(1)));
     assert_eq!(alice.get(&format!("/xp/conversations/{}", stranger.id))["messages"], json!([]));

@@ -15,6 +15,8 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use ureq::http::{Request, Response};
 
+use crate::openapi;
+
 /// Only a test that is about to fail waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -257,7 +259,7 @@ impl Daemon {
         let status = response.status().as_u16();
         let reply = serde_json::from_reader(BufReader::new(response.into_body().into_reader()))
             .unwrap_or_default();
-        crate::openapi::check(self, route, status, &reply);
+        openapi::check(openapi::document(self), route, status, &reply);
         (status, reply)
     }
 
@@ -274,7 +276,11 @@ impl Daemon {
     }
 
     pub(crate) fn stream(&self, path: &str) -> Stream {
-        Stream::read(self.request(&format!("GET {path}"), &[], ""))
+        let route = format!("GET {path}");
+        Stream(
+            Stream::read(self.request(&route, &[], "")).0,
+            Some((openapi::document(self), route)),
+        )
     }
 
     pub(crate) fn trust(&self, agent: &str, level: &str) {
@@ -418,8 +424,8 @@ pub(crate) fn failure(command: &mut Command) -> String {
     std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap()
 }
 
-/// The items of a stream of server-sent events.
-pub(crate) struct Stream(mpsc::Receiver<Value>);
+/// The items of a stream of server-sent events, and the document and route that they must fit.
+pub(crate) struct Stream(mpsc::Receiver<Value>, Option<(&'static Value, String)>);
 
 impl Stream {
     pub(crate) fn read(response: Response<ureq::Body>) -> Self {
@@ -430,12 +436,14 @@ impl Stream {
         let data = lines
             .filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data:")?).unwrap()));
         thread::spawn(move || data.into_iter().try_for_each(|item| items.send(item)));
-        Self(received)
+        Self(received, None)
     }
 
     #[track_caller]
     pub(crate) fn next(&self) -> Value {
-        self.0.recv_timeout(PATIENCE).expect("an item on the stream")
+        let item = self.0.recv_timeout(PATIENCE).expect("an item on the stream");
+        self.1.iter().for_each(|(document, route)| openapi::check(document, route, 200, &item));
+        item
     }
 
     /// The next topic message, which must say `payload`.

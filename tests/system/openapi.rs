@@ -18,17 +18,18 @@ pub(crate) fn document(daemon: &Daemon) -> &'static Value {
 
 /// Each as its method in upper case, its path and itself.
 pub(crate) fn operations(
-    daemon: &Daemon,
+    whole: &'static Value,
 ) -> impl Iterator<Item = (String, &'static str, &'static Value)> {
     let members = |value: &'static Value| value.as_object().unwrap();
-    members(&document(daemon)["paths"]).iter().flat_map(move |(path, item)| {
+    members(&whole["paths"]).iter().flat_map(move |(path, item)| {
         members(item)
             .iter()
             .map(|(method, operation)| (method.to_uppercase(), path.as_str(), operation))
     })
 }
 
-pub(crate) fn check(daemon: &Daemon, route: &str, status: u16, reply: &Value) {
+/// `reply` may also be an item of a stream.
+pub(crate) fn check(whole: &'static Value, route: &str, status: u16, reply: &Value) {
     static VALIDATORS: Mutex<BTreeMap<String, Arc<Validator>>> = Mutex::new(BTreeMap::new());
 
     let (method, url) = route.split_once(' ').unwrap();
@@ -40,7 +41,7 @@ pub(crate) fn check(daemon: &Daemon, route: &str, status: u16, reply: &Value) {
                 .zip(&parts)
                 .all(|(wanted, part)| wanted.starts_with('{') || wanted == *part)
     };
-    let fitting = operations(daemon).filter(|(listed, path, _)| listed == method && fits(path));
+    let fitting = operations(whole).filter(|(listed, path, _)| listed == method && fits(path));
     let Some((_, _, operation)) = fitting.min_by_key(|(_, path, _)| path.matches('{').count())
     else {
         return assert!(status >= 400, "{route} is not in the document");
@@ -48,10 +49,14 @@ pub(crate) fn check(daemon: &Daemon, route: &str, status: u16, reply: &Value) {
     let names = [status.to_string(), format!("{}XX", status / 100), "default".to_owned()];
     let response = names.iter().find_map(|name| operation["responses"].get(name));
     let response = response.unwrap_or_else(|| panic!("the document has no {status} for {route}"));
-    let Some(schema) = response.pointer("/content/application~1json/schema") else { return };
+    let places = [
+        "/content/application~1json/schema",
+        "/content/text~1event-stream/schema/properties/data/contentSchema",
+    ];
+    let Some(schema) = places.iter().find_map(|place| response.pointer(place)) else { return };
     let compile = || {
-        let whole = json!({"allOf": [schema], "components": document(daemon)["components"]});
-        Arc::new(jsonschema::draft202012::new(&whole).unwrap())
+        let alone = json!({"allOf": [schema], "components": whole["components"]});
+        Arc::new(jsonschema::draft202012::new(&alone).unwrap())
     };
     let validator =
         VALIDATORS.lock().unwrap().entry(schema.to_string()).or_insert_with(compile).clone();
@@ -68,7 +73,7 @@ pub(crate) fn check(daemon: &Daemon, route: &str, status: u16, reply: &Value) {
 fn the_document_is_whole() {
     let daemon = Daemon::new(&[]);
     let (mut ids, whole) = (BTreeSet::new(), document(&daemon));
-    for (method, path, operation) in operations(&daemon) {
+    for (method, path, operation) in operations(whole) {
         assert!(ids.insert(text(&operation["operationId"])), "{method} {path} shares its id");
         let in_path = operation["parameters"]
             .as_array()
@@ -94,5 +99,5 @@ fn a_reply_that_differs_is_noticed() {
     let daemon = Daemon::new(&[]);
     let mut reply = daemon.get("/health");
     reply["peers"] = "none".into();
-    check(&daemon, "GET /health", 200, &reply);
+    check(document(&daemon), "GET /health", 200, &reply);
 }

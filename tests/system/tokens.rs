@@ -6,7 +6,7 @@ use std::io::Read;
 use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, failure, list, text, until};
-use crate::openapi::operations;
+use crate::openapi::{document, operations};
 
 impl Daemon {
     pub(crate) fn token(&self, name: &str, scopes: &str) -> String {
@@ -57,7 +57,7 @@ fn every_route_asks_for_the_scope_that_the_document_names() {
     let tokens =
         ["read", "messages", "services", "trust"].map(|scope| (scope, daemon.token(scope, scope)));
     let mut open = Vec::new();
-    for (method, path, operation) in operations(&daemon) {
+    for (method, path, operation) in operations(document(&daemon)) {
         let route = format!("{method} {}", path.replace(['{', '}'], ""));
         let Some(needed) = operation.pointer("/security/0/token/0") else {
             open.push(route);

@@ -27,6 +27,12 @@ impl Address {
         Self::Classical(*key.verifying_key().ed25519())
     }
 
+    /// Reads one as a person may have written it: in either case, and with spaces around it.
+    /// An event has only the one spelling, which [`FromStr`] reads.
+    pub fn typed(text: &str) -> Result<Self, Error> {
+        text.trim().to_ascii_lowercase().parse()
+    }
+
     /// The id under which contacts and quotas know the party.
     ///
     /// A classical party's is the hash of a text that is too short to be a hybrid key.
@@ -135,8 +141,11 @@ impl TryFrom<String> for Party {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let id = text.strip_prefix("mldsa65-ed25519:").unwrap_or(&text);
-        id.parse().map(Self).or(Err("it must be an agent id or a mldsa65-ed25519 address"))
+        let id = match Address::typed(&text) {
+            Ok(Address::Hybrid(id)) => Ok(id),
+            _ => text.parse(),
+        };
+        id.map(Self).or(Err("it must be an agent id or a mldsa65-ed25519 address"))
     }
 }
 

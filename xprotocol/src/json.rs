@@ -82,6 +82,19 @@ pub fn decode<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Error> {
     })
 }
 
+/// As [`decode`], for what a person wrote: a repeated key is refused, and an error names its line.
+pub fn read<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Error> {
+    parse(text)?;
+    decode(text).map_err(|error| match serde_json::from_str::<T>(text) {
+        Err(cause) if cause.line() > 0 => {
+            let placed =
+                Error::new(error.code(), format!("{}, on line {}", error.message(), cause.line()));
+            error.field().into_iter().fold(placed, Error::at)
+        }
+        _ => error,
+    })
+}
+
 /// serde says what went wrong only in words.
 fn classify(cause: &serde_json::Error) -> Error {
     let words = cause.to_string();

@@ -7,16 +7,18 @@ use super::{State, label};
 use crate::error::ApiError;
 use crate::extract::{Path, Query};
 use crate::reply::{ApiResult, Reply};
-use crate::types::{Conversation, Conversations, Direction, Thread, ThreadItem};
+use crate::types::{Conversation, Conversations, Direction, Empty, Thread, ThreadItem};
 
 const MOST_LISTED: usize = 200;
 
 pub(super) async fn list(api: State) -> ApiResult<Conversations> {
+    let unread = api.node.unread().await?;
     let describe = |Partner { agent, last_at, .. }| Conversation {
         agent_id: agent,
         label: label(&api.node, agent),
         trust_level: api.node.trust_level(agent),
         last_at,
+        unread: unread.get(&agent).copied().unwrap_or(0),
     };
     let partners = api.node.partners().await?.into_iter().take(MOST_LISTED);
     Ok(Reply(Conversations { conversations: partners.map(describe).collect() }))
@@ -37,6 +39,11 @@ pub(super) async fn one(
         messages.push(item(&api.node, entry).await?);
     }
     Ok(Reply(Thread { messages, next_cursor: page.next_cursor }))
+}
+
+pub(super) async fn mark_read(api: State, Path(agent): Path<AgentId>) -> ApiResult<Empty> {
+    api.node.mark_read(agent).await?;
+    Ok(Reply(Empty {}))
 }
 
 async fn item(node: &Node, entry: HistoryEntry) -> Result<ThreadItem, ApiError> {

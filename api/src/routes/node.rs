@@ -42,7 +42,7 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
         (services.introductions.all().await?, services.negotiations.all().await?);
     let (tasks, files) = (services.delegations.all().await?, node.files(None, files::PAGE).await?);
     Ok(Reply(Waiting {
-        unread: node.unread().await?,
+        unread: node.unread().await?.values().sum(),
         queued: node.status().await.queued,
         contact_requests: requests
             .iter()

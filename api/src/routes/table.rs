@@ -80,6 +80,7 @@ pub(crate) fn all() -> Vec<Route> {
             GET "/xp/stream" Messages events::stream, "Follow it";
             GET "/xp/conversations" Messages conversations::list, "List the latest conversations";
             GET "/xp/conversations/{id}" Messages conversations::one, "Read one, newest first";
+            POST "/xp/conversations/{id}/read" Messages conversations::mark_read, "Have one count as read";
             DELETE "/xp/pairs/{id}" Trust events::resume_pair, "Count turns with an agent afresh";
         }
         "Calls and services" {

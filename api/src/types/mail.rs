@@ -61,7 +61,7 @@ shapes! {
     StoreResult { result: Payload }
 
     Conversations { conversations: Vec<Conversation> }
-    Conversation { agent_id: AgentId, label: Option<String>, trust_level: TrustLevel, last_at: UnixTime }
+    Conversation { agent_id: AgentId, label: Option<String>, trust_level: TrustLevel, last_at: UnixTime, unread: u64 }
     Thread { messages: Vec<ThreadItem>, next_cursor: Option<String> }
     ThreadItem {
         id: EventId,

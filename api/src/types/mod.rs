@@ -90,7 +90,7 @@ shapes! {
         warnings: Vec<String>,
     }
     Waiting {
-        /// Of the last 10,000 events in the inbox, those that no reader has been given.
+        /// Messages, files and events outside `xp` that no reader has been given, of the last 10,000 events.
         unread: u64,
         /// Events from here that are not delivered yet.
         queued: u64,

@@ -3,7 +3,7 @@
 use kith_node::{Address, Claim, Kind, Node, Timestamp, UnixTime};
 use kith_xprotocol::{Event, Limits, Verifier};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 use url::Url;
 
 use crate::client::Client;
@@ -19,7 +19,13 @@ pub struct DirectoryConfig {
     /// An `https://` URL, or a file.
     pub location: String,
     /// The key that must have signed it.
+    #[serde(deserialize_with = "typed")]
     pub key: Address,
+}
+
+fn typed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Address, D::Error> {
+    Address::typed(&String::deserialize(deserializer)?)
+        .map_err(|error| de::Error::custom(error.message()))
 }
 
 /// The payload of `xp.endpoint.directory`, which [`Node::sign`] makes into one.

@@ -131,6 +131,7 @@ pub(crate) fn look_up(
 #[derive(clap::Args)]
 pub(crate) struct CorrespondentArgs {
     /// Its ed25519: or mldsa65-ed25519: address
+    #[arg(value_parser = Address::typed)]
     address: Address,
     /// Its encryption key, in base64url
     #[arg(long, allow_hyphen_values = true, value_parser = |text: &str| Binary::try_from(text.to_owned()))]

@@ -69,12 +69,12 @@ fn file_or_stdin(path: &Path) -> Result<String> {
 }
 
 fn json_file<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    json::decode(&file_or_stdin(path)?).with_context(|| format!("in {}", path.display()))
+    json::read(&file_or_stdin(path)?).with_context(|| format!("in {}", path.display()))
 }
 
 /// An argument that is JSON, or `-` for standard input.
 fn json_argument<T: DeserializeOwned>(argument: String) -> Result<T> {
-    Ok(json::decode(&file::decode_text(&argument_or_stdin(argument)?)?)?)
+    Ok(json::read(&file::decode_text(&argument_or_stdin(argument)?)?)?)
 }
 
 /// Text as the value in a URL's query.

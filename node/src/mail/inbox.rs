@@ -1,3 +1,4 @@
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -23,13 +24,21 @@ impl Node {
         self.context.store.inbox_end().await
     }
 
-    /// How many of the last 10,000 events no reader has been given, leaving out those that trust hides.
-    pub async fn unread(&self) -> Result<u64, StoreError> {
-        let counts = self.context.store.count_unread().await?.into_iter();
-        let shown = counts.filter(|(Origin { sender, machine }, _)| {
-            !self.context.trust_of_contacts(*sender, *machine).is_rejected()
-        });
-        Ok(shown.map(|(_, count)| count).sum())
+    /// How many events of each [conversation](Self::conversation) no reader has been given, among
+    /// the last 10,000 in the inbox.
+    pub async fn unread(&self) -> Result<HashMap<AgentId, u64>, StoreError> {
+        let mut unread = HashMap::new();
+        for (Origin { sender, machine }, count) in self.context.store.count_unread().await? {
+            if !self.context.trust_of_contacts(sender, machine).is_rejected() {
+                *unread.entry(sender).or_default() += count;
+            }
+        }
+        Ok(unread)
+    }
+
+    /// Has those from one agent count as read. Readers of the inbox are still given them.
+    pub async fn mark_read(&self, sender: AgentId) -> Result<(), StoreError> {
+        self.context.store.mark_read_from(sender).await
     }
 
     /// Deletes the events up to and including place `through`, from one sender or from all, and

@@ -31,6 +31,7 @@ pub(crate) use deletion::{discard, is_in_force};
 pub use feed::Feed;
 pub use find::{Entry, Found};
 pub use partners::Partner;
+pub(crate) use partners::{IS_MESSAGE, LATEST};
 pub(crate) use searcher::Searcher;
 
 /// Queries are recorded until they take up this part of a sender's quota.

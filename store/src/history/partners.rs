@@ -3,16 +3,17 @@
 use std::collections::HashSet;
 
 use kith_identity::{AgentId, UnixTime};
-use kith_xprotocol::DirectMessage;
-use kith_xprotocol::blob::FileMessage;
 
 use super::Viewer;
 use super::sql::Values;
 use crate::error::Answer;
 use crate::{Origin, Store, rows};
 
-/// How many of the latest events are looked at.
-const WINDOW: usize = 10_000;
+/// How many events are looked at for what is recent.
+pub(crate) const LATEST: usize = 10_000;
+/// What a conversation is made of: all but the protocol's own business.
+pub(crate) const IS_MESSAGE: &str =
+    "(kind NOT GLOB 'xp.*' OR kind IN ('xp.message.direct', 'xp.message.file'))";
 
 /// The other party to a conversation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,12 +31,11 @@ impl Store {
         self.search(viewer, move |connection, viewer| {
             let mut values = Values::default();
             let own = values.keys(&viewer.own);
-            let [text, file] = [DirectMessage::KIND, FileMessage::KIND].map(|it| values.bind(it.to_owned()));
             let sql = format!(
                 "SELECT iif(sender IN {own}, recipient, sender) AS other, machine, max(seq) AS last, stored_at
-                 FROM (SELECT * FROM history ORDER BY seq DESC LIMIT {WINDOW})
+                 FROM (SELECT * FROM history ORDER BY seq DESC LIMIT {LATEST})
                  WHERE (sender IN {own} OR recipient IN {own} AND NOT hidden) AND recipient != zeroblob(32)
-                   AND (kind NOT GLOB 'xp.*' OR kind IN ({text}, {file}))
+                   AND {IS_MESSAGE}
                  GROUP BY other, machine ORDER BY last DESC"
             );
             let found = values.query(connection, &sql, |row| {

@@ -143,7 +143,7 @@ impl FromStr for Party {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let id = text.parse().map(|address: Address| address.id()).or_else(|_| text.parse());
+        let id = Address::typed(text).map(|address| address.id()).or_else(|_| text.parse());
         id.map(Self).map_err(|_| Error::invalid("a key is an address, or an agent's id"))
     }
 }

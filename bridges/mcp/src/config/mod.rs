@@ -309,7 +309,7 @@ fn delegation(
     let unusable =
         |cause: String| place.error(format_args!("cannot use {}: {cause}", path.display()));
     let text = file::read_text(&path).map_err(|cause| unusable(cause.to_string()))?;
-    let Certified { chain } = json::decode(&text).map_err(|error| unusable(error.cause()))?;
+    let Certified { chain } = json::read(&text).map_err(|error| unusable(error.cause()))?;
     Ok(Some(Delegation { credentials: chain, root, place }))
 }
 

@@ -52,7 +52,8 @@ impl RemoteConfig {
             (None, Some(text), Some(relay)) => {
                 Web::check_url(&relay.value)
                     .map_err(|error| origin.at(relay).error(error.cause()))?;
-                let key = text.value.parse().or_else(|_| text.value.parse().map(Address::Hybrid));
+                let key = Address::typed(&text.value)
+                    .or_else(|_| text.value.parse().map(Address::Hybrid));
                 let key =
                     key.map_err(|_| origin.at(text).error("with a relay, give a whole address"))?;
                 let seal_to = written.encryption_key.map(|bytes| RecipientKey::read(key, &bytes));
