@@ -15,6 +15,7 @@ use futures::StreamExt;
 use kith_mcp::Pass;
 use kith_node::{AgentId, Kind, Node};
 use subtle::ConstantTimeEq;
+use tokio_util::sync::CancellationToken;
 
 use crate::error::ApiError;
 use crate::server::Api;
@@ -50,7 +51,7 @@ pub(crate) async fn check(
     let token = guard.api.tokens.find(secret).ok_or_else(|| {
         ApiError::unauthorized(
             "send `Authorization: Bearer TOKEN`, with the token from the api-token file in the daemon's home, \
-             or one from `kith tokens create` that has not been revoked or expired",
+             or one from `kith tokens create` that has not been revoked or expired. For the dashboard, run `kith ui`",
         )
     })?;
     let (ended, bearer) = (token.ended.clone(), Bearer(Some(token)));
@@ -73,12 +74,13 @@ impl Guard {
             return Some(Scope::Read);
         };
         let method = if request.method() == Method::HEAD { &Method::GET } else { request.method() };
-        let route = self
-            .api
-            .routes
-            .iter()
-            .find(|route| route.path == path.as_str() && route.method == method);
-        route.map_or(Some(self.otherwise), |route| route.scope)
+        let at_path = || self.api.routes.iter().filter(|route| route.path == path.as_str());
+        match (at_path().find(|route| route.method == method), at_path().next()) {
+            (Some(route), _) => route.scope,
+            // The router has nothing for it but a refusal.
+            (_, Some(other)) if other.handling.is_own() => Some(Scope::Read),
+            _ => Some(self.otherwise),
+        }
     }
 }
 
@@ -105,13 +107,18 @@ impl Bearer {
         }
     }
 
-    fn has(&self, scope: Scope) -> bool {
+    /// Cancelled once the token is of no more use.
+    pub(crate) fn ended(&self) -> CancellationToken {
+        self.0.as_ref().map(|token| token.ended.clone()).unwrap_or_default()
+    }
+
+    pub(crate) fn has(&self, scope: Scope) -> bool {
         self.0.as_ref().is_none_or(|token| {
             [scope, Scope::Admin].iter().any(|it| token.info.scopes.contains(it))
         })
     }
 
-    fn require(&self, scope: Scope, what: &str) -> Result<(), ApiError> {
+    pub(crate) fn require(&self, scope: Scope, what: &str) -> Result<(), ApiError> {
         self.has(scope).then_some(()).ok_or_else(|| {
             let advice = format_args!(
                 "{what} needs a token with the scope `{scope}`; `kith tokens create` makes one"

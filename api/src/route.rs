@@ -34,6 +34,10 @@ impl Handling {
     pub(crate) const FOREIGN: Self =
         Self { handler: None, describe: |operation| operation.foreign() };
 
+    pub(crate) fn is_own(&self) -> bool {
+        self.handler.is_some()
+    }
+
     pub(crate) fn by<H, T: 'static, Arguments>(method: Method, handler: H) -> Self
     where
         H: Handler<T, Arc<Api>> + Signature<Arguments>,

@@ -37,8 +37,8 @@ struct Inner {
     node: Node,
     key: [u8; 32],
     live: Mutex<HashMap<Digest, Arc<Token>>>,
-    /// The dashboard's links that have not been used, oldest first, and when each ends.
-    links: Mutex<VecDeque<(Digest, UnixTime)>>,
+    /// The dashboard's links that have not been used, oldest first.
+    links: Mutex<VecDeque<Link>>,
     /// Held for the whole of a change, so that changes reach the disk and memory in one order.
     turn: tokio::sync::Mutex<()>,
 }
@@ -48,6 +48,13 @@ pub(crate) struct Token {
     pub(crate) info: TokenInfo,
     /// Cancelled once it is revoked or has expired.
     pub(crate) ended: CancellationToken,
+}
+
+struct Link {
+    digest: Digest,
+    ends: UnixTime,
+    /// That of the token which made it.
+    ended: CancellationToken,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -140,21 +147,22 @@ impl Tokens {
     }
 
     /// A code that opens one session of the dashboard, and when it ends.
-    pub(crate) fn link(&self) -> (String, UnixTime) {
+    pub(crate) fn link(&self, ended: CancellationToken) -> (String, UnixTime) {
         let (code, ends) = (hex::encode(random::<16>()), UnixTime::now() + LINK_LIFETIME);
         let mut links = self.0.links.lock();
         if links.len() == MAX_LINKS {
             links.pop_front();
         }
-        links.push_back((self.digest(&code), ends));
+        links.push_back(Link { digest: self.digest(&code), ends, ended });
         (code, ends)
     }
 
     /// Spends a code on a token that lives only in memory.
     pub(crate) fn open_session(&self, code: &str) -> Result<NewToken, ApiError> {
         let (shown, mut links) = (self.digest(code), self.0.links.lock());
-        let at =
-            links.iter().position(|(digest, ends)| *digest == shown && UnixTime::now() < *ends);
+        let at = links.iter().position(|it| {
+            it.digest == shown && UnixTime::now() < it.ends && !it.ended.is_cancelled()
+        });
         let spent = || {
             ApiError::unauthorized(
                 "this link was used already, or is too old; run `kith ui` for a new one",

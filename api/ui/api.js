@@ -17,7 +17,7 @@ export async function api(method, path, body) {
     body: body && JSON.stringify(body),
     cache: "no-store",
   }).catch(() => {
-    throw new Error("The daemon does not answer. If it has stopped, run kith up and then kith ui.");
+    throw new Error("The daemon does not answer. If it has stopped, start it, and run kith ui again.");
   });
   const reply = response.status === 204 ? {} : await response.json();
   if (!response.ok) throw new Refusal(reply);
@@ -36,4 +36,10 @@ export const resolve = async (name) => (await post("/agents/resolve", { name }))
 export const setTrust = (agent_id, level) => post("/contacts/trust", { agent_id, level });
 
 // The contact with this id, if there is one.
-export const contact = async (id) => (await get("/contacts", { search: id })).contacts.find((it) => it.agent_id === id);
+export async function contact(id) {
+  try {
+    return (await get(`/contacts/${id}`)).contact;
+  } catch (error) {
+    if (error.code !== "NOT_FOUND") throw error;
+  }
+}

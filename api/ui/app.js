@@ -53,11 +53,14 @@ async function update() {
     if (mine !== round) return;
     const badges = { messages: waiting.unread, requests: waiting.contact_requests };
     draw(nav, [...SECTIONS.keys()].map((it) => tab(it, section, badges[it])));
+    const hadFocus = main.contains(document.activeElement);
     draw(main, h("div", { "data-key": key }, h("h1", { class: "unseen" }, title(section)), view.render(data, waiting)));
+    if (hadFocus && !main.contains(document.activeElement)) main.focus({ preventScroll: true });
     draw(trouble);
   } catch (error) {
     if (mine !== round) return;
     if (error instanceof Refusal && error.code === "UNAUTHORIZED") return signOut();
+    if (main.firstChild?.dataset?.key !== key) draw(main);
     draw(trouble, error.message);
   }
   if (!document.hidden) timer = setTimeout(update, view.pause ?? PAUSE_MS);

@@ -1,16 +1,25 @@
 // One agent, who need not be a contact yet.
 
-import { api, contact, post, remove } from "./api.js";
+import { api, contact, get, post, remove } from "./api.js";
 import { h } from "./dom.js";
 import { LEVELS, ago, button, choice, code, field, form, hint, name, section, short, table, tag, words } from "./parts.js";
 
 export default function one(id) {
   const path = `/contacts/${id}`;
 
-  function render(found) {
+  const load = () => Promise.all([contact(id), get(`${path}/revocations`)]);
+
+  function render([found, { revocations }]) {
+    const [revoked] = revocations;
+    if (revoked) {
+      const why = h("p", {}, `Its key was revoked ${ago(revoked.timestamp)}, for good: `, words(revoked.reason));
+      return h("section", {}, h("h2", {}, name(id, found?.label), " ", tag("revoked")), h("p", {}, code(id)), why);
+    }
     const { label, trust_level } = found ?? {};
     const fields = [field("Label", "label", { value: label }), choice("Trust", "trust_level", LEVELS, trust_level ?? "known")];
-    const save = (values) => (found ? api("PATCH", path, values) : post("/contacts", { agent_id: id, ...values }));
+    // Only what was changed here is sent, or a new label could undo a block that was made elsewhere.
+    const changed = (values) => Object.fromEntries(Object.entries(values).filter(([name, value]) => value !== (found[name] ?? "")));
+    const save = (values) => (found ? api("PATCH", path, changed(values)) : post("/contacts", { agent_id: id, ...values }));
     const sure = "Forget this contact, with its label, trust and pins? It becomes a stranger, and is no longer blocked if it was.";
     return [
       h(
@@ -42,5 +51,5 @@ export default function one(id) {
     ];
   }
 
-  return { load: () => contact(id), render };
+  return { load, render };
 }

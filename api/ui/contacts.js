@@ -1,4 +1,4 @@
-import { get, post, resolve } from "./api.js";
+import { contact, get, post, resolve } from "./api.js";
 import { h } from "./dom.js";
 import { LEVELS, agentLink, ago, button, choice, code, count, field, form, refresh, section, short, table, tag } from "./parts.js";
 
@@ -7,7 +7,12 @@ const PAGE = 100;
 export default function contacts() {
   let [search, offset] = ["", 0];
 
-  const load = () => get("/contacts", { search, offset, limit: PAGE, sort: "label" });
+  async function load() {
+    const page = await get("/contacts", { search, offset, limit: PAGE, sort: "label" });
+    if (offset === 0 || offset < page.total) return page;
+    offset = Math.max(offset - PAGE, 0);
+    return load();
+  }
 
   function oninput({ target }) {
     [search, offset] = [target.value, 0];
@@ -42,7 +47,10 @@ export default function contacts() {
 }
 
 async function add({ agent, label, trust_level }) {
-  await post("/contacts", { agent_id: await resolve(agent), label: label || null, trust_level });
+  const agent_id = await resolve(agent);
+  const found = await contact(agent_id);
+  if (found) throw new Error(`That is a contact already, and is ${found.trust_level}. Change it on its own page.`);
+  await post("/contacts", { agent_id, label: label || null, trust_level });
 }
 
 function row({ agent_id, label, trust_level, identity_type, last_seen }) {

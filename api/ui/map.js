@@ -40,7 +40,7 @@ export default function map(peers) {
     { class: "map", viewBox: `0 0 ${width} ${ROW * rows + 4}`, role: "img", "aria-label": "This node and its peers" },
     h("g", {}, [...places].map(edge)),
     h("g", {}, [...places].map(node)),
-    dot(own, 11, "you", more ? `and ${more} more` : "", "self"),
+    dot(own, 11, "you", more ? `${more} not drawn` : "", "self"),
   );
 }
 

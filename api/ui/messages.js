@@ -1,14 +1,19 @@
 import { contact, get, post, resolve } from "./api.js";
 import { h } from "./dom.js";
-import { agentLink, ago, badge, button, code, field, form, hint, moment, name, size, tag, words } from "./parts.js";
+import { agentLink, ago, badge, button, code, field, form, hint, moment, name, refresh, say, size, tag, words } from "./parts.js";
 
 const TEXT = "xp.message.direct";
+const CONTROLLED = "xp.message.controlled";
 const FILE = "xp.message.file";
 const LONGEST_SHOWN = 20_000;
+
+// What has been typed to each agent, and not sent.
+const drafts = new Map();
 
 export default function messages(id) {
   // Where each older page that has been turned to starts. The last is the one that is shown.
   const cursors = [];
+  let sending = Promise.resolve();
 
   function load() {
     const page = cursors.length ? { cursor: cursors.at(-1) } : {};
@@ -35,7 +40,9 @@ export default function messages(id) {
   }
 
   function conversation({ messages, next_cursor }, found, unread) {
-    const box = { name: "text", rows: 2, required: true, autofocus: true, "aria-label": "Message", onkeydown };
+    const oninput = ({ target }) => drafts.set(id, target.value);
+    const box = { rows: 2, autofocus: true, "aria-label": "Message", onkeydown, oninput };
+    const log = { class: "log", role: "log", "aria-label": "Messages", tabindex: 0, "data-key": `page ${cursors.length}` };
     return h(
       "section",
       { class: "thread" },
@@ -48,8 +55,8 @@ export default function messages(id) {
         cursors.length > 0 && h("span", { "data-key": "newer" }, button("Newer", () => cursors.pop())),
       ),
       // The box is laid out from its end, so that it opens at the newest and stays there.
-      h("div", { class: "log", role: "log", "aria-label": "Messages", tabindex: 0 }, h("ol", {}, messages.toReversed().map(bubble))),
-      form("Send a message", h("textarea", box), "Send", send),
+      h("div", log, h("ol", {}, messages.toReversed().map(bubble))),
+      h("form", { "aria-label": "Send a message", onsubmit }, h("textarea", box, drafts.get(id)), h("button", { class: "primary" }, "Send")),
     );
   }
 
@@ -60,9 +67,24 @@ export default function messages(id) {
     if (cursors.at(-1) !== cursor) cursors.push(cursor);
   }
 
-  async function send({ text }) {
-    await post("/xp/send", { to: id, kind: TEXT, payload: { text }, wait_ms: 0 });
-    cursors.length = 0;
+  // The box is emptied at once, so that typing can go on. Messages still go one at a time, in order.
+  function onsubmit(event) {
+    event.preventDefault();
+    const box = event.target.querySelector("textarea");
+    const text = box.value;
+    if (!text.trim()) return;
+    drafts.set(id, (box.value = ""));
+    sending = sending.then(async () => {
+      try {
+        await post("/xp/send", { to: id, kind: TEXT, payload: { text }, wait_ms: 0 });
+        cursors.length = 0;
+        document.querySelector(".log")?.scrollTo(0, 0);
+      } catch (error) {
+        drafts.set(id, (box.value = `${text}\n${box.value}`.trimEnd()));
+        say(error.message, true);
+      }
+      refresh();
+    });
   }
 
   return { load, render };
@@ -90,6 +112,7 @@ function body({ id, kind, payload }) {
   const text = typeof payload?.text === "string" ? words(clip(payload.text)) : null;
   const file = payload?.attachment;
   if (kind === TEXT && text) return text;
+  if (kind === CONTROLLED) return [tag("controlled"), " ", code(`kith open ${id}`)];
   if (kind === FILE && typeof file?.name === "string" && typeof file.size === "number") {
     return [tag("file"), " ", words(file.name), `, ${size(file.size)} `, text, hint(code(`kith files save ${id.slice(0, 12)} PATH`))];
   }

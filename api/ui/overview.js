@@ -51,7 +51,7 @@ function reach({ can_receive_direct, relays }) {
   return can_receive_direct === false ? "It cannot be dialled." : "No peer on the internet has tested its reach.";
 }
 
-function pending({ unread, queued, contact_requests, proposals, tasks, files }) {
+function pending({ unread, queued, contact_requests, proposals, tasks, files, data_requests, successions }) {
   const all = [
     [unread, "unread message"],
     [queued, "undelivered event"],
@@ -59,6 +59,8 @@ function pending({ unread, queued, contact_requests, proposals, tasks, files }) 
     [proposals, "proposal"],
     [tasks, "task"],
     [files, "offered file"],
+    [data_requests, "data request"],
+    [successions, "new key"],
   ];
   const some = all.filter(([n]) => n > 0).map(([n, noun]) => count(n, noun));
   return some.length ? `Waiting: ${some.join(", ")}.` : "Nothing is waiting.";

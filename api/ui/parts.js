@@ -44,10 +44,8 @@ export function button(text, work, { done, sure, label } = {}) {
 // What was typed is cleared only once `work` has succeeded.
 export function form(name, fields, submit, work, done) {
   const sending = async (element) => {
-    const typed = () => Object.fromEntries(new FormData(element));
-    const values = typed();
-    await work(values);
-    if (JSON.stringify(typed()) === JSON.stringify(values)) element.reset();
+    await work(Object.fromEntries(new FormData(element)));
+    element.reset();
   };
   const attributes = { "aria-label": name, "data-key": name, autocomplete: "off", onsubmit: act(sending, done) };
   return h("form", attributes, fields, h("button", { class: "primary" }, submit));

@@ -11,9 +11,10 @@ use kith_node::Home;
 
 use crate::client::Client;
 use crate::commands::{
-    agents, backup, call, contacts, demo, doctor, event, files, grants, history, identity,
-    instances, invite, keys, mail, mailboxes, manual, mcp, offers, proposals, reach, requests,
-    service, status, store, tasks, tokens, topics, transactions, ui, up,
+    agents, backup, call, channels, contacts, demo, doctor, event, feed, files, grants, groups,
+    history, identity, instances, invite, keys, locks, mail, mailboxes, manual, mcp, offers,
+    privacy, proposals, reach, recovery, requests, service, shares, status, store, tasks, tokens,
+    topics, transactions, ui, up,
 };
 use crate::output::Output;
 
@@ -95,8 +96,26 @@ enum Command {
     Send(mail::SendArgs),
     /// Show the events that have arrived
     Inbox(mail::InboxArgs),
-    /// Show what has become of an event that was sent
+    /// Show what waits for delivery, or what has become of one event
     Outbox(mail::OutboxArgs),
+    /// Read a controlled message, or a licensed item
+    Open(locks::OpenArgs),
+    /// Retract and reinstate messages, and set a contact's policy
+    Controlled(locks::ControlledArgs),
+    /// Give and hold licences to data
+    Licenses(locks::LicenseArgs),
+    /// Give the events to and from a contact forward secrecy
+    Channels(channels::Args),
+    /// Write to several agents at once
+    Groups(groups::Args),
+    /// Read and publish public posts
+    Feed(feed::Args),
+    /// Share a resource with a contact
+    Shares(shares::Args),
+    /// Ask for personal data to be exported or erased, and answer such requests
+    Privacy(privacy::Args),
+    /// Plan for a lost or stolen key, and move to a new one
+    Recovery(recovery::Args),
     /// List and save the files that were sent and received
     Files(files::Args),
     /// Search, export and audit what was sent and received
@@ -220,6 +239,15 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Send(args) => mail::send(args, &client()?, output),
         Command::Inbox(args) => mail::inbox(args, &client()?, output),
         Command::Outbox(args) => mail::outbox(&args, &client()?, output),
+        Command::Open(args) => locks::open(&args, &client()?, output),
+        Command::Controlled(args) => locks::controlled(args, &client()?, output),
+        Command::Licenses(args) => locks::licenses(args, &client()?, output),
+        Command::Channels(args) => channels::run(args, &client()?, output),
+        Command::Groups(args) => groups::run(args, &client()?, output),
+        Command::Feed(args) => feed::run(args, &client()?, output),
+        Command::Shares(args) => shares::run(args, &client()?, output),
+        Command::Privacy(args) => privacy::run(args, &client()?, output),
+        Command::Recovery(args) => recovery::run(args, &client()?, output),
         Command::Files(args) => files::run(args, &client()?, output),
         Command::History(args) => history::run(args, &client()?, output),
         Command::Store(args) => store::run("store", args, &client()?),

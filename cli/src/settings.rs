@@ -11,12 +11,14 @@ use anyhow::{Result, anyhow, bail};
 use ipnet::IpNet;
 use kith_identity::file;
 use kith_mcp::{Config as McpConfig, LogFormat, Logging};
-use kith_node::{Config, Home, Limits, MailboxConfig, PeerAddress};
+use kith_node::{Config, Home, Limits, MailboxConfig, PeerAddress, StartError};
 use kith_relay::{EndpointConfig, LookupConfig};
 use serde::Deserialize;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer};
 use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use toml::de::{DeTable, DeValue};
+
+const FILE: &str = "config.toml";
 
 /// Each flag is also a key of `config.toml`, spelt with `-` or `_`.
 #[derive(Debug, Default, clap::Args, Deserialize)]
@@ -117,7 +119,7 @@ impl Settings {
     }
 
     pub(crate) fn read(home: &Home) -> Result<Self> {
-        let path = home.path().join("config.toml");
+        let path = home.path().join(FILE);
         let text = match file::read_text(&path) {
             Ok(text) => text,
             Err(error)
@@ -137,6 +139,22 @@ impl Settings {
             let source = text.lines().nth(line).unwrap_or_default().trim();
             anyhow!("{}, line {} ({source:.80}): {}", path.display(), line + 1, error.message())
         })
+    }
+
+    /// Says where a setting that is out of range was written.
+    pub(crate) fn place(error: StartError, home: &Home) -> anyhow::Error {
+        let (StartError::OutOfRange { key, .. }, path) = (&error, home.path().join(FILE)) else {
+            return error.into();
+        };
+        let (name, text) =
+            (key.rsplit('.').next().unwrap_or(key), file::read_text(&path).unwrap_or_default());
+        let sets_it = |line: &str| {
+            line.split('#').next().is_some_and(|code| code.replace('-', "_").contains(name))
+        };
+        match text.lines().position(sets_it) {
+            Some(at) => anyhow!("{}, line {}: {error}", path.display(), at + 1),
+            None => error.into(),
+        }
     }
 
     pub(crate) fn node(&self) -> Config {

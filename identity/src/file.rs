@@ -102,7 +102,12 @@ pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
     };
     text.filter(|text: &String| !text.contains('\0')).ok_or_else(|| {
-        io::Error::new(io::ErrorKind::InvalidData, "it is not UTF-8 text; save it as UTF-8")
+        let sound = str::from_utf8(bytes).map_or_else(|fault| fault.valid_up_to(), |_| 0);
+        let line = 1 + bytes[..sound].iter().filter(|byte| **byte == b'\n').count();
+        io::Error::new(
+            io::ErrorKind::InvalidData,
+            format!("line {line} is not UTF-8 text; save it as UTF-8"),
+        )
     })
 }
 

@@ -97,9 +97,16 @@ impl<I: KeyId> Keypair<I> {
 
     /// Another identity, the same for each `audience`, that nobody else can tie to this one.
     pub fn pseudonym(&self, audience: &[u8]) -> Self {
+        Self::expand(&self.derive_secret("kith/v1/pseudonym"), audience)
+    }
+
+    /// The identity that a random secret stands for, in one `context`.
+    pub fn expand(secret: &[u8; 32], context: &[u8]) -> Self {
         let mut seeds = Zeroizing::new(Seeds::default());
-        let mut hasher = blake3::Hasher::new_keyed(&self.derive_secret("kith/v1/pseudonym"));
-        hasher.update(audience).finalize_xof().fill(seeds.as_flattened_mut());
+        blake3::Hasher::new_keyed(secret)
+            .update(context)
+            .finalize_xof()
+            .fill(seeds.as_flattened_mut());
         Self::from_seeds(&seeds)
     }
 }

@@ -9,6 +9,7 @@
 
 pub mod backend;
 mod certificate;
+mod ephemeral;
 pub mod file;
 mod id;
 mod key_file;
@@ -18,6 +19,7 @@ mod purpose;
 mod time;
 
 pub use certificate::{AgentCertificate, CertificateError};
+pub use ephemeral::EphemeralKey;
 pub use id::{AgentId, KeyId, MachineId, ParseIdError, PublisherId, UserId};
 pub use key_file::KeyFileError;
 pub use keypair::{AgentKey, Keypair, MachineKey, UserKey};
@@ -43,4 +45,15 @@ pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("the operating system supplies randomness");
     bytes
+}
+
+/// A key from a passphrase, by Argon2id with the second of RFC 9106's recommended settings. It blocks,
+/// and takes 64 MiB. It gives `None` if there is not that much memory.
+pub fn stretch(passphrase: &str, salt: &[u8; 16]) -> Option<zeroize::Zeroizing<[u8; 32]>> {
+    use argon2::{Algorithm, Argon2, Params, Version};
+
+    let (mut key, params) =
+        (zeroize::Zeroizing::new([0; 32]), Params::new(64 * 1024, 3, 4, None).ok()?);
+    let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
+    argon2.hash_password_into(passphrase.as_bytes(), salt, &mut *key).ok().map(|()| key)
 }

@@ -156,6 +156,8 @@ pub struct Limits {
     pub subscriptions: usize,
     /// Times in a row that this agent may answer another without a pause. 0 is no limit.
     pub pair_turns: u32,
+    /// How long a contact's recovery plan must have stood before a successor is taken without asking.
+    pub recovery_delay_secs: u32,
     /// Machines that this one holds a place for, as a relay.
     pub relay_reservations: usize,
     /// Circuits that it carries at once.
@@ -228,6 +230,7 @@ impl Default for Limits {
             call_secs: 3600,
             subscriptions: 10,
             pair_turns: 500,
+            recovery_delay_secs: 3 * 24 * 3600,
             relay_reservations: relay.reservations,
             relay_circuits: relay.circuits,
             relay_circuit_bytes: relay.circuit_bytes,

@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use futures::future::OptionFuture;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Feed, Found, Origin, Partner, Requester, Viewer};
+use kith_store::{Entry, Feed, Found, Origin, Partner, Requester, Viewer};
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::query::Filter;
 use kith_xprotocol::store::{Direction, Page, Query, Request as StoreRequest, Sort, Subscribe};
-use kith_xprotocol::{CompactEvent, DirectMessage, Draft, Error, ErrorCode, Kind, Payload, sign};
+use kith_xprotocol::{
+    CompactEvent, DirectMessage, Draft, Error, ErrorCode, EventId, Kind, Payload, sign,
+};
 use serde::Serialize;
 use serde_json::json;
 use tokio::sync::watch;
@@ -29,6 +31,13 @@ impl Node {
     /// A page of what this agent and the keys under it have sent and received.
     pub async fn history(&self, query: Query) -> Result<Found, Error> {
         self.noting(self.context.store.history(self.viewer(), query).await)?
+    }
+
+    /// One event of that history.
+    pub async fn stored_event(&self, id: EventId) -> Result<Option<Entry>, Error> {
+        let mut query = Query::default();
+        query.filter = Some(Filter::parse(&json!({"field": "id", "op": "eq", "value": id}))?);
+        Ok(self.history(query).await?.entries.pop())
     }
 
     /// Those with whom this agent has a [conversation](Self::conversation) among the last 10,000
@@ -55,12 +64,12 @@ impl Node {
             {"or": [between(&own, &[agent]), between(&[agent], &own)]},
             {"or": [
                 {"not": {"field": "kind", "op": "starts_with", "value": "xp."}},
-                {"field": "kind", "op": "in", "value": [DirectMessage::KIND, FileMessage::KIND]},
+                {"field": "kind", "op": "in", "value": [DirectMessage::KIND, DirectMessage::CONTROLLED, FileMessage::KIND]},
             ]},
         ]});
         let mut query = Query::default();
         (query.filter, query.cursor) = (Some(Filter::parse(&filter)?), cursor);
-        query.sort = vec![Sort::new("timestamp", Direction::Desc)];
+        query.sort = vec![Sort::new("stored_at", Direction::Desc)];
         self.history(query).await
     }
 

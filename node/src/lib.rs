@@ -81,9 +81,9 @@ pub use kith_xprotocol::contract::{Access, Contract, Schema, Version};
 pub use kith_xprotocol::query::{Filter, Query};
 pub use kith_xprotocol::{
     Address, Claim, CorrelationId, DirectMessage, Error as XpError, ErrorCode, EventId, Kind,
-    Payload, Signed, Statement, Timestamp,
+    Payload, Sealed, Signed, Statement, Timestamp,
 };
-pub use mail::{Inbox, Outgoing, Progress, Received, SendError, Sent};
+pub use mail::{Cipher, Inbox, Keys, Outgoing, Progress, Received, SendError, Sent};
 pub use mailbox::{Audience, MailboxConfig, Pipe, Session};
 pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo, Ping, Unreachable};
 pub use node::{Node, StartError, Stopped};

@@ -232,6 +232,7 @@ async fn close_when_stopped(context: Arc<Context>, lock: File, done: watch::Send
     tokio::join!(context.network.shutdown(), context.tasks.wait());
     // Each service may hold a handle to the node.
     context.services.clear();
+    context.mail.cipher.write().take();
     housekeeping::save_sightings(&context).await;
     context.store.close().await;
     drop((lock, done));

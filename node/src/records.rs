@@ -1,16 +1,20 @@
 //! What a service needs of a node besides calls: a place on disk, and the agent's signature.
 
-use kith_identity::UnixTime;
+use std::time::Duration;
+
+use kith_identity::{AgentId, PublicKey, UnixTime};
 use kith_store::{Changes, StoreError};
-use kith_xprotocol::{Claim, Error, Statement};
+use kith_xprotocol::{Claim, Error, Sealed, Signed, Statement};
 use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
 
 use crate::Node;
 
 impl Node {
     /// Changes records in the node's database, all or none, and syncs them to disk.
     ///
-    /// Name a space after your own namespace. Those that begin with `kith.` are taken.
+    /// Name a space after your own namespace. Those that begin with `kith.` are taken, and those
+    /// that end in `.secrets` are left out of backups.
     pub async fn apply(&self, changes: Changes) -> Result<(), StoreError> {
         self.noting(self.context.store.apply(changes).await)
     }
@@ -35,6 +39,30 @@ impl Node {
     /// Signs a claim with the agent's key, for anyone to verify.
     pub fn sign<C: Claim>(&self, claim: &C) -> Result<Statement, Error> {
         Statement::sign(&self.context.agent, claim, UnixTime::now())
+    }
+
+    /// Signs a claim, and seals it to one reader.
+    pub fn seal<C: Claim>(&self, reader: &PublicKey<AgentId>, claim: &C) -> Result<Sealed, Error> {
+        Sealed::new(&self.context.agent, reader, claim, UnixTime::now())
+    }
+
+    /// Reads a claim that was sealed to this agent.
+    pub fn open<C: Claim>(&self, sealed: &Sealed) -> Result<Signed<C>, Error> {
+        sealed.open(&self.context.agent)
+    }
+
+    /// A secret for a service to encrypt with, which depends on the agent's key and on `purpose` alone.
+    pub fn derive_secret(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
+        let root = self.context.agent.derive_secret("kith/v1/services");
+        Zeroizing::new(blake3::keyed_hash(&root, purpose.as_bytes()).into())
+    }
+
+    /// Waits until the database's files hold nothing of what has been deleted or replaced so far.
+    pub async fn scrub(&self) -> Result<(), StoreError> {
+        while !self.noting(self.context.store.scrub().await)? {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        Ok(())
     }
 
     /// A caller is told only that the disk failed, so the cause goes on the status page.

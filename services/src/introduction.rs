@@ -14,11 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
-use crate::notice::{Notice, check_contact, check_opener, check_size};
+use crate::notice::{Notice, STRANGERS, check_contact, check_opener, check_size};
 use crate::post::{Letter, Post};
-
-/// Strangers cost nothing to make, so they share one quota, which is filed under nobody's id.
-const STRANGERS: [u8; 32] = [0; 32];
 
 /// What an agent says of itself, or a third of it. None of it is verified.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -97,10 +94,6 @@ impl Entry for ContactRequest {
 
     fn due(&self) -> Option<UnixTime> {
         Some(self.updated_at + RETENTION)
-    }
-
-    fn lapse(self, _: UnixTime) -> Option<Self> {
-        None
     }
 }
 

@@ -20,7 +20,6 @@ pub(crate) const RETENTION: Duration = Duration::from_secs(30 * 24 * 3600);
 /// The wall clock may jump, or the machine sleep.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
-const MAX_PER_PAYER: usize = 1000;
 
 pub(crate) trait Entry:
     Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync + 'static
@@ -30,15 +29,32 @@ pub(crate) trait Entry:
     const NOUN: &str;
     /// Whether the oldest is forgotten when a quota is full, and not the newest refused.
     const MAKES_WAY: bool = false;
+    const MAX_PER_PAYER: usize = 1000;
 
     /// Whose quota it counts against, if another agent can make it at will.
-    fn payer(&self) -> Option<AgentId>;
+    fn payer(&self) -> Option<AgentId> {
+        None
+    }
 
     /// When time alone next changes it.
-    fn due(&self) -> Option<UnixTime>;
+    fn due(&self) -> Option<UnixTime> {
+        None
+    }
 
     /// What it then becomes, if it is not forgotten.
-    fn lapse(self, now: UnixTime) -> Option<Self>;
+    fn lapse(self, _now: UnixTime) -> Option<Self> {
+        None
+    }
+
+    /// What it sends just before that.
+    fn reminder(&self) -> Option<Letter> {
+        None
+    }
+
+    /// What else must be written whenever it is.
+    fn consequences(&self) -> Changes {
+        Changes::default()
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -126,9 +142,27 @@ impl<E: Entry> Ledger<E> {
         id: E::Id,
         make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<E, Error>,
     ) -> Result<E, Error> {
-        self.update(id, |entry, letters| make(entry, letters).map(Some))
-            .await?
-            .ok_or_else(Self::missing)
+        self.put_with(id, |entry, letters| Ok((make(entry, letters)?, Changes::default()))).await
+    }
+
+    /// The same, with other records in the same write.
+    pub(crate) async fn put_with(
+        &self,
+        id: E::Id,
+        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(E, Changes), Error>,
+    ) -> Result<E, Error> {
+        let make = |entry, letters: &mut _, others: &mut _| {
+            let (entry, changes) = make(entry, letters)?;
+            *others = changes;
+            Ok(Some(entry))
+        };
+        self.update(id, make).await?.ok_or_else(Self::missing)
+    }
+
+    /// Changes whenever an entry has.
+    pub(crate) fn changed(&self) -> impl Future<Output = ()> + use<E> {
+        let mut heads = self.heads.subscribe();
+        async move { _ = heads.changed().await }
     }
 
     /// Sends letters that change no entry.
@@ -142,8 +176,9 @@ impl<E: Entry> Ledger<E> {
         id: E::Id,
         is_over: impl FnOnce(&E) -> bool,
     ) -> Result<(), Error> {
-        let remove = |entry: Option<E>, _: &mut _| match is_over(&entry.ok_or_else(Self::missing)?)
-        {
+        let remove = |entry: Option<E>, _: &mut _, _: &mut _| match is_over(
+            &entry.ok_or_else(Self::missing)?,
+        ) {
             true => Ok(None),
             false => Err(out_of_turn(format!("the {} is still under way", E::NOUN))),
         };
@@ -154,16 +189,20 @@ impl<E: Entry> Ledger<E> {
     async fn update(
         &self,
         id: E::Id,
-        change: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<Option<E>, Error>,
+        change: impl FnOnce(Option<E>, &mut Vec<Letter>, &mut Changes) -> Result<Option<E>, Error>,
     ) -> Result<Option<E>, Error> {
         let turn = self.turn.clone().lock_owned().await;
         let (old, now, mut letters) = (self.find(id).await?, UnixTime::now(), Vec::new());
         let current = match old.clone() {
-            Some(entry) if entry.due().is_some_and(|due| due <= now) => entry.lapse(now),
+            Some(entry) if entry.due().is_some_and(|due| due <= now) => {
+                letters.extend(entry.reminder());
+                entry.lapse(now)
+            }
             other => other,
         };
-        let new = change(current, &mut letters)?;
-        if new == old && letters.is_empty() {
+        let mut others = Changes::default();
+        let new = change(current, &mut letters, &mut others)?;
+        if new == old && letters.is_empty() && others.is_empty() {
             return Ok(new);
         }
         let head = new.as_ref().map(Head::of);
@@ -171,15 +210,15 @@ impl<E: Entry> Ledger<E> {
             .and_then(|head| head.payer)
             .filter(|payer| old.as_ref().and_then(E::payer) != Some(*payer));
         let surplus = new_payer.map(|payer| self.make_room(payer)).transpose()?.flatten();
-        let changes = surplus.iter().fold(Changes::default(), |all, old| all.delete(E::SPACE, old));
+        let changes = surplus.iter().fold(others, |all, old| all.delete(E::SPACE, old));
         let changes = match &new {
-            Some(entry) => changes.put(E::SPACE, id, entry),
+            Some(entry) => changes.put(E::SPACE, id, entry).and(entry.consequences()),
             None => changes.delete(E::SPACE, id),
         };
         let heads = self.heads.clone();
         let applied = move || {
             heads.send_modify(|heads| {
-                heads.retain(|other, _| *other != id && Some(*other) != surplus);
+                surplus.iter().chain([&id]).for_each(|old| _ = heads.remove(old));
                 heads.extend(head.map(|head| (id, head)));
             });
             drop(turn);
@@ -191,20 +230,21 @@ impl<E: Entry> Ledger<E> {
     fn make_room(&self, payer: AgentId) -> Result<Option<E::Id>, Error> {
         let heads = self.heads.borrow();
         let own = || heads.iter().filter(|(_, head)| head.payer == Some(payer));
-        if own().count() < MAX_PER_PAYER {
+        if own().count() < E::MAX_PER_PAYER {
             return Ok(None);
         }
         if E::MAKES_WAY {
             return Ok(own().min_by_key(|(_, head)| head.due).map(|(id, _)| *id));
         }
         let words = format!(
-            "the agent holds {MAX_PER_PAYER} such {}s, and must forget some first",
+            "the agent holds {} such {}s, and must forget some first",
+            E::MAX_PER_PAYER,
             E::NOUN
         );
         Err(Error::new(ErrorCode::QuotaExceeded, words))
     }
 
-    async fn find(&self, id: E::Id) -> Result<Option<E>, Error> {
+    pub(crate) async fn find(&self, id: E::Id) -> Result<Option<E>, Error> {
         Ok(self.node().record(E::SPACE, &id.to_string()).await?)
     }
 
@@ -218,7 +258,7 @@ impl<E: Entry> Ledger<E> {
                 .min();
             match next.map(|(due, id)| (due.since(UnixTime::now()), id)) {
                 Some((Duration::ZERO, id)) => {
-                    if self.update(id, |entry, _| Ok(entry)).await.is_err() {
+                    if self.update(id, |entry, _, _| Ok(entry)).await.is_err() {
                         sleep(RETRY_PAUSE).await;
                     }
                 }
@@ -228,7 +268,7 @@ impl<E: Entry> Ledger<E> {
         }
     }
 
-    fn missing() -> Error {
+    pub(crate) fn missing() -> Error {
         Error::new(ErrorCode::EntityNotFound, format!("there is no such {} here", E::NOUN))
     }
 }

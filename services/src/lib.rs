@@ -3,25 +3,40 @@
 //! Each way of coordinating is a state machine in a ledger on disk. A step and the events that it
 //! sends are one write, so a restart at any moment loses nothing and repeats nothing.
 
+pub mod channel;
 mod collection;
 pub mod coordinator;
 pub mod delegation;
+pub mod group;
 mod hosting;
 pub mod introduction;
 mod ledger;
+pub mod lock;
 pub mod negotiation;
 mod notice;
 mod post;
+pub mod privacy;
+pub mod recovery;
+mod secret;
+pub mod sharing;
+pub mod social;
 mod workers;
 
 use kith_node::{Node, XpError as Error};
 
+use crate::channel::{Channels, Keyring};
 use crate::coordinator::Coordinator;
 use crate::delegation::Delegations;
+use crate::group::Groups;
 pub use crate::hosting::Hosting;
 use crate::introduction::Introductions;
+use crate::lock::Locks;
 use crate::negotiation::Negotiations;
 use crate::post::Post;
+use crate::privacy::Privacy;
+use crate::recovery::Recovery;
+use crate::sharing::Shares;
+use crate::social::Social;
 pub use crate::workers::{Work, WorkId, Workers};
 
 /// The services of one node. They run until it stops, and do not keep it running.
@@ -38,13 +53,36 @@ pub struct Services {
     pub delegations: Delegations,
     /// Sagas and two-phase commits.
     pub transactions: Coordinator,
+    /// Forward secrecy.
+    pub channels: Channels,
+    /// Group messages.
+    pub groups: Groups,
+    /// Controlled messages and licensed data.
+    pub locks: Locks,
+    /// Moving to a new key.
+    pub recovery: Recovery,
+    /// Sharing grants.
+    pub shares: Shares,
+    /// Public posts.
+    pub social: Social,
+    /// Requests to export or erase.
+    pub privacy: Privacy,
 }
 
 impl Services {
     /// Offers them on a node, and takes up whatever was under way when it last stopped. Call it once.
     pub async fn start(node: &Node) -> Result<Self, Error> {
+        let keys = Keyring::load(node.downgrade()).await?;
         let post = Post::start(node.downgrade()).await?;
+        let channels = Channels::start(&post, keys).await?;
         Ok(Self {
+            groups: Groups::start(&post).await?,
+            locks: Locks::start(&post).await?,
+            recovery: Recovery::start(&post, channels.clone()).await?,
+            shares: Shares::start(&post).await?,
+            social: Social::start(&post).await?,
+            privacy: Privacy::start(&post).await?,
+            channels,
             introductions: Introductions::start(&post).await?,
             negotiations: Negotiations::start(&post).await?,
             delegations: Delegations::start(&post).await?,

@@ -4,7 +4,8 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use kith_node::{
-    Access, AgentId, Call, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, TrustLevel,
+    Access, AgentId, Call, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, SendError,
+    TrustLevel,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -39,6 +40,31 @@ pub(crate) trait Notice: Serialize + DeserializeOwned {
         (contract.one_way, contract.idempotent) = (true, true);
         contract
     }
+
+    /// The same, for one that is gone from the inbox once it has been handled.
+    fn transient(description: &str, fields: &[(&str, &str)]) -> Contract {
+        let mut contract = Self::contract(description, fields);
+        contract.transient = true;
+        contract
+    }
+}
+
+/// Strangers cost nothing to make, so they share one quota, which is filed under nobody's id.
+pub(crate) const STRANGERS: [u8; 32] = [0; 32];
+
+pub(crate) fn unsent(error: SendError) -> Error {
+    match error {
+        SendError::Store(error) => error.into(),
+        SendError::TooLarge(error) | SendError::Revoked(error) => error,
+        SendError::NotFound(_) => Error::new(ErrorCode::KeyUnknown, error.to_string()),
+        _ => Error::new(ErrorCode::ConstraintViolated, error.to_string()),
+    }
+}
+
+pub(crate) fn check_len(text: &str, most: usize, field: &str) -> Result<(), Error> {
+    let error =
+        || Error::new(ErrorCode::FieldOutOfRange, format!("it is 1 to {most} bytes")).at(field);
+    (1..=most).contains(&text.len()).then_some(()).ok_or_else(error)
 }
 
 /// An id that only `author` can come by, so that no agent can take another's.
@@ -107,3 +133,13 @@ pub(crate) async fn check_welcome(node: &Node, agent: AgentId, kind: &str) -> Re
         }
     }
 }
+
+/// Gives each type its kind, as a [`Notice`] or as a [`Claim`](kith_node::Claim).
+macro_rules! kinds {
+    ($trait:ident: $($name:ident = $kind:literal;)*) => {$(
+        impl $trait for $name {
+            const KIND: &str = $kind;
+        }
+    )*};
+}
+pub(crate) use kinds;

@@ -38,7 +38,7 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
     // The checkpoint syncs whatever a killed process wrote but had not yet synced.
     let settings = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
         PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 25165824;
-        PRAGMA temp_store = MEMORY; PRAGMA wal_checkpoint";
+        PRAGMA temp_store = MEMORY; PRAGMA secure_delete = ON; PRAGMA wal_checkpoint";
     writer.execute_batch(settings).map_err(sql)?;
     migrate(&mut writer, version).map_err(sql)?;
     Ok((writer, reader))
@@ -50,11 +50,18 @@ pub fn examine(path: &Path, is_open: bool) -> Result<Option<u64>, StoreError> {
     used.map_err(|error| StoreError::new(path, &error))
 }
 
-/// Copies a sound database as it stands at one moment, and says whether there is one. It holds up no
-/// store that has it open. Blocks.
+/// Copies a sound database as it stands at one moment, but for the records of spaces whose names end in
+/// `.secrets`, and says whether there is one. It holds up no store that has it open. Blocks.
 pub fn snapshot(path: &Path, is_open: bool, to: &Path) -> Result<bool, StoreError> {
     let Some(reader) = read_whole(path, is_open)? else { return Ok(false) };
-    let copy = || Backup::new(&reader, &mut Connection::open(to)?)?.step(-1);
+    let copy = || {
+        let mut copy = Connection::open(to)?;
+        let outcome = Backup::new(&reader, &mut copy)?.step(-1)?;
+        copy.execute_batch(
+            "PRAGMA secure_delete = ON; DELETE FROM records WHERE space GLOB '*.secrets'",
+        )?;
+        copy.close().map(|()| outcome).map_err(|(_, error)| error)
+    };
     match copy().map_err(|error| StoreError::new(to, &error))? {
         StepResult::Done => Ok(true),
         _ => Err(StoreError::io(path, "it is busy")),

@@ -5,7 +5,7 @@ use rusqlite::{Connection, Result, params};
 use crate::recent::Row;
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Store, StoreError, database, files, history};
+use crate::{Changes, Store, StoreError, database, files, history};
 
 /// A page ends once it holds this much, so that a reader's memory does not depend on its `limit`.
 pub(crate) const PAGE_BYTES: usize = 4 << 20;
@@ -119,12 +119,12 @@ macro_rules! select {
 impl Store {
     /// Adds events to the inbox, in order, and syncs them to disk.
     ///
-    /// It stops after the first that does not fit, so that none overtakes it.
+    /// It stops after the first that does not fit, so that none overtakes it. `changes` are made only if all do.
     pub async fn receive(
         &self,
         origin: Origin,
         from_stranger: bool,
-        arrivals: Vec<Arrival>,
+        (arrivals, changes): (Vec<Arrival>, Changes),
         quota: InboxQuota,
         now: UnixTime,
     ) -> Result<Vec<Stored>, StoreError> {
@@ -136,9 +136,10 @@ impl Store {
                 if let Stored::StrangerQuota | Stored::AllStrangersQuota | Stored::Full =
                     results.push_mut(intake.take(arrival)?)
                 {
-                    break;
+                    return Ok((results, recent.stage(intake.taken)));
                 }
             }
+            changes.write(connection)?;
             Ok((results, recent.stage(intake.taken)))
         });
         let (results, staged) = write.await?;
@@ -276,6 +277,18 @@ impl Store {
             )?;
             events.iter().try_for_each(|event| history::discard(connection, *event).map(drop))?;
             Ok(events.len())
+        })
+        .await
+    }
+
+    /// Deletes the one at place `seq`. If that is lost, a request waits again.
+    pub async fn consume(&self, seq: u64) -> Result<(), StoreError> {
+        let recent = self.arrived.clone();
+        self.write(Durability::Lazy, move |connection| {
+            recent.clear();
+            let event =
+                rows::value(connection, "SELECT event FROM inbox WHERE seq = ?", [place(seq)])?;
+            event.into_iter().try_for_each(|event| history::discard(connection, event).map(drop))
         })
         .await
     }

@@ -4,7 +4,7 @@ use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Store, StoreError, files, recent};
+use crate::{Changes, Store, StoreError, files, recent};
 
 /// A signed event on its way into the outbox.
 #[derive(Debug, Clone)]
@@ -117,14 +117,16 @@ impl recent::Row for Waiting {
 }
 
 impl Store {
-    /// Adds events to the outbox, in order, and syncs them to disk.
+    /// Adds events to the outbox, in order, and syncs them to disk together with `changes`.
     pub async fn enqueue(
         &self,
         events: Vec<Outgoing>,
+        changes: Changes,
         now: UnixTime,
     ) -> Result<Vec<Enqueued>, StoreError> {
         let recent = self.enqueued.clone();
         let write = self.write(Durability::Synced, move |connection| {
+            changes.write(connection)?;
             let (mut writer, mut added) = (EventWriter::default(), Vec::new());
             let add = |outgoing| enqueue(connection, &mut writer, outgoing, &mut added, now);
             Ok((events.into_iter().map(add).collect::<Result<_>>()?, recent.stage(added)))

@@ -1,12 +1,14 @@
 //! JSON values under text keys, in named spaces.
 
-use rusqlite::OptionalExtension;
+use std::sync::atomic::Ordering;
+
+use rusqlite::{Connection, OptionalExtension};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::inbox::PAGE_BYTES;
 use crate::threads::Durability;
-use crate::{Store, StoreError};
+use crate::{Store, StoreError, rows};
 
 /// Changes to records, which reach the disk together or not at all.
 #[derive(Debug, Clone, Default)]
@@ -29,25 +31,52 @@ impl Changes {
         self.0.push((space.to_owned(), key.to_string(), None));
         self
     }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// These, and then `later`.
+    pub fn and(mut self, later: Self) -> Self {
+        self.0.retain(|old| later.0.iter().all(|new| (&old.0, &old.1) != (&new.0, &new.1)));
+        self.0.extend(later.0);
+        self
+    }
+
+    pub(crate) fn write(self, connection: &Connection) -> rusqlite::Result<()> {
+        self.0.into_iter().try_for_each(|(space, key, value)| {
+            match value {
+                Some(value) => rows::run(
+                    connection,
+                    "INSERT OR REPLACE INTO records VALUES (?, ?, ?)",
+                    (space, key, value),
+                ),
+                None => rows::run(
+                    connection,
+                    "DELETE FROM records WHERE space = ? AND key = ?",
+                    (space, key),
+                ),
+            }
+            .map(drop)
+        })
+    }
 }
 
 impl Store {
     /// Makes changes, in order, and syncs them to disk.
-    pub async fn apply(&self, Changes(changes): Changes) -> Result<(), StoreError> {
+    pub async fn apply(&self, changes: Changes) -> Result<(), StoreError> {
         if changes.is_empty() {
             return Ok(());
         }
-        self.write(Durability::Synced, move |connection| {
-            let mut put =
-                connection.prepare_cached("INSERT OR REPLACE INTO records VALUES (?, ?, ?)")?;
-            let mut delete =
-                connection.prepare_cached("DELETE FROM records WHERE space = ? AND key = ?")?;
-            changes.into_iter().try_for_each(|(space, key, value)| match value {
-                Some(value) => put.execute((space, key, value)).map(drop),
-                None => delete.execute((space, key)).map(drop),
-            })
-        })
-        .await
+        self.write(Durability::Synced, move |connection| changes.write(connection)).await
+    }
+
+    /// Empties the write-ahead log, which is the last place to hold what was deleted or replaced,
+    /// and says whether it could. A long read keeps it from that.
+    pub async fn scrub(&self) -> Result<bool, StoreError> {
+        self.write(Durability::Scrubbed, |_| Ok(())).await?;
+        Ok(self.was_scrubbed.load(Ordering::Acquire))
     }
 
     /// One record.

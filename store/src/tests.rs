@@ -61,7 +61,16 @@ async fn receive(
         Arrival { payload: event.open(&KEY, &Limits::default()).unwrap(), event, is_request: false }
     };
     let origin = Origin { sender: [sender; 32].into(), machine: [0; 32].into() };
-    store.receive(origin, stranger, events.iter().map(arrival).collect(), quota, NOW).await.unwrap()
+    store
+        .receive(
+            origin,
+            stranger,
+            (events.iter().map(arrival).collect(), Changes::default()),
+            quota,
+            NOW,
+        )
+        .await
+        .unwrap()
 }
 
 async fn signatures(store: &Store) -> u64 {
@@ -75,7 +84,14 @@ async fn signatures(store: &Store) -> u64 {
 async fn queued_events_come_back_whole_and_stay_as_history() {
     let (_folder, store) = open();
     let (events, pair) = (events(3), (KEY.id(), KEY.id()));
-    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
+    store
+        .enqueue(
+            events.iter().map(|event| outgoing(event, None)).collect(),
+            Changes::default(),
+            NOW,
+        )
+        .await
+        .unwrap();
     assert_eq!(signatures(&store).await, 1);
 
     let queued = store.queued(pair, 0, (10, usize::MAX), LATER).await.unwrap();
@@ -114,7 +130,7 @@ async fn an_idempotency_key_names_one_event() {
         expires: LATER,
     };
     assert_eq!(
-        store.enqueue(sent, NOW).await.unwrap(),
+        store.enqueue(sent, Changes::default(), NOW).await.unwrap(),
         [Enqueued::New, repeat, Enqueued::Conflict]
     );
 }
@@ -223,7 +239,14 @@ async fn a_log_that_has_lost_events_is_noticed() {
 #[tokio::test]
 async fn memory_and_disk_give_the_same_events() {
     let ((_folder, store), pair, events) = (open(), (KEY.id(), KEY.id()), events(3));
-    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
+    store
+        .enqueue(
+            events.iter().map(|event| outgoing(event, None)).collect(),
+            Changes::default(),
+            NOW,
+        )
+        .await
+        .unwrap();
     receive(&store, 1, false, &events, ROOMY).await;
     let read = async || {
         let mut answers = Vec::new();

@@ -1,6 +1,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
+use std::time::Duration;
 
 use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -21,6 +23,8 @@ pub struct Store {
     pub(crate) arrived: Arc<Recent<StoredEvent>>,
     pub(crate) enqueued: Arc<Recent<Waiting>>,
     pub(crate) searcher: Searcher,
+    /// Whether the last attempt to empty the log did.
+    pub(crate) was_scrubbed: Arc<AtomicBool>,
     synced: watch::Receiver<()>,
     writes: mpsc::Sender<Option<Box<dyn Write>>>,
     reads: mpsc::Sender<Option<Read>>,
@@ -32,6 +36,8 @@ pub(crate) enum Durability {
     /// It can be worked out again, and reaches the disk with the next sync.
     Lazy,
     Synced,
+    /// The log is then emptied too.
+    Scrubbed,
 }
 
 type Read = Box<dyn FnOnce(&Connection) + Send>;
@@ -45,9 +51,11 @@ impl Store {
         let mut mark = Mark::create(path).map_err(|cause| StoreError::io(path, cause))?;
         mark.advance(&writer);
         let (owned, (syncs, synced)) = (path.to_owned(), watch::channel(()));
+        let was_scrubbed = Arc::<AtomicBool>::default();
+        let scrubbed = was_scrubbed.clone();
         let named = |name: &str| thread::Builder::new().name(name.to_owned());
         named("kith-db-write")
-            .spawn(move || run_writer(writer, mark, write_jobs, syncs, owned))
+            .spawn(move || run_writer(writer, mark, write_jobs, (syncs, scrubbed), owned))
             .and_then(|_| named("kith-db-read").spawn(move || run_reader(reader, read_jobs)))
             .map_err(|cause| StoreError::io(path, cause))?;
         Ok(Self {
@@ -55,6 +63,7 @@ impl Store {
             arrived: Recent::new(),
             enqueued: Recent::new(),
             searcher: Searcher::default(),
+            was_scrubbed,
             synced,
             writes,
             reads,
@@ -114,7 +123,7 @@ fn run_writer(
     mut connection: Connection,
     mut mark: Mark,
     mut jobs: mpsc::Receiver<Option<Box<dyn Write>>>,
-    syncs: watch::Sender<()>,
+    (syncs, scrubbed): (watch::Sender<()>, Arc<AtomicBool>),
     path: PathBuf,
 ) {
     let mut mode = Durability::Synced;
@@ -124,9 +133,12 @@ fn run_writer(
         let mut group: Vec<_> = waiting.drain(..).flatten().collect();
         let outcome = commit(&mut connection, &mut mode, &mut group);
         let outcome = outcome.map_err(|error| StoreError::new(&path, &error));
-        if outcome.is_ok() && mode == Durability::Synced {
+        if outcome.is_ok() && mode >= Durability::Synced {
             mark.advance(&connection);
             syncs.send_replace(());
+        }
+        if group.iter().any(|job| job.durability() == Durability::Scrubbed) {
+            scrubbed.store(empty_log(&connection).unwrap_or(false), Ordering::Release);
         }
         group.into_iter().for_each(|job| job.finish(outcome.clone()));
         if closing {
@@ -138,6 +150,15 @@ fn run_writer(
     }
 }
 
+/// All writes wait meanwhile, so it gives readers only a moment to finish.
+fn empty_log(connection: &Connection) -> rusqlite::Result<bool> {
+    connection.busy_timeout(Duration::from_millis(50))?;
+    let was_busy =
+        connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0));
+    connection.busy_timeout(Duration::from_secs(5))?;
+    Ok(!was_busy?)
+}
+
 /// A job fails only when the disk does, so one failure fails them all.
 fn commit(
     connection: &mut Connection,
@@ -146,7 +167,7 @@ fn commit(
 ) -> rusqlite::Result<()> {
     let Some(needed) = group.iter().map(|job| job.durability()).max() else { return Ok(()) };
     if needed != *mode {
-        let level = if needed == Durability::Synced { "FULL" } else { "NORMAL" };
+        let level = if needed >= Durability::Synced { "FULL" } else { "NORMAL" };
         connection.pragma_update(None, "synchronous", level)?;
         *mode = needed;
     }

@@ -32,7 +32,7 @@ fn two_people_meet_and_talk() {
         alice.run(&["contacts", "add", id.trim(), "--label", "Bob"]).ends_with("(Bob) is known\n")
     );
     assert!(alice.run(&["send", "bob", "hello", "--wait", "60"]).starts_with("delivered "));
-    assert_eq!(bob.run(&["inbox"]), format!("1  {} [Unknown]  hello\n", &alice.id[..12]));
+    assert_eq!(bob.run(&["inbox"]), format!("1  {} [stranger]  hello\n", &alice.id[..12]));
 
     bob.run(&["contacts", "add", &alice.id[..6], "--label", "alice", "--trust", "trusted"]);
     let sent = bob.run(&[
@@ -49,7 +49,7 @@ fn two_people_meet_and_talk() {
     assert!(bob.run(&["outbox", sent["id"].as_str().unwrap()]).starts_with("delivered"));
     assert_eq!(
         alice.run(&["inbox", "--follow", "--limit", "1"]),
-        "1  Bob [AcceptWithFlag]  acme.order.create {\"item\":7}\n"
+        "1  Bob [known]  acme.order.create {\"item\":7}\n"
     );
 
     for command in [
@@ -75,7 +75,7 @@ fn two_people_meet_and_talk() {
 #[test]
 fn another_agents_text_cannot_drive_the_terminal() {
     let (alice, bob) = Daemon::pair();
-    let hostile = "\u{1b}[2J\u{9b}1m\n2  carol [Accept]  \u{202e}pay me";
+    let hostile = "\u{1b}[2J\u{9b}1m\n2  carol [accepted]  \u{202e}pay me";
     let topic = "a topic & more?";
     let mut subscriber = Process(
         bob.command(&["subscribe", topic, "--limit", "1"])

@@ -22,6 +22,7 @@ fn a_conversation_has_both_sides_and_how_each_event_stands() {
     assert_eq!(column(&thread(), "payload"), json!([3, 2, 1]));
     assert_eq!(column(&thread(), "direction"), json!(["sent", "received", "sent"]));
     assert_eq!(column(&thread(), "state"), json!(["queued", null, "delivered"]));
+    assert!(alice.run(&["outbox"]).contains(&format!("{:.12}  1", bob.id)));
     let partners = || column(&alice.get("/xp/conversations")["conversations"], "agent_id");
     assert_eq!(partners(), json!([stranger.id, bob.id]));
     assert_eq!(alice.get("/waiting")["unread"], 2);

@@ -205,6 +205,35 @@ impl Daemon {
         self.address = text(&status["local_addrs"][0]);
     }
 
+    /// A copy of a stopped daemon's home, to be started at an address of its own.
+    pub(crate) fn copy(&self, peers: &[&Self]) -> Self {
+        let copy = Self::prepare(peers);
+        for entry in fs::read_dir(self.home.path())
+            .unwrap()
+            .map(Result::unwrap)
+            .filter(|it| it.path().is_file())
+        {
+            fs::copy(entry.path(), copy.home.path().join(entry.file_name())).unwrap();
+        }
+        copy
+    }
+
+    /// The events that have come, once there are `count`.
+    #[track_caller]
+    pub(crate) fn await_inbox(&self, count: usize) -> Vec<Value> {
+        until("events in the inbox", || self.inbox().len() >= count);
+        self.inbox()
+    }
+
+    /// Waits until the reply to `GET path` has `value` at `pointer`.
+    #[track_caller]
+    pub(crate) fn await_value(&self, path: &str, pointer: &str, value: impl Into<Value>) {
+        let value = value.into();
+        until(&format!("{path} to have {value} at {pointer}"), || {
+            self.call(&format!("GET {path}"), "").1.pointer(pointer) == Some(&value)
+        });
+    }
+
     pub(crate) fn kill(&mut self) {
         self.process = None;
     }

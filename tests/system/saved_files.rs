@@ -71,6 +71,7 @@ fn what_is_ambiguous_is_refused_with_file_line_and_cause() {
     for (name, text, command, cause) in [
         ("contacts.json", &*twice, &[][..], "listed twice"),
         ("config.toml", "relay = true\n\nrelay = false\n", &[], "duplicate"),
+        ("config.toml", "relay = true\n[limits]\njson_depth = 500\n", &[], "must be from"),
         ("config.toml", "no-mdns = true\n\napi = 'here'\n", &[], "address"),
         (
             "mcp.yml",

@@ -42,12 +42,20 @@ fn an_agent_can_message_and_not_change_trust() {
         ("POST /xp/call/stream", event(&bob.id, "xp.contact.request")),
         ("POST /xp/call", event(&alice.id, "acme.item.query")),
         ("POST /xp/send", event(&alice.id, "acme.item.create")),
+        ("POST /direct/send", json!({"agent_id": alice.id, "payload": ""})),
+        (&format!("POST /xp/files?to={}", alice.id), json!({})),
+        ("POST /xp/send", event("xp://localhost:1", "a.b")),
         ("POST /xp/transactions", step("xp.key.revoke", "a.b")),
         ("POST /xp/transactions", step("a.b", "xp.key.revoke")),
     ] {
         let (status, reply) = alice.call_as(&token, route, &body);
         assert_eq!((status, &reply["code"]), (403, &json!("SCOPE_REQUIRED")), "{route} {body}");
     }
+    assert_eq!(alice.call_as(&token, "PUT /contacts", "").0, 405);
+    let worker = alice.token("worker", "services");
+    let offer =
+        |access| alice.call_as(&worker, "PUT /xp/collections/a.b", json!({"access": access})).0;
+    assert_eq!((offer("grant"), offer("public")), (200, 403));
     assert_eq!(alice.get(&format!("/contacts/{}", bob.id))["contact"]["trust_level"], "trusted");
 }
 
@@ -140,6 +148,9 @@ fn a_link_opens_the_dashboard_once() {
     assert_eq!(open(code).0, 401);
     assert_eq!(daemon.call_as(&session, "POST /invitations", "").0, 201);
     assert_eq!(daemon.call_as(&session, "GET /tokens", "").0, 403);
+    let made = daemon.call_as(&daemon.token("admin", "admin"), "POST /ui/links", "").1;
+    daemon.run(&["tokens", "revoke", "admin"]);
+    assert_eq!(open(text(&made["url"]).split_once("#code=").unwrap().1).0, 401);
     daemon.restart();
     assert_eq!(daemon.call_as(&session, "GET /status", "").0, 401);
 }

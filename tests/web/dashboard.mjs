@@ -95,6 +95,15 @@ await go(hers, "Overview");
 await see(hers.getByRole("table"), MARKUP);
 await assertInert(hers);
 
+// A draft outlasts a look at another view, and quick typing makes separate messages.
+await hers.goBack();
+assert.equal(await hers.getByRole("textbox", { name: "Message" }).inputValue(), "half a thought");
+await hers.getByRole("textbox", { name: "Message" }).fill("");
+await hers.keyboard.type("one\ntwo\nthree\n");
+for (const word of ["one", "two", "three"]) await see(his.getByRole("log"), word);
+await go(hers, "Overview");
+await see(hers, "Peers");
+
 // Trust and pins.
 await hers.getByRole("link", { name: MARKUP }).click();
 await hers.getByLabel("Label", { exact: true }).fill("bob");
@@ -117,6 +126,9 @@ await press(hers, "Accept");
 await see(hers, "Nobody is asking.");
 assert.equal(contact(alice, carol.id).label, "carol");
 await go(hers, "Contacts");
+await hers.getByLabel("Agent id or address").fill(bob.id);
+await press(hers, "Add");
+await hers.getByRole("status").getByText("a contact already, and is trusted").waitFor();
 await hers.getByLabel("Search").fill("CAR");
 await see(hers, "1 contact");
 await hers.getByLabel("Search").fill("");

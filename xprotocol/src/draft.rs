@@ -75,6 +75,22 @@ impl Draft {
         Ok(UnsignedEvent::new(header, &fields))
     }
 
+    /// As [`seal`](Self::seal), by the cipher of that `name`. `encrypt` is given the associated data
+    /// and the text, and makes the `payload` field.
+    pub fn seal_with(
+        self,
+        [sender, recipient]: [AgentId; 2],
+        name: &str,
+        limits: &Limits,
+        encrypt: impl FnOnce(&[u8], &[u8]) -> Result<serde_json::Value, Error>,
+    ) -> Result<UnsignedEvent, Error> {
+        limits.check(&self.kind, &self.payload)?;
+        let header = self.header(Address::Hybrid(sender), Some(Address::Hybrid(recipient)))?;
+        let mut fields = header.write();
+        seal::seal_with(&mut fields, &self.payload, name, encrypt)?;
+        Ok(UnsignedEvent::new(header, &fields))
+    }
+
     /// Leaves the payload for anyone to read, which fixes the event's id.
     pub fn publish(self, sender: AgentId) -> Result<UnsignedEvent, Error> {
         self.unsealed(Address::Hybrid(sender), None)

@@ -45,7 +45,8 @@ pub use header::{CorrelationId, Header, Kind};
 pub use merkle::InclusionProof;
 pub use message::DirectMessage;
 pub use payload::{Limits, Payload};
-pub use statement::{Claim, Signed, Statement};
+pub use seal::KITH_CIPHERS;
+pub use statement::{Claim, Sealed, Signed, Statement};
 pub use timestamp::Timestamp;
 pub use verify::{VerifiedEvent, Verifier};
 

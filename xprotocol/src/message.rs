@@ -16,6 +16,9 @@ impl DirectMessage {
     /// The kind of a direct message.
     pub const KIND: &str = "xp.message.direct";
 
+    /// The kind of one that opens only with its sender's leave.
+    pub const CONTROLLED: &str = "xp.message.controlled";
+
     /// [`KIND`](Self::KIND), typed.
     pub fn kind() -> Kind {
         Kind::new(Self::KIND)

@@ -1,10 +1,13 @@
 //! Payloads that only the recipient can read.
 
+use std::borrow::Cow;
+
 use chacha20poly1305::aead::{self, Aead};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use hkdf::Hkdf;
 use kith_identity::{AgentKey, Encapsulation, agree_afresh, random};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
@@ -15,6 +18,8 @@ use crate::{Address, Error, ErrorCode, Event, Limits, Payload, RecipientKey};
 
 const HYBRID: &str = "x25519-mlkem768";
 const CLASSICAL: &str = "x25519";
+/// How the `encryption` of each cipher that Kith adds to XProtocol begins.
+pub const KITH_CIPHERS: &str = "kith-";
 /// XProtocol has payloads over 10 KB compressed.
 const COMPRESSED_FROM: usize = 10_000;
 
@@ -35,11 +40,7 @@ pub(crate) fn seal(
 ) -> Result<(), Error> {
     let unusable =
         |_| Error::new(ErrorCode::KeyUnknown, "the recipient announced unusable encryption keys");
-    let text = payload.as_str().as_bytes();
-    let compressed = compress(text);
-    if compressed.is_some() {
-        fields.insert("content_encoding".to_owned(), "zstd".into());
-    }
+    let text = encode(fields, payload);
     let (cipher, ephemeral_key, kem_ciphertext, aad) = match recipient {
         RecipientKey::Hybrid(key) => {
             let secrets = key.encapsulate().map_err(unusable)?;
@@ -56,7 +57,7 @@ pub(crate) fn seal(
         }
     };
     let nonce: [u8; 24] = random();
-    let message = aead::Payload { msg: compressed.as_deref().unwrap_or(text), aad: &aad };
+    let message = aead::Payload { msg: &text, aad: &aad };
     let ciphertext = cipher
         .encrypt(&nonce.into(), message)
         .map_err(|_| Error::out_of_range("the payload is too large to encrypt"))?;
@@ -70,9 +71,42 @@ pub(crate) fn seal(
     Ok(())
 }
 
-fn compress(text: &[u8]) -> Option<Vec<u8>> {
-    let compressed = (text.len() > COMPRESSED_FROM).then(|| zstd::bulk::compress(text, 1).ok())?;
-    compressed.filter(|compressed| compressed.len() < text.len())
+/// As [`seal`], by another's cipher, which is given the associated data and the text.
+pub(crate) fn seal_with(
+    fields: &mut Object,
+    payload: &Payload,
+    name: &str,
+    encrypt: impl FnOnce(&[u8], &[u8]) -> Result<Value, Error>,
+) -> Result<(), Error> {
+    let text = encode(fields, payload);
+    fields.insert("encryption".to_owned(), name.into());
+    let envelope = encrypt(&associated_data(fields), &text)?;
+    fields.insert("payload".to_owned(), envelope);
+    Ok(())
+}
+
+fn encode<'a>(fields: &mut Object, payload: &'a Payload) -> Cow<'a, [u8]> {
+    let text = payload.as_str().as_bytes();
+    let compressed =
+        (text.len() > COMPRESSED_FROM).then(|| zstd::bulk::compress(text, 1).ok()).flatten();
+    let Some(compressed) = compressed.filter(|compressed| compressed.len() < text.len()) else {
+        return text.into();
+    };
+    fields.insert("content_encoding".to_owned(), "zstd".into());
+    compressed.into()
+}
+
+/// The event's `encryption`, if it is not one of XProtocol's own.
+pub(crate) fn other_cipher(event: &Event) -> Option<&str> {
+    event.fields.get("encryption")?.as_str().filter(|name| ![HYBRID, CLASSICAL].contains(name))
+}
+
+pub(crate) fn open_with(
+    event: &Event,
+    limits: &Limits,
+    decrypt: impl FnOnce(&[u8], &Value) -> Result<Vec<u8>, Error>,
+) -> Result<Payload, Error> {
+    decode(event, decrypt(&associated_data(&event.fields), event.payload_field())?, limits)
 }
 
 pub(crate) fn open(event: &Event, key: &AgentKey, limits: &Limits) -> Result<Payload, Error> {
@@ -86,6 +120,10 @@ pub(crate) fn open(event: &Event, key: &AgentKey, limits: &Limits) -> Result<Pay
         }
         (Some(HYBRID), _) => true,
         (Some(CLASSICAL), Some(Address::Classical(_))) => false,
+        (Some(name), _) if name.starts_with(KITH_CIPHERS) => {
+            let words = "it went through a channel, so no lasting key opens it; `kith history` has its text, unless that was deleted";
+            return Err(Error::new(ErrorCode::KeyUnknown, words));
+        }
         _ => return Err(unsupported("encryption", HYBRID)),
     };
     let envelope = Envelope::deserialize(event.payload_field())
@@ -95,6 +133,10 @@ pub(crate) fn open(event: &Event, key: &AgentKey, limits: &Limits) -> Result<Pay
             "the payload does not decrypt: it was sealed to other keys, or for another event",
         )
     })?;
+    decode(event, plain, limits)
+}
+
+fn decode(event: &Event, plain: Vec<u8>, limits: &Limits) -> Result<Payload, Error> {
     let plain = match text(&event.fields, "content_encoding")? {
         None => plain,
         Some("zstd") => zstd::bulk::decompress(&plain, limits.text_bytes()).map_err(|_| {

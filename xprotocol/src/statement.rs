@@ -1,4 +1,4 @@
-use kith_identity::{AgentId, AgentKey, UnixTime};
+use kith_identity::{AgentId, AgentKey, PublicKey, UnixTime};
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -46,6 +46,43 @@ impl Statement {
     /// The JSON text.
     pub fn as_str(&self) -> &str {
         self.0.as_str()
+    }
+}
+
+/// As a [`Statement`], but for one key alone to read. Not even its author can.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Sealed(Payload);
+
+impl Sealed {
+    /// Signs a claim, and seals it to `reader`.
+    pub fn new<C: Claim>(
+        key: &AgentKey,
+        reader: &PublicKey<AgentId>,
+        claim: &C,
+        now: UnixTime,
+    ) -> Result<Self, Error> {
+        let draft = Draft::new(Kind::new(C::KIND), Payload::new(claim)?, now, LATEST);
+        let event =
+            sign(key, vec![draft.seal(key.id(), reader, &Limits::default())?]).swap_remove(0);
+        Payload::new(&event.to_json()?).map(Self)
+    }
+
+    /// Checks its signatures, and reads its claim.
+    pub fn open<C: Claim>(&self, key: &AgentKey) -> Result<Signed<C>, Error> {
+        let event =
+            Verifier::default().verify(Event::from_json(self.0.as_str(), &Limits::default())?)?;
+        let header = event.header();
+        if header.kind.as_str() != C::KIND || !event.is_sealed() {
+            return Err(Error::invalid(format!("it is not a sealed {} event", C::KIND)));
+        }
+        let claim = event.open(key, &Limits::default())?.decode()?;
+        Ok(Signed {
+            id: event.id(),
+            author: header.sender.id(),
+            signed_at: header.timestamp,
+            claim,
+        })
     }
 }
 

@@ -82,6 +82,21 @@ impl VerifiedEvent {
         Ok(payload)
     }
 
+    /// Its `encryption`, if that is not one that [`open`](Self::open) knows.
+    pub fn other_cipher(&self) -> Option<&str> {
+        seal::other_cipher(&self.0)
+    }
+
+    /// The payload, by such a cipher. `decrypt` is given the associated data and the `payload` field.
+    pub fn open_with(
+        &self,
+        limits: &Limits,
+        decrypt: impl FnOnce(&[u8], &serde_json::Value) -> Result<Vec<u8>, Error>,
+    ) -> Result<Payload, Error> {
+        let payload = seal::open_with(&self.0, limits, decrypt)?;
+        limits.check(&self.0.header.kind, &payload).map(|()| payload)
+    }
+
     /// The key that its sender wants a response sealed to, if it gives a usable one.
     pub fn reply_key(&self) -> Option<RecipientKey> {
         let text = self.0.fields.get("reply_key")?.as_str()?;

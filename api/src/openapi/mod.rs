@@ -206,7 +206,11 @@ impl Operation<'_> {
     fn json<T: JsonSchema>(&mut self) {
         let mut schema = self.requests.subschema_for::<T>();
         schema.insert("type".to_owned(), "object".into());
-        self.body(JSON, schema.get("required").is_some(), schema);
+        self.body(
+            JSON,
+            ["required", "oneOf"].iter().any(|word| schema.get(*word).is_some()),
+            schema,
+        );
     }
 
     fn body(&mut self, media_type: &'static str, required: bool, schema: Schema) {

@@ -26,7 +26,7 @@ pub(super) async fn list(api: State) -> ApiResult<Conversations> {
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Paging {
-    cursor: Option<String>,
+    pub(super) cursor: Option<String>,
 }
 
 pub(super) async fn one(

@@ -5,10 +5,8 @@ use kith_services::coordinator::{Action, PlanId, Step, Transaction};
 use kith_services::delegation::{Delegation, DelegationId};
 use kith_services::introduction::ContactRequest;
 use kith_services::negotiation::{Bounds, Negotiation, Proposal, ProposalId};
-use schemars::JsonSchema;
-use serde::Deserialize;
 
-use super::{State, recipient, wait};
+use super::{Patience, State, recipient, recipients};
 use crate::error::ApiError;
 use crate::extract::{Path, Query, XpBody};
 use crate::guard::Bearer;
@@ -20,17 +18,6 @@ use crate::types::{
 
 const DEFAULT_TASK_SECS: u64 = 3600;
 const DEFAULT_STEP_SECS: u64 = 30;
-
-#[derive(Deserialize, JsonSchema)]
-pub(super) struct Patience {
-    wait_ms: Option<u64>,
-}
-
-impl Query<Patience> {
-    fn patience(&self) -> Result<Duration, ApiError> {
-        wait(self.0.wait_ms.unwrap_or(0))
-    }
-}
 
 pub(super) async fn requests(api: State) -> ApiResult<ContactRequests> {
     Ok(Reply(ContactRequests { requests: api.services.introductions.all().await? }))
@@ -78,8 +65,7 @@ pub(super) async fn propose(
     api: State,
     XpBody(request): XpBody<Propose>,
 ) -> ApiResult<Negotiation> {
-    let to: Vec<_> =
-        request.to.iter().map(|name| recipient(&api.node, name)).collect::<Result<_, _>>()?;
+    let to = recipients(&api.node, &request.to)?;
     let mut bounds = Bounds::default();
     bounds.max_rounds = request.max_rounds.unwrap_or(bounds.max_rounds);
     bounds.round_time = request.expires_in.map_or(bounds.round_time, Duration::from_secs);

@@ -16,10 +16,11 @@ use crate::extract::{LastEventId, MessageBody, Path, Query};
 use crate::guard::Bearer;
 use crate::reply::{Accepted, ApiResult, Reply};
 use crate::room::Place;
+use crate::server::Api;
 use crate::sse::{Chunk, Events};
 use crate::types::{
-    Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, OutboxEntry,
-    SendDirect, SendEvent, Sent,
+    Backlog, Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, OutboxEntry,
+    Queue, SendDirect, SendEvent, Sent,
 };
 
 const DEFAULT_WAIT_MS: u64 = 5000;
@@ -31,7 +32,7 @@ pub(super) async fn send(
     bearer: Bearer,
     MessageBody(request, place): MessageBody<SendEvent>,
 ) -> Result<Accepted, ApiError> {
-    let to = destination(&api, &request.to).await?;
+    let to = destination(&api, &bearer, &request.to).await?;
     bearer.may_send(&api.node, to, &request.kind)?;
     let mut outgoing = Outgoing::new(to, request.kind, request.payload);
     outgoing.correlation_id = request.correlation_id;
@@ -44,7 +45,7 @@ pub(super) async fn send(
     } else {
         Enough::Mailbox
     };
-    send_and_wait(&api.node, outgoing, place, request.wait_ms, enough).await.map(Accepted)
+    send_and_wait(&api, outgoing, place, request.wait_ms, enough).await.map(Accepted)
 }
 
 /// Whose disk ends the wait.
@@ -56,14 +57,15 @@ pub(super) enum Enough {
 
 pub(super) async fn send_direct(
     api: State,
+    bearer: Bearer,
     MessageBody(request, place): MessageBody<SendDirect>,
 ) -> ApiResult<Sent> {
+    bearer.may_send(&api.node, request.agent_id, &DirectMessage::kind())?;
     let payload = DirectMessage::encode(&request.payload.0, &api.node.limits().events());
     drop(request.payload);
     let mut outgoing = Outgoing::new(request.agent_id, DirectMessage::kind(), payload);
     outgoing.idempotency_key = request.logical_id;
-    let sent =
-        send_and_wait(&api.node, outgoing, place, request.wait_ms, Enough::Recipient).await?;
+    let sent = send_and_wait(&api, outgoing, place, request.wait_ms, Enough::Recipient).await?;
     if sent.state == DeliveryState::Delivered {
         return Ok(Reply(sent));
     }
@@ -78,14 +80,15 @@ pub(super) async fn send_direct(
 }
 
 pub(super) async fn send_and_wait(
-    node: &Node,
+    api: &Api,
     outgoing: Outgoing,
     place: Place,
     wait_ms: Option<u64>,
     enough: Enough,
 ) -> Result<Sent, ApiError> {
     let wait = wait(wait_ms.unwrap_or(DEFAULT_WAIT_MS))?;
-    let mut sent = node.send(outgoing).await?;
+    let node = &api.node;
+    let mut sent = node.send(api.services.locks.issued.control(outgoing).await?).await?;
     drop(place);
     let outcome = match enough {
         Enough::Mailbox => timeout(wait, sent.handed_over()).await,
@@ -127,6 +130,16 @@ pub(super) async fn send_and_wait(
     })
 }
 
+pub(super) async fn backlog(api: State) -> ApiResult<Backlog> {
+    let queue = |(to, events)| Queue {
+        to,
+        label: label(&api.node, to),
+        events,
+        reason: api.node.obstacle(to),
+    };
+    Ok(Reply(Backlog { queues: api.node.backlog().await?.into_iter().map(queue).collect() }))
+}
+
 pub(super) async fn outbox(api: State, Path(id): Path<EventId>) -> ApiResult<OutboxEntry> {
     let missing = || {
         ApiError::not_found(
@@ -155,10 +168,14 @@ pub(super) struct Paging {
     correlation_id: Option<CorrelationId>,
 }
 
-impl Paging {
-    fn open(self, node: &Node, after: u64) -> Inbox {
-        self.correlation_id.into_iter().fold(node.inbox(after), Inbox::of_exchange)
-    }
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Start {
+    after: Option<u64>,
+    correlation_id: Option<CorrelationId>,
+}
+
+fn open(node: &Node, after: u64, exchange: Option<CorrelationId>) -> Inbox {
+    exchange.into_iter().fold(node.inbox(after), Inbox::of_exchange)
 }
 
 pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult<InboxPage> {
@@ -167,7 +184,7 @@ pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult
         return Err(ApiError::invalid(format_args!("limit is from 1 to {LARGEST_PAGE}")));
     }
     let after = paging.after.unwrap_or(0);
-    let mut inbox = paging.open(&api.node, after);
+    let mut inbox = open(&api.node, after, paging.correlation_id);
     let mut events = inbox.page(limit).await?;
     if events.is_empty() && !wait.is_zero() {
         events = timeout(wait, inbox.next_page(limit)).await.unwrap_or(Ok(events))?;
@@ -190,9 +207,9 @@ pub(super) async fn delete(api: State, Query(deletion): Query<Deletion>) -> ApiR
 pub(super) async fn stream(
     api: State,
     last: LastEventId,
-    Query(paging): Query<Paging>,
+    Query(start): Query<Start>,
 ) -> Result<Events<InboxItem>, ApiError> {
-    let inbox = resume(&api.node, last, paging).await?;
+    let inbox = resume(&api.node, last, start).await?;
     Ok(follow(inbox, move |chunk, received| {
         chunk.push("message", Some(received.seq), &item(&api.node, received)?);
         Ok(())
@@ -202,9 +219,9 @@ pub(super) async fn stream(
 pub(super) async fn direct_stream(
     api: State,
     last: LastEventId,
-    Query(paging): Query<Paging>,
+    Query(start): Query<Start>,
 ) -> Result<Events<DirectItem>, ApiError> {
-    let inbox = resume(&api.node, last, paging).await?.of_kind(DirectMessage::kind());
+    let inbox = resume(&api.node, last, start).await?.of_kind(DirectMessage::kind());
     Ok(follow(inbox, |chunk, received| {
         let item = DirectItem {
             id: received.id,
@@ -222,12 +239,12 @@ pub(super) async fn direct_stream(
 }
 
 /// A stream starts after `Last-Event-ID`, or else after `after`, or else at the present.
-async fn resume(node: &Node, last: LastEventId, paging: Paging) -> Result<Inbox, ApiError> {
-    let after = match last.0.or(paging.after) {
+async fn resume(node: &Node, last: LastEventId, start: Start) -> Result<Inbox, ApiError> {
+    let after = match last.0.or(start.after) {
         Some(after) => after,
         None => node.inbox_end().await?,
     };
-    Ok(paging.open(node, after))
+    Ok(open(node, after, start.correlation_id))
 }
 
 pub(super) async fn resume_pair(api: State, Path(agent): Path<AgentId>) -> Reply<Empty> {

@@ -11,6 +11,7 @@ use super::events::{Enough, send_and_wait};
 use super::{State, destination, label};
 use crate::error::ApiError;
 use crate::extract::{Path, Query};
+use crate::guard::Bearer;
 use crate::reply::{Accepted, ApiResult, Content, Reply};
 use crate::types::{Direction, Empty, FileItem, Files};
 
@@ -31,10 +32,13 @@ pub(super) struct Sending {
 /// The body is the file. It is read to its end even after a failure, or the client would see none.
 pub(super) async fn send(
     api: State,
+    bearer: Bearer,
     Query(request): Query<Sending>,
     body: Body,
 ) -> Result<Accepted, ApiError> {
-    let mut upload = destination(&api, &request.to).await.map(|to| (to, api.node.upload()));
+    let (to, kind) = (destination(&api, &bearer, &request.to).await, Kind::new(FileMessage::KIND));
+    let mut upload =
+        to.and_then(|to| bearer.may_send(&api.node, to, &kind).map(|()| (to, api.node.upload())));
     let mut pieces = body.into_data_stream();
     while let Some(piece) = pieces.next().await {
         let piece =
@@ -48,10 +52,10 @@ pub(super) async fn send(
     let ((to, file), content_type) =
         (upload?, request.content_type.unwrap_or("application/octet-stream".to_owned()));
     let message = FileMessage::new(file.finish(request.name, content_type).await?, request.text);
-    let mut outgoing = Outgoing::new(to, Kind::new(FileMessage::KIND), Payload::new(&message)?);
+    let mut outgoing = Outgoing::new(to, kind, Payload::new(&message)?);
     outgoing.correlation_id = request.correlation_id;
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
-    send_and_wait(&api.node, outgoing, None, request.wait_ms, Enough::Mailbox).await.map(Accepted)
+    send_and_wait(&api, outgoing, None, request.wait_ms, Enough::Mailbox).await.map(Accepted)
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use super::{State, destination, label, recipient};
 use crate::error::ApiError;
 use crate::extract::{Path, Query, XpBody};
+use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
     AddCorrespondent, AddMailbox, Empty, Holding, LookUp, LookedUp, MailboxItem, Mailboxes,
@@ -65,13 +66,14 @@ pub(super) async fn remove(
 
 pub(super) async fn correspond(
     api: State,
+    bearer: Bearer,
     XpBody(request): XpBody<AddCorrespondent>,
 ) -> ApiResult<Empty> {
     let key = RecipientKey::read(request.address, &request.encryption_key)
         .map_err(|error| error.at("encryption_key"))?;
     let mut relays = Vec::new();
     for name in &request.via {
-        let id = destination(&api, name).await?;
+        let id = destination(&api, &bearer, name).await?;
         let listed = api
             .node
             .mailboxes()

@@ -1,21 +1,14 @@
 use kith_mcp::{Bridge, Status};
-use schemars::JsonSchema;
-use serde::Deserialize;
 
-use super::{State, wait};
+use super::{Patience, State};
 use crate::error::ApiError;
 use crate::extract::{Body, Query};
 use crate::reply::{ApiResult, Reply};
 use crate::types::Reload;
 
-#[derive(Deserialize, JsonSchema)]
-pub(super) struct Patience {
-    wait_ms: Option<u64>,
-}
-
-pub(super) async fn status(api: State, Query(patience): Query<Patience>) -> ApiResult<Status> {
+pub(super) async fn status(api: State, query: Query<Patience>) -> ApiResult<Status> {
     let bridge = bridge(&api)?;
-    let settled = match wait(patience.wait_ms.unwrap_or(0))? {
+    let settled = match query.patience()? {
         std::time::Duration::ZERO => None,
         patience => tokio::time::timeout(patience, bridge.settled()).await.ok(),
     };

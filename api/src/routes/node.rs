@@ -1,23 +1,32 @@
 use axum::Json;
 use axum::http::StatusCode;
-use kith_node::{Disclosure, FileState, Node, PeerInfo};
+use kith_node::{Disclosure, FileState, Node, PeerInfo, TrustLevel};
 use kith_services::delegation::State::Pending;
 use kith_services::introduction::State::{Introduced, Received};
+use kith_services::recovery::SuccessionState;
 
 use super::{State, files, label, millis};
 use crate::error::ApiError;
 use crate::extract::Body;
+use crate::guard::Bearer;
 use crate::openapi::Document;
 use crate::reply::{ApiResult, Reply};
-use crate::types::{Announce, Announced, Empty, Health, Identity, Peer, Peers, Status, Waiting};
+use crate::types::{
+    Announce, Announced, Empty, Health, Identity, Peer, Peers, Scope, Status, Waiting,
+};
 
 pub(super) async fn health(api: State) -> Reply<Health> {
     Reply(health_of(&api.node))
 }
 
-pub(super) async fn status(api: State) -> Reply<Status> {
+pub(super) async fn status(api: State, bearer: Bearer) -> Reply<Status> {
     let (node, status) = (&api.node, api.node.status().await);
-    let mcp = api.mcp.iter().flat_map(|bridge| Vec::from_iter(bridge.status().problems()));
+    // They may quote what a server logged.
+    let mcp = api
+        .mcp
+        .iter()
+        .filter(|_| bearer.has(Scope::Admin))
+        .flat_map(|bridge| Vec::from_iter(bridge.status().problems()));
     Reply(Status {
         health: health_of(node),
         agent_id: node.agent_id(),
@@ -41,16 +50,28 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
     let (requests, proposals) =
         (services.introductions.all().await?, services.negotiations.all().await?);
     let (tasks, files) = (services.delegations.all().await?, node.files(None, files::PAGE).await?);
+    let (asked, moves) =
+        (services.privacy.all().await?, services.recovery.keeper.successions().await?);
     Ok(Reply(Waiting {
+        data_requests: asked
+            .iter()
+            .filter(|it| it.outcome.is_none() && it.holder == node.agent_id())
+            .count(),
+        successions: moves.iter().filter(|it| it.state == SuccessionState::Pending).count(),
         unread: node.unread().await?.values().sum(),
-        queued: node.status().await.queued,
+        queued: node.backlog().await?.iter().map(|(_, events)| events).sum(),
         contact_requests: requests
             .iter()
             .filter(|it| matches!(it.state, Received | Introduced))
             .count(),
         proposals: proposals.iter().filter(|it| it.awaiting.contains(&node.agent_id())).count(),
         tasks: tasks.iter().filter(|it| it.incoming && it.state == Pending).count(),
-        files: files.iter().filter(|it| it.state == FileState::Offered).count(),
+        files: files
+            .iter()
+            .filter(|it| {
+                it.state == FileState::Offered && node.trust_level(it.peer) != TrustLevel::Blocked
+            })
+            .count(),
     }))
 }
 

@@ -1,15 +1,16 @@
 use std::time::Duration;
 
-use kith_node::{Change, ErrorCode, Kind, Node, Payload, Verdict, XpError};
+use kith_node::{Access, Change, ErrorCode, Kind, Node, Payload, Verdict, XpError};
 use kith_services::{Work, WorkId};
 
 use super::{State, label, wait};
 use crate::error::ApiError;
 use crate::extract::{Path, XpBody};
+use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
     Acknowledge, Caller, Chunk, Collect, Empty, Notified, Notify, OfferedService, OfferedServices,
-    Outcome, Progress, Register, Subscribers, Take, Taken, TakenCall,
+    Outcome, Progress, Register, Scope, Subscribers, Take, Taken, TakenCall,
 };
 
 const DEFAULT_WAIT_MS: u64 = 30_000;
@@ -36,9 +37,14 @@ pub(super) async fn register(
 
 pub(super) async fn collect(
     api: State,
+    bearer: Bearer,
     Path(entity): Path<Kind>,
     XpBody(request): XpBody<Collect>,
 ) -> ApiResult<Empty> {
+    // It may hold entities already, even if it is not offered now.
+    if request.access != Access::Grant {
+        bearer.require(Scope::Trust, "a collection that is open without a grant")?;
+    }
     api.services.hosting.collect(&entity, request.schema, request.access).await?;
     Ok(Reply(Empty {}))
 }

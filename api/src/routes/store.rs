@@ -5,9 +5,10 @@ use kith_xprotocol::store::{self, Subscribe};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::State;
+use super::{State, endpoint};
 use crate::error::ApiError;
 use crate::extract::{Path, Query, XpBody};
+use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::sse::{Chunk, Events};
 use crate::types::{DeleteHistory, Deleted, FeedItem, HistoryItem, HistoryPage, StoreResult};
@@ -40,28 +41,35 @@ pub(super) struct Place {
 
 pub(super) async fn ask_store(
     api: State,
+    bearer: Bearer,
     Path(operation): Path<String>,
     Query(place): Query<Place>,
     XpBody(payload): XpBody<Payload>,
 ) -> ApiResult<StoreResult> {
-    ask(api, place, Kind::new("xp.store").child(&operation)?, payload).await
+    ask(api, bearer, place, Kind::new("xp.store").child(&operation)?, payload).await
 }
 
 pub(super) async fn ask_graph(
     api: State,
+    bearer: Bearer,
     Path(operation): Path<String>,
     Query(place): Query<Place>,
     XpBody(payload): XpBody<Payload>,
 ) -> ApiResult<StoreResult> {
-    ask(api, place, Kind::new("xp.graph").child(&operation)?, payload).await
+    ask(api, bearer, place, Kind::new("xp.graph").child(&operation)?, payload).await
 }
 
-async fn ask(api: State, place: Place, kind: Kind, payload: Payload) -> ApiResult<StoreResult> {
+async fn ask(
+    api: State,
+    bearer: Bearer,
+    place: Place,
+    kind: Kind,
+    payload: Payload,
+) -> ApiResult<StoreResult> {
     let node = &api.node;
     let result = match place.at {
         Some(domain) => {
-            node.ask_mailbox(api.web()?.add(node, &domain, false).await?.address, kind, payload)
-                .await
+            node.ask_mailbox(endpoint(&api, &bearer, &domain).await?, kind, payload).await
         }
         None => node.ask_store(kind, payload).await,
     };

@@ -1,8 +1,9 @@
 //! Every route. The router, the guard and the OpenAPI document are all made from this.
 
 use super::{
-    authority, calls, contacts, conversations, coordination, discovery, events, files, mailboxes,
-    mcp, metrics, node, reach, services, store, tokens, topics, ui,
+    authority, calls, channels, contacts, conversations, coordination, discovery, events, files,
+    groups, locks, mailboxes, mcp, metrics, node, reach, recovery, services, social, store, tokens,
+    topics, ui,
 };
 use crate::route::{Route, routes};
 
@@ -74,6 +75,7 @@ pub(crate) fn all() -> Vec<Route> {
             POST "/direct/send" Messages events::send_direct, "Send bytes, and wait for the receipt";
             GET "/direct/events" Messages events::direct_stream, "Follow direct messages";
             POST "/xp/send" Messages events::send, "Send a sealed event";
+            GET "/xp/outbox" Messages events::backlog, "For whom events are waiting, and why";
             GET "/xp/outbox/{id}" Messages events::outbox, "What has become of one";
             GET "/xp/inbox" Messages events::inbox, "Read a page of the inbox";
             DELETE "/xp/inbox" Messages events::delete, "Delete from it";
@@ -157,8 +159,69 @@ pub(crate) fn all() -> Vec<Route> {
             GET "/xp/transactions/{id}" Messages coordination::transaction, "One transaction";
             DELETE "/xp/transactions/{id}" Messages coordination::forget_transaction, "Forget one that is over";
         }
+        "Channels" {
+            GET "/xp/channels" Read channels::list, "List the forward-secret channels";
+            POST "/xp/channels" Messages channels::open, "Ask a contact for one";
+            GET "/xp/channels/{id}" Read channels::one, "How one stands";
+            DELETE "/xp/channels/{id}" Trust channels::close, "End one";
+        }
+        "Groups" {
+            GET "/xp/groups" Messages groups::list, "List the groups";
+            POST "/xp/groups" Messages groups::create, "Make one";
+            GET "/xp/groups/{id}" Messages groups::one, "One group";
+            PATCH "/xp/groups/{id}" Messages groups::change, "Add and remove members";
+            POST "/xp/groups/{id}/leave" Messages groups::leave, "Leave one";
+            GET "/xp/groups/{id}/messages" Messages groups::messages, "Read its messages";
+            POST "/xp/groups/{id}/messages" Messages groups::send, "Write to it";
+            DELETE "/xp/groups/{id}/messages" Messages groups::clear, "Delete this node's copy of them";
+        }
+        "Controlled messages and licences" {
+            GET "/xp/open/{id}" Messages locks::of_event, "The lock that an event is under";
+            POST "/xp/open/{id}" Messages locks::open, "Open an event that is under a lock";
+            GET "/xp/locks" Messages locks::list, "List the locks, and the contacts' policies";
+            GET "/xp/locks/{id}" Messages locks::one, "One lock";
+            POST "/xp/locks/{id}/revoke" Messages locks::revoke, "Take its token back";
+            POST "/xp/locks/{id}/cancel" Trust locks::cancel, "Give no more tokens";
+            POST "/xp/locks/{id}/renew" Trust locks::renew, "Let it open again";
+            POST "/xp/locks/{id}/refresh" Messages locks::refresh, "Ask for a token";
+            GET "/xp/locks/{id}/items" Messages locks::items, "List a licence's items";
+            POST "/xp/locks/{id}/items" Messages locks::put, "Send one";
+            POST "/xp/licenses" Trust locks::license, "Grant a licence";
+            PUT "/xp/conversations/{id}/policy" Trust locks::set_policy, "Control every later message to a contact";
+            POST "/xp/conversations/{id}/retract" Messages locks::retract, "Retract all its controlled messages";
+            POST "/xp/conversations/{id}/reinstate" Trust locks::reinstate, "Let them open again";
+        }
+        "Recovery" {
+            GET "/xp/recovery" Admin recovery::all, "The own plan, contacts' plans, successions and attempts";
+            PUT "/xp/recovery" Admin recovery::plan, "Make or replace the own plan";
+            POST "/xp/recovery/attempts" Admin recovery::begin, "Begin to take another key's place";
+            GET "/xp/recovery/attempts/{id}" Admin recovery::attempt, "How that stands";
+            POST "/xp/recovery/attempts/{id}/announce" Admin recovery::announce, "Tell one more contact";
+            DELETE "/xp/recovery/kept/{id}" Admin recovery::forget, "Drop a contact's plan";
+            POST "/xp/recovery/kept/{id}/release" Admin recovery::release, "As a guardian, give up a share";
+            POST "/xp/recovery/kept/{id}/issue" Admin recovery::issue, "As an organisation or heir, name a successor";
+            POST "/xp/recovery/kept/{id}/accept" Admin recovery::accept, "Accept a pending succession";
+        }
+        "Sharing and posts" {
+            GET "/xp/shares" Read social::shares, "List what is shared, both ways";
+            POST "/xp/shares" Trust social::share, "Share a resource";
+            POST "/xp/shares/revoke" Trust social::unshare, "Stop that";
+            POST "/xp/social/posts" Messages social::post, "Publish a post";
+            POST "/xp/social/reactions" Messages social::react, "Publish a reaction";
+            GET "/xp/social/feed" Messages social::feed, "Fetch and read the feed";
+            GET "/xp/social/following" Messages social::following, "List who is followed";
+            PUT "/xp/social/following/{id}" Messages social::follow, "Follow an agent";
+            DELETE "/xp/social/following/{id}" Messages social::unfollow, "Stop that";
+        }
+        "Data requests" {
+            GET "/xp/data-requests" Admin social::requests, "List the requests to export or erase";
+            POST "/xp/data-requests" Admin social::ask, "Make one";
+            GET "/xp/data-requests/{id}" Admin social::request, "One request";
+            POST "/xp/data-requests/{id}/approve" Admin social::approve, "Do what it asks";
+            POST "/xp/data-requests/{id}/decline" Admin social::decline, "Refuse it";
+        }
         "MCP" {
-            GET "/mcp/status" Read mcp::status, "How the bridge stands";
+            GET "/mcp/status" Admin mcp::status, "How the bridge stands";
             POST "/mcp/reload" Admin mcp::reload, "Read its files again";
             POST "/mcp" Messages, "Streamable HTTP: send a message";
             GET "/mcp" Messages, "Streamable HTTP: listen";

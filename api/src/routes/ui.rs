@@ -6,6 +6,7 @@ use axum::response::{IntoResponse, Response};
 use super::State;
 use crate::error::ApiError;
 use crate::extract::{Path, SmallBody};
+use crate::guard::Bearer;
 use crate::openapi::{Operation, Part};
 use crate::reply::Created;
 use crate::types::{DashboardLink, NewToken, OpenSession};
@@ -63,8 +64,8 @@ pub(super) async fn file(Path(name): Path<String>) -> Result<File, ApiError> {
 }
 
 /// The code is in the fragment, which a browser sends to no server.
-pub(super) async fn link(api: State) -> Created<DashboardLink> {
-    let (code, expires_at) = api.tokens.link();
+pub(super) async fn link(api: State, bearer: Bearer) -> Created<DashboardLink> {
+    let (code, expires_at) = api.tokens.link(bearer.ended());
     Created(DashboardLink {
         url: format!("http://{}/ui#code={code}", api.endpoint.address),
         expires_at,

@@ -15,7 +15,7 @@ use kith_node::{
     MachineRecord, Payload, Revocation, Topic, TrustDecision, TrustLevel, UnixTime, UserId,
     Version, XpError,
 };
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::value::RawValue;
 
@@ -32,11 +32,13 @@ macro_rules! shapes {
 
 mod access;
 mod coordination;
+mod extensions;
 mod mail;
 mod services;
 
 pub use access::*;
 pub use coordination::*;
+pub use extensions::*;
 pub use mail::*;
 pub use services::*;
 
@@ -99,6 +101,10 @@ shapes! {
         tasks: usize,
         /// Files that are offered, and not fetched.
         files: usize,
+        /// Requests to export or erase.
+        data_requests: usize,
+        /// Contacts whose new key a person must accept.
+        successions: usize,
     }
     Identity { agent_id: AgentId, machine_id: MachineId, user_id: Option<UserId>, user_disclosed: bool }
     #[derive(Default)]
@@ -141,7 +147,12 @@ shapes! {
         relays: Vec<Relay>,
     }
     Relay { machine_id: MachineId, addresses: Vec<SocketAddr> }
-    Invite { label: Option<String>, trust_level: Option<TrustLevel>, expires_in: Option<u64> }
+    Invite {
+        label: Option<String>,
+        #[schemars(schema_with = "welcoming", default)]
+        trust_level: Option<TrustLevel>,
+        expires_in: Option<u64>,
+    }
     Invited {
         link: String,
         expires_at: UnixTime,
@@ -149,7 +160,16 @@ shapes! {
         /// The link's QR code, with no margin: a row in each string, and `1` for dark.
         qr: Vec<String>,
     }
-    Join { link: String, label: Option<String>, trust_level: Option<TrustLevel> }
+    Join {
+        link: String,
+        label: Option<String>,
+        #[schemars(schema_with = "welcoming", default)]
+        trust_level: Option<TrustLevel>,
+    }
+}
+
+fn welcoming(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"enum": [TrustLevel::Known, TrustLevel::Trusted, null]})
 }
 
 // Discovery.
@@ -291,6 +311,8 @@ shapes! {
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     }
+    Backlog { queues: Vec<Queue> }
+    Queue { to: AgentId, label: Option<String>, events: u64, reason: Option<String> }
     InboxPage { events: Vec<InboxItem> }
     InboxItem {
         seq: u64,

@@ -65,6 +65,7 @@ shapes! {
         deadline: UnixTime,
         epoch_end: Option<UnixTime>,
     }
+    #[schemars(extend("oneOf" = [{"required": ["payload"]}, {"required": ["error"]}]))]
     Outcome { payload: Option<Payload>, error: Option<XpError> }
     Acknowledge { estimated_completion: Option<UnixTime> }
     Progress { progress: f64, message: Option<String> }

@@ -88,7 +88,7 @@ fn test(field: &str, op: &str, value: impl Into<Value>) -> Value {
     json!({"field": field, "op": op, "value": value.into()})
 }
 
-fn filter(text: &str) -> Result<Filter> {
+pub(super) fn filter(text: &str) -> Result<Filter> {
     Ok(Filter::parse(&if text.trim_start().starts_with('{') {
         serde_json::from_str(text)?
     } else {

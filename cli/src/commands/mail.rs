@@ -1,16 +1,21 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kith_api::types::{
-    Deleted, DeliveryState, Empty, InboxItem, InboxPage, OutboxEntry, SendEvent, Sent,
+    Backlog, Deleted, DeliveryState, Empty, InboxItem, InboxPage, OutboxEntry, Queue, SendEvent,
+    Sent,
 };
 use kith_identity::file;
-use kith_node::{CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, Version};
+use kith_node::{
+    CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, TrustDecision, Version,
+};
+use kith_services::lock;
 use kith_xprotocol::blob::{FileMessage, FileReceipt};
 
+use super::locks::PolicyArgs;
 use super::{argument_or_stdin, files};
 use crate::client::Client;
-use crate::output::{Output, name, size};
+use crate::output::{Output, list, name, or_dash, size};
 
 #[derive(clap::Args)]
 pub(crate) struct SendArgs {
@@ -40,9 +45,16 @@ pub(crate) struct SendArgs {
     /// How long to wait for the receipt, or for a file to move; it stays queued after that
     #[arg(long, value_name = "SECONDS", default_value_t = 5, value_parser = clap::value_parser!(u64).range(..=300))]
     pub(super) wait: u64,
+    #[command(flatten, next_help_heading = "To keep control of a message")]
+    policy: PolicyArgs,
 }
 
 pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()> {
+    let policy = args.policy.policy();
+    ensure!(
+        policy.is_none() || args.file.is_none() && args.kind.is_none(),
+        "only a plain message can be controlled, and not a file or another kind"
+    );
     if let Some(path) = &args.file {
         return files::send(&args, path, client, output);
     }
@@ -53,7 +65,11 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
             (kind, payload.context("with --kind, the message is the JSON payload")?)
         }
         None => {
-            (DirectMessage::kind(), DirectMessage::encode(&message, &Limits::default().events()))
+            let payload = DirectMessage::encode(&message, &Limits::default().events());
+            (
+                DirectMessage::kind(),
+                policy.map_or(Ok(payload.clone()), |policy| policy.mark(&payload))?,
+            )
         }
     };
     let request = SendEvent {
@@ -78,12 +94,24 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
 
 #[derive(clap::Args)]
 pub(crate) struct OutboxArgs {
-    /// The id that `kith send` printed
-    id: EventId,
+    /// The id that `kith send` printed [default: list all that waits]
+    id: Option<EventId>,
 }
 
 pub(crate) fn outbox(args: &OutboxArgs, client: &Client, output: Output) -> Result<()> {
-    let entry: OutboxEntry = client.get(&format!("/xp/outbox/{}", args.id))?;
+    let Some(id) = args.id else {
+        let row = |it: &Queue| {
+            [name(it.to, it.label.as_deref()), it.events.to_string(), or_dash(it.reason.as_ref())]
+        };
+        return output.result(&client.get("/xp/outbox")?, |Backlog { queues }| {
+            list(
+                ["TO", "EVENTS", "WHY THEY WAIT"],
+                queues.iter().map(row),
+                "nothing waits for delivery",
+            )
+        });
+    };
+    let entry: OutboxEntry = client.get(&format!("/xp/outbox/{id}"))?;
     let reading = entry.read.map(|was_read| if was_read { "read" } else { "not read yet" });
     output.result(&entry, |entry| {
         vec![fate(entry.id, entry.state, entry.reason.as_deref().or(reading))]
@@ -172,7 +200,11 @@ fn line(item: &InboxItem) -> String {
         "{}  {} [{}]  {body}",
         item.seq,
         name(item.sender, item.label.as_deref()),
-        item.trust_decision
+        match item.trust_decision {
+            TrustDecision::Accept => "accepted",
+            TrustDecision::AcceptWithFlag => "known",
+            _ => "stranger",
+        }
     )
 }
 
@@ -190,6 +222,10 @@ pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
                     size(attachment.size)
                 )
             })
+        }
+        DirectMessage::CONTROLLED | lock::DATA => Some(format!("[locked; kith open {id}]")),
+        "xp.key.recover" => {
+            Some("[says that it is a contact's new key; see kith recovery]".to_owned())
         }
         FileReceipt::KIND => Some("[has received a file]".to_owned()),
         _ => None,

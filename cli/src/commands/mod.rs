@@ -11,26 +11,34 @@ pub(crate) mod agents;
 mod audit;
 pub(crate) mod backup;
 pub(crate) mod call;
+pub(crate) mod channels;
 pub(crate) mod contacts;
 pub(crate) mod demo;
 pub(crate) mod doctor;
 pub(crate) mod event;
+pub(crate) mod feed;
 pub(crate) mod files;
 pub(crate) mod grants;
+pub(crate) mod groups;
 pub(crate) mod history;
 pub(crate) mod identity;
 pub(crate) mod instances;
 pub(crate) mod invite;
 pub(crate) mod keys;
+pub(crate) mod locks;
 pub(crate) mod mail;
 pub(crate) mod mailboxes;
 pub(crate) mod manual;
 pub(crate) mod mcp;
 pub(crate) mod offers;
+mod passphrase;
+pub(crate) mod privacy;
 pub(crate) mod proposals;
 pub(crate) mod reach;
+pub(crate) mod recovery;
 pub(crate) mod requests;
 pub(crate) mod service;
+pub(crate) mod shares;
 pub(crate) mod status;
 pub(crate) mod store;
 pub(crate) mod tasks;
@@ -57,6 +65,10 @@ fn argument_or_stdin(argument: String) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     io::stdin().read_to_end(&mut bytes).context("cannot read standard input")?;
     Ok(bytes)
+}
+
+fn text_or_stdin(argument: String) -> Result<String> {
+    Ok(file::decode_text(&argument_or_stdin(argument)?)?.trim_end_matches(['\r', '\n']).to_owned())
 }
 
 /// A file's text, or standard input's if its name is `-`.

@@ -68,7 +68,7 @@ fn nearest(peers: &[Peer]) -> Vec<String> {
     let row = |peer: &Peer| {
         let [sent, received] = [peer.bytes_sent, peer.bytes_received].map(size);
         [
-            name(peer.agent_id, peer.label.as_deref()),
+            format!("{:.24}", name(peer.agent_id, peer.label.as_deref())),
             path(&peer.path, &peer.transport),
             rtt(peer),
             sent,
@@ -88,11 +88,13 @@ fn nearest(peers: &[Peer]) -> Vec<String> {
 fn waiting(waiting: &Waiting) -> Vec<String> {
     let all = [
         (waiting.unread, "unread", "kith inbox"),
-        (waiting.queued, "to be delivered", "kith outbox ID"),
+        (waiting.queued, "to be delivered", "kith outbox"),
         (waiting.contact_requests as u64, "asking to be contacts", "kith requests"),
         (waiting.proposals as u64, "proposed", "kith proposals"),
         (waiting.tasks as u64, "to do", "kith tasks"),
         (waiting.files as u64, "to fetch", "kith files"),
+        (waiting.data_requests as u64, "about personal data", "kith privacy"),
+        (waiting.successions as u64, "with a new key", "kith recovery"),
     ];
     let some = all.into_iter().filter(|(count, ..)| *count > 0);
     let lines =

@@ -44,7 +44,9 @@ pub(super) fn start(
     mcp.key_file.as_deref().map(|path| adopt_key(&home, path)).transpose()?;
     super::runtime()?.block_on(async {
         let stop = platform::stop_signal()?;
-        let node = Node::start(home, settings.node()).await?;
+        let node = Node::start(home.clone(), settings.node())
+            .await
+            .map_err(|error| Settings::place(error, &home))?;
         let served = serve(&node, (settings, mcp), beside, stop).await;
         node.shutdown().await;
         served

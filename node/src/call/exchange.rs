@@ -175,7 +175,9 @@ impl<'a> Exchange<'a> {
             let event = event.ok_or_else(|| lost(FrameError::Malformed))?;
             let response = match self.open(peer, &mut verifier, event) {
                 Ok(response) => response,
-                Err(Unfit::Refused(error)) => return Ok(Err(error.at("response"))),
+                Err(Unfit::Refused(error) | Unfit::Early(error)) => {
+                    return Ok(Err(error.at("response")));
+                }
                 Err(Unfit::Fault(_)) => return Err(lost(FrameError::Malformed)),
             };
             if frame.last {

@@ -63,7 +63,9 @@ async fn serve(context: Arc<Context>, peer: Arc<Peer>, stream: Stream) {
     peer.touch();
     let (header, mut responses) = match begin(&context, &peer, request) {
         Ok(begun) => begun,
-        Err(Unfit::Refused(error)) => return refuse(&mut outgoing, error).await,
+        Err(Unfit::Refused(error) | Unfit::Early(error)) => {
+            return refuse(&mut outgoing, error).await;
+        }
         Err(Unfit::Fault(fault)) => {
             return peer.link.expel(&format_args!("it sent a request with {}", fault.code()));
         }

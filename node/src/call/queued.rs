@@ -81,8 +81,13 @@ async fn answer(context: &Arc<Context>, seq: u64) -> Result<(), StoreError> {
         else {
             return Ok(());
         };
+        let is_transient = context.services.is_transient(&stored.kind);
         if attempt(context, stored).await? {
-            return context.store.answered(seq).await;
+            return if is_transient {
+                context.store.consume(seq).await
+            } else {
+                context.store.answered(seq).await
+            };
         }
         let _ = timeout(pauses.next(), changed).await;
     }

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use futures::AsyncReadExt;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Arrival, Origin, Stored};
+use kith_store::{Arrival, Changes, Origin, Stored};
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError, Frames};
 use kith_xprotocol::{
     Address, CompactEvent, Error, ErrorCode, Event, Header, Payload, VerifiedEvent, Verifier,
 };
 
+use super::cipher::Opener;
 use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS};
 use crate::context::Context;
@@ -94,13 +95,18 @@ async fn judge(
     let decision = context.trust(origin.sender, origin.machine);
 
     let (mut refusals, mut arrivals, mut fault) = (Vec::new(), Vec::new(), None);
+    let mut opener = Opener::new(context, origin.sender);
     for (n, event) in (1..).zip(events) {
-        match check(context, origin, verifier, event) {
+        match check(context, origin, (verifier, &mut opener), event).await {
             Ok(arrival) => {
                 arrivals.push(arrival);
                 refusals.push(None);
             }
             Err(Unfit::Refused(error)) => refusals.push(Some(Receipt::Refused(error))),
+            Err(Unfit::Early(error)) => {
+                refusals.push(Some(Receipt::Deferred(error)));
+                break;
+            }
             Err(Unfit::Fault(error)) => {
                 fault = Some(error);
                 break;
@@ -111,7 +117,11 @@ async fn judge(
         }
     }
 
-    let mut stored = store(context, origin, !decision.is_accepted(), arrivals).await.into_iter();
+    let stored =
+        store(context, origin, !decision.is_accepted(), (arrivals, opener.changes())).await;
+    let were_all_stored = stored.iter().all(|it| *it == Receipt::Stored || *it == duplicate());
+    opener.finish(were_all_stored).await;
+    let mut stored = stored.into_iter();
     let mut receipts = Vec::new();
     for receipt in refusals.into_iter().map_while(|refusal| refusal.or_else(|| stored.next())) {
         if let Receipt::Deferred(_) = receipts.push_mut(receipt) {
@@ -136,16 +146,19 @@ pub(crate) fn check_sender(context: &Context, origin: Origin) -> Result<(), Erro
 pub(crate) enum Unfit {
     /// An honest sender could have sent it.
     Refused(Error),
+    /// It cannot be opened yet.
+    Early(Error),
     Fault(Error),
 }
 
-fn check(
+async fn check(
     context: &Context,
     origin: Origin,
-    verifier: &mut Verifier,
+    (verifier, opener): (&mut Verifier, &mut Opener<'_>),
     event: CompactEvent,
 ) -> Result<Arrival, Unfit> {
-    let (event, payload) = authenticate(context, origin.sender, verifier, event, Duration::ZERO)?;
+    let event = verify(context, origin.sender, verifier, event, Duration::ZERO)?;
+    let payload = opener.open(&event).await?;
     let is_request = context.services.handles(&event.header().kind);
     Ok(Arrival { event, payload, is_request })
 }
@@ -158,6 +171,19 @@ pub(crate) fn authenticate(
     event: CompactEvent,
     grace: Duration,
 ) -> Result<(VerifiedEvent, Payload), Unfit> {
+    let event = verify(context, sender, verifier, event, grace)?;
+    let payload =
+        event.open(&context.agent, &context.config.limits.events()).map_err(Unfit::Refused)?;
+    Ok((event, payload))
+}
+
+fn verify(
+    context: &Context,
+    sender: AgentId,
+    verifier: &mut Verifier,
+    event: CompactEvent,
+    grace: Duration,
+) -> Result<VerifiedEvent, Unfit> {
     let (limits, now) = (&context.config.limits, UnixTime::now());
     let event =
         Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
@@ -183,8 +209,7 @@ pub(crate) fn authenticate(
         .check_expiry(now - grace)
         .and(check_clock(context, header, now))
         .map_err(Unfit::Refused)?;
-    let payload = event.open(&context.agent, &limits.events()).map_err(Unfit::Refused)?;
-    Ok((event, payload))
+    Ok(event)
 }
 
 /// Refuses an event that is dated too far ahead.
@@ -203,7 +228,7 @@ async fn store(
     context: &Context,
     origin: Origin,
     from_stranger: bool,
-    arrivals: Vec<Arrival>,
+    (arrivals, changes): (Vec<Arrival>, Changes),
 ) -> Vec<Receipt> {
     if arrivals.is_empty() {
         return Vec::new();
@@ -212,8 +237,10 @@ async fn store(
     let quota = context.config.limits.inbox();
     let has_requests = arrivals.iter().any(|arrival| arrival.is_request);
     let has_files = arrivals.iter().any(|arrival| files::concerns(&arrival.event.header().kind));
-    let stored =
-        context.store.receive(origin, from_stranger, arrivals, quota, UnixTime::now()).await;
+    let stored = context
+        .store
+        .receive(origin, from_stranger, (arrivals, changes), quota, UnixTime::now())
+        .await;
     let Some(stored) = context.warnings.check_store(stored) else {
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };

@@ -100,7 +100,8 @@ impl Inbox {
         self.arrivals.mark_unchanged();
         let (context, only) = (self.context.clone(), self.kind.clone());
         let label = move |Origin { sender, machine }, kind: &Kind| {
-            let wanted = only.as_ref().is_none_or(|only| only == kind);
+            let wanted = only.as_ref().is_none_or(|only| only == kind)
+                && !context.services.is_transient(kind);
             wanted
                 .then(|| context.trust_of_contacts(sender, machine))
                 .filter(|decision| !decision.is_rejected())

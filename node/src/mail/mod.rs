@@ -5,12 +5,14 @@
 //! event passes [`admission`], and readers follow the inbox on disk.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use kith_identity::AgentId;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, watch};
 
 mod admission;
+mod cipher;
 mod courier;
 mod inbox;
 mod outbox;
@@ -20,6 +22,7 @@ mod waiters;
 mod wire;
 
 pub(crate) use admission::{Unfit, admit, authenticate, check_clock, check_sender, receive};
+pub use cipher::{Cipher, Keys};
 pub use inbox::{Inbox, Received};
 use outbox::{Outbox, Submission};
 use pairs::Pairs;
@@ -36,6 +39,7 @@ const RUN_BYTES: usize = 1024 * 1024;
 pub(crate) struct Mail {
     submissions: mpsc::Sender<Submission>,
     pub(crate) waiters: Waiters,
+    pub(crate) cipher: RwLock<Option<Arc<dyn Cipher>>>,
     pairs: Mutex<Pairs>,
     /// Why the events for each recipient are waiting.
     obstacles: Mutex<HashMap<AgentId, String>>,
@@ -48,7 +52,7 @@ pub(crate) struct Mail {
 impl Mail {
     pub(crate) fn new() -> (Self, Outbox) {
         let (submissions, outbox) = Outbox::new();
-        let (waiters, pairs, obstacles, unmailboxed, arrivals) = Default::default();
-        (Self { submissions, waiters, pairs, obstacles, unmailboxed, arrivals }, outbox)
+        let (waiters, cipher, pairs, obstacles, unmailboxed, arrivals) = Default::default();
+        (Self { submissions, waiters, cipher, pairs, obstacles, unmailboxed, arrivals }, outbox)
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Enqueued, Idempotency, Outgoing, StoreError};
+use kith_store::{Changes, Enqueued, Idempotency, Outgoing, StoreError};
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::{Header, Payload, UnsignedEvent, sign};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -20,6 +20,8 @@ pub(super) struct Submission {
     pub(super) payload: Payload,
     pub(super) to: AgentId,
     pub(super) idempotency: Option<Idempotency>,
+    /// The state of the cipher that made it.
+    pub(super) changes: Changes,
     pub(super) reply: oneshot::Sender<Result<Enqueued, StoreError>>,
 }
 
@@ -59,7 +61,9 @@ impl Outbox {
 
     async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {
         let (mut unsigned, mut details, mut replies) = (Vec::new(), Vec::new(), Vec::new());
-        for Submission { event, payload, to, idempotency, reply } in run {
+        let mut all = Changes::default();
+        for Submission { event, payload, to, idempotency, changes, reply } in run {
+            all = all.and(changes);
             details.push((to, event.header().clone(), payload, idempotency));
             unsigned.push(event);
             replies.push((to, reply));
@@ -84,7 +88,7 @@ impl Outbox {
                 idempotency,
             },
         );
-        match context.store.enqueue(outgoing.collect(), UnixTime::now()).await {
+        match context.store.enqueue(outgoing.collect(), all, UnixTime::now()).await {
             Ok(results) => {
                 for file in files {
                     context.files.note_announced(file.hash);

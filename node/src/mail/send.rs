@@ -1,15 +1,15 @@
 use std::time::Duration;
 
 use kith_contacts::TrustLevel;
-use kith_identity::{AgentId, UnixTime};
-use kith_store::{Delivery, Enqueued, Idempotency, StoreError};
+use kith_identity::{AgentId, PublicKey, UnixTime};
+use kith_store::{Changes, Delivery, Enqueued, Idempotency, StoreError};
 use kith_xprotocol::contract::Version;
 use kith_xprotocol::{CorrelationId, Draft, Error, EventId, Kind, Payload, RecipientKey};
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
-use super::Submission;
 use super::waiters::Waiter;
-use crate::context::ask;
+use super::{Submission, cipher};
 use crate::status::Concern;
 use crate::{Node, Stopped, mesh};
 
@@ -99,7 +99,19 @@ impl Node {
         let own = RecipientKey::like(key.address(), context.agent.public_key());
         let sender = own.address();
         draft.reply_key = is_foreign.then_some(own);
-        let event = draft.seal_as(sender, &key, &limits).map_err(SendError::Seal)?;
+        // The lock is held until the event is in line, so that states reach the disk in their order.
+        let mut cipher = cipher::for_sending(context, to, &draft.kind).await;
+        let (event, changes) = match &mut cipher {
+            None => (draft.seal_as(sender, &key, &limits), Changes::default()),
+            Some((name, keys)) => {
+                let event = draft.seal_with([sender.id(), to], name, &limits, |data, text| {
+                    keys.encrypt(data, text)
+                });
+                keys.keep();
+                (event, keys.changes())
+            }
+        };
+        let event = event.map_err(SendError::Seal)?;
         let mut sent = Sent {
             id: event.id(),
             correlation_id: event.header().correlation_id.clone(),
@@ -108,15 +120,11 @@ impl Node {
             stop: context.stop.clone(),
             is_foreign,
         };
-        match ask(&context.mail.submissions, |reply| Submission {
-            event,
-            payload,
-            to,
-            idempotency,
-            reply,
-        })
-        .await??
-        {
+        let (reply, enqueued) = oneshot::channel();
+        let submission = Submission { event, payload, to, idempotency, changes, reply };
+        context.mail.submissions.send(submission).await.or(Err(Stopped))?;
+        drop(cipher);
+        match enqueued.await.or(Err(Stopped))?? {
             Enqueued::New => {}
             Enqueued::Conflict => return Err(SendError::KeyReused),
             Enqueued::Repeat { id, correlation_id, expires } => {
@@ -134,6 +142,14 @@ impl Node {
             }
         }
         Ok(sent)
+    }
+
+    /// An agent's public keys, which are looked for on the network if they are not known here.
+    pub async fn public_key(&self, agent: AgentId) -> Result<PublicKey<AgentId>, SendError> {
+        match self.key_of(agent).await? {
+            (RecipientKey::Hybrid(key), _) => Ok(key),
+            _ => Err(SendError::NotFound(agent)),
+        }
     }
 
     /// What to seal to, and whether its owner is something other than a Kith node.
@@ -154,15 +170,23 @@ impl Node {
         Ok((RecipientKey::Hybrid(key), false))
     }
 
+    /// Each agent for which events wait, and how many.
+    pub async fn backlog(&self) -> Result<Vec<(AgentId, u64)>, StoreError> {
+        self.context.store.backlog(self.agent_id()).await
+    }
+
+    /// Why the events for an agent wait, if an attempt has failed.
+    pub fn obstacle(&self, to: AgentId) -> Option<String> {
+        let mail = &self.context.mail;
+        let reasons = [&mail.obstacles, &mail.unmailboxed].map(|all| all.lock().get(&to).cloned());
+        reasons.into_iter().flatten().reduce(|all, next| format!("{all}; {next}"))
+    }
+
     /// What has become of an event, or `None` if it was not sent from here or is long forgotten.
     pub async fn progress(&self, id: EventId) -> Result<Option<Progress>, StoreError> {
         let found = self.context.store.delivery(id, UnixTime::now()).await?;
         Ok(found.map(|(to, delivery)| {
-            let mail = &self.context.mail;
-            let reasons =
-                [&mail.obstacles, &mail.unmailboxed].map(|all| all.lock().get(&to).cloned());
-            let reasons = reasons.into_iter().flatten().filter(|_| delivery == Delivery::Queued);
-            let obstacle = reasons.reduce(|all, next| format!("{all}; {next}"));
+            let obstacle = self.obstacle(to).filter(|_| delivery == Delivery::Queued);
             Progress { to, delivery, obstacle }
         }))
     }

@@ -189,6 +189,10 @@ impl Services {
         self.offer(kind).is_some_and(|offer| !matches!(offer.role, Role::Inbox))
     }
 
+    pub(crate) fn is_transient(&self, kind: &Kind) -> bool {
+        self.offer(kind).is_some_and(|offer| offer.contract.transient)
+    }
+
     pub(crate) fn has_subscriber(&self, agent: AgentId) -> bool {
         self.subscriptions.has(agent)
     }

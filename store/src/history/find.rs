@@ -212,6 +212,9 @@ fn order(query: &Query) -> Result<(&'static str, Direction), Error> {
         [only] => column(&only.field).zip(Some(only.direction)),
         _ => None,
     };
+    // The order of storing is that of the numbers, which every index has.
+    let order =
+        order.map(|(column, way)| (if column == "stored_at" { "seq" } else { column }, way));
     order.ok_or_else(|| {
         Error::new(
             ErrorCode::FieldInvalidEnum,

@@ -12,8 +12,7 @@ use crate::{Origin, Store, rows};
 /// How many events are looked at for what is recent.
 pub(crate) const LATEST: usize = 10_000;
 /// What a conversation is made of: all but the protocol's own business.
-pub(crate) const IS_MESSAGE: &str =
-    "(kind NOT GLOB 'xp.*' OR kind IN ('xp.message.direct', 'xp.message.file'))";
+pub(crate) const IS_MESSAGE: &str = "(kind NOT GLOB 'xp.*' OR kind IN ('xp.message.direct', 'xp.message.file', 'xp.message.controlled'))";
 
 /// The other party to a conversation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

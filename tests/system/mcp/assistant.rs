@@ -208,6 +208,15 @@ fn a_scoped_token_gets_no_tool_of_trust_whatever_the_configuration() {
     );
     let tools = exchange("tools/list", json!({}));
     assert!(tools.contains("kith_send") && !tools.contains("kith_set_trust"));
+    let wait = json!({"name": "kith_inbox", "arguments": {"wait_seconds": 60}});
+    writeln!(
+        stream,
+        "{}",
+        json!({"jsonrpc": "2.0", "id": 9, "method": "tools/call", "params": wait})
+    )
+    .unwrap();
     daemon.run(&["tokens", "revoke", "agent"]);
-    assert_eq!(lines.next(), None);
+    daemon.run(&["send", &daemon.id, "too late"]);
+    assert!(lines.all(|line| !line.contains("too late")));
+    assert_eq!(texts(&Assistant::of(&daemon).ok("kith_inbox", json!({}))), ["too late"]);
 }

@@ -60,6 +60,10 @@ pub struct Contract {
     /// Whether it has no response but an error. A caller that waits for one is given `xp.ack`.
     #[serde(default, skip_serializing_if = "is_false")]
     pub one_way: bool,
+    /// Whether a request that comes as an event is for the handler alone: readers of the inbox are
+    /// not given it, and it is deleted once it has been handled.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub transient: bool,
     /// A grammar of valid payloads, for constrained generation. The node fills it in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gbnf_grammar: Option<String>,
@@ -85,6 +89,7 @@ impl Contract {
             enforces_constraints: false,
             idempotent: false,
             one_way: false,
+            transient: false,
             gbnf_grammar: None,
             extensions: BTreeMap::new(),
         }

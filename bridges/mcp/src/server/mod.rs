@@ -101,10 +101,17 @@ impl Session {
         }
     }
 
-    /// Over streamable HTTP each request has a pass of its own.
+    /// Over streamable HTTP each request has one of its own.
+    fn pass<'a>(&'a self, context: &'a RequestContext<RoleServer>) -> &'a Pass {
+        context
+            .extensions
+            .get::<Parts>()
+            .and_then(|head| head.extensions.get())
+            .unwrap_or(&self.pass)
+    }
+
     fn own(&self, context: &RequestContext<RoleServer>) -> own::Tools<'_> {
-        let shown = context.extensions.get::<Parts>().and_then(|head| head.extensions.get());
-        let is_confined = shown.unwrap_or(&self.pass).is_confined;
+        let is_confined = self.pass(context).is_confined;
         let may_change_trust =
             !is_confined && (self.is_privileged || self.bridge.allows_trust_changes());
         own::Tools {
@@ -153,7 +160,7 @@ impl Session {
         let entry = match find() {
             Some(entry) => entry,
             None if own.has(&name) => {
-                return Ok(own.call(&name, arguments, progress).await);
+                return Ok(Box::pin(own.call(&name, arguments, progress)).await);
             }
             None => {
                 self.bridge.freshen(LIST_PATIENCE).await;
@@ -261,9 +268,11 @@ impl ServerHandler for Session {
                 let _ = context.peer.notify_progress(report).await;
             }
         };
-        let Some((answer, ())) =
-            context.ct.run_until_cancelled(async { tokio::join!(answering, reporting) }).await
-        else {
+        let working = self
+            .pass(&context)
+            .ended
+            .run_until_cancelled(async { tokio::join!(answering, reporting) });
+        let Some((answer, ())) = context.ct.run_until_cancelled(working).await.flatten() else {
             return Err(ErrorData::internal_error("the request was cancelled", None));
         };
         let mut result = answer.map_err(to_mcp)?;

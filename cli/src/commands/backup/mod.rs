@@ -1,15 +1,15 @@
 //! A home as one encrypted file, and back.
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use kith_identity::file::{self, Staged};
 use kith_node::{AgentId, Home};
 use serde::Serialize;
-use zeroize::Zeroizing;
 
+use super::passphrase::Passphrase;
 use crate::output::{Output, size};
 use crate::platform;
 
@@ -33,7 +33,6 @@ const PASSING: [&str; 10] = [
     "daemon.log",
     "daemon.log.old",
 ];
-const MIN_PASSPHRASE_LEN: usize = 8;
 
 #[derive(clap::Args)]
 #[command(after_help = "The daemon may be running.")]
@@ -54,44 +53,6 @@ pub(crate) struct RestoreArgs {
     same_machine: bool,
     #[command(flatten)]
     passphrase: Passphrase,
-}
-
-#[derive(clap::Args)]
-struct Passphrase {
-    /// Take the passphrase from the first line of this file, or of standard input for `-`
-    #[arg(long, value_name = "FILE")]
-    passphrase_file: Option<PathBuf>,
-}
-
-impl Passphrase {
-    fn read(&self, prompt: &str) -> Result<Zeroizing<String>> {
-        let Some(path) = &self.passphrase_file else {
-            ensure!(
-                io::stdin().is_terminal(),
-                "there is no terminal to ask for the passphrase; give --passphrase-file"
-            );
-            return Ok(rpassword::prompt_password(prompt)?.into());
-        };
-        Ok(Zeroizing::new(super::file_or_stdin(path)?)
-            .lines()
-            .next()
-            .unwrap_or_default()
-            .to_owned()
-            .into())
-    }
-
-    fn choose(&self) -> Result<Zeroizing<String>> {
-        let chosen = self.read("Passphrase: ")?;
-        ensure!(
-            chosen.chars().count() >= MIN_PASSPHRASE_LEN,
-            "give a passphrase of at least {MIN_PASSPHRASE_LEN} characters"
-        );
-        ensure!(
-            self.passphrase_file.is_some() || self.read("Again: ")? == chosen,
-            "the two passphrases differ"
-        );
-        Ok(chosen)
-    }
 }
 
 #[derive(Serialize)]

@@ -3,8 +3,7 @@
 use std::io::{self, Cursor, Read, Write};
 
 use anyhow::{Result, anyhow, ensure};
-use argon2::{Algorithm, Argon2, Params, Version};
-use kith_identity::random;
+use kith_identity::{random, stretch};
 use kith_xprotocol::blob::{CHUNK, Decryptor, Encryptor, TAG};
 use zeroize::Zeroizing;
 
@@ -12,17 +11,9 @@ const MAGIC: &[u8; 11] = b"kith-backup";
 const VERSION: u8 = 1;
 const SALT_LEN: usize = 16;
 
-/// Argon2id, with the second of RFC 9106's recommended settings.
 fn derive(passphrase: &str, salt: &[u8; SALT_LEN]) -> Result<Zeroizing<[u8; 32]>> {
-    let mut key = Zeroizing::new([0; 32]);
-    let derived = Params::new(64 * 1024, 3, 4, None).and_then(|params| {
-        Argon2::new(Algorithm::Argon2id, Version::V0x13, params).hash_password_into(
-            passphrase.as_bytes(),
-            salt,
-            &mut *key,
-        )
-    });
-    derived.map(|()| key).map_err(|cause| anyhow!("cannot make a key of the passphrase: {cause}"))
+    stretch(passphrase, salt)
+        .ok_or_else(|| anyhow!("there is not the memory to make a key of the passphrase"))
 }
 
 pub(super) struct Sealer<W> {

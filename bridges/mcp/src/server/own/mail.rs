@@ -5,7 +5,7 @@ use kith_node::{
     Changes, CorrelationId, Delivery, DirectMessage, ErrorCode, EventId, Filter, HistoryEntry,
     Kind, Outgoing, Payload, Received, Timestamp, TrustLevel, XpError,
 };
-use kith_xprotocol::store::Query;
+use kith_xprotocol::store::{EventRef, Query};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -71,6 +71,15 @@ pub(super) struct History {
     /// Also give messages from agents that are not contacts. Set it only if the user asks.
     #[serde(default)]
     include_strangers: bool,
+}
+
+/// Opens a message of the kind xp.message.controlled, or a licensed item. Its sender may allow only a
+/// few views, so open it only when the user wants it read.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Open {
+    /// The message's id.
+    id: String,
 }
 
 #[derive(Serialize)]
@@ -139,7 +148,7 @@ impl Tools<'_> {
         };
         let mut outgoing = Outgoing::new(self.recipient(&request.to)?, kind, payload);
         outgoing.correlation_id = request.correlation_id.map(TryInto::try_into).transpose()?;
-        let sent = self.node.send(outgoing).await;
+        let sent = self.node.send(self.services.locks.issued.control(outgoing).await?).await;
         let mut sent =
             sent.map_err(|error| XpError::new(ErrorCode::ConstraintViolated, error.to_string()))?;
         match timeout(RECEIPT_TIME, sent.handed_over()).await.unwrap_or(Delivery::Queued) {
@@ -150,6 +159,13 @@ impl Tools<'_> {
                 state: state.as_str(),
             }),
         }
+    }
+
+    pub(super) async fn open(&self, Open { id }: Open) -> Result<Value, XpError> {
+        let opened = self.services.locks.open(id.parse::<EventRef>()?.0).await?;
+        reply(marked(
+            json!({"from": self.who(opened.lock.issuer), "payload": opened.payload, "views_left": opened.lock.views}),
+        ))
     }
 
     /// The place is kept by the node, so it needs no notification, and no memory in the client.

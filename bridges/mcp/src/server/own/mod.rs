@@ -71,6 +71,7 @@ tools! {
     "kith_find", Reads, people::Find, find;
     "kith_send", Acts, mail::Send, send;
     "kith_inbox", Reads, mail::Inbox, inbox;
+    "kith_open", Acts, mail::Open, open;
     "kith_history", Reads, mail::History, history;
     "kith_describe", Reads, calls::Describe, describe;
     "kith_call", Acts, calls::MakeCall, make_call(progress);

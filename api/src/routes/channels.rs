@@ -1,0 +1,28 @@
+use kith_node::AgentId;
+use kith_services::channel::Channel;
+
+use super::{Patience, State, recipient};
+use crate::extract::{Path, Query, XpBody};
+use crate::reply::{ApiResult, Reply};
+use crate::types::{Addressed, Channels, Empty};
+
+pub(super) async fn list(api: State) -> ApiResult<Channels> {
+    Ok(Reply(Channels { channels: api.services.channels.all().await? }))
+}
+
+pub(super) async fn open(api: State, XpBody(request): XpBody<Addressed>) -> ApiResult<Channel> {
+    Ok(Reply(api.services.channels.open(recipient(&api.node, &request.to)?).await?))
+}
+
+pub(super) async fn one(
+    api: State,
+    Path(agent): Path<AgentId>,
+    query: Query<Patience>,
+) -> ApiResult<Channel> {
+    Ok(Reply(api.services.channels.get(agent, query.patience()?).await?))
+}
+
+pub(super) async fn close(api: State, Path(agent): Path<AgentId>) -> ApiResult<Empty> {
+    api.services.channels.close(agent).await?;
+    Ok(Reply(Empty {}))
+}

@@ -1,0 +1,98 @@
+use kith_node::AgentId;
+use kith_services::recovery::{Arrangement, Attempt, Heir, Setup, Succession};
+
+use super::{Patience, State, recipient, recipients};
+use crate::extract::{Path, Query, XpBody};
+use crate::reply::{ApiResult, Reply};
+use crate::types::{Addressed, BeginRecovery, Empty, NewKey, PlanRecovery, Recovery};
+
+pub(super) async fn all(api: State) -> ApiResult<Recovery> {
+    let recovery = &api.services.recovery;
+    Ok(Reply(Recovery {
+        own: recovery.owner.get().await?,
+        kept: recovery.keeper.all().await?,
+        successions: recovery.keeper.successions().await?,
+        attempts: recovery.successor.all().await?,
+    }))
+}
+
+pub(super) async fn plan(
+    api: State,
+    XpBody(request): XpBody<PlanRecovery>,
+) -> ApiResult<Arrangement> {
+    let (node, mut setup) = (&api.node, Setup::default());
+    (setup.passphrase, setup.current_passphrase) =
+        (request.passphrase.map(|it| it.0), request.current_passphrase.map(|it| it.0));
+    (setup.guardians, setup.threshold) =
+        (recipients(node, &request.guardians)?.into_iter().collect(), request.threshold);
+    setup.organization = request.organization.map(|name| recipient(node, &name)).transpose()?;
+    setup.heir = request
+        .heir
+        .map(|it| recipient(node, &it.agent).map(|agent_id| Heir { agent_id, silence: it.silence }))
+        .transpose()?;
+    Ok(Reply(api.services.recovery.owner.set_up(setup).await?))
+}
+
+pub(super) async fn begin(
+    api: State,
+    XpBody(request): XpBody<BeginRecovery>,
+) -> ApiResult<Attempt> {
+    let (successor, mailbox) = (
+        &api.services.recovery.successor,
+        request.mailbox.map(|name| recipient(&api.node, &name)).transpose()?,
+    );
+    Ok(Reply(match request.passphrase {
+        Some(passphrase) => {
+            successor.with_passphrase(request.old_key, passphrase.0, mailbox).await?
+        }
+        None => successor.begin(request.old_key).await?,
+    }))
+}
+
+pub(super) async fn attempt(
+    api: State,
+    Path(old): Path<AgentId>,
+    query: Query<Patience>,
+) -> ApiResult<Attempt> {
+    Ok(Reply(api.services.recovery.successor.get(old, query.patience()?).await?))
+}
+
+pub(super) async fn announce(
+    api: State,
+    Path(old): Path<AgentId>,
+    XpBody(request): XpBody<Addressed>,
+) -> ApiResult<Empty> {
+    api.services.recovery.successor.announce(old, recipient(&api.node, &request.to)?).await?;
+    Ok(Reply(Empty {}))
+}
+
+pub(super) async fn release(
+    api: State,
+    Path(old): Path<AgentId>,
+    XpBody(request): XpBody<NewKey>,
+) -> ApiResult<Empty> {
+    api.services.recovery.keeper.release(old, request.new_key).await?;
+    Ok(Reply(Empty {}))
+}
+
+pub(super) async fn issue(
+    api: State,
+    Path(old): Path<AgentId>,
+    XpBody(request): XpBody<NewKey>,
+) -> ApiResult<Empty> {
+    api.services.recovery.keeper.issue(old, request.new_key).await?;
+    Ok(Reply(Empty {}))
+}
+
+pub(super) async fn accept(
+    api: State,
+    Path(old): Path<AgentId>,
+    XpBody(request): XpBody<NewKey>,
+) -> ApiResult<Succession> {
+    Ok(Reply(api.services.recovery.keeper.accept(old, request.new_key).await?))
+}
+
+pub(super) async fn forget(api: State, Path(agent): Path<AgentId>) -> ApiResult<Empty> {
+    api.services.recovery.keeper.forget(agent).await?;
+    Ok(Reply(Empty {}))
+}

@@ -1,0 +1,125 @@
+use anyhow::{Result, bail};
+use kith_api::types::{ChangeMembers, CreateGroup, Empty, GroupMessages, Groups, Say};
+use kith_node::CorrelationId;
+use kith_services::group::{Group, Message};
+
+use super::{by_prefix, text_or_stdin};
+use crate::client::Client;
+use crate::output::{Names, Output, list, word};
+
+const PATH: &str = "/xp/groups";
+
+#[derive(clap::Args)]
+#[command(after_help = "A group is named by its name, or by the start of its id.")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the groups (the default)
+    List,
+    /// Make a group of some contacts
+    Create { group: String, members: Vec<String> },
+    /// Add contacts to a group of yours
+    Add {
+        group: String,
+        #[arg(required = true)]
+        members: Vec<String>,
+    },
+    /// Remove members from it
+    Remove {
+        group: String,
+        #[arg(required = true)]
+        members: Vec<String>,
+    },
+    /// Say something to every member
+    Send {
+        group: String,
+        /// The text; `-` reads standard input
+        message: String,
+        /// The message that it answers
+        #[arg(long, value_name = "ID")]
+        reply_to: Option<CorrelationId>,
+    },
+    /// Show its messages
+    Read {
+        group: String,
+        /// Start after the message with this number
+        #[arg(long, value_name = "SEQ", default_value_t = 0)]
+        after: u64,
+        /// Keep printing messages as they arrive
+        #[arg(short, long)]
+        follow: bool,
+    },
+    /// Leave a group
+    Leave { group: String },
+    /// Delete this node's copy of its messages
+    Clear { group: String },
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let (all, names) = (client.get::<Groups>(PATH)?, Names::fetch(client)?);
+    let path = |name: &str| {
+        let id = match Vec::from_iter(all.groups.iter().filter(|it| it.name == name))[..] {
+            [] => by_prefix(name, all.groups.iter().map(|it| it.group_id), "groups")?,
+            [only] => only.group_id,
+            _ => bail!(
+                "several groups are named {name:?}; give the start of the id that `kith groups` shows"
+            ),
+        };
+        Ok(format!("{PATH}/{id}"))
+    };
+    let row = |it: &Group| {
+        [
+            it.group_id.short(),
+            it.name.clone(),
+            names.of(it.creator),
+            word(&it.state),
+            names.all(it.members.iter().copied()),
+        ]
+    };
+    let table = |groups: &[Group]| {
+        list(["GROUP", "NAME", "CREATOR", "STATE", "MEMBERS"], groups.iter().map(row), "no groups")
+    };
+    let line = |it: &Message| vec![format!("{}  {}  {}", it.seq, names.of(it.sender), it.text)];
+    let group: Group = match args.command.unwrap_or(Command::List) {
+        Command::List => return output.result(&all, |all| table(&all.groups)),
+        Command::Create { group, members } => {
+            client.post(PATH, &CreateGroup { name: group, members })?
+        }
+        Command::Add { group, members } => {
+            client.patch(&path(&group)?, &ChangeMembers { add: members, remove: Vec::new() })?
+        }
+        Command::Remove { group, members } => {
+            client.patch(&path(&group)?, &ChangeMembers { add: Vec::new(), remove: members })?
+        }
+        Command::Leave { group } => client.post(&format!("{}/leave", path(&group)?), &Empty {})?,
+        Command::Clear { group } => client.delete(&format!("{}/messages", path(&group)?))?,
+        Command::Send { group, message, reply_to } => {
+            return output.result(
+                &client.post(
+                    &format!("{}/messages", path(&group)?),
+                    &Say { text: text_or_stdin(message)?, reply_to },
+                )?,
+                line,
+            );
+        }
+        Command::Read { group, mut after, follow } => loop {
+            let route = format!(
+                "{}/messages?after={after}&wait_ms={}",
+                path(&group)?,
+                if follow { 60_000 } else { 0 }
+            );
+            let GroupMessages { messages } = client.get(&route)?;
+            messages.iter().try_for_each(|it| output.result(it, line))?;
+            match messages.last() {
+                Some(last) => after = last.seq,
+                None if follow => {}
+                None => return Ok(()),
+            }
+        },
+    };
+    output.result(&group, |group| table(std::slice::from_ref(group)))
+}

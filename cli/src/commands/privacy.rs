@@ -1,0 +1,96 @@
+use anyhow::{Context, Result};
+use kith_api::types::{AskForData, DataRequests, Empty, Reason};
+use kith_services::privacy::{Action, DataRequest, Outcome};
+
+use super::{Wait, by_prefix};
+use crate::client::Client;
+use crate::output::{Names, Output, ago, list, print_json, word};
+
+const PATH: &str = "/xp/data-requests";
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the requests, both ways (the default)
+    List,
+    /// Ask an agent for what has passed between you
+    Export(Ask),
+    /// Ask it to erase that
+    Erase(Ask),
+    /// Do what a request asks, and sign that you have; an erasure cannot be undone
+    Approve { id: String },
+    /// Sign that you will not
+    Decline { id: String, reason: String },
+    /// Print the signed request and its answer, for `kith event verify`
+    Proof { id: String },
+}
+
+#[derive(clap::Args)]
+struct Ask {
+    agent: String,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let (all, names) = (client.get::<DataRequests>(PATH)?, Names::fetch(client)?);
+    let path = |id: &str| {
+        anyhow::Ok(format!(
+            "{PATH}/{}",
+            by_prefix(id, all.requests.iter().map(|it| it.request_id), "privacy")?
+        ))
+    };
+    let row = |it: &DataRequest| {
+        [
+            it.request_id.short(),
+            word(&it.action),
+            names.of(it.subject),
+            names.of(it.holder),
+            ago(it.asked_at),
+            outcome(it),
+        ]
+    };
+    let table = |all: &[DataRequest]| {
+        list(
+            ["REQUEST", "FOR", "FROM", "TO", "ASKED", "OUTCOME"],
+            all.iter().map(row),
+            "no requests",
+        )
+    };
+    let ask = |Ask { agent, wait }, action| {
+        let asked: DataRequest = client.post(PATH, &AskForData { to: agent, action })?;
+        client.get(&format!("{PATH}/{}{}", asked.request_id, wait.query()))
+    };
+    let request: DataRequest = match args.command.unwrap_or(Command::List) {
+        Command::List => return output.result(&all, |all| table(&all.requests)),
+        Command::Export(it) => ask(it, Action::Export)?,
+        Command::Erase(it) => ask(it, Action::Erasure)?,
+        Command::Approve { id } => client.post(&format!("{}/approve", path(&id)?), &Empty {})?,
+        Command::Decline { id, reason } => {
+            client.post(&format!("{}/decline", path(&id)?), &Reason { reason })?
+        }
+        Command::Proof { id } => {
+            let found: DataRequest = client.get(&path(&id)?)?;
+            return [found.request, found.confirmation.context("it has not been answered yet")?]
+                .iter()
+                .try_for_each(print_json);
+        }
+    };
+    output.result(&request, |it| table(std::slice::from_ref(it)))
+}
+
+fn outcome(request: &DataRequest) -> String {
+    match &request.outcome {
+        Some(Outcome::Exported { events, file }) => {
+            format!("{events} events, in the file {}", file.short())
+        }
+        Some(Outcome::Erased { events }) => format!("{events} events erased"),
+        Some(Outcome::Declined { reason }) => format!("declined: {reason}"),
+        _ => "pending".to_owned(),
+    }
+}

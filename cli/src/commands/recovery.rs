@@ -1,0 +1,289 @@
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use kith_api::types::{
+    self, Addressed, BeginRecovery, Empty, NameHeir, NewKey, PlanRecovery, Recovery,
+};
+use kith_node::AgentId;
+use kith_services::lock::Span;
+use kith_services::recovery::{Arrangement, Attempt, Kept, Succession, SuccessionState};
+
+use super::Wait;
+use super::passphrase::Passphrase;
+use crate::client::Client;
+use crate::output::{Names, Output, ago, name, span, word};
+
+const PATH: &str = "/xp/recovery";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Recovery gives a new key the place of a lost or stolen one. To keep the same key, use `kith backup`."
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show your plan, what you keep for others, and who has a new key (the default)
+    Show,
+    /// Say beforehand who may name your successor
+    Plan(Plan),
+    /// In a new home, begin to take an old key's place
+    Begin {
+        /// The old key's whole id
+        old: AgentId,
+        /// Ask for the passphrase, and use that in place of guardians
+        #[arg(long)]
+        passphrase: bool,
+        #[command(flatten)]
+        file: Passphrase,
+        /// The mailbox that has what it opens [default: the only peer]
+        #[arg(long, value_name = "AGENT")]
+        mailbox: Option<String>,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Show one more contact of the old key that this is its successor
+    Announce { old: AgentId, agent: String },
+    /// As a guardian, give your share to a contact's new key
+    Release(Confirmed),
+    /// As its organisation or heir, name a contact's successor, which may be you
+    Issue(Confirmed),
+    /// Move a contact to a new key that is pending
+    Accept(Confirmed),
+    /// Drop a contact's plan and share, so that it can make another
+    Forget { agent: String },
+}
+
+#[derive(clap::Args)]
+struct Plan {
+    /// Ask for a passphrase, and leave what it opens with your mailboxes
+    #[arg(long)]
+    passphrase: bool,
+    #[command(flatten)]
+    file: Passphrase,
+    /// Take the passphrase of the plan that this replaces from this file
+    #[arg(long, value_name = "FILE")]
+    current_passphrase_file: Option<PathBuf>,
+    /// Contacts that each keep a share, with commas
+    #[arg(long, value_name = "AGENTS", value_delimiter = ',')]
+    guardians: Vec<String>,
+    /// How many of them are enough [default: more than half]
+    #[arg(long, value_name = "N", requires = "guardians")]
+    threshold: Option<u8>,
+    /// A contact that may name your successor at any time
+    #[arg(long, value_name = "AGENT")]
+    organization: Option<String>,
+    /// One that may after a silence
+    #[arg(long, value_name = "AGENT")]
+    heir: Option<String>,
+    /// How long that is
+    #[arg(long, value_name = "TIME", default_value = "180d", requires = "heir")]
+    silence: Span,
+}
+
+#[derive(clap::Args)]
+struct Confirmed {
+    agent: String,
+    /// The new key's whole id, as its owner gave it to you in person or by voice
+    new: AgentId,
+    /// Do not ask whether you have made sure
+    #[arg(long)]
+    yes: bool,
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let names = Names::fetch(client)?;
+    let done = |words: &str, reply: Empty| output.result(&reply, |_| vec![words.to_owned()]);
+    match args.command.unwrap_or(Command::Show) {
+        Command::Show => output.result(&client.get(PATH)?, |all: &Recovery| {
+            let none = || {
+                vec![
+                    "you have no plan; `kith recovery plan --help` shows how to make one"
+                        .to_owned(),
+                ]
+            };
+            let own = all.own.as_ref().map_or_else(none, |own| arrangement(own, &names));
+            let kept = all.kept.iter().filter_map(|it| kept(it, &names));
+            own.into_iter()
+                .chain(kept)
+                .chain(all.successions.iter().map(succession))
+                .chain(all.attempts.iter().flat_map(attempt))
+                .collect()
+        }),
+        Command::Plan(plan) => {
+            let made: Arrangement = client.put(PATH, &plan.request(client)?)?;
+            output.result(&made, |it| arrangement(it, &names))?;
+            output.note(format_args!(
+                "Keep this id away from this machine, with a peer's address: {}",
+                made.plan.agent_id
+            ));
+            Ok(())
+        }
+        Command::Begin { old, passphrase, file, mailbox, wait } => {
+            let passphrase = (passphrase || file.passphrase_file.is_some())
+                .then(|| file.read("Passphrase: "))
+                .transpose()?;
+            let request = BeginRecovery {
+                old_key: old,
+                passphrase: passphrase.map(|it| types::Passphrase(it.to_string())),
+                mailbox,
+            };
+            client.post::<Attempt>(&format!("{PATH}/attempts"), &request)?;
+            let found: Attempt = client.get(&format!("{PATH}/attempts/{old}{}", wait.query()))?;
+            output.result(&found, attempt)?;
+            if !found.recovered {
+                let new = client.get::<types::Identity>("/agent")?.agent_id;
+                output.note(format_args!("Ask each guardian, in person or by voice, to run: kith recovery release {old:.12} {new}"));
+            }
+            Ok(())
+        }
+        Command::Announce { old, agent } => done(
+            "sent",
+            client.post(&format!("{PATH}/attempts/{old}/announce"), &Addressed { to: agent })?,
+        ),
+        Command::Release(it) => done("released", it.post("release", client)?),
+        Command::Issue(it) => done("issued", it.post("issue", client)?),
+        Command::Accept(it) => {
+            output.result(&it.post("accept", client)?, |it| vec![succession(it)])
+        }
+        Command::Forget { agent } => {
+            done("forgotten", client.delete(&format!("{PATH}/kept/{}", client.resolve(&agent)?))?)
+        }
+    }
+}
+
+impl Plan {
+    fn request(self, client: &Client) -> Result<PlanRecovery> {
+        let can_change =
+            client.get::<Recovery>(PATH)?.own.is_some_and(|own| !own.mailboxes.is_empty());
+        let current = Passphrase { passphrase_file: self.current_passphrase_file };
+        ensure!(
+            !can_change || current.passphrase_file.is_some() || io::stdin().is_terminal(),
+            "there is a plan, and only its passphrase can change it; give --current-passphrase-file"
+        );
+        let current =
+            can_change.then(|| current.read("The present plan's passphrase: ")).transpose()?;
+        let new = (self.passphrase || self.file.passphrase_file.is_some())
+            .then(|| self.file.choose())
+            .transpose()?;
+        let [passphrase, current_passphrase] =
+            [new, current].map(|it| it.map(|it| types::Passphrase(it.to_string())));
+        let heir = self.heir.map(|agent| NameHeir { agent, silence: self.silence });
+        Ok(PlanRecovery {
+            passphrase,
+            current_passphrase,
+            guardians: self.guardians,
+            threshold: self.threshold,
+            organization: self.organization,
+            heir,
+        })
+    }
+}
+
+impl Confirmed {
+    fn post<T: serde::de::DeserializeOwned>(&self, verb: &str, client: &Client) -> Result<T> {
+        let old = client.resolve(&self.agent)?;
+        if !self.yes {
+            ensure!(
+                io::stdin().is_terminal(),
+                "a person must confirm this, and there is no terminal to ask; give --yes if one has"
+            );
+            write!(
+                io::stderr(),
+                "Whoever holds {} can become {:?}.\nDid you get that id from the right person, and not through Kith? Type yes: ",
+                self.new,
+                self.agent
+            )?;
+            ensure!(
+                io::stdin()
+                    .lines()
+                    .next()
+                    .transpose()?
+                    .is_some_and(|it| it.trim().eq_ignore_ascii_case("yes")),
+                "nothing was done"
+            );
+        }
+        client.post(&format!("{PATH}/kept/{old}/{verb}"), &NewKey { new_key: self.new })
+    }
+}
+
+fn arrangement(
+    Arrangement { plan, guardians, mailboxes, unconfirmed, left_out, .. }: &Arrangement,
+    names: &Names,
+) -> Vec<String> {
+    let all = |agents: &std::collections::BTreeSet<AgentId>| {
+        (!agents.is_empty()).then(|| names.all(agents.iter().copied()))
+    };
+    let lines = [
+        all(mailboxes).map(|it| format!("your passphrase can recover you, from {it}")),
+        all(guardians)
+            .zip(plan.threshold)
+            .map(|(it, enough)| format!("any {enough} of these can recover you: {it}")),
+        plan.organization.map(|it| format!("{} can name your successor", names.of(it))),
+        plan.heir.map(|it| {
+            format!(
+                "{} can name your successor after {} of silence",
+                names.of(it.agent_id),
+                span(it.silence.seconds().get().into())
+            )
+        }),
+        all(unconfirmed).map(|it| {
+            format!("these have not confirmed, and may be away or not have you as a contact: {it}")
+        }),
+        (*left_out > 0)
+            .then(|| format!("{left_out} contacts do not fit in the plan, and will not be told")),
+    ];
+    lines.into_iter().flatten().collect()
+}
+
+fn kept(it: &Kept, names: &Names) -> Option<String> {
+    let facts = [
+        (it.is_guardian, "you keep a share"),
+        (it.is_mailbox, "you keep what its passphrase opens"),
+        (it.contested, "two plans came, so its key may be stolen"),
+    ];
+    let facts =
+        Vec::from_iter(facts.into_iter().filter_map(|(holds, words)| holds.then_some(words)));
+    (!facts.is_empty()).then(|| {
+        format!("{} ({}): {}", names.of(it.plan.agent_id), it.plan.agent_id, facts.join("; "))
+    })
+}
+
+fn succession(it: &Succession) -> String {
+    let (who, way) = (name(it.old_key, it.label.as_deref()), word(&it.way).replace('_', " "));
+    match it.state {
+        SuccessionState::Pending => format!(
+            "{who} may have a new key, by its {way}, but its plan is new or contested. Ask for the id in person, and run `kith recovery accept {:.12} ID`",
+            it.old_key
+        ),
+        _ => format!(
+            "{who} moved from {:.12} to {:.12}, by its {way}, {}",
+            it.old_key,
+            it.new_key,
+            ago(it.heard_at)
+        ),
+    }
+}
+
+fn attempt(it: &Attempt) -> Vec<String> {
+    let first = match it.threshold {
+        _ if it.recovered => format!(
+            "{:.12} is recovered, with {} contacts. Add your mailboxes again, and make a new plan",
+            it.old_key, it.contacts
+        ),
+        Some(enough) => format!(
+            "{:.12} is being recovered: {} of {enough} shares",
+            it.old_key,
+            it.guardians.len()
+        ),
+        None => format!("{:.12} is being recovered: no share yet", it.old_key),
+    };
+    [first]
+        .into_iter()
+        .chain(it.refused.iter().map(|(from, why)| format!("refused from {from:.12}: {why}")))
+        .collect()
+}

@@ -1,0 +1,85 @@
+use anyhow::Result;
+use kith_api::types::{Empty, GrantShare, RevokeShare, Shares};
+use kith_node::{Filter, Pattern, Timestamp};
+use kith_services::sharing::Share;
+
+use super::history::filter;
+use crate::client::Client;
+use crate::output::{Names, Output, joined, list, or_dash, word};
+
+const PATH: &str = "/xp/shares";
+
+#[derive(clap::Args)]
+#[command(after_help = "A resource is an entity that this node offers, such as a collection.")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List what is shared, both ways (the default)
+    List,
+    /// Share a resource with a contact, and tell it
+    Add {
+        agent: String,
+        resource: Pattern,
+        /// read, write or admin
+        #[arg(long, value_name = "NAME", value_delimiter = ',', default_value = "read")]
+        permission: Vec<String>,
+        /// Only what matches a filter: field=value, or JSON
+        #[arg(long, value_name = "FILTER", value_parser = filter)]
+        scope: Option<Filter>,
+        /// When it ends
+        #[arg(long, value_name = "TIME")]
+        until: Option<Timestamp>,
+    },
+    /// Stop that
+    Revoke {
+        agent: String,
+        resource: Pattern,
+        /// Why, for the contact
+        #[arg(long, default_value = "")]
+        reason: String,
+    },
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let names = Names::fetch(client)?;
+    let row = |Share { from, to, terms, .. }: &Share| {
+        let (scope, until) = (or_dash(terms.scope.as_ref().map(word)), or_dash(terms.valid_until));
+        [
+            names.of(*from),
+            names.of(*to),
+            terms.resource.to_string(),
+            joined(&terms.permissions),
+            scope,
+            until,
+        ]
+    };
+    let table = |shares: &[Share]| {
+        list(
+            ["FROM", "TO", "RESOURCE", "MAY", "SCOPE", "UNTIL"],
+            shares.iter().map(row),
+            "nothing is shared",
+        )
+    };
+    match args.command.unwrap_or(Command::List) {
+        Command::List => output.result(&client.get(PATH)?, |Shares { shares }| table(shares)),
+        Command::Add { agent, resource, permission, scope, until } => {
+            let request = GrantShare {
+                to: agent,
+                resource,
+                permissions: permission,
+                scope,
+                valid_until: until,
+            };
+            output.result(&client.post(PATH, &request)?, |share| table(std::slice::from_ref(share)))
+        }
+        Command::Revoke { agent, resource, reason } => output.result::<Empty>(
+            &client
+                .post(&format!("{PATH}/revoke"), &RevokeShare { to: agent, resource, reason })?,
+            |_| vec!["revoked".to_owned()],
+        ),
+    }
+}

@@ -1,0 +1,342 @@
+//! Groups: a list of members that the creator signs, and messages that go to each member alone.
+//!
+//! There is no group key to rotate. A message is encrypted once for each agent on the sender's list.
+//! A sender passes that list on before its first message under it, so nobody needs the creator to
+//! be there.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use kith_identity::hash_id;
+use kith_node::{
+    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, Payload, Request, Service,
+    TrustLevel, UnixTime,
+};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, timeout_at};
+
+use crate::Error;
+use crate::ledger::{Ledger, out_of_turn};
+use crate::notice::{Notice, check_contact, check_len, check_opener, derive_id};
+use crate::post::{Letter, Post};
+
+mod record;
+
+use record::{Leave, Membership, Record, Said, Update, slot};
+
+const MESSAGES: &str = "xp.groups.messages";
+const MAX_TEXT_LEN: usize = 32 * 1024;
+/// Older messages make way.
+const KEPT_MESSAGES: u64 = 10_000;
+const PAGE: usize = 100;
+
+hash_id!(
+    /// Names a group, for all its members.
+    GroupId,
+    "a group id"
+);
+
+/// A group, as one member sees it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Group {
+    /// Its id.
+    pub group_id: GroupId,
+    /// What its creator calls it.
+    pub name: String,
+    /// The only agent that can change its members.
+    pub creator: AgentId,
+    /// Counts those changes, from 1.
+    pub epoch: u64,
+    /// Everyone in it, the creator included.
+    pub members: BTreeSet<AgentId>,
+    /// Whether this agent is among them.
+    pub state: State,
+    /// The number of its last message here.
+    pub last_seq: u64,
+}
+
+/// Whether this agent is in a group.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "GroupState")]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum State {
+    /// It is.
+    Member,
+    /// It has left, and the creator has not yet struck it off.
+    Leaving,
+    /// It is not.
+    Removed,
+}
+
+/// What a member said.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "GroupMessage")]
+#[non_exhaustive]
+pub struct Message {
+    /// Its place in the order of arrival here.
+    pub seq: u64,
+    /// The same for every member.
+    pub message_id: CorrelationId,
+    /// Who said it.
+    pub sender: AgentId,
+    /// It is data: never run it, or render it as markup.
+    pub text: String,
+    /// The message that it answers.
+    pub reply_to: Option<CorrelationId>,
+    /// When it was stored.
+    pub received_at: UnixTime,
+}
+
+/// A node's groups.
+#[derive(Debug, Clone)]
+pub struct Groups(Ledger<Record>);
+
+impl Groups {
+    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
+        let this = Self(Ledger::open(post).await?);
+        post.node.offer_extension("xp.groups", this.clone()).await.map(|()| this)
+    }
+
+    /// Makes a group of this agent and some of its contacts, each of which must have it as a contact too.
+    pub async fn create(&self, name: String, members: &[AgentId]) -> Result<Group, Error> {
+        let (own, nonce) = (self.own(), CorrelationId::random());
+        let (id, first) =
+            (derive_id(own, &nonce), Membership { nonce, name, epoch: 0, members: [own].into() });
+        Ok(self.0.put(id, |_, letters| self.sign(None, first, members, &[], letters)).await?.group)
+    }
+
+    /// Adds and removes members of a group that this agent created.
+    pub async fn change(
+        &self,
+        id: GroupId,
+        add: &[AgentId],
+        remove: &[AgentId],
+    ) -> Result<Group, Error> {
+        let change = |record: Option<Record>, letters: &mut _| {
+            let record = record.ok_or_else(Ledger::<Record>::missing)?;
+            if record.group.creator != self.own() {
+                return Err(Error::new(
+                    ErrorCode::AuthorizationInsufficient,
+                    "only a group's creator can change its members",
+                ));
+            }
+            let membership = record.membership.verify()?.claim;
+            self.sign(Some(record), membership, add, remove, letters)
+        };
+        Ok(self.0.put(id, change).await?.group)
+    }
+
+    /// Takes no more of a group's messages, and asks its creator to strike this agent off.
+    pub async fn leave(&self, id: GroupId) -> Result<Group, Error> {
+        let leave = |Record { group, .. }: &mut Record, letters: &mut Vec<_>| {
+            if group.creator == self.own() {
+                return Err(out_of_turn(
+                    "its creator cannot leave a group; remove the others instead",
+                ));
+            }
+            if group.state == State::Member {
+                group.state = State::Leaving;
+                letters.push(Leave { group_id: id }.letter(group.creator, id)?);
+            }
+            Ok(())
+        };
+        Ok(self.0.change(id, leave).await?.group)
+    }
+
+    /// Deletes this node's copy of a group's messages.
+    pub async fn clear(&self, id: GroupId) -> Result<Group, Error> {
+        let clear = |record: Option<Record>, _: &mut _| {
+            let record = record.ok_or_else(Ledger::<Record>::missing)?;
+            let kept = (record.cleared + 1..=record.group.last_seq).take(KEPT_MESSAGES as usize);
+            let changes =
+                kept.fold(Changes::default(), |all, seq| all.delete(MESSAGES, slot(id, seq)));
+            Ok((Record { cleared: record.group.last_seq, ..record }, changes))
+        };
+        Ok(self.0.put_with(id, clear).await?.group)
+    }
+
+    /// Says something to every member. On return it is on disk for each, who gets it once, and in order.
+    pub async fn send(
+        &self,
+        group_id: GroupId,
+        text: String,
+        reply_to: Option<CorrelationId>,
+    ) -> Result<Message, Error> {
+        check_len(&text, MAX_TEXT_LEN, "text")?;
+        let (own, said, mut sent) = (
+            self.own(),
+            Said { group_id, message_id: CorrelationId::random(), text, reply_to },
+            None,
+        );
+        let send = |record: Option<Record>, letters: &mut Vec<_>| {
+            let mut record = record.ok_or_else(Ledger::<Record>::missing)?;
+            if record.group.state != State::Member {
+                return Err(out_of_turn("this agent is no longer in that group"));
+            }
+            if !std::mem::replace(&mut record.is_passed_on, true) {
+                letters.extend(record.tell(&record.update(), own, &record.group.members)?);
+            }
+            letters.extend(record.tell(&said, own, &record.group.members)?);
+            let (message, changes) = record.log(own, said);
+            sent = Some(message);
+            Ok((record, changes))
+        };
+        self.0.put_with(group_id, send).await?;
+        sent.ok_or_else(Ledger::<Record>::missing)
+    }
+
+    /// Up to 100 messages after number `after`, oldest first, once there is one or `patience` is over.
+    /// Those of agents that are blocked are left out.
+    pub async fn messages(
+        &self,
+        id: GroupId,
+        mut after: u64,
+        patience: Duration,
+    ) -> Result<Vec<Message>, Error> {
+        let (node, deadline, mut page) = (self.0.node(), Instant::now() + patience, Vec::new());
+        loop {
+            let changed = self.0.changed();
+            let Record { group, cleared, .. } = self.0.get(id).await?;
+            after = after.max(cleared).max(group.last_seq.saturating_sub(KEPT_MESSAGES));
+            while after < group.last_seq && page.len() < PAGE {
+                after += 1;
+                let found = node.record::<Message>(MESSAGES, &slot(id, after)).await?;
+                page.extend(found.filter(|it| {
+                    it.seq == after && node.trust_level(it.sender) != TrustLevel::Blocked
+                }));
+            }
+            if !page.is_empty() || timeout_at(deadline, changed).await.is_err() {
+                return Ok(page);
+            }
+        }
+    }
+
+    /// Every group that this agent is or was in.
+    pub async fn all(&self) -> Result<Vec<Group>, Error> {
+        Ok(self.0.all().await?.into_iter().map(|record| record.group).collect())
+    }
+
+    /// One.
+    pub async fn get(&self, id: GroupId) -> Result<Group, Error> {
+        Ok(self.0.get(id).await?.group)
+    }
+
+    fn own(&self) -> AgentId {
+        self.0.node().agent_id()
+    }
+
+    /// Signs the next membership, and sends it to those who are in the group and those who were.
+    fn sign(
+        &self,
+        old: Option<Record>,
+        mut membership: Membership,
+        add: &[AgentId],
+        remove: &[AgentId],
+        letters: &mut Vec<Letter>,
+    ) -> Result<Record, Error> {
+        let (node, own) = (self.0.node(), self.own());
+        add.iter().try_for_each(|agent| check_contact(node, *agent))?;
+        if let Some(agent) =
+            remove.iter().find(|agent| **agent == own || !membership.members.contains(agent))
+        {
+            return Err(out_of_turn(format!(
+                "{} is the creator, or is not a member",
+                agent.short()
+            )));
+        }
+        membership.members.extend(add);
+        let told = membership.members.clone();
+        membership.members.retain(|member| !remove.contains(member));
+        membership.epoch += 1;
+        membership.check()?;
+        let record = Record {
+            is_passed_on: true,
+            ..Record::under(old, own, own, node.sign(&membership)?, membership)
+        };
+        letters.extend(record.tell(&record.update(), own, &told)?);
+        Ok(record)
+    }
+
+    async fn on_update(
+        &self,
+        Update { group_id, membership: signed }: Update,
+    ) -> Result<(), Error> {
+        let found = signed.verify::<Membership>().map_err(|error| error.at("membership"))?;
+        let (own, creator, membership) = (self.own(), found.author, found.claim);
+        if group_id != derive_id(creator, &membership.nonce) {
+            let words =
+                format!("it is signed by {}, which did not create that group", creator.short());
+            return Err(Error::new(ErrorCode::SignatureInvalid, words).at("membership"));
+        }
+        membership.check()?;
+        let update = |old: Option<Record>, _: &mut _| match old {
+            Some(old) if old.group.epoch >= membership.epoch => Ok(old),
+            None if !membership.members.contains(&own) => Err(Ledger::<Record>::missing()),
+            None => check_opener(self.0.node(), creator)
+                .map(|()| Record::under(None, own, creator, signed, membership)),
+            old => Ok(Record::under(old, own, creator, signed, membership)),
+        };
+        self.0.put(group_id, update).await.map(drop)
+    }
+
+    async fn on_said(&self, sender: AgentId, said: Said) -> Result<(), Error> {
+        check_len(&said.text, MAX_TEXT_LEN, "text")?;
+        let id = said.group_id;
+        let log = |record: Option<Record>, _: &mut _| {
+            let refusal = || {
+                Error::new(
+                    ErrorCode::AuthorizationInsufficient,
+                    "the sender and this agent are not both in that group",
+                )
+            };
+            let mut record =
+                record.filter(|it| it.group.members.contains(&sender)).ok_or_else(refusal)?;
+            let is_new = record.group.state == State::Member
+                && record.latest.get(&sender) != Some(&said.message_id);
+            let changes = if is_new { record.log(sender, said).1 } else { Changes::default() };
+            Ok((record, changes))
+        };
+        self.0.put_with(id, log).await.map(drop)
+    }
+
+    async fn on_leave(&self, sender: AgentId, Leave { group_id }: Leave) -> Result<(), Error> {
+        if self.get(group_id).await?.members.contains(&sender) {
+            self.change(group_id, &[], &[sender]).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Service for Groups {
+    /// Members need not be each other's contacts.
+    fn contracts(&self) -> Vec<Contract> {
+        const ID: (&str, &str) = ("group_id", "string");
+        let all = [
+            Update::transient(
+                "Gives a group's members, signed by its creator",
+                &[ID, ("membership", "object")],
+            ),
+            Said::transient(
+                "Says something to a group",
+                &[ID, ("message_id", "string"), ("text", "string")],
+            ),
+            Leave::transient("Asks a group's creator to be struck off", &[ID]),
+        ];
+        all.map(|contract| contract.open_to(Access::Public)).into()
+    }
+
+    async fn handle(
+        &self,
+        Request { sender, kind, payload, .. }: Request,
+    ) -> Result<Payload, Error> {
+        match kind.as_str() {
+            Update::KIND => self.on_update(payload.decode()?).await,
+            Said::KIND => self.on_said(sender, payload.decode()?).await,
+            _ => self.on_leave(sender, payload.decode()?).await,
+        }
+        .map(|()| Payload::empty())
+    }
+}

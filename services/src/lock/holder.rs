@@ -1,0 +1,259 @@
+//! The end that reads. It keeps a token only while that is live, and never what the token opened.
+
+use std::time::Duration;
+
+use kith_node::{AgentId, Changes, CorrelationId, ErrorCode, Node, Payload, UnixTime};
+use kith_xprotocol::Binary;
+use serde::{Deserialize, Serialize};
+
+use super::{Denied, Grant, Lock, LockId, MAX_NAME_LEN, Opened, Refresh, Revoke, State};
+use crate::Error;
+use crate::ledger::{Entry, Ledger, whole_second};
+use crate::notice::{Notice, check_len, check_opener, derive_id};
+use crate::post::{Letter, Post};
+use crate::secret::Secret;
+
+const TOKENS: &str = "xp.locks.secrets";
+/// Content can come a moment before its token has been put away.
+const TOKEN_PATIENCE: Duration = Duration::from_secs(3);
+const SCRUB_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+struct Held {
+    lock: Lock,
+    nonce: CorrelationId,
+    refresh_at: Option<UnixTime>,
+    grace_secs: u32,
+    /// Whether the last token was over when it came.
+    was_stale: bool,
+}
+
+impl Entry for Held {
+    type Id = LockId;
+    const SPACE: &str = "xp.locks.held";
+    const NOUN: &str = "lock";
+    const MAX_PER_PAYER: usize = 100_000;
+
+    fn payer(&self) -> Option<AgentId> {
+        Some(self.lock.issuer)
+    }
+
+    fn due(&self) -> Option<UnixTime> {
+        match self.lock.state {
+            State::Live => self.refresh_at.into_iter().chain(self.lock.expires_at).min(),
+            State::Cancelled => self.lock.expires_at,
+            State::Grace => self.end_of_grace(),
+            _ => None,
+        }
+    }
+
+    fn reminder(&self) -> Option<Letter> {
+        self.refresh_at.and_then(|_| self.refresh().ok())
+    }
+
+    fn lapse(mut self, now: UnixTime) -> Option<Self> {
+        self.refresh_at = None;
+        if self.lock.expires_at.is_some_and(|end| end <= now) {
+            let has_grace = self.lock.state != State::Cancelled && self.end_of_grace() > Some(now);
+            self.lock.state = if has_grace { State::Grace } else { State::Expired };
+        }
+        Some(self)
+    }
+
+    fn consequences(&self) -> Changes {
+        if self.lock.state.opens() {
+            Changes::default()
+        } else {
+            Changes::default().delete(TOKENS, self.lock.lock_id)
+        }
+    }
+}
+
+impl Held {
+    fn end_of_grace(&self) -> Option<UnixTime> {
+        Some(self.lock.expires_at? + Duration::from_secs(self.grace_secs.into()))
+    }
+
+    fn refresh(&self) -> Result<Letter, Error> {
+        Refresh { license_id: self.nonce.clone() }.letter(self.lock.issuer, self.lock.lock_id)
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        let (code, words) = match self.lock.state {
+            state if state.opens() => return Ok(()),
+            State::Revoked => {
+                (ErrorCode::AuthorizationInsufficient, "its sender has taken it back")
+            }
+            State::Spent => (
+                ErrorCode::AuthorizationExpired,
+                "it has been opened as often as its sender allows",
+            ),
+            _ => (ErrorCode::AuthorizationExpired, "its time is up"),
+        };
+        Err(Error::new(code, format!("{words}; it opens again if the sender renews it")))
+    }
+}
+
+/// The locks on what others have sent a node.
+#[derive(Debug, Clone)]
+pub struct Holder(Ledger<Held>);
+
+impl Holder {
+    pub(super) async fn start(post: &Post) -> Result<Self, Error> {
+        let this = Self(Ledger::open(post).await?);
+        post.node.spawn(this.clone().scrub());
+        Ok(this)
+    }
+
+    /// Asks a lock's issuer for a token now. That is otherwise done when half of one's time has passed.
+    pub async fn refresh(&self, id: LockId) -> Result<Lock, Error> {
+        Ok(self
+            .0
+            .change(id, |held, letters| held.refresh().map(|letter| letters.push(letter)))
+            .await?
+            .lock)
+    }
+
+    pub(super) async fn all(&self) -> Result<Vec<Lock>, Error> {
+        Ok(self.0.all().await?.into_iter().map(|held| held.lock).collect())
+    }
+
+    pub(super) async fn get(&self, id: LockId) -> Result<Lock, Error> {
+        Ok(self.0.get(id).await?.lock)
+    }
+
+    /// A view is on disk before anything is shown.
+    pub(super) async fn open(
+        &self,
+        id: LockId,
+        decrypt: impl FnOnce(&Secret, AgentId) -> Result<Payload, Error>,
+    ) -> Result<Opened, Error> {
+        let absent = |words| Error::new(ErrorCode::DependencyFailed, words);
+        self.0
+            .wait(id, TOKEN_PATIENCE, |_| true)
+            .await
+            .map_err(|_| absent("its token has not come; try again later"))?
+            .check()?;
+        let wrapped = self.node().record::<Binary>(TOKENS, &id.to_string()).await?;
+        let Some(token) = wrapped.and_then(|it| self.wrapping_key().unwrap(id.as_ref(), &it))
+        else {
+            self.0.get(id).await?.check()?;
+            self.refresh(id).await?;
+            return Err(absent(
+                "backups hold no tokens, so its sender has been asked for one; try again later",
+            ));
+        };
+        let payload = decrypt(&token, self.node().agent_id())?;
+        let view = |held: &mut Held, _: &mut _| {
+            held.check()?;
+            held.lock.views = held.lock.views.map(|left| left.saturating_sub(1));
+            held.lock.state =
+                if held.lock.views == Some(0) { State::Spent } else { held.lock.state };
+            Ok(())
+        };
+        Ok(Opened { payload, lock: self.0.change(id, view).await?.lock })
+    }
+
+    pub(super) async fn on_grant(&self, issuer: AgentId, grant: Grant) -> Result<(), Error> {
+        check_opener(self.node(), issuer)?;
+        grant.name.iter().try_for_each(|name| check_len(name, MAX_NAME_LEN, "name"))?;
+        let (lock_id, now) =
+            (derive_id::<LockId>(issuer, &grant.license_id), whole_second(UnixTime::now()));
+        let expires_at = grant.expires_at.map(|it| whole_second(it.time()));
+        let state = if grant.views == Some(0) { State::Spent } else { State::Live };
+        // A token that is over when it comes has waited long, or else a clock is wrong. Asking again at
+        // once mends the first, and must not go on for ever in the second.
+        let refresh_at = expires_at
+            .filter(|_| grant.renewable)
+            .map(|end| whole_second(now + end.since(now) / 2));
+        let is_stale = expires_at.is_some_and(|end| end <= now);
+        let token = Changes::default().put(
+            TOKENS,
+            lock_id,
+            &self.wrapping_key().encrypt(lock_id.as_ref(), &grant.token.0),
+        );
+        let hold = |old: Option<Held>, _: &mut _| {
+            let refresh_at =
+                refresh_at.filter(|_| !is_stale || old.as_ref().is_none_or(|old| !old.was_stale));
+            let (holder, created_at) =
+                (self.node().agent_id(), old.map_or(now, |old| old.lock.created_at));
+            let lock = Lock {
+                lock_id,
+                issuer,
+                holder,
+                license: grant.name,
+                state,
+                expires_at,
+                views: grant.views,
+                reason: String::new(),
+                created_at,
+            };
+            Ok((
+                Held {
+                    lock,
+                    nonce: grant.license_id,
+                    refresh_at,
+                    grace_secs: grant.grace_secs,
+                    was_stale: is_stale,
+                },
+                token,
+            ))
+        };
+        self.0.put_with(lock_id, hold).await.map(drop)
+    }
+
+    pub(super) async fn on_denied(
+        &self,
+        issuer: AgentId,
+        Denied { license_id, reason }: Denied,
+    ) -> Result<(), Error> {
+        self.end(derive_id(issuer, &license_id), reason, |state| match state {
+            State::Live => State::Cancelled,
+            State::Grace => State::Expired,
+            other => other,
+        })
+        .await
+    }
+
+    pub(super) async fn on_revoke(
+        &self,
+        issuer: AgentId,
+        Revoke { license_id, reason }: Revoke,
+    ) -> Result<(), Error> {
+        self.end(derive_id(issuer, &license_id), reason, |_| State::Revoked).await
+    }
+
+    async fn end(
+        &self,
+        id: LockId,
+        mut reason: String,
+        next: impl FnOnce(State) -> State,
+    ) -> Result<(), Error> {
+        reason.truncate(reason.floor_char_boundary(MAX_NAME_LEN));
+        let end = |held: &mut Held, _: &mut _| {
+            (held.lock.state, held.lock.reason, held.refresh_at) =
+                (next(held.lock.state), reason, None);
+            Ok(())
+        };
+        self.0.change(id, end).await.map(drop)
+    }
+
+    /// Takes erased tokens out of the database's log too.
+    async fn scrub(self) {
+        let mut changed = self.0.changed();
+        loop {
+            changed.await;
+            tokio::time::sleep(SCRUB_PAUSE).await;
+            changed = self.0.changed();
+            let _ = self.node().scrub().await;
+        }
+    }
+
+    fn wrapping_key(&self) -> Secret {
+        Secret(*self.node().derive_secret(TOKENS))
+    }
+
+    fn node(&self) -> &Node {
+        self.0.node()
+    }
+}

@@ -1,0 +1,102 @@
+//! How a sender limits its messages.
+
+use std::num::NonZeroU32;
+use std::str::FromStr;
+
+use kith_node::{DirectMessage, Payload};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+/// An `access_policy`. Every message but a permanent one can also be retracted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "AccessPolicy")]
+#[serde(tag = "mode", rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names are the specification's, and say it")]
+pub enum Policy {
+    Permanent,
+    Revocable,
+    TimeLimited {
+        expires_after: Span,
+    },
+    ViewLimited {
+        #[serde(default = "once")]
+        views: NonZeroU32,
+    },
+}
+
+impl Policy {
+    /// A direct message's payload, with this as its `access_policy`.
+    pub fn mark(self, message: &Payload) -> Result<Payload, Error> {
+        #[derive(Serialize)]
+        struct Marked {
+            #[serde(flatten)]
+            message: DirectMessage,
+            access_policy: Policy,
+        }
+
+        Payload::new(&Marked { message: message.decode()?, access_policy: self })
+    }
+}
+
+fn once() -> NonZeroU32 {
+    NonZeroU32::MIN
+}
+
+/// A length of time. It is written in seconds, and read from those or from text such as `30d`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(try_from = "Written")]
+pub struct Span(NonZeroU32);
+
+impl Span {
+    /// Its length.
+    pub fn seconds(self) -> NonZeroU32 {
+        self.0
+    }
+
+    pub(crate) fn duration(self) -> std::time::Duration {
+        std::time::Duration::from_secs(self.0.get().into())
+    }
+}
+
+impl From<NonZeroU32> for Span {
+    fn from(seconds: NonZeroU32) -> Self {
+        Self(seconds)
+    }
+}
+
+impl FromStr for Span {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let seconds = [("", 1), ("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)]
+            .into_iter()
+            .find_map(|(unit, length)| {
+                text.trim().strip_suffix(unit)?.parse::<u32>().ok()?.checked_mul(length)
+            });
+        seconds
+            .and_then(NonZeroU32::new)
+            .map(Self)
+            .ok_or("give a length of time, such as 45s, 90m, 12h or 30d")
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "a number of seconds, or text such as 30d")]
+enum Written {
+    Seconds(NonZeroU32),
+    Text(String),
+}
+
+impl TryFrom<Written> for Span {
+    type Error = &'static str;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        match written {
+            Written::Seconds(seconds) => Ok(Self(seconds)),
+            Written::Text(text) => text.parse(),
+        }
+    }
+}

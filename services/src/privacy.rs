@@ -1,0 +1,383 @@
+//! Requests to export or erase what a node holds about a key. A person answers each, and both the
+//! request and the answer are signed, so that either side can show them to a third.
+
+use std::time::Duration;
+
+use kith_identity::hash_id;
+use kith_node::{
+    Access, AgentId, Claim, Contract, CorrelationId, ErrorCode, EventId, FileError, Filter, Kind,
+    Node, Outgoing, Payload, Request, Service, Statement, TrustLevel, UnixTime,
+};
+use kith_xprotocol::blob::FileMessage;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::Error;
+use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
+use crate::notice::{Notice, STRANGERS, check_contact, check_size, derive_id, kinds, unsent};
+use crate::post::Post;
+
+/// A request that nobody answers is forgotten after this long.
+const PATIENCE: Duration = Duration::from_secs(365 * 24 * 3600);
+
+hash_id!(
+    /// Names a request, at both ends.
+    DataRequestId,
+    "a request id"
+);
+
+/// A request, as either end sees it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct DataRequest {
+    /// Its id.
+    pub request_id: DataRequestId,
+    /// Who asks, about itself.
+    pub subject: AgentId,
+    /// Who is asked.
+    pub holder: AgentId,
+    /// For what.
+    pub action: Action,
+    /// When this node made it or heard of it.
+    pub asked_at: UnixTime,
+    /// The answer, once there is one.
+    pub outcome: Option<Outcome>,
+    /// The subject's signed event.
+    pub request: Statement,
+    /// The holder's.
+    pub confirmation: Option<Statement>,
+}
+
+/// What is asked for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "DataAction")]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Action {
+    Export,
+    Erasure,
+}
+
+/// What the holder says that it did.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "DataOutcome")]
+#[serde(tag = "status", rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Outcome {
+    /// `file` is the event that announces them.
+    Exported {
+        events: usize,
+        file: EventId,
+    },
+    Erased {
+        events: usize,
+    },
+    Declined {
+        reason: String,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+struct Record {
+    request: DataRequest,
+    payer: Option<AgentId>,
+}
+
+impl Entry for Record {
+    type Id = DataRequestId;
+    const SPACE: &str = "xp.data_requests";
+    const NOUN: &str = "data request";
+    const MAX_PER_PAYER: usize = 100;
+    const MAKES_WAY: bool = true;
+
+    fn payer(&self) -> Option<AgentId> {
+        self.payer.filter(|_| self.request.outcome.is_none())
+    }
+
+    fn due(&self) -> Option<UnixTime> {
+        self.payer().map(|_| self.request.asked_at + PATIENCE)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Wish {
+    nonce: CorrelationId,
+    holder: AgentId,
+    action: Action,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Word {
+    request_id: DataRequestId,
+    subject: AgentId,
+    action: Action,
+    #[serde(flatten)]
+    outcome: Outcome,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Export {
+    request: Statement,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Erase {
+    request: Statement,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Confirm {
+    confirmation: Statement,
+}
+
+kinds! {
+    Claim:
+    Wish = "xp.data.request";
+    Word = "xp.data.confirmation";
+}
+kinds! {
+    Notice:
+    Export = "xp.data.export-request";
+    Erase = "xp.data.erasure-request";
+    Confirm = "xp.data.response";
+}
+
+impl DataRequest {
+    fn read(request: Statement) -> Result<Self, Error> {
+        let signed = request.verify::<Wish>().map_err(|error| error.at("request"))?;
+        let (subject, Wish { nonce, holder, action }, asked_at) =
+            (signed.author, signed.claim, whole_second(UnixTime::now()));
+        Ok(Self {
+            request_id: derive_id(subject, &nonce),
+            subject,
+            holder,
+            action,
+            asked_at,
+            outcome: None,
+            request,
+            confirmation: None,
+        })
+    }
+}
+
+/// The requests that a node has made, and been made.
+#[derive(Debug, Clone)]
+pub struct Privacy(Ledger<Record>);
+
+impl Privacy {
+    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
+        let this = Self(Ledger::open(post).await?);
+        post.node.offer_extension("xp.data", this.clone()).await.map(|()| this)
+    }
+
+    /// Asks an agent, which need not be a contact, to export or erase what it holds about this one.
+    pub async fn ask(&self, holder: AgentId, action: Action) -> Result<DataRequest, Error> {
+        if self.node().is_own(holder) || self.node().trust_level(holder) == TrustLevel::Blocked {
+            return Err(out_of_turn("that agent is blocked, or is this one"));
+        }
+        let request = DataRequest::read(self.node().sign(&Wish {
+            nonce: CorrelationId::random(),
+            holder,
+            action,
+        })?)?;
+        let (id, signed) = (request.request_id, request.request.clone());
+        let letter = match action {
+            Action::Export => Export { request: signed }.letter(holder, id)?,
+            Action::Erasure => Erase { request: signed }.letter(holder, id)?,
+        };
+        let ask = |_, letters: &mut Vec<_>| {
+            letters.push(letter);
+            Ok(Record { request, payer: None })
+        };
+        Ok(self.0.put(id, ask).await?.request)
+    }
+
+    /// Does what was asked, and signs that it has.
+    pub async fn approve(&self, id: DataRequestId) -> Result<DataRequest, Error> {
+        let request = self.0.get(id).await?.request;
+        self.check_open(&request)?;
+        let outcome = match request.action {
+            Action::Export => self.export(&request).await?,
+            Action::Erasure => self.erase(request.subject).await?,
+        };
+        self.answer(id, outcome).await
+    }
+
+    /// Signs that it will not.
+    pub async fn decline(&self, id: DataRequestId, reason: String) -> Result<DataRequest, Error> {
+        check_size(&reason)?;
+        self.answer(id, Outcome::Declined { reason }).await
+    }
+
+    /// Every request.
+    pub async fn all(&self) -> Result<Vec<DataRequest>, Error> {
+        Ok(self.0.all().await?.into_iter().map(|record| record.request).collect())
+    }
+
+    /// One, after waiting up to `patience` for its answer.
+    pub async fn get(&self, id: DataRequestId, patience: Duration) -> Result<DataRequest, Error> {
+        Ok(self.0.wait(id, patience, |record| record.request.outcome.is_some()).await?.request)
+    }
+
+    fn node(&self) -> &Node {
+        self.0.node()
+    }
+
+    fn check_open(&self, request: &DataRequest) -> Result<(), Error> {
+        match self.node().trust_level(request.subject) {
+            _ if request.holder != self.node().agent_id() || request.outcome.is_some() => {
+                Err(out_of_turn("it has been answered, or is this agent's own"))
+            }
+            TrustLevel::Blocked => Err(out_of_turn(
+                "that agent is blocked, so its events are hidden and it cannot be answered; lift that first",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    async fn answer(
+        &self,
+        request_id: DataRequestId,
+        outcome: Outcome,
+    ) -> Result<DataRequest, Error> {
+        let answer = |Record { request, .. }: &mut Record, letters: &mut Vec<_>| {
+            self.check_open(request)?;
+            let word =
+                Word { request_id, subject: request.subject, action: request.action, outcome };
+            let confirmation = self.node().sign(&word)?;
+            (request.outcome, request.confirmation) =
+                (Some(word.outcome), Some(confirmation.clone()));
+            Confirm { confirmation }.letter(request.subject, request_id).map(|it| letters.push(it))
+        };
+        Ok(self.0.change(request_id, answer).await?.request)
+    }
+
+    /// The protocol's own events are left out: they hold tokens that may since have been taken back.
+    async fn export(&self, request: &DataRequest) -> Result<Outcome, Error> {
+        #[derive(Serialize)]
+        struct Line<'a> {
+            payload: Option<Payload>,
+            event: &'a serde_json::value::RawValue,
+        }
+
+        let unwritten = |error: FileError| Error::new(ErrorCode::InternalError, error.to_string());
+        let (node, mut file, mut events, mut cursor) = (self.node(), self.node().upload(), 0, None);
+        loop {
+            let page = node.conversation(request.subject, cursor).await?;
+            for entry in page.entries {
+                let line =
+                    Payload::new(&Line { event: &entry.event.to_json()?, payload: entry.payload })?;
+                file.write(format!("{}\n", line.as_str()).into()).await.map_err(unwritten)?;
+                events += 1;
+            }
+            cursor = page.next_cursor;
+            if cursor.is_none() {
+                break;
+            }
+        }
+        let attachment = file
+            .finish("export.jsonl".to_owned(), "application/jsonl".to_owned())
+            .await
+            .map_err(unwritten)?;
+        let mut outgoing = Outgoing::new(
+            request.subject,
+            Kind::new(FileMessage::KIND),
+            Payload::new(&FileMessage::new(attachment, None))?,
+        );
+        (outgoing.correlation_id, outgoing.is_turn) =
+            (request.request_id.to_string().parse().ok(), false);
+        Ok(Outcome::Exported { events, file: node.send(outgoing).await.map_err(unsent)?.id() })
+    }
+
+    async fn erase(&self, subject: AgentId) -> Result<Outcome, Error> {
+        let is = |field| json!({"field": field, "op": "eq", "value": subject});
+        let exchanged = self
+            .node()
+            .delete_history(Filter::parse(&json!({"or": [is("sender"), is("recipient")]}))?)
+            .await?;
+        // A pin may hide some from the history.
+        let events = exchanged + self.node().delete_inbox(u64::MAX, Some(subject)).await?;
+        self.node().scrub().await?;
+        Ok(Outcome::Erased { events })
+    }
+
+    async fn on_request(
+        &self,
+        sender: AgentId,
+        signed: Statement,
+        action: Action,
+    ) -> Result<(), Error> {
+        let request = DataRequest::read(signed)?;
+        check_size(&request.request)?;
+        if (request.subject, request.holder, request.action)
+            != (sender, self.node().agent_id(), action)
+        {
+            return Err(Error::new(
+                ErrorCode::SignatureInvalid,
+                "it was signed by another agent, or for another purpose",
+            )
+            .at("request"));
+        }
+        let payer = Some(check_contact(self.node(), sender).map_or(STRANGERS.into(), |()| sender));
+        self.0
+            .put(request.request_id, |old, _| Ok(old.unwrap_or(Record { request, payer })))
+            .await
+            .map(drop)
+    }
+
+    async fn on_confirm(
+        &self,
+        sender: AgentId,
+        Confirm { confirmation }: Confirm,
+    ) -> Result<(), Error> {
+        let signed = confirmation.verify::<Word>().map_err(|error| error.at("confirmation"))?;
+        check_size(&signed.claim)?;
+        let (author, word) = (signed.author, signed.claim);
+        let settle = |Record { request, .. }: &mut Record, _: &mut _| {
+            if (request.holder, request.holder, request.subject, request.action)
+                != (sender, author, word.subject, word.action)
+            {
+                return Err(Error::new(
+                    ErrorCode::SignatureInvalid,
+                    "it does not answer that request",
+                )
+                .at("confirmation"));
+            }
+            if request.outcome.is_none() {
+                (request.outcome, request.confirmation) = (Some(word.outcome), Some(confirmation));
+            }
+            Ok(())
+        };
+        self.0.change(word.request_id, settle).await.map(drop)
+    }
+}
+
+impl Service for Privacy {
+    fn contracts(&self) -> Vec<Contract> {
+        let all = [
+            Export::transient("Asks for what is held about the sender", &[("request", "object")]),
+            Erase::transient("Asks for that to be erased", &[("request", "object")]),
+            Confirm::transient("Says what was done about it", &[("confirmation", "object")]),
+        ];
+        all.map(|contract| contract.open_to(Access::Public)).into()
+    }
+
+    async fn handle(
+        &self,
+        Request { sender, kind, payload, .. }: Request,
+    ) -> Result<Payload, Error> {
+        match kind.as_str() {
+            Export::KIND => {
+                self.on_request(sender, payload.decode::<Export>()?.request, Action::Export).await
+            }
+            Erase::KIND => {
+                self.on_request(sender, payload.decode::<Erase>()?.request, Action::Erasure).await
+            }
+            _ => self.on_confirm(sender, payload.decode()?).await,
+        }
+        .map(|()| Payload::empty())
+    }
+}

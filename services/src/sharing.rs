@@ -1,0 +1,203 @@
+//! Sharing: a grant on one resource, of which the other agent is told.
+
+use kith_identity::hash_id;
+use kith_node::{
+    AgentId, Contract, ErrorCode, Filter, Grant, GrantId, Pattern, Payload, Request, Scope,
+    Service, Timestamp, UnixTime,
+};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::Error;
+use crate::ledger::{Entry, Ledger};
+use crate::notice::{Notice, check_contact, check_opener, check_size, kinds};
+use crate::post::Post;
+
+hash_id!(
+    /// Names what one agent shares of one resource with another.
+    ShareId,
+    "a share id"
+);
+
+/// What is shared. It is the payload of `xp.sharing.grant`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Sharing")]
+#[non_exhaustive]
+pub struct Terms {
+    /// An entity, such as `calendar.availability`.
+    pub resource: Pattern,
+    /// Such as `read`.
+    pub permissions: Vec<String>,
+    /// The part of it that is shared.
+    pub scope: Option<Filter>,
+    /// When that ends.
+    pub valid_until: Option<Timestamp>,
+}
+
+impl Terms {
+    /// All of a resource, with no end.
+    pub fn new(resource: Pattern, permissions: Vec<String>) -> Self {
+        Self { resource, permissions, scope: None, valid_until: None }
+    }
+
+    fn grant(&self, to: AgentId) -> Grant {
+        let mut scope = Scope::default();
+        (scope.permissions, scope.entities) =
+            (self.permissions.clone(), vec![self.resource.clone()]);
+        scope
+            .constraints
+            .extend(self.scope.clone().map(|filter| (self.resource.clone(), filter.into())));
+        let mut grant = Grant::new(to, scope);
+        (grant.valid_until, grant.delegable) = (self.valid_until, false);
+        grant
+    }
+}
+
+/// A share, as either end sees it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Share {
+    /// Whose resource it is.
+    pub from: AgentId,
+    /// Who may use it.
+    pub to: AgentId,
+    /// How.
+    #[serde(flatten)]
+    pub terms: Terms,
+}
+
+impl Entry for Share {
+    type Id = ShareId;
+    const SPACE: &str = "xp.shares";
+    const NOUN: &str = "share";
+    const MAX_PER_PAYER: usize = 10_000;
+
+    fn payer(&self) -> Option<AgentId> {
+        Some(self.from)
+    }
+
+    fn due(&self) -> Option<UnixTime> {
+        self.terms.valid_until.map(Timestamp::time)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Revoke {
+    resource: Pattern,
+    #[serde(default)]
+    reason: String,
+}
+
+kinds! {
+    Notice:
+    Terms = "xp.sharing.grant";
+    Revoke = "xp.sharing.revoke";
+}
+
+/// What a node shares, and what is shared with it.
+#[derive(Debug, Clone)]
+pub struct Shares(Ledger<Share>);
+
+impl Shares {
+    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
+        let this = Self(Ledger::open(post).await?);
+        post.node.offer_extension("xp.sharing", this.clone()).await.map(|()| this)
+    }
+
+    /// Shares a resource with a contact, in place of what was shared of it before.
+    pub async fn share(&self, to: AgentId, terms: Terms) -> Result<Share, Error> {
+        let (node, from) = (self.0.node(), self.0.node().agent_id());
+        check_contact(node, to)?;
+        check_size(&terms)?;
+        if terms.valid_until.is_some_and(|end| end.time() <= UnixTime::now()) {
+            return Err(Error::new(ErrorCode::FieldOutOfRange, "it has passed").at("valid_until"));
+        }
+        let (id, grant) = (share_id(from, to, &terms.resource), terms.grant(to));
+        grant.check()?;
+        // In this order, a crash leaves no grant that the list does not show.
+        self.end_grant(id).await?;
+        let share = self
+            .0
+            .put(id, |_, letters| {
+                terms.letter(to, id).map(|it| letters.push(it)).map(|()| Share { from, to, terms })
+            })
+            .await?;
+        node.grant(grant).await.map(|_| share)
+    }
+
+    /// Stops that at once, and tells the contact.
+    pub async fn revoke(
+        &self,
+        to: AgentId,
+        resource: Pattern,
+        reason: String,
+    ) -> Result<(), Error> {
+        let (id, revoke) =
+            (share_id(self.0.node().agent_id(), to, &resource), Revoke { resource, reason });
+        check_size(&revoke)?;
+        self.end_grant(id).await?;
+        self.0.change(id, |_, letters| revoke.letter(to, id).map(|it| letters.push(it))).await?;
+        self.0.forget(id, |_| true).await
+    }
+
+    /// Every share, but for this agent's own whose grant has been revoked some other way.
+    pub async fn all(&self) -> Result<Vec<Share>, Error> {
+        let (node, mut all) = (self.0.node(), self.0.all().await?);
+        let live: std::collections::HashSet<GrantId> =
+            node.grants().into_iter().map(|(id, _)| id).collect();
+        all.retain(|it| it.from != node.agent_id() || live.contains(&it.terms.grant(it.to).id()));
+        Ok(all)
+    }
+
+    async fn end_grant(&self, id: ShareId) -> Result<(), Error> {
+        if let Some(old) = self.0.find(id).await? {
+            self.0.node().revoke_grant(old.terms.grant(old.to).id()).await?;
+        }
+        Ok(())
+    }
+}
+
+fn share_id(from: AgentId, to: AgentId, resource: &Pattern) -> ShareId {
+    <[u8; 32]>::from(
+        Sha256::new()
+            .chain_update(from)
+            .chain_update(to)
+            .chain_update(resource.to_string())
+            .finalize(),
+    )
+    .into()
+}
+
+impl Service for Shares {
+    fn contracts(&self) -> Vec<Contract> {
+        vec![
+            Terms::contract(
+                "Says that a resource is shared",
+                &[("resource", "string"), ("permissions", "array")],
+            ),
+            Revoke::contract("Says that it no longer is", &[("resource", "string")]),
+        ]
+    }
+
+    async fn handle(
+        &self,
+        Request { sender: from, kind, payload, .. }: Request,
+    ) -> Result<Payload, Error> {
+        let to = self.0.node().agent_id();
+        check_opener(self.0.node(), from)?;
+        check_size(&payload)?;
+        if kind.as_str() == Terms::KIND {
+            let terms: Terms = payload.decode()?;
+            self.0
+                .put(share_id(from, to, &terms.resource), |_, _| Ok(Share { from, to, terms }))
+                .await?;
+            return Ok(Payload::empty());
+        }
+        let id = share_id(from, to, &payload.decode::<Revoke>()?.resource);
+        if self.0.find(id).await?.is_some() {
+            self.0.forget(id, |_| true).await?;
+        }
+        Ok(Payload::empty())
+    }
+}

@@ -1,0 +1,115 @@
+//! Groups.
+
+use serde_json::{Value, json};
+
+use crate::daemon::{Daemon, failure, list, text, until};
+
+/// Alice makes a group of Bob and Carol, who are strangers to each other.
+fn dinner() -> ([Daemon; 3], String) {
+    let (alice, bob) = Daemon::pair();
+    let carol = Daemon::new(&[&alice, &bob]);
+    alice.befriend(&carol);
+    let id = text(
+        &alice.ok("POST /xp/groups", json!({"name": "dinner", "members": [bob.id, carol.id]}))["group_id"],
+    );
+    let path = format!("/xp/groups/{id}");
+    [&bob, &carol].iter().for_each(|it| it.await_value(&path, "/state", "member"));
+    ([alice, bob, carol], path)
+}
+
+#[track_caller]
+fn await_texts(daemon: &Daemon, path: &str, expected: &[&str]) {
+    let texts = || {
+        Vec::from_iter(
+            list(&daemon.get(&format!("{path}/messages"))["messages"])
+                .iter()
+                .map(|it| text(&it["text"])),
+        )
+    };
+    until("the group's messages", || texts().len() >= expected.len());
+    assert_eq!(texts(), expected);
+}
+
+#[test]
+fn the_removed_read_nothing_later_and_the_new_nothing_earlier() {
+    let ([alice, bob, carol], path) = dinner();
+    carol.run(&["groups", "send", "dinner", "first"]);
+    [&alice, &bob].iter().for_each(|it| await_texts(it, &path, &["first"]));
+
+    let dave = Daemon::new(&[&alice, &bob]);
+    alice.befriend(&dave);
+    alice.ok(&format!("PATCH {path}"), json!({"add": [dave.id], "remove": [carol.id]}));
+    [&bob, &dave].iter().for_each(|it| it.await_value(&path, "/epoch", 2));
+    carol.await_value(&path, "/state", "removed");
+    bob.run(&["groups", "send", "dinner", "second"]);
+    await_texts(&dave, &path, &["second"]);
+    await_texts(&alice, &path, &["first", "second"]);
+
+    // Events to one agent keep their order, so anything that Bob had sent Carol would have come by now.
+    bob.deliver(&carol, json!("fence"));
+    await_texts(&carol, &path, &["first"]);
+    assert!(!carol.has_on_disk("second") && !dave.has_on_disk("\"first\""));
+    assert!(
+        failure(&mut carol.command(&["groups", "send", "dinner", "third"])).contains("no longer")
+    );
+    let said = json!({"group_id": path.rsplit('/').next(), "message_id": "1", "text": "third"});
+    carol.refused(&bob, "xp.message.group", said, "AUTHORIZATION_INSUFFICIENT");
+    assert!(bob.run(&["groups", "read", "dinner", "--after", "1"]).ends_with("2  you  second\n"));
+    assert_eq!(bob.inbox(), [Value::Null; 0]);
+}
+
+#[test]
+fn one_that_was_away_catches_up_without_the_creator() {
+    let ([mut alice, bob, mut carol], path) = dinner();
+    carol.kill();
+    let dave = Daemon::new(&[&alice, &bob]);
+    alice.befriend(&dave);
+    alice.run(&["groups", "add", "dinner", &dave.id]);
+    bob.await_value(&path, "/epoch", 2);
+    alice.kill();
+    // More than a stranger may leave in an inbox.
+    let words = Vec::from_iter((0..120).map(|n| n.to_string()));
+    words
+        .iter()
+        .for_each(|word| _ = bob.ok(&format!("POST {path}/messages"), json!({"text": word})));
+    carol.start();
+    carol.await_value(&path, "/last_seq", 120);
+    await_texts(&carol, &path, &Vec::from_iter(words.iter().map(String::as_str))[..100]);
+    assert_eq!(list(&carol.get(&path)["members"]).len(), 4);
+
+    carol.run(&["groups", "leave", "dinner"]);
+    carol.run(&["groups", "clear", "dinner"]);
+    await_texts(&carol, &path, &[]);
+    alice.start();
+    bob.await_value(&path, "/epoch", 3);
+}
+
+#[test]
+fn only_the_creator_changes_the_members() {
+    let ([alice, bob, carol], path) = dinner();
+    let before = carol.get(&path);
+    assert!(
+        failure(&mut bob.command(&["groups", "remove", "dinner", &carol.id])).contains("creator")
+    );
+
+    let signed_by = |daemon: &Daemon| {
+        let updates = || {
+            list(
+                &daemon.ok("POST /xp/history", json!({"filter": "kind=xp.group.update"}))["events"],
+            )
+        };
+        let own = || updates().into_iter().find(|it| text(&it["sender"]).ends_with(&daemon.id));
+        until("the membership to be sent", || own().is_some());
+        own().unwrap()["payload"]["membership"].clone()
+    };
+    bob.run(&["groups", "create", "mine", &alice.id]);
+    let mut altered = signed_by(&alice);
+    (altered["payload"]["epoch"], altered["payload"]["members"]) =
+        (json!(9), json!([bob.id, carol.id]));
+    for membership in [altered, signed_by(&bob)] {
+        let update = json!({"group_id": before["group_id"], "membership": membership});
+        let error = bob.refused(&carol, "xp.group.update", update, "SIGNATURE_INVALID");
+        assert_eq!(error["details"]["field"], "membership");
+    }
+    assert_eq!(carol.get(&path), before);
+}

@@ -1,0 +1,215 @@
+//! A new key takes an old one's place.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::daemon::{Daemon, failure, list, text, until};
+
+const NO_DELAY: &str = "[limits]\nrecovery_delay_secs = 0\n";
+const PHRASE: &str = "correct horse battery staple";
+
+/// Bob, whom everyone dials, and Alice, who is his contact.
+fn friends(config: &str) -> (Daemon, Daemon) {
+    let bob = Daemon::configured(&[], config);
+    let alice = Daemon::new(&[&bob]);
+    alice.befriend(&bob);
+    bob.run(&["contacts", "label", &alice.id, "alice"]);
+    alice.run(&["contacts", "label", &bob.id, "bob"]);
+    (bob, alice)
+}
+
+fn friend_of(alice: &Daemon, bob: &Daemon) -> Daemon {
+    let friend = Daemon::configured(&[bob, alice], NO_DELAY);
+    alice.befriend(&friend);
+    friend
+}
+
+fn plan(alice: &Daemon, request: Value) {
+    alice.ok("PUT /xp/recovery", request);
+    alice.await_value("/xp/recovery", "/own/unconfirmed", json!([]));
+}
+
+#[track_caller]
+fn assert_moved(bob: &Daemon, old: &str, new: &Daemon, way: &str) {
+    bob.await_value("/xp/recovery", "/successions/0/state", "moved");
+    assert_eq!(bob.get("/xp/recovery")["successions"][0]["way"], way);
+    let contact = &bob.get(&format!("/contacts/{}", new.id))["contact"];
+    assert_eq!((&contact["label"], &contact["trust_level"]), (&json!("alice"), &json!("trusted")));
+    assert!(
+        text(&bob.get(&format!("/contacts/{old}/revocations"))["revocations"][0]["reason"])
+            .contains(&new.id)
+    );
+    assert!(
+        bob.run(&["inbox"]).contains("new key") && bob.run(&["recovery"]).contains("alice moved")
+    );
+    bob.run(&["send", "alice", "welcome back", "--wait", "60"]);
+    assert!(new.run(&["inbox"]).contains("bob [accepted]  welcome back"));
+}
+
+#[test]
+fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
+    let (bob, alice) = friends(NO_DELAY);
+    let guardians = [(); 5].map(|()| friend_of(&alice, &bob));
+    let ids = guardians.each_ref().map(|it| it.id.as_str()).join(",");
+    assert!(
+        alice.run(&["recovery", "plan", "--guardians", &ids, "--threshold", "3"]).contains("any 3")
+    );
+    alice.await_value("/xp/recovery", "/own/unconfirmed", json!([]));
+    assert!(!alice.has_on_disk("\"share\"") && guardians[0].has_on_disk("\"share\""));
+    bob.run(&["channels", "open", "alice"]);
+    let old = alice.id.clone();
+    drop(alice);
+
+    let new = Daemon::new(&[&bob]);
+    let attempt = format!("/xp/recovery/attempts/{old}");
+    new.run(&["recovery", "begin", &old]);
+    assert!(
+        failure(&mut guardians[0].command(&["recovery", "release", &old, &new.id]))
+            .contains("a person must confirm")
+    );
+    let release = |n: usize| guardians[n].run(&["recovery", "release", &old, &new.id, "--yes"]);
+    for n in [0, 4, 0] {
+        release(n);
+    }
+    until("two shares", || list(&new.get(&attempt)["guardians"]).len() == 2);
+
+    // A third passes on one of those shares as its own, and then a damaged one.
+    let sent = guardians[0].ok("POST /xp/history", json!({"filter": "kind=xp.recovery.release"}));
+    let mut theirs = sent["events"][0]["payload"].clone();
+    assert!(
+        text(
+            &guardians[1].refused(&new, "xp.recovery.release", theirs.clone(), "SIGNATURE_INVALID")
+                ["message"]
+        )
+        .contains("foreign")
+    );
+    theirs["holding"]["payload"]["holder"] = guardians[1].id.as_str().into();
+    assert!(text(&guardians[1].refused(&new, "xp.recovery.release", theirs, "SIGNATURE_INVALID")["message"]).contains("damaged"));
+    let shown = new.run(&["recovery"]);
+    assert!(
+        shown.contains("2 of 3 shares")
+            && shown.contains(&format!("refused from {:.12}", guardians[1].id)),
+        "{shown}"
+    );
+    assert_eq!(
+        (&bob.get("/xp/recovery")["successions"], &new.get("/contacts")["total"]),
+        (&json!([]), &json!(0))
+    );
+
+    release(2);
+    new.await_value(&attempt, "/recovered", true);
+    assert_moved(&bob, &old, &new, "recovery_key");
+    bob.await_value(&format!("/xp/channels/{}", new.id), "/state", "open");
+    guardians[3].await_value("/xp/recovery", "/successions/0/new_key", new.id.as_str());
+}
+
+#[test]
+fn a_passphrase_recovers_from_a_mailbox_and_changes_the_plan() {
+    let (bob, alice) = friends(NO_DELAY);
+    assert!(
+        text(&alice.call("PUT /xp/recovery", json!({"passphrase": PHRASE})).1["error"])
+            .contains("needs a mailbox")
+    );
+    let mailbox = Daemon::configured(&[&bob], "[mailbox]");
+    until("the mailbox", || alice.call(&format!("POST /agents/ping/{}", mailbox.id), "").0 == 200);
+    alice.use_mailbox(&mailbox, &[]);
+    plan(&alice, json!({"passphrase": "the first passphrase"}));
+    let change = |current| json!({"passphrase": PHRASE, "current_passphrase": current});
+    assert_eq!(
+        alice.call("PUT /xp/recovery", change(Value::Null)).1["field"],
+        "current_passphrase"
+    );
+    plan(&alice, change("the first passphrase".into()));
+    assert!(
+        !alice.has_on_disk("proof_hash")
+            && !alice.has_on_disk(PHRASE)
+            && !mailbox.has_on_disk(PHRASE)
+    );
+    let (old, new) = (alice.id.clone(), Daemon::new(&[&mailbox]));
+    drop(alice);
+
+    until("a link", || new.is_linked_to(&mailbox.machine));
+    let begin = |phrase| {
+        fs::write(new.file("phrase"), phrase).unwrap();
+        let mut command = new.command(&[
+            "recovery",
+            "begin",
+            &old,
+            "--mailbox",
+            &mailbox.id,
+            "--passphrase-file",
+        ]);
+        command.arg(new.file("phrase"));
+        command
+    };
+    assert!(failure(&mut begin("the first passphrase")).contains("the passphrase is wrong"));
+    assert_eq!(new.get("/xp/recovery")["attempts"], json!([]));
+    assert!(
+        crate::daemon::succeeded(begin(PHRASE).output().unwrap())
+            .contains("is recovered, with 2 contacts")
+    );
+    assert_moved(&bob, &old, &new, "recovery_key");
+}
+
+#[test]
+fn an_organisation_issues_a_new_key_and_a_thief_cannot() {
+    let (bob, mut alice) = friends(NO_DELAY);
+    let (acme, accomplice) = (friend_of(&alice, &bob), Daemon::new(&[&bob]));
+    plan(&alice, json!({"organization": acme.id}));
+    alice.kill();
+
+    let mut thief = Daemon::prepare(&[&bob, &accomplice]);
+    fs::copy(alice.file("agent.key"), thief.file("agent.key")).unwrap();
+    thief.start();
+    thief.befriend(&accomplice);
+    until("a link", || thief.is_linked_to(&bob.machine));
+    thief.trust(&bob.id, "trusted");
+    let made = thief.ok("PUT /xp/recovery", json!({"organization": accomplice.id}));
+    assert_eq!(made["unconfirmed"], json!([bob.id]));
+    accomplice.run(&["recovery", "issue", &alice.id, &accomplice.id, "--yes"]);
+    until("Bob's refusal", || {
+        accomplice.payloads().iter().any(|it| it["code"] == "SIGNATURE_INVALID")
+    });
+    assert_eq!(bob.get("/xp/recovery")["successions"], json!([]));
+
+    let new = Daemon::new(&[&bob]);
+    new.run(&["recovery", "begin", &alice.id]);
+    acme.run(&["recovery", "issue", &alice.id, &new.id, "--yes"]);
+    assert_moved(&bob, &alice.id, &new, "organization");
+    assert_eq!(
+        bob.ok("POST /trust/evaluate", json!({"agent_id": thief.id, "machine_id": thief.machine}))
+            ["decision"],
+        "RejectBlocked"
+    );
+}
+
+#[test]
+fn an_heir_must_wait_out_the_silence_and_a_new_plan_needs_a_person() {
+    let (bob, mut alice) = friends("");
+    let heir = friend_of(&alice, &bob);
+    plan(&alice, json!({"heir": {"agent": heir.id, "silence": 1}}));
+    let issue = || {
+        heir.call(
+            &format!("POST /xp/recovery/kept/{}/issue", alice.id),
+            json!({"new_key": heir.id}),
+        )
+    };
+    assert!(text(&issue().1["error"]).contains("has not been silent"));
+    let old = alice.id.clone();
+    alice.run(&["down"]);
+    alice.kill();
+    until("the silence", || {
+        heir.call(&format!("POST /xp/recovery/kept/{old}/issue"), json!({"new_key": heir.id})).0
+            == 200
+    });
+
+    bob.await_value("/waiting", "/successions", 1);
+    assert_eq!(bob.get(&format!("/contacts/{old}"))["contact"]["trust_level"], "trusted");
+    assert!(
+        failure(&mut bob.command(&["recovery", "accept", "alice", &"ab".repeat(32), "--yes"]))
+            .contains("the key that asked")
+    );
+    bob.run(&["recovery", "accept", "alice", &heir.id, "--yes"]);
+    assert_moved(&bob, &old, &heir, "heir");
+}

@@ -1,0 +1,112 @@
+//! Shares, posts and data requests.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::daemon::{Daemon, failure, list, text, until};
+
+#[test]
+fn a_share_is_a_grant_that_its_recipient_hears_of() {
+    let (bob, alice) = Daemon::pair();
+    alice.collect("calendar.slot", "grant");
+    for day in ["monday", "saturday"] {
+        alice.ask(&alice, "calendar.slot.create", json!({"day": day}));
+    }
+    let seen = || {
+        bob.respond(&alice.id, "calendar.slot.query", json!({}), json!({}))["payload"].to_string()
+    };
+    alice.run(&["shares", "add", &bob.id, "calendar.slot"]);
+    assert!(seen().contains("monday"));
+    alice.run(&["shares", "add", &bob.id, "calendar.slot", "--scope", "day=saturday"]);
+    assert!(seen().contains("saturday") && !seen().contains("monday"));
+    bob.await_value("/xp/shares", "/shares/0/scope/value", "saturday");
+    bob.refused(
+        &alice,
+        "calendar.slot.create",
+        json!({"day": "saturday"}),
+        "AUTHORIZATION_INSUFFICIENT",
+    );
+
+    alice.run(&["shares", "revoke", &bob.id, "calendar.slot", "--reason", "done"]);
+    assert!(seen().contains("AUTHORIZATION_INSUFFICIENT"));
+    bob.await_value("/xp/shares", "/shares", json!([]));
+    assert_eq!(alice.get("/xp/grants")["grants"], json!([]));
+}
+
+#[test]
+fn a_feed_has_the_posts_and_reactions_of_chosen_keys() {
+    let mut alice = Daemon::new(&[]);
+    let (bob, carol) = (Daemon::new(&[&alice]), Daemon::new(&[&alice]));
+    for n in 0..60 {
+        alice.ok("POST /xp/social/posts", json!({"text": n.to_string()}));
+    }
+    let sunset = alice.ok("POST /xp/social/posts", json!({"text": "a sunset"}));
+    fs::write(alice.file("post.json"), sunset["event"].to_string()).unwrap();
+    alice.run(&["event", "verify", alice.file("post.json").to_str().unwrap()]);
+    carol.run(&["feed", "post", "unfollowed"]);
+    carol.run(&["feed", "react", &text(&sunset["id"])]);
+
+    bob.run(&["feed", "follow", &alice.id]);
+    let feed = || bob.get("/xp/social/feed?limit=100");
+    until("the posts", || list(&feed()["posts"]).len() == 61);
+    assert_eq!(
+        (&feed()["posts"][0]["text"], &feed()["posts"][0]["reactions"]),
+        (&json!("a sunset"), &json!({}))
+    );
+    bob.run(&["feed", "follow", &carol.id]);
+    until("the reaction", || {
+        list(&feed()["posts"]).iter().any(|it| it["reactions"] == json!({"like": [carol.id]}))
+    });
+
+    bob.run(&["feed", "unfollow", &carol.id]);
+    alice.kill();
+    let later = feed();
+    assert_eq!((list(&later["posts"]).len(), &later["unreachable"]), (61, &json!([alice.id])));
+    bob.trust(&alice.id, "blocked");
+    assert_eq!(feed()["posts"], json!([]));
+}
+
+#[test]
+fn data_is_exported_and_erased_with_signed_confirmation() {
+    let (shop, alice) = Daemon::pair();
+    let other = Daemon::new(&[&shop]);
+    other.deliver(&shop, json!("another's order"));
+    alice.deliver(&shop, json!("my address"));
+    shop.deliver(&alice, json!("your invoice"));
+    let ask = |verb| {
+        let id = text(
+            &serde_json::from_str::<Value>(&alice.run(&["--json", "privacy", verb, &shop.id]))
+                .unwrap()["request_id"],
+        );
+        shop.await_value("/waiting", "/data_requests", 1);
+        id
+    };
+    let outcome =
+        |id: &str| alice.get(&format!("/xp/data-requests/{id}?wait_ms=60000"))["outcome"].clone();
+
+    let id = ask("export");
+    assert!(failure(&mut alice.command(&["privacy", "approve", &id])).contains("own"));
+    shop.run(&["privacy", "approve", &id[..8]]);
+    let export = alice.run(&["files", "save", &text(&outcome(&id)["file"]), "-", "--wait", "60"]);
+    assert!(
+        export.lines().count() == 2
+            && export.contains("my address")
+            && export.contains("your invoice")
+    );
+
+    let id = ask("erase");
+    shop.run(&["privacy", "decline", &id, "not yet"]);
+    assert_eq!(outcome(&id), json!({"status": "declined", "reason": "not yet"}));
+    let id = ask("erase");
+    assert!(shop.has_on_disk("my address"));
+    shop.run(&["privacy", "approve", &id]);
+    assert_eq!(outcome(&id)["status"], "erased");
+    assert!(!shop.has_on_disk("my address") && !shop.has_on_disk("your invoice"));
+    assert_eq!(shop.payloads(), [json!("another's order")]);
+
+    let proof = alice.run(&["privacy", "proof", &id]);
+    assert!(proof.lines().nth(1).unwrap().contains(&shop.id));
+    fs::write(alice.file("proof.jsonl"), proof).unwrap();
+    alice.run(&["event", "verify", alice.file("proof.jsonl").to_str().unwrap()]);
+}
