@@ -237,7 +237,7 @@ impl<E: Entry> Ledger<E> {
             return Ok(own().min_by_key(|(_, head)| head.due).map(|(id, _)| *id));
         }
         let words = format!(
-            "the agent holds {} such {}s, and must forget some first",
+            "the agent already holds {} such {}s, which is its limit",
             E::MAX_PER_PAYER,
             E::NOUN
         );

@@ -75,10 +75,11 @@ impl Services {
         let keys = Keyring::load(node.downgrade()).await?;
         let post = Post::start(node.downgrade()).await?;
         let channels = Channels::start(&post, keys).await?;
+        let locks = Locks::start(&post).await?;
         Ok(Self {
             groups: Groups::start(&post).await?,
-            locks: Locks::start(&post).await?,
-            recovery: Recovery::start(&post, channels.clone()).await?,
+            recovery: Recovery::start(&post, channels.clone(), locks.issued.clone()).await?,
+            locks,
             shares: Shares::start(&post).await?,
             social: Social::start(&post).await?,
             privacy: Privacy::start(&post).await?,

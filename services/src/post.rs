@@ -24,6 +24,7 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 /// How long a recipient that has never been seen is looked for.
 const PATIENCE: Duration = Duration::from_secs(7 * 24 * 3600);
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Letter {
@@ -31,11 +32,20 @@ pub(crate) struct Letter {
     pub(crate) kind: Kind,
     pub(crate) payload: Payload,
     pub(crate) correlation_id: Option<CorrelationId>,
+    /// Whether it waits as long as any event may, and not the usual 30 days.
+    #[serde(default)]
+    pub(crate) is_lasting: bool,
+}
+
+impl Letter {
+    pub(crate) fn lasting(self) -> Self {
+        Self { is_lasting: true, ..self }
+    }
 }
 
 impl From<Outgoing> for Letter {
     fn from(Outgoing { to, kind, payload, correlation_id, .. }: Outgoing) -> Self {
-        Self { to, kind, payload, correlation_id }
+        Self { to, kind, payload, correlation_id, is_lasting: false }
     }
 }
 
@@ -134,6 +144,9 @@ impl Post {
         let mut outgoing = Outgoing::new(letter.to, letter.kind.clone(), letter.payload.clone());
         outgoing.correlation_id = letter.correlation_id.clone();
         (outgoing.idempotency_key, outgoing.is_turn) = (Some(key.to_string()), false);
+        if letter.is_lasting {
+            outgoing.expires_in = YEAR;
+        }
         let mut pause = FIRST_PAUSE;
         loop {
             match self.node.send(outgoing.clone()).await {

@@ -438,7 +438,11 @@ impl<'a> Intake<'a> {
         let machine = self.origin.machine.as_bytes();
         rows::run(
             connection,
-            "UPDATE history SET machine = ?, hidden = 0 WHERE seq = ?",
+            concat!(
+                "UPDATE history SET machine = ?, hidden = 2 * (kind IN ",
+                crate::transient::kinds!(),
+                ") WHERE seq = ?"
+            ),
             (machine, seq),
         )?;
         Ok(seq)

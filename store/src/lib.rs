@@ -28,6 +28,7 @@ mod records;
 mod rows;
 mod sweep;
 mod threads;
+mod transient;
 
 pub use agents::KnownAgent;
 pub use calls::{CallId, Claim, Outcome, Waiting};

@@ -296,7 +296,7 @@ macro_rules! select {
             "SELECT ", event_columns!(), ", place FROM held INDEXED BY ", $index,
             " CROSS JOIN events ON seq = event WHERE recipient = ?1 AND place > ?2 AND timestamp >= ?3
              AND kind = coalesce(?4, kind) AND sender = coalesce(?5, sender) AND until > ?6 AND ", $condition,
-            " AND NOT EXISTS (SELECT 1 FROM history WHERE history.seq = event AND hidden) ORDER BY place"
+            " AND NOT EXISTS (SELECT 1 FROM history WHERE history.seq = event AND hidden = 1) ORDER BY place"
         )
     };
 }

@@ -4,7 +4,7 @@ use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Changes, Store, StoreError, files, recent};
+use crate::{Changes, Store, StoreError, files, history, recent, transient};
 
 /// A signed event on its way into the outbox.
 #[derive(Debug, Clone)]
@@ -282,8 +282,14 @@ fn enqueue(
         .insert((id, recipient, correlation_id.as_str(), expires, key, fingerprint))?;
     let stored = writer.insert(connection, event, Some(&outgoing.payload), now)?;
     files::note_sent(connection, stored, &outgoing, now)?;
-    let row = (seq, stored, sender.as_bytes(), recipient, expires);
-    rows::run(connection, "INSERT INTO queue VALUES (?, ?, ?, ?, ?)", row)?;
+    let row = (seq, stored, sender.as_bytes(), recipient, expires, outgoing.kind.as_str());
+    // An event to oneself is in the inbox too.
+    let change = concat!(
+        "INSERT INTO queue VALUES (?, ?, ?, ?, ?, ?3 != ?4 AND ?6 IN ",
+        transient::kinds!(),
+        ")"
+    );
+    rows::run(connection, change, row)?;
     let queued =
         Queued { seq: seq.cast_unsigned(), event: outgoing.event, expires: outgoing.expires };
     added.push(Waiting(queued, (outgoing.sender, outgoing.recipient)));
@@ -303,5 +309,9 @@ pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> 
             "UPDATE files SET state = 'gone' WHERE event = (SELECT event FROM queue WHERE seq = ?)";
         rows::run(connection, change, [seq])?;
     }
-    connection.prepare_cached("DELETE FROM queue WHERE seq = ?")?.execute([seq]).map(drop)
+    // One that was refused may have to be sent again.
+    let spent = "SELECT event FROM queue WHERE seq = ? AND transient";
+    let spent = rows::value(connection, spent, [seq])?.filter(|_| code.is_none());
+    rows::run(connection, "DELETE FROM queue WHERE seq = ?", [seq])?;
+    spent.into_iter().try_for_each(|event| history::discard(connection, event).map(drop))
 }

@@ -94,7 +94,9 @@ CREATE TABLE queue (
     event     INTEGER NOT NULL UNIQUE,
     sender    BLOB NOT NULL,
     recipient BLOB NOT NULL,
-    expires   INTEGER NOT NULL
+    expires   INTEGER NOT NULL,
+    -- Whether the event goes once it is delivered.
+    transient INTEGER NOT NULL
 ) STRICT;
 CREATE INDEX queue_by_recipient ON queue (sender, recipient);
 
@@ -257,7 +259,7 @@ CREATE TABLE history (
     schema_version TEXT NOT NULL,
     bytes          INTEGER NOT NULL,
     is_request     INTEGER NOT NULL,
-    -- Whether its author has taken it from its recipient's view.
+    -- Why its recipient does not see it: 1 if its author has taken it back, and 2 if it is transient.
     hidden         INTEGER NOT NULL DEFAULT 0,
     -- When this node's own copy goes.
     until          INTEGER

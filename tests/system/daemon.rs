@@ -172,6 +172,16 @@ impl Daemon {
             .any(|file| file.windows(bytes.as_ref().len()).any(|part| part == bytes.as_ref()))
     }
 
+    /// The payload of a transient event that waits for its recipient.
+    pub(crate) fn undelivered(&self, kind: &str) -> Value {
+        let (filter, mut found) = (serde_json::json!({"filter": format!("kind={kind}")}), None);
+        until("the event to be queued", || {
+            found = list(&self.ok("POST /xp/history", filter.clone())["events"]).pop();
+            found.is_some()
+        });
+        found.unwrap()["payload"].take()
+    }
+
     pub(crate) fn file(&self, name: &str) -> PathBuf {
         self.home.path().join(name)
     }

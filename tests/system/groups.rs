@@ -82,31 +82,31 @@ fn one_that_was_away_catches_up_without_the_creator() {
     await_texts(&carol, &path, &[]);
     alice.start();
     bob.await_value(&path, "/epoch", 3);
+    carol.await_value(&path, "/state", "removed");
+    carol.run(&["groups", "clear", "dinner"]);
+    assert_eq!(carol.get("/xp/groups")["groups"], json!([]));
 }
 
 #[test]
 fn only_the_creator_changes_the_members() {
-    let ([alice, bob, carol], path) = dinner();
-    let before = carol.get(&path);
+    let ([mut alice, bob, mut carol], path) = dinner();
     assert!(
         failure(&mut bob.command(&["groups", "remove", "dinner", &carol.id])).contains("creator")
     );
 
-    let signed_by = |daemon: &Daemon| {
-        let updates = || {
-            list(
-                &daemon.ok("POST /xp/history", json!({"filter": "kind=xp.group.update"}))["events"],
-            )
-        };
-        let own = || updates().into_iter().find(|it| text(&it["sender"]).ends_with(&daemon.id));
-        until("the membership to be sent", || own().is_some());
-        own().unwrap()["payload"]["membership"].clone()
-    };
+    carol.kill();
+    alice.run(&["groups", "add", "dinner", &bob.id]);
+    let mut altered = alice.undelivered("xp.group.update")["membership"].take();
+    alice.kill();
     bob.run(&["groups", "create", "mine", &alice.id]);
-    let mut altered = signed_by(&alice);
+    let foreign = bob.undelivered("xp.group.update")["membership"].take();
+    alice.start();
+    carol.start();
+    carol.await_value(&path, "/epoch", 2);
+    let before = carol.get(&path);
     (altered["payload"]["epoch"], altered["payload"]["members"]) =
         (json!(9), json!([bob.id, carol.id]));
-    for membership in [altered, signed_by(&bob)] {
+    for membership in [altered, foreign] {
         let update = json!({"group_id": before["group_id"], "membership": membership});
         let error = bob.refused(&carol, "xp.group.update", update, "SIGNATURE_INVALID");
         assert_eq!(error["details"]["field"], "membership");

@@ -20,11 +20,18 @@ fn opens(daemon: &Daemon, event: &str) -> bool {
 /// Neither the text nor the token that would open it is to be had, from any route or from the disk.
 fn assert_shut(holder: &Daemon, issuer: &Daemon, event: &str, words: &str) {
     assert!(failure(&mut holder.command(&["open", event])).contains(words));
-    let grants = issuer.ok("POST /xp/history", json!({"filter": "kind=xp.license.grant"}));
-    let (token, lock) = (
-        text(&grants["events"][0]["payload"]["token"]),
-        text(&holder.get(&format!("/xp/open/{event}"))["lock_id"]),
-    );
+    let lock = text(&holder.get(&format!("/xp/open/{event}"))["lock_id"]);
+    let disk =
+        ["kith.db", "kith.db-wal"].map(|name| fs::read(issuer.file(name)).unwrap_or_default());
+    let disk = String::from_utf8_lossy(&disk.concat()).into_owned();
+    let token = disk.split_once(r#""token":""#).unwrap().1[..64].to_owned();
+    let query = r#"{"filter": "kind=xp.license.grant"}"#;
+    let asked = holder.run(&["--json", "store", "query", query, "--at", &issuer.id]);
+    assert!(asked.contains("total_matching") && !asked.contains("xp.license.grant"), "{asked}");
+    until("the issuer to drop its grants", || {
+        issuer.ok("POST /xp/history", json!({"filter": "kind=xp.license.grant"}))["events"]
+            == json!([])
+    });
     until("the token to be erased", || {
         !holder.has_on_disk(&token) && !holder.has_on_disk(format!("xp.locks.secrets{lock}"))
     });
@@ -106,22 +113,22 @@ fn a_contacts_policy_covers_every_way_of_writing() {
     assert_eq!(direct()["id"], ids[1]);
     assert!(ids.iter().all(|id| opens(&bob, id)) && !bob.has_on_disk(SECRET));
 
-    assert_eq!(alice.run(&["controlled", "retract", "--to", &bob.id]), "2 changed\n");
+    for _ in 0..2 {
+        assert_eq!(alice.run(&["controlled", "retract", "--to", &bob.id]), "2 changed\n");
+    }
     until("both to be locked", || ids.iter().all(|id| !opens(&bob, id)));
     alice.run(&["controlled", "reinstate", "--to", &bob.id]);
     until("both to open", || ids.iter().all(|id| opens(&bob, id)));
 
-    let misspelt =
-        json!({"text": SECRET, "access_policy": {"mode": "time_limited", "expires_afer": "1d"}});
-    assert_eq!(
-        alice
-            .call(
-                "POST /xp/send",
-                json!({"to": bob.id, "kind": "xp.message.direct", "payload": misspelt})
-            )
-            .0,
-        400
-    );
+    for policy in [
+        json!({"mode": "time_limited", "expires_afer": "1d"}),
+        json!({"mode": "revocable", "expires_after": "1d"}),
+        json!({"mode": "view_limited", "max_views": 3}),
+    ] {
+        let payload = json!({"text": SECRET, "access_policy": policy});
+        let request = json!({"to": bob.id, "kind": "xp.message.direct", "payload": payload});
+        assert_eq!(alice.call("POST /xp/send", request).0, 400, "{policy}");
+    }
     send(&alice, &bob, &["--permanent"]);
     assert_eq!(bob.payloads()[2]["text"], SECRET);
 }

@@ -61,22 +61,25 @@ fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
     let old = alice.id.clone();
     drop(alice);
 
-    let new = Daemon::new(&[&bob]);
+    let mut new = Daemon::new(&[&bob]);
     let attempt = format!("/xp/recovery/attempts/{old}");
-    new.run(&["recovery", "begin", &old]);
+    new.run(&["recovery", "begin", &old, "--from", &guardians[4].id]);
     assert!(
         failure(&mut guardians[0].command(&["recovery", "release", &old, &new.id]))
             .contains("a person must confirm")
     );
-    let release = |n: usize| guardians[n].run(&["recovery", "release", &old, &new.id, "--yes"]);
-    for n in [0, 4, 0] {
+    let id = new.id.clone();
+    let release = |n: usize| guardians[n].run(&["recovery", "release", &old, &id, "--yes"]);
+    for n in [0, 4] {
         release(n);
     }
     until("two shares", || list(&new.get(&attempt)["guardians"]).len() == 2);
 
     // A third passes on one of those shares as its own, and then a damaged one.
-    let sent = guardians[0].ok("POST /xp/history", json!({"filter": "kind=xp.recovery.release"}));
-    let mut theirs = sent["events"][0]["payload"].clone();
+    new.kill();
+    release(0);
+    let mut theirs = guardians[0].undelivered("xp.recovery.release");
+    new.start();
     assert!(
         text(
             &guardians[1].refused(&new, "xp.recovery.release", theirs.clone(), "SIGNATURE_INVALID")
@@ -132,14 +135,8 @@ fn a_passphrase_recovers_from_a_mailbox_and_changes_the_plan() {
     until("a link", || new.is_linked_to(&mailbox.machine));
     let begin = |phrase| {
         fs::write(new.file("phrase"), phrase).unwrap();
-        let mut command = new.command(&[
-            "recovery",
-            "begin",
-            &old,
-            "--mailbox",
-            &mailbox.id,
-            "--passphrase-file",
-        ]);
+        let mut command =
+            new.command(&["recovery", "begin", &old, "--from", &mailbox.id, "--passphrase-file"]);
         command.arg(new.file("phrase"));
         command
     };
@@ -174,7 +171,11 @@ fn an_organisation_issues_a_new_key_and_a_thief_cannot() {
     assert_eq!(bob.get("/xp/recovery")["successions"], json!([]));
 
     let new = Daemon::new(&[&bob]);
-    new.run(&["recovery", "begin", &alice.id]);
+    new.run(&["recovery", "begin", &alice.id, "--from", &acme.id]);
+    accomplice.run(&["recovery", "issue", &alice.id, &new.id, "--yes"]);
+    until("the new agent's refusal", || {
+        accomplice.payloads().iter().any(|it| it.to_string().contains("has named another"))
+    });
     acme.run(&["recovery", "issue", &alice.id, &new.id, "--yes"]);
     assert_moved(&bob, &alice.id, &new, "organization");
     assert_eq!(
@@ -212,4 +213,23 @@ fn an_heir_must_wait_out_the_silence_and_a_new_plan_needs_a_person() {
     );
     bob.run(&["recovery", "accept", "alice", &heir.id, "--yes"]);
     assert_moved(&bob, &old, &heir, "heir");
+}
+
+#[test]
+fn a_key_that_was_revoked_as_stolen_is_succeeded_and_its_policy_holds() {
+    let (bob, mut alice) = friends(NO_DELAY);
+    let acme = friend_of(&alice, &bob);
+    plan(&alice, json!({"organization": acme.id}));
+    alice.kill();
+    bob.run(&["controlled", "policy", "alice", "--revocable"]);
+    bob.run(&["contacts", "revoke", "alice", "--reason", "stolen"]);
+
+    acme.run(&["recovery", "issue", &alice.id, &acme.id, "--yes"]);
+    bob.await_value("/xp/recovery", "/successions/0/state", "pending");
+    bob.run(&["recovery", "accept", &alice.id, &acme.id, "--yes"]);
+    assert_eq!(bob.get(&format!("/contacts/{}", acme.id))["contact"]["trust_level"], "known");
+    assert_eq!(
+        bob.get("/xp/locks")["policies"],
+        json!([{"agent_id": acme.id, "default_policy": {"mode": "revocable"}}])
+    );
 }

@@ -8,9 +8,11 @@ use kith_services::lock::{Item, Lock, LockId, Opened, Terms};
 use super::conversations::Paging;
 use super::{State, recipient};
 use crate::extract::{Path, Query, XpBody};
+use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
-    ContactPolicy, Counted, GrantLicense, LicensedItems, Locks, PutItem, Reason, Renew, SetPolicy,
+    ContactPolicy, Counted, GrantLicense, LicensedItems, Locks, PutItem, Reason, Renew, Scope,
+    SetPolicy,
 };
 
 const USUAL_LEASE_SECS: NonZeroU32 = NonZeroU32::new(7 * 24 * 3600).unwrap();
@@ -75,9 +77,13 @@ pub(super) async fn cancel(
 
 pub(super) async fn revoke(
     api: State,
+    bearer: Bearer,
     Path(id): Path<LockId>,
     XpBody(request): XpBody<Reason>,
 ) -> ApiResult<Lock> {
+    if api.services.locks.get(id).await?.license.is_some() {
+        bearer.require(Scope::Trust, "revoking a licence")?;
+    }
     Ok(Reply(api.services.locks.issued.revoke(id, request.reason).await?))
 }
 

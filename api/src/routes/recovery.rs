@@ -37,15 +37,11 @@ pub(super) async fn begin(
     api: State,
     XpBody(request): XpBody<BeginRecovery>,
 ) -> ApiResult<Attempt> {
-    let (successor, mailbox) = (
-        &api.services.recovery.successor,
-        request.mailbox.map(|name| recipient(&api.node, &name)).transpose()?,
-    );
+    let (successor, from) =
+        (&api.services.recovery.successor, recipient(&api.node, &request.from)?);
     Ok(Reply(match request.passphrase {
-        Some(passphrase) => {
-            successor.with_passphrase(request.old_key, passphrase.0, mailbox).await?
-        }
-        None => successor.begin(request.old_key).await?,
+        Some(passphrase) => successor.with_passphrase(request.old_key, passphrase.0, from).await?,
+        None => successor.begin(request.old_key, from).await?,
     }))
 }
 

@@ -60,7 +60,7 @@ shapes! {
         heir: Option<NameHeir>,
     }
     NameHeir { agent: String, silence: Span }
-    BeginRecovery { old_key: AgentId, passphrase: Option<Passphrase>, mailbox: Option<String> }
+    BeginRecovery { old_key: AgentId, from: String, passphrase: Option<Passphrase> }
     NewKey { new_key: AgentId }
 }
 

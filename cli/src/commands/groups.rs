@@ -55,7 +55,7 @@ enum Command {
     },
     /// Leave a group
     Leave { group: String },
-    /// Delete this node's copy of its messages
+    /// Delete this node's copy of its messages, and forget it if you are out of it or alone in it
     Clear { group: String },
 }
 

@@ -120,6 +120,7 @@ pub(crate) fn controlled(args: ControlledArgs, client: &Client, output: Output) 
             Policy::TimeLimited { expires_after } => {
                 format!("open for {}", span(expires_after.seconds().get().into()))
             }
+            Policy::ViewLimited { views } if views.get() == 1 => "open once".to_owned(),
             Policy::ViewLimited { views } => format!("open {views} times"),
             Policy::Revocable => "can be retracted".to_owned(),
             _ => "are ordinary".to_owned(),
@@ -276,7 +277,7 @@ fn table(locks: &[Lock], names: &Names) -> Vec<String> {
         let what = it
             .license
             .clone()
-            .or(it.views.map(|views| format!("{views} views")))
+            .or(it.views.map(|views| format!("views: {views}")))
             .unwrap_or("message".to_owned());
         [
             it.lock_id.short(),

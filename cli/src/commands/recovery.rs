@@ -40,9 +40,9 @@ enum Command {
         passphrase: bool,
         #[command(flatten)]
         file: Passphrase,
-        /// The mailbox that has what it opens [default: the only peer]
+        /// The id of your mailbox, organisation or heir, or of one guardian that will give its share
         #[arg(long, value_name = "AGENT")]
-        mailbox: Option<String>,
+        from: String,
         #[command(flatten)]
         wait: Wait,
     },
@@ -121,16 +121,19 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 "Keep this id away from this machine, with a peer's address: {}",
                 made.plan.agent_id
             ));
+            for mailbox in &made.mailboxes {
+                output.note(format_args!("Keep your mailbox's too: {mailbox}"));
+            }
             Ok(())
         }
-        Command::Begin { old, passphrase, file, mailbox, wait } => {
+        Command::Begin { old, passphrase, file, from, wait } => {
             let passphrase = (passphrase || file.passphrase_file.is_some())
                 .then(|| file.read("Passphrase: "))
                 .transpose()?;
             let request = BeginRecovery {
                 old_key: old,
                 passphrase: passphrase.map(|it| types::Passphrase(it.to_string())),
-                mailbox,
+                from,
             };
             client.post::<Attempt>(&format!("{PATH}/attempts"), &request)?;
             let found: Attempt = client.get(&format!("{PATH}/attempts/{old}{}", wait.query()))?;
@@ -257,7 +260,7 @@ fn succession(it: &Succession) -> String {
     let (who, way) = (name(it.old_key, it.label.as_deref()), word(&it.way).replace('_', " "));
     match it.state {
         SuccessionState::Pending => format!(
-            "{who} may have a new key, by its {way}, but its plan is new or contested. Ask for the id in person, and run `kith recovery accept {:.12} ID`",
+            "{who} may have a new key, by its {way}, but its plan is new or contested, or its old key is blocked. Ask for the id in person, and run `kith recovery accept {:.12} ID`",
             it.old_key
         ),
         _ => format!(
@@ -272,13 +275,14 @@ fn succession(it: &Succession) -> String {
 fn attempt(it: &Attempt) -> Vec<String> {
     let first = match it.threshold {
         _ if it.recovered => format!(
-            "{:.12} is recovered, with {} contacts. Add your mailboxes again, and make a new plan",
+            "{:.12} is recovered, with {} contacts. Those that have blocked it, or had its plan for under three days, must run `kith recovery accept`. Add your mailboxes again, and make a new plan",
             it.old_key, it.contacts
         ),
         Some(enough) => format!(
-            "{:.12} is being recovered: {} of {enough} shares",
+            "{:.12} is being recovered: {} of {enough} shares, of which one must be from {:.12}",
             it.old_key,
-            it.guardians.len()
+            it.guardians.len(),
+            it.from
         ),
         None => format!("{:.12} is being recovered: no share yet", it.old_key),
     };

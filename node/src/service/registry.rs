@@ -73,7 +73,7 @@ impl Node {
             if !services.catalogue().providers.contains_key(&*name) {
                 return Ok(false);
             }
-            node.apply(Changes::default().delete(SPACE, &name)).await?;
+            node.apply(unmark(&services.catalogue(), &name).delete(SPACE, &name)).await?;
             node.publish_catalogue(services.catalogue().without(&name));
             Ok(true)
         })
@@ -121,7 +121,10 @@ impl Node {
             if held.eq(&contracts) {
                 services.catalogue.send_replace(Arc::new(new));
             } else {
-                node.apply(Changes::default().put(SPACE, &name, &contracts)).await?;
+                let transient = contracts.iter().filter(|it| it.transient);
+                let changes = transient
+                    .fold(unmark(&old, &name), |all, it| all.set_transient(&it.kind, true));
+                node.apply(changes.put(SPACE, &name, &contracts)).await?;
                 node.publish_catalogue(new);
             }
             Ok(())
@@ -135,6 +138,14 @@ impl Node {
         describe::announce_change(&self.context);
         self.context.services.tell(ServiceNews::Changed(self.agent_id()));
     }
+}
+
+/// Tells the store that a service's kinds are transient no longer.
+fn unmark(catalogue: &Catalogue, name: &str) -> Changes {
+    let offers = catalogue.providers.get(name).into_iter().flatten();
+    offers
+        .filter(|it| it.contract.transient)
+        .fold(Changes::default(), |all, it| all.set_transient(&it.contract.kind, false))
 }
 
 fn is_reserved(name: &str) -> bool {

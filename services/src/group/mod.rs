@@ -146,7 +146,8 @@ impl Groups {
         Ok(self.0.change(id, leave).await?.group)
     }
 
-    /// Deletes this node's copy of a group's messages.
+    /// Deletes this node's copy of a group's messages, and of the group too if this agent has been
+    /// struck off or is alone in it.
     pub async fn clear(&self, id: GroupId) -> Result<Group, Error> {
         let clear = |record: Option<Record>, _: &mut _| {
             let record = record.ok_or_else(Ledger::<Record>::missing)?;
@@ -155,7 +156,13 @@ impl Groups {
                 kept.fold(Changes::default(), |all, seq| all.delete(MESSAGES, slot(id, seq)));
             Ok((Record { cleared: record.group.last_seq, ..record }, changes))
         };
-        Ok(self.0.put_with(id, clear).await?.group)
+        let group = self.0.put_with(id, clear).await?.group;
+        let is_over =
+            |group: &Group| group.state == State::Removed || group.members == [self.own()].into();
+        if is_over(&group) {
+            self.0.forget(id, |it| is_over(&it.group) && it.cleared == it.group.last_seq).await?;
+        }
+        Ok(group)
     }
 
     /// Says something to every member. On return it is on disk for each, who gets it once, and in order.

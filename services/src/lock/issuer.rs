@@ -94,7 +94,9 @@ impl Issued {
         let (Lock { holder, lock_id, state, reason, .. }, license_id) =
             (self.lock.clone(), self.nonce.clone());
         match state {
-            State::Revoked => Revoke { license_id, reason }.letter(holder, lock_id),
+            State::Revoked => {
+                Revoke { license_id, reason }.letter(holder, lock_id).map(Letter::lasting)
+            }
             _ if reason.is_empty() => {
                 Denied { license_id, reason: "subscription_inactive".to_owned() }
                     .letter(holder, lock_id)
@@ -187,6 +189,17 @@ impl Issuer {
             .await?)
     }
 
+    /// Gives a contact's new key the policy of its old one.
+    pub(crate) async fn pass_on(&self, old: AgentId, new: AgentId) -> Result<(), Error> {
+        let Some(policy) =
+            self.policies.read().get(&old).copied().filter(|it| *it != Policy::Permanent)
+        else {
+            return Ok(());
+        };
+        self.set_policy(new, policy).await?;
+        self.set_policy(old, Policy::Permanent).await
+    }
+
     /// The contacts that have such a policy.
     pub fn policies(&self) -> Vec<(AgentId, Policy)> {
         self.policies
@@ -243,9 +256,10 @@ impl Issuer {
         Ok(self.locks.change(id, renew).await?.lock)
     }
 
-    /// Revokes every controlled message to an agent that still opens, and says how many there were.
+    /// Revokes every controlled message to an agent that has not expired, and says how many there were.
+    /// The holder is told again of those that were revoked before.
     pub async fn retract_all(&self, agent: AgentId, reason: &str) -> Result<usize, Error> {
-        let ids = self.messages(agent, State::Live).await?;
+        let ids = self.messages(agent, &[State::Live, State::Revoked]).await?;
         for id in &ids {
             self.revoke(*id, reason.to_owned()).await?;
         }
@@ -254,7 +268,7 @@ impl Issuer {
 
     /// Renews every one that was revoked, and says how many there were.
     pub async fn reinstate_all(&self, agent: AgentId) -> Result<usize, Error> {
-        let ids = self.messages(agent, State::Revoked).await?;
+        let ids = self.messages(agent, &[State::Revoked]).await?;
         for id in &ids {
             self.renew(*id, None).await?;
         }
@@ -288,9 +302,12 @@ impl Issuer {
             if issued.lock.holder != sender {
                 return Err(Ledger::<Issued>::missing());
             }
-            let is_owed = issued.lock.state == State::Live && issued.lock.views.is_none();
-            if is_owed { issued.grant() } else { issued.refusal() }
-                .map(|letter| letters.push(letter))
+            letters.extend(match issued.lock.state {
+                State::Live if issued.lock.views.is_some() => None,
+                State::Live if check_contact(self.node(), sender).is_ok() => Some(issued.grant()?),
+                _ => Some(issued.refusal()?),
+            });
+            Ok(())
         };
         self.locks.change(derive_id(self.node().agent_id(), &license_id), answer).await.map(drop)
     }
@@ -349,10 +366,10 @@ impl Issuer {
         Ok(self.locks.change(id, end).await?.lock)
     }
 
-    async fn messages(&self, holder: AgentId, state: State) -> Result<Vec<LockId>, Error> {
+    async fn messages(&self, holder: AgentId, states: &[State]) -> Result<Vec<LockId>, Error> {
         let all = self.all().await?.into_iter();
         Ok(all
-            .filter(|it| it.holder == holder && it.license.is_none() && it.state == state)
+            .filter(|it| it.holder == holder && it.license.is_none() && states.contains(&it.state))
             .map(|it| it.lock_id)
             .collect())
     }

@@ -11,8 +11,8 @@ use crate::Error;
 
 /// An `access_policy`. Every message but a permanent one can also be retracted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[schemars(rename = "AccessPolicy")]
-#[serde(tag = "mode", rename_all = "snake_case")]
+#[schemars(rename = "AccessPolicy", !try_from)]
+#[serde(tag = "mode", rename_all = "snake_case", try_from = "Fields")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names are the specification's, and say it")]
 pub enum Policy {
@@ -38,6 +38,38 @@ impl Policy {
         }
 
         Payload::new(&Marked { message: message.decode()?, access_policy: self })
+    }
+}
+
+/// A limit that is misspelt or misplaced must not pass for none.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Fields {
+    mode: String,
+    expires_after: Option<Span>,
+    views: Option<NonZeroU32>,
+    /// These two are the specification's, and no daemon can enforce them.
+    #[serde(rename = "screenshot_notify")]
+    _screenshot_notify: Option<bool>,
+    #[serde(rename = "forward_permitted")]
+    _forward_permitted: Option<bool>,
+}
+
+impl TryFrom<Fields> for Policy {
+    type Error = &'static str;
+
+    fn try_from(Fields { mode, expires_after, views, .. }: Fields) -> Result<Self, Self::Error> {
+        match (mode.as_str(), expires_after, views) {
+            ("permanent", None, None) => Ok(Self::Permanent),
+            ("revocable", None, None) => Ok(Self::Revocable),
+            ("time_limited", Some(expires_after), None) => Ok(Self::TimeLimited { expires_after }),
+            ("view_limited", None, views) => {
+                Ok(Self::ViewLimited { views: views.unwrap_or_else(once) })
+            }
+            _ => Err(
+                "the mode is permanent, revocable, time_limited with expires_after, or view_limited with views",
+            ),
+        }
     }
 }
 

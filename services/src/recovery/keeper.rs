@@ -13,6 +13,7 @@ use super::{Fetch, Issue, Pin, Recover, Release, Successor};
 use crate::Error;
 use crate::channel::Channels;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
+use crate::lock::Issuer;
 use crate::notice::{Notice, check_opener};
 use crate::post::Post;
 
@@ -82,7 +83,7 @@ pub enum Way {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum SuccessionState {
-    /// The plan is new or contested, so a person must accept it.
+    /// The plan is new or contested, or the old key is blocked, so a person must accept it.
     Pending,
     /// It is accepted, and the contacts are being changed.
     Moving,
@@ -129,6 +130,7 @@ pub struct Keeper {
     plans: Ledger<Pinned>,
     moves: Ledger<Move>,
     channels: Channels,
+    locks: Issuer,
     successor: Successor,
 }
 
@@ -136,12 +138,14 @@ impl Keeper {
     pub(super) async fn start(
         post: &Post,
         channels: Channels,
+        locks: Issuer,
         successor: Successor,
     ) -> Result<Self, Error> {
         let this = Self {
             plans: Ledger::open(post).await?,
             moves: Ledger::open(post).await?,
             channels,
+            locks,
             successor,
         };
         let (unfinished, keeper) = (this.moves.all().await?, this.clone());
@@ -188,7 +192,7 @@ impl Keeper {
         if new != node.agent_id() {
             return self.plans.send(vec![issue.letter(new, old)?]).await;
         }
-        self.successor.begin(old).await?;
+        self.successor.begin(old, new).await?;
         self.successor.on_issue(issue).await
     }
 
@@ -312,7 +316,8 @@ impl Keeper {
         let kept = self.plans.get(old_key).await?.kept;
         let (way, trust_level) =
             (self.check_way(&kept, signed.author).await?, self.level_of(old_key)?);
-        let state = if self.has_settled(&kept) && !kept.contested {
+        let is_blocked = self.node().trust_level(old_key) == TrustLevel::Blocked;
+        let state = if self.has_settled(&kept) && !kept.contested && !is_blocked {
             SuccessionState::Moving
         } else {
             SuccessionState::Pending
@@ -344,7 +349,11 @@ impl Keeper {
             >= Duration::from_secs(self.node().limits().recovery_delay_secs.into())
     }
 
+    /// A key that is reported stolen gets blocked, and its level is then no longer known.
     fn level_of(&self, agent: AgentId) -> Result<TrustLevel, Error> {
+        if self.node().trust_level(agent) == TrustLevel::Blocked {
+            return Ok(TrustLevel::Known);
+        }
         check_opener(self.node(), agent)
             .map_err(|_| out_of_turn("the old key is not a contact here"))
             .map(|()| self.node().trust_level(agent))
@@ -402,6 +411,9 @@ impl Keeper {
         }
         if let Err(error) = self.channels.pass_on(old_key, new_key).await {
             tracing::warn!("cannot open a channel to {}: {error}", new_key.short());
+        }
+        if let Err(error) = self.locks.pass_on(old_key, new_key).await {
+            tracing::warn!("cannot set a policy for {}: {error}", new_key.short());
         }
         tracing::info!("the contact {} has moved to the key {}", old_key.short(), new_key.short());
         Ok(self

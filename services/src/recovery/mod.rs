@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::channel::Channels;
+use crate::lock::Issuer;
 use crate::notice::{Notice, kinds};
 use crate::post::Post;
 use crate::secret::Secret;
@@ -84,9 +85,13 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    pub(crate) async fn start(post: &Post, channels: Channels) -> Result<Self, Error> {
+    pub(crate) async fn start(
+        post: &Post,
+        channels: Channels,
+        locks: Issuer,
+    ) -> Result<Self, Error> {
         let successor = Successor::start(post).await?;
-        let keeper = Keeper::start(post, channels, successor.clone()).await?;
+        let keeper = Keeper::start(post, channels, locks, successor.clone()).await?;
         let this = Self { owner: Owner::start(post).await?, keeper, successor };
         post.node.offer_extension("xp.recovery", this.clone()).await.map(|()| this)
     }

@@ -29,6 +29,8 @@ const MAX_REFUSALS: usize = 16;
 pub struct Attempt {
     /// That key.
     pub old_key: AgentId,
+    /// The agent whose copy of that key's plan is believed. A thief may have made another.
+    pub from: AgentId,
     /// Whether it has been named the successor, and has written to the contacts.
     pub recovered: bool,
     /// The guardians whose shares have come.
@@ -65,41 +67,32 @@ impl Successor {
     }
 
     /// Gets ready to take shares, or the word of an organisation or an heir. None is taken before.
-    pub async fn begin(&self, old_key: AgentId) -> Result<Attempt, Error> {
+    ///
+    /// `from` is that organisation or heir, or one of the guardians that will give a share.
+    pub async fn begin(&self, old_key: AgentId, from: AgentId) -> Result<Attempt, Error> {
         self.check_other(old_key)?;
         let (guardians, threshold, refused, shares) = Default::default();
         let attempt =
-            Attempt { old_key, recovered: false, guardians, threshold, refused, contacts: 0 };
-        Ok(self
-            .0
-            .put(old_key, |old, _| Ok(old.unwrap_or(Record { attempt, shares, authority: None })))
-            .await?
-            .attempt)
+            Attempt { old_key, from, recovered: false, guardians, threshold, refused, contacts: 0 };
+        let begin = |old: Option<Record>, _: &mut _| {
+            let mut record = old.unwrap_or(Record { attempt, shares, authority: None });
+            record.attempt.from = from;
+            Ok(record)
+        };
+        Ok(self.0.put(old_key, begin).await?.attempt)
     }
 
-    /// Recovers with a passphrase, from one of the old key's mailboxes. With none named, the only peer is asked.
+    /// Recovers with a passphrase, from one of the old key's mailboxes. Whichever agent is asked can
+    /// guess at the passphrase afterwards.
     pub async fn with_passphrase(
         &self,
         old_key: AgentId,
         passphrase: String,
-        mailbox: Option<AgentId>,
+        mailbox: AgentId,
     ) -> Result<Attempt, Error> {
         self.check_other(old_key)?;
-        let node = self.0.node();
-        let holders: BTreeSet<_> = mailbox.map_or_else(
-            || node.peers().iter().map(|peer| peer.agent_id).collect(),
-            |it| [it].into(),
-        );
-        // Whoever is shown a proof can guess at the passphrase.
-        if holders.len() > 1 {
-            return Err(Error::new(
-                ErrorCode::FieldRequired,
-                "there are several peers; name the one that was the mailbox",
-            )
-            .at("mailbox"));
-        }
-        let (secret, copies) = fetch(node, old_key, passphrase, &holders).await?;
-        self.begin(old_key).await?;
+        let (secret, copies) = fetch(self.0.node(), old_key, passphrase, &[mailbox].into()).await?;
+        self.begin(old_key, mailbox).await?;
         self.use_secret(old_key, &secret, &copies).await
     }
 
@@ -154,6 +147,9 @@ impl Successor {
         };
         let record = self.0.change(plan.agent_id, take).await.map_err(unasked)?;
         share?;
+        if record.shares.get(&record.attempt.from).is_none_or(|(of, _)| *of != plan) {
+            return Ok(());
+        }
         if let Some(secret) = combine(
             &plan,
             record.shares.values().filter(|(of, _)| *of == plan).map(|(_, share)| share),
@@ -172,6 +168,11 @@ impl Successor {
         if (signed.claim.old_key, signed.claim.new_key) != (plan.agent_id, self.0.node().agent_id())
         {
             return Err(forged("it is about other keys").at("authority"));
+        }
+        if self.0.get(plan.agent_id).await.map_err(unasked)?.attempt.from != signed.author {
+            return Err(out_of_turn(
+                "the new agent has named another with `kith recovery begin --from`",
+            ));
         }
         self.finish(plan.agent_id, authority, contacts).await.map(drop)
     }
@@ -226,7 +227,9 @@ impl Successor {
             for (agent, ..) in
                 contacts.iter().filter(|(agent, ..)| check_contact(node, *agent).is_ok())
             {
-                letters.push(Recover { authority: authority.clone() }.letter(*agent, old_key)?);
+                letters.push(
+                    Recover { authority: authority.clone() }.letter(*agent, old_key)?.lasting(),
+                );
             }
             (record.attempt.recovered, record.attempt.contacts) = (true, contacts.len());
             (record.shares, record.authority) = (BTreeMap::new(), Some(authority));

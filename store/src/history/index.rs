@@ -5,9 +5,9 @@ use kith_xprotocol::{CompactEvent, relay};
 use rusqlite::{Connection, Result, Row, params};
 
 use crate::mailbox::NOBODY;
-use crate::rows;
 use crate::threads::Durability;
 use crate::{Store, StoreError};
+use crate::{rows, transient};
 
 /// How much is indexed before other writes get a turn.
 const STEP_EVENTS: usize = 512;
@@ -18,7 +18,7 @@ const INDEXED: &str = "SELECT value FROM settings WHERE name = 'indexed'";
 macro_rules! select {
     ($condition:literal) => {
         concat!(
-            "SELECT events.seq, stored_at / 1000, machine, body FROM events
+            "SELECT events.seq, stored_at / 1000, machine, body, payload IS NOT NULL FROM events
              LEFT JOIN inbox ON event = events.seq WHERE ",
             $condition
         )
@@ -93,9 +93,13 @@ fn add(connection: &Connection, row: &Row<'_>) -> Result<usize> {
             &header.schema_version[..header.schema_version.floor_char_boundary(255)],
             event.body.len(),
             Request::covers(&header.kind),
+            row.get::<_, bool>(4)?,
         ];
-        let change =
-            "INSERT OR IGNORE INTO history VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, NULL)";
+        let change = concat!(
+            "INSERT OR IGNORE INTO history VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 2 * (? AND ?5 IN ",
+            transient::kinds!(),
+            "), NULL)"
+        );
         rows::run(connection, change, values)?;
     }
     Ok(event.body.len())

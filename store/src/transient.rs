@@ -1,0 +1,24 @@
+//! Kinds whose events carry a protocol's secrets, and so are no part of anyone's history.
+//!
+//! No query shows one to its recipient, and its sender drops it once it is delivered.
+
+use kith_xprotocol::Kind;
+
+use crate::Changes;
+
+const SPACE: &str = "xp.transient";
+
+/// SQL for those kinds.
+macro_rules! kinds {
+    () => {
+        "(SELECT key FROM records WHERE space = 'xp.transient')"
+    };
+}
+pub(crate) use kinds;
+
+impl Changes {
+    /// Says whether later events of a kind are transient.
+    pub fn set_transient(self, kind: &Kind, is_transient: bool) -> Self {
+        if is_transient { self.put(SPACE, kind, &true) } else { self.delete(SPACE, kind) }
+    }
+}
