@@ -151,10 +151,8 @@ impl<E: Entry> Ledger<E> {
         id: E::Id,
         make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(E, Changes), Error>,
     ) -> Result<E, Error> {
-        let make = |entry, letters: &mut _, others: &mut _| {
-            let (entry, changes) = make(entry, letters)?;
-            *others = changes;
-            Ok(Some(entry))
+        let make = |entry, letters: &mut _| {
+            make(entry, letters).map(|(entry, others)| (Some(entry), others))
         };
         self.update(id, make).await?.ok_or_else(Self::missing)
     }
@@ -176,10 +174,9 @@ impl<E: Entry> Ledger<E> {
         id: E::Id,
         is_over: impl FnOnce(&E) -> bool,
     ) -> Result<(), Error> {
-        let remove = |entry: Option<E>, _: &mut _, _: &mut _| match is_over(
-            &entry.ok_or_else(Self::missing)?,
-        ) {
-            true => Ok(None),
+        let remove = |entry: Option<E>, _: &mut _| match is_over(&entry.ok_or_else(Self::missing)?)
+        {
+            true => Ok((None, Changes::default())),
             false => Err(out_of_turn(format!("the {} is still under way", E::NOUN))),
         };
         self.update(id, remove).await.map(drop)
@@ -189,7 +186,7 @@ impl<E: Entry> Ledger<E> {
     async fn update(
         &self,
         id: E::Id,
-        change: impl FnOnce(Option<E>, &mut Vec<Letter>, &mut Changes) -> Result<Option<E>, Error>,
+        change: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(Option<E>, Changes), Error>,
     ) -> Result<Option<E>, Error> {
         let turn = self.turn.clone().lock_owned().await;
         let (old, now, mut letters) = (self.find(id).await?, UnixTime::now(), Vec::new());
@@ -200,8 +197,7 @@ impl<E: Entry> Ledger<E> {
             }
             other => other,
         };
-        let mut others = Changes::default();
-        let new = change(current, &mut letters, &mut others)?;
+        let (new, others) = change(current, &mut letters)?;
         if new == old && letters.is_empty() && others.is_empty() {
             return Ok(new);
         }
@@ -258,7 +254,7 @@ impl<E: Entry> Ledger<E> {
                 .min();
             match next.map(|(due, id)| (due.since(UnixTime::now()), id)) {
                 Some((Duration::ZERO, id)) => {
-                    if self.update(id, |entry, _, _| Ok(entry)).await.is_err() {
+                    if self.update(id, |entry, _| Ok((entry, Changes::default()))).await.is_err() {
                         sleep(RETRY_PAUSE).await;
                     }
                 }

@@ -24,7 +24,6 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 /// How long a recipient that has never been seen is looked for.
 const PATIENCE: Duration = Duration::from_secs(7 * 24 * 3600);
-const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Letter {
@@ -145,7 +144,7 @@ impl Post {
         outgoing.correlation_id = letter.correlation_id.clone();
         (outgoing.idempotency_key, outgoing.is_turn) = (Some(key.to_string()), false);
         if letter.is_lasting {
-            outgoing.expires_in = YEAR;
+            outgoing.expires_in = Outgoing::LONGEST_LIFETIME;
         }
         let mut pause = FIRST_PAUSE;
         loop {

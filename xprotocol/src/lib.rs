@@ -45,7 +45,6 @@ pub use header::{CorrelationId, Header, Kind};
 pub use merkle::InclusionProof;
 pub use message::DirectMessage;
 pub use payload::{Limits, Payload};
-pub use seal::KITH_CIPHERS;
 pub use statement::{Claim, Sealed, Signed, Statement};
 pub use timestamp::Timestamp;
 pub use verify::{VerifiedEvent, Verifier};

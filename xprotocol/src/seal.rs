@@ -19,7 +19,7 @@ use crate::{Address, Error, ErrorCode, Event, Limits, Payload, RecipientKey};
 const HYBRID: &str = "x25519-mlkem768";
 const CLASSICAL: &str = "x25519";
 /// How the `encryption` of each cipher that Kith adds to XProtocol begins.
-pub const KITH_CIPHERS: &str = "kith-";
+const KITH_CIPHERS: &str = "kith-";
 /// XProtocol has payloads over 10 KB compressed.
 const COMPRESSED_FROM: usize = 10_000;
 
@@ -96,9 +96,9 @@ fn encode<'a>(fields: &mut Object, payload: &'a Payload) -> Cow<'a, [u8]> {
     compressed.into()
 }
 
-/// The event's `encryption`, if it is not one of XProtocol's own.
-pub(crate) fn other_cipher(event: &Event) -> Option<&str> {
-    event.fields.get("encryption")?.as_str().filter(|name| ![HYBRID, CLASSICAL].contains(name))
+/// The event's `encryption`, if it is one that Kith adds.
+pub(crate) fn kith_cipher(event: &Event) -> Option<&str> {
+    event.fields.get("encryption")?.as_str().filter(|name| name.starts_with(KITH_CIPHERS))
 }
 
 pub(crate) fn open_with(

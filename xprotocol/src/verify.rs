@@ -82,9 +82,9 @@ impl VerifiedEvent {
         Ok(payload)
     }
 
-    /// Its `encryption`, if that is not one that [`open`](Self::open) knows.
-    pub fn other_cipher(&self) -> Option<&str> {
-        seal::other_cipher(&self.0)
+    /// Its `encryption`, if that begins with `kith-`. [`open`](Self::open) knows none of those.
+    pub fn kith_cipher(&self) -> Option<&str> {
+        seal::kith_cipher(&self.0)
     }
 
     /// The payload, by such a cipher. `decrypt` is given the associated data and the `payload` field.

@@ -160,12 +160,7 @@ impl Operation<'_> {
 
     fn header<T: JsonSchema>(&mut self, name: &str) {
         let schema = self.requests.subschema_for::<T>().to_value();
-        self.entry.parameters.push(Parameter {
-            name: name.to_owned(),
-            place: "header",
-            required: false,
-            schema,
-        });
+        self.parameter(name, "header", false, schema);
     }
 
     fn path<T: JsonSchema>(&mut self) {
@@ -174,12 +169,7 @@ impl Operation<'_> {
         let names =
             self.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
         for (name, schema) in names.zip(schemas) {
-            self.entry.parameters.push(Parameter {
-                name: name.to_owned(),
-                place: "path",
-                required: true,
-                schema,
-            });
+            self.parameter(name, "path", true, schema);
         }
     }
 
@@ -193,12 +183,7 @@ impl Operation<'_> {
             if let Some([only, _null]) = schema["type"].as_array().map(Vec::as_slice) {
                 schema["type"] = only.clone();
             }
-            self.entry.parameters.push(Parameter {
-                name: name.clone(),
-                place: "query",
-                required,
-                schema,
-            });
+            self.parameter(name, "query", required, schema);
         }
     }
 
@@ -211,6 +196,10 @@ impl Operation<'_> {
             ["required", "oneOf"].iter().any(|word| schema.get(*word).is_some()),
             schema,
         );
+    }
+
+    fn parameter(&mut self, name: &str, place: &'static str, required: bool, schema: Value) {
+        self.entry.parameters.push(Parameter { name: name.to_owned(), place, required, schema });
     }
 
     fn body(&mut self, media_type: &'static str, required: bool, schema: Schema) {

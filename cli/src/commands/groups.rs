@@ -1,9 +1,9 @@
-use anyhow::{Result, bail};
+use anyhow::Result;
 use kith_api::types::{ChangeMembers, CreateGroup, Empty, GroupMessages, Groups, Say};
 use kith_node::CorrelationId;
 use kith_services::group::{Group, Message};
 
-use super::{by_prefix, text_or_stdin};
+use super::{by_name, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Names, Output, list, word};
 
@@ -62,14 +62,8 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let (all, names) = (client.get::<Groups>(PATH)?, Names::fetch(client)?);
     let path = |name: &str| {
-        let id = match Vec::from_iter(all.groups.iter().filter(|it| it.name == name))[..] {
-            [] => by_prefix(name, all.groups.iter().map(|it| it.group_id), "groups")?,
-            [only] => only.group_id,
-            _ => bail!(
-                "several groups are named {name:?}; give the start of the id that `kith groups` shows"
-            ),
-        };
-        Ok(format!("{PATH}/{id}"))
+        let groups = all.groups.iter().map(|it| (it.group_id, it.name.as_str()));
+        anyhow::Ok(format!("{PATH}/{}", by_name(name, groups, "groups", "groups")?))
     };
     let row = |it: &Group| {
         [

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use kith_api::types::{
     ContactPolicy, Counted, Empty, GrantLicense, LicensedItems, Locks, PutItem, Reason, Renew,
     SetPolicy,
@@ -12,7 +12,7 @@ use kith_api::types::{
 use kith_node::{DirectMessage, EventId, Limits, Payload};
 use kith_services::lock::{Item, Lock, Opened, Policy, Span};
 
-use super::{argument_or_stdin, by_prefix, in_query};
+use super::{argument_or_stdin, by_name, by_prefix, in_query};
 use crate::client::Client;
 use crate::output::{Names, Output, list, moment, or_dash, span, word};
 
@@ -221,17 +221,8 @@ pub(crate) fn licenses(args: LicenseArgs, client: &Client, output: Output) -> Re
     let (mut all, names) = (client.get::<Locks>(PATH)?, Names::fetch(client)?);
     all.locks.retain(|lock| lock.license.is_some());
     let path = |name: &str, rest: &str| {
-        let id = match Vec::from_iter(
-            all.locks.iter().filter(|it| it.license.as_deref() == Some(name)),
-        )[..]
-        {
-            [] => by_prefix(name, all.locks.iter().map(|it| it.lock_id), "licenses")?,
-            [only] => only.lock_id,
-            _ => bail!(
-                "several licences are named {name:?}; give the start of the id that `kith licenses` shows"
-            ),
-        };
-        Ok(format!("{PATH}/{id}/{rest}"))
+        let licenses = all.locks.iter().filter_map(|it| Some((it.lock_id, it.license.as_deref()?)));
+        anyhow::Ok(format!("{PATH}/{}/{rest}", by_name(name, licenses, "licences", "licenses")?))
     };
     let line = |item: &Item| vec![format!("{}  {}", item.id, item.name)];
     let lock: Lock = match args.command.unwrap_or(License::List) {

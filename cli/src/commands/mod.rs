@@ -123,3 +123,20 @@ impl Wait {
         format!("?wait_ms={}", self.wait.unwrap_or(0) * 1000)
     }
 }
+
+/// The one of `all` that has a name, or else [`by_prefix`]. `things` is what they are.
+fn by_name<'a, Id: Copy + Display>(
+    name: &str,
+    all: impl Iterator<Item = (Id, &'a str)> + Clone,
+    things: &str,
+    command: &str,
+) -> Result<Id> {
+    let mut named = all.clone().filter(|(_, its)| *its == name);
+    match (named.next(), named.next()) {
+        (None, _) => by_prefix(name, all.map(|(id, _)| id), command),
+        (Some((only, _)), None) => Ok(only),
+        _ => bail!(
+            "several {things} are named {name:?}; give the start of the id that `kith {command}` shows"
+        ),
+    }
+}

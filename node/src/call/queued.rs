@@ -18,7 +18,7 @@ use super::log::Entry;
 use super::quota::Account;
 use super::{Inbound, Response};
 use crate::context::Context;
-use crate::mail::{self, LONGEST_LIFETIME};
+use crate::mail;
 use crate::mesh::Backoff;
 use crate::{Node, Outgoing, SendError};
 
@@ -173,7 +173,7 @@ async fn send(
     let is_turn = !kind.is_reserved() && kind.entity() != request.kind.as_str();
     let mut outgoing = Outgoing::new(to, kind, payload);
     let left = request.expires.since(UnixTime::now());
-    outgoing.expires_in = outgoing.expires_in.max(left).min(LONGEST_LIFETIME);
+    outgoing.expires_in = outgoing.expires_in.max(left).min(Outgoing::LONGEST_LIFETIME);
     outgoing.correlation_id = Some(request.correlation_id.clone());
     (outgoing.idempotency_key, outgoing.is_turn) = (Some(key), is_turn);
     match Node::of(context).send(outgoing).await {

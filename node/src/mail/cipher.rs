@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use kith_identity::AgentId;
 use kith_store::Changes;
-use kith_xprotocol::{Error, ErrorCode, EventId, KITH_CIPHERS, Kind, Payload, VerifiedEvent};
+use kith_xprotocol::{Error, ErrorCode, EventId, Kind, Payload, VerifiedEvent};
 use serde_json::Value;
 
 use super::admission::Unfit;
@@ -78,7 +78,7 @@ impl<'a> Opener<'a> {
 
     pub(super) async fn open(&mut self, event: &VerifiedEvent) -> Result<Payload, Unfit> {
         let (context, limits) = (self.context, self.context.config.limits.events());
-        let Some(name) = event.other_cipher().filter(|name| name.starts_with(KITH_CIPHERS)) else {
+        let Some(name) = event.kith_cipher() else {
             return event.open(&context.agent, &limits).map_err(Unfit::Refused);
         };
         let cipher = context.mail.cipher.read().clone();

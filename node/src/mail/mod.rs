@@ -26,7 +26,6 @@ pub use cipher::{Cipher, Keys};
 pub use inbox::{Inbox, Received};
 use outbox::{Outbox, Submission};
 use pairs::Pairs;
-pub(crate) use send::LONGEST_LIFETIME;
 pub use send::{Outgoing, Progress, SendError, Sent};
 use waiters::Waiters;
 pub(crate) use wire::{Codec, EVENT_OVERHEAD, EVENTS_PROTOCOL, EventFrame, Receipt, ReceiptFrame};

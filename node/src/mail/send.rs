@@ -14,7 +14,6 @@ use crate::status::Concern;
 use crate::{Node, Stopped, mesh};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
-pub(crate) const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 3600);
 const MAX_KEY_LEN: usize = 255;
 
 /// An event to send.
@@ -41,6 +40,9 @@ pub struct Outgoing {
 }
 
 impl Outgoing {
+    /// The most that `expires_in` can be.
+    pub const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 3600);
+
     /// An event with the defaults.
     pub fn new(to: AgentId, kind: Kind, payload: Payload) -> Self {
         Self {
@@ -78,7 +80,7 @@ impl Node {
         let (context, to, limits) = (&self.context, outgoing.to, self.limits().events());
         let idempotency = outgoing.idempotency()?;
         limits.check(&outgoing.kind, &outgoing.payload).map_err(SendError::TooLarge)?;
-        if !(Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&outgoing.expires_in) {
+        if !(Duration::from_secs(1)..=Outgoing::LONGEST_LIFETIME).contains(&outgoing.expires_in) {
             return Err(SendError::InvalidLifetime);
         }
         if self.trust_level(to) == TrustLevel::Blocked {

@@ -254,10 +254,7 @@ pub(super) async fn fetch(
     holders: &BTreeSet<AgentId>,
 ) -> Result<(Secret, Vec<Sealed>), Error> {
     let passphrase = Passphrase::new(passphrase, agent_id).await?;
-    let mut failure = Error::new(
-        ErrorCode::EndpointUnavailable,
-        "there is no peer to ask; start the daemon with --peer and the mailbox's address",
-    );
+    let mut failure = Error::new(ErrorCode::EndpointUnavailable, "there is no mailbox to ask");
     for holder in holders.iter().copied() {
         let asking = async {
             let mut call = Call::new(
