@@ -22,10 +22,6 @@ use crate::server::Api;
 use crate::tokens::Token;
 use crate::types::Scope;
 
-/// Of the protocol's own kinds, those that only talk or ask. Others can speak for the agent's trust or key.
-const HARMLESS_KINDS: [&str; 6] =
-    ["xp.message.", "xp.schema.", "xp.store.", "xp.graph.", "xp.agent.capabilities.", "xp.error"];
-
 /// The guard of one listener.
 #[derive(Clone)]
 pub(crate) struct Guard {
@@ -91,20 +87,7 @@ pub(crate) struct Bearer(Option<Arc<Token>>);
 impl Bearer {
     /// Refuses an event or a call that would do what the token's routes cannot.
     pub(crate) fn may_send(&self, node: &Node, to: AgentId, kind: &Kind) -> Result<(), ApiError> {
-        if self.has(Scope::Admin) {
-            return Ok(());
-        }
-        if kind.is_reserved()
-            && !HARMLESS_KINDS.iter().any(|start| kind.as_str().starts_with(start))
-        {
-            self.require(Scope::Admin, "that kind, which belongs to the protocol,")?;
-        }
-        // An agent needs no grant to use its own node's services, such as an MCP server of its files.
-        if node.is_own(to) {
-            self.require(Scope::Admin, "writing to this node's own agent")
-        } else {
-            Ok(())
-        }
+        node.privilege(to, kind).map_or(Ok(()), |what| self.require(Scope::Admin, what))
     }
 
     /// Cancelled once the token is of no more use.

@@ -39,6 +39,10 @@ pub(crate) struct Api {
     pub(crate) services: Services,
     pub(crate) web: Option<Web>,
     pub(crate) mcp: Option<Bridge>,
+    #[cfg(feature = "xslap")]
+    pub(crate) xslap: Option<kith_xslap::Hub>,
+    #[cfg(feature = "axp")]
+    pub(crate) axp: Option<kith_axp::Commerce>,
     pub(crate) shutdown: Option<Arc<Notify>>,
     pub(crate) endpoint: Endpoint,
     pub(crate) tokens: Tokens,
@@ -84,6 +88,10 @@ impl Server {
                 services,
                 web: None,
                 mcp: None,
+                #[cfg(feature = "xslap")]
+                xslap: None,
+                #[cfg(feature = "axp")]
+                axp: None,
                 shutdown: None,
                 endpoint,
                 tokens,
@@ -109,6 +117,29 @@ impl Server {
         }
         self.state.mcp = Some(bridge);
         Ok(self)
+    }
+
+    /// Serves an XSLAP hub under `/xslap`. Its tokens end if the one in `api-token` is replaced.
+    #[cfg(feature = "xslap")]
+    pub fn with_xslap(
+        mut self,
+        config: kith_xslap::Config,
+    ) -> Result<Self, kith_xslap::ConfigError> {
+        let Api { node, services, endpoint, xslap, .. } = &mut self.state;
+        *xslap = Some(kith_xslap::Hub::new(
+            node,
+            services.clone(),
+            config,
+            endpoint.token().as_bytes(),
+        )?);
+        Ok(self)
+    }
+
+    /// Serves the routes under `/axp`.
+    #[cfg(feature = "axp")]
+    pub fn with_axp(mut self, commerce: kith_axp::Commerce) -> Self {
+        self.state.axp = Some(commerce);
+        self
     }
 
     /// Serves `POST /shutdown`, and gives a future that ends when that is asked for.
@@ -150,8 +181,11 @@ impl Server {
             .mcp_listener
             .zip(mcp.clone())
             .map(|(listener, mcp)| serve(listener, nest(mcp), Scope::Messages));
+        let routes = nest(route::router(&state.routes));
+        #[cfg(feature = "xslap")]
+        let routes = state.xslap.iter().fold(routes, |all, hub| all.nest("/xslap", hub.router()));
         let serving = futures::future::join(
-            serve(self.listener, nest(route::router(&state.routes)), Scope::Admin),
+            serve(self.listener, routes, Scope::Admin),
             OptionFuture::from(apart),
         );
         let overdue = async {

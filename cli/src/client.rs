@@ -8,8 +8,8 @@ use anyhow::{Context, Result, bail};
 use kith_api::Endpoint;
 use kith_api::types::{Failure, Name, Resolved};
 use kith_node::{AgentId, Home};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use ureq::http::{Method, Request};
 use ureq::{AsSendBody, SendBody};
 
@@ -148,7 +148,7 @@ impl Client {
             (response.status(), BufReader::new(response.into_body().into_reader()));
         match status.is_success() {
             true => Ok(reader),
-            false => Err(Refusal(serde_json::from_reader(reader).context(status)?).into()),
+            false => Err(Refusal::read(reader).context(status)?.into()),
         }
     }
 }
@@ -163,6 +163,28 @@ fn items<T: DeserializeOwned>(stream: impl BufRead) -> impl Iterator<Item = Resu
 /// The daemon's own account of why it did not do something.
 #[derive(Debug)]
 pub(crate) struct Refusal(pub(crate) Failure);
+
+impl Refusal {
+    fn read(body: impl Read) -> serde_json::Result<Self> {
+        #[derive(Deserialize)]
+        #[serde(untagged)]
+        enum Written {
+            Own(Failure),
+            Axp { error: Nested },
+        }
+
+        #[derive(Deserialize)]
+        struct Nested {
+            code: String,
+            message: String,
+        }
+
+        Ok(Self(match serde_json::from_reader(body)? {
+            Written::Own(failure) => failure,
+            Written::Axp { error } => Failure::new(&error.code, error.message),
+        }))
+    }
+}
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

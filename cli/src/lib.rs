@@ -146,6 +146,13 @@ enum Command {
     Grants(grants::Args),
     /// Connect an assistant, and share or use MCP servers
     Mcp(Box<mcp::Args>),
+    /// Let agents and people drive this node live, over SignalR
+    #[cfg(feature = "xslap")]
+    #[command(subcommand)]
+    Xslap(commands::xslap::Command),
+    /// Serve a signed product catalogue, and search and verify others'
+    #[cfg(feature = "axp")]
+    Axp(Box<commands::axp::Args>),
     /// Certify and revoke keys, and hold key chains
     Keys(keys::Args),
     /// Ask to be contacts, answer such requests, and introduce others
@@ -265,6 +272,10 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
             let is_chosen = folder.is_some() || name.is_some() || from_environment.is_some();
             mcp::run(*args, &mcp::Instance { home: &home, is_chosen, start: &start }, output)
         }
+        #[cfg(feature = "xslap")]
+        Command::Xslap(command) => commands::xslap::run(command, &client()?, output),
+        #[cfg(feature = "axp")]
+        Command::Axp(args) => commands::axp::run(*args, &|| Ok(home()?), &client, output),
         Command::Keys(args) => keys::run(args, &client()?, output),
         Command::Requests(args) => requests::run(args, &client()?, output),
         Command::Proposals(args) => proposals::run(args, &client()?, output),

@@ -64,6 +64,11 @@ impl Output {
             (_, Some(cause)) => Failure { error: format!("{error:#}"), ..cause.into() },
             _ => Failure::new("FAILED", format!("{error:#}")),
         };
+        #[cfg(feature = "axp")]
+        let failure = match error.downcast_ref::<kith_axp::Error>() {
+            Some(cause) => Failure::new(cause.code.as_str(), failure.error),
+            None => failure,
+        };
         let line = match self.json {
             true => safe_json(&Failed { ok: false, failure }).unwrap_or_default(),
             false => format!("error: {}", plain(&failure.error)),

@@ -77,6 +77,12 @@ pub(crate) struct Settings {
     pub(crate) endpoint: Option<EndpointConfig>,
     #[arg(skip)]
     pub(crate) lookup: LookupConfig,
+    #[cfg(feature = "xslap")]
+    #[arg(skip)]
+    pub(crate) xslap: kith_xslap::Config,
+    #[cfg(feature = "axp")]
+    #[arg(skip)]
+    pub(crate) axp: kith_axp::Config,
 }
 
 impl Settings {
@@ -96,6 +102,22 @@ impl Settings {
             mcp_config: self.mcp_config.or(saved.mcp_config.map(|path| home.path().join(path))),
             ..saved
         })
+    }
+
+    /// Refuses what a daemon would, before anything is started.
+    pub(crate) fn check(&self, home: &Home) -> Result<()> {
+        self.node().check().map_err(|error| Self::place(error, home))?;
+        #[cfg(feature = "xslap")]
+        self.xslap.check(home)?;
+        #[cfg(feature = "axp")]
+        self.axp.check()?;
+        Ok(self.api.map_or(Ok(()), kith_api::Server::check)?)
+    }
+
+    /// The certificate authorities to believe besides the system's.
+    #[cfg(feature = "axp")]
+    pub(crate) fn ca_file(&self, home: &Home) -> Option<PathBuf> {
+        self.lookup.ca_file.as_ref().map(|path| home.path().join(path))
     }
 
     pub(crate) fn logging(&self, mcp: &McpConfig) -> Option<Logging> {
@@ -142,7 +164,7 @@ impl Settings {
     }
 
     /// Says where a setting that is out of range was written.
-    pub(crate) fn place(error: StartError, home: &Home) -> anyhow::Error {
+    fn place(error: StartError, home: &Home) -> anyhow::Error {
         let (StartError::OutOfRange { key, .. }, path) = (&error, home.path().join(FILE)) else {
             return error.into();
         };

@@ -18,6 +18,12 @@ impl Node {
         self.context.contacts.read().iter().cloned().collect()
     }
 
+    /// Ends at the next edit of a contact, counting from this call. A sighting is no edit.
+    pub fn contacts_changed(&self) -> impl Future<Output = ()> + use<> {
+        let mut changes = self.context.contact_changes.subscribe();
+        async move { _ = changes.changed().await }
+    }
+
     /// One contact.
     pub fn contact(&self, agent: AgentId) -> Option<Arc<Contact>> {
         self.context.contacts.read().get(agent).cloned()
@@ -73,6 +79,7 @@ pub(crate) async fn edit(
     let (done, applied) = oneshot::channel::<()>();
     let contact = context.blocking(move |context| {
         let contact = context.contacts.update(agent, &edit, UnixTime::now())?;
+        context.contact_changes.send_replace(());
         context.discovery.reconsider(agent, &context.contacts);
         context.spawn(apply_to(context.clone(), agent, done));
         Ok::<_, UpdateError>(contact)
@@ -109,6 +116,7 @@ async fn apply_to(context: Arc<Context>, agent: AgentId, done: oneshot::Sender<(
 
 /// As [`apply_to`], after a change to any number of contacts.
 pub(crate) async fn apply_to_all(context: &Arc<Context>) {
+    context.contact_changes.send_replace(());
     context.discovery.prune(&context.contacts);
     for peer in context.mesh.peers() {
         peer.judge(context);

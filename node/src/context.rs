@@ -35,6 +35,7 @@ pub(crate) struct Context {
     pub(crate) machine: Arc<MachineKey>,
 
     pub(crate) contacts: ContactStore,
+    pub(crate) contact_changes: tokio::sync::watch::Sender<()>,
     pub(crate) store: Store,
     pub(crate) network: Network,
     pub(crate) mesh: Mesh,

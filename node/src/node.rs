@@ -25,7 +25,11 @@ use crate::relays::{self, Relays};
 use crate::service::Services;
 use crate::status::Warnings;
 use crate::topics::Topics;
-use crate::{Config, Home, HomeError, Limits, files, housekeeping};
+use crate::{Config, Home, HomeError, Kind, Limits, files, housekeeping};
+
+/// Of the protocol's own kinds, those that only talk or ask. Others can speak for the agent's trust or key.
+const HARMLESS_KINDS: [&str; 6] =
+    ["xp.message.", "xp.schema.", "xp.store.", "xp.graph.", "xp.agent.capabilities.", "xp.error"];
 
 /// A running node. Clones are handles to the same one, which stops when the last is dropped.
 #[derive(Clone)]
@@ -83,6 +87,7 @@ impl Node {
             agent,
             machine,
             contacts,
+            contact_changes: watch::Sender::default(),
             store,
             network,
             mesh,
@@ -163,6 +168,17 @@ impl Node {
     /// Whether an id is this agent's, at either of its addresses.
     pub fn is_own(&self, agent: AgentId) -> bool {
         self.context.addresses().iter().any(|own| own.id() == agent)
+    }
+
+    /// What makes an event or a call the operator's alone to send, if anything does. A client that
+    /// may only exchange messages must be refused it.
+    pub fn privilege(&self, to: AgentId, kind: &Kind) -> Option<&'static str> {
+        let is_harmless = || HARMLESS_KINDS.iter().any(|start| kind.as_str().starts_with(start));
+        if kind.is_reserved() && !is_harmless() {
+            return Some("that kind, which belongs to the protocol,");
+        }
+        // An agent needs no grant to use its own node's services, such as an MCP server of its files.
+        self.is_own(to).then_some("writing to this node's own agent")
     }
 
     /// This node's machine.

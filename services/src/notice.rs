@@ -4,8 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use kith_node::{
-    Access, AgentId, Call, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, SendError,
-    TrustLevel,
+    Access, AgentId, Call, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, TrustLevel,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -51,15 +50,6 @@ pub(crate) trait Notice: Serialize + DeserializeOwned {
 
 /// Strangers cost nothing to make, so they share one quota, which is filed under nobody's id.
 pub(crate) const STRANGERS: [u8; 32] = [0; 32];
-
-pub(crate) fn unsent(error: SendError) -> Error {
-    match error {
-        SendError::Store(error) => error.into(),
-        SendError::TooLarge(error) | SendError::Revoked(error) => error,
-        SendError::NotFound(_) => Error::new(ErrorCode::KeyUnknown, error.to_string()),
-        _ => Error::new(ErrorCode::ConstraintViolated, error.to_string()),
-    }
-}
 
 pub(crate) fn check_len(text: &str, most: usize, field: &str) -> Result<(), Error> {
     let error =

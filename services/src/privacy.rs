@@ -15,7 +15,7 @@ use serde_json::json;
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
-use crate::notice::{Notice, STRANGERS, check_contact, check_size, derive_id, kinds, unsent};
+use crate::notice::{Notice, STRANGERS, check_contact, check_size, derive_id, kinds};
 use crate::post::Post;
 
 /// A request that nobody answers is forgotten after this long.
@@ -289,7 +289,7 @@ impl Privacy {
         );
         (outgoing.correlation_id, outgoing.is_turn) =
             (request.request_id.to_string().parse().ok(), false);
-        Ok(Outcome::Exported { events, file: node.send(outgoing).await.map_err(unsent)?.id() })
+        Ok(Outcome::Exported { events, file: node.send(outgoing).await?.id() })
     }
 
     async fn erase(&self, subject: AgentId) -> Result<Outcome, Error> {

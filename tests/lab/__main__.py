@@ -10,7 +10,7 @@ import tempfile
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
-from . import gossip, guards, mailboxes, mcp, meeting, nats, relays, roaming, web  # noqa: F401 (each registers its scenarios)
+from . import gossip, guards, live, mailboxes, mcp, meeting, nats, relays, roaming, web  # noqa: F401 (each registers its scenarios)
 from .daemon import Daemon
 from .scenario import ROOT, SCENARIOS, Lab, confined, settle_in
 

@@ -10,6 +10,7 @@ mod worker;
 
 mod api;
 mod authority;
+mod axp;
 mod backups;
 mod calls;
 mod channels;
@@ -43,3 +44,4 @@ mod tokens;
 mod topics;
 mod transactions;
 mod trust;
+mod xslap;

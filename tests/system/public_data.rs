@@ -1,7 +1,7 @@
-//! NIST's ACVP vectors and RFC 8785's, through Kith's own wrappers.
+//! NIST's ACVP vectors, RFC 8785's and AXP's.
 //!
-//! The files are not part of the project. `KITH_TEST_DATA` names the folder that holds `acvp/` and
-//! `jcs/`, and `.ci/run` runs these tests with it.
+//! The files are not part of the project. `KITH_TEST_DATA` names the folder that holds `acvp/`,
+//! `jcs/` and `axp/`, and `.ci/run` runs these tests with it.
 
 use std::path::PathBuf;
 use std::{env, fs};
@@ -105,5 +105,57 @@ fn canonical_json_passes_rfc_8785s_vectors() {
         let read = |folder| fs::read_to_string(data(&format!("jcs/{folder}/{name}.json"))).unwrap();
         let canonical = kith_xprotocol::json::canonicalize(&read("input")).unwrap();
         assert_eq!(String::from_utf8(canonical).unwrap(), read("output"), "{name}");
+    }
+}
+
+#[test]
+#[ignore = "needs KITH_TEST_DATA"]
+fn axps_vectors_give_their_results_and_its_examples_are_never_verified() {
+    let home = crate::daemon::Daemon::prepare(&[]);
+    let run = |args: &[&str], path: &str| {
+        let ran = home
+            .command(&[&["--json", "axp"], args].concat())
+            .arg(data("axp").join(path))
+            .output()
+            .unwrap();
+        (
+            ran.status.code().unwrap(),
+            serde_json::from_slice::<Value>(&ran.stdout).unwrap_or_default(),
+        )
+    };
+    let (status, trials) = run(&["conformance"], "tests/conformance");
+    assert_eq!((status, trials["trials"].as_array().unwrap().len()), (0, 3));
+    for (vector, status) in [
+        ("golden/product_basic", 0),
+        ("edge/unicode_product", 0),
+        ("invalid/malformed_signature", 1),
+    ] {
+        assert_eq!(
+            run(&["validate", "schemas"], &format!("tests/conformance/{vector}.json")).0,
+            status,
+            "{vector}"
+        );
+    }
+    for (example, is_imported) in [
+        ("data/ratings_reviews.jsonl", true),
+        ("data/brand_profile.json", false),
+        ("data/catalog_products.jsonl", false),
+        ("data/product_complete_example.json", false),
+        ("capsules/sneaker-3d", false),
+        ("capsules/sneaker-3d/manifest.json", false),
+    ] {
+        let path = format!("examples/{example}");
+        let (status, imported) = run(&["import"], &path);
+        assert_eq!(
+            (status == 0, &imported["verified"]),
+            (is_imported, &Value::Bool(false)),
+            "{imported}"
+        );
+        let is_placed = |it: &Value| {
+            it["file"].as_str().unwrap().contains(example) && it["line"] != 0 && it["field"] != ""
+        };
+        let faults = imported["faults"].as_array().unwrap();
+        assert!(faults.iter().all(is_placed) && faults.is_empty() == is_imported, "{imported}");
+        assert_eq!(run(&["verify"], &path).0, 1);
     }
 }

@@ -82,7 +82,17 @@ fn every_route_asks_for_the_scope_that_the_document_names() {
             );
         }
     }
-    assert_eq!(open, ["GET /health", "GET /ui", "GET /ui/files/name", "POST /ui/sessions"]);
+    assert_eq!(
+        open,
+        [
+            "GET /health",
+            "GET /ui",
+            "GET /ui/files/name",
+            "POST /ui/sessions",
+            "GET /xslap",
+            "POST /xslap/negotiate"
+        ]
+    );
 }
 
 #[test]

@@ -1,4 +1,4 @@
-"""A browser for the dashboard, and schemathesis for the API. `tests/web/install` fetches both."""
+"""A browser, a SignalR client and schemathesis. `tests/web/install` fetches them."""
 
 from __future__ import annotations
 

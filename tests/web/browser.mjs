@@ -1,17 +1,8 @@
-// What the scripts here share. Each reads its arguments as JSON from standard input.
+import { given, require } from "./given.mjs";
 
-import { execFileSync } from "node:child_process";
-import { readFileSync } from "node:fs";
-import { createRequire } from "node:module";
-
-export const given = JSON.parse(readFileSync(0, "utf8"));
-export const require = createRequire(`${given.tools}/`);
+export * from "./given.mjs";
 
 export const browser = await require("playwright-core").chromium.launch({
   executablePath: given.chromium,
   args: ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"],
 });
-
-export function kith(home, ...args) {
-  return JSON.parse(execFileSync(given.kith, ["--home", home, "--json", ...args], { encoding: "utf8" }));
-}

@@ -158,7 +158,7 @@ impl Operation<'_> {
         self.respond("200", description, media_type, json_schema!({}));
     }
 
-    fn header<T: JsonSchema>(&mut self, name: &str) {
+    pub(crate) fn header<T: JsonSchema>(&mut self, name: &str) {
         let schema = self.requests.subschema_for::<T>().to_value();
         self.parameter(name, "header", false, schema);
     }

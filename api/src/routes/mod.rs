@@ -13,6 +13,8 @@ use crate::server::Api;
 use crate::types::Scope;
 
 mod authority;
+#[cfg(feature = "axp")]
+mod axp;
 mod calls;
 mod channels;
 mod contacts;
@@ -36,6 +38,8 @@ mod table;
 mod tokens;
 mod topics;
 mod ui;
+#[cfg(feature = "xslap")]
+mod xslap;
 
 pub(crate) use table::all;
 

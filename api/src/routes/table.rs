@@ -8,6 +8,17 @@ use super::{
 use crate::route::{Route, routes};
 
 pub(crate) fn all() -> Vec<Route> {
+    let parts = [
+        core(),
+        #[cfg(feature = "xslap")]
+        xslap(),
+        #[cfg(feature = "axp")]
+        axp(),
+    ];
+    parts.into_iter().flatten().collect()
+}
+
+fn core() -> Vec<Route> {
     routes! {
         "Node" {
             GET "/health" Open node::health, "Whether the daemon is up";
@@ -229,6 +240,36 @@ pub(crate) fn all() -> Vec<Route> {
             GET "/mcp/sse" Messages, "The older transport: listen";
             POST "/mcp/messages" Messages, "The older transport: send a message";
             GET "/mcp/stream" Messages, "With `Upgrade: mcp`, lines of JSON-RPC";
+        }
+    }
+}
+
+#[cfg(feature = "xslap")]
+fn xslap() -> Vec<Route> {
+    routes! {
+        "XSLAP" {
+            POST "/xslap/tokens" Admin super::xslap::token, "Make a session token";
+            POST "/xslap/negotiate" Open, "SignalR: negotiate a connection";
+            GET "/xslap" Open, "SignalR: the hub, which asks for a session token itself";
+        }
+    }
+}
+
+#[cfg(feature = "axp")]
+fn axp() -> Vec<Route> {
+    use super::axp;
+
+    routes! {
+        "AXP" {
+            GET "/axp" Read axp::summary, "What this node's catalogue holds";
+            POST "/axp/reload" Admin axp::reload, "Take up changes to it";
+            POST "/axp/sellers/{agent}/tools/{tool}" Messages axp::call, "Call a seller's tool, in AXP's own formats";
+            GET "/axp/sellers/{agent}/brand" Messages axp::brand, "Fetch and verify its brand profile";
+            GET "/axp/sellers/{agent}/products/{id}" Messages axp::product, "Fetch and verify a product";
+            GET "/axp/sellers/{agent}/updates" Messages axp::updates, "Fetch its updates, and check their chains";
+            GET "/axp/sellers/{agent}/export" Messages axp::export, "Fetch and verify its bundle";
+            POST "/axp/sellers/{agent}/evidence" Messages axp::evidence, "Fetch and verify AP2 evidence for a cart";
+            POST "/axp/sellers/{agent}/capsules/{id}" Messages axp::capsule, "Verify a capsule, and serve it on loopback";
         }
     }
 }

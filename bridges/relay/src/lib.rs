@@ -115,6 +115,12 @@ impl Web {
     }
 }
 
+/// The body of a GET, of at most `limit` bytes. No redirect is followed. `ca_file` has certificate
+/// authorities to believe besides the system's. Pass only a URL that the operator has named.
+pub async fn fetch(url: &url::Url, ca_file: Option<PathBuf>, limit: usize) -> io::Result<String> {
+    Client::new(ca_file).map_err(io::Error::other)?.get(url, limit).await
+}
+
 impl fmt::Debug for Web {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Web").field(&self.endpoint_address()).finish()

@@ -99,7 +99,7 @@ impl Report {
                 return Settings::default();
             }
         };
-        self.note("config", settings.node().check().map(|()| "the settings are valid"));
+        self.note("config", settings.check(home).map(|()| "the settings are valid"));
         match McpConfig::load(home, settings.mcp_config.as_deref()) {
             Ok(mcp) => mcp.warnings.into_iter().for_each(|it| self.add("mcp", Level::Warning, it)),
             Err(error) => self.add("mcp", Level::Error, error),

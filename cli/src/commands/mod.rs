@@ -9,6 +9,8 @@ use serde::de::DeserializeOwned;
 
 pub(crate) mod agents;
 mod audit;
+#[cfg(feature = "axp")]
+pub(crate) mod axp;
 pub(crate) mod backup;
 pub(crate) mod call;
 pub(crate) mod channels;
@@ -47,6 +49,8 @@ pub(crate) mod topics;
 pub(crate) mod transactions;
 pub(crate) mod ui;
 pub(crate) mod up;
+#[cfg(feature = "xslap")]
+pub(crate) mod xslap;
 
 /// More threads than this cost memory on a large machine, and no task here could use them.
 const MAX_THREADS: usize = 4;

@@ -38,7 +38,7 @@ enum Command {
     Withdraw { service: String },
 }
 
-fn access(word: &str) -> serde_json::Result<Access> {
+pub(super) fn access(word: &str) -> serde_json::Result<Access> {
     serde_json::from_value(word.into())
 }
 

@@ -17,12 +17,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args, client: &Client, output: Output) -> Result<()> {
     let link: DashboardLink = client.post("/ui/links", &Empty {})?;
     output.result(&link, |link| vec![link.url.clone()])?;
-    let opener = platform::opener().filter(|_| !args.no_open && !output.is_json());
-    let is_opening = opener.is_some_and(|mut opener| {
-        let quiet =
-            opener.arg(&link.url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-        platform::detach(quiet).spawn().is_ok()
-    });
+    let is_opening = !args.no_open && open_in_browser(&link.url, output);
     let port = client.endpoint().address().port();
     output.note(match is_opening {
         true => "Opening it in your browser. It works once, within five minutes.".to_owned(),
@@ -32,4 +27,13 @@ pub(crate) fn run(args: &Args, client: &Client, output: Output) -> Result<()> {
         ),
     });
     Ok(())
+}
+
+/// Says whether there was a browser to ask.
+pub(super) fn open_in_browser(url: &str, output: Output) -> bool {
+    platform::opener().filter(|_| !output.is_json()).is_some_and(|mut opener| {
+        let quiet =
+            opener.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        platform::detach(quiet).spawn().is_ok()
+    })
 }

@@ -40,13 +40,12 @@ pub(super) fn start(
     mcp: McpConfig,
     beside: impl Beside,
 ) -> Result<()> {
-    settings.api.map(Server::check).transpose()?;
+    settings.check(&home)?;
+    platform::allow_many_files();
     mcp.key_file.as_deref().map(|path| adopt_key(&home, path)).transpose()?;
     super::runtime()?.block_on(async {
         let stop = platform::stop_signal()?;
-        let node = Node::start(home.clone(), settings.node())
-            .await
-            .map_err(|error| Settings::place(error, &home))?;
+        let node = Node::start(home, settings.node()).await?;
         let served = serve(&node, (settings, mcp), beside, stop).await;
         node.shutdown().await;
         served
@@ -95,7 +94,15 @@ async fn serve(
     let web = Web::start(node, settings.endpoint.clone(), settings.lookup.clone()).await?;
     let endpoint = web.endpoint_address();
     let bridge = Bridge::start(node, services.clone(), web.clone(), mcp).await?;
+    #[cfg(feature = "axp")]
+    let commerce =
+        kith_axp::Commerce::start(node, settings.axp.clone(), settings.ca_file(node.home()))
+            .await?;
     let server = Server::bind(node.clone(), services, settings.api).await?;
+    #[cfg(feature = "xslap")]
+    let server = server.with_xslap(settings.xslap.clone())?;
+    #[cfg(feature = "axp")]
+    let server = server.with_axp(commerce);
     let mut server = server.with_web(web.clone()).with_mcp(bridge.clone()).await?;
     let asked = server.shutdown_request();
     tracing::info!("agent {}", node.agent_id());

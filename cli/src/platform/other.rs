@@ -9,6 +9,8 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 
 pub(crate) fn report_ready() {}
 
+pub(crate) fn allow_many_files() {}
+
 pub(crate) fn detach(command: &mut Command) -> &mut Command {
     command
 }

@@ -26,6 +26,17 @@ pub(crate) fn report_ready() {
     }
 }
 
+/// Each session and stream holds a descriptor, and the usual soft limit is 1,024.
+pub(crate) fn allow_many_files() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(10_240);
+    if limit.current.is_some_and(|current| current < wanted) {
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+    }
+}
+
 /// Keeps the terminal's signals from the process.
 pub(crate) fn detach(command: &mut Command) -> &mut Command {
     command.process_group(0)

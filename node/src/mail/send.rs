@@ -4,7 +4,9 @@ use kith_contacts::TrustLevel;
 use kith_identity::{AgentId, PublicKey, UnixTime};
 use kith_store::{Changes, Delivery, Enqueued, Idempotency, StoreError};
 use kith_xprotocol::contract::Version;
-use kith_xprotocol::{CorrelationId, Draft, Error, EventId, Kind, Payload, RecipientKey};
+use kith_xprotocol::{
+    CorrelationId, Draft, Error, ErrorCode, EventId, Kind, Payload, RecipientKey,
+};
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
@@ -294,4 +296,19 @@ pub enum SendError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Stopped(#[from] Stopped),
+}
+
+impl From<SendError> for Error {
+    fn from(error: SendError) -> Self {
+        let code = match error {
+            SendError::Store(error) => return error.into(),
+            SendError::TooLarge(error) | SendError::Revoked(error) => return error,
+            SendError::NotFound(_) | SendError::NoReplyKey(_) | SendError::Clock(_) => {
+                ErrorCode::KeyUnknown
+            }
+            SendError::PairLimit(_) => ErrorCode::RateLimitExceeded,
+            _ => ErrorCode::ConstraintViolated,
+        };
+        Self::new(code, error.to_string())
+    }
 }

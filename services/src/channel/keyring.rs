@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use super::Lost;
 use super::sessions::{self, Sessions, Turn};
 use crate::Error;
-use crate::notice::{Notice, check_contact, unsent};
+use crate::notice::{Notice, check_contact};
 
 const ENCRYPTION: &str = "kith-ratchet-v1";
 /// Keys that were left behind stay in the database's log for about this long.
@@ -90,7 +90,7 @@ impl Keyring {
     pub(super) async fn tell<N: Notice>(&self, agent: AgentId, notice: N) -> Result<(), Error> {
         let mut outgoing = Outgoing::new(agent, Kind::new(N::KIND), Payload::new(&notice)?);
         outgoing.is_turn = false;
-        self.node.send(outgoing).await.map(drop).map_err(unsent)
+        Ok(self.node.send(outgoing).await.map(drop)?)
     }
 
     pub(super) fn may_tell(&self, agent: AgentId) -> bool {

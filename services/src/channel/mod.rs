@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, whole_second};
-use crate::notice::{Notice, check_contact, check_welcome, kinds, unsent};
+use crate::notice::{Notice, check_contact, check_welcome, kinds};
 use crate::post::Post;
 
 mod keyring;
@@ -118,7 +118,7 @@ impl Channels {
     pub async fn open(&self, agent: AgentId) -> Result<Channel, Error> {
         check_contact(self.node(), agent)?;
         check_welcome(self.node(), agent, Accept::KIND).await?;
-        self.node().public_key(agent).await.map_err(unsent)?;
+        self.node().public_key(agent).await?;
         self.wish(agent).await?;
         self.mend(agent).await?;
         self.get(agent, Duration::ZERO).await

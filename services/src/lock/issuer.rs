@@ -17,7 +17,7 @@ use super::{
 };
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
-use crate::notice::{Notice, check_contact, check_len, check_welcome, derive_id, unsent};
+use crate::notice::{Notice, check_contact, check_len, check_welcome, derive_id};
 use crate::post::{Letter, Post};
 use crate::secret::Secret;
 
@@ -234,7 +234,7 @@ impl Issuer {
             issued.lock_up(name.clone(), payload)?,
         );
         outgoing.correlation_id = Some(id.to_string().parse()?);
-        Ok(Item { id: self.node().send(outgoing).await.map_err(unsent)?.id(), name })
+        Ok(Item { id: self.node().send(outgoing).await?.id(), name })
     }
 
     /// Gives no more tokens. The holder's present one lasts its time.

@@ -207,6 +207,11 @@ impl Negotiations {
         Ok(self.0.all().await?.into_iter().map(|machine| machine.view).collect())
     }
 
+    /// Ends at the next change to any of them, counting from this call.
+    pub fn changed(&self) -> impl Future<Output = ()> + use<> {
+        self.0.changed()
+    }
+
     /// One, after waiting up to `patience` for it to be at rest or to need this agent.
     pub async fn get(&self, id: ProposalId, patience: Duration) -> Result<Negotiation, Error> {
         let is_ready = |Machine { view, .. }: &Machine| {

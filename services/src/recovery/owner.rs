@@ -21,7 +21,7 @@ use super::plan::{
 use super::{Pin, successor};
 use crate::Error;
 use crate::ledger::out_of_turn;
-use crate::notice::{Notice, check_contact, unsent};
+use crate::notice::{Notice, check_contact};
 use crate::post::Post;
 use crate::secret::Secret;
 
@@ -151,10 +151,8 @@ impl Owner {
                 &Holding { agent_id, holder, serial, share: shares.remove(&holder), locker },
                 now,
             )?;
-            deposits.insert(
-                holder,
-                node.seal(&node.public_key(holder).await.map_err(unsent)?, &Deposit { holding })?,
-            );
+            deposits
+                .insert(holder, node.seal(&node.public_key(holder).await?, &Deposit { holding })?);
         }
         let signed = SignedPlan {
             by_agent: node.sign(&plan)?,
@@ -373,7 +371,7 @@ impl Owner {
         readers
             .extend(deposit.as_ref().and_then(|_| PublicKey::from_bytes(&own.public_key.0).ok()));
         if own.names(agent) {
-            readers.push(node.public_key(agent).await.map_err(unsent)?);
+            readers.push(node.public_key(agent).await?);
         }
         let contacts =
             readers.iter().map(|reader| node.seal(reader, contacts)).collect::<Result<_, _>>()?;

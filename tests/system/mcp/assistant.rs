@@ -220,3 +220,19 @@ fn a_scoped_token_gets_no_tool_of_trust_whatever_the_configuration() {
     assert!(lines.all(|line| !line.contains("too late")));
     assert_eq!(texts(&Assistant::of(&daemon).ok("kith_inbox", json!({}))), ["too late"]);
 }
+
+#[test]
+fn a_catalogue_is_a_set_of_tools() {
+    let (shop, buyer) = Daemon::pair();
+    shop.open_shop();
+    befriend_and_use(&buyer, &shop, &["axp.*"]);
+    let mut assistant = Assistant::of(&buyer);
+    until("the tools", || assistant.tools().contains(&"bob_axp_searchCatalog".to_owned()));
+    let found = assistant
+        .ok("bob_axp_searchCatalog", json!({"query": "desk", "filters": {"price": {"max": 25}}}));
+    assert_eq!(found["items"][0]["id"], "lamp-2", "{found}");
+    assert_eq!(
+        assistant.ok("bob_axp_getProduct", json!({"product_id": "lamp-2"}))["signature"]["alg"],
+        "EdDSA"
+    );
+}

@@ -85,8 +85,14 @@ pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<(
 /// The database goes first, so that any blob that it names is either found or no longer needed.
 fn pack<W: Write>(home: &Home, sealer: W, output: Output) -> Result<W> {
     let mut archive = tar::Builder::new(sealer);
-    if let Some(copy) = copy_database(home)? {
+    if let Some(copy) = snapshot(home, |to| Ok(home.copy_database(to)?))? {
         append(&mut archive, Path::new(DATABASE), copy)?;
+    }
+    #[cfg(feature = "axp")]
+    if let Some(catalogue) = kith_axp::Catalogue::open(home)?
+        && let Some(copy) = snapshot(home, |to| Ok(catalogue.copy_to(to).map(|()| true)?))?
+    {
+        append(&mut archive, Path::new(kith_axp::Catalogue::FILE), copy)?;
     }
     let mut folders = vec![PathBuf::new()];
     while let Some(folder) = folders.pop() {
@@ -116,13 +122,13 @@ fn pack<W: Write>(home: &Home, sealer: W, output: Output) -> Result<W> {
 }
 
 /// The copy has no name once it is made. What a killed backup leaves, the next one clears.
-fn copy_database(home: &Home) -> Result<Option<File>> {
+fn snapshot(home: &Home, copy_to: impl FnOnce(&Path) -> Result<bool>) -> Result<Option<File>> {
     let (scratch, turn) = (home.path().join(SCRATCH), File::open(home.agent_key_path())?);
     turn.lock()?;
     let _ = fs::remove_dir_all(&scratch);
     file::create_folder(&scratch)?;
     let copy = scratch.join(DATABASE);
-    let opened = home.copy_database(&copy).map(|is_there| is_there.then(|| File::open(&copy)));
+    let opened = copy_to(&copy).map(|is_there| is_there.then(|| File::open(&copy)));
     let _ = fs::remove_dir_all(&scratch);
     Ok(opened?.transpose()?)
 }
@@ -132,6 +138,14 @@ fn is_passing(name: &Path) -> bool {
         it.starts_with(".tmp")
             || it.ends_with(".part") && (name.starts_with("blobs") || it.starts_with("kith-"))
     };
+    #[cfg(feature = "axp")]
+    if name
+        .to_str()
+        .and_then(|it| it.strip_prefix(kith_axp::Catalogue::FILE))
+        .is_some_and(|rest| ["", "-wal", "-shm"].contains(&rest))
+    {
+        return true;
+    }
     PASSING.iter().any(|it| name == Path::new(it))
         || name.file_name().and_then(|it| it.to_str()).is_some_and(is_unfinished)
 }

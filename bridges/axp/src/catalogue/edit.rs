@@ -1,0 +1,225 @@
+//! Changing a catalogue. A change, its updates and its entry in the audit log are one transaction.
+
+use std::collections::BTreeMap;
+
+use kith_node::{Access, AgentId, UnixTime};
+use rusqlite::types::Value as Column;
+use rusqlite::{OptionalExtension, Transaction, TransactionBehavior, params_from_iter};
+use serde_json::{Value, json};
+
+use super::search::{place, searchable};
+use super::{Catalogue, UPDATE_TTL, audit, no_product, parse, updates_end};
+use crate::model::{Product, SCORES, to_the_second};
+use crate::score::{self, Observed, Signal};
+use crate::{
+    Availability, Change, Code, Error, Keyring, Price, SigningKey, StockState, Update, canonical,
+    document,
+};
+
+pub(super) const OPERATOR: &str = "operator";
+
+/// A change that an agent has asked for.
+pub(crate) struct Write {
+    pub(crate) agent: AgentId,
+    /// Of the agent and its request.
+    pub(crate) digest: String,
+    /// When its timestamp stops being good.
+    pub(crate) until: UnixTime,
+    pub(crate) product_id: String,
+    pub(crate) price: Option<Price>,
+    pub(crate) availability: Option<Availability>,
+}
+
+impl Catalogue {
+    /// Sets whom a daemon serves it to, or with `None` that it does not.
+    pub fn set_access(&mut self, access: Option<Access>) -> Result<(), Error> {
+        let editor = Editor::new(self)?;
+        editor.put_document("access", &json!(access))?;
+        editor.commit(OPERATOR, "access", json!({"access": access}))
+    }
+
+    /// Removes products, all or none.
+    pub fn remove(&mut self, ids: &[String]) -> Result<(), Error> {
+        let mut editor = Editor::new(self)?;
+        ids.iter().try_for_each(|id| editor.remove(&canonical::nfc(id.clone())))?;
+        editor.commit(OPERATOR, "remove", json!({"product_ids": ids}))
+    }
+
+    pub(crate) fn write(&mut self, write: Write) -> Result<Vec<Update>, Error> {
+        let Write { agent, digest, until, product_id, price, availability } = write;
+        let mut editor = Editor::new(self)?;
+        editor.db.execute("DELETE FROM writes WHERE until < ?", [editor.now.as_secs()])?;
+        if editor
+            .db
+            .execute("INSERT OR IGNORE INTO writes VALUES (?, ?)", (digest, until.as_secs()))?
+            == 0
+        {
+            return Err(Error::new(Code::Replay, "that write has been made already"));
+        }
+        let (_, _, text) = editor
+            .find(&canonical::nfc(product_id.clone()))?
+            .ok_or_else(|| no_product(&product_id))?;
+        let (mut product, mut details) =
+            (parse::<Value>(&text)?, json!({"product_id": product_id}));
+        if let Some(price) = price {
+            (product["currency"], product["price"], details["price"]) =
+                (json!(price.currency), json!(price), json!(price));
+        }
+        if let Some(availability) = availability {
+            (product["availability"], details["availability"]) =
+                (json!(availability), json!(availability));
+        }
+        document::check("product", &product)?;
+        let updates = editor.put_product(&canonical::normalize(product)?)?;
+        editor.commit(&agent.to_string(), "update", details).map(|()| updates)
+    }
+}
+
+pub(super) struct Editor<'a> {
+    pub(super) db: Transaction<'a>,
+    pub(super) key: SigningKey,
+    now: UnixTime,
+    /// FTS5 is quick only if it is given rows in order, so they wait here.
+    unindexed: BTreeMap<i64, String>,
+}
+
+impl<'a> Editor<'a> {
+    pub(super) fn new(catalogue: &'a mut Catalogue) -> Result<Self, Error> {
+        let key = Keyring::open(&catalogue.home)?.signer()?;
+        let db = catalogue.db.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        Ok(Self { db, key, now: UnixTime::now(), unindexed: BTreeMap::new() })
+    }
+
+    pub(super) fn commit(self, actor: &str, action: &str, details: Value) -> Result<(), Error> {
+        for row in self.unindexed {
+            self.db
+                .prepare_cached("INSERT INTO words (rowid, text) VALUES (?, ?)")?
+                .execute(row)?;
+        }
+        let sql = "DELETE FROM updates WHERE seq <= (SELECT max(seq) FROM updates INDEXED BY updates_by_age WHERE at < ?)";
+        self.db.execute(sql, [(self.now - UPDATE_TTL).as_secs()])?;
+        audit::append(&self.db, &self.key, actor, action, details)?;
+        Ok(self.db.commit()?)
+    }
+
+    pub(super) fn put_document(&self, name: &str, document: &Value) -> Result<(), Error> {
+        let sql = "INSERT OR REPLACE INTO documents VALUES (?, ?, ?)";
+        Ok(self.db.execute(sql, (name, text_of(document), self.now.as_secs())).map(drop)?)
+    }
+
+    /// Takes a product that fits its schema and is normalised. A new one makes no update.
+    pub(super) fn put_product(&mut self, value: &Value) -> Result<Vec<Update>, Error> {
+        let (product, text) = (Product::read(value)?, text_of(value));
+        let (serial, changes) = match self.find(&product.id)? {
+            Some((_, _, old)) if old == text => return Ok(Vec::new()),
+            Some((serial, place, old)) => {
+                self.unindex(place)?;
+                (serial, Change::between(&parse(&old)?, value)?)
+            }
+            None => {
+                let sql =
+                    "SELECT coalesce(max(seq), 0) + 1 FROM sqlite_sequence WHERE name = 'products'";
+                (self.db.prepare_cached(sql)?.query_row([], |row| row.get(0))?, Vec::new())
+            }
+        };
+        let place = place(score::rank(&product), serial);
+        let row = (serial, &product.id, self.now.as_secs(), place, text);
+        self.db
+            .prepare_cached("INSERT OR REPLACE INTO products VALUES (?, ?, ?, ?, ?)")?
+            .execute(row)?;
+        self.index(place, &product, value)?;
+        changes.into_iter().map(|change| self.announce(&product.id, change)).collect()
+    }
+
+    pub(super) fn remove(&mut self, id: &str) -> Result<(), Error> {
+        let (serial, place, _) = self.find(id)?.ok_or_else(|| no_product(id))?;
+        self.unindex(place)?;
+        self.db.prepare_cached("DELETE FROM products WHERE serial = ?")?.execute([serial])?;
+        self.db.prepare_cached("DELETE FROM signals WHERE product_id = ?")?.execute([id])?;
+        let availability = Availability { state: StockState::Discontinued, quantity: None };
+        self.announce(id, Change::Availability { availability }).map(drop)
+    }
+
+    /// One that is there already is not counted twice.
+    pub(super) fn put_signal(&self, value: &Value) -> Result<(), Error> {
+        let text = text_of(value);
+        let signal: Signal = serde_json::from_str(&text).map_err(Error::invalid)?;
+        let is_review = matches!(signal.observed, Observed::Review { .. });
+        let row =
+            (signal.product_id, canonical::sha256(&text), is_review, self.now.as_secs(), text);
+        Ok(self
+            .db
+            .prepare_cached("INSERT OR IGNORE INTO signals VALUES (?, ?, ?, ?, ?)")?
+            .execute(row)
+            .map(drop)?)
+    }
+
+    pub(super) fn put_asset(
+        &self,
+        path: &str,
+        manifest: Option<&Value>,
+        bytes: &[u8],
+    ) -> Result<(), Error> {
+        let row = (path, self.now.as_secs(), manifest.map(text_of), bytes);
+        Ok(self.db.execute("INSERT OR REPLACE INTO assets VALUES (?, ?, ?, ?)", row).map(drop)?)
+    }
+
+    /// A product's serial, place and JSON.
+    fn find(&self, id: &str) -> Result<Option<(i64, i64, String)>, Error> {
+        let mut select =
+            self.db.prepare_cached("SELECT serial, place, json FROM products WHERE id = ?")?;
+        Ok(select.query_row([id], |row| row.try_into()).optional()?)
+    }
+
+    fn index(&mut self, place: i64, product: &Product, value: &Value) -> Result<(), Error> {
+        let intents =
+            product.intent_signals.iter().fold(",".to_owned(), |all, it| all + &it.intent + ",");
+        let texts =
+            [&product.price.currency, product.availability.state.as_str(), &product.lang, &intents];
+        let columns = [place.into(), product.price.value.into()].into_iter();
+        let columns = columns
+            .chain(texts.map(|it| Column::from(it.to_owned())))
+            .chain(SCORES.map(|it| product.score(it).into()));
+        let sql = "INSERT INTO facets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        self.db.prepare_cached(sql)?.execute(params_from_iter(columns))?;
+        for capsule in product.experiences.capsules.iter().filter(|it| it.preferred_size.is_some())
+        {
+            let row = (&capsule.id, json!(capsule.preferred_size).to_string());
+            self.db
+                .prepare_cached("INSERT OR REPLACE INTO capsule_sizes VALUES (?, ?)")?
+                .execute(row)?;
+        }
+        self.unindexed.insert(place, searchable(value));
+        Ok(())
+    }
+
+    fn unindex(&mut self, place: i64) -> Result<(), Error> {
+        self.db.prepare_cached("DELETE FROM facets WHERE place = ?")?.execute([place])?;
+        if self.unindexed.remove(&place).is_none() {
+            self.db.prepare_cached("DELETE FROM words WHERE rowid = ?")?.execute([place])?;
+        }
+        Ok(())
+    }
+
+    fn announce(&self, id: &str, change: Change) -> Result<Update, Error> {
+        let mut head = self.db.prepare_cached("SELECT hash FROM chains WHERE product_id = ?")?;
+        let previous = head.query_row([id], |row| row.get(0)).optional()?;
+        let update = Update::new(
+            updates_end(&self.db)? + 1,
+            id.to_owned(),
+            change,
+            to_the_second(self.now),
+            previous,
+        );
+        let row = (update.seq, self.now.as_secs(), json!(update).to_string());
+        self.db.prepare_cached("INSERT INTO updates VALUES (?, ?, ?)")?.execute(row)?;
+        self.db
+            .prepare_cached("INSERT OR REPLACE INTO chains VALUES (?, ?)")?
+            .execute((id, &update.new_hash))?;
+        Ok(update)
+    }
+}
+
+fn text_of(value: &Value) -> String {
+    String::from_utf8(canonical::bytes(value)).expect("JSON is UTF-8")
+}

@@ -1,0 +1,82 @@
+//! A catalogue as a signed bundle.
+
+use std::io::{Read, Seek, Write};
+
+use kith_node::UnixTime;
+use serde_json::{Value, json};
+
+use super::{Catalogue, each};
+use crate::archive::{Bounds, Packer};
+use crate::model::{self, to_the_second};
+use crate::{Error, Form, Keyring};
+
+const BRAND: &str = "brand_profile.json";
+const PRODUCTS: &str = "catalog_products.jsonl";
+pub(super) const EXPERIENCES: &str = "experiences.jsonl";
+const POLICIES: &str = "policies.json";
+const REVIEWS: &str = "ratings_reviews.jsonl";
+
+impl Catalogue {
+    /// Writes a bundle to an empty file. With `since`, it has only the products, reviews and assets that
+    /// have changed from then on.
+    pub fn export<W: Read + Write + Seek>(
+        &self,
+        file: W,
+        since: Option<UnixTime>,
+    ) -> Result<W, Error> {
+        let (ring, now, _moment) =
+            (Keyring::open(&self.home)?, UnixTime::now(), self.db.unchecked_transaction()?);
+        let (key, brand, from) =
+            (ring.signer()?, self.brand()?, since.map_or(0, UnixTime::as_secs));
+        let policies = self.document("policies")?.map_or(json!({}), |mut it| it["policies"].take());
+        let mut packer = Packer::new(file, Bounds::BUNDLE);
+        for (name, document) in [
+            (BRAND, brand.clone()),
+            (POLICIES, model::document(now, &json!({"policies": policies}))),
+        ] {
+            packer
+                .add(name, |file| Ok(writeln!(file, "{:#}", key.sign(document, Form::Inline)?)?))?;
+        }
+        for (name, sql) in [
+            (
+                PRODUCTS,
+                r#"SELECT '{"product":' || json || '}' FROM products WHERE changed_at >= ? ORDER BY serial"#,
+            ),
+            (
+                EXPERIENCES,
+                "SELECT manifest FROM assets WHERE changed_at >= ? AND manifest IS NOT NULL ORDER BY path",
+            ),
+            (
+                REVIEWS,
+                "SELECT json FROM signals WHERE changed_at >= ? AND is_review ORDER BY rowid",
+            ),
+        ] {
+            packer.add(name, |file| {
+                each(&self.db, sql, [from], |line| Ok(writeln!(file, "{line}")?))
+            })?;
+        }
+        each(
+            &self.db,
+            "SELECT path FROM assets WHERE changed_at >= ? ORDER BY path",
+            [from],
+            |path| {
+                packer.add(path, |file| {
+                    Ok(file.write_all(&self.asset(path, 0, Bounds::CAPSULE.bytes)?.0)?)
+                })
+            },
+        )?;
+
+        let manifest = json!({
+            "publisher": {
+                "name": brand["brand"]["legal_name"],
+                "domain": ring.domain().map_or_else(|| brand["brand"]["domains"][0].clone(), Value::from),
+                "public_keys": Vec::from_iter(ring.published().kids()),
+            },
+            "brand_profile": BRAND,
+            "files": {"catalog_products": PRODUCTS, "experiences": EXPERIENCES, "policies": POLICIES, "ratings_reviews": REVIEWS},
+            "since": since.map(to_the_second),
+            "next_since": self.updates_end()?,
+        });
+        Ok(packer.finish(model::document(now, &manifest), &key)?.0)
+    }
+}

@@ -1,0 +1,273 @@
+//! A merchant's catalogue, in `axp/catalogue.db`. Commands and the daemon may have it open at once.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use kith_identity::file;
+use kith_node::{Access, Home, UnixTime};
+use rusqlite::{Connection, OptionalExtension, Params, TransactionBehavior};
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::model::{self, Size};
+use crate::score::{Scorer, Scores};
+use crate::{Code, Error, Update, Updates, canonical};
+
+mod audit;
+mod edit;
+mod export;
+mod import;
+mod search;
+
+pub use audit::AuditEntry;
+pub(crate) use edit::Write;
+pub use import::{ImportOptions, Imported};
+pub use search::{Card, Filters, Page, PriceRange, Search};
+
+const FORMAT: u32 = 1;
+const APPLICATION_ID: u32 = u32::from_be_bytes(*b"KAXP");
+const PATIENCE: Duration = Duration::from_secs(10);
+const UPDATE_TTL: Duration = Duration::from_secs(7 * 24 * 3600);
+const UPDATES_PAGE: u32 = 500;
+
+/// One connection to a home's catalogue. Every method blocks.
+#[derive(Debug)]
+pub struct Catalogue {
+    db: Connection,
+    home: Home,
+}
+
+/// What a catalogue holds.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "CatalogueSummary")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the names say it")]
+pub struct Summary {
+    /// Whom it is served to, if it is.
+    pub access: Option<Access>,
+    pub has_brand: bool,
+    pub products: u64,
+    pub reviews: u64,
+    pub capsules: u64,
+}
+
+impl Catalogue {
+    /// Where it is in a home.
+    pub const FILE: &str = "axp/catalogue.db";
+
+    /// Opens it, and makes an empty one on first use.
+    pub fn create(home: &Home) -> Result<Self, Error> {
+        let path = home.path().join(Self::FILE);
+        let made = file::create_folder(&folder(home))
+            .and_then(|()| File::options().create(true).append(true).open(&path));
+        made.map_err(|cause| Error::from(cause).about(path.display()))?;
+        Self::connect(home)
+    }
+
+    /// `None` if nothing has ever been imported.
+    pub fn open(home: &Home) -> Result<Option<Self>, Error> {
+        home.path().join(Self::FILE).exists().then(|| Self::connect(home)).transpose()
+    }
+
+    /// As [`open`](Self::open), for what needs one.
+    pub fn existing(home: &Home) -> Result<Self, Error> {
+        Self::open(home)?.ok_or_else(|| {
+            Error::new(Code::NotFound, "there is no catalogue; `kith axp import` makes one")
+        })
+    }
+
+    /// Copies it as it stands at one moment, to a file that does not exist.
+    pub fn copy_to(&self, path: &Path) -> Result<(), Error> {
+        Ok(self.db.execute("VACUUM INTO ?", [path.to_string_lossy()]).map(drop)?)
+    }
+
+    /// Counts what it holds.
+    pub fn summary(&self) -> Result<Summary, Error> {
+        let count = |rows: &str| {
+            self.db.query_row(&format!("SELECT count(*) FROM {rows}"), [], |row| row.get(0))
+        };
+        Ok(Summary {
+            access: self.access()?,
+            has_brand: self.document("brand")?.is_some(),
+            products: count("facets")?,
+            reviews: count("signals WHERE is_review")?,
+            capsules: count("assets WHERE manifest IS NOT NULL")?,
+        })
+    }
+
+    pub(crate) fn access(&self) -> Result<Option<Access>, Error> {
+        Ok(one(&self.db, "SELECT json FROM documents WHERE name = 'access'", [])?.flatten())
+    }
+
+    pub(crate) fn brand(&self) -> Result<Value, Error> {
+        self.document("brand")?
+            .ok_or_else(|| Error::new(Code::NotFound, "the catalogue has no brand profile"))
+    }
+
+    /// Its `generated_at` is when it last changed, so that its signature stays the same until then.
+    pub(crate) fn product(&self, id: &str) -> Result<Value, Error> {
+        let mut select =
+            self.db.prepare_cached("SELECT json, changed_at FROM products WHERE id = ?")?;
+        let found = select.query_row([canonical::nfc(id.to_owned())], |row| {
+            Ok((row.get::<_, String>(0)?, row.get(1)?))
+        });
+        let (text, changed_at) = found.optional()?.ok_or_else(|| no_product(id))?;
+        Ok(model::document(
+            UnixTime::from_secs(changed_at),
+            &json!({"product": parse::<Value>(&text)?}),
+        ))
+    }
+
+    pub(crate) fn scores(&self, id: &str) -> Result<Scores, Error> {
+        let mut scorer = Scorer::new(UnixTime::now());
+        each(
+            &self.db,
+            "SELECT json FROM signals WHERE product_id = ?",
+            [canonical::nfc(id.to_owned())],
+            |text| parse(text).map(|signal| scorer.add(&signal)),
+        )?;
+        Ok(scorer.finish())
+    }
+
+    /// A capsule's size in bytes, and in pixels if a product asks for one.
+    pub(crate) fn capsule(&self, id: &str) -> Result<(u64, Option<Size>), Error> {
+        let size =
+            self.asset(&crate::capsule::path(id), 0, 0).map_err(|error| match error.code {
+                Code::NotFound => Error::new(Code::NotFound, "the catalogue has no such capsule"),
+                _ => error,
+            })?;
+        Ok((size.1, one(&self.db, "SELECT json FROM capsule_sizes WHERE id = ?", [id])?))
+    }
+
+    /// Part of a file, and the size of the whole.
+    pub(crate) fn asset(
+        &self,
+        path: &str,
+        offset: u64,
+        count: u64,
+    ) -> Result<(Vec<u8>, u64), Error> {
+        let sql = "SELECT substr(bytes, ?2 + 1, ?3), length(bytes) FROM assets WHERE path = ?1";
+        let found = self.db.query_row(sql, (path, offset.min(u32::MAX.into()), count), |row| {
+            Ok((row.get::<_, Option<_>>(0)?.unwrap_or_default(), row.get(1)?))
+        });
+        found
+            .optional()?
+            .ok_or_else(|| Error::new(Code::NotFound, "the catalogue has no such file"))
+    }
+
+    /// With no cursor, it begins at the oldest that is kept.
+    pub(crate) fn updates(&self, since: Option<u64>) -> Result<Updates, Error> {
+        let _moment = self.db.unchecked_transaction()?;
+        let (end, mut updates) = (updates_end(&self.db)?, Vec::<Update>::new());
+        let sql = "SELECT json FROM updates WHERE seq > ? ORDER BY seq LIMIT ?";
+        each(&self.db, sql, (since.unwrap_or(0).min(end), UPDATES_PAGE), |text| {
+            parse(text).map(|it| updates.push(it))
+        })?;
+        if since.is_some_and(|since| updates.first().map_or(end, |first| first.seq - 1) != since) {
+            let words = "the updates after that cursor are not kept; fetch an export, and go on from `next_since`";
+            return Err(Error::new(Code::CursorExpired, words).with("next_since", end));
+        }
+        Ok(Updates {
+            next_since: updates.last().map_or(end, |last| last.seq),
+            updates,
+            ttl_seconds: UPDATE_TTL.as_secs(),
+        })
+    }
+
+    /// The `seq` of the latest update.
+    pub(crate) fn updates_end(&self) -> Result<u64, Error> {
+        updates_end(&self.db)
+    }
+
+    /// It grows with every change.
+    pub(crate) fn revision(&self) -> Result<u64, Error> {
+        Ok(self.db.query_row("SELECT coalesce(max(seq), 0) FROM audit", [], |row| row.get(0))?)
+    }
+
+    fn document(&self, name: &str) -> Result<Option<Value>, Error> {
+        one(&self.db, "SELECT json FROM documents WHERE name = ?", [name])
+    }
+
+    fn connect(home: &Home) -> Result<Self, Error> {
+        let path = home.path().join(Self::FILE);
+        let mut db = Connection::open(&path)?;
+        db.busy_timeout(PATIENCE)?;
+        db.pragma_update(None, "synchronous", "FULL")?;
+        db.pragma_update(None, "journal_size_limit", 1 << 20)?;
+        let stamp = |db: &Connection| {
+            let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
+            db.query_row(sql, [], |row| <(u32, u32, u32)>::try_from(row))
+        };
+        if stamp(&db)? == (0, 0, 0) {
+            db.pragma_update(None, "journal_mode", "WAL")?;
+            let making = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            if stamp(&making)? == (0, 0, 0) {
+                making.execute_batch(include_str!("schema.sql"))?;
+                making.pragma_update(None, "application_id", APPLICATION_ID)?;
+                making.pragma_update(None, "user_version", FORMAT)?;
+            }
+            making.commit()?;
+        }
+        match stamp(&db)? {
+            (APPLICATION_ID, FORMAT, _) => {
+                // A copy that was restored from a backup has no log yet.
+                db.pragma_update(None, "journal_mode", "WAL")?;
+                Ok(Self { db, home: home.clone() })
+            }
+            (APPLICATION_ID, FORMAT.., _) => Err(too_new(&path)),
+            _ => Err(Error::new(Code::Internal, "it is no catalogue; move it away")
+                .about(path.display())),
+        }
+    }
+}
+
+pub(crate) fn folder(home: &Home) -> PathBuf {
+    home.path().join("axp")
+}
+
+pub(crate) fn too_new(path: &Path) -> Error {
+    Error::new(Code::Internal, "it was written by a later version of Kith; upgrade to use it")
+        .about(path.display())
+}
+
+fn no_product(id: &str) -> Error {
+    Error::new(Code::NotFound, format_args!("the catalogue has no product {id:.255}"))
+}
+
+fn updates_end(db: &Connection) -> Result<u64, Error> {
+    let sql = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'updates'";
+    Ok(db.prepare_cached(sql)?.query_row([], |row| row.get(0))?)
+}
+
+/// Gives `visit` the one column of each row.
+fn each(
+    db: &Connection,
+    sql: &str,
+    params: impl Params,
+    mut visit: impl FnMut(&str) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let mut select = db.prepare_cached(sql)?;
+    let mut rows = select.query(params)?;
+    while let Some(row) = rows.next()? {
+        visit(row.get_ref(0)?.as_str().map_err(rusqlite::Error::from)?)?;
+    }
+    Ok(())
+}
+
+fn one<T: DeserializeOwned>(
+    db: &Connection,
+    sql: &str,
+    params: impl Params,
+) -> Result<Option<T>, Error> {
+    let mut found = None;
+    each(db, sql, params, |text| parse(text).map(|it| found = Some(it)))?;
+    Ok(found)
+}
+
+fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
+    serde_json::from_str(text)
+        .map_err(|cause| rusqlite::Error::ToSqlConversionFailure(cause.into()).into())
+}

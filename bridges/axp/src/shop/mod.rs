@@ -1,0 +1,316 @@
+//! The seller's service. Documents are signed as they are asked for, so a new key holds at once.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use kith_node::{
+    Access, AgentId, Contract, Kind, Node, Outgoing, Payload, Request, Service, TrustLevel,
+    UnixTime, XpError,
+};
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::catalogue::Write;
+use crate::commerce::blocking;
+use crate::{
+    Catalogue, Code, Config, Error, Form, Keyring, SigningKey, VERSION, canonical, evidence, model,
+};
+
+mod exports;
+mod pace;
+mod subscriptions;
+pub(crate) mod tools;
+pub(crate) mod work;
+
+use exports::Exports;
+use pace::Pacer;
+use subscriptions::{Subscriptions, TTL};
+use tools::*;
+
+const REPLAY_WINDOW: Duration = Duration::from_secs(30);
+/// In base64, it fits the usual limit on a payload.
+const PIECE: usize = 512 * 1024;
+
+#[derive(Clone)]
+pub(crate) struct Shop(Arc<Inner>);
+
+struct Inner {
+    node: Node,
+    access: Access,
+    work_bits: u8,
+    /// For reading. A write or an export opens its own, so that searches do not wait for it.
+    catalogue: Arc<tokio::sync::Mutex<Option<Catalogue>>>,
+    pacer: Mutex<Pacer>,
+    exports: Exports,
+    subscriptions: Mutex<Subscriptions>,
+    /// Each is held by the one task that does it.
+    pushing: tokio::sync::Mutex<()>,
+    sweeping: tokio::sync::Mutex<()>,
+}
+
+impl Service for Shop {
+    fn contracts(&self) -> Vec<Contract> {
+        Tool::contracts(self.0.access)
+    }
+
+    async fn handle(&self, request: Request) -> Result<Payload, XpError> {
+        let tool = Tool::named(request.kind.as_str())
+            .ok_or_else(|| Error::new(Code::NotFound, "there is no such tool"))?;
+        let client = Some(request.principal).filter(|agent| !self.0.node.is_own(*agent));
+        let _turn = match client {
+            Some(agent) => Some(self.take_turn(agent).await?),
+            None => None,
+        };
+        Ok(self.answer(tool, client, request).await?)
+    }
+}
+
+struct Turn<'a>(&'a Mutex<Pacer>, AgentId);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.lock().leave(self.1);
+    }
+}
+
+impl Shop {
+    pub(crate) fn new(node: &Node, config: &Config, access: Access) -> Self {
+        let (catalogue, exports, subscriptions, pushing, sweeping) = Default::default();
+        let (node, work_bits, pacer) =
+            (node.downgrade(), config.work_bits, Mutex::new(Pacer::new(config.clone())));
+        Self(Arc::new(Inner {
+            node,
+            access,
+            work_bits,
+            catalogue,
+            pacer,
+            exports,
+            subscriptions,
+            pushing,
+            sweeping,
+        }))
+    }
+
+    pub(crate) fn access(&self) -> Access {
+        self.0.access
+    }
+
+    /// Serves this catalogue from now on, and tells subscribers what has changed in it.
+    pub(crate) async fn stock(&self, catalogue: Catalogue) {
+        *self.0.catalogue.lock().await = Some(catalogue);
+        self.push();
+    }
+
+    async fn take_turn(&self, agent: AgentId) -> Result<Turn<'_>, Error> {
+        let (now, pacer) = (Instant::now(), &self.0.pacer);
+        let (due, turn) = (pacer.lock().enter(agent, now)?, Turn(pacer, agent));
+        if due > now {
+            tokio::time::sleep_until(due.into()).await;
+        }
+        Ok(turn)
+    }
+
+    async fn answer(
+        &self,
+        tool: Tool,
+        client: Option<AgentId>,
+        request: Request,
+    ) -> Result<Payload, Error> {
+        let (input, home) = (&request.payload, self.0.node.home().clone());
+        match tool {
+            Tool::Health => reply(Health { status: "ok", version: VERSION }),
+            Tool::GetKeys => reply(blocking(move || Ok(Keyring::open(&home)?.published())).await?),
+            Tool::GetBrandProfile => {
+                self.signed(|catalogue, key| key.sign(catalogue.brand()?, Form::Envelope)).await
+            }
+            Tool::SearchCatalog => {
+                let search = input.decode()?;
+                reply(self.read(move |catalogue| catalogue.search(&search)).await?)
+            }
+            Tool::GetProduct => {
+                let OneProduct { product_id } = input.decode()?;
+                self.signed(move |catalogue, key| {
+                    key.sign(catalogue.product(&product_id)?, Form::Envelope)
+                })
+                .await
+            }
+            Tool::GetScores => {
+                let OneProduct { product_id: id } = input.decode()?;
+                self.signed(move |catalogue, key| {
+                    let scores = catalogue.product(&id).and_then(|_| catalogue.scores(&id))?;
+                    key.sign(
+                        model::document(
+                            UnixTime::now(),
+                            &json!({"product_id": id, "scores": scores}),
+                        ),
+                        Form::Envelope,
+                    )
+                })
+                .await
+            }
+            Tool::GetEvidence => {
+                let cart = input.decode()?;
+                self.signed(move |catalogue, key| evidence::sign(catalogue, key, cart)).await
+            }
+            Tool::GetUpdates => {
+                let UpdatesSince { since } = input.decode()?;
+                reply(self.read(move |catalogue| catalogue.updates(since)).await?)
+            }
+            Tool::GetExport => reply(self.export(client, input.decode()?).await?),
+            Tool::GetCapsule => reply(self.capsule(input.decode()?).await?),
+            Tool::ReadFile => reply(self.piece(input.decode()?).await?),
+            Tool::SubscribeInventory => {
+                reply(self.subscribe(request.sender, input.decode()?).await?)
+            }
+            Tool::UpdateProduct => {
+                let write = self.admit(request.sender, input.decode()?)?;
+                let (this, node) = (self.clone(), &self.0.node);
+                let writing = blocking(move || {
+                    Catalogue::existing(&home)?.write(write).inspect(|_| this.push())
+                });
+                reply(json!({"updates": node.finish(writing).await?}))
+            }
+        }
+    }
+
+    /// Holds a write to the replay window, and to a proof of work if its sender is not trusted.
+    fn admit(&self, agent: AgentId, mut input: UpdateProduct) -> Result<Write, Error> {
+        let (node, time, proof) = (&self.0.node, input.timestamp.time(), input.proof.take());
+        if time.abs_diff(UnixTime::now()) > REPLAY_WINDOW {
+            let words = "the timestamp is over 30 s from the seller's clock; check both clocks, and send the time now";
+            return Err(
+                Error::new(Code::Replay, words).with("max_skew_seconds", REPLAY_WINDOW.as_secs())
+            );
+        }
+        if input.price.is_none() && input.availability.is_none() {
+            return Err(Error::invalid("give a price, an availability or both"));
+        }
+        let digest = canonical::sha256(canonical::bytes(&json!([agent, input])));
+        let bits =
+            if node.trust_level(agent) == TrustLevel::Trusted { 0 } else { self.0.work_bits };
+        // It depends on a secret, so that no work can be done before it is asked for.
+        let challenge = hex::encode(*node.derive_secret(&format!("kith/axp/challenge/{digest}")));
+        if bits > 0 && !proof.is_some_and(|proof| work::holds(&challenge, proof, bits)) {
+            let words = "send the same write with a `proof`, such that the SHA-256 of CHALLENGE:PROOF starts with `bits` zero bits";
+            return Err(Error::new(Code::ProofRequired, words)
+                .with("challenge", challenge)
+                .with("bits", bits));
+        }
+        let UpdateProduct { product_id, price, availability, .. } = input;
+        Ok(Write { agent, digest, until: time + REPLAY_WINDOW, product_id, price, availability })
+    }
+
+    async fn export(&self, payer: Option<AgentId>, input: ExportSince) -> Result<Export, Error> {
+        let this = self.clone();
+        blocking(move || {
+            let export =
+                this.0.exports.make(this.0.node.home(), payer, input.since.map(|it| it.time()))?;
+            this.0.node.clone().spawn(async move {
+                let Ok(_turn) = this.0.sweeping.try_lock() else { return };
+                while let Some(next) = this.0.exports.sweep() {
+                    tokio::time::sleep_until(next.into()).await;
+                }
+            });
+            Ok(export)
+        })
+        .await
+    }
+
+    async fn capsule(&self, OneCapsule { capsule_id }: OneCapsule) -> Result<CapsuleOffer, Error> {
+        let capsule_uri = format!("axp://capsules/{capsule_id}.zip");
+        let (size, preferred_size) =
+            self.read(move |catalogue| catalogue.capsule(&capsule_id)).await?;
+        let policy =
+            EmbedPolicy { allow_scripts: true, allow_forms: false, allow_fullscreen: false };
+        Ok(CapsuleOffer {
+            capsule_uri,
+            size,
+            sandbox_embed: Embed { kind: "iframe".to_owned(), policy, preferred_size },
+        })
+    }
+
+    async fn piece(&self, ReadFile { uri, offset }: ReadFile) -> Result<Piece, Error> {
+        let (this, count) =
+            (self.clone(), PIECE.min(self.0.node.limits().event_payload / 2) as u64);
+        let path = match uri.strip_prefix("axp://").and_then(|path| path.split_once('/')) {
+            Some(("export", _)) => None,
+            Some(("capsules", name)) => Some(format!("assets/capsules/{name}")),
+            Some(("assets", name)) => Some(format!("assets/{name}")),
+            _ => {
+                return Err(Error::invalid(
+                    "a file is under axp://export/, axp://capsules/ or axp://assets/",
+                ));
+            }
+        };
+        let (bytes, size) = match path {
+            Some(path) => self.read(move |catalogue| catalogue.asset(&path, offset, count)).await?,
+            None => blocking(move || this.0.exports.read(&uri, offset, count)).await?,
+        };
+        Ok(Piece { data: BASE64_STANDARD.encode(bytes), size })
+    }
+
+    async fn subscribe(&self, agent: AgentId, input: Subscribe) -> Result<Subscribed, Error> {
+        let products = input.product_ids.into_iter().map(canonical::nfc).collect();
+        let next_since = self.read(Catalogue::updates_end).await?;
+        let id = self.0.subscriptions.lock().add(agent, products, next_since, Instant::now())?;
+        self.push();
+        Ok(Subscribed { subscription_id: id.to_string(), ttl_seconds: TTL.as_secs(), next_since })
+    }
+
+    /// Sends subscribers what they have not been sent. One that misses an event sees the break in its chain.
+    fn push(&self) {
+        let this = self.clone();
+        self.0.node.spawn(async move {
+            let _turn = this.0.pushing.lock().await;
+            while let Some(cursor) = { this.0.subscriptions.lock().cursor(Instant::now()) }
+                && let Ok(page) = this.read(move |catalogue| catalogue.updates(Some(cursor))).await
+                && !page.updates.is_empty()
+            {
+                for update in &page.updates {
+                    let told = this.0.subscriptions.lock().advance(update);
+                    let sending = told.into_iter().map(async |(agent, id)| {
+                        let mut event = Outgoing::new(
+                            agent,
+                            Kind::new("axp").child(update.change.name())?,
+                            Payload::new(update)?,
+                        );
+                        (event.correlation_id, event.expires_in, event.is_turn) =
+                            (Some(id), TTL, false);
+                        Ok::<_, XpError>(this.0.node.send(event).await?)
+                    });
+                    futures::future::join_all(sending).await;
+                }
+            }
+        });
+    }
+
+    async fn signed(
+        &self,
+        make: impl FnOnce(&Catalogue, &SigningKey) -> Result<Value, Error> + Send + 'static,
+    ) -> Result<Payload, Error> {
+        let home = self.0.node.home().clone();
+        reply(self.read(move |catalogue| make(catalogue, &Keyring::open(&home)?.signer()?)).await?)
+    }
+
+    /// Requests wait for the connection here, and not each on a thread.
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Catalogue) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let held = self.0.catalogue.clone().lock_owned().await;
+        blocking(move || {
+            read(
+                held.as_ref().ok_or_else(|| {
+                    Error::new(Code::Unavailable, "the catalogue is not open yet")
+                })?,
+            )
+        })
+        .await
+    }
+}
+
+fn reply(output: impl Serialize) -> Result<Payload, Error> {
+    Ok(Payload::new(&output)?)
+}

@@ -1,0 +1,118 @@
+//! Signatures on documents, in both of the forms that the specification shows.
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use kith_node::{Timestamp, UnixTime};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::model::{to_the_second, to_value};
+use crate::{Algorithm, Error, KeySet, SigningKey, canonical};
+
+/// Where a signature goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Form {
+    /// Beside the document: `{data, signature: {alg, kid, sig, ts}}`.
+    Envelope,
+    /// In it, as in a manifest: `{…, signature: {alg, kid, value, ts}}`.
+    Inline,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Signature {
+    alg: Algorithm,
+    kid: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sig: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<String>,
+    /// The signature does not cover it, so it is never read.
+    #[serde(skip_deserializing)]
+    ts: Option<Timestamp>,
+}
+
+/// A document whose signature holds. Only verifying makes one.
+#[derive(Debug, Clone, Serialize, JsonSchema)]
+#[schemars(rename = "VerifiedDocument")]
+#[non_exhaustive]
+pub struct Verified {
+    /// All that was signed, and nothing else.
+    pub document: Value,
+    /// The id that the set of keys gives the key that signed it.
+    pub kid: String,
+    /// How it was signed.
+    pub alg: Algorithm,
+    /// The SHA-256 of the signature's bytes, by which AP2 evidence refers to it.
+    pub signature_sha256: String,
+}
+
+impl SigningKey {
+    /// Signs a document, in place of any signature that it has.
+    pub fn sign(&self, document: Value, form: Form) -> Result<Value, Error> {
+        self.sign_and_hash(document, form).map(|(signed, _)| signed)
+    }
+
+    /// Both algorithms are deterministic, so a document and a key always give the same hash.
+    pub(crate) fn sign_and_hash(
+        &self,
+        document: Value,
+        form: Form,
+    ) -> Result<(Value, String), Error> {
+        let mut data = canonical::normalize(split(document).0)?;
+        let bytes = self.sign_bytes(&canonical::bytes(&data))?;
+        let (text, ts) =
+            (Some(BASE64_URL_SAFE_NO_PAD.encode(&bytes)), Some(to_the_second(UnixTime::now())));
+        let signature = Signature {
+            alg: self.algorithm(),
+            kid: Some(self.kid().to_owned()),
+            sig: None,
+            value: None,
+            ts,
+        };
+        match form {
+            Form::Envelope => {
+                data = json!({"data": data, "signature": Signature { sig: text, ..signature }})
+            }
+            Form::Inline => data["signature"] = to_value(&Signature { value: text, ..signature }),
+        }
+        Ok((data, canonical::sha256(bytes)))
+    }
+}
+
+impl KeySet {
+    /// Verifies a document that is signed in either [`Form`].
+    pub fn verify(&self, document: Value) -> Result<Verified, Error> {
+        let (data, signature, _) = split(document);
+        let signature = signature.ok_or_else(|| Error::unverified("it has no signature"))?;
+        let Signature { alg, kid, sig, value, .. } =
+            serde_json::from_value(signature).map_err(|cause| {
+                Error::unverified(format_args!(
+                    "its signature cannot be read: {:.200}",
+                    cause.to_string()
+                ))
+            })?;
+        let bytes = sig
+            .xor(value)
+            .and_then(|text| BASE64_URL_SAFE_NO_PAD.decode(text.trim_end_matches('=')).ok());
+        let bytes = bytes.ok_or_else(|| {
+            Error::unverified("its signature needs one of `sig` and `value`, in base64url")
+        })?;
+        let document = canonical::normalize(data)?;
+        let kid = self.verify_bytes(alg, kid.as_deref(), &canonical::bytes(&document), &bytes)?;
+        Ok(Verified { document, kid, alg, signature_sha256: canonical::sha256(bytes) })
+    }
+}
+
+/// A document's data, its signature, and whether the two were in an envelope.
+pub(crate) fn split(mut document: Value) -> (Value, Option<Value>, bool) {
+    let Some(fields) = document.as_object_mut() else { return (document, None, false) };
+    let signature = fields.remove("signature");
+    match fields.len() == 1
+        && signature.is_some()
+        && fields.get("data").is_some_and(Value::is_object)
+    {
+        true => (document["data"].take(), signature, true),
+        false => (document, signature, false),
+    }
+}

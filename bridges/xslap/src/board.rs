@@ -1,0 +1,226 @@
+//! The state that sessions share. A snapshot and its reader of updates are made under the lock that
+//! every update is sent under, so nothing falls between the two.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared, ready, select};
+use kith_node::{AgentId, Contact, Node, UnixTime, XpError};
+use kith_services::Services;
+use kith_services::negotiation::{Negotiation, Negotiations, ProposalId};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::sync::broadcast;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use uuid::Uuid;
+
+use crate::events::EventType;
+use crate::frame::Records;
+use crate::token::{Permission, User};
+
+/// A session that is further behind than this is closed, and starts again from the full state.
+const UNREAD_UPDATES: usize = 8192;
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+type Signal = Shared<BoxFuture<'static, ()>>;
+
+pub(crate) struct Board {
+    node: Node,
+    negotiations: Negotiations,
+    mirror: Mutex<Mirror>,
+    /// Held for the whole of a refresh.
+    due: tokio::sync::Mutex<Due>,
+    /// Held by a command from the check of its state's version until its change is on the board.
+    pub(crate) turn: tokio::sync::Mutex<()>,
+    _watching: DropGuard,
+}
+
+/// Each ends once its part of the mirror is out of date.
+#[derive(Clone)]
+struct Due {
+    contacts: Signal,
+    proposals: Signal,
+}
+
+struct Mirror {
+    version: u64,
+    contacts: BTreeMap<AgentId, Arc<Contact>>,
+    proposals: BTreeMap<ProposalId, Arc<Negotiation>>,
+    sessions: BTreeMap<Uuid, Arc<Presence>>,
+    updates: broadcast::Sender<Arc<Update>>,
+}
+
+/// It is written once, for all who hear it.
+pub(crate) struct Update {
+    pub(crate) event_type: EventType,
+    pub(crate) record: Records,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Delta<K, V> {
+    state_version: u64,
+    changed: Vec<Arc<V>>,
+    removed: Vec<K>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Presence {
+    connection_id: Uuid,
+    sub: String,
+    species: String,
+    role: String,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Snapshot {
+    state_version: u64,
+    contacts: Vec<Arc<Contact>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    proposals: Option<Vec<Arc<Negotiation>>>,
+    sessions: Vec<Arc<Presence>>,
+}
+
+/// A session's place on the board. Dropping it tells the others that the session has gone.
+pub(crate) struct Seat {
+    pub(crate) board: Arc<Board>,
+    pub(crate) updates: broadcast::Receiver<Arc<Update>>,
+    id: Uuid,
+}
+
+impl Board {
+    pub(crate) fn open(node: &Node, services: &Services) -> Arc<Self> {
+        let (closed, now) = (CancellationToken::new(), ready(()).boxed().shared());
+        let (contacts, proposals, sessions) = Default::default();
+        // Counting on from the time, no board gives out a version that an earlier one did.
+        let (version, updates) =
+            (1000 * UnixTime::now().as_millis(), broadcast::Sender::new(UNREAD_UPDATES));
+        let board = Arc::new(Self {
+            node: node.clone(),
+            negotiations: services.negotiations.clone(),
+            mirror: Mutex::new(Mirror { version, contacts, proposals, sessions, updates }),
+            due: Due { contacts: now.clone(), proposals: now }.into(),
+            turn: Default::default(),
+            _watching: closed.clone().drop_guard(),
+        });
+        node.spawn(closed.run_until_cancelled_owned(watch(Arc::downgrade(&board))).map(drop));
+        board
+    }
+
+    pub(crate) async fn join(
+        self: Arc<Self>,
+        id: Uuid,
+        user: &User,
+    ) -> Result<(Snapshot, Seat), XpError> {
+        self.refresh().await?;
+        let (sub, species, role) = (user.sub.clone(), user.species.clone(), user.role.clone());
+        let presence = Arc::new(Presence { connection_id: id, sub, species, role });
+        let mut mirror = self.mirror.lock();
+        mirror.sessions.insert(id, presence.clone());
+        mirror.tell(EventType::Presence, (vec![presence], Vec::<Uuid>::new()));
+        let snapshot = Snapshot {
+            state_version: mirror.version,
+            contacts: mirror.contacts.values().cloned().collect(),
+            proposals: user
+                .may(Permission::Messages)
+                .then(|| mirror.proposals.values().cloned().collect()),
+            sessions: mirror.sessions.values().cloned().collect(),
+        };
+        Ok((snapshot, Seat { board: self.clone(), updates: mirror.updates.subscribe(), id }))
+    }
+
+    /// Tells of every change that the node has made so far, and gives the version that results.
+    pub(crate) async fn refresh(&self) -> Result<u64, XpError> {
+        let has_ended =
+            |it: &Signal| tokio::task::unconstrained(it.clone()).now_or_never().is_some();
+        let mut due = self.due.lock().await;
+        if has_ended(&due.contacts) {
+            due.contacts = self.node.contacts_changed().boxed().shared();
+            let all = self.node.contacts().into_iter().map(|it| (it.agent_id, it)).collect();
+            let mut mirror = self.mirror.lock();
+            let delta = replace(&mut mirror.contacts, all, is_judged_alike);
+            mirror.advance(EventType::Contacts, delta);
+        }
+        if has_ended(&due.proposals) {
+            let next = self.negotiations.changed().boxed().shared();
+            let all = self.negotiations.all().await?.into_iter();
+            let all = all.map(|it| (it.proposal_id, Arc::new(it))).collect();
+            let mut mirror = self.mirror.lock();
+            let delta = replace(&mut mirror.proposals, all, Negotiation::eq);
+            mirror.advance(EventType::Proposals, delta);
+            due.proposals = next;
+        }
+        Ok(self.mirror.lock().version)
+    }
+}
+
+impl Mirror {
+    fn advance(&mut self, event_type: EventType, delta: Parts<impl Serialize, impl Serialize>) {
+        if !delta.0.is_empty() || !delta.1.is_empty() {
+            self.version += 1;
+            self.tell(event_type, delta);
+        }
+    }
+
+    fn tell(
+        &self,
+        event_type: EventType,
+        (changed, removed): Parts<impl Serialize, impl Serialize>,
+    ) {
+        if self.updates.receiver_count() > 0 {
+            let mut record = Records::default();
+            record.invoke(
+                event_type.name(),
+                &Delta { state_version: self.version, changed, removed },
+            );
+            let _ = self.updates.send(Arc::new(Update { event_type, record }));
+        }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut mirror = self.board.mirror.lock();
+        mirror.sessions.remove(&self.id);
+        mirror.tell(EventType::Presence, (Vec::<Arc<Presence>>::new(), vec![self.id]));
+    }
+}
+
+async fn watch(board: Weak<Board>) -> Option<()> {
+    loop {
+        let Due { contacts, proposals } = board.upgrade()?.due.lock().await.clone();
+        select(contacts, proposals).await;
+        if board.upgrade()?.refresh().await.is_err() {
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+}
+
+/// What has changed or is new, and the keys of what has gone.
+type Parts<K, V> = (Vec<Arc<V>>, Vec<K>);
+
+fn replace<K: Ord + Copy, V>(
+    held: &mut BTreeMap<K, Arc<V>>,
+    new: BTreeMap<K, Arc<V>>,
+    is_same: impl Fn(&V, &V) -> bool,
+) -> Parts<K, V> {
+    let old = std::mem::replace(held, new);
+    let changed =
+        held.iter().filter(|(key, new)| old.get(key).is_none_or(|old| !is_same(old, new)));
+    let changed = changed.map(|(_, new)| new.clone()).collect();
+    (changed, old.into_keys().filter(|key| !held.contains_key(key)).collect())
+}
+
+/// A contact that has only been seen again makes nobody's state stale.
+fn is_judged_alike(a: &Contact, b: &Contact) -> bool {
+    fn pins(contact: &Contact) -> impl Iterator<Item = kith_node::MachineId> {
+        contact.machines.iter().filter(|it| it.pinned).map(|it| it.machine_id)
+    }
+
+    (a.trust_level, a.identity_type, &a.label) == (b.trust_level, b.identity_type, &b.label)
+        && pins(a).eq(pins(b))
+}

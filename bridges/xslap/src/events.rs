@@ -1,0 +1,136 @@
+//! What the hub tells a client, and who may hear each.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use kith_node::{
+    AgentId, CorrelationId, EventId, Kind, MachineId, Node, Payload, Received, Topic,
+    TrustDecision, UnixTime,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::token::{Permission, User};
+
+pub(crate) const EVENT_CONFIG: &str = "ReceiveEventConfig";
+pub(crate) const FULL_STATE: &str = "ReceiveFullState";
+pub(crate) const RECEIPT: &str = "ReceiveCommandReceipt";
+pub(crate) const RESPONSE: &str = "ReceiveCommandResponse";
+
+/// Defines the events that a client can choose among, each with its permission and metadata.
+macro_rules! event_types {
+    ($($variant:ident = $name:literal, $needs:ident, $group:literal, $priority:literal, $tags:expr;)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        pub(crate) enum EventType {
+            $(#[serde(rename = $name)] $variant,)*
+        }
+
+        impl EventType {
+            const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub(crate) fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            fn needs(self) -> Permission {
+                match self { $(Self::$variant => Permission::$needs,)* }
+            }
+
+            fn metadata(self) -> Metadata {
+                match self {
+                    $(Self::$variant => Metadata { group: $group, priority: $priority, tags: &$tags },)*
+                }
+            }
+        }
+    };
+}
+
+event_types! {
+    Contacts = "ReceiveContactUpdate", Read, "system.state", "high", ["contacts", "trust"];
+    Proposals = "ReceiveProposalUpdate", Messages, "system.state", "high", ["proposals"];
+    Presence = "ReceivePresenceUpdate", Read, "user.action", "low", ["sessions"];
+    Inbox = "ReceiveInboxEvent", Messages, "agent.message", "high", ["inbox", "untrusted"];
+    Topics = "ReceiveTopicMessage", Messages, "agent.message", "medium", ["topics", "untrusted"];
+}
+
+impl EventType {
+    pub(crate) fn open_to(user: &User) -> BTreeSet<Self> {
+        Self::ALL.iter().copied().filter(|it| user.may(it.needs())).collect()
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct EventConfig {
+    event_types: BTreeSet<EventType>,
+    metadata: BTreeMap<EventType, Metadata>,
+    timestamp: UnixTime,
+}
+
+#[derive(Serialize)]
+struct Metadata {
+    group: &'static str,
+    tags: &'static [&'static str],
+    priority: &'static str,
+}
+
+impl EventConfig {
+    pub(crate) fn new(user: &User) -> Self {
+        let event_types = EventType::open_to(user);
+        let metadata = event_types.iter().map(|it| (*it, it.metadata())).collect();
+        Self { event_types, metadata, timestamp: UnixTime::now() }
+    }
+}
+
+#[derive(Serialize)]
+pub(crate) struct InboxEvent {
+    seq: u64,
+    id: EventId,
+    sender: AgentId,
+    machine_id: MachineId,
+    label: Option<String>,
+    kind: Kind,
+    correlation_id: CorrelationId,
+    payload: Payload,
+    received_at: UnixTime,
+    trust_decision: TrustDecision,
+}
+
+impl InboxEvent {
+    pub(crate) fn new(node: &Node, received: Received) -> Self {
+        Self {
+            seq: received.seq,
+            id: received.id,
+            sender: received.sender,
+            machine_id: received.machine,
+            label: node.contact(received.sender).and_then(|it| it.label.clone()),
+            kind: received.kind,
+            correlation_id: received.correlation_id,
+            payload: received.payload,
+            received_at: received.received_at,
+            trust_decision: received.trust_decision,
+        }
+    }
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+pub(crate) enum TopicItem {
+    Message { topic: Topic, sender: AgentId, payload: String, trust_decision: TrustDecision },
+    Gap { missed: u64 },
+}
+
+impl TopicItem {
+    pub(crate) fn new(event: kith_node::TopicEvent) -> Option<Self> {
+        use base64::prelude::{BASE64_STANDARD, Engine};
+
+        match event {
+            kith_node::TopicEvent::Message(it) => Some(Self::Message {
+                topic: it.topic,
+                sender: it.sender,
+                payload: BASE64_STANDARD.encode(it.payload),
+                trust_decision: it.trust_decision,
+            }),
+            kith_node::TopicEvent::Gap(missed) => Some(Self::Gap { missed }),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! One command, from its receipt to its final response.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::OptionFuture;
+use governor::clock::{Clock, DefaultClock};
+use kith_node::{ErrorCode, Payload, UnixTime, XpError};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use crate::Hub;
+use crate::board::Board;
+use crate::command::{Command, Effect};
+use crate::journal::{self, Outcome, Page};
+use crate::token::User;
+
+const MAX_TRANSACTION_ID_LEN: usize = 255;
+
+/// The argument of `ExecuteCommandAsync`. A bare line of text is one of these with nothing else.
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Submission {
+    command: String,
+    transaction_id: Option<String>,
+    state_version: Option<u64>,
+    #[serde(rename = "metadata")]
+    _metadata: Option<serde::de::IgnoredAny>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Receipt {
+    command: String,
+    timestamp: UnixTime,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    transaction_id: Option<String>,
+    #[serde(flatten)]
+    verdict: Verdict,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "status", rename_all = "kebab-case", rename_all_fields = "camelCase")]
+enum Verdict {
+    SyntaxAccepted { execution_id: Uuid },
+    SyntaxRejected { details: String },
+}
+
+/// A command whose syntax has been accepted.
+pub(crate) struct Execution {
+    pub(crate) ticket: Ticket,
+    pub(crate) command: Command,
+    key: Option<journal::Key>,
+    state_version: Option<u64>,
+}
+
+/// What each response to a command carries.
+#[derive(Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Ticket {
+    execution_id: Uuid,
+    transaction_id: Option<String>,
+}
+
+impl Execution {
+    pub(crate) fn read(argument: &RawValue, user: &User) -> (Receipt, Option<Self>) {
+        let submission = match serde_json::from_str(argument.get()) {
+            Ok(command) => Ok(Submission { command, ..Submission::default() }),
+            Err(_) => kith_xprotocol::json::decode(argument.get()).map_err(|error| {
+                let shape =
+                    "a command is a line of text, or {command, transactionId, stateVersion}";
+                format!("{shape}: {}", error.cause())
+            }),
+        };
+        let accepted =
+            submission.as_ref().map_err(String::clone).and_then(|it| Self::new(it, user));
+        let (command, transaction_id) = submission.map_or_else(
+            |_| (argument.get().to_owned(), None),
+            |it| (it.command, it.transaction_id),
+        );
+        let (verdict, execution) = match accepted {
+            Ok(it) => (Verdict::SyntaxAccepted { execution_id: it.ticket.execution_id }, Some(it)),
+            Err(details) => (Verdict::SyntaxRejected { details }, None),
+        };
+        (Receipt { command, timestamp: UnixTime::now(), transaction_id, verdict }, execution)
+    }
+
+    /// A transaction's execution id follows from it and its command, so a repeat's receipt has the
+    /// same one and need not wait for the disk.
+    fn new(submission: &Submission, user: &User) -> Result<Self, String> {
+        let Submission { command, transaction_id, state_version, .. } = submission;
+        if transaction_id
+            .as_ref()
+            .is_some_and(|it| !(1..=MAX_TRANSACTION_ID_LEN).contains(&it.len()))
+        {
+            return Err(format!("a transactionId has 1 to {MAX_TRANSACTION_ID_LEN} bytes"));
+        }
+        let key = transaction_id.as_ref().map(|it| blake3::keyed_hash(&user.key.0, it.as_bytes()));
+        let execution_id = key.map_or_else(Uuid::new_v4, |key| {
+            let hash = blake3::keyed_hash(key.as_bytes(), command.as_bytes());
+            uuid::Builder::from_random_bytes(std::array::from_fn(|at| hash.as_bytes()[at]))
+                .into_uuid()
+        });
+        let ticket = Ticket { execution_id, transaction_id: transaction_id.clone() };
+        Ok(Self { ticket, command: command.parse()?, key, state_version: *state_version })
+    }
+
+    /// The checks that need no waiting.
+    pub(crate) fn admit(&self, hub: &Hub, user: &User) -> Result<(), XpError> {
+        hub.0.rate.check_key(&user.key).map_err(|until| {
+            let words = "that is over xslap.commands_per_second; send commands more slowly";
+            let pause = until.wait_time_from(DefaultClock::default().now());
+            XpError::new(ErrorCode::RateLimitExceeded, words)
+                .retry_in(pause + Duration::from_millis(1))
+        })?;
+        user.require(self.command.needs(), "this command")
+    }
+
+    pub(crate) async fn run(self, hub: Hub, board: Arc<Board>, user: Arc<User>) -> Response {
+        let Self { ticket, command, key, state_version } = self;
+        let effect = command.effect();
+        let key = key.filter(|_| effect != Effect::None);
+        let page =
+            OptionFuture::from(key.map(|key| hub.0.journal.open(key, ticket.execution_id))).await;
+        match OptionFuture::from(page.as_ref().map(Page::earlier)).await {
+            Some(Ok(Some(outcome))) => return ticket.finish(outcome, None),
+            Some(Err(error)) => return ticket.refuse(error),
+            Some(Ok(None)) | None => {}
+        }
+
+        let turn = board.turn.lock().await;
+        match board.refresh().await {
+            Ok(now) if state_version.is_some_and(|it| it != now) => return ticket.stale(now),
+            Ok(_) => {}
+            Err(error) => return ticket.refuse(error),
+        }
+        let turn = (effect == Effect::Local).then_some(turn);
+        if let Some(page) = &page
+            && let Err(error) = page.claim().await
+        {
+            return ticket.refuse(error);
+        }
+        let outcome = command.run(&hub.0.node, &hub.0.services, &user).await.map(Some);
+        let version = board.refresh().await.ok();
+        drop(turn);
+        OptionFuture::from(page.map(|page| page.close(&outcome))).await;
+        ticket.finish(outcome, version)
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Response {
+    #[serde(flatten)]
+    ticket: Ticket,
+    timestamp: UnixTime,
+    message: String,
+    #[serde(flatten)]
+    status: Status,
+    metadata: Metadata,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "status", rename_all = "snake_case", rename_all_fields = "camelCase")]
+enum Status {
+    Pending,
+    Success,
+    /// `retry` says whether sending it again is safe, and may help.
+    Failure {
+        error_code: &'static str,
+        retry: bool,
+    },
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Metadata {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    result: Option<Payload>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    state_version: Option<u64>,
+    /// It is left out of a failure if that is not known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    executed: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    retry_after_ms: Option<u128>,
+}
+
+impl Ticket {
+    pub(crate) fn pending(self) -> Response {
+        self.respond(Status::Pending, "it is still running", Metadata::default())
+    }
+
+    /// For a command that was not run.
+    pub(crate) fn refuse(self, error: XpError) -> Response {
+        self.finish(Err(error.with_executed(false)), None)
+    }
+
+    /// For a command that is still running when its session ends.
+    pub(crate) fn cut_short(self) -> Response {
+        let words = "the session has ended before the command; it may yet take effect. To learn how \
+            it ended, send it again with the same transactionId";
+        let retry = self.transaction_id.is_some();
+        self.respond(
+            Status::Failure { error_code: "SESSION_ENDED", retry },
+            words,
+            Metadata::default(),
+        )
+    }
+
+    pub(crate) fn finish(self, outcome: Outcome, state_version: Option<u64>) -> Response {
+        let metadata = Metadata { state_version, ..Metadata::default() };
+        let error = match outcome {
+            Ok(result) => {
+                return self.respond(Status::Success, "done", Metadata { result, ..metadata });
+            }
+            Err(error) => error,
+        };
+        let (executed, retry_after_ms) =
+            (error.executed(), error.retry_after().map(|it| it.as_millis()));
+        let retry = error.code().is_retry_eligible() && executed == Some(false);
+        let status = Status::Failure { error_code: error.code().as_str(), retry };
+        self.respond(status, error.cause(), Metadata { executed, retry_after_ms, ..metadata })
+    }
+
+    fn stale(self, version: u64) -> Response {
+        let words =
+            "the state has changed since that stateVersion; read the updates, and decide again";
+        let metadata =
+            Metadata { state_version: Some(version), executed: Some(false), ..Metadata::default() };
+        self.respond(Status::Failure { error_code: "STALE_STATE", retry: false }, words, metadata)
+    }
+
+    fn respond(self, status: Status, message: impl Into<String>, metadata: Metadata) -> Response {
+        Response {
+            ticket: self,
+            timestamp: UnixTime::now(),
+            message: message.into(),
+            status,
+            metadata,
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! One connection's life: the handshake, the token, readiness, and then [`Live`].
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use kith_node::UnixTime;
+use tokio::time::{sleep, timeout};
+use uuid::Uuid;
+
+use crate::Hub;
+use crate::events::{EVENT_CONFIG, EventConfig, EventType};
+use crate::frame::{self, Incoming, Invocation};
+use crate::token::User;
+use crate::wire::{End, Wire};
+
+mod live;
+mod running;
+
+use live::Live;
+use running::Running;
+
+const AUTHENTICATE: &str = "AuthenticateAsync";
+const READY: &str = "ReadyAsync";
+const EXECUTE: &str = "ExecuteCommandAsync";
+const DISCONNECT: &str = "DisconnectAsync";
+/// The wall clock may jump, or the machine sleep.
+const LONGEST_SLEEP: Duration = Duration::from_secs(15);
+
+struct Session {
+    hub: Hub,
+    id: Uuid,
+    wire: Wire,
+    has_shaken_hands: bool,
+    running: Running,
+}
+
+pub(crate) async fn serve(hub: Hub, id: Uuid, wire: Wire) {
+    let node = hub.0.node.clone();
+    let mut session =
+        Session { hub, id, wire, has_shaken_hands: false, running: Running::default() };
+    let end = tokio::select! {
+        biased;
+        () = node.stopping() => End::Interrupted("the daemon is stopping".to_owned()),
+        Err(end) = session.run() => end,
+    };
+    session.close(end).await;
+}
+
+impl Session {
+    async fn run(&mut self) -> Result<Infallible, End> {
+        let patience = Duration::from_secs(self.hub.0.config.ready_secs.get().into());
+        let late = |method| End::Refused(format!("{method} was not called within {patience:?}"));
+        let user =
+            timeout(patience, self.authenticate()).await.map_err(|_| late(AUTHENTICATE))??;
+        let ends = user.exp;
+        let rest = async {
+            let (call, wanted) =
+                timeout(patience, self.ready(&user)).await.map_err(|_| late(READY))??;
+            Live::begin(self, user, wanted, &call).await?.run().await
+        };
+        tokio::select! {
+            biased;
+            () = wait_until(ends) => Err(expired()),
+            end = rest => end,
+        }
+    }
+
+    async fn authenticate(&mut self) -> Result<Arc<User>, End> {
+        let hub = self.hub.clone();
+        let _place = hub.0.door.lobby.acquire().await;
+        frame::check_handshake(&self.wire.receive().await?)?;
+        self.wire.records.handshake(None);
+        self.has_shaken_hands = true;
+
+        let call = self.expect(AUTHENTICATE).await?;
+        let token = match &call.arguments[..] {
+            [token] => serde_json::from_str::<String>(token.get()).ok(),
+            _ => None,
+        };
+        let token = token
+            .ok_or_else(|| self.refuse(&call, "AuthenticateAsync takes a token, as a string"))?;
+        let hub = self.hub.clone();
+        let verifying = tokio::task::spawn_blocking(move || hub.0.tokens.verify(&token));
+        let user = verifying.await.map_err(|_| End::Gone)?.map_err(|error| {
+            let advice = "`kith xslap token` makes one";
+            self.refuse(&call, &format!("the token is refused: {}. {advice}", error.cause()))
+        })?;
+        self.wire.records.complete(&call, &user).invoke(EVENT_CONFIG, &EventConfig::new(&user));
+        Ok(Arc::new(user))
+    }
+
+    /// Gives the call, and the event types that it asks for.
+    async fn ready(&mut self, user: &User) -> Result<(Invocation, BTreeSet<EventType>), End> {
+        let (call, open) = (self.expect(READY).await?, EventType::open_to(user));
+        let wanted = match &call.arguments[..] {
+            [] => Some(open),
+            [some] => serde_json::from_str::<BTreeSet<_>>(some.get())
+                .ok()
+                .filter(|it| it.is_subset(&open)),
+            _ => None,
+        };
+        let words = "ReadyAsync takes nothing, or a list of the event types in ReceiveEventConfig";
+        let wanted = wanted.ok_or_else(|| self.refuse(&call, words))?;
+        Ok((call, wanted))
+    }
+
+    /// Waits for the call that comes next in the lifecycle.
+    async fn expect(&mut self, method: &str) -> Result<Invocation, End> {
+        loop {
+            self.wire.flush().await?;
+            let message = Incoming::read(&self.wire.receive().await?)?;
+            if let Some(call) = self.sort(message, method)? {
+                return Ok(call);
+            }
+        }
+    }
+
+    /// Gives a call of the one method that is in order now, and deals with anything else.
+    fn sort(&mut self, message: Incoming, method: &str) -> Result<Option<Invocation>, End> {
+        let call = match message {
+            Incoming::Invocation(call) => call,
+            Incoming::Ping | Incoming::Cancel => return Ok(None),
+            Incoming::Close => return Err(End::Gone),
+        };
+        let records = &mut self.wire.records;
+        match &*call.target {
+            _ if call.is_streamed => {
+                records.fail(&call, "no method of this hub takes or gives a stream")
+            }
+            target if target == method => return Ok(Some(call)),
+            DISCONNECT => {
+                records
+                    .complete(&call, &Farewell { status: "success", timestamp: UnixTime::now() });
+                return Err(End::Asked);
+            }
+            target @ (AUTHENTICATE | READY | EXECUTE) => {
+                return Err(
+                    self.refuse(&call, &format!("{target} is out of order: {method} is due"))
+                );
+            }
+            _ => records.fail(
+                &call,
+                &format!("the methods are {AUTHENTICATE}, {READY}, {EXECUTE} and {DISCONNECT}"),
+            ),
+        };
+        Ok(None)
+    }
+
+    /// Fails a call, and gives the same reason for ending the session.
+    fn refuse(&mut self, call: &Invocation, reason: &str) -> End {
+        self.wire.records.fail(call, reason);
+        End::Refused(reason.to_owned())
+    }
+
+    async fn close(mut self, end: End) {
+        self.running.cut_short(&mut self.wire.records);
+        match (&end, &mut self.wire.records) {
+            (End::Gone, _) => {}
+            (End::Refused(reason) | End::Interrupted(reason), records)
+                if !self.has_shaken_hands =>
+            {
+                records.handshake(Some(reason));
+            }
+            (End::Asked, records) => _ = records.close(None, false),
+            (End::Refused(reason), records) => _ = records.close(Some(reason), false),
+            (End::Interrupted(reason), records) => _ = records.close(Some(reason), true),
+        }
+        self.wire.close().await;
+        self.hub.0.rate.retain_recent();
+    }
+}
+
+#[derive(serde::Serialize)]
+struct Farewell {
+    status: &'static str,
+    timestamp: UnixTime,
+}
+
+async fn wait_until(time: UnixTime) {
+    while UnixTime::now() < time {
+        sleep(time.since(UnixTime::now()).min(LONGEST_SLEEP)).await;
+    }
+}
+
+fn expired() -> End {
+    End::Refused("the token has expired; connect again with a new one".to_owned())
+}

@@ -1,0 +1,121 @@
+//! Records over a WebSocket.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures::{SinkExt, StreamExt};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use kith_node::Limits;
+use tokio::time::timeout;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::{Error, Message};
+
+use crate::frame::{Records, Splitter, Violation};
+
+/// The socket's write buffer never shrinks, so a large message goes through it in pieces.
+const FRAGMENT: usize = 8 * 1024;
+const READ_BUFFER: usize = 4 * 1024;
+/// A client that takes no fragment for this long is dropped.
+const STALL: Duration = Duration::from_secs(30);
+const FAREWELL: Duration = Duration::from_millis(500);
+
+/// Why a session ends.
+#[derive(Debug)]
+pub(crate) enum End {
+    /// The client is not there to be told.
+    Gone,
+    /// The client asked.
+    Asked,
+    /// Connecting again in the same way would end in the same way.
+    Refused(String),
+    /// The client may connect again.
+    Interrupted(String),
+}
+
+impl From<Violation> for End {
+    fn from(violation: Violation) -> Self {
+        Self::Refused(violation.to_string())
+    }
+}
+
+pub(crate) struct Wire {
+    socket: WebSocketStream<TokioIo<Upgraded>>,
+    splitter: Splitter,
+    limit: usize,
+    /// What the next [`flush`](Self::flush) sends.
+    pub(crate) records: Records,
+    /// The rest of a message that has been begun.
+    unsent: Bytes,
+}
+
+impl Wire {
+    pub(crate) async fn new(stream: Upgraded, limits: &Limits) -> Self {
+        // The largest payload, with its quotes escaped.
+        let limit = 2 * limits.event_payload.max(limits.topic_message) + 64 * 1024;
+        let config = WebSocketConfig::default()
+            .read_buffer_size(READ_BUFFER)
+            .write_buffer_size(0)
+            .max_write_buffer_size(8 * FRAGMENT)
+            .max_frame_size(Some(limit))
+            .max_message_size(Some(limit));
+        let socket =
+            WebSocketStream::from_raw_socket(TokioIo::new(stream), Role::Server, Some(config));
+        let (records, unsent) = Default::default();
+        Self { socket: socket.await, splitter: Splitter::new(limit), limit, records, unsent }
+    }
+
+    /// Cancel-safe.
+    pub(crate) async fn receive(&mut self) -> Result<BytesMut, End> {
+        loop {
+            if let Some(record) = self.splitter.pop()? {
+                return Ok(record);
+            }
+            match self.socket.next().await {
+                Some(Ok(Message::Text(text))) => self.splitter.push(text.as_bytes()),
+                Some(Ok(Message::Binary(bytes))) => self.splitter.push(&bytes),
+                Some(Err(Error::Capacity(_))) => return Err(Violation::TooLarge(self.limit).into()),
+                Some(Ok(Message::Close(_)) | Err(_)) | None => return Err(End::Gone),
+                Some(Ok(_)) => {}
+            }
+        }
+    }
+
+    /// Sends the records as one message. Cancel-safe: the next call goes on from there.
+    pub(crate) async fn flush(&mut self) -> Result<(), End> {
+        loop {
+            let taken = timeout(STALL, self.socket.flush()).await;
+            taken.ok().and_then(Result::ok).ok_or(End::Gone)?;
+            let kind = match (self.unsent.len(), self.records.len()) {
+                (0, 0) => return Ok(()),
+                (0, _) => {
+                    self.unsent = self.records.take().into();
+                    Data::Text
+                }
+                _ => Data::Continue,
+            };
+            let piece = self.unsent.split_to(self.unsent.len().min(FRAGMENT));
+            let frame = Frame::message(piece, OpCode::Data(kind), self.unsent.is_empty());
+            if self.unsent.is_empty() {
+                self.unsent = Bytes::new();
+            }
+            // After a flush there is room, so this does not wait.
+            self.socket.feed(Message::Frame(frame)).await.map_err(|_| End::Gone)?;
+        }
+    }
+
+    /// Sends what is left, and waits briefly for the client's own close: bytes of its that were
+    /// never read would have the system reset the connection, and the reason be lost.
+    pub(crate) async fn close(mut self) {
+        let closing = async {
+            let _ = self.flush().await;
+            let frame = CloseFrame { code: CloseCode::Normal, reason: "".into() };
+            let _ = self.socket.close(Some(frame)).await;
+            tokio::io::copy(self.socket.get_mut(), &mut tokio::io::sink()).await
+        };
+        let _ = timeout(FAREWELL, closing).await;
+    }
+}

@@ -1,0 +1,42 @@
+use anyhow::Result;
+use kith_xslap::{Permission, SessionToken, TokenRequest};
+
+use crate::client::Client;
+use crate::output::{Output, moment};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Make a session token for the hub
+    Token {
+        /// The user's id
+        sub: String,
+        /// ai or human
+        #[arg(long, default_value = "ai")]
+        species: String,
+        /// observer, member (also messages), developer (also trust) or admin
+        #[arg(long, default_value = "observer")]
+        role: String,
+        /// Narrow the role to messages, trust or admin; repeatable, or with commas
+        #[arg(long, value_delimiter = ',', value_parser = permission)]
+        permission: Option<Vec<Permission>>,
+        /// How long it lasts, up to a day [default: an hour]
+        #[arg(long, value_name = "SECONDS")]
+        expires_in: Option<u32>,
+    },
+}
+
+fn permission(word: &str) -> serde_json::Result<Permission> {
+    serde_json::from_value(word.into())
+}
+
+pub(crate) fn run(command: Command, client: &Client, output: Output) -> Result<()> {
+    let Command::Token { sub, species, role, permission, expires_in } = command;
+    let mut request = TokenRequest::new(sub, species, role);
+    (request.permissions, request.ttl_seconds) = (permission, expires_in);
+    let made: SessionToken = client.post("/xslap/tokens", &request)?;
+    output.result(&made, |made| vec![made.token.clone()])?;
+    let (address, end) = (client.endpoint().address(), moment(made.expires_at));
+    output
+        .note(format_args!("Pass it to AuthenticateAsync at http://{address}/xslap, until {end}."));
+    Ok(())
+}
