@@ -120,7 +120,7 @@ impl From<UpdateError> for ApiError {
             UpdateError::Refused(Full { .. } | TooManyMachines) => Self::too_many(error),
             UpdateError::Refused(TooLong { .. }) => Self::too_large(error),
             UpdateError::Refused(_) => Self::invalid(error),
-            UpdateError::File(_) => Self::storage(error),
+            _ => Self::storage(error),
         }
     }
 }

@@ -1,7 +1,6 @@
 //! The local REST API: HTTP in, calls to a [`Node`](kith_node::Node) out. No rule lives here.
 //!
-//! [`Server`] serves it, [`Endpoint`] is how a client on the same machine finds it, and [`types`]
-//! has the shapes that both sides use.
+//! [`Server`] serves it, and [`Endpoint`] is how a client on the same machine finds it.
 
 mod endpoint;
 mod error;
@@ -15,6 +14,8 @@ mod routes;
 mod server;
 mod sse;
 mod tokens;
+// They are shared with `kith-cli`, and gain fields as the API does. Other clients have `openapi.json`.
+#[doc(hidden)]
 pub mod types;
 
 pub use endpoint::{Endpoint, EndpointError};

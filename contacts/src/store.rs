@@ -238,6 +238,7 @@ pub enum ContactFileError {
 
 /// Why a change to a contact did not happen.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum UpdateError {
     /// The change itself is not allowed.
     #[error(transparent)]

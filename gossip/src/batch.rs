@@ -67,9 +67,14 @@ impl Publisher {
             time: now.as_millis(),
             messages: messages.to_vec(),
         };
-        let mut batch = Vec::with_capacity(HEADER_LEN + body.encoded_len());
+        self.wrap(body.encoded_len(), |batch| body.encode(batch).expect("a vector grows"))
+    }
+
+    /// Puts the header before a body of `len` bytes, which is written in place.
+    pub(crate) fn wrap(&self, len: usize, write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+        let mut batch = Vec::with_capacity(HEADER_LEN + len);
         batch.resize(HEADER_LEN, 0);
-        body.encode(&mut batch).expect("a vector grows");
+        write(&mut batch);
 
         let id = self.credential.id;
         let signature =

@@ -12,6 +12,9 @@
 mod backlog;
 mod batch;
 mod credential;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod history;
 mod pump;
 mod router;

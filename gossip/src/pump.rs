@@ -1,4 +1,5 @@
 use std::future::poll_fn;
+use std::hash::{Hash, Hasher};
 use std::io;
 use std::sync::Arc;
 use std::task::Context;
@@ -10,7 +11,7 @@ use libp2p_core::upgrade::{InboundUpgrade, OutboundUpgrade, UpgradeInfo};
 use libp2p_swarm::handler::{ConnectionEvent, FullyNegotiatedOutbound};
 use libp2p_swarm::{ConnectionHandler, ConnectionHandlerEvent, THandler, THandlerOutEvent};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::backlog::Backlog;
 use crate::router::Gossipsub;
@@ -102,7 +103,8 @@ impl Ends {
 
     /// The handler could read too, but it hides a bad frame, and that must cost the link.
     async fn read(&self, mut inbound: mpsc::Receiver<Stream>) -> Option<()> {
-        let mut waiting = [const { None }; Link::MAX_PATHS];
+        let (mut waiting, mut control) =
+            ([const { None }; Link::MAX_PATHS], ControlPace::default());
         for turn in 0..Link::MAX_PATHS {
             while waiting[turn].is_none() {
                 let is_overtaken = waiting.iter().any(Option::is_some);
@@ -123,10 +125,12 @@ impl Ends {
             while let Some(frame) = decoded.next().await {
                 let punish =
                     |error: &io::Error| is_senders_fault(error).then(|| self.link.expel(error));
-                self.pass_on(
-                    frame.map_err(io::Error::from).inspect_err(|error| _ = punish(error)).ok()?,
-                )
-                .await?;
+                let event =
+                    frame.map_err(io::Error::from).inspect_err(|error| _ = punish(error)).ok()?;
+                if let Some(due) = control.count(&event, Instant::now()) {
+                    sleep_until(due).await;
+                }
+                self.pass_on(event).await?;
             }
         }
         None
@@ -135,6 +139,37 @@ impl Ends {
     async fn pass_on(&self, event: Rpc) -> Option<()> {
         let hold = Hold { _permit: Arc::new(self.room.clone().acquire_owned().await.ok()?) };
         self.frames.send(Frame { link: self.link.clone(), event, hold }).await.ok()
+    }
+}
+
+/// Gossipsub keeps a peer's message ids for some seconds, however long they are. So control messages
+/// are read at no more than a byte a microsecond.
+#[derive(Default)]
+struct ControlPace {
+    bytes: u64,
+    /// When what has been read so far is paid for.
+    paid: Option<Instant>,
+}
+
+impl ControlPace {
+    /// When to go on, if the peer is over a second ahead of that rate.
+    fn count(&mut self, event: &Rpc, now: Instant) -> Option<Instant> {
+        let Rpc::Message { rpc, .. } = event else { return None };
+        // The ids are private, and hashing is the one way to their lengths.
+        rpc.control_msgs.iter().for_each(|message| message.hash(self));
+        let cost = Duration::from_micros(std::mem::take(&mut self.bytes));
+        let paid = *self.paid.insert(self.paid.map_or(now, |paid| paid.max(now)) + cost);
+        paid.checked_sub(Duration::from_secs(1)).filter(|due| *due > now)
+    }
+}
+
+impl Hasher for ControlPace {
+    fn write(&mut self, bytes: &[u8]) {
+        self.bytes += bytes.len() as u64;
+    }
+
+    fn finish(&self) -> u64 {
+        self.bytes
     }
 }
 

@@ -118,14 +118,21 @@ impl Router {
         let endpoint = endpoint(&link);
         // One handler for each path that the link may take. They share one queue.
         let handlers = std::array::from_fn(|_| {
-            let (address, role) = (endpoint.get_remote_address(), Endpoint::Dialer);
-            let handler = self.gossipsub.handle_established_outbound_connection(
-                connection(),
-                peer,
-                address,
-                role,
-                PortUse::Reuse,
-            );
+            let (id, address, gossipsub) =
+                (connection(), endpoint.get_remote_address(), &mut self.gossipsub);
+            // Gossipsub lets the peers that it chose into a full mesh, and always keeps some of them.
+            let handler = match link.is_outbound() {
+                true => gossipsub.handle_established_outbound_connection(
+                    id,
+                    peer,
+                    address,
+                    Endpoint::Dialer,
+                    PortUse::Reuse,
+                ),
+                false => {
+                    gossipsub.handle_established_inbound_connection(id, peer, address, address)
+                }
+            };
             handler.expect("gossipsub denies no connection")
         });
         self.gossipsub.on_swarm_event(FromSwarm::ConnectionEstablished(ConnectionEstablished {

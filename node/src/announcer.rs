@@ -47,7 +47,10 @@ impl Node {
     /// The user who has certified this agent, whether or not that is disclosed.
     pub async fn user_id(&self) -> Option<UserId> {
         let user = self.context.blocking(|context| context.home.user(&context.agent)).await;
-        user.ok().flatten().map(|user| user.certificate.user())
+        user.inspect_err(|error| self.context.warnings.raise(Concern::User, error))
+            .ok()
+            .flatten()
+            .map(|user| user.certificate.user())
     }
 
     /// Whether announcements name the user.
@@ -168,7 +171,11 @@ impl AnnouncerTask {
         // Read afresh each time: a certificate that has stopped matching the keys is not shown.
         let user = match self.consented {
             true => context.warnings.check(Concern::User, load_user(context).await),
-            false => None,
+            false => {
+                let unnamed = context.blocking(|context| context.home.user(&context.agent)).await;
+                context.warnings.check(Concern::User, unnamed);
+                None
+            }
         };
         let certificate = user.as_ref().map(|user| &user.certificate);
         let mut announcements = sign(

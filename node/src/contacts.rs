@@ -39,6 +39,12 @@ impl Node {
         self.context.trust(agent, machine)
     }
 
+    /// Whether what an agent once sent from a machine is still to be shown. A block or a pin hides it,
+    /// and a key's own revocation does not.
+    pub fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
+        !self.context.trust_of_contacts(agent, machine).is_rejected()
+    }
+
     /// The level in force for an agent. This node's own is trusted.
     pub fn trust_level(&self, agent: AgentId) -> TrustLevel {
         match agent == self.agent_id() {

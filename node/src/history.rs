@@ -8,12 +8,9 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Entry, Feed, Found, Origin, Partner, Requester, Viewer};
-use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::query::Filter;
 use kith_xprotocol::store::{Direction, Page, Query, Request as StoreRequest, Sort, Subscribe};
-use kith_xprotocol::{
-    CompactEvent, DirectMessage, Draft, Error, ErrorCode, EventId, Kind, Payload, sign,
-};
+use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, EventId, Kind, Payload, sign};
 use serde::Serialize;
 use serde_json::json;
 use tokio::sync::watch;
@@ -64,7 +61,7 @@ impl Node {
             {"or": [between(&own, &[agent]), between(&[agent], &own)]},
             {"or": [
                 {"not": {"field": "kind", "op": "starts_with", "value": "xp."}},
-                {"field": "kind", "op": "in", "value": [DirectMessage::KIND, DirectMessage::CONTROLLED, FileMessage::KIND]},
+                {"field": "kind", "op": "in", "value": Kind::MESSAGES},
             ]},
         ]});
         let mut query = Query::default();

@@ -37,6 +37,9 @@ mod contacts;
 mod context;
 mod discovery;
 mod files;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gather;
 mod history;
 mod home;

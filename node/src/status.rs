@@ -95,6 +95,7 @@ impl Node {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Concern {
     Store,
+    Blob,
     Quota,
     ContactsFile,
     Clock,
@@ -102,6 +103,8 @@ pub(crate) enum Concern {
     Pair,
     Service,
     SlowPeer,
+    Twin,
+    PeersTwin,
     Peer(PeerAddress),
 }
 

@@ -15,6 +15,7 @@ use crate::mark::Mark;
 const APPLICATION_ID: u32 = 0x4b69_7468;
 /// The schema's version is the number of these that have run. Add to the end; never edit one.
 const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+const SMALLEST_PAGE: u64 = 512;
 /// Checking reads every page, which for a larger file would hold up the start. Damage in such a
 /// file is reported when a query meets it.
 const MAX_CHECKED_LEN: u64 = 128 << 20;
@@ -118,6 +119,10 @@ pub(crate) fn sibling(path: &Path, suffix: &str) -> PathBuf {
 /// A connection for reading and the schema's version, if the file is sound.
 fn read(path: &Path, max_checked_len: u64) -> Result<(Connection, usize), StoreError> {
     let sql = |error| StoreError::new(path, &error);
+    // SQLite deletes the log of a database that has no page, even on a connection that only reads.
+    if fs::metadata(path).is_ok_and(|file| file.is_file() && file.len() < SMALLEST_PAGE) {
+        return Err(StoreError::damaged(path, "it is empty, or not a Kith database"));
+    }
     let reader =
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(sql)?;
     let pragma = |name| reader.pragma_query_value(None, name, |row| row.get::<_, u32>(0));

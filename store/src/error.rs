@@ -17,6 +17,10 @@ pub enum StoreError {
          are. Restore them from a backup, or delete the -mark file beside them to go on without those events"
     )]
     LogDamaged { path: PathBuf, events: u64 },
+    #[error(
+        "{path} is damaged, and was left as it is. It only counts events, so you can delete it to go on"
+    )]
+    MarkDamaged { path: PathBuf },
     #[error("{path} has format version {version}, from a later Kith. Upgrade Kith to read it")]
     TooNew { path: PathBuf, version: u32 },
     #[error("the disk that holds {path} is full. Free some space")]

@@ -23,9 +23,12 @@ impl Mark {
     /// Refuses a database that holds fewer events than were once synced to it.
     pub(crate) fn check(database: &Path, connection: &Connection) -> Result<(), StoreError> {
         let held = count(connection).map_err(|error| StoreError::new(database, &error))?;
-        let marked =
-            fs::read(sibling(database, "-mark")).ok().and_then(|bytes| bytes.try_into().ok());
-        match marked.map_or(0, u64::from_be_bytes).saturating_sub(held) {
+        let path = sibling(database, "-mark");
+        let marked = match fs::read(&path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Some(0),
+            bytes => decode(&bytes.map_err(|cause| StoreError::io(&path, cause))?),
+        };
+        match marked.ok_or(StoreError::MarkDamaged { path })?.saturating_sub(held) {
             0 => Ok(()),
             events => Err(StoreError::LogDamaged { path: database.to_owned(), events }),
         }
@@ -33,14 +36,14 @@ impl Mark {
 
     pub(crate) fn create(database: &Path) -> io::Result<Self> {
         let path = sibling(database, "-mark");
-        file::replace(&path, &[])?;
+        file::replace(&path, &encode(0))?;
         Ok(Self { file: File::options().write(true).open(&path)?, path })
     }
 
     /// A failure only leaves the mark behind, which is safe.
     pub(crate) fn advance(&mut self, connection: &Connection) {
         if let Ok(count) = count(connection) {
-            let _ = self.file.rewind().and_then(|()| self.file.write_all(&count.to_be_bytes()));
+            let _ = self.file.rewind().and_then(|()| self.file.write_all(&encode(count)));
         }
     }
 
@@ -48,6 +51,15 @@ impl Mark {
     pub(crate) fn remove(self) {
         let _ = fs::remove_file(self.path);
     }
+}
+
+/// The count, and then its complement, by which damage is told from a larger count.
+fn encode(count: u64) -> Vec<u8> {
+    [count, !count].map(u64::to_be_bytes).concat()
+}
+
+fn decode(bytes: &[u8]) -> Option<u64> {
+    Some(u64::from_be_bytes(*bytes.first_chunk()?)).filter(|count| bytes == encode(*count))
 }
 
 /// Every event that has ever been stored.

@@ -3,7 +3,7 @@
 use kith_identity::AgentId;
 use kith_xprotocol::EventId;
 
-use crate::history::{IS_MESSAGE, LATEST};
+use crate::history::{LATEST, is_message};
 use crate::threads::Durability;
 use crate::{Origin, Store, StoreError, rows};
 
@@ -76,6 +76,7 @@ impl Store {
 fn unread_messages() -> String {
     format!(
         "(SELECT seq, sender, machine, kind FROM inbox ORDER BY seq DESC LIMIT {LATEST})
-         WHERE seq NOT IN read AND {IS_MESSAGE}"
+         WHERE seq NOT IN read AND {}",
+        is_message()
     )
 }

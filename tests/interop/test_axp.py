@@ -82,6 +82,8 @@ class Signatures(Case):
         cheaper = files["catalog_products.jsonl"].replace(b"89.5", b"19.5")
         self.assertRaisesRegex(RuntimeError, "has been changed", take, {"catalog_products.jsonl": cheaper})
         self.assertRaisesRegex(RuntimeError, "nothing signs it", take, {"more.jsonl": cheaper})
+        capsule = {"manifest.json": json.dumps(vector("golden/capsule")).encode(), "index.html": b""}
+        self.assertRaisesRegex(RuntimeError, "not among those given", take, capsule)
         self.assertRaisesRegex(RuntimeError, "outside the root", take, {"../escaped": b""})
 
     def test_a_did_ties_a_key_to_a_domain(self) -> None:

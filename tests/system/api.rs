@@ -23,7 +23,14 @@ fn pages_and_strangers_are_kept_out() {
         assert_eq!((status("GET /contacts", foreign), status("GET /health", foreign)), (403, 403));
     }
     assert_eq!(status("GET /contacts", ("Host", "localhost:9")), 200);
-    assert!(!daemon.log().contains(&std::fs::read_to_string(daemon.file("api-token")).unwrap()));
+
+    let token = std::fs::read_to_string(daemon.file("api-token")).unwrap();
+    for name in ["token", "access_token"] {
+        let route = format!("GET /contacts?{name}={}", token.trim());
+        assert_eq!(daemon.request(&route, &[("Authorization", "")], "").status(), 401);
+    }
+    let shown = daemon.log() + &daemon.run(&["ui", "--no-open"]) + &daemon.run(&["mcp", "config"]);
+    assert!(!shown.contains(token.trim()));
 }
 
 #[test]

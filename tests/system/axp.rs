@@ -183,7 +183,9 @@ fn a_bundle_is_verified_through_a_rotation_and_not_once_changed() {
             ["size"],
         0
     );
-    assert_eq!(list(&shop.axp(&["audit"])["entries"]).len(), 2);
+    shop.axp_fails(&["import", &shop.path("later.zip"), "--replace"], "cannot replace");
+    buyer.axp_fails(&["import", &shop.path("shop"), "--keys", &keys], "only a ZIP");
+    assert_eq!(list(&shop.axp(&["audit"])["entries"]).len(), 3);
 }
 
 #[test]
@@ -316,5 +318,48 @@ fn a_backup_has_the_catalogue_and_its_keys() {
     assert_eq!(
         (restored.axp(&[]), restored.axp(&["audit"])),
         (shop.axp(&[]), shop.axp(&["audit"]))
+    );
+}
+
+#[test]
+fn what_was_published_can_be_taken_back_and_a_product_can_return() {
+    let (shop, buyer) = Daemon::pair();
+    shop.open_shop();
+    shop.put(
+        "shop/picker/manifest.json",
+        include_str!("../../bridges/axp/vectors/golden/capsule.json"),
+    );
+    shop.put("shop/picker/index.html", "<p>");
+    shop.put("shop/assets/oops.txt", "private");
+    shop.axp(&["import", &shop.path("shop")]);
+    let old = text(&shop.axp(&["keys"])["keys"][0]["kid"]);
+    shop.axp(&["keys", "rotate"]);
+    shop.axp(&["keys", "withdraw", &old]);
+    assert_ne!(buyer.axp(&["capsule", &shop.id, "shade-picker"])["kid"], old);
+
+    shop.axp(&["remove", "lamp-1", "shade-picker"]);
+    buyer.axp_fails(&["capsule", &shop.id, "shade-picker"], "no such capsule");
+    let read = || buyer.tool(&shop, "readFile", json!({"uri": "axp://assets/oops.txt"})).0;
+    assert_eq!(read(), 200);
+    fs::remove_file(shop.file("shop/assets/oops.txt")).unwrap();
+    fs::remove_file(shop.file("shop/signals.jsonl")).unwrap();
+    shop.axp(&["import", "--replace", &shop.path("shop")]);
+    assert_eq!(read(), 404);
+    assert_eq!(
+        buyer.axp(&["updates", &shop.id])["updates"][2]["availability"]["state"],
+        "in_stock"
+    );
+    let scores = buyer.tool(&shop, "getScores", json!({"product_id": "lamp-1"})).1;
+    assert_eq!(scores["data"]["scores"]["return_rate"]["evidence"][0]["sample_size"], 1);
+
+    let write = |change| json!({"product_id": "lamp-1", "availability": change, "timestamp": Timestamp::from(UnixTime::now())});
+    assert_eq!(
+        shop.tool(&shop, "updateProduct", write(json!({"state": "preorder"}))).1["updates"][0]["availability"]
+            ["quantity"],
+        1
+    );
+    assert_eq!(
+        shop.tool(&shop, "updateProduct", write(json!({"state": "preorder", "quantty": 2}))).0,
+        400
     );
 }

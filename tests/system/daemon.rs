@@ -253,6 +253,16 @@ impl Daemon {
         self.start();
     }
 
+    /// The most that it has had resident, where the system says.
+    pub(crate) fn peak_memory_mb(&self) -> Option<u64> {
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.process.as_ref()?.0.id())).ok()?;
+        Some(
+            status.split("VmHWM:").nth(1)?.split_whitespace().next()?.parse::<u64>().ok()? * 1024
+                / 1_000_000,
+        )
+    }
+
     pub(crate) fn log(&self) -> String {
         fs::read_to_string(self.file("log")).unwrap_or_default()
     }

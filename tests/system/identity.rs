@@ -109,3 +109,32 @@ fn named_instances_have_their_own_keys() {
     assert_eq!(id(&["--name", "alice"]), ids[1]);
     assert!(failure(kith().args(["--name", "../x", "id"])).contains("cannot name an instance"));
 }
+
+#[test]
+fn a_cloned_machine_is_warned_of_and_causes_no_storm() {
+    // The machine with the lower id settles a link, so each order is a different path.
+    for hub_is_lower in [true, false] {
+        let mut both = [Daemon::new(&[]), Daemon::new(&[])];
+        both.sort_by_key(|it| it.machine.clone());
+        let [low, high] = both;
+        let (hub, mut source) = if hub_is_lower { (low, high) } else { (high, low) };
+        source.kill();
+        let mut twins = [source.copy(&[&hub]), source.copy(&[&hub])];
+        twins.iter_mut().for_each(Daemon::start);
+        let is_warned = |twin: &Daemon| twin.warnings().contains("--renew-machine");
+        crate::daemon::until("the warnings", || is_warned(&hub) && twins.iter().any(is_warned));
+
+        let links = |daemon: &Daemon| daemon.log().matches(" linked").count();
+        let (refused, before) = (twins.iter().position(is_warned).unwrap(), links(&hub));
+        let tries = links(&twins[refused]);
+        crate::daemon::until("two more tries", || links(&twins[refused]) >= tries + 2);
+        assert_eq!(links(&hub), before);
+
+        twins[refused].kill();
+        twins[refused].run(&["id", "--renew-machine"]);
+        twins[refused].start();
+        crate::daemon::until("both links", || {
+            twins.iter().all(|twin| hub.is_linked_to(&twin.machine))
+        });
+    }
+}

@@ -57,6 +57,11 @@ impl From<&CompactEvent> for EventFrame {
     }
 }
 
+pub(crate) fn framed(event: &CompactEvent) -> Vec<u8> {
+    let frame = EventFrame::from(event).encode_to_vec();
+    [&(frame.len() as u32).to_be_bytes()[..], &frame].concat()
+}
+
 #[derive(Message)]
 struct RequestFrame {
     #[prost(message, optional, tag = "1")]
@@ -170,10 +175,12 @@ impl Mock {
 
     /// Sends events in turn on one stream, and gives the receipts that come.
     pub(crate) async fn send(&self, events: &[CompactEvent]) -> Vec<Receipt> {
-        let mut stream = self.link.open(EVENTS).await.unwrap();
-        let mut receipts = Vec::new();
+        let (Ok(mut stream), mut receipts) = (self.link.open(EVENTS).await, Vec::new()) else {
+            return Vec::new();
+        };
         for event in events {
-            frame::write(&mut stream, &EventFrame::from(event)).await.unwrap();
+            let _ = stream.write_all(&framed(event)).await;
+            let _ = stream.flush().await;
             receipts.extend(frame::read::<Receipt>(&mut stream, 2048).await);
         }
         receipts

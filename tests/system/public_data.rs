@@ -138,7 +138,7 @@ fn axps_vectors_give_their_results_and_its_examples_are_never_verified() {
     }
     for (example, is_imported) in [
         ("data/ratings_reviews.jsonl", true),
-        ("data/brand_profile.json", false),
+        ("data/brand_profile.json", true),
         ("data/catalog_products.jsonl", false),
         ("data/product_complete_example.json", false),
         ("capsules/sneaker-3d", false),

@@ -28,6 +28,8 @@ fn a_blocked_sender_is_gone_from_streams_and_history_also_after_a_restart() {
     for _ in ["now", "after a restart"] {
         assert_eq!(bob.payloads(), ["own"]);
         assert_eq!(bob.stream("/xp/stream?after=0").next()["payload"], "own");
+        let history = bob.ok("POST /xp/history", json!({}))["events"].to_string();
+        assert!(history.contains("\"own\"") && !history.contains("\"before\""));
         assert_eq!(mallory.send(&bob.id, json!("again")).0, 403);
         assert!(bob.discovered(&mallory.id).is_null());
         assert_eq!(bob.send(&mallory.id, json!("no")).1["code"], "RECIPIENT_BLOCKED");

@@ -311,6 +311,7 @@ fn bad_commands_are_rejected_and_floods_are_slowed() {
         json!("send 'a"),
         json!("call a a.b {"),
         json!(7),
+        json!(["status", "t", null, null]),
         json!({"command": "status", "transactionid": "a"}),
     ] {
         let receipt = client.submit(command.clone());
@@ -396,4 +397,37 @@ fn a_negotiated_id_is_used_once_and_connections_are_bounded() {
         daemon.call_with("POST /xslap/negotiate", &[("Origin", "http://a.example")], "").0,
         403
     );
+}
+
+#[test]
+fn a_sessions_commands_take_effect_in_order_and_missed_events_can_be_read() {
+    let (bob, alice) = Daemon::pair();
+    let (mut client, _) = Client::ready(&alice, "a", "member");
+    for n in 0..20 {
+        let tag = (n % 2 == 0).then(|| n.to_string());
+        let command =
+            json!({"command": format!("send {} {n} --kind a.b", bob.id), "transactionId": tag});
+        client.send(json!({"type": 1, "target": "ExecuteCommandAsync", "arguments": [command]}));
+    }
+    assert!(
+        bob.await_inbox(20)
+            .iter()
+            .map(|it| &it["payload"])
+            .eq(&list(&json!(Vec::from_iter(0..20))))
+    );
+
+    let (mut late, state) = Client::ready(&bob, "b", "member");
+    let missed = late.result(format!("inbox --after {}", state["inboxEnd"].as_u64().unwrap() - 1));
+    assert_eq!(missed["events"][0]["payload"], 19);
+    assert_eq!(late.result("subscribe t"), late.result("subscribe t"));
+}
+
+#[test]
+fn clients_without_a_token_hold_up_nobody_and_may_send_little() {
+    let daemon = Daemon::new(&[]);
+    let mut idle = Vec::from_iter((0..100).map(|_| Client::greeted(&daemon)));
+    let last = idle.last_mut().unwrap();
+    last.send(json!({"type": 6, "padding": "x".repeat(40_000)}));
+    last.closes_with("over 32768 bytes");
+    assert_eq!(Client::ready(&daemon, "a", "observer").0.execute("status")["status"], "success");
 }

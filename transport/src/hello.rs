@@ -47,6 +47,9 @@ pub(crate) struct Hello {
     /// For the layer above.
     #[prost(bytes = "bytes", tag = "8")]
     pub(crate) greeting: Bytes,
+    /// The sender has lately seen two processes with the receiver's key.
+    #[prost(bool, tag = "9")]
+    pub(crate) has_twin: bool,
 }
 
 /// Where a machine can be dialled, so that the DHT's tables come to hold it.

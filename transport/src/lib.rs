@@ -14,10 +14,14 @@
 
 mod address;
 mod connection;
+mod contained;
 mod dht;
 mod dial;
 mod driver;
 pub mod frame;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod hello;
 mod lan;
 mod link;

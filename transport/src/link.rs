@@ -108,6 +108,11 @@ impl Link {
         &self.0.theirs.greeting
     }
 
+    /// Whether the peer says that another running machine has this one's key.
+    pub fn reports_twin(&self) -> bool {
+        self.0.theirs.has_twin
+    }
+
     /// The peer's software, by its own account.
     pub fn version(&self) -> &str {
         let version = &self.0.theirs.version;
@@ -241,6 +246,10 @@ impl Link {
     /// Passes up a stream that the peer opened, or drops it if too many wait.
     pub(crate) fn deliver(&self, protocol: StreamProtocol, stream: Stream) {
         let _ = self.0.streams.try_send((protocol, stream));
+    }
+
+    pub(crate) fn circuits(&self) -> u32 {
+        self.0.notes.lock().circuits
     }
 
     pub(crate) fn count_circuit(&self, change: i32) {

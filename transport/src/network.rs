@@ -284,6 +284,8 @@ pub enum NetworkEvent {
     Linked(Link, Incoming),
     /// A machine on the LAN.
     Nearby(Route),
+    /// Two running machines have this one key, and one of them was refused a link.
+    Twins(MachineId),
 }
 
 /// The events of a [`Network`].

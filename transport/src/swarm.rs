@@ -14,6 +14,7 @@ use libp2p_core::{ConnectedPoint, Multiaddr, PeerId, Transport, upgrade};
 use libp2p_swarm::{NetworkBehaviour, Swarm};
 
 use crate::address::machine_id;
+use crate::contained::Contained;
 use crate::dht::Dht;
 use crate::lobby::{self, Lobby};
 use crate::network::Core;
@@ -22,7 +23,7 @@ use crate::route::Way;
 use crate::secure::secure;
 use crate::streams::Streams;
 use crate::tcp::Tcp;
-use crate::{NetworkConfig, RelayQuota, Standing, StreamProtocol, peer_id};
+use crate::{Link, NetworkConfig, RelayQuota, Standing, StreamProtocol, peer_id};
 
 /// Connections that carry no link: for the DHT, a test of reach, or a link that is being agreed.
 pub(crate) const MAX_PASSING: usize = 128;
@@ -31,6 +32,8 @@ const IDLE_TIME: Duration = Duration::from_secs(5);
 const MAX_DIALS: u32 = 256;
 const MAX_CONNECTIONS_PER_PEER: u32 = 16;
 const MAX_CIRCUITS_PER_PEER: usize = 128;
+/// For a peer that may call guests but not be one. libp2p counts its circuits against those guests too.
+const MAX_CIRCUITS_PER_VISITOR: u32 = 16;
 /// Opening a circuit, and then TLS over it.
 const CIRCUIT_TIMEOUT: Duration = Duration::from_secs(8);
 
@@ -41,7 +44,7 @@ pub(crate) struct Behaviour {
     streams: Streams,
     pub(crate) dht: Dht,
     relay: libp2p_relay::Behaviour,
-    relay_client: libp2p_relay::client::Behaviour,
+    relay_client: Contained<libp2p_relay::client::Behaviour>,
 }
 
 pub(crate) fn build(
@@ -87,7 +90,7 @@ pub(crate) fn build(
         streams: Streams::new(protocols, probes),
         dht: Dht::new(core.machine, core.policy.clone()),
         relay,
-        relay_client,
+        relay_client: Contained::new(relay_client),
     };
 
     let settings = libp2p_swarm::Config::with_tokio_executor()
@@ -105,11 +108,11 @@ pub(crate) fn build(
 /// libp2p's defaults cut a circuit after 128 KiB or two minutes, and refill a peer's allowance of
 /// circuits by one in two minutes.
 fn relay_config(core: &Arc<Core>, quota: RelayQuota) -> libp2p_relay::Config {
-    let gate = |admits: fn(&Core, Standing) -> bool| {
+    let gate = |admits: fn(&Core, &Link) -> bool| {
         let core = core.clone();
         let limiter = move |peer: PeerId, _: &Multiaddr, _| {
             let link = machine_id(&peer).and_then(|machine| core.link(machine));
-            link.is_some_and(|link| admits(&core, link.standing()))
+            link.is_some_and(|link| admits(&core, &link))
         };
         vec![Box::new(limiter) as Box<dyn libp2p_relay::RateLimiter>]
     };
@@ -120,14 +123,17 @@ fn relay_config(core: &Arc<Core>, quota: RelayQuota) -> libp2p_relay::Config {
         max_reservations_per_peer: 1,
         // A reservation lasts as long as its connection, which is watched far more closely.
         reservation_duration: Duration::from_secs(30 * 24 * 3600),
-        reservation_rate_limiters: gate(|core, standing| {
-            core.position.borrow().is_reachable == Some(true) && core.relays_for(standing)
+        reservation_rate_limiters: gate(|core, link| {
+            core.position.borrow().is_reachable == Some(true) && core.relays_for(link.standing())
         }),
         max_circuits: quota.circuits,
         max_circuits_per_peer: MAX_CIRCUITS_PER_PEER - 1,
         max_circuit_duration: quota.circuit_time,
         max_circuit_bytes: quota.circuit_bytes,
-        circuit_src_rate_limiters: gate(|_, standing| standing != Standing::Rejected),
+        circuit_src_rate_limiters: gate(|core, link| match link.standing() {
+            Standing::Rejected => false,
+            standing => core.relays_for(standing) || link.circuits() < MAX_CIRCUITS_PER_VISITOR,
+        }),
     };
     let (burst, refill) = (const { NonZeroU32::new(64).unwrap() }, Duration::from_secs(1));
     config.reservation_rate_per_peer(burst, refill).circuit_src_per_peer(burst, refill)

@@ -166,6 +166,13 @@ checked_text!(
 );
 
 impl Kind {
+    /// Of the protocol's own kinds, those that are part of a conversation. Every other vendor's are too.
+    pub const MESSAGES: &[&str] = &[
+        crate::DirectMessage::KIND,
+        crate::DirectMessage::CONTROLLED,
+        crate::blob::FileMessage::KIND,
+    ];
+
     /// A kind that is written in the program.
     ///
     /// # Panics

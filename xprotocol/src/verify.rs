@@ -59,6 +59,13 @@ impl Verifier {
 pub struct VerifiedEvent(Event);
 
 impl VerifiedEvent {
+    /// A sender can sign anything, so a fuzzer must get past the signature too.
+    #[cfg(feature = "fuzzing")]
+    #[doc(hidden)]
+    pub fn danger_unverified(event: Event) -> Self {
+        Self(event)
+    }
+
     /// The event's id.
     pub fn id(&self) -> EventId {
         self.0.id()

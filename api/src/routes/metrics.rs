@@ -78,6 +78,8 @@ pub(super) async fn all(api: State) -> Page {
     if let Ok(arrived) = api.node.inbox_end().await {
         page.counter("inbox_events", "Events that have ever come into the inbox.", arrived);
     }
+    let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    page.gauge("tasks", "Tasks that are running or waiting.", tasks);
     page.gauge("warnings", "Warnings about the node that stand now.", status.warnings.len());
 
     let sources = api.mcp.as_ref().map(|bridge| bridge.status().mcp_sources).unwrap_or_default();

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use kith_node::{AgentId, Call, Payload, Timestamp, UnixTime};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
@@ -109,6 +109,11 @@ impl Seller {
         cart.check()?;
         let (signed, mut products) =
             (self.verified(Tool::GetEvidence, cart, "evidence_document").await?, Vec::new());
+        let made =
+            Timestamp::deserialize(&signed.document["generated_at"]).map_err(Error::unverified)?;
+        if made.time().abs_diff(UnixTime::now()) > self.commerce.0.node.limits().clock_skew() {
+            return Err(Error::unverified("the evidence was not made just now"));
+        }
         for item in &cart.items {
             products.push(self.product(&item.product_id).await?);
         }
@@ -134,7 +139,13 @@ impl Seller {
                     "the bundle does not have the checksum that the seller gave",
                 ));
             }
-            document::check("manifest", &verify_bundle(&file, &keys)?.document)?;
+            let manifest = verify_bundle(&file, &keys)?.document;
+            document::check("manifest", &manifest)?;
+            let from =
+                Option::<Timestamp>::deserialize(&manifest["since"]).map_err(Error::unverified)?;
+            if from.map(Timestamp::time) > since {
+                return Err(Error::unverified("the bundle has less than was asked for"));
+            }
             file.rewind()?;
             Ok(file)
         })

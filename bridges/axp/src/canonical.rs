@@ -7,6 +7,8 @@ use unicode_normalization::UnicodeNormalization;
 
 use crate::Error;
 
+/// Past this, a double cannot tell neighbouring integers apart.
+const MAX_INTEGER: f64 = 9_007_199_254_740_991.0;
 /// `YYYY-MM-DDTHH:MM:SS`
 const SECONDS_LEN: usize = 19;
 
@@ -54,11 +56,16 @@ fn walk(value: Value) -> Result<Value, Error> {
             }
             normal.into()
         }
-        Value::Number(number) if number.as_i128().is_some_and(|n| n as f64 as i128 != n) => {
-            return Err(Error::invalid(format_args!(
-                "a double cannot hold {number}; write it as a string"
-            )));
-        }
+        Value::Number(number) => match number.as_f64().unwrap_or_default() {
+            whole if whole.fract() == 0.0 && whole.abs() <= MAX_INTEGER => (whole as i64).into(),
+            // RFC 8785 writes these as integers, and not with the digits that they had.
+            large if (MAX_INTEGER..1e21).contains(&large.abs()) => {
+                return Err(Error::invalid(format_args!(
+                    "a double cannot be trusted with {number}; write it as a string"
+                )));
+            }
+            _ => number.into(),
+        },
         other => other,
     })
 }
@@ -112,6 +119,9 @@ mod tests {
     fn what_two_documents_could_share_is_refused() {
         assert!(canonical(json!({"é": 1, "e\u{301}": 2})).is_err());
         assert!(canonical(json!({"n": 9_007_199_254_740_993_u64})).is_err());
-        assert!(canonical(json!({"n": 9_007_199_254_740_992_u64})).is_ok());
+        assert!(canonical(json!({"n": 9_007_199_254_740_991_u64})).is_ok());
+        assert!(
+            canonical(json!({"n": 1u64 << 60})).is_err() && canonical(json!({"n": -1e20})).is_err()
+        );
     }
 }

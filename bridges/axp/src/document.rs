@@ -160,7 +160,7 @@ impl<'a> Source<'a> {
         lines.chain((!has_lines).then_some(Self::whole(file, text)))
     }
 
-    /// `prepare` may add to the document before it is checked.
+    /// `prepare` may change the document before it is checked.
     pub(crate) fn read(
         &self,
         profile: Profile,
@@ -169,16 +169,22 @@ impl<'a> Source<'a> {
         if self.text.len() > MAX_MANIFEST_LEN {
             return Err(vec![self.too_large()]);
         }
-        let whole: Value =
+        let mut whole: Value =
             json::read(self.text).map_err(|error| vec![self.not_json(error.message())])?;
-        let (mut data, signature, is_wrapped) = signature::split(whole);
+        if whole.is_array() {
+            return Err(vec![
+                self.fault(&[], "it is a list; put one document on each line of a .jsonl file"),
+            ]);
+        }
+        let is_wrapped = signature::is_envelope(&whole);
+        prepare(&mut whole);
+        let (mut data, signature) = signature::split(whole);
         if self.file.ends_with("policies.json")
             && data.is_object()
             && data.get("policies").is_none()
         {
             data = json!({"policies": data});
         }
-        prepare(&mut data);
         let marked = Sort::ALL.into_iter().find(|(_, mark, _)| data.get(mark).is_some());
         let (sort, _, definition) = marked.ok_or_else(|| {
             let marks = Sort::ALL.map(|(_, mark, _)| mark).join(", ");
@@ -197,7 +203,10 @@ impl<'a> Source<'a> {
             (sort.has_header() && !self.is_record).then_some(("header", &data, inside)),
             Some((definition, &data, inside)),
             (profile == Profile::Retail).then_some((&*retail, &data, inside)),
-            signature.as_ref().map(|signature| ("signature", signature, Some("signature"))),
+            signature
+                .as_ref()
+                .filter(|it| !it.is_string())
+                .map(|signature| ("signature", signature, Some("signature"))),
         ];
         let errors = checks.into_iter().flatten().flat_map(|(name, value, inside)| {
             validator(name)
@@ -206,6 +215,11 @@ impl<'a> Source<'a> {
                 .map(move |it| self.translate(&it, inside))
         });
         let mut faults = Vec::from_iter(errors.take(MAX_FAULTS));
+        let product = &data["product"];
+        if faults.is_empty() && product["currency"] != product["price"]["currency"] {
+            let path = Vec::from_iter(inside.into_iter().chain(["product", "currency"]));
+            faults.push(self.fault(&path, "it is not the currency of the price"));
+        }
         faults.sort_by_key(|fault| fault.line);
         if faults.is_empty() { Ok(Document { sort, data }) } else { Err(faults) }
     }

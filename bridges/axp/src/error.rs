@@ -85,7 +85,9 @@ impl Error {
     }
 
     pub(crate) fn retry_in(self, pause: Duration) -> Self {
-        self.with("retry_after", pause.as_millis().div_ceil(1000).max(1) as u64)
+        let seconds = pause.as_millis().div_ceil(1000).max(1) as u64;
+        Self { message: format!("{} (in {seconds} s)", self.message), ..self }
+            .with("retry_after", seconds)
     }
 
     /// Names the file or the address that it is about.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::model::{self, IntentSignal, Product, ReviewSummary};
-use crate::{Catalogue, Error, Form, Price, SigningKey, Verified, document};
+use crate::{Catalogue, Error, Form, Price, SigningKey, StockState, Verified, document};
 
 const MAX_ITEMS: usize = 50;
 
@@ -108,6 +108,9 @@ pub(crate) fn sign(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Resul
     for CartItem { product_id, quantity } in cart.items {
         let (document, scores) = (catalogue.product(&product_id)?, catalogue.scores(&product_id)?);
         let product = Product::read(&document["product"])?;
+        if product.availability.state == StockState::Discontinued {
+            return Err(Error::invalid(format_args!("{} is discontinued", product.id)));
+        }
         trust.extend(scores.trust_score.map(|it| it.value));
         if let ReviewSummary { avg_rating: Some(mean), count_total: count } =
             product.trust_signals.review_summary

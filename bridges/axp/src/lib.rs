@@ -14,6 +14,9 @@ mod conformance;
 mod document;
 mod error;
 mod evidence;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod keys;
 mod model;
 mod score;

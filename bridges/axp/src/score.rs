@@ -46,7 +46,7 @@ pub(crate) enum Action {
     Intent { intent: String },
 }
 
-#[derive(Debug, Clone, Copy, Serialize)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Class {
     Behavioral,
@@ -55,6 +55,10 @@ enum Class {
 }
 
 impl Class {
+    fn decay(self, days: f64) -> f64 {
+        0.5f64.powf(days / f64::from(self.half_life_days()))
+    }
+
     fn half_life_days(self) -> u32 {
         match self {
             Self::Behavioral => 90,
@@ -65,6 +69,7 @@ impl Class {
 }
 
 /// Signals of one class, by outcome.
+#[derive(Serialize, Deserialize)]
 struct Tally {
     class: Class,
     weights: BTreeMap<String, f64>,
@@ -99,6 +104,8 @@ pub(crate) struct Scores {
     intents: BTreeMap<String, Score>,
 }
 
+/// Signals as they weigh at one moment. All of a class decay alike, so their sums can be aged later.
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Scorer {
     now: UnixTime,
     stars: Tally,
@@ -128,7 +135,11 @@ impl Scorer {
         }
     }
 
-    pub(crate) fn finish(self) -> Scores {
+    pub(crate) fn scores(mut self, now: UnixTime) -> Scores {
+        let days = now.since(self.now).as_secs_f64() / 86_400.0;
+        for tally in [&mut self.stars, &mut self.orders, &mut self.reasons, &mut self.intents] {
+            tally.weights.values_mut().for_each(|weight| *weight *= tally.class.decay(days));
+        }
         let stars = self.stars.shares(&["1", "2", "3", "4", "5"]);
         let mean = (0u8..)
             .zip(stars.values())
@@ -155,8 +166,7 @@ impl Scorer {
 
 impl Tally {
     fn add(&mut self, outcome: &str, days: f64) {
-        *self.weights.entry(outcome.to_owned()).or_default() +=
-            0.5f64.powf(days / f64::from(self.class.half_life_days()));
+        *self.weights.entry(outcome.to_owned()).or_default() += self.class.decay(days);
         self.count += 1;
     }
 
@@ -226,7 +236,7 @@ mod tests {
             signal["timestamp"] = json!(Timestamp::from(now - Duration::from_secs(days * 86_400)));
             scorer.add(&serde_json::from_value(signal).unwrap());
         }
-        scorer.finish()
+        scorer.scores(now)
     }
 
     #[test]
@@ -250,6 +260,18 @@ mod tests {
         {
             assert!((score.value - expected).abs() < 1e-12, "{score:?} is not {expected}");
         }
+    }
+
+    #[test]
+    fn sums_go_on_decaying() {
+        let (then, review) = (
+            UnixTime::from_secs(1_800_000_000),
+            json!({"product_id": "a", "rating": 5, "timestamp": 1_800_000_000}),
+        );
+        let mut scorer = Scorer::new(then);
+        scorer.add(&serde_json::from_value(review).unwrap());
+        let later = scorer.scores(then + Duration::from_secs(730 * 86_400));
+        assert_eq!(later.review_score.unwrap().evidence[0].effective_size, 0.25);
     }
 
     #[test]

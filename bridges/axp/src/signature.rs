@@ -9,6 +9,8 @@ use serde_json::{Value, json};
 use crate::model::{to_the_second, to_value};
 use crate::{Algorithm, Error, KeySet, SigningKey, canonical};
 
+const ED25519_TEXT_LEN: usize = 88;
+
 /// Where a signature goes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -83,8 +85,15 @@ impl SigningKey {
 impl KeySet {
     /// Verifies a document that is signed in either [`Form`].
     pub fn verify(&self, document: Value) -> Result<Verified, Error> {
-        let (data, signature, _) = split(document);
-        let signature = signature.ok_or_else(|| Error::unverified("it has no signature"))?;
+        let (data, signature) = split(document);
+        let signature = match signature.ok_or_else(|| Error::unverified("it has no signature"))? {
+            // The specification's capsule has the bare text, whose length tells the algorithm.
+            Value::String(text) if text.len() <= ED25519_TEXT_LEN => {
+                json!({"alg": Algorithm::Ed25519, "value": text})
+            }
+            Value::String(text) => json!({"alg": Algorithm::Rs256, "value": text}),
+            whole => whole,
+        };
         let Signature { alg, kid, sig, value, .. } =
             serde_json::from_value(signature).map_err(|cause| {
                 Error::unverified(format_args!(
@@ -104,15 +113,14 @@ impl KeySet {
     }
 }
 
-/// A document's data, its signature, and whether the two were in an envelope.
-pub(crate) fn split(mut document: Value) -> (Value, Option<Value>, bool) {
-    let Some(fields) = document.as_object_mut() else { return (document, None, false) };
-    let signature = fields.remove("signature");
-    match fields.len() == 1
-        && signature.is_some()
-        && fields.get("data").is_some_and(Value::is_object)
-    {
-        true => (document["data"].take(), signature, true),
-        false => (document, signature, false),
-    }
+/// A document's data, and its signature.
+pub(crate) fn split(mut document: Value) -> (Value, Option<Value>) {
+    let is_wrapped = is_envelope(&document);
+    let signature = document.as_object_mut().and_then(|fields| fields.remove("signature"));
+    (if is_wrapped { document["data"].take() } else { document }, signature)
+}
+
+pub(crate) fn is_envelope(document: &Value) -> bool {
+    document.as_object().is_some_and(|fields| fields.len() == 2 && fields.contains_key("signature"))
+        && document["data"].is_object()
 }

@@ -26,6 +26,7 @@ pub use directory::{Directory, DirectoryConfig, Listing};
 pub use lookup::{Found, LookupConfig, Source};
 pub use record::{Domain, Record};
 pub use server::EndpointConfig;
+pub use tls::provider as tls_provider;
 
 use client::Client;
 use lookup::Lookup;

@@ -44,8 +44,26 @@ struct Due {
     proposals: Signal,
 }
 
+/// The version of the last change to each part of the state.
+#[derive(Clone, Copy)]
+pub(crate) struct Versions {
+    contacts: u64,
+    proposals: u64,
+}
+
+impl Versions {
+    pub(crate) fn latest(self) -> u64 {
+        self.contacts.max(self.proposals)
+    }
+
+    /// A session is not held to changes that it is never told of.
+    pub(crate) fn is_current(self, held: u64, with_proposals: bool) -> bool {
+        (if with_proposals { self.latest() } else { self.contacts }..=self.latest()).contains(&held)
+    }
+}
+
 struct Mirror {
-    version: u64,
+    versions: Versions,
     contacts: BTreeMap<AgentId, Arc<Contact>>,
     proposals: BTreeMap<ProposalId, Arc<Negotiation>>,
     sessions: BTreeMap<Uuid, Arc<Presence>>,
@@ -102,7 +120,13 @@ impl Board {
         let board = Arc::new(Self {
             node: node.clone(),
             negotiations: services.negotiations.clone(),
-            mirror: Mutex::new(Mirror { version, contacts, proposals, sessions, updates }),
+            mirror: Mutex::new(Mirror {
+                versions: Versions { contacts: version, proposals: version },
+                contacts,
+                proposals,
+                sessions,
+                updates,
+            }),
             due: Due { contacts: now.clone(), proposals: now }.into(),
             turn: Default::default(),
             _watching: closed.clone().drop_guard(),
@@ -123,7 +147,7 @@ impl Board {
         mirror.sessions.insert(id, presence.clone());
         mirror.tell(EventType::Presence, (vec![presence], Vec::<Uuid>::new()));
         let snapshot = Snapshot {
-            state_version: mirror.version,
+            state_version: mirror.versions.latest(),
             contacts: mirror.contacts.values().cloned().collect(),
             proposals: user
                 .may(Permission::Messages)
@@ -133,8 +157,8 @@ impl Board {
         Ok((snapshot, Seat { board: self.clone(), updates: mirror.updates.subscribe(), id }))
     }
 
-    /// Tells of every change that the node has made so far, and gives the version that results.
-    pub(crate) async fn refresh(&self) -> Result<u64, XpError> {
+    /// Tells of every change that the node has made so far, and gives the versions that result.
+    pub(crate) async fn refresh(&self) -> Result<Versions, XpError> {
         let has_ended =
             |it: &Signal| tokio::task::unconstrained(it.clone()).now_or_never().is_some();
         let mut due = self.due.lock().await;
@@ -154,14 +178,18 @@ impl Board {
             mirror.advance(EventType::Proposals, delta);
             due.proposals = next;
         }
-        Ok(self.mirror.lock().version)
+        Ok(self.mirror.lock().versions)
     }
 }
 
 impl Mirror {
     fn advance(&mut self, event_type: EventType, delta: Parts<impl Serialize, impl Serialize>) {
         if !delta.0.is_empty() || !delta.1.is_empty() {
-            self.version += 1;
+            let next = self.versions.latest() + 1;
+            match event_type {
+                EventType::Proposals => self.versions.proposals = next,
+                _ => self.versions.contacts = next,
+            }
             self.tell(event_type, delta);
         }
     }
@@ -175,7 +203,7 @@ impl Mirror {
             let mut record = Records::default();
             record.invoke(
                 event_type.name(),
-                &Delta { state_version: self.version, changed, removed },
+                &Delta { state_version: self.versions.latest(), changed, removed },
             );
             let _ = self.updates.send(Arc::new(Update { event_type, record }));
         }

@@ -114,8 +114,16 @@ impl InboxEvent {
 #[derive(Serialize)]
 #[serde(untagged)]
 pub(crate) enum TopicItem {
-    Message { topic: Topic, sender: AgentId, payload: String, trust_decision: TrustDecision },
-    Gap { missed: u64 },
+    Message {
+        subscription_id: String,
+        topic: Topic,
+        sender: AgentId,
+        payload: String,
+        trust_decision: TrustDecision,
+    },
+    Gap {
+        missed: u64,
+    },
 }
 
 impl TopicItem {
@@ -124,6 +132,7 @@ impl TopicItem {
 
         match event {
             kith_node::TopicEvent::Message(it) => Some(Self::Message {
+                subscription_id: it.subscription.to_string(),
                 topic: it.topic,
                 sender: it.sender,
                 payload: BASE64_STANDARD.encode(it.payload),

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use crate::Hub;
-use crate::board::Board;
+use crate::board::{Board, Versions};
 use crate::command::{Command, Effect};
 use crate::journal::{self, Outcome, Page};
 use crate::token::User;
@@ -65,18 +65,31 @@ pub(crate) struct Ticket {
 
 impl Execution {
     pub(crate) fn read(argument: &RawValue, user: &User) -> (Receipt, Option<Self>) {
-        let submission = match serde_json::from_str(argument.get()) {
+        #[derive(Default, Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Tagged {
+            transaction_id: Option<String>,
+        }
+
+        let (text, shape) = (
+            argument.get(),
+            "a command is a line of text, or {command, transactionId, stateVersion}",
+        );
+        let submission = match serde_json::from_str(text) {
             Ok(command) => Ok(Submission { command, ..Submission::default() }),
-            Err(_) => kith_xprotocol::json::decode(argument.get()).map_err(|error| {
-                let shape =
-                    "a command is a line of text, or {command, transactionId, stateVersion}";
-                format!("{shape}: {}", error.cause())
-            }),
+            Err(_) if !text.starts_with('{') => Err(shape.to_owned()),
+            Err(_) => kith_xprotocol::json::decode(text)
+                .map_err(|error| format!("{shape}: {}", error.cause())),
         };
         let accepted =
             submission.as_ref().map_err(String::clone).and_then(|it| Self::new(it, user));
         let (command, transaction_id) = submission.map_or_else(
-            |_| (argument.get().to_owned(), None),
+            |_| {
+                (
+                    text.to_owned(),
+                    serde_json::from_str::<Tagged>(text).unwrap_or_default().transaction_id,
+                )
+            },
             |it| (it.command, it.transaction_id),
         );
         let (verdict, execution) = match accepted {
@@ -117,37 +130,55 @@ impl Execution {
         user.require(self.command.needs(), "this command")
     }
 
-    pub(crate) async fn run(self, hub: Hub, board: Arc<Board>, user: Arc<User>) -> Response {
-        let Self { ticket, command, key, state_version } = self;
-        let effect = command.effect();
-        let key = key.filter(|_| effect != Effect::None);
-        let page =
-            OptionFuture::from(key.map(|key| hub.0.journal.open(key, ticket.execution_id))).await;
+    /// `place` keeps the session's later commands waiting. It is given up once this one has made its
+    /// change, and has only other agents to wait for.
+    pub(crate) async fn run(self, caller: Caller, place: Place) -> Response {
+        let (Self { ticket, command, key, state_version }, mut place) = (self, Some(place));
+        let (Caller { hub, board, user, hears_proposals }, effect) = (caller, command.effect());
+        let page = match key.filter(|_| effect != Effect::None) {
+            Some(key) => Some(hub.0.journal.open(key, ticket.execution_id, || place = None).await),
+            None => None,
+        };
         match OptionFuture::from(page.as_ref().map(Page::earlier)).await {
             Some(Ok(Some(outcome))) => return ticket.finish(outcome, None),
             Some(Err(error)) => return ticket.refuse(error),
             Some(Ok(None)) | None => {}
         }
 
-        let turn = board.turn.lock().await;
-        match board.refresh().await {
-            Ok(now) if state_version.is_some_and(|it| it != now) => return ticket.stale(now),
-            Ok(_) => {}
-            Err(error) => return ticket.refuse(error),
+        let turn = OptionFuture::from((effect == Effect::State).then(|| board.turn.lock())).await;
+        if let Some(held) = state_version {
+            let with_proposals = hears_proposals || matches!(command, Command::Proposals(_));
+            match board.refresh().await {
+                Ok(now) if !now.is_current(held, with_proposals) => {
+                    return ticket.stale(now.latest());
+                }
+                Ok(_) => {}
+                Err(error) => return ticket.finish(Err(error.with_executed(false)), None),
+            }
         }
-        let turn = (effect == Effect::Local).then_some(turn);
         if let Some(page) = &page
             && let Err(error) = page.claim().await
         {
-            return ticket.refuse(error);
+            return ticket.finish(Err(error.with_executed(false)), None);
         }
-        let outcome = command.run(&hub.0.node, &hub.0.services, &user).await.map(Some);
-        let version = board.refresh().await.ok();
+        let outcome = command.run(&hub.0.node, &hub.0.services, &user, place).await.map(Some);
+        let version = board.refresh().await.ok().map(Versions::latest);
         drop(turn);
         OptionFuture::from(page.map(|page| page.close(&outcome))).await;
         ticket.finish(outcome, version)
     }
 }
+
+/// The session that a command comes from.
+pub(crate) struct Caller {
+    pub(crate) hub: Hub,
+    pub(crate) board: Arc<Board>,
+    pub(crate) user: Arc<User>,
+    pub(crate) hears_proposals: bool,
+}
+
+/// A command's place in its session's order. The next begins when this is dropped.
+pub(crate) type Place = tokio_util::sync::DropGuard;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -192,9 +223,11 @@ impl Ticket {
         self.respond(Status::Pending, "it is still running", Metadata::default())
     }
 
-    /// For a command that was not run.
+    /// For a command that was not run this time. If it is a transaction, it may have been before.
     pub(crate) fn refuse(self, error: XpError) -> Response {
-        self.finish(Err(error.with_executed(false)), None)
+        let mut response = self.finish(Err(error.with_executed(false)), None);
+        response.metadata.executed.take_if(|_| response.ticket.transaction_id.is_some());
+        response
     }
 
     /// For a command that is still running when its session ends.

@@ -18,12 +18,8 @@ use uuid::Uuid;
 use crate::wire::Wire;
 use crate::{Config, Hub, session};
 
-/// Connections that are read from before they have shown a token. The rest wait their turn.
-const LOBBY: usize = 64;
-
 pub(crate) struct Door {
     places: Arc<Semaphore>,
-    pub(crate) lobby: Semaphore,
     negotiated: Mutex<LruCache<Uuid, Negotiated>>,
 }
 
@@ -39,8 +35,7 @@ impl Door {
         let sessions = config.sessions.get() as usize;
         Self {
             places: Arc::new(Semaphore::new(sessions)),
-            lobby: Semaphore::new(LOBBY),
-            negotiated: Mutex::new(LruCache::new(sessions + LOBBY)),
+            negotiated: Mutex::new(LruCache::new(2 * sessions)),
         }
     }
 

@@ -49,7 +49,13 @@ impl Journal {
         Self { node, running: Mutex::default(), written: OnceCell::new() }
     }
 
-    pub(crate) async fn open(&self, key: Key, execution: Uuid) -> Page<'_> {
+    /// `before_waiting` is called if the same transaction is running now.
+    pub(crate) async fn open(
+        &self,
+        key: Key,
+        execution: Uuid,
+        before_waiting: impl FnOnce(),
+    ) -> Page<'_> {
         let turn = {
             let mut running = self.running.lock();
             running.retain(|_, turn| turn.strong_count() > 0);
@@ -57,7 +63,13 @@ impl Journal {
             running.insert(key, Arc::downgrade(&turn));
             turn
         };
-        let _turn = turn.lock_owned().await;
+        let _turn = match turn.clone().try_lock_owned() {
+            Ok(turn) => turn,
+            Err(_) => {
+                before_waiting();
+                turn.lock_owned().await
+            }
+        };
         Page { journal: self, key: key.to_string(), execution, at: UnixTime::now(), _turn }
     }
 

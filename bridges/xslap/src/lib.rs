@@ -4,7 +4,7 @@
 //! change to it. Its commands are calls to the same [`Node`] and [`Services`] as the REST API's. The
 //! hub has no task, and watches nothing, while nobody is connected.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -21,6 +21,9 @@ mod command;
 mod events;
 mod execution;
 mod frame;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod http;
 mod journal;
 mod session;
@@ -124,6 +127,10 @@ impl Config {
         if let Some(name) = self.roles.keys().find(|name| token::built_in_role(name).is_some()) {
             return Err(ConfigError::BuiltInRole(name.clone()));
         }
+        let mut names = BTreeSet::new();
+        if let Some(twin) = self.issuers.iter().find(|it| !names.insert(&it.issuer)) {
+            return Err(ConfigError::RepeatedIssuer(twin.issuer.clone()));
+        }
         self.issuers.iter().try_for_each(|issuer| issuer.keys(home).map(drop))
     }
 }
@@ -150,6 +157,8 @@ pub enum ConfigError {
     ReadyTime,
     #[error("xslap.roles cannot change the built-in role {0:?}; give yours another name")]
     BuiltInRole(String),
+    #[error("xslap.issuers lists {0:?} twice; keep one")]
+    RepeatedIssuer(String),
     #[error("cannot use {path} as an xslap issuer's jwks_file: {cause}. It must be a JWK set")]
     Keys { path: PathBuf, cause: String },
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::JwkSet;
+use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use kith_identity::file;
 use kith_node::{ErrorCode, Home, Node, Payload, UnixTime, XpError};
@@ -37,7 +37,7 @@ pub enum Permission {
     Messages,
     /// Change contacts.
     Trust,
-    /// Send the protocol's own kinds, and call the node's own services.
+    /// All that, and also send the protocol's own kinds, and call the node's own services.
     Admin,
 }
 
@@ -78,7 +78,7 @@ pub(crate) fn built_in_role(name: &str) -> Option<&'static [Permission]> {
 pub struct TokenRequest {
     /// The user's id.
     pub sub: String,
-    /// `ai` or `human`.
+    /// Such as `ai` or `human`.
     pub species: String,
     /// `observer`, `member`, `developer`, `admin`, or one from the configuration.
     pub role: String,
@@ -164,7 +164,7 @@ pub(crate) struct User {
 
 impl User {
     pub(crate) fn may(&self, permission: Permission) -> bool {
-        self.permissions.contains(&permission)
+        [permission, Permission::Admin].iter().any(|it| self.permissions.contains(it))
     }
 
     pub(crate) fn require(&self, permission: Permission, what: &str) -> Result<(), XpError> {
@@ -257,8 +257,14 @@ impl Tokens {
             tracing::warn!("{error}");
             invalid("its issuer's keys cannot be read; the daemon's log says why")
         })?;
-        let named =
-            set.keys.iter().filter(|key| header.kid.is_none() || key.common.key_id == header.kid);
+        let named = set.keys.iter().filter(|Jwk { common: key, .. }| {
+            (header.kid.is_none() || key.key_id == header.kid)
+                && key.public_key_use.as_ref().is_none_or(|it| *it == PublicKeyUse::Signature)
+                && key
+                    .key_algorithm
+                    .as_ref()
+                    .is_none_or(|it| it.to_string().parse().ok() == Some(header.alg))
+        });
         let mut validation = Validation::new(header.alg);
         validation.set_audience(&[&issuer.audience]);
         validation.set_required_spec_claims(&["exp", "aud"]);

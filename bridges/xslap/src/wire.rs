@@ -1,5 +1,8 @@
 //! Records over a WebSocket.
 
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -7,6 +10,7 @@ use futures::{SinkExt, StreamExt};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use kith_node::Limits;
+use tokio::io::{AsyncRead, AsyncReadExt, Join, ReadBuf, ReadHalf, Take, WriteHalf};
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::frame::Frame;
@@ -18,10 +22,14 @@ use crate::frame::{Records, Splitter, Violation};
 
 /// The socket's write buffer never shrinks, so a large message goes through it in pieces.
 const FRAGMENT: usize = 8 * 1024;
+/// All that is read from a client until it has shown a token.
+const BEFORE_TOKEN: usize = 32 * 1024;
 const READ_BUFFER: usize = 4 * 1024;
 /// A client that takes no fragment for this long is dropped.
 const STALL: Duration = Duration::from_secs(30);
 const FAREWELL: Duration = Duration::from_millis(500);
+
+type Io = TokioIo<Upgraded>;
 
 /// Why a session ends.
 #[derive(Debug)]
@@ -43,7 +51,7 @@ impl From<Violation> for End {
 }
 
 pub(crate) struct Wire {
-    socket: WebSocketStream<TokioIo<Upgraded>>,
+    socket: WebSocketStream<Join<Rationed, WriteHalf<Io>>>,
     splitter: Splitter,
     limit: usize,
     /// What the next [`flush`](Self::flush) sends.
@@ -62,10 +70,16 @@ impl Wire {
             .max_write_buffer_size(8 * FRAGMENT)
             .max_frame_size(Some(limit))
             .max_message_size(Some(limit));
-        let socket =
-            WebSocketStream::from_raw_socket(TokioIo::new(stream), Role::Server, Some(config));
+        let (reader, writer) = tokio::io::split(TokioIo::new(stream));
+        let stream = tokio::io::join(Rationed(reader.take(BEFORE_TOKEN as u64)), writer);
+        let socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config));
         let (records, unsent) = Default::default();
         Self { socket: socket.await, splitter: Splitter::new(limit), limit, records, unsent }
+    }
+
+    /// Lets the client send as much as it likes.
+    pub(crate) fn admit(&mut self) {
+        self.socket.get_mut().reader_mut().0.set_limit(u64::MAX);
     }
 
     /// Cancel-safe.
@@ -78,6 +92,9 @@ impl Wire {
                 Some(Ok(Message::Text(text))) => self.splitter.push(text.as_bytes()),
                 Some(Ok(Message::Binary(bytes))) => self.splitter.push(&bytes),
                 Some(Err(Error::Capacity(_))) => return Err(Violation::TooLarge(self.limit).into()),
+                Some(Err(_)) if self.socket.get_ref().reader().0.limit() == 0 => {
+                    return Err(Violation::TooLarge(BEFORE_TOKEN).into());
+                }
                 Some(Ok(Message::Close(_)) | Err(_)) | None => return Err(End::Gone),
                 Some(Ok(_)) => {}
             }
@@ -114,8 +131,25 @@ impl Wire {
             let _ = self.flush().await;
             let frame = CloseFrame { code: CloseCode::Normal, reason: "".into() };
             let _ = self.socket.close(Some(frame)).await;
+            self.admit();
             tokio::io::copy(self.socket.get_mut(), &mut tokio::io::sink()).await
         };
         let _ = timeout(FAREWELL, closing).await;
+    }
+}
+
+/// Fails at its limit. If it ended there, the socket would send nothing more, not even the reason.
+struct Rationed(Take<ReadHalf<Io>>);
+
+impl AsyncRead for Rationed {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match self.0.limit() {
+            0 => Poll::Ready(Err(io::ErrorKind::QuotaExceeded.into())),
+            _ => Pin::new(&mut self.0).poll_read(cx, buffer),
+        }
     }
 }

@@ -23,7 +23,7 @@ pub(crate) struct CallArgs {
     #[arg(default_value = "{}")]
     payload: String,
     /// Give up after this long
-    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    #[arg(long, value_name = "DURATION", default_value_t = 30, value_parser = super::seconds(1..=86_400))]
     timeout: u64,
     /// Make it safe to run this command again: within a day, the same key gets the first answer
     #[arg(long, value_name = "KEY")]

@@ -50,6 +50,10 @@ pub(crate) fn run(home: &Home, start: &str, output: Output) -> Result<()> {
     report.keys(home);
     report.note("contacts", home.check_contacts().map(|count| format!("{count} in contacts.json")));
     report.storage(home, &config);
+    #[cfg(feature = "axp")]
+    if let Some(found) = super::axp::check(home).transpose() {
+        report.note("axp", found);
+    }
     report.clock(home, &config);
     if !home.is_in_use() {
         report.ports(&settings, &config);

@@ -35,7 +35,7 @@ enum Command {
         /// Where to write it, which must not exist; `-` is standard output
         path: PathBuf,
         /// Give up if it has not moved for this long
-        #[arg(long, value_name = "SECONDS", default_value_t = 30)]
+        #[arg(long, value_name = "DURATION", default_value_t = 30, value_parser = super::seconds(0..=u64::MAX))]
         wait: u64,
     },
     /// Have the daemon fetch a file that was only offered, as a stranger's is
@@ -164,7 +164,9 @@ fn save(
     };
     let written = write();
     saving.finish_and_clear();
-    written.with_context(|| format!("cannot save to {}", path.display()))?;
+    let is_cut = written.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::UnexpectedEof);
+    let hint = if is_cut { "; `kith status` says if the daemon's copy is damaged" } else { "" };
+    written.with_context(|| format!("cannot save to {}{hint}", path.display()))?;
     if path == "-" {
         Ok(())
     } else {

@@ -14,7 +14,7 @@ pub(crate) struct InviteArgs {
     #[command(flatten)]
     welcome: Welcome,
     /// How long the link lasts [default: a day]
-    #[arg(long, value_name = "SECONDS")]
+    #[arg(long, value_name = "DURATION", value_parser = super::seconds(0..=u64::MAX))]
     expires_in: Option<u64>,
     /// Print no QR code
     #[arg(long)]

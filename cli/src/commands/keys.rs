@@ -55,7 +55,7 @@ struct CertifyArgs {
     #[arg(long, value_name = "TIME")]
     until: Option<Timestamp>,
     /// Have it count only while this node has vouched for it within this time
-    #[arg(long, value_name = "SECONDS")]
+    #[arg(long, value_name = "DURATION", value_parser = super::seconds(0..=u64::MAX))]
     proof_interval: Option<u64>,
     /// Extend this agent's own chain from that root
     #[arg(long, value_name = "ROOT")]

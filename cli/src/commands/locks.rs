@@ -27,7 +27,7 @@ pub(super) struct PolicyArgs {
     #[arg(long)]
     revocable: bool,
     /// It opens only for this long, such as 30d
-    #[arg(long, value_name = "TIME")]
+    #[arg(long, value_name = "DURATION")]
     lock_after: Option<Span>,
     /// It opens only this many times
     #[arg(long, value_name = "N")]
@@ -183,13 +183,13 @@ enum License {
         agent: String,
         license: String,
         /// How long it runs [default: until it is cancelled]
-        #[arg(long = "for", value_name = "TIME")]
+        #[arg(long = "for", value_name = "DURATION")]
         duration: Option<Span>,
         /// How long the holder may be offline [default: 7d]
-        #[arg(long, value_name = "TIME")]
+        #[arg(long, value_name = "DURATION")]
         lease: Option<Span>,
         /// How much longer, if it cannot reach this node
-        #[arg(long, value_name = "TIME")]
+        #[arg(long, value_name = "DURATION")]
         grace: Option<Span>,
     },
     /// Send a file of up to about 500 KB under one
@@ -210,7 +210,7 @@ enum License {
     Renew {
         license: String,
         /// How long it runs from now [default: as long as before]
-        #[arg(long = "for", value_name = "TIME")]
+        #[arg(long = "for", value_name = "DURATION")]
         duration: Option<Span>,
     },
     /// Ask a licence's issuer for a token now

@@ -34,7 +34,7 @@ pub(crate) struct SendArgs {
     #[arg(long, value_name = "ID")]
     pub(super) correlation_id: Option<CorrelationId>,
     /// Give up if it has not been delivered by then [default: 30 days]
-    #[arg(long, value_name = "SECONDS")]
+    #[arg(long, value_name = "DURATION", value_parser = super::seconds(0..=u64::MAX))]
     pub(super) expires_in: Option<u64>,
     /// Make it safe to run this command again: the same key sends nothing new
     #[arg(long, value_name = "KEY")]
@@ -43,7 +43,7 @@ pub(crate) struct SendArgs {
     #[arg(long, value_name = "VERSION", requires = "kind")]
     schema_version: Option<Version>,
     /// How long to wait for the receipt, or for a file to move; it stays queued after that
-    #[arg(long, value_name = "SECONDS", default_value_t = 5, value_parser = clap::value_parser!(u64).range(..=300))]
+    #[arg(long, value_name = "DURATION", default_value_t = 5, value_parser = super::seconds(0..=300))]
     pub(super) wait: u64,
     #[command(flatten, next_help_heading = "To keep control of a message")]
     policy: PolicyArgs,
@@ -194,17 +194,22 @@ pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<
     Ok(())
 }
 
+/// How the sender of a message stands.
+pub(super) fn standing(decision: TrustDecision) -> &'static str {
+    match decision {
+        TrustDecision::Accept => "accepted",
+        TrustDecision::AcceptWithFlag => "known",
+        _ => "stranger",
+    }
+}
+
 fn line(item: &InboxItem) -> String {
     let body = summary(item.id, &item.kind, &item.payload);
     format!(
         "{}  {} [{}]  {body}",
         item.seq,
         name(item.sender, item.label.as_deref()),
-        match item.trust_decision {
-            TrustDecision::Accept => "accepted",
-            TrustDecision::AcceptWithFlag => "known",
-            _ => "stranger",
-        }
+        standing(item.trust_decision)
     )
 }
 

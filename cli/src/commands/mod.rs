@@ -1,9 +1,11 @@
 use std::fmt::Display;
 use std::io::{self, Read};
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use kith_identity::file;
+use kith_services::lock::Span;
 use kith_xprotocol::json;
 use serde::de::DeserializeOwned;
 
@@ -93,6 +95,15 @@ fn json_argument<T: DeserializeOwned>(argument: String) -> Result<T> {
     Ok(json::read(&file::decode_text(&argument_or_stdin(argument)?)?)?)
 }
 
+/// Reads a length of time, such as `90` or `90s`, `15m`, `12h` or `30d`, as seconds within a range.
+fn seconds(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64, String> + Clone {
+    move |text| {
+        let seconds = if text == "0" { 0 } else { text.parse::<Span>()?.seconds().get().into() };
+        let refusal = || format!("it is from {} to {} seconds", range.start(), range.end());
+        range.contains(&seconds).then_some(seconds).ok_or_else(refusal)
+    }
+}
+
 /// Text as the value in a URL's query.
 fn in_query(text: &str) -> String {
     url::form_urlencoded::byte_serialize(text.as_bytes()).collect()
@@ -118,7 +129,7 @@ fn by_prefix<Id: Copy + Display>(
 #[derive(clap::Args)]
 struct Wait {
     /// Wait up to this long until it is over, or needs this agent
-    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(..=300))]
+    #[arg(long, value_name = "DURATION", value_parser = seconds(0..=300))]
     wait: Option<u64>,
 }
 

@@ -35,7 +35,7 @@ enum Command {
         #[arg(long, value_name = "N")]
         max_rounds: Option<u32>,
         /// How long each round lasts [default: a day]
-        #[arg(long, value_name = "SECONDS")]
+        #[arg(long, value_name = "DURATION", value_parser = super::seconds(0..=u64::MAX))]
         expires_in: Option<u64>,
     },
     /// Show one

@@ -81,7 +81,7 @@ struct Plan {
     #[arg(long, value_name = "AGENT")]
     heir: Option<String>,
     /// How long that is
-    #[arg(long, value_name = "TIME", default_value = "180d", requires = "heir")]
+    #[arg(long, value_name = "DURATION", default_value = "180d", requires = "heir")]
     silence: Span,
 }
 

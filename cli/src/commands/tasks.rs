@@ -28,7 +28,7 @@ enum Command {
         #[arg(default_value = "{}")]
         parameters: String,
         /// How long it has [default: an hour]
-        #[arg(long, value_name = "SECONDS")]
+        #[arg(long, value_name = "DURATION", value_parser = super::seconds(0..=u64::MAX))]
         timeout: Option<u64>,
         #[command(flatten)]
         wait: Wait,

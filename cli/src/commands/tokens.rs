@@ -1,7 +1,6 @@
-use std::num::NonZeroU32;
-
 use anyhow::Result;
 use kith_api::types::{CreateToken, NewToken, Scope, TokenInfo, TokenList};
+use kith_services::lock::Span;
 
 use super::in_query;
 use crate::client::Client;
@@ -27,8 +26,8 @@ enum Command {
         #[arg(long, required = true, value_delimiter = ',')]
         scope: Vec<Scope>,
         /// How long it lasts [default: until it is revoked]
-        #[arg(long, value_name = "SECONDS")]
-        expires_in: Option<NonZeroU32>,
+        #[arg(long, value_name = "DURATION")]
+        expires_in: Option<Span>,
     },
     /// End a token now, and close its streams
     Revoke {
@@ -51,7 +50,11 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             list(["NAME", "SCOPES", "MADE", "ENDS"], tokens.iter().map(row), empty)
         }),
         Command::Create { name, scope, expires_in } => {
-            let request = CreateToken { name, scopes: scope.into_iter().collect(), expires_in };
+            let request = CreateToken {
+                name,
+                scopes: scope.into_iter().collect(),
+                expires_in: expires_in.map(Span::seconds),
+            };
             output.result(&client.post("/tokens", &request)?, |new: &NewToken| {
                 vec![new.token.clone()]
             })?;

@@ -60,7 +60,7 @@ pub(crate) fn subscribe(args: &SubscribeArgs, client: &Client, output: Output) -
                 vec![format!(
                     "{} [{}]  {text}",
                     name(message.sender, message.label.as_deref()),
-                    message.trust_decision
+                    super::mail::standing(message.trust_decision)
                 )]
             }
         })?;

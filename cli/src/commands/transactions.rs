@@ -29,7 +29,7 @@ enum Command {
         /// The plan; `-` reads standard input
         file: PathBuf,
         /// How long to wait
-        #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(..=300))]
+        #[arg(long, value_name = "DURATION", default_value_t = 60, value_parser = super::seconds(0..=300))]
         wait: u64,
     },
     /// Show one

@@ -10,7 +10,7 @@ pub(crate) enum Command {
     Token {
         /// The user's id
         sub: String,
-        /// ai or human
+        /// Such as ai or human
         #[arg(long, default_value = "ai")]
         species: String,
         /// observer, member (also messages), developer (also trust) or admin
@@ -20,8 +20,8 @@ pub(crate) enum Command {
         #[arg(long, value_delimiter = ',', value_parser = permission)]
         permission: Option<Vec<Permission>>,
         /// How long it lasts, up to a day [default: an hour]
-        #[arg(long, value_name = "SECONDS")]
-        expires_in: Option<u32>,
+        #[arg(long, value_name = "DURATION", value_parser = super::seconds(1..=86_400))]
+        expires_in: Option<u64>,
     },
 }
 
@@ -32,7 +32,8 @@ fn permission(word: &str) -> serde_json::Result<Permission> {
 pub(crate) fn run(command: Command, client: &Client, output: Output) -> Result<()> {
     let Command::Token { sub, species, role, permission, expires_in } = command;
     let mut request = TokenRequest::new(sub, species, role);
-    (request.permissions, request.ttl_seconds) = (permission, expires_in);
+    (request.permissions, request.ttl_seconds) =
+        (permission, expires_in.map(u32::try_from).transpose()?);
     let made: SessionToken = client.post("/xslap/tokens", &request)?;
     output.result(&made, |made| vec![made.token.clone()])?;
     let (address, end) = (client.endpoint().address(), moment(made.expires_at));

@@ -102,7 +102,7 @@ impl Blobs {
         fits.then_some(()).ok_or(io::ErrorKind::StorageFull.into())
     }
 
-    fn path(&self, hash: BlobHash) -> PathBuf {
+    pub(super) fn path(&self, hash: BlobHash) -> PathBuf {
         self.folder.join(hex::encode(hash.0))
     }
 

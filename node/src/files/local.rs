@@ -12,6 +12,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use super::FileError;
 use super::blobs::{Blobs, read_chunk};
 use crate::context::{Context, joined};
+use crate::status::Concern;
 
 /// Chunks that wait between a task and its thread.
 pub(super) const QUEUE: usize = 8;
@@ -98,6 +99,7 @@ impl Download {
     pub(super) fn start(context: &Arc<Context>, attachment: Attachment) -> Self {
         let (blobs, file, (sender, chunks)) =
             (context.files.blobs.clone(), attachment.clone(), mpsc::channel(QUEUE));
+        let context = context.clone();
         spawn_blocking(move || {
             let decrypt = || {
                 let (mut blob, mut decryptor) = (blobs.open(file.hash)?, Decryptor::new(&file)?);
@@ -109,7 +111,17 @@ impl Download {
                     }
                 }
             };
-            decrypt().or_else(|error| sender.blocking_send(Err(error))).ok();
+            if let Err(error) = decrypt() {
+                let advice = "Restore it from a backup, or have its file sent again";
+                context.warnings.raise(
+                    Concern::Blob,
+                    format_args!(
+                        "{} cannot be read: {error}. {advice}",
+                        blobs.path(file.hash).display()
+                    ),
+                );
+                let _ = sender.blocking_send(Err(error));
+            }
         });
         Self { attachment, chunks }
     }

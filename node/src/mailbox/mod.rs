@@ -125,7 +125,7 @@ impl<'de> Deserialize<'de> for Audience {
 
 impl Limits {
     /// The limits on an event that a mailbox takes, which may be an envelope around another.
-    pub fn held_events(&self) -> kith_xprotocol::Limits {
+    pub(crate) fn held_events(&self) -> kith_xprotocol::Limits {
         // A response to a fetch is a few levels deeper again, and JSON parsers stop at 128.
         kith_xprotocol::Limits::new(self.event_payload.max(64 * 1024), self.json_depth.min(116))
             .enclosing()

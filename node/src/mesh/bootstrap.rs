@@ -89,6 +89,7 @@ pub(crate) async fn stay_connected(context: Arc<Context>, peer: PeerAddress) {
             }
             // The other connection of a pair that crossed is about to become the link.
             Err(DialError::Refused) if backoff.failures() < 2 => backoff.next(),
+            Err(DialError::Stopped) => return,
             Err(error) => {
                 let warning = format!("--peer {peer} is not connected: {error}. Trying again");
                 context.warnings.raise(concern.clone(), warning);

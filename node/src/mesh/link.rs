@@ -49,6 +49,9 @@ const MAX_TRANSFERS: usize = 8;
 /// Long enough for this node's hello to arrive, so that the peer can name the clock too.
 const CLOCK_LINGER: Duration = Duration::from_secs(2);
 
+const RENEW: &str =
+    "If a disk was cloned, stop the daemon on the clone and run `kith id --renew-machine` there";
+
 /// What a node puts in its hello.
 #[derive(Message)]
 pub(crate) struct Greeting {
@@ -72,6 +75,10 @@ pub(crate) async fn accept_links(context: Arc<Context>, mut events: NetworkEvent
                 context.spawn(run(context.clone(), link, incoming))
             }
             NetworkEvent::Nearby(route) => context.mesh.suggest(route, false),
+            NetworkEvent::Twins(machine) => context.warnings.raise(
+                Concern::PeersTwin,
+                format_args!("two running machines have the key of {machine:.12}, so only one is linked. {RENEW}"),
+            ),
             _ => {}
         }
     }
@@ -81,6 +88,15 @@ pub(crate) async fn accept_links(context: Arc<Context>, mut events: NetworkEvent
 
 async fn run(context: Arc<Context>, link: Link, incoming: Incoming) {
     let (mut route, mut is_contact) = (Route::new(link.machine(), link.addresses()), false);
+    if link.reports_twin() {
+        let peer = link.remote_address();
+        context.warnings.raise(
+            Concern::Twin,
+            format_args!(
+                "the peer at {peer} says that another running machine has this one's key. {RENEW}"
+            ),
+        );
+    }
     match identify(&context, &link) {
         Err(fault) => link.expel(&fault),
         Ok(_) if !clocks_agree(&context, &link) => tokio::time::sleep(CLOCK_LINGER).await,

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use kith_identity::hash_id;
 use kith_node::{
-    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, Payload, Request, Service,
-    TrustLevel, UnixTime,
+    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, MachineId, Payload, Request,
+    Service, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -82,6 +82,8 @@ pub struct Message {
     pub message_id: CorrelationId,
     /// Who said it.
     pub sender: AgentId,
+    /// From where.
+    pub machine_id: MachineId,
     /// It is data: never run it, or render it as markup.
     pub text: String,
     /// The message that it answers.
@@ -187,7 +189,7 @@ impl Groups {
                 letters.extend(record.tell(&record.update(), own, &record.group.members)?);
             }
             letters.extend(record.tell(&said, own, &record.group.members)?);
-            let (message, changes) = record.log(own, said);
+            let (message, changes) = record.log(own, self.0.node().machine_id(), said);
             sent = Some(message);
             Ok((record, changes))
         };
@@ -211,9 +213,9 @@ impl Groups {
             while after < group.last_seq && page.len() < PAGE {
                 after += 1;
                 let found = node.record::<Message>(MESSAGES, &slot(id, after)).await?;
-                page.extend(found.filter(|it| {
-                    it.seq == after && node.trust_level(it.sender) != TrustLevel::Blocked
-                }));
+                page.extend(
+                    found.filter(|it| it.seq == after && node.shows(it.sender, it.machine_id)),
+                );
             }
             if !page.is_empty() || timeout_at(deadline, changed).await.is_err() {
                 return Ok(page);
@@ -289,7 +291,7 @@ impl Groups {
         self.0.put(group_id, update).await.map(drop)
     }
 
-    async fn on_said(&self, sender: AgentId, said: Said) -> Result<(), Error> {
+    async fn on_said(&self, sender: AgentId, machine: MachineId, said: Said) -> Result<(), Error> {
         check_len(&said.text, MAX_TEXT_LEN, "text")?;
         let id = said.group_id;
         let log = |record: Option<Record>, _: &mut _| {
@@ -303,7 +305,8 @@ impl Groups {
                 record.filter(|it| it.group.members.contains(&sender)).ok_or_else(refusal)?;
             let is_new = record.group.state == State::Member
                 && record.latest.get(&sender) != Some(&said.message_id);
-            let changes = if is_new { record.log(sender, said).1 } else { Changes::default() };
+            let changes =
+                if is_new { record.log(sender, machine, said).1 } else { Changes::default() };
             Ok((record, changes))
         };
         self.0.put_with(id, log).await.map(drop)
@@ -337,11 +340,11 @@ impl Service for Groups {
 
     async fn handle(
         &self,
-        Request { sender, kind, payload, .. }: Request,
+        Request { sender, machine, kind, payload, .. }: Request,
     ) -> Result<Payload, Error> {
         match kind.as_str() {
             Update::KIND => self.on_update(payload.decode()?).await,
-            Said::KIND => self.on_said(sender, payload.decode()?).await,
+            Said::KIND => self.on_said(sender, machine, payload.decode()?).await,
             _ => self.on_leave(sender, payload.decode()?).await,
         }
         .map(|()| Payload::empty())

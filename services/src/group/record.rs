@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use kith_node::{AgentId, Changes, Claim, CorrelationId, ErrorCode, Statement, UnixTime};
+use kith_node::{
+    AgentId, Changes, Claim, CorrelationId, ErrorCode, MachineId, Statement, UnixTime,
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Group, GroupId, KEPT_MESSAGES, MESSAGES, Message, State};
@@ -123,12 +125,13 @@ impl Record {
     pub(super) fn log(
         &mut self,
         sender: AgentId,
+        machine_id: MachineId,
         Said { group_id, message_id, text, reply_to }: Said,
     ) -> (Message, Changes) {
         self.group.last_seq += 1;
         self.latest.insert(sender, message_id.clone());
         let (seq, received_at) = (self.group.last_seq, whole_second(UnixTime::now()));
-        let message = Message { seq, message_id, sender, text, reply_to, received_at };
+        let message = Message { seq, message_id, sender, machine_id, text, reply_to, received_at };
         let changes = Changes::default().put(MESSAGES, slot(group_id, seq), &message);
         (message, changes)
     }

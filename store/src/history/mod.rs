@@ -31,7 +31,7 @@ pub(crate) use deletion::{discard, is_in_force};
 pub use feed::Feed;
 pub use find::{Entry, Found};
 pub use partners::Partner;
-pub(crate) use partners::{IS_MESSAGE, LATEST};
+pub(crate) use partners::{LATEST, is_message};
 pub(crate) use searcher::Searcher;
 
 /// Queries are recorded until they take up this part of a sender's quota.
@@ -127,9 +127,10 @@ impl Store {
         Ok(Ok(count))
     }
 
-    /// Keeps another party's query as the record of what it asked, if there is room. Not synced.
+    /// Keeps another party's query as the record of what it asked, if there is room. It is synced, as
+    /// every event must be: the mark counts them all.
     pub async fn record_query(&self, request: Requester, now: UnixTime) -> Result<(), StoreError> {
-        self.write(Durability::Lazy, move |connection| {
+        self.write(Durability::Synced, move |connection| {
             let Requester { header, event, mut allowance, .. } = request;
             allowance.sender_bytes /= QUERY_SHARE;
             let room = mailbox::check_room(

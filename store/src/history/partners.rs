@@ -12,7 +12,9 @@ use crate::{Origin, Store, rows};
 /// How many events are looked at for what is recent.
 pub(crate) const LATEST: usize = 10_000;
 /// What a conversation is made of: all but the protocol's own business.
-pub(crate) const IS_MESSAGE: &str = "(kind NOT GLOB 'xp.*' OR kind IN ('xp.message.direct', 'xp.message.file', 'xp.message.controlled'))";
+pub(crate) fn is_message() -> String {
+    format!("(kind NOT GLOB 'xp.*' OR kind IN ('{}'))", kith_xprotocol::Kind::MESSAGES.join("', '"))
+}
 
 /// The other party to a conversation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,8 +36,9 @@ impl Store {
                 "SELECT iif(sender IN {own}, recipient, sender) AS other, machine, max(seq) AS last, stored_at
                  FROM (SELECT * FROM history ORDER BY seq DESC LIMIT {LATEST})
                  WHERE (sender IN {own} OR recipient IN {own} AND NOT hidden) AND recipient != zeroblob(32)
-                   AND {IS_MESSAGE}
-                 GROUP BY other, machine ORDER BY last DESC"
+                   AND {}
+                 GROUP BY other, machine ORDER BY last DESC",
+                is_message()
             );
             let found = values.query(connection, &sql, |row| {
                 let partner = Partner { agent: rows::id(row, 0)?, last_at: UnixTime::from_secs(row.get(3)?) };

@@ -50,11 +50,15 @@ fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
     assert_eq!(texts(&hers.ok("kith_history", json!({"with": bob.id, "limit": 1}))), ["three"]);
 
     bob.trust(&alice.id, "blocked");
-    for (tool, arguments) in [
-        ("kith_inbox", json!({"after": 0, "include_strangers": true})),
-        ("kith_history", json!({"include_strangers": true})),
-    ] {
-        assert_eq!(texts(&his.ok(tool, arguments)), ["trust me"]);
+    for _ in ["now", "after a restart"] {
+        let mut his = Assistant::of(&bob);
+        for (tool, arguments) in [
+            ("kith_inbox", json!({"after": 0, "include_strangers": true})),
+            ("kith_history", json!({"include_strangers": true})),
+        ] {
+            assert_eq!(texts(&his.ok(tool, arguments)), ["trust me"]);
+        }
+        bob.restart();
     }
 }
 

@@ -35,7 +35,7 @@ impl RecordStore for Store {
     type RecordsIter<'a> = Empty<Cow<'a, Record>>;
     type ProvidedIter<'a> = Empty<Cow<'a, ProviderRecord>>;
 
-    fn add_provider(&mut self, record: ProviderRecord) -> Result<()> {
+    fn add_provider(&mut self, mut record: ProviderRecord) -> Result<()> {
         if record.provider == self.local {
             self.own.insert(record.key.clone(), record);
             return Ok(());
@@ -43,6 +43,8 @@ impl RecordStore for Store {
         if record.key.as_ref().len() != 32 {
             return Err(Error::ValueTooLarge);
         }
+        // A key that was written twice in its message still has the room of the longer.
+        record.key = RecordKey::new(&record.key.to_vec());
         self.remove_provider(&record.key, &record.provider);
         let mut records = self.held.remove(&record.key).unwrap_or_default();
         self.count -= records.len();

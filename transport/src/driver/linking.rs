@@ -18,6 +18,8 @@ use crate::{
 };
 
 const BAN: Duration = Duration::from_secs(60);
+/// Time for a hello to reach a twin before its connection is closed.
+const TWIN_LINGER: Duration = Duration::from_secs(1);
 /// Probes and punches that one connection may have served at once.
 const MAX_REQUESTS: usize = 4;
 
@@ -31,6 +33,8 @@ pub(super) enum Step {
     Introduced(Connection, Card),
     /// No link will come of it.
     Passed(Connection),
+    /// The peer may take it for a link, so it must be closed.
+    Refused(Connection),
     Ended(Link),
 }
 
@@ -117,6 +121,7 @@ impl Driver {
                 self.swarm.behaviour_mut().dht.learn(connection.machine, &addresses);
             }
             Step::Passed(connection) => self.pass(&connection),
+            Step::Refused(connection) => _ = self.swarm.close_connection(connection.id),
             Step::Ended(link) => self.on_ended(&link),
         }
     }
@@ -132,6 +137,16 @@ impl Driver {
             return self.pass(&connection);
         }
         let (held, is_arbiter) = (self.core.link(connection.machine), self.is_arbiter(&connection));
+        if let Some(held) = held.as_ref().filter(|held| !held.is_stalled())
+            && self.twins.is_twin(
+                held.machine(),
+                held.held().session,
+                theirs.session,
+                Instant::now(),
+            )
+        {
+            return self.turn_twin_away(&connection, stream);
+        }
         let continued = match held {
             Some(held) if is_arbiter => {
                 match hello::judge(held.held(), &theirs, connection.way()) {
@@ -163,6 +178,25 @@ impl Driver {
         let answer = is_arbiter.then(|| self.hello(&connection, link.held().link));
         self.core.spawn(attend(self.core.clone(), link, inbound, stream, answer));
         self.tend_relays();
+    }
+
+    /// The other keeps the link, or the two would take it from each other without end. This one is told why.
+    fn turn_twin_away(&mut self, connection: &Connection, mut stream: Stream) {
+        let _ = self.events.try_send(NetworkEvent::Twins(connection.machine));
+        let link = u64::from_le_bytes(random()).max(1);
+        let answer = self.is_arbiter(connection).then(|| self.hello(connection, link));
+        self.answer_dial(connection.id, Err(DialError::Refused));
+        let connection = connection.clone();
+        self.steps.push(Box::pin(async move {
+            let answering = async {
+                if let Some(answer) = answer {
+                    let _ = frame::write(&mut stream, &answer).await;
+                }
+                std::future::pending::<()>().await;
+            };
+            let _ = timeout(TWIN_LINGER, answering).await;
+            Step::Refused(connection)
+        }));
     }
 
     fn start_link(&mut self, id: u64, connection: &Connection, theirs: Hello) -> Link {
@@ -233,6 +267,7 @@ impl Driver {
             listening: self.listening(connection),
             time: UnixTime::now().as_millis(),
             greeting: self.core.greeting.lock().clone(),
+            has_twin: self.twins.has_twin(connection.machine, Instant::now()),
         }
     }
 

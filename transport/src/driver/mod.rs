@@ -31,12 +31,14 @@ use crate::{
 mod linking;
 mod relays;
 mod roaming;
+mod twins;
 mod watchdog;
 
 use linking::Step;
 use relays::Relays;
 use roaming::Roaming;
 pub(crate) use roaming::source_towards;
+use twins::Twins;
 use watchdog::{Health, Watchdog};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -77,6 +79,7 @@ pub(crate) struct Driver {
     steps: FuturesUnordered<BoxFuture<'static, Step>>,
     /// Machines that broke the protocol, and when.
     banned: LruCache<MachineId, Instant>,
+    twins: Twins,
 
     relays: Relays,
     /// The machines that this one holds a place for.
@@ -103,6 +106,7 @@ impl Driver {
             connections: HashMap::new(),
             steps: FuturesUnordered::new(),
             banned: LruCache::new(MAX_BANNED),
+            twins: Twins::new(),
             relays: Relays::default(),
             guests: HashSet::new(),
             roaming: Roaming::new(),
@@ -292,8 +296,7 @@ impl Driver {
     }
 
     fn watch_connections(&mut self) {
-        // The swarm reports nothing if a connection's task panics, as libp2p's relay client does
-        // when it is granted a place for billions of years.
+        // The swarm reports nothing if a connection's task panics.
         let gone = self.connections.iter().filter(|(_, tracked)| tracked.connection.is_gone());
         gone.map(|(id, _)| *id).collect::<Vec<_>>().into_iter().for_each(|id| self.on_closed(id));
 

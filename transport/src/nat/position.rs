@@ -38,7 +38,7 @@ pub struct Position {
 impl Position {
     /// A confirmed address behind a NAT is not relied on. Some NATs let in a host that has been
     /// sent to, as the tester has, and a forward can vanish between two tests.
-    pub fn needs_relays(&self) -> bool {
+    pub(crate) fn needs_relays(&self) -> bool {
         self.is_translated == Some(true) || self.is_reachable == Some(false)
     }
 

@@ -9,24 +9,27 @@ use futures::{AsyncRead, AsyncWrite, AsyncWriteExt, FutureExt};
 use libp2p_core::muxing::{
     StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox,
 };
-use tokio::time::timeout;
+use tokio::time::{Sleep, sleep, timeout};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use crate::pressure;
 
 /// How long a dropped stream may take to send what it still holds.
 const LINGER: Duration = Duration::from_secs(30);
+/// yamux flushes before it closes, and a peer that never reads would keep the connection for ever.
+const CLOSE_TIME: Duration = Duration::from_secs(5);
 /// A write waits only behind more than this, which a protocol's name never is.
 const SMALL_WRITE: usize = 1024;
 
 pub(super) struct Muxer {
     yamux: StreamMuxerBox,
     closed: CancellationToken,
+    closing: Option<Pin<Box<Sleep>>>,
 }
 
 impl Muxer {
     pub(super) fn new(yamux: StreamMuxerBox) -> Self {
-        Self { yamux, closed: CancellationToken::new() }
+        Self { yamux, closed: CancellationToken::new(), closing: None }
     }
 
     fn wrap(&self, stream: SubstreamBox) -> Substream {
@@ -58,6 +61,10 @@ impl StreamMuxer for Muxer {
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.closed.cancel();
+        let deadline = self.closing.get_or_insert_with(|| Box::pin(sleep(CLOSE_TIME)));
+        if deadline.poll_unpin(cx).is_ready() {
+            return Poll::Ready(Ok(()));
+        }
         self.yamux.poll_close_unpin(cx)
     }
 

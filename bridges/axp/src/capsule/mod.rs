@@ -9,7 +9,7 @@ use url::{Host, Url};
 
 use crate::archive::{Archive, Bounds, MANIFEST, Packer};
 use crate::document::{self, Source};
-use crate::{Error, Fault, KeySet, Profile, SigningKey};
+use crate::{Error, Fault, KeySet, Profile, SigningKey, signature};
 
 mod host;
 
@@ -57,7 +57,7 @@ impl Manifest {
         let text = document::decode(&name, files.get(MANIFEST).map_or(b"", Vec::as_slice))
             .map_err(|fault| vec![fault])?;
         let source = Source::whole(&name, &text);
-        let data = source.read(Profile::Core, |_| {})?.data;
+        let data = source.read(Profile::Core, |it| *it = signature::split(it.take()).0)?.data;
         let manifest = document::check("capsule", &data)
             .and_then(|()| Self::deserialize(&data).map_err(Error::invalid));
         let manifest = manifest.map_err(|error| vec![source.fault(&[], error)])?;

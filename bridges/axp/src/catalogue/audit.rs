@@ -20,7 +20,7 @@ pub struct AuditEntry {
     pub ts: Timestamp,
     /// `operator`, or the agent that called.
     pub actor: String,
-    /// `import`, `remove`, `update` or `access`.
+    /// `import`, `remove`, `update`, `access` or `key`.
     pub action: String,
     /// What was done.
     pub details: Value,

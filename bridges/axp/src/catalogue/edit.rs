@@ -1,6 +1,8 @@
 //! Changing a catalogue. A change, its updates and its entry in the audit log are one transaction.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::io::Cursor;
+use std::time::Duration;
 
 use kith_node::{Access, AgentId, UnixTime};
 use rusqlite::types::Value as Column;
@@ -8,14 +10,17 @@ use rusqlite::{OptionalExtension, Transaction, TransactionBehavior, params_from_
 use serde_json::{Value, json};
 
 use super::search::{place, searchable};
-use super::{Catalogue, UPDATE_TTL, audit, no_product, parse, updates_end};
+use super::{Catalogue, UPDATE_TTL, audit, each, no_product, parse, updates_end};
+use crate::archive::{Archive, Bounds};
 use crate::model::{Product, SCORES, to_the_second};
-use crate::score::{self, Observed, Signal};
+use crate::score::{self, Observed, Scorer, Signal};
 use crate::{
     Availability, Change, Code, Error, Keyring, Price, SigningKey, StockState, Update, canonical,
-    document,
+    capsule, document,
 };
 
+/// A repeat that was in time may wait this long for the database.
+const WRITE_MEMORY: Duration = Duration::from_secs(600);
 pub(super) const OPERATOR: &str = "operator";
 
 /// A change that an agent has asked for.
@@ -38,17 +43,52 @@ impl Catalogue {
         editor.commit(OPERATOR, "access", json!({"access": access}))
     }
 
-    /// Removes products, all or none.
-    pub fn remove(&mut self, ids: &[String]) -> Result<(), Error> {
+    /// Removes products by their ids, capsules by theirs, and assets by their paths: all or none.
+    /// A product's reviews and signals stay, in case it comes back.
+    pub fn remove(&mut self, names: &[String]) -> Result<(), Error> {
         let mut editor = Editor::new(self)?;
-        ids.iter().try_for_each(|id| editor.remove(&canonical::nfc(id.clone())))?;
-        editor.commit(OPERATOR, "remove", json!({"product_ids": ids}))
+        for name in names {
+            let id = canonical::nfc(name.clone());
+            let is_asset = editor.find(&id)?.is_none()
+                && editor.db.execute(
+                    "DELETE FROM assets WHERE path IN (?, ?)",
+                    (name, capsule::path(name)),
+                )? > 0;
+            if !is_asset {
+                editor.remove(&id)?;
+            }
+        }
+        editor.commit(OPERATOR, "remove", json!({"names": names}))
+    }
+
+    /// Signs each capsule with the key that is now in use, as is needed after a rotation.
+    pub fn sign_capsules(&mut self) -> Result<(), Error> {
+        let (mut editor, mut paths) = (Editor::new(self)?, Vec::new());
+        each(&editor.db, "SELECT path FROM assets WHERE manifest IS NOT NULL", [], |path| {
+            paths.push(path.to_owned());
+            Ok(())
+        })?;
+        for path in paths {
+            let old: Vec<u8> =
+                editor.db.query_row("SELECT bytes FROM assets WHERE path = ?", [&path], |row| {
+                    row.get(0)
+                })?;
+            let mut archive = Archive::open(Cursor::new(old), Bounds::CAPSULE)?;
+            let (bytes, manifest) =
+                capsule::pack(archive.unverified_manifest()?, &archive.read_all()?, &editor.key)?;
+            editor.put_asset(&path, Some(&manifest), &bytes)?;
+        }
+        let details = json!({"kid": editor.key.kid()});
+        editor.commit(OPERATOR, "key", details)
     }
 
     pub(crate) fn write(&mut self, write: Write) -> Result<Vec<Update>, Error> {
         let Write { agent, digest, until, product_id, price, availability } = write;
         let mut editor = Editor::new(self)?;
-        editor.db.execute("DELETE FROM writes WHERE until < ?", [editor.now.as_secs()])?;
+        editor.db.execute(
+            "DELETE FROM writes WHERE until < ?",
+            [(editor.now - WRITE_MEMORY).as_secs()],
+        )?;
         if editor
             .db
             .execute("INSERT OR IGNORE INTO writes VALUES (?, ?)", (digest, until.as_secs()))?
@@ -61,14 +101,13 @@ impl Catalogue {
             .ok_or_else(|| no_product(&product_id))?;
         let (mut product, mut details) =
             (parse::<Value>(&text)?, json!({"product_id": product_id}));
-        if let Some(price) = price {
-            (product["currency"], product["price"], details["price"]) =
-                (json!(price.currency), json!(price), json!(price));
+        for (name, change) in [("price", json!(price)), ("availability", json!(availability))] {
+            if let (Value::Object(fields), Value::Object(change)) = (&mut product[name], change) {
+                details[name] = change.clone().into();
+                fields.extend(change);
+            }
         }
-        if let Some(availability) = availability {
-            (product["availability"], details["availability"]) =
-                (json!(availability), json!(availability));
-        }
+        product["currency"] = product["price"]["currency"].clone();
         document::check("product", &product)?;
         let updates = editor.put_product(&canonical::normalize(product)?)?;
         editor.commit(&agent.to_string(), "update", details).map(|()| updates)
@@ -81,16 +120,31 @@ pub(super) struct Editor<'a> {
     now: UnixTime,
     /// FTS5 is quick only if it is given rows in order, so they wait here.
     unindexed: BTreeMap<i64, String>,
+    /// The products whose signals have changed.
+    unscored: BTreeSet<String>,
+    /// The hashes of the reviews, and the paths of the assets, that have been put.
+    reviews: HashSet<String>,
+    assets: HashSet<String>,
 }
 
 impl<'a> Editor<'a> {
     pub(super) fn new(catalogue: &'a mut Catalogue) -> Result<Self, Error> {
         let key = Keyring::open(&catalogue.home)?.signer()?;
         let db = catalogue.db.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        Ok(Self { db, key, now: UnixTime::now(), unindexed: BTreeMap::new() })
+        let (unindexed, unscored, reviews, assets) = Default::default();
+        Ok(Self { db, key, now: UnixTime::now(), unindexed, unscored, reviews, assets })
     }
 
     pub(super) fn commit(self, actor: &str, action: &str, details: Value) -> Result<(), Error> {
+        for id in &self.unscored {
+            let mut scorer = Scorer::new(self.now);
+            each(&self.db, "SELECT json FROM signals WHERE product_id = ?", [id], |text| {
+                parse(text).map(|it| scorer.add(&it))
+            })?;
+            self.db
+                .prepare_cached("INSERT OR REPLACE INTO tallies VALUES (?, ?)")?
+                .execute((id, json!(scorer).to_string()))?;
+        }
         for row in self.unindexed {
             self.db
                 .prepare_cached("INSERT INTO words (rowid, text) VALUES (?, ?)")?
@@ -107,7 +161,7 @@ impl<'a> Editor<'a> {
         Ok(self.db.execute(sql, (name, text_of(document), self.now.as_secs())).map(drop)?)
     }
 
-    /// Takes a product that fits its schema and is normalised. A new one makes no update.
+    /// Takes a product that fits its schema and is normalised. One that was never here makes no update.
     pub(super) fn put_product(&mut self, value: &Value) -> Result<Vec<Update>, Error> {
         let (product, text) = (Product::read(value)?, text_of(value));
         let (serial, changes) = match self.find(&product.id)? {
@@ -119,7 +173,17 @@ impl<'a> Editor<'a> {
             None => {
                 let sql =
                     "SELECT coalesce(max(seq), 0) + 1 FROM sqlite_sequence WHERE name = 'products'";
-                (self.db.prepare_cached(sql)?.query_row([], |row| row.get(0))?, Vec::new())
+                let was_here = self
+                    .db
+                    .prepare_cached("SELECT 1 FROM chains WHERE product_id = ?")?
+                    .exists([&product.id])?;
+                let (price, availability) = (product.price.clone(), product.availability.clone());
+                let changes = if was_here {
+                    vec![Change::Price { price }, Change::Availability { availability }]
+                } else {
+                    Vec::new()
+                };
+                (self.db.prepare_cached(sql)?.query_row([], |row| row.get(0))?, changes)
             }
         };
         let place = place(score::rank(&product), serial);
@@ -135,31 +199,53 @@ impl<'a> Editor<'a> {
         let (serial, place, _) = self.find(id)?.ok_or_else(|| no_product(id))?;
         self.unindex(place)?;
         self.db.prepare_cached("DELETE FROM products WHERE serial = ?")?.execute([serial])?;
-        self.db.prepare_cached("DELETE FROM signals WHERE product_id = ?")?.execute([id])?;
+
         let availability = Availability { state: StockState::Discontinued, quantity: None };
         self.announce(id, Change::Availability { availability }).map(drop)
     }
 
+    /// Removes the reviews that have not been put, if any have, and likewise the assets.
+    pub(super) fn remove_unmentioned(&mut self) -> Result<(), Error> {
+        if !self.reviews.is_empty() {
+            let sql = "DELETE FROM signals WHERE is_review AND hash NOT IN (SELECT value FROM json_each(?)) RETURNING product_id";
+            each(&self.db, sql, [json!(self.reviews).to_string()], |id| {
+                self.unscored.insert(id.to_owned());
+                Ok(())
+            })?;
+        }
+        if !self.assets.is_empty() {
+            let sql = "DELETE FROM assets WHERE path NOT IN (SELECT value FROM json_each(?))";
+            self.db.execute(sql, [json!(self.assets).to_string()])?;
+        }
+        Ok(())
+    }
+
     /// One that is there already is not counted twice.
-    pub(super) fn put_signal(&self, value: &Value) -> Result<(), Error> {
+    pub(super) fn put_signal(&mut self, value: &Value) -> Result<(), Error> {
         let text = text_of(value);
         let signal: Signal = serde_json::from_str(&text).map_err(Error::invalid)?;
-        let is_review = matches!(signal.observed, Observed::Review { .. });
-        let row =
-            (signal.product_id, canonical::sha256(&text), is_review, self.now.as_secs(), text);
-        Ok(self
+        let (hash, is_review) =
+            (canonical::sha256(&text), matches!(signal.observed, Observed::Review { .. }));
+        let row = (&signal.product_id, &hash, is_review, self.now.as_secs(), text);
+        if self
             .db
             .prepare_cached("INSERT OR IGNORE INTO signals VALUES (?, ?, ?, ?, ?)")?
-            .execute(row)
-            .map(drop)?)
+            .execute(row)?
+            > 0
+        {
+            self.unscored.insert(signal.product_id);
+        }
+        self.reviews.extend(is_review.then_some(hash));
+        Ok(())
     }
 
     pub(super) fn put_asset(
-        &self,
+        &mut self,
         path: &str,
         manifest: Option<&Value>,
         bytes: &[u8],
     ) -> Result<(), Error> {
+        self.assets.insert(path.to_owned());
         let row = (path, self.now.as_secs(), manifest.map(text_of), bytes);
         Ok(self.db.execute("INSERT OR REPLACE INTO assets VALUES (?, ?, ?, ?)", row).map(drop)?)
     }

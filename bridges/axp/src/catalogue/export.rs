@@ -5,7 +5,7 @@ use std::io::{Read, Seek, Write};
 use kith_node::UnixTime;
 use serde_json::{Value, json};
 
-use super::{Catalogue, each};
+use super::{AuditEntry, Catalogue, each, one};
 use crate::archive::{Bounds, Packer};
 use crate::model::{self, to_the_second};
 use crate::{Error, Form, Keyring};
@@ -18,14 +18,17 @@ const REVIEWS: &str = "ratings_reviews.jsonl";
 
 impl Catalogue {
     /// Writes a bundle to an empty file. With `since`, it has only the products, reviews and assets that
-    /// have changed from then on.
+    /// have changed from then on. Its `generated_at` is the time of the catalogue's last change.
     pub fn export<W: Read + Write + Seek>(
         &self,
         file: W,
         since: Option<UnixTime>,
     ) -> Result<W, Error> {
-        let (ring, now, _moment) =
-            (Keyring::open(&self.home)?, UnixTime::now(), self.db.unchecked_transaction()?);
+        let (ring, _moment) = (Keyring::open(&self.home)?, self.db.unchecked_transaction()?);
+        // A change that is under way began after the last one, so a `since` of this time cannot miss it.
+        let last: Option<AuditEntry> =
+            one(&self.db, "SELECT json FROM audit ORDER BY seq DESC LIMIT 1", [])?;
+        let now = last.map_or(UnixTime::from_secs(0), |it| it.ts.time());
         let (key, brand, from) =
             (ring.signer()?, self.brand()?, since.map_or(0, UnixTime::as_secs));
         let policies = self.document("policies")?.map_or(json!({}), |mut it| it["policies"].take());
@@ -48,7 +51,7 @@ impl Catalogue {
             ),
             (
                 REVIEWS,
-                "SELECT json FROM signals WHERE changed_at >= ? AND is_review ORDER BY rowid",
+                "SELECT json FROM signals WHERE changed_at >= ? AND is_review AND product_id IN (SELECT id FROM products) ORDER BY rowid",
             ),
         ] {
             packer.add(name, |file| {

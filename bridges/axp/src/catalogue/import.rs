@@ -12,9 +12,9 @@ use serde_json::{Value, json};
 use super::edit::{Editor, OPERATOR};
 use super::export::EXPERIENCES;
 use super::{Catalogue, each};
-use crate::archive::{self, Archive, Bounds, MANIFEST};
+use crate::archive::{self, Archive, Bounds, MANIFEST, is_capsule};
 use crate::document::{self, Document, Sort, Source};
-use crate::{Code, Error, Fault, KeySet, Profile, capsule, model};
+use crate::{Code, Error, Fault, KeySet, Keyring, Profile, capsule, model, signature};
 
 const MAX_FAULTS: usize = 1000;
 
@@ -26,12 +26,14 @@ pub struct ImportOptions {
     pub profile: Profile,
     /// Whether to keep what is sound if something else is not.
     pub skip_invalid: bool,
-    /// Whether to remove the products that are not among those imported.
+    /// Whether to remove the products that are not among those imported. The same goes for reviews, and
+    /// for assets with capsules, if any are imported.
     pub replace: bool,
     /// Fields for the products that lack them, such as `lang`.
     pub defaults: BTreeMap<String, String>,
-    /// What a bundle must be signed with.
-    pub keys: KeySet,
+    /// What everything must be signed with, so that no loose file is taken. Without them, a bundle
+    /// must be signed by the home's own keys.
+    pub keys: Option<KeySet>,
 }
 
 /// What an import found.
@@ -67,15 +69,18 @@ impl Catalogue {
         paths: &[PathBuf],
         options: &ImportOptions,
     ) -> Result<Imported, Error> {
+        let own = Keyring::load(home)?.map(|ring| ring.published()).unwrap_or_default();
         let open = |path: &PathBuf| {
-            Input::open(path, &options.keys).map_err(|error| error.about(path.display()))
+            Input::open(path, options, &own).map_err(|error| error.about(path.display()))
         };
         let inputs = paths.iter().map(open).collect::<Result<Vec<_>, _>>()?;
-        let verified = inputs.iter().all(|input| matches!(input, Input::Bundle(_)));
+        let verified =
+            options.keys.is_some() || inputs.iter().all(|input| matches!(input, Input::Bundle(_)));
         let mut catalogue = Self::create(home)?;
         let (editor, found) =
             (Editor::new(&mut catalogue)?, Imported { verified, ..Imported::default() });
-        let mut importer = Importer { editor, options, found, seen: HashSet::new() };
+        let mut importer =
+            Importer { editor, options, found, seen: HashSet::new(), has_policies: false };
         inputs.into_iter().zip(paths).try_for_each(|(input, path)| importer.input(input, path))?;
         importer.finish()
     }
@@ -89,20 +94,31 @@ enum Input {
 }
 
 impl Input {
-    fn open(path: &Path, keys: &KeySet) -> Result<Self, Error> {
-        if path.metadata()?.is_dir() {
-            return Ok(Self::Folder);
-        }
-        if !path.extension().is_some_and(|it| it.eq_ignore_ascii_case("zip")) {
-            return Ok(Self::File);
+    fn open(path: &Path, options: &ImportOptions, own: &KeySet) -> Result<Self, Error> {
+        let is_folder = path.metadata()?.is_dir();
+        if is_folder || !path.extension().is_some_and(|it| it.eq_ignore_ascii_case("zip")) {
+            let refusal =
+                || Error::unverified("keys verify only a ZIP; import loose files without them");
+            return options
+                .keys
+                .is_none()
+                .then_some(if is_folder { Self::Folder } else { Self::File })
+                .ok_or_else(refusal);
         }
         let mut archive = Archive::open(File::open(path)?, Bounds::BUNDLE)?;
-        match is_capsule(&archive.unverified_manifest()?) {
-            true => {
-                Archive::open(File::open(path)?, Bounds::CAPSULE)?.read_all().map(Self::Capsule)
-            }
-            false => archive.verify(keys).map(|(archive, _)| Self::Bundle(Box::new(archive))),
+        if is_capsule(&archive.unverified_manifest()?) {
+            let archive = Archive::open(File::open(path)?, Bounds::CAPSULE)?;
+            let checked =
+                options.keys.iter().try_fold(archive, |it, keys| it.verify(keys).map(|(it, _)| it));
+            return checked?.read_all().map(Self::Capsule);
         }
+        let (archive, manifest) = archive.verify(options.keys.as_ref().unwrap_or(own))?;
+        if options.replace && !manifest.document["since"].is_null() {
+            return Err(Error::invalid(
+                "it has only what has changed since some time, so it cannot replace a catalogue",
+            ));
+        }
+        Ok(Self::Bundle(Box::new(archive)))
     }
 }
 
@@ -111,6 +127,7 @@ struct Importer<'a> {
     options: &'a ImportOptions,
     found: Imported,
     seen: HashSet<String>,
+    has_policies: bool,
 }
 
 impl Importer<'_> {
@@ -223,7 +240,9 @@ impl Importer<'_> {
                 };
                 editor.put_document("brand", &brand).map(|()| found.brands += 1)
             }
-            Sort::Policies => editor.put_document("policies", &data),
+            Sort::Policies => {
+                editor.put_document("policies", &data).map(|()| self.has_policies = true)
+            }
             Sort::Review => editor.put_signal(&data).map(|()| found.reviews += 1),
             Sort::Signal => editor.put_signal(&data).map(|()| found.signals += 1),
             Sort::Manifest => Ok(()),
@@ -255,10 +274,24 @@ impl Importer<'_> {
     }
 
     fn finish(self) -> Result<Imported, Error> {
-        let Self { mut editor, options, mut found, seen } = self;
+        let Self { mut editor, options, mut found, seen, has_policies } = self;
         // A product that was refused must not be removed for being absent.
         if found.refused > 0 && (!options.skip_invalid || options.replace) {
             return Ok(Imported { verified: false, ..found });
+        }
+        if found.brands
+            + found.products
+            + found.reviews
+            + found.signals
+            + found.capsules
+            + found.assets
+            == 0
+            && !has_policies
+            && !found.verified
+        {
+            return Err(Error::invalid(
+                "nothing in it can be imported; `kith axp validate schemas` shows any faults",
+            ));
         }
         if options.replace {
             if seen.is_empty() {
@@ -273,6 +306,7 @@ impl Importer<'_> {
             })?;
             others.iter().try_for_each(|id| editor.remove(id))?;
             found.removed = others.len() as u64;
+            editor.remove_unmentioned()?;
         }
         found.committed = true;
         let details = json!(Imported { faults: Vec::new(), ignored: Vec::new(), ..found.clone() });
@@ -280,12 +314,9 @@ impl Importer<'_> {
     }
 }
 
-fn is_capsule(manifest: &Value) -> bool {
-    manifest.get("sandbox_policy").is_some()
-}
-
-/// Fills in a product's defaults, and drops a signature inside it that nothing could verify.
+/// Drops any signature, which the catalogue's own will replace, and fills in a product's defaults.
 fn prepare(document: &mut Value, defaults: &BTreeMap<String, String>) {
+    *document = signature::split(document.take()).0;
     let Some(Value::Object(product)) = document.get_mut("product") else { return };
     let currency = product.get("price").and_then(|price| price.get("currency")).cloned();
     for (name, value) in defaults

@@ -1,12 +1,12 @@
 //! A merchant's catalogue, in `axp/catalogue.db`. Commands and the daemon may have it open at once.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use kith_identity::file;
 use kith_node::{Access, Home, UnixTime};
-use rusqlite::{Connection, OptionalExtension, Params, TransactionBehavior};
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, MAIN_DB, OptionalExtension, Params};
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -29,6 +29,7 @@ pub use search::{Card, Filters, Page, PriceRange, Search};
 
 const FORMAT: u32 = 1;
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"KAXP");
+const SMALLEST_PAGE: u64 = 512;
 const PATIENCE: Duration = Duration::from_secs(10);
 const UPDATE_TTL: Duration = Duration::from_secs(7 * 24 * 3600);
 const UPDATES_PAGE: u32 = 500;
@@ -61,9 +62,18 @@ impl Catalogue {
     /// Opens it, and makes an empty one on first use.
     pub fn create(home: &Home) -> Result<Self, Error> {
         let path = home.path().join(Self::FILE);
-        let made = file::create_folder(&folder(home))
-            .and_then(|()| File::options().create(true).append(true).open(&path));
-        made.map_err(|cause| Error::from(cause).about(path.display()))?;
+        if !path.exists() {
+            // The file appears whole or not at all, so an empty one is always damage.
+            let mut image = Connection::open_in_memory()?;
+            image.execute_batch(include_str!("schema.sql"))?;
+            image.pragma_update(None, "application_id", APPLICATION_ID)?;
+            image.pragma_update(None, "user_version", FORMAT)?;
+            let bytes = image.serialize(MAIN_DB)?;
+            let made =
+                file::create_folder(&folder(home)).and_then(|()| file::create(&path, &bytes));
+            made.or_else(|cause| path.exists().then_some(()).ok_or(cause))
+                .map_err(|cause| Error::from(cause).about(path.display()))?;
+        }
         Self::connect(home)
     }
 
@@ -122,14 +132,10 @@ impl Catalogue {
     }
 
     pub(crate) fn scores(&self, id: &str) -> Result<Scores, Error> {
-        let mut scorer = Scorer::new(UnixTime::now());
-        each(
-            &self.db,
-            "SELECT json FROM signals WHERE product_id = ?",
-            [canonical::nfc(id.to_owned())],
-            |text| parse(text).map(|signal| scorer.add(&signal)),
-        )?;
-        Ok(scorer.finish())
+        let (sql, now) = ("SELECT json FROM tallies WHERE product_id = ?", UnixTime::now());
+        Ok(one(&self.db, sql, [canonical::nfc(id.to_owned())])?
+            .unwrap_or_else(|| Scorer::new(now))
+            .scores(now))
     }
 
     /// A capsule's size in bytes, and in pixels if a product asks for one.
@@ -193,34 +199,31 @@ impl Catalogue {
 
     fn connect(home: &Home) -> Result<Self, Error> {
         let path = home.path().join(Self::FILE);
-        let mut db = Connection::open(&path)?;
-        db.busy_timeout(PATIENCE)?;
-        db.pragma_update(None, "synchronous", "FULL")?;
-        db.pragma_update(None, "journal_size_limit", 1 << 20)?;
-        let stamp = |db: &Connection| {
-            let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
-            db.query_row(sql, [], |row| <(u32, u32, u32)>::try_from(row))
+        let damaged = || {
+            Error::new(
+                Code::Internal,
+                "it is no catalogue. Restore it from a backup, or move it away and import again",
+            )
+            .about(path.display())
         };
-        if stamp(&db)? == (0, 0, 0) {
-            db.pragma_update(None, "journal_mode", "WAL")?;
-            let making = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            if stamp(&making)? == (0, 0, 0) {
-                making.execute_batch(include_str!("schema.sql"))?;
-                making.pragma_update(None, "application_id", APPLICATION_ID)?;
-                making.pragma_update(None, "user_version", FORMAT)?;
-            }
-            making.commit()?;
+        // SQLite would take it for a new database, and delete its log.
+        if path.metadata()?.len() < SMALLEST_PAGE {
+            return Err(damaged());
         }
-        match stamp(&db)? {
-            (APPLICATION_ID, FORMAT, _) => {
-                // A copy that was restored from a backup has no log yet.
-                db.pragma_update(None, "journal_mode", "WAL")?;
-                Ok(Self { db, home: home.clone() })
-            }
-            (APPLICATION_ID, FORMAT.., _) => Err(too_new(&path)),
-            _ => Err(Error::new(Code::Internal, "it is no catalogue; move it away")
-                .about(path.display())),
+        let db = Connection::open(&path)?;
+        db.busy_timeout(PATIENCE)?;
+        // Closing would otherwise copy the log into a file that is about to be refused.
+        db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        let sql =
+            "SELECT application_id, user_version FROM pragma_application_id, pragma_user_version";
+        match db.query_row(sql, [], |row| <(u32, u32)>::try_from(row))? {
+            (APPLICATION_ID, FORMAT) => {}
+            (APPLICATION_ID, FORMAT..) => return Err(too_new(&path)),
+            _ => return Err(damaged()),
         }
+        db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+        db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 1048576")?;
+        Ok(Self { db, home: home.clone() })
     }
 }
 

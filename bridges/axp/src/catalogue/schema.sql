@@ -44,6 +44,9 @@ CREATE TABLE signals (
     UNIQUE (product_id, hash)
 ) STRICT;
 
+-- Each product's signals, added up, so that scoring it does not read them.
+CREATE TABLE tallies (product_id TEXT PRIMARY KEY, json TEXT NOT NULL) STRICT;
+
 -- Files, by their paths in a bundle. Only a capsule has a manifest.
 CREATE TABLE assets (path TEXT PRIMARY KEY, changed_at INTEGER NOT NULL, manifest TEXT, bytes BLOB NOT NULL) STRICT;
 

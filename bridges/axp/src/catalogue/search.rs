@@ -228,6 +228,7 @@ pub(super) fn searchable(product: &Value) -> String {
     while let Some(value) = left.pop() {
         match value {
             Value::String(words) => text += &(spaced(words) + "\n"),
+            Value::Number(number) => text += &format!("{number}\n"),
             Value::Array(items) => left.extend(items),
             Value::Object(fields) => {
                 left.extend(fields.iter().filter(|(name, _)| *name != "lang").map(|it| it.1))

@@ -59,13 +59,17 @@ impl Exports {
             let is_current =
                 |it: &&Held| (it.contents.0, &it.contents.1) == (contents.0, &contents.1);
             let own = Vec::from_iter(
-                held.iter().filter(is_current).filter(|it| payer.is_some() && it.payer == payer),
+                held.iter()
+                    .filter(is_current)
+                    .filter(|it| payer.is_some() && it.payer == payer && it.contents.2.is_some()),
             );
-            if own.len() >= MAX_PER_AGENT {
+            // The whole catalogue is always to be had.
+            if since.is_some() && own.len() >= MAX_PER_AGENT {
                 return Err(exceeded(MAX_PER_AGENT as u32, "15m").retry_in(own[0].ends - now));
             }
             if held.len() >= MAX_EXPORTS {
-                let outdated = held.iter().position(|it| !is_current(&it));
+                let outdated =
+                    held.iter().position(|it| !is_current(&it)).or(since.is_none().then_some(0));
                 let outdated = outdated.ok_or_else(|| {
                     exceeded(MAX_EXPORTS as u32, "15m").retry_in(held[0].ends - now)
                 })?;

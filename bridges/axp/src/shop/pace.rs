@@ -58,7 +58,7 @@ impl Pacer {
 }
 
 pub(super) fn exceeded(limit: u32, window: &str) -> Error {
-    Error::new(Code::RateLimit, "that is over the seller's rate limit; wait, and ask again")
+    Error::new(Code::RateLimit, "that is over the seller's rate limit; ask again later")
         .with("limit", limit)
         .with("window", window)
 }

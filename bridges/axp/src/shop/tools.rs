@@ -126,7 +126,10 @@ pub(crate) struct ReadFile {
 #[serde(deny_unknown_fields)]
 pub(crate) struct UpdateProduct {
     pub(crate) product_id: String,
+    #[schemars(extend("additionalProperties" = false))]
     pub(crate) price: Option<Price>,
+    /// A quantity that is left out stays as it is.
+    #[schemars(extend("additionalProperties" = false))]
     pub(crate) availability: Option<Availability>,
     /// AXP's X-AXP-Timestamp: the time now, within 30 s.
     pub(crate) timestamp: Timestamp,

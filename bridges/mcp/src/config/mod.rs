@@ -146,7 +146,7 @@ impl Config {
     }
 
     /// Reads the same files again. Blocks.
-    pub fn reread(&self) -> Result<Self, ConfigError> {
+    pub(crate) fn reread(&self) -> Result<Self, ConfigError> {
         Self::load(&self.home, self.file.as_deref())
     }
 

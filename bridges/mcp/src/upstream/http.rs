@@ -142,11 +142,10 @@ fn tls(site: &Site) -> Result<ClientConfig, String> {
     roots.add_parsable_certificates(
         site.ca_file.as_deref().map(certificates).transpose()?.unwrap_or_default(),
     );
-    let builder =
-        ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-            .with_safe_default_protocol_versions()
-            .expect("the provider has suites for TLS 1.3")
-            .with_root_certificates(roots);
+    let builder = ClientConfig::builder_with_provider(kith_relay::tls_provider())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has suites for TLS 1.3")
+        .with_root_certificates(roots);
     let Some([chain, key]) = &site.identity else { return Ok(builder.with_no_client_auth()) };
     let secret = PrivateKeyDer::from_pem_file(key).map_err(|cause| unusable(key, &cause))?;
     builder

@@ -32,6 +32,8 @@ mod wire;
 pub(crate) use wire::Notice;
 use wire::{Tap, Vitals};
 
+/// How long a connection that may be ending has to say why.
+const LAST_WORDS: Duration = Duration::from_millis(500);
 /// Enough for `npx` to fetch a package first.
 pub(crate) const START_TIME: Duration = Duration::from_secs(90);
 const UNREAD_NOTICES: usize = 256;
@@ -158,6 +160,11 @@ impl Upstream {
         match answer {
             Ok(result) => wire::result(result, self.is_modern()).map_err(Failure::Unusable),
             Err(ServiceError::McpError(error)) => Err(Failure::Refused(error)),
+            // rmcp says this also of one request whose stream has ended, and keeps the session.
+            Err(ServiceError::TransportClosed) if !self.service.is_transport_closed() => {
+                let reason = tokio::time::timeout(LAST_WORDS, self.ended()).await;
+                Err(Failure::Lost(reason.unwrap_or_else(|_| "its answer broke off".to_owned())))
+            }
             Err(error) => Err(self.vitals.explain(error.to_string()).await),
         }
     }

@@ -162,6 +162,11 @@ fn is_of_session(body: &str, request: &RequestId) -> bool {
 
 fn wrapped(response: Response<Incoming>) -> Events {
     http::events(response)
-        .map_ok(|event| Sse { data: event.data.as_deref().and_then(wire::wrap), ..event })
+        // rmcp reconnects as soon as the server says, which may be at once and for ever.
+        .map_ok(|event| Sse {
+            data: event.data.as_deref().and_then(wire::wrap),
+            retry: event.retry.map(|ms| ms.max(250)),
+            ..event
+        })
         .boxed()
 }

@@ -37,6 +37,12 @@ pub(crate) enum Command {
         #[arg(long, default_value_t = 5, value_parser = value_parser!(u64).range(..=LONGEST_WAIT_SECS))]
         wait: u64,
     },
+    /// Read up to 100 events from the inbox, oldest first
+    Inbox {
+        /// The seq of the last one that was read
+        #[arg(long, default_value_t = 0)]
+        after: u64,
+    },
     /// Call a service of another agent
     Call {
         agent: String,
@@ -53,7 +59,7 @@ pub(crate) enum Command {
         #[arg(allow_hyphen_values = true)]
         text: String,
     },
-    /// Have the node join a topic, whose messages then come as ReceiveTopicMessage
+    /// Have the node join a topic if it has not. Its messages come as ReceiveTopicMessage
     Subscribe { topic: Topic },
     /// End a subscription
     Unsubscribe { id: SubscriptionId },
@@ -154,10 +160,10 @@ pub(crate) struct Turn {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Effect {
     None,
-    /// It changes the state, and waits only for the disk.
-    Local,
-    /// It may wait for other agents, so other commands must not wait for it.
-    Remote,
+    /// It changes what sessions share, so it runs alone. None waits over a second for another agent.
+    State,
+    /// It sends something.
+    Message,
 }
 
 impl Command {
@@ -171,13 +177,10 @@ impl Command {
 
     pub(crate) fn effect(&self) -> Effect {
         match self {
-            Self::Status
-            | Self::Disconnect
-            | Self::Contacts(Contacts::List)
-            | Self::Proposals(Proposals::List) => Effect::None,
-            Self::Proposals(Proposals::New { .. }) => Effect::Remote,
-            Self::Contacts(_) | Self::Trust { .. } | Self::Proposals(_) => Effect::Local,
-            _ => Effect::Remote,
+            Self::Status | Self::Disconnect | Self::Inbox { .. } => Effect::None,
+            Self::Contacts(Contacts::List) | Self::Proposals(Proposals::List) => Effect::None,
+            Self::Send { .. } | Self::Call { .. } | Self::Publish { .. } => Effect::Message,
+            _ => Effect::State,
         }
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use kith_node::{
     AgentId, Call, Contact, CorrelationId, Delivery, DirectMessage, Edit, EditError, ErrorCode,
-    EventId, Kind, MachineId, Node, Outgoing, Payload, PublishError, SubscribeError, TrustLevel,
-    UpdateError, XpError,
+    EventId, Kind, MachineId, Node, Outgoing, Payload, PublishError, SubscribeError,
+    SubscriptionId, Topic, TrustLevel, UpdateError, XpError,
 };
 use kith_services::Services;
 use kith_services::negotiation::{Bounds, Negotiation, Proposal, Reply};
@@ -15,7 +15,11 @@ use tokio::time::timeout;
 
 use super::{Command, Contacts, Offer, Proposals};
 use crate::Permission;
+use crate::events::InboxEvent;
+use crate::execution::Place;
 use crate::token::User;
+
+const INBOX_PAGE: usize = 100;
 
 #[derive(Serialize)]
 #[serde(untagged)]
@@ -55,6 +59,9 @@ enum Done {
         proposals: Vec<Negotiation>,
     },
     Proposal(Box<Negotiation>),
+    Events {
+        events: Vec<InboxEvent>,
+    },
     Nothing {},
 }
 
@@ -71,8 +78,9 @@ impl Command {
         node: &Node,
         services: &Services,
         user: &User,
+        place: Option<Place>,
     ) -> Result<Payload, XpError> {
-        let done = Runner { node, services, user }.run(self).await;
+        let done = Runner { node, services, user }.run(self, place).await;
         let done = done.map_err(|it| {
             if it.detail("executed").is_some() { it } else { it.with_executed(false) }
         });
@@ -81,7 +89,7 @@ impl Command {
 }
 
 impl Runner<'_> {
-    async fn run(&self, command: Command) -> Result<Done, XpError> {
+    async fn run(&self, command: Command, place: Option<Place>) -> Result<Done, XpError> {
         let node = self.node;
         match command {
             Command::Status => {
@@ -109,11 +117,18 @@ impl Runner<'_> {
                     ),
                 };
                 let outgoing = Outgoing::new(self.recipient(&agent, &kind)?, kind, payload);
-                self.send(outgoing, Duration::from_secs(wait)).await
+                self.send(outgoing, Duration::from_secs(wait), place).await
+            }
+            Command::Inbox { after } => {
+                let page = node.inbox(after.min(i64::MAX as u64)).page(INBOX_PAGE).await?;
+                Ok(Done::Events {
+                    events: page.into_iter().map(|it| InboxEvent::new(node, it)).collect(),
+                })
             }
             Command::Call { agent, kind, payload, timeout } => {
                 let mut call = Call::new(self.recipient(&agent, &kind)?, kind, payload);
                 call.timeout = Duration::from_secs(timeout);
+                drop(place);
                 let answer = node.call(call).await.map_err(|it| {
                     let executed = it.executed();
                     it.with_executed(executed)
@@ -131,7 +146,7 @@ impl Runner<'_> {
                 }
                 Err(error) => Err(coded(ErrorCode::FieldOutOfRange, error)),
             },
-            Command::Subscribe { topic } => match node.subscribe(topic).await {
+            Command::Subscribe { topic } => match self.subscribe(topic).await {
                 Ok(id) => Ok(Done::Subscribed { subscription_id: id.to_string() }),
                 Err(error @ SubscribeError::TooMany) => Err(coded(ErrorCode::QuotaExceeded, error)),
                 Err(error) => Err(coded(ErrorCode::FieldOutOfRange, error)),
@@ -174,8 +189,14 @@ impl Runner<'_> {
         })
     }
 
-    async fn send(&self, outgoing: Outgoing, patience: Duration) -> Result<Done, XpError> {
+    async fn send(
+        &self,
+        outgoing: Outgoing,
+        patience: Duration,
+        place: Option<Place>,
+    ) -> Result<Done, XpError> {
         let mut sent = self.node.send(self.services.locks.issued.control(outgoing).await?).await?;
+        drop(place);
         match timeout(patience, sent.handed_over()).await.unwrap_or(Delivery::Queued) {
             Delivery::Refused(error) => Err(error.with_executed(false)),
             Delivery::Expired => {
@@ -187,6 +208,14 @@ impl Runner<'_> {
                 correlation_id: sent.correlation_id().clone(),
                 state: delivery.as_str(),
             }),
+        }
+    }
+
+    /// Each subscription brings its own copy of a message, and a client subscribes whenever it connects.
+    async fn subscribe(&self, topic: Topic) -> Result<SubscriptionId, SubscribeError> {
+        match self.node.subscriptions().await?.into_iter().find(|it| it.topic == topic) {
+            Some(held) => Ok(held.id),
+            None => self.node.subscribe(topic).await,
         }
     }
 

@@ -5,18 +5,20 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::OptionFuture;
-use kith_node::{AgentId, Inbox, MachineId, Messages, UnixTime, XpError};
+use futures::stream::{self, BoxStream};
+use kith_node::{AgentId, MachineId, Messages, Received, StoreError, UnixTime, XpError};
 use serde::Serialize;
 use tokio::sync::broadcast::error::TryRecvError;
-use tokio::time::{Instant, interval_at};
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use uuid::Uuid;
 
 use super::{EXECUTE, Session, expired};
 use crate::board::{Seat, Snapshot, Update};
 use crate::command::Command;
 use crate::events::{EventType, FULL_STATE, InboxEvent, RECEIPT, RESPONSE, TopicItem};
-use crate::execution::Execution;
+use crate::execution::{Caller, Execution};
 use crate::frame::{Incoming, Invocation};
 use crate::token::User;
 use crate::wire::End;
@@ -33,10 +35,10 @@ pub(super) struct Live<'a> {
     user: Arc<User>,
     wanted: BTreeSet<EventType>,
     seat: Seat,
-    inbox: Option<Inbox>,
+    /// As a stream, so that a read of the disk is not begun again whenever something else happens.
+    inbox: BoxStream<'static, Result<Vec<Received>, StoreError>>,
     topics: Option<Messages>,
-    /// A client that has never pinged may stay silent for ever.
-    last_heard: Option<Instant>,
+    last_heard: Instant,
 }
 
 #[derive(Serialize)]
@@ -79,26 +81,34 @@ impl<'a> Live<'a> {
         let (connection_id, timestamp) = (session.id, UnixTime::now());
         let state = FullState { connection_id, user: &user, agent, inbox_end, snapshot, timestamp };
         session.wire.records.invoke(FULL_STATE, &state).complete(ready, &());
-        let inbox = inbox_end.map(|after| node.inbox(after));
-        Ok(Self { session, user, wanted, seat, inbox, topics, last_heard: None })
+        let pages = |after| {
+            stream::unfold(node.inbox(after), async |mut it| {
+                Some((it.next_page(INBOX_PAGE).await, it))
+            })
+            .boxed()
+        };
+        let inbox = inbox_end.map_or_else(|| stream::pending().boxed(), pages);
+        Ok(Self { session, user, wanted, seat, inbox, topics, last_heard: Instant::now() })
     }
 
-    /// Updates come first, so that a client has a command's change before it has its response.
     pub(super) async fn run(mut self) -> Result<Infallible, End> {
         let mut pings = interval_at(Instant::now() + PING, PING);
-        pings.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             self.session.wire.flush().await?;
-            let page = self.inbox.as_mut().map(|inbox| inbox.next_page(INBOX_PAGE));
             tokio::select! {
-                biased;
-                update = self.seat.updates.recv() => self.pass_on(update.map_err(|_| behind())?)?,
+                update = self.seat.updates.recv() => {
+                    self.pass_on(&*update.map_err(|_| behind())?);
+                    self.catch_up(BATCH)?;
+                }
                 Some(response) = self.session.running.next() => {
+                    // A client has a command's change before it has its response.
+                    self.catch_up(usize::MAX)?;
                     self.session.wire.records.invoke(RESPONSE, &response);
                 }
                 record = self.session.wire.receive() => self.hear(Incoming::read(&record?)?)?,
                 _ = pings.tick() => self.ping()?,
-                Some(page) = OptionFuture::from(page) => for received in page.map_err(failed)? {
+                Some(page) = self.inbox.next() => for received in page.map_err(failed)? {
                     let event = InboxEvent::new(&self.session.hub.0.node, received);
                     self.session.wire.records.invoke(EventType::Inbox.name(), &event);
                 },
@@ -114,22 +124,26 @@ impl<'a> Live<'a> {
         }
     }
 
-    fn pass_on(&mut self, mut update: Arc<Update>) -> Result<(), End> {
-        let records = &mut self.session.wire.records;
-        loop {
-            if self.wanted.contains(&update.event_type) {
-                records.append(&update.record);
-            }
-            update = match (records.len() < BATCH).then(|| self.seat.updates.try_recv()) {
-                Some(Ok(update)) => update,
-                Some(Err(TryRecvError::Lagged(_))) => return Err(behind()),
-                _ => return Ok(()),
-            };
+    fn pass_on(&mut self, update: &Update) {
+        if self.wanted.contains(&update.event_type) {
+            self.session.wire.records.append(&update.record);
         }
     }
 
+    /// Passes on the updates that are waiting, until there are about `bytes` to send.
+    fn catch_up(&mut self, bytes: usize) -> Result<(), End> {
+        while self.session.wire.records.len() < bytes {
+            match self.seat.updates.try_recv() {
+                Ok(update) => self.pass_on(&update),
+                Err(TryRecvError::Lagged(_)) => return Err(behind()),
+                Err(_) => break,
+            }
+        }
+        Ok(())
+    }
+
     fn ping(&mut self) -> Result<(), End> {
-        if self.last_heard.is_some_and(|at| at.elapsed() > SILENCE) {
+        if self.session.has_pinged && self.last_heard.elapsed() > SILENCE {
             return Err(End::Interrupted(format!("the client has sent no ping for {SILENCE:?}")));
         }
         self.session.wire.records.ping();
@@ -137,9 +151,7 @@ impl<'a> Live<'a> {
     }
 
     fn hear(&mut self, message: Incoming) -> Result<(), End> {
-        if self.last_heard.is_some() || matches!(message, Incoming::Ping) {
-            self.last_heard = Some(Instant::now());
-        }
+        self.last_heard = Instant::now();
         if self.user.exp <= UnixTime::now() {
             return Err(expired());
         }
@@ -162,8 +174,9 @@ impl<'a> Live<'a> {
         }
         match running.check_room().and_then(|()| execution.admit(hub, &self.user)) {
             Ok(()) => {
-                let work = execution.run(hub.clone(), self.seat.board.clone(), self.user.clone());
-                running.start(&hub.0.node, ticket, work);
+                let (hub, board, user) = (hub.clone(), self.seat.board.clone(), self.user.clone());
+                let hears_proposals = self.wanted.contains(&EventType::Proposals);
+                running.start(execution, Caller { hub, board, user, hears_proposals });
             }
             Err(error) => _ = wire.records.invoke(RESPONSE, &ticket.refuse(error)),
         }

@@ -33,13 +33,21 @@ struct Session {
     id: Uuid,
     wire: Wire,
     has_shaken_hands: bool,
+    /// A client that never has may stay silent for ever.
+    has_pinged: bool,
     running: Running,
 }
 
 pub(crate) async fn serve(hub: Hub, id: Uuid, wire: Wire) {
     let node = hub.0.node.clone();
-    let mut session =
-        Session { hub, id, wire, has_shaken_hands: false, running: Running::default() };
+    let mut session = Session {
+        hub,
+        id,
+        wire,
+        has_shaken_hands: false,
+        has_pinged: false,
+        running: Running::default(),
+    };
     let end = tokio::select! {
         biased;
         () = node.stopping() => End::Interrupted("the daemon is stopping".to_owned()),
@@ -68,8 +76,6 @@ impl Session {
     }
 
     async fn authenticate(&mut self) -> Result<Arc<User>, End> {
-        let hub = self.hub.clone();
-        let _place = hub.0.door.lobby.acquire().await;
         frame::check_handshake(&self.wire.receive().await?)?;
         self.wire.records.handshake(None);
         self.has_shaken_hands = true;
@@ -88,6 +94,7 @@ impl Session {
             self.refuse(&call, &format!("the token is refused: {}. {advice}", error.cause()))
         })?;
         self.wire.records.complete(&call, &user).invoke(EVENT_CONFIG, &EventConfig::new(&user));
+        self.wire.admit();
         Ok(Arc::new(user))
     }
 
@@ -121,7 +128,11 @@ impl Session {
     fn sort(&mut self, message: Incoming, method: &str) -> Result<Option<Invocation>, End> {
         let call = match message {
             Incoming::Invocation(call) => call,
-            Incoming::Ping | Incoming::Cancel => return Ok(None),
+            Incoming::Ping => {
+                self.has_pinged = true;
+                return Ok(None);
+            }
+            Incoming::Cancel => return Ok(None),
             Incoming::Close => return Err(End::Gone),
         };
         let records = &mut self.wire.records;

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use futures::stream::FuturesUnordered;
-use kith_node::{ErrorCode, Node, XpError};
+use kith_node::{ErrorCode, XpError};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use crate::events::RESPONSE;
-use crate::execution::{Response, Ticket};
+use crate::execution::{Caller, Execution, Response, Ticket};
 use crate::frame::Records;
 
 /// XSLAP allows 15 s for a first response.
@@ -23,6 +24,8 @@ pub(super) struct Running {
     tickets: BTreeMap<u64, Ticket>,
     steps: FuturesUnordered<BoxFuture<'static, (u64, Step)>>,
     begun: u64,
+    /// Cancelled once the latest command has given up its place.
+    last: Option<CancellationToken>,
 }
 
 enum Step {
@@ -41,14 +44,16 @@ impl Running {
     }
 
     /// The work is the node's task, and so is not left half done if the session ends.
-    pub(super) fn start(
-        &mut self,
-        node: &Node,
-        ticket: Ticket,
-        work: impl Future<Output = Response> + Send + 'static,
-    ) {
+    pub(super) fn start(&mut self, execution: Execution, caller: Caller) {
+        let (node, ticket, place) =
+            (caller.hub.0.node.clone(), execution.ticket.clone(), CancellationToken::new());
+        let before = self.last.replace(place.clone()).map(CancellationToken::cancelled_owned);
+        let place = place.drop_guard();
         let ((done, mut response), number) = (oneshot::channel(), self.begun);
-        node.spawn(async { _ = done.send(work.await) });
+        node.spawn(async {
+            OptionFuture::from(before).await;
+            let _ = done.send(execution.run(caller, place).await);
+        });
         self.begun += 1;
         self.tickets.insert(number, ticket);
         self.steps.push(Box::pin(async move {

@@ -1,5 +1,5 @@
 use anyhow::{Context, Result};
-use kith_axp::{Algorithm, KeyInfo, Keyring};
+use kith_axp::{Algorithm, Catalogue, KeyInfo, Keyring};
 use kith_node::Home;
 use serde::Serialize;
 
@@ -54,7 +54,15 @@ pub(super) fn run(args: Args, home: &Home, output: Output) -> Result<()> {
                     .context("no key has a domain; run `kith axp keys rotate --domain DOMAIN`")?,
             );
         }
-        Command::Rotate { alg, domain } => Some(Keyring::rotate(home, *alg, domain.clone())?),
+        Command::Rotate { alg, domain } => {
+            let (catalogue, ring) =
+                (Catalogue::open(home)?, Keyring::rotate(home, *alg, domain.clone())?);
+            catalogue
+                .map(|mut it| it.sign_capsules())
+                .transpose()
+                .context("the key is new, but capsules still have the old one's signature")?;
+            Some(ring)
+        }
         Command::Withdraw { kid } => Some(Keyring::withdraw(home, kid)?),
     };
     output.result(

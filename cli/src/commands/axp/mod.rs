@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use kith_axp::{KeySet, KeySource, Keyring, Profile};
+use kith_axp::{Catalogue, KeySet, KeySource, Keyring, Profile};
 use kith_identity::file::Staged;
 use kith_node::Home;
 
@@ -49,6 +49,13 @@ pub(crate) fn run(
         Command::Buy(command) => buy::run(command, &client()?, output),
         Command::Documents(command) => documents::run(command, home, output),
     }
+}
+
+/// For `kith doctor`. `None` if the home has no catalogue.
+pub(crate) fn check(home: &Home) -> Result<Option<String>> {
+    Keyring::load(home)?;
+    let summary = Catalogue::open(home)?.map(|it| it.summary()).transpose()?;
+    Ok(summary.map(|it| format!("the catalogue has {} products", it.products)))
 }
 
 #[derive(clap::Args)]

@@ -26,9 +26,9 @@ pub(super) enum Command {
         #[arg(long, value_name = "TIME")]
         since: Option<Timestamp>,
     },
-    /// Take products out of it
+    /// Take products, capsules or assets out of it
     Remove {
-        #[arg(required = true)]
+        #[arg(required = true, value_name = "ID_OR_PATH")]
         ids: Vec<String>,
     },
     /// Let other agents search it, now and after a restart
@@ -56,7 +56,7 @@ pub(super) struct Import {
     /// Keep what is sound even if something else is refused
     #[arg(long)]
     skip_invalid: bool,
-    /// Remove every product that is not among these
+    /// Remove every other product; and every other review, or asset, if these have any
     #[arg(long, conflicts_with = "skip_invalid")]
     replace: bool,
     #[command(flatten)]
@@ -88,8 +88,13 @@ pub(super) fn run(
             let mut options = ImportOptions::default();
             (options.profile, options.skip_invalid, options.replace) =
                 (args.profile, args.skip_invalid, args.replace);
-            (options.defaults, options.keys) =
-                (args.default.into_iter().collect(), args.believed.keys(&|| Ok(home.clone()))?);
+            options.defaults = args.default.into_iter().collect();
+            options.keys = args
+                .believed
+                .keys
+                .is_some()
+                .then(|| args.believed.keys(&|| Ok(home.clone())))
+                .transpose()?;
             let imported = Catalogue::import(home, &args.paths, &options)?;
             output.result(&imported, report)?;
             let advice = "mend each fault that is listed, or see --default and --skip-invalid";
@@ -157,7 +162,7 @@ fn report(it: &Imported) -> Vec<String> {
         .map(|(noun, count)| format!("{count} {noun}{}", if *count == 1 { "" } else { "s" }));
     let counts =
         counts.reduce(|all, next| format!("{all}, {next}")).unwrap_or("nothing".to_owned());
-    let source = if it.verified { "from a verified bundle" } else { "with no signature checked" };
+    let source = if it.verified { "verified" } else { "with no signature checked" };
     let ends = [
         it.committed.then(|| format!("imported {counts}, {source}")),
         (it.removed > 0).then(|| format!("products removed: {}", it.removed)),

@@ -18,6 +18,10 @@ use crate::document::{self, MAX_MANIFEST_LEN};
 use crate::model::to_value;
 use crate::{Code, Error, Form, KeySet, SigningKey, Verified};
 
+mod directory;
+
+use directory::Rationed;
+
 pub(crate) const MANIFEST: &str = "manifest.json";
 const MAX_NAME_LEN: usize = 255;
 /// No JSON starts so, so a seal is never a document's signature.
@@ -53,22 +57,29 @@ pub fn verify_bundle(archive: impl Read + Seek, keys: &KeySet) -> Result<Verifie
     Archive::open(archive, Bounds::BUNDLE)?.verify(keys).map(|(_, manifest)| manifest)
 }
 
+pub(crate) fn is_capsule(manifest: &Value) -> bool {
+    manifest.get("sandbox_policy").is_some()
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Checksum {
     sha256: String,
     size: u64,
 }
 
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
+#[derive(Deserialize)]
 struct Coverage {
     checksums: BTreeMap<String, Checksum>,
+    #[serde(default)]
     sealed: bool,
+    brand_profile: Option<String>,
+    #[serde(default)]
+    files: BTreeMap<String, String>,
 }
 
 /// An archive whose names and stated sizes are within bounds.
 pub(crate) struct Archive<R> {
-    zip: ZipArchive<R>,
+    zip: ZipArchive<Rationed<R>>,
     /// Each file's index and stated size.
     files: BTreeMap<String, (usize, u64)>,
     /// Once it has been verified, each file is held to this whenever it is read.
@@ -78,7 +89,7 @@ pub(crate) struct Archive<R> {
 impl<R: Read + Seek> Archive<R> {
     pub(crate) fn open(mut reader: R, bounds: Bounds) -> Result<Self, Error> {
         bounds.check(0, reader.seek(SeekFrom::End(0))?)?;
-        let zip = ZipArchive::new(reader).map_err(damaged)?;
+        let zip = directory::read(reader)?;
         bounds.check(zip.len(), 0)?;
         if zip.has_duplicate_names() {
             return Err(Error::invalid("it has two files of one name"));
@@ -131,11 +142,13 @@ impl<R: Read + Seek> Archive<R> {
     pub(crate) fn verify(mut self, keys: &KeySet) -> Result<(Self, Verified), Error> {
         let manifest =
             keys.verify(self.unverified_manifest()?).map_err(|error| error.about(MANIFEST))?;
-        let Coverage { checksums, sealed } = Coverage::deserialize(&manifest.document)
-            .map_err(|cause| Error::invalid(cause).about(MANIFEST))?;
-        if let Some(name) =
-            self.files.keys().find(|name| *name != MANIFEST && !checksums.contains_key(*name))
-        {
+        let definition = if is_capsule(&manifest.document) { "capsule" } else { "manifest" };
+        let Coverage { checksums, sealed, brand_profile, files } =
+            document::check(definition, &manifest.document)
+                .and_then(|()| Coverage::deserialize(&manifest.document).map_err(Error::unverified))
+                .map_err(|error| error.about(MANIFEST))?;
+        let mut named = self.files.keys().chain(files.values()).chain(&brand_profile);
+        if let Some(name) = named.find(|name| *name != MANIFEST && !checksums.contains_key(*name)) {
             return Err(Error::unverified(format_args!(
                 "{name} is not in the manifest's `checksums`, so nothing signs it"
             )));
@@ -149,7 +162,11 @@ impl<R: Read + Seek> Archive<R> {
     }
 
     fn copy(&mut self, name: &str, to: impl Write) -> Result<(), Error> {
-        let missing = || Error::unverified(format_args!("it has no {name:.MAX_NAME_LEN$}"));
+        let missing = || {
+            Error::unverified(format_args!(
+                "it has no {name:.MAX_NAME_LEN$}, counting from the top of the ZIP"
+            ))
+        };
         let (index, size) = *self.files.get(name).ok_or_else(missing)?;
         let (entry, mut to) = (self.zip.by_index(index).map_err(damaged)?, Hashing::new(to));
         // The stated size may be a lie.
@@ -179,11 +196,11 @@ pub(crate) fn check_name(name: &str) -> Result<(), Error> {
 }
 
 fn check_seal<R: Read + Seek>(
-    zip: ZipArchive<R>,
+    zip: ZipArchive<Rationed<R>>,
     keys: &KeySet,
     manifest: &Verified,
-) -> Result<ZipArchive<R>, Error> {
-    let (comment, mut reader) = (zip.comment().to_vec(), zip.into_inner());
+) -> Result<ZipArchive<Rationed<R>>, Error> {
+    let (comment, mut reader) = (zip.comment().to_vec(), zip.into_inner().inner);
     let (expected, mut found) = (tail(&comment), Vec::new());
     let end = reader.seek(SeekFrom::End(0))?.saturating_sub(expected.len() as u64);
     let message = sealed_message(&mut reader, end)?;
@@ -194,7 +211,7 @@ fn check_seal<R: Read + Seek>(
         .ok_or_else(|| {
             Error::unverified("the archive has been changed or packed again since it was sealed")
         })?;
-    ZipArchive::new(reader).map_err(damaged)
+    directory::read(reader)
 }
 
 /// The end of a ZIP: its comment, after that comment's length.
@@ -320,7 +337,7 @@ mod tests {
         let mut packer = Packer::new(Cursor::new(Vec::new()), Bounds::BUNDLE);
         packer.add("assets/a.txt", |file| Ok(file.write_all(b"hello")?)).unwrap();
         let bytes =
-            packer.finish(serde_json::json!({}), &ring.signer().unwrap()).unwrap().0.into_inner();
+            packer.finish(serde_json::json!({"publisher": {"name": "", "domain": "", "public_keys": []}, "brand_profile": "assets/a.txt", "files": {"catalog_products": "assets/a.txt"}}), &ring.signer().unwrap()).unwrap().0.into_inner();
         let verifies = |bytes: &[u8]| verify_bundle(Cursor::new(bytes), &ring.published()).is_ok();
         assert!(verifies(&bytes) && !verifies(&[&bytes[..], b"A"].concat()));
         for at in 0..bytes.len() {
@@ -339,6 +356,15 @@ mod tests {
         }
         assert!(open(plain("a/b", 1000)).is_ok());
         assert_eq!(open(plain("a/b", 1001)).err(), Some(Code::TooLarge));
+
+        let mut crowded = ZipWriter::new(Cursor::new(Vec::new()));
+        (0..70_000).for_each(|n| {
+            crowded.add_directory(format!("{n}"), SimpleFileOptions::default()).unwrap()
+        });
+        assert!(
+            directory::read(crowded.finish().unwrap())
+                .is_err_and(|it| it.message.contains("ZIP64"))
+        );
 
         let mut liar = plain("a", 100_000);
         while let Some(at) = liar.windows(4).position(|it| it == 100_000u32.to_le_bytes()) {
