@@ -10,7 +10,7 @@ import tempfile
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
-from . import gossip, guards, live, mailboxes, mcp, meeting, nats, relays, roaming, web  # noqa: F401 (each registers its scenarios)
+from . import crashes, gossip, guards, live, mailboxes, mcp, meeting, nats, refusals, relays, roaming, web  # noqa: F401 (each registers its scenarios)
 from .daemon import Daemon
 from .scenario import ROOT, SCENARIOS, Lab, confined, settle_in
 
@@ -47,7 +47,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python3 -m tests.lab", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="SCENARIO", help=", ".join(SCENARIOS))
     parser.add_argument("--jobs", type=int, default=4, help="scenarios at once (default: 4)")
-    parser.add_argument("--full", action="store_true", help="wait out the 10 and 30 minute cases")
+    parser.add_argument("--full", action="store_true", help="wait out the 10 and 30 minute cases, and kill 500 times")
     parser.add_argument("--strict", action="store_true", help="fail if a time misses its target")
     parser.add_argument("--confined", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -51,6 +51,7 @@ class Daemon:
         """`lan` leaves mDNS and port mapping on, as they are for a user."""
         self.host, self.port, self.wrapper = host, port, wrapper
         self.home = Path(tempfile.mkdtemp(prefix=f"{host.name}-"))
+        self._log = self.home.with_suffix(".log")
         self.flags = [*flags, *(f"--public-range={public}" for public in PUBLIC_RANGES)]
         self.flags += [f"--peer={p if isinstance(p, str) else p.address}" for p in peers]
         self.flags += [] if lan else ["--no-mdns", "--no-port-mapping"]
@@ -66,26 +67,37 @@ class Daemon:
     def _command(self, *args: str) -> list[str]:
         return [*self.wrapper, os.environ["KITH"], "--home", str(self.home), *args]
 
-    def start(self) -> None:
-        api_file, command = self.home / "api.port", self._command("up", *self.flags)
-        api_file.unlink(missing_ok=True)
-        with open(self.home / "log", "a") as log:
+    def launch(self) -> None:
+        """Starts the process, and does not wait for it."""
+        command = self._command("up", *self.flags)
+        (self.home / "api.port").unlink(missing_ok=True)
+        with open(self._log, "a") as log:
             self.process = self.host.within(lambda: subprocess.Popen(command, stdout=log, stderr=log))
         if self not in Daemon.started:
             Daemon.started.append(self)
+
+    def start(self) -> None:
+        assert self.try_start(), self.log()
+
+    def try_start(self) -> bool:
+        """False if the daemon stops before it serves its API."""
+        self.launch()
+        api_file = self.home / "api.port"
         wait("the API", lambda: api_file.exists() or self.process.poll() is not None)
-        assert self.process.poll() is None, self.log()
+        if self.process.poll() is not None:
+            return False
         self._api, self._token = api_file.read_text().strip(), (self.home / "api-token").read_text()
         identity = self.get("/agent")
         self.id: str = identity["agent_id"]
         self.machine: str = identity["machine_id"]
+        return True
 
     def kill(self, how: signal.Signals = signal.SIGKILL) -> None:
         self.process.send_signal(how)
         self.process.wait()
 
     def log(self) -> str:
-        return (self.home / "log").read_text()
+        return self._log.read_text()
 
     def memory_mb(self, shared: bool = True) -> float:
         _, resident, of_files, *_ = map(int, Path(f"/proc/{self.process.pid}/statm").read_text().split())
