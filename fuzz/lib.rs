@@ -16,7 +16,7 @@ use kith_node::Invitation;
 use kith_transport::AddressPolicy;
 use kith_xprotocol::contract::Schema;
 use kith_xprotocol::query::{Filter, Query};
-use kith_xprotocol::{Event, Limits, Payload, VerifiedEvent, Verifier, gbnf, json};
+use kith_xprotocol::{ErrorCode, Event, Limits, Payload, VerifiedEvent, Verifier, gbnf, json};
 use prost::Message;
 use serde_json::Value;
 
@@ -148,7 +148,11 @@ fn any_json(bytes: &[u8]) {
         }
     }
     if let Ok(once) = json::canonicalize(text) {
-        assert_eq!(json::canonicalize(str::from_utf8(&once).unwrap()).unwrap(), once);
+        match json::canonicalize(str::from_utf8(&once).unwrap()) {
+            Ok(twice) => assert_eq!(twice, once),
+            // RFC 8785 writes 2^60 as 1152921504606847000, which no double holds.
+            Err(error) => assert_eq!(error.code(), ErrorCode::FieldOutOfRange),
+        }
     }
 }
 

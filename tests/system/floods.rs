@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::Write;
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 use std::{env, thread};
 
 use futures::{StreamExt, stream};
@@ -17,6 +18,8 @@ use crate::mock::{EVENTS, HOUR, Mock, announcement};
 /// What a daemon with the usual limits may come to hold, whatever the size of the crowd.
 const MEMORY_MB: u64 = 300;
 const LINKS: usize = 64;
+/// Between the trusted contact's events.
+const PACE: Duration = Duration::from_millis(50);
 
 fn crowd() -> usize {
     env::var("KITH_CROWD").map_or(100, |count| count.parse().unwrap())
@@ -30,14 +33,13 @@ fn withstands(what: &str, flood: impl AsyncFnOnce(&Daemon)) {
     daemon.befriend(&friend);
     let delivered = thread::scope(|scope| {
         let writing = scope.spawn(|| {
-            let goes_on = |n: &usize| *n == 0 || !is_over.load(Ordering::Relaxed);
-            let write = |n| {
-                (
-                    friend.deliver(&daemon, json!(n)),
-                    thread::sleep(std::time::Duration::from_millis(50)),
-                )
-            };
-            (0..).take_while(goes_on).map(write).count()
+            let mut count = 0_usize;
+            while count == 0 || !is_over.load(Ordering::Relaxed) {
+                friend.deliver(&daemon, json!(count));
+                count += 1;
+                thread::sleep(PACE);
+            }
+            count
         });
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let flooded = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {

@@ -25,7 +25,8 @@ fn read(path: &Path) -> Value {
 
 fn copy(from: &Path, to: &Path) {
     if from.is_file() {
-        return drop(fs::copy(from, to).unwrap());
+        fs::copy(from, to).unwrap();
+        return;
     }
     fs::create_dir_all(to).unwrap();
     fs::read_dir(from)
@@ -155,7 +156,7 @@ fn make_a_home() {
 /// Lists where a client that was written against `old` could break on `new`.
 fn breaks(old: &Value, new: &Value, at: &str, found: &mut Vec<String>) {
     let is_request = at.contains("/requestBody") || at.contains("/parameters");
-    let is_keyword = !at.rsplit('/').nth(1).is_some_and(|parent| parent == "properties");
+    let is_keyword = at.rsplit('/').nth(1) != Some("properties");
     match (old, new, at.rsplit('/').next().filter(|_| is_keyword)) {
         (_, _, Some("description" | "summary" | "tags" | "info")) => {}
         (Value::Array(old), Value::Array(new), Some("required")) if is_request => {

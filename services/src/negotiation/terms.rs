@@ -187,5 +187,20 @@ impl Reply {
 
 /// A signature covers the canonical form, in which 1.0 is 1, so that is the form that is compared.
 fn canonical<T: Serialize + DeserializeOwned>(value: &T) -> Result<T, Error> {
-    json::decode(&String::from_utf8_lossy(&json::canonicalize(Payload::new(value)?.as_str())?))
+    let bytes = json::canonicalize(Payload::new(value)?.as_str())?;
+    let text = String::from_utf8_lossy(&bytes);
+    // It pads a large double's 17 digits with zeros, which gives an integer that peers refuse.
+    json::canonicalize(&text)?;
+    json::decode(&text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_number_that_the_canonical_form_would_change_is_refused() {
+        assert_eq!(canonical(&(1_u64 << 53)).unwrap(), 1 << 53);
+        assert!(canonical(&(1_u64 << 60)).is_err());
+    }
 }
