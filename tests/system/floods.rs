@@ -25,9 +25,9 @@ fn crowd() -> usize {
     env::var("KITH_CROWD").map_or(100, |count| count.parse().unwrap())
 }
 
-/// Runs a flood while a trusted contact writes, every one of whose events must be delivered.
+/// Floods the first daemon while the second, a trusted contact, writes. All its events must be delivered.
 #[allow(clippy::print_stdout, reason = "with --nocapture, it gives the manual's figures")]
-fn withstands(what: &str, flood: impl AsyncFnOnce(&Daemon)) {
+fn withstands(what: &str, flood: impl AsyncFnOnce(&Daemon, &Daemon)) {
     let daemon = Daemon::configured(&[], &format!("limits.connections = {LINKS}"));
     let (friend, is_over) = (Daemon::new(&[&daemon]), AtomicBool::new(false));
     daemon.befriend(&friend);
@@ -43,7 +43,7 @@ fn withstands(what: &str, flood: impl AsyncFnOnce(&Daemon)) {
         });
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let flooded = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            runtime.block_on(flood(&daemon))
+            runtime.block_on(flood(&daemon, &friend))
         }));
         is_over.store(true, Ordering::Relaxed);
         assert!(flooded.is_ok());
@@ -63,7 +63,7 @@ async fn stranger(daemon: &Daemon) -> Option<Mock> {
 
 #[test]
 fn throwaway_identities_that_link_and_write() {
-    withstands("identities that link", async |daemon| {
+    withstands("identities that link", async |daemon, _| {
         let visit = async |_| {
             let (mock, now) = (stranger(daemon).await?, UnixTime::now());
             let receipts = mock.send(&[mock.event(&mock.agent, now, now + HOUR)]).await;
@@ -85,7 +85,7 @@ fn throwaway_identities_that_link_and_write() {
 
 #[test]
 fn throwaway_identities_that_are_announced() {
-    withstands("identities that are announced", async |daemon| {
+    withstands("identities that are announced", async |daemon, _| {
         let mut mock = Mock::connect(daemon).await;
         let gossip = mock.gossip(Layer::Agent.broadcast_topic());
         for batch in Vec::from_iter(0..crowd()).chunks(20) {
@@ -101,7 +101,7 @@ fn throwaway_identities_that_are_announced() {
 
 #[test]
 fn bad_signatures() {
-    withstands("bad signatures", async |daemon| {
+    withstands("bad signatures", async |daemon, _| {
         for _ in 0..crowd().div_ceil(100) {
             let (mock, now) = (Mock::connect(daemon).await, UnixTime::now());
             let mut forged = mock.event(&mock.agent, now, now + HOUR);
@@ -114,7 +114,7 @@ fn bad_signatures() {
 
 #[test]
 fn handshakes_that_are_never_finished() {
-    withstands("half-open handshakes", async |daemon| {
+    withstands("half-open handshakes", async |daemon, _| {
         let mut open = VecDeque::new();
         for _ in 0..crowd() {
             let mut stream = TcpStream::connect(&daemon.address).unwrap();
@@ -130,18 +130,19 @@ fn handshakes_that_are_never_finished() {
 
 #[test]
 fn strangers_that_never_read() {
-    withstands("slow readers", async |daemon| {
+    withstands("slow readers", async |daemon, friend| {
         let (mut stalled, count) = (Vec::new(), (crowd() / 20).min(LINKS / 2));
         for _ in 0..count {
             let mut mock = Mock::connect(daemon).await;
             stalled.push((mock.gossip_holding(1, "burst".parse().unwrap()), mock));
         }
         let _unread = daemon.request("GET /events?topic=burst", &[], "");
-        daemon.await_audience("burst", count as u64);
+        friend.ok("POST /subscribe", json!({"topic": "burst"}));
+        daemon.await_audience("burst", count as u64 + 1);
         let body =
             json!({"topic": "burst", "payload": crate::daemon::b64([0; 50_000])}).to_string();
-        let accepted =
-            (0..crowd()).filter(|_| daemon.call("POST /publish", &body).0 == 200).count();
-        assert!(accepted > crowd() / 2, "the publisher was held up: {accepted}");
+        for _ in 0..(crowd() / 5).max(100) {
+            daemon.ok("POST /publish", &body);
+        }
     });
 }
