@@ -34,6 +34,13 @@ def is_out_of_room(words: str) -> bool:
     return any(phrase in words for phrase in NO_ROOM)
 
 
+def settled(reply: Json) -> Json:
+    """A daemon that has been asked to stop may cut a request short in words."""
+    if reply.get("code") == "STOPPING":
+        raise ConnectionAbortedError(reply["error"])
+    return reply
+
+
 class Stream:
     """Numbered events from one daemon to another, and what the API said of each."""
 
@@ -49,7 +56,8 @@ class Stream:
     def _post(self, n: int, wait_ms: int) -> Json:
         """Odd events have an idempotency key."""
         body = {"to": self.recipient.id, "kind": "lab.note", "payload": [n, "x" * self.sizes[n % len(self.sizes)]]}
-        return self.sender.post("/xp/send", **body, wait_ms=wait_ms, **({"idempotency_key": str(n)} if n % 2 else {}))
+        key = {"idempotency_key": str(n)} if n % 2 else {}
+        return settled(self.sender.post("/xp/send", **body, **key, wait_ms=wait_ms))
 
     def step(self) -> None:
         """Sends a new event, or again one that was turned away or has a key. Now and then it repeats an old one."""
@@ -108,14 +116,14 @@ class Reader:
 
     def step(self) -> None:
         while True:
-            reply = self.node.get(f"/xp/inbox?after={self.after}")
+            reply = settled(self.node.get(f"/xp/inbox?after={self.after}"))
             assert reply["ok"], reply
             if not (page := reply["events"]):
                 break
             self.events += [{"sender": it["sender"], "id": it["id"], "n": it["payload"][0]} for it in page]
             self.after = page[-1]["seq"]
         if self.tidy:
-            reply = json.load(self.node.open("DELETE", f"/xp/inbox?through={self.after}"))
+            reply = settled(json.load(self.node.open("DELETE", f"/xp/inbox?through={self.after}")))
             assert reply["ok"] or reply["code"] == "DISK_FULL", reply
 
     def read(self) -> list[Json]:
