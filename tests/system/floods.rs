@@ -1,4 +1,4 @@
-//! Crowds of mock peers. `KITH_CROWD` is how many identities each flood has; `.ci/run` gives 10,000.
+//! Crowds of mock peers. `KITH_CROWD` is how many identities each flood has.
 
 use std::collections::VecDeque;
 use std::io::Write;
