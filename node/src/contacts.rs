@@ -42,7 +42,7 @@ impl Node {
     /// Whether what an agent once sent from a machine is still to be shown. A block or a pin hides it,
     /// and a key's own revocation does not.
     pub fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
-        !self.context.trust_of_contacts(agent, machine).is_rejected()
+        self.context.shows(agent, machine)
     }
 
     /// The level in force for an agent. This node's own is trusted.

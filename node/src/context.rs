@@ -72,6 +72,11 @@ impl Context {
         self.contacts.read().evaluate(agent, machine)
     }
 
+    /// As [`Node::shows`](crate::Node::shows).
+    pub(crate) fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
+        !self.trust_of_contacts(agent, machine).is_rejected()
+    }
+
     /// This node's own agent, on this machine.
     pub(crate) fn origin(&self) -> Origin {
         Origin { sender: self.agent.id(), machine: self.machine.id() }

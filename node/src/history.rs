@@ -110,8 +110,7 @@ fn viewer(context: &Arc<Context>, origin: Origin) -> Viewer {
     // The store keeps this after the query, and is itself part of the context.
     let weak = Arc::downgrade(context);
     let rejects = move |Origin { sender, machine }| {
-        weak.upgrade()
-            .is_none_or(|context| context.trust_of_contacts(sender, machine).is_rejected())
+        weak.upgrade().is_none_or(|context| !context.shows(sender, machine))
     };
     Viewer {
         own: context.addresses().map(|own| own.id()).into(),

@@ -29,7 +29,7 @@ impl Node {
     pub async fn unread(&self) -> Result<HashMap<AgentId, u64>, StoreError> {
         let mut unread = HashMap::new();
         for (Origin { sender, machine }, count) in self.context.store.count_unread().await? {
-            if !self.context.trust_of_contacts(sender, machine).is_rejected() {
+            if self.context.shows(sender, machine) {
                 *unread.entry(sender).or_default() += count;
             }
         }
