@@ -43,6 +43,17 @@ def one_of_two_relays_dies(lab: Lab) -> None:
 
 
 @scenario
+def a_blocked_relay_is_left_for_another(lab: Lab) -> None:
+    hubs = [lab.hub()]
+    hubs += [lab.hub(hubs[0]) for _ in range(2)]
+    alice = Daemon(lab.laptop(Nat.SYMMETRIC), *hubs)
+    wait("two relays", lambda: len(alice.status()["relays"]) == 2)
+    blocked = next(hub for hub in hubs if hub.machine in alice.status()["relays"])
+    alice.trust(blocked, "blocked")
+    alice.await_relays(*(hub for hub in hubs if hub is not blocked))
+
+
+@scenario
 def relay_falls_silent_where_udp_is_blocked(lab: Lab) -> None:
     hubs = [lab.hub()]
     hubs.append(lab.hub(hubs[0]))

@@ -56,6 +56,7 @@ def outages(lab: Lab, switch: Callable[[Host, Router, bool], object]) -> None:
         for sender, recipient in [(laptop, friend), (friend, laptop)]:
             assert sender.send(recipient, outage, patience=0)["state"] == "queued"
         wait("an honest status", lambda: friend.peer(laptop).get("stalled", True))
+        wait("the laptop's too", lambda: laptop.peer(friend).get("stalled", True))
         assert laptop.status()["queued"] == 1
         time.sleep(max(0, returns_at - time.monotonic()))
         with lab.timed(f"after {outage} s away", target=5):

@@ -13,6 +13,7 @@
 //! part in a Kademlia table of who provides what.
 
 mod address;
+mod circuits;
 mod connection;
 mod contained;
 mod dht;
@@ -24,6 +25,7 @@ pub mod frame;
 pub mod fuzzing;
 mod hello;
 mod lan;
+mod limits;
 mod link;
 mod lobby;
 mod nat;

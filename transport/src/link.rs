@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
+use crate::circuits::Circuits;
 use crate::connection::{Connection, INBOUND_QUEUE, Inbound};
 use crate::hello::{Held, Hello};
 use crate::network::Core;
@@ -42,7 +43,7 @@ struct Inner {
 struct Notes {
     addresses: Vec<SocketAddr>,
     standing: Standing,
-    circuits: u32,
+    circuits: Circuits,
     /// The last that was timed, for paths that do not time themselves.
     rtt: Option<Duration>,
 }
@@ -166,7 +167,7 @@ impl Link {
 
     /// Whether this machine is relaying a circuit for the peer.
     pub fn is_relayed_for(&self) -> bool {
-        self.0.notes.lock().circuits > 0
+        self.0.notes.lock().circuits.any()
     }
 
     /// What has passed between the two machines since they connected, on every path.
@@ -184,9 +185,11 @@ impl Link {
         self.0.notes.lock().standing
     }
 
-    /// Says what the layer above makes of the peer, which decides whether it is relayed for.
+    /// Says what the layer above makes of the peer, which decides whether it is relayed for, and
+    /// how much it may send ahead.
     pub fn set_standing(&self, standing: Standing) {
         self.0.notes.lock().standing = standing;
+        self.fit_window();
     }
 
     /// Ends the link. What has not yet arrived is lost.
@@ -229,7 +232,12 @@ impl Link {
             old.keep(false);
             self.adopt(connection, theirs);
             self.0.current.send_replace(connection.clone());
+            self.fit_window();
         }
+    }
+
+    fn fit_window(&self) {
+        self.connection().make_room_for(self.standing());
     }
 
     fn adopt(&self, connection: &Connection, theirs: &Hello) {
@@ -248,13 +256,12 @@ impl Link {
         let _ = self.0.streams.try_send((protocol, stream));
     }
 
-    pub(crate) fn circuits(&self) -> u32 {
-        self.0.notes.lock().circuits
+    pub(crate) fn admit_visit(&self, now: Instant) -> bool {
+        self.0.notes.lock().circuits.admit_visit(now)
     }
 
     pub(crate) fn count_circuit(&self, change: i32) {
-        let circuits = &mut self.0.notes.lock().circuits;
-        *circuits = circuits.saturating_add_signed(change);
+        self.0.notes.lock().circuits.count(change);
     }
 
     pub(crate) fn note_rtt(&self, rtt: Duration) {

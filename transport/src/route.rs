@@ -24,11 +24,19 @@ pub struct Route {
 
 /// A machine that passes connections on to another.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Relay {
     /// Which.
     pub machine: MachineId,
     /// Where it listens.
     pub addresses: Vec<SocketAddr>,
+}
+
+impl Relay {
+    /// The relay `machine`, which listens at `addresses`.
+    pub fn new(machine: MachineId, addresses: Vec<SocketAddr>) -> Self {
+        Self { machine, addresses }
+    }
 }
 
 impl Route {

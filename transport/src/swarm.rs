@@ -4,10 +4,9 @@ use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::num::{NonZeroU8, NonZeroU32};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::FutureExt;
-use libp2p_connection_limits::ConnectionLimits;
 use libp2p_core::muxing::StreamMuxerBox;
 use libp2p_core::transport::timeout::TransportTimeout;
 use libp2p_core::{ConnectedPoint, Multiaddr, PeerId, Transport, upgrade};
@@ -16,7 +15,8 @@ use libp2p_swarm::{NetworkBehaviour, Swarm};
 use crate::address::machine_id;
 use crate::contained::Contained;
 use crate::dht::Dht;
-use crate::lobby::{self, Lobby};
+use crate::limits::Limits;
+use crate::lobby::Lobby;
 use crate::network::Core;
 use crate::quic::{Probes, Quic};
 use crate::route::Way;
@@ -29,18 +29,14 @@ use crate::{Link, NetworkConfig, RelayQuota, Standing, StreamProtocol, peer_id};
 pub(crate) const MAX_PASSING: usize = 128;
 /// How long such a connection stays open with no stream.
 const IDLE_TIME: Duration = Duration::from_secs(5);
-const MAX_DIALS: u32 = 256;
-const MAX_CONNECTIONS_PER_PEER: u32 = 16;
 const MAX_CIRCUITS_PER_PEER: usize = 128;
-/// For a peer that may call guests but not be one. libp2p counts its circuits against those guests too.
-const MAX_CIRCUITS_PER_VISITOR: u32 = 16;
 /// Opening a circuit, and then TLS over it.
 const CIRCUIT_TIMEOUT: Duration = Duration::from_secs(8);
 
 #[derive(NetworkBehaviour)]
 #[behaviour(prelude = "libp2p_swarm::derive_prelude")]
 pub(crate) struct Behaviour {
-    limits: libp2p_connection_limits::Behaviour,
+    limits: Limits,
     streams: Streams,
     pub(crate) dht: Dht,
     relay: libp2p_relay::Behaviour,
@@ -78,15 +74,10 @@ pub(crate) fn build(
         })
         .boxed();
 
-    let limits = ConnectionLimits::default()
-        .with_max_pending_incoming(Some(4 * lobby::PLACES as u32))
-        .with_max_pending_outgoing(Some(MAX_DIALS))
-        .with_max_established_per_peer(Some(MAX_CONNECTIONS_PER_PEER))
-        .with_max_established(Some(config.max_links + 2 * MAX_PASSING as u32));
     let mut relay = libp2p_relay::Behaviour::new(local, relay_config(core, config.relay_quota));
     relay.set_status(Some(libp2p_relay::Status::Enable));
     let behaviour = Behaviour {
-        limits: libp2p_connection_limits::Behaviour::new(limits),
+        limits: Limits::new(config.max_links as usize + 2 * MAX_PASSING),
         streams: Streams::new(protocols, probes),
         dht: Dht::new(core.machine, core.policy.clone()),
         relay,
@@ -132,7 +123,7 @@ fn relay_config(core: &Arc<Core>, quota: RelayQuota) -> libp2p_relay::Config {
         max_circuit_bytes: quota.circuit_bytes,
         circuit_src_rate_limiters: gate(|core, link| match link.standing() {
             Standing::Rejected => false,
-            standing => core.relays_for(standing) || link.circuits() < MAX_CIRCUITS_PER_VISITOR,
+            standing => core.relays_for(standing) || link.admit_visit(Instant::now()),
         }),
     };
     let (burst, refill) = (const { NonZeroU32::new(64).unwrap() }, Duration::from_secs(1));

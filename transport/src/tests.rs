@@ -186,3 +186,48 @@ async fn a_stream_that_is_written_and_dropped_at_once_is_still_read() {
         assert_eq!(bytes, [round]);
     }
 }
+
+#[tokio::test]
+async fn a_contacts_unread_streams_do_not_hold_up_the_rest() {
+    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let link = a.dial(&b).await.unwrap();
+    let (_ours, (theirs, mut incoming)) = (a.next().await, b.next().await);
+    theirs.set_standing(Standing::Contact);
+    let mut unread = Vec::new();
+    let filling = async {
+        for _ in 0..6 {
+            let mut stream = link.open(ECHO).await.unwrap();
+            stream.write_all(&vec![0; 2_000_000]).await.unwrap();
+            unread.push((stream, incoming.accept().await.unwrap()));
+        }
+        assert_carries(&link, &mut incoming).await;
+    };
+    timeout(Duration::from_secs(60), filling).await.unwrap();
+}
+
+/// Passes datagrams between `server` and its one client, until it is dropped.
+async fn forward(socket: tokio::net::UdpSocket, server: SocketAddr) {
+    let (mut client, mut buffer) = (server, [0; 2000]);
+    while let Ok((len, from)) = socket.recv_from(&mut buffer).await {
+        client = if from == server { client } else { from };
+        let _ = socket.send_to(&buffer[..len], if from == server { client } else { server }).await;
+    }
+}
+
+#[tokio::test]
+async fn a_peer_that_vanishes_just_after_it_spoke_is_given_up_before_the_idle_timeout() {
+    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let route = Route::new(b.key.id(), vec![socket.local_addr().unwrap()]);
+    let cable = tokio::spawn(forward(socket, b.address));
+    let link = a.network.dial(route).await.unwrap();
+    let _held = (a.next().await, b.next().await);
+    link.ping().await.unwrap();
+    cable.abort();
+    let mut stream = link.open(ECHO).await.unwrap();
+    stream.write_all(b"anyone?").await.unwrap();
+    let quic = link.connection().probe.upgrade().unwrap();
+    assert_eq!(quic.closed().await, quinn::ConnectionError::LocallyClosed);
+    link.closed().await;
+    assert_eq!(link.ending(), Some(Ending::Silent));
+}

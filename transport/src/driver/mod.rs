@@ -43,6 +43,8 @@ use watchdog::{Health, Watchdog};
 
 const TICK: Duration = Duration::from_millis(500);
 const GOODBYE: Duration = Duration::from_millis(500);
+/// How long a relay or its guest may go without a link, as it does when it restarts.
+const RELINKING_TIME: Duration = Duration::from_secs(10);
 const MAX_BANNED: usize = 1024;
 
 pub(crate) enum Command {
@@ -84,6 +86,8 @@ pub(crate) struct Driver {
     relays: Relays,
     /// The machines that this one holds a place for.
     guests: HashSet<MachineId>,
+    /// Relays and guests that have no link, and since when.
+    unlinked: HashMap<MachineId, Instant>,
     roaming: Roaming,
 }
 
@@ -109,6 +113,7 @@ impl Driver {
             twins: Twins::new(),
             relays: Relays::default(),
             guests: HashSet::new(),
+            unlinked: HashMap::new(),
             roaming: Roaming::new(),
         };
         Ok((driver, receiver))
@@ -198,9 +203,12 @@ impl Driver {
                 tracing::debug!(from = %send_back_addr, ?error, "an inbound handshake failed");
             }
             SwarmEvent::NewListenAddr { listener_id, .. } if self.relays.granted(listener_id) => {
-                let pest = self.relays.pest(listener_id, Instant::now());
-                if let Some(link) = pest.and_then(|machine| self.core.link(machine)) {
-                    link.expel(&"it renews a reservation without end");
+                if let Some(pest) = self.relays.pest(listener_id, Instant::now()) {
+                    self.core
+                        .link(pest)
+                        .inspect(|link| link.expel(&"it renews a reservation without end"));
+                    self.banned.insert(pest, Instant::now());
+                    let _ = self.swarm.disconnect_peer_id(peer_id(pest));
                 }
                 self.tend_relays()
             }
@@ -218,11 +226,8 @@ impl Driver {
         let Some(Tracked { connection, link, .. }) = self.connections.remove(&id) else { return };
         if let Some(link) = link.filter(|link| link.connection().id == id) {
             // Only QUIC can tell a goodbye from a loss.
-            link.end(if connection.way().path() == Path::Quic {
-                Ending::Closed
-            } else {
-                Ending::Silent
-            });
+            let has_left = connection.way().path() == Path::Quic && !connection.is_stalled();
+            link.end(if has_left { Ending::Closed } else { Ending::Silent });
         }
     }
 
@@ -284,14 +289,28 @@ impl Driver {
         self.core.tcp_controls.tidy();
         self.swarm.behaviour_mut().dht.refresh_listings(Instant::now());
         self.tend_relays();
+        self.end_unwanted_places();
+    }
 
-        let is_unwelcome = |machine: &MachineId| {
-            let standing =
-                self.core.link(*machine).map_or(Standing::Unjudged, |link| link.standing());
-            standing != Standing::Unjudged && !self.core.relays_for(standing)
-        };
-        for machine in self.guests.extract_if(is_unwelcome) {
-            let _ = self.swarm.disconnect_peer_id(peer_id(machine));
+    /// A place on a relay lasts as long as its connection, which need not be the one with the link.
+    fn end_unwanted_places(&mut self) {
+        let guests = self.guests.iter().map(|machine| (*machine, true));
+        let hosts = self.relays.machines().map(|machine| (machine, false));
+        let (earlier, now) = (std::mem::take(&mut self.unlinked), Instant::now());
+        for (machine, is_guest) in guests.chain(hosts) {
+            let is_unwanted = match self.core.link(machine).map(|link| link.standing()) {
+                None => {
+                    let since = earlier.get(&machine).copied().unwrap_or(now);
+                    self.unlinked.insert(machine, since);
+                    now - since > RELINKING_TIME
+                }
+                Some(Standing::Unjudged) => false,
+                Some(standing) if is_guest => !self.core.relays_for(standing),
+                Some(standing) => standing == Standing::Rejected,
+            };
+            if is_unwanted {
+                let _ = self.swarm.disconnect_peer_id(peer_id(machine));
+            }
         }
     }
 

@@ -99,6 +99,11 @@ impl Relays {
         self.refusals.clear();
     }
 
+    /// The relays that have given a place, or have been asked for one.
+    pub(super) fn machines(&self) -> impl Iterator<Item = MachineId> {
+        self.places.values().map(|place| place.relay.machine)
+    }
+
     pub(super) fn held(&self) -> Vec<Relay> {
         let granted = self.places.values().filter(|place| place.grants > 0);
         let mut held: Vec<_> = granted.map(|place| place.relay.clone()).collect();

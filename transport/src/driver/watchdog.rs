@@ -23,10 +23,12 @@ pub(super) struct Watchdog {
 
 impl Watchdog {
     pub(super) fn tick(&mut self, stats: &ConnectionStats) -> Health {
-        self.observe(stats.udp_rx.datagrams, stats.frame_tx.stream + stats.frame_tx.ping)
+        let sent = &stats.frame_tx;
+        self.observe(stats.udp_rx.datagrams, sent.stream + sent.ping + sent.immediate_ack)
     }
 
-    /// A frame that left just after the last arrival is missed here, but its repeats are not.
+    /// A frame that left just after the last arrival is missed here, but quinn's probes for its
+    /// loss are not. They repeat nothing, and only ask for an immediate acknowledgement.
     fn observe(&mut self, received: u64, asked: u64) -> Health {
         if received != self.received {
             *self = Self { received, asked, silent_ticks: 0 };

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
+use kith_identity::random;
 use prost::Message;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -30,6 +31,9 @@ struct Probe {
     /// host can be named, so nobody can be made a target.
     #[prost(uint32, repeated, tag = "1")]
     ports: Vec<u32>,
+    /// To be repeated, so that only a peer that has heard the question can answer it.
+    #[prost(fixed64, tag = "2")]
+    nonce: u64,
 }
 
 #[derive(Message)]
@@ -43,6 +47,8 @@ struct Echo {
     reached: Vec<u32>,
     #[prost(bool, tag = "4")]
     unwelcome: bool,
+    #[prost(fixed64, tag = "5")]
+    nonce: u64,
 }
 
 /// A peer's answer to a ping.
@@ -70,8 +76,12 @@ impl Link {
 
     pub(super) async fn probe(&self, ports: &[u16]) -> Result<Pong, FrameError> {
         let (way, began) = (self.way(), Instant::now());
-        let probe = Probe { ports: ports.iter().copied().map(u32::from).collect() };
+        let nonce = u64::from_le_bytes(random());
+        let probe = Probe { ports: ports.iter().copied().map(u32::from).collect(), nonce };
         let echo: Echo = frame::request(self, PROBE_PROTOCOL, &probe, MAX_LEN).await?;
+        if echo.nonce != nonce {
+            return Err(FrameError::Malformed);
+        }
         let reached = ports.iter().copied().filter(|port| echo.reached.contains(&u32::from(*port)));
         Ok(Pong {
             rtt: began.elapsed(),
@@ -87,7 +97,7 @@ impl Link {
 pub(crate) async fn answer_probe(core: &Core, link: &Link, stream: Stream) {
     let answer = |probe: Probe| async move {
         let (way, unwelcome) = (link.way(), link.standing() == Standing::Rejected);
-        let mut echo = Echo { unwelcome, ..Echo::default() };
+        let mut echo = Echo { unwelcome, nonce: probe.nonce, ..Echo::default() };
         if way.path() == Path::Relayed {
             return Some(echo);
         }

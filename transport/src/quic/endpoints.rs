@@ -8,10 +8,15 @@ use kith_identity::MachineKey;
 use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::crypto::{CryptoError, HmacKey};
-use quinn::{ClientConfig, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
+use quinn::{
+    AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
+    TransportConfig, VarInt,
+};
 use quinn_proto::HashedConnectionIdGenerator;
 use socket2::SockRef;
 
+use super::plain::PlainSocket;
+use crate::Standing;
 use crate::sockets::bind_udp;
 use crate::tls::{SERVER_NAME, Tls};
 
@@ -22,9 +27,12 @@ const IDLE_TIMEOUT_MS: u32 = 25_000;
 const MAX_STREAMS: u32 = 256;
 /// 160 Mbit/s at 100 ms.
 const STREAM_WINDOW: u32 = 2 << 20;
-/// The most unread bytes that one peer can leave here. Above one stream's window, so that a stream
-/// that waits does not stall the others.
+/// The most unread bytes that a stranger can leave here. Above one stream's window, so that a
+/// stream that waits does not stall the others.
 const CONNECTION_WINDOW: u32 = 4 * STREAM_WINDOW;
+/// The same for a contact. The answers to 64 calls may all wait for slow readers, and quinn gives
+/// no more credit until an eighth of the window has been read.
+const CONTACT_WINDOW: u32 = 80 * STREAM_WINDOW;
 
 /// Passes the NATs of a home and of its carrier, and dies before it reaches the peer's.
 const OPENING_TTL: u32 = 4;
@@ -73,12 +81,18 @@ impl Endpoints {
 
     /// Dials from a listening socket where it can, so that the peer sees the port to dial back.
     pub(crate) fn connect(&self, remote: SocketAddr) -> io::Result<quinn::Connecting> {
-        self.connect_from(&self.source(remote)?, remote)
+        self.connect_from(&self.source(remote)?.endpoint, remote)
     }
 
     /// Dials from a port that `remote` has never sent to, as a stranger would.
     pub(crate) fn connect_afresh(&self, remote: SocketAddr) -> io::Result<quinn::Connecting> {
-        self.connect_from(&self.bind_for(remote)?, remote)
+        let socket = Arc::new(PlainSocket::new(bind_for(remote)?)?);
+        let (config, runtime) =
+            (endpoint_config(&self.key, socket.local_addr()?), Arc::new(TokioRuntime));
+        self.connect_from(
+            &Endpoint::new_with_abstract_socket(config, None, socket, runtime)?,
+            remote,
+        )
     }
 
     /// Makes this side's NAT expect packets from `remote`, without any reaching the other side's.
@@ -100,6 +114,7 @@ impl Endpoints {
     }
 
     /// Tells every peer that this node is leaving, and waits until that has had time to arrive.
+    /// quinn holds it back from a peer to which the congestion window is full.
     pub(crate) async fn close(&self) {
         let all: Vec<_> = self.listening.iter().chain(&*self.dialling.lock()).cloned().collect();
         for bound in &all {
@@ -119,20 +134,17 @@ impl Endpoints {
         let mut dialling = self.dialling.lock();
         match self.listening.iter().chain(&*dialling).find(reaches) {
             Some(bound) => Ok(bound.clone()),
-            None => Ok(dialling.push_mut(self.bind_for(remote)?).clone()),
+            None => Ok(dialling.push_mut(endpoint(&self.key, bind_for(remote)?, None)?).clone()),
         }
     }
 
-    fn bind_for(&self, remote: SocketAddr) -> io::Result<Bound> {
-        endpoint(&self.key, bind_udp((source_for(remote.ip()), 0).into())?, None)
+    fn connect_from(&self, source: &Endpoint, remote: SocketAddr) -> io::Result<quinn::Connecting> {
+        source.connect_with(self.client.clone(), remote, SERVER_NAME).map_err(io::Error::other)
     }
+}
 
-    fn connect_from(&self, source: &Bound, remote: SocketAddr) -> io::Result<quinn::Connecting> {
-        source
-            .endpoint
-            .connect_with(self.client.clone(), remote, SERVER_NAME)
-            .map_err(io::Error::other)
-    }
+fn bind_for(remote: SocketAddr) -> io::Result<UdpSocket> {
+    bind_udp((source_for(remote.ip()), 0).into())
 }
 
 fn source_for(remote: IpAddr) -> IpAddr {
@@ -150,6 +162,12 @@ fn endpoint(
     server: Option<ServerConfig>,
 ) -> io::Result<Bound> {
     let address = socket.local_addr()?;
+    let config = endpoint_config(key, address);
+    let endpoint = Endpoint::new(config, server, socket.try_clone()?, Arc::new(TokioRuntime))?;
+    Ok(Bound { address, endpoint, socket: Arc::new(socket) })
+}
+
+fn endpoint_config(key: &MachineKey, address: SocketAddr) -> EndpointConfig {
     // With keys that outlive the process, a restarted node answers a packet of an old connection
     // with a stateless reset, and the peer need not wait for a timeout. Each socket has its own,
     // or one socket would reset the connections of another (RFC 9000, section 21.11).
@@ -160,9 +178,7 @@ fn endpoint(
 
     let mut config = EndpointConfig::new(Arc::new(ResetKey(reset_key)));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    let endpoint =
-        Endpoint::new(config, server, socket.try_clone()?, Arc::new(quinn::TokioRuntime))?;
-    Ok(Bound { address, endpoint, socket: Arc::new(socket) })
+    config
 }
 
 /// quinn does this for aws-lc's key only while no crate in the build turns on its `ring` feature.
@@ -180,6 +196,11 @@ impl HmacKey for ResetKey {
     fn verify(&self, data: &[u8], signature: &[u8]) -> Result<(), CryptoError> {
         hmac::verify(&self.0, data, signature).or(Err(CryptoError))
     }
+}
+
+pub(crate) fn set_window(connection: &quinn::Connection, standing: Standing) {
+    let window = if standing == Standing::Contact { CONTACT_WINDOW } else { CONNECTION_WINDOW };
+    connection.set_receive_window(window.into());
 }
 
 fn transport_config() -> TransportConfig {

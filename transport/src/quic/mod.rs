@@ -27,8 +27,9 @@ use crate::tls;
 
 mod endpoints;
 mod muxer;
+mod plain;
 
-pub(crate) use endpoints::{Endpoints, KEEP_ALIVE};
+pub(crate) use endpoints::{Endpoints, KEEP_ALIVE, set_window};
 
 /// Past this many handshakes at once, a client must first prove its address.
 const RETRY_THRESHOLD: usize = 32;
