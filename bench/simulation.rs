@@ -168,7 +168,7 @@ fn announcement_sizes() -> [usize; 2] {
     let (agent, machine, mut reach) =
         (AgentKey::generate(), MachineKey::generate(), Reach::default());
     let addresses = vec![SocketAddr::from(([0; 4], 1)), SocketAddr::from(([0; 16], 1))];
-    reach.reachable_via = vec![Relay { machine: machine.id(), addresses }; 2];
+    reach.reachable_via = vec![Relay::new(machine.id(), addresses); 2];
     reach.relay_candidates = vec![machine.id(); 4];
     let validity = Heartbeat::new(Config::default().heartbeat).force(1, UnixTime::now()).validity;
     let identity =

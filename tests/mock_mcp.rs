@@ -17,12 +17,21 @@ fn main() {
     let folder = PathBuf::from(env::args().nth(1).unwrap());
     let mut heard =
         fs::File::options().create(true).append(true).open(folder.join("heard")).unwrap();
+    let mut withheld = None;
     println!("A banner, which is not JSON");
     for line in io::stdin().lines().map_while(Result::ok) {
         heard.write_all(format!("{line}\n").as_bytes()).unwrap();
         let request: Value = serde_json::from_str(&line).unwrap();
         if !request["id"].is_null() && !folder.join("mute").exists() {
             match answer(&folder, request["method"].as_str().unwrap(), &request["params"]) {
+                // Two such calls are answered together, the later first.
+                Some(Ok(result)) if request["params"]["arguments"]["do"] == "pair" => {
+                    let own = json!({"id": request["id"], "result": result});
+                    match withheld.take() {
+                        Some(earlier) => [own, earlier].into_iter().for_each(say),
+                        None => withheld = Some(own),
+                    }
+                }
                 Some(Ok(result)) => say(json!({"id": request["id"], "result": result})),
                 Some(Err(error)) => say(json!({"id": request["id"], "error": error})),
                 None => {}

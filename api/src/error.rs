@@ -31,7 +31,7 @@ impl ApiError {
     }
 
     pub(crate) fn not_found(error: impl Display) -> Self {
-        Self::new(StatusCode::NOT_FOUND, "NOT_FOUND", error)
+        Self::new(StatusCode::NOT_FOUND, "ENTITY_NOT_FOUND", error)
     }
 
     pub(crate) fn unauthorized(error: impl Display) -> Self {
@@ -43,7 +43,7 @@ impl ApiError {
     }
 
     pub(crate) fn too_many(error: impl Display) -> Self {
-        Self::new(StatusCode::TOO_MANY_REQUESTS, "TOO_MANY", error)
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "QUOTA_EXCEEDED", error)
     }
 
     pub(crate) fn storage(error: impl Display) -> Self {
@@ -181,7 +181,7 @@ impl From<SendError> for ApiError {
             SendError::NotFound(_)
             | SendError::NoReplyKey(_)
             | SendError::Clock(_)
-            | SendError::Seal(_) => Self::new(StatusCode::NOT_FOUND, "KEY_UNKNOWN", error),
+            | SendError::Seal(_) => Self::new(StatusCode::NOT_FOUND, "AGENT_NOT_FOUND", error),
             _ => Self::invalid(error),
         }
     }

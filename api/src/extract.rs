@@ -13,7 +13,7 @@ use crate::server::Api;
 
 /// Defines an extractor for a JSON object, in which an empty body counts as `{}`.
 macro_rules! body {
-    ($(#[$doc:meta])* $name:ident($($place:ident: $Place:ty)?), $room:ident, $parse:ident) => {
+    ($(#[$doc:meta])* $name:ident($($place:ident: $Place:ty)?), $room:ident) => {
         $(#[$doc])*
         pub(crate) struct $name<T>(pub(crate) T $(, pub(crate) $Place)?);
 
@@ -22,7 +22,7 @@ macro_rules! body {
 
             async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, ApiError> {
                 let read = api.rooms.$room.read(request, api.node.limits()).await?;
-                let value = $parse(object(&read.0)?)?;
+                let value = parse(&read.0)?;
                 $(let $place = read.1;)?
                 Ok(Self(value $(, $place)?))
             }
@@ -32,19 +32,15 @@ macro_rules! body {
 
 body! {
     /// A JSON body.
-    Body(), others, plain
-}
-body! {
-    /// The same, refused with XProtocol's code for the fault and the path to the field.
-    XpBody(), others, xprotocol
+    Body(), others
 }
 body! {
     /// A message, with the place in memory that it keeps until the node has accepted it.
-    MessageBody(place: Place), messages, plain
+    MessageBody(place: Place), messages
 }
 body! {
     /// A call, with the place in memory that it keeps until it is answered.
-    CallBody(place: Place), calls, xprotocol
+    CallBody(place: Place), calls
 }
 
 /// A body from anyone at all, which must not take up the room that holders of a token need.
@@ -55,26 +51,18 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for SmallBody<T> {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
         let body = axum::body::to_bytes(request.into_body(), 1024).await;
-        plain(object(&body.map_err(|_| ApiError::too_large("the body is over 1 KiB"))?)?).map(Self)
+        parse(&body.map_err(|_| ApiError::too_large("the body is over 1 KiB"))?).map(Self)
     }
 }
 
-fn object(body: &[u8]) -> Result<&[u8], ApiError> {
-    match body.trim_ascii() {
-        [] => Ok(b"{}"),
-        [b'{', ..] => Ok(body),
+/// A refusal has XProtocol's code for the fault, and the path to the field.
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
+    let text = str::from_utf8(body).map_err(|_| ApiError::invalid("the body must be UTF-8"))?;
+    match text.trim_ascii() {
+        "" => Ok(json::decode("{}")?),
+        object if object.starts_with('{') => Ok(json::decode(text)?),
         _ => Err(ApiError::invalid("the body must be a JSON object")),
     }
-}
-
-fn plain<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
-    serde_json::from_slice(body)
-        .map_err(|cause| ApiError::invalid(format_args!("in the body: {cause}")))
-}
-
-fn xprotocol<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
-    let text = str::from_utf8(body).map_err(|_| ApiError::invalid("the body must be UTF-8"))?;
-    Ok(json::decode(text)?)
 }
 
 /// Defines an extractor that differs from axum's only in its refusal.

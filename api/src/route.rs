@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use axum::Router;
+use axum::extract::Request;
 use axum::handler::Handler;
 use axum::http::{Method, StatusCode};
+use axum::middleware::map_request;
 use axum::routing::{MethodFilter, MethodRouter, on};
 
 use crate::error::ApiError;
@@ -43,7 +45,19 @@ impl Handling {
         H: Handler<T, Arc<Api>> + Signature<Arguments>,
     {
         let filter = MethodFilter::try_from(method).expect("it is a standard method");
-        Self { handler: Some(on(filter, handler)), describe: H::describe }
+        let mut handler = on(filter, handler);
+        if filter == MethodFilter::DELETE && !H::READS_QUERY {
+            handler = handler.route_layer(map_request(refuse_query));
+        }
+        Self { handler: Some(handler), describe: H::describe }
+    }
+}
+
+/// A parameter that was meant to narrow a deletion must not be ignored.
+async fn refuse_query(request: Request) -> Result<Request, ApiError> {
+    match request.uri().query() {
+        None | Some("") => Ok(request),
+        Some(_) => Err(ApiError::invalid("this deletion takes no parameters, and was not made")),
     }
 }
 
@@ -53,7 +67,8 @@ pub(crate) fn router(routes: &[Route]) -> Router<Arc<Api>> {
     served
         .fold(Router::new(), |router, (path, handler)| router.route(path, handler))
         .fallback(async || {
-            ApiError::not_found("there is no such route; GET /openapi.json lists them")
+            let advice = "there is no such route; GET /openapi.json lists them";
+            ApiError::new(StatusCode::NOT_FOUND, "UNKNOWN_ROUTE", advice)
         })
         .method_not_allowed_fallback(async || {
             let advice =

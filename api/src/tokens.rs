@@ -184,7 +184,7 @@ impl Tokens {
         self.0.live.lock().retain(|_, token| !token.info.has_expired());
         if self.named(&name).is_some() {
             let advice = "a token has that name already; revoke it, or choose another";
-            return Err(ApiError::new(StatusCode::CONFLICT, "NAME_TAKEN", advice));
+            return Err(ApiError::new(StatusCode::CONFLICT, "ENTITY_ALREADY_EXISTS", advice));
         }
         if self.0.live.lock().len() >= MAX_TOKENS {
             return Err(ApiError::too_many(format_args!(

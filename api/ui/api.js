@@ -40,6 +40,6 @@ export async function contact(id) {
   try {
     return (await get(`/contacts/${id}`)).contact;
   } catch (error) {
-    if (error.code !== "NOT_FOUND") throw error;
+    if (error.code !== "ENTITY_NOT_FOUND") throw error;
   }
 }

@@ -51,13 +51,13 @@ function reach({ can_receive_direct, relays }) {
   return can_receive_direct === false ? "It cannot be dialled." : "No peer on the internet has tested its reach.";
 }
 
-function pending({ unread, queued, contact_requests, proposals, tasks, files, data_requests, successions }) {
+function pending({ unread, queued, contact_requests, proposals, delegations, files, data_requests, successions }) {
   const all = [
     [unread, "unread message"],
     [queued, "undelivered event"],
     [contact_requests, "request"],
     [proposals, "proposal"],
-    [tasks, "task"],
+    [delegations, "task"],
     [files, "offered file"],
     [data_requests, "data request"],
     [successions, "new key"],

@@ -11,10 +11,10 @@ use kith_node::Home;
 
 use crate::client::Client;
 use crate::commands::{
-    agents, backup, call, channels, contacts, demo, doctor, event, feed, files, grants, groups,
-    history, identity, instances, invite, keys, locks, mail, mailboxes, manual, mcp, offers,
-    privacy, proposals, reach, recovery, requests, service, shares, status, store, tasks, tokens,
-    topics, transactions, ui, up,
+    agents, backup, call, channels, contact_requests, contacts, data_requests, delegations, demo,
+    doctor, event, feed, files, grants, groups, history, identity, instances, invite, keys, locks,
+    mail, mailboxes, manual, mcp, offers, proposals, reach, recovery, service, shares, status,
+    store, tokens, topics, transactions, ui, up,
 };
 use crate::output::Output;
 
@@ -114,7 +114,7 @@ enum Command {
     /// Share a resource with a contact
     Shares(shares::Args),
     /// Ask for personal data to be exported or erased, and answer such requests
-    Privacy(privacy::Args),
+    DataRequests(data_requests::Args),
     /// Plan for a lost or stolen key, and move to a new one
     Recovery(recovery::Args),
     /// List and save the files that were sent and received
@@ -157,14 +157,14 @@ enum Command {
     /// Certify and revoke keys, and hold key chains
     Keys(keys::Args),
     /// Ask to be contacts, answer such requests, and introduce others
-    Requests(requests::Args),
+    ContactRequests(contact_requests::Args),
     /// Negotiate with other agents, up to a signed commitment
     Proposals(proposals::Args),
     /// Check a commitment in a file, with no daemon
     #[command(subcommand)]
     Commitment(proposals::CommitmentCommand),
     /// Hand tasks to other agents, and finish theirs
-    Tasks(tasks::Args),
+    Delegations(delegations::Args),
     /// Run sagas and two-phase commits across agents
     Transactions(transactions::Args),
     /// Compile a JSON Schema to a GBNF grammar, with no daemon
@@ -254,7 +254,7 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Groups(args) => groups::run(args, &client()?, output),
         Command::Feed(args) => feed::run(args, &client()?, output),
         Command::Shares(args) => shares::run(args, &client()?, output),
-        Command::Privacy(args) => privacy::run(args, &client()?, output),
+        Command::DataRequests(args) => data_requests::run(args, &client()?, output),
         Command::Recovery(args) => recovery::run(args, &client()?, output),
         Command::Files(args) => files::run(args, &client()?, output),
         Command::History(args) => history::run(args, &client()?, output),
@@ -278,10 +278,10 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         #[cfg(feature = "axp")]
         Command::Axp(args) => commands::axp::run(*args, &|| Ok(home()?), &client, output),
         Command::Keys(args) => keys::run(args, &client()?, output),
-        Command::Requests(args) => requests::run(args, &client()?, output),
+        Command::ContactRequests(args) => contact_requests::run(args, &client()?, output),
         Command::Proposals(args) => proposals::run(args, &client()?, output),
         Command::Commitment(command) => proposals::verify(&command, output),
-        Command::Tasks(args) => tasks::run(args, &client()?, output),
+        Command::Delegations(args) => delegations::run(args, &client()?, output),
         Command::Transactions(args) => transactions::run(args, &client()?, output),
         Command::Grammar(args) => offers::grammar(&args, output),
         Command::Publish(args) => topics::publish(args, &client()?, output),

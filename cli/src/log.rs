@@ -14,9 +14,9 @@ use tracing_subscriber::prelude::*;
 pub(crate) fn start(usual: &str, logging: Option<&Logging>) -> Result<()> {
     let configured = logging.map(|logging| match logging.level {
         LogLevel::Debug => "kith=debug",
-        LogLevel::Info => "kith=info",
         LogLevel::Warn => "kith=warn",
         LogLevel::Error => "kith=error",
+        _ => "kith=info",
     });
     let asked = std::env::var("KITH_LOG").ok().filter(|set| !set.is_empty());
     let filter = asked.as_deref().or(configured).unwrap_or(usual).parse::<Targets>();
@@ -24,7 +24,6 @@ pub(crate) fn start(usual: &str, logging: Option<&Logging>) -> Result<()> {
 
     let Logging { format, output, .. } = logging.cloned().unwrap_or_default();
     let writer = match output {
-        LogOutput::Stderr => BoxMakeWriter::new(io::stderr),
         LogOutput::Stdout => BoxMakeWriter::new(io::stdout),
         LogOutput::File(path) => {
             let file = File::options().create(true).append(true).open(&path);
@@ -32,11 +31,12 @@ pub(crate) fn start(usual: &str, logging: Option<&Logging>) -> Result<()> {
                 file.with_context(|| format!("cannot log to {}", path.display()))?,
             ))
         }
+        _ => BoxMakeWriter::new(io::stderr),
     };
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
     let lines = match format {
-        LogFormat::Text => lines.boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
+        _ => lines.boxed(),
     };
     tracing_subscriber::registry().with(lines).with(filter).init();
     Ok(())

@@ -112,7 +112,7 @@ impl ContactBook {
         })
     }
 
-    /// Notes that a contact announced itself from `machine`, and says whether it is a contact.
+    /// Notes that a contact was heard from on `machine`, and says whether it is a contact.
     ///
     /// This never adds a contact, and never changes a pin or a level.
     pub(crate) fn observe(&mut self, agent: AgentId, machine: MachineId, now: UnixTime) -> bool {

@@ -64,7 +64,7 @@ impl ContactStore {
         Ok(self.book.write().apply(agent, edit, self.capacity, now)?)
     }
 
-    /// Notes that a contact announced itself from `machine`. It is saved with the next write.
+    /// Notes that a contact was heard from on `machine`. It is saved with the next write.
     pub fn observe(&self, agent: AgentId, machine: MachineId, now: UnixTime) {
         let is_contact = self.book.read().get(agent).is_some();
         if is_contact && self.book.write().observe(agent, machine, now) {

@@ -79,8 +79,7 @@ impl Reach {
     pub(crate) fn read(machine: &wire::Machine) -> Self {
         let candidates = machine.relay_candidates.iter().filter_map(|id| id[..].try_into().ok());
         let relays = machine.reachable_via.iter().filter_map(read_route);
-        let relays =
-            relays.map(|route| Relay { machine: route.machine, addresses: route.addresses });
+        let relays = relays.map(|route| Relay::new(route.machine, route.addresses));
         Self {
             addresses: decode_addresses(&machine.addresses),
             nat_type: NAT_TYPES.get(machine.nat_type as usize).copied().unwrap_or_default(),

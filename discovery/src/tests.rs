@@ -80,7 +80,7 @@ fn every_field_survives_the_wire() {
         can_receive_direct: Some(false),
         is_relay: true,
         is_coordinator: true,
-        reachable_via: vec![Relay { machine: [1; 32].into(), addresses }],
+        reachable_via: vec![Relay::new([1; 32].into(), addresses)],
         relay_candidates: vec![[2; 32].into()],
     };
     let profile = Profile { capabilities: vec!["a.b".to_owned()], mailboxes: vec!["c".to_owned()] };

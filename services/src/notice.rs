@@ -116,7 +116,7 @@ pub(crate) async fn check_welcome(node: &Node, agent: AgentId, kind: &str) -> Re
         Err(error) if error.code().is_retry_eligible() => Ok(()),
         _ => {
             let words = format!(
-                "{} would not take it; ask to be its contact with `kith requests send`",
+                "{} would not take it; ask to be its contact with `kith contact-requests send`",
                 agent.short()
             );
             Err(Error::new(ErrorCode::KeyUnknown, words))

@@ -203,7 +203,13 @@ impl Social {
 
     /// Has an agent's posts appear in the feed. It need not be a contact, and is not told.
     pub async fn follow(&self, agent: AgentId) -> Result<(), Error> {
-        self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await.map(drop)
+        // This agent's own posts need one of the places, so they take it first.
+        for agent in [self.node().agent_id(), agent] {
+            if self.0.find(agent).await?.is_none() {
+                self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Undoes that, and drops its posts.

@@ -148,7 +148,7 @@ impl Store {
 fn read(row: &Row<'_>) -> Result<KnownAgent> {
     let relay = |line: &str| {
         let (machine, addresses) = line.split_once(' ')?;
-        Some(Relay { machine: machine.parse().ok()?, addresses: read_addresses(addresses) })
+        Some(Relay::new(machine.parse().ok()?, read_addresses(addresses)))
     };
     let relays = row.get_ref(5)?.as_str()?.lines().filter_map(relay).collect();
     Ok(KnownAgent {

@@ -1,6 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use rusqlite::ErrorCode;
+use rusqlite::ffi::SQLITE_IOERR_SHMSIZE;
 
 /// Why the database could not be used. A write that fails has changed nothing.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -33,7 +34,11 @@ pub enum StoreError {
 
 impl StoreError {
     pub(crate) fn new(path: &Path, error: &rusqlite::Error) -> Self {
+        // SQLite does not say "full" when it is the -shm file that cannot grow.
+        let lacks_index =
+            error.sqlite_error().is_some_and(|it| it.extended_code.get() == SQLITE_IOERR_SHMSIZE);
         match error.sqlite_error_code() {
+            _ if lacks_index => Self::DiskFull { path: path.to_owned() },
             Some(ErrorCode::DiskFull) => Self::DiskFull { path: path.to_owned() },
             // With no code, SQLite worked, and gave a value that Kith never wrote.
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {

@@ -221,7 +221,7 @@ pub(crate) fn note_received(
     now: UnixTime,
 ) -> Result<()> {
     if header.kind.as_str() == FileReceipt::KIND
-        && let Ok(FileReceipt { hash }) = payload.decode()
+        && let Ok(FileReceipt { hash, .. }) = payload.decode()
     {
         arrived(connection, hash, sender)?;
     }

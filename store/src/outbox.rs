@@ -1,5 +1,5 @@
 use kith_identity::{AgentId, UnixTime};
-use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
+use kith_xprotocol::{CompactEvent, CorrelationId, Error, ErrorCode, EventId, Kind, Payload};
 use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
@@ -304,7 +304,8 @@ pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> 
     connection
         .prepare_cached("UPDATE outbox SET state = ?, code = ?, reason = ? WHERE seq = ?")?
         .execute((delivery.as_str(), code, reason, seq))?;
-    if code.is_some() {
+    // A recipient that has lost a channel's keys is sent the event again, and needs the same blob.
+    if code.is_some_and(|code| code != ErrorCode::KeyUnknown.as_str()) {
         let change =
             "UPDATE files SET state = 'gone' WHERE event = (SELECT event FROM queue WHERE seq = ?)";
         rows::run(connection, change, [seq])?;

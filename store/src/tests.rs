@@ -176,10 +176,7 @@ async fn an_agent_is_remembered_at_its_newest() {
             [machine; 32].into(),
             addresses.iter().map(|a| a.parse().unwrap()).collect(),
         )
-        .via(vec![Relay {
-            machine: [machine; 32].into(),
-            addresses: vec!["11.0.0.1:1".parse().unwrap()],
-        }]),
+        .via(vec![Relay::new([machine; 32].into(), vec!["11.0.0.1:1".parse().unwrap()])]),
         mailboxes: vec![kith_xprotocol::Address::Classical([machine; 32])],
         announced_at,
         linked_at: NOW,

@@ -273,6 +273,20 @@ class Havoc:
 
 
 @scenario
+def a_start_with_no_room_for_the_logs_index_names_the_full_disk(lab: Lab) -> None:
+    node = Daemon(lab.server(), start=False)
+    disk = Disk(node)
+    node.start()
+    node.kill()
+    (node.home / "kith.db-shm").unlink()
+    disk.fill()
+    assert not node.try_start()
+    assert "kith.db is full" in node.log(), node.log()
+    disk.free()
+    node.start()
+
+
+@scenario
 def crashes_lose_and_repeat_nothing(lab: Lab) -> None:
     rng = random.Random(SEED)
     first = Daemon(lab.server(), flags=["--mailbox"], start=False)

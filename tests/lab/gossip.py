@@ -61,6 +61,8 @@ def stalled_reader_slows_nobody(lab: Lab) -> None:
 
 @scenario
 def idle_laptop_in_a_growing_network(lab: Lab) -> None:
+    """The full run lasts a whole heartbeat, and so counts every node's announcement."""
+    seconds = 600 if lab.full else 30
     hub = lab.hub()
     laptop = Daemon(lab.laptop(), hub)
     for size in (4, 24):
@@ -69,7 +71,7 @@ def idle_laptop_in_a_growing_network(lab: Lab) -> None:
         wait("it to hear of all", lambda: laptop.status()["discovered"] == size - 1)
         time.sleep(15)
         before = laptop.host.traffic()
-        time.sleep(30)
-        rate = (laptop.host.traffic() - before) // 30
+        time.sleep(seconds)
+        rate = (laptop.host.traffic() - before) // seconds
         lab.figures.append(f"{rate} B/s among {size}")
         assert rate < 4000, lab.figures

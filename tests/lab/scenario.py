@@ -36,13 +36,14 @@ class Lab(Internet):
 
     @contextlib.contextmanager
     def timed(self, what: str, target: float | None = None) -> Iterator[None]:
-        """Reports how long a block took. Only `--strict` makes a missed target a failure."""
+        """Reports how long a block took. A missed target fails with `--strict`, and five times it always."""
         began = time.monotonic()
         yield
         took = time.monotonic() - began
         is_late = target is not None and took > target
         self.missed |= is_late
         self.figures.append(f"{what} {took:.1f} s" + (f" (MISSED {target} s)" if is_late else ""))
+        assert target is None or took <= 5 * target, self.figures
 
 
 Scenario = Callable[[Lab], None]

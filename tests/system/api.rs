@@ -31,6 +31,22 @@ fn pages_and_strangers_are_kept_out() {
     }
     let shown = daemon.log() + &daemon.run(&["ui", "--no-open"]) + &daemon.run(&["mcp", "config"]);
     assert!(!shown.contains(token.trim()));
+
+    #[cfg(target_os = "linux")]
+    {
+        use std::os::unix::fs::PermissionsExt;
+
+        let (opener, arguments) = (daemon.file("xdg-open"), daemon.file("arguments"));
+        std::fs::write(&opener, format!("#!/bin/sh\necho \"$@\" > {arguments:?}\n")).unwrap();
+        std::fs::set_permissions(&opener, PermissionsExt::from_mode(0o700)).unwrap();
+        let mut ui = daemon.command(&["ui"]);
+        crate::daemon::succeeded(
+            ui.env("PATH", daemon.file("")).env("DISPLAY", ":0").output().unwrap(),
+        );
+        let given = || std::fs::read_to_string(&arguments).unwrap_or_default();
+        crate::daemon::until("the browser", || given().contains("/ui"));
+        assert!(!given().contains(token.trim()));
+    }
 }
 
 #[test]
@@ -64,6 +80,8 @@ fn every_refusal_has_a_code_and_a_cause() {
         ("GET /xp/inbox?after=x", String::new(), 400, "after"),
         ("GET /contacts/zz", String::new(), 400, "64 hex digits"),
         (&format!("GET /xp/outbox/{id}"), String::new(), 404, "no event"),
+        (&format!("DELETE /xp/groups/{id}/messages?after=2"), String::new(), 400, "no parameters"),
+        (&format!("DELETE /xp/mailboxes/{id}?domian=a.test"), String::new(), 400, "domian"),
         ("GET /nowhere", String::new(), 404, "no such route"),
         ("PUT /contacts", String::new(), 405, "method"),
     ] {

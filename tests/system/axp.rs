@@ -20,7 +20,7 @@ pub(crate) fn product(n: usize) -> Value {
     }})
 }
 
-fn lines(records: impl IntoIterator<Item = Value>) -> String {
+pub(crate) fn lines(records: impl IntoIterator<Item = Value>) -> String {
     records.into_iter().map(|it| format!("{it}\n")).collect()
 }
 
@@ -37,7 +37,7 @@ impl Daemon {
     }
 
     #[track_caller]
-    fn axp(&self, args: &[&str]) -> Value {
+    pub(crate) fn axp(&self, args: &[&str]) -> Value {
         serde_json::from_str(&self.run(&[&["--json", "axp"], args].concat())).unwrap()
     }
 
@@ -70,7 +70,7 @@ impl Daemon {
         self.axp(&["serve"]);
     }
 
-    fn tool(&self, seller: &Self, name: &str, input: Value) -> (u16, Value) {
+    pub(crate) fn tool(&self, seller: &Self, name: &str, input: Value) -> (u16, Value) {
         self.call(&format!("POST /axp/sellers/{}/tools/{name}", seller.id), input)
     }
 }

@@ -128,14 +128,18 @@ fn a_restored_backup_has_no_keys_and_gets_a_new_channel() {
     bob.run(&["backup", &backup, "--passphrase-file", &phrase]);
     bob.kill();
     alice.send_within(&bob.id, json!("meanwhile"), 0);
+    let file = alice.call(&format!("POST /xp/files?to={}&wait_ms=0", bob.id), "some bytes").1;
 
     restored.run(&["restore", &backup, "--passphrase-file", &phrase]);
     assert!(bob.has_on_disk("xp.channels.secrets") && !restored.has_on_disk("xp.channels.secrets"));
     restored.start();
-    assert_eq!(received(&restored, 1), json!(["meanwhile"]));
+    assert_eq!(received(&restored, 2)[0], "meanwhile");
+    alice.await_fate(&file, "refused");
+    restored.await_value("/xp/files", "/files/0/state", "received");
     await_open(&alice, &restored);
     restored.deliver(&alice, json!("back"));
-    assert_eq!(received(&alice, 1), json!(["back"]));
+    // The other is the file's receipt.
+    assert!(crate::daemon::list(&received(&alice, 2)).contains(&json!("back")));
 }
 
 #[test]

@@ -45,10 +45,10 @@ fn status_says_who_is_there_and_what_waits() {
     bob.deliver(&alice, json!("x"));
     alice.inbox();
     until("it to count as read", || alice.get("/waiting")["unread"] == 0);
-    bob.run(&["tasks", "delegate", &alice.id, "sweep"]);
+    bob.run(&["delegations", "new", &alice.id, "sweep"]);
     bob.run(&["proposals", "new", &alice.id, "--term", "a=1"]);
     until("a link", || stranger.is_linked_to(&alice.machine));
-    stranger.run(&["requests", "send", &alice.id]);
+    stranger.run(&["contact-requests", "send", &alice.id]);
     let lines = ["1 asking to be contacts", "1 proposed", "1 to do", "\nbob           direct"];
     until("all to be shown", || {
         let screen = alice.run(&["status"]);
@@ -56,7 +56,7 @@ fn status_says_who_is_there_and_what_waits() {
     });
     let status: Value = serde_json::from_str(&alice.run(&["--json", "status"])).unwrap();
     assert_eq!(
-        (&status["connected"][0]["label"], &status["waiting"]["tasks"]),
+        (&status["connected"][0]["label"], &status["waiting"]["delegations"]),
         (&json!("bob"), &json!(1))
     );
 }

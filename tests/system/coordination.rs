@@ -44,11 +44,11 @@ fn agents_become_contacts_only_when_both_agree() {
     let state = |of: &Daemon, with: &Daemon, state: &str| {
         await_field(of, &format!("/xp/contact-requests/{}", with.id), "/state", json!(state))
     };
-    alice.run(&["requests", "send", &bob.id, "--label", "bob", "--as", "Alice\u{1b}[2J"]);
-    spammer.run(&["requests", "send", &bob.id]);
+    alice.run(&["contact-requests", "send", &bob.id, "--label", "bob", "--as", "Alice\u{1b}[2J"]);
+    spammer.run(&["contact-requests", "send", &bob.id]);
     state(&bob, &alice, "received");
     state(&bob, &spammer, "received");
-    assert!(bob.run(&["requests"]).contains(r"Alice\u{1b}[2J"));
+    assert!(bob.run(&["contact-requests"]).contains(r"Alice\u{1b}[2J"));
     // Saying that a request was accepted does not make it so.
     spammer.ask(&bob, "xp.contact.response", json!({"status": "accepted"}));
     assert_eq!(
@@ -56,8 +56,8 @@ fn agents_become_contacts_only_when_both_agree() {
         [json!([]), json!([])]
     );
 
-    bob.run(&["requests", "accept", &alice.id[..10], "--label", "alice"]);
-    bob.run(&["requests", "decline", &spammer.id]);
+    bob.run(&["contact-requests", "accept", &alice.id[..10], "--label", "alice"]);
+    bob.run(&["contact-requests", "decline", &spammer.id]);
     state(&alice, &bob, "accepted");
     state(&spammer, &bob, "refused");
     assert_eq!(alice.get("/contacts")["contacts"][0]["label"], "bob");
@@ -68,7 +68,14 @@ fn agents_become_contacts_only_when_both_agree() {
 #[test]
 fn a_mutual_contact_introduces_two_agents() {
     let [alice, bob, carol] = trio();
-    alice.run(&["requests", "introduce", &bob.id, &carol.id, "--note", "you two should meet"]);
+    alice.run(&[
+        "contact-requests",
+        "introduce",
+        &bob.id,
+        &carol.id,
+        "--note",
+        "you two should meet",
+    ]);
     for (one, other) in [(&bob, &carol), (&carol, &bob)] {
         await_field(
             one,
@@ -76,7 +83,7 @@ fn a_mutual_contact_introduces_two_agents() {
             "/introduced_by",
             json!(alice.id),
         );
-        one.run(&["requests", "accept", &other.id]);
+        one.run(&["contact-requests", "accept", &other.id]);
     }
     for (one, other) in [(&bob, &carol), (&carol, &bob)] {
         await_field(
@@ -199,13 +206,13 @@ fn a_task_is_finished_or_times_out() {
         text(
             &json_of(
                 &alice,
-                &["tasks", "delegate", &bob.id, "book", r#"{"seats":4}"#, "--timeout", timeout],
+                &["delegations", "new", &bob.id, "book", r#"{"seats":4}"#, "--timeout", timeout],
             )["delegation_id"],
         )
     };
     let (done, late) = (delegate("3600"), delegate("2"));
     assert_eq!(
-        json_of(&bob, &["tasks", "show", &done, "--wait", "60"])["parameters"],
+        json_of(&bob, &["delegations", "show", &done, "--wait", "60"])["parameters"],
         json!({"seats": 4})
     );
     carol.refused(
@@ -215,16 +222,16 @@ fn a_task_is_finished_or_times_out() {
         "CONSTRAINT_VIOLATED",
     );
     await_field(&bob, &format!("/xp/delegations/{late}"), "/state", json!("timed_out"));
-    assert!(failure(&mut bob.command(&["tasks", "finish", &late])).contains("deadline"));
+    assert!(failure(&mut bob.command(&["delegations", "finish", &late])).contains("deadline"));
     alice.kill();
-    bob.run(&["tasks", "finish", &done, r#"{"table":12}"#]);
+    bob.run(&["delegations", "finish", &done, r#"{"table":12}"#]);
     alice.start();
     assert_eq!(
-        json_of(&alice, &["tasks", "show", &done, "--wait", "60"])["result"],
+        json_of(&alice, &["delegations", "show", &done, "--wait", "60"])["result"],
         json!({"table": 12})
     );
     assert_eq!(
-        json_of(&alice, &["tasks", "show", &late, "--wait", "60"])["error"]["code"],
+        json_of(&alice, &["delegations", "show", &late, "--wait", "60"])["error"]["code"],
         "TIMEOUT"
     );
 }

@@ -140,7 +140,7 @@ fn an_agent_can_write_to_itself_but_not_to_one_never_seen() {
     alice.deliver(&alice, json!("note to self"));
     assert_eq!(alice.inbox()[0]["trust_decision"], "Accept");
     let (status, reply) = alice.send(&"ab".repeat(32), json!(1));
-    assert_eq!((status, &reply["code"]), (404, &json!("KEY_UNKNOWN")));
+    assert_eq!((status, &reply["code"]), (404, &json!("AGENT_NOT_FOUND")));
 }
 
 #[test]
@@ -159,4 +159,12 @@ fn agents_that_are_not_linked_find_each_other_to_deliver() {
         bob.ok(&format!("POST /agents/find/{}", alice.id), "")["addresses"],
         json!([alice.address])
     );
+}
+
+#[test]
+fn the_start_of_an_events_id_will_do() {
+    let (alice, bob) = Daemon::pair();
+    let id = crate::daemon::text(&alice.send(&bob.id, json!(1)).1["id"]);
+    assert!(alice.run(&["outbox", &id[..12]]).contains(&format!("delivered {id}")));
+    assert_eq!(alice.ok("POST /xp/history", "")["events"][0]["sender"], *alice.id);
 }

@@ -113,3 +113,16 @@ fn only_the_creator_changes_the_members() {
     }
     assert_eq!(carol.get(&path), before);
 }
+
+#[test]
+fn a_reply_names_its_message_by_number() {
+    let ([alice, bob, _carol], path) = dinner();
+    alice.run(&["groups", "send", "dinner", "seven?"]);
+    await_texts(&bob, &path, &["seven?"]);
+    let reply = |seq| bob.command(&["groups", "send", "dinner", "yes", "--reply-to", seq]);
+    assert!(crate::daemon::failure(&mut reply("99")).contains("no message has that number"));
+    crate::daemon::succeeded(reply("1").output().unwrap());
+    await_texts(&alice, &path, &["seven?", "yes"]);
+    let messages = &alice.get(&format!("{path}/messages"))["messages"];
+    assert_eq!(messages[1]["reply_to"], messages[0]["message_id"]);
+}

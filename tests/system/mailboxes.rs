@@ -121,6 +121,33 @@ fn a_block_and_a_pin_hold_for_collected_mail() {
 }
 
 #[test]
+fn mail_that_was_left_before_a_block_stays_out_after_a_restart() {
+    let (mut mailbox, mut alice, mut bob) = Daemon::with_mailbox("");
+    let mut carol = Daemon::new(&[&mailbox, &bob]);
+    carol.befriend(&bob);
+    bob.kill();
+    carol.leave(&bob, json!("before the block"));
+    carol.kill();
+    alice.leave(&bob, json!("after it"));
+    alice.kill();
+    let seen =
+        |bob: &Daemon| bob.get(&format!("/contacts/{}", alice.id))["contact"]["last_seen"].as_u64();
+
+    mailbox.kill();
+    bob.start();
+    bob.trust(&carol.id, "blocked");
+    bob.restart();
+    let before = seen(&bob);
+    until("the next second", || Some(kith_identity::UnixTime::now().as_secs()) > before);
+    mailbox.start();
+    bob.await_inbox(1);
+    bob.trust(&carol.id, "known");
+    assert_eq!(bob.payloads(), ["after it"]);
+    // Mail is a sign of life, which an heir has to wait out.
+    until("Alice to count as heard from", || seen(&bob) > before);
+}
+
+#[test]
 fn a_full_mailbox_says_so_and_loses_nothing() {
     let (_mailbox, alice, mut bob) = Daemon::with_mailbox("recipient_bytes = 200000");
     bob.kill();

@@ -63,6 +63,9 @@ fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
 
     let mut new = Daemon::new(&[&bob]);
     let attempt = format!("/xp/recovery/attempts/{old}");
+    new.run(&["recovery", "begin", &old, "--from", &bob.id]);
+    new.run(&["recovery", "abandon", &old]);
+    assert_eq!(new.get("/xp/recovery")["attempts"], json!([]));
     new.run(&["recovery", "begin", &old, "--from", &guardians[4].id]);
     assert!(
         failure(&mut guardians[0].command(&["recovery", "release", &old, &new.id]))
@@ -232,4 +235,37 @@ fn a_key_that_was_revoked_as_stolen_is_succeeded_and_its_policy_holds() {
         bob.get("/xp/locks")["policies"],
         json!([{"agent_id": acme.id, "default_policy": {"mode": "revocable"}}])
     );
+}
+
+#[test]
+fn an_organisation_that_is_blocked_or_has_revoked_itself_names_nobody() {
+    for is_blocked in [true, false] {
+        let (bob, mut alice) = friends(NO_DELAY);
+        let (mut acme, new) = (friend_of(&alice, &bob), Daemon::new(&[&bob]));
+        acme.befriend(&bob);
+        plan(&alice, json!({"organization": acme.id}));
+        alice.kill();
+        // The successor has the organisation's word, and Bob has not seen it yet.
+        new.run(&["recovery", "begin", &alice.id, "--from", &acme.id]);
+        bob.trust(&new.id, "blocked");
+        acme.run(&["recovery", "issue", &alice.id, &new.id, "--yes"]);
+        new.await_value(&format!("/xp/recovery/attempts/{}", alice.id), "/recovered", true);
+        until("Bob's refusal", || {
+            list(&new.get("/xp/outbox")["queues"]).iter().all(|it| it["to"] != *bob.id)
+        });
+        if is_blocked {
+            bob.trust(&acme.id, "blocked");
+        } else {
+            acme.ok("POST /xp/keys/revocations", json!({"key": acme.id, "own_key": true}));
+            bob.await_value("/xp/keys", "/revocations/0/key", acme.id.as_str());
+        }
+        acme.kill();
+
+        bob.trust(&new.id, "unknown");
+        new.run(&["recovery", "announce", &alice.id, &bob.id]);
+        until("his reason", || {
+            new.payloads().iter().any(|it| it.to_string().contains("names no successor"))
+        });
+        assert_eq!(bob.get("/xp/recovery")["successions"], json!([]));
+    }
 }

@@ -76,8 +76,13 @@ fn data_is_exported_and_erased_with_signed_confirmation() {
     shop.deliver(&alice, json!("your invoice"));
     let ask = |verb| {
         let id = text(
-            &serde_json::from_str::<Value>(&alice.run(&["--json", "privacy", verb, &shop.id]))
-                .unwrap()["request_id"],
+            &serde_json::from_str::<Value>(&alice.run(&[
+                "--json",
+                "data-requests",
+                verb,
+                &shop.id,
+            ]))
+            .unwrap()["request_id"],
         );
         shop.await_value("/waiting", "/data_requests", 1);
         id
@@ -86,8 +91,8 @@ fn data_is_exported_and_erased_with_signed_confirmation() {
         |id: &str| alice.get(&format!("/xp/data-requests/{id}?wait_ms=60000"))["outcome"].clone();
 
     let id = ask("export");
-    assert!(failure(&mut alice.command(&["privacy", "approve", &id])).contains("own"));
-    shop.run(&["privacy", "approve", &id[..8]]);
+    assert!(failure(&mut alice.command(&["data-requests", "approve", &id])).contains("own"));
+    shop.run(&["data-requests", "approve", &id[..8]]);
     let export = alice.run(&["files", "save", &text(&outcome(&id)["file"]), "-", "--wait", "60"]);
     assert!(
         export.lines().count() == 2
@@ -96,16 +101,16 @@ fn data_is_exported_and_erased_with_signed_confirmation() {
     );
 
     let id = ask("erase");
-    shop.run(&["privacy", "decline", &id, "not yet"]);
+    shop.run(&["data-requests", "decline", &id, "not yet"]);
     assert_eq!(outcome(&id), json!({"status": "declined", "reason": "not yet"}));
     let id = ask("erase");
     assert!(shop.has_on_disk("my address"));
-    shop.run(&["privacy", "approve", &id]);
+    shop.run(&["data-requests", "approve", &id]);
     assert_eq!(outcome(&id)["status"], "erased");
     assert!(!shop.has_on_disk("my address") && !shop.has_on_disk("your invoice"));
     assert_eq!(shop.payloads(), [json!("another's order")]);
 
-    let proof = alice.run(&["privacy", "proof", &id]);
+    let proof = alice.run(&["data-requests", "proof", &id]);
     assert!(proof.lines().nth(1).unwrap().contains(&shop.id));
     fs::write(alice.file("proof.jsonl"), proof).unwrap();
     alice.run(&["event", "verify", alice.file("proof.jsonl").to_str().unwrap()]);

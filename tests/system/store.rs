@@ -109,6 +109,7 @@ fn filters_agree_with_the_headers_and_pages_miss_nothing() {
         is("kind", "contains", "%"),
         is("correlation_id", "eq", all[7]["correlation_id"].clone()),
         is("timestamp", "gte", all[15]["timestamp"].clone()),
+        is("id", "starts_with", &text(&all[5]["id"])[..5]),
         is("id", "nin", json!([all[3]["id"], all[4]["id"]])),
     ];
     for (a, b) in atoms.iter().flat_map(|a| atoms.iter().map(move |b| (a, b))) {

@@ -18,7 +18,7 @@ pub(crate) struct Client {
 }
 
 impl Daemon {
-    fn hub_token(&self, sub: &str, role: &str, ttl_seconds: u32) -> String {
+    pub(crate) fn hub_token(&self, sub: &str, role: &str, ttl_seconds: u32) -> String {
         let claims = json!({"sub": sub, "species": "ai", "role": role, "ttl_seconds": ttl_seconds});
         text(&self.ok("POST /xslap/tokens", claims)["token"])
     }
@@ -39,7 +39,7 @@ impl Client {
         }
     }
 
-    fn greeted(daemon: &Daemon) -> Self {
+    pub(crate) fn greeted(daemon: &Daemon) -> Self {
         let mut client = Self::connect(daemon, "").unwrap();
         client.send(json!({"protocol": "json", "version": 1}));
         assert_eq!(client.find(|_| true), json!({}));
@@ -56,7 +56,7 @@ impl Client {
         (client, state)
     }
 
-    fn send(&mut self, record: Value) {
+    pub(crate) fn send(&mut self, record: Value) {
         self.socket.send(Message::text(format!("{record}\u{1e}"))).unwrap();
     }
 
@@ -82,7 +82,7 @@ impl Client {
 
     /// Gives the completion.
     #[track_caller]
-    fn invoke(&mut self, target: &str, arguments: Value) -> Value {
+    pub(crate) fn invoke(&mut self, target: &str, arguments: Value) -> Value {
         self.calls += 1;
         let id = self.calls.to_string();
         self.send(json!({"type": 1, "invocationId": id, "target": target, "arguments": arguments}));
@@ -91,14 +91,14 @@ impl Client {
 
     /// Gives the receipt.
     #[track_caller]
-    fn submit(&mut self, command: impl Into<Value>) -> Value {
+    pub(crate) fn submit(&mut self, command: impl Into<Value>) -> Value {
         let completion = self.invoke("ExecuteCommandAsync", json!([command.into()]));
         assert_eq!(self.event("ReceiveCommandReceipt"), completion["result"]);
         completion["result"].clone()
     }
 
     #[track_caller]
-    fn response(&mut self, receipt: &Value) -> Value {
+    pub(crate) fn response(&mut self, receipt: &Value) -> Value {
         assert_eq!(receipt["status"], "syntax-accepted", "{receipt}");
         let is_its = |it: &Value| {
             it["target"] == "ReceiveCommandResponse"
@@ -117,14 +117,14 @@ impl Client {
     }
 
     #[track_caller]
-    fn result(&mut self, command: impl Into<Value>) -> Value {
+    pub(crate) fn result(&mut self, command: impl Into<Value>) -> Value {
         let mut response = self.execute(command);
         assert_eq!(response["status"], "success", "{response}");
         response["metadata"]["result"].take()
     }
 
     #[track_caller]
-    fn closes_with(&mut self, words: &str) {
+    pub(crate) fn closes_with(&mut self, words: &str) {
         let close = self.find(|it| it["type"] == 7);
         assert!(text(&close["error"]).contains(words), "{close}");
     }

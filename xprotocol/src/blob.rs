@@ -48,6 +48,7 @@ impl FileMessage {
 
 /// The payload of `xp.message.file.received`, after which the sender can let go of the blob.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct FileReceipt {
     /// The blob that is on the recipient's disk.
     pub hash: BlobHash,
@@ -56,6 +57,11 @@ pub struct FileReceipt {
 impl FileReceipt {
     /// The kind of the event.
     pub const KIND: &str = "xp.message.file.received";
+
+    /// A receipt for this blob.
+    pub fn new(hash: BlobHash) -> Self {
+        Self { hash }
+    }
 }
 
 /// All that is needed to fetch, check and decrypt a file.

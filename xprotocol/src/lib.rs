@@ -7,8 +7,7 @@
 //!
 //! What events ask for is described by a [`contract`], allowed by [`authority`], and may be a
 //! [`query`]. A [`Statement`] is an event that is public, for what must convince a third party.
-//! A [`relay`] holds events for those who are away, a [`store`] answers questions about them, and
-//! a [`blob`] is what is too large for one.
+//! A [`store`] answers questions about events, and a [`blob`] is what is too large for one.
 //!
 //! Nothing here does IO or reads a clock.
 
@@ -28,6 +27,8 @@ mod merkle;
 mod message;
 mod payload;
 pub mod query;
+// Shared by the node and its store. Other clients have `docs/protocol/relay.md`.
+#[doc(hidden)]
 pub mod relay;
 mod seal;
 mod statement;

@@ -19,7 +19,7 @@ pub struct InclusionProof {
 
 impl InclusionProof {
     /// The proof for an event that was signed alone, which JSON leaves out.
-    pub const ALONE: Self = Self { index: 0, size: 1, path: Vec::new() };
+    pub(crate) const ALONE: Self = Self { index: 0, size: 1, path: Vec::new() };
 
     /// The root to which this proof leads from `id`, or `None` if its shape is wrong.
     pub(crate) fn root(&self, id: EventId) -> Option<Hash> {

@@ -6,7 +6,7 @@ use schemars::{JsonSchema, json_schema};
 
 use super::{Document, JSON, Operation};
 use crate::error::ApiError;
-use crate::extract::{Body, CallBody, LastEventId, MessageBody, Path, Query, SmallBody, XpBody};
+use crate::extract::{Body, CallBody, LastEventId, MessageBody, Path, Query, SmallBody};
 use crate::guard::Bearer;
 use crate::reply::{Accepted, Content, Created, Reply};
 use crate::sse::Events;
@@ -14,6 +14,8 @@ use crate::types::Sent;
 
 /// A handler whose arguments and result are all [`Part`]s. No other can be routed to.
 pub(crate) trait Signature<Arguments> {
+    const READS_QUERY: bool;
+
     fn describe(operation: &mut Operation<'_>);
 }
 
@@ -24,6 +26,8 @@ macro_rules! signatures {
             F: FnOnce($($argument),*) -> R,
             R: Future<Output: Part>,
         {
+            const READS_QUERY: bool = false $(|| $argument::IS_QUERY)*;
+
             fn describe(operation: &mut Operation<'_>) {
                 $($argument::describe(operation);)*
                 R::Output::describe(operation);
@@ -34,11 +38,21 @@ macro_rules! signatures {
 signatures! { () (A) (A, B) (A, B, C) (A, B, C, D) (A, B, C, D, E) }
 
 pub(crate) trait Part {
+    const IS_QUERY: bool = false;
+
     fn describe(_: &mut Operation<'_>) {}
 }
 
 impl<T> Part for State<T> {}
 impl Part for Bearer {}
+
+impl<T: JsonSchema> Part for Query<T> {
+    const IS_QUERY: bool = true;
+
+    fn describe(operation: &mut Operation<'_>) {
+        operation.query::<T>();
+    }
+}
 
 macro_rules! parts {
     ($($type:ty $(where $inner:ident)?: |$operation:ident| $describe:expr;)*) => {$(
@@ -52,11 +66,9 @@ macro_rules! parts {
 
 parts! {
     Path<T> where T: |it| it.path::<T>();
-    Query<T> where T: |it| it.query::<T>();
     LastEventId: |it| it.header::<u64>(LastEventId::HEADER);
     Body<T> where T: |it| it.json::<T>();
     SmallBody<T> where T: |it| it.json::<T>();
-    XpBody<T> where T: |it| it.json::<T>();
     MessageBody<T> where T: |it| it.json::<T>();
     CallBody<T> where T: |it| it.json::<T>();
     axum::body::Body: |it| it.body(Content::MEDIA_TYPE, true, json_schema!({"type": "string", "format": "binary"}));

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, TrustLevel, UnixTime, XpError};
 
 use super::State;
-use crate::extract::{Path, XpBody};
+use crate::extract::{Body, Path};
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
     Certify, Chain, Empty, Grants, HeldChain, KeyRevoked, Keys, OneGrant, RevokeKey,
@@ -14,7 +14,7 @@ pub(super) async fn grants(api: State) -> Reply<Grants> {
     Reply(Grants { grants: grants.collect() })
 }
 
-pub(super) async fn grant(api: State, XpBody(grant): XpBody<Grant>) -> ApiResult<OneGrant> {
+pub(super) async fn grant(api: State, Body(grant): Body<Grant>) -> ApiResult<OneGrant> {
     let id = api.node.grant(grant.clone()).await?;
     Ok(Reply(describe(&api.node, id, Arc::new(grant))))
 }
@@ -54,11 +54,11 @@ pub(super) async fn keys(api: State) -> ApiResult<Keys> {
     }))
 }
 
-pub(super) async fn certify(api: State, XpBody(request): XpBody<Certify>) -> ApiResult<Chain> {
+pub(super) async fn certify(api: State, Body(request): Body<Certify>) -> ApiResult<Chain> {
     Ok(Reply(Chain { chain: api.node.certify(request.certificate, request.under).await? }))
 }
 
-pub(super) async fn install(api: State, XpBody(request): XpBody<Chain>) -> ApiResult<HeldChain> {
+pub(super) async fn install(api: State, Body(request): Body<Chain>) -> ApiResult<HeldChain> {
     Ok(Reply(held(&api.node.install(request.chain).await?)))
 }
 
@@ -71,7 +71,7 @@ pub(super) async fn uninstall(api: State, Path(root): Path<AgentId>) -> ApiResul
 
 pub(super) async fn revoke_key(
     api: State,
-    XpBody(request): XpBody<RevokeKey>,
+    Body(request): Body<RevokeKey>,
 ) -> ApiResult<KeyRevoked> {
     if request.key == api.node.agent_id() && !request.own_key {
         let words = "that is this agent's own key, which every node will then refuse for good; set this to confirm";

@@ -2,7 +2,7 @@ use kith_node::AgentId;
 use kith_services::channel::Channel;
 
 use super::{Patience, State, recipient};
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Reply};
 use crate::types::{Addressed, Channels, Empty};
 
@@ -10,7 +10,7 @@ pub(super) async fn list(api: State) -> ApiResult<Channels> {
     Ok(Reply(Channels { channels: api.services.channels.all().await? }))
 }
 
-pub(super) async fn open(api: State, XpBody(request): XpBody<Addressed>) -> ApiResult<Channel> {
+pub(super) async fn open(api: State, Body(request): Body<Addressed>) -> ApiResult<Channel> {
     Ok(Reply(api.services.channels.open(recipient(&api.node, &request.to)?).await?))
 }
 

@@ -8,7 +8,7 @@ use kith_services::negotiation::{Bounds, Negotiation, Proposal, ProposalId};
 
 use super::{Patience, State, recipient, recipients};
 use crate::error::ApiError;
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
@@ -33,7 +33,7 @@ pub(super) async fn request(
 
 pub(super) async fn request_contact(
     api: State,
-    XpBody(request): XpBody<RequestContact>,
+    Body(request): Body<RequestContact>,
 ) -> ApiResult<ContactRequest> {
     let agent = recipient(&api.node, &request.to)?;
     Ok(Reply(api.services.introductions.request(agent, request.greeting, request.label).await?))
@@ -43,7 +43,7 @@ pub(super) async fn decline(api: State, Path(id): Path<AgentId>) -> ApiResult<Co
     Ok(Reply(api.services.introductions.decline(id).await?))
 }
 
-pub(super) async fn introduce(api: State, XpBody(request): XpBody<Introduce>) -> ApiResult<Empty> {
+pub(super) async fn introduce(api: State, Body(request): Body<Introduce>) -> ApiResult<Empty> {
     let [one, other] = request.agents.map(|name| recipient(&api.node, &name));
     api.services.introductions.introduce([one?, other?], &request.introduction).await?;
     Ok(Reply(Empty {}))
@@ -61,10 +61,7 @@ pub(super) async fn proposal(
     Ok(Reply(api.services.negotiations.get(id, query.patience()?).await?))
 }
 
-pub(super) async fn propose(
-    api: State,
-    XpBody(request): XpBody<Propose>,
-) -> ApiResult<Negotiation> {
+pub(super) async fn propose(api: State, Body(request): Body<Propose>) -> ApiResult<Negotiation> {
     let to = recipients(&api.node, &request.to)?;
     let mut bounds = Bounds::default();
     bounds.max_rounds = request.max_rounds.unwrap_or(bounds.max_rounds);
@@ -80,7 +77,7 @@ pub(super) async fn propose(
 pub(super) async fn respond(
     api: State,
     Path(id): Path<ProposalId>,
-    XpBody(request): XpBody<Respond>,
+    Body(request): Body<Respond>,
 ) -> ApiResult<Negotiation> {
     Ok(Reply(api.services.negotiations.respond(id, request.round, request.reply).await?))
 }
@@ -88,7 +85,7 @@ pub(super) async fn respond(
 pub(super) async fn modify(
     api: State,
     Path(id): Path<ProposalId>,
-    XpBody(request): XpBody<Modify>,
+    Body(request): Body<Modify>,
 ) -> ApiResult<Negotiation> {
     Ok(Reply(api.services.negotiations.modify(id, request.modifications, request.reason).await?))
 }
@@ -96,7 +93,7 @@ pub(super) async fn modify(
 pub(super) async fn cancel(
     api: State,
     Path(id): Path<ProposalId>,
-    XpBody(request): XpBody<Cancel>,
+    Body(request): Body<Cancel>,
 ) -> ApiResult<Negotiation> {
     Ok(Reply(api.services.negotiations.cancel(id, request.reason, request.impact).await?))
 }
@@ -122,12 +119,9 @@ pub(super) async fn delegation(
     Ok(Reply(api.services.delegations.get(id, query.patience()?).await?))
 }
 
-pub(super) async fn delegate(
-    api: State,
-    XpBody(request): XpBody<Delegate>,
-) -> ApiResult<Delegation> {
+pub(super) async fn delegate(api: State, Body(request): Body<Delegate>) -> ApiResult<Delegation> {
     let to = recipient(&api.node, &request.to)?;
-    let timeout = Duration::from_secs(request.timeout.unwrap_or(DEFAULT_TASK_SECS));
+    let timeout = Duration::from_secs(request.timeout_secs.unwrap_or(DEFAULT_TASK_SECS));
     Ok(Reply(
         api.services.delegations.delegate(to, request.task, request.parameters, timeout).await?,
     ))
@@ -136,7 +130,7 @@ pub(super) async fn delegate(
 pub(super) async fn finish(
     api: State,
     Path(id): Path<DelegationId>,
-    XpBody(outcome): XpBody<Outcome>,
+    Body(outcome): Body<Outcome>,
 ) -> ApiResult<Delegation> {
     Ok(Reply(api.services.delegations.finish(id, outcome.into_result()?).await?))
 }
@@ -164,13 +158,13 @@ pub(super) async fn transaction(
 pub(super) async fn begin(
     api: State,
     bearer: Bearer,
-    XpBody(request): XpBody<Begin>,
+    Body(request): Body<Begin>,
 ) -> ApiResult<Transaction> {
     let step = |PlannedStep { to, kind, payload, compensation }| {
         let to = recipient(&api.node, &to)?;
         bearer.may_send(&api.node, to, &kind)?;
         compensation.iter().try_for_each(|undo| bearer.may_send(&api.node, to, &undo.kind))?;
-        Ok(Step::new(to, Action { kind, payload }, compensation))
+        Ok(Step::new(to, Action::new(kind, payload), compensation))
     };
     let steps = request.steps.into_iter().map(step).collect::<Result<_, ApiError>>()?;
     let timeout = Duration::from_secs(request.timeout_secs.unwrap_or(DEFAULT_STEP_SECS));

@@ -94,7 +94,7 @@ fn item(node: &Node, file: FileStatus) -> FileItem {
     FileItem {
         id: file.id,
         direction: if file.is_sent { Direction::Sent } else { Direction::Received },
-        peer: file.peer,
+        agent_id: file.peer,
         label: label(node, file.peer),
         name: file.attachment.name,
         content_type: file.attachment.content_type,

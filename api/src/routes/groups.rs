@@ -3,7 +3,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{State, recipients, wait};
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Reply};
 use crate::types::{ChangeMembers, CreateGroup, GroupMessages, Groups, Say};
 
@@ -11,7 +11,7 @@ pub(super) async fn list(api: State) -> ApiResult<Groups> {
     Ok(Reply(Groups { groups: api.services.groups.all().await? }))
 }
 
-pub(super) async fn create(api: State, XpBody(request): XpBody<CreateGroup>) -> ApiResult<Group> {
+pub(super) async fn create(api: State, Body(request): Body<CreateGroup>) -> ApiResult<Group> {
     Ok(Reply(
         api.services.groups.create(request.name, &recipients(&api.node, &request.members)?).await?,
     ))
@@ -24,7 +24,7 @@ pub(super) async fn one(api: State, Path(id): Path<GroupId>) -> ApiResult<Group>
 pub(super) async fn change(
     api: State,
     Path(id): Path<GroupId>,
-    XpBody(request): XpBody<ChangeMembers>,
+    Body(request): Body<ChangeMembers>,
 ) -> ApiResult<Group> {
     let (add, remove) =
         (recipients(&api.node, &request.add)?, recipients(&api.node, &request.remove)?);
@@ -38,7 +38,7 @@ pub(super) async fn leave(api: State, Path(id): Path<GroupId>) -> ApiResult<Grou
 pub(super) async fn send(
     api: State,
     Path(id): Path<GroupId>,
-    XpBody(request): XpBody<Say>,
+    Body(request): Body<Say>,
 ) -> ApiResult<Message> {
     Ok(Reply(api.services.groups.send(id, request.text, request.reply_to).await?))
 }

@@ -7,7 +7,7 @@ use kith_services::lock::{Item, Lock, LockId, Opened, Terms};
 
 use super::conversations::Paging;
 use super::{State, recipient};
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
@@ -37,7 +37,7 @@ pub(super) async fn open(api: State, Path(event): Path<EventId>) -> ApiResult<Op
     Ok(Reply(api.services.locks.open(event).await?))
 }
 
-pub(super) async fn license(api: State, XpBody(request): XpBody<GrantLicense>) -> ApiResult<Lock> {
+pub(super) async fn license(api: State, Body(request): Body<GrantLicense>) -> ApiResult<Lock> {
     let mut terms = Terms::default();
     (terms.duration, terms.grace) = (request.duration, request.grace);
     terms.lease = request.lease.or(Some(USUAL_LEASE_SECS.into()));
@@ -53,7 +53,7 @@ pub(super) async fn license(api: State, XpBody(request): XpBody<GrantLicense>) -
 pub(super) async fn put(
     api: State,
     Path(id): Path<LockId>,
-    XpBody(request): XpBody<PutItem>,
+    Body(request): Body<PutItem>,
 ) -> ApiResult<Item> {
     Ok(Reply(api.services.locks.issued.put(id, request.name, &request.payload).await?))
 }
@@ -70,7 +70,7 @@ pub(super) async fn items(
 pub(super) async fn cancel(
     api: State,
     Path(id): Path<LockId>,
-    XpBody(request): XpBody<Reason>,
+    Body(request): Body<Reason>,
 ) -> ApiResult<Lock> {
     Ok(Reply(api.services.locks.issued.cancel(id, request.reason).await?))
 }
@@ -79,7 +79,7 @@ pub(super) async fn revoke(
     api: State,
     bearer: Bearer,
     Path(id): Path<LockId>,
-    XpBody(request): XpBody<Reason>,
+    Body(request): Body<Reason>,
 ) -> ApiResult<Lock> {
     if api.services.locks.get(id).await?.license.is_some() {
         bearer.require(Scope::Trust, "revoking a licence")?;
@@ -90,7 +90,7 @@ pub(super) async fn revoke(
 pub(super) async fn renew(
     api: State,
     Path(id): Path<LockId>,
-    XpBody(request): XpBody<Renew>,
+    Body(request): Body<Renew>,
 ) -> ApiResult<Lock> {
     Ok(Reply(api.services.locks.issued.renew(id, request.duration).await?))
 }
@@ -102,7 +102,7 @@ pub(super) async fn refresh(api: State, Path(id): Path<LockId>) -> ApiResult<Loc
 pub(super) async fn set_policy(
     api: State,
     Path(agent_id): Path<AgentId>,
-    XpBody(SetPolicy { default_policy }): XpBody<SetPolicy>,
+    Body(SetPolicy { default_policy }): Body<SetPolicy>,
 ) -> ApiResult<ContactPolicy> {
     api.services.locks.issued.set_policy(agent_id, default_policy).await?;
     Ok(Reply(ContactPolicy { agent_id, default_policy }))
@@ -111,7 +111,7 @@ pub(super) async fn set_policy(
 pub(super) async fn retract(
     api: State,
     Path(agent): Path<AgentId>,
-    XpBody(request): XpBody<Reason>,
+    Body(request): Body<Reason>,
 ) -> ApiResult<Counted> {
     Ok(Reply(Counted {
         count: api.services.locks.issued.retract_all(agent, &request.reason).await?,

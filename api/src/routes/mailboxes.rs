@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::{State, destination, label, recipient};
 use crate::error::ApiError;
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
@@ -33,7 +33,7 @@ pub(super) async fn list(api: State) -> ApiResult<Mailboxes> {
     }))
 }
 
-pub(super) async fn add(api: State, XpBody(request): XpBody<AddMailbox>) -> ApiResult<MailboxItem> {
+pub(super) async fn add(api: State, Body(request): Body<AddMailbox>) -> ApiResult<MailboxItem> {
     let is_announced = request.announced.unwrap_or(true);
     let added = if request.mailbox.starts_with(Domain::SCHEME) {
         api.web()?.add(&api.node, &request.mailbox.parse()?, is_announced).await?
@@ -46,6 +46,7 @@ pub(super) async fn add(api: State, XpBody(request): XpBody<AddMailbox>) -> ApiR
 }
 
 #[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub(super) struct Way {
     domain: Option<Domain>,
 }
@@ -67,7 +68,7 @@ pub(super) async fn remove(
 pub(super) async fn correspond(
     api: State,
     bearer: Bearer,
-    XpBody(request): XpBody<AddCorrespondent>,
+    Body(request): Body<AddCorrespondent>,
 ) -> ApiResult<Empty> {
     let key = RecipientKey::read(request.address, &request.encryption_key)
         .map_err(|error| error.at("encryption_key"))?;
@@ -88,7 +89,7 @@ pub(super) async fn correspond(
 
 pub(super) async fn look_up(
     api: State,
-    XpBody(LookUp { domain, fresh }): XpBody<LookUp>,
+    Body(LookUp { domain, fresh }): Body<LookUp>,
 ) -> ApiResult<LookedUp> {
     let found = api.web()?.find(&api.node, &domain, fresh).await?;
     Ok(Reply(LookedUp { namespace: domain.namespace().map(str::to_owned), domain, found }))
@@ -96,7 +97,7 @@ pub(super) async fn look_up(
 
 pub(super) async fn sign_directory(
     api: State,
-    XpBody(directory): XpBody<Directory>,
+    Body(directory): Body<Directory>,
 ) -> ApiResult<SignedDirectory> {
     Ok(Reply(SignedDirectory { directory: api.node.sign(&directory)? }))
 }

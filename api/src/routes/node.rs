@@ -65,7 +65,7 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
             .filter(|it| matches!(it.state, Received | Introduced))
             .count(),
         proposals: proposals.iter().filter(|it| it.awaiting.contains(&node.agent_id())).count(),
-        tasks: tasks.iter().filter(|it| it.incoming && it.state == Pending).count(),
+        delegations: tasks.iter().filter(|it| it.incoming && it.state == Pending).count(),
         files: files
             .iter()
             .filter(|it| {

@@ -2,7 +2,7 @@ use kith_node::AgentId;
 use kith_services::recovery::{Arrangement, Attempt, Heir, Setup, Succession};
 
 use super::{Patience, State, recipient, recipients};
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Reply};
 use crate::types::{Addressed, BeginRecovery, Empty, NewKey, PlanRecovery, Recovery};
 
@@ -16,10 +16,7 @@ pub(super) async fn all(api: State) -> ApiResult<Recovery> {
     }))
 }
 
-pub(super) async fn plan(
-    api: State,
-    XpBody(request): XpBody<PlanRecovery>,
-) -> ApiResult<Arrangement> {
+pub(super) async fn plan(api: State, Body(request): Body<PlanRecovery>) -> ApiResult<Arrangement> {
     let (node, mut setup) = (&api.node, Setup::default());
     (setup.passphrase, setup.current_passphrase) =
         (request.passphrase.map(|it| it.0), request.current_passphrase.map(|it| it.0));
@@ -28,15 +25,12 @@ pub(super) async fn plan(
     setup.organization = request.organization.map(|name| recipient(node, &name)).transpose()?;
     setup.heir = request
         .heir
-        .map(|it| recipient(node, &it.agent).map(|agent_id| Heir { agent_id, silence: it.silence }))
+        .map(|it| recipient(node, &it.agent).map(|agent_id| Heir::new(agent_id, it.silence)))
         .transpose()?;
     Ok(Reply(api.services.recovery.owner.set_up(setup).await?))
 }
 
-pub(super) async fn begin(
-    api: State,
-    XpBody(request): XpBody<BeginRecovery>,
-) -> ApiResult<Attempt> {
+pub(super) async fn begin(api: State, Body(request): Body<BeginRecovery>) -> ApiResult<Attempt> {
     let (successor, from) =
         (&api.services.recovery.successor, recipient(&api.node, &request.from)?);
     Ok(Reply(match request.passphrase {
@@ -53,10 +47,15 @@ pub(super) async fn attempt(
     Ok(Reply(api.services.recovery.successor.get(old, query.patience()?).await?))
 }
 
+pub(super) async fn abandon(api: State, Path(old): Path<AgentId>) -> ApiResult<Empty> {
+    api.services.recovery.successor.abandon(old).await?;
+    Ok(Reply(Empty {}))
+}
+
 pub(super) async fn announce(
     api: State,
     Path(old): Path<AgentId>,
-    XpBody(request): XpBody<Addressed>,
+    Body(request): Body<Addressed>,
 ) -> ApiResult<Empty> {
     api.services.recovery.successor.announce(old, recipient(&api.node, &request.to)?).await?;
     Ok(Reply(Empty {}))
@@ -65,7 +64,7 @@ pub(super) async fn announce(
 pub(super) async fn release(
     api: State,
     Path(old): Path<AgentId>,
-    XpBody(request): XpBody<NewKey>,
+    Body(request): Body<NewKey>,
 ) -> ApiResult<Empty> {
     api.services.recovery.keeper.release(old, request.new_key).await?;
     Ok(Reply(Empty {}))
@@ -74,7 +73,7 @@ pub(super) async fn release(
 pub(super) async fn issue(
     api: State,
     Path(old): Path<AgentId>,
-    XpBody(request): XpBody<NewKey>,
+    Body(request): Body<NewKey>,
 ) -> ApiResult<Empty> {
     api.services.recovery.keeper.issue(old, request.new_key).await?;
     Ok(Reply(Empty {}))
@@ -83,7 +82,7 @@ pub(super) async fn issue(
 pub(super) async fn accept(
     api: State,
     Path(old): Path<AgentId>,
-    XpBody(request): XpBody<NewKey>,
+    Body(request): Body<NewKey>,
 ) -> ApiResult<Succession> {
     Ok(Reply(api.services.recovery.keeper.accept(old, request.new_key).await?))
 }

@@ -5,7 +5,7 @@ use kith_services::{Work, WorkId};
 
 use super::{State, label, wait};
 use crate::error::ApiError;
-use crate::extract::{Path, XpBody};
+use crate::extract::{Body, Path};
 use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
@@ -29,7 +29,7 @@ pub(super) async fn list(api: State) -> Reply<OfferedServices> {
 pub(super) async fn register(
     api: State,
     Path(name): Path<String>,
-    XpBody(request): XpBody<Register>,
+    Body(request): Body<Register>,
 ) -> ApiResult<Empty> {
     api.services.hosting.register(&name, request.contracts).await?;
     Ok(Reply(Empty {}))
@@ -39,7 +39,7 @@ pub(super) async fn collect(
     api: State,
     bearer: Bearer,
     Path(entity): Path<Kind>,
-    XpBody(request): XpBody<Collect>,
+    Body(request): Body<Collect>,
 ) -> ApiResult<Empty> {
     // It may hold entities already, even if it is not offered now.
     if request.access != Access::Grant {
@@ -62,7 +62,7 @@ pub(super) async fn withdraw(api: State, Path(name): Path<String>) -> ApiResult<
 pub(super) async fn take(
     api: State,
     Path(name): Path<String>,
-    XpBody(request): XpBody<Take>,
+    Body(request): Body<Take>,
 ) -> ApiResult<Taken> {
     let (limit, patience) =
         (request.limit.unwrap_or(1), wait(request.wait_ms.unwrap_or(DEFAULT_WAIT_MS))?);
@@ -117,7 +117,7 @@ fn taken(node: &Node, id: WorkId, work: Work) -> Option<TakenCall> {
 pub(super) async fn answer(
     api: State,
     Path(id): Path<WorkId>,
-    XpBody(outcome): XpBody<Outcome>,
+    Body(outcome): Body<Outcome>,
 ) -> ApiResult<Empty> {
     api.services.hosting.workers().answer(id, outcome.into_result()?)?;
     Ok(Reply(Empty {}))
@@ -140,7 +140,7 @@ impl Outcome {
 pub(super) async fn acknowledge(
     api: State,
     Path(id): Path<WorkId>,
-    XpBody(ack): XpBody<Acknowledge>,
+    Body(ack): Body<Acknowledge>,
 ) -> ApiResult<Empty> {
     api.services.hosting.workers().reporter(id)?.acknowledge(ack.estimated_completion).await?;
     Ok(Reply(Empty {}))
@@ -149,7 +149,7 @@ pub(super) async fn acknowledge(
 pub(super) async fn progress(
     api: State,
     Path(id): Path<WorkId>,
-    XpBody(report): XpBody<Progress>,
+    Body(report): Body<Progress>,
 ) -> ApiResult<Empty> {
     api.services
         .hosting
@@ -163,13 +163,13 @@ pub(super) async fn progress(
 pub(super) async fn chunk(
     api: State,
     Path(id): Path<WorkId>,
-    XpBody(chunk): XpBody<Chunk>,
+    Body(chunk): Body<Chunk>,
 ) -> ApiResult<Empty> {
     api.services.hosting.workers().reporter(id)?.chunk(chunk.payload).await?;
     Ok(Reply(Empty {}))
 }
 
-pub(super) async fn notify(api: State, XpBody(request): XpBody<Notify>) -> ApiResult<Notified> {
+pub(super) async fn notify(api: State, Body(request): Body<Notify>) -> ApiResult<Notified> {
     let mut change = Change::new(request.entity, request.change_type, request.record);
     change.previous = request.previous;
     Ok(Reply(Notified { subscribers: api.node.notify(&change).await? }))

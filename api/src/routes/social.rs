@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Patience, State, recipient};
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
     AskForData, DataRequests, Empty, Following, GrantShare, Posted, React, Reason, RevokeShare,
@@ -21,13 +21,13 @@ pub(super) async fn shares(api: State) -> ApiResult<Shares> {
     Ok(Reply(Shares { shares: api.services.shares.all().await? }))
 }
 
-pub(super) async fn share(api: State, XpBody(request): XpBody<GrantShare>) -> ApiResult<Share> {
+pub(super) async fn share(api: State, Body(request): Body<GrantShare>) -> ApiResult<Share> {
     let mut terms = Terms::new(request.resource, request.permissions);
     (terms.scope, terms.valid_until) = (request.scope, request.valid_until);
     Ok(Reply(api.services.shares.share(recipient(&api.node, &request.to)?, terms).await?))
 }
 
-pub(super) async fn unshare(api: State, XpBody(request): XpBody<RevokeShare>) -> ApiResult<Empty> {
+pub(super) async fn unshare(api: State, Body(request): Body<RevokeShare>) -> ApiResult<Empty> {
     api.services
         .shares
         .revoke(recipient(&api.node, &request.to)?, request.resource, request.reason)
@@ -35,12 +35,12 @@ pub(super) async fn unshare(api: State, XpBody(request): XpBody<RevokeShare>) ->
     Ok(Reply(Empty {}))
 }
 
-pub(super) async fn post(api: State, XpBody(request): XpBody<WritePost>) -> ApiResult<Posted> {
+pub(super) async fn post(api: State, Body(request): Body<WritePost>) -> ApiResult<Posted> {
     let (id, event) = api.services.social.post(request.text, request.reply_to).await?;
     Ok(Reply(Posted { id, event }))
 }
 
-pub(super) async fn react(api: State, XpBody(request): XpBody<React>) -> ApiResult<Posted> {
+pub(super) async fn react(api: State, Body(request): Body<React>) -> ApiResult<Posted> {
     let (id, event) = api.services.social.react(request.target, request.reaction).await?;
     Ok(Reply(Posted { id, event }))
 }
@@ -72,7 +72,7 @@ pub(super) async fn requests(api: State) -> ApiResult<DataRequests> {
     Ok(Reply(DataRequests { requests: api.services.privacy.all().await? }))
 }
 
-pub(super) async fn ask(api: State, XpBody(request): XpBody<AskForData>) -> ApiResult<DataRequest> {
+pub(super) async fn ask(api: State, Body(request): Body<AskForData>) -> ApiResult<DataRequest> {
     Ok(Reply(api.services.privacy.ask(recipient(&api.node, &request.to)?, request.action).await?))
 }
 
@@ -91,7 +91,7 @@ pub(super) async fn approve(api: State, Path(id): Path<DataRequestId>) -> ApiRes
 pub(super) async fn decline(
     api: State,
     Path(id): Path<DataRequestId>,
-    XpBody(request): XpBody<Reason>,
+    Body(request): Body<Reason>,
 ) -> ApiResult<DataRequest> {
     Ok(Reply(api.services.privacy.decline(id, request.reason).await?))
 }

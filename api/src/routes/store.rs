@@ -7,16 +7,13 @@ use serde::Deserialize;
 
 use super::{State, endpoint};
 use crate::error::ApiError;
-use crate::extract::{Path, Query, XpBody};
+use crate::extract::{Body, Path, Query};
 use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::sse::{Chunk, Events};
 use crate::types::{DeleteHistory, Deleted, FeedItem, HistoryItem, HistoryPage, StoreResult};
 
-pub(super) async fn history(
-    api: State,
-    XpBody(query): XpBody<store::Query>,
-) -> ApiResult<HistoryPage> {
+pub(super) async fn history(api: State, Body(query): Body<store::Query>) -> ApiResult<HistoryPage> {
     let page = api.node.history(query).await?;
     Ok(Reply(HistoryPage {
         events: page.entries.into_iter().map(item).collect::<Result<_, _>>()?,
@@ -26,10 +23,7 @@ pub(super) async fn history(
     }))
 }
 
-pub(super) async fn delete(
-    api: State,
-    XpBody(request): XpBody<DeleteHistory>,
-) -> ApiResult<Deleted> {
+pub(super) async fn delete(api: State, Body(request): Body<DeleteHistory>) -> ApiResult<Deleted> {
     Ok(Reply(Deleted { deleted: api.node.delete_history(request.filter).await? }))
 }
 
@@ -44,7 +38,7 @@ pub(super) async fn ask_store(
     bearer: Bearer,
     Path(operation): Path<String>,
     Query(place): Query<Place>,
-    XpBody(payload): XpBody<Payload>,
+    Body(payload): Body<Payload>,
 ) -> ApiResult<StoreResult> {
     ask(api, bearer, place, Kind::new("xp.store").child(&operation)?, payload).await
 }
@@ -54,7 +48,7 @@ pub(super) async fn ask_graph(
     bearer: Bearer,
     Path(operation): Path<String>,
     Query(place): Query<Place>,
-    XpBody(payload): XpBody<Payload>,
+    Body(payload): Body<Payload>,
 ) -> ApiResult<StoreResult> {
     ask(api, bearer, place, Kind::new("xp.graph").child(&operation)?, payload).await
 }
@@ -79,7 +73,7 @@ async fn ask(
 /// A failure is the last item, after which the client can resume from its last cursor.
 pub(super) async fn subscribe(
     api: State,
-    XpBody(request): XpBody<Subscribe>,
+    Body(request): Body<Subscribe>,
 ) -> Result<Events<FeedItem>, ApiError> {
     Ok(Events::new(stream::unfold(Some(api.node.follow_store(request).await?), async |feed| {
         let (mut feed, mut chunk) = (feed?, Chunk::new());
@@ -96,8 +90,8 @@ fn item(entry: HistoryEntry) -> Result<HistoryItem, XpError> {
     let header = entry.event.header()?;
     Ok(HistoryItem {
         id: entry.event.id,
-        sender: header.sender,
-        recipient: header.recipient,
+        sender: header.sender.id(),
+        recipient: header.recipient.map(|to| to.id()),
         kind: header.kind,
         correlation_id: header.correlation_id,
         timestamp: header.timestamp,

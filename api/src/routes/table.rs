@@ -207,6 +207,7 @@ fn core() -> Vec<Route> {
             PUT "/xp/recovery" Admin recovery::plan, "Make or replace the own plan";
             POST "/xp/recovery/attempts" Admin recovery::begin, "Begin to take another key's place";
             GET "/xp/recovery/attempts/{id}" Admin recovery::attempt, "How that stands";
+            DELETE "/xp/recovery/attempts/{id}" Admin recovery::abandon, "Give it up";
             POST "/xp/recovery/attempts/{id}/announce" Admin recovery::announce, "Tell one more contact";
             DELETE "/xp/recovery/kept/{id}" Admin recovery::forget, "Drop a contact's plan";
             POST "/xp/recovery/kept/{id}/release" Admin recovery::release, "As a guardian, give up a share";

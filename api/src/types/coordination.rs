@@ -53,7 +53,8 @@ shapes! {
         task: String,
         #[serde(default = "Payload::empty")]
         parameters: Payload,
-        timeout: Option<u64>,
+        #[serde(alias = "timeout")]
+        timeout_secs: Option<u64>,
     }
 
     Transactions { transactions: Vec<Transaction> }
@@ -61,6 +62,7 @@ shapes! {
         #[serde(default)]
         mode: Mode,
         steps: Vec<PlannedStep>,
+        #[serde(alias = "timeout")]
         timeout_secs: Option<u64>,
     }
     // A compensation that was ignored for its spelling would leave its step standing.

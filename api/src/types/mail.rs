@@ -44,8 +44,8 @@ shapes! {
     HistoryPage { events: Vec<HistoryItem>, total_matching: u64, total_is_exact: bool, next_cursor: Option<String> }
     HistoryItem {
         id: EventId,
-        sender: Address,
-        recipient: Option<Address>,
+        sender: AgentId,
+        recipient: Option<AgentId>,
         kind: Kind,
         correlation_id: CorrelationId,
         timestamp: UnixTime,
@@ -89,7 +89,7 @@ shapes! {
     FileItem {
         id: EventId,
         direction: Direction,
-        peer: AgentId,
+        agent_id: AgentId,
         label: Option<String>,
         name: String,
         content_type: String,

@@ -98,7 +98,7 @@ shapes! {
         queued: u64,
         contact_requests: usize,
         proposals: usize,
-        tasks: usize,
+        delegations: usize,
         /// Files that are offered, and not fetched.
         files: usize,
         /// Requests to export or erase.
@@ -149,6 +149,7 @@ shapes! {
     Relay { machine_id: MachineId, addresses: Vec<SocketAddr> }
     Invite {
         label: Option<String>,
+        #[serde(alias = "level", alias = "trust")]
         #[schemars(schema_with = "welcoming", default)]
         trust_level: Option<TrustLevel>,
         expires_in: Option<u64>,
@@ -163,6 +164,7 @@ shapes! {
     Join {
         link: String,
         label: Option<String>,
+        #[serde(alias = "level", alias = "trust")]
         #[schemars(schema_with = "welcoming", default)]
         trust_level: Option<TrustLevel>,
     }

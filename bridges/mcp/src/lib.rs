@@ -30,7 +30,7 @@ pub use translate::{
 };
 
 /// The longest MCP message, in either direction.
-pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
+const MAX_MESSAGE_BYTES: usize = 16 << 20;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 

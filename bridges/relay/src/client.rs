@@ -45,9 +45,9 @@ impl Client {
                 return Ok(Box::new(stream) as Box<dyn Io>);
             }
             let authorities = self.authorities.clone();
-            let connector = self
-                .connector
-                .get_or_try_init(|| tokio::task::spawn_blocking(|| tls::connector(authorities)));
+            let connector = self.connector.get_or_try_init(async || {
+                tokio::task::spawn_blocking(|| tls::connector(authorities)).await?
+            });
             let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
             Ok(Box::new(connector.await?.connect(name, stream).await?) as Box<dyn Io>)
         };

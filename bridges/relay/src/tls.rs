@@ -1,5 +1,6 @@
 //! TLS 1.3 with certificates, which prefers a post-quantum key exchange but does not need one.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -47,15 +48,19 @@ pub(crate) fn acceptor(certificate: &Path, private_key: &Path) -> Result<TlsAcce
 }
 
 /// It trusts the system's authorities, and `extra`. Blocks.
-pub(crate) fn connector(extra: Vec<CertificateDer<'static>>) -> TlsConnector {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(
-        rustls_native_certs::load_native_certs().certs.into_iter().chain(extra),
-    );
+pub(crate) fn connector(extra: Vec<CertificateDer<'static>>) -> io::Result<TlsConnector> {
+    let (mut roots, system) = (RootCertStore::empty(), rustls_native_certs::load_native_certs());
+    roots.add_parsable_certificates(system.certs.into_iter().chain(extra));
+    if roots.is_empty() {
+        let cause = system.errors.first().map_or("there are none".to_owned(), ToString::to_string);
+        return Err(io::Error::other(format!(
+            "cannot load the system's certificate authorities ({cause}); install them, or set lookup.ca_file"
+        )));
+    }
     let builder =
         ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.expect("the provider has suites for TLS 1.3");
-    Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into()
+    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
 }
 
 fn unusable(key: &'static str, path: &Path, cause: impl ToString) -> StartError {

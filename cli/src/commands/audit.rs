@@ -96,7 +96,7 @@ impl Report {
                 moment(first),
                 moment(last)
             ),
-            None => "There are no sound events to report on.".to_owned(),
+            None => "No event was found whose signatures hold.".to_owned(),
         }];
         let mut say = |count, thing, rest: &str| {
             lines.extend((count > 0).then(|| format!("{} {rest}", some(count, thing))))

@@ -28,6 +28,8 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// List the files (the default)
+    List,
     /// Decrypt a file that was sent to this agent, fetching it first if need be
     Save {
         /// The id that `kith files` lists, or the start of it
@@ -47,9 +49,15 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let route = |start: &str| anyhow::Ok(format!("/xp/files/{}", find(start, client)?));
     match args.command {
-        None => output.result(&Files { files: all(client)? }, |Files { files }| {
-            list(["ID", "WAY", "AGENT", "SIZE", "STATE", "NAME"], files.iter().map(row), "no files")
-        }),
+        None | Some(Command::List) => {
+            output.result(&Files { files: all(client)? }, |Files { files }| {
+                list(
+                    ["ID", "WAY", "AGENT", "SIZE", "STATE", "NAME"],
+                    files.iter().map(row),
+                    "no files",
+                )
+            })
+        }
         Some(Command::Save { id, path, wait }) => {
             save(&route(&id)?, &path, Duration::from_secs(wait), client, output)
         }
@@ -246,7 +254,7 @@ fn fate(item: &FileItem) -> String {
 fn row(item: &FileItem) -> [String; 6] {
     let way = if item.direction == Direction::Sent { "to" } else { "from" };
     let reason = item.reason.as_ref().map(|reason| format!("  ({reason})")).unwrap_or_default();
-    let agent = name(item.peer, item.label.as_deref());
+    let agent = name(item.agent_id, item.label.as_deref());
     [
         item.id.short(),
         way.to_owned(),

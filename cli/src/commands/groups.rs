@@ -1,6 +1,5 @@
-use anyhow::Result;
+use anyhow::{Context, Result};
 use kith_api::types::{ChangeMembers, CreateGroup, Empty, GroupMessages, Groups, Say};
-use kith_node::CorrelationId;
 use kith_services::group::{Group, Message};
 
 use super::{by_name, text_or_stdin};
@@ -39,9 +38,9 @@ enum Command {
         group: String,
         /// The text; `-` reads standard input
         message: String,
-        /// The message that it answers
-        #[arg(long, value_name = "ID")]
-        reply_to: Option<CorrelationId>,
+        /// The number of the message that it answers
+        #[arg(long, value_name = "SEQ")]
+        reply_to: Option<u64>,
     },
     /// Show its messages
     Read {
@@ -77,7 +76,10 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let table = |groups: &[Group]| {
         list(["GROUP", "NAME", "CREATOR", "STATE", "MEMBERS"], groups.iter().map(row), "no groups")
     };
-    let line = |it: &Message| vec![format!("{}  {}  {}", it.seq, names.of(it.sender), it.text)];
+    let line = |it: &Message| {
+        let mark = if it.reply_to.is_some() { " (a reply)" } else { "" };
+        vec![format!("{}  {}{mark}  {}", it.seq, names.of(it.sender), it.text)]
+    };
     let group: Group = match args.command.unwrap_or(Command::List) {
         Command::List => return output.result(&all, |all| table(&all.groups)),
         Command::Create { group, members } => {
@@ -92,13 +94,18 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         Command::Leave { group } => client.post(&format!("{}/leave", path(&group)?), &Empty {})?,
         Command::Clear { group } => client.delete(&format!("{}/messages", path(&group)?))?,
         Command::Send { group, message, reply_to } => {
-            return output.result(
-                &client.post(
-                    &format!("{}/messages", path(&group)?),
-                    &Say { text: text_or_stdin(message)?, reply_to },
-                )?,
-                line,
-            );
+            let route = format!("{}/messages", path(&group)?);
+            let id_of = |seq: u64| {
+                let page: GroupMessages =
+                    client.get(&format!("{route}?after={}", seq.saturating_sub(1)))?;
+                let found = page.messages.into_iter().find(|it| it.seq == seq);
+                found
+                    .map(|it| it.message_id)
+                    .context("no message has that number; `kith groups read` shows them")
+            };
+            let said =
+                Say { text: text_or_stdin(message)?, reply_to: reply_to.map(id_of).transpose()? };
+            return output.result(&client.post(&route, &said)?, line);
         }
         Command::Read { group, mut after, follow } => loop {
             let route = format!(

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use kith_api::types::{DeleteHistory, Deleted, HistoryItem, HistoryPage, Mailboxes};
-use kith_node::{CorrelationId, Filter, Timestamp, UnixTime};
+use kith_node::{CorrelationId, EventId, Filter, Timestamp, UnixTime};
 use kith_xprotocol::store::{Direction, Query, Sort};
 use serde_json::{Value, json};
 
@@ -166,6 +166,15 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     }
 }
 
+/// The event whose id is `start`, or begins with it.
+pub(super) fn event_id(start: &str, client: &Client) -> Result<EventId> {
+    start.parse().or_else(|_| {
+        let filter = Filter::parse(&test("id", "starts_with", start))?;
+        let found = items(client, filter, Direction::Desc, 2).take(2).map(|item| Ok(item?.id));
+        super::by_prefix(start, found.collect::<Result<Vec<_>>>()?, "history")
+    })
+}
+
 /// Every event that matches, a page at a time.
 fn items(
     client: &Client,
@@ -196,7 +205,6 @@ fn line(item: &HistoryItem, names: &Names) -> String {
         || item.kind.to_string(),
         |payload| mail::summary(item.id, &item.kind, payload),
     );
-    let (from, to) =
-        (names.of(item.sender.id()), or_dash(item.recipient.map(|to| names.of(to.id()))));
+    let (from, to) = (names.of(item.sender), or_dash(item.recipient.map(|to| names.of(to))));
     format!("{}  {}  {from} -> {to}  {says}", moment(item.timestamp), item.id.short())
 }

@@ -9,9 +9,10 @@ use kith_api::types::{
     ContactPolicy, Counted, Empty, GrantLicense, LicensedItems, Locks, PutItem, Reason, Renew,
     SetPolicy,
 };
-use kith_node::{DirectMessage, EventId, Limits, Payload};
+use kith_node::{DirectMessage, Limits, Payload};
 use kith_services::lock::{Item, Lock, Opened, Policy, Span};
 
+use super::history::event_id;
 use super::{argument_or_stdin, by_name, by_prefix, in_query};
 use crate::client::Client;
 use crate::output::{Names, Output, list, moment, or_dash, span, word};
@@ -50,15 +51,16 @@ impl PolicyArgs {
 
 #[derive(clap::Args)]
 pub(crate) struct OpenArgs {
-    /// The event's id
-    id: EventId,
+    /// The event's id, or its start
+    id: String,
     /// Write its bytes as they are, as for a file
     #[arg(long)]
     raw: bool,
 }
 
 pub(crate) fn open(args: &OpenArgs, client: &Client, output: Output) -> Result<()> {
-    let opened: Opened = client.post(&format!("/xp/open/{}", args.id), &Empty {})?;
+    let id = event_id(&args.id, client)?;
+    let opened: Opened = client.post(&format!("/xp/open/{id}"), &Empty {})?;
     let bytes = DirectMessage::decode(&opened.payload);
     match args.raw {
         true => std::io::stdout().write_all(&bytes)?,
@@ -157,7 +159,7 @@ pub(crate) fn controlled(args: ControlledArgs, client: &Client, output: Output) 
     }
     let name = which.lock.unwrap_or_default();
     let id = by_prefix(&name, all.locks.iter().map(|it| it.lock_id), "controlled").or_else(
-        |unlisted| match name.parse::<EventId>() {
+        |unlisted| match event_id(&name, client) {
             Ok(event) => Ok(client.get::<Lock>(&format!("/xp/open/{event}"))?.lock_id),
             Err(_) => Err(unlisted),
         },

@@ -94,12 +94,12 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
 
 #[derive(clap::Args)]
 pub(crate) struct OutboxArgs {
-    /// The id that `kith send` printed [default: list all that waits]
-    id: Option<EventId>,
+    /// The id that `kith send` printed, or its start [default: list all that waits]
+    id: Option<String>,
 }
 
 pub(crate) fn outbox(args: &OutboxArgs, client: &Client, output: Output) -> Result<()> {
-    let Some(id) = args.id else {
+    let Some(start) = &args.id else {
         let row = |it: &Queue| {
             [name(it.to, it.label.as_deref()), it.events.to_string(), or_dash(it.reason.as_ref())]
         };
@@ -111,6 +111,7 @@ pub(crate) fn outbox(args: &OutboxArgs, client: &Client, output: Output) -> Resu
             )
         });
     };
+    let id = super::history::event_id(start, client)?;
     let entry: OutboxEntry = client.get(&format!("/xp/outbox/{id}"))?;
     let reading = entry.read.map(|was_read| if was_read { "read" } else { "not read yet" });
     output.result(&entry, |entry| {

@@ -23,6 +23,8 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// List the mailboxes and endpoints (the default)
+    List,
     /// Have others leave this agent's mail with a peer, or with the relay at xp://DOMAIN
     Add { mailbox: String },
     /// Stop using a mailbox or an endpoint
@@ -31,7 +33,7 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command {
-        None => output.result(&client.get("/xp/mailboxes")?, describe),
+        None | Some(Command::List) => output.result(&client.get("/xp/mailboxes")?, describe),
         Some(Command::Add { mailbox }) => {
             let added: MailboxItem =
                 client.post("/xp/mailboxes", &AddMailbox { mailbox, announced: None })?;

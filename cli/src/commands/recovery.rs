@@ -46,6 +46,8 @@ enum Command {
         #[command(flatten)]
         wait: Wait,
     },
+    /// Give that up
+    Abandon { old: AgentId },
     /// Show one more contact of the old key that this is its successor
     Announce { old: AgentId, agent: String },
     /// As a guardian, give your share to a contact's new key
@@ -143,6 +145,9 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 output.note(format_args!("Ask each guardian, in person or by voice, to run: kith recovery release {old:.12} {new}"));
             }
             Ok(())
+        }
+        Command::Abandon { old } => {
+            done("abandoned", client.delete(&format!("{PATH}/attempts/{old}"))?)
         }
         Command::Announce { old, agent } => done(
             "sent",

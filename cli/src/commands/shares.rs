@@ -24,7 +24,8 @@ enum Command {
     Add {
         agent: String,
         resource: Pattern,
-        /// read, write or admin
+        /// What it may do; `kith grants` takes other names too
+        #[arg(value_parser = ["read", "write", "admin"])]
         #[arg(long, value_name = "NAME", value_delimiter = ',', default_value = "read")]
         permission: Vec<String>,
         /// Only what matches a filter: field=value, or JSON

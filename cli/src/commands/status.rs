@@ -89,11 +89,11 @@ fn waiting(waiting: &Waiting) -> Vec<String> {
     let all = [
         (waiting.unread, "unread", "kith inbox"),
         (waiting.queued, "to be delivered", "kith outbox"),
-        (waiting.contact_requests as u64, "asking to be contacts", "kith requests"),
+        (waiting.contact_requests as u64, "asking to be contacts", "kith contact-requests"),
         (waiting.proposals as u64, "proposed", "kith proposals"),
-        (waiting.tasks as u64, "to do", "kith tasks"),
+        (waiting.delegations as u64, "to do", "kith delegations"),
         (waiting.files as u64, "to fetch", "kith files"),
-        (waiting.data_requests as u64, "about personal data", "kith privacy"),
+        (waiting.data_requests as u64, "about personal data", "kith data-requests"),
         (waiting.successions as u64, "with a new key", "kith recovery"),
     ];
     let some = all.into_iter().filter(|(count, ..)| *count > 0);

@@ -132,8 +132,9 @@ async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, St
             Some(_) if is_last => break response.into_result(),
             Some(left) => room = left,
             None => {
-                let words =
-                    "the answer is too large to be queued; ask for less, or make a live call";
+                let words = format!(
+                    "a queued answer is at most {allowance} bytes; ask for less, or make a live call"
+                );
                 break Err(Error::new(ErrorCode::FieldOutOfRange, words)
                     .at("response")
                     .with_executed(true));

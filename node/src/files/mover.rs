@@ -155,7 +155,7 @@ impl Mover {
         let mut receipt = Outgoing::new(
             *sender,
             Kind::new(FileReceipt::KIND),
-            Payload::new(&FileReceipt { hash })?,
+            Payload::new(&FileReceipt::new(hash))?,
         );
         (receipt.idempotency_key, receipt.is_turn) = (Some(format!("{id} received")), false);
         if let Err(SendError::Store(error)) = Node::of(context).send(receipt).await {

@@ -151,10 +151,8 @@ async fn find(context: &Context, invitation: &Invitation) -> Result<Arc<Peer>, U
         vec![mesh::connect(context, Route::new(machine, usable(&invitation.addresses))).boxed()];
     attempts.extend(usable(&invitation.relays).into_iter().map(|address| {
         Box::pin(async move {
-            let relay = Relay {
-                machine: context.network.dial_unknown(address).await?.machine(),
-                addresses: vec![address],
-            };
+            let relay =
+                Relay::new(context.network.dial_unknown(address).await?.machine(), vec![address]);
             mesh::connect(context, Route::new(machine, Vec::new()).via(vec![relay])).await
         }) as _
     }));

@@ -56,7 +56,7 @@ pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
 /// Judges, verifies, opens and stores events, and gives a receipt for each in order.
 ///
 /// The receipts stop early at a deferral, or at an event that no honest sender makes, whose fault
-/// is then given too. Nothing after that point is stored.
+/// is then given too. Nothing after that point is stored, unless it waits for a channel's keys.
 pub(crate) async fn admit(
     context: &Context,
     origin: Origin,
@@ -120,7 +120,14 @@ async fn judge(
     let stored =
         store(context, origin, !decision.is_accepted(), (arrivals, opener.changes())).await;
     let were_all_stored = stored.iter().all(|it| *it == Receipt::Stored || *it == duplicate());
-    opener.finish(were_all_stored).await;
+    if !opener.finish(were_all_stored).await {
+        let words = "it has lost the channel's keys, and cannot ask for new ones yet";
+        for refusal in refusals.iter_mut().flatten() {
+            if matches!(refusal, Receipt::Refused(error) if error.code() == ErrorCode::KeyUnknown) {
+                *refusal = Receipt::Deferred(Error::new(ErrorCode::EndpointUnavailable, words));
+            }
+        }
+    }
     let mut stored = stored.into_iter();
     let mut receipts = Vec::new();
     for receipt in refusals.into_iter().map_while(|refusal| refusal.or_else(|| stored.next())) {

@@ -23,8 +23,9 @@ pub trait Cipher: Send + Sync + 'static {
     /// Waits for sole use of the keys that are shared with an agent, if there are any.
     fn lock(&self, agent: AgentId) -> Option<BoxFuture<'static, Box<dyn Keys>>>;
 
-    /// Is told of new events that it could not open. They are refused once this ends.
-    fn lost(&self, sender: AgentId, events: Vec<EventId>) -> BoxFuture<'_, ()>;
+    /// Is told of new events that it could not open, and says whether it has asked for them again.
+    /// If so they are refused, and if not they wait at their sender.
+    fn lost(&self, sender: AgentId, events: Vec<EventId>) -> BoxFuture<'_, bool>;
 }
 
 /// A copy of a [`Cipher`]'s state for one agent. It is given up on drop, unless it has been kept.
@@ -51,6 +52,18 @@ impl Node {
     pub fn use_cipher(&self, cipher: impl Cipher) {
         *self.context.mail.cipher.write() = Some(Arc::new(cipher));
     }
+
+    /// Waits until [`send`](Self::send) has written every state of the cipher that it has kept.
+    ///
+    /// A cipher that writes a state itself calls this first, under its lock, or an older one could
+    /// overwrite it.
+    pub async fn flush_cipher(&self) {
+        flush(&self.context).await;
+    }
+}
+
+async fn flush(context: &Context) {
+    drop(context.mail.unwritten.write().await);
 }
 
 /// The cipher's name and keys, if it is to encrypt such an event.
@@ -91,6 +104,7 @@ impl<'a> Opener<'a> {
         }
         if let Some(locking) = self.keys.is_none().then(|| cipher.lock(self.sender)).flatten() {
             self.keys = Some(locking.await);
+            flush(context).await;
         }
         let decrypt = |associated_data: &[u8], payload: &Value| {
             self.keys.as_mut().and_then(|keys| keys.decrypt(associated_data, payload)).ok_or_else(|| {
@@ -107,21 +121,19 @@ impl<'a> Opener<'a> {
     }
 
     /// If not all were stored, their keys must still be there when the rest come again.
-    pub(super) async fn finish(self, were_all_stored: bool) {
+    ///
+    /// Says whether those that could not be opened may be refused.
+    pub(super) async fn finish(self, were_all_stored: bool) -> bool {
         let Self { context, sender, keys, lost } = self;
         keys.filter(|_| were_all_stored).into_iter().for_each(|mut keys| keys.keep());
         let Some(cipher) = context.mail.cipher.read().clone().filter(|_| !lost.is_empty()) else {
-            return;
+            return true;
         };
         // The key of one that has come before is gone, as it should be.
-        let arrived = context.warnings.check_store(context.store.have_arrived(lost.clone()).await);
-        let new = lost
-            .into_iter()
-            .zip(arrived.unwrap_or_default())
-            .filter(|(_, has_arrived)| !has_arrived);
+        let arrived = context.store.have_arrived(lost.clone()).await;
+        let Some(arrived) = context.warnings.check_store(arrived) else { return false };
+        let new = lost.into_iter().zip(arrived).filter(|(_, has_arrived)| !has_arrived);
         let new = Vec::from_iter(new.map(|(id, _)| id));
-        if !new.is_empty() {
-            cipher.lost(sender, new).await;
-        }
+        new.is_empty() || cipher.lost(sender, new).await
     }
 }

@@ -39,6 +39,8 @@ pub(crate) struct Mail {
     submissions: mpsc::Sender<Submission>,
     pub(crate) waiters: Waiters,
     pub(crate) cipher: RwLock<Option<Arc<dyn Cipher>>>,
+    /// Shared by the events whose cipher's state has yet to reach the disk.
+    unwritten: Arc<tokio::sync::RwLock<()>>,
     pairs: Mutex<Pairs>,
     /// Why the events for each recipient are waiting.
     obstacles: Mutex<HashMap<AgentId, String>>,
@@ -51,7 +53,20 @@ pub(crate) struct Mail {
 impl Mail {
     pub(crate) fn new() -> (Self, Outbox) {
         let (submissions, outbox) = Outbox::new();
-        let (waiters, cipher, pairs, obstacles, unmailboxed, arrivals) = Default::default();
-        (Self { submissions, waiters, cipher, pairs, obstacles, unmailboxed, arrivals }, outbox)
+        let (waiters, cipher, unwritten, pairs, obstacles, unmailboxed, arrivals) =
+            Default::default();
+        (
+            Self {
+                submissions,
+                waiters,
+                cipher,
+                unwritten,
+                pairs,
+                obstacles,
+                unmailboxed,
+                arrivals,
+            },
+            outbox,
+        )
     }
 }

@@ -7,7 +7,7 @@ use kith_identity::{AgentId, UnixTime};
 use kith_store::{Changes, Enqueued, Idempotency, Outgoing, StoreError};
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::{Header, Payload, UnsignedEvent, sign};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{OwnedRwLockReadGuard, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::courier::Courier;
@@ -22,6 +22,8 @@ pub(super) struct Submission {
     pub(super) idempotency: Option<Idempotency>,
     /// The state of the cipher that made it.
     pub(super) changes: Changes,
+    /// Held until that is on disk.
+    pub(super) unwritten: Option<OwnedRwLockReadGuard<()>>,
     pub(super) reply: oneshot::Sender<Result<Enqueued, StoreError>>,
 }
 
@@ -61,8 +63,9 @@ impl Outbox {
 
     async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {
         let (mut unsigned, mut details, mut replies) = (Vec::new(), Vec::new(), Vec::new());
-        let mut all = Changes::default();
-        for Submission { event, payload, to, idempotency, changes, reply } in run {
+        let (mut all, mut guards) = (Changes::default(), Vec::new());
+        for Submission { event, payload, to, idempotency, changes, unwritten, reply } in run {
+            guards.push(unwritten);
             all = all.and(changes);
             details.push((to, event.header().clone(), payload, idempotency));
             unsigned.push(event);

@@ -125,7 +125,11 @@ impl Node {
             is_foreign,
         };
         let (reply, enqueued) = oneshot::channel();
-        let submission = Submission { event, payload, to, idempotency, changes, reply };
+        let unwritten = match cipher {
+            Some(_) => Some(context.mail.unwritten.clone().read_owned().await),
+            None => None,
+        };
+        let submission = Submission { event, payload, to, idempotency, changes, unwritten, reply };
         context.mail.submissions.send(submission).await.or(Err(Stopped))?;
         drop(cipher);
         match enqueued.await.or(Err(Stopped))?? {

@@ -226,6 +226,9 @@ impl Collector {
 
         let (is_done, has_news) =
             (receipts.len() == ids.len(), receipts.contains(&Receipt::Stored));
+        if has_news {
+            context.contacts.observe(origin.sender, origin.machine, UnixTime::now());
+        }
         let receipts: Vec<_> = ids.into_iter().zip(receipts).collect();
         for (id, receipt) in &receipts {
             if receipt.clone().fate() != Ok(Delivery::Delivered) {

@@ -113,7 +113,8 @@ impl Node {
             let _turn = services.changing.lock().await;
             let old = services.catalogue();
             let new = old.with(&name, contracts.clone(), Some(handler))?;
-            if new.providers.len() > MAX_SERVICES + 1 {
+            let offered = new.providers.keys().filter(|it| !it.is_empty() && !is_reserved(it));
+            if offered.count() > MAX_SERVICES {
                 let words = format!("a node offers at most {MAX_SERVICES} services; withdraw one");
                 return Err(Error::new(ErrorCode::QuotaExceeded, words));
             }

@@ -208,11 +208,11 @@ struct Named {
 
 pub(super) async fn subscribe(node: &Node, request: &Request) -> Result<Payload, Error> {
     let filter = filter_of(&request.payload.to_value()?)?;
-    let name = Payload::new(&(request.sender, &request.kind, &filter))?;
-    if name.as_str().len() > MAX_FILTER_BYTES {
+    if Payload::new(&filter)?.as_str().len() > MAX_FILTER_BYTES {
         let words = format!("a subscription's filter is at most {MAX_FILTER_BYTES} bytes");
         return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("filter"));
     }
+    let name = Payload::new(&(request.sender, &request.kind, &filter))?;
     let subscription_id = <[u8; 32]>::from(blake3::hash(name.as_str().as_bytes())).into();
     let subscriber = Subscriber {
         subscription_id,
@@ -258,10 +258,14 @@ fn check_room(node: &Node, new: &Subscriber) -> Result<(), Error> {
     let own =
         others.iter().filter(|other| (other.agent_id, &other.kind) == (new.agent_id, &new.kind));
     let shared = others.iter().filter(|other| payer(other) == payer(new));
-    if own.count() < node.limits().subscriptions && shared.count() < MAX_PER_ACCOUNT {
+    let fault = if own.count() >= node.limits().subscriptions {
+        "that is over the agent's limits.subscriptions".to_owned()
+    } else if shared.count() >= MAX_PER_ACCOUNT {
+        format!("a contact has at most {MAX_PER_ACCOUNT} subscriptions, and so have all strangers")
+    } else {
         return Ok(());
-    }
-    let words = "that is over the agent's limits.subscriptions; unsubscribe from another first";
+    };
+    let words = format!("{fault}; unsubscribe from another first");
     Err(Error::new(ErrorCode::QuotaExceeded, words))
 }
 

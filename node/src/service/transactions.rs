@@ -36,7 +36,7 @@ hash_id!(
     "a transaction id"
 );
 
-/// How a transaction ends.
+/// How a transaction ends. There will be no third way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {

@@ -70,11 +70,20 @@ impl Keyring {
         let sessions = self.agents.lock().entry(agent).or_default().clone();
         let (mut turn, node) = (self.turn(agent, sessions).await, self.node.clone());
         let value = change(&mut turn.copy)?;
+        node.flush_cipher().await;
         self.node
             .finish(async move {
                 Ok(node.apply(turn.changes()).await.map(|()| turn.keep()).map(|()| value)?)
             })
             .await
+    }
+
+    pub(super) async fn clear(&self, agent: AgentId) -> Result<(), Error> {
+        // Strangers can cause this, and must not gain an entry by it.
+        if !self.agents.lock().contains_key(&agent) {
+            return Ok(());
+        }
+        self.change(agent, |sessions| Ok(std::mem::take(sessions))).await.map(drop)
     }
 
     fn turn(
@@ -111,13 +120,13 @@ impl Cipher for Keyring {
         Some(self.turn(agent, sessions).map(|turn| Box::new(turn) as Box<dyn Keys>).boxed())
     }
 
-    fn lost(&self, sender: AgentId, events: Vec<EventId>) -> BoxFuture<'_, ()> {
+    fn lost(&self, sender: AgentId, events: Vec<EventId>) -> BoxFuture<'_, bool> {
+        let warn = move |error: &Error| {
+            tracing::warn!("cannot tell {} that its channel is lost: {error}", sender.short());
+        };
         let telling = async move {
-            if self.may_tell(sender)
-                && let Err(error) = self.tell(sender, Lost { events }).await
-            {
-                tracing::warn!("cannot tell {} that its channel is lost: {error}", sender.short());
-            }
+            self.may_tell(sender)
+                && self.tell(sender, Lost { events }).await.inspect_err(warn).is_ok()
         };
         telling.boxed()
     }

@@ -3,6 +3,7 @@
 //! Whichever end has lost a channel's keys says which events it could not open. The other then opens
 //! a new one, and sends again those that it never saw delivered.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use kith_node::{
@@ -25,7 +26,8 @@ pub(crate) use keyring::Keyring;
 use sessions::{Envelope, Name, Sessions};
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(24 * 3600);
-const MAX_OWED: usize = 10_000;
+/// Far more than one notice names.
+const MAX_LOST: usize = 10_000;
 
 /// A channel, as one end sees it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -186,6 +188,7 @@ impl Channels {
         let Some(Wish { owed, .. }) = self.wishes.find(agent).await? else { return Ok(()) };
         if self.keys.read(agent, Sessions::steps).await.is_some() {
             self.send_again(agent, &owed).await?;
+            let owed: HashSet<_> = owed.into_iter().collect();
             let paid = |wish: &mut Wish, _: &mut _| {
                 wish.owed.retain(|id| !owed.contains(id));
                 Ok(())
@@ -207,12 +210,7 @@ impl Channels {
 
     async fn end(&self, agent: AgentId) -> Result<(), Error> {
         let Some(Wish { owed, .. }) = self.wishes.find(agent).await? else { return Ok(()) };
-        self.keys
-            .change(agent, |sessions| {
-                *sessions = Sessions::default();
-                Ok(())
-            })
-            .await?;
+        self.keys.clear(agent).await?;
         self.send_again(agent, &owed).await?;
         self.wishes.forget(agent, |_| true).await
     }
@@ -245,8 +243,9 @@ impl Channels {
     }
 
     async fn on_lost(&self, agent: AgentId, Lost { mut events }: Lost) -> Result<(), Error> {
-        events.truncate(MAX_OWED);
+        events.truncate(MAX_LOST);
         if self.wishes.find(agent).await?.is_none() {
+            self.keys.clear(agent).await?;
             return self.send_again(agent, &events).await;
         }
         let mut lost = Vec::new();
@@ -261,7 +260,9 @@ impl Channels {
             })
             .await?;
         let owe = |wish: &mut Wish, _: &mut _| {
-            wish.owed.extend(owed.into_iter().take(MAX_OWED - wish.owed.len()));
+            // Each is an event in this node's outbox, which bounds them.
+            let mut seen: HashSet<_> = wish.owed.iter().copied().collect();
+            wish.owed.extend(owed.into_iter().filter(|id| seen.insert(*id)));
             Ok(())
         };
         self.wishes.change(agent, owe).await?;

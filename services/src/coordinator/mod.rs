@@ -46,9 +46,17 @@ pub enum Mode {
 /// A call, without its recipient.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[allow(missing_docs, reason = "the fields are the event's")]
+#[non_exhaustive]
 pub struct Action {
     pub kind: Kind,
     pub payload: Payload,
+}
+
+impl Action {
+    /// A call of this kind.
+    pub fn new(kind: Kind, payload: Payload) -> Self {
+        Self { kind, payload }
+    }
 }
 
 /// One step, and what has come of it.

@@ -36,11 +36,19 @@ pub struct Plan {
 
 /// A succession key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Heir {
     /// Its agent.
     pub agent_id: AgentId,
     /// How long the owner must have gone unheard.
     pub silence: Span,
+}
+
+impl Heir {
+    /// An heir who may act after this much silence.
+    pub fn new(agent_id: AgentId, silence: Span) -> Self {
+        Self { agent_id, silence }
+    }
 }
 
 /// A plan under both keys: the agent's shows whose it is, and the recovery key's that it may replace another.

@@ -51,6 +51,39 @@ struct Record {
     authority: Option<Statement>,
 }
 
+impl Record {
+    fn new(old_key: AgentId, from: AgentId) -> Self {
+        let (guardians, threshold, refused, shares) = Default::default();
+        let attempt =
+            Attempt { old_key, from, recovered: false, guardians, threshold, refused, contacts: 0 };
+        Self { attempt, shares, authority: None }
+    }
+
+    /// A thief of the old key can make plans and guardians without end. So there is always room for
+    /// the share of `from`, which then decides the plan.
+    fn take(&mut self, guardian: AgentId, plan: &Plan, share: Binary) -> Result<(), Error> {
+        let Self { attempt, shares, .. } = self;
+        if attempt.recovered {
+            return Ok(());
+        }
+        if guardian != attempt.from && shares.get(&attempt.from).is_some_and(|(of, _)| of != plan) {
+            return Err(out_of_turn("it is of another plan than the one that is believed"));
+        }
+        if guardian == attempt.from || shares.contains_key(&attempt.from) {
+            shares.retain(|_, (of, _)| of == plan);
+        } else if shares.len() >= MAX_SHARES {
+            let from = attempt.from.short();
+            return Err(out_of_turn(format!("too many have come; give it again after {from} has")));
+        }
+        shares.insert(guardian, (plan.clone(), share));
+        attempt.refused.remove(&guardian);
+        let alike = shares.iter().filter(|(_, (of, _))| of == plan);
+        attempt.guardians = alike.map(|(guardian, _)| *guardian).collect();
+        attempt.threshold = plan.threshold;
+        Ok(())
+    }
+}
+
 impl Entry for Record {
     type Id = AgentId;
     const SPACE: &str = "xp.recovery.attempts";
@@ -71,11 +104,8 @@ impl Successor {
     /// `from` is that organisation or heir, or one of the guardians that will give a share.
     pub async fn begin(&self, old_key: AgentId, from: AgentId) -> Result<Attempt, Error> {
         self.check_other(old_key)?;
-        let (guardians, threshold, refused, shares) = Default::default();
-        let attempt =
-            Attempt { old_key, from, recovered: false, guardians, threshold, refused, contacts: 0 };
         let begin = |old: Option<Record>, _: &mut _| {
-            let mut record = old.unwrap_or(Record { attempt, shares, authority: None });
+            let mut record = old.unwrap_or(Record::new(old_key, from));
             record.attempt.from = from;
             Ok(record)
         };
@@ -107,6 +137,11 @@ impl Successor {
         self.0.send(vec![Recover { authority }.letter(to, old_key)?]).await
     }
 
+    /// Gives up an attempt, and drops its shares. After a success, no more contacts can be told.
+    pub async fn abandon(&self, old_key: AgentId) -> Result<(), Error> {
+        self.0.forget(old_key, |_| true).await
+    }
+
     /// Every attempt.
     pub async fn all(&self) -> Result<Vec<Attempt>, Error> {
         Ok(self.0.all().await?.into_iter().map(|record| record.attempt).collect())
@@ -125,28 +160,19 @@ impl Successor {
         let plan = release.plan.verify()?;
         let share = Holding::verify(&release.holding, &plan, guardian)
             .and_then(|it| it.share.ok_or_else(|| forged("it holds no share")));
-        let take = |Record { attempt, shares, .. }: &mut Record, _: &mut _| {
-            match &share {
-                _ if attempt.recovered => {}
-                Ok(share) if shares.len() < MAX_SHARES => {
-                    shares.insert(guardian, (plan.clone(), share.clone()));
-                    attempt.refused.remove(&guardian);
-                    attempt.guardians = shares
-                        .iter()
-                        .filter(|(_, (of, _))| *of == plan)
-                        .map(|(guardian, _)| *guardian)
-                        .collect();
-                    attempt.threshold = plan.threshold;
-                }
-                Err(error) if attempt.refused.len() < MAX_REFUSALS => {
-                    _ = attempt.refused.insert(guardian, error.message().to_owned())
-                }
-                _ => {}
+        let mut outcome = Ok(());
+        let take = |record: &mut Record, _: &mut _| {
+            outcome = share.and_then(|share| record.take(guardian, &plan, share));
+            if let Err(error) = &outcome
+                && !record.attempt.recovered
+                && record.attempt.refused.len() < MAX_REFUSALS
+            {
+                record.attempt.refused.insert(guardian, error.message().to_owned());
             }
             Ok(())
         };
         let record = self.0.change(plan.agent_id, take).await.map_err(unasked)?;
-        share?;
+        outcome?;
         if record.shares.get(&record.attempt.from).is_none_or(|(of, _)| *of != plan) {
             return Ok(());
         }
@@ -290,5 +316,30 @@ fn unasked(error: Error) -> Error {
             "the new agent is not recovering that key; it must run `kith recovery begin` first",
         ),
         _ => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thiefs_shares_leave_room_for_the_owners() {
+        let id = |n: u8| AgentId::from([n; 32]);
+        let [stolen, real] = [1, 2].map(|n| Plan {
+            agent_id: id(0),
+            recovery_key: id(n),
+            serial: 1,
+            threshold: Some(2),
+            organization: None,
+            heir: None,
+        });
+        let (from, other) = (id(200), id(201));
+        let mut record = Record::new(id(0), from);
+        let mut takes = |guardian, plan| record.take(guardian, plan, Binary(vec![0])).is_ok();
+        assert!((0..MAX_SHARES as u8).all(|n| takes(id(n), &stolen)));
+        assert!(!takes(other, &real) && takes(from, &real));
+        assert!(!takes(id(1), &stolen) && takes(other, &real));
+        assert_eq!(record.attempt.guardians, [from, other].into());
     }
 }

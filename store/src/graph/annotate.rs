@@ -248,7 +248,7 @@ impl Edit<'_> {
         self.work += bytes;
         (self.work <= MAX_REQUEST_BYTES)
             .then_some(())
-            .ok_or_else(|| too_large("the request does too much at once; split it"))
+            .ok_or_else(|| too_large("the request reads and writes over 8 MiB; split it"))
     }
 
     pub(super) fn annotated(

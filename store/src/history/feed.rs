@@ -75,7 +75,9 @@ impl Store {
             let is_news = !entries.is_empty() || !next.is_live && !next.has_more;
             next.is_live |= !next.has_more;
             let Written { events, annotations, omitted } = Written::new(entries, bytes)?;
-            let page = Page { events, annotations, omitted, cursor: next.cursor(), live: next.is_live };
+            let mut page = Page::default();
+            (page.events, page.annotations, page.omitted) = (events, annotations, omitted);
+            (page.cursor, page.live) = (next.cursor(), next.is_live);
             Ok((next, is_news.then_some(page)))
         });
         Ok(step.await?.map(|(next, page)| {

@@ -7,7 +7,7 @@
 use kith_identity::AgentId;
 use kith_xprotocol::query::{Clause, Condition, Filter, Test};
 use kith_xprotocol::store::{EventRef, FieldRule, Party};
-use kith_xprotocol::{Error, ErrorCode};
+use kith_xprotocol::{Error, ErrorCode, EventId};
 use rusqlite::types::Value as SqlValue;
 use rusqlite::{Connection, Row, params_from_iter};
 use serde_json::Value;
@@ -213,6 +213,27 @@ impl Compiler<'_> {
     }
 
     fn id(&mut self, test: &Test) -> Result<Sql, Error> {
+        if let Test::StartsWith(start) = test {
+            // A shorter one fits so many events that it would be slow.
+            if start.len() < 4 {
+                return Err(Error::new(
+                    ErrorCode::FieldOutOfRange,
+                    "give at least four digits of the id",
+                )
+                .at("value"));
+            }
+            let mut bound = |digit: &str| {
+                let padding = digit.repeat(64usize.saturating_sub(start.len()));
+                let id = (start.clone() + &padding).parse::<EventId>();
+                let id = id.map_err(|_| {
+                    Error::new(ErrorCode::FieldInvalidType, "an id is hex digits").at("value")
+                })?;
+                Ok::<_, Error>(self.values.bind(id.as_ref().to_vec()))
+            };
+            let range = format!("id BETWEEN {} AND {}", bound("0")?, bound("f")?);
+            let text = format!("seq IN (SELECT seq FROM events WHERE {range})");
+            return Ok(Sql::Text(text, Lead::Rows));
+        }
         let Some(ids) = members::<EventRef>(test)? else { return Ok(Sql::Always(true)) };
         let ids = self.values.list(ids.iter().map(|id| id.0.as_ref().to_vec().into()));
         Ok(Sql::Text(format!("seq IN (SELECT seq FROM events WHERE id IN {ids})"), Lead::Rows))

@@ -72,7 +72,7 @@ fn two_peers_with_the_same_request_ids_each_get_their_own_results() {
                     assert_eq!(
                         assistant.ok(
                             "bob_notes_write_note",
-                            json!({"result": {"structuredContent": own}})
+                            json!({"do": "pair", "result": {"structuredContent": own}})
                         ),
                         own
                     );

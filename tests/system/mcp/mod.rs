@@ -19,7 +19,7 @@ mod upstreams;
 
 const MOCK: &str = env!("CARGO_BIN_EXE_mock-mcp");
 
-fn tool(name: &str, description: &str) -> Value {
+pub(crate) fn tool(name: &str, description: &str) -> Value {
     json!({"name": name, "description": description, "inputSchema": {"type": "object", "properties": {"do": {"type": "string"}}}})
 }
 
@@ -31,20 +31,20 @@ fn usual_tools() -> Value {
 }
 
 /// The YAML of a source that runs the mock in the daemon's home.
-fn source(name: &str, more: &str) -> String {
+pub(crate) fn source(name: &str, more: &str) -> String {
     format!(
         "  - {{name: {name}, command: {MOCK}, args: [.], xprotocol_namespace: {name}, {more}}}\n"
     )
 }
 
 impl Daemon {
-    fn list_tools(&self, tools: &Value) {
+    pub(crate) fn list_tools(&self, tools: &Value) {
         fs::write(self.file("tools.new"), tools.to_string()).unwrap();
         fs::rename(self.file("tools.new"), self.file("tools.json")).unwrap();
     }
 
     /// Starts again with this configuration, and gives the bridge's status once it is known.
-    fn configure_mcp(&mut self, yaml: &str) -> Value {
+    pub(crate) fn configure_mcp(&mut self, yaml: &str) -> Value {
         if !self.file("tools.json").exists() {
             self.list_tools(&usual_tools());
         }
@@ -68,14 +68,14 @@ impl Daemon {
 }
 
 /// Bob offers the mock as `notes`, with `more` in its YAML. Alice has these capabilities, and uses him.
-fn sharing(more: &str, capabilities: &[&str]) -> (Daemon, Daemon) {
+pub(crate) fn sharing(more: &str, capabilities: &[&str]) -> (Daemon, Daemon) {
     let (mut bob, alice) = Daemon::pair();
     bob.configure_mcp(&format!("mcp_sources:\n{}", source("notes", more)));
     befriend_and_use(&alice, &bob, capabilities);
     (alice, bob)
 }
 
-fn befriend_and_use(user: &Daemon, bob: &Daemon, capabilities: &[&str]) {
+pub(crate) fn befriend_and_use(user: &Daemon, bob: &Daemon, capabilities: &[&str]) {
     user.befriend(bob);
     user.run(&["contacts", "add", &bob.id, "--label", "bob"]);
     bob.grant(user, json!({"capabilities": capabilities}));
@@ -83,7 +83,7 @@ fn befriend_and_use(user: &Daemon, bob: &Daemon, capabilities: &[&str]) {
 }
 
 /// A client of `kith mcp serve`.
-struct Assistant {
+pub(crate) struct Assistant {
     process: Process,
     messages: mpsc::Receiver<Value>,
     notifications: Vec<Value>,
@@ -91,7 +91,7 @@ struct Assistant {
 }
 
 impl Assistant {
-    fn of(daemon: &Daemon) -> Self {
+    pub(crate) fn of(daemon: &Daemon) -> Self {
         Self::with(daemon, &[])
     }
 
@@ -162,7 +162,7 @@ impl Assistant {
     }
 
     /// The names of the tools that are other agents'.
-    fn tools(&mut self) -> Vec<String> {
+    pub(crate) fn tools(&mut self) -> Vec<String> {
         let names = list(&self.request("tools/list", json!({}))["result"]["tools"])
             .into_iter()
             .map(|it| text(&it["name"]));

@@ -161,9 +161,10 @@ fn an_output_schema_that_a_client_might_not_compile_is_not_passed_on() {
 }
 
 /// Serves `write_note` by streamable HTTP, and gives its address and the calls that it has had. It
-/// answers a call with the status that its `do` names, and never if that is `hang`.
+/// answers a call with the status that its `do` names, and never if that is `hang`. After `forget`
+/// it knows no session that was begun before.
 fn serve_on_http() -> (String, Arc<AtomicUsize>) {
-    fn answer(mut stream: TcpStream, calls: &AtomicUsize) -> Option<()> {
+    fn answer(mut stream: TcpStream, calls: &AtomicUsize, era: &AtomicUsize) -> Option<()> {
         let mut reader = BufReader::new(stream.try_clone().ok()?);
         let head = Vec::from_iter(
             (&mut reader).lines().map_while(Result::ok).take_while(|it| !it.is_empty()),
@@ -171,7 +172,10 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
         let length = head.iter().find_map(|it| it.strip_prefix("content-length: ")?.parse().ok());
         let request: Value =
             serde_json::from_reader((&mut reader).take(length.unwrap_or(0))).unwrap_or_default();
+        let session = head.iter().find_map(|it| it.strip_prefix("mcp-session-id: ")?.parse().ok());
+        let present = era.load(SeqCst);
         let (status, result) = match request["method"].as_str() {
+            _ if session.is_some_and(|it: usize| it != present) => ("404", Value::Null),
             None => ("405", Value::Null),
             Some("initialize") => (
                 "200",
@@ -180,7 +184,9 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
             Some("tools/list") => ("200", json!({"tools": usual_tools()})),
             Some("tools/call") => {
                 calls.fetch_add(1, SeqCst);
-                (request["params"]["arguments"]["do"].as_str()?, json!({"content": []}))
+                let order = request["params"]["arguments"]["do"].as_str()?;
+                era.fetch_add((order == "forget").into(), SeqCst);
+                (if order == "forget" { "200" } else { order }, json!({"content": []}))
             }
             _ => ("202", Value::Null),
         };
@@ -189,7 +195,9 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
             "200" => json!({"jsonrpc": "2.0", "id": request["id"], "result": result}).to_string(),
             _ => String::new(),
         };
-        let fields = "content-type: application/json\r\nmcp-session-id: one\r\nconnection: close";
+        let fields = format!(
+            "content-type: application/json\r\nmcp-session-id: {present}\r\nconnection: close"
+        );
         write!(
             stream,
             "HTTP/1.1 {status} -\r\n{fields}\r\ncontent-length: {}\r\n\r\n{body}",
@@ -202,8 +210,9 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
         (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<AtomicUsize>::default());
     let served = (format!("http://{}", listener.local_addr().unwrap()), calls.clone());
     thread::spawn(move || {
-        for (stream, calls) in listener.incoming().flatten().zip(iter::repeat(calls)) {
-            thread::spawn(move || answer(stream, &calls));
+        let counts = iter::repeat((calls, Arc::<AtomicUsize>::default()));
+        for (stream, (calls, era)) in listener.incoming().flatten().zip(counts) {
+            thread::spawn(move || answer(stream, &calls, &era));
         }
     });
     served
@@ -237,4 +246,17 @@ fn a_refusal_over_http_fails_one_call_once_and_no_peer_sees_the_path() {
     assistant.ok("bob_web_write_note", json!({"do": "200"}));
     assert_eq!(calls.load(SeqCst), 24);
     assert!(assistant.notifications.iter().all(|it| it["id"].is_null()), "a slow call was ended");
+}
+
+#[test]
+fn after_a_session_expires_the_next_call_works_and_runs_once() {
+    let ((mut bob, alice), (origin, calls)) = (Daemon::pair(), serve_on_http());
+    bob.configure_mcp(&format!(
+        "mcp_sources: [{{name: web, url: '{origin}/mcp', xprotocol_namespace: web}}]"
+    ));
+    bob.grant(&alice, json!({"capabilities": ["web.*"]}));
+    for (count, order) in (1..).zip(["forget", "forget", "200"]) {
+        assert_eq!(alice.ask(&bob, "web.write_note", json!({"do": order})), json!({"content": []}));
+        assert_eq!(calls.load(SeqCst), count);
+    }
 }

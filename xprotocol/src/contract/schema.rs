@@ -129,16 +129,19 @@ fn compile(schema: &Value) -> Result<Compiled, Error> {
 #[derive(Clone, Copy)]
 struct Measure {
     size: usize,
+    /// The levels beneath it.
+    height: usize,
     /// References to what they are part of.
     loops: usize,
     has_union: bool,
 }
 
 impl Measure {
-    const LEAF: Self = Self { size: 1, loops: 0, has_union: false };
+    const LEAF: Self = Self { size: 1, height: 0, loops: 0, has_union: false };
 
     fn add(&mut self, part: Self) {
         self.size += part.size;
+        self.height = self.height.max(part.height + 1);
         self.loops += part.loops;
         self.has_union |= part.has_union;
     }
@@ -178,7 +181,9 @@ impl<'a> Survey<'a> {
             whole.add(part.map_err(|error| error.at(name))?);
             whole.has_union |= name == "anyOf" || name == "oneOf";
         }
-        if whole.size > MAX_SIZE { Err(too_large()) } else { Ok(whole) }
+        // What was measured before may be met again further down.
+        let fits = whole.size <= MAX_SIZE && depth + whole.height <= MAX_DEPTH;
+        if fits { Ok(whole) } else { Err(too_large()) }
     }
 
     fn follow(&mut self, reference: &'a str, depth: usize) -> Result<Measure, Error> {

@@ -75,3 +75,17 @@ fn a_better_match_scores_higher() {
     assert_eq!(rank(json!({"intent": "the weather"})), [""; 0]);
     assert_eq!(rank(json!({"min_quality_score": 0.5, "limit": 9})).len(), 3);
 }
+
+#[test]
+fn a_schemas_depth_does_not_depend_on_the_order_of_its_definitions() {
+    // Each definition refers to the next, and the deepest lies `count + 2` levels down.
+    let chain = |count: usize, name: fn(usize) -> String| {
+        let link = |n| (name(n), json!({"$ref": format!("#/$defs/{}", name(n + 1))}));
+        let all = (1..count).map(link).chain([(name(count), json!({"type": "null"}))]);
+        Schema::from(json!({"$defs": serde_json::Map::from_iter(all)})).check().is_ok()
+    };
+    let orders: [fn(usize) -> String; 2] = [|n| format!("{n:03}"), |n| format!("{:03}", 999 - n)];
+    for name in orders {
+        assert_eq!([198, 199].map(|count| chain(count, name)), [true, false]);
+    }
+}

@@ -42,8 +42,10 @@ pub fn compile(schema: &Value) -> Result<String, Error> {
 struct Budget(Cell<usize>);
 
 impl Budget {
+    const STEPS: usize = 2_000_000;
+
     fn new() -> Self {
-        Self(Cell::new(2_000_000))
+        Self(Cell::new(Self::STEPS))
     }
 
     fn spend(&self, steps: usize) -> Result<(), Error> {
@@ -52,6 +54,9 @@ impl Budget {
     }
 
     fn exhausted() -> Error {
-        Error::out_of_range("the schema is too complex to compile")
+        Error::out_of_range(format!(
+            "the schema is too complex to compile in {} steps",
+            Self::STEPS
+        ))
     }
 }

@@ -92,7 +92,7 @@ impl Condition {
     }
 }
 
-/// An operator and its operand.
+/// An operator and its operand. XProtocol fixes these, and there will be no others.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[serde(tag = "op", content = "value", rename_all = "snake_case")]
 #[allow(missing_docs, reason = "they are named as in JSON")]

@@ -70,7 +70,7 @@ impl<'de> Deserialize<'de> for Filter {
     }
 }
 
-/// A part of a [`Filter`].
+/// A part of a [`Filter`]. There will be no others, so that a translation can be complete.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[allow(missing_docs, reason = "they are named as in JSON")]

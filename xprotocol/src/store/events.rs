@@ -60,8 +60,9 @@ responses! {
     }
     GetResult { event: Box<RawValue>, stored_at: u64, annotations: Annotations }
     /// What a subscription sends.
-    #[derive(JsonSchema)]
+    #[derive(Default, JsonSchema)]
     #[schemars(rename = "StorePage")]
+    #[non_exhaustive]
     Page {
         events: Vec<Box<RawValue>>,
         #[serde(default)]

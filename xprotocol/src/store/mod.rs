@@ -10,15 +10,22 @@ mod events;
 mod graph;
 mod rules;
 
-pub use contracts::contracts;
-pub use events::*;
-pub use graph::*;
-pub use rules::{FieldRule, Level, Role, ValueType};
+pub use events::{Direction, EventRef, Page, Party, Query, Sort, Subscribe};
+pub use graph::Annotations;
+// The rest is for `kith-store`, which must handle every case. Other programs send these as JSON.
+#[doc(hidden)]
+pub use {
+    contracts::contracts,
+    events::*,
+    graph::*,
+    rules::{FieldRule, Level, Role, ValueType},
+};
 
 use crate::{Error, Kind, Payload};
 
 /// A request to a store.
 #[derive(Debug, Clone)]
+#[doc(hidden)]
 #[non_exhaustive]
 pub enum Request {
     Read(Read),
@@ -28,6 +35,7 @@ pub enum Request {
 
 /// A request that changes nothing.
 #[derive(Debug, Clone)]
+#[doc(hidden)]
 pub enum Read {
     Query(Query),
     Get(Get),
@@ -39,6 +47,7 @@ pub enum Read {
 
 /// A request that changes something, and is itself kept as the record of that.
 #[derive(Debug, Clone)]
+#[doc(hidden)]
 pub enum Write {
     Retention(Retention),
     KindRetention(KindRetention),

@@ -82,6 +82,7 @@ pub struct Logging {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[allow(missing_docs, reason = "the names say it")]
+#[non_exhaustive]
 pub enum LogLevel {
     Debug,
     #[default]
@@ -94,6 +95,7 @@ pub enum LogLevel {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[allow(missing_docs, reason = "the names say it")]
+#[non_exhaustive]
 pub enum LogFormat {
     #[default]
     Text,
@@ -104,6 +106,7 @@ pub enum LogFormat {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(from = "String")]
 #[allow(missing_docs, reason = "the names say it")]
+#[non_exhaustive]
 pub enum LogOutput {
     #[default]
     Stderr,

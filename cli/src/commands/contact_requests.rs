@@ -54,9 +54,9 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let all = || client.get::<ContactRequests>(PATH);
     // An agent that was only introduced may be unknown to the node.
     let listed = |name: &str| {
-        client
-            .resolve(name)
-            .or_else(|_| by_prefix(name, all()?.requests.iter().map(|r| r.agent_id), "requests"))
+        client.resolve(name).or_else(|_| {
+            by_prefix(name, all()?.requests.iter().map(|r| r.agent_id), "contact-requests")
+        })
     };
     let request = match args.command.unwrap_or(Command::List) {
         Command::List => return output.result(&all()?, lister(Names::fetch(client)?)),

@@ -20,7 +20,7 @@ enum Command {
     /// List the tasks, in both directions (the default)
     List,
     /// Ask a contact to do something; it need not be online
-    Delegate {
+    New {
         agent: String,
         /// What is to be done
         task: String,
@@ -57,7 +57,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let path = |start: &str| {
         let whole = start.parse::<DelegationId>();
         let id = whole.or_else(|_| {
-            by_prefix(start, all()?.delegations.iter().map(|d| d.delegation_id), "tasks")
+            by_prefix(start, all()?.delegations.iter().map(|d| d.delegation_id), "delegations")
         });
         id.map(|id| format!("{PATH}/{id}"))
     };
@@ -80,9 +80,13 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 list(headings, all.delegations.iter().map(row), "no tasks")
             });
         }
-        Command::Delegate { agent, task, parameters, timeout, wait } => {
-            let request =
-                Delegate { to: agent, task, parameters: json_argument(parameters)?, timeout };
+        Command::New { agent, task, parameters, timeout, wait } => {
+            let request = Delegate {
+                to: agent,
+                task,
+                parameters: json_argument(parameters)?,
+                timeout_secs: timeout,
+            };
             let id = client.post::<Delegation>(PATH, &request)?.delegation_id;
             client.get(&format!("{PATH}/{id}{}", wait.query()))?
         }

@@ -42,7 +42,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let path = |id: &str| {
         anyhow::Ok(format!(
             "{PATH}/{}",
-            by_prefix(id, all.requests.iter().map(|it| it.request_id), "privacy")?
+            by_prefix(id, all.requests.iter().map(|it| it.request_id), "data-requests")?
         ))
     };
     let row = |it: &DataRequest| {
