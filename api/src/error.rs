@@ -93,6 +93,7 @@ impl From<XpError> for ApiError {
         use ErrorCode::*;
 
         let status = match error.code() {
+            AuthorizationInsufficient => StatusCode::FORBIDDEN,
             EntityNotFound => StatusCode::NOT_FOUND,
             EntityAlreadyExists | TransactionConflict | ConstraintViolated | KeyRevoked => {
                 StatusCode::CONFLICT
@@ -173,15 +174,14 @@ impl From<SendError> for ApiError {
             SendError::Store(store) => store.into(),
             SendError::TooLarge(_) => Self::too_large(error),
             SendError::KeyReused => Self::new(StatusCode::CONFLICT, "IDEMPOTENCY_CONFLICT", error),
-            SendError::Revoked(revoked) => revoked.into(),
+            SendError::Revoked(error) | SendError::Seal(error) => error.into(),
             SendError::PairLimit(_) => {
                 Self::new(StatusCode::TOO_MANY_REQUESTS, "PAIR_LIMIT", error)
             }
             SendError::Blocked(_) => Self::new(StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED", error),
-            SendError::NotFound(_)
-            | SendError::NoReplyKey(_)
-            | SendError::Clock(_)
-            | SendError::Seal(_) => Self::new(StatusCode::NOT_FOUND, "AGENT_NOT_FOUND", error),
+            SendError::NotFound(_) | SendError::NoReplyKey(_) | SendError::Clock(_) => {
+                Self::new(StatusCode::NOT_FOUND, "AGENT_NOT_FOUND", error)
+            }
             _ => Self::invalid(error),
         }
     }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use kith_identity::{MachineId, UnixTime};
+use libp2p_core::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
@@ -260,8 +261,8 @@ impl Link {
         self.0.notes.lock().circuits.admit_visit(now)
     }
 
-    pub(crate) fn count_circuit(&self, change: i32) {
-        self.0.notes.lock().circuits.count(change);
+    pub(crate) fn count_circuit(&self, other: PeerId, change: i32) {
+        self.0.notes.lock().circuits.count(other, change);
     }
 
     pub(crate) fn note_rtt(&self, rtt: Duration) {

@@ -46,6 +46,7 @@ pub(super) fn start(
     super::runtime()?.block_on(async {
         let stop = platform::stop_signal()?;
         let node = Node::start(home, settings.node()).await?;
+        node.spawn(platform::heap::keep_trimming());
         let served = serve(&node, (settings, mcp), beside, stop).await;
         node.shutdown().await;
         served

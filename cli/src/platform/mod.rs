@@ -1,5 +1,6 @@
 //! All that the program does differently from one operating system to another.
 
+pub(crate) mod heap;
 mod launchd;
 pub(crate) mod service;
 mod systemd;

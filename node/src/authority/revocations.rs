@@ -58,6 +58,11 @@ impl Node {
         Ok(statement)
     }
 
+    /// Whether this node has heard that a key has revoked itself.
+    pub fn is_revoked(&self, key: AgentId) -> bool {
+        self.context.authority.check_key(key).is_err()
+    }
+
     /// The revocations that this node holds.
     pub fn revoked_keys(&self) -> Vec<Revoked> {
         self.context.authority.feed.borrow().entries.values().copied().collect()

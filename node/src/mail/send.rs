@@ -306,7 +306,11 @@ impl From<SendError> for Error {
     fn from(error: SendError) -> Self {
         let code = match error {
             SendError::Store(error) => return error.into(),
-            SendError::TooLarge(error) | SendError::Revoked(error) => return error,
+            SendError::TooLarge(error) | SendError::Revoked(error) | SendError::Seal(error) => {
+                return error;
+            }
+            SendError::Stopped(_) => ErrorCode::EndpointUnavailable,
+            SendError::Blocked(_) => ErrorCode::AuthorizationInsufficient,
             SendError::NotFound(_) | SendError::NoReplyKey(_) | SendError::Clock(_) => {
                 ErrorCode::KeyUnknown
             }

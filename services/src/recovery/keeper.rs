@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use kith_node::{
-    AgentId, Edit, ErrorCode, Node, Revoked, Sealed, Statement, TrustLevel, UnixTime, UpdateError,
+    AgentId, Edit, ErrorCode, Node, Sealed, Statement, TrustLevel, UnixTime, UpdateError,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -366,10 +366,7 @@ impl Keeper {
         key: AgentId,
     ) -> Result<Way, Error> {
         let (node, way) = (self.node(), plan.way_of(key)?);
-        let has_ended_itself = |it: &Revoked| (it.revoker, it.key) == (key, key);
-        if node.trust_level(key) == TrustLevel::Blocked
-            || node.revoked_keys().iter().any(has_ended_itself)
-        {
+        if node.trust_level(key) == TrustLevel::Blocked || node.is_revoked(key) {
             let words = format!("{} is blocked or revoked, so it names no successor", key.short());
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }

@@ -214,29 +214,27 @@ impl Compiler<'_> {
 
     fn id(&mut self, test: &Test) -> Result<Sql, Error> {
         if let Test::StartsWith(start) = test {
-            // A shorter one fits so many events that it would be slow.
-            if start.len() < 4 {
-                return Err(Error::new(
-                    ErrorCode::FieldOutOfRange,
-                    "give at least four digits of the id",
-                )
-                .at("value"));
-            }
-            let mut bound = |digit: &str| {
-                let padding = digit.repeat(64usize.saturating_sub(start.len()));
-                let id = (start.clone() + &padding).parse::<EventId>();
-                let id = id.map_err(|_| {
-                    Error::new(ErrorCode::FieldInvalidType, "an id is hex digits").at("value")
-                })?;
-                Ok::<_, Error>(self.values.bind(id.as_ref().to_vec()))
-            };
-            let range = format!("id BETWEEN {} AND {}", bound("0")?, bound("f")?);
-            let text = format!("seq IN (SELECT seq FROM events WHERE {range})");
-            return Ok(Sql::Text(text, Lead::Rows));
+            return self.id_prefix(start).map_err(|error| error.at("value"));
         }
         let Some(ids) = members::<EventRef>(test)? else { return Ok(Sql::Always(true)) };
         let ids = self.values.list(ids.iter().map(|id| id.0.as_ref().to_vec().into()));
         Ok(Sql::Text(format!("seq IN (SELECT seq FROM events WHERE id IN {ids})"), Lead::Rows))
+    }
+
+    fn id_prefix(&mut self, start: &str) -> Result<Sql, Error> {
+        // A shorter one fits so many events that it would be slow.
+        if start.len() < 4 {
+            let words = "give at least four digits of the id";
+            return Err(Error::new(ErrorCode::FieldOutOfRange, words));
+        }
+        let mut bound = |digit: &str| {
+            let padded = start.to_owned() + &digit.repeat(64usize.saturating_sub(start.len()));
+            let id = padded.parse::<EventId>();
+            id.map(|id| self.values.bind(id.as_ref().to_vec()))
+                .map_err(|_| Error::new(ErrorCode::FieldInvalidType, "an id is hex digits"))
+        };
+        let range = format!("id BETWEEN {} AND {}", bound("0")?, bound("f")?);
+        Ok(Sql::Text(format!("seq IN (SELECT seq FROM events WHERE {range})"), Lead::Rows))
     }
 
     fn party(&mut self, column: &'static str, test: &Test) -> Result<Sql, Error> {

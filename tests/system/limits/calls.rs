@@ -87,7 +87,7 @@ fn the_chunks_of_an_answer() {
             if excess > 0 { promptly("chunks", outcome) } else { outcome() }
         })
     };
-    assert_eq!(fault("chunks", answer(1), answer(0)), None);
+    assert_eq!(fault("chunks", 16 << 20, answer(1), answer(0)), None);
     check_memory(&[&server, &friend]);
 }
 

@@ -104,7 +104,7 @@ async fn of_acknowledgements_and_subscriptions() {
     let mut client = Client::connect(&mailbox).await;
     let ids = |count| json!({"event_ids": times(count, |n| id(n).into())});
     let past = client.attempt("xp.relay.ack", ids(1001)).await;
-    assert_eq!(fault("ids", past, client.attempt("xp.relay.ack", ids(1000)).await), None);
+    assert_eq!(fault("ids", 1000, past, client.attempt("xp.relay.ack", ids(1000)).await), None);
 
     for _ in 0..8 {
         client.ask("xp.store.subscribe", json!({"filter": "kind=a.b"})).await;

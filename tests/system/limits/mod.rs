@@ -37,7 +37,7 @@ type Row<'a> = (&'a str, usize, &'a dyn Fn(usize) -> Refusal);
 #[track_caller]
 fn check_sizes(rows: &[Row<'_>]) {
     let faults = rows.iter().filter_map(|(what, limit, attempt)| {
-        fault(what, promptly(what, || attempt(limit + 1)), attempt(*limit))
+        fault(what, *limit, promptly(what, || attempt(limit + 1)), attempt(*limit))
     });
     assert_eq!(Vec::from_iter(faults), [""; 0]);
 }
@@ -47,16 +47,22 @@ fn check_sizes(rows: &[Row<'_>]) {
 fn check_counts(rows: &[Row<'_>]) {
     let faults = rows.iter().filter_map(|(what, limit, add)| {
         let early = (0..*limit).find_map(|n| Some(format!("number {n}: {}", add(n)?)));
-        fault(what, promptly(what, || add(*limit)), early)
+        fault(what, *limit, promptly(what, || add(*limit)), early)
     });
     assert_eq!(Vec::from_iter(faults), [""; 0]);
 }
 
-/// A clear refusal gives a number, or names a setting.
-fn fault(what: &str, past: Refusal, at: Refusal) -> Option<String> {
+/// A clear refusal gives the limit in some unit, or names a setting.
+fn fault(what: &str, limit: usize, past: Refusal, at: Refusal) -> Option<String> {
+    let is_limit = |n: usize| {
+        [1, 1 << 10, 1 << 20, 60, 3600, 86_400]
+            .iter()
+            .any(|unit| n.checked_mul(*unit) == Some(limit))
+    };
     let is_clear = |words: &String| {
-        words.contains(char::is_numeric)
-            || ["a year", "limits."].iter().any(|it| words.contains(it))
+        let words = words.replace(',', "").replace("a year", "365 days");
+        let mut numbers = words.split(|c: char| !c.is_alphanumeric()).flat_map(str::parse);
+        numbers.any(is_limit) || words.contains("limits.")
     };
     (!past.as_ref().is_some_and(is_clear) || at.is_some())
         .then(|| format!("{what}: past the limit {past:?}, and at it {at:?}"))

@@ -234,7 +234,7 @@ impl Driver {
     fn on_relaying(&mut self, event: libp2p_relay::Event) {
         use libp2p_relay::Event::{CircuitClosed, CircuitReqAccepted, ReservationReqAccepted};
 
-        let (ends, change) = match event {
+        let ([source, destination], change) = match event {
             ReservationReqAccepted { src_peer_id, .. } => {
                 return self.guests.extend(machine_id(&src_peer_id));
             }
@@ -242,8 +242,11 @@ impl Driver {
             CircuitClosed { src_peer_id, dst_peer_id, .. } => ([src_peer_id, dst_peer_id], -1),
             _ => return,
         };
-        let links = ends.iter().filter_map(|end| self.core.link(machine_id(end)?));
-        links.for_each(|link| link.count_circuit(change));
+        for (end, other) in [(source, destination), (destination, source)] {
+            if let Some(link) = machine_id(&end).and_then(|end| self.core.link(end)) {
+                link.count_circuit(other, change);
+            }
+        }
     }
 
     fn on_interface(&mut self, address: &Multiaddr, is_up: bool) -> Option<()> {
