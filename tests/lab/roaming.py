@@ -138,7 +138,9 @@ def two_hundred_contacts_never_answer(lab: Lab) -> None:
     early, late = peaks(45), peaks(45)
     lab.figures.append(f"MB, descriptors, log bytes: {early} then {late}")
     assert crowd.counted("silence") > len(contacts), "they were never dialled"
-    assert late[0] <= early[0] * 1.1 and late[1] <= max(early[1], 200) and late[2] == 0
+    assert late[0] <= early[0] * 1.1 and late[2] == 0
+    # Each dial holds a socket, and more of them may overlap in one period than in the other.
+    assert late[1] <= early[1] + len(contacts) // 4
     friend = Daemon(lab.server(), me)
     friend.converse(me)
 

@@ -126,8 +126,10 @@ fn a_cloned_machine_is_warned_of_and_causes_no_storm() {
 
         let links = |daemon: &Daemon| daemon.log().matches(" linked").count();
         let (refused, before) = (twins.iter().position(is_warned).unwrap(), links(&hub));
-        let tries = links(&twins[refused]);
-        crate::daemon::until("two more tries", || links(&twins[refused]) >= tries + 2);
+        // The pause before an eighth try is 1.6 s or more.
+        let (began, tries) = (std::time::Instant::now(), 8.max(links(&twins[refused]) + 2));
+        crate::daemon::until("more tries", || links(&twins[refused]) >= tries);
+        assert!(began.elapsed().as_secs() >= 1, "the refused twin does not slow down");
         assert_eq!(links(&hub), before);
 
         twins[refused].kill();

@@ -193,6 +193,20 @@ fn a_restart_of_the_daemon_fails_what_was_under_way_and_repeats_nothing() {
 }
 
 #[test]
+fn a_restart_of_the_far_daemon_fails_what_was_under_way_and_repeats_nothing() {
+    let (alice, mut bob) = sharing("", &["notes.*"]);
+    let mut assistant = Assistant::of(&alice);
+    let id = assistant
+        .begin("tools/call", json!({"name": "bob_notes_write_note", "arguments": {"do": "hang"}}));
+    until("the call", || bob.heard("tools/call").len() == 1);
+    bob.restart();
+    let cut_off = assistant.response(id);
+    assert_eq!(cut_off["result"]["isError"], true, "{cut_off}");
+    assistant.ok("bob_notes_write_note", json!({}));
+    assert_eq!(bob.heard("tools/call").len(), 2);
+}
+
+#[test]
 fn a_payload_that_is_no_object_is_wrapped() {
     let (bob, alice) = Daemon::pair();
     let payload = json!({"type": "array", "items": {"$ref": "#/$defs/n"}, "$defs": {"n": {"type": "number"}}});
