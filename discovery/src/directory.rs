@@ -104,10 +104,14 @@ impl Directory {
                 }
                 let user = certificate.as_ref().map(AgentCertificate::user);
                 let entry = || Agent { machine, user, profile: (**profile).clone() };
+                let former = self.agents.get(&id).map(|entry| entry.value.machine);
                 let admission = self.agents.offer(id, validity, now, entry);
                 self.agents.make_room(|id, _| is_wanted(contacts, *id));
                 if admission == Admission::New {
                     self.index(id, user);
+                    if let Some(former) = former.filter(|former| *former != machine) {
+                        self.drop_if_deserted(former);
+                    }
                 }
                 if admission != Admission::Superseded {
                     self.admit_machine(machine, reach, Some(id), validity, contacts, now);
@@ -163,6 +167,17 @@ impl Directory {
         admission
     }
 
+    /// A machine that its last agent has left is still listed, but its announcement is not worth its room.
+    fn drop_if_deserted(&mut self, id: MachineId) {
+        if self.machine(id).is_some_and(|machine| machine.agent_ids.is_empty()) {
+            self.drop_signed(Subject::Machine(id));
+        }
+    }
+
+    fn drop_signed(&mut self, subject: Subject) {
+        self.signed_bytes -= self.signed.remove(&subject).map_or(0, |old| old.encoded().len());
+    }
+
     fn keep_signed(&mut self, announcement: &Announcement) {
         self.signed_bytes += announcement.encoded().len();
         let mut dropped = self.signed.insert(announcement.subject(), announcement.clone());
@@ -198,8 +213,7 @@ impl Directory {
             .is_some_and(|e| contacts.evaluate(id, e.value.machine).is_rejected())
         {
             self.agents.entries.remove(&id);
-            let dropped = self.signed.remove(&Subject::Agent(id));
-            self.signed_bytes -= dropped.map_or(0, |old| old.encoded().len());
+            self.drop_signed(Subject::Agent(id));
         }
     }
 

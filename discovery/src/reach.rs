@@ -34,6 +34,7 @@ pub struct Reach {
 
 impl Reach {
     /// What a machine in `position` announces.
+    #[doc(hidden)]
     pub fn of(position: &Position) -> Self {
         Self {
             addresses: position.addresses.clone(),
@@ -47,6 +48,7 @@ impl Reach {
     }
 
     /// The ways to `machine` that this gives, less every address that is not global.
+    #[doc(hidden)]
     pub fn route(&self, machine: MachineId, policy: &AddressPolicy) -> Route {
         Route::new(machine, self.addresses.clone())
             .via(self.reachable_via.clone())

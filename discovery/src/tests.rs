@@ -69,6 +69,23 @@ fn resigned(
 }
 
 #[test]
+fn a_machines_announcement_is_held_whole_until_its_last_agent_has_moved() {
+    let (mut directory, contacts) = (directory(10), ContactBook::default());
+    let (agents, old, new) =
+        ([(); 2].map(|()| AgentKey::generate()), MachineKey::generate(), MachineKey::generate());
+    for agent in &agents {
+        directory.admit(&identity(agent, &old, 0), &contacts, at(0));
+    }
+    directory.admit(&Announcement::machine(&old, Reach::default(), validity(1)), &contacts, at(1));
+    let is_whole = agents.map(|agent| {
+        directory.admit(&identity(&agent, &new, 2), &contacts, at(2));
+        directory.announcement(Subject::Machine(old.id())).is_some()
+    });
+    assert_eq!(is_whole, [true, false]);
+    assert!(directory.machine(old.id()).is_some());
+}
+
+#[test]
 fn every_field_survives_the_wire() {
     let (agent, machine, user) =
         (AgentKey::generate(), MachineKey::generate(), UserKey::generate());

@@ -39,7 +39,11 @@ impl Verifier {
             return Ok(announcement.clone());
         }
         let announcement = verify(bytes)?;
-        self.recent.lock().insert(hash, (now, announcement.clone()));
+        let mut recent = self.recent.lock();
+        while recent.iter().next().is_some_and(|(_, (at, _))| now.abs_diff(*at) >= CACHE_TIME) {
+            recent.remove_lru();
+        }
+        recent.insert(hash, (now, announcement.clone()));
         Ok(announcement)
     }
 }

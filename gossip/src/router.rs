@@ -1,4 +1,6 @@
 use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::net::{IpAddr, Ipv4Addr};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -49,6 +51,8 @@ pub struct Router {
     /// Peers that are too far behind to be sent more. Until they catch up they score as if rejected.
     shed: HashSet<PeerId>,
     history: History,
+    /// Chooses what stands in for each address.
+    aliases: RandomState,
 }
 
 struct Attached {
@@ -106,6 +110,7 @@ impl Router {
             subscribers: HashMap::new(),
             shed: HashSet::new(),
             history: History::default(),
+            aliases: RandomState::new(),
         }
     }
 
@@ -115,7 +120,7 @@ impl Router {
         if let Some(old) = self.peers.get(&peer).map(|old| old.link.clone()) {
             self.detach(&old);
         }
-        let endpoint = endpoint(&link);
+        let endpoint = endpoint(&link, &self.aliases);
         // One handler for each path that the link may take. They share one queue.
         let handlers = std::array::from_fn(|_| {
             let (id, address, gossipsub) =
@@ -398,11 +403,16 @@ fn connection() -> ConnectionId {
 }
 
 /// Gossipsub marks down peers that crowd one IP address, which means something only on the internet.
-fn endpoint(link: &Link) -> ConnectedPoint {
+fn endpoint(link: &Link, aliases: &RandomState) -> ConnectedPoint {
     let remote = link.remote_address();
     let counts = link.path() != Path::Relayed && AddressPolicy::default().is_global(remote);
-    let address = if counts { remote.ip().into() } else { Multiaddr::empty() };
+    let address = if counts { alias(remote.ip(), aliases).into() } else { Multiaddr::empty() };
     ConnectedPoint::Dialer { address, role_override: Endpoint::Dialer, port_use: PortUse::Reuse }
+}
+
+/// Gossipsub never forgets an address, so it is told one of 16,384 that stand in for them all.
+fn alias(ip: IpAddr, aliases: &RandomState) -> Ipv4Addr {
+    Ipv4Addr::from_bits(aliases.hash_one(ip) as u32 % 16_384)
 }
 
 /// Something that a [`Router`] needs its owner to know.

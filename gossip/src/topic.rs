@@ -24,6 +24,7 @@ impl Topic {
     }
 
     /// What its subscribers are listed under in the DHT, which so never holds the name itself.
+    #[doc(hidden)]
     pub fn dht_key(&self) -> DhtKey {
         DhtKey(blake3::derive_key("kith v1 topic subscribers", self.0.as_bytes()))
     }

@@ -87,6 +87,7 @@ async fn through(core: &Core, relay: Relay, machine: MachineId) -> Result<Link, 
         DialError::Unreachable(cause) => DialError::NoRelay(cause),
         other => other,
     })?;
+    let _turn = link.circuit_turn().await;
     let address = circuit(relay.machine, link.remote_address());
     once(core, Some(machine), vec![address], false).await.map_err(|error| match error {
         DialError::Unreachable(cause) => DialError::Unreachable(format!("by its relay: {cause}")),

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use kith_identity::{MachineId, UnixTime};
 use libp2p_core::PeerId;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::circuits::Circuits;
@@ -17,6 +17,9 @@ use crate::network::Core;
 use crate::route::Way;
 use crate::traffic::{Meter, Traffic};
 use crate::{AddressPolicy, Path, Scope, Stream, StreamProtocol, decode_addresses, peer_id, tls};
+
+/// libp2p's relay client fails any request for a circuit past its tenth on one connection.
+const MAX_CIRCUIT_DIALS: usize = 8;
 
 /// The one way to an authenticated peer. Clones refer to the same link.
 ///
@@ -35,6 +38,7 @@ struct Inner {
     current: watch::Sender<Connection>,
     streams: mpsc::Sender<(StreamProtocol, Stream)>,
     notes: Mutex<Notes>,
+    circuit_dials: Semaphore,
     meter: Arc<Meter>,
     ending: OnceLock<Ending>,
     closed: CancellationToken,
@@ -70,6 +74,7 @@ impl Link {
             current: watch::Sender::new(connection.clone()),
             streams,
             notes: Mutex::default(),
+            circuit_dials: Semaphore::new(MAX_CIRCUIT_DIALS),
             meter: core.meters.of(peer_id(connection.machine)),
             ending: OnceLock::new(),
             closed: closed.clone(),
@@ -255,6 +260,11 @@ impl Link {
     /// Passes up a stream that the peer opened, or drops it if too many wait.
     pub(crate) fn deliver(&self, protocol: StreamProtocol, stream: Stream) {
         let _ = self.0.streams.try_send((protocol, stream));
+    }
+
+    /// Waits for a turn to ask the peer for a circuit.
+    pub(crate) async fn circuit_turn(&self) -> SemaphorePermit<'_> {
+        self.0.circuit_dials.acquire().await.expect("it is never closed")
     }
 
     pub(crate) fn admit_visit(&self, now: Instant) -> bool {

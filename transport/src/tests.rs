@@ -205,6 +205,30 @@ async fn a_contacts_unread_streams_do_not_hold_up_the_rest() {
     timeout(Duration::from_secs(60), filling).await.unwrap();
 }
 
+#[tokio::test]
+async fn a_peer_may_open_256_streams_and_then_waits() {
+    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let link = a.dial(&b).await.unwrap();
+    let (_ours, (_theirs, mut incoming)) = (a.next().await, b.next().await);
+    let mut open = async || {
+        let mut stream = link.open(ECHO).await.unwrap();
+        stream.write_all(b"?").await.unwrap();
+        stream.flush().await.unwrap();
+        (stream, incoming.accept().await.unwrap())
+    };
+    let mut held = Vec::new();
+    // quinn tells a peer of streams that have ended only once they are an eighth of the allowance.
+    for _ in 0..256 - 32 {
+        held.push(timeout(Duration::from_secs(20), open()).await.unwrap());
+    }
+    while let Ok(ends) = timeout(Duration::from_secs(1), open()).await {
+        held.push(ends);
+        assert!(held.len() <= 256);
+    }
+    held.clear();
+    timeout(Duration::from_secs(20), open()).await.unwrap();
+}
+
 /// Passes datagrams between `server` and its one client, until it is dropped.
 async fn forward(socket: tokio::net::UdpSocket, server: SocketAddr) {
     let (mut client, mut buffer) = (server, [0; 2000]);

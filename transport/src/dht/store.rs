@@ -14,7 +14,8 @@ use super::K;
 const MAX_RECORDS: usize = 16_384;
 const MAX_PER_KEY: usize = 4 * K.get();
 
-/// The listings that this machine holds for others. The oldest make way for new ones.
+/// The listings that this machine holds for others. Expired ones, and then the oldest, make way for
+/// new ones.
 ///
 /// libp2p's own store refuses new ones instead, and drops an expired one only when asked for it.
 pub(crate) struct Store {
@@ -49,10 +50,13 @@ impl RecordStore for Store {
         let mut records = self.held.remove(&record.key).unwrap_or_default();
         self.count -= records.len();
         let key = records.insert_mut(0, record).key.clone();
+        let now = Instant::now();
+        records.retain(|record| !record.is_expired(now));
         records.truncate(MAX_PER_KEY);
         self.count += records.len();
         self.held.insert(key, records);
-        while self.count > MAX_RECORDS
+        let is_over = |records: &[ProviderRecord]| records.iter().all(|it| it.is_expired(now));
+        while (self.count > MAX_RECORDS || self.held.front().is_some_and(|(_, it)| is_over(it)))
             && let Some((_, evicted)) = self.held.pop_front()
         {
             self.count -= evicted.len();
@@ -99,5 +103,29 @@ impl RecordStore for Store {
 
     fn records(&self) -> Self::RecordsIter<'_> {
         empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::peer_id;
+
+    #[test]
+    fn expired_listings_go_as_new_ones_come() {
+        let mut store = Store::new(peer_id([0; 32].into()));
+        let mut list = |key: u8, provider: u8, lifetime| {
+            let provider = peer_id([provider; 32].into());
+            let mut record = ProviderRecord::new(RecordKey::new(&[key; 32]), provider, Vec::new());
+            record.expires = Some(Instant::now() + Duration::from_secs(lifetime));
+            store.add_provider(record).unwrap();
+            (store.held.len(), store.count)
+        };
+        list(1, 1, 0);
+        assert_eq!(list(2, 1, 3600), (1, 1));
+        list(2, 2, 0);
+        assert_eq!(list(2, 3, 3600), (1, 2));
     }
 }

@@ -43,6 +43,7 @@ impl Position {
     }
 
     /// Every way to this machine, of any scope.
+    #[doc(hidden)]
     pub fn route(&self, machine: MachineId) -> Route {
         let mut route = Route::new(machine, self.addresses.clone()).via(self.relays.clone());
         route.merge(Route::new(machine, self.listening.clone()));

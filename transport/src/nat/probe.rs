@@ -28,7 +28,7 @@ static DIAL_BACKS: Semaphore = Semaphore::const_new(32);
 #[derive(Message)]
 struct Probe {
     /// Ports to dial, at the address that the request came from and on the same transport. No other
-    /// host can be named, so nobody can be made a target.
+    /// host can be named.
     #[prost(uint32, repeated, tag = "1")]
     ports: Vec<u32>,
     /// To be repeated, so that only a peer that has heard the question can answer it.
@@ -120,7 +120,8 @@ pub(crate) async fn answer_probe(core: &Core, link: &Link, stream: Stream) {
     let _ = frame::respond(link, stream, MAX_LEN, answer).await;
 }
 
-/// quinn reports a new address before the peer has shown that it can hear there.
+/// quinn reports a new address before the peer has shown that it can hear there. A peer that can forge
+/// its source, and moves back and forth at the right moments, can still pass this.
 async fn is_really_at(link: &Link, address: SocketAddr) -> bool {
     !link.connection().has_moved() || link.ping().await.is_ok() && link.remote_address() == address
 }

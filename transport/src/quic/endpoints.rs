@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::crypto::{CryptoError, HmacKey};
 use quinn::{
-    AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
-    TransportConfig, VarInt,
+    AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, NoneTokenStore, ServerConfig,
+    TokioRuntime, TransportConfig, VarInt,
 };
 use quinn_proto::HashedConnectionIdGenerator;
 use socket2::SockRef;
 
+use super::allowance::FIRST_STREAMS;
 use super::plain::PlainSocket;
 use crate::Standing;
 use crate::sockets::bind_udp;
@@ -23,8 +24,6 @@ use crate::tls::{SERVER_NAME, Tls};
 /// Shorter than the 30 s for which the strictest NATs keep a UDP mapping, with room for a loss.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT_MS: u32 = 25_000;
-/// A relay carries each circuit on a stream.
-const MAX_STREAMS: u32 = 256;
 /// 160 Mbit/s at 100 ms.
 const STREAM_WINDOW: u32 = 2 << 20;
 /// The most unread bytes that a stranger can leave here. Above one stream's window, so that a
@@ -63,7 +62,9 @@ impl Endpoints {
         let transport = Arc::new(transport_config());
         let client = QuicClientConfig::try_from(tls.client.clone()).map_err(io::Error::other)?;
         let mut client = ClientConfig::new(Arc::new(client));
-        client.transport_config(transport.clone());
+        // quinn files a server's tokens by its name, which all peers share. It would offer one
+        // peer's token to the next, and one that is too large would fail that dial.
+        client.transport_config(transport.clone()).token_store(Arc::new(NoneTokenStore));
 
         let server = QuicServerConfig::try_from(tls.server.clone()).map_err(io::Error::other)?;
         let mut server = ServerConfig::with_crypto(Arc::new(server));
@@ -210,7 +211,7 @@ fn transport_config() -> TransportConfig {
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         // The default of 333 ms waits a whole second before it repeats a lost first packet.
         .initial_rtt(Duration::from_millis(100))
-        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_bidi_streams(FIRST_STREAMS.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
         .stream_receive_window(STREAM_WINDOW.into())

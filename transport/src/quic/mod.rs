@@ -25,6 +25,7 @@ use crate::route::Way;
 use crate::secure::{Handshake, expect, within_time};
 use crate::tls;
 
+mod allowance;
 mod endpoints;
 mod muxer;
 mod plain;
@@ -59,7 +60,8 @@ impl Quic {
             return None;
         }
         let (probes, source) = (self.probes.clone(), incoming.remote_address().ip());
-        // Accepted in the future, so that the signing happens off the swarm's task.
+        // Accepting signs, so it is done off the swarm's task. quinn holds the endpoint's lock
+        // meanwhile, and the socket's other connections wait for that one signature.
         let handshake =
             async move { finish(incoming.accept()?, Endpoint::Listener, &probes).await };
         Some(self.lobby.admit(source, handshake.boxed()))

@@ -2,7 +2,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
 use futures::{AsyncRead, AsyncWrite, FutureExt};
@@ -11,6 +11,7 @@ use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
+use super::allowance::{Allowance, Place};
 use crate::pressure;
 
 const CONFIRMATION_TIME: Duration = Duration::from_secs(10);
@@ -21,6 +22,7 @@ type Opening = BoxFuture<'static, Result<(SendStream, RecvStream), ConnectionErr
 /// libp2p's streams as QUIC's bidirectional ones.
 pub(super) struct Muxer {
     connection: Arc<Connection>,
+    allowance: Allowance,
     inbound: Option<Opening>,
     outbound: Option<Opening>,
     closed: BoxFuture<'static, ConnectionError>,
@@ -30,7 +32,7 @@ impl Muxer {
     pub(super) fn new(connection: Arc<Connection>) -> Self {
         let watched = connection.clone();
         let closed = async move { watched.closed().await }.fuse().boxed();
-        Self { connection, inbound: None, outbound: None, closed }
+        Self { connection, allowance: Allowance::new(), inbound: None, outbound: None, closed }
     }
 }
 
@@ -49,11 +51,17 @@ impl StreamMuxer for Muxer {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Substream, ConnectionError>> {
-        let Self { connection, inbound, .. } = self.get_mut();
-        poll_stream(inbound, cx, || {
+        let Self { connection, allowance, inbound, .. } = self.get_mut();
+        let mut stream = ready!(poll_stream(inbound, cx, || {
             let connection = connection.clone();
             async move { connection.accept_bi().await }.boxed()
-        })
+        }))?;
+        let (place, grown) = allowance.admit(Instant::now());
+        if let Some(streams) = grown {
+            connection.set_max_concurrent_bi_streams(streams.into());
+        }
+        stream.place = Some(place);
+        Poll::Ready(Ok(stream))
     }
 
     fn poll_outbound(
@@ -87,7 +95,12 @@ fn poll_stream(
 ) -> Poll<Result<Substream, ConnectionError>> {
     let opened = ready!(slot.get_or_insert_with(start).poll_unpin(cx));
     *slot = None;
-    Poll::Ready(opened.map(|(send, recv)| Substream { send, recv: Some(recv), was_read: false }))
+    Poll::Ready(opened.map(|(send, recv)| Substream {
+        send,
+        recv: Some(recv),
+        was_read: false,
+        place: None,
+    }))
 }
 
 /// Dropping it still delivers what was written.
@@ -96,15 +109,18 @@ pub(super) struct Substream {
     /// Taken only on drop.
     recv: Option<RecvStream>,
     was_read: bool,
+    place: Option<Place>,
 }
 
 /// A one-way message, such as a DHT listing, is sent and dropped before the peer has confirmed its
 /// protocol. Were that confirmation refused, the peer would give up without reading the message.
 impl Drop for Substream {
     fn drop(&mut self) {
-        if let (Some(mut recv), false, Ok(runtime)) =
-            (self.recv.take(), self.was_read, Handle::try_current())
-        {
+        let Some(mut recv) = self.recv.take() else { return };
+        // quinn credits a reset stream's unread bytes again if it is dropped before the reset has
+        // been seen, by which a peer could widen the connection's window without end.
+        let was_reset = matches!(recv.received_reset().now_or_never(), Some(Ok(Some(_))));
+        if let (false, Ok(runtime)) = (self.was_read || was_reset, Handle::try_current()) {
             runtime.spawn(timeout(CONFIRMATION_TIME, async move {
                 recv.read_to_end(CONFIRMATION_LEN).await
             }));
@@ -142,5 +158,51 @@ impl AsyncWrite for Substream {
         // It fails only if the stream is closed already.
         let _ = self.send.finish();
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kith_identity::MachineKey;
+
+    use super::*;
+    use crate::quic::Endpoints;
+    use crate::tls::Tls;
+
+    async fn until(condition: impl Fn() -> bool) {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    #[tokio::test]
+    async fn streams_that_are_reset_unread_do_not_widen_the_window() {
+        let key = Arc::new(MachineKey::generate());
+        let socket = crate::sockets::bind_udp("127.0.0.1:0".parse().unwrap()).unwrap();
+        let address = socket.local_addr().unwrap();
+        let endpoints = Endpoints::new(key.clone(), &Tls::new(&key), vec![socket]).unwrap();
+        let accepting =
+            async { endpoints.bound_to(address).unwrap().accept().await.unwrap().await };
+        let (peer, ours) =
+            tokio::try_join!(endpoints.connect_afresh(address).unwrap(), accepting).unwrap();
+
+        // The window is 8 MiB, and each round would add up to 1 MiB to it.
+        let block = vec![0; 1 << 20];
+        for round in 1..=12 {
+            let (mut sent, _) = peer.open_bi().await.unwrap();
+            let before = ours.stats().udp_rx.bytes;
+            sent.write_all(&block).await.unwrap();
+            let (send, recv) = ours.accept_bi().await.unwrap();
+            until(|| ours.stats().udp_rx.bytes - before >= block.len() as u64).await;
+            sent.reset(0u32.into()).unwrap();
+            until(|| ours.stats().frame_rx.reset_stream >= round).await;
+            drop(Substream { send, recv: Some(recv), was_read: true, place: None });
+        }
+        let overfill = async {
+            for _ in 0..10 {
+                peer.open_bi().await.unwrap().0.write_all(&block).await.unwrap();
+            }
+        };
+        assert!(timeout(Duration::from_secs(2), overfill).await.is_err());
     }
 }

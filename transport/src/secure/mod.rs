@@ -24,7 +24,6 @@ use muxer::Muxer;
 /// Long enough for a few lost flights on a slow path. QUIC doubles its pauses, so after this a
 /// fresh attempt does better.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_STREAMS: usize = 256;
 
 pub(crate) type Handshake = BoxFuture<'static, io::Result<(PeerId, StreamMuxerBox)>>;
 
@@ -70,7 +69,7 @@ where
     };
     let machine = tls::authenticated(stream.get_ref().1.peer_certificates())?;
     let mut yamux = libp2p_yamux::Config::default();
-    yamux.set_max_num_streams(MAX_STREAMS);
+    yamux.set_max_num_streams(muxer::MAX_STREAMS_IN_ALL);
     let muxer = match role {
         Endpoint::Dialer => yamux.upgrade_outbound(stream, "").await?,
         Endpoint::Listener => yamux.upgrade_inbound(stream, "").await?,

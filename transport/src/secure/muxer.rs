@@ -2,6 +2,7 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -9,12 +10,18 @@ use futures::{AsyncRead, AsyncWrite, AsyncWriteExt, FutureExt};
 use libp2p_core::muxing::{
     StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox,
 };
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep, timeout};
-use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tokio_util::sync::{CancellationToken, PollSemaphore, WaitForCancellationFutureOwned};
 
 use crate::pressure;
 
-/// How long a dropped stream may take to send what it still holds.
+/// In each direction, as on QUIC.
+const MAX_STREAMS: usize = 256;
+/// yamux counts both directions together, and ends the connection at one more. The margin is for
+/// streams that it has yet to hand over, or to forget.
+pub(super) const MAX_STREAMS_IN_ALL: usize = 2 * MAX_STREAMS + 128;
+/// How long a dropped stream may take to end in good order.
 const LINGER: Duration = Duration::from_secs(30);
 /// yamux flushes before it closes, and a peer that never reads would keep the connection for ever.
 const CLOSE_TIME: Duration = Duration::from_secs(5);
@@ -25,17 +32,25 @@ pub(super) struct Muxer {
     yamux: StreamMuxerBox,
     closed: CancellationToken,
     closing: Option<Pin<Box<Sleep>>>,
+    inbound: Arc<Semaphore>,
+    outbound: PollSemaphore,
 }
 
 impl Muxer {
     pub(super) fn new(yamux: StreamMuxerBox) -> Self {
-        Self { yamux, closed: CancellationToken::new(), closing: None }
+        let [inbound, outbound] = [(); 2].map(|()| Arc::new(Semaphore::new(MAX_STREAMS)));
+        let outbound = PollSemaphore::new(outbound);
+        Self { yamux, closed: CancellationToken::new(), closing: None, inbound, outbound }
     }
 
-    fn wrap(&self, stream: SubstreamBox) -> Substream {
+    fn wrap(&self, stream: SubstreamBox, place: OwnedSemaphorePermit) -> Substream {
         let alarm = || Alarm(Box::pin(self.closed.clone().cancelled_owned()));
         Substream {
             stream: Some(stream),
+            place: Some(place),
+            was_read: false,
+            was_closed: false,
+            closed: self.closed.clone(),
             unsent: Vec::new(),
             sent: 0,
             reading: alarm(),
@@ -49,14 +64,21 @@ impl StreamMuxer for Muxer {
     type Error = io::Error;
 
     fn poll_inbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<Substream>> {
-        self.yamux.poll_inbound_unpin(cx).map_ok(|stream| self.wrap(stream))
+        let stream = ready!(self.yamux.poll_inbound_unpin(cx))?;
+        let Ok(place) = self.inbound.clone().try_acquire_owned() else {
+            // It is reset. yamux has no way to make it wait.
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        };
+        Poll::Ready(Ok(self.wrap(stream, place)))
     }
 
     fn poll_outbound(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<Substream>> {
-        self.yamux.poll_outbound_unpin(cx).map_ok(|stream| self.wrap(stream))
+        let place = ready!(self.outbound.poll_acquire(cx)).expect("it is never closed");
+        self.yamux.poll_outbound_unpin(cx).map_ok(|stream| self.wrap(stream, place))
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -98,8 +120,13 @@ impl Alarm {
 /// When a link moves, gossipsub's handler is dropped at a moment that it does not choose. On such
 /// a stream, every message that it has taken from its queue still arrives.
 pub(super) struct Substream {
-    /// Taken only on drop.
+    /// Taken only on drop, as its place is.
     stream: Option<SubstreamBox>,
+    place: Option<OwnedSemaphorePermit>,
+    was_read: bool,
+    was_closed: bool,
+    /// The connection's end.
+    closed: CancellationToken,
     unsent: Vec<u8>,
     sent: usize,
     reading: Alarm,
@@ -139,6 +166,7 @@ impl AsyncRead for Substream {
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let poll = self.stream().poll_read(cx, buffer);
+        self.was_read |= poll.is_ready();
         self.reading.watch(cx, poll)
     }
 }
@@ -161,10 +189,15 @@ impl AsyncWrite for Substream {
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll_drain(cx, AsyncWrite::poll_close)
+        let closed = ready!(self.poll_drain(cx, AsyncWrite::poll_close));
+        self.was_closed = true;
+        Poll::Ready(closed)
     }
 }
 
+/// The peer must learn that nobody reads, or its writes would wait for credit for ever. yamux resets
+/// a dropped stream only if it was not closed, so one that was is read to its end instead. So is one
+/// that was never read: a peer that cannot confirm the protocol gives up on the message.
 impl Drop for Substream {
     fn drop(&mut self) {
         let (Some(mut stream), Ok(runtime)) =
@@ -172,11 +205,20 @@ impl Drop for Substream {
         else {
             return;
         };
-        let rest = self.unsent.split_off(self.sent);
+        let (rest, place) = (self.unsent.split_off(self.sent), self.place.take());
+        let (was_read, was_closed) = (self.was_read, self.was_closed);
         let finish = async move {
-            stream.write_all(&rest).await?;
-            stream.close().await
+            let _place = place;
+            if !was_closed {
+                stream.write_all(&rest).await?;
+                if was_read {
+                    return stream.flush().await;
+                }
+                stream.close().await?;
+            }
+            futures::io::copy(stream, &mut futures::io::sink()).await.map(drop)
         };
+        let finish = self.closed.clone().run_until_cancelled_owned(finish);
         runtime.spawn(async { timeout(LINGER, finish).map(drop).await });
     }
 }
@@ -184,10 +226,89 @@ impl Drop for Substream {
 #[cfg(test)]
 mod tests {
     use futures::AsyncReadExt;
-    use libp2p_core::upgrade::OutboundConnectionUpgrade;
+    use libp2p_core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
+    use tokio::sync::mpsc;
     use tokio_util::compat::TokioAsyncReadCompatExt;
 
     use super::*;
+
+    /// The two ends of each stream that one side opens.
+    async fn streams() -> (mpsc::Receiver<Substream>, mpsc::Receiver<Substream>) {
+        let (near, far) = tokio::io::duplex(1 << 16);
+        let mut config = libp2p_yamux::Config::default();
+        config.set_max_num_streams(MAX_STREAMS_IN_ALL);
+        let near = config.clone().upgrade_outbound(near.compat(), "").await.unwrap();
+        let far = config.upgrade_inbound(far.compat(), "").await.unwrap();
+        let drive = |yamux, take: fn(&mut Muxer, &mut Context<'_>) -> Poll<_>| {
+            let (mut muxer, (sender, streams)) = (Muxer::new(yamux), mpsc::channel(1));
+            tokio::spawn(async move {
+                loop {
+                    let mut room = std::pin::pin!(sender.reserve());
+                    let mut permit = None;
+                    let stream: io::Result<Substream> = std::future::poll_fn(|cx| {
+                        let _ = muxer.poll_unpin(cx)?;
+                        if permit.is_none() {
+                            permit = Some(ready!(room.poll_unpin(cx)));
+                        }
+                        take(&mut muxer, cx)
+                    })
+                    .await;
+                    let (Some(Ok(permit)), Ok(stream)) = (permit, stream) else { return };
+                    permit.send(stream);
+                }
+            });
+            streams
+        };
+        (
+            drive(StreamMuxerBox::new(near), Muxer::poll_outbound_unpin),
+            drive(StreamMuxerBox::new(far), Muxer::poll_inbound_unpin),
+        )
+    }
+
+    async fn open(
+        (near, far): &mut (mpsc::Receiver<Substream>, mpsc::Receiver<Substream>),
+    ) -> (Substream, Substream) {
+        let mut near = near.recv().await.unwrap();
+        near.write_all(b"?").await.unwrap();
+        near.flush().await.unwrap();
+        let mut far = far.recv().await.unwrap();
+        far.read_exact(&mut [0]).await.unwrap();
+        far.write_all(b"!").await.unwrap();
+        far.flush().await.unwrap();
+        (near, far)
+    }
+
+    #[tokio::test]
+    async fn a_writer_is_not_left_waiting_for_a_reader_that_has_gone() {
+        let mut streams = streams().await;
+        for was_closed in [false, true] {
+            let (mut near, mut far) = open(&mut streams).await;
+            if was_closed {
+                far.close().await.unwrap();
+            }
+            drop(far);
+            near.write_all(&vec![0; 4 << 20]).await.unwrap();
+            assert_eq!(timeout(LINGER / 2, near.flush()).await.unwrap().is_ok(), was_closed);
+            let mut last_words = Vec::new();
+            near.read_to_end(&mut last_words).await.unwrap();
+            assert_eq!(last_words, b"!");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_stream_past_the_limit_waits_and_ends_no_other() {
+        let (mut streams, mut held) = (streams().await, Vec::new());
+        for _ in 0..MAX_STREAMS {
+            held.push(open(&mut streams).await);
+        }
+        held[0].0.read_exact(&mut [0]).await.unwrap();
+        assert!(timeout(Duration::from_millis(100), streams.0.recv()).await.is_err());
+        let (mut near, far) = held.swap_remove(0);
+        drop(far);
+        near.read_to_end(&mut Vec::new()).await.unwrap();
+        drop(near);
+        timeout(LINGER / 2, open(&mut streams)).await.unwrap();
+    }
 
     #[tokio::test]
     async fn closing_wakes_a_reader_although_the_peer_is_silent() {
