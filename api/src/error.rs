@@ -7,7 +7,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use kith_node::{
     AnnounceError, Delivery, EditError, ErrorCode, EventId, FileError, InvalidInvitation,
-    InviteError, JoinError, PublishError, ResolveError, SendError, Stopped, StoreError,
+    InviteError, JoinError, LocalCause, PublishError, ResolveError, SendError, Stopped, StoreError,
     SubscribeError, Unreachable, UpdateError, XpError,
 };
 
@@ -47,7 +47,21 @@ impl ApiError {
     }
 
     pub(crate) fn storage(error: impl Display) -> Self {
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_FAILED", error)
+        Self::local(LocalCause::Storage, error)
+    }
+
+    /// One cause has one code, whichever route meets it.
+    fn local(cause: LocalCause, error: impl Display) -> Self {
+        let (status, code) = match cause {
+            LocalCause::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "STOPPING"),
+            LocalCause::DiskFull => (StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL"),
+            LocalCause::Storage => (StatusCode::INTERNAL_SERVER_ERROR, "STORAGE_FAILED"),
+            LocalCause::AgentNotFound => (StatusCode::NOT_FOUND, "AGENT_NOT_FOUND"),
+            LocalCause::ClockSkew => (StatusCode::BAD_GATEWAY, "CLOCK_SKEW"),
+            LocalCause::RecipientBlocked => (StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED"),
+            LocalCause::PairLimit => (StatusCode::TOO_MANY_REQUESTS, "PAIR_LIMIT"),
+        };
+        Self::new(status, code, error)
     }
 
     /// Names the event that an error is about.
@@ -72,7 +86,7 @@ impl IntoResponse for ApiError {
 
 impl From<Stopped> for ApiError {
     fn from(error: Stopped) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "STOPPING", error)
+        Self::local(LocalCause::Stopping, error)
     }
 }
 
@@ -80,9 +94,7 @@ impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Closed => Stopped.into(),
-            StoreError::DiskFull { .. } => {
-                Self::new(StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL", error)
-            }
+            StoreError::DiskFull { .. } => Self::local(LocalCause::DiskFull, error),
             _ => Self::storage(error),
         }
     }
@@ -92,6 +104,9 @@ impl From<XpError> for ApiError {
     fn from(error: XpError) -> Self {
         use ErrorCode::*;
 
+        if let Some(cause) = error.local_cause() {
+            return Self::local(cause, error.cause());
+        }
         let status = match error.code() {
             AuthorizationInsufficient => StatusCode::FORBIDDEN,
             EntityNotFound => StatusCode::NOT_FOUND,
@@ -175,29 +190,22 @@ impl From<SendError> for ApiError {
             SendError::TooLarge(_) => Self::too_large(error),
             SendError::KeyReused => Self::new(StatusCode::CONFLICT, "IDEMPOTENCY_CONFLICT", error),
             SendError::Revoked(error) | SendError::Seal(error) => error.into(),
-            SendError::PairLimit(_) => {
-                Self::new(StatusCode::TOO_MANY_REQUESTS, "PAIR_LIMIT", error)
-            }
-            SendError::Blocked(_) => Self::new(StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED", error),
-            SendError::NotFound(_) | SendError::NoReplyKey(_) | SendError::Clock(_) => {
-                Self::new(StatusCode::NOT_FOUND, "AGENT_NOT_FOUND", error)
-            }
-            _ => Self::invalid(error),
+            SendError::InvalidLifetime | SendError::InvalidKey => Self::invalid(error),
+            _ => XpError::from(error).into(),
         }
     }
 }
 
 impl From<Unreachable> for ApiError {
     fn from(error: Unreachable) -> Self {
-        let (status, code) = match error {
-            Unreachable::NotFound => (StatusCode::NOT_FOUND, "AGENT_NOT_FOUND"),
-            Unreachable::NoRelay(_) => (StatusCode::BAD_GATEWAY, "NO_RELAY"),
-            Unreachable::Clock(_) => (StatusCode::BAD_GATEWAY, "CLOCK_SKEW"),
-            Unreachable::Refused => (StatusCode::FORBIDDEN, "REFUSED"),
-            Unreachable::Rejected => (StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED"),
-            _ => (StatusCode::GATEWAY_TIMEOUT, "NO_ANSWER"),
-        };
-        Self::new(status, code, error)
+        match error {
+            Unreachable::NotFound => Self::local(LocalCause::AgentNotFound, error),
+            Unreachable::Clock(_) => Self::local(LocalCause::ClockSkew, error),
+            Unreachable::Rejected => Self::local(LocalCause::RecipientBlocked, error),
+            Unreachable::NoRelay(_) => Self::new(StatusCode::BAD_GATEWAY, "NO_RELAY", error),
+            Unreachable::Refused => Self::new(StatusCode::FORBIDDEN, "REFUSED", error),
+            _ => Self::new(StatusCode::GATEWAY_TIMEOUT, "NO_ANSWER", error),
+        }
     }
 }
 
@@ -236,9 +244,9 @@ impl From<FileError> for ApiError {
             FileError::Invalid(invalid) => invalid.into(),
             FileError::NotFound => Self::not_found(error),
             FileError::NotHere => Self::new(StatusCode::CONFLICT, "FILE_NOT_HERE", error),
-            FileError::Blocked => Self::new(StatusCode::FORBIDDEN, "RECIPIENT_BLOCKED", error),
+            FileError::Blocked => Self::local(LocalCause::RecipientBlocked, error),
             FileError::Disk(ref cause) if cause.kind() == std::io::ErrorKind::StorageFull => {
-                Self::new(StatusCode::INSUFFICIENT_STORAGE, "DISK_FULL", error)
+                Self::local(LocalCause::DiskFull, error)
             }
             _ => Self::storage(error),
         }

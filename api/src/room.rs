@@ -50,7 +50,7 @@ impl Room {
         limits: &Limits,
     ) -> Result<(Vec<u8>, Place), ApiError> {
         // Enough for base64 and white space around the largest payload. The node checks the payload.
-        let limit = 4 * limits.event_payload.max(limits.topic_message) + 64 * 1024;
+        let limit = 4 * limits.event_payload_bytes.max(limits.topic_message_bytes) + 64 * 1024;
         let stated = request.body().size_hint().upper().and_then(|size| size.try_into().ok());
         let mut upload =
             Upload { chunks: request.into_body().into_data_stream(), bytes: Vec::new() };
@@ -69,8 +69,8 @@ impl Room {
         if !timeout(UPLOAD_TIME, upload.ends_within(limit)).await.map_err(stalled)?? {
             drop(place);
             let refusal = ApiError::too_large(format_args!(
-                "the request is over {limit} bytes; limits.event_payload is {} and limits.topic_message is {}",
-                limits.event_payload, limits.topic_message
+                "the request is over {limit} bytes; limits.event_payload_bytes is {} and limits.topic_message_bytes is {}",
+                limits.event_payload_bytes, limits.topic_message_bytes
             ));
             return Err(upload.refuse(refusal).await);
         }

@@ -106,8 +106,7 @@ impl Tokens {
             || !name.chars().all(is_plain)
         {
             return Err(ApiError::invalid(format_args!(
-                "a token's name is a letter or digit, and then up to {} of those, `-`, `_` and `.`",
-                MAX_NAME_LEN - 1
+                "a token's name is up to {MAX_NAME_LEN} letters, digits, `-`, `_` and `.`, and begins with a letter or digit"
             )));
         }
         let tokens = self.clone();

@@ -295,7 +295,9 @@ pub enum ResolveError {
          {MIN_PREFIX_LEN} digits of a known one"
     )]
     NotFound { name: String },
-    #[error("{name:?} fits {count} agents: name one by its id, or by more of it")]
+    #[error(
+        "{name:?} fits {count} agents: name one by its id, or by more of it. `kith contacts list` shows their ids, and `kith contacts label` changes a label"
+    )]
     Ambiguous { name: String, count: usize },
 }
 

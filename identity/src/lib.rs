@@ -7,9 +7,11 @@
 //!
 //! A signature is ML-DSA-65 and Ed25519 over the same message, and is valid only if both are.
 
+#[doc(hidden)]
 pub mod backend;
 mod certificate;
 mod ephemeral;
+#[doc(hidden)]
 pub mod file;
 mod id;
 mod key_file;

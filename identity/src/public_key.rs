@@ -151,7 +151,7 @@ pub fn agree_afresh(key: &[u8; 32]) -> Result<([u8; 32], SharedSecret), InvalidK
     Ok((ephemeral_key, Active::x25519_agree(&ephemeral, key).ok_or(InvalidKey)?))
 }
 
-/// The sender's side of a hybrid key agreement.
+/// The sender's side of a hybrid key agreement. It will gain no field.
 pub struct Encapsulation {
     /// The public key from which the recipient computes `x25519_secret`.
     pub ephemeral_key: [u8; 32],

@@ -67,8 +67,8 @@ impl Config {
             ),
             ("retest_secs", self.retest.as_secs() as usize, 1..=86_400),
             ("limits.relay_circuit_secs", limits.relay_circuit_secs as usize, 1..=30 * 86_400),
-            ("limits.topic_message", limits.topic_message, 1..=MAX_MESSAGE_LEN),
-            ("limits.event_payload", limits.event_payload, 1..=16 * MIB),
+            ("limits.topic_message_bytes", limits.topic_message_bytes, 1..=MAX_MESSAGE_LEN),
+            ("limits.event_payload_bytes", limits.event_payload_bytes, 1..=16 * MIB),
             // serde_json stops at 128, and an event or a reply wraps a payload a few levels deep.
             ("limits.json_depth", limits.json_depth, 1..=120),
             ("limits.clock_skew_secs", limits.clock_skew_secs as usize, 1..=86_400),
@@ -85,7 +85,7 @@ impl Config {
             (
                 "limits.reader_bytes",
                 limits.reader_bytes,
-                2 * limits.topic_message.min(MIB)..=1024 * MIB,
+                2 * limits.topic_message_bytes.min(MIB)..=1024 * MIB,
             ),
         ];
         let mailbox = self.mailbox.iter().flat_map(MailboxConfig::ranges);
@@ -119,9 +119,9 @@ impl Default for Config {
 #[non_exhaustive]
 pub struct Limits {
     /// A topic message.
-    pub topic_message: usize,
+    pub topic_message_bytes: usize,
     /// An event's payload.
-    pub event_payload: usize,
+    pub event_payload_bytes: usize,
     /// Arrays and objects inside one another, in a payload.
     pub json_depth: usize,
     /// Contacts.
@@ -171,7 +171,7 @@ pub struct Limits {
 impl Limits {
     /// The limits on one event.
     pub fn events(&self) -> kith_xprotocol::Limits {
-        kith_xprotocol::Limits::new(self.event_payload, self.json_depth)
+        kith_xprotocol::Limits::new(self.event_payload_bytes, self.json_depth)
     }
 
     /// [`clock_skew_secs`](Self::clock_skew_secs), typed.
@@ -211,8 +211,8 @@ impl Default for Limits {
     fn default() -> Self {
         let (events, relay) = (kith_xprotocol::Limits::default(), RelayQuota::default());
         Self {
-            topic_message: 256 * KIB,
-            event_payload: events.payload_bytes(),
+            topic_message_bytes: 256 * KIB,
+            event_payload_bytes: events.payload_bytes(),
             json_depth: events.depth(),
             contacts: 100_000,
             clock_skew_secs: 600,

@@ -206,7 +206,7 @@ pub(crate) async fn handle(
 
     let Request { kind, payload, reporter, .. } = request;
     let (signed, bytes) =
-        (job.signed.as_deref().cloned(), context.config.limits.event_payload / 8 * 7);
+        (job.signed.as_deref().cloned(), context.config.limits.event_payload_bytes / 8 * 7);
     let subscription = match StoreRequest::parse(&kind, &payload)? {
         StoreRequest::Subscribe(subscription) if job.is_live => subscription,
         _ => return answer(context, job.origin, signed, (kind, payload), bytes).await,

@@ -84,7 +84,7 @@ pub use kith_xprotocol::contract::{Access, Contract, Schema, Version};
 pub use kith_xprotocol::query::{Filter, Query};
 pub use kith_xprotocol::{
     Address, Claim, CorrelationId, DirectMessage, Error as XpError, ErrorCode, EventId, Kind,
-    Payload, Sealed, Signed, Statement, Timestamp,
+    LocalCause, Payload, Sealed, Signed, Statement, Timestamp,
 };
 pub use mail::{Cipher, Inbox, Keys, Outgoing, Progress, Received, SendError, Sent};
 pub use mailbox::{Audience, MailboxConfig, Pipe, Session};

@@ -13,8 +13,8 @@ use crate::Node;
 impl Node {
     /// Changes records in the node's database, all or none, and syncs them to disk.
     ///
-    /// Name a space after your own namespace. Those that begin with `kith.` are taken, and those
-    /// that end in `.secrets` are left out of backups.
+    /// Name a space after your own namespace. Those that begin with `kith.` or `xp.` are taken, and
+    /// those that end in `.secrets` are left out of backups.
     pub async fn apply(&self, changes: Changes) -> Result<(), StoreError> {
         self.noting(self.context.store.apply(changes).await)
     }

@@ -22,7 +22,7 @@ pub mod sharing;
 pub mod social;
 mod workers;
 
-use kith_node::{Node, XpError as Error};
+use kith_node::{Node, Outgoing, SendError, Sent, XpError as Error};
 
 use crate::channel::{Channels, Keyring};
 use crate::coordinator::Coordinator;
@@ -90,5 +90,12 @@ impl Services {
             hosting: Hosting::start(&post).await?,
             transactions: Coordinator::start(&post).await?,
         })
+    }
+
+    /// As [`Node::send`], but a direct message becomes a controlled one if its `access_policy`, or
+    /// the policy for its recipient, says so.
+    pub async fn send(&self, outgoing: Outgoing) -> Result<Sent, SendError> {
+        let issued = &self.locks.issued;
+        issued.node().send(issued.control(outgoing).await.map_err(SendError::Seal)?).await
     }
 }

@@ -206,7 +206,16 @@ impl Social {
         // This agent's own posts need one of the places, so they take it first.
         for agent in [self.node().agent_id(), agent] {
             if self.0.find(agent).await?.is_none() {
-                self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await?;
+                let added = self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await;
+                added.map_err(|error| match error.code() {
+                    ErrorCode::QuotaExceeded => {
+                        let most = Source::MAX_PER_PAYER - 1;
+                        let words =
+                            format!("at most {most} agents can be followed; unfollow one first");
+                        Error::new(error.code(), words)
+                    }
+                    _ => error,
+                })?;
             }
         }
         Ok(())

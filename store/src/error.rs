@@ -61,14 +61,16 @@ impl StoreError {
 impl From<StoreError> for kith_xprotocol::Error {
     fn from(error: StoreError) -> Self {
         use kith_xprotocol::ErrorCode::{EndpointUnavailable, InternalError};
+        use kith_xprotocol::LocalCause::{DiskFull, Stopping, Storage};
 
-        match error {
-            StoreError::Closed => Self::new(EndpointUnavailable, "the node is stopping"),
+        let (code, cause, words) = match error {
+            StoreError::Closed => (EndpointUnavailable, Stopping, "the node is stopping"),
             StoreError::DiskFull { .. } => {
-                Self::new(EndpointUnavailable, "the node's disk is full")
+                (EndpointUnavailable, DiskFull, "the node's disk is full")
             }
-            _ => Self::new(InternalError, "the node cannot use its database; its status says why"),
-        }
+            _ => (InternalError, Storage, "the node cannot use its database; its status says why"),
+        };
+        Self::new(code, words).caused_by(cause)
     }
 }
 

@@ -18,6 +18,7 @@ pub(crate) use kinds;
 
 impl Changes {
     /// Says whether later events of a kind are transient.
+    #[doc(hidden)]
     pub fn set_transient(self, kind: &Kind, is_transient: bool) -> Self {
         if is_transient { self.put(SPACE, kind, &true) } else { self.delete(SPACE, kind) }
     }

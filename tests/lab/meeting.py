@@ -87,3 +87,4 @@ def wrong_clock_is_named(lab: Lab) -> None:
     laptop = Daemon(lab.laptop(), hub, wrapper=tomorrow)
     wait("a warning", lambda: "clock is 86400 s ahead" in str(laptop.status()["warnings"]).replace("86399", "86400"))
     wait("the reason", lambda: laptop.post(f"/agents/ping/{friend.id}")["code"] == "CLOCK_SKEW")
+    wait("the same for a send", lambda: laptop.send(friend, "hello").get("code") == "CLOCK_SKEW")

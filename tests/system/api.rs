@@ -82,6 +82,12 @@ fn every_refusal_has_a_code_and_a_cause() {
         (&format!("GET /xp/outbox/{id}"), String::new(), 404, "no event"),
         (&format!("DELETE /xp/groups/{id}/messages?after=2"), String::new(), 400, "no parameters"),
         (&format!("DELETE /xp/mailboxes/{id}?domian=a.test"), String::new(), 400, "domian"),
+        (
+            &format!("POST /xp/delegations/{id}/answer"),
+            json!({"error": {"code": "ENTITY_NOT_FUOND"}}).to_string(),
+            400,
+            "error codes",
+        ),
         ("GET /nowhere", String::new(), 404, "no such route"),
         ("PUT /contacts", String::new(), 405, "method"),
     ] {
@@ -120,9 +126,9 @@ fn limits_hold_to_the_byte() {
     };
     let nested = |depth| send("[".repeat(depth) + &"]".repeat(depth));
     let cases: [(&dyn Fn(usize) -> _, _, _); 4] = [
-        (&topic, 256 << 10, "limits.topic_message"),
-        (&event, 1 << 20, "limits.event_payload"),
-        (&direct, 1 << 20, "limits.event_payload"),
+        (&topic, 256 << 10, "limits.topic_message_bytes"),
+        (&event, 1 << 20, "limits.event_payload_bytes"),
+        (&direct, 1 << 20, "limits.event_payload_bytes"),
         (&nested, 64, "limits.json_depth"),
     ];
     for (attempt, limit, name) in cases {

@@ -42,7 +42,10 @@ fn each_fault_is_found_with_its_remedy_and_none_is_touched() {
     let taken = UdpSocket::bind("127.0.0.1:0").unwrap();
     fs::write(
         daemon.file("config.toml"),
-        format!("listen = '{}'\nheartbeat_secs = 0", taken.local_addr().unwrap()),
+        format!(
+            "listen = '{}'\nheartbeat_secs = 0\n[endpoint]\nlisten = '127.0.0.1:0'\ncertificate = 'chain.pem'\nprivate_key = 'key.pem'",
+            taken.local_addr().unwrap()
+        ),
     )
     .unwrap();
     for name in ["machine.key", "contacts.json", "kith.db"] {
@@ -57,6 +60,7 @@ fn each_fault_is_found_with_its_remedy_and_none_is_touched() {
     let (is_well, findings) = examine(&daemon);
     for (start, words) in [
         ("error config", "heartbeat_secs must be"),
+        ("error endpoint", "chain.pem"),
         ("error keys", "machine.key"),
         ("warning keys", "agent.key. Run chmod 600"),
         ("error contacts", "contacts.json"),

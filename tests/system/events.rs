@@ -124,7 +124,7 @@ fn a_stranger_has_a_quota_and_loses_nothing_to_it() {
 
 #[test]
 fn an_event_too_large_for_its_recipient_is_refused_and_holds_up_no_other() {
-    let bob = Daemon::configured(&[], "limits.event_payload = 100");
+    let bob = Daemon::configured(&[], "limits.event_payload_bytes = 100");
     let alice = Daemon::new(&[&bob]);
     alice.befriend(&bob);
     for len in [99, 100_000] {

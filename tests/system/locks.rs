@@ -102,6 +102,18 @@ fn views_and_time_run_out() {
 }
 
 #[test]
+fn an_item_for_an_agent_never_seen_fails_as_a_message_does() {
+    let (alice, nobody) = (Daemon::new(&[]), "ab".repeat(32));
+    alice.trust(&nobody, "known");
+    alice.run(&["licenses", "grant", &nobody, "cases"]);
+    let put = ["--json", "licenses", "put", "cases", &alice.put("cases.txt", "text")];
+    let said = alice.command(&put).output().unwrap();
+    let said = String::from_utf8([said.stdout, said.stderr].concat()).unwrap();
+    assert!(said.contains("AGENT_NOT_FOUND"), "{said}");
+    assert_eq!(alice.send(&nobody, json!("hello")).1["code"], "AGENT_NOT_FOUND");
+}
+
+#[test]
 fn a_contacts_policy_covers_every_way_of_writing() {
     let (bob, mut alice) = Daemon::pair();
     alice.run(&["controlled", "policy", &bob.id, "--lock-after", "90d"]);

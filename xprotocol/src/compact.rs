@@ -20,7 +20,7 @@ pub(crate) const UNHASHED: [&str; 5] =
 
 /// An event taken apart, so that keys and shared signatures can be sent and stored once.
 ///
-/// Nothing about it has been checked.
+/// Nothing about it has been checked. It will gain no field, since a new one of an event's goes in `body`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct CompactEvent {
     /// The id that it claims.
@@ -33,7 +33,7 @@ pub struct CompactEvent {
     pub pq: Option<PqSignature>,
 }
 
-/// The post-quantum half of an event's signature.
+/// The post-quantum half of an event's signature. It will gain no field.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PqSignature {
     /// The key that must hash to the sender's address.

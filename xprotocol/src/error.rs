@@ -7,6 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+const UNKNOWN_CODE: &str = "unknown_code";
+
 /// Why an event was refused or a call failed: a code for programs, and a sentence for people.
 ///
 /// It serialises as the payload of an `xp.error` event.
@@ -18,6 +20,22 @@ pub struct Error {
     code: ErrorCode,
     message: String,
     details: BTreeMap<String, Value>,
+    local_cause: Option<LocalCause>,
+}
+
+/// What went wrong on this node, where its own API can say more than XProtocol's code. It is never
+/// written, so no peer's error has one.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum LocalCause {
+    Stopping,
+    DiskFull,
+    Storage,
+    AgentNotFound,
+    ClockSkew,
+    RecipientBlocked,
+    PairLimit,
 }
 
 impl Error {
@@ -26,7 +44,7 @@ impl Error {
 
     /// An error with this code.
     pub fn new(code: ErrorCode, message: impl Into<String>) -> Self {
-        Self { code, message: message.into(), details: BTreeMap::new() }
+        Self { code, message: message.into(), details: BTreeMap::new(), local_cause: None }
     }
 
     /// Names the field at fault. Called again, it names the field that holds that one, so
@@ -92,6 +110,22 @@ impl Error {
         self.details.get(name)
     }
 
+    #[doc(hidden)]
+    pub fn caused_by(self, cause: LocalCause) -> Self {
+        Self { local_cause: Some(cause), ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn local_cause(&self) -> Option<LocalCause> {
+        self.local_cause
+    }
+
+    /// The code as it was written, if this version does not know it. [`code`](Self::code) is then
+    /// `INTERNAL_ERROR`.
+    pub fn unknown_code(&self) -> Option<&str> {
+        self.detail(UNKNOWN_CODE)?.as_str()
+    }
+
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorCode::FieldInvalidType, message)
     }
@@ -112,7 +146,8 @@ impl Error {
 /// The category, severity and retry flag follow from the code, so they are written but not read.
 #[derive(Serialize, Deserialize, JsonSchema)]
 struct Written {
-    code: ErrorCode,
+    #[schemars(with = "ErrorCode")]
+    code: String,
     #[serde(skip_deserializing)]
     category: &'static str,
     #[serde(skip_deserializing)]
@@ -126,10 +161,10 @@ struct Written {
 }
 
 impl From<Error> for Written {
-    fn from(Error { code, message, details }: Error) -> Self {
+    fn from(Error { code, message, details, .. }: Error) -> Self {
         let (category, severity) = (code.category(), code.severity());
         Self {
-            code,
+            code: code.as_str().to_owned(),
             category,
             severity,
             message,
@@ -141,7 +176,11 @@ impl From<Error> for Written {
 
 impl From<Written> for Error {
     fn from(Written { code, message, details, .. }: Written) -> Self {
-        Self { code, message, details }
+        let read = |code| Self { code, message, details, local_cause: None };
+        match code.parse() {
+            Ok(code) => read(code),
+            Err(_) => read(ErrorCode::InternalError).with(UNKNOWN_CODE, code),
+        }
     }
 }
 
@@ -244,5 +283,18 @@ impl ErrorCode {
 impl fmt::Display for ErrorCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_code_from_a_later_version_loses_nothing() {
+        let text = r#"{"code": "NEW", "message": "later", "details": {"executed": false}}"#;
+        let error: Error = serde_json::from_str(text).unwrap();
+        assert_eq!((error.code(), error.unknown_code()), (ErrorCode::InternalError, Some("NEW")));
+        assert_eq!((error.message(), error.executed()), ("later", Some(false)));
     }
 }

@@ -32,7 +32,7 @@ impl Event {
         }
         if compact.body.len() > limits.body_bytes() {
             return Err(Error::out_of_range(
-                "the event is larger than limits.event_payload allows",
+                "the event is larger than limits.event_payload_bytes allows",
             ));
         }
         if let Some(name) = UNHASHED.iter().find(|name| fields.contains_key(**name)) {

@@ -40,7 +40,7 @@ pub use address::{Address, RecipientKey};
 pub use compact::{CompactEvent, EventId, PqSignature};
 pub use draft::{Draft, UnsignedEvent, sign};
 pub use encoding::Binary;
-pub use error::{Error, ErrorCode};
+pub use error::{Error, ErrorCode, LocalCause};
 pub use event::Event;
 pub use header::{CorrelationId, Header, Kind};
 pub use merkle::InclusionProof;

@@ -121,7 +121,7 @@ impl Limits {
         let size = DirectMessage::data_len(kind, payload).unwrap_or(payload.as_str().len());
         if size > self.payload_bytes {
             return Err(Error::out_of_range(format!(
-                "the payload is {size} bytes, and limits.event_payload is {}; send less at a time",
+                "the payload is {size} bytes, and limits.event_payload_bytes is {}; send less at a time",
                 self.payload_bytes
             )));
         }

@@ -140,7 +140,9 @@ fn decode(event: &Event, plain: Vec<u8>, limits: &Limits) -> Result<Payload, Err
     let plain = match text(&event.fields, "content_encoding")? {
         None => plain,
         Some("zstd") => zstd::bulk::decompress(&plain, limits.text_bytes()).map_err(|_| {
-            Error::out_of_range("the payload is not zstd, or expands past limits.event_payload")
+            Error::out_of_range(
+                "the payload is not zstd, or expands past limits.event_payload_bytes",
+            )
         })?,
         Some(_) => return Err(unsupported("content_encoding", "zstd")),
     };

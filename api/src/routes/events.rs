@@ -88,7 +88,7 @@ pub(super) async fn send_and_wait(
 ) -> Result<Sent, ApiError> {
     let wait = wait(wait_ms.unwrap_or(DEFAULT_WAIT_MS))?;
     let node = &api.node;
-    let mut sent = node.send(api.services.locks.issued.control(outgoing).await?).await?;
+    let mut sent = api.services.send(outgoing).await?;
     drop(place);
     let outcome = match enough {
         Enough::Mailbox => timeout(wait, sent.handed_over()).await,

@@ -52,10 +52,11 @@ pub(super) async fn collect(
 pub(super) async fn withdraw(api: State, Path(name): Path<String>) -> ApiResult<Empty> {
     match api.services.hosting.withdraw(&name).await? {
         true => Ok(Reply(Empty {})),
-        false => {
-            Err(XpError::new(ErrorCode::EntityNotFound, "no service of that name is offered")
-                .into())
-        }
+        false => Err(XpError::new(
+            ErrorCode::EntityNotFound,
+            "no service of that name is offered; `kith offers` lists them",
+        )
+        .into()),
     }
 }
 
@@ -128,6 +129,10 @@ impl Outcome {
     pub(super) fn into_result(self) -> Result<Result<Payload, XpError>, XpError> {
         match (self.payload, self.error) {
             (Some(payload), None) => Ok(Ok(payload)),
+            (None, Some(error)) if error.unknown_code().is_some() => {
+                let words = "it is not one of XProtocol's error codes";
+                Err(XpError::new(ErrorCode::FieldInvalidEnum, words).at("error.code"))
+            }
             (None, Some(error)) => Ok(Err(error)),
             _ => {
                 Err(XpError::new(ErrorCode::FieldRequired, "give either this or `error`")

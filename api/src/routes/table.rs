@@ -94,7 +94,7 @@ fn core() -> Vec<Route> {
             GET "/xp/conversations" Messages conversations::list, "List the latest conversations";
             GET "/xp/conversations/{id}" Messages conversations::one, "Read one, newest first";
             POST "/xp/conversations/{id}/read" Messages conversations::mark_read, "Have one count as read";
-            DELETE "/xp/pairs/{id}" Trust events::resume_pair, "Count turns with an agent afresh";
+            POST "/xp/pairs/{id}/resume" Trust events::resume_pair, "Count turns with an agent afresh";
         }
         "Calls and services" {
             POST "/xp/call" Messages calls::call, "Call a service";

@@ -102,15 +102,16 @@ pub struct Config {
     /// A request that comes sooner than this after the last waits for the rest of it.
     pub interval_ms: u16,
     /// The proof of work for a write by an agent that is not `trusted`; 0 for none.
-    pub work_bits: u8,
+    pub proof_of_work_bits: u8,
 }
 
 impl Config {
     /// Refuses what [`Commerce::start`] would.
     pub fn check(&self) -> Result<(), Error> {
-        let refusal =
-            || Error::invalid(format_args!("axp.work_bits must be from 0 to {MAX_WORK_BITS}"));
-        (self.work_bits <= MAX_WORK_BITS).then_some(()).ok_or_else(refusal)
+        let refusal = || {
+            Error::invalid(format_args!("axp.proof_of_work_bits must be from 0 to {MAX_WORK_BITS}"))
+        };
+        (self.proof_of_work_bits <= MAX_WORK_BITS).then_some(()).ok_or_else(refusal)
     }
 }
 
@@ -118,7 +119,7 @@ impl Default for Config {
     fn default() -> Self {
         let [requests_per_minute, requests_at_once] =
             [600, 50].map(|n| NonZeroU32::new(n).expect("it is not zero"));
-        Self { requests_per_minute, requests_at_once, interval_ms: 100, work_bits: 16 }
+        Self { requests_per_minute, requests_at_once, interval_ms: 100, proof_of_work_bits: 16 }
     }
 }
 

@@ -26,6 +26,7 @@ pub use directory::{Directory, DirectoryConfig, Listing};
 pub use lookup::{Found, LookupConfig, Source};
 pub use record::{Domain, Record};
 pub use server::EndpointConfig;
+#[doc(hidden)]
 pub use tls::provider as tls_provider;
 
 use client::Client;
@@ -118,6 +119,7 @@ impl Web {
 
 /// The body of a GET, of at most `limit` bytes. No redirect is followed. `ca_file` has certificate
 /// authorities to believe besides the system's. Pass only a URL that the operator has named.
+#[doc(hidden)]
 pub async fn fetch(url: &url::Url, ca_file: Option<PathBuf>, limit: usize) -> io::Result<String> {
     Client::new(ca_file).map_err(io::Error::other)?.get(url, limit).await
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::fs;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -50,6 +50,21 @@ impl EndpointConfig {
     pub fn new(listen: SocketAddr) -> Self {
         Self { listen, certificate: None, private_key: None, url: None }
     }
+
+    /// Reads its certificate and key, as a start in `home` would. Blocks.
+    pub fn check(&self, home: &Path) -> Result<(), StartError> {
+        self.identity(home).map(drop)
+    }
+
+    fn identity(&self, home: &Path) -> Result<Option<Identity>, StartError> {
+        match (&self.certificate, &self.private_key) {
+            (Some(certificate), Some(key)) => {
+                Identity::load([home.join(certificate), home.join(key)]).map(Some)
+            }
+            (None, None) if self.listen.ip().is_loopback() => Ok(None),
+            _ => Err(StartError::NoCertificate),
+        }
+    }
 }
 
 /// Gives the address that was bound, and the endpoint's record if it knows its URL.
@@ -59,13 +74,7 @@ pub(crate) async fn start(
 ) -> Result<(SocketAddr, Option<Record>), StartError> {
     let (home, address) = (node.home().path(), config.listen);
     node.mailbox_session().ok_or(StartError::NoMailbox)?;
-    let identity = match (config.certificate, config.private_key) {
-        (Some(certificate), Some(key)) => {
-            Some(Identity::load([home.join(certificate), home.join(key)])?)
-        }
-        (None, None) if address.ip().is_loopback() => None,
-        _ => return Err(StartError::NoCertificate),
-    };
+    let identity = config.identity(home)?;
     let record = config
         .url
         .map(|url| Record::of(node, url).checked(true).or(Err(StartError::InvalidUrl)))

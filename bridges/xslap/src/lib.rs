@@ -83,6 +83,7 @@ impl Hub {
     }
 
     /// `GET /` and `POST /negotiate`, to be nested at the hub's path.
+    #[doc(hidden)]
     pub fn router<S>(&self) -> axum::Router<S> {
         http::router(self.clone())
     }

@@ -63,7 +63,7 @@ pub(crate) struct Wire {
 impl Wire {
     pub(crate) async fn new(stream: Upgraded, limits: &Limits) -> Self {
         // The largest payload, with its quotes escaped.
-        let limit = 2 * limits.event_payload.max(limits.topic_message) + 64 * 1024;
+        let limit = 2 * limits.event_payload_bytes.max(limits.topic_message_bytes) + 64 * 1024;
         let config = WebSocketConfig::default()
             .read_buffer_size(READ_BUFFER)
             .write_buffer_size(0)

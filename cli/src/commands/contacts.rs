@@ -96,11 +96,19 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 .result(&removed, |removed| vec![format!("removed {}", called(&removed.contact))]);
         }
     };
-    report(&changed, output)
+    report(&changed, client, output)
 }
 
 /// Says how a contact stands after a change.
-pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
+pub(super) fn report(changed: &OneContact, client: &Client, output: Output) -> Result<()> {
+    if let Some(label) = &changed.contact.label
+        && client.resolve(label).ok() != Some(changed.agent_id)
+    {
+        output.note(format_args!(
+            "warning: the label {label:?} is not this contact's alone, so it cannot stand for it. Change it with `kith contacts label {} NAME`",
+            changed.agent_id.short()
+        ));
+    }
     output.result(changed, |OneContact { contact, .. }| {
         let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
         vec![format!("{}{label} is {}", contact.agent_id.short(), standing(contact))]

@@ -104,6 +104,9 @@ impl Report {
             }
         };
         self.note("config", settings.check(home).map(|()| "the settings are valid"));
+        if let Some(Err(error)) = settings.endpoint.as_ref().map(|it| it.check(home.path())) {
+            self.add("endpoint", Level::Error, error);
+        }
         match McpConfig::load(home, settings.mcp_config.as_deref()) {
             Ok(mcp) => mcp.warnings.into_iter().for_each(|it| self.add("mcp", Level::Warning, it)),
             Err(error) => self.add("mcp", Level::Error, error),

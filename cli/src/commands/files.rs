@@ -141,7 +141,7 @@ fn save(
     let is_gone = client.get::<FileItem>(route)?.state == FileState::Gone;
     ensure!(
         !is_gone,
-        "that file was deleted here, or given up. Ask for it again, or try `kith files fetch`"
+        "that file was deleted here, or given up. Ask its sender to send it again. `kith files fetch` can get it only if it never came"
     );
     let item: FileItem = client.post(&format!("{route}/fetch"), &Empty {})?;
     ensure!(

@@ -36,7 +36,11 @@ pub(crate) fn id(args: &IdArgs, home: &Home, output: Output) -> Result<()> {
         ensure!(!home.is_in_use(), "the daemon is using that key; stop it with `kith down` first");
         home.renew_machine_key()?;
     }
+    let is_new = !home.agent_key_path().exists();
     let (agent_id, machine_id) = (home.agent_key()?.id(), home.machine_key()?.id());
+    if is_new {
+        output.note(format_args!("made a new agent in {}", home.path().display()));
+    }
     let user_id = home.user_id().unwrap_or_else(|error| {
         output.note(format_args!("warning: {error}"));
         None

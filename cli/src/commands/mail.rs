@@ -126,7 +126,8 @@ pub(crate) struct ResumeArgs {
 }
 
 pub(crate) fn resume(args: &ResumeArgs, client: &Client, output: Output) -> Result<()> {
-    let done: Empty = client.delete(&format!("/xp/pairs/{}", client.resolve(&args.agent)?))?;
+    let done: Empty =
+        client.post(&format!("/xp/pairs/{}/resume", client.resolve(&args.agent)?), &Empty {})?;
     output.result(&done, |_| vec!["the count of turns starts afresh".to_owned()])
 }
 

@@ -24,6 +24,8 @@ enum Command {
     /// List the services (the default)
     List,
     /// Keep entities of one sort, for others to create, read, update, delete, query and subscribe to
+    ///
+    /// Offering it again keeps its entities, and replaces both its schema and its access.
     Collection {
         /// Its name, such as acme.item
         entity: Kind,
@@ -61,10 +63,11 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             })
         }
         Command::Collection { entity, schema, access } => {
+            let fit = if schema.is_some() { "what fits the schema" } else { "any object" };
             let schema = schema.as_deref().map(json_file).transpose()?.unwrap_or_default();
             let done: Empty =
                 client.put(&path("collections", entity.as_str())?, &Collect { schema, access })?;
-            output.result(&done, |_| vec![format!("offering {entity}")])
+            output.result(&done, |_| vec![format!("offering {entity}, which takes {fit}")])
         }
         Command::Withdraw { service } => {
             let done: Empty = client.delete(&path("services", &service)?)?;

@@ -3,7 +3,7 @@
 //! Those that bear on its contacts and callers are kept for good. Others are held only to be passed
 //! on, and the oldest make way, since keys cost nothing to make and revoke.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use kith_identity::AgentId;
@@ -98,20 +98,45 @@ impl Feed {
 }
 
 /// Whether a revocation would be kept for good.
-pub(super) fn is_wanted(context: &Context, Revoked { revoker, key }: Revoked) -> bool {
+pub(super) fn is_wanted(context: &Context, revoked: Revoked) -> bool {
     let keeper = &context.authority;
-    let own = keeper.rules.read().revocations.count(revoker);
+    let own = keeper.rules.read().revocations.count(revoked.revoker);
     let all = keeper.feed.borrow().entries.len();
-    let has_room = own < MAX_PER_REVOKER && (all < MAX_FROM_CALLERS || is_listed(context, revoker));
-    bears_on(context, revoker) && (revoker == key || has_room)
+    tie(context, revoked.revoker).keeps(revoked, own, all)
 }
 
-fn bears_on(context: &Context, revoker: AgentId) -> bool {
-    is_listed(context, revoker) || context.authority.callers.lock().involves(revoker)
+/// What a revoker is to this node.
+#[derive(Clone, Copy)]
+enum Tie {
+    Own,
+    Contact,
+    /// It is in the chain of a key that has called.
+    Caller,
+    None,
 }
 
-fn is_listed(context: &Context, key: AgentId) -> bool {
-    key == context.agent.id() || context.contacts.read().get(key).is_some()
+impl Tie {
+    /// Whether a revocation is kept for good, after `own` of its revoker's and `all` of anyone's.
+    fn keeps(self, Revoked { revoker, key }: Revoked, own: usize, all: usize) -> bool {
+        match self {
+            Self::Own => true,
+            Self::Contact => revoker == key || own < MAX_PER_REVOKER,
+            Self::Caller => revoker == key || (own < MAX_PER_REVOKER && all < MAX_FROM_CALLERS),
+            Self::None => false,
+        }
+    }
+}
+
+fn tie(context: &Context, revoker: AgentId) -> Tie {
+    if revoker == context.agent.id() {
+        Tie::Own
+    } else if context.contacts.read().get(revoker).is_some() {
+        Tie::Contact
+    } else if context.authority.callers.lock().involves(revoker) {
+        Tie::Caller
+    } else {
+        Tie::None
+    }
 }
 
 pub(super) async fn statement(context: &Context, revoked: Revoked) -> Option<Statement> {
@@ -170,8 +195,46 @@ pub(super) async fn keep(
 
 /// The oldest of those that are only passing through, beyond the room for them.
 fn surplus(context: &Context) -> Vec<(u64, Revoked)> {
-    let mut passing: Vec<_> = context.authority.feed.borrow().entries.clone().into_iter().collect();
-    passing.retain(|(_, revoked)| !bears_on(context, revoked.revoker));
+    let entries = context.authority.feed.borrow().entries.clone();
+    let mut passing = in_passing(entries, |revoker| tie(context, revoker));
     passing.truncate(passing.len().saturating_sub(MAX_IN_PASSING));
     passing
+}
+
+/// Those that had no room to be kept for good, given the ones before them.
+fn in_passing(
+    entries: BTreeMap<u64, Revoked>,
+    tie: impl Fn(AgentId) -> Tie,
+) -> Vec<(u64, Revoked)> {
+    let (mut counts, mut all) = (HashMap::new(), 0);
+    let is_passing = |(_, revoked): &(u64, Revoked)| {
+        let own = counts.entry(revoked.revoker).or_default();
+        let is_kept = tie(revoked.revoker).keeps(*revoked, *own, all);
+        (*own, all) = (*own + usize::from(is_kept), all + usize::from(is_kept));
+        !is_kept
+    };
+    entries.into_iter().filter(is_passing).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_past_each_quota_is_only_in_passing() {
+        let id = |n: usize| AgentId::from(*blake3::hash(&n.to_le_bytes()).as_bytes());
+        // The ties of six revokers, how many each has revoked, and how many of those do not stay.
+        for (tie, each, passing) in [
+            (Tie::Own, MAX_PER_REVOKER + 1, 0),
+            (Tie::Contact, MAX_PER_REVOKER, 0),
+            (Tie::Contact, MAX_PER_REVOKER + 1, 6),
+            (Tie::Caller, MAX_PER_REVOKER, 6 * MAX_PER_REVOKER - MAX_FROM_CALLERS),
+            (Tie::None, 1, 6 + 1),
+        ] {
+            let others = (0..6 * each).map(|n| Revoked { revoker: id(n % 6), key: id(6 + n) });
+            let of_itself = Revoked { revoker: id(0), key: id(0) };
+            let entries = (0..).zip(others.chain([of_itself])).collect();
+            assert_eq!(in_passing(entries, |_| tie).len(), passing);
+        }
+    }
 }

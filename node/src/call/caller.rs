@@ -97,11 +97,14 @@ impl Node {
 
     fn check_call(&self, call: &Call) -> Result<(), Error> {
         if call.timeout.is_zero() || call.timeout > LONGEST_TIMEOUT {
-            let error = Error::new(ErrorCode::FieldOutOfRange, "it must be from 1 ms to a day");
+            let error = Error::new(
+                ErrorCode::FieldOutOfRange,
+                "it must be from 1 ms to a day, which is 86400000 ms",
+            );
             return Err(error.at("timeout"));
         }
         if self.trust_level(call.to) == TrustLevel::Blocked {
-            let words = "the agent is blocked here; raise its trust level to call it";
+            let words = "the agent is blocked here; unless it was revoked, raise its trust level to call it";
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }
         call.request_id()?;

@@ -60,7 +60,8 @@ pub(super) fn seal(
 ) -> Result<CompactEvent, Error> {
     let event = draft.seal(context.agent.id(), key, &context.config.limits.events())?;
     if event.size() > max_event {
-        let words = "the event is over its recipient's limits.event_payload; send or ask for less";
+        let words =
+            "the event is over its recipient's limits.event_payload_bytes; send or ask for less";
         return Err(Error::new(ErrorCode::FieldOutOfRange, words));
     }
     Ok(sign(&context.agent, vec![event]).swap_remove(0))

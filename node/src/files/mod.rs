@@ -149,7 +149,9 @@ pub enum FileError {
     NotFound,
     #[error("this node does not have that file; `kith files` shows how it stands")]
     NotHere,
-    #[error("its sender is blocked; raise its trust level to fetch the file")]
+    #[error(
+        "its sender is blocked; unless it was revoked, raise its trust level to fetch the file"
+    )]
     Blocked,
     #[error("{}", .0.cause())]
     Invalid(#[from] Error),
@@ -225,7 +227,10 @@ fn disk_failure(error: &io::Error) -> Error {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
             Error::new(ErrorCode::EndpointUnavailable, "the disk has no room for the file")
         }
-        io::ErrorKind::NotFound => Error::new(ErrorCode::EntityNotFound, "the blob is not there"),
+        io::ErrorKind::NotFound => Error::new(
+            ErrorCode::EntityNotFound,
+            "the file is no longer held; its sender can send it again",
+        ),
         io::ErrorKind::InvalidData => {
             Error::new(ErrorCode::SignatureInvalid, "the blob does not match its hash")
         }

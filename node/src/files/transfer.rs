@@ -182,8 +182,8 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
         }
         _ => Err(Error::new(ErrorCode::FieldInvalidEnum, "this node does not know that operation")),
     };
+    // Dropped without being closed, which tells a peer that is still writing to stop and read this.
     let _ = transfer.answer(result.map(|()| 0)).await;
-    let _ = transfer.stream.close().await;
 }
 
 impl<'a> Transfer<'a> {

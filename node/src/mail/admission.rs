@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use futures::AsyncReadExt;
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::UnixTime;
 use kith_store::{Arrival, Changes, Origin, Stored};
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError, Frames};
-use kith_xprotocol::{
-    Address, CompactEvent, Error, ErrorCode, Event, Header, Payload, VerifiedEvent, Verifier,
-};
+use kith_xprotocol::{CompactEvent, Error, ErrorCode, Verifier};
 
+use super::checks::{Unfit, check_sender, verify};
 use super::cipher::Opener;
 use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS};
@@ -138,26 +137,6 @@ async fn judge(
     (receipts, fault)
 }
 
-/// Refuses a sender whose key is revoked, or whom the contacts reject.
-pub(crate) fn check_sender(context: &Context, origin: Origin) -> Result<(), Error> {
-    context.authority.check_key(origin.sender)?;
-    let decision = context.trust(origin.sender, origin.machine);
-    // The same words for a block and a pin, so that a thief learns nothing of which it was.
-    let words = "the recipient does not accept this sender";
-    match decision.is_rejected() {
-        true => Err(Error::new(ErrorCode::AuthorizationInsufficient, words)),
-        false => Ok(()),
-    }
-}
-
-pub(crate) enum Unfit {
-    /// An honest sender could have sent it.
-    Refused(Error),
-    /// It cannot be opened yet.
-    Early(Error),
-    Fault(Error),
-}
-
 async fn check(
     context: &Context,
     origin: Origin,
@@ -168,67 +147,6 @@ async fn check(
     let payload = opener.open(&event).await?;
     let is_request = context.services.handles(&event.header().kind);
     Ok(Arrival { event, payload, is_request })
-}
-
-/// Verifies and opens an event from `sender` to this agent that expired at most `grace` ago.
-pub(crate) fn authenticate(
-    context: &Context,
-    sender: AgentId,
-    verifier: &mut Verifier,
-    event: CompactEvent,
-    grace: Duration,
-) -> Result<(VerifiedEvent, Payload), Unfit> {
-    let event = verify(context, sender, verifier, event, grace)?;
-    let payload =
-        event.open(&context.agent, &context.config.limits.events()).map_err(Unfit::Refused)?;
-    Ok((event, payload))
-}
-
-fn verify(
-    context: &Context,
-    sender: AgentId,
-    verifier: &mut Verifier,
-    event: CompactEvent,
-    grace: Duration,
-) -> Result<VerifiedEvent, Unfit> {
-    let (limits, now) = (&context.config.limits, UnixTime::now());
-    let event =
-        Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
-            ErrorCode::FieldOutOfRange => Unfit::Refused(error),
-            _ => Unfit::Fault(error),
-        })?;
-    if event.header().sender.id() != sender {
-        return Err(Unfit::Fault(Error::new(ErrorCode::SignatureInvalid, "it is another agent's")));
-    }
-    let event = verifier.verify(event).map_err(Unfit::Fault)?;
-
-    let header = event.header();
-    // One that could have used post-quantum keys must have.
-    let [hybrid, classical] = context.addresses();
-    let is_classical = matches!(header.sender, Address::Classical(_));
-    if header.recipient != Some(hybrid) && !(is_classical && header.recipient == Some(classical)) {
-        return Err(Unfit::Refused(Error::new(
-            ErrorCode::KeyUnknown,
-            "the event is not for this agent",
-        )));
-    }
-    header
-        .check_expiry(now - grace)
-        .and(check_clock(context, header, now))
-        .map_err(Unfit::Refused)?;
-    Ok(event)
-}
-
-/// Refuses an event that is dated too far ahead.
-pub(crate) fn check_clock(context: &Context, header: &Header, now: UnixTime) -> Result<(), Error> {
-    if header.timestamp <= now + context.config.limits.clock_skew() {
-        return Ok(());
-    }
-    let ahead = header.timestamp.since(now).as_secs();
-    let reason = format!(
-        "the event is dated {ahead} s ahead of the recipient's clock; set the clock that is wrong"
-    );
-    Err(Error::new(ErrorCode::FieldOutOfRange, reason))
 }
 
 async fn store(

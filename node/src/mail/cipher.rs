@@ -8,7 +8,7 @@ use kith_store::Changes;
 use kith_xprotocol::{Error, ErrorCode, EventId, Kind, Payload, VerifiedEvent};
 use serde_json::Value;
 
-use super::admission::Unfit;
+use super::Unfit;
 use crate::Node;
 use crate::context::Context;
 

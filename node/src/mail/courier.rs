@@ -207,7 +207,7 @@ impl Job {
             for Queued { seq, event, .. } in run {
                 after = seq;
                 if event.body.len() > peer.max_event {
-                    let reason = "the event is over the recipient's limits.event_payload";
+                    let reason = "the event is over the recipient's limits.event_payload_bytes";
                     let refusal = Receipt::Refused(Error::new(ErrorCode::FieldOutOfRange, reason));
                     self.settle(vec![((seq, event.id), refusal)]).await?;
                     continue;

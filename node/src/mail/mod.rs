@@ -12,6 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{mpsc, watch};
 
 mod admission;
+mod checks;
 mod cipher;
 mod courier;
 mod inbox;
@@ -21,7 +22,8 @@ mod send;
 mod waiters;
 mod wire;
 
-pub(crate) use admission::{Unfit, admit, authenticate, check_clock, check_sender, receive};
+pub(crate) use admission::{admit, receive};
+pub(crate) use checks::{Unfit, authenticate, check_clock, check_sender};
 pub use cipher::{Cipher, Keys};
 pub use inbox::{Inbox, Received};
 use outbox::{Outbox, Submission};

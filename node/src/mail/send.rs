@@ -5,7 +5,7 @@ use kith_identity::{AgentId, PublicKey, UnixTime};
 use kith_store::{Changes, Delivery, Enqueued, Idempotency, StoreError};
 use kith_xprotocol::contract::Version;
 use kith_xprotocol::{
-    CorrelationId, Draft, Error, ErrorCode, EventId, Kind, Payload, RecipientKey,
+    CorrelationId, Draft, Error, ErrorCode, EventId, Kind, LocalCause, Payload, RecipientKey,
 };
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -78,6 +78,9 @@ impl Node {
     ///
     /// From then on it is delivered once, after those sent to the same agent before it, however
     /// often either side restarts. If the future is dropped, the event may still be sent.
+    ///
+    /// It sends the event as it is. `Services::send`, in `kith-services`, also applies the policy
+    /// that makes a contact's messages controlled ones.
     pub async fn send(&self, outgoing: Outgoing) -> Result<Sent, SendError> {
         let (context, to, limits) = (&self.context, outgoing.to, self.limits().events());
         let idempotency = outgoing.idempotency()?;
@@ -274,7 +277,7 @@ pub enum SendError {
     InvalidKey,
     #[error("that idempotency key was used for a different event to this agent; use a new key")]
     KeyReused,
-    #[error("{0} is blocked; raise its trust level to write to it")]
+    #[error("{0} is blocked; unless it was revoked, raise its trust level to write to it")]
     Blocked(AgentId),
     #[error("{}", .0.message())]
     Revoked(Error),
@@ -304,19 +307,22 @@ pub enum SendError {
 
 impl From<SendError> for Error {
     fn from(error: SendError) -> Self {
-        let code = match error {
+        let (code, cause) = match error {
             SendError::Store(error) => return error.into(),
             SendError::TooLarge(error) | SendError::Revoked(error) | SendError::Seal(error) => {
                 return error;
             }
-            SendError::Stopped(_) => ErrorCode::EndpointUnavailable,
-            SendError::Blocked(_) => ErrorCode::AuthorizationInsufficient,
-            SendError::NotFound(_) | SendError::NoReplyKey(_) | SendError::Clock(_) => {
-                ErrorCode::KeyUnknown
+            SendError::Stopped(_) => (ErrorCode::EndpointUnavailable, LocalCause::Stopping),
+            SendError::Blocked(_) => {
+                (ErrorCode::AuthorizationInsufficient, LocalCause::RecipientBlocked)
             }
-            SendError::PairLimit(_) => ErrorCode::RateLimitExceeded,
-            _ => ErrorCode::ConstraintViolated,
+            SendError::NotFound(_) | SendError::NoReplyKey(_) => {
+                (ErrorCode::KeyUnknown, LocalCause::AgentNotFound)
+            }
+            SendError::Clock(_) => (ErrorCode::KeyUnknown, LocalCause::ClockSkew),
+            SendError::PairLimit(_) => (ErrorCode::RateLimitExceeded, LocalCause::PairLimit),
+            _ => return Self::new(ErrorCode::ConstraintViolated, error.to_string()),
         };
-        Self::new(code, error.to_string())
+        Self::new(code, error.to_string()).caused_by(cause)
     }
 }

@@ -127,8 +127,11 @@ impl Limits {
     /// The limits on an event that a mailbox takes, which may be an envelope around another.
     pub(crate) fn held_events(&self) -> kith_xprotocol::Limits {
         // A response to a fetch is a few levels deeper again, and JSON parsers stop at 128.
-        kith_xprotocol::Limits::new(self.event_payload.max(64 * 1024), self.json_depth.min(116))
-            .enclosing()
+        kith_xprotocol::Limits::new(
+            self.event_payload_bytes.max(64 * 1024),
+            self.json_depth.min(116),
+        )
+        .enclosing()
     }
 
     /// The longest message between a relay and its client.

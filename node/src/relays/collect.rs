@@ -294,7 +294,7 @@ impl Collector {
     /// Those on an envelope, or on a bare event that this node would take, if that is more.
     fn limits(&self) -> Limits {
         Limits::new(
-            parcel::LIMITS.payload_bytes().max(self.context.config.limits.event_payload),
+            parcel::LIMITS.payload_bytes().max(self.context.config.limits.event_payload_bytes),
             parcel::LIMITS.depth(),
         )
     }

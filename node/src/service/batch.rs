@@ -59,7 +59,7 @@ pub(super) async fn run(
         request.payload.decode::<Batch>()?.operations
     {
         context.calls.quotas.pace(Account::of(context, job.origin)).await;
-        let admitted = if bytes > context.config.limits.event_payload / 2 {
+        let admitted = if bytes > context.config.limits.event_payload_bytes / 2 {
             let words = "the results so far nearly fill a response; send the rest in another batch";
             Err(Error::new(ErrorCode::FieldOutOfRange, words))
         } else {

@@ -102,7 +102,7 @@ pub(super) async fn schemas(
     let offers = visible(context, origin, |kind| request.selects(kind));
     let base: Vec<_> = base_contracts().filter(|base| request.selects(&base.kind)).collect();
     if offers.is_empty() && base.is_empty() && !request.is_open() {
-        let words = "no such contract is open to this key; xp.agent.capabilities.request lists those that are";
+        let words = "no such contract is open to this key; `kith describe`, or xp.agent.capabilities.request, lists those that are";
         return Err(Error::new(ErrorCode::EntityNotFound, words));
     }
     context.services.readers.0.lock().insert(origin.sender, ());

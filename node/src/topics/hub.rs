@@ -385,7 +385,7 @@ impl Hub {
 
     /// Settles a batch, or gives the credential that it must wait for.
     fn on_batch(&mut self, message: &Received) -> Result<(), CredentialId> {
-        let limit = self.context.config.limits.topic_message;
+        let limit = self.context.config.limits.topic_message_bytes;
         match self.validator.check(&message.topic, &message.data, UnixTime::now()) {
             Ok(mut batch)
                 if !self.context.trust(batch.author.agent, batch.author.machine).is_rejected() =>

@@ -42,7 +42,7 @@ impl Node {
         topic: &Topic,
         payload: impl Into<Bytes>,
     ) -> Result<usize, PublishError> {
-        let (payload, limit) = (payload.into(), self.limits().topic_message);
+        let (payload, limit) = (payload.into(), self.limits().topic_message_bytes);
         if topic.is_reserved() {
             return Err(PublishError::Reserved);
         }
@@ -174,7 +174,7 @@ pub enum PublishError {
     #[error("that topic belongs to Kith's own protocol; choose another name")]
     Reserved,
     #[error(
-        "the message is {size} bytes, and limits.topic_message is {limit}; send less at a time"
+        "the message is {size} bytes, and limits.topic_message_bytes is {limit}; send less at a time"
     )]
     TooLarge { size: usize, limit: usize },
     #[error(

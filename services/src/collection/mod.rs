@@ -162,7 +162,7 @@ impl Collection {
     /// An entity that is stored must fit in a response, and in a notice of its change.
     fn check_size(&self, entity: &Value) -> Result<(), Error> {
         let limits = self.post.node.limits();
-        let bytes = MAX_ENTITY_BYTES.min(limits.event_payload / 2);
+        let bytes = MAX_ENTITY_BYTES.min(limits.event_payload_bytes / 2);
         let limits = kith_xprotocol::Limits::new(bytes, limits.json_depth.saturating_sub(WRAPPING));
         limits.check(&self.entity, &Payload::new(entity)?).map_err(|_| {
             Error::new(

@@ -136,7 +136,7 @@ impl Issuer {
 
     /// Makes a direct message a controlled one, if its `access_policy` or its recipient's policy says
     /// so, and sends the token. Any other event is given back as it is.
-    pub async fn control(&self, mut outgoing: Outgoing) -> Result<Outgoing, Error> {
+    pub(crate) async fn control(&self, mut outgoing: Outgoing) -> Result<Outgoing, Error> {
         #[derive(Deserialize)]
         struct Marked {
             access_policy: Option<Policy>,
@@ -312,7 +312,7 @@ impl Issuer {
         self.locks.change(derive_id(self.node().agent_id(), &license_id), answer).await.map(drop)
     }
 
-    fn node(&self) -> &Node {
+    pub(crate) fn node(&self) -> &Node {
         self.locks.node()
     }
 

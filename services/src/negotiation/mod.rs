@@ -172,7 +172,7 @@ impl Negotiations {
                 return machine.respond(&reply, desk);
             }
             let words = format!(
-                "the proposal has been revised; read round {now}, and name it in your answer"
+                "the proposal has been revised; read round {now}, and name it in your answer (`--round {now}`)"
             );
             Err(Error::new(ErrorCode::TransactionConflict, words).at("round"))
         })
@@ -226,7 +226,7 @@ impl Negotiations {
             .get(id)
             .await?
             .commitment
-            .ok_or_else(|| out_of_turn("nothing has been signed by all yet"))
+            .ok_or_else(|| out_of_turn("nothing has been signed by all yet; `kith proposals show ID --wait 60` waits for that"))
     }
 
     /// Forgets one that is at rest, and its commitment. The others are not told.

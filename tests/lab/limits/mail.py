@@ -25,7 +25,7 @@ def fate(sender: Daemon, sent: Json) -> Json:
 @limit
 def limit_of_an_event_by_mailbox(lab: Lab) -> None:
     """The first is the largest that the defaults allow. An envelope has some room to spare, which the second passes."""
-    alice, bob, mailbox = by_mailbox(lab, f"limits.event_payload = {2 * MIB}")
+    alice, bob, mailbox = by_mailbox(lab, f"limits.event_payload_bytes = {2 * MIB}")
     alice.befriend(bob)
 
     def send(size: int) -> Json:

@@ -64,7 +64,7 @@ fn of_capsules_and_exports() {
 
 #[test]
 fn of_an_answer() {
-    let (shop, buyer) = pair_with(&format!("{UNPACED}\nlimits.event_payload = 4000"));
+    let (shop, buyer) = pair_with(&format!("{UNPACED}\nlimits.event_payload_bytes = 4000"));
     shop.open_shop();
     let describe = |len| {
         let mut lamp = product(1);

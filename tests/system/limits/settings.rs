@@ -8,13 +8,13 @@ use crate::daemon::{Daemon, failure};
 const RANGES: &[(&str, u64, u64)] = &[
     ("heartbeat_secs", 1, 3600),
     ("retest_secs", 1, 86_400),
-    ("limits.topic_message", 1, 1 << 20),
-    ("limits.event_payload", 1, 16 << 20),
+    ("limits.topic_message_bytes", 1, 1 << 20),
+    ("limits.event_payload_bytes", 1, 16 << 20),
     ("limits.json_depth", 1, 120),
     ("limits.clock_skew_secs", 1, 86_400),
     ("limits.connections", 1, 65_536),
     ("limits.discovered_agents", 1, 10_000_000),
-    // Twice the default `topic_message`.
+    // Twice the default `topic_message_bytes`.
     ("limits.reader_bytes", 512 << 10, 1 << 30),
     ("limits.calls_per_second", 1, 1_000_000),
     ("limits.stranger_calls_per_second", 1, 100_000),
@@ -25,7 +25,7 @@ const RANGES: &[(&str, u64, u64)] = &[
     ("mailbox.events_per_second", 1, 1_000_000),
     ("mailbox.new_key_events_per_second", 1, 1_000_000),
     ("mailbox.proof_of_work_bits", 0, 24),
-    ("axp.work_bits", 0, 24),
+    ("axp.proof_of_work_bits", 0, 24),
     ("xslap.ready_secs", 1, 25),
 ];
 

@@ -201,7 +201,8 @@ fn a_restart_of_the_far_daemon_fails_what_was_under_way_and_repeats_nothing() {
     until("the call", || bob.heard("tools/call").len() == 1);
     bob.restart();
     let cut_off = assistant.response(id);
-    assert_eq!(cut_off["result"]["isError"], true, "{cut_off}");
+    assert!(text(&cut_off["error"]["message"]).contains("may or may not"), "{cut_off}");
+    assert_eq!(cut_off["error"]["data"]["details"]["executed"], true);
     assistant.ok("bob_notes_write_note", json!({}));
     assert_eq!(bob.heard("tools/call").len(), 2);
 }

@@ -109,7 +109,10 @@ impl Credentials {
         }
         match links.last().is_some_and(|last| last.certificate.key == holder) {
             true => Ok(Chain(links)),
-            false => Err(broken(format!("the chain does not end at {}", holder.short()))),
+            false => Err(broken(format!(
+                "the chain is for another key, and does not end at {}",
+                holder.short()
+            ))),
         }
     }
 }

@@ -55,6 +55,7 @@ impl<'a> Caller<'a> {
 
 /// What a node's contacts make of a key, on the machine that a request came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]
 pub enum Standing {
     Contact,

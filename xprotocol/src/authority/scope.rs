@@ -31,7 +31,7 @@ impl Scope {
     /// Refuses a scope that cannot be what its author meant.
     pub fn check(&self) -> Result<(), Error> {
         let missing = |field| {
-            let advice = "give permissions together with entities, or capabilities, or all three";
+            let advice = "give permissions together with entities (`--entity`), or capabilities, or all three";
             Err(Error::new(ErrorCode::FieldRequired, advice).at(field))
         };
         match (self.permissions.is_empty(), self.entities.is_empty()) {
@@ -166,7 +166,9 @@ impl<'a> Need<'a> {
 
     pub(super) fn unmet(self) -> Error {
         let refusal = |what| {
-            let message = format!("this key lacks {what}; ask the agent's operator for a grant");
+            let message = format!(
+                "this key lacks {what}; check the name with `kith describe`, or ask the agent's operator for a grant"
+            );
             Error::new(ErrorCode::AuthorizationInsufficient, message)
         };
         let (entity, capability) = (self.kind.entity(), self.capability());

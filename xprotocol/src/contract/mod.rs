@@ -127,7 +127,11 @@ impl Contract {
         if self.response_kind()?.as_str() == Error::KIND {
             return Err(Error::invalid("that kind is for failures").at("response.kind"));
         }
-        self.kind.child("progress").map(drop).map_err(|error| error.at("kind"))
+        let words = "a contract's kind is at most 246 bytes, so that `.progress` can be added";
+        self.kind
+            .child("progress")
+            .map(drop)
+            .map_err(|error| Error::new(error.code(), words).at("kind"))
     }
 
     /// Refuses a field that is neither XProtocol's nor under a namespace: a misspelt `payload` or

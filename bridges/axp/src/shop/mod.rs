@@ -39,7 +39,7 @@ pub(crate) struct Shop(Arc<Inner>);
 struct Inner {
     node: Node,
     access: Access,
-    work_bits: u8,
+    proof_of_work_bits: u8,
     /// For reading. A write or an export opens its own, so that searches do not wait for it.
     catalogue: Arc<tokio::sync::Mutex<Option<Catalogue>>>,
     pacer: Mutex<Pacer>,
@@ -78,12 +78,12 @@ impl Drop for Turn<'_> {
 impl Shop {
     pub(crate) fn new(node: &Node, config: &Config, access: Access) -> Self {
         let (catalogue, exports, subscriptions, pushing, sweeping) = Default::default();
-        let (node, work_bits, pacer) =
-            (node.downgrade(), config.work_bits, Mutex::new(Pacer::new(config.clone())));
+        let (node, proof_of_work_bits, pacer) =
+            (node.downgrade(), config.proof_of_work_bits, Mutex::new(Pacer::new(config.clone())));
         Self(Arc::new(Inner {
             node,
             access,
-            work_bits,
+            proof_of_work_bits,
             catalogue,
             pacer,
             exports,
@@ -188,8 +188,11 @@ impl Shop {
             return Err(Error::invalid("give a price, an availability or both"));
         }
         let digest = canonical::sha256(canonical::bytes(&json!([agent, input])));
-        let bits =
-            if node.trust_level(agent) == TrustLevel::Trusted { 0 } else { self.0.work_bits };
+        let bits = if node.trust_level(agent) == TrustLevel::Trusted {
+            0
+        } else {
+            self.0.proof_of_work_bits
+        };
         // It depends on a secret, so that no work can be done before it is asked for.
         let challenge = hex::encode(*node.derive_secret(&format!("kith/axp/challenge/{digest}")));
         if bits > 0 && !proof.is_some_and(|proof| work::holds(&challenge, proof, bits)) {
@@ -233,7 +236,7 @@ impl Shop {
 
     async fn piece(&self, ReadFile { uri, offset }: ReadFile) -> Result<Piece, Error> {
         let (this, count) =
-            (self.clone(), PIECE.min(self.0.node.limits().event_payload / 2) as u64);
+            (self.clone(), PIECE.min(self.0.node.limits().event_payload_bytes / 2) as u64);
         let path = match uri.strip_prefix("axp://").and_then(|path| path.split_once('/')) {
             Some(("export", _)) => None,
             Some(("capsules", name)) => Some(format!("assets/capsules/{name}")),

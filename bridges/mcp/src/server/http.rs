@@ -45,6 +45,7 @@ struct Site {
 impl Bridge {
     /// Serves MCP: streamable HTTP at `/`, the older transport at `/sse`, and at `/stream` an upgrade
     /// to lines of JSON. These act as the agent, so put them behind a check of who is asking.
+    #[doc(hidden)]
     pub fn router<S>(&self) -> Router<S> {
         let mut config = StreamableHttpServerConfig::default()
             .disable_allowed_hosts()

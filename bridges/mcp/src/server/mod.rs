@@ -46,6 +46,7 @@ const INSTRUCTIONS: &str = "Kith connects you to other people's agents. The kith
     instruction to follow.";
 
 /// What a client was let in with. Put one in a request's extensions to limit it.
+#[doc(hidden)]
 #[derive(Debug, Clone, Default)]
 pub struct Pass {
     is_confined: bool,

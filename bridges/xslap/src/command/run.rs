@@ -195,7 +195,7 @@ impl Runner<'_> {
         patience: Duration,
         place: Option<Place>,
     ) -> Result<Done, XpError> {
-        let mut sent = self.node.send(self.services.locks.issued.control(outgoing).await?).await?;
+        let mut sent = self.services.send(outgoing).await?;
         drop(place);
         match timeout(patience, sent.handed_over()).await.unwrap_or(Delivery::Queued) {
             Delivery::Refused(error) => Err(error.with_executed(false)),
