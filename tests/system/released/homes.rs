@@ -1,0 +1,136 @@
+//! Opens what each version stored.
+//!
+//! | In a version's folder | |
+//! |---|---|
+//! | `home/` | Alice's home, with an example of each stored format |
+//! | `peer/` | Carol's, which has the other end of a channel, and whose mail Alice holds |
+//! | `backup.kith` | Erin's, whom Alice has written to and never met |
+//! | `replies.json` | What to ask them and what they then replied, and secrets that a user would keep |
+
+use std::fs;
+use std::path::Path;
+
+use kith_node::{Invitation, UnixTime};
+use rusqlite::Connection;
+use serde_json::{Value, json};
+
+use super::questions::{ask, lack};
+use super::{copy, here, read};
+use crate::daemon::{Daemon, list, text, until};
+
+pub(super) const REPLIES: &str = "replies.json";
+pub(super) const BACKUP: &str = "backup.kith";
+/// In `mcp.d`, these stand for the paths of the machine that runs the test.
+pub(super) const HOME: &str = "@HOME@";
+pub(super) const PROGRAMS: &str = "@PROGRAMS@";
+
+pub(super) fn programs() -> &'static str {
+    Path::new(env!("CARGO_BIN_EXE_mock-mcp")).parent().unwrap().to_str().unwrap()
+}
+
+pub(super) fn replace_in_mcp_files(daemon: &Daemon, pairs: [(&str, &str); 2]) {
+    for entry in fs::read_dir(daemon.file("mcp.d")).unwrap() {
+        let path = entry.unwrap().path();
+        let old = fs::read_to_string(&path).unwrap();
+        fs::write(path, pairs.iter().fold(old, |all, (from, to)| all.replace(from, to))).unwrap();
+    }
+}
+
+/// Whatever listens at a saved address now is not the test's. So a copy forgets them all, but for that
+/// of `peer`, which is set right, and its cached domain becomes its own address.
+fn prepare(home: &Path, peer: Option<&Daemon>) -> Daemon {
+    let daemon = Daemon::prepare(&[]);
+    copy(home, &daemon.file(""));
+    let database = Connection::open(daemon.file("kith.db")).unwrap();
+    let known = peer.map_or(("", ""), |peer| (&peer.id, &peer.address));
+    let routes = "UPDATE agents SET relays = '', addresses = iif(lower(hex(id)) = ?, ?, '')";
+    database.execute(routes, known).unwrap();
+    let domain = "UPDATE records SET key = ? WHERE space = 'kith.endpoints'";
+    database.execute(domain, [&daemon.address]).unwrap();
+    daemon
+}
+
+/// Goes through a copy of a version's folder, and gives `judge` each question and its present reply.
+pub(super) fn open(folder: &Path, then: &Value, mut judge: impl FnMut(&Value, Value)) {
+    let mut ask_all = |daemon: &Daemon, part: &str, token: Option<&str>| {
+        list(&then["questions"][part]).iter().for_each(|it| judge(it, ask(daemon, it, token)));
+    };
+    // An event's expiry is signed, and at most a year off. After that it is still read, but refused.
+    let [from, to] = [0, 1].map(|n| then["fresh"][n].as_u64().unwrap());
+    let is_fresh = (from..to).contains(&UnixTime::now().as_secs());
+
+    let mut alice = prepare(&folder.join("home"), None);
+    replace_in_mcp_files(&alice, [(HOME, &alice.path(".")), (PROGRAMS, programs())]);
+    alice.start();
+    alice.await_value("/mcp/status", "/mcp_sources/0/state", "up");
+    ask_all(&alice, "alone", then["token"].as_str());
+    if is_fresh {
+        ask_all(&alice, "while_fresh", None);
+    }
+    alice.run(&["event", "verify", &alice.put("export", alice.run(&["history", "export"]))]);
+    assert_eq!(alice.ok("POST /xp/lookup", json!({"domain": alice.address}))["cached"], true);
+    // To join by it would be to dial the address in it.
+    let invitation: Invitation = text(&then["invitation"]["link"]).parse().unwrap();
+    assert_eq!(invitation.expires().as_secs(), then["invitation"]["expires_at"]);
+
+    let mut carol = prepare(&folder.join("peer"), Some(&alice));
+    carol.start();
+    until("Carol to dial the saved address", || alice.is_linked_to(&carol.machine));
+    pass_on_mail(&alice, &carol, then, is_fresh);
+    use_the_channel(&alice, &carol, &then["session"]);
+    ask_all(&alice, "with_peer", None);
+    until("news for the subscriber", || {
+        carol.inbox().iter().any(|it| it["kind"] == "acme.item.changed")
+    });
+    ask_all(&carol, "peer", None);
+
+    let mut erin = Daemon::prepare(&[&alice]);
+    let phrase = alice.put("phrase", text(&then["passphrase"]));
+    erin.run(&["restore", folder.join(BACKUP).to_str().unwrap(), "--passphrase-file", &phrase]);
+    erin.start();
+    let request = format!("/xp/contact-requests/{}", alice.id);
+    erin.await_value(&request, "/greeting/display_name", "Alice");
+    ask_all(&erin, "restored", None);
+    let lost = text(&then["lost_key"]);
+    erin.run(&["recovery", "begin", &lost, "--from", &alice.id, "--passphrase-file", &phrase]);
+    erin.await_value(&format!("/xp/recovery/attempts/{lost}"), "/recovered", true);
+}
+
+/// What was in Alice's queue, and what she held as a mailbox.
+fn pass_on_mail(alice: &Daemon, carol: &Daemon, then: &Value, is_fresh: bool) {
+    let fate = || text(&alice.fate(&then["queued"])["state"]);
+    until("the queued event's fate", || !["queued", "mailboxed"].contains(&&*fate()));
+    if is_fresh {
+        assert_eq!(fate(), "delivered");
+        assert!(carol.payloads().contains(&json!("queued")));
+        let file = text(&then["held_file"]["id"]);
+        carol.await_value(&format!("/xp/files/{file}"), "/state", "received");
+        assert_eq!(carol.run(&["files", "save", &file, "-"]), "a held file");
+    }
+}
+
+/// A channel that had lost its keys would open again by itself, but under another name.
+fn use_the_channel(alice: &Daemon, carol: &Daemon, session: &Value) {
+    for (from, to) in [(alice, carol), (carol, alice), (alice, carol)] {
+        let sent = from.send(&to.id, json!("today")).1;
+        let arrived = to.inbox().into_iter().find(|it| it["id"] == sent["id"]);
+        let arrived = arrived.unwrap_or_else(|| panic!("it has not come: {sent}"));
+        assert_eq!(arrived["payload"], "today");
+        assert_eq!(arrived["event"]["payload"]["session"], *session);
+    }
+}
+
+#[test]
+fn every_versions_home_opens_whole() {
+    let folders = Vec::from_iter(fs::read_dir(here("homes")).unwrap().map(|it| it.unwrap().path()));
+    assert!(!folders.is_empty());
+    for folder in folders {
+        open(&folder, &read(&folder.join(REPLIES)), |question, new| {
+            if let Some(lack) = lack(&new, &question["reply"], "") {
+                let mut asked = question.clone();
+                asked["reply"].take();
+                panic!("in {folder:?}, at {asked}: {lack}");
+            }
+        });
+    }
+}
