@@ -61,8 +61,13 @@ def stalled_reader_slows_nobody(lab: Lab) -> None:
 
 @scenario
 def idle_laptop_in_a_growing_network(lab: Lab) -> None:
-    """The full run lasts a whole heartbeat, and so counts every node's announcement."""
-    seconds = 600 if lab.full else 30
+    """The full run lasts a whole heartbeat, and so counts every node's announcement.
+
+    A short one may meet a burst that comes once, as when a node publishes its listings again. It then measures
+    again, but the burst still counts against the budget for a whole heartbeat.
+    """
+    budget, heartbeat = 4000, 600
+    seconds, tries = (heartbeat, 1) if lab.full else (30, 3)
     hub = lab.hub()
     laptop = Daemon(lab.laptop(), hub)
     for size in (4, 24):
@@ -70,8 +75,12 @@ def idle_laptop_in_a_growing_network(lab: Lab) -> None:
             Daemon(lab.server(), hub)
         wait("it to hear of all", lambda: laptop.status()["discovered"] == size - 1)
         time.sleep(15)
-        before = laptop.host.traffic()
-        time.sleep(seconds)
-        rate = (laptop.host.traffic() - before) // seconds
-        lab.figures.append(f"{rate} B/s among {size}")
-        assert rate < 4000, lab.figures
+        began = laptop.host.traffic()
+        for _ in range(tries):
+            before = laptop.host.traffic()
+            time.sleep(seconds)
+            rate = (laptop.host.traffic() - before) // seconds
+            lab.figures.append(f"{rate} B/s among {size}")
+            if rate < budget:
+                break
+        assert rate < budget and laptop.host.traffic() - began < budget * heartbeat, lab.figures
