@@ -201,3 +201,24 @@ class Listener:
 
     def expect(self, text: str) -> None:
         wait(f"the message {text[:20]!r}", lambda: text in self.texts)
+
+
+def ok(daemon: Daemon, route: str, **body: Json) -> Json:
+    method, path = route.split()
+    reply = json.load(daemon.open(method, path, body or None))
+    assert reply["ok"], (route, reply)
+    return reply
+
+
+def stop(daemon: Daemon) -> None:
+    """A signal would end only `faketime`, and not the daemon under it."""
+    if daemon.process.poll() is None:
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            daemon.open("POST", "/shutdown")
+        daemon.process.wait(PATIENCE)
+
+
+def restart(daemon: Daemon, clock: Sequence[str] = ()) -> None:
+    stop(daemon)
+    daemon.wrapper = clock
+    daemon.start()

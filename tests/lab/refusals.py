@@ -26,7 +26,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from .daemon import PATIENCE, Daemon, Json, wait
+from .daemon import PATIENCE, Daemon, Json, ok, restart, stop, wait
 from .network import Host, Nat, dropping
 from .scenario import Lab, scenario
 
@@ -48,27 +48,6 @@ for request in filter(lambda it: "id" in it, map(json.loads, sys.stdin)):
 """
 
 _serials = itertools.count(1)
-
-
-def ok(daemon: Daemon, route: str, **body: Json) -> Json:
-    method, path = route.split()
-    reply = json.load(daemon.open(method, path, body or None))
-    assert reply["ok"], (route, reply)
-    return reply
-
-
-def stop(daemon: Daemon) -> None:
-    """A signal would end only `faketime`, and not the daemon under it."""
-    if daemon.process.poll() is None:
-        with contextlib.suppress(OSError, http.client.HTTPException):
-            daemon.open("POST", "/shutdown")
-        daemon.process.wait(PATIENCE)
-
-
-def restart(daemon: Daemon, clock: Sequence[str] = ()) -> None:
-    stop(daemon)
-    daemon.wrapper = clock
-    daemon.start()
 
 
 def dial(host: Host, address: str) -> socket.socket:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..daemon import Daemon, Json, wait
-from ..refusals import ok, stop
+from ..daemon import Daemon, Json, ok, stop, wait
 from ..scenario import Lab
 from .common import JOB, KIB, MIB, UNPACED, Worker, ask, attempt, check_refusal, each, limit, long_limit, pair, promptly
 

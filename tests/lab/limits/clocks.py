@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import time
 
-from ..daemon import Daemon, wait
-from ..refusals import ok, restart, stop
+from ..daemon import Daemon, ok, restart, stop, wait
 from ..scenario import Lab
 from .common import DAY, limit, promptly, use_mailbox, waiting_bytes
 

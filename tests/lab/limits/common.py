@@ -12,8 +12,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from ..daemon import Daemon, Json, wait
-from ..refusals import ok, stop
+from ..daemon import Daemon, Json, ok, stop, wait
 from ..scenario import Lab, Scenario, scenario
 
 KIB, MIB, DAY = 1 << 10, 1 << 20, 86_400

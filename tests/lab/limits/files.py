@@ -6,8 +6,7 @@ import os
 import shutil
 import subprocess
 
-from ..daemon import Daemon, wait
-from ..refusals import ok, stop
+from ..daemon import Daemon, ok, stop, wait
 from ..scenario import Lab
 from .common import KIB, MIB, limit, long_limit, pair, promptly, use_mailbox
 

@@ -8,9 +8,8 @@ import sqlite3
 import time
 from collections.abc import Callable
 
-from ..daemon import Daemon, Json, wait
+from ..daemon import Daemon, Json, ok, stop, wait
 from ..mailboxes import Resolver, cover, endpoint
-from ..refusals import ok, stop
 from ..scenario import Lab
 from .common import KIB, UNPACED, ask, attempt, check_refusal, each, limit, long_limit, made_up_id, pair, promptly
 

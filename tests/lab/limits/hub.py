@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from ..daemon import PATIENCE, Daemon, Json, wait
-from ..refusals import WebSocket, api, dial, ok
+from ..daemon import PATIENCE, Daemon, Json, ok, wait
+from ..refusals import WebSocket, api, dial
 from ..scenario import Lab
 from .common import REFUSAL_TIME, check_timeout, limit, long_limit, made_up_id
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import sys
 
-from ..daemon import Json, wait
-from ..refusals import Assistant, ok
+from ..daemon import Json, ok, wait
+from ..refusals import Assistant
 from ..scenario import Lab
 from .common import limit, pair
 

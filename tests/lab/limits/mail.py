@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from ..daemon import Daemon, Json, wait
+from ..daemon import Daemon, Json, ok, stop, wait
 from ..network import Nat
-from ..refusals import ok, stop
 from ..scenario import Lab
 from .common import KIB, MIB, limit, long_limit, noise, promptly, use_mailbox, waiting_bytes
 

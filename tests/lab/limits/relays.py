@@ -5,9 +5,8 @@ from __future__ import annotations
 import itertools
 import time
 
-from ..daemon import Daemon, wait
+from ..daemon import Daemon, stop, wait
 from ..network import Nat
-from ..refusals import stop
 from ..scenario import Lab
 from .common import KIB, MIB, check_timeout, limit, noise
 

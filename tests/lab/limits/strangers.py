@@ -6,9 +6,8 @@ import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from ..daemon import Daemon, Json, wait
+from ..daemon import Daemon, Json, ok, wait
 from ..network import dropping
-from ..refusals import ok
 from ..scenario import Lab
 from .common import ask, attempt, check_refusal, limit, long_limit, made_up_id, promptly
 
