@@ -23,6 +23,14 @@ fn main() {
         heard.write_all(format!("{line}\n").as_bytes()).unwrap();
         let request: Value = serde_json::from_str(&line).unwrap();
         if !request["id"].is_null() && !folder.join("mute").exists() {
+            if request["method"] == "subscriptions/listen" {
+                // It agrees, and then ends the subscription at once.
+                let meta = json!({"io.modelcontextprotocol/subscriptionId": request["id"]});
+                let params = json!({"_meta": meta, "notifications": {}});
+                say(
+                    json!({"method": "notifications/subscriptions/acknowledged", "params": params}),
+                );
+            }
             match answer(&folder, request["method"].as_str().unwrap(), &request["params"]) {
                 // Two such calls are answered together, the later first.
                 Some(Ok(result)) if request["params"]["arguments"]["do"] == "pair" => {
@@ -77,7 +85,7 @@ fn answer(folder: &Path, method: &str, params: &Value) -> Option<Result<Value, V
             json!({"resourceTemplates": [{"uriTemplate": "note://{id}", "name": "note"}]})
         }
         "resources/read" => json!({"contents": [{"uri": params["uri"], "text": "a note"}]}),
-        "resources/subscribe" | "resources/unsubscribe" => json!({}),
+        "resources/subscribe" | "resources/unsubscribe" | "subscriptions/listen" => json!({}),
         "tools/call" => match call(params)? {
             Ok(result) => result,
             error => return Some(error),

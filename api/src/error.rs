@@ -185,11 +185,9 @@ impl From<PublishError> for ApiError {
 impl From<SendError> for ApiError {
     fn from(error: SendError) -> Self {
         match error {
-            SendError::Stopped(stopped) => stopped.into(),
             SendError::Store(store) => store.into(),
             SendError::TooLarge(_) => Self::too_large(error),
             SendError::KeyReused => Self::new(StatusCode::CONFLICT, "IDEMPOTENCY_CONFLICT", error),
-            SendError::Revoked(error) | SendError::Seal(error) => error.into(),
             SendError::InvalidLifetime | SendError::InvalidKey => Self::invalid(error),
             _ => XpError::from(error).into(),
         }

@@ -96,6 +96,6 @@ impl Services {
     /// the policy for its recipient, says so.
     pub async fn send(&self, outgoing: Outgoing) -> Result<Sent, SendError> {
         let issued = &self.locks.issued;
-        issued.node().send(issued.control(outgoing).await.map_err(SendError::Seal)?).await
+        issued.node().send(issued.control(outgoing).await.map_err(SendError::Policy)?).await
     }
 }

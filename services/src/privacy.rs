@@ -68,16 +68,12 @@ pub enum Action {
 #[allow(missing_docs, reason = "the names say it")]
 pub enum Outcome {
     /// `file` is the event that announces them.
-    Exported {
-        events: usize,
-        file: EventId,
-    },
-    Erased {
-        events: usize,
-    },
-    Declined {
-        reason: String,
-    },
+    #[non_exhaustive]
+    Exported { events: usize, file: EventId },
+    #[non_exhaustive]
+    Erased { events: usize },
+    #[non_exhaustive]
+    Declined { reason: String },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

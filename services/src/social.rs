@@ -145,6 +145,8 @@ struct Source {
     cursor: u64,
     /// How many of its items have been stored here.
     stored: u64,
+    #[serde(default)]
+    is_own: bool,
 }
 
 impl Entry for Source {
@@ -154,13 +156,14 @@ impl Entry for Source {
     const MAX_PER_PAYER: usize = 500;
 
     fn payer(&self) -> Option<AgentId> {
-        Some([0; 32].into())
+        // All that are followed count against one limit.
+        (!self.is_own).then_some([0; 32].into())
     }
 }
 
 impl Source {
     fn new(agent_id: AgentId) -> Self {
-        Self { agent_id, cursor: 0, stored: 0 }
+        Self { agent_id, cursor: 0, stored: 0, is_own: false }
     }
 
     fn store(&mut self, item: Item, changes: Changes) -> Changes {
@@ -203,22 +206,17 @@ impl Social {
 
     /// Has an agent's posts appear in the feed. It need not be a contact, and is not told.
     pub async fn follow(&self, agent: AgentId) -> Result<(), Error> {
-        // This agent's own posts need one of the places, so they take it first.
-        for agent in [self.node().agent_id(), agent] {
-            if self.0.find(agent).await?.is_none() {
-                let added = self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await;
-                added.map_err(|error| match error.code() {
-                    ErrorCode::QuotaExceeded => {
-                        let most = Source::MAX_PER_PAYER - 1;
-                        let words =
-                            format!("at most {most} agents can be followed; unfollow one first");
-                        Error::new(error.code(), words)
-                    }
-                    _ => error,
-                })?;
-            }
+        if agent == self.node().agent_id() || self.0.find(agent).await?.is_some() {
+            return Ok(());
         }
-        Ok(())
+        match self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await {
+            Err(error) if error.code() == ErrorCode::QuotaExceeded => {
+                let most = Source::MAX_PER_PAYER;
+                let words = format!("at most {most} agents can be followed; unfollow one first");
+                Err(Error::new(error.code(), words))
+            }
+            added => added.map(drop),
+        }
     }
 
     /// Undoes that, and drops its posts.
@@ -287,7 +285,7 @@ impl Social {
         let (own, signed) = (self.node().agent_id(), self.node().sign(claim)?);
         let item = Item::read(&signed, own)?;
         let add = |source: Option<Source>, _: &mut _| {
-            let mut source = source.unwrap_or(Source::new(own));
+            let mut source = Source { is_own: true, ..source.unwrap_or(Source::new(own)) };
             let changes =
                 source.store(item, Changes::default()).put(SIGNED, source.stored % KEPT, &signed);
             Ok((source, changes))

@@ -83,9 +83,10 @@ impl Delivery {
             "mailboxed" => Ok(Self::Mailboxed),
             "delivered" => Ok(Self::Delivered),
             "expired" => Ok(Self::Expired),
-            "refused" => {
-                Ok(Self::Refused(Error::new(rows::parsed(row, 1)?, row.get::<_, String>(2)?)))
-            }
+            "refused" => Ok(Self::Refused(Error::from_written(
+                row.get_ref(1)?.as_str()?,
+                row.get::<_, String>(2)?,
+            ))),
             _ => Err(rows::invalid("an unknown delivery state")),
         }
     }
@@ -298,7 +299,9 @@ fn enqueue(
 
 pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> Result<()> {
     let (code, reason) = match delivery {
-        Delivery::Refused(error) => (Some(error.code().as_str()), Some(error.message())),
+        Delivery::Refused(error) => {
+            (Some(error.unknown_code().unwrap_or(error.code().as_str())), Some(error.message()))
+        }
         _ => (None, None),
     };
     connection

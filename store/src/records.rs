@@ -114,10 +114,10 @@ impl Store {
         }
     }
 
-    /// The keys of a space, in order.
+    /// The keys of a space, in the order in which they were last put.
     pub async fn record_keys(&self, space: &str) -> Result<Vec<String>, StoreError> {
         let (query, space) =
-            ("SELECT key FROM records WHERE space = ? ORDER BY key", space.to_owned());
+            ("SELECT key FROM records WHERE space = ? ORDER BY rowid", space.to_owned());
         self.read(move |c| c.prepare_cached(query)?.query_map([space], |row| row.get(0))?.collect())
             .await
     }

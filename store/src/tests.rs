@@ -234,6 +234,14 @@ async fn a_log_that_has_lost_events_is_noticed() {
 }
 
 #[tokio::test]
+async fn keys_come_back_in_the_order_in_which_they_were_put() {
+    let (_folder, store) = open();
+    let changes = ["b", "c", "a"].iter().fold(Changes::default(), |all, it| all.put("s", it, &()));
+    store.apply(changes).await.unwrap();
+    assert_eq!(store.record_keys("s").await.unwrap(), ["b", "c", "a"]);
+}
+
+#[tokio::test]
 async fn memory_and_disk_give_the_same_events() {
     let ((_folder, store), pair, events) = (open(), (KEY.id(), KEY.id()), events(3));
     store

@@ -1,6 +1,6 @@
-//! How many connections the swarm may have.
+//! How many connections the swarm may have, and how many streams each.
 //!
-//! `libp2p-connection-limits` does this too, but never forgets a peer, and keys cost nothing to make.
+//! `libp2p-connection-limits` counts connections too, but never forgets a peer, and keys cost nothing to make.
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
@@ -13,6 +13,8 @@ use libp2p_swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, 
 
 use crate::lobby;
 
+/// In each direction. A relay carries each circuit on a stream.
+pub(crate) const MAX_STREAMS: usize = 256;
 const MAX_ARRIVING: usize = 4 * lobby::PLACES;
 const MAX_DIALS: usize = 256;
 const MAX_PER_PEER: usize = 16;

@@ -47,6 +47,14 @@ impl Error {
         Self { code, message: message.into(), details: BTreeMap::new(), local_cause: None }
     }
 
+    /// An error with a code as a peer wrote it, which may be an [unknown one](Self::unknown_code).
+    pub fn from_written(code: &str, message: impl Into<String>) -> Self {
+        match code.parse() {
+            Ok(code) => Self::new(code, message),
+            Err(_) => Self::new(ErrorCode::InternalError, message).with(UNKNOWN_CODE, code),
+        }
+    }
+
     /// Names the field at fault. Called again, it names the field that holds that one, so
     /// `.at("op").at("[1]").at("and")` gives the path `and[1].op`.
     pub fn at(self, field: impl fmt::Display) -> Self {
@@ -175,12 +183,10 @@ impl From<Error> for Written {
 }
 
 impl From<Written> for Error {
-    fn from(Written { code, message, details, .. }: Written) -> Self {
-        let read = |code| Self { code, message, details, local_cause: None };
-        match code.parse() {
-            Ok(code) => read(code),
-            Err(_) => read(ErrorCode::InternalError).with(UNKNOWN_CODE, code),
-        }
+    fn from(Written { code, message, mut details, .. }: Written) -> Self {
+        let mut error = Self::from_written(&code, message);
+        details.append(&mut error.details);
+        Self { details, ..error }
     }
 }
 

@@ -39,14 +39,18 @@ pub struct Update {
 pub enum Change {
     /// The quantity.
     #[serde(rename = "inventory_update")]
+    #[non_exhaustive]
     Inventory { availability: Availability },
     #[serde(rename = "price_update")]
+    #[non_exhaustive]
     Price { price: Price },
     /// The state. A product that is removed is `discontinued`.
     #[serde(rename = "availability_update")]
+    #[non_exhaustive]
     Availability { availability: Availability },
     /// Its trust signals or soft signals, which the product itself then has.
     #[serde(rename = "trust_snapshot_update")]
+    #[non_exhaustive]
     TrustSnapshot { snapshot_sha256: String },
 }
 

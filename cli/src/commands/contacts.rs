@@ -7,7 +7,7 @@ use kith_api::types::{
 };
 use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
 
-use crate::client::Client;
+use crate::client::{Client, Refusal};
 use crate::output::{Output, ago, list, name, or_dash, table};
 
 #[derive(clap::Args)]
@@ -101,8 +101,12 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 
 /// Says how a contact stands after a change.
 pub(super) fn report(changed: &OneContact, client: &Client, output: Output) -> Result<()> {
+    let is_shared = |label| match client.resolve(label) {
+        Ok(agent) => agent != changed.agent_id,
+        Err(error) => error.downcast_ref().is_some_and(|Refusal(it)| it.code == "AMBIGUOUS_NAME"),
+    };
     if let Some(label) = &changed.contact.label
-        && client.resolve(label).ok() != Some(changed.agent_id)
+        && is_shared(label)
     {
         output.note(format_args!(
             "warning: the label {label:?} is not this contact's alone, so it cannot stand for it. Change it with `kith contacts label {} NAME`",

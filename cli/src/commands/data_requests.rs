@@ -86,11 +86,11 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 
 fn outcome(request: &DataRequest) -> String {
     match &request.outcome {
-        Some(Outcome::Exported { events, file }) => {
+        Some(Outcome::Exported { events, file, .. }) => {
             format!("{events} events, in the file {}", file.short())
         }
-        Some(Outcome::Erased { events }) => format!("{events} events erased"),
-        Some(Outcome::Declined { reason }) => format!("declined: {reason}"),
+        Some(Outcome::Erased { events, .. }) => format!("{events} events erased"),
+        Some(Outcome::Declined { reason, .. }) => format!("declined: {reason}"),
         _ => "pending".to_owned(),
     }
 }

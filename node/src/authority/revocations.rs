@@ -77,6 +77,7 @@ pub(super) struct Feed {
 }
 
 impl Feed {
+    /// The order is as it was, since it decides which are kept for good.
     pub(super) async fn load(
         store: &Store,
         revocations: &mut Revocations,

@@ -1,5 +1,6 @@
 //! The answering end of a call's stream.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use kith_identity::UnixTime;
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError};
 use kith_xprotocol::{Draft, Error, ErrorCode, Header, Verifier};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use super::log::{Entry, Reader};
@@ -36,13 +38,7 @@ pub(crate) async fn accept(context: &Arc<Context>, peer: &Arc<Peer>, mut stream:
             place.map_err(|_| quota::too_many())
         });
     match place {
-        Ok(place) => {
-            let serving = serve(context.clone(), peer.clone(), stream);
-            context.spawn(async move {
-                serving.await;
-                drop(place);
-            });
-        }
+        Ok(place) => _ = context.spawn(serve(context.clone(), peer.clone(), stream, place)),
         Err(error) => refuse(&mut stream, error).await,
     }
 }
@@ -52,7 +48,12 @@ async fn refuse(stream: &mut (impl AsyncWrite + Unpin), error: Error) {
     let _ = timeout(REFUSAL_TIME, frame::write(stream, &frame)).await;
 }
 
-async fn serve(context: Arc<Context>, peer: Arc<Peer>, stream: Stream) {
+async fn serve(
+    context: Arc<Context>,
+    peer: Arc<Peer>,
+    stream: Stream,
+    place: OwnedSemaphorePermit,
+) {
     let (mut incoming, mut outgoing) = stream.split();
     let request =
         match timeout(FRAME_TIME, frame::read(&mut incoming, wire::frame_limit(&context))).await {
@@ -70,21 +71,30 @@ async fn serve(context: Arc<Context>, peer: Arc<Peer>, stream: Stream) {
             return peer.link.expel(&format_args!("it sent a request with {}", fault.code()));
         }
     };
-    let carrying = async {
-        if carry(&context, &peer, &header, &mut responses, &mut outgoing).await.is_ok() {
-            tokio::time::sleep(PARTING_TIME).await;
-        }
-    };
     // A stream that ends cleanly was ended by the caller. After any other end it may be back.
-    let mut byte = [0];
-    let has_left = tokio::select! {
-        biased;
-        end = incoming.read(&mut byte) => end.is_ok(),
-        () = peer.link.closed() => false,
-        () = carrying => false,
+    let mut has_left = pin!(async {
+        let mut byte = [0];
+        tokio::select! {
+            biased;
+            end = incoming.read(&mut byte) => end.is_ok(),
+            () = peer.link.closed() => false,
+        }
+    });
+    let carrying = async {
+        carry(&context, &peer, &header, &mut responses, &mut outgoing).await?;
+        tokio::time::sleep(PARTING_TIME).await;
+        Ok::<_, FrameError>(())
     };
-    if has_left {
-        responses.set_leaving();
+    tokio::select! {
+        biased;
+        has_left = &mut has_left => if has_left {
+            responses.set_leaving();
+        },
+        carried = carrying => if carried.is_ok() {
+            drop((responses, place));
+            // The transport allows more streams only for those that this end still holds.
+            has_left.await;
+        },
     }
 }
 

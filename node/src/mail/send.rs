@@ -299,6 +299,9 @@ pub enum SendError {
     Clock(String),
     #[error("{}", .0.message())]
     Seal(Error),
+    /// The policy that makes it a controlled message could not be applied.
+    #[error("{}", .0.message())]
+    Policy(Error),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
@@ -309,9 +312,10 @@ impl From<SendError> for Error {
     fn from(error: SendError) -> Self {
         let (code, cause) = match error {
             SendError::Store(error) => return error.into(),
-            SendError::TooLarge(error) | SendError::Revoked(error) | SendError::Seal(error) => {
-                return error;
-            }
+            SendError::TooLarge(error)
+            | SendError::Revoked(error)
+            | SendError::Seal(error)
+            | SendError::Policy(error) => return error,
             SendError::Stopped(_) => (ErrorCode::EndpointUnavailable, LocalCause::Stopping),
             SendError::Blocked(_) => {
                 (ErrorCode::AuthorizationInsufficient, LocalCause::RecipientBlocked)

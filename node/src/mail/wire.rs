@@ -133,9 +133,7 @@ impl ReceiptFrame {
     }
 
     pub(crate) fn receipt(&self) -> Receipt {
-        let error = || {
-            Error::new(self.code.parse().unwrap_or(ErrorCode::InternalError), clip(&self.reason))
-        };
+        let error = || Error::from_written(&clip(&self.code), clip(&self.reason));
         match (self.code.is_empty(), self.retry) {
             (true, _) => Receipt::Stored,
             (false, false) => Receipt::Refused(error()),
@@ -147,4 +145,16 @@ impl ReceiptFrame {
 /// A reason is a peer's text that ends up in logs and on terminals.
 fn clip(reason: &str) -> String {
     reason[..reason.floor_char_boundary(MAX_REASON_LEN)].replace(char::is_control, " ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_receipt_keeps_a_code_from_a_later_version() {
+        let frame = ReceiptFrame { code: "NEW\n".into(), ..ReceiptFrame::default() };
+        let Receipt::Refused(error) = frame.receipt() else { panic!("it is a refusal") };
+        assert_eq!((error.code(), error.unknown_code()), (ErrorCode::InternalError, Some("NEW ")));
+    }
 }

@@ -30,7 +30,7 @@ fn of_what_a_node_holds() {
             tool("getExport", json!({"since": format!("200{n}-01-01T00:00:00Z")}))
         }),
         ("groups", 256, &|_| post("/xp/groups", json!({"name": "a"}))),
-        ("followed agents", 499, &|n| {
+        ("followed agents", 500, &|n| {
             alice.attempt(&format!("PUT /xp/social/following/{}", id(n)), "")
         }),
     ]);

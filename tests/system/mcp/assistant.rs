@@ -143,6 +143,13 @@ fn no_tool_raises_trust_or_grants_unless_the_operator_says_so() {
         (&bob.get("/contacts")["contacts"], &bob.get("/xp/grants")["grants"]),
         (&json!([]), &json!([]))
     );
+    let blocked = "ee".repeat(32);
+    bob.run(&["contacts", "block", &blocked]);
+    let refused = assistant.call("kith_send", json!({"to": blocked, "text": "a"}));
+    assert_eq!(
+        refused["result"]["structuredContent"]["error"]["code"],
+        "AUTHORIZATION_INSUFFICIENT"
+    );
 
     assert_eq!(
         Assistant::with(&bob, &["--allow-trust-changes"]).ok("kith_set_trust", trust)["trust"],

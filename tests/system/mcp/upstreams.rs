@@ -1,6 +1,6 @@
 //! Servers that misbehave, and the care of their processes.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::iter;
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
@@ -103,6 +103,7 @@ fn a_server_with_only_the_newest_greeting_is_served_like_any_other() {
         bob.heard("tools/call")[0]["params"]["_meta"]["io.modelcontextprotocol/protocolVersion"],
         "2026-07-28"
     );
+    until("it to be asked for notices again", || bob.heard("subscriptions/listen").len() > 2);
 }
 
 #[test]
@@ -160,11 +161,20 @@ fn an_output_schema_that_a_client_might_not_compile_is_not_passed_on() {
     assert!(b["outputSchema"].is_null());
 }
 
-/// Serves `write_note` by streamable HTTP, and gives its address and the calls that it has had. It
-/// answers a call with the status that its `do` names, and never if that is `hang`. After `forget`
-/// it knows no session that was begun before.
-fn serve_on_http() -> (String, Arc<AtomicUsize>) {
-    fn answer(mut stream: TcpStream, calls: &AtomicUsize, era: &AtomicUsize) -> Option<()> {
+#[derive(Default)]
+struct Counts {
+    calls: AtomicUsize,
+    gets: AtomicUsize,
+    subscriptions: AtomicUsize,
+    era: AtomicUsize,
+}
+
+/// Serves `write_note` by streamable HTTP, and gives its address. It answers a call with the status
+/// that its `do` names, never if that is `hang`, and without end if it is `flood`. After `forget` it
+/// knows no session that was begun before. It is too busy for the first `GET`.
+fn serve_on_http() -> (String, Arc<Counts>) {
+    fn answer(mut stream: TcpStream, counts: &Counts) -> Option<()> {
+        let Counts { calls, gets, subscriptions, era } = counts;
         let mut reader = BufReader::new(stream.try_clone().ok()?);
         let head = Vec::from_iter(
             (&mut reader).lines().map_while(Result::ok).take_while(|it| !it.is_empty()),
@@ -176,10 +186,11 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
         let present = era.load(SeqCst);
         let (status, result) = match request["method"].as_str() {
             _ if session.is_some_and(|it: usize| it != present) => ("404", Value::Null),
+            None if gets.fetch_add(1, SeqCst) == 0 => ("503", Value::Null),
             None => ("405", Value::Null),
             Some("initialize") => (
                 "200",
-                json!({"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": {"name": "web", "version": "1"}}),
+                json!({"protocolVersion": "2025-06-18", "capabilities": {"tools": {}, "resources": {"subscribe": true}}, "serverInfo": {"name": "web", "version": "1"}}),
             ),
             Some("tools/list") => ("200", json!({"tools": usual_tools()})),
             Some("tools/call") => {
@@ -188,10 +199,19 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
                 era.fetch_add((order == "forget").into(), SeqCst);
                 (if order == "forget" { "200" } else { order }, json!({"content": []}))
             }
+            Some(method) if method.starts_with("resources/") => {
+                subscriptions.fetch_add((method == "resources/subscribe").into(), SeqCst);
+                ("200", json!({}))
+            }
             _ => ("202", Value::Null),
         };
         let body = match status {
             "hang" => return reader.read(&mut [0]).ok().map(drop),
+            "flood" => {
+                let head = "HTTP/1.1 200 -\r\ncontent-type: text/event-stream\r\n\r\n";
+                write!(stream, "{head}id: 1\ndata:\n\ndata: ").ok()?;
+                return io::copy(&mut io::repeat(b'a'), &mut stream).ok().map(drop);
+            }
             "200" => json!({"jsonrpc": "2.0", "id": request["id"], "result": result}).to_string(),
             _ => String::new(),
         };
@@ -206,13 +226,11 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
         .ok()
     }
 
-    let (listener, calls) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<AtomicUsize>::default());
-    let served = (format!("http://{}", listener.local_addr().unwrap()), calls.clone());
+    let (listener, counts) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Counts>::default());
+    let served = (format!("http://{}", listener.local_addr().unwrap()), counts.clone());
     thread::spawn(move || {
-        let counts = iter::repeat((calls, Arc::<AtomicUsize>::default()));
-        for (stream, (calls, era)) in listener.incoming().flatten().zip(counts) {
-            thread::spawn(move || answer(stream, &calls, &era));
+        for (stream, counts) in listener.incoming().flatten().zip(iter::repeat(counts)) {
+            thread::spawn(move || answer(stream, &counts));
         }
     });
     served
@@ -220,7 +238,7 @@ fn serve_on_http() -> (String, Arc<AtomicUsize>) {
 
 #[test]
 fn a_refusal_over_http_fails_one_call_once_and_no_peer_sees_the_path() {
-    let ((mut bob, alice), (origin, calls)) = (Daemon::pair(), serve_on_http());
+    let ((mut bob, alice), (origin, counts)) = (Daemon::pair(), serve_on_http());
     bob.configure_mcp(&format!(
         "mcp_sources: [{{name: web, url: '{origin}/secret/mcp', xprotocol_namespace: web}}]"
     ));
@@ -234,7 +252,7 @@ fn a_refusal_over_http_fails_one_call_once_and_no_peer_sees_the_path() {
             json!({"name": "bob_web_write_note", "arguments": {"do": "hang"}}),
         );
     }
-    until("the slow calls", || calls.load(SeqCst) == 20);
+    until("the slow calls", || counts.calls.load(SeqCst) == 20);
     for status in ["400", "429", "503"] {
         let response = assistant.call("bob_web_write_note", json!({"do": status}));
         assert!(
@@ -244,19 +262,38 @@ fn a_refusal_over_http_fails_one_call_once_and_no_peer_sees_the_path() {
         );
     }
     assistant.ok("bob_web_write_note", json!({"do": "200"}));
-    assert_eq!(calls.load(SeqCst), 24);
+    assert_eq!(counts.calls.load(SeqCst), 24);
     assert!(assistant.notifications.iter().all(|it| it["id"].is_null()), "a slow call was ended");
 }
 
 #[test]
 fn after_a_session_expires_the_next_call_works_and_runs_once() {
-    let ((mut bob, alice), (origin, calls)) = (Daemon::pair(), serve_on_http());
+    let ((mut bob, alice), (origin, counts)) = (Daemon::pair(), serve_on_http());
     bob.configure_mcp(&format!(
         "mcp_sources: [{{name: web, url: '{origin}/mcp', xprotocol_namespace: web}}]"
     ));
     bob.grant(&alice, json!({"capabilities": ["web.*"]}));
     for (count, order) in (1..).zip(["forget", "forget", "200"]) {
         assert_eq!(alice.ask(&bob, "web.write_note", json!({"do": order})), json!({"content": []}));
-        assert_eq!(calls.load(SeqCst), count);
+        assert_eq!(counts.calls.load(SeqCst), count);
     }
+}
+
+#[test]
+fn notices_over_http_outlast_a_refusal_and_a_session() {
+    let ((mut bob, alice), (origin, counts)) = (Daemon::pair(), serve_on_http());
+    bob.configure_mcp(&format!(
+        "mcp_sources: [{{name: web, url: '{origin}/mcp', xprotocol_namespace: web}}]"
+    ));
+    bob.grant(&alice, json!({"capabilities": ["web.*"]}));
+    until("a second GET", || counts.gets.load(SeqCst) == 2);
+    alice.respond(&bob.id, "web.resource.subscribe", json!({"filter": "uri=note://7"}), json!({}));
+    until("a subscription", || counts.subscriptions.load(SeqCst) == 1);
+    for order in ["forget", "200"] {
+        alice.ask(&bob, "web.write_note", json!({"do": order}));
+    }
+    until("one in the new session", || counts.subscriptions.load(SeqCst) == 2);
+
+    alice.refused(&bob, "web.write_note", json!({"do": "flood"}), "ENDPOINT_UNAVAILABLE");
+    until("the cause", || bob.log().contains("an event of over"));
 }

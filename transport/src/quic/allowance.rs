@@ -6,9 +6,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::limits::MAX_STREAMS;
+
 pub(super) const FIRST_STREAMS: u32 = 32;
-/// A relay carries each circuit on a stream.
-const MAX_STREAMS: u32 = 256;
 /// A stream counts against its opener until the news of its end has come back, so the latest are
 /// counted whether or not they are still open here.
 const RECENT: Duration = Duration::from_secs(1);
@@ -33,7 +33,8 @@ impl Allowance {
         self.period.take_if(|(began, _)| now - *began >= RECENT);
         let (_, used) = self.period.get_or_insert((now, Arc::strong_count(&self.places) - 1));
         *used += 1;
-        let grows = self.streams < MAX_STREAMS && *used >= self.streams as usize / 4 * 3;
+        let allowed = self.streams as usize;
+        let grows = allowed < MAX_STREAMS && *used >= allowed / 4 * 3;
         self.streams <<= u32::from(grows);
         (self.places.clone(), grows.then_some(self.streams))
     }

@@ -10,14 +10,14 @@ use futures::{AsyncRead, AsyncWrite, AsyncWriteExt, FutureExt};
 use libp2p_core::muxing::{
     StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox,
 };
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep, timeout};
 use tokio_util::sync::{CancellationToken, PollSemaphore, WaitForCancellationFutureOwned};
 
+use crate::limits::MAX_STREAMS;
 use crate::pressure;
 
-/// In each direction, as on QUIC.
-const MAX_STREAMS: usize = 256;
 /// yamux counts both directions together, and ends the connection at one more. The margin is for
 /// streams that it has yet to hand over, or to forget.
 pub(super) const MAX_STREAMS_IN_ALL: usize = 2 * MAX_STREAMS + 128;
@@ -30,7 +30,7 @@ const SMALL_WRITE: usize = 1024;
 
 pub(super) struct Muxer {
     yamux: StreamMuxerBox,
-    closed: CancellationToken,
+    fate: Arc<Fate>,
     closing: Option<Pin<Box<Sleep>>>,
     inbound: Arc<Semaphore>,
     outbound: PollSemaphore,
@@ -40,17 +40,25 @@ impl Muxer {
     pub(super) fn new(yamux: StreamMuxerBox) -> Self {
         let [inbound, outbound] = [(); 2].map(|()| Arc::new(Semaphore::new(MAX_STREAMS)));
         let outbound = PollSemaphore::new(outbound);
-        Self { yamux, closed: CancellationToken::new(), closing: None, inbound, outbound }
+        Self { yamux, fate: Arc::default(), closing: None, inbound, outbound }
+    }
+
+    fn drive<T>(
+        &mut self,
+        poll: impl FnOnce(&mut StreamMuxerBox) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        let _driving = self.fate.driving.lock();
+        poll(&mut self.yamux).map(|result| result.inspect_err(|_| self.fate.closed.cancel()))
     }
 
     fn wrap(&self, stream: SubstreamBox, place: OwnedSemaphorePermit) -> Substream {
-        let alarm = || Alarm(Box::pin(self.closed.clone().cancelled_owned()));
+        let alarm = || Alarm(Box::pin(self.fate.closed.clone().cancelled_owned()));
         Substream {
             stream: Some(stream),
             place: Some(place),
             was_read: false,
             was_closed: false,
-            closed: self.closed.clone(),
+            fate: self.fate.clone(),
             unsent: Vec::new(),
             sent: 0,
             reading: alarm(),
@@ -64,7 +72,7 @@ impl StreamMuxer for Muxer {
     type Error = io::Error;
 
     fn poll_inbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<Substream>> {
-        let stream = ready!(self.yamux.poll_inbound_unpin(cx))?;
+        let stream = ready!(self.drive(|yamux| yamux.poll_inbound_unpin(cx)))?;
         let Ok(place) = self.inbound.clone().try_acquire_owned() else {
             // It is reset. yamux has no way to make it wait.
             cx.waker().wake_by_ref();
@@ -78,11 +86,11 @@ impl StreamMuxer for Muxer {
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<Substream>> {
         let place = ready!(self.outbound.poll_acquire(cx)).expect("it is never closed");
-        self.yamux.poll_outbound_unpin(cx).map_ok(|stream| self.wrap(stream, place))
+        self.drive(|yamux| yamux.poll_outbound_unpin(cx)).map_ok(|stream| self.wrap(stream, place))
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.closed.cancel();
+        self.fate.closed.cancel();
         let deadline = self.closing.get_or_insert_with(|| Box::pin(sleep(CLOSE_TIME)));
         if deadline.poll_unpin(cx).is_ready() {
             return Poll::Ready(Ok(()));
@@ -91,13 +99,28 @@ impl StreamMuxer for Muxer {
     }
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<StreamMuxerEvent>> {
-        self.yamux.poll_unpin(cx)
+        self.drive(|yamux| yamux.poll_unpin(cx))
     }
 }
 
 impl Drop for Muxer {
     fn drop(&mut self) {
-        self.closed.cancel();
+        self.fate.closed.cancel();
+    }
+}
+
+/// Whether the connection has ended.
+#[derive(Default)]
+struct Fate {
+    closed: CancellationToken,
+    /// Held while yamux runs, since it ends its streams before it says that it has failed.
+    driving: Mutex<()>,
+}
+
+impl Fate {
+    fn has_closed(&self) -> bool {
+        let _settled = self.driving.lock();
+        self.closed.is_cancelled()
     }
 }
 
@@ -125,8 +148,7 @@ pub(super) struct Substream {
     place: Option<OwnedSemaphorePermit>,
     was_read: bool,
     was_closed: bool,
-    /// The connection's end.
-    closed: CancellationToken,
+    fate: Arc<Fate>,
     unsent: Vec<u8>,
     sent: usize,
     reading: Alarm,
@@ -167,6 +189,10 @@ impl AsyncRead for Substream {
     ) -> Poll<io::Result<usize>> {
         let poll = self.stream().poll_read(cx, buffer);
         self.was_read |= poll.is_ready();
+        // yamux ends the streams of a lost connection just as if the peer had ended them.
+        if matches!(poll, Poll::Ready(Ok(0))) && !buffer.is_empty() && self.fate.has_closed() {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        }
         self.reading.watch(cx, poll)
     }
 }
@@ -218,7 +244,7 @@ impl Drop for Substream {
             }
             futures::io::copy(stream, &mut futures::io::sink()).await.map(drop)
         };
-        let finish = self.closed.clone().run_until_cancelled_owned(finish);
+        let finish = self.fate.closed.clone().run_until_cancelled_owned(finish);
         runtime.spawn(async { timeout(LINGER, finish).map(drop).await });
     }
 }
@@ -308,6 +334,20 @@ mod tests {
         near.read_to_end(&mut Vec::new()).await.unwrap();
         drop(near);
         timeout(LINGER / 2, open(&mut streams)).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_lost_connection_is_not_a_clean_end() {
+        let (near, far) = tokio::io::duplex(1024);
+        let yamux = libp2p_yamux::Config::default().upgrade_outbound(near.compat(), "");
+        let mut muxer = Muxer::new(StreamMuxerBox::new(yamux.await.unwrap()));
+        let mut stream = std::future::poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await.unwrap();
+        drop(far);
+        assert!(std::future::poll_fn(|cx| muxer.poll_unpin(cx)).await.is_err());
+        assert_eq!(
+            stream.read(&mut [0]).await.unwrap_err().kind(),
+            io::ErrorKind::ConnectionAborted
+        );
     }
 
     #[tokio::test]

@@ -149,7 +149,7 @@ impl Source {
     }
 
     async fn keep_current(self: &Arc<Self>, node: &Node, upstream: &Arc<Upstream>) -> String {
-        let (config, mut last, mut watched) = (&self.config, None, Watched::default());
+        let (config, mut last, mut watched) = (&self.config, None, Watched::new());
         loop {
             match timeout(config.timeout, upstream.listing(config)).await {
                 Ok(Ok(listing)) if last.as_ref() == Some(&listing) => {}
@@ -176,6 +176,7 @@ impl Source {
                 tokio::select! {
                     () = self.subscribers_changed.notified() => {}
                     () = self.refresh.notified() => break sleep_until(rested).await,
+                    () = watched.lapsed() => break,
                     () = sleep_until(due) => break,
                 }
             }

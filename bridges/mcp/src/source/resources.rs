@@ -1,33 +1,58 @@
 //! The node keeps the subscriptions. This asks the server to report on what they cover.
 
 use std::collections::BTreeSet;
+use std::future::pending;
 
 use kith_node::{Change, ChangeType, Filter, Kind, Node};
 use kith_xprotocol::query::{Clause, Test};
 use rmcp::service::Subscription;
 use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
 
+use super::{LONGEST_PAUSE, REST};
 use crate::config::SourceConfig;
+use crate::pace::Pauses;
 use crate::upstream::Upstream;
 
 const MAX_WATCHED: usize = 1024;
 const MAX_URI_LEN: usize = 8192;
 
 /// What one connection has been asked to report on.
-#[derive(Default)]
 pub(super) struct Watched {
     uris: BTreeSet<String>,
-    listening: Option<Subscription>,
+    /// The one that was asked.
+    session: usize,
+    listening: Option<(Subscription, Instant)>,
+    pauses: Pauses,
 }
 
 impl Watched {
+    pub(super) fn new() -> Self {
+        let (uris, session, listening) = Default::default();
+        Self { uris, session, listening, pauses: Pauses::between(REST, LONGEST_PAUSE) }
+    }
+
+    /// Waits until the server has stopped reporting, and may be asked again. Cancel-safe.
+    pub(super) async fn lapsed(&mut self) {
+        let Some((notices, began)) = &mut self.listening else { return pending().await };
+        while let Ok(Some(_)) = notices.next().await {}
+        let pause = self.pauses.after(began.elapsed());
+        self.listening = None;
+        sleep(pause).await;
+    }
+
     pub(super) async fn review(&mut self, node: &Node, config: &SourceConfig, upstream: &Upstream) {
         let wanted = wanted(node, config, upstream).await;
         if upstream.is_modern() {
             if self.listening.is_none() || wanted != self.uris {
-                self.listening = upstream.listen(wanted.iter().cloned().collect()).await;
+                let notices = upstream.listen(wanted.iter().cloned().collect()).await;
+                self.listening = notices.map(|notices| (notices, Instant::now()));
             }
         } else {
+            let session = upstream.sessions();
+            if std::mem::replace(&mut self.session, session) != session {
+                self.uris.clear();
+            }
             let added = wanted.difference(&self.uris).map(|uri| ("resources/subscribe", uri));
             let dropped = self.uris.difference(&wanted).map(|uri| ("resources/unsubscribe", uri));
             for (method, uri) in Vec::from_iter(added.chain(dropped)) {

@@ -24,6 +24,7 @@ use rustls::{ClientConfig, RootCertStore};
 use sse_stream::{Sse, SseStream};
 use url::Url;
 
+use super::wire::Vitals;
 use crate::MAX_MESSAGE_BYTES;
 use crate::config::Site;
 
@@ -112,16 +113,22 @@ pub(super) fn has_events(response: &Response<Incoming>) -> bool {
         && media.is_some_and(|it| it.to_ascii_lowercase().starts_with(EVENT_STREAM))
 }
 
-/// The events of a response, of which none may be larger than a message.
+/// The events of a response. One that is larger than a message ends the connection, or rmcp would
+/// ask for it again and again.
 pub(super) fn events(
     response: Response<Incoming>,
+    vitals: Arc<Vitals>,
 ) -> BoxStream<'static, Result<Sse, sse_stream::Error>> {
     let unparsed = Arc::new(AtomicUsize::new(0));
     let counted = unparsed.clone();
     let bytes = response.into_body().into_data_stream().map(move |bytes| {
         let bytes = bytes.map_err(io::Error::other)?;
-        let fits = counted.fetch_add(bytes.len(), Relaxed) <= MAX_MESSAGE_BYTES;
-        fits.then_some(bytes).ok_or_else(|| io::Error::other("an event is too large"))
+        if counted.fetch_add(bytes.len(), Relaxed) <= MAX_MESSAGE_BYTES {
+            return Ok(bytes);
+        }
+        let cause = io::Error::other(format!("an event of over {MAX_MESSAGE_BYTES} bytes"));
+        vitals.end(&cause);
+        Err(cause)
     });
     SseStream::from_bytes_stream(bytes).inspect(move |_| unparsed.store(0, Relaxed)).boxed()
 }

@@ -189,6 +189,11 @@ impl Upstream {
         self.service.peer_info().map(|info| info.capabilities.clone()).unwrap_or_default()
     }
 
+    /// How many HTTP sessions there have been. Each knows nothing of those before.
+    pub(crate) fn sessions(&self) -> usize {
+        self.vitals.sessions()
+    }
+
     /// How long it is since the server last said anything.
     pub(crate) fn silence(&self) -> Duration {
         self.vitals.silence()

@@ -31,7 +31,7 @@ pub(super) async fn open(
     if !http::has_events(&response) {
         return Ok(None);
     }
-    let mut events = http::events(response).scan((), |(), event| ready(event.ok()));
+    let mut events = http::events(response, vitals.clone()).scan((), |(), event| ready(event.ok()));
     let endpoint = loop {
         match events.next().await {
             Some(event) if event.event.as_deref() == Some("endpoint") => break event.data,

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -19,14 +20,18 @@ use rmcp::transport::streamable_http_client::{
 };
 use rmcp::transport::{StreamableHttpClientTransport, Transport};
 use sse_stream::Sse;
+use tokio::time::sleep;
 
 use super::http::{self, Client};
 use super::wire::{self, Vitals};
 use crate::MAX_MESSAGE_BYTES;
+use crate::pace::Pauses;
 
 const SESSION: &str = "mcp-session-id";
 /// How often a stream that breaks is asked for again.
 const RESUMPTIONS: usize = 3;
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// More than the calls that a node answers at once, so that slow ones hold up no other.
 const MAX_REQUESTS: usize = 256;
 
@@ -86,6 +91,9 @@ impl StreamableHttpClient for Backend {
         _: Option<String>,
         headers: Headers,
     ) -> Result<StreamableHttpPostResponse, Failure> {
+        if matches!(&message, JsonRpcMessage::Request(it) if it.request.method() == "initialize") {
+            self.vitals.begin_session();
+        }
         let had_session = session.is_some();
         let response =
             self.send(Method::POST, session, headers, serde_json::to_string(&message)?).await?;
@@ -98,7 +106,7 @@ impl StreamableHttpClient for Backend {
             _ => return Err(Failure::Client(self.client.refusal(status))),
         };
         if http::has_events(&response) {
-            return Ok(StreamableHttpPostResponse::Sse(wrapped(response), session));
+            return Ok(StreamableHttpPostResponse::Sse(wrapped(response, &self.vitals), session));
         }
         let body = Limited::new(response.into_body(), MAX_MESSAGE_BYTES).collect().await;
         let body = body.map_err(|cause| self.fail(io::Error::other(cause)))?.to_bytes();
@@ -144,10 +152,18 @@ impl StreamableHttpClient for Backend {
     ) -> Result<Events, Failure> {
         let last_event = last_event.and_then(|id| id.parse().ok());
         headers.extend(last_event.map(|id| (HeaderName::from_static("last-event-id"), id)));
-        let response = self.send(Method::GET, session, headers, String::new()).await?;
-        http::has_events(&response)
-            .then(|| wrapped(response))
-            .ok_or(Failure::ServerDoesNotSupportSse)
+        // rmcp takes one refusal as final, and the server's notices would be lost.
+        let mut pauses = Pauses::between(FIRST_PAUSE, LONGEST_PAUSE);
+        loop {
+            let response =
+                self.send(Method::GET, session.clone(), headers.clone(), String::new()).await?;
+            match response.status().as_u16() {
+                _ if http::has_events(&response) => return Ok(wrapped(response, &self.vitals)),
+                408 | 409 | 429 | 502..=504 => drop(response),
+                _ => return Err(Failure::ServerDoesNotSupportSse),
+            }
+            sleep(pauses.next()).await;
+        }
     }
 }
 
@@ -160,8 +176,8 @@ fn is_of_session(body: &str, request: &RequestId) -> bool {
         || !is_its_answer && ["session", "not initialized"].iter().any(|it| body.contains(it))
 }
 
-fn wrapped(response: Response<Incoming>) -> Events {
-    http::events(response)
+fn wrapped(response: Response<Incoming>, vitals: &Arc<Vitals>) -> Events {
+    http::events(response, vitals.clone())
         // rmcp reconnects as soon as the server says, which may be at once and for ever.
         .map_ok(|event| Sse {
             data: event.data.as_deref().and_then(wire::wrap),

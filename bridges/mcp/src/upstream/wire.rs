@@ -8,6 +8,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::future::ready;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::{Sink, SinkExt, Stream, StreamExt};
@@ -49,12 +51,25 @@ pub(crate) enum Notice {
 pub(super) struct Vitals {
     notices: mpsc::Sender<Notice>,
     heard_at: Mutex<Instant>,
+    sessions: AtomicUsize,
     end: watch::Sender<Option<String>>,
 }
 
 impl Vitals {
     pub(super) fn new(notices: mpsc::Sender<Notice>) -> Self {
-        Self { notices, heard_at: Instant::now().into(), end: watch::Sender::default() }
+        let (sessions, end) = Default::default();
+        Self { notices, heard_at: Instant::now().into(), sessions, end }
+    }
+
+    /// A server that needs a second session may have restarted, and offer something else.
+    pub(super) fn begin_session(&self) {
+        if self.sessions.fetch_add(1, Relaxed) > 0 {
+            let _ = self.notices.try_send(Notice::ListChanged);
+        }
+    }
+
+    pub(super) fn sessions(&self) -> usize {
+        self.sessions.load(Relaxed)
     }
 
     pub(super) fn silence(&self) -> Duration {

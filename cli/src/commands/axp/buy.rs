@@ -256,8 +256,8 @@ fn search(it: Searching, client: &Client, output: Output) -> Result<()> {
 
 fn update(it: &Update) -> [String; 5] {
     let now = match &it.change {
-        Change::Price { price: new } => price(new),
-        Change::Inventory { availability } | Change::Availability { availability } => {
+        Change::Price { price: new, .. } => price(new),
+        Change::Inventory { availability, .. } | Change::Availability { availability, .. } => {
             stock(availability)
         }
         _ => "-".to_owned(),

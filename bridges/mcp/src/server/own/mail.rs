@@ -148,9 +148,7 @@ impl Tools<'_> {
         };
         let mut outgoing = Outgoing::new(self.recipient(&request.to)?, kind, payload);
         outgoing.correlation_id = request.correlation_id.map(TryInto::try_into).transpose()?;
-        let sent = self.services.send(outgoing).await;
-        let mut sent =
-            sent.map_err(|error| XpError::new(ErrorCode::ConstraintViolated, error.to_string()))?;
+        let mut sent = self.services.send(outgoing).await?;
         match timeout(RECEIPT_TIME, sent.handed_over()).await.unwrap_or(Delivery::Queued) {
             Delivery::Refused(error) => Ok(self.refusal(self.resolve(&request.to)?, error)),
             state => reply(Fate {
