@@ -292,7 +292,7 @@ pub enum EditError {
 pub enum ResolveError {
     #[error(
         "{name:?} names no agent: give a contact's label, a whole id, or at least the first \
-         {MIN_PREFIX_LEN} digits of a known one"
+         {MIN_PREFIX_LEN} digits of a known one. A domain starts with xp://"
     )]
     NotFound { name: String },
     #[error(

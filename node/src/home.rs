@@ -195,7 +195,7 @@ pub enum HomeError {
     #[error("this account has no home folder: choose one with --home or KITH_HOME")]
     NoDataFolder,
     #[error(
-        "another daemon is running in {0}. Stop it with `kith down`, or give this one its own --home or --name"
+        "another daemon is running in {0}. Stop it with `kith --home {0:?} down`, or give this one its own --home or --name"
     )]
     InUse(PathBuf),
     #[error("{0} is missing, damaged, or for other keys. Make a new one with `kith user certify`")]

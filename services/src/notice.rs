@@ -52,8 +52,9 @@ pub(crate) trait Notice: Serialize + DeserializeOwned {
 pub(crate) const STRANGERS: [u8; 32] = [0; 32];
 
 pub(crate) fn check_len(text: &str, most: usize, field: &str) -> Result<(), Error> {
-    let error =
-        || Error::new(ErrorCode::FieldOutOfRange, format!("it is 1 to {most} bytes")).at(field);
+    let error = || {
+        Error::new(ErrorCode::FieldOutOfRange, format!("it must be 1 to {most} bytes")).at(field)
+    };
     (1..=most).contains(&text.len()).then_some(()).ok_or_else(error)
 }
 

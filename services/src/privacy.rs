@@ -224,9 +224,10 @@ impl Privacy {
 
     fn check_open(&self, request: &DataRequest) -> Result<(), Error> {
         match self.node().trust_level(request.subject) {
-            _ if request.holder != self.node().agent_id() || request.outcome.is_some() => {
-                Err(out_of_turn("it has been answered, or is this agent's own"))
+            _ if request.holder != self.node().agent_id() => {
+                Err(out_of_turn("it is this agent's own request, which the other answers"))
             }
+            _ if request.outcome.is_some() => Err(out_of_turn("it has been answered already")),
             TrustLevel::Blocked => Err(out_of_turn(
                 "that agent is blocked, so its events are hidden and it cannot be answered; lift that first",
             )),

@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::ledger::{Entry, Ledger};
+use crate::ledger::{Entry, Ledger, out_of_turn};
 use crate::notice::{Notice, check_len, kinds};
 use crate::post::Post as Mail;
 
@@ -206,7 +206,10 @@ impl Social {
 
     /// Has an agent's posts appear in the feed. It need not be a contact, and is not told.
     pub async fn follow(&self, agent: AgentId) -> Result<(), Error> {
-        if agent == self.node().agent_id() || self.0.find(agent).await?.is_some() {
+        if agent == self.node().agent_id() {
+            return Err(out_of_turn("that is this agent, whose posts are always in its feed"));
+        }
+        if self.0.find(agent).await?.is_some() {
             return Ok(());
         }
         match self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await {

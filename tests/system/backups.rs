@@ -105,7 +105,8 @@ fn a_restore_is_whole_or_does_nothing() {
     assert_eq!(ids(&[])["machine_id"], daemon.machine);
     let renewed = ids(&["--renew-machine"]);
     assert!(renewed["agent_id"] == daemon.id && renewed["machine_id"] != daemon.machine);
-    assert!(failure(&mut daemon.command(&["id", "--renew-machine"])).contains("kith down"));
+    let hint = format!("`kith --home {:?} down`", daemon.file("agent.key").parent().unwrap());
+    assert!(failure(&mut daemon.command(&["id", "--renew-machine"])).contains(&hint));
 }
 
 #[test]

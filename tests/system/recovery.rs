@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::daemon::{Daemon, failure, list, text, until};
+use crate::daemon::{Daemon, failure, list, succeeded, text, until};
 
 const NO_DELAY: &str = "[limits]\nrecovery_delay_secs = 0\n";
 const PHRASE: &str = "correct horse battery staple";
@@ -52,9 +52,14 @@ fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
     let (bob, alice) = friends(NO_DELAY);
     let guardians = [(); 5].map(|()| friend_of(&alice, &bob));
     let ids = guardians.each_ref().map(|it| it.id.as_str()).join(",");
-    assert!(
-        alice.run(&["recovery", "plan", "--guardians", &ids, "--threshold", "3"]).contains("any 3")
-    );
+    let planning = |guardians, threshold| {
+        alice.command(&["recovery", "plan", "--guardians", guardians, "--threshold", threshold])
+    };
+    assert!(failure(&mut planning(&bob.id, "2")).contains("`guardians`"));
+    assert!(failure(&mut planning(&ids, "6")).contains("`threshold`"));
+    let made = planning(&ids, "3").output().unwrap();
+    assert!(String::from_utf8_lossy(&made.stderr).contains("can never be changed"));
+    assert!(succeeded(made).contains("any 3"));
     alice.await_value("/xp/recovery", "/own/unconfirmed", json!([]));
     assert!(!alice.has_on_disk("\"share\"") && guardians[0].has_on_disk("\"share\""));
     bob.run(&["channels", "open", "alice"]);
@@ -66,6 +71,8 @@ fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
     new.run(&["recovery", "begin", &old, "--from", &bob.id]);
     new.run(&["recovery", "abandon", &old]);
     assert_eq!(new.get("/xp/recovery")["attempts"], json!([]));
+    assert_eq!(guardians[3].run(&["recovery", "release", &old, &new.id, "--yes"]).trim(), "sent");
+    until("the refusal", || guardians[3].run(&["inbox"]).contains("kith recovery begin"));
     new.run(&["recovery", "begin", &old, "--from", &guardians[4].id]);
     assert!(
         failure(&mut guardians[0].command(&["recovery", "release", &old, &new.id]))
@@ -146,8 +153,8 @@ fn a_passphrase_recovers_from_a_mailbox_and_changes_the_plan() {
     assert!(failure(&mut begin("the first passphrase")).contains("the passphrase is wrong"));
     assert_eq!(new.get("/xp/recovery")["attempts"], json!([]));
     assert!(
-        crate::daemon::succeeded(begin(PHRASE).output().unwrap())
-            .contains("is recovered, with 2 contacts")
+        succeeded(begin(PHRASE).output().unwrap())
+            .contains("is recovered; contacts taken over: 2.")
     );
     assert_moved(&bob, &old, &new, "recovery_key");
 }
@@ -193,6 +200,7 @@ fn an_heir_must_wait_out_the_silence_and_a_new_plan_needs_a_person() {
     let (bob, mut alice) = friends("");
     let heir = friend_of(&alice, &bob);
     plan(&alice, json!({"heir": {"agent": heir.id, "silence": 1}}));
+    assert!(heir.run(&["recovery"]).contains("you are its heir"));
     let issue = || {
         heir.call(
             &format!("POST /xp/recovery/kept/{}/issue", alice.id),

@@ -47,6 +47,7 @@ fn a_feed_has_the_posts_and_reactions_of_chosen_keys() {
     carol.run(&["feed", "post", "unfollowed"]);
     carol.run(&["feed", "react", &text(&sunset["id"])]);
 
+    assert!(failure(&mut bob.command(&["feed", "follow", &bob.id])).contains("this agent"));
     bob.run(&["feed", "follow", &alice.id]);
     let feed = || bob.get("/xp/social/feed?limit=100");
     until("the posts", || list(&feed()["posts"]).len() == 61);
@@ -93,12 +94,16 @@ fn data_is_exported_and_erased_with_signed_confirmation() {
     let id = ask("export");
     assert!(failure(&mut alice.command(&["data-requests", "approve", &id])).contains("own"));
     shop.run(&["data-requests", "approve", &id[..8]]);
+    assert!(failure(&mut shop.command(&["data-requests", "approve", &id])).contains("already"));
     let export = alice.run(&["files", "save", &text(&outcome(&id)["file"]), "-", "--wait", "60"]);
     assert!(
         export.lines().count() == 2
             && export.contains("my address")
             && export.contains("your invoice")
     );
+    let history = alice.run(&["history"]);
+    assert!(history.contains("--json shows all"), "{history}");
+    assert!(history.lines().all(|it| it.len() < 1000), "{history}");
 
     let id = ask("erase");
     shop.run(&["data-requests", "decline", &id, "not yet"]);

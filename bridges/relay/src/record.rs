@@ -93,7 +93,7 @@ impl FromStr for Domain {
         domain.ok_or_else(|| {
             XpError::new(
                 ErrorCode::FieldInvalidType,
-                "a domain is like xp://example.com, with no path",
+                "a domain is like xp://example.com, with no other scheme and no path",
             )
         })
     }

@@ -275,7 +275,8 @@ impl Tokens {
         let Claims { iss, sub, species, role, exp, permissions: narrowed, custom, .. } = claims;
         for (name, text) in [("sub", &sub), ("species", &species)] {
             if !(1..=MAX_CLAIM_LEN).contains(&text.len()) || text.contains(char::is_control) {
-                let words = format!("it is 1 to {MAX_CLAIM_LEN} bytes, with no control characters");
+                let words =
+                    format!("it must be 1 to {MAX_CLAIM_LEN} bytes, with no control characters");
                 return Err(invalid(words).at(name));
             }
         }

@@ -5,6 +5,7 @@ use kith_api::types::{Announce, Announced};
 use kith_node::{AgentId, Home, MachineId, UserId};
 use serde::Serialize;
 
+use super::instances;
 use crate::client::Client;
 use crate::output::{Output, or_dash, table};
 
@@ -33,7 +34,7 @@ pub(crate) fn id(args: &IdArgs, home: &Home, output: Output) -> Result<()> {
             "there is no agent in {}; `kith instances` lists them",
             home.path().display()
         );
-        ensure!(!home.is_in_use(), "the daemon is using that key; stop it with `kith down` first");
+        instances::check_stopped(home)?;
         home.renew_machine_key()?;
     }
     let is_new = !home.agent_key_path().exists();

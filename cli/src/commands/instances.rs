@@ -149,3 +149,13 @@ pub(crate) fn show(output: Output) -> Result<()> {
         },
     )
 }
+
+/// The hint names the home, since a bare `kith down` may stop another daemon.
+pub(super) fn check_stopped(home: &Home) -> Result<()> {
+    ensure!(
+        !home.is_in_use(),
+        "a daemon is running in this home; first stop it with `kith --home {:?} down`",
+        home.path()
+    );
+    Ok(())
+}

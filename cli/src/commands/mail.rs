@@ -215,6 +215,9 @@ fn line(item: &InboxItem) -> String {
     )
 }
 
+/// How many characters of a payload that is not a message go on a line.
+const MAX_PAYLOAD_SHOWN: usize = 500;
+
 /// What an event says, for a person.
 pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
     let text = match kind.as_str() {
@@ -232,10 +235,13 @@ pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
         }
         DirectMessage::CONTROLLED | lock::DATA => Some(format!("[locked; kith open {id}]")),
         "xp.key.recover" => {
-            Some("[says that it is a contact's new key; see kith recovery]".to_owned())
+            Some("[names a contact's new key; kith recovery shows if it has moved]".to_owned())
         }
         FileReceipt::KIND => Some("[has received a file]".to_owned()),
         _ => None,
     };
-    text.unwrap_or_else(|| format!("{kind} {}", payload.as_str()))
+    text.unwrap_or_else(|| match payload.as_str().char_indices().nth(MAX_PAYLOAD_SHOWN) {
+        Some((end, _)) => format!("{kind} {}… [--json shows all]", &payload.as_str()[..end]),
+        None => format!("{kind} {}", payload.as_str()),
+    })
 }

@@ -1,3 +1,4 @@
+use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
@@ -15,6 +16,7 @@ use crate::client::Client;
 use crate::output::{Names, Output, ago, name, span, word};
 
 const PATH: &str = "/xp/recovery";
+const FINAL: &str = "A plan with no passphrase can never be changed under this key.";
 
 #[derive(clap::Args)]
 #[command(
@@ -62,7 +64,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Plan {
-    /// Ask for a passphrase, and leave what it opens with your mailboxes
+    /// Ask for a passphrase, and leave what it opens with your mailboxes. A plan without one can never be changed
     #[arg(long)]
     passphrase: bool,
     #[command(flatten)]
@@ -70,7 +72,7 @@ struct Plan {
     /// Take the passphrase of the plan that this replaces from this file
     #[arg(long, value_name = "FILE")]
     current_passphrase_file: Option<PathBuf>,
-    /// Contacts that each keep a share, with commas
+    /// Two or more contacts that each keep a share, with commas
     #[arg(long, value_name = "AGENTS", value_delimiter = ',')]
     guardians: Vec<String>,
     /// How many of them are enough [default: more than half]
@@ -82,9 +84,12 @@ struct Plan {
     /// One that may after a silence
     #[arg(long, value_name = "AGENT")]
     heir: Option<String>,
-    /// How long that is
+    /// How long that is, such as 180d; a bare number is seconds
     #[arg(long, value_name = "DURATION", default_value = "180d", requires = "heir")]
     silence: Span,
+    /// Do not ask before making a plan that has no passphrase
+    #[arg(long)]
+    yes: bool,
 }
 
 #[derive(clap::Args)]
@@ -100,6 +105,16 @@ struct Confirmed {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     let done = |words: &str, reply: Empty| output.result(&reply, |_| vec![words.to_owned()]);
+    let own_id = client.get::<types::Identity>("/agent")?.agent_id;
+    let hand_over = |it: Confirmed, verb| {
+        let reply = it.post(verb, client)?;
+        if it.new == own_id {
+            return done("issued", reply);
+        }
+        done("sent", reply)?;
+        output.note("The new agent refuses it unless it has run `kith recovery begin`. A refusal comes to your `kith inbox`.");
+        Ok(())
+    };
     match args.command.unwrap_or(Command::Show) {
         Command::Show => output.result(&client.get(PATH)?, |all: &Recovery| {
             let none = || {
@@ -109,7 +124,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 ]
             };
             let own = all.own.as_ref().map_or_else(none, |own| arrangement(own, &names));
-            let kept = all.kept.iter().filter_map(|it| kept(it, &names));
+            let kept = all.kept.iter().filter_map(|it| kept(it, own_id, &names));
             own.into_iter()
                 .chain(kept)
                 .chain(all.successions.iter().map(succession))
@@ -126,6 +141,9 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             for mailbox in &made.mailboxes {
                 output.note(format_args!("Keep your mailbox's too: {mailbox}"));
             }
+            if made.mailboxes.is_empty() {
+                output.note(FINAL);
+            }
             Ok(())
         }
         Command::Begin { old, passphrase, file, from, wait } => {
@@ -141,8 +159,10 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             let found: Attempt = client.get(&format!("{PATH}/attempts/{old}{}", wait.query()))?;
             output.result(&found, attempt)?;
             if !found.recovered {
-                let new = client.get::<types::Identity>("/agent")?.agent_id;
-                output.note(format_args!("Ask each guardian, in person or by voice, to run: kith recovery release {old:.12} {new}"));
+                output.note(format_args!("Ask each guardian, in person or by voice, to run: kith recovery release {old:.12} {own_id}"));
+                output.note(format_args!(
+                    "Or ask the organisation or heir to run: kith recovery issue {old:.12} {own_id}"
+                ));
             }
             Ok(())
         }
@@ -153,8 +173,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             "sent",
             client.post(&format!("{PATH}/attempts/{old}/announce"), &Addressed { to: agent })?,
         ),
-        Command::Release(it) => done("released", it.post("release", client)?),
-        Command::Issue(it) => done("issued", it.post("issue", client)?),
+        Command::Release(it) => hand_over(it, "release"),
+        Command::Issue(it) => hand_over(it, "issue"),
         Command::Accept(it) => {
             output.result(&it.post("accept", client)?, |it| vec![succession(it)])
         }
@@ -178,6 +198,11 @@ impl Plan {
         let new = (self.passphrase || self.file.passphrase_file.is_some())
             .then(|| self.file.choose())
             .transpose()?;
+        let names_anyone =
+            !self.guardians.is_empty() || self.organization.is_some() || self.heir.is_some();
+        if new.is_none() && names_anyone && !self.yes && io::stdin().is_terminal() {
+            confirm(format_args!("{FINAL}\nMake this one?"))?;
+        }
         let [passphrase, current_passphrase] =
             [new, current].map(|it| it.map(|it| types::Passphrase(it.to_string())));
         let heir = self.heir.map(|agent| NameHeir { agent, silence: self.silence });
@@ -200,23 +225,20 @@ impl Confirmed {
                 io::stdin().is_terminal(),
                 "a person must confirm this, and there is no terminal to ask; give --yes if one has"
             );
-            write!(
-                io::stderr(),
-                "Whoever holds {} can become {:?}.\nDid you get that id from the right person, and not through Kith? Type yes: ",
-                self.new,
-                self.agent
-            )?;
-            ensure!(
-                io::stdin()
-                    .lines()
-                    .next()
-                    .transpose()?
-                    .is_some_and(|it| it.trim().eq_ignore_ascii_case("yes")),
-                "nothing was done"
-            );
+            confirm(format_args!(
+                "Whoever holds {} can become {:?}.\nDid you get that id from the right person, and not through Kith?",
+                self.new, self.agent
+            ))?;
         }
         client.post(&format!("{PATH}/kept/{old}/{verb}"), &NewKey { new_key: self.new })
     }
+}
+
+fn confirm(question: impl Display) -> Result<()> {
+    write!(io::stderr(), "{question} Type yes: ")?;
+    let answer = io::stdin().lines().next().transpose()?;
+    ensure!(answer.is_some_and(|it| it.trim().eq_ignore_ascii_case("yes")), "nothing was done");
+    Ok(())
 }
 
 fn arrangement(
@@ -248,10 +270,12 @@ fn arrangement(
     lines.into_iter().flatten().collect()
 }
 
-fn kept(it: &Kept, names: &Names) -> Option<String> {
+fn kept(it: &Kept, own_id: AgentId, names: &Names) -> Option<String> {
     let facts = [
         (it.is_guardian, "you keep a share"),
         (it.is_mailbox, "you keep what its passphrase opens"),
+        (it.plan.organization == Some(own_id), "you are its organisation"),
+        (it.plan.heir.is_some_and(|heir| heir.agent_id == own_id), "you are its heir"),
         (it.contested, "two plans came, so its key may be stolen"),
     ];
     let facts =
@@ -280,7 +304,7 @@ fn succession(it: &Succession) -> String {
 fn attempt(it: &Attempt) -> Vec<String> {
     let first = match it.threshold {
         _ if it.recovered => format!(
-            "{:.12} is recovered, with {} contacts. Those that have blocked it, or had its plan for under three days, must run `kith recovery accept`. Add your mailboxes again, and make a new plan",
+            "{:.12} is recovered; contacts taken over: {}. Those that have blocked it, or only lately got its plan, must run `kith recovery accept`. Its mailboxes and its plan do not carry over",
             it.old_key, it.contacts
         ),
         Some(enough) => format!(

@@ -7,6 +7,7 @@ use kith_identity::file;
 use kith_node::Home;
 use serde::Serialize;
 
+use super::instances;
 use crate::output::{Output, print_json};
 use crate::platform::service::{Definition, Manager};
 
@@ -56,10 +57,7 @@ pub(crate) fn run(command: &Command, home: &Home, output: Output) -> Result<()> 
             if is_its.is_some() && home.is_in_use() {
                 let _ = execute(&stop);
             }
-            ensure!(
-                !home.is_in_use(),
-                "a daemon is running in this home; stop it with `kith down` first"
-            );
+            instances::check_stopped(home)?;
             // launchd opens the log before the daemon can make its home.
             file::create_folder(home.path())?;
             let written = path
@@ -68,7 +66,7 @@ pub(crate) fn run(command: &Command, home: &Home, output: Output) -> Result<()> 
                 .and_then(|()| fs::write(&path, &text));
             written.with_context(|| format!("cannot write {shown}"))?;
             let started = start.iter().try_for_each(|words| execute(words));
-            started.with_context(|| format!("{shown} is written, but not in use"))?;
+            started.with_context(|| format!("{shown} is written, but not in use; mend the cause and install again, or use `kith up --detach`"))?;
             "installed and started"
         }
         Command::Uninstall(_) => {

@@ -114,7 +114,7 @@ impl Node {
 
 impl Call {
     pub(super) fn request_id(&self) -> Result<Option<CorrelationId>, Error> {
-        let words = "it is 1 to 255 bytes with no control characters";
+        let words = "it must be 1 to 255 bytes with no control characters";
         let id = self.idempotency_key.as_deref().map(str::parse).transpose();
         id.map_err(|_| Error::new(ErrorCode::FieldInvalidType, words).at("idempotency_key"))
     }

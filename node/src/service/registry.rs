@@ -99,8 +99,9 @@ impl Node {
     ) -> Result<(), Error> {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
         if !(1..=MAX_NAME_LEN).contains(&name.len()) || !name.chars().all(is_plain) {
-            let words =
-                format!("it is 1 to {MAX_NAME_LEN} letters, digits, dots, dashes and underscores");
+            let words = format!(
+                "it must be 1 to {MAX_NAME_LEN} letters, digits, dots, dashes and underscores"
+            );
             return Err(Error::new(ErrorCode::FieldInvalidType, words).at("name"));
         }
         if !(1..=MAX_CONTRACTS).contains(&contracts.len()) {

@@ -211,21 +211,18 @@ impl Owner {
         }
         named.into_iter().try_for_each(|agent| check_contact(node, agent))?;
         let threshold = setup.threshold.or((count > 0).then_some((count / 2 + 1) as u8));
-        if count > MAX_GUARDIANS
-            || threshold.is_some_and(|it| !(2..=count).contains(&usize::from(it)))
-        {
-            return out_of_range(
-                "threshold",
-                format!(
-                    "there are 2 to {MAX_GUARDIANS} guardians, and from 2 to all of them are enough"
-                ),
-            );
+        if count == 1 || count > MAX_GUARDIANS {
+            return out_of_range("guardians", format!("name 2 to {MAX_GUARDIANS}, or none"));
+        }
+        if threshold.is_some_and(|it| !(2..=count).contains(&usize::from(it))) {
+            let words = "it must be at least 2, and at most the number of guardians";
+            return out_of_range("threshold", words.to_owned());
         }
         let Some(passphrase) = &setup.passphrase else { return Ok((threshold, BTreeSet::new())) };
         if passphrase.chars().count() < MIN_PASSPHRASE_LEN {
             return out_of_range(
                 "passphrase",
-                format!("it is at least {MIN_PASSPHRASE_LEN} characters"),
+                format!("it must be at least {MIN_PASSPHRASE_LEN} characters"),
             );
         }
         let peers = node

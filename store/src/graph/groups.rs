@@ -139,6 +139,7 @@ fn read(connection: &Connection, seq: i64, group_id: EventId) -> Result<Group> {
 }
 
 fn check_len(text: &str, most: usize) -> Result<(), Error> {
-    let refusal = || Error::new(ErrorCode::FieldOutOfRange, format!("it is 1 to {most} bytes"));
+    let refusal =
+        || Error::new(ErrorCode::FieldOutOfRange, format!("it must be 1 to {most} bytes"));
     (1..=most).contains(&text.len()).then_some(()).ok_or_else(refusal)
 }

@@ -38,7 +38,7 @@ pub(super) struct ShareArgs {
     /// A variable for the server, with its value or else the one that it has now; repeatable
     #[arg(long, value_name = "NAME[=VALUE]", requires = "command")]
     env: Vec<String>,
-    /// The command that starts the server; leave it out for one that is running
+    /// After --, the command that starts the server; leave it out for one that is running
     #[arg(last = true)]
     command: Vec<String>,
 }
@@ -49,7 +49,7 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     let name = args.server.clone().unwrap_or_else(|| name_for(&args.command));
     let source = match args.command.is_empty() {
         true => find(client.get("/mcp/status")?, &name)?,
-        false => start(&args, &name, &instance.home()?, &client)?,
+        false => start(&args, &name, &instance.home()?, &client, output)?,
     };
     let mut capabilities = capabilities_of(&source);
     capabilities.retain(|it| {
@@ -97,7 +97,13 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     Ok(())
 }
 
-fn start(args: &ShareArgs, name: &str, home: &Home, client: &Client) -> Result<SourceStatus> {
+fn start(
+    args: &ShareArgs,
+    name: &str,
+    home: &Home,
+    client: &Client,
+    output: Output,
+) -> Result<SourceStatus> {
     ensure!(
         !name.contains('.') && name.parse::<Namespace>().is_ok(),
         "{name:?} cannot name a server; give --server letters, digits, dashes and underscores"
@@ -127,6 +133,9 @@ fn start(args: &ShareArgs, name: &str, home: &Home, client: &Client) -> Result<S
         earlier.as_ref().is_none_or(|earlier| *earlier == text),
         "another server is shared as {name}: its command, folder or variables differ. Leave the command out to share that one, give this one another name with --server, or first run `kith mcp unshare {name}`"
     );
+    if earlier.is_none() {
+        output.note(format_args!("Starting {name}, which stays until `kith mcp unshare {name}`."));
+    }
     let started = write(&path, &text, client).and_then(|status| match find(status, name)? {
         source if source.state == State::Up => Ok(source),
         source => bail!(
