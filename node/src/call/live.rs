@@ -38,7 +38,7 @@ pub(crate) async fn accept(context: &Arc<Context>, peer: &Arc<Peer>, mut stream:
             place.map_err(|_| quota::too_many())
         });
     match place {
-        Ok(place) => _ = context.spawn(serve(context.clone(), peer.clone(), stream, place)),
+        Ok(place) => context.spawn(serve(context.clone(), peer.clone(), stream, place)),
         Err(error) => refuse(&mut stream, error).await,
     }
 }
