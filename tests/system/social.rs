@@ -101,9 +101,6 @@ fn data_is_exported_and_erased_with_signed_confirmation() {
             && export.contains("my address")
             && export.contains("your invoice")
     );
-    let history = alice.run(&["history"]);
-    assert!(history.contains("--json shows all"), "{history}");
-    assert!(history.lines().all(|it| it.len() < 1000), "{history}");
 
     let id = ask("erase");
     shop.run(&["data-requests", "decline", &id, "not yet"]);

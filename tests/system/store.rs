@@ -267,3 +267,15 @@ fn history_is_listed_exported_audited_and_deleted() {
     assert_eq!(alice.run(&["history", "delete", "--with", "bob"]), "deleted 2\n");
     assert_eq!((alice.inbox().len(), own(&alice, Value::Null).len()), (1, 1));
 }
+
+#[test]
+fn a_long_payload_is_cut_short_for_people_and_whole_in_json() {
+    let (alice, bob) = Daemon::pair();
+    let long = "é".repeat(600);
+    alice.deliver(&bob, json!(long));
+    for command in ["inbox", "history"] {
+        let line = bob.run(&[command]);
+        assert!(line.contains(&format!("\"{}… [--json shows all]", "é".repeat(499))), "{line}");
+        assert!(bob.run(&["--json", command]).contains(&long));
+    }
+}
