@@ -165,7 +165,10 @@ pub(crate) fn ago(time: UnixTime) -> String {
 }
 
 /// The labels of the contacts, for output that names several agents.
-pub(crate) struct Names(HashMap<AgentId, String>);
+pub(crate) struct Names {
+    own_id: AgentId,
+    labels: HashMap<AgentId, String>,
+}
 
 impl Names {
     pub(crate) fn fetch(client: &Client) -> Result<Self> {
@@ -174,17 +177,22 @@ impl Names {
         let labels = contacts
             .into_iter()
             .filter_map(|contact| Some((contact.agent_id, contact.label.clone()?)));
-        Ok(Self(labels.chain([(own.agent_id, "you".to_owned())]).collect()))
+        let labels = labels.chain([(own.agent_id, "you".to_owned())]).collect();
+        Ok(Self { own_id: own.agent_id, labels })
+    }
+
+    pub(crate) fn own_id(&self) -> AgentId {
+        self.own_id
     }
 
     /// Calls this agent's classical address "you" as well.
     pub(crate) fn with_own(mut self, own: AgentId) -> Self {
-        self.0.insert(own, "you".to_owned());
+        self.labels.insert(own, "you".to_owned());
         self
     }
 
     pub(crate) fn of(&self, agent: AgentId) -> String {
-        name(agent, self.0.get(&agent).map(String::as_str))
+        name(agent, self.labels.get(&agent).map(String::as_str))
     }
 
     pub(crate) fn all(&self, agents: impl IntoIterator<Item = AgentId>) -> String {

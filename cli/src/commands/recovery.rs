@@ -105,7 +105,7 @@ struct Confirmed {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     let done = |words: &str, reply: Empty| output.result(&reply, |_| vec![words.to_owned()]);
-    let own_id = client.get::<types::Identity>("/agent")?.agent_id;
+    let own_id = names.own_id();
     let hand_over = |it: Confirmed, verb| {
         let reply = it.post(verb, client)?;
         if it.new == own_id {
@@ -124,7 +124,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 ]
             };
             let own = all.own.as_ref().map_or_else(none, |own| arrangement(own, &names));
-            let kept = all.kept.iter().filter_map(|it| kept(it, own_id, &names));
+            let kept = all.kept.iter().filter_map(|it| kept(it, &names));
             own.into_iter()
                 .chain(kept)
                 .chain(all.successions.iter().map(succession))
@@ -270,7 +270,8 @@ fn arrangement(
     lines.into_iter().flatten().collect()
 }
 
-fn kept(it: &Kept, own_id: AgentId, names: &Names) -> Option<String> {
+fn kept(it: &Kept, names: &Names) -> Option<String> {
+    let own_id = names.own_id();
     let facts = [
         (it.is_guardian, "you keep a share"),
         (it.is_mailbox, "you keep what its passphrase opens"),
