@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
-use kith_contacts::{ContactStore, TrustDecision};
-use kith_identity::{AgentId, AgentKey, MachineId, MachineKey};
+use kith_contacts::ContactStore;
+use kith_identity::{AgentKey, MachineKey};
 use kith_store::{Origin, Store};
 use kith_transport::{AddressPolicy, Network};
 use kith_xprotocol::Address;
@@ -56,27 +56,6 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    /// The one trust filter, for every way in and every way out.
-    pub(crate) fn trust(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
-        match agent != self.agent.id() && self.authority.check_key(agent).is_err() {
-            true => TrustDecision::RejectBlocked,
-            false => self.trust_of_contacts(agent, machine),
-        }
-    }
-
-    /// As [`trust`](Self::trust), without regard to whether the key has since been revoked.
-    pub(crate) fn trust_of_contacts(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
-        if (agent, machine) == (self.agent.id(), self.machine.id()) {
-            return TrustDecision::Accept;
-        }
-        self.contacts.read().evaluate(agent, machine)
-    }
-
-    /// As [`Node::shows`](crate::Node::shows).
-    pub(crate) fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
-        !self.trust_of_contacts(agent, machine).is_rejected()
-    }
-
     /// This node's own agent, on this machine.
     pub(crate) fn origin(&self) -> Origin {
         Origin { sender: self.agent.id(), machine: self.machine.id() }

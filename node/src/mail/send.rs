@@ -1,6 +1,5 @@
 use std::time::Duration;
 
-use kith_contacts::TrustLevel;
 use kith_identity::{AgentId, PublicKey, UnixTime};
 use kith_store::{Changes, Delivery, Enqueued, Idempotency, StoreError};
 use kith_xprotocol::contract::Version;
@@ -88,10 +87,7 @@ impl Node {
         if !(Duration::from_secs(1)..=Outgoing::LONGEST_LIFETIME).contains(&outgoing.expires_in) {
             return Err(SendError::InvalidLifetime);
         }
-        if self.trust_level(to) == TrustLevel::Blocked {
-            return Err(SendError::Blocked(to));
-        }
-        context.authority.check_key(to).map_err(SendError::Revoked)?;
+        context.check_recipient(to)?;
         if outgoing.is_turn {
             self.take_turn(to)?;
         }
