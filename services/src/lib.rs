@@ -78,7 +78,7 @@ impl Services {
         let locks = Locks::start(&post).await?;
         Ok(Self {
             groups: Groups::start(&post).await?,
-            recovery: Recovery::start(&post, channels.clone(), locks.issued.clone()).await?,
+            recovery: Recovery::start(&post, locks.issued.clone()).await?,
             locks,
             shares: Shares::start(&post).await?,
             social: Social::start(&post).await?,

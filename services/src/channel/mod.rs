@@ -154,16 +154,6 @@ impl Channels {
         }
     }
 
-    /// Gives an agent's successor a channel, if it had one.
-    pub(crate) async fn pass_on(&self, old: AgentId, new: AgentId) -> Result<(), Error> {
-        if self.wishes.find(old).await?.is_some() {
-            self.wish(new).await?;
-            self.mend(new).await?;
-            self.end(old).await?;
-        }
-        Ok(())
-    }
-
     fn node(&self) -> &Node {
         self.wishes.node()
     }

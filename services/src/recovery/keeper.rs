@@ -11,7 +11,6 @@ use serde::{Deserialize, Serialize};
 use super::plan::{Authority, Contacts, Deposit, Holding, Plan, SignedPlan, forged};
 use super::{Fetch, Issue, Pin, Recover, Release, Successor};
 use crate::Error;
-use crate::channel::Channels;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
 use crate::lock::Issuer;
 use crate::notice::{Notice, check_opener};
@@ -129,7 +128,6 @@ impl Plan {
 pub struct Keeper {
     plans: Ledger<Pinned>,
     moves: Ledger<Move>,
-    channels: Channels,
     locks: Issuer,
     successor: Successor,
 }
@@ -137,14 +135,12 @@ pub struct Keeper {
 impl Keeper {
     pub(super) async fn start(
         post: &Post,
-        channels: Channels,
         locks: Issuer,
         successor: Successor,
     ) -> Result<Self, Error> {
         let this = Self {
             plans: Ledger::open(post).await?,
             moves: Ledger::open(post).await?,
-            channels,
             locks,
             successor,
         };
@@ -412,9 +408,6 @@ impl Keeper {
         ];
         for (agent, edit) in edits {
             node.edit_contact(agent, edit).await.map_err(unsaved)?;
-        }
-        if let Err(error) = self.channels.pass_on(old_key, new_key).await {
-            tracing::warn!("cannot open a channel to {}: {error}", new_key.short());
         }
         if let Err(error) = self.locks.pass_on(old_key, new_key).await {
             tracing::warn!("cannot set a policy for {}: {error}", new_key.short());

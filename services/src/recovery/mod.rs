@@ -8,7 +8,6 @@ use kith_node::{Access, AgentId, Contract, Payload, Request, Sealed, Service, St
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::channel::Channels;
 use crate::lock::Issuer;
 use crate::notice::{Notice, kinds};
 use crate::post::Post;
@@ -85,13 +84,9 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    pub(crate) async fn start(
-        post: &Post,
-        channels: Channels,
-        locks: Issuer,
-    ) -> Result<Self, Error> {
+    pub(crate) async fn start(post: &Post, locks: Issuer) -> Result<Self, Error> {
         let successor = Successor::start(post).await?;
-        let keeper = Keeper::start(post, channels, locks, successor.clone()).await?;
+        let keeper = Keeper::start(post, locks, successor.clone()).await?;
         let this = Self { owner: Owner::start(post).await?, keeper, successor };
         post.node.offer_extension("xp.recovery", this.clone()).await.map(|()| this)
     }
