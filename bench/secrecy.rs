@@ -63,6 +63,8 @@ async fn main() -> Result<()> {
 async fn channels() -> Result<()> {
     let (alice, carol) = (Agent::start(None).await?, Agent::start(None).await?);
     let (bob, dave) = (Agent::start(Some(&alice)).await?, Agent::start(Some(&carol)).await?);
+    alice.services.channels.close(bob.node.agent_id()).await?;
+    bob.services.channels.close(alice.node.agent_id()).await?;
     carol.services.channels.open(dave.node.agent_id()).await?;
     ensure!(
         carol.services.channels.get(dave.node.agent_id(), PATIENCE).await?.state == State::Open,

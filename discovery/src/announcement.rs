@@ -50,11 +50,16 @@ pub struct Profile {
     pub capabilities: Vec<String>,
     /// The addresses of the keys that hold its mail. They are never names to look up.
     pub mailboxes: Vec<String>,
+    /// An X25519 key and an ML-KEM-768 key, for mail that is left there. Unlike the agent's lasting
+    /// keys, they are replaced and then erased.
+    pub prekey: Option<Bytes>,
 }
 
 impl Profile {
     /// The most mailboxes that others take note of.
     pub const MAX_MAILBOXES: usize = 4;
+    /// Bytes in a prekey.
+    pub(crate) const PREKEY_LEN: usize = 32 + kith_identity::backend::ML_KEM_KEY_LEN;
 }
 
 /// When an announcement was made, and how long it stands.
@@ -85,6 +90,7 @@ impl Announcement {
             agent_certificate: certificate.as_ref().map(|c| c.as_bytes().into()),
             capabilities: profile.capabilities.clone(),
             mailboxes: profile.mailboxes.clone(),
+            prekey: profile.prekey.clone(),
         };
         let body = body.encode_to_vec();
         let signed = wire::Signed {

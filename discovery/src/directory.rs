@@ -103,7 +103,9 @@ impl Directory {
                     return Admission::Rejected;
                 }
                 let user = certificate.as_ref().map(AgentCertificate::user);
-                let entry = || Agent { machine, user, profile: (**profile).clone() };
+                // A prekey is too large to keep for every agent. The latest announcements have theirs.
+                let profile = || Profile { prekey: None, ..(**profile).clone() };
+                let entry = || Agent { machine, user, profile: profile() };
                 let former = self.agents.get(&id).map(|entry| entry.value.machine);
                 let admission = self.agents.offer(id, validity, now, entry);
                 self.agents.make_room(|id, _| is_wanted(contacts, *id));

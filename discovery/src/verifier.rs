@@ -14,7 +14,7 @@ use crate::{Announcement, Claim, Profile, Reach, Validity, wire};
 
 /// A user announcement with eight certificates is 65 KB.
 pub(crate) const MAX_LEN: usize = 80 * 1024;
-/// An identity announcement with a certificate is 20 KB.
+/// An identity announcement with a certificate is 21 KB, of which this is what is signed.
 const MAX_BODY_LEN: usize = 20 * 1024;
 const MAX_CAPABILITIES: usize = 8;
 const MAX_CAPABILITY_LEN: usize = 64;
@@ -103,6 +103,7 @@ fn verify_identity(
         profile: Box::new(Profile {
             capabilities: capabilities.take(MAX_CAPABILITIES).collect(),
             mailboxes: mailboxes.take(Profile::MAX_MAILBOXES).collect(),
+            prekey: fields.prekey.filter(|prekey| prekey.len() == Profile::PREKEY_LEN),
         }),
         reach: Reach::read(&fields.machine),
     };

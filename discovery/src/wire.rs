@@ -42,6 +42,8 @@ pub(crate) struct Identity {
     pub(crate) capabilities: Vec<String>,
     #[prost(string, repeated, tag = "7")]
     pub(crate) mailboxes: Vec<String>,
+    #[prost(bytes = "bytes", optional, tag = "8")]
+    pub(crate) prekey: Option<Bytes>,
 }
 
 #[derive(Clone, Message)]

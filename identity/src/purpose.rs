@@ -24,6 +24,8 @@ pub enum Purpose {
     TopicBatch,
     /// A machine vouches for the events that it leaves with a mailbox.
     Parcel,
+    /// An agent gives up forward secrecy with a contact.
+    CloseChannel,
 }
 
 impl Purpose {
@@ -44,6 +46,7 @@ impl Purpose {
             Self::MachineCredential => "kith/v1/machine-credential",
             Self::TopicBatch => "kith/v1/topic-batch",
             Self::Parcel => "kith/v1/parcel",
+            Self::CloseChannel => "kith/v1/close-channel",
         }
     }
 }

@@ -10,10 +10,12 @@ use kith_identity::{AgentCertificate, AgentKey, MachineKey, UnixTime, UserId};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
 
+use crate::channel::ChannelTable;
 use crate::context::{Context, ask};
 use crate::home::User;
 use crate::housekeeping::every;
 use crate::mesh::Greeting;
+use crate::relays::Relays;
 use crate::status::Concern;
 use crate::{Config, HomeError, Limits, Node, Stopped};
 
@@ -182,7 +184,7 @@ impl AnnouncerTask {
             &context.agent,
             &context.machine,
             certificate,
-            context.relays.profile(),
+            profile(&context.relays, &context.channels),
             reach(context),
             beat,
         );
@@ -209,6 +211,13 @@ fn sign(
         Announcement::identity(agent, machine, certificate, profile, reach.clone(), beat.validity),
         Announcement::machine(machine, reach, beat.validity),
     ]
+}
+
+/// What this agent announces of itself.
+pub(crate) fn profile(relays: &Relays, channels: &ChannelTable) -> Profile {
+    let mut profile = relays.profile();
+    profile.prekey = channels.prekey();
+    profile
 }
 
 fn reach(context: &Context) -> Reach {

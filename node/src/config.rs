@@ -136,6 +136,8 @@ pub struct Limits {
     pub reader_bytes: usize,
     /// The size of the database, past which events from others have to wait.
     pub database_bytes: u64,
+    /// What the events that wait for delivery may take up. Those for one agent may have a quarter of it.
+    pub outbox_bytes: u64,
     /// Events in the inbox from one stranger.
     pub stranger_events: u64,
     /// What one stranger's events may take up.
@@ -220,6 +222,7 @@ impl Default for Limits {
             discovered_agents: 100_000,
             reader_bytes: 16 * MIB,
             database_bytes: 16 << 30,
+            outbox_bytes: 4 << 30,
             stranger_events: 100,
             stranger_bytes: 4 << 20,
             all_strangers_bytes: 64 << 20,

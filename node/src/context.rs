@@ -13,6 +13,8 @@ use tokio_util::task::TaskTracker;
 use crate::announcer::Announcer;
 use crate::authority::Keeper;
 use crate::call::Calls;
+use crate::channel::ChannelTable;
+use crate::clock::Clock;
 use crate::discovery::Discovery;
 use crate::files::Files;
 use crate::mail::Mail;
@@ -31,6 +33,7 @@ pub(crate) struct Context {
     pub(crate) home: Home,
     pub(crate) config: Config,
     pub(crate) policy: AddressPolicy,
+    pub(crate) clock: Clock,
     pub(crate) agent: AgentKey,
     pub(crate) machine: Arc<MachineKey>,
 
@@ -43,6 +46,7 @@ pub(crate) struct Context {
     pub(crate) announcer: Announcer,
     pub(crate) topics: Topics,
     pub(crate) mail: Mail,
+    pub(crate) channels: ChannelTable,
     pub(crate) door: Door,
     pub(crate) relays: Relays,
     pub(crate) files: Files,

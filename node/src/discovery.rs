@@ -8,7 +8,7 @@ use kith_discovery::{
 };
 use kith_gossip::Subject;
 use kith_identity::{AgentId, MachineId, UnixTime, UserId};
-use kith_store::KnownAgent;
+use kith_store::{KnownAgent, StoreError};
 use kith_transport::{AddressPolicy, Link, Route};
 use parking_lot::{Mutex, MutexGuard};
 
@@ -144,20 +144,49 @@ pub(crate) fn admit(context: &Context, announcement: &Announcement) -> Admission
 
 /// Puts an agent's keys on disk, so that it can be written to while it is away.
 pub(crate) async fn remember(context: &Context, announcement: &Announcement, link: Option<&Link>) {
+    if let Some(known) = describe(context, announcement, link) {
+        let is_kept = is_kept(context, known.key.id());
+        let saved = context.store.remember(known, is_kept, latest_date(context));
+        context.warnings.check_store(saved.await);
+    }
+}
+
+/// What an agent last announced, from the cache or the disk.
+pub(crate) async fn latest(
+    context: &Context,
+    agent: AgentId,
+) -> Result<Option<KnownAgent>, StoreError> {
+    let stored = context.store.known_agent(agent).await?;
+    let heard = context.discovery.announcement(Subject::Agent(agent));
+    let heard = heard.and_then(|heard| describe(context, &heard, None));
+    let latest_date = latest_date(context);
+    let rank = |known: &KnownAgent| (known.announced_at <= latest_date, known.announced_at);
+    Ok(heard.into_iter().chain(stored).max_by_key(rank))
+}
+
+/// An announcement that is dated after this is not believed.
+pub(crate) fn latest_date(context: &Context) -> UnixTime {
+    UnixTime::now() + context.config.limits.clock_skew()
+}
+
+fn describe(
+    context: &Context,
+    announcement: &Announcement,
+    link: Option<&Link>,
+) -> Option<KnownAgent> {
     let Claim::Identity { agent, machine, reach, profile, .. } = announcement.claim() else {
-        return;
+        return None;
     };
     let mut route = Route::new(*machine, link.map(Link::addresses).unwrap_or_default());
     route.merge(reach.route(*machine, &context.policy));
-    let known = KnownAgent {
+    Some(KnownAgent {
         key: agent.clone(),
         route,
         mailboxes: profile.mailboxes.iter().filter_map(|address| address.parse().ok()).collect(),
+        prekey: profile.prekey.as_deref().map(Vec::from),
         announced_at: announcement.validity().announced_at,
         linked_at: link.map(|_| UnixTime::now()).unwrap_or_default(),
-    };
-    let saved = context.store.remember(known, is_kept(context, agent.id()));
-    context.warnings.check_store(saved.await);
+    })
 }
 
 /// Whether an agent's keys stay on disk however many others are met. Events may be owed to these.

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kith_identity::UnixTime;
 use tokio::time::{Interval, MissedTickBehavior};
 
 use crate::context::Context;
 use crate::status::Concern;
-use crate::{contacts, mesh};
+use crate::{channel, contacts, mesh};
 
 const WATCH_CONTACTS: Duration = Duration::from_secs(1);
 const SWEEP: Duration = Duration::from_secs(30);
@@ -24,6 +23,7 @@ pub(crate) async fn run(context: Arc<Context>) {
     loop {
         tokio::select! {
             _ = watch.tick() => {
+                context.mesh.peers().iter().for_each(|peer| _ = peer.check_clock(&context));
                 let edited = context.blocking(|context| context.contacts.reload()).await;
                 if context.warnings.check(Concern::ContactsFile, edited) == Some(true) {
                     contacts::apply_to_all(&context).await;
@@ -31,7 +31,8 @@ pub(crate) async fn run(context: Arc<Context>) {
             }
             _ = sweep.tick() => {
                 context.discovery.prune(&context.contacts);
-                context.warnings.check_store(context.store.sweep(UnixTime::now()).await);
+                context.warnings.check_store(context.store.sweep(context.clock.earliest()).await);
+                context.warnings.check_store(channel::tidy(&context).await);
                 let contacts = context.contacts.read().iter().len() as u32;
                 if saved_at.elapsed() >= SAVE_PAUSE_PER_CONTACT * contacts {
                     save_sightings(&context).await;

@@ -15,7 +15,7 @@
 //! | Task | Owns |
 //! |---|---|
 //! | the transport's driver | the swarm and its links |
-//! | one for each link | the streams that its peer opens |
+//! | one for each link | the streams that its peer opens, and the channel to it |
 //! | the dialler | whom to connect to next |
 //! | the topic hub | gossipsub, subscriptions, and the checking of gossip |
 //! | the scout | when to look for more peers on each topic |
@@ -32,6 +32,8 @@
 mod announcer;
 mod authority;
 mod call;
+pub mod channel;
+mod clock;
 mod config;
 mod contacts;
 mod context;
@@ -74,8 +76,8 @@ pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, Reach};
 pub use kith_gossip::{InvalidTopic, Topic};
 pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
 pub use kith_store::{
-    Changes, Delivery, Entry as HistoryEntry, FileState, Found as HistoryPage, Partner, StoreError,
-    Usage,
+    Changes, Delivery, Entry as HistoryEntry, Failure, Failures, FileState, Found as HistoryPage,
+    Partner, StoreError, Usage,
 };
 pub use kith_transport::{NatType, Path, PortMapping, Position, Relay, Traffic};
 pub use kith_xprotocol::authority::{
@@ -87,7 +89,7 @@ pub use kith_xprotocol::{
     Address, Claim, CorrelationId, DirectMessage, Error as XpError, ErrorCode, EventId, Kind,
     LocalCause, Payload, Sealed, Signed, Statement, Timestamp,
 };
-pub use mail::{Cipher, Inbox, Keys, Outgoing, Progress, Received, SendError, Sent};
+pub use mail::{Inbox, Outgoing, Progress, Received, SendError, Sent};
 pub use mailbox::{Audience, MailboxConfig, Pipe, Session};
 pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo, Ping, Unreachable};
 pub use node::{Node, StartError, Stopped};

@@ -13,9 +13,11 @@ use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use crate::announcer::Announcer;
+use crate::announcer::{self, Announcer};
 use crate::authority::{self, Keeper};
 use crate::call::{self, Calls};
+use crate::channel::{self, ChannelTable};
+use crate::clock::Clock;
 use crate::context::{Context, joined};
 use crate::discovery::Discovery;
 use crate::mail::Mail;
@@ -54,12 +56,14 @@ impl Node {
         let (authority, services) =
             (Keeper::load(&store, agent.id()).await?, Services::load(&store).await?);
         let relays = Relays::load(&store).await?;
+        let channels = ChannelTable::load(&store).await?;
+        let clock = Clock::resume(store.swept_at().await?);
         let sockets = bind(&config, &store).await?;
         let listen = sockets.addresses();
 
         let policy = AddressPolicy::new(&config.public_ranges);
         let (announcer, announcer_task) =
-            Announcer::new(&agent, &machine, &config, relays.profile());
+            Announcer::new(&agent, &machine, &config, announcer::profile(&relays, &channels));
         let mut network = NetworkConfig::new(machine.clone(), sockets);
         network.protocols = mesh::PROTOCOLS.to_vec();
         network.greeting = announcer.greeting(&config.limits);
@@ -84,6 +88,7 @@ impl Node {
             home,
             config,
             policy,
+            clock,
             agent,
             machine,
             contacts,
@@ -94,6 +99,7 @@ impl Node {
             announcer,
             topics,
             mail,
+            channels,
             authority,
             services,
             warnings: Warnings::default(),
@@ -108,6 +114,7 @@ impl Node {
         context.spawn(housekeeping::run(context.clone()));
         context.spawn(call::answer_queued(context.clone()));
         context.spawn(authority::keep_proofs_fresh(context.clone()));
+        context.spawn(channel::scrub(context.clone()));
         context.spawn(relays::resume(context.clone()));
         context.spawn(files::keep_moving(context.clone()));
         for peer in &context.config.peers {
@@ -248,7 +255,6 @@ async fn close_when_stopped(context: Arc<Context>, lock: File, done: watch::Send
     tokio::join!(context.network.shutdown(), context.tasks.wait());
     // Each service may hold a handle to the node.
     context.services.clear();
-    context.mail.cipher.write().take();
     housekeeping::save_sightings(&context).await;
     context.store.close().await;
     drop((lock, done));

@@ -7,7 +7,7 @@ use kith_store::StoreError;
 use kith_transport::{Position, Traffic};
 use parking_lot::Mutex;
 
-use crate::{Node, PeerAddress};
+use crate::{Node, PeerAddress, channel};
 
 /// A warning that has not been repeated for this long is over.
 const WARNING_LIFETIME: Duration = Duration::from_secs(15 * 60);
@@ -36,7 +36,7 @@ impl Node {
     /// How the node is doing.
     pub async fn status(&self) -> Status {
         let context = &self.context;
-        let backlog = context.warnings.check_store(context.store.backlog(self.agent_id()).await);
+        let backlog = context.warnings.check_store(self.backlog().await);
         let home = self.home();
         let keys = [home.machine_key_path(), home.agent_key_path(), home.user_key_path()];
         let exposed = keys
@@ -64,6 +64,7 @@ impl Node {
                 .into_iter()
                 .chain(revoked)
                 .chain(cut_off)
+                .chain(channel::warning(context))
                 .chain(exposed)
                 .collect(),
         }
@@ -99,6 +100,7 @@ pub(crate) enum Concern {
     Quota,
     ContactsFile,
     Clock,
+    Secrecy,
     User,
     Pair,
     Service,

@@ -8,7 +8,7 @@ use kith_identity::{AgentKey, MachineId, MachineKey};
 use kith_store::StoreError;
 
 use crate::home::if_present;
-use crate::{Home, HomeError};
+use crate::{EventId, Home, HomeError};
 
 impl Home {
     /// Reads each key and certificate that is here, and makes none.
@@ -31,6 +31,11 @@ impl Home {
     /// Copies the database, as it stands at one moment, to a new file. Says whether there is one.
     pub fn copy_database(&self, to: &Path) -> Result<bool, StoreError> {
         kith_store::snapshot(&self.database_path(), self.is_in_use(), to)
+    }
+
+    /// What an event says, as JSON, if it is in the history of this home.
+    pub fn read_payload(&self, id: EventId) -> Result<Option<String>, StoreError> {
+        kith_store::read_payload(&self.database_path(), id)
     }
 
     /// Discards `machine.key` for a new one, as a cloned machine must. No node may be running here.

@@ -3,7 +3,6 @@
 //! Each way of coordinating is a state machine in a ledger on disk. A step and the events that it
 //! sends are one write, so a restart at any moment loses nothing and repeats nothing.
 
-pub mod channel;
 mod collection;
 pub mod coordinator;
 pub mod delegation;
@@ -17,14 +16,15 @@ mod notice;
 mod post;
 pub mod privacy;
 pub mod recovery;
-mod secret;
 pub mod sharing;
 pub mod social;
 mod workers;
 
+pub use kith_node::channel;
 use kith_node::{Node, Outgoing, SendError, Sent, XpError as Error};
+use kith_xprotocol::secret;
 
-use crate::channel::{Channels, Keyring};
+use crate::channel::Channels;
 use crate::coordinator::Coordinator;
 use crate::delegation::Delegations;
 use crate::group::Groups;
@@ -72,9 +72,7 @@ pub struct Services {
 impl Services {
     /// Offers them on a node, and takes up whatever was under way when it last stopped. Call it once.
     pub async fn start(node: &Node) -> Result<Self, Error> {
-        let keys = Keyring::load(node.downgrade()).await?;
         let post = Post::start(node.downgrade()).await?;
-        let channels = Channels::start(&post, keys).await?;
         let locks = Locks::start(&post).await?;
         Ok(Self {
             groups: Groups::start(&post).await?,
@@ -83,7 +81,7 @@ impl Services {
             shares: Shares::start(&post).await?,
             social: Social::start(&post).await?,
             privacy: Privacy::start(&post).await?,
-            channels,
+            channels: node.channels(),
             introductions: Introductions::start(&post).await?,
             negotiations: Negotiations::start(&post).await?,
             delegations: Delegations::start(&post).await?,

@@ -154,7 +154,11 @@ impl Post {
                 Err(SendError::NotFound(_) | SendError::Clock(_))
                     if UnixTime::now().since(*written_at) < PATIENCE => {}
                 Err(error) => {
-                    return tracing::warn!("an {} event was not sent: {error}", letter.kind);
+                    let noting =
+                        self.node.note_unsent(letter.to, letter.kind.clone(), error.into());
+                    if noting.await.is_ok() {
+                        return;
+                    }
                 }
             }
             tokio::time::sleep(pause).await;

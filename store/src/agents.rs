@@ -21,6 +21,8 @@ pub struct KnownAgent {
     pub route: Route,
     /// The keys that hold its mail.
     pub mailboxes: Vec<Address>,
+    /// Its latest prekey, if it has announced one.
+    pub prekey: Option<Vec<u8>>,
     /// When it announced all that.
     pub announced_at: UnixTime,
     /// When there was last a link to it, or the epoch.
@@ -30,7 +32,7 @@ pub struct KnownAgent {
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT public_key, machine, announced_at, addresses, linked_at, relays, mailboxes FROM agents ",
+            "SELECT public_key, machine, announced_at, addresses, linked_at, relays, mailboxes, prekey FROM agents ",
             $rest
         )
     };
@@ -40,19 +42,30 @@ impl Store {
     /// Remembers an agent: for good if `keep` is ever set, and otherwise until others crowd it out.
     ///
     /// An older announcement never replaces a newer one, and no addresses leave a machine's as
-    /// they were.
-    pub async fn remember(&self, agent: KnownAgent, keep: bool) -> Result<(), StoreError> {
+    /// they were. One that is dated after `latest` is not believed, whether it is new or was stored.
+    pub async fn remember(
+        &self,
+        agent: KnownAgent,
+        keep: bool,
+        latest: UnixTime,
+    ) -> Result<(), StoreError> {
+        if agent.announced_at > latest {
+            return Ok(());
+        }
         self.write(Durability::Lazy, move |connection| {
+            let change = "UPDATE agents SET announced_at = 0 WHERE id = ? AND announced_at > ?";
+            rows::run(connection, change, (agent.key.id().as_bytes(), millis(latest)))?;
             let relay = |relay: &Relay| format!("{} {}\n", relay.machine, write_addresses(&relay.addresses));
             let relays: String = agent.route.relays.iter().map(relay).collect();
             connection
                 .prepare_cached(
-                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8, ?9, ?7) ON CONFLICT DO UPDATE SET
+                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8, ?9, ?7, ?10) ON CONFLICT DO UPDATE SET
                          kept = max(kept, ?2),
                          linked_at = max(linked_at, ?5),
                          addresses = iif(?4 < announced_at OR (?6 = '' AND ?3 = machine), addresses, ?6),
                          relays = iif(?4 < announced_at, relays, ?8),
                          mailboxes = iif(?4 < announced_at, mailboxes, ?9),
+                         prekey = iif(?4 < announced_at, prekey, ?10),
                          machine = iif(?4 < announced_at, machine, ?3),
                          public_key = iif(?4 < announced_at, public_key, ?7),
                          announced_at = max(announced_at, ?4)",
@@ -67,6 +80,7 @@ impl Store {
                     agent.key.to_bytes(),
                     relays,
                     write_addresses(&agent.mailboxes),
+                    &agent.prekey,
                 ))?;
             connection
                 .prepare_cached(
@@ -155,6 +169,7 @@ fn read(row: &Row<'_>) -> Result<KnownAgent> {
         key: PublicKey::from_bytes(row.get_ref(0)?.as_blob()?).map_err(rows::invalid)?,
         route: Route::new(rows::id(row, 1)?, read_addresses(row.get_ref(3)?.as_str()?)).via(relays),
         mailboxes: read_addresses(row.get_ref(6)?.as_str()?),
+        prekey: row.get(7)?,
         announced_at: rows::time(row, 2)?,
         linked_at: rows::time(row, 4)?,
     })

@@ -4,17 +4,19 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use kith_identity::file;
+use kith_xprotocol::EventId;
 use rusqlite::backup::{Backup, StepResult};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, MAIN_DB, OpenFlags};
 
-use crate::StoreError;
 use crate::mark::Mark;
+use crate::{StoreError, rows};
 
 /// "Kith" in ASCII.
 const APPLICATION_ID: u32 = 0x4b69_7468;
 /// The schema's version is the number of these that have run. Add to the end; never edit one.
-const MIGRATIONS: [&str; 1] = [include_str!("schema.sql")];
+const MIGRATIONS: [&str; 2] =
+    [include_str!("schema.sql"), concat!(include_str!("migrations/2-mail.sql"))];
 const SMALLEST_PAGE: u64 = 512;
 /// Checking reads every page, which for a larger file would hold up the start. Damage in such a
 /// file is reported when a query meets it.
@@ -49,6 +51,16 @@ pub(crate) fn open(path: &Path) -> Result<(Connection, Connection), StoreError> 
 pub fn examine(path: &Path, is_open: bool) -> Result<Option<u64>, StoreError> {
     let used = read_whole(path, is_open)?.as_ref().map(size).transpose();
     used.map_err(|error| StoreError::new(path, &error))
+}
+
+/// What an event says, if the database's own agent sent or received it. A store may have it open. Blocks.
+pub fn read_payload(path: &Path, id: EventId) -> Result<Option<String>, StoreError> {
+    if !exists(path)? {
+        return Ok(None);
+    }
+    let query = "SELECT payload FROM events WHERE id = ? AND payload NOTNULL";
+    rows::value(&read(path, 0)?.0, query, [id.as_bytes()])
+        .map_err(|error| StoreError::new(path, &error))
 }
 
 /// Copies a sound database as it stands at one moment, but for the records of spaces whose names end in

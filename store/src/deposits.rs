@@ -73,7 +73,7 @@ impl Store {
         self.write(Durability::Synced, move |connection| {
             recent.clear();
             let query = "SELECT seq FROM outbox
-                WHERE id = ? AND recipient = ? AND state IN ('queued', 'mailboxed', 'expired')";
+                WHERE id = ? AND recipient = ? AND state NOT IN ('delivered', 'refused')";
             let mut news = Vec::new();
             for (id, delivery) in receipts {
                 if let Some(seq) =

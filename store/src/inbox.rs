@@ -5,7 +5,7 @@ use rusqlite::{Connection, Result, params};
 use crate::recent::Row;
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Changes, Store, StoreError, database, files, history};
+use crate::{Store, StoreError, database, files, history};
 
 /// A page ends once it holds this much, so that a reader's memory does not depend on its `limit`.
 pub(crate) const PAGE_BYTES: usize = 4 << 20;
@@ -119,12 +119,12 @@ macro_rules! select {
 impl Store {
     /// Adds events to the inbox, in order, and syncs them to disk.
     ///
-    /// It stops after the first that does not fit, so that none overtakes it. `changes` are made only if all do.
+    /// It stops after the first that does not fit, so that none overtakes it.
     pub async fn receive(
         &self,
         origin: Origin,
         from_stranger: bool,
-        (arrivals, changes): (Vec<Arrival>, Changes),
+        arrivals: Vec<Arrival>,
         quota: InboxQuota,
         now: UnixTime,
     ) -> Result<Vec<Stored>, StoreError> {
@@ -136,10 +136,9 @@ impl Store {
                 if let Stored::StrangerQuota | Stored::AllStrangersQuota | Stored::Full =
                     results.push_mut(intake.take(arrival)?)
                 {
-                    return Ok((results, recent.stage(intake.taken)));
+                    break;
                 }
             }
-            changes.write(connection)?;
             Ok((results, recent.stage(intake.taken)))
         });
         let (results, staged) = write.await?;

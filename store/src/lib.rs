@@ -10,10 +10,12 @@
 
 mod agents;
 mod calls;
+mod chains;
 mod correspondents;
 mod database;
 mod deposits;
 mod error;
+mod failures;
 mod files;
 mod graph;
 mod history;
@@ -32,10 +34,12 @@ mod transient;
 
 pub use agents::KnownAgent;
 pub use calls::{CallId, Claim, Outcome, Waiting};
+pub use chains::{Chain, ChainedKey, SendingChain};
 pub use correspondents::Correspondent;
-pub use database::{examine, snapshot};
+pub use database::{examine, read_payload, snapshot};
 pub use deposits::Depot;
 pub use error::StoreError;
+pub use failures::{Failure, Failures};
 pub use files::{FileState, StoredFile};
 pub use history::{Entry, Feed, Found, Partner, Requester, Viewer};
 pub use inbox::{Arrival, InboxQuota, Origin, Page, Stored, StoredEvent};

@@ -1,16 +1,22 @@
 use kith_identity::{AgentId, UnixTime};
-use kith_xprotocol::{CompactEvent, CorrelationId, Error, ErrorCode, EventId, Kind, Payload};
+use kith_xprotocol::secret::Secret;
+use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
 use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Changes, Store, StoreError, files, history, recent, transient};
+use crate::{Store, StoreError, failures, files, history, recent, transient};
+
+/// What an event's signatures and rows add to the disk, beyond its text.
+const OVERHEAD_BYTES: usize = 4096;
 
 /// A signed event on its way into the outbox.
 #[derive(Debug, Clone)]
 pub struct Outgoing {
     /// The event.
     pub event: CompactEvent,
+    /// Its own key, unless it is sealed to a lasting one. It is kept while the event is queued.
+    pub key: Option<Secret>,
     /// Its kind.
     pub kind: Kind,
     /// What it says, which its sender could not otherwise read again.
@@ -25,6 +31,13 @@ pub struct Outgoing {
     pub expires: UnixTime,
     /// Makes a second attempt to send it harmless.
     pub idempotency: Option<Idempotency>,
+}
+
+impl Outgoing {
+    /// What it counts against the limit on the outbox.
+    pub fn bytes(&self) -> u64 {
+        (self.event.body.len() + self.payload.as_str().len() + OVERHEAD_BYTES) as u64
+    }
 }
 
 /// The caller's name for an event, which is unique for its recipient.
@@ -60,8 +73,10 @@ pub enum Delivery {
     Delivered,
     /// Its time ran out with no receipt.
     Expired,
-    /// The recipient will not take it.
+    /// The recipient will not take it, or its key has been revoked.
     Refused(Error),
+    /// Its sender gave it up while it was queued.
+    Cancelled,
 }
 
 impl Delivery {
@@ -73,16 +88,18 @@ impl Delivery {
             Self::Delivered => "delivered",
             Self::Expired => "expired",
             Self::Refused(_) => "refused",
+            Self::Cancelled => "cancelled",
         }
     }
 
     /// Reads the columns `state, code, reason`.
-    fn read(row: &Row<'_>) -> Result<Self> {
+    pub(crate) fn read(row: &Row<'_>) -> Result<Self> {
         match row.get_ref(0)?.as_str()? {
             "queued" => Ok(Self::Queued),
             "mailboxed" => Ok(Self::Mailboxed),
             "delivered" => Ok(Self::Delivered),
             "expired" => Ok(Self::Expired),
+            "cancelled" => Ok(Self::Cancelled),
             "refused" => Ok(Self::Refused(Error::from_written(
                 row.get_ref(1)?.as_str()?,
                 row.get::<_, String>(2)?,
@@ -99,6 +116,8 @@ pub struct Queued {
     pub seq: u64,
     /// The event.
     pub event: CompactEvent,
+    /// Its own key, unless it is sealed to a lasting one.
+    pub key: Option<Secret>,
     /// The last second in which it may be delivered.
     pub expires: UnixTime,
 }
@@ -118,16 +137,14 @@ impl recent::Row for Waiting {
 }
 
 impl Store {
-    /// Adds events to the outbox, in order, and syncs them to disk together with `changes`.
+    /// Adds events to the outbox, in order, and syncs them to disk.
     pub async fn enqueue(
         &self,
         events: Vec<Outgoing>,
-        changes: Changes,
         now: UnixTime,
     ) -> Result<Vec<Enqueued>, StoreError> {
         let recent = self.enqueued.clone();
         let write = self.write(Durability::Synced, move |connection| {
-            changes.write(connection)?;
             let (mut writer, mut added) = (EventWriter::default(), Vec::new());
             let add = |outgoing| enqueue(connection, &mut writer, outgoing, &mut added, now);
             Ok((events.into_iter().map(add).collect::<Result<_>>()?, recent.stage(added)))
@@ -161,7 +178,7 @@ impl Store {
             let mut statement = connection.prepare_cached(concat!(
                 "SELECT ",
                 event_columns!(),
-                ", queue.seq, expires FROM queue CROSS JOIN events ON events.seq = event
+                ", queue.seq, expires, key FROM queue CROSS JOIN events ON events.seq = event
                  WHERE sender = ? AND recipient = ? AND queue.seq > ? AND expires >= ? ORDER BY queue.seq"
             ))?;
             let mut found =
@@ -173,24 +190,34 @@ impl Store {
             {
                 let event = reader.read(connection, row)?;
                 bytes = bytes.saturating_sub(event.body.len());
-                events.push(Queued { seq: row.get(5)?, event, expires: rows::time(row, 6)? });
+                events.push(Queued {
+                    seq: row.get(5)?,
+                    event,
+                    key: row.get::<_, Option<_>>(7)?.map(Secret),
+                    expires: rows::time(row, 6)?,
+                });
             }
             Ok(events)
         })
         .await
     }
 
-    /// Each agent for which events from `sender` wait, and how many.
-    pub async fn backlog(&self, sender: AgentId) -> Result<Vec<(AgentId, u64)>, StoreError> {
-        self.read(move |connection| {
-            connection
-                .prepare_cached(
-                    "SELECT recipient, count(*) FROM queue WHERE sender = ? GROUP BY 1",
-                )?
-                .query_map([sender.as_bytes()], |row| Ok((rows::id(row, 0)?, row.get(1)?)))?
-                .collect()
-        })
-        .await
+    /// Each agent for which unexpired events from `sender` wait, and how many.
+    pub async fn backlog(
+        &self,
+        sender: AgentId,
+        now: UnixTime,
+    ) -> Result<Vec<(AgentId, u64)>, StoreError> {
+        let query =
+            "SELECT recipient, count(*) FROM queue WHERE sender = ? AND expires >= ? GROUP BY 1";
+        self.read(move |connection| tally(connection, query, (sender.as_bytes(), second(now))))
+            .await
+    }
+
+    /// Each agent for which events from `sender` are in the queue, and their [bytes](Outgoing::bytes).
+    pub async fn queued_bytes(&self, sender: AgentId) -> Result<Vec<(AgentId, u64)>, StoreError> {
+        let query = "SELECT recipient, sum(bytes) FROM queue WHERE sender = ? GROUP BY 1";
+        self.read(move |connection| tally(connection, query, [sender.as_bytes()])).await
     }
 
     /// Whether at least `count` events from `sender` wait for `recipient`.
@@ -219,26 +246,45 @@ impl Store {
         .await
     }
 
-    /// Whom an event was for and what has become of it, or `None` if it was not sent from here.
+    /// For each event, whom it was for and what has become of it, or `None` if it was not sent from here.
+    pub async fn deliveries(
+        &self,
+        ids: Vec<EventId>,
+        now: UnixTime,
+    ) -> Result<Vec<Option<(AgentId, Delivery)>>, StoreError> {
+        self.read(move |connection| {
+            let mut statement = connection.prepare_cached(
+                "SELECT state, code, reason, expires < ? AND seq IN (SELECT seq FROM queue), recipient
+                 FROM outbox WHERE id = ?",
+            )?;
+            let read = |row: &Row<'_>| match Delivery::read(row)? {
+                _ if row.get(3)? => Ok((rows::id(row, 4)?, Delivery::Expired)),
+                delivery => Ok((rows::id(row, 4)?, delivery)),
+            };
+            ids.iter()
+                .map(|id| statement.query_row((second(now), id.as_bytes()), read).optional())
+                .collect()
+        })
+        .await
+    }
+
+    /// As [`deliveries`](Self::deliveries), for one event.
     pub async fn delivery(
         &self,
         id: EventId,
         now: UnixTime,
     ) -> Result<Option<(AgentId, Delivery)>, StoreError> {
-        self.read(move |connection| {
-            connection
-                .prepare_cached(
-                    "SELECT state, code, reason, expires < ? AND seq IN (SELECT seq FROM queue), recipient
-                     FROM outbox WHERE id = ?",
-                )?
-                .query_row((second(now), id.as_bytes()), |row| match Delivery::read(row)? {
-                    _ if row.get(3)? => Ok((rows::id(row, 4)?, Delivery::Expired)),
-                    delivery => Ok((rows::id(row, 4)?, delivery)),
-                })
-                .optional()
-        })
-        .await
+        Ok(self.deliveries(vec![id], now).await?.pop().flatten())
     }
+}
+
+fn tally(
+    connection: &Connection,
+    query: &str,
+    values: impl rusqlite::Params,
+) -> Result<Vec<(AgentId, u64)>> {
+    let read = |row: &Row<'_>| Ok((rows::id(row, 0)?, row.get(1)?));
+    connection.prepare_cached(query)?.query_map(values, read)?.collect()
 }
 
 /// An event lives to the end of the second that it names.
@@ -283,17 +329,19 @@ fn enqueue(
         .insert((id, recipient, correlation_id.as_str(), expires, key, fingerprint))?;
     let stored = writer.insert(connection, event, Some(&outgoing.payload), now)?;
     files::note_sent(connection, stored, &outgoing, now)?;
-    let row = (seq, stored, sender.as_bytes(), recipient, expires, outgoing.kind.as_str());
+    let kind = outgoing.kind.as_str();
+    let key = outgoing.key.as_ref().map(|key| &key.0);
+    let row = (seq, stored, sender.as_bytes(), recipient, expires, kind, outgoing.bytes(), key);
     // An event to oneself is in the inbox too.
     let change = concat!(
         "INSERT INTO queue VALUES (?, ?, ?, ?, ?, ?3 != ?4 AND ?6 IN ",
         transient::kinds!(),
-        ")"
+        ", ?, ?, NULL)"
     );
     rows::run(connection, change, row)?;
-    let queued =
-        Queued { seq: seq.cast_unsigned(), event: outgoing.event, expires: outgoing.expires };
-    added.push(Waiting(queued, (outgoing.sender, outgoing.recipient)));
+    let Outgoing { event, key, sender, recipient, expires, .. } = outgoing;
+    let queued = Queued { seq: seq.cast_unsigned(), event, key, expires };
+    added.push(Waiting(queued, (sender, recipient)));
     Ok(Enqueued::New)
 }
 
@@ -307,15 +355,18 @@ pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> 
     connection
         .prepare_cached("UPDATE outbox SET state = ?, code = ?, reason = ? WHERE seq = ?")?
         .execute((delivery.as_str(), code, reason, seq))?;
-    // A recipient that has lost a channel's keys is sent the event again, and needs the same blob.
-    if code.is_some_and(|code| code != ErrorCode::KeyUnknown.as_str()) {
+    match delivery {
+        Delivery::Expired | Delivery::Refused(_) => failures::note(connection, seq)?,
+        // A receipt can come after this node has given the event up.
+        _ => _ = rows::run(connection, "DELETE FROM failures WHERE seq = ?", [seq])?,
+    }
+    if let Delivery::Refused(_) | Delivery::Cancelled = delivery {
         let change =
             "UPDATE files SET state = 'gone' WHERE event = (SELECT event FROM queue WHERE seq = ?)";
         rows::run(connection, change, [seq])?;
     }
-    // One that was refused may have to be sent again.
     let spent = "SELECT event FROM queue WHERE seq = ? AND transient";
-    let spent = rows::value(connection, spent, [seq])?.filter(|_| code.is_none());
+    let spent = rows::value(connection, spent, [seq])?;
     rows::run(connection, "DELETE FROM queue WHERE seq = ?", [seq])?;
     spent.into_iter().try_for_each(|event| history::discard(connection, event).map(drop))
 }

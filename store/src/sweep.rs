@@ -13,10 +13,21 @@ use crate::{Delivery, Store, StoreError, history};
 /// How long past its expiry an event's fate and its idempotency key are remembered.
 const MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
 pub(crate) const DAY: Duration = Duration::from_secs(24 * 3600);
+/// The time of a sweep is noted no more often than this, so that an idle node seldom writes.
+const NOTE_PAUSE: Duration = Duration::from_secs(300);
 /// Events that are dropped before other writes get a turn.
 const STEP: usize = 512;
 
 impl Store {
+    /// The time by which the store was last swept, to within five minutes.
+    pub async fn swept_at(&self) -> Result<Option<UnixTime>, StoreError> {
+        let query = "SELECT value FROM settings WHERE name = 'swept_at'";
+        Ok(self
+            .read(|connection| rows::value(connection, query, []))
+            .await?
+            .map(UnixTime::from_millis))
+    }
+
     /// Gives up on expired events, applies retention, and forgets what needs no remembering.
     pub async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
         self.catch_up().await?;
@@ -43,11 +54,17 @@ fn forget(connection: &Connection, now: UnixTime) -> Result<()> {
     for seq in rows::column(connection, "SELECT seq FROM queue WHERE expires < ?", [second(now)])? {
         settle(connection, seq, &Delivery::Expired)?;
     }
+    let note = "INSERT INTO settings VALUES ('swept_at', ?1)
+                ON CONFLICT DO UPDATE SET value = ?1 WHERE abs(value - ?1) >= ?2";
+    rows::run(connection, note, (millis(now), NOTE_PAUSE.as_secs() * 1000))?;
     let long_ago = millis(now - MEMORY);
     for (change, time) in [
         ("DELETE FROM calls WHERE kept_until < ?", millis(now)),
         ("DELETE FROM outcomes WHERE kept_until < ?", millis(now)),
-        ("DELETE FROM outbox WHERE expires < ?", long_ago),
+        (
+            "DELETE FROM outbox WHERE expires < ? AND seq NOT IN (SELECT seq FROM failures)",
+            long_ago,
+        ),
         ("DELETE FROM invitations WHERE expires < ?", long_ago),
         ("DELETE FROM deleted WHERE expires < ?", long_ago),
         ("DELETE FROM deposits WHERE until < ?", long_ago),

@@ -38,6 +38,7 @@ fn outgoing(event: &CompactEvent, idempotency: Option<Idempotency>) -> Outgoing 
     let (sender, recipient, correlation_id) = (KEY.id(), KEY.id(), CorrelationId::random());
     Outgoing {
         event: event.clone(),
+        key: None,
         kind: "a.b".parse().unwrap(),
         payload: Payload::empty(),
         sender,
@@ -61,16 +62,7 @@ async fn receive(
         Arrival { payload: event.open(&KEY, &Limits::default()).unwrap(), event, is_request: false }
     };
     let origin = Origin { sender: [sender; 32].into(), machine: [0; 32].into() };
-    store
-        .receive(
-            origin,
-            stranger,
-            (events.iter().map(arrival).collect(), Changes::default()),
-            quota,
-            NOW,
-        )
-        .await
-        .unwrap()
+    store.receive(origin, stranger, events.iter().map(arrival).collect(), quota, NOW).await.unwrap()
 }
 
 async fn signatures(store: &Store) -> u64 {
@@ -84,14 +76,7 @@ async fn signatures(store: &Store) -> u64 {
 async fn queued_events_come_back_whole_and_stay_as_history() {
     let (_folder, store) = open();
     let (events, pair) = (events(3), (KEY.id(), KEY.id()));
-    store
-        .enqueue(
-            events.iter().map(|event| outgoing(event, None)).collect(),
-            Changes::default(),
-            NOW,
-        )
-        .await
-        .unwrap();
+    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
     assert_eq!(signatures(&store).await, 1);
 
     let queued = store.queued(pair, 0, (10, usize::MAX), LATER).await.unwrap();
@@ -99,7 +84,7 @@ async fn queued_events_come_back_whole_and_stay_as_history() {
     assert_eq!(store.queued(pair, 0, (10, 1), NOW).await.unwrap().len(), 1);
 
     store.settle(vec![(queued[0].seq, Delivery::Delivered)]).await.unwrap();
-    assert_eq!(store.backlog(KEY.id()).await.unwrap(), [(KEY.id(), 2)]);
+    assert_eq!(store.backlog(KEY.id(), NOW).await.unwrap(), [(KEY.id(), 2)]);
     let too_late = LATER + Duration::from_secs(1);
     assert_eq!(store.delivery(events[1].id, LATER).await, Ok(Some((KEY.id(), Delivery::Queued))));
     assert_eq!(
@@ -113,7 +98,7 @@ async fn queued_events_come_back_whole_and_stay_as_history() {
         store.delivery(events[0].id, too_late).await,
         Ok(Some((KEY.id(), Delivery::Delivered)))
     );
-    assert_eq!((store.backlog(KEY.id()).await, signatures(&store).await), (Ok(vec![]), 1));
+    assert_eq!((store.backlog(KEY.id(), NOW).await, signatures(&store).await), (Ok(vec![]), 1));
 }
 
 #[tokio::test]
@@ -130,7 +115,7 @@ async fn an_idempotency_key_names_one_event() {
         expires: LATER,
     };
     assert_eq!(
-        store.enqueue(sent, Changes::default(), NOW).await.unwrap(),
+        store.enqueue(sent, NOW).await.unwrap(),
         [Enqueued::New, repeat, Enqueued::Conflict]
     );
 }
@@ -178,12 +163,17 @@ async fn an_agent_is_remembered_at_its_newest() {
         )
         .via(vec![Relay::new([machine; 32].into(), vec!["11.0.0.1:1".parse().unwrap()])]),
         mailboxes: vec![kith_xprotocol::Address::Classical([machine; 32])],
+        prekey: Some(vec![machine]),
         announced_at,
         linked_at: NOW,
     };
     let newest = sighting(2, LATER, &["[::1]:2"]);
-    for seen in [newest.clone(), sighting(1, NOW, &["127.0.0.1:1"]), sighting(2, LATER, &[])] {
-        store.remember(seen, false).await.unwrap();
+    let ahead = sighting(3, LATER + Duration::from_secs(1), &[]);
+    // One that got in while this node's own clock was ahead too does not shut out the rest.
+    store.remember(ahead.clone(), false, ahead.announced_at).await.unwrap();
+    let older = sighting(1, NOW, &["127.0.0.1:1"]);
+    for seen in [newest.clone(), older, ahead, sighting(2, LATER, &[])] {
+        store.remember(seen, false, LATER).await.unwrap();
     }
     assert_eq!(store.known_agent(KEY.id()).await, Ok(Some(newest)));
 }
@@ -244,14 +234,7 @@ async fn keys_come_back_in_the_order_in_which_they_were_put() {
 #[tokio::test]
 async fn memory_and_disk_give_the_same_events() {
     let ((_folder, store), pair, events) = (open(), (KEY.id(), KEY.id()), events(3));
-    store
-        .enqueue(
-            events.iter().map(|event| outgoing(event, None)).collect(),
-            Changes::default(),
-            NOW,
-        )
-        .await
-        .unwrap();
+    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
     receive(&store, 1, false, &events, ROOMY).await;
     let read = async || {
         let mut answers = Vec::new();

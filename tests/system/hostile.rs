@@ -105,17 +105,17 @@ async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn replayed_expired_and_postdated_events_are_refused() {
+async fn replayed_and_expired_events_are_refused_and_a_postdated_one_keeps_its_place() {
     let mut daemon = Daemon::new(&[]);
     let (mock, now) = (Mock::connect(&daemon).await, UnixTime::now());
     let good = mock.event(&mock.agent, now, now + HOUR);
     let expired = mock.event(&mock.agent, now - HOUR, now - Duration::from_secs(2));
     let postdated = mock.event(&mock.agent, now + 24 * HOUR, now + 25 * HOUR);
 
-    let receipts = mock.send(&[good.clone(), good.clone(), expired, postdated]).await;
+    let receipts = mock.send(&[good.clone(), good.clone(), expired, postdated.clone()]).await;
     let codes: Vec<_> = receipts.iter().map(|receipt| &receipt.code).collect();
-    assert_eq!(codes, ["", "EVENT_DUPLICATE", "EVENT_EXPIRED", "FIELD_OUT_OF_RANGE"]);
-    assert!(receipts[3].reason.contains("clock"));
+    assert_eq!(codes, ["", "EVENT_DUPLICATE", "EVENT_EXPIRED", ""]);
+    assert_eq!(daemon.inbox()[1]["id"], postdated.id.to_string());
 
     assert_eq!(daemon.run(&["inbox", "delete", "--through", "1"]), "deleted 1\n");
     daemon.restart();

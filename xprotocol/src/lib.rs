@@ -31,6 +31,9 @@ pub mod query;
 #[doc(hidden)]
 pub mod relay;
 mod seal;
+// Shared by the node, its store and its services.
+#[doc(hidden)]
+pub mod secret;
 mod statement;
 pub mod store;
 mod timestamp;

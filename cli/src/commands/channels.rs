@@ -9,8 +9,8 @@ const PATH: &str = "/xp/channels";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "While two contacts have a channel, every event between them goes through it, and no key that \
-    is stolen later opens one."
+    after_help = "Contacts have a channel without asking. Every event between them goes through it, and no key \
+    that is stolen later opens one."
 )]
 pub(crate) struct Args {
     #[command(subcommand)]
@@ -21,9 +21,9 @@ pub(crate) struct Args {
 enum Command {
     /// List the channels (the default)
     List,
-    /// Ask a contact for one
+    /// Open one that was closed, or insist on one with a contact whose Kith is too old
     Open { agent: String },
-    /// End one, at both ends
+    /// Give up forward secrecy with a contact, at both ends
     Close { agent: String },
 }
 
@@ -38,7 +38,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 list(
                     ["AGENT", "STATE", "SINCE", "STEPS"],
                     channels.iter().map(row),
-                    "no channels; `kith channels open AGENT` asks for one",
+                    "no channels yet; one appears here once you have been linked to a contact",
                 )
             })
         }
@@ -49,7 +49,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             output.result(&channel, |it| vec![word(&it.state)])?;
             if channel.state == State::Opening {
                 output.note(
-                    "It opens once the agent answers. Until then, events have no forward secrecy.",
+                    "It opens once the two are linked. Until then, mail that is left for the agent relies on its prekey.",
                 );
             }
             Ok(())

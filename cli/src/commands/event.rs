@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use kith_identity::{AgentKey, UnixTime, file};
-use kith_node::{EventId, Home, Kind};
+use kith_node::{EventId, Home, Kind, Payload};
 use kith_xprotocol::{Event, Limits, VerifiedEvent, Verifier};
 use serde::Serialize;
 
@@ -17,7 +17,7 @@ use crate::settings::Settings;
 pub(crate) enum Command {
     /// Check an event's id, signatures and expiry, or the ids and signatures in an export
     Verify(Args),
-    /// Check an event, decrypt it with this home's agent.key, and print its payload
+    /// Check an event, and print its payload: from this home's history, or with its agent.key
     Open(Args),
 }
 
@@ -62,7 +62,14 @@ pub(crate) fn run(
         }
         Command::Open(args) => {
             let event = verify(&file_or_stdin(&args.file)?, args, &limits)?;
-            print_json(&event.open(&AgentKey::load(&home()?.agent_key_path())?, &limits)?)
+            let home = home()?;
+            // An event that went through a channel has no key any more.
+            if event.kith_cipher().is_some()
+                && let Some(text) = home.read_payload(event.id())?
+            {
+                return print_json(&Payload::parse(&text)?);
+            }
+            print_json(&event.open(&AgentKey::load(&home.agent_key_path())?, &limits)?)
         }
     }
 }

@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use futures::AsyncReadExt;
-use kith_identity::UnixTime;
-use kith_store::{Arrival, Changes, Origin, Stored};
+use kith_identity::{MachineId, UnixTime};
+use kith_store::{Arrival, Origin, Stored};
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError, Frames};
+use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{CompactEvent, Error, ErrorCode, Verifier};
 
-use super::checks::{Unfit, check_sender, verify};
-use super::cipher::Opener;
+use super::checks::{Unfit, check_clock, check_sender, verify};
 use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS};
+use crate::channel::{Opener, Unwrapper};
 use crate::context::Context;
 use crate::files;
 use crate::mesh::Peer;
@@ -21,6 +22,13 @@ use crate::status::Concern;
 /// Events checked before other tasks get a turn: about a millisecond of work.
 const EVENTS_PER_TURN: usize = 8;
 
+/// An event on its way in. Nothing about it has been checked.
+pub(crate) struct Inbound {
+    pub(crate) event: CompactEvent,
+    /// The key that came with it, if one did.
+    pub(crate) key: Option<Secret>,
+}
+
 /// Serves one event stream. Events that arrive together share one sync.
 pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
     let (link, (reader, mut writer)) = (&peer.link, stream.split());
@@ -28,16 +36,23 @@ pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
     let limit = context.config.limits.events().body_bytes() + EVENT_OVERHEAD;
     let mut frames = Frames::<EventFrame>::new(reader, limit);
     let (mut codec, mut verifier) = (Codec::default(), Verifier::default());
+    let mut unwrapper = Unwrapper::default();
     loop {
-        let decode =
-            |frame| codec.decode(frame, peer.key.verifying_key()).ok_or(FrameError::Malformed);
+        let decode = |mut frame: EventFrame| {
+            let key = frame.key.take().and_then(|key| unwrapper.open(context, key));
+            let event = codec.decode(frame, peer.key.verifying_key());
+            event.map(|event| Inbound { event, key }).ok_or(FrameError::Malformed)
+        };
         let run = frames.next_run(RUN_EVENTS, RUN_BYTES).await;
         let events: Vec<_> = match run.and_then(|run| run.into_iter().map(decode).collect()) {
             Ok(events) => events,
             Err(error) => return error.punish(link),
         };
+        if !peer.check_clock(context) {
+            return;
+        }
         peer.touch();
-        let ids: Vec<_> = events.iter().map(|event| event.id).collect();
+        let ids: Vec<_> = events.iter().map(|inbound| inbound.event.id).collect();
         let (receipts, fault) = admit(context, origin, &mut verifier, events).await;
         if let Some(fault) = fault {
             // The code alone: the message may quote the peer.
@@ -55,14 +70,14 @@ pub(crate) async fn receive(context: &Context, peer: &Peer, stream: Stream) {
 /// Judges, verifies, opens and stores events, and gives a receipt for each in order.
 ///
 /// The receipts stop early at a deferral, or at an event that no honest sender makes, whose fault
-/// is then given too. Nothing after that point is stored, unless it waits for a channel's keys.
+/// is then given too. Nothing after that point is stored.
 pub(crate) async fn admit(
     context: &Context,
     origin: Origin,
     verifier: &mut Verifier,
-    events: Vec<CompactEvent>,
+    events: Vec<Inbound>,
 ) -> (Vec<Receipt>, Option<Error>) {
-    let ids = events.iter().map(|event| event.id).collect();
+    let ids = events.iter().map(|inbound| inbound.event.id).collect();
     let (mut receipts, fault) = judge(context, origin, verifier, events).await;
     // An event that got in before a block or its expiry was delivered, whatever became of its receipt.
     let is_refusal = |r: &Receipt| matches!(r, Receipt::Refused(error) if error.code() != ErrorCode::EventDuplicate);
@@ -86,7 +101,7 @@ async fn judge(
     context: &Context,
     origin: Origin,
     verifier: &mut Verifier,
-    events: Vec<CompactEvent>,
+    events: Vec<Inbound>,
 ) -> (Vec<Receipt>, Option<Error>) {
     if let Err(refusal) = check_sender(context, origin) {
         return (vec![Receipt::Refused(refusal); events.len()], None);
@@ -95,8 +110,8 @@ async fn judge(
 
     let (mut refusals, mut arrivals, mut fault) = (Vec::new(), Vec::new(), None);
     let mut opener = Opener::new(context, origin.sender);
-    for (n, event) in (1..).zip(events) {
-        match check(context, origin, (verifier, &mut opener), event).await {
+    for (n, inbound) in (1..).zip(events) {
+        match check(context, origin, (verifier, &mut opener), inbound).await {
             Ok(arrival) => {
                 arrivals.push(arrival);
                 refusals.push(None);
@@ -116,17 +131,8 @@ async fn judge(
         }
     }
 
-    let stored =
-        store(context, origin, !decision.is_accepted(), (arrivals, opener.changes())).await;
-    let were_all_stored = stored.iter().all(|it| *it == Receipt::Stored || *it == duplicate());
-    if !opener.finish(were_all_stored).await {
-        let words = "it has lost the channel's keys, and cannot ask for new ones yet";
-        for refusal in refusals.iter_mut().flatten() {
-            if matches!(refusal, Receipt::Refused(error) if error.code() == ErrorCode::KeyUnknown) {
-                *refusal = Receipt::Deferred(Error::new(ErrorCode::EndpointUnavailable, words));
-            }
-        }
-    }
+    let stored = store(context, origin, !decision.is_accepted(), arrivals).await;
+    opener.finish(stored.iter().filter(|it| !matches!(it, Receipt::Deferred(_))).count()).await;
     let mut stored = stored.into_iter();
     let mut receipts = Vec::new();
     for receipt in refusals.into_iter().map_while(|refusal| refusal.or_else(|| stored.next())) {
@@ -141,10 +147,15 @@ async fn check(
     context: &Context,
     origin: Origin,
     (verifier, opener): (&mut Verifier, &mut Opener<'_>),
-    event: CompactEvent,
+    Inbound { event, key }: Inbound,
 ) -> Result<Arrival, Unfit> {
     let event = verify(context, origin.sender, verifier, event, Duration::ZERO)?;
-    let payload = opener.open(&event).await?;
+    // A machine that vouches for an event has had to show a right clock to hand it over. If that
+    // clock was ahead when the event was queued, its date is wrong, but the event is no less wanted.
+    if origin.machine == MachineId::UNKNOWN {
+        check_clock(context, event.header(), UnixTime::now()).map_err(Unfit::Refused)?;
+    }
+    let payload = opener.open(&event, key).await?;
     let is_request = context.services.handles(&event.header().kind);
     Ok(Arrival { event, payload, is_request })
 }
@@ -153,7 +164,7 @@ async fn store(
     context: &Context,
     origin: Origin,
     from_stranger: bool,
-    (arrivals, changes): (Vec<Arrival>, Changes),
+    arrivals: Vec<Arrival>,
 ) -> Vec<Receipt> {
     if arrivals.is_empty() {
         return Vec::new();
@@ -162,10 +173,8 @@ async fn store(
     let quota = context.config.limits.inbox();
     let has_requests = arrivals.iter().any(|arrival| arrival.is_request);
     let has_files = arrivals.iter().any(|arrival| files::concerns(&arrival.event.header().kind));
-    let stored = context
-        .store
-        .receive(origin, from_stranger, (arrivals, changes), quota, UnixTime::now())
-        .await;
+    let stored =
+        context.store.receive(origin, from_stranger, arrivals, quota, UnixTime::now()).await;
     let Some(stored) = context.warnings.check_store(stored) else {
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };

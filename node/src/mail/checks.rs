@@ -39,6 +39,7 @@ pub(crate) fn authenticate(
     grace: Duration,
 ) -> Result<(VerifiedEvent, Payload), Unfit> {
     let event = verify(context, sender, verifier, event, grace)?;
+    check_clock(context, event.header(), UnixTime::now()).map_err(Unfit::Refused)?;
     let payload =
         event.open(&context.agent, &context.config.limits.events()).map_err(Unfit::Refused)?;
     Ok((event, payload))
@@ -72,10 +73,7 @@ pub(super) fn verify(
             "the event is not for this agent",
         )));
     }
-    header
-        .check_expiry(now - grace)
-        .and(check_clock(context, header, now))
-        .map_err(Unfit::Refused)?;
+    header.check_expiry(now - grace).map_err(Unfit::Refused)?;
     Ok(event)
 }
 

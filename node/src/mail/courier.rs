@@ -12,10 +12,11 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
 use super::wire::{Codec, EVENTS_PROTOCOL, MAX_RECEIPT_LEN, Receipt, ReceiptFrame};
-use super::{RUN_BYTES, RUN_EVENTS, admission};
+use super::{Inbound, RUN_BYTES, RUN_EVENTS, admission};
+use crate::channel::{self, Wrapper};
 use crate::context::Context;
 use crate::mesh::{self, Backoff, Peer, Unreachable};
-use crate::{authority, relays};
+use crate::{Node, SendError, authority, relays};
 
 /// Events that may be on their way without a receipt.
 const WINDOW: usize = 4 * RUN_EVENTS;
@@ -31,6 +32,14 @@ const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(5);
 enum Obstacle {
     #[error(transparent)]
     Unreachable(#[from] Unreachable),
+    #[error(
+        "the agent is blocked here, so nothing is sent to it. Unblock it, or run `kith outbox cancel --to`"
+    )]
+    Blocked,
+    #[error("{}", channel::MUST_UPGRADE)]
+    Outdated,
+    #[error("the agent has announced unusable encryption keys")]
+    UnusableKeys,
     #[error("the link to the agent was lost")]
     Lost,
     #[error("the agent cannot take it yet: {}", .0.message())]
@@ -93,6 +102,7 @@ impl Courier {
         let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
         let mut retries = Backoff::up_to(LONGEST_RETRY_PAUSE);
         let (mut deferred, mut revivals) = (false, context.mesh.revivals());
+        let mut trust = context.contact_changes.subscribe();
         loop {
             revivals.mark_unchanged();
             let started = tokio::time::Instant::now();
@@ -108,7 +118,8 @@ impl Courier {
             };
             context.mail.obstacles.lock().insert(recipient, obstacle.to_string());
             deferred = matches!(obstacle, Obstacle::Deferred(_));
-            if !matches!(obstacle, Obstacle::Unreachable(_)) {
+            let was_blocked = matches!(obstacle, Obstacle::Blocked);
+            if !was_blocked && !matches!(obstacle, Obstacle::Unreachable(_)) {
                 searches.reset();
                 sleep(retries.after_link(started.elapsed())).await;
                 continue;
@@ -122,6 +133,7 @@ impl Courier {
             tokio::select! {
                 _ = mesh::wait_for(&context, recipient) => {}
                 Ok(()) = rung => {}
+                _ = trust.wait_for(|()| self.job.has_trust_changed(was_blocked)) => {}
                 Ok(()) = revivals.changed() => searches.reset(),
                 () = sleep(searches.next()) => {}
             }
@@ -137,6 +149,10 @@ impl Courier {
         if job.queued(0, 1).await?.is_empty() {
             return Ok(false);
         }
+        if let Some(reason) = job.revocation() {
+            return job.refuse_all(&reason).await.map(|()| true);
+        }
+        job.context.check_recipient(job.recipient).or(Err(Obstacle::Blocked))?;
         if job.recipient == job.context.agent.id() {
             return job.deliver_to_self().await.map(|()| true);
         }
@@ -161,6 +177,31 @@ impl Courier {
 }
 
 impl Job {
+    /// Why the recipient's key will never be written to again, if so. A mere block may be lifted.
+    fn revocation(&self) -> Option<Error> {
+        match self.context.check_recipient(self.recipient) {
+            Ok(()) => None,
+            Err(SendError::Revoked(error)) => Some(error),
+            Err(_) => Node::of(&self.context).revocation(self.recipient).map(|_| {
+                Error::new(
+                    ErrorCode::KeyRevoked,
+                    "the recipient was revoked here, so it was not sent",
+                )
+            }),
+        }
+    }
+
+    fn has_trust_changed(&self, was_blocked: bool) -> bool {
+        self.context.check_recipient(self.recipient).is_err() != was_blocked
+            || self.revocation().is_some()
+    }
+
+    async fn refuse_all(&self, reason: &Error) -> Result<(), Obstacle> {
+        let refuse = |it: Queued| ((it.seq, it.event.id), Delivery::Refused(reason.clone()));
+        let run = self.queued(0, RUN_EVENTS).await?;
+        Ok(self.record(run.into_iter().map(refuse).collect()).await?)
+    }
+
     async fn find(&self, is_urgent: bool) -> Result<Arc<Peer>, Unreachable> {
         let Self { context, recipient } = self;
         let search = async {
@@ -191,20 +232,26 @@ impl Job {
         moved: impl Future<Output = ()>,
     ) -> Result<(), Obstacle> {
         tokio::pin!(moved);
-        let (mut codec, mut after) = (Codec::default(), 0);
+        let mut wrapper = Wrapper::to_agent(&peer.key).ok_or(Obstacle::UnusableKeys)?;
+        let mut codec = Codec::default();
+        let mut after = 0;
         loop {
             let run = self.queued(after, if bell.is_some() { RUN_EVENTS } else { 1 }).await?;
             // Asked each time, so that a block, a pin or a move to another machine holds at once.
-            if mesh::peer_for(&self.context, self.recipient)
-                .is_none_or(|best| best.link != peer.link)
-            {
+            let best = mesh::peer_for(&self.context, self.recipient);
+            if best.is_none_or(|best| best.link != peer.link) || !peer.check_clock(&self.context) {
                 return Err(Obstacle::Lost);
             }
             authority::present_before_mail(&self.context, self.recipient).await;
             let is_all = run.len() < RUN_EVENTS
                 && run.iter().map(|q| q.event.body.len()).sum::<usize>() < RUN_BYTES;
             let mut frames = Vec::with_capacity(run.len());
-            for Queued { seq, event, .. } in run {
+            let mut outcome = Ok(());
+            for Queued { seq, event, key, .. } in run {
+                if key.is_some() && !peer.has_channels() {
+                    outcome = Err(Obstacle::Outdated);
+                    break;
+                }
                 after = seq;
                 if event.body.len() > peer.max_event {
                     let reason = "the event is over the recipient's limits.event_payload_bytes";
@@ -213,9 +260,10 @@ impl Job {
                     continue;
                 }
                 sent.send((seq, event.id)).await.or(Err(Obstacle::Lost))?;
-                frames.push(codec.encode(event));
+                frames.push(codec.encode_with(event, key.map(|key| wrapper.wrap(&key))));
             }
             frame::write_all(&mut stream, &frames).await.or(Err(Obstacle::Lost))?;
+            outcome?;
 
             let Some(bell) = &mut bell else { return Ok(()) };
             peer.touch();
@@ -259,8 +307,8 @@ impl Job {
 
     async fn deliver_to_self(&self) -> Result<(), Obstacle> {
         let run = self.queued(0, RUN_EVENTS).await?;
-        let (sent, events): (Vec<_>, _) =
-            run.into_iter().map(|q| ((q.seq, q.event.id), q.event)).unzip();
+        let split = |Queued { seq, event, key, .. }| ((seq, event.id), Inbound { event, key });
+        let (sent, events): (Vec<_>, _) = run.into_iter().map(split).unzip();
         let origin = self.context.origin();
         let (receipts, fault) =
             admission::admit(&self.context, origin, &mut Verifier::default(), events).await;
@@ -270,7 +318,12 @@ impl Job {
 
     /// A party that is not a Kith node sends no receipts, so a relay's word is the last.
     async fn deliver_to_relay(&self, relays: &[Address]) -> Result<(), Obstacle> {
-        for Queued { seq, event, .. } in self.queued(0, RUN_EVENTS).await? {
+        for Queued { seq, event, key, .. } in self.queued(0, RUN_EVENTS).await? {
+            self.context.check_recipient(self.recipient).or(Err(Obstacle::Blocked))?;
+            if key.is_some() {
+                // It was written for a Kith node that has since been forgotten.
+                return Err(Unreachable::NotFound.into());
+            }
             let fate = match relays::submit(&self.context, relays, &event).await {
                 Ok(relay) if relay.id() == self.recipient => Delivery::Delivered,
                 Ok(_) => Delivery::Mailboxed,

@@ -5,26 +5,25 @@
 //! event passes [`admission`], and readers follow the inbox on disk.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use kith_identity::AgentId;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 
 mod admission;
 mod checks;
-mod cipher;
 mod courier;
+mod failures;
 mod inbox;
 mod outbox;
 mod pairs;
+mod room;
 mod send;
 mod waiters;
 mod wire;
 
-pub(crate) use admission::{admit, receive};
+pub(crate) use admission::{Inbound, admit, receive};
 pub(crate) use checks::{Unfit, authenticate, check_clock, check_sender};
-pub use cipher::{Cipher, Keys};
 pub use inbox::{Inbox, Received};
 use outbox::{Outbox, Submission};
 use pairs::Pairs;
@@ -40,9 +39,6 @@ const RUN_BYTES: usize = 1024 * 1024;
 pub(crate) struct Mail {
     submissions: mpsc::Sender<Submission>,
     pub(crate) waiters: Waiters,
-    pub(crate) cipher: RwLock<Option<Arc<dyn Cipher>>>,
-    /// Shared by the events whose cipher's state has yet to reach the disk.
-    unwritten: Arc<tokio::sync::RwLock<()>>,
     pairs: Mutex<Pairs>,
     /// Why the events for each recipient are waiting.
     obstacles: Mutex<HashMap<AgentId, String>>,
@@ -55,20 +51,14 @@ pub(crate) struct Mail {
 impl Mail {
     pub(crate) fn new() -> (Self, Outbox) {
         let (submissions, outbox) = Outbox::new();
-        let (waiters, cipher, unwritten, pairs, obstacles, unmailboxed, arrivals) =
-            Default::default();
-        (
-            Self {
-                submissions,
-                waiters,
-                cipher,
-                unwritten,
-                pairs,
-                obstacles,
-                unmailboxed,
-                arrivals,
-            },
-            outbox,
-        )
+        let mail = Self {
+            submissions,
+            waiters: Waiters::default(),
+            pairs: Mutex::default(),
+            obstacles: Mutex::default(),
+            unmailboxed: Mutex::default(),
+            arrivals: watch::Sender::default(),
+        };
+        (mail, outbox)
     }
 }

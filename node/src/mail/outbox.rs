@@ -4,27 +4,27 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Changes, Enqueued, Idempotency, Outgoing, StoreError};
+use kith_store::{Enqueued, Idempotency, Outgoing};
 use kith_xprotocol::blob::FileMessage;
-use kith_xprotocol::{Header, Payload, UnsignedEvent, sign};
-use tokio::sync::{OwnedRwLockReadGuard, mpsc, oneshot, watch};
+use kith_xprotocol::secret::Secret;
+use kith_xprotocol::{Payload, UnsignedEvent, sign};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::courier::Courier;
-use super::{RUN_BYTES, RUN_EVENTS};
+use super::room::Room;
+use super::{RUN_BYTES, RUN_EVENTS, SendError};
 use crate::context::Context;
 use crate::gather::gather;
 
 pub(super) struct Submission {
     pub(super) event: UnsignedEvent,
+    /// Its own key, unless it is sealed to a lasting one.
+    pub(super) key: Option<Secret>,
     pub(super) payload: Payload,
     pub(super) to: AgentId,
     pub(super) idempotency: Option<Idempotency>,
-    /// The state of the cipher that made it.
-    pub(super) changes: Changes,
-    /// Held until that is on disk.
-    pub(super) unwritten: Option<OwnedRwLockReadGuard<()>>,
-    pub(super) reply: oneshot::Sender<Result<Enqueued, StoreError>>,
+    pub(super) reply: oneshot::Sender<Result<Enqueued, SendError>>,
 }
 
 pub(crate) struct Outbox {
@@ -32,19 +32,24 @@ pub(crate) struct Outbox {
     /// Tells each courier that there is more on disk.
     bells: HashMap<AgentId, watch::Sender<()>>,
     couriers: JoinSet<Courier>,
+    room: Room,
 }
 
 impl Outbox {
     pub(super) fn new() -> (mpsc::Sender<Submission>, Self) {
         let (sender, submissions) = mpsc::channel(RUN_EVENTS);
-        (sender, Self { submissions, bells: HashMap::new(), couriers: JoinSet::new() })
+        let outbox = Self {
+            submissions,
+            bells: HashMap::new(),
+            couriers: JoinSet::new(),
+            room: Room::default(),
+        };
+        (sender, outbox)
     }
 
     pub(crate) async fn run(mut self, context: Arc<Context>) {
-        let backlog = context.warnings.check_store(context.store.backlog(context.agent.id()).await);
-        for (recipient, _) in backlog.into_iter().flatten() {
-            self.bell(&context, recipient);
-        }
+        let mut revivals = context.mesh.revivals();
+        self.resume(&context).await;
         loop {
             tokio::select! {
                 Some(first) = self.submissions.recv() => {
@@ -56,42 +61,57 @@ impl Outbox {
                     true => _ = self.couriers.spawn(courier.run()),
                     false => _ = self.bells.remove(&courier.recipient()),
                 },
+                // Events that a wrong clock had put out of date are due again once it is right.
+                Ok(()) = revivals.changed() => self.resume(&context).await,
                 else => break,
             }
         }
     }
 
-    async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {
-        let (mut unsigned, mut details, mut replies) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut all, mut guards) = (Changes::default(), Vec::new());
-        for Submission { event, payload, to, idempotency, changes, unwritten, reply } in run {
-            guards.push(unwritten);
-            all = all.and(changes);
-            details.push((to, event.header().clone(), payload, idempotency));
-            unsigned.push(event);
-            replies.push((to, reply));
+    /// Sees that each agent for which events wait has a courier.
+    async fn resume(&mut self, context: &Arc<Context>) {
+        let backlog = context.store.backlog(context.agent.id(), UnixTime::now()).await;
+        for (recipient, _) in context.warnings.check_store(backlog).unwrap_or_default() {
+            self.bell(context, recipient);
         }
-        let sender = context.agent.id();
-        let files = details.iter().filter_map(|(_, header, payload, _)| {
-            FileMessage::attachment_of(&header.kind, payload)
-        });
-        let files: Vec<_> = files.collect();
-        let outgoing = sign(&context.agent, unsigned).into_iter().zip(details).map(
-            |(
+    }
+
+    async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {
+        self.room.review(context, run.iter().map(|submission| submission.to).collect()).await;
+        let mut unsigned = Vec::with_capacity(run.len());
+        let mut details = Vec::with_capacity(run.len());
+        for Submission { event, key, payload, to, idempotency, reply } in run {
+            details.push((event.header().clone(), key, payload, to, idempotency, reply));
+            unsigned.push(event);
+        }
+
+        let mut events = Vec::with_capacity(details.len());
+        let mut replies = Vec::with_capacity(details.len());
+        for (event, details) in sign(&context.agent, unsigned).into_iter().zip(details) {
+            let (header, key, payload, recipient, idempotency, reply) = details;
+            let outgoing = Outgoing {
                 event,
-                (recipient, Header { kind, correlation_id, expires, .. }, payload, idempotency),
-            )| Outgoing {
-                event,
-                kind,
+                key,
+                kind: header.kind,
                 payload,
-                sender,
+                sender: context.agent.id(),
                 recipient,
-                correlation_id,
-                expires,
+                correlation_id: header.correlation_id,
+                expires: header.expires,
                 idempotency,
-            },
-        );
-        match context.store.enqueue(outgoing.collect(), all, UnixTime::now()).await {
+            };
+            if self.room.take(context, recipient, outgoing.bytes()) {
+                events.push(outgoing);
+                replies.push((recipient, reply));
+            } else {
+                let _ = reply.send(Err(SendError::OutboxFull(recipient)));
+            }
+        }
+
+        let files =
+            events.iter().filter_map(|it| FileMessage::attachment_of(&it.kind, &it.payload));
+        let files: Vec<_> = files.collect();
+        match context.store.enqueue(events, UnixTime::now()).await {
             Ok(results) => {
                 for file in files {
                     context.files.note_announced(file.hash);
@@ -103,7 +123,7 @@ impl Outbox {
                 }
             }
             Err(error) => {
-                replies.into_iter().for_each(|(_, reply)| _ = reply.send(Err(error.clone())))
+                replies.into_iter().for_each(|(_, reply)| _ = reply.send(Err(error.clone().into())))
             }
         }
     }

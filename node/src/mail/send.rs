@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use kith_identity::{AgentId, PublicKey, UnixTime};
-use kith_store::{Changes, Delivery, Enqueued, Idempotency, StoreError};
+use kith_store::{Delivery, Enqueued, Idempotency, StoreError};
 use kith_xprotocol::contract::Version;
 use kith_xprotocol::{
     CorrelationId, Draft, Error, ErrorCode, EventId, Kind, LocalCause, Payload, RecipientKey,
@@ -9,10 +9,10 @@ use kith_xprotocol::{
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
+use super::Submission;
 use super::waiters::Waiter;
-use super::{Submission, cipher};
 use crate::status::Concern;
-use crate::{Node, Stopped, mesh};
+use crate::{Node, Stopped, channel, mesh};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 const MAX_KEY_LEN: usize = 255;
@@ -73,7 +73,7 @@ impl Outgoing {
 }
 
 impl Node {
-    /// Seals and signs an event, and returns once it is synced to this node's disk.
+    /// Encrypts and signs an event, and returns once it is synced to this node's disk.
     ///
     /// From then on it is delivered once, after those sent to the same agent before it, however
     /// often either side restarts. If the future is dropped, the event may still be sent.
@@ -95,26 +95,20 @@ impl Node {
 
         let now = UnixTime::now();
         let payload = outgoing.payload.clone();
-        let mut draft = Draft::new(outgoing.kind, outgoing.payload, now, now + outgoing.expires_in);
+        let expires = context.clock.latest().max(now) + outgoing.expires_in;
+        let mut draft = Draft::new(outgoing.kind, outgoing.payload, now, expires);
         draft.correlation_id = outgoing.correlation_id.unwrap_or(draft.correlation_id);
         draft.schema_version =
             outgoing.schema_version.map_or(draft.schema_version, |v| v.to_string());
         let own = RecipientKey::like(key.address(), context.agent.public_key());
         let sender = own.address();
         draft.reply_key = is_foreign.then_some(own);
-        // The lock is held until the event is in line, so that states reach the disk in their order.
-        let mut cipher = cipher::for_sending(context, to, &draft.kind).await;
-        let (event, changes) = match &mut cipher {
-            None => (draft.seal_as(sender, &key, &limits), Changes::default()),
-            Some((name, keys)) => {
-                let event = draft.seal_with([sender.id(), to], name, &limits, |data, text| {
-                    keys.encrypt(data, text)
-                });
-                keys.keep();
-                (event, keys.changes())
-            }
+        let (event, key) = if !is_foreign && channel::is_wanted(context, to).await? {
+            let encrypted = channel::encrypt(draft, [sender.id(), to], &limits);
+            encrypted.map(|(event, key)| (event, Some(key))).map_err(SendError::Seal)?
+        } else {
+            (draft.seal_as(sender, &key, &limits).map_err(SendError::Seal)?, None)
         };
-        let event = event.map_err(SendError::Seal)?;
         let mut sent = Sent {
             id: event.id(),
             correlation_id: event.header().correlation_id.clone(),
@@ -124,13 +118,8 @@ impl Node {
             is_foreign,
         };
         let (reply, enqueued) = oneshot::channel();
-        let unwritten = match cipher {
-            Some(_) => Some(context.mail.unwritten.clone().read_owned().await),
-            None => None,
-        };
-        let submission = Submission { event, payload, to, idempotency, changes, unwritten, reply };
+        let submission = Submission { event, key, payload, to, idempotency, reply };
         context.mail.submissions.send(submission).await.or(Err(Stopped))?;
-        drop(cipher);
         match enqueued.await.or(Err(Stopped))?? {
             Enqueued::New => {}
             Enqueued::Conflict => return Err(SendError::KeyReused),
@@ -179,7 +168,7 @@ impl Node {
 
     /// Each agent for which events wait, and how many.
     pub async fn backlog(&self) -> Result<Vec<(AgentId, u64)>, StoreError> {
-        self.context.store.backlog(self.agent_id()).await
+        self.context.store.backlog(self.agent_id(), UnixTime::now()).await
     }
 
     /// Why the events for an agent wait, if an attempt has failed.
@@ -187,6 +176,12 @@ impl Node {
         let mail = &self.context.mail;
         let reasons = [&mail.obstacles, &mail.unmailboxed].map(|all| all.lock().get(&to).cloned());
         reasons.into_iter().flatten().reduce(|all, next| format!("{all}; {next}"))
+    }
+
+    /// What has become of each of some events, as [`progress`](Self::progress) has it.
+    pub async fn deliveries(&self, ids: Vec<EventId>) -> Result<Vec<Option<Delivery>>, StoreError> {
+        let found = self.context.store.deliveries(ids, UnixTime::now()).await?;
+        Ok(found.into_iter().map(|found| found.map(|(_, delivery)| delivery)).collect())
     }
 
     /// What has become of an event, or `None` if it was not sent from here or is long forgotten.
@@ -221,7 +216,7 @@ impl Sent {
         &self.correlation_id
     }
 
-    /// Waits until the event is delivered, refused or expired. It gives
+    /// Waits until the event is delivered, refused, cancelled or expired. It gives
     /// [`Queued`](Delivery::Queued) only if the node stops first, and
     /// [`Mailboxed`](Delivery::Mailboxed) only for a recipient that sends no receipts. Cancel-safe.
     pub async fn settled(&mut self) -> Delivery {
@@ -283,6 +278,11 @@ pub enum SendError {
     )]
     PairLimit(AgentId),
     #[error(
+        "the outbox has reached limits.outbox_bytes, or the events for {0:.12} a quarter of that. \
+         Wait for them to go, give some up with `kith outbox cancel --to`, or raise the limit"
+    )]
+    OutboxFull(AgentId),
+    #[error(
         "agent {0} has never been seen, so there is no key to seal to. Check the id, and that both \
          nodes are running and share a peer"
     )]
@@ -321,6 +321,9 @@ impl From<SendError> for Error {
             }
             SendError::Clock(_) => (ErrorCode::KeyUnknown, LocalCause::ClockSkew),
             SendError::PairLimit(_) => (ErrorCode::RateLimitExceeded, LocalCause::PairLimit),
+            SendError::OutboxFull(_) => {
+                return Self::new(ErrorCode::QuotaExceeded, error.to_string());
+            }
             _ => return Self::new(ErrorCode::ConstraintViolated, error.to_string()),
         };
         Self::new(code, error.to_string()).caused_by(cause)

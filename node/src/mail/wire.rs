@@ -7,6 +7,8 @@ use kith_transport::StreamProtocol;
 use kith_xprotocol::{CompactEvent, Error, ErrorCode, EventId, InclusionProof, PqSignature};
 use prost::Message;
 
+use crate::channel::KeyFrame;
+
 /// The protocol on which one agent sends events to another, and gets a receipt for each.
 pub(crate) const EVENTS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/events/1");
 
@@ -33,6 +35,9 @@ pub(crate) struct EventFrame {
     size: u32,
     #[prost(bytes = "vec", tag = "7")]
     path: Vec<u8>,
+    /// The event's own key, unless it is sealed to a lasting one.
+    #[prost(message, optional, tag = "8")]
+    pub(crate) key: Option<KeyFrame>,
 }
 
 /// One end's memory of the last ML-DSA signature on a stream.
@@ -42,6 +47,10 @@ pub(crate) struct Codec {
 }
 
 impl Codec {
+    pub(crate) fn encode_with(&mut self, event: CompactEvent, key: Option<KeyFrame>) -> EventFrame {
+        EventFrame { key, ..self.encode(event) }
+    }
+
     pub(crate) fn encode(&mut self, event: CompactEvent) -> EventFrame {
         let CompactEvent { id, body, signature, pq } = event;
         let mut frame = EventFrame {

@@ -13,11 +13,12 @@ use kith_transport::{
     Incoming, Link, NetworkEvent, NetworkEvents, Route, Standing, Stream, StreamProtocol,
 };
 use prost::Message;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Notify, Semaphore, mpsc};
 
 use super::{Lead, Peer, crowding};
 use crate::authority::{self, REVOCATIONS_PROTOCOL};
 use crate::call::{self, CALL_PROTOCOL};
+use crate::channel::{self, CHANNEL_PROTOCOL};
 use crate::config::LONGEST_HEARTBEAT;
 use crate::context::Context;
 use crate::files::{self, BLOBS_PROTOCOL};
@@ -27,7 +28,7 @@ use crate::mailbox::{self, RELAY_PROTOCOL};
 use crate::status::Concern;
 use crate::{Limits, discovery, search};
 
-pub(crate) const PROTOCOLS: [StreamProtocol; 9] = [
+pub(crate) const PROTOCOLS: [StreamProtocol; 10] = [
     GOSSIP_PROTOCOL,
     CREDENTIAL_PROTOCOL,
     QUERY_PROTOCOL,
@@ -37,6 +38,7 @@ pub(crate) const PROTOCOLS: [StreamProtocol; 9] = [
     REVOCATIONS_PROTOCOL,
     RELAY_PROTOCOL,
     BLOBS_PROTOCOL,
+    CHANNEL_PROTOCOL,
 ];
 
 /// How fast one peer's new streams are taken up.
@@ -137,6 +139,7 @@ fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
         announcement,
         max_event,
         last_needed,
+        channel_news: Notify::new(),
         calls: call::Line::default(),
         transfers: Semaphore::new(2),
     })
@@ -146,7 +149,10 @@ fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
 fn clocks_agree(context: &Context, link: &Link) -> bool {
     let fault = clock_fault(context, link);
     match &fault {
-        None => context.warnings.clear(&Concern::Clock),
+        None => {
+            context.clock.confirm();
+            context.warnings.clear(&Concern::Clock);
+        }
         Some(fault) if context.mesh.peers().is_empty() => {
             context.warnings.raise(Concern::Clock, fault)
         }
@@ -189,6 +195,7 @@ async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
         () = context.topics.pump(link, gossip) => {}
         () = dispatch(context, peer, incoming, gossip_streams) => {}
         () = introductions => {}
+        () = channel::tend(context, peer) => {}
         () = authority::spread_revocations(context, link) => {}
     }
 
@@ -251,6 +258,8 @@ async fn answer(context: Arc<Context>, peer: Arc<Peer>, protocol: StreamProtocol
         Credential::serve(&peer.link, stream, |id| context.topics.credential(id)).await;
     } else if protocol == JOIN_PROTOCOL {
         invitation::serve(&context, &peer, stream).await;
+    } else if protocol == CHANNEL_PROTOCOL {
+        channel::serve(&context, &peer, stream).await;
     } else if protocol == REVOCATIONS_PROTOCOL {
         authority::take_revocations(&context, &peer.link, stream).await;
     } else if protocol == RELAY_PROTOCOL {

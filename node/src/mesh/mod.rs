@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kith_discovery::Announcement;
+use kith_discovery::{Announcement, Claim};
 use kith_gossip::Subject;
-use kith_identity::{AgentId, MachineId, PublicKey};
+use kith_identity::{AgentId, MachineId, PublicKey, UnixTime};
 use kith_store::Origin;
 use kith_transport::{Link, Path, Route, Standing, Traffic};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{Notify, Semaphore, mpsc, watch};
 
 use crate::context::Context;
 use crate::{Node, call, discovery};
@@ -98,6 +98,8 @@ pub(crate) struct Peer {
     pub(crate) calls: call::Line,
     /// Turns for the files that this node moves on the link, so that a slow peer holds up only its own.
     pub(crate) transfers: Semaphore,
+    /// Told when its channel has to be seen to again.
+    pub(crate) channel_news: Notify,
     last_needed: Mutex<Instant>,
 }
 
@@ -117,6 +119,23 @@ impl Peer {
     /// Notes that the link is of use, so that it is not given up to make room.
     pub(crate) fn touch(&self) {
         *self.last_needed.lock() = Instant::now();
+    }
+
+    /// Whether its Kith knows of channels.
+    pub(crate) fn has_channels(&self) -> bool {
+        matches!(self.announcement.claim(), Claim::Identity { profile, .. } if profile.prekey.is_some())
+    }
+
+    /// Closes the link if this machine's clock has leapt since the two compared clocks, and says
+    /// whether it stays open. The next link compares them again, and names a clock that is wrong.
+    pub(crate) fn check_clock(&self, context: &Context) -> bool {
+        let (_, linked_at) = self.link.clocks();
+        let leap = UnixTime::now().abs_diff(linked_at + self.link.age());
+        let is_steady = leap <= context.config.limits.clock_skew();
+        if !is_steady {
+            self.link.close();
+        }
+        is_steady
     }
 
     /// Tells the transport how the contacts judge this peer.

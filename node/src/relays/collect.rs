@@ -2,7 +2,7 @@
 //!
 //! An event is struck off there only after it is on disk here, and its receipt is with the holder.
 //! One that cannot be taken yet stays, and so do all that come after it from the same sender. If
-//! one is missing, its sender is asked to leave its queue again.
+//! one is missing, or its key is lost, its sender is asked to leave its queue again.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -22,8 +22,10 @@ use tokio::time::{Instant, sleep};
 
 use super::parcel::{self, Parcel};
 use super::{Guise, Line, Recently, leave};
+use crate::channel::ParcelKeys;
+use crate::config::LONGEST_HEARTBEAT;
 use crate::context::Context;
-use crate::mail::{self, Receipt};
+use crate::mail::{self, Inbound, Receipt};
 use crate::{Node, TrustLevel, discovery};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -169,9 +171,8 @@ impl Collector {
             Correspondent { address, encryption_key, relays: vec![holder], opens_envelopes: false },
         )
         .await?;
-        let (receipts, _) =
-            mail::admit(context, origin, &mut Verifier::default(), vec![event.into_parts().1])
-                .await;
+        let events = vec![Inbound { event: event.into_parts().1, key: None }];
+        let (receipts, _) = mail::admit(context, origin, &mut Verifier::default(), events).await;
         Ok(match receipts.first() {
             Some(Receipt::Deferred(_)) => {
                 self.held_back.insert(origin.sender);
@@ -193,26 +194,36 @@ impl Collector {
         };
         let is_accepted = mail::check_sender(context, origin).is_ok();
         if parcel.events.is_empty() || self.guise == Guise::Pseudonym {
-            return if is_accepted {
-                self.settle(line.holder, origin.sender, parcel).await
-            } else {
-                Ok(Outcome::Junk)
-            };
+            if !is_accepted || !self.is_current(origin, &announcement).await? {
+                return Ok(Outcome::Junk);
+            }
+            discovery::remember(context, &announcement, None).await;
+            return self.settle(line.holder, origin.sender, parcel).await;
         }
-        let ids: Vec<_> = parcel.events.iter().map(|event| event.id).collect();
+        let ids: Vec<_> = parcel.events.iter().map(|(event, _)| event.id).collect();
         let (mut receipts, mut end) = (Vec::new(), None);
         let is_held_back = self.held_back.contains(&origin.sender);
         let has_gap = is_accepted && !is_held_back && !self.is_next(parcel.follows).await?;
+        let mut lacks_keys = false;
         if !is_accepted || !is_held_back && !has_gap {
             if is_accepted {
                 self.note_sender(line, envelope, &parcel, (origin, &announcement)).await?;
             }
-            (receipts, end) =
-                mail::admit(context, origin, &mut Verifier::default(), parcel.events).await;
+            let node = Node::of(context);
+            let mut keys = node.noting(ParcelKeys::lock(context, origin.sender).await)?;
+            let events = node.noting(keys.open(parcel.events).await)?;
+            lacks_keys = events.len() < ids.len();
+            (receipts, end) = mail::admit(context, origin, &mut Verifier::default(), events).await;
+            if receipts.pop_if(|last| matches!(last, Receipt::Deferred(_))).is_some() {
+                self.held_back.insert(origin.sender);
+                end = None;
+                lacks_keys = false;
+            }
+            // If this fails, the keys go with those of a later event.
+            context.warnings.check_store(keys.spend(receipts.len()).await);
         }
-        if receipts.pop_if(|last| matches!(last, Receipt::Deferred(_))).is_some() {
-            self.held_back.insert(origin.sender);
-            end = None;
+        if let Err(refusal) = mail::check_sender(context, origin) {
+            end = Some(refusal);
         }
         let too_much = || {
             Error::new(
@@ -235,13 +246,13 @@ impl Collector {
                 Node::of(context).noting(context.store.note_refused(*id).await)?;
             }
         }
-        let has_gap = has_gap && self.told.add(origin.sender);
+        let has_gap = (has_gap || lacks_keys) && !is_done && self.told.add(origin.sender);
         let is_owed = || {
             is_accepted && self.is_friend(origin.sender)
                 || context.relays.strangers_receipts.check().is_ok()
         };
         if (has_news || is_done || has_gap) && is_owed() {
-            let reply = Parcel { receipts, has_gap: has_gap && !is_done, ..Parcel::default() };
+            let reply = Parcel { receipts, has_gap, lacks_keys, ..Parcel::default() };
             self.send_receipts(line, envelope, reply).await?;
         }
         Ok(if is_done { Outcome::Taken } else { Outcome::Later(origin.sender) })
@@ -268,7 +279,7 @@ impl Collector {
         {
             self.correspond(origin, party(RecipientKey::Hybrid(key.clone()))).await?;
         }
-        for event in &parcel.events {
+        for (event, _) in &parcel.events {
             if event.header().is_ok_and(|header| header.kind.as_str() == FileMessage::KIND)
                 && let Some(key) = envelope.reply_key()
             {
@@ -277,6 +288,21 @@ impl Collector {
             }
         }
         Ok(())
+    }
+
+    /// Whether a machine may still speak for its agent. The agent has not signed its receipts, so a
+    /// machine that it has left could otherwise have mail counted as delivered.
+    async fn is_current(&self, origin: Origin, announcement: &Announcement) -> Result<bool, Error> {
+        let context = &self.context;
+        let announced_at = announcement.validity().announced_at;
+        let earliest = UnixTime::now() - LONGEST_RECEIPT - LONGEST_HEARTBEAT;
+        let latest_date = discovery::latest_date(context);
+        let known = Node::of(context).noting(discovery::latest(context, origin.sender).await)?;
+        let has_left = known.is_some_and(|known| {
+            known.route.machine != origin.machine
+                && (announced_at..=latest_date).contains(&known.announced_at)
+        });
+        Ok((earliest..=latest_date).contains(&announced_at) && !has_left)
     }
 
     fn is_friend(&self, sender: AgentId) -> bool {
@@ -344,12 +370,9 @@ impl Collector {
         &self,
         holder: Address,
         recipient: AgentId,
-        Parcel { receipts, blobs, has_gap, .. }: Parcel,
+        Parcel { receipts, blobs, has_gap, lacks_keys, .. }: Parcel,
     ) -> Result<Outcome, Error> {
         let context = &self.context;
-        if has_gap {
-            leave::begin_again(context, holder, recipient).await?;
-        }
         if !blobs.is_empty() {
             Node::of(context).noting(context.store.note_files_received(recipient, blobs).await)?;
         }
@@ -357,6 +380,9 @@ impl Collector {
             receipts.into_iter().filter_map(|(id, receipt)| Some((id, receipt.fate().ok()?)));
         let news = Node::of(context)
             .noting(context.store.settle_receipts(recipient, fates.collect()).await)?;
+        if has_gap {
+            leave::begin_again(context, holder, recipient, lacks_keys).await?;
+        }
         context.files.review();
         let outcome = if news.is_empty() { Outcome::Junk } else { Outcome::Taken };
         news.into_iter().for_each(|(id, fate)| context.mail.waiters.tell(id, fate));

@@ -7,8 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use kith_discovery::Claim;
-use kith_gossip::Subject;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Correspondent, Delivery, Depot, StoreError};
 use kith_xprotocol::blob::BlobHash;
@@ -22,6 +20,7 @@ use super::parcel::Parcel;
 use super::{Guise, unavailable};
 use crate::context::Context;
 use crate::mesh::{self, Backoff};
+use crate::{channel, discovery};
 
 /// The most events in a parcel, and the size past which no more are added.
 const PARCEL_EVENTS: usize = 64;
@@ -35,18 +34,9 @@ pub(crate) async fn holders_of(
     context: &Context,
     agent: AgentId,
 ) -> Result<Vec<Address>, StoreError> {
-    let (known, party) =
-        (context.store.known_agent(agent).await?, context.store.correspondent(agent).await?);
-    let heard = context.discovery.announcement(Subject::Agent(agent));
-    let heard = heard.filter(|heard| {
-        known.as_ref().is_none_or(|known| known.announced_at < heard.validity().announced_at)
-    });
-    let mut holders = match heard.as_ref().map(|heard| heard.claim()) {
-        Some(Claim::Identity { profile, .. }) => {
-            profile.mailboxes.iter().filter_map(|it| it.parse().ok()).collect()
-        }
-        _ => known.map(|known| known.mailboxes).unwrap_or_default(),
-    };
+    let known = discovery::latest(context, agent).await?;
+    let party = context.store.correspondent(agent).await?;
+    let mut holders = known.map(|known| known.mailboxes).unwrap_or_default();
     holders.extend(
         party.into_iter().filter(|party| party.opens_envelopes).flat_map(|party| party.relays),
     );
@@ -65,7 +55,10 @@ pub(crate) async fn leave_while_away(
     let holders = async || {
         context.warnings.check_store(holders_of(context, recipient).await).unwrap_or_default()
     };
+    let mut trust = context.contact_changes.subscribe();
+    let is_allowed = || context.check_recipient(recipient).is_ok();
     loop {
+        let _ = trust.wait_for(|()| is_allowed()).await.is_ok();
         let supplied = holders().await;
         let supplying = async {
             join_all(
@@ -81,6 +74,10 @@ pub(crate) async fn leave_while_away(
             }
         };
         tokio::select! {
+            biased;
+            _ = trust.wait_for(|()| !is_allowed()) => {
+                context.mail.unmailboxed.lock().remove(&recipient);
+            }
             () = supplying => {}
             () = changing => {}
         }
@@ -142,14 +139,19 @@ async fn supply(
     }
 }
 
-/// Has a recipient's whole queue left again with a holder that has lost part of it.
+/// Has a recipient's whole queue left again with a holder that has lost part of it, or with every
+/// holder if the recipient `lacks_keys`.
 pub(super) async fn begin_again(
     context: &Context,
     holder: Address,
     recipient: AgentId,
+    lacks_keys: bool,
 ) -> Result<(), StoreError> {
     if context.relays.repeated.lock().add(recipient) {
-        context.store.forget_deposits(holder, recipient).await?;
+        match lacks_keys {
+            true => context.store.abandon_chain((context.agent.id(), recipient)).await?,
+            false => context.store.forget_deposits(holder, recipient).await?,
+        }
         context.relays.repeats.send_replace(());
     }
     Ok(())
@@ -166,12 +168,14 @@ async fn leave_parcel(
     let (through, follows) = store.deposited(depot.holder, parties, now).await?;
     let run = store.queued(parties, through, (count, PARCEL_BYTES), now).await?;
     let Some(expires) = run.iter().map(|queued| queued.expires).max() else { return Ok(false) };
-    let (places, events): (Vec<_>, Vec<_>) =
-        run.into_iter().map(|queued| (queued.seq, queued.event)).unzip();
-    let ids: Vec<_> = events.iter().map(|event| event.id).collect();
+    let keys = channel::wrap_for_mailbox(context, recipient, &run).await?;
+    let places = run.iter().map(|queued| queued.seq).collect();
+    let ids: Vec<_> = run.iter().map(|queued| queued.event.id).collect();
+    let events = run.into_iter().map(|queued| queued.event).zip(keys).collect();
     let to = key_at(context, recipient, depot.holder).await?;
     let parcel = Parcel { events, follows, ..Parcel::default() }.pack(context)?;
 
+    context.check_recipient(recipient)?;
     let desk = Desk::at(context, (depot.holder, Guise::at(depot)));
     let retention = desk.leave(Load::Parcel { parcel, to, expires }).await?;
     store.note_deposit(depot, recipient, places, (now, now + retention.max(RECHECK))).await?;

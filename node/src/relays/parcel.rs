@@ -14,6 +14,7 @@ use kith_xprotocol::{
 use prost::Message;
 
 use super::Line;
+use crate::channel::KeyFrame;
 use crate::context::Context;
 use crate::mail::{Codec, EventFrame, Receipt, ReceiptFrame};
 
@@ -47,11 +48,13 @@ struct Contents {
     blobs: Vec<Vec<u8>>,
     #[prost(bool, tag = "8")]
     has_gap: bool,
+    #[prost(bool, tag = "9")]
+    lacks_keys: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Parcel {
-    pub(super) events: Vec<CompactEvent>,
+    pub(super) events: Vec<(CompactEvent, Option<KeyFrame>)>,
     /// The event that comes before these, if it had no receipt yet, and its expiry.
     pub(super) follows: Option<(EventId, UnixTime)>,
     pub(super) receipts: Vec<(EventId, Receipt)>,
@@ -59,6 +62,8 @@ pub(super) struct Parcel {
     pub(super) blobs: Vec<BlobHash>,
     /// Whether the holder has lost an event that later ones wait for.
     pub(super) has_gap: bool,
+    /// Whether that is because the recipient has lost the chain or prekey that its key is under.
+    pub(super) lacks_keys: bool,
 }
 
 impl Parcel {
@@ -68,10 +73,15 @@ impl Parcel {
         let contents = Contents {
             announcement: context.announcer.current()[0].encoded().clone(),
             machine_key: context.machine.verifying_key().as_bytes().into(),
-            events: self.events.into_iter().map(|event| codec.encode(event)).collect(),
+            events: self
+                .events
+                .into_iter()
+                .map(|(event, key)| codec.encode_with(event, key))
+                .collect(),
             follows: self.follows.map(|(id, _)| id.as_ref().into()).unwrap_or_default(),
             blobs: self.blobs.iter().map(|hash| hash.0.into()).collect(),
             has_gap: self.has_gap,
+            lacks_keys: self.lacks_keys,
             follows_until: self.follows.map_or(0, |(_, expires)| expires.as_secs()),
             receipts: self
                 .receipts
@@ -88,8 +98,8 @@ impl Parcel {
 
     /// Opens an envelope, and checks who made the parcel. The events in it are still to be checked.
     ///
-    /// The announcement may be old. It only has to show that the agent once chose the machine, as
-    /// the machine's own signature is on these very events.
+    /// The announcement may be old. That is enough for events, which the agent has signed too, but
+    /// not for receipts.
     pub(super) fn unpack(
         context: &Context,
         line: &Line,
@@ -105,8 +115,10 @@ impl Parcel {
         let (agent, _) = announcement.binding().filter(|(_, bound)| *bound == machine.id())?;
 
         let mut codec = Codec::default();
-        let events =
-            contents.events.into_iter().map(|frame| codec.decode(frame, agent.verifying_key()));
+        let events = contents.events.into_iter().map(|mut frame| {
+            let key = frame.key.take();
+            Some((codec.decode(frame, agent.verifying_key())?, key))
+        });
         let receipts = contents
             .receipts
             .iter()
@@ -119,6 +131,7 @@ impl Parcel {
                 .map(|id| (id, UnixTime::from_secs(contents.follows_until))),
             receipts: receipts.collect::<Option<_>>()?,
             has_gap: contents.has_gap,
+            lacks_keys: contents.lacks_keys,
             blobs: contents
                 .blobs
                 .iter()

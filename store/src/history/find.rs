@@ -183,7 +183,10 @@ pub(super) fn page(
         }
     };
     let end = format!("ORDER BY key {way}, seq {way} LIMIT {}", size + 1);
-    let side = |Scan { index, condition }: &Scan| {
+    let side = |Scan { index, index_in_order, is_narrow, condition }: &Scan| {
+        // Sorting a few matches is quicker than looking for them in order, and sorting many is slower.
+        let is_in_order = column == "seq" && (!is_narrow || total > COUNTED);
+        let index = if is_in_order { index_in_order } else { index };
         format!(
             "SELECT * FROM (SELECT seq, {column} AS key FROM history {index} WHERE {condition} {resumed} {end})"
         )
@@ -212,7 +215,7 @@ fn order(query: &Query) -> Result<(&'static str, Direction), Error> {
         [only] => column(&only.field).zip(Some(only.direction)),
         _ => None,
     };
-    // The order of storing is that of the numbers, which every index has.
+    // The order of storing is that of the numbers.
     let order =
         order.map(|(column, way)| (if column == "stored_at" { "seq" } else { column }, way));
     order.ok_or_else(|| {
@@ -233,7 +236,7 @@ fn text(value: SqlValue) -> String {
 }
 
 fn union(columns: &str, scans: &[Scan]) -> String {
-    let side = |Scan { index, condition }: &Scan| {
+    let side = |Scan { index, condition, .. }: &Scan| {
         format!("SELECT {columns} FROM history {index} WHERE {condition}")
     };
     Vec::from_iter(scans.iter().map(side)).join(" UNION ALL ")

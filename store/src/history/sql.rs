@@ -49,6 +49,10 @@ impl Values {
 pub(crate) struct Scan {
     /// What follows the table's name.
     pub(crate) index: &'static str,
+    /// The same, for a scan that has to give the rows in the order of storing.
+    pub(crate) index_in_order: &'static str,
+    /// Whether `index` passes over rows that the filter excludes.
+    pub(crate) is_narrow: bool,
     pub(crate) condition: String,
 }
 
@@ -143,10 +147,17 @@ pub(crate) fn scans(
             (Lead::Exchange, _) => "INDEXED BY by_exchange",
             (Lead::Rows, _) => "NOT INDEXED",
         };
-        scans.push(Scan { index, condition });
+        let index_in_order = match (lead, side) {
+            (Lead::Exchange | Lead::Rows, _) => index,
+            (_, Side::Sent) => "INDEXED BY by_sender_in_order",
+            (_, Side::Received) => "INDEXED BY by_recipient_in_order",
+        };
+        scans.push(Scan { index, index_in_order, is_narrow: lead > Lead::Time, condition });
     }
     if scans.is_empty() {
-        scans.push(Scan { index: "NOT INDEXED", condition: "FALSE".to_owned() });
+        let index = "NOT INDEXED";
+        let condition = "FALSE".to_owned();
+        scans.push(Scan { index, index_in_order: index, is_narrow: true, condition });
     }
     Ok(scans)
 }

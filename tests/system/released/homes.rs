@@ -77,7 +77,7 @@ pub(super) fn open(folder: &Path, then: &Value, mut judge: impl FnMut(&Value, Va
     carol.start();
     until("Carol to dial the saved address", || alice.is_linked_to(&carol.machine));
     pass_on_mail(&alice, &carol, then, is_fresh);
-    use_the_channel(&alice, &carol, &then["session"]);
+    use_the_channel(&alice, &carol);
     ask_all(&alice, "with_peer", None);
     until("news for the subscriber", || {
         carol.inbox().iter().any(|it| it["kind"] == "acme.item.changed")
@@ -102,21 +102,24 @@ fn pass_on_mail(alice: &Daemon, carol: &Daemon, then: &Value, is_fresh: bool) {
     until("the queued event's fate", || !["queued", "mailboxed"].contains(&&*fate()));
     if is_fresh {
         assert_eq!(fate(), "delivered");
-        assert!(carol.payloads().contains(&json!("queued")));
+        // It is the very event that was queued, opened with the keys that were stored.
+        let arrived =
+            carol.inbox().into_iter().find(|it| it["id"] == then["queued"]["id"]).unwrap();
+        assert_eq!(arrived["payload"], "queued");
+        assert!(text(&arrived["event"]["encryption"]).starts_with("kith-"));
         let file = text(&then["held_file"]["id"]);
         carol.await_value(&format!("/xp/files/{file}"), "/state", "received");
         assert_eq!(carol.run(&["files", "save", &file, "-"]), "a held file");
     }
 }
 
-/// A channel that had lost its keys would open again by itself, but under another name.
-fn use_the_channel(alice: &Daemon, carol: &Daemon, session: &Value) {
+fn use_the_channel(alice: &Daemon, carol: &Daemon) {
     for (from, to) in [(alice, carol), (carol, alice), (alice, carol)] {
         let sent = from.send(&to.id, json!("today")).1;
         let arrived = to.inbox().into_iter().find(|it| it["id"] == sent["id"]);
         let arrived = arrived.unwrap_or_else(|| panic!("it has not come: {sent}"));
         assert_eq!(arrived["payload"], "today");
-        assert_eq!(arrived["event"]["payload"]["session"], *session);
+        assert_eq!(arrived["event"]["encryption"], "kith-channel-v2");
     }
 }
 

@@ -336,15 +336,12 @@ impl Scene {
     }
 
     fn channel(&mut self) {
-        let Self { alice, carol, then, .. } = self;
+        let Self { alice, carol, .. } = self;
         alice.run(&["channels", "open", &carol.id]);
         for (from, to) in [(&*alice, &*carol), (&*carol, &*alice)] {
             from.await_value(&format!("/xp/channels/{}", to.id), "/state", "open");
             from.deliver(to, json!("through the channel"));
         }
-        let mut last = carol.inbox().pop().unwrap();
-        then["session"] = last["event"]["payload"]["session"].take();
-        assert!(then["session"].is_object(), "{last}");
         self.add("alone", [get("/xp/channels")]);
     }
 

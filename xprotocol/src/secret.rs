@@ -4,53 +4,53 @@ use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use hkdf::Hkdf;
 use kith_identity::random;
-use kith_xprotocol::Binary;
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 use zeroize::ZeroizeOnDrop;
 
+use crate::Binary;
+
 const NONCE_LEN: usize = 24;
 
-/// It serialises in the clear.
+/// A key of 32 bytes, which is wiped on drop. It serialises in the clear.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize, ZeroizeOnDrop)]
-pub(crate) struct Secret(#[serde(with = "hex")] pub(crate) [u8; 32]);
+pub struct Secret(#[serde(with = "hex")] pub [u8; 32]);
 
 impl Secret {
-    pub(crate) fn random() -> Self {
+    /// Makes one.
+    pub fn random() -> Self {
         Self(random())
     }
 
-    pub(crate) fn derive(&self, info: &[u8]) -> Self {
+    /// A secret for one purpose, from which this one cannot be worked out.
+    pub fn derive(&self, info: &[u8]) -> Self {
         Self::expand(&Hkdf::from_prk(&self.0).expect("it is as long as the hash"), info)
     }
 
     /// A secret that needs both this one and `material`.
-    pub(crate) fn mix(&self, material: &[u8], info: &[u8]) -> Self {
+    pub fn mix(&self, material: &[u8], info: &[u8]) -> Self {
         Self::expand(&Hkdf::new(Some(&self.0), material), info)
     }
 
     /// A random nonce, and then the ciphertext.
-    pub(crate) fn encrypt(&self, associated_data: &[u8], text: &[u8]) -> Binary {
+    pub fn encrypt(&self, associated_data: &[u8], text: &[u8]) -> Binary {
         self.encrypt_at(random(), associated_data, text)
     }
 
     /// As [`encrypt`](Self::encrypt), but the same text gives the same result.
-    pub(crate) fn encrypt_repeatably(&self, text: &[u8]) -> Binary {
+    pub fn encrypt_repeatably(&self, text: &[u8]) -> Binary {
         let nonce = self.derive(b"nonce").mix(text, b"");
         self.encrypt_at(*nonce.0.first_chunk().expect("it is longer"), b"", text)
     }
 
-    pub(crate) fn decrypt(
-        &self,
-        associated_data: &[u8],
-        Binary(bytes): &Binary,
-    ) -> Option<Vec<u8>> {
+    /// Undoes [`encrypt`](Self::encrypt), unless anything has been changed.
+    pub fn decrypt(&self, associated_data: &[u8], Binary(bytes): &Binary) -> Option<Vec<u8>> {
         let (nonce, msg) = bytes.split_first_chunk::<NONCE_LEN>()?;
         self.cipher().decrypt(nonce.into(), Payload { msg, aad: associated_data }).ok()
     }
 
     /// Undoes the encryption of another secret.
-    pub(crate) fn unwrap(&self, associated_data: &[u8], wrapped: &Binary) -> Option<Self> {
+    pub fn unwrap(&self, associated_data: &[u8], wrapped: &Binary) -> Option<Self> {
         let bytes = zeroize::Zeroizing::new(self.decrypt(associated_data, wrapped)?);
         bytes[..].try_into().ok().map(Self)
     }

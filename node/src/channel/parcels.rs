@@ -1,0 +1,139 @@
+//! The keys of events that go through a mailbox.
+
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{Chain, Changes, Queued, StoreError};
+use kith_xprotocol::secret::Secret;
+use kith_xprotocol::{CompactEvent, Error, ErrorCode};
+use tokio::sync::MutexGuard;
+
+use super::{KeyFrame, MUST_UPGRADE, Unwrapper, Wrapper};
+use crate::context::Context;
+use crate::discovery;
+use crate::mail::Inbound;
+
+/// How many keys of a chain one parcel may pass over, for events that expired or came by a link.
+const MAX_SKIPPED: u64 = 10_000;
+
+/// Wraps the key of each event that has one: by the recipient's chain, or else to its prekey.
+///
+/// Neither is used if it is that of a machine that the contacts reject, so a pin holds here too.
+pub(crate) async fn wrap_for_mailbox(
+    context: &Context,
+    recipient: AgentId,
+    run: &[Queued],
+) -> Result<Vec<Option<KeyFrame>>, Error> {
+    let is_trusted = |machine| !context.trust(recipient, machine).is_rejected();
+    let chain = context.store.sending_chain(recipient).await?;
+    let chained = match chain.filter(|chain| is_trusted(chain.machine)) {
+        Some(_) => {
+            let places = run.iter().map(|queued| queued.seq).collect();
+            context.store.chain_keys(recipient, places).await?
+        }
+        None => vec![None; run.len()],
+    };
+
+    let mut wrapper = None;
+    let mut frames = Vec::with_capacity(run.len());
+    for (queued, chained) in run.iter().zip(chained) {
+        frames.push(match (&queued.key, chained) {
+            (None, _) => None,
+            (Some(_), Some(chained)) => Some(chained.into()),
+            (Some(key), None) => Some(match &mut wrapper {
+                Some(wrapper) => Wrapper::wrap(wrapper, key),
+                None => wrapper.insert(to_prekey(context, recipient).await?).wrap(key),
+            }),
+        });
+    }
+    Ok(frames)
+}
+
+async fn to_prekey(context: &Context, recipient: AgentId) -> Result<Wrapper, Error> {
+    let failure = |words| Error::new(ErrorCode::KeyUnknown, words);
+    let known = discovery::latest(context, recipient).await?;
+    let known = known.ok_or_else(|| failure("the recipient's keys are no longer known"))?;
+    if context.trust(recipient, known.route.machine).is_rejected() {
+        return Err(failure("the recipient was last seen on a machine that is not pinned"));
+    }
+    let prekey = known.prekey.ok_or_else(|| failure(MUST_UPGRADE))?;
+    Wrapper::to_prekey(&prekey).ok_or_else(|| failure("the recipient announced an unusable prekey"))
+}
+
+/// Unwraps the keys of one parcel, and then erases what that took.
+pub(crate) struct ParcelKeys<'a> {
+    context: &'a Context,
+    sender: AgentId,
+    unwrapper: Unwrapper,
+    chain: Option<Chain>,
+    skipped: u64,
+    /// The chain after each event that moved it on, and that event's index in the parcel.
+    moves: Vec<(usize, Chain)>,
+    _turn: MutexGuard<'a, ()>,
+}
+
+impl<'a> ParcelKeys<'a> {
+    /// Waits for sole use of the sender's chain.
+    pub(crate) async fn lock(context: &'a Context, sender: AgentId) -> Result<Self, StoreError> {
+        let turn = context.channels.receiving.lock().await;
+        Ok(Self {
+            context,
+            sender,
+            unwrapper: Unwrapper::default(),
+            chain: context.store.receiving_chain(sender).await?,
+            skipped: 0,
+            moves: Vec::new(),
+            _turn: turn,
+        })
+    }
+
+    /// Gives each event its key. It stops before the first whose key is lost, unless that has come
+    /// before or has expired, so that no later one overtakes it.
+    pub(crate) async fn open(
+        &mut self,
+        events: Vec<(CompactEvent, Option<KeyFrame>)>,
+    ) -> Result<Vec<Inbound>, StoreError> {
+        let mut opened = Vec::with_capacity(events.len());
+        for (index, (event, frame)) in events.into_iter().enumerate() {
+            let needs_key = frame.is_some();
+            let key = frame.and_then(|frame| match frame.chain {
+                0 => self.unwrapper.open(self.context, frame),
+                _ => self.open_chained(index, frame),
+            });
+            if needs_key && key.is_none() && self.is_awaited(&event).await? {
+                break;
+            }
+            opened.push(Inbound { event, key });
+        }
+        Ok(opened)
+    }
+
+    /// Erases the keys of the first `settled` events. The rest will come again.
+    pub(crate) async fn spend(self, settled: usize) -> Result<(), StoreError> {
+        if let Some((_, chain)) = self.moves.iter().rfind(|(index, _)| *index < settled) {
+            let changes = Changes::default().put_receiving_chain(self.sender, chain);
+            self.context.store.apply(changes).await?;
+            self.context.channels.erased.notify_one();
+        }
+        Ok(())
+    }
+
+    fn open_chained(&mut self, index: usize, frame: KeyFrame) -> Option<Secret> {
+        let mut chain = self.chain.clone().filter(|chain| chain.id == frame.chain)?;
+        self.skipped = self.skipped.saturating_add(frame.position.checked_sub(chain.position)?);
+        if self.skipped > MAX_SKIPPED {
+            return None;
+        }
+        while chain.position < frame.position {
+            chain.advance();
+        }
+        let key = frame.open(&chain.advance())?;
+        self.moves.push((index, chain.clone()));
+        self.chain = Some(chain);
+        Some(key)
+    }
+
+    async fn is_awaited(&self, event: &CompactEvent) -> Result<bool, StoreError> {
+        let header = event.header();
+        let is_live = header.and_then(|header| header.check_expiry(UnixTime::now())).is_ok();
+        Ok(is_live && !self.context.store.has_passed(event.id).await?)
+    }
+}

@@ -1,0 +1,89 @@
+//! What a user can do about events that have not been delivered.
+
+use std::time::Duration;
+
+use kith_identity::{AgentId, UnixTime};
+use kith_store::{Delivery, Failures, StoreError};
+use kith_xprotocol::blob::FileMessage;
+use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
+
+use super::{Outgoing, Sent};
+use crate::Node;
+
+impl Node {
+    /// The events that expired or were refused, with up to `limit` of the latest. Each stays in
+    /// this list until it is [dismissed](Self::dismiss) or [retried](Self::retry).
+    pub async fn failures(&self, limit: usize) -> Result<Failures, StoreError> {
+        self.noting(self.context.store.failures(limit, UnixTime::now()).await)
+    }
+
+    /// Takes one failure off the list, or all, and says how many there were.
+    pub async fn dismiss(&self, id: Option<EventId>) -> Result<usize, StoreError> {
+        self.noting(self.context.store.dismiss(id, UnixTime::now()).await)
+    }
+
+    /// Lists among the [failures](Self::failures) an event that [`send`](Self::send) would not
+    /// take, when there is no caller to tell.
+    pub async fn note_unsent(
+        &self,
+        to: AgentId,
+        kind: Kind,
+        error: Error,
+    ) -> Result<(), StoreError> {
+        self.noting(self.context.store.note_unsent((to, kind), error, UnixTime::now()).await)
+    }
+
+    /// Stops sending one of the events that are queued for an agent, or all, and says how many
+    /// there were. It leaves those that a mailbox has, which cannot be called back.
+    ///
+    /// One that is on the wire at that moment may still arrive, and is then `Delivered`.
+    pub async fn cancel(&self, to: AgentId, id: Option<EventId>) -> Result<usize, StoreError> {
+        let context = &self.context;
+        let cancelled = context.store.cancel((self.agent_id(), to), id, UnixTime::now()).await;
+        let cancelled = self.noting(cancelled)?;
+        cancelled.iter().for_each(|id| context.mail.waiters.tell(*id, Delivery::Cancelled));
+        context.files.review();
+        Ok(cancelled.len())
+    }
+
+    /// An event that was sent from here, as it was given to [`send`](Self::send), unless it has
+    /// been deleted.
+    pub async fn outgoing(&self, id: EventId) -> Result<Option<Outgoing>, Error> {
+        let Some((event, payload)) = self.noting(self.context.store.sent(id).await)? else {
+            return Ok(None);
+        };
+        let header = event.header()?;
+        let Some(to) = header.recipient else { return Ok(None) };
+        let lifetime = header.expires.since(header.timestamp);
+        let mut outgoing = Outgoing::new(to.id(), header.kind, payload);
+        outgoing.correlation_id = Some(header.correlation_id);
+        outgoing.schema_version = header.schema_version.parse().ok();
+        outgoing.expires_in = lifetime.clamp(Duration::from_secs(1), Outgoing::LONGEST_LIFETIME);
+        Ok(Some(outgoing))
+    }
+
+    /// Sends again what an expired, refused or cancelled event said, as a new event with the same
+    /// lifetime, and dismisses the old one. Doing so twice gives the same new event.
+    pub async fn retry(&self, id: EventId) -> Result<Sent, Error> {
+        let refusal = |words: &str| Err(Error::new(ErrorCode::ConstraintViolated, words));
+        let delivery = self.progress(id).await?.map(|progress| progress.delivery);
+        if let Some(Delivery::Queued | Delivery::Mailboxed | Delivery::Delivered) = delivery {
+            return refusal(
+                "only an event that expired, was refused or was cancelled can be retried",
+            );
+        }
+        let Some(mut outgoing) = self.outgoing(id).await? else {
+            return refusal("what that event said is not kept; do again whatever sent it");
+        };
+        if outgoing.kind.as_str() == FileMessage::KIND {
+            return refusal(
+                "a file is not kept for a retry; send it again with `kith send --file`",
+            );
+        }
+        outgoing.idempotency_key = Some(format!("retry {id}"));
+        outgoing.is_turn = false;
+        let sent = self.send(outgoing).await?;
+        self.dismiss(Some(id)).await?;
+        Ok(sent)
+    }
+}

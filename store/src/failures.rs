@@ -1,0 +1,164 @@
+//! Events of the outbox that were not delivered, and giving up on those that wait.
+
+use kith_identity::{AgentId, UnixTime, random};
+use kith_xprotocol::{CompactEvent, Error, EventId, Kind, Payload};
+use rusqlite::{Connection, OptionalExtension, Result};
+
+use crate::outbox::{second, settle};
+use crate::rows::{self, EventReader, event_columns, millis};
+use crate::threads::Durability;
+use crate::{Delivery, Store, StoreError};
+
+/// An event that expired or was refused.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Failure {
+    /// The event.
+    pub id: EventId,
+    /// Whom it was for.
+    pub to: AgentId,
+    /// Its kind.
+    pub kind: Kind,
+    /// What became of it.
+    pub delivery: Delivery,
+}
+
+/// The failures that nobody has dismissed.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Failures {
+    /// How many there are.
+    pub count: u64,
+    /// The latest of them, newest first.
+    pub latest: Vec<Failure>,
+}
+
+/// An event that the sweep has yet to give up on counts from the second in which it expires.
+macro_rules! failed {
+    () => {
+        "(SELECT state, code, reason, id, recipient, kind, seq FROM failures CROSS JOIN outbox USING (seq)
+          UNION ALL
+          SELECT 'expired', NULL, NULL, id, recipient, body ->> 'kind', queue.seq
+          FROM queue CROSS JOIN events ON events.seq = event WHERE expires < ?1)"
+    };
+}
+
+impl Store {
+    /// The failures that nobody has dismissed, with up to `limit` of the latest.
+    pub async fn failures(&self, limit: usize, now: UnixTime) -> Result<Failures, StoreError> {
+        self.read(move |connection| {
+            let count = concat!("SELECT count(*) FROM ", failed!());
+            let count = rows::value(connection, count, [second(now)])?.unwrap_or(0);
+            let latest = connection
+                .prepare_cached(concat!(
+                    "SELECT * FROM ",
+                    failed!(),
+                    " ORDER BY seq DESC LIMIT ?2"
+                ))?
+                .query_map((second(now), limit), |row| {
+                    Ok(Failure {
+                        delivery: Delivery::read(row)?,
+                        id: rows::id(row, 3)?,
+                        to: rows::id(row, 4)?,
+                        kind: rows::parsed(row, 5)?,
+                    })
+                })?
+                .collect::<Result<_>>()?;
+            Ok(Failures { count, latest })
+        })
+        .await
+    }
+
+    /// Takes one failure off the list, or all, and says how many there were.
+    pub async fn dismiss(&self, id: Option<EventId>, now: UnixTime) -> Result<usize, StoreError> {
+        let recent = self.enqueued.clone();
+        self.write(Durability::Synced, move |connection| {
+            recent.clear();
+            let id = id.as_ref().map(EventId::as_bytes);
+            let expired = "SELECT seq FROM queue
+                WHERE expires < ?1 AND (?2 IS NULL OR seq = (SELECT seq FROM outbox WHERE id = ?2))";
+            for seq in rows::column(connection, expired, (second(now), id))? {
+                settle(connection, seq, &Delivery::Expired)?;
+            }
+            let change =
+                "DELETE FROM failures WHERE ?1 IS NULL OR seq = (SELECT seq FROM outbox WHERE id = ?1)";
+            rows::run(connection, change, [id])
+        })
+        .await
+    }
+
+    /// Lists among the failures an event that could not even be queued, under an id of no event's.
+    pub async fn note_unsent(
+        &self,
+        (to, kind): (AgentId, Kind),
+        error: Error,
+        now: UnixTime,
+    ) -> Result<(), StoreError> {
+        self.write(Durability::Synced, move |connection| {
+            let change =
+                "INSERT INTO outbox (id, recipient, correlation_id, expires, state, code, reason)
+                          VALUES (?, ?, '', ?, 'refused', ?, ?)";
+            let row = (
+                random::<32>(),
+                to.as_bytes(),
+                millis(now),
+                error.code().as_str(),
+                error.message(),
+            );
+            let seq = connection.prepare_cached(change)?.insert(row)?;
+            rows::run(connection, "INSERT INTO failures VALUES (?, ?)", (seq, kind.as_str()))?;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Cancels one of the events for `recipient`, or all, and gives their ids. It leaves those that
+    /// have expired, and those that a mailbox has.
+    pub async fn cancel(
+        &self,
+        (sender, recipient): (AgentId, AgentId),
+        id: Option<EventId>,
+        now: UnixTime,
+    ) -> Result<Vec<EventId>, StoreError> {
+        let recent = self.enqueued.clone();
+        self.write(Durability::Synced, move |connection| {
+            recent.clear();
+            let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
+                WHERE sender = ?1 AND queue.recipient = ?2 AND queue.expires >= ?3
+                    AND state = 'queued' AND (?4 IS NULL OR id = ?4)";
+            let id = id.as_ref().map(EventId::as_bytes);
+            let values = (sender.as_bytes(), recipient.as_bytes(), second(now), id);
+            let found: Vec<(u64, EventId)> = connection
+                .prepare_cached(query)?
+                .query_map(values, |row| Ok((row.get(0)?, rows::id(row, 1)?)))?
+                .collect::<Result<_>>()?;
+            let cancel = |(seq, id)| settle(connection, seq, &Delivery::Cancelled).map(|()| id);
+            found.into_iter().map(cancel).collect()
+        })
+        .await
+    }
+
+    /// An event that was sent from here and what it says, unless it has been deleted.
+    pub async fn sent(&self, id: EventId) -> Result<Option<(CompactEvent, Payload)>, StoreError> {
+        self.read(move |connection| {
+            let query = concat!(
+                "SELECT ",
+                event_columns!(),
+                ", payload FROM outbox CROSS JOIN events USING (id) WHERE id = ? AND payload NOTNULL"
+            );
+            let read = |row: &rusqlite::Row<'_>| {
+                let payload = Payload::parse(row.get_ref(5)?.as_str()?).map_err(rows::invalid)?;
+                Ok((EventReader::default().read(connection, row)?, payload))
+            };
+            connection.prepare_cached(query)?.query_row([id.as_bytes()], read).optional()
+        })
+        .await
+    }
+}
+
+/// Lists the event at a place of the queue as failed. One that has left the queue is as it was.
+pub(crate) fn note(connection: &Connection, seq: u64) -> Result<()> {
+    let change = "INSERT OR IGNORE INTO failures SELECT queue.seq, body ->> 'kind'
+                  FROM queue CROSS JOIN events ON events.seq = event WHERE queue.seq = ?";
+    rows::run(connection, change, [seq]).map(drop)
+}
