@@ -49,8 +49,8 @@ async fn main() -> Result<()> {
         pair.recipient.discovered_agent(*pick(&pair.discovered)).map(drop).context("no agent")
     })
     .await?;
-    compare("a discovered agent, by prefix", &pairs, 500, async |pair| {
-        Ok(pair.recipient.resolve(&pick(&pair.discovered).to_string()[..16]).map(drop)?)
+    compare("a contact, by prefix", &pairs, 500, async |pair| {
+        Ok(pair.recipient.resolve(&pick(&pair.contacts).to_string()[..16]).map(drop)?)
     })
     .await?;
     compare("a sent event's state, by id", &pairs, 100, async |pair| {

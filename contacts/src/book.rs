@@ -1,24 +1,22 @@
-use std::collections::{BTreeMap, HashMap};
-use std::ops::RangeInclusive;
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use kith_identity::{AgentId, MachineId, UnixTime};
 
 use crate::contact::MAX_MACHINES;
+use crate::names::Labels;
 use crate::{Contact, IdentityType, MachineRecord, Revocation, TrustDecision, TrustLevel};
 
 const MAX_LABEL_LEN: usize = 256;
 const MAX_REASON_LEN: usize = 1024;
-/// A shorter prefix is more likely a mistyped label than the start of an id.
-const MIN_PREFIX_LEN: usize = 4;
 
 /// Contacts and revocations, in memory. A clone shares the contacts that it does not change.
 #[derive(Debug, Clone, Default)]
 pub struct ContactBook {
     pub(crate) contacts: BTreeMap<AgentId, Arc<Contact>>,
     pub(crate) revocations: BTreeMap<AgentId, Revocation>,
-    /// The contacts under each label in lower case. Made when it is first needed after one changes.
-    labels: OnceLock<Arc<HashMap<String, Vec<AgentId>>>>,
+    /// Made when it is first needed after a label changes.
+    pub(crate) labels: OnceLock<Arc<Labels>>,
 }
 
 impl ContactBook {
@@ -58,58 +56,6 @@ impl ContactBook {
     /// The revocation of `agent`, which outlives its contact.
     pub fn revocation(&self, agent: AgentId) -> Option<&Revocation> {
         self.revocations.get(&agent)
-    }
-
-    /// Finds the agent that a person means by a label or by the start of an id.
-    ///
-    /// A label wins over a prefix, and a contact over the `others` in a range of ids, so that no
-    /// stranger can take a name over by making a key whose id starts with it.
-    pub fn resolve(
-        &self,
-        name: &str,
-        others: impl FnOnce(RangeInclusive<AgentId>) -> Vec<AgentId>,
-    ) -> Result<AgentId, ResolveError> {
-        let name = name.trim();
-        if let Ok(id) = name.parse() {
-            return Ok(id);
-        }
-        let folded = name.to_lowercase();
-        let bound =
-            |digit: &str| format!("{folded}{}", digit.repeat(64 - folded.len())).parse().ok();
-        let prefixed = (MIN_PREFIX_LEN..64).contains(&folded.len());
-        let range = prefixed.then(|| Some(bound("0")?..=bound("f")?)).flatten();
-
-        let mut found = self.labels().get(&folded).cloned().unwrap_or_default();
-        let is_exact = |id: &AgentId| self.contacts[id].label.as_deref() == Some(name);
-        if found.iter().any(is_exact) {
-            found.retain(is_exact);
-        }
-        if let Some(range) = range.filter(|_| found.is_empty()) {
-            found.extend(self.contacts.range::<AgentId, _>(range.clone()).map(|(id, _)| *id));
-            if found.is_empty() {
-                found = others(range);
-                found.sort();
-                found.dedup();
-            }
-        }
-        let name = name.chars().take(80).collect();
-        match found[..] {
-            [] => Err(ResolveError::NotFound { name }),
-            [agent] => Ok(agent),
-            _ => Err(ResolveError::Ambiguous { name, count: found.len() }),
-        }
-    }
-
-    fn labels(&self) -> &HashMap<String, Vec<AgentId>> {
-        self.labels.get_or_init(|| {
-            let mut labels = HashMap::<_, Vec<_>>::new();
-            for contact in self.iter() {
-                if let Some(label) = &contact.label {
-                    labels.entry(label.trim().to_lowercase()).or_default().push(contact.agent_id);
-                }
-            }
-            Arc::new(labels)
-        })
     }
 
     /// Notes that a contact was heard from on `machine`, and says whether it is a contact.
@@ -156,6 +102,9 @@ impl ContactBook {
                 if revoked && contact.trust_level != TrustLevel::Blocked {
                     return Err(EditError::Revoked(agent));
                 }
+                if let Some(label) = label {
+                    self.check_label(Some(agent), label)?;
+                }
                 relabel(&mut contact.label, label);
                 if let Edit::Update { identity_type: Some(identity_type), .. } = edit {
                     contact.identity_type = *identity_type;
@@ -164,7 +113,10 @@ impl ContactBook {
                     contact.machines.iter_mut().for_each(|machine| machine.pinned &= stays);
                 }
             }
-            Edit::Remove => {
+            Edit::Remove if contact.trust_level == TrustLevel::Blocked && !revoked => {
+                contact = Contact::new(agent, TrustLevel::Blocked, contact.added_at);
+            }
+            Edit::Remove | Edit::RemoveAndUnblock => {
                 self.contacts.remove(&agent);
                 self.labels.take();
                 return Ok(Arc::new(contact));
@@ -231,8 +183,10 @@ pub enum Edit {
         label: Option<String>,
         identity_type: Option<IdentityType>,
     },
-    /// Forgets the contact, which makes it a stranger unless it was revoked.
+    /// Forgets the contact, which makes it a stranger. Of a blocked one, the block alone stays.
     Remove,
+    /// Forgets the contact and its block. A revocation stays.
+    RemoveAndUnblock,
     /// Blocks the agent for good.
     Revoke { reason: String, revoker: AgentId },
     /// Records a machine, or updates its record.
@@ -249,6 +203,11 @@ impl Edit {
     /// Adds the contact at `level`, or moves it there.
     pub fn trust(level: TrustLevel) -> Self {
         Self::Add { trust_level: Some(level), label: None }
+    }
+
+    /// Whether it forgets the contact.
+    pub fn is_removal(&self) -> bool {
+        matches!(self, Self::Remove | Self::RemoveAndUnblock)
     }
 
     /// Refuses an edit that no contact could take.
@@ -283,22 +242,10 @@ pub enum EditError {
     TooManyMachines,
     #[error("the {what} is longer than {limit} bytes; shorten it")]
     TooLong { what: &'static str, limit: usize },
-}
-
-/// Why a name stands for no single agent.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it")]
-pub enum ResolveError {
     #[error(
-        "{name:?} names no agent: give a contact's label, a whole id, or at least the first \
-         {MIN_PREFIX_LEN} digits of a known one. A domain starts with xp://"
+        "the label {label:?} belongs to the contact {holder:.12}; choose another, or rename that one with `kith contacts label`"
     )]
-    NotFound { name: String },
-    #[error(
-        "{name:?} fits {count} agents: name one by its id, or by more of it. `kith contacts list` shows their ids, and `kith contacts label` changes a label"
-    )]
-    Ambiguous { name: String, count: usize },
+    LabelTaken { label: String, holder: AgentId },
 }
 
 #[cfg(test)]

@@ -6,10 +6,12 @@
 
 mod book;
 mod contact;
+mod names;
 mod store;
 mod trust;
 
-pub use book::{ContactBook, Edit, EditError, ResolveError};
+pub use book::{ContactBook, Edit, EditError};
 pub use contact::{Contact, MachineRecord, Revocation};
+pub use names::{ResolveError, fold as fold_label};
 pub use store::{ContactFileError, ContactStore, UpdateError};
 pub use trust::{IdentityType, ParseNameError, TrustDecision, TrustLevel};

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use kith_contacts::{
-    Contact, Edit, ResolveError, Revocation, TrustDecision, TrustLevel, UpdateError,
+    Contact, ContactFileError, Edit, EditError, ResolveError, Revocation, TrustLevel, UpdateError,
 };
 use kith_gossip::Subject;
-use kith_identity::{AgentId, MachineId, UnixTime};
+use kith_identity::{AgentId, UnixTime};
+use kith_xprotocol::authority::{Grant, GrantId};
 use tokio::sync::oneshot;
 
 use crate::context::Context;
-use crate::{Address, Node, discovery, search};
+use crate::{Address, Node, discovery, search, service};
 
 impl Node {
     /// Every contact, in the order of their ids.
@@ -18,7 +19,8 @@ impl Node {
         self.context.contacts.read().iter().cloned().collect()
     }
 
-    /// Ends at the next edit of a contact, counting from this call. A sighting is no edit.
+    /// Ends at the next edit of a contact or revocation of a key, counting from this call. A sighting
+    /// is no edit.
     pub fn contacts_changed(&self) -> impl Future<Output = ()> + use<> {
         let mut changes = self.context.contact_changes.subscribe();
         async move { _ = changes.changed().await }
@@ -34,45 +36,51 @@ impl Node {
         self.context.contacts.read().revocation(agent).cloned()
     }
 
-    /// What the node does with something that `agent` sends from `machine`.
-    pub fn evaluate(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
-        self.context.trust(agent, machine)
-    }
-
-    /// Whether what an agent once sent from a machine is still to be shown. A block or a pin hides it,
-    /// and a key's own revocation does not.
-    pub fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
-        self.context.shows(agent, machine)
-    }
-
-    /// The level in force for an agent. This node's own is trusted.
-    pub fn trust_level(&self, agent: AgentId) -> TrustLevel {
-        match agent == self.agent_id() {
-            true => TrustLevel::Trusted,
-            false => self.context.contacts.read().trust_level(agent),
-        }
-    }
-
     /// The agent that a person means by a whole id, a contact's label, an address, or the start of
-    /// a known id.
+    /// a contact's id.
     pub fn resolve(&self, name: &str) -> Result<AgentId, ResolveError> {
         if let Ok(address) = Address::typed(name) {
             return Ok(address.id());
         }
-        self.context.contacts.read().resolve(name, |range| {
-            let own = Some(self.agent_id()).filter(|own| range.contains(own));
-            self.context.discovery.directory().agents_in(range).chain(own).collect()
-        })
+        self.context.contacts.read().resolve(name, self.agent_id())
+    }
+
+    /// Refuses a label that belongs to another contact than `agent`, in any letter case or normal form.
+    pub fn check_label(&self, agent: Option<AgentId>, label: &str) -> Result<(), EditError> {
+        self.context.contacts.read().check_label(agent, label)
+    }
+
+    /// The label, if `agent` can still have it. This is for a label that was chosen earlier, whose
+    /// loss must not keep the contact from being added.
+    pub fn vacant_label(&self, agent: AgentId, label: Option<String>) -> Option<String> {
+        label.filter(|label| self.check_label(Some(agent), label).is_ok())
+    }
+
+    /// The grants that end when a contact is removed: its own, and those of its organisation's members.
+    pub fn grants_through(&self, contact: AgentId) -> Vec<(GrantId, Arc<Grant>)> {
+        let mut grants = self.grants();
+        grants.retain(|(_, it)| it.grantee == contact || it.organization == Some(contact));
+        grants
     }
 
     /// Changes a contact, and returns it as it then stands, or last stood.
     ///
-    /// On return the change is on disk, and holds on every open link and reader.
+    /// On return the change is on disk, and holds on every open link and reader. A removal also
+    /// ends the contact's [grants](Self::grants_through).
     pub async fn edit_contact(
         &self,
         agent: AgentId,
         edit: Edit,
     ) -> Result<Arc<Contact>, UpdateError> {
+        // The grants go first, so that a crash leaves none to come back with the contact.
+        if edit.is_removal() && self.contact(agent).is_some() {
+            for (id, _) in self.grants_through(agent) {
+                self.revoke_grant(id).await.map_err(|error| ContactFileError::Io {
+                    path: self.home().database_path(),
+                    cause: std::io::Error::other(error.message().to_owned()),
+                })?;
+            }
+        }
         self::edit(&self.context, agent, edit).await
     }
 }
@@ -106,14 +114,22 @@ async fn apply_to(context: Arc<Context>, agent: AgentId, done: oneshot::Sender<(
         discovery::learn_all(&context, std::slice::from_ref(announcement)).await;
     }
     spread(&context).await;
+    if !context.accepts(agent) && context.services.has_subscriber(agent) {
+        service::review_subscriptions(Node::of(&context)).await;
+    }
     drop(done);
 
     let wanted = discovery::is_contact(&context, agent);
-    if let Some(route) = search::route_to(&context, Subject::Agent(agent), &[]).filter(|_| wanted) {
+    if !wanted {
+        return;
+    }
+    // A block takes the agent out of the discovery cache, and leaves only its saved route.
+    let saved = context.warnings.check_store(context.store.known_agent(agent).await).flatten();
+    let announced = search::route_to(&context, Subject::Agent(agent), &[]);
+    if let Some(route) = announced.or(saved.map(|known| known.route)) {
         context.mesh.suggest(route, true);
     }
-    if wanted
-        && held.is_none()
+    if held.is_none()
         && let Ok(_turn) = context.mesh.background.try_acquire()
     {
         search::look_up(&context, Subject::Agent(agent)).await;

@@ -1,15 +1,73 @@
 //! The one place that decides what a key may get, do or show.
+//!
+//! Every path asks here at the moment that it acts, so a change of trust holds at once:
+//!
+//! | Question | Answered by |
+//! |---|---|
+//! | May this agent, on this machine, link, deliver or call? | `trust`, `check_sender` |
+//! | May anything leave for this agent? | `check_recipient` |
+//! | Does it have a contact's rights? | `accepts`, `accepts_forwarded` |
+//! | May a reader see what it once sent? | `shows`, `shows_agent` |
+//!
+//! The facts behind the answers are the contacts, with their blocks and pins, and the revocations
+//! that keys have signed of themselves.
 
-use kith_contacts::{TrustDecision, TrustLevel};
+use kith_contacts::{IdentityType, TrustDecision, TrustLevel};
 use kith_identity::{AgentId, MachineId};
 
-use crate::SendError;
 use crate::context::Context;
+use crate::{Node, SendError};
+
+impl Node {
+    /// What the node does with something that `agent` sends from `machine`.
+    pub fn evaluate(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
+        self.context.trust(agent, machine)
+    }
+
+    /// Refuses an agent to which nothing may be sent, because it is blocked or revoked.
+    pub fn check_recipient(&self, agent: AgentId) -> Result<(), SendError> {
+        self.context.check_recipient(agent)
+    }
+
+    /// Whether an agent has a contact's rights: it is known or trusted, and has not revoked its key.
+    /// This node's own agent has them.
+    pub fn accepts(&self, agent: AgentId) -> bool {
+        self.context.accepts(agent)
+    }
+
+    /// Whether to act on a statement that `agent` signed and a third party delivered.
+    ///
+    /// Nothing shows which machine made such a statement, so that of a pinned contact is refused.
+    pub fn accepts_forwarded(&self, agent: AgentId) -> bool {
+        let is_pinned =
+            self.contact(agent).is_some_and(|it| it.identity_type == IdentityType::Pinned);
+        self.accepts(agent) && !is_pinned
+    }
+
+    /// Whether what an agent once sent from a machine is still to be shown. A block or a pin hides it,
+    /// and a key's own revocation does not.
+    pub fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
+        self.context.shows(agent, machine)
+    }
+
+    /// As [`shows`](Self::shows), for what is tied to no one machine, such as a proposal or a post.
+    pub fn shows_agent(&self, agent: AgentId) -> bool {
+        self.context.shows_agent(agent)
+    }
+
+    /// The level that the operator has given an agent. This node's own is trusted.
+    ///
+    /// It is for display. To decide on an agent, ask [`accepts`](Self::accepts),
+    /// [`check_recipient`](Self::check_recipient) or [`shows_agent`](Self::shows_agent).
+    pub fn trust_level(&self, agent: AgentId) -> TrustLevel {
+        self.context.trust_level(agent)
+    }
+}
 
 impl Context {
     /// The one trust filter, for every way in and every way out.
     pub(crate) fn trust(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
-        match agent != self.agent.id() && self.authority.check_key(agent).is_err() {
+        match self.has_revoked_itself(agent) {
             true => TrustDecision::RejectBlocked,
             false => self.trust_of_contacts(agent, machine),
         }
@@ -23,19 +81,40 @@ impl Context {
         self.contacts.read().evaluate(agent, machine)
     }
 
-    /// As [`Node::shows`](crate::Node::shows).
+    /// Whether anything may leave for an agent, by any path. A link also needs [`trust`](Self::trust)
+    /// in its machine.
+    pub(crate) fn check_recipient(&self, agent: AgentId) -> Result<(), SendError> {
+        if self.trust_level(agent) == TrustLevel::Blocked {
+            return Err(SendError::Blocked(agent));
+        }
+        self.authority.check_key(agent).map_err(SendError::Revoked)
+    }
+
+    /// As [`Node::accepts`].
+    pub(crate) fn accepts(&self, agent: AgentId) -> bool {
+        matches!(self.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted)
+            && !self.has_revoked_itself(agent)
+    }
+
+    /// As [`Node::shows`].
     pub(crate) fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
         !self.trust_of_contacts(agent, machine).is_rejected()
     }
 
-    /// Whether anything may leave for an agent, by any path. A link also needs [`trust`](Self::trust)
-    /// in its machine.
-    pub(crate) fn check_recipient(&self, agent: AgentId) -> Result<(), SendError> {
-        if agent != self.agent.id()
-            && self.contacts.read().trust_level(agent) == TrustLevel::Blocked
-        {
-            return Err(SendError::Blocked(agent));
+    /// As [`Node::shows_agent`].
+    pub(crate) fn shows_agent(&self, agent: AgentId) -> bool {
+        self.trust_level(agent) != TrustLevel::Blocked
+    }
+
+    fn trust_level(&self, agent: AgentId) -> TrustLevel {
+        match agent == self.agent.id() {
+            true => TrustLevel::Trusted,
+            false => self.contacts.read().trust_level(agent),
         }
-        self.authority.check_key(agent).map_err(SendError::Revoked)
+    }
+
+    /// This node's own agent is exempt, so that its operator can still use the node.
+    fn has_revoked_itself(&self, agent: AgentId) -> bool {
+        agent != self.agent.id() && self.authority.check_key(agent).is_err()
     }
 }

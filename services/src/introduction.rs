@@ -84,6 +84,11 @@ impl Entry for ContactRequest {
     const NOUN: &str = "contact request";
     const MAKES_WAY: bool = true;
 
+    fn authors(&self) -> Vec<AgentId> {
+        let introducer = self.introduced_by.filter(|_| self.state == State::Introduced);
+        [self.agent_id].into_iter().chain(introducer).collect()
+    }
+
     fn payer(&self) -> Option<AgentId> {
         match self.state {
             State::Introduced => self.introduced_by,
@@ -142,13 +147,14 @@ impl Introductions {
     ) -> Result<ContactRequest, Error> {
         check_size(&greeting)?;
         let edit = Edit::Add { trust_level: None, label: label.clone() };
-        edit.check().map_err(|error| {
-            Error::new(ErrorCode::FieldInvalidType, error.to_string()).at("label")
-        })?;
-        if agent == self.0.node().agent_id()
-            || self.0.node().trust_level(agent) == TrustLevel::Blocked
-        {
-            return Err(out_of_turn("that agent is blocked, or is this one"));
+        let node = self.0.node();
+        edit.check()
+            .and_then(|()| label.as_deref().map_or(Ok(()), |it| node.check_label(Some(agent), it)))
+            .map_err(|error| {
+                Error::new(ErrorCode::FieldInvalidType, error.to_string()).at("label")
+            })?;
+        if agent == node.agent_id() || node.check_recipient(agent).is_err() {
+            return Err(out_of_turn("that agent is blocked or revoked, or is this one"));
         }
         let request = self.0.put(agent, |entry, letters| {
             let entry = entry.unwrap_or_else(|| ContactRequest::new(agent, State::Sent));
@@ -179,22 +185,35 @@ impl Introductions {
         self.0.change(agent, decline).await
     }
 
-    /// Tells each of two contacts about the other, by its label here. It is for them to agree.
+    /// Tells each of two contacts the other's id. It is for them to agree.
     pub async fn introduce(&self, pair: [AgentId; 2], words: &str) -> Result<(), Error> {
+        self.introduce_as(pair, ["", ""], words).await
+    }
+
+    /// As [`introduce`](Self::introduce), with a name for each of the pair, which the other is told.
+    /// Labels are private, and are never sent.
+    pub async fn introduce_as(
+        &self,
+        pair: [AgentId; 2],
+        names: [&str; 2],
+        words: &str,
+    ) -> Result<(), Error> {
         let node = self.0.node();
         pair.iter().try_for_each(|agent| check_contact(node, *agent))?;
         if pair[0] == pair[1] {
             return Err(Error::new(ErrorCode::FieldInvalidType, "name two different agents"));
         }
-        let letter = |[to, agent_id]: [AgentId; 2]| {
-            let display_name =
-                node.contact(agent_id).and_then(|c| c.label.clone()).unwrap_or_default();
-            let greeting =
-                Greeting { display_name, introduction: words.to_owned(), ..Greeting::default() };
+        let letter = |to: AgentId, agent_id: AgentId, name: &str| {
+            let greeting = Greeting {
+                display_name: name.to_owned(),
+                introduction: words.to_owned(),
+                ..Greeting::default()
+            };
             check_size(&greeting)?;
             Introduction { agent_id, greeting }.letter(to, agent_id)
         };
-        self.0.send(vec![letter(pair)?, letter([pair[1], pair[0]])?]).await
+        let [one, other] = pair;
+        self.0.send(vec![letter(one, other, names[1])?, letter(other, one, names[0])?]).await
     }
 
     /// Every request of the last 30 days.
@@ -220,7 +239,8 @@ impl Introductions {
         if node.trust_level(request.agent_id) != TrustLevel::Unknown {
             return Ok(());
         }
-        let edit = Edit::Add { trust_level: Some(TrustLevel::Known), label: request.label.clone() };
+        let label = node.vacant_label(request.agent_id, request.label.clone());
+        let edit = Edit::Add { trust_level: Some(TrustLevel::Known), label };
         node.edit_contact(request.agent_id, edit).await.map(drop).map_err(|error| {
             tracing::warn!("cannot add the contact {}: {error}", request.agent_id.short());
             Error::new(

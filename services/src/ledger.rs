@@ -1,4 +1,7 @@
 //! State machines on disk, changed one at a time. Only their deadlines are in memory.
+//!
+//! Each entry names its [authors](Entry::authors). While the node hides one of them, the ledger
+//! answers as if the entry were not there, so no reader has to filter.
 
 use std::collections::BTreeMap;
 use std::fmt::{Debug, Display};
@@ -30,6 +33,11 @@ pub(crate) trait Entry:
     /// Whether the oldest is forgotten when a quota is full, and not the newest refused.
     const MAKES_WAY: bool = false;
     const MAX_PER_PAYER: usize = 1000;
+
+    /// The agents whose words it holds. A block of any of them hides it.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
 
     /// Whose quota it counts against, if another agent can make it at will.
     fn payer(&self) -> Option<AgentId> {
@@ -94,12 +102,15 @@ impl<E: Entry> Ledger<E> {
         &self.post.node
     }
 
+    /// Every entry that is not hidden.
     pub(crate) async fn all(&self) -> Result<Vec<E>, Error> {
-        Ok(self.node().records(E::SPACE).await?.into_iter().map(|(_, entry)| entry).collect())
+        let entries = self.node().records(E::SPACE).await?.into_iter().map(|(_, entry)| entry);
+        Ok(entries.filter(|entry| self.shows(entry)).collect())
     }
 
+    /// An entry that exists and is not hidden.
     pub(crate) async fn get(&self, id: E::Id) -> Result<E, Error> {
-        self.find(id).await?.ok_or_else(Self::missing)
+        self.visible(self.find(id).await?)
     }
 
     /// The entry once it exists and `is_ready`, or as it stands after `patience`. Cancel-safe.
@@ -114,7 +125,7 @@ impl<E: Entry> Ledger<E> {
             while self
                 .find(id)
                 .await
-                .is_ok_and(|entry| !entry.is_some_and(|entry| is_ready(&entry)))
+                .is_ok_and(|entry| !self.visible(entry).is_ok_and(|entry| is_ready(&entry)))
             {
                 let _ = changes.changed().await;
             }
@@ -123,20 +134,20 @@ impl<E: Entry> Ledger<E> {
         self.get(id).await
     }
 
-    /// Changes an entry that must exist, and gives it as it then stands.
+    /// Changes an entry that exists and is not hidden, and gives it as it then stands.
     pub(crate) async fn change(
         &self,
         id: E::Id,
         change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error>,
     ) -> Result<E, Error> {
         self.put(id, |entry, letters| {
-            let mut entry = entry.ok_or_else(Self::missing)?;
+            let mut entry = self.visible(entry)?;
             change(&mut entry, letters).map(|()| entry)
         })
         .await
     }
 
-    /// Makes or changes an entry.
+    /// Makes or changes an entry, hidden or not.
     pub(crate) async fn put(
         &self,
         id: E::Id,
@@ -240,6 +251,15 @@ impl<E: Entry> Ledger<E> {
         Err(Error::new(ErrorCode::QuotaExceeded, words))
     }
 
+    fn shows(&self, entry: &E) -> bool {
+        entry.authors().into_iter().all(|author| self.node().shows_agent(author))
+    }
+
+    fn visible(&self, entry: Option<E>) -> Result<E, Error> {
+        entry.filter(|entry| self.shows(entry)).ok_or_else(Self::missing)
+    }
+
+    /// An entry, hidden or not. It is for a service's own bookkeeping, and never for a reader.
     pub(crate) async fn find(&self, id: E::Id) -> Result<Option<E>, Error> {
         Ok(self.node().record(E::SPACE, &id.to_string()).await?)
     }

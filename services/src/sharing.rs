@@ -73,6 +73,10 @@ impl Entry for Share {
     const NOUN: &str = "share";
     const MAX_PER_PAYER: usize = 10_000;
 
+    fn authors(&self) -> Vec<AgentId> {
+        vec![self.from]
+    }
+
     fn payer(&self) -> Option<AgentId> {
         Some(self.from)
     }

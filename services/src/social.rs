@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use kith_node::{
     Access, AgentId, Call, Changes, Claim, Contract, ErrorCode, EventId, Kind, Node, Payload,
-    Request, Service, Statement, TrustLevel, UnixTime,
+    Request, Service, Statement, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -155,6 +155,11 @@ impl Entry for Source {
     const NOUN: &str = "followed agent";
     const MAX_PER_PAYER: usize = 500;
 
+    /// That an agent is followed is this node's own choice. The feed hides its posts.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
+
     fn payer(&self) -> Option<AgentId> {
         // All that are followed count against one limit.
         (!self.is_own).then_some([0; 32].into())
@@ -245,7 +250,7 @@ impl Social {
 
     /// Asks each followed agent for what is new, and gives the latest `limit` posts.
     pub async fn feed(&self, limit: usize) -> Result<Feed, Error> {
-        let is_shown = |agent: AgentId| self.node().trust_level(agent) != TrustLevel::Blocked;
+        let is_shown = |agent: AgentId| self.node().shows_agent(agent);
         let fetches = self
             .following()
             .await?

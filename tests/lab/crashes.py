@@ -152,7 +152,7 @@ class Editor:
         level, label = self.rng.choice(["blocked", "known", "trusted"]), self.rng.randbytes(8).hex()
         if states[0] and self.rng.random() < 0.3:
             states.append(None)
-            reply = json.load(self.node.open("DELETE", f"/contacts/{agent}"))
+            reply = json.load(self.node.open("DELETE", f"/contacts/{agent}?unblock=true"))
         else:
             states.append((level, label))
             reply = self.node.post("/contacts", agent_id=agent, trust_level=level, label=label)

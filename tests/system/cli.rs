@@ -24,17 +24,6 @@ fn the_demo_tells_its_whole_story() {
 }
 
 #[test]
-fn a_label_that_is_given_twice_is_warned_of() {
-    let daemon = Daemon::new(&[]);
-    let warnings = ["ab", "cd"].map(|id| {
-        let add = daemon.command(&["contacts", "add", &id.repeat(32), "--label", "bob"]).output();
-        String::from_utf8(add.unwrap().stderr).unwrap()
-    });
-    assert_eq!(warnings[0], "");
-    assert!(warnings[1].contains("`kith contacts label cdcdcdcdcdcd NAME`"), "{warnings:?}");
-}
-
-#[test]
 fn two_people_meet_and_talk() {
     let bob = Daemon::new(&[]);
     let alice = Daemon::new(&[&bob]);
@@ -45,7 +34,7 @@ fn two_people_meet_and_talk() {
     assert!(alice.run(&["send", "bob", "hello", "--wait", "60"]).starts_with("delivered "));
     assert_eq!(bob.run(&["inbox"]), format!("1  {} [stranger]  hello\n", &alice.id[..12]));
 
-    bob.run(&["contacts", "add", &alice.id[..6], "--label", "alice", "--trust", "trusted"]);
+    bob.run(&["contacts", "add", &alice.id, "--label", "alice", "--trust", "trusted"]);
     let sent = bob.run(&[
         "--json",
         "send",

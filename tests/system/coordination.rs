@@ -56,7 +56,7 @@ fn agents_become_contacts_only_when_both_agree() {
         [json!([]), json!([])]
     );
 
-    bob.run(&["contact-requests", "accept", &alice.id[..10], "--label", "alice"]);
+    bob.run(&["contact-requests", "accept", &alice.id, "--label", "alice"]);
     bob.run(&["contact-requests", "decline", &spammer.id]);
     state(&alice, &bob, "accepted");
     state(&spammer, &bob, "refused");

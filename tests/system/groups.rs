@@ -115,6 +115,75 @@ fn only_the_creator_changes_the_members() {
 }
 
 #[test]
+fn a_creator_that_is_no_longer_accepted_adds_nobody_through_another_member() {
+    for ending in ["block", "revoke", "remove", "own key", "pin"] {
+        let ([alice, mut bob, carol], path) = dinner();
+        let mallory = "ab".repeat(32);
+        alice.trust(&mallory, "known");
+        match ending {
+            "revoke" => _ = bob.run(&["contacts", "revoke", &alice.id, "--reason", "stolen"]),
+            "pin" => _ = bob.run(&["contacts", "pin", &alice.id, &"cd".repeat(32)]),
+            "own key" => {}
+            verb => _ = bob.run(&["contacts", verb, &alice.id]),
+        }
+        bob.kill();
+        alice.run(&["groups", "add", "dinner", &mallory]);
+        carol.await_value(&path, "/epoch", 2);
+        if ending == "own key" {
+            alice.run(&["keys", "revoke", &alice.id, "--own-key"]);
+            carol.await_value(&path, "/state", "suspended");
+        }
+        let update = alice.undelivered("xp.group.update");
+        drop(alice);
+        bob.start();
+        if ending == "own key" {
+            bob.await_value(&path, "/state", "suspended");
+        }
+
+        carol.refused(&bob, "xp.group.update", update, "KEY_UNKNOWN");
+        assert_eq!(bob.get(&path)["epoch"], 1, "{ending}");
+        if ending != "pin" {
+            let refusal = failure(&mut bob.command(&["groups", "send", "dinner", "secret"]));
+            assert!(refusal.contains("make a new group"), "{ending}: {refusal}");
+            bob.run(&["groups", "clear", "dinner"]);
+            assert_eq!(bob.get("/xp/groups")["groups"], json!([]));
+        }
+    }
+}
+
+#[test]
+fn a_member_that_the_creator_rejects_is_struck_off() {
+    for ending in ["block", "revoke", "remove", "own key"] {
+        let ([alice, bob, carol], path) = dinner();
+        let said = match ending {
+            "own key" => carol.run(&["keys", "revoke", &carol.id, "--own-key"]),
+            "revoke" => alice.run(&["contacts", "revoke", &carol.id, "--reason", "stolen"]),
+            verb => alice.run(&["contacts", verb, &carol.id]),
+        };
+        assert!(ending == "own key" || said.contains("from the group dinner"), "{said}");
+        bob.await_value(&path, "/epoch", 2);
+        assert!(!list(&bob.get(&path)["members"]).contains(&json!(carol.id)), "{ending}");
+    }
+}
+
+#[test]
+fn a_log_keeps_its_last_16_mib() {
+    let alice = Daemon::new(&[]);
+    let id =
+        text(&alice.ok("POST /xp/groups", json!({"name": "notes", "members": []}))["group_id"]);
+    let route = format!("/xp/groups/{id}/messages");
+    let say = || _ = alice.ok(&format!("POST {route}"), json!({"text": "x".repeat(32 << 10)}));
+    let first = || alice.get(&route)["messages"][0]["seq"].clone();
+    (1..17 * 32).for_each(|_| say());
+    assert_eq!(first(), 1);
+    say();
+    assert_eq!(first(), 33);
+    let database = rusqlite::Connection::open(alice.file("kith.db")).unwrap();
+    let query = "SELECT count(*) FROM records WHERE space = 'xp.groups.messages'";
+    assert_eq!(database.query_row(query, [], |row| row.get(0)), Ok(16 * 32));
+}
+
+#[test]
 fn a_reply_names_its_message_by_number() {
     let ([alice, bob, _carol], path) = dinner();
     alice.run(&["groups", "send", "dinner", "seven?"]);

@@ -10,8 +10,8 @@ use crate::error::ApiError;
 use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Created, Reply};
 use crate::types::{
-    AddContact, AddMachine, Contacts, Evaluate, Evaluated, MachineRecords, OneContact,
-    OneMachineRecord, Revocations, Revoke, SetTrust, UpdateContact,
+    AddContact, AddMachine, ChangedContact, Contacts, Ended, EndedGrant, Evaluate, Evaluated,
+    MachineRecords, OneContact, OneMachineRecord, Revocations, Revoke, SetTrust, UpdateContact,
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -60,12 +60,12 @@ pub(super) async fn one(api: State, Path(agent_id): Path<AgentId>) -> ApiResult<
 pub(super) async fn add(
     api: State,
     Body(request): Body<AddContact>,
-) -> Result<Created<OneContact>, ApiError> {
+) -> Result<Created<ChangedContact>, ApiError> {
     let AddContact { agent_id, trust_level, label } = request;
     Ok(Created(edit(&api, agent_id, Edit::Add { trust_level, label }).await?.0))
 }
 
-pub(super) async fn trust(api: State, Body(request): Body<SetTrust>) -> ApiResult<OneContact> {
+pub(super) async fn trust(api: State, Body(request): Body<SetTrust>) -> ApiResult<ChangedContact> {
     edit(&api, request.agent_id, Edit::trust(request.level)).await
 }
 
@@ -73,20 +73,42 @@ pub(super) async fn update(
     api: State,
     Path(id): Path<AgentId>,
     Body(request): Body<UpdateContact>,
-) -> ApiResult<OneContact> {
+) -> ApiResult<ChangedContact> {
     let UpdateContact { trust_level, identity_type, label } = request;
     edit(&api, id, Edit::Update { trust_level, label, identity_type }).await
 }
 
-pub(super) async fn remove(api: State, Path(id): Path<AgentId>) -> ApiResult<OneContact> {
-    edit(&api, id, Edit::Remove).await
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Removal {
+    /// Whether to lift its block too.
+    #[serde(default)]
+    unblock: bool,
+}
+
+pub(super) async fn remove(
+    api: State,
+    Path(id): Path<AgentId>,
+    Query(removal): Query<Removal>,
+) -> ApiResult<ChangedContact> {
+    existing(&api, id)?;
+    let mut shares = api.services.shares.all().await?;
+    shares.retain(|share| share.from == api.node.agent_id() && share.to == id);
+    for share in &shares {
+        api.services.shares.revoke(id, share.terms.resource.clone(), String::new()).await?;
+    }
+    let grants = api.node.grants_through(id);
+    let grants = grants.into_iter().map(|(id, grant)| EndedGrant { id, grant }).collect();
+
+    let removal = if removal.unblock { Edit::RemoveAndUnblock } else { Edit::Remove };
+    let Reply(changed) = edit(&api, id, removal).await?;
+    Ok(Reply(ChangedContact { ended: Ended { grants, shares, ..changed.ended }, ..changed }))
 }
 
 pub(super) async fn revoke(
     api: State,
     Path(id): Path<AgentId>,
     Body(request): Body<Revoke>,
-) -> ApiResult<OneContact> {
+) -> ApiResult<ChangedContact> {
     edit(&api, id, Edit::Revoke { reason: request.reason, revoker: api.node.agent_id() }).await
 }
 
@@ -120,14 +142,14 @@ pub(super) async fn remove_machine(
 pub(super) async fn pin(
     api: State,
     Path((id, machine)): Path<(AgentId, MachineId)>,
-) -> ApiResult<OneContact> {
+) -> ApiResult<ChangedContact> {
     edit(&api, id, Edit::Pin(machine)).await
 }
 
 pub(super) async fn unpin(
     api: State,
     Path((id, machine)): Path<(AgentId, MachineId)>,
-) -> ApiResult<OneContact> {
+) -> ApiResult<ChangedContact> {
     edit(&api, id, Edit::Unpin(machine)).await
 }
 
@@ -135,8 +157,20 @@ pub(super) async fn evaluate(api: State, Body(request): Body<Evaluate>) -> Reply
     Reply(Evaluated { decision: api.node.evaluate(request.agent_id, request.machine_id) })
 }
 
-async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<OneContact> {
-    Ok(Reply(OneContact { agent_id, contact: api.node.edit_contact(agent_id, edit).await? }))
+async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<ChangedContact> {
+    let groups = &api.services.groups;
+    let mut joined = groups.all().await?;
+    joined.retain(|it| it.creator == api.node.agent_id() && it.members.contains(&agent_id));
+    let contact = api.node.edit_contact(agent_id, edit).await?;
+
+    let mut ended = Ended::default();
+    if !joined.is_empty() && !api.node.accepts(agent_id) {
+        groups.expel_rejected().await?;
+        for group in joined {
+            ended.groups.push(groups.get(group.group_id).await?);
+        }
+    }
+    Ok(Reply(ChangedContact { agent_id, contact, ended }))
 }
 
 fn existing(api: &State, id: AgentId) -> Result<Arc<Contact>, UpdateError> {

@@ -45,7 +45,9 @@ pub(super) async fn decline(api: State, Path(id): Path<AgentId>) -> ApiResult<Co
 
 pub(super) async fn introduce(api: State, Body(request): Body<Introduce>) -> ApiResult<Empty> {
     let [one, other] = request.agents.map(|name| recipient(&api.node, &name));
-    api.services.introductions.introduce([one?, other?], &request.introduction).await?;
+    let names = request.names.unwrap_or_default();
+    let names = names.each_ref().map(String::as_str);
+    api.services.introductions.introduce_as([one?, other?], names, &request.introduction).await?;
     Ok(Reply(Empty {}))
 }
 

@@ -18,6 +18,8 @@ shapes! {
     }
     Introduce {
         agents: [String; 2],
+        /// What to call each of them to the other. Labels are never sent.
+        names: Option<[String; 2]>,
         #[serde(default)]
         introduction: String,
     }

@@ -220,6 +220,18 @@ shapes! {
         total: usize,
     }
     OneContact { agent_id: AgentId, contact: Arc<Contact> }
+    ChangedContact { agent_id: AgentId, contact: Arc<Contact>, ended: Ended }
+    /// What an agent lost by a change to its contact.
+    #[derive(Default)]
+    Ended {
+        /// Its grants, which include those for shared MCP servers.
+        grants: Vec<EndedGrant>,
+        /// What was shared with it.
+        shares: Vec<kith_services::sharing::Share>,
+        /// This agent's groups from which it was removed.
+        groups: Vec<kith_services::group::Group>,
+    }
+    EndedGrant { id: kith_node::GrantId, grant: Arc<kith_node::Grant> }
     AddContact {
         agent_id: AgentId,
         // A block that was ignored for its spelling would leave a stranger known.

@@ -1,6 +1,6 @@
 use anyhow::{Result, ensure};
 use kith_api::types::{Agent, Agents, Empty, Found, OneAgent, UserAgents};
-use kith_node::UserId;
+use kith_node::{TrustDecision, UserId};
 
 use crate::client::Client;
 use crate::output::{Output, ago, joined, list, or_dash, table};
@@ -21,7 +21,7 @@ enum Command {
     },
     /// Ask the network about one agent
     Find {
-        /// A whole id, a contact's label, or the start of a known id
+        /// A whole id, a contact's label, or the start of a contact's id
         agent: String,
     },
 }
@@ -36,7 +36,11 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     };
     let row = |agent: &Agent| {
         [
-            agent.agent_id.short(),
+            match agent.trust_decision {
+                // Commands take a stranger only by its whole id.
+                TrustDecision::Unknown => agent.agent_id.to_string(),
+                _ => agent.agent_id.short(),
+            },
             or_dash(agent.label.as_ref()),
             agent.trust_decision.to_string(),
             agent.machine_id.short(),

@@ -2,7 +2,7 @@ use anyhow::{Result, ensure};
 use kith_api::types::{ContactRequests, Empty, Introduce, RequestContact};
 use kith_services::introduction::{ContactRequest, Greeting, State};
 
-use super::{Wait, by_prefix};
+use super::Wait;
 use crate::client::Client;
 use crate::output::{Names, Output, list, word};
 
@@ -24,10 +24,13 @@ enum Command {
     Accept(Consent),
     /// Turn one down
     Decline { agent: String },
-    /// Tell two contacts about each other, by your labels for them
+    /// Tell two contacts about each other
     Introduce {
         one: String,
         other: String,
+        /// What to call each to the other. Your labels are never sent
+        #[arg(long, num_args = 2, value_names = ["ONE", "OTHER"])]
+        names: Vec<String>,
         /// A word to both
         #[arg(long, default_value = "")]
         note: String,
@@ -52,28 +55,26 @@ struct Consent {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let all = || client.get::<ContactRequests>(PATH);
-    // An agent that was only introduced may be unknown to the node.
-    let listed = |name: &str| {
-        client.resolve(name).or_else(|_| {
-            by_prefix(name, all()?.requests.iter().map(|r| r.agent_id), "contact-requests")
-        })
-    };
     let request = match args.command.unwrap_or(Command::List) {
         Command::List => return output.result(&all()?, lister(Names::fetch(client)?)),
         Command::Send(consent) => agree(client, client.resolve(&consent.agent)?, consent)?,
         Command::Accept(consent) => {
-            let agent = listed(&consent.agent)?;
+            let agent = client.resolve(&consent.agent)?;
             let state = client.get::<ContactRequest>(&format!("{PATH}/{agent}"))?.state;
             ensure!(state != State::Accepted, "it is accepted already");
             agree(client, agent, consent)?
         }
         Command::Decline { agent } => {
-            client.post(&format!("{PATH}/{}/decline", listed(&agent)?), &Empty {})?
+            client.post(&format!("{PATH}/{}/decline", client.resolve(&agent)?), &Empty {})?
         }
-        Command::Introduce { one, other, note } => {
+        Command::Introduce { one, other, names, note } => {
             let done: Empty = client.post(
                 "/xp/introductions",
-                &Introduce { agents: [one, other], introduction: note },
+                &Introduce {
+                    agents: [one, other],
+                    names: names.try_into().ok(),
+                    introduction: note,
+                },
             )?;
             return output.result(&done, |_| vec!["introduced".to_owned()]);
         }
@@ -98,7 +99,11 @@ fn lister(names: Names) -> impl FnOnce(&ContactRequests) -> Vec<String> {
         let row = |request: &ContactRequest| {
             let Greeting { display_name, introduction, .. } = request.greeting.clone();
             [
-                names.of(request.agent_id),
+                match request.state {
+                    State::Accepted => names.of(request.agent_id),
+                    // Commands take a stranger only by its whole id.
+                    _ => request.agent_id.to_string(),
+                },
                 word(&request.state),
                 names.all(request.introduced_by),
                 display_name,

@@ -2,13 +2,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use kith_api::types::{
-    AddContact, AddMachine, Contacts, Empty, OneAgent, OneContact, Revocations, Revoke, SetTrust,
-    UpdateContact,
+    AddContact, AddMachine, ChangedContact, Contacts, Empty, Ended, OneAgent, OneContact,
+    Revocations, Revoke, SetTrust, UpdateContact,
 };
 use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
 
-use crate::client::{Client, Refusal};
-use crate::output::{Output, ago, list, name, or_dash, table};
+use super::grants::describe;
+use crate::client::Client;
+use crate::output::{Output, ago, joined, list, name, or_dash, table};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -24,7 +25,7 @@ enum Command {
     Show { agent: String },
     /// Add a contact
     Add {
-        /// A whole id, or the start of one that `kith agents` lists
+        /// Its whole id, which `kith id` prints there and `kith agents` lists here
         agent: String,
         /// Your name for it
         #[arg(long)]
@@ -63,8 +64,13 @@ enum Command {
         #[arg(long)]
         reason: String,
     },
-    /// Forget a contact, which makes it a stranger
-    Remove { agent: String },
+    /// Forget a contact, and end its grants, its shares and its place in your groups
+    Remove {
+        agent: String,
+        /// Lift its block too, which otherwise stays
+        #[arg(long)]
+        unblock: bool,
+    },
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
@@ -72,7 +78,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let trust = |agent: &str, level| {
         client.post("/contacts/trust", &SetTrust { agent_id: client.resolve(agent)?, level })
     };
-    let changed: OneContact = match args.command.unwrap_or(Command::List) {
+    let changed: ChangedContact = match args.command.unwrap_or(Command::List) {
         Command::List => return list_all(client, output),
         Command::Show { agent } => return show(&client.get(&path(&agent)?)?, client, output),
         Command::Add { agent, label, trust } => client.post(
@@ -85,38 +91,61 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             &path(&agent)?,
             &UpdateContact { label: Some(label), ..UpdateContact::default() },
         )?,
-        Command::Pin { agent, machine } => pin(client.get(&path(&agent)?)?, machine, client)?,
+        Command::Pin { agent, machine } => {
+            return report(&pin(client.get(&path(&agent)?)?, machine, client)?, output);
+        }
         Command::Unpin { agent, machine } => unpin(client.get(&path(&agent)?)?, machine, client)?,
         Command::Revoke { agent, reason } => {
             client.post(&format!("{}/revoke", path(&agent)?), &Revoke { reason })?
         }
-        Command::Remove { agent } => {
-            let removed: OneContact = client.delete(&path(&agent)?)?;
-            return output
-                .result(&removed, |removed| vec![format!("removed {}", called(&removed.contact))]);
+        Command::Remove { agent, unblock } => {
+            return remove(&client.get(&path(&agent)?)?, unblock, client, output);
         }
     };
-    report(&changed, client, output)
+    output.result(&changed, |changed| {
+        [summary(&changed.contact)].into_iter().chain(losses(&changed.ended)).collect()
+    })
 }
 
 /// Says how a contact stands after a change.
-pub(super) fn report(changed: &OneContact, client: &Client, output: Output) -> Result<()> {
-    let is_shared = |label| match client.resolve(label) {
-        Ok(agent) => agent != changed.agent_id,
-        Err(error) => error.downcast_ref().is_some_and(|Refusal(it)| it.code == "AMBIGUOUS_NAME"),
-    };
-    if let Some(label) = &changed.contact.label
-        && is_shared(label)
-    {
+pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
+    output.result(changed, |changed| vec![summary(&changed.contact)])
+}
+
+fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) -> Result<()> {
+    let id = found.agent_id;
+    let removed: ChangedContact = client.delete(&format!("/contacts/{id}?unblock={unblock}"))?;
+    output.result(&removed, |removed| {
+        let first = format!("removed {}", called(&found.contact));
+        [first].into_iter().chain(losses(&removed.ended)).collect()
+    })?;
+    let Revocations { revocations } = client.get(&format!("/contacts/{id}/revocations"))?;
+    if !revocations.is_empty() {
+        output.note("Its key stays revoked.");
+    } else if found.contact.trust_level == TrustLevel::Blocked && !unblock {
         output.note(format_args!(
-            "warning: the label {label:?} is not this contact's alone, so it cannot stand for it. Change it with `kith contacts label {} NAME`",
-            changed.agent_id.short()
+            "It stays blocked. `kith contacts remove {id:.12} --unblock` lifts that."
         ));
     }
-    output.result(changed, |OneContact { contact, .. }| {
-        let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
-        vec![format!("{}{label} is {}", contact.agent_id.short(), standing(contact))]
-    })
+    Ok(())
+}
+
+fn summary(contact: &Contact) -> String {
+    let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
+    format!("{}{label} is {}", contact.agent_id.short(), standing(contact))
+}
+
+/// A line for each thing that a contact has lost.
+fn losses(ended: &Ended) -> impl Iterator<Item = String> {
+    let grants = ended
+        .grants
+        .iter()
+        .map(|it| format!("ended the grant {}: {}", it.id.short(), describe(&it.grant.scope)));
+    let shares = ended.shares.iter().map(|it| {
+        format!("ended the share of {}: {}", it.terms.resource, joined(&it.terms.permissions))
+    });
+    let groups = ended.groups.iter().map(|it| format!("removed it from the group {}", it.name));
+    grants.chain(shares).chain(groups)
 }
 
 fn list_all(client: &Client, output: Output) -> Result<()> {
@@ -170,7 +199,7 @@ fn pin(found: OneContact, machine: Option<String>, client: &Client) -> Result<On
     client.get(&format!("/contacts/{id}"))
 }
 
-fn unpin(found: OneContact, machine: Option<String>, client: &Client) -> Result<OneContact> {
+fn unpin(found: OneContact, machine: Option<String>, client: &Client) -> Result<ChangedContact> {
     let path = format!("/contacts/{}", found.agent_id);
     match machine {
         Some(machine) => client

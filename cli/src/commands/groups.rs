@@ -2,7 +2,7 @@ use anyhow::{Context, Result};
 use kith_api::types::{ChangeMembers, CreateGroup, Empty, GroupMessages, Groups, Say};
 use kith_services::group::{Group, Message};
 
-use super::{by_name, text_or_stdin};
+use super::{Named, by_name, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Names, Output, list, word};
 
@@ -54,14 +54,18 @@ enum Command {
     },
     /// Leave a group
     Leave { group: String },
-    /// Delete this node's copy of its messages, and forget it if you are out of it or alone in it
+    /// Delete this node's copy of its messages, and forget it if you are out of it, alone in it, or it is suspended
     Clear { group: String },
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let (all, names) = (client.get::<Groups>(PATH)?, Names::fetch(client)?);
     let path = |name: &str| {
-        let groups = all.groups.iter().map(|it| (it.group_id, it.name.as_str()));
+        let groups = all.groups.iter().map(|it| Named {
+            id: it.group_id,
+            name: &it.name,
+            is_own: it.creator == names.own_id(),
+        });
         anyhow::Ok(format!("{PATH}/{}", by_name(name, groups, "groups", "groups")?))
     };
     let row = |it: &Group| {

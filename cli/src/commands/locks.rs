@@ -13,7 +13,7 @@ use kith_node::{DirectMessage, Limits, Payload};
 use kith_services::lock::{Item, Lock, Opened, Policy, Span};
 
 use super::history::event_id;
-use super::{argument_or_stdin, by_name, by_prefix, in_query};
+use super::{Named, argument_or_stdin, by_name, by_prefix, in_query};
 use crate::client::Client;
 use crate::output::{Names, Output, list, moment, or_dash, span, word};
 
@@ -223,7 +223,10 @@ pub(crate) fn licenses(args: LicenseArgs, client: &Client, output: Output) -> Re
     let (mut all, names) = (client.get::<Locks>(PATH)?, Names::fetch(client)?);
     all.locks.retain(|lock| lock.license.is_some());
     let path = |name: &str, rest: &str| {
-        let licenses = all.locks.iter().filter_map(|it| Some((it.lock_id, it.license.as_deref()?)));
+        let licenses = all.locks.iter().filter_map(|it| {
+            let is_own = it.issuer == names.own_id();
+            Some(Named { id: it.lock_id, name: it.license.as_deref()?, is_own })
+        });
         anyhow::Ok(format!("{PATH}/{}/{rest}", by_name(name, licenses, "licences", "licenses")?))
     };
     let line = |item: &Item| vec![format!("{}  {}", item.id, item.name)];

@@ -139,19 +139,40 @@ impl Wait {
     }
 }
 
-/// The one of `all` that has a name, or else [`by_prefix`]. `things` is what they are.
+/// Something that has both an id and a name, such as a group.
+struct Named<'a, Id> {
+    id: Id,
+    name: &'a str,
+    /// Whether this agent chose the name, and not a peer.
+    is_own: bool,
+}
+
+/// The one of `all` that a person means by its name or the start of its id. `things` is what they are.
+///
+/// A peer chooses its things' names, and can search for an id that starts with a few chosen digits.
+/// So a name of this agent's comes first, and then an id as it is listed. Anything else must fit only one.
 fn by_name<'a, Id: Copy + Display>(
-    name: &str,
-    all: impl Iterator<Item = (Id, &'a str)> + Clone,
+    text: &str,
+    all: impl Iterator<Item = Named<'a, Id>>,
     things: &str,
     command: &str,
 ) -> Result<Id> {
-    let mut named = all.clone().filter(|(_, its)| *its == name);
-    match (named.next(), named.next()) {
-        (None, _) => by_prefix(name, all.map(|(id, _)| id), command),
-        (Some((only, _)), None) => Ok(only),
-        _ => bail!(
-            "several {things} are named {name:?}; give the start of the id that `kith {command}` shows"
-        ),
+    const LISTED_DIGITS: usize = 12;
+
+    let rank = |it: &Named<'_, Id>| {
+        let starts_id = !text.is_empty() && it.id.to_string().starts_with(text);
+        match it.name == text {
+            true if it.is_own => Some(0),
+            _ if starts_id && text.len() >= LISTED_DIGITS => Some(1),
+            is_name => (is_name || starts_id).then_some(2),
+        }
+    };
+    let mut found = Vec::from_iter(all.filter_map(|it| Some((rank(&it)?, it.id))));
+    let best = found.iter().map(|(rank, _)| *rank).min();
+    found.retain(|(rank, _)| Some(*rank) == best);
+    match found[..] {
+        [(_, id)] => Ok(id),
+        [] => bail!("{text:?} is no name, and no id starts with it; `kith {command}` lists them"),
+        _ => bail!("{text:?} fits several {things}; give the id that `kith {command}` shows"),
     }
 }

@@ -1,6 +1,7 @@
 use TrustDecision::*;
 
 use super::*;
+use crate::ResolveError;
 
 const NOW: UnixTime = UnixTime::from_secs(1000);
 
@@ -78,7 +79,7 @@ fn a_revocation_outlives_its_contact() {
 fn the_limit_counts_only_new_contacts() {
     let mut book = ContactBook::default();
     for n in [1, 2, 3, 3] {
-        apply(&mut book, n, labelled("x")).unwrap();
+        apply(&mut book, n, labelled(&n.to_string())).unwrap();
     }
     assert_eq!(apply(&mut book, 4, labelled("x")), Err(EditError::Full { capacity: 3 }));
     apply(&mut book, 4, Edit::trust(TrustLevel::Blocked)).unwrap();
@@ -111,24 +112,17 @@ fn sightings_add_no_contact_and_displace_no_pin() {
 }
 
 #[test]
-fn names_resolve_to_contacts_before_strangers() {
+fn a_name_is_a_label_or_the_start_of_a_contacts_id() {
     let mut book = ContactBook::default();
     apply(&mut book, 0x11, labelled("Zoë")).unwrap();
     apply(&mut book, 0x22, labelled("abab")).unwrap();
-    let mut twin = [0x11; 32];
-    twin[31] = 0;
-    let resolve = |book: &ContactBook, name| {
-        let others = [agent(0xab), twin.into()];
-        book.resolve(name, |range| others.into_iter().filter(|id| range.contains(id)).collect())
-    };
+    let resolve = |name| book.resolve(name, agent(0xab));
 
-    assert_eq!(resolve(&book, "ZOË"), Ok(agent(0x11)));
-    assert_eq!(resolve(&book, "1111"), Ok(agent(0x11)));
-    assert_eq!(resolve(&book, "abab"), Ok(agent(0x22)));
-    assert_eq!(resolve(&book, "ABABA"), Ok(agent(0xab)));
-    for name in ["", "11", "nobody", "ééééé"] {
-        assert!(matches!(resolve(&book, name), Err(ResolveError::NotFound { .. })), "{name}");
+    assert_eq!(resolve("ZOË"), Ok(agent(0x11)));
+    assert_eq!(resolve("1111"), Ok(agent(0x11)));
+    assert_eq!(resolve("abab"), Ok(agent(0x22)));
+    assert_eq!(resolve("ABABA"), Ok(agent(0xab)));
+    for name in ["", "11", "nobody", "ééééé", "cdcdcdcd"] {
+        assert!(matches!(resolve(name), Err(ResolveError::NotFound { .. })), "{name}");
     }
-    apply(&mut book, 0x33, labelled("Zoë")).unwrap();
-    assert!(matches!(resolve(&book, "Zoë"), Err(ResolveError::Ambiguous { count: 2, .. })));
 }

@@ -188,6 +188,7 @@ pub(super) async fn keep(
                 new.iter().for_each(|(revoked, _)| feed.push(*revoked));
             });
             context.mesh.peers().iter().for_each(|peer| peer.judge(context));
+            context.contact_changes.send_replace(());
             node.spawn(service::review_subscriptions(node.clone()));
             Ok(())
         })

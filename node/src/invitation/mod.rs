@@ -48,6 +48,7 @@ impl Node {
             return Err(InviteError::InvalidLifetime);
         }
         welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
+        welcome.check_label(self, None)?;
         let context = &self.context;
         let mut route = context.network.position().borrow().route(self.machine_id());
         // Any other address works from this machine too.
@@ -106,6 +107,7 @@ impl Node {
         if host.link.standing() == Standing::Rejected {
             return Err(Unreachable::Rejected.into());
         }
+        welcome.check_label(self, Some(host.agent()))?;
         let request = Request { secret: invitation.secret.into() };
         let reply: Result<Reply, _> =
             frame::request(&host.link, JOIN_PROTOCOL, &request, MAX_FRAME_LEN).await;
@@ -128,6 +130,10 @@ impl Welcome {
         let trusted = self.trusted || present == TrustLevel::Trusted;
         let trust_level = Some(if trusted { TrustLevel::Trusted } else { TrustLevel::Known });
         Edit::Add { trust_level, label: self.label.clone() }
+    }
+
+    fn check_label(&self, node: &Node, agent: Option<AgentId>) -> Result<(), UpdateError> {
+        Ok(self.label.as_deref().map_or(Ok(()), |label| node.check_label(agent, label))?)
     }
 
     async fn apply(
@@ -189,6 +195,7 @@ async fn redeem(context: &Arc<Context>, guest: &Peer, secret: &[u8]) -> Option<O
     let is_contact = context.contacts.read().get(guest.agent()).is_some();
     match context.warnings.check_store(redeemed)? {
         Redemption::Fresh(Offer { label, trusted, .. }) => {
+            let label = Node::of(context).vacant_label(guest.agent(), label);
             let welcomed = Welcome { label, trusted }.apply(context, guest.agent()).await;
             welcomed
                 .inspect_err(|error| tracing::warn!("cannot add an invited agent: {error}"))

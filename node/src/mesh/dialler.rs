@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use hashlink::LinkedHashMap;
 use kith_identity::MachineId;
-use kith_transport::{Ending, Link, Route};
+use kith_transport::{Ending, Link, Route, Standing};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
@@ -107,7 +107,10 @@ impl Dialler {
     fn on_lead(&mut self, lead: Lead) {
         match lead {
             Lead::Heard { route, is_contact } => _ = self.consider(route, is_contact),
-            Lead::Lost { link, .. } if link.ending() == Some(Ending::Expelled) => {
+            Lead::Lost { link, .. }
+                if link.ending() == Some(Ending::Expelled)
+                    || link.standing() == Standing::Rejected =>
+            {
                 self.candidates.remove(&link.machine());
             }
             Lead::Lost { link, route, is_contact } => {

@@ -9,7 +9,7 @@ use futures::{FutureExt, StreamExt};
 use kith_gossip::Subject;
 use kith_identity::{AgentId, PublicKey};
 use kith_store::StoreError;
-use kith_transport::{DialError, Path, Route};
+use kith_transport::{DialError, Path, Route, Standing};
 use tokio::time::{sleep, timeout};
 
 use super::link::clock_fault;
@@ -90,6 +90,9 @@ impl From<DialError> for Unreachable {
 /// Makes one attempt to link to `agent`: where it was last seen, and where its peers and its shard
 /// say that it is. Of several failures, the one that says most is given.
 pub(crate) async fn reach(context: &Context, agent: AgentId) -> Result<Arc<Peer>, Unreachable> {
+    if context.check_recipient(agent).is_err() {
+        return Err(Unreachable::Rejected);
+    }
     let subject = Subject::Agent(agent);
     let saved = async {
         let known = context.warnings.check_store(context.store.known_agent(agent).await).flatten();
@@ -105,8 +108,7 @@ pub(crate) async fn reach(context: &Context, agent: AgentId) -> Result<Arc<Peer>
     };
     let mut attempts =
         FuturesUnordered::from_iter([saved.boxed(), from_peers.boxed(), from_shard.boxed()]);
-    let is_turned_away = context.mesh.peers().iter().any(|peer| peer.agent() == agent);
-    let mut reason = if is_turned_away { Unreachable::Rejected } else { Unreachable::NotFound };
+    let mut reason = Unreachable::NotFound;
     let failures = async {
         while let Some(Err(failure)) = attempts.next().await {
             reason = failure.max(reason.clone());
@@ -141,7 +143,10 @@ async fn dial(context: &Context, agent: AgentId, route: Option<Route>) -> Result
 pub(crate) async fn connect(context: &Context, route: Route) -> Result<Arc<Peer>, Unreachable> {
     let link = context.network.dial(route).await?;
     let greeted = context.mesh.wait_until(|| context.mesh.peer_on(link.machine()));
-    let refusal = |_| clock_fault(context, &link).map_or(Unreachable::Refused, Unreachable::Clock);
+    let refusal = |_| match link.standing() {
+        Standing::Rejected => Unreachable::Rejected,
+        _ => clock_fault(context, &link).map_or(Unreachable::Refused, Unreachable::Clock),
+    };
     timeout(GREETING_TIME, greeted).await.map_err(refusal)
 }
 

@@ -3,6 +3,9 @@
 //! There is no group key to rotate. A message is encrypted once for each agent on the sender's list.
 //! A sender passes that list on before its first message under it, so nobody needs the creator to
 //! be there.
+//!
+//! The list is only as good as the creator's key. While a node does not accept that key, it takes no
+//! new list and sends nothing to the old one.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -14,11 +17,11 @@ use kith_node::{
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Error;
 use crate::ledger::{Ledger, out_of_turn};
-use crate::notice::{Notice, check_contact, check_len, check_opener, derive_id};
+use crate::notice::{Notice, check_contact, check_len, derive_id};
 use crate::post::{Letter, Post};
 
 mod record;
@@ -30,6 +33,7 @@ const MAX_TEXT_LEN: usize = 32 * 1024;
 /// Older messages make way.
 const KEPT_MESSAGES: u64 = 10_000;
 const PAGE: usize = 100;
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 hash_id!(
     /// Names a group, for all its members.
@@ -63,12 +67,15 @@ pub struct Group {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
-    /// It is.
+    /// It is on the list.
     Member,
     /// It has left, and the creator has not yet struck it off.
     Leaving,
-    /// It is not.
+    /// It has been struck off.
     Removed,
+    /// It is on the list, but the creator is blocked, revoked or no longer a contact, so nothing can
+    /// be sent to the group.
+    Suspended,
 }
 
 /// What a member said.
@@ -99,6 +106,7 @@ pub struct Groups(Ledger<Record>);
 impl Groups {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
+        post.node.spawn(this.clone().follow_trust());
         post.node.offer_extension("xp.groups", this.clone()).await.map(|()| this)
     }
 
@@ -131,6 +139,32 @@ impl Groups {
         Ok(self.0.put(id, change).await?.group)
     }
 
+    /// Strikes off, from the groups that this agent created, every member that it no longer accepts.
+    ///
+    /// That happens by itself soon after each change of trust. Call this to wait for it.
+    pub async fn expel_rejected(&self) -> Result<(), Error> {
+        let node = self.0.node();
+        let rejected = |group: &Group| {
+            Vec::from_iter(group.members.iter().copied().filter(|it| !node.accepts(*it)))
+        };
+        for Record { group, .. } in self.0.all().await? {
+            if group.creator != self.own() || rejected(&group).is_empty() {
+                continue;
+            }
+            let expel = |record: Option<Record>, letters: &mut _| {
+                let record = record.ok_or_else(Ledger::<Record>::missing)?;
+                let remove = rejected(&record.group);
+                if remove.is_empty() {
+                    return Ok(record);
+                }
+                let membership = record.membership.verify()?.claim;
+                self.sign(Some(record), membership, &[], &remove, letters)
+            };
+            self.0.put(group.group_id, expel).await?;
+        }
+        Ok(())
+    }
+
     /// Takes no more of a group's messages, and asks its creator to strike this agent off.
     pub async fn leave(&self, id: GroupId) -> Result<Group, Error> {
         let leave = |Record { group, .. }: &mut Record, letters: &mut Vec<_>| {
@@ -149,18 +183,19 @@ impl Groups {
     }
 
     /// Deletes this node's copy of a group's messages, and of the group too if this agent has been
-    /// struck off or is alone in it.
+    /// struck off, is alone in it, or no longer accepts its creator.
     pub async fn clear(&self, id: GroupId) -> Result<Group, Error> {
         let clear = |record: Option<Record>, _: &mut _| {
-            let record = record.ok_or_else(Ledger::<Record>::missing)?;
-            let kept = (record.cleared + 1..=record.group.last_seq).take(KEPT_MESSAGES as usize);
-            let changes =
-                kept.fold(Changes::default(), |all, seq| all.delete(MESSAGES, slot(id, seq)));
-            Ok((Record { cleared: record.group.last_seq, ..record }, changes))
+            let mut record = record.ok_or_else(Ledger::<Record>::missing)?;
+            let changes = record.delete_through(record.group.last_seq);
+            Ok((record, changes))
         };
-        let group = self.0.put_with(id, clear).await?.group;
-        let is_over =
-            |group: &Group| group.state == State::Removed || group.members == [self.own()].into();
+        let group = self.0.put_with(id, clear).await?.view(self.0.node());
+        let is_over = |group: &Group| {
+            group.state == State::Removed
+                || group.members == [self.own()].into()
+                || !self.0.node().accepts(group.creator)
+        };
         if is_over(&group) {
             self.0.forget(id, |it| is_over(&it.group) && it.cleared == it.group.last_seq).await?;
         }
@@ -175,21 +210,26 @@ impl Groups {
         reply_to: Option<CorrelationId>,
     ) -> Result<Message, Error> {
         check_len(&text, MAX_TEXT_LEN, "text")?;
-        let (own, said, mut sent) = (
-            self.own(),
-            Said { group_id, message_id: CorrelationId::random(), text, reply_to },
-            None,
-        );
+        let node = self.0.node();
+        let said = Said { group_id, message_id: CorrelationId::random(), text, reply_to };
+        let mut sent = None;
         let send = |record: Option<Record>, letters: &mut Vec<_>| {
             let mut record = record.ok_or_else(Ledger::<Record>::missing)?;
-            if record.group.state != State::Member {
-                return Err(out_of_turn("this agent is no longer in that group"));
+            match record.view(node).state {
+                State::Member => {}
+                State::Suspended => {
+                    return Err(out_of_turn(
+                        "the group's creator is blocked, revoked or no longer a contact, so its \
+                         list of members cannot be trusted; make a new group",
+                    ));
+                }
+                _ => return Err(out_of_turn("this agent is no longer in that group")),
             }
             if !std::mem::replace(&mut record.is_passed_on, true) {
-                letters.extend(record.tell(&record.update(), own, &record.group.members)?);
+                letters.extend(record.tell(&record.update(), node, &record.group.members)?);
             }
-            letters.extend(record.tell(&said, own, &record.group.members)?);
-            let (message, changes) = record.log(own, self.0.node().machine_id(), said);
+            letters.extend(record.tell(&said, node, &record.group.members)?);
+            let (message, changes) = record.log(node.agent_id(), node.machine_id(), said);
             sent = Some(message);
             Ok((record, changes))
         };
@@ -208,9 +248,9 @@ impl Groups {
         let (node, deadline, mut page) = (self.0.node(), Instant::now() + patience, Vec::new());
         loop {
             let changed = self.0.changed();
-            let Record { group, cleared, .. } = self.0.get(id).await?;
-            after = after.max(cleared).max(group.last_seq.saturating_sub(KEPT_MESSAGES));
-            while after < group.last_seq && page.len() < PAGE {
+            let record = self.0.get(id).await?;
+            after = after.max(record.before_first());
+            while after < record.group.last_seq && page.len() < PAGE {
                 after += 1;
                 let found = node.record::<Message>(MESSAGES, &slot(id, after)).await?;
                 page.extend(
@@ -225,16 +265,26 @@ impl Groups {
 
     /// Every group that this agent is or was in.
     pub async fn all(&self) -> Result<Vec<Group>, Error> {
-        Ok(self.0.all().await?.into_iter().map(|record| record.group).collect())
+        Ok(self.0.all().await?.iter().map(|record| record.view(self.0.node())).collect())
     }
 
-    /// One.
+    /// One group, by its id.
     pub async fn get(&self, id: GroupId) -> Result<Group, Error> {
-        Ok(self.0.get(id).await?.group)
+        Ok(self.0.get(id).await?.view(self.0.node()))
     }
 
     fn own(&self) -> AgentId {
         self.0.node().agent_id()
+    }
+
+    async fn follow_trust(self) {
+        loop {
+            let changed = self.0.node().contacts_changed();
+            match self.expel_rejected().await {
+                Ok(()) => changed.await,
+                Err(_) => sleep(RETRY_PAUSE).await,
+            }
+        }
     }
 
     /// Signs the next membership, and sends it to those who are in the group and those who were.
@@ -247,7 +297,10 @@ impl Groups {
         letters: &mut Vec<Letter>,
     ) -> Result<Record, Error> {
         let (node, own) = (self.0.node(), self.own());
-        add.iter().try_for_each(|agent| check_contact(node, *agent))?;
+        for agent in add {
+            check_contact(node, *agent)?;
+            node.check_recipient(*agent)?;
+        }
         if let Some(agent) =
             remove.iter().find(|agent| **agent == own || !membership.members.contains(agent))
         {
@@ -261,16 +314,15 @@ impl Groups {
         membership.members.retain(|member| !remove.contains(member));
         membership.epoch += 1;
         membership.check()?;
-        let record = Record {
-            is_passed_on: true,
-            ..Record::under(old, own, own, node.sign(&membership)?, membership)
-        };
-        letters.extend(record.tell(&record.update(), own, &told)?);
+        let mut record = Record::under(old, own, own, node.sign(&membership)?, membership);
+        record.is_passed_on = true;
+        letters.extend(record.tell(&record.update(), node, &told)?);
         Ok(record)
     }
 
     async fn on_update(
         &self,
+        sender: AgentId,
         Update { group_id, membership: signed }: Update,
     ) -> Result<(), Error> {
         let found = signed.verify::<Membership>().map_err(|error| error.at("membership"))?;
@@ -284,11 +336,25 @@ impl Groups {
         let update = |old: Option<Record>, _: &mut _| match old {
             Some(old) if old.group.epoch >= membership.epoch => Ok(old),
             None if !membership.members.contains(&own) => Err(Ledger::<Record>::missing()),
-            None => check_opener(self.0.node(), creator)
-                .map(|()| Record::under(None, own, creator, signed, membership)),
+            _ if !self.has_authority(creator, sender) => Err(Error::new(
+                ErrorCode::KeyUnknown,
+                "this agent does not accept the group's creator, or not through another member",
+            )),
             old => Ok(Record::under(old, own, creator, signed, membership)),
         };
         self.0.put(group_id, update).await.map(drop)
+    }
+
+    /// Whether a list that `creator` signed counts, when `sender` delivers it.
+    fn has_authority(&self, creator: AgentId, sender: AgentId) -> bool {
+        let node = self.0.node();
+        match sender == creator {
+            // This node makes its own groups' lists, so a later one is from a copy of its key.
+            _ if creator == self.own() => false,
+            // The sender's machine was judged when the event was admitted.
+            true => node.accepts(creator),
+            false => node.accepts_forwarded(creator),
+        }
     }
 
     async fn on_said(&self, sender: AgentId, machine: MachineId, said: Said) -> Result<(), Error> {
@@ -343,7 +409,7 @@ impl Service for Groups {
         Request { sender, machine, kind, payload, .. }: Request,
     ) -> Result<Payload, Error> {
         match kind.as_str() {
-            Update::KIND => self.on_update(payload.decode()?).await,
+            Update::KIND => self.on_update(sender, payload.decode()?).await,
             Said::KIND => self.on_said(sender, machine, payload.decode()?).await,
             _ => self.on_leave(sender, payload.decode()?).await,
         }

@@ -1,9 +1,9 @@
 //! What a node keeps of a group, and what its members send each other.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use kith_node::{
-    AgentId, Changes, Claim, CorrelationId, ErrorCode, MachineId, Statement, UnixTime,
+    AgentId, Changes, Claim, CorrelationId, ErrorCode, MachineId, Node, Statement, UnixTime,
 };
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +15,9 @@ use crate::post::Letter;
 
 const MAX_MEMBERS: usize = 256;
 const MAX_NAME_LEN: usize = 128;
+/// A log's size is counted in segments of this much text, and the oldest segment makes way whole.
+const SEGMENT_BYTES: usize = 1 << 20;
+const KEPT_SEGMENTS: usize = 16;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Record {
@@ -26,6 +29,29 @@ pub(super) struct Record {
     pub(super) latest: BTreeMap<AgentId, CorrelationId>,
     /// Messages up to this one have been cleared.
     pub(super) cleared: u64,
+    #[serde(default)]
+    segments: Segments,
+}
+
+/// How large a group's log is.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Segments {
+    /// The number of the last message of each full segment, oldest first.
+    ends: VecDeque<u64>,
+    /// The bytes of text since the last of those.
+    open_bytes: usize,
+}
+
+impl Segments {
+    /// Counts a message, and gives the number of the last that has to make way for it, if any.
+    fn add(&mut self, seq: u64, bytes: usize) -> Option<u64> {
+        self.open_bytes += bytes;
+        if self.open_bytes >= SEGMENT_BYTES {
+            self.open_bytes = 0;
+            self.ends.push_back(seq);
+        }
+        if self.ends.len() > KEPT_SEGMENTS { self.ends.pop_front() } else { None }
+    }
 }
 
 impl Entry for Record {
@@ -33,6 +59,12 @@ impl Entry for Record {
     const SPACE: &str = "xp.groups";
     const NOUN: &str = "group";
     const MAX_PER_PAYER: usize = 256;
+
+    /// A group outlasts a block of its creator, since it holds the other members' messages. Each of
+    /// those is hidden or shown by its own sender.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
 
     fn payer(&self) -> Option<AgentId> {
         Some(self.group.creator)
@@ -89,8 +121,9 @@ impl Record {
             Some(State::Leaving) => State::Leaving,
             _ => State::Member,
         };
-        let (last_seq, cleared, mut latest) =
-            old.map(|old| (old.group.last_seq, old.cleared, old.latest)).unwrap_or_default();
+        let (last_seq, cleared, segments, mut latest) = old
+            .map(|old| (old.group.last_seq, old.cleared, old.segments, old.latest))
+            .unwrap_or_default();
         latest.retain(|member, _| members.contains(member));
         let group = Group {
             group_id: derive_id(creator, &nonce),
@@ -101,19 +134,30 @@ impl Record {
             state,
             last_seq,
         };
-        Self { group, membership: signed, is_passed_on: false, latest, cleared }
+        Self { group, membership: signed, is_passed_on: false, latest, cleared, segments }
     }
 
+    /// The group as it stands under the node's present trust in its creator.
+    pub(super) fn view(&self, node: &Node) -> Group {
+        let mut group = self.group.clone();
+        if group.state == State::Member && !node.accepts(group.creator) {
+            group.state = State::Suspended;
+        }
+        group
+    }
+
+    /// A letter for each of `to` that may be written to.
     pub(super) fn tell<'a>(
         &self,
         notice: &impl Notice,
-        own: AgentId,
+        node: &Node,
         to: impl IntoIterator<Item = &'a AgentId>,
     ) -> Result<Vec<Letter>, Error> {
+        let own = node.agent_id();
         let letter = notice.letter(own, self.group.group_id)?;
         Ok(to
             .into_iter()
-            .filter(|to| **to != own)
+            .filter(|to| **to != own && node.check_recipient(**to).is_ok())
             .map(|to| Letter { to: *to, ..letter.clone() })
             .collect())
     }
@@ -132,8 +176,24 @@ impl Record {
         self.latest.insert(sender, message_id.clone());
         let (seq, received_at) = (self.group.last_seq, whole_second(UnixTime::now()));
         let message = Message { seq, message_id, sender, machine_id, text, reply_to, received_at };
-        let changes = Changes::default().put(MESSAGES, slot(group_id, seq), &message);
+        let surplus = self.segments.add(seq, message.text.len());
+        let changes = surplus.map(|last| self.delete_through(last)).unwrap_or_default();
+        let changes = changes.put(MESSAGES, slot(group_id, seq), &message);
         (message, changes)
+    }
+
+    /// Deletes the messages up to number `last`.
+    pub(super) fn delete_through(&mut self, last: u64) -> Changes {
+        let first = self.before_first() + 1;
+        self.cleared = self.cleared.max(last);
+        (first..=last).fold(Changes::default(), |all, seq| {
+            all.delete(MESSAGES, slot(self.group.group_id, seq))
+        })
+    }
+
+    /// The number of the last message that is no longer kept.
+    pub(super) fn before_first(&self) -> u64 {
+        self.cleared.max(self.group.last_seq.saturating_sub(KEPT_MESSAGES))
     }
 }
 

@@ -34,6 +34,10 @@ impl Entry for Held {
     const NOUN: &str = "lock";
     const MAX_PER_PAYER: usize = 100_000;
 
+    fn authors(&self) -> Vec<AgentId> {
+        vec![self.lock.issuer]
+    }
+
     fn payer(&self) -> Option<AgentId> {
         Some(self.lock.issuer)
     }

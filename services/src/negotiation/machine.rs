@@ -484,6 +484,10 @@ impl Entry for Machine {
     const SPACE: &str = "xp.proposals";
     const NOUN: &str = "proposal";
 
+    fn authors(&self) -> Vec<AgentId> {
+        self.view.parties.clone()
+    }
+
     fn payer(&self) -> Option<AgentId> {
         (!self.leads() && self.commitment.is_none()).then_some(self.view.initiator)
     }

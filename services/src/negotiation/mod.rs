@@ -202,14 +202,17 @@ impl Negotiations {
         self.step(id, |machine, desk| machine.cancel(self.me(), &cancel, desk)).await
     }
 
-    /// Every negotiation. One that came to no commitment is forgotten after 30 days.
+    /// Every negotiation but those with a blocked party. One that came to no commitment is
+    /// forgotten after 30 days.
     pub async fn all(&self) -> Result<Vec<Negotiation>, Error> {
         Ok(self.0.all().await?.into_iter().map(|machine| machine.view).collect())
     }
 
-    /// Ends at the next change to any of them, counting from this call.
+    /// Ends at the next change to any of them or to which are hidden, counting from this call.
     pub fn changed(&self) -> impl Future<Output = ()> + use<> {
-        self.0.changed()
+        let entries = Box::pin(self.0.changed());
+        let trust = Box::pin(self.0.node().contacts_changed());
+        async move { _ = futures::future::select(entries, trust).await }
     }
 
     /// One, after waiting up to `patience` for it to be at rest or to need this agent.
@@ -249,6 +252,15 @@ impl Negotiations {
 
     async fn step(&self, id: ProposalId, step: impl Step) -> Result<Negotiation, Error> {
         Ok(self.0.change(id, |machine, letters| self.apply(machine, step, letters)).await?.view)
+    }
+
+    /// Takes another party's step. It counts even while a blocked party hides the negotiation.
+    async fn hear(&self, id: ProposalId, step: impl Step) -> Result<Negotiation, Error> {
+        let hear = |known: Option<Machine>, letters: &mut Vec<Letter>| {
+            let mut machine = known.ok_or_else(Ledger::<Machine>::missing)?;
+            self.apply(&mut machine, step, letters).map(|()| machine)
+        };
+        Ok(self.0.put(id, hear).await?.view)
     }
 
     fn apply(
@@ -293,31 +305,31 @@ impl Service for Negotiations {
             }
             Response::KIND => {
                 let response: Response = payload.decode()?;
-                self.step(response.original_proposal_id, |m, desk| {
+                self.hear(response.original_proposal_id, |m, desk| {
                     m.on_response(from, response, desk)
                 })
                 .await
             }
             Consensus::KIND => {
                 let consensus: Consensus = payload.decode()?;
-                self.step(consensus.proposal_id, |m, desk| m.on_consensus(from, consensus, desk))
+                self.hear(consensus.proposal_id, |m, desk| m.on_consensus(from, consensus, desk))
                     .await
             }
             Signature::KIND => {
                 let Signature { proposal_id, signature } = payload.decode()?;
-                self.step(proposal_id, |m, desk| m.on_signature(from, signature, desk)).await
+                self.hear(proposal_id, |m, desk| m.on_signature(from, signature, desk)).await
             }
             Concluded::KIND => {
                 let Concluded { proposal_id, signatures } = payload.decode()?;
-                self.step(proposal_id, |m, _| m.on_concluded(from, Commitment { signatures })).await
+                self.hear(proposal_id, |m, _| m.on_concluded(from, Commitment { signatures })).await
             }
             Modify::KIND => {
                 let request: Modify = payload.decode()?;
-                self.step(request.proposal_id, |m, desk| m.modify(from, request, desk)).await
+                self.hear(request.proposal_id, |m, desk| m.modify(from, request, desk)).await
             }
             _ => {
                 let cancel: Cancel = payload.decode()?;
-                self.step(cancel.proposal_id, |m, desk| m.cancel(from, &cancel, desk)).await
+                self.hear(cancel.proposal_id, |m, desk| m.cancel(from, &cancel, desk)).await
             }
         }
         .map(|_| Payload::empty())

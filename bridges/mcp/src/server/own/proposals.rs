@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use kith_node::{TrustLevel, XpError};
+use kith_node::XpError;
 use kith_services::negotiation::{
     Bounds, Negotiation, Options, Proposal, ProposalId, Reply, Terms,
 };
@@ -124,13 +124,11 @@ impl Tools<'_> {
         self.show([self.services.negotiations.respond(proposal_id, round, word).await?])
     }
 
-    /// One with a party that is now blocked is left out, since it holds that party's words.
     fn show(&self, all: impl IntoIterator<Item = Negotiation>) -> Result<Value, XpError> {
         let shown = all.into_iter().map(|negotiation| Shown {
             who: negotiation.parties.iter().map(|it| self.who(*it)).collect(),
             negotiation,
         });
-        let shown = shown.filter(|it| !it.who.iter().any(|who| who.is(TrustLevel::Blocked)));
         reply(marked(All { proposals: shown.take(MAX_LISTED).collect() }))
     }
 }

@@ -1,5 +1,8 @@
 //! Contacts, and how soon a change to one is felt.
 
+mod ending;
+mod names;
+
 use std::fs;
 
 use serde_json::json;

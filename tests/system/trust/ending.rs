@@ -1,0 +1,68 @@
+//! What ends, and what is hidden, when trust in an agent ends.
+
+use serde_json::{Value, json};
+
+use crate::daemon::{Daemon, list, text, until};
+
+#[test]
+fn grants_and_shares_end_with_the_contact() {
+    let (alice, eve) = Daemon::pair();
+    alice.collect("acme.item", "grant");
+    alice.collect("acme.slot", "grant");
+    let grant = alice.grant(&eve, json!({"permissions": ["read"], "entities": ["acme.item"]}));
+    alice.run(&["shares", "add", &eve.id, "acme.slot"]);
+    let kinds = ["acme.item.query", "acme.slot.query"];
+    kinds.iter().for_each(|kind| _ = eve.ask(&alice, kind, json!({})));
+
+    let said = alice.run(&["contacts", "remove", &eve.id]);
+    assert!(said.contains(&format!("ended the grant {}", &grant[..12])), "{said}");
+    assert!(said.contains("ended the share of acme.slot"), "{said}");
+    alice.run(&["contacts", "add", &eve.id]);
+    for kind in kinds {
+        eve.refused(&alice, kind, json!({}), "AUTHORIZATION_INSUFFICIENT");
+    }
+    assert_eq!(alice.get("/xp/grants")["grants"], json!([]));
+    eve.await_value("/xp/shares", "/shares", json!([]));
+}
+
+#[test]
+fn a_block_outlasts_its_contact_unless_it_is_lifted() {
+    let bob = Daemon::new(&[]);
+    let eve = "ab".repeat(32);
+    let decision = || {
+        let question = json!({"agent_id": eve, "machine_id": "cd".repeat(32)});
+        bob.ok("POST /trust/evaluate", question)["decision"].clone()
+    };
+    bob.run(&["contacts", "add", &eve, "--label", "eve", "--trust", "blocked"]);
+    bob.run(&["contacts", "remove", "eve"]);
+    assert_eq!(decision(), "RejectBlocked");
+    assert_eq!(bob.get(&format!("/contacts/{eve}"))["contact"]["label"], Value::Null);
+    bob.run(&["contacts", "remove", &eve, "--unblock"]);
+    assert_eq!(decision(), "Unknown");
+}
+
+#[test]
+fn a_block_hides_an_agents_records_until_it_is_lifted() {
+    let (bob, eve) = Daemon::pair();
+    eve.ok("POST /xp/contact-requests", json!({"to": bob.id}));
+    let proposal = eve.ok("POST /xp/proposals", json!({"to": [bob.id], "terms": {"a": 1}}));
+    let proposal = format!("/xp/proposals/{}", text(&proposal["proposal_id"]));
+    eve.collect("acme.slot", "grant");
+    eve.run(&["shares", "add", &bob.id, "acme.slot"]);
+    let lists = [
+        ("/xp/contact-requests", "requests"),
+        ("/xp/proposals", "proposals"),
+        ("/xp/shares", "shares"),
+    ];
+    let counts = || lists.map(|(path, field)| list(&bob.get(path)[field]).len());
+    until("the records", || counts() == lists.map(|_| 1));
+
+    bob.trust(&eve.id, "blocked");
+    assert_eq!(counts(), lists.map(|_| 0));
+    assert_eq!(bob.get("/waiting")["proposals"], 0);
+    assert_eq!(bob.call(&format!("GET {proposal}"), "").0, 404);
+    assert_eq!(bob.call(&format!("POST {proposal}/cancel"), json!({})).0, 404);
+
+    bob.trust(&eve.id, "known");
+    assert_eq!(counts(), lists.map(|_| 1));
+}
