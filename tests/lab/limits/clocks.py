@@ -100,7 +100,7 @@ def limit_of_coordinations_memory(lab: Lab) -> None:
 @limit
 def limit_of_how_long_mail_is_held(lab: Lab) -> None:
     """Two senders leave mail a second apart, and are gone before they could leave it again."""
-    mailbox = Daemon(lab.server(), config="mailbox.recipients = 'anyone'", wrapper=clock(0))
+    mailbox = Daemon(lab.server(), config="heartbeat_secs = 2\nmailbox.recipients = 'anyone'", wrapper=clock(0))
     bob, *senders = (Daemon(lab.server(), mailbox, wrapper=clock(0)) for _ in range(3))
     use_mailbox(bob, mailbox, *senders)
     stop(bob)
@@ -111,7 +111,9 @@ def limit_of_how_long_mail_is_held(lab: Lab) -> None:
         stop(sender)
     both = waiting_bytes(mailbox)
 
+    # A node deletes nothing after such a leap until a peer's clock agrees.
     move_to(30 * DAY, mailbox)
+    Daemon(lab.server(), mailbox, wrapper=clock(30 * DAY))
     with promptly():
         wait("the first to go", lambda: waiting_bytes(mailbox) < both)
     move_to(30 * DAY, bob)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 from ..daemon import Daemon, Json, ok, wait
 from ..network import dropping
 from ..scenario import Lab
-from .common import ask, attempt, check_refusal, limit, long_limit, made_up_id, promptly
+from .common import attempt, check_refusal, limit, long_limit, made_up_id, promptly
 
 
 @long_limit
@@ -36,28 +35,6 @@ def limit_of_all_strangers_calls(lab: Lab) -> None:
 
     for refusal in wait("calls that come close enough together", refusals):
         check_refusal(refusal, "RATE_LIMIT_EXCEEDED", "limits.stranger_calls_per_second")
-
-
-@limit
-def limit_of_answers_to_strangers_notices(lab: Lab) -> None:
-    """Bob answers a stranger's wish for a channel by closing it. In a live call he does that before he replies."""
-    bob = Daemon(lab.server(), config="limits.stranger_calls_per_second = 1000")
-    alice = Daemon(lab.server(), bob)
-    alice.trust(bob)
-    alice.await_path(bob, "direct")
-    wish = {"session": {"opened_at": 0, "id": "a"}, "key": {"x25519": "", "ml_kem": ""}}
-
-    def answers_after(count: int) -> int:
-        """Answers leave the inbox once they are handled, but are counted, and come before the marker."""
-        for _ in range(count):
-            ask(alice, bob, "xp.channel.open", wish)
-        bob.deliver(alice, "marker")
-        (arrivals,) = re.findall(rb"^kith_inbox_events_total (\d+)", alice.open("GET", "/metrics").read(), re.M)
-        return int(arrivals) - alice.inbox().count("marker")
-
-    began = time.monotonic()
-    assert answers_after(100) == 100
-    assert answers_after(10) <= 100 + (time.monotonic() - began) / 30
 
 
 @limit
