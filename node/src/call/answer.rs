@@ -75,7 +75,7 @@ impl Inbound {
             Entry::Occupied(running) if running.get().fingerprint != fingerprint => Err(conflict()),
             Entry::Occupied(running) => Ok(running.get().read_from(from)),
             Entry::Vacant(vacancy) => {
-                let place = context.calls.quotas.enter(account)?;
+                let place = context.calls.quotas.enter(account, &self.kind)?;
                 let log = vacancy.insert(Log::new(fingerprint));
                 let reader = log.read_from(from);
                 context.spawn(self.answer(context.clone(), (name, log.clone()), from > 0, place));

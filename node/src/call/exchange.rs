@@ -91,7 +91,8 @@ impl<'a> Exchange<'a> {
     async fn attempt(&mut self) -> Result<Response, Failure> {
         let unsent = |error: Error| Failure::Known(error.with_executed(false));
         let peer = self.reach().await.map_err(unsent)?;
-        let _turn = peer.calls.outgoing.acquire().await;
+        let call = self.call;
+        let _slot = peer.calls.outgoing.acquire(&call.kind).await;
         let event = self.event(&peer).map_err(unsent)?;
         let stream = peer.link.open(CALL_PROTOCOL).await;
         let stream = stream.map_err(|lost| unsent(unavailable(lost)))?;

@@ -13,13 +13,15 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use super::log::{Entry, Reader};
-use super::quota::{self, Account, STRANGER_AT_ONCE};
+use super::quota::{self, Account};
 use super::wire::{self, RequestFrame, ResponseFrame};
-use super::{Inbound, LONGEST_TIMEOUT, MAX_OPEN};
+use super::{Inbound, LONGEST_TIMEOUT, MAX_INCOMING};
 use crate::context::Context;
 use crate::mail::{self, Codec, Unfit};
 use crate::mesh::Peer;
 
+/// A stranger has only this many of a link's incoming calls.
+const STRANGER_STREAMS: usize = 16;
 /// Enough for the largest event on a slow path.
 const FRAME_TIME: Duration = Duration::from_secs(120);
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
@@ -30,7 +32,8 @@ const RESPONSE_LIFETIME: Duration = Duration::from_secs(60);
 /// Takes up a stream that the peer has opened, or refuses it unread.
 pub(crate) async fn accept(context: &Arc<Context>, peer: &Arc<Peer>, mut stream: Stream) {
     let account = Account::of(context, peer.origin());
-    let share = if let Account::Stranger(_) = account { MAX_OPEN / STRANGER_AT_ONCE } else { 1 };
+    let share =
+        if let Account::Stranger(_) = account { MAX_INCOMING / STRANGER_STREAMS } else { 1 };
     let place = mail::check_sender(context, peer.origin())
         .and_then(|()| context.calls.quotas.charge(account))
         .and_then(|()| {

@@ -26,6 +26,7 @@ mod log;
 mod queued;
 mod quota;
 mod schemas;
+mod slots;
 mod ticket;
 mod wire;
 
@@ -37,13 +38,16 @@ pub(crate) use queued::answer_queued;
 pub(crate) use quota::Account;
 use quota::Quotas;
 use schemas::Schemas;
+use slots::Scheduler;
 pub(crate) use ticket::Ticket;
 pub(crate) use wire::CALL_PROTOCOL;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
-/// Calls that a node has open to one peer. More wait their turn.
+/// Calls of one kind that a node has open to one peer, of twice as many in all. More wait their turn.
 const MAX_OPEN: usize = 64;
+/// More than a peer opens in all, since a stream ends a little later here than at the caller.
+const MAX_INCOMING: usize = 3 * MAX_OPEN;
 
 /// A request to make, and how long to try.
 #[derive(Debug, Clone)]
@@ -150,8 +154,7 @@ impl Calls {
 /// The calls on one link.
 #[derive(Debug)]
 pub(crate) struct Line {
-    outgoing: Semaphore,
-    /// Twice as many, since a stream ends a little later here than at the caller.
+    outgoing: Scheduler,
     incoming: Arc<Semaphore>,
     /// The edition of this node's key chains that the peer has been shown.
     pub(crate) presented: AtomicU64,
@@ -160,8 +163,8 @@ pub(crate) struct Line {
 impl Default for Line {
     fn default() -> Self {
         Self {
-            outgoing: Semaphore::new(MAX_OPEN),
-            incoming: Arc::new(Semaphore::new(2 * MAX_OPEN)),
+            outgoing: Scheduler::new(MAX_OPEN),
+            incoming: Arc::new(Semaphore::new(MAX_INCOMING)),
             presented: AtomicU64::new(0),
         }
     }

@@ -1,6 +1,7 @@
 //! How often, and how many at once, each sender may call.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,13 +10,15 @@ use governor::clock::{Clock, DefaultClock};
 use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
 use kith_identity::AgentId;
 use kith_store::Origin;
-use kith_xprotocol::{Error, ErrorCode};
+use kith_xprotocol::{Error, ErrorCode, Kind};
 use parking_lot::Mutex;
 
+use super::slots::Slots;
 use crate::context::Context;
 use crate::{Limits, authority};
 
-pub(super) const STRANGER_AT_ONCE: usize = 8;
+/// Of one kind, as `limits.calls_at_once` is.
+const STRANGER_AT_ONCE: usize = 8;
 /// All strangers together have the allowance of this many.
 const STRANGERS: u32 = 10;
 /// One caller's kept answers may take up one of this many shares of the database in a day.
@@ -32,10 +35,21 @@ pub(crate) struct Quotas {
     busy: Arc<Mutex<Busy>>,
 }
 
-#[derive(Default)]
+/// The calls that are being handled.
 struct Busy {
-    by_account: HashMap<Account, usize>,
-    strangers: usize,
+    by_account: HashMap<Account, Slots>,
+    strangers: Slots,
+}
+
+impl Busy {
+    fn release_own(&mut self, account: Account, kind: &Kind) {
+        if let Entry::Occupied(mut own) = self.by_account.entry(account) {
+            own.get_mut().release(kind);
+            if own.get().is_idle() {
+                own.remove();
+            }
+        }
+    }
 }
 
 /// Whom a call is counted against.
@@ -61,7 +75,10 @@ impl Quotas {
             all_strangers: RateLimiter::direct(rate(STRANGERS * limits.stranger_calls_per_second)),
             answers: RateLimiter::keyed(daily(limits.database_bytes / 1024 / DATABASE_SHARES)),
             contact_at_once: limits.calls_at_once,
-            busy: Arc::default(),
+            busy: Arc::new(Mutex::new(Busy {
+                by_account: HashMap::new(),
+                strangers: Slots::new(STRANGERS as usize * STRANGER_AT_ONCE),
+            })),
         }
     }
 
@@ -97,21 +114,18 @@ impl Quotas {
     }
 
     /// Takes one of the places for calls that are being handled.
-    pub(super) fn enter(&self, account: Account) -> Result<Place, Error> {
+    pub(super) fn enter(&self, account: Account, kind: &Kind) -> Result<Place, Error> {
+        let is_stranger = matches!(account, Account::Stranger(_));
+        let per_kind = if is_stranger { STRANGER_AT_ONCE } else { self.contact_at_once };
         let mut busy = self.busy.lock();
-        let own = busy.by_account.get(&account).copied().unwrap_or(0);
-        let is_full = match account {
-            Account::Contact(_) => own >= self.contact_at_once,
-            Account::Stranger(_) => {
-                own >= STRANGER_AT_ONCE || busy.strangers >= STRANGERS as usize * STRANGER_AT_ONCE
-            }
-        };
-        if is_full {
+        if !busy.by_account.entry(account).or_insert_with(|| Slots::new(per_kind)).take(kind) {
             return Err(too_many());
         }
-        busy.by_account.insert(account, own + 1);
-        busy.strangers += usize::from(matches!(account, Account::Stranger(_)));
-        Ok(Place { account, busy: self.busy.clone() })
+        if is_stranger && !busy.strangers.take(kind) {
+            busy.release_own(account, kind);
+            return Err(too_many());
+        }
+        Ok(Place { account, kind: kind.clone(), busy: self.busy.clone() })
     }
 
     pub(super) fn tidy(&self) {
@@ -136,16 +150,16 @@ pub(super) fn too_many() -> Error {
 
 pub(super) struct Place {
     pub(super) account: Account,
+    kind: Kind,
     busy: Arc<Mutex<Busy>>,
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
         let mut busy = self.busy.lock();
-        busy.strangers -= usize::from(matches!(self.account, Account::Stranger(_)));
-        match busy.by_account.get_mut(&self.account) {
-            Some(own @ 2..) => *own -= 1,
-            _ => _ = busy.by_account.remove(&self.account),
+        busy.release_own(self.account, &self.kind);
+        if let Account::Stranger(_) = self.account {
+            busy.strangers.release(&self.kind);
         }
     }
 }

@@ -8,10 +8,11 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::OptionFuture;
 use futures::stream::{self, BoxStream};
-use kith_node::{AgentId, MachineId, Messages, Received, StoreError, UnixTime, XpError};
+use kith_node::{AgentId, Inbox, MachineId, Messages, Received, StoreError, UnixTime, XpError};
 use serde::Serialize;
 use tokio::sync::broadcast::error::TryRecvError;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
 use super::{EXECUTE, Session, expired};
@@ -81,13 +82,8 @@ impl<'a> Live<'a> {
         let (connection_id, timestamp) = (session.id, UnixTime::now());
         let state = FullState { connection_id, user: &user, agent, inbox_end, snapshot, timestamp };
         session.wire.records.invoke(FULL_STATE, &state).complete(ready, &());
-        let pages = |after| {
-            stream::unfold(node.inbox(after), async |mut it| {
-                Some((it.next_page(INBOX_PAGE).await, it))
-            })
-            .boxed()
-        };
-        let inbox = inbox_end.map_or_else(|| stream::pending().boxed(), pages);
+        let inbox =
+            inbox_end.map_or_else(|| stream::pending().boxed(), |after| pages(node.inbox(after)));
         Ok(Self { session, user, wanted, seat, inbox, topics, last_heard: Instant::now() })
     }
 
@@ -192,4 +188,14 @@ fn behind() -> End {
 
 fn failed(error: impl Into<XpError>) -> End {
     End::Interrupted(format!("the node cannot read its state: {}", error.into().cause()))
+}
+
+/// Each page is read in a task of its own. A session does not poll this while its client is slow, and
+/// a read that was left half done would keep its place in the queue to the database.
+fn pages(inbox: Inbox) -> BoxStream<'static, Result<Vec<Received>, StoreError>> {
+    let next = |mut inbox: Inbox| async move {
+        let reading = tokio::spawn(async move { (inbox.next_page(INBOX_PAGE).await, inbox) });
+        AbortOnDropHandle::new(reading).await.ok()
+    };
+    stream::unfold(inbox, next).boxed()
 }

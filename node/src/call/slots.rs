@@ -1,0 +1,105 @@
+//! Shares the room for calls between their kinds, so that slow calls of one never hold up another.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use kith_xprotocol::Kind;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+/// A count of the calls that are under way, by kind.
+///
+/// A kind may take a slot only while it holds fewer than are free. So one kind alone gets half of
+/// them, a second half of the rest, and so on. Switches share their buffers by the same rule, under
+/// the name of dynamic thresholds.
+#[derive(Debug)]
+pub(super) struct Slots {
+    free: usize,
+    held: HashMap<Kind, usize>,
+}
+
+impl Slots {
+    /// Room for `per_kind` calls of one kind, and twice as many in all.
+    pub(super) fn new(per_kind: usize) -> Self {
+        Self { free: 2 * per_kind, held: HashMap::new() }
+    }
+
+    /// Takes a slot if the kind may have one, and says whether it did.
+    pub(super) fn take(&mut self, kind: &Kind) -> bool {
+        if self.held.get(kind).copied().unwrap_or(0) >= self.free {
+            return false;
+        }
+        *self.held.entry(kind.clone()).or_default() += 1;
+        self.free -= 1;
+        true
+    }
+
+    pub(super) fn release(&mut self, kind: &Kind) {
+        self.free += 1;
+        match self.held.get_mut(kind) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = self.held.remove(kind),
+        }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.held.is_empty()
+    }
+}
+
+/// [`Slots`] that calls wait for, in the order of their arrival within each kind.
+#[derive(Debug)]
+pub(super) struct Scheduler {
+    slots: Mutex<Slots>,
+    /// Only the call at the head of each queue watches for a free slot.
+    queues: Mutex<HashMap<Kind, Weak<Queue>>>,
+    released: Notify,
+}
+
+type Queue = tokio::sync::Mutex<()>;
+
+impl Scheduler {
+    pub(super) fn new(per_kind: usize) -> Self {
+        Self {
+            slots: Mutex::new(Slots::new(per_kind)),
+            queues: Mutex::default(),
+            released: Notify::new(),
+        }
+    }
+
+    /// Waits for a slot, which is free again once the result is dropped. Cancel-safe.
+    pub(super) async fn acquire<'a>(&'a self, kind: &'a Kind) -> Slot<'a> {
+        let queue = self.queue(kind);
+        let _head = queue.lock().await;
+        loop {
+            let released = self.released.notified();
+            if self.slots.lock().take(kind) {
+                return Slot { scheduler: self, kind };
+            }
+            released.await;
+        }
+    }
+
+    fn queue(&self, kind: &Kind) -> Arc<Queue> {
+        let mut queues = self.queues.lock();
+        if let Some(queue) = queues.get(kind).and_then(Weak::upgrade) {
+            return queue;
+        }
+        queues.retain(|_, queue| queue.strong_count() > 0);
+        let queue = Arc::default();
+        queues.insert(kind.clone(), Arc::downgrade(&queue));
+        queue
+    }
+}
+
+pub(super) struct Slot<'a> {
+    scheduler: &'a Scheduler,
+    kind: &'a Kind,
+}
+
+impl Drop for Slot<'_> {
+    fn drop(&mut self) {
+        self.scheduler.slots.lock().release(self.kind);
+        self.scheduler.released.notify_waiters();
+    }
+}
