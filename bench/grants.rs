@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::Kind;
-use kith_xprotocol::authority::{Authority, Caller, Grant, Standing};
+use kith_xprotocol::authority::{Authority, Caller, Grant, Offers, Standing};
 use kith_xprotocol::contract::Auth;
 use serde_json::json;
 
@@ -41,6 +41,7 @@ fn main() -> Result<(), Box<dyn Error>> {
                 let verdict = black_box(authority.authorize(
                     caller,
                     (&kind, &Auth::default()),
+                    &Offers::default(),
                     UnixTime::now(),
                 ));
                 times.push(began.elapsed());

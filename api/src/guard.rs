@@ -41,6 +41,8 @@ pub(crate) async fn check(
     }
     let secret = secret(request.headers()).unwrap_or_default();
     if bool::from(secret.as_bytes().ct_eq(guard.api.endpoint.token.as_bytes())) {
+        request.extensions_mut().insert(Pass::new(false, CancellationToken::new()));
+        request.extensions_mut().insert(Bearer::Owner);
         return Ok(next.run(request).await);
     }
     let Some(scope) = guard.needed(&request) else { return Ok(next.run(request).await) };
@@ -50,7 +52,8 @@ pub(crate) async fn check(
              or one from `kith tokens create` that has not been revoked or expired. For the dashboard, run `kith ui`",
         )
     })?;
-    let (ended, bearer) = (token.ended.clone(), Bearer(Some(token)));
+    let ended = token.ended.clone();
+    let bearer = Bearer::Scoped(token);
     bearer.require(scope, "this route")?;
     request.extensions_mut().insert(Pass::new(!bearer.has(Scope::Admin), ended.clone()));
     request.extensions_mut().insert(bearer);
@@ -80,9 +83,17 @@ impl Guard {
     }
 }
 
-/// Whoever made a request that needs a token: a scoped one's holder, or else the lasting one's.
+/// Whoever made a request.
 #[derive(Clone, Default)]
-pub(crate) struct Bearer(Option<Arc<Token>>);
+pub(crate) enum Bearer {
+    /// No token was checked, so nothing that needs a scope is allowed.
+    #[default]
+    Anonymous,
+    /// The holder of a scoped token.
+    Scoped(Arc<Token>),
+    /// The holder of `api-token`.
+    Owner,
+}
 
 impl Bearer {
     /// Refuses an event or a call that would do what the token's routes cannot.
@@ -92,13 +103,20 @@ impl Bearer {
 
     /// Cancelled once the token is of no more use.
     pub(crate) fn ended(&self) -> CancellationToken {
-        self.0.as_ref().map(|token| token.ended.clone()).unwrap_or_default()
+        match self {
+            Self::Scoped(token) => token.ended.clone(),
+            Self::Anonymous | Self::Owner => CancellationToken::new(),
+        }
     }
 
     pub(crate) fn has(&self, scope: Scope) -> bool {
-        self.0.as_ref().is_none_or(|token| {
-            [scope, Scope::Admin].iter().any(|it| token.info.scopes.contains(it))
-        })
+        match self {
+            Self::Anonymous => false,
+            Self::Scoped(token) => {
+                [scope, Scope::Admin].iter().any(|it| token.info.scopes.contains(it))
+            }
+            Self::Owner => true,
+        }
     }
 
     pub(crate) fn require(&self, scope: Scope, what: &str) -> Result<(), ApiError> {
@@ -140,4 +158,18 @@ fn secret(headers: &HeaderMap) -> Option<&str> {
 
 fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_request_whose_token_was_not_checked_has_no_scope() {
+        let (mut parts, ()) = axum::http::Request::new(()).into_parts();
+        let Ok(bearer) = Bearer::from_request_parts(&mut parts, &()).now_or_never().unwrap();
+        assert!(!bearer.has(Scope::Read) && !bearer.has(Scope::Admin));
+    }
 }

@@ -71,7 +71,7 @@ def furnish(daemon: Daemon, friend: Daemon) -> list[str]:
         friend.machine,
         daemon.send(friend, 1)["id"],
         daemon.post(f"/xp/files?to={friend.id}&name=note")["id"],
-        daemon.post("/xp/grants", grantee=friend.id, capabilities=["acme.*"])["id"],
+        daemon.post("/xp/grants?force=true", grantee=friend.id, capabilities=["acme.*"])["id"],
         daemon.post("/xp/proposals", to=[friend.id], terms={"n": 1})["proposal_id"],
         friend.post("/xp/proposals", to=[daemon.id], terms={"n": 2})["proposal_id"],
         friend.post("/xp/delegations", to=daemon.id, task="sweep")["delegation_id"],

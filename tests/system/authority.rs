@@ -170,16 +170,24 @@ fn a_chain_can_only_narrow() {
     );
     employee.refused(&service, WRITE, json!({}), "AUTHORIZATION_INSUFFICIENT");
     assert!(
-        failure(&mut employee.command(&["keys", "certify", &service.id, "--under", &root.id]))
-            .contains("may not certify")
+        failure(&mut employee.command(&[
+            "keys",
+            "certify",
+            &service.id,
+            "--all",
+            "--under",
+            &root.id
+        ]))
+        .contains("may not certify")
     );
 
-    let device = certified(&service, &root, &["--device"]);
+    let device = certified(&service, &root, &["--all", "--device"]);
     assert_eq!(device.ask(&service, WRITE, json!({}))["entity"]["owner"], root.id);
     let ended = failure(&mut root.command(&[
         "keys",
         "certify",
         &device.id,
+        "--all",
         "--until",
         "2020-01-01T00:00:00Z",
     ]));
@@ -194,7 +202,8 @@ fn a_chain_can_only_narrow() {
 #[test]
 fn a_revocation_reaches_a_node_that_was_away_and_outlives_its_restart() {
     let (mut service, mut root) = seated();
-    let (employee, colleague) = (certified(&service, &root, &[]), certified(&service, &root, &[]));
+    let (employee, colleague) =
+        (certified(&service, &root, &["--all"]), certified(&service, &root, &["--all"]));
     employee.ask(&service, READ, json!({}));
     // Only the root's own word counts under the root.
     colleague.run(&["keys", "revoke", &employee.id]);
@@ -216,7 +225,7 @@ fn a_revocation_reaches_a_node_that_was_away_and_outlives_its_restart() {
 #[test]
 fn a_key_that_revokes_itself_is_refused_on_every_path() {
     let (service, root) = seated();
-    let device = certified(&service, &root, &["--device"]);
+    let device = certified(&service, &root, &["--all", "--device"]);
     root.deliver(&service, json!("before"));
     assert!(failure(&mut root.command(&["keys", "revoke", &root.id])).contains("--own-key"));
     root.run(&["keys", "revoke", &root.id, "--own-key"]);
@@ -233,7 +242,7 @@ fn a_key_that_revokes_itself_is_refused_on_every_path() {
 #[test]
 fn a_certificate_that_needs_proofs_lapses_while_its_issuer_is_away() {
     let (service, mut root) = seated();
-    let employee = certified(&service, &root, &["--proof-interval", "3"]);
+    let employee = certified(&service, &root, &["--all", "--proof-interval", "3"]);
     let call = || employee.respond(&service.id, READ, json!({}), json!({}));
     until("a call to be allowed", || call()["kind"] != "xp.error");
     root.kill();

@@ -409,11 +409,11 @@ impl Daemon {
         error(&self.respond(&to.id, kind, payload, json!({})), code)
     }
 
-    /// Grants an agent what `terms` say, and gives the grant's id.
+    /// Grants an agent what `terms` say, offered yet or not, and gives the grant's id.
     #[track_caller]
     pub(crate) fn grant(&self, to: &Self, mut terms: Value) -> String {
         terms["grantee"] = to.id.as_str().into();
-        text(&self.ok("POST /xp/grants", terms)["id"])
+        text(&self.ok("POST /xp/grants?force=true", terms)["id"])
     }
 
     /// Offers a collection of any objects.

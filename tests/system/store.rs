@@ -78,7 +78,8 @@ fn a_key_sees_what_it_sent_or_received_and_nothing_else() {
 #[test]
 fn a_parent_sees_what_its_child_did_while_the_chain_holds() {
     let (store, root) = Daemon::pair();
-    let child = certified(&store, &root, &[]);
+    let child = certified(&store, &root, &["--all"]);
+    child.run(&["keys", "install", "--share-history", child.file("chain").to_str().unwrap()]);
     let (of_child, of_root) =
         (note(&child, &store, "a.b", json!(1)), note(&root, &store, "a.b", json!(2)));
     let seen = |who: &Daemon| ids(&who.ask(&store, "xp.store.query", json!({})));

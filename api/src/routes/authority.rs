@@ -1,9 +1,11 @@
 use std::sync::Arc;
 
 use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, TrustLevel, UnixTime, XpError};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::State;
-use crate::extract::{Body, Path};
+use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Reply};
 use crate::types::{
     Certify, Chain, Empty, Grants, HeldChain, KeyRevoked, Keys, OneGrant, RevokeKey,
@@ -14,7 +16,22 @@ pub(super) async fn grants(api: State) -> Reply<Grants> {
     Reply(Grants { grants: grants.collect() })
 }
 
-pub(super) async fn grant(api: State, Body(grant): Body<Grant>) -> ApiResult<OneGrant> {
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Force {
+    /// Also take names that nothing offered here needs yet.
+    #[serde(default)]
+    pub(super) force: bool,
+}
+
+pub(super) async fn grant(
+    api: State,
+    Query(Force { force }): Query<Force>,
+    Body(grant): Body<Grant>,
+) -> ApiResult<OneGrant> {
+    grant.check()?;
+    if !force {
+        api.node.check_scope(&grant.scope)?;
+    }
     let id = api.node.grant(grant.clone()).await?;
     Ok(Reply(describe(&api.node, id, Arc::new(grant))))
 }
@@ -29,19 +46,19 @@ fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
     let is_contact =
         |agent| matches!(node.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted);
     let is_usable = is_contact(grant.grantee) || grant.organization.is_some_and(is_contact);
-    let is_usual = |name: &String| ["read", "write", "admin"].contains(&name.as_str());
     let warnings = [
         (!is_usable, "it has no effect until the grantee is a known or trusted contact"),
         (
             grant.valid_until.is_some_and(|until| until.time() <= UnixTime::now()),
             "it has ended already",
         ),
-        (
-            !grant.scope.permissions.iter().all(is_usual),
-            "a permission other than read, write or admin counts only where a contract names it",
-        ),
     ];
     let warning = warnings.into_iter().find_map(|(holds, words)| holds.then(|| words.to_owned()));
+    let warning = warning.or_else(|| {
+        let fault =
+            grant.scope.check().and_then(|()| node.check_constraints(&grant.scope)).err()?;
+        Some(format!("it may not do what it says: {}", fault.message()))
+    });
     OneGrant { id, grant, warning }
 }
 
@@ -55,11 +72,32 @@ pub(super) async fn keys(api: State) -> ApiResult<Keys> {
 }
 
 pub(super) async fn certify(api: State, Body(request): Body<Certify>) -> ApiResult<Chain> {
+    if request.certificate.scope.is_none() && !request.all {
+        let words =
+            "give the certificate a scope, or set `all` to let the key do all that this agent may";
+        return Err(XpError::new(ErrorCode::FieldRequired, words).at("certificate.scope").into());
+    }
     Ok(Reply(Chain { chain: api.node.certify(request.certificate, request.under).await? }))
 }
 
-pub(super) async fn install(api: State, Body(request): Body<Chain>) -> ApiResult<HeldChain> {
-    Ok(Reply(held(&api.node.install(request.chain).await?)))
+/// This is not in the body, since an issuer writes that.
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Installation {
+    /// Let the chain's issuers list all that this agent sends and receives.
+    #[serde(default)]
+    share_history: bool,
+}
+
+pub(super) async fn install(
+    api: State,
+    Query(options): Query<Installation>,
+    Body(request): Body<Chain>,
+) -> ApiResult<HeldChain> {
+    let installed = match options.share_history {
+        true => api.node.install_sharing_history(request.chain).await?,
+        false => api.node.install(request.chain).await?,
+    };
+    Ok(Reply(held(&installed)))
 }
 
 pub(super) async fn uninstall(api: State, Path(root): Path<AgentId>) -> ApiResult<Empty> {
@@ -81,7 +119,11 @@ pub(super) async fn revoke_key(
 }
 
 fn held(held: &Held) -> HeldChain {
-    HeldChain { root: held.root, certificates: held.chain.certificates().cloned().collect() }
+    HeldChain {
+        root: held.root,
+        certificates: held.chain.certificates().cloned().collect(),
+        shares_history: held.credentials.shares_history,
+    }
 }
 
 fn missing(words: &str) -> XpError {

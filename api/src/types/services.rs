@@ -85,8 +85,20 @@ shapes! {
         warning: Option<String>,
     }
     Keys { chains: Vec<HeldChain>, certificates: Vec<Signed<Certificate>>, revocations: Vec<Revoked> }
-    HeldChain { root: AgentId, certificates: Vec<Certificate> }
-    Certify { certificate: Certificate, under: Option<AgentId> }
+    HeldChain {
+        root: AgentId,
+        certificates: Vec<Certificate>,
+        /// Whether its issuers may list this agent's events.
+        #[serde(default)]
+        shares_history: bool,
+    }
+    Certify {
+        certificate: Certificate,
+        under: Option<AgentId>,
+        /// Confirms that a certificate with no scope is to allow all that this agent may do.
+        #[serde(default)]
+        all: bool,
+    }
     RevokeKey {
         key: AgentId,
         #[serde(default)]

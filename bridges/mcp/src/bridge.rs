@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 use crate::config::{Config, ConfigError, RemoteConfig};
 use crate::pace::{self, Pauses};
 use crate::remote::{self, Entry, Remote, Shelf};
+use crate::server::LongTexts;
 use crate::source::{Source, service_name};
 use crate::status::{RemoteStatus, State, Status};
 use crate::translate::Origin;
@@ -40,6 +41,7 @@ pub(crate) struct Inner {
     pub(crate) stop: CancellationToken,
     /// Held while an assistant takes messages from the inbox.
     pub(crate) reading: tokio::sync::Mutex<()>,
+    pub(crate) long_texts: LongTexts,
     running: Mutex<Running>,
     changing: tokio::sync::Mutex<()>,
     /// Under what each is about.
@@ -87,6 +89,7 @@ impl Bridge {
                 well_known,
             }),
             reading: Default::default(),
+            long_texts: LongTexts::default(),
             changing: Default::default(),
             warnings: Mutex::default(),
         }));

@@ -45,6 +45,9 @@ pub struct SourceStatus {
     /// The capability that each needs, by its name at the server.
     pub tools: BTreeMap<String, String>,
     pub kinds: Vec<Kind>,
+    /// What a grant needs to know of each of those kinds.
+    #[serde(default)]
+    pub offers: Vec<SourceOffer>,
     /// All that its contracts need.
     pub capabilities: BTreeSet<String>,
     pub rejected: Vec<Rejection>,
@@ -70,12 +73,40 @@ impl SourceStatus {
             reason,
             tools: contracts().filter_map(tool).collect(),
             kinds: contracts().map(|it| it.kind.clone()).collect(),
+            offers: contracts().filter_map(SourceOffer::new).collect(),
             capabilities: contracts()
                 .filter_map(|it| it.auth.required_capability.clone())
                 .collect(),
             rejected: translation.rejected.clone(),
             low_quality_schemas: translation.low_quality_schemas.clone(),
         }
+    }
+}
+
+/// A tool, a prompt, or an operation on resources, as one of the node's calls.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "McpOffer")]
+#[non_exhaustive]
+pub struct SourceOffer {
+    pub kind: Kind,
+    /// Its name at the server, if it is a tool.
+    pub tool: Option<String>,
+    pub capability: String,
+    /// True for prompts and resources, and for a tool that has `readOnlyHint: true`.
+    pub read_only: bool,
+}
+
+impl SourceOffer {
+    fn new(contract: &Contract) -> Option<Self> {
+        Some(Self {
+            kind: contract.kind.clone(),
+            tool: match Origin::of(contract)? {
+                Origin::Tool(name) => Some(name),
+                _ => None,
+            },
+            capability: contract.auth.required_capability.clone()?,
+            read_only: contract.idempotent,
+        })
     }
 }
 

@@ -1,11 +1,13 @@
 use anyhow::{Context, Result};
 use kith_api::types::{Grants, OneGrant};
-use kith_node::{Filter, Grant, Pattern, Scope, Timestamp};
+use kith_node::{Filter, Grant, Kind, Pattern, Scope, Timestamp};
 use serde_json::Value;
 
 use super::by_prefix;
 use crate::client::Client;
 use crate::output::{Names, Output, joined, list, or_dash};
+
+const MAX_KINDS_SHOWN: usize = 4;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -46,6 +48,9 @@ struct Add {
     /// Hold it good only while the agent is certified under this key
     #[arg(long, value_name = "AGENT")]
     organization: Option<String>,
+    /// Also take names that nothing offered here needs yet
+    #[arg(long)]
+    force: bool,
 }
 
 #[derive(clap::Args)]
@@ -59,6 +64,9 @@ pub(super) struct ScopeArgs {
     /// A kind, or the capability that a contract asks for
     #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
     capability: Vec<Pattern>,
+    /// Of the calls that those allow, only these
+    #[arg(long, value_name = "KIND", value_delimiter = ',')]
+    kind: Vec<Kind>,
     /// An entity or kind, a space, and the filter that confines it: field=value, or JSON
     #[arg(long, value_name = "PATTERN FILTER", value_parser = constraint)]
     constraint: Vec<(Pattern, Filter)>,
@@ -78,6 +86,7 @@ impl From<ScopeArgs> for Scope {
         let mut scope = Self::default();
         (scope.permissions, scope.entities, scope.capabilities) =
             (args.permission, args.entity, args.capability);
+        scope.kinds = (!args.kind.is_empty()).then(|| args.kind.into_iter().collect());
         for (pattern, filter) in args.constraint {
             // Two on one pattern must both hold.
             let filter = match scope.constraints.remove(&pattern) {
@@ -104,14 +113,20 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             };
             output.result(&all, |all| {
                 list(["ID", "GRANTEE", "COVERS", "UNTIL"], all.grants.iter().map(row), "no grants")
-            })
+            })?;
+            for OneGrant { id, warning, .. } in &all.grants {
+                if let Some(warning) = warning {
+                    output.note(format_args!("warning: {}: {warning}", id.short()));
+                }
+            }
+            Ok(())
         }
         Command::Add(add) => {
             let mut grant = Grant::new(client.resolve(&add.agent)?, add.scope.into());
             (grant.valid_from, grant.valid_until) = (add.from, add.until);
             (grant.delegable, grant.per_member) = (!add.no_delegation, add.per_member);
             grant.organization = add.organization.map(|root| client.resolve(&root)).transpose()?;
-            let made: OneGrant = client.post("/xp/grants", &grant)?;
+            let made: OneGrant = client.post(&format!("/xp/grants?force={}", add.force), &grant)?;
             made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
             output.result(&made, |made| vec![format!("granted {}", made.id.short())])
         }
@@ -130,6 +145,11 @@ pub(super) fn describe(scope: &Scope) -> String {
         (!scope.entities.is_empty())
             .then(|| format!("{} on {}", joined(&scope.permissions), joined(&scope.entities))),
         (!scope.capabilities.is_empty()).then(|| joined(&scope.capabilities)),
+        scope.kinds.as_ref().map(|kinds| match kinds.len() {
+            0 => "none of their calls".to_owned(),
+            1..=MAX_KINDS_SHOWN => format!("only {}", joined(&Vec::from_iter(kinds))),
+            count => format!("only {count} kinds, which --json lists"),
+        }),
         (!constrained.is_empty()).then(|| format!("constrained on {}", joined(&constrained))),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("; ")

@@ -19,12 +19,15 @@ pub(crate) struct Args {
 enum Command {
     /// List the chains that are held, the keys that were certified, and the revocations (the default)
     List,
-    /// Let a key use the grants that this agent has, and print its chain
+    /// Let a key use some of the grants that this agent has, and print its chain
     Certify(Box<CertifyArgs>),
     /// Hold a chain that was made for this agent, and show it to those whom it calls
     Install {
         /// What `kith keys certify` printed; `-` reads standard input
         file: PathBuf,
+        /// Let the keys above this agent list all that it sends and receives, with anyone
+        #[arg(long)]
+        share_history: bool,
     },
     /// Stop holding the chain from a root
     Uninstall { root: String },
@@ -45,6 +48,9 @@ struct CertifyArgs {
     agent: String,
     #[command(flatten)]
     scope: ScopeArgs,
+    /// In place of a scope: it may do all that this agent may
+    #[arg(long, conflicts_with_all = ["permission", "entity", "capability", "kind", "constraint"])]
+    all: bool,
     /// It is this agent on another device, and not somebody else
     #[arg(long)]
     device: bool,
@@ -75,16 +81,22 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         Command::Certify(args) => {
             let mut certificate = Certificate::new(client.resolve(&args.agent)?);
             certificate.scope = Some(args.scope.into()).filter(|scope| *scope != Scope::default());
+            ensure!(
+                args.all || certificate.scope.is_some(),
+                "say what the key may do, with --permission and --entity, or --capability. To let it do all that this agent may, add --all"
+            );
             certificate.role = if args.device { Role::Device } else { Role::Member };
             (certificate.may_delegate, certificate.valid_until) = (args.may_delegate, args.until);
             certificate.proof_interval_secs = args.proof_interval;
             let under = args.under.as_deref().map(root).transpose()?;
-            print_json(
-                &client.post::<Chain>("/xp/keys/certificates", &Certify { certificate, under })?,
-            )
+            print_json(&client.post::<Chain>(
+                "/xp/keys/certificates",
+                &Certify { certificate, under, all: args.all },
+            )?)
         }
-        Command::Install { file } => {
-            let held: HeldChain = client.post("/xp/keys/chains", &json_file::<Chain>(&file)?)?;
+        Command::Install { file, share_history } => {
+            let path = format!("/xp/keys/chains?share_history={share_history}");
+            let held: HeldChain = client.post(&path, &json_file::<Chain>(&file)?)?;
             output.result(&held, |held| vec![format!("holding a chain from {}", held.root.short())])
         }
         Command::Uninstall { root: name } => {
@@ -122,11 +134,10 @@ fn lines(keys: &Keys, names: &Names) -> Vec<String> {
     let held = keys.chains.iter().map(|chain| {
         let path = [chain.root].into_iter().chain(chain.certificates.iter().map(|c| c.key));
         let path: Vec<_> = path.map(|key| names.of(key)).collect();
-        [
-            "holds".to_owned(),
-            path.join(" > "),
-            chain.certificates.last().map(about).unwrap_or_default(),
-        ]
+        let terms = chain.certificates.last().map(about).unwrap_or_default();
+        let history =
+            if chain.shares_history { "; its issuers see this agent's events" } else { "" };
+        ["holds".to_owned(), path.join(" > "), terms + history]
     });
     let issued = keys
         .certificates

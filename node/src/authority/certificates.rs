@@ -50,6 +50,8 @@ impl Node {
                     Error::new(ErrorCode::EntityNotFound, words).at("under")
                 })?,
         };
+        // That is for the new holder to say.
+        credentials.shares_history = false;
         let signed: Signed<Certificate> =
             credentials.certificates.push_mut(self.sign(&certificate)?).verify()?;
         if certificate.proof_interval_secs.is_some() {

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use kith_identity::AgentId;
 use kith_store::Changes;
-use kith_xprotocol::authority::{Grant, GrantId};
+use kith_xprotocol::authority::{Grant, GrantId, Scope};
 use kith_xprotocol::{Error, Kind, Payload};
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +20,8 @@ pub(super) struct Stored {
 impl Node {
     /// Lets a key make some calls. On return the grant is on disk and in force.
     ///
-    /// A grantee that is a contact is told with an `xp.authorization.grant` event.
+    /// A grantee that is a contact is told with an `xp.authorization.grant` event. The grant may
+    /// be for services that are not offered yet; [`check_scope`](Self::check_scope) finds misspellings.
     pub async fn grant(&self, grant: Grant) -> Result<GrantId, Error> {
         grant.check()?;
         let (node, id) = (self.downgrade(), grant.id());
@@ -38,6 +39,21 @@ impl Node {
             Ok(id)
         })
         .await
+    }
+
+    /// Refuses a scope with a name that nothing offered here needs, and gives the nearest that is
+    /// needed. Also refuses what [`check_constraints`](Self::check_constraints) does.
+    pub fn check_scope(&self, scope: &Scope) -> Result<(), Error> {
+        scope.check()?;
+        let offers = self.context.services.grantable();
+        offers.check_names(scope)?;
+        offers.check_constraints(scope)
+    }
+
+    /// Refuses a scope with a constraint that fits no offered call, or only some operations on an
+    /// entity. A grant with such a scope does not allow the calls that the constraint misses.
+    pub fn check_constraints(&self, scope: &Scope) -> Result<(), Error> {
+        self.context.services.grantable().check_constraints(scope)
     }
 
     /// Ends a grant, and the subscriptions that rested on it, and gives it if there was one.

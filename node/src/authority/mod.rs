@@ -77,7 +77,8 @@ pub(crate) fn authorize(
     let chains = context.authority.callers.lock().chains(origin.sender);
     let standing = |key| standing(context, key, origin);
     let caller = Caller::new(origin.sender, &chains, &standing);
-    context.authority.rules.read().authorize(caller, need, UnixTime::now())
+    let offers = context.services.grantable();
+    context.authority.rules.read().authorize(caller, need, &offers, UnixTime::now())
 }
 
 /// The contact that answers for a sender: itself, or the highest in a chain of its that holds.
@@ -88,7 +89,7 @@ pub(crate) fn sponsor(context: &Context, origin: Origin) -> Option<AgentId> {
     context.authority.rules.read().sponsor(caller, UnixTime::now())
 }
 
-/// The keys that stand under the sender, by chains that they have themselves shown and that hold.
+/// The keys that stand under the sender by chains that hold, and have asked that it see their events.
 pub(crate) fn children(context: &Context, origin: Origin) -> Vec<AgentId> {
     let (keeper, now) = (&context.authority, UnixTime::now());
     let mut shown = keeper.callers.lock().under(origin.sender);
@@ -99,7 +100,7 @@ pub(crate) fn children(context: &Context, origin: Origin) -> Vec<AgentId> {
     let standing = |key| standing(context, key, origin);
     shown.retain(|(child, chains)| {
         let caller = Caller::new(*child, chains, &standing);
-        keeper.rules.read().ancestors(caller, now).contains(&origin.sender)
+        keeper.rules.read().overseers(caller, now).contains(&origin.sender)
     });
     shown.into_iter().map(|(child, _)| child).collect()
 }

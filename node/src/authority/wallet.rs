@@ -62,8 +62,24 @@ impl Wallet {
 impl Node {
     /// Keeps a chain that ends at this agent, in place of any from the same root.
     ///
-    /// From now on it is shown to every agent that this one calls or writes to.
-    pub async fn install(&self, credentials: Credentials) -> Result<Held, Error> {
+    /// From now on it is shown to every agent that this one calls or writes to. Its issuers get no
+    /// sight of this agent's events, whatever `credentials` say.
+    pub async fn install(&self, mut credentials: Credentials) -> Result<Held, Error> {
+        credentials.shares_history = false;
+        self.hold(credentials).await
+    }
+
+    /// As [`install`](Self::install), and lets the chain's issuers list all that this agent has sent
+    /// and received: here, and at each node that is shown the chain.
+    pub async fn install_sharing_history(
+        &self,
+        mut credentials: Credentials,
+    ) -> Result<Held, Error> {
+        credentials.shares_history = true;
+        self.hold(credentials).await
+    }
+
+    async fn hold(&self, credentials: Credentials) -> Result<Held, Error> {
         let held = Held::new(credentials, self.agent_id())?;
         self.change_wallet(held.root, Some(held.clone()), |_| true).await.map(|_| held)
     }

@@ -16,7 +16,14 @@ impl Node {
     /// Reads the events that arrived after place `after`, and those still to come. 0 is the start.
     pub fn inbox(&self, after: u64) -> Inbox {
         let arrivals = self.context.mail.arrivals.subscribe();
-        Inbox { context: self.context.clone(), after, kind: None, exchange: None, arrivals }
+        Inbox {
+            context: self.context.clone(),
+            after,
+            kind: None,
+            exchange: None,
+            is_peeking: false,
+            arrivals,
+        }
     }
 
     /// The place of the last event that has arrived, or 0.
@@ -41,6 +48,11 @@ impl Node {
         self.context.store.mark_read_from(sender).await
     }
 
+    /// Has the events at these places count as read, after a [peek](Inbox::peeking) at them.
+    pub async fn confirm_read(&self, places: Vec<u64>) -> Result<(), StoreError> {
+        self.context.store.mark_read(places).await
+    }
+
     /// Deletes the events up to and including place `through`, from one sender or from all, and
     /// says how many there were. That includes those that trust hides.
     pub async fn delete_inbox(
@@ -63,6 +75,7 @@ pub struct Inbox {
     after: u64,
     kind: Option<Kind>,
     exchange: Option<CorrelationId>,
+    is_peeking: bool,
     arrivals: watch::Receiver<()>,
 }
 
@@ -75,6 +88,12 @@ impl Inbox {
     /// Leaves out every event with another correlation id.
     pub fn of_exchange(self, correlation_id: CorrelationId) -> Self {
         Self { exchange: Some(correlation_id), ..self }
+    }
+
+    /// Leaves the events that it gives unread, for a reader that passes them on, and calls
+    /// [`Node::confirm_read`] once they have arrived.
+    pub fn peeking(self) -> Self {
+        Self { is_peeking: true, ..self }
     }
 
     /// Waits for the next event. Cancel-safe.
@@ -120,6 +139,9 @@ impl Inbox {
         }
         let mut pairs = self.context.mail.pairs.lock();
         events.iter().for_each(|event| pairs.heard(event.sender, event.seq));
+        if self.is_peeking {
+            return;
+        }
         let (store, places) = (self.context.store.clone(), events.iter().map(|e| e.seq).collect());
         // If it fails, senders take the events for unread, which is the safe mistake.
         self.context.spawn(async move { _ = store.mark_read(places).await });

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
+use kith_xprotocol::authority::Offers;
 use kith_xprotocol::contract::{Access, Contract};
 use kith_xprotocol::{Error, ErrorCode, Kind, gbnf};
 use serde_json::json;
@@ -68,6 +69,8 @@ pub(super) struct Catalogue {
     pub(super) providers: BTreeMap<Arc<str>, Vec<Arc<Offer>>>,
     /// Those and the derived ones.
     kinds: BTreeMap<Kind, Vec<Arc<Offer>>>,
+    /// What a grant can name: the services' own offers, since the derived ones follow those.
+    pub(super) grantable: Arc<Offers>,
 }
 
 impl Catalogue {
@@ -137,7 +140,9 @@ impl Catalogue {
                 });
             }
         }
-        Self { providers, kinds }
+        let contracts = providers.values().flatten().map(|offer| &offer.contract);
+        let grantable = Arc::new(contracts.collect());
+        Self { providers, kinds, grantable }
     }
 
     pub(super) fn versions(&self, kind: &Kind) -> &[Arc<Offer>] {

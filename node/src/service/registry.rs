@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use kith_identity::AgentId;
 use kith_store::{Changes, Store, StoreError};
+use kith_xprotocol::authority::Offers;
 use kith_xprotocol::contract::Contract;
 use kith_xprotocol::{Error, ErrorCode, Kind};
 use tokio::sync::{Mutex, broadcast, watch};
@@ -189,6 +190,11 @@ impl Services {
 
     pub(super) fn catalogue(&self) -> Arc<Catalogue> {
         self.catalogue.borrow().clone()
+    }
+
+    /// The calls that a grant can name.
+    pub(crate) fn grantable(&self) -> Arc<Offers> {
+        self.catalogue.borrow().grantable.clone()
     }
 
     /// The newest version of a kind.

@@ -137,17 +137,10 @@ impl Issuer {
     /// Makes a direct message a controlled one, if its `access_policy` or its recipient's policy says
     /// so, and sends the token. Any other event is given back as it is.
     pub(crate) async fn control(&self, mut outgoing: Outgoing) -> Result<Outgoing, Error> {
-        #[derive(Deserialize)]
-        struct Marked {
-            access_policy: Option<Policy>,
-        }
-
         if outgoing.kind.as_str() != DirectMessage::KIND {
             return Ok(outgoing);
         }
-        let text = outgoing.payload.as_str();
-        let is_marked = text.starts_with('{') && text.contains("access_policy");
-        let own = if is_marked { outgoing.payload.decode::<Marked>()?.access_policy } else { None };
+        let own = Policy::of(&outgoing.payload)?;
         let (duration, views) =
             match own.or_else(|| self.policies.read().get(&outgoing.to).copied()) {
                 None | Some(Policy::Permanent) => return Ok(outgoing),
@@ -171,6 +164,14 @@ impl Issuer {
             issued.lock_up(String::new(), &outgoing.payload)?,
         );
         Ok(outgoing)
+    }
+
+    /// Whether an event is a direct message whose own `access_policy` allows more than its recipient's
+    /// policy does. Only those who may [set that policy](Self::set_policy) should be let send it.
+    pub fn loosens_policy(&self, outgoing: &Outgoing) -> bool {
+        let Some(standing) = self.policies.read().get(&outgoing.to).copied() else { return false };
+        outgoing.kind.as_str() == DirectMessage::KIND
+            && matches!(Policy::of(&outgoing.payload), Ok(Some(own)) if !own.is_within(standing))
     }
 
     /// Sets the policy of every later direct message to a contact that names none of its own.

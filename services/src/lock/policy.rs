@@ -28,6 +28,34 @@ pub enum Policy {
 }
 
 impl Policy {
+    /// Whether it limits a message at least as `other` does.
+    pub(super) fn is_within(self, other: Self) -> bool {
+        match (self, other) {
+            (_, Self::Permanent) => true,
+            (Self::Permanent, _) => false,
+            (_, Self::Revocable) => true,
+            (Self::TimeLimited { expires_after }, Self::TimeLimited { expires_after: longest }) => {
+                expires_after.seconds() <= longest.seconds()
+            }
+            (Self::ViewLimited { views }, Self::ViewLimited { views: most }) => views <= most,
+            _ => false,
+        }
+    }
+
+    /// The `access_policy` in a direct message's payload, if it has one.
+    pub(super) fn of(message: &Payload) -> Result<Option<Self>, Error> {
+        #[derive(Deserialize)]
+        struct Marked {
+            access_policy: Option<Policy>,
+        }
+
+        let text = message.as_str();
+        if !text.starts_with('{') || !text.contains("access_policy") {
+            return Ok(None);
+        }
+        Ok(message.decode::<Marked>()?.access_policy)
+    }
+
     /// A direct message's payload, with this as its `access_policy`.
     pub fn mark(self, message: &Payload) -> Result<Payload, Error> {
         #[derive(Serialize)]

@@ -17,7 +17,7 @@ fn of_strangers_chains_mailboxes_and_guardians() {
 
     let certify = |issuer: &Daemon, holder: &Daemon, under: Option<&String>| {
         let certificate = json!({"key": holder.id, "may_delegate": true});
-        let request = json!({"certificate": certificate, "under": under});
+        let request = json!({"certificate": certificate, "under": under, "all": true});
         match issuer.call("POST /xp/keys/certificates", request) {
             (..300, reply) => {
                 holder.attempt("POST /xp/keys/chains", json!({"chain": reply["chain"]}))

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn texts(page: &Value) -> Vec<String> {
+pub(super) fn texts(page: &Value) -> Vec<String> {
     list(&page["messages"]).iter().map(|it| text(&it["payload"]["text"])).collect()
 }
 
@@ -37,6 +37,7 @@ fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
         alice.run(&["send", &bob.id, words, "--wait", "60"]);
     }
     assert_eq!(texts(&his.ok("kith_inbox", json!({"limit": 1}))), ["two"]);
+    his.ok("kith_whoami", json!({}));
     bob.restart();
     let mut his = Assistant::of(&bob);
     assert_eq!(texts(&his.ok("kith_inbox", json!({}))), ["three"]);
@@ -125,7 +126,7 @@ fn no_tool_raises_trust_or_grants_unless_the_operator_says_so() {
     let (mut bob, other) = (Daemon::new(&[]), "a".repeat(64));
     let (trust, grant) = (
         json!({"agent": other, "level": "trusted"}),
-        json!({"agent": other, "capabilities": ["notes.read"]}),
+        json!({"agent": other, "capabilities": ["notes.*"]}),
     );
     let mut assistant = Assistant::of(&bob);
     assert!(!assistant.request("tools/list", json!({})).to_string().contains("kith_grant"));
@@ -156,6 +157,8 @@ fn no_tool_raises_trust_or_grants_unless_the_operator_says_so() {
         "trusted"
     );
     bob.configure_mcp("mcp_server: {allow_trust_changes: true}");
+    assert_eq!(Assistant::of(&bob).call("kith_grant", grant.clone())["result"]["isError"], true);
+    bob.collect("notes.page", "grant");
     let id = Assistant::of(&bob).ok("kith_grant", grant)["grant_id"].clone();
     assert_eq!(bob.get("/xp/grants")["grants"][0]["id"], id);
 }

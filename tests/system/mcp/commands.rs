@@ -34,7 +34,9 @@ fn one_command_shares_a_server_and_one_ends_that() {
 
     let narrowed = bob.run(&["mcp", "share", &alice.id, "--server", "mock", "--only", "read"]);
     assert!(
-        narrowed.ends_with("may use, of mock: read_note\nand not: handle_thing, write_note\n"),
+        narrowed.contains(
+            "may use, of mock: read_note\nand its prompts and resources: mock.prompt.greet, "
+        ) && narrowed.ends_with("\nand not: handle_thing, write_note\n"),
         "{narrowed}"
     );
     bob.restart();
@@ -215,11 +217,21 @@ fn sharing_keeps_the_limits_of_a_grant_and_tells_of_wider_ones() {
     bob.list_tools(&usual_tools());
     bob.grant(&alice, json!({"capabilities": ["mock.write", "other.read"]}));
     let end = "2099-01-01T00:00:00Z";
-    bob.run(&["grants", "add", &alice.id, "--capability", "mock.access", "--until", end]);
+    bob.run(&[
+        "grants",
+        "add",
+        &alice.id,
+        "--capability",
+        "mock.access",
+        "--until",
+        end,
+        "--force",
+    ]);
     let shared =
         bob.run(&["mcp", "share", &alice.id, "--only", "read", "--", MOCK, &path(&bob, "")]);
     assert!(
-        shared.ends_with("of mock: read_note, write_note\nand not: handle_thing\n"),
+        shared.contains("of mock: read_note, write_note\n")
+            && shared.ends_with("\nand not: handle_thing\n"),
         "{shared}"
     );
     let grants =

@@ -15,6 +15,8 @@ mod assistant;
 mod commands;
 mod conformance;
 mod crossing;
+mod inbox;
+mod shares;
 mod upstreams;
 
 const MOCK: &str = env!("CARGO_BIN_EXE_mock-mcp");

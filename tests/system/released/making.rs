@@ -198,11 +198,11 @@ impl Scene {
     fn authority(&mut self) {
         let Self { alice, bob, carol, dave, .. } = self;
         let narrow = ["--may-delegate", "--permission", "read", "--entity", "bank.*"];
-        for (member, flags) in [(&*alice, &narrow[..]), (&*carol, &[])] {
+        for (member, flags) in [(&*alice, &narrow[..]), (&*carol, &["--all"])] {
             let chain = bob.run(&[&["keys", "certify", &member.id], flags].concat());
             member.run(&["keys", "install", &member.put("chain", chain)]);
         }
-        alice.run(&["keys", "certify", &dave.id, "--device"]);
+        alice.run(&["keys", "certify", &dave.id, "--all", "--device"]);
         alice.run(&["keys", "revoke", &"cd".repeat(32), "--reason", "left"]);
         // Carol has no grant but Bob's, so Alice keeps her chain.
         let once = json!({"to": alice.id, "kind": "acme.item.create", "payload": {}, "idempotency_key": "once"});

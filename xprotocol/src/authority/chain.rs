@@ -85,6 +85,11 @@ pub struct Credentials {
     /// Validity proofs for those that need them.
     #[serde(default)]
     pub proofs: Vec<Statement>,
+    /// Whether the holder lets the keys above it see its events. This is the holder's word alone, given
+    /// when it presents the chain: no certificate covers it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[schemars(skip)]
+    pub shares_history: bool,
 }
 
 impl Credentials {
@@ -95,7 +100,13 @@ impl Credentials {
         let link = |Signed { id, author, claim, .. }| {
             let own = proofs.iter().filter(|p| (p.claim.certificate, p.author) == (id, author));
             let proven_at = own.map(|proof| proof.signed_at).max();
-            Link { id, issuer: author, certificate: claim, proven_at }
+            Link {
+                id,
+                issuer: author,
+                certificate: claim,
+                proven_at,
+                is_overseer: self.shares_history,
+            }
         };
         let links: Vec<_> = certificates.into_iter().map(link).collect();
         for [upper, lower] in links.array_windows() {
@@ -140,6 +151,9 @@ pub(super) struct Link {
     pub(super) issuer: AgentId,
     pub(super) certificate: Certificate,
     proven_at: Option<UnixTime>,
+    /// Whether the holder lets this issuer see its events.
+    #[serde(default)]
+    is_overseer: bool,
 }
 
 impl Chain {
@@ -162,6 +176,10 @@ impl Chain {
     /// The shortest time for which one of its proofs holds, if it needs any.
     pub fn proof_interval(&self) -> Option<Duration> {
         self.certificates().filter_map(|c| c.proof_interval_secs).min().map(Duration::from_secs)
+    }
+
+    pub(super) fn overseers(&self) -> impl Iterator<Item = AgentId> {
+        self.0.iter().filter(|link| link.is_overseer).map(|link| link.issuer)
     }
 
     pub(super) fn links(&self) -> &[Link] {

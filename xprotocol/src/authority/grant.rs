@@ -1,4 +1,4 @@
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime, hash_id};
@@ -6,9 +6,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::Offers;
 use super::scope::{Constraint, Need, Pattern, Scope, stems};
 use crate::address::Party;
-use crate::{Error, ErrorCode, Timestamp};
+use crate::{Error, ErrorCode, Kind, Timestamp};
 
 hash_id!(
     /// Names a grant. The same grant made twice has the same name.
@@ -93,6 +94,9 @@ struct Written {
     entities: Vec<Pattern>,
     #[serde(default)]
     capabilities: Vec<Pattern>,
+    /// If given, the grant covers no call of any other kind.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    kinds: Option<BTreeSet<Kind>>,
     #[serde(default)]
     constraints: BTreeMap<Pattern, Constraint>,
     valid_from: Option<Timestamp>,
@@ -105,10 +109,10 @@ struct Written {
 
 impl From<Written> for Grant {
     fn from(written: Written) -> Self {
-        let Written { permissions, entities, capabilities, constraints, .. } = written;
+        let Written { permissions, entities, capabilities, kinds, constraints, .. } = written;
         Self {
             grantee: written.grantee.0,
-            scope: Scope { permissions, entities, capabilities, constraints },
+            scope: Scope { permissions, entities, capabilities, kinds, constraints },
             valid_from: written.valid_from,
             valid_until: written.valid_until,
             delegable: written.delegable.unwrap_or(true),
@@ -120,12 +124,13 @@ impl From<Written> for Grant {
 
 impl From<Grant> for Written {
     fn from(grant: Grant) -> Self {
-        let Scope { permissions, entities, capabilities, constraints } = grant.scope;
+        let Scope { permissions, entities, capabilities, kinds, constraints } = grant.scope;
         Self {
             grantee: Party(grant.grantee),
             permissions,
             entities,
             capabilities,
+            kinds,
             constraints,
             valid_from: grant.valid_from,
             valid_until: grant.valid_until,
@@ -182,9 +187,14 @@ impl Grants {
     }
 
     /// The grants to `holder` whose scope covers a call. One may be given more than once.
-    pub(super) fn allowing(&self, holder: AgentId, need: Need<'_>) -> impl Iterator<Item = &Grant> {
+    pub(super) fn allowing(
+        &self,
+        holder: AgentId,
+        need: Need<'_>,
+        offers: &Offers,
+    ) -> impl Iterator<Item = &Grant> {
         let name = need.capability();
         let filed = stems(name).filter_map(move |stem| self.by_stem.get(stem)?.get(&holder));
-        filed.flatten().map(Arc::as_ref).filter(move |grant| grant.scope.allows(need))
+        filed.flatten().map(Arc::as_ref).filter(move |grant| grant.scope.allows(need, offers))
     }
 }

@@ -11,12 +11,14 @@ use crate::{Error, ErrorCode, Kind};
 
 mod chain;
 mod grant;
+mod offers;
 mod revocation;
 mod scope;
 
 use chain::Link;
 pub use chain::{Certificate, Chain, Credentials, Role, ValidityProof};
 pub use grant::{Grant, GrantId, Grants};
+pub use offers::Offers;
 pub use revocation::{KeyRevocation, Revocations};
 use scope::Need;
 pub use scope::{Constraint, Pattern, Scope};
@@ -83,10 +85,13 @@ impl Permit {
 impl Authority {
     /// Checks, in this order, that the key is not revoked, that its chain holds, and that it has
     /// permission. What is left to check is the permit's constraint.
+    ///
+    /// `offers` are all the node's calls, which show whether a constraint fits what it was meant for.
     pub fn authorize(
         &self,
         caller: Caller<'_>,
         (kind, auth): (&Kind, &Auth),
+        offers: &Offers,
         now: UnixTime,
     ) -> Result<Permit, Error> {
         self.revocations.check(caller.id)?;
@@ -94,7 +99,8 @@ impl Authority {
             return Ok(Permit::unconstrained(caller.id));
         }
         let need = Need { kind, auth };
-        let mut search = Search { grants: &self.grants, caller, need, now, found: Vec::new() };
+        let mut search =
+            Search { grants: &self.grants, offers, caller, need, now, found: Vec::new() };
         let mut refusal = search.try_route(&[], 0).err();
         for chain in caller.chains.iter().filter(|chain| chain.issuers().any(|k| caller.knows(k))) {
             let links = chain.links();
@@ -109,15 +115,21 @@ impl Authority {
         search.permit().ok_or_else(|| refusal.unwrap_or_else(|| need.unmet()))
     }
 
-    /// The keys that stand above a caller in those of its chains that hold.
-    pub fn ancestors(&self, caller: Caller<'_>, now: UnixTime) -> Vec<AgentId> {
-        let holds = |chain: &&Chain| chain.check(&self.revocations, caller.standing, now).is_ok();
-        caller.chains.iter().filter(holds).flat_map(Chain::issuers).collect()
+    /// The keys that a caller lets see its events: those above it in the chains that hold, and that it
+    /// has [marked](Credentials::shares_history) so.
+    pub fn overseers(&self, caller: Caller<'_>, now: UnixTime) -> Vec<AgentId> {
+        self.holding(caller, now).flat_map(Chain::overseers).collect()
     }
 
     /// The contact that answers for a caller: itself, or the highest in a chain of its that holds.
     pub fn sponsor(&self, caller: Caller<'_>, now: UnixTime) -> Option<AgentId> {
-        [caller.id].into_iter().chain(self.ancestors(caller, now)).find(|key| caller.knows(*key))
+        let above = self.holding(caller, now).flat_map(Chain::issuers);
+        [caller.id].into_iter().chain(above).find(|key| caller.knows(*key))
+    }
+
+    fn holding<'a>(&self, caller: Caller<'a>, now: UnixTime) -> impl Iterator<Item = &'a Chain> {
+        let holds = move |it: &&Chain| it.check(&self.revocations, caller.standing, now).is_ok();
+        caller.chains.iter().filter(holds)
     }
 }
 
@@ -134,6 +146,7 @@ fn weight(code: ErrorCode) -> u8 {
 
 struct Search<'a> {
     grants: &'a Grants,
+    offers: &'a Offers,
     caller: Caller<'a>,
     need: Need<'a>,
     now: UnixTime,
@@ -143,7 +156,7 @@ struct Search<'a> {
 impl Search<'_> {
     /// Looks for leave held by the issuer of link `at`, or by the caller if that is past the end.
     fn try_route(&mut self, links: &[Link], at: usize) -> Result<(), Error> {
-        let Self { caller, need, now, .. } = *self;
+        let Self { offers, caller, need, now, .. } = *self;
         let (above, below) = links.split_at(at);
         let holder = below.first().map_or(caller.id, |link| link.issuer);
         let is_above = |key| above.iter().any(|link| link.issuer == key);
@@ -151,7 +164,7 @@ impl Search<'_> {
         let is_known = caller.knows(holder);
 
         let is_core = need.kind.is_reserved() && need.auth.access == Access::Contacts;
-        if !is_core && !scopes().all(|scope| scope.allows(need)) {
+        if !is_core && !scopes().all(|scope| scope.allows(need, offers)) {
             return Err(need.unmet());
         }
         let mut admit = |principal: AgentId, granted: Option<&Scope>| {
@@ -168,7 +181,7 @@ impl Search<'_> {
         }
 
         let mut refusal = if is_known { need.unmet() } else { unknown() };
-        for grant in self.grants.allowing(holder, need) {
+        for grant in self.grants.allowing(holder, need, offers) {
             let is_vouched = grant.organization.is_some_and(|root| caller.knows(root));
             if !(is_known || is_vouched) || !(grant.delegable || below.is_empty()) {
                 continue;

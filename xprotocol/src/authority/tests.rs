@@ -3,8 +3,8 @@ use std::sync::Arc;
 use kith_identity::{AgentId, AgentKey, UnixTime};
 use serde_json::{Value, json};
 
-use super::{Authority, Caller, Certificate, Chain, Credentials, Grant, Permit, Standing};
-use crate::contract::Auth;
+use super::{Authority, Caller, Certificate, Chain, Credentials, Grant, Offers, Permit, Standing};
+use crate::contract::{Auth, Contract};
 use crate::{ErrorCode, Kind, Statement};
 
 const NOW: UnixTime = UnixTime::from_secs(1_800_000_000);
@@ -30,7 +30,8 @@ impl Firm {
             .unwrap()
         };
         let certificates = certificates.into_iter().enumerate().map(sign).collect();
-        let chain = Credentials { certificates, proofs: Vec::new() }.verify(keys[2].id()).unwrap();
+        let credentials = Credentials { certificates, ..Credentials::default() };
+        let chain = credentials.verify(keys[2].id()).unwrap();
         Self { keys, authority: Authority::default(), chain }
     }
 
@@ -55,8 +56,15 @@ impl Firm {
     fn ask(&self, kind: &'static str) -> Result<Permit, ErrorCode> {
         let standing = |key| if key == self.id(0) { Standing::Contact } else { Standing::Stranger };
         let caller = Caller::new(self.id(2), std::slice::from_ref(&self.chain), &standing);
+        let contracts =
+            ["crm.deal.read", "crm.note.read"].map(|it| Contract::new(Kind::new(it), ""));
         self.authority
-            .authorize(caller, (&Kind::new(kind), &Auth::default()), NOW)
+            .authorize(
+                caller,
+                (&Kind::new(kind), &Auth::default()),
+                &Offers::from_iter(&contracts),
+                NOW,
+            )
             .map_err(|error| error.code())
     }
 }

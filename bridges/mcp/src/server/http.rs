@@ -5,10 +5,11 @@ use std::convert::Infallible;
 use std::future::ready;
 use std::io;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::{self, Body};
+use axum::body::{self, Body, HttpBody};
 use axum::extract::{Query, Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::sse::{Event, KeepAlive};
@@ -27,8 +28,9 @@ use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 use serde::Deserialize;
 use tokio::time::timeout;
 use tokio_util::codec::{FramedWrite, LinesCodec};
+use tokio_util::sync::DropGuard;
 
-use super::{DIVERSION, Pass, Session, divert};
+use super::{DIVERSION, HangUp, Pass, Session, divert};
 use crate::{Bridge, MAX_MESSAGE_BYTES};
 
 const METHOD: &str = "mcp-method";
@@ -82,7 +84,26 @@ async fn exchange(State(site): State<Arc<Site>>, request: Request) -> Result<Res
                 HeaderValue::try_from(format!("{DIVERSION}{method}")).expect("the names are plain");
         }
     }
-    Ok(site.streamable.handle(Request::from_parts(head, Body::from(text))).await.into_response())
+    let hang_up = HangUp::default();
+    // The server drops this future, or the body that it gives, when the client goes.
+    let guard = hang_up.0.clone().drop_guard();
+    head.extensions.insert(hang_up);
+    let response = site.streamable.handle(Request::from_parts(head, Body::from(text))).await;
+    Ok(response.into_response().map(|body| disarming(guard, body)))
+}
+
+/// The same body, which disarms `guard` once all of it has been taken.
+fn disarming(guard: DropGuard, body: Body) -> Body {
+    if body.size_hint().exact().is_some() {
+        guard.disarm();
+        return body;
+    }
+    let mut guard = Some(guard);
+    let end = stream::poll_fn(move |_| {
+        guard.take().map(DropGuard::disarm);
+        Poll::Ready(None)
+    });
+    Body::from_stream(body.into_data_stream().chain(end))
 }
 
 #[derive(Deserialize)]

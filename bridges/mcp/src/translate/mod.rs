@@ -174,7 +174,7 @@ struct Execution {
 }
 
 impl Translator {
-    /// The defaults: every tool, with capabilities inferred from names.
+    /// The defaults: every tool, with capabilities inferred from annotations and names.
     pub fn new(namespace: Namespace) -> Self {
         Self {
             server: namespace.last().to_owned(),
@@ -219,10 +219,9 @@ impl Translator {
             schema::of_tool(input_schema).map_err(|cause| format!("its inputSchema {cause}"))?;
         presentation.vet()?;
 
-        let class = CLASSES.iter().find(|(_, starts)| starts.iter().any(|it| name.starts_with(it)));
         let capability = match given.required_capability {
             Some(capability) => capability.0,
-            None => self.capability(class.map_or(OTHER_CLASS, |(class, _)| class))?,
+            None => self.capability(class_of(&name, presentation.is_read_only()))?,
         };
         let semantic =
             Name::new(&name).annotate(self.namespace.last(), &description, given.semantic);
@@ -231,7 +230,7 @@ impl Translator {
         if contract.kind.operation() == "subscribe" || contract.takes_query() {
             contract.kind = self.kind(&format!("{name}_tool"))?;
         }
-        contract.idempotent = presentation.is_read_only();
+        contract.idempotent = presentation.is_read_only() == Some(true);
         let (list, flag) = (json!({"type": "array"}), json!({"type": "boolean"}));
         let result = json!({"type": "object", "properties": {"content": list, "isError": flag}});
         Ok(Origin::Tool(name).mark(contract.giving(result), &self.server, &presentation))
@@ -316,6 +315,16 @@ impl Translator {
             .difference(&listed)
             .map(|name| Rejection { name: name.clone(), reason: reason.to_owned() })
             .collect()
+    }
+}
+
+/// The last part of the capability that a tool needs. What its server says of it overrules its name.
+fn class_of(name: &str, is_read_only: Option<bool>) -> &'static str {
+    let named = CLASSES.iter().find(|(_, starts)| starts.iter().any(|it| name.starts_with(it)));
+    match (is_read_only, named.map_or(OTHER_CLASS, |(class, _)| class)) {
+        (Some(true), _) => "read",
+        (Some(false), "read") => "write",
+        (_, class) => class,
     }
 }
 

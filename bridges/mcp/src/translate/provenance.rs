@@ -109,7 +109,9 @@ impl Presentation {
             .map_err(|cause| format!("its title {cause}"))
     }
 
-    pub(super) fn is_read_only(&self) -> bool {
-        self.annotations.as_ref().is_some_and(|it| it.read_only_hint == Some(true))
+    /// Whether its server says that the tool only reads, or `None` if it says nothing either way.
+    pub(super) fn is_read_only(&self) -> Option<bool> {
+        let hints = self.annotations.as_ref()?;
+        hints.read_only_hint.or((hints.destructive_hint == Some(true)).then_some(false))
     }
 }

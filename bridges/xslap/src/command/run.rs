@@ -195,6 +195,9 @@ impl Runner<'_> {
         patience: Duration,
         place: Option<Place>,
     ) -> Result<Done, XpError> {
+        if self.services.locks.issued.loosens_policy(&outgoing) {
+            self.user.require(Permission::Trust, "loosening a contact's policy")?;
+        }
         let mut sent = self.services.send(outgoing).await?;
         drop(place);
         match timeout(patience, sent.handed_over()).await.unwrap_or(Delivery::Queued) {

@@ -44,9 +44,12 @@ pub(super) struct RegisterArgs {
     /// The parent's own chain, if it is to act for a key above that
     #[arg(long, value_name = "FILE")]
     parent_chain: Option<PathBuf>,
-    /// Which of the parent's grants it may use [default: all]
-    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    /// Which of the parent's grants it may use
+    #[arg(long, value_name = "LIST", value_delimiter = ',', required_unless_present = "all")]
     capabilities: Vec<Pattern>,
+    /// Let it use all of them
+    #[arg(long, conflicts_with = "capabilities")]
+    all: bool,
     /// When that ends, such as 2027-01-01T00:00:00Z
     #[arg(long, value_name = "TIME")]
     until: Option<Timestamp>,
@@ -68,8 +71,7 @@ pub(super) fn register(args: RegisterArgs, instance: &Instance<'_>, output: Outp
     ensure!(args.until.is_none_or(|until| until.time() > UnixTime::now()), "--until has passed");
     let (mut certificate, mut scope) = (Certificate::new(adapter), Scope::default());
     scope.capabilities = args.capabilities;
-    (certificate.scope, certificate.valid_until) =
-        (Some(scope).filter(|it| *it != Scope::default()), args.until);
+    (certificate.scope, certificate.valid_until) = ((!args.all).then_some(scope), args.until);
 
     let above = args.parent_chain.as_deref().map(json_file::<Chain>).transpose()?;
     let mut chain = above.map_or_else(Credentials::default, |it| it.chain);

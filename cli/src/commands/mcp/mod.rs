@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
+use kith_api::types::{CreateToken, NewToken, Scope};
 use kith_mcp::Config;
 use kith_node::{Home, HomeError};
 use serde::Serialize;
@@ -29,7 +30,7 @@ pub(crate) struct Args {
 enum Command {
     /// Print what to paste into an assistant's MCP configuration
     Config {
-        /// For a client that connects by URL; it holds the API token
+        /// For a client that connects by URL; it holds a new token with the scope `messages`
         #[arg(long, conflicts_with = "allow_trust_changes")]
         http: bool,
         #[command(flatten)]
@@ -130,18 +131,7 @@ impl Instance<'_> {
 
 pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result<()> {
     match args.command.unwrap_or(Command::Status) {
-        Command::Config { http: true, .. } => {
-            let client = instance.client()?;
-            let (address, token) = (client.endpoint().address(), client.endpoint().token());
-            output.note("This holds the API token, which can do all that you can. Keep it out of shared files.");
-            output
-                .note("The port stays the same across restarts only if `kith up` is given --api.");
-            let headers = json!({"Authorization": format!("Bearer {token}")});
-            print_snippet(
-                &json!({"type": "http", "url": format!("http://{address}/mcp"), "headers": headers}),
-                output,
-            )
-        }
+        Command::Config { http: true, .. } => configure_http(&instance.client()?, output),
         Command::Config { privilege, .. } => {
             print_snippet(&Launch::new(&instance.home()?, privilege)?, output)
         }
@@ -178,6 +168,21 @@ pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result
         Command::Keygen { output: path } => keys::generate(path, instance, output),
         Command::Register(args) => keys::register(args, instance, output),
     }
+}
+
+/// Prints the configuration of a client that connects by URL, with a token of its own.
+fn configure_http(client: &Client, output: Output) -> Result<()> {
+    let name = format!("mcp-{:08x}", u32::from_le_bytes(kith_identity::random()));
+    let request = CreateToken { name, scopes: [Scope::Messages].into(), expires_in: None };
+    let NewToken { token, info } = client.post("/tokens", &request)?;
+    output.note(format_args!(
+        "This holds a new token, which can read and send your messages. Keep it out of shared files. `kith tokens revoke {}` ends it.",
+        info.name
+    ));
+    output.note("The port stays the same across restarts only if `kith up` is given --api.");
+    let url = format!("http://{}/mcp", client.endpoint().address());
+    let headers = json!({"Authorization": format!("Bearer {token}")});
+    print_snippet(&json!({"type": "http", "url": url, "headers": headers}), output)
 }
 
 /// How a client starts `kith mcp serve`. It names whole paths, since a client has an environment of its own.

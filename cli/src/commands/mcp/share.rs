@@ -1,5 +1,6 @@
 //! Sharing and using with no YAML to write: each command keeps one file in the home's `mcp.d`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -7,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::builder::PossibleValuesParser;
 use kith_api::types::{Grants, OneContact, OneGrant, Reload};
 use kith_identity::file;
-use kith_mcp::{Config, Namespace, SourceStatus, State, Status};
+use kith_mcp::{Config, Namespace, SourceOffer, SourceStatus, State, Status};
 use kith_node::{Grant, Home, Scope, UnixTime};
 use kith_relay::Domain;
 use serde_json::{Value, json};
@@ -32,9 +33,12 @@ pub(super) struct ShareArgs {
     /// The server's name, which is also its namespace [default: from the command]
     #[arg(long, value_name = "NAME", required_unless_present = "command")]
     server: Option<String>,
-    /// Only the tools with these capabilities, which follow from their names [default: all]
+    /// Only the tools with these capabilities; `read` is those that the server marks read-only [default: all]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = PossibleValuesParser::new(Namespace::classes()))]
     only: Vec<String>,
+    /// Only these tools, by their names at the server, besides any that --only chooses
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    tools: Vec<String>,
     /// A variable for the server, with its value or else the one that it has now; repeatable
     #[arg(long, value_name = "NAME[=VALUE]", requires = "command")]
     env: Vec<String>,
@@ -48,13 +52,10 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     let agent = client.resolve(&args.agent)?;
     let name = args.server.clone().unwrap_or_else(|| name_for(&args.command));
     let source = match args.command.is_empty() {
-        true => find(client.get("/mcp/status")?, &name)?,
+        true => find(client.get("/mcp/status?wait_ms=10000")?, &name)?,
         false => start(&args, &name, &instance.home()?, &client, output)?,
     };
-    let mut capabilities = capabilities_of(&source);
-    capabilities.retain(|it| {
-        args.only.is_empty() || args.only.iter().any(|class| it.ends_with(&format!(".{class}")))
-    });
+    let chosen = choose(&args, &source)?;
 
     // Grants add up, so an earlier and wider one would make a narrower one mean nothing.
     let mut earlier = grants_for(&source, &client)?;
@@ -63,8 +64,12 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     let mut grant = earlier
         .first()
         .map_or_else(|| Grant::new(agent, Scope::default()), |old| Grant::clone(&old.grant));
+    // A tool that comes later is not among the kinds, and one that stops being read-only needs
+    // another capability.
+    let capabilities = BTreeSet::from_iter(chosen.iter().map(|it| &it.capability));
     grant.scope.capabilities =
         capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
+    grant.scope.kinds = Some(chosen.iter().map(|it| it.kind.clone()).collect());
     let made: OneGrant = client.post("/xp/grants", &grant)?;
     for old in earlier.iter().filter(|old| old.id != made.id) {
         client.delete::<OneGrant>(&format!("/xp/grants/{}", old.id))?;
@@ -85,16 +90,58 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
         ));
     }
     grants.retain(|it| it.grant.grantee == agent);
-    let (who, tools) = (labels.of(agent), source.tools.iter());
     let (open, closed): (Vec<_>, Vec<_>) =
-        tools.partition(|(_, needs)| grants.iter().any(|it| gives(it, needs)));
-    let names =
-        |tools: Vec<(&String, _)>| joined(&Vec::from_iter(tools.into_iter().map(|it| it.0)));
-    let mut lines = vec![format!("{who} may use, of {name}: {}", names(open))];
-    lines.extend((!closed.is_empty()).then(|| format!("and not: {}", names(closed))));
+        source.offers.iter().partition(|offer| grants.iter().any(|it| reaches(it, offer)));
+    let extras = open.iter().filter(|it| it.tool.is_none()).map(|it| &it.kind);
+    let extras = Vec::from_iter(extras);
+    let closed = tool_names(closed);
+    let mut lines = Vec::new();
+    lines.push(format!(
+        "{} may use, of {name}: {}",
+        labels.of(agent),
+        joined(&tool_names(open.iter().copied()))
+    ));
+    lines.extend(
+        (!extras.is_empty()).then(|| format!("and its prompts and resources: {}", joined(&extras))),
+    );
+    lines.extend((!closed.is_empty()).then(|| format!("and not: {}", joined(&closed))));
     output.result(&json!({"source": source, "grant": made}), |_| lines)?;
     output.note("To have them as tools, they run `kith mcp use` with their label for you.");
     Ok(())
+}
+
+/// What the options choose of all that the server offers now. To choose none of its tools is an error.
+fn choose<'a>(args: &ShareArgs, source: &'a SourceStatus) -> Result<Vec<&'a SourceOffer>> {
+    let name = &source.name;
+    ensure!(
+        !source.offers.is_empty(),
+        "{name} has nothing to share: {}",
+        source.reason.as_deref().unwrap_or("it lists nothing that can be served")
+    );
+    let tools = tool_names(&source.offers);
+    if let Some(missing) = args.tools.iter().find(|it| !tools.contains(&it.as_str())) {
+        bail!("{name} has no tool named {missing:?}. It has {}", joined(&tools));
+    }
+    let is_chosen = |offer: &&SourceOffer| {
+        let is_of = |class: &String| {
+            offer.capability.ends_with(&format!(".{class}")) && (class != "read" || offer.read_only)
+        };
+        args.only.is_empty() && args.tools.is_empty()
+            || args.only.iter().any(is_of)
+            || offer.tool.as_ref().is_some_and(|tool| args.tools.contains(tool))
+    };
+    let chosen = Vec::from_iter(source.offers.iter().filter(is_chosen));
+    ensure!(
+        chosen.iter().any(|it| it.tool.is_some() || tools.is_empty()),
+        "--only {} chooses none of the tools of {name}, so nothing was shared. A tool counts as `read` only if its server marks it readOnlyHint: true. Name those to share with --tools: {}",
+        args.only.join(","),
+        joined(&tools)
+    );
+    Ok(chosen)
+}
+
+fn tool_names<'a>(offers: impl IntoIterator<Item = &'a SourceOffer>) -> Vec<&'a str> {
+    offers.into_iter().filter_map(|it| it.tool.as_deref()).collect()
 }
 
 fn start(
@@ -137,7 +184,7 @@ fn start(
         output.note(format_args!("Starting {name}, which stays until `kith mcp unshare {name}`."));
     }
     let started = write(&path, &text, client).and_then(|status| match find(status, name)? {
-        source if source.state == State::Up => Ok(source),
+        source if source.state == State::Up => choose(args, &source).map(|_| source.clone()),
         source => bail!(
             "the server did not start: {}",
             source.reason.as_deref().unwrap_or("it does not answer")
@@ -185,6 +232,11 @@ fn grants_for(source: &SourceStatus, client: &Client) -> Result<Vec<OneGrant>> {
             && capabilities.iter().any(|capability| gives(it, capability))
     });
     Ok(grants)
+}
+
+fn reaches(held: &OneGrant, offer: &SourceOffer) -> bool {
+    let kinds = held.grant.scope.kinds.as_ref();
+    gives(held, &offer.capability) && kinds.is_none_or(|kinds| kinds.contains(&offer.kind))
 }
 
 fn gives(held: &OneGrant, capability: &str) -> bool {

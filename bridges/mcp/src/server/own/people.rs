@@ -5,7 +5,8 @@ use serde_json::Value;
 
 use super::{Tools, Who, reply};
 
-const MAX_LISTED: usize = 200;
+/// About as many as fit in one result.
+const MAX_LISTED: usize = 100;
 
 /// Gives this agent's own id, which others need in order to write to it, and how its node is doing.
 #[derive(Deserialize, JsonSchema)]
@@ -134,6 +135,7 @@ impl Tools<'_> {
 
         let mut scope = Scope::default();
         scope.capabilities = capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
+        self.node.check_scope(&scope)?;
         reply(Granted {
             grant_id: self.node.grant(Grant::new(self.resolve(&agent)?, scope)).await?,
         })

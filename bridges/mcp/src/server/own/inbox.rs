@@ -1,0 +1,255 @@
+//! `kith_inbox`. The node keeps the assistant's place, so a client needs no memory of its own.
+//!
+//! MCP has no receipt for a result. So a message counts as read once the client that was given it makes
+//! another request, without having cancelled or hung up on that one. Until then it is *unconfirmed*,
+//! and is given again, marked as repeated, to whoever asks next.
+
+use std::collections::BTreeSet;
+
+use kith_node::{Changes, Node, Received, XpError};
+use parking_lot::Mutex;
+use rmcp::model::RequestId;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use super::page::{Page, Placement};
+use super::{Tools, marked, reply, wait};
+use crate::Bridge;
+
+const SPACE: &str = "kith.mcp.places";
+const KEY: &str = "inbox";
+/// For each of a [`Place`]'s sets.
+const MAX_REMEMBERED: usize = 1000;
+const USUAL_WAIT_SECS: u64 = 25;
+/// Under the minute after which most clients give up, and some without saying so.
+const LONGEST_WAIT_SECS: u64 = 50;
+
+/// Gives the messages that have come since you last asked, oldest first, and waits for one if there
+/// is none. Call it again until it gives none. Each is marked with its sender and their trust. One
+/// that is `repeated` may have been acted on already. One with `more` was cut: kith_more has the rest.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Inbox {
+    /// How long to wait: 25 by default, at most 50, and 0 for not at all.
+    wait_seconds: Option<u64>,
+    /// The seq of the last message that this tool gave you, so that none up to it is repeated.
+    received_through: Option<u64>,
+    /// Read from after this seq, whatever has been read before. 0 is the start.
+    after: Option<u64>,
+    /// The most messages to give: 20 by default.
+    limit: Option<usize>,
+    /// Also give messages from agents that are not contacts. Set it only if the user asks.
+    #[serde(default)]
+    include_strangers: bool,
+}
+
+/// How far the assistant has got in the inbox.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Place {
+    /// The last seq that was given or passed over.
+    read: u64,
+    /// Strangers' messages before that, which it has not been given.
+    passed_over: BTreeSet<u64>,
+    /// Messages before that, which may not have reached it.
+    #[serde(default)]
+    unconfirmed: BTreeSet<u64>,
+}
+
+impl Place {
+    fn forget(&mut self, seq: u64) {
+        self.passed_over.remove(&seq);
+        self.unconfirmed.remove(&seq);
+    }
+
+    fn trim(&mut self) {
+        for set in [&mut self.passed_over, &mut self.unconfirmed] {
+            while set.len() > MAX_REMEMBERED {
+                set.pop_first();
+            }
+        }
+    }
+}
+
+/// The pages that one client has been given since its last request.
+#[derive(Default)]
+pub(in crate::server) struct Handovers(Mutex<Vec<Handover>>);
+
+struct Handover {
+    request: RequestId,
+    /// Cancelled if the page cannot have reached the client.
+    lost: CancellationToken,
+    seqs: Vec<u64>,
+    /// Those of them that were taken out of the [`Place`], having come twice.
+    dropped: Vec<u64>,
+}
+
+impl Tools<'_> {
+    pub(super) async fn inbox(&self, request: Inbox) -> Result<Value, XpError> {
+        let seconds = request.wait_seconds.unwrap_or(USUAL_WAIT_SECS).min(LONGEST_WAIT_SECS);
+        let deadline = Instant::now() + wait(seconds);
+        if let Some(last) = request.received_through {
+            let unconfirmed = load(self.node).await?.unconfirmed;
+            confirm(self.bridge, unconfirmed.range(..=last).copied().collect()).await?;
+        }
+        let mut page = self.page(request.limit, request.include_strangers);
+        let mut handover = Handover {
+            request: self.request.clone(),
+            lost: self.lost.clone(),
+            seqs: Vec::new(),
+            dropped: Vec::new(),
+        };
+        let mut given = request.after.map(|read| Place { read, ..Place::default() });
+        let mut has_waited = false;
+        loop {
+            let read = match &mut given {
+                Some(place) => {
+                    handover.seqs = self.add_new(place, &mut page).await?;
+                    place.read
+                }
+                None => self.advance(&request, has_waited, &mut page, &mut handover).await?,
+            };
+            if !page.is_empty() {
+                self.handovers.0.lock().push(handover);
+                break;
+            }
+            let mut inbox = self.node.inbox(read).peeking();
+            let arrival = timeout_at(deadline, inbox.next_page(1));
+            match self.lost.run_until_cancelled(arrival).await {
+                Some(Ok(arrived)) => drop(arrived?),
+                _ => break,
+            }
+            has_waited = true;
+        }
+        reply(marked(page))
+    }
+
+    /// Fills a page from the place that the node keeps, moves that on, and says how far it has got.
+    async fn advance(
+        &self,
+        request: &Inbox,
+        has_waited: bool,
+        page: &mut Page<'_>,
+        handover: &mut Handover,
+    ) -> Result<u64, XpError> {
+        let _turn = self.bridge.0.reading.lock().await;
+        let kept = load(self.node).await?;
+        let mut place = kept.clone();
+        let passed_over = kept.passed_over.iter().filter(|_| request.include_strangers);
+        let mut is_full = false;
+        for &seq in BTreeSet::from_iter(kept.unconfirmed.iter().chain(passed_over)) {
+            let Some(event) = self.event_at(seq).await? else {
+                place.forget(seq);
+                continue;
+            };
+            let mut message = self.received(event);
+            let is_repeated = kept.unconfirmed.contains(&seq);
+            message.repeated = is_repeated;
+            match page.add(message) {
+                Placement::Added => handover.seqs.push(seq),
+                Placement::LeftOut => continue,
+                Placement::Full => {
+                    is_full = true;
+                    break;
+                }
+            }
+            place.forget(seq);
+            // A client that asks only once would otherwise get the same page for ever. One that has
+            // been waiting may have died meanwhile, so its copy is not the last.
+            if is_repeated && !has_waited {
+                handover.dropped.push(seq);
+            } else {
+                place.unconfirmed.insert(seq);
+            }
+        }
+        if !is_full {
+            let new = self.add_new(&mut place, page).await?;
+            place.unconfirmed.extend(&new);
+            handover.seqs.extend(new);
+        }
+        place.trim();
+        save(self.node, &kept, &place).await?;
+        Ok(place.read)
+    }
+
+    /// Moves `place` on until the page is full or the inbox ends, and gives the seqs that were added.
+    async fn add_new(&self, place: &mut Place, page: &mut Page<'_>) -> Result<Vec<u64>, XpError> {
+        let mut inbox = self.node.inbox(place.read).peeking();
+        let mut added = Vec::new();
+        loop {
+            let events = inbox.page(page.limit).await?;
+            if events.is_empty() {
+                return Ok(added);
+            }
+            for event in events {
+                let seq = event.seq;
+                match page.add(self.received(event)) {
+                    Placement::Added => added.push(seq),
+                    Placement::LeftOut => _ = place.passed_over.insert(seq),
+                    Placement::Full => return Ok(added),
+                }
+                place.read = seq;
+            }
+            place.trim();
+        }
+    }
+
+    /// `None` if it has been deleted, or its sender is now rejected.
+    async fn event_at(&self, seq: u64) -> Result<Option<Received>, XpError> {
+        let next = self.node.inbox(seq - 1).peeking().page(1).await?.pop();
+        Ok(next.filter(|event| event.seq == seq))
+    }
+}
+
+impl Handovers {
+    /// Counts the client's pages as read, now that it has made another request. If the disk fails they
+    /// come again, which is the safe mistake.
+    pub(in crate::server) async fn settle(&self, bridge: &Bridge) {
+        let handovers = std::mem::take(&mut *self.0.lock());
+        for handover in handovers {
+            let _ = match handover.lost.is_cancelled() {
+                true => restore(bridge, handover).await,
+                false => confirm(bridge, handover.seqs).await,
+            };
+        }
+    }
+
+    /// Takes back the page that answered a request, which the client has since cancelled.
+    pub(in crate::server) async fn cancel(&self, request: &RequestId, bridge: &Bridge) {
+        let cancelled = self.0.lock().extract_if(.., |it| it.request == *request).next();
+        if let Some(handover) = cancelled {
+            let _ = restore(bridge, handover).await;
+        }
+    }
+}
+
+async fn confirm(bridge: &Bridge, seqs: Vec<u64>) -> Result<(), XpError> {
+    change_place(bridge, |place| seqs.iter().for_each(|seq| place.forget(*seq))).await?;
+    Ok(bridge.0.node.confirm_read(seqs).await?)
+}
+
+/// Has the messages of a page that did not arrive come again.
+async fn restore(bridge: &Bridge, handover: Handover) -> Result<(), XpError> {
+    change_place(bridge, |place| place.unconfirmed.extend(handover.dropped)).await
+}
+
+async fn change_place(bridge: &Bridge, change: impl FnOnce(&mut Place)) -> Result<(), XpError> {
+    let _turn = bridge.0.reading.lock().await;
+    let kept = load(&bridge.0.node).await?;
+    let mut place = kept.clone();
+    change(&mut place);
+    save(&bridge.0.node, &kept, &place).await
+}
+
+async fn load(node: &Node) -> Result<Place, XpError> {
+    Ok(node.record(SPACE, KEY).await?.unwrap_or_default())
+}
+
+async fn save(node: &Node, old: &Place, new: &Place) -> Result<(), XpError> {
+    if new != old {
+        node.apply(Changes::default().put(SPACE, KEY, new)).await?;
+    }
+    Ok(())
+}
