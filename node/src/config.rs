@@ -150,7 +150,7 @@ pub struct Limits {
     pub calls_per_second: u32,
     /// Calls a second from one stranger. All strangers together have ten times as many.
     pub stranger_calls_per_second: u32,
-    /// Calls that are being handled for one contact.
+    /// Calls of one kind that are being handled for one contact. All kinds together have twice as many.
     pub calls_at_once: usize,
     /// How long a handler may run, however long its caller will wait.
     pub call_secs: u32,
