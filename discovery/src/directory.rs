@@ -1,6 +1,5 @@
 use std::collections::BTreeSet;
 use std::hash::Hash;
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use hashlink::{LinkedHashMap, LruCache};
@@ -23,7 +22,8 @@ const MAX_AGENTS_PER_MACHINE: usize = 8;
 #[derive(Debug)]
 pub struct Directory {
     agents: Table<AgentId, Agent>,
-    index: Index,
+    /// The agents by user. An entry counts only while the table of agents agrees.
+    by_user: BTreeSet<(UserId, AgentId)>,
     machines: Table<MachineId, Machine>,
     users: Table<UserId, Vec<AgentId>>,
     signed: LinkedHashMap<Subject, Announcement>,
@@ -37,13 +37,6 @@ struct Agent {
     machine: MachineId,
     user: Option<UserId>,
     profile: Profile,
-}
-
-/// The agents in order, and by user. An entry counts only while the table of agents agrees.
-#[derive(Debug, Default)]
-struct Index {
-    ids: BTreeSet<AgentId>,
-    users: BTreeSet<(UserId, AgentId)>,
 }
 
 #[derive(Debug)]
@@ -73,7 +66,7 @@ impl Directory {
     pub fn new(capacity: usize, policy: AddressPolicy, clock_skew: Duration) -> Self {
         Self {
             agents: Table::new(capacity),
-            index: Index::default(),
+            by_user: BTreeSet::new(),
             machines: Table::new(capacity),
             users: Table::new(capacity),
             signed: LinkedHashMap::new(),
@@ -136,12 +129,11 @@ impl Directory {
     }
 
     fn index(&mut self, id: AgentId, user: Option<UserId>) {
-        let Self { agents, index: Index { ids, users }, .. } = self;
-        ids.insert(id);
-        users.extend(user.map(|user| (user, id)));
-        if ids.len().max(users.len()) > 2 * agents.entries.len() {
-            ids.retain(|id| agents.get(id).is_some());
-            users.retain(|(user, id)| agents.get(id).is_some_and(|e| e.value.user == Some(*user)));
+        let Self { agents, by_user, .. } = self;
+        by_user.extend(user.map(|user| (user, id)));
+        if by_user.len() > 2 * agents.entries.len() {
+            by_user
+                .retain(|(user, id)| agents.get(id).is_some_and(|e| e.value.user == Some(*user)));
         }
     }
 
@@ -266,15 +258,10 @@ impl Directory {
 
     /// The agents that show a certificate from `user`, so that both sides agree.
     pub fn agents_of(&self, user: UserId) -> impl Iterator<Item = AgentId> {
-        let listed = self.index.users.range((user, [0; 32].into())..=(user, [0xff; 32].into()));
+        let listed = self.by_user.range((user, [0; 32].into())..=(user, [0xff; 32].into()));
         let agrees =
             move |id: &AgentId| self.agents.get(id).is_some_and(|e| e.value.user == Some(user));
         listed.map(|(_, id)| *id).filter(agrees)
-    }
-
-    /// The agents whose ids are in `range`.
-    pub fn agents_in(&self, range: RangeInclusive<AgentId>) -> impl Iterator<Item = AgentId> {
-        self.index.ids.range(range).copied().filter(|id| self.agents.get(id).is_some())
     }
 
     /// The agents that `user` has announced as theirs.

@@ -230,8 +230,6 @@ fn the_indexes_follow_evictions_and_a_change_of_user() {
     let [.., kept, freed] = &agents;
     directory.admit(&identity(freed, &machine, 1), &contacts, at(1));
     assert_eq!(directory.agents_of(user.id()).collect::<Vec<_>>(), [kept.id()]);
-    let all: Vec<_> = directory.agents_in([0; 32].into()..=[0xff; 32].into()).collect();
-    assert_eq!(all, [kept.id().min(freed.id()), kept.id().max(freed.id())]);
 }
 
 #[test]

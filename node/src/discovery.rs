@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use kith_contacts::{ContactStore, TrustLevel};
+use kith_contacts::ContactStore;
 use kith_discovery::{
     Admission, Announcement, Claim, Directory, DiscoveredAgent, DiscoveredMachine, Verifier,
 };
@@ -50,7 +50,7 @@ impl Node {
     /// The agents that a user has announced as theirs. The agents need not agree.
     pub fn agents_claimed_by(&self, user: UserId) -> Vec<AgentId> {
         let mut agents = self.context.discovery.directory().agents_claimed_by(user).to_vec();
-        agents.retain(|agent| self.trust_level(*agent) != TrustLevel::Blocked);
+        agents.retain(|agent| self.shows_agent(*agent));
         agents
     }
 }
@@ -194,10 +194,10 @@ pub(crate) fn is_kept(context: &Context, agent: AgentId) -> bool {
     is_contact(context, agent) || context.services.has_subscriber(agent)
 }
 
-/// Whether the operator has added `agent` and not blocked it.
+/// Whether the operator has added `agent` and it may still be written to.
 pub(crate) fn is_contact(context: &Context, agent: AgentId) -> bool {
-    let contacts = context.contacts.read();
-    contacts.get(agent).is_some() && contacts.trust_level(agent) != TrustLevel::Blocked
+    let is_listed = context.contacts.read().get(agent).is_some();
+    is_listed && context.check_recipient(agent).is_ok()
 }
 
 /// The ways to `machine` that it last announced, which may be none.

@@ -14,6 +14,8 @@
 
 use kith_contacts::{IdentityType, TrustDecision, TrustLevel};
 use kith_identity::{AgentId, MachineId};
+use kith_store::Origin;
+use kith_xprotocol::{Error, ErrorCode};
 
 use crate::context::Context;
 use crate::{Node, SendError};
@@ -79,6 +81,17 @@ impl Context {
             return TrustDecision::Accept;
         }
         self.contacts.read().evaluate(agent, machine)
+    }
+
+    /// Refuses a sender that [`trust`](Self::trust) rejects, in words that it may be told.
+    pub(crate) fn check_sender(&self, origin: Origin) -> Result<(), Error> {
+        self.authority.check_key(origin.sender)?;
+        // The same words for a block and a pin, so that a thief learns nothing of which it was.
+        let words = "the recipient does not accept this sender";
+        match self.trust(origin.sender, origin.machine).is_rejected() {
+            true => Err(Error::new(ErrorCode::AuthorizationInsufficient, words)),
+            false => Ok(()),
+        }
     }
 
     /// Whether anything may leave for an agent, by any path. A link also needs [`trust`](Self::trust)

@@ -18,7 +18,7 @@ use tokio::time::sleep_until;
 
 use crate::context::Context;
 use crate::service::{Job, Request};
-use crate::{Node, authority, mail};
+use crate::{Node, authority};
 
 /// A subscription ends this long before its call would time out, so that it can give its cursor.
 const PARTING_TIME: Duration = Duration::from_secs(1);
@@ -258,7 +258,7 @@ impl StoreFeed {
             }
             // Asked each time, so that a block or a revocation holds at once.
             if self.origin != context.origin() {
-                mail::check_sender(context, self.origin)?;
+                context.check_sender(self.origin)?;
             }
             let page = context
                 .store

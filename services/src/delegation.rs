@@ -89,6 +89,10 @@ impl Entry for Delegation {
     const SPACE: &str = "xp.delegations";
     const NOUN: &str = "delegation";
 
+    fn authors(&self) -> Vec<AgentId> {
+        vec![self.from, self.to]
+    }
+
     fn payer(&self) -> Option<AgentId> {
         self.incoming.then_some(self.from)
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use kith_identity::hash_id;
 use kith_node::{
     Access, AgentId, Claim, Contract, CorrelationId, ErrorCode, EventId, FileError, Filter, Kind,
-    Node, Outgoing, Payload, Request, Service, Statement, TrustLevel, UnixTime,
+    Node, Outgoing, Payload, Request, Service, Statement, UnixTime,
 };
 use kith_xprotocol::blob::FileMessage;
 use schemars::JsonSchema;
@@ -88,6 +88,10 @@ impl Entry for Record {
     const NOUN: &str = "data request";
     const MAX_PER_PAYER: usize = 100;
     const MAKES_WAY: bool = true;
+
+    fn authors(&self) -> Vec<AgentId> {
+        vec![self.request.subject, self.request.holder]
+    }
 
     fn payer(&self) -> Option<AgentId> {
         self.payer.filter(|_| self.request.outcome.is_none())
@@ -171,8 +175,8 @@ impl Privacy {
 
     /// Asks an agent, which need not be a contact, to export or erase what it holds about this one.
     pub async fn ask(&self, holder: AgentId, action: Action) -> Result<DataRequest, Error> {
-        if self.node().is_own(holder) || self.node().trust_level(holder) == TrustLevel::Blocked {
-            return Err(out_of_turn("that agent is blocked, or is this one"));
+        if self.node().is_own(holder) || self.node().check_recipient(holder).is_err() {
+            return Err(out_of_turn("that agent is blocked or revoked, or is this one"));
         }
         let request = DataRequest::read(self.node().sign(&Wish {
             nonce: CorrelationId::random(),
@@ -223,16 +227,13 @@ impl Privacy {
     }
 
     fn check_open(&self, request: &DataRequest) -> Result<(), Error> {
-        match self.node().trust_level(request.subject) {
-            _ if request.holder != self.node().agent_id() => {
-                Err(out_of_turn("it is this agent's own request, which the other answers"))
-            }
-            _ if request.outcome.is_some() => Err(out_of_turn("it has been answered already")),
-            TrustLevel::Blocked => Err(out_of_turn(
-                "that agent is blocked, so its events are hidden and it cannot be answered; lift that first",
-            )),
-            _ => Ok(()),
+        if request.holder != self.node().agent_id() {
+            return Err(out_of_turn("it is this agent's own request, which the other answers"));
         }
+        if request.outcome.is_some() {
+            return Err(out_of_turn("it has been answered already"));
+        }
+        Ok(self.node().check_recipient(request.subject)?)
     }
 
     async fn answer(

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use crate::inbox::PAGE_BYTES;
 use crate::threads::Durability;
-use crate::{Store, StoreError, rows};
+use crate::{Store, StoreError, database, rows};
 
 /// Changes to records, which reach the disk together or not at all.
 #[derive(Debug, Clone, Default)]
@@ -77,6 +77,11 @@ impl Store {
     pub async fn scrub(&self) -> Result<bool, StoreError> {
         self.write(Durability::Scrubbed, |_| Ok(())).await?;
         Ok(self.was_scrubbed.load(Ordering::Acquire))
+    }
+
+    /// Whether the database has more than `limit` bytes in use.
+    pub async fn is_larger_than(&self, limit: u64) -> Result<bool, StoreError> {
+        self.read(move |connection| Ok(database::size(connection)? > limit)).await
     }
 
     /// One record.

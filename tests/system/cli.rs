@@ -32,7 +32,7 @@ fn two_people_meet_and_talk() {
         alice.run(&["contacts", "add", id.trim(), "--label", "Bob"]).ends_with("(Bob) is known\n")
     );
     assert!(alice.run(&["send", "bob", "hello", "--wait", "60"]).starts_with("delivered "));
-    assert_eq!(bob.run(&["inbox"]), format!("1  {} [stranger]  hello\n", &alice.id[..12]));
+    assert_eq!(bob.run(&["inbox"]), format!("1  {} [stranger]  hello\n", alice.id));
 
     bob.run(&["contacts", "add", &alice.id, "--label", "alice", "--trust", "trusted"]);
     let sent = bob.run(&[

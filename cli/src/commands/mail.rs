@@ -207,12 +207,12 @@ pub(super) fn standing(decision: TrustDecision) -> &'static str {
 
 fn line(item: &InboxItem) -> String {
     let body = summary(item.id, &item.kind, &item.payload);
-    format!(
-        "{}  {} [{}]  {body}",
-        item.seq,
-        name(item.sender, item.label.as_deref()),
-        standing(item.trust_decision)
-    )
+    let sender = match (item.trust_decision, item.label.as_deref()) {
+        // Commands take a stranger only by its whole id.
+        (TrustDecision::Unknown, None) => item.sender.to_string(),
+        (_, label) => name(item.sender, label),
+    };
+    format!("{}  {sender} [{}]  {body}", item.seq, standing(item.trust_decision))
 }
 
 /// How many characters of a payload that is not a message go on a line.

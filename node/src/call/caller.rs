@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_contacts::TrustLevel;
 use kith_identity::{AgentId, UnixTime, random};
 use kith_store::Origin;
 use kith_xprotocol::contract::{Contract, Schema};
@@ -15,7 +14,7 @@ use super::log::Entry;
 use super::{Answer, Call, Exchange, Inbound, LONGEST_TIMEOUT, Response, exchange, schemas};
 use crate::context::Context;
 use crate::service::{MessageIds, Unread};
-use crate::{Delivery, Node, StoreError, authority, mesh};
+use crate::{Delivery, Node, SendError, StoreError, authority, mesh};
 
 /// What [`Node::call`] gathers in memory.
 const MAX_CHUNK_BYTES: usize = 16 << 20;
@@ -103,7 +102,7 @@ impl Node {
             );
             return Err(error.at("timeout"));
         }
-        if self.trust_level(call.to) == TrustLevel::Blocked {
+        if let Err(SendError::Blocked(_)) = self.check_recipient(call.to) {
             let words = "the agent is blocked here; unless it was revoked, raise its trust level to call it";
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }

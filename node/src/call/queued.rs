@@ -18,7 +18,6 @@ use super::log::Entry;
 use super::quota::Account;
 use super::{Inbound, Response};
 use crate::context::Context;
-use crate::mail;
 use crate::mesh::Backoff;
 use crate::{Node, Outgoing, SendError};
 
@@ -97,7 +96,7 @@ async fn answer(context: &Arc<Context>, seq: u64) -> Result<(), StoreError> {
 async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, StoreError> {
     let StoredEvent { seq, origin, payload, event, .. } = stored;
     let event = Event::from_compact(event, &context.config.limits.events());
-    let (Ok(event), Ok(())) = (event, mail::check_sender(context, origin)) else { return Ok(true) };
+    let (Ok(event), Ok(())) = (event, context.check_sender(origin)) else { return Ok(true) };
     let (id, header) = (event.id(), &event.header().clone());
     let reply = async |name: &str, response| {
         send(context, origin.sender, header, format!("{id} {name}"), response).await

@@ -10,7 +10,7 @@ use kith_transport::frame::{self, FrameError, Frames};
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{CompactEvent, Error, ErrorCode, Verifier};
 
-use super::checks::{Unfit, check_clock, check_sender, verify};
+use super::checks::{Unfit, check_clock, verify};
 use super::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use super::{RUN_BYTES, RUN_EVENTS};
 use crate::channel::{Opener, Unwrapper};
@@ -103,7 +103,7 @@ async fn judge(
     verifier: &mut Verifier,
     events: Vec<Inbound>,
 ) -> (Vec<Receipt>, Option<Error>) {
-    if let Err(refusal) = check_sender(context, origin) {
+    if let Err(refusal) = context.check_sender(origin) {
         return (vec![Receipt::Refused(refusal); events.len()], None);
     }
     let decision = context.trust(origin.sender, origin.machine);

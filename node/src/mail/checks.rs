@@ -12,14 +12,7 @@ use crate::context::Context;
 
 /// Refuses a sender whose key is revoked, or whom the contacts reject.
 pub(crate) fn check_sender(context: &Context, origin: Origin) -> Result<(), Error> {
-    context.authority.check_key(origin.sender)?;
-    let decision = context.trust(origin.sender, origin.machine);
-    // The same words for a block and a pin, so that a thief learns nothing of which it was.
-    let words = "the recipient does not accept this sender";
-    match decision.is_rejected() {
-        true => Err(Error::new(ErrorCode::AuthorizationInsufficient, words)),
-        false => Ok(()),
-    }
+    context.check_sender(origin)
 }
 
 pub(crate) enum Unfit {

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::session::{Client, Reply, challenge};
 use super::{Audience, Session};
-use crate::{Node, StoreFeed, authority, history, mail};
+use crate::{Node, StoreFeed, authority, history};
 
 const PRESENT: &str = "xp.key.present";
 const UNSUBSCRIBE: &str = "xp.store.unsubscribe";
@@ -99,7 +99,7 @@ impl Session {
     }
 
     async fn check_key(&self, key: Address) -> Result<(), Error> {
-        mail::check_sender(&self.context, self.visitor(key).origin())?;
+        self.context.check_sender(self.visitor(key).origin())?;
         self.check_via().await?;
         Node::of(&self.context).noting(self.context.store.check_revoked(key.id()).await)?
     }

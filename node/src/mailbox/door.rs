@@ -7,7 +7,6 @@ use std::time::Duration;
 use governor::clock::{Clock, DefaultClock};
 use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
 use hashlink::LruCache;
-use kith_contacts::TrustLevel;
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_store::{Allowance, Origin};
 use kith_xprotocol::{Error, ErrorCode, EventId, relay};
@@ -16,7 +15,7 @@ use tokio::sync::watch;
 
 use super::{Audience, MailboxConfig};
 use crate::context::Context;
-use crate::{Config, authority, mail};
+use crate::{Config, SendError, authority};
 
 /// A new key is in good standing once this many of its events in a row have been taken.
 const GOOD_AFTER: u32 = 1000;
@@ -81,7 +80,7 @@ impl Door {
     /// Lets a key in, and counts that against its rate. Says whether the operator knows it.
     pub(crate) fn enter(&self, context: &Context, visitor: Visitor) -> Result<bool, Error> {
         check_key(context, visitor.key)?;
-        visitor.via.map_or(Ok(()), |via| mail::check_sender(context, via))?;
+        visitor.via.map_or(Ok(()), |via| context.check_sender(via))?;
         let is_listed = |key| {
             let mut lists = [&self.terms.senders, &self.terms.recipients].into_iter();
             Audience::Contacts.has(context, key)
@@ -196,14 +195,12 @@ impl Door {
 }
 
 fn check_key(context: &Context, key: AgentId) -> Result<(), Error> {
-    context.authority.check_key(key)?;
-    match context.contacts.read().trust_level(key) {
-        TrustLevel::Blocked => Err(Error::new(
-            ErrorCode::AuthorizationInsufficient,
-            "this relay does not accept that key",
-        )),
-        _ => Ok(()),
-    }
+    context.check_recipient(key).map_err(|refusal| match refusal {
+        SendError::Revoked(error) => error,
+        _ => {
+            Error::new(ErrorCode::AuthorizationInsufficient, "this relay does not accept that key")
+        }
+    })
 }
 
 impl Audience {
@@ -212,8 +209,7 @@ impl Audience {
             Self::Anyone => true,
             Self::Only(keys) => key == context.agent.id() || keys.contains(&key),
             Self::Contacts => {
-                let level = context.contacts.read().trust_level(key);
-                matches!(level, TrustLevel::Known | TrustLevel::Trusted)
+                context.accepts(key)
                     || authority::sponsor(context, Visitor { key, via: None }.origin()).is_some()
             }
         }

@@ -26,7 +26,7 @@ use crate::channel::ParcelKeys;
 use crate::config::LONGEST_HEARTBEAT;
 use crate::context::Context;
 use crate::mail::{self, Inbound, Receipt};
-use crate::{Node, TrustLevel, discovery};
+use crate::{Node, discovery};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
@@ -111,7 +111,7 @@ impl Collector {
             let outcome = self.take(line, text.get()).await?;
             is_junk &= outcome != Outcome::Taken;
             if let Outcome::Later(sender) = outcome {
-                if !self.is_friend(sender) {
+                if !self.context.accepts(sender) {
                     self.strangers_bytes += text.get().len() as u64;
                 }
                 self.retry_at.get_or_insert(Instant::now() + self.retry_pause);
@@ -192,7 +192,7 @@ impl Collector {
         let Some((parcel, origin, announcement)) = Parcel::unpack(context, line, envelope) else {
             return Ok(Outcome::Junk);
         };
-        let is_accepted = mail::check_sender(context, origin).is_ok();
+        let is_accepted = context.check_sender(origin).is_ok();
         if parcel.events.is_empty() || self.guise == Guise::Pseudonym {
             if !is_accepted || !self.is_current(origin, &announcement).await? {
                 return Ok(Outcome::Junk);
@@ -222,7 +222,7 @@ impl Collector {
             // If this fails, the keys go with those of a later event.
             context.warnings.check_store(keys.spend(receipts.len()).await);
         }
-        if let Err(refusal) = mail::check_sender(context, origin) {
+        if let Err(refusal) = context.check_sender(origin) {
             end = Some(refusal);
         }
         let too_much = || {
@@ -248,7 +248,7 @@ impl Collector {
         }
         let has_gap = (has_gap || lacks_keys) && !is_done && self.told.add(origin.sender);
         let is_owed = || {
-            is_accepted && self.is_friend(origin.sender)
+            is_accepted && self.context.accepts(origin.sender)
                 || context.relays.strangers_receipts.check().is_ok()
         };
         if (has_news || is_done || has_gap) && is_owed() {
@@ -305,16 +305,9 @@ impl Collector {
         Ok((earliest..=latest_date).contains(&announced_at) && !has_left)
     }
 
-    fn is_friend(&self, sender: AgentId) -> bool {
-        matches!(
-            Node::of(&self.context).trust_level(sender),
-            TrustLevel::Known | TrustLevel::Trusted
-        )
-    }
-
     /// What is left behind is fetched again on every pass, so strangers may leave only so much.
     fn may_wait(&self, sender: AgentId) -> bool {
-        self.is_friend(sender) || self.strangers_bytes < MAX_STRANGERS_BYTES
+        self.context.accepts(sender) || self.strangers_bytes < MAX_STRANGERS_BYTES
     }
 
     /// Those on an envelope, or on a bare event that this node would take, if that is more.
@@ -343,7 +336,7 @@ impl Collector {
             known.relays.first() != party.relays.first()
                 || party.encryption_key.is_some() && party.encryption_key != known.encryption_key
         });
-        if is_news && mail::check_sender(context, origin).is_ok() {
+        if is_news && context.check_sender(origin).is_ok() {
             let is_kept = discovery::is_kept(context, origin.sender);
             node.noting(context.store.correspond(party, is_kept, UnixTime::now()).await)?;
         }

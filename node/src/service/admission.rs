@@ -24,7 +24,7 @@ use crate::authority::authorize;
 use crate::call::{Log, Ticket};
 use crate::context::Context;
 use crate::status::Concern;
-use crate::{Node, Response, mail};
+use crate::{Node, Response};
 
 /// A request that may be handled.
 pub(crate) struct Admitted {
@@ -56,7 +56,7 @@ pub(crate) fn admit(
     version: Option<&str>,
     payload: Payload,
 ) -> Result<Admitted, Error> {
-    mail::check_sender(context, origin)?;
+    context.check_sender(origin)?;
     let catalogue = context.services.catalogue();
     let versions = catalogue.versions(kind);
     let Some(any) = versions.first() else {
@@ -123,6 +123,18 @@ impl Node {
     }
 }
 
+/// Refuses a one-way call while the database is full.
+///
+/// Such a call is made to be stored, but passes neither the inbox nor, if it is idempotent, the log
+/// of answered calls, where every other request meets that limit.
+async fn check_room(context: &Context) -> Result<(), Error> {
+    if context.store.is_larger_than(context.config.limits.database_bytes).await? {
+        let error = Error::new(ErrorCode::EndpointUnavailable, "its database is full");
+        return Err(error.with_executed(false));
+    }
+    Ok(())
+}
+
 /// A query that can find only what `constraint` covers.
 fn narrow(contract: &Contract, mut query: Value, constraint: &Filter) -> Result<Payload, Error> {
     if !matches!(contract.query_modes.check(&query)?, Mode::Structured(_)) {
@@ -186,6 +198,9 @@ impl Admitted {
             reporter: Reporter { kind: kind.clone(), limits, log: job.log.clone() },
         };
         async move {
+            if offer.contract.one_way && job.is_live && job.origin != context.origin() {
+                check_room(&context).await?;
+            }
             let (deadline, log) = (job.deadline, job.log.clone());
             let handling = match &offer.role {
                 Role::Service(Some(handler)) => handler.clone().handle(request),

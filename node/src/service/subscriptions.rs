@@ -18,7 +18,7 @@ use serde_json::Value;
 
 use super::{Request, ServiceNews};
 use crate::call::Account;
-use crate::{Node, Outgoing, Response, SendError, authority, discovery, mail, mesh};
+use crate::{Node, Outgoing, Response, SendError, authority, discovery, mesh};
 
 const SPACE: &str = "kith.subscriptions";
 const MAX_FILTER_BYTES: usize = 16 * 1024;
@@ -163,7 +163,7 @@ impl Subscriber {
     }
 
     fn permit(&self, node: &Node) -> Result<Permit, Error> {
-        mail::check_sender(&node.context, self.origin())?;
+        node.context.check_sender(self.origin())?;
         let offer = node.context.services.offer(&self.kind);
         let offer = offer
             .ok_or_else(|| Error::new(ErrorCode::EntityDeleted, "the service was withdrawn"))?;

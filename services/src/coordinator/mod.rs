@@ -171,6 +171,11 @@ impl Entry for Transaction {
     const SPACE: &str = "xp.transactions";
     const NOUN: &str = "transaction";
 
+    /// It is this agent's own plan, which has to run to its end whoever is blocked meanwhile.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
+
     fn payer(&self) -> Option<AgentId> {
         None
     }

@@ -52,6 +52,24 @@ fn the_database() {
 }
 
 #[test]
+fn group_messages_that_come_as_calls() {
+    const LEN: usize = 32_000;
+    let (bob, alice) = pair_with("limits.database_bytes = 2_000_000");
+    let group = bob.ok("POST /xp/groups", json!({"name": "big", "members": [alice.id]}));
+    let is_refused = |n: usize| {
+        let said =
+            json!({"group_id": group["group_id"], "message_id": n.to_string(), "text": x(LEN)});
+        let response = alice.respond(&bob.id, "xp.message.group", said, json!({"retries": 0}));
+        response["payload"].to_string().contains("its database is full")
+    };
+    let taken = (0..100).position(is_refused);
+    assert!(
+        taken.is_some_and(|count| (1_000_000..2_000_000).contains(&(count * LEN))),
+        "{taken:?}"
+    );
+}
+
+#[test]
 fn files() {
     // A blob has 16 bytes more for each chunk.
     let (bob, alice) = pair_with("limits.file_bytes = 1016");
