@@ -35,6 +35,21 @@ impl ContactBook {
         self.get(agent).map_or(TrustDecision::Unknown, |contact| contact.evaluate(machine))
     }
 
+    /// Decides on something that is already here. It differs from [`evaluate`](Self::evaluate) for a key
+    /// that has a successor, whose past counts as that of a known contact.
+    pub fn evaluate_past(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
+        if !self.is_succeeded(agent) {
+            return self.evaluate(agent, machine);
+        }
+        self.get(agent)
+            .map_or(TrustDecision::Unknown, |it| it.evaluate_as(TrustLevel::Known, machine))
+    }
+
+    /// Whether `agent` is revoked only because another key has taken its place.
+    pub fn is_succeeded(&self, agent: AgentId) -> bool {
+        self.revocation(agent).is_some_and(|it| it.successor.is_some())
+    }
+
     /// The level in force for `agent`, whatever its machine.
     pub fn trust_level(&self, agent: AgentId) -> TrustLevel {
         if self.revocations.contains_key(&agent) {
@@ -90,7 +105,7 @@ impl ContactBook {
             {
                 return Err(EditError::Full { capacity });
             }
-            (None, Edit::Add { .. } | Edit::Revoke { .. }) => {
+            (None, Edit::Add { .. } | Edit::Revoke { .. } | Edit::Succeed { .. }) => {
                 Contact::new(agent, TrustLevel::Known, now)
             }
             (None, _) => return Err(EditError::NoSuchContact(agent)),
@@ -123,12 +138,25 @@ impl ContactBook {
             }
             Edit::Revoke { reason, revoker } => {
                 contact.trust_level = TrustLevel::Blocked;
-                self.revocations.entry(agent).or_insert_with(|| Revocation {
-                    agent_id: agent,
-                    reason: reason.clone(),
-                    timestamp: now,
-                    revoker_id: Some(*revoker),
-                });
+                if !revoked || self.is_succeeded(agent) {
+                    self.revocations.insert(agent, Revocation::new(agent, reason, *revoker, now));
+                }
+            }
+            Edit::Succeed { successor, revoker } => {
+                let plain = format!("it was succeeded by {successor}");
+                let reason = match contact.trust_level {
+                    TrustLevel::Blocked => {
+                        &format!("it was blocked, and then succeeded by {successor}")
+                    }
+                    _ => &plain,
+                };
+                contact.trust_level = TrustLevel::Blocked;
+                let new = Revocation::new(agent, reason, *revoker, now);
+                let revocation = self.revocations.entry(agent).or_insert(new);
+                // What the operator had hidden stays hidden.
+                if revocation.reason == plain {
+                    revocation.successor = Some(*successor);
+                }
             }
             Edit::AddMachine { machine, label, pinned } => {
                 let record = contact.record(*machine, now).ok_or(EditError::TooManyMachines)?;
@@ -189,6 +217,9 @@ pub enum Edit {
     RemoveAndUnblock,
     /// Blocks the agent for good.
     Revoke { reason: String, revoker: AgentId },
+    /// Takes nothing more from the agent, because another key has its place. Its past is still shown,
+    /// unless it was blocked or is later revoked.
+    Succeed { successor: AgentId, revoker: AgentId },
     /// Records a machine, or updates its record.
     AddMachine { machine: MachineId, label: Option<String>, pinned: Option<bool> },
     /// Forgets a machine and its pin.

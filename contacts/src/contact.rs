@@ -55,8 +55,13 @@ impl Contact {
 
     /// Rules 2 to 7 of trust evaluation, in order. Rule 1 is for agents that are no contact.
     pub(crate) fn evaluate(&self, machine: MachineId) -> TrustDecision {
+        self.evaluate_as(self.trust_level, machine)
+    }
+
+    /// As [`evaluate`](Self::evaluate), if the contact had another level.
+    pub(crate) fn evaluate_as(&self, level: TrustLevel, machine: MachineId) -> TrustDecision {
         let on_pinned_machine = self.machine(machine).is_some_and(|machine| machine.pinned);
-        match (self.trust_level, self.identity_type) {
+        match (level, self.identity_type) {
             (TrustLevel::Blocked, _) => TrustDecision::RejectBlocked,
             (_, IdentityType::Pinned) if !on_pinned_machine => TrustDecision::RejectMachineMismatch,
             (_, IdentityType::Pinned) | (TrustLevel::Trusted, _) => TrustDecision::Accept,
@@ -133,4 +138,14 @@ pub struct Revocation {
     /// The agent that revoked it.
     #[serde(default)]
     pub revoker_id: Option<AgentId>,
+    /// The key that took its place, if that is why. What it sent before is then still shown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub successor: Option<AgentId>,
+}
+
+impl Revocation {
+    pub(crate) fn new(agent_id: AgentId, reason: &str, revoker: AgentId, now: UnixTime) -> Self {
+        let reason = reason.to_owned();
+        Self { agent_id, reason, timestamp: now, revoker_id: Some(revoker), successor: None }
+    }
 }

@@ -1,12 +1,14 @@
 //! Kinds whose events carry a protocol's secrets, and so are no part of anyone's history.
 //!
-//! No query shows one to its recipient, and its sender drops it once it is delivered.
+//! No query shows one, to its recipient or to its sender, who drops it once it is delivered.
 
 use kith_xprotocol::Kind;
 
 use crate::Changes;
 
 const SPACE: &str = "xp.transient";
+/// What the column `history.hidden` holds for such an event.
+pub(crate) const HIDDEN: u8 = 2;
 
 /// SQL for those kinds.
 macro_rules! kinds {

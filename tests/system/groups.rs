@@ -96,10 +96,10 @@ fn only_the_creator_changes_the_members() {
 
     carol.kill();
     alice.run(&["groups", "add", "dinner", &bob.id]);
-    let mut altered = alice.undelivered("xp.group.update")["membership"].take();
+    let mut altered = alice.last_sent("xp.group.update").1["membership"].take();
     alice.kill();
     bob.run(&["groups", "create", "mine", &alice.id]);
-    let foreign = bob.undelivered("xp.group.update")["membership"].take();
+    let foreign = bob.last_sent("xp.group.update").1["membership"].take();
     alice.start();
     carol.start();
     carol.await_value(&path, "/epoch", 2);
@@ -133,7 +133,7 @@ fn a_creator_that_is_no_longer_accepted_adds_nobody_through_another_member() {
             alice.run(&["keys", "revoke", &alice.id, "--own-key"]);
             carol.await_value(&path, "/state", "suspended");
         }
-        let update = alice.undelivered("xp.group.update");
+        let update = alice.last_sent("xp.group.update").1;
         drop(alice);
         bob.start();
         if ending == "own key" {

@@ -6,8 +6,27 @@ use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, failure, list, succeeded, text, until};
 
+mod theft;
+
 const NO_DELAY: &str = "[limits]\nrecovery_delay_secs = 0\n";
 const PHRASE: &str = "correct horse battery staple";
+
+impl Daemon {
+    /// The id and the payload of the last event of a kind that was sent from here. They come from the
+    /// disk, since no reader shows a transient event.
+    pub(crate) fn last_sent(&self, kind: &str) -> (String, Value) {
+        let database = rusqlite::Connection::open(self.file("kith.db")).unwrap();
+        let query = "SELECT lower(hex(id)), payload FROM events JOIN outbox USING (id)
+                     WHERE instr(body, json_quote(?)) ORDER BY events.seq DESC";
+        let mut found: Option<(String, String)> = None;
+        until("the event to be queued", || {
+            found = database.query_row(query, [kind], |row| row.try_into()).ok();
+            found.is_some()
+        });
+        let (id, payload) = found.unwrap();
+        (id, serde_json::from_str(&payload).unwrap())
+    }
+}
 
 /// Bob, whom everyone dials, and Alice, who is his contact.
 fn friends(config: &str) -> (Daemon, Daemon) {
@@ -62,7 +81,6 @@ fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
     assert!(succeeded(made).contains("any 3"));
     alice.await_value("/xp/recovery", "/own/unconfirmed", json!([]));
     assert!(!alice.has_on_disk("\"share\"") && guardians[0].has_on_disk("\"share\""));
-    bob.run(&["channels", "open", "alice"]);
     let old = alice.id.clone();
     drop(alice);
 
@@ -88,7 +106,7 @@ fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
     // A third passes on one of those shares as its own, and then a damaged one.
     new.kill();
     release(0);
-    let mut theirs = guardians[0].undelivered("xp.recovery.release");
+    let mut theirs = guardians[0].last_sent("xp.recovery.release").1;
     new.start();
     assert!(
         text(
@@ -113,7 +131,6 @@ fn three_of_five_guardians_restore_an_agent_and_two_cannot() {
     release(2);
     new.await_value(&attempt, "/recovered", true);
     assert_moved(&bob, &old, &new, "recovery_key");
-    bob.await_value(&format!("/xp/channels/{}", new.id), "/state", "open");
     guardians[3].await_value("/xp/recovery", "/successions/0/new_key", new.id.as_str());
 }
 

@@ -52,12 +52,15 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
     let (tasks, files) = (services.delegations.all().await?, node.files(None, files::PAGE).await?);
     let (asked, moves) =
         (services.privacy.all().await?, services.recovery.keeper.successions().await?);
+    let attempts = services.recovery.successor.all().await?;
     Ok(Reply(Waiting {
         data_requests: asked
             .iter()
             .filter(|it| it.outcome.is_none() && it.holder == node.agent_id())
             .count(),
         successions: moves.iter().filter(|it| it.state == SuccessionState::Pending).count(),
+        recovery_plans: services.recovery.keeper.news().await?.len(),
+        contact_changes: attempts.iter().map(|it| it.changes.len()).sum(),
         unread: node.unread().await?.values().sum(),
         queued: node.backlog().await?.iter().map(|(_, events)| events).sum(),
         contact_requests: requests

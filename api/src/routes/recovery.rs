@@ -1,10 +1,12 @@
 use kith_node::AgentId;
-use kith_services::recovery::{Arrangement, Attempt, Heir, Setup, Succession};
+use kith_services::recovery::{Arrangement, Attempt, Heir, Kept, Setup, Succession};
 
 use super::{Patience, State, recipient, recipients};
 use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Reply};
-use crate::types::{Addressed, BeginRecovery, Empty, NewKey, PlanRecovery, Recovery};
+use crate::types::{
+    Addressed, BeginRecovery, ConfirmPlan, Empty, NewKey, PlanRecovery, Recovery, ReviewContacts,
+};
 
 pub(super) async fn all(api: State) -> ApiResult<Recovery> {
     let recovery = &api.services.recovery;
@@ -59,6 +61,23 @@ pub(super) async fn announce(
 ) -> ApiResult<Empty> {
     api.services.recovery.successor.announce(old, recipient(&api.node, &request.to)?).await?;
     Ok(Reply(Empty {}))
+}
+
+pub(super) async fn review(
+    api: State,
+    Path(old): Path<AgentId>,
+    Body(request): Body<ReviewContacts>,
+) -> ApiResult<Attempt> {
+    let accepted = request.accept.into_iter().collect();
+    Ok(Reply(api.services.recovery.successor.review(old, &accepted).await?))
+}
+
+pub(super) async fn confirm(
+    api: State,
+    Path(agent): Path<AgentId>,
+    Body(request): Body<ConfirmPlan>,
+) -> ApiResult<Kept> {
+    Ok(Reply(api.services.recovery.keeper.confirm(agent, request.recovery_key).await?))
 }
 
 pub(super) async fn release(

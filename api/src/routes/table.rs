@@ -209,6 +209,8 @@ fn core() -> Vec<Route> {
             GET "/xp/recovery/attempts/{id}" Admin recovery::attempt, "How that stands";
             DELETE "/xp/recovery/attempts/{id}" Admin recovery::abandon, "Give it up";
             POST "/xp/recovery/attempts/{id}/announce" Admin recovery::announce, "Tell one more contact";
+            POST "/xp/recovery/attempts/{id}/review" Admin recovery::review, "Decide on the changes to the old key's contacts";
+            POST "/xp/recovery/kept/{id}/confirm" Admin recovery::confirm, "Confirm a contact's plan";
             DELETE "/xp/recovery/kept/{id}" Admin recovery::forget, "Drop a contact's plan";
             POST "/xp/recovery/kept/{id}/release" Admin recovery::release, "As a guardian, give up a share";
             POST "/xp/recovery/kept/{id}/issue" Admin recovery::issue, "As an organisation or heir, name a successor";

@@ -62,6 +62,12 @@ shapes! {
     NameHeir { agent: String, silence: Span }
     BeginRecovery { old_key: AgentId, from: String, passphrase: Option<Passphrase> }
     NewKey { new_key: AgentId }
+    ConfirmPlan { recovery_key: AgentId }
+    #[serde(deny_unknown_fields)]
+    ReviewContacts {
+        /// The agents whose changes are made. The other changes are discarded.
+        accept: Vec<AgentId>,
+    }
 }
 
 /// Text that `Debug` does not show.

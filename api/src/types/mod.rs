@@ -105,6 +105,12 @@ shapes! {
         data_requests: usize,
         /// Contacts whose new key a person must accept.
         successions: usize,
+        /// Contacts whose recovery plan is new, changed, unconfirmed or contested.
+        #[serde(default)]
+        recovery_plans: usize,
+        /// Changes to a recovered key's contacts that a person must review.
+        #[serde(default)]
+        contact_changes: usize,
     }
     Identity { agent_id: AgentId, machine_id: MachineId, user_id: Option<UserId>, user_disclosed: bool }
     #[derive(Default)]

@@ -4,14 +4,17 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use kith_api::types::{
-    self, Addressed, BeginRecovery, Empty, NameHeir, NewKey, PlanRecovery, Recovery,
+    self, Addressed, BeginRecovery, ConfirmPlan, Empty, NameHeir, NewKey, PlanRecovery, Recovery,
+    ReviewContacts,
 };
 use kith_node::AgentId;
 use kith_services::lock::Span;
-use kith_services::recovery::{Arrangement, Attempt, Kept, Succession, SuccessionState};
+use kith_services::recovery::{
+    Arrangement, Attempt, Basis, ContactChange, Kept, Succession, SuccessionState,
+};
 
-use super::Wait;
 use super::passphrase::Passphrase;
+use super::{Wait, by_prefix};
 use crate::client::Client;
 use crate::output::{Names, Output, ago, name, span, word};
 
@@ -33,6 +36,15 @@ enum Command {
     Show,
     /// Say beforehand who may name your successor
     Plan(Plan),
+    /// Follow a contact's plan without asking, once you have checked it with the contact
+    Confirm {
+        agent: String,
+        /// The plan's whole recovery key, as its owner gave it to you in person or by voice
+        key: AgentId,
+        /// Do not ask whether you have made sure
+        #[arg(long)]
+        yes: bool,
+    },
     /// In a new home, begin to take an old key's place
     Begin {
         /// The old key's whole id
@@ -52,6 +64,8 @@ enum Command {
     Abandon { old: AgentId },
     /// Show one more contact of the old key that this is its successor
     Announce { old: AgentId, agent: String },
+    /// Decide on the changes to the old key's contacts that a thief may have made
+    Review(Review),
     /// As a guardian, give your share to a contact's new key
     Release(Confirmed),
     /// As its organisation or heir, name a contact's successor, which may be you
@@ -93,6 +107,22 @@ struct Plan {
 }
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("choice").required(true))]
+struct Review {
+    /// The old key's whole id
+    old: AgentId,
+    /// Make the changes to these agents, by id and with commas, and discard the others
+    #[arg(long, value_name = "AGENTS", value_delimiter = ',', group = "choice")]
+    accept: Vec<String>,
+    /// Make every change
+    #[arg(long, group = "choice")]
+    accept_all: bool,
+    /// Discard every change
+    #[arg(long, group = "choice")]
+    discard_all: bool,
+}
+
+#[derive(clap::Args)]
 struct Confirmed {
     agent: String,
     /// The new key's whole id, as its owner gave it to you in person or by voice
@@ -124,7 +154,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 ]
             };
             let own = all.own.as_ref().map_or_else(none, |own| arrangement(own, &names));
-            let kept = all.kept.iter().filter_map(|it| kept(it, &names));
+            let kept = all.kept.iter().map(|it| kept(it, &names));
             own.into_iter()
                 .chain(kept)
                 .chain(all.successions.iter().map(succession))
@@ -146,6 +176,18 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             }
             Ok(())
         }
+        Command::Confirm { agent, key, yes } => {
+            let owner = client.resolve(&agent)?;
+            if !yes {
+                make_sure(format_args!(
+                    "The plan with the key {key} can name who becomes {agent:?}."
+                ))?;
+            }
+            let request = ConfirmPlan { recovery_key: key };
+            let plan = client.post(&format!("{PATH}/kept/{owner}/confirm"), &request)?;
+            output.result(&plan, |it| vec![kept(it, &names)])
+        }
+        Command::Review(review) => output.result(&review.post(client)?, attempt),
         Command::Begin { old, passphrase, file, from, wait } => {
             let passphrase = (passphrase || file.passphrase_file.is_some())
                 .then(|| file.read("Passphrase: "))
@@ -217,21 +259,44 @@ impl Plan {
     }
 }
 
+impl Review {
+    fn post(&self, client: &Client) -> Result<Attempt> {
+        let path = format!("{PATH}/attempts/{}", self.old);
+        let changes = client.get::<Attempt>(&path)?.changes;
+        let waiting = || changes.iter().map(|it| it.agent_id);
+        let accept = if self.accept_all {
+            waiting().collect()
+        } else if self.discard_all {
+            Vec::new()
+        } else {
+            self.accept
+                .iter()
+                .map(|it| by_prefix(it, waiting(), "recovery"))
+                .collect::<Result<_>>()?
+        };
+        client.post(&format!("{path}/review"), &ReviewContacts { accept })
+    }
+}
+
 impl Confirmed {
     fn post<T: serde::de::DeserializeOwned>(&self, verb: &str, client: &Client) -> Result<T> {
         let old = client.resolve(&self.agent)?;
         if !self.yes {
-            ensure!(
-                io::stdin().is_terminal(),
-                "a person must confirm this, and there is no terminal to ask; give --yes if one has"
-            );
-            confirm(format_args!(
-                "Whoever holds {} can become {:?}.\nDid you get that id from the right person, and not through Kith?",
-                self.new, self.agent
-            ))?;
+            make_sure(format_args!("Whoever holds {} can become {:?}.", self.new, self.agent))?;
         }
         client.post(&format!("{PATH}/kept/{old}/{verb}"), &NewKey { new_key: self.new })
     }
+}
+
+/// Asks a person where the id in `stakes` came from.
+fn make_sure(stakes: impl Display) -> Result<()> {
+    ensure!(
+        io::stdin().is_terminal(),
+        "a person must confirm this, and there is no terminal to ask; give --yes if one has"
+    );
+    confirm(format_args!(
+        "{stakes}\nDid you get that id from the right person, and not through Kith?"
+    ))
 }
 
 fn confirm(question: impl Display) -> Result<()> {
@@ -261,8 +326,12 @@ fn arrangement(
                 span(it.silence.seconds().get().into())
             )
         }),
+        Some(format!(
+            "ask your contacts, in person or by voice, to run: kith recovery confirm {:.12} {}",
+            plan.agent_id, plan.recovery_key
+        )),
         all(unconfirmed).map(|it| {
-            format!("these have not confirmed, and may be away or not have you as a contact: {it}")
+            format!("these do not have the plan yet; they may be away, not have you as a contact, have pinned another plan, or need to upgrade Kith: {it}")
         }),
         (*left_out > 0)
             .then(|| format!("{left_out} contacts do not fit in the plan, and will not be told")),
@@ -270,27 +339,37 @@ fn arrangement(
     lines.into_iter().flatten().collect()
 }
 
-fn kept(it: &Kept, names: &Names) -> Option<String> {
+fn kept(it: &Kept, names: &Names) -> String {
     let own_id = names.own_id();
-    let facts = [
+    let owner = it.plan.agent_id;
+    let ask = format!("ask for its key in person, and run `kith recovery confirm {owner:.12} KEY`");
+    let standing = match it.basis {
+        _ if it.contested => {
+            format!("its plan may be a thief's, since another came or its key was revoked; {ask}")
+        }
+        Basis::Confirmed => "its plan is confirmed".to_owned(),
+        Basis::Introduction => format!("its plan came when you met, {}", ago(it.pinned_at)),
+        _ => format!("its plan came {}, and is not confirmed; {ask}", ago(it.pinned_at)),
+    };
+    let roles = [
         (it.is_guardian, "you keep a share"),
         (it.is_mailbox, "you keep what its passphrase opens"),
         (it.plan.organization == Some(own_id), "you are its organisation"),
         (it.plan.heir.is_some_and(|heir| heir.agent_id == own_id), "you are its heir"),
-        (it.contested, "two plans came, so its key may be stolen"),
     ];
-    let facts =
-        Vec::from_iter(facts.into_iter().filter_map(|(holds, words)| holds.then_some(words)));
-    (!facts.is_empty()).then(|| {
-        format!("{} ({}): {}", names.of(it.plan.agent_id), it.plan.agent_id, facts.join("; "))
-    })
+    let mut facts = Vec::from_iter(
+        roles.into_iter().filter(|(holds, _)| *holds).map(|(_, words)| words.to_owned()),
+    );
+    facts.push(standing);
+    facts.extend(it.changed_at.map(|at| format!("it was changed {}", ago(at))));
+    format!("{} ({owner}): {}", names.of(owner), facts.join("; "))
 }
 
 fn succession(it: &Succession) -> String {
     let (who, way) = (name(it.old_key, it.label.as_deref()), word(&it.way).replace('_', " "));
     match it.state {
         SuccessionState::Pending => format!(
-            "{who} may have a new key, by its {way}, but its plan is new or contested, or its old key is blocked. Ask for the id in person, and run `kith recovery accept {:.12} ID`",
+            "{who} may have a new key, by its {way}, but its plan is unconfirmed, new or contested, or its old key is blocked. Ask for the id in person, and run `kith recovery accept {:.12} ID`",
             it.old_key
         ),
         _ => format!(
@@ -305,7 +384,7 @@ fn succession(it: &Succession) -> String {
 fn attempt(it: &Attempt) -> Vec<String> {
     let first = match it.threshold {
         _ if it.recovered => format!(
-            "{:.12} is recovered; contacts taken over: {}. Those that have blocked it, or only lately got its plan, must run `kith recovery accept`. Its mailboxes and its plan do not carry over",
+            "{:.12} is recovered; contacts taken over: {}. Those that have blocked it, or are not sure of its plan, must run `kith recovery accept`. Its mailboxes and its plan do not carry over",
             it.old_key, it.contacts
         ),
         Some(enough) => format!(
@@ -316,8 +395,23 @@ fn attempt(it: &Attempt) -> Vec<String> {
         ),
         None => format!("{:.12} is being recovered: no share yet", it.old_key),
     };
-    [first]
-        .into_iter()
-        .chain(it.refused.iter().map(|(from, why)| format!("refused from {from:.12}: {why}")))
-        .collect()
+    let mut lines = vec![first];
+    lines.extend(it.refused.iter().map(|(from, why)| format!("refused from {from:.12}: {why}")));
+    lines.extend(it.refused_by.iter().map(|(by, why)| format!("refused by {by:.12}: {why}")));
+    if !it.changes.is_empty() {
+        lines.push(format!(
+            "a thief may have made these changes to its contacts; decide with `kith recovery review {}`",
+            it.old_key
+        ));
+        lines.extend(it.changes.iter().map(change));
+    }
+    lines
+}
+
+fn change(ContactChange { agent_id, trust_level, label, .. }: &ContactChange) -> String {
+    match (trust_level, label) {
+        (None, _) => format!("  {agent_id} is removed"),
+        (Some(level), None) => format!("  {agent_id} is {level}"),
+        (Some(level), Some(label)) => format!("  {agent_id} is {level}, with the label {label:?}"),
+    }
 }

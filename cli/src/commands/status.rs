@@ -95,6 +95,8 @@ fn waiting(waiting: &Waiting) -> Vec<String> {
         (waiting.files as u64, "to fetch", "kith files"),
         (waiting.data_requests as u64, "about personal data", "kith data-requests"),
         (waiting.successions as u64, "with a new key", "kith recovery"),
+        (waiting.recovery_plans as u64, "with a new recovery plan", "kith recovery"),
+        (waiting.contact_changes as u64, "recovered, to review", "kith recovery"),
     ];
     let some = all.into_iter().filter(|(count, ..)| *count > 0);
     let lines =

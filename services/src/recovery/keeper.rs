@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use kith_node::{
-    AgentId, Edit, ErrorCode, Node, Sealed, Statement, TrustLevel, UnixTime, UpdateError,
+    AgentId, Edit, ErrorCode, Node, Payload, Sealed, Statement, TrustLevel, UnixTime, UpdateError,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::plan::{Authority, Contacts, Deposit, Holding, Plan, SignedPlan, forged};
+use super::kept::{Facts, Kept, Relation};
+use super::lists::{Contacts, Lists, MAX_SEALED_BYTES, Revisions};
+use super::plan::{Authority, Deposit, Holding, Lineage, SignedPlan, Way, forged};
 use super::{Fetch, Issue, Pin, Recover, Release, Successor};
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
@@ -16,29 +18,15 @@ use crate::lock::Issuer;
 use crate::notice::{Notice, check_opener};
 use crate::post::Post;
 
-/// What this node keeps for a contact.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[schemars(rename = "KeptPlan")]
-#[non_exhaustive]
-pub struct Kept {
-    /// Its plan.
-    pub plan: Plan,
-    /// When the first under that recovery key came.
-    pub pinned_at: UnixTime,
-    /// Whether another recovery key was offered soon after, so that either may be a thief's.
-    pub contested: bool,
-    /// Whether this node has a share.
-    pub is_guardian: bool,
-    /// Whether it has what the passphrase opens.
-    pub is_mailbox: bool,
-}
-
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Pinned {
     kept: Kept,
     signed: SignedPlan,
     holding: Option<Statement>,
+    /// The copies of the first list of contacts under this plan.
     contacts: Vec<Sealed>,
+    #[serde(default)]
+    revisions: Revisions<Vec<Sealed>>,
 }
 
 impl Entry for Pinned {
@@ -65,28 +53,16 @@ pub struct Succession {
     pub heard_at: UnixTime,
 }
 
-/// Which of a plan's keys named a successor.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[schemars(rename = "RecoveryWay")]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "they are the plan's fields")]
-pub enum Way {
-    RecoveryKey,
-    Organization,
-    Heir,
-}
-
 /// How a succession stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum SuccessionState {
-    /// The plan is new or contested, or the old key is blocked, so a person must accept it.
+    /// The plan is unconfirmed, new or contested, or the old key is blocked, so a person must accept it.
     Pending,
     /// It is accepted, and the contacts are being changed.
     Moving,
-    /// The new key has the old one's trust level and label, and the old one is revoked.
+    /// The new key has the old one's trust level and label, and nothing more is taken from the old one.
     Moved,
 }
 
@@ -100,27 +76,6 @@ impl Entry for Move {
     type Id = AgentId;
     const SPACE: &str = "xp.recovery.successions";
     const NOUN: &str = "succession";
-}
-
-impl Plan {
-    pub(super) fn way_of(&self, key: AgentId) -> Result<Way, Error> {
-        let ways = [
-            (Some(self.recovery_key), Way::RecoveryKey),
-            (self.organization, Way::Organization),
-            (self.heir.map(|it| it.agent_id), Way::Heir),
-        ];
-        let refusal = || {
-            forged(&format!(
-                "the plan of {} does not let {} name a successor",
-                self.agent_id.short(),
-                key.short()
-            ))
-        };
-        ways.into_iter()
-            .find(|(named, _)| *named == Some(key))
-            .map(|(_, way)| way)
-            .ok_or_else(refusal)
-    }
 }
 
 /// What a node keeps for its contacts' recovery.
@@ -147,6 +102,7 @@ impl Keeper {
         let (unfinished, keeper) = (this.moves.all().await?, this.clone());
         post.node.spawn(async move {
             for begun in unfinished {
+                let _ = keeper.mark_succeeded(&begun.succession).await;
                 let _ = keeper.finish(begun).await;
             }
         });
@@ -155,7 +111,31 @@ impl Keeper {
 
     /// The plans that are pinned here.
     pub async fn all(&self) -> Result<Vec<Kept>, Error> {
-        Ok(self.plans.all().await?.into_iter().map(|pinned| pinned.kept).collect())
+        Ok(self.plans.all().await?.into_iter().map(|pinned| self.present(pinned.kept)).collect())
+    }
+
+    /// The contacts whose plans a person should look at: those that are not followed unasked yet, and
+    /// those that have lately changed.
+    pub async fn news(&self) -> Result<Vec<AgentId>, Error> {
+        let is_news = |kept: &Kept| {
+            let owner = kept.plan.agent_id;
+            self.node().contact(owner).is_some() && kept.is_news(self.facts(owner))
+        };
+        Ok(self.all().await?.into_iter().filter(is_news).map(|it| it.plan.agent_id).collect())
+    }
+
+    /// Has a contact's plan followed without asking. A person must have got `recovery_key` from the
+    /// plan's owner, and not through Kith.
+    pub async fn confirm(&self, agent: AgentId, recovery_key: AgentId) -> Result<Kept, Error> {
+        let confirm = |Pinned { kept, .. }: &mut Pinned, _: &mut _| {
+            if kept.plan.recovery_key != recovery_key {
+                let words = "the pinned plan has another recovery key, and may be a thief's; drop it with `kith recovery forget`";
+                return Err(out_of_turn(words).at("recovery_key"));
+            }
+            kept.confirm();
+            Ok(())
+        };
+        Ok(self.plans.change(agent, confirm).await?.kept)
     }
 
     /// The contacts that have moved, or have asked to.
@@ -166,7 +146,7 @@ impl Keeper {
     /// As a guardian, gives this node's share to `new`. A person must first have made sure that it is `old`'s owner.
     pub async fn release(&self, old: AgentId, new: AgentId) -> Result<(), Error> {
         let pinned = self.plans.get(old).await?;
-        let release = pinned.kept.is_guardian.then(|| pinned.release()).flatten();
+        let release = pinned.kept.is_guardian.then(|| pinned.release(self.facts(old))).flatten();
         let release =
             release.ok_or_else(|| out_of_turn("this agent is not one of its guardians"))?;
         if new == old {
@@ -179,12 +159,13 @@ impl Keeper {
 
     /// As `old`'s organisation or heir, names `new` its successor. That may be this agent.
     pub async fn issue(&self, old: AgentId, new: AgentId) -> Result<(), Error> {
-        let (node, pinned) = (self.node(), self.plans.get(old).await?);
+        let node = self.node();
+        let pinned = self.plans.get(old).await?;
         self.check_way(&pinned.kept, node.agent_id()).await?;
         let authority = Authority { old_key: old, new_key: new }.checked()?;
-        let contacts =
-            Contacts::among(&pinned.contacts, old, |sealed| node.open(sealed)).unwrap_or_default();
-        let issue = Issue { plan: pinned.signed, authority: node.sign(&authority)?, contacts };
+        let read = |copies: Vec<Sealed>| Contacts::read(copies.last()?, old, |it| node.open(it));
+        let lists = pinned.lists(self.facts(old)).filter_map(read);
+        let issue = Issue::new(pinned.signed, node.sign(&authority)?, lists);
         if new != node.agent_id() {
             return self.plans.send(vec![issue.letter(new, old)?]).await;
         }
@@ -209,8 +190,7 @@ impl Keeper {
 
     /// Drops a contact's plan, with any share and any pending succession, so that it can pin another.
     pub async fn forget(&self, agent: AgentId) -> Result<(), Error> {
-        let _ =
-            self.moves.forget(agent, |it| it.succession.state == SuccessionState::Pending).await;
+        self.drop_pending(agent).await;
         self.plans.forget(agent, |_| true).await
     }
 
@@ -219,57 +199,78 @@ impl Keeper {
         sender: AgentId,
         Pin { plan: signed, deposit, contacts }: Pin,
     ) -> Result<(), Error> {
-        let (node, plan, now) = (self.node(), signed.verify()?, UnixTime::now());
+        let node = self.node();
         check_opener(node, sender)?;
-        if plan.agent_id != sender {
+        let lineage = signed.verify()?;
+        if lineage.plan.agent_id != sender {
             return Err(forged("it is another agent's").at("plan"));
         }
-        let holding = deposit
-            .map(|sealed| node.open::<Deposit>(&sealed))
-            .transpose()?
-            .map(|it| it.claim.holding);
-        let held =
-            holding.as_ref().map(|it| Holding::verify(it, &plan, node.agent_id())).transpose()?;
-        let (is_guardian, is_mailbox) =
-            held.map_or((false, false), |it| (it.share.is_some(), it.locker.is_some()));
-        let (recovery_key, has_role) =
-            (plan.recovery_key, holding.is_some() || plan.way_of(node.agent_id()).is_ok());
-        let kept = Kept {
-            plan,
-            pinned_at: UnixTime::from_secs(now.as_secs()),
-            contested: false,
-            is_guardian,
-            is_mailbox,
-        };
-        let mut new = Pinned {
-            kept,
-            signed,
-            holding,
-            contacts: if has_role { contacts } else { Vec::new() },
-        };
-        let pin = |old: Option<Pinned>, _: &mut _| {
-            let Some(mut old) = old else { return Ok(new) };
-            if old.kept.plan.recovery_key != recovery_key {
-                old.kept.contested |= !self.has_settled(&old.kept);
-                return Ok(old);
+        let deposit = deposit.map(|sealed| node.open::<Deposit>(&sealed)).transpose()?;
+        let holding = deposit.map(|it| it.claim.holding);
+        let verify = |it| Holding::verify(it, &lineage.plan, node.agent_id());
+        let held = holding.as_ref().map(verify).transpose()?;
+        let is_named = lineage.plan.way_of(node.agent_id()).is_ok();
+        let bytes = sealed_size(&contacts)?;
+
+        let facts = self.facts(sender);
+        // The everyday key can send a plan again, so this only ever adds to what is held.
+        let add = |pinned: &mut Pinned| {
+            if let Some(held) = held {
+                pinned.kept.is_guardian = held.share.is_some();
+                pinned.kept.is_mailbox = held.locker.is_some();
+                pinned.holding = holding;
             }
-            // The same plan may bring newer contacts, but the everyday key must not be able to take a share away.
-            Ok(match new.kept.plan.serial.cmp(&old.kept.plan.serial) {
-                std::cmp::Ordering::Less => old,
-                std::cmp::Ordering::Equal if new.contacts.len() < old.contacts.len() => old,
-                std::cmp::Ordering::Equal => Pinned { contacts: new.contacts, ..old },
-                std::cmp::Ordering::Greater => {
-                    (new.kept.pinned_at, new.kept.contested) =
-                        (old.kept.pinned_at, old.kept.contested);
-                    new
-                }
-            })
+            if contacts.is_empty() || !is_named && pinned.holding.is_none() {
+                return;
+            }
+            if pinned.contacts.is_empty() {
+                pinned.contacts = contacts;
+            } else {
+                pinned.revisions.push(contacts, bytes, facts.now, facts.delay);
+            }
         };
-        if self.plans.put(sender, pin).await?.kept.plan.recovery_key != recovery_key {
+        if self.offer(signed, lineage, add).await? == Relation::Rival {
             let words = "this contact has pinned another recovery key; only its operator can drop that, with `kith recovery forget`";
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }
         Ok(())
+    }
+
+    /// Pins a plan if it is the first or a later one. If it is then the pinned one, `add` is called.
+    async fn offer(
+        &self,
+        signed: SignedPlan,
+        lineage: Lineage,
+        add: impl FnOnce(&mut Pinned),
+    ) -> Result<Relation, Error> {
+        let owner = lineage.plan.agent_id;
+        let facts = self.facts(owner);
+        let mut relation = Relation::Same;
+        let pin = |old: Option<Pinned>, _: &mut _| {
+            let mut pinned = match old {
+                None => Pinned::new(Kept::new(lineage, facts), signed),
+                Some(mut old) => {
+                    relation = old.kept.offer(lineage, facts);
+                    match relation {
+                        Relation::Earlier | Relation::Rival => return Ok(old),
+                        Relation::Same => old,
+                        Relation::Later => Pinned::new(old.kept, signed),
+                    }
+                }
+            };
+            add(&mut pinned);
+            Ok(pinned)
+        };
+        self.plans.put(owner, pin).await?;
+        if relation == Relation::Later {
+            self.drop_pending(owner).await;
+        }
+        Ok(relation)
+    }
+
+    async fn drop_pending(&self, agent: AgentId) {
+        let _ =
+            self.moves.forget(agent, |it| it.succession.state == SuccessionState::Pending).await;
     }
 
     /// The same words whether or not anything is kept, so that a stranger learns nothing by asking.
@@ -277,7 +278,8 @@ impl Keeper {
         &self,
         Fetch { agent_id, proof }: Fetch,
     ) -> Result<Release, Error> {
-        let release = self.plans.find(agent_id).await?.and_then(Pinned::release);
+        let pinned = self.plans.find(agent_id).await?;
+        let release = pinned.and_then(|it| it.release(self.facts(agent_id)));
         let opens = |it: &Release| {
             it.holding
                 .verify::<Holding>()
@@ -290,7 +292,7 @@ impl Keeper {
     pub(super) async fn on_recover(
         &self,
         sender: AgentId,
-        Recover { authority }: Recover,
+        Recover { authority, plan }: Recover,
     ) -> Result<(), Error> {
         let signed = authority.verify::<Authority>().map_err(|error| error.at("authority"))?;
         let Authority { old_key, new_key } = signed.claim.checked()?;
@@ -309,11 +311,19 @@ impl Keeper {
                 Err(out_of_turn("that key has a successor already"))
             };
         }
-        let kept = self.plans.get(old_key).await?.kept;
-        let (way, trust_level) =
-            (self.check_way(&kept, signed.author).await?, self.level_of(old_key)?);
-        let is_blocked = self.node().trust_level(old_key) == TrustLevel::Blocked;
-        let state = if self.has_settled(&kept) && !kept.contested && !is_blocked {
+        let trust_level = self.level_of(old_key)?;
+        // Only the owner itself can bring a first plan.
+        let mut kept = self.plans.get(old_key).await?.kept;
+        if let Some(signed) = plan {
+            let lineage = signed.verify()?;
+            if lineage.plan.agent_id != old_key {
+                return Err(forged("it is another agent's").at("plan"));
+            }
+            self.offer(signed, lineage, |_| {}).await?;
+            kept = self.plans.get(old_key).await?.kept;
+        }
+        let way = self.check_way(&kept, signed.author).await?;
+        let state = if kept.is_followed(self.facts(old_key)) {
             SuccessionState::Moving
         } else {
             SuccessionState::Pending
@@ -339,10 +349,20 @@ impl Keeper {
         self.plans.node()
     }
 
-    /// A thief can make the first plan of an agent that had none. The delay gives the owner time to contest it.
-    fn has_settled(&self, kept: &Kept) -> bool {
-        UnixTime::now().since(kept.pinned_at)
-            >= Duration::from_secs(self.node().limits().recovery_delay_secs.into())
+    fn facts(&self, owner: AgentId) -> Facts {
+        let node = self.node();
+        Facts {
+            now: UnixTime::from_secs(UnixTime::now().as_secs()),
+            delay: Duration::from_secs(node.limits().recovery_delay_secs.into()),
+            met_at: node.contact(owner).map(|it| it.added_at).unwrap_or_default(),
+            is_revoked: node.is_revoked(owner),
+            is_blocked: node.trust_level(owner) == TrustLevel::Blocked,
+        }
+    }
+
+    /// A plan as it is shown, with what has become known since it was stored.
+    fn present(&self, kept: Kept) -> Kept {
+        Kept { contested: kept.is_contested(self.facts(kept.plan.agent_id)), ..kept }
     }
 
     /// A key that is reported stolen gets blocked, and its level is then no longer known.
@@ -384,6 +404,18 @@ impl Keeper {
         Ok(way)
     }
 
+    /// A home from version 0.1.0 has a plain revocation for each key that was succeeded.
+    async fn mark_succeeded(&self, succession: &Succession) -> Result<(), UpdateError> {
+        let node = self.node();
+        let Succession { old_key, new_key, state, .. } = *succession;
+        let is_plain = node.revocation(old_key).is_some_and(|it| it.successor.is_none());
+        if state == SuccessionState::Moved && is_plain && node.contact(old_key).is_some() {
+            let edit = Edit::Succeed { successor: new_key, revoker: node.agent_id() };
+            node.edit_contact(old_key, edit).await?;
+        }
+        Ok(())
+    }
+
     /// Each step can be done twice, so a crash between two does no harm.
     async fn finish(&self, Move { succession, trust_level }: Move) -> Result<Succession, Error> {
         let (node, Succession { old_key, new_key, label, state, .. }) =
@@ -395,20 +427,12 @@ impl Keeper {
         let trust_level = Some(trust_level).filter(|_| {
             !matches!(node.trust_level(new_key), TrustLevel::Trusted | TrustLevel::Blocked)
         });
-        let edits = [
-            (
-                old_key,
-                Edit::Revoke {
-                    reason: format!("it was succeeded by {new_key}"),
-                    revoker: node.agent_id(),
-                },
-            ),
-            (old_key, Edit::Add { trust_level: None, label: Some(String::new()) }),
-            (new_key, Edit::Add { trust_level, label: label.filter(|_| !has_own_label) }),
-        ];
-        for (agent, edit) in edits {
-            node.edit_contact(agent, edit).await.map_err(unsaved)?;
-        }
+        let retire = Edit::Succeed { successor: new_key, revoker: node.agent_id() };
+        node.edit_contact(old_key, retire).await.map_err(unsaved)?;
+        let unlabel = Edit::Add { trust_level: None, label: Some(String::new()) };
+        node.edit_contact(old_key, unlabel).await.map_err(unsaved)?;
+        let label = node.vacant_label(new_key, label.filter(|_| !has_own_label));
+        node.edit_contact(new_key, Edit::Add { trust_level, label }).await.map_err(unsaved)?;
         if let Err(error) = self.locks.pass_on(old_key, new_key).await {
             tracing::warn!("cannot set a policy for {}: {error}", new_key.short());
         }
@@ -425,9 +449,44 @@ impl Keeper {
 }
 
 impl Pinned {
-    fn release(self) -> Option<Release> {
-        Some(Release { plan: self.signed, holding: self.holding?, contacts: self.contacts })
+    /// Nothing that was held under an earlier plan is kept.
+    fn new(kept: Kept, signed: SignedPlan) -> Self {
+        Self {
+            kept: Kept { is_guardian: false, is_mailbox: false, ..kept },
+            signed,
+            holding: None,
+            contacts: Vec::new(),
+            revisions: Revisions::default(),
+        }
     }
+
+    fn lists(&self, facts: Facts) -> Lists<Vec<Sealed>> {
+        self.revisions.clone().lists(self.contacts.clone(), facts.now, facts.delay)
+    }
+
+    fn release(&self, facts: Facts) -> Option<Release> {
+        let holding = self.holding.clone()?;
+        let Lists { settled, recent } = self.lists(facts).filter_map(|it| it.into_iter().next());
+        Some(Release {
+            plan: self.signed.clone(),
+            holding,
+            contacts: settled,
+            recent_contacts: recent,
+        })
+    }
+}
+
+/// The size of the largest copy of a list, which must leave room for others in a [`Release`].
+fn sealed_size(copies: &[Sealed]) -> Result<usize, Error> {
+    let mut largest = 0;
+    for copy in copies {
+        largest = largest.max(Payload::new(copy)?.as_str().len());
+    }
+    if copies.len() > 2 || largest > MAX_SEALED_BYTES {
+        let words = format!("there are at most two copies, of {MAX_SEALED_BYTES} bytes each");
+        return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("contacts"));
+    }
+    Ok(largest)
 }
 
 impl Authority {

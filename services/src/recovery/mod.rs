@@ -14,14 +14,21 @@ use crate::post::Post;
 use crate::secret::Secret;
 
 mod keeper;
+mod kept;
+mod lists;
 mod owner;
 mod plan;
 mod successor;
+#[cfg(test)]
+mod tests;
 
-pub use keeper::{Keeper, Kept, Succession, SuccessionState, Way};
+pub use keeper::{Keeper, Succession, SuccessionState};
+pub use kept::{Basis, Kept};
+pub use lists::ContactChange;
+use lists::{Contacts, Lists};
 pub use owner::{Arrangement, Owner, Setup};
-use plan::{Contacts, SignedPlan};
-pub use plan::{Heir, Plan};
+use plan::SignedPlan;
+pub use plan::{Heir, Plan, Way};
 pub use successor::{Attempt, Successor};
 
 /// From the owner to each contact.
@@ -29,7 +36,8 @@ pub use successor::{Attempt, Successor};
 struct Pin {
     plan: SignedPlan,
     deposit: Option<Sealed>,
-    /// For those who will have to hand them to a successor.
+    /// For those who will have to hand them to a successor: a copy for the recovery key if there is
+    /// a deposit, and then one for the recipient if it is the organisation or the heir.
     contacts: Vec<Sealed>,
 }
 
@@ -38,7 +46,16 @@ struct Pin {
 struct Release {
     plan: SignedPlan,
     holding: Statement,
+    /// The settled lists, oldest first.
     contacts: Vec<Sealed>,
+    #[serde(default)]
+    recent_contacts: Vec<Sealed>,
+}
+
+impl Release {
+    fn lists(&self) -> Lists<Sealed> {
+        Lists { settled: self.contacts.clone(), recent: self.recent_contacts.clone() }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -52,14 +69,39 @@ struct Fetch {
 struct Issue {
     plan: SignedPlan,
     authority: Statement,
+    /// The standing list.
     #[serde(flatten)]
     contacts: Contacts,
+    #[serde(default)]
+    earlier_contacts: Vec<Contacts>,
+    #[serde(default)]
+    recent_contacts: Vec<Contacts>,
+}
+
+impl Issue {
+    fn new(plan: SignedPlan, authority: Statement, mut lists: Lists<Contacts>) -> Self {
+        let contacts = lists.settled.pop().unwrap_or_default();
+        Self {
+            plan,
+            authority,
+            contacts,
+            earlier_contacts: lists.settled,
+            recent_contacts: lists.recent,
+        }
+    }
+
+    fn lists(&self) -> Lists<Contacts> {
+        let settled = self.earlier_contacts.iter().chain([&self.contacts]).cloned().collect();
+        Lists { settled, recent: self.recent_contacts.clone() }
+    }
 }
 
 /// From the successor to each contact.
 #[derive(Serialize, Deserialize)]
 struct Recover {
     authority: Statement,
+    /// For a contact that has missed a change of plan.
+    plan: Option<SignedPlan>,
 }
 
 kinds! {

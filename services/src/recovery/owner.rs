@@ -15,9 +15,9 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio::sync::Mutex;
 
-use super::plan::{
-    Contacts, Deposit, Heir, Holding, Passphrase, Plan, SignedPlan, recovery_key, split,
-};
+use super::kept::INTRODUCTION_TIME;
+use super::lists::Contacts;
+use super::plan::{Deposit, Heir, Holding, Passphrase, Plan, SignedPlan, recovery_key, split};
 use super::{Pin, successor};
 use crate::Error;
 use crate::ledger::out_of_turn;
@@ -30,7 +30,7 @@ const OWN: &str = "own";
 const TOLD: &str = "xp.recovery.told";
 const MIN_PASSPHRASE_LEN: usize = 12;
 const MAX_GUARDIANS: usize = 16;
-/// The contacts go in one event, up to three times over. Past this, the least trusted are left out.
+/// Sealed, this much is within what a holder takes. Past it, the least trusted are left out.
 const MAX_CONTACTS_BYTES: usize = 200 * 1024;
 const REVIEW_PAUSE: Duration = Duration::from_secs(30);
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(3600);
@@ -64,7 +64,7 @@ pub struct Arrangement {
     pub guardians: BTreeSet<AgentId>,
     /// Who keeps what the passphrase opens.
     pub mailboxes: BTreeSet<AgentId>,
-    /// The contacts that have not yet said that they have it.
+    /// The contacts that have not yet said that they have the plan.
     pub unconfirmed: BTreeSet<AgentId>,
     /// How many contacts did not fit, and will not be told of a successor.
     pub left_out: usize,
@@ -104,23 +104,29 @@ impl Owner {
         Ok(this)
     }
 
-    /// Makes a plan, or replaces one, and sends it to every contact. The recovery key is then forgotten.
+    /// Makes a plan, or replaces one, and sends it to every contact.
+    ///
+    /// Each plan has a fresh recovery key, which is then forgotten. So what the holders of an
+    /// earlier plan have is of no use at a contact that has this one.
     pub async fn set_up(&self, setup: Setup) -> Result<Arrangement, Error> {
-        let (node, agent_id, mut refusals) =
-            (self.node(), self.node().agent_id(), self.refusals.lock().await);
+        let node = self.node();
+        let agent_id = node.agent_id();
+        let mut refusals = self.refusals.lock().await;
         let (threshold, mailboxes) = self.check(&setup)?;
         let old = self.own().await?;
-        let secret = match (&old, setup.current_passphrase) {
-            (None, _) => Secret::random(),
+        let replaced = match (&old, setup.current_passphrase) {
+            (None, _) => None,
             (Some(old), Some(current)) if !old.mailboxes.is_empty() => {
-                successor::fetch(node, agent_id, current, &old.mailboxes).await?.0
+                Some(self.unlock(old, current).await?)
             }
             _ => {
                 let words = "there is a plan, and only its passphrase can change it. Without one, recover to a new key and plan afresh";
                 return Err(Error::new(ErrorCode::FieldRequired, words).at("current_passphrase"));
             }
         };
-        let (key, now) = (recovery_key(&secret), UnixTime::now());
+        let secret = Secret::random();
+        let key = recovery_key(&secret);
+        let now = UnixTime::now();
         // A restored backup may have forgotten later plans, so the clock is the better count.
         let serial = now.as_millis().max(old.as_ref().map_or(0, |old| old.plan.serial + 1));
         let plan = Plan {
@@ -154,9 +160,14 @@ impl Owner {
             deposits
                 .insert(holder, node.seal(&node.public_key(holder).await?, &Deposit { holding })?);
         }
+        let handovers = match replaced {
+            Some((secret, signed)) => signed.hand_over(&recovery_key(&secret), &plan, now)?,
+            None => Vec::new(),
+        };
         let signed = SignedPlan {
             by_agent: node.sign(&plan)?,
             by_recovery_key: Statement::sign(&key, &plan, now)?,
+            handovers,
         };
         let own = Own {
             plan,
@@ -190,6 +201,32 @@ impl Owner {
 
     async fn own(&self) -> Result<Option<Own>, Error> {
         Ok(self.node().record(SPACE, OWN).await?)
+    }
+
+    /// The present plan and its recovery secret, from the first mailbox that has them.
+    ///
+    /// After a restore, a mailbox may have a later plan than `own`. An earlier one is of no use, since
+    /// its key has handed over already.
+    async fn unlock(&self, own: &Own, passphrase: String) -> Result<(Secret, SignedPlan), Error> {
+        let Plan { agent_id, recovery_key, .. } = own.plan;
+        let passphrase = Passphrase::new(passphrase, agent_id).await?;
+        let mut failure = out_of_turn(
+            "no mailbox has the present plan yet; try again once `kith recovery` shows that one has",
+        );
+        for mailbox in &own.mailboxes {
+            match successor::fetch(self.node(), agent_id, &passphrase, *mailbox).await {
+                Ok((secret, release)) => {
+                    let held = release.plan.verify()?;
+                    if held.plan.recovery_key == recovery_key
+                        || held.retired_keys.contains(&recovery_key)
+                    {
+                        return Ok((secret, release.plan));
+                    }
+                }
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
     }
 
     /// Gives the threshold, and the mailboxes to use.
@@ -253,10 +290,7 @@ impl Owner {
         });
         let mut bytes = 0;
         let fitting = all.iter().take_while(|it| {
-            bytes += 84
-                + it.label
-                    .as_ref()
-                    .map_or(0, |label| label.escape_debug().count().max(label.len()));
+            bytes += 84 + it.label.as_deref().map_or(0, escaped_len);
             bytes <= MAX_CONTACTS_BYTES
         });
         let contacts =
@@ -326,7 +360,12 @@ impl Owner {
     /// A contact that is at hand is called, which confirms. One that is away is written to, once.
     async fn tell(&self, own: &Own, refusals: &mut HashMap<AgentId, Instant>) -> Result<(), Error> {
         let (node, (contacts, _)) = (self.node(), self.contacts(own));
-        refusals.retain(|_, at| at.elapsed() < ASK_AGAIN_AFTER);
+        // A new contact may be about to add this agent in turn.
+        let is_new = |agent| {
+            node.contact(agent)
+                .is_some_and(|it| UnixTime::now().since(it.added_at) < INTRODUCTION_TIME)
+        };
+        refusals.retain(|agent, at| at.elapsed() < ASK_AGAIN_AFTER && !is_new(*agent));
         let near = BTreeSet::from_iter(
             node.peers().iter().map(|peer| peer.agent_id).filter(|it| !refusals.contains_key(it)),
         );
@@ -342,7 +381,9 @@ impl Owner {
             (call.timeout, call.retries) = (CALL_TIME, 0);
             let is_confirmed = near.contains(&agent) && node.call(call).await.is_ok();
             let letters = Vec::from_iter(
-                (!is_confirmed && !was_sent).then(|| pin.letter(agent, agent)).transpose()?,
+                (!is_confirmed && !was_sent)
+                    .then(|| pin.letter(agent, own.plan.recovery_key))
+                    .transpose()?,
             );
             self.post
                 .commit(
@@ -374,6 +415,11 @@ impl Owner {
             readers.iter().map(|reader| node.seal(reader, contacts)).collect::<Result<_, _>>()?;
         Ok(Pin { plan: own.signed.clone(), deposit, contacts })
     }
+}
+
+/// The length of a text as JSON, without its quotes.
+fn escaped_len(text: &str) -> usize {
+    serde_json::Value::from(text).to_string().len() - 2
 }
 
 impl Own {

@@ -4,16 +4,20 @@ use std::collections::BTreeSet;
 
 use blahaj::{Share, Sharks};
 use kith_identity::{AgentKey, stretch};
-use kith_node::{AgentId, Claim, ErrorCode, Sealed, Statement, TrustLevel};
+use kith_node::{AgentId, Claim, ErrorCode, Sealed, Signed, Statement, UnixTime};
 use kith_xprotocol::Binary;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::lists::Contacts;
 use crate::Error;
 use crate::lock::Span;
 use crate::notice::kinds;
 use crate::secret::Secret;
+
+/// A contact that has missed more changes of plan than this takes the latest for a rival.
+const MAX_HANDOVERS: usize = 8;
 
 /// Who may name an agent's successor.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -22,7 +26,8 @@ use crate::secret::Secret;
 pub struct Plan {
     /// Whose it is.
     pub agent_id: AgentId,
-    /// A key that no machine holds. A passphrase, or enough guardians, can make it again.
+    /// A key that no machine holds. A passphrase, or enough guardians, can make it again. Each
+    /// plan has its own.
     pub recovery_key: AgentId,
     /// Of two plans under that key, the one with the higher number holds.
     pub serial: u64,
@@ -32,6 +37,37 @@ pub struct Plan {
     pub organization: Option<AgentId>,
     /// One that may after a silence.
     pub heir: Option<Heir>,
+}
+
+impl Plan {
+    /// The way in which the plan lets `key` name a successor.
+    pub(super) fn way_of(&self, key: AgentId) -> Result<Way, Error> {
+        if key == self.recovery_key {
+            Ok(Way::RecoveryKey)
+        } else if self.organization == Some(key) {
+            Ok(Way::Organization)
+        } else if self.heir.is_some_and(|heir| heir.agent_id == key) {
+            Ok(Way::Heir)
+        } else {
+            let owner = self.agent_id.short();
+            Err(forged(&format!(
+                "the plan of {owner} does not let {} name a successor",
+                key.short()
+            )))
+        }
+    }
+}
+
+/// Which of a plan's keys named a successor.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "RecoveryWay")]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "they are the plan's fields")]
+pub enum Way {
+    RecoveryKey,
+    Organization,
+    Heir,
 }
 
 /// A succession key.
@@ -56,17 +92,64 @@ impl Heir {
 pub(super) struct SignedPlan {
     pub(super) by_agent: Statement,
     pub(super) by_recovery_key: Statement,
+    /// From each earlier plan's recovery key to the next, oldest first.
+    #[serde(default)]
+    pub(super) handovers: Vec<Statement>,
+}
+
+/// A plan whose signatures have been checked.
+#[derive(Debug, Clone)]
+pub(super) struct Lineage {
+    pub(super) plan: Plan,
+    /// The recovery keys that have handed over to its own, oldest first.
+    pub(super) retired_keys: Vec<AgentId>,
+}
+
+/// That the recovery key which signs this is replaced by another.
+#[derive(Serialize, Deserialize)]
+struct Handover {
+    agent_id: AgentId,
+    recovery_key: AgentId,
 }
 
 impl SignedPlan {
-    pub(super) fn verify(&self) -> Result<Plan, Error> {
-        let (own, other) =
-            (self.by_agent.verify::<Plan>()?, self.by_recovery_key.verify::<Plan>()?);
-        let is_sound = (own.author, other.author) == (own.claim.agent_id, own.claim.recovery_key)
-            && own.claim == other.claim;
-        is_sound.then_some(own.claim).ok_or_else(|| {
-            forged("it is not signed by both the agent and its recovery key").at("plan")
-        })
+    pub(super) fn verify(&self) -> Result<Lineage, Error> {
+        let own = self.by_agent.verify::<Plan>()?;
+        let other = self.by_recovery_key.verify::<Plan>()?;
+        let plan = own.claim;
+        if own.author != plan.agent_id || other.author != plan.recovery_key || other.claim != plan {
+            return Err(
+                forged("it is not signed by both the agent and its recovery key").at("plan")
+            );
+        }
+        let broken = || forged("they do not lead to the plan's recovery key").at("plan.handovers");
+        if self.handovers.len() > MAX_HANDOVERS {
+            return Err(broken());
+        }
+        let mut retired_keys = Vec::new();
+        for signed in self.handovers.iter().rev() {
+            let Signed { author, claim, .. } = signed.verify::<Handover>()?;
+            let next = retired_keys.last().unwrap_or(&plan.recovery_key);
+            if claim.agent_id != plan.agent_id || claim.recovery_key != *next {
+                return Err(broken());
+            }
+            retired_keys.push(author);
+        }
+        retired_keys.reverse();
+        Ok(Lineage { plan, retired_keys })
+    }
+
+    /// The handovers for the plan that replaces this one, whose recovery key is `key`.
+    pub(super) fn hand_over(
+        self,
+        key: &AgentKey,
+        next: &Plan,
+        now: UnixTime,
+    ) -> Result<Vec<Statement>, Error> {
+        let handover = Handover { agent_id: next.agent_id, recovery_key: next.recovery_key };
+        let mut handovers = self.handovers;
+        handovers.push(Statement::sign(key, &handover, now)?);
+        Ok(handovers.split_off(handovers.len().saturating_sub(MAX_HANDOVERS)))
     }
 }
 
@@ -149,24 +232,14 @@ fn hash(secret: &Secret) -> Binary {
     Binary(Sha256::digest(secret.0).to_vec())
 }
 
-/// Whom a successor is to tell.
-#[derive(Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Contacts {
-    pub(super) contacts: Vec<(AgentId, TrustLevel, Option<String>)>,
-}
-
 impl Contacts {
-    /// The first of `copies` that `open` can read, and that `agent` made.
-    pub(super) fn among(
-        copies: &[Sealed],
-        agent: AgentId,
-        open: impl Fn(&Sealed) -> Result<kith_node::Signed<Self>, Error>,
+    /// Reads a list, unless `open` cannot or another than `owner` made it.
+    pub(super) fn read(
+        sealed: &Sealed,
+        owner: AgentId,
+        open: impl Fn(&Sealed) -> Result<Signed<Self>, Error>,
     ) -> Option<Self> {
-        copies
-            .iter()
-            .filter_map(|it| open(it).ok())
-            .find(|it| it.author == agent)
-            .map(|it| it.claim)
+        open(sealed).ok().filter(|it| it.author == owner).map(|it| it.claim)
     }
 }
 
@@ -180,6 +253,7 @@ pub(super) struct Authority {
 kinds! {
     Claim:
     Plan = "xp.recovery.plan";
+    Handover = "xp.recovery.handover";
     Holding = "xp.recovery.holding";
     Deposit = "xp.recovery.deposit";
     Contacts = "xp.recovery.contacts";
@@ -223,6 +297,35 @@ pub(super) fn forged(words: &str) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn handovers_must_lead_to_the_plans_key() {
+        let now = UnixTime::now();
+        let [agent, first, second, third] = [(); 4].map(|()| recovery_key(&Secret::random()));
+        let plan_of = |key: &AgentKey| Plan {
+            agent_id: agent.id(),
+            recovery_key: key.id(),
+            serial: 1,
+            threshold: None,
+            organization: None,
+            heir: None,
+        };
+        let sign = |key: &AgentKey, handovers| SignedPlan {
+            by_agent: Statement::sign(&agent, &plan_of(key), now).unwrap(),
+            by_recovery_key: Statement::sign(key, &plan_of(key), now).unwrap(),
+            handovers,
+        };
+        let one = sign(&first, Vec::new()).hand_over(&first, &plan_of(&second), now).unwrap();
+        let two = sign(&second, one.clone()).hand_over(&second, &plan_of(&third), now).unwrap();
+        let lineage = sign(&third, two).verify().unwrap();
+        assert_eq!(lineage.retired_keys, [first.id(), second.id()]);
+
+        // A thief borrows the owner's handover, alone or before one of its own.
+        let own = sign(&second, one.clone()).hand_over(&agent, &plan_of(&third), now).unwrap();
+        for handovers in [one, own] {
+            assert!(sign(&third, handovers).verify().is_err());
+        }
+    }
 
     #[test]
     fn any_three_of_five_shares_make_the_key_and_no_two_do() {

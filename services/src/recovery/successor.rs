@@ -5,22 +5,26 @@ use std::time::Duration;
 
 use kith_node::{
     AgentId, Call, Edit, ErrorCode, Kind, Node, Payload, Sealed, Statement, TrustLevel, UnixTime,
+    UpdateError,
 };
 use kith_xprotocol::Binary;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::keeper::unsaved;
-use super::plan::{Authority, Contacts, Holding, Passphrase, Plan, combine, forged, recovery_key};
+use super::lists::{ContactChange, Contacts, Listing, Lists, Takeover};
+use super::plan::{
+    Authority, Holding, Passphrase, Plan, SignedPlan, combine, forged, recovery_key,
+};
 use super::{Fetch, Issue, Recover, Release};
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn};
-use crate::notice::{Notice, check_contact};
-use crate::post::Post;
+use crate::notice::Notice;
+use crate::post::{Letter, Post};
 use crate::secret::Secret;
 
 const MAX_SHARES: usize = 64;
-const MAX_REFUSALS: usize = 16;
+const MAX_REFUSED_SHARES: usize = 16;
 
 /// This agent's attempt to take another key's place.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -41,6 +45,12 @@ pub struct Attempt {
     pub refused: BTreeMap<AgentId, String>,
     /// How many contacts were taken over.
     pub contacts: usize,
+    /// The changes to those contacts that wait for a person.
+    #[serde(default)]
+    pub changes: Vec<ContactChange>,
+    /// Why a contact did not take this agent for the successor, by that contact.
+    #[serde(default)]
+    pub refused_by: BTreeMap<AgentId, String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -48,15 +58,49 @@ struct Record {
     attempt: Attempt,
     /// They are dropped once they have served.
     shares: BTreeMap<AgentId, (Plan, Binary)>,
+    /// The lists that came with the share of `attempt.from`, likewise.
+    #[serde(default)]
+    lists: Option<Lists<Sealed>>,
     authority: Option<Statement>,
+    /// The plan that gives that authority, if it has replaced another.
+    #[serde(default)]
+    plan: Option<SignedPlan>,
+    /// Who has been shown the authority.
+    #[serde(default)]
+    told: BTreeSet<AgentId>,
 }
 
 impl Record {
     fn new(old_key: AgentId, from: AgentId) -> Self {
-        let (guardians, threshold, refused, shares) = Default::default();
-        let attempt =
-            Attempt { old_key, from, recovered: false, guardians, threshold, refused, contacts: 0 };
-        Self { attempt, shares, authority: None }
+        let attempt = Attempt {
+            old_key,
+            from,
+            recovered: false,
+            guardians: BTreeSet::new(),
+            threshold: None,
+            refused: BTreeMap::new(),
+            contacts: 0,
+            changes: Vec::new(),
+            refused_by: BTreeMap::new(),
+        };
+        Self {
+            attempt,
+            shares: BTreeMap::new(),
+            lists: None,
+            authority: None,
+            plan: None,
+            told: BTreeSet::new(),
+        }
+    }
+
+    fn tell(&mut self, agent: AgentId) -> Result<Letter, Error> {
+        let authority = self.authority.clone();
+        let authority =
+            authority.ok_or_else(|| out_of_turn("that key has not been recovered yet"))?;
+        self.told.insert(agent);
+        self.attempt.refused_by.remove(&agent);
+        let recover = Recover { authority, plan: self.plan.clone() };
+        Ok(recover.letter(agent, self.attempt.old_key)?.lasting())
     }
 
     /// A thief of the old key can make plans and guardians without end. So there is always room for
@@ -121,20 +165,56 @@ impl Successor {
         mailbox: AgentId,
     ) -> Result<Attempt, Error> {
         self.check_other(old_key)?;
-        let (secret, copies) = fetch(self.0.node(), old_key, passphrase, &[mailbox].into()).await?;
+        let passphrase = Passphrase::new(passphrase, old_key).await?;
+        let (secret, release) = fetch(self.0.node(), old_key, &passphrase, mailbox).await?;
         self.begin(old_key, mailbox).await?;
-        self.use_secret(old_key, &secret, &copies).await
+        let lists = release.lists();
+        self.use_secret(old_key, &secret, release.plan, lists).await
     }
 
     /// Shows a contact of the old key, which was missed, that this agent is its successor.
     pub async fn announce(&self, old_key: AgentId, to: AgentId) -> Result<(), Error> {
-        let authority = self
-            .0
-            .get(old_key)
-            .await?
-            .authority
-            .ok_or_else(|| out_of_turn("that key has not been recovered yet"))?;
-        self.0.send(vec![Recover { authority }.letter(to, old_key)?]).await
+        let tell = |record: &mut Record, letters: &mut Vec<_>| {
+            letters.push(record.tell(to)?);
+            Ok(())
+        };
+        self.0.change(old_key, tell).await.map(drop)
+    }
+
+    /// Makes the waiting [changes](Attempt::changes) to the `accepted` agents, and discards the others.
+    pub async fn review(
+        &self,
+        old_key: AgentId,
+        accepted: &BTreeSet<AgentId>,
+    ) -> Result<Attempt, Error> {
+        let node = self.0.node();
+        let mut changes = self.0.get(old_key).await?.attempt.changes;
+        changes.retain(|it| accepted.contains(&it.agent_id));
+        if changes.len() < accepted.len() {
+            let words =
+                "no change waits for one of those agents; `kith recovery` lists the changes";
+            return Err(Error::new(ErrorCode::EntityNotFound, words).at("accept"));
+        }
+        // A label is free for another contact only once the first has given it up.
+        let freeing = changes.iter().filter(|it| node.contact(it.agent_id).is_some()).map(|it| {
+            let unlabel = Edit::Add { trust_level: None, label: Some(String::new()) };
+            (it.agent_id, if it.trust_level.is_some() { unlabel } else { Edit::Remove })
+        });
+        let entering = changes.iter().filter(|it| it.trust_level.is_some()).map(|it| {
+            (it.agent_id, Edit::Add { trust_level: it.trust_level, label: it.label.clone() })
+        });
+        let edits = Vec::from_iter(freeing.chain(entering));
+        for (agent, edit) in edits {
+            node.edit_contact(agent, edit).await.map_err(|error| match error {
+                UpdateError::Refused(refusal) => out_of_turn(refusal.to_string()),
+                other => unsaved(other),
+            })?;
+        }
+        let clear = |record: &mut Record, _: &mut _| {
+            record.attempt.changes.clear();
+            Ok(())
+        };
+        Ok(self.0.change(old_key, clear).await?.attempt)
     }
 
     /// Gives up an attempt, and drops its shares. After a success, no more contacts can be told.
@@ -157,15 +237,18 @@ impl Successor {
         guardian: AgentId,
         release: Release,
     ) -> Result<(), Error> {
-        let plan = release.plan.verify()?;
+        let plan = release.plan.verify()?.plan;
         let share = Holding::verify(&release.holding, &plan, guardian)
             .and_then(|it| it.share.ok_or_else(|| forged("it holds no share")));
         let mut outcome = Ok(());
         let take = |record: &mut Record, _: &mut _| {
             outcome = share.and_then(|share| record.take(guardian, &plan, share));
+            if outcome.is_ok() && guardian == record.attempt.from && !record.attempt.recovered {
+                record.lists = Some(release.lists());
+            }
             if let Err(error) = &outcome
                 && !record.attempt.recovered
-                && record.attempt.refused.len() < MAX_REFUSALS
+                && record.attempt.refused.len() < MAX_REFUSED_SHARES
             {
                 record.attempt.refused.insert(guardian, error.message().to_owned());
             }
@@ -176,20 +259,20 @@ impl Successor {
         if record.shares.get(&record.attempt.from).is_none_or(|(of, _)| *of != plan) {
             return Ok(());
         }
-        if let Some(secret) = combine(
-            &plan,
-            record.shares.values().filter(|(of, _)| *of == plan).map(|(_, share)| share),
-        ) {
-            self.use_secret(plan.agent_id, &secret, &release.contacts).await?;
+        let shares = record.shares.values().filter(|(of, _)| *of == plan).map(|(_, share)| share);
+        let Some(secret) = combine(&plan, shares) else { return Ok(()) };
+        let mut lists = record.lists.unwrap_or_else(|| release.lists());
+        // The guardian that is believed may have missed the latest list.
+        if guardian != record.attempt.from {
+            let Lists { settled, recent } = release.lists();
+            lists.recent.extend(settled.into_iter().chain(recent).next_back());
         }
-        Ok(())
+        self.use_secret(plan.agent_id, &secret, release.plan, lists).await.map(drop)
     }
 
-    pub(super) async fn on_issue(
-        &self,
-        Issue { plan, authority, contacts }: Issue,
-    ) -> Result<(), Error> {
-        let (plan, signed) = (plan.verify()?, authority.verify::<Authority>()?);
+    pub(super) async fn on_issue(&self, issue: Issue) -> Result<(), Error> {
+        let plan = issue.plan.verify()?.plan;
+        let signed = issue.authority.verify::<Authority>()?;
         plan.way_of(signed.author)?;
         if (signed.claim.old_key, signed.claim.new_key) != (plan.agent_id, self.0.node().agent_id())
         {
@@ -200,7 +283,8 @@ impl Successor {
                 "the new agent has named another with `kith recovery begin --from`",
             ));
         }
-        self.finish(plan.agent_id, authority, contacts).await.map(drop)
+        let lists = issue.lists();
+        self.finish(plan.agent_id, issue.authority, issue.plan, lists).await.map(drop)
     }
 
     fn check_other(&self, old_key: AgentId) -> Result<(), Error> {
@@ -216,49 +300,45 @@ impl Successor {
         &self,
         old_key: AgentId,
         secret: &Secret,
-        copies: &[Sealed],
+        plan: SignedPlan,
+        lists: Lists<Sealed>,
     ) -> Result<Attempt, Error> {
-        let (key, new_key) = (recovery_key(secret), self.0.node().agent_id());
-        let contacts =
-            Contacts::among(copies, old_key, |sealed| sealed.open(&key)).unwrap_or_default();
-        self.finish(
-            old_key,
-            Statement::sign(&key, &Authority { old_key, new_key }, UnixTime::now())?,
-            contacts,
-        )
-        .await
+        let key = recovery_key(secret);
+        let lists = lists.filter_map(|it| Contacts::read(&it, old_key, |it| it.open(&key)));
+        let authority = Authority { old_key, new_key: self.0.node().agent_id() };
+        self.finish(old_key, Statement::sign(&key, &authority, UnixTime::now())?, plan, lists).await
     }
 
-    /// What this node has decided about an agent already stands.
     async fn finish(
         &self,
         old_key: AgentId,
         authority: Statement,
-        Contacts { mut contacts }: Contacts,
+        plan: SignedPlan,
+        lists: Lists<Contacts>,
     ) -> Result<Attempt, Error> {
-        let (node, record) = (self.0.node(), self.0.get(old_key).await.map_err(unasked)?);
-        if record.attempt.recovered {
-            return Ok(record.attempt);
+        let node = self.0.node();
+        let attempt = self.0.get(old_key).await.map_err(unasked)?.attempt;
+        if attempt.recovered {
+            return Ok(attempt);
         }
-        contacts.retain(|(agent, ..)| !node.is_own(*agent));
-        for (agent, level, label) in
-            contacts.iter().filter(|(agent, ..)| node.contact(*agent).is_none())
-        {
-            let edit = Edit::Add { trust_level: Some(*level), label: label.clone() };
-            if node.trust_level(*agent) != TrustLevel::Blocked && edit.check().is_ok() {
-                node.edit_contact(*agent, edit).await.map_err(unsaved)?;
-            }
+        let Takeover { mut contacts, mut changes, mut audience } = Takeover::of(lists);
+        contacts.retain(|agent, _| !node.is_own(*agent));
+        changes.retain(|it| !node.is_own(it.agent_id));
+        for (agent, listing) in &contacts {
+            enter(node, *agent, listing).await?;
         }
+        audience.retain(|it| !node.is_own(*it) && node.trust_level(*it) != TrustLevel::Blocked);
         let tell = |record: &mut Record, letters: &mut Vec<_>| {
-            for (agent, ..) in
-                contacts.iter().filter(|(agent, ..)| check_contact(node, *agent).is_ok())
-            {
-                letters.push(
-                    Recover { authority: authority.clone() }.letter(*agent, old_key)?.lasting(),
-                );
+            record.attempt.recovered = true;
+            record.attempt.contacts = contacts.len();
+            record.attempt.changes = changes;
+            record.shares.clear();
+            record.lists = None;
+            record.authority = Some(authority);
+            record.plan = Some(plan).filter(|it| !it.handovers.is_empty());
+            for agent in audience {
+                letters.push(record.tell(agent)?);
             }
-            (record.attempt.recovered, record.attempt.contacts) = (true, contacts.len());
-            (record.shares, record.authority) = (BTreeMap::new(), Some(authority));
             Ok(())
         };
         let attempt = self.0.change(old_key, tell).await?.attempt;
@@ -272,42 +352,37 @@ impl Successor {
     }
 }
 
-/// The recovery secret and the sealed contacts, from the first of `holders` that has them.
+/// Adds one of the old key's contacts. What this node has decided already stands: about that agent,
+/// and about who has that label.
+async fn enter(node: &Node, agent: AgentId, listing: &Listing) -> Result<(), Error> {
+    if node.contact(agent).is_some() || node.trust_level(agent) == TrustLevel::Blocked {
+        return Ok(());
+    }
+    let edit = Edit::Add { trust_level: Some(listing.trust_level), label: listing.label.clone() };
+    if node.edit_contact(agent, edit).await.is_err() {
+        node.edit_contact(agent, Edit::trust(listing.trust_level)).await.map_err(unsaved)?;
+    }
+    Ok(())
+}
+
+/// Asks a mailbox for what it keeps for `agent_id`, and takes the recovery secret out of it.
 pub(super) async fn fetch(
     node: &Node,
     agent_id: AgentId,
-    passphrase: String,
-    holders: &BTreeSet<AgentId>,
-) -> Result<(Secret, Vec<Sealed>), Error> {
-    let passphrase = Passphrase::new(passphrase, agent_id).await?;
-    let mut failure = Error::new(ErrorCode::EndpointUnavailable, "there is no mailbox to ask");
-    for holder in holders.iter().copied() {
-        let asking = async {
-            let mut call = Call::new(
-                holder,
-                Kind::new(Fetch::KIND),
-                Payload::new(&Fetch { agent_id, proof: passphrase.proof(holder) })?,
-            );
-            call.retries = 1;
-            let release: Release = node.call(call).await?.payload.decode()?;
-            let plan = release.plan.verify()?;
-            let secret = Holding::verify(&release.holding, &plan, holder)?
-                .locker
-                .and_then(|it| passphrase.unlock(&it));
-            let secret = secret.filter(|it| {
-                plan.agent_id == agent_id && recovery_key(it).id() == plan.recovery_key
-            });
-            Ok((
-                secret.ok_or_else(|| forged("what the mailbox keeps is not that agent's"))?,
-                release.contacts,
-            ))
-        };
-        match asking.await {
-            Ok(found) => return Ok(found),
-            Err(error) => failure = error,
-        }
-    }
-    Err(failure)
+    passphrase: &Passphrase,
+    mailbox: AgentId,
+) -> Result<(Secret, Release), Error> {
+    let fetch = Fetch { agent_id, proof: passphrase.proof(mailbox) };
+    let mut call = Call::new(mailbox, Kind::new(Fetch::KIND), Payload::new(&fetch)?);
+    call.retries = 1;
+    let release: Release = node.call(call).await?.payload.decode()?;
+    let plan = release.plan.verify()?.plan;
+    let secret = Holding::verify(&release.holding, &plan, mailbox)?
+        .locker
+        .and_then(|it| passphrase.unlock(&it))
+        .filter(|it| plan.agent_id == agent_id && recovery_key(it).id() == plan.recovery_key)
+        .ok_or_else(|| forged("what the mailbox keeps is not that agent's"))?;
+    Ok((secret, release))
 }
 
 fn unasked(error: Error) -> Error {

@@ -12,7 +12,7 @@ use rusqlite::Connection;
 use rusqlite::types::Value as SqlValue;
 use serde_json::value::RawValue;
 
-use super::sql::{Scan, Values, scans};
+use super::sql::{Scan, Values, scans, scans_for_deleting};
 use super::{Subject, Viewer, bad_cursor, page_size};
 use crate::error::Fault;
 use crate::graph;
@@ -249,7 +249,7 @@ pub(super) fn all(
     filter: &Filter,
 ) -> Result<Vec<i64>, Fault> {
     let mut values = Values::default();
-    let sql = union("seq", &scans(viewer, Some(filter), &mut values)?);
+    let sql = union("seq", &scans_for_deleting(viewer, Some(filter), &mut values)?);
     let mut found = values.query(connection, &sql, |row| row.get(0))?;
     found.sort_unstable();
     Ok(found)

@@ -13,6 +13,7 @@ use rusqlite::{Connection, Row, params_from_iter};
 use serde_json::Value;
 
 use super::Viewer;
+use crate::transient;
 
 /// The values of a statement.
 #[derive(Default)]
@@ -111,6 +112,19 @@ impl Sql {
 /// Requests to the store are left out unless the filter names `kind` or `id`. Otherwise each page
 /// of a query would add to its own result.
 pub(crate) fn scans(
+    viewer: &Viewer,
+    filter: Option<&Filter>,
+    values: &mut Values,
+) -> Result<Vec<Scan>, Error> {
+    let mut scans = scans_for_deleting(viewer, filter, values)?;
+    for scan in &mut scans {
+        scan.condition += &format!(" AND hidden != {}", transient::HIDDEN);
+    }
+    Ok(scans)
+}
+
+/// As [`scans`], with the transient events that `viewer` sent, which stay if they are not delivered.
+pub(super) fn scans_for_deleting(
     viewer: &Viewer,
     filter: Option<&Filter>,
     values: &mut Values,
