@@ -41,15 +41,21 @@ impl Terms {
         Self { resource, permissions, scope: None, valid_until: None }
     }
 
-    fn grant(&self, to: AgentId) -> Grant {
+    /// What its grant covers.
+    pub fn grant_scope(&self) -> Scope {
         let mut scope = Scope::default();
-        (scope.permissions, scope.entities) =
-            (self.permissions.clone(), vec![self.resource.clone()]);
+        scope.permissions = self.permissions.clone();
+        scope.entities = vec![self.resource.clone()];
+        if let Some(filter) = &self.scope {
+            scope.constraints.insert(self.resource.clone(), filter.clone().into());
+        }
         scope
-            .constraints
-            .extend(self.scope.clone().map(|filter| (self.resource.clone(), filter.into())));
-        let mut grant = Grant::new(to, scope);
-        (grant.valid_until, grant.delegable) = (self.valid_until, false);
+    }
+
+    fn grant(&self, to: AgentId) -> Grant {
+        let mut grant = Grant::new(to, self.grant_scope());
+        grant.valid_until = self.valid_until;
+        grant.delegable = false;
         grant
     }
 }

@@ -7,6 +7,7 @@ use kith_services::social::Feed;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::authority::Force;
 use super::{Patience, State, recipient};
 use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Reply};
@@ -21,9 +22,16 @@ pub(super) async fn shares(api: State) -> ApiResult<Shares> {
     Ok(Reply(Shares { shares: api.services.shares.all().await? }))
 }
 
-pub(super) async fn share(api: State, Body(request): Body<GrantShare>) -> ApiResult<Share> {
+pub(super) async fn share(
+    api: State,
+    Query(Force { force }): Query<Force>,
+    Body(request): Body<GrantShare>,
+) -> ApiResult<Share> {
     let mut terms = Terms::new(request.resource, request.permissions);
     (terms.scope, terms.valid_until) = (request.scope, request.valid_until);
+    if !force {
+        api.node.check_scope(&terms.grant_scope())?;
+    }
     Ok(Reply(api.services.shares.share(recipient(&api.node, &request.to)?, terms).await?))
 }
 

@@ -34,6 +34,9 @@ enum Command {
         /// When it ends
         #[arg(long, value_name = "TIME")]
         until: Option<Timestamp>,
+        /// Share it although it is not offered yet
+        #[arg(long)]
+        force: bool,
     },
     /// Stop that
     Revoke {
@@ -67,7 +70,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     };
     match args.command.unwrap_or(Command::List) {
         Command::List => output.result(&client.get(PATH)?, |Shares { shares }| table(shares)),
-        Command::Add { agent, resource, permission, scope, until } => {
+        Command::Add { agent, resource, permission, scope, until, force } => {
             let request = GrantShare {
                 to: agent,
                 resource,
@@ -75,7 +78,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 scope,
                 valid_until: until,
             };
-            output.result(&client.post(PATH, &request)?, |share| table(std::slice::from_ref(share)))
+            let share = client.post(&format!("{PATH}?force={force}"), &request)?;
+            output.result(&share, |share| table(std::slice::from_ref(share)))
         }
         Command::Revoke { agent, resource, reason } => output.result::<Empty>(
             &client

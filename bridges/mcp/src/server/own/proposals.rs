@@ -82,6 +82,8 @@ struct Shown {
 #[derive(Serialize)]
 struct All {
     proposals: Vec<Shown>,
+    /// More than are listed, if some are left out.
+    total: usize,
 }
 
 impl Tools<'_> {
@@ -125,10 +127,12 @@ impl Tools<'_> {
     }
 
     fn show(&self, all: impl IntoIterator<Item = Negotiation>) -> Result<Value, XpError> {
+        let all = Vec::from_iter(all);
+        let total = all.len();
         let shown = all.into_iter().map(|negotiation| Shown {
             who: negotiation.parties.iter().map(|it| self.who(*it)).collect(),
             negotiation,
         });
-        reply(marked(All { proposals: shown.take(MAX_LISTED).collect() }))
+        reply(marked(All { proposals: shown.take(MAX_LISTED).collect(), total }))
     }
 }
