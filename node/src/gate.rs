@@ -47,7 +47,7 @@ impl Node {
     }
 
     /// Whether what an agent once sent from a machine is still to be shown. A block or a pin hides it,
-    /// and a key's own revocation does not.
+    /// and neither a key's own revocation nor its succession does.
     pub fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
         self.context.shows(agent, machine)
     }
@@ -111,12 +111,21 @@ impl Context {
 
     /// As [`Node::shows`].
     pub(crate) fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
-        !self.trust_of_contacts(agent, machine).is_rejected()
+        !self.trust_of_past(agent, machine).is_rejected()
+    }
+
+    /// How a reader is to take what an agent once sent. A key that has revoked itself, or that has a
+    /// successor, keeps its past.
+    pub(crate) fn trust_of_past(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
+        if (agent, machine) == (self.agent.id(), self.machine.id()) {
+            return TrustDecision::Accept;
+        }
+        self.contacts.read().evaluate_past(agent, machine)
     }
 
     /// As [`Node::shows_agent`].
     pub(crate) fn shows_agent(&self, agent: AgentId) -> bool {
-        self.trust_level(agent) != TrustLevel::Blocked
+        self.trust_level(agent) != TrustLevel::Blocked || self.contacts.read().is_succeeded(agent)
     }
 
     fn trust_level(&self, agent: AgentId) -> TrustLevel {

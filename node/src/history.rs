@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::OptionFuture;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Entry, Feed, Found, Origin, Partner, Requester, Viewer};
+use kith_store::{Entry, Feed, Found, Origin, Partner, Requester, StoreError, Viewer};
 use kith_xprotocol::query::Filter;
 use kith_xprotocol::store::{Direction, Page, Query, Request as StoreRequest, Sort, Subscribe};
 use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, EventId, Kind, Payload, sign};
@@ -77,6 +77,17 @@ impl Node {
             self.noting(self.context.store.delete_history(self.viewer(), filter).await)??;
         crate::files::tidy(&self.context).await;
         Ok(deleted)
+    }
+
+    /// How many rows of the database name an agent: in each space of records, and in the tables
+    /// `agents`, `held`, `history` and `outbox`. It reads every record.
+    pub async fn mentions(&self, agent: AgentId) -> Result<Vec<(String, usize)>, StoreError> {
+        self.noting(self.context.store.mentions(agent).await)
+    }
+
+    /// Drops the answers to calls that name an agent, which are otherwise kept a while for repeats.
+    pub async fn forget_answers_about(&self, agent: AgentId) -> Result<(), StoreError> {
+        self.noting(self.context.store.forget_outcomes_about(agent).await)
     }
 
     /// Answers an `xp.store.*` or `xp.graph.*` request of this node's own agent. One that changes

@@ -15,6 +15,7 @@ use crate::notice::{
     Notice, check_contact, check_opener, check_size, check_wait, check_welcome, derive_id,
 };
 use crate::post::{Letter, Post};
+use crate::refusal::Refusal;
 
 hash_id!(
     /// Names a delegation, at both ends.
@@ -97,6 +98,10 @@ impl Entry for Delegation {
         self.incoming.then_some(self.from)
     }
 
+    fn is_over(&self) -> bool {
+        self.state != State::Pending
+    }
+
     fn due(&self) -> Option<UnixTime> {
         Some(if self.state == State::Pending { self.deadline } else { self.deadline + RETENTION })
     }
@@ -168,7 +173,7 @@ impl Delegations {
         let from = self.0.node().agent_id();
         let id = derive_id(from, &order.nonce);
         let hand_over = |_, letters: &mut Vec<Letter>| {
-            letters.push(order.letter(to, id)?);
+            letters.push(order.letter(to, id)?.watched());
             Ok(Delegation::new(from, order, false))
         };
         self.0.put(id, hand_over).await
@@ -198,7 +203,8 @@ impl Delegations {
         self.0.change(id, finish).await
     }
 
-    /// Every delegation, until 30 days after its deadline.
+    /// Every delegation, until 30 days after its deadline. Of those from one agent, the ones that
+    /// are over make way for new ones past 1,000.
     pub async fn all(&self) -> Result<Vec<Delegation>, Error> {
         self.0.all().await
     }
@@ -210,7 +216,24 @@ impl Delegations {
 
     /// Forgets one that is over.
     pub async fn forget(&self, id: DelegationId) -> Result<(), Error> {
-        self.0.forget(id, |task| task.state != State::Pending).await
+        self.0.forget(id, Entry::is_over).await
+    }
+
+    /// Fails a task that the other agent has not taken.
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+        let fail = |task: &mut Delegation, _: &mut _| {
+            if !task.incoming && task.to == refusal.by && task.state == State::Pending {
+                task.state = State::Failed;
+                task.error = Some(refusal.error.clone());
+            }
+            Ok(())
+        };
+        refusal.apply(&self.0, fail).await
+    }
+
+    /// Forgets the tasks between this agent and another that are over, and says how many there were.
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+        self.0.erase(|task| (task.from == agent || task.to == agent) && task.is_over()).await
     }
 
     async fn on_order(&self, from: AgentId, order: Order) -> Result<Delegation, Error> {
@@ -238,7 +261,9 @@ impl Delegations {
                 }
                 State::Pending => task.end(outcome),
                 // It was given up on, but whoever gave up may need to know that it was done.
-                State::TimedOut => task.result = outcome.result,
+                State::TimedOut | State::Failed if task.result.is_none() => {
+                    task.result = outcome.result;
+                }
                 _ => {}
             }
             Ok(())

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use kith_node::{Access, Changes, Contract, ErrorCode, Kind, Offered, Schema};
+use kith_node::{Access, AgentId, Changes, Contract, ErrorCode, Kind, Offered, Schema};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use crate::collection::{Collection, SharedTable, Table};
+use crate::collection::{self, Collection, SharedTable, Table};
 use crate::post::Post;
 use crate::{Error, Workers};
 
@@ -79,6 +79,23 @@ impl Hosting {
     /// Where workers get calls and answer them.
     pub fn workers(&self) -> &Workers {
         &self.workers
+    }
+
+    /// Deletes the entities that an agent created, in withdrawn collections too, and counts them.
+    pub(crate) async fn erase(&self, owner: AgentId) -> Result<usize, Error> {
+        let node = &self.post.node;
+        let tables = self.tables.lock().await;
+        let mut count = 0;
+        for (space, _) in node.mentions(owner).await? {
+            let Some(name) = space.strip_prefix(collection::SPACE_PREFIX) else { continue };
+            let entity: Kind = name.parse()?;
+            let table = match tables.get(&entity) {
+                Some(table) => table.clone(),
+                None => Table::load(node, &entity).await?,
+            };
+            count += collection::erase(&self.post, &entity, table, owner).await?;
+        }
+        Ok(count)
     }
 
     async fn host(

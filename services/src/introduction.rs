@@ -16,6 +16,7 @@ use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
 use crate::notice::{Notice, STRANGERS, check_contact, check_opener, check_size};
 use crate::post::{Letter, Post};
+use crate::refusal::Refusal;
 
 /// What an agent says of itself, or a third of it. None of it is verified.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -43,6 +44,9 @@ pub struct ContactRequest {
     pub introduced_by: Option<AgentId>,
     /// The label that it gets as a contact.
     pub label: Option<String>,
+    /// Why it counts as refused, if the other agent did not say no itself.
+    #[serde(default)]
+    pub error: Option<Error>,
     /// When the state last changed. It is forgotten 30 days later.
     pub updated_at: UnixTime,
 }
@@ -63,18 +67,29 @@ pub enum State {
     Accepted,
     /// This agent said no.
     Declined,
-    /// The other said no.
+    /// The other said no, its node did not take the request, or no answer came in 30 days.
     Refused,
 }
 
 impl ContactRequest {
     fn new(agent_id: AgentId, state: State) -> Self {
-        let (greeting, introduced_by, label, updated_at) = Default::default();
-        Self { agent_id, state, greeting, introduced_by, label, updated_at }.at(state)
+        Self {
+            agent_id,
+            state,
+            greeting: Greeting::default(),
+            introduced_by: None,
+            label: None,
+            error: None,
+            updated_at: whole_second(UnixTime::now()),
+        }
     }
 
     fn at(self, state: State) -> Self {
-        Self { state, updated_at: whole_second(UnixTime::now()), ..self }
+        Self { state, error: None, updated_at: whole_second(UnixTime::now()), ..self }
+    }
+
+    fn failed(self, error: Error) -> Self {
+        Self { error: Some(error), ..self.at(State::Refused) }
     }
 }
 
@@ -82,7 +97,6 @@ impl Entry for ContactRequest {
     type Id = AgentId;
     const SPACE: &str = "xp.contact_requests";
     const NOUN: &str = "contact request";
-    const MAKES_WAY: bool = true;
 
     fn authors(&self) -> Vec<AgentId> {
         let introducer = self.introduced_by.filter(|_| self.state == State::Introduced);
@@ -99,6 +113,11 @@ impl Entry for ContactRequest {
 
     fn due(&self) -> Option<UnixTime> {
         Some(self.updated_at + RETENTION)
+    }
+
+    fn lapse(self, _: UnixTime) -> Option<Self> {
+        let error = Error::new(ErrorCode::Timeout, "there was no answer in 30 days");
+        (self.state == State::Sent).then(|| self.failed(error))
     }
 }
 
@@ -163,7 +182,7 @@ impl Introductions {
                 letters.push(Answer::Accepted.letter(agent, agent)?);
                 return Ok(entry.at(State::Accepted));
             }
-            letters.push(greeting.letter(agent, agent)?);
+            letters.push(greeting.letter(agent, exchange_with(agent))?.watched());
             Ok(entry.at(State::Sent))
         });
         self.admit(request.await?).await
@@ -224,6 +243,28 @@ impl Introductions {
     /// One, after waiting up to `patience` for it to be anything but [`State::Sent`].
     pub async fn get(&self, agent: AgentId, patience: Duration) -> Result<ContactRequest, Error> {
         self.0.wait(agent, patience, |request| request.state != State::Sent).await
+    }
+
+    /// Ends a request that the other agent's node has not taken.
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+        if refusal.about.as_str() != exchange_with(refusal.by) {
+            return Ok(());
+        }
+        let end = |entry: &mut ContactRequest, _: &mut _| {
+            if entry.state == State::Sent {
+                *entry = entry.clone().failed(refusal.error.clone());
+            }
+            Ok(())
+        };
+        self.0.change_if_present(refusal.by, end).await
+    }
+
+    /// Forgets the requests and introductions of an agent, and says how many there were.
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+        let is_its_own = |it: &ContactRequest| {
+            it.agent_id == agent || it.state == State::Introduced && it.introduced_by == Some(agent)
+        };
+        self.0.erase(is_its_own).await
     }
 
     /// Makes the agent a contact if both have agreed. It never lowers a level or lifts a block.
@@ -313,6 +354,11 @@ impl Introductions {
         };
         self.0.put(agent_id, note).await
     }
+}
+
+/// The correlation id of a request to `agent`. No other notice has it, so a refusal is of that request.
+fn exchange_with(agent: AgentId) -> String {
+    format!("contact {agent}")
 }
 
 impl Service for Introductions {

@@ -30,8 +30,6 @@ pub(crate) trait Entry:
     type Id: Copy + Ord + Debug + Display + FromStr + Send + Sync;
     const SPACE: &str;
     const NOUN: &str;
-    /// Whether the oldest is forgotten when a quota is full, and not the newest refused.
-    const MAKES_WAY: bool = false;
     const MAX_PER_PAYER: usize = 1000;
 
     /// The agents whose words it holds. A block of any of them hides it.
@@ -42,6 +40,11 @@ pub(crate) trait Entry:
     /// Whose quota it counts against, if another agent can make it at will.
     fn payer(&self) -> Option<AgentId> {
         None
+    }
+
+    /// Whether it has ended, and so makes way for a new one when its payer's quota is full.
+    fn is_over(&self) -> bool {
+        false
     }
 
     /// When time alone next changes it.
@@ -69,11 +72,12 @@ pub(crate) trait Entry:
 struct Head {
     payer: Option<AgentId>,
     due: Option<UnixTime>,
+    is_over: bool,
 }
 
 impl Head {
     fn of(entry: &impl Entry) -> Self {
-        Self { payer: entry.payer(), due: entry.due() }
+        Self { payer: entry.payer(), due: entry.due(), is_over: entry.is_over() }
     }
 }
 
@@ -147,6 +151,19 @@ impl<E: Entry> Ledger<E> {
         .await
     }
 
+    /// As [`change`](Self::change), but it does nothing if there is no such entry.
+    pub(crate) async fn change_if_present(
+        &self,
+        id: E::Id,
+        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let change = |mut entry: Option<E>, letters: &mut _| {
+            entry.as_mut().map_or(Ok(()), |entry| change(entry, letters))?;
+            Ok((entry, Changes::default()))
+        };
+        self.update(id, change).await.map(drop)
+    }
+
     /// Makes or changes an entry, hidden or not.
     pub(crate) async fn put(
         &self,
@@ -191,6 +208,19 @@ impl<E: Entry> Ledger<E> {
             false => Err(out_of_turn(format!("the {} is still under way", E::NOUN))),
         };
         self.update(id, remove).await.map(drop)
+    }
+
+    /// Removes every entry that `is_doomed`, hidden or not, and says how many there were.
+    pub(crate) async fn erase(&self, is_doomed: impl Fn(&E) -> bool) -> Result<usize, Error> {
+        let mut count = 0;
+        for (key, entry) in self.node().records::<E>(E::SPACE).await? {
+            let Some(id) = key.parse().ok().filter(|_| is_doomed(&entry)) else { continue };
+            let remove = |entry: Option<E>, _: &mut _| {
+                Ok((entry.filter(|entry| !is_doomed(entry)), Changes::default()))
+            };
+            count += usize::from(self.update(id, remove).await?.is_none());
+        }
+        Ok(count)
     }
 
     /// If `change` fails, nothing is written and nothing sent.
@@ -240,8 +270,9 @@ impl<E: Entry> Ledger<E> {
         if own().count() < E::MAX_PER_PAYER {
             return Ok(None);
         }
-        if E::MAKES_WAY {
-            return Ok(own().min_by_key(|(_, head)| head.due).map(|(id, _)| *id));
+        let ended = own().filter(|(_, head)| head.is_over);
+        if let Some((oldest, _)) = ended.min_by_key(|(_, head)| head.due) {
+            return Ok(Some(*oldest));
         }
         let words = format!(
             "the agent already holds {} such {}s, which is its limit",

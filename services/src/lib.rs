@@ -6,6 +6,7 @@
 mod collection;
 pub mod coordinator;
 pub mod delegation;
+mod erasure;
 pub mod group;
 mod hosting;
 pub mod introduction;
@@ -16,6 +17,7 @@ mod notice;
 mod post;
 pub mod privacy;
 pub mod recovery;
+mod refusal;
 pub mod sharing;
 pub mod social;
 mod workers;
@@ -27,6 +29,7 @@ use kith_xprotocol::secret;
 use crate::channel::Channels;
 use crate::coordinator::Coordinator;
 use crate::delegation::Delegations;
+use crate::erasure::Eraser;
 use crate::group::Groups;
 pub use crate::hosting::Hosting;
 use crate::introduction::Introductions;
@@ -72,22 +75,36 @@ pub struct Services {
 impl Services {
     /// Offers them on a node, and takes up whatever was under way when it last stopped. Call it once.
     pub async fn start(node: &Node) -> Result<Self, Error> {
-        let post = Post::start(node.downgrade()).await?;
+        let (reports, refusals) = tokio::sync::mpsc::channel(16);
+        let post = Post::start(node.downgrade(), reports.clone()).await?;
+        refusal::watch_inbox(&post.node, reports).await?;
         let locks = Locks::start(&post).await?;
-        Ok(Self {
+        let eraser = Eraser {
             groups: Groups::start(&post).await?,
-            recovery: Recovery::start(&post, locks.issued.clone()).await?,
-            locks,
             shares: Shares::start(&post).await?,
             social: Social::start(&post).await?,
-            privacy: Privacy::start(&post).await?,
-            channels: node.channels(),
             introductions: Introductions::start(&post).await?,
             negotiations: Negotiations::start(&post).await?,
             delegations: Delegations::start(&post).await?,
             hosting: Hosting::start(&post).await?,
+            locks: locks.held.clone(),
+        };
+        let this = Self {
+            recovery: Recovery::start(&post, locks.issued.clone()).await?,
+            privacy: Privacy::start(&post, eraser.clone()).await?,
             transactions: Coordinator::start(&post).await?,
-        })
+            channels: node.channels(),
+            locks,
+            groups: eraser.groups,
+            shares: eraser.shares,
+            social: eraser.social,
+            introductions: eraser.introductions,
+            negotiations: eraser.negotiations,
+            delegations: eraser.delegations,
+            hosting: eraser.hosting,
+        };
+        node.spawn(this.clone().hear_refusals(post.node, refusals));
+        Ok(this)
     }
 
     /// As [`Node::send`], but a direct message becomes a controlled one if its `access_policy`, or

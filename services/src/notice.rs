@@ -24,7 +24,7 @@ pub(crate) trait Notice: Serialize + DeserializeOwned {
 
     fn letter(&self, to: AgentId, about: impl Display) -> Result<Letter, Error> {
         let (kind, correlation_id) = (Kind::new(Self::KIND), about.to_string().parse().ok());
-        Ok(Letter { to, kind, payload: Payload::new(self)?, correlation_id, is_lasting: false })
+        Ok(Letter::new(to, kind, Payload::new(self)?, correlation_id))
     }
 
     /// `fields` gives the JSON type of each one that is required.

@@ -1,6 +1,7 @@
 //! Events that reach the disk in the same write as the change that they report.
 //!
-//! From there they are moved to the node's outbox, each under an idempotency key, and struck off.
+//! From there they are moved to the node's outbox, each under an idempotency key, and struck off. One
+//! that is [watched](Letter::watched) is struck off only once its fate is known.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,13 +9,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use kith_node::{
-    AgentId, Changes, CorrelationId, Kind, Node, Outgoing, Payload, SendError, UnixTime,
+    AgentId, Changes, CorrelationId, Delivery, ErrorCode, Kind, Node, Outgoing, Payload, SendError,
+    Sent, UnixTime,
 };
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::Error;
+use crate::refusal::{Refusal, Report};
 
 const SPACE: &str = "xp.letters";
 /// Past this much waiting for the outbox, those who write more wait too.
@@ -34,9 +37,25 @@ pub(crate) struct Letter {
     /// Whether it waits as long as any event may, and not the usual 30 days.
     #[serde(default)]
     pub(crate) is_lasting: bool,
+    #[serde(default)]
+    pub(crate) is_watched: bool,
 }
 
 impl Letter {
+    pub(crate) fn new(
+        to: AgentId,
+        kind: Kind,
+        payload: Payload,
+        correlation_id: Option<CorrelationId>,
+    ) -> Self {
+        Self { to, kind, payload, correlation_id, is_lasting: false, is_watched: false }
+    }
+
+    /// Has a failure to deliver it reported as a [`Refusal`].
+    pub(crate) fn watched(self) -> Self {
+        Self { is_watched: true, ..self }
+    }
+
     pub(crate) fn lasting(self) -> Self {
         Self { is_lasting: true, ..self }
     }
@@ -44,7 +63,7 @@ impl Letter {
 
 impl From<Outgoing> for Letter {
     fn from(Outgoing { to, kind, payload, correlation_id, .. }: Outgoing) -> Self {
-        Self { to, kind, payload, correlation_id, is_lasting: false }
+        Self::new(to, kind, payload, correlation_id)
     }
 }
 
@@ -69,15 +88,16 @@ pub(crate) struct Post {
     room: Arc<Semaphore>,
     /// A recipient has an entry for as long as it has a carrier.
     waiting: Arc<Mutex<HashMap<AgentId, Vec<Waiting>>>>,
+    reports: mpsc::Sender<Report>,
 }
 
 impl Post {
-    pub(crate) async fn start(node: Node) -> Result<Self, Error> {
+    pub(crate) async fn start(node: Node, reports: mpsc::Sender<Report>) -> Result<Self, Error> {
         let left = node.records::<Filed>(SPACE).await?;
         let next =
             left.last().and_then(|(place, _)| place.parse::<u64>().ok()).map_or(0, |n| n + 1);
         let (room, waiting) = (Semaphore::new(MAX_BYTES).into(), Arc::default());
-        let post = Self { node, next: Arc::new(next.into()), room, waiting };
+        let post = Self { node, next: Arc::new(next.into()), room, waiting, reports };
         left.into_iter()
             .for_each(|(place, filed)| post.hand_over(Waiting { place, filed, _room: None }));
         Ok(post)
@@ -123,12 +143,44 @@ impl Post {
     async fn carry(self, to: AgentId) {
         while let Some(letters) = self.take(to) {
             let mut sent = Changes::default();
-            for letter in &letters {
-                self.send(&letter.filed).await;
-                sent = sent.delete(SPACE, &letter.place);
+            for Waiting { place, filed, .. } in &letters {
+                let outcome = self.send(filed).await;
+                match filed.letter.correlation_id.clone().filter(|_| filed.letter.is_watched) {
+                    Some(about) => {
+                        self.node.spawn(self.clone().watch(place.clone(), to, about, outcome));
+                    }
+                    None => sent = sent.delete(SPACE, place),
+                }
             }
             // If this fails they are sent again at the next start, which their keys make harmless.
             let _ = self.node.apply(sent).await;
+        }
+    }
+
+    /// After a restart the letter is sent again, and its key then finds the first event.
+    async fn watch(
+        self,
+        place: String,
+        to: AgentId,
+        about: CorrelationId,
+        outcome: Result<Sent, Error>,
+    ) {
+        let failure = match outcome {
+            Err(error) => Some(error),
+            Ok(mut sent) => match sent.settled().await {
+                Delivery::Queued => return,
+                Delivery::Delivered | Delivery::Mailboxed => None,
+                Delivery::Refused(error) => Some(error),
+                other => {
+                    let words = format!("it was not delivered: the event is {}", other.as_str());
+                    Some(Error::new(ErrorCode::EndpointUnavailable, words))
+                }
+            },
+        };
+        let done = Changes::default().delete(SPACE, place);
+        match failure.map(|error| vec![Refusal::new(to, about, &error)]) {
+            Some(refusals) => _ = self.reports.send(Report { refusals, done }).await,
+            None => _ = self.node.apply(done).await,
         }
     }
 
@@ -139,7 +191,7 @@ impl Post {
         Some(letters)
     }
 
-    async fn send(&self, Filed { letter, key, written_at }: &Filed) {
+    async fn send(&self, Filed { letter, key, written_at }: &Filed) -> Result<Sent, Error> {
         let mut outgoing = Outgoing::new(letter.to, letter.kind.clone(), letter.payload.clone());
         outgoing.correlation_id = letter.correlation_id.clone();
         (outgoing.idempotency_key, outgoing.is_turn) = (Some(key.to_string()), false);
@@ -149,15 +201,16 @@ impl Post {
         let mut pause = FIRST_PAUSE;
         loop {
             match self.node.send(outgoing.clone()).await {
-                Ok(_) => return,
+                Ok(sent) => return Ok(sent),
                 Err(SendError::Store(_) | SendError::Stopped(_)) => {}
                 Err(SendError::NotFound(_) | SendError::Clock(_))
                     if UnixTime::now().since(*written_at) < PATIENCE => {}
                 Err(error) => {
+                    let error = Error::from(error);
                     let noting =
-                        self.node.note_unsent(letter.to, letter.kind.clone(), error.into());
+                        self.node.note_unsent(letter.to, letter.kind.clone(), error.clone());
                     if noting.await.is_ok() {
-                        return;
+                        return Err(error);
                     }
                 }
             }

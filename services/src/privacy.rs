@@ -1,24 +1,28 @@
 //! Requests to export or erase what a node holds about a key. A person answers each, and both the
 //! request and the answer are signed, so that either side can show them to a third.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use kith_identity::hash_id;
 use kith_node::{
-    Access, AgentId, Claim, Contract, CorrelationId, ErrorCode, EventId, FileError, Filter, Kind,
-    Node, Outgoing, Payload, Request, Service, Statement, UnixTime,
+    Access, AgentId, Claim, Contract, CorrelationId, ErrorCode, EventId, FileError, Kind, Node,
+    Outgoing, Payload, Request, Service, Statement, UnixTime,
 };
 use kith_xprotocol::blob::FileMessage;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use tokio::sync::Mutex;
 
 use crate::Error;
+use crate::erasure::Eraser;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
 use crate::notice::{Notice, STRANGERS, check_contact, check_size, derive_id, kinds};
-use crate::post::Post;
+use crate::post::{Letter, Post};
+use crate::refusal::Refusal;
 
-/// A request that nobody answers is forgotten after this long.
+/// After this long with no answer, the holder forgets a request and the subject gives it up.
 const PATIENCE: Duration = Duration::from_secs(365 * 24 * 3600);
 
 hash_id!(
@@ -43,6 +47,9 @@ pub struct DataRequest {
     pub asked_at: UnixTime,
     /// The answer, once there is one.
     pub outcome: Option<Outcome>,
+    /// Why there will be no answer: the holder's node did not take the request, or a year has passed.
+    #[serde(default)]
+    pub error: Option<Error>,
     /// The subject's signed event.
     pub request: Statement,
     /// The holder's.
@@ -71,7 +78,15 @@ pub enum Outcome {
     #[non_exhaustive]
     Exported { events: usize, file: EventId },
     #[non_exhaustive]
-    Erased { events: usize },
+    Erased {
+        events: usize,
+        /// Group messages, entities, tasks and the like.
+        #[serde(default)]
+        records: usize,
+        /// What still names the subject, and how many of each.
+        #[serde(default)]
+        remaining: BTreeMap<String, usize>,
+    },
     #[non_exhaustive]
     Declined { reason: String },
 }
@@ -87,7 +102,6 @@ impl Entry for Record {
     const SPACE: &str = "xp.data_requests";
     const NOUN: &str = "data request";
     const MAX_PER_PAYER: usize = 100;
-    const MAKES_WAY: bool = true;
 
     fn authors(&self) -> Vec<AgentId> {
         vec![self.request.subject, self.request.holder]
@@ -98,7 +112,12 @@ impl Entry for Record {
     }
 
     fn due(&self) -> Option<UnixTime> {
-        self.payer().map(|_| self.request.asked_at + PATIENCE)
+        self.request.is_open().then_some(self.request.asked_at + PATIENCE)
+    }
+
+    fn lapse(mut self, _: UnixTime) -> Option<Self> {
+        self.request.error = Some(Error::new(ErrorCode::Timeout, "there was no answer in a year"));
+        self.payer.is_none().then_some(self)
     }
 }
 
@@ -157,51 +176,71 @@ impl DataRequest {
             action,
             asked_at,
             outcome: None,
+            error: None,
             request,
             confirmation: None,
         })
+    }
+
+    fn is_open(&self) -> bool {
+        self.outcome.is_none() && self.error.is_none()
+    }
+
+    fn letter(&self) -> Result<Letter, Error> {
+        let request = self.request.clone();
+        let letter = match self.action {
+            Action::Export => Export { request }.letter(self.holder, self.request_id),
+            Action::Erasure => Erase { request }.letter(self.holder, self.request_id),
+        };
+        Ok(letter?.watched())
     }
 }
 
 /// The requests that a node has made, and been made.
 #[derive(Debug, Clone)]
-pub struct Privacy(Ledger<Record>);
+pub struct Privacy {
+    requests: Ledger<Record>,
+    eraser: Eraser,
+    /// Held from the search for an open request until a new one is filed.
+    filing: Arc<Mutex<()>>,
+}
 
 impl Privacy {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
+    pub(crate) async fn start(post: &Post, eraser: Eraser) -> Result<Self, Error> {
+        let this = Self { requests: Ledger::open(post).await?, eraser, filing: Arc::default() };
         post.node.offer_extension("xp.data", this.clone()).await.map(|()| this)
     }
 
     /// Asks an agent, which need not be a contact, to export or erase what it holds about this one.
+    ///
+    /// If the same request is still open, that one is sent again.
     pub async fn ask(&self, holder: AgentId, action: Action) -> Result<DataRequest, Error> {
         if self.node().is_own(holder) || self.node().check_recipient(holder).is_err() {
             return Err(out_of_turn("that agent is blocked or revoked, or is this one"));
         }
-        let request = DataRequest::read(self.node().sign(&Wish {
-            nonce: CorrelationId::random(),
-            holder,
-            action,
-        })?)?;
-        let (id, signed) = (request.request_id, request.request.clone());
-        let letter = match action {
-            Action::Export => Export { request: signed }.letter(holder, id)?,
-            Action::Erasure => Erase { request: signed }.letter(holder, id)?,
+        let _filing = self.filing.lock().await;
+        let request = match self.find_open(self.node().agent_id(), holder, action).await? {
+            Some(open) => open,
+            None => {
+                let wish = Wish { nonce: CorrelationId::random(), holder, action };
+                DataRequest::read(self.node().sign(&wish)?)?
+            }
         };
-        let ask = |_, letters: &mut Vec<_>| {
-            letters.push(letter);
-            Ok(Record { request, payer: None })
+        let id = request.request_id;
+        let ask = |old: Option<Record>, letters: &mut Vec<_>| {
+            letters.push(request.letter()?);
+            Ok(old.unwrap_or(Record { request, payer: None }))
         };
-        Ok(self.0.put(id, ask).await?.request)
+        Ok(self.requests.put(id, ask).await?.request)
     }
 
     /// Does what was asked, and signs that it has.
     pub async fn approve(&self, id: DataRequestId) -> Result<DataRequest, Error> {
-        let request = self.0.get(id).await?.request;
+        let request = self.requests.get(id).await?.request;
         self.check_open(&request)?;
         let outcome = match request.action {
             Action::Export => self.export(&request).await?,
-            Action::Erasure => self.erase(request.subject).await?,
+            Action::Erasure => self.eraser.erase(self.node(), request.subject).await?,
         };
         self.answer(id, outcome).await
     }
@@ -214,16 +253,38 @@ impl Privacy {
 
     /// Every request.
     pub async fn all(&self) -> Result<Vec<DataRequest>, Error> {
-        Ok(self.0.all().await?.into_iter().map(|record| record.request).collect())
+        Ok(self.requests.all().await?.into_iter().map(|record| record.request).collect())
     }
 
     /// One, after waiting up to `patience` for its answer.
     pub async fn get(&self, id: DataRequestId, patience: Duration) -> Result<DataRequest, Error> {
-        Ok(self.0.wait(id, patience, |record| record.request.outcome.is_some()).await?.request)
+        Ok(self.requests.wait(id, patience, |record| !record.request.is_open()).await?.request)
+    }
+
+    /// Ends a request that the holder's node has not taken.
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+        let end = |Record { request, .. }: &mut Record, _: &mut _| {
+            if request.holder == refusal.by && request.is_open() {
+                request.error = Some(refusal.error.clone());
+            }
+            Ok(())
+        };
+        refusal.apply(&self.requests, end).await
+    }
+
+    async fn find_open(
+        &self,
+        subject: AgentId,
+        holder: AgentId,
+        action: Action,
+    ) -> Result<Option<DataRequest>, Error> {
+        let is_alike =
+            |it: &DataRequest| it.subject == subject && it.holder == holder && it.action == action;
+        Ok(self.all().await?.into_iter().find(|it| it.is_open() && is_alike(it)))
     }
 
     fn node(&self) -> &Node {
-        self.0.node()
+        self.requests.node()
     }
 
     fn check_open(&self, request: &DataRequest) -> Result<(), Error> {
@@ -250,7 +311,7 @@ impl Privacy {
                 (Some(word.outcome), Some(confirmation.clone()));
             Confirm { confirmation }.letter(request.subject, request_id).map(|it| letters.push(it))
         };
-        Ok(self.0.change(request_id, answer).await?.request)
+        Ok(self.requests.change(request_id, answer).await?.request)
     }
 
     /// The protocol's own events are left out: they hold tokens that may since have been taken back.
@@ -290,18 +351,6 @@ impl Privacy {
         Ok(Outcome::Exported { events, file: node.send(outgoing).await?.id() })
     }
 
-    async fn erase(&self, subject: AgentId) -> Result<Outcome, Error> {
-        let is = |field| json!({"field": field, "op": "eq", "value": subject});
-        let exchanged = self
-            .node()
-            .delete_history(Filter::parse(&json!({"or": [is("sender"), is("recipient")]}))?)
-            .await?;
-        // A pin may hide some from the history.
-        let events = exchanged + self.node().delete_inbox(u64::MAX, Some(subject)).await?;
-        self.node().scrub().await?;
-        Ok(Outcome::Erased { events })
-    }
-
     async fn on_request(
         &self,
         sender: AgentId,
@@ -319,8 +368,15 @@ impl Privacy {
             )
             .at("request"));
         }
+        let _filing = self.filing.lock().await;
+        let open = self.find_open(sender, request.holder, action).await?;
+        if open.is_some_and(|it| it.request_id != request.request_id) {
+            let words =
+                "an earlier such request from this key still waits for a person to answer it";
+            return Err(Error::new(ErrorCode::EntityAlreadyExists, words));
+        }
         let payer = Some(check_contact(self.node(), sender).map_or(STRANGERS.into(), |()| sender));
-        self.0
+        self.requests
             .put(request.request_id, |old, _| Ok(old.unwrap_or(Record { request, payer })))
             .await
             .map(drop)
@@ -345,11 +401,13 @@ impl Privacy {
                 .at("confirmation"));
             }
             if request.outcome.is_none() {
-                (request.outcome, request.confirmation) = (Some(word.outcome), Some(confirmation));
+                request.outcome = Some(word.outcome);
+                request.confirmation = Some(confirmation);
+                request.error = None;
             }
             Ok(())
         };
-        self.0.change(word.request_id, settle).await.map(drop)
+        self.requests.change(word.request_id, settle).await.map(drop)
     }
 }
 

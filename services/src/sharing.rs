@@ -160,6 +160,11 @@ impl Shares {
         Ok(all)
     }
 
+    /// Forgets what an agent shares with this one, and says how many shares there were.
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+        self.0.erase(|share| share.from == agent).await
+    }
+
     async fn end_grant(&self, id: ShareId) -> Result<(), Error> {
         if let Some(old) = self.0.find(id).await? {
             self.0.node().revoke_grant(old.terms.grant(old.to).id()).await?;

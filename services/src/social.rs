@@ -285,6 +285,13 @@ impl Social {
         })
     }
 
+    /// Stops following an agent, drops its posts, and says how many there were.
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+        let Some(source) = self.0.find(agent).await? else { return Ok(0) };
+        self.unfollow(agent).await?;
+        Ok(source.stored.min(KEPT) as usize)
+    }
+
     fn node(&self) -> &Node {
         self.0.node()
     }

@@ -39,6 +39,24 @@ macro_rules! select {
 }
 
 impl Store {
+    /// How many rows name an agent: in each space of records, and in the tables `agents`, `held`,
+    /// `history` and `outbox`. It reads every record.
+    pub async fn mentions(&self, agent: AgentId) -> Result<Vec<(String, usize)>, StoreError> {
+        let query = "SELECT * FROM (
+                SELECT space, count(*) AS n FROM records WHERE instr(key, ?2) OR instr(value, ?2) GROUP BY space
+                UNION ALL SELECT 'agents', count(*) FROM agents WHERE id = ?1
+                UNION ALL SELECT 'held', count(*) FROM held WHERE sender = ?1 OR recipient = ?1
+                UNION ALL SELECT 'history', count(*) FROM history WHERE sender = ?1 OR recipient = ?1
+                UNION ALL SELECT 'outbox', count(*) FROM outbox WHERE recipient = ?1
+            ) WHERE n > 0";
+        self.catch_up().await?;
+        self.read(move |connection| {
+            let names = (agent.as_bytes(), agent.to_string());
+            connection.prepare(query)?.query_map(names, |row| row.try_into())?.collect()
+        })
+        .await
+    }
+
     /// Remembers an agent: for good if `keep` is ever set, and otherwise until others crowd it out.
     ///
     /// An older announcement never replaces a newer one, and no addresses leave a machine's as

@@ -100,6 +100,15 @@ impl Store {
         .await
     }
 
+    /// Drops the kept responses that name an agent. Their requests are still not run again.
+    pub async fn forget_outcomes_about(&self, agent: AgentId) -> Result<(), StoreError> {
+        self.write(Durability::Synced, move |connection| {
+            let change = "DELETE FROM outcomes WHERE instr(payload, ?)";
+            rows::run(connection, change, [agent.to_string()]).map(drop)
+        })
+        .await
+    }
+
     /// Up to `limit` of the requests that wait after place `after`, oldest first.
     pub async fn waiting(&self, after: u64, limit: u32) -> Result<Vec<Waiting>, StoreError> {
         self.read(move |connection| {

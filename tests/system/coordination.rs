@@ -6,6 +6,8 @@ use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, failure, text, until};
 
+mod refusals;
+
 #[track_caller]
 fn json_of(daemon: &Daemon, args: &[&str]) -> Value {
     serde_json::from_str(&daemon.run(&[&["--json"], args].concat())).unwrap()

@@ -172,14 +172,19 @@ impl Daemon {
             .any(|file| file.windows(bytes.as_ref().len()).any(|part| part == bytes.as_ref()))
     }
 
-    /// The payload of a transient event that waits for its recipient.
-    pub(crate) fn undelivered(&self, kind: &str) -> Value {
-        let (filter, mut found) = (serde_json::json!({"filter": format!("kind={kind}")}), None);
+    /// The id and the payload of the last event of a kind that was sent from here. They come from the
+    /// disk, since no reader shows a transient event.
+    pub(crate) fn last_sent(&self, kind: &str) -> (String, Value) {
+        let database = rusqlite::Connection::open(self.file("kith.db")).unwrap();
+        let query = "SELECT lower(hex(id)), payload FROM events JOIN outbox USING (id)
+                     WHERE instr(body, json_quote(?)) ORDER BY events.seq DESC";
+        let mut found: Option<(String, String)> = None;
         until("the event to be queued", || {
-            found = list(&self.ok("POST /xp/history", filter.clone())["events"]).pop();
+            found = database.query_row(query, [kind], |row| row.try_into()).ok();
             found.is_some()
         });
-        found.unwrap()["payload"].take()
+        let (id, payload) = found.unwrap();
+        (id, serde_json::from_str(&payload).unwrap())
     }
 
     pub(crate) fn file(&self, name: &str) -> PathBuf {

@@ -11,23 +11,6 @@ mod theft;
 const NO_DELAY: &str = "[limits]\nrecovery_delay_secs = 0\n";
 const PHRASE: &str = "correct horse battery staple";
 
-impl Daemon {
-    /// The id and the payload of the last event of a kind that was sent from here. They come from the
-    /// disk, since no reader shows a transient event.
-    pub(crate) fn last_sent(&self, kind: &str) -> (String, Value) {
-        let database = rusqlite::Connection::open(self.file("kith.db")).unwrap();
-        let query = "SELECT lower(hex(id)), payload FROM events JOIN outbox USING (id)
-                     WHERE instr(body, json_quote(?)) ORDER BY events.seq DESC";
-        let mut found: Option<(String, String)> = None;
-        until("the event to be queued", || {
-            found = database.query_row(query, [kind], |row| row.try_into()).ok();
-            found.is_some()
-        });
-        let (id, payload) = found.unwrap();
-        (id, serde_json::from_str(&payload).unwrap())
-    }
-}
-
 /// Bob, whom everyone dials, and Alice, who is his contact.
 fn friends(config: &str) -> (Daemon, Daemon) {
     let bob = Daemon::configured(&[], config);

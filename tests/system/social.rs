@@ -117,3 +117,52 @@ fn data_is_exported_and_erased_with_signed_confirmation() {
     fs::write(alice.file("proof.jsonl"), proof).unwrap();
     alice.run(&["event", "verify", alice.file("proof.jsonl").to_str().unwrap()]);
 }
+
+#[test]
+fn erasure_takes_what_is_filed_under_the_key_and_lists_the_rest() {
+    let shop = Daemon::new(&[]);
+    let [alice, bob] = [(); 2].map(|()| Daemon::new(&[&shop]));
+    alice.run(&["contact-requests", "send", &shop.id, "--note", "PRIVATE greeting"]);
+    shop.await_value("/waiting", "/contact_requests", 1);
+    shop.befriend(&alice);
+    shop.befriend(&bob);
+
+    for entity in ["acme.order", "acme.review"] {
+        shop.collect(entity, "contacts");
+        alice.ask(&shop, &format!("{entity}.create"), json!({"note": "PRIVATE entity"}));
+    }
+    bob.ask(&shop, "acme.order.create", json!({"note": "Bob's order"}));
+    shop.ok("DELETE /xp/services/acme.review", "");
+
+    shop.run(&["groups", "create", "club", &alice.id, &bob.id]);
+    for (member, words) in [(&alice, "PRIVATE words"), (&bob, "Bob's words")] {
+        member.await_value("/xp/groups", "/groups/0/name", "club");
+        member.run(&["groups", "send", "club", words]);
+        until("the message", || shop.run(&["groups", "read", "club"]).contains(words));
+    }
+    let tasks = ["PRIVATE task", "an open task"].map(|task| {
+        let task = json!({"to": shop.id, "task": task, "parameters": {}});
+        text(&alice.ok("POST /xp/delegations", task)["delegation_id"])
+    });
+    shop.await_value("/waiting", "/delegations", 2);
+    shop.ok(&format!("POST /xp/delegations/{}/answer", tasks[0]), json!({"payload": {}}));
+    alice.ok("POST /xp/social/posts", json!({"text": "PRIVATE post"}));
+    shop.run(&["feed", "follow", &alice.id]);
+    assert!(shop.run(&["feed"]).contains("PRIVATE post"));
+
+    let request = alice.ok("POST /xp/data-requests", json!({"to": shop.id, "action": "erasure"}));
+    let id = text(&request["request_id"]);
+    shop.await_value("/waiting", "/data_requests", 1);
+    let shown = shop.run(&["data-requests", "approve", &id]);
+    assert!(shown.contains("6 records erased") && shown.contains("kept: contact entry"), "{shown}");
+    assert!(!shop.has_on_disk("PRIVATE"));
+    assert!(shop.run(&["groups", "read", "club"]).contains("Bob's words"));
+    assert!(bob.ask(&shop, "acme.order.query", json!({})).to_string().contains("Bob's order"));
+
+    let answer = alice.get(&format!("/xp/data-requests/{id}?wait_ms=60000"));
+    let remaining = &answer["confirmation"]["payload"]["remaining"];
+    for what in ["contact entry", "group memberships", "tasks under way", "data requests"] {
+        assert_eq!(remaining[what], 1, "{remaining}");
+    }
+    assert_eq!(remaining["entities in collections"], Value::Null);
+}

@@ -80,8 +80,12 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         }
     };
     output.result(&request, |request| {
-        vec![format!("{} {}", word(&request.state), request.agent_id.short())]
+        vec![format!("{} {}{}", word(&request.state), request.agent_id.short(), why(request))]
     })
+}
+
+fn why(request: &ContactRequest) -> String {
+    request.error.as_ref().map(|error| format!(" ({})", error.message())).unwrap_or_default()
 }
 
 fn agree(client: &Client, agent: kith_node::AgentId, consent: Consent) -> Result<ContactRequest> {
@@ -104,7 +108,7 @@ fn lister(names: Names) -> impl FnOnce(&ContactRequests) -> Vec<String> {
                     // Commands take a stranger only by its whole id.
                     _ => request.agent_id.to_string(),
                 },
-                word(&request.state),
+                word(&request.state) + &why(request),
                 names.all(request.introduced_by),
                 display_name,
                 introduction,

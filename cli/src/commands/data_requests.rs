@@ -89,8 +89,15 @@ fn outcome(request: &DataRequest) -> String {
         Some(Outcome::Exported { events, file, .. }) => {
             format!("{events} events, in the file {}", file.short())
         }
-        Some(Outcome::Erased { events, .. }) => format!("{events} events erased"),
+        Some(Outcome::Erased { events, records, remaining, .. }) => {
+            let erased = format!("{events} events and {records} records erased");
+            let kept = remaining.iter().map(|(what, count)| format!("; kept: {what} ({count})"));
+            [erased].into_iter().chain(kept).collect()
+        }
         Some(Outcome::Declined { reason, .. }) => format!("declined: {reason}"),
-        _ => "pending".to_owned(),
+        _ => match &request.error {
+            Some(error) => format!("failed: {}", error.message()),
+            None => "pending".to_owned(),
+        },
     }
 }

@@ -122,7 +122,7 @@ impl Inbox {
             let wanted = only.as_ref().is_none_or(|only| only == kind)
                 && !context.services.is_transient(kind);
             wanted
-                .then(|| context.trust_of_contacts(sender, machine))
+                .then(|| context.trust_of_past(sender, machine))
                 .filter(|decision| !decision.is_rejected())
         };
         let page =

@@ -12,7 +12,7 @@ use serde_json::{Map, Value, json};
 use tokio::sync::{OwnedMutexGuard, mpsc};
 
 use self::table::Writes;
-pub(crate) use self::table::{SharedTable, Table};
+pub(crate) use self::table::{SPACE_PREFIX, SharedTable, Table};
 use crate::Error;
 use crate::post::{Letter, Post};
 
@@ -263,6 +263,28 @@ impl Service for Collection {
         let writes = table.unstage(transaction);
         if verdict == Verdict::Commit { self.commit(table, writes).await } else { Ok(()) }
     }
+}
+
+/// Deletes the entities that `owner` created, and says how many there were. Subscribers are told
+/// only the id and the owner of each, since a notice is itself stored.
+pub(crate) async fn erase(
+    post: &Post,
+    entity: &Kind,
+    table: SharedTable,
+    owner: AgentId,
+) -> Result<usize, Error> {
+    let mut table = table.lock_owned().await;
+    let ids = table.owned_by(&owner.to_string());
+    let mut letters = Vec::new();
+    for id in &ids {
+        let change =
+            Change::new(entity.clone(), ChangeType::Deleted, json!({"id": id, "owner": owner}));
+        letters.extend(post.node.notices(&change).await?.into_iter().map(Letter::from));
+    }
+    let count = ids.len();
+    let writes = ids.into_iter().map(|id| (id, None)).collect();
+    post.commit(table.changes(&writes), letters, move || table.apply(writes)).await?;
+    Ok(count)
 }
 
 fn check_fields(fields: &Map<String, Value>) -> Result<(), Error> {

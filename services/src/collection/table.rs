@@ -15,6 +15,9 @@ const MAX_BYTES: usize = 64 << 20;
 /// Past this many, a deleted entity is simply not found.
 const MAX_DELETED: usize = 10_000;
 
+/// A collection's space of records is this, and then its entity.
+pub(crate) const SPACE_PREFIX: &str = "xp.collection ";
+
 pub(crate) type SharedTable = Arc<Mutex<Table>>;
 /// The entities to put under some ids, or `None` to delete them.
 pub(super) type Writes = BTreeMap<String, Option<Arc<Value>>>;
@@ -31,13 +34,19 @@ pub(crate) struct Table {
 
 impl Table {
     pub(crate) async fn load(node: &Node, entity: &Kind) -> Result<SharedTable, Error> {
-        let mut table = Self { space: format!("xp.collection {entity}"), ..Self::default() };
+        let mut table = Self { space: format!("{SPACE_PREFIX}{entity}"), ..Self::default() };
         table.apply(node.records(&table.space).await?.into_iter().collect());
         Ok(Arc::new(Mutex::new(table)))
     }
 
     pub(super) fn rows(&self) -> Vec<Arc<Value>> {
         self.rows.values().cloned().collect()
+    }
+
+    /// The ids of the entities that `owner` created, but for those that a transaction holds.
+    pub(super) fn owned_by(&self, owner: &str) -> Vec<String> {
+        let owned = self.rows.iter().filter(|(_, entity)| entity["owner"] == owner);
+        owned.map(|(id, _)| id.clone()).filter(|id| self.check(id, None, None).is_ok()).collect()
     }
 
     pub(super) fn committed(&self, id: &str) -> Option<&Arc<Value>> {

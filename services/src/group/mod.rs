@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Error;
-use crate::ledger::{Ledger, out_of_turn};
+use crate::ledger::{Entry, Ledger, out_of_turn};
 use crate::notice::{Notice, check_contact, check_len, derive_id};
 use crate::post::{Letter, Post};
 
@@ -271,6 +271,32 @@ impl Groups {
     /// One group, by its id.
     pub async fn get(&self, id: GroupId) -> Result<Group, Error> {
         Ok(self.0.get(id).await?.view(self.0.node()))
+    }
+
+    /// Deletes what an agent has said in any group, and says how many messages there were.
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+        let node = self.0.node();
+        let mut count = 0;
+        for (_, record) in node.records::<Record>(Record::SPACE).await? {
+            let id = record.group.group_id;
+            let mut said = Vec::new();
+            for seq in record.before_first() + 1..=record.group.last_seq {
+                let message = node.record::<Message>(MESSAGES, &slot(id, seq)).await?;
+                said.extend(message.filter(|it| it.sender == agent).map(|it| it.seq));
+            }
+            let erase = |record: Option<Record>, _: &mut _| {
+                let record = record.ok_or_else(Ledger::<Record>::missing)?;
+                // A later message may have taken the slot since it was read.
+                said.retain(|seq| *seq > record.before_first());
+                let changes = said
+                    .iter()
+                    .fold(Changes::default(), |all, seq| all.delete(MESSAGES, slot(id, *seq)));
+                Ok((record, changes))
+            };
+            self.0.put_with(id, erase).await?;
+            count += said.len();
+        }
+        Ok(count)
     }
 
     fn own(&self) -> AgentId {

@@ -42,6 +42,10 @@ impl Entry for Held {
         Some(self.lock.issuer)
     }
 
+    fn is_over(&self) -> bool {
+        !self.lock.state.opens()
+    }
+
     fn due(&self) -> Option<UnixTime> {
         match self.lock.state {
             State::Live => self.refresh_at.into_iter().chain(self.lock.expires_at).min(),
@@ -116,6 +120,14 @@ impl Holder {
             .change(id, |held, letters| held.refresh().map(|letter| letters.push(letter)))
             .await?
             .lock)
+    }
+
+    /// Forgets the locks that an agent issued, with their tokens, and says how many there were.
+    pub(crate) async fn erase(&self, issuer: AgentId) -> Result<usize, Error> {
+        let locks = self.all().await?.into_iter().filter(|lock| lock.issuer == issuer);
+        let tokens = locks.fold(Changes::default(), |all, lock| all.delete(TOKENS, lock.lock_id));
+        self.node().apply(tokens).await?;
+        self.0.erase(|held| held.lock.issuer == issuer).await
     }
 
     pub(super) async fn all(&self) -> Result<Vec<Lock>, Error> {

@@ -346,6 +346,28 @@ impl Machine {
         Ok(())
     }
 
+    /// Ends a round that cannot go on, because a party whose word is awaited has not taken a notice.
+    pub(super) fn on_refusal(
+        &mut self,
+        by: AgentId,
+        error: &Error,
+        desk: &mut Desk<'_>,
+    ) -> Result<(), Error> {
+        let reason = format!("{} did not take it: {}", by.short(), error.message());
+        if self.leads() && self.view.awaiting.contains(&by) {
+            return self.close(State::Failed, reason, desk);
+        }
+        if self.leads() || by != self.view.initiator {
+            return Ok(());
+        }
+        // A request for a change that crossed a new round is out of turn, and the round goes on.
+        let is_fatal = self.view.awaiting == [by] && error.code() != ErrorCode::ConstraintViolated;
+        if is_fatal || self.view.state == State::Committed {
+            self.end(State::Failed, reason);
+        }
+        Ok(())
+    }
+
     /// Works out whose turn it is. To be called after every step.
     pub(super) fn refresh(&mut self) {
         let others = self.view.parties[1..].iter().copied();
@@ -442,7 +464,7 @@ impl Machine {
         for party in
             if self.leads() { others } else { initiator }.iter().filter(|p| Some(**p) != except)
         {
-            desk.letters.push(notice.letter(*party, self.id())?);
+            desk.letters.push(notice.letter(*party, self.id())?.watched());
         }
         Ok(())
     }
@@ -490,6 +512,10 @@ impl Entry for Machine {
 
     fn payer(&self) -> Option<AgentId> {
         (!self.leads() && self.commitment.is_none()).then_some(self.view.initiator)
+    }
+
+    fn is_over(&self) -> bool {
+        !self.view.state.is_under_way() && self.commitment.is_none()
     }
 
     fn due(&self) -> Option<UnixTime> {

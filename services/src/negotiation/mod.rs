@@ -15,9 +15,10 @@ use serde::{Deserialize, Serialize};
 use self::machine::{Desk, Machine};
 use self::notices::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
 use crate::Error;
-use crate::ledger::{Ledger, out_of_turn};
+use crate::ledger::{Entry, Ledger, out_of_turn};
 use crate::notice::{Notice, check_contact, check_opener, check_wait, check_welcome};
 use crate::post::{Letter, Post};
+use crate::refusal::Refusal;
 
 mod commitment;
 mod machine;
@@ -86,7 +87,7 @@ pub enum State {
     Committed,
     /// A party said no.
     Rejected,
-    /// The rounds ran out.
+    /// The rounds ran out, or a party's node did not take the proposal.
     Failed,
     /// A round's deadline passed.
     Expired,
@@ -235,6 +236,18 @@ impl Negotiations {
     /// Forgets one that is at rest, and its commitment. The others are not told.
     pub async fn forget(&self, id: ProposalId) -> Result<(), Error> {
         self.0.forget(id, |machine| !machine.view.state.is_under_way()).await
+    }
+
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+        let end = |machine: &mut Machine, letters: &mut Vec<Letter>| {
+            self.apply(machine, |m, desk| m.on_refusal(refusal.by, &refusal.error, desk), letters)
+        };
+        refusal.apply(&self.0, end).await
+    }
+
+    /// Forgets an agent's proposals that came to nothing, and says how many there were.
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+        self.0.erase(|machine| machine.is_over() && machine.view.parties.contains(&agent)).await
     }
 
     fn me(&self) -> AgentId {

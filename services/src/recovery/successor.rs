@@ -21,6 +21,7 @@ use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn};
 use crate::notice::Notice;
 use crate::post::{Letter, Post};
+use crate::refusal::Refusal;
 use crate::secret::Secret;
 
 const MAX_SHARES: usize = 64;
@@ -230,6 +231,17 @@ impl Successor {
     /// One, after waiting up to `patience` for it to succeed.
     pub async fn get(&self, old_key: AgentId, patience: Duration) -> Result<Attempt, Error> {
         Ok(self.0.wait(old_key, patience, |record| record.attempt.recovered).await?.attempt)
+    }
+
+    /// Notes why a contact has not moved to this key.
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+        let note = |record: &mut Record, _: &mut _| {
+            if record.told.contains(&refusal.by) {
+                record.attempt.refused_by.insert(refusal.by, refusal.error.message().to_owned());
+            }
+            Ok(())
+        };
+        refusal.apply(&self.0, note).await
     }
 
     pub(super) async fn on_release(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import json
 import sqlite3
-import time
 from collections.abc import Callable
 
 from ..daemon import Daemon, Json, ok, stop, wait
@@ -53,11 +52,10 @@ def limit_of_tasks_and_shares_held(lab: Lab) -> None:
 
 @limit
 def limit_of_locks_held(lab: Lab) -> None:
-    """The first has no views, so it and its copies have ended."""
     grant = {"token": "00" * 32, "issued_at": "2020-01-01T00:00:00Z", "renewable": False, "grace_secs": 0}
     alice, bob = pair(lab)
     kind = "xp.license.grant"
-    check_held(alice, bob, 100_000, "xp.locks.held", kind, lambda n: grant | {"license_id": str(n), "views": n})
+    check_held(alice, bob, 100_000, "xp.locks.held", kind, lambda n: grant | {"license_id": str(n), "views": 1})
 
 
 @long_limit
@@ -70,14 +68,11 @@ def limit_of_introductions(lab: Lab) -> None:
     def held() -> set[str]:
         return {it["agent_id"] for it in bob.get("/xp/contact-requests")["requests"]}
 
-    # Times are in whole seconds. The oldest has a middling id, so that it is not picked for that.
-    introduce(oldest := 500)
-    noted_at = bob.get(f"/xp/contact-requests/{made_up_id(oldest)}")["updated_at"]
-    wait("the next second", lambda: time.time() > noted_at)
-    each(set(range(1000)) - {oldest}, introduce)
+    each(set(range(1000)), introduce)
+    with promptly():
+        last = attempt(alice, bob, "xp.contact.introduction", {"agent_id": made_up_id(1000)})
+        check_refusal(last, "QUOTA_EXCEEDED", "holds 1000 ")
     assert held() == set(map(made_up_id, range(1000)))
-    introduce(1000)
-    assert held() == set(map(made_up_id, range(1001))) - {made_up_id(oldest)}
 
 
 @long_limit
@@ -132,6 +127,7 @@ def limit_of_a_plans_contacts(lab: Lab) -> None:
     alice.await_path(acme, "direct")
     ok(alice, "PUT /xp/recovery", organization=acme.id)
     assert alice.get("/xp/recovery")["own"]["left_out"] == 0
+    wait("the longest list to be taken", lambda: not alice.get("/xp/recovery")["own"]["unconfirmed"])
     ok(alice, f"PATCH /contacts/{acme.id}", label="x" * (room + 1))
     assert alice.get("/xp/recovery")["own"]["left_out"] == 1
 

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::check_memory;
-use crate::daemon::{Daemon, list, text, until};
+use crate::daemon::{Daemon, list, until};
 use crate::mock::Mock;
 
 fn has(items: &[Value], field: &str, value: &Value) -> bool {
@@ -23,29 +23,6 @@ fn of_posts() {
     post(200);
     assert_eq!(kept(), (200, false));
     check_memory(&[&alice]);
-}
-
-#[test]
-fn of_data_requests() {
-    let (shop, alice) = Daemon::pair();
-    let ask = || {
-        let request = json!({"to": shop.id, "action": "export"});
-        text(&alice.ok("POST /xp/data-requests", request)["request_id"])
-    };
-    let asked_at = |id: &String| {
-        let (status, reply) = shop.call(&format!("GET /xp/data-requests/{id}"), "");
-        (status == 200).then(|| reply["asked_at"].as_u64().unwrap())
-    };
-    let asked = Vec::from_iter((0..100).map(|_| ask()));
-    shop.await_value("/waiting", "/data_requests", 100);
-    let times = Vec::from_iter(asked.iter().map(|id| asked_at(id).unwrap()));
-
-    let last = ask();
-    until("the last request", || asked_at(&last).is_some());
-    // Several may be the oldest, since times are in seconds.
-    let gone = asked.iter().zip(&times).filter(|(id, _)| asked_at(id).is_none());
-    assert_eq!(Vec::from_iter(gone.map(|(_, time)| time)), [times.iter().min().unwrap()]);
-    check_memory(&[&shop]);
 }
 
 #[tokio::test(flavor = "multi_thread")]

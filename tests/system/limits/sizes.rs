@@ -137,7 +137,7 @@ fn of_a_task() {
         alice.attempt("POST /xp/delegations", task)
     };
     assert_eq!(delegate(0), None);
-    let empty = json_len(&alice.undelivered("xp.agent.delegate"));
+    let empty = json_len(&alice.last_sent("xp.agent.delegate").1);
     check_sizes(&[("a task", 32 * 1024, &|n| delegate(n - empty))]);
     check_memory(&[&alice, &bob]);
 }

@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use super::{NO_DELAY, assert_moved, friend_of, friends, plan};
-use crate::daemon::{Daemon, failure, list, text};
+use super::{NO_DELAY, PHRASE, assert_moved, friend_of, friends, plan};
+use crate::daemon::{Daemon, failure, list, text, until};
 
 /// Makes it long ago that a daemon met its contacts.
 fn age_contacts(daemon: &mut Daemon) {
@@ -76,6 +76,47 @@ fn a_plan_that_came_after_the_introduction_is_shown_and_needs_a_person() {
 }
 
 #[test]
+fn dropped_guardians_name_no_successor() {
+    let (bob, mut alice) = friends(NO_DELAY);
+    let mailbox = Daemon::configured(&[&bob], "[mailbox]");
+    until("the mailbox", || alice.call(&format!("POST /agents/ping/{}", mailbox.id), "").0 == 200);
+    alice.use_mailbox(&mailbox, &[]);
+    let guardians = [(); 2].map(|()| friend_of(&alice, &bob));
+    let mut away = friend_of(&alice, &bob);
+    plan(&alice, json!({"passphrase": PHRASE, "guardians": [guardians[0].id, guardians[1].id]}));
+
+    // The guardians keep their shares by not listening.
+    guardians.iter().for_each(|it| alice.trust(&it.id, "blocked"));
+    away.kill();
+    for _ in 0..2 {
+        alice.ok("PUT /xp/recovery", json!({"passphrase": PHRASE, "current_passphrase": PHRASE}));
+        alice.await_value("/xp/recovery", "/own/unconfirmed", json!([away.id]));
+    }
+    alice.kill();
+    assert_eq!(list(&bob.get("/xp/recovery")["kept"][0]["retired_keys"]).len(), 2);
+
+    let usurper = Daemon::new(&[&bob]);
+    usurper.run(&["recovery", "begin", &alice.id, "--from", &guardians[0].id]);
+    for guardian in &guardians {
+        guardian.run(&["recovery", "release", &alice.id, &usurper.id, "--yes"]);
+    }
+    until("Bob's refusal", || {
+        usurper.run(&["recovery"]).contains(&format!("refused by {:.12}: the plan of", bob.id))
+    });
+    assert_eq!(bob.get("/xp/recovery")["successions"], json!([]));
+    drop(usurper);
+
+    // The successor brings the present plan to a contact that has missed both changes.
+    away.start();
+    let new = Daemon::new(&[&mailbox, &away]);
+    until("a link", || new.is_linked_to(&mailbox.machine));
+    let begin = json!({"old_key": alice.id, "from": mailbox.id, "passphrase": PHRASE});
+    new.ok("POST /xp/recovery/attempts", begin);
+    assert_moved(&bob, &alice.id, &new, "recovery_key");
+    away.await_value("/xp/recovery", "/successions/0/state", "moved");
+}
+
+#[test]
 fn a_thiefs_list_of_contacts_waits_for_a_person() {
     for by_guardians in [true, false] {
         let (bob, mut alice) = friends(NO_DELAY);
@@ -112,5 +153,49 @@ fn a_thiefs_list_of_contacts_waits_for_a_person() {
         assert_eq!(labelled(&new, "bob"), Some(bob.id.clone()));
         let status = |agent: &str| new.call(&format!("GET /contacts/{agent}"), "").0;
         assert_eq!([status(&carol.id), status(&thief)], [200, 404]);
+    }
+}
+
+#[test]
+fn a_succession_keeps_the_old_keys_messages_and_takes_no_more() {
+    let (mut bob, alice) = friends(NO_DELAY);
+    let acme = friend_of(&alice, &bob);
+    plan(&alice, json!({"organization": acme.id}));
+    alice.deliver(&bob, json!("the door code"));
+    let task = json!({"to": bob.id, "task": "count", "parameters": {}});
+    alice.ok("POST /xp/delegations", task);
+    bob.await_value("/waiting", "/delegations", 1);
+    acme.run(&["recovery", "issue", &alice.id, &acme.id, "--yes"]);
+    assert_moved(&bob, &alice.id, &acme, "organization");
+
+    bob.restart();
+    assert!(bob.run(&["history"]).contains("the door code"));
+    assert!(bob.payloads().contains(&json!("the door code")));
+    assert_eq!(list(&bob.get("/xp/delegations")["delegations"]).len(), 1);
+    let origin = json!({"agent_id": alice.id, "machine_id": alice.machine});
+    assert_eq!(bob.ok("POST /trust/evaluate", origin)["decision"], "RejectBlocked");
+
+    bob.run(&["contacts", "revoke", &alice.id, "--reason", "it was stolen"]);
+    bob.restart();
+    assert!(!bob.run(&["history"]).contains("the door code"));
+}
+
+#[test]
+fn a_queued_share_is_in_no_reader() {
+    let (bob, alice) = friends(NO_DELAY);
+    let carol = friend_of(&alice, &bob);
+    plan(&alice, json!({"guardians": [bob.id, carol.id]}));
+    let mut new = Daemon::new(&[&bob]);
+    until("its key", || !bob.discovered(&new.id).is_null());
+    new.kill();
+    bob.run(&["recovery", "release", &alice.id, &new.id, "--yes"]);
+    bob.last_sent("xp.recovery.release");
+
+    let of_kind = json!({"filter": "kind=xp.recovery.release"});
+    assert_eq!(bob.ok("POST /xp/history", of_kind.clone())["events"], json!([]));
+    assert_eq!(bob.ok("POST /xp/store/query", of_kind)["result"]["events"], json!([]));
+    for command in [&["--json", "history"][..], &["history", "export"], &["--json", "outbox"]] {
+        let shown = bob.run(command);
+        assert!(!shown.contains("holding") && !shown.contains("recovery.release"), "{command:?}");
     }
 }
