@@ -34,6 +34,19 @@ pub struct Batch {
     pub author: Author,
     /// The payloads, in the order of publishing.
     pub messages: Vec<Bytes>,
+    /// Where the first of them stands. Version 0.1.0 does not say.
+    pub position: Option<Position>,
+}
+
+/// Where a batch stands among the messages that one machine has published on one topic.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub struct Position {
+    /// A random name for the count, which begins afresh when the publisher restarts.
+    #[prost(fixed64, tag = "1")]
+    pub series: u64,
+    /// How many messages of the series came before.
+    #[prost(uint64, tag = "2")]
+    pub offset: u64,
 }
 
 /// Signs an agent's batches, with a key that exists only in memory.
@@ -59,13 +72,20 @@ impl Publisher {
     }
 
     /// Signs `messages` as one batch. Equal messages make different batches.
-    pub fn sign(&mut self, topic: &Topic, messages: &[Bytes], now: UnixTime) -> Vec<u8> {
+    pub fn sign(
+        &mut self,
+        topic: &Topic,
+        position: Position,
+        messages: &[Bytes],
+        now: UnixTime,
+    ) -> Vec<u8> {
         self.sequence += 1;
         let body = Body {
             topic: topic.to_string(),
             sequence: self.sequence,
             time: now.as_millis(),
             messages: messages.to_vec(),
+            position: Some(position),
         };
         self.wrap(body.encoded_len(), |batch| body.encode(batch).expect("a vector grows"))
     }
@@ -95,6 +115,8 @@ pub(crate) struct Body {
     pub(crate) time: u64,
     #[prost(bytes = "bytes", repeated, tag = "4")]
     pub(crate) messages: Vec<Bytes>,
+    #[prost(message, optional, tag = "5")]
+    pub(crate) position: Option<Position>,
 }
 
 /// A batch taken apart. The layout is rigid, not protobuf, so that nobody but the author can spell

@@ -50,6 +50,8 @@ pub struct Router {
     subscribers: HashMap<Topic, HashSet<PeerId>>,
     /// Peers that are too far behind to be sent more. Until they catch up they score as if rejected.
     shed: HashSet<PeerId>,
+    /// The topics of peers that have just been taken back, for [`Router::poll`] to report.
+    rejoined: Vec<Topic>,
     history: History,
     /// Chooses what stands in for each address.
     aliases: RandomState,
@@ -109,6 +111,7 @@ impl Router {
             peers: HashMap::new(),
             subscribers: HashMap::new(),
             shed: HashSet::new(),
+            rejoined: Vec::new(),
             history: History::default(),
             aliases: RandomState::new(),
         }
@@ -320,6 +323,8 @@ impl Router {
     fn readmit(&mut self) {
         for peer in self.shed.extract_if(|peer| self.peers[peer].backlog.age().is_none()) {
             self.gossipsub.set_application_score(&peer, scoring::of(self.peers[&peer].standing));
+            let topics = self.subscribers.iter().filter(|(_, peers)| peers.contains(&peer));
+            self.rejoined.extend(topics.map(|(topic, _)| topic.clone()));
         }
     }
 
@@ -338,6 +343,9 @@ impl Router {
     /// Keeps the meshes in repair, and gives the next event.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<RouterEvent> {
         self.readmit();
+        if let Some(topic) = self.rejoined.pop() {
+            return Poll::Ready(RouterEvent::PeerJoined(topic));
+        }
         loop {
             // Its other requests are to dial peers, and to keep connections open.
             if let ToSwarm::GenerateEvent(event) = ready!(self.gossipsub.poll(cx))
@@ -420,7 +428,7 @@ fn alias(ip: IpAddr, aliases: &RandomState) -> Ipv4Addr {
 pub enum RouterEvent {
     /// A message waits for its [`Verdict`].
     Received(Received),
-    /// A peer is now on this topic.
+    /// A peer is now on this topic, or has caught up and is sent its messages again.
     PeerJoined(Topic),
     /// A peer that is still linked has left this topic.
     PeerLeft(Topic),

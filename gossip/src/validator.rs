@@ -52,7 +52,7 @@ impl Validator {
         if !self.watermark(id).admit(body.sequence, now) {
             return Err(BatchError::Replayed);
         }
-        Ok(Batch { author, messages: body.messages })
+        Ok(Batch { author, messages: body.messages, position: body.position })
     }
 
     /// Keeps a credential, for checking batches and for peers that ask.
@@ -135,8 +135,10 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
+    use crate::Position;
 
     const NOW: UnixTime = UnixTime::from_secs(1_800_000_000);
+    const START: Position = Position { series: 1, offset: 0 };
     const SKEW: Duration = Duration::from_secs(600);
 
     fn parties() -> (Publisher, Validator, Topic) {
@@ -150,7 +152,7 @@ mod tests {
     fn a_batch_verifies_once_its_credential_is_known() {
         let (mut publisher, mut validator, topic) = parties();
         let messages = [Bytes::from("a"), Bytes::new(), Bytes::from("a")];
-        let data = publisher.sign(&topic, &messages, NOW).into();
+        let data = publisher.sign(&topic, START, &messages, NOW).into();
         let needed = BatchError::NeedsCredential(publisher.credential.id);
         assert_eq!(Validator::new(SKEW).check(&topic, &data, NOW), Err(needed));
         let batch = validator.check(&topic, &data, NOW).unwrap();
@@ -165,7 +167,7 @@ mod tests {
     fn a_batch_may_be_late_but_not_repeated() {
         for offset in 0..EPOCH_SECS {
             let (mut publisher, mut validator, topic) = parties();
-            let [first, second] = [(); 2].map(|()| publisher.sign(&topic, &[], NOW).into());
+            let [first, second] = [(); 2].map(|()| publisher.sign(&topic, START, &[], NOW).into());
             let mut check = |data, after| {
                 validator.check(&topic, data, NOW + Duration::from_secs(offset + after)).map(drop)
             };
@@ -182,7 +184,7 @@ mod tests {
         #[test]
         fn no_bit_can_change_and_no_byte_can_go(at: usize, cut: bool) {
             let (mut publisher, mut validator, topic) = parties();
-            let mut data = publisher.sign(&topic, &[Bytes::from(vec![7; 3000])], NOW);
+            let mut data = publisher.sign(&topic, START, &[Bytes::from(vec![7; 3000])], NOW);
             let byte = at / 8 % data.len();
             if cut { data.truncate(byte) } else { data[byte] ^= 1 << (at % 8) }
             prop_assert!(validator.check(&topic, &data.into(), NOW).is_err());

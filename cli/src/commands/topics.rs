@@ -51,7 +51,7 @@ pub(crate) fn subscribe(args: &SubscribeArgs, client: &Client, output: Output) -
         left -= usize::from(matches!(item, TopicItem::Message(_)));
         output.result(&item, |item| match item {
             TopicItem::Gap { missed } => {
-                vec![format!("(fell behind, and missed {missed} messages)")]
+                vec![format!("(missed {missed} messages)")]
             }
             TopicItem::Message(message) => {
                 let bytes = &message.payload.0;

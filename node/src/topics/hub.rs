@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -12,16 +12,18 @@ use futures::{FutureExt, StreamExt};
 use hashlink::LruCache;
 use kith_discovery::{Admission, Announcement, Channel, Forwarding};
 use kith_gossip::{
-    Author, BatchError, Credential, CredentialId, Frame, Hold, Layer, MAX_BATCH_MESSAGES,
-    MAX_MESSAGE_LEN, Publisher, Pump, Received, Router, RouterEvent, SendError, Topic, Validator,
-    Verdict,
+    Author, BatchError, Credential, CredentialId, Frame, Hold, Layer, LossDetector,
+    MAX_BATCH_MESSAGES, MAX_MESSAGE_LEN, Publisher, Pump, Received, Router, RouterEvent, SendError,
+    Topic, Validator, Verdict,
 };
 use kith_identity::{MachineId, UnixTime};
 use kith_transport::Link;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::MissedTickBehavior;
 
 use super::reader::{CatchUp, NewQueue};
 use super::scout::{self, Audiences};
+use super::series::Published;
 use super::subscriptions::Subscriptions;
 use super::{SEARCH_PAUSE, SubscribeError, Subscription, SubscriptionId, Topics};
 use crate::context::Context;
@@ -36,6 +38,8 @@ const OTHER_SOURCES: usize = 3;
 /// Links that are kept for each topic when there are too many: gossipsub's mesh.
 const KEPT_PER_TOPIC: usize = 6;
 const MAX_RECENT_TOPICS: usize = 256;
+/// How often reminders and overdue messages are looked for, while there may be any.
+const TICK: Duration = Duration::from_secs(1);
 
 pub(super) enum Command {
     Attach(Link, oneshot::Sender<Option<Pump>>),
@@ -76,8 +80,12 @@ impl HubTask {
     pub(crate) async fn run(mut self, context: Arc<Context>) {
         let mut hub = Hub::new(context.clone());
         context.spawn(scout::run(context.clone(), hub.audiences.subscribe()));
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            let (mut hold, has_room) = (None, hub.laggards.is_empty());
+            let mut hold = None;
+            let has_room = hub.laggards.is_empty();
+            let has_timers = hub.published.has_reminders() || hub.losses.is_waiting();
             tokio::select! {
                 Some(command) = self.commands.recv() => hub.on_command(command),
                 Some(first) = self.publications.recv() => {
@@ -86,6 +94,7 @@ impl HubTask {
                     hub.publish_all(run.await).await;
                 }
                 Some(frame) = self.frames.recv(), if has_room => hold = Some(hub.router.handle(frame)),
+                _ = ticks.tick(), if has_timers => hub.on_tick(),
                 Some(_) = hub.laggards.next() => {}
                 Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
                 Some(id) = hub.departures.next() => {
@@ -118,7 +127,9 @@ pub(super) struct Hub {
 
     /// Made when first needed: most nodes never publish.
     publisher: Option<Publisher>,
+    published: Published,
     validator: Validator,
+    losses: LossDetector,
     fetches: FuturesUnordered<BoxFuture<'static, (Fetch, Option<Credential>)>>,
     /// Batches that wait for a fetch. Their holds bound how many one peer can have here.
     parked: HashMap<Fetch, Vec<(Received, Option<Hold>)>>,
@@ -133,8 +144,12 @@ impl Hub {
         let (commands_tx, commands) = mpsc::channel(64);
         let (publications_tx, publications) = mpsc::channel(MAX_BATCH_MESSAGES);
         let (frames_tx, frames) = mpsc::channel(64);
-        let handle =
-            Topics { commands: commands_tx, publications: publications_tx, frames: frames_tx };
+        let handle = Topics {
+            commands: commands_tx,
+            publications: publications_tx,
+            frames: frames_tx,
+            queued_bytes: Arc::default(),
+        };
         (handle, HubTask { commands, publications, frames })
     }
 
@@ -152,7 +167,9 @@ impl Hub {
             recent: LruCache::new(MAX_RECENT_TOPICS),
             awaiting: Vec::new(),
             publisher: None,
+            published: Published::new(),
             validator: Validator::new(clock_skew),
+            losses: LossDetector::default(),
             fetches: FuturesUnordered::new(),
             parked: HashMap::new(),
             forwarding: Forwarding::new(clock_skew),
@@ -255,6 +272,7 @@ impl Hub {
         let Some(topic) = self.subscriptions.remove(id) else { return false };
         if !self.subscriptions.wants(&topic) {
             self.router.leave(&topic);
+            self.losses.forget(&topic);
             self.audiences.send_if_modified(|all| all.remove(&topic).is_some());
         }
         true
@@ -330,21 +348,44 @@ impl Hub {
         // No peer can be on a local topic.
         let audience = self.router.subscribers(topic).count();
         if audience == 0 {
+            // A subscriber whose link is down misses these, and is told when it is back.
+            self.published.advance(topic, messages.len(), 0, Instant::now());
             return Ok(0);
         }
+        let batch = self.sign(topic, messages);
+        let bytes = batch.len();
+        let sent = self.router.send(topic, batch)?;
+        self.published.advance(topic, messages.len(), bytes, Instant::now());
+        if sent < audience {
+            let warning = "a peer cannot keep up with what this node publishes, and misses \
+                messages. Publish more slowly, or send events, which wait";
+            self.context.warnings.raise(Concern::SlowPeer, warning);
+        }
+        Ok(sent)
+    }
+
+    fn sign(&mut self, topic: &Topic, messages: &[Bytes]) -> Vec<u8> {
         let now = UnixTime::now();
         self.publisher.take_if(|publisher| publisher.is_due(now));
         let Context { agent, machine, .. } = &*self.context;
         let publisher = self.publisher.get_or_insert_with(|| Publisher::new(agent, machine, now));
-        let batch = publisher.sign(topic, messages, now);
+        let batch = publisher.sign(topic, self.published.position(topic), messages, now);
         self.validator.note_published(publisher, now);
-        self.router.send(topic, batch).inspect(|&sent| {
-            if sent < audience {
-                let warning = "a peer cannot keep up with what this node publishes, and misses \
-                    messages. Publish more slowly, or send events, which wait";
-                self.context.warnings.raise(Concern::SlowPeer, warning);
+        batch
+    }
+
+    fn on_tick(&mut self) {
+        let now = Instant::now();
+        while let Some((topic, lost)) = self.losses.expire(now) {
+            self.subscriptions.report_gap(&topic, lost);
+        }
+        for topic in self.published.take_reminders(now) {
+            if self.router.subscribers(&topic).next().is_some() {
+                let reminder = self.sign(&topic, &[]);
+                // A peer that cannot take it now gets another when it has caught up.
+                let _ = self.router.send(&topic, reminder);
             }
-        })
+        }
     }
 
     fn on_event(&mut self, event: RouterEvent, hold: Option<&Hold>) {
@@ -359,6 +400,7 @@ impl Hub {
             RouterEvent::PeerLeft(topic) => self.recount(Some(&topic)),
             RouterEvent::PeerJoined(topic) => {
                 self.recount(Some(&topic));
+                self.published.peer_joined(&topic);
                 self.awaiting.retain(|(awaited, _)| *awaited != topic);
                 if let Some(announcement) = self.unheard.remove(&topic) {
                     self.send_own(topic, announcement);
@@ -391,15 +433,21 @@ impl Hub {
                 if !self.context.trust(batch.author.agent, batch.author.machine).is_rejected() =>
             {
                 self.router.report(message, Verdict::Forward);
+                let Received { topic, data, from, .. } = message;
+                let lost = self.losses.observe(topic, &batch, from.machine(), Instant::now());
                 // The author's limit may be higher than this node's, which is nobody's fault.
-                batch.messages.retain(|payload| payload.len() <= limit);
-                let Received { topic, data, .. } = message;
+                let too_large = batch.messages.extract_if(.., |it| it.len() > limit).count();
+                self.subscriptions.report_gap(topic, lost.saturating_add(too_large as u64));
                 self.subscriptions.deliver(topic, batch.author, &batch.messages, data.len());
                 self.laggards.extend(self.subscriptions.laggards(topic));
             }
             Err(BatchError::NeedsCredential(id)) => return Err(id),
             Err(fault) if fault.is_senders_fault() => self.refuse(message, &fault),
-            Ok(_) | Err(_) => self.router.report(message, Verdict::Drop),
+            Ok(unwanted) => {
+                self.losses.forget_publisher(&message.topic, &unwanted);
+                self.router.report(message, Verdict::Drop);
+            }
+            Err(_) => self.router.report(message, Verdict::Drop),
         }
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! Publishing and subscribing.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,6 +19,7 @@ use crate::{Node, Stopped};
 mod hub;
 mod reader;
 mod scout;
+mod series;
 mod subscriptions;
 
 use hub::{Command, Held, Hub, HubTask, Publication};
@@ -126,6 +129,8 @@ pub(crate) struct Topics {
     commands: mpsc::Sender<Command>,
     publications: mpsc::Sender<Publication>,
     frames: mpsc::Sender<Frame>,
+    /// What waits in all readers' queues together.
+    queued_bytes: Arc<AtomicUsize>,
 }
 
 impl Topics {

@@ -1,11 +1,12 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
 use kith_contacts::TrustDecision;
-use kith_gossip::{Author, Topic};
+use kith_gossip::{Author, MAX_BATCH_MESSAGES, Topic};
 use kith_identity::{AgentId, MachineId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -16,6 +17,9 @@ use super::SubscriptionId;
 use crate::context::Context;
 
 const CATCH_UP_TIME: Duration = Duration::from_secs(1);
+/// All readers' queues together may hold as much as this many full ones, before those that have
+/// stopped reading lose messages early.
+const FULL_QUEUES: usize = 4;
 
 /// What a reader is given next.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -23,7 +27,8 @@ const CATCH_UP_TIME: Duration = Duration::from_secs(1);
 pub enum TopicEvent {
     /// A message.
     Message(TopicMessage),
-    /// The reader fell so far behind that this many messages were dropped here.
+    /// This many messages were lost, here or shortly before: on their way to this node, or because
+    /// the reader fell too far behind.
     Gap(u64),
 }
 
@@ -57,7 +62,10 @@ pub struct Messages {
 
 impl Messages {
     pub(super) fn new(context: Arc<Context>) -> (NewQueue, Self) {
-        let shared = Arc::new(Shared::default());
+        let shared = Arc::new(Shared {
+            state: Mutex::new(State::new(context.topics.queued_bytes.clone())),
+            changed: Notify::new(),
+        });
         let (alive, dropped) = oneshot::channel();
         let queue = Queue { shared: shared.clone(), capacity: context.config.limits.reader_bytes };
         ((queue, dropped), Self { context, shared, _alive: alive })
@@ -78,8 +86,9 @@ impl Messages {
     pub fn try_next(&mut self) -> Option<TopicEvent> {
         loop {
             let mut state = self.shared.state.lock();
-            if state.missed > 0 {
-                return Some(TopicEvent::Gap(std::mem::take(&mut state.missed)));
+            state.waiting_since = None;
+            if let Some(missed) = state.take_gap() {
+                return Some(TopicEvent::Gap(missed));
             }
             let Waiting { subscription, topic, payload, author, .. } = state.pop()?;
             if state.bytes <= self.context.config.limits.reader_bytes / 4 {
@@ -119,18 +128,27 @@ pub(super) struct Queue {
 impl Queue {
     pub(super) fn push(&self, messages: impl Iterator<Item = Waiting>) {
         let mut state = self.shared.state.lock();
-        for message in messages {
-            state.bytes += message.cost;
-            state.waiting.push_back(message);
-        }
-        while state.bytes > self.capacity && state.waiting.len() > 1 {
-            state.pop();
-            state.missed += 1;
+        messages.for_each(|message| state.push(message));
+        let is_stalled =
+            state.waiting_since.get_or_insert_with(Instant::now).elapsed() > CATCH_UP_TIME;
+        while state.waiting.len() > 1 {
+            let is_crowded = state.all_bytes.load(Ordering::Relaxed) / FULL_QUEUES > self.capacity;
+            if state.bytes <= self.capacity && !(is_stalled && is_crowded) {
+                break;
+            }
+            state.drop_oldest();
         }
         if state.bytes > self.capacity / 2 {
             let begin = || (Instant::now() + CATCH_UP_TIME, CancellationToken::new().drop_guard());
             state.behind.get_or_insert_with(begin);
         }
+        drop(state);
+        self.shared.changed.notify_one();
+    }
+
+    pub(super) fn push_gap(&self, lost: u64) {
+        let mut state = self.shared.state.lock();
+        state.lost_after = state.lost_after.saturating_add(lost);
         drop(state);
         self.shared.changed.notify_one();
     }
@@ -156,26 +174,78 @@ pub(super) struct Waiting {
     pub(super) author: Author,
     /// The memory that it holds: its own, and its share of the batch that `payload` points into.
     pub(super) cost: usize,
+    /// How many messages were lost between the one before it and this.
+    pub(super) lost_before: u64,
 }
 
-#[derive(Default)]
 struct Shared {
     state: Mutex<State>,
     changed: Notify,
 }
 
-#[derive(Default)]
 struct State {
     waiting: VecDeque<Waiting>,
     bytes: usize,
-    missed: u64,
+    /// What waits for all the node's readers together.
+    all_bytes: Arc<AtomicUsize>,
+    /// How many messages were lost after the last that waits.
+    lost_after: u64,
     ended: bool,
+    /// When the first message came since the reader last asked for one.
+    waiting_since: Option<Instant>,
     /// Until when a reader that fell behind is waited for. It is dropped once that has caught up.
     behind: Option<(Instant, DropGuard)>,
 }
 
 impl State {
+    fn new(all_bytes: Arc<AtomicUsize>) -> Self {
+        Self {
+            waiting: VecDeque::new(),
+            bytes: 0,
+            all_bytes,
+            lost_after: 0,
+            ended: false,
+            waiting_since: None,
+            behind: None,
+        }
+    }
+
+    fn push(&mut self, message: Waiting) {
+        self.bytes += message.cost;
+        self.all_bytes.fetch_add(message.cost, Ordering::Relaxed);
+        let lost_before = std::mem::take(&mut self.lost_after);
+        self.waiting.push_back(Waiting { lost_before, ..message });
+    }
+
     fn pop(&mut self) -> Option<Waiting> {
-        self.waiting.pop_front().inspect(|message| self.bytes -= message.cost)
+        let message = self.waiting.pop_front()?;
+        self.bytes -= message.cost;
+        self.all_bytes.fetch_sub(message.cost, Ordering::Relaxed);
+        if self.waiting.capacity() > 4 * self.waiting.len().max(MAX_BATCH_MESSAGES / 4) {
+            self.waiting.shrink_to(self.waiting.capacity() / 2);
+        }
+        Some(message)
+    }
+
+    fn drop_oldest(&mut self) {
+        if let Some(oldest) = self.pop() {
+            let gap = self.next_gap();
+            *gap = gap.saturating_add(oldest.lost_before).saturating_add(1);
+        }
+    }
+
+    fn take_gap(&mut self) -> Option<u64> {
+        Some(std::mem::take(self.next_gap())).filter(|lost| *lost > 0)
+    }
+
+    /// The count of the lost messages that the reader comes to next.
+    fn next_gap(&mut self) -> &mut u64 {
+        self.waiting.front_mut().map_or(&mut self.lost_after, |first| &mut first.lost_before)
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        self.all_bytes.fetch_sub(self.bytes, Ordering::Relaxed);
     }
 }

@@ -101,8 +101,19 @@ impl Subscriptions {
                 payload: payload.clone(),
                 author,
                 cost,
+                lost_before: 0,
             });
             self.queues(own).for_each(|queue| queue.push(waiting.clone()));
+        }
+    }
+
+    /// Tells each reader of `topic` that `lost` of its messages never reached this node.
+    pub(super) fn report_gap(&self, topic: &Topic, lost: u64) {
+        if lost == 0 {
+            return;
+        }
+        for (_, own) in self.by_topic.get(topic).into_iter().flatten() {
+            self.queues(own).for_each(|queue| queue.push_gap(lost));
         }
     }
 
