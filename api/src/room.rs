@@ -12,6 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use crate::error::ApiError;
+use crate::sse::Buffers;
 
 /// A body this small costs less than its connection does, and never waits for room.
 const SMALL_BODY: usize = 16 * 1024;
@@ -28,6 +29,8 @@ pub(crate) struct Rooms {
     pub(crate) messages: Room,
     pub(crate) calls: Room,
     pub(crate) others: Room,
+    /// The same for what event streams have yet to send.
+    pub(crate) streams: Buffers,
 }
 
 #[derive(Debug)]

@@ -39,6 +39,7 @@ pub(super) async fn stream(
 ) -> Result<Events<CallResponse>, ApiError> {
     let call = prepare(&api.node, &bearer, request)?;
     let (correlation_id, (interim, responses)) = (call.correlation_id.clone(), mpsc::channel(1));
+    let buffers = api.rooms.streams.clone();
     let calling = async move {
         let _place = place;
         api.node.call_with(call, interim).await.unwrap_or_else(Response::from)
@@ -56,11 +57,14 @@ pub(super) async fn stream(
             None => ((calling.await, true), None),
         })
     });
-    Ok(Events::new(items.map(move |(response, last)| {
-        let mut chunk = Chunk::new();
-        chunk.push("message", None, &item(response, correlation_id.clone(), last));
-        chunk
-    })))
+    Ok(Events::new(
+        buffers,
+        items.map(move |(response, last)| {
+            let mut chunk = Chunk::new();
+            chunk.push("message", None, &item(response, correlation_id.clone(), last));
+            chunk
+        }),
+    ))
 }
 
 fn prepare(node: &Node, bearer: &Bearer, request: MakeCall) -> Result<Call, ApiError> {

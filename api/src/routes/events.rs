@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use futures::stream;
+use futures::{StreamExt, stream};
 use kith_node::{
     AgentId, CorrelationId, Delivery, DirectMessage, ErrorCode, EventId, Inbox, Node, Outgoing,
     Progress, Received,
@@ -17,7 +17,7 @@ use crate::guard::Bearer;
 use crate::reply::{Accepted, ApiResult, Reply};
 use crate::room::Place;
 use crate::server::Api;
-use crate::sse::{Chunk, Events};
+use crate::sse::{CHUNK_BYTES, Chunk, Events};
 use crate::types::{
     Backlog, Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, OutboxEntry,
     Queue, SendDirect, SendEvent, Sent,
@@ -183,7 +183,10 @@ pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult
     if !(1..=LARGEST_PAGE).contains(&limit) {
         return Err(ApiError::invalid(format_args!("limit is from 1 to {LARGEST_PAGE}")));
     }
-    let after = paging.after.unwrap_or(0);
+    let after = match paging.after {
+        Some(after) if !wait.is_zero() => start_after(&api.node, Some(after)).await?,
+        after => after.unwrap_or(0),
+    };
     let mut inbox = open(&api.node, after, paging.correlation_id);
     let mut events = inbox.page(limit).await?;
     if events.is_empty() && !wait.is_zero() {
@@ -209,9 +212,11 @@ pub(super) async fn stream(
     last: LastEventId,
     Query(start): Query<Start>,
 ) -> Result<Events<InboxItem>, ApiError> {
-    let inbox = resume(&api.node, last, start).await?;
-    Ok(follow(inbox, move |chunk, received| {
-        chunk.push("message", Some(received.seq), &item(&api.node, received)?);
+    let after = start_after(&api.node, last.0.or(start.after)).await?;
+    let inbox = open(&api.node, after, start.correlation_id);
+    let node = api.node.clone();
+    Ok(follow(&api, after, inbox, move |chunk, received| {
+        chunk.push("message", Some(received.seq), &item(&node, received)?);
         Ok(())
     }))
 }
@@ -221,8 +226,9 @@ pub(super) async fn direct_stream(
     last: LastEventId,
     Query(start): Query<Start>,
 ) -> Result<Events<DirectItem>, ApiError> {
-    let inbox = resume(&api.node, last, start).await?.of_kind(DirectMessage::kind());
-    Ok(follow(inbox, |chunk, received| {
+    let after = start_after(&api.node, last.0.or(start.after)).await?;
+    let inbox = open(&api.node, after, start.correlation_id).of_kind(DirectMessage::kind());
+    Ok(follow(&api, after, inbox, |chunk, received| {
         let item = DirectItem {
             id: received.id,
             sender: received.sender,
@@ -238,13 +244,12 @@ pub(super) async fn direct_stream(
     }))
 }
 
-/// A stream starts after `Last-Event-ID`, or else after `after`, or else at the present.
-async fn resume(node: &Node, last: LastEventId, start: Start) -> Result<Inbox, ApiError> {
-    let after = match last.0.or(start.after) {
-        Some(after) => after,
-        None => node.inbox_end().await?,
-    };
-    Ok(open(node, after, start.correlation_id))
+/// Where a reader that waits for events starts: after the place that it names, or else at the present.
+///
+/// A place past the end, such as one from before a restore, would skip events that are still to come.
+async fn start_after(node: &Node, place: Option<u64>) -> Result<u64, ApiError> {
+    let end = node.inbox_end().await?;
+    Ok(place.map_or(end, |place| place.min(end)))
 }
 
 pub(super) async fn resume_pair(api: State, Path(agent): Path<AgentId>) -> Reply<Empty> {
@@ -252,18 +257,26 @@ pub(super) async fn resume_pair(api: State, Path(agent): Path<AgentId>) -> Reply
     Reply(Empty {})
 }
 
-/// Streams the inbox. After a failure the stream ends, and the client resumes where it was.
+/// Streams an inbox that is open at `after`. After a failure the stream ends, and the client resumes
+/// where it was.
 fn follow<T: Serialize + 'static>(
+    api: &Api,
+    after: u64,
     inbox: Inbox,
     write: impl Fn(&mut Chunk<T>, Received) -> Result<(), ApiError> + Send + Sync + 'static,
 ) -> Events<T> {
-    Events::new(stream::unfold((inbox, write), |(mut inbox, write)| async {
+    let pages = stream::unfold((inbox, write, 1), |(mut inbox, write, limit)| async move {
+        let page = inbox.next_page(limit).await.ok()?;
+        let count = page.len();
         let mut chunk = Chunk::new();
-        for received in inbox.next_page(DEFAULT_PAGE).await.ok()? {
+        for received in page {
             write(&mut chunk, received).ok()?;
         }
-        Some((chunk, (inbox, write)))
-    }))
+        // The next events are likely to be of the same size as these.
+        let limit = (CHUNK_BYTES * count / chunk.len().max(1)).clamp(1, DEFAULT_PAGE);
+        Some((chunk, (inbox, write, limit)))
+    });
+    Events::new(api.rooms.streams.clone(), stream::iter([Chunk::of_id(after)]).chain(pages))
 }
 
 fn item(node: &Node, received: Received) -> Result<InboxItem, ApiError> {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::{State, endpoint};
 use crate::error::ApiError;
-use crate::extract::{Body, Path, Query};
+use crate::extract::{Body, LastEventId, Path, Query};
 use crate::guard::Bearer;
 use crate::reply::{ApiResult, Reply};
 use crate::sse::{Chunk, Events};
@@ -70,20 +70,28 @@ async fn ask(
     Ok(Reply(StoreResult { result: result? }))
 }
 
-/// A failure is the last item, after which the client can resume from its last cursor.
+/// A page's id is its cursor. A failure is the last item, after which the client can resume.
 pub(super) async fn subscribe(
     api: State,
-    Body(request): Body<Subscribe>,
+    last: LastEventId,
+    Body(mut request): Body<Subscribe>,
 ) -> Result<Events<FeedItem>, ApiError> {
-    Ok(Events::new(stream::unfold(Some(api.node.follow_store(request).await?), async |feed| {
-        let (mut feed, mut chunk) = (feed?, Chunk::new());
-        let (name, item, feed) = match feed.next().await {
-            Ok(page) => ("page", FeedItem::Page(page), Some(feed)),
-            Err(error) => ("error", FeedItem::Error(error), None),
-        };
-        chunk.push(name, None, &item);
-        Some((chunk, feed))
-    })))
+    request.cursor = last.0.map(|id| id.to_string()).or(request.cursor);
+    let chunks = stream::unfold(Some(api.node.follow_store(request).await?), async |feed| {
+        let mut feed = feed?;
+        let mut chunk = Chunk::new();
+        match feed.next().await {
+            Ok(page) => {
+                chunk.push("page", page.cursor.parse().ok(), &FeedItem::Page(page));
+                Some((chunk, Some(feed)))
+            }
+            Err(error) => {
+                chunk.push("error", None, &FeedItem::Error(error));
+                Some((chunk, None))
+            }
+        }
+    });
+    Ok(Events::new(api.rooms.streams.clone(), chunks))
 }
 
 fn item(entry: HistoryEntry) -> Result<HistoryItem, XpError> {

@@ -7,7 +7,7 @@ use super::{State, label};
 use crate::error::ApiError;
 use crate::extract::{Body, MessageBody, Path, Query};
 use crate::reply::{ApiResult, Reply};
-use crate::sse::{Chunk, Events};
+use crate::sse::{CHUNK_BYTES, Chunk, Events};
 use crate::types::{
     Base64, Empty, Publish, Published, Subscribe, Subscribed, Subscription, Subscriptions,
     TopicItem, TopicMessage,
@@ -54,16 +54,19 @@ pub(super) async fn stream(
         Some(topic) => api.node.listen(topic).await?,
         None => api.node.messages().await?,
     };
-    Ok(Events::new(stream::unfold((api, messages), |(api, mut messages)| async {
-        let mut chunk = Chunk::new();
-        write(&mut chunk, &api.node, messages.next().await?);
-        while !chunk.is_full()
-            && let Some(event) = messages.try_next()
-        {
-            write(&mut chunk, &api.node, event);
-        }
-        Some((chunk, (api, messages)))
-    })))
+    Ok(Events::new(
+        api.rooms.streams.clone(),
+        stream::unfold((api, messages), |(api, mut messages)| async {
+            let mut chunk = Chunk::new();
+            write(&mut chunk, &api.node, messages.next().await?);
+            while chunk.len() < CHUNK_BYTES
+                && let Some(event) = messages.try_next()
+            {
+                write(&mut chunk, &api.node, event);
+            }
+            Some((chunk, (api, messages)))
+        }),
+    ))
 }
 
 fn write(chunk: &mut Chunk<TopicItem>, node: &Node, event: TopicEvent) {
