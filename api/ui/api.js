@@ -2,6 +2,9 @@
 // other port on this machine.
 
 const SLOT = "kith-token";
+const READ_TIMEOUT_MS = 10_000;
+// Using an invitation can take most of this.
+const CHANGE_TIMEOUT_MS = 90_000;
 
 export class Refusal extends Error {
   constructor({ error, code }) {
@@ -11,17 +14,29 @@ export class Refusal extends Error {
 }
 
 export async function api(method, path, body) {
-  const response = await fetch(path, {
+  const request = {
     method,
     headers: { Authorization: `Bearer ${sessionStorage.getItem(SLOT) ?? ""}` },
     body: body && JSON.stringify(body),
     cache: "no-store",
-  }).catch(() => {
+    signal: AbortSignal.timeout(method === "GET" ? READ_TIMEOUT_MS : CHANGE_TIMEOUT_MS),
+  };
+  let response, text;
+  try {
+    response = await fetch(path, request);
+    text = await response.text();
+  } catch {
     throw new Error("The daemon does not answer. If it has stopped, start it, and run kith ui again.");
-  });
-  const reply = response.status === 204 ? {} : await response.json();
+  }
+  const reply = text ? JSON.parse(text, keepDigits) : {};
   if (!response.ok) throw new Refusal(reply);
   return reply;
+}
+
+// A number that a double may not hold, such as 12345678901234567890, stays as it was written.
+function keepDigits(_, value, { source } = {}) {
+  if (typeof value !== "number" || !source || source === String(value)) return value;
+  return /[\d.]{16}|[eE][+-]?\d{3}/.test(source) ? JSON.rawJSON(source) : value;
 }
 
 export const get = (path, query) => api("GET", query ? `${path}?${new URLSearchParams(query)}` : path);

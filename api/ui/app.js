@@ -9,15 +9,18 @@ import contacts from "./contacts.js";
 import { draw, h } from "./dom.js";
 import invite from "./invite.js";
 import messages from "./messages.js";
+import outbox from "./outbox.js";
 import overview from "./overview.js";
 import { badge, code, hint, say } from "./parts.js";
 import requests from "./requests.js";
 import services from "./services.js";
+import { allTyped, flush } from "./unsent.js";
 
 const PAUSE_MS = 1000;
 const SECTIONS = new Map([
   ["overview", overview],
   ["messages", messages],
+  ["outbox", outbox],
   ["contacts", (id) => (id ? contact(id) : contacts())],
   ["requests", requests],
   ["services", services],
@@ -35,6 +38,7 @@ async function route() {
     history.replaceState(null, "", "#/overview");
     await signIn(link[1]).catch((error) => say(error.message, true));
   }
+  flush();
   const [, wanted, id] = location.hash.match(/^#\/(\w+)(?:\/([0-9a-f]{64}))?$/) ?? [];
   const section = SECTIONS.has(wanted) ? wanted : "overview";
   const isFirst = !shown;
@@ -47,15 +51,13 @@ async function route() {
 // An answer that a later question has overtaken is dropped.
 async function update() {
   clearTimeout(timer);
-  const [mine, { section, key, view }] = [++round, shown];
+  const mine = ++round;
+  const { key, view } = shown;
   try {
     const [waiting, data] = await Promise.all([get("/waiting"), view.load()]);
     if (mine !== round) return;
-    const badges = { messages: waiting.unread, requests: waiting.contact_requests };
-    draw(nav, [...SECTIONS.keys()].map((it) => tab(it, section, badges[it])));
-    const hadFocus = main.contains(document.activeElement);
-    draw(main, h("div", { "data-key": key }, h("h1", { class: "unseen" }, title(section)), view.render(data, waiting)));
-    if (hadFocus && !main.contains(document.activeElement)) main.focus({ preventScroll: true });
+    shown.answer = { waiting, data };
+    paint();
     draw(trouble);
   } catch (error) {
     if (mine !== round) return;
@@ -66,11 +68,23 @@ async function update() {
   if (!document.hidden) timer = setTimeout(update, view.pause ?? PAUSE_MS);
 }
 
+function paint() {
+  const { section, key, view, answer } = shown;
+  if (!answer) return;
+  const { waiting, data } = answer;
+  const badges = { messages: waiting.unread, outbox: waiting.failed, requests: waiting.contact_requests };
+  draw(nav, [...SECTIONS.keys()].map((it) => tab(it, section, badges[it])));
+  const hadFocus = main.contains(document.activeElement);
+  draw(main, h("div", { "data-key": key }, h("h1", { class: "unseen" }, title(section)), view.render(data, waiting)));
+  if (hadFocus && !main.contains(document.activeElement)) main.focus({ preventScroll: true });
+}
+
 function signOut() {
   draw(nav);
   draw(trouble);
   const advice = hint("Run ", code("kith ui"), " for a new link. A session ends after 12 hours, or when the daemon stops.");
-  draw(main, h("section", {}, h("h1", {}, "Not signed in"), advice));
+  const typed = allTyped().map((text) => h("pre", {}, text));
+  draw(main, h("section", {}, h("h1", {}, "Not signed in"), advice, typed.length > 0 && [h("h2", {}, "Typed here, and not known to be sent"), typed]));
 }
 
 function tab(section, current, waiting) {
@@ -84,5 +98,6 @@ function title(word) {
 
 addEventListener("hashchange", route);
 addEventListener("refresh", update);
+addEventListener("redraw", paint);
 document.addEventListener("visibilitychange", () => shown && !document.hidden && update());
 route();

@@ -9,6 +9,9 @@ export default function one(id) {
 
   const load = () => Promise.all([contact(id), get(`${path}/revocations`)]);
 
+  // The daemon leaves alone what is not named.
+  const save = (values) => post("/contacts", { agent_id: id, ...values });
+
   function render([found, { revocations }]) {
     const [revoked] = revocations;
     if (revoked) {
@@ -16,18 +19,20 @@ export default function one(id) {
       return h("section", {}, h("h2", {}, name(id, found?.label), " ", tag("revoked")), h("p", {}, code(id)), why);
     }
     const { label, trust_level } = found ?? {};
-    const fields = [field("Label", "label", { value: label }), choice("Trust", "trust_level", LEVELS, trust_level ?? "known")];
-    // Only what was changed here is sent, or a new label could undo a block that was made elsewhere.
-    const changed = (values) => Object.fromEntries(Object.entries(values).filter(([name, value]) => value !== (found[name] ?? "")));
-    const save = (values) => (found ? api("PATCH", path, changed(values)) : post("/contacts", { agent_id: id, ...values }));
-    const sure = "Forget this contact, with its label, trust and pins? It becomes a stranger, and is no longer blocked if it was.";
+    // Each has a form of its own, so that saving a label cannot undo a block that was made elsewhere.
+    const forms = [
+      form("Name it", field("Label", "label", { value: label }), "Save label", save, "Saved."),
+      form("Judge it", choice("Trust", "trust_level", LEVELS, trust_level ?? "known"), "Set trust", save, "Saved."),
+    ];
+    const sure = "Forget this contact, with its label, trust, pins, grants and shares? A block stays.";
     return [
       h(
         "section",
         {},
         h("h2", {}, name(id, label), " ", tag(trust_level ?? "stranger")),
         h("p", {}, code(id)),
-        form("Contact", fields, found ? "Save" : "Add", save, "Saved."),
+        !found && hint("Saving a label, or setting its trust, makes it a contact."),
+        forms,
         h("div", { class: "bar" }, h("a", { href: `#/messages/${id}` }, "Messages"), found && button("Remove", () => remove(path), { sure, done: "Removed." })),
       ),
       found && section("Machines", machines(found)),

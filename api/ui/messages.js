@@ -1,23 +1,26 @@
 import { contact, get, post, resolve } from "./api.js";
 import { h } from "./dom.js";
-import { agentLink, ago, badge, button, code, field, form, hint, moment, name, refresh, say, size, tag, words } from "./parts.js";
+import { outboxButton } from "./outbox.js";
+import { agentLink, ago, badge, button, code, field, form, hint, moment, name, size, tag, words } from "./parts.js";
+import { TEXT, discard, draft, send, setDraft, unsentTo } from "./unsent.js";
 
-const TEXT = "xp.message.direct";
 const CONTROLLED = "xp.message.controlled";
 const FILE = "xp.message.file";
 const LONGEST_SHOWN = 20_000;
 
-// What has been typed to each agent, and not sent.
-const drafts = new Map();
-
 export default function messages(id) {
   // Where each older page that has been turned to starts. The last is the one that is shown.
   const cursors = [];
-  let sending = Promise.resolve();
+  // How far each file has come, by the id of the event that announced it.
+  const transfers = new Map();
 
-  function load() {
-    const page = cursors.length ? { cursor: cursors.at(-1) } : {};
-    return Promise.all([get("/xp/conversations"), id && get(`/xp/conversations/${id}`, page), id && contact(id)]);
+  const load = () => Promise.all([get("/xp/conversations"), id && loadThread(), id && contact(id)]);
+
+  async function loadThread() {
+    const thread = await get(`/xp/conversations/${id}`, cursors.length ? { cursor: cursors.at(-1) } : {});
+    const moving = thread.messages.filter((it) => it.kind === FILE && transfers.get(it.id)?.state !== "received");
+    await Promise.all(moving.map(async (it) => transfers.set(it.id, await transfer(it.id))));
+    return thread;
   }
 
   function render([{ conversations }, thread, found]) {
@@ -40,7 +43,7 @@ export default function messages(id) {
   }
 
   function conversation({ messages, next_cursor }, found, unread) {
-    const oninput = ({ target }) => drafts.set(id, target.value);
+    const oninput = ({ target }) => setDraft(id, target.value);
     const box = { rows: 2, autofocus: true, "aria-label": "Message", onkeydown, oninput };
     const log = { class: "log", role: "log", "aria-label": "Messages", tabindex: 0, "data-key": `page ${cursors.length}` };
     return h(
@@ -55,8 +58,8 @@ export default function messages(id) {
         cursors.length > 0 && h("span", { "data-key": "newer" }, button("Newer", () => cursors.pop())),
       ),
       // The box is laid out from its end, so that it opens at the newest and stays there.
-      h("div", log, h("ol", {}, messages.toReversed().map(bubble))),
-      h("form", { "aria-label": "Send a message", onsubmit }, h("textarea", box, drafts.get(id)), h("button", { class: "primary" }, "Send")),
+      h("div", log, h("ol", {}, messages.toReversed().map((it) => bubble(it, transfers.get(it.id))), unsentTo(id).map(unsent))),
+      h("form", { "aria-label": "Send a message", onsubmit }, h("textarea", box, draft(id)), h("button", { class: "primary" }, "Send")),
     );
   }
 
@@ -73,18 +76,10 @@ export default function messages(id) {
     const box = event.target.querySelector("textarea");
     const text = box.value;
     if (!text.trim()) return;
-    drafts.set(id, (box.value = ""));
-    sending = sending.then(async () => {
-      try {
-        await post("/xp/send", { to: id, kind: TEXT, payload: { text }, wait_ms: 0 });
-        cursors.length = 0;
-        document.querySelector(".log")?.scrollTo(0, 0);
-      } catch (error) {
-        drafts.set(id, (box.value = `${text}\n${box.value}`.trimEnd()));
-        say(error.message, true);
-      }
-      refresh();
-    });
+    box.value = "";
+    cursors.length = 0;
+    send(id, text);
+    document.querySelector(".log")?.scrollTo(0, 0);
   }
 
   return { load, render };
@@ -96,15 +91,37 @@ function onkeydown(event) {
   event.target.form.requestSubmit();
 }
 
-function bubble(message) {
-  const { id, direction, timestamp, state, reason } = message;
+async function transfer(id) {
+  try {
+    return await get(`/xp/files/${id}`);
+  } catch (error) {
+    if (error.code !== "ENTITY_NOT_FOUND") throw error;
+  }
+}
+
+function bubble(message, file) {
+  const { id, direction, timestamp, state } = message;
   return h(
     "li",
     { "data-key": id, class: direction },
     h("span", { class: "unseen" }, `${direction}: `),
     h("div", { class: "body" }, body(message)),
-    h("small", {}, moment(timestamp), " ", state && tag(state), " ", reason && words(reason)),
+    h("small", {}, moment(timestamp), " ", standing(message, file), " ", state === "queued" && outboxButton("Cancel", id, "Cancelled.")),
   );
+}
+
+// The event that announces a file arrives before the file does, so from then on the file's state counts.
+function standing({ state, reason }, file) {
+  if (!file || (state && state !== "delivered" && state !== "mailboxed")) return [state && tag(state), " ", reason && words(reason)];
+  const percent = Math.floor((100 * file.bytes_done) / Math.max(file.size, 1));
+  const text = file.state === "waiting" ? `${percent}% transferred` : file.state;
+  return [tag(text, file.state), " ", file.reason && words(file.reason)];
+}
+
+function unsent(message) {
+  const { key, text, refusal } = message;
+  const refused = [tag("not sent", "refused"), " ", words(refusal), " ", button("Discard", () => discard(message))];
+  return h("li", { "data-key": key, class: "sent" }, h("div", { class: "body" }, words(clip(text))), h("small", {}, refusal ? refused : tag("sending", "queued")));
 }
 
 // A payload is whatever its sender chose, so nothing is taken for granted about its shape.

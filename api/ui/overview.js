@@ -51,10 +51,11 @@ function reach({ can_receive_direct, relays }) {
   return can_receive_direct === false ? "It cannot be dialled." : "No peer on the internet has tested its reach.";
 }
 
-function pending({ unread, queued, contact_requests, proposals, delegations, files, data_requests, successions }) {
+function pending({ unread, queued, failed, contact_requests, proposals, delegations, files, data_requests, successions }) {
   const all = [
     [unread, "unread message"],
     [queued, "undelivered event"],
+    [failed, "failed event"],
     [contact_requests, "request"],
     [proposals, "proposal"],
     [delegations, "task"],

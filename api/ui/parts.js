@@ -7,6 +7,9 @@ export const LEVELS = ["trusted", "known", "unknown", "blocked"];
 // Asks for the view to be loaded and drawn again.
 export const refresh = () => dispatchEvent(new Event("refresh"));
 
+// Asks for it to be drawn again from the last answer, which needs no daemon.
+export const redraw = () => dispatchEvent(new Event("redraw"));
+
 let fading;
 
 export function say(text, isFailure = false) {
@@ -41,11 +44,13 @@ export function button(text, work, { done, sure, label } = {}) {
   return h("button", { type: "button", "aria-label": label, class: sure && "risky", onclick: act(asking, done) }, text);
 }
 
-// What was typed is cleared only once `work` has succeeded.
+// What was typed is cleared only once `work` has succeeded, and stays if typing went on meanwhile.
 export function form(name, fields, submit, work, done) {
   const sending = async (element) => {
-    await work(Object.fromEntries(new FormData(element)));
-    element.reset();
+    const read = () => Object.fromEntries(new FormData(element));
+    const submitted = read();
+    await work(submitted);
+    if (JSON.stringify(read()) === JSON.stringify(submitted)) element.reset();
   };
   const attributes = { "aria-label": name, "data-key": name, autocomplete: "off", onsubmit: act(sending, done) };
   return h("form", attributes, fields, h("button", { class: "primary" }, submit));

@@ -16,12 +16,14 @@ export default function services() {
   }
 
   function render({ services, grants, total }) {
-    const fields = [
-      field("Agent", "agent", { required: true, placeholder: "Label or id" }),
-      field("Permissions", "permissions", { placeholder: "read, write" }),
-      field("On entities", "entities", { placeholder: "acme.item" }),
-      field("Or capabilities", "capabilities", { placeholder: "acme.report.*" }),
+    // A capability allows its calls whatever the permissions say, so no one grant has both.
+    const agent = () => field("Agent", "agent", { required: true, placeholder: "Label or id" });
+    const onEntities = [
+      agent(),
+      field("Permissions", "permissions", { required: true, placeholder: "read, write" }),
+      field("On entities", "entities", { required: true, placeholder: "acme.item" }),
     ];
+    const toCall = [agent(), field("Capabilities", "capabilities", { required: true, placeholder: "acme.report.*" })];
     const none = ["None. ", code("kith offers collection"), " and ", code("kith mcp share"), " offer one."];
     return [
       section("Services", table(["Name", "State", "Calls"], services.map(service), none)),
@@ -30,7 +32,8 @@ export default function services() {
         table(["Agent", "May", "Limits", ""], grants.map(grant), "None, so only open services can be called."),
         total > grants.length && hint(`These are ${grants.length} of ${count(total, "grant")}. `, code("kith grants"), " lists all."),
       ),
-      section("Add a grant", form("Add a grant", fields, "Grant", add, "Granted.")),
+      section("Grant permissions", form("Grant permissions", onEntities, "Grant", add, "Granted.")),
+      section("Grant capabilities", hint("It may then make every call that these name, also those that write."), form("Grant capabilities", toCall, "Grant", add, "Granted.")),
     ];
   }
 

@@ -107,9 +107,11 @@ await see(hers, "Peers");
 // Trust and pins.
 await hers.getByRole("link", { name: MARKUP }).click();
 await hers.getByLabel("Label", { exact: true }).fill("bob");
-await hers.getByLabel("Trust").selectOption("trusted");
-await press(hers, "Save");
+await press(hers, "Save label");
 await see(hers.getByRole("heading"), "bob");
+await hers.getByLabel("Trust").selectOption("trusted");
+await press(hers, "Set trust");
+await see(hers.getByRole("heading"), "trusted");
 await press(hers, `Pin ${bob.machine.slice(0, 12)}`);
 await see(hers, "pinned");
 const { trust_level, identity_type } = contact(alice, bob.id);
@@ -138,10 +140,12 @@ await inspect(hers, "contacts");
 // Services and grants.
 await go(hers, "Services");
 await see(hers, "acme.item.create");
+const permissions = hers.getByRole("form", { name: "Grant permissions" });
+assert.equal(await permissions.getByLabel("Capabilities").count(), 0);
 for (const [label, text] of [["Agent", "bob"], ["Permissions", "read, write"], ["On entities", "acme.item"]]) {
-  await hers.getByRole("form").getByLabel(label).fill(text);
+  await permissions.getByLabel(label).fill(text);
 }
-await press(hers, "Grant");
+await press(permissions, "Grant");
 await see(hers, "read, write on acme.item");
 assert.equal(kith(alice.home, "grants").grants[0].grant.grantee, bob.id);
 await inspect(hers, "services");

@@ -25,7 +25,7 @@ const FILES: &[(&str, File)] = files! {
     "text/html; charset=utf-8": "index.html";
     "text/css; charset=utf-8": "style.css";
     "image/svg+xml": "icon.svg";
-    "text/javascript; charset=utf-8": "app.js" "api.js" "dom.js" "parts.js" "map.js"
+    "text/javascript; charset=utf-8": "app.js" "api.js" "dom.js" "parts.js" "map.js" "unsent.js" "outbox.js"
         "overview.js" "contacts.js" "contact.js" "requests.js" "messages.js" "services.js" "invite.js";
 };
 

@@ -1,0 +1,40 @@
+// Events that have not been delivered: those that failed, until they are dismissed, and those that wait.
+
+import { get, post, remove } from "./api.js";
+import { h } from "./dom.js";
+import { agentLink, button, code, count, hint, section, short, table, tag, words } from "./parts.js";
+
+export default function outbox() {
+  const load = () => get("/xp/outbox");
+
+  function render({ queues, failures, failed }) {
+    const dismissAll = button("Dismiss all", () => post("/xp/outbox/dismiss"), { sure: `Dismiss ${count(failed, "failed event")}?`, done: "Dismissed." });
+    return [
+      section(
+        "Failed",
+        table(["To", "Event", "State", ""], failures.map(failure), "Nothing has failed."),
+        failed > failures.length && hint(`These are the latest ${failures.length} of ${failed.toLocaleString()}.`),
+        failed > 1 && h("p", { "data-key": "all" }, dismissAll),
+      ),
+      section("Waiting", table(["To", "Events", "Why", ""], queues.map(queue), "Nothing waits for delivery.")),
+    ];
+  }
+
+  return { load, render };
+}
+
+// A button that does `verb` to the outgoing event `id`.
+export function outboxButton(verb, id, done) {
+  const work = () => post(`/xp/outbox/${id}/${verb.toLowerCase()}`, {});
+  return h("span", { "data-key": verb }, button(verb, work, { done, label: `${verb} ${short(id)}` }));
+}
+
+function failure({ id, to, label, kind, state, reason }) {
+  const actions = [outboxButton("Retry", id, "Sent again."), outboxButton("Dismiss", id, "Dismissed.")];
+  return [id, agentLink(to, label), [code(short(id)), " ", words(kind ?? "")], [tag(state), " ", reason && words(reason)], h("div", { class: "bar" }, actions)];
+}
+
+function queue({ to, label, events, reason }) {
+  const options = { sure: `Cancel ${count(events, "event")}?`, done: "Cancelled.", label: `Cancel all to ${label ?? short(to)}` };
+  return [to, agentLink(to, label), events.toLocaleString(), reason && words(reason), button("Cancel all", () => remove(`/xp/outbox?to=${to}`), options)];
+}
