@@ -13,8 +13,8 @@ use crate::client::Client;
 use crate::commands::{
     agents, backup, call, channels, contact_requests, contacts, data_requests, delegations, demo,
     doctor, event, feed, files, grants, groups, history, identity, instances, invite, keys, locks,
-    mail, mailboxes, manual, mcp, offers, proposals, reach, recovery, service, shares, status,
-    store, tokens, topics, transactions, ui, up,
+    mail, mailboxes, manual, mcp, offers, proposals, reach, recovery, recreate, service, shares,
+    status, store, tokens, topics, transactions, ui, up,
 };
 use crate::output::Output;
 
@@ -71,6 +71,8 @@ enum Command {
     Backup(backup::BackupArgs),
     /// Make a home from such a file
     Restore(backup::RestoreArgs),
+    /// Go on without a file that the home has lost
+    Recreate(recreate::Args),
     /// Show who this is, who is there, how they are reached, and what is waiting
     Status,
     /// Open the dashboard in a browser
@@ -229,12 +231,13 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Doctor => doctor::run(&home()?, &start, output),
         Command::Backup(args) => backup::back_up(args, &home()?, output),
         Command::Restore(args) => backup::restore(&args, &home()?, output),
+        Command::Recreate(args) => recreate::run(&args, &home()?, output),
         Command::Completions { shell } => manual::completions(shell, Cli::command(), output),
         Command::Man { folder } => {
             manual::pages(folder.as_deref(), examples::add(Cli::command()), output)
         }
         Command::Status => status::status(&client()?, output),
-        Command::Ui(args) => ui::run(&args, &client()?, output),
+        Command::Ui(args) => ui::run(&args, &home()?, &client()?, output),
         Command::Tokens(args) => tokens::run(args, &client()?, output),
         Command::Id(args) => identity::id(&args, &home()?, output),
         Command::Peers => status::peers(&client()?, output),

@@ -94,6 +94,16 @@ impl ContactStore {
         file.write_unless_changed(&snapshot).map(drop)
     }
 
+    /// Writes the file if there is none, so that its absence can later be taken for a loss. Blocks.
+    pub fn save_if_missing(&self) -> Result<(), ContactFileError> {
+        let mut file = self.file.lock();
+        if file.current_stamp()?.is_some() {
+            return Ok(());
+        }
+        let snapshot = self.book.read().clone();
+        file.write_unless_changed(&snapshot).map(drop)
+    }
+
     fn adopt_outside_edit(&self, file: &mut ContactFile) -> Result<(), ContactFileError> {
         if let Some(book) = file.read_if_changed()? {
             *self.book.write() = book;
@@ -232,7 +242,7 @@ pub enum ContactFileError {
     Damaged { path: PathBuf, cause: String },
     #[error("{path} has format version {version}, from a later Kith. Upgrade Kith to read it")]
     TooNew { path: PathBuf, version: u32 },
-    #[error("cannot use {path}: {cause}. Check its permissions and the free space")]
+    #[error("cannot use {path}: {}", file::explain(cause))]
     Io { path: PathBuf, cause: io::Error },
 }
 

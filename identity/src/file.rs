@@ -83,6 +83,26 @@ pub fn is_exposed(path: &Path) -> bool {
     }
 }
 
+/// Why a file could not be used, followed by what to do about it if that is known.
+pub fn explain(cause: &io::Error) -> String {
+    let advice = match cause.kind() {
+        _ if lacks_descriptors(cause) => {
+            "Raise the limit on open files, with `ulimit -n` or systemd's LimitNOFILE"
+        }
+        io::ErrorKind::PermissionDenied => "Check its owner and permissions",
+        io::ErrorKind::ReadOnlyFilesystem => "Mount its disk for writing",
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "Free some space",
+        _ => return cause.to_string(),
+    };
+    format!("{cause}. {advice}")
+}
+
+/// Whether the process or the system has as many files open as it may.
+pub fn lacks_descriptors(cause: &io::Error) -> bool {
+    // ENFILE and EMFILE, which have the same numbers on every Unix, and no stable `ErrorKind`.
+    cfg!(unix) && matches!(cause.raw_os_error(), Some(23 | 24))
+}
+
 /// Reads a file that a person may have saved: UTF-8, or UTF-16 with a byte-order mark.
 pub fn read_text(path: &Path) -> io::Result<String> {
     decode_text(&fs::read(path)?)

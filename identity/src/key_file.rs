@@ -82,10 +82,10 @@ pub enum KeyFileError {
     Exists { path: PathBuf },
     #[error(
         "{path} is damaged: {cause}. It was left as it is. Restore it from a backup, or move it \
-         away to give up that identity and start a new one"
+         away to give up that identity"
     )]
     Damaged { path: PathBuf, cause: &'static str },
-    #[error("cannot use {path}: {cause}. Check its permissions and the free space")]
+    #[error("cannot use {path}: {}", file::explain(cause))]
     Io { path: PathBuf, cause: io::Error },
 }
 

@@ -49,6 +49,8 @@ pub(crate) struct Life {
 
 impl Node {
     /// Starts a node in `home`, on the current tokio runtime. Keys are made on first use.
+    ///
+    /// It fails if the home has been used, and has [lost a file](Home::check_files) since.
     pub async fn start(home: Home, config: Config) -> Result<Self, StartError> {
         config.check()?;
         let files = Files::open(home.clone(), config.limits.contacts);
@@ -226,13 +228,17 @@ struct Files {
 impl Files {
     async fn open(home: Home, max_contacts: usize) -> Result<Self, StartError> {
         let open = move || {
-            Ok(Self {
-                lock: home.lock()?,
+            let lock = home.lock()?;
+            home.check_files()?;
+            let files = Self {
+                lock,
                 machine: Arc::new(home.machine_key()?),
                 agent: home.agent_key()?,
                 contacts: ContactStore::open(&home.contacts_path(), max_contacts)?,
                 store: Store::open(&home.database_path())?,
-            })
+            };
+            home.mark_used(&files.contacts);
+            Ok(files)
         };
         tokio::task::spawn_blocking(open).await.expect("opening files does not panic")
     }

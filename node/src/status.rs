@@ -47,9 +47,10 @@ impl Node {
         let contacts = context.contacts.read().iter().len();
         let position = context.network.position().borrow().clone();
         let revoked = context.authority.check_key(self.agent_id()).err().map(|_| {
-            "this agent's key is revoked, so others refuse it. Move agent.key away to make a new one"
+            "this agent's key is revoked, so others refuse it. For a new one, move agent.key away and run `kith recreate agent.key`"
                 .to_owned()
         });
+        let stranded = self.stranded_mail().await;
         let cut_off = self.why_cut_off(&position).map(str::to_owned);
         Status {
             uptime: self.uptime(),
@@ -63,6 +64,7 @@ impl Node {
                 .current()
                 .into_iter()
                 .chain(revoked)
+                .chain(stranded)
                 .chain(cut_off)
                 .chain(channel::warning(context))
                 .chain(exposed)
@@ -73,6 +75,20 @@ impl Node {
     /// Measures afresh where the node stands on the network, which takes a few seconds at most.
     pub async fn survey(&self) -> Position {
         self.context.network.survey().await
+    }
+
+    /// A warning, if this node was left mail for others and no longer serves it.
+    async fn stranded_mail(&self) -> Option<String> {
+        if self.context.config.mailbox.is_some() {
+            return None;
+        }
+        let bytes = self.context.store.usage().await.ok()?.waiting_bytes;
+        (bytes > 0).then(|| {
+            format!(
+                "this node holds {bytes} bytes of mail for others, who cannot collect it. \
+                 Start it with --mailbox"
+            )
+        })
     }
 
     fn why_cut_off(&self, position: &Position) -> Option<&'static str> {

@@ -1,5 +1,8 @@
+use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
 
+use kith_identity::file;
 use rusqlite::ErrorCode;
 use rusqlite::ffi::SQLITE_IOERR_SHMSIZE;
 
@@ -10,7 +13,7 @@ use rusqlite::ffi::SQLITE_IOERR_SHMSIZE;
 pub enum StoreError {
     #[error(
         "{path} is damaged: {cause}. It was left as it is. Restore it from a backup, or move it \
-         and its -wal file away to start with an empty inbox and outbox"
+         and its -wal file away and run `kith recreate kith.db`, to go on with an empty inbox and outbox"
     )]
     Damaged { path: PathBuf, cause: String },
     #[error(
@@ -26,7 +29,7 @@ pub enum StoreError {
     TooNew { path: PathBuf, version: u32 },
     #[error("the disk that holds {path} is full. Free some space")]
     DiskFull { path: PathBuf },
-    #[error("cannot use {path}: {cause}. Check its permissions and the disk")]
+    #[error("cannot use {path}: {cause}")]
     Io { path: PathBuf, cause: String },
     #[error("the node has stopped")]
     Closed,
@@ -44,7 +47,14 @@ impl StoreError {
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {
                 Self::damaged(path, error)
             }
-            Some(_) => Self::io(path, error),
+            Some(ErrorCode::CannotOpen) if let Some(cause) = descriptor_shortage(path) => {
+                Self::io(path, cause)
+            }
+            Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
+                let advice = "Check that this account can write to it, and to its folder";
+                Self::io(path, format!("{error}. {advice}"))
+            }
+            Some(_) => Self::io(path, error.to_string()),
         }
     }
 
@@ -52,9 +62,22 @@ impl StoreError {
         Self::Damaged { path: path.to_owned(), cause: cause.to_string() }
     }
 
-    pub(crate) fn io(path: &Path, cause: impl ToString) -> Self {
-        Self::Io { path: path.to_owned(), cause: cause.to_string() }
+    pub(crate) fn io(
+        path: &Path,
+        cause: impl Into<Box<dyn std::error::Error + Send + Sync>>,
+    ) -> Self {
+        let cause =
+            cause.into().downcast().map_or_else(|it| it.to_string(), |it| file::explain(&it));
+        Self::Io { path: path.to_owned(), cause }
     }
+}
+
+/// SQLite does not say why it cannot open a file, so this tries for as many descriptors as a
+/// connection takes. It opens the folder, since closing the database itself would drop SQLite's locks.
+fn descriptor_shortage(database: &Path) -> Option<io::Error> {
+    let folder = database.parent()?;
+    let opened: io::Result<Vec<_>> = (0..3).map(|_| File::open(folder)).collect();
+    opened.err().filter(file::lacks_descriptors)
 }
 
 /// For a peer, who is not told the path.

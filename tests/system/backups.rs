@@ -121,7 +121,7 @@ fn a_damaged_home_is_not_backed_up() {
         assert_eq!(fs::read_dir(shelf.0.path()).unwrap().count(), 1);
     };
     fs::rename(bob.file("kith.db"), bob.file("aside")).unwrap();
-    refused("its -wal file is not");
+    refused("kith.db is missing");
     fs::rename(bob.file("aside"), bob.file("kith.db")).unwrap();
     fs::write(bob.file("kith.db-wal"), "").unwrap();
     refused("has lost the last");

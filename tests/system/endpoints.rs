@@ -112,6 +112,7 @@ fn a_domain_is_found_by_directory_and_by_cache_and_keeps_its_key() {
     assert_eq!((&found["source"], &found["cached"]), (&json!("well_known"), &json!(true)));
 
     fs::remove_file(relay.file("agent.key")).unwrap();
+    relay.run(&["recreate", "agent.key"]);
     relay.start();
     alice.run(&["lookup", &name, "--fresh"]);
     assert!(

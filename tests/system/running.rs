@@ -8,7 +8,10 @@ use std::process::{Command, Stdio};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::daemon::{Daemon, PATIENCE, Process, failure, kith, list};
+use crate::daemon::{Daemon, PATIENCE, Process, failure, kith, list, succeeded, until};
+
+mod paused;
+mod streams;
 
 /// An account with folders of its own. Its daemons are stopped with it.
 struct Account(TempDir);
@@ -164,4 +167,23 @@ fn metrics_follow_the_node() {
     alice.send_within(&bob.id, json!(1), 0);
     assert!(metrics().contains("\nkith_outbox_events 1\n"));
     assert!(metrics().lines().all(|line| line.starts_with("kith_") || line.starts_with("# ")));
+}
+
+#[test]
+fn the_browser_gets_a_private_file_and_not_the_dashboards_code() {
+    let daemon = Daemon::new(&[]);
+    for opener in ["xdg-open", "open"].map(|name| daemon.file(name)) {
+        fs::write(&opener, format!("#!/bin/sh\necho \"$@\" > {:?}\n", daemon.file("given")))
+            .unwrap();
+        fs::set_permissions(opener, fs::Permissions::from_mode(0o700)).unwrap();
+    }
+    let mut ui = daemon.command(&["ui"]);
+    let link = succeeded(ui.env("PATH", daemon.file("")).env("DISPLAY", ":0").output().unwrap());
+    let given = || fs::read_to_string(daemon.file("given")).unwrap_or_default();
+    until("the browser", || given().ends_with('\n'));
+
+    let page = daemon.file("open.html");
+    assert_eq!(given().trim(), page.to_str().unwrap());
+    assert!(fs::read_to_string(&page).unwrap().contains(link.trim()));
+    assert!(!kith_identity::file::is_exposed(&page));
 }

@@ -47,6 +47,12 @@ pub(crate) fn run(home: &Home, start: &str, output: Output) -> Result<()> {
     let mut report = Report::default();
     let settings = report.settings(home);
     let config = settings.node();
+    if let Some(flags) = settings.remembered_flags() {
+        report.add("flags", Level::Ok, format!("each start takes {flags}, until `up --forget`"));
+    }
+    if let Err(error) = home.check_files() {
+        report.add("files", Level::Error, error);
+    }
     report.keys(home);
     report.note("contacts", home.check_contacts().map(|count| format!("{count} in contacts.json")));
     report.storage(home, &config);
@@ -99,7 +105,7 @@ impl Report {
         let settings = match Settings::default().over_file(home) {
             Ok(settings) => settings,
             Err(error) => {
-                self.add("config", Level::Error, format!("{error:#}. Correct that line"));
+                self.add("config", Level::Error, format!("{error:#}. Correct that file"));
                 return Settings::default();
             }
         };
@@ -115,10 +121,10 @@ impl Report {
     }
 
     fn keys(&mut self, home: &Home) {
-        let state = if home.agent_key_path().exists() {
-            "they are sound"
-        } else {
-            "the first start will make them"
+        let state = match (home.agent_key_path().exists(), home.check_files()) {
+            (true, _) => "they are sound",
+            (false, Ok(())) => "the first start will make them",
+            (false, Err(_)) => "those that are here are sound",
         };
         self.note("keys", home.check_keys().map(|()| state));
         for path in

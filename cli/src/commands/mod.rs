@@ -42,6 +42,7 @@ mod passphrase;
 pub(crate) mod proposals;
 pub(crate) mod reach;
 pub(crate) mod recovery;
+pub(crate) mod recreate;
 pub(crate) mod service;
 pub(crate) mod shares;
 pub(crate) mod status;

@@ -2,10 +2,15 @@ use std::process::Stdio;
 
 use anyhow::Result;
 use kith_api::types::{DashboardLink, Empty};
+use kith_identity::file;
+use kith_node::Home;
 
 use crate::client::Client;
 use crate::output::Output;
 use crate::platform;
+
+/// A page in the home that leads to the link that was last opened.
+pub(super) const REDIRECT_FILE: &str = "open.html";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -14,10 +19,10 @@ pub(crate) struct Args {
     no_open: bool,
 }
 
-pub(crate) fn run(args: &Args, client: &Client, output: Output) -> Result<()> {
+pub(crate) fn run(args: &Args, home: &Home, client: &Client, output: Output) -> Result<()> {
     let link: DashboardLink = client.post("/ui/links", &Empty {})?;
     output.result(&link, |link| vec![link.url.clone()])?;
-    let is_opening = !args.no_open && open_in_browser(&link.url, output);
+    let is_opening = !args.no_open && open_in_browser(&link.url, home, output);
     let port = client.endpoint().address().port();
     output.note(match is_opening {
         true => "Opening it in your browser. It works once, within five minutes.".to_owned(),
@@ -30,10 +35,20 @@ pub(crate) fn run(args: &Args, client: &Client, output: Output) -> Result<()> {
 }
 
 /// Says whether there was a browser to ask.
-pub(super) fn open_in_browser(url: &str, output: Output) -> bool {
-    platform::opener().filter(|_| !output.is_json()).is_some_and(|mut opener| {
-        let quiet =
-            opener.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-        platform::detach(quiet).spawn().is_ok()
-    })
+///
+/// Other accounts can read a command line, and a link holds a secret. So the browser is given a
+/// private file, which redirects to the link.
+pub(super) fn open_in_browser(url: &str, home: &Home, output: Output) -> bool {
+    let Some(mut opener) = platform::opener().filter(|_| !output.is_json()) else { return false };
+    let url = url.replace('&', "&amp;").replace('"', "&quot;");
+    let page = format!(
+        "<!doctype html>\n<meta http-equiv=\"refresh\" content=\"0; url={url}\">\n\
+         <title>Kith</title>\n<a href=\"{url}\">Open Kith</a>\n"
+    );
+    let opened = std::path::absolute(home.path().join(REDIRECT_FILE)).and_then(|path| {
+        file::replace(&path, page.as_bytes())?;
+        opener.arg(path).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        platform::detach(&mut opener).spawn()
+    });
+    opened.is_ok()
 }

@@ -14,7 +14,9 @@ use crate::settings::Settings;
 use crate::{log, platform};
 
 #[derive(clap::Args)]
-#[command(after_help = "Each option but --detach is also a key of config.toml in the home.")]
+#[command(
+    after_help = "Each option but --detach and --forget is also a key of config.toml in the home."
+)]
 pub(crate) struct Args {
     /// Run in the background, with the log in the home, until `kith down`
     #[arg(long)]
@@ -46,6 +48,7 @@ pub(super) fn start(
     super::runtime()?.block_on(async {
         let stop = platform::stop_signal()?;
         let node = Node::start(home, settings.node()).await?;
+        settings.remember(node.home());
         node.spawn(platform::heap::keep_trimming());
         let served = serve(&node, (settings, mcp), beside, stop).await;
         node.shutdown().await;

@@ -8,6 +8,7 @@ use kith_api::types::Empty;
 use kith_axp::{
     Availability, Card, Cart, Change, OpenCapsule, Page, Price, Search, StockState, Update, Updates,
 };
+use kith_node::Home;
 use kith_node::{Timestamp, UnixTime};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -140,7 +141,7 @@ struct Checked {
     signature_sha256: String,
 }
 
-pub(super) fn run(command: Command, client: &Client, output: Output) -> Result<()> {
+pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output) -> Result<()> {
     let show = |from: &Seller, checked: Checked| {
         output.result(&checked, |it| {
             format!("{:#}", it.document).lines().map(str::to_owned).collect()
@@ -185,7 +186,7 @@ pub(super) fn run(command: Command, client: &Client, output: Output) -> Result<(
             let open: OpenCapsule = client.post(&from.route(&["capsules", &id]), &Empty {})?;
             output.result(&open, |it| vec![it.url.clone()])?;
             from.vouch(&open.kid, output);
-            let start = if !no_open && ui::open_in_browser(&open.url, output) {
+            let start = if !no_open && ui::open_in_browser(&open.url, home, output) {
                 "Opening it in your browser. "
             } else {
                 ""

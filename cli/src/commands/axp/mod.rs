@@ -46,7 +46,7 @@ pub(crate) fn run(
     match args.command.unwrap_or(Command::Sell(sell::Command::Status)) {
         Command::Sell(command) => sell::run(command, &home()?, client, output),
         Command::Keys(args) => keys::run(args, &home()?, output),
-        Command::Buy(command) => buy::run(command, &client()?, output),
+        Command::Buy(command) => buy::run(command, &home()?, &client()?, output),
         Command::Documents(command) => documents::run(command, home, output),
     }
 }

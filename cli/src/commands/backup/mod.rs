@@ -14,15 +14,17 @@ use crate::output::{Output, size};
 use crate::platform;
 
 mod sealed;
+mod snapshot;
 
 use sealed::{Opener, Sealer};
+use snapshot::SCRATCH;
 
 const DATABASE: &str = "kith.db";
 const MACHINE_KEY: &str = "machine.key";
-const SCRATCH: &str = ".backup";
 /// What belongs to one run, or is copied in another way.
-const PASSING: [&str; 10] = [
+const PASSING: [&str; 11] = [
     SCRATCH,
+    super::ui::REDIRECT_FILE,
     DATABASE,
     "kith.db-mark",
     "kith.db-shm",
@@ -63,6 +65,7 @@ struct Copied {
 
 pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<()> {
     let (path, shown) = (std::path::absolute(&args.file)?, args.file.display());
+    home.check_files()?;
     ensure!(
         home.agent_key_path().exists(),
         "there is no agent in {}; choose one with --name or --home",
@@ -85,14 +88,8 @@ pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<(
 /// The database goes first, so that any blob that it names is either found or no longer needed.
 fn pack<W: Write>(home: &Home, sealer: W, output: Output) -> Result<W> {
     let mut archive = tar::Builder::new(sealer);
-    if let Some(copy) = snapshot(home, |to| Ok(home.copy_database(to)?))? {
-        append(&mut archive, Path::new(DATABASE), copy)?;
-    }
-    #[cfg(feature = "axp")]
-    if let Some(catalogue) = kith_axp::Catalogue::open(home)?
-        && let Some(copy) = snapshot(home, |to| Ok(catalogue.copy_to(to).map(|()| true)?))?
-    {
-        append(&mut archive, Path::new(kith_axp::Catalogue::FILE), copy)?;
+    for (name, copy) in snapshot::databases(home)? {
+        append(&mut archive, Path::new(name), copy)?;
     }
     let mut folders = vec![PathBuf::new()];
     while let Some(folder) = folders.pop() {
@@ -119,18 +116,6 @@ fn pack<W: Write>(home: &Home, sealer: W, output: Output) -> Result<W> {
         }
     }
     Ok(archive.into_inner()?)
-}
-
-/// The copy has no name once it is made. What a killed backup leaves, the next one clears.
-fn snapshot(home: &Home, copy_to: impl FnOnce(&Path) -> Result<bool>) -> Result<Option<File>> {
-    let (scratch, turn) = (home.path().join(SCRATCH), File::open(home.agent_key_path())?);
-    turn.lock()?;
-    let _ = fs::remove_dir_all(&scratch);
-    file::create_folder(&scratch)?;
-    let copy = scratch.join(DATABASE);
-    let opened = copy_to(&copy).map(|is_there| is_there.then(|| File::open(&copy)));
-    let _ = fs::remove_dir_all(&scratch);
-    Ok(opened?.transpose()?)
 }
 
 fn is_passing(name: &Path) -> bool {

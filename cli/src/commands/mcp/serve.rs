@@ -13,6 +13,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Instance, Privilege};
+use crate::client::Watched;
 
 const INTERNAL_ERROR: i32 = -32603;
 const INITIALIZED: &[u8] = b"{\"jsonrpc\":\"2.0\",\"method\":\"notifications/initialized\"}\n";
@@ -100,12 +101,10 @@ impl Link {
             privilege.allow_trust_changes
         );
         stream.write_all(request.as_bytes())?;
-        let mut reader = BufReader::new(stream.try_clone()?);
-        let head: Vec<_> = (&mut reader)
-            .lines()
-            .map_while(Result::ok)
-            .take_while(|line| !line.is_empty())
-            .collect();
+        let mut reader = BufReader::new(Watched::new(stream.try_clone()?)?);
+        let head =
+            (&mut reader).lines().take_while(|line| !line.as_ref().is_ok_and(String::is_empty));
+        let head = head.collect::<io::Result<Vec<_>>>()?;
         let status = head.first().map_or("nothing", |line| line);
         ensure!(
             status.starts_with("HTTP/1.1 101"),
@@ -139,7 +138,7 @@ fn carry_answers(mut reader: impl BufRead, awaited: &Awaited) {
     for id in unanswered.into_iter().flatten() {
         fail(
             &id,
-            "the daemon stopped before it answered. The request may or may not have taken effect",
+            "the daemon stopped before it answered, or is not responding. The request may or may not have taken effect",
         );
     }
 }

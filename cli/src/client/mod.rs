@@ -1,10 +1,10 @@
 //! The daemon's REST API, from the outside.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, ErrorKind, Read};
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use kith_api::Endpoint;
 use kith_api::types::{Failure, Name, Resolved};
 use kith_node::{AgentId, Home};
@@ -12,6 +12,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use ureq::http::{Method, Request};
 use ureq::{AsSendBody, SendBody};
+
+mod liveness;
+
+pub(crate) use liveness::Watched;
 
 /// A daemon that was started on the line before has not yet claimed its home.
 const LAUNCH_TIME: Duration = Duration::from_secs(1);
@@ -47,12 +51,7 @@ impl Client {
     }
 
     pub(crate) fn at(endpoint: Endpoint) -> Self {
-        // A proxy from the environment would be handed the token.
-        let config = ureq::config::Config::builder()
-            .proxy(None)
-            .max_redirects(0)
-            .http_status_as_error(false);
-        Self { endpoint, http: config.build().into() }
+        Self { http: liveness::agent(endpoint.address()), endpoint }
     }
 
     pub(crate) fn endpoint(&self) -> &Endpoint {
@@ -97,7 +96,7 @@ impl Client {
         self.request(Method::GET, path, Vec::new())
     }
 
-    /// The items of an event stream. The daemon ending it is an error.
+    /// The items of an event stream. The daemon ending it is an error, and the caller must stop there.
     pub(crate) fn follow<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -141,9 +140,9 @@ impl Client {
             .uri(format!("http://{address}{path}"))
             .header("Authorization", format!("Bearer {}", self.endpoint.token()))
             .header("Content-Type", "application/json");
-        let response = self.http.run(request.body(body)?);
-        let response = response
-            .with_context(|| format!("the daemon at {address} did not take the request"))?;
+        let response = self.http.run(request.body(body)?).map_err(ureq::Error::into_io);
+        let response =
+            response.with_context(|| format!("the daemon at {address} did not answer"))?;
         let (status, reader) =
             (response.status(), BufReader::new(response.into_body().into_reader()));
         match status.is_success() {
@@ -154,10 +153,14 @@ impl Client {
 }
 
 fn items<T: DeserializeOwned>(stream: impl BufRead) -> impl Iterator<Item = Result<T>> {
-    let lines = stream.lines().map_while(Result::ok);
-    let items = lines.filter_map(|line| Some(serde_json::from_str(line.strip_prefix("data:")?)));
-    let end = std::iter::once_with(|| bail!("the daemon has stopped"));
-    items.map(|item| Ok(item?)).chain(end)
+    let items = stream.lines().filter_map(|line| match line {
+        Ok(line) => Some(serde_json::from_str(line.strip_prefix("data:")?).map_err(Into::into)),
+        Err(error) if error.kind() == ErrorKind::TimedOut => Some(Err(error.into())),
+        Err(_) => {
+            Some(Err(anyhow!("the daemon has stopped, or has dropped this reader for stalling")))
+        }
+    });
+    items.chain(std::iter::once_with(|| bail!("the daemon has stopped")))
 }
 
 /// The daemon's own account of why it did not do something.

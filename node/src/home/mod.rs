@@ -8,6 +8,11 @@ use kith_identity::{
     AgentCertificate, AgentKey, KeyFileError, MachineKey, UnixTime, UserId, UserKey, file,
 };
 
+mod essential;
+
+const AGENT_KEY: &str = "agent.key";
+const CONTACTS: &str = "contacts.json";
+const DATABASE: &str = "kith.db";
 const LOCK: &str = "daemon.lock";
 
 /// The folder that holds one node's keys, contacts and database.
@@ -67,9 +72,10 @@ impl Home {
         Ok(MachineKey::load_or_create(&self.machine_key_path())?)
     }
 
-    /// Reads `agent.key`, and makes it on first use.
+    /// Reads `agent.key`, and makes it on first use. It fails if a home that has been used has lost it.
     pub fn agent_key(&self) -> Result<AgentKey, HomeError> {
         self.create()?;
+        self.check_file(AGENT_KEY)?;
         Ok(AgentKey::load_or_create(&self.agent_key_path())?)
     }
 
@@ -139,7 +145,7 @@ impl Home {
 
     /// Where `agent.key` is.
     pub fn agent_key_path(&self) -> PathBuf {
-        self.0.join("agent.key")
+        self.0.join(AGENT_KEY)
     }
 
     /// Where `user.key` is, if there is one.
@@ -152,11 +158,11 @@ impl Home {
     }
 
     pub(crate) fn contacts_path(&self) -> PathBuf {
-        self.0.join("contacts.json")
+        self.0.join(CONTACTS)
     }
 
     pub(crate) fn database_path(&self) -> PathBuf {
-        self.0.join("kith.db")
+        self.0.join(DATABASE)
     }
 
     fn certificate_path(&self) -> PathBuf {
@@ -200,7 +206,14 @@ pub enum HomeError {
     InUse(PathBuf),
     #[error("{0} is missing, damaged, or for other keys. Make a new one with `kith user certify`")]
     StaleCertificate(PathBuf),
-    #[error("cannot use {path} as a home: {cause}")]
+    #[error(
+        "{name} is missing from {home}, which has been used before. Put it back, or copy it from a restored backup. \
+         To go on {loss}, run `kith --home {home:?} recreate {name}`"
+    )]
+    Missing { home: PathBuf, name: &'static str, loss: &'static str },
+    #[error("{0} is there, and is never overwritten. To give up what it holds, first move it away")]
+    Present(PathBuf),
+    #[error("cannot use {path} as a home: {}", file::explain(cause))]
     Io { path: PathBuf, cause: io::Error },
     #[error(transparent)]
     Key(#[from] KeyFileError),

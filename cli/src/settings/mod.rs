@@ -1,4 +1,5 @@
-//! The daemon's settings: `config.toml`, under the flags of `kith up`.
+//! The daemon's settings: `config.toml`, under the flags of `kith up` and those remembered from
+//! earlier runs.
 
 use std::fmt;
 use std::io::ErrorKind;
@@ -18,6 +19,10 @@ use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserial
 use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use toml::de::{DeTable, DeValue};
 
+mod remembered;
+
+use remembered::{Flag, Remembered};
+
 const FILE: &str = "config.toml";
 
 /// Each flag is also a key of `config.toml`, spelt with `-` or `_`.
@@ -31,17 +36,29 @@ pub(crate) struct Settings {
     /// Where to serve the REST API [default: 127.0.0.1, port 7421 if it is free]
     #[arg(long, value_name = "IP:PORT")]
     pub(crate) api: Option<SocketAddr>,
-    /// A node to stay connected to; repeatable
+    /// A node to stay connected to; repeatable, and remembered until others are given
     #[arg(long, value_name = "HOST:PORT")]
     #[serde(alias = "peers", deserialize_with = "one_or_many")]
     peer: Vec<PeerAddress>,
-    /// Relay for every node, and not only for contacts
+    /// Relay for every node, and not only for contacts; remembered
     #[arg(long)]
     relay: bool,
-    /// Hold mail for contacts while they are away
+    /// Hold mail for contacts while they are away; remembered
     #[arg(long = "mailbox")]
     #[serde(skip)]
     holds_mail: bool,
+    /// Turn off a flag that is remembered from an earlier start; repeatable
+    #[arg(long, value_name = "FLAG", value_delimiter = ',')]
+    #[serde(skip)]
+    forget: Vec<Flag>,
+    /// The flags that the home remembers, with this run's among them.
+    #[arg(skip)]
+    #[serde(skip)]
+    remembered: Remembered,
+    /// What the home remembered before this run.
+    #[arg(skip)]
+    #[serde(skip)]
+    remembered_before: Remembered,
     /// Do not look for peers on the LAN
     #[arg(long)]
     #[serde(alias = "no-mdns")]
@@ -86,15 +103,20 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// These flags over the home's `config.toml`. Peers and ranges add to the file's.
+    /// These flags and the remembered ones, over the home's `config.toml`. Peers and ranges add to the file's.
     pub(crate) fn over_file(self, home: &Home) -> Result<Self> {
         let saved = Self::read(home)?;
+        let given = Remembered { relay: self.relay, mailbox: self.holds_mail, peers: self.peer };
+        let remembered_before = Remembered::load(home)?;
+        let remembered = remembered_before.updated(&self.forget, given);
         Ok(Self {
             listen: if self.listen.is_empty() { saved.listen } else { self.listen },
             api: self.api.or(saved.api),
-            peer: [saved.peer, self.peer].concat(),
-            relay: self.relay || saved.relay,
-            holds_mail: self.holds_mail,
+            peer: [saved.peer, remembered.peers.clone()].concat(),
+            relay: remembered.relay || saved.relay,
+            holds_mail: remembered.mailbox,
+            remembered,
+            remembered_before,
             log_json: self.log_json || saved.log_json,
             no_mdns: self.no_mdns || saved.no_mdns,
             no_port_mapping: self.no_port_mapping || saved.no_port_mapping,
@@ -102,6 +124,25 @@ impl Settings {
             mcp_config: self.mcp_config.or(saved.mcp_config.map(|path| home.path().join(path))),
             ..saved
         })
+    }
+
+    /// Saves the flags that the next start takes over. The caller's node must hold the home.
+    pub(crate) fn remember(&self, home: &Home) {
+        if self.remembered == self.remembered_before {
+            self.remembered_flags().inspect(|flags| tracing::info!("remembered flags: {flags}"));
+            return;
+        }
+        if let Some(flags) = self.remembered_before.describe() {
+            tracing::info!("this start changes the remembered flags, which were {flags}");
+        }
+        if let Err(error) = self.remembered.save(home) {
+            tracing::warn!("the next start will not remember these flags: {error:#}");
+        }
+    }
+
+    /// The remembered flags as they would be typed, if there are any.
+    pub(crate) fn remembered_flags(&self) -> Option<String> {
+        self.remembered.describe()
     }
 
     /// Refuses what a daemon would, before anything is started.
