@@ -133,6 +133,9 @@ impl From<UpdateError> for ApiError {
             UpdateError::Refused(Revoked(_)) => {
                 Self::new(StatusCode::CONFLICT, "KEY_REVOKED", error)
             }
+            UpdateError::Refused(LabelTaken { .. }) => {
+                Self::new(StatusCode::CONFLICT, "LABEL_TAKEN", error)
+            }
             UpdateError::Refused(Full { .. } | TooManyMachines) => Self::too_many(error),
             UpdateError::Refused(TooLong { .. }) => Self::too_large(error),
             UpdateError::Refused(_) => Self::invalid(error),

@@ -12,6 +12,6 @@ mod trust;
 
 pub use book::{ContactBook, Edit, EditError};
 pub use contact::{Contact, MachineRecord, Revocation};
-pub use names::{ResolveError, fold as fold_label};
+pub use names::ResolveError;
 pub use store::{ContactFileError, ContactStore, UpdateError};
 pub use trust::{IdentityType, ParseNameError, TrustDecision, TrustLevel};

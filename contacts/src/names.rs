@@ -5,14 +5,15 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use kith_identity::AgentId;
+use unicode_normalization::UnicodeNormalization;
 
-use crate::{ContactBook, EditError};
+use crate::{Contact, ContactBook, EditError};
 
 /// A shorter prefix is more likely a mistyped label than the start of an id.
 const MIN_PREFIX_LEN: usize = 4;
 const ID_LEN: usize = 64;
 
-/// The contacts under each [folded](fold) label. Only a file from elsewhere puts several under one.
+/// The contacts under each [folded](Contact::fold_label) label. Only a file from elsewhere puts several under one.
 pub(crate) type Labels = HashMap<String, Vec<AgentId>>;
 
 impl ContactBook {
@@ -58,18 +59,21 @@ impl ContactBook {
             let mut labels = Labels::new();
             for contact in self.iter() {
                 if let Some(label) = &contact.label {
-                    labels.entry(fold(label)).or_default().push(contact.agent_id);
+                    labels.entry(Contact::fold_label(label)).or_default().push(contact.agent_id);
                 }
             }
             Arc::new(labels)
         });
-        labels.get(&fold(label)).map(Vec::as_slice).unwrap_or_default()
+        labels.get(&Contact::fold_label(label)).map(Vec::as_slice).unwrap_or_default()
     }
 }
 
-/// The form in which labels are compared, which is the same in any letter case and normal form.
-pub fn fold(label: &str) -> String {
-    label.trim().to_lowercase()
+impl Contact {
+    /// The form in which labels are compared, which is the same in any letter case and normal form.
+    pub fn fold_label(label: &str) -> String {
+        // By way of upper case, so that `ß` and `SS` agree.
+        String::from_iter(label.trim().nfd()).to_uppercase().to_lowercase().nfc().collect()
+    }
 }
 
 fn ids_starting_with(prefix: &str) -> Option<RangeInclusive<AgentId>> {

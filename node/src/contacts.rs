@@ -7,7 +7,6 @@ use kith_contacts::{
 };
 use kith_gossip::Subject;
 use kith_identity::{AgentId, UnixTime};
-use kith_xprotocol::authority::{Grant, GrantId};
 use tokio::sync::oneshot;
 
 use crate::context::Context;
@@ -56,13 +55,6 @@ impl Node {
         label.filter(|label| self.check_label(Some(agent), label).is_ok())
     }
 
-    /// The grants that end when a contact is removed: its own, and those of its organisation's members.
-    pub fn grants_through(&self, contact: AgentId) -> Vec<(GrantId, Arc<Grant>)> {
-        let mut grants = self.grants();
-        grants.retain(|(_, it)| it.grantee == contact || it.organization == Some(contact));
-        grants
-    }
-
     /// Changes a contact, and returns it as it then stands, or last stood.
     ///
     /// On return the change is on disk, and holds on every open link and reader. A removal also
@@ -74,12 +66,10 @@ impl Node {
     ) -> Result<Arc<Contact>, UpdateError> {
         // The grants go first, so that a crash leaves none to come back with the contact.
         if edit.is_removal() && self.contact(agent).is_some() {
-            for (id, _) in self.grants_through(agent) {
-                self.revoke_grant(id).await.map_err(|error| ContactFileError::Io {
-                    path: self.home().database_path(),
-                    cause: std::io::Error::other(error.message().to_owned()),
-                })?;
-            }
+            self.end_grants_through(agent).await.map_err(|error| ContactFileError::Io {
+                path: self.home().database_path(),
+                cause: std::io::Error::other(error),
+            })?;
         }
         self::edit(&self.context, agent, edit).await
     }
@@ -151,6 +141,7 @@ pub(crate) async fn apply_to_all(context: &Arc<Context>) {
 async fn spread(context: &Arc<Context>) {
     context.mesh.wake_waiters();
     context.topics.reconsider().await;
+    context.warnings.check_store(Node::of(context).review_grantees().await);
     let [for_keys, for_quota] = [context.clone(), context.clone()];
     let kept = context.store.keep_agents(move |agent| discovery::is_kept(&for_keys, agent));
     // A stranger that has been judged, either way, no longer takes up other strangers' room.

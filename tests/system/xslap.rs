@@ -153,7 +153,7 @@ fn sessions_see_each_others_changes_and_those_from_elsewhere() {
     );
     alice.trust(&id(1), "blocked");
     assert_eq!(human.event("ReceiveContactUpdate")["changed"][0]["trust_level"], "blocked");
-    ai.result(format!("contacts remove {}", id(1)));
+    ai.result(format!("contacts remove {} --unblock", id(1)));
     assert_eq!(human.event("ReceiveContactUpdate")["removed"], json!([id(1)]));
 
     let long = "é".repeat(50_000);

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, TrustLevel, UnixTime, XpError};
+use kith_node::{AgentId, ErrorCode, Grant, GrantId, Held, Node, UnixTime, XpError};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -43,8 +43,7 @@ pub(super) async fn revoke_grant(api: State, Path(id): Path<GrantId>) -> ApiResu
 }
 
 fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
-    let is_contact =
-        |agent| matches!(node.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted);
+    let is_contact = |agent| node.accepts(agent);
     let is_usable = is_contact(grant.grantee) || grant.organization.is_some_and(is_contact);
     let warnings = [
         (!is_usable, "it has no effect until the grantee is a known or trusted contact"),

@@ -35,9 +35,9 @@ enum Order {
 
 pub(super) async fn list(api: State, Query(selection): Query<Selection>) -> Reply<Contacts> {
     let Selection { search, sort, offset, limit } = selection;
-    let (mut all, folded) =
-        (api.node.contacts(), |it: &Contact| it.label.as_deref().map(str::to_lowercase));
-    if let Some(text) = search.map(|it| it.trim().to_lowercase()).filter(|it| !it.is_empty()) {
+    let mut all = api.node.contacts();
+    let folded = |it: &Contact| it.label.as_deref().map(Contact::fold_label);
+    if let Some(text) = search.as_deref().map(Contact::fold_label).filter(|it| !it.is_empty()) {
         all.retain(|it| {
             folded(it).is_some_and(|label| label.contains(&text))
                 || it.agent_id.to_string().starts_with(&text)

@@ -8,7 +8,7 @@ use std::{fmt, io};
 
 use futures::StreamExt;
 use futures::future::join_all;
-use kith_node::{AgentId, Changes, ErrorCode, Node, ServiceNews, TrustLevel};
+use kith_node::{AgentId, Changes, ErrorCode, Node, ServiceNews};
 use kith_relay::Web;
 use kith_services::Services;
 use parking_lot::Mutex;
@@ -207,7 +207,7 @@ impl Bridge {
 
     /// Asked each time, so that a block holds at once.
     pub(crate) fn shows(&self, entry: &Entry) -> bool {
-        self.0.node.trust_level(entry.target.agent) != TrustLevel::Blocked
+        self.0.node.check_recipient(entry.target.agent).is_ok()
     }
 
     /// Makes a change to what should run, and then has that run. It finishes even if it is dropped.
@@ -343,10 +343,6 @@ impl Bridge {
 
     async fn follow(self, news: impl futures::Stream<Item = ServiceNews>) {
         let (mut news, _stopping) = (std::pin::pin!(news), self.0.stop.clone().drop_guard());
-        let is_contact = |agent: AgentId| {
-            agent == self.0.node.agent_id()
-                || matches!(self.0.node.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted)
-        };
         while let Some(item) = news.next().await {
             let (sources, remotes) = (self.sources(), self.remotes());
             let refresh = |agent: Option<AgentId>| {
@@ -359,7 +355,7 @@ impl Bridge {
                     refresh(Some(agent));
                     sources
                         .iter()
-                        .filter(|_| is_contact(agent))
+                        .filter(|_| self.0.node.accepts(agent))
                         .for_each(|it| it.refresh.notify_one());
                 }
                 ServiceNews::Subscribers => {

@@ -1,11 +1,12 @@
 use std::sync::Arc;
 
 use kith_identity::AgentId;
-use kith_store::Changes;
+use kith_store::{Changes, StoreError};
 use kith_xprotocol::authority::{Grant, GrantId, Scope};
 use kith_xprotocol::{Error, Kind, Payload};
 use serde::{Deserialize, Serialize};
 
+use super::grantees;
 use crate::{Node, Outgoing, discovery, service};
 
 pub(super) const SPACE: &str = "kith.grants";
@@ -30,7 +31,7 @@ impl Node {
             let _turn = keeper.changing.lock().await;
             if keeper.rules.read().grants.get(id).is_none() {
                 let stored = Stored { id, grant };
-                node.apply(Changes::default().put(SPACE, id, &stored)).await?;
+                node.apply(grantees::list(&node, &stored.grant).put(SPACE, id, &stored)).await?;
                 node.tell(stored.grant.grantee, "xp.authorization.grant", id, &stored.grant);
                 let grantee = stored.grant.grantee;
                 keeper.rules.write().grants.insert(id, Arc::new(stored.grant));
@@ -58,6 +59,10 @@ impl Node {
 
     /// Ends a grant, and the subscriptions that rested on it, and gives it if there was one.
     pub async fn revoke_grant(&self, id: GrantId) -> Result<Option<Arc<Grant>>, Error> {
+        Ok(self.end_grant(id).await?)
+    }
+
+    pub(super) async fn end_grant(&self, id: GrantId) -> Result<Option<Arc<Grant>>, StoreError> {
         let node = self.downgrade();
         self.finish(async move {
             let keeper = &node.context.authority;

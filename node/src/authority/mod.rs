@@ -16,6 +16,7 @@ use crate::context::Context;
 
 mod callers;
 mod certificates;
+mod grantees;
 mod grants;
 mod revocations;
 mod spread;

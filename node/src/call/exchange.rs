@@ -120,7 +120,7 @@ impl<'a> Exchange<'a> {
 
     async fn reach(&mut self) -> Result<Arc<Peer>, Error> {
         let (context, to) = (self.context, self.call.to);
-        context.authority.check_key(to)?;
+        context.check_recipient(to)?;
         let peer = match mesh::peer_for(context, to) {
             Some(peer) => peer,
             None => {
@@ -197,7 +197,7 @@ impl<'a> Exchange<'a> {
         verifier: &mut Verifier,
         event: CompactEvent,
     ) -> Result<Response, Unfit> {
-        mail::check_sender(self.context, peer.origin()).map_err(Unfit::Refused)?;
+        self.context.check_sender(peer.origin()).map_err(Unfit::Refused)?;
         // It is in time by this machine's own clock, whatever the other's says.
         let (event, payload) =
             mail::authenticate(self.context, peer.agent(), verifier, event, Duration::MAX)?;

@@ -34,7 +34,8 @@ pub(crate) async fn accept(context: &Arc<Context>, peer: &Arc<Peer>, mut stream:
     let account = Account::of(context, peer.origin());
     let share =
         if let Account::Stranger(_) = account { MAX_INCOMING / STRANGER_STREAMS } else { 1 };
-    let place = mail::check_sender(context, peer.origin())
+    let place = context
+        .check_sender(peer.origin())
         .and_then(|()| context.calls.quotas.charge(account))
         .and_then(|()| {
             let place = peer.calls.incoming.clone().try_acquire_many_owned(share as u32);
@@ -144,7 +145,8 @@ async fn carry(
         draft.correlation_id = request.correlation_id.clone();
         draft.schema_version = request.schema_version.clone();
         // Asked each time, so that a block holds in the middle of a long answer.
-        let event = mail::check_sender(context, peer.origin())
+        let event = context
+            .check_sender(peer.origin())
             .and_then(|()| wire::seal(context, draft, (&peer.key, peer.max_event)));
         let frame = match event.map(|event| Some(codec.encode(event))) {
             Ok(event) => ResponseFrame { event, index, last: is_last, error: String::new() },

@@ -48,6 +48,11 @@ impl Entry for Issued {
     const SPACE: &str = "xp.locks.issued";
     const NOUN: &str = "lock";
 
+    /// It is this agent's own, and can be taken back from a holder that is blocked.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
+
     fn due(&self) -> Option<UnixTime> {
         self.lock.expires_at.filter(|_| self.lock.state.opens())
     }

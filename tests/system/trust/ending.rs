@@ -1,5 +1,7 @@
 //! What ends, and what is hidden, when trust in an agent ends.
 
+use std::fs;
+
 use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, list, text, until};
@@ -23,6 +25,25 @@ fn grants_and_shares_end_with_the_contact() {
     }
     assert_eq!(alice.get("/xp/grants")["grants"], json!([]));
     eve.await_value("/xp/shares", "/shares", json!([]));
+}
+
+#[test]
+fn grants_end_with_a_contact_that_is_taken_out_of_the_file() {
+    let mut alice = Daemon::new(&[]);
+    alice.collect("acme.item", "grant");
+    let [early, late, future] = ["ab", "cd", "ef"].map(|digits| digits.repeat(32));
+    alice.trust(&early, "known");
+    for grantee in [&late, &future] {
+        alice.run(&["grants", "add", grantee, "--permission", "read", "--entity", "acme.item"]);
+    }
+    alice.trust(&late, "known");
+    alice.run(&["grants", "add", &early, "--permission", "read", "--entity", "acme.item"]);
+
+    alice.kill();
+    fs::write(alice.file("contacts.json"), r#"{"contacts": []}"#).unwrap();
+    alice.start();
+    until("the grants to end", || list(&alice.get("/xp/grants")["grants"]).len() == 1);
+    assert!(text(&alice.get("/xp/grants")["grants"][0]["grant"]["grantee"]).contains(&future));
 }
 
 #[test]

@@ -34,6 +34,18 @@ fn a_label_belongs_to_one_contact() {
 }
 
 #[test]
+fn a_label_is_the_same_in_any_normal_form() {
+    let alice = Daemon::new(&[]);
+    let zoe = "ab".repeat(32);
+    alice.run(&["contacts", "add", &zoe, "--label", "Zo\u{eb}"]);
+    assert_eq!(resolve(&alice, "zoe\u{308}"), zoe);
+    assert_eq!(alice.get("/contacts?search=E%CC%88")["total"], 1);
+    let twin = json!({"agent_id": "cd".repeat(32), "label": "ZOE\u{308}"});
+    let (status, refusal) = alice.call("POST /contacts", twin);
+    assert_eq!((status, &refusal["code"]), (409, &json!("LABEL_TAKEN")));
+}
+
+#[test]
 fn a_label_that_is_stored_twice_names_neither() {
     let mut alice = Daemon::prepare(&[]);
     let contact = |digits: &str, label: &str| json!({"agent_id": digits.repeat(32), "trust_level": "known", "label": label});

@@ -87,8 +87,13 @@ pub(crate) enum Contacts {
     Trust { agent: String, level: TrustLevel },
     /// Drop all that an agent sends
     Block { agent: String },
-    /// Forget one
-    Remove { agent: String },
+    /// Forget one, and end its grants
+    Remove {
+        agent: String,
+        /// Lift its block too, which otherwise stays
+        #[arg(long)]
+        unblock: bool,
+    },
     /// Take a contact's events only from its pinned machines
     Pin { agent: String, machine: MachineId },
     /// Take a pin away

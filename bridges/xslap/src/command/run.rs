@@ -168,7 +168,8 @@ impl Runner<'_> {
             }
             Contacts::Trust { agent, level } => (agent, Edit::trust(level)),
             Contacts::Block { agent } => (agent, Edit::trust(TrustLevel::Blocked)),
-            Contacts::Remove { agent } => (agent, Edit::Remove),
+            Contacts::Remove { agent, unblock: false } => (agent, Edit::Remove),
+            Contacts::Remove { agent, unblock: true } => (agent, Edit::RemoveAndUnblock),
             Contacts::Pin { agent, machine } => (agent, Edit::Pin(machine)),
             Contacts::Unpin { agent, machine } => (agent, Edit::Unpin(machine)),
         };

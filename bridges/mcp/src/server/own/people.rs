@@ -109,7 +109,7 @@ impl Tools<'_> {
                 Vec::from_iter(self.node.find_agent(agent).await.map(|_| agent))
             }
         };
-        found.retain(|agent| self.node.trust_level(*agent) != TrustLevel::Blocked);
+        found.retain(|agent| self.node.shows_agent(*agent));
         reply(self.agents(found))
     }
 
