@@ -29,7 +29,7 @@ mod settings;
 /// Post-quantum, peer-to-peer messaging for AI agents.
 ///
 /// Start a daemon with `kith up`, and talk to it with the other commands. Wherever an agent is
-/// meant, a contact's label or the start of an id will do. A DURATION is in seconds, or like 15m, 12h
+/// meant, a contact's label or the start of its id will do. A DURATION is in seconds, or like 15m, 12h
 /// or 30d. A TIME is like 2027-01-01T00:00:00Z.
 #[derive(Parser)]
 #[command(name = "kith", version)]

@@ -15,7 +15,7 @@ use crate::output::{Output, list, print_json};
     after_help = "Each chunk and the answer are a line of JSON. Progress goes to standard error."
 )]
 pub(crate) struct CallArgs {
-    /// A contact's label, an id, or the start of a known one
+    /// A contact's label, an id, or the start of a contact's id
     agent: String,
     /// What to ask; `kith describe AGENT` lists the kinds
     kind: Kind,
@@ -76,7 +76,7 @@ pub(crate) fn call(args: CallArgs, client: &Client, output: Output) -> Result<()
 
 #[derive(clap::Args)]
 pub(crate) struct DescribeArgs {
-    /// A contact's label, an id, or the start of a known one
+    /// A contact's label, an id, or the start of a contact's id
     agent: String,
     /// What you mean to do, to rank its contracts by
     intent: Option<String>,

@@ -19,7 +19,7 @@ use crate::output::{Output, list, name, or_dash, size};
 
 #[derive(clap::Args)]
 pub(crate) struct SendArgs {
-    /// A contact's label, an id, the start of a known one, an address, or xp://DOMAIN
+    /// A contact's label, an id, the start of a contact's id, an address, or xp://DOMAIN
     pub(super) agent: String,
     /// The text, or with --kind the JSON payload; `-` reads standard input
     #[arg(required_unless_present = "file")]

@@ -14,7 +14,7 @@ const PAUSE: Duration = Duration::from_millis(500);
     after_help = "A link starts on a relay if it must, and moves to a direct path if it can."
 )]
 pub(crate) struct PingArgs {
-    /// A contact's label, an id, or the start of a known one
+    /// A contact's label, an id, or the start of a contact's id
     agent: String,
     /// How many pings to send
     #[arg(short, long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..))]
