@@ -123,13 +123,25 @@ fn use_the_channel(alice: &Daemon, carol: &Daemon) {
     }
 }
 
+/// The reply that was given then, less the keys of files, which 0.1.0 wrongly showed to an assistant.
+fn expected(question: &Value) -> Value {
+    let mut reply = question["reply"].clone();
+    let messages = reply.get_mut("messages").filter(|_| question["tool"].is_object());
+    for message in messages.and_then(Value::as_array_mut).into_iter().flatten() {
+        if let Some(Value::Object(attachment)) = message.pointer_mut("/payload/attachment") {
+            attachment.remove("key");
+        }
+    }
+    reply
+}
+
 #[test]
 fn every_versions_home_opens_whole() {
     let folders = Vec::from_iter(fs::read_dir(here("homes")).unwrap().map(|it| it.unwrap().path()));
     assert!(!folders.is_empty());
     for folder in folders {
         open(&folder, &read(&folder.join(REPLIES)), |question, new| {
-            if let Some(lack) = lack(&new, &question["reply"], "") {
+            if let Some(lack) = lack(&new, &expected(question), "") {
                 let mut asked = question.clone();
                 asked["reply"].take();
                 panic!("in {folder:?}, at {asked}: {lack}");
