@@ -80,7 +80,11 @@ pub(crate) fn admit(
         Some(constraint) if offer.contract.takes_query() => {
             narrow(&offer.contract, value, constraint)?
         }
-        constraint => check_constraint(constraint, &value).map(|()| payload)?,
+        Some(constraint) => {
+            check_selects(&offer.contract, &value, constraint)?;
+            check_constraint(Some(constraint), &value).map(|()| payload)?
+        }
+        None => payload,
     };
     Ok(Admitted { offer, permit, payload })
 }
@@ -133,6 +137,30 @@ async fn check_room(context: &Context) -> Result<(), Error> {
         return Err(error.with_executed(false));
     }
     Ok(())
+}
+
+/// A request to read, update or delete names an entity, and whatever else it says of that entity is only
+/// the caller's word. So a constraint can be matched against it only on what names the entity: its `id`,
+/// or in a payload with none, the fields that the contract requires.
+fn check_selects(contract: &Contract, payload: &Value, constraint: &Filter) -> Result<(), Error> {
+    if !matches!(contract.kind.operation(), "read" | "update" | "delete") {
+        return Ok(());
+    }
+    let required = contract.payload.as_value()["required"].as_array();
+    let selects = |field: &str| match payload.get("id") {
+        Some(_) => field == "id",
+        None => required.is_some_and(|all| all.iter().any(|name| name == field)),
+    };
+    match constraint.fields().into_iter().find(|field| !selects(field)) {
+        Some(field) => {
+            let words = format!(
+                "the grant is constrained on {field}, which this service does not check; its \
+                 operator must give its contract `enforces_constraints`"
+            );
+            Err(Error::new(ErrorCode::ConstraintViolated, words))
+        }
+        None => Ok(()),
+    }
 }
 
 /// A query that can find only what `constraint` covers.

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use crate::authority::certified;
 use crate::daemon::{Daemon, failure, list, text};
+use crate::worker::Worker;
 
 mod property;
 
@@ -41,6 +42,8 @@ fn a_name_that_nothing_needs_is_refused_with_the_nearest() {
         let said = failure(&mut add(flags, constraint));
         assert!(said.contains(words), "{flags}: {said}");
     }
+    let said = failure(&mut shop.command(&["shares", "add", &eve.id, "acme.itme"]));
+    assert!(said.contains("the nearest is acme.item"), "{said}");
     assert_eq!(shop.get("/xp/grants")["grants"], json!([]));
 
     shop.run(&["grants", "add", &eve.id, "--capability", "acme.order.*", "--force"]);
@@ -65,6 +68,27 @@ fn a_constraint_that_fits_nothing_closes_what_it_may_have_meant() {
     shop.collect("acme.order", "grant");
     assert_eq!(eve.ask(&shop, "acme.item.query", json!({}))["total_count"], 1);
     assert_eq!(shop.get("/xp/grants")["grants"][0]["warning"], Value::Null);
+}
+
+#[test]
+fn a_caller_cannot_vouch_for_the_entity_that_it_names() {
+    let (shop, eve) = Daemon::pair();
+    let contract = json!({"kind": "acme.order.read", "auth": {"access": "grant"}});
+    let worker = Worker::register(&shop, json!([contract]));
+    let grant = |filter: &str| {
+        let constraints = json!({"acme.order": {"filter": filter}});
+        shop.grant(&eve, json!({"capabilities": ["acme.*"], "constraints": constraints}))
+    };
+    let by_id = grant("id=own");
+    eve.refused(&shop, "acme.order.read", json!({"id": "private"}), "CONSTRAINT_VIOLATED");
+    worker.serve(json!({}), || eve.ask(&shop, "acme.order.read", json!({"id": "own"})));
+    shop.run(&["grants", "revoke", &by_id]);
+
+    grant("owner=$self");
+    for name in ["id", "number"] {
+        let claim = json!({name: "private", "owner": eve.id});
+        eve.refused(&shop, "acme.order.read", claim, "CONSTRAINT_VIOLATED");
+    }
 }
 
 #[test]

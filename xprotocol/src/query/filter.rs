@@ -45,6 +45,11 @@ impl Filter {
         self.0.matches(record)
     }
 
+    /// The field of each of its conditions.
+    pub fn fields(&self) -> Vec<&str> {
+        self.0.fields()
+    }
+
     /// Its outermost part, for translating it to another language.
     pub fn clause(&self) -> &Clause {
         &self.0
@@ -89,6 +94,14 @@ impl Clause {
             Self::Or(nodes) => nodes.iter().any(|node| node.matches(record)),
             Self::Not(node) => !node.matches(record),
             Self::Condition(condition) => condition.matches(record),
+        }
+    }
+
+    fn fields(&self) -> Vec<&str> {
+        match self {
+            Self::And(nodes) | Self::Or(nodes) => nodes.iter().flat_map(Self::fields).collect(),
+            Self::Not(node) => node.fields(),
+            Self::Condition(condition) => vec![condition.field()],
         }
     }
 
