@@ -41,8 +41,9 @@ pub struct Target {
 }
 
 /// All of them.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 11] = [
     Target { name: "hello", run: kith_transport::fuzzing::hello, seeds: seeds::hellos },
+    Target { name: "frames", run: kith_transport::fuzzing::frames, seeds: seeds::frames },
     Target { name: "announcement", run: announcement, seeds: seeds::announcements },
     Target { name: "batch", run: batch, seeds: seeds::batches },
     Target { name: "event", run: event, seeds: seeds::events },

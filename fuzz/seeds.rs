@@ -33,6 +33,13 @@ pub(crate) fn hellos() -> Vec<Vec<u8>> {
         .into()
 }
 
+/// A yamux stream that is opened with two bytes, and then given credit.
+pub(crate) fn frames() -> Vec<Vec<u8>> {
+    let data = [0, 0, 0, 1, 0, 0, 0, 1, 0, 0, 0, 2];
+    let credit = [0, 1, 0, 0, 0, 0, 0, 1, 0, 2, 0, 0];
+    vec![[&data[..], b"hi", &credit].concat()]
+}
+
 pub(crate) fn announcements() -> Vec<Vec<u8>> {
     let (route, times) = (
         message(&[], &[(1, &[7; 32]), (2, V4)]),

@@ -100,7 +100,11 @@ impl Query {
                 room = room.checked_sub(encoded.len())?;
                 Some(encoded.clone())
             });
-            let routes = in_scope(answer.routes.into_iter(), link, policy);
+            let routes = answer.routes.into_iter().map(|mut route| {
+                route.addresses.retain(|address| link.may_learn(*address));
+                route
+            });
+            let routes = in_scope(routes, link, policy);
             Some(Reply {
                 announcements: fitting.collect(),
                 routes: routes

@@ -107,3 +107,25 @@ def neighbours_leave_the_relay_when_their_lan_mends(lab: Lab) -> None:
     alice.await_path(bob, "relayed")
     alice.host.rules("apart")
     alice.await_path(bob, "direct")
+
+
+@scenario
+def a_stranger_on_a_lan_learns_no_address_of_another_network(lab: Lab) -> None:
+    cafe, vpn = Segment(Host(), "192.168.77"), Segment(Host(), "10.8.0")
+    host = Host().plug_into(vpn)
+    host.sh("ip link set up0 down; ip link set up0 name vpn0; ip link set vpn0 up")
+    tunnel_ip = host.ip
+    laptop = Daemon(host.plug_into(cafe))
+    colleague = Daemon(Host().plug_into(vpn), f"{tunnel_ip}:{PORT}")
+    neighbour, stranger = (Daemon(Host().plug_into(cafe), laptop) for _ in range(2))
+    for peer in (colleague, neighbour, stranger):
+        laptop.await_path(peer, "direct")
+
+    def told(of: Daemon) -> list[str]:
+        return stranger.post(f"/agents/find/{of.id}").get("addresses") or []
+
+    assert wait("the laptop", lambda: told(laptop)) == [laptop.address]
+    assert wait("the neighbour", lambda: told(neighbour)) == [neighbour.address]
+    assert told(colleague) == []
+    laptop.trust(stranger)
+    assert wait("what a contact is told", lambda: told(colleague)) == [colleague.address]

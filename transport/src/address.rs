@@ -6,6 +6,8 @@ use kith_identity::MachineId;
 use libp2p_core::PeerId;
 use libp2p_core::multihash::Multihash;
 
+use crate::subnets::Subnets;
+
 /// The most addresses that are read from any one list that a peer sends.
 const MAX_ADDRESSES: usize = 16;
 const SHA256_CODE: u64 = 0x12;
@@ -40,12 +42,13 @@ static RANGES: LazyLock<Vec<(IpNet, Option<Scope>)>> = LazyLock::new(|| {
 #[derive(Debug, Clone, Default)]
 pub struct AddressPolicy {
     public_ranges: Arc<[IpNet]>,
+    pub(crate) subnets: Subnets,
 }
 
 impl AddressPolicy {
     /// A policy under which `public_ranges` count as global, whatever IANA says.
     pub fn new(public_ranges: &[IpNet]) -> Self {
-        Self { public_ranges: public_ranges.into() }
+        Self { public_ranges: public_ranges.into(), subnets: Subnets::default() }
     }
 
     /// The scope of `address`, or `None` if no peer can be there.
@@ -74,6 +77,13 @@ impl AddressPolicy {
         let fits = |scope| scope == Scope::Global || scope == path;
         let addresses = addresses.into_iter().filter(|a| self.scope(*a).is_some_and(fits));
         addresses.take(MAX_ADDRESSES).collect()
+    }
+
+    /// Whether a peer at `peer` may be told of `address`. One private network, such as a café's, learns
+    /// nothing of another, such as a VPN's. [`filter`](Self::filter) has the rule for other scopes.
+    pub(crate) fn may_tell(&self, address: SocketAddr, peer: SocketAddr) -> bool {
+        let is_private = |address| self.scope(address) == Some(Scope::Private);
+        !is_private(address) || is_private(peer) && self.subnets.are_neighbours(address, peer)
     }
 }
 

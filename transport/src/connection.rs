@@ -1,3 +1,4 @@
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
@@ -64,6 +65,11 @@ impl Connection {
         self.way().scope(policy).max(self.first_way.scope(policy))
     }
 
+    /// Where it led at its handshake. A QUIC peer can claim to have moved to any other address.
+    pub(crate) fn proven_address(&self) -> SocketAddr {
+        self.first_way.address()
+    }
+
     /// Whether it has left the IP address that its handshake proved.
     pub(crate) fn has_moved(&self) -> bool {
         self.way().address().ip() != self.first_way.address().ip()
@@ -90,7 +96,7 @@ impl Connection {
         self.flags.kept.load(Relaxed)
     }
 
-    /// QUIC's streams share one window. yamux's do not.
+    /// Sets the window that QUIC's streams share. yamux has none, and is under a budget instead.
     pub(crate) fn make_room_for(&self, standing: Standing) {
         if let Some(connection) = self.probe.upgrade() {
             quic::set_window(&connection, standing);

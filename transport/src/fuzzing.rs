@@ -1,6 +1,7 @@
 use futures::FutureExt;
 
 use crate::hello::{Card, Hello};
+use crate::secure::frames::Scanner;
 use crate::{AddressPolicy, Scope, decode_addresses, encode_addresses, frame};
 
 /// Reads a framed hello, and a card, and the addresses in each.
@@ -18,4 +19,17 @@ pub fn hello(bytes: &[u8]) {
             && !it.ip().is_unspecified()
             && !it.ip().is_multicast()));
     }
+}
+
+/// Finds yamux's frames, which must be the same however the bytes are cut up.
+pub fn frames(bytes: &[u8]) {
+    let scan = |piece_len| {
+        let mut scanner = Scanner::default();
+        let mut frames = Vec::new();
+        for piece in bytes.chunks(piece_len) {
+            scanner.scan(piece, |frame| frames.push(frame));
+        }
+        frames
+    };
+    assert_eq!(scan(5), scan(usize::MAX));
 }

@@ -36,6 +36,7 @@ mod route;
 mod secure;
 mod sockets;
 mod streams;
+mod subnets;
 mod swarm;
 mod tcp;
 mod tls;

@@ -15,6 +15,7 @@ use crate::connection::{Connection, INBOUND_QUEUE, Inbound};
 use crate::hello::{Held, Hello};
 use crate::network::Core;
 use crate::route::Way;
+use crate::secure::Budget;
 use crate::traffic::{Meter, Traffic};
 use crate::{AddressPolicy, Path, Scope, Stream, StreamProtocol, decode_addresses, peer_id, tls};
 
@@ -40,6 +41,7 @@ struct Inner {
     notes: Mutex<Notes>,
     circuit_dials: Semaphore,
     meter: Arc<Meter>,
+    budget: Budget,
     ending: OnceLock<Ending>,
     closed: CancellationToken,
 }
@@ -76,6 +78,7 @@ impl Link {
             notes: Mutex::default(),
             circuit_dials: Semaphore::new(MAX_CIRCUIT_DIALS),
             meter: core.meters.of(peer_id(connection.machine)),
+            budget: core.budget.clone(),
             ending: OnceLock::new(),
             closed: closed.clone(),
         }));
@@ -144,6 +147,13 @@ impl Link {
     /// How far away the peer is.
     pub fn scope(&self) -> Scope {
         self.0.current.borrow().scope(&self.0.policy)
+    }
+
+    /// Whether the peer may be told of `address`, as far as subnets go: a private address is only for a
+    /// contact, or for a peer on its own subnet.
+    pub fn may_learn(&self, address: SocketAddr) -> bool {
+        self.standing() == Standing::Contact
+            || self.0.policy.may_tell(address, self.connection().proven_address())
     }
 
     /// How the peer is reached.
@@ -243,7 +253,9 @@ impl Link {
     }
 
     fn fit_window(&self) {
-        self.connection().make_room_for(self.standing());
+        let standing = self.standing();
+        self.connection().make_room_for(standing);
+        self.0.budget.set_exempt(peer_id(self.machine()), standing == Standing::Contact);
     }
 
     fn adopt(&self, connection: &Connection, theirs: &Hello) {

@@ -14,6 +14,7 @@ use tokio_util::task::TaskTracker;
 use crate::driver::{Command, Driver};
 use crate::lan::{self, Neighbours};
 use crate::quic::Endpoints;
+use crate::secure::Budget;
 use crate::tls::Tls;
 use crate::traffic::{Meters, Traffic};
 use crate::{
@@ -101,6 +102,7 @@ pub(crate) struct Core {
     pub(crate) machine: MachineId,
     pub(crate) policy: AddressPolicy,
     pub(crate) tls: Tls,
+    pub(crate) budget: Budget,
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) tcp_controls: tcp::Controls,
     pub(crate) open_relay: bool,
@@ -143,6 +145,7 @@ impl Network {
             policy: config.policy.clone(),
             endpoints: Arc::new(Endpoints::new(config.key.clone(), &tls, udp)?),
             tls,
+            budget: Budget::default(),
             tcp_controls: tcp::Controls::default(),
             open_relay: config.open_relay,
             commands,
@@ -164,6 +167,9 @@ impl Network {
         });
 
         let (driver, events) = Driver::new(core.clone(), &config, tcp)?;
+        if is_outward {
+            core.spawn(core.policy.subnets.clone().follow());
+        }
         if config.mdns {
             core.spawn(lan::meet_neighbours(core.clone(), driver.events()));
         }

@@ -53,9 +53,11 @@ pub(crate) fn build(
     let listen: Vec<_> = tcp.iter().map(|(address, _)| *address).collect();
 
     let (circuits, relay_client) = libp2p_relay::client::new(local);
-    let (tls, lobby) = (core.tls.clone(), Lobby::default());
+    let tls = core.tls.clone();
+    let budget = core.budget.clone();
+    let lobby = Lobby::default();
     let circuits = circuits.and_then(move |plain, point| {
-        let handshake = secure(plain, tls, point.to_endpoint()).boxed();
+        let handshake = secure(plain, tls, budget, point.to_endpoint()).boxed();
         let ConnectedPoint::Listener { local_addr, .. } = point else { return handshake };
         match Way::parse(&local_addr) {
             Some(relay) => lobby.admit(relay.address().ip(), handshake),
@@ -65,7 +67,12 @@ pub(crate) fn build(
     let circuits = TransportTimeout::new(circuits, CIRCUIT_TIMEOUT);
     let meters = core.meters.clone();
     let transport = Quic::new(core.endpoints.clone(), probes.clone())
-        .or_transport(Tcp::new(core.tls.clone(), core.tcp_controls.clone(), tcp))
+        .or_transport(Tcp::new(
+            core.tls.clone(),
+            core.budget.clone(),
+            core.tcp_controls.clone(),
+            tcp,
+        ))
         .map(|either, _| either.into_inner())
         .or_transport(circuits)
         .map(move |either, point| {

@@ -20,7 +20,7 @@ use tokio_util::compat::TokioAsyncReadCompatExt;
 use crate::lobby::Lobby;
 use crate::quic::KEEP_ALIVE;
 use crate::route::Way;
-use crate::secure::{Handshake, expect, secure, within_time};
+use crate::secure::{Budget, Handshake, expect, secure, within_time};
 use crate::tls::Tls;
 
 /// After a failure to accept, such as having no descriptor left.
@@ -28,6 +28,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Tcp {
     tls: Tls,
+    budget: Budget,
     lobby: Lobby,
     controls: Controls,
     /// Bound, and waiting for the swarm to ask for them.
@@ -38,11 +39,13 @@ pub(crate) struct Tcp {
 impl Tcp {
     pub(crate) fn new(
         tls: Tls,
+        budget: Budget,
         controls: Controls,
         listeners: Vec<(SocketAddr, std::net::TcpListener)>,
     ) -> Self {
         Self {
             tls,
+            budget,
             lobby: Lobby::default(),
             controls,
             unused: listeners,
@@ -78,12 +81,15 @@ impl Transport for Tcp {
                 }
             }
         });
-        let (tls, lobby) = (self.tls.clone(), self.lobby.clone());
+        let tls = self.tls.clone();
+        let budget = self.budget.clone();
+        let lobby = self.lobby.clone();
         let incoming = accepted.map(move |(stream, remote)| TransportEvent::Incoming {
             listener_id,
             upgrade: lobby.admit(
                 remote.ip(),
-                within_time(upgrade(stream, tls.clone(), Endpoint::Listener)).boxed(),
+                within_time(upgrade(stream, tls.clone(), budget.clone(), Endpoint::Listener))
+                    .boxed(),
             ),
             local_addr: address.clone(),
             send_back_addr: Way::Tcp(remote).multiaddr(),
@@ -104,11 +110,13 @@ impl Transport for Tcp {
     ) -> Result<Handshake, TransportError<io::Error>> {
         match Way::parse(&address) {
             Some(Way::Tcp(remote)) => {
-                let (tls, controls) = (self.tls.clone(), self.controls.clone());
+                let tls = self.tls.clone();
+                let budget = self.budget.clone();
+                let controls = self.controls.clone();
                 let handshake = async move {
                     let stream = TcpStream::connect(remote).await?;
                     let socket = SockRef::from(&stream).try_clone()?;
-                    let connection = upgrade(stream, tls, Endpoint::Dialer).await?;
+                    let connection = upgrade(stream, tls, budget, Endpoint::Dialer).await?;
                     controls.0.lock().push((remote, Instant::now(), socket));
                     Ok(connection)
                 };
@@ -129,18 +137,20 @@ impl Transport for Tcp {
     }
 }
 
+/// A connection that is only for its handshake. Nothing is read from it, so it spends no budget.
 pub(crate) async fn connect(remote: SocketAddr, tls: Tls) -> io::Result<(PeerId, StreamMuxerBox)> {
-    upgrade(TcpStream::connect(remote).await?, tls, Endpoint::Dialer).await
+    upgrade(TcpStream::connect(remote).await?, tls, Budget::default(), Endpoint::Dialer).await
 }
 
 async fn upgrade(
     stream: TcpStream,
     tls: Tls,
+    budget: Budget,
     role: Endpoint,
 ) -> io::Result<(PeerId, StreamMuxerBox)> {
     stream.set_nodelay(true)?;
     set_patience(&SockRef::from(&stream), false)?;
-    secure(stream.compat(), tls, role).await
+    secure(stream.compat(), tls, budget, role).await
 }
 
 /// How soon the kernel gives up on a peer that is silent.

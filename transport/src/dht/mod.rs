@@ -82,12 +82,20 @@ struct Search {
     given: Vec<Route>,
 }
 
+/// The path that a message takes, which decides the addresses that it may hold.
+struct Crossing {
+    scope: Scope,
+    /// Where it may be read, if it is leaving this machine.
+    readers: Vec<SocketAddr>,
+}
+
 pub(crate) struct Dht {
     kademlia: Kademlia,
     policy: AddressPolicy,
     own: Route,
     udp_is_blocked: bool,
-    scopes: HashMap<ConnectionId, (PeerId, Scope)>,
+    /// A circuit that came in has no address of its own.
+    connections: HashMap<ConnectionId, (PeerId, Option<Way>)>,
     listings: Listings,
     publishing: HashSet<QueryId>,
     searches: HashMap<QueryId, Search>,
@@ -117,7 +125,7 @@ impl Dht {
             policy,
             own: Route::new(machine, Vec::new()),
             udp_is_blocked: false,
-            scopes: HashMap::new(),
+            connections: HashMap::new(),
             listings: Listings::default(),
             publishing: HashSet::new(),
             searches: HashMap::new(),
@@ -197,50 +205,60 @@ impl Dht {
         Some(())
     }
 
-    fn screen(&self, peer: &mut KadPeer, scope: Scope, keep_relays: bool) -> bool {
+    fn screen(&self, peer: &mut KadPeer, crossing: &Crossing, keep_relays: bool) -> bool {
         let Some(machine) = machine_id(&peer.node_id) else { return false };
         let mut route = match machine == self.own.machine {
             true => self.own.clone(),
             false => Route::from_multiaddrs(machine, &peer.multiaddrs),
         };
         route.relays.retain(|_| keep_relays);
-        peer.multiaddrs = route.within(&self.policy, scope).to_multiaddrs();
+        for reader in &crossing.readers {
+            route.addresses.retain(|address| self.policy.may_tell(*address, *reader));
+        }
+        peer.multiaddrs = route.within(&self.policy, crossing.scope).to_multiaddrs();
         !peer.multiaddrs.is_empty()
     }
 
-    fn screen_all(&self, peers: &mut Vec<KadPeer>, scope: Scope, keep_relays: bool) {
+    fn screen_all(&self, peers: &mut Vec<KadPeer>, crossing: &Crossing, keep_relays: bool) {
         peers.truncate(2 * K.get());
-        peers.retain_mut(|peer| self.screen(peer, scope, keep_relays));
+        peers.retain_mut(|peer| self.screen(peer, crossing, keep_relays));
     }
 
     /// A message may leave on any connection to a peer, so it suits them all or is global.
-    fn scope_towards(&self, peer: PeerId, handler: &NotifyHandler) -> Scope {
-        let mut scopes = self.scopes.iter().filter(|(id, (other, _))| match handler {
+    fn crossing_to(&self, peer: PeerId, handler: &NotifyHandler) -> Crossing {
+        let connections = self.connections.iter().filter(|(id, (other, _))| match handler {
             NotifyHandler::One(one) => *id == one,
             NotifyHandler::Any => *other == peer,
         });
-        let first = scopes.next().map_or(Scope::Global, |(_, (_, scope))| *scope);
-        if scopes.all(|(_, (_, scope))| *scope == first) { first } else { Scope::Global }
+        let ways = connections.map(|(_, (_, way))| *way);
+        let readers = ways.clone().flatten().map(Way::address).collect();
+        let mut scopes = ways.map(|way| self.scope(way));
+        let first = scopes.next().unwrap_or(Scope::Global);
+        let scope = if scopes.all(|scope| scope == first) { first } else { Scope::Global };
+        Crossing { scope, readers }
     }
 
-    fn screen_outward(&self, message: &mut Outward, scope: Scope) {
+    fn screen_outward(&self, message: &mut Outward, crossing: &Crossing) {
         match message {
             Outward::FindNodeRes { closer_peers, .. }
             | Outward::GetRecordRes { closer_peers, .. } => {
-                self.screen_all(closer_peers, scope, false);
+                self.screen_all(closer_peers, crossing, false);
             }
             Outward::GetProvidersRes { closer_peers, provider_peers, .. } => {
-                self.screen_all(closer_peers, scope, false);
-                self.screen_all(provider_peers, scope, true);
+                self.screen_all(closer_peers, crossing, false);
+                self.screen_all(provider_peers, crossing, true);
             }
-            Outward::AddProvider { provider, .. } => _ = self.screen(provider, scope, true),
+            Outward::AddProvider { provider, .. } => _ = self.screen(provider, crossing, true),
             _ => {}
         }
     }
 
+    fn scope(&self, way: Option<Way>) -> Scope {
+        way.map_or(Scope::Global, |way| way.scope(&self.policy))
+    }
+
     fn note_connection(&mut self, id: ConnectionId, peer: PeerId, address: &Multiaddr) {
-        let scope = Way::parse(address).map_or(Scope::Global, |way| way.scope(&self.policy));
-        self.scopes.insert(id, (peer, scope));
+        self.connections.insert(id, (peer, Way::parse(address)));
     }
 }
 
@@ -286,10 +304,13 @@ impl NetworkBehaviour for Dht {
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
         self.kademlia.on_swarm_event(event);
         match event {
-            FromSwarm::ConnectionClosed(closed) => _ = self.scopes.remove(&closed.connection_id),
+            FromSwarm::ConnectionClosed(closed) => {
+                _ = self.connections.remove(&closed.connection_id)
+            }
             // Kademlia keeps a dead node until a live one wants its place, and asks it meanwhile.
             FromSwarm::DialFailure(failure) if matches!(failure.error, DialError::Transport(_)) => {
-                let is_gone = |peer: &PeerId| self.scopes.values().all(|(other, _)| other != peer);
+                let is_gone =
+                    |peer: &PeerId| self.connections.values().all(|(other, _)| other != peer);
                 failure.peer_id.filter(is_gone).and_then(|peer| self.kademlia.remove_peer(&peer));
             }
             _ => {}
@@ -297,20 +318,21 @@ impl NetworkBehaviour for Dht {
     }
 
     fn on_connection_handler_event(&mut self, peer: PeerId, id: ConnectionId, mut message: Inward) {
-        let scope = self.scopes.get(&id).map_or(Scope::Global, |(_, scope)| *scope);
+        let scope = self.scope(self.connections.get(&id).and_then(|(_, way)| *way));
+        let crossing = Crossing { scope, readers: Vec::new() };
         match &mut message {
             Inward::FindNodeRes { closer_peers, .. }
             | Inward::GetRecordRes { closer_peers, .. } => {
-                self.screen_all(closer_peers, scope, false);
+                self.screen_all(closer_peers, &crossing, false);
             }
             Inward::GetProvidersRes { closer_peers, provider_peers, query_id } => {
-                self.screen_all(closer_peers, scope, false);
-                self.screen_all(provider_peers, scope, true);
+                self.screen_all(closer_peers, &crossing, false);
+                self.screen_all(provider_peers, &crossing, true);
                 for provider in provider_peers {
                     self.report(*query_id, provider.node_id, &provider.multiaddrs);
                 }
             }
-            Inward::AddProvider { provider, .. } => _ = self.screen(provider, scope, true),
+            Inward::AddProvider { provider, .. } => _ = self.screen(provider, &crossing, true),
             // This would add the address that was dialled, which after a punch is good for nobody else.
             Inward::ProtocolConfirmed { .. } | Inward::ProtocolNotSupported { .. } => return,
             _ => {}
@@ -322,7 +344,7 @@ impl NetworkBehaviour for Dht {
         loop {
             match ready!(self.kademlia.poll(cx)) {
                 ToSwarm::NotifyHandler { peer_id, handler, mut event } => {
-                    self.screen_outward(&mut event, self.scope_towards(peer_id, &handler));
+                    self.screen_outward(&mut event, &self.crossing_to(peer_id, &handler));
                     return Poll::Ready(ToSwarm::NotifyHandler { peer_id, handler, event });
                 }
                 ToSwarm::Dial { opts } => return Poll::Ready(ToSwarm::Dial { opts }),

@@ -272,9 +272,10 @@ impl Driver {
     }
 
     fn listening(&self, connection: &Connection) -> Vec<Vec<u8>> {
-        let (policy, own) =
-            (&self.core.policy, self.core.position.borrow().route(self.core.machine));
-        encode_addresses(&policy.filter(own.addresses, connection.scope(policy)))
+        let policy = &self.core.policy;
+        let mut own = self.core.position.borrow().route(self.core.machine).addresses;
+        own.retain(|address| policy.may_tell(*address, connection.proven_address()));
+        encode_addresses(&policy.filter(own, connection.scope(policy)))
     }
 }
 

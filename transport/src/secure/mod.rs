@@ -10,16 +10,20 @@ use futures::{AsyncRead, AsyncWrite};
 use futures_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use libp2p_core::multiaddr::Protocol;
 use libp2p_core::muxing::StreamMuxerBox;
-use libp2p_core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
 use libp2p_core::{Endpoint, Multiaddr, PeerId};
 use tokio::time::timeout;
 
 use crate::peer_id;
 use crate::tls::{self, SERVER_NAME, Tls};
 
+mod budget;
+pub(crate) mod frames;
 mod muxer;
+mod unread;
 
+pub(crate) use budget::Budget;
 use muxer::Muxer;
+use unread::Counted;
 
 /// Long enough for a few lost flights on a slow path. QUIC doubles its pauses, so after this a
 /// fresh attempt does better.
@@ -55,6 +59,7 @@ pub(crate) fn expect(
 pub(crate) async fn secure<T>(
     plain: T,
     tls: Tls,
+    budget: Budget,
     role: Endpoint,
 ) -> io::Result<(PeerId, StreamMuxerBox)>
 where
@@ -67,12 +72,7 @@ where
         }
         Endpoint::Listener => TlsAcceptor::from(tls.server).accept(plain).await?.into(),
     };
-    let machine = tls::authenticated(stream.get_ref().1.peer_certificates())?;
-    let mut yamux = libp2p_yamux::Config::default();
-    yamux.set_max_num_streams(muxer::MAX_STREAMS_IN_ALL);
-    let muxer = match role {
-        Endpoint::Dialer => yamux.upgrade_outbound(stream, "").await?,
-        Endpoint::Listener => yamux.upgrade_inbound(stream, "").await?,
-    };
-    Ok((peer_id(machine), StreamMuxerBox::new(Muxer::new(StreamMuxerBox::new(muxer)))))
+    let peer = peer_id(tls::authenticated(stream.get_ref().1.peer_certificates())?);
+    let yamux = Counted::start(stream, role, peer, &budget).await?;
+    Ok((peer, StreamMuxerBox::new(Muxer::new(StreamMuxerBox::new(yamux)))))
 }
