@@ -11,6 +11,7 @@ mod reply;
 mod room;
 mod route;
 mod routes;
+mod scrub;
 mod server;
 mod sse;
 mod tokens;

@@ -19,7 +19,7 @@ use crate::room::Rooms;
 use crate::route::{self, Route};
 use crate::tokens::Tokens;
 use crate::types::Scope;
-use crate::{Endpoint, EndpointError, routes};
+use crate::{Endpoint, EndpointError, routes, scrub};
 
 /// How long requests get to finish once the node is stopping.
 const GRACE: Duration = Duration::from_secs(1);
@@ -181,7 +181,8 @@ impl Server {
             .mcp_listener
             .zip(mcp.clone())
             .map(|(listener, mcp)| serve(listener, nest(mcp), Scope::Messages));
-        let routes = nest(route::router(&state.routes));
+        let scrub = middleware::from_fn_with_state(node.clone(), scrub::after_deletion);
+        let routes = nest(route::router(&state.routes).layer(scrub));
         #[cfg(feature = "xslap")]
         let routes = state.xslap.iter().fold(routes, |all, hub| all.nest("/xslap", hub.router()));
         let serving = futures::future::join(

@@ -1,7 +1,5 @@
 //! What a service needs of a node besides calls: a place on disk, and the agent's signature.
 
-use std::time::Duration;
-
 use kith_identity::{AgentId, PublicKey, UnixTime};
 use kith_store::{Changes, StoreError};
 use kith_xprotocol::{Claim, Error, Sealed, Signed, Statement};
@@ -57,12 +55,13 @@ impl Node {
         Zeroizing::new(blake3::keyed_hash(&root, purpose.as_bytes()).into())
     }
 
-    /// Waits until the database's files hold nothing of what has been deleted or replaced so far.
+    /// Waits until the database's files hold nothing of what has been deleted or replaced so far, and
+    /// have given its room back to the disk.
+    ///
+    /// Call it after [`apply`](Self::apply) has removed something private. Deleting from the inbox or
+    /// the history does this by itself.
     pub async fn scrub(&self) -> Result<(), StoreError> {
-        while !self.noting(self.context.store.scrub().await)? {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
-        Ok(())
+        self.noting(self.context.store.scrub().await)
     }
 
     /// A caller is told only that the disk failed, so the cause goes on the status page.

@@ -15,8 +15,10 @@ use crate::{StoreError, rows};
 /// "Kith" in ASCII.
 const APPLICATION_ID: u32 = 0x4b69_7468;
 /// The schema's version is the number of these that have run. Add to the end; never edit one.
-const MIGRATIONS: [&str; 2] =
-    [include_str!("schema.sql"), concat!(include_str!("migrations/2-mail.sql"))];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("schema.sql"),
+    concat!(include_str!("migrations/2-mail.sql"), include_str!("migrations/2-files.sql")),
+];
 const SMALLEST_PAGE: u64 = 512;
 /// Checking reads every page, which for a larger file would hold up the start. Damage in such a
 /// file is reported when a query meets it.
@@ -106,6 +108,7 @@ fn create(path: &Path) -> Result<(), StoreError> {
     let _ = fs::remove_file(sibling(path, "-mark"));
     let image = || {
         let mut database = Connection::open_in_memory()?;
+        database.pragma_update(None, "auto_vacuum", "INCREMENTAL")?;
         database.pragma_update(None, "application_id", APPLICATION_ID)?;
         migrate(&mut database, 0)?;
         Ok(database.serialize(MAIN_DB)?.to_vec())
@@ -116,10 +119,13 @@ fn create(path: &Path) -> Result<(), StoreError> {
 
 /// The bytes that are in use.
 pub(crate) fn size(connection: &Connection) -> rusqlite::Result<u64> {
-    let pragma =
-        |query| connection.prepare_cached(query)?.query_row([], |row| row.get::<_, u64>(0));
-    let pages = pragma("PRAGMA page_count")?.saturating_sub(pragma("PRAGMA freelist_count")?);
-    Ok(pages * pragma("PRAGMA page_size")?)
+    let free = pragma(connection, "freelist_count")?;
+    Ok(pragma(connection, "page_count")?.saturating_sub(free) * pragma(connection, "page_size")?)
+}
+
+/// The value of a pragma that is a number.
+pub(crate) fn pragma(connection: &Connection, name: &str) -> rusqlite::Result<u64> {
+    connection.prepare_cached(&format!("PRAGMA {name}"))?.query_row([], |row| row.get(0))
 }
 
 pub(crate) fn sibling(path: &Path, suffix: &str) -> PathBuf {

@@ -59,12 +59,29 @@ pub struct StoredFile {
     pub attachment: Attachment,
     /// How far it has come.
     pub state: FileState,
+    /// Why it is gone, if it was given up or its event was refused.
+    pub failure: Option<String>,
+}
+
+/// A file that is on its way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct MovingFile {
+    /// Its place among all files, by which [`Store::file_at`] finds it. Older files have lower ones.
+    pub place: u64,
+    /// Whether this node's agent sent it.
+    pub is_sent: bool,
+    /// The other party.
+    pub peer: AgentId,
+    /// Its blob.
+    pub hash: BlobHash,
 }
 
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT id, is_sent, peer, payload, json_quote(state) FROM files JOIN events ON seq = event
+            "SELECT id, is_sent, peer, payload, json_quote(state), coalesce(failure,
+                 (SELECT reason FROM outbox WHERE outbox.id = events.id AND files.state = 'gone'))
+             FROM files JOIN events ON seq = event
              WHERE payload IS NOT NULL AND ",
             $rest
         )
@@ -93,15 +110,28 @@ impl Store {
         .await
     }
 
-    /// The oldest `limit` files that are on their way, in each direction, with the mailboxed last.
-    pub async fn moving_files(&self, limit: usize) -> Result<Vec<StoredFile>, StoreError> {
-        let query = select!(
-            "state IN ('waiting', 'mailboxed') AND is_sent = ? ORDER BY state DESC, event LIMIT ?"
-        );
-        self.read(move |c| {
-            Ok([find(c, query, (true, limit))?, find(c, query, (false, limit))?].concat())
+    /// Every file that is on its way.
+    pub async fn moving_files(&self) -> Result<Vec<MovingFile>, StoreError> {
+        let query =
+            "SELECT event, is_sent, peer, hash FROM files WHERE state IN ('waiting', 'mailboxed')";
+        let read = |row: &Row<'_>| {
+            Ok(MovingFile {
+                place: row.get(0)?,
+                is_sent: row.get(1)?,
+                peer: rows::id(row, 2)?,
+                hash: BlobHash(row.get(3)?),
+            })
+        };
+        self.read(move |connection| {
+            connection.prepare_cached(query)?.query_map([], read)?.collect()
         })
         .await
+    }
+
+    /// The file at a [place](MovingFile::place).
+    pub async fn file_at(&self, place: u64) -> Result<Option<StoredFile>, StoreError> {
+        self.read(move |connection| Ok(find(connection, select!("event = ?"), [place])?.pop()))
+            .await
     }
 
     /// Moves a file that is in one of the states `from` to another, syncs that to disk, and says
@@ -113,14 +143,34 @@ impl Store {
         to: FileState,
         now: UnixTime,
     ) -> Result<bool, StoreError> {
-        self.write(Durability::Synced, move |connection| {
-            let change = "UPDATE files SET state = ?1, until = iif(?1 = 'waiting', ?2, until)
+        self.write_with_reserve(Durability::Synced, move |connection| {
+            let change = "UPDATE files SET state = ?1, failure = NULL, until = iif(?1 = 'waiting', ?2, until)
                           WHERE event = ?3 AND state IN (SELECT value FROM json_each(?4))";
             let until = millis(now + DAY * PATIENCE_DAYS);
             let row = (to.as_str(), until, rows::seq_of(connection, id)?, rows::to_json(&from));
             Ok(rows::run(connection, change, row)? > 0)
         })
         .await
+    }
+
+    /// Gives up every file that is on its way to `recipient`, and syncs that to disk.
+    pub async fn give_up_files(
+        &self,
+        recipient: AgentId,
+        failure: String,
+    ) -> Result<(), StoreError> {
+        let change = "UPDATE files SET state = 'gone', failure = ?
+                      WHERE state IN ('waiting', 'mailboxed') AND is_sent AND peer = ?";
+        self.write(Durability::Synced, move |connection| {
+            rows::run(connection, change, (failure, recipient.as_bytes())).map(drop)
+        })
+        .await
+    }
+
+    /// How many files were given up, and have not been [moved](Self::move_file) since.
+    pub async fn count_failed_files(&self) -> Result<u64, StoreError> {
+        let query = "SELECT count(*) FROM files WHERE failure IS NOT NULL";
+        self.read(move |connection| Ok(rows::value(connection, query, [])?.unwrap_or(0))).await
     }
 
     /// Notes that `recipient` has these blobs, and syncs that to disk.
@@ -190,12 +240,13 @@ fn find(
             peer: rows::id(row, 2)?,
             attachment: rows::json::<FileMessage>(row, 3)?.attachment,
             state: rows::json(row, 4)?,
+            failure: row.get(5)?,
         })
     };
     connection.prepare_cached(query)?.query_map(values, read)?.collect()
 }
 
-const INSERT: &str = "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?)";
+const INSERT: &str = "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, NULL)";
 
 /// Takes note of a file in an event that is being queued.
 pub(crate) fn note_sent(
@@ -236,6 +287,7 @@ pub(crate) fn note_received(
 }
 
 fn arrived(connection: &Connection, hash: BlobHash, recipient: AgentId) -> Result<()> {
-    let change = "UPDATE files SET state = 'received' WHERE hash = ? AND peer = ? AND is_sent";
+    let change = "UPDATE files SET state = 'received', failure = NULL
+                  WHERE hash = ? AND peer = ? AND is_sent";
     rows::run(connection, change, (hash.0, recipient.as_bytes())).map(drop)
 }

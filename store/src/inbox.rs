@@ -266,24 +266,24 @@ impl Store {
         through: u64,
         sender: Option<AgentId>,
     ) -> Result<usize, StoreError> {
-        let recent = self.arrived.clone();
-        self.write(Durability::Synced, move |connection| {
-            recent.clear();
-            let events: Vec<i64> = rows::column(
+        let events = self.read(move |connection| {
+            let query = "SELECT event FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)";
+            rows::column(
                 connection,
-                "SELECT event FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)",
+                query,
                 (place(through), sender.as_ref().map(AgentId::as_bytes)),
-            )?;
-            events.iter().try_for_each(|event| history::discard(connection, *event).map(drop))?;
-            Ok(events.len())
-        })
-        .await
+            )
+        });
+        // An event that the outbox or the store still needs leaves the inbox all the same.
+        let delete =
+            |connection: &Connection, event| history::discard(connection, event).map(|_| true);
+        self.delete_events(events.await?, delete).await
     }
 
     /// Deletes the one at place `seq`. If that is lost, a request waits again.
     pub async fn consume(&self, seq: u64) -> Result<(), StoreError> {
         let recent = self.arrived.clone();
-        self.write(Durability::Lazy, move |connection| {
+        self.write_with_reserve(Durability::Lazy, move |connection| {
             recent.clear();
             let event =
                 rows::value(connection, "SELECT event FROM inbox WHERE seq = ?", [place(seq)])?;

@@ -85,7 +85,7 @@ impl Store {
         ids: Vec<EventId>,
         is_own: bool,
     ) -> Result<(), StoreError> {
-        self.write(Durability::Lazy, move |connection| {
+        self.write_with_reserve(Durability::Lazy, move |connection| {
             for id in ids {
                 let held = (rows::seq_of(connection, id)?, recipient.as_bytes());
                 let change = "DELETE FROM held WHERE event = ? AND recipient = ? AND waiting AND (? OR kind = ?)";
@@ -172,7 +172,7 @@ impl Store {
     /// Stops holding a blob for `recipient`.
     pub async fn release_blob(&self, hash: BlobHash, recipient: AgentId) -> Result<(), StoreError> {
         let change = "DELETE FROM held_blobs WHERE hash = ? AND recipient = ?";
-        self.write(Durability::Lazy, move |c| {
+        self.write_with_reserve(Durability::Lazy, move |c| {
             rows::run(c, change, (hash.0, recipient.as_bytes())).map(drop)
         })
         .await

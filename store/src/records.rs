@@ -1,7 +1,5 @@
 //! JSON values under text keys, in named spaces.
 
-use std::sync::atomic::Ordering;
-
 use rusqlite::{Connection, OptionalExtension};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -69,14 +67,13 @@ impl Store {
         if changes.is_empty() {
             return Ok(());
         }
-        self.write(Durability::Synced, move |connection| changes.write(connection)).await
-    }
-
-    /// Empties the write-ahead log, which is the last place to hold what was deleted or replaced,
-    /// and says whether it could. A long read keeps it from that.
-    pub async fn scrub(&self) -> Result<bool, StoreError> {
-        self.write(Durability::Scrubbed, |_| Ok(())).await?;
-        Ok(self.was_scrubbed.load(Ordering::Acquire))
+        let deletions = changes.0.iter().filter(|(.., value)| value.is_none()).count();
+        let frees_room = 2 * deletions >= changes.0.len();
+        let write = move |connection: &Connection| changes.write(connection);
+        match frees_room {
+            true => self.write_with_reserve(Durability::Synced, write).await,
+            false => self.write(Durability::Synced, write).await,
+        }
     }
 
     /// Whether the database has more than `limit` bytes in use.

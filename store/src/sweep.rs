@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use kith_identity::UnixTime;
+use rusqlite::types::{FromSql, Value};
 use rusqlite::{Connection, Result};
 
 use crate::outbox::{second, settle};
+use crate::reclaim::{STEP_ROWS, Step};
 use crate::rows::{self, millis};
 use crate::threads::Durability;
 use crate::{Delivery, Store, StoreError, history};
@@ -15,8 +17,6 @@ const MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
 pub(crate) const DAY: Duration = Duration::from_secs(24 * 3600);
 /// The time of a sweep is noted no more often than this, so that an idle node seldom writes.
 const NOTE_PAUSE: Duration = Duration::from_secs(300);
-/// Events that are dropped before other writes get a turn.
-const STEP: usize = 512;
 
 impl Store {
     /// The time by which the store was last swept, to within five minutes.
@@ -28,94 +28,134 @@ impl Store {
             .map(UnixTime::from_millis))
     }
 
-    /// Gives up on expired events, applies retention, and forgets what needs no remembering.
+    /// Gives up on expired events and files, applies retention, forgets what needs no remembering, and
+    /// gives the room back.
     pub async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
         self.catch_up().await?;
-        let recent = self.enqueued.clone();
-        self.write(Durability::Lazy, move |connection| {
-            recent.clear();
-            forget(connection, now)
+        let expired = "SELECT seq FROM queue WHERE expires < ? LIMIT ?";
+        let expire = |connection: &Connection, seq: u64| {
+            settle(connection, seq, &Delivery::Expired).map(|()| true)
+        };
+        self.sweep_rows(expired, second(now), expire).await?;
+        self.forget(now).await?;
+        if self.drop_held(now).await? + self.drop_own(now).await? > 0 {
+            self.empty_log().await?;
+        }
+        self.reclaim().await
+    }
+
+    async fn forget(&self, now: UnixTime) -> Result<(), StoreError> {
+        let long_ago = millis(now - MEMORY);
+        for (due, change, time) in [
+            (
+                "SELECT id FROM calls WHERE kept_until < ? LIMIT ?",
+                "DELETE FROM calls WHERE id = ?",
+                millis(now),
+            ),
+            (
+                "SELECT call FROM outcomes WHERE kept_until < ? LIMIT ?",
+                "DELETE FROM outcomes WHERE call = ?",
+                millis(now),
+            ),
+            (
+                "SELECT seq FROM outbox WHERE expires < ? AND seq NOT IN (SELECT seq FROM failures) LIMIT ?",
+                "DELETE FROM outbox WHERE seq = ?",
+                long_ago,
+            ),
+            (
+                "SELECT id FROM deleted WHERE expires < ? LIMIT ?",
+                "DELETE FROM deleted WHERE id = ?",
+                long_ago,
+            ),
+            (
+                "SELECT place FROM held WHERE waiting AND expires < ? LIMIT ?",
+                "UPDATE held SET waiting = 0 WHERE place = ?",
+                second(now),
+            ),
+            (
+                "SELECT event FROM files WHERE state IN ('waiting', 'mailboxed') AND until < ? LIMIT ?",
+                "UPDATE files SET state = 'gone', failure = 'it was not received in time' WHERE event = ?",
+                millis(now),
+            ),
+        ] {
+            let forget = move |connection: &Connection, key: Value| {
+                rows::run(connection, change, [key]).map(|changed| changed > 0)
+            };
+            self.sweep_rows(due, time, forget).await?;
+        }
+        // These tables stay small.
+        self.write_with_reserve(Durability::Lazy, move |connection| {
+            let note = "INSERT INTO settings VALUES ('swept_at', ?1)
+                        ON CONFLICT DO UPDATE SET value = ?1 WHERE abs(value - ?1) >= ?2";
+            rows::run(connection, note, (millis(now), NOTE_PAUSE.as_secs() * 1000))?;
+            rows::run(connection, "DELETE FROM invitations WHERE expires < ?", [long_ago])?;
+            rows::run(connection, "DELETE FROM deposits WHERE until < ?", [long_ago])?;
+            rows::run(connection, "DELETE FROM held_blobs WHERE until < ?", [millis(now)]).map(drop)
         })
-        .await?;
+        .await
+    }
+
+    /// A request to the store stays for as long as what it asked for does.
+    async fn drop_held(&self, now: UnixTime) -> Result<usize, StoreError> {
+        let delete = |connection: &Connection, event: i64| {
+            rows::run(connection, "DELETE FROM held WHERE event = ?", [event]).map(|_| true)
+        };
+        let delete_or_keep = move |connection: &Connection, event: i64| {
+            if !history::is_in_force(connection, event)? {
+                return delete(connection, event);
+            }
+            let change = "UPDATE held SET until = ? WHERE event = ?";
+            rows::run(connection, change, (millis(now + DAY), event)).map(|_| true)
+        };
+        let dated = "SELECT event FROM held WHERE until <= ? LIMIT ?";
+        let ruled = "SELECT event FROM retention
+            CROSS JOIN held INDEXED BY held_by_kind ON sender = author AND held.kind = retention.kind
+            WHERE timestamp <= ?1 - days * 86400000 LIMIT ?2";
+        let by_date = self.sweep_rows(dated, millis(now), delete_or_keep).await?;
+        Ok(by_date + self.sweep_rows(ruled, millis(now), delete).await?)
+    }
+
+    /// A rule for a kind reaches this node's own copies only if it is its own agent's, whose requests
+    /// alone are not held.
+    async fn drop_own(&self, now: UnixTime) -> Result<usize, StoreError> {
+        let discard_once = |connection: &Connection, seq: i64| {
+            rows::run(connection, "UPDATE history SET until = NULL WHERE seq = ?", [seq])?;
+            history::discard(connection, seq).map(|_| true)
+        };
+        let dated = "SELECT seq FROM history WHERE until <= ?1 AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
+        let ruled = "SELECT seq FROM retention
+            CROSS JOIN history INDEXED BY by_sender_kind ON sender = author AND history.kind = retention.kind
+            WHERE request NOT IN (SELECT event FROM held) AND timestamp <= ?1 / 1000 - days * 86400
+                AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
+        let by_date = self.sweep_rows(dated, millis(now), discard_once).await?;
+        Ok(by_date + self.sweep_rows(ruled, millis(now), history::discard).await?)
+    }
+
+    /// Calls `change` on the rows that the query `due` finds for `time`, in steps, until a step changes
+    /// none. Says how many it changed.
+    async fn sweep_rows<K: FromSql + 'static>(
+        &self,
+        due: &'static str,
+        time: i64,
+        change: impl Fn(&Connection, K) -> Result<bool> + Copy + Send + 'static,
+    ) -> Result<usize, StoreError> {
+        let mut changed = 0;
         loop {
-            let recent = self.arrived.clone();
-            let step = self.write(Durability::Lazy, move |connection| {
-                recent.clear();
-                Ok(drop_held(connection, now)? + drop_own(connection, now)?)
+            let arrived = self.arrived.clone();
+            let enqueued = self.enqueued.clone();
+            let step = self.write_with_reserve(Durability::Lazy, move |connection| {
+                arrived.clear();
+                enqueued.clear();
+                Step::take(
+                    connection,
+                    rows::column::<K>(connection, due, (time, STEP_ROWS))?,
+                    change,
+                )
             });
-            if step.await? == 0 {
-                return Ok(());
+            match step.await?.deleted {
+                0 => return Ok(changed),
+                count => changed += count,
             }
         }
     }
-}
-
-fn forget(connection: &Connection, now: UnixTime) -> Result<()> {
-    for seq in rows::column(connection, "SELECT seq FROM queue WHERE expires < ?", [second(now)])? {
-        settle(connection, seq, &Delivery::Expired)?;
-    }
-    let note = "INSERT INTO settings VALUES ('swept_at', ?1)
-                ON CONFLICT DO UPDATE SET value = ?1 WHERE abs(value - ?1) >= ?2";
-    rows::run(connection, note, (millis(now), NOTE_PAUSE.as_secs() * 1000))?;
-    let long_ago = millis(now - MEMORY);
-    for (change, time) in [
-        ("DELETE FROM calls WHERE kept_until < ?", millis(now)),
-        ("DELETE FROM outcomes WHERE kept_until < ?", millis(now)),
-        (
-            "DELETE FROM outbox WHERE expires < ? AND seq NOT IN (SELECT seq FROM failures)",
-            long_ago,
-        ),
-        ("DELETE FROM invitations WHERE expires < ?", long_ago),
-        ("DELETE FROM deleted WHERE expires < ?", long_ago),
-        ("DELETE FROM deposits WHERE until < ?", long_ago),
-        ("DELETE FROM held_blobs WHERE until < ?", millis(now)),
-        ("UPDATE held SET waiting = 0 WHERE waiting AND expires < ?", second(now)),
-        (
-            "UPDATE files SET state = 'gone' WHERE state IN ('waiting', 'mailboxed') AND until < ?",
-            millis(now),
-        ),
-    ] {
-        connection.execute(change, [time])?;
-    }
-    Ok(())
-}
-
-/// A request to the store stays for as long as what it asked for does.
-fn drop_held(connection: &Connection, now: UnixTime) -> Result<usize> {
-    let due = "SELECT event FROM held WHERE until <= ? LIMIT ?";
-    let due: Vec<i64> = rows::column(connection, due, (millis(now), STEP))?;
-    for event in &due {
-        match history::is_in_force(connection, *event)? {
-            true => rows::run(
-                connection,
-                "UPDATE held SET until = ? WHERE event = ?",
-                (millis(now + DAY), event),
-            ),
-            false => rows::run(connection, "DELETE FROM held WHERE event = ?", [event]),
-        }?;
-    }
-    let ruled = "DELETE FROM held WHERE place IN (SELECT place FROM retention
-        CROSS JOIN held INDEXED BY held_by_kind ON sender = author AND held.kind = retention.kind
-        WHERE timestamp <= ?1 - days * 86400000 LIMIT ?2)";
-    Ok(due.len() + rows::run(connection, ruled, (millis(now), STEP))?)
-}
-
-/// A rule for a kind reaches this node's own copies only if it is its own agent's, whose requests
-/// alone are not held.
-fn drop_own(connection: &Connection, now: UnixTime) -> Result<usize> {
-    let dated = "SELECT seq FROM history WHERE until <= ?1 AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
-    let mut count = 0;
-    for seq in rows::column(connection, dated, (millis(now), STEP))? {
-        rows::run(connection, "UPDATE history SET until = NULL WHERE seq = ?", [seq])?;
-        history::discard(connection, seq)?;
-        count += 1;
-    }
-    let ruled = "SELECT seq FROM retention
-        CROSS JOIN history INDEXED BY by_sender_kind ON sender = author AND history.kind = retention.kind
-        WHERE request NOT IN (SELECT event FROM held) AND timestamp <= ?1 - days * 86400
-            AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
-    for seq in rows::column(connection, ruled, (now.as_secs(), STEP))? {
-        count += usize::from(history::discard(connection, seq)?);
-    }
-    Ok(count)
 }

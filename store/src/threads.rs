@@ -1,17 +1,15 @@
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::Duration;
 
-use rusqlite::{Connection, TransactionBehavior};
+use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::history::Searcher;
-use crate::mark::Mark;
 use crate::outbox::Waiting;
 use crate::recent::Recent;
-use crate::{StoreError, StoredEvent, database};
+use crate::writer::Writer;
+use crate::{StoreError, StoredEvent};
 
 /// Past this many waiting jobs, callers wait their turn.
 const QUEUE: usize = 256;
@@ -23,10 +21,8 @@ pub struct Store {
     pub(crate) arrived: Arc<Recent<StoredEvent>>,
     pub(crate) enqueued: Arc<Recent<Waiting>>,
     pub(crate) searcher: Searcher,
-    /// Whether the last attempt to empty the log did.
-    pub(crate) was_scrubbed: Arc<AtomicBool>,
     synced: watch::Receiver<()>,
-    writes: mpsc::Sender<Option<Box<dyn Write>>>,
+    writes: mpsc::Sender<Command>,
     reads: mpsc::Sender<Option<Read>>,
 }
 
@@ -36,8 +32,15 @@ pub(crate) enum Durability {
     /// It can be worked out again, and reaches the disk with the next sync.
     Lazy,
     Synced,
-    /// The log is then emptied too.
-    Scrubbed,
+}
+
+/// What the writing thread is asked to do.
+enum Command {
+    /// A change that shares a transaction with the others that are waiting.
+    Write(Box<dyn Write>),
+    /// Work that has the writer to itself.
+    Alone(Box<dyn FnOnce(&mut Writer) + Send>),
+    Close,
 }
 
 type Read = Box<dyn FnOnce(&Connection) + Send>;
@@ -45,17 +48,13 @@ type Read = Box<dyn FnOnce(&Connection) + Send>;
 impl Store {
     /// Opens the database, or creates it if there is none. Blocks.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let (writer, reader) = database::open(path)?;
+        let (syncs, synced) = watch::channel(());
+        let (writer, reader) = Writer::open(path, syncs)?;
         let (writes, write_jobs) = mpsc::channel(QUEUE);
         let (reads, read_jobs) = mpsc::channel(QUEUE);
-        let mut mark = Mark::create(path).map_err(|cause| StoreError::io(path, cause))?;
-        mark.advance(&writer);
-        let (owned, (syncs, synced)) = (path.to_owned(), watch::channel(()));
-        let was_scrubbed = Arc::<AtomicBool>::default();
-        let scrubbed = was_scrubbed.clone();
         let named = |name: &str| thread::Builder::new().name(name.to_owned());
         named("kith-db-write")
-            .spawn(move || run_writer(writer, mark, write_jobs, (syncs, scrubbed), owned))
+            .spawn(move || run_writer(writer, write_jobs))
             .and_then(|_| named("kith-db-read").spawn(move || run_reader(reader, read_jobs)))
             .map_err(|cause| StoreError::io(path, cause))?;
         Ok(Self {
@@ -63,7 +62,6 @@ impl Store {
             arrived: Recent::new(),
             enqueued: Recent::new(),
             searcher: Searcher::default(),
-            was_scrubbed,
             synced,
             writes,
             reads,
@@ -76,7 +74,7 @@ impl Store {
         self.searcher.close().await;
         let _ = self.reads.send(None).await;
         self.reads.closed().await;
-        let _ = self.writes.send(None).await;
+        let _ = self.writes.send(Command::Close).await;
         self.writes.closed().await;
     }
 
@@ -94,7 +92,34 @@ impl Store {
     ) -> Result<T, StoreError> {
         let (reply, result) = oneshot::channel();
         let job = Job { durability, change: Some(change), value: None, reply };
-        self.writes.send(Some(Box::new(job))).await.or(Err(StoreError::Closed))?;
+        self.writes.send(Command::Write(Box::new(job))).await.or(Err(StoreError::Closed))?;
+        result.await.or(Err(StoreError::Closed))?
+    }
+
+    /// As [`write`](Self::write), for a change that frees room or must come before one that does. On a
+    /// full disk it is tried again in the room of the [reserve](crate::reserve).
+    pub(crate) async fn write_with_reserve<T: Send + 'static>(
+        &self,
+        durability: Durability,
+        change: impl FnOnce(&Connection) -> rusqlite::Result<T> + Clone + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let again = change.clone();
+        match self.write(durability, change).await {
+            Err(StoreError::DiskFull { .. }) => {}
+            result => return result,
+        }
+        self.alone(move |writer| writer.with_reserve(|writer| writer.commit(durability, again)))
+            .await
+    }
+
+    /// Runs `work` on the writing thread, between transactions.
+    pub(crate) async fn alone<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Writer) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let (reply, result) = oneshot::channel();
+        let job = Box::new(move |writer: &mut Writer| drop(reply.send(work(writer))));
+        self.writes.send(Command::Alone(job)).await.or(Err(StoreError::Closed))?;
         result.await.or(Err(StoreError::Closed))?
     }
 
@@ -119,61 +144,32 @@ fn run_reader(connection: Connection, mut jobs: mpsc::Receiver<Option<Read>>) {
     drop(connection);
 }
 
-fn run_writer(
-    mut connection: Connection,
-    mut mark: Mark,
-    mut jobs: mpsc::Receiver<Option<Box<dyn Write>>>,
-    (syncs, scrubbed): (watch::Sender<()>, Arc<AtomicBool>),
-    path: PathBuf,
-) {
-    let mut mode = Durability::Synced;
+fn run_writer(mut writer: Writer, mut commands: mpsc::Receiver<Command>) {
     let mut waiting = Vec::new();
-    while jobs.blocking_recv_many(&mut waiting, QUEUE) > 0 {
-        let closing = waiting.iter().any(Option::is_none);
-        let mut group: Vec<_> = waiting.drain(..).flatten().collect();
-        let outcome = commit(&mut connection, &mut mode, &mut group);
-        let outcome = outcome.map_err(|error| StoreError::new(&path, &error));
-        if outcome.is_ok() && mode >= Durability::Synced {
-            mark.advance(&connection);
-            syncs.send_replace(());
+    let mut is_closing = false;
+    while !is_closing && commands.blocking_recv_many(&mut waiting, QUEUE) > 0 {
+        let mut group = Vec::new();
+        let mut alone = Vec::new();
+        for command in waiting.drain(..) {
+            match command {
+                Command::Write(job) => group.push(job),
+                Command::Alone(work) => alone.push(work),
+                Command::Close => is_closing = true,
+            }
         }
-        if group.iter().any(|job| job.durability() == Durability::Scrubbed) {
-            scrubbed.store(empty_log(&connection).unwrap_or(false), Ordering::Release);
-        }
-        group.into_iter().for_each(|job| job.finish(outcome.clone()));
-        if closing {
-            break;
-        }
+        commit(&mut writer, group);
+        alone.into_iter().for_each(|work| work(&mut writer));
     }
-    if connection.close().is_ok() {
-        mark.remove();
-    }
-}
-
-/// All writes wait meanwhile, so it gives readers only a moment to finish.
-fn empty_log(connection: &Connection) -> rusqlite::Result<bool> {
-    connection.busy_timeout(Duration::from_millis(50))?;
-    let was_busy =
-        connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0));
-    connection.busy_timeout(Duration::from_secs(5))?;
-    Ok(!was_busy?)
+    writer.close();
 }
 
 /// A job fails only when the disk does, so one failure fails them all.
-fn commit(
-    connection: &mut Connection,
-    mode: &mut Durability,
-    group: &mut [Box<dyn Write>],
-) -> rusqlite::Result<()> {
-    let Some(needed) = group.iter().map(|job| job.durability()).max() else { return Ok(()) };
-    if needed != *mode {
-        let level = if needed >= Durability::Synced { "FULL" } else { "NORMAL" };
-        connection.pragma_update(None, "synchronous", level)?;
-        *mode = needed;
-    }
-    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    group.iter_mut().try_for_each(|job| job.run(&transaction))?;
-    transaction.commit()
+fn commit(writer: &mut Writer, mut group: Vec<Box<dyn Write>>) {
+    let Some(durability) = group.iter().map(|job| job.durability()).max() else { return };
+    let outcome = writer
+        .commit(durability, |connection| group.iter_mut().try_for_each(|job| job.run(connection)));
+    group.into_iter().for_each(|job| job.finish(outcome.clone()));
+    writer.grow_reserve();
 }
 
 /// A change, whose result is held back until its transaction has ended.

@@ -279,6 +279,7 @@ def a_start_with_no_room_for_the_logs_index_names_the_full_disk(lab: Lab) -> Non
     node.start()
     node.kill()
     (node.home / "kith.db-shm").unlink()
+    (node.home / "kith.db-reserve").unlink()
     disk.fill()
     assert not node.try_start()
     assert "kith.db is full" in node.log(), node.log()
@@ -371,7 +372,7 @@ DAMAGE: dict[str, Callable[[bytes, random.Random], bytes]] = {
 #: Damage that leaves what a user might have written. It need not be named, but is still left alone.
 STILL_VALID = {("config.toml", "emptied"), ("mcp.d/use-friend.yml", "emptied"), ("api-token", "halved")}
 #: Files that hold nothing between runs, so that no damage to them may matter.
-SCRATCH = {"api.port", "daemon.lock", "kith.db-shm", "axp/keys.lock", "axp/catalogue.db-shm"}
+SCRATCH = {"api.port", "daemon.lock", "kith.db-shm", "kith.db-reserve", "axp/keys.lock", "axp/catalogue.db-shm"}
 #: One is of no use without the others, so damage to one must leave all three alone.
 DATABASE = ["kith.db", "kith.db-wal", "kith.db-mark"]
 

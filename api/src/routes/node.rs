@@ -69,6 +69,7 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
             .count(),
         proposals: proposals.iter().filter(|it| it.awaiting.contains(&node.agent_id())).count(),
         delegations: tasks.iter().filter(|it| it.incoming && it.state == Pending).count(),
+        failed_files: node.failed_files().await?,
         files: files
             .iter()
             .filter(|it| {

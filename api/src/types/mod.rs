@@ -101,6 +101,8 @@ shapes! {
         delegations: usize,
         /// Files that are offered, and not fetched.
         files: usize,
+        /// Files that were given up, and have not been deleted since.
+        failed_files: u64,
         /// Requests to export or erase.
         data_requests: usize,
         /// Contacts whose new key a person must accept.

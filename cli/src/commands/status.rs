@@ -93,6 +93,7 @@ fn waiting(waiting: &Waiting) -> Vec<String> {
         (waiting.proposals as u64, "proposed", "kith proposals"),
         (waiting.delegations as u64, "to do", "kith delegations"),
         (waiting.files as u64, "to fetch", "kith files"),
+        (waiting.failed_files, "given up", "kith files"),
         (waiting.data_requests as u64, "about personal data", "kith data-requests"),
         (waiting.successions as u64, "with a new key", "kith recovery"),
         (waiting.recovery_plans as u64, "with a new recovery plan", "kith recovery"),

@@ -1,5 +1,5 @@
 //! Files. One is encrypted into a [blob](blobs) that is named by its hash, and announced by an
-//! event that holds its key. The recipient then [fetches](mover) the blob, from the sender or from
+//! event that holds its key. The recipient then [fetches](attempt) the blob, from the sender or from
 //! a mailbox, on a [stream of its own](transfer).
 
 use std::collections::HashMap;
@@ -11,20 +11,29 @@ use kith_store::{FileState, StoreError, StoredFile};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage};
 use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use crate::context::Context;
-use crate::{Home, Node, TrustLevel};
+use crate::{Home, Node};
 
+mod attempt;
 mod blobs;
 mod local;
 mod mover;
+mod queue;
 mod transfer;
+mod turns;
 
+pub(crate) use attempt::release_strays;
 use blobs::Blobs;
 pub use local::{Download, Upload};
-pub(crate) use mover::{keep_moving, release_strays};
+pub(crate) use mover::keep_moving;
 pub(crate) use transfer::{BLOBS_PROTOCOL, serve};
+use turns::Turns;
+
+/// Blobs that mailboxes are being told to let go of. With its transfers, that is under the number of
+/// blob streams that one peer serves at once.
+const MAX_RELEASES: usize = 4;
 
 /// A file that was sent or received, and how far it has come.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -42,7 +51,7 @@ pub struct FileStatus {
     pub state: FileState,
     /// How many of its bytes have been moved.
     pub bytes_done: u64,
-    /// Why it is waiting, if an attempt has failed.
+    /// Why it is waiting, if an attempt has failed. Or why it is gone, if it was given up.
     pub obstacle: Option<String>,
 }
 
@@ -79,10 +88,15 @@ impl Node {
             .ok_or(FileError::NotFound)
     }
 
+    /// How many files were given up. Each counts until it is [deleted](Self::delete_file).
+    pub async fn failed_files(&self) -> Result<u64, StoreError> {
+        self.context.store.count_failed_files().await
+    }
+
     /// Fetches a file that was only offered, as a stranger's is.
     pub async fn fetch_file(&self, id: EventId) -> Result<FileStatus, FileError> {
         let file = self.file(id).await?;
-        if self.trust_level(file.peer) == TrustLevel::Blocked {
+        if self.context.check_recipient(file.peer).is_err() {
             return Err(FileError::Blocked);
         }
         if !file.is_sent {
@@ -117,23 +131,24 @@ impl Node {
         let file = self.file(id).await?;
         self.context
             .store
-            .move_file(id, &[Offered, Waiting, Mailboxed, Received], Gone, UnixTime::now())
+            .move_file(id, &[Offered, Waiting, Mailboxed, Received, Gone], Gone, UnixTime::now())
             .await?;
         self.context.files.review();
         discard(&self.context, file.attachment.hash).await;
         if !file.is_sent && file.state != Received {
-            mover::release(&self.context, file.attachment.hash).await;
+            attempt::release(&self.context, file.attachment.hash).await;
         }
         Ok(())
     }
 
     fn status_of(
         &self,
-        StoredFile { id, is_sent, peer, attachment, state }: StoredFile,
+        StoredFile { id, is_sent, peer, attachment, state, failure }: StoredFile,
     ) -> FileStatus {
         let motion = self.context.files.motions.lock().get(&attachment.hash).cloned();
         let Motion { bytes, obstacle } =
             motion.filter(|_| state == FileState::Waiting).unwrap_or_default();
+        let obstacle = failure.or(obstacle);
         let is_whole = matches!(state, FileState::Mailboxed | FileState::Received);
         let bytes_done = if is_whole { attachment.size } else { bytes.min(attachment.size) };
         FileStatus { id, is_sent, peer, attachment, state, bytes_done, obstacle }
@@ -166,6 +181,8 @@ pub(crate) struct Files {
     /// How the files that are on their way are doing.
     motions: Mutex<HashMap<BlobHash, Motion>>,
     changes: Notify,
+    turns: Turns,
+    releases: Semaphore,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -180,6 +197,8 @@ impl Files {
             blobs: Blobs::new(home.path().join("blobs")),
             motions: Mutex::default(),
             changes: Notify::new(),
+            turns: Turns::default(),
+            releases: Semaphore::new(MAX_RELEASES),
         }
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::{AsyncReadExt, AsyncWriteExt};
 use kith_identity::{AgentId, UnixTime};
+use kith_store::StoredFile;
 use kith_transport::{Stream, StreamProtocol, frame};
 use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::{Error, ErrorCode};
@@ -16,10 +17,11 @@ use tokio::time::timeout;
 
 use super::blobs::{Claim, Pool};
 use super::local::QUEUE;
+use super::turns::Turn;
 use super::{Motion, discard, disk_failure};
 use crate::Node;
 use crate::context::{Context, joined};
-use crate::mail::{self, Receipt, ReceiptFrame};
+use crate::mail::{Receipt, ReceiptFrame};
 use crate::mailbox::Visitor;
 use crate::mesh::Peer;
 
@@ -31,6 +33,9 @@ const MAX_LISTED: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(120);
 /// How long room is set aside for a blob that has not all come, from when it was last added to.
 const RESERVATION: Duration = Duration::from_secs(24 * 3600);
+
+const MADE_WAY: &str = "it is taking turns with other files";
+const MISSING: &str = "its copy in the blobs folder is missing; send the file again";
 
 const GET: u32 = 1;
 const PUT: u32 = 2;
@@ -73,51 +78,62 @@ struct Transfer<'a> {
     peer: &'a Peer,
     stream: Stream,
     hash: BlobHash,
+    /// The other party to the file. That is the peer itself, unless the peer is a mailbox.
+    party: AgentId,
+    /// The turn that it has, if this node opened it.
+    turn: Option<Turn<'a>>,
 }
 
-/// Fetches what this node lacks of a blob.
+/// Fetches what this node lacks of a file's blob.
 pub(super) async fn get(
     context: &Arc<Context>,
     peer: &Peer,
-    hash: BlobHash,
-    size: u64,
+    file: &StoredFile,
 ) -> Result<(), Error> {
-    let (claim, Some(offset)) = resume(context, hash, size).await? else { return Ok(()) };
-    let (mut transfer, _) = Transfer::open(
-        context,
-        peer,
-        hash,
-        Request { operation: GET, offset, ..Request::default() },
-    )
-    .await?;
+    let size = file.attachment.blob_size();
+    let turn = context.files.turns.take(peer.agent(), size).await;
+    let (claim, Some(offset)) = resume(context, file.attachment.hash, size).await? else {
+        return Ok(());
+    };
+    let mut transfer = Transfer::open(context, peer, file, turn).await?;
+    transfer.request(Request { operation: GET, offset, ..Request::default() }).await?;
     transfer.receive(claim, offset, size).await
 }
 
-/// Leaves with a mailbox what it lacks of a blob.
+/// Leaves with a mailbox what it lacks of a file's blob.
 pub(super) async fn put(
     context: &Arc<Context>,
     peer: &Peer,
-    hash: BlobHash,
-    size: u64,
-    to: AgentId,
+    file: &StoredFile,
 ) -> Result<(), Error> {
-    let request =
-        Request { operation: PUT, size, recipient: to.as_ref().into(), ..Request::default() };
-    let (mut transfer, offset) = Transfer::open(context, peer, hash, request).await?;
-    let sent = transfer.send(offset).await;
-    // A mailbox that stopped reading may have said why.
-    transfer.reply().await.and(sent)
+    let size = file.attachment.blob_size();
+    let turn = context.files.turns.take(peer.agent(), size).await;
+    let mut transfer = Transfer::open(context, peer, file, turn).await?;
+    let recipient = file.peer.as_ref().into();
+    let request = Request { operation: PUT, size, recipient, ..Request::default() };
+    let offset = transfer.request(request).await?;
+    match transfer.send(offset).await {
+        Ok(()) => transfer.reply().await.map(drop),
+        // A mailbox that stopped reading may have said why.
+        Err(error) if error.code() == ErrorCode::EndpointUnavailable => {
+            transfer.reply().await.and(Err(error))
+        }
+        Err(error) => Err(error),
+    }
 }
 
 /// Tells a mailbox that this agent has a blob.
-pub(super) async fn release(
-    context: &Arc<Context>,
-    peer: &Peer,
-    hash: BlobHash,
-) -> Result<(), Error> {
-    Transfer::open(context, peer, hash, Request { operation: RELEASE, ..Request::default() })
-        .await
-        .map(drop)
+pub(super) async fn release(context: &Context, peer: &Peer, hash: BlobHash) -> Result<(), Error> {
+    let _place = context.files.releases.acquire().await;
+    let mut stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;
+    let request = Request { operation: RELEASE, hash: hash.0.into(), ..Request::default() };
+    step(peer, frame::write(&mut stream, &request)).await?;
+    read_reply(peer, &mut stream).await.map(drop)
+}
+
+/// Whether a transfer ended with this error only because its turn was over.
+pub(super) fn has_made_way(error: &Error) -> bool {
+    error.code() == ErrorCode::Timeout && error.message() == MADE_WAY
 }
 
 /// The largest of the blobs that a mailbox has held for this agent for at least `age`.
@@ -153,7 +169,7 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
     let Ok(request) = request.inspect_err(|error| error.punish(&peer.link)) else { return };
     let revoked =
         context.store.check_revoked(peer.agent()).await.unwrap_or_else(|error| Err(error.into()));
-    let admitted = mail::check_sender(context, peer.origin()).and(revoked);
+    let admitted = context.check_sender(peer.origin()).and(revoked);
     if request.operation == LIST && admitted.is_ok() {
         let before = UnixTime::now() - Duration::from_secs(request.age_secs);
         let held = context.store.held_blobs(peer.agent(), before, MAX_LISTED).await;
@@ -163,7 +179,7 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
         );
     }
     let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
-    let mut transfer = Transfer { context, peer, stream, hash };
+    let mut transfer = Transfer { context, peer, stream, hash, party: peer.agent(), turn: None };
     let result = match (admitted, request.operation) {
         (Err(refusal), _) => Err(refusal),
         (_, GET) => match transfer.check_get().await {
@@ -190,23 +206,36 @@ impl<'a> Transfer<'a> {
     async fn open(
         context: &'a Arc<Context>,
         peer: &'a Peer,
-        hash: BlobHash,
-        request: Request,
-    ) -> Result<(Self, u64), Error> {
-        let stream = peer.link.open(BLOBS_PROTOCOL).await.map_err(lost)?;
-        let mut transfer = Self { context, peer, stream, hash };
-        frame::write(&mut transfer.stream, &Request { hash: hash.0.into(), ..request })
-            .await
-            .map_err(lost)?;
-        let offset = transfer.reply().await?;
-        Ok((transfer, offset))
+        file: &StoredFile,
+        turn: Turn<'a>,
+    ) -> Result<Self, Error> {
+        let stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;
+        let hash = file.attachment.hash;
+        Ok(Self { context, peer, stream, hash, party: file.peer, turn: Some(turn) })
+    }
+
+    async fn request(&mut self, request: Request) -> Result<u64, Error> {
+        self.check_trust()?;
+        let request = Request { hash: self.hash.0.into(), ..request };
+        step(self.peer, frame::write(&mut self.stream, &request)).await?;
+        self.reply().await
     }
 
     async fn reply(&mut self) -> Result<u64, Error> {
-        let reply: Reply = step(self.peer, frame::read(&mut self.stream, MAX_FRAME_LEN)).await?;
-        match reply.refusal.map(|refusal| refusal.receipt()) {
-            Some(Receipt::Refused(error) | Receipt::Deferred(error)) => Err(error),
-            _ => Ok(reply.offset),
+        read_reply(self.peer, &mut self.stream).await
+    }
+
+    /// Asked for each chunk, so that a block, a revocation or a pin holds in the middle of a large file.
+    fn check_trust(&self) -> Result<(), Error> {
+        self.context.check_sender(self.peer.origin())?;
+        Ok(self.context.check_recipient(self.party)?)
+    }
+
+    /// Asked only after a chunk has passed, so that every turn makes progress.
+    fn check_turn(&self) -> Result<(), Error> {
+        match self.turn.as_ref().is_some_and(Turn::is_over) {
+            true => Err(Error::new(ErrorCode::Timeout, MADE_WAY)),
+            false => Ok(()),
         }
     }
 
@@ -229,6 +258,9 @@ impl<'a> Transfer<'a> {
             Node::of(context).noting(context.store.is_blob_for(hash, self.peer.agent()).await)?;
         let is_here = is_theirs
             && context.blocking(move |context| context.files.blobs.open(hash).is_ok()).await;
+        if is_theirs && !is_here {
+            context.files.report(hash, |motion| motion.obstacle = Some(MISSING.to_owned()));
+        }
         is_here.then_some(()).ok_or_else(|| disk_failure(&io::ErrorKind::NotFound.into()))
     }
 
@@ -292,6 +324,8 @@ impl<'a> Transfer<'a> {
             let (pool, mut left) = (Pool::default(), blob.metadata()?.len().saturating_sub(offset));
             blob.seek(SeekFrom::Start(offset))?;
             while left > 0 && !sender.is_closed() {
+                // An open file outlives its name, and one that the user has deleted must stop.
+                blobs.path(hash).metadata()?;
                 let mut chunk = pool.take(left);
                 blob.read_exact(&mut chunk.bytes)?;
                 left -= chunk.bytes.len() as u64;
@@ -299,9 +333,12 @@ impl<'a> Transfer<'a> {
             }
             io::Result::Ok(())
         });
+        let start = offset;
         while let Some(chunk) = chunks.recv().await {
-            // Asked each time, so that a block holds in the middle of a large file.
-            mail::check_sender(self.context, self.peer.origin())?;
+            self.check_trust()?;
+            if offset > start {
+                self.check_turn()?;
+            }
             step(self.peer, self.stream.write_all(&chunk.bytes)).await?;
             offset += chunk.bytes.len() as u64;
             self.report(offset);
@@ -317,8 +354,13 @@ impl<'a> Transfer<'a> {
         });
         let reading = async move {
             let pool = Pool::default();
+            let start = offset;
             while offset < size {
                 self.report(offset);
+                self.check_trust()?;
+                if offset > start {
+                    self.check_turn()?;
+                }
                 let mut chunk = pool.take(size - offset);
                 step(self.peer, self.stream.read_exact(&mut chunk.bytes)).await?;
                 offset += chunk.bytes.len() as u64;
@@ -337,6 +379,15 @@ impl<'a> Transfer<'a> {
 
     fn report(&self, bytes: u64) {
         self.context.files.report(self.hash, |motion| *motion = Motion { bytes, obstacle: None });
+    }
+}
+
+/// Gives the reply's offset, or its refusal.
+async fn read_reply(peer: &Peer, stream: &mut Stream) -> Result<u64, Error> {
+    let reply: Reply = step(peer, frame::read(stream, MAX_FRAME_LEN)).await?;
+    match reply.refusal.map(|refusal| refusal.receipt()) {
+        Some(Receipt::Refused(error) | Receipt::Deferred(error)) => Err(error),
+        _ => Ok(reply.offset),
     }
 }
 

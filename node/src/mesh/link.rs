@@ -141,7 +141,6 @@ fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
         last_needed,
         channel_news: Notify::new(),
         calls: call::Line::default(),
-        transfers: Semaphore::new(2),
     })
 }
 

@@ -37,7 +37,8 @@ const BACKGROUND_SEARCHES: usize = 8;
 /// any moment, and need not say so.
 const BRISK_TIME: Duration = Duration::from_secs(120);
 const BRISK_PAUSE: Duration = Duration::from_secs(1);
-const AWAY_AFTER: Duration = Duration::from_secs(1);
+/// Time enough to link to an agent that is there.
+pub(crate) const AWAY_AFTER: Duration = Duration::from_secs(1);
 
 impl Node {
     /// The peers that the node is linked to, in the order of their machines' ids.
@@ -96,8 +97,6 @@ pub(crate) struct Peer {
     /// The largest event body that it reads.
     pub(crate) max_event: usize,
     pub(crate) calls: call::Line,
-    /// Turns for the files that this node moves on the link, so that a slow peer holds up only its own.
-    pub(crate) transfers: Semaphore,
     /// Told when its channel has to be seen to again.
     pub(crate) channel_news: Notify,
     last_needed: Mutex<Instant>,

@@ -26,7 +26,7 @@ macro_rules! select {
 }
 
 impl Store {
-    /// Indexes every event that is stored by now.
+    /// Indexes every event that is stored by now. Deleting needs that, so it works on a full disk.
     pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
         let positions = self.read(|connection| {
             let end = rows::value(connection, "SELECT coalesce(max(seq), 0) FROM events", [])?;
@@ -34,7 +34,7 @@ impl Store {
         });
         let (mut done, end) = positions.await?;
         while done < end {
-            done = self.write(Durability::Lazy, step).await?.unwrap_or(end);
+            done = self.write_with_reserve(Durability::Lazy, step).await?.unwrap_or(end);
         }
         Ok(())
     }

@@ -110,21 +110,10 @@ impl Store {
     /// and says how many there were.
     pub async fn delete_history(&self, viewer: Viewer, filter: Filter) -> Answer<usize> {
         let found = self.search(viewer, move |c, viewer| find::all(c, viewer, &filter)).await?;
-        let (found, mut count) = match found {
-            Ok(found) => (found, 0),
-            Err(refusal) => return Ok(Err(refusal)),
-        };
-        for run in found.chunks(1024).map(<[_]>::to_vec) {
-            let recent = self.arrived.clone();
-            let write = self.write(Durability::Synced, move |connection| {
-                recent.clear();
-                run.into_iter()
-                    .map(|seq| delete(connection, seq).map(usize::from))
-                    .sum::<Result<usize, _>>()
-            });
-            count += write.await?;
+        match found {
+            Ok(events) => self.delete_events(events, delete).await.map(Ok),
+            Err(refusal) => Ok(Err(refusal)),
         }
-        Ok(Ok(count))
     }
 
     /// Keeps another party's query as the record of what it asked, if there is room. It is synced, as

@@ -94,3 +94,37 @@ def limit_of_files_moving(lab: Lab) -> None:
 
     bob.host.rules("slow")
     wait("all nine", lambda: all(bob.get(it)["state"] == "received" for it in files))
+
+
+@long_limit
+def limit_of_a_files_turn(lab: Lab) -> None:
+    """Two large files have both of the sender's turns, on a line so slow that they would take minutes."""
+    alice, bob = pair(lab)
+    slow = f"ip saddr {alice.host.ip} meta length > 500 limit rate over 150 kbytes/second drop;"
+    bob.host.rules("slow", f"chain slow {{ type filter hook input priority filter; {slow} }}")
+    large = [send(alice, bob, 16 * MIB) for _ in range(2)]
+    wait("both to move", lambda: all(bob.get(it).get("bytes_done") for it in large))
+    small = send(alice, bob, KIB)
+    wait("the small file", lambda: bob.get(small).get("state") == "received", patience=90)
+    assert {bob.get(it)["state"] for it in large} == {"waiting"}
+
+    bob.host.rules("slow")
+    wait("the large ones", lambda: all(bob.get(it)["state"] == "received" for it in large))
+
+
+@limit
+def a_block_stops_a_file_on_its_way_to_a_mailbox(lab: Lab) -> None:
+    alice, bob = pair(lab)
+    mailbox = Daemon(lab.server(), bob, flags=["--mailbox"])
+    mailbox.trust(bob)
+    use_mailbox(bob, mailbox, alice)
+    stop(bob)
+    slow = f"ip saddr {alice.host.ip} meta length > 500 limit rate over 500 kbytes/second drop;"
+    mailbox.host.rules("slow", f"chain slow {{ type filter hook input priority filter; {slow} }}")
+    file = send(alice, bob, 32 * MIB)
+    wait("it to move", lambda: alice.get(file)["bytes_done"])
+    alice.trust(bob, "blocked")
+    mailbox.host.rules("slow")
+    wait("it to stop", lambda: "is blocked" in (alice.get(file).get("reason") or ""))
+    assert alice.get(file)["state"] == "waiting"
+    assert sum(it.stat().st_size for it in (mailbox.home / "blobs").glob("*")) < 16 * MIB

@@ -22,11 +22,13 @@ use snapshot::SCRATCH;
 const DATABASE: &str = "kith.db";
 const MACHINE_KEY: &str = "machine.key";
 /// What belongs to one run, or is copied in another way.
-const PASSING: [&str; 11] = [
+const PASSING: [&str; 13] = [
     SCRATCH,
     super::ui::REDIRECT_FILE,
     DATABASE,
+    "kith.db-copy",
     "kith.db-mark",
+    "kith.db-reserve",
     "kith.db-shm",
     "kith.db-wal",
     "api.port",

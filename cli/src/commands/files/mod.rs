@@ -1,5 +1,4 @@
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -15,6 +14,10 @@ use super::by_prefix;
 use super::mail::SendArgs;
 use crate::client::Client;
 use crate::output::{Output, list, name, size, word};
+
+mod source;
+
+use source::Source;
 
 const POLL: Duration = Duration::from_millis(50);
 /// Once all of a file has been sent, the other end may need this long to sync it.
@@ -42,7 +45,7 @@ enum Command {
     },
     /// Have the daemon fetch a file that was only offered, as a stranger's is
     Fetch { id: String },
-    /// Stop a transfer, and delete the daemon's copy
+    /// Stop a transfer and delete the daemon's copy, or dismiss a file that was given up
     Delete { id: String },
 }
 
@@ -72,7 +75,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 }
 
 pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output) -> Result<()> {
-    let (source, length) = open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let source = Source::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let mut query = Serializer::new(String::new());
     let name = path.file_name().filter(|name| *name != "-").unwrap_or_default().to_string_lossy();
     query
@@ -83,10 +86,14 @@ pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output
     query.extend_pairs(args.correlation_id.iter().map(|id| ("correlation_id", id.as_str())));
     query.extend_pairs(args.expires_in.iter().map(|seconds| ("expires_in", seconds.to_string())));
 
-    let encrypting = bar("encrypting", length, output);
+    let encrypting = bar("encrypting", source.len, output);
+    let failure = source.failure.clone();
     let sent: Result<Sent> =
         client.upload(&format!("/xp/files?{}", query.finish()), encrypting.wrap_read(source));
     encrypting.finish_and_clear();
+    if let Some(cause) = failure.get() {
+        bail!("{} was not sent: {cause}", path.display());
+    }
     let sent = sent?;
     let patience = if sent.state == DeliveryState::Queued {
         Duration::ZERO
@@ -94,6 +101,9 @@ pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output
         Duration::from_secs(args.wait)
     };
     let item = follow(&format!("/xp/files/{}", sent.id), "sending", patience, client, output)?;
+    if item.state == FileState::Gone {
+        bail!("the file was not received: {}", item.reason.as_deref().unwrap_or("it was deleted"));
+    }
     output.result(&item, |item| vec![fate(item)])?;
     match (item.state, sent.state) {
         (FileState::Received, _) => {}
@@ -105,19 +115,6 @@ pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output
         ),
     }
     Ok(())
-}
-
-fn open(path: &Path) -> io::Result<(Box<dyn Read>, u64)> {
-    if path == "-" {
-        return Ok((Box::new(io::stdin()), 0));
-    }
-    let file = File::open(path)?;
-    match file.metadata()? {
-        metadata if metadata.is_dir() => {
-            Err(io::Error::other("it is a folder; pack it into one file first"))
-        }
-        metadata => Ok((Box::new(file), metadata.len())),
-    }
 }
 
 /// The path is the user's alone. The file appears there whole or not at all.
