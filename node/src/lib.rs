@@ -70,7 +70,7 @@ pub use home::{Home, HomeError};
 pub use invitation::{InvalidInvitation, Invitation, InviteError, JoinError, Welcome};
 pub use kith_contacts::{
     Contact, ContactFileError, Edit, EditError, IdentityType, MachineRecord, ResolveError,
-    Revocation, TrustDecision, TrustLevel, UpdateError, fold_label,
+    Revocation, TrustDecision, TrustLevel, UpdateError,
 };
 pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, Reach};
 pub use kith_gossip::{InvalidTopic, Topic};

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use kith_node::{AgentId, TrustLevel, UnixTime, fold_label};
+use kith_node::{AgentId, Contact, TrustLevel, UnixTime};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -198,7 +198,7 @@ impl Listing {
 
     /// The label, in the form in which labels are compared.
     fn name(&self) -> Option<String> {
-        self.label.as_deref().map(fold_label)
+        self.label.as_deref().map(Contact::fold_label)
     }
 
     fn is_contact(&self) -> bool {
