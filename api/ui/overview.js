@@ -51,7 +51,7 @@ function reach({ can_receive_direct, relays }) {
   return can_receive_direct === false ? "It cannot be dialled." : "No peer on the internet has tested its reach.";
 }
 
-function pending({ unread, queued, failed, contact_requests, proposals, delegations, files, data_requests, successions }) {
+function pending({ unread, queued, failed, contact_requests, proposals, delegations, files, data_requests, successions, recovery_plans, contact_changes }) {
   const all = [
     [unread, "unread message"],
     [queued, "undelivered event"],
@@ -62,6 +62,8 @@ function pending({ unread, queued, failed, contact_requests, proposals, delegati
     [files, "offered file"],
     [data_requests, "data request"],
     [successions, "new key"],
+    [recovery_plans, "new recovery plan"],
+    [contact_changes, "recovered contact"],
   ];
   const some = all.filter(([n]) => n > 0).map(([n, noun]) => count(n, noun));
   return some.length ? `Waiting: ${some.join(", ")}.` : "Nothing is waiting.";

@@ -256,12 +256,13 @@ pub(crate) struct Subject {
 }
 
 impl Subject {
+    /// A transient event is not found.
     pub(crate) fn find(
         connection: &Connection,
         id: kith_xprotocol::EventId,
     ) -> rusqlite::Result<Option<Self>> {
         let query = "SELECT seq, sender, iif(hidden, NULL, recipient), kind, machine
-                     FROM events JOIN history USING (seq) WHERE id = ?";
+                     FROM events JOIN history USING (seq) WHERE id = ? AND hidden != ?";
         let read = |row: &rusqlite::Row<'_>| {
             let recipient = row.get::<_, Option<[u8; 32]>>(2)?.map(AgentId::from);
             Ok(Self {
@@ -272,7 +273,10 @@ impl Subject {
                 machine: row.get(4)?,
             })
         };
-        connection.prepare_cached(query)?.query_row([id.as_bytes()], read).optional()
+        connection
+            .prepare_cached(query)?
+            .query_row((id.as_bytes(), crate::transient::HIDDEN), read)
+            .optional()
     }
 
     /// The same words whether an event is absent or another's.

@@ -189,11 +189,12 @@ fn a_queued_share_is_in_no_reader() {
     until("its key", || !bob.discovered(&new.id).is_null());
     new.kill();
     bob.run(&["recovery", "release", &alice.id, &new.id, "--yes"]);
-    bob.last_sent("xp.recovery.release");
+    let id = bob.last_sent("xp.recovery.release").0;
 
     let of_kind = json!({"filter": "kind=xp.recovery.release"});
     assert_eq!(bob.ok("POST /xp/history", of_kind.clone())["events"], json!([]));
     assert_eq!(bob.ok("POST /xp/store/query", of_kind)["result"]["events"], json!([]));
+    assert_eq!(bob.call("POST /xp/store/get", json!({"id": id})).0, 404);
     for command in [&["--json", "history"][..], &["history", "export"], &["--json", "outbox"]] {
         let shown = bob.run(command);
         assert!(!shown.contains("holding") && !shown.contains("recovery.release"), "{command:?}");

@@ -94,6 +94,8 @@ pub(super) fn open(folder: &Path, then: &Value, mut judge: impl FnMut(&Value, Va
     let lost = text(&then["lost_key"]);
     erin.run(&["recovery", "begin", &lost, "--from", &alice.id, "--passphrase-file", &phrase]);
     erin.await_value(&format!("/xp/recovery/attempts/{lost}"), "/recovered", true);
+    alice.await_value("/xp/recovery", "/successions/0/new_key", erin.id.as_str());
+    assert!(alice.run(&["recovery", "accept", &lost, &erin.id, "--yes"]).contains("moved"));
 }
 
 /// What was in Alice's queue, and what she held as a mailbox.
