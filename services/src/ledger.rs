@@ -33,9 +33,7 @@ pub(crate) trait Entry:
     const MAX_PER_PAYER: usize = 1000;
 
     /// The agents whose words it holds. A block of any of them hides it.
-    fn authors(&self) -> Vec<AgentId> {
-        Vec::new()
-    }
+    fn authors(&self) -> Vec<AgentId>;
 
     /// Whose quota it counts against, if another agent can make it at will.
     fn payer(&self) -> Option<AgentId> {

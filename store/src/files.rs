@@ -1,6 +1,6 @@
 //! The files that this node's agent has sent or been sent, and which blobs are still needed.
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
 use rusqlite::{Connection, OptionalExtension, Result, Row};
@@ -55,6 +55,8 @@ pub struct StoredFile {
     pub is_sent: bool,
     /// The other party.
     pub peer: AgentId,
+    /// The machine that its event came from, if that is in the inbox.
+    pub machine: Option<MachineId>,
     /// The file.
     pub attachment: Attachment,
     /// How far it has come.
@@ -80,7 +82,8 @@ macro_rules! select {
     ($rest:literal) => {
         concat!(
             "SELECT id, is_sent, peer, payload, json_quote(state), coalesce(failure,
-                 (SELECT reason FROM outbox WHERE outbox.id = events.id AND files.state = 'gone'))
+                 (SELECT reason FROM outbox WHERE outbox.id = events.id AND files.state = 'gone')),
+                 (SELECT machine FROM inbox WHERE inbox.event = files.event)
              FROM files JOIN events ON seq = event
              WHERE payload IS NOT NULL AND ",
             $rest
@@ -167,10 +170,9 @@ impl Store {
         .await
     }
 
-    /// How many files were given up, and have not been [moved](Self::move_file) since.
-    pub async fn count_failed_files(&self) -> Result<u64, StoreError> {
-        let query = "SELECT count(*) FROM files WHERE failure IS NOT NULL";
-        self.read(move |connection| Ok(rows::value(connection, query, [])?.unwrap_or(0))).await
+    /// The files that were given up, and have not been [moved](Self::move_file) since.
+    pub async fn failed_files(&self) -> Result<Vec<StoredFile>, StoreError> {
+        self.read(|connection| find(connection, select!("failure IS NOT NULL"), [])).await
     }
 
     /// Notes that `recipient` has these blobs, and syncs that to disk.
@@ -238,6 +240,7 @@ fn find(
             id: rows::id(row, 0)?,
             is_sent: row.get(1)?,
             peer: rows::id(row, 2)?,
+            machine: row.get::<_, Option<[u8; 32]>>(6)?.map(MachineId::from),
             attachment: rows::json::<FileMessage>(row, 3)?.attachment,
             state: rows::json(row, 4)?,
             failure: row.get(5)?,

@@ -133,6 +133,7 @@ async fn a_sender_that_lost_its_receipt_learns_that_the_event_was_stored() {
     let [stored, fresh] = [(); 2].map(|()| mock.event(&mock.agent, now, now + HOUR));
     assert_eq!(mock.send(slice::from_ref(&stored)).await[0].code, "");
     daemon.trust(&mock.agent.id().to_string(), "blocked");
+    let mock = Mock::connect_as(&daemon, mock.agent).await;
     let receipts = mock.send(&[stored, fresh]).await;
     assert_eq!(receipts[0].code, "EVENT_DUPLICATE");
     assert!(!["", "EVENT_DUPLICATE"].contains(&receipts[1].code.as_str()));

@@ -116,8 +116,13 @@ pub(crate) struct Mock {
 impl Mock {
     /// Links to a daemon as an honest node would.
     pub(crate) async fn connect(daemon: &Daemon) -> Self {
+        Self::connect_as(daemon, AgentKey::generate()).await
+    }
+
+    /// The same, as a given agent on a new machine.
+    pub(crate) async fn connect_as(daemon: &Daemon, agent: AgentKey) -> Self {
         let greet = |agent: &_, machine: &_| announcement(agent, machine, UnixTime::now());
-        Self::greeting(daemon, greet).await.expect("a link")
+        Self::link(daemon, agent, greet).await.expect("a link")
     }
 
     /// Links with any announcement in its hello. The daemon may hang up before it has answered.
@@ -125,7 +130,15 @@ impl Mock {
         daemon: &Daemon,
         greet: impl FnOnce(&AgentKey, &MachineKey) -> Bytes,
     ) -> Option<Self> {
-        let (agent, machine) = (AgentKey::generate(), Arc::new(MachineKey::generate()));
+        Self::link(daemon, AgentKey::generate(), greet).await
+    }
+
+    async fn link(
+        daemon: &Daemon,
+        agent: AgentKey,
+        greet: impl FnOnce(&AgentKey, &MachineKey) -> Bytes,
+    ) -> Option<Self> {
+        let machine = Arc::new(MachineKey::generate());
         let greeting = Greeting { announcement: greet(&agent, &machine), max_event: 1 << 20 };
         let sockets = Sockets::bind(&["127.0.0.1:0".parse().unwrap()]).unwrap();
         let mut config = NetworkConfig::new(machine, sockets);

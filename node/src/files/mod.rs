@@ -62,20 +62,23 @@ impl Node {
         Upload::start(&self.context)
     }
 
-    /// Up to `limit` files from before the one that event `before` announced, newest first.
+    /// Up to `limit` files from before the one that event `before` announced, newest first. Those of a
+    /// sender that is rejected now are left out, here and wherever a file is named by its event.
     pub async fn files(
         &self,
-        before: Option<EventId>,
+        mut before: Option<EventId>,
         limit: usize,
     ) -> Result<Vec<FileStatus>, StoreError> {
-        Ok(self
-            .context
-            .store
-            .files(before, limit)
-            .await?
-            .into_iter()
-            .map(|file| self.status_of(file))
-            .collect())
+        let mut shown = Vec::new();
+        while shown.len() < limit {
+            let page = self.context.store.files(before, limit).await?;
+            let Some(last) = page.last() else { break };
+            before = Some(last.id);
+            let page = page.into_iter().filter(|file| self.shows_file(file));
+            shown.extend(page.map(|file| self.status_of(file)));
+        }
+        shown.truncate(limit);
+        Ok(shown)
     }
 
     /// The file that an event announced.
@@ -84,13 +87,15 @@ impl Node {
             .store
             .file(id)
             .await?
+            .filter(|file| self.shows_file(file))
             .map(|file| self.status_of(file))
             .ok_or(FileError::NotFound)
     }
 
     /// How many files were given up. Each counts until it is [deleted](Self::delete_file).
     pub async fn failed_files(&self) -> Result<u64, StoreError> {
-        self.context.store.count_failed_files().await
+        let failed = self.context.store.failed_files().await?;
+        Ok(failed.iter().filter(|file| self.shows_file(file)).count() as u64)
     }
 
     /// Fetches a file that was only offered, as a stranger's is.
@@ -141,9 +146,17 @@ impl Node {
         Ok(())
     }
 
+    fn shows_file(&self, file: &StoredFile) -> bool {
+        match file.machine {
+            _ if file.is_sent => true,
+            Some(machine) => self.shows(file.peer, machine),
+            None => self.shows_agent(file.peer),
+        }
+    }
+
     fn status_of(
         &self,
-        StoredFile { id, is_sent, peer, attachment, state, failure }: StoredFile,
+        StoredFile { id, is_sent, peer, attachment, state, failure, .. }: StoredFile,
     ) -> FileStatus {
         let motion = self.context.files.motions.lock().get(&attachment.hash).cloned();
         let Motion { bytes, obstacle } =

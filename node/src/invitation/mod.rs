@@ -10,7 +10,7 @@ use kith_contacts::{Contact, Edit, TrustLevel, UpdateError};
 use kith_gossip::Subject;
 use kith_identity::{AgentId, UnixTime, random};
 use kith_store::{Offer, Redemption, StoreError};
-use kith_transport::{Relay, Route, Scope, Standing, Stream, StreamProtocol, frame};
+use kith_transport::{Relay, Route, Scope, Stream, StreamProtocol, frame};
 use prost::Message;
 
 use crate::context::Context;
@@ -104,9 +104,6 @@ impl Node {
         let host = find(context, invitation)
             .await
             .map_err(|e| if is_late { JoinError::Expired } else { e.into() })?;
-        if host.link.standing() == Standing::Rejected {
-            return Err(Unreachable::Rejected.into());
-        }
         welcome.check_label(self, Some(host.agent()))?;
         let request = Request { secret: invitation.secret.into() };
         let reply: Result<Reply, _> =
@@ -187,9 +184,7 @@ pub(crate) async fn serve(context: &Arc<Context>, guest: &Peer, stream: Stream) 
 }
 
 async fn redeem(context: &Arc<Context>, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
-    if guest.link.standing() == Standing::Rejected {
-        return None;
-    }
+    context.check_sender(guest.origin()).ok()?;
     let redeemed =
         context.store.redeem(blake3::hash(secret).into(), guest.agent(), UnixTime::now()).await;
     let is_contact = context.contacts.read().get(guest.agent()).is_some();

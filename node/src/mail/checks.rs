@@ -3,17 +3,11 @@
 use std::time::Duration;
 
 use kith_identity::{AgentId, UnixTime};
-use kith_store::Origin;
 use kith_xprotocol::{
     Address, CompactEvent, Error, ErrorCode, Event, Header, Payload, VerifiedEvent, Verifier,
 };
 
 use crate::context::Context;
-
-/// Refuses a sender whose key is revoked, or whom the contacts reject.
-pub(crate) fn check_sender(context: &Context, origin: Origin) -> Result<(), Error> {
-    context.check_sender(origin)
-}
 
 pub(crate) enum Unfit {
     /// An honest sender could have sent it.

@@ -23,7 +23,7 @@ mod waiters;
 mod wire;
 
 pub(crate) use admission::{Inbound, admit, receive};
-pub(crate) use checks::{Unfit, authenticate, check_clock, check_sender};
+pub(crate) use checks::{Unfit, authenticate, check_clock};
 pub use inbox::{Inbox, Received};
 use outbox::{Outbox, Submission};
 use pairs::Pairs;

@@ -14,6 +14,7 @@ use kith_transport::{
 };
 use prost::Message;
 use tokio::sync::{Notify, Semaphore, mpsc};
+use tokio::time::timeout;
 
 use super::{Lead, Peer, crowding};
 use crate::authority::{self, REVOCATIONS_PROTOCOL};
@@ -48,6 +49,19 @@ const MAX_REQUESTS: usize = 16;
 const MAX_EVENT_STREAMS: usize = 1 + Link::MAX_PATHS;
 const MAX_SESSIONS: usize = 2 * MAX_EVENT_STREAMS;
 const MAX_TRANSFERS: usize = 8;
+/// How long the link of a rejected agent lasts. That is time enough for it to hear that its events are
+/// refused, which it would otherwise go on sending for a month.
+const REFUSAL_TIME: Duration = Duration::from_secs(3);
+/// The protocols that a rejected agent may open. Each asks the gate, and answers with a refusal, but for
+/// revocations, which are taken from anyone.
+const OPEN_TO_REJECTED: [StreamProtocol; 6] = [
+    EVENTS_PROTOCOL,
+    CALL_PROTOCOL,
+    JOIN_PROTOCOL,
+    RELAY_PROTOCOL,
+    BLOBS_PROTOCOL,
+    REVOCATIONS_PROTOCOL,
+];
 /// Long enough for this node's hello to arrive, so that the peer can name the clock too.
 const CLOCK_LINGER: Duration = Duration::from_secs(2);
 
@@ -106,10 +120,7 @@ async fn run(context: Arc<Context>, link: Link, incoming: Incoming) {
         Ok(peer) if !is_current(&context, &peer.announcement) => {}
         Ok(peer) => {
             let peer = Arc::new(peer);
-            peer.judge(&context);
-            if crowding::make_room(&context, &peer) {
-                serve(&context, &peer, incoming).await;
-            }
+            serve(&context, &peer, incoming).await;
             (route, is_contact) = (peer.route(&context), link.standing() == Standing::Contact);
         }
     }
@@ -176,13 +187,41 @@ pub(super) fn clock_fault(context: &Context, link: &Link) -> Option<String> {
 
 async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
     let link = &peer.link;
+    let (gossip_streams, gossip) = mpsc::channel(Link::MAX_PATHS);
+    tokio::select! {
+        biased;
+        () = async {
+            if is_welcome(context, peer).await && crowding::make_room(context, peer) {
+                exchange(context, peer, gossip).await;
+            }
+        } => {}
+        () = dispatch(context, peer, incoming, gossip_streams) => {}
+    }
+
+    link.close();
+    context.mesh.change_peers(|peers| peers.retain(|other| other.link != *link));
+    context.topics.detach(link).await;
+    tracing::debug!(agent = %peer.agent().short(), how = ?link.ending(), "link ended");
+}
+
+/// Whether the gate lets a peer in, at once or before its time for refusals is over.
+async fn is_welcome(context: &Context, peer: &Peer) -> bool {
+    let accepted = context.mesh.wait_until(|| {
+        peer.judge(context);
+        (peer.link.standing() != Standing::Rejected).then_some(())
+    });
+    timeout(REFUSAL_TIME, accepted).await.is_ok()
+}
+
+/// Lists a peer, and tells it all that a node tells its peers unasked, until the link ends.
+async fn exchange(context: &Arc<Context>, peer: &Arc<Peer>, gossip: mpsc::Receiver<Stream>) {
+    let link = &peer.link;
     discovery::admit(context, &peer.announcement);
     context.mesh.change_peers(|peers| peers.push(peer.clone()));
     // Once more, in case the contacts changed while it was in no list.
     peer.judge(context);
     tracing::debug!(agent = %peer.agent().short(), address = %link.remote_address(), path = ?link.path(), "linked");
 
-    let (gossip_streams, gossip) = mpsc::channel(Link::MAX_PATHS);
     let introductions = async {
         discovery::meet(context, peer).await;
         for route in search::ask(context, link, Query::Neighbours).await.routes {
@@ -192,16 +231,10 @@ async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
     };
     tokio::select! {
         () = context.topics.pump(link, gossip) => {}
-        () = dispatch(context, peer, incoming, gossip_streams) => {}
         () = introductions => {}
         () = channel::tend(context, peer) => {}
         () = authority::spread_revocations(context, link) => {}
     }
-
-    link.close();
-    context.mesh.change_peers(|peers| peers.retain(|other| other.link != *link));
-    context.topics.detach(link).await;
-    tracing::debug!(agent = %peer.agent().short(), how = ?link.ending(), "link ended");
 }
 
 /// Gives each stream that the peer opens to its protocol. One that there is no room for is dropped.
@@ -231,6 +264,9 @@ async fn dispatch(
         }
         if protocol == GOSSIP_PROTOCOL {
             let _ = gossip.try_send(stream);
+            continue;
+        }
+        if peer.link.standing() == Standing::Rejected && !OPEN_TO_REJECTED.contains(&protocol) {
             continue;
         }
         let place = match lasting.iter().find(|(name, _)| *name == protocol) {

@@ -137,13 +137,19 @@ impl Peer {
         is_steady
     }
 
-    /// Tells the transport how the contacts judge this peer.
+    /// Tells the transport how the gate judges this peer, and closes the link of one that it has
+    /// come to reject.
     pub(crate) fn judge(&self, context: &Context) {
-        self.link.set_standing(match context.trust(self.agent(), self.link.machine()) {
+        let standing = match context.trust(self.agent(), self.link.machine()) {
             decision if decision.is_rejected() => Standing::Rejected,
             decision if decision.is_accepted() => Standing::Contact,
             _ => Standing::Stranger,
-        });
+        };
+        let was_served = matches!(self.link.standing(), Standing::Stranger | Standing::Contact);
+        self.link.set_standing(standing);
+        if was_served && standing == Standing::Rejected {
+            self.link.close();
+        }
     }
 
     /// Where to dial it again.

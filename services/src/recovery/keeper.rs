@@ -33,6 +33,11 @@ impl Entry for Pinned {
     type Id = AgentId;
     const SPACE: &str = "xp.recovery.pinned";
     const NOUN: &str = "recovery plan";
+
+    /// A plan is needed most once its key has been blocked or revoked.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
 }
 
 /// That a contact has a new key.
@@ -76,6 +81,11 @@ impl Entry for Move {
     type Id = AgentId;
     const SPACE: &str = "xp.recovery.successions";
     const NOUN: &str = "succession";
+
+    /// A person decides on a succession after blocking or revoking the old key.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
 }
 
 /// What a node keeps for its contacts' recovery.
@@ -382,7 +392,7 @@ impl Keeper {
         key: AgentId,
     ) -> Result<Way, Error> {
         let (node, way) = (self.node(), plan.way_of(key)?);
-        if node.trust_level(key) == TrustLevel::Blocked || node.is_revoked(key) {
+        if node.check_recipient(key).is_err() {
             let words = format!("{} is blocked or revoked, so it names no successor", key.short());
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }

@@ -133,6 +133,11 @@ impl Entry for Record {
     type Id = AgentId;
     const SPACE: &str = "xp.recovery.attempts";
     const NOUN: &str = "recovery attempt";
+
+    /// It is this agent's own.
+    fn authors(&self) -> Vec<AgentId> {
+        Vec::new()
+    }
 }
 
 /// A node's attempts to take other keys' places.

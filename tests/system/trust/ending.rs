@@ -47,6 +47,30 @@ fn grants_end_with_a_contact_that_is_taken_out_of_the_file() {
 }
 
 #[test]
+fn a_blocked_agent_is_no_peer_and_learns_only_that_it_is_refused() {
+    let (bob, eve) = Daemon::pair();
+    bob.trust(&eve.id, "blocked");
+    assert!(!bob.is_linked_to(&eve.machine));
+    bob.ok("POST /subscribe", json!({"topic": "plans"}));
+    bob.run(&["keys", "revoke", &"ab".repeat(32)]);
+
+    for _ in ["on its next link", "and on the one after"] {
+        assert_eq!(eve.send(&bob.id, json!("let me in")).1["state"], "refused");
+        assert!(!bob.is_linked_to(&eve.machine));
+        let link = || eve.get("/peers")["peers"][0]["connected_secs"].as_u64();
+        let mut age = 0;
+        until("the link to end", || {
+            assert_eq!(eve.publish("plans", "anyone there?"), 0);
+            link().is_none_or(|now| now < std::mem::replace(&mut age, now))
+        });
+    }
+    assert_eq!(eve.get("/xp/keys")["revocations"], json!([]));
+
+    bob.trust(&eve.id, "known");
+    eve.await_audience("plans", 1);
+}
+
+#[test]
 fn a_block_outlasts_its_contact_unless_it_is_lifted() {
     let bob = Daemon::new(&[]);
     let eve = "ab".repeat(32);
@@ -70,7 +94,13 @@ fn a_block_hides_an_agents_records_until_it_is_lifted() {
     let proposal = format!("/xp/proposals/{}", text(&proposal["proposal_id"]));
     eve.collect("acme.slot", "grant");
     eve.run(&["shares", "add", &bob.id, "acme.slot"]);
+    eve.ok("POST /xp/delegations", json!({"to": bob.id, "task": "pay me"}));
+    eve.ok("POST /xp/data-requests", json!({"to": bob.id, "action": "export"}));
+    let file = eve.ok(&format!("POST /xp/files?to={}", bob.id), "a file");
     let lists = [
+        ("/xp/delegations", "delegations"),
+        ("/xp/data-requests", "requests"),
+        ("/xp/files", "files"),
         ("/xp/contact-requests", "requests"),
         ("/xp/proposals", "proposals"),
         ("/xp/shares", "shares"),
@@ -84,6 +114,10 @@ fn a_block_hides_an_agents_records_until_it_is_lifted() {
     assert_eq!(bob.call(&format!("GET {proposal}"), "").0, 404);
     assert_eq!(bob.call(&format!("POST {proposal}/cancel"), json!({})).0, 404);
 
+    assert_eq!(bob.call(&format!("GET /xp/files/{}/content", text(&file["id"])), "").0, 404);
+
     bob.trust(&eve.id, "known");
     assert_eq!(counts(), lists.map(|_| 1));
+    bob.run(&["contacts", "pin", &eve.id, &"cd".repeat(32)]);
+    assert_eq!(bob.get("/xp/files")["files"], json!([]));
 }

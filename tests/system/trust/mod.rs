@@ -39,9 +39,8 @@ fn a_blocked_sender_is_gone_from_streams_and_history_also_after_a_restart() {
         bob.restart();
     }
 
-    until("the link", || bob.is_linked_to(&mallory.machine));
     bob.trust(&mallory.id, "known");
-    assert!(bob.discovered(&mallory.id).is_object());
+    until("discovery", || bob.discovered(&mallory.id).is_object());
     assert_eq!(bob.payloads(), ["before", "own"]);
 }
 
@@ -55,8 +54,8 @@ fn a_pin_keeps_out_a_thief_of_the_agents_key() {
     assert_eq!(thief.id, alice.id);
 
     let messages = bob.stream("/events?topic=news");
-    until("Bob's subscription", || thief.publish("news", "from the thief") == 1);
     assert_eq!(thief.send(&bob.id, json!("from the thief")).0, 403);
+    assert_eq!(thief.publish("news", "from the thief"), 0);
     until("Bob's subscription", || alice.publish("news", "from Alice") == 1);
     messages.expect("from Alice");
 

@@ -87,6 +87,16 @@ fn a_peers_name_for_a_group_wins_over_no_id_or_name_of_mine() {
 }
 
 #[test]
+fn a_second_file_is_not_sent_as_the_note() {
+    let (alice, bob) = Daemon::pair();
+    let [one, other] = ["a.txt", "b.txt"].map(|name| alice.file(name).display().to_string());
+    [&one, &other].iter().for_each(|path| fs::write(path, "text").unwrap());
+    let refusal = failure(&mut alice.command(&["send", &bob.id, "--file", &one, &other]));
+    assert!(refusal.contains("names a file"), "{refusal}");
+    assert_eq!(alice.get("/xp/files")["files"], json!([]));
+}
+
+#[test]
 fn an_introduction_carries_the_names_that_were_given_and_no_label() {
     let (alice, bob) = Daemon::pair();
     let [carol, dave] = ["ab", "cd"].map(|digits| digits.repeat(32));

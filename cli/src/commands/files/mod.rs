@@ -10,8 +10,8 @@ use kith_identity::file;
 use kith_node::{EventId, FileState};
 use url::form_urlencoded::Serializer;
 
-use super::by_prefix;
 use super::mail::SendArgs;
+use super::{by_prefix, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Output, list, name, size, word};
 
@@ -75,6 +75,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 }
 
 pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output) -> Result<()> {
+    let note = note(args, path)?;
     let source = Source::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let mut query = Serializer::new(String::new());
     let name = path.file_name().filter(|name| *name != "-").unwrap_or_default().to_string_lossy();
@@ -82,7 +83,7 @@ pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output
         .append_pair("to", &args.agent)
         .append_pair("name", &name[..name.floor_char_boundary(255)]);
     query.append_pair("wait_ms", &(args.wait * 1000).to_string());
-    query.extend_pairs(args.message.iter().map(|text| ("text", text)));
+    query.extend_pairs(note.iter().map(|text| ("text", text)));
     query.extend_pairs(args.correlation_id.iter().map(|id| ("correlation_id", id.as_str())));
     query.extend_pairs(args.expires_in.iter().map(|seconds| ("expires_in", seconds.to_string())));
 
@@ -115,6 +116,21 @@ pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output
         ),
     }
     Ok(())
+}
+
+/// The note that goes with a file. `--file *.pdf` puts a second file in its place, so a path is refused.
+fn note(args: &SendArgs, file: &Path) -> Result<Option<String>> {
+    let Some(note) = &args.message else { return Ok(None) };
+    if note == "-" {
+        ensure!(file != Path::new("-"), "the file and its note cannot both be standard input");
+        return text_or_stdin(note.clone()).map(Some);
+    }
+    ensure!(
+        !Path::new(note).exists(),
+        "{note:?} names a file, but stands where the note does, so nothing was sent. Send each file \
+         with a command of its own. If it is the note, give `-` and put it on standard input"
+    );
+    Ok(Some(note.clone()))
 }
 
 /// The path is the user's alone. The file appears there whole or not at all.
