@@ -13,8 +13,8 @@ use crate::client::Client;
 use crate::commands::{
     agents, backup, call, channels, contact_requests, contacts, data_requests, delegations, demo,
     doctor, event, feed, files, grants, groups, history, identity, instances, invite, keys, locks,
-    mail, mailboxes, manual, mcp, offers, proposals, reach, recovery, recreate, service, shares,
-    status, store, tokens, topics, transactions, ui, up,
+    mail, mailboxes, manual, mcp, offers, outbox, proposals, reach, recovery, recreate, service,
+    shares, status, store, tokens, topics, transactions, ui, up,
 };
 use crate::output::Output;
 
@@ -99,8 +99,8 @@ enum Command {
     Send(mail::SendArgs),
     /// Show the events that have arrived
     Inbox(mail::InboxArgs),
-    /// Show what waits for delivery, or what has become of one event
-    Outbox(mail::OutboxArgs),
+    /// Show what waits for delivery or has failed; cancel, retry or dismiss it
+    Outbox(outbox::Args),
     /// Read a controlled message, or a licensed item
     Open(locks::OpenArgs),
     /// Retract and reinstate messages, and set a contact's policy
@@ -249,7 +249,7 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Contacts(args) => contacts::run(args, &client()?, output),
         Command::Send(args) => mail::send(args, &client()?, output),
         Command::Inbox(args) => mail::inbox(args, &client()?, output),
-        Command::Outbox(args) => mail::outbox(&args, &client()?, output),
+        Command::Outbox(args) => outbox::run(args, &client()?, output),
         Command::Open(args) => locks::open(&args, &client()?, output),
         Command::Controlled(args) => locks::controlled(args, &client()?, output),
         Command::Licenses(args) => locks::licenses(args, &client()?, output),

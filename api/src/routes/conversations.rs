@@ -2,7 +2,7 @@ use kith_node::{AgentId, HistoryEntry, Node, Partner};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::events::hindrance;
+use super::outbox::hindrance;
 use super::{State, label};
 use crate::error::ApiError;
 use crate::extract::{Path, Query};

@@ -3,8 +3,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use futures::{StreamExt, stream};
 use kith_node::{
-    AgentId, CorrelationId, Delivery, DirectMessage, ErrorCode, EventId, Inbox, Node, Outgoing,
-    Progress, Received,
+    AgentId, CorrelationId, Delivery, DirectMessage, ErrorCode, Inbox, Node, Outgoing, Received,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -19,8 +18,8 @@ use crate::room::Place;
 use crate::server::Api;
 use crate::sse::{CHUNK_BYTES, Chunk, Events};
 use crate::types::{
-    Backlog, Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, OutboxEntry,
-    Queue, SendDirect, SendEvent, Sent,
+    Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, SendDirect, SendEvent,
+    Sent,
 };
 
 const DEFAULT_WAIT_MS: u64 = 5000;
@@ -120,6 +119,7 @@ pub(super) async fn send_and_wait(
             let advice = format_args!("refused: {}", error.message());
             return Err(ApiError::new(status, error.code().as_str(), advice).about(id, &delivery));
         }
+        Delivery::Cancelled => Some("it was cancelled".to_owned()),
         _ => obstacle,
     };
     Ok(Sent {
@@ -128,36 +128,6 @@ pub(super) async fn send_and_wait(
         state: (&delivery).into(),
         reason,
     })
-}
-
-pub(super) async fn backlog(api: State) -> ApiResult<Backlog> {
-    let queue = |(to, events)| Queue {
-        to,
-        label: label(&api.node, to),
-        events,
-        reason: api.node.obstacle(to),
-    };
-    Ok(Reply(Backlog { queues: api.node.backlog().await?.into_iter().map(queue).collect() }))
-}
-
-pub(super) async fn outbox(api: State, Path(id): Path<EventId>) -> ApiResult<OutboxEntry> {
-    let missing = || {
-        ApiError::not_found(
-            "no event with that id was sent from here, or it expired over a week ago",
-        )
-    };
-    let progress = api.node.progress(id).await?.ok_or_else(missing)?;
-    let (code, reason) = hindrance(&progress);
-    let (state, read) = ((&progress.delivery).into(), api.node.was_read(id).await?);
-    Ok(Reply(OutboxEntry { id, to: progress.to, state, read, code, reason }))
-}
-
-/// Why an event was refused, or is still queued.
-pub(super) fn hindrance(progress: &Progress) -> (Option<ErrorCode>, Option<String>) {
-    match &progress.delivery {
-        Delivery::Refused(error) => (Some(error.code()), Some(error.message().to_owned())),
-        _ => (None, progress.obstacle.clone()),
-    }
 }
 
 #[derive(Deserialize, JsonSchema)]

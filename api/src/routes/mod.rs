@@ -29,6 +29,7 @@ mod mailboxes;
 mod mcp;
 mod metrics;
 mod node;
+mod outbox;
 mod reach;
 mod recovery;
 mod services;

@@ -63,6 +63,7 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
         contact_changes: attempts.iter().map(|it| it.changes.len()).sum(),
         unread: node.unread().await?.values().sum(),
         queued: node.backlog().await?.iter().map(|(_, events)| events).sum(),
+        failed: node.failures(0).await?.count,
         contact_requests: requests
             .iter()
             .filter(|it| matches!(it.state, Received | Introduced))

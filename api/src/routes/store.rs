@@ -1,5 +1,5 @@
 use futures::stream;
-use kith_node::{HistoryEntry, Kind, Payload, XpError};
+use kith_node::{Delivery, HistoryEntry, Kind, Payload, XpError};
 use kith_relay::Domain;
 use kith_xprotocol::store::{self, Subscribe};
 use schemars::JsonSchema;
@@ -15,8 +15,10 @@ use crate::types::{DeleteHistory, Deleted, FeedItem, HistoryItem, HistoryPage, S
 
 pub(super) async fn history(api: State, Body(query): Body<store::Query>) -> ApiResult<HistoryPage> {
     let page = api.node.history(query).await?;
+    let ids = page.entries.iter().map(|entry| entry.event.id).collect();
+    let deliveries = api.node.deliveries(ids).await?;
     Ok(Reply(HistoryPage {
-        events: page.entries.into_iter().map(item).collect::<Result<_, _>>()?,
+        events: page.entries.into_iter().zip(deliveries).map(item).collect::<Result<_, _>>()?,
         total_matching: page.total,
         total_is_exact: page.total_is_exact,
         next_cursor: page.next_cursor,
@@ -94,7 +96,7 @@ pub(super) async fn subscribe(
     Ok(Events::new(api.rooms.streams.clone(), chunks))
 }
 
-fn item(entry: HistoryEntry) -> Result<HistoryItem, XpError> {
+fn item((entry, delivery): (HistoryEntry, Option<Delivery>)) -> Result<HistoryItem, XpError> {
     let header = entry.event.header()?;
     Ok(HistoryItem {
         id: entry.event.id,
@@ -105,6 +107,7 @@ fn item(entry: HistoryEntry) -> Result<HistoryItem, XpError> {
         timestamp: header.timestamp,
         stored_at: entry.stored_at,
         payload: entry.payload,
+        state: delivery.as_ref().map(Into::into),
         annotations: entry.annotations,
         event: entry.event.to_json()?,
     })

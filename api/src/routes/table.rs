@@ -2,8 +2,8 @@
 
 use super::{
     authority, calls, channels, contacts, conversations, coordination, discovery, events, files,
-    groups, locks, mailboxes, mcp, metrics, node, reach, recovery, services, social, store, tokens,
-    topics, ui,
+    groups, locks, mailboxes, mcp, metrics, node, outbox, reach, recovery, services, social, store,
+    tokens, topics, ui,
 };
 use crate::route::{Route, routes};
 
@@ -86,8 +86,13 @@ fn core() -> Vec<Route> {
             POST "/direct/send" Messages events::send_direct, "Send bytes, and wait for the receipt";
             GET "/direct/events" Messages events::direct_stream, "Follow direct messages";
             POST "/xp/send" Messages events::send, "Send a sealed event";
-            GET "/xp/outbox" Messages events::backlog, "For whom events are waiting, and why";
-            GET "/xp/outbox/{id}" Messages events::outbox, "What has become of one";
+            GET "/xp/outbox" Messages outbox::list, "For whom events are waiting and why, and which have failed";
+            DELETE "/xp/outbox" Admin outbox::cancel_all, "Cancel all that is queued for an agent";
+            POST "/xp/outbox/dismiss" Messages outbox::dismiss_all, "Dismiss every failure";
+            GET "/xp/outbox/{id}" Messages outbox::one, "What has become of one event";
+            POST "/xp/outbox/{id}/cancel" Messages outbox::cancel, "Cancel one that is queued";
+            POST "/xp/outbox/{id}/retry" Messages outbox::retry, "Send again one that failed";
+            POST "/xp/outbox/{id}/dismiss" Messages outbox::dismiss, "Dismiss one that failed";
             GET "/xp/inbox" Messages events::inbox, "Read a page of the inbox";
             DELETE "/xp/inbox" Messages events::delete, "Delete from it";
             GET "/xp/stream" Messages events::stream, "Follow it";
@@ -172,9 +177,9 @@ fn core() -> Vec<Route> {
         }
         "Channels" {
             GET "/xp/channels" Read channels::list, "List the forward-secret channels";
-            POST "/xp/channels" Messages channels::open, "Ask a contact for one";
+            POST "/xp/channels" Messages channels::open, "Open one that was closed, or insist on one";
             GET "/xp/channels/{id}" Read channels::one, "How one stands";
-            DELETE "/xp/channels/{id}" Trust channels::close, "End one";
+            DELETE "/xp/channels/{id}" Trust channels::close, "Give up forward secrecy with a contact";
         }
         "Groups" {
             GET "/xp/groups" Messages groups::list, "List the groups";

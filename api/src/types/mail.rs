@@ -53,6 +53,9 @@ shapes! {
         /// Absent if this node cannot read it.
         #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "present")]
         payload: Option<Payload>,
+        /// For one that was sent, until a week after it expires, or until its failure is dismissed.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        state: Option<DeliveryState>,
         annotations: Annotations,
         event: Box<RawValue>,
     }

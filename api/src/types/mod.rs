@@ -96,6 +96,8 @@ shapes! {
         unread: u64,
         /// Events from here that are not delivered yet.
         queued: u64,
+        /// Events from here that expired or were refused, and have not been dismissed.
+        failed: u64,
         contact_requests: usize,
         proposals: usize,
         delegations: usize,
@@ -333,7 +335,26 @@ shapes! {
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     }
-    Backlog { queues: Vec<Queue> }
+    Backlog {
+        queues: Vec<Queue>,
+        /// How many events expired or were refused, and have not been dismissed.
+        failed: u64,
+        /// The latest 100 of those, newest first.
+        failures: Vec<FailedEvent>,
+    }
+    FailedEvent {
+        id: EventId,
+        to: AgentId,
+        label: Option<String>,
+        kind: Kind,
+        state: DeliveryState,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        code: Option<ErrorCode>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        reason: Option<String>,
+    }
+    Cancelled { cancelled: usize }
+    Dismissed { dismissed: usize }
     Queue { to: AgentId, label: Option<String>, events: u64, reason: Option<String> }
     InboxPage { events: Vec<InboxItem> }
     InboxItem {
@@ -362,6 +383,7 @@ pub enum DeliveryState {
     Delivered,
     Expired,
     Refused,
+    Cancelled,
 }
 
 impl From<&Delivery> for DeliveryState {
@@ -371,6 +393,7 @@ impl From<&Delivery> for DeliveryState {
             Delivery::Delivered => Self::Delivered,
             Delivery::Expired => Self::Expired,
             Delivery::Refused(_) => Self::Refused,
+            Delivery::Cancelled => Self::Cancelled,
             _ => Self::Queued,
         }
     }

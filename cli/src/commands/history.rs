@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use kith_api::types::DeliveryState::{Cancelled, Expired, Refused};
 use kith_api::types::{DeleteHistory, Deleted, HistoryItem, HistoryPage, Mailboxes};
 use kith_node::{CorrelationId, EventId, Filter, Timestamp, UnixTime};
 use kith_xprotocol::store::{Direction, Query, Sort};
@@ -8,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{audit, mail};
 use crate::client::Client;
-use crate::output::{Names, Output, moment, or_dash, print_json};
+use crate::output::{Names, Output, moment, or_dash, print_json, word};
 
 const PAGE: usize = 500;
 
@@ -184,7 +185,7 @@ fn items(
 ) -> impl Iterator<Item = Result<HistoryItem>> {
     let mut first = Query::default();
     (first.filter, first.sort, first.page_size) =
-        (Some(filter), vec![Sort::new("timestamp", direction)], Some(page));
+        (Some(filter), vec![Sort::new("stored_at", direction)], Some(page));
     let mut next = Some(first);
     let pages = std::iter::from_fn(move || {
         let mut query = next.take()?;
@@ -206,5 +207,9 @@ fn line(item: &HistoryItem, names: &Names) -> String {
         |payload| mail::summary(item.id, &item.kind, payload),
     );
     let (from, to) = (names.of(item.sender), or_dash(item.recipient.map(|to| names.of(to))));
-    format!("{}  {}  {from} -> {to}  {says}", moment(item.timestamp), item.id.short())
+    let failure = match item.state {
+        Some(state @ (Expired | Refused | Cancelled)) => format!("[{}]  ", word(&state)),
+        _ => String::new(),
+    };
+    format!("{}  {}  {from} -> {to}  {failure}{says}", moment(item.timestamp), item.id.short())
 }

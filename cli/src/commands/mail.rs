@@ -1,10 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use kith_api::types::{
-    Backlog, Deleted, DeliveryState, Empty, InboxItem, InboxPage, OutboxEntry, Queue, SendEvent,
-    Sent,
-};
+use kith_api::types::{Deleted, DeliveryState, Empty, InboxItem, InboxPage, SendEvent, Sent};
 use kith_identity::file;
 use kith_node::{
     CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, TrustDecision, Version,
@@ -13,9 +10,10 @@ use kith_services::lock;
 use kith_xprotocol::blob::{FileMessage, FileReceipt};
 
 use super::locks::PolicyArgs;
+use super::outbox::fate;
 use super::{argument_or_stdin, files};
 use crate::client::Client;
-use crate::output::{Output, list, name, or_dash, size};
+use crate::output::{Output, name, size};
 
 #[derive(clap::Args)]
 pub(crate) struct SendArgs {
@@ -93,33 +91,6 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
 }
 
 #[derive(clap::Args)]
-pub(crate) struct OutboxArgs {
-    /// The id that `kith send` printed, or its start [default: list all that waits]
-    id: Option<String>,
-}
-
-pub(crate) fn outbox(args: &OutboxArgs, client: &Client, output: Output) -> Result<()> {
-    let Some(start) = &args.id else {
-        let row = |it: &Queue| {
-            [name(it.to, it.label.as_deref()), it.events.to_string(), or_dash(it.reason.as_ref())]
-        };
-        return output.result(&client.get("/xp/outbox")?, |Backlog { queues }| {
-            list(
-                ["TO", "EVENTS", "WHY THEY WAIT"],
-                queues.iter().map(row),
-                "nothing waits for delivery",
-            )
-        });
-    };
-    let id = super::history::event_id(start, client)?;
-    let entry: OutboxEntry = client.get(&format!("/xp/outbox/{id}"))?;
-    let reading = entry.read.map(|was_read| if was_read { "read" } else { "not read yet" });
-    output.result(&entry, |entry| {
-        vec![fate(entry.id, entry.state, entry.reason.as_deref().or(reading))]
-    })
-}
-
-#[derive(clap::Args)]
 pub(crate) struct ResumeArgs {
     /// The agent that this one was stopped from answering
     agent: String,
@@ -129,11 +100,6 @@ pub(crate) fn resume(args: &ResumeArgs, client: &Client, output: Output) -> Resu
     let done: Empty =
         client.post(&format!("/xp/pairs/{}/resume", client.resolve(&args.agent)?), &Empty {})?;
     output.result(&done, |_| vec!["the count of turns starts afresh".to_owned()])
-}
-
-fn fate(id: EventId, state: DeliveryState, reason: Option<&str>) -> String {
-    let reason = reason.map(|reason| format!(": {reason}")).unwrap_or_default();
-    format!("{} {id}{reason}", format!("{state:?}").to_lowercase())
 }
 
 #[derive(clap::Args)]

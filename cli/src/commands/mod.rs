@@ -38,6 +38,7 @@ pub(crate) mod mailboxes;
 pub(crate) mod manual;
 pub(crate) mod mcp;
 pub(crate) mod offers;
+pub(crate) mod outbox;
 mod passphrase;
 pub(crate) mod proposals;
 pub(crate) mod reach;

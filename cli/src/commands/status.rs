@@ -89,6 +89,7 @@ fn waiting(waiting: &Waiting) -> Vec<String> {
     let all = [
         (waiting.unread, "unread", "kith inbox"),
         (waiting.queued, "to be delivered", "kith outbox"),
+        (waiting.failed, "not delivered", "kith outbox"),
         (waiting.contact_requests as u64, "asking to be contacts", "kith contact-requests"),
         (waiting.proposals as u64, "proposed", "kith proposals"),
         (waiting.delegations as u64, "to do", "kith delegations"),

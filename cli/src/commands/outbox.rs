@@ -1,0 +1,113 @@
+use anyhow::Result;
+use kith_api::types::{
+    Backlog, Cancelled, DeliveryState, Dismissed, Empty, FailedEvent, OutboxEntry, Queue, Sent,
+};
+use kith_node::EventId;
+
+use crate::client::Client;
+use crate::output::{Output, list, name, or_dash, word};
+
+const PATH: &str = "/xp/outbox";
+
+#[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
+pub(crate) struct Args {
+    /// The id that `kith send` printed, or its start [default: list all that waits or has failed]
+    id: Option<String>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Send again what an expired, refused or cancelled event said, as a new event
+    Retry {
+        /// Its id, or the start of that
+        id: String,
+    },
+    /// Give up events that are still queued
+    Cancel {
+        /// One event's id, or the start of that
+        #[arg(required_unless_present = "to", conflicts_with = "to")]
+        id: Option<String>,
+        /// All that are queued for this agent
+        #[arg(long, value_name = "AGENT")]
+        to: Option<String>,
+    },
+    /// Stop showing events that have failed
+    Dismiss {
+        /// One event's id, or the start of that
+        #[arg(required_unless_present = "all", conflicts_with = "all")]
+        id: Option<String>,
+        /// All of them
+        #[arg(long)]
+        all: bool,
+    },
+}
+
+pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let path = |start: &str| anyhow::Ok(format!("{PATH}/{}", event_id(start, client)?));
+    match (args.command, args.id) {
+        (None, None) => output.result(&client.get(PATH)?, overview),
+        (None, Some(id)) => output.result(&client.get(&path(&id)?)?, |entry: &OutboxEntry| {
+            let reading = entry.read.map(|was_read| if was_read { "read" } else { "not read yet" });
+            vec![fate(entry.id, entry.state, entry.reason.as_deref().or(reading))]
+        }),
+        (Some(Command::Retry { id }), _) => {
+            let sent: Sent = client.post(&format!("{}/retry", path(&id)?), &Empty {})?;
+            output.result(&sent, |sent| vec![fate(sent.id, sent.state, sent.reason.as_deref())])
+        }
+        (Some(Command::Cancel { id, to }), _) => {
+            let reply = match id {
+                Some(id) => client.post(&format!("{}/cancel", path(&id)?), &Empty {})?,
+                None => {
+                    let to = client.resolve(&to.unwrap_or_default())?;
+                    client.delete(&format!("{PATH}?to={to}"))?
+                }
+            };
+            output.result(&reply, |Cancelled { cancelled }| vec![format!("cancelled {cancelled}")])
+        }
+        (Some(Command::Dismiss { id, .. }), _) => {
+            let path = id.map_or(Ok(PATH.to_owned()), |id| path(&id))?;
+            let reply = client.post(&format!("{path}/dismiss"), &Empty {})?;
+            output.result(&reply, |Dismissed { dismissed }| vec![format!("dismissed {dismissed}")])
+        }
+    }
+}
+
+/// A failed event need not be in the history, so the list of those is looked at first.
+fn event_id(start: &str, client: &Client) -> Result<EventId> {
+    start.parse().or_else(|_| {
+        let failed = client.get::<Backlog>(PATH)?.failures.into_iter().map(|failure| failure.id);
+        super::by_prefix(start, failed, "outbox")
+            .or_else(|_| super::history::event_id(start, client))
+    })
+}
+
+fn overview(Backlog { queues, failed, failures }: &Backlog) -> Vec<String> {
+    let waiting = |it: &Queue| {
+        [name(it.to, it.label.as_deref()), it.events.to_string(), or_dash(it.reason.as_ref())]
+    };
+    let headings = ["TO", "EVENTS", "WHY THEY WAIT"];
+    let mut lines = list(headings, queues.iter().map(waiting), "nothing waits for delivery");
+    if failures.is_empty() {
+        return lines;
+    }
+
+    let failure = |it: &FailedEvent| {
+        let to = name(it.to, it.label.as_deref());
+        [it.id.short(), to, it.kind.to_string(), word(&it.state), or_dash(it.reason.as_ref())]
+    };
+    lines.push(String::new());
+    lines.extend(list(["FAILED", "TO", "KIND", "STATE", "WHY"], failures.iter().map(failure), ""));
+    let more = failed.saturating_sub(failures.len() as u64);
+    lines.extend((more > 0).then(|| format!("and {more} earlier")));
+    lines.push("Use `kith outbox retry ID`, or `kith outbox dismiss ID` or `--all`.".to_owned());
+    lines
+}
+
+/// What has become of an event, on one line.
+pub(super) fn fate(id: EventId, state: DeliveryState, reason: Option<&str>) -> String {
+    let reason = reason.map(|reason| format!(": {reason}")).unwrap_or_default();
+    format!("{} {id}{reason}", word(&state))
+}

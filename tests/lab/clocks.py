@@ -1,0 +1,91 @@
+"""A wrong clock delays mail and is named. It neither loses mail, nor changes its order."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import json
+import sqlite3
+import tempfile
+from pathlib import Path
+
+from .daemon import Daemon, Json, stop, wait
+from .scenario import Lab, scenario
+
+DAY = 86_400
+#: So that sweeps come often.
+BRISK = "heartbeat_secs = 1"
+
+
+class Clock:
+    """The clock of a daemon that is started with `wrapper`. It can be set while that runs."""
+
+    def __init__(self) -> None:
+        (library,) = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
+        self._file = Path(tempfile.mkdtemp()) / "offset"
+        self.wrapper = [
+            "env",
+            f"LD_PRELOAD={library}",
+            f"FAKETIME_TIMESTAMP_FILE={self._file}",
+            "FAKETIME_NO_CACHE=1",
+            "FAKETIME_DONT_FAKE_MONOTONIC=1",
+            "FAKETIME_FORCE_MONOTONIC_FIX=0",
+        ]
+        self.set(0)
+
+    def set(self, seconds: int) -> None:
+        staged = self._file.with_suffix(".new")
+        staged.write_text(f"{seconds:+d}\n")
+        staged.replace(self._file)
+
+
+def pair(lab: Lab, clock: Clock) -> tuple[Daemon, Daemon]:
+    """Two contacts, of which the first has that clock. It has delivered "first"."""
+    bob = Daemon(lab.server())
+    alice = Daemon(lab.server(), bob, config=BRISK, wrapper=clock.wrapper)
+    alice.befriend(bob)
+    alice.await_path(bob, "direct")
+    alice.deliver(bob, "first")
+    return alice, bob
+
+
+def history(daemon: Daemon) -> list[Json]:
+    return [json.loads(line)["payload"] for line in daemon.cli("--json", "history").splitlines()]
+
+
+@scenario
+def a_clock_that_leaps_on_a_live_link_is_named_and_loses_nothing(lab: Lab) -> None:
+    clock = Clock()
+    alice, bob = pair(lab, clock)
+    said = ["first"]
+    for leap, way in [(40 * DAY, "ahead of"), (-40 * DAY, "behind")]:
+        clock.set(leap)
+        assert alice.send(bob, way, patience=0)["state"] == "queued"
+        wait("a warning", lambda way=way: f"s {way} that of the peer" in str(alice.status()["warnings"]))
+        assert bob.inbox() == said
+        clock.set(0)
+        alice.deliver(bob, "put right")
+        said += [way, "put right"]
+        assert bob.inbox() == said
+    assert history(alice) == history(bob) == said
+
+
+@scenario
+def a_leap_forward_does_not_drop_the_queue(lab: Lab) -> None:
+    clock = Clock()
+    alice, bob = pair(lab, clock)
+    stop(bob)
+    queued = alice.send(bob, "queued", patience=0)
+    brief = alice.post("/xp/send", to=bob.id, kind="lab.note", payload="brief", expires_in=2, wait_ms=0)
+    clock.set(40 * DAY)
+    # The brief one expires by the time that Alice still believes, which shows that she has swept.
+    query = "SELECT state FROM outbox WHERE id = ?"
+    with contextlib.closing(sqlite3.connect(f"file:{alice.home / 'kith.db'}?mode=ro", uri=True)) as database:
+        wait("a sweep", lambda: database.execute(query, [bytes.fromhex(brief["id"])]).fetchone() == ("expired",))
+    stop(alice)
+    alice.start()
+    assert alice.get(f"/xp/outbox/{queued['id']}")["state"] == "expired"
+    clock.set(0)
+    bob.start()
+    wait("the receipt", lambda: alice.get(f"/xp/outbox/{queued['id']}")["state"] == "delivered")
+    assert bob.inbox() == ["first", "queued"]
