@@ -1,5 +1,7 @@
 //! A share is for exactly the tools that were printed.
 
+use std::path::Path;
+
 use super::*;
 use crate::daemon::failure;
 
@@ -71,4 +73,35 @@ fn an_annotation_overrules_a_prefix() {
             "list_notes": "notes.read",
         })
     );
+}
+
+/// Version 0.1.0 made the owner's home, by `kith mcp share user --server notes --only read -- mock-mcp .`,
+/// and printed that the user may use `find_and_replace`, `get_next_ticket` and `read_note`.
+#[test]
+fn a_read_only_share_from_0_1_0_reaches_only_tools_that_are_read_only() {
+    let saved = Path::new(env!("CARGO_MANIFEST_DIR")).join("upgrades/read-only-share");
+    let mut owner = Daemon::prepare(&[]);
+    for name in ["agent.key", "machine.key", "contacts.json", "kith.db", "tools.json"] {
+        fs::copy(saved.join("owner").join(name), owner.file(name)).unwrap();
+    }
+    let part = "mcp.d/share-notes.yml";
+    let yaml = fs::read_to_string(saved.join("owner").join(part))
+        .unwrap()
+        .replace("@HOME@", owner.file("").to_str().unwrap())
+        .replace("@PROGRAMS@", Path::new(MOCK).parent().unwrap().to_str().unwrap());
+    fs::create_dir(owner.file("mcp.d")).unwrap();
+    fs::write(owner.file(part), yaml).unwrap();
+    owner.start();
+    owner.await_value("/mcp/status", "/mcp_sources/0/state", "up");
+    let mut user = Daemon::prepare(&[&owner]);
+    fs::copy(saved.join("user/agent.key"), user.file("agent.key")).unwrap();
+    user.start();
+    user.befriend(&owner);
+
+    user.ask(&owner, "notes.read_note", json!({}));
+    user.ask(&owner, "notes.resource.list", json!({}));
+    for name in ["find_and_replace", "get_next_ticket", "write_note", "git_log"] {
+        user.refused(&owner, &format!("notes.{name}"), json!({}), REFUSED);
+    }
+    assert_eq!(owner.heard("tools/call").len(), 1);
 }
