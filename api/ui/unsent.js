@@ -1,3 +1,4 @@
+// @ts-check
 // What has been typed and is not yet on the daemon's disk. It is kept for this tab, through reloads.
 //
 // A message is sent again until the daemon answers. Its idempotency key makes that safe.
@@ -9,19 +10,28 @@ export const TEXT = "xp.message.direct";
 const SLOT = "kith-unsent";
 const RETRY_MS = 2000;
 
-// `drafts` has the text in each agent's box. `messages` are each `{key, to, text, refusal?}`, oldest first.
-const kept = JSON.parse(sessionStorage.getItem(SLOT)) ?? { drafts: {}, messages: [] };
+/** @typedef {{key: string, to: string, text: string, refusal?: string}} Message */
+
+/**
+ * `drafts` has the text in each agent's box. `messages` are oldest first.
+ * @type {{drafts: Record<string, string>, messages: Message[]}}
+ */
+const kept = JSON.parse(sessionStorage.getItem(SLOT) ?? "null") ?? { drafts: {}, messages: [] };
 let isSending = false;
 
+/** @param {string} to */
 export const draft = (to) => kept.drafts[to];
+/** @param {string} to */
 export const unsentTo = (to) => kept.messages.filter((it) => it.to === to);
 export const allTyped = () => [...kept.messages.map((it) => it.text), ...Object.values(kept.drafts)].filter(Boolean);
 
+/** @type {(to: string, text: string) => void} */
 export function setDraft(to, text) {
   kept.drafts[to] = text;
   save();
 }
 
+/** @type {(to: string, text: string) => void} */
 export function send(to, text) {
   kept.messages.push({ key: crypto.randomUUID(), to, text });
   setDraft(to, "");
@@ -29,6 +39,7 @@ export function send(to, text) {
   flush();
 }
 
+/** @param {Message} message */
 export function discard(message) {
   kept.messages = kept.messages.filter((it) => it !== message);
   save();
@@ -44,7 +55,7 @@ export async function flush() {
       await post("/xp/send", { to, kind: TEXT, payload: { text }, idempotency_key: key, wait_ms: 0 });
       discard(message);
     } catch (error) {
-      if (error.code === "UNAUTHORIZED") break;
+      if (error instanceof Refusal && error.code === "UNAUTHORIZED") break;
       if (error instanceof Refusal) message.refusal = error.message;
       else await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
       save();
