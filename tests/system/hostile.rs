@@ -117,7 +117,7 @@ async fn replayed_and_expired_events_are_refused_and_a_postdated_one_keeps_its_p
     assert_eq!(codes, ["", "EVENT_DUPLICATE", "EVENT_EXPIRED", ""]);
     assert_eq!(daemon.inbox()[1]["id"], postdated.id.to_string());
 
-    assert_eq!(daemon.run(&["inbox", "delete", "--through", "1"]), "deleted 1\n");
+    assert_eq!(daemon.run(&["inbox", "delete", "--through", "2"]), "deleted 2\n");
     daemon.restart();
     let again = Mock::greeting(&daemon, |_, machine| announcement(&mock.agent, machine, now))
         .await

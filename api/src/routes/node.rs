@@ -1,6 +1,6 @@
 use axum::Json;
 use axum::http::StatusCode;
-use kith_node::{Disclosure, FileState, Node, PeerInfo, TrustLevel};
+use kith_node::{Disclosure, FileState, Node, PeerInfo};
 use kith_services::delegation::State::Pending;
 use kith_services::introduction::State::{Introduced, Received};
 use kith_services::recovery::SuccessionState;
@@ -71,12 +71,7 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
         proposals: proposals.iter().filter(|it| it.awaiting.contains(&node.agent_id())).count(),
         delegations: tasks.iter().filter(|it| it.incoming && it.state == Pending).count(),
         failed_files: node.failed_files().await?,
-        files: files
-            .iter()
-            .filter(|it| {
-                it.state == FileState::Offered && node.trust_level(it.peer) != TrustLevel::Blocked
-            })
-            .count(),
+        files: files.iter().filter(|it| it.state == FileState::Offered).count(),
     }))
 }
 
