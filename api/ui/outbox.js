@@ -1,6 +1,6 @@
 // Events that have not been delivered: those that failed, until they are dismissed, and those that wait.
 
-import { get, post, remove } from "./api.js";
+import { get, post } from "./api.js";
 import { h } from "./dom.js";
 import { agentLink, button, code, count, hint, section, short, table, tag, words } from "./parts.js";
 
@@ -34,7 +34,7 @@ function failure({ id, to, label, kind, state, reason }) {
   return [id, agentLink(to, label), [code(short(id)), " ", words(kind ?? "")], [tag(state), " ", reason && words(reason)], h("div", { class: "bar" }, actions)];
 }
 
+// A message is cancelled in its conversation.
 function queue({ to, label, events, reason }) {
-  const options = { sure: `Cancel ${count(events, "event")}?`, done: "Cancelled.", label: `Cancel all to ${label ?? short(to)}` };
-  return [to, agentLink(to, label), events.toLocaleString(), reason && words(reason), button("Cancel all", () => remove(`/xp/outbox?to=${to}`), options)];
+  return [to, agentLink(to, label), events.toLocaleString(), reason && words(reason), h("a", { href: `#/messages/${to}` }, "Messages")];
 }

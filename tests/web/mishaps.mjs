@@ -88,10 +88,12 @@ await go("#/outbox");
 const expired = page.getByRole("row").filter({ hasText: "expired" });
 await press("Dismiss", expired);
 await see("Nothing has failed.");
-await post(alice, "/xp/send", expiring);
-await press("Retry", expired);
-await press("Cancel all");
 await see("Nothing waits for delivery.");
+await post(alice, "/xp/send", expiring);
+const retried = page.waitForResponse("**/retry");
+await press("Retry", expired);
+assert.ok((await retried).ok());
+await see("Sent again.");
 
 // Saving a label leaves alone a block that was made elsewhere, for a contact and for a stranger.
 for (const [id, label] of [[bob.id, "bob"], ["ab".repeat(32), "nobody"]]) {
