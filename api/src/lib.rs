@@ -21,3 +21,4 @@ pub mod types;
 
 pub use endpoint::{Endpoint, EndpointError};
 pub use server::{Server, ServerError};
+pub use tokens::SPACE as TOKEN_RECORDS;

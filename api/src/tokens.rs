@@ -18,7 +18,8 @@ use tokio_util::sync::CancellationToken;
 use crate::error::ApiError;
 use crate::types::{NewToken, Scope, TokenInfo};
 
-const SPACE: &str = "kith.api.tokens";
+/// The space of the records in which a node keeps its scoped tokens.
+pub const SPACE: &str = "kith.api.tokens";
 const MAX_TOKENS: usize = 1024;
 const MAX_NAME_LEN: usize = 64;
 const MAX_LINKS: usize = 16;

@@ -14,7 +14,7 @@ use crate::commands::{
     agents, backup, call, channels, contact_requests, contacts, data_requests, delegations, demo,
     doctor, event, feed, files, grants, groups, history, identity, instances, invite, keys, locks,
     mail, mailboxes, manual, mcp, offers, outbox, proposals, reach, recovery, recreate, service,
-    shares, status, store, tokens, topics, transactions, ui, up,
+    shares, status, store, suspended, tokens, topics, transactions, ui, up,
 };
 use crate::output::Output;
 
@@ -71,6 +71,8 @@ enum Command {
     Backup(backup::BackupArgs),
     /// Make a home from such a file
     Restore(backup::RestoreArgs),
+    /// Review and confirm what a restore has suspended
+    Suspended(suspended::Args),
     /// Go on without a file that the home has lost
     Recreate(recreate::Args),
     /// Show who this is, who is there, how they are reached, and what is waiting
@@ -231,6 +233,7 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Doctor => doctor::run(&home()?, &start, output),
         Command::Backup(args) => backup::back_up(args, &home()?, output),
         Command::Restore(args) => backup::restore(&args, &home()?, output),
+        Command::Suspended(args) => suspended::run(args, &client()?, output),
         Command::Recreate(args) => recreate::run(&args, &home()?, output),
         Command::Completions { shell } => manual::completions(shell, Cli::command(), output),
         Command::Man { folder } => {

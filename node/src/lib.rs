@@ -61,7 +61,7 @@ mod topics;
 mod upkeep;
 
 pub use announcer::{AnnounceError, Disclosure};
-pub use authority::{Held, Revoked};
+pub use authority::{Held, Revoked, Suspended};
 pub use call::{Answer, Call, Response};
 pub use config::{Config, Limits};
 pub use files::{Download, FileError, FileStatus, Upload};

@@ -50,6 +50,11 @@ impl Node {
             "this agent's key is revoked, so others refuse it. For a new one, move agent.key away and run `kith recreate agent.key`"
                 .to_owned()
         });
+        let suspended = crate::authority::is_suspended(context).then(|| {
+            "this home was restored from a backup, so its grants, services, invitations and key \
+             chains are suspended. Review them with `kith suspended`, and run `kith suspended confirm`"
+                .to_owned()
+        });
         let stranded = self.stranded_mail().await;
         let cut_off = self.why_cut_off(&position).map(str::to_owned);
         Status {
@@ -64,6 +69,7 @@ impl Node {
                 .current()
                 .into_iter()
                 .chain(revoked)
+                .chain(suspended)
                 .chain(stranded)
                 .chain(cut_off)
                 .chain(channel::warning(context))

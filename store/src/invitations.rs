@@ -48,6 +48,15 @@ impl Store {
             .await
     }
 
+    /// The hashes of the secrets of the invitations that are still good.
+    pub async fn open_invitations(&self, now: UnixTime) -> Result<Vec<[u8; 32]>, StoreError> {
+        let query = "SELECT secret_hash FROM invitations WHERE used_by IS NULL AND expires >= ?";
+        self.read(move |connection| {
+            connection.prepare(query)?.query_map([millis(now)], |row| row.get(0))?.collect()
+        })
+        .await
+    }
+
     /// Uses an invitation up for `guest`, if it is good, and syncs that to disk.
     pub async fn redeem(
         &self,

@@ -8,6 +8,8 @@ use tempfile::TempDir;
 
 use crate::daemon::{Daemon, failure, list, text, until};
 
+mod suspension;
+
 /// A place for a backup and its passphrase.
 struct Shelf(TempDir);
 

@@ -46,6 +46,10 @@ fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
     let is_contact = |agent| node.accepts(agent);
     let is_usable = is_contact(grant.grantee) || grant.organization.is_some_and(is_contact);
     let warnings = [
+        (
+            node.is_grant_suspended(id),
+            "it came from a backup, and is suspended; see `kith suspended`",
+        ),
         (!is_usable, "it has no effect until the grantee is a known or trusted contact"),
         (
             grant.valid_until.is_some_and(|until| until.time() <= UnixTime::now()),

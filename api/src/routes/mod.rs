@@ -35,6 +35,7 @@ mod recovery;
 mod services;
 mod social;
 mod store;
+mod suspension;
 mod table;
 mod tokens;
 mod topics;

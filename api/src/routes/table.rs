@@ -3,7 +3,7 @@
 use super::{
     authority, calls, channels, contacts, conversations, coordination, discovery, events, files,
     groups, locks, mailboxes, mcp, metrics, node, outbox, reach, recovery, services, social, store,
-    tokens, topics, ui,
+    suspension, tokens, topics, ui,
 };
 use crate::route::{Route, routes};
 
@@ -30,6 +30,10 @@ fn core() -> Vec<Route> {
             GET "/peers" Read node::peers, "The machines that it is linked to";
             POST "/announce" Admin node::announce, "Announce the agent now";
             POST "/shutdown" Admin node::shut_down, "Stop the daemon";
+        }
+        "Backups" {
+            GET "/suspended" Read suspension::show, "What a restore has suspended";
+            POST "/suspended/confirm" Admin suspension::confirm, "Put it back in force";
         }
         "Tokens" {
             GET "/tokens" Admin tokens::list, "List the scoped tokens";

@@ -1,10 +1,10 @@
-//! Tokens.
+//! Tokens, and what a restore has suspended.
 
 use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
-use kith_node::UnixTime;
+use kith_node::{GrantId, UnixTime};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,15 @@ shapes! {
     }
     DashboardLink { url: String, expires_at: UnixTime }
     OpenSession { code: String }
+    Suspended {
+        /// Whether a restore waits, or until this request waited, to be confirmed.
+        suspended: bool,
+        grants: Vec<GrantId>,
+        /// Their names.
+        services: Vec<String>,
+        invitations: usize,
+        key_chains: usize,
+    }
 }
 
 /// What a token may do.

@@ -48,6 +48,7 @@ pub(crate) mod service;
 pub(crate) mod shares;
 pub(crate) mod status;
 pub(crate) mod store;
+pub(crate) mod suspended;
 pub(crate) mod tokens;
 pub(crate) mod topics;
 pub(crate) mod transactions;

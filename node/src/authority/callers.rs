@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Node;
 
-const SPACE: &str = "kith.callers";
+pub(super) const SPACE: &str = "kith.callers";
 const MAX_CALLERS: usize = 10_000;
 /// For one key.
 pub(crate) const MAX_CHAINS: usize = 4;

@@ -6,9 +6,10 @@ use kith_xprotocol::authority::{Certificate, Credentials, Scope, ValidityProof};
 use kith_xprotocol::{Error, ErrorCode, Payload, Signed, Statement};
 use serde::{Deserialize, Serialize};
 
+use super::{is_suspended, suspension};
 use crate::Node;
 
-const SPACE: &str = "kith.certificates";
+pub(super) const SPACE: &str = "kith.certificates";
 /// A proof is dated in whole seconds, and is renewed when half its time is gone.
 const SHORTEST_PROOF_SECS: u64 = 2;
 
@@ -83,6 +84,9 @@ impl Node {
 
 /// Anyone who knows a certificate's id may ask, since the keys below its holder need the proof too.
 pub(crate) async fn prove(node: &Node, wanted: ValidityProof) -> Result<Payload, Error> {
+    if is_suspended(&node.context) {
+        return Err(suspension::refusal());
+    }
     let issued = node.record::<Signed<Certificate>>(SPACE, &wanted.certificate.to_string()).await?;
     let unknown = || Error::new(ErrorCode::EntityNotFound, "this key issued no such certificate");
     node.check_standing(&issued.ok_or_else(unknown)?.claim)?;

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use kith_identity::AgentId;
 use kith_store::{Changes, StoreError};
-use kith_xprotocol::authority::{Grant, GrantId, Scope};
+use kith_xprotocol::authority::{Grant, GrantId, Grants, Scope};
 use kith_xprotocol::{Error, Kind, Payload};
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,9 @@ pub(super) const SPACE: &str = "kith.grants";
 pub(super) struct Stored {
     pub(super) id: GrantId,
     pub(super) grant: Grant,
+    /// Whether it came from a backup, and waits to be confirmed.
+    #[serde(default)]
+    pub(super) is_suspended: bool,
 }
 
 impl Node {
@@ -30,10 +33,11 @@ impl Node {
             let keeper = &node.context.authority;
             let _turn = keeper.changing.lock().await;
             if keeper.rules.read().grants.get(id).is_none() {
-                let stored = Stored { id, grant };
+                let stored = Stored { id, grant, is_suspended: false };
                 node.apply(grantees::list(&node, &stored.grant).put(SPACE, id, &stored)).await?;
                 node.tell(stored.grant.grantee, "xp.authorization.grant", id, &stored.grant);
                 let grantee = stored.grant.grantee;
+                keeper.suspension.write().grants.remove(id);
                 keeper.rules.write().grants.insert(id, Arc::new(stored.grant));
                 service::announce_to(&node.context, grantee);
             }
@@ -69,6 +73,7 @@ impl Node {
             let _turn = keeper.changing.lock().await;
             node.apply(Changes::default().delete(SPACE, id)).await?;
             let grant = keeper.rules.write().grants.remove(id);
+            let grant = grant.or_else(|| keeper.suspension.write().grants.remove(id));
             if let Some(grant) = &grant {
                 node.tell(grant.grantee, "xp.authorization.revoke", id, grant);
                 service::announce_to(&node.context, grant.grantee);
@@ -79,10 +84,14 @@ impl Node {
         .await
     }
 
-    /// Every grant, in the order of their ids.
+    /// Every grant, in the order of their ids, with any that is [suspended](Self::suspended).
     pub fn grants(&self) -> Vec<(GrantId, Arc<Grant>)> {
-        let rules = self.context.authority.rules.read();
-        rules.grants.iter().map(|(id, grant)| (id, grant.clone())).collect()
+        let keeper = &self.context.authority;
+        let list = |grants: &Grants| Vec::from_iter(grants.iter().map(|(id, it)| (id, it.clone())));
+        let mut all = list(&keeper.rules.read().grants);
+        all.extend(list(&keeper.suspension.read().grants));
+        all.sort_by_key(|(id, _)| *id);
+        all
     }
 
     /// A courtesy, so nothing waits for it. The grant's id is the event's correlation id.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Origin, Store, StoreError};
-use kith_xprotocol::authority::{Authority, Caller, Permit, Standing};
+use kith_xprotocol::authority::{Authority, Caller, Chain, Grants, Permit, Standing};
 use kith_xprotocol::contract::Auth;
 use kith_xprotocol::{Error, Kind};
 use parking_lot::{Mutex, RwLock};
@@ -20,6 +20,7 @@ mod grantees;
 mod grants;
 mod revocations;
 mod spread;
+mod suspension;
 mod wallet;
 
 use callers::Callers;
@@ -29,12 +30,16 @@ use revocations::Feed;
 pub use revocations::Revoked;
 pub(crate) use revocations::take_statement;
 pub(crate) use spread::{REVOCATIONS_PROTOCOL, spread_revocations, take_revocations};
+pub use suspension::Suspended;
+use suspension::Suspension;
+pub(crate) use suspension::{is_invitation_suspended, is_suspended};
 pub use wallet::Held;
 use wallet::Wallet;
 pub(crate) use wallet::{keep_proofs_fresh, present, present_before_mail, present_if_new};
 
 pub(crate) struct Keeper {
     rules: RwLock<Authority>,
+    suspension: RwLock<Suspension>,
     callers: Mutex<Callers>,
     wallet: watch::Sender<Wallet>,
     feed: watch::Sender<Feed>,
@@ -46,12 +51,15 @@ pub(crate) struct Keeper {
 impl Keeper {
     pub(crate) async fn load(store: &Store, own: AgentId) -> Result<Self, StoreError> {
         let mut rules = Authority::default();
-        for (_, grant) in store.records::<grants::Stored>(grants::SPACE).await? {
-            rules.grants.insert(grant.id, Arc::new(grant.grant));
+        let mut suspended = Grants::default();
+        for (_, stored) in store.records::<grants::Stored>(grants::SPACE).await? {
+            let grants = if stored.is_suspended { &mut suspended } else { &mut rules.grants };
+            grants.insert(stored.id, Arc::new(stored.grant));
         }
         let feed = Feed::load(store, &mut rules.revocations).await?;
         Ok(Self {
             rules: rules.into(),
+            suspension: Suspension::load(store, suspended).await?.into(),
             callers: Callers::load(store).await?.into(),
             wallet: watch::Sender::new(Wallet::load(store, own).await?),
             feed: watch::Sender::new(feed),
@@ -75,16 +83,18 @@ pub(crate) fn authorize(
     if (origin.sender, origin.machine) == (context.agent.id(), context.machine.id()) {
         return Ok(Permit::unconstrained(origin.sender));
     }
-    let chains = context.authority.callers.lock().chains(origin.sender);
+    let chains = chains_of(context, origin.sender);
     let standing = |key| standing(context, key, origin);
     let caller = Caller::new(origin.sender, &chains, &standing);
     let offers = context.services.grantable();
-    context.authority.rules.read().authorize(caller, need, &offers, UnixTime::now())
+    let permit =
+        context.authority.rules.read().authorize(caller, need, &offers, UnixTime::now())?;
+    suspension::check_service(context, need.0).map(|()| permit)
 }
 
 /// The contact that answers for a sender: itself, or the highest in a chain of its that holds.
 pub(crate) fn sponsor(context: &Context, origin: Origin) -> Option<AgentId> {
-    let chains = context.authority.callers.lock().chains(origin.sender);
+    let chains = chains_of(context, origin.sender);
     let standing = |key| standing(context, key, origin);
     let caller = Caller::new(origin.sender, &chains, &standing);
     context.authority.rules.read().sponsor(caller, UnixTime::now())
@@ -92,6 +102,9 @@ pub(crate) fn sponsor(context: &Context, origin: Origin) -> Option<AgentId> {
 
 /// The keys that stand under the sender by chains that hold, and have asked that it see their events.
 pub(crate) fn children(context: &Context, origin: Origin) -> Vec<AgentId> {
+    if is_suspended(context) {
+        return Vec::new();
+    }
     let (keeper, now) = (&context.authority, UnixTime::now());
     let mut shown = keeper.callers.lock().under(origin.sender);
     shown.push((
@@ -104,6 +117,14 @@ pub(crate) fn children(context: &Context, origin: Origin) -> Vec<AgentId> {
         keeper.rules.read().overseers(caller, now).contains(&origin.sender)
     });
     shown.into_iter().map(|(child, _)| child).collect()
+}
+
+/// The chains that a key has shown, if they count.
+fn chains_of(context: &Context, key: AgentId) -> Arc<[Chain]> {
+    match is_suspended(context) {
+        true => Arc::default(),
+        false => context.authority.callers.lock().chains(key),
+    }
 }
 
 /// An issuer's pins hold for the keys under it, or a thief could certify its way past them.

@@ -16,7 +16,7 @@ use crate::call::Exchange;
 use crate::context::Context;
 use crate::{Call, Node, mesh};
 
-const SPACE: &str = "kith.wallet";
+pub(super) const SPACE: &str = "kith.wallet";
 const SHORTEST_CHECK: Duration = Duration::from_millis(250);
 const LONGEST_CHECK: Duration = Duration::from_secs(30);
 /// How long an issuer has to give a proof: while a call waits, and while none does.
@@ -166,7 +166,7 @@ async fn show(context: &Context, call: &Call, deadline: Instant) -> Result<bool,
         let wallet = context.authority.wallet.borrow();
         (wallet.held.iter().map(|held| held.credentials.clone()).collect(), wallet.edition)
     };
-    if chains.is_empty() {
+    if chains.is_empty() || super::is_suspended(context) {
         return Ok(false);
     }
     let mut showing =

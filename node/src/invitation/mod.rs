@@ -185,8 +185,11 @@ pub(crate) async fn serve(context: &Arc<Context>, guest: &Peer, stream: Stream) 
 
 async fn redeem(context: &Arc<Context>, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
     context.check_sender(guest.origin()).ok()?;
-    let redeemed =
-        context.store.redeem(blake3::hash(secret).into(), guest.agent(), UnixTime::now()).await;
+    let secret_hash = blake3::hash(secret).into();
+    if crate::authority::is_invitation_suspended(context, &secret_hash) {
+        return None;
+    }
+    let redeemed = context.store.redeem(secret_hash, guest.agent(), UnixTime::now()).await;
     let is_contact = context.contacts.read().get(guest.agent()).is_some();
     match context.warnings.check_store(redeemed)? {
         Redemption::Fresh(Offer { label, trusted, .. }) => {

@@ -181,7 +181,7 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
 }
 
 /// Tells those readers that are linked. The others find out when a call of theirs does not fit.
-pub(super) fn announce_change(context: &Arc<Context>) {
+pub(crate) fn announce_change(context: &Arc<Context>) {
     let readers =
         Vec::from_iter(context.services.readers.0.lock().iter().map(|(agent, ())| *agent));
     readers.into_iter().for_each(|agent| announce_to(context, agent));

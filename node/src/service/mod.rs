@@ -20,7 +20,7 @@ mod transactions;
 
 pub(crate) use admission::{Admitted, Job, admit};
 pub(crate) use builtin::{MessageIds, Unread};
-pub(crate) use describe::{SchemaRequest, SchemaResponse, announce_to};
+pub(crate) use describe::{SchemaRequest, SchemaResponse, announce_change, announce_to};
 pub use news::ServiceNews;
 pub use registry::Offered;
 pub(crate) use registry::Services;

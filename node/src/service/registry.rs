@@ -184,6 +184,13 @@ impl Services {
         Ok(Self { catalogue, changing, subscriptions, transactions, readers, news, supplements })
     }
 
+    /// The names of the services in a store, but for the protocol's own.
+    pub(crate) async fn stored_names(store: &Store) -> Result<Vec<String>, StoreError> {
+        let mut names = store.record_keys(SPACE).await?;
+        names.retain(|name| !is_reserved(name));
+        Ok(names)
+    }
+
     pub(super) fn tell(&self, news: ServiceNews) {
         let _ = self.news.send(news);
     }

@@ -169,11 +169,19 @@ pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result
     unpacked.with_context(|| format!("cannot restore {}", args.file.display()))?;
     staged.check_keys()?;
     let agent_id = staged.agent_key()?.id();
+    // A new `api-token` ends the scoped tokens, but not if `kith.db` is later copied beside the old one.
+    let suspending = staged.suspend_permissions(&[kith_api::TOKEN_RECORDS]);
+    let is_suspended = super::runtime()?.block_on(suspending)?;
     let moved = fs::rename(staged.path(), &path).and_then(|()| file::sync_folder(&path));
     moved.with_context(|| format!("cannot make {}", path.display()))?;
     output.result(&Copied { agent_id, path }, |it| {
         vec![format!("agent {} is in {}", agent_id.short(), it.path.display())]
     })?;
+    if is_suspended {
+        output.note(
+            "What it allowed others is suspended. Start the daemon, and run `kith suspended`.",
+        );
+    }
     if !args.same_machine {
         output.note("This is a new machine to others. A contact who has pinned the agent must pin it again.");
     }

@@ -1,0 +1,20 @@
+//! What a restore has suspended.
+
+use super::State;
+use crate::reply::{ApiResult, Reply};
+use crate::types::Suspended;
+
+pub(super) async fn show(api: State) -> ApiResult<Suspended> {
+    Ok(Reply(describe(api.node.suspended().await?)))
+}
+
+pub(super) async fn confirm(api: State) -> ApiResult<Suspended> {
+    Ok(Reply(describe(api.node.confirm_suspended().await?)))
+}
+
+fn describe(found: Option<kith_node::Suspended>) -> Suspended {
+    let suspended = found.is_some();
+    let kith_node::Suspended { grants, services, invitations, key_chains, .. } =
+        found.unwrap_or_default();
+    Suspended { suspended, grants, services, invitations, key_chains }
+}
