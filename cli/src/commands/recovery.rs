@@ -154,7 +154,12 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 ]
             };
             let own = all.own.as_ref().map_or_else(none, |own| arrangement(own, &names));
-            let kept = all.kept.iter().map(|it| kept(it, &names));
+            let has_moved = |plan: &Kept| {
+                let mut moved =
+                    all.successions.iter().filter(|it| it.state == SuccessionState::Moved);
+                moved.any(|it| it.old_key == plan.plan.agent_id)
+            };
+            let kept = all.kept.iter().filter(|it| !has_moved(it)).map(|it| kept(it, &names));
             own.into_iter()
                 .chain(kept)
                 .chain(all.successions.iter().map(succession))
