@@ -11,15 +11,15 @@ use tokio::time::timeout;
 
 use super::{State, destination, label, wait};
 use crate::error::ApiError;
-use crate::extract::{LastEventId, MessageBody, Path, Query};
+use crate::extract::{Body, LastEventId, MessageBody, Path, Query};
 use crate::guard::Bearer;
 use crate::reply::{Accepted, ApiResult, Reply};
 use crate::room::Place;
 use crate::server::Api;
 use crate::sse::{CHUNK_BYTES, Chunk, Events};
 use crate::types::{
-    Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, SendDirect, SendEvent,
-    Sent,
+    Base64, Deleted, DeliveryState, DirectItem, Empty, InboxItem, InboxPage, MarkRead, Scope,
+    SendDirect, SendEvent, Sent,
 };
 
 const DEFAULT_WAIT_MS: u64 = 5000;
@@ -38,6 +38,9 @@ pub(super) async fn send(
     outgoing.expires_in = request.expires_in.map_or(outgoing.expires_in, Duration::from_secs);
     outgoing.idempotency_key = request.idempotency_key;
     outgoing.schema_version = request.schema_version;
+    if api.services.locks.issued.loosens_policy(&outgoing) {
+        bearer.require(Scope::Trust, "an access_policy that allows more than the contact's")?;
+    }
     // An endpoint is its own mailbox, so its receipt is at hand.
     let enough = if request.to.starts_with(kith_relay::Domain::SCHEME) {
         Enough::Recipient
@@ -136,16 +139,23 @@ pub(super) struct Paging {
     limit: Option<usize>,
     wait_ms: Option<u64>,
     correlation_id: Option<CorrelationId>,
+    /// Leave the events unread, until `POST /xp/inbox/read` names them.
+    #[serde(default)]
+    peek: bool,
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct Start {
     after: Option<u64>,
     correlation_id: Option<CorrelationId>,
+    /// Leave the events unread, until `POST /xp/inbox/read` names them.
+    #[serde(default)]
+    peek: bool,
 }
 
-fn open(node: &Node, after: u64, exchange: Option<CorrelationId>) -> Inbox {
-    exchange.into_iter().fold(node.inbox(after), Inbox::of_exchange)
+fn open(node: &Node, after: u64, exchange: Option<CorrelationId>, peek: bool) -> Inbox {
+    let inbox = exchange.into_iter().fold(node.inbox(after), Inbox::of_exchange);
+    if peek { inbox.peeking() } else { inbox }
 }
 
 pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult<InboxPage> {
@@ -157,13 +167,23 @@ pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult
         Some(after) if !wait.is_zero() => start_after(&api.node, Some(after)).await?,
         after => after.unwrap_or(0),
     };
-    let mut inbox = open(&api.node, after, paging.correlation_id);
+    let mut inbox = open(&api.node, after, paging.correlation_id, paging.peek);
     let mut events = inbox.page(limit).await?;
     if events.is_empty() && !wait.is_zero() {
         events = timeout(wait, inbox.next_page(limit)).await.unwrap_or(Ok(events))?;
     }
     let events = events.into_iter().map(|received| item(&api.node, received));
     Ok(Reply(InboxPage { events: events.collect::<Result<_, _>>()? }))
+}
+
+pub(super) async fn mark_read(api: State, Body(request): Body<MarkRead>) -> ApiResult<Empty> {
+    if request.seqs.len() > LARGEST_PAGE {
+        return Err(ApiError::invalid(format_args!("give at most {LARGEST_PAGE} seqs at a time")));
+    }
+    // No event has a place that SQLite cannot hold.
+    let seqs = request.seqs.into_iter().filter(|seq| i64::try_from(*seq).is_ok());
+    api.node.confirm_read(seqs.collect()).await?;
+    Ok(Reply(Empty {}))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -183,7 +203,7 @@ pub(super) async fn stream(
     Query(start): Query<Start>,
 ) -> Result<Events<InboxItem>, ApiError> {
     let after = start_after(&api.node, last.0.or(start.after)).await?;
-    let inbox = open(&api.node, after, start.correlation_id);
+    let inbox = open(&api.node, after, start.correlation_id, start.peek);
     let node = api.node.clone();
     Ok(follow(&api, after, inbox, move |chunk, received| {
         chunk.push("message", Some(received.seq), &item(&node, received)?);
@@ -197,7 +217,8 @@ pub(super) async fn direct_stream(
     Query(start): Query<Start>,
 ) -> Result<Events<DirectItem>, ApiError> {
     let after = start_after(&api.node, last.0.or(start.after)).await?;
-    let inbox = open(&api.node, after, start.correlation_id).of_kind(DirectMessage::kind());
+    let inbox =
+        open(&api.node, after, start.correlation_id, start.peek).of_kind(DirectMessage::kind());
     Ok(follow(&api, after, inbox, |chunk, received| {
         let item = DirectItem {
             id: received.id,

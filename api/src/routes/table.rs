@@ -99,6 +99,7 @@ fn core() -> Vec<Route> {
             POST "/xp/outbox/{id}/dismiss" Messages outbox::dismiss, "Dismiss one that failed";
             GET "/xp/inbox" Messages events::inbox, "Read a page of the inbox";
             DELETE "/xp/inbox" Messages events::delete, "Delete from it";
+            POST "/xp/inbox/read" Messages events::mark_read, "Have events that were peeked at count as read";
             GET "/xp/stream" Messages events::stream, "Follow it";
             GET "/xp/conversations" Messages conversations::list, "List the latest conversations";
             GET "/xp/conversations/{id}" Messages conversations::one, "Read one, newest first";

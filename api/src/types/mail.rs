@@ -14,6 +14,7 @@ use super::DeliveryState;
 
 // Mailboxes and endpoints.
 shapes! {
+    MarkRead { seqs: Vec<u64> }
     Mailboxes {
         mailboxes: Vec<MailboxItem>,
         classical_address: Address,

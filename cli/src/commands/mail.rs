@@ -1,7 +1,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use kith_api::types::{Deleted, DeliveryState, Empty, InboxItem, InboxPage, SendEvent, Sent};
+use kith_api::types::{
+    Deleted, DeliveryState, Empty, InboxItem, InboxPage, MarkRead, SendEvent, Sent,
+};
 use kith_identity::file;
 use kith_node::{
     CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, TrustDecision, Version,
@@ -143,18 +145,27 @@ pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<
             client.delete(&format!("/xp/inbox?through={}{sender}", through.unwrap_or(u64::MAX)))?;
         return output.result(&deleted, |Deleted { deleted }| vec![format!("deleted {deleted}")]);
     }
-    let print = |item: &InboxItem| output.result(item, |item| vec![line(item)]);
+    // An event counts as read only once it has been printed.
+    let print = |items: &[InboxItem]| {
+        let mut seqs = Vec::new();
+        let printed = items.iter().try_for_each(|item| {
+            output.result(item, |item| vec![line(item)]).map(|()| seqs.push(item.seq))
+        });
+        // If this fails, senders take the events for unread, which is the safe mistake.
+        let _ = client.post::<Empty>("/xp/inbox/read", &MarkRead { seqs });
+        printed
+    };
     let (mut after, mut left) = (args.after, args.limit.unwrap_or(usize::MAX));
     if args.follow {
-        let items = client.follow(&format!("/xp/stream?after={after}"))?;
-        return items.take(left).try_for_each(|item| print(&item?));
+        let items = client.follow(&format!("/xp/stream?peek=true&after={after}"))?;
+        return items.take(left).try_for_each(|item| print(&[item?]));
     }
     while left > 0 {
         let InboxPage { events } =
-            client.get(&format!("/xp/inbox?after={after}&limit={}", left.min(1000)))?;
+            client.get(&format!("/xp/inbox?peek=true&after={after}&limit={}", left.min(1000)))?;
         let Some(last) = events.last() else { break };
         (after, left) = (last.seq, left.saturating_sub(events.len()));
-        events.iter().try_for_each(print)?;
+        print(&events)?;
     }
     if after == args.after {
         output.note("no events");

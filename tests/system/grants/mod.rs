@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::authority::certified;
 use crate::daemon::{Daemon, failure, list, text};
 use crate::worker::Worker;
+use crate::xslap::Client;
 
 mod property;
 
@@ -152,4 +153,29 @@ fn an_assistant_on_http_gets_a_token_for_messages_alone() {
     let status = |route| daemon.call_with(route, &[("Authorization", &token)], "{}").0;
     assert_eq!(["GET /xp/inbox", "POST /invitations", "GET /tokens"].map(status), [200, 403, 403]);
     assert_eq!(daemon.get("/tokens")["tokens"][0]["scopes"], json!(["read", "messages"]));
+}
+
+#[test]
+fn only_trust_can_loosen_a_contacts_policy() {
+    let (bob, alice) = Daemon::pair();
+    alice.run(&["controlled", "policy", &bob.id, "--lock-after", "30d"]);
+    let message = |policy: &Value| json!({"text": "the terms", "access_policy": policy});
+    let send = |token: &str, policy: &Value| {
+        let event = json!({"to": bob.id, "kind": "xp.message.direct", "payload": message(policy), "wait_ms": 0});
+        alice.call_with("POST /xp/send", &[("Authorization", token)], event).0
+    };
+    let agent = alice.token("agent", "messages");
+    let operator = alice.token("operator", "messages,trust");
+    let (mut member, _) = Client::ready(&alice, "m", "member");
+    for looser in [
+        json!({"mode": "permanent"}),
+        json!({"mode": "revocable"}),
+        json!({"mode": "time_limited", "expires_after": "31d"}),
+        json!({"mode": "view_limited", "views": 1}),
+    ] {
+        assert_eq!([send(&agent, &looser), send(&operator, &looser)], [403, 202], "{looser}");
+        let line = format!("send {} '{}' --kind xp.message.direct", bob.id, message(&looser));
+        assert_eq!(member.execute(line)["errorCode"], "AUTHORIZATION_INSUFFICIENT");
+    }
+    assert_eq!(send(&agent, &json!({"mode": "time_limited", "expires_after": "1d"})), 202);
 }

@@ -177,3 +177,18 @@ fn no_tool_shows_the_key_of_a_file() {
         assert!(shown.contains("plan.txt") && !shown.contains(&key), "{shown}");
     }
 }
+
+#[test]
+fn the_inbox_command_counts_as_read_only_what_it_has_printed() {
+    let (bob, alice) = Daemon::pair();
+    let sent = ["one", "two"].map(|words| say(&alice, &bob, words));
+    let read = || sent.each_ref().map(|it| alice.fate(it)["read"].take());
+    let (reader, closed) = std::io::pipe().unwrap();
+    drop(reader);
+    bob.command(&["inbox"]).stdout(closed).status().unwrap();
+    assert_eq!(read(), [false, false]);
+    assert!(bob.run(&["inbox", "--follow", "--limit", "1"]).contains("one"));
+    assert_eq!(read(), [true, false]);
+    bob.run(&["inbox"]);
+    assert_eq!(read(), [true, true]);
+}
