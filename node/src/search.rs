@@ -80,12 +80,10 @@ async fn ask_some_peers(context: &Context, subject: Subject, count: usize) -> Ve
         Some(itself) => peers = vec![peers.swap_remove(itself)],
         None => peers.sort_by_cached_key(|_| random::<2>()),
     }
-    let questions =
-        peers.iter().take(count).map(|peer| ask(context, &peer.link, Query::About(subject)));
+    let questions = peers.iter().take(count).map(|peer| ask_about(context, peer, subject));
     let (mut answers, mut hints) = (questions.collect::<FuturesUnordered<_>>(), Vec::new());
     let gather = async {
         while let Some(answer) = answers.next().await {
-            discovery::learn_all(context, &answer.announcements).await;
             hints.extend(answer.routes);
             if route_to(context, subject, &hints).is_some_and(|route| !route.is_empty()) {
                 break;
@@ -100,10 +98,12 @@ async fn ask_some_peers(context: &Context, subject: Subject, count: usize) -> Ve
 pub(crate) async fn ask_shard(context: &Context, subject: Subject) -> Vec<Route> {
     let question = async |route: Route| {
         let peer = mesh::connect(context, route).await.ok()?;
-        match peer.is(subject) {
-            true => Some(vec![peer.announcement.clone()]),
-            false => Some(ask(context, &peer.link, Query::About(subject)).await.announcements),
+        if !peer.is(subject) {
+            return Some(ask_about(context, &peer, subject).await.announcements);
         }
+        let own = vec![peer.announcement.clone()];
+        discovery::learn_all(context, &own).await;
+        Some(own)
     };
     let (mut answers, mut hints) = (FuturesUnordered::new(), Vec::new());
     let gather = async {
@@ -120,7 +120,6 @@ pub(crate) async fn ask_shard(context: &Context, subject: Subject) -> Vec<Route>
                     // A listing outlives its node, so a failure does not use up a place.
                     places += usize::from(answer.is_none());
                     let announcements = answer.unwrap_or_default();
-                    discovery::learn_all(context, &announcements).await;
                     if !matches!(subject, Subject::User(_)) && announcements.iter().any(|a| a.concerns(subject)) {
                         break;
                     }
@@ -135,6 +134,14 @@ pub(crate) async fn ask_shard(context: &Context, subject: Subject) -> Vec<Route>
         hints.extend(ask_some_peers(context, subject, PEERS_ASKED_AT_LAST).await);
     }
     hints
+}
+
+/// Asks one peer, and learns from its answer. Learning waits for the disk, so it is done here and not by a
+/// caller that has other questions to poll.
+async fn ask_about(context: &Context, peer: &Peer, subject: Subject) -> Answer {
+    let answer = ask(context, &peer.link, Query::About(subject)).await;
+    discovery::learn_all(context, &answer.announcements).await;
+    answer
 }
 
 pub(crate) async fn ask(context: &Context, link: &Link, query: Query) -> Answer {

@@ -8,6 +8,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use kith_gossip::Topic;
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::context::Context;
@@ -38,7 +39,9 @@ impl Plan {
 }
 
 pub(super) async fn run(context: Arc<Context>, mut audiences: watch::Receiver<Audiences>) {
-    let (mut plans, mut searches) = (HashMap::<Topic, Plan>::new(), FuturesUnordered::new());
+    let mut plans = HashMap::<Topic, Plan>::new();
+    // Tasks, since `update` waits for places in a queue that an unpolled search could be holding.
+    let mut searches = JoinSet::new();
     let mut revivals = context.mesh.revivals();
     loop {
         let now = Instant::now();
@@ -48,7 +51,9 @@ pub(super) async fn run(context: Arc<Context>, mut audiences: watch::Receiver<Au
             let is_settled = plan.audience >= ENOUGH || topic.is_reserved();
             plan.due = now + if is_settled { LONGEST_PAUSE } else { plan.pause };
             plan.pause = (plan.pause * 3).min(LONGEST_PAUSE);
-            searches.push(search(&context, topic.clone()));
+            let context = context.clone();
+            let topic = topic.clone();
+            searches.spawn(async move { search(&context, topic).await });
         }
         let next = plans.values().map(|plan| plan.due).min().unwrap_or(now + LONGEST_PAUSE);
         tokio::select! {
@@ -61,7 +66,7 @@ pub(super) async fn run(context: Arc<Context>, mut audiences: watch::Receiver<Au
                     *plan = Plan::afresh(plan.audience);
                 }
             }
-            Some(()) = searches.next() => {}
+            Some(_) = searches.join_next() => {}
             () = sleep_until(next), if searches.len() < SEARCHES_AT_ONCE => {}
         }
     }
