@@ -333,6 +333,7 @@ mod tests {
     use super::*;
     use crate::peer_id;
 
+    const PATIENCE: Duration = Duration::from_secs(20);
     const KIB: usize = 1024;
     const LIMIT: usize = 512 * KIB;
 
@@ -369,7 +370,7 @@ mod tests {
         }
 
         async fn closed(&mut self) {
-            let end = timeout(Duration::from_secs(20), self.accepted.recv()).await;
+            let end = timeout(PATIENCE, self.accepted.recv()).await;
             assert!(end.unwrap().is_none());
         }
     }
@@ -387,7 +388,8 @@ mod tests {
     async fn assert_carries(from: &mut CountedStream, to: &mut CountedStream, len: usize) {
         let mut bytes = vec![0; len];
         let sent = bytes.clone();
-        tokio::try_join!(from.write_all(&sent), to.read_exact(&mut bytes)).unwrap();
+        let carrying = futures::future::try_join(from.write_all(&sent), to.read_exact(&mut bytes));
+        timeout(PATIENCE, carrying).await.unwrap().unwrap();
     }
 
     #[tokio::test]
@@ -399,6 +401,7 @@ mod tests {
         let _second = greedy.send(&mut from_greedy, 1, 200 * KIB).await;
         let [mut near, mut far] = modest.send(&mut from_modest, 1, 200 * KIB).await;
         from_greedy.closed().await;
+        far.read_exact(&mut vec![0; 1 + 200 * KIB]).await.unwrap();
         assert_carries(&mut near, &mut far, 1024 * KIB).await;
     }
 
