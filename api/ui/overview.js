@@ -51,7 +51,7 @@ function reach({ can_receive_direct, relays }) {
   return can_receive_direct === false ? "It cannot be dialled." : "No peer on the internet has tested its reach.";
 }
 
-function pending({ unread, queued, failed, contact_requests, proposals, delegations, files, data_requests, successions, recovery_plans, contact_changes }) {
+function pending({ unread, queued, failed, contact_requests, proposals, delegations, files, failed_files, data_requests, successions, recovery_plans, contact_changes }) {
   const all = [
     [unread, "unread message"],
     [queued, "undelivered event"],
@@ -60,6 +60,7 @@ function pending({ unread, queued, failed, contact_requests, proposals, delegati
     [proposals, "proposal"],
     [delegations, "task"],
     [files, "offered file"],
+    [failed_files, "failed file"],
     [data_requests, "data request"],
     [successions, "new key"],
     [recovery_plans, "new recovery plan"],
