@@ -10,8 +10,8 @@ use crate::error::ApiError;
 use crate::extract::{Body, Path, Query};
 use crate::reply::{ApiResult, Created, Reply};
 use crate::types::{
-    AddContact, AddMachine, ChangedContact, Contacts, Ended, EndedGrant, Evaluate, Evaluated,
-    MachineRecords, OneContact, OneMachineRecord, Revocations, Revoke, SetTrust, UpdateContact,
+    AddContact, AddMachine, Contacts, Ended, EndedGrant, Evaluate, Evaluated, MachineRecords,
+    OneContact, OneMachineRecord, Revocations, Revoke, SetTrust, UpdateContact,
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -54,18 +54,18 @@ pub(super) async fn list(api: State, Query(selection): Query<Selection>) -> Repl
 }
 
 pub(super) async fn one(api: State, Path(agent_id): Path<AgentId>) -> ApiResult<OneContact> {
-    Ok(Reply(OneContact { agent_id, contact: existing(&api, agent_id)? }))
+    Ok(Reply(OneContact { agent_id, contact: existing(&api, agent_id)?, ended: None }))
 }
 
 pub(super) async fn add(
     api: State,
     Body(request): Body<AddContact>,
-) -> Result<Created<ChangedContact>, ApiError> {
+) -> Result<Created<OneContact>, ApiError> {
     let AddContact { agent_id, trust_level, label } = request;
     Ok(Created(edit(&api, agent_id, Edit::Add { trust_level, label }).await?.0))
 }
 
-pub(super) async fn trust(api: State, Body(request): Body<SetTrust>) -> ApiResult<ChangedContact> {
+pub(super) async fn trust(api: State, Body(request): Body<SetTrust>) -> ApiResult<OneContact> {
     edit(&api, request.agent_id, Edit::trust(request.level)).await
 }
 
@@ -73,7 +73,7 @@ pub(super) async fn update(
     api: State,
     Path(id): Path<AgentId>,
     Body(request): Body<UpdateContact>,
-) -> ApiResult<ChangedContact> {
+) -> ApiResult<OneContact> {
     let UpdateContact { trust_level, identity_type, label } = request;
     edit(&api, id, Edit::Update { trust_level, label, identity_type }).await
 }
@@ -89,7 +89,7 @@ pub(super) async fn remove(
     api: State,
     Path(id): Path<AgentId>,
     Query(removal): Query<Removal>,
-) -> ApiResult<ChangedContact> {
+) -> ApiResult<OneContact> {
     existing(&api, id)?;
     let mut shares = api.services.shares.all().await?;
     shares.retain(|share| share.from == api.node.agent_id() && share.to == id);
@@ -101,14 +101,15 @@ pub(super) async fn remove(
 
     let removal = if removal.unblock { Edit::RemoveAndUnblock } else { Edit::Remove };
     let Reply(changed) = edit(&api, id, removal).await?;
-    Ok(Reply(ChangedContact { ended: Ended { grants, shares, ..changed.ended }, ..changed }))
+    let ended = changed.ended.map(|ended| Ended { grants, shares, ..ended });
+    Ok(Reply(OneContact { ended, ..changed }))
 }
 
 pub(super) async fn revoke(
     api: State,
     Path(id): Path<AgentId>,
     Body(request): Body<Revoke>,
-) -> ApiResult<ChangedContact> {
+) -> ApiResult<OneContact> {
     edit(&api, id, Edit::Revoke { reason: request.reason, revoker: api.node.agent_id() }).await
 }
 
@@ -142,14 +143,14 @@ pub(super) async fn remove_machine(
 pub(super) async fn pin(
     api: State,
     Path((id, machine)): Path<(AgentId, MachineId)>,
-) -> ApiResult<ChangedContact> {
+) -> ApiResult<OneContact> {
     edit(&api, id, Edit::Pin(machine)).await
 }
 
 pub(super) async fn unpin(
     api: State,
     Path((id, machine)): Path<(AgentId, MachineId)>,
-) -> ApiResult<ChangedContact> {
+) -> ApiResult<OneContact> {
     edit(&api, id, Edit::Unpin(machine)).await
 }
 
@@ -157,7 +158,7 @@ pub(super) async fn evaluate(api: State, Body(request): Body<Evaluate>) -> Reply
     Reply(Evaluated { decision: api.node.evaluate(request.agent_id, request.machine_id) })
 }
 
-async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<ChangedContact> {
+async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<OneContact> {
     let groups = &api.services.groups;
     let mut joined = groups.all().await?;
     joined.retain(|it| it.creator == api.node.agent_id() && it.members.contains(&agent_id));
@@ -170,7 +171,7 @@ async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<ChangedCo
             ended.groups.push(groups.get(group.group_id).await?);
         }
     }
-    Ok(Reply(ChangedContact { agent_id, contact, ended }))
+    Ok(Reply(OneContact { agent_id, contact, ended: Some(ended) }))
 }
 
 fn existing(api: &State, id: AgentId) -> Result<Arc<Contact>, UpdateError> {

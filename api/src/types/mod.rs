@@ -229,8 +229,13 @@ shapes! {
         /// How many match, on all pages.
         total: usize,
     }
-    OneContact { agent_id: AgentId, contact: Arc<Contact> }
-    ChangedContact { agent_id: AgentId, contact: Arc<Contact>, ended: Ended }
+    OneContact {
+        agent_id: AgentId,
+        contact: Arc<Contact>,
+        /// Given in the reply to a change.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        ended: Option<Ended>,
+    }
     /// What an agent lost by a change to its contact.
     #[derive(Default)]
     Ended {

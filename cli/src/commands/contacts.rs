@@ -2,8 +2,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use kith_api::types::{
-    AddContact, AddMachine, ChangedContact, Contacts, Empty, Ended, OneAgent, OneContact,
-    Revocations, Revoke, SetTrust, UpdateContact,
+    AddContact, AddMachine, Contacts, Empty, Ended, OneAgent, OneContact, Revocations, Revoke,
+    SetTrust, UpdateContact,
 };
 use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
 
@@ -78,7 +78,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let trust = |agent: &str, level| {
         client.post("/contacts/trust", &SetTrust { agent_id: client.resolve(agent)?, level })
     };
-    let changed: ChangedContact = match args.command.unwrap_or(Command::List) {
+    let changed: OneContact = match args.command.unwrap_or(Command::List) {
         Command::List => return list_all(client, output),
         Command::Show { agent } => return show(&client.get(&path(&agent)?)?, client, output),
         Command::Add { agent, label, trust } => client.post(
@@ -91,9 +91,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             &path(&agent)?,
             &UpdateContact { label: Some(label), ..UpdateContact::default() },
         )?,
-        Command::Pin { agent, machine } => {
-            return report(&pin(client.get(&path(&agent)?)?, machine, client)?, output);
-        }
+        Command::Pin { agent, machine } => pin(client.get(&path(&agent)?)?, machine, client)?,
         Command::Unpin { agent, machine } => unpin(client.get(&path(&agent)?)?, machine, client)?,
         Command::Revoke { agent, reason } => {
             client.post(&format!("{}/revoke", path(&agent)?), &Revoke { reason })?
@@ -102,22 +100,25 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             return remove(&client.get(&path(&agent)?)?, unblock, client, output);
         }
     };
-    output.result(&changed, |changed| {
-        [summary(&changed.contact)].into_iter().chain(losses(&changed.ended)).collect()
-    })
+    report(&changed, output)
 }
 
 /// Says how a contact stands after a change.
 pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
-    output.result(changed, |changed| vec![summary(&changed.contact)])
+    output.result(changed, |changed| {
+        [summary(&changed.contact)]
+            .into_iter()
+            .chain(changed.ended.iter().flat_map(losses))
+            .collect()
+    })
 }
 
 fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) -> Result<()> {
     let id = found.agent_id;
-    let removed: ChangedContact = client.delete(&format!("/contacts/{id}?unblock={unblock}"))?;
+    let removed: OneContact = client.delete(&format!("/contacts/{id}?unblock={unblock}"))?;
     output.result(&removed, |removed| {
         let first = format!("removed {}", called(&found.contact));
-        [first].into_iter().chain(losses(&removed.ended)).collect()
+        [first].into_iter().chain(removed.ended.iter().flat_map(losses)).collect()
     })?;
     let Revocations { revocations } = client.get(&format!("/contacts/{id}/revocations"))?;
     if !revocations.is_empty() {
@@ -199,7 +200,7 @@ fn pin(found: OneContact, machine: Option<String>, client: &Client) -> Result<On
     client.get(&format!("/contacts/{id}"))
 }
 
-fn unpin(found: OneContact, machine: Option<String>, client: &Client) -> Result<ChangedContact> {
+fn unpin(found: OneContact, machine: Option<String>, client: &Client) -> Result<OneContact> {
     let path = format!("/contacts/{}", found.agent_id);
     match machine {
         Some(machine) => client

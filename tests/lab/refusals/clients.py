@@ -62,7 +62,7 @@ class Session:
         for method, arguments, answer in [("AuthenticateAsync", [token], "EventConfig"), ("ReadyAsync", [], "FullState")]:
             if not self.error:
                 self._send(type=1, target=method, arguments=arguments)
-                wait("the hub", lambda: self.events(answer) or self.error)
+                wait("the hub", lambda answer=answer: self.events(answer) or self.error)
 
     def _read(self) -> None:
         with contextlib.suppress(OSError):

@@ -340,7 +340,7 @@ def run_row(lab: Lab, row: type[Direct]) -> list[str]:
         try:
             cell(way)
             way.audit()
-        except Exception:
+        except Exception:  # noqa: BLE001 (the other cells still run, and this one is reported)
             failed.append(f"{row.__name__}, {refusal}")
             print(f"\n--- {failed[-1]}\n{traceback.format_exc()}{way.bob.log()[-1000:]}")
         while way.senders:
@@ -353,6 +353,6 @@ def run_row(lab: Lab, row: type[Direct]) -> list[str]:
 @scenario
 def every_way_in_against_every_refusal(lab: Lab) -> None:
     with ThreadPoolExecutor(4) as pool:
-        failed = sum(pool.map(lambda row: run_row(lab, row), TABLE), [])
+        failed = [cell for cells in pool.map(lambda row: run_row(lab, row), TABLE) for cell in cells]
     Daemon.started.clear()  # Each failure has shown the log that matters.
     assert not failed, failed

@@ -75,7 +75,8 @@ class Mailboxed(Mail):
         self.friend = self.contact()
         for client in (self.eve, self.friend):
             ok(client, "POST /xp/mailboxes", mailbox=self.hub.id)
-            wait("news of the mailbox", lambda: self.hub.id in str(self.bob.get(f"/agents/discovered/{client.id}")))
+            path = f"/agents/discovered/{client.id}"
+            wait("news of the mailbox", lambda path=path: self.hub.id in str(self.bob.get(path)))
         stop(self.friend)
 
     def passes(self) -> None:
@@ -219,7 +220,7 @@ def run_case(lab: Lab, row: type[Mail], ending: Callable[[Mail], None]) -> str |
     try:
         check(way, ending)
         return None
-    except Exception:
+    except Exception:  # noqa: BLE001 (the other cases still run, and this one is reported)
         name = f"{row.__name__}, {ending.__name__}"
         print(f"\n--- {name}\n{traceback.format_exc()}{way.bob.log()[-1000:]}")
         return name

@@ -110,7 +110,7 @@ def every_record_against_every_reader(lab: Lab) -> None:
 
     def await_all() -> None:
         for name, (read, kinds) in readers.items():
-            wait(f"{name} to show {sorted(kinds)}", lambda: kinds <= shown(read))
+            wait(f"{name} to show {sorted(kinds)}", lambda read=read, kinds=kinds: kinds <= shown(read))
 
     await_all()
     bob.trust(eve, "blocked")

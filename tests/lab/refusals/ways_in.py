@@ -225,7 +225,8 @@ class Bare(Web):
         assert self.arrivals() == before + 1, "more than the marker was stored"
 
     def arrivals(self) -> int:
-        return int(re.findall(rb"^kith_inbox_events_total (\d+)", self.bob.open("GET", "/metrics").read(), re.M)[0])
+        metrics = self.bob.open("GET", "/metrics").read()
+        return int(re.findall(rb"^kith_inbox_events_total (\d+)", metrics, re.MULTILINE)[0])
 
 
 class Gossip(Direct):
