@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use kith_identity::UnixTime;
 use parking_lot::Mutex;
 
-/// A difference up to this is no leap. It covers the time since the last sweep that was noted.
+/// A difference up to this is no leap. It covers the time since the believed time was last stored.
 const TOLERANCE: Duration = Duration::from_secs(15 * 60);
 /// A node that meets no peer believes its clock after this long, so that it still sweeps.
 const LONGEST_DOUBT: Duration = Duration::from_secs(24 * 3600);
@@ -52,7 +52,12 @@ impl Clock {
         *self.0.lock() = Reading::now();
     }
 
-    /// The earliest that the time can be: what to delete by.
+    /// The time by the clock, or while that is doubted, the time that it would show had it not leapt.
+    pub(crate) fn believed(&self) -> UnixTime {
+        self.0.lock().reckon(Reading::now())
+    }
+
+    /// The earliest that the time can be: what to delete by, and to give up mail by.
     pub(crate) fn earliest(&self) -> UnixTime {
         let now = Reading::now();
         self.0.lock().reckon(now).min(now.time)

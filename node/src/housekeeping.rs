@@ -32,6 +32,7 @@ pub(crate) async fn run(context: Arc<Context>) {
             _ = sweep.tick() => {
                 context.discovery.prune(&context.contacts);
                 context.warnings.check_store(context.store.sweep(context.clock.earliest()).await);
+                context.warnings.check_store(context.store.note_time(context.clock.believed()).await);
                 context.warnings.check_store(channel::tidy(&context).await);
                 let contacts = context.contacts.read().iter().len() as u32;
                 if saved_at.elapsed() >= SAVE_PAUSE_PER_CONTACT * contacts {

@@ -59,7 +59,7 @@ impl Node {
             (Keeper::load(&store, agent.id()).await?, Services::load(&store).await?);
         let relays = Relays::load(&store).await?;
         let channels = ChannelTable::load(&store).await?;
-        let clock = Clock::resume(store.swept_at().await?);
+        let clock = Clock::resume(store.noted_time().await?);
         let sockets = bind(&config, &store).await?;
         let listen = sockets.addresses();
 

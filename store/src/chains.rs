@@ -100,12 +100,9 @@ impl Store {
         places: Vec<u64>,
     ) -> Result<Vec<Option<ChainedKey>>, StoreError> {
         self.write(Durability::Synced, move |connection| {
-            let query = "SELECT value FROM records WHERE space = ? AND key = ?";
-            let sending = connection
-                .prepare_cached(query)?
-                .query_row((SENDING, recipient.to_string()), |row| rows::json(row, 0))
-                .optional()?;
-            let Some(mut sending) = sending else { return Ok(vec![None; places.len()]) };
+            let Some(mut sending) = sending_chain(connection, recipient)? else {
+                return Ok(vec![None; places.len()]);
+            };
             let keys = places.into_iter().map(|seq| chain_key(connection, &mut sending, seq));
             let keys = keys.collect::<Result<_>>()?;
             Changes::default().put_sending_chain(recipient, &sending).write(connection)?;
@@ -135,20 +132,33 @@ impl Store {
         .await
     }
 
-    /// Forgets a chain that the recipient has lost, and all that mailboxes were given for it.
+    /// Forgets the chain with this id, if it is the one in use, and has all that mailboxes were given
+    /// for its recipient count as lost from the time `when`.
     pub async fn abandon_chain(
         &self,
         (sender, recipient): (AgentId, AgentId),
+        id: u64,
+        when: UnixTime,
     ) -> Result<(), StoreError> {
         self.write(Durability::Synced, move |connection| {
+            let change = "UPDATE deposits SET until = min(until, ?) WHERE recipient = ?";
+            rows::run(connection, change, (rows::millis(when), recipient.as_bytes()))?;
+            if sending_chain(connection, recipient)?.is_none_or(|sending| sending.chain.id != id) {
+                return Ok(());
+            }
             let change = "UPDATE queue SET chained_key = NULL WHERE sender = ? AND recipient = ?";
             rows::run(connection, change, (sender.as_bytes(), recipient.as_bytes()))?;
-            let change = "UPDATE deposits SET until = 0 WHERE recipient = ?";
-            rows::run(connection, change, [recipient.as_bytes()])?;
             Changes::default().delete(SENDING, recipient).write(connection)
         })
         .await
     }
+}
+
+fn sending_chain(connection: &Connection, agent: AgentId) -> Result<Option<SendingChain>> {
+    connection
+        .prepare_cached("SELECT value FROM records WHERE space = ? AND key = ?")?
+        .query_row((SENDING, agent.to_string()), |row| rows::json(row, 0))
+        .optional()
 }
 
 fn chain_key(

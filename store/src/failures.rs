@@ -39,7 +39,7 @@ macro_rules! failed {
         "(SELECT state, code, reason, id, recipient, kind, seq FROM failures CROSS JOIN outbox USING (seq)
           UNION ALL
           SELECT 'expired', NULL, NULL, id, recipient, body ->> 'kind', queue.seq
-          FROM queue CROSS JOIN events ON events.seq = event WHERE expires < ?1)"
+          FROM queue CROSS JOIN events ON events.seq = event WHERE expires < ?1 AND is_watched)"
     };
 }
 
@@ -159,6 +159,6 @@ impl Store {
 /// Lists the event at a place of the queue as failed. One that has left the queue is as it was.
 pub(crate) fn note(connection: &Connection, seq: u64) -> Result<()> {
     let change = "INSERT OR IGNORE INTO failures SELECT queue.seq, body ->> 'kind'
-                  FROM queue CROSS JOIN events ON events.seq = event WHERE queue.seq = ?";
+                  FROM queue CROSS JOIN events ON events.seq = event WHERE queue.seq = ? AND is_watched";
     rows::run(connection, change, [seq]).map(drop)
 }

@@ -31,6 +31,10 @@ pub struct Outgoing {
     pub expires: UnixTime,
     /// Makes a second attempt to send it harmless.
     pub idempotency: Option<Idempotency>,
+    /// Whether it is listed among the failures if it is not delivered.
+    pub is_watched: bool,
+    /// Whether the outbox's limit allows it. If not, it can only be a repeat.
+    pub has_room: bool,
 }
 
 impl Outgoing {
@@ -59,6 +63,8 @@ pub enum Enqueued {
     Repeat { id: EventId, correlation_id: CorrelationId, expires: UnixTime },
     /// Its idempotency key was used before, for something else.
     Conflict,
+    /// It is new, and has no room.
+    NoRoom,
 }
 
 /// What has become of an event that was sent.
@@ -234,6 +240,15 @@ impl Store {
         .await
     }
 
+    /// Whether the events at these places are all still in the queue.
+    pub async fn are_queued(&self, places: Vec<u64>) -> Result<bool, StoreError> {
+        self.read(move |connection| {
+            let mut statement = connection.prepare_cached("SELECT 1 FROM queue WHERE seq = ?")?;
+            places.into_iter().try_fold(true, |all, seq| Ok(all && statement.exists([seq])?))
+        })
+        .await
+    }
+
     /// Records what became of events, by their places, and drops them from the queue.
     ///
     /// This is not synced. If it is lost the events go again, and the recipient knows them.
@@ -320,6 +335,9 @@ fn enqueue(
             return Ok(earlier);
         }
     }
+    if !outgoing.has_room {
+        return Ok(Enqueued::NoRoom);
+    }
     let (key, fingerprint) = idempotency.as_ref().map(|i| (&i.key, &i.fingerprint)).unzip();
     let seq = connection
         .prepare_cached(
@@ -331,12 +349,22 @@ fn enqueue(
     files::note_sent(connection, stored, &outgoing, now)?;
     let kind = outgoing.kind.as_str();
     let key = outgoing.key.as_ref().map(|key| &key.0);
-    let row = (seq, stored, sender.as_bytes(), recipient, expires, kind, outgoing.bytes(), key);
+    let row = (
+        seq,
+        stored,
+        sender.as_bytes(),
+        recipient,
+        expires,
+        kind,
+        outgoing.bytes(),
+        key,
+        outgoing.is_watched,
+    );
     // An event to oneself is in the inbox too.
     let change = concat!(
         "INSERT INTO queue VALUES (?, ?, ?, ?, ?, ?3 != ?4 AND ?6 IN ",
         transient::kinds!(),
-        ", ?, ?, NULL)"
+        ", ?, ?, NULL, ?)"
     );
     rows::run(connection, change, row)?;
     let Outgoing { event, key, sender, recipient, expires, .. } = outgoing;

@@ -15,17 +15,23 @@ use crate::{Delivery, Store, StoreError, history};
 /// How long past its expiry an event's fate and its idempotency key are remembered.
 const MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
 pub(crate) const DAY: Duration = Duration::from_secs(24 * 3600);
-/// The time of a sweep is noted no more often than this, so that an idle node seldom writes.
+/// The time is noted no more often than this, so that an idle node seldom writes.
 const NOTE_PAUSE: Duration = Duration::from_secs(300);
 
 impl Store {
-    /// The time by which the store was last swept, to within five minutes.
-    pub async fn swept_at(&self) -> Result<Option<UnixTime>, StoreError> {
-        let query = "SELECT value FROM settings WHERE name = 'swept_at'";
-        Ok(self
-            .read(|connection| rows::value(connection, query, []))
-            .await?
-            .map(UnixTime::from_millis))
+    /// The time that was last [noted](Self::note_time), to within five minutes.
+    pub async fn noted_time(&self) -> Result<Option<UnixTime>, StoreError> {
+        let query = "SELECT value FROM settings WHERE name = 'time'";
+        let millis = self.read(|connection| rows::value(connection, query, [])).await?;
+        Ok(millis.map(UnixTime::from_millis))
+    }
+
+    /// Notes what the time is believed to be, so that a leap shows at the next start.
+    pub async fn note_time(&self, time: UnixTime) -> Result<(), StoreError> {
+        let change = "INSERT INTO settings VALUES ('time', ?1)
+                      ON CONFLICT DO UPDATE SET value = ?1 WHERE abs(value - ?1) >= ?2";
+        let values = (millis(time), NOTE_PAUSE.as_secs() * 1000);
+        self.write(Durability::Lazy, move |c| rows::run(c, change, values).map(drop)).await
     }
 
     /// Gives up on expired events and files, applies retention, forgets what needs no remembering, and
@@ -85,9 +91,6 @@ impl Store {
         }
         // These tables stay small.
         self.write_with_reserve(Durability::Lazy, move |connection| {
-            let note = "INSERT INTO settings VALUES ('swept_at', ?1)
-                        ON CONFLICT DO UPDATE SET value = ?1 WHERE abs(value - ?1) >= ?2";
-            rows::run(connection, note, (millis(now), NOTE_PAUSE.as_secs() * 1000))?;
             rows::run(connection, "DELETE FROM invitations WHERE expires < ?", [long_ago])?;
             rows::run(connection, "DELETE FROM deposits WHERE until < ?", [long_ago])?;
             rows::run(connection, "DELETE FROM held_blobs WHERE until < ?", [millis(now)]).map(drop)

@@ -46,6 +46,8 @@ fn outgoing(event: &CompactEvent, idempotency: Option<Idempotency>) -> Outgoing 
         correlation_id,
         expires: LATER,
         idempotency,
+        is_watched: true,
+        has_room: true,
     }
 }
 

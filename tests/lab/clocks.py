@@ -84,8 +84,31 @@ def a_leap_forward_does_not_drop_the_queue(lab: Lab) -> None:
         wait("a sweep", lambda: database.execute(query, [bytes.fromhex(brief["id"])]).fetchone() == ("expired",))
     stop(alice)
     alice.start()
-    assert alice.get(f"/xp/outbox/{queued['id']}")["state"] == "expired"
+    assert alice.cli("outbox", "dismiss", "--all") == "dismissed 1\n"
+    assert alice.get(f"/xp/outbox/{queued['id']}")["state"] == "queued"
     clock.set(0)
     bob.start()
     wait("the receipt", lambda: alice.get(f"/xp/outbox/{queued['id']}")["state"] == "delivered")
     assert bob.inbox() == ["first", "queued"]
+
+
+@scenario
+def starts_with_a_clock_that_is_behind_lose_no_mail_and_no_prekey(lab: Lab) -> None:
+    clock = Clock()
+    alice, bob = pair(lab, clock)
+    stop(bob)
+
+    def prekeys() -> str:
+        with contextlib.closing(sqlite3.connect(f"file:{alice.home / 'kith.db'}?mode=ro", uri=True)) as database:
+            return database.execute("SELECT value FROM records WHERE space = 'kith.prekeys.secrets'").fetchone()[0]
+
+    before = prekeys()
+    clock.set(-40 * DAY)
+    for _ in range(2):
+        stop(alice)
+        alice.start()
+    sent = alice.send(bob, "behind", patience=0)
+    clock.set(0)
+    bob.start()
+    wait("the receipt", lambda: alice.get(f"/xp/outbox/{sent['id']}")["state"] == "delivered")
+    assert prekeys() == before

@@ -2,10 +2,12 @@
 
 use std::fs;
 
+use kith_identity::{AgentKey, UnixTime};
 use rusqlite::Connection;
 use serde_json::{Value, json};
 
-use crate::daemon::{Daemon, failure, text, until};
+use crate::daemon::{Daemon, failure, list, text, until};
+use crate::mock::{Mock, announcement};
 
 const CHANNEL: &str = "kith-channel-v2";
 const SEALED: &str = "x25519-mlkem768";
@@ -104,7 +106,7 @@ fn held_events(mailbox: &Daemon) -> u64 {
 
 #[test]
 fn mail_for_one_who_was_never_linked_goes_by_its_prekey() {
-    let mailbox = Daemon::configured(&[], "[mailbox]");
+    let mut mailbox = Daemon::configured(&[], "[mailbox]");
     let mut bob = Daemon::new(&[&mailbox]);
     until("a link", || bob.is_linked_to(&mailbox.machine));
     bob.use_mailbox(&mailbox, &[&mailbox]);
@@ -116,15 +118,19 @@ fn mail_for_one_who_was_never_linked_goes_by_its_prekey() {
     }
     alice.kill();
 
-    let held = held_events(&mailbox);
-    let mut thief = with_files(&bob, &["agent.key"], &[&mailbox]);
+    mailbox.kill();
+    let mut captured = mailbox.copy(&[]);
+    captured.start();
+    let held = held_events(&captured);
+    let mut thief = with_files(&bob, &["agent.key"], &[&captured]);
     thief.start();
-    until("a link", || thief.is_linked_to(&mailbox.machine));
-    thief.run(&["mailboxes", "add", &mailbox.id]);
-    until("the thief's answer to the parcel", || held_events(&mailbox) > held);
+    until("a link", || thief.is_linked_to(&captured.machine));
+    thief.run(&["mailboxes", "add", &captured.id]);
+    until("the thief's answer to the parcel", || held_events(&captured) > held);
     assert!(thief.inbox().is_empty());
-    thief.kill();
+    drop((thief, captured));
 
+    mailbox.start();
     bob.start();
     assert_eq!(received(&bob, 3), json!([0, 1, 2]));
 }
@@ -191,12 +197,18 @@ fn a_restored_backup_has_no_keys_and_gets_each_event_once_and_in_order() {
     // The two are never up together, so all of it goes through the mailbox.
     let held = held_events(&mailbox);
     restored.start();
-    until("word that the keys are lost", || held_events(&mailbox) > held);
+    until("word that the keys are lost", || held_events(&mailbox) >= held + 3);
+    let waiting = "SELECT count(*) FROM held WHERE waiting AND lower(hex(recipient)) = ?";
+    let database = Connection::open(mailbox.file("kith.db")).unwrap();
+    until("what cannot be opened to make room", || {
+        database.query_row(waiting, [&restored.id], |row| row.get(0)) == Ok(0)
+    });
     assert_eq!(restored.payloads(), [0]);
     restored.kill();
     let held = held_events(&mailbox);
     alice.start();
     until("the queue to be left again", || held_events(&mailbox) > held);
+    assert_eq!(alice.get(&format!("/xp/channels/{}", restored.id))["state"], "opening");
     alice.leave(&restored, json!(4));
     alice.kill();
 
@@ -257,4 +269,24 @@ fn closing_holds_at_both_ends_and_is_shown_at_both() {
     await_state(&alice, &bob, "open");
     assert_eq!(alice.warnings(), "[]");
     assert_eq!(pass(&bob, &alice, json!(2))["encryption"], CHANNEL);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_announcement_with_no_prekey_does_not_end_forward_secrecy() {
+    let (alice, mut bob) = Daemon::pair();
+    await_state(&alice, &bob, "open");
+    bob.kill();
+    let stolen = AgentKey::load(&bob.file("agent.key")).unwrap();
+    let now = UnixTime::now();
+    let _thief = Mock::greeting(&alice, |_, machine| announcement(&stolen, machine, now)).await;
+    until("the thief's link", || {
+        !list(&alice.get("/peers")["peers"]).iter().all(|it| it["id"] == bob.machine)
+    });
+
+    let sent = alice.send_within(&bob.id, json!("secret"), 0).1;
+    until("the reason", || alice.fate(&sent)["reason"].to_string().contains("must upgrade"));
+    assert_eq!(
+        alice.ok("POST /xp/history", json!({}))["events"][0]["event"]["encryption"],
+        CHANNEL
+    );
 }

@@ -135,13 +135,42 @@ fn one_absent_agent_can_fill_only_its_share_of_the_outbox() {
     [&bob, &carol].iter().for_each(|it| alice.befriend(it));
     bob.kill();
     // Each counts as a little under 5 KB.
-    (0..5).for_each(|n| _ = queue(&alice, &bob, json!(n)));
+    let keyed = json!({"to": bob.id, "kind": "test.note", "payload": 0, "idempotency_key": "k", "wait_ms": 0});
+    let first = alice.ok("POST /xp/send", &keyed);
+    (1..5).for_each(|n| _ = queue(&alice, &bob, json!(n)));
     let (status, refusal) = alice.send_within(&bob.id, json!(5), 0);
     assert_eq!((status, &refusal["code"]), (429, &json!("QUOTA_EXCEEDED")));
     assert!(text(&refusal["error"]).contains("limits.outbox_bytes"));
-    alice.deliver(&carol, json!("still flows"));
+    let repeat = alice.ok("POST /xp/send", &keyed);
+    assert_eq!(repeat["id"], first["id"]);
+    // Far more than the limit passes through, a little at a time.
+    (0..40).for_each(|n| alice.deliver(&carol, json!(n)));
 
     bob.start();
     bob.await_inbox(5);
     until("room", || alice.send(&bob.id, json!(5)).0 == 200);
+}
+
+#[test]
+fn revoking_says_which_events_a_mailbox_already_has() {
+    let (_mailbox, alice, mut bob) = Daemon::with_mailbox("");
+    bob.kill();
+    let left = alice.leave(&bob, json!("secret"));
+    alice.run(&["contacts", "revoke", &bob.id, "--reason", "stolen"]);
+    alice.await_fate(&left, "refused");
+    assert!(text(&alice.fate(&left)["reason"]).contains("may still be collected"));
+}
+
+#[test]
+fn answers_that_a_stranger_refuses_are_not_shown_as_failures() {
+    let bob = Daemon::new(&[]);
+    let stranger = Daemon::configured(&[&bob], "limits.stranger_bytes = 1");
+    until("a link", || stranger.is_linked_to(&bob.machine));
+    let request = json!({"to": bob.id, "kind": "xp.schema.describe", "payload": {}});
+    stranger.ok("POST /xp/send", request);
+    until("the answer to be refused", || {
+        let events = list(&bob.ok("POST /xp/history", json!({}))["events"]);
+        events.iter().any(|event| event["state"] == "refused")
+    });
+    assert_eq!(bob.get("/waiting")["failed"], 0);
 }

@@ -176,9 +176,20 @@ async fn send(
     outgoing.expires_in = outgoing.expires_in.max(left).min(Outgoing::LONGEST_LIFETIME);
     outgoing.correlation_id = Some(request.correlation_id.clone());
     (outgoing.idempotency_key, outgoing.is_turn) = (Some(key), is_turn);
-    match Node::of(context).send(outgoing).await {
-        Err(SendError::Store(error)) => Err(error),
-        Err(SendError::Stopped(_)) => Err(StoreError::Closed),
-        _ => Ok(()),
+    // A stranger could otherwise fill the list of failures, by asking and refusing the answers.
+    outgoing.is_watched = context.accepts(to);
+    let mut pauses = Backoff::up_to(LONGEST_PAUSE);
+    loop {
+        match Node::of(context).send(outgoing.clone()).await {
+            Err(SendError::Store(error)) => return Err(error),
+            Err(SendError::Stopped(_)) => return Err(StoreError::Closed),
+            Err(SendError::OutboxFull(_)) => tokio::time::sleep(pauses.next()).await,
+            // An earlier run of the request has answered it.
+            Err(SendError::KeyReused) => return Ok(()),
+            Err(error) if outgoing.is_watched => {
+                return Node::of(context).note_unsent(to, outgoing.kind, error.into()).await;
+            }
+            _ => return Ok(()),
+        }
     }
 }

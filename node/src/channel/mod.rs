@@ -19,12 +19,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Changes, Store, StoreError};
+use kith_store::{Changes, SendingChain, Store, StoreError};
 use kith_xprotocol::{Error, ErrorCode};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::context::Context;
 use crate::status::Concern;
@@ -72,8 +72,8 @@ pub struct Channel {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
-    /// The two have not been linked as contacts yet, so mail that is left for the other end relies
-    /// on its prekey.
+    /// The two share no chain until they are next linked as contacts, so mail that is left for the
+    /// other end relies on its prekey.
     Opening,
     /// The two share a chain of keys.
     Open,
@@ -119,27 +119,28 @@ impl Channels {
     /// Every channel, in the order of the agents' ids.
     pub async fn all(&self) -> Result<Vec<Channel>, Error> {
         let context = &self.0.context;
-        let records = context.channels.records.borrow().clone();
-        let mut all = Vec::from_iter(records.iter().map(|(agent, record)| record.describe(*agent)));
-        all.retain(|channel| discovery::is_contact(context, channel.agent_id));
-        all.sort_by_key(|channel| channel.agent_id);
+        let mut agents = Vec::from_iter(context.channels.records.borrow().keys().copied());
+        agents.sort();
+        let mut all = Vec::new();
+        for agent in agents {
+            all.extend(describe(context, agent).await?);
+        }
         Ok(all)
     }
 
     /// One channel, after waiting up to `patience` for it to be open.
     pub async fn get(&self, agent: AgentId, patience: Duration) -> Result<Channel, Error> {
         let context = &self.0.context;
-        let mut records = context.channels.records.subscribe();
-        let is_open = |all: &HashMap<AgentId, Record>| {
-            all.get(&agent).is_some_and(|record| record.describe(agent).state == State::Open)
-        };
-        let _ = timeout(patience, records.wait_for(is_open)).await.is_ok();
-        let record = context.channels.record(agent);
-        let record = record.filter(|_| discovery::is_contact(context, agent));
-        record.map(|record| record.describe(agent)).ok_or_else(|| {
-            let words = "there is no channel with that agent yet; `kith channels` lists them";
-            Error::new(ErrorCode::EntityNotFound, words)
-        })
+        let deadline = Instant::now() + patience;
+        let mut changes = context.channels.records.subscribe();
+        loop {
+            let channel = describe(context, agent).await?;
+            let is_open = channel.as_ref().is_some_and(|channel| channel.state == State::Open);
+            if is_open || timeout_at(deadline, changes.changed()).await.is_err() {
+                let words = "there is no channel with that agent yet; `kith channels` lists them";
+                return channel.ok_or_else(|| Error::new(ErrorCode::EntityNotFound, words));
+            }
+        }
     }
 
     fn check_contact(&self, agent: AgentId) -> Result<(), Error> {
@@ -194,15 +195,23 @@ impl Record {
             is_untold: false,
         }
     }
+}
 
-    fn describe(&self, agent_id: AgentId) -> Channel {
-        let state = match self.choice {
-            Choice::Closed | Choice::ClosedByPeer => State::Closed,
-            _ if self.steps == 0 => State::Opening,
-            _ => State::Open,
-        };
-        Channel { agent_id, state, since: self.since, steps: self.steps }
-    }
+async fn describe(context: &Context, agent_id: AgentId) -> Result<Option<Channel>, StoreError> {
+    let record = context.channels.record(agent_id);
+    let Some(record) = record.filter(|_| discovery::is_contact(context, agent_id)) else {
+        return Ok(None);
+    };
+    let chain = context.store.sending_chain(agent_id).await?;
+    let is_usable = |chain: SendingChain| !context.trust(agent_id, chain.machine).is_rejected();
+    let state = if matches!(record.choice, Choice::Closed | Choice::ClosedByPeer) {
+        State::Closed
+    } else if chain.is_some_and(is_usable) || ratchet::is_stored(&context.store, agent_id).await? {
+        State::Open
+    } else {
+        State::Opening
+    };
+    Ok(Some(Channel { agent_id, state, since: record.since, steps: record.steps }))
 }
 
 /// What a node keeps for all its channels.
@@ -239,6 +248,11 @@ impl ChannelTable {
         self.prekeys.public()
     }
 
+    /// Has the database's log emptied soon, since it still holds a key that has been erased.
+    pub(crate) fn note_erasure(&self) {
+        self.erased.notify_one();
+    }
+
     fn record(&self, agent: AgentId) -> Option<Record> {
         self.records.borrow().get(&agent).copied()
     }
@@ -246,16 +260,19 @@ impl ChannelTable {
 
 /// Whether an event for a Kith agent gets a key of its own. If not, it is sealed to a lasting key.
 pub(crate) async fn is_wanted(context: &Context, to: AgentId) -> Result<bool, StoreError> {
-    match context.channels.record(to).map_or(Choice::Preferred, |record| record.choice) {
-        Choice::Preferred => {}
-        Choice::Required => return Ok(true),
-        Choice::Closed | Choice::ClosedByPeer => return Ok(false),
+    match context.channels.record(to).map(|record| (record.choice, record.steps)) {
+        None | Some((Choice::Preferred, 0)) => {}
+        // Once an agent has been able, no announcement takes that back: it could be a thief's.
+        Some((Choice::Preferred | Choice::Required, _)) => return Ok(true),
+        Some((Choice::Closed | Choice::ClosedByPeer, _)) => return Ok(false),
     }
     let is_able = match mesh::peer_for(context, to) {
         _ if to == context.agent.id() => true,
         Some(peer) => peer.has_channels(),
         None => match discovery::latest(context, to).await? {
-            Some(known) => known.prekey.is_some(),
+            Some(known) => {
+                known.prekey.is_some() || context.trust(to, known.route.machine).is_rejected()
+            }
             None => return Ok(false),
         },
     };
@@ -285,8 +302,8 @@ pub(crate) fn warning(context: &Context) -> Option<String> {
 /// Replaces the prekey if that is due, and forgets the channels of former contacts.
 pub(crate) async fn tidy(context: &Arc<Context>) -> Result<(), StoreError> {
     let table = &context.channels;
-    if table.prekeys.rotate(&context.store, context.clock.earliest()).await? {
-        table.erased.notify_one();
+    if table.prekeys.rotate(&context.store, context.clock.believed()).await? {
+        table.note_erasure();
         let _ = Node::of(context).announce(Disclosure::AsBefore).await;
     }
 
@@ -297,7 +314,7 @@ pub(crate) async fn tidy(context: &Arc<Context>) -> Result<(), StoreError> {
         let changes = Changes::default().delete(SPACE, agent).delete_chains(agent);
         context.store.apply(ratchet::forget(changes, agent)).await?;
         table.records.send_modify(|records| _ = records.remove(&agent));
-        table.erased.notify_one();
+        table.note_erasure();
     }
     Ok(())
 }

@@ -27,7 +27,9 @@ pub(crate) async fn wrap_for_mailbox(
     let chained = match chain.filter(|chain| is_trusted(chain.machine)) {
         Some(_) => {
             let places = run.iter().map(|queued| queued.seq).collect();
-            context.store.chain_keys(recipient, places).await?
+            let chained = context.store.chain_keys(recipient, places).await?;
+            context.channels.note_erasure();
+            chained
         }
         None => vec![None; run.len()],
     };
@@ -65,6 +67,7 @@ pub(crate) struct ParcelKeys<'a> {
     unwrapper: Unwrapper,
     chain: Option<Chain>,
     skipped: u64,
+    lost_chain: Option<u64>,
     /// The chain after each event that moved it on, and that event's index in the parcel.
     moves: Vec<(usize, Chain)>,
     _turn: MutexGuard<'a, ()>,
@@ -80,6 +83,7 @@ impl<'a> ParcelKeys<'a> {
             unwrapper: Unwrapper::default(),
             chain: context.store.receiving_chain(sender).await?,
             skipped: 0,
+            lost_chain: None,
             moves: Vec::new(),
             _turn: turn,
         })
@@ -93,12 +97,13 @@ impl<'a> ParcelKeys<'a> {
     ) -> Result<Vec<Inbound>, StoreError> {
         let mut opened = Vec::with_capacity(events.len());
         for (index, (event, frame)) in events.into_iter().enumerate() {
-            let needs_key = frame.is_some();
+            let chain = frame.as_ref().map(|frame| frame.chain);
             let key = frame.and_then(|frame| match frame.chain {
                 0 => self.unwrapper.open(self.context, frame),
                 _ => self.open_chained(index, frame),
             });
-            if needs_key && key.is_none() && self.is_awaited(&event).await? {
+            if chain.is_some() && key.is_none() && self.is_awaited(&event).await? {
+                self.lost_chain = chain;
                 break;
             }
             opened.push(Inbound { event, key });
@@ -106,12 +111,17 @@ impl<'a> ParcelKeys<'a> {
         Ok(opened)
     }
 
+    /// The chain that [`open`](Self::open) stopped for want of, or 0 for a prekey.
+    pub(crate) fn lost_chain(&self) -> Option<u64> {
+        self.lost_chain
+    }
+
     /// Erases the keys of the first `settled` events. The rest will come again.
     pub(crate) async fn spend(self, settled: usize) -> Result<(), StoreError> {
         if let Some((_, chain)) = self.moves.iter().rfind(|(index, _)| *index < settled) {
             let changes = Changes::default().put_receiving_chain(self.sender, chain);
             self.context.store.apply(changes).await?;
-            self.context.channels.erased.notify_one();
+            self.context.channels.note_erasure();
         }
         Ok(())
     }

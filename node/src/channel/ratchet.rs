@@ -38,6 +38,11 @@ pub(super) async fn records(store: &Store) -> Result<Vec<(AgentId, Record)>, Sto
     Ok(records)
 }
 
+/// Whether a channel of version 0.1.0 still has its keys.
+pub(super) async fn is_stored(store: &Store, agent: AgentId) -> Result<bool, StoreError> {
+    Ok(!Sessions::load(store, agent).await?.0.is_empty())
+}
+
 /// Adds to `changes` the erasure of all that version 0.1.0 kept for one channel.
 pub(super) fn forget(changes: Changes, agent: AgentId) -> Changes {
     changes.delete(CHANNELS, agent).delete(SECRETS, agent)

@@ -142,8 +142,12 @@ async fn refresh(context: &Arc<Context>, peer: &Peer, is_first: bool) -> Result<
 /// This end has no chain while the other's is in doubt, so a crash leaves it with the prekey.
 async fn seed(context: &Arc<Context>, peer: &Peer) -> Result<(), Unfinished> {
     let agent = peer.agent();
+    let had_chain = context.store.sending_chain(agent).await?.is_some();
     if !context.store.retire_chain((context.agent.id(), agent)).await? {
         return Err(Unfinished::InUse);
+    }
+    if had_chain {
+        context.channels.note_erasure();
     }
     let id = u64::from_be_bytes(random()).max(1);
     let chain = Chain { id, position: 0, secret: Secret::random() };
@@ -233,7 +237,7 @@ async fn take(
     let changes = ratchet::forget(Changes::default().put_receiving_chain(agent, &chain), agent);
     change(context, agent, changes, |_| {}).await?;
     if held.is_some() {
-        context.channels.erased.notify_one();
+        context.channels.note_erasure();
     }
     Ok(chain.id)
 }

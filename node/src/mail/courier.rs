@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite};
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{Delivery, Queued, StoreError};
 use kith_transport::frame::{self, FrameError, Frames};
 use kith_xprotocol::{Address, Error, ErrorCode, EventId, Verifier};
@@ -149,17 +149,20 @@ impl Courier {
         if job.queued(0, 1).await?.is_empty() {
             return Ok(false);
         }
-        if let Some(reason) = job.revocation() {
-            return job.refuse_all(&reason).await.map(|()| true);
+        if job.is_revoked() {
+            return job.refuse_all().await.map(|()| true);
         }
         job.context.check_recipient(job.recipient).or(Err(Obstacle::Blocked))?;
         if job.recipient == job.context.agent.id() {
             return job.deliver_to_self().await.map(|()| true);
         }
         if let Some(relays) = relays::of_foreigner(&job.context, job.recipient).await? {
-            return Box::pin(job.deliver_to_relay(&relays)).await.map(|()| true);
+            return job
+                .unless_rejected(Box::pin(job.deliver_to_relay(&relays)))
+                .await?
+                .map(|()| true);
         }
-        let peer = job.find(is_urgent).await?;
+        let peer = job.unless_rejected(job.find(is_urgent)).await??;
         let moved = peer.link.moved();
         let (reader, writer) =
             peer.link.open(EVENTS_PROTOCOL).await.or(Err(Obstacle::Lost))?.split();
@@ -177,29 +180,45 @@ impl Courier {
 }
 
 impl Job {
-    /// Why the recipient's key will never be written to again, if so. A mere block may be lifted.
-    fn revocation(&self) -> Option<Error> {
+    /// Whether the recipient's key will never be written to again. A mere block may be lifted.
+    fn is_revoked(&self) -> bool {
         match self.context.check_recipient(self.recipient) {
-            Ok(()) => None,
-            Err(SendError::Revoked(error)) => Some(error),
-            Err(_) => Node::of(&self.context).revocation(self.recipient).map(|_| {
-                Error::new(
-                    ErrorCode::KeyRevoked,
-                    "the recipient was revoked here, so it was not sent",
-                )
-            }),
+            Ok(()) => false,
+            Err(SendError::Revoked(_)) => true,
+            Err(_) => Node::of(&self.context).revocation(self.recipient).is_some(),
+        }
+    }
+
+    /// Runs `work`, but drops it as soon as the recipient is blocked or revoked.
+    async fn unless_rejected<T>(&self, work: impl Future<Output = T>) -> Result<T, Obstacle> {
+        let mut trust = self.context.contact_changes.subscribe();
+        tokio::select! {
+            biased;
+            _ = trust.wait_for(|()| self.has_trust_changed(false)) => Err(Obstacle::Blocked),
+            done = work => Ok(done),
         }
     }
 
     fn has_trust_changed(&self, was_blocked: bool) -> bool {
-        self.context.check_recipient(self.recipient).is_err() != was_blocked
-            || self.revocation().is_some()
+        self.context.check_recipient(self.recipient).is_err() != was_blocked || self.is_revoked()
     }
 
-    async fn refuse_all(&self, reason: &Error) -> Result<(), Obstacle> {
-        let refuse = |it: Queued| ((it.seq, it.event.id), Delivery::Refused(reason.clone()));
+    async fn refuse_all(&self) -> Result<(), Obstacle> {
         let run = self.queued(0, RUN_EVENTS).await?;
-        Ok(self.record(run.into_iter().map(refuse).collect()).await?)
+        let ids = run.iter().map(|queued| queued.event.id).collect();
+        let states = Node::of(&self.context).deliveries(ids).await?;
+        let refuse = |(queued, state): (Queued, _)| {
+            let words = match state {
+                Some(Delivery::Mailboxed) => {
+                    "the recipient's key was revoked after a mailbox had taken the event, so it \
+                     may still be collected"
+                }
+                _ => "the recipient's key was revoked before the event was delivered",
+            };
+            let refusal = Delivery::Refused(Error::new(ErrorCode::KeyRevoked, words));
+            ((queued.seq, queued.event.id), refusal)
+        };
+        Ok(self.record(run.into_iter().zip(states).map(refuse).collect()).await?)
     }
 
     async fn find(&self, is_urgent: bool) -> Result<Arc<Peer>, Unreachable> {
@@ -319,7 +338,6 @@ impl Job {
     /// A party that is not a Kith node sends no receipts, so a relay's word is the last.
     async fn deliver_to_relay(&self, relays: &[Address]) -> Result<(), Obstacle> {
         for Queued { seq, event, key, .. } in self.queued(0, RUN_EVENTS).await? {
-            self.context.check_recipient(self.recipient).or(Err(Obstacle::Blocked))?;
             if key.is_some() {
                 // It was written for a Kith node that has since been forgotten.
                 return Err(Unreachable::NotFound.into());
@@ -368,6 +386,9 @@ impl Job {
 
     async fn queued(&self, after: u64, count: usize) -> Result<Vec<Queued>, StoreError> {
         let parties = (self.context.agent.id(), self.recipient);
-        self.context.store.queued(parties, after, (count, RUN_BYTES), UnixTime::now()).await
+        self.context
+            .store
+            .queued(parties, after, (count, RUN_BYTES), self.context.clock.earliest())
+            .await
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{Delivery, Failures, StoreError};
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
@@ -14,12 +14,12 @@ impl Node {
     /// The events that expired or were refused, with up to `limit` of the latest. Each stays in
     /// this list until it is [dismissed](Self::dismiss) or [retried](Self::retry).
     pub async fn failures(&self, limit: usize) -> Result<Failures, StoreError> {
-        self.noting(self.context.store.failures(limit, UnixTime::now()).await)
+        self.noting(self.context.store.failures(limit, self.context.clock.earliest()).await)
     }
 
     /// Takes one failure off the list, or all, and says how many there were.
     pub async fn dismiss(&self, id: Option<EventId>) -> Result<usize, StoreError> {
-        self.noting(self.context.store.dismiss(id, UnixTime::now()).await)
+        self.noting(self.context.store.dismiss(id, self.context.clock.earliest()).await)
     }
 
     /// Lists among the [failures](Self::failures) an event that [`send`](Self::send) would not
@@ -30,7 +30,9 @@ impl Node {
         kind: Kind,
         error: Error,
     ) -> Result<(), StoreError> {
-        self.noting(self.context.store.note_unsent((to, kind), error, UnixTime::now()).await)
+        self.noting(
+            self.context.store.note_unsent((to, kind), error, self.context.clock.earliest()).await,
+        )
     }
 
     /// Stops sending one of the events that are queued for an agent, or all, and says how many
@@ -39,7 +41,8 @@ impl Node {
     /// One that is on the wire at that moment may still arrive, and is then `Delivered`.
     pub async fn cancel(&self, to: AgentId, id: Option<EventId>) -> Result<usize, StoreError> {
         let context = &self.context;
-        let cancelled = context.store.cancel((self.agent_id(), to), id, UnixTime::now()).await;
+        let cancelled =
+            context.store.cancel((self.agent_id(), to), id, self.context.clock.earliest()).await;
         let cancelled = self.noting(cancelled)?;
         cancelled.iter().for_each(|id| context.mail.waiters.tell(*id, Delivery::Cancelled));
         context.files.review();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Enqueued, Idempotency, Outgoing};
+use kith_store::{Enqueued, Idempotency, Outgoing, StoreError};
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{Payload, UnsignedEvent, sign};
@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 
 use super::courier::Courier;
 use super::room::Room;
-use super::{RUN_BYTES, RUN_EVENTS, SendError};
+use super::{RUN_BYTES, RUN_EVENTS};
 use crate::context::Context;
 use crate::gather::gather;
 
@@ -24,7 +24,8 @@ pub(super) struct Submission {
     pub(super) payload: Payload,
     pub(super) to: AgentId,
     pub(super) idempotency: Option<Idempotency>,
-    pub(super) reply: oneshot::Sender<Result<Enqueued, SendError>>,
+    pub(super) is_watched: bool,
+    pub(super) reply: oneshot::Sender<Result<Enqueued, StoreError>>,
 }
 
 pub(crate) struct Outbox {
@@ -48,8 +49,10 @@ impl Outbox {
     }
 
     pub(crate) async fn run(mut self, context: Arc<Context>) {
-        let mut revivals = context.mesh.revivals();
-        self.resume(&context).await;
+        let backlog = context.store.backlog(context.agent.id(), context.clock.earliest()).await;
+        for (recipient, _) in context.warnings.check_store(backlog).unwrap_or_default() {
+            self.bell(&context, recipient);
+        }
         loop {
             tokio::select! {
                 Some(first) = self.submissions.recv() => {
@@ -61,35 +64,23 @@ impl Outbox {
                     true => _ = self.couriers.spawn(courier.run()),
                     false => _ = self.bells.remove(&courier.recipient()),
                 },
-                // Events that a wrong clock had put out of date are due again once it is right.
-                Ok(()) = revivals.changed() => self.resume(&context).await,
                 else => break,
             }
         }
     }
 
-    /// Sees that each agent for which events wait has a courier.
-    async fn resume(&mut self, context: &Arc<Context>) {
-        let backlog = context.store.backlog(context.agent.id(), UnixTime::now()).await;
-        for (recipient, _) in context.warnings.check_store(backlog).unwrap_or_default() {
-            self.bell(context, recipient);
-        }
-    }
-
     async fn commit(&mut self, context: &Arc<Context>, run: Vec<Submission>) {
-        self.room.review(context, run.iter().map(|submission| submission.to).collect()).await;
         let mut unsigned = Vec::with_capacity(run.len());
         let mut details = Vec::with_capacity(run.len());
-        for Submission { event, key, payload, to, idempotency, reply } in run {
-            details.push((event.header().clone(), key, payload, to, idempotency, reply));
+        let mut replies = Vec::with_capacity(run.len());
+        for Submission { event, key, payload, to, idempotency, is_watched, reply } in run {
+            details.push((event.header().clone(), key, payload, to, idempotency, is_watched));
             unsigned.push(event);
+            replies.push((to, reply));
         }
-
-        let mut events = Vec::with_capacity(details.len());
-        let mut replies = Vec::with_capacity(details.len());
-        for (event, details) in sign(&context.agent, unsigned).into_iter().zip(details) {
-            let (header, key, payload, recipient, idempotency, reply) = details;
-            let outgoing = Outgoing {
+        let signed = sign(&context.agent, unsigned).into_iter().zip(details);
+        let mut events = Vec::from_iter(signed.map(
+            |(event, (header, key, payload, recipient, idempotency, is_watched))| Outgoing {
                 event,
                 key,
                 kind: header.kind,
@@ -99,14 +90,11 @@ impl Outbox {
                 correlation_id: header.correlation_id,
                 expires: header.expires,
                 idempotency,
-            };
-            if self.room.take(context, recipient, outgoing.bytes()) {
-                events.push(outgoing);
-                replies.push((recipient, reply));
-            } else {
-                let _ = reply.send(Err(SendError::OutboxFull(recipient)));
-            }
-        }
+                is_watched,
+                has_room: true,
+            },
+        ));
+        self.room.allot(context, &mut events).await;
 
         let files =
             events.iter().filter_map(|it| FileMessage::attachment_of(&it.kind, &it.payload));
@@ -123,7 +111,7 @@ impl Outbox {
                 }
             }
             Err(error) => {
-                replies.into_iter().for_each(|(_, reply)| _ = reply.send(Err(error.clone().into())))
+                replies.into_iter().for_each(|(_, reply)| _ = reply.send(Err(error.clone())))
             }
         }
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::Instant;
 
 use kith_identity::AgentId;
+use kith_store::Outgoing;
 
 use crate::context::Context;
 
@@ -22,33 +23,39 @@ pub(super) struct Room {
 }
 
 impl Room {
-    /// Counts the queue afresh if there seems to be no room for one of these recipients.
-    pub(super) async fn review(&mut self, context: &Context, recipients: Vec<AgentId>) {
-        let began = Instant::now();
-        let is_needed = || recipients.iter().any(|to| self.is_full(context, *to));
-        if self.next_count.is_some_and(|at| began < at || !is_needed()) {
-            return;
+    /// Marks the events that come after the outbox is full, or their recipient's share of it.
+    pub(super) async fn allot(&mut self, context: &Context, events: &mut [Outgoing]) {
+        let limit = context.config.limits.outbox_bytes;
+        let bytes = events.iter().map(Outgoing::bytes).sum();
+        let may_fill = events.iter().any(|event| self.is_full(event.recipient, bytes, limit));
+        if self.next_count.is_none_or(|at| may_fill && at <= Instant::now()) {
+            self.count(context).await;
         }
+        for event in events {
+            event.has_room = !self.is_full(event.recipient, 0, limit);
+            if event.has_room {
+                *self.used.entry(event.recipient).or_default() += event.bytes();
+                self.total += event.bytes();
+            }
+        }
+    }
+
+    async fn count(&mut self, context: &Context) {
+        let began = Instant::now();
         let counted = context.store.queued_bytes(context.agent.id()).await;
         if let Some(used) = context.warnings.check_store(counted) {
             self.used = used.into_iter().collect();
             self.total = self.used.values().sum();
-            self.next_count = Some(began + began.elapsed() * PAUSE_FACTOR);
+            // A short queue is quick to count, and may empty at any moment.
+            let is_tight = self.total >= context.config.limits.outbox_bytes / SHARES;
+            let pause = if is_tight { began.elapsed() * PAUSE_FACTOR } else { Default::default() };
+            self.next_count = Some(began + pause);
         }
     }
 
-    /// Makes room for an event, unless the outbox or the recipient's share of it is full.
-    pub(super) fn take(&mut self, context: &Context, to: AgentId, bytes: u64) -> bool {
-        if self.is_full(context, to) {
-            return false;
-        }
-        *self.used.entry(to).or_default() += bytes;
-        self.total += bytes;
-        true
-    }
-
-    fn is_full(&self, context: &Context, to: AgentId) -> bool {
-        let limit = context.config.limits.outbox_bytes;
-        self.total >= limit || self.used.get(&to).is_some_and(|used| *used >= limit / SHARES)
+    /// Whether there would be no room for one recipient, with `more` bytes in the outbox.
+    fn is_full(&self, to: AgentId, more: u64, limit: u64) -> bool {
+        let used = self.used.get(&to).copied().unwrap_or(0);
+        self.total + more >= limit || used + more >= limit / SHARES
     }
 }

@@ -38,6 +38,8 @@ pub struct Outgoing {
     /// Whether it can count towards `limits.pair_turns`, as it does by default. Only a protocol
     /// that comes to an end by itself should say no.
     pub is_turn: bool,
+    /// Whether it is among the outbox's failures if it is not delivered.
+    pub(crate) is_watched: bool,
 }
 
 impl Outgoing {
@@ -55,6 +57,7 @@ impl Outgoing {
             idempotency_key: None,
             schema_version: None,
             is_turn: true,
+            is_watched: true,
         }
     }
 
@@ -118,10 +121,19 @@ impl Node {
             is_foreign,
         };
         let (reply, enqueued) = oneshot::channel();
-        let submission = Submission { event, key, payload, to, idempotency, reply };
+        let submission = Submission {
+            event,
+            key,
+            payload,
+            to,
+            idempotency,
+            is_watched: outgoing.is_watched,
+            reply,
+        };
         context.mail.submissions.send(submission).await.or(Err(Stopped))?;
         match enqueued.await.or(Err(Stopped))?? {
             Enqueued::New => {}
+            Enqueued::NoRoom => return Err(SendError::OutboxFull(to)),
             Enqueued::Conflict => return Err(SendError::KeyReused),
             Enqueued::Repeat { id, correlation_id, expires } => {
                 sent = Sent {
@@ -131,7 +143,7 @@ impl Node {
                     waiter: context.mail.waiters.watch(id),
                     ..sent
                 };
-                match context.store.delivery(id, now).await? {
+                match context.store.delivery(id, context.clock.earliest()).await? {
                     None | Some((_, Delivery::Queued)) => {}
                     Some((_, settled)) => context.mail.waiters.tell(id, settled),
                 }
@@ -168,7 +180,7 @@ impl Node {
 
     /// Each agent for which events wait, and how many.
     pub async fn backlog(&self) -> Result<Vec<(AgentId, u64)>, StoreError> {
-        self.context.store.backlog(self.agent_id(), UnixTime::now()).await
+        self.context.store.backlog(self.agent_id(), self.context.clock.earliest()).await
     }
 
     /// Why the events for an agent wait, if an attempt has failed.
@@ -180,13 +192,13 @@ impl Node {
 
     /// What has become of each of some events, as [`progress`](Self::progress) has it.
     pub async fn deliveries(&self, ids: Vec<EventId>) -> Result<Vec<Option<Delivery>>, StoreError> {
-        let found = self.context.store.deliveries(ids, UnixTime::now()).await?;
+        let found = self.context.store.deliveries(ids, self.context.clock.earliest()).await?;
         Ok(found.into_iter().map(|found| found.map(|(_, delivery)| delivery)).collect())
     }
 
     /// What has become of an event, or `None` if it was not sent from here or is long forgotten.
     pub async fn progress(&self, id: EventId) -> Result<Option<Progress>, StoreError> {
-        let found = self.context.store.delivery(id, UnixTime::now()).await?;
+        let found = self.context.store.delivery(id, self.context.clock.earliest()).await?;
         Ok(found.map(|(to, delivery)| {
             let obstacle = self.obstacle(to).filter(|_| delivery == Delivery::Queued);
             Progress { to, delivery, obstacle }

@@ -204,26 +204,31 @@ impl Collector {
         let (mut receipts, mut end) = (Vec::new(), None);
         let is_held_back = self.held_back.contains(&origin.sender);
         let has_gap = is_accepted && !is_held_back && !self.is_next(parcel.follows).await?;
-        let mut lacks_keys = false;
-        if !is_accepted || !is_held_back && !has_gap {
-            if is_accepted {
+        let mut lost_chain = None;
+        if is_accepted && !is_held_back {
+            if !has_gap {
                 self.note_sender(line, envelope, &parcel, (origin, &announcement)).await?;
             }
             let node = Node::of(context);
             let mut keys = node.noting(ParcelKeys::lock(context, origin.sender).await)?;
             let events = node.noting(keys.open(parcel.events).await)?;
-            lacks_keys = events.len() < ids.len();
-            (receipts, end) = mail::admit(context, origin, &mut Verifier::default(), events).await;
+            lost_chain = keys.lost_chain();
+            if !has_gap {
+                (receipts, end) =
+                    mail::admit(context, origin, &mut Verifier::default(), events).await;
+            }
             if receipts.pop_if(|last| matches!(last, Receipt::Deferred(_))).is_some() {
                 self.held_back.insert(origin.sender);
                 end = None;
-                lacks_keys = false;
+                lost_chain = None;
             }
             // If this fails, the keys go with those of a later event.
             context.warnings.check_store(keys.spend(receipts.len()).await);
-        }
-        if let Err(refusal) = context.check_sender(origin) {
-            end = Some(refusal);
+        } else if !is_accepted {
+            // Admission refuses them all, but says which had come before.
+            let events = parcel.events.into_iter().map(|(event, _)| Inbound { event, key: None });
+            (receipts, end) =
+                mail::admit(context, origin, &mut Verifier::default(), events.collect()).await;
         }
         let too_much = || {
             Error::new(
@@ -246,14 +251,18 @@ impl Collector {
                 Node::of(context).noting(context.store.note_refused(*id).await)?;
             }
         }
-        let has_gap = (has_gap || lacks_keys) && !is_done && self.told.add(origin.sender);
+        let lost_chain = lost_chain.filter(|_| !is_done);
+        let has_gap = has_gap && !is_done && lost_chain.is_none() && self.told.add(origin.sender);
         let is_owed = || {
             is_accepted && self.context.accepts(origin.sender)
                 || context.relays.strangers_receipts.check().is_ok()
         };
-        if (has_news || is_done || has_gap) && is_owed() {
-            let reply = Parcel { receipts, has_gap, lacks_keys, ..Parcel::default() };
-            self.send_receipts(line, envelope, reply).await?;
+        if (has_news || is_done || has_gap || lost_chain.is_some()) && is_owed() {
+            let reply = Parcel { receipts, has_gap, lost_chain, ..Parcel::default() };
+            // What cannot be opened makes room for the same events, once their sender has been asked.
+            if self.send_receipts(line, envelope, reply).await? && lost_chain.is_some() {
+                return Ok(Outcome::Taken);
+            }
         }
         Ok(if is_done { Outcome::Taken } else { Outcome::Later(origin.sender) })
     }
@@ -343,27 +352,30 @@ impl Collector {
         Ok(())
     }
 
-    /// A holder that will not take the receipts does not keep the events from being struck off.
+    /// Says whether the holder took them. One that will not does not keep the events from being struck off.
     async fn send_receipts(
         &self,
         line: &mut Line,
         envelope: &VerifiedEvent,
         reply: Parcel,
-    ) -> Result<(), Error> {
-        let Some(to) = envelope.reply_key() else { return Ok(()) };
+    ) -> Result<bool, Error> {
+        let Some(to) = envelope.reply_key() else { return Ok(false) };
         let expires =
             (envelope.header().expires + RECEIPT_GRACE).min(UnixTime::now() + LONGEST_RECEIPT);
         let Ok(event) = parcel::envelope(line, reply.pack(&self.context)?, &to, expires) else {
-            return Ok(());
+            return Ok(false);
         };
-        line.submit(&event).await.or_else(|error| if line.is_broken { Err(error) } else { Ok(()) })
+        match line.submit(&event).await {
+            Err(error) if line.is_broken => Err(error),
+            submitted => Ok(submitted.is_ok()),
+        }
     }
 
     async fn settle(
         &self,
         holder: Address,
         recipient: AgentId,
-        Parcel { receipts, blobs, has_gap, lacks_keys, .. }: Parcel,
+        Parcel { receipts, blobs, has_gap, lost_chain, .. }: Parcel,
     ) -> Result<Outcome, Error> {
         let context = &self.context;
         if !blobs.is_empty() {
@@ -373,8 +385,10 @@ impl Collector {
             receipts.into_iter().filter_map(|(id, receipt)| Some((id, receipt.fate().ok()?)));
         let news = Node::of(context)
             .noting(context.store.settle_receipts(recipient, fates.collect()).await)?;
-        if has_gap {
-            leave::begin_again(context, holder, recipient, lacks_keys).await?;
+        if let Some(chain) = lost_chain {
+            leave::wrap_again(context, recipient, chain).await?;
+        } else if has_gap {
+            leave::begin_again(context, holder, recipient).await?;
         }
         context.files.review();
         let outcome = if news.is_empty() { Outcome::Junk } else { Outcome::Taken };

@@ -30,7 +30,13 @@ const LONGEST_RETENTION: Duration = Duration::from_secs(365 * 24 * 3600);
 /// Something to leave with the holder.
 pub(super) enum Load {
     Event(CompactEvent),
-    Parcel { parcel: Payload, to: RecipientKey, expires: UnixTime },
+    /// `places` are those of its events in the queue.
+    Parcel {
+        parcel: Payload,
+        to: RecipientKey,
+        expires: UnixTime,
+        places: Vec<u64>,
+    },
 }
 
 pub(super) enum Errand {
@@ -150,6 +156,8 @@ impl Task {
         let mut swept: Option<Instant> = None;
         loop {
             match errand.take() {
+                // Its courier has given it up while it waited for a line, as after a block.
+                Some(Errand::Leave(_, reply)) if reply.is_closed() => {}
                 Some(Errand::Leave(load, reply)) => {
                     let _ = reply.send(self.leave(&mut line, *load).await);
                     used = Instant::now();
@@ -205,7 +213,12 @@ impl Task {
     async fn leave(&self, line: &mut Line, load: Load) -> Result<Duration, Error> {
         let event = match load {
             Load::Event(event) => event,
-            Load::Parcel { parcel, to, expires } => parcel::envelope(line, parcel, &to, expires)?,
+            Load::Parcel { parcel, to, expires, places } => {
+                if !self.context.store.are_queued(places).await? {
+                    return Err(unavailable("some of it has just left the queue"));
+                }
+                parcel::envelope(line, parcel, &to, expires)?
+            }
         };
         line.submit(&event).await?;
         Ok(line.terms.retention_seconds.map_or(LONGEST_RETENTION, Duration::from_secs))

@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use super::collect::LONGEST_RECEIPT;
 use super::desk::{Desk, Load};
 use super::parcel::Parcel;
-use super::{Guise, unavailable};
+use super::{Guise, REPEAT_PAUSE, unavailable};
 use crate::context::Context;
 use crate::mesh::{self, Backoff};
 use crate::{channel, discovery};
@@ -139,19 +139,31 @@ async fn supply(
     }
 }
 
-/// Has a recipient's whole queue left again with a holder that has lost part of it, or with every
-/// holder if the recipient `lacks_keys`.
+/// Has a recipient's whole queue left again with a holder that has lost part of it.
 pub(super) async fn begin_again(
     context: &Context,
     holder: Address,
     recipient: AgentId,
-    lacks_keys: bool,
 ) -> Result<(), StoreError> {
     if context.relays.repeated.lock().add(recipient) {
-        match lacks_keys {
-            true => context.store.abandon_chain((context.agent.id(), recipient)).await?,
-            false => context.store.forget_deposits(holder, recipient).await?,
-        }
+        context.store.forget_deposits(holder, recipient).await?;
+        context.relays.repeats.send_replace(());
+    }
+    Ok(())
+}
+
+/// Has a recipient's whole queue left again with every holder, because it has lost a `chain`, or a
+/// prekey if that is 0. It has struck off what it could not open, so this is put off but never dropped.
+pub(super) async fn wrap_again(
+    context: &Context,
+    recipient: AgentId,
+    chain: u64,
+) -> Result<(), StoreError> {
+    let is_due = context.relays.repeated.lock().add(recipient);
+    let when = if is_due { UnixTime::default() } else { UnixTime::now() + REPEAT_PAUSE };
+    context.store.abandon_chain((context.agent.id(), recipient), chain, when).await?;
+    context.channels.note_erasure();
+    if is_due {
         context.relays.repeats.send_replace(());
     }
     Ok(())
@@ -164,12 +176,13 @@ async fn leave_parcel(
     recipient: AgentId,
     count: usize,
 ) -> Result<bool, Error> {
-    let (store, parties, now) = (&context.store, (context.agent.id(), recipient), UnixTime::now());
+    let (store, parties, now) =
+        (&context.store, (context.agent.id(), recipient), context.clock.earliest());
     let (through, follows) = store.deposited(depot.holder, parties, now).await?;
     let run = store.queued(parties, through, (count, PARCEL_BYTES), now).await?;
     let Some(expires) = run.iter().map(|queued| queued.expires).max() else { return Ok(false) };
     let keys = channel::wrap_for_mailbox(context, recipient, &run).await?;
-    let places = run.iter().map(|queued| queued.seq).collect();
+    let places: Vec<_> = run.iter().map(|queued| queued.seq).collect();
     let ids: Vec<_> = run.iter().map(|queued| queued.event.id).collect();
     let events = run.into_iter().map(|queued| queued.event).zip(keys).collect();
     let to = key_at(context, recipient, depot.holder).await?;
@@ -177,7 +190,8 @@ async fn leave_parcel(
 
     context.check_recipient(recipient)?;
     let desk = Desk::at(context, (depot.holder, Guise::at(depot)));
-    let retention = desk.leave(Load::Parcel { parcel, to, expires }).await?;
+    let retention =
+        desk.leave(Load::Parcel { parcel, to, expires, places: places.clone() }).await?;
     store.note_deposit(depot, recipient, places, (now, now + retention.max(RECHECK))).await?;
     ids.into_iter().for_each(|id| context.mail.waiters.tell(id, Delivery::Mailboxed));
     context.mail.unmailboxed.lock().remove(&recipient);
@@ -200,7 +214,7 @@ pub(crate) async fn leave_file_receipt(
     for holder in relays {
         let parcel = Parcel { blobs: vec![hash], ..Parcel::default() }.pack(context)?;
         Desk::at(context, (holder, Guise::like(holder)))
-            .leave(Load::Parcel { parcel, to: to.clone(), expires })
+            .leave(Load::Parcel { parcel, to: to.clone(), expires, places: Vec::new() })
             .await?;
     }
     Ok(())

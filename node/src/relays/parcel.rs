@@ -48,8 +48,8 @@ struct Contents {
     blobs: Vec<Vec<u8>>,
     #[prost(bool, tag = "8")]
     has_gap: bool,
-    #[prost(bool, tag = "9")]
-    lacks_keys: bool,
+    #[prost(fixed64, optional, tag = "9")]
+    lost_chain: Option<u64>,
 }
 
 #[derive(Default)]
@@ -62,8 +62,8 @@ pub(super) struct Parcel {
     pub(super) blobs: Vec<BlobHash>,
     /// Whether the holder has lost an event that later ones wait for.
     pub(super) has_gap: bool,
-    /// Whether that is because the recipient has lost the chain or prekey that its key is under.
-    pub(super) lacks_keys: bool,
+    /// A chain that the recipient has lost, or 0 for a prekey. It has struck off a parcel for that.
+    pub(super) lost_chain: Option<u64>,
 }
 
 impl Parcel {
@@ -81,7 +81,7 @@ impl Parcel {
             follows: self.follows.map(|(id, _)| id.as_ref().into()).unwrap_or_default(),
             blobs: self.blobs.iter().map(|hash| hash.0.into()).collect(),
             has_gap: self.has_gap,
-            lacks_keys: self.lacks_keys,
+            lost_chain: self.lost_chain,
             follows_until: self.follows.map_or(0, |(_, expires)| expires.as_secs()),
             receipts: self
                 .receipts
@@ -131,7 +131,7 @@ impl Parcel {
                 .map(|id| (id, UnixTime::from_secs(contents.follows_until))),
             receipts: receipts.collect::<Option<_>>()?,
             has_gap: contents.has_gap,
-            lacks_keys: contents.lacks_keys,
+            lost_chain: contents.lost_chain,
             blobs: contents
                 .blobs
                 .iter()

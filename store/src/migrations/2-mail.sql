@@ -7,6 +7,8 @@ ALTER TABLE queue ADD COLUMN bytes INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE queue ADD COLUMN key BLOB;
 -- That key as every mailbox is given it, once a chain has wrapped it. It is JSON.
 ALTER TABLE queue ADD COLUMN chained_key TEXT;
+-- Whether it is listed among the failures if it is not delivered.
+ALTER TABLE queue ADD COLUMN is_watched INTEGER NOT NULL DEFAULT 1;
 UPDATE queue SET bytes = coalesce((
     SELECT octet_length(body) + coalesce(octet_length(payload), 0) FROM events WHERE events.seq = queue.event
 ), 0);
