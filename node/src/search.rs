@@ -12,7 +12,7 @@ use futures::stream::FuturesUnordered;
 use kith_discovery::{Announcement, Answer, DiscoveredAgent, Query};
 use kith_gossip::Subject;
 use kith_identity::{AgentId, MachineId, UnixTime, UserId, random};
-use kith_transport::{Link, Route, Standing};
+use kith_transport::{Link, Route};
 use tokio::time::{sleep, timeout};
 
 use crate::context::Context;
@@ -75,7 +75,7 @@ pub(crate) async fn ask_peers(context: &Context, subject: Subject) -> Vec<Route>
 
 async fn ask_some_peers(context: &Context, subject: Subject, count: usize) -> Vec<Route> {
     let mut peers = context.mesh.peers();
-    peers.retain(|peer| !peer.link.is_stalled() && peer.link.standing() != Standing::Rejected);
+    peers.retain(|peer| !peer.link.is_stalled());
     match peers.iter().position(|peer| peer.is(subject)) {
         Some(itself) => peers = vec![peers.swap_remove(itself)],
         None => peers.sort_by_cached_key(|_| random::<2>()),
@@ -170,14 +170,11 @@ fn machine_of(context: &Context, subject: Subject) -> Option<MachineId> {
     }
 }
 
-/// What this node tells `asker`. One that it rejects is told nothing.
+/// What this node tells `asker`.
 pub(crate) fn answer(context: &Context, asker: &Peer, query: Query) -> Answer {
     let mut answer = Answer::default();
-    if asker.link.standing() == Standing::Rejected {
-        return answer;
-    }
     let mut peers = context.mesh.peers();
-    peers.retain(|peer| peer.link != asker.link && peer.link.standing() != Standing::Rejected);
+    peers.retain(|peer| peer.link != asker.link);
     match query {
         Query::About(subject) => {
             peers.retain(|peer| peer.is(subject));
