@@ -34,7 +34,7 @@ def leave_records(eve: Daemon, bob: Daemon, group: str) -> dict[str, str]:
     ok(eve, "POST /contacts", agent_id=THIRD)
     ok(eve, "POST /xp/introductions", agents=[bob.id, THIRD], introduction=marks["introduction"])
     ok(eve, f"PUT /xp/collections/lab.{marks['share']}", access="grant")
-    ok(eve, "POST /xp/shares", **to, resource=f"lab.{marks['share']}", permissions=["read"])
+    ok(eve, "POST /xp/shares?force=true", **to, resource=f"lab.{marks['share']}", permissions=["read"])
     eve.cli("licenses", "grant", bob.id, marks["licence"])
     ok(eve, "POST /xp/social/posts", text=marks["post"])
     bob.cli("feed", "follow", eve.id)
