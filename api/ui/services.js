@@ -38,10 +38,11 @@ export default function services() {
   }
 
   function grant({ id, grant, warning }) {
-    const { grantee, permissions, entities, capabilities, constraints, valid_from, valid_until, organization } = grant;
+    const { grantee, permissions, entities, capabilities, kinds, constraints, valid_from, valid_until, organization } = grant;
     const date = (text) => moment(Date.parse(text) / 1000);
     const may = [entities.length > 0 && `${permissions.join(", ")} on ${entities.join(", ")}`, ...capabilities];
     const limits = [
+      kinds && `only ${kinds.join(", ") || "none of their calls"}`,
       valid_from && `from ${date(valid_from)}`,
       valid_until && `until ${date(valid_until)}`,
       organization && `under ${organization.slice(0, 12)}`,
