@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{BodyDataStream, HttpBody};
+use axum::body::{Body, BodyDataStream, HttpBody};
 use axum::extract::Request;
 use axum::http::StatusCode;
+use axum::middleware::Next;
+use axum::response::Response;
 use futures::StreamExt;
 use kith_node::Limits;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -80,6 +82,21 @@ impl Room {
         drop(place.split(size.saturating_sub(upload.bytes.len())));
         Ok((upload.bytes, Some(place)))
     }
+}
+
+/// Reads a small body before its route runs, whether or not that wants one.
+///
+/// hyper closes a connection whose body has not come by the time that it is dropped, and does not always
+/// say so in the response. The client's next request would then be lost.
+pub(crate) async fn read_small(request: Request, next: Next) -> Result<Response, ApiError> {
+    let stated = request.body().size_hint().exact();
+    if stated.is_none_or(|size| size == 0 || size > SMALL_BODY as u64) {
+        return Ok(next.run(request).await);
+    }
+    let (head, body) = request.into_parts();
+    let mut upload = Upload { chunks: body.into_data_stream(), bytes: Vec::new() };
+    upload.ends_within(SMALL_BODY).await?;
+    Ok(next.run(Request::from_parts(head, Body::from(upload.bytes))).await)
 }
 
 struct Upload {

@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 
 use crate::error::ApiError;
 use crate::guard::{self, Guard};
-use crate::room::Rooms;
+use crate::room::{self, Rooms};
 use crate::route::{self, Route};
 use crate::tokens::Tokens;
 use crate::types::Scope;
@@ -182,7 +182,8 @@ impl Server {
             .zip(mcp.clone())
             .map(|(listener, mcp)| serve(listener, nest(mcp), Scope::Messages));
         let scrub = middleware::from_fn_with_state(node.clone(), scrub::after_deletion);
-        let routes = nest(route::router(&state.routes).layer(scrub));
+        let read_small = middleware::from_fn(room::read_small);
+        let routes = nest(route::router(&state.routes).layer(scrub).layer(read_small));
         #[cfg(feature = "xslap")]
         let routes = state.xslap.iter().fold(routes, |all, hub| all.nest("/xslap", hub.router()));
         let serving = futures::future::join(

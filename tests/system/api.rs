@@ -1,5 +1,9 @@
 //! The API's guards, limits and error shapes.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
 use serde_json::json;
 
 use crate::daemon::{Daemon, b64, text};
@@ -44,7 +48,7 @@ fn pages_and_strangers_are_kept_out() {
             ui.env("PATH", daemon.file("")).env("DISPLAY", ":0").output().unwrap(),
         );
         let given = || std::fs::read_to_string(&arguments).unwrap_or_default();
-        crate::daemon::until("the browser", || given().contains("/ui"));
+        crate::daemon::until("the browser", || given().contains("open.html"));
         assert!(!given().contains(token.trim()));
     }
 }
@@ -157,4 +161,24 @@ fn the_hundred_thousandth_contact_is_the_last() {
     assert_eq!(add("aa").0, 201);
     let (status, reply) = add("bb");
     assert!(status == 429 && text(&reply["error"]).contains("limits.contacts"), "{reply}");
+}
+
+#[test]
+fn a_connection_outlives_a_late_body_that_its_route_has_no_use_for() {
+    let daemon = Daemon::new(&[]);
+    let read = |name| std::fs::read_to_string(daemon.file(name)).unwrap();
+    let mut connection = TcpStream::connect(read("api.port").trim()).unwrap();
+    let headers = format!("Host: localhost\r\nAuthorization: Bearer {}", read("api-token").trim());
+    let path = format!("/xp/files/{}/fetch", "ab".repeat(32));
+    let head = format!("POST {path} HTTP/1.1\r\n{headers}\r\nContent-Length: 2\r\n\r\n");
+    connection.write_all(head.as_bytes()).unwrap();
+    connection.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+    assert!(connection.peek(&mut [0]).is_err(), "it was answered before its body had come");
+
+    connection.set_read_timeout(Some(crate::daemon::PATIENCE)).unwrap();
+    let rest = format!("{{}}GET /health HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n");
+    connection.write_all(rest.as_bytes()).unwrap();
+    let mut replies = String::new();
+    connection.read_to_string(&mut replies).unwrap();
+    assert!(replies.starts_with("HTTP/1.1 404") && replies.contains("HTTP/1.1 200"), "{replies}");
 }
