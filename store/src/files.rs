@@ -1,7 +1,7 @@
 //! The files that this node's agent has sent or been sent, and which blobs are still needed.
 
 use kith_identity::{AgentId, MachineId, UnixTime};
-use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage, FileReceipt};
+use kith_xprotocol::blob::{Attachment, BlobHash, FileDeclined, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
 use rusqlite::{Connection, OptionalExtension, Result, Row};
 use schemars::JsonSchema;
@@ -264,7 +264,7 @@ pub(crate) fn note_sent(
     rows::run(connection, INSERT, row).map(drop)
 }
 
-/// Takes note of a file or its receipt in an event that is being received. The file is to be
+/// Takes note of a file, or of the answer to one, in an event that is being received. The file is to be
 /// fetched if all that have been then take up no more than `room`.
 pub(crate) fn note_received(
     connection: &Connection,
@@ -279,6 +279,11 @@ pub(crate) fn note_received(
     {
         arrived(connection, hash, sender)?;
     }
+    if header.kind.as_str() == FileDeclined::KIND
+        && let Ok(FileDeclined { hash, .. }) = payload.decode()
+    {
+        declined(connection, hash, sender)?;
+    }
     let Some(file) = FileMessage::attachment_of(&header.kind, payload) else { return Ok(()) };
     let query =
         "SELECT total(bytes) FROM files WHERE state IN ('waiting', 'received') AND NOT is_sent";
@@ -292,5 +297,11 @@ pub(crate) fn note_received(
 fn arrived(connection: &Connection, hash: BlobHash, recipient: AgentId) -> Result<()> {
     let change = "UPDATE files SET state = 'received', failure = NULL
                   WHERE hash = ? AND peer = ? AND is_sent";
+    rows::run(connection, change, (hash.0, recipient.as_bytes())).map(drop)
+}
+
+fn declined(connection: &Connection, hash: BlobHash, recipient: AgentId) -> Result<()> {
+    let change = "UPDATE files SET state = 'gone', failure = 'its recipient declined it'
+                  WHERE hash = ? AND peer = ? AND is_sent AND state IN ('waiting', 'mailboxed')";
     rows::run(connection, change, (hash.0, recipient.as_bytes())).map(drop)
 }

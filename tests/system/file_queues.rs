@@ -113,6 +113,54 @@ fn a_file_for_a_revoked_key_is_given_up_and_its_sender_is_shown() {
 }
 
 #[test]
+fn no_blob_goes_to_a_mailbox_that_an_unpinned_machine_named() {
+    let (mailbox, alice, mut bob) = Daemon::with_mailbox("");
+    bob.kill();
+    let machines = format!("/contacts/{}/machines", bob.id);
+    let elsewhere = "ab".repeat(32);
+    alice.ok(&format!("POST {machines}"), json!({"machine_id": elsewhere, "pinned": true}));
+    let file = send(&alice, &bob, "for Bob");
+    until("an attempt", || alice.get(&file)["reason"].is_string() || blobs(&mailbox) > 0);
+    assert_eq!(blobs(&mailbox), 0);
+    assert_eq!(await_reason(&alice, &file, "not pinned")["state"], "waiting");
+
+    alice.ok(&format!("DELETE {machines}/{elsewhere}/pin"), "");
+    alice.await_value(&file, "/state", "mailboxed");
+}
+
+#[test]
+fn a_file_in_a_mailbox_is_given_up_when_its_recipient_is_revoked() {
+    let (mut mailbox, alice, mut bob) = Daemon::with_mailbox("");
+    bob.kill();
+    let file = send(&alice, &bob, "for Bob");
+    alice.await_value(&file, "/state", "mailboxed");
+    mailbox.kill();
+    fs::write(bob.file("config.toml"), "limits.file_bytes = 1").unwrap();
+    bob.start();
+    bob.await_value(&file, "/state", "offered");
+    bob.run(&["keys", "revoke", &bob.id, "--own-key"]);
+    assert_eq!(await_reason(&alice, &file, "revoked")["state"], "gone");
+    until("the sender to let go", || blobs(&alice) == 0);
+}
+
+#[test]
+fn a_sender_is_told_of_a_file_that_is_deleted_before_it_has_come() {
+    let bob = Daemon::new(&[]);
+    let mut stranger = Daemon::new(&[&bob]);
+    let [unwanted, wanted] = [(); 2].map(|()| send(&stranger, &bob, "for Bob"));
+    bob.await_value(&wanted, "/state", "offered");
+    stranger.kill();
+    bob.ok(&format!("DELETE {unwanted}"), "");
+    stranger.start();
+    assert_eq!(await_reason(&stranger, &unwanted, "declined")["state"], "gone");
+    until("the sender to let go of one", || blobs(&stranger) == 1);
+    assert!(stranger.run(&["inbox"]).contains("has declined a file"));
+
+    bob.ok(&format!("POST {wanted}/fetch"), "");
+    stranger.await_value(&wanted, "/state", "received");
+}
+
+#[test]
 fn a_file_that_is_never_fetched_is_shown_as_failed_until_it_is_deleted() {
     let bob = Daemon::new(&[]);
     let mut stranger = Daemon::new(&[&bob]);

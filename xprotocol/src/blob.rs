@@ -64,6 +64,24 @@ impl FileReceipt {
     }
 }
 
+/// The payload of `xp.message.file.declined`, after which the sender can give the file up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FileDeclined {
+    /// The blob that the recipient will not fetch.
+    pub hash: BlobHash,
+}
+
+impl FileDeclined {
+    /// The kind of the event.
+    pub const KIND: &str = "xp.message.file.declined";
+
+    /// A notice that this blob is not wanted.
+    pub fn new(hash: BlobHash) -> Self {
+        Self { hash }
+    }
+}
+
 /// All that is needed to fetch, check and decrypt a file.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

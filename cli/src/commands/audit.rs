@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use kith_api::types::{HistoryItem, Identity, Mailboxes, Status};
 use kith_node::{Address, AgentId, DirectMessage, EventId, Kind, UnixTime, XpError};
-use kith_xprotocol::blob::{FileMessage, FileReceipt};
+use kith_xprotocol::blob::{FileDeclined, FileMessage, FileReceipt};
 use kith_xprotocol::store::Request;
 use kith_xprotocol::{Event, Header, Limits, Verifier};
 use serde::Serialize;
@@ -146,6 +146,7 @@ fn in_words(kinds: &BTreeMap<Kind, u64>) -> String {
         let thing = match kind.as_str() {
             DirectMessage::KIND => "message".to_owned(),
             FileMessage::KIND => "file".to_owned(),
+            FileDeclined::KIND => "declined file".to_owned(),
             FileReceipt::KIND => "file receipt".to_owned(),
             XpError::KIND => "error report".to_owned(),
             _ if Request::covers(kind) && kind.operation() != "result" => {

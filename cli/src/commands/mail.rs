@@ -9,7 +9,7 @@ use kith_node::{
     CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, TrustDecision, Version,
 };
 use kith_services::lock;
-use kith_xprotocol::blob::{FileMessage, FileReceipt};
+use kith_xprotocol::blob::{FileDeclined, FileMessage, FileReceipt};
 
 use super::locks::PolicyArgs;
 use super::outbox::fate;
@@ -214,6 +214,7 @@ pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
         "xp.key.recover" => {
             Some("[names a contact's new key; kith recovery shows if it has moved]".to_owned())
         }
+        FileDeclined::KIND => Some("[has declined a file]".to_owned()),
         FileReceipt::KIND => Some("[has received a file]".to_owned()),
         _ => None,
     };

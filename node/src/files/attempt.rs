@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use super::transfer;
 use crate::context::Context;
 use crate::mesh::{self, Peer};
-use crate::{Node, Outgoing, SendError, relays};
+use crate::{Node, Outgoing, SendError, discovery, relays};
 
 /// How long mailboxes are given to hear that a blob has come.
 const PARTING_TIME: Duration = Duration::from_secs(5);
@@ -71,14 +71,12 @@ impl Attempt {
     /// Gives the blob to the mailboxes of a recipient that is away.
     async fn leave(&mut self, file: &StoredFile) -> Result<(), Error> {
         let context = &self.context.clone();
-        match context.check_recipient(file.peer) {
-            Ok(()) => {}
-            Err(error @ SendError::Revoked(_)) => {
-                context.store.give_up_files(file.peer, error.to_string()).await?;
-                context.files.review();
-                return Ok(());
-            }
-            Err(error) => return Err(unavailable(error)),
+        context.check_recipient(file.peer).map_err(unavailable)?;
+        // Whoever runs the key on that machine has named the mailboxes.
+        if let Some(known) = discovery::latest(context, file.peer).await?
+            && context.trust(file.peer, known.route.machine).is_rejected()
+        {
+            return Err(unavailable("the recipient was last seen on a machine that is not pinned"));
         }
         let mut holders = peers_among(context, relays::holders_of(context, file.peer).await?);
         holders.retain(|holder| *holder != file.peer);

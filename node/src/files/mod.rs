@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{FileState, StoreError, StoredFile};
-use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage};
-use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
+use kith_xprotocol::blob::{Attachment, BlobHash, FileDeclined, FileMessage};
+use kith_xprotocol::{Error, ErrorCode, EventId, Kind, Payload};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
 use crate::context::Context;
-use crate::{Home, Node};
+use crate::{Home, Node, Outgoing};
 
 mod attempt;
 mod blobs;
@@ -130,6 +130,8 @@ impl Node {
     }
 
     /// Stops moving a file, and deletes what this node and its mailboxes have of it. Its event stays.
+    ///
+    /// The sender of one that has not all come is told, and gives it up.
     pub async fn delete_file(&self, id: EventId) -> Result<(), FileError> {
         use FileState::*;
 
@@ -140,9 +142,27 @@ impl Node {
             .await?;
         self.context.files.review();
         discard(&self.context, file.attachment.hash).await;
-        if !file.is_sent && file.state != Received {
-            attempt::release(&self.context, file.attachment.hash).await;
+        if file.is_sent || file.state == Received {
+            return Ok(());
         }
+        // Another event may have announced the same blob.
+        if self.context.store.is_blob_awaited(file.attachment.hash).await? {
+            return Ok(());
+        }
+        if file.state != Gone {
+            // A full disk or outbox must not stop a deletion. The sender then gives up in its own time.
+            let _ = self.decline(&file).await;
+        }
+        attempt::release(&self.context, file.attachment.hash).await;
+        Ok(())
+    }
+
+    async fn decline(&self, file: &FileStatus) -> Result<(), Error> {
+        let payload = Payload::new(&FileDeclined::new(file.attachment.hash))?;
+        let mut notice = Outgoing::new(file.peer, Kind::new(FileDeclined::KIND), payload);
+        notice.is_turn = false;
+        notice.is_watched = false;
+        self.send(notice).await?;
         Ok(())
     }
 
@@ -230,7 +250,7 @@ impl Files {
     }
 }
 
-/// Whether an event of this kind announces a file, or its receipt.
+/// Whether an event of this kind announces a file, or answers one.
 pub(crate) fn concerns(kind: &Kind) -> bool {
     kind.as_str().starts_with(FileMessage::KIND)
 }

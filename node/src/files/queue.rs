@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::attempt::{Attempt, Outcome};
+use crate::SendError;
 use crate::context::Context;
 use crate::mesh::{self, AWAY_AFTER, Backoff};
 
@@ -67,6 +68,7 @@ impl Queue {
     /// Moves the files at `places`, until their sender is dropped.
     pub(super) async fn run(mut self, mut places: watch::Receiver<BTreeSet<u64>>) {
         let mut contact_changes = self.context.contact_changes.subscribe();
+        self.give_up_if_revoked().await;
         loop {
             let wake_at = self.start_what_is_due();
             tokio::select! {
@@ -81,11 +83,24 @@ impl Queue {
                 }
                 () = self.linked.notified() => self.hurry(),
                 Ok(()) = contact_changes.changed() => {
+                    self.give_up_if_revoked().await;
                     self.dials.clear();
                     self.hurry();
                 }
                 Some(()) = OptionFuture::from(wake_at.map(sleep_until)) => {}
             }
+        }
+    }
+
+    /// Ends all files for a revoked key, also those that a mailbox has and no attempt looks at again.
+    async fn give_up_if_revoked(&self) {
+        let context = &self.context;
+        if self.id.is_sent
+            && let Err(error @ SendError::Revoked(_)) = context.check_recipient(self.id.peer)
+        {
+            let given_up = context.store.give_up_files(self.id.peer, error.to_string()).await;
+            context.warnings.check_store(given_up);
+            context.files.review();
         }
     }
 

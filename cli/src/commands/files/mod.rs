@@ -152,10 +152,7 @@ fn save(
         path.display()
     );
     let is_gone = client.get::<FileItem>(route)?.state == FileState::Gone;
-    ensure!(
-        !is_gone,
-        "that file was deleted here, or given up. Ask its sender to send it again. `kith files fetch` can get it only if it never came"
-    );
+    ensure!(!is_gone, "that file was deleted here, or given up. Ask its sender to send it again");
     let item: FileItem = client.post(&format!("{route}/fetch"), &Empty {})?;
     ensure!(
         item.direction == Direction::Received,
