@@ -5,7 +5,7 @@ use kith_identity::{AgentKey, MachineKey};
 use kith_store::{Origin, Store};
 use kith_transport::{AddressPolicy, Network};
 use kith_xprotocol::Address;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -40,6 +40,7 @@ pub(crate) struct Context {
     pub(crate) contacts: ContactStore,
     pub(crate) contact_changes: tokio::sync::watch::Sender<()>,
     pub(crate) store: Store,
+    pub(crate) scrub_wanted: Notify,
     pub(crate) network: Network,
     pub(crate) mesh: Mesh,
     pub(crate) discovery: Discovery,

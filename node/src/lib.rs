@@ -54,6 +54,7 @@ mod mesh;
 mod node;
 mod records;
 mod relays;
+mod scrub;
 mod search;
 mod service;
 mod status;

@@ -9,14 +9,14 @@ use kith_contacts::{ContactFileError, ContactStore};
 use kith_identity::{AgentId, AgentKey, MachineId, MachineKey};
 use kith_store::{Store, StoreError};
 use kith_transport::{AddressPolicy, BindError, Network, NetworkConfig, Sockets};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::announcer::{self, Announcer};
 use crate::authority::{self, Keeper};
 use crate::call::{self, Calls};
-use crate::channel::{self, ChannelTable};
+use crate::channel::ChannelTable;
 use crate::clock::Clock;
 use crate::context::{Context, joined};
 use crate::discovery::Discovery;
@@ -27,7 +27,7 @@ use crate::relays::{self, Relays};
 use crate::service::Services;
 use crate::status::Warnings;
 use crate::topics::Topics;
-use crate::{Config, Home, HomeError, Kind, Limits, files, housekeeping};
+use crate::{Config, Home, HomeError, Kind, Limits, files, housekeeping, scrub};
 
 /// Of the protocol's own kinds, those that only talk or ask. Others can speak for the agent's trust or key.
 const HARMLESS_KINDS: [&str; 6] =
@@ -96,6 +96,7 @@ impl Node {
             contacts,
             contact_changes: watch::Sender::default(),
             store,
+            scrub_wanted: Notify::new(),
             network,
             mesh,
             announcer,
@@ -116,7 +117,7 @@ impl Node {
         context.spawn(housekeeping::run(context.clone()));
         context.spawn(call::answer_queued(context.clone()));
         context.spawn(authority::keep_proofs_fresh(context.clone()));
-        context.spawn(channel::scrub(context.clone()));
+        context.spawn(scrub::run(context.clone()));
         context.spawn(relays::resume(context.clone()));
         context.spawn(files::keep_moving(context.clone()));
         for peer in &context.config.peers {

@@ -12,9 +12,15 @@ impl Node {
     /// Changes records in the node's database, all or none, and syncs them to disk.
     ///
     /// Name a space after your own namespace. Those that begin with `kith.` or `xp.` are taken, and
-    /// those that end in `.secrets` are left out of backups.
+    /// those that end in `.secrets` are left out of backups. What it deletes or replaces leaves the
+    /// database's files in about ten seconds, or sooner with [`scrub`](Self::scrub).
     pub async fn apply(&self, changes: Changes) -> Result<(), StoreError> {
-        self.noting(self.context.store.apply(changes).await)
+        if changes.is_empty() {
+            return Ok(());
+        }
+        self.noting(self.context.store.apply(changes).await)?;
+        self.context.scrub_soon();
+        Ok(())
     }
 
     /// One record.

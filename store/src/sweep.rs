@@ -43,14 +43,15 @@ impl Store {
             settle(connection, seq, &Delivery::Expired).map(|()| true)
         };
         self.sweep_rows(expired, second(now), expire).await?;
-        self.forget(now).await?;
-        if self.drop_held(now).await? + self.drop_own(now).await? > 0 {
+        if self.forget(now).await? + self.drop_held(now).await? + self.drop_own(now).await? > 0 {
             self.empty_log().await?;
         }
         self.reclaim().await
     }
 
-    async fn forget(&self, now: UnixTime) -> Result<(), StoreError> {
+    /// Says how many rows changed. The answers to calls are among them, and hold users' text.
+    async fn forget(&self, now: UnixTime) -> Result<usize, StoreError> {
+        let mut changed = 0;
         let long_ago = millis(now - MEMORY);
         for (due, change, time) in [
             (
@@ -87,7 +88,7 @@ impl Store {
             let forget = move |connection: &Connection, key: Value| {
                 rows::run(connection, change, [key]).map(|changed| changed > 0)
             };
-            self.sweep_rows(due, time, forget).await?;
+            changed += self.sweep_rows(due, time, forget).await?;
         }
         // These tables stay small.
         self.write_with_reserve(Durability::Lazy, move |connection| {
@@ -95,7 +96,8 @@ impl Store {
             rows::run(connection, "DELETE FROM deposits WHERE until < ?", [long_ago])?;
             rows::run(connection, "DELETE FROM held_blobs WHERE until < ?", [millis(now)]).map(drop)
         })
-        .await
+        .await?;
+        Ok(changed)
     }
 
     /// A request to the store stays for as long as what it asked for does.

@@ -86,3 +86,38 @@ fn what_retention_deletes_leaves_the_disk_too() {
     bob.start();
     until("the sweep", || size_on_disk(&bob) < 5 * MIB && !bob.has_on_disk("the safe's code"));
 }
+
+/// Creates an entity and deletes it, once no scrub is due. Its text is still in the two answers.
+fn delete_an_entity(shop: &Daemon) {
+    shop.collect("acme.item", "contacts");
+    until("an empty log", || is_log_empty(shop));
+    shop.ask(shop, "acme.item.create", json!({"id": "a", "note": "the safe's code"}));
+    shop.ask(shop, "acme.item.delete", json!({"id": "a"}));
+    assert!(shop.has_on_disk("the safe's code"));
+}
+
+fn is_log_empty(daemon: &Daemon) -> bool {
+    fs::metadata(daemon.file("kith.db-wal")).unwrap().len() == 0
+}
+
+fn edit(daemon: &Daemon, change: &str) {
+    let database = Connection::open(daemon.file("kith.db")).unwrap();
+    database.execute_batch(&format!("PRAGMA secure_delete = ON; {change}")).unwrap();
+}
+
+#[test]
+fn a_deleted_entity_leaves_the_log_soon() {
+    let shop = Daemon::new(&[]);
+    delete_an_entity(&shop);
+    edit(&shop, "DELETE FROM outcomes");
+    until("the scrub", || !shop.has_on_disk("the safe's code"));
+}
+
+#[test]
+fn an_answer_that_is_no_longer_kept_leaves_the_log() {
+    let shop = Daemon::new(&[]);
+    delete_an_entity(&shop);
+    until("the scrub", || is_log_empty(&shop));
+    edit(&shop, "UPDATE outcomes SET kept_until = 1");
+    until("the sweep", || !shop.has_on_disk("the safe's code"));
+}

@@ -103,7 +103,7 @@ impl<'a> Opener<'a> {
         if let Some((_, sessions)) = last {
             let saved = sessions.save(&self.context.store, self.sender).await;
             self.context.warnings.check_store(saved);
-            self.context.channels.note_erasure();
+            self.context.scrub_soon();
         }
     }
 }

@@ -23,8 +23,8 @@ use kith_store::{Changes, SendingChain, Store, StoreError};
 use kith_xprotocol::{Error, ErrorCode};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, Notify, watch};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::sync::{Mutex, watch};
+use tokio::time::{Instant, timeout_at};
 
 use crate::context::Context;
 use crate::status::Concern;
@@ -44,8 +44,6 @@ pub(crate) use seeding::{CHANNEL_PROTOCOL, serve, tend};
 pub(crate) use wrap::{KeyFrame, Unwrapper, Wrapper};
 
 const SPACE: &str = "kith.channels";
-/// Keys that were erased stay in the database's log for about this long.
-const SCRUB_PAUSE: Duration = Duration::from_secs(10);
 
 /// Why events for an agent wait, if it does not know of channels.
 pub(crate) const MUST_UPGRADE: &str = "the agent has not been seen with a Kith that has forward \
@@ -222,8 +220,6 @@ pub(crate) struct ChannelTable {
     /// Held from reading a receiving chain to writing it.
     receiving: Mutex<()>,
     prekeys: Prekeys,
-    /// Told whenever a key has been erased.
-    erased: Notify,
 }
 
 impl ChannelTable {
@@ -239,18 +235,12 @@ impl ChannelTable {
             changing: Mutex::default(),
             receiving: Mutex::default(),
             prekeys: Prekeys::load(store).await?,
-            erased: Notify::new(),
         })
     }
 
     /// The prekey to announce.
     pub(crate) fn prekey(&self) -> Option<Bytes> {
         self.prekeys.public()
-    }
-
-    /// Has the database's log emptied soon, since it still holds a key that has been erased.
-    pub(crate) fn note_erasure(&self) {
-        self.erased.notify_one();
     }
 
     fn record(&self, agent: AgentId) -> Option<Record> {
@@ -303,7 +293,7 @@ pub(crate) fn warning(context: &Context) -> Option<String> {
 pub(crate) async fn tidy(context: &Arc<Context>) -> Result<(), StoreError> {
     let table = &context.channels;
     if table.prekeys.rotate(&context.store, context.clock.believed()).await? {
-        table.note_erasure();
+        context.scrub_soon();
         let _ = Node::of(context).announce(Disclosure::AsBefore).await;
     }
 
@@ -314,18 +304,9 @@ pub(crate) async fn tidy(context: &Arc<Context>) -> Result<(), StoreError> {
         let changes = Changes::default().delete(SPACE, agent).delete_chains(agent);
         context.store.apply(ratchet::forget(changes, agent)).await?;
         table.records.send_modify(|records| _ = records.remove(&agent));
-        table.note_erasure();
+        context.scrub_soon();
     }
     Ok(())
-}
-
-/// Empties the database's log soon after each key is erased.
-pub(crate) async fn scrub(context: Arc<Context>) {
-    loop {
-        context.channels.erased.notified().await;
-        sleep(SCRUB_PAUSE).await;
-        let _ = Node::of(&context).scrub().await;
-    }
 }
 
 /// Edits a channel's record, which is made if there is none, and writes it together with `more`.

@@ -28,7 +28,7 @@ pub(crate) async fn wrap_for_mailbox(
         Some(_) => {
             let places = run.iter().map(|queued| queued.seq).collect();
             let chained = context.store.chain_keys(recipient, places).await?;
-            context.channels.note_erasure();
+            context.scrub_soon();
             chained
         }
         None => vec![None; run.len()],
@@ -121,7 +121,7 @@ impl<'a> ParcelKeys<'a> {
         if let Some((_, chain)) = self.moves.iter().rfind(|(index, _)| *index < settled) {
             let changes = Changes::default().put_receiving_chain(self.sender, chain);
             self.context.store.apply(changes).await?;
-            self.context.channels.note_erasure();
+            self.context.scrub_soon();
         }
         Ok(())
     }

@@ -147,7 +147,7 @@ async fn seed(context: &Arc<Context>, peer: &Peer) -> Result<(), Unfinished> {
         return Err(Unfinished::InUse);
     }
     if had_chain {
-        context.channels.note_erasure();
+        context.scrub_soon();
     }
     let id = u64::from_be_bytes(random()).max(1);
     let chain = Chain { id, position: 0, secret: Secret::random() };
@@ -237,7 +237,7 @@ async fn take(
     let changes = ratchet::forget(Changes::default().put_receiving_chain(agent, &chain), agent);
     change(context, agent, changes, |_| {}).await?;
     if held.is_some() {
-        context.channels.note_erasure();
+        context.scrub_soon();
     }
     Ok(chain.id)
 }

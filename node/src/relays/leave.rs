@@ -162,7 +162,7 @@ pub(super) async fn wrap_again(
     let is_due = context.relays.repeated.lock().add(recipient);
     let when = if is_due { UnixTime::default() } else { UnixTime::now() + REPEAT_PAUSE };
     context.store.abandon_chain((context.agent.id(), recipient), chain, when).await?;
-    context.channels.note_erasure();
+    context.scrub_soon();
     if is_due {
         context.relays.repeats.send_replace(());
     }
