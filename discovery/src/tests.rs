@@ -100,7 +100,11 @@ fn every_field_survives_the_wire() {
         reachable_via: vec![Relay::new([1; 32].into(), addresses)],
         relay_candidates: vec![[2; 32].into()],
     };
-    let profile = Profile { capabilities: vec!["a.b".to_owned()], mailboxes: vec!["c".to_owned()] };
+    let profile = Profile {
+        capabilities: vec!["a.b".to_owned()],
+        mailboxes: vec!["c".to_owned()],
+        prekey: Some(vec![7; Profile::PREKEY_LEN].into()),
+    };
     for sent in [
         Announcement::identity(
             &agent,
