@@ -111,6 +111,10 @@ impl Entry for ContactRequest {
         }
     }
 
+    fn asker(&self) -> Option<AgentId> {
+        Some(self.agent_id)
+    }
+
     fn due(&self) -> Option<UnixTime> {
         Some(self.updated_at + RETENTION)
     }

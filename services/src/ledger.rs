@@ -40,6 +40,12 @@ pub(crate) trait Entry:
         None
     }
 
+    /// Who made it, if many agents share its payer. Once that agent is blocked or revoked, nobody
+    /// can answer it, and so it makes way.
+    fn asker(&self) -> Option<AgentId> {
+        None
+    }
+
     /// Whether it has ended, and so makes way for a new one when its payer's quota is full.
     fn is_over(&self) -> bool {
         false
@@ -69,13 +75,19 @@ pub(crate) trait Entry:
 #[derive(Debug, Clone, Copy)]
 struct Head {
     payer: Option<AgentId>,
+    asker: Option<AgentId>,
     due: Option<UnixTime>,
     is_over: bool,
 }
 
 impl Head {
     fn of(entry: &impl Entry) -> Self {
-        Self { payer: entry.payer(), due: entry.due(), is_over: entry.is_over() }
+        Self {
+            payer: entry.payer(),
+            asker: entry.asker(),
+            due: entry.due(),
+            is_over: entry.is_over(),
+        }
     }
 }
 
@@ -268,7 +280,8 @@ impl<E: Entry> Ledger<E> {
         if own().count() < E::MAX_PER_PAYER {
             return Ok(None);
         }
-        let ended = own().filter(|(_, head)| head.is_over);
+        let is_rejected = |agent| self.node().check_recipient(agent).is_err();
+        let ended = own().filter(|(_, head)| head.is_over || head.asker.is_some_and(is_rejected));
         if let Some((oldest, _)) = ended.min_by_key(|(_, head)| head.due) {
             return Ok(Some(*oldest));
         }

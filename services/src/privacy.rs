@@ -111,6 +111,10 @@ impl Entry for Record {
         self.payer.filter(|_| self.request.outcome.is_none())
     }
 
+    fn asker(&self) -> Option<AgentId> {
+        Some(self.request.subject)
+    }
+
     fn due(&self) -> Option<UnixTime> {
         self.request.is_open().then_some(self.request.asked_at + PATIENCE)
     }
@@ -238,6 +242,7 @@ impl Privacy {
     pub async fn approve(&self, id: DataRequestId) -> Result<DataRequest, Error> {
         let request = self.requests.get(id).await?.request;
         self.check_open(&request)?;
+        self.node().check_recipient(request.subject)?;
         let outcome = match request.action {
             Action::Export => self.export(&request).await?,
             Action::Erasure => self.eraser.erase(self.node(), request.subject).await?,
@@ -245,7 +250,7 @@ impl Privacy {
         self.answer(id, outcome).await
     }
 
-    /// Signs that it will not.
+    /// Signs that it will not. A subject whose key has been revoked or succeeded is not told.
     pub async fn decline(&self, id: DataRequestId, reason: String) -> Result<DataRequest, Error> {
         check_size(&reason)?;
         self.answer(id, Outcome::Declined { reason }).await
@@ -294,7 +299,7 @@ impl Privacy {
         if request.outcome.is_some() {
             return Err(out_of_turn("it has been answered already"));
         }
-        Ok(self.node().check_recipient(request.subject)?)
+        Ok(())
     }
 
     async fn answer(
@@ -309,7 +314,10 @@ impl Privacy {
             let confirmation = self.node().sign(&word)?;
             (request.outcome, request.confirmation) =
                 (Some(word.outcome), Some(confirmation.clone()));
-            Confirm { confirmation }.letter(request.subject, request_id).map(|it| letters.push(it))
+            if self.node().check_recipient(request.subject).is_ok() {
+                letters.push(Confirm { confirmation }.letter(request.subject, request_id)?);
+            }
+            Ok(())
         };
         Ok(self.requests.change(request_id, answer).await?.request)
     }

@@ -1,13 +1,14 @@
-//! Ends a task, a proposal or a request as soon as it is known that its recipient will not take it.
+//! Ends a task, a proposal or a request as soon as it is known that its recipient will not take it,
+//! and marks a share or a lock likewise.
 //!
 //! That is known in one of two ways: the [`Post`](crate::post::Post) could not deliver the letter, or
 //! the recipient answered it with an `xp.error`.
 
 use std::time::Duration;
 
-use kith_node::{AgentId, Changes, CorrelationId, Kind, Node, Received};
+use kith_node::{AgentId, Changes, CorrelationId, Node, Received};
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::ledger::{Entry, Ledger};
 use crate::post::Letter;
@@ -16,8 +17,6 @@ use crate::{Error, Services};
 const SPACE: &str = "xp.refusals";
 /// The place in the inbox up to which errors have been dealt with.
 const CURSOR: &str = "cursor";
-/// How often that is saved when no error comes, so that a start need not read the whole inbox.
-const SAVE_PAUSE: Duration = Duration::from_secs(600);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 const PAGE: usize = 100;
 const MAX_REASON_LEN: usize = 1024;
@@ -72,18 +71,13 @@ pub(crate) async fn watch_inbox(node: &Node, reports: mpsc::Sender<Report>) -> R
 }
 
 async fn report_errors(node: Node, mut cursor: u64, reports: mpsc::Sender<Report>) {
-    let mut inbox = node.inbox(cursor).of_kind(Kind::new("xp.error")).peeking();
+    let mut inbox = node.inbox_errors(cursor);
     loop {
-        let end = node.inbox_end().await.unwrap_or(cursor);
-        let errors = match timeout(SAVE_PAUSE, inbox.next_page(PAGE)).await {
-            Ok(Ok(errors)) => errors,
-            Err(_) if end > cursor => Vec::new(),
-            _ => {
-                sleep(RETRY_PAUSE).await;
-                continue;
-            }
+        let Ok(errors) = inbox.next_page(PAGE).await else {
+            sleep(RETRY_PAUSE).await;
+            continue;
         };
-        cursor = errors.last().map_or(end, |last| last.seq);
+        cursor = errors.last().map_or(cursor, |last| last.seq);
         let read = |event: Received| {
             Some(Refusal::new(event.sender, event.correlation_id, &event.payload.decode().ok()?))
         };
@@ -117,6 +111,8 @@ impl Services {
         self.delegations.on_refusal(refusal).await?;
         self.negotiations.on_refusal(refusal).await?;
         self.introductions.on_refusal(refusal).await?;
+        self.shares.on_refusal(refusal).await?;
+        self.locks.issued.on_refusal(refusal).await?;
         self.privacy.on_refusal(refusal).await?;
         self.recovery.successor.on_refusal(refusal).await
     }

@@ -13,6 +13,7 @@ use crate::Error;
 use crate::ledger::{Entry, Ledger};
 use crate::notice::{Notice, check_contact, check_opener, check_size, kinds};
 use crate::post::Post;
+use crate::refusal::Refusal;
 
 hash_id!(
     /// Names what one agent shares of one resource with another.
@@ -71,6 +72,9 @@ pub struct Share {
     /// How.
     #[serde(flatten)]
     pub terms: Terms,
+    /// Why the other agent has not been told. The grant stands all the same.
+    #[serde(default)]
+    pub error: Option<Error>,
 }
 
 impl Entry for Share {
@@ -130,7 +134,8 @@ impl Shares {
         let share = self
             .0
             .put(id, |_, letters| {
-                terms.letter(to, id).map(|it| letters.push(it)).map(|()| Share { from, to, terms })
+                letters.push(terms.letter(to, id)?.watched());
+                Ok(Share { from, to, terms, error: None })
             })
             .await?;
         node.grant(grant).await.map(|_| share)
@@ -158,6 +163,17 @@ impl Shares {
             node.grants().into_iter().map(|(id, _)| id).collect();
         all.retain(|it| it.from != node.agent_id() || live.contains(&it.terms.grant(it.to).id()));
         Ok(all)
+    }
+
+    /// Notes why a contact has not taken word of a share.
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+        let note = |share: &mut Share, _: &mut _| {
+            if share.to == refusal.by {
+                share.error = Some(refusal.error.clone());
+            }
+            Ok(())
+        };
+        refusal.apply(&self.0, note).await
     }
 
     /// Forgets what an agent shares with this one, and says how many shares there were.
@@ -205,7 +221,9 @@ impl Service for Shares {
         if kind.as_str() == Terms::KIND {
             let terms: Terms = payload.decode()?;
             self.0
-                .put(share_id(from, to, &terms.resource), |_, _| Ok(Share { from, to, terms }))
+                .put(share_id(from, to, &terms.resource), |_, _| {
+                    Ok(Share { from, to, terms, error: None })
+                })
                 .await?;
             return Ok(Payload::empty());
         }

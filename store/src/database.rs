@@ -20,6 +20,7 @@ const MIGRATIONS: [&str; 2] = [
     concat!(
         include_str!("migrations/2-grants.sql"),
         include_str!("migrations/2-mail.sql"),
+        include_str!("migrations/2-errors.sql"),
         include_str!("migrations/2-files.sql")
     ),
 ];

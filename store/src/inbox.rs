@@ -1,6 +1,6 @@
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::{CompactEvent, CorrelationId, EventId, Kind, Payload, VerifiedEvent};
-use rusqlite::{Connection, Result, params};
+use rusqlite::{Connection, Result, Rows, params};
 
 use crate::recent::Row;
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
@@ -116,6 +116,8 @@ macro_rules! select {
     };
 }
 
+const ERRORS: &str = select!("inbox.seq > ?1 AND kind = 'xp.error'");
+
 impl Store {
     /// Adds events to the inbox, in order, and syncs them to disk.
     ///
@@ -170,38 +172,23 @@ impl Store {
                 None => select!("inbox.seq > ?1 AND ?2 IS NULL"),
             })?;
             let exchange = exchange.as_ref().map(CorrelationId::as_str);
-            let mut found = statement.query((place(after), exchange))?;
-            let (mut reader, mut bytes) = (EventReader::default(), 0);
-            let mut page = Page { events: Vec::new(), next: after };
-            while page.events.len() < limit
-                && bytes < PAGE_BYTES
-                && let Some(row) = found.next()?
-            {
-                page.next = row.get(5)?;
-                let origin = Origin { sender: rows::id(row, 6)?, machine: rows::id(row, 7)? };
-                let (kind, correlation_id) = (rows::parsed(row, 8)?, rows::parsed(row, 9)?);
-                let Some(label) = label(origin, &kind) else { continue };
-                let stored = StoredEvent {
-                    seq: page.next,
-                    origin,
-                    kind,
-                    correlation_id,
-                    received_at: rows::time(row, 10)?,
-                    payload: Payload::parse(row.get_ref(11)?.as_str()?).map_err(rows::invalid)?,
-                    event: reader.read(connection, row)?,
-                };
-                if row.get::<_, i64>(12)?
-                    != checksum(origin, &stored.kind, &stored.event, &stored.payload)
-                {
-                    return Err(rows::invalid(format!(
-                        "event {} does not match its checksum",
-                        stored.seq
-                    )));
-                }
-                bytes += stored.bytes();
-                page.events.push((stored, label));
-            }
-            Ok(page)
+            let found = statement.query((place(after), exchange))?;
+            read_page(connection, found, after, limit, label)
+        })
+        .await
+    }
+
+    /// As [`inbox`](Self::inbox), but it reads only the events of kind `xp.error`.
+    pub async fn inbox_errors<T: Send + 'static>(
+        &self,
+        after: u64,
+        limit: usize,
+        label: impl Fn(Origin, &Kind) -> Option<T> + Send + 'static,
+    ) -> Result<Page<T>, StoreError> {
+        self.read(move |connection| {
+            let mut statement = connection.prepare_cached(ERRORS)?;
+            let found = statement.query([place(after)])?;
+            read_page(connection, found, after, limit, label)
         })
         .await
     }
@@ -291,6 +278,42 @@ impl Store {
         })
         .await
     }
+}
+
+fn read_page<T>(
+    connection: &Connection,
+    mut found: Rows<'_>,
+    after: u64,
+    limit: usize,
+    label: impl Fn(Origin, &Kind) -> Option<T>,
+) -> Result<Page<T>> {
+    let (mut reader, mut bytes) = (EventReader::default(), 0);
+    let mut page = Page { events: Vec::new(), next: after };
+    while page.events.len() < limit
+        && bytes < PAGE_BYTES
+        && let Some(row) = found.next()?
+    {
+        page.next = row.get(5)?;
+        let origin = Origin { sender: rows::id(row, 6)?, machine: rows::id(row, 7)? };
+        let (kind, correlation_id) = (rows::parsed(row, 8)?, rows::parsed(row, 9)?);
+        let Some(label) = label(origin, &kind) else { continue };
+        let stored = StoredEvent {
+            seq: page.next,
+            origin,
+            kind,
+            correlation_id,
+            received_at: rows::time(row, 10)?,
+            payload: Payload::parse(row.get_ref(11)?.as_str()?).map_err(rows::invalid)?,
+            event: reader.read(connection, row)?,
+        };
+        if row.get::<_, i64>(12)? != checksum(origin, &stored.kind, &stored.event, &stored.payload)
+        {
+            return Err(rows::invalid(format!("event {} does not match its checksum", stored.seq)));
+        }
+        bytes += stored.bytes();
+        page.events.push((stored, label));
+    }
+    Ok(page)
 }
 
 fn place(seq: u64) -> i64 {

@@ -166,3 +166,50 @@ fn erasure_takes_what_is_filed_under_the_key_and_lists_the_rest() {
     }
     assert_eq!(remaining["entities in collections"], Value::Null);
 }
+
+#[test]
+fn erasure_takes_the_subjects_shares_locks_and_proposals_and_no_others() {
+    let (shop, alice) = Daemon::pair();
+    let bob = Daemon::new(&[&shop, &alice]);
+    shop.befriend(&bob);
+    alice.befriend(&bob);
+    for (from, to, name) in [(&alice, &shop, "private"), (&bob, &shop, "b"), (&shop, &alice, "s")] {
+        let resource = format!("{name}thing.slot");
+        from.collect(&resource, "grant");
+        from.run(&["shares", "add", &to.id, &resource]);
+        from.run(&["licenses", "grant", &to.id, &format!("{name}thing")]);
+    }
+    let proposals = [
+        (&alice, vec![&shop], "privatething"),
+        (&shop, vec![&alice], "privatething"),
+        (&bob, vec![&shop, &alice], "tea"),
+    ];
+    for (from, to, what) in proposals {
+        let ids = Vec::from_iter(to.iter().map(|it| &it.id));
+        let made = from.ok("POST /xp/proposals", json!({"to": ids, "terms": {"what": what}}));
+        let path = format!("/xp/proposals/{}", text(&made["proposal_id"]));
+        let no = json!({"status": "rejected", "reason": "no"});
+        until("the proposal", || to[0].call(&format!("POST {path}/respond"), &no).0 == 200);
+        from.await_value(&path, "/state", "rejected");
+    }
+    let held = |what: &str| list(&shop.get(&format!("/xp/{what}"))[what]);
+    until("the shares and locks", || held("shares").len() == 3 && held("locks").len() == 3);
+    let lock = held("locks").into_iter().find(|it| it["issuer"] == alice.id).unwrap();
+    let token = format!("xp.locks.secrets{}", text(&lock["lock_id"]));
+    assert!(shop.has_on_disk(&token) && shop.has_on_disk("privatething"));
+
+    let request = alice.ok("POST /xp/data-requests", json!({"to": shop.id, "action": "erasure"}));
+    shop.await_value("/waiting", "/data_requests", 1);
+    let approve = format!("POST /xp/data-requests/{}/approve", text(&request["request_id"]));
+    let outcome = &shop.ok(&approve, json!({}))["outcome"];
+    assert_eq!(outcome["records"], 4, "{outcome}");
+    assert!(!shop.has_on_disk(&token) && !shop.has_on_disk("privatething"));
+    assert_eq!(["shares", "locks", "proposals"].map(|what| held(what).len()), [2, 2, 1]);
+    for what in [
+        "shares that were given",
+        "locks that were issued",
+        "commitments, and proposals with others or under way",
+    ] {
+        assert_eq!(outcome["remaining"][what], 1, "{outcome}");
+    }
+}

@@ -282,7 +282,10 @@ fn table(locks: &[Lock], names: &Names) -> Vec<String> {
             names.of(it.holder),
             word(&it.state),
             or_dash(it.expires_at.map(moment)),
-            it.reason.clone(),
+            match &it.error {
+                Some(error) if it.reason.is_empty() => format!("refused: {}", error.message()),
+                _ => it.reason.clone(),
+            },
         ]
     };
     list(["LOCK", "ON", "FROM", "TO", "STATE", "UNTIL", "REASON"], locks.iter().map(row), "none")

@@ -50,7 +50,7 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
-    let row = |Share { from, to, terms, .. }: &Share| {
+    let row = |Share { from, to, terms, error, .. }: &Share| {
         let (scope, until) = (or_dash(terms.scope.as_ref().map(word)), or_dash(terms.valid_until));
         [
             names.of(*from),
@@ -59,11 +59,12 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             joined(&terms.permissions),
             scope,
             until,
+            error.as_ref().map(|it| format!("not told: {}", it.message())).unwrap_or_default(),
         ]
     };
     let table = |shares: &[Share]| {
         list(
-            ["FROM", "TO", "RESOURCE", "MAY", "SCOPE", "UNTIL"],
+            ["FROM", "TO", "RESOURCE", "MAY", "SCOPE", "UNTIL", "NOTE"],
             shares.iter().map(row),
             "nothing is shared",
         )

@@ -172,6 +172,7 @@ async fn store(
     let defer = |code, reason| Receipt::Deferred(Error::new(code, reason));
     let quota = context.config.limits.inbox();
     let has_requests = arrivals.iter().any(|arrival| arrival.is_request);
+    let has_errors = arrivals.iter().any(|it| it.event.header().kind.as_str() == Error::KIND);
     let has_files = arrivals.iter().any(|arrival| files::concerns(&arrival.event.header().kind));
     let stored =
         context.store.receive(origin, from_stranger, arrivals, quota, UnixTime::now()).await;
@@ -179,6 +180,9 @@ async fn store(
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };
     context.mail.arrivals.send_replace(());
+    if has_errors {
+        context.mail.errors.send_replace(());
+    }
     if has_files {
         context.files.review();
     }

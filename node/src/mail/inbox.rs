@@ -22,8 +22,16 @@ impl Node {
             kind: None,
             exchange: None,
             is_peeking: false,
+            is_for_errors: false,
             arrivals,
         }
+    }
+
+    /// Follows the `xp.error` events after place `after`, and leaves them unread. No other event
+    /// wakes it, or is read for it.
+    pub fn inbox_errors(&self, after: u64) -> Inbox {
+        let arrivals = self.context.mail.errors.subscribe();
+        Inbox { is_for_errors: true, arrivals, ..self.inbox(after) }
     }
 
     /// The place of the last event that has arrived, or 0.
@@ -76,6 +84,7 @@ pub struct Inbox {
     kind: Option<Kind>,
     exchange: Option<CorrelationId>,
     is_peeking: bool,
+    is_for_errors: bool,
     arrivals: watch::Receiver<()>,
 }
 
@@ -125,8 +134,11 @@ impl Inbox {
                 .then(|| context.trust_of_past(sender, machine))
                 .filter(|decision| !decision.is_rejected())
         };
-        let page =
-            self.context.store.inbox(self.after, self.exchange.clone(), limit, label).await?;
+        let store = &self.context.store;
+        let page = match self.is_for_errors {
+            true => store.inbox_errors(self.after, limit, label).await?,
+            false => store.inbox(self.after, self.exchange.clone(), limit, label).await?,
+        };
         self.after = page.next;
         let events: Vec<_> = page.events.into_iter().map(Received::new).collect();
         self.note_reading(&events);
@@ -134,7 +146,7 @@ impl Inbox {
     }
 
     fn note_reading(&self, events: &[Received]) {
-        if events.is_empty() {
+        if events.is_empty() || self.is_for_errors {
             return;
         }
         let mut pairs = self.context.mail.pairs.lock();

@@ -46,6 +46,8 @@ pub(crate) struct Mail {
     pub(crate) unmailboxed: Mutex<HashMap<AgentId, String>>,
     /// Changes whenever an event has reached the inbox.
     arrivals: watch::Sender<()>,
+    /// Changes only when an `xp.error` has.
+    errors: watch::Sender<()>,
 }
 
 impl Mail {
@@ -58,6 +60,7 @@ impl Mail {
             obstacles: Mutex::default(),
             unmailboxed: Mutex::default(),
             arrivals: watch::Sender::default(),
+            errors: watch::Sender::default(),
         };
         (mail, outbox)
     }

@@ -202,6 +202,7 @@ impl Holder {
                 expires_at,
                 views: grant.views,
                 reason: String::new(),
+                error: None,
                 created_at,
             };
             Ok((

@@ -19,6 +19,7 @@ use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
 use crate::notice::{Notice, check_contact, check_len, check_welcome, derive_id};
 use crate::post::{Letter, Post};
+use crate::refusal::Refusal;
 use crate::secret::Secret;
 
 const POLICIES: &str = "xp.message.policies";
@@ -71,8 +72,10 @@ impl Issued {
         self.grant()
     }
 
-    fn grant(&self) -> Result<Letter, Error> {
-        let (Self { lock, terms, .. }, now) = (self, UnixTime::now());
+    fn grant(&mut self) -> Result<Letter, Error> {
+        self.lock.error = None;
+        let Self { lock, terms, .. } = &*self;
+        let now = UnixTime::now();
         let leased = terms
             .lease
             .map(|it| whole_second(now + it.duration()))
@@ -318,6 +321,17 @@ impl Issuer {
         self.locks.change(derive_id(self.node().agent_id(), &license_id), answer).await.map(drop)
     }
 
+    /// Notes why a holder has not taken its token.
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+        let note = |Issued { lock, .. }: &mut Issued, _: &mut _| {
+            if lock.holder == refusal.by && lock.state == State::Live {
+                lock.error = Some(refusal.error.clone());
+            }
+            Ok(())
+        };
+        refusal.apply(&self.locks, note).await
+    }
+
     pub(crate) fn node(&self) -> &Node {
         self.locks.node()
     }
@@ -343,6 +357,7 @@ impl Issuer {
             expires_at: None,
             views,
             reason: String::new(),
+            error: None,
             created_at,
         };
         let issue = |old: Option<Issued>, letters: &mut Vec<_>| {

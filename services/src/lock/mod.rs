@@ -58,6 +58,9 @@ pub struct Lock {
     pub views: Option<u32>,
     /// Why it was revoked or cancelled.
     pub reason: String,
+    /// At the issuer, why the holder's node refused the last token.
+    #[serde(default)]
+    pub error: Option<Error>,
     /// When it was made.
     pub created_at: UnixTime,
 }

@@ -245,9 +245,12 @@ impl Negotiations {
         refusal.apply(&self.0, end).await
     }
 
-    /// Forgets an agent's proposals that came to nothing, and says how many there were.
+    /// Forgets the proposals that came to nothing, if an agent made them or was their only other
+    /// party, and says how many there were.
     pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
-        self.0.erase(|machine| machine.is_over() && machine.view.parties.contains(&agent)).await
+        let is_its_own =
+            |it: &Negotiation| it.initiator == agent || it.parties == [self.me(), agent];
+        self.0.erase(|machine| machine.is_over() && is_its_own(&machine.view)).await
     }
 
     fn me(&self) -> AgentId {

@@ -305,6 +305,7 @@ impl Keeper {
         Recover { authority, plan }: Recover,
     ) -> Result<(), Error> {
         let signed = authority.verify::<Authority>().map_err(|error| error.at("authority"))?;
+        let namer = signed.author;
         let Authority { old_key, new_key } = signed.claim.checked()?;
         if new_key != sender {
             return Err(forged("it names another key than its sender").at("authority"));
@@ -329,10 +330,12 @@ impl Keeper {
             if lineage.plan.agent_id != old_key {
                 return Err(forged("it is another agent's").at("plan"));
             }
+            // Any contact of the owner has a copy of the plan, and could cut its handovers off.
+            lineage.plan.way_of(namer)?;
             self.offer(signed, lineage, |_| {}).await?;
             kept = self.plans.get(old_key).await?.kept;
         }
-        let way = self.check_way(&kept, signed.author).await?;
+        let way = self.check_way(&kept, namer).await?;
         let state = if kept.is_followed(self.facts(old_key)) {
             SuccessionState::Moving
         } else {

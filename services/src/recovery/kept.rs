@@ -14,6 +14,8 @@ use super::plan::{Lineage, Plan};
 /// A first plan that arrives this soon after its owner became a contact came with the introduction.
 /// An owner offers its plan every 30 seconds, and people may add each other minutes apart.
 pub(super) const INTRODUCTION_TIME: Duration = Duration::from_secs(600);
+/// A plan that has changed more often than this since it was confirmed is contested.
+pub(super) const MAX_RETIRED_KEYS: usize = 64;
 
 /// What this node keeps for a contact.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -22,7 +24,8 @@ pub(super) const INTRODUCTION_TIME: Duration = Duration::from_secs(600);
 pub struct Kept {
     /// The contact's latest plan.
     pub plan: Plan,
-    /// The recovery keys of the plans that it replaced, oldest first. They name no successor.
+    /// The recovery keys of the plans that it replaced, oldest first, since a person last confirmed
+    /// one. They name no successor.
     #[serde(default)]
     pub retired_keys: Vec<AgentId>,
     /// When the first of those plans came.
@@ -102,8 +105,13 @@ impl Kept {
         match relation {
             Relation::Earlier | Relation::Same => {}
             Relation::Later => {
+                // Whoever brings a plan can cut or pad the handovers before that of the pinned key.
+                let pinned = self.plan.recovery_key;
+                let retired = offered.retired_keys.into_iter().skip_while(|it| *it != pinned);
+                self.retired_keys.extend(retired);
+                self.contested |= self.retired_keys.len() > MAX_RETIRED_KEYS;
+                self.retired_keys.truncate(MAX_RETIRED_KEYS);
                 self.plan = offered.plan;
-                self.retired_keys = offered.retired_keys;
                 self.changed_at = Some(facts.now);
             }
             Relation::Rival => {
@@ -115,8 +123,10 @@ impl Kept {
         relation
     }
 
-    /// Records that a person has checked the recovery key with the plan's owner.
+    /// Records that a person has checked the recovery key with the plan's owner. Whatever else
+    /// an earlier key has signed is then of no account.
     pub(super) fn confirm(&mut self) {
+        self.retired_keys.clear();
         self.basis = Basis::Confirmed;
         self.contested = false;
         self.changed_at = None;

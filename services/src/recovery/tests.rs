@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use kith_node::{AgentId, TrustLevel, UnixTime};
 
-use super::kept::{Facts, INTRODUCTION_TIME, Kept};
+use super::kept::{Facts, INTRODUCTION_TIME, Kept, MAX_RETIRED_KEYS};
 use super::lists::{Contacts, Listing, MAX_SEALED_BYTES, Revisions, Takeover};
 use super::plan::{Lineage, Plan};
 
@@ -304,4 +304,38 @@ fn a_recent_block_is_not_undone_and_a_settled_one_is_not_lifted() {
     assert_eq!(takeover.contacts, expected.into());
     let changes = Vec::from_iter(takeover.changes.iter().map(|it| (it.agent_id, it.trust_level)));
     assert_eq!(changes, [(id(1), Some(Blocked)), (id(2), Some(Trusted))]);
+}
+
+#[test]
+fn no_run_of_handovers_hides_a_fork() {
+    for count in [2, MAX_RETIRED_KEYS + 2] {
+        let mut world = World::new(0);
+        let first = world.plan_after(None);
+        let mut kept = Kept::new(first.clone(), world.facts);
+        kept.confirm();
+
+        // Each of the thief's plans shows only its last handover.
+        let mut forgery = first.clone();
+        for _ in 0..count {
+            forgery = world.plan_after(Some(Lineage { retired_keys: Vec::new(), ..forgery }));
+            kept.offer(forgery.clone(), world.facts);
+        }
+        kept.offer(world.plan_after(Some(first)), world.facts);
+        assert!(!kept.is_followed(world.facts));
+        assert!(kept.retired_keys.len() <= MAX_RETIRED_KEYS);
+    }
+}
+
+#[test]
+fn a_padded_handover_contests_no_confirmed_plan() {
+    let mut world = World::new(0);
+    let thiefs = world.plan_after(None);
+    // The thief's key has handed over to the owner's, which needs no word of the owner.
+    let first = world.plan_after(Some(thiefs.clone()));
+    let mut kept = Kept::new(first.clone(), world.facts);
+    kept.confirm();
+    kept.offer(world.plan_after(Some(first)), world.facts);
+
+    kept.offer(world.plan_after(Some(thiefs)), world.facts);
+    assert!(kept.is_followed(world.facts));
 }

@@ -170,3 +170,56 @@ fn one_key_has_one_open_request_for_each_action() {
     await_error(&forgetful, &ask_to_erase(&forgetful, &shop), "ENTITY_ALREADY_EXISTS");
     assert_eq!(shop.get("/waiting")["data_requests"], 2);
 }
+
+#[test]
+fn a_blocked_strangers_requests_make_way() {
+    let mut shop = Daemon::new(&[]);
+    let [pest, late] = [(); 2].map(|()| Daemon::new(&[&shop]));
+    ask_to_erase(&pest, &shop);
+    pest.run(&["contact-requests", "send", &shop.id]);
+    shop.await_value("/waiting", "/data_requests", 1);
+    shop.await_value("/waiting", "/contact_requests", 1);
+    shop.trust(&pest.id, "blocked");
+    fill(&mut shop, "xp.data_requests", 100);
+    fill(&mut shop, "xp.contact_requests", 1000);
+    shop.start();
+
+    shop.await_value(&ask_to_erase(&late, &shop), "/subject", late.id.as_str());
+    late.run(&["contact-requests", "send", &shop.id]);
+    shop.await_value(&format!("/xp/contact-requests/{}", late.id), "/state", "received");
+}
+
+#[test]
+fn a_revoked_keys_request_can_be_declined_and_not_approved() {
+    let (shop, alice) = Daemon::pair();
+    let erasure = ask_to_erase(&alice, &shop);
+    shop.await_value("/waiting", "/data_requests", 1);
+    alice.ok("POST /xp/keys/revocations", json!({"key": alice.id, "own_key": true}));
+    shop.await_value("/xp/keys", "/revocations/0/key", alice.id.as_str());
+
+    assert_eq!(shop.call(&format!("POST {erasure}/approve"), json!({})).1["code"], "KEY_REVOKED");
+    shop.ok(&format!("POST {erasure}/decline"), json!({"reason": "the key was revoked"}));
+    assert_eq!(shop.get("/waiting")["data_requests"], 0);
+}
+
+#[test]
+fn a_refused_share_or_licence_is_listed_with_the_reason() {
+    let (mut alice, mut bob) = Daemon::pair();
+    bob.run(&["contacts", "remove", &alice.id]);
+    bob.kill();
+    alice.restart();
+    alice.collect("calendar.slot", "grant");
+    alice.run(&["shares", "add", &bob.id, "calendar.slot"]);
+    alice.run(&["licenses", "grant", &bob.id, "cases"]);
+    bob.start();
+    until("the share's refusal", || alice.run(&["shares"]).contains("not told: "));
+    until("the token's refusal", || alice.run(&["licenses"]).contains("refused: "));
+
+    alice.befriend(&bob);
+    alice.run(&["shares", "add", &bob.id, "calendar.slot"]);
+    alice.run(&["licenses", "renew", "cases"]);
+    bob.await_value("/xp/shares", "/shares/0/from", alice.id.as_str());
+    bob.await_value("/xp/locks", "/locks/0/license", "cases");
+    assert_eq!(alice.get("/xp/shares")["shares"][0]["error"], Value::Null);
+    assert_eq!(alice.get("/xp/locks")["locks"][0]["error"], Value::Null);
+}

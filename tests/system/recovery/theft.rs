@@ -200,3 +200,27 @@ fn a_queued_share_is_in_no_reader() {
         assert!(!shown.contains("holding") && !shown.contains("recovery.release"), "{command:?}");
     }
 }
+
+#[test]
+fn a_plan_that_does_not_name_its_bearers_authority_contests_nothing() {
+    let (mut bob, mut alice) = friends("");
+    let acme = friend_of(&alice, &bob);
+    alice.kill();
+    bob.kill();
+    let mut thief = alice.copy(&[]);
+    thief.start();
+    thief.trust(&acme.id, "blocked");
+    thief.ok("PUT /xp/recovery", json!({"organization": bob.id}));
+    let rival = thief.last_sent("xp.recovery.pin").1["plan"].clone();
+    drop(thief);
+
+    bob.start();
+    alice.start();
+    plan(&alice, json!({"organization": acme.id}));
+    acme.run(&["recovery", "issue", &alice.id, &acme.id, "--yes"]);
+    bob.await_value("/xp/recovery", "/successions/0/state", "pending");
+    let mut recover = bob.payloads().into_iter().find(|it| it["authority"].is_object()).unwrap();
+    recover["plan"] = rival;
+    acme.refused(&bob, "xp.key.recover", recover, "SIGNATURE_INVALID");
+    assert_eq!(bob.get("/xp/recovery")["kept"][0]["contested"], false);
+}
