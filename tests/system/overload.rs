@@ -28,7 +28,8 @@ async fn a_publisher_keeps_to_the_pace_of_its_slowest_contact() {
     let (published, mut progress) = mpsc::channel(COUNT as usize);
     let publisher = spawn_blocking(move || {
         for n in 0..COUNT {
-            alice.publish("burst", [&[0; 12_000][..], &n.to_be_bytes()].concat());
+            alice
+                .publish("burst", [&[0; 12_000][..], format!("<message {n}>").as_bytes()].concat());
             published.blocking_send(()).unwrap();
         }
         alice
@@ -39,7 +40,8 @@ async fn a_publisher_keeps_to_the_pace_of_its_slowest_contact() {
             && let Ok(Some(())) = timeout(Duration::from_millis(100), progress.recv()).await
         {
         }
-        assert!(heard.hear().await.ends_with(&n.to_be_bytes()), "message {n}");
+        let batch = heard.hear().await;
+        assert!(String::from_utf8_lossy(&batch).contains(&format!("<message {n}>")), "message {n}");
     }
     publisher.await.unwrap();
 }

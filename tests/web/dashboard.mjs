@@ -152,6 +152,10 @@ await inspect(hers, "services");
 await press(hers, "Revoke");
 await see(hers, "None, so only open services can be called.");
 
+await go(hers, "Outbox");
+await see(hers, "Nothing has failed.");
+await inspect(hers, "outbox");
+
 // The picture has both kinds of path, and traffic on them.
 await go(hers, "Overview");
 for (const path of ["direct", "relayed"]) await hers.locator(`.edge[data-tone=${path}]`).first().waitFor({ state: "attached" });

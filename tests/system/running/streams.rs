@@ -78,3 +78,23 @@ fn stalled_readers_hold_little_memory_and_stop_nobody() {
         assert!(after - before < 120, "from {before} MB to {after} MB");
     }
 }
+
+#[test]
+fn stalled_readers_of_topics_share_one_limit_and_are_told() {
+    // Together these fit one reader's queue, but not four times that for twenty readers.
+    const MESSAGES: u64 = 75;
+    let daemon = Daemon::new(&[]);
+    let stalled = [(); 20].map(|()| daemon.request("GET /events?topic=local:news", &[], ""));
+    (0..MESSAGES).for_each(|_| _ = daemon.publish("local:news", [0; 200_000]));
+
+    let mut all_missed = 0;
+    for stream in stalled.map(Stream::read) {
+        let mut left = MESSAGES;
+        while left > 0 {
+            let missed = stream.next()["data"]["missed"].as_u64();
+            left -= missed.unwrap_or(1);
+            all_missed += missed.unwrap_or(0);
+        }
+    }
+    assert!(all_missed > 0);
+}
