@@ -104,9 +104,6 @@ async fn apply_to(context: Arc<Context>, agent: AgentId, done: oneshot::Sender<(
         discovery::learn_all(&context, std::slice::from_ref(announcement)).await;
     }
     spread(&context).await;
-    if !context.accepts(agent) && context.services.has_subscriber(agent) {
-        service::review_subscriptions(Node::of(&context)).await;
-    }
     drop(done);
 
     let wanted = discovery::is_contact(&context, agent);
@@ -150,4 +147,5 @@ async fn spread(context: &Arc<Context>) {
     });
     context.warnings.check_store(futures::try_join!(kept, released));
     context.relays.reconsider();
+    service::review_subscriptions(Node::of(context)).await;
 }

@@ -156,6 +156,18 @@ impl Shares {
         self.0.forget(id, |_| true).await
     }
 
+    /// [Revokes](Self::revoke) all that is shared with an agent, and gives what that was.
+    ///
+    /// Call it before the agent is removed from the contacts, which ends the shares without telling it.
+    pub async fn revoke_all(&self, to: AgentId) -> Result<Vec<Share>, Error> {
+        let mut shares = self.all().await?;
+        shares.retain(|share| share.from == self.0.node().agent_id() && share.to == to);
+        for share in &shares {
+            self.revoke(to, share.terms.resource.clone(), String::new()).await?;
+        }
+        Ok(shares)
+    }
+
     /// Every share, but for this agent's own whose grant has been revoked some other way.
     pub async fn all(&self) -> Result<Vec<Share>, Error> {
         let (node, mut all) = (self.0.node(), self.0.all().await?);

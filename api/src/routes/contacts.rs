@@ -91,11 +91,7 @@ pub(super) async fn remove(
     Query(removal): Query<Removal>,
 ) -> ApiResult<OneContact> {
     existing(&api, id)?;
-    let mut shares = api.services.shares.all().await?;
-    shares.retain(|share| share.from == api.node.agent_id() && share.to == id);
-    for share in &shares {
-        api.services.shares.revoke(id, share.terms.resource.clone(), String::new()).await?;
-    }
+    let shares = api.services.shares.revoke_all(id).await?;
     let grants = api.node.grants_through(id);
     let grants = grants.into_iter().map(|(id, grant)| EndedGrant { id, grant }).collect();
 

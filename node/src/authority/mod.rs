@@ -74,11 +74,13 @@ impl Keeper {
     }
 }
 
-/// Whether a sender may make a call. The node's own agent, on this machine, may make any.
+/// Whether a sender may make a call at some time, by the present grants and trust. The node's own
+/// agent, on this machine, may make any.
 pub(crate) fn authorize(
     context: &Context,
     origin: Origin,
     need: (&Kind, &Auth),
+    at: UnixTime,
 ) -> Result<Permit, Error> {
     if (origin.sender, origin.machine) == (context.agent.id(), context.machine.id()) {
         return Ok(Permit::unconstrained(origin.sender));
@@ -87,8 +89,7 @@ pub(crate) fn authorize(
     let standing = |key| standing(context, key, origin);
     let caller = Caller::new(origin.sender, &chains, &standing);
     let offers = context.services.grantable();
-    let permit =
-        context.authority.rules.read().authorize(caller, need, &offers, UnixTime::now())?;
+    let permit = context.authority.rules.read().authorize(caller, need, &offers, at)?;
     suspension::check_service(context, need.0).map(|()| permit)
 }
 

@@ -141,6 +141,7 @@ impl Node {
                 keeper.rules.write().grants.insert(id, grant.clone());
             }
             service::announce_change(&node.context);
+            node.spawn(service::review_subscriptions(node.clone()));
             Ok(Some(confirmed))
         })
         .await

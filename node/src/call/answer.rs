@@ -13,7 +13,7 @@ use kith_xprotocol::{
 };
 use tokio::time::{Instant, timeout};
 
-use super::log::{Log, Reader};
+use super::log::{self, Log, Reader};
 use super::quota::{Account, Place};
 use super::{LONGEST_TIMEOUT, Response, Ticket};
 use crate::Node;
@@ -224,6 +224,27 @@ impl Inbound {
 
     fn retention(&self) -> Duration {
         if self.request_id.is_some() { KEPT_BY_ID } else { KEPT }
+    }
+}
+
+/// Waits for the next response that a caller is to get. Once it has lost its leave to make the call,
+/// that is a refusal, and the last. Cancel-safe.
+pub(super) async fn next_response(
+    context: &Context,
+    origin: Origin,
+    kind: &Kind,
+    responses: &mut Reader,
+) -> log::Entry {
+    let entry = responses.next().await;
+    if entry.response.kind.as_str() == Error::KIND {
+        return entry;
+    }
+    match service::check_still_allowed(context, origin, kind, responses.began()) {
+        Ok(()) => entry,
+        Err(refusal) => {
+            let response = refusal.with_executed(true).into();
+            log::Entry { index: entry.index, response, is_last: true }
+        }
     }
 }
 

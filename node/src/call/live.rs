@@ -12,6 +12,7 @@ use kith_xprotocol::{Draft, Error, ErrorCode, Header, Verifier};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
+use super::answer::next_response;
 use super::log::{Entry, Reader};
 use super::quota::{self, Account};
 use super::wire::{self, RequestFrame, ResponseFrame};
@@ -139,7 +140,8 @@ async fn carry(
 ) -> Result<(), FrameError> {
     let mut codec = Codec::default();
     loop {
-        let Entry { index, response, is_last } = responses.next().await;
+        let Entry { index, response, is_last } =
+            next_response(context, peer.origin(), &request.kind, responses).await;
         let now = UnixTime::now();
         let mut draft = Draft::new(response.kind, response.payload, now, now + RESPONSE_LIFETIME);
         draft.correlation_id = request.correlation_id.clone();

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use kith_identity::UnixTime;
 use kith_xprotocol::{Error, ErrorCode};
 use tokio::sync::watch;
 
@@ -20,6 +21,7 @@ const OVERHEAD_BYTES: usize = 1024;
 pub(crate) struct Log {
     /// A hash of what the request asks.
     pub(super) fingerprint: [u8; 32],
+    began: UnixTime,
     state: watch::Sender<State>,
 }
 
@@ -40,7 +42,7 @@ struct State {
 
 impl Log {
     pub(super) fn new(fingerprint: [u8; 32]) -> Arc<Self> {
-        Arc::new(Self { fingerprint, state: watch::Sender::default() })
+        Arc::new(Self { fingerprint, began: UnixTime::now(), state: watch::Sender::default() })
     }
 
     /// Adds a response that is not the last, and says whether anyone still wants it. Cancel-safe.
@@ -149,6 +151,11 @@ impl Reader {
         });
         self.next = entry.index.saturating_add(1);
         entry
+    }
+
+    /// When the request was first taken up.
+    pub(super) fn began(&self) -> UnixTime {
+        self.log.began
     }
 
     /// From now on, dropping it means that the caller will not be back.

@@ -14,6 +14,7 @@ use kith_xprotocol::{Error, ErrorCode, Event, Header};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::answer::next_response;
 use super::log::Entry;
 use super::quota::Account;
 use super::{Inbound, Response};
@@ -122,7 +123,8 @@ async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, St
     };
     let mut room = allowance;
     let last = loop {
-        let Entry { response, index, is_last } = responses.next().await;
+        let Entry { response, index, is_last } =
+            next_response(context, origin, &header.kind, &mut responses).await;
         // Reports of progress leave half the room to the answer itself.
         if !is_last && !response.is_chunk() && room < allowance / 2 {
             continue;

@@ -57,16 +57,17 @@ pub(crate) fn admit(
     payload: Payload,
 ) -> Result<Admitted, Error> {
     context.check_sender(origin)?;
+    let now = UnixTime::now();
     let catalogue = context.services.catalogue();
     let versions = catalogue.versions(kind);
     let Some(any) = versions.first() else {
         // Those without leave get the same words whether or not the kind exists.
-        authorize(context, origin, (kind, &Auth::default()))?;
+        authorize(context, origin, (kind, &Auth::default()), now)?;
         let words = format!("nothing here answers {kind}; `kith describe` lists what does");
         return Err(Error::new(ErrorCode::EntityNotFound, words).at("kind"));
     };
     let chosen = Contract::choose(versions.iter().map(ByContract), version).map(|chosen| chosen.0);
-    let permit = permit(context, &catalogue, origin, chosen.as_ref().unwrap_or(&any))?;
+    let permit = permit(context, &catalogue, origin, chosen.as_ref().unwrap_or(&any), now)?;
     let offer = chosen?.clone();
     if let Role::Inbox = offer.role {
         let words = format!("{kind} is for the agent to read, and has no answer; send it instead");
@@ -89,25 +90,46 @@ pub(crate) fn admit(
     Ok(Admitted { offer, permit, payload })
 }
 
+/// Refuses a call that is under way, if the trust or the grant that let it in has since been taken back.
+///
+/// It is judged as of when it `began`, so that it need not end before a validity proof does.
+pub(crate) fn check_still_allowed(
+    context: &Context,
+    origin: Origin,
+    kind: &Kind,
+    began: UnixTime,
+) -> Result<(), Error> {
+    let catalogue = context.services.catalogue();
+    // A one-way call is told nothing, and its handler may itself have changed the sender's trust.
+    let answering = catalogue.versions(kind).iter().filter(|offer| !offer.contract.one_way);
+    let verdicts = answering.map(|offer| {
+        context.check_sender(origin)?;
+        permit(context, &catalogue, origin, offer, began).map(drop)
+    });
+    verdicts.reduce(Result::or).unwrap_or(Ok(()))
+}
+
 /// Whether the sender may use an offer, which is also whether it is shown it.
 pub(super) fn permit(
     context: &Context,
     catalogue: &Catalogue,
     origin: Origin,
     offer: &Offer,
+    at: UnixTime,
 ) -> Result<Permit, Error> {
     let Contract { kind, auth, .. } = &offer.contract;
-    let direct = |Contract { kind, auth, .. }: &Contract| authorize(context, origin, (kind, auth));
+    let direct =
+        |Contract { kind, auth, .. }: &Contract| authorize(context, origin, (kind, auth), at);
     let own = || Permit::unconstrained(origin.sender);
     if offer.is_derived() {
         let mut siblings =
             catalogue.offers().filter(|other| other.contract.kind.entity() == kind.entity());
         return match siblings.any(|other| !other.is_derived() && direct(&other.contract).is_ok()) {
             true => Ok(own()),
-            false => authorize(context, origin, (kind, &Auth::default())),
+            false => authorize(context, origin, (kind, &Auth::default()), at),
         };
     }
-    authorize(context, origin, (kind, auth)).or_else(|refusal| match offer.role {
+    authorize(context, origin, (kind, auth), at).or_else(|refusal| match offer.role {
         // A stranger has to be able to learn how to call what is public.
         Role::Builtin(builtin) if builtin.describes() && catalogue.has_public_service() => {
             Ok(own())
@@ -122,7 +144,8 @@ impl Node {
     pub fn permit(&self, request: &Request, kind: &Kind, entity: &Value) -> Result<(), Error> {
         let origin = Origin { sender: request.sender, machine: request.machine };
         let auth = self.context.services.offer(kind).map(|offer| offer.contract.auth.clone());
-        let permit = authorize(&self.context, origin, (kind, &auth.unwrap_or_default()))?;
+        let permit =
+            authorize(&self.context, origin, (kind, &auth.unwrap_or_default()), UnixTime::now())?;
         check_constraint(permit.constraint.as_ref(), entity)
     }
 }

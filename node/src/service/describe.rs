@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashlink::LruCache;
-use kith_identity::AgentId;
+use kith_identity::{AgentId, UnixTime};
 use kith_store::Origin;
 use kith_xprotocol::contract::{Contract, Intent, Match, base_contracts};
 use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload, gbnf};
@@ -202,5 +202,9 @@ pub(crate) fn announce_to(context: &Arc<Context>, agent: AgentId) {
 fn visible(context: &Context, origin: Origin, wanted: impl Fn(&Kind) -> bool) -> Vec<Arc<Offer>> {
     let catalogue = context.services.catalogue();
     let offers = catalogue.offers().filter(|offer| wanted(&offer.contract.kind));
-    offers.filter(|offer| permit(context, &catalogue, origin, offer).is_ok()).cloned().collect()
+    let now = UnixTime::now();
+    offers
+        .filter(|offer| permit(context, &catalogue, origin, offer, now).is_ok())
+        .cloned()
+        .collect()
 }

@@ -18,7 +18,7 @@ mod request;
 mod subscriptions;
 mod transactions;
 
-pub(crate) use admission::{Admitted, Job, admit};
+pub(crate) use admission::{Admitted, Job, admit, check_still_allowed};
 pub(crate) use builtin::{MessageIds, Unread};
 pub(crate) use describe::{SchemaRequest, SchemaResponse, announce_change, announce_to};
 pub use news::ServiceNews;

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use kith_identity::{AgentId, MachineId, hash_id};
+use kith_identity::{AgentId, MachineId, UnixTime, hash_id};
 use kith_store::{Changes, Origin, Store, StoreError};
 use kith_xprotocol::authority::Permit;
 use kith_xprotocol::contract::filter_of;
@@ -167,7 +167,8 @@ impl Subscriber {
         let offer = node.context.services.offer(&self.kind);
         let offer = offer
             .ok_or_else(|| Error::new(ErrorCode::EntityDeleted, "the service was withdrawn"))?;
-        authority::authorize(&node.context, self.origin(), (&self.kind, &offer.contract.auth))
+        let need = (&self.kind, &offer.contract.auth);
+        authority::authorize(&node.context, self.origin(), need, UnixTime::now())
     }
 
     fn tell_end(&self, node: &Node, reason: Error) {
@@ -283,7 +284,12 @@ pub(super) async fn unsubscribe(node: &Node, request: &Request) -> Result<Payloa
 /// Ends the subscriptions that are no longer allowed, without waiting for a change to show it.
 pub(crate) async fn review(node: Node) {
     for subscriber in node.subscribers() {
-        if let Err(reason) = subscriber.permit(&node) {
+        // What a restore has suspended may yet be confirmed.
+        let verdict = match authority::is_suspended(&node.context) {
+            true => node.context.check_sender(subscriber.origin()),
+            false => subscriber.permit(&node).map(drop),
+        };
+        if let Err(reason) = verdict {
             let _ = end(&node, subscriber.subscription_id, Some(reason)).await;
         }
     }

@@ -362,6 +362,10 @@ impl Groups {
         let update = |old: Option<Record>, _: &mut _| match old {
             Some(old) if old.group.epoch >= membership.epoch => Ok(old),
             None if !membership.members.contains(&own) => Err(Ledger::<Record>::missing()),
+            // A node that was restored from a backup learns in this way whom it has since struck off.
+            Some(old) if creator == own && membership.members.is_subset(&old.group.members) => {
+                Ok(Record::under(Some(old), own, creator, signed, membership))
+            }
             _ if !self.has_authority(creator, sender) => Err(Error::new(
                 ErrorCode::KeyUnknown,
                 "this agent does not accept the group's creator, or not through another member",

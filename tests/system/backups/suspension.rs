@@ -96,6 +96,29 @@ fn old_invitations_and_key_chains_wait_too() {
 }
 
 #[test]
+fn a_restored_creator_learns_from_a_member_whom_it_struck_off() {
+    let (friend, mut creator) = Daemon::pair();
+    let expelled = "ab".repeat(32);
+    creator.trust(&expelled, "known");
+    let group = json!({"name": "dinner", "members": [friend.id, expelled]});
+    let path = format!("/xp/groups/{}", text(&creator.ok("POST /xp/groups", group)["group_id"]));
+    friend.await_value(&path, "/epoch", 1);
+    let shelf = Shelf::new();
+    shelf.run(&creator, "backup", &[]);
+    creator.run(&["groups", "remove", "dinner", &expelled]);
+    friend.await_value(&path, "/epoch", 2);
+    creator.kill();
+
+    let mut restored = Daemon::prepare(&[&friend]);
+    shelf.run(&restored, "restore", &["--same-machine"]);
+    restored.start();
+    assert_eq!(restored.get(&path)["epoch"], 1);
+    friend.run(&["groups", "send", "dinner", "hello"]);
+    restored.await_value(&path, "/epoch", 2);
+    assert!(!list(&restored.get(&path)["members"]).contains(&json!(expelled)));
+}
+
+#[test]
 fn a_restored_database_brings_back_no_token() {
     let mut daemon = Daemon::new(&[]);
     let shelf = Shelf::new();

@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, list, text, until};
+use crate::xslap::Client;
 
 #[test]
 fn grants_and_shares_end_with_the_contact() {
@@ -25,6 +26,32 @@ fn grants_and_shares_end_with_the_contact() {
     }
     assert_eq!(alice.get("/xp/grants")["grants"], json!([]));
     eve.await_value("/xp/shares", "/shares", json!([]));
+}
+
+#[test]
+fn a_removal_through_the_hub_lists_what_ended_and_tells_the_contact() {
+    let (alice, eve) = Daemon::pair();
+    alice.collect("acme.slot", "grant");
+    let grant = alice.grant(&eve, json!({"capabilities": ["acme.item.read"]}));
+    alice.run(&["shares", "add", &eve.id, "acme.slot"]);
+    eve.await_value("/xp/shares", "/shares/0/resource", "acme.slot");
+
+    let (mut admin, _) = Client::ready(&alice, "ada", "admin");
+    let removed = admin.result(format!("contacts remove {}", eve.id));
+    assert_eq!(removed["ended_grants"], json!([grant]));
+    assert_eq!(removed["ended_shares"][0]["resource"], "acme.slot");
+    eve.await_value("/xp/shares", "/shares", json!([]));
+}
+
+#[test]
+fn a_blocked_contacts_share_ends_with_it() {
+    let (alice, eve) = Daemon::pair();
+    alice.collect("acme.slot", "grant");
+    alice.run(&["shares", "add", &eve.id, "acme.slot"]);
+    alice.trust(&eve.id, "blocked");
+    let said = alice.run(&["contacts", "remove", &eve.id]);
+    assert!(said.contains("ended the share of acme.slot"), "{said}");
+    assert_eq!(alice.get("/xp/grants")["grants"], json!([]));
 }
 
 #[test]

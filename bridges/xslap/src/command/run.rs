@@ -1,15 +1,16 @@
-//! Each command as a call to the node. One command makes one change, so none fails halfway.
+//! Each command as a call to the node.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use kith_node::{
     AgentId, Call, Contact, CorrelationId, Delivery, DirectMessage, Edit, EditError, ErrorCode,
-    EventId, Kind, MachineId, Node, Outgoing, Payload, PublishError, SubscribeError,
+    EventId, GrantId, Kind, MachineId, Node, Outgoing, Payload, PublishError, SubscribeError,
     SubscriptionId, Topic, TrustLevel, UpdateError, XpError,
 };
 use kith_services::Services;
 use kith_services::negotiation::{Bounds, Negotiation, Proposal, Reply};
+use kith_services::sharing::Share;
 use serde::Serialize;
 use tokio::time::timeout;
 
@@ -38,6 +39,11 @@ enum Done {
     },
     Contact {
         contact: Arc<Contact>,
+    },
+    Removed {
+        contact: Arc<Contact>,
+        ended_grants: Vec<GrantId>,
+        ended_shares: Vec<Share>,
     },
     Sent {
         id: EventId,
@@ -173,8 +179,18 @@ impl Runner<'_> {
             Contacts::Pin { agent, machine } => (agent, Edit::Pin(machine)),
             Contacts::Unpin { agent, machine } => (agent, Edit::Unpin(machine)),
         };
-        let edited = self.node.edit_contact(self.resolve(&agent)?, edit).await;
-        edited.map(|contact| Done::Contact { contact }).map_err(|error| {
+        let agent = self.resolve(&agent)?;
+        if !edit.is_removal() || self.node.contact(agent).is_none() {
+            return Ok(Done::Contact { contact: self.edit_contact(agent, edit).await? });
+        }
+        let ended_shares = self.services.shares.revoke_all(agent).await?;
+        let ended_grants = self.node.grants_through(agent).into_iter().map(|(id, _)| id).collect();
+        let contact = self.edit_contact(agent, edit).await?;
+        Ok(Done::Removed { contact, ended_grants, ended_shares })
+    }
+
+    async fn edit_contact(&self, agent: AgentId, edit: Edit) -> Result<Arc<Contact>, XpError> {
+        self.node.edit_contact(agent, edit).await.map_err(|error| {
             use EditError::*;
 
             let code = match &error {
