@@ -57,6 +57,7 @@ mod tests {
         for line in EXAMPLES.lines().filter(|line| !line.is_empty()) {
             let words = format!("kith {}", arguments(line))
                 .replace("EVENT_ID", &"ab".repeat(32))
+                .replace("RECOVERY_KEY", &"ef".repeat(32))
                 .replace("AGENT_ID", &"cd".repeat(32));
             if let Err(error) = Cli::try_parse_from(shlex::split(&words).unwrap()) {
                 panic!("{line}: {error}");

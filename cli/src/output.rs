@@ -1,13 +1,13 @@
 //! Results go to stdout and everything else to stderr. No other agent's text reaches either raw.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use kith_api::types::{Contacts, Failure, Identity};
-use kith_node::{AgentId, Timestamp, UnixTime, XpError};
+use kith_node::{AgentId, Timestamp, TrustLevel, UnixTime, XpError};
 use serde::Serialize;
 
 use crate::client::{Client, Refusal};
@@ -164,25 +164,33 @@ pub(crate) fn ago(time: UnixTime) -> String {
     format!("{} ago", span(UnixTime::now().since(time).as_secs()))
 }
 
-/// The labels of the contacts, for output that names several agents.
+/// The labels of the contacts and which are blocked, for output that names several agents.
 pub(crate) struct Names {
     own_id: AgentId,
     labels: HashMap<AgentId, String>,
+    blocked: HashSet<AgentId>,
 }
 
 impl Names {
     pub(crate) fn fetch(client: &Client) -> Result<Self> {
         let (Contacts { contacts, .. }, own) =
             (client.get("/contacts")?, client.get::<Identity>("/agent")?);
+        let blocked = contacts.iter().filter(|it| it.trust_level == TrustLevel::Blocked);
+        let blocked = blocked.map(|it| it.agent_id).collect();
         let labels = contacts
             .into_iter()
             .filter_map(|contact| Some((contact.agent_id, contact.label.clone()?)));
         let labels = labels.chain([(own.agent_id, "you".to_owned())]).collect();
-        Ok(Self { own_id: own.agent_id, labels })
+        Ok(Self { own_id: own.agent_id, labels, blocked })
     }
 
     pub(crate) fn own_id(&self) -> AgentId {
         self.own_id
+    }
+
+    /// Whether an agent is a contact that was blocked or revoked on this node.
+    pub(crate) fn is_blocked(&self, agent: AgentId) -> bool {
+        self.blocked.contains(&agent)
     }
 
     /// Calls this agent's classical address "you" as well.

@@ -217,6 +217,7 @@ fn an_heir_must_wait_out_the_silence_and_a_new_plan_needs_a_person() {
     });
 
     bob.await_value("/waiting", "/successions", 1);
+    assert!(bob.run(&["recovery"]).contains("because its plan was new"));
     assert_eq!(bob.get(&format!("/contacts/{old}"))["contact"]["trust_level"], "trusted");
     assert!(
         failure(&mut bob.command(&["recovery", "accept", "alice", &"ab".repeat(32), "--yes"]))
@@ -233,10 +234,15 @@ fn a_key_that_was_revoked_as_stolen_is_succeeded_and_its_policy_holds() {
     plan(&alice, json!({"organization": acme.id}));
     alice.kill();
     bob.run(&["controlled", "policy", "alice", "--revocable"]);
-    bob.run(&["contacts", "revoke", "alice", "--reason", "stolen"]);
+    bob.run(&["grants", "add", "alice", "--capability", "acme.read", "--force"]);
+    let revoked = bob.run(&["contacts", "revoke", "alice", "--reason", "stolen"]);
+    assert!(revoked.contains("(alice) is revoked"), "{revoked}");
+    assert!(bob.run(&["contacts"]).contains("revoked"));
+    assert!(text(&bob.get("/xp/grants")["grants"][0]["warning"]).contains("key is revoked"));
 
     acme.run(&["recovery", "issue", &alice.id, &acme.id, "--yes"]);
     bob.await_value("/xp/recovery", "/successions/0/state", "pending");
+    assert!(bob.run(&["recovery"]).contains("because you have blocked or revoked its old key"));
     bob.run(&["recovery", "accept", &alice.id, &acme.id, "--yes"]);
     assert_eq!(bob.get(&format!("/contacts/{}", acme.id))["contact"]["trust_level"], "known");
     assert_eq!(

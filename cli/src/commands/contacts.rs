@@ -1,15 +1,19 @@
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use kith_api::types::{
-    AddContact, AddMachine, Contacts, Empty, Ended, OneAgent, OneContact, Revocations, Revoke,
-    SetTrust, UpdateContact,
+    AddContact, AddMachine, Contacts, Empty, Ended, Keys, OneAgent, OneContact, Revocations,
+    Revoke, SetTrust, UpdateContact,
 };
 use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
 
 use super::grants::describe;
 use crate::client::Client;
 use crate::output::{Output, ago, joined, list, name, or_dash, table};
+
+/// It takes a request to tell a revoked contact from a blocked one, so a list asks about only this many.
+const MAX_REVOCATION_LOOKUPS: usize = 256;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -57,7 +61,7 @@ enum Command {
         /// The machine to unpin [default: all]
         machine: Option<String>,
     },
-    /// Block an agent's key for good; this cannot be undone
+    /// Block an agent's key for good, on this node only; this cannot be undone
     Revoke {
         agent: String,
         /// Why, for the record
@@ -94,23 +98,35 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         Command::Pin { agent, machine } => pin(client.get(&path(&agent)?)?, machine, client)?,
         Command::Unpin { agent, machine } => unpin(client.get(&path(&agent)?)?, machine, client)?,
         Command::Revoke { agent, reason } => {
-            client.post(&format!("{}/revoke", path(&agent)?), &Revoke { reason })?
+            return revoke(client.resolve(&agent)?, reason, client, output);
         }
         Command::Remove { agent, unblock } => {
             return remove(&client.get(&path(&agent)?)?, unblock, client, output);
         }
     };
-    report(&changed, output)
+    report(&changed, client, output)
 }
 
 /// Says how a contact stands after a change.
-pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
+pub(super) fn report(changed: &OneContact, client: &Client, output: Output) -> Result<()> {
+    let revoked = revoked_keys([&changed.contact], client, output)?;
     output.result(changed, |changed| {
-        [summary(&changed.contact)]
+        [summary(&changed.contact, &revoked)]
             .into_iter()
             .chain(changed.ended.iter().flat_map(losses))
             .collect()
     })
+}
+
+fn revoke(id: AgentId, reason: String, client: &Client, output: Output) -> Result<()> {
+    report(&client.post(&format!("/contacts/{id}/revoke"), &Revoke { reason })?, client, output)?;
+    output.note(format_args!(
+        "This holds on this node only. Ask its other contacts, and the operators of its mailboxes, to run: kith contacts revoke {id} --reason REASON"
+    ));
+    output.note(
+        "Whoever has the key can still collect the mail that waits at a mailbox, until that mailbox revokes it too.",
+    );
+    Ok(())
 }
 
 fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) -> Result<()> {
@@ -131,9 +147,9 @@ fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) ->
     Ok(())
 }
 
-fn summary(contact: &Contact) -> String {
+fn summary(contact: &Contact, revoked: &HashSet<AgentId>) -> String {
     let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
-    format!("{}{label} is {}", contact.agent_id.short(), standing(contact))
+    format!("{}{label} is {}", contact.agent_id.short(), standing(contact, revoked))
 }
 
 /// A line for each thing that a contact has lost.
@@ -150,15 +166,17 @@ fn losses(ended: &Ended) -> impl Iterator<Item = String> {
 }
 
 fn list_all(client: &Client, output: Output) -> Result<()> {
+    let all: Contacts = client.get("/contacts")?;
+    let revoked = revoked_keys(&all.contacts, client, output)?;
     let row = |contact: &Arc<Contact>| {
         [
             contact.agent_id.short(),
             or_dash(contact.label.as_ref()),
-            standing(contact),
+            standing(contact, &revoked),
             or_dash(contact.last_seen.map(ago)),
         ]
     };
-    output.result(&client.get::<Contacts>("/contacts")?, |Contacts { contacts, .. }| {
+    output.result(&all, |Contacts { contacts, .. }| {
         let empty = "no contacts; add one with `kith contacts add ID --label NAME`";
         list(["AGENT", "LABEL", "TRUST", "SEEN"], contacts.iter().map(row), empty)
     })
@@ -167,11 +185,12 @@ fn list_all(client: &Client, output: Output) -> Result<()> {
 fn show(found: &OneContact, client: &Client, output: Output) -> Result<()> {
     let Revocations { revocations } =
         client.get(&format!("/contacts/{}/revocations", found.agent_id))?;
+    let revoked = revoked_keys([&found.contact], client, output)?;
     output.result(found, |OneContact { contact, .. }| {
         let mut rows = vec![
             ("agent", contact.agent_id.to_string()),
             ("label", or_dash(contact.label.as_ref())),
-            ("trust", standing(contact)),
+            ("trust", standing(contact, &revoked)),
             ("added", ago(contact.added_at)),
             ("seen", or_dash(contact.last_seen.map(ago))),
         ];
@@ -236,8 +255,30 @@ fn called(contact: &Contact) -> String {
     name(contact.agent_id, contact.label.as_deref())
 }
 
-fn standing(contact: &Contact) -> String {
+/// The keys that have revoked themselves, and those of `contacts` that were revoked here.
+/// JSON output has no use for them.
+fn revoked_keys<'a>(
+    contacts: impl IntoIterator<Item = &'a Arc<Contact>>,
+    client: &Client,
+    output: Output,
+) -> Result<HashSet<AgentId>> {
+    let mut revoked = HashSet::new();
+    if output.is_json() {
+        return Ok(revoked);
+    }
+    let signed = client.get::<Keys>("/xp/keys")?.revocations;
+    revoked.extend(signed.iter().filter(|it| it.revoker == it.key).map(|it| it.key));
+    let blocked = contacts.into_iter().filter(|it| it.trust_level == TrustLevel::Blocked);
+    for contact in blocked.take(MAX_REVOCATION_LOOKUPS) {
+        let path = format!("/contacts/{}/revocations", contact.agent_id);
+        revoked.extend(client.get::<Revocations>(&path)?.revocations.iter().map(|it| it.agent_id));
+    }
+    Ok(revoked)
+}
+
+fn standing(contact: &Contact, revoked: &HashSet<AgentId>) -> String {
     match contact.identity_type {
+        _ if revoked.contains(&contact.agent_id) => "revoked".to_owned(),
         IdentityType::Pinned => format!("{}, pinned", contact.trust_level),
         _ => contact.trust_level.to_string(),
     }

@@ -20,6 +20,7 @@ use crate::output::{Names, Output, ago, name, span, word};
 
 const PATH: &str = "/xp/recovery";
 const FINAL: &str = "A plan with no passphrase can never be changed under this key.";
+const CONTESTED: &str = "its plan may be a thief's, since another came or its key was revoked";
 
 #[derive(clap::Args)]
 #[command(
@@ -78,7 +79,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Plan {
-    /// Ask for a passphrase, and leave what it opens with your mailboxes. A plan without one can never be changed
+    /// Ask for a passphrase, and leave the recovery key with your mailboxes, encrypted under it. A plan without one can never be changed
     #[arg(long)]
     passphrase: bool,
     #[command(flatten)]
@@ -162,7 +163,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             let kept = all.kept.iter().filter(|it| !has_moved(it)).map(|it| kept(it, &names));
             own.into_iter()
                 .chain(kept)
-                .chain(all.successions.iter().map(succession))
+                .chain(all.successions.iter().map(|it| succession(it, &all.kept, &names)))
                 .chain(all.attempts.iter().flat_map(attempt))
                 .collect()
         }),
@@ -223,7 +224,9 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         Command::Release(it) => hand_over(it, "release"),
         Command::Issue(it) => hand_over(it, "issue"),
         Command::Accept(it) => {
-            output.result(&it.post("accept", client)?, |it| vec![succession(it)])
+            output.result(&it.post("accept", client)?, |it| vec![succession(it, &[], &names)])?;
+            output.note("Grants, shares and places in groups do not move to the new key. Give them again with `kith grants add`, `kith mcp share`, `kith shares add` and `kith groups add`.");
+            Ok(())
         }
         Command::Forget { agent } => {
             done("forgotten", client.delete(&format!("{PATH}/kept/{}", client.resolve(&agent)?))?)
@@ -349,9 +352,7 @@ fn kept(it: &Kept, names: &Names) -> String {
     let owner = it.plan.agent_id;
     let ask = format!("ask for its key in person, and run `kith recovery confirm {owner:.12} KEY`");
     let standing = match it.basis {
-        _ if it.contested => {
-            format!("its plan may be a thief's, since another came or its key was revoked; {ask}")
-        }
+        _ if it.contested => format!("{CONTESTED}; {ask}"),
         Basis::Confirmed => "its plan is confirmed".to_owned(),
         Basis::Introduction => format!("its plan came when you met, {}", ago(it.pinned_at)),
         _ => format!("its plan came {}, and is not confirmed; {ask}", ago(it.pinned_at)),
@@ -370,11 +371,12 @@ fn kept(it: &Kept, names: &Names) -> String {
     format!("{} ({owner}): {}", names.of(owner), facts.join("; "))
 }
 
-fn succession(it: &Succession) -> String {
+fn succession(it: &Succession, plans: &[Kept], names: &Names) -> String {
     let (who, way) = (name(it.old_key, it.label.as_deref()), word(&it.way).replace('_', " "));
     match it.state {
         SuccessionState::Pending => format!(
-            "{who} may have a new key, by its {way}, but its plan is unconfirmed, new or contested, or its old key is blocked. Ask for the id in person, and run `kith recovery accept {:.12} ID`",
+            "{who} may have a new key, by its {way}, but you must decide, because {}. Ask for the new id in person, and run `kith recovery accept {:.12} NEW_ID`",
+            why_pending(it.old_key, plans, names),
             it.old_key
         ),
         _ => format!(
@@ -383,6 +385,17 @@ fn succession(it: &Succession) -> String {
             it.new_key,
             ago(it.heard_at)
         ),
+    }
+}
+
+/// Why the successor of `old` was not followed without asking.
+fn why_pending(old: AgentId, plans: &[Kept], names: &Names) -> &'static str {
+    match plans.iter().find(|it| it.plan.agent_id == old) {
+        Some(plan) if plan.contested => CONTESTED,
+        _ if names.is_blocked(old) => "you have blocked or revoked its old key",
+        Some(plan) if plan.basis == Basis::Unconfirmed => "you have not confirmed its plan",
+        Some(plan) if plan.basis == Basis::Introduction => "its plan was new, and not confirmed",
+        _ => "its old key was blocked, or its plan was in doubt, when it asked",
     }
 }
 

@@ -7,6 +7,10 @@ use crate::client::Client;
 use crate::output::{Output, joined, table};
 
 const NOTHING: &str = "nothing is suspended";
+/// What a restore does not protect against.
+pub(super) const NOT_SUSPENDED: &str = "A restore leaves contacts and groups as they were at the backup, \
+    so mail goes again to a key that you have revoked, blocked or removed since. Check `kith contacts` \
+    and `kith groups`, and do that again before you send anything.";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -24,7 +28,11 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command.unwrap_or(Command::List) {
-        Command::List => output.result(&client.get("/suspended")?, review),
+        Command::List => {
+            output.result(&client.get("/suspended")?, review)?;
+            output.note(NOT_SUSPENDED);
+            Ok(())
+        }
         Command::Confirm => {
             let confirmed: Suspended = client.post("/suspended/confirm", &Empty {})?;
             output.result(&confirmed, |it| {
@@ -47,7 +55,7 @@ fn review(all: &Suspended) -> Vec<String> {
     let mut lines =
         table(rows.map(|(what, which, commands)| [what.to_owned(), which, commands.to_owned()]));
     lines.push(String::new());
-    lines.push("Revoke again what you revoked after the backup, and check `kith contacts`.".into());
+    lines.push("Of these, revoke again what you revoked after the backup.".into());
     lines.push("Then run `kith suspended confirm`.".into());
     lines
 }

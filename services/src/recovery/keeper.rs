@@ -188,7 +188,8 @@ impl Keeper {
         let trust_level = self.level_of(old);
         let accept = |it: &mut Move, _: &mut _| {
             if it.succession.new_key != new {
-                return Err(out_of_turn("that is not the key that asked"));
+                let words = "that is not the key that asked. Check the id with its owner, in person or by voice. If it is right, have the owner run `kith recovery announce` under that key, and try again";
+                return Err(out_of_turn(words));
             }
             if it.succession.state == SuccessionState::Pending {
                 (it.succession.state, it.trust_level) = (SuccessionState::Moving, trust_level?);

@@ -182,6 +182,7 @@ pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result
             "What it allowed others is suspended. Start the daemon, and run `kith suspended`.",
         );
     }
+    output.note(super::suspended::NOT_SUSPENDED);
     if !args.same_machine {
         output.note("This is a new machine to others. A contact who has pinned the agent must pin it again.");
     }

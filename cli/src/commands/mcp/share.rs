@@ -83,11 +83,11 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
 
     let (labels, mut grants) = (Names::fetch(&client)?, grants_for(&source, &client)?);
     for other in grants.iter().filter(|it| it.id != made.id) {
-        output.note(format_args!(
-            "The grant {}, to {}, also covers some of {name}.",
-            other.id,
-            labels.of(other.grant.grantee)
-        ));
+        let which = format!("The grant {}, to {}", other.id, labels.of(other.grant.grantee));
+        output.note(match &other.warning {
+            Some(warning) => format!("{which}, names some of {name}, but {warning}."),
+            None => format!("{which}, also covers some of {name}."),
+        });
     }
     grants.retain(|it| it.grant.grantee == agent);
     let (open, closed): (Vec<_>, Vec<_>) =
