@@ -30,6 +30,13 @@ fn an_expired_event_is_shown_until_it_is_dismissed() {
     assert_eq!(alice.get("/xp/outbox")["failures"][0]["id"], sent[1]["id"]);
     assert_eq!(alice.run(&["outbox", "dismiss", "--all"]), "dismissed 1\n");
     assert!(alice.run(&["status"]).contains("nothing is waiting"));
+    let again = alice.ok(&format!("POST /xp/outbox/{id}/retry"), "");
+    let event = &alice
+        .ok("POST /xp/history", json!({"filter": format!("id={}", text(&again["id"]))}))["events"]
+        [0]["event"];
+    assert!(
+        event["expires"].as_u64().unwrap() >= event["timestamp"].as_u64().unwrap() + 30 * 24 * 3600
+    );
     assert_eq!(alice.fate(&sent[0])["state"], "expired");
 }
 
@@ -159,6 +166,8 @@ fn revoking_says_which_events_a_mailbox_already_has() {
     alice.run(&["contacts", "revoke", &bob.id, "--reason", "stolen"]);
     alice.await_fate(&left, "refused");
     assert!(text(&alice.fate(&left)["reason"]).contains("may still be collected"));
+    let retry = failure(&mut alice.command(&["outbox", "retry", &text(&left["id"])]));
+    assert!(retry.contains("a key that is revoked"), "{retry}");
 }
 
 #[test]

@@ -1,7 +1,5 @@
 //! What a user can do about events that have not been delivered.
 
-use std::time::Duration;
-
 use kith_identity::AgentId;
 use kith_store::{Delivery, Failures, StoreError};
 use kith_xprotocol::blob::FileMessage;
@@ -49,8 +47,8 @@ impl Node {
         Ok(cancelled.len())
     }
 
-    /// An event that was sent from here, as it was given to [`send`](Self::send), unless it has
-    /// been deleted.
+    /// An event that was sent from here, ready to be sent again, unless it has been deleted. Its
+    /// lifetime is at least the default.
     pub async fn outgoing(&self, id: EventId) -> Result<Option<Outgoing>, Error> {
         let Some((event, payload)) = self.noting(self.context.store.sent(id).await)? else {
             return Ok(None);
@@ -61,12 +59,12 @@ impl Node {
         let mut outgoing = Outgoing::new(to.id(), header.kind, payload);
         outgoing.correlation_id = Some(header.correlation_id);
         outgoing.schema_version = header.schema_version.parse().ok();
-        outgoing.expires_in = lifetime.clamp(Duration::from_secs(1), Outgoing::LONGEST_LIFETIME);
+        outgoing.expires_in = lifetime.clamp(outgoing.expires_in, Outgoing::LONGEST_LIFETIME);
         Ok(Some(outgoing))
     }
 
-    /// Sends again what an expired, refused or cancelled event said, as a new event with the same
-    /// lifetime, and dismisses the old one. Doing so twice gives the same new event.
+    /// Sends again what an expired, refused or cancelled event said, as a new event, and
+    /// dismisses the old one. Doing so twice gives the same new event.
     pub async fn retry(&self, id: EventId) -> Result<Sent, Error> {
         let refusal = |words: &str| Err(Error::new(ErrorCode::ConstraintViolated, words));
         let delivery = self.progress(id).await?.map(|progress| progress.delivery);
@@ -81,6 +79,12 @@ impl Node {
         if outgoing.kind.as_str() == FileMessage::KIND {
             return refusal(
                 "a file is not kept for a retry; send it again with `kith send --file`",
+            );
+        }
+        if self.revocation(outgoing.to).is_some() {
+            return refusal(
+                "that event was for a key that is revoked. If its owner has a new key, send to \
+                 that; `kith history --with ID` has the text",
             );
         }
         outgoing.idempotency_key = Some(format!("retry {id}"));
