@@ -1,5 +1,5 @@
 //! Ends a task, a proposal or a request as soon as it is known that its recipient will not take it,
-//! and marks a share or a lock likewise.
+//! marks a share or a lock likewise, and lists a group's message among the failures.
 //!
 //! That is known in one of two ways: the [`Post`](crate::post::Post) could not deliver the letter, or
 //! the recipient answered it with an `xp.error`.
@@ -111,6 +111,7 @@ impl Services {
         self.delegations.on_refusal(refusal).await?;
         self.negotiations.on_refusal(refusal).await?;
         self.introductions.on_refusal(refusal).await?;
+        self.groups.on_refusal(refusal).await?;
         self.shares.on_refusal(refusal).await?;
         self.locks.issued.on_refusal(refusal).await?;
         self.privacy.on_refusal(refusal).await?;

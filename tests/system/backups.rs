@@ -8,6 +8,7 @@ use tempfile::TempDir;
 
 use crate::daemon::{Daemon, failure, list, text, until};
 
+mod groups;
 mod suspension;
 
 /// A place for a backup and its passphrase.

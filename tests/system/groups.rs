@@ -195,3 +195,15 @@ fn a_reply_names_its_message_by_number() {
     let messages = &alice.get(&format!("{path}/messages"))["messages"];
     assert_eq!(messages[1]["reply_to"], messages[0]["message_id"]);
 }
+
+#[test]
+fn deleting_the_history_says_how_to_delete_a_groups_messages() {
+    let ([alice, bob, _carol], path) = dinner();
+    alice.run(&["groups", "send", "dinner", "the password"]);
+    await_texts(&bob, &path, &["the password"]);
+    let deleted = bob.command(&["history", "delete", "--all"]).output().unwrap();
+    assert!(String::from_utf8_lossy(&deleted.stderr).contains("`kith groups clear GROUP`"));
+    await_texts(&bob, &path, &["the password"]);
+    bob.run(&["groups", "clear", "dinner"]);
+    until("the text to leave the disk", || !bob.has_on_disk("the password"));
+}

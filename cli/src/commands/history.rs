@@ -35,7 +35,7 @@ enum Command {
     Delete {
         #[command(flatten)]
         selection: Selection,
-        /// Needed to delete everything; requests to the store then go too
+        /// Needed to delete every event; requests to the store then go too, but groups' messages stay
         #[arg(long)]
         all: bool,
     },
@@ -162,7 +162,14 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 "choose events, as with --before or --with, or pass --all"
             );
             let deleted = client.post("/xp/history/delete", &DeleteHistory { filter })?;
-            output.result(&deleted, |Deleted { deleted }| vec![format!("deleted {deleted}")])
+            output.result(&deleted, |Deleted { deleted }| vec![format!("deleted {deleted}")])?;
+            if all {
+                output.note(
+                    "Groups' messages are not in the history, and remain: `kith groups clear GROUP` \
+                     deletes them. So do events that are still queued: see `kith outbox`.",
+                );
+            }
+            Ok(())
         }
     }
 }

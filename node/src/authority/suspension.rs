@@ -19,6 +19,8 @@ use crate::{Home, Node};
 
 const SPACE: &str = "kith.suspension";
 const KEY: &str = "restored";
+/// The time of the last restore, in milliseconds. It outlasts the suspension.
+const TIME_KEY: &str = "restored_at";
 
 /// What came from a backup, and has no effect until [`Node::confirm_suspended`].
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -78,7 +80,7 @@ impl Home {
 }
 
 async fn suspend(store: &Store, ended: &[&str]) -> Result<bool, StoreError> {
-    let mut changes = Changes::default();
+    let mut changes = Changes::default().put(SPACE, TIME_KEY, &UnixTime::now().as_millis());
     for space in ended {
         for key in store.record_keys(space).await? {
             changes = changes.delete(space, key);
@@ -104,6 +106,11 @@ async fn suspend(store: &Store, ended: &[&str]) -> Result<bool, StoreError> {
 }
 
 impl Node {
+    /// When this home was last restored from a backup, if ever.
+    pub async fn restored_at(&self) -> Result<Option<UnixTime>, StoreError> {
+        Ok(self.record(SPACE, TIME_KEY).await?.map(UnixTime::from_millis))
+    }
+
     /// What a restore has suspended, or `None` if nothing waits to be confirmed.
     pub async fn suspended(&self) -> Result<Option<Suspended>, StoreError> {
         let open = self.noting(self.context.store.open_invitations(UnixTime::now()).await)?;

@@ -21,10 +21,12 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn};
-use crate::notice::{Notice, check_contact, check_len, derive_id};
-use crate::post::{Letter, Post};
+use crate::notice::{Notice, check_len, derive_id};
+use crate::post::Post;
 
+mod members;
 mod record;
+mod refusals;
 
 use record::{Leave, Membership, Record, Said, Update, slot};
 
@@ -106,15 +108,15 @@ pub struct Groups(Ledger<Record>);
 impl Groups {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
+        this.catch_up().await?;
         post.node.spawn(this.clone().follow_trust());
         post.node.offer_extension("xp.groups", this.clone()).await.map(|()| this)
     }
 
     /// Makes a group of this agent and some of its contacts, each of which must have it as a contact too.
     pub async fn create(&self, name: String, members: &[AgentId]) -> Result<Group, Error> {
-        let (own, nonce) = (self.own(), CorrelationId::random());
-        let (id, first) =
-            (derive_id(own, &nonce), Membership { nonce, name, epoch: 0, members: [own].into() });
+        let first = Membership::new(self.own(), name);
+        let id = derive_id(self.own(), &first.nonce);
         Ok(self.0.put(id, |_, letters| self.sign(None, first, members, &[], letters)).await?.group)
     }
 
@@ -229,6 +231,7 @@ impl Groups {
                 letters.extend(record.tell(&record.update(), node, &record.group.members)?);
             }
             letters.extend(record.tell(&said, node, &record.group.members)?);
+            record.written += 1;
             let (message, changes) = record.log(node.agent_id(), node.machine_id(), said);
             sent = Some(message);
             Ok((record, changes))
@@ -310,80 +313,6 @@ impl Groups {
                 Ok(()) => changed.await,
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
-        }
-    }
-
-    /// Signs the next membership, and sends it to those who are in the group and those who were.
-    fn sign(
-        &self,
-        old: Option<Record>,
-        mut membership: Membership,
-        add: &[AgentId],
-        remove: &[AgentId],
-        letters: &mut Vec<Letter>,
-    ) -> Result<Record, Error> {
-        let (node, own) = (self.0.node(), self.own());
-        for agent in add {
-            check_contact(node, *agent)?;
-            node.check_recipient(*agent)?;
-        }
-        if let Some(agent) =
-            remove.iter().find(|agent| **agent == own || !membership.members.contains(agent))
-        {
-            return Err(out_of_turn(format!(
-                "{} is the creator, or is not a member",
-                agent.short()
-            )));
-        }
-        membership.members.extend(add);
-        let told = membership.members.clone();
-        membership.members.retain(|member| !remove.contains(member));
-        membership.epoch += 1;
-        membership.check()?;
-        let mut record = Record::under(old, own, own, node.sign(&membership)?, membership);
-        record.is_passed_on = true;
-        letters.extend(record.tell(&record.update(), node, &told)?);
-        Ok(record)
-    }
-
-    async fn on_update(
-        &self,
-        sender: AgentId,
-        Update { group_id, membership: signed }: Update,
-    ) -> Result<(), Error> {
-        let found = signed.verify::<Membership>().map_err(|error| error.at("membership"))?;
-        let (own, creator, membership) = (self.own(), found.author, found.claim);
-        if group_id != derive_id(creator, &membership.nonce) {
-            let words =
-                format!("it is signed by {}, which did not create that group", creator.short());
-            return Err(Error::new(ErrorCode::SignatureInvalid, words).at("membership"));
-        }
-        membership.check()?;
-        let update = |old: Option<Record>, _: &mut _| match old {
-            Some(old) if old.group.epoch >= membership.epoch => Ok(old),
-            None if !membership.members.contains(&own) => Err(Ledger::<Record>::missing()),
-            // A node that was restored from a backup learns in this way whom it has since struck off.
-            Some(old) if creator == own && membership.members.is_subset(&old.group.members) => {
-                Ok(Record::under(Some(old), own, creator, signed, membership))
-            }
-            _ if !self.has_authority(creator, sender) => Err(Error::new(
-                ErrorCode::KeyUnknown,
-                "this agent does not accept the group's creator, or not through another member",
-            )),
-            old => Ok(Record::under(old, own, creator, signed, membership)),
-        };
-        self.0.put(group_id, update).await.map(drop)
-    }
-
-    /// Whether a list that `creator` signed counts, when `sender` delivers it.
-    fn has_authority(&self, creator: AgentId, sender: AgentId) -> bool {
-        let node = self.0.node();
-        match sender == creator {
-            // This node makes its own groups' lists, so a later one is from a copy of its key.
-            _ if creator == self.own() => false,
-            // The sender's machine was judged when the event was admitted.
-            true => node.accepts(creator),
-            false => node.accepts_forwarded(creator),
         }
     }
 

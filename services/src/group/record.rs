@@ -31,6 +31,15 @@ pub(super) struct Record {
     pub(super) cleared: u64,
     #[serde(default)]
     segments: Segments,
+    /// Whether this agent, as the creator, may have signed later lists than this home knows.
+    #[serde(default)]
+    pub(super) may_be_stale: bool,
+    /// How many messages and lists this agent has written to the group.
+    #[serde(default)]
+    pub(super) written: u64,
+    /// How many of those each member has refused.
+    #[serde(default)]
+    refused: BTreeMap<AgentId, u64>,
 }
 
 /// How large a group's log is.
@@ -77,6 +86,9 @@ pub(super) struct Membership {
     pub(super) name: String,
     pub(super) epoch: u64,
     pub(super) members: BTreeSet<AgentId>,
+    /// The epoch in which each member was last added. One that has none counts from this list.
+    #[serde(default)]
+    pub(super) added: BTreeMap<AgentId, u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -115,16 +127,26 @@ impl Record {
         signed: Statement,
         membership: Membership,
     ) -> Self {
-        let Membership { nonce, name, epoch, members } = membership;
+        let Membership { nonce, name, epoch, members, .. } = membership;
         let state = match old.as_ref().map(|old| old.group.state) {
             _ if !members.contains(&own) => State::Removed,
             Some(State::Leaving) => State::Leaving,
             _ => State::Member,
         };
-        let (last_seq, cleared, segments, mut latest) = old
-            .map(|old| (old.group.last_seq, old.cleared, old.segments, old.latest))
+        let (last_seq, cleared, segments, mut latest, written, mut refused) = old
+            .map(|old| {
+                (
+                    old.group.last_seq,
+                    old.cleared,
+                    old.segments,
+                    old.latest,
+                    old.written,
+                    old.refused,
+                )
+            })
             .unwrap_or_default();
         latest.retain(|member, _| members.contains(member));
+        refused.retain(|member, _| members.contains(member));
         let group = Group {
             group_id: derive_id(creator, &nonce),
             name,
@@ -134,7 +156,32 @@ impl Record {
             state,
             last_seq,
         };
-        Self { group, membership: signed, is_passed_on: false, latest, cleared, segments }
+        Self {
+            group,
+            membership: signed,
+            is_passed_on: false,
+            latest,
+            cleared,
+            segments,
+            may_be_stale: false,
+            written,
+            refused,
+        }
+    }
+
+    /// Whether `list` has the epoch and the members that are in force here.
+    pub(super) fn has(&self, list: &Membership) -> bool {
+        self.group.epoch == list.epoch && self.group.members == list.members
+    }
+
+    /// Counts a refusal, unless `by` is no member or has already refused as much as was written.
+    pub(super) fn count_refusal(&mut self, by: AgentId) -> bool {
+        let count = self.refused.get(&by).copied().unwrap_or(0);
+        let is_due = self.group.members.contains(&by) && count < self.written;
+        if is_due {
+            self.refused.insert(by, count + 1);
+        }
+        is_due
     }
 
     /// The group as it stands under the node's present trust in its creator.
@@ -202,12 +249,41 @@ pub(super) fn slot(group: GroupId, seq: u64) -> String {
 }
 
 impl Membership {
+    /// What a group's first list is made from.
+    pub(super) fn new(creator: AgentId, name: String) -> Self {
+        Self {
+            nonce: CorrelationId::random(),
+            name,
+            epoch: 0,
+            members: [creator].into(),
+            added: BTreeMap::new(),
+        }
+    }
+
+    /// Becomes the list of a later epoch.
+    pub(super) fn advance(&mut self, epoch: u64, add: &[AgentId], remove: &[AgentId]) {
+        let kept = self.members.iter().map(|member| (*member, self.added_in(member)));
+        let all = kept.chain(add.iter().map(|member| (*member, epoch)));
+        self.added = all.filter(|(member, _)| !remove.contains(member)).collect();
+        self.members = self.added.keys().copied().collect();
+        self.epoch = epoch;
+    }
+
+    /// The members of this list that another list lacks, although they had been added by its epoch.
+    pub(super) fn struck_off_by(&self, epoch: u64, members: &BTreeSet<AgentId>) -> Vec<AgentId> {
+        self.members.difference(members).filter(|it| self.added_in(it) <= epoch).copied().collect()
+    }
+
+    fn added_in(&self, member: &AgentId) -> u64 {
+        self.added.get(member).copied().unwrap_or(self.epoch)
+    }
+
     pub(super) fn check(&self) -> Result<(), Error> {
         check_len(&self.name, MAX_NAME_LEN, "name")?;
         let error = || {
             Error::new(ErrorCode::FieldOutOfRange, format!("a group has at most {MAX_MEMBERS}"))
                 .at("members")
         };
-        (self.members.len() <= MAX_MEMBERS).then_some(()).ok_or_else(error)
+        (self.members.len().max(self.added.len()) <= MAX_MEMBERS).then_some(()).ok_or_else(error)
     }
 }

@@ -112,8 +112,6 @@ fn a_restored_creator_learns_from_a_member_whom_it_struck_off() {
     let mut restored = Daemon::prepare(&[&friend]);
     shelf.run(&restored, "restore", &["--same-machine"]);
     restored.start();
-    assert_eq!(restored.get(&path)["epoch"], 1);
-    friend.run(&["groups", "send", "dinner", "hello"]);
     restored.await_value(&path, "/epoch", 2);
     assert!(!list(&restored.get(&path)["members"]).contains(&json!(expelled)));
 }
