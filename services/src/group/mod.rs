@@ -53,7 +53,7 @@ pub struct Group {
     pub name: String,
     /// The only agent that can change its members.
     pub creator: AgentId,
-    /// Counts those changes, from 1.
+    /// Grows with each of those changes, from 1.
     pub epoch: u64,
     /// Everyone in it, the creator included.
     pub members: BTreeSet<AgentId>,

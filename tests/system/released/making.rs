@@ -57,6 +57,7 @@ fn make_a_home() {
     scene.shop();
     scene.channel();
     scene.plans();
+    scene.failed_mail();
     scene.mail_while_away();
     scene.succession();
     scene.mail_for_others();
@@ -139,7 +140,7 @@ impl Scene {
         let no_error = json!({"field": "kind", "op": "neq", "value": "xp.error"});
         let questions = [
             // Once the request that waits for a worker has expired, Alice has an error to send.
-            but(get("/waiting"), &["queued"]),
+            but(get("/waiting"), &["queued", "recovery_plans"]),
             but(get("/xp/outbox"), &["reason", "events"]),
             but(get("/xp/conversations"), &["last_at"]),
             but(post("/xp/history", json!({"filter": no_error, "page_size": 100})), &["event"]),
@@ -362,6 +363,17 @@ impl Scene {
         dave.run(&["mailboxes", "remove", &alice.id]);
         until("the news", || list(&alice.discovered(&dave.id)["mailboxes"]).len() == 1);
         self.add("alone", [get("/xp/recovery")]);
+    }
+
+    fn failed_mail(&mut self) {
+        let Self { alice, dave, .. } = self;
+        dave.kill();
+        let brief = json!({"to": dave.id, "kind": "test.note", "payload": "late", "expires_in": 1});
+        assert_eq!(alice.call("POST /xp/send", brief).0, 410);
+        dave.start();
+        // The sweep at a start moves it from the queue to the failures.
+        alice.restart();
+        self.add("alone", [but(get("/xp/outbox"), &["queues"])]);
     }
 
     fn mail_while_away(&mut self) {
