@@ -171,7 +171,9 @@ fn announcement_sizes() -> [usize; 2] {
     reach.reachable_via = vec![Relay::new(machine.id(), addresses); 2];
     reach.relay_candidates = vec![machine.id(); 4];
     let validity = Heartbeat::new(Config::default().heartbeat).force(1, UnixTime::now()).validity;
-    let identity =
-        Announcement::identity(&agent, &machine, None, Default::default(), reach.clone(), validity);
+    let mut profile = kith_discovery::Profile::default();
+    let (x25519, ml_kem) = kith_identity::EphemeralKey::generate().public();
+    profile.prekey = Some([&x25519[..], &ml_kem].concat().into());
+    let identity = Announcement::identity(&agent, &machine, None, profile, reach.clone(), validity);
     [identity, Announcement::machine(&machine, reach, validity)].map(|a| a.encoded().len())
 }

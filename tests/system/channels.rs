@@ -261,6 +261,10 @@ fn closing_holds_at_both_ends_and_is_shown_at_both() {
 
     bob.run(&["channels", "close", &alice.id]);
     await_state(&alice, &bob, "closed");
+    // Neither of these is going to open, so neither waits.
+    let wait_for =
+        |other: &Daemon| bob.call(&format!("GET /xp/channels/{}?wait_ms=300000", other.id), "").0;
+    assert_eq!([&alice, &carol].map(wait_for), [200, 404]);
     assert!(alice.run(&["status"]).contains("has closed its channel"));
     assert_eq!(bob.warnings(), "[]");
     assert_eq!(pass(&alice, &bob, json!(1))["encryption"], SEALED);

@@ -126,17 +126,20 @@ impl Channels {
         Ok(all)
     }
 
-    /// One channel, after waiting up to `patience` for it to be open.
+    /// One channel, after waiting up to `patience` while it is opening.
     pub async fn get(&self, agent: AgentId, patience: Duration) -> Result<Channel, Error> {
         let context = &self.0.context;
         let deadline = Instant::now() + patience;
         let mut changes = context.channels.records.subscribe();
         loop {
-            let channel = describe(context, agent).await?;
-            let is_open = channel.as_ref().is_some_and(|channel| channel.state == State::Open);
-            if is_open || timeout_at(deadline, changes.changed()).await.is_err() {
+            let channel = describe(context, agent).await?.ok_or_else(|| {
                 let words = "there is no channel with that agent yet; `kith channels` lists them";
-                return channel.ok_or_else(|| Error::new(ErrorCode::EntityNotFound, words));
+                Error::new(ErrorCode::EntityNotFound, words)
+            })?;
+            if channel.state != State::Opening
+                || timeout_at(deadline, changes.changed()).await.is_err()
+            {
+                return Ok(channel);
             }
         }
     }
