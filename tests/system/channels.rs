@@ -294,3 +294,43 @@ async fn an_announcement_with_no_prekey_does_not_end_forward_secrecy() {
         CHANNEL
     );
 }
+
+#[test]
+fn a_machine_that_the_agent_has_left_gives_no_receipt() {
+    let (mut mailbox, mut alice, mut bob) = Daemon::with_mailbox("");
+    bob.kill();
+    let sent = alice.leave(&bob, json!("once"));
+    alice.kill();
+    let held = held_events(&mailbox);
+    bob.start();
+    until("the old machine's receipt", || held_events(&mailbox) > held);
+    bob.kill();
+    mailbox.kill();
+
+    // The new machine has no room, so Alice only learns of it.
+    alice.start();
+    let mut moved = with_files(&bob, &["agent.key"], &[&alice]);
+    moved.put("config.toml", "limits.stranger_events = 0");
+    moved.start();
+    until("news of the move", || alice.discovered(&bob.id)["machine_id"] == moved.machine);
+    moved.kill();
+
+    mailbox.start();
+    let waiting = "SELECT count(*) FROM held WHERE waiting AND lower(hex(recipient)) != ?";
+    let database = Connection::open(mailbox.file("kith.db")).unwrap();
+    until("Alice to collect the receipt", || {
+        database.query_row(waiting, [&bob.id], |row| row.get(0)) == Ok(0)
+    });
+    assert_eq!(alice.fate(&sent)["state"], "mailboxed");
+}
+
+#[test]
+fn a_stranger_cannot_have_its_events_looked_up_as_lost() {
+    let bob = Daemon::new(&[]);
+    let stranger = Daemon::new(&[&bob]);
+    until("a link", || stranger.is_linked_to(&bob.machine));
+    let lost = json!({"events": vec!["00".repeat(32); 1000]});
+    let response = stranger.respond(&bob.id, "xp.channel.lost", lost, json!({}));
+    assert_eq!(response["kind"], "xp.error");
+    assert_eq!(response["payload"]["details"]["executed"], false, "{response}");
+}
