@@ -22,7 +22,7 @@ const REORDER_TIME: Duration = Duration::from_secs(history::SECONDS as u64);
 pub struct LossDetector {
     /// The offset that should come next in each series.
     expected: LruCache<SeriesKey, u64>,
-    /// Oldest first.
+    /// The holes that have been found in any series, oldest first.
     holes: VecDeque<Hole>,
 }
 

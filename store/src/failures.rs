@@ -13,11 +13,11 @@ use crate::{Delivery, Store, StoreError};
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Failure {
-    /// The event.
+    /// The id of the event that failed.
     pub id: EventId,
     /// Whom it was for.
     pub to: AgentId,
-    /// Its kind.
+    /// The kind of the event that failed.
     pub kind: Kind,
     /// What became of it.
     pub delivery: Delivery,

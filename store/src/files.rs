@@ -74,7 +74,7 @@ pub struct MovingFile {
     pub is_sent: bool,
     /// The other party.
     pub peer: AgentId,
-    /// Its blob.
+    /// The hash of the encrypted blob that holds the file.
     pub hash: BlobHash,
 }
 

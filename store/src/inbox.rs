@@ -287,7 +287,8 @@ fn read_page<T>(
     limit: usize,
     label: impl Fn(Origin, &Kind) -> Option<T>,
 ) -> Result<Page<T>> {
-    let (mut reader, mut bytes) = (EventReader::default(), 0);
+    let mut reader = EventReader::default();
+    let mut bytes = 0;
     let mut page = Page { events: Vec::new(), next: after };
     while page.events.len() < limit
         && bytes < PAGE_BYTES

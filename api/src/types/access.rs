@@ -32,7 +32,7 @@ shapes! {
         /// Whether a restore waits, or until this request waited, to be confirmed.
         suspended: bool,
         grants: Vec<GrantId>,
-        /// Their names.
+        /// The names of the suspended services.
         services: Vec<String>,
         invitations: usize,
         key_chains: usize,

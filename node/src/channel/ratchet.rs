@@ -92,7 +92,7 @@ struct Ratchet {
     turn: Turn,
     sending: Option<Sending>,
     receiving: Option<Chain>,
-    /// Oldest first.
+    /// The keys of messages that have not come, oldest first.
     skipped: VecDeque<(Place, Secret)>,
 }
 

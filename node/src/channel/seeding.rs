@@ -142,13 +142,10 @@ async fn refresh(context: &Arc<Context>, peer: &Peer, is_first: bool) -> Result<
 /// This end has no chain while the other's is in doubt, so a crash leaves it with the prekey.
 async fn seed(context: &Arc<Context>, peer: &Peer) -> Result<(), Unfinished> {
     let agent = peer.agent();
-    let had_chain = context.store.sending_chain(agent).await?.is_some();
     if !context.store.retire_chain((context.agent.id(), agent)).await? {
         return Err(Unfinished::InUse);
     }
-    if had_chain {
-        context.scrub_soon();
-    }
+    context.scrub_soon();
     let id = u64::from_be_bytes(random()).max(1);
     let chain = Chain { id, position: 0, secret: Secret::random() };
     let request = Request { chain: id, seed: chain.secret.0.into(), ..Request::default() };
@@ -231,13 +228,11 @@ async fn take(
     }
 
     let _turn = context.channels.receiving.lock().await;
-    let held = context.store.receiving_chain(agent).await?.map(|chain| chain.id);
-    let Some(chain) = seed else { return Ok(held.unwrap_or(0)) };
+    let Some(chain) = seed else {
+        return Ok(context.store.receiving_chain(agent).await?.map_or(0, |held| held.id));
+    };
     // A sender gives a new chain only when none of its queued events needs an older key.
     let changes = ratchet::forget(Changes::default().put_receiving_chain(agent, &chain), agent);
     change(context, agent, changes, |_| {}).await?;
-    if held.is_some() {
-        context.scrub_soon();
-    }
     Ok(chain.id)
 }
