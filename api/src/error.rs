@@ -245,7 +245,7 @@ impl From<FileError> for ApiError {
             FileError::Invalid(invalid) => invalid.into(),
             FileError::NotFound => Self::not_found(error),
             FileError::NotHere => Self::new(StatusCode::CONFLICT, "FILE_NOT_HERE", error),
-            FileError::Blocked => Self::local(LocalCause::RecipientBlocked, error),
+            FileError::Rejected(_) => Self::local(LocalCause::RecipientBlocked, error),
             FileError::Disk(ref cause) if cause.kind() == std::io::ErrorKind::StorageFull => {
                 Self::local(LocalCause::DiskFull, error)
             }

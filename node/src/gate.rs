@@ -6,6 +6,7 @@
 //! |---|---|
 //! | May this agent, on this machine, link, deliver or call? | `trust`, `check_sender` |
 //! | May anything leave for this agent? | `check_recipient` |
+//! | Will nothing ever leave for it again? | `is_revoked` |
 //! | Does it have a contact's rights? | `accepts`, `accepts_forwarded` |
 //! | May a reader see what it once sent? | `shows`, `shows_agent` |
 //!
@@ -15,7 +16,7 @@
 use kith_contacts::{IdentityType, TrustDecision, TrustLevel};
 use kith_identity::{AgentId, MachineId};
 use kith_store::Origin;
-use kith_xprotocol::{Error, ErrorCode};
+use kith_xprotocol::{Error, ErrorCode, LocalCause};
 
 use crate::context::Context;
 use crate::{Node, SendError};
@@ -29,6 +30,12 @@ impl Node {
     /// Refuses an agent to which nothing may be sent, because it is blocked or revoked.
     pub fn check_recipient(&self, agent: AgentId) -> Result<(), SendError> {
         self.context.check_recipient(agent)
+    }
+
+    /// Whether a key is revoked, by itself or by this node's operator. Unlike a block, that is for
+    /// good, so what waits for the key is given up.
+    pub fn is_revoked(&self, agent: AgentId) -> bool {
+        self.context.is_revoked(agent)
     }
 
     /// Whether an agent has a contact's rights: it is known or trusted, and has not revoked its key.
@@ -97,10 +104,23 @@ impl Context {
     /// Whether anything may leave for an agent, by any path. A link also needs [`trust`](Self::trust)
     /// in its machine.
     pub(crate) fn check_recipient(&self, agent: AgentId) -> Result<(), SendError> {
-        if self.trust_level(agent) == TrustLevel::Blocked {
-            return Err(SendError::Blocked(agent));
+        self.authority.check_key(agent).map_err(SendError::Revoked)?;
+        if self.contacts.read().revocation(agent).is_some() {
+            let words = format!(
+                "{agent} has been revoked here, for good. If its owner has a new key, use that"
+            );
+            let error = Error::new(ErrorCode::AuthorizationInsufficient, words);
+            return Err(SendError::Revoked(error.caused_by(LocalCause::RecipientBlocked)));
         }
-        self.authority.check_key(agent).map_err(SendError::Revoked)
+        match self.trust_level(agent) {
+            TrustLevel::Blocked => Err(SendError::Blocked(agent)),
+            _ => Ok(()),
+        }
+    }
+
+    /// As [`Node::is_revoked`].
+    pub(crate) fn is_revoked(&self, agent: AgentId) -> bool {
+        matches!(self.check_recipient(agent), Err(SendError::Revoked(_)))
     }
 
     /// As [`Node::accepts`].

@@ -17,6 +17,7 @@ use tokio::sync::watch;
 use tokio::time::sleep_until;
 
 use crate::context::Context;
+use crate::files::Awaited;
 use crate::service::{Job, Request};
 use crate::{Node, authority};
 
@@ -73,8 +74,10 @@ impl Node {
     /// Deletes what matches from this agent's history and inbox, but for events that are still to be
     /// delivered, and says how many there were.
     pub async fn delete_history(&self, filter: Filter) -> Result<usize, Error> {
+        let awaited = Awaited::now(&self.context).await?;
         let deleted =
             self.noting(self.context.store.delete_history(self.viewer(), filter).await)??;
+        awaited.decline_deleted(&self.context).await?;
         crate::files::tidy(&self.context).await;
         Ok(deleted)
     }

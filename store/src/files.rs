@@ -1,5 +1,7 @@
 //! The files that this node's agent has sent or been sent, and which blobs are still needed.
 
+use std::collections::HashSet;
+
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileDeclined, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
@@ -156,16 +158,12 @@ impl Store {
         .await
     }
 
-    /// Gives up every file that is on its way to `recipient`, and syncs that to disk.
-    pub async fn give_up_files(
-        &self,
-        recipient: AgentId,
-        failure: String,
-    ) -> Result<(), StoreError> {
+    /// Gives up every file that is on its way to or from `peer`, and syncs that to disk.
+    pub async fn give_up_files(&self, peer: AgentId, failure: String) -> Result<(), StoreError> {
         let change = "UPDATE files SET state = 'gone', failure = ?
-                      WHERE state IN ('waiting', 'mailboxed') AND is_sent AND peer = ?";
+                      WHERE state IN ('waiting', 'mailboxed') AND peer = ?";
         self.write(Durability::Synced, move |connection| {
-            rows::run(connection, change, (failure, recipient.as_bytes())).map(drop)
+            rows::run(connection, change, (failure, peer.as_bytes())).map(drop)
         })
         .await
     }
@@ -214,6 +212,14 @@ impl Store {
         let query = "SELECT 1 FROM held_blobs WHERE hash = ?1 AND recipient = ?2 UNION ALL
             SELECT 1 FROM files WHERE hash = ?1 AND peer = ?2 AND is_sent AND state != 'gone'";
         self.read(move |c| c.prepare_cached(query)?.exists((hash.0, agent.as_bytes()))).await
+    }
+
+    /// The sender and the blob of each file that this node's agent may yet fetch.
+    pub async fn awaited_files(&self) -> Result<HashSet<(AgentId, BlobHash)>, StoreError> {
+        let query =
+            "SELECT peer, hash FROM files WHERE state IN ('offered', 'waiting') AND NOT is_sent";
+        let read = |row: &Row<'_>| Ok((rows::id(row, 0)?, BlobHash(row.get(1)?)));
+        self.read(move |c| c.prepare_cached(query)?.query_map([], read)?.collect()).await
     }
 
     /// Whether this node's agent has been sent a blob, and may yet fetch it.

@@ -161,6 +161,37 @@ fn a_sender_is_told_of_a_file_that_is_deleted_before_it_has_come() {
 }
 
 #[test]
+fn deleting_the_event_of_a_file_declines_the_file() {
+    let bob = Daemon::new(&[]);
+    let stranger = Daemon::new(&[&bob]);
+    let everything = json!({"field": "sender", "op": "eq", "value": stranger.id});
+    let deletions = [
+        ("DELETE /xp/inbox?through=1000", json!({})),
+        ("POST /xp/history/delete", json!({"filter": everything})),
+    ];
+    for (request, body) in deletions {
+        let file = send(&stranger, &bob, "for Bob");
+        bob.await_value(&file, "/state", "offered");
+        bob.ok(request, body);
+        assert_eq!(await_reason(&stranger, &file, "declined")["state"], "gone");
+    }
+    until("the sender to let go", || blobs(&stranger) == 0);
+}
+
+#[test]
+fn a_file_is_given_up_when_its_recipient_is_revoked_here() {
+    let bob = Daemon::configured(&[], "limits.file_bytes = 1");
+    let alice = Daemon::new(&[&bob]);
+    alice.befriend(&bob);
+    let file = send(&alice, &bob, "for Bob");
+    alice.deliver(&bob, json!("so the file's event has arrived"));
+    alice.run(&["contacts", "revoke", &bob.id, "--reason", "stolen"]);
+    assert_eq!(await_reason(&alice, &file, "revoked here")["state"], "gone");
+    until("the sender to let go", || blobs(&alice) == 0);
+    assert_eq!(alice.send(&bob.id, json!("more")).1["code"], "RECIPIENT_BLOCKED");
+}
+
+#[test]
 fn a_file_that_is_never_fetched_is_shown_as_failed_until_it_is_deleted() {
     let bob = Daemon::new(&[]);
     let mut stranger = Daemon::new(&[&bob]);

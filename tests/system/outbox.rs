@@ -136,6 +136,25 @@ fn the_queue_for_a_key_that_revokes_itself_ends() {
 }
 
 #[test]
+fn a_block_does_not_keep_mail_waiting_for_a_key_that_then_revokes_itself() {
+    let (alice, bob) = Daemon::pair();
+    let carol = Daemon::new(&[&alice, &bob]);
+    carol.befriend(&alice);
+    carol.befriend(&bob);
+    let pin = json!({"machine_id": "11".repeat(32), "pinned": true});
+    alice.ok(&format!("POST /contacts/{}/machines", bob.id), pin);
+    let sent = queue(&alice, &bob, json!("secret"));
+    alice.trust(&bob.id, "blocked");
+    until("the reason", || alice.fate(&sent)["reason"].to_string().contains("blocked here"));
+
+    bob.run(&["keys", "revoke", &bob.id, "--own-key", "--reason", "stolen"]);
+    alice.await_fate(&sent, "refused");
+    assert_eq!(alice.fate(&sent)["code"], "KEY_REVOKED");
+    let retry = alice.call(&format!("POST /xp/outbox/{}/retry", text(&sent["id"])), "");
+    assert!(retry.1.to_string().contains("a key that is revoked"), "{retry:?}");
+}
+
+#[test]
 fn one_absent_agent_can_fill_only_its_share_of_the_outbox() {
     let alice = Daemon::configured(&[], "limits.outbox_bytes = 80_000");
     let [mut bob, carol] = [(); 2].map(|()| Daemon::new(&[&alice]));

@@ -45,9 +45,11 @@ pub(super) async fn revoke_grant(api: State, Path(id): Path<GrantId>) -> ApiResu
 fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
     let is_contact = |agent| node.accepts(agent);
     let is_usable = is_contact(grant.grantee) || grant.organization.is_some_and(is_contact);
-    let is_revoked = node.is_revoked(grant.grantee) || node.revocation(grant.grantee).is_some();
     let warnings = [
-        (is_revoked, "it allows nothing and never will, since the grantee's key is revoked"),
+        (
+            node.is_revoked(grant.grantee),
+            "it allows nothing and never will, since the grantee's key is revoked",
+        ),
         (
             node.is_grant_suspended(id),
             "it came from a backup, and is suspended; see `kith suspended`",

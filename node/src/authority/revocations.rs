@@ -59,7 +59,7 @@ impl Node {
     }
 
     /// Whether this node has heard that a key has revoked itself.
-    pub fn is_revoked(&self, key: AgentId) -> bool {
+    pub fn has_revoked_itself(&self, key: AgentId) -> bool {
         self.context.authority.check_key(key).is_err()
     }
 

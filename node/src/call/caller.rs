@@ -14,7 +14,7 @@ use super::log::Entry;
 use super::{Answer, Call, Exchange, Inbound, LONGEST_TIMEOUT, Response, exchange, schemas};
 use crate::context::Context;
 use crate::service::{MessageIds, Unread};
-use crate::{Delivery, Node, SendError, StoreError, authority, mesh};
+use crate::{Delivery, Node, StoreError, authority, mesh};
 
 /// What [`Node::call`] gathers in memory.
 const MAX_CHUNK_BYTES: usize = 16 << 20;
@@ -102,9 +102,10 @@ impl Node {
             );
             return Err(error.at("timeout"));
         }
-        if let Err(SendError::Blocked(_)) = self.check_recipient(call.to) {
-            let words = "the agent is blocked here; unless it was revoked, raise its trust level to call it";
-            return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
+        if call.to != self.agent_id() {
+            // A call's refusal has the protocol's code, and not the one for this node's own outbox.
+            let refusal = self.check_recipient(call.to).map_err(Error::from);
+            refusal.map_err(|error| Error::new(error.code(), error.message()))?;
         }
         call.request_id()?;
         self.limits().events().check(&call.kind, &call.payload)

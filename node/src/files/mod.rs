@@ -8,16 +8,17 @@ use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{FileState, StoreError, StoredFile};
-use kith_xprotocol::blob::{Attachment, BlobHash, FileDeclined, FileMessage};
-use kith_xprotocol::{Error, ErrorCode, EventId, Kind, Payload};
+use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage};
+use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
 use crate::context::Context;
-use crate::{Home, Node, Outgoing};
+use crate::{Home, Node, SendError};
 
 mod attempt;
 mod blobs;
+mod decline;
 mod local;
 mod mover;
 mod queue;
@@ -26,6 +27,7 @@ mod turns;
 
 pub(crate) use attempt::release_strays;
 use blobs::Blobs;
+pub(crate) use decline::Awaited;
 pub use local::{Download, Upload};
 pub(crate) use mover::keep_moving;
 pub(crate) use transfer::{BLOBS_PROTOCOL, serve};
@@ -101,9 +103,7 @@ impl Node {
     /// Fetches a file that was only offered, as a stranger's is.
     pub async fn fetch_file(&self, id: EventId) -> Result<FileStatus, FileError> {
         let file = self.file(id).await?;
-        if self.context.check_recipient(file.peer).is_err() {
-            return Err(FileError::Blocked);
-        }
+        self.context.check_recipient(file.peer).map_err(FileError::Rejected)?;
         if !file.is_sent {
             self.context
                 .store
@@ -136,34 +136,14 @@ impl Node {
         use FileState::*;
 
         let file = self.file(id).await?;
+        let awaited = Awaited::now(&self.context).await?;
         self.context
             .store
             .move_file(id, &[Offered, Waiting, Mailboxed, Received, Gone], Gone, UnixTime::now())
             .await?;
         self.context.files.review();
         discard(&self.context, file.attachment.hash).await;
-        if file.is_sent || file.state == Received {
-            return Ok(());
-        }
-        // Another event may have announced the same blob.
-        if self.context.store.is_blob_awaited(file.attachment.hash).await? {
-            return Ok(());
-        }
-        if file.state != Gone {
-            // A full disk or outbox must not stop a deletion. The sender then gives up in its own time.
-            let _ = self.decline(&file).await;
-        }
-        attempt::release(&self.context, file.attachment.hash).await;
-        Ok(())
-    }
-
-    async fn decline(&self, file: &FileStatus) -> Result<(), Error> {
-        let payload = Payload::new(&FileDeclined::new(file.attachment.hash))?;
-        let mut notice = Outgoing::new(file.peer, Kind::new(FileDeclined::KIND), payload);
-        notice.is_turn = false;
-        notice.is_watched = false;
-        self.send(notice).await?;
-        Ok(())
+        Ok(awaited.decline_deleted(&self.context).await?)
     }
 
     fn shows_file(&self, file: &StoredFile) -> bool {
@@ -197,10 +177,8 @@ pub enum FileError {
     NotFound,
     #[error("this node does not have that file; `kith files` shows how it stands")]
     NotHere,
-    #[error(
-        "its sender is blocked; unless it was revoked, raise its trust level to fetch the file"
-    )]
-    Blocked,
+    #[error("the file cannot be fetched: {0}")]
+    Rejected(SendError),
     #[error("{}", .0.cause())]
     Invalid(#[from] Error),
     #[error("cannot use the blobs folder in the home: {0}. Check the disk and its free space")]

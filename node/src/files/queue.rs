@@ -92,12 +92,10 @@ impl Queue {
         }
     }
 
-    /// Ends all files for a revoked key, also those that a mailbox has and no attempt looks at again.
+    /// Ends all files to or from a revoked key, also those that a mailbox has and no attempt looks at again.
     async fn give_up_if_revoked(&self) {
         let context = &self.context;
-        if self.id.is_sent
-            && let Err(error @ SendError::Revoked(_)) = context.check_recipient(self.id.peer)
-        {
+        if let Err(error @ SendError::Revoked(_)) = context.check_recipient(self.id.peer) {
             let given_up = context.store.give_up_files(self.id.peer, error.to_string()).await;
             context.warnings.check_store(given_up);
             context.files.review();

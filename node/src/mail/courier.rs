@@ -16,7 +16,7 @@ use super::{Inbound, RUN_BYTES, RUN_EVENTS, admission};
 use crate::channel::{self, Wrapper};
 use crate::context::Context;
 use crate::mesh::{self, Backoff, Peer, Unreachable};
-use crate::{Node, SendError, authority, relays};
+use crate::{Node, authority, relays};
 
 /// Events that may be on their way without a receipt.
 const WINDOW: usize = 4 * RUN_EVENTS;
@@ -149,7 +149,7 @@ impl Courier {
         if job.queued(0, 1).await?.is_empty() {
             return Ok(false);
         }
-        if job.is_revoked() {
+        if job.context.is_revoked(job.recipient) {
             return job.refuse_all().await.map(|()| true);
         }
         job.context.check_recipient(job.recipient).or(Err(Obstacle::Blocked))?;
@@ -180,15 +180,6 @@ impl Courier {
 }
 
 impl Job {
-    /// Whether the recipient's key will never be written to again. A mere block may be lifted.
-    fn is_revoked(&self) -> bool {
-        match self.context.check_recipient(self.recipient) {
-            Ok(()) => false,
-            Err(SendError::Revoked(_)) => true,
-            Err(_) => Node::of(&self.context).revocation(self.recipient).is_some(),
-        }
-    }
-
     /// Runs `work`, but drops it as soon as the recipient is blocked or revoked.
     async fn unless_rejected<T>(&self, work: impl Future<Output = T>) -> Result<T, Obstacle> {
         let mut trust = self.context.contact_changes.subscribe();
@@ -200,7 +191,8 @@ impl Job {
     }
 
     fn has_trust_changed(&self, was_blocked: bool) -> bool {
-        self.context.check_recipient(self.recipient).is_err() != was_blocked || self.is_revoked()
+        self.context.check_recipient(self.recipient).is_err() != was_blocked
+            || self.context.is_revoked(self.recipient)
     }
 
     async fn refuse_all(&self) -> Result<(), Obstacle> {

@@ -81,7 +81,7 @@ impl Node {
                 "a file is not kept for a retry; send it again with `kith send --file`",
             );
         }
-        if self.revocation(outgoing.to).is_some() {
+        if self.is_revoked(outgoing.to) {
             return refusal(
                 "that event was for a key that is revoked. If its owner has a new key, send to \
                  that; `kith history --with ID` has the text",

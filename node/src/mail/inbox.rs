@@ -11,6 +11,7 @@ use tokio::sync::watch;
 
 use crate::Node;
 use crate::context::Context;
+use crate::files::Awaited;
 
 impl Node {
     /// Reads the events that arrived after place `after`, and those still to come. 0 is the start.
@@ -68,7 +69,9 @@ impl Node {
         through: u64,
         sender: Option<AgentId>,
     ) -> Result<usize, StoreError> {
+        let awaited = Awaited::now(&self.context).await?;
         let deleted = self.context.store.delete_inbox(through, sender).await?;
+        awaited.decline_deleted(&self.context).await?;
         crate::files::tidy(&self.context).await;
         Ok(deleted)
     }

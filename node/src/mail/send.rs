@@ -280,8 +280,9 @@ pub enum SendError {
     InvalidKey,
     #[error("that idempotency key was used for a different event to this agent; use a new key")]
     KeyReused,
-    #[error("{0} is blocked; unless it was revoked, raise its trust level to write to it")]
+    #[error("{0} is blocked; raise its trust level first")]
     Blocked(AgentId),
+    /// The recipient's key is revoked, by itself or by this node's operator.
     #[error("{}", .0.message())]
     Revoked(Error),
     #[error(

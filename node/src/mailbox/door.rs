@@ -195,8 +195,9 @@ impl Door {
 }
 
 fn check_key(context: &Context, key: AgentId) -> Result<(), Error> {
+    // A client is told of its own revocation, but not of what the operator thinks of it.
     context.check_recipient(key).map_err(|refusal| match refusal {
-        SendError::Revoked(error) => error,
+        SendError::Revoked(error) if error.code() == ErrorCode::KeyRevoked => error,
         _ => {
             Error::new(ErrorCode::AuthorizationInsufficient, "this relay does not accept that key")
         }

@@ -369,7 +369,7 @@ impl Keeper {
             now: UnixTime::from_secs(UnixTime::now().as_secs()),
             delay: Duration::from_secs(node.limits().recovery_delay_secs.into()),
             met_at: node.contact(owner).map(|it| it.added_at).unwrap_or_default(),
-            is_revoked: node.is_revoked(owner),
+            is_revoked: node.has_revoked_itself(owner),
             is_blocked: node.trust_level(owner) == TrustLevel::Blocked,
         }
     }
