@@ -53,7 +53,8 @@ export const setTrust = (agent_id, level) => post("/contacts/trust", { agent_id,
 // The contact with this id, if there is one.
 export async function contact(id) {
   try {
-    return (await get(`/contacts/${id}`)).contact;
+    const { contact, revoked } = await get(`/contacts/${id}`);
+    return { ...contact, standing: revoked ? "revoked" : contact.trust_level };
   } catch (error) {
     if (error.code !== "ENTITY_NOT_FOUND") throw error;
   }

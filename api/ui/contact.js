@@ -29,7 +29,7 @@ export default function one(id) {
       h(
         "section",
         {},
-        h("h2", {}, name(id, label), " ", tag(trust_level ?? "stranger")),
+        h("h2", {}, name(id, label), " ", tag(found?.standing ?? "stranger")),
         h("p", {}, code(id)),
         !found && hint("Saving a label, or setting its trust, makes it a contact."),
         forms,

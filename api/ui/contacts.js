@@ -19,12 +19,13 @@ export default function contacts() {
     refresh();
   }
 
-  function render({ contacts, total }) {
+  function render({ contacts, revoked, total }) {
     const fields = [
       field("Agent id or address", "agent", { required: true, spellcheck: "false" }),
       field("Label", "label"),
       choice("Trust", "trust_level", LEVELS, "known"),
     ];
+    const rows = contacts.map((it) => row(it, revoked.includes(it.agent_id)));
     const range = total > PAGE && `${offset + 1} to ${offset + contacts.length} of `;
     return [
       section("Add a contact", form("Add a contact", fields, "Add", add, "Added.")),
@@ -38,7 +39,7 @@ export default function contacts() {
           offset > 0 && h("span", { "data-key": "previous" }, button("Previous", () => (offset -= PAGE))),
           offset + PAGE < total && h("span", { "data-key": "next" }, button("Next", () => (offset += PAGE))),
         ),
-        table(["Name", "Agent", "Trust", "Seen", ""], contacts.map(row), search ? "None matches." : "None yet."),
+        table(["Name", "Agent", "Trust", "Seen", ""], rows, search ? "None matches." : "None yet."),
       ),
     ];
   }
@@ -49,17 +50,17 @@ export default function contacts() {
 async function add({ agent, label, trust_level }) {
   const agent_id = await resolve(agent);
   const found = await contact(agent_id);
-  if (found) throw new Error(`That is a contact already, and is ${found.trust_level}. Change it on its own page.`);
+  if (found) throw new Error(`That is a contact already, and is ${found.standing}. Change it on its own page.`);
   await post("/contacts", { agent_id, label: label || null, trust_level });
 }
 
-function row({ agent_id, label, trust_level, identity_type, last_seen }) {
+function row({ agent_id, label, trust_level, identity_type, last_seen }, isRevoked) {
   return [
     agent_id,
     agentLink(agent_id, label),
     code(short(agent_id)),
-    [tag(trust_level), " ", identity_type === "pinned" && tag("pinned")],
+    [tag(isRevoked ? "revoked" : trust_level), " ", identity_type === "pinned" && tag("pinned")],
     ago(last_seen),
-    trust_level !== "blocked" && h("a", { href: `#/messages/${agent_id}` }, "Write"),
+    !isRevoked && trust_level !== "blocked" && h("a", { href: `#/messages/${agent_id}` }, "Write"),
   ];
 }

@@ -52,7 +52,7 @@ export default function messages(id) {
       h(
         "div",
         { class: "bar" },
-        h("h2", {}, agentLink(id, found?.label), " ", tag(found?.trust_level ?? "stranger")),
+        h("h2", {}, agentLink(id, found?.label), " ", tag(found?.standing ?? "stranger")),
         unread > 0 && h("span", { "data-key": "read" }, button("Mark as read", markRead)),
         next_cursor && h("span", { "data-key": "older" }, button("Older", () => turn(next_cursor))),
         cursors.length > 0 && h("span", { "data-key": "newer" }, button("Newer", () => cursors.pop())),

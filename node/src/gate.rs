@@ -6,12 +6,14 @@
 //! |---|---|
 //! | May this agent, on this machine, link, deliver or call? | `trust`, `check_sender` |
 //! | May anything leave for this agent? | `check_recipient` |
+//! | May what is stored for it leave now? | `check_release` |
 //! | Will nothing ever leave for it again? | `is_revoked` |
 //! | Does it have a contact's rights? | `accepts`, `accepts_forwarded` |
 //! | May a reader see what it once sent? | `shows`, `shows_agent` |
 //!
 //! The facts behind the answers are the contacts, with their blocks and pins, and the revocations
-//! that keys have signed of themselves.
+//! that keys have signed of themselves. A restored backup may lack some of either, so what it had
+//! stored for a key waits for the operator.
 
 use kith_contacts::{IdentityType, TrustDecision, TrustLevel};
 use kith_identity::{AgentId, MachineId};
@@ -19,7 +21,7 @@ use kith_store::Origin;
 use kith_xprotocol::{Error, ErrorCode, LocalCause};
 
 use crate::context::Context;
-use crate::{Node, SendError};
+use crate::{Node, SendError, authority};
 
 impl Node {
     /// What the node does with something that `agent` sends from `machine`.
@@ -116,6 +118,14 @@ impl Context {
             TrustLevel::Blocked => Err(SendError::Blocked(agent)),
             _ => Ok(()),
         }
+    }
+
+    /// Whether the mail and files that are stored for a key may leave now. Beyond
+    /// [`check_recipient`](Self::check_recipient), it refuses a key for which a backup had any,
+    /// until the restore is confirmed.
+    pub(crate) fn check_release(&self, agent: AgentId) -> Result<(), Error> {
+        self.check_recipient(agent)?;
+        authority::check_waiting(self, agent)
     }
 
     /// As [`Node::is_revoked`].

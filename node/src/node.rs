@@ -55,8 +55,8 @@ impl Node {
         config.check()?;
         let files = Files::open(home.clone(), config.limits.contacts);
         let Files { lock, machine, agent, contacts, store } = files.await?;
-        let (authority, services) =
-            (Keeper::load(&store, agent.id()).await?, Services::load(&store).await?);
+        let authority = Keeper::load(&store, &contacts, agent.id()).await?;
+        let services = Services::load(&store).await?;
         let relays = Relays::load(&store).await?;
         let channels = ChannelTable::load(&store).await?;
         let clock = Clock::resume(store.noted_time().await?);

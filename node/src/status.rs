@@ -50,11 +50,7 @@ impl Node {
             "this agent's key is revoked, so others refuse it. For a new one, move agent.key away and run `kith recreate agent.key`"
                 .to_owned()
         });
-        let suspended = crate::authority::is_suspended(context).then(|| {
-            "this home was restored from a backup, so its grants, services, invitations and key \
-             chains are suspended. Review them with `kith suspended`, and run `kith suspended confirm`"
-                .to_owned()
-        });
+        let suspended = crate::authority::suspension_warning(context);
         let stranded = self.stranded_mail().await;
         let cut_off = self.why_cut_off(&position).map(str::to_owned);
         Status {

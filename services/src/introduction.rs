@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use kith_node::{
-    Access, AgentId, Contract, Edit, ErrorCode, Payload, Request, Service, TrustLevel, UnixTime,
+    Access, AgentId, Contract, Edit, ErrorCode, EventId, Payload, Request, Service, TrustLevel,
+    UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -247,6 +248,25 @@ impl Introductions {
     /// One, after waiting up to `patience` for it to be anything but [`State::Sent`].
     pub async fn get(&self, agent: AgentId, patience: Duration) -> Result<ContactRequest, Error> {
         self.0.wait(agent, patience, |request| request.state != State::Sent).await
+    }
+
+    /// Counts a request as sent again, if `event` is that request and was not delivered.
+    ///
+    /// It comes before the retry itself, so that even the quickest answer finds the request open.
+    pub(crate) async fn on_retry(&self, event: EventId) -> Result<(), Error> {
+        let outgoing = self.0.node().outgoing(event).await?;
+        let Some(outgoing) = outgoing.filter(|it| it.kind.as_str() == Greeting::KIND) else {
+            return Ok(());
+        };
+        let agent = outgoing.to;
+        let reopen = |entry: &mut ContactRequest, letters: &mut Vec<Letter>| {
+            if entry.state == State::Refused && entry.error.is_some() {
+                *entry = entry.clone().at(State::Sent);
+                letters.push(Letter::from(outgoing).retrying(event).watched());
+            }
+            Ok(())
+        };
+        self.0.change_if_present(agent, reopen).await
     }
 
     /// Ends a request that the other agent's node has not taken.

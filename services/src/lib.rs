@@ -23,7 +23,7 @@ pub mod social;
 mod workers;
 
 pub use kith_node::channel;
-use kith_node::{Node, Outgoing, SendError, Sent, XpError as Error};
+use kith_node::{EventId, Node, Outgoing, SendError, Sent, XpError as Error};
 use kith_xprotocol::secret;
 
 use crate::channel::Channels;
@@ -112,5 +112,11 @@ impl Services {
     pub async fn send(&self, outgoing: Outgoing) -> Result<Sent, SendError> {
         let issued = &self.locks.issued;
         issued.node().send(issued.control(outgoing).await.map_err(SendError::Policy)?).await
+    }
+
+    /// As [`Node::retry`], but a contact request that had failed also counts as sent again.
+    pub async fn retry(&self, event: EventId) -> Result<Sent, Error> {
+        self.introductions.on_retry(event).await?;
+        self.locks.issued.node().retry(event).await
     }
 }

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use kith_node::{
-    AgentId, Changes, CorrelationId, Delivery, ErrorCode, Kind, Node, Outgoing, Payload, SendError,
-    Sent, UnixTime,
+    AgentId, Changes, CorrelationId, Delivery, ErrorCode, EventId, Kind, Node, Outgoing, Payload,
+    SendError, Sent, UnixTime,
 };
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -39,6 +39,9 @@ pub(crate) struct Letter {
     pub(crate) is_lasting: bool,
     #[serde(default)]
     pub(crate) is_watched: bool,
+    /// The event that it repeats, if it is a [retry](Node::retry).
+    #[serde(default)]
+    pub(crate) retries: Option<EventId>,
 }
 
 impl Letter {
@@ -48,12 +51,25 @@ impl Letter {
         payload: Payload,
         correlation_id: Option<CorrelationId>,
     ) -> Self {
-        Self { to, kind, payload, correlation_id, is_lasting: false, is_watched: false }
+        Self {
+            to,
+            kind,
+            payload,
+            correlation_id,
+            is_lasting: false,
+            is_watched: false,
+            retries: None,
+        }
     }
 
     /// Has a failure to deliver it reported as a [`Refusal`].
     pub(crate) fn watched(self) -> Self {
         Self { is_watched: true, ..self }
+    }
+
+    /// Has it sent as the [retry](Node::retry) of an event that said the same.
+    pub(crate) fn retrying(self, event: EventId) -> Self {
+        Self { retries: Some(event), ..self }
     }
 
     pub(crate) fn lasting(self) -> Self {
@@ -184,6 +200,15 @@ impl Post {
         }
     }
 
+    /// Holds a letter that came from a backup until the restore is confirmed.
+    async fn hold_if_restored(&self, written_at: UnixTime) {
+        let is_later =
+            |at: Option<UnixTime>| at.is_none_or(|at| at.as_secs() <= written_at.as_secs());
+        if self.node.is_restore_pending() && !self.node.restored_at().await.is_ok_and(is_later) {
+            self.node.restore_confirmed().await;
+        }
+    }
+
     fn take(&self, to: AgentId) -> Option<Vec<Waiting>> {
         let mut waiting = self.waiting.lock();
         let letters = waiting.remove(&to).filter(|letters| !letters.is_empty())?;
@@ -197,6 +222,10 @@ impl Post {
         (outgoing.idempotency_key, outgoing.is_turn) = (Some(key.to_string()), false);
         if letter.is_lasting {
             outgoing.expires_in = Outgoing::LONGEST_LIFETIME;
+        }
+        self.hold_if_restored(*written_at).await;
+        if let Some(event) = letter.retries {
+            return self.node.retry(event).await;
         }
         let mut pause = FIRST_PAUSE;
         loop {

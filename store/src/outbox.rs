@@ -220,6 +220,19 @@ impl Store {
             .await
     }
 
+    /// Every key for which something is stored: a queued event, a file that has not arrived, or
+    /// what this node holds as a mailbox.
+    pub async fn recipients(&self) -> Result<Vec<AgentId>, StoreError> {
+        let query = "SELECT recipient FROM queue
+            UNION SELECT peer FROM files WHERE is_sent AND state IN ('waiting', 'mailboxed')
+            UNION SELECT recipient FROM held WHERE recipient != zeroblob(32)
+            UNION SELECT recipient FROM held_blobs";
+        self.read(move |connection| {
+            connection.prepare(query)?.query_map([], |row| rows::id(row, 0))?.collect()
+        })
+        .await
+    }
+
     /// Each agent for which events from `sender` are in the queue, and their [bytes](Outgoing::bytes).
     pub async fn queued_bytes(&self, sender: AgentId) -> Result<Vec<(AgentId, u64)>, StoreError> {
         let query = "SELECT recipient, sum(bytes) FROM queue WHERE sender = ? GROUP BY 1";

@@ -9,6 +9,8 @@ use tempfile::TempDir;
 use crate::daemon::{Daemon, failure, list, text, until};
 
 mod groups;
+mod locks;
+mod mail;
 mod suspension;
 
 /// A place for a backup and its passphrase.
@@ -33,6 +35,16 @@ impl Shelf {
         let ran = self.command(daemon, verb).args(flags).output().unwrap();
         assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
     }
+}
+
+/// Ends a daemon, and starts in its place what is restored from the shelf's backup.
+fn restore(mut original: Daemon, shelf: &Shelf, peers: &[&Daemon]) -> Daemon {
+    original.kill();
+    let mut restored = Daemon::prepare(peers);
+    restored.address = original.address.clone();
+    shelf.run(&restored, "restore", &["--same-machine"]);
+    restored.start();
+    restored
 }
 
 #[test]

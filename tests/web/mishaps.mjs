@@ -107,5 +107,12 @@ for (const [id, label] of [[bob.id, "bob"], ["ab".repeat(32), "nobody"]]) {
   assert.equal(kith(alice.home, "contacts", "show", id).contact.trust_level, "blocked");
 }
 
+// A revoked contact is not shown as merely blocked.
+kith(alice.home, "contacts", "revoke", bob.id, "--reason", "stolen");
+await go("#/contacts");
+await see("revoked", page.getByRole("row", { name: /bob/ }));
+await go(`#/messages/${bob.id}`);
+await see("revoked", page.getByRole("heading"));
+
 assert.deepEqual(faults, []);
 await browser.close();

@@ -52,7 +52,7 @@ fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
         ),
         (
             node.is_grant_suspended(id),
-            "it came from a backup, and is suspended; see `kith suspended`",
+            "it came from a backup or an earlier version, and is suspended; see `kith suspended`",
         ),
         (!is_usable, "it has no effect until the grantee is a known or trusted contact"),
         (

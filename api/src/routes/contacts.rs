@@ -47,14 +47,15 @@ pub(super) async fn list(api: State, Query(selection): Query<Selection>) -> Repl
         all.sort_by_cached_key(|it| (it.label.is_none(), folded(it)));
     }
     let total = all.len();
-    Reply(Contacts {
-        contacts: all.into_iter().skip(offset).take(limit.unwrap_or(total)).collect(),
-        total,
-    })
+    let contacts = Vec::from_iter(all.into_iter().skip(offset).take(limit.unwrap_or(total)));
+    let revoked =
+        contacts.iter().map(|it| it.agent_id).filter(|it| api.node.is_revoked(*it)).collect();
+    Reply(Contacts { contacts, revoked, total })
 }
 
 pub(super) async fn one(api: State, Path(agent_id): Path<AgentId>) -> ApiResult<OneContact> {
-    Ok(Reply(OneContact { agent_id, contact: existing(&api, agent_id)?, ended: None }))
+    let revoked = api.node.is_revoked(agent_id);
+    Ok(Reply(OneContact { agent_id, contact: existing(&api, agent_id)?, revoked, ended: None }))
 }
 
 pub(super) async fn add(
@@ -167,7 +168,8 @@ async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<OneContac
             ended.groups.push(groups.get(group.group_id).await?);
         }
     }
-    Ok(Reply(OneContact { agent_id, contact, ended: Some(ended) }))
+    let revoked = api.node.is_revoked(agent_id);
+    Ok(Reply(OneContact { agent_id, contact, revoked, ended: Some(ended) }))
 }
 
 fn existing(api: &State, id: AgentId) -> Result<Arc<Contact>, UpdateError> {

@@ -82,7 +82,7 @@ pub(super) async fn retry(
 ) -> Result<Accepted, ApiError> {
     progress(&api.node, id).await?;
     check_sender(&api.node, &bearer, id).await?;
-    let sent = api.node.retry(id).await?;
+    let sent = api.services.retry(id).await?;
     let progress = api.node.progress(sent.id()).await?;
     Ok(Accepted(Sent {
         id: sent.id(),

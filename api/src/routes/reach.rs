@@ -78,7 +78,8 @@ pub(super) async fn cancel_invitations(api: State) -> ApiResult<Deleted> {
 pub(super) async fn join(api: State, Body(request): Body<Join>) -> ApiResult<OneContact> {
     let contact =
         api.node.join(&request.link.parse()?, welcome(request.label, request.trust_level)?).await?;
-    Ok(Reply(OneContact { agent_id: contact.agent_id, contact, ended: None }))
+    let revoked = api.node.is_revoked(contact.agent_id);
+    Ok(Reply(OneContact { agent_id: contact.agent_id, contact, revoked, ended: None }))
 }
 
 fn welcome(label: Option<String>, level: Option<TrustLevel>) -> Result<Welcome, ApiError> {

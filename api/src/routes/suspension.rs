@@ -1,4 +1,4 @@
-//! What a restore has suspended.
+//! What a restore or an upgrade has suspended.
 
 use super::State;
 use crate::reply::{ApiResult, Reply};
@@ -14,7 +14,22 @@ pub(super) async fn confirm(api: State) -> ApiResult<Suspended> {
 
 fn describe(found: Option<kith_node::Suspended>) -> Suspended {
     let suspended = found.is_some();
-    let kith_node::Suspended { grants, services, invitations, key_chains, .. } =
-        found.unwrap_or_default();
-    Suspended { suspended, grants, services, invitations, key_chains }
+    let kith_node::Suspended {
+        is_restored,
+        recipients,
+        grants,
+        services,
+        invitations,
+        key_chains,
+        ..
+    } = found.unwrap_or_default();
+    Suspended {
+        suspended,
+        restored: is_restored,
+        recipients,
+        grants,
+        services,
+        invitations,
+        key_chains,
+    }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
-use kith_node::{GrantId, UnixTime};
+use kith_node::{AgentId, GrantId, UnixTime};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -29,8 +29,12 @@ shapes! {
     DashboardLink { url: String, expires_at: UnixTime }
     OpenSession { code: String }
     Suspended {
-        /// Whether a restore waits, or until this request waited, to be confirmed.
+        /// Whether anything waits, or until this request waited, to be confirmed.
         suspended: bool,
+        /// Whether a restore is the cause. If not, an upgrade has suspended some grants.
+        restored: bool,
+        /// The keys whose mail and files are held back.
+        recipients: Vec<AgentId>,
         grants: Vec<GrantId>,
         /// The names of the suspended services.
         services: Vec<String>,

@@ -226,12 +226,18 @@ shapes! {
 shapes! {
     Contacts {
         contacts: Vec<Arc<Contact>>,
+        /// Those of `contacts` whose keys are revoked, here or by themselves.
+        #[serde(default)]
+        revoked: Vec<AgentId>,
         /// How many match, on all pages.
         total: usize,
     }
     OneContact {
         agent_id: AgentId,
         contact: Arc<Contact>,
+        /// Whether its key is revoked, here or by itself.
+        #[serde(default)]
+        revoked: bool,
         /// Given in the reply to a change.
         #[serde(skip_serializing_if = "Option::is_none")]
         ended: Option<Ended>,

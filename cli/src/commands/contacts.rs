@@ -1,19 +1,15 @@
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use kith_api::types::{
-    AddContact, AddMachine, Contacts, Empty, Ended, Keys, OneAgent, OneContact, Revocations,
-    Revoke, SetTrust, UpdateContact,
+    AddContact, AddMachine, Contacts, Empty, Ended, OneAgent, OneContact, Revocations, Revoke,
+    SetTrust, UpdateContact,
 };
 use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
 
 use super::grants::describe;
 use crate::client::Client;
 use crate::output::{Output, ago, joined, list, name, or_dash, table};
-
-/// It takes a request to tell a revoked contact from a blocked one, so a list asks about only this many.
-const MAX_REVOCATION_LOOKUPS: usize = 256;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -104,14 +100,13 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             return remove(&client.get(&path(&agent)?)?, unblock, client, output);
         }
     };
-    report(&changed, client, output)
+    report(&changed, output)
 }
 
 /// Says how a contact stands after a change.
-pub(super) fn report(changed: &OneContact, client: &Client, output: Output) -> Result<()> {
-    let revoked = revoked_keys([&changed.contact], client, output)?;
+pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
     output.result(changed, |changed| {
-        [summary(&changed.contact, &revoked)]
+        [summary(&changed.contact, changed.revoked)]
             .into_iter()
             .chain(changed.ended.iter().flat_map(losses))
             .collect()
@@ -119,7 +114,7 @@ pub(super) fn report(changed: &OneContact, client: &Client, output: Output) -> R
 }
 
 fn revoke(id: AgentId, reason: String, client: &Client, output: Output) -> Result<()> {
-    report(&client.post(&format!("/contacts/{id}/revoke"), &Revoke { reason })?, client, output)?;
+    report(&client.post(&format!("/contacts/{id}/revoke"), &Revoke { reason })?, output)?;
     output.note(format_args!(
         "This holds on this node only. Ask its other contacts, and the operators of its mailboxes, to run: kith contacts revoke {id} --reason REASON"
     ));
@@ -147,9 +142,9 @@ fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) ->
     Ok(())
 }
 
-fn summary(contact: &Contact, revoked: &HashSet<AgentId>) -> String {
+fn summary(contact: &Contact, is_revoked: bool) -> String {
     let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
-    format!("{}{label} is {}", contact.agent_id.short(), standing(contact, revoked))
+    format!("{}{label} is {}", contact.agent_id.short(), standing(contact, is_revoked))
 }
 
 /// A line for each thing that a contact has lost.
@@ -167,12 +162,11 @@ fn losses(ended: &Ended) -> impl Iterator<Item = String> {
 
 fn list_all(client: &Client, output: Output) -> Result<()> {
     let all: Contacts = client.get("/contacts")?;
-    let revoked = revoked_keys(&all.contacts, client, output)?;
     let row = |contact: &Arc<Contact>| {
         [
             contact.agent_id.short(),
             or_dash(contact.label.as_ref()),
-            standing(contact, &revoked),
+            standing(contact, all.revoked.contains(&contact.agent_id)),
             or_dash(contact.last_seen.map(ago)),
         ]
     };
@@ -185,12 +179,11 @@ fn list_all(client: &Client, output: Output) -> Result<()> {
 fn show(found: &OneContact, client: &Client, output: Output) -> Result<()> {
     let Revocations { revocations } =
         client.get(&format!("/contacts/{}/revocations", found.agent_id))?;
-    let revoked = revoked_keys([&found.contact], client, output)?;
     output.result(found, |OneContact { contact, .. }| {
         let mut rows = vec![
             ("agent", contact.agent_id.to_string()),
             ("label", or_dash(contact.label.as_ref())),
-            ("trust", standing(contact, &revoked)),
+            ("trust", standing(contact, found.revoked)),
             ("added", ago(contact.added_at)),
             ("seen", or_dash(contact.last_seen.map(ago))),
         ];
@@ -255,30 +248,9 @@ fn called(contact: &Contact) -> String {
     name(contact.agent_id, contact.label.as_deref())
 }
 
-/// The keys that have revoked themselves, and those of `contacts` that were revoked here.
-/// JSON output has no use for them.
-fn revoked_keys<'a>(
-    contacts: impl IntoIterator<Item = &'a Arc<Contact>>,
-    client: &Client,
-    output: Output,
-) -> Result<HashSet<AgentId>> {
-    let mut revoked = HashSet::new();
-    if output.is_json() {
-        return Ok(revoked);
-    }
-    let signed = client.get::<Keys>("/xp/keys")?.revocations;
-    revoked.extend(signed.iter().filter(|it| it.revoker == it.key).map(|it| it.key));
-    let blocked = contacts.into_iter().filter(|it| it.trust_level == TrustLevel::Blocked);
-    for contact in blocked.take(MAX_REVOCATION_LOOKUPS) {
-        let path = format!("/contacts/{}/revocations", contact.agent_id);
-        revoked.extend(client.get::<Revocations>(&path)?.revocations.iter().map(|it| it.agent_id));
-    }
-    Ok(revoked)
-}
-
-fn standing(contact: &Contact, revoked: &HashSet<AgentId>) -> String {
+fn standing(contact: &Contact, is_revoked: bool) -> String {
     match contact.identity_type {
-        _ if revoked.contains(&contact.agent_id) => "revoked".to_owned(),
+        _ if is_revoked => "revoked".to_owned(),
         IdentityType::Pinned => format!("{}, pinned", contact.trust_level),
         _ => contact.trust_level.to_string(),
     }

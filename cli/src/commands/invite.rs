@@ -74,5 +74,5 @@ pub(crate) fn invite(args: InviteArgs, client: &Client, output: Output) -> Resul
 pub(crate) fn join(args: JoinArgs, client: &Client, output: Output) -> Result<()> {
     let link = String::from_utf8_lossy(&argument_or_stdin(args.link)?).into_owned();
     let request = Join { link, label: args.welcome.label, trust_level: args.welcome.trust };
-    contacts::report(&client.post("/invitations/join", &request)?, client, output)
+    contacts::report(&client.post("/invitations/join", &request)?, output)
 }

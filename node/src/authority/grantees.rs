@@ -7,10 +7,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use kith_contacts::ContactStore;
 use kith_identity::AgentId;
-use kith_store::{Changes, StoreError};
+use kith_store::{Changes, Store, StoreError};
 use kith_xprotocol::authority::{Grant, GrantId};
 
+use super::grants::{self, Stored};
 use crate::Node;
 
 const SPACE: &str = "kith.grantees";
@@ -51,6 +53,25 @@ impl Node {
         }
         self.apply(changes).await
     }
+}
+
+/// Suspends the grants that version 0.1.0 had for keys that are no contacts.
+///
+/// That version kept the grants of a contact that was removed, and nothing tells them from grants
+/// that were made in advance.
+pub(super) async fn suspend_leftovers(
+    store: &Store,
+    contacts: &ContactStore,
+) -> Result<(), StoreError> {
+    let mut changes = Changes::default();
+    for (key, stored) in store.records::<Stored>(grants::SPACE).await? {
+        let has_contact = parties(&stored.grant).any(|party| contacts.read().get(party).is_some());
+        if stored.is_suspended.is_none() && !has_contact {
+            changes =
+                changes.put(grants::SPACE, key, &Stored { is_suspended: Some(true), ..stored });
+        }
+    }
+    if changes.is_empty() { Ok(()) } else { store.apply(changes).await }
 }
 
 /// Lists the contacts that a new grant is given through.

@@ -16,9 +16,9 @@ pub(super) const SPACE: &str = "kith.grants";
 pub(super) struct Stored {
     pub(super) id: GrantId,
     pub(super) grant: Grant,
-    /// Whether it came from a backup, and waits to be confirmed.
+    /// Whether it waits to be confirmed. Version 0.1.0 did not say.
     #[serde(default)]
-    pub(super) is_suspended: bool,
+    pub(super) is_suspended: Option<bool>,
 }
 
 impl Node {
@@ -33,7 +33,7 @@ impl Node {
             let keeper = &node.context.authority;
             let _turn = keeper.changing.lock().await;
             if keeper.rules.read().grants.get(id).is_none() {
-                let stored = Stored { id, grant, is_suspended: false };
+                let stored = Stored { id, grant, is_suspended: Some(false) };
                 node.apply(grantees::list(&node, &stored.grant).put(SPACE, id, &stored)).await?;
                 node.tell(stored.grant.grantee, "xp.authorization.grant", id, &stored.grant);
                 let grantee = stored.grant.grantee;

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use kith_contacts::ContactStore;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Origin, Store, StoreError};
 use kith_xprotocol::authority::{Authority, Caller, Chain, Grants, Permit, Standing};
@@ -32,7 +33,9 @@ pub(crate) use revocations::take_statement;
 pub(crate) use spread::{REVOCATIONS_PROTOCOL, spread_revocations, take_revocations};
 pub use suspension::Suspended;
 use suspension::Suspension;
-pub(crate) use suspension::{is_invitation_suspended, is_suspended};
+pub(crate) use suspension::{
+    check_waiting, is_invitation_suspended, is_suspended, warning as suspension_warning,
+};
 pub use wallet::Held;
 use wallet::Wallet;
 pub(crate) use wallet::{keep_proofs_fresh, present, present_before_mail, present_if_new};
@@ -49,11 +52,19 @@ pub(crate) struct Keeper {
 }
 
 impl Keeper {
-    pub(crate) async fn load(store: &Store, own: AgentId) -> Result<Self, StoreError> {
+    pub(crate) async fn load(
+        store: &Store,
+        contacts: &ContactStore,
+        own: AgentId,
+    ) -> Result<Self, StoreError> {
+        grantees::suspend_leftovers(store, contacts).await?;
         let mut rules = Authority::default();
         let mut suspended = Grants::default();
         for (_, stored) in store.records::<grants::Stored>(grants::SPACE).await? {
-            let grants = if stored.is_suspended { &mut suspended } else { &mut rules.grants };
+            let grants = match stored.is_suspended {
+                Some(true) => &mut suspended,
+                _ => &mut rules.grants,
+            };
             grants.insert(stored.id, Arc::new(stored.grant));
         }
         let feed = Feed::load(store, &mut rules.revocations).await?;

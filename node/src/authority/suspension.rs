@@ -1,13 +1,15 @@
-//! What a backup allowed others to do, held back until the operator confirms it.
+//! What a backup allowed others to do or had waiting for them, held back until the operator
+//! confirms it.
 //!
 //! A backup knows nothing of what was revoked after it was made. The suspension is kept in the
 //! database, so it also goes along when only that file is taken from a restored home.
 
 use std::collections::BTreeSet;
 
-use kith_identity::UnixTime;
+use kith_identity::{AgentId, UnixTime};
 use kith_store::{Changes, Store, StoreError};
 use kith_xprotocol::authority::{GrantId, Grants};
+use kith_xprotocol::store::Request as StoreRequest;
 use kith_xprotocol::{Error, ErrorCode, Kind};
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +28,12 @@ const TIME_KEY: &str = "restored_at";
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Suspended {
+    /// Whether the home came from a backup. If not, only grants are suspended: those that version
+    /// 0.1.0 had kept for keys that were no contacts, and so may have been removed.
+    pub is_restored: bool,
+    /// The keys for which the backup had mail or files waiting, in the outbox or as their mailbox.
+    /// Nothing that is stored for them leaves meanwhile, and later mail waits its turn.
+    pub recipients: Vec<AgentId>,
     /// Grants, with those that shares rest on. Each can be revoked meanwhile, or made again.
     pub grants: Vec<GrantId>,
     /// The names of services, such as collections and MCP servers, that other agents cannot call.
@@ -51,6 +59,8 @@ struct Record {
     /// The hashes of their secrets.
     invitations: BTreeSet<[u8; 32]>,
     key_chains: usize,
+    #[serde(default)]
+    recipients: BTreeSet<AgentId>,
 }
 
 impl Suspension {
@@ -72,14 +82,16 @@ impl Home {
         if !self.database_path().exists() {
             return Ok(false);
         }
+        // A damaged file will be mended by hand, and may then have contacts.
+        let has_contacts = !self.check_contacts().is_ok_and(|count| count == 0);
         let store = Store::open(&self.database_path())?;
-        let outcome = suspend(&store, ended).await;
+        let outcome = suspend(&store, has_contacts, ended).await;
         store.close().await;
         outcome
     }
 }
 
-async fn suspend(store: &Store, ended: &[&str]) -> Result<bool, StoreError> {
+async fn suspend(store: &Store, has_contacts: bool, ended: &[&str]) -> Result<bool, StoreError> {
     let mut changes = Changes::default().put(SPACE, TIME_KEY, &UnixTime::now().as_millis());
     for space in ended {
         for key in store.record_keys(space).await? {
@@ -90,14 +102,15 @@ async fn suspend(store: &Store, ended: &[&str]) -> Result<bool, StoreError> {
         services: Services::stored_names(store).await?.into_iter().collect(),
         invitations: store.open_invitations(UnixTime::now()).await?.into_iter().collect(),
         key_chains: 0,
+        recipients: store.recipients().await?.into_iter().collect(),
     };
     for space in [certificates::SPACE, wallet::SPACE, callers::SPACE] {
         record.key_chains += store.record_keys(space).await?.len();
     }
     let grants = store.records::<Stored>(grants::SPACE).await?;
-    let has_any = !grants.is_empty() || record != Record::default();
+    let has_any = has_contacts || !grants.is_empty() || record != Record::default();
     for (key, stored) in grants {
-        changes = changes.put(grants::SPACE, key, &Stored { is_suspended: true, ..stored });
+        changes = changes.put(grants::SPACE, key, &Stored { is_suspended: Some(true), ..stored });
     }
     if has_any {
         changes = changes.put(SPACE, KEY, &record);
@@ -111,20 +124,38 @@ impl Node {
         Ok(self.record(SPACE, TIME_KEY).await?.map(UnixTime::from_millis))
     }
 
-    /// What a restore has suspended, or `None` if nothing waits to be confirmed.
+    /// What a restore or an upgrade has suspended, or `None` if nothing waits to be confirmed.
     pub async fn suspended(&self) -> Result<Option<Suspended>, StoreError> {
         let open = self.noting(self.context.store.open_invitations(UnixTime::now()).await)?;
         let offered = self.offered().into_iter().map(|service| service.name);
         let suspension = self.context.authority.suspension.read();
-        Ok(suspension.record.as_ref().map(|record| Suspended {
-            grants: suspension.grants.iter().map(|(id, _)| id).collect(),
+        let grants = Vec::from_iter(suspension.grants.iter().map(|(id, _)| id));
+        let Some(record) = &suspension.record else {
+            return Ok((!grants.is_empty()).then(|| Suspended { grants, ..Suspended::default() }));
+        };
+        Ok(Some(Suspended {
+            is_restored: true,
+            recipients: record.recipients.iter().copied().filter(|it| !self.is_own(*it)).collect(),
+            grants,
             services: offered.filter(|name| record.services.contains(name)).collect(),
             invitations: open.iter().filter(|hash| record.invitations.contains(*hash)).count(),
             key_chains: record.key_chains,
         }))
     }
 
-    /// Whether a grant came from a backup, and has no effect yet.
+    /// Whether a restore waits to be confirmed. Meanwhile a service should send nothing on the
+    /// strength of its stored records alone.
+    pub fn is_restore_pending(&self) -> bool {
+        is_suspended(&self.context)
+    }
+
+    /// Waits until no restore is [pending](Self::is_restore_pending). Cancel-safe.
+    pub async fn restore_confirmed(&self) {
+        let mut changes = self.context.contact_changes.subscribe();
+        let _ = changes.wait_for(|()| !self.is_restore_pending()).await;
+    }
+
+    /// Whether a grant is [suspended](Self::suspended), and has no effect yet.
     pub fn is_grant_suspended(&self, id: GrantId) -> bool {
         self.context.authority.suspension.read().grants.get(id).is_some()
     }
@@ -138,7 +169,7 @@ impl Node {
             let Some(confirmed) = node.suspended().await? else { return Ok(None) };
             let mut changes = Changes::default().delete(SPACE, KEY);
             for (id, grant) in keeper.suspension.read().grants.iter() {
-                let stored = Stored { id, grant: (**grant).clone(), is_suspended: false };
+                let stored = Stored { id, grant: (**grant).clone(), is_suspended: Some(false) };
                 changes = changes.put(grants::SPACE, id, &stored);
             }
             node.apply(changes).await?;
@@ -147,6 +178,7 @@ impl Node {
             for (id, grant) in lifted.grants.iter() {
                 keeper.rules.write().grants.insert(id, grant.clone());
             }
+            node.context.contact_changes.send_replace(());
             service::announce_change(&node.context);
             node.spawn(service::review_subscriptions(node.clone()));
             Ok(Some(confirmed))
@@ -166,9 +198,35 @@ pub(crate) fn is_invitation_suspended(context: &Context, secret_hash: &[u8; 32])
     suspension.record.as_ref().is_some_and(|record| record.invitations.contains(secret_hash))
 }
 
-/// Refuses a call of a service that is suspended.
+/// Refuses a key for which a backup had mail or files waiting.
+pub(crate) fn check_waiting(context: &Context, key: AgentId) -> Result<(), Error> {
+    let is_other = || context.addresses().iter().all(|own| own.id() != key);
+    match &context.authority.suspension.read().record {
+        Some(record) if record.recipients.contains(&key) && is_other() => Err(refusal()),
+        _ => Ok(()),
+    }
+}
+
+/// What the operator is to be told, while anything is suspended.
+pub(crate) fn warning(context: &Context) -> Option<String> {
+    let suspension = context.authority.suspension.read();
+    let what = match &suspension.record {
+        Some(_) => {
+            "this home was restored from a backup, which knows of no later block or revocation. So \
+             its queued mail, groups, licences, grants, services, invitations and key chains are \
+             suspended"
+        }
+        None if suspension.grants.iter().len() == 0 => return None,
+        None => "grants from Kith 0.1.0 are suspended, since their grantees were not contacts",
+    };
+    Some(format!("{what}. Review them with `kith suspended`, and run `kith suspended confirm`"))
+}
+
+/// Refuses a call of a service that is suspended, and any query of the history, which has the
+/// suspended mail too.
 pub(super) fn check_service(context: &Context, kind: &Kind) -> Result<(), Error> {
     match &context.authority.suspension.read().record {
+        Some(_) if StoreRequest::covers(kind) => Err(refusal()),
         Some(record) if record.services.contains(&*context.services.provider_of(kind)) => {
             Err(refusal())
         }

@@ -71,7 +71,7 @@ impl Attempt {
     /// Gives the blob to the mailboxes of a recipient that is away.
     async fn leave(&mut self, file: &StoredFile) -> Result<(), Error> {
         let context = &self.context.clone();
-        context.check_recipient(file.peer).map_err(unavailable)?;
+        context.check_release(file.peer).map_err(|error| unavailable(error.message()))?;
         // Whoever runs the key on that machine has named the mailboxes.
         if let Some(known) = discovery::latest(context, file.peer).await?
             && context.trust(file.peer, known.route.machine).is_rejected()

@@ -254,6 +254,7 @@ impl<'a> Transfer<'a> {
     /// The same words whether a blob is absent or another's.
     async fn check_get(&mut self) -> Result<(), Error> {
         let (context, hash) = (self.context, self.hash);
+        context.check_release(self.peer.agent())?;
         let is_theirs =
             Node::of(context).noting(context.store.is_blob_for(hash, self.peer.agent()).await)?;
         let is_here = is_theirs

@@ -36,6 +36,11 @@ enum Obstacle {
         "the agent is blocked here, so nothing is sent to it. Unblock it, or run `kith outbox cancel --to`"
     )]
     Blocked,
+    #[error(
+        "a restored backup had mail for this agent, and knows of no later block or revocation. If \
+         you still trust the agent, run `kith suspended confirm`"
+    )]
+    Suspended,
     #[error("{}", channel::MUST_UPGRADE)]
     Outdated,
     #[error("the agent has announced unusable encryption keys")]
@@ -118,8 +123,8 @@ impl Courier {
             };
             context.mail.obstacles.lock().insert(recipient, obstacle.to_string());
             deferred = matches!(obstacle, Obstacle::Deferred(_));
-            let was_blocked = matches!(obstacle, Obstacle::Blocked);
-            if !was_blocked && !matches!(obstacle, Obstacle::Unreachable(_)) {
+            let was_held = matches!(obstacle, Obstacle::Blocked | Obstacle::Suspended);
+            if !was_held && !matches!(obstacle, Obstacle::Unreachable(_)) {
                 searches.reset();
                 sleep(retries.after_link(started.elapsed())).await;
                 continue;
@@ -133,7 +138,7 @@ impl Courier {
             tokio::select! {
                 _ = mesh::wait_for(&context, recipient) => {}
                 Ok(()) = rung => {}
-                _ = trust.wait_for(|()| self.job.has_trust_changed(was_blocked)) => {}
+                _ = trust.wait_for(|()| self.job.has_trust_changed(was_held)) => {}
                 Ok(()) = revivals.changed() => searches.reset(),
                 () = sleep(searches.next()) => {}
             }
@@ -153,6 +158,7 @@ impl Courier {
             return job.refuse_all().await.map(|()| true);
         }
         job.context.check_recipient(job.recipient).or(Err(Obstacle::Blocked))?;
+        job.context.check_release(job.recipient).or(Err(Obstacle::Suspended))?;
         if job.recipient == job.context.agent.id() {
             return job.deliver_to_self().await.map(|()| true);
         }
@@ -190,8 +196,8 @@ impl Job {
         }
     }
 
-    fn has_trust_changed(&self, was_blocked: bool) -> bool {
-        self.context.check_recipient(self.recipient).is_err() != was_blocked
+    fn has_trust_changed(&self, was_held: bool) -> bool {
+        self.context.check_release(self.recipient).is_err() != was_held
             || self.context.is_revoked(self.recipient)
     }
 

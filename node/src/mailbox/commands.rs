@@ -100,6 +100,7 @@ impl Session {
 
     async fn check_key(&self, key: Address) -> Result<(), Error> {
         self.context.check_sender(self.visitor(key).origin())?;
+        self.context.check_release(key.id())?;
         self.check_via().await?;
         Node::of(&self.context).noting(self.context.store.check_revoked(key.id()).await)?
     }

@@ -56,7 +56,7 @@ pub(crate) async fn leave_while_away(
         context.warnings.check_store(holders_of(context, recipient).await).unwrap_or_default()
     };
     let mut trust = context.contact_changes.subscribe();
-    let is_allowed = || context.check_recipient(recipient).is_ok();
+    let is_allowed = || context.check_release(recipient).is_ok();
     loop {
         let _ = trust.wait_for(|()| is_allowed()).await.is_ok();
         let supplied = holders().await;
@@ -188,7 +188,7 @@ async fn leave_parcel(
     let to = key_at(context, recipient, depot.holder).await?;
     let parcel = Parcel { events, follows, ..Parcel::default() }.pack(context)?;
 
-    context.check_recipient(recipient)?;
+    context.check_release(recipient)?;
     let desk = Desk::at(context, (depot.holder, Guise::at(depot)));
     let retention =
         desk.leave(Load::Parcel { parcel, to, expires, places: places.clone() }).await?;

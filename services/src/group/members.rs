@@ -24,7 +24,8 @@ const SPACE: &str = "xp.groups.restores";
 const KEY: &str = "last";
 
 impl Groups {
-    /// Asks the members of this agent's groups for newer lists, once after each restore.
+    /// Marks every group as restored, and asks the members of this agent's own for newer lists, once
+    /// after each restore.
     pub(super) async fn catch_up(&self) -> Result<(), Error> {
         let node = self.0.node();
         let Some(restore) = node.restored_at().await?.map(UnixTime::as_millis) else {
@@ -34,14 +35,15 @@ impl Groups {
             return Ok(());
         }
         let ask = |record: &mut Record, letters: &mut Vec<_>| {
-            record.may_be_stale = true;
-            letters.extend(record.tell(&record.update(), node, &record.group.members)?);
+            record.is_restored = true;
+            if record.group.creator == self.own() {
+                record.may_be_stale = true;
+                letters.extend(record.tell(&record.update(), node, &record.group.members)?);
+            }
             Ok(())
         };
         for Record { group, .. } in self.0.all().await? {
-            if group.creator == self.own() {
-                self.0.change(group.group_id, ask).await?;
-            }
+            self.0.change(group.group_id, ask).await?;
         }
         Ok(node.apply(Changes::default().put(SPACE, KEY, &restore)).await?)
     }

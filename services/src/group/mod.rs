@@ -227,6 +227,12 @@ impl Groups {
                 }
                 _ => return Err(out_of_turn("this agent is no longer in that group")),
             }
+            if record.is_restored && node.is_restore_pending() {
+                return Err(out_of_turn(
+                    "the group came from a backup, and may list members that were removed since. \
+                     Check `kith groups`, run `kith suspended confirm`, and send it again",
+                ));
+            }
             if !std::mem::replace(&mut record.is_passed_on, true) {
                 letters.extend(record.tell(&record.update(), node, &record.group.members)?);
             }

@@ -34,6 +34,9 @@ pub(super) struct Record {
     /// Whether this agent, as the creator, may have signed later lists than this home knows.
     #[serde(default)]
     pub(super) may_be_stale: bool,
+    /// Whether the group came from a backup.
+    #[serde(default)]
+    pub(super) is_restored: bool,
     /// How many messages and lists this agent has written to the group.
     #[serde(default)]
     pub(super) written: u64,
@@ -133,6 +136,7 @@ impl Record {
             Some(State::Leaving) => State::Leaving,
             _ => State::Member,
         };
+        let is_restored = old.as_ref().is_some_and(|old| old.is_restored);
         let (last_seq, cleared, segments, mut latest, written, mut refused) = old
             .map(|old| {
                 (
@@ -164,6 +168,7 @@ impl Record {
             cleared,
             segments,
             may_be_stale: false,
+            is_restored,
             written,
             refused,
         }

@@ -42,6 +42,9 @@ struct Issued {
     nonce: CorrelationId,
     token: Secret,
     terms: Terms,
+    /// Whether the holder asked for a token while a restore was pending, and has had no answer.
+    #[serde(default)]
+    is_asked: bool,
 }
 
 impl Entry for Issued {
@@ -136,10 +139,19 @@ impl Issuer {
             .await?
             .into_iter()
             .filter_map(|(id, policy)| Some((id.parse().ok()?, policy)));
-        Ok(Self {
+        let this = Self {
             locks: Ledger::open(post).await?,
             policies: Arc::new(RwLock::new(policies.collect())),
-        })
+        };
+        if post.node.restored_at().await?.is_some() {
+            let issuer = this.clone();
+            post.node.spawn(async move {
+                if let Err(error) = issuer.answer_after_restore().await {
+                    tracing::warn!("cannot answer the requests for tokens: {error}");
+                }
+            });
+        }
+        Ok(this)
     }
 
     /// Makes a direct message a controlled one, if its `access_policy` or its recipient's policy says
@@ -301,7 +313,6 @@ impl Issuer {
         Ok(Opened { payload: decrypt(&token, lock.holder)?, lock })
     }
 
-    /// Views are counted by the holder, so one that has lost its count gets no more by asking.
     pub(super) async fn on_refresh(
         &self,
         sender: AgentId,
@@ -311,14 +322,44 @@ impl Issuer {
             if issued.lock.holder != sender {
                 return Err(Ledger::<Issued>::missing());
             }
-            letters.extend(match issued.lock.state {
-                State::Live if issued.lock.views.is_some() => None,
-                State::Live if check_contact(self.node(), sender).is_ok() => Some(issued.grant()?),
-                _ => Some(issued.refusal()?),
-            });
-            Ok(())
+            self.answer(issued, letters)
         };
         self.locks.change(derive_id(self.node().agent_id(), &license_id), answer).await.map(drop)
+    }
+
+    /// Answers a request for a token, or notes it while a restore is pending: a lock that is live in
+    /// a backup may have been taken back since.
+    ///
+    /// Views are counted by the holder, so one that has lost its count gets no more by asking.
+    fn answer(&self, issued: &mut Issued, letters: &mut Vec<Letter>) -> Result<(), Error> {
+        let node = self.node();
+        issued.is_asked = false;
+        match issued.lock.state {
+            State::Live if issued.lock.views.is_some() => {}
+            State::Live if node.is_restore_pending() => issued.is_asked = true,
+            State::Live if check_contact(node, issued.lock.holder).is_ok() => {
+                letters.push(issued.grant()?);
+            }
+            _ => letters.push(issued.refusal()?),
+        }
+        Ok(())
+    }
+
+    /// Answers the requests that a restore has held up, once it is confirmed.
+    async fn answer_after_restore(&self) -> Result<(), Error> {
+        let was_pending = self.node().is_restore_pending();
+        self.node().restore_confirmed().await;
+        for Issued { lock, is_asked, .. } in self.locks.all().await? {
+            // A request may be on its way to the disk at the moment of the confirmation.
+            if is_asked || was_pending {
+                let answer = |issued: &mut Issued, letters: &mut _| match issued.is_asked {
+                    true => self.answer(issued, letters),
+                    false => Ok(()),
+                };
+                self.locks.change(lock.lock_id, answer).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Notes why a holder has not taken its token.
@@ -361,7 +402,7 @@ impl Issuer {
             created_at,
         };
         let issue = |old: Option<Issued>, letters: &mut Vec<_>| {
-            let mut new = Issued { lock, nonce, token: Secret::random(), terms };
+            let mut new = Issued { lock, nonce, token: Secret::random(), terms, is_asked: false };
             old.map_or_else(|| new.begin().map(|grant| letters.push(grant)).map(|()| new), Ok)
         };
         self.locks.put(lock_id, issue).await

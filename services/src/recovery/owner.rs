@@ -341,6 +341,8 @@ impl Owner {
     }
 
     async fn keep_telling(self) {
+        // A backup's plan may have holders that were dropped since.
+        self.node().restore_confirmed().await;
         loop {
             tokio::time::sleep(REVIEW_PAUSE).await;
             let mut refusals = self.refusals.lock().await;

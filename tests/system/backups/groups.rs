@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::Shelf;
-use crate::daemon::{Daemon, list, text, until};
+use super::{Shelf, restore};
+use crate::daemon::{Daemon, failure, list, text, until};
 
 /// Alice's group of Bob, Carol and Dave, and a backup of her. Erin is only her contact.
 fn team() -> ([Daemon; 5], String, Shelf) {
@@ -16,15 +16,6 @@ fn team() -> ([Daemon; 5], String, Shelf) {
     let shelf = Shelf::new();
     shelf.run(&alice, "backup", &[]);
     ([alice, bob, carol, dave, erin], path, shelf)
-}
-
-fn restore(mut original: Daemon, shelf: &Shelf, peers: &[&Daemon]) -> Daemon {
-    original.kill();
-    let mut restored = Daemon::prepare(peers);
-    restored.address = original.address.clone();
-    shelf.run(&restored, "restore", &["--same-machine"]);
-    restored.start();
-    restored
 }
 
 #[track_caller]
@@ -103,4 +94,22 @@ fn a_message_that_a_member_refuses_is_among_its_senders_failures() {
     let outbox = bob.run(&["outbox"]);
     assert!(outbox.contains("the group later: it is the creator, and does not"), "{outbox}");
     assert!(bob.run(&["status"]).contains("1 not delivered"));
+}
+
+#[test]
+fn nothing_is_said_to_a_restored_list_until_it_is_confirmed() {
+    let ([alice, mut bob, mut carol, dave, _], path, shelf) = team();
+    bob.kill();
+    carol.kill();
+    alice.run(&["groups", "remove", "team", &carol.id]);
+
+    let alice = restore(alice, &shelf, &[&dave]);
+    let refusal = failure(&mut alice.command(&["groups", "send", "team", "too soon"]));
+    assert!(refusal.contains("kith suspended confirm"), "{refusal}");
+    alice.ok("POST /xp/groups", json!({"name": "later", "members": [dave.id]}));
+    alice.run(&["groups", "send", "later", "a new group works at once"]);
+
+    alice.run(&["suspended", "confirm"]);
+    alice.run(&["groups", "send", "team", "now"]);
+    dave.await_value(&format!("{path}/messages"), "/messages/0/text", "now");
 }

@@ -5,21 +5,17 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::Shelf;
+use super::{Shelf, restore};
 use crate::daemon::{Daemon, failure, list, text, until};
 use crate::mcp::source;
 
 const UNAVAILABLE: &str = "ENDPOINT_UNAVAILABLE";
 
 /// Backs a daemon up, ends it, and starts what is restored from the backup.
-fn restored(mut original: Daemon, peers: &[&Daemon]) -> Daemon {
+fn restored(original: Daemon, peers: &[&Daemon]) -> Daemon {
     let shelf = Shelf::new();
     shelf.run(&original, "backup", &[]);
-    original.kill();
-    let mut restored = Daemon::prepare(peers);
-    restored.address = original.address.clone();
-    shelf.run(&restored, "restore", &["--same-machine"]);
-    restored.start();
+    let restored = restore(original, &shelf, peers);
     for peer in peers {
         until("the link", || restored.is_linked_to(&peer.machine));
     }
@@ -134,24 +130,55 @@ fn a_restored_database_brings_back_no_token() {
     assert_eq!(daemon.get("/suspended")["suspended"], false);
 }
 
+/// A home with the grants and services of version 0.1.0, and no contacts.
+fn home_of_version_0_1_0() -> Daemon {
+    let old = Daemon::prepare(&[]);
+    let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("homes/0.1.0/home");
+    for name in ["agent.key", "machine.key", "kith.db"] {
+        fs::copy(released.join(name), old.file(name)).unwrap();
+    }
+    old.put("contacts.json", r#"{"contacts": []}"#);
+    // Whatever listens at a saved address now is not the test's.
+    let forget = "DELETE FROM agents; DELETE FROM queue; DELETE FROM correspondents;
+        DELETE FROM deposits; DELETE FROM files;
+        DELETE FROM records WHERE space NOT IN ('kith.grants', 'kith.services')";
+    rusqlite::Connection::open(old.file("kith.db")).unwrap().execute_batch(forget).unwrap();
+    old
+}
+
+#[test]
+fn grants_that_version_0_1_0_kept_for_a_removed_contact_do_not_return_with_it() {
+    let mut daemon = home_of_version_0_1_0();
+    daemon.start();
+    let grants = list(&daemon.get("/xp/grants")["grants"]);
+    assert!(daemon.warnings().contains("kith suspended confirm"));
+    assert!(daemon.run(&["suspended"]).contains(&text(&grants[0]["id"])));
+
+    daemon.trust(&text(&grants[0]["grant"]["grantee"]), "known");
+    let early = "ab".repeat(32);
+    daemon.run(&["grants", "add", &early, "--capability", "later.*", "--force"]);
+    daemon.restart();
+    let suspended = daemon.get("/suspended");
+    assert_eq!(list(&suspended["grants"]).len(), grants.len());
+    assert_eq!(suspended["restored"], false);
+
+    daemon.run(&["suspended", "confirm"]);
+    daemon.restart();
+    assert_eq!(daemon.get("/suspended")["suspended"], false);
+    assert_eq!(list(&daemon.get("/xp/grants")["grants"]).len(), grants.len() + 1);
+}
+
 /// A backup holds the database as it is, so this one has that of version 0.1.0.
 #[test]
 fn what_version_0_1_0_granted_is_suspended() {
-    let old = Daemon::prepare(&[]);
+    let old = home_of_version_0_1_0();
     let shelf = Shelf::new();
-    let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("homes/0.1.0/home");
-    for name in ["agent.key", "kith.db"] {
-        fs::copy(released.join(name), old.file(name)).unwrap();
-    }
-    // Whatever listens at a saved address now is not the test's.
-    let forget = "DELETE FROM agents; DELETE FROM queue; DELETE FROM correspondents;
-        DELETE FROM records WHERE space NOT IN ('kith.grants', 'kith.services')";
-    rusqlite::Connection::open(old.file("kith.db")).unwrap().execute_batch(forget).unwrap();
     shelf.run(&old, "backup", &[]);
 
     let mut new = Daemon::prepare(&[]);
     shelf.run(&new, "restore", &[]);
     new.start();
+    assert_eq!(new.get("/suspended")["restored"], true);
     let grants = list(&new.get("/xp/grants")["grants"]);
     assert!(!grants.is_empty());
     assert!(grants.iter().all(|grant| text(&grant["warning"]).contains("suspended")));

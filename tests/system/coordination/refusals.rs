@@ -223,3 +223,31 @@ fn a_refused_share_or_licence_is_listed_with_the_reason() {
     assert_eq!(alice.get("/xp/shares")["shares"][0]["error"], Value::Null);
     assert_eq!(alice.get("/xp/locks")["locks"][0]["error"], Value::Null);
 }
+
+#[test]
+fn a_contact_request_that_is_retried_counts_as_sent_again() {
+    let mut shop = Daemon::configured(&[], "limits.stranger_bytes = 1");
+    let alice = Daemon::new(&[&shop]);
+    let request = format!("/xp/contact-requests/{}", shop.id);
+    let retry = || {
+        let failure = text(&alice.get("/xp/outbox")["failures"][0]["id"]);
+        alice.run(&["outbox", "retry", &failure]);
+    };
+    alice.run(&["contact-requests", "send", &shop.id]);
+    alice.await_value(&request, "/state", "refused");
+
+    // A retry that fails ends the request again.
+    shop.kill();
+    retry();
+    assert_eq!(alice.get(&request)["state"], "sent");
+    shop.start();
+    alice.await_value(&request, "/state", "refused");
+
+    shop.put("config.toml", "");
+    shop.restart();
+    retry();
+    shop.await_value(&format!("/xp/contact-requests/{}", alice.id), "/state", "received");
+    shop.run(&["contact-requests", "accept", &alice.id]);
+    alice.await_value(&request, "/state", "accepted");
+    assert_eq!(alice.get(&format!("/contacts/{}", shop.id))["contact"]["trust_level"], "known");
+}

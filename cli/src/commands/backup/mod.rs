@@ -179,10 +179,11 @@ pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result
     })?;
     if is_suspended {
         output.note(
-            "What it allowed others is suspended. Start the daemon, and run `kith suspended`.",
+            "A backup knows of no later block or revocation, so its queued mail, groups, licences \
+             and grants are suspended, and its contacts may be out of date. Start the daemon, review \
+             them with `kith suspended`, and run `kith suspended confirm`.",
         );
     }
-    output.note(super::suspended::NOT_SUSPENDED);
     if !args.same_machine {
         output.note("This is a new machine to others. A contact who has pinned the agent must pin it again.");
     }
