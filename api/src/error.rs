@@ -46,6 +46,10 @@ impl ApiError {
         Self::new(StatusCode::TOO_MANY_REQUESTS, "QUOTA_EXCEEDED", error)
     }
 
+    pub(crate) fn congested(error: impl Display) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "CONGESTED", error)
+    }
+
     pub(crate) fn storage(error: impl Display) -> Self {
         Self::local(LocalCause::Storage, error)
     }
@@ -179,7 +183,7 @@ impl From<PublishError> for ApiError {
         match error {
             PublishError::Stopped(stopped) => stopped.into(),
             PublishError::TooLarge { .. } => Self::too_large(error),
-            PublishError::Congested => Self::new(StatusCode::TOO_MANY_REQUESTS, "CONGESTED", error),
+            PublishError::Congested => Self::congested(error),
             _ => Self::invalid(error),
         }
     }

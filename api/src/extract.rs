@@ -39,7 +39,7 @@ body! {
     MessageBody(place: Place), messages
 }
 body! {
-    /// A call, with the place in memory that it keeps until it is answered.
+    /// A call, with the place in memory that it keeps until it has a share of its service's.
     CallBody(place: Place), calls
 }
 

@@ -13,6 +13,7 @@ mod route;
 mod routes;
 mod scrub;
 mod server;
+mod shares;
 mod sse;
 mod tokens;
 // They are shared with `kith-cli`, and gain fields as the API does. Other clients have `openapi.json`.

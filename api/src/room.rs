@@ -1,25 +1,27 @@
 //! Reads the bodies of requests, and bounds the memory that they take between them.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, BodyDataStream, HttpBody};
 use axum::extract::Request;
-use axum::http::StatusCode;
 use axum::middleware::Next;
 use axum::response::Response;
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use kith_node::Limits;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::task::unconstrained;
 use tokio::time::timeout;
 
 use crate::error::ApiError;
+use crate::shares::Shares;
 use crate::sse::Buffers;
 
 /// A body this small costs less than its connection does, and never waits for room.
 const SMALL_BODY: usize = 16 * 1024;
 const ROOM_BYTES: usize = 16 << 20;
-const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 /// A client that stalls may keep others out of the room for this long.
 const UPLOAD_TIME: Duration = Duration::from_secs(10);
 /// A client that is still writing would not see a refusal, so this much more of its body is read.
@@ -31,19 +33,25 @@ pub(crate) struct Rooms {
     pub(crate) messages: Room,
     pub(crate) calls: Room,
     pub(crate) others: Room,
+    /// The same for calls that have left their room, and are not yet answered.
+    pub(crate) shares: Shares,
     /// The same for what event streams have yet to send.
     pub(crate) streams: Buffers,
 }
 
 #[derive(Debug)]
-pub(crate) struct Room(Arc<Semaphore>);
+pub(crate) struct Room {
+    bytes: Arc<Semaphore>,
+    /// How many bodies wait for room.
+    waiting: watch::Sender<usize>,
+}
 
 /// A body's part of a [`Room`], which is free again once this is dropped.
 pub(crate) type Place = Option<OwnedSemaphorePermit>;
 
 impl Default for Room {
     fn default() -> Self {
-        Self(Arc::new(Semaphore::new(ROOM_BYTES)))
+        Self { bytes: Arc::new(Semaphore::new(ROOM_BYTES)), waiting: watch::Sender::default() }
     }
 }
 
@@ -64,11 +72,9 @@ impl Room {
         }
 
         let size = stated.unwrap_or(limit).min(limit).min(ROOM_BYTES);
-        let wait = self.0.clone().acquire_many_owned(size as u32);
-        let Ok(Ok(mut place)) = timeout(PATIENCE, wait).await else {
+        let Ok(Some(mut place)) = timeout(PATIENCE, self.enter(size as u32)).await else {
             let advice = "too many large requests are in hand; send this one again";
-            let refusal = ApiError::new(StatusCode::TOO_MANY_REQUESTS, "CONGESTED", advice);
-            return Err(upload.refuse(refusal).await);
+            return Err(upload.refuse(ApiError::congested(advice)).await);
         };
         let stalled = |_| ApiError::invalid("the body took over 10 s to come; send it all at once");
         if !timeout(UPLOAD_TIME, upload.ends_within(limit)).await.map_err(stalled)?? {
@@ -81,6 +87,38 @@ impl Room {
         }
         drop(place.split(size.saturating_sub(upload.bytes.len())));
         Ok((upload.bytes, Some(place)))
+    }
+
+    /// Ends when a body is waiting for room. Cancel-safe.
+    pub(crate) async fn wanted(&self) {
+        // The semaphore sets aside whatever is free for the first in its queue.
+        let is_wanted = |waiting: &usize| *waiting > 0 && self.bytes.available_permits() == 0;
+        let _ = self.waiting.subscribe().wait_for(is_wanted).await;
+    }
+
+    async fn enter(&self, bytes: u32) -> Place {
+        let mut acquiring = pin!(unconstrained(self.bytes.clone().acquire_many_owned(bytes)));
+        if let Some(place) = acquiring.as_mut().now_or_never() {
+            return place.ok();
+        }
+        let _counted = Waiter::new(&self.waiting);
+        acquiring.await.ok()
+    }
+}
+
+/// Counts a body as waiting for room, until it is dropped.
+struct Waiter<'a>(&'a watch::Sender<usize>);
+
+impl<'a> Waiter<'a> {
+    fn new(waiting: &'a watch::Sender<usize>) -> Self {
+        waiting.send_modify(|count| *count += 1);
+        Self(waiting)
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
     }
 }
 

@@ -15,9 +15,10 @@ use crate::types::{CallResponse, MakeCall};
 pub(super) async fn call(
     api: State,
     bearer: Bearer,
-    CallBody(request, _place): CallBody<MakeCall>,
+    CallBody(request, place): CallBody<MakeCall>,
 ) -> ApiResult<CallResponse> {
     let call = prepare(&api.node, &bearer, request)?;
+    let _share = api.rooms.shares.admit(&call, place, &api.rooms.calls).await?;
     let correlation_id = call.correlation_id.clone();
     Ok(Reply(match api.node.call(call).await {
         Ok(answer) => CallResponse {
@@ -38,10 +39,11 @@ pub(super) async fn stream(
     CallBody(request, place): CallBody<MakeCall>,
 ) -> Result<Events<CallResponse>, ApiError> {
     let call = prepare(&api.node, &bearer, request)?;
+    let share = api.rooms.shares.admit(&call, place, &api.rooms.calls).await?;
     let (correlation_id, (interim, responses)) = (call.correlation_id.clone(), mpsc::channel(1));
     let buffers = api.rooms.streams.clone();
     let calling = async move {
-        let _place = place;
+        let _share = share;
         api.node.call_with(call, interim).await.unwrap_or_else(Response::from)
     };
     let items = stream::unfold(Some((calling.boxed().shared(), responses)), |state| async {

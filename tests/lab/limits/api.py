@@ -30,7 +30,7 @@ class Request:
 
 @limit
 def limit_of_bodies_in_hand(lab: Lab) -> None:
-    """Calls keep their room until they are answered, so a worker can hold it full."""
+    """Calls keep their service's share until they are answered, so a worker can hold it full."""
     alice, bob = pair(lab)
     worker, small = Worker(bob), 16 * KIB
 
@@ -50,7 +50,7 @@ def limit_of_bodies_in_hand(lab: Lab) -> None:
     check_timeout(stalled.began, 10)
     assert status == 400 and "10 s" in refusal["error"], refusal
 
-    # By now the one that waits has first claim on all the room that is left.
+    # A small call needs no share, so it passes the one that waits.
     with promptly():
         check_answered(call(small), worker.take())
     status, refusal = waiting.reply()
