@@ -1,7 +1,8 @@
 //! Scoped tokens, and the way into the dashboard.
 
 use std::fs;
-use std::io::Read;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
@@ -93,6 +94,40 @@ fn every_route_asks_for_the_scope_that_the_document_names() {
             "POST /xslap/negotiate"
         ]
     );
+}
+
+#[test]
+fn a_request_with_no_token_gets_only_the_open_routes() {
+    let daemon = Daemon::new(&[]);
+    let address = fs::read_to_string(daemon.file("api.port")).unwrap();
+    let status = |route: &str| {
+        let mut socket = TcpStream::connect(&address).unwrap();
+        write!(socket, "{route} HTTP/1.1\r\nHost: {address}\r\n\r\n").unwrap();
+        let line = BufReader::new(socket).lines().next().unwrap().unwrap();
+        line.split(' ').nth(1).unwrap().to_owned()
+    };
+    assert_eq!(status("GET /health"), "200");
+    for (method, path, operation) in operations(document(&daemon)) {
+        let route = format!("{method} {}", path.replace(['{', '}'], ""));
+        if operation.pointer("/security/0/token/0").is_some() {
+            assert_eq!(status(&route), "401", "{route}");
+        }
+    }
+    // What the table of routes does not list, beside and under those that are open.
+    for route in [
+        "HEAD /status",
+        "OPTIONS /contacts",
+        "POST /health",
+        "DELETE /ui/sessions",
+        "GET /health/../status",
+        "GET /ui/files/../../status",
+        "PUT /xslap",
+        "PUT /mcp",
+        "GET /mcp/stream",
+        "GET /no/such/route",
+    ] {
+        assert_eq!(status(route), "401", "{route}");
+    }
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import sqlite3
 import time
 
 from ..daemon import Daemon, ok, restart, stop, wait
@@ -41,6 +43,42 @@ def limit_of_clock_skew(lab: Lab) -> None:
                     wait("a warning", lambda: "clock is 601 s behind" in str(behind.status()["warnings"]))
                     wait("a warning", lambda: "clock is 601 s ahead" in str(ahead.status()["warnings"]))
                 assert not alice.peer(bob) and not bob.peer(alice)
+
+
+@limit
+def limit_of_a_parcels_date(lab: Lab) -> None:
+    """Bob and the mailbox agree on a time that is two hours ahead, so his parcels reach Alice with no link to compare clocks."""
+    mailbox = Daemon(lab.server(), config="mailbox.recipients = 'anyone'")
+    alice, bob = (Daemon(lab.server(), mailbox) for _ in range(2))
+    alice.befriend(bob)
+    alice.converse(bob)
+    use_mailbox(alice, mailbox, bob)
+    use_mailbox(bob, mailbox, alice)
+    ahead = ["faketime", "--exclude-monotonic", "-m", "-f", "+2h"]
+
+    def query(daemon: Daemon, sql: str) -> int:
+        with contextlib.closing(sqlite3.connect(daemon.home / "kith.db")) as database:
+            return int(database.execute(sql).fetchone()[0])
+
+    stop(bob)
+    sent = alice.send(bob, "to the future")
+    assert sent["state"] == "mailboxed", sent
+    stop(alice)
+    restart(mailbox, ahead)
+    restart(bob, ahead)
+    receipts = f"SELECT count(*) FROM held WHERE waiting AND lower(hex(recipient)) NOT IN ('{alice.id}', '{bob.id}')"
+    wait("Bob's receipt", lambda: query(mailbox, receipts))
+    receipt = query(mailbox, receipts.replace("count(*)", "max(rowid)"))
+    assert bob.send(alice, "from the future")["state"] == "mailboxed"
+    stop(bob)
+
+    restart(mailbox)
+    restart(alice)
+    wait("Bob's event", lambda: "from the future" in alice.inbox())
+    wait("Alice to collect the receipt", lambda: not query(mailbox, f"{receipts} AND rowid <= {receipt}"))
+    assert alice.get(f"/xp/outbox/{sent['id']}")["state"] == "mailboxed"
+    stop(alice)
+    assert query(alice, f"SELECT announced_at FROM agents WHERE lower(hex(id)) = '{bob.id}'") <= time.time() * 1000
 
 
 @limit
