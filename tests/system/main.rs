@@ -53,4 +53,5 @@ mod tokens;
 mod topics;
 mod transactions;
 mod trust;
+mod unread;
 mod xslap;

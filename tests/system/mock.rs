@@ -1,6 +1,7 @@
 //! A peer that speaks the protocols of `docs/protocol/` and sends whatever a test tells it to.
 
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,8 @@ use kith_discovery::{Announcement, Reach, Validity};
 use kith_gossip::{GOSSIP_PROTOCOL, Router, RouterEvent, Topic};
 use kith_identity::{AgentKey, MachineKey, PublicKey, Purpose, UnixTime};
 use kith_transport::{
-    Incoming, Link, Network, NetworkConfig, NetworkEvent, Sockets, Stream, StreamProtocol, frame,
+    AddressPolicy, Incoming, Link, Network, NetworkConfig, NetworkEvent, Sockets, Stream,
+    StreamProtocol, frame,
 };
 use kith_xprotocol::{CompactEvent, Draft, Limits, Payload, sign};
 use prost::Message;
@@ -125,6 +127,16 @@ impl Mock {
         Self::link(daemon, agent, greet).await.expect("a link")
     }
 
+    /// Links to the daemon behind `front`, and never moves to another path: it listens nowhere, and takes
+    /// `front` for a global address, across which the daemon's own on loopback are of no use.
+    pub(crate) async fn connect_through(front: SocketAddr) -> Self {
+        let mut config =
+            NetworkConfig::new(MachineKey::generate().into(), Sockets::bind(&[]).unwrap());
+        config.policy = AddressPolicy::new(&[front.ip().into()]);
+        let greet = |agent: &_, machine: &_| announcement(agent, machine, UnixTime::now());
+        Self::dial(config, front, AgentKey::generate(), greet).await.expect("a link")
+    }
+
     /// Links with any announcement in its hello. The daemon may hang up before it has answered.
     pub(crate) async fn greeting(
         daemon: &Daemon,
@@ -139,13 +151,22 @@ impl Mock {
         greet: impl FnOnce(&AgentKey, &MachineKey) -> Bytes,
     ) -> Option<Self> {
         let machine = Arc::new(MachineKey::generate());
-        let greeting = Greeting { announcement: greet(&agent, &machine), max_event: 1 << 20 };
         let sockets = Sockets::bind(&["127.0.0.1:0".parse().unwrap()]).unwrap();
-        let mut config = NetworkConfig::new(machine, sockets);
+        let config = NetworkConfig::new(machine, sockets);
+        Self::dial(config, daemon.address.parse().unwrap(), agent, greet).await
+    }
+
+    async fn dial(
+        mut config: NetworkConfig,
+        address: SocketAddr,
+        agent: AgentKey,
+        greet: impl FnOnce(&AgentKey, &MachineKey) -> Bytes,
+    ) -> Option<Self> {
+        let greeting = Greeting { announcement: greet(&agent, &config.key), max_event: 1 << 20 };
         config.greeting = greeting.encode_to_vec().into();
         config.protocols = vec![GOSSIP_PROTOCOL];
         let (network, mut links) = Network::start(config).unwrap();
-        network.dial_unknown(daemon.address.parse().unwrap()).await.ok()?;
+        network.dial_unknown(address).await.ok()?;
         let Some(NetworkEvent::Linked(link, incoming)) = links.next().await else {
             panic!("no link")
         };

@@ -8,9 +8,9 @@ use libp2p_core::Endpoint;
 use libp2p_swarm::{ConnectionId, Stream, StreamProtocol};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::quic::{self, Probe};
+use crate::quic::Probe;
 use crate::route::Way;
-use crate::{AddressPolicy, LinkClosed, Scope, Standing};
+use crate::{AddressPolicy, LinkClosed, Scope};
 
 /// Streams that a peer has opened and nobody has taken yet. Past this, new ones are dropped.
 pub(crate) const INBOUND_QUEUE: usize = 128;
@@ -94,13 +94,6 @@ impl Connection {
 
     pub(crate) fn is_kept(&self) -> bool {
         self.flags.kept.load(Relaxed)
-    }
-
-    /// Sets the window that QUIC's streams share. yamux has none, and is under a budget instead.
-    pub(crate) fn make_room_for(&self, standing: Standing) {
-        if let Some(connection) = self.probe.upgrade() {
-            quic::set_window(&connection, standing);
-        }
     }
 
     pub(crate) fn set_stalled(&self, stalled: bool) {

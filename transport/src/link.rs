@@ -14,6 +14,7 @@ use crate::circuits::Circuits;
 use crate::connection::{Connection, INBOUND_QUEUE, Inbound};
 use crate::hello::{Held, Hello};
 use crate::network::Core;
+use crate::quic::Windows;
 use crate::route::Way;
 use crate::secure::Budget;
 use crate::traffic::{Meter, Traffic};
@@ -42,6 +43,7 @@ struct Inner {
     circuit_dials: Semaphore,
     meter: Arc<Meter>,
     budget: Budget,
+    windows: Windows,
     ending: OnceLock<Ending>,
     closed: CancellationToken,
 }
@@ -79,6 +81,7 @@ impl Link {
             circuit_dials: Semaphore::new(MAX_CIRCUIT_DIALS),
             meter: core.meters.of(peer_id(connection.machine)),
             budget: core.budget.clone(),
+            windows: core.windows.clone(),
             ending: OnceLock::new(),
             closed: closed.clone(),
         }));
@@ -254,7 +257,8 @@ impl Link {
 
     fn fit_window(&self) {
         let standing = self.standing();
-        self.connection().make_room_for(standing);
+        let connection = self.connection();
+        self.0.windows.set_standing(connection.id, &connection.probe, standing);
         self.0.budget.set_exempt(peer_id(self.machine()), standing == Standing::Contact);
     }
 

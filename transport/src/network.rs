@@ -13,7 +13,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::driver::{Command, Driver};
 use crate::lan::{self, Neighbours};
-use crate::quic::Endpoints;
+use crate::quic::{Endpoints, Windows};
 use crate::secure::Budget;
 use crate::tls::Tls;
 use crate::traffic::{Meters, Traffic};
@@ -103,6 +103,7 @@ pub(crate) struct Core {
     pub(crate) policy: AddressPolicy,
     pub(crate) tls: Tls,
     pub(crate) budget: Budget,
+    pub(crate) windows: Windows,
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) tcp_controls: tcp::Controls,
     pub(crate) open_relay: bool,
@@ -146,6 +147,7 @@ impl Network {
             endpoints: Arc::new(Endpoints::new(config.key.clone(), &tls, udp)?),
             tls,
             budget: Budget::default(),
+            windows: Windows::default(),
             tcp_controls: tcp::Controls::default(),
             open_relay: config.open_relay,
             commands,

@@ -288,6 +288,7 @@ impl Driver {
         if self.roaming.has_moved() {
             self.core.upheavals.send_replace(());
         }
+        self.core.windows.tidy();
         self.watch_connections();
         self.core.tcp_controls.tidy();
         self.swarm.behaviour_mut().dht.refresh_listings(Instant::now());
@@ -330,7 +331,9 @@ impl Driver {
                 tcp.set_urgent(relays.contains(&connection.way().address()));
             }
             let Some(quic) = connection.probe.upgrade() else { continue };
-            let health = watchdog.tick(&quic.stats());
+            let stats = quic.stats();
+            self.core.windows.tick(*id, &connection.probe, &stats);
+            let health = watchdog.tick(&stats);
             connection.set_stalled(health != Health::Answering);
             // Circuits can go through another relay, so a relay is given up on sooner.
             if health == Health::Dead

@@ -17,21 +17,13 @@ use socket2::SockRef;
 
 use super::allowance::FIRST_STREAMS;
 use super::plain::PlainSocket;
-use crate::Standing;
+use super::windows::{FIRST_WINDOW, STRANGER_WINDOW, STREAM_WINDOW};
 use crate::sockets::bind_udp;
 use crate::tls::{SERVER_NAME, Tls};
 
 /// Shorter than the 30 s for which the strictest NATs keep a UDP mapping, with room for a loss.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT_MS: u32 = 25_000;
-/// 160 Mbit/s at 100 ms.
-const STREAM_WINDOW: u32 = 2 << 20;
-/// The most unread bytes that a stranger can leave here. Above one stream's window, so that a
-/// stream that waits does not stall the others.
-const CONNECTION_WINDOW: u32 = 4 * STREAM_WINDOW;
-/// The same for a contact. The answers to 64 calls may all wait for slow readers, and quinn gives
-/// no more credit until an eighth of the window has been read.
-const CONTACT_WINDOW: u32 = 80 * STREAM_WINDOW;
 
 /// Passes the NATs of a home and of its carrier, and dies before it reaches the peer's.
 const OPENING_TTL: u32 = 4;
@@ -199,11 +191,6 @@ impl HmacKey for ResetKey {
     }
 }
 
-pub(crate) fn set_window(connection: &quinn::Connection, standing: Standing) {
-    let window = if standing == Standing::Contact { CONTACT_WINDOW } else { CONNECTION_WINDOW };
-    connection.set_receive_window(window.into());
-}
-
 fn transport_config() -> TransportConfig {
     let mut config = TransportConfig::default();
     config
@@ -215,7 +202,7 @@ fn transport_config() -> TransportConfig {
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
         .stream_receive_window(STREAM_WINDOW.into())
-        .receive_window(CONNECTION_WINDOW.into())
-        .send_window(CONNECTION_WINDOW.into());
+        .receive_window(FIRST_WINDOW.into())
+        .send_window(STRANGER_WINDOW.into());
     config
 }

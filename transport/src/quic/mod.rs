@@ -29,8 +29,10 @@ mod allowance;
 mod endpoints;
 mod muxer;
 mod plain;
+mod windows;
 
-pub(crate) use endpoints::{Endpoints, KEEP_ALIVE, set_window};
+pub(crate) use endpoints::{Endpoints, KEEP_ALIVE};
+pub(crate) use windows::Windows;
 
 /// Past this many handshakes at once, a client must first prove its address.
 const RETRY_THRESHOLD: usize = 32;

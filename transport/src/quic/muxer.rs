@@ -186,7 +186,8 @@ mod tests {
         let (peer, ours) =
             tokio::try_join!(endpoints.connect_afresh(address).unwrap(), accepting).unwrap();
 
-        // The window is 8 MiB, and each round would add up to 1 MiB to it.
+        // Each round would add up to 1 MiB to the window.
+        ours.set_receive_window((8_u32 << 20).into());
         let block = vec![0; 1 << 20];
         for round in 1..=12 {
             let (mut sent, _) = peer.open_bi().await.unwrap();

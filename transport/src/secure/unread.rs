@@ -8,6 +8,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use futures::{AsyncRead, AsyncWrite, FutureExt};
 use libp2p_core::muxing::{
@@ -193,7 +194,7 @@ impl Ledger {
     }
 
     fn charge(&self) {
-        self.account.set(self.buffered.saturating_add(self.orphaned));
+        self.account.set(self.buffered.saturating_add(self.orphaned), Instant::now());
     }
 }
 
