@@ -109,12 +109,14 @@ impl Inbound {
             match self.admit(&context, (name, log.fingerprint), is_resumed).await {
                 Ok((admitted, ticket)) => {
                     let (origin, correlation_id) = (self.origin, self.correlation_id.clone());
+                    let clearances = log.clearances.clone();
                     let (log, transaction) = (Some(log.clone()), None);
                     let job = Job {
                         origin,
                         correlation_id,
                         deadline,
                         log,
+                        clearances,
                         transaction,
                         ticket: ticket.clone(),
                         signed: self.signed.clone(),
@@ -137,6 +139,8 @@ impl Inbound {
         let Response { kind, payload } = response.clone();
         let is_kept = claim.is_some()
             && !log.has_chunks()
+            // A repeat must not get what a narrowed grant has withheld.
+            && log.clearances.check(&context, self.origin).is_ok()
             && context.calls.quotas.may_keep(place.account, payload.as_str().len());
         let outcome = is_kept.then_some(Outcome { kind, payload });
         let lingering = log.has_chunks().then_some(place);
@@ -227,19 +231,18 @@ impl Inbound {
     }
 }
 
-/// Waits for the next response that a caller is to get. Once it has lost its leave to make the call,
-/// that is a refusal, and the last. Cancel-safe.
+/// Waits for the next response that a caller is to get. Once it has lost any of its leave to make the
+/// call, that is a refusal, and the last. Cancel-safe.
 pub(super) async fn next_response(
     context: &Context,
     origin: Origin,
-    kind: &Kind,
     responses: &mut Reader,
 ) -> log::Entry {
     let entry = responses.next().await;
     if entry.response.kind.as_str() == Error::KIND {
         return entry;
     }
-    match service::check_still_allowed(context, origin, kind, responses.began()) {
+    match responses.clearances().check(context, origin) {
         Ok(()) => entry,
         Err(refusal) => {
             let response = refusal.with_executed(true).into();

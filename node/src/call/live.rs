@@ -141,7 +141,7 @@ async fn carry(
     let mut codec = Codec::default();
     loop {
         let Entry { index, response, is_last } =
-            next_response(context, peer.origin(), &request.kind, responses).await;
+            next_response(context, peer.origin(), responses).await;
         let now = UnixTime::now();
         let mut draft = Draft::new(response.kind, response.payload, now, now + RESPONSE_LIFETIME);
         draft.correlation_id = request.correlation_id.clone();

@@ -6,11 +6,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use kith_identity::UnixTime;
 use kith_xprotocol::{Error, ErrorCode};
 use tokio::sync::watch;
 
 use super::Response;
+use crate::service::Clearances;
 
 const AHEAD_BYTES: usize = 1 << 20;
 const KEPT_BYTES: usize = 4 << 20;
@@ -21,7 +21,7 @@ const OVERHEAD_BYTES: usize = 1024;
 pub(crate) struct Log {
     /// A hash of what the request asks.
     pub(super) fingerprint: [u8; 32],
-    began: UnixTime,
+    pub(super) clearances: Arc<Clearances>,
     state: watch::Sender<State>,
 }
 
@@ -42,7 +42,7 @@ struct State {
 
 impl Log {
     pub(super) fn new(fingerprint: [u8; 32]) -> Arc<Self> {
-        Arc::new(Self { fingerprint, began: UnixTime::now(), state: watch::Sender::default() })
+        Arc::new(Self { fingerprint, clearances: Arc::default(), state: watch::Sender::default() })
     }
 
     /// Adds a response that is not the last, and says whether anyone still wants it. Cancel-safe.
@@ -153,9 +153,9 @@ impl Reader {
         entry
     }
 
-    /// When the request was first taken up.
-    pub(super) fn began(&self) -> UnixTime {
-        self.log.began
+    /// What the responses were made under.
+    pub(super) fn clearances(&self) -> &Clearances {
+        &self.log.clearances
     }
 
     /// From now on, dropping it means that the caller will not be back.

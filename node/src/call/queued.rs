@@ -124,7 +124,7 @@ async fn attempt(context: &Arc<Context>, stored: StoredEvent) -> Result<bool, St
     let mut room = allowance;
     let last = loop {
         let Entry { response, index, is_last } =
-            next_response(context, origin, &header.kind, &mut responses).await;
+            next_response(context, origin, &mut responses).await;
         // Reports of progress leave half the room to the answer itself.
         if !is_last && !response.is_chunk() && room < allowance / 2 {
             continue;

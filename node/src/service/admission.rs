@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use kith_identity::UnixTime;
+use kith_identity::{AgentId, UnixTime};
 use kith_store::Origin;
 use kith_xprotocol::authority::Permit;
 use kith_xprotocol::contract::{Auth, Contract, filter_of};
@@ -18,6 +18,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::catalogue::{ByContract, Catalogue, Offer, Role};
+use super::clearance::{Clearance, Clearances};
 use super::request::check_constraint;
 use super::{Reporter, Request, TransactionId};
 use crate::authority::authorize;
@@ -29,7 +30,8 @@ use crate::{Node, Response};
 /// A request that may be handled.
 pub(crate) struct Admitted {
     pub(super) offer: Arc<Offer>,
-    permit: Permit,
+    pub(super) clearance: Clearance,
+    principal: AgentId,
     payload: Payload,
 }
 
@@ -40,6 +42,7 @@ pub(crate) struct Job {
     pub(crate) correlation_id: CorrelationId,
     pub(crate) deadline: Instant,
     pub(crate) log: Option<Arc<Log>>,
+    pub(crate) clearances: Arc<Clearances>,
     /// With the end of its epoch.
     pub(crate) transaction: Option<(TransactionId, UnixTime)>,
     pub(crate) ticket: Option<Arc<Ticket>>,
@@ -87,26 +90,13 @@ pub(crate) fn admit(
         }
         None => payload,
     };
-    Ok(Admitted { offer, permit, payload })
-}
-
-/// Refuses a call that is under way, if the trust or the grant that let it in has since been taken back.
-///
-/// It is judged as of when it `began`, so that it need not end before a validity proof does.
-pub(crate) fn check_still_allowed(
-    context: &Context,
-    origin: Origin,
-    kind: &Kind,
-    began: UnixTime,
-) -> Result<(), Error> {
-    let catalogue = context.services.catalogue();
-    // A one-way call is told nothing, and its handler may itself have changed the sender's trust.
-    let answering = catalogue.versions(kind).iter().filter(|offer| !offer.contract.one_way);
-    let verdicts = answering.map(|offer| {
-        context.check_sender(origin)?;
-        permit(context, &catalogue, origin, offer, began).map(drop)
-    });
-    verdicts.reduce(Result::or).unwrap_or(Ok(()))
+    let clearance = Clearance {
+        kind: offer.contract.kind.clone(),
+        version: offer.contract.version.clone(),
+        constraint: permit.constraint,
+        admitted_at: now,
+    };
+    Ok(Admitted { offer, clearance, principal: permit.principal, payload })
 }
 
 /// Whether the sender may use an offer, which is also whether it is shown it.
@@ -231,17 +221,22 @@ impl Admitted {
         context: &Arc<Context>,
         job: Job,
     ) -> BoxFuture<'static, Result<Response, Error>> {
-        let (Self { offer, permit, payload }, context) = (self, context.clone());
+        let Self { offer, clearance, principal, payload } = self;
+        let context = context.clone();
+        // A one-way call is told nothing, and its handler may itself change the sender's trust.
+        if !offer.contract.one_way || job.transaction.is_some() {
+            job.clearances.add(clearance.clone());
+        }
         let (kind, limits) = (offer.contract.kind.clone(), context.config.limits.events());
         let request = Request {
             sender: job.origin.sender,
             machine: job.origin.machine,
-            principal: permit.principal,
+            principal,
             kind: kind.clone(),
             version: offer.contract.version.clone(),
             payload,
             correlation_id: job.correlation_id.clone(),
-            constraint: permit.constraint,
+            constraint: clearance.constraint,
             transaction: job.transaction.map(|(id, _)| id),
             epoch_end: job.transaction.map(|(_, end)| end),
             ticket: job.ticket.clone(),

@@ -11,6 +11,7 @@ mod admission;
 mod batch;
 mod builtin;
 mod catalogue;
+mod clearance;
 mod describe;
 mod news;
 mod registry;
@@ -18,8 +19,9 @@ mod request;
 mod subscriptions;
 mod transactions;
 
-pub(crate) use admission::{Admitted, Job, admit, check_still_allowed};
+pub(crate) use admission::{Admitted, Job, admit};
 pub(crate) use builtin::{MessageIds, Unread};
+pub(crate) use clearance::Clearances;
 pub(crate) use describe::{SchemaRequest, SchemaResponse, announce_change, announce_to};
 pub use news::ServiceNews;
 pub use registry::Offered;

@@ -209,14 +209,22 @@ async fn open(
     let owned = context.clone();
     context.spawn(async move {
         let (context, mut touched) = (&owned, Vec::new());
-        let report = run(context, steps, job, &mut touched).await;
+        let report = run(context, steps, job.clone(), &mut touched).await;
         if report.error.is_some() {
             let _ = conclude(context, id, &touched, Verdict::Rollback).await;
             let _ = tell.send(report.with_prepared_as(Status::RolledBack));
         } else if tell.send(report).is_ok()
             && let Ok(Ok((verdict, reply))) = timeout_at(end, verdict).await
         {
-            let _ = reply.send(conclude(context, id, &touched, verdict).await);
+            let outcome = match job.clearances.check(context, job.origin) {
+                Err(refusal) if verdict == Verdict::Commit => {
+                    let _ = conclude(context, id, &touched, Verdict::Rollback).await;
+                    let words = format!("a step is no longer allowed: {}", refusal.message());
+                    Err(Error::new(ErrorCode::TransactionRollback, words))
+                }
+                _ => conclude(context, id, &touched, verdict).await,
+            };
+            let _ = reply.send(outcome);
         } else {
             let _ = conclude(context, id, &touched, Verdict::Rollback).await;
         }
@@ -264,7 +272,11 @@ async fn run(
             touched.push(admitted.offer.clone());
         }
         context.calls.quotas.pace(Account::of(context, job.origin)).await;
-        match admitted.run(context, job.clone()).await {
+        let outcome = match admitted.clearance.check(context, job.origin) {
+            Ok(()) => admitted.run(context, job.clone()).await,
+            Err(refusal) => Err(refusal),
+        };
+        match outcome {
             Ok(response) => {
                 (entry.status, entry.result) = (Status::Prepared, Some(response.payload))
             }

@@ -93,3 +93,59 @@ fn a_queued_call_is_not_answered_once_its_sender_is_removed() {
     worker.answer(&call, json!({"secret": 1}));
     error(&contact.exchange(&sent["correlation_id"], 1)[0], "KEY_UNKNOWN");
 }
+
+/// A grant of all calls on `acme.item`, for the items that match `filter` if there is one.
+fn grant_items(shop: &Daemon, to: &Daemon, filter: Option<&str>) -> String {
+    let mut terms = json!({"capabilities": ["acme.item.*"]});
+    if let Some(filter) = filter {
+        terms["constraints"] = json!({"acme.item": {"filter": filter}});
+    }
+    shop.grant(to, terms)
+}
+
+fn end_grant(shop: &Daemon, grant: &str) {
+    shop.ok(&format!("DELETE /xp/grants/{grant}"), "");
+}
+
+#[test]
+fn a_stream_outlasts_a_wider_grant_and_ends_with_a_narrower_one() {
+    let (shop, contact) = Daemon::pair();
+    let kind = "acme.item.export";
+    let contract = json!({"kind": kind, "auth": {"access": "grant"}, "enforces_constraints": true});
+    let worker = Worker::register(&shop, json!([contract]));
+    let request = json!({"to": shop.id, "kind": kind}).to_string();
+    for first in [None, Some("colour=red")] {
+        let grant = grant_items(&shop, &contact, first);
+        let stream = Stream::read(contact.request("POST /xp/call/stream", &[], &request));
+        let call = worker.take();
+        let other = grant_items(&shop, &contact, Some("colour=blue"));
+        worker.post(&call, "chunk", json!({"payload": "red"}));
+        assert_eq!(stream.next()["payload"], "red");
+
+        end_grant(&shop, &grant);
+        worker.post(&call, "chunk", json!({"payload": "red"}));
+        error(&stream.next(), "CONSTRAINT_VIOLATED");
+        end_grant(&shop, &other);
+    }
+}
+
+#[test]
+fn a_narrower_grant_confines_a_subscription_and_rolls_a_transaction_back() {
+    let (shop, contact) = Daemon::pair();
+    shop.collect("acme.item", "grant");
+    let wide = grant_items(&shop, &contact, None);
+    let subscribed = contact.respond(&shop.id, "acme.item.subscribe", json!({}), json!({}));
+    let red = json!({"id": "held", "colour": "red"});
+    let plan =
+        json!({"transaction_id": "t", "steps": [{"kind": "acme.item.create", "payload": red}]});
+    contact.ask(&shop, "xp.transaction.prepare", plan);
+
+    grant_items(&shop, &contact, Some("colour=blue"));
+    end_grant(&shop, &wide);
+    let named = json!({"transaction_id": "t"});
+    contact.refused(&shop, "xp.transaction.commit", named, "TRANSACTION_ROLLBACK");
+    shop.ask(&shop, "acme.item.create", red);
+    shop.ask(&shop, "acme.item.create", json!({"colour": "blue"}));
+    let changes = contact.exchange(&subscribed["correlation_id"], 1);
+    assert_eq!(changes[0]["payload"]["entity"]["colour"], "blue");
+}

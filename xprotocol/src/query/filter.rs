@@ -45,6 +45,13 @@ impl Filter {
         self.0.matches(record)
     }
 
+    /// Whether each alternative of `other` is one of this filter's, which then matches all that
+    /// `other` does. It compares them as they are written, so `false` proves nothing.
+    pub fn includes(&self, other: &Self) -> bool {
+        let own = self.0.alternatives();
+        other.0.alternatives().iter().all(|it| own.contains(it))
+    }
+
     /// The field of each of its conditions.
     pub fn fields(&self) -> Vec<&str> {
         self.0.fields()
@@ -88,6 +95,13 @@ pub enum Clause {
 }
 
 impl Clause {
+    fn alternatives(&self) -> Vec<&Self> {
+        match self {
+            Self::Or(parts) => parts.iter().flat_map(Self::alternatives).collect(),
+            other => vec![other],
+        }
+    }
+
     fn matches(&self, record: &Value) -> bool {
         match self {
             Self::And(nodes) => nodes.iter().all(|node| node.matches(record)),
