@@ -8,10 +8,26 @@ use std::time::{Duration, Instant};
 use kith_identity::UnixTime;
 use parking_lot::Mutex;
 
+use crate::Node;
+
 /// A difference up to this is no leap. It covers the time since the believed time was last stored.
 const TOLERANCE: Duration = Duration::from_secs(15 * 60);
 /// A node that meets no peer believes its clock after this long, so that it still sweeps.
 const LONGEST_DOUBT: Duration = Duration::from_secs(24 * 3600);
+
+impl Node {
+    /// The earliest that the time can be. It is the clock's, unless that has leapt ahead and no peer
+    /// has agreed with it yet. Use it for what cannot be undone: deleting, giving up, ending a delay.
+    pub fn earliest_time(&self) -> UnixTime {
+        self.context.clock.earliest()
+    }
+
+    /// The latest that the time can be. It is the clock's, unless that has leapt back and no peer has
+    /// agreed with it yet. Use it to count a lifetime from, and to refuse what may have expired.
+    pub fn latest_time(&self) -> UnixTime {
+        self.context.clock.latest()
+    }
+}
 
 /// The last reading of the clock that was believed.
 #[derive(Debug)]

@@ -167,7 +167,7 @@ impl Delegations {
             delegate_to: to,
             callback: Outcome::KIND,
             timeout: timeout.as_secs(),
-            deadline: whole_second(UnixTime::now() + timeout).into(),
+            deadline: whole_second(self.0.node().latest_time() + timeout).into(),
         };
         check_size(&order)?;
         let from = self.0.node().agent_id();
@@ -245,7 +245,7 @@ impl Delegations {
                 Error::new(ErrorCode::KeyUnknown, "that is not this agent").at("delegate_to")
             );
         }
-        let latest = whole_second(UnixTime::now() + Duration::from_secs(order.timeout));
+        let latest = whole_second(self.0.node().latest_time() + Duration::from_secs(order.timeout));
         let mut task = Delegation::new(from, order, true);
         task.deadline = task.deadline.min(latest);
         self.0.put(task.delegation_id, |known, _| Ok(known.unwrap_or(task))).await
@@ -291,13 +291,12 @@ impl Service for Delegations {
         ]
     }
 
-    async fn handle(
-        &self,
-        Request { sender, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
+    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+        let this = Self(self.0.hearing(&request));
+        let Request { sender, kind, payload, .. } = request;
         match kind.as_str() {
-            Order::KIND => self.on_order(sender, payload.decode()?).await,
-            _ => self.on_outcome(sender, payload.decode()?).await,
+            Order::KIND => this.on_order(sender, payload.decode()?).await,
+            _ => this.on_outcome(sender, payload.decode()?).await,
         }
         .map(|_| Payload::empty())
     }

@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::delegation::Delegations;
 use crate::group::Groups;
 use crate::introduction::Introductions;
+use crate::ledger::ORIGINS;
 use crate::lock::Holder;
 use crate::negotiation::Negotiations;
 use crate::privacy::Outcome;
@@ -79,6 +80,10 @@ async fn remaining(node: &Node, subject: AgentId) -> Result<BTreeMap<String, usi
         remaining.insert("contact entry".to_owned(), 1);
     }
     for (place, count) in node.mentions(subject).await? {
+        // These belong to records that are counted themselves.
+        if place.ends_with(ORIGINS) {
+            continue;
+        }
         let known = PLACES.iter().find(|(start, _)| place.starts_with(start));
         let words = known.map_or("other records", |(_, words)| words);
         *remaining.entry(words.to_owned()).or_default() += count;

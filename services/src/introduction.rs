@@ -73,7 +73,7 @@ pub enum State {
 }
 
 impl ContactRequest {
-    fn new(agent_id: AgentId, state: State) -> Self {
+    fn new(agent_id: AgentId, state: State, now: UnixTime) -> Self {
         Self {
             agent_id,
             state,
@@ -81,16 +81,16 @@ impl ContactRequest {
             introduced_by: None,
             label: None,
             error: None,
-            updated_at: whole_second(UnixTime::now()),
+            updated_at: whole_second(now),
         }
     }
 
-    fn at(self, state: State) -> Self {
-        Self { state, error: None, updated_at: whole_second(UnixTime::now()), ..self }
+    fn at(self, state: State, now: UnixTime) -> Self {
+        Self { state, error: None, updated_at: whole_second(now), ..self }
     }
 
-    fn failed(self, error: Error) -> Self {
-        Self { error: Some(error), ..self.at(State::Refused) }
+    fn failed(self, error: Error, now: UnixTime) -> Self {
+        Self { error: Some(error), ..self.at(State::Refused, now) }
     }
 }
 
@@ -98,6 +98,7 @@ impl Entry for ContactRequest {
     type Id = AgentId;
     const SPACE: &str = "xp.contact_requests";
     const NOUN: &str = "contact request";
+    const IS_RESTATED: bool = true;
 
     fn authors(&self) -> Vec<AgentId> {
         let introducer = self.introduced_by.filter(|_| self.state == State::Introduced);
@@ -120,9 +121,9 @@ impl Entry for ContactRequest {
         Some(self.updated_at + RETENTION)
     }
 
-    fn lapse(self, _: UnixTime) -> Option<Self> {
+    fn lapse(self, now: UnixTime) -> Option<Self> {
         let error = Error::new(ErrorCode::Timeout, "there was no answer in 30 days");
-        (self.state == State::Sent).then(|| self.failed(error))
+        (self.state == State::Sent).then(|| self.failed(error, now))
     }
 }
 
@@ -180,15 +181,18 @@ impl Introductions {
         if agent == node.agent_id() || node.check_recipient(agent).is_err() {
             return Err(out_of_turn("that agent is blocked or revoked, or is this one"));
         }
+        // A request that a pin hides is not one to accept.
+        self.0.erase_if_hidden(agent).await?;
         let request = self.0.put(agent, |entry, letters| {
-            let entry = entry.unwrap_or_else(|| ContactRequest::new(agent, State::Sent));
+            let entry =
+                entry.unwrap_or_else(|| ContactRequest::new(agent, State::Sent, self.now()));
             let entry = ContactRequest { label: label.or(entry.label.clone()), ..entry };
             if entry.state == State::Received {
                 letters.push(Answer::Accepted.letter(agent, agent)?);
-                return Ok(entry.at(State::Accepted));
+                return Ok(entry.at(State::Accepted, self.now()));
             }
             letters.push(greeting.letter(agent, exchange_with(agent))?.watched());
-            Ok(entry.at(State::Sent))
+            Ok(entry.at(State::Sent, self.now()))
         });
         self.admit(request.await?).await
     }
@@ -203,7 +207,7 @@ impl Introductions {
                 State::Received => letters.push(Answer::Declined.letter(agent, agent)?),
                 _ => {}
             }
-            *entry = entry.clone().at(State::Declined);
+            *entry = entry.clone().at(State::Declined, self.now());
             Ok(())
         };
         self.0.change(agent, decline).await
@@ -261,7 +265,7 @@ impl Introductions {
         let agent = outgoing.to;
         let reopen = |entry: &mut ContactRequest, letters: &mut Vec<Letter>| {
             if entry.state == State::Refused && entry.error.is_some() {
-                *entry = entry.clone().at(State::Sent);
+                *entry = entry.clone().at(State::Sent, self.now());
                 letters.push(Letter::from(outgoing).retrying(event).watched());
             }
             Ok(())
@@ -276,7 +280,7 @@ impl Introductions {
         }
         let end = |entry: &mut ContactRequest, _: &mut _| {
             if entry.state == State::Sent {
-                *entry = entry.clone().failed(refusal.error.clone());
+                *entry = entry.clone().failed(refusal.error.clone(), self.now());
             }
             Ok(())
         };
@@ -289,6 +293,10 @@ impl Introductions {
             it.agent_id == agent || it.state == State::Introduced && it.introduced_by == Some(agent)
         };
         self.0.erase(is_its_own).await
+    }
+
+    fn now(&self) -> UnixTime {
+        self.0.node().latest_time()
     }
 
     /// Makes the agent a contact if both have agreed. It never lowers a level or lifts a block.
@@ -333,7 +341,8 @@ impl Introductions {
         self.on_consent(agent).await?;
         let is_contact = check_contact(self.0.node(), agent).is_ok();
         let receive = |entry: Option<ContactRequest>, letters: &mut Vec<Letter>| {
-            let entry = entry.unwrap_or_else(|| ContactRequest::new(agent, State::Received));
+            let entry =
+                entry.unwrap_or_else(|| ContactRequest::new(agent, State::Received, self.now()));
             let state = match entry.state {
                 _ if is_contact => State::Accepted,
                 State::Sent => State::Accepted,
@@ -343,7 +352,7 @@ impl Introductions {
             if state == State::Accepted {
                 letters.push(Answer::Accepted.letter(agent, agent)?);
             }
-            Ok(ContactRequest { greeting, ..entry.at(state) })
+            Ok(ContactRequest { greeting, ..entry.at(state, self.now()) })
         };
         self.admit(self.0.put(agent, receive).await?).await
     }
@@ -355,7 +364,7 @@ impl Introductions {
         };
         let settle = |entry: &mut ContactRequest, _: &mut _| {
             if entry.state == State::Sent {
-                *entry = entry.clone().at(state);
+                *entry = entry.clone().at(state, self.now());
             }
             Ok(())
         };
@@ -371,8 +380,12 @@ impl Introductions {
         check_opener(self.0.node(), by)?;
         check_size(&greeting)?;
         let note = |entry: Option<ContactRequest>, _: &mut _| {
-            let new =
-                || ContactRequest { greeting, ..ContactRequest::new(agent_id, State::Introduced) };
+            let entry =
+                entry.filter(|it| it.state != State::Introduced || it.introduced_by != Some(by));
+            let new = || ContactRequest {
+                greeting,
+                ..ContactRequest::new(agent_id, State::Introduced, self.now())
+            };
             let entry = entry.unwrap_or_else(new);
             Ok(ContactRequest { introduced_by: entry.introduced_by.or(Some(by)), ..entry })
         };
@@ -398,14 +411,13 @@ impl Service for Introductions {
         ]
     }
 
-    async fn handle(
-        &self,
-        Request { sender, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
+    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+        let hearing = Self(self.0.hearing(&request));
+        let Request { sender, kind, payload, .. } = request;
         match kind.as_str() {
-            Greeting::KIND => self.on_request(sender, payload.decode()?).await,
+            Greeting::KIND => hearing.on_request(sender, payload.decode()?).await,
             Answer::KIND => self.on_answer(sender, payload.decode()?).await,
-            _ => self.on_introduction(sender, payload.decode()?).await,
+            _ => hearing.on_introduction(sender, payload.decode()?).await,
         }
         .map(|_| Payload::empty())
     }

@@ -1,15 +1,16 @@
 //! State machines on disk, changed one at a time. Only their deadlines are in memory.
 //!
 //! Each entry names its [authors](Entry::authors). While the node hides one of them, the ledger
-//! answers as if the entry were not there, so no reader has to filter.
+//! answers as if the entry were not there, so no reader has to filter. It does the same while a pin
+//! rejects a machine from which an author [changed](Ledger::hearing) the entry.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_node::{AgentId, Changes, ErrorCode, Node, UnixTime};
+use kith_node::{AgentId, Changes, ErrorCode, MachineId, Node, Request, UnixTime};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, watch};
@@ -22,7 +23,15 @@ use crate::post::{Letter, Post};
 pub(crate) const RETENTION: Duration = Duration::from_secs(30 * 24 * 3600);
 /// The wall clock may jump, or the machine sleep.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+/// How often a deadline is looked at that has passed only by a clock which is in doubt.
+const DOUBT_PAUSE: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// Ends the name of the space that has the [`Origins`] of a ledger's entries.
+pub(crate) const ORIGINS: &str = ".origins";
+const MAX_ORIGINS: usize = 64;
+
+/// The agents whose events changed an entry, each with the machine that it used.
+type Origins = BTreeSet<(AgentId, MachineId)>;
 
 pub(crate) trait Entry:
     Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync + 'static
@@ -31,6 +40,8 @@ pub(crate) trait Entry:
     const SPACE: &str;
     const NOUN: &str;
     const MAX_PER_PAYER: usize = 1000;
+    /// Whether an author's event replaces all that it said before, so that only its last machine counts.
+    const IS_RESTATED: bool = false;
 
     /// The agents whose words it holds. A block of any of them hides it.
     fn authors(&self) -> Vec<AgentId>;
@@ -51,7 +62,7 @@ pub(crate) trait Entry:
         false
     }
 
-    /// When time alone next changes it.
+    /// When time alone next changes it. A clock that has leapt ahead does not bring that on.
     fn due(&self) -> Option<UnixTime> {
         None
     }
@@ -72,21 +83,23 @@ pub(crate) trait Entry:
     }
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 struct Head {
     payer: Option<AgentId>,
     asker: Option<AgentId>,
     due: Option<UnixTime>,
     is_over: bool,
+    origins: Origins,
 }
 
 impl Head {
-    fn of(entry: &impl Entry) -> Self {
+    fn of(entry: &impl Entry, origins: Origins) -> Self {
         Self {
             payer: entry.payer(),
             asker: entry.asker(),
             due: entry.due(),
             is_over: entry.is_over(),
+            origins,
         }
     }
 }
@@ -96,17 +109,23 @@ pub(crate) struct Ledger<E: Entry> {
     post: Post,
     turn: Arc<Mutex<()>>,
     heads: watch::Sender<BTreeMap<E::Id, Head>>,
+    /// Where the event came from whose changes this handle makes.
+    origin: Option<(AgentId, MachineId)>,
 }
 
 impl<E: Entry> Ledger<E> {
     pub(crate) async fn open(post: &Post) -> Result<Self, Error> {
         let entries = post.node.records::<E>(E::SPACE).await?;
-        let heads =
-            entries.iter().filter_map(|(id, entry)| Some((id.parse().ok()?, Head::of(entry))));
+        let origins = post.node.records::<Origins>(&Self::origins_space()).await?;
+        let mut origins = BTreeMap::from_iter(origins);
+        let heads = entries.iter().filter_map(|(id, entry)| {
+            Some((id.parse().ok()?, Head::of(entry, origins.remove(id).unwrap_or_default())))
+        });
         let ledger = Self {
             post: post.clone(),
             turn: Arc::default(),
             heads: watch::Sender::new(heads.collect()),
+            origin: None,
         };
         post.node.spawn(ledger.clone().keep_time());
         Ok(ledger)
@@ -116,15 +135,22 @@ impl<E: Entry> Ledger<E> {
         &self.post.node
     }
 
+    /// A handle for the changes that a request makes. It notes the request's machine with each, so
+    /// that a later pin to another machine hides the entry.
+    pub(crate) fn hearing(&self, request: &Request) -> Self {
+        Self { origin: Some((request.sender, request.machine)), ..self.clone() }
+    }
+
     /// Every entry that is not hidden.
     pub(crate) async fn all(&self) -> Result<Vec<E>, Error> {
-        let entries = self.node().records(E::SPACE).await?.into_iter().map(|(_, entry)| entry);
-        Ok(entries.filter(|entry| self.shows(entry)).collect())
+        let mut entries = self.node().records::<E>(E::SPACE).await?;
+        entries.retain(|(id, entry)| id.parse().is_ok_and(|id| self.shows(id, entry)));
+        Ok(entries.into_iter().map(|(_, entry)| entry).collect())
     }
 
     /// An entry that exists and is not hidden.
     pub(crate) async fn get(&self, id: E::Id) -> Result<E, Error> {
-        self.visible(self.find(id).await?)
+        self.visible(id, self.find(id).await?)
     }
 
     /// The entry once it exists and `is_ready`, or as it stands after `patience`. Cancel-safe.
@@ -139,7 +165,7 @@ impl<E: Entry> Ledger<E> {
             while self
                 .find(id)
                 .await
-                .is_ok_and(|entry| !self.visible(entry).is_ok_and(|entry| is_ready(&entry)))
+                .is_ok_and(|entry| !self.visible(id, entry).is_ok_and(|entry| is_ready(&entry)))
             {
                 let _ = changes.changed().await;
             }
@@ -155,7 +181,7 @@ impl<E: Entry> Ledger<E> {
         change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error>,
     ) -> Result<E, Error> {
         self.put(id, |entry, letters| {
-            let mut entry = self.visible(entry)?;
+            let mut entry = self.visible(id, entry)?;
             change(&mut entry, letters).map(|()| entry)
         })
         .await
@@ -220,6 +246,12 @@ impl<E: Entry> Ledger<E> {
         self.update(id, remove).await.map(drop)
     }
 
+    /// Removes an entry if it is hidden, so that another can be made in its place.
+    pub(crate) async fn erase_if_hidden(&self, id: E::Id) -> Result<(), Error> {
+        let remove = |entry, _: &mut _| Ok((self.visible(id, entry).ok(), Changes::default()));
+        self.update(id, remove).await.map(drop)
+    }
+
     /// Removes every entry that `is_doomed`, hidden or not, and says how many there were.
     pub(crate) async fn erase(&self, is_doomed: impl Fn(&E) -> bool) -> Result<usize, Error> {
         let mut count = 0;
@@ -240,7 +272,9 @@ impl<E: Entry> Ledger<E> {
         change: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(Option<E>, Changes), Error>,
     ) -> Result<Option<E>, Error> {
         let turn = self.turn.clone().lock_owned().await;
-        let (old, now, mut letters) = (self.find(id).await?, UnixTime::now(), Vec::new());
+        let old = self.find(id).await?;
+        let now = self.node().earliest_time();
+        let mut letters = Vec::new();
         let current = match old.clone() {
             Some(entry) if entry.due().is_some_and(|due| due <= now) => {
                 letters.extend(entry.reminder());
@@ -248,16 +282,33 @@ impl<E: Entry> Ledger<E> {
             }
             other => other,
         };
-        let (new, others) = change(current, &mut letters)?;
+        let (new, mut others) = change(current.clone(), &mut letters)?;
+        let noted = self.origins(id);
+        let origins = match &new {
+            None => Origins::new(),
+            Some(entry) if E::IS_RESTATED || new != current => {
+                self.with_origin(entry, noted.clone())?
+            }
+            Some(_) => noted.clone(),
+        };
+        if origins != noted {
+            others = match origins.is_empty() {
+                true => others.delete(&Self::origins_space(), id),
+                false => others.put(&Self::origins_space(), id, &origins),
+            };
+        }
         if new == old && letters.is_empty() && others.is_empty() {
             return Ok(new);
         }
-        let head = new.as_ref().map(Head::of);
+        let head = new.as_ref().map(|entry| Head::of(entry, origins));
         let new_payer = head
+            .as_ref()
             .and_then(|head| head.payer)
             .filter(|payer| old.as_ref().and_then(E::payer) != Some(*payer));
         let surplus = new_payer.map(|payer| self.make_room(payer)).transpose()?.flatten();
-        let changes = surplus.iter().fold(others, |all, old| all.delete(E::SPACE, old));
+        let changes = surplus
+            .iter()
+            .fold(others, |all, old| all.delete(E::SPACE, old).delete(&Self::origins_space(), old));
         let changes = match &new {
             Some(entry) => changes.put(E::SPACE, id, entry).and(entry.consequences()),
             None => changes.delete(E::SPACE, id),
@@ -273,6 +324,29 @@ impl<E: Entry> Ledger<E> {
         self.post.commit(changes, letters, applied).await.map(|()| new)
     }
 
+    fn origins(&self, id: E::Id) -> Origins {
+        self.heads.borrow().get(&id).map(|head| head.origins.clone()).unwrap_or_default()
+    }
+
+    /// The origins of an entry that this handle has changed. Those of former authors are dropped.
+    fn with_origin(&self, entry: &E, mut origins: Origins) -> Result<Origins, Error> {
+        if let Some((sender, machine)) = self.origin {
+            origins.retain(|(agent, _)| !E::IS_RESTATED || *agent != sender);
+            origins.insert((sender, machine));
+        }
+        let authors = entry.authors();
+        origins.retain(|(agent, _)| authors.contains(agent));
+        if origins.len() > MAX_ORIGINS {
+            let words = format!("a {} takes events from at most {MAX_ORIGINS} machines", E::NOUN);
+            return Err(Error::new(ErrorCode::QuotaExceeded, words));
+        }
+        Ok(origins)
+    }
+
+    fn origins_space() -> String {
+        format!("{}{ORIGINS}", E::SPACE)
+    }
+
     /// The entry that has to go before the payer has room for another, if any.
     fn make_room(&self, payer: AgentId) -> Result<Option<E::Id>, Error> {
         let heads = self.heads.borrow();
@@ -281,7 +355,9 @@ impl<E: Entry> Ledger<E> {
             return Ok(None);
         }
         let is_rejected = |agent| self.node().check_recipient(agent).is_err();
-        let ended = own().filter(|(_, head)| head.is_over || head.asker.is_some_and(is_rejected));
+        let ended = own().filter(|(_, head)| {
+            head.is_over || head.asker.is_some_and(is_rejected) || self.is_off_pin(&head.origins)
+        });
         if let Some((oldest, _)) = ended.min_by_key(|(_, head)| head.due) {
             return Ok(Some(*oldest));
         }
@@ -293,12 +369,17 @@ impl<E: Entry> Ledger<E> {
         Err(Error::new(ErrorCode::QuotaExceeded, words))
     }
 
-    fn shows(&self, entry: &E) -> bool {
+    fn shows(&self, id: E::Id, entry: &E) -> bool {
         entry.authors().into_iter().all(|author| self.node().shows_agent(author))
+            && !self.is_off_pin(&self.origins(id))
     }
 
-    fn visible(&self, entry: Option<E>) -> Result<E, Error> {
-        entry.filter(|entry| self.shows(entry)).ok_or_else(Self::missing)
+    fn is_off_pin(&self, origins: &Origins) -> bool {
+        origins.iter().any(|(agent, machine)| is_off_pin(self.node(), *agent, *machine))
+    }
+
+    fn visible(&self, id: E::Id, entry: Option<E>) -> Result<E, Error> {
+        entry.filter(|entry| self.shows(id, entry)).ok_or_else(Self::missing)
     }
 
     /// An entry, hidden or not. It is for a service's own bookkeeping, and never for a reader.
@@ -314,13 +395,16 @@ impl<E: Entry> Ledger<E> {
                 .iter()
                 .filter_map(|(id, head)| Some((head.due?, *id)))
                 .min();
-            match next.map(|(due, id)| (due.since(UnixTime::now()), id)) {
-                Some((Duration::ZERO, id)) => {
+            match next.map(|(due, id)| (due.since(self.node().earliest_time()), due, id)) {
+                Some((Duration::ZERO, _, id)) => {
                     if self.update(id, |entry, _| Ok((entry, Changes::default()))).await.is_err() {
                         sleep(RETRY_PAUSE).await;
                     }
                 }
-                Some((left, _)) => _ = timeout(left.min(LONGEST_SLEEP), heads.changed()).await,
+                Some((left, due, _)) => {
+                    let soonest = due.since(self.node().latest_time()).max(DOUBT_PAUSE);
+                    let _ = timeout(left.min(soonest).min(LONGEST_SLEEP), heads.changed()).await;
+                }
                 None => _ = heads.changed().await,
             }
         }
@@ -329,6 +413,11 @@ impl<E: Entry> Ledger<E> {
     pub(crate) fn missing() -> Error {
         Error::new(ErrorCode::EntityNotFound, format!("there is no such {} here", E::NOUN))
     }
+}
+
+/// Whether it is a pin, and not a block, that hides what an agent sent from a machine.
+pub(crate) fn is_off_pin(node: &Node, agent: AgentId, machine: MachineId) -> bool {
+    node.shows_agent(agent) && !node.shows(agent, machine)
 }
 
 /// A step that the state does not allow.

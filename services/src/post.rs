@@ -233,7 +233,7 @@ impl Post {
                 Ok(sent) => return Ok(sent),
                 Err(SendError::Store(_) | SendError::Stopped(_)) => {}
                 Err(SendError::NotFound(_) | SendError::Clock(_))
-                    if UnixTime::now().since(*written_at) < PATIENCE => {}
+                    if self.node.earliest_time().since(*written_at) < PATIENCE => {}
                 Err(error) => {
                     let error = Error::from(error);
                     let noting =

@@ -169,10 +169,10 @@ kinds! {
 }
 
 impl DataRequest {
-    fn read(request: Statement) -> Result<Self, Error> {
+    fn read(request: Statement, now: UnixTime) -> Result<Self, Error> {
         let signed = request.verify::<Wish>().map_err(|error| error.at("request"))?;
         let (subject, Wish { nonce, holder, action }, asked_at) =
-            (signed.author, signed.claim, whole_second(UnixTime::now()));
+            (signed.author, signed.claim, whole_second(now));
         Ok(Self {
             request_id: derive_id(subject, &nonce),
             subject,
@@ -227,7 +227,7 @@ impl Privacy {
             Some(open) => open,
             None => {
                 let wish = Wish { nonce: CorrelationId::random(), holder, action };
-                DataRequest::read(self.node().sign(&wish)?)?
+                DataRequest::read(self.node().sign(&wish)?, self.node().latest_time())?
             }
         };
         let id = request.request_id;
@@ -365,7 +365,7 @@ impl Privacy {
         signed: Statement,
         action: Action,
     ) -> Result<(), Error> {
-        let request = DataRequest::read(signed)?;
+        let request = DataRequest::read(signed, self.node().latest_time())?;
         check_size(&request.request)?;
         if (request.subject, request.holder, request.action)
             != (sender, self.node().agent_id(), action)
@@ -429,18 +429,17 @@ impl Service for Privacy {
         all.map(|contract| contract.open_to(Access::Public)).into()
     }
 
-    async fn handle(
-        &self,
-        Request { sender, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
+    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+        let this = Self { requests: self.requests.hearing(&request), ..self.clone() };
+        let Request { sender, kind, payload, .. } = request;
         match kind.as_str() {
             Export::KIND => {
-                self.on_request(sender, payload.decode::<Export>()?.request, Action::Export).await
+                this.on_request(sender, payload.decode::<Export>()?.request, Action::Export).await
             }
             Erase::KIND => {
-                self.on_request(sender, payload.decode::<Erase>()?.request, Action::Erasure).await
+                this.on_request(sender, payload.decode::<Erase>()?.request, Action::Erasure).await
             }
-            _ => self.on_confirm(sender, payload.decode()?).await,
+            _ => this.on_confirm(sender, payload.decode()?).await,
         }
         .map(|()| Payload::empty())
     }

@@ -82,6 +82,7 @@ impl Entry for Share {
     const SPACE: &str = "xp.shares";
     const NOUN: &str = "share";
     const MAX_PER_PAYER: usize = 10_000;
+    const IS_RESTATED: bool = true;
 
     fn authors(&self) -> Vec<AgentId> {
         vec![self.from]
@@ -223,16 +224,15 @@ impl Service for Shares {
         ]
     }
 
-    async fn handle(
-        &self,
-        Request { sender: from, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
-        let to = self.0.node().agent_id();
-        check_opener(self.0.node(), from)?;
+    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+        let this = Self(self.0.hearing(&request));
+        let Request { sender: from, kind, payload, .. } = request;
+        let to = this.0.node().agent_id();
+        check_opener(this.0.node(), from)?;
         check_size(&payload)?;
         if kind.as_str() == Terms::KIND {
             let terms: Terms = payload.decode()?;
-            self.0
+            this.0
                 .put(share_id(from, to, &terms.resource), |_, _| {
                     Ok(Share { from, to, terms, error: None })
                 })
@@ -240,8 +240,8 @@ impl Service for Shares {
             return Ok(Payload::empty());
         }
         let id = share_id(from, to, &payload.decode::<Revoke>()?.resource);
-        if self.0.find(id).await?.is_some() {
-            self.0.forget(id, |_| true).await?;
+        if this.0.find(id).await?.is_some() {
+            this.0.forget(id, |_| true).await?;
         }
         Ok(Payload::empty())
     }

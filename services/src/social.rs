@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use kith_node::{
-    Access, AgentId, Call, Changes, Claim, Contract, ErrorCode, EventId, Kind, Node, Payload,
-    Request, Service, Statement, UnixTime,
+    Access, AgentId, Call, Changes, Claim, Contract, ErrorCode, EventId, Kind, MachineId, Node,
+    Payload, Request, Service, Statement, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -137,6 +137,10 @@ impl Item {
     }
 }
 
+/// An item's place in its author's count, the item, and the machines that it may have come from.
+#[derive(Serialize, Deserialize)]
+struct Stored(u64, Item, #[serde(default)] Vec<MachineId>);
+
 /// An agent that is followed, or this one.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Source {
@@ -171,9 +175,13 @@ impl Source {
         Self { agent_id, cursor: 0, stored: 0, is_own: false }
     }
 
-    fn store(&mut self, item: Item, changes: Changes) -> Changes {
+    fn store(&mut self, item: Item, machines: &[MachineId], changes: Changes) -> Changes {
         self.stored += 1;
-        changes.put(ITEMS, slot(self.agent_id, self.stored), &(self.stored, item))
+        changes.put(
+            ITEMS,
+            slot(self.agent_id, self.stored),
+            &Stored(self.stored, item, machines.to_vec()),
+        )
     }
 }
 
@@ -261,7 +269,10 @@ impl Social {
             futures::stream::iter(Vec::from_iter(fetches)).buffered(64).collect().await;
 
         let (mut posts, mut reactions) = (BTreeMap::new(), Vec::new());
-        for (_, (place, item)) in self.node().records::<(u64, Item)>(ITEMS).await? {
+        for (_, Stored(place, item, machines)) in self.node().records(ITEMS).await? {
+            let is_shown = |author| {
+                is_shown(author) && machines.iter().all(|it| self.node().shows(author, *it))
+            };
             match item {
                 Item::Post(post) if is_shown(post.author) => {
                     _ = posts.insert(post.id, (place, post))
@@ -301,8 +312,11 @@ impl Social {
         let item = Item::read(&signed, own)?;
         let add = |source: Option<Source>, _: &mut _| {
             let mut source = Source { is_own: true, ..source.unwrap_or(Source::new(own)) };
-            let changes =
-                source.store(item, Changes::default()).put(SIGNED, source.stored % KEPT, &signed);
+            let changes = source.store(item, &[], Changes::default()).put(
+                SIGNED,
+                source.stored % KEPT,
+                &signed,
+            );
             Ok((source, changes))
         };
         self.0.put_with(own, add).await?;
@@ -315,6 +329,8 @@ impl Social {
             let mut call = Call::new(agent, Kind::new(Ask::KIND), Payload::new(&Ask { after })?);
             (call.timeout, call.retries) = (FETCH_TIME, 0);
             let Page { events, next } = self.node().call(call).await?.payload.decode()?;
+            let links = self.node().peers().into_iter().filter(|peer| peer.agent_id == agent);
+            let machines = Vec::from_iter(links.map(|peer| peer.machine_id));
             let items = Vec::from_iter(
                 events.iter().take(PAGE as usize).filter_map(|it| Item::read(it, agent).ok()),
             );
@@ -323,8 +339,9 @@ impl Social {
                 if source.cursor != after {
                     return Ok((source, Changes::default()));
                 }
-                let changes =
-                    items.into_iter().fold(Changes::default(), |all, item| source.store(item, all));
+                let changes = items
+                    .into_iter()
+                    .fold(Changes::default(), |all, item| source.store(item, &machines, all));
                 Ok((Source { cursor: next, ..source }, changes))
             };
             self.0.put_with(agent, store).await?;

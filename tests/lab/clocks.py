@@ -1,4 +1,4 @@
-"""A wrong clock delays mail and is named. It neither loses mail, nor changes its order."""
+"""A wrong clock delays mail and is named. It loses no mail, proposal, task or lock, and changes no order."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import sqlite3
 import tempfile
 from pathlib import Path
 
-from .daemon import Daemon, Json, stop, wait
+from .daemon import Daemon, Json, ok, stop, wait
 from .scenario import Lab, scenario
 
 DAY = 86_400
@@ -112,3 +112,45 @@ def starts_with_a_clock_that_is_behind_lose_no_mail_and_no_prekey(lab: Lab) -> N
     bob.start()
     wait("the receipt", lambda: alice.get(f"/xp/outbox/{sent['id']}")["state"] == "delivered")
     assert prekeys() == before
+
+
+@scenario
+def a_leap_forward_ends_no_proposal_task_or_lock(lab: Lab) -> None:
+    clock = Clock()
+    alice, bob = pair(lab, clock)
+
+    def delegate(seconds: int) -> str:
+        task = ok(alice, "POST /xp/delegations", to=bob.id, task="count", timeout_secs=seconds)
+        return f"/xp/delegations/{task['delegation_id']}"
+
+    task = delegate(DAY)
+    proposal = "/xp/proposals/" + ok(alice, "POST /xp/proposals", to=[bob.id], terms={"what": "tea"})["proposal_id"]
+    bob.cli("send", alice.id, "for a day", "--lock-after", "1d", "--wait", "60")
+    message = "/xp/open/" + alice.get("/xp/inbox")["events"][-1]["id"]
+    assert alice.post(message)["ok"]
+
+    brief = delegate(3)
+    clock.set(40 * DAY)
+    # The brief one lapses by the time that Alice still believes, which shows that she has looked.
+    wait("the brief task to lapse", lambda: alice.get(brief).get("state") == "timed_out")
+    stop(alice)
+    alice.start()
+    assert alice.post(message)["code"] == "AUTHORIZATION_EXPIRED"
+    clock.set(0)
+    assert alice.post(message)["payload"]["text"] == "for a day"
+    ok(bob, f"POST {task}/answer", payload=3)
+    ok(bob, f"POST {proposal}/respond", status="accepted")
+    wait("the result", lambda: alice.get(task)["state"] == "completed")
+    wait("the commitment", lambda: alice.get(proposal)["state"] == "committed")
+
+
+@scenario
+def a_leap_forward_does_not_end_the_silence_that_an_heir_waits_for(lab: Lab) -> None:
+    clock = Clock()
+    heir, owner = pair(lab, clock)
+    ok(owner, "PUT /xp/recovery", heir={"agent": heir.id, "silence": 30 * DAY})
+    wait("the plan to be pinned", lambda: heir.get("/xp/recovery")["kept"])
+    stop(owner)
+    wait("the link to end", lambda: not heir.peer(owner))
+    clock.set(40 * DAY)
+    assert "has not been silent" in heir.post(f"/xp/recovery/kept/{owner.id}/issue", new_key=heir.id)["error"]

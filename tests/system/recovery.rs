@@ -196,6 +196,40 @@ fn an_organisation_issues_a_new_key_and_a_thief_cannot() {
 }
 
 #[test]
+fn an_authority_that_another_agent_replays_brings_no_contacts() {
+    let (bob, mut alice) = friends(NO_DELAY);
+    let acme = friend_of(&alice, &bob);
+    plan(&alice, json!({"organization": acme.id}));
+    alice.kill();
+    let new = Daemon::new(&[&bob, &acme]);
+    let attempt = format!("/xp/recovery/attempts/{}", alice.id);
+    new.run(&["recovery", "begin", &alice.id, "--from", &acme.id]);
+    acme.run(&["recovery", "issue", &alice.id, &new.id, "--yes"]);
+    assert_moved(&bob, &alice.id, &new, "organization");
+
+    // Every contact has been shown both of these.
+    let stored = |daemon: &Daemon, space: &str, field: &str| {
+        let database = rusqlite::Connection::open(daemon.file("kith.db")).unwrap();
+        let query = "SELECT value -> ?2 FROM records WHERE space = ?1";
+        let json: String = database.query_row(query, [space, field], |row| row.get(0)).unwrap();
+        serde_json::from_str::<Value>(&json).unwrap()
+    };
+    let planted = "ab".repeat(32);
+    let issue = json!({
+        "plan": stored(&bob, "xp.recovery.pinned", "signed"),
+        "authority": stored(&new, "xp.recovery.attempts", "authority"),
+        "contacts": [[planted, "trusted", "bank"]],
+    });
+    new.run(&["recovery", "abandon", &alice.id]);
+    new.run(&["recovery", "begin", &alice.id, "--from", &acme.id]);
+    bob.refused(&new, "xp.recovery.issue", issue.clone(), "SIGNATURE_INVALID");
+    assert_eq!(new.get(&attempt)["recovered"], false);
+    assert!(!new.run(&["contacts"]).contains("bank"));
+    acme.ask(&new, "xp.recovery.issue", issue);
+    assert!(new.run(&["contacts"]).contains("bank"));
+}
+
+#[test]
 fn an_heir_must_wait_out_the_silence_and_a_new_plan_needs_a_person() {
     let (bob, mut alice) = friends("");
     let heir = friend_of(&alice, &bob);

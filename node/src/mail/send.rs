@@ -1,3 +1,4 @@
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use kith_identity::{AgentId, PublicKey, UnixTime};
@@ -11,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Submission;
 use super::waiters::Waiter;
+use crate::context::Context;
 use crate::status::Concern;
 use crate::{Node, Stopped, channel, mesh};
 
@@ -117,6 +119,7 @@ impl Node {
             correlation_id: event.header().correlation_id.clone(),
             expires: event.header().expires,
             waiter: context.mail.waiters.watch(event.id()),
+            context: Arc::downgrade(context),
             stop: context.stop.clone(),
             is_foreign,
         };
@@ -213,6 +216,7 @@ pub struct Sent {
     correlation_id: CorrelationId,
     expires: UnixTime,
     waiter: Waiter,
+    context: Weak<Context>,
     stop: CancellationToken,
     is_foreign: bool,
 }
@@ -245,14 +249,28 @@ impl Sent {
     }
 
     async fn past(&mut self, states: &[Delivery]) -> Delivery {
-        let left = (self.expires + Duration::from_secs(1)).since(UnixTime::now());
+        let end = self.expires + Duration::from_secs(1);
         tokio::select! {
             biased;
             Some(delivery) = self.waiter.past(states) => delivery,
             () = self.stop.cancelled() => Delivery::Queued,
-            () = tokio::time::sleep(left) => Delivery::Expired,
+            () = surely_past(&self.context, end) => Delivery::Expired,
         }
     }
+}
+
+/// Waits until even the earliest that the time can be is past `end`.
+async fn surely_past(context: &Weak<Context>, end: UnixTime) {
+    let times = || context.upgrade().map(|it| (it.clock.earliest(), it.clock.latest()));
+    while let Some((earliest, latest)) = times() {
+        if earliest >= end {
+            return;
+        }
+        // While the clock is in doubt, a peer may agree with it at any moment.
+        let soonest = end.since(latest).max(Duration::from_secs(1));
+        tokio::time::sleep(end.since(earliest).min(soonest)).await;
+    }
+    std::future::pending().await
 }
 
 /// How far an event has come.

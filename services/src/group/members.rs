@@ -10,7 +10,7 @@
 
 use std::collections::BTreeSet;
 
-use kith_node::{AgentId, Changes, ErrorCode, Signed, Statement, UnixTime};
+use kith_node::{AgentId, Changes, ErrorCode, MachineId, Signed, Statement, UnixTime};
 
 use super::Groups;
 use super::record::{Membership, Record, Update};
@@ -93,6 +93,7 @@ impl Groups {
     pub(super) async fn on_update(
         &self,
         sender: AgentId,
+        machine: MachineId,
         Update { group_id, membership: signed }: Update,
     ) -> Result<(), Error> {
         let found = signed.verify::<Membership>().map_err(|error| error.at("membership"))?;
@@ -106,16 +107,16 @@ impl Groups {
         let update = |old: Option<Record>, letters: &mut _| match old {
             Some(old) if creator == self.own() => self.on_own_list(old, signed, found, letters),
             None if creator == self.own() => Err(Ledger::<Record>::missing()),
-            old => self.on_list(old, sender, signed, found, letters),
+            old => self.on_list(old, (sender, machine), signed, found, letters),
         };
         self.0.put(group_id, update).await.map(drop)
     }
 
-    /// What a member does with a list that `sender` has delivered.
+    /// What a member does with a list that `sender` has delivered from `machine`.
     fn on_list(
         &self,
         old: Option<Record>,
-        sender: AgentId,
+        (sender, machine): (AgentId, MachineId),
         signed: Statement,
         Signed { author: creator, claim: mut list, .. }: Signed<Membership>,
         letters: &mut Vec<Letter>,
@@ -145,7 +146,9 @@ impl Groups {
                         list.members.remove(&agent);
                     }
                 }
-                Ok(Record::under(old, self.own(), creator, signed, list))
+                let mut record = Record::under(old, self.own(), creator, signed, list);
+                record.machine = (sender == creator).then_some(machine);
+                Ok(record)
             }
         }
     }

@@ -75,8 +75,8 @@ pub enum State {
     Leaving,
     /// It has been struck off.
     Removed,
-    /// It is on the list, but the creator is blocked, revoked or no longer a contact, so nothing can
-    /// be sent to the group.
+    /// It is on the list, but the creator is blocked, revoked or no longer a contact, or is pinned to
+    /// another machine than the list came from. Nothing can be sent to the group.
     Suspended,
 }
 
@@ -221,8 +221,9 @@ impl Groups {
                 State::Member => {}
                 State::Suspended => {
                     return Err(out_of_turn(
-                        "the group's creator is blocked, revoked or no longer a contact, so its \
-                         list of members cannot be trusted; make a new group",
+                        "the group's creator is blocked, revoked or no longer a contact, or is \
+                         pinned to another machine, so its list of members cannot be trusted; \
+                         make a new group",
                     ));
                 }
                 _ => return Err(out_of_turn("this agent is no longer in that group")),
@@ -374,7 +375,7 @@ impl Service for Groups {
         Request { sender, machine, kind, payload, .. }: Request,
     ) -> Result<Payload, Error> {
         match kind.as_str() {
-            Update::KIND => self.on_update(sender, payload.decode()?).await,
+            Update::KIND => self.on_update(sender, machine, payload.decode()?).await,
             Said::KIND => self.on_said(sender, machine, payload.decode()?).await,
             _ => self.on_leave(sender, payload.decode()?).await,
         }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Group, GroupId, KEPT_MESSAGES, MESSAGES, Message, State};
 use crate::Error;
-use crate::ledger::{Entry, whole_second};
+use crate::ledger::{Entry, is_off_pin, whole_second};
 use crate::notice::{Notice, check_len, derive_id, kinds};
 use crate::post::Letter;
 
@@ -23,6 +23,9 @@ const KEPT_SEGMENTS: usize = 16;
 pub(super) struct Record {
     pub(super) group: Group,
     pub(super) membership: Statement,
+    /// The machine from which the creator sent that, unless another member brought it.
+    #[serde(default)]
+    pub(super) machine: Option<MachineId>,
     /// Whether this node has sent that to the members.
     pub(super) is_passed_on: bool,
     /// Each member's last message, which a crash may bring again.
@@ -163,6 +166,7 @@ impl Record {
         Self {
             group,
             membership: signed,
+            machine: None,
             is_passed_on: false,
             latest,
             cleared,
@@ -192,7 +196,8 @@ impl Record {
     /// The group as it stands under the node's present trust in its creator.
     pub(super) fn view(&self, node: &Node) -> Group {
         let mut group = self.group.clone();
-        if group.state == State::Member && !node.accepts(group.creator) {
+        let is_foreign = self.machine.is_some_and(|it| is_off_pin(node, group.creator, it));
+        if group.state == State::Member && (is_foreign || !node.accepts(group.creator)) {
             group.state = State::Suspended;
         }
         group

@@ -1,10 +1,12 @@
 //! The end that reads. It keeps a token only while that is live, and never what the token opened.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use kith_node::{AgentId, Changes, CorrelationId, ErrorCode, Node, Payload, UnixTime};
+use kith_node::{AgentId, Changes, CorrelationId, ErrorCode, Node, Payload, Request, UnixTime};
 use kith_xprotocol::Binary;
 use serde::{Deserialize, Serialize};
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::{Denied, Grant, Lock, LockId, MAX_NAME_LEN, Opened, Refresh, Revoke, State};
 use crate::Error;
@@ -33,6 +35,7 @@ impl Entry for Held {
     const SPACE: &str = "xp.locks.held";
     const NOUN: &str = "lock";
     const MAX_PER_PAYER: usize = 100_000;
+    const IS_RESTATED: bool = true;
 
     fn authors(&self) -> Vec<AgentId> {
         vec![self.lock.issuer]
@@ -104,11 +107,15 @@ impl Held {
 
 /// The locks on what others have sent a node.
 #[derive(Debug, Clone)]
-pub struct Holder(Ledger<Held>);
+pub struct Holder {
+    locks: Ledger<Held>,
+    /// Held while views are counted, given back or renewed.
+    counting: Arc<Mutex<()>>,
+}
 
 impl Holder {
     pub(super) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
+        let this = Self { locks: Ledger::open(post).await?, counting: Arc::default() };
         post.node.spawn(this.clone().scrub());
         Ok(this)
     }
@@ -116,7 +123,7 @@ impl Holder {
     /// Asks a lock's issuer for a token now. That is otherwise done when half of one's time has passed.
     pub async fn refresh(&self, id: LockId) -> Result<Lock, Error> {
         Ok(self
-            .0
+            .locks
             .change(id, |held, letters| held.refresh().map(|letter| letters.push(letter)))
             .await?
             .lock)
@@ -124,36 +131,39 @@ impl Holder {
 
     /// Forgets the locks that an agent issued, with their tokens, and says how many there were.
     pub(crate) async fn erase(&self, issuer: AgentId) -> Result<usize, Error> {
-        let locks = self.all().await?.into_iter().filter(|lock| lock.issuer == issuer);
+        let held = self.node().records::<Held>(Held::SPACE).await?.into_iter();
+        let locks = held.map(|(_, held)| held.lock).filter(|lock| lock.issuer == issuer);
         let tokens = locks.fold(Changes::default(), |all, lock| all.delete(TOKENS, lock.lock_id));
         self.node().apply(tokens).await?;
-        self.0.erase(|held| held.lock.issuer == issuer).await
+        self.locks.erase(|held| held.lock.issuer == issuer).await
     }
 
     pub(super) async fn all(&self) -> Result<Vec<Lock>, Error> {
-        Ok(self.0.all().await?.into_iter().map(|held| held.lock).collect())
+        Ok(self.locks.all().await?.into_iter().map(|held| self.as_it_stands(held).lock).collect())
     }
 
     pub(super) async fn get(&self, id: LockId) -> Result<Lock, Error> {
-        Ok(self.0.get(id).await?.lock)
+        Ok(self.as_it_stands(self.locks.get(id).await?).lock)
     }
 
-    /// A view is on disk before anything is shown.
+    /// A view is on disk before anything is shown. If the future is dropped, the view is given back.
     pub(super) async fn open(
         &self,
         id: LockId,
         decrypt: impl FnOnce(&Secret, AgentId) -> Result<Payload, Error>,
     ) -> Result<Opened, Error> {
         let absent = |words| Error::new(ErrorCode::DependencyFailed, words);
-        self.0
+        self.locks
             .wait(id, TOKEN_PATIENCE, |_| true)
             .await
-            .map_err(|_| absent("its token has not come; try again later"))?
-            .check()?;
+            .map_err(|_| absent("its token has not come; try again later"))?;
+        let turn = self.counting.clone().lock_owned().await;
+        let before = self.as_it_stands(self.locks.get(id).await?);
+        before.check()?;
         let wrapped = self.node().record::<Binary>(TOKENS, &id.to_string()).await?;
-        let Some(token) = wrapped.and_then(|it| self.wrapping_key().unwrap(id.as_ref(), &it))
-        else {
-            self.0.get(id).await?.check()?;
+        let token = wrapped.as_ref().and_then(|it| self.wrapping_key().unwrap(id.as_ref(), it));
+        let Some((token, wrapped)) = token.zip(wrapped) else {
+            self.locks.get(id).await?.check()?;
             self.refresh(id).await?;
             return Err(absent(
                 "backups hold no tokens, so its sender has been asked for one; try again later",
@@ -167,10 +177,16 @@ impl Holder {
                 if held.lock.views == Some(0) { State::Spent } else { held.lock.state };
             Ok(())
         };
-        Ok(Opened { payload, lock: self.0.change(id, view).await?.lock })
+        let refund = Refund { locks: self.locks.clone(), lock: before.lock, wrapped, _turn: turn };
+        let mut unseen = UnseenView(Some(refund));
+        let lock = self.locks.change(id, view).await?.lock;
+        unseen.0 = None;
+        Ok(Opened { payload, lock })
     }
 
-    pub(super) async fn on_grant(&self, issuer: AgentId, grant: Grant) -> Result<(), Error> {
+    pub(super) async fn on_grant(&self, request: &Request) -> Result<(), Error> {
+        let issuer = request.sender;
+        let grant: Grant = request.payload.decode()?;
         check_opener(self.node(), issuer)?;
         grant.name.iter().try_for_each(|name| check_len(name, MAX_NAME_LEN, "name"))?;
         let (lock_id, now) =
@@ -216,7 +232,8 @@ impl Holder {
                 token,
             ))
         };
-        self.0.put_with(lock_id, hold).await.map(drop)
+        let _turn = self.counting.lock().await;
+        self.locks.hearing(request).put_with(lock_id, hold).await.map(drop)
     }
 
     pub(super) async fn on_denied(
@@ -247,21 +264,32 @@ impl Holder {
         next: impl FnOnce(State) -> State,
     ) -> Result<(), Error> {
         reason.truncate(reason.floor_char_boundary(MAX_NAME_LEN));
-        let end = |held: &mut Held, _: &mut _| {
+        let end = |held: Option<Held>, _: &mut _| {
+            let mut held = held.ok_or_else(Ledger::<Held>::missing)?;
             (held.lock.state, held.lock.reason, held.refresh_at) =
                 (next(held.lock.state), reason, None);
-            Ok(())
+            Ok(held)
         };
-        self.0.change(id, end).await.map(drop)
+        self.locks.put(id, end).await.map(drop)
+    }
+
+    /// While the clock is in doubt, a lock that may have expired does not open. It keeps its token,
+    /// and so opens again if the clock comes back.
+    fn as_it_stands(&self, held: Held) -> Held {
+        let now = self.node().latest_time();
+        match held.due().is_some_and(|due| due <= now) {
+            true => held.clone().lapse(now).unwrap_or(held),
+            false => held,
+        }
     }
 
     /// Takes erased tokens out of the database's log too.
     async fn scrub(self) {
-        let mut changed = self.0.changed();
+        let mut changed = self.locks.changed();
         loop {
             changed.await;
             tokio::time::sleep(SCRUB_PAUSE).await;
-            changed = self.0.changed();
+            changed = self.locks.changed();
             let _ = self.node().scrub().await;
         }
     }
@@ -271,6 +299,43 @@ impl Holder {
     }
 
     fn node(&self) -> &Node {
-        self.0.node()
+        self.locks.node()
+    }
+}
+
+/// A view that is being counted, and has been shown to nobody. Dropping it gives the view back.
+struct UnseenView(Option<Refund>);
+
+impl Drop for UnseenView {
+    fn drop(&mut self) {
+        if let Some(refund) = self.0.take() {
+            let node = refund.locks.node().clone();
+            node.spawn(refund.apply());
+        }
+    }
+}
+
+/// A lock and its wrapped token, as they were before a view.
+struct Refund {
+    locks: Ledger<Held>,
+    lock: Lock,
+    wrapped: Binary,
+    _turn: OwnedMutexGuard<()>,
+}
+
+impl Refund {
+    /// A lock that has ended meanwhile stays ended. If the disk fails, the view stays spent.
+    async fn apply(self) {
+        let Lock { lock_id, state, views, .. } = self.lock;
+        let restore = |held: Option<Held>, _: &mut _| {
+            let mut held = held.ok_or_else(Ledger::<Held>::missing)?;
+            held.lock.views = views;
+            if held.lock.state != State::Spent {
+                return Ok((held, Changes::default()));
+            }
+            held.lock.state = state;
+            Ok((held, Changes::default().put(TOKENS, lock_id, &self.wrapped)))
+        };
+        let _ = self.locks.put_with(lock_id, restore).await;
     }
 }

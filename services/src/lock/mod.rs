@@ -188,6 +188,8 @@ impl Locks {
     }
 
     /// Opens a controlled message or a licensed item, which counts as a view. Its issuer always can.
+    ///
+    /// Cancel-safe: if the future is dropped, no view is spent.
     pub async fn open(&self, event: EventId) -> Result<Opened, Error> {
         let (issuer, content) = self.content(event).await?;
         let decrypt = |token: &Secret, holder| {
@@ -275,12 +277,10 @@ impl Service for Locks {
         ]
     }
 
-    async fn handle(
-        &self,
-        Request { sender, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
+    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+        let Request { sender, ref kind, ref payload, .. } = request;
         match kind.as_str() {
-            Grant::KIND => self.held.on_grant(sender, payload.decode()?).await,
+            Grant::KIND => self.held.on_grant(&request).await,
             Refresh::KIND => self.issued.on_refresh(sender, payload.decode()?).await,
             Denied::KIND => self.held.on_denied(sender, payload.decode()?).await,
             _ => self.held.on_revoke(sender, payload.decode()?).await,

@@ -203,7 +203,7 @@ impl Negotiations {
         self.step(id, |machine, desk| machine.cancel(self.me(), &cancel, desk)).await
     }
 
-    /// Every negotiation but those with a blocked party. One that came to no commitment is
+    /// Every negotiation but those that a block or a pin hides. One that came to no commitment is
     /// forgotten after 30 days.
     pub async fn all(&self) -> Result<Vec<Negotiation>, Error> {
         Ok(self.0.all().await?.into_iter().map(|machine| machine.view).collect())
@@ -286,7 +286,7 @@ impl Negotiations {
         letters: &mut Vec<Letter>,
     ) -> Result<(), Error> {
         let sign = |agreement: &Agreement| self.0.node().sign(agreement);
-        step(machine, &mut Desk { now: UnixTime::now(), sign: &sign, letters })?;
+        step(machine, &mut Desk { now: self.0.node().latest_time(), sign: &sign, letters })?;
         machine.refresh();
         Ok(())
     }
@@ -301,51 +301,50 @@ impl Service for Negotiations {
         notices::contracts()
     }
 
-    async fn handle(
-        &self,
-        Request { sender: from, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
+    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+        let this = Self(self.0.hearing(&request));
+        let Request { sender: from, kind, payload, .. } = request;
         match kind.as_str() {
             Round::KIND => {
                 let round: Round = payload.decode()?;
-                check_opener(self.0.node(), from)?;
+                check_opener(this.0.node(), from)?;
                 // Its time may be up already, but it cannot be kept open for ever.
                 let left = round
                     .deadline
                     .time()
-                    .since(UnixTime::now() + self.0.node().limits().clock_skew());
+                    .since(UnixTime::now() + this.0.node().limits().clock_skew());
                 check_wait(left.max(Duration::from_secs(1)), "deadline")?;
                 let machine =
-                    Machine::new(self.me(), round.participants.clone(), round.nonce.clone())?;
-                self.begin(machine, |machine, _| machine.on_round(from, round)).await
+                    Machine::new(this.me(), round.participants.clone(), round.nonce.clone())?;
+                this.begin(machine, |machine, _| machine.on_round(from, round)).await
             }
             Response::KIND => {
                 let response: Response = payload.decode()?;
-                self.hear(response.original_proposal_id, |m, desk| {
+                this.hear(response.original_proposal_id, |m, desk| {
                     m.on_response(from, response, desk)
                 })
                 .await
             }
             Consensus::KIND => {
                 let consensus: Consensus = payload.decode()?;
-                self.hear(consensus.proposal_id, |m, desk| m.on_consensus(from, consensus, desk))
+                this.hear(consensus.proposal_id, |m, desk| m.on_consensus(from, consensus, desk))
                     .await
             }
             Signature::KIND => {
                 let Signature { proposal_id, signature } = payload.decode()?;
-                self.hear(proposal_id, |m, desk| m.on_signature(from, signature, desk)).await
+                this.hear(proposal_id, |m, desk| m.on_signature(from, signature, desk)).await
             }
             Concluded::KIND => {
                 let Concluded { proposal_id, signatures } = payload.decode()?;
-                self.hear(proposal_id, |m, _| m.on_concluded(from, Commitment { signatures })).await
+                this.hear(proposal_id, |m, _| m.on_concluded(from, Commitment { signatures })).await
             }
             Modify::KIND => {
                 let request: Modify = payload.decode()?;
-                self.hear(request.proposal_id, |m, desk| m.modify(from, request, desk)).await
+                this.hear(request.proposal_id, |m, desk| m.modify(from, request, desk)).await
             }
             _ => {
                 let cancel: Cancel = payload.decode()?;
-                self.hear(cancel.proposal_id, |m, desk| m.cancel(from, &cancel, desk)).await
+                this.hear(cancel.proposal_id, |m, desk| m.cancel(from, &cancel, desk)).await
             }
         }
         .map(|_| Payload::empty())

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use kith_node::{
-    AgentId, Edit, ErrorCode, Node, Payload, Sealed, Statement, TrustLevel, UnixTime, UpdateError,
+    AgentId, Edit, ErrorCode, MachineId, Node, Payload, Sealed, Statement, TrustLevel, UnixTime,
+    UpdateError,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,7 @@ use super::lists::{Contacts, Lists, MAX_SEALED_BYTES, Revisions};
 use super::plan::{Authority, Deposit, Holding, Lineage, SignedPlan, Way, forged};
 use super::{Fetch, Issue, Pin, Recover, Release, Successor};
 use crate::Error;
-use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
+use crate::ledger::{Entry, Ledger, is_off_pin, out_of_turn, whole_second};
 use crate::lock::Issuer;
 use crate::notice::{Notice, check_opener};
 use crate::post::Post;
@@ -27,6 +28,9 @@ struct Pinned {
     contacts: Vec<Sealed>,
     #[serde(default)]
     revisions: Revisions<Vec<Sealed>>,
+    /// The machine that brought the first of the plans, until a person confirms one.
+    #[serde(default)]
+    machine: Option<MachineId>,
 }
 
 impl Entry for Pinned {
@@ -121,7 +125,7 @@ impl Keeper {
 
     /// The plans that are pinned here.
     pub async fn all(&self) -> Result<Vec<Kept>, Error> {
-        Ok(self.plans.all().await?.into_iter().map(|pinned| self.present(pinned.kept)).collect())
+        Ok(self.plans.all().await?.into_iter().map(|pinned| self.present(pinned)).collect())
     }
 
     /// The contacts whose plans a person should look at: those that are not followed unasked yet, and
@@ -137,12 +141,13 @@ impl Keeper {
     /// Has a contact's plan followed without asking. A person must have got `recovery_key` from the
     /// plan's owner, and not through Kith.
     pub async fn confirm(&self, agent: AgentId, recovery_key: AgentId) -> Result<Kept, Error> {
-        let confirm = |Pinned { kept, .. }: &mut Pinned, _: &mut _| {
+        let confirm = |Pinned { kept, machine, .. }: &mut Pinned, _: &mut _| {
             if kept.plan.recovery_key != recovery_key {
                 let words = "the pinned plan has another recovery key, and may be a thief's; drop it with `kith recovery forget`";
                 return Err(out_of_turn(words).at("recovery_key"));
             }
             kept.confirm();
+            *machine = None;
             Ok(())
         };
         Ok(self.plans.change(agent, confirm).await?.kept)
@@ -180,7 +185,7 @@ impl Keeper {
             return self.plans.send(vec![issue.letter(new, old)?]).await;
         }
         self.successor.begin(old, new).await?;
-        self.successor.on_issue(issue).await
+        self.successor.on_issue(new, issue).await
     }
 
     /// Moves a contact whose succession is pending. `new` must be the key that asked.
@@ -208,6 +213,7 @@ impl Keeper {
     pub(super) async fn on_pin(
         &self,
         sender: AgentId,
+        machine: MachineId,
         Pin { plan: signed, deposit, contacts }: Pin,
     ) -> Result<(), Error> {
         let node = self.node();
@@ -240,7 +246,7 @@ impl Keeper {
                 pinned.revisions.push(contacts, bytes, facts.now, facts.delay);
             }
         };
-        if self.offer(signed, lineage, add).await? == Relation::Rival {
+        if self.offer(signed, lineage, Some(machine), add).await? == Relation::Rival {
             let words = "this contact has pinned another recovery key; only its operator can drop that, with `kith recovery forget`";
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }
@@ -252,6 +258,7 @@ impl Keeper {
         &self,
         signed: SignedPlan,
         lineage: Lineage,
+        machine: Option<MachineId>,
         add: impl FnOnce(&mut Pinned),
     ) -> Result<Relation, Error> {
         let owner = lineage.plan.agent_id;
@@ -259,13 +266,13 @@ impl Keeper {
         let mut relation = Relation::Same;
         let pin = |old: Option<Pinned>, _: &mut _| {
             let mut pinned = match old {
-                None => Pinned::new(Kept::new(lineage, facts), signed),
+                None => Pinned::new(Kept::new(lineage, facts), signed, machine),
                 Some(mut old) => {
                     relation = old.kept.offer(lineage, facts);
                     match relation {
                         Relation::Earlier | Relation::Rival => return Ok(old),
                         Relation::Same => old,
-                        Relation::Later => Pinned::new(old.kept, signed),
+                        Relation::Later => Pinned::new(old.kept, signed, old.machine),
                     }
                 }
             };
@@ -325,7 +332,7 @@ impl Keeper {
         }
         let trust_level = self.level_of(old_key)?;
         // Only the owner itself can bring a first plan.
-        let mut kept = self.plans.get(old_key).await?.kept;
+        let mut kept = self.present(self.plans.get(old_key).await?);
         if let Some(signed) = plan {
             let lineage = signed.verify()?;
             if lineage.plan.agent_id != old_key {
@@ -333,8 +340,8 @@ impl Keeper {
             }
             // Any contact of the owner has a copy of the plan, and could cut its handovers off.
             lineage.plan.way_of(namer)?;
-            self.offer(signed, lineage, |_| {}).await?;
-            kept = self.plans.get(old_key).await?.kept;
+            self.offer(signed, lineage, None, |_| {}).await?;
+            kept = self.present(self.plans.get(old_key).await?);
         }
         let way = self.check_way(&kept, namer).await?;
         let state = if kept.is_followed(self.facts(old_key)) {
@@ -366,7 +373,7 @@ impl Keeper {
     fn facts(&self, owner: AgentId) -> Facts {
         let node = self.node();
         Facts {
-            now: UnixTime::from_secs(UnixTime::now().as_secs()),
+            now: UnixTime::from_secs(node.earliest_time().as_secs()),
             delay: Duration::from_secs(node.limits().recovery_delay_secs.into()),
             met_at: node.contact(owner).map(|it| it.added_at).unwrap_or_default(),
             is_revoked: node.has_revoked_itself(owner),
@@ -375,8 +382,10 @@ impl Keeper {
     }
 
     /// A plan as it is shown, with what has become known since it was stored.
-    fn present(&self, kept: Kept) -> Kept {
-        Kept { contested: kept.is_contested(self.facts(kept.plan.agent_id)), ..kept }
+    fn present(&self, Pinned { kept, machine, .. }: Pinned) -> Kept {
+        let owner = kept.plan.agent_id;
+        let is_foreign = machine.is_some_and(|it| is_off_pin(self.node(), owner, it));
+        Kept { contested: is_foreign || kept.is_contested(self.facts(owner)), ..kept }
     }
 
     /// A key that is reported stolen gets blocked, and its level is then no longer known.
@@ -407,7 +416,7 @@ impl Keeper {
             .and_then(|it| it.last_seen)
             .unwrap_or_default()
             .max(*pinned_at);
-        if is_there || UnixTime::now().since(last_heard) < heir.silence.duration() {
+        if is_there || node.earliest_time().since(last_heard) < heir.silence.duration() {
             let words = format!(
                 "{} has not been silent for {} seconds",
                 plan.agent_id.short(),
@@ -464,13 +473,14 @@ impl Keeper {
 
 impl Pinned {
     /// Nothing that was held under an earlier plan is kept.
-    fn new(kept: Kept, signed: SignedPlan) -> Self {
+    fn new(kept: Kept, signed: SignedPlan, machine: Option<MachineId>) -> Self {
         Self {
             kept: Kept { is_guardian: false, is_mailbox: false, ..kept },
             signed,
             holding: None,
             contacts: Vec::new(),
             revisions: Revisions::default(),
+            machine,
         }
     }
 

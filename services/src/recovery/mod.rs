@@ -166,13 +166,13 @@ impl Service for Recovery {
 
     async fn handle(
         &self,
-        Request { sender, kind, payload, .. }: Request,
+        Request { sender, machine, kind, payload, .. }: Request,
     ) -> Result<Payload, Error> {
         match kind.as_str() {
             Fetch::KIND => return Payload::new(&self.keeper.on_fetch(payload.decode()?).await?),
-            Pin::KIND => self.keeper.on_pin(sender, payload.decode()?).await,
+            Pin::KIND => self.keeper.on_pin(sender, machine, payload.decode()?).await,
             Release::KIND => self.successor.on_release(sender, payload.decode()?).await,
-            Issue::KIND => self.successor.on_issue(payload.decode()?).await,
+            Issue::KIND => self.successor.on_issue(sender, payload.decode()?).await,
             _ => self.keeper.on_recover(sender, payload.decode()?).await,
         }
         .map(|()| Payload::empty())

@@ -287,9 +287,14 @@ impl Successor {
         self.use_secret(plan.agent_id, &secret, release.plan, lists).await.map(drop)
     }
 
-    pub(super) async fn on_issue(&self, issue: Issue) -> Result<(), Error> {
+    /// Nothing signs the lists in an issue but its event, and every contact is shown the authority.
+    /// So an issue counts only from the key that signed that.
+    pub(super) async fn on_issue(&self, sender: AgentId, issue: Issue) -> Result<(), Error> {
         let plan = issue.plan.verify()?.plan;
         let signed = issue.authority.verify::<Authority>()?;
+        if signed.author != sender {
+            return Err(forged("it is signed by another key than its sender").at("authority"));
+        }
         plan.way_of(signed.author)?;
         if (signed.claim.old_key, signed.claim.new_key) != (plan.agent_id, self.0.node().agent_id())
         {

@@ -126,11 +126,13 @@ def limit_of_coordinations_memory(lab: Lab) -> None:
     wait("the commitment", lambda: alice.get(agreed)["state"] == "committed")
     first, second = ([propose(seconds), delegate(seconds)] for seconds in (60, 61))
     stop(bob)
+    # A node forgets nothing by a clock that has leapt, until a peer agrees with it.
+    witness = Daemon(lab.server(), alice, wrapper=clock(0))
 
-    move_to(60 + 30 * DAY, alice)
+    move_to(60 + 30 * DAY, alice, witness)
     await_forgotten(first)
     wait("the others", lambda: [alice.get(it).get("state") for it in second] == ["expired", "timed_out"])
-    move_to(61 + 30 * DAY, alice)
+    move_to(61 + 30 * DAY, alice, witness)
     await_forgotten(second)
     assert alice.get(agreed)["state"] == "committed"
 

@@ -1,4 +1,4 @@
-"""Every kind of stored record, against every reader, before a block, under it and after it.
+"""Every kind of stored record, against every reader, before a block or a pin, under it and after it.
 
 The REST reader asks every GET route in the OpenAPI document, so a new route is covered as it is added.
 The dashboard reads through those routes.
@@ -15,6 +15,7 @@ from ..scenario import Lab, scenario
 from .clients import Assistant, Session
 
 THIRD = "ab" * 32
+ELSEWHERE = "cd" * 32
 LISTINGS = ["inbox", "history", "files", "proposals", "delegations", "contact-requests", "shares", "licenses", "feed"]
 LISTINGS += ["data-requests", "groups read lab", "status"]
 
@@ -112,11 +113,18 @@ def every_record_against_every_reader(lab: Lab) -> None:
         for name, (read, kinds) in readers.items():
             wait(f"{name} to show {sorted(kinds)}", lambda read=read, kinds=kinds: kinds <= shown(read))
 
+    def assert_hidden(cause: str) -> None:
+        leaks = {name: kinds for name, (read, _) in readers.items() if (kinds := shown(read))}
+        assert not leaks, f"{cause} leaves records shown: {leaks}"
+        counts = {name: count for name, count in bob.get("/waiting").items() if name not in ("ok", "queued", "failed")}
+        assert not any(counts.values()), counts
+
     await_all()
     bob.trust(eve, "blocked")
-    leaks = {name: kinds for name, (read, _) in readers.items() if (kinds := shown(read))}
-    assert not leaks, f"a blocked agent's records are shown: {leaks}"
-    counts = {name: count for name, count in bob.get("/waiting").items() if name not in ("ok", "queued", "failed")}
-    assert not any(counts.values()), counts
+    assert_hidden("a block")
     bob.trust(eve)
+    await_all()
+    bob.cli("contacts", "pin", eve.id, ELSEWHERE)
+    assert_hidden("a pin to another machine")
+    bob.cli("contacts", "unpin", eve.id, ELSEWHERE)
     await_all()

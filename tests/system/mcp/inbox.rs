@@ -192,3 +192,38 @@ fn the_inbox_command_counts_as_read_only_what_it_has_printed() {
     bob.run(&["inbox"]);
     assert_eq!(read(), [true, true]);
 }
+
+#[test]
+fn a_client_that_goes_before_it_is_given_a_controlled_message_spends_no_view() {
+    let (bob, alice) = Daemon::pair();
+    alice.run(&["send", &bob.id, "the code", "--views", "1", "--wait", "60"]);
+    let id = text(&bob.await_inbox(1)[0]["id"]);
+    bob.await_value(&format!("/xp/open/{id}"), "/views", 1);
+    let open = json!({"name": "kith_open", "arguments": {"id": id}});
+
+    for cancels in [true, false] {
+        let mut leaving = Assistant::of(&bob);
+        // While this is held the view cannot reach the disk, and so the text is not given.
+        let database = rusqlite::Connection::open(bob.file("kith.db")).unwrap();
+        database.execute_batch("BEGIN IMMEDIATE").unwrap();
+        let request = leaving.begin("tools/call", open.clone());
+        for _ in 0..20 {
+            leaving.request("ping", json!({}));
+        }
+        if cancels {
+            let params = json!({"requestId": request});
+            leaving.write(json!({"method": "notifications/cancelled", "params": params}));
+            leaving.request("ping", json!({}));
+        }
+        drop(leaving);
+        // Greeting another client takes the daemon longer than seeing that one has gone.
+        drop(Assistant::of(&bob));
+    }
+
+    let mut assistant = Assistant::of(&bob);
+    let opened = assistant.ok("kith_open", json!({"id": id}));
+    assert_eq!(opened["payload"]["text"], "the code");
+    let params = json!({"requestId": assistant.last_id});
+    assistant.write(json!({"method": "notifications/cancelled", "params": params}));
+    assert_eq!(assistant.request("tools/call", open)["result"]["isError"], true);
+}

@@ -2,6 +2,7 @@
 
 mod ending;
 mod names;
+mod pinned_records;
 mod under_way;
 
 use std::fs;

@@ -97,7 +97,16 @@ impl Tools<'_> {
     }
 
     pub(super) async fn open(&self, Open { id }: Open) -> Result<Value, XpError> {
-        let opened = self.services.locks.open(id.parse::<EventRef>()?.0).await?;
+        let event = id.parse::<EventRef>()?.0;
+        // Once the text is written the view stays spent, since nothing shows that it was not read.
+        let opened = tokio::select! {
+            biased;
+            () = self.lost.cancelled() => {
+                let words = "the client hung up, so nothing was opened; ask again, and wait";
+                return Err(XpError::new(ErrorCode::DependencyFailed, words));
+            }
+            opened = self.services.locks.open(event) => opened?,
+        };
         reply(marked(
             json!({"from": self.who(opened.lock.issuer), "payload": opened.payload, "views_left": opened.lock.views}),
         ))
