@@ -106,6 +106,28 @@ async fn strangers_on_quic_share_one_pool_and_an_honest_one_still_gets_through()
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn idle_borrowers_make_way_when_the_pool_is_short() {
+    let daemon = Daemon::new(&[]);
+    let mut mocks = Vec::new();
+    for _ in 0..20 {
+        mocks.push(Mock::connect(&daemon).await);
+    }
+    let mut crowd = join_all(mocks.into_iter().map(Hoarder::new)).await;
+    join_all(crowd.iter_mut().map(Hoarder::fill)).await;
+    let is_served = async || {
+        let mut latecomer = Hoarder::new(Mock::connect(&daemon).await).await;
+        let taken = latecomer.fill().await;
+        latecomer.mock.link.close();
+        taken > 2 * MIB
+    };
+    assert!(!is_served().await);
+
+    timeout(2 * PATIENCE, async { while !is_served().await {} }).await.unwrap();
+    let closed = crowd.iter().filter(|it| it.mock.link.is_closed()).count();
+    assert!((1..10).contains(&closed), "{closed}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn strangers_on_tcp_lose_their_links_past_one_budget_and_an_honest_one_keeps_its_own() {
     let daemon = Daemon::new(&[]);
     let connect = async |_| {

@@ -326,13 +326,19 @@ impl Driver {
         let ways = self.connections.values().map(|tracked| tracked.connection.way());
         let relays: Vec<_> =
             ways.filter(|way| way.path() == Path::Relayed).map(Way::address).collect();
+        let hosts = self.relays.held();
         for (id, Tracked { connection, link, watchdog, tcp, .. }) in &mut self.connections {
             if let Some(tcp) = tcp {
                 tcp.set_urgent(relays.contains(&connection.way().address()));
             }
             let Some(quic) = connection.probe.upgrade() else { continue };
             let stats = quic.stats();
-            self.core.windows.tick(*id, &connection.probe, &stats);
+            let is_host = hosts.iter().any(|relay| relay.machine == connection.machine);
+            if let Some(borrower) = self.core.windows.tick(*id, &connection.probe, &stats, is_host)
+            {
+                tracing::debug!("closing a connection to take back its window");
+                self.swarm.close_connection(borrower);
+            }
             let health = watchdog.tick(&stats);
             connection.set_stalled(health != Health::Answering);
             // Circuits can go through another relay, so a relay is given up on sooner.

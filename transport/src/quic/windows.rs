@@ -2,10 +2,14 @@
 //!
 //! quinn neither reports unread bytes nor takes back credit, so what is bounded is the sum of the
 //! windows. Every connection starts with a small one. A stranger that fills its window borrows a larger
-//! one from a pool, until its connection ends or it becomes a contact.
+//! one from a pool, until its connection ends or it becomes a contact. So when the pool is short, the
+//! only way to refill it is to close the connection of a borrower that lies idle.
+//!
+//! No window ever shrinks. quinn would still owe the old credit, and add to it at the next growth.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use libp2p_swarm::ConnectionId;
 use parking_lot::Mutex;
@@ -31,6 +35,9 @@ const POOL: u32 = 64 << 20;
 const PARTS: u32 = 8;
 /// How many times larger a window becomes in one step.
 const GROWTH: u32 = 4;
+/// A peer that takes this long to send [`BUSY_BYTES`] is idle.
+const IDLE_TIME: Duration = Duration::from_secs(30);
+const BUSY_BYTES: u64 = FIRST_WINDOW as u64 / 2;
 
 /// The receive windows of a network's QUIC connections. Clones share them.
 #[derive(Debug, Clone, Default)]
@@ -39,41 +46,67 @@ pub(crate) struct Windows(Arc<Mutex<HashMap<ConnectionId, Window>>>);
 #[derive(Debug)]
 struct Window {
     probe: Probe,
-    /// What it has from the pool. A contact's has `None`, and is outside the pool.
-    loan: Option<u32>,
+    size: u32,
+    /// Whether this machine has a place on the peer as its relay.
+    is_relay: bool,
     /// How many `DATA_BLOCKED` frames the peer had sent when the window last grew.
     blocked: u64,
+    /// When the peer was last seen to be busy.
+    busy_at: Instant,
+    /// How many bytes it had sent by then.
+    received: u64,
 }
 
 impl Windows {
-    /// Gives a contact's connection its large window, or puts a former contact's back among strangers'.
+    /// Gives a contact's connection its large window, which it keeps until it ends.
     pub(crate) fn set_standing(&self, id: ConnectionId, probe: &Probe, standing: Standing) {
-        let Some(connection) = probe.upgrade() else { return };
-        let mut windows = self.0.lock();
-        let window = windows.entry(id).or_insert_with(|| Window::new(probe));
-        window.loan = (standing != Standing::Contact).then(|| window.loan.unwrap_or(0));
-        connection.set_receive_window(window.size().into());
+        if standing == Standing::Contact {
+            self.0.lock().entry(id).or_insert_with(|| Window::new(probe)).grow_to(CONTACT_WINDOW);
+        }
     }
 
     /// Widens a stranger's window if it has said that it is held back by it, and the pool allows.
-    pub(crate) fn tick(&self, id: ConnectionId, probe: &Probe, stats: &ConnectionStats) {
+    /// One of this machine's own relays, which carries many circuits, has the full size at once.
+    ///
+    /// Gives a connection that has to be closed for the pool's sake, if any.
+    pub(crate) fn tick(
+        &self,
+        id: ConnectionId,
+        probe: &Probe,
+        stats: &ConnectionStats,
+        is_relay: bool,
+    ) -> Option<ConnectionId> {
         let mut windows = self.0.lock();
         let window = windows.entry(id).or_insert_with(|| Window::new(probe));
-        let size = window.size();
-        let blocked = stats.frame_rx.data_blocked;
-        let Some(loan) = window.loan.filter(|_| blocked > window.blocked) else { return };
-
-        let lent: u32 = windows.values().filter_map(|window| window.loan).sum();
-        let wanted = (size * GROWTH).min(STRANGER_WINDOW) - FIRST_WINDOW;
-        let larger = wanted.min((POOL - (lent - loan)) / PARTS);
-        if larger > loan
-            && let Some(window) = windows.get_mut(&id)
-            && let Some(connection) = probe.upgrade()
-        {
-            window.loan = Some(larger);
-            window.blocked = blocked;
-            connection.set_receive_window(window.size().into());
+        window.note_received(stats.udp_rx.bytes);
+        let was_relay = std::mem::replace(&mut window.is_relay, is_relay);
+        if is_relay {
+            window.grow_to(STRANGER_WINDOW);
+            return None;
         }
+        let loan = window.loan();
+        if was_relay {
+            return (loan > 0 && lent(&windows) > POOL).then_some(id);
+        }
+        let blocked = stats.frame_rx.data_blocked;
+        if blocked == window.blocked || window.size >= STRANGER_WINDOW {
+            return None;
+        }
+
+        let wanted = (window.size * GROWTH).min(STRANGER_WINDOW);
+        let allowed = FIRST_WINDOW + POOL.saturating_sub(lent(&windows) - loan) / PARTS;
+        let window = windows.get_mut(&id)?;
+        if allowed > window.size {
+            window.blocked = blocked;
+            window.grow_to(wanted.min(allowed));
+            return None;
+        }
+        // With no more than one stream's window, a stream that waits stalls all the others.
+        if window.size > STREAM_WINDOW || window.is_idle() {
+            return None;
+        }
+        let idle = windows.iter().filter(|(_, window)| window.loan() > 0 && window.is_idle());
+        idle.max_by_key(|(id, window)| (window.loan(), **id)).map(|(id, _)| *id)
     }
 
     /// Returns the loans of connections that have ended to the pool.
@@ -82,12 +115,44 @@ impl Windows {
     }
 }
 
+fn lent(windows: &HashMap<ConnectionId, Window>) -> u32 {
+    windows.values().map(Window::loan).sum()
+}
+
 impl Window {
     fn new(probe: &Probe) -> Self {
-        Self { probe: probe.clone(), loan: Some(0), blocked: 0 }
+        Self {
+            probe: probe.clone(),
+            size: FIRST_WINDOW,
+            is_relay: false,
+            blocked: 0,
+            busy_at: Instant::now(),
+            received: 0,
+        }
     }
 
-    fn size(&self) -> u32 {
-        self.loan.map_or(CONTACT_WINDOW, |loan| FIRST_WINDOW + loan)
+    /// What it has from the pool. Contacts and relays are outside that.
+    fn loan(&self) -> u32 {
+        if self.is_relay || self.size == CONTACT_WINDOW { 0 } else { self.size - FIRST_WINDOW }
+    }
+
+    fn grow_to(&mut self, size: u32) {
+        if size > self.size
+            && let Some(connection) = self.probe.upgrade()
+        {
+            self.size = size;
+            connection.set_receive_window(size.into());
+        }
+    }
+
+    fn note_received(&mut self, total: u64) {
+        if total >= self.received + BUSY_BYTES {
+            self.received = total;
+            self.busy_at = Instant::now();
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.busy_at.elapsed() > IDLE_TIME
     }
 }
