@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use kith_node::{
-    AgentId, Changes, CorrelationId, Delivery, ErrorCode, EventId, Kind, Node, Outgoing, Payload,
-    SendError, Sent, UnixTime,
+    AgentId, Changes, CorrelationId, Delivery, ErrorCode, EventId, Kind, MachineId, Node, Outgoing,
+    Payload, SendError, Sent, UnixTime,
 };
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,8 @@ use crate::Error;
 use crate::refusal::{Refusal, Report};
 
 const SPACE: &str = "xp.letters";
+/// The key under which a service keeps the time of the last restore that it has dealt with.
+const LAST_RESTORE: &str = "last";
 /// Past this much waiting for the outbox, those who write more wait too.
 const MAX_BYTES: usize = 64 << 20;
 const OVERHEAD_BYTES: usize = 1024;
@@ -148,6 +150,23 @@ impl Post {
             .await
     }
 
+    /// Runs `work` at the first start after each restore, and notes in `space` that it has. If the
+    /// node stops before that, it runs again at the next start.
+    pub(crate) async fn after_restore(
+        &self,
+        space: &str,
+        work: impl Future<Output = Result<(), Error>>,
+    ) -> Result<(), Error> {
+        let Some(restore) = self.node.restored_at().await?.map(UnixTime::as_millis) else {
+            return Ok(());
+        };
+        if self.node.record::<u64>(space, LAST_RESTORE).await? == Some(restore) {
+            return Ok(());
+        }
+        work.await?;
+        Ok(self.node.apply(Changes::default().put(space, LAST_RESTORE, &restore)).await?)
+    }
+
     fn hand_over(&self, letter: Waiting) {
         let (to, mut waiting) = (letter.filed.letter.to, self.waiting.lock());
         if !waiting.contains_key(&to) {
@@ -247,4 +266,10 @@ impl Post {
             pause = LONGEST_PAUSE.min(2 * pause);
         }
     }
+}
+
+/// The machines on which an agent is linked and not rejected. A call's answer came from one of them.
+pub(crate) fn machines_of(node: &Node, agent: AgentId) -> Vec<MachineId> {
+    let links = node.peers().into_iter().filter(|peer| peer.agent_id == agent);
+    links.map(|peer| peer.machine_id).filter(|machine| node.shows(agent, *machine)).collect()
 }

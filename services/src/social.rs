@@ -12,9 +12,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::ledger::{Entry, Ledger, out_of_turn};
+use crate::ledger::{Entry, Ledger, is_off_pin, out_of_turn};
 use crate::notice::{Notice, check_len, kinds};
-use crate::post::Post as Mail;
+use crate::post::{Post as Mail, machines_of};
 
 const ITEMS: &str = "xp.social.items";
 const SIGNED: &str = "xp.social.signed";
@@ -23,6 +23,8 @@ const KEPT: u64 = 200;
 const PAGE: u64 = 50;
 const MAX_TEXT_LEN: usize = 2000;
 const MAX_REACTION_LEN: usize = 32;
+/// A source that has been read from more machines than this is read again from its start.
+const MAX_MACHINES: usize = 16;
 const FETCH_TIME: Duration = Duration::from_secs(5);
 
 /// A post in a feed.
@@ -147,6 +149,9 @@ struct Source {
     agent_id: AgentId,
     /// How far it has been read, by its own count.
     cursor: u64,
+    /// The machines whose answers have moved the cursor.
+    #[serde(default)]
+    machines: BTreeSet<MachineId>,
     /// How many of its items have been stored here.
     stored: u64,
     #[serde(default)]
@@ -172,7 +177,14 @@ impl Entry for Source {
 
 impl Source {
     fn new(agent_id: AgentId) -> Self {
-        Self { agent_id, cursor: 0, stored: 0, is_own: false }
+        Self { agent_id, cursor: 0, machines: BTreeSet::new(), stored: 0, is_own: false }
+    }
+
+    /// Where to go on reading. A machine that a pin rejects may have moved the cursor past the
+    /// agent's own posts.
+    fn start(&self, node: &Node) -> u64 {
+        let is_foreign = self.machines.iter().any(|it| is_off_pin(node, self.agent_id, *it));
+        if is_foreign || self.machines.len() > MAX_MACHINES { 0 } else { self.cursor }
     }
 
     fn store(&mut self, item: Item, machines: &[MachineId], changes: Changes) -> Changes {
@@ -325,19 +337,28 @@ impl Social {
 
     async fn fetch(&self, agent: AgentId) -> Result<(), Error> {
         for _ in 0..KEPT / PAGE {
-            let after = self.0.get(agent).await?.cursor;
+            let after = self.0.get(agent).await?.start(self.node());
             let mut call = Call::new(agent, Kind::new(Ask::KIND), Payload::new(&Ask { after })?);
             (call.timeout, call.retries) = (FETCH_TIME, 0);
             let Page { events, next } = self.node().call(call).await?.payload.decode()?;
-            let links = self.node().peers().into_iter().filter(|peer| peer.agent_id == agent);
-            let machines = Vec::from_iter(links.map(|peer| peer.machine_id));
+            let machines = machines_of(self.node(), agent);
+            if machines.is_empty() {
+                // No later pin could hide a page whose machine is unknown.
+                return Err(Error::new(ErrorCode::EndpointUnavailable, "the link has closed"));
+            }
             let items = Vec::from_iter(
                 events.iter().take(PAGE as usize).filter_map(|it| Item::read(it, agent).ok()),
             );
             let store = |source: Option<Source>, _: &mut _| {
                 let mut source = source.ok_or_else(Ledger::<Source>::missing)?;
-                if source.cursor != after {
+                if source.start(self.node()) != after {
                     return Ok((source, Changes::default()));
+                }
+                if after == 0 {
+                    source.machines.clear();
+                }
+                if next != after {
+                    source.machines.extend(&machines);
                 }
                 let changes = items
                     .into_iter()

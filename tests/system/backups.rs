@@ -12,6 +12,7 @@ mod groups;
 mod locks;
 mod mail;
 mod suspension;
+mod transactions;
 
 /// A place for a backup and its passphrase.
 struct Shelf(TempDir);

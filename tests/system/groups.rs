@@ -142,12 +142,10 @@ fn a_creator_that_is_no_longer_accepted_adds_nobody_through_another_member() {
 
         carol.refused(&bob, "xp.group.update", update, "KEY_UNKNOWN");
         assert_eq!(bob.get(&path)["epoch"], 1, "{ending}");
-        if ending != "pin" {
-            let refusal = failure(&mut bob.command(&["groups", "send", "dinner", "secret"]));
-            assert!(refusal.contains("make a new group"), "{ending}: {refusal}");
-            bob.run(&["groups", "clear", "dinner"]);
-            assert_eq!(bob.get("/xp/groups")["groups"], json!([]));
-        }
+        let refusal = failure(&mut bob.command(&["groups", "send", "dinner", "secret"]));
+        assert!(refusal.contains("make a new group"), "{ending}: {refusal}");
+        bob.run(&["groups", "clear", "dinner"]);
+        assert_eq!(bob.get("/xp/groups")["groups"], json!([]));
     }
 }
 
@@ -206,4 +204,30 @@ fn deleting_the_history_says_how_to_delete_a_groups_messages() {
     await_texts(&bob, &path, &["the password"]);
     bob.run(&["groups", "clear", "dinner"]);
     until("the text to leave the disk", || !bob.has_on_disk("the password"));
+}
+
+#[test]
+fn revoking_a_key_names_the_groups_of_others_that_still_have_it() {
+    let ([_alice, bob, carol], _) = dinner();
+    let said = bob.run(&["contacts", "revoke", &carol.id, "--reason", "stolen"]);
+    assert!(said.contains("still in the group dinner"), "{said}");
+}
+
+#[test]
+fn a_pin_suspends_a_list_that_another_member_brought_until_the_creator_sends_it() {
+    let ([mut alice, mut bob, carol], path) = dinner();
+    bob.kill();
+    let newcomer = "ab".repeat(32);
+    alice.trust(&newcomer, "known");
+    alice.run(&["groups", "add", "dinner", &newcomer]);
+    carol.await_value(&path, "/epoch", 2);
+    alice.kill();
+    bob.start();
+    carol.run(&["groups", "send", "dinner", "hello"]);
+    bob.await_value(&path, "/epoch", 2);
+
+    bob.run(&["contacts", "pin", &alice.id, &alice.machine]);
+    assert_eq!(bob.get(&path)["state"], "suspended");
+    alice.start();
+    bob.await_value(&path, "/state", "member");
 }

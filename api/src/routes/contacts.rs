@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use axum::response::NoContent;
 use kith_node::{AgentId, Contact, Edit, EditError, MachineId, UpdateError};
+use kith_services::group;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -158,15 +159,22 @@ pub(super) async fn evaluate(api: State, Body(request): Body<Evaluate>) -> Reply
 async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<OneContact> {
     let groups = &api.services.groups;
     let mut joined = groups.all().await?;
-    joined.retain(|it| it.creator == api.node.agent_id() && it.members.contains(&agent_id));
+    joined.retain(|it| it.members.contains(&agent_id));
+    let (own, mut others): (Vec<_>, Vec<_>) =
+        joined.into_iter().partition(|it| it.creator == api.node.agent_id());
     let contact = api.node.edit_contact(agent_id, edit).await?;
 
     let mut ended = Ended::default();
-    if !joined.is_empty() && !api.node.accepts(agent_id) {
+    if !own.is_empty() && !api.node.accepts(agent_id) {
         groups.expel_rejected().await?;
-        for group in joined {
+        for group in own {
             ended.groups.push(groups.get(group.group_id).await?);
         }
+    }
+    if api.node.check_recipient(agent_id).is_err() {
+        others.retain(|it| it.creator != agent_id && it.state == group::State::Member);
+        ended.still_in = others;
+        ended.mailbox = api.node.mailbox_usage().await?.is_some();
     }
     let revoked = api.node.is_revoked(agent_id);
     Ok(Reply(OneContact { agent_id, contact, revoked, ended: Some(ended) }))

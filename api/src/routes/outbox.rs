@@ -19,23 +19,26 @@ pub(super) async fn list(api: State) -> ApiResult<Backlog> {
     let node = &api.node;
     let queue =
         |(to, events)| Queue { to, label: label(node, to), events, reason: node.obstacle(to) };
-    let failed = |Failure { id, to, kind, delivery, .. }| {
+    let failures = node.failures(MOST_LISTED).await?;
+    let mut latest = Vec::new();
+    for Failure { id, to, kind, delivery, .. } in failures.latest {
         let (code, reason) = refusal(&delivery);
-        FailedEvent {
+        latest.push(FailedEvent {
             id,
             to,
             label: label(node, to),
+            revoked: node.is_revoked(to),
+            group: api.services.groups.name_for(id, &kind).await?,
             kind,
             state: (&delivery).into(),
             code,
             reason,
-        }
-    };
-    let failures = node.failures(MOST_LISTED).await?;
+        });
+    }
     Ok(Reply(Backlog {
         queues: node.backlog().await?.into_iter().map(queue).collect(),
         failed: failures.count,
-        failures: failures.latest.into_iter().map(failed).collect(),
+        failures: latest,
     }))
 }
 

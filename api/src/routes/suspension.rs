@@ -1,18 +1,21 @@
 //! What a restore or an upgrade has suspended.
 
+use kith_services::group::Restored;
+
 use super::State;
 use crate::reply::{ApiResult, Reply};
 use crate::types::Suspended;
 
 pub(super) async fn show(api: State) -> ApiResult<Suspended> {
-    Ok(Reply(describe(api.node.suspended().await?)))
+    Ok(Reply(describe(api.node.suspended().await?, api.services.groups.restored().await?)))
 }
 
 pub(super) async fn confirm(api: State) -> ApiResult<Suspended> {
-    Ok(Reply(describe(api.node.confirm_suspended().await?)))
+    let groups = api.services.groups.review_restored().await?;
+    Ok(Reply(describe(api.node.confirm_suspended().await?, groups)))
 }
 
-fn describe(found: Option<kith_node::Suspended>) -> Suspended {
+fn describe(found: Option<kith_node::Suspended>, groups: Vec<Restored>) -> Suspended {
     let suspended = found.is_some();
     let kith_node::Suspended {
         is_restored,
@@ -31,5 +34,6 @@ fn describe(found: Option<kith_node::Suspended>) -> Suspended {
         services,
         invitations,
         key_chains,
+        groups,
     }
 }

@@ -40,6 +40,8 @@ shapes! {
         services: Vec<String>,
         invitations: usize,
         key_chains: usize,
+        /// The backup's groups, and what their members have said of them since.
+        groups: Vec<kith_services::group::Restored>,
     }
 }
 

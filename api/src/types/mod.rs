@@ -251,6 +251,10 @@ shapes! {
         shares: Vec<kith_services::sharing::Share>,
         /// This agent's groups from which it was removed.
         groups: Vec<kith_services::group::Group>,
+        /// Other agents' groups that still list it, although nothing is sent to it from here.
+        still_in: Vec<kith_services::group::Group>,
+        /// Whether this node is a mailbox, from which it can no longer collect.
+        mailbox: bool,
     }
     EndedGrant { id: kith_node::GrantId, grant: Arc<kith_node::Grant> }
     AddContact {
@@ -357,7 +361,12 @@ shapes! {
         id: EventId,
         to: AgentId,
         label: Option<String>,
+        /// Whether that key is revoked, so that the event cannot be retried.
+        revoked: bool,
         kind: Kind,
+        /// The name of the group, if it was a message to one.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        group: Option<String>,
         state: DeliveryState,
         #[serde(skip_serializing_if = "Option::is_none")]
         code: Option<ErrorCode>,

@@ -114,13 +114,18 @@ pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
 }
 
 fn revoke(id: AgentId, reason: String, client: &Client, output: Output) -> Result<()> {
-    report(&client.post(&format!("/contacts/{id}/revoke"), &Revoke { reason })?, output)?;
+    let revoked: OneContact = client.post(&format!("/contacts/{id}/revoke"), &Revoke { reason })?;
+    report(&revoked, output)?;
+    let is_mailbox = revoked.ended.is_some_and(|ended| ended.mailbox);
+    let which = if is_mailbox { "any other mailbox that it uses" } else { "its mailboxes" };
     output.note(format_args!(
-        "This holds on this node only. Ask its other contacts, and the operators of its mailboxes, to run: kith contacts revoke {id} --reason REASON"
+        "This holds on this node only. Ask its other contacts, and the operators of {which}, to run: kith contacts revoke {id} --reason REASON"
     ));
-    output.note(
-        "Whoever has the key can still collect the mail that waits at a mailbox, until that mailbox revokes it too.",
-    );
+    if !is_mailbox {
+        output.note(
+            "Whoever has the key can still collect the mail that waits at a mailbox, until that mailbox revokes it too.",
+        );
+    }
     Ok(())
 }
 
@@ -147,7 +152,7 @@ fn summary(contact: &Contact, is_revoked: bool) -> String {
     format!("{}{label} is {}", contact.agent_id.short(), standing(contact, is_revoked))
 }
 
-/// A line for each thing that a contact has lost.
+/// A line for each thing that a contact has lost, and for each group that it has not.
 fn losses(ended: &Ended) -> impl Iterator<Item = String> {
     let grants = ended
         .grants
@@ -157,7 +162,17 @@ fn losses(ended: &Ended) -> impl Iterator<Item = String> {
         format!("ended the share of {}: {}", it.terms.resource, joined(&it.terms.permissions))
     });
     let groups = ended.groups.iter().map(|it| format!("removed it from the group {}", it.name));
-    grants.chain(shares).chain(groups)
+    let mailbox = ended.mailbox.then(|| {
+        "it can no longer collect mail from this mailbox; what waits for it stays unread".to_owned()
+    });
+    let still_in = ended.still_in.iter().map(|it| {
+        format!(
+            "it is still in the group {}, whose other members write to it; ask the creator, {}, to remove it",
+            it.name,
+            it.creator.short()
+        )
+    });
+    grants.chain(shares).chain(groups).chain(mailbox).chain(still_in)
 }
 
 fn list_all(client: &Client, output: Output) -> Result<()> {

@@ -96,13 +96,21 @@ fn overview(Backlog { queues, failed, failures }: &Backlog) -> Vec<String> {
 
     let failure = |it: &FailedEvent| {
         let to = name(it.to, it.label.as_deref());
-        [it.id.short(), to, it.kind.to_string(), word(&it.state), or_dash(it.reason.as_ref())]
+        let kind = match &it.group {
+            Some(group) => format!("{} ({group})", it.kind),
+            None => it.kind.to_string(),
+        };
+        [it.id.short(), to, kind, word(&it.state), or_dash(it.reason.as_ref())]
     };
     lines.push(String::new());
     lines.extend(list(["FAILED", "TO", "KIND", "STATE", "WHY"], failures.iter().map(failure), ""));
     let more = failed.saturating_sub(failures.len() as u64);
     lines.extend((more > 0).then(|| format!("and {more} earlier")));
-    lines.push("Use `kith outbox retry ID`, or `kith outbox dismiss ID` or `--all`.".to_owned());
+    let advice = match failures.iter().all(|it| it.revoked) {
+        true => "Nothing can be sent to a revoked key. Use `kith outbox dismiss ID` or `--all`.",
+        false => "Use `kith outbox retry ID`, or `kith outbox dismiss ID` or `--all`.",
+    };
+    lines.push(advice.to_owned());
     lines
 }
 

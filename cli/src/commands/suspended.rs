@@ -2,9 +2,10 @@
 
 use anyhow::Result;
 use kith_api::types::{Empty, Suspended};
+use kith_services::group::Restored;
 
 use crate::client::Client;
-use crate::output::{Output, joined, table};
+use crate::output::{Names, Output, joined, table};
 
 const NOTHING: &str = "nothing is suspended";
 
@@ -23,18 +24,21 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
+    let names = Names::fetch(client)?;
     match args.command.unwrap_or(Command::List) {
-        Command::List => output.result(&client.get("/suspended")?, review),
+        Command::List => output.result(&client.get("/suspended")?, |all| review(all, &names)),
         Command::Confirm => {
             let confirmed: Suspended = client.post("/suspended/confirm", &Empty {})?;
             output.result(&confirmed, |it| {
-                vec![if it.suspended { "all is in force again" } else { NOTHING }.to_owned()]
+                let outcome = if it.suspended { "all is in force again" } else { NOTHING };
+                let news = it.groups.iter().flat_map(|group| news(group, &names));
+                [outcome.to_owned()].into_iter().chain(news).collect()
             })
         }
     }
 }
 
-fn review(all: &Suspended) -> Vec<String> {
+fn review(all: &Suspended, names: &Names) -> Vec<String> {
     if !all.suspended {
         return vec![NOTHING.to_owned()];
     }
@@ -62,8 +66,31 @@ fn review(all: &Suspended) -> Vec<String> {
     let mut lines =
         table(rows.map(|(what, which, commands)| [what.to_owned(), which, commands.to_owned()]));
     lines.push(String::new());
+    lines.extend(all.groups.iter().flat_map(|group| news(group, names)));
+    lines.push(
+        "Transactions that were under way have been stopped: see `kith transactions`.".into(),
+    );
     lines.push("Contacts are as they were at the backup too: see `kith contacts`.".into());
     lines.push("Block, revoke, remove or retract again whatever you did after the backup.".into());
     lines.push("Then run `kith suspended confirm`.".into());
     lines
+}
+
+/// What is known of a group's members since the backup.
+fn news(group: &Restored, names: &Names) -> impl Iterator<Item = String> + use<> {
+    let removed = (!group.removed.is_empty()).then(|| {
+        format!(
+            "Removed from the group {} since the backup: {}. If that was for a block or a revocation, repeat it.",
+            group.name,
+            names.all(group.removed.iter().copied())
+        )
+    });
+    let unanswered = (!group.unanswered.is_empty()).then(|| {
+        format!(
+            "Not yet heard on who is in the group {}: {}.",
+            group.name,
+            names.all(group.unanswered.iter().copied())
+        )
+    });
+    removed.into_iter().chain(unanswered)
 }

@@ -2,6 +2,9 @@
 //!
 //! Each step is noted on disk before it is sent, and is sent under an idempotency key. So after a
 //! restart the coordinator asks again, and learns the answer without causing the work twice.
+//!
+//! That does not hold for a backup, since the transaction went on after the backup was made. So a
+//! restored coordinator sends nothing more for it, and leaves it to the operator.
 
 use std::fmt;
 use std::time::Duration;
@@ -19,6 +22,7 @@ mod insist;
 mod saga;
 mod two_phase;
 
+const RESTORES: &str = "xp.transactions.restores";
 const MAX_STEPS: usize = 100;
 /// The longest epoch that a participant allows.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(300);
@@ -197,6 +201,7 @@ pub struct Coordinator(Ledger<Transaction>);
 impl Coordinator {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
+        post.after_restore(RESTORES, this.abandon_unfinished()).await?;
         for unfinished in this.all().await?.iter().filter(|t| !t.state.is_over()) {
             post.node.spawn(this.clone().drive(unfinished.transaction_id, true));
         }
@@ -256,6 +261,14 @@ impl Coordinator {
         self.0.forget(id, |transaction| transaction.state.is_over()).await
     }
 
+    async fn abandon_unfinished(&self) -> Result<(), Error> {
+        for mut unfinished in self.all().await?.into_iter().filter(|t| !t.state.is_over()) {
+            unfinished.abandon();
+            self.save(&unfinished).await?;
+        }
+        Ok(())
+    }
+
     /// After a failure of the disk it goes on from what is written there, as after a restart.
     async fn drive(self, id: PlanId, mut is_resumed: bool) {
         loop {
@@ -281,6 +294,26 @@ impl Coordinator {
 }
 
 impl Transaction {
+    /// Ends one that came from a backup. Each step that it could have gone on to is unknown.
+    fn abandon(&mut self) {
+        let words = "the coordinator was restored from a backup that was made during the \
+                     transaction; ask the step's agent what came of it";
+        let is_undoing = self.state == State::Undoing;
+        for step in &mut self.steps {
+            let is_open = match step.status {
+                Status::Running | Status::Prepared | Status::Undoing => true,
+                Status::Waiting => !is_undoing,
+                Status::Committed => is_undoing && step.compensation.is_some(),
+                Status::Failed | Status::RolledBack | Status::Stuck | Status::Unknown => false,
+            };
+            if is_open {
+                step.status = Status::Unknown;
+                step.error = Some(Error::new(ErrorCode::EndpointUnavailable, words));
+            }
+        }
+        self.state = State::NeedsAttention;
+    }
+
     fn key(&self, what: fmt::Arguments<'_>) -> Option<String> {
         Some(format!("{} {what}", self.transaction_id))
     }

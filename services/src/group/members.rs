@@ -10,7 +10,7 @@
 
 use std::collections::BTreeSet;
 
-use kith_node::{AgentId, Changes, ErrorCode, MachineId, Signed, Statement, UnixTime};
+use kith_node::{AgentId, ErrorCode, MachineId, Signed, Statement, UnixTime};
 
 use super::Groups;
 use super::record::{Membership, Record, Update};
@@ -19,35 +19,7 @@ use crate::ledger::{Ledger, out_of_turn};
 use crate::notice::{check_contact, derive_id};
 use crate::post::Letter;
 
-const SPACE: &str = "xp.groups.restores";
-/// The time of the last restore after which the members were asked, in milliseconds.
-const KEY: &str = "last";
-
 impl Groups {
-    /// Marks every group as restored, and asks the members of this agent's own for newer lists, once
-    /// after each restore.
-    pub(super) async fn catch_up(&self) -> Result<(), Error> {
-        let node = self.0.node();
-        let Some(restore) = node.restored_at().await?.map(UnixTime::as_millis) else {
-            return Ok(());
-        };
-        if node.record::<u64>(SPACE, KEY).await? == Some(restore) {
-            return Ok(());
-        }
-        let ask = |record: &mut Record, letters: &mut Vec<_>| {
-            record.is_restored = true;
-            if record.group.creator == self.own() {
-                record.may_be_stale = true;
-                letters.extend(record.tell(&record.update(), node, &record.group.members)?);
-            }
-            Ok(())
-        };
-        for Record { group, .. } in self.0.all().await? {
-            self.0.change(group.group_id, ask).await?;
-        }
-        Ok(node.apply(Changes::default().put(SPACE, KEY, &restore)).await?)
-    }
-
     /// Signs the next membership, and sends it to those who are in the group and those who were.
     pub(super) fn sign(
         &self,
@@ -90,10 +62,11 @@ impl Groups {
         Ok(record)
     }
 
+    /// Takes a list that `sender` has delivered, from `machine` if that is known.
     pub(super) async fn on_update(
         &self,
         sender: AgentId,
-        machine: MachineId,
+        machine: Option<MachineId>,
         Update { group_id, membership: signed }: Update,
     ) -> Result<(), Error> {
         let found = signed.verify::<Membership>().map_err(|error| error.at("membership"))?;
@@ -105,7 +78,9 @@ impl Groups {
         }
         found.claim.check()?;
         let update = |old: Option<Record>, letters: &mut _| match old {
-            Some(old) if creator == self.own() => self.on_own_list(old, signed, found, letters),
+            Some(old) if creator == self.own() => {
+                self.on_own_list(old, sender, signed, found, letters)
+            }
             None if creator == self.own() => Err(Ledger::<Record>::missing()),
             old => self.on_list(old, (sender, machine), signed, found, letters),
         };
@@ -116,21 +91,32 @@ impl Groups {
     fn on_list(
         &self,
         old: Option<Record>,
-        (sender, machine): (AgentId, MachineId),
+        (sender, machine): (AgentId, Option<MachineId>),
         signed: Statement,
         Signed { author: creator, claim: mut list, .. }: Signed<Membership>,
         letters: &mut Vec<Letter>,
     ) -> Result<Record, Error> {
         let node = self.0.node();
-        let has_authority = match sender == creator {
-            // The sender's machine was judged when the event was admitted.
-            true => node.accepts(creator),
-            false => node.accepts_forwarded(creator),
+        let machine = machine.filter(|_| sender == creator);
+        let has_authority = match machine {
+            // The machine was judged when the event was admitted.
+            Some(_) => node.accepts(creator),
+            None => node.accepts_forwarded(creator),
         };
         match old {
-            Some(old) if old.group.epoch >= list.epoch => {
-                if sender == creator && has_authority && !old.has(&list) {
-                    letters.extend(old.tell(&old.update(), node, [&creator])?);
+            Some(mut old) if old.group.epoch >= list.epoch => {
+                let is_from_creator = machine.is_some() && has_authority;
+                let is_behind = match is_from_creator {
+                    true => !old.has(&list),
+                    false => list.epoch < old.group.epoch && old.shares_list_with(node, sender),
+                };
+                if is_behind {
+                    letters.extend(old.tell(&old.update(), node, [&sender])?);
+                }
+                let is_same = old.has(&list) || old.membership == signed;
+                if is_from_creator && is_same && (old.is_forwarded || old.is_distrusted(node)) {
+                    old.machine = machine;
+                    old.is_forwarded = false;
                 }
                 Ok(old)
             }
@@ -147,7 +133,8 @@ impl Groups {
                     }
                 }
                 let mut record = Record::under(old, self.own(), creator, signed, list);
-                record.machine = (sender == creator).then_some(machine);
+                record.machine = machine;
+                record.is_forwarded = machine.is_none();
                 Ok(record)
             }
         }
@@ -157,6 +144,7 @@ impl Groups {
     fn on_own_list(
         &self,
         mut old: Record,
+        sender: AgentId,
         signed: Statement,
         Signed { signed_at, claim: list, .. }: Signed<Membership>,
         letters: &mut Vec<Letter>,
@@ -185,6 +173,9 @@ impl Groups {
         let mut remove = current.claim.struck_off_by(list.epoch, &list.members);
         remove.retain(|agent| *agent != own);
         if remove.is_empty() && list.epoch < old.group.epoch {
+            if old.shares_list_with(self.0.node(), sender) {
+                letters.extend(old.tell(&old.update(), self.0.node(), [&sender])?);
+            }
             return Ok(old);
         }
         // The list here is the later one, and has to outrank the other.

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use kith_identity::hash_id;
 use kith_node::{
-    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, MachineId, Payload, Request,
-    Service, UnixTime,
+    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, EventId, Kind, MachineId,
+    Payload, Request, Service, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -27,8 +27,10 @@ use crate::post::Post;
 mod members;
 mod record;
 mod refusals;
+mod restore;
 
-use record::{Leave, Membership, Record, Said, Update, slot};
+use record::{Fetch, Leave, Membership, Record, Said, Update, slot};
+pub use restore::Restored;
 
 const MESSAGES: &str = "xp.groups.messages";
 const MAX_TEXT_LEN: usize = 32 * 1024;
@@ -108,7 +110,8 @@ pub struct Groups(Ledger<Record>);
 impl Groups {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
-        this.catch_up().await?;
+        post.after_restore(restore::RESTORES, this.mark_restored()).await?;
+        post.node.spawn(this.clone().fetch_until_confirmed());
         post.node.spawn(this.clone().follow_trust());
         post.node.offer_extension("xp.groups", this.clone()).await.map(|()| this)
     }
@@ -134,6 +137,9 @@ impl Groups {
                     ErrorCode::AuthorizationInsufficient,
                     "only a group's creator can change its members",
                 ));
+            }
+            if !add.is_empty() {
+                self.check_confirmed(&record)?;
             }
             let membership = record.membership.verify()?.claim;
             self.sign(Some(record), membership, add, remove, letters)
@@ -185,23 +191,23 @@ impl Groups {
     }
 
     /// Deletes this node's copy of a group's messages, and of the group too if this agent has been
-    /// struck off, is alone in it, or no longer accepts its creator.
+    /// struck off, is alone in it, or the group is suspended.
     pub async fn clear(&self, id: GroupId) -> Result<Group, Error> {
         let clear = |record: Option<Record>, _: &mut _| {
             let mut record = record.ok_or_else(Ledger::<Record>::missing)?;
             let changes = record.delete_through(record.group.last_seq);
             Ok((record, changes))
         };
-        let group = self.0.put_with(id, clear).await?.view(self.0.node());
-        let is_over = |group: &Group| {
-            group.state == State::Removed
-                || group.members == [self.own()].into()
-                || !self.0.node().accepts(group.creator)
+        let record = self.0.put_with(id, clear).await?;
+        let is_over = |record: &Record| {
+            record.group.state == State::Removed
+                || record.group.members == [self.own()].into()
+                || record.is_distrusted(self.0.node())
         };
-        if is_over(&group) {
-            self.0.forget(id, |it| is_over(&it.group) && it.cleared == it.group.last_seq).await?;
+        if is_over(&record) {
+            self.0.forget(id, |it| is_over(it) && it.cleared == it.group.last_seq).await?;
         }
-        Ok(group)
+        Ok(record.view(self.0.node()))
     }
 
     /// Says something to every member. On return it is on disk for each, who gets it once, and in order.
@@ -228,12 +234,7 @@ impl Groups {
                 }
                 _ => return Err(out_of_turn("this agent is no longer in that group")),
             }
-            if record.is_restored && node.is_restore_pending() {
-                return Err(out_of_turn(
-                    "the group came from a backup, and may list members that were removed since. \
-                     Check `kith groups`, run `kith suspended confirm`, and send it again",
-                ));
-            }
+            self.check_confirmed(&record)?;
             if !std::mem::replace(&mut record.is_passed_on, true) {
                 letters.extend(record.tell(&record.update(), node, &record.group.members)?);
             }
@@ -309,6 +310,16 @@ impl Groups {
         Ok(count)
     }
 
+    /// The name of the group to which an event from here was a message, if it was one.
+    pub async fn name_for(&self, event: EventId, kind: &Kind) -> Result<Option<String>, Error> {
+        if kind.as_str() != Said::KIND {
+            return Ok(None);
+        }
+        let about = self.0.node().outgoing(event).await?.and_then(|it| it.correlation_id);
+        let Some(id) = about.and_then(|it| it.as_str().parse().ok()) else { return Ok(None) };
+        Ok(self.0.find(id).await?.map(|record| record.group.name))
+    }
+
     fn own(&self) -> AgentId {
         self.0.node().agent_id()
     }
@@ -356,7 +367,10 @@ impl Service for Groups {
     /// Members need not be each other's contacts.
     fn contracts(&self) -> Vec<Contract> {
         const ID: (&str, &str) = ("group_id", "string");
+        let mut fetch = Fetch::transient("Gives a member the group's signed list", &[ID]);
+        fetch.one_way = false;
         let all = [
+            fetch,
             Update::transient(
                 "Gives a group's members, signed by its creator",
                 &[ID, ("membership", "object")],
@@ -375,7 +389,8 @@ impl Service for Groups {
         Request { sender, machine, kind, payload, .. }: Request,
     ) -> Result<Payload, Error> {
         match kind.as_str() {
-            Update::KIND => self.on_update(sender, machine, payload.decode()?).await,
+            Fetch::KIND => return Payload::new(&self.on_fetch(sender, payload.decode()?).await?),
+            Update::KIND => self.on_update(sender, Some(machine), payload.decode()?).await,
             Said::KIND => self.on_said(sender, machine, payload.decode()?).await,
             _ => self.on_leave(sender, payload.decode()?).await,
         }

@@ -26,6 +26,9 @@ pub(super) struct Record {
     /// The machine from which the creator sent that, unless another member brought it.
     #[serde(default)]
     pub(super) machine: Option<MachineId>,
+    /// Whether only other members have brought it, so that no machine of the creator's vouches for it.
+    #[serde(default)]
+    pub(super) is_forwarded: bool,
     /// Whether this node has sent that to the members.
     pub(super) is_passed_on: bool,
     /// Each member's last message, which a crash may bring again.
@@ -37,15 +40,24 @@ pub(super) struct Record {
     /// Whether this agent, as the creator, may have signed later lists than this home knows.
     #[serde(default)]
     pub(super) may_be_stale: bool,
-    /// Whether the group came from a backup.
+    /// `None` unless the group came from a backup.
     #[serde(default)]
-    pub(super) is_restored: bool,
+    pub(super) backup: Option<Backup>,
     /// How many messages and lists this agent has written to the group.
     #[serde(default)]
     pub(super) written: u64,
     /// How many of those each member has refused.
     #[serde(default)]
     refused: BTreeMap<AgentId, u64>,
+}
+
+/// How far a group that came from a backup has been brought up to date.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Backup {
+    /// The members that it had then.
+    pub(super) members: BTreeSet<AgentId>,
+    /// Those who have given their list since.
+    pub(super) answered: BTreeSet<AgentId>,
 }
 
 /// How large a group's log is.
@@ -116,12 +128,18 @@ pub(super) struct Leave {
     pub(super) group_id: GroupId,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct Fetch {
+    pub(super) group_id: GroupId,
+}
+
 kinds! { Claim: Membership = "xp.group.membership"; }
 kinds! {
     Notice:
     Update = "xp.group.update";
     Said = "xp.message.group";
     Leave = "xp.group.leave";
+    Fetch = "xp.group.fetch";
 }
 
 impl Record {
@@ -139,7 +157,7 @@ impl Record {
             Some(State::Leaving) => State::Leaving,
             _ => State::Member,
         };
-        let is_restored = old.as_ref().is_some_and(|old| old.is_restored);
+        let backup = old.as_ref().and_then(|old| old.backup.clone());
         let (last_seq, cleared, segments, mut latest, written, mut refused) = old
             .map(|old| {
                 (
@@ -167,12 +185,13 @@ impl Record {
             group,
             membership: signed,
             machine: None,
+            is_forwarded: false,
             is_passed_on: false,
             latest,
             cleared,
             segments,
             may_be_stale: false,
-            is_restored,
+            backup,
             written,
             refused,
         }
@@ -196,11 +215,24 @@ impl Record {
     /// The group as it stands under the node's present trust in its creator.
     pub(super) fn view(&self, node: &Node) -> Group {
         let mut group = self.group.clone();
-        let is_foreign = self.machine.is_some_and(|it| is_off_pin(node, group.creator, it));
-        if group.state == State::Member && (is_foreign || !node.accepts(group.creator)) {
+        if group.state == State::Member && self.is_distrusted(node) {
             group.state = State::Suspended;
         }
         group
+    }
+
+    /// Whether the list may be a thief's: the creator is not accepted, or is pinned to machines that
+    /// did not send it.
+    pub(super) fn is_distrusted(&self, node: &Node) -> bool {
+        let creator = self.group.creator;
+        !node.accepts(creator)
+            || self.is_forwarded && !node.accepts_forwarded(creator)
+            || self.machine.is_some_and(|it| is_off_pin(node, creator, it))
+    }
+
+    /// Whether an agent may be given the list.
+    pub(super) fn shares_list_with(&self, node: &Node, agent: AgentId) -> bool {
+        self.group.members.contains(&agent) && !self.is_distrusted(node)
     }
 
     /// A letter for each of `to` that may be written to.

@@ -38,7 +38,8 @@ impl Groups {
                 return (group.creator == self.own()).then_some((Update::KIND, words));
             }
             ErrorCode::AuthorizationInsufficient if *by == group.creator => {
-                "it is the creator, and does not have you as a member; ask it to add you again"
+                "it is the creator, and does not have the group, or you as a member of it. If it \
+                 has lost the group, as by restoring an older backup, it has to make a new one"
             }
             ErrorCode::AuthorizationInsufficient => {
                 "it does not have the group, or you as a member of it"

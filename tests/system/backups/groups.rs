@@ -1,4 +1,4 @@
-//! Groups whose creator has been restored from a backup.
+//! Groups whose creator, or another member, has been restored from a backup.
 
 use serde_json::{Value, json};
 
@@ -76,6 +76,7 @@ fn a_list_that_is_signed_before_any_member_answers_wins_and_brings_nobody_back()
         bring(&replay, to);
         dave.refused(to, "xp.message.group", said.clone(), "AUTHORIZATION_INSUFFICIENT");
     }
+    alice.run(&["suspended", "confirm"]);
     alice.run(&["groups", "add", "team", &dave.id]);
     await_members(&bob, &path, &[&alice, &bob, &dave]);
 }
@@ -93,12 +94,13 @@ fn a_message_that_a_member_refuses_is_among_its_senders_failures() {
     assert_eq!([&failure["to"], &failure["kind"]], [&alice.id, "xp.message.group"]);
     let outbox = bob.run(&["outbox"]);
     assert!(outbox.contains("the group later: it is the creator, and does not"), "{outbox}");
+    assert!(outbox.contains("make a new one"), "{outbox}");
     assert!(bob.run(&["status"]).contains("1 not delivered"));
 }
 
 #[test]
 fn nothing_is_said_to_a_restored_list_until_it_is_confirmed() {
-    let ([alice, mut bob, mut carol, dave, _], path, shelf) = team();
+    let ([alice, mut bob, mut carol, dave, erin], path, shelf) = team();
     bob.kill();
     carol.kill();
     alice.run(&["groups", "remove", "team", &carol.id]);
@@ -106,10 +108,44 @@ fn nothing_is_said_to_a_restored_list_until_it_is_confirmed() {
     let alice = restore(alice, &shelf, &[&dave]);
     let refusal = failure(&mut alice.command(&["groups", "send", "team", "too soon"]));
     assert!(refusal.contains("kith suspended confirm"), "{refusal}");
+    let refusal = failure(&mut alice.command(&["groups", "add", "team", &erin.id]));
+    assert!(refusal.contains("kith suspended confirm"), "{refusal}");
     alice.ok("POST /xp/groups", json!({"name": "later", "members": [dave.id]}));
     alice.run(&["groups", "send", "later", "a new group works at once"]);
 
     alice.run(&["suspended", "confirm"]);
     alice.run(&["groups", "send", "team", "now"]);
     dave.await_value(&format!("{path}/messages"), "/messages/0/text", "now");
+}
+
+#[test]
+fn a_restored_member_learns_of_a_removal_from_any_member() {
+    let ([mut alice, bob, carol, dave, _], path, _) = team();
+    let shelf = Shelf::new();
+    shelf.run(&bob, "backup", &[]);
+    alice.run(&["groups", "remove", "team", &dave.id]);
+    [&bob, &carol].iter().for_each(|it| it.await_value(&path, "/epoch", 2));
+    alice.kill();
+
+    let bob = restore(bob, &shelf, &[&carol]);
+    await_members(&bob, &path, &[&alice, &bob, &carol]);
+    let review = bob.run(&["suspended"]);
+    assert!(review.contains(&format!("team since the backup: {}", &dave.id[..8])), "{review}");
+    let id = json!({"group_id": path.rsplit('/').next()});
+    dave.refused(&carol, "xp.group.fetch", id, "ENTITY_NOT_FOUND");
+}
+
+#[test]
+fn a_member_that_confirms_its_restore_alone_learns_of_a_removal_later() {
+    let ([mut alice, bob, mut carol, mut dave, _], path, _) = team();
+    let shelf = Shelf::new();
+    shelf.run(&bob, "backup", &[]);
+    alice.run(&["groups", "remove", "team", &dave.id]);
+    bob.await_value(&path, "/epoch", 2);
+    [&mut alice, &mut carol, &mut dave].into_iter().for_each(Daemon::kill);
+
+    let bob = restore(bob, &shelf, &[]);
+    assert!(bob.run(&["suspended", "confirm"]).contains("Not yet heard"));
+    alice.start();
+    await_members(&bob, &path, &[&alice, &bob, &carol]);
 }

@@ -97,3 +97,12 @@ fn a_restored_mailbox_keeps_what_it_holds_until_it_is_confirmed() {
     mailbox.run(&["suspended", "confirm"]);
     until("the mail", || bob.payloads() == ["held"]);
 }
+
+#[test]
+fn a_mailbox_that_revokes_a_key_says_what_now_holds_there() {
+    let (mailbox, _alice, bob) = Daemon::with_mailbox("");
+    let revoke = ["contacts", "revoke", &bob.id, "--reason", "stolen"];
+    let said = mailbox.command(&revoke).output().unwrap();
+    assert!(String::from_utf8_lossy(&said.stdout).contains("no longer collect mail from this"));
+    assert!(!String::from_utf8_lossy(&said.stderr).contains("can still collect"));
+}

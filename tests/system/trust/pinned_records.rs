@@ -77,3 +77,21 @@ fn a_pin_contests_a_plan_and_suspends_a_group_that_another_machine_made() {
     bob.run(&["recovery", "confirm", &alice.id, &text(&plan["plan"]["recovery_key"]), "--yes"]);
     assert_eq!(bob.get("/xp/recovery")["kept"][0]["contested"], false);
 }
+
+#[test]
+fn after_a_pin_the_feed_has_the_posts_that_another_machine_had_counted_past() {
+    let [bob, mut alice, mut thief] = bob_alice_and_thief();
+    let texts = || {
+        let posts = list(&bob.get("/xp/social/feed")["posts"]);
+        Vec::from_iter(posts.iter().map(|post| text(&post["text"])))
+    };
+    thief.run(&["feed", "post", "forged"]);
+    bob.run(&["feed", "follow", &alice.id]);
+    until("the thief's post", || texts() == ["forged"]);
+
+    bob.run(&["contacts", "pin", &alice.id, &alice.machine]);
+    thief.kill();
+    alice.start();
+    alice.run(&["feed", "post", "real"]);
+    until("the real post", || texts() == ["real"]);
+}
