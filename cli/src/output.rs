@@ -32,11 +32,10 @@ impl Output {
         value: &T,
         text: impl FnOnce(&T) -> Vec<String>,
     ) -> Result<()> {
-        if self.json {
-            return print_json(value);
+        match self.json {
+            true => print_json(value),
+            false => print_lines(text(value)),
         }
-        let mut stdout = io::stdout().lock();
-        Ok(text(value).iter().try_for_each(|line| writeln!(stdout, "{}", plain(line)))?)
     }
 
     /// Tells a person something that is not the result.
@@ -78,6 +77,11 @@ impl Output {
     }
 }
 
+fn print_lines(lines: Vec<String>) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    Ok(lines.iter().try_for_each(|line| writeln!(stdout, "{}", plain(line)))?)
+}
+
 pub(crate) fn print_json(value: &impl Serialize) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", safe_json(value)?)?)
 }
@@ -92,7 +96,7 @@ pub(crate) fn plain(text: &str) -> String {
     escape(text, |c| c.escape_default().to_string())
 }
 
-fn escape(text: &str, spell: impl Fn(char) -> String) -> String {
+fn escape(text: &str, spell: fn(char) -> String) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {

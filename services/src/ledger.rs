@@ -33,6 +33,11 @@ const MAX_ORIGINS: usize = 64;
 /// The agents whose events changed an entry, each with the machine that it used.
 type Origins = BTreeSet<(AgentId, MachineId)>;
 
+/// Gives what an entry becomes, and what else to write. Boxed, so that the code which applies it is
+/// compiled once for each kind of entry, and not once for each change.
+type Change<'a, E> =
+    Box<dyn FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(Option<E>, Changes), Error> + Send + 'a>;
+
 pub(crate) trait Entry:
     Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync + 'static
 {
@@ -178,7 +183,7 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn change(
         &self,
         id: E::Id,
-        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error>,
+        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error> + Send,
     ) -> Result<E, Error> {
         self.put(id, |entry, letters| {
             let mut entry = self.visible(id, entry)?;
@@ -191,20 +196,20 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn change_if_present(
         &self,
         id: E::Id,
-        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error>,
+        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error> + Send,
     ) -> Result<(), Error> {
         let change = |mut entry: Option<E>, letters: &mut _| {
             entry.as_mut().map_or(Ok(()), |entry| change(entry, letters))?;
             Ok((entry, Changes::default()))
         };
-        self.update(id, change).await.map(drop)
+        self.update(id, Box::new(change)).await.map(drop)
     }
 
     /// Makes or changes an entry, hidden or not.
     pub(crate) async fn put(
         &self,
         id: E::Id,
-        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<E, Error>,
+        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<E, Error> + Send,
     ) -> Result<E, Error> {
         self.put_with(id, |entry, letters| Ok((make(entry, letters)?, Changes::default()))).await
     }
@@ -213,12 +218,12 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn put_with(
         &self,
         id: E::Id,
-        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(E, Changes), Error>,
+        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(E, Changes), Error> + Send,
     ) -> Result<E, Error> {
         let make = |entry, letters: &mut _| {
             make(entry, letters).map(|(entry, others)| (Some(entry), others))
         };
-        self.update(id, make).await?.ok_or_else(Self::missing)
+        self.update(id, Box::new(make)).await?.ok_or_else(Self::missing)
     }
 
     /// Changes whenever an entry has.
@@ -236,41 +241,40 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn forget(
         &self,
         id: E::Id,
-        is_over: impl FnOnce(&E) -> bool,
+        is_over: impl FnOnce(&E) -> bool + Send,
     ) -> Result<(), Error> {
         let remove = |entry: Option<E>, _: &mut _| match is_over(&entry.ok_or_else(Self::missing)?)
         {
             true => Ok((None, Changes::default())),
             false => Err(out_of_turn(format!("the {} is still under way", E::NOUN))),
         };
-        self.update(id, remove).await.map(drop)
+        self.update(id, Box::new(remove)).await.map(drop)
     }
 
     /// Removes an entry if it is hidden, so that another can be made in its place.
     pub(crate) async fn erase_if_hidden(&self, id: E::Id) -> Result<(), Error> {
         let remove = |entry, _: &mut _| Ok((self.visible(id, entry).ok(), Changes::default()));
-        self.update(id, remove).await.map(drop)
+        self.update(id, Box::new(remove)).await.map(drop)
     }
 
     /// Removes every entry that `is_doomed`, hidden or not, and says how many there were.
-    pub(crate) async fn erase(&self, is_doomed: impl Fn(&E) -> bool) -> Result<usize, Error> {
+    pub(crate) async fn erase(
+        &self,
+        is_doomed: impl Fn(&E) -> bool + Sync,
+    ) -> Result<usize, Error> {
         let mut count = 0;
         for (key, entry) in self.node().records::<E>(E::SPACE).await? {
             let Some(id) = key.parse().ok().filter(|_| is_doomed(&entry)) else { continue };
             let remove = |entry: Option<E>, _: &mut _| {
                 Ok((entry.filter(|entry| !is_doomed(entry)), Changes::default()))
             };
-            count += usize::from(self.update(id, remove).await?.is_none());
+            count += usize::from(self.update(id, Box::new(remove)).await?.is_none());
         }
         Ok(count)
     }
 
     /// If `change` fails, nothing is written and nothing sent.
-    async fn update(
-        &self,
-        id: E::Id,
-        change: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(Option<E>, Changes), Error>,
-    ) -> Result<Option<E>, Error> {
+    async fn update(&self, id: E::Id, change: Change<'_, E>) -> Result<Option<E>, Error> {
         let turn = self.turn.clone().lock_owned().await;
         let old = self.find(id).await?;
         let now = self.node().earliest_time();
@@ -397,7 +401,8 @@ impl<E: Entry> Ledger<E> {
                 .min();
             match next.map(|(due, id)| (due.since(self.node().earliest_time()), due, id)) {
                 Some((Duration::ZERO, _, id)) => {
-                    if self.update(id, |entry, _| Ok((entry, Changes::default()))).await.is_err() {
+                    let keep = |entry, _: &mut _| Ok((entry, Changes::default()));
+                    if self.update(id, Box::new(keep)).await.is_err() {
                         sleep(RETRY_PAUSE).await;
                     }
                 }

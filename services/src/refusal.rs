@@ -42,7 +42,7 @@ impl Refusal {
     pub(crate) async fn apply<E: Entry>(
         &self,
         ledger: &Ledger<E>,
-        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error>,
+        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error> + Send,
     ) -> Result<(), Error> {
         let Ok(id) = self.about.as_str().parse() else { return Ok(()) };
         ledger.change_if_present(id, change).await

@@ -72,27 +72,51 @@ pub(crate) fn parse_object(text: &str) -> Result<Object, Error> {
 
 /// Deserialises JSON text. An error has the code that fits it, and the path to the field.
 pub fn decode<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Error> {
-    // Tracking the path is slow, so it is done only on a second pass.
-    serde_json::from_str(text).map_err(|cause| {
-        let mut reader = serde_json::Deserializer::from_str(text);
-        let tracked = serde_path_to_error::deserialize::<_, T>(&mut reader).err();
-        let path = tracked.map(|error| error.path().to_string()).filter(|path| path != ".");
-        let error = classify(&cause);
-        path.into_iter().fold(error, Error::at)
-    })
+    deserialize(text).map_err(|fault| fault.error)
 }
 
 /// As [`decode`], for what a person wrote: a repeated key is refused, and an error names its line.
 pub fn read<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Error> {
     parse(text)?;
-    decode(text).map_err(|error| match serde_json::from_str::<T>(text) {
-        Err(cause) if cause.line() > 0 => {
-            let placed =
-                Error::new(error.code(), format!("{}, on line {}", error.message(), cause.line()));
-            error.field().into_iter().fold(placed, Error::at)
+    deserialize(text).map_err(Fault::with_line)
+}
+
+/// Always tracks the path. A quicker first pass would compile a second deserialiser for every type.
+fn deserialize<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Fault> {
+    let mut reader = serde_json::Deserializer::from_str(text);
+    let value = serde_path_to_error::deserialize(&mut reader).map_err(Fault::at_path)?;
+    reader.end().map_err(|cause| Fault::new(&cause))?;
+    Ok(value)
+}
+
+/// Why a text could not be deserialised.
+struct Fault {
+    error: Error,
+    /// Zero if it is not known.
+    line: usize,
+}
+
+impl Fault {
+    fn new(cause: &serde_json::Error) -> Self {
+        Self { error: classify(cause), line: cause.line() }
+    }
+
+    fn at_path(cause: serde_path_to_error::Error<serde_json::Error>) -> Self {
+        let fault = Self::new(cause.inner());
+        match cause.path().to_string() {
+            root if root == "." => fault,
+            path => Self { error: fault.error.at(path), ..fault },
         }
-        _ => error,
-    })
+    }
+
+    fn with_line(self) -> Error {
+        let Self { error, line } = self;
+        if line == 0 {
+            return error;
+        }
+        let placed = Error::new(error.code(), format!("{}, on line {line}", error.message()));
+        error.field().into_iter().fold(placed, Error::at)
+    }
 }
 
 /// serde says what went wrong only in words.
@@ -313,6 +337,20 @@ mod tests {
     fn a_key_is_repeated_however_it_is_spelt() {
         let error = canonicalize(r#"[{"a": 1, "\u0061": 2}]"#).unwrap_err();
         assert_eq!(error.code(), ErrorCode::FieldInvalidType);
+    }
+
+    #[test]
+    fn a_refusal_names_its_field_and_line() {
+        type Rows = BTreeMap<String, Vec<u8>>;
+        let error = read::<Rows>("{\"a\": [1,\n true]}").unwrap_err();
+        assert_eq!(error.field(), Some("a[1]"));
+        assert!(error.message().ends_with("on line 2"), "{error}");
+    }
+
+    #[test]
+    fn nothing_may_follow_the_value() {
+        assert_eq!(decode::<u8>("1 ").unwrap(), 1);
+        assert_eq!(decode::<u8>("1 2").unwrap_err().field(), None);
     }
 
     #[test]

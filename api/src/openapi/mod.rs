@@ -138,6 +138,12 @@ fn leave_open(schema: &mut Schema) {
     }
 }
 
+/// The schema of `fields` with `ok` beside them.
+fn flagged(fields: Schema, ok: bool) -> Schema {
+    let flag = json!({"type": "object", "properties": {"ok": {"const": ok}}, "required": ["ok"]});
+    json_schema!({"allOf": [flag, fields]})
+}
+
 /// A route, while it is being described.
 pub(crate) struct Operation<'a> {
     path: &'static str,
@@ -208,9 +214,7 @@ impl Operation<'_> {
     }
 
     fn flat<T: JsonSchema>(&mut self, status: &'static str, description: &'static str, ok: bool) {
-        let flag =
-            json!({"type": "object", "properties": {"ok": {"const": ok}}, "required": ["ok"]});
-        let schema = json_schema!({"allOf": [flag, self.replies.subschema_for::<T>()]});
+        let schema = flagged(self.replies.subschema_for::<T>(), ok);
         self.respond(status, description, JSON, schema);
     }
 

@@ -1,6 +1,6 @@
 //! The daemon's REST API, from the outside.
 
-use std::io::{BufRead, BufReader, ErrorKind, Read};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
@@ -20,6 +20,7 @@ pub(crate) use liveness::Watched;
 /// A daemon that was started on the line before has not yet claimed its home.
 const LAUNCH_TIME: Duration = Duration::from_secs(1);
 const START_TIME: Duration = Duration::from_secs(15);
+const UNREADABLE: &str = "cannot read the daemon's reply";
 
 pub(crate) struct Client {
     endpoint: Endpoint,
@@ -124,8 +125,9 @@ impl Client {
         path: &str,
         body: impl AsSendBody,
     ) -> Result<T> {
-        serde_json::from_reader(self.request(method, path, body)?)
-            .context("cannot read the daemon's reply")
+        // Each kind of reader would compile another deserialiser for every reply.
+        let text = io::read_to_string(self.request(method, path, body)?).context(UNREADABLE)?;
+        serde_json::from_str(&text).context(UNREADABLE)
     }
 
     fn request(
@@ -168,7 +170,7 @@ fn items<T: DeserializeOwned>(stream: impl BufRead) -> impl Iterator<Item = Resu
 pub(crate) struct Refusal(pub(crate) Failure);
 
 impl Refusal {
-    fn read(body: impl Read) -> serde_json::Result<Self> {
+    fn read(body: impl Read) -> Result<Self> {
         #[derive(Deserialize)]
         #[serde(untagged)]
         enum Written {
@@ -182,7 +184,7 @@ impl Refusal {
             message: String,
         }
 
-        Ok(Self(match serde_json::from_reader(body)? {
+        Ok(Self(match serde_json::from_str(&io::read_to_string(body)?)? {
             Written::Own(failure) => failure,
             Written::Axp { error } => Failure::new(&error.code, error.message),
         }))

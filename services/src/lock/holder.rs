@@ -261,7 +261,7 @@ impl Holder {
         &self,
         id: LockId,
         mut reason: String,
-        next: impl FnOnce(State) -> State,
+        next: impl FnOnce(State) -> State + Send,
     ) -> Result<(), Error> {
         reason.truncate(reason.floor_char_boundary(MAX_NAME_LEN));
         let end = |held: Option<Held>, _: &mut _| {

@@ -292,9 +292,9 @@ impl Negotiations {
     }
 }
 
-trait Step: FnOnce(&mut Machine, &mut Desk<'_>) -> Result<(), Error> {}
+trait Step: FnOnce(&mut Machine, &mut Desk<'_>) -> Result<(), Error> + Send {}
 
-impl<F: FnOnce(&mut Machine, &mut Desk<'_>) -> Result<(), Error>> Step for F {}
+impl<F: FnOnce(&mut Machine, &mut Desk<'_>) -> Result<(), Error> + Send> Step for F {}
 
 impl Service for Negotiations {
     fn contracts(&self) -> Vec<Contract> {

@@ -259,7 +259,7 @@ impl Keeper {
         signed: SignedPlan,
         lineage: Lineage,
         machine: Option<MachineId>,
-        add: impl FnOnce(&mut Pinned),
+        add: impl FnOnce(&mut Pinned) + Send,
     ) -> Result<Relation, Error> {
         let owner = lineage.plan.agent_id;
         let facts = self.facts(owner);
