@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures::future::try_join_all;
+use kith_node::channel::State;
 use kith_node::{Config, Delivery, Edit, Home, Kind, Node, Outgoing, Payload, TrustLevel};
 use kith_services::Services;
-use kith_services::channel::State;
 use tempfile::TempDir;
 
 const ROUNDS: usize = 15;
@@ -33,7 +33,7 @@ impl Agent {
         for (one, other) in friend.into_iter().flat_map(|friend| [(&this, friend), (friend, &this)])
         {
             one.node.edit_contact(other.node.agent_id(), Edit::trust(TrustLevel::Trusted)).await?;
-            while one.node.ping(other.node.agent_id()).await.is_err() {
+            while one.node.mesh().ping(other.node.agent_id()).await.is_err() {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         }
@@ -63,11 +63,11 @@ async fn main() -> Result<()> {
 async fn channels() -> Result<()> {
     let (alice, carol) = (Agent::start(None).await?, Agent::start(None).await?);
     let (bob, dave) = (Agent::start(Some(&alice)).await?, Agent::start(Some(&carol)).await?);
-    alice.services.channels.close(bob.node.agent_id()).await?;
-    bob.services.channels.close(alice.node.agent_id()).await?;
-    carol.services.channels.open(dave.node.agent_id()).await?;
+    alice.node.channels().close(bob.node.agent_id()).await?;
+    bob.node.channels().close(alice.node.agent_id()).await?;
+    carol.node.channels().open(dave.node.agent_id()).await?;
     ensure!(
-        carol.services.channels.get(dave.node.agent_id(), PATIENCE).await?.state == State::Open,
+        carol.node.channels().get(dave.node.agent_id(), PATIENCE).await?.state == State::Open,
         "there is no channel"
     );
 

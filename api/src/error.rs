@@ -161,10 +161,7 @@ impl From<ResolveError> for ApiError {
 
 impl From<AnnounceError> for ApiError {
     fn from(error: AnnounceError) -> Self {
-        match error {
-            AnnounceError::Stopped(stopped) => stopped.into(),
-            _ => Self::new(StatusCode::BAD_REQUEST, "NO_USER", error),
-        }
+        Self::new(StatusCode::BAD_REQUEST, "NO_USER", error)
     }
 }
 

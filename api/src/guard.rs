@@ -98,7 +98,7 @@ pub(crate) enum Bearer {
 impl Bearer {
     /// Refuses an event or a call that would do what the token's routes cannot.
     pub(crate) fn may_send(&self, node: &Node, to: AgentId, kind: &Kind) -> Result<(), ApiError> {
-        node.privilege(to, kind).map_or(Ok(()), |what| self.require(Scope::Admin, what))
+        node.core().privilege(to, kind).map_or(Ok(()), |what| self.require(Scope::Admin, what))
     }
 
     /// Cancelled once the token is of no more use.

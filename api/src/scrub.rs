@@ -16,7 +16,7 @@ pub(crate) async fn after_deletion(
     let is_deletion = request.method() == Method::DELETE;
     let response = next.run(request).await;
     if is_deletion && response.status().is_success() {
-        node.scrub().await?;
+        node.core().scrub().await?;
     }
     Ok(response)
 }

@@ -72,14 +72,14 @@ impl Tokens {
         let (live, links, turn) = Default::default();
         let tokens = Self(Arc::new(Inner { node: node.downgrade(), key, live, links, turn }));
         let mut dead = Changes::default();
-        for (name, Record { digest, root, info }) in node.records(SPACE).await? {
+        for (name, Record { digest, root, info }) in node.core().records(SPACE).await? {
             match root == tokens.root() && !info.has_expired() {
                 true => tokens.admit(digest, info),
                 false => dead = dead.delete(SPACE, name),
             }
         }
         // They open nothing, so a full disk need not stop the start.
-        let _ = node.apply(dead).await;
+        let _ = node.core().apply(dead).await;
         Ok(tokens)
     }
 
@@ -113,6 +113,7 @@ impl Tokens {
         let tokens = self.clone();
         self.0
             .node
+            .core()
             .finish(async move {
                 let _turn = tokens.0.turn.lock().await;
                 let (digest, new) = tokens.draft(name, scopes, lifetime)?;
@@ -120,6 +121,7 @@ impl Tokens {
                 tokens
                     .0
                     .node
+                    .core()
                     .apply(Changes::default().put(SPACE, &record.info.name, &record))
                     .await?;
                 tokens.admit(digest, record.info);
@@ -133,13 +135,14 @@ impl Tokens {
         let tokens = self.clone();
         self.0
             .node
+            .core()
             .finish(async move {
                 let _turn = tokens.0.turn.lock().await;
                 let missing =
                     || ApiError::not_found("no token has that name; `kith tokens` lists them");
                 let (digest, token) = tokens.named(&name).ok_or_else(missing)?;
                 token.ended.cancel();
-                tokens.0.node.apply(Changes::default().delete(SPACE, name)).await?;
+                tokens.0.node.core().apply(Changes::default().delete(SPACE, name)).await?;
                 tokens.0.live.lock().remove(&digest);
                 Ok(token.info.clone())
             })

@@ -54,7 +54,7 @@ pub(crate) async fn announce(node: &Node, count: usize) -> Result<Vec<AgentId>> 
             router.handle(frame);
         }
         while poll_fn(|cx| router.poll(cx)).now_or_never().is_some() {}
-        if agents.get(heard).is_some_and(|agent| node.discovered_agent(*agent).is_some()) {
+        if agents.get(heard).is_some_and(|agent| node.mesh().discovered_agent(*agent).is_some()) {
             (heard, progress) = (heard + 1, Instant::now());
         } else if agents.len() < count.min(heard + WINDOW) && router.subscribers(&topic).count() > 0
         {

@@ -31,30 +31,34 @@ async fn main() -> Result<()> {
         .await?;
     compare("a topic message", &pairs, 25, async |pair| {
         let (topic, reader) = pick(&pair.topics);
-        pair.sender.publish(topic, vec![0; 256]).await?;
+        pair.sender.topics().publish(topic, vec![0; 256]).await?;
         ensure!(matches!(reader.lock().await.next().await, Some(TopicEvent::Message(_))));
         Ok(())
     })
     .await?;
     compare("a contact, by id", &pairs, 500, async |pair| {
-        pair.recipient.contact(*pick(&pair.contacts)).map(drop).context("no contact")
+        pair.recipient.contacts().get(*pick(&pair.contacts)).map(drop).context("no contact")
     })
     .await?;
     compare("a contact, by label", &pairs, 500, async |pair| {
         let label = pair::label(fastrand::usize(..pair.contacts.len()));
-        Ok(pair.recipient.resolve(&label).map(drop)?)
+        Ok(pair.recipient.contacts().resolve(&label).map(drop)?)
     })
     .await?;
     compare("a discovered agent, by id", &pairs, 500, async |pair| {
-        pair.recipient.discovered_agent(*pick(&pair.discovered)).map(drop).context("no agent")
+        pair.recipient
+            .mesh()
+            .discovered_agent(*pick(&pair.discovered))
+            .map(drop)
+            .context("no agent")
     })
     .await?;
     compare("a contact, by prefix", &pairs, 500, async |pair| {
-        Ok(pair.recipient.resolve(&pick(&pair.contacts).to_string()[..16]).map(drop)?)
+        Ok(pair.recipient.contacts().resolve(&pick(&pair.contacts).to_string()[..16]).map(drop)?)
     })
     .await?;
     compare("a sent event's state, by id", &pairs, 100, async |pair| {
-        pair.sender.progress(pick(&pair.events).0).await?.map(drop).context("no event")
+        pair.sender.outbox().progress(pick(&pair.events).0).await?.map(drop).context("no event")
     })
     .await?;
     compare("a stored event, by exchange", &pairs, 100, async |pair| {
@@ -68,7 +72,7 @@ async fn main() -> Result<()> {
         let edit = Edit::trust(*pick(&[TrustLevel::Known, TrustLevel::Trusted]));
         pair.recipient.edit_contact(*pick(&pair.contacts), edit).await?;
         // The first look-up after an edit makes the index of labels anew.
-        Ok(pair.recipient.resolve(&pair::label(0)).map(drop)?)
+        Ok(pair.recipient.contacts().resolve(&pair::label(0)).map(drop)?)
     })
     .await?;
 

@@ -67,7 +67,7 @@ impl Pair {
         let mut topics = Vec::new();
         for n in 0..size.topics {
             let topic: Topic = format!("topic-{n}").parse()?;
-            topics.push((topic.clone(), Mutex::new(recipient.listen(topic).await?)));
+            topics.push((topic.clone(), Mutex::new(recipient.topics().listen(topic).await?)));
         }
         let events = Vec::new();
         let mut pair =

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use kith_identity::{AgentKey, UnixTime};
-use kith_node::{Address, Config, Dialer, Home, Kind, Mailbox, Node, Payload, Pipe};
+use kith_node::{Address, Config, Home, Kind, Mailbox, Node, Payload, Pipe};
 use kith_relay::{LookupConfig, Web};
 use kith_xprotocol::{Draft, Limits, RecipientKey, sign};
 

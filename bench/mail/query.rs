@@ -103,7 +103,7 @@ async fn fill(
     half: u64,
 ) -> Result<()> {
     let (mut session, expires) = (
-        store.mailbox_session().context("no mailbox")?,
+        store.mailbox_server().session().context("no mailbox")?,
         UnixTime::now() + Duration::from_secs(86_400),
     );
     for batch in (half..EVENTS / BATCH).step_by(2) {

@@ -1,5 +1,6 @@
 //! Changing contacts, and making each change felt at once.
 
+use kith_xprotocol::Address;
 use std::sync::Arc;
 
 use kith_contacts::{
@@ -9,30 +10,45 @@ use kith_gossip::Subject;
 use kith_identity::{AgentId, UnixTime};
 use tokio::sync::oneshot;
 
-use crate::context::Context;
-use crate::{Address, Node, discovery, search, service};
+use crate::authority::Authority;
+use crate::core::Core;
+use crate::mail::Mailboxes;
+use crate::mesh::Mesh;
+use crate::service::ServiceHost;
+use crate::topics::Topics;
 
-impl Node {
+/// The agents that a node's operator has judged. [`Node::edit_contact`](crate::Node::edit_contact)
+/// changes them.
+///
+/// ```no_run
+/// # fn example(node: kith_node::Node) -> Result<(), kith_node::ResolveError> {
+/// let bob = node.contacts().resolve("bob")?;
+/// println!("{:?}", node.contacts().get(bob).map(|contact| contact.trust_level));
+/// # Ok(()) }
+/// ```
+pub struct Contacts {
+    pub(crate) core: Arc<Core>,
+    pub(crate) mesh: Arc<Mesh>,
+    pub(crate) topics: Arc<Topics>,
+    pub(crate) mailboxes: Arc<Mailboxes>,
+    pub(crate) authority: Arc<Authority>,
+    pub(crate) host: Arc<ServiceHost>,
+}
+
+impl Contacts {
     /// Every contact, in the order of their ids.
-    pub fn contacts(&self) -> Vec<Arc<Contact>> {
-        self.context.contacts.read().iter().cloned().collect()
-    }
-
-    /// Ends at the next edit of a contact or revocation of a key, counting from this call. A sighting
-    /// is no edit.
-    pub fn contacts_changed(&self) -> impl Future<Output = ()> + use<> {
-        let mut changes = self.context.contact_changes.subscribe();
-        async move { _ = changes.changed().await }
+    pub fn all(&self) -> Vec<Arc<Contact>> {
+        self.core.contacts.read().iter().cloned().collect()
     }
 
     /// One contact.
-    pub fn contact(&self, agent: AgentId) -> Option<Arc<Contact>> {
-        self.context.contacts.read().get(agent).cloned()
+    pub fn get(&self, agent: AgentId) -> Option<Arc<Contact>> {
+        self.core.contacts.read().get(agent).cloned()
     }
 
     /// The revocation of an agent, which outlives its contact.
     pub fn revocation(&self, agent: AgentId) -> Option<Revocation> {
-        self.context.contacts.read().revocation(agent).cloned()
+        self.core.contacts.read().revocation(agent).cloned()
     }
 
     /// The agent that a person means by a whole id, a contact's label, an address, or the start of
@@ -41,12 +57,12 @@ impl Node {
         if let Ok(address) = Address::typed(name) {
             return Ok(address.id());
         }
-        self.context.contacts.read().resolve(name, self.agent_id())
+        self.core.contacts.read().resolve(name, self.core.agent_id())
     }
 
     /// Refuses a label that belongs to another contact than `agent`, in any letter case or normal form.
     pub fn check_label(&self, agent: Option<AgentId>, label: &str) -> Result<(), EditError> {
-        self.context.contacts.read().check_label(agent, label)
+        self.core.contacts.read().check_label(agent, label)
     }
 
     /// The label, if `agent` can still have it. This is for a label that was chosen earlier, whose
@@ -55,97 +71,91 @@ impl Node {
         label.filter(|label| self.check_label(Some(agent), label).is_ok())
     }
 
-    /// Changes a contact, and returns it as it then stands, or last stood.
-    ///
-    /// On return the change is on disk, and holds on every open link and reader. A removal also
-    /// ends the contact's [grants](Self::grants_through).
-    pub async fn edit_contact(
-        &self,
+    /// As [`Node::edit_contact`](crate::Node::edit_contact).
+    pub(crate) async fn edit(
+        self: &Arc<Self>,
         agent: AgentId,
         edit: Edit,
     ) -> Result<Arc<Contact>, UpdateError> {
         // The grants go first, so that a crash leaves none to come back with the contact.
-        if edit.is_removal() && self.contact(agent).is_some() {
-            self.end_grants_through(agent).await.map_err(|error| ContactFileError::Io {
-                path: self.home().database_path(),
-                cause: std::io::Error::other(error),
+        if edit.is_removal() && self.get(agent).is_some() {
+            self.authority.end_grants_through(agent).await.map_err(|error| {
+                ContactFileError::Io {
+                    path: self.core.home.database_path(),
+                    cause: std::io::Error::other(error),
+                }
             })?;
         }
-        self::edit(&self.context, agent, edit).await
+        let (done, applied) = oneshot::channel();
+        let contacts = self.clone();
+        let editing = self.core.blocking(move |core| {
+            let contact = core.contacts.update(agent, &edit, UnixTime::now())?;
+            core.gate.note_change();
+            contacts.mesh.discovery.reconsider(agent, &core.contacts);
+            core.spawn(apply_to(contacts, agent, done));
+            Ok::<_, UpdateError>(contact)
+        });
+        let contact = editing.await?;
+        let _ = applied.await;
+        Ok(self.get(agent).unwrap_or(contact))
     }
-}
 
-pub(crate) async fn edit(
-    context: &Arc<Context>,
-    agent: AgentId,
-    edit: Edit,
-) -> Result<Arc<Contact>, UpdateError> {
-    let (done, applied) = oneshot::channel::<()>();
-    let contact = context.blocking(move |context| {
-        let contact = context.contacts.update(agent, &edit, UnixTime::now())?;
-        context.contact_changes.send_replace(());
-        context.discovery.reconsider(agent, &context.contacts);
-        context.spawn(apply_to(context.clone(), agent, done));
-        Ok::<_, UpdateError>(contact)
-    });
-    let contact = contact.await?;
-    let _ = applied.await;
-    Ok(context.contacts.read().get(agent).cloned().unwrap_or(contact))
+    /// As [`apply_to`], after a change to any number of contacts.
+    pub(crate) async fn apply_to_all(self: &Arc<Self>) {
+        self.core.gate.note_change();
+        self.mesh.discovery.prune(&self.core.contacts);
+        for peer in self.mesh.linked() {
+            peer.judge(&self.core.gate);
+            self.mesh.meet(&peer).await;
+        }
+        spread(self).await;
+    }
 }
 
 /// Lets an agent back in if it is no longer rejected, and puts a contact's keys on disk.
-async fn apply_to(context: Arc<Context>, agent: AgentId, done: oneshot::Sender<()>) {
-    for peer in context.mesh.peers().iter().filter(|peer| peer.agent() == agent) {
-        peer.judge(&context);
-        discovery::meet(&context, peer).await;
+async fn apply_to(contacts: Arc<Contacts>, agent: AgentId, done: oneshot::Sender<()>) {
+    for peer in contacts.mesh.linked().iter().filter(|peer| peer.agent() == agent) {
+        peer.judge(&contacts.core.gate);
+        contacts.mesh.meet(peer).await;
     }
-    let held = context.discovery.announcement(Subject::Agent(agent));
+    let held = contacts.mesh.discovery.announcement(Subject::Agent(agent));
     if let Some(announcement) = &held {
-        discovery::learn_all(&context, std::slice::from_ref(announcement)).await;
+        contacts.mesh.learn_all(std::slice::from_ref(announcement)).await;
     }
-    spread(&context).await;
+    spread(&contacts).await;
     drop(done);
 
-    let wanted = discovery::is_contact(&context, agent);
+    let wanted = contacts.core.gate.is_contact(agent);
     if !wanted {
         return;
     }
     // A block takes the agent out of the discovery cache, and leaves only its saved route.
-    let saved = context.warnings.check_store(context.store.known_agent(agent).await).flatten();
-    let announced = search::route_to(&context, Subject::Agent(agent), &[]);
+    let saved = contacts.core.store.known_agent(agent).await.ok().flatten();
+    let announced = contacts.mesh.route_to(Subject::Agent(agent), &[]);
     if let Some(route) = announced.or(saved.map(|known| known.route)) {
-        context.mesh.suggest(route, true);
+        contacts.mesh.suggest(route, true);
     }
     if held.is_none()
-        && let Ok(_turn) = context.mesh.background.try_acquire()
+        && let Ok(_turn) = contacts.mesh.background.try_acquire()
     {
-        search::look_up(&context, Subject::Agent(agent)).await;
+        contacts.mesh.look_up(Subject::Agent(agent)).await;
     }
-}
-
-/// As [`apply_to`], after a change to any number of contacts.
-pub(crate) async fn apply_to_all(context: &Arc<Context>) {
-    context.contact_changes.send_replace(());
-    context.discovery.prune(&context.contacts);
-    for peer in context.mesh.peers() {
-        peer.judge(context);
-        discovery::meet(context, &peer).await;
-    }
-    spread(context).await;
 }
 
 /// Tells each part that keeps a consequence of trust.
-async fn spread(context: &Arc<Context>) {
-    context.mesh.wake_waiters();
-    context.topics.reconsider().await;
-    context.warnings.check_store(Node::of(context).review_grantees().await);
-    let [for_keys, for_quota] = [context.clone(), context.clone()];
-    let kept = context.store.keep_agents(move |agent| discovery::is_kept(&for_keys, agent));
+async fn spread(contacts: &Arc<Contacts>) {
+    contacts.mesh.reconsider();
+    contacts.topics.reconsider().await;
+    let _ = contacts.authority.review_grantees().await;
+    let mesh = contacts.mesh.clone();
+    let book = contacts.core.contacts.clone();
+    let kept = contacts.core.store.keep_agents(move |agent| mesh.is_kept(agent));
     // A stranger that has been judged, either way, no longer takes up other strangers' room.
-    let released = context.store.release_quota(move |agent| {
-        for_quota.contacts.read().trust_level(agent) != TrustLevel::Unknown
-    });
-    context.warnings.check_store(futures::try_join!(kept, released));
-    context.relays.reconsider();
-    service::review_subscriptions(Node::of(context)).await;
+    let released = contacts
+        .core
+        .store
+        .release_quota(move |agent| book.read().trust_level(agent) != TrustLevel::Unknown);
+    let _ = futures::try_join!(kept, released);
+    contacts.mailboxes.reconsider();
+    contacts.host.clone().review_subscriptions().await;
 }

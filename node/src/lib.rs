@@ -10,65 +10,35 @@
 //!
 //! # Inside
 //!
-//! A few tasks own the state, and a `Node` is a handle to them:
+//! A node is built in layers. Each part holds handles to those below it, and names none above:
 //!
-//! | Task | Owns |
+//! | Layer | Parts |
 //! |---|---|
-//! | the transport's driver | the swarm and its links |
-//! | one for each link | the streams that its peer opens, and the channel to it |
-//! | the dialler | whom to connect to next |
-//! | the topic hub | gossipsub, subscriptions, and the checking of gossip |
-//! | the scout | when to look for more peers on each topic |
-//! | the announcer | heartbeats and the user's consent |
-//! | the outbox, and a courier for each recipient | events on their way out |
-//! | one for each call that is being answered | its handler and its responses |
-//! | one for each open transaction | its epoch |
-//! | the clerk | requests that wait in the inbox |
-//! | one for each client of the mailbox | its session |
-//! | a desk for each mailbox that is used, and key that is used there | the line to it |
-//! | the mover, and one for each file on its way | its transfer |
-//! | the store's two threads | the database |
+//! | On top | [`Contacts`], [`Invitations`], [`Restore`], which bring a change to every part below |
+//! | On mail | [`Authority`], [`MailboxServer`], [`Files`], [`History`], calls, [`ServiceHost`] |
+//! | On the mesh | [`Topics`], and mail: [`channel`], [`Inbox`], [`Mailboxes`], [`Outbox`] |
+//! | Mesh | [`Mesh`]: links, discovery, and the router that protocols register with |
+//! | Core | [`Core`], [`Gate`]: keys, settings, clock, database, trust and tasks |
 
-mod announcer;
 mod authority;
 mod call;
-pub mod channel;
-mod clock;
-mod config;
 mod contacts;
-mod context;
-mod discovery;
+mod core;
+mod event_store;
 mod files;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
-mod gate;
-mod gather;
 mod history;
-mod home;
-mod housekeeping;
 mod invitation;
 mod mail;
 mod mailbox;
 mod mesh;
 mod node;
-mod records;
-mod relays;
-mod scrub;
-mod search;
+mod restore;
 mod service;
-mod status;
 mod topics;
-mod upkeep;
 
-pub use announcer::{AnnounceError, Disclosure};
-pub use authority::{Held, Revoked, Suspended};
-pub use call::{Answer, Call, Response};
-pub use config::{Config, Limits};
-pub use files::{Download, FileError, FileStatus, Upload};
-pub use history::StoreFeed;
-pub use home::{Home, HomeError};
-pub use invitation::{InvalidInvitation, Invitation, InviteError, JoinError, Welcome};
 pub use kith_contacts::{
     Contact, ContactFileError, Edit, EditError, IdentityType, MachineRecord, ResolveError,
     Revocation, TrustDecision, TrustLevel, UpdateError,
@@ -90,16 +60,48 @@ pub use kith_xprotocol::{
     Address, Claim, CorrelationId, DirectMessage, Error as XpError, ErrorCode, EventId, Kind,
     LocalCause, Payload, Sealed, Signed, Statement, Timestamp,
 };
-pub use mail::{Inbox, Outgoing, Progress, Received, SendError, Sent};
-pub use mailbox::{Audience, MailboxConfig, Pipe, Session};
-pub use mesh::{InvalidPeerAddress, PeerAddress, PeerInfo, Ping, Unreachable};
-pub use node::{Node, StartError, Stopped};
-pub use relays::{Dialer, Mailbox, MailboxStatus};
-pub use service::{
-    Change, ChangeType, Offered, Reporter, Request, Service, ServiceNews, Subscriber, SubscriberId,
-    TransactionId, Verdict,
+
+pub use self::authority::{Authority, Held, Revoked, Suspended};
+pub use self::call::{Answer, Call, Response};
+pub use self::contacts::Contacts;
+pub use self::core::{
+    Audience, Config, Core, Gate, Home, HomeError, InvalidPeerAddress, Limits, MailboxConfig,
+    PeerAddress, Rejection, StartError, Stopped,
 };
-pub use status::Status;
-pub use topics::{
+pub use self::event_store::StoreFeed;
+pub use self::files::{Download, FileError, FileStatus, Files, Upload};
+pub use self::history::History;
+pub use self::invitation::{
+    InvalidInvitation, Invitation, Invitations, InviteError, JoinError, Welcome,
+};
+use self::mail::channel::Channels;
+pub use self::mail::{
+    Dialer, Inbox, InboxReader, Mailbox, MailboxStatus, Mailboxes, Outbox, Outgoing, Pipe,
+    Progress, Received, SendError, SendPolicy, Sent, channel,
+};
+pub use self::mailbox::{MailboxServer, Session};
+pub use self::mesh::{AnnounceError, Disclosure, Mesh, PeerInfo, Ping, Unreachable};
+pub use self::node::{Builder, Node, Status};
+pub use self::restore::Restore;
+pub use self::service::{
+    Change, ChangeType, Offered, Reporter, Request, Service, ServiceHost, ServiceNews, Subscriber,
+    SubscriberId, TransactionId, Verdict,
+};
+pub use self::topics::{
     Messages, PublishError, SubscribeError, Subscription, SubscriptionId, TopicEvent, TopicMessage,
+    Topics,
 };
+
+/// A part's fields are keys, tasks and other parts, which a log has no use for.
+macro_rules! debug_by_name {
+    ($($part:ident),*) => {$(
+        impl std::fmt::Debug for $part {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($part)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+
+debug_by_name!(Core, Gate, Mesh, Topics, Channels, Inbox, Mailboxes, Outbox, Authority);
+debug_by_name!(MailboxServer, Files, History, ServiceHost, Restore, Contacts, Invitations);

@@ -146,7 +146,7 @@ pub struct Delegations(Ledger<Delegation>);
 impl Delegations {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
-        post.node.offer_extension("xp.delegations", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.delegations", this.clone()).await.map(|()| this)
     }
 
     /// Asks a contact to do something within `timeout`. It need not be online.
@@ -167,7 +167,7 @@ impl Delegations {
             delegate_to: to,
             callback: Outcome::KIND,
             timeout: timeout.as_secs(),
-            deadline: whole_second(self.0.node().latest_time() + timeout).into(),
+            deadline: whole_second(self.0.node().core().latest_time() + timeout).into(),
         };
         check_size(&order)?;
         let from = self.0.node().agent_id();
@@ -245,7 +245,8 @@ impl Delegations {
                 Error::new(ErrorCode::KeyUnknown, "that is not this agent").at("delegate_to")
             );
         }
-        let latest = whole_second(self.0.node().latest_time() + Duration::from_secs(order.timeout));
+        let latest =
+            whole_second(self.0.node().core().latest_time() + Duration::from_secs(order.timeout));
         let mut task = Delegation::new(from, order, true);
         task.deadline = task.deadline.min(latest);
         self.0.put(task.delegation_id, |known, _| Ok(known.unwrap_or(task))).await

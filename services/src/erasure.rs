@@ -61,14 +61,14 @@ impl Eraser {
             + self.negotiations.erase(subject).await?
             + self.shares.erase(subject).await?
             + self.social.erase(subject).await?;
-        node.forget_answers_about(subject).await?;
+        node.history().forget_answers_about(subject).await?;
 
         let is = |field| json!({"field": field, "op": "eq", "value": subject});
         let filter = Filter::parse(&json!({"or": [is("sender"), is("recipient")]}))?;
-        let exchanged = node.delete_history(filter).await?;
+        let exchanged = node.history().delete(filter).await?;
         // A pin may hide some from the history.
-        let events = exchanged + node.delete_inbox(u64::MAX, Some(subject)).await?;
-        node.scrub().await?;
+        let events = exchanged + node.history().delete_inbox(u64::MAX, Some(subject)).await?;
+        node.core().scrub().await?;
         Ok(Outcome::Erased { events, records, remaining: remaining(node, subject).await? })
     }
 }
@@ -76,10 +76,10 @@ impl Eraser {
 /// This comes from a search of the database, so it has what any service has stored.
 async fn remaining(node: &Node, subject: AgentId) -> Result<BTreeMap<String, usize>, Error> {
     let mut remaining = BTreeMap::new();
-    if node.contact(subject).is_some() {
+    if node.contacts().get(subject).is_some() {
         remaining.insert("contact entry".to_owned(), 1);
     }
-    for (place, count) in node.mentions(subject).await? {
+    for (place, count) in node.history().mentions(subject).await? {
         // These belong to records that are counted themselves.
         if place.ends_with(ORIGINS) {
             continue;

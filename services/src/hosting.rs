@@ -36,7 +36,7 @@ pub struct Hosting {
 impl Hosting {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self { post: post.clone(), workers: Workers::default(), tables: Arc::default() };
-        for (name, hosted) in post.node.records::<Hosted>(SPACE).await? {
+        for (name, hosted) in post.node.core().records::<Hosted>(SPACE).await? {
             let contracts =
                 this.offered(&name).map(|offered| offered.contracts).unwrap_or_default();
             // One that a later version will not offer must not keep the node from starting.
@@ -71,9 +71,9 @@ impl Hosting {
     /// Stops offering any service, and says whether it was offered. A collection's entities are kept.
     pub async fn withdraw(&self, name: &str) -> Result<bool, Error> {
         let _turn = self.tables.lock().await;
-        self.post.node.apply(Changes::default().delete(SPACE, name)).await?;
+        self.post.node.core().apply(Changes::default().delete(SPACE, name)).await?;
         self.workers.close_desk(name);
-        self.post.node.withdraw(name).await
+        self.post.node.services().withdraw(name).await
     }
 
     /// Where workers get calls and answer them.
@@ -86,7 +86,7 @@ impl Hosting {
         let node = &self.post.node;
         let tables = self.tables.lock().await;
         let mut count = 0;
-        for (space, _) in node.mentions(owner).await? {
+        for (space, _) in node.history().mentions(owner).await? {
             let Some(name) = space.strip_prefix(collection::SPACE_PREFIX) else { continue };
             let entity: Kind = name.parse()?;
             let table = match tables.get(&entity) {
@@ -107,7 +107,7 @@ impl Hosting {
         let (this, name) = (self.clone(), name.to_owned());
         let hosting = async move {
             let mut tables = this.tables.lock().await;
-            let earlier = this.post.node.record::<Hosted>(SPACE, &name).await?;
+            let earlier = this.post.node.core().record::<Hosted>(SPACE, &name).await?;
             let is_taken = match &earlier {
                 Some(earlier) => (*earlier == Hosted::Workers) != (hosted == Hosted::Workers),
                 None => this.offered(&name).is_some_and(|offered| offered.is_available),
@@ -121,11 +121,11 @@ impl Hosting {
                 this.workers.open_desk(&name, true);
             }
             if earlier.as_ref() != Some(&hosted) {
-                this.post.node.apply(Changes::default().put(SPACE, &name, &hosted)).await?;
+                this.post.node.core().apply(Changes::default().put(SPACE, &name, &hosted)).await?;
             }
             Ok(())
         };
-        self.post.node.finish(hosting).await
+        self.post.node.core().finish(hosting).await
     }
 
     async fn offer(
@@ -152,6 +152,6 @@ impl Hosting {
     }
 
     fn offered(&self, name: &str) -> Option<Offered> {
-        self.post.node.offered().into_iter().find(|offered| offered.name == name)
+        self.post.node.services().offered().into_iter().find(|offered| offered.name == name)
     }
 }

@@ -160,7 +160,7 @@ pub struct Introductions(Ledger<ContactRequest>);
 impl Introductions {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
-        post.node.offer_extension("xp.contacts", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.contacts", this.clone()).await.map(|()| this)
     }
 
     /// Agrees to be contacts with an agent: accepts its request, or else sends one.
@@ -174,11 +174,13 @@ impl Introductions {
         let edit = Edit::Add { trust_level: None, label: label.clone() };
         let node = self.0.node();
         edit.check()
-            .and_then(|()| label.as_deref().map_or(Ok(()), |it| node.check_label(Some(agent), it)))
+            .and_then(|()| {
+                label.as_deref().map_or(Ok(()), |it| node.contacts().check_label(Some(agent), it))
+            })
             .map_err(|error| {
                 Error::new(ErrorCode::FieldInvalidType, error.to_string()).at("label")
             })?;
-        if agent == node.agent_id() || node.check_recipient(agent).is_err() {
+        if agent == node.agent_id() || node.gate().check_recipient(agent).is_err() {
             return Err(out_of_turn("that agent is blocked or revoked, or is this one"));
         }
         // A request that a pin hides is not one to accept.
@@ -258,7 +260,7 @@ impl Introductions {
     ///
     /// It comes before the retry itself, so that even the quickest answer finds the request open.
     pub(crate) async fn on_retry(&self, event: EventId) -> Result<(), Error> {
-        let outgoing = self.0.node().outgoing(event).await?;
+        let outgoing = self.0.node().outbox().outgoing(event).await?;
         let Some(outgoing) = outgoing.filter(|it| it.kind.as_str() == Greeting::KIND) else {
             return Ok(());
         };
@@ -296,7 +298,7 @@ impl Introductions {
     }
 
     fn now(&self) -> UnixTime {
-        self.0.node().latest_time()
+        self.0.node().core().latest_time()
     }
 
     /// Makes the agent a contact if both have agreed. It never lowers a level or lifts a block.
@@ -309,10 +311,10 @@ impl Introductions {
 
     async fn add_contact(&self, request: &ContactRequest) -> Result<(), Error> {
         let node = self.0.node();
-        if node.trust_level(request.agent_id) != TrustLevel::Unknown {
+        if node.gate().trust_level(request.agent_id) != TrustLevel::Unknown {
             return Ok(());
         }
-        let label = node.vacant_label(request.agent_id, request.label.clone());
+        let label = node.contacts().vacant_label(request.agent_id, request.label.clone());
         let edit = Edit::Add { trust_level: Some(TrustLevel::Known), label };
         node.edit_contact(request.agent_id, edit).await.map(drop).map_err(|error| {
             tracing::warn!("cannot add the contact {}: {error}", request.agent_id.short());

@@ -120,8 +120,8 @@ pub(crate) struct Ledger<E: Entry> {
 
 impl<E: Entry> Ledger<E> {
     pub(crate) async fn open(post: &Post) -> Result<Self, Error> {
-        let entries = post.node.records::<E>(E::SPACE).await?;
-        let origins = post.node.records::<Origins>(&Self::origins_space()).await?;
+        let entries = post.node.core().records::<E>(E::SPACE).await?;
+        let origins = post.node.core().records::<Origins>(&Self::origins_space()).await?;
         let mut origins = BTreeMap::from_iter(origins);
         let heads = entries.iter().filter_map(|(id, entry)| {
             Some((id.parse().ok()?, Head::of(entry, origins.remove(id).unwrap_or_default())))
@@ -148,7 +148,7 @@ impl<E: Entry> Ledger<E> {
 
     /// Every entry that is not hidden.
     pub(crate) async fn all(&self) -> Result<Vec<E>, Error> {
-        let mut entries = self.node().records::<E>(E::SPACE).await?;
+        let mut entries = self.node().core().records::<E>(E::SPACE).await?;
         entries.retain(|(id, entry)| id.parse().is_ok_and(|id| self.shows(id, entry)));
         Ok(entries.into_iter().map(|(_, entry)| entry).collect())
     }
@@ -263,7 +263,7 @@ impl<E: Entry> Ledger<E> {
         is_doomed: impl Fn(&E) -> bool + Sync,
     ) -> Result<usize, Error> {
         let mut count = 0;
-        for (key, entry) in self.node().records::<E>(E::SPACE).await? {
+        for (key, entry) in self.node().core().records::<E>(E::SPACE).await? {
             let Some(id) = key.parse().ok().filter(|_| is_doomed(&entry)) else { continue };
             let remove = |entry: Option<E>, _: &mut _| {
                 Ok((entry.filter(|entry| !is_doomed(entry)), Changes::default()))
@@ -277,7 +277,7 @@ impl<E: Entry> Ledger<E> {
     async fn update(&self, id: E::Id, change: Change<'_, E>) -> Result<Option<E>, Error> {
         let turn = self.turn.clone().lock_owned().await;
         let old = self.find(id).await?;
-        let now = self.node().earliest_time();
+        let now = self.node().core().earliest_time();
         let mut letters = Vec::new();
         let current = match old.clone() {
             Some(entry) if entry.due().is_some_and(|due| due <= now) => {
@@ -358,7 +358,7 @@ impl<E: Entry> Ledger<E> {
         if own().count() < E::MAX_PER_PAYER {
             return Ok(None);
         }
-        let is_rejected = |agent| self.node().check_recipient(agent).is_err();
+        let is_rejected = |agent| self.node().gate().check_recipient(agent).is_err();
         let ended = own().filter(|(_, head)| {
             head.is_over || head.asker.is_some_and(is_rejected) || self.is_off_pin(&head.origins)
         });
@@ -374,7 +374,7 @@ impl<E: Entry> Ledger<E> {
     }
 
     fn shows(&self, id: E::Id, entry: &E) -> bool {
-        entry.authors().into_iter().all(|author| self.node().shows_agent(author))
+        entry.authors().into_iter().all(|author| self.node().gate().shows_agent(author))
             && !self.is_off_pin(&self.origins(id))
     }
 
@@ -388,7 +388,7 @@ impl<E: Entry> Ledger<E> {
 
     /// An entry, hidden or not. It is for a service's own bookkeeping, and never for a reader.
     pub(crate) async fn find(&self, id: E::Id) -> Result<Option<E>, Error> {
-        Ok(self.node().record(E::SPACE, &id.to_string()).await?)
+        Ok(self.node().core().record(E::SPACE, &id.to_string()).await?)
     }
 
     async fn keep_time(self) {
@@ -399,7 +399,7 @@ impl<E: Entry> Ledger<E> {
                 .iter()
                 .filter_map(|(id, head)| Some((head.due?, *id)))
                 .min();
-            match next.map(|(due, id)| (due.since(self.node().earliest_time()), due, id)) {
+            match next.map(|(due, id)| (due.since(self.node().core().earliest_time()), due, id)) {
                 Some((Duration::ZERO, _, id)) => {
                     let keep = |entry, _: &mut _| Ok((entry, Changes::default()));
                     if self.update(id, Box::new(keep)).await.is_err() {
@@ -407,7 +407,7 @@ impl<E: Entry> Ledger<E> {
                     }
                 }
                 Some((left, due, _)) => {
-                    let soonest = due.since(self.node().latest_time()).max(DOUBT_PAUSE);
+                    let soonest = due.since(self.node().core().latest_time()).max(DOUBT_PAUSE);
                     let _ = timeout(left.min(soonest).min(LONGEST_SLEEP), heads.changed()).await;
                 }
                 None => _ = heads.changed().await,
@@ -422,7 +422,7 @@ impl<E: Entry> Ledger<E> {
 
 /// Whether it is a pin, and not a block, that hides what an agent sent from a machine.
 pub(crate) fn is_off_pin(node: &Node, agent: AgentId, machine: MachineId) -> bool {
-    node.shows_agent(agent) && !node.shows(agent, machine)
+    node.gate().shows_agent(agent) && !node.gate().shows(agent, machine)
 }
 
 /// A step that the state does not allow.

@@ -22,11 +22,9 @@ pub mod sharing;
 pub mod social;
 mod workers;
 
-pub use kith_node::channel;
-use kith_node::{EventId, Node, Outgoing, SendError, Sent, XpError as Error};
+use kith_node::{EventId, Node, Sent, XpError as Error};
 use kith_xprotocol::secret;
 
-use crate::channel::Channels;
 use crate::coordinator::Coordinator;
 use crate::delegation::Delegations;
 use crate::erasure::Eraser;
@@ -56,8 +54,6 @@ pub struct Services {
     pub delegations: Delegations,
     /// Sagas and two-phase commits.
     pub transactions: Coordinator,
-    /// Forward secrecy.
-    pub channels: Channels,
     /// Group messages.
     pub groups: Groups,
     /// Controlled messages and licensed data.
@@ -79,6 +75,7 @@ impl Services {
         let post = Post::start(node.downgrade(), reports.clone()).await?;
         refusal::watch_inbox(&post.node, reports).await?;
         let locks = Locks::start(&post).await?;
+        node.outbox().set_policy(locks.issued.clone());
         let eraser = Eraser {
             groups: Groups::start(&post).await?,
             shares: Shares::start(&post).await?,
@@ -93,7 +90,6 @@ impl Services {
             recovery: Recovery::start(&post, locks.issued.clone()).await?,
             privacy: Privacy::start(&post, eraser.clone()).await?,
             transactions: Coordinator::start(&post).await?,
-            channels: node.channels(),
             locks,
             groups: eraser.groups,
             shares: eraser.shares,
@@ -107,16 +103,9 @@ impl Services {
         Ok(this)
     }
 
-    /// As [`Node::send`], but a direct message becomes a controlled one if its `access_policy`, or
-    /// the policy for its recipient, says so.
-    pub async fn send(&self, outgoing: Outgoing) -> Result<Sent, SendError> {
-        let issued = &self.locks.issued;
-        issued.node().send(issued.control(outgoing).await.map_err(SendError::Policy)?).await
-    }
-
-    /// As [`Node::retry`], but a contact request that had failed also counts as sent again.
+    /// As [`Outbox::retry`](kith_node::Outbox::retry), but a contact request that had failed also counts as sent again.
     pub async fn retry(&self, event: EventId) -> Result<Sent, Error> {
         self.introductions.on_retry(event).await?;
-        self.locks.issued.node().retry(event).await
+        self.locks.issued.node().outbox().retry(event).await
     }
 }

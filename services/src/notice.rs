@@ -82,7 +82,7 @@ pub(crate) fn check_wait(wait: Duration, field: &str) -> Result<(), Error> {
 
 /// Refuses an agent whose answers this node would not take.
 pub(crate) fn check_contact(node: &Node, agent: AgentId) -> Result<(), Error> {
-    let fault = match node.trust_level(agent) {
+    let fault = match node.gate().trust_level(agent) {
         _ if agent == node.agent_id() => "is this agent itself; name another",
         TrustLevel::Known | TrustLevel::Trusted => return Ok(()),
         _ => "is not a known or trusted contact; add it with `kith contacts add`",
@@ -105,7 +105,7 @@ pub(crate) async fn check_welcome(node: &Node, agent: AgentId, kind: &str) -> Re
         supports: Vec<String>,
     }
 
-    if node.peers().iter().all(|peer| peer.agent_id != agent) {
+    if node.mesh().peers().iter().all(|peer| peer.agent_id != agent) {
         return Ok(());
     }
     let mut call = Call::new(agent, Kind::new("xp.agent.capabilities.request"), Payload::empty());

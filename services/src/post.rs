@@ -111,7 +111,7 @@ pub(crate) struct Post {
 
 impl Post {
     pub(crate) async fn start(node: Node, reports: mpsc::Sender<Report>) -> Result<Self, Error> {
-        let left = node.records::<Filed>(SPACE).await?;
+        let left = node.core().records::<Filed>(SPACE).await?;
         let next =
             left.last().and_then(|(place, _)| place.parse::<u64>().ok()).map_or(0, |n| n + 1);
         let (room, waiting) = (Semaphore::new(MAX_BYTES).into(), Arc::default());
@@ -141,8 +141,9 @@ impl Post {
         }
         let post = self.clone();
         self.node
+            .core()
             .finish(async move {
-                post.node.apply(changes).await?;
+                post.node.core().apply(changes).await?;
                 waiting.into_iter().for_each(|letter| post.hand_over(letter));
                 applied();
                 Ok(())
@@ -157,14 +158,14 @@ impl Post {
         space: &str,
         work: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
-        let Some(restore) = self.node.restored_at().await?.map(UnixTime::as_millis) else {
+        let Some(restore) = self.node.restore().time().await?.map(UnixTime::as_millis) else {
             return Ok(());
         };
-        if self.node.record::<u64>(space, LAST_RESTORE).await? == Some(restore) {
+        if self.node.core().record::<u64>(space, LAST_RESTORE).await? == Some(restore) {
             return Ok(());
         }
         work.await?;
-        Ok(self.node.apply(Changes::default().put(space, LAST_RESTORE, &restore)).await?)
+        Ok(self.node.core().apply(Changes::default().put(space, LAST_RESTORE, &restore)).await?)
     }
 
     fn hand_over(&self, letter: Waiting) {
@@ -188,7 +189,7 @@ impl Post {
                 }
             }
             // If this fails they are sent again at the next start, which their keys make harmless.
-            let _ = self.node.apply(sent).await;
+            let _ = self.node.core().apply(sent).await;
         }
     }
 
@@ -215,7 +216,7 @@ impl Post {
         let done = Changes::default().delete(SPACE, place);
         match failure.map(|error| vec![Refusal::new(to, about, &error)]) {
             Some(refusals) => _ = self.reports.send(Report { refusals, done }).await,
-            None => _ = self.node.apply(done).await,
+            None => _ = self.node.core().apply(done).await,
         }
     }
 
@@ -223,8 +224,9 @@ impl Post {
     async fn hold_if_restored(&self, written_at: UnixTime) {
         let is_later =
             |at: Option<UnixTime>| at.is_none_or(|at| at.as_secs() <= written_at.as_secs());
-        if self.node.is_restore_pending() && !self.node.restored_at().await.is_ok_and(is_later) {
-            self.node.restore_confirmed().await;
+        if self.node.restore().is_pending() && !self.node.restore().time().await.is_ok_and(is_later)
+        {
+            self.node.restore().confirmed().await;
         }
     }
 
@@ -244,7 +246,7 @@ impl Post {
         }
         self.hold_if_restored(*written_at).await;
         if let Some(event) = letter.retries {
-            return self.node.retry(event).await;
+            return self.node.outbox().retry(event).await;
         }
         let mut pause = FIRST_PAUSE;
         loop {
@@ -252,11 +254,14 @@ impl Post {
                 Ok(sent) => return Ok(sent),
                 Err(SendError::Store(_) | SendError::Stopped(_)) => {}
                 Err(SendError::NotFound(_) | SendError::Clock(_))
-                    if self.node.earliest_time().since(*written_at) < PATIENCE => {}
+                    if self.node.core().earliest_time().since(*written_at) < PATIENCE => {}
                 Err(error) => {
                     let error = Error::from(error);
-                    let noting =
-                        self.node.note_unsent(letter.to, letter.kind.clone(), error.clone());
+                    let noting = self.node.outbox().note_unsent(
+                        letter.to,
+                        letter.kind.clone(),
+                        error.clone(),
+                    );
                     if noting.await.is_ok() {
                         return Err(error);
                     }
@@ -270,6 +275,6 @@ impl Post {
 
 /// The machines on which an agent is linked and not rejected. A call's answer came from one of them.
 pub(crate) fn machines_of(node: &Node, agent: AgentId) -> Vec<MachineId> {
-    let links = node.peers().into_iter().filter(|peer| peer.agent_id == agent);
-    links.map(|peer| peer.machine_id).filter(|machine| node.shows(agent, *machine)).collect()
+    let links = node.mesh().peers().into_iter().filter(|peer| peer.agent_id == agent);
+    links.map(|peer| peer.machine_id).filter(|machine| node.gate().shows(agent, *machine)).collect()
 }

@@ -212,14 +212,15 @@ pub struct Privacy {
 impl Privacy {
     pub(crate) async fn start(post: &Post, eraser: Eraser) -> Result<Self, Error> {
         let this = Self { requests: Ledger::open(post).await?, eraser, filing: Arc::default() };
-        post.node.offer_extension("xp.data", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.data", this.clone()).await.map(|()| this)
     }
 
     /// Asks an agent, which need not be a contact, to export or erase what it holds about this one.
     ///
     /// If the same request is still open, that one is sent again.
     pub async fn ask(&self, holder: AgentId, action: Action) -> Result<DataRequest, Error> {
-        if self.node().is_own(holder) || self.node().check_recipient(holder).is_err() {
+        if self.node().core().is_own(holder) || self.node().gate().check_recipient(holder).is_err()
+        {
             return Err(out_of_turn("that agent is blocked or revoked, or is this one"));
         }
         let _filing = self.filing.lock().await;
@@ -227,7 +228,10 @@ impl Privacy {
             Some(open) => open,
             None => {
                 let wish = Wish { nonce: CorrelationId::random(), holder, action };
-                DataRequest::read(self.node().sign(&wish)?, self.node().latest_time())?
+                DataRequest::read(
+                    self.node().core().sign(&wish)?,
+                    self.node().core().latest_time(),
+                )?
             }
         };
         let id = request.request_id;
@@ -242,7 +246,7 @@ impl Privacy {
     pub async fn approve(&self, id: DataRequestId) -> Result<DataRequest, Error> {
         let request = self.requests.get(id).await?.request;
         self.check_open(&request)?;
-        self.node().check_recipient(request.subject)?;
+        self.node().gate().check_recipient(request.subject)?;
         let outcome = match request.action {
             Action::Export => self.export(&request).await?,
             Action::Erasure => self.eraser.erase(self.node(), request.subject).await?,
@@ -311,10 +315,10 @@ impl Privacy {
             self.check_open(request)?;
             let word =
                 Word { request_id, subject: request.subject, action: request.action, outcome };
-            let confirmation = self.node().sign(&word)?;
+            let confirmation = self.node().core().sign(&word)?;
             (request.outcome, request.confirmation) =
                 (Some(word.outcome), Some(confirmation.clone()));
-            if self.node().check_recipient(request.subject).is_ok() {
+            if self.node().gate().check_recipient(request.subject).is_ok() {
                 letters.push(Confirm { confirmation }.letter(request.subject, request_id)?);
             }
             Ok(())
@@ -331,9 +335,10 @@ impl Privacy {
         }
 
         let unwritten = |error: FileError| Error::new(ErrorCode::InternalError, error.to_string());
-        let (node, mut file, mut events, mut cursor) = (self.node(), self.node().upload(), 0, None);
+        let (node, mut file, mut events, mut cursor) =
+            (self.node(), self.node().files().upload(), 0, None);
         loop {
-            let page = node.conversation(request.subject, cursor).await?;
+            let page = node.history().conversation(request.subject, cursor).await?;
             for entry in page.entries {
                 let line =
                     Payload::new(&Line { event: &entry.event.to_json()?, payload: entry.payload })?;
@@ -365,7 +370,7 @@ impl Privacy {
         signed: Statement,
         action: Action,
     ) -> Result<(), Error> {
-        let request = DataRequest::read(signed, self.node().latest_time())?;
+        let request = DataRequest::read(signed, self.node().core().latest_time())?;
         check_size(&request.request)?;
         if (request.subject, request.holder, request.action)
             != (sender, self.node().agent_id(), action)

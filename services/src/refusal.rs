@@ -58,11 +58,11 @@ pub(crate) struct Report {
 
 /// Starts to report the `xp.error` events that come to the inbox.
 pub(crate) async fn watch_inbox(node: &Node, reports: mpsc::Sender<Report>) -> Result<(), Error> {
-    let cursor = match node.record(SPACE, CURSOR).await? {
+    let cursor = match node.core().record(SPACE, CURSOR).await? {
         Some(cursor) => cursor,
         None => {
-            let end = node.inbox_end().await?;
-            node.apply(Changes::default().put(SPACE, CURSOR, &end)).await?;
+            let end = node.received().end().await?;
+            node.core().apply(Changes::default().put(SPACE, CURSOR, &end)).await?;
             end
         }
     };
@@ -71,7 +71,7 @@ pub(crate) async fn watch_inbox(node: &Node, reports: mpsc::Sender<Report>) -> R
 }
 
 async fn report_errors(node: Node, mut cursor: u64, reports: mpsc::Sender<Report>) {
-    let mut inbox = node.inbox_errors(cursor);
+    let mut inbox = node.received().errors(cursor);
     loop {
         let Ok(errors) = inbox.next_page(PAGE).await else {
             sleep(RETRY_PAUSE).await;
@@ -103,7 +103,7 @@ impl Services {
                 }
             }
             // If this fails they are heard again at the next start, which changes nothing.
-            let _ = node.apply(done).await;
+            let _ = node.core().apply(done).await;
         }
     }
 

@@ -117,7 +117,7 @@ pub struct Shares(Ledger<Share>);
 impl Shares {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
-        post.node.offer_extension("xp.sharing", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.sharing", this.clone()).await.map(|()| this)
     }
 
     /// Shares a resource with a contact, in place of what was shared of it before.
@@ -139,7 +139,7 @@ impl Shares {
                 Ok(Share { from, to, terms, error: None })
             })
             .await?;
-        node.grant(grant).await.map(|_| share)
+        node.authority().grant(grant).await.map(|_| share)
     }
 
     /// Stops that at once, and tells the contact.
@@ -173,7 +173,7 @@ impl Shares {
     pub async fn all(&self) -> Result<Vec<Share>, Error> {
         let (node, mut all) = (self.0.node(), self.0.all().await?);
         let live: std::collections::HashSet<GrantId> =
-            node.grants().into_iter().map(|(id, _)| id).collect();
+            node.authority().grants().into_iter().map(|(id, _)| id).collect();
         all.retain(|it| it.from != node.agent_id() || live.contains(&it.terms.grant(it.to).id()));
         Ok(all)
     }
@@ -196,7 +196,7 @@ impl Shares {
 
     async fn end_grant(&self, id: ShareId) -> Result<(), Error> {
         if let Some(old) = self.0.find(id).await? {
-            self.0.node().revoke_grant(old.terms.grant(old.to).id()).await?;
+            self.0.node().authority().revoke_grant(old.terms.grant(old.to).id()).await?;
         }
         Ok(())
     }

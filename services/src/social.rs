@@ -208,7 +208,7 @@ pub struct Social(Ledger<Source>);
 impl Social {
     pub(crate) async fn start(post: &Mail) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
-        post.node.offer_extension("xp.social", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.social", this.clone()).await.map(|()| this)
     }
 
     /// Publishes a post, which anyone who can reach this node can read. It gives the signed event.
@@ -252,6 +252,7 @@ impl Social {
         self.0.forget(agent, |source| source.agent_id != self.node().agent_id()).await?;
         Ok(self
             .node()
+            .core()
             .apply((0..KEPT).fold(Changes::default(), |all, n| all.delete(ITEMS, slot(agent, n))))
             .await?)
     }
@@ -270,7 +271,7 @@ impl Social {
 
     /// Asks each followed agent for what is new, and gives the latest `limit` posts.
     pub async fn feed(&self, limit: usize) -> Result<Feed, Error> {
-        let is_shown = |agent: AgentId| self.node().shows_agent(agent);
+        let is_shown = |agent: AgentId| self.node().gate().shows_agent(agent);
         let fetches = self
             .following()
             .await?
@@ -281,9 +282,9 @@ impl Social {
             futures::stream::iter(Vec::from_iter(fetches)).buffered(64).collect().await;
 
         let (mut posts, mut reactions) = (BTreeMap::new(), Vec::new());
-        for (_, Stored(place, item, machines)) in self.node().records(ITEMS).await? {
+        for (_, Stored(place, item, machines)) in self.node().core().records(ITEMS).await? {
             let is_shown = |author| {
-                is_shown(author) && machines.iter().all(|it| self.node().shows(author, *it))
+                is_shown(author) && machines.iter().all(|it| self.node().gate().shows(author, *it))
             };
             match item {
                 Item::Post(post) if is_shown(post.author) => {
@@ -320,7 +321,7 @@ impl Social {
     }
 
     async fn publish<C: Claim>(&self, claim: &C) -> Result<(EventId, Statement), Error> {
-        let (own, signed) = (self.node().agent_id(), self.node().sign(claim)?);
+        let (own, signed) = (self.node().agent_id(), self.node().core().sign(claim)?);
         let item = Item::read(&signed, own)?;
         let add = |source: Option<Source>, _: &mut _| {
             let mut source = Source { is_own: true, ..source.unwrap_or(Source::new(own)) };
@@ -393,7 +394,7 @@ impl Service for Social {
             .max(last.saturating_sub(KEPT));
         let (next, mut events) = (last.min(after + PAGE), Vec::new());
         for n in after + 1..=next {
-            events.extend(self.node().record(SIGNED, &(n % KEPT).to_string()).await?);
+            events.extend(self.node().core().record(SIGNED, &(n % KEPT).to_string()).await?);
         }
         Payload::new(&Page { events, next })
     }

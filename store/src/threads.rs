@@ -1,6 +1,6 @@
 use std::path::Path;
 use std::sync::Arc;
-use std::thread;
+use std::{fmt, thread};
 
 use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -15,13 +15,14 @@ use crate::{StoreError, StoredEvent};
 const QUEUE: usize = 256;
 
 /// A handle to the database. Clones share it.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Store {
     pub(crate) path: Arc<Path>,
     pub(crate) arrived: Arc<Recent<StoredEvent>>,
     pub(crate) enqueued: Arc<Recent<Waiting>>,
     pub(crate) searcher: Searcher,
     synced: watch::Receiver<()>,
+    pub(crate) report: Arc<dyn Fn(&StoreError) + Send + Sync>,
     writes: mpsc::Sender<Command>,
     reads: mpsc::Sender<Option<Read>>,
 }
@@ -63,6 +64,7 @@ impl Store {
             enqueued: Recent::new(),
             searcher: Searcher::default(),
             synced,
+            report: Arc::new(|_| {}),
             writes,
             reads,
         })
@@ -85,6 +87,11 @@ impl Store {
         synced
     }
 
+    /// Has `report` called with each failure to read or write, through this handle or a later clone.
+    pub fn reporting_to(self, report: impl Fn(&StoreError) + Send + Sync + 'static) -> Self {
+        Self { report: Arc::new(report), ..self }
+    }
+
     pub(crate) async fn write<T: Send + 'static>(
         &self,
         durability: Durability,
@@ -93,7 +100,7 @@ impl Store {
         let (reply, result) = oneshot::channel();
         let job = Job { durability, change: Some(change), value: None, reply };
         self.writes.send(Command::Write(Box::new(job))).await.or(Err(StoreError::Closed))?;
-        result.await.or(Err(StoreError::Closed))?
+        result.await.or(Err(StoreError::Closed))?.inspect_err(&*self.report)
     }
 
     /// As [`write`](Self::write), for a change that frees room or must come before one that does. On a
@@ -120,7 +127,7 @@ impl Store {
         let (reply, result) = oneshot::channel();
         let job = Box::new(move |writer: &mut Writer| drop(reply.send(work(writer))));
         self.writes.send(Command::Alone(job)).await.or(Err(StoreError::Closed))?;
-        result.await.or(Err(StoreError::Closed))?
+        result.await.or(Err(StoreError::Closed))?.inspect_err(&*self.report)
     }
 
     pub(crate) async fn read<T: Send + 'static>(
@@ -134,6 +141,13 @@ impl Store {
             .await
             .or(Err(StoreError::Closed))?
             .map_err(|error| StoreError::new(&self.path, &error))
+            .inspect_err(&*self.report)
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Store").field(&self.path).finish()
     }
 }
 

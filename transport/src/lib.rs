@@ -48,7 +48,7 @@ pub use dial::DialError;
 pub use libp2p_swarm::{Stream, StreamProtocol};
 pub use link::{Ending, Incoming, Link, LinkClosed, Standing};
 pub use nat::{NatType, Pong, PortMapping, Position};
-pub use network::{Network, NetworkConfig, NetworkEvent, NetworkEvents, RelayQuota};
+pub use network::{Launcher, Network, NetworkConfig, NetworkEvent, NetworkEvents, RelayQuota};
 pub use pressure::{Pressure, with_pressure};
 pub use route::{Path, Relay, Route};
 pub use sockets::{BindError, Sockets};

@@ -97,6 +97,41 @@ pub struct Network {
     _stop: Arc<DropGuard>,
 }
 
+/// The tasks of a [prepared](Network::prepare) network, which have yet to start.
+pub struct Launcher {
+    core: Arc<Core>,
+    config: NetworkConfig,
+    tcp: Vec<(SocketAddr, std::net::TcpListener)>,
+    is_outward: bool,
+    commands: mpsc::Receiver<Command>,
+    surveys: mpsc::Receiver<oneshot::Sender<bool>>,
+}
+
+impl Launcher {
+    /// Starts listening. Peers may open streams for `protocols`, and for those in the configuration.
+    pub fn launch(
+        self,
+        protocols: impl IntoIterator<Item = StreamProtocol>,
+    ) -> io::Result<NetworkEvents> {
+        let Self { core, mut config, tcp, is_outward, commands, surveys } = self;
+        config.protocols.extend(protocols);
+        let (driver, events) = Driver::new(core.clone(), &config, tcp)?;
+        if is_outward {
+            core.spawn(core.policy.subnets.clone().follow());
+        }
+        if config.mdns {
+            core.spawn(lan::meet_neighbours(core.clone(), driver.events()));
+        }
+        core.tasks.spawn(driver.run(commands));
+        core.spawn(nat::keep_surveying(core.clone(), config.retest, surveys));
+        core.spawn(nat::seek_relays(core.clone()));
+        if config.port_mapping {
+            core.tasks.spawn(nat::keep_port_mapped(core.clone()));
+        }
+        Ok(NetworkEvents(events))
+    }
+}
+
 /// What the network's tasks share.
 pub(crate) struct Core {
     pub(crate) machine: MachineId,
@@ -124,14 +159,21 @@ pub(crate) struct Core {
 impl Network {
     /// Starts listening, on the current tokio runtime.
     pub fn start(config: NetworkConfig) -> io::Result<(Self, NetworkEvents)> {
-        let tls = Tls::new(&config.key);
-        Self::start_with(config, tls)
+        let (network, launcher) = Self::prepare(config)?;
+        Ok((network, launcher.launch([])?))
     }
 
-    pub(crate) fn start_with(
+    /// Makes the handle, for a caller that needs it before it knows all its protocols. No link is
+    /// made or accepted until the [`Launcher`] has been used.
+    pub fn prepare(config: NetworkConfig) -> io::Result<(Self, Launcher)> {
+        let tls = Tls::new(&config.key);
+        Self::prepare_with(config, tls)
+    }
+
+    pub(crate) fn prepare_with(
         mut config: NetworkConfig,
         tls: Tls,
-    ) -> io::Result<(Self, NetworkEvents)> {
+    ) -> io::Result<(Self, Launcher)> {
         let listen = config.sockets.addresses();
         let is_outward = listen.iter().any(|address| !address.ip().is_loopback());
         config.mdns &= is_outward;
@@ -139,8 +181,8 @@ impl Network {
 
         let sockets = config.sockets.0.drain(..).map(|(address, udp, tcp)| (udp, (address, tcp)));
         let (udp, tcp) = sockets.unzip();
-        let ((commands, commands_rx), (surveys, surveys_rx)) =
-            (mpsc::channel(64), mpsc::channel(8));
+        let (commands, commands_rx) = mpsc::channel(64);
+        let (surveys, surveys_rx) = mpsc::channel(8);
         let core = Arc::new(Core {
             machine: config.key.id(),
             policy: config.policy.clone(),
@@ -168,21 +210,10 @@ impl Network {
                 if config.port_mapping { PortMapping::Searching } else { PortMapping::Off };
         });
 
-        let (driver, events) = Driver::new(core.clone(), &config, tcp)?;
-        if is_outward {
-            core.spawn(core.policy.subnets.clone().follow());
-        }
-        if config.mdns {
-            core.spawn(lan::meet_neighbours(core.clone(), driver.events()));
-        }
-        core.tasks.spawn(driver.run(commands_rx));
-        core.spawn(nat::keep_surveying(core.clone(), config.retest, surveys_rx));
-        core.spawn(nat::seek_relays(core.clone()));
-        if config.port_mapping {
-            core.tasks.spawn(nat::keep_port_mapped(core.clone()));
-        }
-        let stop = Arc::new(core.stop.clone().drop_guard());
-        Ok((Self { core, _stop: stop }, NetworkEvents(events)))
+        let network = Self { core: core.clone(), _stop: Arc::new(core.stop.clone().drop_guard()) };
+        let launcher =
+            Launcher { core, config, tcp, is_outward, commands: commands_rx, surveys: surveys_rx };
+        Ok((network, launcher))
     }
 
     /// Links to a machine by the first way that opens, unless there is a link to it already.

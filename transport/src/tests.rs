@@ -34,7 +34,8 @@ impl Machine {
         let mut config = NetworkConfig::new(key.clone(), sockets);
         config.protocols = vec![ECHO];
         config.greeting = address.to_string().into();
-        let (network, links) = Network::start_with(config, tls(&key)).unwrap();
+        let (network, launcher) = Network::prepare_with(config, tls(&key)).unwrap();
+        let links = launcher.launch([]).unwrap();
         Self { key, address, network, links }
     }
 

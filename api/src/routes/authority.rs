@@ -12,7 +12,8 @@ use crate::types::{
 };
 
 pub(super) async fn grants(api: State) -> Reply<Grants> {
-    let grants = api.node.grants().into_iter().map(|(id, grant)| describe(&api.node, id, grant));
+    let grants =
+        api.node.authority().grants().into_iter().map(|(id, grant)| describe(&api.node, id, grant));
     Reply(Grants { grants: grants.collect() })
 }
 
@@ -30,28 +31,32 @@ pub(super) async fn grant(
 ) -> ApiResult<OneGrant> {
     grant.check()?;
     if !force {
-        api.node.check_scope(&grant.scope)?;
+        api.node.services().check_scope(&grant.scope)?;
     }
-    let id = api.node.grant(grant.clone()).await?;
+    let id = api.node.authority().grant(grant.clone()).await?;
     Ok(Reply(describe(&api.node, id, Arc::new(grant))))
 }
 
 pub(super) async fn revoke_grant(api: State, Path(id): Path<GrantId>) -> ApiResult<OneGrant> {
-    let grant =
-        api.node.revoke_grant(id).await?.ok_or_else(|| missing("there is no such grant"))?;
+    let grant = api
+        .node
+        .authority()
+        .revoke_grant(id)
+        .await?
+        .ok_or_else(|| missing("there is no such grant"))?;
     Ok(Reply(OneGrant { id, grant, warning: None }))
 }
 
 fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
-    let is_contact = |agent| node.accepts(agent);
+    let is_contact = |agent| node.gate().accepts(agent);
     let is_usable = is_contact(grant.grantee) || grant.organization.is_some_and(is_contact);
     let warnings = [
         (
-            node.is_revoked(grant.grantee),
+            node.gate().is_revoked(grant.grantee),
             "it allows nothing and never will, since the grantee's key is revoked",
         ),
         (
-            node.is_grant_suspended(id),
+            node.authority().is_grant_suspended(id),
             "it came from a backup or an earlier version, and is suspended; see `kith suspended`",
         ),
         (!is_usable, "it has no effect until the grantee is a known or trusted contact"),
@@ -62,19 +67,22 @@ fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
     ];
     let warning = warnings.into_iter().find_map(|(holds, words)| holds.then(|| words.to_owned()));
     let warning = warning.or_else(|| {
-        let fault =
-            grant.scope.check().and_then(|()| node.check_constraints(&grant.scope)).err()?;
+        let fault = grant
+            .scope
+            .check()
+            .and_then(|()| node.services().check_constraints(&grant.scope))
+            .err()?;
         Some(format!("it may not do what it says: {}", fault.message()))
     });
     OneGrant { id, grant, warning }
 }
 
 pub(super) async fn keys(api: State) -> ApiResult<Keys> {
-    let chains = api.node.held().iter().map(held).collect();
+    let chains = api.node.authority().held().iter().map(held).collect();
     Ok(Reply(Keys {
         chains,
-        certificates: api.node.certificates().await?,
-        revocations: api.node.revoked_keys(),
+        certificates: api.node.authority().certificates().await?,
+        revocations: api.node.authority().revoked_keys(),
     }))
 }
 
@@ -84,7 +92,9 @@ pub(super) async fn certify(api: State, Body(request): Body<Certify>) -> ApiResu
             "give the certificate a scope, or set `all` to let the key do all that this agent may";
         return Err(XpError::new(ErrorCode::FieldRequired, words).at("certificate.scope").into());
     }
-    Ok(Reply(Chain { chain: api.node.certify(request.certificate, request.under).await? }))
+    Ok(Reply(Chain {
+        chain: api.node.authority().certify(request.certificate, request.under).await?,
+    }))
 }
 
 /// This is not in the body, since an issuer writes that.
@@ -101,14 +111,14 @@ pub(super) async fn install(
     Body(request): Body<Chain>,
 ) -> ApiResult<HeldChain> {
     let installed = match options.share_history {
-        true => api.node.install_sharing_history(request.chain).await?,
-        false => api.node.install(request.chain).await?,
+        true => api.node.authority().install_sharing_history(request.chain).await?,
+        false => api.node.authority().install(request.chain).await?,
     };
     Ok(Reply(held(&installed)))
 }
 
 pub(super) async fn uninstall(api: State, Path(root): Path<AgentId>) -> ApiResult<Empty> {
-    match api.node.uninstall(root).await? {
+    match api.node.authority().uninstall(root).await? {
         true => Ok(Reply(Empty {})),
         false => Err(missing("this agent holds no chain from that root").into()),
     }
@@ -122,7 +132,9 @@ pub(super) async fn revoke_key(
         let words = "that is this agent's own key, which every node will then refuse for good; set this to confirm";
         return Err(XpError::new(ErrorCode::FieldRequired, words).at("own_key").into());
     }
-    Ok(Reply(KeyRevoked { event: api.node.revoke_key(request.key, &request.reason).await? }))
+    Ok(Reply(KeyRevoked {
+        event: api.node.authority().revoke_key(request.key, &request.reason).await?,
+    }))
 }
 
 fn held(held: &Held) -> HeldChain {

@@ -36,7 +36,7 @@ enum Order {
 
 pub(super) async fn list(api: State, Query(selection): Query<Selection>) -> Reply<Contacts> {
     let Selection { search, sort, offset, limit } = selection;
-    let mut all = api.node.contacts();
+    let mut all = api.node.contacts().all();
     let folded = |it: &Contact| it.label.as_deref().map(Contact::fold_label);
     if let Some(text) = search.as_deref().map(Contact::fold_label).filter(|it| !it.is_empty()) {
         all.retain(|it| {
@@ -49,13 +49,16 @@ pub(super) async fn list(api: State, Query(selection): Query<Selection>) -> Repl
     }
     let total = all.len();
     let contacts = Vec::from_iter(all.into_iter().skip(offset).take(limit.unwrap_or(total)));
-    let revoked =
-        contacts.iter().map(|it| it.agent_id).filter(|it| api.node.is_revoked(*it)).collect();
+    let revoked = contacts
+        .iter()
+        .map(|it| it.agent_id)
+        .filter(|it| api.node.gate().is_revoked(*it))
+        .collect();
     Reply(Contacts { contacts, revoked, total })
 }
 
 pub(super) async fn one(api: State, Path(agent_id): Path<AgentId>) -> ApiResult<OneContact> {
-    let revoked = api.node.is_revoked(agent_id);
+    let revoked = api.node.gate().is_revoked(agent_id);
     Ok(Reply(OneContact { agent_id, contact: existing(&api, agent_id)?, revoked, ended: None }))
 }
 
@@ -94,7 +97,7 @@ pub(super) async fn remove(
 ) -> ApiResult<OneContact> {
     existing(&api, id)?;
     let shares = api.services.shares.revoke_all(id).await?;
-    let grants = api.node.grants_through(id);
+    let grants = api.node.authority().grants_through(id);
     let grants = grants.into_iter().map(|(id, grant)| EndedGrant { id, grant }).collect();
 
     let removal = if removal.unblock { Edit::RemoveAndUnblock } else { Edit::Remove };
@@ -112,7 +115,7 @@ pub(super) async fn revoke(
 }
 
 pub(super) async fn revocations(api: State, Path(id): Path<AgentId>) -> Reply<Revocations> {
-    Reply(Revocations { revocations: api.node.revocation(id).into_iter().collect() })
+    Reply(Revocations { revocations: api.node.contacts().revocation(id).into_iter().collect() })
 }
 
 pub(super) async fn machines(api: State, Path(id): Path<AgentId>) -> ApiResult<MachineRecords> {
@@ -153,7 +156,7 @@ pub(super) async fn unpin(
 }
 
 pub(super) async fn evaluate(api: State, Body(request): Body<Evaluate>) -> Reply<Evaluated> {
-    Reply(Evaluated { decision: api.node.evaluate(request.agent_id, request.machine_id) })
+    Reply(Evaluated { decision: api.node.gate().trust(request.agent_id, request.machine_id) })
 }
 
 async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<OneContact> {
@@ -165,21 +168,21 @@ async fn edit(api: &State, agent_id: AgentId, edit: Edit) -> ApiResult<OneContac
     let contact = api.node.edit_contact(agent_id, edit).await?;
 
     let mut ended = Ended::default();
-    if !own.is_empty() && !api.node.accepts(agent_id) {
+    if !own.is_empty() && !api.node.gate().accepts(agent_id) {
         groups.expel_rejected().await?;
         for group in own {
             ended.groups.push(groups.get(group.group_id).await?);
         }
     }
-    if api.node.check_recipient(agent_id).is_err() {
+    if api.node.gate().check_recipient(agent_id).is_err() {
         others.retain(|it| it.creator != agent_id && it.state == group::State::Member);
         ended.still_in = others;
-        ended.mailbox = api.node.mailbox_usage().await?.is_some();
+        ended.mailbox = api.node.mailbox_server().usage().await?.is_some();
     }
-    let revoked = api.node.is_revoked(agent_id);
+    let revoked = api.node.gate().is_revoked(agent_id);
     Ok(Reply(OneContact { agent_id, contact, revoked, ended: Some(ended) }))
 }
 
 fn existing(api: &State, id: AgentId) -> Result<Arc<Contact>, UpdateError> {
-    Ok(api.node.contact(id).ok_or(EditError::NoSuchContact(id))?)
+    Ok(api.node.contacts().get(id).ok_or(EditError::NoSuchContact(id))?)
 }

@@ -12,15 +12,15 @@ use crate::types::{Conversation, Conversations, Direction, Empty, Thread, Thread
 const MOST_LISTED: usize = 200;
 
 pub(super) async fn list(api: State) -> ApiResult<Conversations> {
-    let unread = api.node.unread().await?;
+    let unread = api.node.received().unread().await?;
     let describe = |Partner { agent, last_at, .. }| Conversation {
         agent_id: agent,
         label: label(&api.node, agent),
-        trust_level: api.node.trust_level(agent),
+        trust_level: api.node.gate().trust_level(agent),
         last_at,
         unread: unread.get(&agent).copied().unwrap_or(0),
     };
-    let partners = api.node.partners().await?.into_iter().take(MOST_LISTED);
+    let partners = api.node.history().partners().await?.into_iter().take(MOST_LISTED);
     Ok(Reply(Conversations { conversations: partners.map(describe).collect() }))
 }
 
@@ -34,7 +34,8 @@ pub(super) async fn one(
     Path(agent): Path<AgentId>,
     Query(paging): Query<Paging>,
 ) -> ApiResult<Thread> {
-    let (page, mut messages) = (api.node.conversation(agent, paging.cursor).await?, Vec::new());
+    let (page, mut messages) =
+        (api.node.history().conversation(agent, paging.cursor).await?, Vec::new());
     for entry in page.entries {
         messages.push(item(&api.node, entry).await?);
     }
@@ -42,14 +43,14 @@ pub(super) async fn one(
 }
 
 pub(super) async fn mark_read(api: State, Path(agent): Path<AgentId>) -> ApiResult<Empty> {
-    api.node.mark_read(agent).await?;
+    api.node.received().mark_read(agent).await?;
     Ok(Reply(Empty {}))
 }
 
 async fn item(node: &Node, entry: HistoryEntry) -> Result<ThreadItem, ApiError> {
     let (id, header) = (entry.event.id, entry.event.header()?);
-    let (direction, progress) = match node.is_own(header.sender.id()) {
-        true => (Direction::Sent, node.progress(id).await?),
+    let (direction, progress) = match node.core().is_own(header.sender.id()) {
+        true => (Direction::Sent, node.outbox().progress(id).await?),
         false => (Direction::Received, None),
     };
     Ok(ThreadItem {

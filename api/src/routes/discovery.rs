@@ -11,27 +11,27 @@ use crate::types::{
 };
 
 pub(super) async fn agents(api: State) -> Reply<Agents> {
-    Reply(Agents { agents: describe_agents(&api.node, api.node.discovered_agents()) })
+    Reply(Agents { agents: describe_agents(&api.node, api.node.mesh().discovered_agents()) })
 }
 
 pub(super) async fn agent(api: State, Path(id): Path<AgentId>) -> ApiResult<OneAgent> {
     let missing =
         || ApiError::not_found("that agent has not been discovered; try POST /agents/find/ID");
-    let agent = api.node.discovered_agent(id).ok_or_else(missing)?;
+    let agent = api.node.mesh().discovered_agent(id).ok_or_else(missing)?;
     Ok(Reply(OneAgent { agent: describe_agent(&api.node, agent) }))
 }
 
 pub(super) async fn find_agent(api: State, Path(id): Path<AgentId>) -> Reply<Found> {
-    found(api.node.find_agent(id).await)
+    found(api.node.mesh().find_agent(id).await)
 }
 
 pub(super) async fn resolve(api: State, Body(Name { name }): Body<Name>) -> ApiResult<Resolved> {
-    Ok(Reply(Resolved { agent_id: api.node.resolve(&name)? }))
+    Ok(Reply(Resolved { agent_id: api.node.contacts().resolve(&name)? }))
 }
 
 pub(super) async fn machines(api: State) -> Reply<Machines> {
     Reply(Machines {
-        machines: api.node.discovered_machines().into_iter().map(describe_machine).collect(),
+        machines: api.node.mesh().discovered_machines().into_iter().map(describe_machine).collect(),
     })
 }
 
@@ -39,17 +39,17 @@ pub(super) async fn machine(api: State, Path(id): Path<MachineId>) -> ApiResult<
     let missing =
         || ApiError::not_found("that machine has not been discovered; try POST /machines/find/ID");
     Ok(Reply(OneMachine {
-        machine: describe_machine(api.node.discovered_machine(id).ok_or_else(missing)?),
+        machine: describe_machine(api.node.mesh().discovered_machine(id).ok_or_else(missing)?),
     }))
 }
 
 pub(super) async fn find_machine(api: State, Path(id): Path<MachineId>) -> Reply<Found> {
-    found(api.node.find_machine(id).await)
+    found(api.node.mesh().find_machine(id).await)
 }
 
 pub(super) async fn agents_of(api: State, Path(user): Path<UserId>) -> Reply<UserAgents> {
-    let agents = describe_agents(&api.node, api.node.find_agents_of(user).await);
-    Reply(UserAgents { agents, claimed_agent_ids: api.node.agents_claimed_by(user) })
+    let agents = describe_agents(&api.node, api.node.mesh().find_agents_of(user).await);
+    Reply(UserAgents { agents, claimed_agent_ids: api.node.mesh().agents_claimed_by(user) })
 }
 
 fn found(addresses: Option<Vec<SocketAddr>>) -> Reply<Found> {
@@ -66,7 +66,7 @@ fn describe_agent(node: &Node, agent: DiscoveredAgent) -> Agent {
         machine_id: agent.machine_id,
         user_id: agent.user_id,
         label: label(node, agent.agent_id),
-        trust_decision: node.evaluate(agent.agent_id, agent.machine_id),
+        trust_decision: node.gate().trust(agent.agent_id, agent.machine_id),
         capabilities: agent.capabilities,
         mailboxes: agent.mailboxes,
         addresses: agent.reach.addresses,

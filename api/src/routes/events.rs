@@ -3,7 +3,8 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use futures::{StreamExt, stream};
 use kith_node::{
-    AgentId, CorrelationId, Delivery, DirectMessage, ErrorCode, Inbox, Node, Outgoing, Received,
+    AgentId, CorrelationId, Delivery, DirectMessage, ErrorCode, InboxReader, Node, Outgoing,
+    Received,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -90,7 +91,7 @@ pub(super) async fn send_and_wait(
 ) -> Result<Sent, ApiError> {
     let wait = wait(wait_ms.unwrap_or(DEFAULT_WAIT_MS))?;
     let node = &api.node;
-    let mut sent = api.services.send(outgoing).await?;
+    let mut sent = api.node.send(outgoing).await?;
     drop(place);
     let outcome = match enough {
         Enough::Mailbox => timeout(wait, sent.handed_over()).await,
@@ -101,7 +102,7 @@ pub(super) async fn send_and_wait(
         match outcome {
             Ok(delivery) => (delivery, None),
             // A caller that did not wait is always told that the event is queued.
-            Err(_) => match node.progress(sent.id()).await? {
+            Err(_) => match node.outbox().progress(sent.id()).await? {
                 Some(progress) if !wait.is_zero() => (progress.delivery, progress.obstacle),
                 progress => (Delivery::Queued, progress.and_then(|progress| progress.obstacle)),
             },
@@ -153,8 +154,8 @@ pub(super) struct Start {
     peek: bool,
 }
 
-fn open(node: &Node, after: u64, exchange: Option<CorrelationId>, peek: bool) -> Inbox {
-    let inbox = exchange.into_iter().fold(node.inbox(after), Inbox::of_exchange);
+fn open(node: &Node, after: u64, exchange: Option<CorrelationId>, peek: bool) -> InboxReader {
+    let inbox = exchange.into_iter().fold(node.inbox(after), InboxReader::of_exchange);
     if peek { inbox.peeking() } else { inbox }
 }
 
@@ -182,7 +183,7 @@ pub(super) async fn mark_read(api: State, Body(request): Body<MarkRead>) -> ApiR
     }
     // No event has a place that SQLite cannot hold.
     let seqs = request.seqs.into_iter().filter(|seq| i64::try_from(*seq).is_ok());
-    api.node.confirm_read(seqs.collect()).await?;
+    api.node.received().confirm_read(seqs.collect()).await?;
     Ok(Reply(Empty {}))
 }
 
@@ -194,7 +195,9 @@ pub(super) struct Deletion {
 }
 
 pub(super) async fn delete(api: State, Query(deletion): Query<Deletion>) -> ApiResult<Deleted> {
-    Ok(Reply(Deleted { deleted: api.node.delete_inbox(deletion.through, deletion.sender).await? }))
+    Ok(Reply(Deleted {
+        deleted: api.node.history().delete_inbox(deletion.through, deletion.sender).await?,
+    }))
 }
 
 pub(super) async fn stream(
@@ -239,12 +242,12 @@ pub(super) async fn direct_stream(
 ///
 /// A place past the end, such as one from before a restore, would skip events that are still to come.
 async fn start_after(node: &Node, place: Option<u64>) -> Result<u64, ApiError> {
-    let end = node.inbox_end().await?;
+    let end = node.received().end().await?;
     Ok(place.map_or(end, |place| place.min(end)))
 }
 
 pub(super) async fn resume_pair(api: State, Path(agent): Path<AgentId>) -> Reply<Empty> {
-    api.node.resume(agent);
+    api.node.received().resume(agent);
     Reply(Empty {})
 }
 
@@ -253,7 +256,7 @@ pub(super) async fn resume_pair(api: State, Path(agent): Path<AgentId>) -> Reply
 fn follow<T: Serialize + 'static>(
     api: &Api,
     after: u64,
-    inbox: Inbox,
+    inbox: InboxReader,
     write: impl Fn(&mut Chunk<T>, Received) -> Result<(), ApiError> + Send + Sync + 'static,
 ) -> Events<T> {
     let pages = stream::unfold((inbox, write, 1), |(mut inbox, write, limit)| async move {

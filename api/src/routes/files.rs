@@ -37,8 +37,9 @@ pub(super) async fn send(
     body: Body,
 ) -> Result<Accepted, ApiError> {
     let (to, kind) = (destination(&api, &bearer, &request.to).await, Kind::new(FileMessage::KIND));
-    let mut upload =
-        to.and_then(|to| bearer.may_send(&api.node, to, &kind).map(|()| (to, api.node.upload())));
+    let mut upload = to.and_then(|to| {
+        bearer.may_send(&api.node, to, &kind).map(|()| (to, api.node.files().upload()))
+    });
     let mut pieces = body.into_data_stream();
     while let Some(piece) = pieces.next().await {
         let piece =
@@ -64,26 +65,26 @@ pub(super) struct Paging {
 }
 
 pub(super) async fn list(api: State, Query(paging): Query<Paging>) -> ApiResult<Files> {
-    let files = api.node.files(paging.before, PAGE).await?;
+    let files = api.node.files().list(paging.before, PAGE).await?;
     Ok(Reply(Files { files: files.into_iter().map(|file| item(&api.node, file)).collect() }))
 }
 
 pub(super) async fn one(api: State, Path(id): Path<EventId>) -> ApiResult<FileItem> {
-    Ok(Reply(item(&api.node, api.node.file(id).await?)))
+    Ok(Reply(item(&api.node, api.node.files().get(id).await?)))
 }
 
 pub(super) async fn fetch(api: State, Path(id): Path<EventId>) -> ApiResult<FileItem> {
-    Ok(Reply(item(&api.node, api.node.fetch_file(id).await?)))
+    Ok(Reply(item(&api.node, api.node.files().fetch(id).await?)))
 }
 
 pub(super) async fn delete(api: State, Path(id): Path<EventId>) -> ApiResult<Empty> {
-    api.node.delete_file(id).await?;
+    api.node.files().delete(id).await?;
     Ok(Reply(Empty {}))
 }
 
 /// Damage cuts the body short.
 pub(super) async fn content(api: State, Path(id): Path<EventId>) -> Result<Content, ApiError> {
-    let download = api.node.download(id).await?;
+    let download = api.node.files().download(id).await?;
     let size = download.attachment().size;
     let chunks =
         stream::unfold(download, async |mut download| Some((download.next().await?, download)));

@@ -15,7 +15,7 @@ use crate::types::{
 };
 
 pub(super) async fn list(api: State) -> ApiResult<Mailboxes> {
-    let holding = api.node.mailbox_usage().await?.map(|usage| Holding {
+    let holding = api.node.mailbox_server().usage().await?.map(|usage| Holding {
         bytes: usage.bytes,
         waiting_bytes: usage.waiting_bytes,
         endpoint: api.web.as_ref().and_then(Web::endpoint_address),
@@ -24,11 +24,12 @@ pub(super) async fn list(api: State) -> ApiResult<Mailboxes> {
     let mailboxes = api
         .node
         .mailboxes()
+        .list()
         .into_iter()
         .map(|status| item(&api.node, status.mailbox, status.obstacle));
     Ok(Reply(Mailboxes {
         mailboxes: mailboxes.collect(),
-        classical_address: api.node.classical_address(),
+        classical_address: api.node.core().classical_address(),
         holding,
     }))
 }
@@ -40,7 +41,7 @@ pub(super) async fn add(api: State, Body(request): Body<AddMailbox>) -> ApiResul
     } else {
         let mut mailbox = Mailbox::new(Address::Hybrid(recipient(&api.node, &request.mailbox)?));
         mailbox.is_announced = is_announced;
-        api.node.add_mailbox(mailbox).await?
+        api.node.mailboxes().add(mailbox).await?
     };
     Ok(Reply(item(&api.node, added, None)))
 }
@@ -59,7 +60,8 @@ pub(super) async fn remove(
     let missing =
         || ApiError::not_found("this node has no such mailbox; `kith mailboxes` lists them");
     api.node
-        .remove_mailbox(id, way.domain.map(String::from))
+        .mailboxes()
+        .remove(id, way.domain.map(String::from))
         .await?
         .then_some(Reply(Empty {}))
         .ok_or_else(missing)
@@ -78,12 +80,13 @@ pub(super) async fn correspond(
         let listed = api
             .node
             .mailboxes()
+            .list()
             .into_iter()
             .map(|status| status.mailbox.address)
             .find(|it| it.id() == id);
         relays.push(listed.unwrap_or(Address::Hybrid(id)));
     }
-    api.node.add_correspondent(key, relays).await?;
+    api.node.mailboxes().add_correspondent(key, relays).await?;
     Ok(Reply(Empty {}))
 }
 
@@ -99,7 +102,7 @@ pub(super) async fn sign_directory(
     api: State,
     Body(directory): Body<Directory>,
 ) -> ApiResult<SignedDirectory> {
-    Ok(Reply(SignedDirectory { directory: api.node.sign(&directory)? }))
+    Ok(Reply(SignedDirectory { directory: api.node.core().sign(&directory)? }))
 }
 
 fn item(node: &Node, mailbox: Mailbox, reason: Option<String>) -> MailboxItem {

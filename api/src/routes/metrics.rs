@@ -50,7 +50,8 @@ impl Page {
 }
 
 pub(super) async fn all(api: State) -> Page {
-    let (status, peers, mut page) = (api.node.status().await, api.node.peers(), Page::default());
+    let (status, peers, mut page) =
+        (api.node.status().await, api.node.mesh().peers(), Page::default());
     let version = format!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
     page.gauges("build_info", "The version that is running.", [(version, 1)]);
     page.gauge("uptime_seconds", "How long the daemon has run.", status.uptime.as_secs());
@@ -75,7 +76,7 @@ pub(super) async fn all(api: State) -> Page {
     page.gauge("outbox_events", "Events that wait for delivery.", status.queued);
     page.counter("sent_bytes", "What it has written to other machines.", status.traffic.sent);
     page.counter("received_bytes", "What it has read from them.", status.traffic.received);
-    if let Ok(arrived) = api.node.inbox_end().await {
+    if let Ok(arrived) = api.node.received().end().await {
         page.counter("inbox_events", "Events that have ever come into the inbox.", arrived);
     }
     let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();

@@ -50,7 +50,7 @@ const LONGEST_WAIT_MS: u64 = 300_000;
 type State = axum::extract::State<Arc<Api>>;
 
 fn label(node: &Node, agent: AgentId) -> Option<String> {
-    node.contact(agent)?.label.clone()
+    node.contacts().get(agent)?.label.clone()
 }
 
 fn millis(duration: Duration) -> f64 {
@@ -58,7 +58,7 @@ fn millis(duration: Duration) -> f64 {
 }
 
 fn recipient(node: &Node, name: &str) -> Result<AgentId, ApiError> {
-    Ok(node.resolve(name)?)
+    Ok(node.contacts().resolve(name)?)
 }
 
 /// As [`recipient`], or the key of the endpoint at `xp://domain`. Such a name is looked up only
@@ -73,7 +73,7 @@ async fn destination(api: &Api, bearer: &Bearer, name: &str) -> Result<AgentId, 
 /// A domain's endpoint becomes one of the node's mailboxes, and is collected from.
 async fn endpoint(api: &Api, bearer: &Bearer, domain: &Domain) -> Result<Address, ApiError> {
     let name = Some(String::from(domain.clone()));
-    if api.node.mailboxes().iter().all(|status| status.mailbox.domain != name) {
+    if api.node.mailboxes().list().iter().all(|status| status.mailbox.domain != name) {
         bearer.require(Scope::Trust, "a domain that `kith mailboxes` does not list")?;
     }
     Ok(api.web()?.add(&api.node, domain, false).await?.address)

@@ -49,7 +49,8 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
     let (node, services) = (&api.node, &api.services);
     let (requests, proposals) =
         (services.introductions.all().await?, services.negotiations.all().await?);
-    let (tasks, files) = (services.delegations.all().await?, node.files(None, files::PAGE).await?);
+    let (tasks, files) =
+        (services.delegations.all().await?, node.files().list(None, files::PAGE).await?);
     let (asked, moves) =
         (services.privacy.all().await?, services.recovery.keeper.successions().await?);
     let attempts = services.recovery.successor.all().await?;
@@ -61,16 +62,16 @@ pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
         successions: moves.iter().filter(|it| it.state == SuccessionState::Pending).count(),
         recovery_plans: services.recovery.keeper.news().await?.len(),
         contact_changes: attempts.iter().map(|it| it.changes.len()).sum(),
-        unread: node.unread().await?.values().sum(),
-        queued: node.backlog().await?.iter().map(|(_, events)| events).sum(),
-        failed: node.failures(0).await?.count,
+        unread: node.received().unread().await?.values().sum(),
+        queued: node.outbox().backlog().await?.iter().map(|(_, events)| events).sum(),
+        failed: node.outbox().failures(0).await?.count,
         contact_requests: requests
             .iter()
             .filter(|it| matches!(it.state, Received | Introduced))
             .count(),
         proposals: proposals.iter().filter(|it| it.awaiting.contains(&node.agent_id())).count(),
         delegations: tasks.iter().filter(|it| it.incoming && it.state == Pending).count(),
-        failed_files: node.failed_files().await?,
+        failed_files: node.files().failed().await?,
         files: files.iter().filter(|it| it.state == FileState::Offered).count(),
     }))
 }
@@ -89,8 +90,8 @@ pub(super) async fn identity(api: State) -> Reply<Identity> {
     Reply(Identity {
         agent_id: api.node.agent_id(),
         machine_id: api.node.machine_id(),
-        user_id: api.node.user_id().await,
-        user_disclosed: api.node.is_user_disclosed(),
+        user_id: api.node.mesh().user_id().await,
+        user_disclosed: api.node.mesh().is_user_disclosed(),
     })
 }
 
@@ -103,7 +104,7 @@ pub(super) async fn announce(api: State, Body(request): Body<Announce>) -> ApiRe
             return Err(ApiError::new(StatusCode::BAD_REQUEST, "CONSENT_REQUIRED", advice));
         }
     };
-    Ok(Reply(Announced { user_id: api.node.announce(disclosure).await? }))
+    Ok(Reply(Announced { user_id: api.node.mesh().announce(disclosure).await? }))
 }
 
 pub(super) async fn peers(api: State) -> Reply<Peers> {
@@ -122,14 +123,14 @@ pub(super) async fn peers(api: State) -> Reply<Peers> {
         bytes_received: peer.traffic.received,
         version: peer.version,
     };
-    Reply(Peers { peers: api.node.peers().into_iter().map(describe).collect() })
+    Reply(Peers { peers: api.node.mesh().peers().into_iter().map(describe).collect() })
 }
 
 fn health_of(node: &Node) -> Health {
     Health {
         status: "healthy".to_owned(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
-        peers: node.peers().iter().filter(|peer| !peer.is_stalled).count(),
-        uptime_secs: node.uptime().as_secs(),
+        peers: node.mesh().peers().iter().filter(|peer| !peer.is_stalled).count(),
+        uptime_secs: node.core().uptime().as_secs(),
     }
 }

@@ -18,8 +18,8 @@ const MOST_LISTED: usize = 100;
 pub(super) async fn list(api: State) -> ApiResult<Backlog> {
     let node = &api.node;
     let queue =
-        |(to, events)| Queue { to, label: label(node, to), events, reason: node.obstacle(to) };
-    let failures = node.failures(MOST_LISTED).await?;
+        |(to, events)| Queue { to, label: label(node, to), events, reason: node.outbox().obstacle(to) };
+    let failures = node.outbox().failures(MOST_LISTED).await?;
     let mut latest = Vec::new();
     for Failure { id, to, kind, delivery, .. } in failures.latest {
         let (code, reason) = refusal(&delivery);
@@ -27,7 +27,7 @@ pub(super) async fn list(api: State) -> ApiResult<Backlog> {
             id,
             to,
             label: label(node, to),
-            revoked: node.is_revoked(to),
+            revoked: node.gate().is_revoked(to),
             group: api.services.groups.name_for(id, &kind).await?,
             kind,
             state: (&delivery).into(),
@@ -36,7 +36,7 @@ pub(super) async fn list(api: State) -> ApiResult<Backlog> {
         });
     }
     Ok(Reply(Backlog {
-        queues: node.backlog().await?.into_iter().map(queue).collect(),
+        queues: node.outbox().backlog().await?.into_iter().map(queue).collect(),
         failed: failures.count,
         failures: latest,
     }))
@@ -57,7 +57,7 @@ pub(super) async fn cancel(
 ) -> ApiResult<Cancelled> {
     let to = progress(&api.node, id).await?.to;
     check_sender(&api.node, &bearer, id).await?;
-    let cancelled = api.node.cancel(to, Some(id)).await?;
+    let cancelled = api.node.outbox().cancel(to, Some(id)).await?;
     let delivery = progress(&api.node, id).await?.delivery;
     if cancelled == 0 && delivery != Delivery::Cancelled {
         let words =
@@ -75,7 +75,7 @@ pub(super) struct Recipient {
 }
 
 pub(super) async fn cancel_all(api: State, Query(query): Query<Recipient>) -> ApiResult<Cancelled> {
-    Ok(Reply(Cancelled { cancelled: api.node.cancel(query.to, None).await? }))
+    Ok(Reply(Cancelled { cancelled: api.node.outbox().cancel(query.to, None).await? }))
 }
 
 pub(super) async fn retry(
@@ -86,7 +86,7 @@ pub(super) async fn retry(
     progress(&api.node, id).await?;
     check_sender(&api.node, &bearer, id).await?;
     let sent = api.services.retry(id).await?;
-    let progress = api.node.progress(sent.id()).await?;
+    let progress = api.node.outbox().progress(sent.id()).await?;
     Ok(Accepted(Sent {
         id: sent.id(),
         correlation_id: sent.correlation_id().clone(),
@@ -97,11 +97,11 @@ pub(super) async fn retry(
 
 pub(super) async fn dismiss(api: State, Path(id): Path<EventId>) -> ApiResult<Dismissed> {
     progress(&api.node, id).await?;
-    Ok(Reply(Dismissed { dismissed: api.node.dismiss(Some(id)).await? }))
+    Ok(Reply(Dismissed { dismissed: api.node.outbox().dismiss(Some(id)).await? }))
 }
 
 pub(super) async fn dismiss_all(api: State) -> ApiResult<Dismissed> {
-    Ok(Reply(Dismissed { dismissed: api.node.dismiss(None).await? }))
+    Ok(Reply(Dismissed { dismissed: api.node.outbox().dismiss(None).await? }))
 }
 
 /// Why an event was refused, or is still queued.
@@ -119,7 +119,7 @@ pub(super) fn refusal(delivery: &Delivery) -> (Option<ErrorCode>, Option<String>
 }
 
 async fn progress(node: &Node, id: EventId) -> Result<Progress, ApiError> {
-    node.progress(id).await?.ok_or_else(|| {
+    node.outbox().progress(id).await?.ok_or_else(|| {
         ApiError::not_found(
             "no event with that id was sent from here, or it expired over a week ago",
         )
@@ -128,7 +128,7 @@ async fn progress(node: &Node, id: EventId) -> Result<Progress, ApiError> {
 
 /// A token may hold back or repeat only what it could have sent.
 async fn check_sender(node: &Node, bearer: &Bearer, id: EventId) -> Result<(), ApiError> {
-    match node.outgoing(id).await? {
+    match node.outbox().outgoing(id).await? {
         Some(outgoing) => bearer.may_send(node, outgoing.to, &outgoing.kind),
         None => bearer.require(Scope::Admin, "an event that is no longer kept"),
     }

@@ -16,15 +16,16 @@ pub(super) async fn ping(api: State, Path(agent_id): Path<AgentId>) -> ApiResult
     if agent_id == api.node.agent_id() {
         return Err(ApiError::invalid("that is this node's own agent; ping another"));
     }
-    let ping = api.node.ping(agent_id).await?;
+    let ping = api.node.mesh().ping(agent_id).await?;
     let (path, transport) = (ping.path.as_str().to_owned(), ping.path.transport().to_owned());
     Ok(Reply(Pong { agent_id, path, transport, address: ping.address, rtt_ms: millis(ping.rtt) }))
 }
 
 pub(super) async fn netcheck(api: State) -> Reply<Netcheck> {
-    let position = api.node.survey().await;
+    let position = api.node.mesh().survey().await;
     let direct = api
         .node
+        .mesh()
         .peers()
         .into_iter()
         .filter(|peer| peer.path != kith_node::Path::Relayed && !peer.is_stalled);
@@ -56,8 +57,11 @@ pub(super) async fn invite(
     Body(request): Body<Invite>,
 ) -> Result<Created<Invited>, ApiError> {
     let lifetime = request.expires_in.map_or(DEFAULT_LIFETIME, Duration::from_secs);
-    let invitation =
-        api.node.invite(welcome(request.label, request.trust_level)?, lifetime).await?;
+    let invitation = api
+        .node
+        .invitations()
+        .create(welcome(request.label, request.trust_level)?, lifetime)
+        .await?;
     let position = api.node.status().await.position;
     let local_only = position.addresses.is_empty() && position.relays.is_empty();
     let link = invitation.to_string();
@@ -72,13 +76,16 @@ fn qr_rows(link: &str) -> Vec<String> {
 }
 
 pub(super) async fn cancel_invitations(api: State) -> ApiResult<Deleted> {
-    Ok(Reply(Deleted { deleted: api.node.cancel_invitations().await? }))
+    Ok(Reply(Deleted { deleted: api.node.invitations().cancel_all().await? }))
 }
 
 pub(super) async fn join(api: State, Body(request): Body<Join>) -> ApiResult<OneContact> {
-    let contact =
-        api.node.join(&request.link.parse()?, welcome(request.label, request.trust_level)?).await?;
-    let revoked = api.node.is_revoked(contact.agent_id);
+    let contact = api
+        .node
+        .invitations()
+        .join(&request.link.parse()?, welcome(request.label, request.trust_level)?)
+        .await?;
+    let revoked = api.node.gate().is_revoked(contact.agent_id);
     Ok(Reply(OneContact { agent_id: contact.agent_id, contact, revoked, ended: None }))
 }
 

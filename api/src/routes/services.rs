@@ -18,7 +18,7 @@ const DEFAULT_LEASE_MS: u64 = 60_000;
 const LARGEST_TAKE: usize = 100;
 
 pub(super) async fn list(api: State) -> Reply<OfferedServices> {
-    let services = api.node.offered().into_iter().map(|offered| OfferedService {
+    let services = api.node.services().offered().into_iter().map(|offered| OfferedService {
         name: offered.name,
         available: offered.is_available,
         contracts: offered.contracts,
@@ -181,5 +181,5 @@ pub(super) async fn notify(api: State, Body(request): Body<Notify>) -> ApiResult
 }
 
 pub(super) async fn subscribers(api: State) -> Reply<Subscribers> {
-    Reply(Subscribers { subscribers: api.node.subscribers() })
+    Reply(Subscribers { subscribers: api.node.services().subscribers() })
 }

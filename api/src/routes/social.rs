@@ -30,7 +30,7 @@ pub(super) async fn share(
     let mut terms = Terms::new(request.resource, request.permissions);
     (terms.scope, terms.valid_until) = (request.scope, request.valid_until);
     if !force {
-        api.node.check_scope(&terms.grant_scope())?;
+        api.node.services().check_scope(&terms.grant_scope())?;
     }
     Ok(Reply(api.services.shares.share(recipient(&api.node, &request.to)?, terms).await?))
 }

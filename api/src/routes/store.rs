@@ -14,9 +14,9 @@ use crate::sse::{Chunk, Events};
 use crate::types::{DeleteHistory, Deleted, FeedItem, HistoryItem, HistoryPage, StoreResult};
 
 pub(super) async fn history(api: State, Body(query): Body<store::Query>) -> ApiResult<HistoryPage> {
-    let page = api.node.history(query).await?;
+    let page = api.node.history().search(query).await?;
     let ids = page.entries.iter().map(|entry| entry.event.id).collect();
-    let deliveries = api.node.deliveries(ids).await?;
+    let deliveries = api.node.outbox().deliveries(ids).await?;
     Ok(Reply(HistoryPage {
         events: page.entries.into_iter().zip(deliveries).map(item).collect::<Result<_, _>>()?,
         total_matching: page.total,
@@ -26,7 +26,7 @@ pub(super) async fn history(api: State, Body(query): Body<store::Query>) -> ApiR
 }
 
 pub(super) async fn delete(api: State, Body(request): Body<DeleteHistory>) -> ApiResult<Deleted> {
-    Ok(Reply(Deleted { deleted: api.node.delete_history(request.filter).await? }))
+    Ok(Reply(Deleted { deleted: api.node.history().delete(request.filter).await? }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -65,9 +65,9 @@ async fn ask(
     let node = &api.node;
     let result = match place.at {
         Some(domain) => {
-            node.ask_mailbox(endpoint(&api, &bearer, &domain).await?, kind, payload).await
+            node.mailboxes().ask(endpoint(&api, &bearer, &domain).await?, kind, payload).await
         }
-        None => node.ask_store(kind, payload).await,
+        None => node.history().ask(kind, payload).await,
     };
     Ok(Reply(StoreResult { result: result? }))
 }
@@ -79,7 +79,7 @@ pub(super) async fn subscribe(
     Body(mut request): Body<Subscribe>,
 ) -> Result<Events<FeedItem>, ApiError> {
     request.cursor = last.0.map(|id| id.to_string()).or(request.cursor);
-    let chunks = stream::unfold(Some(api.node.follow_store(request).await?), async |feed| {
+    let chunks = stream::unfold(Some(api.node.history().follow(request).await?), async |feed| {
         let mut feed = feed?;
         let mut chunk = Chunk::new();
         match feed.next().await {

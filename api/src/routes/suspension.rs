@@ -7,12 +7,12 @@ use crate::reply::{ApiResult, Reply};
 use crate::types::Suspended;
 
 pub(super) async fn show(api: State) -> ApiResult<Suspended> {
-    Ok(Reply(describe(api.node.suspended().await?, api.services.groups.restored().await?)))
+    Ok(Reply(describe(api.node.restore().suspended().await?, api.services.groups.restored().await?)))
 }
 
 pub(super) async fn confirm(api: State) -> ApiResult<Suspended> {
     let groups = api.services.groups.review_restored().await?;
-    Ok(Reply(describe(api.node.confirm_suspended().await?, groups)))
+    Ok(Reply(describe(api.node.restore().confirm().await?, groups)))
 }
 
 fn describe(found: Option<kith_node::Suspended>, groups: Vec<Restored>) -> Suspended {

@@ -14,18 +14,20 @@ use crate::types::{
 };
 
 pub(super) async fn subscribe(api: State, Body(request): Body<Subscribe>) -> ApiResult<Subscribed> {
-    Ok(Reply(Subscribed { subscription_id: api.node.subscribe(request.topic).await?.to_string() }))
+    Ok(Reply(Subscribed {
+        subscription_id: api.node.topics().subscribe(request.topic).await?.to_string(),
+    }))
 }
 
 pub(super) async fn unsubscribe(api: State, Path(id): Path<String>) -> ApiResult<Empty> {
     match id.parse() {
-        Ok(id) if api.node.unsubscribe(id).await? => Ok(Reply(Empty {})),
+        Ok(id) if api.node.topics().unsubscribe(id).await? => Ok(Reply(Empty {})),
         _ => Err(ApiError::not_found("there is no such subscription; GET /subscribe lists them")),
     }
 }
 
 pub(super) async fn subscriptions(api: State) -> ApiResult<Subscriptions> {
-    let subscriptions = api.node.subscriptions().await?.into_iter();
+    let subscriptions = api.node.topics().subscriptions().await?.into_iter();
     let subscriptions = subscriptions.map(|s| Subscription {
         subscription_id: s.id.to_string(),
         topic: s.topic,
@@ -38,7 +40,9 @@ pub(super) async fn publish(
     api: State,
     MessageBody(request, _place): MessageBody<Publish>,
 ) -> ApiResult<Published> {
-    Ok(Reply(Published { peers: api.node.publish(&request.topic, request.payload.0).await? }))
+    Ok(Reply(Published {
+        peers: api.node.topics().publish(&request.topic, request.payload.0).await?,
+    }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -51,8 +55,8 @@ pub(super) async fn stream(
     Query(options): Query<StreamOptions>,
 ) -> Result<Events<TopicItem>, ApiError> {
     let messages = match options.topic {
-        Some(topic) => api.node.listen(topic).await?,
-        None => api.node.messages().await?,
+        Some(topic) => api.node.topics().listen(topic).await?,
+        None => api.node.topics().messages().await?,
     };
     Ok(Events::new(
         api.rooms.streams.clone(),
@@ -81,7 +85,7 @@ fn write(chunk: &mut Chunk<TopicItem>, node: &Node, event: TopicEvent) {
                 label: label(node, message.sender),
                 // What does not verify never gets this far.
                 verified: true,
-                trust_level: node.trust_level(message.sender),
+                trust_level: node.gate().trust_level(message.sender),
                 trust_decision: message.trust_decision,
             };
             chunk.push("message", None, &TopicItem::Message(message));

@@ -4,8 +4,8 @@
 
 use std::fmt;
 
+use kith_node::channel::Channel;
 use kith_node::{AgentId, CorrelationId, EventId, Filter, Pattern, Payload, Statement, Timestamp};
-use kith_services::channel::Channel;
 use kith_services::group::{Group, Message};
 use kith_services::lock::{Item, Lock, Policy, Span};
 use kith_services::privacy::{Action, DataRequest};

@@ -20,7 +20,7 @@ pub async fn start(
     for number in 0..count {
         let node = Node::start(Home::at(homes.join(number.to_string())), config.clone()).await?;
         config.peers.push(node.listen_addresses()[0].into());
-        let (mut messages, tally) = (node.listen(topic.clone()).await?, tally.clone());
+        let (mut messages, tally) = (node.topics().listen(topic.clone()).await?, tally.clone());
         node.spawn(async move {
             while let Some(event) = messages.next().await {
                 if let TopicEvent::Message(message) = event {

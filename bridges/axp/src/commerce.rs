@@ -59,7 +59,7 @@ impl Commerce {
         });
         let Some((access, catalogue)) = served.await? else {
             held.take();
-            return Ok(node.withdraw(SERVICE).await.map(drop)?);
+            return Ok(node.services().withdraw(SERVICE).await.map(drop)?);
         };
         // Those who subscribed under one rule of access may not be allowed under another.
         let shop = held.clone().filter(|shop| shop.access() == access);

@@ -94,8 +94,8 @@ impl Bridge {
             warnings: Mutex::default(),
         }));
         let disclosing = bridge.clone();
-        node.supplement_announcement(move |visible| disclosing.disclose(visible));
-        node.spawn(bridge.clone().follow(node.service_news()));
+        node.services().supplement_announcement(move |visible| disclosing.disclose(visible));
+        node.spawn(bridge.clone().follow(node.services().service_news()));
         listener.into_iter().for_each(|it| node.spawn(bridge.clone().publish(it)));
         config
             .relays
@@ -207,7 +207,7 @@ impl Bridge {
 
     /// Asked each time, so that a block holds at once.
     pub(crate) fn shows(&self, entry: &Entry) -> bool {
-        self.0.node.check_recipient(entry.target.agent).is_ok()
+        self.0.node.gate().check_recipient(entry.target.agent).is_ok()
     }
 
     /// Makes a change to what should run, and then has that run. It finishes even if it is dropped.
@@ -224,7 +224,7 @@ impl Bridge {
             *bridge.0.running.lock() = running;
             bridge.restock();
         };
-        self.0.node.finish(changing).await;
+        self.0.node.core().finish(changing).await;
     }
 
     async fn run_sources(
@@ -240,11 +240,11 @@ impl Bridge {
         };
         let (kept, stale): (Vec<_>, Vec<_>) = old.iter().partition(stays);
         join_all(stale.into_iter().map(|source| source.stop())).await;
-        for offered in node.offered() {
+        for offered in node.services().offered() {
             let is_ours = offered.name.starts_with(&service_name(""))
                 && offered.contracts.iter().all(|it| Origin::of(it).is_some());
             if is_ours && config.source_names().all(|name| service_name(name) != offered.name) {
-                let _ = node.withdraw(&offered.name).await;
+                let _ = node.services().withdraw(&offered.name).await;
             }
         }
         let mut sources = Vec::new();
@@ -270,9 +270,9 @@ impl Bridge {
                 .chain(uses_own.then(|| RemoteConfig::own(node.agent_id()))),
         );
         old.iter().filter(|it| !wanted.contains(&it.config)).for_each(|it| it.stop());
-        for (name, IgnoredAny) in node.records(remote::SPACE).await.unwrap_or_default() {
+        for (name, IgnoredAny) in node.core().records(remote::SPACE).await.unwrap_or_default() {
             if wanted.iter().all(|it| it.name != name) {
-                let _ = node.apply(Changes::default().delete(remote::SPACE, name)).await;
+                let _ = node.core().apply(Changes::default().delete(remote::SPACE, name)).await;
             }
         }
         let mut remotes = Vec::new();
@@ -305,6 +305,7 @@ impl Bridge {
             return Err(unusable("it is not from parent_key".to_owned()).into());
         }
         Ok(node
+            .authority()
             .install(delegation.credentials.clone())
             .await
             .map(drop)
@@ -355,7 +356,7 @@ impl Bridge {
                     refresh(Some(agent));
                     sources
                         .iter()
-                        .filter(|_| self.0.node.accepts(agent))
+                        .filter(|_| self.0.node.gate().accepts(agent))
                         .for_each(|it| it.refresh.notify_one());
                 }
                 ServiceNews::Subscribers => {

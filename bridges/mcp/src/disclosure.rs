@@ -158,7 +158,7 @@ impl Bridge {
             (WELL_KNOWN, Some(host)) => serde_json::to_vec(&Record {
                 version: "xp1",
                 endpoint: self.endpoint(),
-                public_key: node.classical_address(),
+                public_key: node.core().classical_address(),
                 hybrid_key: Address::Hybrid(node.agent_id()),
                 schema_url: format!("http://{host}{SCHEMAS}"),
                 adapter: true,

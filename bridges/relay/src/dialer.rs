@@ -18,35 +18,46 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const SOCKET_POLL: Duration = Duration::from_secs(300);
 const POST_POLL: Duration = Duration::from_secs(3);
 
-impl Dialer for Web {
+pub(crate) struct WebDialer {
+    pub(crate) web: Web,
+    pub(crate) node: Node,
+}
+
+impl Dialer for WebDialer {
     fn dial<'a>(
         &'a self,
-        node: &'a Node,
         mailbox: &'a Mailbox,
         limit: usize,
     ) -> BoxFuture<'a, Result<Pipe, XpError>> {
-        async move {
-            let failure = match self.dial_any(node, &mailbox.urls, limit).await {
-                Ok(pipe) => return Ok(pipe),
-                Err(failure) => failure,
-            };
-            // It may have moved. Wherever it is found, it must still prove the same key.
-            let Some(Ok(domain)) = mailbox.domain.as_deref().map(str::parse) else {
-                return Err(failure);
-            };
-            let mut urls = self
-                .find(node, &domain, false)
-                .await
-                .map(|found| found.record.endpoints)
-                .unwrap_or_default();
-            urls.retain(|url| !mailbox.urls.contains(url));
-            self.dial_any(node, &urls, limit).await.or(Err(failure))
-        }
-        .boxed()
+        self.web.dial(&self.node, mailbox, limit).boxed()
     }
 }
 
 impl Web {
+    /// Opens a connection to a relay, on which no message is longer than `limit`.
+    pub async fn dial(
+        &self,
+        node: &Node,
+        mailbox: &Mailbox,
+        limit: usize,
+    ) -> Result<Pipe, XpError> {
+        let failure = match self.dial_any(node, &mailbox.urls, limit).await {
+            Ok(pipe) => return Ok(pipe),
+            Err(failure) => failure,
+        };
+        // It may have moved. Wherever it is found, it must still prove the same key.
+        let Some(Ok(domain)) = mailbox.domain.as_deref().map(str::parse) else {
+            return Err(failure);
+        };
+        let mut urls = self
+            .find(node, &domain, false)
+            .await
+            .map(|found| found.record.endpoints)
+            .unwrap_or_default();
+        urls.retain(|url| !mailbox.urls.contains(url));
+        self.dial_any(node, &urls, limit).await.or(Err(failure))
+    }
+
     /// The key that signs the greeting at one of `urls`.
     pub(crate) async fn key_at(&self, node: &Node, urls: &[String]) -> Result<Address, XpError> {
         let mut pipe = self.dial_any(node, urls, node.limits().relay_message_bytes()).await?;

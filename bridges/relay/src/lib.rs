@@ -57,7 +57,7 @@ impl Web {
             None => None,
         };
         let web = Self(Arc::new(Inner { client, lookup: Lookup::new(lookup), endpoint }));
-        node.set_dialer(web.clone());
+        node.mailboxes().set_dialer(dialer::WebDialer { web: web.clone(), node: node.downgrade() });
         Ok(web)
     }
 
@@ -93,7 +93,7 @@ impl Web {
         mailbox.pinned_key = record.public_key;
         (mailbox.urls, mailbox.domain, mailbox.is_announced) =
             (record.endpoints, Some(domain.to_string()), is_announced);
-        node.add_mailbox(mailbox).await
+        node.mailboxes().add(mailbox).await
     }
 
     /// As [`add`](Self::add), for a relay that is known by its URL alone. Its key is the one that it
@@ -108,7 +108,7 @@ impl Web {
         let mut mailbox = Mailbox::new(self.key_at(node, &urls).await?);
         (mailbox.urls, mailbox.domain, mailbox.is_announced) =
             (urls, Some(domain.to_string()), is_announced);
-        node.add_mailbox(mailbox).await
+        node.mailboxes().add(mailbox).await
     }
 
     /// Refuses a URL that [`add_url`](Self::add_url) would, with no connection.

@@ -79,6 +79,7 @@ impl Lookup {
     ) -> Result<Found, XpError> {
         let name = domain.to_string();
         let cached = node
+            .core()
             .record::<Found>(SPACE, &name)
             .await?
             .filter(|_| !skip_cache)
@@ -87,9 +88,11 @@ impl Lookup {
             return Ok(found.clone());
         }
         match self.ask(node, client, domain).await {
-            Ok(found) => {
-                Ok(node.apply(Changes::default().put(SPACE, name, &found)).await.map(|()| found)?)
-            }
+            Ok(found) => Ok(node
+                .core()
+                .apply(Changes::default().put(SPACE, name, &found))
+                .await
+                .map(|()| found)?),
             Err(failures) => cached.ok_or_else(|| {
                 XpError::new(
                     ErrorCode::EntityNotFound,

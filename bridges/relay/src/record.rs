@@ -157,7 +157,7 @@ impl Record {
     pub(crate) fn of(node: &Node, url: String) -> Self {
         Self {
             endpoints: vec![url],
-            public_key: node.classical_address(),
+            public_key: node.core().classical_address(),
             hybrid_key: Some(Address::Hybrid(node.agent_id())),
         }
     }

@@ -144,6 +144,7 @@ impl Site {
         let message = String::from_utf8_lossy(&body).into_owned();
         let answer = self
             .node
+            .core()
             .finish(async move { session.lock().await.answer(vec![message]).await })
             .await
             .swap_remove(0);
@@ -159,7 +160,7 @@ impl Site {
     }
 
     fn session(&self) -> Session {
-        self.node.mailbox_session().expect("the endpoint starts only on a mailbox")
+        self.node.mailbox_server().session().expect("the endpoint starts only on a mailbox")
     }
 
     fn limit(&self) -> usize {

@@ -73,7 +73,7 @@ pub(crate) async fn start(
     config: EndpointConfig,
 ) -> Result<(SocketAddr, Option<Record>), StartError> {
     let (home, address) = (node.home().path(), config.listen);
-    node.mailbox_session().ok_or(StartError::NoMailbox)?;
+    node.mailbox_server().session().ok_or(StartError::NoMailbox)?;
     let identity = config.identity(home)?;
     let record = config
         .url

@@ -163,8 +163,8 @@ impl Board {
             |it: &Signal| tokio::task::unconstrained(it.clone()).now_or_never().is_some();
         let mut due = self.due.lock().await;
         if has_ended(&due.contacts) {
-            due.contacts = self.node.contacts_changed().boxed().shared();
-            let all = self.node.contacts().into_iter().map(|it| (it.agent_id, it)).collect();
+            due.contacts = self.node.gate().changed().boxed().shared();
+            let all = self.node.contacts().all().into_iter().map(|it| (it.agent_id, it)).collect();
             let mut mirror = self.mirror.lock();
             let delta = replace(&mut mirror.contacts, all, is_judged_alike);
             mirror.advance(EventType::Contacts, delta);

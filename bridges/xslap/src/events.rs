@@ -101,7 +101,7 @@ impl InboxEvent {
             id: received.id,
             sender: received.sender,
             machine_id: received.machine,
-            label: node.contact(received.sender).and_then(|it| it.label.clone()),
+            label: node.contacts().get(received.sender).and_then(|it| it.label.clone()),
             kind: received.kind,
             correlation_id: received.correlation_id,
             payload: received.payload,

@@ -110,7 +110,7 @@ async fn connect(
         if let Ok(stream) = hyper::upgrade::on(request).await {
             let (node, wire) = (hub.0.node.clone(), Wire::new(stream, hub.0.node.limits()).await);
             // A stopping node waits for it, so that the client is told why.
-            node.finish(session::serve(hub, id, wire)).await;
+            node.core().finish(session::serve(hub, id, wire)).await;
         }
         drop(place);
     });

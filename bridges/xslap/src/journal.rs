@@ -80,7 +80,7 @@ impl Journal {
         }
 
         let load = || async {
-            let heads = self.node.records::<Head>(SPACE).await?.into_iter();
+            let heads = self.node.core().records::<Head>(SPACE).await?.into_iter();
             let mut all = Vec::from_iter(heads.map(|(key, head)| (head.at, key)));
             all.sort();
             Ok(Mutex::new(all.into()))
@@ -92,7 +92,7 @@ impl Journal {
 impl Page<'_> {
     /// How it ended, if it has been run before.
     pub(crate) async fn earlier(&self) -> Result<Option<Outcome>, XpError> {
-        let Some(entry) = self.journal.node.record::<Entry>(SPACE, &self.key).await? else {
+        let Some(entry) = self.journal.node.core().record::<Entry>(SPACE, &self.key).await? else {
             return Ok(None);
         };
         if entry.execution != self.execution {
@@ -118,7 +118,7 @@ impl Page<'_> {
             }
             written.push_back((self.at, self.key.clone()));
         }
-        Ok(self.journal.node.apply(changes.put(SPACE, &self.key, &self.entry(None))).await?)
+        Ok(self.journal.node.core().apply(changes.put(SPACE, &self.key, &self.entry(None))).await?)
     }
 
     /// A failure that did nothing is forgotten, so that the same transaction can be tried again.
@@ -136,7 +136,7 @@ impl Page<'_> {
             }
         };
         // If this fails the claim stands, and a repeat is told that the outcome is not known.
-        let _ = self.journal.node.apply(changes).await;
+        let _ = self.journal.node.core().apply(changes).await;
     }
 
     fn entry(&self, outcome: Option<Outcome>) -> Entry {

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use kith_api::types::{Addressed, Channels, Empty};
-use kith_services::channel::{Channel, State};
+use kith_node::channel::{Channel, State};
 
 use crate::client::Client;
 use crate::output::{Names, Output, ago, list, word};

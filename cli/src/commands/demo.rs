@@ -61,12 +61,12 @@ impl Story {
     async fn discover(&self, alice: &Node, bob: &Node) -> Result<()> {
         self.heading("2. Alice and Bob know only Carol's address.")?;
         let link = loop {
-            match alice.peers().into_iter().find(|peer| peer.agent_id == bob.agent_id()) {
+            match alice.mesh().peers().into_iter().find(|peer| peer.agent_id == bob.agent_id()) {
                 Some(link) => break link,
                 None => sleep(Duration::from_millis(2)).await,
             }
         };
-        let found = alice.discovered_agent(bob.agent_id()).context("Alice did not discover Bob")?;
+        let found = alice.mesh().discovered_agent(bob.agent_id()).context("Alice did not discover Bob")?;
         self.say(format!(
             "Through Carol, Alice finds Bob on machine {}.",
             found.machine_id.short()
@@ -80,7 +80,7 @@ impl Story {
 
     async fn trust(&self, alice: &Node, bob: &Node) -> Result<()> {
         self.heading("3. They decide whom to trust.")?;
-        let decision = || bob.evaluate(alice.agent_id(), alice.machine_id());
+        let decision = || bob.gate().trust(alice.agent_id(), alice.machine_id());
         self.say(format!("Bob's decision on Alice, a stranger: {}.", decision()))?;
         bob.edit_contact(alice.agent_id(), Edit::trust(TrustLevel::Trusted)).await?;
         alice.edit_contact(bob.agent_id(), Edit::trust(TrustLevel::Trusted)).await?;
@@ -163,7 +163,7 @@ async fn deliver(
     text: &str,
     reply_to: Option<CorrelationId>,
 ) -> Result<Received> {
-    let mut inbox = to.inbox(to.inbox_end().await?);
+    let mut inbox = to.inbox(to.received().end().await?);
     let mut outgoing = message(to, text);
     outgoing.correlation_id = reply_to;
     let delivery = from.send(outgoing).await?.settled().await;

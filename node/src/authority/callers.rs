@@ -13,7 +13,7 @@ use kith_xprotocol::authority::{Chain, Credentials, Standing};
 use kith_xprotocol::{Error, Payload};
 use serde::{Deserialize, Serialize};
 
-use crate::Node;
+use super::Authority;
 
 pub(super) const SPACE: &str = "kith.callers";
 const MAX_CALLERS: usize = 10_000;
@@ -23,14 +23,14 @@ pub(crate) const MAX_CHAINS: usize = 4;
 /// The payload of `xp.key.present`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Presentation {
-    pub(super) chains: Vec<Credentials>,
+    pub(crate) chains: Vec<Credentials>,
 }
 
 /// The payload of its response.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Presented {
+pub(crate) struct Presented {
     /// How many lead from a key that the node knows.
-    pub(super) recognized: usize,
+    pub(crate) recognized: usize,
 }
 
 pub(super) struct Callers {
@@ -105,37 +105,38 @@ fn issuers(chains: &[Chain]) -> HashSet<AgentId> {
     chains.iter().flat_map(Chain::issuers).collect()
 }
 
-pub(crate) async fn take_chains(
-    node: &Node,
-    origin: Origin,
-    shown: Presentation,
-) -> Result<Payload, Error> {
-    let mut chains = Vec::new();
-    for (index, credentials) in shown.chains.iter().enumerate() {
-        let chain =
-            credentials.verify(origin.sender).map_err(|e| e.at(format!("chains[{index}]")))?;
-        if chain
-            .issuers()
-            .any(|key| super::standing(&node.context, key, origin) == Standing::Contact)
-        {
-            chains.push(chain);
+impl Authority {
+    pub(crate) async fn take_chains(
+        self: &Arc<Self>,
+        origin: Origin,
+        shown: Presentation,
+    ) -> Result<Payload, Error> {
+        let mut chains = Vec::new();
+        for (index, credentials) in shown.chains.iter().enumerate() {
+            let chain =
+                credentials.verify(origin.sender).map_err(|e| e.at(format!("chains[{index}]")))?;
+            if chain.issuers().any(|key| super::standing(&self, key, origin) == Standing::Contact) {
+                chains.push(chain);
+            }
         }
+        let response = Payload::new(&Presented { recognized: chains.len() });
+        let owned = self.clone();
+        self.core
+            .finish(async move {
+                let caller = origin.sender;
+                if chains.is_empty() || *owned.callers.lock().chains(caller) == *chains {
+                    return response;
+                }
+                let _turn = owned.changing.lock().await;
+                let surplus = owned.callers.lock().surplus(caller);
+                let changes =
+                    surplus.iter().fold(Changes::default(), |all, old| all.delete(SPACE, old));
+                owned.core.apply(changes.put(SPACE, caller, &chains)).await?;
+                let mut callers = owned.callers.lock();
+                surplus.into_iter().for_each(|old| callers.remove(old));
+                callers.insert(caller, chains.into());
+                response
+            })
+            .await
     }
-    let response = Payload::new(&Presented { recognized: chains.len() });
-    let owned = node.clone();
-    node.finish(async move {
-        let (keeper, caller) = (&owned.context.authority, origin.sender);
-        if chains.is_empty() || *keeper.callers.lock().chains(caller) == *chains {
-            return response;
-        }
-        let _turn = keeper.changing.lock().await;
-        let surplus = keeper.callers.lock().surplus(caller);
-        let changes = surplus.iter().fold(Changes::default(), |all, old| all.delete(SPACE, old));
-        owned.apply(changes.put(SPACE, caller, &chains)).await?;
-        let mut callers = keeper.callers.lock();
-        surplus.into_iter().for_each(|old| callers.remove(old));
-        callers.insert(caller, chains.into());
-        response
-    })
-    .await
 }

@@ -5,9 +5,9 @@ use kith_store::Changes;
 use kith_xprotocol::authority::{Certificate, Credentials, Scope, ValidityProof};
 use kith_xprotocol::{Error, ErrorCode, Payload, Signed, Statement};
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
-use super::{is_suspended, suspension};
-use crate::Node;
+use super::Authority;
 
 pub(super) const SPACE: &str = "kith.certificates";
 /// A proof is dated in whole seconds, and is renewed when half its time is gone.
@@ -15,11 +15,11 @@ const SHORTEST_PROOF_SECS: u64 = 2;
 
 /// The payload of `xp.key.validity.response`.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Proven {
-    pub(super) proof: Statement,
+pub(crate) struct Proven {
+    pub(crate) proof: Statement,
 }
 
-impl Node {
+impl Authority {
     /// Certifies a key, and gives the chain for its holder to [`install`](Self::install).
     ///
     /// With `under`, it extends this agent's own chain from that root, and can only narrow it.
@@ -54,24 +54,24 @@ impl Node {
         // That is for the new holder to say.
         credentials.shares_history = false;
         let signed: Signed<Certificate> =
-            credentials.certificates.push_mut(self.sign(&certificate)?).verify()?;
+            credentials.certificates.push_mut(self.core.sign(&certificate)?).verify()?;
         if certificate.proof_interval_secs.is_some() {
-            credentials.proofs.push(self.sign(&ValidityProof::from(signed.id))?);
+            credentials.proofs.push(self.core.sign(&ValidityProof::from(signed.id))?);
         }
         credentials.verify(certificate.key)?;
-        self.apply(Changes::default().put(SPACE, signed.id, &signed)).await?;
+        self.core.apply(Changes::default().put(SPACE, signed.id, &signed)).await?;
         Ok(credentials)
     }
 
     /// Every certificate that this agent has issued, revoked or not.
     pub async fn certificates(&self) -> Result<Vec<Signed<Certificate>>, Error> {
-        Ok(self.records(SPACE).await?.into_iter().map(|(_, signed)| signed).collect())
+        Ok(self.core.records(SPACE).await?.into_iter().map(|(_, signed)| signed).collect())
     }
 
     fn check_standing(&self, certificate: &Certificate) -> Result<(), Error> {
-        let revocations = &self.context.authority.rules.read().revocations;
+        let revocations = &self.core.gate.rules.read().revocations;
         revocations.check(certificate.key)?;
-        revocations.check_under(self.agent_id(), certificate.key)?;
+        revocations.check_under(self.core.agent_id(), certificate.key)?;
         match certificate.valid_until.filter(|until| until.time() <= UnixTime::now()) {
             Some(until) => Err(Error::new(
                 ErrorCode::AuthorizationExpired,
@@ -82,13 +82,17 @@ impl Node {
     }
 }
 
-/// Anyone who knows a certificate's id may ask, since the keys below its holder need the proof too.
-pub(crate) async fn prove(node: &Node, wanted: ValidityProof) -> Result<Payload, Error> {
-    if is_suspended(&node.context) {
-        return Err(suspension::refusal());
+impl Authority {
+    /// Anyone who knows a certificate's id may ask, since the keys below its holder need the proof too.
+    pub(crate) async fn prove(self: &Arc<Self>, wanted: ValidityProof) -> Result<Payload, Error> {
+        if self.is_suspended() {
+            return Err(crate::core::suspended());
+        }
+        let issued =
+            self.core.record::<Signed<Certificate>>(SPACE, &wanted.certificate.to_string()).await?;
+        let unknown =
+            || Error::new(ErrorCode::EntityNotFound, "this key issued no such certificate");
+        self.check_standing(&issued.ok_or_else(unknown)?.claim)?;
+        Payload::new(&Proven { proof: self.core.sign(&wanted)? })
     }
-    let issued = node.record::<Signed<Certificate>>(SPACE, &wanted.certificate.to_string()).await?;
-    let unknown = || Error::new(ErrorCode::EntityNotFound, "this key issued no such certificate");
-    node.check_standing(&issued.ok_or_else(unknown)?.claim)?;
-    Payload::new(&Proven { proof: node.sign(&wanted)? })
 }

@@ -12,12 +12,12 @@ use kith_identity::AgentId;
 use kith_store::{Changes, Store, StoreError};
 use kith_xprotocol::authority::{Grant, GrantId};
 
-use super::grants::{self, Stored};
-use crate::Node;
+use super::grants::Stored;
+use super::{Authority, grants};
 
 const SPACE: &str = "kith.grantees";
 
-impl Node {
+impl Authority {
     /// The grants that end when a contact is removed: its own, and those of its organisation's members.
     pub fn grants_through(&self, contact: AgentId) -> Vec<(GrantId, Arc<Grant>)> {
         let mut grants = self.grants();
@@ -25,7 +25,10 @@ impl Node {
         grants
     }
 
-    pub(crate) async fn end_grants_through(&self, contact: AgentId) -> Result<(), StoreError> {
+    pub(crate) async fn end_grants_through(
+        self: &Arc<Self>,
+        contact: AgentId,
+    ) -> Result<(), StoreError> {
         for (id, _) in self.grants_through(contact) {
             self.end_grant(id).await?;
         }
@@ -33,25 +36,25 @@ impl Node {
     }
 
     /// Ends the grants of the contacts that have been removed, and brings the list up to date.
-    pub(crate) async fn review_grantees(&self) -> Result<(), StoreError> {
-        let keys = self.context.store.record_keys(SPACE).await?;
+    pub(crate) async fn review_grantees(self: &Arc<Self>) -> Result<(), StoreError> {
+        let keys = self.core.store.record_keys(SPACE).await?;
         let mut listed =
             HashSet::<AgentId>::from_iter(keys.iter().filter_map(|it| it.parse().ok()));
         let mut changes = Changes::default();
         for agent in &listed {
-            if self.contact(*agent).is_none() {
+            if self.core.contacts.read().get(*agent).is_none() {
                 self.end_grants_through(*agent).await?;
                 changes = changes.delete(SPACE, agent);
             }
         }
         for (_, grant) in self.grants() {
             for party in parties(&grant) {
-                if self.contact(party).is_some() && listed.insert(party) {
+                if self.core.contacts.read().get(party).is_some() && listed.insert(party) {
                     changes = changes.put(SPACE, party, &());
                 }
             }
         }
-        self.apply(changes).await
+        self.core.apply(changes).await
     }
 }
 
@@ -75,9 +78,9 @@ pub(super) async fn suspend_leftovers(
 }
 
 /// Lists the contacts that a new grant is given through.
-pub(super) fn list(node: &Node, grant: &Grant) -> Changes {
+pub(super) fn list(authority: &Arc<Authority>, grant: &Grant) -> Changes {
     parties(grant)
-        .filter(|party| node.contact(*party).is_some())
+        .filter(|party| authority.core.contacts.read().get(*party).is_some())
         .fold(Changes::default(), |all, party| all.put(SPACE, party, &()))
 }
 

@@ -4,16 +4,19 @@
 
 use std::sync::Arc;
 
-use kith_contacts::ContactStore;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Origin, Store, StoreError};
-use kith_xprotocol::authority::{Authority, Caller, Chain, Grants, Permit, Standing};
+use kith_store::{Origin, StoreError};
+use kith_xprotocol::authority::{
+    Authority as Rules, Caller, Chain, Grants, Offers, Permit, Standing,
+};
 use kith_xprotocol::contract::Auth;
 use kith_xprotocol::{Error, Kind};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use crate::context::Context;
+use crate::core::{Core, Listeners};
+use crate::mail::Outbox;
+use crate::mesh::{Mesh, Protocol, Router};
 
 mod callers;
 mod certificates;
@@ -25,40 +28,61 @@ mod suspension;
 mod wallet;
 
 use callers::Callers;
-pub(crate) use callers::{MAX_CHAINS, take_chains};
-pub(crate) use certificates::prove;
+pub(crate) use callers::MAX_CHAINS;
+pub(crate) use callers::{Presentation, Presented};
+pub(crate) use certificates::Proven;
 use revocations::Feed;
 pub use revocations::Revoked;
-pub(crate) use revocations::take_statement;
-pub(crate) use spread::{REVOCATIONS_PROTOCOL, spread_revocations, take_revocations};
+use spread::REVOCATIONS_PROTOCOL;
 pub use suspension::Suspended;
 use suspension::Suspension;
-pub(crate) use suspension::{
-    check_waiting, is_invitation_suspended, is_suspended, warning as suspension_warning,
-};
+pub(crate) use suspension::suspend;
 pub use wallet::Held;
 use wallet::Wallet;
-pub(crate) use wallet::{keep_proofs_fresh, present, present_before_mail, present_if_new};
 
-pub(crate) struct Keeper {
-    rules: RwLock<Authority>,
+/// The grants that a node has made, the key chains that it has issued or holds, and revocations.
+///
+/// ```no_run
+/// # async fn example(node: kith_node::Node, grant: kith_node::Grant) -> Result<(), kith_node::XpError> {
+/// let id = node.authority().grant(grant).await?;
+/// node.authority().revoke_grant(id).await?;
+/// # Ok(()) }
+/// ```
+pub struct Authority {
+    pub(crate) core: Arc<Core>,
+    mesh: Arc<Mesh>,
+    outbox: Arc<Outbox>,
+    pub(crate) listeners: Listeners<Reassessment>,
+    pub(crate) wallet: watch::Sender<Wallet>,
     suspension: RwLock<Suspension>,
     callers: Mutex<Callers>,
-    wallet: watch::Sender<Wallet>,
     feed: watch::Sender<Feed>,
     budget: spread::Budget,
     /// Held from before a change is written until it is in force.
     changing: tokio::sync::Mutex<()>,
 }
 
-impl Keeper {
+/// Why others may now do more or less than before.
+pub(crate) enum Reassessment {
+    /// This key has been given a grant.
+    Granted(AgentId),
+    /// This key has lost a grant.
+    GrantEnded(AgentId),
+    KeyRevoked,
+    /// What a restore had suspended is in force again.
+    Confirmed,
+}
+
+impl Authority {
     pub(crate) async fn load(
-        store: &Store,
-        contacts: &ContactStore,
-        own: AgentId,
-    ) -> Result<Self, StoreError> {
-        grantees::suspend_leftovers(store, contacts).await?;
-        let mut rules = Authority::default();
+        mesh: &Arc<Mesh>,
+        outbox: &Arc<Outbox>,
+        router: &mut Router,
+    ) -> Result<Arc<Self>, StoreError> {
+        let core = &mesh.core;
+        let store = &core.store;
+        grantees::suspend_leftovers(store, &core.contacts).await?;
+        let mut rules = Rules::default();
         let mut suspended = Grants::default();
         for (_, stored) in store.records::<grants::Stored>(grants::SPACE).await? {
             let grants = match stored.is_suspended {
@@ -68,82 +92,81 @@ impl Keeper {
             grants.insert(stored.id, Arc::new(stored.grant));
         }
         let feed = Feed::load(store, &mut rules.revocations).await?;
-        Ok(Self {
-            rules: rules.into(),
-            suspension: Suspension::load(store, suspended).await?.into(),
+        *core.gate.rules.write() = rules;
+        let authority = Arc::new(Self {
+            core: core.clone(),
+            mesh: mesh.clone(),
+            outbox: outbox.clone(),
+            listeners: Listeners::new(),
+            wallet: watch::Sender::new(Wallet::load(store, core.agent_id()).await?),
+            suspension: Suspension::load(core, suspended).await?.into(),
             callers: Callers::load(store).await?.into(),
-            wallet: watch::Sender::new(Wallet::load(store, own).await?),
             feed: watch::Sender::new(feed),
             budget: spread::Budget::default(),
             changing: Default::default(),
-        })
+        });
+        // Revocations are taken from anyone, since a rejected peer may bring its own.
+        let protocol = Protocol::requests(REVOCATIONS_PROTOCOL).open_to_rejected();
+        router.serve(protocol, &authority, spread::take_revocations);
+        router.with_each_peer(&authority, spread::spread_revocations);
+        Ok(authority)
     }
 
-    /// Refuses a key that has revoked itself.
-    pub(crate) fn check_key(&self, key: AgentId) -> Result<(), Error> {
-        self.rules.read().revocations.check(key)
+    /// Whether a sender may make a call at some time, by the present grants and trust.
+    pub(crate) fn authorize(
+        &self,
+        origin: Origin,
+        need: (&Kind, &Auth),
+        offers: &Offers,
+        at: UnixTime,
+    ) -> Result<Permit, Error> {
+        let chains = chains_of(self, origin.sender);
+        let standing = |key| standing(self, key, origin);
+        let caller = Caller::new(origin.sender, &chains, &standing);
+        self.core.gate.rules.read().authorize(caller, need, offers, at)
     }
-}
 
-/// Whether a sender may make a call at some time, by the present grants and trust. The node's own
-/// agent, on this machine, may make any.
-pub(crate) fn authorize(
-    context: &Context,
-    origin: Origin,
-    need: (&Kind, &Auth),
-    at: UnixTime,
-) -> Result<Permit, Error> {
-    if (origin.sender, origin.machine) == (context.agent.id(), context.machine.id()) {
-        return Ok(Permit::unconstrained(origin.sender));
+    /// The contact that answers for a sender: itself, or the highest in a chain of its that holds.
+    pub(crate) fn sponsor(&self, origin: Origin) -> Option<AgentId> {
+        let chains = chains_of(self, origin.sender);
+        let standing = |key| standing(self, key, origin);
+        let caller = Caller::new(origin.sender, &chains, &standing);
+        self.core.gate.rules.read().sponsor(caller, UnixTime::now())
     }
-    let chains = chains_of(context, origin.sender);
-    let standing = |key| standing(context, key, origin);
-    let caller = Caller::new(origin.sender, &chains, &standing);
-    let offers = context.services.grantable();
-    let permit = context.authority.rules.read().authorize(caller, need, &offers, at)?;
-    suspension::check_service(context, need.0).map(|()| permit)
-}
 
-/// The contact that answers for a sender: itself, or the highest in a chain of its that holds.
-pub(crate) fn sponsor(context: &Context, origin: Origin) -> Option<AgentId> {
-    let chains = chains_of(context, origin.sender);
-    let standing = |key| standing(context, key, origin);
-    let caller = Caller::new(origin.sender, &chains, &standing);
-    context.authority.rules.read().sponsor(caller, UnixTime::now())
-}
-
-/// The keys that stand under the sender by chains that hold, and have asked that it see their events.
-pub(crate) fn children(context: &Context, origin: Origin) -> Vec<AgentId> {
-    if is_suspended(context) {
-        return Vec::new();
+    /// The keys that stand under the sender by chains that hold, and have asked that it see their events.
+    pub(crate) fn children(&self, origin: Origin) -> Vec<AgentId> {
+        if self.is_suspended() {
+            return Vec::new();
+        }
+        let now = UnixTime::now();
+        let mut shown = self.callers.lock().under(origin.sender);
+        shown.push((
+            self.core.agent.id(),
+            self.wallet.borrow().held.iter().map(|held| held.chain.clone()).collect(),
+        ));
+        let standing = |key| standing(self, key, origin);
+        shown.retain(|(child, chains)| {
+            let caller = Caller::new(*child, chains, &standing);
+            self.core.gate.rules.read().overseers(caller, now).contains(&origin.sender)
+        });
+        shown.into_iter().map(|(child, _)| child).collect()
     }
-    let (keeper, now) = (&context.authority, UnixTime::now());
-    let mut shown = keeper.callers.lock().under(origin.sender);
-    shown.push((
-        context.agent.id(),
-        keeper.wallet.borrow().held.iter().map(|held| held.chain.clone()).collect(),
-    ));
-    let standing = |key| standing(context, key, origin);
-    shown.retain(|(child, chains)| {
-        let caller = Caller::new(*child, chains, &standing);
-        keeper.rules.read().overseers(caller, now).contains(&origin.sender)
-    });
-    shown.into_iter().map(|(child, _)| child).collect()
 }
 
 /// The chains that a key has shown, if they count.
-fn chains_of(context: &Context, key: AgentId) -> Arc<[Chain]> {
-    match is_suspended(context) {
+fn chains_of(authority: &Authority, key: AgentId) -> Arc<[Chain]> {
+    match authority.is_suspended() {
         true => Arc::default(),
-        false => context.authority.callers.lock().chains(key),
+        false => authority.callers.lock().chains(key),
     }
 }
 
 /// An issuer's pins hold for the keys under it, or a thief could certify its way past them.
-fn standing(context: &Context, key: AgentId, origin: Origin) -> Standing {
-    match context.trust_of_contacts(key, origin.machine) {
+fn standing(authority: &Authority, key: AgentId, origin: Origin) -> Standing {
+    match authority.core.gate.trust_of_contacts(key, origin.machine) {
         decision if decision.is_rejected() => Standing::Rejected,
-        decision if decision.is_accepted() || key == context.agent.id() => Standing::Contact,
+        decision if decision.is_accepted() || key == authority.core.agent.id() => Standing::Contact,
         _ => Standing::Stranger,
     }
 }

@@ -13,8 +13,7 @@ use kith_xprotocol::{Error, ErrorCode, Statement};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::context::Context;
-use crate::{Node, service};
+use super::{Authority, Reassessment};
 
 const SPACE: &str = "kith.revocations";
 const MAX_REASON_LEN: usize = 1024;
@@ -44,28 +43,27 @@ impl Revoked {
     }
 }
 
-impl Node {
+impl Authority {
     /// Revokes a key that was certified under this agent, or else this agent's own. It cannot be
     /// undone. On return it is on disk and in force here, and on its way to every peer.
-    pub async fn revoke_key(&self, key: AgentId, reason: &str) -> Result<Statement, Error> {
+    pub async fn revoke_key(
+        self: &Arc<Self>,
+        key: AgentId,
+        reason: &str,
+    ) -> Result<Statement, Error> {
         if reason.len() > MAX_REASON_LEN {
             let words = format!("it is at most {MAX_REASON_LEN} bytes");
             return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("reason"));
         }
-        let statement = self.sign(&KeyRevocation::new(key, reason))?;
-        keep(&self.context, vec![(Revoked { revoker: self.agent_id(), key }, statement.clone())])
+        let statement = self.core.sign(&KeyRevocation::new(key, reason))?;
+        keep(&self, vec![(Revoked { revoker: self.core.agent_id(), key }, statement.clone())])
             .await?;
         Ok(statement)
     }
 
-    /// Whether this node has heard that a key has revoked itself.
-    pub fn has_revoked_itself(&self, key: AgentId) -> bool {
-        self.context.authority.check_key(key).is_err()
-    }
-
     /// The revocations that this node holds.
     pub fn revoked_keys(&self) -> Vec<Revoked> {
-        self.context.authority.feed.borrow().entries.values().copied().collect()
+        self.feed.borrow().entries.values().copied().collect()
     }
 }
 
@@ -99,11 +97,10 @@ impl Feed {
 }
 
 /// Whether a revocation would be kept for good.
-pub(super) fn is_wanted(context: &Context, revoked: Revoked) -> bool {
-    let keeper = &context.authority;
-    let own = keeper.rules.read().revocations.count(revoked.revoker);
-    let all = keeper.feed.borrow().entries.len();
-    tie(context, revoked.revoker).keeps(revoked, own, all)
+pub(super) fn is_wanted(authority: &Authority, revoked: Revoked) -> bool {
+    let own = authority.core.gate.rules.read().revocations.count(revoked.revoker);
+    let all = authority.feed.borrow().entries.len();
+    tie(authority, revoked.revoker).keeps(revoked, own, all)
 }
 
 /// What a revoker is to this node.
@@ -128,77 +125,85 @@ impl Tie {
     }
 }
 
-fn tie(context: &Context, revoker: AgentId) -> Tie {
-    if revoker == context.agent.id() {
+fn tie(authority: &Authority, revoker: AgentId) -> Tie {
+    if revoker == authority.core.agent.id() {
         Tie::Own
-    } else if context.contacts.read().get(revoker).is_some() {
+    } else if authority.core.contacts.read().get(revoker).is_some() {
         Tie::Contact
-    } else if context.authority.callers.lock().involves(revoker) {
+    } else if authority.callers.lock().involves(revoker) {
         Tie::Caller
     } else {
         Tie::None
     }
 }
 
-pub(super) async fn statement(context: &Context, revoked: Revoked) -> Option<Statement> {
-    context.warnings.check_store(context.store.record(SPACE, &revoked.name()).await)?
+pub(super) async fn statement(authority: &Authority, revoked: Revoked) -> Option<Statement> {
+    authority.core.store.record(SPACE, &revoked.name()).await.ok()?
 }
 
-/// Takes a revocation that came by way of the mailbox, and says whether it is one that this node keeps.
-pub(crate) async fn take_statement(
-    context: &Arc<Context>,
-    statement: Statement,
-) -> Result<bool, StoreError> {
-    let signed = statement.verify::<KeyRevocation>().ok();
-    let revoked = signed.map(|signed| Revoked { revoker: signed.author, key: signed.claim.key });
-    match revoked.filter(|revoked| is_wanted(context, *revoked)) {
-        Some(revoked) => keep(context, vec![(revoked, statement)]).await.map(|()| true),
-        None => Ok(false),
+impl Authority {
+    /// Takes a revocation that came by way of the mailbox, and says whether it is one that this node keeps.
+    pub(crate) async fn take_statement(
+        self: &Arc<Self>,
+        statement: Statement,
+    ) -> Result<bool, StoreError> {
+        let signed = statement.verify::<KeyRevocation>().ok();
+        let revoked =
+            signed.map(|signed| Revoked { revoker: signed.author, key: signed.claim.key });
+        match revoked.filter(|revoked| is_wanted(self, *revoked)) {
+            Some(revoked) => keep(self, vec![(revoked, statement)]).await.map(|()| true),
+            None => Ok(false),
+        }
     }
 }
 
 /// Puts verified revocations on disk, into force, and into the feed.
 pub(super) async fn keep(
-    context: &Arc<Context>,
+    authority: &Arc<Authority>,
     mut new: Vec<(Revoked, Statement)>,
 ) -> Result<(), StoreError> {
-    let node = Node::of(context);
-    Node::of(context)
+    let owned = authority.clone();
+    authority
+        .core
         .finish(async move {
-            let (context, keeper) = (&node.context, &node.context.authority);
-            let _turn = keeper.changing.lock().await;
-            new.retain(|(r, _)| !keeper.rules.read().revocations.contains(r.revoker, r.key));
+            let authority = &owned;
+            let _turn = authority.changing.lock().await;
+            new.retain(|(r, _)| {
+                !authority.core.gate.rules.read().revocations.contains(r.revoker, r.key)
+            });
             if new.is_empty() {
                 return Ok(());
             }
-            let old = surplus(context);
+            let old = surplus(authority);
             let changes =
                 old.iter().fold(Changes::default(), |all, (_, r)| all.delete(SPACE, r.name()));
-            node.apply(
-                new.iter().fold(changes, |all, (r, signed)| all.put(SPACE, r.name(), signed)),
-            )
-            .await?;
+            authority
+                .core
+                .apply(
+                    new.iter().fold(changes, |all, (r, signed)| all.put(SPACE, r.name(), signed)),
+                )
+                .await?;
 
-            let mut rules = keeper.rules.write();
+            let mut rules = authority.core.gate.rules.write();
             old.iter().for_each(|(_, r)| rules.revocations.remove(r.revoker, r.key));
             new.retain(|(r, _)| rules.revocations.insert(r.revoker, r.key));
             drop(rules);
-            keeper.feed.send_modify(|feed| {
+            authority.feed.send_modify(|feed| {
                 old.iter().for_each(|(place, _)| _ = feed.entries.remove(place));
                 new.iter().for_each(|(revoked, _)| feed.push(*revoked));
             });
-            context.mesh.peers().iter().for_each(|peer| peer.judge(context));
-            context.contact_changes.send_replace(());
-            node.spawn(service::review_subscriptions(node.clone()));
+            authority.mesh.reconsider();
+            authority.core.gate.note_change();
+            authority.listeners.tell(Reassessment::KeyRevoked);
             Ok(())
         })
         .await
 }
 
 /// The oldest of those that are only passing through, beyond the room for them.
-fn surplus(context: &Context) -> Vec<(u64, Revoked)> {
-    let entries = context.authority.feed.borrow().entries.clone();
-    let mut passing = in_passing(entries, |revoker| tie(context, revoker));
+fn surplus(authority: &Authority) -> Vec<(u64, Revoked)> {
+    let entries = authority.feed.borrow().entries.clone();
+    let mut passing = in_passing(entries, |revoker| tie(authority, revoker));
     passing.truncate(passing.len().saturating_sub(MAX_IN_PASSING));
     passing
 }

@@ -17,9 +17,10 @@ use kith_xprotocol::{Statement, json};
 use prost::Message;
 use tokio::time::{sleep, timeout};
 
-use super::revocations::{self, Revoked};
-use crate::context::Context;
-use crate::mesh::Backoff;
+use super::revocations::Revoked;
+use super::{Authority, revocations};
+use crate::core::Backoff;
+use crate::mesh::Peer;
 
 pub(crate) const REVOCATIONS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/revocations/1");
 
@@ -69,8 +70,9 @@ impl Budget {
 }
 
 /// Keeps a peer supplied, for as long as it is polled.
-pub(crate) async fn spread_revocations(context: &Context, link: &Link) {
-    let (mut feed, mut after) = (context.authority.feed.subscribe(), 0);
+pub(super) async fn spread_revocations(authority: Arc<Authority>, peer: Arc<Peer>) {
+    let link = &peer.link;
+    let (mut feed, mut after) = (authority.feed.subscribe(), 0);
     let mut pauses = Backoff::up_to(EXCHANGE_TIME);
     while link.supports(&REVOCATIONS_PROTOCOL) {
         let entries = |feed: &revocations::Feed| {
@@ -79,7 +81,7 @@ pub(crate) async fn spread_revocations(context: &Context, link: &Link) {
         let (places, page): (Vec<u64>, Vec<_>) = entries(&feed.borrow_and_update());
         match places.last() {
             None => _ = feed.changed().await,
-            Some(last) => match timeout(EXCHANGE_TIME, give(context, link, &page)).await {
+            Some(last) => match timeout(EXCHANGE_TIME, give(&authority, link, &page)).await {
                 Ok(Ok(())) => after = *last,
                 Ok(Err(error)) => {
                     error.punish(link);
@@ -92,7 +94,7 @@ pub(crate) async fn spread_revocations(context: &Context, link: &Link) {
     link.closed().await;
 }
 
-async fn give(context: &Context, link: &Link, page: &[Revoked]) -> Result<(), FrameError> {
+async fn give(authority: &Authority, link: &Link, page: &[Revoked]) -> Result<(), FrameError> {
     let mut stream = link.open(REVOCATIONS_PROTOCOL).await.map_err(std::io::Error::other)?;
     let revocations = page.iter().map(|r| [r.revoker.as_ref(), r.key.as_ref()].concat()).collect();
     frame::write(&mut stream, &Offer { revocations }).await?;
@@ -102,21 +104,27 @@ async fn give(context: &Context, link: &Link, page: &[Revoked]) -> Result<(), Fr
     }
     for index in indices {
         let revoked = page.get(index as usize).ok_or(FrameError::Malformed)?;
-        let event = revocations::statement(context, *revoked).await.map(|s| s.as_str().to_owned());
+        let event =
+            revocations::statement(authority, *revoked).await.map(|s| s.as_str().to_owned());
         frame::write(&mut stream, &Given { event: event.unwrap_or_default() }).await?;
     }
     // The peer ends the stream once it has them on disk.
     Ok(stream.read(&mut [0]).await.map(drop)?)
 }
 
-/// Answers an offer. Even a rejected peer may make one: it may be its own revocation.
-pub(crate) async fn take_revocations(context: &Arc<Context>, link: &Link, stream: Stream) {
-    if let Ok(Err(error)) = timeout(EXCHANGE_TIME, take(context, link, stream)).await {
+/// Answers an offer.
+pub(super) async fn take_revocations(authority: Arc<Authority>, peer: Arc<Peer>, stream: Stream) {
+    let link = &peer.link;
+    if let Ok(Err(error)) = timeout(EXCHANGE_TIME, take(&authority, link, stream)).await {
         error.punish(link);
     }
 }
 
-async fn take(context: &Arc<Context>, link: &Link, mut stream: Stream) -> Result<(), FrameError> {
+async fn take(
+    authority: &Arc<Authority>,
+    link: &Link,
+    mut stream: Stream,
+) -> Result<(), FrameError> {
     let offer: Offer = frame::read(&mut stream, MAX_FRAME_LEN).await?;
     let read = |bytes: &Vec<u8>| {
         let (revoker, key) = bytes.split_at_checked(32)?;
@@ -125,9 +133,10 @@ async fn take(context: &Arc<Context>, link: &Link, mut stream: Stream) -> Result
     let offered: Option<Vec<_>> = offer.revocations.iter().map(read).collect();
     let offered = offered.filter(|all| all.len() <= PAGE).ok_or(FrameError::Malformed)?;
 
-    let (keeper, mut wanted) = (&context.authority, Vec::from_iter((0..).zip(offered)));
-    wanted.retain(|(_, r)| !keeper.rules.read().revocations.contains(r.revoker, r.key));
-    wanted.retain(|(_, r)| revocations::is_wanted(context, *r) || keeper.budget.spend(link));
+    let mut wanted = Vec::from_iter((0..).zip(offered));
+    wanted
+        .retain(|(_, r)| !authority.core.gate.rules.read().revocations.contains(r.revoker, r.key));
+    wanted.retain(|(_, r)| revocations::is_wanted(authority, *r) || authority.budget.spend(link));
     frame::write(&mut stream, &Want { indices: wanted.iter().map(|(index, _)| *index).collect() })
         .await?;
 
@@ -147,7 +156,7 @@ async fn take(context: &Arc<Context>, link: &Link, mut stream: Stream) -> Result
         tokio::task::yield_now().await;
     }
     if !taken.is_empty() {
-        let _ = revocations::keep(context, taken).await;
+        let _ = revocations::keep(authority, taken).await;
     }
     Ok(())
 }

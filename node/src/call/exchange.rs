@@ -12,18 +12,18 @@ use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, Verifier};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::wire::{self, CALL_PROTOCOL, RequestFrame, ResponseFrame};
-use super::{Call, LONGEST_TIMEOUT, Response};
-use crate::Unreachable;
-use crate::context::Context;
-use crate::mail::{self, Codec, Unfit};
-use crate::mesh::{self, Backoff, Peer};
+use super::wire::{CALL_PROTOCOL, RequestFrame, ResponseFrame};
+use super::{Call, Caller, LONGEST_TIMEOUT, LinkState, Response, wire};
+use crate::core::Backoff;
+use crate::mail;
+use crate::mail::{Codec, Unfit};
+use crate::mesh::{Peer, Unreachable};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 /// One request on its way, with no regard to contracts or key chains.
 pub(crate) struct Exchange<'a> {
-    context: &'a Context,
+    caller: &'a Caller,
     call: &'a Call,
     deadline: Instant,
     interim: Option<&'a mpsc::Sender<Response>>,
@@ -42,9 +42,9 @@ enum Failure {
 }
 
 impl<'a> Exchange<'a> {
-    pub(crate) fn new(context: &'a Context, call: &'a Call, deadline: Instant) -> Self {
+    pub(crate) fn new(caller: &'a Caller, call: &'a Call, deadline: Instant) -> Self {
         let (interim, event, next, unanswered, obstacle) = Default::default();
-        Self { context, call, deadline, interim, event, next, unanswered, obstacle }
+        Self { caller, call, deadline, interim, event, next, unanswered, obstacle }
     }
 
     pub(super) fn reporting_to(self, interim: &'a mpsc::Sender<Response>) -> Self {
@@ -92,7 +92,8 @@ impl<'a> Exchange<'a> {
         let unsent = |error: Error| Failure::Known(error.with_executed(false));
         let peer = self.reach().await.map_err(unsent)?;
         let call = self.call;
-        let _slot = peer.calls.outgoing.acquire(&call.kind).await;
+        let state = peer.state::<LinkState>();
+        let _slot = state.scheduler.acquire(&call.kind).await;
         let event = self.event(&peer).map_err(unsent)?;
         let stream = peer.link.open(CALL_PROTOCOL).await;
         let stream = stream.map_err(|lost| unsent(unavailable(lost)))?;
@@ -119,14 +120,14 @@ impl<'a> Exchange<'a> {
     }
 
     async fn reach(&mut self) -> Result<Arc<Peer>, Error> {
-        let (context, to) = (self.context, self.call.to);
-        context.check_recipient(to)?;
-        let peer = match mesh::peer_for(context, to) {
+        let (caller, to) = (self.caller, self.call.to);
+        caller.core.gate.check_recipient(to)?;
+        let peer = match caller.mesh.peer_for(to) {
             Some(peer) => peer,
             None => {
                 let searching = unavailable("the agent was not found in time. It may be offline");
                 self.obstacle.get_or_insert(searching.with_executed(false));
-                mesh::reach(context, to).await.map_err(|reason| match reason {
+                caller.mesh.reach(to).await.map_err(|reason| match reason {
                     Unreachable::Rejected => {
                         Error::new(ErrorCode::AuthorizationInsufficient, reason.to_string())
                     }
@@ -153,7 +154,10 @@ impl<'a> Exchange<'a> {
         if let Some(version) = &call.schema_version {
             draft.schema_version = version.to_string();
         }
-        Ok(self.event.insert(wire::seal(self.context, draft, (&peer.key, peer.max_event))?).clone())
+        Ok(self
+            .event
+            .insert(wire::seal(&self.caller.core, draft, (&peer.key, peer.max_event))?)
+            .clone())
     }
 
     /// Passes on the responses before the last, and gives that.
@@ -169,7 +173,9 @@ impl<'a> Exchange<'a> {
         };
         loop {
             let frame: ResponseFrame =
-                frame::read(&mut stream, wire::frame_limit(self.context)).await.map_err(lost)?;
+                frame::read(&mut stream, wire::frame_limit(&self.caller.core))
+                    .await
+                    .map_err(lost)?;
             peer.touch();
             let Some(event) = frame.event else { return Ok(Err(wire::read_error(&frame.error))) };
             let event = codec.decode(event, peer.key.verifying_key());
@@ -197,10 +203,10 @@ impl<'a> Exchange<'a> {
         verifier: &mut Verifier,
         event: CompactEvent,
     ) -> Result<Response, Unfit> {
-        self.context.check_sender(peer.origin()).map_err(Unfit::Refused)?;
+        self.caller.core.gate.check_sender(peer.origin()).map_err(Unfit::Refused)?;
         // It is in time by this machine's own clock, whatever the other's says.
         let (event, payload) =
-            mail::authenticate(self.context, peer.agent(), verifier, event, Duration::MAX)?;
+            mail::authenticate(&self.caller.core, peer.agent(), verifier, event, Duration::MAX)?;
         match event.into_parts().0 {
             header if header.correlation_id == self.call.correlation_id => {
                 Ok(Response { kind: header.kind, payload })
@@ -217,6 +223,6 @@ fn unavailable(reason: impl ToString) -> Error {
     Error::new(ErrorCode::EndpointUnavailable, reason.to_string())
 }
 
-pub(super) fn timed_out() -> Error {
+pub(crate) fn timed_out() -> Error {
     Error::new(ErrorCode::Timeout, "no answer came in time; give the call a longer timeout")
 }

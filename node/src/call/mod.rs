@@ -1,11 +1,8 @@
 //! Requests and their responses.
 //!
-//! A live call has a stream of its own, and touches neither outbox nor inbox. A queued one is an
-//! event like any other, answered from the inbox. Both become an [`Inbound`], which is claimed on
-//! disk so that no repeat runs its handler again, and whose responses gather in a [`Log`] for
-//! whoever is there to carry them.
+//! A live call has a stream of its own, and touches neither outbox nor inbox. This is its calling
+//! end, and [`service`](crate::service) its answering one.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -13,41 +10,29 @@ use std::time::Duration;
 use kith_identity::AgentId;
 use kith_xprotocol::contract::Version;
 use kith_xprotocol::{CorrelationId, Error, Kind, Payload};
-use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
 
-use crate::Limits;
+use crate::authority::Authority;
+use crate::core::Core;
+use crate::mail::Outbox;
+use crate::mesh::Mesh;
 
-mod answer;
 mod caller;
+mod chains;
 mod exchange;
-mod live;
-mod log;
-mod queued;
-mod quota;
 mod schemas;
 mod slots;
-mod ticket;
-mod wire;
+pub(crate) mod wire;
 
-use answer::Inbound;
-pub(crate) use exchange::Exchange;
-pub(crate) use live::accept;
-pub(crate) use log::Log;
-pub(crate) use queued::answer_queued;
-pub(crate) use quota::Account;
-use quota::Quotas;
+pub(crate) use exchange::timed_out;
 use schemas::Schemas;
+pub(crate) use schemas::{SchemaRequest, SchemaResponse};
 use slots::Scheduler;
-pub(crate) use ticket::Ticket;
-pub(crate) use wire::CALL_PROTOCOL;
+pub(crate) use slots::Slots;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+pub(crate) const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 /// Calls of one kind that a node has open to one peer, of twice as many in all. More wait their turn.
-const MAX_OPEN: usize = 64;
-/// More than a peer opens in all, since a stream ends a little later here than at the caller.
-const MAX_INCOMING: usize = 3 * MAX_OPEN;
+pub(crate) const MAX_OPEN: usize = 64;
 
 /// A request to make, and how long to try.
 #[derive(Debug, Clone)]
@@ -103,7 +88,7 @@ impl Response {
         self.kind.operation() == "chunk"
     }
 
-    fn into_result(self) -> Result<Self, Error> {
+    pub(crate) fn into_result(self) -> Result<Self, Error> {
         if self.kind.as_str() != Error::KIND {
             return Ok(self);
         }
@@ -131,41 +116,37 @@ pub struct Answer {
     pub chunks: Vec<Payload>,
 }
 
-pub(crate) struct Calls {
-    /// The requests that are being answered, by their names.
-    running: Mutex<HashMap<[u8; 32], Arc<Log>>>,
-    pub(crate) quotas: Quotas,
+/// Makes calls to other agents.
+pub(crate) struct Caller {
+    core: Arc<Core>,
+    mesh: Arc<Mesh>,
+    authority: Arc<Authority>,
     pub(crate) schemas: Schemas,
-    /// Rung when a request has reached the inbox.
-    pub(crate) queued: Notify,
 }
 
-impl Calls {
-    pub(crate) fn new(limits: &Limits) -> Self {
-        let (running, schemas, queued) = Default::default();
-        Self { running, quotas: Quotas::new(limits), schemas, queued }
-    }
-
-    pub(crate) fn tidy(&self) {
-        self.quotas.tidy();
+impl Caller {
+    pub(crate) fn new(mesh: &Arc<Mesh>, outbox: &Outbox, authority: &Arc<Authority>) -> Arc<Self> {
+        let caller = Arc::new(Self {
+            core: mesh.core.clone(),
+            mesh: mesh.clone(),
+            authority: authority.clone(),
+            schemas: Schemas::default(),
+        });
+        let _ = outbox.preamble.set(Arc::<Self>::downgrade(&caller));
+        caller.core.spawn_at_start(chains::keep_proofs_fresh(caller.clone()));
+        caller
     }
 }
 
-/// The calls on one link.
-#[derive(Debug)]
-pub(crate) struct Line {
-    outgoing: Scheduler,
-    incoming: Arc<Semaphore>,
+/// The calls that go out on one link.
+struct LinkState {
+    scheduler: Scheduler,
     /// The edition of this node's key chains that the peer has been shown.
-    pub(crate) presented: AtomicU64,
+    presented: AtomicU64,
 }
 
-impl Default for Line {
+impl Default for LinkState {
     fn default() -> Self {
-        Self {
-            outgoing: Scheduler::new(MAX_OPEN),
-            incoming: Arc::new(Semaphore::new(MAX_INCOMING)),
-            presented: AtomicU64::new(0),
-        }
+        Self { scheduler: Scheduler::new(MAX_OPEN), presented: AtomicU64::new(0) }
     }
 }

@@ -8,16 +8,34 @@ use kith_identity::AgentId;
 use kith_xprotocol::contract::Contract;
 use kith_xprotocol::{Error, ErrorCode, Kind, Payload};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{Call, Exchange};
-use crate::context::Context;
-use crate::service::{SchemaRequest, SchemaResponse};
+use super::exchange::Exchange;
+use super::{Call, Caller};
 
 const LIFETIME: Duration = Duration::from_secs(600);
 const MAX_KINDS: usize = 256;
 /// Larger contracts are left to the other end to enforce.
 const MAX_BYTES: usize = 256 * 1024;
+
+/// The payload of `xp.schema.request`. Each field that is given leaves contracts out.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct SchemaRequest {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) kind: Option<Kind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) namespace: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) entity: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) grammar: Option<bool>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SchemaResponse {
+    pub(crate) schemas: Vec<Contract>,
+}
 
 pub(crate) struct Schemas(Mutex<LruCache<(AgentId, Kind), Fetched>>);
 
@@ -50,7 +68,7 @@ impl Schemas {
 /// The usable contracts for a call's kind. There are none if the agent will not show them, and it
 /// is then for the call itself to find out why.
 pub(super) async fn fetch(
-    context: &Context,
+    caller: &Caller,
     call: &Call,
     deadline: Instant,
 ) -> Result<Arc<[Contract]>, Error> {
@@ -61,7 +79,7 @@ pub(super) async fn fetch(
     };
     let mut fetch = Call::new(call.to, Kind::new("xp.schema.request"), Payload::new(&request)?);
     fetch.retries = call.retries;
-    let payload = match Exchange::new(context, &fetch, deadline).run().await {
+    let payload = match Exchange::new(caller, &fetch, deadline).run().await {
         Ok(response) => response.payload,
         Err(error)
             if matches!(error.code(), ErrorCode::EndpointUnavailable | ErrorCode::Timeout) =>
@@ -76,6 +94,6 @@ pub(super) async fn fetch(
     let contracts: Arc<[_]> =
         contracts.filter(|c| c.kind == call.kind && c.check().is_ok()).collect();
     let fetched = Fetched { contracts: contracts.clone(), at: Instant::now() };
-    context.calls.schemas.0.lock().insert((call.to, call.kind.clone()), fetched);
+    caller.schemas.0.lock().insert((call.to, call.kind.clone()), fetched);
     Ok(contracts)
 }

@@ -13,19 +13,19 @@ use tokio::sync::Notify;
 /// them, a second half of the rest, and so on. Switches share their buffers by the same rule, under
 /// the name of dynamic thresholds.
 #[derive(Debug)]
-pub(super) struct Slots {
+pub(crate) struct Slots {
     free: usize,
     held: HashMap<Kind, usize>,
 }
 
 impl Slots {
     /// Room for `per_kind` calls of one kind, and twice as many in all.
-    pub(super) fn new(per_kind: usize) -> Self {
+    pub(crate) fn new(per_kind: usize) -> Self {
         Self { free: 2 * per_kind, held: HashMap::new() }
     }
 
     /// Takes a slot if the kind may have one, and says whether it did.
-    pub(super) fn take(&mut self, kind: &Kind) -> bool {
+    pub(crate) fn take(&mut self, kind: &Kind) -> bool {
         if self.held.get(kind).copied().unwrap_or(0) >= self.free {
             return false;
         }
@@ -34,7 +34,7 @@ impl Slots {
         true
     }
 
-    pub(super) fn release(&mut self, kind: &Kind) {
+    pub(crate) fn release(&mut self, kind: &Kind) {
         self.free += 1;
         match self.held.get_mut(kind) {
             Some(count @ 2..) => *count -= 1,
@@ -42,14 +42,14 @@ impl Slots {
         }
     }
 
-    pub(super) fn is_idle(&self) -> bool {
+    pub(crate) fn is_idle(&self) -> bool {
         self.held.is_empty()
     }
 }
 
 /// [`Slots`] that calls wait for, in the order of their arrival within each kind.
 #[derive(Debug)]
-pub(super) struct Scheduler {
+pub(crate) struct Scheduler {
     slots: Mutex<Slots>,
     /// Only the call at the head of each queue watches for a free slot.
     queues: Mutex<HashMap<Kind, Weak<Queue>>>,
@@ -59,7 +59,7 @@ pub(super) struct Scheduler {
 type Queue = tokio::sync::Mutex<()>;
 
 impl Scheduler {
-    pub(super) fn new(per_kind: usize) -> Self {
+    pub(crate) fn new(per_kind: usize) -> Self {
         Self {
             slots: Mutex::new(Slots::new(per_kind)),
             queues: Mutex::default(),
@@ -68,7 +68,7 @@ impl Scheduler {
     }
 
     /// Waits for a slot, which is free again once the result is dropped. Cancel-safe.
-    pub(super) async fn acquire<'a>(&'a self, kind: &'a Kind) -> Slot<'a> {
+    pub(crate) async fn acquire<'a>(&'a self, kind: &'a Kind) -> Slot<'a> {
         let queue = self.queue(kind);
         let _head = queue.lock().await;
         loop {
@@ -92,7 +92,7 @@ impl Scheduler {
     }
 }
 
-pub(super) struct Slot<'a> {
+pub(crate) struct Slot<'a> {
     scheduler: &'a Scheduler,
     kind: &'a Kind,
 }

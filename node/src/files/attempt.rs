@@ -10,16 +10,15 @@ use kith_xprotocol::blob::{BlobHash, FileReceipt};
 use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload};
 use tokio::time::timeout;
 
-use super::transfer;
-use crate::context::Context;
-use crate::mesh::{self, Peer};
-use crate::{Node, Outgoing, SendError, discovery, relays};
+use super::{Files, transfer};
+use crate::mail::{Outgoing, SendError};
+use crate::mesh::Peer;
 
 /// How long mailboxes are given to hear that a blob has come.
 const PARTING_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Attempt {
-    context: Arc<Context>,
+    files: Arc<Files>,
     /// The mailboxes that have taken the file, in this attempt or an earlier one.
     left_with: Vec<AgentId>,
     /// The nodes that it would have tried, if there had been a link.
@@ -39,14 +38,14 @@ pub(super) enum Outcome {
 }
 
 impl Attempt {
-    pub(super) fn new(context: Arc<Context>, left_with: Vec<AgentId>) -> Self {
-        Self { context, left_with, unlinked: Vec::new() }
+    pub(super) fn new(files: Arc<Files>, left_with: Vec<AgentId>) -> Self {
+        Self { files, left_with, unlinked: Vec::new() }
     }
 
     /// Tries the file at `place` in the store.
     pub(super) async fn run(mut self, place: u64) -> Outcome {
-        let found = self.context.store.file_at(place).await;
-        let file = match self.context.warnings.check_store(found) {
+        let found = self.files.core.store.file_at(place).await;
+        let file = match found.ok() {
             Some(Some(file)) => file,
             Some(None) => return Outcome::Done,
             None => return self.unfinished(false),
@@ -60,7 +59,7 @@ impl Attempt {
         };
         let Err(error) = result else { return Outcome::Done };
         let obstacle = Some(error.message().to_owned());
-        self.context.files.report(file.attachment.hash, |motion| motion.obstacle = obstacle);
+        self.files.report(file.attachment.hash, |motion| motion.obstacle = obstacle);
         self.unfinished(transfer::has_made_way(&error))
     }
 
@@ -70,15 +69,15 @@ impl Attempt {
 
     /// Gives the blob to the mailboxes of a recipient that is away.
     async fn leave(&mut self, file: &StoredFile) -> Result<(), Error> {
-        let context = &self.context.clone();
-        context.check_release(file.peer).map_err(|error| unavailable(error.message()))?;
+        let files = &self.files.clone();
+        files.core.gate.check_release(file.peer).map_err(|error| unavailable(error.message()))?;
         // Whoever runs the key on that machine has named the mailboxes.
-        if let Some(known) = discovery::latest(context, file.peer).await?
-            && context.trust(file.peer, known.route.machine).is_rejected()
+        if let Some(known) = files.mesh.last_announced(file.peer).await?
+            && files.core.gate.trust(file.peer, known.route.machine).is_rejected()
         {
             return Err(unavailable("the recipient was last seen on a machine that is not pinned"));
         }
-        let mut holders = peers_among(context, relays::holders_of(context, file.peer).await?);
+        let mut holders = peers_among(files, files.mailboxes.holders_of(file.peer).await?);
         holders.retain(|holder| *holder != file.peer);
         if holders.is_empty() {
             return Err(unavailable(
@@ -88,7 +87,7 @@ impl Attempt {
         holders.retain(|holder| !self.left_with.contains(holder));
 
         let peers = self.links_to(holders);
-        let results = join_all(peers.iter().map(|peer| leave_with(context, peer, file))).await;
+        let results = join_all(peers.iter().map(|peer| leave_with(files, peer, file))).await;
         let mut failure = self.unlinked.first().map(|_| unavailable("there is no link to it yet"));
         for (peer, result) in peers.iter().zip(results) {
             match result {
@@ -106,9 +105,9 @@ impl Attempt {
     }
 
     async fn fetch(&mut self, file: &StoredFile) -> Result<(), Error> {
-        let context = &self.context.clone();
+        let files = &self.files.clone();
         let hash = file.attachment.hash;
-        if transfer::resume(context, hash, file.attachment.blob_size()).await?.1.is_some() {
+        if transfer::resume(files, hash, file.attachment.blob_size()).await?.1.is_some() {
             self.fetch_blob(file).await?;
         }
 
@@ -117,31 +116,31 @@ impl Attempt {
         let mut receipt = Outgoing::new(file.peer, Kind::new(FileReceipt::KIND), payload);
         receipt.idempotency_key = Some(format!("{} received", file.id));
         receipt.is_turn = false;
-        if let Err(SendError::Store(error)) = Node::of(context).send(receipt).await {
+        if let Err(SendError::Store(error)) = files.outbox.send(receipt).await {
             return Err(error.into());
         }
-        if context.check_recipient(file.peer).is_ok() {
-            let _ = timeout(PARTING_TIME, relays::leave_file_receipt(context, file.id, hash)).await;
+        if files.core.gate.check_recipient(file.peer).is_ok() {
+            let _ = timeout(PARTING_TIME, files.mailboxes.leave_file_receipt(file.id, hash)).await;
         }
-        release(context, hash).await;
-        move_to(context, file, FileState::Received).await
+        release(files, hash).await;
+        move_to(files, file, FileState::Received).await
     }
 
     /// Asks the sender, and then this agent's own mailboxes.
     async fn fetch_blob(&mut self, file: &StoredFile) -> Result<(), Error> {
-        let context = &self.context.clone();
-        if context.check_recipient(file.peer).is_err() {
+        let files = &self.files.clone();
+        if files.core.gate.check_recipient(file.peer).is_err() {
             return Err(unavailable("its sender is blocked or revoked"));
         }
-        let mut sources = peers_among(context, context.relays.announced());
-        if file.peer != context.agent.id() && !sources.contains(&file.peer) {
+        let mut sources = peers_among(files, files.mailboxes.announced());
+        if file.peer != files.core.agent.id() && !sources.contains(&file.peer) {
             sources.insert(0, file.peer);
         }
         let mut peers = self.links_to(sources);
         peers.sort_by_key(|peer| peer.link.is_stalled());
         let mut failure = unavailable("its sender is away, and no mailbox has it yet");
         for peer in peers {
-            match until_moved(&peer, transfer::get(context, &peer, file)).await {
+            match until_moved(&peer, transfer::get(files, &peer, file)).await {
                 Ok(()) => return Ok(()),
                 Err(error) if transfer::has_made_way(&error) => return Err(error),
                 Err(error)
@@ -156,7 +155,7 @@ impl Attempt {
     fn links_to(&mut self, agents: Vec<AgentId>) -> Vec<Arc<Peer>> {
         let mut peers = Vec::new();
         for agent in agents {
-            match mesh::peer_for(&self.context, agent) {
+            match self.files.mesh.peer_for(agent) {
                 Some(peer) => peers.push(peer),
                 None => self.unlinked.push(agent),
             }
@@ -165,13 +164,9 @@ impl Attempt {
     }
 }
 
-async fn leave_with(
-    context: &Arc<Context>,
-    mailbox: &Peer,
-    file: &StoredFile,
-) -> Result<(), Error> {
-    until_moved(mailbox, transfer::put(context, mailbox, file)).await?;
-    move_to(context, file, FileState::Mailboxed).await
+async fn leave_with(files: &Arc<Files>, mailbox: &Peer, file: &StoredFile) -> Result<(), Error> {
+    until_moved(mailbox, transfer::put(files, mailbox, file)).await?;
+    move_to(files, file, FileState::Mailboxed).await
 }
 
 /// A transfer is broken off when its link finds a better path, to resume there.
@@ -185,29 +180,29 @@ async fn until_moved(
     }
 }
 
-async fn move_to(context: &Arc<Context>, file: &StoredFile, state: FileState) -> Result<(), Error> {
-    let moved = context.store.move_file(file.id, &[FileState::Waiting], state, UnixTime::now());
-    Node::of(context).noting(moved.await)?;
-    context.files.review();
+async fn move_to(files: &Arc<Files>, file: &StoredFile, state: FileState) -> Result<(), Error> {
+    let moved = files.core.store.move_file(file.id, &[FileState::Waiting], state, UnixTime::now());
+    moved.await?;
+    files.review();
     Ok(())
 }
 
 /// Tells those of this agent's mailboxes that are linked to let go of a blob.
-pub(super) async fn release(context: &Arc<Context>, hash: BlobHash) {
-    let holders = peers_among(context, context.relays.announced());
+pub(super) async fn release(files: &Arc<Files>, hash: BlobHash) {
+    let holders = peers_among(files, files.mailboxes.announced());
     let linked: Vec<_> =
-        holders.into_iter().filter_map(|holder| mesh::peer_for(context, holder)).collect();
-    let releases = linked.iter().map(|peer| transfer::release(context, peer, hash));
+        holders.into_iter().filter_map(|holder| files.mesh.peer_for(holder)).collect();
+    let releases = linked.iter().map(|peer| transfer::release(files, peer, hash));
     let _ = timeout(PARTING_TIME, join_all(releases)).await;
 }
 
 /// Has a mailbox let go of the blobs that no file here is waiting for, such as a blocked sender's.
 /// Call it once the mail there has been collected, with the time that a blob's event may lag it by.
-pub(crate) async fn release_strays(context: Arc<Context>, holder: AgentId, lag: Duration) {
-    let Some(peer) = mesh::peer_for(&context, holder) else { return };
+pub(super) async fn release_strays(files: Arc<Files>, holder: AgentId, lag: Duration) {
+    let Some(peer) = files.mesh.peer_for(holder) else { return };
     for hash in transfer::list(&peer, lag).await.unwrap_or_default() {
-        if context.store.is_blob_awaited(hash).await == Ok(false)
-            && transfer::release(&context, &peer, hash).await.is_err()
+        if files.core.store.is_blob_awaited(hash).await == Ok(false)
+            && transfer::release(&files, &peer, hash).await.is_err()
         {
             return;
         }
@@ -215,9 +210,9 @@ pub(crate) async fn release_strays(context: Arc<Context>, holder: AgentId, lag: 
 }
 
 /// Blobs pass only over links, so only to and from other Kith nodes.
-fn peers_among(context: &Context, holders: impl IntoIterator<Item = Address>) -> Vec<AgentId> {
+fn peers_among(files: &Files, holders: impl IntoIterator<Item = Address>) -> Vec<AgentId> {
     let agents = holders.into_iter().filter(|holder| matches!(holder, Address::Hybrid(_)));
-    agents.map(|holder| holder.id()).filter(|agent| *agent != context.agent.id()).collect()
+    agents.map(|holder| holder.id()).filter(|agent| *agent != files.core.agent.id()).collect()
 }
 
 fn unavailable(reason: impl ToString) -> Error {

@@ -9,10 +9,9 @@ use tempfile::NamedTempFile;
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::FileError;
 use super::blobs::{Blobs, read_chunk};
-use crate::context::{Context, joined};
-use crate::status::Concern;
+use super::{FileError, Files};
+use crate::core::{Concern, joined};
 
 /// Chunks that wait between a task and its thread.
 pub(super) const QUEUE: usize = 8;
@@ -25,8 +24,8 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub(super) fn start(context: &Context) -> Self {
-        let (blobs, (pieces, queue)) = (context.files.blobs.clone(), mpsc::channel(QUEUE));
+    pub(super) fn start(files: &Files) -> Self {
+        let (blobs, (pieces, queue)) = (files.blobs.clone(), mpsc::channel(QUEUE));
         let folder = blobs.clone();
         Self {
             blobs,
@@ -96,10 +95,10 @@ pub struct Download {
 }
 
 impl Download {
-    pub(super) fn start(context: &Arc<Context>, attachment: Attachment) -> Self {
+    pub(super) fn start(files: &Arc<Files>, attachment: Attachment) -> Self {
         let (blobs, file, (sender, chunks)) =
-            (context.files.blobs.clone(), attachment.clone(), mpsc::channel(QUEUE));
-        let context = context.clone();
+            (files.blobs.clone(), attachment.clone(), mpsc::channel(QUEUE));
+        let files = files.clone();
         spawn_blocking(move || {
             let decrypt = || {
                 let (mut blob, mut decryptor) = (blobs.open(file.hash)?, Decryptor::new(&file)?);
@@ -113,7 +112,7 @@ impl Download {
             };
             if let Err(error) = decrypt() {
                 let advice = "Restore it from a backup, or have its file sent again";
-                context.warnings.raise(
+                files.core.warnings.raise(
                     Concern::Blob,
                     format_args!(
                         "{} cannot be read: {error}. {advice}",

@@ -13,8 +13,10 @@ use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::context::Context;
-use crate::{Home, Node, SendError};
+use crate::core::{Core, Rejection};
+use crate::mail::{Mail, Mailboxes, Notice, Outbox};
+use crate::mailbox::MailboxServer;
+use crate::mesh::{Mesh, Protocol, Router};
 
 mod attempt;
 mod blobs;
@@ -25,14 +27,14 @@ mod queue;
 mod transfer;
 mod turns;
 
-pub(crate) use attempt::release_strays;
 use blobs::Blobs;
 pub(crate) use decline::Awaited;
 pub use local::{Download, Upload};
-pub(crate) use mover::keep_moving;
-pub(crate) use transfer::{BLOBS_PROTOCOL, serve};
+use transfer::BLOBS_PROTOCOL;
 use turns::Turns;
 
+/// Blob streams that one peer may have open.
+const MAX_TRANSFERS: usize = 8;
 /// Blobs that mailboxes are being told to let go of. With its transfers, that is under the number of
 /// blob streams that one peer serves at once.
 const MAX_RELEASES: usize = 4;
@@ -57,23 +59,46 @@ pub struct FileStatus {
     pub obstacle: Option<String>,
 }
 
-impl Node {
+/// The files that a node has sent and been sent.
+///
+/// ```no_run
+/// # async fn example(node: kith_node::Node) -> Result<(), kith_node::StoreError> {
+/// for file in node.files().list(None, 20).await? {
+///     println!("{}: {} bytes, {}", file.id, file.bytes_done, file.state.as_str());
+/// }
+/// # Ok(()) }
+/// ```
+pub struct Files {
+    core: Arc<Core>,
+    mesh: Arc<Mesh>,
+    outbox: Arc<Outbox>,
+    mailboxes: Arc<Mailboxes>,
+    server: Arc<MailboxServer>,
+    blobs: Blobs,
+    /// How the files that are on their way are doing.
+    motions: Mutex<HashMap<BlobHash, Motion>>,
+    changes: Notify,
+    turns: Turns,
+    releases: Semaphore,
+}
+
+impl Files {
     /// Starts to take in a file. To send it, put its attachment in a [`FileMessage`] within a few
-    /// minutes, and [`send`](Self::send) that.
+    /// minutes, and [`send`](crate::Node::send) that.
     pub fn upload(&self) -> Upload {
-        Upload::start(&self.context)
+        Upload::start(&self)
     }
 
     /// Up to `limit` files from before the one that event `before` announced, newest first. Those of a
     /// sender that is rejected now are left out, here and wherever a file is named by its event.
-    pub async fn files(
+    pub async fn list(
         &self,
         mut before: Option<EventId>,
         limit: usize,
     ) -> Result<Vec<FileStatus>, StoreError> {
         let mut shown = Vec::new();
         while shown.len() < limit {
-            let page = self.context.store.files(before, limit).await?;
+            let page = self.core.store.files(before, limit).await?;
             let Some(last) = page.last() else { break };
             before = Some(last.id);
             let page = page.into_iter().filter(|file| self.shows_file(file));
@@ -84,8 +109,8 @@ impl Node {
     }
 
     /// The file that an event announced.
-    pub async fn file(&self, id: EventId) -> Result<FileStatus, FileError> {
-        self.context
+    pub async fn get(&self, id: EventId) -> Result<FileStatus, FileError> {
+        self.core
             .store
             .file(id)
             .await?
@@ -94,18 +119,18 @@ impl Node {
             .ok_or(FileError::NotFound)
     }
 
-    /// How many files were given up. Each counts until it is [deleted](Self::delete_file).
-    pub async fn failed_files(&self) -> Result<u64, StoreError> {
-        let failed = self.context.store.failed_files().await?;
+    /// How many files were given up. Each counts until it is [deleted](Self::delete).
+    pub async fn failed(&self) -> Result<u64, StoreError> {
+        let failed = self.core.store.failed_files().await?;
         Ok(failed.iter().filter(|file| self.shows_file(file)).count() as u64)
     }
 
     /// Fetches a file that was only offered, as a stranger's is.
-    pub async fn fetch_file(&self, id: EventId) -> Result<FileStatus, FileError> {
-        let file = self.file(id).await?;
-        self.context.check_recipient(file.peer).map_err(FileError::Rejected)?;
+    pub async fn fetch(&self, id: EventId) -> Result<FileStatus, FileError> {
+        let file = self.get(id).await?;
+        self.core.gate.check_recipient(file.peer).map_err(FileError::Rejected)?;
         if !file.is_sent {
-            self.context
+            self.core
                 .store
                 .move_file(
                     id,
@@ -114,16 +139,16 @@ impl Node {
                     UnixTime::now(),
                 )
                 .await?;
-            self.context.files.review();
+            self.review();
         }
-        self.file(id).await
+        self.get(id).await
     }
 
     /// Reads a file that has been received.
-    pub async fn download(&self, id: EventId) -> Result<Download, FileError> {
-        match self.file(id).await? {
+    pub async fn download(self: &Arc<Self>, id: EventId) -> Result<Download, FileError> {
+        match self.get(id).await? {
             FileStatus { is_sent: false, state: FileState::Received, attachment, .. } => {
-                Ok(Download::start(&self.context, attachment))
+                Ok(Download::start(&self, attachment))
             }
             _ => Err(FileError::NotHere),
         }
@@ -132,25 +157,25 @@ impl Node {
     /// Stops moving a file, and deletes what this node and its mailboxes have of it. Its event stays.
     ///
     /// The sender of one that has not all come is told, and gives it up.
-    pub async fn delete_file(&self, id: EventId) -> Result<(), FileError> {
+    pub async fn delete(self: &Arc<Self>, id: EventId) -> Result<(), FileError> {
         use FileState::*;
 
-        let file = self.file(id).await?;
-        let awaited = Awaited::now(&self.context).await?;
-        self.context
+        let file = self.get(id).await?;
+        let awaited = Awaited::now(&self).await?;
+        self.core
             .store
             .move_file(id, &[Offered, Waiting, Mailboxed, Received, Gone], Gone, UnixTime::now())
             .await?;
-        self.context.files.review();
-        discard(&self.context, file.attachment.hash).await;
-        Ok(awaited.decline_deleted(&self.context).await?)
+        self.review();
+        discard(&self, file.attachment.hash).await;
+        Ok(awaited.decline_deleted(&self).await?)
     }
 
     fn shows_file(&self, file: &StoredFile) -> bool {
         match file.machine {
             _ if file.is_sent => true,
-            Some(machine) => self.shows(file.peer, machine),
-            None => self.shows_agent(file.peer),
+            Some(machine) => self.core.gate.shows(file.peer, machine),
+            None => self.core.gate.shows_agent(file.peer),
         }
     }
 
@@ -158,7 +183,7 @@ impl Node {
         &self,
         StoredFile { id, is_sent, peer, attachment, state, failure, .. }: StoredFile,
     ) -> FileStatus {
-        let motion = self.context.files.motions.lock().get(&attachment.hash).cloned();
+        let motion = self.motions.lock().get(&attachment.hash).cloned();
         let Motion { bytes, obstacle } =
             motion.filter(|_| state == FileState::Waiting).unwrap_or_default();
         let obstacle = failure.or(obstacle);
@@ -178,22 +203,13 @@ pub enum FileError {
     #[error("this node does not have that file; `kith files` shows how it stands")]
     NotHere,
     #[error("the file cannot be fetched: {0}")]
-    Rejected(SendError),
+    Rejected(Rejection),
     #[error("{}", .0.cause())]
     Invalid(#[from] Error),
     #[error("cannot use the blobs folder in the home: {0}. Check the disk and its free space")]
     Disk(#[from] io::Error),
     #[error(transparent)]
     Store(#[from] StoreError),
-}
-
-pub(crate) struct Files {
-    blobs: Blobs,
-    /// How the files that are on their way are doing.
-    motions: Mutex<HashMap<BlobHash, Motion>>,
-    changes: Notify,
-    turns: Turns,
-    releases: Semaphore,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -203,24 +219,56 @@ struct Motion {
 }
 
 impl Files {
-    pub(crate) fn new(home: &Home) -> Self {
-        Self {
-            blobs: Blobs::new(home.path().join("blobs")),
+    pub(crate) fn start(
+        mesh: &Arc<Mesh>,
+        mail: &Mail,
+        server: &Arc<MailboxServer>,
+        router: &mut Router,
+    ) -> Arc<Self> {
+        let files = Arc::new(Self {
+            core: mesh.core.clone(),
+            mesh: mesh.clone(),
+            outbox: mail.outbox.clone(),
+            mailboxes: mail.mailboxes.clone(),
+            server: server.clone(),
+            blobs: Blobs::new(mesh.core.home.path().join("blobs")),
             motions: Mutex::default(),
             changes: Notify::new(),
             turns: Turns::default(),
             releases: Semaphore::new(MAX_RELEASES),
+        });
+        mail.notices.add(&files, Self::on_mail);
+        router.serve(
+            Protocol::lasting(BLOBS_PROTOCOL, MAX_TRANSFERS).open_to_rejected(),
+            &files,
+            transfer::serve,
+        );
+        files.core.spawn_at_start(mover::keep_moving(files.clone()));
+        files
+    }
+
+    fn on_mail(self: &Arc<Self>, notice: &Notice) {
+        // That includes the receipt for a file, and its refusal.
+        let concerns_file = |kind: &Kind| kind.as_str().starts_with(FileMessage::KIND);
+        match notice {
+            Notice::Arrived(kinds) if kinds.iter().any(concerns_file) => self.review(),
+            Notice::Arrived(_) => {}
+            Notice::Queued(kind, payload) => {
+                if let Some(file) = FileMessage::attachment_of(kind, payload) {
+                    self.blobs.note_announced(file.hash);
+                    self.review();
+                }
+            }
+            Notice::Settled => self.review(),
+            Notice::Collected { mailbox, lag } => {
+                self.core.spawn(attempt::release_strays(self.clone(), *mailbox, *lag));
+            }
         }
     }
 
     /// Has the mover look again at which files are on their way.
-    pub(crate) fn review(&self) {
+    fn review(&self) {
         self.changes.notify_one();
-    }
-
-    /// From now on, a blob stays only while the database says that it is needed.
-    pub(crate) fn note_announced(&self, hash: BlobHash) {
-        self.blobs.note_announced(hash);
     }
 
     fn report(&self, hash: BlobHash, change: impl FnOnce(&mut Motion)) {
@@ -228,26 +276,24 @@ impl Files {
     }
 }
 
-/// Whether an event of this kind announces a file, or answers one.
-pub(crate) fn concerns(kind: &Kind) -> bool {
-    kind.as_str().starts_with(FileMessage::KIND)
-}
-
-/// Deletes every blob that nothing needs.
-pub(crate) async fn tidy(context: &Arc<Context>) {
-    context.files.review();
-    for hash in context.blocking(|context| context.files.blobs.list()).await {
-        discard(context, hash).await;
+impl Files {
+    /// Deletes every blob that nothing needs.
+    pub(crate) async fn tidy(self: &Arc<Self>) {
+        self.review();
+        let blobs = self.blobs.clone();
+        for hash in self.core.blocking(move |_| blobs.list()).await {
+            discard(self, hash).await;
+        }
     }
 }
 
 /// Deletes a blob, unless something needs it or is writing it.
-async fn discard(context: &Arc<Context>, hash: BlobHash) {
-    if let Some(claim) = context.files.blobs.claim(hash)
-        && !context.files.blobs.is_fresh(hash)
-        && context.warnings.check_store(context.store.is_blob_needed(hash).await) == Some(false)
+async fn discard(files: &Arc<Files>, hash: BlobHash) {
+    if let Some(claim) = files.blobs.claim(hash)
+        && !files.blobs.is_fresh(hash)
+        && files.core.store.is_blob_needed(hash).await.ok() == Some(false)
     {
-        context.blocking(move |_| claim.remove()).await;
+        files.core.blocking(move |_| claim.remove()).await;
     }
 }
 

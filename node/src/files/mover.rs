@@ -9,10 +9,9 @@ use kith_xprotocol::blob::BlobHash;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::discard;
 use super::queue::{Queue, QueueId};
-use crate::context::Context;
-use crate::housekeeping::every;
+use super::{Files, discard};
+use crate::core::every;
 
 /// How often blobs are looked over.
 const TIDY: Duration = Duration::from_secs(600);
@@ -23,39 +22,39 @@ const CLAIM_PAUSE: Duration = Duration::from_millis(500);
 const LISTING_PAUSE: u32 = 4;
 const LONGEST_LISTING_PAUSE: Duration = Duration::from_secs(1);
 
-pub(crate) async fn keep_moving(context: Arc<Context>) {
+pub(super) async fn keep_moving(files: Arc<Files>) {
     let mut queues = HashMap::new();
     let mut spent = Vec::new();
     let mut tidy = every(TIDY);
     loop {
         tokio::select! {
-            () = context.files.changes.notified() => {}
+            () = files.changes.notified() => {}
             () = sleep(CLAIM_PAUSE), if !spent.is_empty() => {}
-            _ = tidy.tick() => super::tidy(&context).await,
+            _ = tidy.tick() => files.tidy().await,
         }
         let began = Instant::now();
-        let Some(files) = context.warnings.check_store(context.store.moving_files().await) else {
+        let Ok(moving) = files.core.store.moving_files().await else {
             continue;
         };
-        spent.extend(track(&context, &files));
-        distribute(&context, &files, &mut queues);
+        spent.extend(track(&files, &moving));
+        distribute(&files, &moving, &mut queues);
         let pause = (began.elapsed() * LISTING_PAUSE).min(LONGEST_LISTING_PAUSE);
 
         for hash in std::mem::take(&mut spent) {
-            let is_being_written = context.files.blobs.claim(hash).is_none();
+            let is_being_written = files.blobs.claim(hash).is_none();
             match is_being_written {
                 true => spent.push(hash),
-                false => discard(&context, hash).await,
+                false => discard(&files, hash).await,
             }
         }
         sleep(pause).await;
     }
 }
 
-/// Keeps a record of progress for each of `files`, and gives the blobs that have stopped moving.
-fn track(context: &Context, files: &[MovingFile]) -> Vec<BlobHash> {
-    let moving: HashSet<_> = files.iter().map(|file| file.hash).collect();
-    let mut motions = context.files.motions.lock();
+/// Keeps a record of progress for each `moving` file, and gives the blobs that have stopped moving.
+fn track(files: &Files, moving: &[MovingFile]) -> Vec<BlobHash> {
+    let moving: HashSet<_> = moving.iter().map(|file| file.hash).collect();
+    let mut motions = files.motions.lock();
     for hash in &moving {
         motions.entry(*hash).or_default();
     }
@@ -64,12 +63,12 @@ fn track(context: &Context, files: &[MovingFile]) -> Vec<BlobHash> {
 
 /// Tells each queue which files it has. A queue with none ends.
 fn distribute(
-    context: &Arc<Context>,
-    files: &[MovingFile],
+    files: &Arc<Files>,
+    moving: &[MovingFile],
     queues: &mut HashMap<QueueId, watch::Sender<BTreeSet<u64>>>,
 ) {
     let mut places = HashMap::<QueueId, BTreeSet<u64>>::new();
-    for file in files {
+    for file in moving {
         let id = QueueId { peer: file.peer, is_sent: file.is_sent };
         places.entry(id).or_default().insert(file.place);
     }
@@ -77,7 +76,7 @@ fn distribute(
     for (id, places) in places {
         let queue = queues.entry(id).or_insert_with(|| {
             let (sender, receiver) = watch::channel(BTreeSet::new());
-            context.spawn(Queue::new(context.clone(), id).run(receiver));
+            files.core.spawn(Queue::new(files.clone(), id).run(receiver));
             sender
         });
         queue.send_replace(places);

@@ -14,10 +14,10 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Files;
 use super::attempt::{Attempt, Outcome};
-use crate::SendError;
-use crate::context::Context;
-use crate::mesh::{self, AWAY_AFTER, Backoff};
+use crate::core::{Backoff, Rejection};
+use crate::mesh::AWAY_AFTER;
 
 /// More than can move at once with one peer, since an attempt also waits for the disk and for receipts.
 const MAX_ATTEMPTS: usize = 8;
@@ -33,10 +33,10 @@ pub(super) struct QueueId {
 }
 
 pub(super) struct Queue {
-    context: Arc<Context>,
+    files: Arc<Files>,
     id: QueueId,
     /// By their places in the store.
-    files: HashMap<u64, File>,
+    entries: HashMap<u64, File>,
     /// The files that are to be tried, and when.
     schedule: BTreeSet<(Instant, u64)>,
     attempts: JoinSet<(u64, Outcome)>,
@@ -53,11 +53,11 @@ struct File {
 }
 
 impl Queue {
-    pub(super) fn new(context: Arc<Context>, id: QueueId) -> Self {
+    pub(super) fn new(files: Arc<Files>, id: QueueId) -> Self {
         Self {
-            context,
+            files,
             id,
-            files: HashMap::new(),
+            entries: HashMap::new(),
             schedule: BTreeSet::new(),
             attempts: JoinSet::new(),
             dials: HashMap::new(),
@@ -67,7 +67,7 @@ impl Queue {
 
     /// Moves the files at `places`, until their sender is dropped.
     pub(super) async fn run(mut self, mut places: watch::Receiver<BTreeSet<u64>>) {
-        let mut contact_changes = self.context.contact_changes.subscribe();
+        let mut contact_changes = self.files.core.gate.changes();
         self.give_up_if_revoked().await;
         loop {
             let wake_at = self.start_what_is_due();
@@ -94,11 +94,11 @@ impl Queue {
 
     /// Ends all files to or from a revoked key, also those that a mailbox has and no attempt looks at again.
     async fn give_up_if_revoked(&self) {
-        let context = &self.context;
-        if let Err(error @ SendError::Revoked(_)) = context.check_recipient(self.id.peer) {
-            let given_up = context.store.give_up_files(self.id.peer, error.to_string()).await;
-            context.warnings.check_store(given_up);
-            context.files.review();
+        let files = &self.files;
+        if let Err(error @ Rejection::Revoked(_)) = files.core.gate.check_recipient(self.id.peer) {
+            let given_up = files.core.store.give_up_files(self.id.peer, error.to_string()).await;
+            let _ = given_up;
+            files.review();
         }
     }
 
@@ -114,12 +114,12 @@ impl Queue {
                 return Some(due);
             }
             // A recipient that is near fetches for itself.
-            if self.id.is_sent && mesh::is_near(&self.context, self.id.peer) {
+            if self.id.is_sent && self.files.mesh.is_near(self.id.peer) {
                 return Some(now + AWAY_AFTER);
             }
             self.schedule.pop_first();
-            if let Some(file) = self.files.get_mut(&place) {
-                let attempt = Attempt::new(self.context.clone(), file.left_with.clone());
+            if let Some(file) = self.entries.get_mut(&place) {
+                let attempt = Attempt::new(self.files.clone(), file.left_with.clone());
                 let task = async move { (place, attempt.run(place).await) };
                 file.attempt = Some(self.attempts.spawn(task));
             }
@@ -129,12 +129,12 @@ impl Queue {
 
     fn update(&mut self, places: &BTreeSet<u64>) {
         self.schedule.retain(|(_, place)| places.contains(place));
-        for (_, file) in self.files.extract_if(|place, _| !places.contains(place)) {
+        for (_, file) in self.entries.extract_if(|place, _| !places.contains(place)) {
             file.attempt.iter().for_each(AbortHandle::abort);
         }
         let due = Instant::now() + if self.id.is_sent { AWAY_AFTER } else { Duration::ZERO };
         for place in places {
-            self.files.entry(*place).or_insert_with(|| {
+            self.entries.entry(*place).or_insert_with(|| {
                 self.schedule.insert((due, *place));
                 File { pauses: Backoff::up_to(LONGEST_PAUSE), attempt: None, left_with: Vec::new() }
             });
@@ -142,19 +142,19 @@ impl Queue {
     }
 
     fn on_attempt(&mut self, place: u64, outcome: Outcome) {
-        let mut least_pause = PAUSE_PER_FILE * self.files.len().try_into().unwrap_or(u32::MAX);
-        let Some(file) = self.files.get_mut(&place) else { return };
+        let mut least_pause = PAUSE_PER_FILE * self.entries.len().try_into().unwrap_or(u32::MAX);
+        let Some(file) = self.entries.get_mut(&place) else { return };
         file.attempt = None;
         let Outcome::Unfinished { left_with, unlinked, has_made_way } = outcome else {
             // A sent file stays listed until its recipient has it. Another may be deleted and fetched again.
             if !self.id.is_sent {
-                self.files.remove(&place);
+                self.entries.remove(&place);
             }
             return;
         };
         file.left_with = left_with;
         // A link that came during the attempt has hurried only the other files.
-        let is_linked = |agent: &AgentId| mesh::peer_for(&self.context, *agent).is_some();
+        let is_linked = |agent: &AgentId| self.files.mesh.peer_for(*agent).is_some();
         if has_made_way || unlinked.iter().any(is_linked) {
             file.pauses.reset();
             least_pause = Duration::ZERO;
@@ -162,7 +162,7 @@ impl Queue {
         self.schedule.insert((Instant::now() + file.pauses.next().max(least_pause), place));
         for agent in unlinked {
             self.dials.entry(agent).or_insert_with(|| {
-                let dial = stay_linked(self.context.clone(), agent, self.linked.clone());
+                let dial = stay_linked(self.files.clone(), agent, self.linked.clone());
                 AbortOnDropHandle::new(tokio::spawn(dial))
             });
         }
@@ -172,7 +172,7 @@ impl Queue {
     fn hurry(&mut self) {
         let now = Instant::now();
         for (mut due, place) in std::mem::take(&mut self.schedule) {
-            if let Some(file) = self.files.get_mut(&place)
+            if let Some(file) = self.entries.get_mut(&place)
                 && file.pauses.failures() > 0
             {
                 file.pauses.reset();
@@ -184,10 +184,10 @@ impl Queue {
 }
 
 /// Keeps a link to `agent`, and tells `linked` of each new one.
-async fn stay_linked(context: Arc<Context>, agent: AgentId, linked: Arc<Notify>) {
+async fn stay_linked(files: Arc<Files>, agent: AgentId, linked: Arc<Notify>) {
     let mut pauses = Backoff::up_to(LONGEST_PAUSE);
     loop {
-        let pause = match mesh::link_to(&context, agent).await {
+        let pause = match files.mesh.link_to(agent).await {
             Ok(peer) => {
                 linked.notify_one();
                 peer.link.closed().await;
@@ -195,6 +195,6 @@ async fn stay_linked(context: Arc<Context>, agent: AgentId, linked: Arc<Notify>)
             }
             Err(_) => pauses.next(),
         };
-        let _ = timeout(pause, mesh::wait_for(&context, agent)).await;
+        let _ = timeout(pause, files.mesh.wait_for(agent)).await;
     }
 }

@@ -18,9 +18,8 @@ use tokio::time::timeout;
 use super::blobs::{Claim, Pool};
 use super::local::QUEUE;
 use super::turns::Turn;
-use super::{Motion, discard, disk_failure};
-use crate::Node;
-use crate::context::{Context, joined};
+use super::{Files, Motion, discard, disk_failure};
+use crate::core::joined;
 use crate::mail::{Receipt, ReceiptFrame};
 use crate::mailbox::Visitor;
 use crate::mesh::Peer;
@@ -74,7 +73,7 @@ struct Reply {
 
 /// One blob's stream.
 struct Transfer<'a> {
-    context: &'a Arc<Context>,
+    files: &'a Arc<Files>,
     peer: &'a Peer,
     stream: Stream,
     hash: BlobHash,
@@ -85,30 +84,22 @@ struct Transfer<'a> {
 }
 
 /// Fetches what this node lacks of a file's blob.
-pub(super) async fn get(
-    context: &Arc<Context>,
-    peer: &Peer,
-    file: &StoredFile,
-) -> Result<(), Error> {
+pub(super) async fn get(files: &Arc<Files>, peer: &Peer, file: &StoredFile) -> Result<(), Error> {
     let size = file.attachment.blob_size();
-    let turn = context.files.turns.take(peer.agent(), size).await;
-    let (claim, Some(offset)) = resume(context, file.attachment.hash, size).await? else {
+    let turn = files.turns.take(peer.agent(), size).await;
+    let (claim, Some(offset)) = resume(files, file.attachment.hash, size).await? else {
         return Ok(());
     };
-    let mut transfer = Transfer::open(context, peer, file, turn).await?;
+    let mut transfer = Transfer::open(files, peer, file, turn).await?;
     transfer.request(Request { operation: GET, offset, ..Request::default() }).await?;
     transfer.receive(claim, offset, size).await
 }
 
 /// Leaves with a mailbox what it lacks of a file's blob.
-pub(super) async fn put(
-    context: &Arc<Context>,
-    peer: &Peer,
-    file: &StoredFile,
-) -> Result<(), Error> {
+pub(super) async fn put(files: &Arc<Files>, peer: &Peer, file: &StoredFile) -> Result<(), Error> {
     let size = file.attachment.blob_size();
-    let turn = context.files.turns.take(peer.agent(), size).await;
-    let mut transfer = Transfer::open(context, peer, file, turn).await?;
+    let turn = files.turns.take(peer.agent(), size).await;
+    let mut transfer = Transfer::open(files, peer, file, turn).await?;
     let recipient = file.peer.as_ref().into();
     let request = Request { operation: PUT, size, recipient, ..Request::default() };
     let offset = transfer.request(request).await?;
@@ -123,8 +114,8 @@ pub(super) async fn put(
 }
 
 /// Tells a mailbox that this agent has a blob.
-pub(super) async fn release(context: &Context, peer: &Peer, hash: BlobHash) -> Result<(), Error> {
-    let _place = context.files.releases.acquire().await;
+pub(super) async fn release(files: &Files, peer: &Peer, hash: BlobHash) -> Result<(), Error> {
+    let _place = files.releases.acquire().await;
     let mut stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;
     let request = Request { operation: RELEASE, hash: hash.0.into(), ..Request::default() };
     step(peer, frame::write(&mut stream, &request)).await?;
@@ -147,39 +138,44 @@ pub(super) async fn list(peer: &Peer, age: Duration) -> Result<Vec<BlobHash>, Er
 
 /// Claims a blob, and finds where it is to go on from, unless it is whole.
 pub(super) async fn resume(
-    context: &Arc<Context>,
+    files: &Arc<Files>,
     hash: BlobHash,
     size: u64,
 ) -> Result<(Claim, Option<u64>), Error> {
-    let claim = context
-        .files
+    let claim = files
         .blobs
         .claim(hash)
         .ok_or_else(|| Error::new(ErrorCode::EntityLocked, "the blob is being written"))?;
-    let resumed = context.blocking(move |_| claim.resume_at(size).map(|offset| (claim, offset)));
+    let resumed = files.core.blocking(move |_| claim.resume_at(size).map(|offset| (claim, offset)));
     resumed.await.map_err(|error| disk_failure(&error))
 }
 
 /// Serves a stream that a peer has opened.
-pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Stream) {
+pub(super) async fn serve(files: Arc<Files>, peer: Arc<Peer>, mut stream: Stream) {
+    let files = &files;
+    let peer = &*peer;
     let Ok(request) = timeout(PATIENCE, frame::read::<Request>(&mut stream, MAX_FRAME_LEN)).await
     else {
         return;
     };
     let Ok(request) = request.inspect_err(|error| error.punish(&peer.link)) else { return };
-    let revoked =
-        context.store.check_revoked(peer.agent()).await.unwrap_or_else(|error| Err(error.into()));
-    let admitted = context.check_sender(peer.origin()).and(revoked);
+    let revoked = files
+        .core
+        .store
+        .check_revoked(peer.agent())
+        .await
+        .unwrap_or_else(|error| Err(error.into()));
+    let admitted = files.core.gate.check_sender(peer.origin()).and(revoked);
     if request.operation == LIST && admitted.is_ok() {
         let before = UnixTime::now() - Duration::from_secs(request.age_secs);
-        let held = context.store.held_blobs(peer.agent(), before, MAX_LISTED).await;
+        let held = files.core.store.held_blobs(peer.agent(), before, MAX_LISTED).await;
         let hashes = held.into_iter().flatten().map(|hash| hash.0.into()).collect();
         return drop(
             step(peer, frame::write(&mut stream, &Reply { hashes, ..Reply::default() })).await,
         );
     }
     let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
-    let mut transfer = Transfer { context, peer, stream, hash, party: peer.agent(), turn: None };
+    let mut transfer = Transfer { files, peer, stream, hash, party: peer.agent(), turn: None };
     let result = match (admitted, request.operation) {
         (Err(refusal), _) => Err(refusal),
         (_, GET) => match transfer.check_get().await {
@@ -191,9 +187,8 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
         },
         (_, PUT) => transfer.take(&request).await,
         (_, RELEASE) => {
-            let released =
-                Node::of(context).noting(context.store.release_blob(hash, peer.agent()).await);
-            discard(context, hash).await;
+            let released = files.core.store.release_blob(hash, peer.agent()).await;
+            discard(files, hash).await;
             released.map_err(Error::from)
         }
         _ => Err(Error::new(ErrorCode::FieldInvalidEnum, "this node does not know that operation")),
@@ -204,14 +199,14 @@ pub(crate) async fn serve(context: &Arc<Context>, peer: &Peer, mut stream: Strea
 
 impl<'a> Transfer<'a> {
     async fn open(
-        context: &'a Arc<Context>,
+        files: &'a Arc<Files>,
         peer: &'a Peer,
         file: &StoredFile,
         turn: Turn<'a>,
     ) -> Result<Self, Error> {
         let stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;
         let hash = file.attachment.hash;
-        Ok(Self { context, peer, stream, hash, party: file.peer, turn: Some(turn) })
+        Ok(Self { files, peer, stream, hash, party: file.peer, turn: Some(turn) })
     }
 
     async fn request(&mut self, request: Request) -> Result<u64, Error> {
@@ -227,8 +222,8 @@ impl<'a> Transfer<'a> {
 
     /// Asked for each chunk, so that a block, a revocation or a pin holds in the middle of a large file.
     fn check_trust(&self) -> Result<(), Error> {
-        self.context.check_sender(self.peer.origin())?;
-        Ok(self.context.check_recipient(self.party)?)
+        self.files.core.gate.check_sender(self.peer.origin())?;
+        Ok(self.files.core.gate.check_recipient(self.party)?)
     }
 
     /// Asked only after a chunk has passed, so that every turn makes progress.
@@ -253,51 +248,49 @@ impl<'a> Transfer<'a> {
 
     /// The same words whether a blob is absent or another's.
     async fn check_get(&mut self) -> Result<(), Error> {
-        let (context, hash) = (self.context, self.hash);
-        context.check_release(self.peer.agent())?;
-        let is_theirs =
-            Node::of(context).noting(context.store.is_blob_for(hash, self.peer.agent()).await)?;
-        let is_here = is_theirs
-            && context.blocking(move |context| context.files.blobs.open(hash).is_ok()).await;
+        let (files, hash) = (self.files, self.hash);
+        files.core.gate.check_release(self.peer.agent())?;
+        let is_theirs = files.core.store.is_blob_for(hash, self.peer.agent()).await?;
+        let blobs = files.blobs.clone();
+        let is_here = is_theirs && files.core.blocking(move |_| blobs.open(hash).is_ok()).await;
         if is_theirs && !is_here {
-            context.files.report(hash, |motion| motion.obstacle = Some(MISSING.to_owned()));
+            files.report(hash, |motion| motion.obstacle = Some(MISSING.to_owned()));
         }
         is_here.then_some(()).ok_or_else(|| disk_failure(&io::ErrorKind::NotFound.into()))
     }
 
     /// Takes a blob for the mailbox.
     async fn take(&mut self, request: &Request) -> Result<(), Error> {
-        let (context, hash, size) = (self.context, self.hash, request.size);
+        let (files, hash, size) = (self.files, self.hash, request.size);
         let recipient = AgentId::try_from(&request.recipient[..])
             .ok()
-            .filter(|_| context.config.mailbox.is_some());
+            .filter(|_| files.core.config.mailbox.is_some());
         let recipient = recipient.ok_or_else(|| {
             Error::new(ErrorCode::KeyUnknown, "this node holds no mail for that recipient")
         })?;
         let visitor = Visitor { key: self.peer.agent(), via: Some(self.peer.origin()) };
-        let allowance = context.door.admit(context, visitor, Some(recipient), None).map_err(
-            |error| match error.detail("proof_of_work_bits") {
+        let allowance = files.server.admit(visitor, Some(recipient), None).map_err(|error| {
+            match error.detail("proof_of_work_bits") {
                 Some(_) => Error::new(
                     error.code(),
                     "this mailbox takes files only from keys that it knows",
                 ),
                 None => error,
-            },
-        )?;
-        let sender = context.door.alias(visitor.key);
+            }
+        })?;
+        let sender = files.server.alias(visitor.key);
         let hold = async |until| {
             let allowance = kith_store::Allowance { until, ..allowance };
-            Node::of(context).noting(
-                context
-                    .store
-                    .hold_blob((hash, size), (sender, recipient), allowance, UnixTime::now())
-                    .await,
-            )?
+            files
+                .core
+                .store
+                .hold_blob((hash, size), (sender, recipient), allowance, UnixTime::now())
+                .await?
         };
 
-        let (claim, offset) = resume(context, hash, size).await?;
+        let (claim, offset) = resume(files, hash, size).await?;
         // Or knowing a hash would be enough to have the blob held for oneself, and then to get it.
-        if offset.is_none() && !context.store.is_blob_for(hash, recipient).await? {
+        if offset.is_none() && !files.core.store.is_blob_for(hash, recipient).await? {
             return Err(Error::new(
                 ErrorCode::EntityAlreadyExists,
                 "encrypt the file afresh for this recipient",
@@ -309,9 +302,8 @@ impl<'a> Transfer<'a> {
             taken = self.receive(claim, offset, size).await;
         }
         // Room is set aside only for a blob of which something has come.
-        if taken.is_err() && !matches!(resume(context, hash, size).await, Ok((_, None | Some(1..))))
-        {
-            context.store.release_blob(hash, recipient).await?;
+        if taken.is_err() && !matches!(resume(files, hash, size).await, Ok((_, None | Some(1..)))) {
+            files.core.store.release_blob(hash, recipient).await?;
         }
         taken?;
         hold(allowance.until).await
@@ -319,7 +311,7 @@ impl<'a> Transfer<'a> {
 
     async fn send(&mut self, mut offset: u64) -> Result<(), Error> {
         let (blobs, hash, (sender, mut chunks)) =
-            (self.context.files.blobs.clone(), self.hash, mpsc::channel(QUEUE));
+            (self.files.blobs.clone(), self.hash, mpsc::channel(QUEUE));
         let reading = spawn_blocking(move || {
             let mut blob = blobs.open(hash)?;
             let (pool, mut left) = (Pool::default(), blob.metadata()?.len().saturating_sub(offset));
@@ -350,7 +342,7 @@ impl<'a> Transfer<'a> {
 
     async fn receive(&mut self, claim: Claim, mut offset: u64, size: u64) -> Result<(), Error> {
         let (sender, mut chunks) = mpsc::channel(QUEUE);
-        let writing = self.context.tasks.spawn_blocking(move || {
+        let writing = self.files.core.tasks.spawn_blocking(move || {
             claim.fill(offset, size, std::iter::from_fn(|| chunks.blocking_recv()))
         });
         let reading = async move {
@@ -379,7 +371,7 @@ impl<'a> Transfer<'a> {
     }
 
     fn report(&self, bytes: u64) {
-        self.context.files.report(self.hash, |motion| *motion = Motion { bytes, obstacle: None });
+        self.files.report(self.hash, |motion| *motion = Motion { bytes, obstacle: None });
     }
 }
 

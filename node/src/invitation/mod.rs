@@ -13,15 +13,15 @@ use kith_store::{Offer, Redemption, StoreError};
 use kith_transport::{Relay, Route, Scope, Stream, StreamProtocol, frame};
 use prost::Message;
 
-use crate::context::Context;
-use crate::mesh::{self, Peer};
-use crate::{Node, Unreachable, contacts, search};
+use crate::contacts::Contacts;
+use crate::core::Core;
+use crate::mesh::{Mesh, Peer, Protocol, Router, Unreachable};
 
 mod link;
 
 pub use link::{InvalidInvitation, Invitation};
 
-pub(crate) const JOIN_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/join/1");
+const JOIN_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/join/1");
 
 const LONGEST_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 const MAX_ADDRESSES: usize = 4;
@@ -37,9 +37,26 @@ pub struct Welcome {
     pub trusted: bool,
 }
 
-impl Node {
+/// Links with which two nodes meet, and become each other's contacts.
+pub struct Invitations {
+    core: Arc<Core>,
+    mesh: Arc<Mesh>,
+    contacts: Arc<Contacts>,
+}
+
+impl Invitations {
+    pub(crate) fn new(contacts: &Arc<Contacts>, router: &mut Router) -> Arc<Self> {
+        let invitations = Arc::new(Self {
+            core: contacts.core.clone(),
+            mesh: contacts.mesh.clone(),
+            contacts: contacts.clone(),
+        });
+        router.serve(Protocol::requests(JOIN_PROTOCOL).open_to_rejected(), &invitations, serve);
+        invitations
+    }
+
     /// Makes an invitation that one other node can use within `lifetime`, while this one is running.
-    pub async fn invite(
+    pub async fn create(
         &self,
         welcome: Welcome,
         lifetime: Duration,
@@ -49,13 +66,12 @@ impl Node {
         }
         welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
         welcome.check_label(self, None)?;
-        let context = &self.context;
-        let mut route = context.network.position().borrow().route(self.machine_id());
+        let mut route = self.mesh.network.position().borrow().route(self.core.machine_id());
         // Any other address works from this machine too.
         if route
             .addresses
             .iter()
-            .any(|address| context.policy.scope(*address) != Some(Scope::Loopback))
+            .any(|address| self.mesh.policy.scope(*address) != Some(Scope::Loopback))
         {
             route.addresses.retain(|address| !address.ip().is_loopback());
         }
@@ -70,7 +86,7 @@ impl Node {
         let (secret, expires) =
             (random(), UnixTime::from_secs((UnixTime::now() + lifetime).as_secs()));
         let offer = Offer { expires, trusted: welcome.trusted, label: welcome.label };
-        context.store.invite(blake3::hash(&secret).into(), offer).await?;
+        self.core.store.invite(blake3::hash(&secret).into(), offer).await?;
         Ok(Invitation {
             machine: route.machine,
             secret,
@@ -81,8 +97,8 @@ impl Node {
     }
 
     /// Makes every invitation that has not been used worthless, and says how many there were.
-    pub async fn cancel_invitations(&self) -> Result<usize, StoreError> {
-        self.context.store.cancel_invitations(UnixTime::now()).await
+    pub async fn cancel_all(&self) -> Result<usize, StoreError> {
+        self.core.store.cancel_invitations(UnixTime::now()).await
     }
 
     /// Uses an invitation: links to the node that made it, and makes each a contact of the other.
@@ -91,17 +107,17 @@ impl Node {
         invitation: &Invitation,
         welcome: Welcome,
     ) -> Result<Arc<Contact>, JoinError> {
-        let (context, now) = (&self.context, UnixTime::now());
-        if invitation.machine == self.machine_id() {
+        let now = UnixTime::now();
+        if invitation.machine == self.core.machine_id() {
             return Err(JoinError::Own);
         }
         // Within the clocks' tolerance, it is for the inviter to say.
         let is_late = now > invitation.expires;
-        if now.since(invitation.expires) > self.limits().clock_skew() {
+        if now.since(invitation.expires) > self.core.limits().clock_skew() {
             return Err(JoinError::Expired);
         }
         welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
-        let host = find(context, invitation)
+        let host = find(self, invitation)
             .await
             .map_err(|e| if is_late { JoinError::Expired } else { e.into() })?;
         welcome.check_label(self, Some(host.agent()))?;
@@ -111,13 +127,13 @@ impl Node {
         match reply.map_err(|error| Unreachable::NoAnswer(error.to_string()))?.outcome() {
             Outcome::Accepted => {}
             // The first answer may have been lost.
-            Outcome::Repeated if self.contact(host.agent()).is_none() => {}
+            Outcome::Repeated if self.contacts.get(host.agent()).is_none() => {}
             Outcome::Repeated | Outcome::Used => return Err(JoinError::Used),
             Outcome::Expired => return Err(JoinError::Expired),
             Outcome::Unknown => return Err(JoinError::Unknown),
             Outcome::Refused => return Err(Unreachable::Refused.into()),
         }
-        Ok(welcome.apply(context, host.agent()).await?)
+        Ok(welcome.apply(self, host.agent()).await?)
     }
 }
 
@@ -129,40 +145,56 @@ impl Welcome {
         Edit::Add { trust_level, label: self.label.clone() }
     }
 
-    fn check_label(&self, node: &Node, agent: Option<AgentId>) -> Result<(), UpdateError> {
-        Ok(self.label.as_deref().map_or(Ok(()), |label| node.check_label(agent, label))?)
+    fn check_label(
+        &self,
+        invitations: &Invitations,
+        agent: Option<AgentId>,
+    ) -> Result<(), UpdateError> {
+        Ok(self
+            .label
+            .as_deref()
+            .map_or(Ok(()), |label| invitations.contacts.check_label(agent, label))?)
     }
 
     async fn apply(
         &self,
-        context: &Arc<Context>,
+        invitations: &Invitations,
         agent: AgentId,
     ) -> Result<Arc<Contact>, UpdateError> {
-        let present = context.contacts.read().trust_level(agent);
-        contacts::edit(context, agent, self.edit(present)).await
+        let present = invitations.core.contacts.read().trust_level(agent);
+        invitations.contacts.edit(agent, self.edit(present)).await
     }
 }
 
 /// Tries the link's addresses and relays, and the network in case the inviter has since moved.
-async fn find(context: &Context, invitation: &Invitation) -> Result<Arc<Peer>, Unreachable> {
+async fn find(
+    invitations: &Invitations,
+    invitation: &Invitation,
+) -> Result<Arc<Peer>, Unreachable> {
     let machine = invitation.machine;
     // Like --peer, it is the operator's choice, so any scope will do. Link-local and the like will not.
     let usable = |addresses: &[SocketAddr]| -> Vec<_> {
-        addresses.iter().copied().filter(|at| context.policy.scope(*at).is_some()).collect()
+        addresses
+            .iter()
+            .copied()
+            .filter(|at| invitations.mesh.policy.scope(*at).is_some())
+            .collect()
     };
     let mut attempts =
-        vec![mesh::connect(context, Route::new(machine, usable(&invitation.addresses))).boxed()];
+        vec![invitations.mesh.connect(Route::new(machine, usable(&invitation.addresses))).boxed()];
     attempts.extend(usable(&invitation.relays).into_iter().map(|address| {
         Box::pin(async move {
-            let relay =
-                Relay::new(context.network.dial_unknown(address).await?.machine(), vec![address]);
-            mesh::connect(context, Route::new(machine, Vec::new()).via(vec![relay])).await
+            let relay = Relay::new(
+                invitations.mesh.network.dial_unknown(address).await?.machine(),
+                vec![address],
+            );
+            invitations.mesh.connect(Route::new(machine, Vec::new()).via(vec![relay])).await
         }) as _
     }));
     attempts.push(Box::pin(async move {
-        let hints = search::look_up(context, Subject::Machine(machine)).await;
-        let route = search::route_to(context, Subject::Machine(machine), &hints);
-        mesh::connect(context, route.ok_or(Unreachable::NotFound)?).await
+        let hints = invitations.mesh.look_up(Subject::Machine(machine)).await;
+        let route = invitations.mesh.route_to(Subject::Machine(machine), &hints);
+        invitations.mesh.connect(route.ok_or(Unreachable::NotFound)?).await
     }));
     let (mut attempts, mut reason) = (FuturesUnordered::from_iter(attempts), Unreachable::NotFound);
     while let Some(attempt) = attempts.next().await {
@@ -171,30 +203,32 @@ async fn find(context: &Context, invitation: &Invitation) -> Result<Arc<Peer>, U
             Err(failure) => reason = reason.max(failure),
         }
     }
-    Err(mesh::blame_clock(context, reason))
+    Err(invitations.mesh.blame_clock(reason))
 }
 
 /// Answers a peer that presents an invitation.
-pub(crate) async fn serve(context: &Arc<Context>, guest: &Peer, stream: Stream) {
+async fn serve(invitations: Arc<Invitations>, guest: Arc<Peer>, stream: Stream) {
+    let invitations = &invitations;
+    let guest = &*guest;
     let answer = |request: Request| async move {
-        let outcome = redeem(context, guest, &request.secret).await.unwrap_or(Outcome::Refused);
+        let outcome = redeem(invitations, guest, &request.secret).await.unwrap_or(Outcome::Refused);
         Some(Reply { outcome: outcome.into() })
     };
     let _ = frame::respond(&guest.link, stream, MAX_FRAME_LEN, answer).await;
 }
 
-async fn redeem(context: &Arc<Context>, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
-    context.check_sender(guest.origin()).ok()?;
+async fn redeem(invitations: &Invitations, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
+    invitations.core.gate.check_sender(guest.origin()).ok()?;
     let secret_hash = blake3::hash(secret).into();
-    if crate::authority::is_invitation_suspended(context, &secret_hash) {
+    if invitations.contacts.authority.is_invitation_suspended(&secret_hash) {
         return None;
     }
-    let redeemed = context.store.redeem(secret_hash, guest.agent(), UnixTime::now()).await;
-    let is_contact = context.contacts.read().get(guest.agent()).is_some();
-    match context.warnings.check_store(redeemed)? {
+    let redeemed = invitations.core.store.redeem(secret_hash, guest.agent(), UnixTime::now()).await;
+    let is_contact = invitations.core.contacts.read().get(guest.agent()).is_some();
+    match redeemed.ok()? {
         Redemption::Fresh(Offer { label, trusted, .. }) => {
-            let label = Node::of(context).vacant_label(guest.agent(), label);
-            let welcomed = Welcome { label, trusted }.apply(context, guest.agent()).await;
+            let label = invitations.contacts.vacant_label(guest.agent(), label);
+            let welcomed = Welcome { label, trusted }.apply(invitations, guest.agent()).await;
             welcomed
                 .inspect_err(|error| tracing::warn!("cannot add an invited agent: {error}"))
                 .ok()?;

@@ -7,7 +7,7 @@ use kith_xprotocol::{
     Address, CompactEvent, Error, ErrorCode, Event, Header, Payload, VerifiedEvent, Verifier,
 };
 
-use crate::context::Context;
+use crate::core::Core;
 
 pub(crate) enum Unfit {
     /// An honest sender could have sent it.
@@ -19,27 +19,26 @@ pub(crate) enum Unfit {
 
 /// Verifies and opens an event from `sender` to this agent that expired at most `grace` ago.
 pub(crate) fn authenticate(
-    context: &Context,
+    core: &Core,
     sender: AgentId,
     verifier: &mut Verifier,
     event: CompactEvent,
     grace: Duration,
 ) -> Result<(VerifiedEvent, Payload), Unfit> {
-    let event = verify(context, sender, verifier, event, grace)?;
-    check_clock(context, event.header(), UnixTime::now()).map_err(Unfit::Refused)?;
-    let payload =
-        event.open(&context.agent, &context.config.limits.events()).map_err(Unfit::Refused)?;
+    let event = verify(core, sender, verifier, event, grace)?;
+    check_clock(core, event.header(), UnixTime::now()).map_err(Unfit::Refused)?;
+    let payload = event.open(&core.agent, &core.config.limits.events()).map_err(Unfit::Refused)?;
     Ok((event, payload))
 }
 
 pub(super) fn verify(
-    context: &Context,
+    core: &Core,
     sender: AgentId,
     verifier: &mut Verifier,
     event: CompactEvent,
     grace: Duration,
 ) -> Result<VerifiedEvent, Unfit> {
-    let (limits, now) = (&context.config.limits, UnixTime::now());
+    let (limits, now) = (&core.config.limits, UnixTime::now());
     let event =
         Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
             ErrorCode::FieldOutOfRange => Unfit::Refused(error),
@@ -52,7 +51,7 @@ pub(super) fn verify(
 
     let header = event.header();
     // One that could have used post-quantum keys must have.
-    let [hybrid, classical] = context.addresses();
+    let [hybrid, classical] = core.addresses();
     let is_classical = matches!(header.sender, Address::Classical(_));
     if header.recipient != Some(hybrid) && !(is_classical && header.recipient == Some(classical)) {
         return Err(Unfit::Refused(Error::new(
@@ -65,8 +64,8 @@ pub(super) fn verify(
 }
 
 /// Refuses an event that is dated too far ahead.
-pub(crate) fn check_clock(context: &Context, header: &Header, now: UnixTime) -> Result<(), Error> {
-    if header.timestamp <= now + context.config.limits.clock_skew() {
+pub(crate) fn check_clock(core: &Core, header: &Header, now: UnixTime) -> Result<(), Error> {
+    if header.timestamp <= now + core.config.limits.clock_skew() {
         return Ok(());
     }
     let ahead = header.timestamp.since(now).as_secs();

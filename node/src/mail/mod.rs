@@ -1,67 +1,72 @@
 //! Events between agents.
 //!
-//! On the way out, the caller's task seals an event, the outbox signs and syncs whatever is
-//! waiting, and the recipient's courier sends it until there is a receipt. On the way in, every
-//! event passes [`admission`], and readers follow the inbox on disk.
+//! On the way out, the caller's task encrypts an event, the [`Outbox`] signs and syncs whatever is
+//! waiting, and the recipient's courier sends it until there is a receipt: on a link, or by way of
+//! [`Mailboxes`]. On the way in, every event passes the admission of the [`Inbox`], and readers follow
+//! that on disk. What stands on mail hears its [`Notice`]s.
 
-use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use kith_identity::AgentId;
-use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use kith_store::StoreError;
+use kith_xprotocol::{Kind, Payload};
 
-mod admission;
+use crate::core::Listeners;
+use crate::mesh::{Mesh, Router};
+
+pub mod channel;
 mod checks;
-mod courier;
-mod failures;
 mod inbox;
+mod mailboxes;
 mod outbox;
-mod pairs;
-mod room;
-mod send;
-mod waiters;
+mod tracker;
 mod wire;
 
-pub(crate) use admission::{Inbound, admit, receive};
+pub(crate) use channel::Channels;
 pub(crate) use checks::{Unfit, authenticate, check_clock};
-pub use inbox::{Inbox, Received};
-use outbox::{Outbox, Submission};
-use pairs::Pairs;
-pub use send::{Outgoing, Progress, SendError, Sent};
-use waiters::Waiters;
-pub(crate) use wire::{Codec, EVENT_OVERHEAD, EVENTS_PROTOCOL, EventFrame, Receipt, ReceiptFrame};
+pub use inbox::{Inbox, InboxReader, Received};
+pub(crate) use inbox::{MAX_EVENT_STREAMS, RequestKind};
+pub(crate) use mailboxes::RELAY_PROTOCOL;
+pub use mailboxes::{Dialer, Mailbox, MailboxStatus, Mailboxes, Pipe};
+pub(crate) use outbox::Preamble;
+pub use outbox::{Outbox, Outgoing, Progress, SendError, SendPolicy, Sent};
+pub(crate) use wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 
 /// The most events that share a signature, a sync or a write to a stream.
 const RUN_EVENTS: usize = 256;
 /// A run takes no more events once it holds this much.
 const RUN_BYTES: usize = 1024 * 1024;
 
+/// The parts of mail, each built on those before it.
 pub(crate) struct Mail {
-    submissions: mpsc::Sender<Submission>,
-    pub(crate) waiters: Waiters,
-    pairs: Mutex<Pairs>,
-    /// Why the events for each recipient are waiting.
-    obstacles: Mutex<HashMap<AgentId, String>>,
-    /// Why they are not with its mailboxes.
-    pub(crate) unmailboxed: Mutex<HashMap<AgentId, String>>,
-    /// Changes whenever an event has reached the inbox.
-    arrivals: watch::Sender<()>,
-    /// Changes only when an `xp.error` has.
-    errors: watch::Sender<()>,
+    pub(crate) notices: Arc<Listeners<Notice>>,
+    pub(crate) channels: Arc<Channels>,
+    pub(crate) inbox: Arc<Inbox>,
+    pub(crate) mailboxes: Arc<Mailboxes>,
+    pub(crate) outbox: Arc<Outbox>,
 }
 
 impl Mail {
-    pub(crate) fn new() -> (Self, Outbox) {
-        let (submissions, outbox) = Outbox::new();
-        let mail = Self {
-            submissions,
-            waiters: Waiters::default(),
-            pairs: Mutex::default(),
-            obstacles: Mutex::default(),
-            unmailboxed: Mutex::default(),
-            arrivals: watch::Sender::default(),
-            errors: watch::Sender::default(),
-        };
-        (mail, outbox)
+    pub(crate) async fn load(mesh: &Arc<Mesh>, router: &mut Router) -> Result<Self, StoreError> {
+        let notices = Arc::new(Listeners::new());
+        let channels = Channels::load(mesh, router).await?;
+        let inbox = Inbox::new(&channels, &notices, router);
+        let mailboxes = Mailboxes::load(&inbox).await?;
+        let outbox = Outbox::new(&mailboxes);
+        Ok(Self { notices, channels, inbox, mailboxes, outbox })
     }
+}
+
+/// Something that has happened to mail, and is on disk.
+pub(crate) enum Notice {
+    /// Events of these kinds have reached the inbox.
+    Arrived(Vec<Kind>),
+    /// An event has entered the outbox.
+    Queued(Kind, Payload),
+    /// Events have left the outbox undelivered, or receipts have come through a mailbox.
+    Settled,
+    /// All the mail at one of this agent's mailboxes has been collected. What else is held there may
+    /// be ahead of its event by as much as `lag`.
+    Collected { mailbox: AgentId, lag: Duration },
 }

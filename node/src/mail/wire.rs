@@ -7,7 +7,7 @@ use kith_transport::StreamProtocol;
 use kith_xprotocol::{CompactEvent, Error, ErrorCode, EventId, InclusionProof, PqSignature};
 use prost::Message;
 
-use crate::channel::KeyFrame;
+use super::channel::KeyFrame;
 
 /// The protocol on which one agent sends events to another, and gets a receipt for each.
 pub(crate) const EVENTS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/events/1");

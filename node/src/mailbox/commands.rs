@@ -1,18 +1,18 @@
 //! The events that a relay acts on, as against those that it holds.
 
 use kith_identity::UnixTime;
+use kith_xprotocol::Claim;
 use kith_xprotocol::authority::KeyRevocation;
 use kith_xprotocol::relay::{self, Announcement, Collected, Connect, Delivery, Fetch, RateLimits};
 use kith_xprotocol::store::{Party, Request as StoreRequest};
 use kith_xprotocol::{
-    Address, Claim, CompactEvent, Error, ErrorCode, Header, Payload, RecipientKey, VerifiedEvent,
-    json,
+    Address, CompactEvent, Error, ErrorCode, Header, Payload, RecipientKey, VerifiedEvent, json,
 };
 use serde::Deserialize;
 
-use super::session::{Client, Reply, challenge};
-use super::{Audience, Session};
-use crate::{Node, StoreFeed, authority, history};
+use super::session::{Client, Reply, Session, challenge};
+use crate::core::Audience;
+use crate::event_store::StoreFeed;
 
 const PRESENT: &str = "xp.key.present";
 const UNSUBSCRIBE: &str = "xp.store.unsubscribe";
@@ -22,51 +22,50 @@ const PAGE_BYTES: usize = 1 << 20;
 
 impl Session {
     pub(super) fn announcement(&self) -> Announcement {
-        let (context, door) = (&self.context, &self.context.door);
+        let server = &self.server;
         let acted_on =
             [relay::CONNECT, relay::FETCH, relay::ACK, relay::ANNOUNCE, relay::REVOCATION];
         let extensions = [relay::ENVELOPE, PRESENT, "xp.store.*", "xp.graph.*"];
         Announcement {
             public_key: self.own,
-            hybrid_key: Some(context.addresses()[0]),
-            encryption_key: Some(RecipientKey::like(self.own, context.agent.public_key()).write()),
+            hybrid_key: Some(server.core.addresses()[0]),
+            encryption_key: Some(
+                RecipientKey::like(self.own, server.core.agent.public_key()).write(),
+            ),
             challenge: self.challenge.clone(),
             capabilities: acted_on.into_iter().chain(extensions).map(str::to_owned).collect(),
             supported_kinds: vec!["*".to_owned()],
-            retention_seconds: door.retention().map(|time| time.as_secs()),
+            retention_seconds: server.terms.retention().map(|time| time.as_secs()),
             rate_limits: RateLimits {
-                events_per_second: door.terms.events_per_second,
-                new_key_events_per_second: door.terms.new_key_events_per_second,
+                events_per_second: server.terms.events_per_second,
+                new_key_events_per_second: server.terms.new_key_events_per_second,
             },
-            max_payload_size: Some(context.config.limits.held_events().body_bytes()),
+            max_payload_size: Some(server.core.config.limits.held_events().body_bytes()),
             conflict_resolution_mode: Some("authoritative".to_owned()),
-            proof_of_work_bits: door.terms.proof_of_work_bits,
-            restricted: door.terms.senders != Audience::Anyone,
-            holds_your_mail: self
-                .client
-                .as_ref()
-                .map(|client| door.serves(context, client.address.id())),
+            proof_of_work_bits: server.terms.proof_of_work_bits,
+            restricted: server.terms.senders != Audience::Anyone,
+            holds_your_mail: self.client.as_ref().map(|client| server.serves(client.address.id())),
         }
     }
 
     pub(super) fn is_command(&self, Header { kind, recipient, .. }: &Header) -> bool {
-        let is_for_relay = recipient.is_none_or(|to| self.context.addresses().contains(&to));
+        let is_for_relay = recipient.is_none_or(|to| self.server.core.addresses().contains(&to));
         let is_known = [relay::REVOCATION, KeyRevocation::KIND, PRESENT].contains(&kind.as_str());
         kind.as_str().starts_with("xp.relay.")
             || is_for_relay && (is_known || StoreRequest::covers(kind))
     }
 
     pub(super) async fn command(&mut self, event: VerifiedEvent) -> Result<Reply, Error> {
-        let context = self.context.clone();
-        let payload = event.open(&context.agent, &context.config.limits.events())?;
+        let server = self.server.clone();
+        let payload = event.open(&server.core.agent, &server.core.config.limits.events())?;
         let (header, event) = event.into_parts();
         let (kind, visitor) = (header.kind.as_str(), self.visitor(header.sender));
-        let is_known = context.door.enter(&context, visitor)?;
+        let is_known = server.enter(visitor)?;
         if [relay::REVOCATION, KeyRevocation::KIND].contains(&kind) {
             return self.revoke(&header, &event, &payload, is_known).await;
         }
         // Or one relay could pass another's challenge to a client, and its answer back.
-        if header.recipient.is_none_or(|to| !context.addresses().contains(&to)) {
+        if header.recipient.is_none_or(|to| !server.core.addresses().contains(&to)) {
             let words = "address it to this relay: the `public_key` of its announcement";
             return Err(Error::new(ErrorCode::KeyUnknown, words).at("recipient"));
         }
@@ -76,11 +75,11 @@ impl Session {
             _ if self.check_client().await?.address != header.sender => return Err(unproven()),
             _ => {}
         }
-        let (node, origin) = (Node::of(&context), visitor.origin());
+        let (server, origin) = (server.clone(), visitor.origin());
         let result = match kind {
             relay::FETCH => Payload::new(&self.fetch(header.sender, payload.decode()?).await?)?,
             relay::ACK => self.collected(header.sender, payload.decode()?).await?,
-            PRESENT => authority::take_chains(&node, origin, payload.decode()?).await?,
+            PRESENT => server.authority.take_chains(origin, payload.decode()?).await?,
             UNSUBSCRIBE => {
                 self.feeds
                     .iter_mut()
@@ -99,16 +98,16 @@ impl Session {
     }
 
     async fn check_key(&self, key: Address) -> Result<(), Error> {
-        self.context.check_sender(self.visitor(key).origin())?;
-        self.context.check_release(key.id())?;
+        self.server.core.gate.check_sender(self.visitor(key).origin())?;
+        self.server.core.gate.check_release(key.id())?;
         self.check_via().await?;
-        Node::of(&self.context).noting(self.context.store.check_revoked(key.id()).await)?
+        self.server.core.store.check_revoked(key.id()).await?
     }
 
     /// A key that is revoked here cannot come back behind a pseudonym.
     pub(super) async fn check_via(&self) -> Result<(), Error> {
         let Some(via) = self.via else { return Ok(()) };
-        Node::of(&self.context).noting(self.context.store.check_revoked(via.sender).await)?
+        self.server.core.store.check_revoked(via.sender).await?
     }
 
     async fn connect(&mut self, address: Address, request: Connect) -> Result<Reply, Error> {
@@ -122,7 +121,7 @@ impl Session {
         self.client = Some(Client {
             address,
             delivery: request.delivery,
-            bell: self.context.door.bell(address.id()),
+            signal: self.server.signal(address.id()),
             has_news: request.delivery == Delivery::Push,
             is_told: false,
             cursor: None,
@@ -136,8 +135,7 @@ impl Session {
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words).at("recipient"));
         }
         self.client.iter_mut().for_each(|client| client.is_told = false);
-        Node::of(&self.context)
-            .noting(self.context.store.fetch(key.id(), fetch, UnixTime::now()).await)?
+        self.server.core.store.fetch(key.id(), fetch, UnixTime::now()).await?
     }
 
     async fn collected(
@@ -152,9 +150,8 @@ impl Session {
             )
             .at("event_ids"));
         }
-        let is_own = self.context.addresses().contains(&key);
-        Node::of(&self.context)
-            .noting(self.context.store.note_collected(key.id(), event_ids, is_own).await)?;
+        let is_own = self.server.core.addresses().contains(&key);
+        self.server.core.store.note_collected(key.id(), event_ids, is_own).await?;
         Ok(Payload::empty())
     }
 
@@ -164,10 +161,8 @@ impl Session {
         event: CompactEvent,
         payload: Payload,
     ) -> Result<Payload, Error> {
-        let (context, origin) = (&self.context, self.visitor(header.sender).origin());
-        if !context.door.serves(context, origin.sender)
-            && authority::sponsor(context, origin).is_none()
-        {
+        let (server, origin) = (&self.server, self.visitor(header.sender).origin());
+        if !server.serves(origin.sender) && server.authority.sponsor(origin).is_none() {
             let words =
                 "this relay's store is open to its contacts, and to those whose mail it holds";
             return Err(Error::new(ErrorCode::KeyUnknown, words));
@@ -182,21 +177,19 @@ impl Session {
             (StoreRequest::Subscribe(request), Some(feeds)) => {
                 feeds.push((
                     header.correlation_id.clone(),
-                    StoreFeed::open(context, origin, request, PAGE_BYTES).await?,
+                    StoreFeed::open(&server.event_store, origin, request, PAGE_BYTES).await?,
                 ));
-                history::record(context, origin, Some(event), payload)
+                server
+                    .event_store
+                    .record(origin, Some(event), payload)
                     .await
                     .map(|()| Payload::empty())
             }
             _ => {
-                history::answer(
-                    context,
-                    origin,
-                    Some(event),
-                    (header.kind.clone(), payload),
-                    PAGE_BYTES,
-                )
-                .await
+                server
+                    .event_store
+                    .answer(origin, Some(event), (header.kind.clone(), payload), PAGE_BYTES)
+                    .await
             }
         }
     }
@@ -214,12 +207,12 @@ impl Session {
             key: Option<Party>,
         }
 
-        let (context, sender) = (&self.context, header.sender.id());
-        let (node, key) = (Node::of(context), payload.decode::<Revocation>()?.key);
+        let (server, sender) = (&self.server, header.sender.id());
+        let (server, key) = (server.clone(), payload.decode::<Revocation>()?.key);
         let is_kept =
-            authority::take_statement(context, json::decode(event.to_json()?.get())?).await?;
+            server.authority.take_statement(json::decode(event.to_json()?.get())?).await?;
         if key.is_none_or(|key| key.0 == sender) {
-            node.noting(context.store.revoke(sender, is_known).await)??;
+            server.core.store.revoke(sender, is_known).await??;
         } else if !is_kept {
             let words = "a revocation is signed by the key that it ends";
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words).at("key"));

@@ -16,10 +16,10 @@ use serde::Serialize;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::Pipe;
-use super::door::Visitor;
-use crate::context::Context;
-use crate::{Node, StoreFeed, mail};
+use super::admission::{MailboxServer, Visitor};
+use crate::event_store::StoreFeed;
+use crate::mail;
+use crate::mail::Pipe;
 
 const RESPONSE_LIFETIME: Duration = Duration::from_secs(3600);
 /// A client that has not connected is given this long for its next message.
@@ -31,7 +31,7 @@ const EVENTS_PER_TURN: usize = 8;
 
 /// The relay's end of a connection.
 pub struct Session {
-    pub(super) context: Arc<Context>,
+    pub(super) server: Arc<MailboxServer>,
     pub(super) via: Option<Origin>,
     /// The relay's address that was last written to, from which it answers.
     pub(super) own: Address,
@@ -48,7 +48,7 @@ pub struct Session {
 pub(super) struct Client {
     pub(super) address: Address,
     pub(super) delivery: Delivery,
-    pub(super) bell: watch::Receiver<()>,
+    pub(super) signal: watch::Receiver<()>,
     /// Whether there may be mail that it has not been sent, or told of.
     pub(super) has_news: bool,
     /// Whether it has been told, and has not fetched since.
@@ -81,11 +81,11 @@ struct Asked {
 type Answered = (Asked, Result<Reply, Error>);
 
 impl Session {
-    pub(crate) fn new(context: &Arc<Context>, via: Option<Origin>) -> Option<Self> {
-        context.config.mailbox.as_ref().map(|_| Self {
-            context: context.clone(),
+    pub(crate) fn new(server: &Arc<MailboxServer>, via: Option<Origin>) -> Option<Self> {
+        server.core.config.mailbox.as_ref().map(|_| Self {
+            server: server.clone(),
             via,
-            own: context.addresses()[1],
+            own: server.core.addresses()[1],
             challenge: challenge(),
             client: None,
             feeds: None,
@@ -152,7 +152,8 @@ impl Session {
     ) -> Result<(VerifiedEvent, Option<u64>), Error> {
         let mut verify = || {
             let Submission { event, proof_of_work } = Submission::parse(message)?;
-            let event = Event::from_json(event.get(), &self.context.config.limits.held_events())?;
+            let event =
+                Event::from_json(event.get(), &self.server.core.config.limits.held_events())?;
             let Header { sender, recipient, correlation_id, kind, .. } = event.header();
             *asked = Asked {
                 id: Some(event.id()),
@@ -161,7 +162,7 @@ impl Session {
             };
             if kind.as_str() == relay::CONNECT {
                 self.own = recipient
-                    .filter(|to| self.context.addresses().contains(to))
+                    .filter(|to| self.server.core.addresses().contains(to))
                     .unwrap_or(self.own);
             }
             Ok((self.verifier.verify(event)?, proof_of_work))
@@ -169,7 +170,7 @@ impl Session {
         let (event, nonce) = verify().inspect_err(|_: &Error| self.faults += 1)?;
         let now = UnixTime::now();
         event.header().check_expiry(now).and(mail::check_clock(
-            &self.context,
+            &self.server.core,
             event.header(),
             now,
         ))?;
@@ -180,8 +181,7 @@ impl Session {
         let (header, event) = event.into_parts();
         let (recipient, work) =
             (header.recipient.map(|to| to.id()), nonce.map(|nonce| (event.id, nonce)));
-        let allowance =
-            self.context.door.admit(&self.context, self.visitor(header.sender), recipient, work)?;
+        let allowance = self.server.admit(self.visitor(header.sender), recipient, work)?;
         Ok(Deposit { header, event, allowance })
     }
 
@@ -190,20 +190,18 @@ impl Session {
         if deposits.is_empty() {
             return;
         }
-        let (context, describe) =
-            (&self.context, |it: &Deposit| (it.event.id, it.header.sender, it.header.recipient));
+        let (server, describe) =
+            (&self.server, |it: &Deposit| (it.event.id, it.header.sender, it.header.recipient));
         let (places, deposits): (Vec<_>, _) =
             deposits.into_iter().map(|(n, it)| ((n, describe(&it)), it)).unzip();
         let holding = async {
             self.check_via().await?;
-            Ok::<_, Error>(
-                Node::of(context).noting(context.store.hold(deposits, UnixTime::now()).await)?,
-            )
+            Ok::<_, Error>(server.core.store.hold(deposits, UnixTime::now()).await?)
         };
         let results = holding.await.unwrap_or_else(|error| vec![Err(error); places.len()]);
         for ((n, (id, sender, recipient)), result) in places.into_iter().zip(results) {
-            context.door.rate(sender.id(), result.is_ok());
-            recipient.into_iter().for_each(|recipient| context.door.ring(recipient.id()));
+            server.rate(sender.id(), result.is_ok());
+            recipient.into_iter().for_each(|recipient| server.wake(recipient.id()));
             answers[n].1 = result.and_then(|stored_at| Reply::ack(id, stored_at));
         }
     }
@@ -217,8 +215,9 @@ impl Session {
             if client.delivery == Delivery::Notify {
                 (fetch.limit, fetch.max_event_bytes) = (Some(1), Some(0));
             }
-            let page = self.context.store.fetch(client.address.id(), fetch, UnixTime::now()).await;
-            Node::of(&self.context).noting(page)?
+            let page =
+                self.server.core.store.fetch(client.address.id(), fetch, UnixTime::now()).await;
+            page?
         };
         let (page, asked) = (page.await, self.unasked(None));
         let Some(client) = &mut self.client else { return Vec::new() };
@@ -285,7 +284,7 @@ impl Session {
         let text = |event: kith_xprotocol::CompactEvent| {
             Box::<str>::from(event.to_json().expect("it was JSON")).into()
         };
-        sign(&self.context.agent, events.collect()).into_iter().map(text).collect()
+        sign(&self.server.core.agent, events.collect()).into_iter().map(text).collect()
     }
 }
 
@@ -293,7 +292,7 @@ impl Client {
     /// Waits until there is something to do about its mail. Cancel-safe.
     async fn news(&mut self) {
         while self.is_told || !self.has_news {
-            let _ = self.bell.changed().await;
+            let _ = self.signal.changed().await;
             self.has_news = true;
         }
     }

@@ -3,60 +3,66 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use kith_identity::MachineId;
 use kith_transport::{Path, Standing};
 
-use super::Peer;
-use crate::context::Context;
+use super::Mesh;
+use super::peer::Peer;
 
 /// Past this many links, a node lets go of those that it made and no longer needs.
 const COMFORTABLE: usize = 24;
 /// A link that has not been needed for this long can be spared.
 pub(super) const SPARE_AFTER: Duration = Duration::from_secs(60);
 
-/// Whether a link to a stranger could be kept.
-pub(crate) fn has_room(context: &Context) -> bool {
-    let peers = context.mesh.peers();
-    peers.len() < limit(context) || spare(context, peers, SPARE_AFTER).next().is_some()
+impl Mesh {
+    /// Whether a link to a stranger could be kept.
+    pub(crate) fn has_room(&self) -> bool {
+        let peers = self.linked();
+        peers.len() < limit(self) || spare(self, peers, SPARE_AFTER).next().is_some()
+    }
 }
 
 /// Makes a place for `newcomer` if the node is full, and says whether there is one. A contact takes
 /// any stranger's place, and a stranger only an idle one's.
-pub(super) fn make_room(context: &Context, newcomer: &Peer) -> bool {
-    let peers = context.mesh.peers();
+pub(super) fn make_room(mesh: &Mesh, newcomer: &Peer) -> bool {
+    let peers = mesh.linked();
     let idle_for =
         if newcomer.link.standing() == Standing::Contact { Duration::ZERO } else { SPARE_AFTER };
-    peers.len() < limit(context)
-        || spare(context, peers, idle_for).next().inspect(|peer| peer.link.close()).is_some()
+    peers.len() < limit(mesh)
+        || spare(mesh, peers, idle_for).next().inspect(|peer| peer.link.close()).is_some()
 }
 
-/// Closes the links that look-ups and past events have left behind. Only the end that dialled does
-/// this, since the other cannot know why the link is there.
-pub(crate) async fn trim(context: &Context) {
-    for machine in context.topics.needed_peers().await {
-        context.mesh.peer_on(machine).inspect(|peer| peer.touch());
+impl Mesh {
+    /// Closes the links that look-ups and past events have left behind, but for the `needed`. Only the end that dialled does
+    /// this, since the other cannot know why the link is there.
+    pub(crate) fn trim(&self, needed: Vec<MachineId>) {
+        for machine in needed {
+            self.peer_on(machine).inspect(|peer| peer.touch());
+        }
+        let peers = self.linked();
+        let surplus = peers.len().saturating_sub(COMFORTABLE);
+        let made_here =
+            |peer: &Arc<Peer>| peer.link.is_outbound() || peer.link.path() == Path::Relayed;
+        spare(self, peers, SPARE_AFTER)
+            .filter(made_here)
+            .take(surplus)
+            .for_each(|peer| peer.link.close());
     }
-    let peers = context.mesh.peers();
-    let surplus = peers.len().saturating_sub(COMFORTABLE);
-    let made_here = |peer: &Arc<Peer>| peer.link.is_outbound() || peer.link.path() == Path::Relayed;
-    spare(context, peers, SPARE_AFTER)
-        .filter(made_here)
-        .take(surplus)
-        .for_each(|peer| peer.link.close());
 }
 
-fn limit(context: &Context) -> usize {
-    context.config.limits.connections as usize
+fn limit(mesh: &Mesh) -> usize {
+    mesh.core.config.limits.connections as usize
 }
 
 /// The strangers that have been idle for `idle_for` and carry nobody's circuit here, newest first:
 /// old links have shown that they last. One whose circuit this node carries is not idle.
 fn spare(
-    context: &Context,
+    mesh: &Mesh,
     peers: Vec<Arc<Peer>>,
     idle_for: Duration,
 ) -> impl Iterator<Item = Arc<Peer>> {
     let relays: Vec<_> =
-        context.network.position().borrow().relays.iter().map(|relay| relay.machine).collect();
+        mesh.network.position().borrow().relays.iter().map(|relay| relay.machine).collect();
     let relayed = peers.iter().filter(|peer| peer.link.path() == Path::Relayed);
     let carriers: Vec<_> = relayed.map(|peer| peer.link.remote_address()).collect();
     peers.into_iter().filter(move |peer| {

@@ -12,9 +12,8 @@ use kith_transport::{Ending, Link, Route, Standing};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
-use super::Backoff;
-use crate::context::Context;
-use crate::discovery;
+use super::Mesh;
+use crate::core::Backoff;
 
 /// Twice gossipsub's mesh, so that it has peers to choose from.
 const TARGET_PEERS: usize = 12;
@@ -69,26 +68,26 @@ impl Dialler {
         (sender, Self { leads, candidates, dials, next_healing: Instant::now() })
     }
 
-    pub(crate) async fn run(mut self, context: Arc<Context>) {
-        let saved = context.warnings.check_store(context.store.recent_agents(SAVED_PEERS).await);
+    pub(crate) async fn run(mut self, mesh: Arc<Mesh>) {
+        let saved = mesh.core.store.recent_agents(SAVED_PEERS).await.ok();
         for agent in saved.into_iter().flatten() {
-            if !context.trust(agent.key.id(), agent.route.machine).is_rejected() {
-                let is_contact = discovery::is_contact(&context, agent.key.id());
+            if !mesh.core.gate.trust(agent.key.id(), agent.route.machine).is_rejected() {
+                let is_contact = mesh.core.gate.is_contact(agent.key.id());
                 self.consider(agent.route, is_contact).history = History::WasPeer;
             }
         }
-        let (mut upheavals, mut revivals) = (context.network.upheavals(), context.mesh.revivals());
+        let (mut upheavals, mut revivals) = (mesh.network.upheavals(), mesh.revivals());
         loop {
-            let wake_at = self.dial_what_is_due(&context);
+            let wake_at = self.dial_what_is_due(&mesh);
             tokio::select! {
                 Some(lead) = self.leads.recv() => self.on_lead(lead),
-                Some((machine, linked)) = self.dials.next() => self.on_dialled(&context, machine, linked),
+                Some((machine, linked)) = self.dials.next() => self.on_dialled(&mesh, machine, linked),
                 Ok(()) = upheavals.changed() => {
                     // The dials under way were sent into a network that is gone.
                     self.dials.clear();
                     self.hurry(|_| true, true);
-                    context.mesh.alone_since.lock().iter_mut().for_each(|since| *since = Instant::now().into_std());
-                    context.mesh.revivals.send_replace(());
+                    mesh.alone_since.lock().iter_mut().for_each(|since| *since = Instant::now().into_std());
+                    mesh.revivals.send_replace(());
                 }
                 Ok(()) = revivals.changed() => self.hurry(|c| c.is_contact || c.history == History::FellSilent, false),
                 () = sleep_until(wake_at) => {}
@@ -147,12 +146,12 @@ impl Dialler {
     }
 
     /// Starts the dials that there is room for, and gives the time of the next.
-    fn dial_what_is_due(&mut self, context: &Arc<Context>) -> Instant {
-        let (now, peers) = (Instant::now(), context.mesh.peers().len());
+    fn dial_what_is_due(&mut self, mesh: &Arc<Mesh>) -> Instant {
+        let (now, peers) = (Instant::now(), mesh.linked().len());
         let (mut wake_at, limit) =
-            (now + LONGEST_PAUSE, context.config.limits.connections as usize);
+            (now + LONGEST_PAUSE, mesh.core.config.limits.connections as usize);
         self.candidates
-            .retain(|machine, c| !c.route.is_empty() && *machine != context.machine.id());
+            .retain(|machine, c| !c.route.is_empty() && *machine != mesh.core.machine.id());
         for (&machine, candidate) in &mut self.candidates {
             let Some(mut due) = candidate.due.filter(|_| self.dials.len() < MAX_DIALS) else {
                 continue;
@@ -179,27 +178,27 @@ impl Dialler {
                 self.next_healing = now + HEALING_PAUSE;
             }
             candidate.due = None;
-            let (network, mut route) = (context.network.clone(), candidate.route.clone());
-            route.merge(discovery::announced_route(context, machine));
+            let (network, mut route) = (mesh.network.clone(), candidate.route.clone());
+            route.merge(mesh.announced_route(machine));
             self.dials.push(Box::pin(async move { (machine, network.dial(route).await.is_ok()) }));
         }
         wake_at
     }
 
-    fn on_dialled(&mut self, context: &Context, machine: MachineId, linked: bool) {
+    fn on_dialled(&mut self, mesh: &Mesh, machine: MachineId, linked: bool) {
         // To the back, so that healing tries each in turn.
         let Some(candidate) = self.candidates.to_back(&machine) else { return };
         if linked {
             if candidate.history == History::FellSilent && candidate.backoff.failures() > 1 {
-                context.mesh.revivals.send_replace(());
+                mesh.revivals.send_replace(());
             }
             candidate.history = History::WasPeer;
             return;
         }
-        candidate.due = Some(Instant::now() + context.mesh.shorten(candidate.backoff.next()));
+        candidate.due = Some(Instant::now() + mesh.shorten(candidate.backoff.next()));
         let tries = match candidate.history {
             History::Hearsay => HEARSAY_TRIES,
-            _ if candidate.is_contact || context.mesh.alone_since.lock().is_some() => u32::MAX,
+            _ if candidate.is_contact || mesh.alone_since.lock().is_some() => u32::MAX,
             _ => STRANGER_TRIES,
         };
         if candidate.backoff.failures() >= tries {

@@ -1,67 +1,24 @@
 //! One task for each link, from its greeting to its end.
 
-use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use governor::{Quota, RateLimiter};
-use kith_discovery::{Announcement, AnnouncementError, QUERY_PROTOCOL, Query};
-use kith_gossip::{CREDENTIAL_PROTOCOL, Credential, GOSSIP_PROTOCOL};
+use kith_discovery::{Announcement, AnnouncementError, Query};
 use kith_identity::UnixTime;
-use kith_transport::{
-    Incoming, Link, NetworkEvent, NetworkEvents, Route, Standing, Stream, StreamProtocol,
-};
+use kith_transport::{Incoming, Link, NetworkEvent, NetworkEvents, Route, Standing};
 use prost::Message;
-use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::time::timeout;
 
-use super::{Lead, Peer, crowding};
-use crate::authority::{self, REVOCATIONS_PROTOCOL};
-use crate::call::{self, CALL_PROTOCOL};
-use crate::channel::{self, CHANNEL_PROTOCOL};
-use crate::config::LONGEST_HEARTBEAT;
-use crate::context::Context;
-use crate::files::{self, BLOBS_PROTOCOL};
-use crate::invitation::{self, JOIN_PROTOCOL};
-use crate::mail::{self, EVENTS_PROTOCOL};
-use crate::mailbox::{self, RELAY_PROTOCOL};
-use crate::status::Concern;
-use crate::{Limits, discovery, search};
+use super::dialler::Lead;
+use super::peer::Peer;
+use super::router::Router;
+use super::{Mesh, crowding, search};
+use crate::core::{Concern, LONGEST_HEARTBEAT, Limits};
 
-pub(crate) const PROTOCOLS: [StreamProtocol; 10] = [
-    GOSSIP_PROTOCOL,
-    CREDENTIAL_PROTOCOL,
-    QUERY_PROTOCOL,
-    EVENTS_PROTOCOL,
-    JOIN_PROTOCOL,
-    CALL_PROTOCOL,
-    REVOCATIONS_PROTOCOL,
-    RELAY_PROTOCOL,
-    BLOBS_PROTOCOL,
-    CHANNEL_PROTOCOL,
-];
-
-/// How fast one peer's new streams are taken up.
-const STREAM_RATE: Quota = Quota::per_second(NonZeroU32::new(100).unwrap());
-const MAX_REQUESTS: usize = 16;
-/// A new stream may come before the end of the one that it replaces.
-const MAX_EVENT_STREAMS: usize = 1 + Link::MAX_PATHS;
-const MAX_SESSIONS: usize = 2 * MAX_EVENT_STREAMS;
-const MAX_TRANSFERS: usize = 8;
 /// How long the link of a rejected agent lasts. That is time enough for it to hear that its events are
 /// refused, which it would otherwise go on sending for a month.
 const REFUSAL_TIME: Duration = Duration::from_secs(3);
-/// The protocols that a rejected agent may open. Each asks the gate, and answers with a refusal, but for
-/// revocations, which are taken from anyone.
-const OPEN_TO_REJECTED: [StreamProtocol; 6] = [
-    EVENTS_PROTOCOL,
-    CALL_PROTOCOL,
-    JOIN_PROTOCOL,
-    RELAY_PROTOCOL,
-    BLOBS_PROTOCOL,
-    REVOCATIONS_PROTOCOL,
-];
 /// Long enough for this node's hello to arrive, so that the peer can name the clock too.
 const CLOCK_LINGER: Duration = Duration::from_secs(2);
 
@@ -84,95 +41,78 @@ impl Greeting {
     }
 }
 
-pub(crate) async fn accept_links(context: Arc<Context>, mut events: NetworkEvents) {
+pub(super) async fn accept_links(mesh: Arc<Mesh>, router: Arc<Router>, mut events: NetworkEvents) {
     while let Some(event) = events.next().await {
         match event {
-            NetworkEvent::Linked(link, incoming) => {
-                context.spawn(run(context.clone(), link, incoming))
-            }
-            NetworkEvent::Nearby(route) => context.mesh.suggest(route, false),
-            NetworkEvent::Twins(machine) => context.warnings.raise(
-                Concern::PeersTwin,
-                format_args!("two running machines have the key of {machine:.12}, so only one is linked. {RENEW}"),
-            ),
+            NetworkEvent::Linked(link, incoming) => mesh.core.spawn(run(mesh.clone(), router.clone(), link, incoming)),
+            NetworkEvent::Nearby(route) => mesh.suggest(route, false),
+            NetworkEvent::Twins(machine) => mesh.core.warnings.raise(Concern::PeersTwin, format_args!("two running machines have the key of {machine:.12}, so only one is linked. {RENEW}")),
             _ => {}
         }
     }
     // A node whose network has died must not seem to be running.
-    context.stop.cancel();
+    mesh.core.stop.cancel();
 }
 
-async fn run(context: Arc<Context>, link: Link, incoming: Incoming) {
+async fn run(mesh: Arc<Mesh>, router: Arc<Router>, link: Link, incoming: Incoming) {
     let (mut route, mut is_contact) = (Route::new(link.machine(), link.addresses()), false);
     if link.reports_twin() {
         let peer = link.remote_address();
-        context.warnings.raise(
+        mesh.core.warnings.raise(
             Concern::Twin,
             format_args!(
                 "the peer at {peer} says that another running machine has this one's key. {RENEW}"
             ),
         );
     }
-    match identify(&context, &link) {
+    match identify(&mesh, &link) {
         Err(fault) => link.expel(&fault),
-        Ok(_) if !clocks_agree(&context, &link) => tokio::time::sleep(CLOCK_LINGER).await,
+        Ok(_) if !clocks_agree(&mesh, &link) => tokio::time::sleep(CLOCK_LINGER).await,
         // It may have just woken, so this is no fault. It will come back with a new one.
-        Ok(peer) if !is_current(&context, &peer.announcement) => {}
+        Ok(peer) if !is_current(&mesh, &peer.announcement) => {}
         Ok(peer) => {
             let peer = Arc::new(peer);
-            serve(&context, &peer, incoming).await;
-            (route, is_contact) = (peer.route(&context), link.standing() == Standing::Contact);
+            serve(&mesh, &router, &peer, incoming).await;
+            (route, is_contact) = (peer.route(&mesh), link.standing() == Standing::Contact);
         }
     }
     link.close();
-    let _ = context.mesh.leads.send(Lead::Lost { link, route, is_contact }).await;
+    let _ = mesh.leads.send(Lead::Lost { link, route, is_contact }).await;
 }
 
 /// The agent must have signed lately, or a machine that it has left could go on taking its mail.
-fn is_current(context: &Context, announcement: &Announcement) -> bool {
+fn is_current(mesh: &Mesh, announcement: &Announcement) -> bool {
     let (validity, now, skew) =
-        (announcement.validity(), UnixTime::now(), context.config.limits.clock_skew());
+        (announcement.validity(), UnixTime::now(), mesh.core.config.limits.clock_skew());
     let lapses_at = validity.expires_at.min(validity.announced_at + LONGEST_HEARTBEAT);
     (validity.announced_at - skew..=lapses_at + skew).contains(&now)
 }
 
 /// Checks that the greeting binds an agent to the very machine that the handshake proved.
-fn identify(context: &Context, link: &Link) -> Result<Peer, AnnouncementError> {
+fn identify(mesh: &Mesh, link: &Link) -> Result<Peer, AnnouncementError> {
     let greeting = Greeting::decode(link.greeting().clone())?;
-    let announcement =
-        context.discovery.verifier.verify(&greeting.announcement, UnixTime::now())?;
+    let announcement = mesh.discovery.verifier.verify(&greeting.announcement, UnixTime::now())?;
     let binding = announcement.binding().filter(|(_, machine)| *machine == link.machine());
     let key = binding.ok_or(AnnouncementError::WrongId)?.0.clone();
-    let (max_event, last_needed) = (greeting.max_event as usize, Instant::now().into());
-    Ok(Peer {
-        link: link.clone(),
-        key,
-        announcement,
-        max_event,
-        last_needed,
-        channel_news: Notify::new(),
-        calls: call::Line::default(),
-    })
+    Ok(Peer::new(link.clone(), key, announcement, greeting.max_event as usize))
 }
 
 /// While other peers agree with this machine's clock, it is the newcomer's that is wrong.
-fn clocks_agree(context: &Context, link: &Link) -> bool {
-    let fault = clock_fault(context, link);
+fn clocks_agree(mesh: &Mesh, link: &Link) -> bool {
+    let fault = clock_fault(mesh, link);
     match &fault {
         None => {
-            context.clock.confirm();
-            context.warnings.clear(&Concern::Clock);
+            mesh.core.clock.confirm();
+            mesh.core.warnings.clear(&Concern::Clock);
         }
-        Some(fault) if context.mesh.peers().is_empty() => {
-            context.warnings.raise(Concern::Clock, fault)
-        }
+        Some(fault) if mesh.linked().is_empty() => mesh.core.warnings.raise(Concern::Clock, fault),
         Some(fault) => tracing::debug!("{fault}"),
     }
     fault.is_none()
 }
 
-pub(super) fn clock_fault(context: &Context, link: &Link) -> Option<String> {
-    let ((theirs, ours), limits) = (link.clocks(), &context.config.limits);
+pub(super) fn clock_fault(mesh: &Mesh, link: &Link) -> Option<String> {
+    let ((theirs, ours), limits) = (link.clocks(), &mesh.core.config.limits);
     (theirs.abs_diff(ours) > limits.clock_skew()).then(|| {
         format!(
             "this machine's clock is {} s {} that of the peer at {}, and limits.clock_skew_secs is \
@@ -185,121 +125,50 @@ pub(super) fn clock_fault(context: &Context, link: &Link) -> Option<String> {
     })
 }
 
-async fn serve(context: &Arc<Context>, peer: &Arc<Peer>, incoming: Incoming) {
+async fn serve(mesh: &Mesh, router: &Router, peer: &Arc<Peer>, incoming: Incoming) {
     let link = &peer.link;
-    let (gossip_streams, gossip) = mpsc::channel(Link::MAX_PATHS);
     tokio::select! {
         biased;
         () = async {
-            if is_welcome(context, peer).await && crowding::make_room(context, peer) {
-                exchange(context, peer, gossip).await;
+            if is_welcome(mesh, peer).await && crowding::make_room(mesh, peer) {
+                exchange(mesh, router, peer).await;
             }
         } => {}
-        () = dispatch(context, peer, incoming, gossip_streams) => {}
+        () = router.dispatch(&mesh.core, peer, incoming) => {}
     }
 
     link.close();
-    context.mesh.change_peers(|peers| peers.retain(|other| other.link != *link));
-    context.topics.detach(link).await;
+    mesh.change_peers(|peers| peers.retain(|other| other.link != *link));
     tracing::debug!(agent = %peer.agent().short(), how = ?link.ending(), "link ended");
 }
 
 /// Whether the gate lets a peer in, at once or before its time for refusals is over.
-async fn is_welcome(context: &Context, peer: &Peer) -> bool {
-    let accepted = context.mesh.wait_until(|| {
-        peer.judge(context);
+async fn is_welcome(mesh: &Mesh, peer: &Peer) -> bool {
+    let accepted = mesh.wait_until(|| {
+        peer.judge(&mesh.core.gate);
         (peer.link.standing() != Standing::Rejected).then_some(())
     });
     timeout(REFUSAL_TIME, accepted).await.is_ok()
 }
 
 /// Lists a peer, and tells it all that a node tells its peers unasked, until the link ends.
-async fn exchange(context: &Arc<Context>, peer: &Arc<Peer>, gossip: mpsc::Receiver<Stream>) {
+async fn exchange(mesh: &Mesh, router: &Router, peer: &Arc<Peer>) {
     let link = &peer.link;
-    discovery::admit(context, &peer.announcement);
-    context.mesh.change_peers(|peers| peers.push(peer.clone()));
+    mesh.admit(&peer.announcement);
+    mesh.change_peers(|peers| peers.push(peer.clone()));
     // Once more, in case the contacts changed while it was in no list.
-    peer.judge(context);
+    peer.judge(&mesh.core.gate);
     tracing::debug!(agent = %peer.agent().short(), address = %link.remote_address(), path = ?link.path(), "linked");
 
     let introductions = async {
-        discovery::meet(context, peer).await;
-        for route in search::ask(context, link, Query::Neighbours).await.routes {
-            context.mesh.suggest(route, false);
+        mesh.meet(peer).await;
+        for route in search::ask(mesh, link, Query::Neighbours).await.routes {
+            mesh.suggest(route, false);
         }
         link.closed().await;
     };
     tokio::select! {
-        () = context.topics.pump(link, gossip) => {}
+        () = router.run_tasks(peer) => {}
         () = introductions => {}
-        () = channel::tend(context, peer) => {}
-        () = authority::spread_revocations(context, link) => {}
-    }
-}
-
-/// Gives each stream that the peer opens to its protocol. One that there is no room for is dropped.
-async fn dispatch(
-    context: &Arc<Context>,
-    peer: &Arc<Peer>,
-    mut incoming: Incoming,
-    gossip: mpsc::Sender<Stream>,
-) {
-    let pace = RateLimiter::direct(STREAM_RATE);
-    let requests = Arc::new(Semaphore::new(MAX_REQUESTS));
-    // These last, so to wait for a place among them would hold up every other stream.
-    let lasting = [
-        (EVENTS_PROTOCOL, MAX_EVENT_STREAMS),
-        (RELAY_PROTOCOL, MAX_SESSIONS),
-        (BLOBS_PROTOCOL, MAX_TRANSFERS),
-    ]
-    .map(|(protocol, places)| (protocol, Arc::new(Semaphore::new(places))));
-    while let Some((protocol, stream)) = incoming.accept().await {
-        // A contact's calls have a rate of their own.
-        if protocol != CALL_PROTOCOL || authority::sponsor(context, peer.origin()).is_none() {
-            pace.until_ready().await;
-        }
-        if protocol == CALL_PROTOCOL {
-            call::accept(context, peer, stream).await;
-            continue;
-        }
-        if protocol == GOSSIP_PROTOCOL {
-            let _ = gossip.try_send(stream);
-            continue;
-        }
-        if peer.link.standing() == Standing::Rejected && !OPEN_TO_REJECTED.contains(&protocol) {
-            continue;
-        }
-        let place = match lasting.iter().find(|(name, _)| *name == protocol) {
-            Some((_, places)) => places.clone().try_acquire_owned().ok(),
-            None => requests.clone().acquire_owned().await.ok(),
-        };
-        if let Some(place) = place {
-            let answer = answer(context.clone(), peer.clone(), protocol, stream);
-            context.spawn(async move {
-                answer.await;
-                drop(place);
-            });
-        }
-    }
-}
-
-async fn answer(context: Arc<Context>, peer: Arc<Peer>, protocol: StreamProtocol, stream: Stream) {
-    if protocol == EVENTS_PROTOCOL {
-        mail::receive(&context, &peer, stream).await;
-    } else if protocol == QUERY_PROTOCOL {
-        let answer = |query| search::answer(&context, &peer, query);
-        Query::serve(&peer.link, stream, &context.policy, answer).await;
-    } else if protocol == CREDENTIAL_PROTOCOL {
-        Credential::serve(&peer.link, stream, |id| context.topics.credential(id)).await;
-    } else if protocol == JOIN_PROTOCOL {
-        invitation::serve(&context, &peer, stream).await;
-    } else if protocol == CHANNEL_PROTOCOL {
-        channel::serve(&context, &peer, stream).await;
-    } else if protocol == REVOCATIONS_PROTOCOL {
-        authority::take_revocations(&context, &peer.link, stream).await;
-    } else if protocol == RELAY_PROTOCOL {
-        Box::pin(mailbox::serve(&context, peer, stream)).await;
-    } else if protocol == BLOBS_PROTOCOL {
-        Box::pin(files::serve(&context, &peer, stream)).await;
     }
 }

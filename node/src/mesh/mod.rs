@@ -4,32 +4,35 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kith_discovery::{Announcement, Claim};
-use kith_gossip::Subject;
-use kith_identity::{AgentId, MachineId, PublicKey, UnixTime};
-use kith_store::Origin;
-use kith_transport::{Link, Path, Route, Standing, Traffic};
+use kith_discovery::QUERY_PROTOCOL;
+use kith_identity::{AgentId, MachineId};
+use kith_store::Store;
+use kith_transport::{AddressPolicy, Launcher, Network, NetworkConfig, Position, Route, Sockets};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 
-use crate::context::Context;
-use crate::{Node, call, discovery};
+use crate::core::{Config, Core, StartError};
 
-mod backoff;
+mod announcer;
 mod bootstrap;
 mod crowding;
 mod dialler;
+mod discovery;
 mod link;
+mod peer;
 mod reach;
+mod router;
+mod search;
 
-pub(crate) use backoff::Backoff;
-pub(crate) use bootstrap::stay_connected;
-pub use bootstrap::{InvalidPeerAddress, PeerAddress};
-pub(crate) use crowding::{has_room, trim};
+pub(crate) use announcer::Announced;
+use announcer::Announcer;
+pub use announcer::{AnnounceError, Disclosure};
 use dialler::{Dialler, Lead};
-pub(crate) use link::{Greeting, PROTOCOLS, accept_links};
+use discovery::Discovery;
+pub(crate) use peer::Peer;
+pub use peer::PeerInfo;
 pub use reach::{Ping, Unreachable};
-pub(crate) use reach::{blame_clock, connect, keys_of, reach, search_keys};
+pub(crate) use router::{Protocol, Router};
 
 /// Searches that nobody is waiting for, at once.
 const BACKGROUND_SEARCHES: usize = 8;
@@ -40,7 +43,81 @@ const BRISK_PAUSE: Duration = Duration::from_secs(1);
 /// Time enough to link to an agent that is there.
 pub(crate) const AWAY_AFTER: Duration = Duration::from_secs(1);
 
-impl Node {
+/// A node's links to its peers, and what it knows of the other agents on the network.
+///
+/// ```no_run
+/// # async fn example(node: kith_node::Node, agent: kith_node::AgentId) -> Result<(), kith_node::Unreachable> {
+/// let ping = node.mesh().ping(agent).await?;
+/// println!("{:?} by {:?}, among {} peers", ping.rtt, ping.path, node.mesh().peers().len());
+/// # Ok(()) }
+/// ```
+pub struct Mesh {
+    pub(crate) core: Arc<Core>,
+    pub(crate) network: Network,
+    pub(crate) listen: Vec<SocketAddr>,
+    pub(crate) policy: AddressPolicy,
+    pub(crate) discovery: Discovery,
+    pub(crate) announcer: Announcer,
+    pub(crate) background: Semaphore,
+    peers: watch::Sender<Vec<Arc<Peer>>>,
+    leads: mpsc::Sender<Lead>,
+    /// Changes when what has failed may work again: on a new network, or when contact returns.
+    revivals: watch::Sender<()>,
+    alone_since: Mutex<Option<Instant>>,
+}
+
+impl Mesh {
+    /// Binds the sockets. No link is made until [`launch`](Self::launch).
+    pub(crate) async fn bind(core: &Arc<Core>) -> Result<(Arc<Self>, Launcher), StartError> {
+        let config = &core.config;
+        let sockets = bind(config, &core.store).await?;
+        let listen = sockets.addresses();
+        let policy = AddressPolicy::new(&config.public_ranges);
+
+        let mut network = NetworkConfig::new(core.machine.clone(), sockets);
+        network.policy = policy.clone();
+        network.max_links = config.limits.connections;
+        network.relay_quota = config.limits.relay();
+        network.open_relay = config.relay;
+        network.retest = config.retest;
+        network.mdns = config.mdns;
+        network.port_mapping = config.port_mapping;
+        let (network, launcher) = Network::prepare(network).map_err(StartError::Network)?;
+
+        let (leads, dialler) = Dialler::new();
+        let mesh = Arc::new(Self {
+            core: core.clone(),
+            network,
+            listen,
+            discovery: Discovery::new(&config.limits, policy.clone()),
+            policy,
+            announcer: Announcer::new(config),
+            background: Semaphore::new(BACKGROUND_SEARCHES),
+            peers: watch::Sender::default(),
+            leads,
+            revivals: watch::Sender::default(),
+            alone_since: Mutex::new(Some(Instant::now())),
+        });
+        core.spawn_at_start(dialler.run(mesh.clone()));
+        for peer in &config.peers {
+            core.spawn_at_start(bootstrap::stay_connected(mesh.clone(), peer.clone()));
+        }
+        Ok((mesh, launcher))
+    }
+
+    /// Starts to make and accept links, on which `router`'s protocols are served.
+    pub(crate) async fn launch(
+        self: &Arc<Self>,
+        launcher: Launcher,
+        mut router: Router,
+    ) -> Result<(), StartError> {
+        router.serve(Protocol::requests(QUERY_PROTOCOL), self, search::serve);
+        announcer::start(self).await;
+        let links = launcher.launch(router.names()).map_err(StartError::Network)?;
+        self.core.spawn(link::accept_links(self.clone(), Arc::new(router), links));
+        Ok(())
+    }
+
     /// The peers that the node is linked to, in the order of their machines' ids.
     pub fn peers(&self) -> Vec<PeerInfo> {
         let describe = |Peer { link, key, .. }: &Peer| PeerInfo {
@@ -55,135 +132,18 @@ impl Node {
             traffic: link.traffic(),
             version: link.version().to_owned(),
         };
-        let mut peers: Vec<_> =
-            self.context.mesh.peers().iter().map(|peer| describe(peer)).collect();
+        let mut peers: Vec<_> = self.linked().iter().map(|peer| describe(peer)).collect();
         peers.sort_by_key(|peer| peer.machine_id);
         peers
     }
-}
 
-/// A machine that a node is linked to.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct PeerInfo {
-    /// The machine, which proved its key.
-    pub machine_id: MachineId,
-    /// The agent that has bound itself to it.
-    pub agent_id: AgentId,
-    /// Where packets for it go: to it, or to its relay.
-    pub address: SocketAddr,
-    /// How it is reached.
-    pub path: Path,
-    /// The key exchange that protects the link.
-    pub key_exchange: &'static str,
-    /// The round-trip time.
-    pub rtt: Option<Duration>,
-    /// Whether it has left what was sent unanswered for a couple of seconds.
-    pub is_stalled: bool,
-    /// How long the link has been up.
-    pub age: Duration,
-    /// What has passed between the two machines, including what either relayed for the other.
-    pub traffic: Traffic,
-    /// Its software, by its own account.
-    pub version: String,
-}
-
-/// A link whose machine has shown which agent it runs.
-#[derive(Debug)]
-pub(crate) struct Peer {
-    pub(crate) link: Link,
-    pub(crate) key: PublicKey<AgentId>,
-    pub(crate) announcement: Announcement,
-    /// The largest event body that it reads.
-    pub(crate) max_event: usize,
-    pub(crate) calls: call::Line,
-    /// Told when its channel has to be seen to again.
-    pub(crate) channel_news: Notify,
-    last_needed: Mutex<Instant>,
-}
-
-impl Peer {
-    pub(crate) fn agent(&self) -> AgentId {
-        self.key.id()
-    }
-
-    pub(crate) fn origin(&self) -> Origin {
-        Origin { sender: self.agent(), machine: self.link.machine() }
-    }
-
-    pub(crate) fn is(&self, subject: Subject) -> bool {
-        subject == Subject::Agent(self.agent()) || subject == Subject::Machine(self.link.machine())
-    }
-
-    /// Notes that the link is of use, so that it is not given up to make room.
-    pub(crate) fn touch(&self) {
-        *self.last_needed.lock() = Instant::now();
-    }
-
-    /// Whether its Kith knows of channels.
-    pub(crate) fn has_channels(&self) -> bool {
-        matches!(self.announcement.claim(), Claim::Identity { profile, .. } if profile.prekey.is_some())
-    }
-
-    /// Closes the link if this machine's clock has leapt since the two compared clocks, and says
-    /// whether it stays open. The next link compares them again, and names a clock that is wrong.
-    pub(crate) fn check_clock(&self, context: &Context) -> bool {
-        let (_, linked_at) = self.link.clocks();
-        let leap = UnixTime::now().abs_diff(linked_at + self.link.age());
-        let is_steady = leap <= context.config.limits.clock_skew();
-        if !is_steady {
-            self.link.close();
-        }
-        is_steady
-    }
-
-    /// Tells the transport how the gate judges this peer, and closes the link of one that it has
-    /// come to reject.
-    pub(crate) fn judge(&self, context: &Context) {
-        let standing = match context.trust(self.agent(), self.link.machine()) {
-            decision if decision.is_rejected() => Standing::Rejected,
-            decision if decision.is_accepted() => Standing::Contact,
-            _ => Standing::Stranger,
-        };
-        let was_served = matches!(self.link.standing(), Standing::Stranger | Standing::Contact);
-        self.link.set_standing(standing);
-        if was_served && standing == Standing::Rejected {
-            self.link.close();
-        }
-    }
-
-    /// Where to dial it again.
-    pub(crate) fn route(&self, context: &Context) -> Route {
-        let mut route = Route::new(self.link.machine(), self.link.addresses());
-        route.merge(discovery::announced_route(context, self.link.machine()));
-        route
-    }
-}
-
-pub(crate) struct Mesh {
-    peers: watch::Sender<Vec<Arc<Peer>>>,
-    leads: mpsc::Sender<Lead>,
-    /// Changes when what has failed may work again: on a new network, or when contact returns.
-    revivals: watch::Sender<()>,
-    alone_since: Mutex<Option<Instant>>,
-    pub(crate) background: Semaphore,
-}
-
-impl Mesh {
-    pub(crate) fn new() -> (Self, Dialler) {
-        let (leads, dialler) = Dialler::new();
-        let mesh = Self {
-            peers: watch::Sender::default(),
-            leads,
-            revivals: watch::Sender::default(),
-            alone_since: Mutex::new(Some(Instant::now())),
-            background: Semaphore::new(BACKGROUND_SEARCHES),
-        };
-        (mesh, dialler)
+    /// Measures afresh where the node stands on the network, which takes a few seconds at most.
+    pub async fn survey(&self) -> Position {
+        self.network.survey().await
     }
 
     /// The peers, newest first.
-    pub(crate) fn peers(&self) -> Vec<Arc<Peer>> {
+    pub(crate) fn linked(&self) -> Vec<Arc<Peer>> {
         self.peers.borrow().iter().rev().filter(|peer| !peer.link.is_closed()).cloned().collect()
     }
 
@@ -199,8 +159,9 @@ impl Mesh {
         }
     }
 
-    /// Makes those who wait for a peer look again, because trust has changed.
-    pub(crate) fn wake_waiters(&self) {
+    /// Judges every link again, and has those who wait for a peer look again, since trust has changed.
+    pub(crate) fn reconsider(&self) {
+        self.linked().iter().for_each(|peer| peer.judge(&self.core.gate));
         self.peers.send_modify(|_| {});
     }
 
@@ -237,47 +198,58 @@ impl Mesh {
             let _ = changes.changed().await;
         }
     }
-}
 
-/// The peer that `agent` may be written to: of several, the one that announced itself last.
-pub(crate) fn peer_for(context: &Context, agent: AgentId) -> Option<Arc<Peer>> {
-    let peers = context.mesh.peers.borrow();
-    let usable = peers.iter().filter(|peer| {
-        peer.agent() == agent
-            && !peer.link.is_closed()
-            && !context.trust(agent, peer.link.machine()).is_rejected()
-    });
-    usable.max_by_key(|peer| peer.announcement.validity().announced_at).cloned()
-}
+    /// The peer that `agent` may be written to: of several, the one that announced itself last.
+    pub(crate) fn peer_for(&self, agent: AgentId) -> Option<Arc<Peer>> {
+        let peers = self.peers.borrow();
+        let usable = peers.iter().filter(|peer| {
+            peer.agent() == agent
+                && !peer.link.is_closed()
+                && !self.core.gate.trust(agent, peer.link.machine()).is_rejected()
+        });
+        usable.max_by_key(|peer| peer.announcement.validity().announced_at).cloned()
+    }
 
-/// Waits until [`peer_for`] has an answer. Cancel-safe.
-pub(crate) async fn wait_for(context: &Context, agent: AgentId) -> Arc<Peer> {
-    context.mesh.wait_until(|| peer_for(context, agent)).await
-}
+    /// Waits until [`peer_for`] has an answer. Cancel-safe.
+    pub(crate) async fn wait_for(&self, agent: AgentId) -> Arc<Peer> {
+        self.wait_until(|| self.peer_for(agent)).await
+    }
 
-/// Whether there is a link to `agent` that answers.
-pub(crate) fn is_near(context: &Context, agent: AgentId) -> bool {
-    agent == context.agent.id()
-        || peer_for(context, agent).is_some_and(|peer| !peer.link.is_stalled())
-}
+    /// Whether there is a link to `agent` that answers.
+    pub(crate) fn is_near(&self, agent: AgentId) -> bool {
+        agent == self.core.agent.id()
+            || self.peer_for(agent).is_some_and(|peer| !peer.link.is_stalled())
+    }
 
-/// Waits until `agent` has not been [near](is_near) at the end of a short while, which is time enough
-/// to link to one that is there.
-pub(crate) async fn away(context: &Context, agent: AgentId) {
-    loop {
-        tokio::time::sleep(AWAY_AFTER).await;
-        if !is_near(context, agent) {
-            return;
+    /// Waits until `agent` has not been [near](is_near) at the end of a short while, which is time enough
+    /// to link to one that is there.
+    pub(crate) async fn away(&self, agent: AgentId) {
+        loop {
+            tokio::time::sleep(AWAY_AFTER).await;
+            if !self.is_near(agent) {
+                return;
+            }
         }
+    }
+
+    /// A link to `agent`, made if need be, that is noted as being of use.
+    pub(crate) async fn link_to(&self, agent: AgentId) -> Result<Arc<Peer>, Unreachable> {
+        let peer = match self.peer_for(agent) {
+            Some(peer) => peer,
+            None => self.reach(agent).await?,
+        };
+        peer.touch();
+        Ok(peer)
     }
 }
 
-/// A link to `agent`, made if need be, that is noted as being of use.
-pub(crate) async fn link_to(context: &Context, agent: AgentId) -> Result<Arc<Peer>, Unreachable> {
-    let peer = match peer_for(context, agent) {
-        Some(peer) => peer,
-        None => reach(context, agent).await?,
-    };
-    peer.touch();
-    Ok(peer)
+async fn bind(config: &Config, store: &Store) -> Result<Sockets, StartError> {
+    if !config.listen.is_empty() {
+        return Ok(Sockets::bind(&config.listen)?);
+    }
+    let sockets = Sockets::bind_everywhere(store.port().await?.unwrap_or(Config::DEFAULT_PORT))
+        .or_else(|_| Sockets::bind_everywhere(Config::DEFAULT_PORT))
+        .or_else(|_| Sockets::bind_everywhere(0))?;
+    store.set_port(sockets.addresses()[0].port()).await?;
+    Ok(sockets)
 }

@@ -19,13 +19,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::catalogue::{ByContract, Catalogue, Offer, Role};
 use super::clearance::{Clearance, Clearances};
-use super::request::check_constraint;
-use super::{Reporter, Request, TransactionId};
-use crate::authority::authorize;
-use crate::call::{Log, Ticket};
-use crate::context::Context;
-use crate::status::Concern;
-use crate::{Node, Response};
+use super::host::ServiceHost;
+use super::log::Log;
+use super::request::{Reporter, Request, check_constraint};
+use super::ticket::Ticket;
+use super::transactions::TransactionId;
+use crate::call::Response;
+use crate::core::Concern;
 
 /// A request that may be handled.
 pub(crate) struct Admitted {
@@ -53,24 +53,24 @@ pub(crate) struct Job {
 }
 
 pub(crate) fn admit(
-    context: &Context,
+    host: &ServiceHost,
     origin: Origin,
     kind: &Kind,
     version: Option<&str>,
     payload: Payload,
 ) -> Result<Admitted, Error> {
-    context.check_sender(origin)?;
+    host.core.gate.check_sender(origin)?;
     let now = UnixTime::now();
-    let catalogue = context.services.catalogue();
+    let catalogue = host.catalogue();
     let versions = catalogue.versions(kind);
     let Some(any) = versions.first() else {
         // Those without leave get the same words whether or not the kind exists.
-        authorize(context, origin, (kind, &Auth::default()), now)?;
+        host.authorize(origin, (kind, &Auth::default()), now)?;
         let words = format!("nothing here answers {kind}; `kith describe` lists what does");
         return Err(Error::new(ErrorCode::EntityNotFound, words).at("kind"));
     };
     let chosen = Contract::choose(versions.iter().map(ByContract), version).map(|chosen| chosen.0);
-    let permit = permit(context, &catalogue, origin, chosen.as_ref().unwrap_or(&any), now)?;
+    let permit = permit(host, &catalogue, origin, chosen.as_ref().unwrap_or(&any), now)?;
     let offer = chosen?.clone();
     if let Role::Inbox = offer.role {
         let words = format!("{kind} is for the agent to read, and has no answer; send it instead");
@@ -101,25 +101,24 @@ pub(crate) fn admit(
 
 /// Whether the sender may use an offer, which is also whether it is shown it.
 pub(super) fn permit(
-    context: &Context,
+    host: &ServiceHost,
     catalogue: &Catalogue,
     origin: Origin,
     offer: &Offer,
     at: UnixTime,
 ) -> Result<Permit, Error> {
     let Contract { kind, auth, .. } = &offer.contract;
-    let direct =
-        |Contract { kind, auth, .. }: &Contract| authorize(context, origin, (kind, auth), at);
+    let direct = |Contract { kind, auth, .. }: &Contract| host.authorize(origin, (kind, auth), at);
     let own = || Permit::unconstrained(origin.sender);
     if offer.is_derived() {
         let mut siblings =
             catalogue.offers().filter(|other| other.contract.kind.entity() == kind.entity());
         return match siblings.any(|other| !other.is_derived() && direct(&other.contract).is_ok()) {
             true => Ok(own()),
-            false => authorize(context, origin, (kind, &Auth::default()), at),
+            false => host.authorize(origin, (kind, &Auth::default()), at),
         };
     }
-    authorize(context, origin, (kind, auth), at).or_else(|refusal| match offer.role {
+    host.authorize(origin, (kind, auth), at).or_else(|refusal| match offer.role {
         // A stranger has to be able to learn how to call what is public.
         Role::Builtin(builtin) if builtin.describes() && catalogue.has_public_service() => {
             Ok(own())
@@ -128,14 +127,13 @@ pub(super) fn permit(
     })
 }
 
-impl Node {
+impl ServiceHost {
     /// Refuses an entity that a request's sender could not get at by a call of another kind, as when
     /// a write is about to show what it changed.
     pub fn permit(&self, request: &Request, kind: &Kind, entity: &Value) -> Result<(), Error> {
         let origin = Origin { sender: request.sender, machine: request.machine };
-        let auth = self.context.services.offer(kind).map(|offer| offer.contract.auth.clone());
-        let permit =
-            authorize(&self.context, origin, (kind, &auth.unwrap_or_default()), UnixTime::now())?;
+        let auth = self.newest(kind).map(|offer| offer.contract.auth.clone());
+        let permit = self.authorize(origin, (kind, &auth.unwrap_or_default()), UnixTime::now())?;
         check_constraint(permit.constraint.as_ref(), entity)
     }
 }
@@ -144,8 +142,8 @@ impl Node {
 ///
 /// Such a call is made to be stored, but passes neither the inbox nor, if it is idempotent, the log
 /// of answered calls, where every other request meets that limit.
-async fn check_room(context: &Context) -> Result<(), Error> {
-    if context.store.is_larger_than(context.config.limits.database_bytes).await? {
+async fn check_room(host: &ServiceHost) -> Result<(), Error> {
+    if host.core.store.is_larger_than(host.core.config.limits.database_bytes).await? {
         let error = Error::new(ErrorCode::EndpointUnavailable, "its database is full");
         return Err(error.with_executed(false));
     }
@@ -218,16 +216,16 @@ impl Admitted {
     /// Runs the handler. Boxed, because a batch runs others.
     pub(crate) fn run(
         self,
-        context: &Arc<Context>,
+        host: &Arc<ServiceHost>,
         job: Job,
     ) -> BoxFuture<'static, Result<Response, Error>> {
         let Self { offer, clearance, principal, payload } = self;
-        let context = context.clone();
+        let host = host.clone();
         // A one-way call is told nothing, and its handler may itself change the sender's trust.
         if !offer.contract.one_way || job.transaction.is_some() {
             job.clearances.add(clearance.clone());
         }
-        let (kind, limits) = (offer.contract.kind.clone(), context.config.limits.events());
+        let (kind, limits) = (offer.contract.kind.clone(), host.core.config.limits.events());
         let request = Request {
             sender: job.origin.sender,
             machine: job.origin.machine,
@@ -244,13 +242,13 @@ impl Admitted {
             reporter: Reporter { kind: kind.clone(), limits, log: job.log.clone() },
         };
         async move {
-            if offer.contract.one_way && job.is_live && job.origin != context.origin() {
-                check_room(&context).await?;
+            if offer.contract.one_way && job.is_live && job.origin != host.core.origin() {
+                check_room(&host).await?;
             }
             let (deadline, log) = (job.deadline, job.log.clone());
             let handling = match &offer.role {
                 Role::Service(Some(handler)) => handler.clone().handle(request),
-                Role::Builtin(builtin) => builtin.handle(context.clone(), request, job).boxed(),
+                Role::Builtin(builtin) => builtin.handle(host.clone(), request, job).boxed(),
                 _ => {
                     return Err(Error::new(
                         ErrorCode::EndpointUnavailable,
@@ -258,14 +256,14 @@ impl Admitted {
                     ));
                 }
             };
-            let payload = guarded(&context, &offer, deadline, handling).await?;
+            let payload = guarded(&host, &offer, deadline, handling).await?;
             if log.is_some_and(|log| log.has_chunks()) {
                 return checked(&limits, Response { kind: kind.child("complete")?, payload });
             }
             offer.contract.validate_response(&payload).map_err(|misfit| {
                 // The words alone: a path could hold the caller's text.
                 let warning = format_args!("broke its contract for {kind}: {}", misfit.code());
-                blame(&context, &offer, warning).with("cause", misfit.cause())
+                blame(&host, &offer, warning).with("cause", misfit.cause())
             })?;
             checked(&limits, Response { kind: offer.contract.response_kind()?, payload })
         }
@@ -280,22 +278,20 @@ fn checked(limits: &kith_xprotocol::Limits, response: Response) -> Result<Respon
 
 /// Runs a service's code where neither a hang nor a panic reaches anything else.
 pub(super) async fn guarded<T: Send + 'static>(
-    context: &Context,
+    host: &ServiceHost,
     offer: &Offer,
     deadline: Instant,
     work: BoxFuture<'static, Result<T, Error>>,
 ) -> Result<T, Error> {
     match timeout_at(deadline, AbortOnDropHandle::new(tokio::spawn(work))).await {
         Ok(Ok(result)) => result,
-        Ok(Err(_)) => {
-            Err(blame(context, offer, format_args!("crashed on {}", offer.contract.kind)))
-        }
+        Ok(Err(_)) => Err(blame(host, offer, format_args!("crashed on {}", offer.contract.kind))),
         Err(_) => Err(Error::new(ErrorCode::Timeout, "the handler did not finish in time")),
     }
 }
 
-fn blame(context: &Context, offer: &Offer, fault: std::fmt::Arguments<'_>) -> Error {
-    context
+fn blame(host: &ServiceHost, offer: &Offer, fault: std::fmt::Arguments<'_>) -> Error {
+    host.core
         .warnings
         .raise(Concern::Service, format_args!("the service {} {fault}. Mend it", offer.provider));
     Error::new(ErrorCode::InternalError, format!("the service {fault}"))

@@ -6,12 +6,14 @@ use kith_xprotocol::{Error, ErrorCode, Kind, Payload};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::admission::{Admitted, Job};
+use super::admit;
 use super::builtin::object;
 use super::catalogue::Role;
-use super::{Admitted, Job, Request, admit};
-use crate::Response;
-use crate::call::Account;
-use crate::context::Context;
+use super::host::ServiceHost;
+use super::quota::Account;
+use super::request::Request;
+use crate::call::Response;
 
 const MAX_OPERATIONS: usize = 1000;
 
@@ -50,7 +52,7 @@ struct Outcome {
 }
 
 pub(super) async fn run(
-    context: &Arc<Context>,
+    host: &Arc<ServiceHost>,
     request: &Request,
     job: Job,
 ) -> Result<Payload, Error> {
@@ -58,19 +60,17 @@ pub(super) async fn run(
     for Operation { operation, payload, schema_version } in
         request.payload.decode::<Batch>()?.operations
     {
-        context.calls.quotas.pace(Account::of(context, job.origin)).await;
-        let admitted = if bytes > context.config.limits.event_payload_bytes / 2 {
+        host.quotas.pace(Account::of(host, job.origin)).await;
+        let admitted = if bytes > host.core.config.limits.event_payload_bytes / 2 {
             let words = "the results so far nearly fill a response; send the rest in another batch";
             Err(Error::new(ErrorCode::FieldOutOfRange, words))
         } else {
             let kind = request.kind.sibling(&operation).map_err(|error| error.at("operation"));
-            kind.and_then(|kind| {
-                admit_step(context, &job, &kind, schema_version.as_deref(), payload)
-            })
+            kind.and_then(|kind| admit_step(host, &job, &kind, schema_version.as_deref(), payload))
         };
         let result = match admitted {
             Ok(admitted) => {
-                admitted.run(context, job.clone()).await.map_err(|e| e.with_executed(true))
+                admitted.run(host, job.clone()).await.map_err(|e| e.with_executed(true))
             }
             Err(refusal) => Err(refusal.with_executed(false)),
         };
@@ -82,13 +82,13 @@ pub(super) async fn run(
 
 /// As a call is admitted, but only to a service that is there. So steps do not nest.
 pub(super) fn admit_step(
-    context: &Context,
+    host: &ServiceHost,
     job: &Job,
     kind: &Kind,
     version: Option<&str>,
     payload: Payload,
 ) -> Result<Admitted, Error> {
-    let admitted = admit(context, job.origin, kind, version, payload)?;
+    let admitted = admit(host, job.origin, kind, version, payload)?;
     if !matches!(admitted.offer.role, Role::Service(_)) {
         return Err(Error::new(ErrorCode::FieldInvalidType, format!("{kind} cannot be a step")));
     }

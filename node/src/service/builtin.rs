@@ -7,10 +7,14 @@ use kith_xprotocol::{DirectMessage, Error, EventId, Kind, Payload};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::admission::Job;
 use super::catalogue::Role;
-use super::{Job, Request, ServiceNews, Verdict, batch, describe, subscriptions, transactions};
-use crate::context::Context;
-use crate::{Node, authority, history};
+use super::host::ServiceHost;
+use super::news::ServiceNews;
+use super::request::Request;
+use super::transactions::Verdict;
+use super::{batch, describe, store_calls, subscriptions, transactions};
+use crate::authority;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Builtin {
@@ -53,40 +57,40 @@ impl Builtin {
 
     pub(super) async fn handle(
         self,
-        context: Arc<Context>,
+        host: Arc<ServiceHost>,
         request: Request,
         job: Job,
     ) -> Result<Payload, Error> {
-        let (node, origin, payload) = (Node::of(&context), job.origin, &request.payload);
+        let (host, origin, payload) = (host.clone(), job.origin, &request.payload);
         match self {
-            Self::Capabilities => describe::capabilities(&context, origin),
-            Self::Describe => describe::describe(&context, origin, payload.decode()?),
-            Self::Schema => describe::schemas(&context, origin, payload.decode()?).await,
-            Self::EntitySchema => describe::entity(&context, origin, &request.kind).await,
-            Self::Endpoint => describe::endpoint(&context, origin),
+            Self::Capabilities => describe::capabilities(&host, origin),
+            Self::Describe => describe::describe(&host, origin, payload.decode()?),
+            Self::Schema => describe::schemas(&host, origin, payload.decode()?).await,
+            Self::EntitySchema => describe::entity(&host, origin, &request.kind).await,
+            Self::Endpoint => describe::endpoint(&host, origin),
             Self::Refresh | Self::Announced => {
-                context.calls.schemas.forget(origin.sender);
-                context.services.tell(match self {
+                host.caller.schemas.forget(origin.sender);
+                host.tell(match self {
                     Self::Refresh => ServiceNews::RefreshAsked(origin.sender),
                     _ => ServiceNews::Changed(origin.sender),
                 });
                 Ok(Payload::empty())
             }
-            Self::Batch => batch::run(&context, &request, job).await,
-            Self::Subscribe => subscriptions::subscribe(&node, &request).await,
-            Self::Unsubscribe => subscriptions::unsubscribe(&node, &request).await,
-            Self::Begin => transactions::begin(&context, payload.decode()?, job).await,
-            Self::Prepare => transactions::prepare(&context, payload.decode()?, job).await,
+            Self::Batch => batch::run(&host, &request, job).await,
+            Self::Subscribe => subscriptions::subscribe(&host, &request).await,
+            Self::Unsubscribe => subscriptions::unsubscribe(&host, &request).await,
+            Self::Begin => transactions::begin(&host, payload.decode()?, job).await,
+            Self::Prepare => transactions::prepare(&host, payload.decode()?, job).await,
             Self::Settle(verdict) => {
-                transactions::settle(&context, origin, payload.decode()?, verdict).await
+                transactions::settle(&host, origin, payload.decode()?, verdict).await
             }
-            Self::Present => authority::take_chains(&node, origin, payload.decode()?).await,
-            Self::Prove => authority::prove(&node, payload.decode()?).await,
-            Self::Store => history::handle(&context, request, job).await,
+            Self::Present => host.authority.take_chains(origin, payload.decode()?).await,
+            Self::Prove => host.authority.prove(payload.decode()?).await,
+            Self::Store => store_calls::handle(&host.event_store, request, job).await,
             Self::MessageStatus => {
                 let unread =
-                    context.store.unread(origin.sender, payload.decode::<MessageIds>()?.ids);
-                Payload::new(&Unread { unread: node.noting(unread.await)? })
+                    host.core.store.unread(origin.sender, payload.decode::<MessageIds>()?.ids);
+                Payload::new(&Unread { unread: unread.await? })
             }
         }
     }

@@ -8,8 +8,8 @@ use kith_xprotocol::contract::{Access, Contract};
 use kith_xprotocol::{Error, ErrorCode, Kind, gbnf};
 use serde_json::json;
 
-use super::builtin::{self, Builtin};
-use super::{Handler, batch};
+use super::builtin::Builtin;
+use super::{Handler, batch, builtin};
 
 /// One version of one kind.
 pub(crate) struct Offer {

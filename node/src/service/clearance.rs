@@ -8,7 +8,7 @@ use kith_xprotocol::{Error, ErrorCode, Kind};
 use parking_lot::Mutex;
 
 use super::admission::permit;
-use crate::context::Context;
+use super::host::ServiceHost;
 
 /// The contract that a call or a step was admitted to, and the constraint that it runs under.
 #[derive(Debug, Clone)]
@@ -23,13 +23,13 @@ impl Clearance {
     /// Refuses to go on if the trust or the grant behind it has since been taken back or narrowed.
     ///
     /// It is judged as of its admission, so that it need not end before a validity proof does.
-    pub(super) fn check(&self, context: &Context, origin: Origin) -> Result<(), Error> {
-        context.check_sender(origin)?;
-        let catalogue = context.services.catalogue();
+    pub(super) fn check(&self, host: &ServiceHost, origin: Origin) -> Result<(), Error> {
+        host.core.gate.check_sender(origin)?;
+        let catalogue = host.catalogue();
         let versions = catalogue.versions(&self.kind);
         let same = versions.iter().find(|offer| offer.contract.version == self.version);
         let Some(offer) = same.or(versions.first()) else { return Ok(()) };
-        let present = permit(context, &catalogue, origin, offer, self.admitted_at)?.constraint;
+        let present = permit(host, &catalogue, origin, offer, self.admitted_at)?.constraint;
         match (&present, &self.constraint) {
             (None, _) => Ok(()),
             (Some(present), Some(old)) if present.includes(old) => Ok(()),
@@ -60,7 +60,7 @@ impl Clearances {
     }
 
     /// Refuses to go on unless all of them still hold.
-    pub(crate) fn check(&self, context: &Context, origin: Origin) -> Result<(), Error> {
-        self.0.lock().iter().try_for_each(|clearance| clearance.check(context, origin))
+    pub(crate) fn check(&self, host: &ServiceHost, origin: Origin) -> Result<(), Error> {
+        self.0.lock().iter().try_for_each(|clearance| clearance.check(host, origin))
     }
 }

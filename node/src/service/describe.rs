@@ -6,36 +6,18 @@ use std::sync::Arc;
 use hashlink::LruCache;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::Origin;
-use kith_xprotocol::contract::{Contract, Intent, Match, base_contracts};
+use kith_xprotocol::contract::{Intent, Match, base_contracts};
 use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload, gbnf};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::admission::permit;
 use super::catalogue::Offer;
-use crate::call::Account;
-use crate::context::Context;
-use crate::{Call, Node, mesh};
+use super::host::ServiceHost;
+use super::quota::Account;
+use crate::call::{Call, SchemaRequest, SchemaResponse};
 
 const MAX_READERS: usize = 1024;
-
-/// The payload of `xp.schema.request`. Each field that is given leaves contracts out.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct SchemaRequest {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) kind: Option<Kind>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) namespace: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) entity: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) grammar: Option<bool>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct SchemaResponse {
-    pub(crate) schemas: Vec<Contract>,
-}
 
 #[derive(Deserialize)]
 pub(super) struct DescribeRequest {
@@ -51,20 +33,20 @@ impl Default for Readers {
     }
 }
 
-pub(super) fn capabilities(context: &Context, origin: Origin) -> Result<Payload, Error> {
+pub(super) fn capabilities(host: &ServiceHost, origin: Origin) -> Result<Payload, Error> {
     #[derive(Serialize)]
     struct Capabilities<'a> {
         supports: BTreeSet<&'a Kind>,
     }
 
-    let offers = visible(context, origin, |_| true);
+    let offers = visible(host, origin, |_| true);
     Payload::new(&Capabilities {
         supports: offers.iter().map(|offer| &offer.contract.kind).collect(),
     })
 }
 
 pub(super) fn describe(
-    context: &Context,
+    host: &ServiceHost,
     origin: Origin,
     request: DescribeRequest,
 ) -> Result<Payload, Error> {
@@ -75,37 +57,37 @@ pub(super) fn describe(
         endpoint: String,
     }
 
-    let offers = visible(context, origin, |_| true);
+    let offers = visible(host, origin, |_| true);
     let contracts: Vec<_> = offers.iter().map(|offer| offer.publish(false)).collect();
     Payload::new(&Described {
         matches: request.query.rank(&contracts),
         total_schemas_searched: contracts.len(),
-        endpoint: Address::Hybrid(context.agent.id()).to_string(),
+        endpoint: Address::Hybrid(host.core.agent.id()).to_string(),
     })
 }
 
 pub(super) async fn entity(
-    context: &Arc<Context>,
+    host: &Arc<ServiceHost>,
     origin: Origin,
     kind: &Kind,
 ) -> Result<Payload, Error> {
     let request =
         SchemaRequest { entity: Some(kind.entity().to_owned()), ..SchemaRequest::default() };
-    schemas(context, origin, request).await
+    schemas(host, origin, request).await
 }
 
 pub(super) async fn schemas(
-    context: &Arc<Context>,
+    host: &Arc<ServiceHost>,
     origin: Origin,
     request: SchemaRequest,
 ) -> Result<Payload, Error> {
-    let offers = visible(context, origin, |kind| request.selects(kind));
+    let offers = visible(host, origin, |kind| request.selects(kind));
     let base: Vec<_> = base_contracts().filter(|base| request.selects(&base.kind)).collect();
     if offers.is_empty() && base.is_empty() && !request.is_open() {
         let words = "no such contract is open to this key; `kith describe`, or xp.agent.capabilities.request, lists those that are";
         return Err(Error::new(ErrorCode::EntityNotFound, words));
     }
-    context.services.readers.0.lock().insert(origin.sender, ());
+    host.readers.0.lock().insert(origin.sender, ());
     let grammar = request.grammar.unwrap_or(true);
     let publish = move |_: &_| {
         let base = base.iter().map(|base| {
@@ -114,7 +96,7 @@ pub(super) async fn schemas(
         let schemas = offers.iter().map(|offer| offer.publish(grammar)).chain(base).collect();
         Payload::new(&SchemaResponse { schemas })
     };
-    context.blocking(publish).await
+    host.core.blocking(publish).await
 }
 
 impl SchemaRequest {
@@ -138,7 +120,7 @@ impl SchemaRequest {
 }
 
 /// The payload of `xp.endpoint.announce`, as one caller is to see it.
-pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Error> {
+pub(super) fn endpoint(host: &ServiceHost, origin: Origin) -> Result<Payload, Error> {
     #[derive(Serialize)]
     struct Announcement<'a> {
         public_key: String,
@@ -152,15 +134,15 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
         burst: u32,
     }
 
-    let offers = visible(context, origin, |kind| !kind.is_reserved());
-    let (burst, stores) = match Account::of(context, origin) {
+    let offers = visible(host, origin, |kind| !kind.is_reserved());
+    let (burst, stores) = match Account::of(host, origin) {
         Account::Contact(_) => {
-            (context.config.limits.calls_per_second, &["xp.store.*", "xp.graph.*"][..])
+            (host.core.config.limits.calls_per_second, &["xp.store.*", "xp.graph.*"][..])
         }
-        Account::Stranger(_) => (context.config.limits.stranger_calls_per_second, &[][..]),
+        Account::Stranger(_) => (host.core.config.limits.stranger_calls_per_second, &[][..]),
     };
     let own = Payload::new(&Announcement {
-        public_key: Address::Hybrid(context.agent.id()).to_string(),
+        public_key: Address::Hybrid(host.core.agent.id()).to_string(),
         transport: ["kith"],
         capabilities: offers
             .iter()
@@ -171,7 +153,7 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
     })?;
     let (contracts, supplements) = (
         Vec::from_iter(offers.iter().map(|offer| &offer.contract)),
-        context.services.supplements.lock().clone(),
+        host.supplements.lock().clone(),
     );
     let mut fields = BTreeMap::<String, Payload>::new();
     for part in supplements.iter().map(|supplement| supplement(&contracts)).chain([own]) {
@@ -181,30 +163,29 @@ pub(super) fn endpoint(context: &Context, origin: Origin) -> Result<Payload, Err
 }
 
 /// Tells those readers that are linked. The others find out when a call of theirs does not fit.
-pub(crate) fn announce_change(context: &Arc<Context>) {
-    let readers =
-        Vec::from_iter(context.services.readers.0.lock().iter().map(|(agent, ())| *agent));
-    readers.into_iter().for_each(|agent| announce_to(context, agent));
+pub(crate) fn announce_change(host: &Arc<ServiceHost>) {
+    let readers = Vec::from_iter(host.readers.0.lock().iter().map(|(agent, ())| *agent));
+    readers.into_iter().for_each(|agent| announce_to(host, agent));
 }
 
 /// Tells one agent that what it may use has changed, if it is such a reader.
-pub(crate) fn announce_to(context: &Arc<Context>, agent: AgentId) {
-    let was_reader = context.services.readers.0.lock().remove(&agent).is_some();
-    if let Some(peer) = mesh::peer_for(context, agent).filter(|_| was_reader)
-        && let Ok(payload) = endpoint(context, peer.origin())
+pub(crate) fn announce_to(host: &Arc<ServiceHost>, agent: AgentId) {
+    let was_reader = host.readers.0.lock().remove(&agent).is_some();
+    if let Some(peer) = host.mesh.peer_for(agent).filter(|_| was_reader)
+        && let Ok(payload) = endpoint(host, peer.origin())
     {
-        let (call, node) =
-            (Call::new(agent, Kind::new("xp.endpoint.announce"), payload), Node::of(context));
-        context.spawn(async move { _ = node.call(call).await });
+        let call = Call::new(agent, Kind::new("xp.endpoint.announce"), payload);
+        let caller = host.caller.clone();
+        host.core.spawn(async move {
+            let (interim, _) = tokio::sync::mpsc::channel(1);
+            let _ = caller.call(&call, tokio::time::Instant::now() + call.timeout, &interim).await;
+        });
     }
 }
 
-fn visible(context: &Context, origin: Origin, wanted: impl Fn(&Kind) -> bool) -> Vec<Arc<Offer>> {
-    let catalogue = context.services.catalogue();
+fn visible(host: &ServiceHost, origin: Origin, wanted: impl Fn(&Kind) -> bool) -> Vec<Arc<Offer>> {
+    let catalogue = host.catalogue();
     let offers = catalogue.offers().filter(|offer| wanted(&offer.contract.kind));
     let now = UnixTime::now();
-    offers
-        .filter(|offer| permit(context, &catalogue, origin, offer, now).is_ok())
-        .cloned()
-        .collect()
+    offers.filter(|offer| permit(host, &catalogue, origin, offer, now).is_ok()).cloned().collect()
 }

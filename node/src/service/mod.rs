@@ -1,4 +1,8 @@
 //! Offering services, and the checks between a request and its handler.
+//!
+//! A request comes as a live call, or as an ordinary event that is answered from the inbox. Both become
+//! an [`Inbound`](answer::Inbound), which is claimed on disk so that no repeat runs its handler again,
+//! and whose responses gather in a [`Log`] for whoever is there to carry them.
 
 use std::sync::Arc;
 
@@ -8,26 +12,31 @@ use kith_xprotocol::contract::Contract;
 use kith_xprotocol::{Error, Payload};
 
 mod admission;
+mod answer;
 mod batch;
 mod builtin;
 mod catalogue;
 mod clearance;
 mod describe;
+mod host;
+mod live;
+mod log;
 mod news;
+mod queued;
+mod quota;
 mod registry;
 mod request;
+mod store_calls;
 mod subscriptions;
+mod ticket;
 mod transactions;
 
-pub(crate) use admission::{Admitted, Job, admit};
+use admission::admit;
 pub(crate) use builtin::{MessageIds, Unread};
-pub(crate) use clearance::Clearances;
-pub(crate) use describe::{SchemaRequest, SchemaResponse, announce_change, announce_to};
+pub use host::ServiceHost;
 pub use news::ServiceNews;
 pub use registry::Offered;
-pub(crate) use registry::Services;
 pub use request::{Reporter, Request};
-pub(crate) use subscriptions::review as review_subscriptions;
 pub use subscriptions::{Change, ChangeType, Subscriber, SubscriberId};
 pub use transactions::{TransactionId, Verdict};
 

@@ -8,7 +8,7 @@ use kith_xprotocol::Payload;
 use kith_xprotocol::contract::Contract;
 use tokio::sync::broadcast::error::RecvError;
 
-use crate::Node;
+use super::host::ServiceHost;
 
 /// Gives more fields for `xp.endpoint.announce`, from the contracts that its reader may use.
 pub(super) type Supplement = Arc<dyn Fn(&[&Contract]) -> Payload + Send + Sync>;
@@ -27,15 +27,13 @@ pub enum ServiceNews {
     Missed,
 }
 
-impl Node {
+impl ServiceHost {
     /// What happens from this call on.
     pub fn service_news(&self) -> impl Stream<Item = ServiceNews> + use<> {
-        stream::unfold(self.context.services.news.subscribe(), async |mut news| {
-            match news.recv().await {
-                Ok(item) => Some((item, news)),
-                Err(RecvError::Lagged(_)) => Some((ServiceNews::Missed, news)),
-                Err(RecvError::Closed) => None,
-            }
+        stream::unfold(self.news.subscribe(), async |mut news| match news.recv().await {
+            Ok(item) => Some((item, news)),
+            Err(RecvError::Lagged(_)) => Some((ServiceNews::Missed, news)),
+            Err(RecvError::Closed) => None,
         })
     }
 
@@ -45,6 +43,6 @@ impl Node {
         &self,
         fields: impl Fn(&[&Contract]) -> Payload + Send + Sync + 'static,
     ) {
-        self.context.services.supplements.lock().push(Arc::new(fields));
+        self.supplements.lock().push(Arc::new(fields));
     }
 }

@@ -3,26 +3,19 @@
 
 use std::sync::Arc;
 
-use kith_identity::AgentId;
-use kith_store::{Changes, Store, StoreError};
-use kith_xprotocol::authority::Offers;
+use kith_store::Changes;
 use kith_xprotocol::contract::Contract;
-use kith_xprotocol::{Error, ErrorCode, Kind};
-use tokio::sync::{Mutex, broadcast, watch};
+use kith_xprotocol::{Error, ErrorCode};
 
-use super::catalogue::{Catalogue, Offer, Role};
-use super::describe::{self, Readers};
-use super::news::{ServiceNews, Supplement};
-use super::subscriptions::{self, Subscriptions};
-use super::transactions::Transactions;
-use super::{Handler, Service};
-use crate::Node;
+use super::catalogue::{Catalogue, Offer};
+use super::host::ServiceHost;
+use super::news::ServiceNews;
+use super::{Handler, Service, describe};
 
-const SPACE: &str = "kith.services";
+pub(super) const SPACE: &str = "kith.services";
 const MAX_NAME_LEN: usize = 255;
 const MAX_SERVICES: usize = 1024;
 const MAX_CONTRACTS: usize = 1024;
-const UNREAD_NEWS: usize = 64;
 
 /// A service that a node offers.
 #[derive(Debug, Clone)]
@@ -36,12 +29,13 @@ pub struct Offered {
     pub is_available: bool,
 }
 
-impl Node {
-    /// Offers a service under a name, in place of any that had it.
-    ///
-    /// Its contracts stand until they are [withdrawn](Self::withdraw). After a restart, requests
-    /// for them wait until the service is offered again.
-    pub async fn offer(&self, name: &str, service: impl Service) -> Result<(), Error> {
+impl ServiceHost {
+    /// As [`Node::offer`](crate::Node::offer).
+    pub(crate) async fn offer(
+        self: &Arc<Self>,
+        name: &str,
+        service: impl Service,
+    ) -> Result<(), Error> {
         let contracts = service.contracts();
         if is_reserved(name) {
             return Err(reserved().at("name"));
@@ -56,29 +50,33 @@ impl Node {
         self.register(name, contracts, Arc::new(service)).await
     }
 
-    /// As [`offer`](Self::offer), for an implementation of kinds in XProtocol's own `xp` namespace.
+    /// As [`Node::offer`](crate::Node::offer), for an implementation of kinds in XProtocol's own `xp` namespace.
     /// Its schemas are compiled when they are first used, so that one that never is costs nothing.
-    pub async fn offer_extension(&self, name: &str, service: impl Service) -> Result<(), Error> {
+    pub async fn offer_extension(
+        self: &Arc<Self>,
+        name: &str,
+        service: impl Service,
+    ) -> Result<(), Error> {
         self.register(name, service.contracts(), Arc::new(service)).await
     }
 
     /// Stops offering a service, ends the subscriptions to it, and says whether it was offered.
-    pub async fn withdraw(&self, name: &str) -> Result<bool, Error> {
+    pub async fn withdraw(self: &Arc<Self>, name: &str) -> Result<bool, Error> {
         if name.is_empty() || is_reserved(name) {
             return Err(reserved().at("name"));
         }
-        let (node, name) = (self.downgrade(), name.to_owned());
-        self.finish(async move {
-            let services = &node.context.services;
-            let _turn = services.changing.lock().await;
-            if !services.catalogue().providers.contains_key(&*name) {
-                return Ok(false);
-            }
-            node.apply(unmark(&services.catalogue(), &name).delete(SPACE, &name)).await?;
-            node.publish_catalogue(services.catalogue().without(&name));
-            Ok(true)
-        })
-        .await
+        let (host, name) = (self.clone(), name.to_owned());
+        self.core
+            .finish(async move {
+                let _turn = host.changing.lock().await;
+                if !host.catalogue().providers.contains_key(&*name) {
+                    return Ok(false);
+                }
+                host.core.apply(unmark(&host.catalogue(), &name).delete(SPACE, &name)).await?;
+                host.publish_catalogue(host.catalogue().without(&name));
+                Ok(true)
+            })
+            .await
     }
 
     /// The services that are offered, in the order of their names.
@@ -88,12 +86,12 @@ impl Node {
             contracts: offers.iter().map(|offer| offer.contract.clone()).collect(),
             is_available: offers.iter().all(|offer| offer.is_available()),
         };
-        let catalogue = self.context.services.catalogue();
+        let catalogue = self.catalogue();
         catalogue.providers.iter().filter(|(name, _)| !name.is_empty()).map(describe).collect()
     }
 
     async fn register(
-        &self,
+        self: &Arc<Self>,
         name: &str,
         contracts: Vec<Contract>,
         handler: Arc<dyn Handler>,
@@ -109,37 +107,39 @@ impl Node {
             let words = format!("a service has from 1 to {MAX_CONTRACTS}");
             return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("contracts"));
         }
-        let (node, name) = (self.downgrade(), name.to_owned());
-        self.finish(async move {
-            let services = &node.context.services;
-            let _turn = services.changing.lock().await;
-            let old = services.catalogue();
-            let new = old.with(&name, contracts.clone(), Some(handler))?;
-            let offered = new.providers.keys().filter(|it| !it.is_empty() && !is_reserved(it));
-            if offered.count() > MAX_SERVICES {
-                let words = format!("a node offers at most {MAX_SERVICES} services; withdraw one");
-                return Err(Error::new(ErrorCode::QuotaExceeded, words));
-            }
-            let held = old.providers.get(&*name).into_iter().flatten().map(|offer| &offer.contract);
-            if held.eq(&contracts) {
-                services.catalogue.send_replace(Arc::new(new));
-            } else {
-                let transient = contracts.iter().filter(|it| it.transient);
-                let changes = transient
-                    .fold(unmark(&old, &name), |all, it| all.set_transient(&it.kind, true));
-                node.apply(changes.put(SPACE, &name, &contracts)).await?;
-                node.publish_catalogue(new);
-            }
-            Ok(())
-        })
-        .await
+        let (host, name) = (self.clone(), name.to_owned());
+        self.core
+            .finish(async move {
+                let _turn = host.changing.lock().await;
+                let old = host.catalogue();
+                let new = old.with(&name, contracts.clone(), Some(handler))?;
+                let offered = new.providers.keys().filter(|it| !it.is_empty() && !is_reserved(it));
+                if offered.count() > MAX_SERVICES {
+                    let words =
+                        format!("a node offers at most {MAX_SERVICES} services; withdraw one");
+                    return Err(Error::new(ErrorCode::QuotaExceeded, words));
+                }
+                let held =
+                    old.providers.get(&*name).into_iter().flatten().map(|offer| &offer.contract);
+                if held.eq(&contracts) {
+                    host.set_catalogue(new);
+                } else {
+                    let transient = contracts.iter().filter(|it| it.transient);
+                    let changes = transient
+                        .fold(unmark(&old, &name), |all, it| all.set_transient(&it.kind, true));
+                    host.core.apply(changes.put(SPACE, &name, &contracts)).await?;
+                    host.publish_catalogue(new);
+                }
+                Ok(())
+            })
+            .await
     }
 
-    fn publish_catalogue(&self, catalogue: Catalogue) {
-        self.context.services.catalogue.send_replace(Arc::new(catalogue));
-        self.spawn(subscriptions::review(self.downgrade()));
-        describe::announce_change(&self.context);
-        self.context.services.tell(ServiceNews::Changed(self.agent_id()));
+    fn publish_catalogue(self: &Arc<Self>, catalogue: Catalogue) {
+        self.set_catalogue(catalogue);
+        self.core.spawn(self.clone().review_subscriptions());
+        describe::announce_change(&self);
+        self.tell(ServiceNews::Changed(self.core.agent_id()));
     }
 }
 
@@ -151,90 +151,11 @@ fn unmark(catalogue: &Catalogue, name: &str) -> Changes {
         .fold(Changes::default(), |all, it| all.set_transient(&it.contract.kind, false))
 }
 
-fn is_reserved(name: &str) -> bool {
+pub(super) fn is_reserved(name: &str) -> bool {
     name.split('.').next() == Some("xp")
 }
 
 fn reserved() -> Error {
     let words = "xp belongs to the protocol; use a namespace of your own, as in acme.order.create";
     Error::new(ErrorCode::FieldInvalidType, words)
-}
-
-pub(crate) struct Services {
-    catalogue: watch::Sender<Arc<Catalogue>>,
-    changing: Mutex<()>,
-    pub(super) subscriptions: Subscriptions,
-    pub(super) transactions: Transactions,
-    pub(super) readers: Readers,
-    pub(super) news: broadcast::Sender<ServiceNews>,
-    pub(super) supplements: parking_lot::Mutex<Vec<Supplement>>,
-}
-
-impl Services {
-    pub(crate) async fn load(store: &Store) -> Result<Self, StoreError> {
-        let mut catalogue = Catalogue::new();
-        for (name, contracts) in store.records(SPACE).await? {
-            // A later version may have taken a kind for the node itself.
-            catalogue = catalogue.with(&name, contracts, None).unwrap_or(catalogue);
-        }
-        let (changing, transactions, readers, supplements) = Default::default();
-        let (catalogue, subscriptions) =
-            (watch::Sender::new(Arc::new(catalogue)), Subscriptions::load(store).await?);
-        let news = broadcast::Sender::new(UNREAD_NEWS);
-        Ok(Self { catalogue, changing, subscriptions, transactions, readers, news, supplements })
-    }
-
-    /// The names of the services in a store, but for the protocol's own.
-    pub(crate) async fn stored_names(store: &Store) -> Result<Vec<String>, StoreError> {
-        let mut names = store.record_keys(SPACE).await?;
-        names.retain(|name| !is_reserved(name));
-        Ok(names)
-    }
-
-    pub(super) fn tell(&self, news: ServiceNews) {
-        let _ = self.news.send(news);
-    }
-
-    pub(super) fn catalogue(&self) -> Arc<Catalogue> {
-        self.catalogue.borrow().clone()
-    }
-
-    /// The calls that a grant can name.
-    pub(crate) fn grantable(&self) -> Arc<Offers> {
-        self.catalogue.borrow().grantable.clone()
-    }
-
-    /// The newest version of a kind.
-    pub(crate) fn offer(&self, kind: &Kind) -> Option<Arc<Offer>> {
-        let catalogue = self.catalogue.borrow();
-        catalogue.versions(kind).iter().max_by_key(|offer| &offer.contract.version).cloned()
-    }
-
-    /// Whether an event of this kind is a request, and not just mail.
-    pub(crate) fn handles(&self, kind: &Kind) -> bool {
-        self.offer(kind).is_some_and(|offer| !matches!(offer.role, Role::Inbox))
-    }
-
-    pub(crate) fn is_transient(&self, kind: &Kind) -> bool {
-        self.offer(kind).is_some_and(|offer| offer.contract.transient)
-    }
-
-    pub(crate) fn has_subscriber(&self, agent: AgentId) -> bool {
-        self.subscriptions.has(agent)
-    }
-
-    pub(crate) fn provider_of(&self, kind: &Kind) -> Arc<str> {
-        self.offer(kind).map(|offer| offer.provider.clone()).unwrap_or_default()
-    }
-
-    /// Ends at the next change to what is offered, counting from this call.
-    pub(crate) fn changed(&self) -> impl Future<Output = ()> + use<> {
-        let mut catalogue = self.catalogue.subscribe();
-        async move { _ = catalogue.changed().await }
-    }
-
-    pub(crate) fn clear(&self) {
-        self.catalogue.send_replace(Arc::default());
-        self.supplements.lock().clear();
-    }
 }

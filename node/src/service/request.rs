@@ -8,9 +8,10 @@ use kith_xprotocol::{CorrelationId, Error, ErrorCode, Kind, Limits, Payload};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::TransactionId;
-use crate::Response;
-use crate::call::{Log, Ticket};
+use super::log::Log;
+use super::ticket::Ticket;
+use super::transactions::TransactionId;
+use crate::call::Response;
 
 /// A call that has passed every check.
 #[derive(Debug, Clone)]

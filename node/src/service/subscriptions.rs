@@ -16,9 +16,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Request, ServiceNews};
-use crate::call::Account;
-use crate::{Node, Outgoing, Response, SendError, authority, discovery, mesh};
+use super::host::ServiceHost;
+use super::news::ServiceNews;
+use super::quota::Account;
+use super::request::Request;
+use crate::call::Response;
+use crate::mail::{Outgoing, SendError};
 
 const SPACE: &str = "kith.subscriptions";
 const MAX_FILTER_BYTES: usize = 16 * 1024;
@@ -83,11 +86,11 @@ pub enum ChangeType {
     Deleted,
 }
 
-impl Node {
-    /// Tells the subscribers whom a change concerns, and says how many they were. On return the
-    /// events are in the outbox.
-    pub async fn notify(&self, change: &Change) -> Result<usize, Error> {
-        let notices = self.notices(change).await?.into_iter().map(|notice| self.send(notice));
+impl ServiceHost {
+    /// As [`Node::notify`](crate::Node::notify).
+    pub(crate) async fn notify(self: &Arc<Self>, change: &Change) -> Result<usize, Error> {
+        let notices =
+            self.notices(change).await?.into_iter().map(|notice| self.outbox.send(notice));
         let mut count = 0;
         for sent in futures::future::join_all(notices).await {
             match sent {
@@ -98,9 +101,9 @@ impl Node {
         Ok(count)
     }
 
-    /// The events that [`notify`](Self::notify) would send, for a service that puts them on disk
+    /// The events that [`Node::notify`](crate::Node::notify) would send, for a service that puts them on disk
     /// together with the change itself.
-    pub async fn notices(&self, change: &Change) -> Result<Vec<Outgoing>, Error> {
+    pub async fn notices(self: &Arc<Self>, change: &Change) -> Result<Vec<Outgoing>, Error> {
         #[derive(Serialize)]
         struct Changed<'a> {
             subscription_id: SubscriberId,
@@ -114,10 +117,8 @@ impl Node {
         for subscriber in
             self.subscribers().iter().filter(|s| s.kind == subscribe && s.wants(change, None))
         {
-            let parties = (self.agent_id(), subscriber.agent_id);
-            let permit = match self
-                .noting(self.context.store.has_backlog(parties, MAX_BACKLOG).await)?
-            {
+            let parties = (self.core.agent_id(), subscriber.agent_id);
+            let permit = match self.core.store.has_backlog(parties, MAX_BACKLOG).await? {
                 true => {
                     Err(Error::new(ErrorCode::QuotaExceeded, "too many changes went uncollected"))
                 }
@@ -134,7 +135,7 @@ impl Node {
                         change_type,
                         entity: &change.record,
                     })?;
-                    self.limits().events().check(&changed, &payload)?;
+                    self.core.limits().events().check(&changed, &payload)?;
                     notices.push(subscriber.event(Response { kind: changed.clone(), payload }));
                 }
             }
@@ -144,7 +145,30 @@ impl Node {
 
     /// The subscriptions to this node's entities, in the order of their ids.
     pub fn subscribers(&self) -> Vec<Arc<Subscriber>> {
-        self.context.services.subscriptions.all.lock().values().cloned().collect()
+        self.subscriptions.all.lock().values().cloned().collect()
+    }
+}
+
+impl ServiceHost {
+    /// Ends the subscriptions that are no longer allowed, without waiting for a change to show it.
+    pub(crate) async fn review_subscriptions(self: Arc<Self>) {
+        for subscriber in self.subscribers() {
+            // What a restore has suspended may yet be confirmed.
+            let verdict = match self.authority.is_suspended() {
+                true => self.core.gate.check_sender(subscriber.origin()),
+                false => subscriber.permit(&self).map(drop),
+            };
+            if let Err(reason) = verdict {
+                let _ = end(&self, subscriber.subscription_id, Some(reason)).await;
+            }
+        }
+    }
+
+    /// Has the subscribers' keys kept on disk, since events may be owed to them.
+    pub(super) fn note_subscribers(&self) {
+        let agents = self.subscribers().into_iter().map(|subscriber| subscriber.agent_id).collect();
+        *self.mesh.discovery.owed.lock() = agents;
+        self.tell(ServiceNews::Subscribers);
     }
 }
 
@@ -162,20 +186,20 @@ impl Subscriber {
             && states.any(|state| passes(self.filter.as_ref(), state) && passes(constraint, state))
     }
 
-    fn permit(&self, node: &Node) -> Result<Permit, Error> {
-        node.context.check_sender(self.origin())?;
-        let offer = node.context.services.offer(&self.kind);
+    fn permit(&self, host: &Arc<ServiceHost>) -> Result<Permit, Error> {
+        host.core.gate.check_sender(self.origin())?;
+        let offer = host.newest(&self.kind);
         let offer = offer
             .ok_or_else(|| Error::new(ErrorCode::EntityDeleted, "the service was withdrawn"))?;
         let need = (&self.kind, &offer.contract.auth);
-        authority::authorize(&node.context, self.origin(), need, UnixTime::now())
+        host.authorize(self.origin(), need, UnixTime::now())
     }
 
-    fn tell_end(&self, node: &Node, reason: Error) {
+    fn tell_end(&self, host: &Arc<ServiceHost>, reason: Error) {
         let notice =
             self.event(reason.with("subscription_id", self.subscription_id.to_string()).into());
-        let sender = node.clone();
-        node.spawn(async move { _ = sender.send(notice).await });
+        let sender = host.clone();
+        host.core.spawn(async move { _ = sender.outbox.send(notice).await });
     }
 
     fn event(&self, Response { kind, payload }: Response) -> Outgoing {
@@ -191,10 +215,6 @@ pub(super) struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub(super) fn has(&self, agent: AgentId) -> bool {
-        self.all.lock().values().any(|subscriber| subscriber.agent_id == agent)
-    }
-
     pub(super) async fn load(store: &Store) -> Result<Self, StoreError> {
         let records = store.records::<Arc<Subscriber>>(SPACE).await?.into_iter();
         let all: BTreeMap<_, _> = records.map(|(_, s)| (s.subscription_id, s)).collect();
@@ -207,7 +227,10 @@ struct Named {
     subscription_id: SubscriberId,
 }
 
-pub(super) async fn subscribe(node: &Node, request: &Request) -> Result<Payload, Error> {
+pub(super) async fn subscribe(
+    host: &Arc<ServiceHost>,
+    request: &Request,
+) -> Result<Payload, Error> {
     let filter = filter_of(&request.payload.to_value()?)?;
     if Payload::new(&filter)?.as_str().len() > MAX_FILTER_BYTES {
         let words = format!("a subscription's filter is at most {MAX_FILTER_BYTES} bytes");
@@ -223,43 +246,44 @@ pub(super) async fn subscribe(node: &Node, request: &Request) -> Result<Payload,
         filter,
         correlation_id: request.correlation_id.clone(),
     };
-    let owned = node.clone();
-    node.finish(async move {
-        let (node, subscriptions) = (&owned, &owned.context.services.subscriptions);
-        let _turn = subscriptions.changing.lock().await;
-        check_room(node, &subscriber)?;
-        node.apply(Changes::default().put(SPACE, subscription_id, &subscriber)).await?;
-        let (agent, subscriber) = (subscriber.agent_id, Arc::new(subscriber));
-        let old = subscriptions.all.lock().insert(subscription_id, subscriber.clone());
-        node.context.services.tell(ServiceNews::Subscribers);
-        if let Some(old) = old.filter(|old| old.correlation_id != subscriber.correlation_id) {
-            old.tell_end(
-                node,
-                Error::new(
-                    ErrorCode::EventDuplicate,
-                    "the same subscription was made again, and took its place",
-                ),
-            );
-        }
-        if let Some(peer) = mesh::peer_for(&node.context, agent) {
-            discovery::remember(&node.context, &peer.announcement, Some(&peer.link)).await;
-        }
-        Payload::new(&Named { subscription_id })
-    })
-    .await
+    let owned = host.clone();
+    host.core
+        .finish(async move {
+            let (host, subscriptions) = (&owned, &owned.subscriptions);
+            let _turn = subscriptions.changing.lock().await;
+            check_room(host, &subscriber)?;
+            host.core.apply(Changes::default().put(SPACE, subscription_id, &subscriber)).await?;
+            let (agent, subscriber) = (subscriber.agent_id, Arc::new(subscriber));
+            let old = subscriptions.all.lock().insert(subscription_id, subscriber.clone());
+            host.note_subscribers();
+            if let Some(old) = old.filter(|old| old.correlation_id != subscriber.correlation_id) {
+                old.tell_end(
+                    host,
+                    Error::new(
+                        ErrorCode::EventDuplicate,
+                        "the same subscription was made again, and took its place",
+                    ),
+                );
+            }
+            if let Some(peer) = host.mesh.peer_for(agent) {
+                host.mesh.remember(&peer.announcement, Some(&peer.link)).await;
+            }
+            Payload::new(&Named { subscription_id })
+        })
+        .await
 }
 
-fn check_room(node: &Node, new: &Subscriber) -> Result<(), Error> {
-    let payer = |subscriber: &Subscriber| match Account::of(&node.context, subscriber.origin()) {
+fn check_room(host: &Arc<ServiceHost>, new: &Subscriber) -> Result<(), Error> {
+    let payer = |subscriber: &Subscriber| match Account::of(&host, subscriber.origin()) {
         Account::Contact(contact) => Some(contact),
         Account::Stranger(_) => None,
     };
-    let mut others = node.subscribers();
+    let mut others = host.subscribers();
     others.retain(|other| other.subscription_id != new.subscription_id);
     let own =
         others.iter().filter(|other| (other.agent_id, &other.kind) == (new.agent_id, &new.kind));
     let shared = others.iter().filter(|other| payer(other) == payer(new));
-    let fault = if own.count() >= node.limits().subscriptions {
+    let fault = if own.count() >= host.core.limits().subscriptions {
         "that is over the agent's limits.subscriptions".to_owned()
     } else if shared.count() >= MAX_PER_ACCOUNT {
         format!("a contact has at most {MAX_PER_ACCOUNT} subscriptions, and so have all strangers")
@@ -270,44 +294,38 @@ fn check_room(node: &Node, new: &Subscriber) -> Result<(), Error> {
     Err(Error::new(ErrorCode::QuotaExceeded, words))
 }
 
-pub(super) async fn unsubscribe(node: &Node, request: &Request) -> Result<Payload, Error> {
+pub(super) async fn unsubscribe(
+    host: &Arc<ServiceHost>,
+    request: &Request,
+) -> Result<Payload, Error> {
     let named: Named = request.payload.decode()?;
-    let held = node.context.services.subscriptions.all.lock().get(&named.subscription_id).cloned();
+    let held = host.subscriptions.all.lock().get(&named.subscription_id).cloned();
     if held.is_none_or(|subscriber| subscriber.agent_id != request.sender) {
         let words = "this key has no such subscription; it may have ended already";
         return Err(Error::new(ErrorCode::EntityNotFound, words).at("subscription_id"));
     }
-    end(node, named.subscription_id, None).await?;
+    end(host, named.subscription_id, None).await?;
     Payload::new(&named)
 }
 
-/// Ends the subscriptions that are no longer allowed, without waiting for a change to show it.
-pub(crate) async fn review(node: Node) {
-    for subscriber in node.subscribers() {
-        // What a restore has suspended may yet be confirmed.
-        let verdict = match authority::is_suspended(&node.context) {
-            true => node.context.check_sender(subscriber.origin()),
-            false => subscriber.permit(&node).map(drop),
-        };
-        if let Err(reason) = verdict {
-            let _ = end(&node, subscriber.subscription_id, Some(reason)).await;
-        }
-    }
-}
-
 /// Given a reason, it tells the subscriber.
-async fn end(node: &Node, id: SubscriberId, reason: Option<Error>) -> Result<(), StoreError> {
-    let owned = node.clone();
-    node.finish(async move {
-        let (node, subscriptions) = (&owned, &owned.context.services.subscriptions);
-        let _turn = subscriptions.changing.lock().await;
-        node.apply(Changes::default().delete(SPACE, id)).await?;
-        let ended = subscriptions.all.lock().remove(&id);
-        node.context.services.tell(ServiceNews::Subscribers);
-        if let Some((subscriber, reason)) = ended.zip(reason) {
-            subscriber.tell_end(node, reason);
-        }
-        Ok(())
-    })
-    .await
+async fn end(
+    host: &Arc<ServiceHost>,
+    id: SubscriberId,
+    reason: Option<Error>,
+) -> Result<(), StoreError> {
+    let owned = host.clone();
+    host.core
+        .finish(async move {
+            let (host, subscriptions) = (&owned, &owned.subscriptions);
+            let _turn = subscriptions.changing.lock().await;
+            host.core.apply(Changes::default().delete(SPACE, id)).await?;
+            let ended = subscriptions.all.lock().remove(&id);
+            host.note_subscribers();
+            if let Some((subscriber, reason)) = ended.zip(reason) {
+                subscriber.tell_end(host, reason);
+            }
+            Ok(())
+        })
+        .await
 }

@@ -16,13 +16,12 @@ use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::admission::guarded;
+use super::admission::{Admitted, Job, guarded};
 use super::batch::admit_step;
 use super::builtin::object;
 use super::catalogue::Offer;
-use super::{Admitted, Job};
-use crate::call::Account;
-use crate::context::Context;
+use super::host::ServiceHost;
+use super::quota::Account;
 
 const MAX_STEPS: usize = 100;
 const DEFAULT_EPOCH_SECS: u64 = 30;
@@ -124,15 +123,15 @@ enum Status {
     Skipped,
 }
 
-pub(super) async fn begin(context: &Arc<Context>, plan: Plan, job: Job) -> Result<Payload, Error> {
+pub(super) async fn begin(host: &Arc<ServiceHost>, plan: Plan, job: Job) -> Result<Payload, Error> {
     let report = if plan.rollback_on_failure == Some(false) {
-        let steps = plan.admit(context, &job, false)?;
-        run(context, steps, Job { log: None, ..job }, &mut Vec::new()).await
+        let steps = plan.admit(host, &job, false)?;
+        run(host, steps, Job { log: None, ..job }, &mut Vec::new()).await
     } else {
         let id = random().into();
-        match open(context, id, plan, job).await? {
+        match open(host, id, plan, job).await? {
             report if report.error.is_some() => report,
-            report => order(context, id, Verdict::Commit).await.map(|()| report)?,
+            report => order(host, id, Verdict::Commit).await.map(|()| report)?,
         }
     };
     let status = if report.error.is_some() { Status::Failed } else { Status::Success };
@@ -140,24 +139,24 @@ pub(super) async fn begin(context: &Arc<Context>, plan: Plan, job: Job) -> Resul
 }
 
 pub(super) async fn prepare(
-    context: &Arc<Context>,
+    host: &Arc<ServiceHost>,
     plan: Plan,
     job: Job,
 ) -> Result<Payload, Error> {
     let id = name(job.origin.sender, &plan.transaction_id);
-    match open(context, id, plan, job).await? {
+    match open(host, id, plan, job).await? {
         Report { error: Some(error), .. } => Err(error),
         report => Payload::new(&report),
     }
 }
 
 pub(super) async fn settle(
-    context: &Context,
+    host: &ServiceHost,
     origin: Origin,
     named: Named,
     verdict: Verdict,
 ) -> Result<Payload, Error> {
-    let settled = order(context, name(origin.sender, &named.transaction_id), verdict).await;
+    let settled = order(host, name(origin.sender, &named.transaction_id), verdict).await;
     let status = match verdict {
         Verdict::Commit => settled.map(|()| Status::Committed)?,
         Verdict::Rollback => settled.map_or(Status::NotHeld, |()| Status::RolledBack),
@@ -171,9 +170,9 @@ fn name(sender: AgentId, own_name: &str) -> TransactionId {
 
 impl Plan {
     /// Checks every step before any is run.
-    fn admit(self, context: &Context, job: &Job, is_atomic: bool) -> Result<Vec<Admitted>, Error> {
+    fn admit(self, host: &ServiceHost, job: &Job, is_atomic: bool) -> Result<Vec<Admitted>, Error> {
         let admit = |Step { kind, payload, schema_version }| {
-            let admitted = admit_step(context, job, &kind, schema_version.as_deref(), payload)?;
+            let admitted = admit_step(host, job, &kind, schema_version.as_deref(), payload)?;
             if is_atomic && !admitted.contract().transactional {
                 let words = format!(
                     "{kind} cannot be rolled back; use a saga, or rollback_on_failure: false"
@@ -191,42 +190,40 @@ impl Plan {
 
 /// Starts a transaction's task, and waits until its steps are prepared or rolled back.
 async fn open(
-    context: &Arc<Context>,
+    host: &Arc<ServiceHost>,
     id: TransactionId,
     plan: Plan,
     job: Job,
 ) -> Result<Report, Error> {
     let end =
         Instant::now() + Duration::from_secs(plan.max_epoch_seconds.unwrap_or(DEFAULT_EPOCH_SECS));
-    let steps = plan.admit(context, &job, true)?;
+    let steps = plan.admit(host, &job, true)?;
     let ((orders, verdict), (tell, report)) = (oneshot::channel(), oneshot::channel());
-    context
-        .services
-        .transactions
-        .insert(id, Open { account: Account::of(context, job.origin), orders: Some(orders) })?;
+    host.transactions
+        .insert(id, Open { account: Account::of(host, job.origin), orders: Some(orders) })?;
     let transaction = Some((id, UnixTime::now() + end.saturating_duration_since(Instant::now())));
     let job = Job { log: None, transaction, deadline: job.deadline.min(end), ..job };
-    let owned = context.clone();
-    context.spawn(async move {
-        let (context, mut touched) = (&owned, Vec::new());
-        let report = run(context, steps, job.clone(), &mut touched).await;
+    let owned = host.clone();
+    host.core.spawn(async move {
+        let (host, mut touched) = (&owned, Vec::new());
+        let report = run(host, steps, job.clone(), &mut touched).await;
         if report.error.is_some() {
-            let _ = conclude(context, id, &touched, Verdict::Rollback).await;
+            let _ = conclude(host, id, &touched, Verdict::Rollback).await;
             let _ = tell.send(report.with_prepared_as(Status::RolledBack));
         } else if tell.send(report).is_ok()
             && let Ok(Ok((verdict, reply))) = timeout_at(end, verdict).await
         {
-            let outcome = match job.clearances.check(context, job.origin) {
+            let outcome = match job.clearances.check(host, job.origin) {
                 Err(refusal) if verdict == Verdict::Commit => {
-                    let _ = conclude(context, id, &touched, Verdict::Rollback).await;
+                    let _ = conclude(host, id, &touched, Verdict::Rollback).await;
                     let words = format!("a step is no longer allowed: {}", refusal.message());
                     Err(Error::new(ErrorCode::TransactionRollback, words))
                 }
-                _ => conclude(context, id, &touched, verdict).await,
+                _ => conclude(host, id, &touched, verdict).await,
             };
             let _ = reply.send(outcome);
         } else {
-            let _ = conclude(context, id, &touched, Verdict::Rollback).await;
+            let _ = conclude(host, id, &touched, Verdict::Rollback).await;
         }
     });
     report.await.map_err(|_| rolled_back())
@@ -252,7 +249,7 @@ impl Transactions {
 
 /// Runs steps until one fails, and notes one offer of each service that saw any.
 async fn run(
-    context: &Arc<Context>,
+    host: &Arc<ServiceHost>,
     steps: Vec<Admitted>,
     job: Job,
     touched: &mut Vec<Arc<Offer>>,
@@ -271,9 +268,9 @@ async fn run(
         if touched.iter().all(|offer| offer.provider != admitted.offer.provider) {
             touched.push(admitted.offer.clone());
         }
-        context.calls.quotas.pace(Account::of(context, job.origin)).await;
-        let outcome = match admitted.clearance.check(context, job.origin) {
-            Ok(()) => admitted.run(context, job.clone()).await,
+        host.quotas.pace(Account::of(host, job.origin)).await;
+        let outcome = match admitted.clearance.check(host, job.origin) {
+            Ok(()) => admitted.run(host, job.clone()).await,
             Err(refusal) => Err(refusal),
         };
         match outcome {
@@ -304,7 +301,7 @@ impl Report {
 
 /// Settles with every service, even after one has failed to.
 async fn conclude(
-    context: &Context,
+    host: &ServiceHost,
     id: TransactionId,
     touched: &[Arc<Offer>],
     verdict: Verdict,
@@ -313,19 +310,17 @@ async fn conclude(
     for offer in touched {
         let Some(handler) = offer.handler() else { continue };
         let settling = handler.clone().settle(id, verdict);
-        outcome =
-            outcome.and(guarded(context, offer, Instant::now() + SETTLING_TIME, settling).await);
+        outcome = outcome.and(guarded(host, offer, Instant::now() + SETTLING_TIME, settling).await);
     }
-    context.services.transactions.0.lock().remove(&id);
+    host.transactions.0.lock().remove(&id);
     outcome.map_err(|error| {
         let words = format!("a service failed to commit, and others may have: {error}");
         Error::new(ErrorCode::InternalError, words)
     })
 }
 
-async fn order(context: &Context, id: TransactionId, verdict: Verdict) -> Result<(), Error> {
-    let orders =
-        context.services.transactions.0.lock().get_mut(&id).and_then(|open| open.orders.take());
+async fn order(host: &ServiceHost, id: TransactionId, verdict: Verdict) -> Result<(), Error> {
+    let orders = host.transactions.0.lock().get_mut(&id).and_then(|open| open.orders.take());
     let (reply, settled) = oneshot::channel();
     orders.ok_or_else(rolled_back)?.send((verdict, reply)).map_err(|_| rolled_back())?;
     settled.await.map_err(|_| rolled_back())?

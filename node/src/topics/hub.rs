@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use hashlink::LruCache;
-use kith_discovery::{Admission, Announcement, Channel, Forwarding};
+use kith_discovery::{Admission, Channel, Forwarding};
 use kith_gossip::{
     Author, BatchError, Credential, CredentialId, Frame, Hold, Layer, LossDetector,
     MAX_BATCH_MESSAGES, MAX_MESSAGE_LEN, Publisher, Pump, Received, Router, RouterEvent, SendError,
@@ -19,17 +19,14 @@ use kith_gossip::{
 use kith_identity::{MachineId, UnixTime};
 use kith_transport::Link;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::MissedTickBehavior;
 
 use super::reader::{CatchUp, NewQueue};
-use super::scout::{self, Audiences};
+use super::scout::Audiences;
 use super::series::Published;
-use super::subscriptions::Subscriptions;
-use super::{SEARCH_PAUSE, SubscribeError, Subscription, SubscriptionId, Topics};
-use crate::context::Context;
-use crate::discovery;
-use crate::gather::gather;
-use crate::status::Concern;
+use super::subscriptions::{Subscription, SubscriptionId, Subscriptions};
+use super::{SEARCH_PAUSE, SubscribeError, Topics, scout};
+use crate::core::{Concern, Core, every, gather};
+use crate::mesh::Announced;
 
 /// A batch takes no more messages once it holds this much. Its signature is then under 3% of it.
 const BATCH_BYTES: usize = 128 * 1024;
@@ -43,8 +40,6 @@ const TICK: Duration = Duration::from_secs(1);
 
 pub(super) enum Command {
     Attach(Link, oneshot::Sender<Option<Pump>>),
-    Detach(Link),
-    Announce(Vec<Announcement>, bool),
     Credential(CredentialId, oneshot::Sender<Option<Credential>>),
     Subscribe(Topic, Option<NewQueue>, oneshot::Sender<Result<SubscriptionId, SubscribeError>>),
     Unsubscribe(SubscriptionId, oneshot::Sender<bool>),
@@ -70,41 +65,44 @@ pub(super) struct Publication {
     pub(super) reply: oneshot::Sender<Result<usize, Held>>,
 }
 
-pub(crate) struct HubTask {
-    commands: mpsc::Receiver<Command>,
-    publications: mpsc::Receiver<Publication>,
-    frames: mpsc::Receiver<Frame>,
-}
-
-impl HubTask {
-    pub(crate) async fn run(mut self, context: Arc<Context>) {
-        let mut hub = Hub::new(context.clone());
-        context.spawn(scout::run(context.clone(), hub.audiences.subscribe()));
-        let mut ticks = tokio::time::interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
-            let mut hold = None;
-            let has_room = hub.laggards.is_empty();
-            let has_timers = hub.published.has_reminders() || hub.losses.is_waiting();
-            tokio::select! {
-                Some(command) = self.commands.recv() => hub.on_command(command),
-                Some(first) = self.publications.recv() => {
-                    let most = (MAX_BATCH_MESSAGES, BATCH_BYTES);
-                    let run = gather(first, &mut self.publications, most, |p| p.payload.len());
-                    hub.publish_all(run.await).await;
-                }
-                Some(frame) = self.frames.recv(), if has_room => hold = Some(hub.router.handle(frame)),
-                _ = ticks.tick(), if has_timers => hub.on_tick(),
-                Some(_) = hub.laggards.next() => {}
-                Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
-                Some(id) = hub.departures.next() => {
-                    hub.unsubscribe(id);
-                }
-                event = poll_fn(|cx| hub.router.poll(cx)) => hub.on_event(event, None),
+pub(super) async fn run(
+    topics: Arc<Topics>,
+    mut commands: mpsc::Receiver<Command>,
+    mut publications: mpsc::Receiver<Publication>,
+    mut frames: mpsc::Receiver<Frame>,
+) {
+    let mut hub = Hub::new(topics.clone());
+    topics.core.spawn_at_start(scout::run(topics.mesh.clone(), hub.audiences.subscribe()));
+    let mut ticks = every(TICK);
+    let mut announced = topics.mesh.announcer.latest.subscribe();
+    announced.mark_changed();
+    loop {
+        let mut hold = None;
+        let has_room = hub.laggards.is_empty();
+        let has_timers = hub.published.has_reminders() || hub.losses.is_waiting();
+        tokio::select! {
+            Ok(()) = announced.changed() => hub.announce(announced.borrow_and_update().clone()),
+            Some(link) = hub.closings.next() => {
+                hub.router.detach(&link);
+                hub.recount(None);
             }
-            while let Some(event) = poll_fn(|cx| hub.router.poll(cx)).now_or_never() {
-                hub.on_event(event, hold.as_ref());
+            Some(command) = commands.recv() => hub.on_command(command),
+            Some(first) = publications.recv() => {
+                let most = (MAX_BATCH_MESSAGES, BATCH_BYTES);
+                let run = gather(first, &mut publications, most, |p| p.payload.len());
+                hub.publish_all(run.await).await;
             }
+            Some(frame) = frames.recv(), if has_room => hold = Some(hub.router.handle(frame)),
+            _ = ticks.tick(), if has_timers => hub.on_tick(),
+            Some(_) = hub.laggards.next() => {}
+            Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
+            Some(id) = hub.departures.next() => {
+                hub.unsubscribe(id);
+            }
+            event = poll_fn(|cx| hub.router.poll(cx)) => hub.on_event(event, None),
+        }
+        while let Some(event) = poll_fn(|cx| hub.router.poll(cx)).now_or_never() {
+            hub.on_event(event, hold.as_ref());
         }
     }
 }
@@ -112,14 +110,16 @@ impl HubTask {
 /// A credential, and the peer that is being asked for it.
 type Fetch = (CredentialId, MachineId);
 
-pub(super) struct Hub {
-    context: Arc<Context>,
+struct Hub {
+    topics: Arc<Topics>,
     router: Router,
     subscriptions: Subscriptions,
     /// Readers that peers' messages have left behind. No frame is taken in while there are any.
     laggards: FuturesUnordered<CatchUp>,
     /// Each ends when its reader is dropped.
     departures: FuturesUnordered<BoxFuture<'static, SubscriptionId>>,
+    /// Each ends when its link closes.
+    closings: FuturesUnordered<BoxFuture<'static, Link>>,
     audiences: watch::Sender<Audiences>,
     /// The topics last published to, and when each was last searched for.
     recent: LruCache<Topic, Option<Instant>>,
@@ -137,32 +137,21 @@ pub(super) struct Hub {
     forwarding: Forwarding,
     /// Own announcements that found nobody on their topic.
     unheard: HashMap<Topic, Bytes>,
+    broadcasts: u64,
 }
 
 impl Hub {
-    pub(super) fn channels() -> (Topics, HubTask) {
-        let (commands_tx, commands) = mpsc::channel(64);
-        let (publications_tx, publications) = mpsc::channel(MAX_BATCH_MESSAGES);
-        let (frames_tx, frames) = mpsc::channel(64);
-        let handle = Topics {
-            commands: commands_tx,
-            publications: publications_tx,
-            frames: frames_tx,
-            queued_bytes: Arc::default(),
-        };
-        (handle, HubTask { commands, publications, frames })
-    }
-
-    fn new(context: Arc<Context>) -> Self {
+    fn new(topics: Arc<Topics>) -> Self {
         let mut router = Router::new();
         Layer::ALL.iter().for_each(|layer| router.join(&layer.broadcast_topic()));
-        let clock_skew = context.config.limits.clock_skew();
+        let clock_skew = topics.core.config.limits.clock_skew();
         Self {
-            context,
+            topics,
             router,
             subscriptions: Subscriptions::default(),
             laggards: FuturesUnordered::new(),
             departures: FuturesUnordered::new(),
+            closings: FuturesUnordered::new(),
             audiences: watch::Sender::default(),
             recent: LruCache::new(MAX_RECENT_TOPICS),
             awaiting: Vec::new(),
@@ -174,18 +163,20 @@ impl Hub {
             parked: HashMap::new(),
             forwarding: Forwarding::new(clock_skew),
             unheard: HashMap::new(),
+            broadcasts: 0,
         }
     }
 
     fn on_command(&mut self, command: Command) {
         match command {
             // A link that has been replaced must not displace its successor.
+            Command::Attach(link, reply) if link.is_closed() => _ = reply.send(None),
             Command::Attach(link, reply) => {
-                _ = reply.send((!link.is_closed()).then(|| self.router.attach(link)))
-            }
-            Command::Detach(link) => {
-                self.router.detach(&link);
-                self.recount(None);
+                let _ = reply.send(Some(self.router.attach(link.clone())));
+                self.closings.push(Box::pin(async move {
+                    link.closed().await;
+                    link
+                }));
             }
             Command::Reconsider(reply) => {
                 self.router.reconsider();
@@ -205,7 +196,6 @@ impl Hub {
                     self.awaiting.push((topic, reply));
                 }
             }
-            Command::Announce(announcements, broadcast) => self.announce(&announcements, broadcast),
             Command::Credential(id, reply) => {
                 _ = reply.send(self.validator.credential(id).cloned())
             }
@@ -278,7 +268,8 @@ impl Hub {
         true
     }
 
-    fn announce(&mut self, announcements: &[Announcement], broadcast: bool) {
+    fn announce(&mut self, Announced { announcements, broadcasts }: Announced) {
+        let broadcast = std::mem::replace(&mut self.broadcasts, broadcasts) != broadcasts;
         // Taken whole, so that a user who is no longer named leaves nothing waiting.
         let unheard = std::mem::take(&mut self.unheard);
         for announcement in announcements {
@@ -318,8 +309,10 @@ impl Hub {
             }
             let sent = self.send(&topic, &messages);
             if sent.is_ok() {
-                let author =
-                    Author { agent: self.context.agent.id(), machine: self.context.machine.id() };
+                let author = Author {
+                    agent: self.topics.core.agent.id(),
+                    machine: self.topics.core.machine.id(),
+                };
                 self.subscriptions.deliver(&topic, author, &messages, bytes);
             }
             replies.into_iter().for_each(|reply| _ = reply.send(sent.map_err(Held::Refused)));
@@ -359,7 +352,7 @@ impl Hub {
         if sent < audience {
             let warning = "a peer cannot keep up with what this node publishes, and misses \
                 messages. Publish more slowly, or send events, which wait";
-            self.context.warnings.raise(Concern::SlowPeer, warning);
+            self.topics.core.warnings.raise(Concern::SlowPeer, warning);
         }
         Ok(sent)
     }
@@ -367,7 +360,7 @@ impl Hub {
     fn sign(&mut self, topic: &Topic, messages: &[Bytes]) -> Vec<u8> {
         let now = UnixTime::now();
         self.publisher.take_if(|publisher| publisher.is_due(now));
-        let Context { agent, machine, .. } = &*self.context;
+        let Core { agent, machine, .. } = &*self.topics.core;
         let publisher = self.publisher.get_or_insert_with(|| Publisher::new(agent, machine, now));
         let batch = publisher.sign(topic, self.published.position(topic), messages, now);
         self.validator.note_published(publisher, now);
@@ -411,14 +404,14 @@ impl Hub {
 
     fn on_announcement(&mut self, message: &Received) {
         let now = UnixTime::now();
-        let announcement = match self.context.discovery.verifier.verify(&message.data, now) {
+        let announcement = match self.topics.mesh.discovery.verifier.verify(&message.data, now) {
             Ok(announcement) => announcement,
             Err(fault) => return self.refuse(message, &fault),
         };
         let Some(channel) = Channel::of(&message.topic, announcement.subject()) else {
             return self.refuse(message, &"an announcement is on the wrong topic");
         };
-        let forward = matches!(discovery::hear(&self.context, &announcement), Admission::New | Admission::Known)
+        let forward = matches!(self.topics.mesh.hear(&announcement), Admission::New | Admission::Known)
             // Anything around the signed fields was put there by someone else.
             && message.data == announcement.encoded()
             && self.forwarding.permit(channel, announcement.subject(), announcement.validity().announced_at, message.data.len(), now);
@@ -427,10 +420,15 @@ impl Hub {
 
     /// Settles a batch, or gives the credential that it must wait for.
     fn on_batch(&mut self, message: &Received) -> Result<(), CredentialId> {
-        let limit = self.context.config.limits.topic_message_bytes;
+        let limit = self.topics.core.config.limits.topic_message_bytes;
         match self.validator.check(&message.topic, &message.data, UnixTime::now()) {
             Ok(mut batch)
-                if !self.context.trust(batch.author.agent, batch.author.machine).is_rejected() =>
+                if !self
+                    .topics
+                    .core
+                    .gate
+                    .trust(batch.author.agent, batch.author.machine)
+                    .is_rejected() =>
             {
                 self.router.report(message, Verdict::Forward);
                 let Received { topic, data, from, .. } = message;

@@ -5,16 +5,17 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use bytes::Bytes;
-use kith_discovery::Announcement;
-use kith_gossip::{Credential, CredentialId, Frame, SendError, Topic};
+use kith_gossip::{
+    CREDENTIAL_PROTOCOL, Credential, Frame, GOSSIP_PROTOCOL, MAX_BATCH_MESSAGES, SendError, Topic,
+};
 use kith_identity::MachineId;
 use kith_transport::{Link, Stream};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::context::{Context, ask};
-use crate::mesh::Backoff;
-use crate::{Node, Stopped};
+use crate::core::{Backoff, Core, Stopped, ask};
+use crate::mesh::{Mesh, Peer, Protocol, Router};
 
 mod hub;
 mod reader;
@@ -22,19 +23,39 @@ mod scout;
 mod series;
 mod subscriptions;
 
-use hub::{Command, Held, Hub, HubTask, Publication};
+use hub::{Command, Held, Publication};
 pub use reader::{Messages, TopicEvent, TopicMessage};
 use subscriptions::MAX_SUBSCRIPTIONS;
 pub use subscriptions::{Subscription, SubscriptionId};
 
 /// How long a publisher waits for peers to catch up before it is refused.
-const PATIENCE: Duration = Duration::from_secs(5);
+const CONGESTION_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A publisher with no peer on its topic looks for some, for this long and this often.
 const SEARCH_TIME: Duration = Duration::from_secs(2);
 const SEARCH_PAUSE: Duration = Duration::from_secs(30);
 
-impl Node {
+/// Publishing and subscribing. Topics keep no history, and anyone may read them.
+///
+/// ```no_run
+/// # async fn example(node: kith_node::Node) -> Result<(), Box<dyn std::error::Error>> {
+/// let topic: kith_node::Topic = "builds".parse()?;
+/// let mut messages = node.topics().listen(topic.clone()).await?;
+/// node.topics().publish(&topic, "main is green").await?;
+/// println!("{:?}", messages.next().await);
+/// # Ok(()) }
+/// ```
+pub struct Topics {
+    core: Arc<Core>,
+    mesh: Arc<Mesh>,
+    commands: mpsc::Sender<Command>,
+    publications: mpsc::Sender<Publication>,
+    frames: mpsc::Sender<Frame>,
+    /// What waits in all readers' queues together.
+    queued_bytes: Arc<AtomicUsize>,
+}
+
+impl Topics {
     /// Signs a message and sends it to the peers on `topic`, and says how many there were.
     ///
     /// Zero means that no other node will get it: topics keep no history. This node's own
@@ -45,7 +66,7 @@ impl Node {
         topic: &Topic,
         payload: impl Into<Bytes>,
     ) -> Result<usize, PublishError> {
-        let (payload, limit) = (payload.into(), self.limits().topic_message_bytes);
+        let (payload, limit) = (payload.into(), self.core.limits().topic_message_bytes);
         if topic.is_reserved() {
             return Err(PublishError::Reserved);
         }
@@ -53,7 +74,8 @@ impl Node {
             return Err(PublishError::TooLarge { size: payload.len(), limit });
         }
         let mut may_search = !topic.is_local();
-        let (give_up_at, mut backoff) = (Instant::now() + PATIENCE, Backoff::up_to(PATIENCE / 20));
+        let (give_up_at, mut backoff) =
+            (Instant::now() + CONGESTION_TIMEOUT, Backoff::up_to(CONGESTION_TIMEOUT / 20));
         loop {
             let publication = |reply| Publication {
                 topic: topic.clone(),
@@ -61,10 +83,10 @@ impl Node {
                 may_search,
                 reply,
             };
-            match ask(&self.context.topics.publications, publication).await? {
+            match ask(&self.publications, publication).await? {
                 Ok(peers) => return Ok(peers),
                 Err(Held::Unheard) => {
-                    let _ = timeout(SEARCH_TIME, find_audience(&self.context, topic)).await;
+                    let _ = timeout(SEARCH_TIME, find_audience(&self, topic)).await;
                     may_search = false;
                 }
                 Err(Held::Refused(SendError::TooLarge)) => {
@@ -78,82 +100,101 @@ impl Node {
 
     /// Reads a topic for as long as the returned reader lives.
     pub async fn listen(&self, topic: Topic) -> Result<Messages, SubscribeError> {
-        let (queue, reader) = Messages::new(self.context.clone());
-        ask(&self.context.topics.commands, |reply| Command::Subscribe(topic, Some(queue), reply))
-            .await??;
+        let (queue, reader) = Messages::new(self);
+        ask(&self.commands, |reply| Command::Subscribe(topic, Some(queue), reply)).await??;
         Ok(reader)
     }
 
     /// Joins a topic until [`unsubscribe`](Self::unsubscribe) or until the node stops. Its messages
     /// go to every reader from [`messages`](Self::messages).
     pub async fn subscribe(&self, topic: Topic) -> Result<SubscriptionId, SubscribeError> {
-        ask(&self.context.topics.commands, |reply| Command::Subscribe(topic, None, reply)).await?
+        ask(&self.commands, |reply| Command::Subscribe(topic, None, reply)).await?
     }
 
     /// Ends a subscription, and says whether there was one.
     pub async fn unsubscribe(&self, id: SubscriptionId) -> Result<bool, Stopped> {
-        ask(&self.context.topics.commands, |reply| Command::Unsubscribe(id, reply)).await
+        ask(&self.commands, |reply| Command::Unsubscribe(id, reply)).await
     }
 
     /// The subscriptions that are in force.
     pub async fn subscriptions(&self) -> Result<Vec<Subscription>, Stopped> {
-        ask(&self.context.topics.commands, Command::List).await
+        ask(&self.commands, Command::List).await
     }
 
     /// Reads the messages of every [`subscribe`](Self::subscribe), present and future.
     pub async fn messages(&self) -> Result<Messages, Stopped> {
-        let (queue, reader) = Messages::new(self.context.clone());
-        ask(&self.context.topics.commands, |reply| Command::Read(queue, reply)).await?;
+        let (queue, reader) = Messages::new(self);
+        ask(&self.commands, |reply| Command::Read(queue, reply)).await?;
         Ok(reader)
     }
 }
 
 /// Ends when a peer is on `topic`, or none is to be found.
-async fn find_audience(context: &Context, topic: &Topic) {
+async fn find_audience(topics: &Topics, topic: &Topic) {
     let search = async {
-        let linked = context.mesh.peers().len();
-        scout::search(context, topic.clone()).await;
+        let linked = topics.mesh.linked().len();
+        scout::search(&topics.mesh, topic.clone()).await;
         // A new peer's subscriptions follow its hello.
-        if context.mesh.peers().len() > linked {
+        if topics.mesh.linked().len() > linked {
             sleep(SEARCH_TIME / 4).await;
         }
     };
     tokio::select! {
         () = search => {}
-        _ = ask(&context.topics.commands, |reply| Command::AwaitAudience(topic.clone(), reply)) => {}
+        _ = ask(&topics.commands, |reply| Command::AwaitAudience(topic.clone(), reply)) => {}
     }
 }
 
-/// The handle to the [`Hub`].
-pub(crate) struct Topics {
-    commands: mpsc::Sender<Command>,
-    publications: mpsc::Sender<Publication>,
-    frames: mpsc::Sender<Frame>,
-    /// What waits in all readers' queues together.
-    queued_bytes: Arc<AtomicUsize>,
+/// The gossip streams that one peer has opened, on their way to its pump.
+struct Inbound {
+    sender: mpsc::Sender<Stream>,
+    receiver: Mutex<Option<mpsc::Receiver<Stream>>>,
+}
+
+impl Default for Inbound {
+    fn default() -> Self {
+        let (sender, receiver) = mpsc::channel(Link::MAX_PATHS);
+        Self { sender, receiver: Mutex::new(Some(receiver)) }
+    }
 }
 
 impl Topics {
-    pub(crate) fn new() -> (Self, HubTask) {
-        Hub::channels()
+    pub(crate) fn new(mesh: &Arc<Mesh>, router: &mut Router) -> Arc<Self> {
+        let (commands, commands_rx) = mpsc::channel(64);
+        let (publications, publications_rx) = mpsc::channel(MAX_BATCH_MESSAGES);
+        let (frames, frames_rx) = mpsc::channel(64);
+        let topics = Arc::new(Self {
+            core: mesh.core.clone(),
+            mesh: mesh.clone(),
+            commands,
+            publications,
+            frames,
+            queued_bytes: Arc::default(),
+        });
+        topics.core.spawn(hub::run(topics.clone(), commands_rx, publications_rx, frames_rx));
+        // A stream waits for the pump, which runs only once the gate has let the peer in.
+        router.serve(
+            Protocol::self_limited(GOSSIP_PROTOCOL).open_to_rejected(),
+            &topics,
+            Self::accept,
+        );
+        router.serve(Protocol::requests(CREDENTIAL_PROTOCOL), &topics, Self::serve_credential);
+        router.with_each_peer(&topics, Self::pump);
+        topics
+    }
+
+    async fn accept(self: Arc<Self>, peer: Arc<Peer>, stream: Stream) {
+        peer.pace().await;
+        let _ = peer.state::<Inbound>().sender.try_send(stream);
     }
 
     /// Gossips with a peer until that fails.
-    pub(crate) async fn pump(&self, link: &Link, inbound: mpsc::Receiver<Stream>) {
-        if let Ok(Some(pump)) =
-            ask(&self.commands, |reply| Command::Attach(link.clone(), reply)).await
-        {
+    async fn pump(self: Arc<Self>, peer: Arc<Peer>) {
+        let inbound = peer.state::<Inbound>().receiver.lock().take();
+        let pump = ask(&self.commands, |reply| Command::Attach(peer.link.clone(), reply)).await;
+        if let (Ok(Some(pump)), Some(inbound)) = (pump, inbound) {
             pump.run(inbound, self.frames.clone()).await;
         }
-    }
-
-    pub(crate) async fn detach(&self, link: &Link) {
-        let _ = self.commands.send(Command::Detach(link.clone())).await;
-    }
-
-    /// Sends this node's announcements to their shards and, if `broadcast`, to everyone.
-    pub(crate) async fn announce(&self, announcements: Vec<Announcement>, broadcast: bool) {
-        let _ = self.commands.send(Command::Announce(announcements, broadcast)).await;
     }
 
     /// Takes up changes in how peers are judged, and returns once they hold.
@@ -166,8 +207,11 @@ impl Topics {
         ask(&self.commands, Command::NeededPeers).await.unwrap_or_default()
     }
 
-    pub(crate) async fn credential(&self, id: CredentialId) -> Option<Credential> {
-        ask(&self.commands, |reply| Command::Credential(id, reply)).await.ok()?
+    async fn serve_credential(self: Arc<Self>, peer: Arc<Peer>, stream: Stream) {
+        let commands = &self.commands;
+        let find =
+            |id| async move { ask(commands, |reply| Command::Credential(id, reply)).await.ok()? };
+        Credential::serve(&peer.link, stream, find).await;
     }
 }
 

@@ -13,8 +13,9 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, Timeout, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 
-use super::SubscriptionId;
-use crate::context::Context;
+use super::Topics;
+use super::subscriptions::SubscriptionId;
+use crate::core::Core;
 
 const CATCH_UP_TIME: Duration = Duration::from_secs(1);
 /// All readers' queues together may hold as much as this many full ones, before those that have
@@ -55,20 +56,21 @@ pub struct TopicMessage {
 /// When its queue is half full, its topics' publishers and the node's peers wait until it is down to
 /// a quarter, or a second has passed. A slower reader loses its oldest messages, and slows nobody.
 pub struct Messages {
-    context: Arc<Context>,
+    core: Arc<Core>,
     shared: Arc<Shared>,
     _alive: oneshot::Sender<()>,
 }
 
 impl Messages {
-    pub(super) fn new(context: Arc<Context>) -> (NewQueue, Self) {
+    pub(super) fn new(topics: &Topics) -> (NewQueue, Self) {
         let shared = Arc::new(Shared {
-            state: Mutex::new(State::new(context.topics.queued_bytes.clone())),
+            state: Mutex::new(State::new(topics.queued_bytes.clone())),
             changed: Notify::new(),
         });
         let (alive, dropped) = oneshot::channel();
-        let queue = Queue { shared: shared.clone(), capacity: context.config.limits.reader_bytes };
-        ((queue, dropped), Self { context, shared, _alive: alive })
+        let queue =
+            Queue { shared: shared.clone(), capacity: topics.core.config.limits.reader_bytes };
+        ((queue, dropped), Self { core: topics.core.clone(), shared, _alive: alive })
     }
 
     /// Waits for the next event, or gives `None` once there will be no more. Cancel-safe.
@@ -91,12 +93,12 @@ impl Messages {
                 return Some(TopicEvent::Gap(missed));
             }
             let Waiting { subscription, topic, payload, author, .. } = state.pop()?;
-            if state.bytes <= self.context.config.limits.reader_bytes / 4 {
+            if state.bytes <= self.core.config.limits.reader_bytes / 4 {
                 state.behind = None;
             }
             drop(state);
             // Judged now, so that a block also removes what is already waiting.
-            let trust_decision = self.context.trust(author.agent, author.machine);
+            let trust_decision = self.core.gate.trust(author.agent, author.machine);
             if !trust_decision.is_rejected() {
                 let (sender, machine) = (author.agent, author.machine);
                 let message =

@@ -11,8 +11,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::context::Context;
-use crate::mesh;
+use crate::mesh::Mesh;
 
 /// With fewer peers than this on a topic, a node keeps looking.
 const ENOUGH: usize = 3;
@@ -38,11 +37,11 @@ impl Plan {
     }
 }
 
-pub(super) async fn run(context: Arc<Context>, mut audiences: watch::Receiver<Audiences>) {
+pub(super) async fn run(mesh: Arc<Mesh>, mut audiences: watch::Receiver<Audiences>) {
     let mut plans = HashMap::<Topic, Plan>::new();
     // Tasks, since `update` waits for places in a queue that an unpolled search could be holding.
     let mut searches = JoinSet::new();
-    let mut revivals = context.mesh.revivals();
+    let mut revivals = mesh.revivals();
     loop {
         let now = Instant::now();
         let due = plans.iter_mut().filter(|(_, plan)| plan.due <= now);
@@ -51,15 +50,15 @@ pub(super) async fn run(context: Arc<Context>, mut audiences: watch::Receiver<Au
             let is_settled = plan.audience >= ENOUGH || topic.is_reserved();
             plan.due = now + if is_settled { LONGEST_PAUSE } else { plan.pause };
             plan.pause = (plan.pause * 3).min(LONGEST_PAUSE);
-            let context = context.clone();
+            let mesh = mesh.clone();
             let topic = topic.clone();
-            searches.spawn(async move { search(&context, topic).await });
+            searches.spawn(async move { search(&mesh, topic).await });
         }
         let next = plans.values().map(|plan| plan.due).min().unwrap_or(now + LONGEST_PAUSE);
         tokio::select! {
             Ok(()) = audiences.changed() => {
                 let audiences = audiences.borrow().clone();
-                update(&context, &mut plans, audiences).await;
+                update(&mesh, &mut plans, audiences).await;
             }
             Ok(()) = revivals.changed() => {
                 for plan in plans.values_mut().filter(|plan| plan.audience < ENOUGH) {
@@ -72,17 +71,17 @@ pub(super) async fn run(context: Arc<Context>, mut audiences: watch::Receiver<Au
     }
 }
 
-async fn update(context: &Context, plans: &mut HashMap<Topic, Plan>, audiences: Audiences) {
+async fn update(mesh: &Mesh, plans: &mut HashMap<Topic, Plan>, audiences: Audiences) {
     for (left, _) in plans.extract_if(|topic, _| !audiences.contains_key(topic)).collect::<Vec<_>>()
     {
-        context.network.provide(left.dht_key(), false).await;
+        mesh.network.provide(left.dht_key(), false).await;
     }
     for (topic, audience) in audiences {
         match plans.get_mut(&topic) {
             Some(plan) if audience < plan.audience.min(ENOUGH) => *plan = Plan::afresh(audience),
             Some(plan) => plan.audience = audience,
             None => {
-                context.network.provide(topic.dht_key(), true).await;
+                mesh.network.provide(topic.dht_key(), true).await;
                 plans.insert(topic, Plan::afresh(audience));
             }
         }
@@ -90,17 +89,17 @@ async fn update(context: &Context, plans: &mut HashMap<Topic, Plan>, audiences: 
 }
 
 /// Links to a few of a topic's subscribers that are not peers yet.
-pub(super) async fn search(context: &Context, topic: Topic) {
+pub(super) async fn search(mesh: &Mesh, topic: Topic) {
     let work = async {
         let (mut members, mut dials) =
-            (context.network.providers(topic.dht_key()).await, FuturesUnordered::new());
+            (mesh.network.providers(topic.dht_key()).await, FuturesUnordered::new());
         let mut places = NEW_LINKS;
         loop {
             tokio::select! {
                 Some(route) = members.next(), if places > 0 => {
-                    if context.mesh.peer_on(route.machine).is_none() && mesh::has_room(context) {
+                    if mesh.peer_on(route.machine).is_none() && mesh.has_room() {
                         places -= 1;
-                        dials.push(mesh::connect(context, route));
+                        dials.push(mesh.connect(route));
                     }
                 }
                 // A listing outlives its node, so a failure does not use up a place.

@@ -184,7 +184,9 @@ impl Collection {
             };
             let mut change = Change::new(self.entity.clone(), change_type, Value::clone(record));
             change.previous = previous;
-            letters.extend(self.post.node.notices(&change).await?.into_iter().map(Letter::from));
+            letters.extend(
+                self.post.node.services().notices(&change).await?.into_iter().map(Letter::from),
+            );
         }
         self.post.commit(table.changes(&writes), letters, move || table.apply(writes)).await
     }
@@ -252,7 +254,8 @@ impl Service for Collection {
             Some(transaction) => table.stage(transaction, writes),
             None => self.commit(table, writes).await?,
         }
-        let may_read = self.post.node.permit(&request, &self.entity.child("read")?, &shown).is_ok();
+        let may_read =
+            self.post.node.services().permit(&request, &self.entity.child("read")?, &shown).is_ok();
         let receipt = || Arc::new(json!({"id": shown["id"], "revision": shown["revision"]}));
         let entity = if may_read || operation == "create" { shown.clone() } else { receipt() };
         Payload::new(&Done { status: "success", entity: &entity })
@@ -279,7 +282,7 @@ pub(crate) async fn erase(
     for id in &ids {
         let change =
             Change::new(entity.clone(), ChangeType::Deleted, json!({"id": id, "owner": owner}));
-        letters.extend(post.node.notices(&change).await?.into_iter().map(Letter::from));
+        letters.extend(post.node.services().notices(&change).await?.into_iter().map(Letter::from));
     }
     let count = ids.len();
     let writes = ids.into_iter().map(|id| (id, None)).collect();

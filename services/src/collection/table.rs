@@ -35,7 +35,7 @@ pub(crate) struct Table {
 impl Table {
     pub(crate) async fn load(node: &Node, entity: &Kind) -> Result<SharedTable, Error> {
         let mut table = Self { space: format!("{SPACE_PREFIX}{entity}"), ..Self::default() };
-        table.apply(node.records(&table.space).await?.into_iter().collect());
+        table.apply(node.core().records(&table.space).await?.into_iter().collect());
         Ok(Arc::new(Mutex::new(table)))
     }
 

@@ -31,10 +31,10 @@ pub(super) struct Resolve {
 pub(super) async fn insist(node: &Node, call: Call, mut resolve: Resolve) -> Fate {
     let mut pause = FIRST_PAUSE;
     let mut error = Error::new(ErrorCode::Timeout, "too long has passed to ask what came of it");
-    while !resolve.in_doubt || node.earliest_time() < resolve.until {
+    while !resolve.in_doubt || node.core().earliest_time() < resolve.until {
         // It may be too late to repeat the call, or the clock may have leapt. A link shows which.
-        if resolve.in_doubt && node.latest_time() >= resolve.until {
-            let _ = node.ping(call.to).await;
+        if resolve.in_doubt && node.core().latest_time() >= resolve.until {
+            let _ = node.mesh().ping(call.to).await;
             tokio::time::sleep(pause).await;
             pause = LONGEST_PAUSE.min(2 * pause);
             continue;
@@ -50,7 +50,7 @@ pub(super) async fn insist(node: &Node, call: Call, mut resolve: Resolve) -> Fat
             None => resolve.in_doubt = true,
         }
         if !error.code().is_retry_eligible()
-            || !resolve.in_doubt && node.earliest_time() >= resolve.unsent_until
+            || !resolve.in_doubt && node.core().earliest_time() >= resolve.unsent_until
         {
             break;
         }

@@ -243,7 +243,7 @@ impl Coordinator {
             this.0.node().spawn(this.clone().drive(id, false));
             Ok(transaction)
         };
-        self.0.node().finish(beginning).await
+        self.0.node().core().finish(beginning).await
     }
 
     /// Every transaction.

@@ -40,7 +40,7 @@ async fn take(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Re
     (call.timeout, call.idempotency_key) = (saga.timeout(), saga.key(format_args!("step {n}")));
     let resolve = Resolve {
         in_doubt,
-        unsent_until: coordinator.0.node().earliest_time() + call.timeout,
+        unsent_until: coordinator.0.node().core().earliest_time() + call.timeout,
         until: saga.started_at + MEMORY,
     };
     let step = &mut saga.steps[n];
@@ -73,7 +73,8 @@ async fn undo(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Re
     (step.status, step.error) = match fate {
         Fate::Done(_) => (Status::RolledBack, None),
         Fate::Failed(error)
-            if error.code().is_retry_eligible() && coordinator.0.node().earliest_time() < until =>
+            if error.code().is_retry_eligible()
+                && coordinator.0.node().core().earliest_time() < until =>
         {
             step.setbacks += 1;
             tokio::time::sleep(SETBACK_PAUSE * step.setbacks.min(60)).await;

@@ -90,7 +90,7 @@ async fn commit(
     // Past every epoch, a commit that was never handled is a rollback.
     let resolve = Resolve {
         in_doubt,
-        unsent_until: plan.started_at.min(coordinator.0.node().earliest_time())
+        unsent_until: plan.started_at.min(coordinator.0.node().core().earliest_time())
             + 2 * plan.timeout(),
         until: plan.started_at + MEMORY,
     };

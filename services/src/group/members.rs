@@ -33,7 +33,7 @@ impl Groups {
         let own = self.own();
         for agent in add {
             check_contact(node, *agent)?;
-            node.check_recipient(*agent)?;
+            node.gate().check_recipient(*agent)?;
         }
         if let Some(agent) =
             remove.iter().find(|agent| **agent == own || !membership.members.contains(agent))
@@ -55,7 +55,7 @@ impl Groups {
         membership.advance(epoch, add, remove);
         membership.check()?;
 
-        let mut record = Record::under(old, own, own, node.sign(&membership)?, membership);
+        let mut record = Record::under(old, own, own, node.core().sign(&membership)?, membership);
         record.is_passed_on = true;
         record.written += 1;
         letters.extend(record.tell(&record.update(), node, &told)?);
@@ -100,8 +100,8 @@ impl Groups {
         let machine = machine.filter(|_| sender == creator);
         let has_authority = match machine {
             // The machine was judged when the event was admitted.
-            Some(_) => node.accepts(creator),
-            None => node.accepts_forwarded(creator),
+            Some(_) => node.gate().accepts(creator),
+            None => node.gate().accepts_forwarded(creator),
         };
         match old {
             Some(mut old) if old.group.epoch >= list.epoch => {

@@ -113,7 +113,7 @@ impl Groups {
         post.after_restore(restore::RESTORES, this.mark_restored()).await?;
         post.node.spawn(this.clone().fetch_until_confirmed());
         post.node.spawn(this.clone().follow_trust());
-        post.node.offer_extension("xp.groups", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.groups", this.clone()).await.map(|()| this)
     }
 
     /// Makes a group of this agent and some of its contacts, each of which must have it as a contact too.
@@ -153,7 +153,7 @@ impl Groups {
     pub async fn expel_rejected(&self) -> Result<(), Error> {
         let node = self.0.node();
         let rejected = |group: &Group| {
-            Vec::from_iter(group.members.iter().copied().filter(|it| !node.accepts(*it)))
+            Vec::from_iter(group.members.iter().copied().filter(|it| !node.gate().accepts(*it)))
         };
         for Record { group, .. } in self.0.all().await? {
             if group.creator != self.own() || rejected(&group).is_empty() {
@@ -263,9 +263,11 @@ impl Groups {
             after = after.max(record.before_first());
             while after < record.group.last_seq && page.len() < PAGE {
                 after += 1;
-                let found = node.record::<Message>(MESSAGES, &slot(id, after)).await?;
+                let found = node.core().record::<Message>(MESSAGES, &slot(id, after)).await?;
                 page.extend(
-                    found.filter(|it| it.seq == after && node.shows(it.sender, it.machine_id)),
+                    found.filter(|it| {
+                        it.seq == after && node.gate().shows(it.sender, it.machine_id)
+                    }),
                 );
             }
             if !page.is_empty() || timeout_at(deadline, changed).await.is_err() {
@@ -288,11 +290,11 @@ impl Groups {
     pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
         let node = self.0.node();
         let mut count = 0;
-        for (_, record) in node.records::<Record>(Record::SPACE).await? {
+        for (_, record) in node.core().records::<Record>(Record::SPACE).await? {
             let id = record.group.group_id;
             let mut said = Vec::new();
             for seq in record.before_first() + 1..=record.group.last_seq {
-                let message = node.record::<Message>(MESSAGES, &slot(id, seq)).await?;
+                let message = node.core().record::<Message>(MESSAGES, &slot(id, seq)).await?;
                 said.extend(message.filter(|it| it.sender == agent).map(|it| it.seq));
             }
             let erase = |record: Option<Record>, _: &mut _| {
@@ -315,7 +317,7 @@ impl Groups {
         if kind.as_str() != Said::KIND {
             return Ok(None);
         }
-        let about = self.0.node().outgoing(event).await?.and_then(|it| it.correlation_id);
+        let about = self.0.node().outbox().outgoing(event).await?.and_then(|it| it.correlation_id);
         let Some(id) = about.and_then(|it| it.as_str().parse().ok()) else { return Ok(None) };
         Ok(self.0.find(id).await?.map(|record| record.group.name))
     }
@@ -326,7 +328,7 @@ impl Groups {
 
     async fn follow_trust(self) {
         loop {
-            let changed = self.0.node().contacts_changed();
+            let changed = self.0.node().gate().changed();
             match self.expel_rejected().await {
                 Ok(()) => changed.await,
                 Err(_) => sleep(RETRY_PAUSE).await,

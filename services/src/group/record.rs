@@ -225,8 +225,8 @@ impl Record {
     /// did not send it.
     pub(super) fn is_distrusted(&self, node: &Node) -> bool {
         let creator = self.group.creator;
-        !node.accepts(creator)
-            || self.is_forwarded && !node.accepts_forwarded(creator)
+        !node.gate().accepts(creator)
+            || self.is_forwarded && !node.gate().accepts_forwarded(creator)
             || self.machine.is_some_and(|it| is_off_pin(node, creator, it))
     }
 
@@ -246,7 +246,7 @@ impl Record {
         let letter = notice.letter(own, self.group.group_id)?;
         Ok(to
             .into_iter()
-            .filter(|to| **to != own && node.check_recipient(**to).is_ok())
+            .filter(|to| **to != own && node.gate().check_recipient(**to).is_ok())
             .map(|to| Letter { to: *to, ..letter.clone() })
             .collect())
     }

@@ -18,7 +18,7 @@ impl Groups {
         refusal.apply(&self.0, count).await?;
         let Some((kind, words)) = failure else { return Ok(()) };
         let error = Error::new(refusal.error.code(), words);
-        Ok(self.0.node().note_unsent(refusal.by, Kind::new(kind), error).await?)
+        Ok(self.0.node().outbox().note_unsent(refusal.by, Kind::new(kind), error).await?)
     }
 
     /// The kind of event that was refused, and why, unless nothing was lost by it.

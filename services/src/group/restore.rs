@@ -46,7 +46,7 @@ pub struct Restored {
 impl Groups {
     /// The groups that came from a backup, while its restore waits to be confirmed.
     pub async fn restored(&self) -> Result<Vec<Restored>, Error> {
-        if !self.0.node().is_restore_pending() {
+        if !self.0.node().restore().is_pending() {
             return Ok(Vec::new());
         }
         let describe = |Record { group, backup, .. }| {
@@ -89,7 +89,7 @@ impl Groups {
 
     /// Refuses to act on a list that came from a backup, until the restore is confirmed.
     pub(super) fn check_confirmed(&self, record: &Record) -> Result<(), Error> {
-        if record.backup.is_some() && self.0.node().is_restore_pending() {
+        if record.backup.is_some() && self.0.node().restore().is_pending() {
             return Err(out_of_turn(
                 "the group came from a backup, and may list members that were removed since. \
                  Check `kith groups`, run `kith suspended confirm`, and try again",
@@ -100,7 +100,7 @@ impl Groups {
 
     pub(super) async fn fetch_until_confirmed(self) {
         let mut pause = FIRST_PAUSE;
-        while self.0.node().is_restore_pending() {
+        while self.0.node().restore().is_pending() {
             self.fetch_lists().await;
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(2 * pause);

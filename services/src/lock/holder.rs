@@ -131,10 +131,10 @@ impl Holder {
 
     /// Forgets the locks that an agent issued, with their tokens, and says how many there were.
     pub(crate) async fn erase(&self, issuer: AgentId) -> Result<usize, Error> {
-        let held = self.node().records::<Held>(Held::SPACE).await?.into_iter();
+        let held = self.node().core().records::<Held>(Held::SPACE).await?.into_iter();
         let locks = held.map(|(_, held)| held.lock).filter(|lock| lock.issuer == issuer);
         let tokens = locks.fold(Changes::default(), |all, lock| all.delete(TOKENS, lock.lock_id));
-        self.node().apply(tokens).await?;
+        self.node().core().apply(tokens).await?;
         self.locks.erase(|held| held.lock.issuer == issuer).await
     }
 
@@ -160,7 +160,7 @@ impl Holder {
         let turn = self.counting.clone().lock_owned().await;
         let before = self.as_it_stands(self.locks.get(id).await?);
         before.check()?;
-        let wrapped = self.node().record::<Binary>(TOKENS, &id.to_string()).await?;
+        let wrapped = self.node().core().record::<Binary>(TOKENS, &id.to_string()).await?;
         let token = wrapped.as_ref().and_then(|it| self.wrapping_key().unwrap(id.as_ref(), it));
         let Some((token, wrapped)) = token.zip(wrapped) else {
             self.locks.get(id).await?.check()?;
@@ -276,7 +276,7 @@ impl Holder {
     /// While the clock is in doubt, a lock that may have expired does not open. It keeps its token,
     /// and so opens again if the clock comes back.
     fn as_it_stands(&self, held: Held) -> Held {
-        let now = self.node().latest_time();
+        let now = self.node().core().latest_time();
         match held.due().is_some_and(|due| due <= now) {
             true => held.clone().lapse(now).unwrap_or(held),
             false => held,
@@ -290,12 +290,12 @@ impl Holder {
             changed.await;
             tokio::time::sleep(SCRUB_PAUSE).await;
             changed = self.locks.changed();
-            let _ = self.node().scrub().await;
+            let _ = self.node().core().scrub().await;
         }
     }
 
     fn wrapping_key(&self) -> Secret {
-        Secret(*self.node().derive_secret(TOKENS))
+        Secret(*self.node().core().derive_secret(TOKENS))
     }
 
     fn node(&self) -> &Node {

@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use kith_node::{
     AgentId, Changes, CorrelationId, DirectMessage, ErrorCode, Kind, Node, Outgoing, Payload,
-    UnixTime,
+    SendPolicy, UnixTime,
 };
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -131,10 +132,22 @@ pub struct Issuer {
     policies: Arc<RwLock<HashMap<AgentId, Policy>>>,
 }
 
+/// Makes a direct message a controlled one, if its `access_policy` or its recipient's policy says so.
+impl SendPolicy for Issuer {
+    fn applies_to(&self, outgoing: &Outgoing) -> bool {
+        outgoing.kind.as_str() == DirectMessage::KIND
+    }
+
+    fn apply(&self, outgoing: Outgoing) -> BoxFuture<'_, Result<Outgoing, Error>> {
+        Box::pin(self.control(outgoing))
+    }
+}
+
 impl Issuer {
     pub(super) async fn start(post: &Post) -> Result<Self, Error> {
         let policies = post
             .node
+            .core()
             .records(POLICIES)
             .await?
             .into_iter()
@@ -143,7 +156,7 @@ impl Issuer {
             locks: Ledger::open(post).await?,
             policies: Arc::new(RwLock::new(policies.collect())),
         };
-        if post.node.restored_at().await?.is_some() {
+        if post.node.restore().time().await?.is_some() {
             let issuer = this.clone();
             post.node.spawn(async move {
                 if let Err(error) = issuer.answer_after_restore().await {
@@ -154,12 +167,8 @@ impl Issuer {
         Ok(this)
     }
 
-    /// Makes a direct message a controlled one, if its `access_policy` or its recipient's policy says
-    /// so, and sends the token. Any other event is given back as it is.
-    pub(crate) async fn control(&self, mut outgoing: Outgoing) -> Result<Outgoing, Error> {
-        if outgoing.kind.as_str() != DirectMessage::KIND {
-            return Ok(outgoing);
-        }
+    /// Locks a message if its policy says so, and sends the token.
+    async fn control(&self, mut outgoing: Outgoing) -> Result<Outgoing, Error> {
         let own = Policy::of(&outgoing.payload)?;
         let (duration, views) =
             match own.or_else(|| self.policies.read().get(&outgoing.to).copied()) {
@@ -204,8 +213,12 @@ impl Issuer {
         };
         Ok(self
             .node()
+            .core()
             .finish(async move {
-                node.apply(changes).await.map(|()| _ = policies.write().insert(agent, policy))
+                node.core()
+                    .apply(changes)
+                    .await
+                    .map(|()| _ = policies.write().insert(agent, policy))
             })
             .await?)
     }
@@ -336,7 +349,7 @@ impl Issuer {
         issued.is_asked = false;
         match issued.lock.state {
             State::Live if issued.lock.views.is_some() => {}
-            State::Live if node.is_restore_pending() => issued.is_asked = true,
+            State::Live if node.restore().is_pending() => issued.is_asked = true,
             State::Live if check_contact(node, issued.lock.holder).is_ok() => {
                 letters.push(issued.grant()?);
             }
@@ -347,8 +360,8 @@ impl Issuer {
 
     /// Answers the requests that a restore has held up, once it is confirmed.
     async fn answer_after_restore(&self) -> Result<(), Error> {
-        let was_pending = self.node().is_restore_pending();
-        self.node().restore_confirmed().await;
+        let was_pending = self.node().restore().is_pending();
+        self.node().restore().confirmed().await;
         for Issued { lock, is_asked, .. } in self.locks.all().await? {
             // A request may be on its way to the disk at the moment of the confirmation.
             if is_asked || was_pending {

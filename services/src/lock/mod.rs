@@ -184,7 +184,7 @@ impl Locks {
             held: Holder::start(post).await?,
             node: post.node.clone(),
         };
-        post.node.offer_extension("xp.locks", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.locks", this.clone()).await.map(|()| this)
     }
 
     /// Opens a controlled message or a licensed item, which counts as a view. Its issuer always can.
@@ -226,7 +226,7 @@ impl Locks {
         ];
         let mut query = Query::default();
         (query.filter, query.cursor) = (Some(Filter::parse(&json!({"and": tests}))?), cursor);
-        let page = self.node.history(query).await?;
+        let page = self.node.history().search(query).await?;
         let item = |entry: HistoryEntry| {
             Some(Item { id: entry.event.id, name: entry.payload?.decode::<Content>().ok()?.name })
         };
@@ -255,7 +255,7 @@ impl Locks {
                 "no controlled message or licensed item here has that id",
             )
         };
-        let entry = self.node.stored_event(event).await?.ok_or_else(missing)?;
+        let entry = self.node.history().event(event).await?.ok_or_else(missing)?;
         let content: Content = entry.payload.and_then(|it| it.decode().ok()).ok_or_else(missing)?;
         let issuer = entry.event.header()?.sender.id();
         Ok((issuer, content))

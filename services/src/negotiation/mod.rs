@@ -131,7 +131,7 @@ pub struct Negotiations(Ledger<Machine>);
 impl Negotiations {
     pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
         let this = Self(Ledger::open(post).await?);
-        post.node.offer_extension("xp.proposals", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.proposals", this.clone()).await.map(|()| this)
     }
 
     /// Puts a proposal to some contacts. Whatever they can all accept of it, this agent will sign.
@@ -198,7 +198,8 @@ impl Negotiations {
         reason: String,
         impact: String,
     ) -> Result<Negotiation, Error> {
-        let cancellation = self.0.node().sign(&Cancellation { proposal_id: id, reason, impact })?;
+        let cancellation =
+            self.0.node().core().sign(&Cancellation { proposal_id: id, reason, impact })?;
         let cancel = Cancel { proposal_id: id, cancellation };
         self.step(id, |machine, desk| machine.cancel(self.me(), &cancel, desk)).await
     }
@@ -212,7 +213,7 @@ impl Negotiations {
     /// Ends at the next change to any of them or to which are hidden, counting from this call.
     pub fn changed(&self) -> impl Future<Output = ()> + use<> {
         let entries = Box::pin(self.0.changed());
-        let trust = Box::pin(self.0.node().contacts_changed());
+        let trust = Box::pin(self.0.node().gate().changed());
         async move { _ = futures::future::select(entries, trust).await }
     }
 
@@ -285,8 +286,8 @@ impl Negotiations {
         step: impl Step,
         letters: &mut Vec<Letter>,
     ) -> Result<(), Error> {
-        let sign = |agreement: &Agreement| self.0.node().sign(agreement);
-        step(machine, &mut Desk { now: self.0.node().latest_time(), sign: &sign, letters })?;
+        let sign = |agreement: &Agreement| self.0.node().core().sign(agreement);
+        step(machine, &mut Desk { now: self.0.node().core().latest_time(), sign: &sign, letters })?;
         machine.refresh();
         Ok(())
     }

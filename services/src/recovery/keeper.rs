@@ -133,7 +133,7 @@ impl Keeper {
     pub async fn news(&self) -> Result<Vec<AgentId>, Error> {
         let is_news = |kept: &Kept| {
             let owner = kept.plan.agent_id;
-            self.node().contact(owner).is_some() && kept.is_news(self.facts(owner))
+            self.node().contacts().get(owner).is_some() && kept.is_news(self.facts(owner))
         };
         Ok(self.all().await?.into_iter().filter(is_news).map(|it| it.plan.agent_id).collect())
     }
@@ -178,9 +178,10 @@ impl Keeper {
         let pinned = self.plans.get(old).await?;
         self.check_way(&pinned.kept, node.agent_id()).await?;
         let authority = Authority { old_key: old, new_key: new }.checked()?;
-        let read = |copies: Vec<Sealed>| Contacts::read(copies.last()?, old, |it| node.open(it));
+        let read =
+            |copies: Vec<Sealed>| Contacts::read(copies.last()?, old, |it| node.core().open(it));
         let lists = pinned.lists(self.facts(old)).filter_map(read);
-        let issue = Issue::new(pinned.signed, node.sign(&authority)?, lists);
+        let issue = Issue::new(pinned.signed, node.core().sign(&authority)?, lists);
         if new != node.agent_id() {
             return self.plans.send(vec![issue.letter(new, old)?]).await;
         }
@@ -222,7 +223,7 @@ impl Keeper {
         if lineage.plan.agent_id != sender {
             return Err(forged("it is another agent's").at("plan"));
         }
-        let deposit = deposit.map(|sealed| node.open::<Deposit>(&sealed)).transpose()?;
+        let deposit = deposit.map(|sealed| node.core().open::<Deposit>(&sealed)).transpose()?;
         let holding = deposit.map(|it| it.claim.holding);
         let verify = |it| Holding::verify(it, &lineage.plan, node.agent_id());
         let held = holding.as_ref().map(verify).transpose()?;
@@ -349,7 +350,7 @@ impl Keeper {
         } else {
             SuccessionState::Pending
         };
-        let label = self.node().contact(old_key).and_then(|it| it.label.clone());
+        let label = self.node().contacts().get(old_key).and_then(|it| it.label.clone());
         let succession = Succession {
             old_key,
             new_key,
@@ -373,11 +374,11 @@ impl Keeper {
     fn facts(&self, owner: AgentId) -> Facts {
         let node = self.node();
         Facts {
-            now: UnixTime::from_secs(node.earliest_time().as_secs()),
+            now: UnixTime::from_secs(node.core().earliest_time().as_secs()),
             delay: Duration::from_secs(node.limits().recovery_delay_secs.into()),
-            met_at: node.contact(owner).map(|it| it.added_at).unwrap_or_default(),
-            is_revoked: node.has_revoked_itself(owner),
-            is_blocked: node.trust_level(owner) == TrustLevel::Blocked,
+            met_at: node.contacts().get(owner).map(|it| it.added_at).unwrap_or_default(),
+            is_revoked: node.gate().has_revoked_itself(owner),
+            is_blocked: node.gate().trust_level(owner) == TrustLevel::Blocked,
         }
     }
 
@@ -390,12 +391,12 @@ impl Keeper {
 
     /// A key that is reported stolen gets blocked, and its level is then no longer known.
     fn level_of(&self, agent: AgentId) -> Result<TrustLevel, Error> {
-        if self.node().trust_level(agent) == TrustLevel::Blocked {
+        if self.node().gate().trust_level(agent) == TrustLevel::Blocked {
             return Ok(TrustLevel::Known);
         }
         check_opener(self.node(), agent)
             .map_err(|_| out_of_turn("the old key is not a contact here"))
-            .map(|()| self.node().trust_level(agent))
+            .map(|()| self.node().gate().trust_level(agent))
     }
 
     /// This node may have been away itself, so it also looks for the agent before it believes in a silence.
@@ -405,18 +406,19 @@ impl Keeper {
         key: AgentId,
     ) -> Result<Way, Error> {
         let (node, way) = (self.node(), plan.way_of(key)?);
-        if node.check_recipient(key).is_err() {
+        if node.gate().check_recipient(key).is_err() {
             let words = format!("{} is blocked or revoked, so it names no successor", key.short());
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }
         let Some(heir) = plan.heir.filter(|_| way == Way::Heir) else { return Ok(way) };
-        let is_there = node.ping(plan.agent_id).await.is_ok();
+        let is_there = node.mesh().ping(plan.agent_id).await.is_ok();
         let last_heard = node
-            .contact(plan.agent_id)
+            .contacts()
+            .get(plan.agent_id)
             .and_then(|it| it.last_seen)
             .unwrap_or_default()
             .max(*pinned_at);
-        if is_there || node.earliest_time().since(last_heard) < heir.silence.duration() {
+        if is_there || node.core().earliest_time().since(last_heard) < heir.silence.duration() {
             let words = format!(
                 "{} has not been silent for {} seconds",
                 plan.agent_id.short(),
@@ -431,8 +433,8 @@ impl Keeper {
     async fn mark_succeeded(&self, succession: &Succession) -> Result<(), UpdateError> {
         let node = self.node();
         let Succession { old_key, new_key, state, .. } = *succession;
-        let is_plain = node.revocation(old_key).is_some_and(|it| it.successor.is_none());
-        if state == SuccessionState::Moved && is_plain && node.contact(old_key).is_some() {
+        let is_plain = node.contacts().revocation(old_key).is_some_and(|it| it.successor.is_none());
+        if state == SuccessionState::Moved && is_plain && node.contacts().get(old_key).is_some() {
             let edit = Edit::Succeed { successor: new_key, revoker: node.agent_id() };
             node.edit_contact(old_key, edit).await?;
         }
@@ -446,15 +448,15 @@ impl Keeper {
         if state != SuccessionState::Moving {
             return Ok(succession);
         }
-        let has_own_label = node.contact(new_key).is_some_and(|it| it.label.is_some());
+        let has_own_label = node.contacts().get(new_key).is_some_and(|it| it.label.is_some());
         let trust_level = Some(trust_level).filter(|_| {
-            !matches!(node.trust_level(new_key), TrustLevel::Trusted | TrustLevel::Blocked)
+            !matches!(node.gate().trust_level(new_key), TrustLevel::Trusted | TrustLevel::Blocked)
         });
         let retire = Edit::Succeed { successor: new_key, revoker: node.agent_id() };
         node.edit_contact(old_key, retire).await.map_err(unsaved)?;
         let unlabel = Edit::Add { trust_level: None, label: Some(String::new()) };
         node.edit_contact(old_key, unlabel).await.map_err(unsaved)?;
-        let label = node.vacant_label(new_key, label.filter(|_| !has_own_label));
+        let label = node.contacts().vacant_label(new_key, label.filter(|_| !has_own_label));
         node.edit_contact(new_key, Edit::Add { trust_level, label }).await.map_err(unsaved)?;
         if let Err(error) = self.locks.pass_on(old_key, new_key).await {
             tracing::warn!("cannot set a policy for {}: {error}", new_key.short());

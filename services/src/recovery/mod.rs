@@ -130,7 +130,7 @@ impl Recovery {
         let successor = Successor::start(post).await?;
         let keeper = Keeper::start(post, locks, successor.clone()).await?;
         let this = Self { owner: Owner::start(post).await?, keeper, successor };
-        post.node.offer_extension("xp.recovery", this.clone()).await.map(|()| this)
+        post.node.services().offer_extension("xp.recovery", this.clone()).await.map(|()| this)
     }
 }
 

@@ -157,15 +157,17 @@ impl Owner {
                 &Holding { agent_id, holder, serial, share: shares.remove(&holder), locker },
                 now,
             )?;
-            deposits
-                .insert(holder, node.seal(&node.public_key(holder).await?, &Deposit { holding })?);
+            deposits.insert(
+                holder,
+                node.core().seal(&node.outbox().public_key(holder).await?, &Deposit { holding })?,
+            );
         }
         let handovers = match replaced {
             Some((secret, signed)) => signed.hand_over(&recovery_key(&secret), &plan, now)?,
             None => Vec::new(),
         };
         let signed = SignedPlan {
-            by_agent: node.sign(&plan)?,
+            by_agent: node.core().sign(&plan)?,
             by_recovery_key: Statement::sign(&key, &plan, now)?,
             handovers,
         };
@@ -177,7 +179,7 @@ impl Owner {
             mailboxes,
             deposits,
         };
-        node.apply(Changes::default().put(SPACE, OWN, &own)).await?;
+        node.core().apply(Changes::default().put(SPACE, OWN, &own)).await?;
         if old.is_none() {
             node.spawn(self.clone().keep_telling());
         }
@@ -200,7 +202,7 @@ impl Owner {
     }
 
     async fn own(&self) -> Result<Option<Own>, Error> {
-        Ok(self.node().record(SPACE, OWN).await?)
+        Ok(self.node().core().record(SPACE, OWN).await?)
     }
 
     /// The present plan and its recovery secret, from the first mailbox that has them.
@@ -264,6 +266,7 @@ impl Owner {
         }
         let peers = node
             .mailboxes()
+            .list()
             .into_iter()
             .map(|it| it.mailbox)
             .filter(|it| it.is_announced && it.urls.is_empty());
@@ -280,7 +283,7 @@ impl Owner {
 
     /// The contacts that fit, and how many do not.
     fn contacts(&self, own: &Own) -> (Contacts, usize) {
-        let mut all = self.node().contacts();
+        let mut all = self.node().contacts().all();
         all.sort_by_key(|it| {
             (
                 !own.has_role(it.agent_id),
@@ -305,7 +308,7 @@ impl Owner {
         own: &Own,
         contacts: &Contacts,
     ) -> Result<Vec<(AgentId, String, bool)>, Error> {
-        let told = HashMap::<_, Told>::from_iter(self.node().records(TOLD).await?);
+        let told = HashMap::<_, Told>::from_iter(self.node().core().records(TOLD).await?);
         let digest = hex::encode(Sha256::digest(Payload::new(contacts)?.as_str()));
         let behind = contacts
             .contacts
@@ -342,7 +345,7 @@ impl Owner {
 
     async fn keep_telling(self) {
         // A backup's plan may have holders that were dropped since.
-        self.node().restore_confirmed().await;
+        self.node().restore().confirmed().await;
         loop {
             tokio::time::sleep(REVIEW_PAUSE).await;
             let mut refusals = self.refusals.lock().await;
@@ -364,12 +367,17 @@ impl Owner {
         let (node, (contacts, _)) = (self.node(), self.contacts(own));
         // A new contact may be about to add this agent in turn.
         let is_new = |agent| {
-            node.contact(agent)
+            node.contacts()
+                .get(agent)
                 .is_some_and(|it| UnixTime::now().since(it.added_at) < INTRODUCTION_TIME)
         };
         refusals.retain(|agent, at| at.elapsed() < ASK_AGAIN_AFTER && !is_new(*agent));
         let near = BTreeSet::from_iter(
-            node.peers().iter().map(|peer| peer.agent_id).filter(|it| !refusals.contains_key(it)),
+            node.mesh()
+                .peers()
+                .iter()
+                .map(|peer| peer.agent_id)
+                .filter(|it| !refusals.contains_key(it)),
         );
         let due = self
             .behind(own, &contacts)
@@ -411,10 +419,12 @@ impl Owner {
         readers
             .extend(deposit.as_ref().and_then(|_| PublicKey::from_bytes(&own.public_key.0).ok()));
         if own.names(agent) {
-            readers.push(node.public_key(agent).await?);
+            readers.push(node.outbox().public_key(agent).await?);
         }
-        let contacts =
-            readers.iter().map(|reader| node.seal(reader, contacts)).collect::<Result<_, _>>()?;
+        let contacts = readers
+            .iter()
+            .map(|reader| node.core().seal(reader, contacts))
+            .collect::<Result<_, _>>()?;
         Ok(Pin { plan: own.signed.clone(), deposit, contacts })
     }
 }

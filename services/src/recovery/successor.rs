@@ -202,10 +202,11 @@ impl Successor {
             return Err(Error::new(ErrorCode::EntityNotFound, words).at("accept"));
         }
         // A label is free for another contact only once the first has given it up.
-        let freeing = changes.iter().filter(|it| node.contact(it.agent_id).is_some()).map(|it| {
-            let unlabel = Edit::Add { trust_level: None, label: Some(String::new()) };
-            (it.agent_id, if it.trust_level.is_some() { unlabel } else { Edit::Remove })
-        });
+        let freeing =
+            changes.iter().filter(|it| node.contacts().get(it.agent_id).is_some()).map(|it| {
+                let unlabel = Edit::Add { trust_level: None, label: Some(String::new()) };
+                (it.agent_id, if it.trust_level.is_some() { unlabel } else { Edit::Remove })
+            });
         let entering = changes.iter().filter(|it| it.trust_level.is_some()).map(|it| {
             (it.agent_id, Edit::Add { trust_level: it.trust_level, label: it.label.clone() })
         });
@@ -344,12 +345,14 @@ impl Successor {
             return Ok(attempt);
         }
         let Takeover { mut contacts, mut changes, mut audience } = Takeover::of(lists);
-        contacts.retain(|agent, _| !node.is_own(*agent));
-        changes.retain(|it| !node.is_own(it.agent_id));
+        contacts.retain(|agent, _| !node.core().is_own(*agent));
+        changes.retain(|it| !node.core().is_own(it.agent_id));
         for (agent, listing) in &contacts {
             enter(node, *agent, listing).await?;
         }
-        audience.retain(|it| !node.is_own(*it) && node.trust_level(*it) != TrustLevel::Blocked);
+        audience.retain(|it| {
+            !node.core().is_own(*it) && node.gate().trust_level(*it) != TrustLevel::Blocked
+        });
         let tell = |record: &mut Record, letters: &mut Vec<_>| {
             record.attempt.recovered = true;
             record.attempt.contacts = contacts.len();
@@ -368,7 +371,7 @@ impl Successor {
         node.spawn(async move {
             // The last share leaves the inbox only once this has returned.
             tokio::time::sleep(Duration::from_secs(1)).await;
-            let _ = scrubber.scrub().await;
+            let _ = scrubber.core().scrub().await;
         });
         Ok(attempt)
     }
@@ -377,7 +380,8 @@ impl Successor {
 /// Adds one of the old key's contacts. What this node has decided already stands: about that agent,
 /// and about who has that label.
 async fn enter(node: &Node, agent: AgentId, listing: &Listing) -> Result<(), Error> {
-    if node.contact(agent).is_some() || node.trust_level(agent) == TrustLevel::Blocked {
+    if node.contacts().get(agent).is_some() || node.gate().trust_level(agent) == TrustLevel::Blocked
+    {
         return Ok(());
     }
     let edit = Edit::Add { trust_level: Some(listing.trust_level), label: listing.label.clone() };

@@ -65,7 +65,9 @@ impl Store {
                 let words = "the query takes too long; narrow it by time, kind or party";
                 Ok(Err(Error::new(ErrorCode::Timeout, words)))
             }
-            result => result.map_err(|error| StoreError::new(&self.path, &error)),
+            result => result
+                .map_err(|error| StoreError::new(&self.path, &error))
+                .inspect_err(&*self.report),
         }
     }
 }

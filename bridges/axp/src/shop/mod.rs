@@ -58,7 +58,7 @@ impl Service for Shop {
     async fn handle(&self, request: Request) -> Result<Payload, XpError> {
         let tool = Tool::named(request.kind.as_str())
             .ok_or_else(|| Error::new(Code::NotFound, "there is no such tool"))?;
-        let client = Some(request.principal).filter(|agent| !self.0.node.is_own(*agent));
+        let client = Some(request.principal).filter(|agent| !self.0.node.core().is_own(*agent));
         let _turn = match client {
             Some(agent) => Some(self.take_turn(agent).await?),
             None => None,
@@ -170,7 +170,7 @@ impl Shop {
                 let writing = blocking(move || {
                     Catalogue::existing(&home)?.write(write).inspect(|_| this.push())
                 });
-                reply(json!({"updates": node.finish(writing).await?}))
+                reply(json!({"updates": node.core().finish(writing).await?}))
             }
         }
     }
@@ -188,13 +188,14 @@ impl Shop {
             return Err(Error::invalid("give a price, an availability or both"));
         }
         let digest = canonical::sha256(canonical::bytes(&json!([agent, input])));
-        let bits = if node.trust_level(agent) == TrustLevel::Trusted {
+        let bits = if node.gate().trust_level(agent) == TrustLevel::Trusted {
             0
         } else {
             self.0.proof_of_work_bits
         };
         // It depends on a secret, so that no work can be done before it is asked for.
-        let challenge = hex::encode(*node.derive_secret(&format!("kith/axp/challenge/{digest}")));
+        let challenge =
+            hex::encode(*node.core().derive_secret(&format!("kith/axp/challenge/{digest}")));
         if bits > 0 && !proof.is_some_and(|proof| work::holds(&challenge, proof, bits)) {
             let words = "send the same write with a `proof`, such that the SHA-256 of CHALLENGE:PROOF starts with `bits` zero bits";
             return Err(Error::new(Code::ProofRequired, words)

@@ -60,7 +60,7 @@ impl Remote {
         config: RemoteConfig,
         changed: impl Fn() + Send + Sync + 'static,
     ) -> Arc<Self> {
-        let kept = node.record::<Known>(SPACE, &config.name).await.ok().flatten();
+        let kept = node.core().record::<Known>(SPACE, &config.name).await.ok().flatten();
         let remote = Arc::new(Self {
             known: Mutex::new(
                 kept.filter(|kept| kept.whom == config.whom.to_string()).map(Arc::new),
@@ -126,7 +126,10 @@ impl Remote {
                 contracts,
             });
             if let Some(known) = known.filter(|known| self.known().as_deref() != Some(known)) {
-                let _ = node.apply(Changes::default().put(SPACE, &self.config.name, &known)).await;
+                let _ = node
+                    .core()
+                    .apply(Changes::default().put(SPACE, &self.config.name, &known))
+                    .await;
                 *self.known.lock() = Some(known.into());
                 changed();
             }
@@ -149,8 +152,11 @@ impl Remote {
             Whom::Peer(name) => {
                 // The start of an id could come to stand for a stranger.
                 let is_whole = name.parse::<kith_xprotocol::store::Party>().is_ok();
-                let agent =
-                    node.resolve(name).ok().filter(|id| is_whole || node.contact(*id).is_some());
+                let agent = node
+                    .contacts()
+                    .resolve(name)
+                    .ok()
+                    .filter(|id| is_whole || node.contacts().get(*id).is_some());
                 let words =
                     || format!("{name:?} is not a whole id or address, or a contact's label");
                 agent
@@ -164,7 +170,7 @@ impl Remote {
                     return Ok(queued(relay.address.id()));
                 }
                 if let Some(key) = seal_to {
-                    node.add_correspondent(key.clone(), vec![relay.address]).await?;
+                    node.mailboxes().add_correspondent(key.clone(), vec![relay.address]).await?;
                 }
                 Ok(queued(key.id()))
             }

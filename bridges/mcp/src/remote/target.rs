@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kith_node::{
     AgentId, Call, CorrelationId, Delivery, ErrorCode, Filter, Kind, Node, Outgoing, Payload,
-    Response, SendError, XpError,
+    Rejection, Response, SendError, XpError,
 };
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -67,13 +67,14 @@ async fn queued(
     ttl: Duration,
     answer: &mut Answer,
 ) -> Result<Payload, XpError> {
-    let mut inbox = node.inbox(node.inbox_end().await?).of_exchange(call.correlation_id.clone());
+    let mut inbox =
+        node.inbox(node.received().end().await?).of_exchange(call.correlation_id.clone());
     let mut outgoing = Outgoing::new(call.to, call.kind, call.payload);
     // It must not run long after its caller has given up.
     outgoing.expires_in = ttl.min(call.timeout);
     (outgoing.correlation_id, outgoing.is_turn) = (Some(call.correlation_id), false);
     let mut sent = node.send(outgoing).await.map_err(|error| match error {
-        SendError::TooLarge(error) | SendError::Revoked(error) => error,
+        SendError::TooLarge(error) | SendError::Rejected(Rejection::Revoked(error)) => error,
         error => XpError::new(ErrorCode::EndpointUnavailable, error.to_string()),
     })?;
     let refusal = async {
@@ -114,7 +115,7 @@ impl Drop for Tidy {
             (self.0.clone(), Filter::parse(&format!("correlation_id={}", self.1).into()));
         self.0.spawn(async move {
             if let Ok(filter) = filter {
-                let _ = node.delete_history(filter).await;
+                let _ = node.history().delete(filter).await;
             }
         });
     }

@@ -216,7 +216,7 @@ impl Source {
     async fn offer(self: &Arc<Self>, node: &Node, contracts: Vec<Contract>) -> Result<(), String> {
         let name = service_name(&self.config.name);
         let done = match contracts.is_empty() {
-            true => node.withdraw(&name).await.map(drop),
+            true => node.services().withdraw(&name).await.map(drop),
             false => node.offer(&name, Forwarder::new(self, contracts)).await,
         };
         done.map_err(|error| format!("its contracts cannot be offered: {}", error.cause()))
@@ -224,7 +224,8 @@ impl Source {
 
     fn offered(&self, node: &Node) -> Vec<Contract> {
         let name = service_name(&self.config.name);
-        node.offered()
+        node.services()
+            .offered()
             .into_iter()
             .find(|it| it.name == name)
             .map(|it| it.contracts)

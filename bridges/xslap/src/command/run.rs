@@ -104,7 +104,7 @@ impl Runner<'_> {
                     agent_id: node.agent_id(),
                     machine_id: node.machine_id(),
                     uptime_secs: status.uptime.as_secs(),
-                    peers: node.peers().len(),
+                    peers: node.mesh().peers().len(),
                     contacts: status.contacts,
                     queued: status.queued,
                     warnings: status.warnings,
@@ -145,7 +145,7 @@ impl Runner<'_> {
                     chunks: answer.chunks,
                 })
             }
-            Command::Publish { topic, text } => match node.publish(&topic, text).await {
+            Command::Publish { topic, text } => match node.topics().publish(&topic, text).await {
                 Ok(peers) => Ok(Done::Published { peers }),
                 Err(error @ PublishError::Congested) => {
                     Err(coded(ErrorCode::RateLimitExceeded, error))
@@ -157,7 +157,7 @@ impl Runner<'_> {
                 Err(error @ SubscribeError::TooMany) => Err(coded(ErrorCode::QuotaExceeded, error)),
                 Err(error) => Err(coded(ErrorCode::FieldOutOfRange, error)),
             },
-            Command::Unsubscribe { id } => match node.unsubscribe(id).await {
+            Command::Unsubscribe { id } => match node.topics().unsubscribe(id).await {
                 Ok(true) => Ok(Done::Nothing {}),
                 _ => Err(coded(ErrorCode::EntityNotFound, "there is no such subscription")),
             },
@@ -168,7 +168,7 @@ impl Runner<'_> {
 
     async fn contacts(&self, command: Contacts) -> Result<Done, XpError> {
         let (agent, edit) = match command {
-            Contacts::List => return Ok(Done::Contacts { contacts: self.node.contacts() }),
+            Contacts::List => return Ok(Done::Contacts { contacts: self.node.contacts().all() }),
             Contacts::Add { agent, label, trust } => {
                 (agent, Edit::Add { trust_level: trust, label })
             }
@@ -180,11 +180,12 @@ impl Runner<'_> {
             Contacts::Unpin { agent, machine } => (agent, Edit::Unpin(machine)),
         };
         let agent = self.resolve(&agent)?;
-        if !edit.is_removal() || self.node.contact(agent).is_none() {
+        if !edit.is_removal() || self.node.contacts().get(agent).is_none() {
             return Ok(Done::Contact { contact: self.edit_contact(agent, edit).await? });
         }
         let ended_shares = self.services.shares.revoke_all(agent).await?;
-        let ended_grants = self.node.grants_through(agent).into_iter().map(|(id, _)| id).collect();
+        let ended_grants =
+            self.node.authority().grants_through(agent).into_iter().map(|(id, _)| id).collect();
         let contact = self.edit_contact(agent, edit).await?;
         Ok(Done::Removed { contact, ended_grants, ended_shares })
     }
@@ -215,7 +216,7 @@ impl Runner<'_> {
         if self.services.locks.issued.loosens_policy(&outgoing) {
             self.user.require(Permission::Trust, "loosening a contact's policy")?;
         }
-        let mut sent = self.services.send(outgoing).await?;
+        let mut sent = self.node.send(outgoing).await?;
         drop(place);
         match timeout(patience, sent.handed_over()).await.unwrap_or(Delivery::Queued) {
             Delivery::Refused(error) => Err(error.with_executed(false)),
@@ -233,9 +234,9 @@ impl Runner<'_> {
 
     /// Each subscription brings its own copy of a message, and a client subscribes whenever it connects.
     async fn subscribe(&self, topic: Topic) -> Result<SubscriptionId, SubscribeError> {
-        match self.node.subscriptions().await?.into_iter().find(|it| it.topic == topic) {
+        match self.node.topics().subscriptions().await?.into_iter().find(|it| it.topic == topic) {
             Some(held) => Ok(held.id),
-            None => self.node.subscribe(topic).await,
+            None => self.node.topics().subscribe(topic).await,
         }
     }
 
@@ -265,14 +266,14 @@ impl Runner<'_> {
 
     fn recipient(&self, name: &str, kind: &Kind) -> Result<AgentId, XpError> {
         let to = self.resolve(name)?;
-        if let Some(what) = self.node.privilege(to, kind) {
+        if let Some(what) = self.node.core().privilege(to, kind) {
             self.user.require(Permission::Admin, what)?;
         }
         Ok(to)
     }
 
     fn resolve(&self, name: &str) -> Result<AgentId, XpError> {
-        self.node.resolve(name).map_err(|error| coded(ErrorCode::EntityNotFound, error))
+        self.node.contacts().resolve(name).map_err(|error| coded(ErrorCode::EntityNotFound, error))
     }
 }
 

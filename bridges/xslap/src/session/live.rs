@@ -8,7 +8,9 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::OptionFuture;
 use futures::stream::{self, BoxStream};
-use kith_node::{AgentId, Inbox, MachineId, Messages, Received, StoreError, UnixTime, XpError};
+use kith_node::{
+    AgentId, InboxReader, MachineId, Messages, Received, StoreError, UnixTime, XpError,
+};
 use serde::Serialize;
 use tokio::sync::broadcast::error::TryRecvError;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
@@ -71,10 +73,11 @@ impl<'a> Live<'a> {
     ) -> Result<Self, End> {
         let node = &session.hub.0.node;
         let inbox_end =
-            OptionFuture::from(wanted.contains(&EventType::Inbox).then(|| node.inbox_end()));
+            OptionFuture::from(wanted.contains(&EventType::Inbox).then(|| node.received().end()));
         let inbox_end = inbox_end.await.transpose().map_err(failed)?;
-        let topics =
-            OptionFuture::from(wanted.contains(&EventType::Topics).then(|| node.messages()));
+        let topics = OptionFuture::from(
+            wanted.contains(&EventType::Topics).then(|| node.topics().messages()),
+        );
         let topics = topics.await.and_then(Result::ok);
         let (snapshot, seat) = session.hub.board().join(session.id, &user).await.map_err(failed)?;
 
@@ -192,8 +195,8 @@ fn failed(error: impl Into<XpError>) -> End {
 
 /// Each page is read in a task of its own. A session does not poll this while its client is slow, and
 /// a read that was left half done would keep its place in the queue to the database.
-fn pages(inbox: Inbox) -> BoxStream<'static, Result<Vec<Received>, StoreError>> {
-    let next = |mut inbox: Inbox| async move {
+fn pages(inbox: InboxReader) -> BoxStream<'static, Result<Vec<Received>, StoreError>> {
+    let next = |mut inbox: InboxReader| async move {
         let reading = tokio::spawn(async move { (inbox.next_page(INBOX_PAGE).await, inbox) });
         AbortOnDropHandle::new(reading).await.ok()
     };

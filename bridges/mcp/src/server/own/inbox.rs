@@ -227,7 +227,7 @@ impl Handovers {
 
 async fn confirm(bridge: &Bridge, seqs: Vec<u64>) -> Result<(), XpError> {
     change_place(bridge, |place| seqs.iter().for_each(|seq| place.forget(*seq))).await?;
-    Ok(bridge.0.node.confirm_read(seqs).await?)
+    Ok(bridge.0.node.received().confirm_read(seqs).await?)
 }
 
 /// Has the messages of a page that did not arrive come again.
@@ -244,12 +244,12 @@ async fn change_place(bridge: &Bridge, change: impl FnOnce(&mut Place)) -> Resul
 }
 
 async fn load(node: &Node) -> Result<Place, XpError> {
-    Ok(node.record(SPACE, KEY).await?.unwrap_or_default())
+    Ok(node.core().record(SPACE, KEY).await?.unwrap_or_default())
 }
 
 async fn save(node: &Node, old: &Place, new: &Place) -> Result<(), XpError> {
     if new != old {
-        node.apply(Changes::default().put(SPACE, KEY, new)).await?;
+        node.core().apply(Changes::default().put(SPACE, KEY, new)).await?;
     }
     Ok(())
 }

@@ -85,7 +85,7 @@ impl Tools<'_> {
         };
         let mut outgoing = Outgoing::new(self.recipient(&request.to)?, kind, payload);
         outgoing.correlation_id = request.correlation_id.map(TryInto::try_into).transpose()?;
-        let mut sent = self.services.send(outgoing).await?;
+        let mut sent = self.node.send(outgoing).await?;
         match timeout(RECEIPT_TIME, sent.handed_over()).await.unwrap_or(Delivery::Queued) {
             Delivery::Refused(error) => Ok(self.refusal(self.resolve(&request.to)?, error)),
             state => reply(Fate {
@@ -135,7 +135,7 @@ impl Tools<'_> {
         loop {
             let mut page = self.page(limit, request.include_strangers);
             query.page_size = Some(page.limit);
-            let found = self.node.history(query.clone()).await?;
+            let found = self.node.history().search(query.clone()).await?;
             let messages = found.entries.into_iter().map(|entry| self.stored(entry));
             let messages: Vec<_> = messages.collect::<Result<_, _>>()?;
             // A cursor is for the end of what was found, so ask again for only as many as fit.

@@ -115,6 +115,7 @@ impl Tools<'_> {
 
     fn resolve(&self, name: &str) -> Result<AgentId, XpError> {
         self.node
+            .contacts()
             .resolve(name)
             .map_err(|error| XpError::new(ErrorCode::EntityNotFound, error.to_string()))
     }
@@ -123,17 +124,21 @@ impl Tools<'_> {
     fn recipient(&self, name: &str) -> Result<AgentId, XpError> {
         let words = "this client's token cannot reach the node's own services";
         let agent = Some(self.resolve(name)?)
-            .filter(|agent| !(self.is_confined && self.node.is_own(*agent)));
+            .filter(|agent| !(self.is_confined && self.node.core().is_own(*agent)));
         agent.ok_or_else(|| XpError::new(ErrorCode::AuthorizationInsufficient, words))
     }
 
     fn who(&self, agent_id: AgentId) -> Who {
-        let trust = if self.node.is_own(agent_id) {
+        let trust = if self.node.core().is_own(agent_id) {
             "self"
         } else {
-            self.node.trust_level(agent_id).into()
+            self.node.gate().trust_level(agent_id).into()
         };
-        Who { agent_id, label: self.node.contact(agent_id).and_then(|it| it.label.clone()), trust }
+        Who {
+            agent_id,
+            label: self.node.contacts().get(agent_id).and_then(|it| it.label.clone()),
+            trust,
+        }
     }
 }
 

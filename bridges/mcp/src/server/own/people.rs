@@ -84,7 +84,7 @@ impl Tools<'_> {
         reply(Identity {
             agent_id,
             address: Address::Hybrid(agent_id),
-            connected_peers: self.node.peers().len(),
+            connected_peers: self.node.mesh().peers().len(),
             contacts: status.contacts,
             messages_waiting_to_be_sent: status.queued,
             may_change_trust: self.may_change_trust,
@@ -93,7 +93,7 @@ impl Tools<'_> {
 
     pub(super) async fn contacts(&self, Contacts { matching }: Contacts) -> Result<Value, XpError> {
         let (wanted, mut contacts) =
-            (matching.unwrap_or_default().to_lowercase(), self.node.contacts());
+            (matching.unwrap_or_default().to_lowercase(), self.node.contacts().all());
         contacts.retain(|it| {
             it.agent_id.to_string().contains(&wanted)
                 || it.label.as_ref().is_some_and(|it| it.to_lowercase().contains(&wanted))
@@ -103,13 +103,13 @@ impl Tools<'_> {
 
     pub(super) async fn find(&self, Find { agent }: Find) -> Result<Value, XpError> {
         let mut found = match agent {
-            None => self.node.discovered_agents().iter().map(|it| it.agent_id).collect(),
+            None => self.node.mesh().discovered_agents().iter().map(|it| it.agent_id).collect(),
             Some(name) => {
                 let agent = self.resolve(&name)?;
-                Vec::from_iter(self.node.find_agent(agent).await.map(|_| agent))
+                Vec::from_iter(self.node.mesh().find_agent(agent).await.map(|_| agent))
             }
         };
-        found.retain(|agent| self.node.shows_agent(*agent));
+        found.retain(|agent| self.node.gate().shows_agent(*agent));
         reply(self.agents(found))
     }
 
@@ -135,14 +135,14 @@ impl Tools<'_> {
 
         let mut scope = Scope::default();
         scope.capabilities = capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
-        self.node.check_scope(&scope)?;
+        self.node.services().check_scope(&scope)?;
         reply(Granted {
-            grant_id: self.node.grant(Grant::new(self.resolve(&agent)?, scope)).await?,
+            grant_id: self.node.authority().grant(Grant::new(self.resolve(&agent)?, scope)).await?,
         })
     }
 
     fn agents(&self, all: Vec<AgentId>) -> Agents {
-        let peers = self.node.peers();
+        let peers = self.node.mesh().peers();
         let present = |agent: &AgentId| Present {
             who: self.who(*agent),
             connected: peers.iter().any(|it| it.agent_id == *agent),

@@ -1,0 +1,112 @@
+//! How far this machine's clock can be believed.
+//!
+//! A clock that has leapt looks just like a machine that has slept or been off. Until a peer has
+//! agreed with it, the node deletes nothing on its word, and shortens no event's life by it.
+
+use std::time::{Duration, Instant};
+
+use kith_identity::UnixTime;
+use parking_lot::Mutex;
+
+use super::Core;
+
+/// A difference up to this is no leap. It covers the time since the believed time was last stored.
+const TOLERANCE: Duration = Duration::from_secs(15 * 60);
+/// A node that meets no peer believes its clock after this long, so that it still sweeps.
+const LONGEST_DOUBT: Duration = Duration::from_secs(24 * 3600);
+
+impl Core {
+    /// The earliest that the time can be. It is the clock's, unless that has leapt ahead and no peer
+    /// has agreed with it yet. Use it for what cannot be undone: deleting, giving up, ending a delay.
+    pub fn earliest_time(&self) -> UnixTime {
+        self.clock.earliest()
+    }
+
+    /// The latest that the time can be. It is the clock's, unless that has leapt back and no peer has
+    /// agreed with it yet. Use it to count a lifetime from, and to refuse what may have expired.
+    pub fn latest_time(&self) -> UnixTime {
+        self.clock.latest()
+    }
+}
+
+/// The last reading of the clock that was believed.
+#[derive(Debug)]
+pub(crate) struct Clock(Mutex<Reading>);
+
+#[derive(Debug, Clone, Copy)]
+struct Reading {
+    time: UnixTime,
+    at: Instant,
+}
+
+impl Reading {
+    fn now() -> Self {
+        Self { time: UnixTime::now(), at: Instant::now() }
+    }
+
+    /// What the time is at `now`, had no clock leapt. It moves on to `now` if that is credible.
+    fn reckon(&mut self, now: Self) -> UnixTime {
+        let elapsed = now.at.saturating_duration_since(self.at);
+        let expected = self.time + elapsed;
+        if now.time.abs_diff(expected) > TOLERANCE && elapsed < LONGEST_DOUBT {
+            return expected;
+        }
+        *self = now;
+        now.time
+    }
+}
+
+impl Clock {
+    pub(super) fn new() -> Self {
+        Self(Mutex::new(Reading::now()))
+    }
+
+    /// Goes on from the time that was believed when the node last ran, if it has run.
+    pub(super) fn resume(&self, believed: Option<UnixTime>) {
+        believed.into_iter().for_each(|time| self.0.lock().time = time);
+    }
+
+    /// A peer's clock agrees with this one.
+    pub(crate) fn confirm(&self) {
+        *self.0.lock() = Reading::now();
+    }
+
+    /// The time by the clock, or while that is doubted, the time that it would show had it not leapt.
+    pub(crate) fn believed(&self) -> UnixTime {
+        self.0.lock().reckon(Reading::now())
+    }
+
+    /// The earliest that the time can be: what to delete by, and to give up mail by.
+    pub(crate) fn earliest(&self) -> UnixTime {
+        let now = Reading::now();
+        self.0.lock().reckon(now).min(now.time)
+    }
+
+    /// The latest that the time can be: what to count a lifetime from.
+    pub(crate) fn latest(&self) -> UnixTime {
+        let now = Reading::now();
+        self.0.lock().reckon(now).max(now.time)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_leap_is_doubted_for_a_day() {
+        let start = Reading { time: UnixTime::from_secs(1 << 30), at: Instant::now() };
+        let after = |elapsed: Duration, leap: Duration| Reading {
+            time: start.time + elapsed + leap,
+            at: start.at + elapsed,
+        };
+        let minute = Duration::from_secs(60);
+        let leap = 40 * LONGEST_DOUBT;
+
+        assert_eq!({ start }.reckon(after(minute, TOLERANCE)), start.time + minute + TOLERANCE);
+        let mut believed = start;
+        assert_eq!(believed.reckon(after(minute, leap)), start.time + minute);
+        let late = after(LONGEST_DOUBT, leap);
+        assert_eq!(believed.reckon(late), late.time);
+    }
+}

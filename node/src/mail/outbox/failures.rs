@@ -1,0 +1,98 @@
+//! What a user can do about events that have not been delivered.
+
+use kith_identity::AgentId;
+use kith_store::{Delivery, Failures, StoreError};
+use kith_xprotocol::blob::FileMessage;
+use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
+
+use super::Outbox;
+use super::send::{Outgoing, Sent};
+use crate::mail::Notice;
+
+impl Outbox {
+    /// The events that expired or were refused, with up to `limit` of the latest. Each stays in
+    /// this list until it is [dismissed](Self::dismiss) or [retried](Self::retry).
+    pub async fn failures(&self, limit: usize) -> Result<Failures, StoreError> {
+        self.core.store.failures(limit, self.core.clock.earliest()).await
+    }
+
+    /// Takes one failure off the list, or all, and says how many there were.
+    pub async fn dismiss(&self, id: Option<EventId>) -> Result<usize, StoreError> {
+        self.core.store.dismiss(id, self.core.clock.earliest()).await
+    }
+
+    /// Lists among the [failures](Self::failures) an event that [`send`](Self::send) would not
+    /// take, when there is no caller to tell.
+    pub async fn note_unsent(
+        &self,
+        to: AgentId,
+        kind: Kind,
+        error: Error,
+    ) -> Result<(), StoreError> {
+        self.core.store.note_unsent((to, kind), error, self.core.clock.earliest()).await
+    }
+
+    /// Stops sending one of the events that are queued for an agent, or all, and says how many
+    /// there were. It leaves those that a mailbox has, which cannot be called back.
+    ///
+    /// One that is on the wire at that moment may still arrive, and is then `Delivered`.
+    pub async fn cancel(&self, to: AgentId, id: Option<EventId>) -> Result<usize, StoreError> {
+        let outbox = &self;
+        let cancelled = outbox
+            .core
+            .store
+            .cancel((self.core.agent_id(), to), id, self.core.clock.earliest())
+            .await;
+        let cancelled = cancelled?;
+        cancelled.iter().for_each(|id| outbox.tracker.waiters.tell(*id, Delivery::Cancelled));
+        outbox.inbox.notices.tell(Notice::Settled);
+        Ok(cancelled.len())
+    }
+
+    /// An event that was sent from here, ready to be sent again, unless it has been deleted. Its
+    /// lifetime is at least the default.
+    pub async fn outgoing(&self, id: EventId) -> Result<Option<Outgoing>, Error> {
+        let Some((event, payload)) = self.core.store.sent(id).await? else {
+            return Ok(None);
+        };
+        let header = event.header()?;
+        let Some(to) = header.recipient else { return Ok(None) };
+        let lifetime = header.expires.since(header.timestamp);
+        let mut outgoing = Outgoing::new(to.id(), header.kind, payload);
+        outgoing.correlation_id = Some(header.correlation_id);
+        outgoing.schema_version = header.schema_version.parse().ok();
+        outgoing.expires_in = lifetime.clamp(outgoing.expires_in, Outgoing::LONGEST_LIFETIME);
+        Ok(Some(outgoing))
+    }
+
+    /// Sends again what an expired, refused or cancelled event said, as a new event, and
+    /// dismisses the old one. Doing so twice gives the same new event.
+    pub async fn retry(&self, id: EventId) -> Result<Sent, Error> {
+        let refusal = |words: &str| Err(Error::new(ErrorCode::ConstraintViolated, words));
+        let delivery = self.progress(id).await?.map(|progress| progress.delivery);
+        if let Some(Delivery::Queued | Delivery::Mailboxed | Delivery::Delivered) = delivery {
+            return refusal(
+                "only an event that expired, was refused or was cancelled can be retried",
+            );
+        }
+        let Some(mut outgoing) = self.outgoing(id).await? else {
+            return refusal("what that event said is not kept; do again whatever sent it");
+        };
+        if outgoing.kind.as_str() == FileMessage::KIND {
+            return refusal(
+                "a file is not kept for a retry; send it again with `kith send --file`",
+            );
+        }
+        if self.core.gate.is_revoked(outgoing.to) {
+            return refusal(
+                "that event was for a key that is revoked. If its owner has a new key, send to \
+                 that; `kith history --with ID` has the text",
+            );
+        }
+        outgoing.idempotency_key = Some(format!("retry {id}"));
+        outgoing.is_turn = false;
+        let sent = self.send(outgoing).await?;
+        self.dismiss(Some(id)).await?;
+        Ok(sent)
+    }
+}
