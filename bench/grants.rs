@@ -33,11 +33,12 @@ fn main() -> Result<(), Box<dyn Error>> {
             authority.grants.insert(grant.id(), Arc::new(grant));
         }
         for (operation, is_allowed) in [("query", true), ("delete", false)] {
-            let (mut rng, mut times) = (fastrand::Rng::with_seed(1), Vec::new());
+            let mut rng = fastrand::Rng::with_seed(1);
+            let mut times = Vec::new();
             for n in (0..CHECKS).map(|_| rng.usize(..GRANTS)) {
                 let kind: Kind = format!("{}.{operation}", entity(n)).parse()?;
-                let (caller, began) =
-                    (Caller::new(holder(n), &[], &|_| Standing::Contact), Instant::now());
+                let caller = Caller::new(holder(n), &[], &|_| Standing::Contact);
+                let began = Instant::now();
                 let verdict = black_box(authority.authorize(
                     caller,
                     (&kind, &Auth::default()),
@@ -48,11 +49,9 @@ fn main() -> Result<(), Box<dyn Error>> {
                 assert_eq!(verdict.is_ok(), is_allowed);
             }
             times.sort();
-            let (verdict, p50, p99) = (
-                if is_allowed { "allowed" } else { "refused" },
-                times[CHECKS / 2],
-                times[CHECKS * 99 / 100],
-            );
+            let verdict = if is_allowed { "allowed" } else { "refused" };
+            let p50 = times[CHECKS / 2];
+            let p99 = times[CHECKS * 99 / 100];
             println!("{GRANTS} grants to {holders} keys, {verdict}: p50 {p50:.1?}, p99 {p99:.1?}");
         }
     }

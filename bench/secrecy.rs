@@ -26,7 +26,8 @@ struct Agent {
 impl Agent {
     /// It dials `friend`, and the two trust each other.
     async fn start(friend: Option<&Self>) -> Result<Self> {
-        let (home, mut config) = (tempfile::tempdir()?, Config::loopback());
+        let home = tempfile::tempdir()?;
+        let mut config = Config::loopback();
         config.peers.extend(friend.map(|it| it.node.listen_addresses()[0].into()));
         let node = Node::start(Home::at(home.path()), config).await?;
         let this = Self { services: Services::start(&node).await?, node, _home: home };
@@ -61,8 +62,10 @@ async fn main() -> Result<()> {
 }
 
 async fn channels() -> Result<()> {
-    let (alice, carol) = (Agent::start(None).await?, Agent::start(None).await?);
-    let (bob, dave) = (Agent::start(Some(&alice)).await?, Agent::start(Some(&carol)).await?);
+    let alice = Agent::start(None).await?;
+    let carol = Agent::start(None).await?;
+    let bob = Agent::start(Some(&alice)).await?;
+    let dave = Agent::start(Some(&carol)).await?;
     alice.node.channels().close(bob.node.agent_id()).await?;
     bob.node.channels().close(alice.node.agent_id()).await?;
     carol.node.channels().open(dave.node.agent_id()).await?;
@@ -95,7 +98,8 @@ async fn channels() -> Result<()> {
 }
 
 async fn group() -> Result<()> {
-    let (creator, mut members) = (Agent::start(None).await?, Vec::new());
+    let creator = Agent::start(None).await?;
+    let mut members = Vec::new();
     for _ in 1..MEMBERS {
         members.push(Agent::start(Some(&creator)).await?);
     }
@@ -106,7 +110,8 @@ async fn group() -> Result<()> {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
-    let (mut sent, mut read) = (Vec::new(), Vec::new());
+    let mut sent = Vec::new();
+    let mut read = Vec::new();
     for after in 0..2 * ROUNDS as u64 {
         let began = Instant::now();
         creator.services.groups.send(id, "x".repeat(256), None).await?;

@@ -74,7 +74,8 @@ struct Network {
 
 impl Network {
     fn new(size: usize) -> Self {
-        let (mut rng, config) = (Rng::with_seed(SEED), Config::default());
+        let mut rng = Rng::with_seed(SEED);
+        let config = Config::default();
         let mut watched = None;
         let node = |_| {
             let [agent, machine] = [(); 2].map(|()| std::array::from_fn(|_| rng.u8(..)));
@@ -105,7 +106,8 @@ impl Network {
 
     /// The nodes wake in turn, spread evenly over each interval.
     fn run(mut self) -> [usize; 2] {
-        let (interval, size) = (self.interval.as_secs(), self.nodes.len());
+        let interval = self.interval.as_secs();
+        let size = self.nodes.len();
         for round in (0..END).step_by(interval as usize) {
             (0..size)
                 .for_each(|index| self.wake(index, round + interval * index as u64 / size as u64));
@@ -114,7 +116,8 @@ impl Network {
     }
 
     fn wake(&mut self, index: usize, second: u64) {
-        let (now, size) = (UnixTime::from_secs(DAY + second), self.nodes.len());
+        let now = UnixTime::from_secs(DAY + second);
+        let size = self.nodes.len();
         let node = &mut self.nodes[index];
         if second < node.restarts_at {
             // A node knows the network's size only from what it has heard.
@@ -134,9 +137,11 @@ impl Network {
 
     fn announce(&mut self, index: usize, beat: Beat, second: u64) {
         for layer in [0, 1] {
-            let (node, size, at) =
-                (&self.nodes[index], self.sizes[layer], beat.validity.announced_at);
-            let (subject, is_on_shard) = (node.subjects[layer], node.shares_shard[layer]);
+            let node = &self.nodes[index];
+            let size = self.sizes[layer];
+            let at = beat.validity.announced_at;
+            let subject = node.subjects[layer];
+            let is_on_shard = node.shares_shard[layer];
             let mut spreads = |channel| self.forwarding.permit(channel, subject, at, size, at);
             let mut paid = [0; 2];
             if beat.broadcast {
@@ -165,8 +170,9 @@ fn copies(author: usize, is_peer: bool, spreads: bool, peers: usize, mesh: usize
 
 /// The sizes of the identity and machine announcements of a node with two relays.
 fn announcement_sizes() -> [usize; 2] {
-    let (agent, machine, mut reach) =
-        (AgentKey::generate(), MachineKey::generate(), Reach::default());
+    let agent = AgentKey::generate();
+    let machine = MachineKey::generate();
+    let mut reach = Reach::default();
     let addresses = vec![SocketAddr::from(([0; 4], 1)), SocketAddr::from(([0; 16], 1))];
     reach.reachable_via = vec![Relay::new(machine.id(), addresses); 2];
     reach.relay_candidates = vec![machine.id(); 4];

@@ -103,8 +103,8 @@ fn announcement(bytes: &[u8]) {
     let verifier = kith_discovery::Verifier::default();
     assert!(verifier.verify(&added.to_vec().into(), NOW).is_err());
     let Ok(announcement) = verifier.verify(&signed.encode_to_vec().into(), NOW) else { return };
-    let (mut directory, contacts) =
-        (Directory::new(4, AddressPolicy::new(&[]), HOUR), ContactBook::default());
+    let mut directory = Directory::new(4, AddressPolicy::new(&[]), HOUR);
+    let contacts = ContactBook::default();
     directory.admit(&announcement, &contacts, NOW);
     let addresses = directory.machine(MACHINE.id()).into_iter().flat_map(|it| it.reach.addresses);
     assert!(addresses.into_iter().all(|it| !it.ip().is_loopback()));

@@ -41,10 +41,8 @@ pub(crate) fn frames() -> Vec<Vec<u8>> {
 }
 
 pub(crate) fn announcements() -> Vec<Vec<u8>> {
-    let (route, times) = (
-        message(&[], &[(1, &[7; 32]), (2, V4)]),
-        [(3, NOW.as_millis()), (4, (NOW + HOUR).as_millis())],
-    );
+    let route = message(&[], &[(1, &[7; 32]), (2, V4)]);
+    let times = [(3, NOW.as_millis()), (4, (NOW + HOUR).as_millis())];
     let machine = message(
         &[times[0], times[1], (6, 2), (7, 1), (8, 1)],
         &[(5, V4), (5, V6), (10, &route), (11, &[7; 32])],

@@ -41,7 +41,8 @@ impl Endpoint {
 
     /// Writes `api.port`, and `api-token` if there is none.
     pub(crate) fn publish(home: &Home, address: SocketAddr) -> Result<Self, EndpointError> {
-        let (token_path, port_path) = (home.path().join(TOKEN_FILE), home.path().join(PORT_FILE));
+        let token_path = home.path().join(TOKEN_FILE);
+        let port_path = home.path().join(PORT_FILE);
         let token = match read(&token_path)? {
             Some(token)
                 if token.len() >= MIN_TOKEN_LEN && token.bytes().all(|b| b.is_ascii_graphic()) =>

@@ -70,7 +70,8 @@ impl ApiError {
 
     /// Names the event that an error is about.
     pub(crate) fn about(mut self, id: EventId, delivery: &Delivery) -> Self {
-        (self.failure.id, self.failure.state) = (Some(id), Some(delivery.into()));
+        self.failure.id = Some(id);
+        self.failure.state = Some(delivery.into());
         self
     }
 }

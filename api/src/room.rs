@@ -154,7 +154,8 @@ impl Upload {
     }
 
     async fn refuse(self, refusal: ApiError) -> ApiError {
-        let (Self { mut chunks, bytes }, mut size) = (self, 0);
+        let Self { mut chunks, bytes } = self;
+        let mut size = 0;
         drop(bytes);
         while size < DRAINED
             && let Some(Ok(chunk)) = chunks.next().await

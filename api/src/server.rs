@@ -160,13 +160,15 @@ impl Server {
 
     /// Serves until the node stops.
     pub async fn run(self) {
-        let (node, state) = (self.state.node.clone(), Arc::new(self.state));
+        let node = self.state.node.clone();
+        let state = Arc::new(self.state);
         let serve = |listener: TcpListener, routes: Router<Arc<Api>>, otherwise| {
             let guard = middleware::from_fn_with_state(
                 Guard { api: state.clone(), otherwise },
                 guard::check,
             );
-            let (app, node) = (routes.layer(guard).with_state(state.clone()), node.clone());
+            let app = routes.layer(guard).with_state(state.clone());
+            let node = node.clone();
             axum::serve(
                 listener.tap_io(|stream| _ = stream.set_nodelay(true)),
                 app.into_make_service(),

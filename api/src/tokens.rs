@@ -151,7 +151,8 @@ impl Tokens {
 
     /// A code that opens one session of the dashboard, and when it ends.
     pub(crate) fn link(&self, ended: CancellationToken) -> (String, UnixTime) {
-        let (code, ends) = (hex::encode(random::<16>()), UnixTime::now() + LINK_LIFETIME);
+        let code = hex::encode(random::<16>());
+        let ends = UnixTime::now() + LINK_LIFETIME;
         let mut links = self.0.links.lock();
         if links.len() == MAX_LINKS {
             links.pop_front();
@@ -162,7 +163,8 @@ impl Tokens {
 
     /// Spends a code on a token that lives only in memory.
     pub(crate) fn open_session(&self, code: &str) -> Result<NewToken, ApiError> {
-        let (shown, mut links) = (self.digest(code), self.0.links.lock());
+        let shown = self.digest(code);
+        let mut links = self.0.links.lock();
         let at = links.iter().position(|it| {
             it.digest == shown && UnixTime::now() < it.ends && !it.ended.is_cancelled()
         });
@@ -195,7 +197,8 @@ impl Tokens {
             )));
         }
         scopes.insert(Scope::Read);
-        let (token, now) = (format!("kith_{}", hex::encode(random::<32>())), UnixTime::now());
+        let token = format!("kith_{}", hex::encode(random::<32>()));
+        let now = UnixTime::now();
         let info =
             TokenInfo { name, scopes, created_at: now, expires_at: lifetime.map(|it| now + it) };
         Ok((self.digest(&token), NewToken { token, info }))

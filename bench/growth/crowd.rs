@@ -33,14 +33,17 @@ pub(crate) async fn announce(node: &Node, count: usize) -> Result<Vec<AgentId>> 
     let greeting = Greeting { announcement: announcement(&machine).1 };
     let sockets = Sockets::bind(&[(Ipv4Addr::LOCALHOST, 0).into()])?;
     let mut config = NetworkConfig::new(machine, sockets);
-    (config.greeting, config.protocols) = (greeting.encode_to_vec().into(), vec![GOSSIP_PROTOCOL]);
+    config.greeting = greeting.encode_to_vec().into();
+    config.protocols = vec![GOSSIP_PROTOCOL];
     let (network, mut links) = Network::start(config)?;
     network.dial_unknown(node.listen_addresses()[0]).await?;
     let Some(NetworkEvent::Linked(link, mut incoming)) = links.next().await else {
         bail!("there is no link");
     };
-    let ((streams, inbound), (frames_tx, mut frames)) = (mpsc::channel(1), mpsc::channel(64));
-    let (mut router, topic) = (Router::new(), Layer::Agent.broadcast_topic());
+    let (streams, inbound) = mpsc::channel(1);
+    let (frames_tx, mut frames) = mpsc::channel(64);
+    let mut router = Router::new();
+    let topic = Layer::Agent.broadcast_topic();
     tokio::spawn(router.attach(link).run(inbound, frames_tx));
     tokio::spawn(async move {
         while let Some((_, stream)) = incoming.accept().await {
@@ -48,14 +51,17 @@ pub(crate) async fn announce(node: &Node, count: usize) -> Result<Vec<AgentId>> 
         }
     });
 
-    let (mut agents, mut heard, mut progress) = (Vec::new(), 0, Instant::now());
+    let mut agents = Vec::new();
+    let mut heard = 0;
+    let mut progress = Instant::now();
     while heard < count {
         while let Ok(frame) = frames.try_recv() {
             router.handle(frame);
         }
         while poll_fn(|cx| router.poll(cx)).now_or_never().is_some() {}
         if agents.get(heard).is_some_and(|agent| node.mesh().discovered_agent(*agent).is_some()) {
-            (heard, progress) = (heard + 1, Instant::now());
+            heard = heard + 1;
+            progress = Instant::now();
         } else if agents.len() < count.min(heard + WINDOW) && router.subscribers(&topic).count() > 0
         {
             let (agent, bytes) = announcement(&MachineKey::generate());
@@ -71,7 +77,8 @@ pub(crate) async fn announce(node: &Node, count: usize) -> Result<Vec<AgentId>> 
 }
 
 fn announcement(machine: &MachineKey) -> (AgentId, Bytes) {
-    let (agent, now) = (AgentKey::generate(), UnixTime::now());
+    let agent = AgentKey::generate();
+    let now = UnixTime::now();
     let validity = Validity { announced_at: now, expires_at: now + Duration::from_secs(3600) };
     let made = Announcement::identity(
         &agent,

@@ -49,7 +49,8 @@ pub(crate) struct Pair {
 
 impl Pair {
     pub(crate) async fn filled(size: Size) -> Result<Self> {
-        let (homes, began) = (tempfile::tempdir()?, Instant::now());
+        let homes = tempfile::tempdir()?;
+        let began = Instant::now();
         let contacts: Vec<AgentId> = (0..size.contacts).map(|_| any_id().into()).collect();
         let start = async |name: &str, config| {
             let home = homes.path().join(name);
@@ -81,7 +82,8 @@ impl Pair {
     }
 
     pub(crate) async fn send(&self) -> Result<Sent> {
-        let (kind, payload) = (Kind::new("bench.note"), Payload::new(&"x".repeat(254))?);
+        let kind = Kind::new("bench.note");
+        let payload = Payload::new(&"x".repeat(254))?;
         Ok(self.sender.send(Outgoing::new(self.recipient.agent_id(), kind, payload)).await?)
     }
 
@@ -97,7 +99,8 @@ impl Pair {
     /// How long the recipient takes to start, with its services, each of `count` times.
     pub(crate) async fn restarts(self, count: usize) -> Result<Vec<Duration>> {
         self.sender.shutdown().await;
-        let (mut node, mut times) = (self.recipient, Vec::new());
+        let mut node = self.recipient;
+        let mut times = Vec::new();
         for _ in 0..count {
             node.shutdown().await;
             let began = Instant::now();

@@ -25,7 +25,8 @@ pub(crate) async fn run() -> Result<()> {
     let peer = format!("peer = '{}'", alice.text(&["status"], "/local_addrs/0")?);
     let mut bob = Daemon::with(&[("config.toml", &peer)])?;
     let [alice_id, bob_id] = [&alice, &bob].map(|daemon| daemon.text(&["id"], "/agent_id"));
-    let (bob_id, source) = (bob_id?, alice.file("source"));
+    let bob_id = bob_id?;
+    let source = alice.file("source");
     alice.ask(&["contacts", "add", &bob_id])?;
     bob.ask(&["contacts", "add", &alice_id?])?;
     let mut file = File::create(&source)?;
@@ -44,7 +45,8 @@ pub(crate) async fn run() -> Result<()> {
         anyhow::Ok((id.to_owned(), hash.replace("sha256:", "blobs/")))
     };
     for _ in 0..ROUNDS {
-        let (bare, began) = (bare().await?, Instant::now());
+        let bare = bare().await?;
+        let began = Instant::now();
         let (id, blob) = send()?;
         let encrypted = began.elapsed();
         until(|| !alice.file(&blob).exists())?;
@@ -75,7 +77,8 @@ pub(crate) async fn run() -> Result<()> {
     let length = || fs::metadata(&part).map_or(0, |part| part.len());
     until(|| length() > SIZE as u64 / 2)?;
     bob.kill();
-    let (kept, mut least) = (length(), u64::MAX);
+    let kept = length();
+    let mut least = u64::MAX;
     bob.start()?;
     until(|| {
         least = least.min(fs::metadata(&part).map_or(u64::MAX, |part| part.len()));
@@ -103,8 +106,8 @@ fn until(mut holds: impl FnMut() -> bool) -> Result<()> {
 }
 
 fn are_equal(one: &Path, other: &Path) -> Result<bool> {
-    let (mut files, mut chunks) =
-        ([File::open(one)?, File::open(other)?], [vec![0; CHUNK], vec![0; CHUNK]]);
+    let mut files = [File::open(one)?, File::open(other)?];
+    let mut chunks = [vec![0; CHUNK], vec![0; CHUNK]];
     for _ in 0..SIZE / CHUNK {
         files.iter_mut().zip(&mut chunks).try_for_each(|(file, chunk)| file.read_exact(chunk))?;
         if chunks[0] != chunks[1] {
@@ -118,27 +121,29 @@ fn are_equal(one: &Path, other: &Path) -> Result<bool> {
 async fn bare() -> Result<Duration> {
     let start = || {
         let sockets = Sockets::bind(&[(Ipv4Addr::LOCALHOST, 0).into()])?;
-        let (address, mut config) =
-            (sockets.addresses()[0], NetworkConfig::new(Arc::new(MachineKey::generate()), sockets));
+        let address = sockets.addresses()[0];
+        let mut config = NetworkConfig::new(Arc::new(MachineKey::generate()), sockets);
         config.protocols = vec![PROTOCOL];
         anyhow::Ok((Network::start(config)?, address))
     };
-    let (((sender, _links), _), ((_receiver, mut links), address)) = (start()?, start()?);
+    let ((sender, _links), _) = start()?;
+    let ((_receiver, mut links), address) = start()?;
     let link = sender.dial_unknown(address).await?;
     let Some(NetworkEvent::Linked(_link, mut incoming)) = links.next().await else {
         bail!("there is no link")
     };
     let began = Instant::now();
     let writing = tokio::spawn(async move {
-        let (mut stream, chunk) = (link.open(PROTOCOL).await?, vec![7; CHUNK]);
+        let mut stream = link.open(PROTOCOL).await?;
+        let chunk = vec![7; CHUNK];
         for _ in 0..SIZE / CHUNK {
             stream.write_all(&chunk).await?;
         }
         anyhow::Ok(stream.close().await?)
     });
     let reading = tokio::spawn(async move {
-        let (mut stream, mut chunk) =
-            (incoming.accept().await.context("there is no stream")?.1, vec![0; CHUNK]);
+        let mut stream = incoming.accept().await.context("there is no stream")?.1;
+        let mut chunk = vec![0; CHUNK];
         for _ in 0..SIZE / CHUNK {
             stream.read_exact(&mut chunk).await?;
         }

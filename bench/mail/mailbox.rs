@@ -18,7 +18,8 @@ const WINDOW: usize = 64;
 const ROUNDS: usize = 3;
 
 pub(crate) async fn run() -> Result<()> {
-    let (sender, recipient) = (AgentKey::generate(), AgentKey::generate());
+    let sender = AgentKey::generate();
+    let recipient = AgentKey::generate();
     let [hybrid, classical] = [Address::Hybrid(sender.id()), Address::classical(&sender)];
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
     let config = format!(
@@ -32,10 +33,12 @@ pub(crate) async fn run() -> Result<()> {
         ("key.pem", &made.signing_key.serialize_pem()),
     ])?;
 
-    let (home, mut lookup) = (tempfile::tempdir()?, LookupConfig::default());
+    let home = tempfile::tempdir()?;
+    let mut lookup = LookupConfig::default();
     let node = Node::start(Home::at(home.path()), Config::loopback()).await?;
     lookup.ca_file = Some(relay.file("cert.pem"));
-    let (web, mut mailbox) = (Web::start(&node, None, lookup).await?, Mailbox::new(hybrid));
+    let web = Web::start(&node, None, lookup).await?;
+    let mut mailbox = Mailbox::new(hybrid);
     mailbox.urls.push(format!("wss://{}/v1", relay.text(&["mailboxes"], "/holding/endpoint")?));
 
     for (name, from, batch) in [
@@ -43,7 +46,8 @@ pub(crate) async fn run() -> Result<()> {
         ("hybrid, 32 to a signature", hybrid, 32),
         ("classical", classical, 1),
     ] {
-        let (to, mut rates) = (RecipientKey::like(from, recipient.public_key()), Vec::new());
+        let to = RecipientKey::like(from, recipient.public_key());
+        let mut rates = Vec::new();
         for _ in 0..ROUNDS {
             let events = (0..EVENTS / batch)
                 .map(|_| signed(&sender, from, &to, batch))
@@ -65,7 +69,8 @@ pub(crate) async fn run() -> Result<()> {
 fn signed(key: &AgentKey, from: Address, to: &RecipientKey, count: usize) -> Result<Vec<String>> {
     let seal =
         |_| {
-            let (now, payload) = (UnixTime::now(), Payload::new(&"x".repeat(254))?);
+            let now = UnixTime::now();
+            let payload = Payload::new(&"x".repeat(254))?;
             Draft::new(Kind::new("bench.note"), payload, now, now + Duration::from_secs(3600))
                 .seal_as(from, to, &Limits::default())
         };

@@ -25,18 +25,21 @@ const TRIES: usize = 100;
 
 pub(crate) async fn run() -> Result<()> {
     let senders: Arc<[_]> = (0..SENDERS).map(|_| AgentKey::generate()).collect();
-    let (homes, mut config, mut terms) =
-        (tempfile::tempdir()?, Config::loopback(), MailboxConfig::default());
+    let homes = tempfile::tempdir()?;
+    let mut config = Config::loopback();
+    let mut terms = MailboxConfig::default();
     terms.recipients = Audience::Only(senders.iter().map(AgentKey::id).collect());
-    (terms.recipient_bytes, terms.total_bytes) = (u64::MAX, u64::MAX);
+    terms.recipient_bytes = u64::MAX;
+    terms.total_bytes = u64::MAX;
     config.mailbox = Some(terms);
-    let (store, mut config) =
-        (Node::start(Home::at(homes.path().join("store")), config).await?, Config::loopback());
+    let store = Node::start(Home::at(homes.path().join("store")), config).await?;
+    let mut config = Config::loopback();
     config.peers.push(store.listen_addresses()[0].into());
     let reader = Node::start(Home::at(homes.path().join("reader")), config).await?;
     store.edit_contact(reader.agent_id(), Edit::trust(TrustLevel::Trusted)).await?;
 
-    let (began, start) = (Instant::now(), UnixTime::now() - SPACING * EVENTS as u32);
+    let began = Instant::now();
+    let start = UnixTime::now() - SPACING * EVENTS as u32;
     let halves = [0, 1].map(|half| {
         tokio::spawn(fill(store.clone(), senders.clone(), reader.clone(), start, half))
     });
@@ -102,10 +105,8 @@ async fn fill(
     start: UnixTime,
     half: u64,
 ) -> Result<()> {
-    let (mut session, expires) = (
-        store.mailbox_server().session().context("no mailbox")?,
-        UnixTime::now() + Duration::from_secs(86_400),
-    );
+    let mut session = store.mailbox_server().session().context("no mailbox")?;
+    let expires = UnixTime::now() + Duration::from_secs(86_400);
     for batch in (half..EVENTS / BATCH).step_by(2) {
         let key = &senders[(batch % SENDERS) as usize];
         let write = |n: u64| {

@@ -67,7 +67,8 @@ mod tests {
 
     #[test]
     fn every_command_has_an_example() {
-        let (mut left, mut bare) = (vec![("kith".to_owned(), add(Cli::command()))], Vec::new());
+        let mut left = vec![("kith".to_owned(), add(Cli::command()))];
+        let mut bare = Vec::new();
         while let Some((path, command)) = left.pop() {
             left.extend(command.get_subcommands().map(|it| (format!("{path} {it}"), it.clone())));
             bare.extend(

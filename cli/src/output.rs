@@ -177,8 +177,8 @@ pub(crate) struct Names {
 
 impl Names {
     pub(crate) fn fetch(client: &Client) -> Result<Self> {
-        let (Contacts { contacts, .. }, own) =
-            (client.get("/contacts")?, client.get::<Identity>("/agent")?);
+        let Contacts { contacts, .. } = client.get("/contacts")?;
+        let own = client.get::<Identity>("/agent")?;
         let blocked = contacts.iter().filter(|it| it.trust_level == TrustLevel::Blocked);
         let blocked = blocked.map(|it| it.agent_id).collect();
         let labels = contacts

@@ -98,7 +98,8 @@ impl Announcement {
             agent_signature: agent.sign(Purpose::AgentBinding, &body).into(),
             body: Some(wire::Body::Identity(body.into())),
         };
-        let (agent, machine) = (agent.public_key().clone(), machine.id());
+        let agent = agent.public_key().clone();
+        let machine = machine.id();
         let claim = Claim::Identity { agent, machine, certificate, profile: profile.into(), reach };
         Self::new(&signed, validity, claim)
     }

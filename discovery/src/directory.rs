@@ -91,7 +91,8 @@ impl Directory {
         }
         let admission = match announcement.claim() {
             Claim::Identity { agent, machine, certificate, profile, reach } => {
-                let (id, machine) = (agent.id(), *machine);
+                let id = agent.id();
+                let machine = *machine;
                 if contacts.evaluate(id, machine).is_rejected() {
                     return Admission::Rejected;
                 }
@@ -393,7 +394,8 @@ impl<K: Hash + Eq + Copy, V> Table<K, V> {
     /// What `keep` refuses leaves no trace: it may have been a thief's, and must not outrank the owner's.
     fn prune(&mut self, now: UnixTime, keep: impl Fn(&K, &V) -> bool) {
         self.entries.retain(|key, entry| {
-            let (is_kept, is_live) = (keep(key, &entry.value), entry.validity.expires_at >= now);
+            let is_kept = keep(key, &entry.value);
+            let is_live = entry.validity.expires_at >= now;
             if is_kept && !is_live {
                 self.departed.insert(*key, entry.validity.announced_at);
             }

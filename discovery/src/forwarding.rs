@@ -77,7 +77,8 @@ impl Forwarding {
     ) -> bool {
         let mut window = self.subjects.peek(&(channel, subject)).copied().unwrap_or_default();
         if now.abs_diff(window.opened_at) >= WINDOW {
-            (window.opened_at, window.forwarded) = (now, 0);
+            window.opened_at = now;
+            window.forwarded = 0;
         }
         let is_news = announced_at > window.newest && now.since(announced_at) <= self.clock_skew;
         let budget = match channel {
@@ -86,7 +87,8 @@ impl Forwarding {
         };
         let permitted = is_news && window.forwarded < PER_WINDOW && budget.spend(size, now);
         if permitted {
-            (window.newest, window.forwarded) = (announced_at, window.forwarded + 1);
+            window.newest = announced_at;
+            window.forwarded = window.forwarded + 1;
             self.subjects.insert((channel, subject), window);
         }
         permitted
@@ -110,7 +112,8 @@ impl Budget {
         let earned = (now.since(self.spent_at).as_millis() as u64).saturating_mul(self.rate) / 1000;
         let spent = self.spent.saturating_sub(earned) + size as u64;
         if spent <= BURST {
-            (self.spent, self.spent_at) = (spent, now);
+            self.spent = spent;
+            self.spent_at = now;
         }
         spent <= BURST
     }

@@ -70,9 +70,11 @@ fn resigned(
 
 #[test]
 fn a_machines_announcement_is_held_whole_until_its_last_agent_has_moved() {
-    let (mut directory, contacts) = (directory(10), ContactBook::default());
-    let (agents, old, new) =
-        ([(); 2].map(|()| AgentKey::generate()), MachineKey::generate(), MachineKey::generate());
+    let mut directory = directory(10);
+    let contacts = ContactBook::default();
+    let agents = [(); 2].map(|()| AgentKey::generate());
+    let old = MachineKey::generate();
+    let new = MachineKey::generate();
     for agent in &agents {
         directory.admit(&identity(agent, &old, 0), &contacts, at(0));
     }
@@ -87,8 +89,9 @@ fn a_machines_announcement_is_held_whole_until_its_last_agent_has_moved() {
 
 #[test]
 fn every_field_survives_the_wire() {
-    let (agent, machine, user) =
-        (AgentKey::generate(), MachineKey::generate(), UserKey::generate());
+    let agent = AgentKey::generate();
+    let machine = MachineKey::generate();
+    let user = UserKey::generate();
     let certificate = AgentCertificate::issue(&user, agent.verifying_key(), at(0));
     let addresses = vec!["11.0.0.1:1".parse().unwrap(), "[2600::1]:2".parse().unwrap()];
     let reach = Reach {
@@ -124,9 +127,11 @@ fn every_field_survives_the_wire() {
 
 #[test]
 fn a_machine_cannot_claim_an_agent_or_a_user() {
-    let (victim, agent, machine) =
-        (AgentKey::generate(), AgentKey::generate(), MachineKey::generate());
-    let (own, keys) = (identity(&agent, &machine, 0), (&agent, &machine));
+    let victim = AgentKey::generate();
+    let agent = AgentKey::generate();
+    let machine = MachineKey::generate();
+    let own = identity(&agent, &machine, 0);
+    let keys = (&agent, &machine);
     let refusal = |change: &dyn Fn(&mut wire::Identity)| verify(resigned(&own, keys, change)).err();
     assert_eq!(refusal(&|_| {}), None);
 
@@ -160,8 +165,11 @@ fn the_same_bytes_are_verified_once_a_minute() {
 
 #[test]
 fn an_older_announcement_never_replaces_a_newer() {
-    let (agent, old, new) = (AgentKey::generate(), MachineKey::generate(), MachineKey::generate());
-    let (mut directory, nobody) = (directory(10), ContactBook::default());
+    let agent = AgentKey::generate();
+    let old = MachineKey::generate();
+    let new = MachineKey::generate();
+    let mut directory = directory(10);
+    let nobody = ContactBook::default();
     let mut admit =
         |machine, seconds| directory.admit(&identity(&agent, machine, seconds), &nobody, at(9));
     assert_eq!(admit(&old, 1), Admission::New);
@@ -180,12 +188,14 @@ fn an_older_announcement_never_replaces_a_newer() {
 
 #[test]
 fn rejected_agents_are_neither_admitted_nor_kept() {
-    let (agent, machine) = (AgentKey::generate(), MachineKey::generate());
+    let agent = AgentKey::generate();
+    let machine = MachineKey::generate();
     let pin = Edit::AddMachine { machine: [1; 32].into(), label: None, pinned: Some(true) };
     for edits in
         [vec![Edit::trust(TrustLevel::Blocked)], vec![Edit::trust(TrustLevel::Trusted), pin]]
     {
-        let (mut directory, contacts) = (directory(10), book(&agent, &edits));
+        let mut directory = directory(10);
+        let contacts = book(&agent, &edits);
         directory.admit(&identity(&agent, &machine, 0), &ContactBook::default(), at(0));
         directory.prune(&contacts, at(0));
         assert_eq!(
@@ -198,9 +208,10 @@ fn rejected_agents_are_neither_admitted_nor_kept() {
 
 #[test]
 fn a_flood_evicts_strangers_and_spares_contacts() {
-    let (friend, home) = (AgentKey::generate(), MachineKey::generate());
-    let (mut directory, contacts) =
-        (directory(5), book(&friend, &[Edit::trust(TrustLevel::Known)]));
+    let friend = AgentKey::generate();
+    let home = MachineKey::generate();
+    let mut directory = directory(5);
+    let contacts = book(&friend, &[Edit::trust(TrustLevel::Known)]);
     directory.admit(&identity(&friend, &home, 0), &contacts, at(0));
     for _ in 0..20 {
         directory.admit(
@@ -215,12 +226,15 @@ fn a_flood_evicts_strangers_and_spares_contacts() {
 
 #[test]
 fn the_indexes_follow_evictions_and_a_change_of_user() {
-    let (machine, user, contacts) =
-        (MachineKey::generate(), UserKey::generate(), ContactBook::default());
-    let (agents, mut directory) = ([(); 7].map(|()| AgentKey::generate()), directory(2));
+    let machine = MachineKey::generate();
+    let user = UserKey::generate();
+    let contacts = ContactBook::default();
+    let agents = [(); 7].map(|()| AgentKey::generate());
+    let mut directory = directory(2);
     for agent in &agents {
         let certificate = AgentCertificate::issue(&user, agent.verifying_key(), at(0));
-        let (certificate, reach) = (Some(&certificate), Reach::default());
+        let certificate = Some(&certificate);
+        let reach = Reach::default();
         let owned = Announcement::identity(
             agent,
             &machine,
@@ -252,7 +266,8 @@ fn only_global_addresses_are_kept() {
 
 #[test]
 fn forwarding_skips_repeats_bursts_and_old_news() {
-    let (mut forwarding, subject) = (Forwarding::new(SKEW), Subject::Machine([1; 32].into()));
+    let mut forwarding = Forwarding::new(SKEW);
+    let subject = Subject::Machine([1; 32].into());
     let mut permit =
         |channel, announced, now| forwarding.permit(channel, subject, at(announced), 5000, at(now));
     let burst =
@@ -280,8 +295,9 @@ fn a_flood_is_held_to_its_own_channels_budget() {
 
 #[test]
 fn an_older_announcement_does_not_return_when_the_newer_has_expired() {
-    let (agent, machine, nobody) =
-        (AgentKey::generate(), MachineKey::generate(), ContactBook::default());
+    let agent = AgentKey::generate();
+    let machine = MachineKey::generate();
+    let nobody = ContactBook::default();
     let lasting = Validity { announced_at: at(0), expires_at: at(100_000) };
     let old = Announcement::identity(
         &agent,

@@ -160,7 +160,9 @@ mod tests {
 
     #[test]
     fn a_credential_needs_the_agent_and_the_machine() {
-        let (agent, machine, key) = (Keypair::generate(), Keypair::generate(), Keypair::generate());
+        let agent = Keypair::generate();
+        let machine = Keypair::generate();
+        let key = Keypair::generate();
         let issued = Credential::issue(&agent, &machine, key.verifying_key(), UnixTime::default());
         let verify = |signed| Credential::verify(signed, issued.id).map(|valid| valid.author);
         assert_eq!(verify(issued.signed.clone()), Ok(issued.author));

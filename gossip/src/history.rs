@@ -39,7 +39,8 @@ mod tests {
 
     #[test]
     fn the_oldest_make_room_unless_they_have_expired() {
-        let (mut history, start) = (History::default(), Instant::now());
+        let mut history = History::default();
+        let start = Instant::now();
         let mut add = |n, second| {
             let now = start + Duration::from_secs(second);
             history.add(MessageId::new(&[n]), MAX_BYTES / 2, now)

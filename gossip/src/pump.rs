@@ -103,8 +103,8 @@ impl Ends {
 
     /// The handler could read too, but it hides a bad frame, and that must cost the link.
     async fn read(&self, mut inbound: mpsc::Receiver<Stream>) -> Option<()> {
-        let (mut waiting, mut control) =
-            ([const { None }; Link::MAX_PATHS], ControlPace::default());
+        let mut waiting = [const { None }; Link::MAX_PATHS];
+        let mut control = ControlPace::default();
         for turn in 0..Link::MAX_PATHS {
             while waiting[turn].is_none() {
                 let is_overtaken = waiting.iter().any(Option::is_some);

@@ -126,8 +126,9 @@ impl Router {
         let endpoint = endpoint(&link, &self.aliases);
         // One handler for each path that the link may take. They share one queue.
         let handlers = std::array::from_fn(|_| {
-            let (id, address, gossipsub) =
-                (connection(), endpoint.get_remote_address(), &mut self.gossipsub);
+            let id = connection();
+            let address = endpoint.get_remote_address();
+            let gossipsub = &mut self.gossipsub;
             // Gossipsub lets the peers that it chose into a full mesh, and always keeps some of them.
             let handler = match link.is_outbound() {
                 true => gossipsub.handle_established_outbound_connection(
@@ -151,7 +152,8 @@ impl Router {
             other_established: 0,
         }));
         self.gossipsub.set_application_score(&peer, scoring::of(link.standing()));
-        let (standing, backlog) = (link.standing(), Backlog::default());
+        let standing = link.standing();
+        let backlog = Backlog::default();
         let pump = Pump::new(link.clone(), handlers, backlog.clone());
         self.peers.insert(peer, Attached { link, endpoint, standing, backlog });
         pump
@@ -256,7 +258,8 @@ impl Router {
     /// Queues `data` for every peer on `topic` that is not too far behind, and says how many that is.
     pub fn send(&mut self, topic: &Topic, data: Vec<u8>) -> Result<usize, SendError> {
         self.readmit();
-        let (id, len) = (message_id(topic.as_str(), &data), data.len());
+        let id = message_id(topic.as_str(), &data);
+        let len = data.len();
         let peers = self.subscribers.get(topic).into_iter().flatten().copied();
         let peers: Vec<_> = peers.filter(|peer| self.is_published_to(peer)).collect();
         match self.gossipsub.publish(hash(topic), data) {

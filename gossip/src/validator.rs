@@ -25,8 +25,8 @@ pub struct Validator {
 impl Validator {
     /// A validator that refuses batches dated more than `clock_skew` from the present.
     pub fn new(clock_skew: Duration) -> Self {
-        let (credentials, watermarks) =
-            (LruCache::new(MAX_CREDENTIALS), LruCache::new(MAX_WATERMARKS));
+        let credentials = LruCache::new(MAX_CREDENTIALS);
+        let watermarks = LruCache::new(MAX_WATERMARKS);
         Self { credentials, watermarks, clock_skew }
     }
 
@@ -40,7 +40,8 @@ impl Validator {
         let unverified = Unverified::parse(data)?;
         let id = unverified.credential;
         let credential = self.credentials.get(&id).ok_or(BatchError::NeedsCredential(id))?;
-        let (author, expires_at) = (credential.author, credential.expires_at);
+        let author = credential.author;
+        let expires_at = credential.expires_at;
         let body = unverified.verify(credential)?;
         if body.topic != topic.as_str() {
             return Err(BatchError::Forged);

@@ -128,7 +128,8 @@ mod tests {
 
     #[test]
     fn every_field_is_signed() {
-        let (user, agent) = (UserKey::generate(), AgentKey::generate());
+        let user = UserKey::generate();
+        let agent = AgentKey::generate();
         let issued = AgentCertificate::issue(&user, agent.verifying_key(), UnixTime::from_secs(9));
         assert_eq!(AgentCertificate::verify(issued.as_bytes()), Ok(issued.clone()));
         assert_eq!((issued.user(), issued.agent()), (user.id(), agent.id()));

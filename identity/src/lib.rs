@@ -54,8 +54,8 @@ pub fn random<const N: usize>() -> [u8; N] {
 pub fn stretch(passphrase: &str, salt: &[u8; 16]) -> Option<zeroize::Zeroizing<[u8; 32]>> {
     use argon2::{Algorithm, Argon2, Params, Version};
 
-    let (mut key, params) =
-        (zeroize::Zeroizing::new([0; 32]), Params::new(64 * 1024, 3, 4, None).ok()?);
+    let mut key = zeroize::Zeroizing::new([0; 32]);
+    let params = Params::new(64 * 1024, 3, 4, None).ok()?;
     let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
     argon2.hash_password_into(passphrase.as_bytes(), salt, &mut *key).ok().map(|()| key)
 }

@@ -109,7 +109,8 @@ fn sign_own(
     payload: Payload,
     now: UnixTime,
 ) -> Result<CompactEvent, Error> {
-    let (agent, limits) = (&event_store.core.agent, event_store.core.config.limits.events());
+    let agent = &event_store.core.agent;
+    let limits = event_store.core.config.limits.events();
     let event = Draft::new(kind, payload, now, now + RECORD_LIFETIME).seal(
         agent.id(),
         agent.public_key(),

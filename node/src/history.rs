@@ -61,7 +61,8 @@ impl History {
             ]},
         ]});
         let mut query = Query::default();
-        (query.filter, query.cursor) = (Some(Filter::parse(&filter)?), cursor);
+        query.filter = Some(Filter::parse(&filter)?);
+        query.cursor = cursor;
         query.sort = vec![Sort::new("stored_at", Direction::Desc)];
         self.search(query).await
     }

@@ -81,7 +81,8 @@ impl Delegation {
 
     fn end(&mut self, Outcome { result, error, .. }: Outcome) {
         self.state = if error.is_some() { State::Failed } else { State::Completed };
-        (self.result, self.error) = (result, error);
+        self.result = result;
+        self.error = error;
     }
 }
 

@@ -104,7 +104,8 @@ impl Hosting {
         hosted: Hosted,
         contracts: Vec<Contract>,
     ) -> Result<(), Error> {
-        let (this, name) = (self.clone(), name.to_owned());
+        let this = self.clone();
+        let name = name.to_owned();
         let hosting = async move {
             let mut tables = this.tables.lock().await;
             let earlier = this.post.node.core().record::<Hosted>(SPACE, &name).await?;

@@ -23,7 +23,8 @@ pub(crate) trait Notice: Serialize + DeserializeOwned {
     const KIND: &str;
 
     fn letter(&self, to: AgentId, about: impl Display) -> Result<Letter, Error> {
-        let (kind, correlation_id) = (Kind::new(Self::KIND), about.to_string().parse().ok());
+        let kind = Kind::new(Self::KIND);
+        let correlation_id = about.to_string().parse().ok();
         Ok(Letter::new(to, kind, Payload::new(self)?, correlation_id))
     }
 
@@ -36,7 +37,8 @@ pub(crate) trait Notice: Serialize + DeserializeOwned {
         let mut contract = Contract::new(Kind::new(Self::KIND), description)
             .taking(schema)
             .open_to(Access::Contacts);
-        (contract.one_way, contract.idempotent) = (true, true);
+        contract.one_way = true;
+        contract.idempotent = true;
         contract
     }
 
@@ -109,7 +111,8 @@ pub(crate) async fn check_welcome(node: &Node, agent: AgentId, kind: &str) -> Re
         return Ok(());
     }
     let mut call = Call::new(agent, Kind::new("xp.agent.capabilities.request"), Payload::empty());
-    (call.timeout, call.retries) = (Duration::from_secs(1), 0);
+    call.timeout = Duration::from_secs(1);
+    call.retries = 0;
     match node.call(call).await.and_then(|answer| answer.payload.decode::<Capabilities>()) {
         Ok(capabilities) if capabilities.supports.iter().any(|supported| supported == kind) => {
             Ok(())

@@ -114,7 +114,8 @@ impl Post {
         let left = node.core().records::<Filed>(SPACE).await?;
         let next =
             left.last().and_then(|(place, _)| place.parse::<u64>().ok()).map_or(0, |n| n + 1);
-        let (room, waiting) = (Semaphore::new(MAX_BYTES).into(), Arc::default());
+        let room = Semaphore::new(MAX_BYTES).into();
+        let waiting = Arc::default();
         let post = Self { node, next: Arc::new(next.into()), room, waiting, reports };
         left.into_iter()
             .for_each(|(place, filed)| post.hand_over(Waiting { place, filed, _room: None }));
@@ -132,7 +133,8 @@ impl Post {
     ) -> Result<(), Error> {
         let bytes: usize = letters.iter().map(|l| l.payload.as_str().len() + OVERHEAD_BYTES).sum();
         let room = self.room.clone().acquire_many_owned(bytes.min(MAX_BYTES) as u32).await;
-        let (room, mut waiting) = (room.ok().map(Arc::new), Vec::new());
+        let room = room.ok().map(Arc::new);
+        let mut waiting = Vec::new();
         for letter in letters {
             let place = format!("{:020}", self.next.fetch_add(1, Ordering::Relaxed));
             let filed = Filed { letter, key: CorrelationId::random(), written_at: UnixTime::now() };
@@ -169,7 +171,8 @@ impl Post {
     }
 
     fn hand_over(&self, letter: Waiting) {
-        let (to, mut waiting) = (letter.filed.letter.to, self.waiting.lock());
+        let to = letter.filed.letter.to;
+        let mut waiting = self.waiting.lock();
         if !waiting.contains_key(&to) {
             self.node.spawn(self.clone().carry(to));
         }
@@ -240,7 +243,8 @@ impl Post {
     async fn send(&self, Filed { letter, key, written_at }: &Filed) -> Result<Sent, Error> {
         let mut outgoing = Outgoing::new(letter.to, letter.kind.clone(), letter.payload.clone());
         outgoing.correlation_id = letter.correlation_id.clone();
-        (outgoing.idempotency_key, outgoing.is_turn) = (Some(key.to_string()), false);
+        outgoing.idempotency_key = Some(key.to_string());
+        outgoing.is_turn = false;
         if letter.is_lasting {
             outgoing.expires_in = Outgoing::LONGEST_LIFETIME;
         }

@@ -171,8 +171,9 @@ kinds! {
 impl DataRequest {
     fn read(request: Statement, now: UnixTime) -> Result<Self, Error> {
         let signed = request.verify::<Wish>().map_err(|error| error.at("request"))?;
-        let (subject, Wish { nonce, holder, action }, asked_at) =
-            (signed.author, signed.claim, whole_second(now));
+        let subject = signed.author;
+        let Wish { nonce, holder, action } = signed.claim;
+        let asked_at = whole_second(now);
         Ok(Self {
             request_id: derive_id(subject, &nonce),
             subject,
@@ -316,8 +317,8 @@ impl Privacy {
             let word =
                 Word { request_id, subject: request.subject, action: request.action, outcome };
             let confirmation = self.node().core().sign(&word)?;
-            (request.outcome, request.confirmation) =
-                (Some(word.outcome), Some(confirmation.clone()));
+            request.outcome = Some(word.outcome);
+            request.confirmation = Some(confirmation.clone());
             if self.node().gate().check_recipient(request.subject).is_ok() {
                 letters.push(Confirm { confirmation }.letter(request.subject, request_id)?);
             }
@@ -335,8 +336,10 @@ impl Privacy {
         }
 
         let unwritten = |error: FileError| Error::new(ErrorCode::InternalError, error.to_string());
-        let (node, mut file, mut events, mut cursor) =
-            (self.node(), self.node().files().upload(), 0, None);
+        let node = self.node();
+        let mut file = self.node().files().upload();
+        let mut events = 0;
+        let mut cursor = None;
         loop {
             let page = node.history().conversation(request.subject, cursor).await?;
             for entry in page.entries {
@@ -359,8 +362,8 @@ impl Privacy {
             Kind::new(FileMessage::KIND),
             Payload::new(&FileMessage::new(attachment, None))?,
         );
-        (outgoing.correlation_id, outgoing.is_turn) =
-            (request.request_id.to_string().parse().ok(), false);
+        outgoing.correlation_id = request.request_id.to_string().parse().ok();
+        outgoing.is_turn = false;
         Ok(Outcome::Exported { events, file: node.send(outgoing).await?.id() })
     }
 
@@ -402,7 +405,8 @@ impl Privacy {
     ) -> Result<(), Error> {
         let signed = confirmation.verify::<Word>().map_err(|error| error.at("confirmation"))?;
         check_size(&signed.claim)?;
-        let (author, word) = (signed.author, signed.claim);
+        let author = signed.author;
+        let word = signed.claim;
         let settle = |Record { request, .. }: &mut Record, _: &mut _| {
             if (request.holder, request.holder, request.subject, request.action)
                 != (sender, author, word.subject, word.action)

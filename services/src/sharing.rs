@@ -122,13 +122,15 @@ impl Shares {
 
     /// Shares a resource with a contact, in place of what was shared of it before.
     pub async fn share(&self, to: AgentId, terms: Terms) -> Result<Share, Error> {
-        let (node, from) = (self.0.node(), self.0.node().agent_id());
+        let node = self.0.node();
+        let from = self.0.node().agent_id();
         check_contact(node, to)?;
         check_size(&terms)?;
         if terms.valid_until.is_some_and(|end| end.time() <= UnixTime::now()) {
             return Err(Error::new(ErrorCode::FieldOutOfRange, "it has passed").at("valid_until"));
         }
-        let (id, grant) = (share_id(from, to, &terms.resource), terms.grant(to));
+        let id = share_id(from, to, &terms.resource);
+        let grant = terms.grant(to);
         grant.check()?;
         // In this order, a crash leaves no grant that the list does not show.
         self.end_grant(id).await?;
@@ -149,8 +151,8 @@ impl Shares {
         resource: Pattern,
         reason: String,
     ) -> Result<(), Error> {
-        let (id, revoke) =
-            (share_id(self.0.node().agent_id(), to, &resource), Revoke { resource, reason });
+        let id = share_id(self.0.node().agent_id(), to, &resource);
+        let revoke = Revoke { resource, reason };
         check_size(&revoke)?;
         self.end_grant(id).await?;
         self.0.change(id, |_, letters| revoke.letter(to, id).map(|it| letters.push(it))).await?;
@@ -171,7 +173,8 @@ impl Shares {
 
     /// Every share, but for this agent's own whose grant has been revoked some other way.
     pub async fn all(&self) -> Result<Vec<Share>, Error> {
-        let (node, mut all) = (self.0.node(), self.0.all().await?);
+        let node = self.0.node();
+        let mut all = self.0.all().await?;
         let live: std::collections::HashSet<GrantId> =
             node.authority().grants().into_iter().map(|(id, _)| id).collect();
         all.retain(|it| it.from != node.agent_id() || live.contains(&it.terms.grant(it.to).id()));

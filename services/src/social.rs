@@ -281,7 +281,8 @@ impl Social {
         let failures: Vec<_> =
             futures::stream::iter(Vec::from_iter(fetches)).buffered(64).collect().await;
 
-        let (mut posts, mut reactions) = (BTreeMap::new(), Vec::new());
+        let mut posts = BTreeMap::new();
+        let mut reactions = Vec::new();
         for (_, Stored(place, item, machines)) in self.node().core().records(ITEMS).await? {
             let is_shown = |author| {
                 is_shown(author) && machines.iter().all(|it| self.node().gate().shows(author, *it))
@@ -321,7 +322,8 @@ impl Social {
     }
 
     async fn publish<C: Claim>(&self, claim: &C) -> Result<(EventId, Statement), Error> {
-        let (own, signed) = (self.node().agent_id(), self.node().core().sign(claim)?);
+        let own = self.node().agent_id();
+        let signed = self.node().core().sign(claim)?;
         let item = Item::read(&signed, own)?;
         let add = |source: Option<Source>, _: &mut _| {
             let mut source = Source { is_own: true, ..source.unwrap_or(Source::new(own)) };
@@ -340,7 +342,8 @@ impl Social {
         for _ in 0..KEPT / PAGE {
             let after = self.0.get(agent).await?.start(self.node());
             let mut call = Call::new(agent, Kind::new(Ask::KIND), Payload::new(&Ask { after })?);
-            (call.timeout, call.retries) = (FETCH_TIME, 0);
+            call.timeout = FETCH_TIME;
+            call.retries = 0;
             let Page { events, next } = self.node().call(call).await?.payload.decode()?;
             let machines = machines_of(self.node(), agent);
             if machines.is_empty() {
@@ -392,7 +395,8 @@ impl Service for Social {
             .filter(|after| *after <= last)
             .unwrap_or(0)
             .max(last.saturating_sub(KEPT));
-        let (next, mut events) = (last.min(after + PAGE), Vec::new());
+        let next = last.min(after + PAGE);
+        let mut events = Vec::new();
         for n in after + 1..=next {
             events.extend(self.node().core().record(SIGNED, &(n % KEPT).to_string()).await?);
         }

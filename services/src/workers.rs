@@ -133,7 +133,8 @@ impl Workers {
 
     /// Waits for a worker's answer. Dropped, it takes the work back.
     async fn submit(&self, service: &str, work: Work) -> Result<Payload, Error> {
-        let (id, (reply, answer)) = (random().into(), oneshot::channel());
+        let id = random().into();
+        let (reply, answer) = oneshot::channel();
         let (lease, mut renewals) = watch::channel(None);
         let place = self.0.lock().add(service, id, Open { work, reply: Some(reply), lease });
         let _open = OnDrop(|| self.0.lock().remove(service, id, place));
@@ -195,7 +196,8 @@ impl Desk {
     }
 
     fn release(&mut self) {
-        (self.engaged, self.last_heard) = (self.engaged.saturating_sub(1), Some(Instant::now()));
+        self.engaged = self.engaged.saturating_sub(1);
+        self.last_heard = Some(Instant::now());
     }
 }
 

@@ -265,7 +265,8 @@ pub(crate) fn note_sent(
     now: UnixTime,
 ) -> Result<()> {
     let Some(file) = FileMessage::attachment_of(&sent.kind, &sent.payload) else { return Ok(()) };
-    let (peer, until) = (sent.recipient.as_bytes(), sent.expires.max(now + DAY * PATIENCE_DAYS));
+    let peer = sent.recipient.as_bytes();
+    let until = sent.expires.max(now + DAY * PATIENCE_DAYS);
     let row = (event, true, peer, file.hash.0, file.blob_size(), "waiting", millis(until));
     rows::run(connection, INSERT, row).map(drop)
 }

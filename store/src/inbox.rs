@@ -296,7 +296,8 @@ fn read_page<T>(
     {
         page.next = row.get(5)?;
         let origin = Origin { sender: rows::id(row, 6)?, machine: rows::id(row, 7)? };
-        let (kind, correlation_id) = (rows::parsed(row, 8)?, rows::parsed(row, 9)?);
+        let kind = rows::parsed(row, 8)?;
+        let correlation_id = rows::parsed(row, 9)?;
         let Some(label) = label(origin, &kind) else { continue };
         let stored = StoredEvent {
             seq: page.next,
@@ -481,8 +482,9 @@ impl<'a> Intake<'a> {
             within(*own_events + 1, quota.stranger_events, Stored::StrangerQuota)?;
             within(*own_bytes + size, quota.stranger_bytes, Stored::StrangerQuota)?;
             within(*all_bytes + size, quota.all_strangers_bytes, Stored::AllStrangersQuota)?;
-            (*own_events, *own_bytes, *all_bytes) =
-                (*own_events + 1, *own_bytes + size, *all_bytes + size);
+            *own_events = *own_events + 1;
+            *own_bytes = *own_bytes + size;
+            *all_bytes = *all_bytes + size;
         }
         self.database_bytes += size;
         Ok(())

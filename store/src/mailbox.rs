@@ -132,7 +132,8 @@ impl Store {
     ) -> Answer<()> {
         let bytes = bytes.saturating_add(BLOB_OVERHEAD);
         let hold = move |connection: &Connection| {
-            let (key, until) = (recipient.as_bytes(), millis(allowance.until));
+            let key = recipient.as_bytes();
+            let until = millis(allowance.until);
             let query = "SELECT bytes FROM held_blobs WHERE hash = ? AND recipient = ?";
             match rows::value::<u64>(connection, query, (hash.0, key))? {
                 None => check_room(connection, sender, Some(recipient), bytes, &allowance)?,
@@ -322,7 +323,9 @@ fn page(
         fetch.sender.map(|sender| *sender.id().as_bytes()),
         second(now),
     ))?;
-    let (mut reader, mut page, mut bytes) = (EventReader::default(), Fetched::default(), 0);
+    let mut reader = EventReader::default();
+    let mut page = Fetched::default();
+    let mut bytes = 0;
     while page.events.len() + page.omitted.len() < limit
         && let Some(row) = found.next()?
     {

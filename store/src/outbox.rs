@@ -151,7 +151,8 @@ impl Store {
     ) -> Result<Vec<Enqueued>, StoreError> {
         let recent = self.enqueued.clone();
         let write = self.write(Durability::Synced, move |connection| {
-            let (mut writer, mut added) = (EventWriter::default(), Vec::new());
+            let mut writer = EventWriter::default();
+            let mut added = Vec::new();
             let add = |outgoing| enqueue(connection, &mut writer, outgoing, &mut added, now);
             Ok((events.into_iter().map(add).collect::<Result<_>>()?, recent.stage(added)))
         });
@@ -189,7 +190,8 @@ impl Store {
             ))?;
             let mut found =
                 statement.query((sender.as_bytes(), recipient.as_bytes(), after, second(now)))?;
-            let (mut reader, mut events) = (EventReader::default(), Vec::new());
+            let mut reader = EventReader::default();
+            let mut events = Vec::new();
             while events.len() < count
                 && bytes > 0
                 && let Some(row) = found.next()?
@@ -328,8 +330,9 @@ fn enqueue(
     now: UnixTime,
 ) -> Result<Enqueued> {
     let Outgoing { event, sender, correlation_id, idempotency, .. } = &outgoing;
-    let (id, recipient, expires) =
-        (event.id.as_bytes(), outgoing.recipient.as_bytes(), millis(outgoing.expires));
+    let id = event.id.as_bytes();
+    let recipient = outgoing.recipient.as_bytes();
+    let expires = millis(outgoing.expires);
     if let Some(Idempotency { key, fingerprint }) = idempotency {
         let earlier = connection
             .prepare_cached(

@@ -27,7 +27,8 @@ impl Store {
         self.read(move |connection| {
             let query = "SELECT 1 FROM events JOIN inbox ON event = events.seq
                          WHERE id = ? AND sender = ? AND inbox.seq NOT IN read";
-            let (mut statement, mut unread) = (connection.prepare_cached(query)?, Vec::new());
+            let mut statement = connection.prepare_cached(query)?;
+            let mut unread = Vec::new();
             for id in ids {
                 unread.extend(statement.exists((id.as_bytes(), sender.as_bytes()))?.then_some(id));
             }

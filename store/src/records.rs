@@ -118,8 +118,8 @@ impl Store {
 
     /// The keys of a space, in the order in which they were last put.
     pub async fn record_keys(&self, space: &str) -> Result<Vec<String>, StoreError> {
-        let (query, space) =
-            ("SELECT key FROM records WHERE space = ? ORDER BY rowid", space.to_owned());
+        let query = "SELECT key FROM records WHERE space = ? ORDER BY rowid";
+        let space = space.to_owned();
         self.read(move |c| c.prepare_cached(query)?.query_map([space], |row| row.get(0))?.collect())
             .await
     }
@@ -134,7 +134,9 @@ impl Store {
             let query = "SELECT key, value FROM records
                          WHERE space = ?1 AND key >= coalesce(?2, '') AND key IS NOT ?2 ORDER BY key";
             let mut statement = connection.prepare_cached(query)?;
-            let (mut found, mut page, mut bytes) = (statement.query((space, after))?, Vec::new(), 0);
+            let mut found = statement.query((space, after))?;
+            let mut page = Vec::new();
+            let mut bytes = 0;
             while bytes < PAGE_BYTES
                 && let Some(row) = found.next()?
             {

@@ -103,7 +103,8 @@ impl EventWriter {
             event_columns!(),
             ", payload, stored_at) VALUES (?, ?, ?, ?, ?, ?, ?)"
         );
-        let (id, payload) = (event.id.as_bytes(), payload.map(Payload::as_str));
+        let id = event.id.as_bytes();
+        let payload = payload.map(Payload::as_str);
         connection.prepare_cached(sql)?.insert((
             id,
             event.signature,
@@ -190,6 +191,7 @@ impl EventReader {
 fn read_proof(bytes: &[u8]) -> Option<InclusionProof> {
     let (index, rest) = bytes.split_first_chunk()?;
     let (size, path) = rest.split_first_chunk()?;
-    let (index, size) = (u32::from_be_bytes(*index), u32::from_be_bytes(*size));
+    let index = u32::from_be_bytes(*index);
+    let size = u32::from_be_bytes(*size);
     Some(InclusionProof { index, size, path: path.as_chunks().0.to_vec() })
 }

@@ -35,7 +35,9 @@ fn events(count: usize) -> Vec<CompactEvent> {
 }
 
 fn outgoing(event: &CompactEvent, idempotency: Option<Idempotency>) -> Outgoing {
-    let (sender, recipient, correlation_id) = (KEY.id(), KEY.id(), CorrelationId::random());
+    let sender = KEY.id();
+    let recipient = KEY.id();
+    let correlation_id = CorrelationId::random();
     Outgoing {
         event: event.clone(),
         key: None,
@@ -77,7 +79,8 @@ async fn signatures(store: &Store) -> u64 {
 #[tokio::test]
 async fn queued_events_come_back_whole_and_stay_as_history() {
     let (_folder, store) = open();
-    let (events, pair) = (events(3), (KEY.id(), KEY.id()));
+    let events = events(3);
+    let pair = (KEY.id(), KEY.id());
     store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
     assert_eq!(signatures(&store).await, 1);
 
@@ -210,7 +213,8 @@ async fn a_log_that_has_lost_events_is_noticed() {
     for name in ["kith.db", "kith.db-wal", "kith.db-mark"] {
         fs::copy(folder.path().join(name), crashed.path().join(name)).unwrap();
     }
-    let (path, log) = (crashed.path().join("kith.db"), crashed.path().join("kith.db-wal"));
+    let path = crashed.path().join("kith.db");
+    let log = crashed.path().join("kith.db-wal");
     let mut bytes = fs::read(&log).unwrap();
     bytes[100] ^= 1;
     fs::write(&log, &bytes).unwrap();
@@ -235,7 +239,9 @@ async fn keys_come_back_in_the_order_in_which_they_were_put() {
 
 #[tokio::test]
 async fn memory_and_disk_give_the_same_events() {
-    let ((_folder, store), pair, events) = (open(), (KEY.id(), KEY.id()), events(3));
+    let (_folder, store) = open();
+    let pair = (KEY.id(), KEY.id());
+    let events = events(3);
     store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
     receive(&store, 1, false, &events, ROOMY).await;
     let read = async || {

@@ -40,7 +40,8 @@ fn pages_and_strangers_are_kept_out() {
     {
         use std::os::unix::fs::PermissionsExt;
 
-        let (opener, arguments) = (daemon.file("xdg-open"), daemon.file("arguments"));
+        let opener = daemon.file("xdg-open");
+        let arguments = daemon.file("arguments");
         std::fs::write(&opener, format!("#!/bin/sh\necho \"$@\" > {arguments:?}\n")).unwrap();
         std::fs::set_permissions(&opener, PermissionsExt::from_mode(0o700)).unwrap();
         let mut ui = daemon.command(&["ui"]);

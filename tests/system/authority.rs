@@ -202,8 +202,8 @@ fn a_chain_can_only_narrow() {
 #[test]
 fn a_revocation_reaches_a_node_that_was_away_and_outlives_its_restart() {
     let (mut service, mut root) = seated();
-    let (employee, colleague) =
-        (certified(&service, &root, &["--all"]), certified(&service, &root, &["--all"]));
+    let employee = certified(&service, &root, &["--all"]);
+    let colleague = certified(&service, &root, &["--all"]);
     employee.ask(&service, READ, json!({}));
     // Only the root's own word counts under the root.
     colleague.run(&["keys", "revoke", &employee.id]);

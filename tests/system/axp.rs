@@ -148,7 +148,8 @@ fn a_buyer_searches_and_verifies() {
 fn a_bundle_is_verified_through_a_rotation_and_not_once_changed() {
     let (shop, buyer) = Daemon::pair();
     shop.open_shop();
-    let (bundle, old) = (buyer.path("a.zip"), text(&shop.axp(&["keys"])["keys"][0]["kid"]));
+    let bundle = buyer.path("a.zip");
+    let old = text(&shop.axp(&["keys"])["keys"][0]["kid"]);
     buyer.axp(&["download", &shop.id, &bundle]);
     buyer.axp_fails(&["verify", &bundle], "not among those given");
     shop.axp(&["keys", "rotate", "--alg", "RS256"]);
@@ -194,8 +195,8 @@ fn updates_are_chained_pulled_and_pushed() {
     shop.open_shop();
     let subscribed = buyer.tool(&shop, "subscribeInventory", json!({"product_ids": ["lamp-1"]})).1;
     let mut changed = product(1);
-    (changed["product"]["availability"], changed["product"]["price"]["value"]) =
-        (json!({"state": "out_of_stock", "quantity": 0}), json!(9));
+    changed["product"]["availability"] = json!({"state": "out_of_stock", "quantity": 0});
+    changed["product"]["price"]["value"] = json!(9);
     changed["product"]["soft_signals"]["uniqueness_score"] = json!(1);
     shop.axp(&["remove", "lamp-2"]);
     shop.axp(&["import", &shop.put("new.jsonl", lines([changed, product(3)]))]);
@@ -310,7 +311,9 @@ fn untidy_files_load_and_a_fault_is_named_with_its_line_and_field() {
 
 #[test]
 fn a_backup_has_the_catalogue_and_its_keys() {
-    let (shop, restored, shelf) = (Daemon::new(&[]), Daemon::prepare(&[]), Daemon::prepare(&[]));
+    let shop = Daemon::new(&[]);
+    let restored = Daemon::prepare(&[]);
+    let shelf = Daemon::prepare(&[]);
     shop.open_shop();
     let flags = [&*shelf.path("backup"), "--passphrase-file", &shelf.put("words", "correct horse")];
     shop.run(&[&["backup"][..], &flags].concat());

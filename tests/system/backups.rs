@@ -50,7 +50,9 @@ fn restore(mut original: Daemon, shelf: &Shelf, peers: &[&Daemon]) -> Daemon {
 
 #[test]
 fn an_agent_moves_with_its_mail_contacts_and_files_from_a_daemon_that_is_busy() {
-    let ((mut bob, alice), shelf, is_done) = (Daemon::pair(), Shelf::new(), AtomicBool::new(false));
+    let (mut bob, alice) = Daemon::pair();
+    let shelf = Shelf::new();
+    let is_done = AtomicBool::new(false);
     fs::write(shelf.path("report"), "a report ".repeat(70_000)).unwrap();
     alice.run(&["send", &bob.id, "--file", &shelf.path("report"), "--wait", "60"]);
     alice.deliver(&bob, json!("a secret"));
@@ -86,7 +88,9 @@ fn an_agent_moves_with_its_mail_contacts_and_files_from_a_daemon_that_is_busy() 
 
 #[test]
 fn a_restore_is_whole_or_does_nothing() {
-    let (daemon, shelf, empty) = (Daemon::new(&[]), Shelf::new(), Daemon::prepare(&[]));
+    let daemon = Daemon::new(&[]);
+    let shelf = Shelf::new();
+    let empty = Daemon::prepare(&[]);
     let script = "tools/deep/daemon.log";
     fs::create_dir_all(daemon.file("tools/deep")).unwrap();
     fs::write(daemon.file(script), [7; 600_000]).unwrap();
@@ -127,7 +131,8 @@ fn a_restore_is_whole_or_does_nothing() {
 
 #[test]
 fn a_damaged_home_is_not_backed_up() {
-    let ((mut bob, alice), shelf) = (Daemon::pair(), Shelf::new());
+    let (mut bob, alice) = Daemon::pair();
+    let shelf = Shelf::new();
     alice.deliver(&bob, json!(1));
     alice.deliver(&bob, json!(2));
     bob.kill();

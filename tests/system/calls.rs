@@ -231,7 +231,8 @@ async fn a_repeat_joins_the_running_call_where_it_left_off() {
     let server = Daemon::new(&[]);
     let mock = Mock::connect(&server).await;
     server.trust(&mock.agent.id().to_string(), "known");
-    let (worker, now) = (plain(&server), UnixTime::now());
+    let worker = plain(&server);
+    let now = UnixTime::now();
     let event =
         mock.sealed(&mock.agent, Draft::new(Kind::new(WORK), Payload::empty(), now, now + HOUR));
     let mut first = mock.call(&event, 0).await;
@@ -306,7 +307,9 @@ fn a_queued_request_waits_on_disk_for_its_service_and_its_caller() {
             json!({"to": server.id, "kind": WORK, "payload": {"n": n}, "expires_in": expires_in}),
         )
     };
-    let (brief, first, second) = (send(0, 3), send(1, 3600), send(2, 3600));
+    let brief = send(0, 3);
+    let first = send(1, 3600);
+    let second = send(2, 3600);
     error(&client.exchange(&brief["correlation_id"], 1)[0], "EVENT_EXPIRED");
     client.kill();
     server.restart();
@@ -332,7 +335,8 @@ fn a_request_is_spent_only_once_a_worker_has_taken_it() {
         client.ok("POST /xp/send", json!({"to": server.id, "kind": WORK, "payload": {"n": n}}))
     };
     plain(&server);
-    let (dropped, next) = (send(1), send(2));
+    let dropped = send(1);
+    let next = send(2);
     server.restart();
 
     // A worker takes the first and dies, which holds up the second only until its lease ends.
@@ -385,7 +389,8 @@ impl Service for Unruly {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_handler_that_hangs_or_crashes_harms_no_other_call() {
-    let (client, home) = (Daemon::new(&[]), tempfile::tempdir().unwrap());
+    let client = Daemon::new(&[]);
+    let home = tempfile::tempdir().unwrap();
     let mut config = Config::loopback();
     config.peers.push(client.address.parse().unwrap());
     config.limits.call_secs = 2;

@@ -112,7 +112,8 @@ fn a_missing_daemon_gets_the_command_that_starts_it() {
 fn a_changed_event_fails_with_its_code() {
     let daemon = Daemon::new(&[]);
     daemon.deliver(&daemon, json!(1));
-    let (event, path) = (daemon.inbox()[0]["event"].to_string(), daemon.file("event.json"));
+    let path = daemon.file("event.json");
+    let event = daemon.inbox()[0]["event"].to_string();
     let verify = || daemon.command(&["event", "verify", path.to_str().unwrap()]);
     fs::write(&path, &event).unwrap();
     assert!(

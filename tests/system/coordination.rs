@@ -42,7 +42,8 @@ fn trio() -> [Daemon; 3] {
 #[test]
 fn agents_become_contacts_only_when_both_agree() {
     let bob = Daemon::new(&[]);
-    let (alice, spammer) = (Daemon::new(&[&bob]), Daemon::new(&[&bob]));
+    let alice = Daemon::new(&[&bob]);
+    let spammer = Daemon::new(&[&bob]);
     let state = |of: &Daemon, with: &Daemon, state: &str| {
         await_field(of, &format!("/xp/contact-requests/{}", with.id), "/state", json!(state))
     };
@@ -136,7 +137,8 @@ fn three_agents_agree_across_restarts_and_an_outsider_can_verify_it() {
         assert_eq!(await_state(party, &id, "committed")["agreed"]["terms"], terms);
     }
 
-    let (outsider, signed) = (Daemon::prepare(&[]), bob.run(&["proposals", "commitment", &id]));
+    let outsider = Daemon::prepare(&[]);
+    let signed = bob.run(&["proposals", "commitment", &id]);
     let file = outsider.file("commitment");
     let verify = ["commitment", "verify", file.to_str().unwrap()];
     fs::write(&file, &signed).unwrap();
@@ -170,7 +172,8 @@ fn a_negotiation_ends_at_its_round_limit_or_its_deadline() {
             )["proposal_id"],
         )
     };
-    let (haggle, ignored) = (propose(&["--max-rounds", "2"]), propose(&["--expires-in", "2"]));
+    let haggle = propose(&["--max-rounds", "2"]);
+    let ignored = propose(&["--expires-in", "2"]);
     for (party, price) in [(&bob, "price=9"), (&alice, "price=2")] {
         await_turn(party, &haggle);
         party.run(&["proposals", "counter", &haggle, "--term", price]);
@@ -212,7 +215,8 @@ fn a_task_is_finished_or_times_out() {
             )["delegation_id"],
         )
     };
-    let (done, late) = (delegate("3600"), delegate("2"));
+    let done = delegate("3600");
+    let late = delegate("2");
     assert_eq!(
         json_of(&bob, &["delegations", "show", &done, "--wait", "60"])["parameters"],
         json!({"seats": 4})

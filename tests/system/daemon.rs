@@ -216,7 +216,8 @@ impl Daemon {
         });
         self.process = Some(process);
         let status = self.get("/status");
-        (self.id, self.machine) = (text(&status["agent_id"]), text(&status["machine_id"]));
+        self.id = text(&status["agent_id"]);
+        self.machine = text(&status["machine_id"]);
         self.address = text(&status["local_addrs"][0]);
     }
 
@@ -396,7 +397,9 @@ impl Daemon {
 
     /// The final response to a call, with any more fields of `POST /xp/call` in `extra`.
     pub(crate) fn respond(&self, to: &str, kind: &str, payload: Value, mut extra: Value) -> Value {
-        (extra["to"], extra["kind"], extra["payload"]) = (to.into(), kind.into(), payload);
+        extra["to"] = to.into();
+        extra["kind"] = kind.into();
+        extra["payload"] = payload;
         self.ok("POST /xp/call", extra)
     }
 

@@ -8,10 +8,8 @@ use crate::daemon::{Daemon, failure, free_address, list, until};
 
 /// A relay with a certificate of its own, and its name.
 pub(crate) fn relay(mailbox: &str) -> (Daemon, String) {
-    let (mut relay, made) = (
-        Daemon::prepare(&[]),
-        rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap(),
-    );
+    let mut relay = Daemon::prepare(&[]);
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     fs::write(relay.file("cert.pem"), made.cert.pem()).unwrap();
     fs::write(relay.file("key.pem"), made.signing_key.serialize_pem()).unwrap();
     let address = free_address();
@@ -82,14 +80,13 @@ fn a_relay_on_the_web_is_a_mailbox_and_outlives_a_restart() {
 #[test]
 fn a_domain_is_found_by_directory_and_by_cache_and_keeps_its_key() {
     let (mut relay, name) = relay("");
-    let (publisher, url) = (Daemon::new(&[]), name.replace("xp:", "https:"));
+    let publisher = Daemon::new(&[]);
+    let url = name.replace("xp:", "https:");
     let record = |domain: &str, url: &str| json!({"domain": domain, "endpoints": ["wss://127.0.0.1:1/v1", url], "public_key": relay.get("/xp/mailboxes")["classical_address"]});
     // The first URL is dead, and the second is for POST alone.
     let list = json!({"valid_until": "2999-01-01T00:00:00Z", "endpoints": [record("127.0.0.1:2", &format!("{url}/v1/events"))]});
-    let (path, signed) = (
-        publisher.file("directory.json"),
-        publisher.ok("POST /xp/directories", list)["directory"].to_string(),
-    );
+    let path = publisher.file("directory.json");
+    let signed = publisher.ok("POST /xp/directories", list)["directory"].to_string();
     let directories = format!(
         "directories = [{{location = {path:?}, key = 'mldsa65-ed25519:{}'}}]",
         publisher.id

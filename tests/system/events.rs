@@ -148,7 +148,8 @@ fn agents_that_are_not_linked_find_each_other_to_deliver() {
     let hub = Daemon::new(&[]);
     // Enough others that the last two have no room to connect of their own accord.
     let others: Vec<_> = (0..13).map(|_| Daemon::new(&[&hub])).collect();
-    let (alice, bob) = (&others[12], Daemon::new(&[&hub]));
+    let alice = &others[12];
+    let bob = Daemon::new(&[&hub]);
     until("the hub to know them", || {
         hub.is_linked_to(&bob.machine) && hub.is_linked_to(&alice.machine)
     });

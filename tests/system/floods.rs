@@ -29,7 +29,8 @@ fn crowd() -> usize {
 #[allow(clippy::print_stdout, reason = "with --nocapture, it gives the manual's figures")]
 fn withstands(what: &str, flood: impl AsyncFnOnce(&Daemon, &Daemon)) {
     let daemon = Daemon::configured(&[], &format!("limits.connections = {LINKS}"));
-    let (friend, is_over) = (Daemon::new(&[&daemon]), AtomicBool::new(false));
+    let friend = Daemon::new(&[&daemon]);
+    let is_over = AtomicBool::new(false);
     daemon.befriend(&friend);
     let delivered = thread::scope(|scope| {
         let writing = scope.spawn(|| {
@@ -65,12 +66,14 @@ async fn stranger(daemon: &Daemon) -> Option<Mock> {
 fn throwaway_identities_that_link_and_write() {
     withstands("identities that link", async |daemon, _| {
         let visit = async |_| {
-            let (mock, now) = (stranger(daemon).await?, UnixTime::now());
+            let mock = stranger(daemon).await?;
+            let now = UnixTime::now();
             let receipts = mock.send(&[mock.event(&mock.agent, now, now + HOUR)]).await;
             Some((mock, receipts.len()))
         };
-        let (mut visits, mut linked, mut answered) =
-            (stream::iter(0..crowd()).map(visit).buffered(4), VecDeque::new(), 0);
+        let mut visits = stream::iter(0..crowd()).map(visit).buffered(4);
+        let mut linked = VecDeque::new();
+        let mut answered = 0;
         while let Some(visit) = visits.next().await {
             let Some((mock, receipts)) = visit else { continue };
             answered += receipts;
@@ -103,7 +106,8 @@ fn throwaway_identities_that_are_announced() {
 fn bad_signatures() {
     withstands("bad signatures", async |daemon, _| {
         for _ in 0..crowd().div_ceil(100) {
-            let (mock, now) = (Mock::connect(daemon).await, UnixTime::now());
+            let mock = Mock::connect(daemon).await;
+            let now = UnixTime::now();
             let mut forged = mock.event(&mock.agent, now, now + HOUR);
             forged.signature[0] ^= 1;
             let _stream = mock.write(EVENTS, &crate::mock::framed(&forged).repeat(100)).await;
@@ -131,7 +135,8 @@ fn handshakes_that_are_never_finished() {
 #[test]
 fn strangers_that_never_read() {
     withstands("slow readers", async |daemon, friend| {
-        let (mut stalled, count) = (Vec::new(), (crowd() / 20).min(LINKS / 2));
+        let mut stalled = Vec::new();
+        let count = (crowd() / 20).min(LINKS / 2);
         for _ in 0..count {
             let mut mock = Mock::connect(daemon).await;
             stalled.push((mock.gossip_holding(1, "burst".parse().unwrap()), mock));

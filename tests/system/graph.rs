@@ -239,7 +239,8 @@ fn a_group_has_events_keys_and_records() {
     let group =
         text(&alice.ask(&store, "xp.graph.group.define", json!({"name": "launch"}))["group_id"]);
     let member = |entity_type: &str, id: &str| json!({"group_id": group, "entity_type": entity_type, "entity_id": id});
-    let (add, remove) = ("xp.graph.group.membership.add", "xp.graph.group.membership.remove");
+    let add = "xp.graph.group.membership.add";
+    let remove = "xp.graph.group.membership.remove";
     let groups = |who: &Daemon| list(&who.ask(&store, "xp.graph.group.list", json!({}))["groups"]);
     bob.refused(&store, add, member("event", &of_bob), "ENTITY_NOT_FOUND");
     assert!(groups(&bob).is_empty());
@@ -266,8 +267,8 @@ fn no_request_spoils_the_store_or_its_record() {
     let store = Daemon::configured(&[], "heartbeat_secs = 1");
     let alice = Daemon::new(&[&store]);
     alice.befriend(&store);
-    let (id, private) =
-        (note(&alice, &store, "a.b", json!(1)), note(&store, &store, "a.b", json!(2)));
+    let id = note(&alice, &store, "a.b", json!(1));
+    let private = note(&store, &store, "a.b", json!(2));
     let deep = (0..17).fold(json!(1), |inner, _| json!([inner]));
     alice.refused(&store, ANNOTATE, on(&id, json!({"ai": {"x": deep}})), "FIELD_OUT_OF_RANGE");
     let magic = r#"{"a": 1, "\u0024serde_json::private::RawValue": "x"}"#;

@@ -104,8 +104,8 @@ fn only_the_creator_changes_the_members() {
     carol.start();
     carol.await_value(&path, "/epoch", 2);
     let before = carol.get(&path);
-    (altered["payload"]["epoch"], altered["payload"]["members"]) =
-        (json!(9), json!([bob.id, carol.id]));
+    altered["payload"]["epoch"] = json!(9);
+    altered["payload"]["members"] = json!([bob.id, carol.id]);
     for membership in [altered, foreign] {
         let update = json!({"group_id": before["group_id"], "membership": membership});
         let error = bob.refused(&carol, "xp.group.update", update, "SIGNATURE_INVALID");

@@ -62,7 +62,8 @@ async fn a_machine_that_an_agent_left_long_ago_gets_no_link() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
     let daemon = Daemon::new(&[]);
-    let (mut sender, mut observer) = (Mock::connect(&daemon).await, Mock::connect(&daemon).await);
+    let mut sender = Mock::connect(&daemon).await;
+    let mut observer = Mock::connect(&daemon).await;
     let [said, mut heard] =
         [&mut sender, &mut observer].map(|m| m.gossip(Layer::Agent.broadcast_topic()));
     let fresh = || announcement(&AgentKey::generate(), &MachineKey::generate(), UnixTime::now());
@@ -76,9 +77,12 @@ async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
     };
     forwarded().await;
 
-    let (agent, old, new, now) =
-        (AgentKey::generate(), MachineKey::generate(), MachineKey::generate(), UnixTime::now());
-    let (expired, blocked) = (AgentKey::generate(), AgentKey::generate());
+    let agent = AgentKey::generate();
+    let old = MachineKey::generate();
+    let new = MachineKey::generate();
+    let now = UnixTime::now();
+    let expired = AgentKey::generate();
+    let blocked = AgentKey::generate();
     daemon.trust(&blocked.id().to_string(), "blocked");
     let messages = [
         announcement(&agent, &new, now),
@@ -99,7 +103,8 @@ async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
     *forged.last_mut().unwrap() ^= 1;
     said.say(forged.clone()).await;
     sender.assert_expelled().await;
-    let (mut honest, marker) = (Mock::connect(&daemon).await, announcement(&expired, &old, now));
+    let mut honest = Mock::connect(&daemon).await;
+    let marker = announcement(&expired, &old, now);
     honest.gossip(Layer::Agent.broadcast_topic()).say(marker.clone()).await;
     assert!(!heard.hear_until(&marker).await.contains(&forged.into()));
 }
@@ -107,7 +112,8 @@ async fn a_replayed_old_announcement_changes_nothing_and_goes_no_further() {
 #[tokio::test(flavor = "multi_thread")]
 async fn replayed_and_expired_events_are_refused_and_a_postdated_one_keeps_its_place() {
     let mut daemon = Daemon::new(&[]);
-    let (mock, now) = (Mock::connect(&daemon).await, UnixTime::now());
+    let mock = Mock::connect(&daemon).await;
+    let now = UnixTime::now();
     let good = mock.event(&mock.agent, now, now + HOUR);
     let expired = mock.event(&mock.agent, now - HOUR, now - Duration::from_secs(2));
     let postdated = mock.event(&mock.agent, now + 24 * HOUR, now + 25 * HOUR);
@@ -129,7 +135,8 @@ async fn replayed_and_expired_events_are_refused_and_a_postdated_one_keeps_its_p
 #[tokio::test(flavor = "multi_thread")]
 async fn a_sender_that_lost_its_receipt_learns_that_the_event_was_stored() {
     let daemon = Daemon::new(&[]);
-    let (mock, now) = (Mock::connect(&daemon).await, UnixTime::now());
+    let mock = Mock::connect(&daemon).await;
+    let now = UnixTime::now();
     let [stored, fresh] = [(); 2].map(|()| mock.event(&mock.agent, now, now + HOUR));
     assert_eq!(mock.send(slice::from_ref(&stored)).await[0].code, "");
     daemon.trust(&mock.agent.id().to_string(), "blocked");
@@ -146,7 +153,8 @@ async fn a_bad_frame_costs_its_sender_the_link_and_nothing_else() {
     daemon.befriend(&friend);
     daemon.ok("POST /subscribe", json!({"topic": "news"}));
 
-    let (malformed, oversized) = (&b"\0\0\0\x03\xff\xff\xff"[..], &b"\x7f\xff\xff\xff"[..]);
+    let malformed = &b"\0\0\0\x03\xff\xff\xff"[..];
+    let oversized = &b"\x7f\xff\xff\xff"[..];
     let endless = [&b"\0\xff\xff\xff\x7f"[..], &vec![0; 2 << 20]].concat();
     let mut cases =
         vec![(GOSSIP_PROTOCOL, &b"\0\x03\xff\xff\xff"[..]), (GOSSIP_PROTOCOL, &endless)];
@@ -160,7 +168,8 @@ async fn a_bad_frame_costs_its_sender_the_link_and_nothing_else() {
     }
 
     for half in ["Ed25519", "ML-DSA"] {
-        let (mock, now) = (Mock::connect(&daemon).await, UnixTime::now());
+        let mock = Mock::connect(&daemon).await;
+        let now = UnixTime::now();
         let mut event = mock.event(&mock.agent, now, now + HOUR);
         match half {
             "Ed25519" => event.signature[0] ^= 1,

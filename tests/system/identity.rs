@@ -44,7 +44,8 @@ fn a_user_is_named_only_with_consent_which_lasts_until_a_restart() {
 
 #[test]
 fn a_certificate_is_checked_at_each_announcement() {
-    let (alice, other) = (Daemon::new(&[]), Daemon::prepare(&[]));
+    let alice = Daemon::new(&[]);
+    let other = Daemon::prepare(&[]);
     let user = alice.run(&["user", "create"]);
     assert!(alice.run(&["announce", "--disclose-user"]).contains(&user));
 
@@ -125,9 +126,11 @@ fn a_cloned_machine_is_warned_of_and_causes_no_storm() {
         crate::daemon::until("the warnings", || is_warned(&hub) && twins.iter().any(is_warned));
 
         let links = |daemon: &Daemon| daemon.log().matches(" linked").count();
-        let (refused, before) = (twins.iter().position(is_warned).unwrap(), links(&hub));
+        let refused = twins.iter().position(is_warned).unwrap();
+        let before = links(&hub);
         // The pause before an eighth try is 1.6 s or more.
-        let (began, tries) = (std::time::Instant::now(), 8.max(links(&twins[refused]) + 2));
+        let began = std::time::Instant::now();
+        let tries = 8.max(links(&twins[refused]) + 2);
         crate::daemon::until("more tries", || links(&twins[refused]) >= tries);
         assert!(began.elapsed().as_secs() >= 1, "the refused twin does not slow down");
         assert_eq!(links(&hub), before);

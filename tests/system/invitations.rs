@@ -10,7 +10,8 @@ fn refusal(guest: &Daemon, link: &str) -> String {
 
 #[test]
 fn joining_links_two_strangers_and_makes_both_contacts() {
-    let (mut host, guest) = (Daemon::new(&[]), Daemon::new(&[]));
+    let mut host = Daemon::new(&[]);
+    let guest = Daemon::new(&[]);
     let link = host.run(&["invite", "--label", "guest", "--trust", "trusted"]);
     host.restart();
     guest.run(&["join", link.trim(), "--label", "host"]);
@@ -28,7 +29,8 @@ fn joining_links_two_strangers_and_makes_both_contacts() {
 fn a_used_expired_or_mistyped_invitation_says_which() {
     let [host, first, second] = [(); 3].map(|()| Daemon::new(&[]));
     let invite = |lifetime: u64| host.ok("POST /invitations", json!({"expires_in": lifetime}));
-    let (link, brief) = (text(&invite(600)["link"]), invite(1));
+    let link = text(&invite(600)["link"]);
+    let brief = invite(1);
 
     assert!(refusal(&first, &link[..link.len() - 1]).contains("mistyped"));
     assert!(refusal(&first, "https://example.org").contains("not an invitation"));
@@ -46,7 +48,8 @@ fn a_used_expired_or_mistyped_invitation_says_which() {
 
 #[test]
 fn an_invitation_does_not_undo_a_block() {
-    let (host, guest) = (Daemon::new(&[]), Daemon::new(&[]));
+    let host = Daemon::new(&[]);
+    let guest = Daemon::new(&[]);
     host.trust(&guest.id, "blocked");
     assert!(refusal(&guest, host.run(&["invite"]).trim()).contains("refused"));
     assert_eq!(host.get(&format!("/contacts/{}", guest.id))["contact"]["trust_level"], "blocked");
@@ -54,7 +57,8 @@ fn an_invitation_does_not_undo_a_block() {
 
 #[test]
 fn a_cancelled_invitation_makes_no_contact() {
-    let (host, guest) = (Daemon::new(&[]), Daemon::new(&[]));
+    let host = Daemon::new(&[]);
+    let guest = Daemon::new(&[]);
     let link = host.run(&["invite", "--no-qr"]);
     assert_eq!(host.run(&["invite", "--cancel"]), "cancelled 1\n");
     assert!(failure(&mut guest.command(&["join", link.trim()])).contains("Ask for a new one"));

@@ -103,7 +103,8 @@ fn views_and_time_run_out() {
 
 #[test]
 fn an_item_for_an_agent_never_seen_fails_as_a_message_does() {
-    let (alice, nobody) = (Daemon::new(&[]), "ab".repeat(32));
+    let alice = Daemon::new(&[]);
+    let nobody = "ab".repeat(32);
     alice.trust(&nobody, "known");
     alice.run(&["licenses", "grant", &nobody, "cases"]);
     let put = ["--json", "licenses", "put", "cases", &alice.put("cases.txt", "text")];

@@ -151,7 +151,8 @@ fn mail_that_was_left_before_a_block_stays_out_after_a_restart() {
 fn a_full_mailbox_says_so_and_loses_nothing() {
     let (_mailbox, alice, mut bob) = Daemon::with_mailbox("recipient_bytes = 200000");
     bob.kill();
-    let (mut count, mut last) = (0, json!({"state": "mailboxed"}));
+    let mut count = 0;
+    let mut last = json!({"state": "mailboxed"});
     while last["state"] == "mailboxed" {
         let sent = alice.send_within(&bob.id, json!(count), 0).1;
         until("the mailbox's word", || {

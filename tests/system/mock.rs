@@ -235,10 +235,12 @@ impl Mock {
 
     /// The same, but it reads nothing from its link while `unread` messages wait for the test.
     pub(crate) fn gossip_holding(&mut self, unread: usize, topic: Topic) -> Gossip {
-        let (mut router, mut incoming) = (Router::new(), self.incoming.take().unwrap());
-        let ((streams, inbound), (frames_tx, mut frames)) = (mpsc::channel(1), mpsc::channel(8));
-        let ((say, mut to_say), (heard_tx, heard)) =
-            (mpsc::channel::<Bytes>(8), mpsc::channel(unread));
+        let mut router = Router::new();
+        let mut incoming = self.incoming.take().unwrap();
+        let (streams, inbound) = mpsc::channel(1);
+        let (frames_tx, mut frames) = mpsc::channel(8);
+        let (say, mut to_say) = mpsc::channel::<Bytes>(8);
+        let (heard_tx, heard) = mpsc::channel(unread);
         router.join(&topic);
         tokio::spawn(router.attach(self.link.clone()).run(inbound, frames_tx));
         tokio::spawn(async move {

@@ -72,7 +72,8 @@ pub(crate) fn check(whole: &'static Value, route: &str, status: u16, reply: &Val
 #[test]
 fn the_document_is_whole() {
     let daemon = Daemon::new(&[]);
-    let (mut ids, whole) = (BTreeSet::new(), document(&daemon));
+    let mut ids = BTreeSet::new();
+    let whole = document(&daemon);
     for (method, path, operation) in operations(whole) {
         assert!(ids.insert(text(&operation["operationId"])), "{method} {path} shares its id");
         let in_path = operation["parameters"]

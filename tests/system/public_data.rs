@@ -46,7 +46,8 @@ fn ml_dsa<B: Backend>() {
         );
     }
     for case in cases("ML-DSA-65-sigVer", None, 15) {
-        let (context, message) = (bytes(&case["context"]), bytes(&case["message"]));
+        let context = bytes(&case["context"]);
+        let message = bytes(&case["message"]);
         let valid =
             B::ml_dsa_verify(&array(&case["pk"]), &context, &message, &array(&case["signature"]));
         assert_eq!(valid, case["testPassed"], "{}", case["tcId"]);

@@ -139,7 +139,8 @@ fn a_passphrase_recovers_from_a_mailbox_and_changes_the_plan() {
             && !alice.has_on_disk(PHRASE)
             && !mailbox.has_on_disk(PHRASE)
     );
-    let (old, new) = (alice.id.clone(), Daemon::new(&[&mailbox]));
+    let old = alice.id.clone();
+    let new = Daemon::new(&[&mailbox]);
     drop(alice);
 
     until("a link", || new.is_linked_to(&mailbox.machine));
@@ -162,7 +163,8 @@ fn a_passphrase_recovers_from_a_mailbox_and_changes_the_plan() {
 #[test]
 fn an_organisation_issues_a_new_key_and_a_thief_cannot() {
     let (bob, mut alice) = friends(NO_DELAY);
-    let (acme, accomplice) = (friend_of(&alice, &bob), Daemon::new(&[&bob]));
+    let acme = friend_of(&alice, &bob);
+    let accomplice = Daemon::new(&[&bob]);
     plan(&alice, json!({"organization": acme.id}));
     alice.kill();
 
@@ -289,7 +291,8 @@ fn a_key_that_was_revoked_as_stolen_is_succeeded_and_its_policy_holds() {
 fn an_organisation_that_is_blocked_or_has_revoked_itself_names_nobody() {
     for is_blocked in [true, false] {
         let (bob, mut alice) = friends(NO_DELAY);
-        let (mut acme, new) = (friend_of(&alice, &bob), Daemon::new(&[&bob]));
+        let mut acme = friend_of(&alice, &bob);
+        let new = Daemon::new(&[&bob]);
         acme.befriend(&bob);
         plan(&alice, json!({"organization": acme.id}));
         alice.kill();

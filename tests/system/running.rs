@@ -22,7 +22,8 @@ impl Account {
     }
 
     fn command(&self, words: &str) -> Command {
-        let (mut command, folder) = (kith(), self.0.path());
+        let mut command = kith();
+        let folder = self.0.path();
         command.env("HOME", folder).env_remove("XDG_DATA_HOME").env_remove("XDG_CONFIG_HOME");
         command.env("PATH", folder).args(words.split(' '));
         command
@@ -53,7 +54,8 @@ fn a_detached_daemon_is_listed_and_stopped() {
         failure(&mut account.command(&format!("{up} 192.0.2.1:1")))
             .contains("Give --api a loopback address")
     );
-    let (started, idle) = (account.json(&format!("{up} 127.0.0.1:0")), account.json("id"));
+    let started = account.json(&format!("{up} 127.0.0.1:0"));
+    let idle = account.json("id");
     assert_eq!(account.json("--name work status")["agent_id"], started["agent_id"]);
     assert!(
         failure(&mut account.command(&format!("{up} 127.0.0.1:0")))
@@ -100,7 +102,8 @@ fn the_service_manager_hears_when_the_daemon_is_ready() {
 #[cfg(target_os = "linux")]
 fn a_user_service_is_installed_and_removed_and_no_other_is_touched() {
     let account = Account::new();
-    let (folder, install) = (account.0.path(), "--name work service install");
+    let folder = account.0.path();
+    let install = "--name work service install";
     assert!(failure(&mut account.command(install)).contains("cannot run systemctl"));
     fs::write(folder.join("systemctl"), "#!/bin/sh\necho \"$@\" >> \"$HOME/asked\"\n").unwrap();
     fs::set_permissions(folder.join("systemctl"), fs::Permissions::from_mode(0o700)).unwrap();

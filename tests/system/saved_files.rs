@@ -15,7 +15,8 @@ fn savings(text: &str) -> [Vec<u8>; 4] {
 
 #[test]
 fn each_file_means_the_same_however_it_is_saved() {
-    let (id, shouted) = ("ab".repeat(32), "AB".repeat(32));
+    let id = "ab".repeat(32);
+    let shouted = "AB".repeat(32);
     let contacts = format!(
         "{{\"contacts\": [\n{{\"agent_id\": \" {shouted} \", \"trust_level\": \"Trusted \", \"label\": \" Zoë \"}}]}}\n"
     );
@@ -62,7 +63,8 @@ fn each_file_means_the_same_however_it_is_saved() {
 #[test]
 fn what_is_ambiguous_is_refused_with_file_line_and_cause() {
     let daemon = Daemon::new(&[]);
-    let (lower, upper) = ("ab".repeat(32), "AB".repeat(32));
+    let lower = "ab".repeat(32);
+    let upper = "AB".repeat(32);
     let twice = format!(
         "{{\"contacts\": [\n{{\"agent_id\": \"{lower}\", \"trust_level\": \"known\"}},\n\
          {{\"agent_id\": \"{upper}\", \"trust_level\": \"blocked\"}}]}}"

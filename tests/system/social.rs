@@ -37,7 +37,8 @@ fn a_share_is_a_grant_that_its_recipient_hears_of() {
 #[test]
 fn a_feed_has_the_posts_and_reactions_of_chosen_keys() {
     let mut alice = Daemon::new(&[]);
-    let (bob, carol) = (Daemon::new(&[&alice]), Daemon::new(&[&alice]));
+    let bob = Daemon::new(&[&alice]);
+    let carol = Daemon::new(&[&alice]);
     for n in 0..60 {
         alice.ok("POST /xp/social/posts", json!({"text": n.to_string()}));
     }

@@ -40,7 +40,8 @@ fn each_flag_is_a_key_of_the_config() {
 
 #[test]
 fn a_second_daemon_and_a_port_in_use_are_refused_by_name() {
-    let (running, other) = (Daemon::new(&[]), Daemon::prepare(&[]));
+    let running = Daemon::new(&[]);
+    let other = Daemon::prepare(&[]);
     let error = failure(&mut running.up());
     assert!(error.contains("another daemon is running in") && error.contains("--home"), "{error}");
 

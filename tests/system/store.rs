@@ -80,8 +80,8 @@ fn a_parent_sees_what_its_child_did_while_the_chain_holds() {
     let (store, root) = Daemon::pair();
     let child = certified(&store, &root, &["--all"]);
     child.run(&["keys", "install", "--share-history", child.file("chain").to_str().unwrap()]);
-    let (of_child, of_root) =
-        (note(&child, &store, "a.b", json!(1)), note(&root, &store, "a.b", json!(2)));
+    let of_child = note(&child, &store, "a.b", json!(1));
+    let of_root = note(&root, &store, "a.b", json!(2));
     let seen = |who: &Daemon| ids(&who.ask(&store, "xp.store.query", json!({})));
     assert_eq!(seen(&child), std::slice::from_ref(&of_child));
     assert_eq!(seen(&root), [of_child, of_root.clone()]);
@@ -126,7 +126,8 @@ fn filters_agree_with_the_headers_and_pages_miss_nothing() {
 
     for sort in [json!({"field": "timestamp", "direction": "desc"}), json!({"field": "kind"})] {
         let whole = store.ok("POST /xp/store/query", json!({"sort": [sort]}))["result"].clone();
-        let (mut paged, mut cursor) = (Vec::new(), Value::Null);
+        let mut paged = Vec::new();
+        let mut cursor = Value::Null;
         while paged.is_empty() || !cursor.is_null() {
             let page = &store.ok(
                 "POST /xp/store/query",
@@ -154,7 +155,8 @@ fn a_subscription_gives_the_past_and_then_the_present_with_no_gap_or_repeat() {
     let (store, alice, bob) = trio();
     let mut sent: Vec<_> = (0..20).map(|n| note(&alice, &store, "a.b", json!(n))).collect();
     let request = json!({"to": store.id, "kind": "xp.store.subscribe", "payload": {"include_historical": true}, "timeout_ms": 600_000});
-    let (mut seen, mut pages) = (Vec::new(), Vec::new());
+    let mut seen = Vec::new();
+    let mut pages = Vec::new();
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
             let write =
@@ -239,7 +241,8 @@ fn history_is_listed_exported_audited_and_deleted() {
         alice.run(&["history", "--kind", "acme.*"]).contains(r#"acme.order.create {"item":7}"#)
     );
 
-    let (export, path) = (alice.run(&["history", "export"]), alice.file("events.txt"));
+    let export = alice.run(&["history", "export"]);
+    let path = alice.file("events.txt");
     let mut verify = alice.command(&["event", "verify", path.to_str().unwrap()]);
     fs::write(&path, &export).unwrap();
     assert!(crate::daemon::succeeded(verify.output().unwrap()).starts_with("valid: 4 events"));

@@ -133,7 +133,8 @@ fn a_request_with_no_token_gets_only_the_open_routes() {
 #[test]
 fn a_token_lasts_until_it_is_revoked_and_its_streams_no_longer() {
     let mut daemon = Daemon::new(&[]);
-    let (kept, doomed) = (daemon.token("kept", "read"), daemon.token("doomed", "Messages,trust"));
+    let kept = daemon.token("kept", "read");
+    let doomed = daemon.token("doomed", "Messages,trust");
     assert!(
         failure(&mut daemon.command(&["tokens", "create", "kept", "--scope", "admin"]))
             .contains("already")

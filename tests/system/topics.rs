@@ -78,7 +78,9 @@ fn a_stalled_reader_is_told_of_its_gap_and_stops_nobody() {
         keen.expect(message(n));
     }
 
-    let (stalled, mut next, mut missed) = (Stream::read(stalled), 0, 0);
+    let stalled = Stream::read(stalled);
+    let mut next = 0;
+    let mut missed = 0;
     while next < COUNT {
         let item = stalled.next();
         match item["data"]["missed"].as_u64().filter(|_| item["type"] == "gap") {
@@ -96,7 +98,8 @@ fn a_stalled_reader_is_told_of_its_gap_and_stops_nobody() {
 fn a_forwarded_message_still_names_its_author() {
     let hub = Daemon::new(&[]);
     let [alice, bob] = [(); 2].map(|()| Daemon::configured(&[&hub], "limits.connections = 1"));
-    let (at_hub, at_bob) = (hub.stream("/events?topic=news"), bob.stream("/events?topic=news"));
+    let at_hub = hub.stream("/events?topic=news");
+    let at_bob = bob.stream("/events?topic=news");
     alice.await_audience("news", 1);
     hub.await_audience("news", 2);
     alice.publish("news", "through the hub");

@@ -45,7 +45,8 @@ impl<'a> Worker<'a> {
         caller: impl FnOnce() -> T + Send,
     ) -> (Value, T) {
         std::thread::scope(|scope| {
-            let (calling, call) = (scope.spawn(caller), self.take());
+            let calling = scope.spawn(caller);
+            let call = self.take();
             self.answer(&call, payload);
             (call, calling.join().unwrap())
         })

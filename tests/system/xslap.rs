@@ -137,8 +137,8 @@ fn id(n: usize) -> String {
 #[test]
 fn sessions_see_each_others_changes_and_those_from_elsewhere() {
     let (bob, alice) = Daemon::pair();
-    let ((mut ai, state), (mut human, _)) =
-        (Client::ready(&alice, "ai", "developer"), Client::ready(&alice, "ada", "admin"));
+    let (mut ai, state) = Client::ready(&alice, "ai", "developer");
+    let (mut human, _) = Client::ready(&alice, "ada", "admin");
     assert_eq!(
         (&state["contacts"][0]["agent_id"], &state["agent"]["agent_id"]),
         (&json!(bob.id), &json!(alice.id))
@@ -190,8 +190,8 @@ fn nothing_falls_between_the_full_state_and_the_updates() {
         for (mut client, state) in
             Vec::from_iter((0..10).map(|_| Client::ready(&daemon, "a", "observer")))
         {
-            let (mut seen, mut version) =
-                (list(&state["contacts"]), state["stateVersion"].as_u64().unwrap());
+            let mut seen = list(&state["contacts"]);
+            let mut version = state["stateVersion"].as_u64().unwrap();
             while seen.len() < COUNT {
                 let update = client.event("ReceiveContactUpdate");
                 version += 1;
@@ -210,7 +210,8 @@ fn a_role_holds_and_an_observer_changes_nothing() {
     assert!(state.get("proposals").is_none() && state.get("inboxEnd").is_none());
     assert_eq!(observer.result("status")["contacts"], 1);
     let (mut member, _) = Client::ready(&alice, "m", "member");
-    let (block, own) = (format!("trust {} blocked", bob.id), format!("call {} a.b", alice.id));
+    let block = format!("trust {} blocked", bob.id);
+    let own = format!("call {} a.b", alice.id);
     for command in [
         &block,
         &format!("send {} hi", bob.id),
@@ -282,10 +283,11 @@ fn a_transaction_runs_once_even_across_a_restart_and_stale_state_is_refused() {
 #[test]
 fn a_slow_command_is_pending_and_always_has_a_final_answer() {
     let (bob, alice) = Daemon::pair();
-    let (worker, (mut client, _)) =
-        (Worker::register(&bob, json!([{"kind": "a.slow"}])), Client::ready(&alice, "a", "member"));
+    let worker = Worker::register(&bob, json!([{"kind": "a.slow"}]));
+    let (mut client, _) = Client::ready(&alice, "a", "member");
     let call = format!("call {} a.slow --timeout 120", bob.id);
-    let (receipt, taken) = (client.submit(&*call), worker.take());
+    let receipt = client.submit(&*call);
+    let taken = worker.take();
     assert_eq!(client.response(&receipt)["status"], "pending");
     worker.answer(&taken, json!(7));
     assert_eq!(client.response(&receipt)["metadata"]["result"]["payload"], 7);
@@ -333,10 +335,12 @@ fn bad_commands_are_rejected_and_floods_are_slowed() {
 
 #[test]
 fn a_bad_token_or_a_call_out_of_order_ends_with_a_reason() {
-    let (daemon, other) = (Daemon::new(&[]), Daemon::configured(&[], "xslap.ready_secs = 1"));
-    let (good, brief) = (daemon.hub_token("a", "admin", 3600), daemon.hub_token("a", "admin", 1));
-    let (head, weaker) =
-        (good.rsplit_once('.').unwrap().0, daemon.hub_token("a", "observer", 3600));
+    let daemon = Daemon::new(&[]);
+    let other = Daemon::configured(&[], "xslap.ready_secs = 1");
+    let good = daemon.hub_token("a", "admin", 3600);
+    let brief = daemon.hub_token("a", "admin", 1);
+    let head = good.rsplit_once('.').unwrap().0;
+    let weaker = daemon.hub_token("a", "observer", 3600);
     until("the token to expire", || {
         Client::greeted(&daemon).invoke("AuthenticateAsync", json!([brief])).get("error").is_some()
     });

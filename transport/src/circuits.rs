@@ -60,7 +60,8 @@ mod tests {
 
     #[test]
     fn a_burst_does_not_pass_a_visitors_limit() {
-        let (mut circuits, start) = (Circuits::default(), Instant::now());
+        let mut circuits = Circuits::default();
+        let start = Instant::now();
         let admitted = [0, 1, 2, 3, 4].map(|n| {
             let count = (0..64).filter(|_| circuits.admit_visit(start + WINDOW * n)).count();
             circuits.count(peer_id([n as u8; 32].into()), count as i32);

@@ -47,8 +47,8 @@ impl Connection {
         role: Endpoint,
         probe: Probe,
     ) -> (Self, Requests) {
-        let ((requests, receiver), flags) =
-            (mpsc::channel(OUTBOUND_QUEUE), Arc::<Flags>::default());
+        let (requests, receiver) = mpsc::channel(OUTBOUND_QUEUE);
+        let flags = Arc::<Flags>::default();
         let dialled = role.is_dialer() && !matches!(way, Way::Relayed(_));
         let connection =
             Self { id, machine, dialled, probe, first_way: way, flags: flags.clone(), requests };

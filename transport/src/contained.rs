@@ -187,9 +187,10 @@ mod tests {
             }
         }
 
-        let (mut handler, mut behaviour) =
-            (Handler::new(Fragile), Contained::new(dummy::Behaviour));
-        let (cx, id) = (&mut Context::from_waker(Waker::noop()), ConnectionId::new_unchecked(7));
+        let mut handler = Handler::new(Fragile);
+        let mut behaviour = Contained::new(dummy::Behaviour);
+        let cx = &mut Context::from_waker(Waker::noop());
+        let id = ConnectionId::new_unchecked(7);
         let Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(event)) = handler.poll(cx) else {
             panic!()
         };

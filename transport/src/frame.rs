@@ -80,7 +80,8 @@ impl<M: Message + Default + 'static> Frames<M> {
     pub async fn next_run(&mut self, count: usize, bytes: usize) -> Result<Vec<M>, FrameError> {
         self.error.take().map_or(Ok(()), Err)?;
         let first = self.frames.next().await.expect("the stream has no end, only errors")?;
-        let (mut size, mut run) = (first.encoded_len(), vec![first]);
+        let mut size = first.encoded_len();
+        let mut run = vec![first];
         while run.len() < count && size < bytes && self.error.is_none() {
             match self.frames.next().now_or_never().flatten() {
                 Some(Ok(frame)) => size += run.push_mut(frame).encoded_len(),

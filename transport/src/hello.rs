@@ -105,7 +105,9 @@ mod tests {
     #[test]
     fn a_link_is_replaced_only_when_the_peer_has_lost_it() {
         let address = "127.0.0.1:1".parse().unwrap();
-        let (relayed, tcp, quic) = (Way::Relayed(address), Way::Tcp(address), Way::Quic(address));
+        let relayed = Way::Relayed(address);
+        let tcp = Way::Tcp(address);
+        let quic = Way::Quic(address);
         for (session, link, seconds, way, verdict) in [
             (1, 0, 0, tcp, Verdict::Spare),
             (1, 7, 60, relayed, Verdict::Spare),

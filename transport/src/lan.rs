@@ -88,9 +88,12 @@ async fn attend(core: &Arc<Core>, events: &mpsc::WeakSender<NetworkEvent>) -> io
     let socket = bind()?;
     own.retain(|address| socket.join_multicast_v4(*GROUP.ip(), *address.ip()).is_ok());
 
-    let (service, mut packet) = (name(SERVICE), [0; 1500]);
-    let (mut round, mut next_round, mut due, mut earliest) =
-        (0, Instant::now(), Instant::now(), Instant::now());
+    let service = name(SERVICE);
+    let mut packet = [0; 1500];
+    let mut round = 0;
+    let mut next_round = Instant::now();
+    let mut due = Instant::now();
+    let mut earliest = Instant::now();
     while !own.is_empty() {
         tokio::select! {
             () = sleep_until(due) => {
@@ -145,8 +148,8 @@ async fn send(socket: &UdpSocket, own: &[SocketAddrV4], machine: MachineId, with
 
 fn announcement(machine: MachineId, address: SocketAddrV4) -> Message {
     // A label holds 63 bytes, so the whole id goes in the text.
-    let (instance, host) =
-        (name(&format!("{machine:.32}.{SERVICE}")), name(&format!("{machine:.32}.local.")));
+    let instance = name(&format!("{machine:.32}.{SERVICE}"));
+    let host = name(&format!("{machine:.32}.local."));
     let record =
         |name: &Name, data| Record::from_rdata(name.clone(), LIFETIME.as_secs() as u32, data);
     let text = TXT::try_new(std::iter::once(format!("machine={machine}").into_bytes()));

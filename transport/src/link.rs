@@ -104,7 +104,8 @@ impl Link {
     /// Streams stay where they were opened, and go on working. One that is meant to last should
     /// then be finished and opened again, so that the old path can close.
     pub fn moved(&self) -> impl Future<Output = ()> + Send + use<> {
-        let (mut current, link) = (self.0.current.subscribe(), self.clone());
+        let mut current = self.0.current.subscribe();
+        let link = self.clone();
         async move {
             let _ = current.changed().await;
             drop(link);
@@ -264,7 +265,8 @@ impl Link {
 
     fn adopt(&self, connection: &Connection, theirs: &Hello) {
         connection.keep(true);
-        let (way, policy) = (connection.way(), &self.0.policy);
+        let way = connection.way();
+        let policy = &self.0.policy;
         let mut addresses =
             policy.filter(decode_addresses(&theirs.listening), connection.scope(policy));
         if connection.dialled && !addresses.contains(&way.address()) {

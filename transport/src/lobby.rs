@@ -40,7 +40,8 @@ impl Lobby {
 
     /// Gives a handshake a place, or has it fail if none can be made.
     pub(crate) fn admit(&self, source: IpAddr, handshake: Handshake) -> Handshake {
-        let ((handshake, abort), now) = (abortable(handshake), Instant::now());
+        let (handshake, abort) = abortable(handshake);
+        let now = Instant::now();
         let ticket = self.0.lock().take(Place { source: site(source), since: now, abort });
         let leaving = ticket.map(|ticket| Leaving(self.clone(), ticket));
         let crowded = || io::Error::other("too many handshakes are under way");

@@ -166,7 +166,8 @@ impl Way {
 
     /// For a relayed way, this is the relay's own address: see [`circuit`].
     pub(crate) fn multiaddr(self) -> Multiaddr {
-        let (ip, port) = (Multiaddr::from(self.address().ip()), self.address().port());
+        let ip = Multiaddr::from(self.address().ip());
+        let port = self.address().port();
         match self {
             Self::Tcp(_) => ip.with(Protocol::Tcp(port)),
             Self::Quic(_) | Self::Relayed(_) => ip.with(Protocol::Udp(port)).with(Protocol::QuicV1),

@@ -49,7 +49,8 @@ pub(crate) fn build(
     protocols: Arc<[StreamProtocol]>,
     tcp: Vec<(SocketAddr, TcpListener)>,
 ) -> io::Result<Swarm<Behaviour>> {
-    let (local, probes) = (peer_id(core.machine), Probes::default());
+    let local = peer_id(core.machine);
+    let probes = Probes::default();
     let listen: Vec<_> = tcp.iter().map(|(address, _)| *address).collect();
 
     let (circuits, relay_client) = libp2p_relay::client::new(local);
@@ -133,7 +134,8 @@ fn relay_config(core: &Arc<Core>, quota: RelayQuota) -> libp2p_relay::Config {
             standing => core.relays_for(standing) || link.admit_visit(Instant::now()),
         }),
     };
-    let (burst, refill) = (const { NonZeroU32::new(64).unwrap() }, Duration::from_secs(1));
+    let burst = const { NonZeroU32::new(64).unwrap() };
+    let refill = Duration::from_secs(1);
     config.reservation_rate_per_peer(burst, refill).circuit_src_per_peer(burst, refill)
 }
 

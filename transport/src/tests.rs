@@ -68,9 +68,11 @@ async fn machines_learn_each_other_over_ipv4_and_ipv6() {
             continue; // Some containers have no IPv6 at all.
         }
         let start = || Machine::start(Arc::new(MachineKey::generate()), listen, Tls::new);
-        let (mut a, mut b) = (start(), start());
+        let mut a = start();
+        let mut b = start();
         let dialled = a.network.dial_unknown(b.address).await.unwrap();
-        let ((ours, _ours), (theirs, mut incoming)) = (a.next().await, b.next().await);
+        let (ours, _ours) = a.next().await;
+        let (theirs, mut incoming) = b.next().await;
 
         assert_eq!(dialled, ours);
         assert_eq!((ours.machine(), theirs.machine()), (b.key.id(), a.key.id()));
@@ -87,9 +89,11 @@ async fn machines_learn_each_other_over_ipv4_and_ipv6() {
 #[tokio::test]
 async fn dialling_each_other_at_once_makes_one_link() {
     for _ in 0..10 {
-        let (mut a, mut b) = (Machine::new(), Machine::new());
+        let mut a = Machine::new();
+        let mut b = Machine::new();
         let _ = tokio::join!(a.dial(&b), b.dial(&a), a.dial(&b));
-        let ((ours, mut to_us), (theirs, mut to_them)) = (a.next().await, b.next().await);
+        let (ours, mut to_us) = a.next().await;
+        let (theirs, mut to_them) = b.next().await;
         assert_carries(&ours, &mut to_them).await;
         assert_carries(&theirs, &mut to_us).await;
         assert!(a.links.0.is_empty() && b.links.0.is_empty());
@@ -98,7 +102,8 @@ async fn dialling_each_other_at_once_makes_one_link() {
 
 #[tokio::test]
 async fn a_new_process_with_the_same_key_replaces_the_link() {
-    let (mut a, b) = (Machine::new(), Machine::new());
+    let mut a = Machine::new();
+    let b = Machine::new();
     b.dial(&a).await.unwrap();
     let (old, _incoming) = a.next().await;
 
@@ -111,7 +116,8 @@ async fn a_new_process_with_the_same_key_replaces_the_link() {
 
 #[tokio::test]
 async fn another_machine_at_the_address_is_refused() {
-    let (a, b) = (Machine::new(), Machine::new());
+    let a = Machine::new();
+    let b = Machine::new();
     let dialled = a.network.dial(Route::new(MachineKey::generate().id(), vec![b.address])).await;
     assert!(dialled.unwrap_err().to_string().contains("another machine answered"));
     assert_eq!(a.network.dial_unknown(a.address).await, Err(DialError::OwnKey));
@@ -164,7 +170,8 @@ async fn only_a_post_quantum_handshake_with_both_halves_succeeds() {
                 Arc::new(Cheat(HybridSigner(signer), flip)),
             )
         });
-        let (server, client) = (Machine::new(), Machine::new());
+        let server = Machine::new();
+        let client = Machine::new();
         assert_eq!(cheat.dial(&server).await.is_ok(), succeeds, "{name}, as client");
         assert_eq!(client.dial(&cheat).await.is_ok(), succeeds, "{name}, as server");
         assert_eq!(server.links.0.is_empty(), !succeeds, "{name}");
@@ -173,9 +180,11 @@ async fn only_a_post_quantum_handshake_with_both_halves_succeeds() {
 
 #[tokio::test]
 async fn a_stream_that_is_written_and_dropped_at_once_is_still_read() {
-    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let mut a = Machine::new();
+    let mut b = Machine::new();
     let link = a.dial(&b).await.unwrap();
-    let (_ours, (_theirs, mut incoming)) = (a.next().await, b.next().await);
+    let _ours = a.next().await;
+    let (_theirs, mut incoming) = b.next().await;
     for round in 0..20 {
         let mut stream = link.open(ECHO).await.unwrap();
         stream.write_all(&[round]).await.unwrap();
@@ -190,9 +199,11 @@ async fn a_stream_that_is_written_and_dropped_at_once_is_still_read() {
 
 #[tokio::test]
 async fn a_contacts_unread_streams_do_not_hold_up_the_rest() {
-    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let mut a = Machine::new();
+    let mut b = Machine::new();
     let link = a.dial(&b).await.unwrap();
-    let (_ours, (theirs, mut incoming)) = (a.next().await, b.next().await);
+    let _ours = a.next().await;
+    let (theirs, mut incoming) = b.next().await;
     theirs.set_standing(Standing::Contact);
     let mut unread = Vec::new();
     let filling = async {
@@ -208,9 +219,11 @@ async fn a_contacts_unread_streams_do_not_hold_up_the_rest() {
 
 #[tokio::test]
 async fn a_peer_may_open_256_streams_and_then_waits() {
-    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let mut a = Machine::new();
+    let mut b = Machine::new();
     let link = a.dial(&b).await.unwrap();
-    let (_ours, (_theirs, mut incoming)) = (a.next().await, b.next().await);
+    let _ours = a.next().await;
+    let (_theirs, mut incoming) = b.next().await;
     let mut open = async || {
         let mut stream = link.open(ECHO).await.unwrap();
         stream.write_all(b"?").await.unwrap();
@@ -232,7 +245,8 @@ async fn a_peer_may_open_256_streams_and_then_waits() {
 
 /// Passes datagrams between `server` and its one client, until it is dropped.
 async fn forward(socket: tokio::net::UdpSocket, server: SocketAddr) {
-    let (mut client, mut buffer) = (server, [0; 2000]);
+    let mut client = server;
+    let mut buffer = [0; 2000];
     while let Ok((len, from)) = socket.recv_from(&mut buffer).await {
         client = if from == server { client } else { from };
         let _ = socket.send_to(&buffer[..len], if from == server { client } else { server }).await;
@@ -241,7 +255,8 @@ async fn forward(socket: tokio::net::UdpSocket, server: SocketAddr) {
 
 #[tokio::test]
 async fn a_peer_that_vanishes_just_after_it_spoke_is_given_up_before_the_idle_timeout() {
-    let (mut a, mut b) = (Machine::new(), Machine::new());
+    let mut a = Machine::new();
+    let mut b = Machine::new();
     let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let route = Route::new(b.key.id(), vec![socket.local_addr().unwrap()]);
     let cable = tokio::spawn(forward(socket, b.address));

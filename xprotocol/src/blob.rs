@@ -213,7 +213,8 @@ impl Encryptor {
 
     /// Describes the file, once its last chunk has been sealed.
     pub fn finish(self, name: String, content_type: String) -> Attachment {
-        let (Self { key, hasher, size, .. }, encryption) = (self, Encryption::RecipientKey);
+        let Self { key, hasher, size, .. } = self;
+        let encryption = Encryption::RecipientKey;
         Attachment { hash: hasher.finish(), size, name, content_type, encryption, key }
     }
 }

@@ -35,7 +35,8 @@ pub struct Draft {
 impl Draft {
     /// A draft with a fresh correlation id, at schema version 1.0.0.
     pub fn new(kind: Kind, payload: Payload, timestamp: UnixTime, expires: UnixTime) -> Self {
-        let (correlation_id, schema_version) = (CorrelationId::at(timestamp), "1.0.0".to_owned());
+        let correlation_id = CorrelationId::at(timestamp);
+        let schema_version = "1.0.0".to_owned();
         Self {
             kind,
             payload,

@@ -170,7 +170,8 @@ struct Written {
 
 impl From<Error> for Written {
     fn from(Error { code, message, details, .. }: Error) -> Self {
-        let (category, severity) = (code.category(), code.severity());
+        let category = code.category();
+        let severity = code.severity();
         Self {
             code: code.as_str().to_owned(),
             category,

@@ -23,7 +23,8 @@ impl InclusionProof {
 
     /// The root to which this proof leads from `id`, or `None` if its shape is wrong.
     pub(crate) fn root(&self, id: EventId) -> Option<Hash> {
-        let (mut index, mut width) = (self.index, self.size);
+        let mut index = self.index;
+        let mut width = self.size;
         let mut path = self.path.iter();
         let mut hash = (index < width).then(|| leaf(id))?;
         while width > 1 {
@@ -32,7 +33,8 @@ impl InclusionProof {
             } else if index + 1 < width {
                 hash = node(&hash, path.next()?);
             }
-            (index, width) = (index / 2, width.div_ceil(2));
+            index = index / 2;
+            width = width.div_ceil(2);
         }
         path.next().is_none().then_some(hash)
     }

@@ -91,7 +91,8 @@ fn unopenable_vectors_verify_and_stay_shut() {
 
 #[test]
 fn events_signed_together_share_a_signature_and_verify_alone() {
-    let (alice, bob) = (AgentKey::generate(), AgentKey::generate());
+    let alice = AgentKey::generate();
+    let bob = AgentKey::generate();
     let text = |n| format!(r#"{{"n":{n},"big":123456789012345678901234567890.10}}"#);
     let unsigned = (0..5).map(|n| seal(&alice, &bob, "a.b", &text(n)).unwrap()).collect();
     let events = sign(&alice, unsigned);

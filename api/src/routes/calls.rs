@@ -40,7 +40,8 @@ pub(super) async fn stream(
 ) -> Result<Events<CallResponse>, ApiError> {
     let call = prepare(&api.node, &bearer, request)?;
     let share = api.rooms.shares.admit(&call, place, &api.rooms.calls).await?;
-    let (correlation_id, (interim, responses)) = (call.correlation_id.clone(), mpsc::channel(1));
+    let correlation_id = call.correlation_id.clone();
+    let (interim, responses) = mpsc::channel(1);
     let buffers = api.rooms.streams.clone();
     let calling = async move {
         let _share = share;
@@ -82,7 +83,8 @@ fn prepare(node: &Node, bearer: &Bearer, request: MakeCall) -> Result<Call, ApiE
     call.timeout = timeouts.into_iter().flatten().min().unwrap_or(call.timeout);
     call.correlation_id = request.correlation_id.unwrap_or(call.correlation_id);
     call.retries = request.retries.unwrap_or(call.retries);
-    (call.idempotency_key, call.schema_version) = (request.idempotency_key, request.schema_version);
+    call.idempotency_key = request.idempotency_key;
+    call.schema_version = request.schema_version;
     Ok(call)
 }
 

@@ -34,8 +34,8 @@ pub(super) async fn one(
     Path(agent): Path<AgentId>,
     Query(paging): Query<Paging>,
 ) -> ApiResult<Thread> {
-    let (page, mut messages) =
-        (api.node.history().conversation(agent, paging.cursor).await?, Vec::new());
+    let page = api.node.history().conversation(agent, paging.cursor).await?;
+    let mut messages = Vec::new();
     for entry in page.entries {
         messages.push(item(&api.node, entry).await?);
     }
@@ -48,7 +48,8 @@ pub(super) async fn mark_read(api: State, Path(agent): Path<AgentId>) -> ApiResu
 }
 
 async fn item(node: &Node, entry: HistoryEntry) -> Result<ThreadItem, ApiError> {
-    let (id, header) = (entry.event.id, entry.event.header()?);
+    let id = entry.event.id;
+    let header = entry.event.header()?;
     let (direction, progress) = match node.core().is_own(header.sender.id()) {
         true => (Direction::Sent, node.outbox().progress(id).await?),
         false => (Direction::Received, None),

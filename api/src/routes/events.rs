@@ -160,7 +160,8 @@ fn open(node: &Node, after: u64, exchange: Option<CorrelationId>, peek: bool) ->
 }
 
 pub(super) async fn inbox(api: State, Query(paging): Query<Paging>) -> ApiResult<InboxPage> {
-    let (limit, wait) = (paging.limit.unwrap_or(DEFAULT_PAGE), wait(paging.wait_ms.unwrap_or(0))?);
+    let limit = paging.limit.unwrap_or(DEFAULT_PAGE);
+    let wait = wait(paging.wait_ms.unwrap_or(0))?;
     if !(1..=LARGEST_PAGE).contains(&limit) {
         return Err(ApiError::invalid(format_args!("limit is from 1 to {LARGEST_PAGE}")));
     }

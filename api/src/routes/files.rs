@@ -36,7 +36,8 @@ pub(super) async fn send(
     Query(request): Query<Sending>,
     body: Body,
 ) -> Result<Accepted, ApiError> {
-    let (to, kind) = (destination(&api, &bearer, &request.to).await, Kind::new(FileMessage::KIND));
+    let to = destination(&api, &bearer, &request.to).await;
+    let kind = Kind::new(FileMessage::KIND);
     let mut upload = to.and_then(|to| {
         bearer.may_send(&api.node, to, &kind).map(|()| (to, api.node.files().upload()))
     });
@@ -50,8 +51,8 @@ pub(super) async fn send(
             upload = Err(error.into());
         }
     }
-    let ((to, file), content_type) =
-        (upload?, request.content_type.unwrap_or("application/octet-stream".to_owned()));
+    let (to, file) = upload?;
+    let content_type = request.content_type.unwrap_or("application/octet-stream".to_owned());
     let message = FileMessage::new(file.finish(request.name, content_type).await?, request.text);
     let mut outgoing = Outgoing::new(to, kind, Payload::new(&message)?);
     outgoing.correlation_id = request.correlation_id;

@@ -26,8 +26,8 @@ pub(super) async fn change(
     Path(id): Path<GroupId>,
     Body(request): Body<ChangeMembers>,
 ) -> ApiResult<Group> {
-    let (add, remove) =
-        (recipients(&api.node, &request.add)?, recipients(&api.node, &request.remove)?);
+    let add = recipients(&api.node, &request.add)?;
+    let remove = recipients(&api.node, &request.remove)?;
     Ok(Reply(api.services.groups.change(id, &add, &remove).await?))
 }
 

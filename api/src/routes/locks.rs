@@ -39,7 +39,8 @@ pub(super) async fn open(api: State, Path(event): Path<EventId>) -> ApiResult<Op
 
 pub(super) async fn license(api: State, Body(request): Body<GrantLicense>) -> ApiResult<Lock> {
     let mut terms = Terms::default();
-    (terms.duration, terms.grace) = (request.duration, request.grace);
+    terms.duration = request.duration;
+    terms.grace = request.grace;
     terms.lease = request.lease.or(Some(USUAL_LEASE_SECS.into()));
     Ok(Reply(
         api.services

@@ -50,8 +50,9 @@ impl Page {
 }
 
 pub(super) async fn all(api: State) -> Page {
-    let (status, peers, mut page) =
-        (api.node.status().await, api.node.mesh().peers(), Page::default());
+    let status = api.node.status().await;
+    let peers = api.node.mesh().peers();
+    let mut page = Page::default();
     let version = format!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
     page.gauges("build_info", "The version that is running.", [(version, 1)]);
     page.gauge("uptime_seconds", "How long the daemon has run.", status.uptime.as_secs());

@@ -20,7 +20,8 @@ pub(super) async fn health(api: State) -> Reply<Health> {
 }
 
 pub(super) async fn status(api: State, bearer: Bearer) -> Reply<Status> {
-    let (node, status) = (&api.node, api.node.status().await);
+    let node = &api.node;
+    let status = api.node.status().await;
     // They may quote what a server logged.
     let mcp = api
         .mcp
@@ -46,13 +47,14 @@ pub(super) async fn status(api: State, bearer: Bearer) -> Reply<Status> {
 }
 
 pub(super) async fn waiting(api: State) -> ApiResult<Waiting> {
-    let (node, services) = (&api.node, &api.services);
-    let (requests, proposals) =
-        (services.introductions.all().await?, services.negotiations.all().await?);
-    let (tasks, files) =
-        (services.delegations.all().await?, node.files().list(None, files::PAGE).await?);
-    let (asked, moves) =
-        (services.privacy.all().await?, services.recovery.keeper.successions().await?);
+    let node = &api.node;
+    let services = &api.services;
+    let requests = services.introductions.all().await?;
+    let proposals = services.negotiations.all().await?;
+    let tasks = services.delegations.all().await?;
+    let files = node.files().list(None, files::PAGE).await?;
+    let asked = services.privacy.all().await?;
+    let moves = services.recovery.keeper.successions().await?;
     let attempts = services.recovery.successor.all().await?;
     Ok(Reply(Waiting {
         data_requests: asked

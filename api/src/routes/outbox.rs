@@ -17,8 +17,12 @@ const MOST_LISTED: usize = 100;
 
 pub(super) async fn list(api: State) -> ApiResult<Backlog> {
     let node = &api.node;
-    let queue =
-        |(to, events)| Queue { to, label: label(node, to), events, reason: node.outbox().obstacle(to) };
+    let queue = |(to, events)| Queue {
+        to,
+        label: label(node, to),
+        events,
+        reason: node.outbox().obstacle(to),
+    };
     let failures = node.outbox().failures(MOST_LISTED).await?;
     let mut latest = Vec::new();
     for Failure { id, to, kind, delivery, .. } in failures.latest {

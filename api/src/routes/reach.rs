@@ -17,7 +17,8 @@ pub(super) async fn ping(api: State, Path(agent_id): Path<AgentId>) -> ApiResult
         return Err(ApiError::invalid("that is this node's own agent; ping another"));
     }
     let ping = api.node.mesh().ping(agent_id).await?;
-    let (path, transport) = (ping.path.as_str().to_owned(), ping.path.transport().to_owned());
+    let path = ping.path.as_str().to_owned();
+    let transport = ping.path.transport().to_owned();
     Ok(Reply(Pong { agent_id, path, transport, address: ping.address, rtt_ms: millis(ping.rtt) }))
 }
 

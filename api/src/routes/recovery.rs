@@ -19,11 +19,12 @@ pub(super) async fn all(api: State) -> ApiResult<Recovery> {
 }
 
 pub(super) async fn plan(api: State, Body(request): Body<PlanRecovery>) -> ApiResult<Arrangement> {
-    let (node, mut setup) = (&api.node, Setup::default());
-    (setup.passphrase, setup.current_passphrase) =
-        (request.passphrase.map(|it| it.0), request.current_passphrase.map(|it| it.0));
-    (setup.guardians, setup.threshold) =
-        (recipients(node, &request.guardians)?.into_iter().collect(), request.threshold);
+    let node = &api.node;
+    let mut setup = Setup::default();
+    setup.passphrase = request.passphrase.map(|it| it.0);
+    setup.current_passphrase = request.current_passphrase.map(|it| it.0);
+    setup.guardians = recipients(node, &request.guardians)?.into_iter().collect();
+    setup.threshold = request.threshold;
     setup.organization = request.organization.map(|name| recipient(node, &name)).transpose()?;
     setup.heir = request
         .heir
@@ -33,8 +34,8 @@ pub(super) async fn plan(api: State, Body(request): Body<PlanRecovery>) -> ApiRe
 }
 
 pub(super) async fn begin(api: State, Body(request): Body<BeginRecovery>) -> ApiResult<Attempt> {
-    let (successor, from) =
-        (&api.services.recovery.successor, recipient(&api.node, &request.from)?);
+    let successor = &api.services.recovery.successor;
+    let from = recipient(&api.node, &request.from)?;
     Ok(Reply(match request.passphrase {
         Some(passphrase) => successor.with_passphrase(request.old_key, passphrase.0, from).await?,
         None => successor.begin(request.old_key, from).await?,

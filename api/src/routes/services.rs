@@ -65,8 +65,8 @@ pub(super) async fn take(
     Path(name): Path<String>,
     Body(request): Body<Take>,
 ) -> ApiResult<Taken> {
-    let (limit, patience) =
-        (request.limit.unwrap_or(1), wait(request.wait_ms.unwrap_or(DEFAULT_WAIT_MS))?);
+    let limit = request.limit.unwrap_or(1);
+    let patience = wait(request.wait_ms.unwrap_or(DEFAULT_WAIT_MS))?;
     if !(1..=LARGEST_TAKE).contains(&limit) {
         return Err(ApiError::invalid(format_args!("limit is from 1 to {LARGEST_TAKE}")));
     }
@@ -82,7 +82,8 @@ pub(super) async fn take(
 
 fn taken(node: &Node, id: WorkId, work: Work) -> Option<TakenCall> {
     let settle = |kind, transaction| {
-        let (kind, payload) = (Kind::new(kind), Payload::empty());
+        let kind = Kind::new(kind);
+        let payload = Payload::empty();
         Some(TakenCall { id, kind, payload, transaction: Some(transaction), caller: None })
     };
     let request = match work {

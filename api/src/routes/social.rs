@@ -28,7 +28,8 @@ pub(super) async fn share(
     Body(request): Body<GrantShare>,
 ) -> ApiResult<Share> {
     let mut terms = Terms::new(request.resource, request.permissions);
-    (terms.scope, terms.valid_until) = (request.scope, request.valid_until);
+    terms.scope = request.scope;
+    terms.valid_until = request.valid_until;
     if !force {
         api.node.services().check_scope(&terms.grant_scope())?;
     }

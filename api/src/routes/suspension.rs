@@ -7,7 +7,10 @@ use crate::reply::{ApiResult, Reply};
 use crate::types::Suspended;
 
 pub(super) async fn show(api: State) -> ApiResult<Suspended> {
-    Ok(Reply(describe(api.node.restore().suspended().await?, api.services.groups.restored().await?)))
+    Ok(Reply(describe(
+        api.node.restore().suspended().await?,
+        api.services.groups.restored().await?,
+    )))
 }
 
 pub(super) async fn confirm(api: State) -> ApiResult<Suspended> {

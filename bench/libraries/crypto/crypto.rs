@@ -18,8 +18,11 @@ const BATCH: usize = 32;
 
 fn events(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group(BACKEND);
-    let (alice, bob, limits) = (AgentKey::generate(), AgentKey::generate(), Limits::default());
-    let (payload, now) = (Payload::new(&"x".repeat(254)).unwrap(), UnixTime::now());
+    let alice = AgentKey::generate();
+    let bob = AgentKey::generate();
+    let limits = Limits::default();
+    let payload = Payload::new(&"x".repeat(254)).unwrap();
+    let now = UnixTime::now();
     let seal = || {
         let draft = Draft::new(Kind::new("bench.note"), payload.clone(), now, now);
         draft.seal(alice.id(), bob.public_key(), &limits).unwrap()
@@ -48,7 +51,9 @@ fn events(criterion: &mut Criterion) {
 
 fn announcements(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group(BACKEND);
-    let (agent, machine, now) = (AgentKey::generate(), MachineKey::generate(), UnixTime::now());
+    let agent = AgentKey::generate();
+    let machine = MachineKey::generate();
+    let now = UnixTime::now();
     let validity = Validity { announced_at: now, expires_at: now };
     let make = || {
         Announcement::identity(
@@ -77,7 +82,8 @@ fn handshake(criterion: &mut Criterion) {
         (Network::start(config).unwrap(), address)
     };
     let once = async || {
-        let (((client, _events), _), ((server, _others), address)) = (start(), start());
+        let ((client, _events), _) = start();
+        let ((server, _others), address) = start();
         let began = Instant::now();
         client.dial_unknown(address).await.unwrap();
         let time = began.elapsed();

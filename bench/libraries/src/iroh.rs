@@ -16,7 +16,9 @@ use iroh_gossip::{ALPN, Gossip, TopicId};
 use crate::{Outgoing, Tally};
 
 pub async fn start(count: usize, mut outgoing: Outgoing, tally: &Arc<Tally>) -> Result<()> {
-    let (addresses, mut ids, mut senders) = (MemoryLookup::new(), Vec::new(), Vec::new());
+    let addresses = MemoryLookup::new();
+    let mut ids = Vec::new();
+    let mut senders = Vec::new();
     for number in 0..count {
         let endpoint = Endpoint::builder(Minimal)
             .relay_mode(RelayMode::Disabled)
@@ -33,7 +35,8 @@ pub async fn start(count: usize, mut outgoing: Outgoing, tally: &Arc<Tally>) -> 
         let gossip = gossip.spawn(endpoint.clone());
         let router = Router::builder(endpoint.clone()).accept(ALPN, gossip.clone()).spawn();
         let topic = gossip.subscribe(TopicId::from_bytes([1; 32]), ids.clone()).await?;
-        let ((sender, mut events), tally) = (topic.split(), tally.clone());
+        let (sender, mut events) = topic.split();
+        let tally = tally.clone();
         ids.push(endpoint.id());
         senders.push(sender);
         tokio::spawn(async move {

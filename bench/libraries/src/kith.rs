@@ -15,12 +15,14 @@ pub async fn start(
     tally: &Arc<Tally>,
     homes: &Path,
 ) -> Result<()> {
-    let (topic, mut config) = (TOPIC.parse::<Topic>()?, Config::loopback());
+    let topic = TOPIC.parse::<Topic>()?;
+    let mut config = Config::loopback();
     let mut nodes = Vec::new();
     for number in 0..count {
         let node = Node::start(Home::at(homes.join(number.to_string())), config.clone()).await?;
         config.peers.push(node.listen_addresses()[0].into());
-        let (mut messages, tally) = (node.topics().listen(topic.clone()).await?, tally.clone());
+        let mut messages = node.topics().listen(topic.clone()).await?;
+        let tally = tally.clone();
         node.spawn(async move {
             while let Some(event) = messages.next().await {
                 if let TopicEvent::Message(message) = event {

@@ -43,8 +43,8 @@ impl Library {
         let homes = tempfile::tempdir()?;
         // Dropping the runtime ends every node.
         tokio::runtime::Runtime::new()?.block_on(async {
-            let (tally, (publish, outgoing)) =
-                (Arc::new(Tally::new(nodes - 1, window)), mpsc::channel(window));
+            let tally = Arc::new(Tally::new(nodes - 1, window));
+            let (publish, outgoing) = mpsc::channel(window);
             match self {
                 Self::Kith => kith::start(nodes, outgoing, &tally, homes.path()).await,
                 Self::StockSigned => stock::start(nodes, outgoing, &tally).await,

@@ -12,7 +12,8 @@ use libp2p::{Multiaddr, SwarmBuilder};
 use crate::{Outgoing, TOPIC, Tally};
 
 pub async fn start(count: usize, outgoing: Outgoing, tally: &Arc<Tally>) -> Result<()> {
-    let (mut addresses, mut outgoing) = (Vec::<Multiaddr>::new(), Some(outgoing));
+    let mut addresses = Vec::<Multiaddr>::new();
+    let mut outgoing = Some(outgoing);
     for number in 0..count {
         let gossipsub = |key: &libp2p::identity::Keypair| {
             let signed = MessageAuthenticity::Signed(key.clone());
@@ -31,7 +32,8 @@ pub async fn start(count: usize, outgoing: Outgoing, tally: &Arc<Tally>) -> Resu
         addresses.iter().try_for_each(|address| swarm.dial(address.clone()))?;
         addresses.push(own);
 
-        let (mut outgoing, tally) = (outgoing.take(), tally.clone());
+        let mut outgoing = outgoing.take();
+        let tally = tally.clone();
         tokio::spawn(async move {
             loop {
                 let next = async {

@@ -74,7 +74,8 @@ impl Tally {
         self.room.forget_permits(usize::MAX);
         self.room.add_permits(self.window);
 
-        let (began, mut sent) = (Instant::now(), 0);
+        let began = Instant::now();
+        let mut sent = 0;
         let load = async {
             while began.elapsed() < time {
                 self.room.acquire().await?.forget();

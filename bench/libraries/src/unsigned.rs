@@ -13,7 +13,8 @@ use tokio::sync::mpsc;
 use crate::{Outgoing, TOPIC, Tally};
 
 pub async fn start(count: usize, outgoing: Outgoing, tally: &Arc<Tally>) -> Result<()> {
-    let (mut addresses, mut outgoing) = (Vec::new(), Some(outgoing));
+    let mut addresses = Vec::new();
+    let mut outgoing = Some(outgoing);
     for number in 0..count {
         let sockets = Sockets::bind(&[(Ipv4Addr::LOCALHOST, 0).into()])?;
         let own = sockets.addresses()[0];
@@ -21,7 +22,9 @@ pub async fn start(count: usize, outgoing: Outgoing, tally: &Arc<Tally>) -> Resu
         config.protocols = vec![GOSSIP_PROTOCOL];
         let (network, links) = Network::start(config)?;
         let outgoing = outgoing.take().unwrap_or(mpsc::channel(1).1);
-        let (running, topic, tally) = (network.clone(), TOPIC.parse()?, tally.clone());
+        let running = network.clone();
+        let topic = TOPIC.parse()?;
+        let tally = tally.clone();
         tokio::spawn(async move {
             let _running = running;
             run(links, topic, outgoing, |payload| tally.hear(number, payload)).await;
@@ -35,7 +38,8 @@ pub async fn start(count: usize, outgoing: Outgoing, tally: &Arc<Tally>) -> Resu
 }
 
 async fn run(mut links: NetworkEvents, topic: Topic, mut outgoing: Outgoing, hear: impl Fn(&[u8])) {
-    let (mut router, (frames_tx, mut frames)) = (Router::new(), mpsc::channel(64));
+    let mut router = Router::new();
+    let (frames_tx, mut frames) = mpsc::channel(64);
     router.join(&topic);
     loop {
         tokio::select! {

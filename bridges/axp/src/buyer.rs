@@ -107,8 +107,8 @@ impl Seller {
     /// AP2 evidence for a cart, checked against the signed products and brand profile.
     pub async fn evidence(&self, cart: &Cart) -> Result<Verified, Error> {
         cart.check()?;
-        let (signed, mut products) =
-            (self.verified(Tool::GetEvidence, cart, "evidence_document").await?, Vec::new());
+        let signed = self.verified(Tool::GetEvidence, cart, "evidence_document").await?;
+        let mut products = Vec::new();
         let made =
             Timestamp::deserialize(&signed.document["generated_at"]).map_err(Error::unverified)?;
         if made.time().abs_diff(UnixTime::now()) > self.commerce.0.node.limits().clock_skew() {
@@ -129,10 +129,8 @@ impl Seller {
     pub async fn export(&self, since: Option<UnixTime>) -> Result<File, Error> {
         let export: Export =
             self.ask(Tool::GetExport, &ExportSince { since: since.map(Timestamp::from) }).await?;
-        let (keys, mut file) = (
-            self.keys().await?.clone(),
-            self.download(&export.bundle_uri, export.size, Bounds::BUNDLE).await?,
-        );
+        let keys = self.keys().await?.clone();
+        let mut file = self.download(&export.bundle_uri, export.size, Bounds::BUNDLE).await?;
         blocking(move || {
             if archive::measure(&file)?.0 != export.checksum_sha256 {
                 return Err(Error::unverified(
@@ -162,7 +160,8 @@ impl Seller {
         })?;
         let offer: CapsuleOffer =
             self.ask(Tool::GetCapsule, &OneCapsule { capsule_id: id.to_owned() }).await?;
-        let (keys, id) = (self.keys().await?.clone(), id.to_owned());
+        let keys = self.keys().await?.clone();
+        let id = id.to_owned();
         let file = self.download(&offer.capsule_uri, offer.size, Bounds::CAPSULE).await?;
         let capsule = blocking(move || Capsule::verify(file, &id, &keys)).await?;
         capsule.serve(&self.commerce.0.node, offer.sandbox_embed.preferred_size, place).await
@@ -194,13 +193,13 @@ impl Seller {
     async fn download(&self, uri: &str, size: u64, bounds: Bounds) -> Result<File, Error> {
         bounds.check(1, size).map_err(|error| error.about("the seller's file"))?;
         let home = self.commerce.0.node.home().clone();
-        let (mut file, mut offset) =
-            (blocking(move || Ok(tempfile::tempfile_in(home.path())?)).await?, 0);
+        let mut file = blocking(move || Ok(tempfile::tempfile_in(home.path())?)).await?;
+        let mut offset = 0;
         while offset < size {
             let piece: Piece =
                 self.ask(Tool::ReadFile, &ReadFile { uri: uri.to_owned(), offset }).await?;
-            let (bytes, left) =
-                (BASE64_STANDARD.decode(piece.data).unwrap_or_default(), size - offset);
+            let bytes = BASE64_STANDARD.decode(piece.data).unwrap_or_default();
+            let left = size - offset;
             if !(left.min(SMALLEST_PIECE)..=left).contains(&(bytes.len() as u64)) {
                 return Err(Error::unverified(
                     "the seller's file is not of the size that it gave; ask again",

@@ -50,7 +50,8 @@ impl Commerce {
 
     /// Takes up what another process has done to the catalogue: whom it is served to, and updates to push.
     pub async fn reload(&self) -> Result<(), Error> {
-        let (node, home) = (&self.0.node, self.0.node.home().clone());
+        let node = &self.0.node;
+        let home = self.0.node.home().clone();
         let mut held = self.0.shop.lock().await;
         let served = blocking(move || {
             let Some(catalogue) = Catalogue::open(&home)? else { return Ok(None) };

@@ -55,8 +55,8 @@ pub fn conformance(folder: Option<&Path>) -> Result<Vec<Trial>, Error> {
     }
     let trial = |(vector, bytes): (String, Vec<u8>)| {
         let outcome = judge(&vector, &bytes, &keys);
-        let (passed, verified) =
-            (outcome.is_err() == vector.starts_with("invalid"), outcome == Ok(true));
+        let passed = outcome.is_err() == vector.starts_with("invalid");
+        let verified = outcome == Ok(true);
         Trial { vector, passed, verified, refusal: outcome.err().map(|error| error.message) }
     };
     Ok(vectors.into_iter().map(trial).collect())

@@ -198,7 +198,8 @@ impl<'a> Source<'a> {
         }
         let data = canonical::normalize(data).map_err(|error| vec![self.fault(&[], error)])?;
 
-        let (inside, retail) = (is_wrapped.then_some("data"), format!("retail_{definition}"));
+        let inside = is_wrapped.then_some("data");
+        let retail = format!("retail_{definition}");
         let checks = [
             (sort.has_header() && !self.is_record).then_some(("header", &data, inside)),
             Some((definition, &data, inside)),

@@ -104,9 +104,13 @@ struct MerchantEvidence {
 /// The seller's side.
 pub(crate) fn sign(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Result<Value, Error> {
     cart.check()?;
-    let (mut items, mut trust, mut stars, mut count_total) = (Vec::new(), Vec::new(), 0.0, 0u64);
+    let mut items = Vec::new();
+    let mut trust = Vec::new();
+    let mut stars = 0.0;
+    let mut count_total = 0u64;
     for CartItem { product_id, quantity } in cart.items {
-        let (document, scores) = (catalogue.product(&product_id)?, catalogue.scores(&product_id)?);
+        let document = catalogue.product(&product_id)?;
+        let scores = catalogue.scores(&product_id)?;
         let product = Product::read(&document["product"])?;
         if product.availability.state == StockState::Discontinued {
             return Err(Error::invalid(format_args!("{} is discontinued", product.id)));
@@ -115,7 +119,8 @@ pub(crate) fn sign(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Resul
         if let ReviewSummary { avg_rating: Some(mean), count_total: count } =
             product.trust_signals.review_summary
         {
-            (stars, count_total) = (stars + mean * count as f64, count_total.saturating_add(count));
+            stars = stars + mean * count as f64;
+            count_total = count_total.saturating_add(count);
         }
         items.push(DisplayItem {
             sku: product.id,

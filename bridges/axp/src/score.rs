@@ -145,7 +145,8 @@ impl Scorer {
             .zip(stars.values())
             .map(|(above_one, it)| f64::from(above_one) / 4.0 * it.value);
         let review_score = self.stars.score(mean.sum());
-        let (bought, returned) = (self.orders.weight("purchase"), self.orders.weight("return"));
+        let bought = self.orders.weight("purchase");
+        let returned = self.orders.weight("return");
         let return_rate =
             self.orders.score((returned + PRIOR) / (bought.max(returned) + 2.0 * PRIOR));
 
@@ -158,8 +159,8 @@ impl Scorer {
             value: parts.iter().map(|(value, _)| value).sum::<f64>() / parts.len() as f64,
             evidence: parts.iter().flat_map(|(_, it)| it.evidence.clone()).collect(),
         });
-        let (return_reasons, intents) =
-            (self.reasons.shares(&RETURN_REASONS), self.intents.shares(&INTENTS));
+        let return_reasons = self.reasons.shares(&RETURN_REASONS);
+        let intents = self.intents.shares(&INTENTS);
         Scores { trust_score, review_score, return_rate, return_reasons, intents }
     }
 }
@@ -199,7 +200,8 @@ impl Tally {
 
 /// From 0 to 1: the mean of the signals that a product's ranking hint names, by its weights.
 pub(crate) fn rank(product: &Product) -> f64 {
-    let (hint, trust) = (&product.agent_ranking_hint, &product.trust_signals);
+    let hint = &product.agent_ranking_hint;
+    let trust = &product.trust_signals;
     let signal = |name: &str| match name.rsplit('.').next()? {
         "avg_rating" => trust.review_summary.avg_rating.map(|it| it / 5.0),
         "return_rate" => trust.return_rate.map(|it| 1.0 - it),
@@ -264,10 +266,8 @@ mod tests {
 
     #[test]
     fn sums_go_on_decaying() {
-        let (then, review) = (
-            UnixTime::from_secs(1_800_000_000),
-            json!({"product_id": "a", "rating": 5, "timestamp": 1_800_000_000}),
-        );
+        let then = UnixTime::from_secs(1_800_000_000);
+        let review = json!({"product_id": "a", "rating": 5, "timestamp": 1_800_000_000});
         let mut scorer = Scorer::new(then);
         scorer.add(&serde_json::from_value(review).unwrap());
         let later = scorer.scores(then + Duration::from_secs(730 * 86_400));

@@ -63,8 +63,8 @@ impl SigningKey {
     ) -> Result<(Value, String), Error> {
         let mut data = canonical::normalize(split(document).0)?;
         let bytes = self.sign_bytes(&canonical::bytes(&data))?;
-        let (text, ts) =
-            (Some(BASE64_URL_SAFE_NO_PAD.encode(&bytes)), Some(to_the_second(UnixTime::now())));
+        let text = Some(BASE64_URL_SAFE_NO_PAD.encode(&bytes));
+        let ts = Some(to_the_second(UnixTime::now()));
         let signature = Signature {
             alg: self.algorithm(),
             kid: Some(self.kid().to_owned()),

@@ -69,7 +69,9 @@ impl Change {
         let snapshot = |it: &Value| {
             canonical::sha256(canonical::bytes(&json!([it["trust_signals"], it["soft_signals"]])))
         };
-        let (was, is, snapshot_sha256) = (Product::read(old)?, Product::read(new)?, snapshot(new));
+        let was = Product::read(old)?;
+        let is = Product::read(new)?;
+        let snapshot_sha256 = snapshot(new);
         let changes = [
             (was.availability.quantity != is.availability.quantity)
                 .then(|| Self::Inventory { availability: is.availability.clone() }),

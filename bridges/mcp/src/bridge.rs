@@ -74,7 +74,8 @@ impl Bridge {
             None => None,
         };
         let well_known = listener.as_ref().and_then(|it| it.local_addr().ok());
-        let (config, (sources, remotes, uses_own)) = (Arc::new(config), Default::default());
+        let config = Arc::new(config);
+        let (sources, remotes, uses_own) = Default::default();
         let bridge = Self(Arc::new(Inner {
             node: node.downgrade(),
             services,
@@ -137,10 +138,11 @@ impl Bridge {
 
     /// How each source stands.
     pub fn status(&self) -> Status {
-        let (Running { config, sources, remotes, .. }, shelf) =
-            (self.0.running.lock().clone(), self.shelf());
+        let Running { config, sources, remotes, .. } = self.0.running.lock().clone();
+        let shelf = self.shelf();
         let remote = |remote: &Arc<Remote>| {
-            let (name, (state, reason)) = (&remote.config.name, remote.state());
+            let name = &remote.config.name;
+            let (state, reason) = remote.state();
             let is_own = |entry: &Entry| entry.source == *name;
             RemoteStatus {
                 name: name.clone(),
@@ -212,7 +214,8 @@ impl Bridge {
 
     /// Makes a change to what should run, and then has that run. It finishes even if it is dropped.
     async fn change(&self, change: impl FnOnce(&mut Running) + Send + 'static, restart: &[String]) {
-        let (bridge, restart) = (self.clone(), restart.to_vec());
+        let bridge = self.clone();
+        let restart = restart.to_vec();
         let changing = async move {
             let _turn = bridge.0.changing.lock().await;
             let mut running = bridge.0.running.lock().clone();
@@ -314,8 +317,8 @@ impl Bridge {
 
     /// Tries a relay until the node has it, and from then on keeps its own connection.
     async fn join(self, url: String, first_pause: Duration) {
-        let (Inner { node, web, .. }, mut pauses) =
-            (&*self.0, Pauses::between(first_pause, LONGEST_RELAY_PAUSE));
+        let Inner { node, web, .. } = &*self.0;
+        let mut pauses = Pauses::between(first_pause, LONGEST_RELAY_PAUSE);
         while let Err(error) = web.add_url(node, &url, true).await {
             let advice = match error.code() {
                 ErrorCode::EndpointUnavailable => ". Peers need no relay, so it can be left out",
@@ -343,9 +346,11 @@ impl Bridge {
     }
 
     async fn follow(self, news: impl futures::Stream<Item = ServiceNews>) {
-        let (mut news, _stopping) = (std::pin::pin!(news), self.0.stop.clone().drop_guard());
+        let mut news = std::pin::pin!(news);
+        let _stopping = self.0.stop.clone().drop_guard();
         while let Some(item) = news.next().await {
-            let (sources, remotes) = (self.sources(), self.remotes());
+            let sources = self.sources();
+            let remotes = self.remotes();
             let refresh = |agent: Option<AgentId>| {
                 let concerned = remotes.iter().filter(|it| agent.is_none() || it.agent() == agent);
                 concerned.for_each(|remote| drop(remote.refresh()));

@@ -75,14 +75,18 @@ struct Record {
 impl Bridge {
     /// The adapter's part of the announcement, for a reader that may use `visible`.
     pub(crate) fn disclose(&self, visible: &[&Contract]) -> Payload {
-        let (config, sources, used) = (self.config(), self.sources(), self.used());
+        let config = self.config();
+        let sources = self.sources();
+        let used = self.used();
         if sources.is_empty() && used.is_empty() {
             return Payload::empty();
         }
         let is_visible = |kind| visible.iter().any(|it| it.kind == kind);
-        let (mut mcp_sources, mut low_quality_schemas) = (Vec::new(), Vec::new());
+        let mut mcp_sources = Vec::new();
+        let mut low_quality_schemas = Vec::new();
         for source in sources {
-            let (config, translation) = (&source.config, source.translation());
+            let config = &source.config;
+            let translation = source.translation();
             let shown =
                 Vec::from_iter(translation.schemas.iter().filter(|it| is_visible(it.kind.clone())));
             low_quality_schemas.extend(
@@ -112,7 +116,8 @@ impl Bridge {
     }
 
     fn used(&self) -> Vec<Used> {
-        let (shelf, remotes) = (self.shelf(), self.remotes());
+        let shelf = self.shelf();
+        let remotes = self.remotes();
         let disclosed = remotes.iter().map(|it| &it.config).filter(|it| it.is_disclosed);
         let used = disclosed.map(|it| Used {
             name: it.name.clone(),
@@ -150,7 +155,8 @@ impl Bridge {
             schemas: Vec<&'a Contract>,
         }
 
-        let (node, mut sources) = (&self.0.node, self.sources());
+        let node = &self.0.node;
+        let mut sources = self.sources();
         sources.retain(|it| it.config.is_disclosed);
         let host =
             request.headers().get(HOST).and_then(|it| Authority::try_from(it.as_bytes()).ok());

@@ -101,7 +101,9 @@ impl Web {
         let session = session.ok_or_else(|| {
             io::Error::other(format!("it answered {}, and not as a relay", greeting.status()))
         })?;
-        let ((near, mut far), web, mut reply) = (Pipe::pair(), self.clone(), greeting.into_body());
+        let (near, mut far) = Pipe::pair();
+        let web = self.clone();
+        let mut reply = greeting.into_body();
         node.spawn(async move {
             while far.send([reply]).await.is_ok()
                 && let Some(message) = far.receive().await

@@ -91,8 +91,9 @@ impl Web {
         let record = self.find(node, domain, false).await?.record;
         let mut mailbox = Mailbox::new(record.hybrid_key.unwrap_or(record.public_key));
         mailbox.pinned_key = record.public_key;
-        (mailbox.urls, mailbox.domain, mailbox.is_announced) =
-            (record.endpoints, Some(domain.to_string()), is_announced);
+        mailbox.urls = record.endpoints;
+        mailbox.domain = Some(domain.to_string());
+        mailbox.is_announced = is_announced;
         node.mailboxes().add(mailbox).await
     }
 
@@ -106,8 +107,9 @@ impl Web {
     ) -> Result<Mailbox, XpError> {
         let (domain, urls) = record::read_url(url)?;
         let mut mailbox = Mailbox::new(self.key_at(node, &urls).await?);
-        (mailbox.urls, mailbox.domain, mailbox.is_announced) =
-            (urls, Some(domain.to_string()), is_announced);
+        mailbox.urls = urls;
+        mailbox.domain = Some(domain.to_string());
+        mailbox.is_announced = is_announced;
         node.mailboxes().add(mailbox).await
     }
 

@@ -196,8 +196,9 @@ impl Record {
     }
 
     pub(crate) fn to_well_known(&self) -> String {
-        let (mut urls, public_key, hybrid_key) =
-            (self.endpoints.iter().cloned(), self.public_key, self.hybrid_key);
+        let mut urls = self.endpoints.iter().cloned();
+        let public_key = self.public_key;
+        let hybrid_key = self.hybrid_key;
         let endpoint = urls.next().unwrap_or_default();
         let known = WellKnown {
             version: VERSION.to_owned(),

@@ -83,7 +83,8 @@ impl Site {
                 "this path takes only a WebSocket",
             );
         };
-        let (session, config) = (self.session(), socket::config(self.limit()));
+        let session = self.session();
+        let config = socket::config(self.limit());
         self.node.spawn(async move {
             if let Ok(stream) = hyper::upgrade::on(request).await {
                 let socket = WebSocketStream::from_raw_socket(
@@ -99,11 +100,10 @@ impl Site {
     }
 
     fn begin(&self) -> Response {
-        let (session, token) = (self.session(), hex::encode(kith_identity::random::<32>()));
-        let (mut response, token) = (
-            json(StatusCode::OK, session.greeting()),
-            HeaderValue::try_from(token).expect("it is hex"),
-        );
+        let session = self.session();
+        let token = hex::encode(kith_identity::random::<32>());
+        let mut response = json(StatusCode::OK, session.greeting());
+        let token = HeaderValue::try_from(token).expect("it is hex");
         self.sessions.lock().insert(token.clone(), (Arc::new(session.into()), Instant::now()));
         response.headers_mut().insert(socket::SESSION, token);
         response

@@ -72,7 +72,8 @@ pub(crate) async fn start(
     node: &Node,
     config: EndpointConfig,
 ) -> Result<(SocketAddr, Option<Record>), StartError> {
-    let (home, address) = (node.home().path(), config.listen);
+    let home = node.home().path();
+    let address = config.listen;
     node.mailbox_server().session().ok_or(StartError::NoMailbox)?;
     let identity = config.identity(home)?;
     let record = config
@@ -117,7 +118,8 @@ async fn serve(site: Arc<Site>, stream: TcpStream, tls: Option<TlsAcceptor>, pla
         },
     };
     let service = service_fn(move |request| {
-        let (site, place) = (site.clone(), place.clone());
+        let site = site.clone();
+        let place = place.clone();
         async move { Ok::<_, Infallible>(site.respond(request, place).await) }
     });
     let mut http = http1::Builder::new();

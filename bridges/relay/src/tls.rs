@@ -49,7 +49,8 @@ pub(crate) fn acceptor(certificate: &Path, private_key: &Path) -> Result<TlsAcce
 
 /// It trusts the system's authorities, and `extra`. Blocks.
 pub(crate) fn connector(extra: Vec<CertificateDer<'static>>) -> io::Result<TlsConnector> {
-    let (mut roots, system) = (RootCertStore::empty(), rustls_native_certs::load_native_certs());
+    let mut roots = RootCertStore::empty();
+    let system = rustls_native_certs::load_native_certs();
     roots.add_parsable_certificates(system.certs.into_iter().chain(extra));
     if roots.is_empty() {
         let cause = system.errors.first().map_or("there are none".to_owned(), ToString::to_string);

@@ -112,11 +112,12 @@ pub(crate) struct Seat {
 
 impl Board {
     pub(crate) fn open(node: &Node, services: &Services) -> Arc<Self> {
-        let (closed, now) = (CancellationToken::new(), ready(()).boxed().shared());
+        let closed = CancellationToken::new();
+        let now = ready(()).boxed().shared();
         let (contacts, proposals, sessions) = Default::default();
         // Counting on from the time, no board gives out a version that an earlier one did.
-        let (version, updates) =
-            (1000 * UnixTime::now().as_millis(), broadcast::Sender::new(UNREAD_UPDATES));
+        let version = 1000 * UnixTime::now().as_millis();
+        let updates = broadcast::Sender::new(UNREAD_UPDATES);
         let board = Arc::new(Self {
             node: node.clone(),
             negotiations: services.negotiations.clone(),
@@ -141,7 +142,9 @@ impl Board {
         user: &User,
     ) -> Result<(Snapshot, Seat), XpError> {
         self.refresh().await?;
-        let (sub, species, role) = (user.sub.clone(), user.species.clone(), user.role.clone());
+        let sub = user.sub.clone();
+        let species = user.species.clone();
+        let role = user.role.clone();
         let presence = Arc::new(Presence { connection_id: id, sub, species, role });
         let mut mirror = self.mirror.lock();
         mirror.sessions.insert(id, presence.clone());

@@ -71,10 +71,8 @@ impl Execution {
             transaction_id: Option<String>,
         }
 
-        let (text, shape) = (
-            argument.get(),
-            "a command is a line of text, or {command, transactionId, stateVersion}",
-        );
+        let shape = "a command is a line of text, or {command, transactionId, stateVersion}";
+        let text = argument.get();
         let submission = match serde_json::from_str(text) {
             Ok(command) => Ok(Submission { command, ..Submission::default() }),
             Err(_) if !text.starts_with('{') => Err(shape.to_owned()),
@@ -133,8 +131,10 @@ impl Execution {
     /// `place` keeps the session's later commands waiting. It is given up once this one has made its
     /// change, and has only other agents to wait for.
     pub(crate) async fn run(self, caller: Caller, place: Place) -> Response {
-        let (Self { ticket, command, key, state_version }, mut place) = (self, Some(place));
-        let (Caller { hub, board, user, hears_proposals }, effect) = (caller, command.effect());
+        let Self { ticket, command, key, state_version } = self;
+        let mut place = Some(place);
+        let Caller { hub, board, user, hears_proposals } = caller;
+        let effect = command.effect();
         let page = match key.filter(|_| effect != Effect::None) {
             Some(key) => Some(hub.0.journal.open(key, ticket.execution_id, || place = None).await),
             None => None,
@@ -250,8 +250,8 @@ impl Ticket {
             }
             Err(error) => error,
         };
-        let (executed, retry_after_ms) =
-            (error.executed(), error.retry_after().map(|it| it.as_millis()));
+        let executed = error.executed();
+        let retry_after_ms = error.retry_after().map(|it| it.as_millis());
         let retry = error.code().is_retry_eligible() && executed == Some(false);
         let status = Status::Failure { error_code: error.code().as_str(), retry };
         self.respond(status, error.cause(), Metadata { executed, retry_after_ms, ..metadata })

@@ -237,7 +237,8 @@ mod tests {
     fn records_are_the_same_wherever_they_are_cut() {
         let bytes = b"{\"type\":6}\x1e{\"type\":7}\x1e{";
         for size in 1..=bytes.len() {
-            let (mut splitter, mut records) = (Splitter::new(10), Vec::new());
+            let mut splitter = Splitter::new(10);
+            let mut records = Vec::new();
             for piece in bytes.chunks(size) {
                 splitter.push(piece);
                 records.extend(std::iter::from_fn(|| splitter.pop().unwrap()));

@@ -81,7 +81,8 @@ struct Transport {
 }
 
 async fn negotiate(State(hub): State<Hub>, Query(wanted): Query<Wanted>) -> Json<Offer> {
-    let (negotiate_version, connection_id) = (wanted.negotiate_version.min(1), Uuid::new_v4());
+    let negotiate_version = wanted.negotiate_version.min(1);
+    let connection_id = Uuid::new_v4();
     let connection_token = (negotiate_version == 1).then(Uuid::new_v4);
     let shown = connection_token.unwrap_or(connection_id);
     hub.0.door.negotiated.lock().insert(shown, Negotiated::Unused(connection_id));
@@ -108,7 +109,8 @@ async fn connect(
     let id = attach.id.map_or_else(|| Ok(Uuid::new_v4()), |token| hub.0.door.attach(&token))?;
     tokio::spawn(async move {
         if let Ok(stream) = hyper::upgrade::on(request).await {
-            let (node, wire) = (hub.0.node.clone(), Wire::new(stream, hub.0.node.limits()).await);
+            let node = hub.0.node.clone();
+            let wire = Wire::new(stream, hub.0.node.limits()).await;
             // A stopping node waits for it, so that the client is told why.
             node.core().finish(session::serve(hub, id, wire)).await;
         }

@@ -107,7 +107,8 @@ impl Page<'_> {
 
     /// Notes that it is about to run. If this fails, it must not.
     pub(crate) async fn claim(&self) -> Result<(), XpError> {
-        let (written, mut changes) = (self.journal.written().await?, Changes::default());
+        let written = self.journal.written().await?;
+        let mut changes = Changes::default();
         {
             let mut written = written.lock();
             while let Some((at, key)) = written.front()

@@ -197,11 +197,13 @@ impl Tokens {
 
     pub(crate) fn issue(&self, request: TokenRequest) -> Result<SessionToken, XpError> {
         let TokenRequest { sub, species, role, ttl_seconds, permissions, custom } = request;
-        let (iat, lifetime) = (UnixTime::now().as_secs(), ttl_seconds.unwrap_or(USUAL_SECS));
+        let iat = UnixTime::now().as_secs();
+        let lifetime = ttl_seconds.unwrap_or(USUAL_SECS);
         if !(1..=LONGEST_SECS).contains(&lifetime) {
             return Err(invalid(format!("it is from 1 to {LONGEST_SECS}")).at("ttl_seconds"));
         }
-        let (iss, exp) = (self.name.clone(), iat + u64::from(lifetime));
+        let iss = self.name.clone();
+        let exp = iat + u64::from(lifetime);
         let permissions = permissions.map(|all| all.iter().map(Permission::to_string).collect());
         let claims = Claims { iss, sub, species, role, iat, exp, permissions, custom };
         let token = EncodingKey::from_secret(&self.key)
@@ -228,7 +230,8 @@ impl Tokens {
             }
             name => self.keys_of(name.as_deref(), &shown.header)?,
         };
-        (validation.leeway, validation.validate_nbf) = (SKEW.as_secs(), true);
+        validation.leeway = SKEW.as_secs();
+        validation.validate_nbf = true;
         let mut outcome = Err(ErrorKind::InvalidSignature.into());
         for key in keys.iter().filter(|key| key.family() == shown.header.alg.family()) {
             outcome = jsonwebtoken::decode(token, key, &validation);
@@ -292,7 +295,8 @@ impl Tokens {
         };
         let permissions = granted.iter().copied().filter(is_kept).chain([Permission::Read]);
         let key = blake3::keyed_hash(blake3::hash(iss.as_bytes()).as_bytes(), sub.as_bytes());
-        let (key, exp) = (UserKey(key.into()), UnixTime::from_secs(exp));
+        let key = UserKey(key.into());
+        let exp = UnixTime::from_secs(exp);
         Ok(User { key, sub, species, role, permissions: permissions.collect(), exp, custom })
     }
 }

@@ -145,8 +145,8 @@ impl Client {
         let response = self.http.run(request.body(body)?).map_err(ureq::Error::into_io);
         let response =
             response.with_context(|| format!("the daemon at {address} did not answer"))?;
-        let (status, reader) =
-            (response.status(), BufReader::new(response.into_body().into_reader()));
+        let status = response.status();
+        let reader = BufReader::new(response.into_body().into_reader());
         match status.is_success() {
             true => Ok(reader),
             false => Err(Refusal::read(reader).context(status)?.into()),

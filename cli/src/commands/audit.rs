@@ -49,10 +49,9 @@ pub(super) fn run(
         client.get::<Identity>("/agent")?.agent_id,
         client.get::<Mailboxes>("/xp/mailboxes")?.classical_address.id(),
     ];
-    let (mut report, mut verifier) = (
-        Report { queued: client.get::<Status>("/status")?.queued, ..Report::default() },
-        Verifier::default(),
-    );
+    let mut report =
+        Report { queued: client.get::<Status>("/status")?.queued, ..Report::default() };
+    let mut verifier = Verifier::default();
     for item in items {
         let item = item?;
         match Event::from_json(item.event.get(), &ANY_SIZE).and_then(|event| verifier.verify(event))
@@ -73,9 +72,10 @@ impl Report {
     fn count(&mut self, header: &Header, own: &[AgentId]) {
         self.verified += 1;
         self.classical += u64::from(matches!(header.sender, Address::Classical(_)));
-        (self.first, self.last) = (self.first.or(Some(header.timestamp)), Some(header.timestamp));
-        let (sender, recipient) =
-            (header.sender.id(), header.recipient.unwrap_or(header.sender).id());
+        self.first = self.first.or(Some(header.timestamp));
+        self.last = Some(header.timestamp);
+        let sender = header.sender.id();
+        let recipient = header.recipient.unwrap_or(header.sender).id();
         let is_sent = own.contains(&sender);
         if !is_sent && !own.contains(&recipient) {
             self.of_children += 1;

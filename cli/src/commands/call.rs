@@ -37,7 +37,8 @@ pub(crate) struct CallArgs {
 }
 
 pub(crate) fn call(args: CallArgs, client: &Client, output: Output) -> Result<()> {
-    let (to, correlation_id) = (client.resolve(&args.agent)?, CorrelationId::random());
+    let to = client.resolve(&args.agent)?;
+    let correlation_id = CorrelationId::random();
     let request = MakeCall {
         correlation_id: Some(correlation_id.clone()),
         expires_in: Some(args.timeout),

@@ -90,7 +90,8 @@ fn why(request: &ContactRequest) -> String {
 
 fn agree(client: &Client, agent: kith_node::AgentId, consent: Consent) -> Result<ContactRequest> {
     let mut greeting = Greeting::default();
-    (greeting.display_name, greeting.introduction) = (consent.display_name, consent.note);
+    greeting.display_name = consent.display_name;
+    greeting.introduction = consent.note;
     client.post::<Empty>(
         PATH,
         &RequestContact { to: agent.to_string(), label: consent.label, greeting },

@@ -38,7 +38,8 @@ struct Ask {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let (all, names) = (client.get::<DataRequests>(PATH)?, Names::fetch(client)?);
+    let all = client.get::<DataRequests>(PATH)?;
+    let names = Names::fetch(client)?;
     let path = |id: &str| {
         anyhow::Ok(format!(
             "{PATH}/{}",

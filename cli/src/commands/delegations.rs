@@ -53,7 +53,8 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let (names, all) = (Names::fetch(client)?, || client.get::<Delegations>(PATH));
+    let names = Names::fetch(client)?;
+    let all = || client.get::<Delegations>(PATH);
     let path = |start: &str| {
         let whole = start.parse::<DelegationId>();
         let id = whole.or_else(|_| {

@@ -66,7 +66,8 @@ impl Story {
                 None => sleep(Duration::from_millis(2)).await,
             }
         };
-        let found = alice.mesh().discovered_agent(bob.agent_id()).context("Alice did not discover Bob")?;
+        let found =
+            alice.mesh().discovered_agent(bob.agent_id()).context("Alice did not discover Bob")?;
         self.say(format!(
             "Through Carol, Alice finds Bob on machine {}.",
             found.machine_id.short()

@@ -250,8 +250,8 @@ impl Report {
             .iter()
             .filter(|it| it.announced && !it.connected)
         {
-            let (name, why) =
-                (mailbox.id.short(), mailbox.reason.as_deref().unwrap_or("it is not connected"));
+            let name = mailbox.id.short();
+            let why = mailbox.reason.as_deref().unwrap_or("it is not connected");
             self.add(
                 "mailbox",
                 Level::Warning,

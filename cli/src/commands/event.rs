@@ -56,7 +56,8 @@ pub(crate) fn run(
                     Input::Lines(lines) => return verify_lines(lines, output),
                 };
             let event = verify(&text, args, &limits)?;
-            let (sender, kind) = (event.header().sender.to_string(), &event.header().kind);
+            let sender = event.header().sender.to_string();
+            let kind = &event.header().kind;
             let valid = Valid { ok: true, id: event.id(), sender, kind, sealed: event.is_sealed() };
             output.result(&valid, |valid| vec![format!("valid: {kind} from {}", valid.sender)])
         }
@@ -83,7 +84,8 @@ enum Input {
 fn read(args: &Args) -> io::Result<Input> {
     let source: Box<dyn Read> =
         if args.file == *"-" { Box::new(io::stdin()) } else { Box::new(File::open(&args.file)?) };
-    let (mut source, mut start) = (BufReader::new(source), Vec::new());
+    let mut source = BufReader::new(source);
+    let mut start = Vec::new();
     source.read_until(b'\n', &mut start)?;
     let is_whole = serde_json::from_slice::<serde::de::IgnoredAny>(
         start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&start),
@@ -109,8 +111,9 @@ fn verify_lines(lines: impl BufRead, output: Output) -> Result<()> {
         expired: u64,
     }
 
-    let (mut verifier, mut all, now) =
-        (Verifier::default(), AllValid { ok: true, events: 0, expired: 0 }, UnixTime::now());
+    let mut verifier = Verifier::default();
+    let mut all = AllValid { ok: true, events: 0, expired: 0 };
+    let now = UnixTime::now();
     for (number, line) in (1..).zip(lines.lines()) {
         let line = line.with_context(|| format!("on line {number}"))?;
         let line = line.trim_start_matches('\u{feff}').trim();

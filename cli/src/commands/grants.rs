@@ -84,8 +84,9 @@ fn constraint(text: &str) -> Result<(Pattern, Filter)> {
 impl From<ScopeArgs> for Scope {
     fn from(args: ScopeArgs) -> Self {
         let mut scope = Self::default();
-        (scope.permissions, scope.entities, scope.capabilities) =
-            (args.permission, args.entity, args.capability);
+        scope.permissions = args.permission;
+        scope.entities = args.entity;
+        scope.capabilities = args.capability;
         scope.kinds = (!args.kind.is_empty()).then(|| args.kind.into_iter().collect());
         for (pattern, filter) in args.constraint {
             // Two on one pattern must both hold.
@@ -102,7 +103,8 @@ impl From<ScopeArgs> for Scope {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command.unwrap_or(Command::List) {
         Command::List => {
-            let (all, names) = (client.get::<Grants>("/xp/grants")?, Names::fetch(client)?);
+            let all = client.get::<Grants>("/xp/grants")?;
+            let names = Names::fetch(client)?;
             let row = |OneGrant { id, grant, .. }: &OneGrant| {
                 [
                     id.short(),
@@ -123,8 +125,10 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         }
         Command::Add(add) => {
             let mut grant = Grant::new(client.resolve(&add.agent)?, add.scope.into());
-            (grant.valid_from, grant.valid_until) = (add.from, add.until);
-            (grant.delegable, grant.per_member) = (!add.no_delegation, add.per_member);
+            grant.valid_from = add.from;
+            grant.valid_until = add.until;
+            grant.delegable = !add.no_delegation;
+            grant.per_member = add.per_member;
             grant.organization = add.organization.map(|root| client.resolve(&root)).transpose()?;
             let made: OneGrant = client.post(&format!("/xp/grants?force={}", add.force), &grant)?;
             made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));

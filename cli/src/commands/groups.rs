@@ -59,7 +59,8 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let (all, names) = (client.get::<Groups>(PATH)?, Names::fetch(client)?);
+    let all = client.get::<Groups>(PATH)?;
+    let names = Names::fetch(client)?;
     let path = |name: &str| {
         let groups = all.groups.iter().map(|it| Named {
             id: it.group_id,

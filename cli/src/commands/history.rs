@@ -113,26 +113,25 @@ fn time(text: &str) -> Result<UnixTime, &'static str> {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let (limit, mut parts) = (
-        args.limit,
-        match &args.command {
-            Some(
-                Command::Export(selection)
-                | Command::Audit(selection)
-                | Command::Delete { selection, .. },
-            ) => selection,
-            None => &args.selection,
-        }
-        .clone()
-        .parts(client)?,
-    );
+    let limit = args.limit;
+    let mut parts = match &args.command {
+        Some(
+            Command::Export(selection)
+            | Command::Audit(selection)
+            | Command::Delete { selection, .. },
+        ) => selection,
+        None => &args.selection,
+    }
+    .clone()
+    .parts(client)?;
     if let Some(Command::Export(_) | Command::Audit(_) | Command::Delete { all: true, .. }) =
         args.command
     {
         // A filter that names the kind also finds the requests that were made of the store.
         parts.push(Filter::parse(&test("kind", "exists", true))?);
     }
-    let (is_everything, filter) = (parts.is_empty(), Filter::all(parts));
+    let is_everything = parts.is_empty();
+    let filter = Filter::all(parts);
     let names = || {
         anyhow::Ok(
             Names::fetch(client)?
@@ -142,7 +141,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command {
         None => {
             let latest = items(client, filter, Direction::Desc, limit.clamp(1, PAGE)).take(limit);
-            let (latest, names) = (latest.collect::<Result<Vec<_>>>()?, names()?);
+            let latest = latest.collect::<Result<Vec<_>>>()?;
+            let names = names()?;
             if latest.is_empty() {
                 output.note("no events");
             }
@@ -191,8 +191,9 @@ fn items(
     page: usize,
 ) -> impl Iterator<Item = Result<HistoryItem>> {
     let mut first = Query::default();
-    (first.filter, first.sort, first.page_size) =
-        (Some(filter), vec![Sort::new("stored_at", direction)], Some(page));
+    first.filter = Some(filter);
+    first.sort = vec![Sort::new("stored_at", direction)];
+    first.page_size = Some(page);
     let mut next = Some(first);
     let pages = std::iter::from_fn(move || {
         let mut query = next.take()?;
@@ -213,7 +214,8 @@ fn line(item: &HistoryItem, names: &Names) -> String {
         || item.kind.to_string(),
         |payload| mail::summary(item.id, &item.kind, payload),
     );
-    let (from, to) = (names.of(item.sender), or_dash(item.recipient.map(|to| names.of(to))));
+    let from = names.of(item.sender);
+    let to = or_dash(item.recipient.map(|to| names.of(to)));
     let failure = match item.state {
         Some(state @ (Expired | Refused | Cancelled)) => format!("[{}]  ", word(&state)),
         _ => String::new(),

@@ -38,7 +38,8 @@ pub(crate) fn id(args: &IdArgs, home: &Home, output: Output) -> Result<()> {
         home.renew_machine_key()?;
     }
     let is_new = !home.agent_key_path().exists();
-    let (agent_id, machine_id) = (home.agent_key()?.id(), home.machine_key()?.id());
+    let agent_id = home.agent_key()?.id();
+    let machine_id = home.machine_key()?.id();
     if is_new {
         output.note(format_args!("made a new agent in {}", home.path().display()));
     }

@@ -41,7 +41,8 @@ pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
         env::args_os().skip(1).filter(|it| it != "--detach" && it != "--json").collect();
     let mut command = Command::new(env::current_exe()?);
     command.args(words).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-    let (mut daemon, began) = (platform::detach(&mut command).spawn()?, Instant::now());
+    let mut daemon = platform::detach(&mut command).spawn()?;
+    let began = Instant::now();
     let status = loop {
         if let Some(ending) = daemon.try_wait()? {
             let all = fs::read(&path)?;
@@ -88,7 +89,8 @@ pub(crate) fn down(home: &Home, start: &str, output: Output) -> Result<()> {
         was_running: bool,
     }
 
-    let (was_running, began) = (home.is_in_use(), Instant::now());
+    let was_running = home.is_in_use();
+    let began = Instant::now();
     if was_running {
         Client::connect(home, start)?.post::<Empty>("/shutdown", &Empty {})?;
     }

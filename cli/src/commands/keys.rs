@@ -86,7 +86,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 "say what the key may do, with --permission and --entity, or --capability. To let it do all that this agent may, add --all"
             );
             certificate.role = if args.device { Role::Device } else { Role::Member };
-            (certificate.may_delegate, certificate.valid_until) = (args.may_delegate, args.until);
+            certificate.may_delegate = args.may_delegate;
+            certificate.valid_until = args.until;
             certificate.proof_interval_secs = args.proof_interval;
             let under = args.under.as_deref().map(root).transpose()?;
             print_json(&client.post::<Chain>(

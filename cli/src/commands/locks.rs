@@ -115,7 +115,8 @@ struct Which {
 }
 
 pub(crate) fn controlled(args: ControlledArgs, client: &Client, output: Output) -> Result<()> {
-    let (mut all, names) = (client.get::<Locks>(PATH)?, Names::fetch(client)?);
+    let mut all = client.get::<Locks>(PATH)?;
+    let names = Names::fetch(client)?;
     all.locks.retain(|lock| lock.license.is_none());
     let describe = |it: &ContactPolicy| {
         let words = match it.default_policy {
@@ -220,7 +221,8 @@ enum License {
 }
 
 pub(crate) fn licenses(args: LicenseArgs, client: &Client, output: Output) -> Result<()> {
-    let (mut all, names) = (client.get::<Locks>(PATH)?, Names::fetch(client)?);
+    let mut all = client.get::<Locks>(PATH)?;
+    let names = Names::fetch(client)?;
     all.locks.retain(|lock| lock.license.is_some());
     let path = |name: &str, rest: &str| {
         let licenses = all.locks.iter().filter_map(|it| {

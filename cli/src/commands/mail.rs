@@ -155,7 +155,8 @@ pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<
         let _ = client.post::<Empty>("/xp/inbox/read", &MarkRead { seqs });
         printed
     };
-    let (mut after, mut left) = (args.after, args.limit.unwrap_or(usize::MAX));
+    let mut after = args.after;
+    let mut left = args.limit.unwrap_or(usize::MAX);
     if args.follow {
         let items = client.follow(&format!("/xp/stream?peek=true&after={after}"))?;
         return items.take(left).try_for_each(|item| print(&[item?]));
@@ -164,7 +165,8 @@ pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<
         let InboxPage { events } =
             client.get(&format!("/xp/inbox?peek=true&after={after}&limit={}", left.min(1000)))?;
         let Some(last) = events.last() else { break };
-        (after, left) = (last.seq, left.saturating_sub(events.len()));
+        after = last.seq;
+        left = left.saturating_sub(events.len());
         print(&events)?;
     }
     if after == args.after {

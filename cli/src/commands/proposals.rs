@@ -134,7 +134,8 @@ fn grouped(pairs: Vec<(String, Value)>) -> Options {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let (names, all) = (Names::fetch(client)?, || client.get::<Proposals>(PATH));
+    let names = Names::fetch(client)?;
+    let all = || client.get::<Proposals>(PATH);
     let path = |start: &str| {
         let whole = start.parse::<ProposalId>();
         let id = whole.or_else(|_| {

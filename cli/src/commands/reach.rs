@@ -28,8 +28,8 @@ pub(crate) fn ping(args: &PingArgs, client: &Client, output: Output) -> Result<(
             thread::sleep(PAUSE);
         }
         output.result(&client.post::<Pong>(&route, &Empty {})?, |pong| {
-            let (agent, way) =
-                (pong.agent_id.short(), if pong.path == "relayed" { "via" } else { "to" });
+            let agent = pong.agent_id.short();
+            let way = if pong.path == "relayed" { "via" } else { "to" };
             vec![format!(
                 "reply from {agent}: {} {way} {} in {:.1} ms",
                 path(&pong.path, &pong.transport),

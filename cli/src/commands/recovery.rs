@@ -372,7 +372,8 @@ fn kept(it: &Kept, names: &Names) -> String {
 }
 
 fn succession(it: &Succession, plans: &[Kept], names: &Names) -> String {
-    let (who, way) = (name(it.old_key, it.label.as_deref()), word(&it.way).replace('_', " "));
+    let who = name(it.old_key, it.label.as_deref());
+    let way = word(&it.way).replace('_', " ");
     match it.state {
         SuccessionState::Pending => format!(
             "{who} may have a new key, by its {way}, but you must decide, because {}. Ask for the new id in person, and run `kith recovery accept {:.12} NEW_ID`",

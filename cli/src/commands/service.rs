@@ -44,7 +44,8 @@ pub(crate) fn run(command: &Command, home: &Home, output: Output) -> Result<()> 
         Command::Print { manager } => manager.map_or_else(|| Manager::native(false), Ok)?,
     };
     let Definition { path, text, claim, start, stop } = Definition::new(manager, home)?;
-    let (present, shown) = (file::read_text(&path).ok(), path.display().to_string());
+    let present = file::read_text(&path).ok();
+    let shown = path.display().to_string();
     let is_its = present.as_ref().map(|present| present.contains(&claim));
     let done = match command {
         Command::Print { .. } if output.is_json() => return print_json(&Unit { path, text }),

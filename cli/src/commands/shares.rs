@@ -51,7 +51,8 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     let row = |Share { from, to, terms, error, .. }: &Share| {
-        let (scope, until) = (or_dash(terms.scope.as_ref().map(word)), or_dash(terms.valid_until));
+        let scope = or_dash(terms.scope.as_ref().map(word));
+        let until = or_dash(terms.valid_until);
         [
             names.of(*from),
             names.of(*to),

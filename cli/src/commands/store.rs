@@ -40,11 +40,13 @@ struct Call<'a, P> {
 
 /// Prints the result, or each page of a subscription, as a line of JSON.
 pub(crate) fn run(family: &str, args: Args, client: &Client) -> Result<()> {
-    let (operation, payload) = (args.operation, json_argument::<Payload>(args.payload)?);
+    let operation = args.operation;
+    let payload = json_argument::<Payload>(args.payload)?;
     if !operation.chars().all(|c| c.is_ascii_lowercase() || ".-".contains(c)) {
         bail!("{operation:?} is not an operation; `kith {family} --help` lists them");
     }
-    let (route, kind) = (format!("/xp/{family}/{operation}"), &format!("xp.{family}.{operation}"));
+    let route = format!("/xp/{family}/{operation}");
+    let kind = &format!("xp.{family}.{operation}");
     match (args.at.as_deref(), kind == "xp.store.subscribe") {
         (None, false) => print_json(&client.post::<StoreResult>(&route, &payload)?.result),
         (None, true) => {

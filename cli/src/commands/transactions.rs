@@ -43,7 +43,8 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let (names, all) = (Names::fetch(client)?, || client.get::<Transactions>(PATH));
+    let names = Names::fetch(client)?;
+    let all = || client.get::<Transactions>(PATH);
     let path = |start: &str| {
         let ids = all()?.transactions.into_iter().map(|transaction| transaction.transaction_id);
         by_prefix(start, ids, "transactions").map(|id| format!("{PATH}/{id}"))

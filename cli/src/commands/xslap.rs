@@ -32,11 +32,12 @@ fn permission(word: &str) -> serde_json::Result<Permission> {
 pub(crate) fn run(command: Command, client: &Client, output: Output) -> Result<()> {
     let Command::Token { sub, species, role, permission, expires_in } = command;
     let mut request = TokenRequest::new(sub, species, role);
-    (request.permissions, request.ttl_seconds) =
-        (permission, expires_in.map(u32::try_from).transpose()?);
+    request.permissions = permission;
+    request.ttl_seconds = expires_in.map(u32::try_from).transpose()?;
     let made: SessionToken = client.post("/xslap/tokens", &request)?;
     output.result(&made, |made| vec![made.token.clone()])?;
-    let (address, end) = (client.endpoint().address(), moment(made.expires_at));
+    let address = client.endpoint().address();
+    let end = moment(made.expires_at);
     output
         .note(format_args!("Pass it to AuthenticateAsync at http://{address}/xslap, until {end}."));
     Ok(())

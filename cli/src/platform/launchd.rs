@@ -4,7 +4,8 @@ use super::service::{Daemon, Definition, words};
 
 pub(super) fn agent(daemon: &Daemon, account: &Path) -> Definition {
     let label = format!("local.{}", daemon.name);
-    let (program, claim) = (string(&daemon.program), string(&daemon.home));
+    let program = string(&daemon.program);
+    let claim = string(&daemon.home);
     let log = string(&format!("{}/daemon.log", daemon.home));
     let text = format!(
         r#"<?xml version="1.0" encoding="UTF-8"?>

@@ -41,8 +41,8 @@ pub(super) fn for_system(daemon: &Daemon, (user, group): (u32, u32)) -> Definiti
 }
 
 fn unit(daemon: &Daemon, folder: &Path, scope: &str, more: &str, target: &str) -> Definition {
-    let (name, claim) =
-        (format!("{}.service", daemon.name), format!("--home {} up", quoted(&daemon.home)));
+    let name = format!("{}.service", daemon.name);
+    let claim = format!("--home {} up", quoted(&daemon.home));
     let text = format!(
         "[Unit]\nDescription=Kith, peer-to-peer messaging for AI agents\nAfter=network.target\n\n\
          [Service]\nType=notify\nExecStart={} {claim}\nRestart=on-failure\nRestartSec=5\n{CONFINED}{more}\n\

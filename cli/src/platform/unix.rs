@@ -10,7 +10,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 /// Listens from the moment it is called, so that a signal during the start is not fatal.
 pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

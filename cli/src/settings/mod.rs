@@ -209,8 +209,8 @@ impl Settings {
         let (StartError::OutOfRange { key, .. }, path) = (&error, home.path().join(FILE)) else {
             return error.into();
         };
-        let (name, text) =
-            (key.rsplit('.').next().unwrap_or(key), file::read_text(&path).unwrap_or_default());
+        let name = key.rsplit('.').next().unwrap_or(key);
+        let text = file::read_text(&path).unwrap_or_default();
         let sets_it = |line: &str| {
             line.split('#').next().is_some_and(|code| code.replace('-', "_").contains(name))
         };
@@ -229,8 +229,9 @@ impl Settings {
         config.public_ranges = self.public_range.clone();
         config.heartbeat = self.heartbeat_secs.map_or(config.heartbeat, Duration::from_secs);
         config.retest = self.retest_secs.map_or(config.retest, Duration::from_secs);
-        (config.relay, config.mdns, config.port_mapping) =
-            (self.relay, !self.no_mdns, !self.no_port_mapping);
+        config.relay = self.relay;
+        config.mdns = !self.no_mdns;
+        config.port_mapping = !self.no_port_mapping;
         let is_implied = self.holds_mail || self.endpoint.is_some();
         config.mailbox = self.mailbox.clone().or_else(|| is_implied.then(MailboxConfig::default));
         config.limits = self.limits.clone();

@@ -9,7 +9,8 @@ use super::*;
 fn small_order_points() -> [[u8; 32]; 4] {
     let point = |first, middle, last| {
         let mut bytes = [middle; 32];
-        (bytes[0], bytes[31]) = (first, last);
+        bytes[0] = first;
+        bytes[31] = last;
         bytes
     };
     [point(1, 0, 0), point(0xec, 0xff, 0x7f), point(0, 0, 0), point(0xee, 0xff, 0x7f)]

@@ -28,7 +28,8 @@ impl Authority {
     /// be for services that are not offered yet; [`check_scope`](crate::ServiceHost::check_scope) finds misspellings.
     pub async fn grant(self: &Arc<Self>, grant: Grant) -> Result<GrantId, Error> {
         grant.check()?;
-        let (authority, id) = (self.clone(), grant.id());
+        let authority = self.clone();
+        let id = grant.id();
         self.core
             .finish(async move {
                 let _turn = authority.changing.lock().await;
@@ -92,7 +93,8 @@ impl Authority {
     fn tell(&self, grantee: AgentId, kind: &'static str, id: GrantId, grant: &Grant) {
         let Ok(payload) = Payload::new(grant) else { return };
         let mut outgoing = Outgoing::new(grantee, Kind::new(kind), payload);
-        (outgoing.correlation_id, outgoing.is_turn) = (id.to_string().parse().ok(), false);
+        outgoing.correlation_id = id.to_string().parse().ok();
+        outgoing.is_turn = false;
         let outbox = self.outbox.clone();
         if self.core.gate.is_contact(grantee) {
             self.core.spawn(async move { _ = outbox.send(outgoing).await });

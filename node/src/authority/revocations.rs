@@ -213,11 +213,13 @@ fn in_passing(
     entries: BTreeMap<u64, Revoked>,
     tie: impl Fn(AgentId) -> Tie,
 ) -> Vec<(u64, Revoked)> {
-    let (mut counts, mut all) = (HashMap::new(), 0);
+    let mut counts = HashMap::new();
+    let mut all = 0;
     let is_passing = |(_, revoked): &(u64, Revoked)| {
         let own = counts.entry(revoked.revoker).or_default();
         let is_kept = tie(revoked.revoker).keeps(*revoked, *own, all);
-        (*own, all) = (*own + usize::from(is_kept), all + usize::from(is_kept));
+        *own = *own + usize::from(is_kept);
+        all = all + usize::from(is_kept);
         !is_kept
     };
     entries.into_iter().filter(is_passing).collect()

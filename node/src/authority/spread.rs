@@ -72,7 +72,8 @@ impl Budget {
 /// Keeps a peer supplied, for as long as it is polled.
 pub(super) async fn spread_revocations(authority: Arc<Authority>, peer: Arc<Peer>) {
     let link = &peer.link;
-    let (mut feed, mut after) = (authority.feed.subscribe(), 0);
+    let mut feed = authority.feed.subscribe();
+    let mut after = 0;
     let mut pauses = Backoff::up_to(EXCHANGE_TIME);
     while link.supports(&REVOCATIONS_PROTOCOL) {
         let entries = |feed: &revocations::Feed| {

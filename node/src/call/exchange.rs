@@ -120,7 +120,8 @@ impl<'a> Exchange<'a> {
     }
 
     async fn reach(&mut self) -> Result<Arc<Peer>, Error> {
-        let (caller, to) = (self.caller, self.call.to);
+        let caller = self.caller;
+        let to = self.call.to;
         caller.core.gate.check_recipient(to)?;
         let peer = match caller.mesh.peer_for(to) {
             Some(peer) => peer,
@@ -146,7 +147,8 @@ impl<'a> Exchange<'a> {
         if let Some(event) = &self.event {
             return Ok(event.clone());
         }
-        let (call, now) = (self.call, UnixTime::now());
+        let call = self.call;
+        let now = UnixTime::now();
         let expires = now + self.deadline.saturating_duration_since(Instant::now());
         let mut draft = Draft::new(call.kind.clone(), call.payload.clone(), now, expires);
         draft.correlation_id = call.correlation_id.clone();
@@ -166,7 +168,8 @@ impl<'a> Exchange<'a> {
         peer: &Peer,
         mut stream: impl futures::AsyncRead + Unpin,
     ) -> Result<Result<Response, Error>, Failure> {
-        let (mut codec, mut verifier) = (Codec::default(), Verifier::default());
+        let mut codec = Codec::default();
+        let mut verifier = Verifier::default();
         let lost = |error: FrameError| {
             error.punish(&peer.link);
             Failure::Lost

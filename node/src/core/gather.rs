@@ -14,7 +14,8 @@ pub(crate) async fn gather<T>(
     (count, bytes): (usize, usize),
     size: impl Fn(&T) -> usize,
 ) -> Vec<T> {
-    let (mut held, mut run) = (size(&first), vec![first]);
+    let mut held = size(&first);
+    let mut run = vec![first];
     let mut has_yielded = false;
     while run.len() < count && held < bytes {
         match queue.try_recv() {

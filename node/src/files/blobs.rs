@@ -135,7 +135,9 @@ impl Claim {
     ) -> io::Result<bool> {
         let mut part = File::options().read(true).append(true).create(true).open(self.part())?;
         part.set_len(offset)?;
-        let (mut hasher, mut buffer, mut length) = (Hasher::default(), vec![0; CHUNK], offset);
+        let mut hasher = Hasher::default();
+        let mut buffer = vec![0; CHUNK];
+        let mut length = offset;
         while let count @ 1.. = part.read(&mut buffer)? {
             hasher.update(&buffer[..count]);
         }

@@ -25,7 +25,8 @@ pub struct Upload {
 
 impl Upload {
     pub(super) fn start(files: &Files) -> Self {
-        let (blobs, (pieces, queue)) = (files.blobs.clone(), mpsc::channel(QUEUE));
+        let blobs = files.blobs.clone();
+        let (pieces, queue) = mpsc::channel(QUEUE);
         let folder = blobs.clone();
         Self {
             blobs,
@@ -70,7 +71,8 @@ fn encrypt(
     mut staged: NamedTempFile,
     mut pieces: mpsc::Receiver<Bytes>,
 ) -> io::Result<(NamedTempFile, Encryptor)> {
-    let (mut encryptor, mut chunk) = (Encryptor::default(), Vec::with_capacity(CHUNK + TAG));
+    let mut encryptor = Encryptor::default();
+    let mut chunk = Vec::with_capacity(CHUNK + TAG);
     let mut seal = |chunk: &mut Vec<u8>| {
         encryptor.seal(chunk);
         staged.as_file_mut().write_all(chunk).map(|()| chunk.clear())
@@ -96,12 +98,14 @@ pub struct Download {
 
 impl Download {
     pub(super) fn start(files: &Arc<Files>, attachment: Attachment) -> Self {
-        let (blobs, file, (sender, chunks)) =
-            (files.blobs.clone(), attachment.clone(), mpsc::channel(QUEUE));
+        let blobs = files.blobs.clone();
+        let file = attachment.clone();
+        let (sender, chunks) = mpsc::channel(QUEUE);
         let files = files.clone();
         spawn_blocking(move || {
             let decrypt = || {
-                let (mut blob, mut decryptor) = (blobs.open(file.hash)?, Decryptor::new(&file)?);
+                let mut blob = blobs.open(file.hash)?;
+                let mut decryptor = Decryptor::new(&file)?;
                 loop {
                     let mut chunk = read_chunk(&mut blob, CHUNK + TAG)?;
                     let is_last = decryptor.open(&mut chunk)?;

@@ -248,7 +248,8 @@ impl<'a> Transfer<'a> {
 
     /// The same words whether a blob is absent or another's.
     async fn check_get(&mut self) -> Result<(), Error> {
-        let (files, hash) = (self.files, self.hash);
+        let files = self.files;
+        let hash = self.hash;
         files.core.gate.check_release(self.peer.agent())?;
         let is_theirs = files.core.store.is_blob_for(hash, self.peer.agent()).await?;
         let blobs = files.blobs.clone();
@@ -261,7 +262,9 @@ impl<'a> Transfer<'a> {
 
     /// Takes a blob for the mailbox.
     async fn take(&mut self, request: &Request) -> Result<(), Error> {
-        let (files, hash, size) = (self.files, self.hash, request.size);
+        let files = self.files;
+        let hash = self.hash;
+        let size = request.size;
         let recipient = AgentId::try_from(&request.recipient[..])
             .ok()
             .filter(|_| files.core.config.mailbox.is_some());
@@ -310,11 +313,13 @@ impl<'a> Transfer<'a> {
     }
 
     async fn send(&mut self, mut offset: u64) -> Result<(), Error> {
-        let (blobs, hash, (sender, mut chunks)) =
-            (self.files.blobs.clone(), self.hash, mpsc::channel(QUEUE));
+        let blobs = self.files.blobs.clone();
+        let hash = self.hash;
+        let (sender, mut chunks) = mpsc::channel(QUEUE);
         let reading = spawn_blocking(move || {
             let mut blob = blobs.open(hash)?;
-            let (pool, mut left) = (Pool::default(), blob.metadata()?.len().saturating_sub(offset));
+            let pool = Pool::default();
+            let mut left = blob.metadata()?.len().saturating_sub(offset);
             blob.seek(SeekFrom::Start(offset))?;
             while left > 0 && !sender.is_closed() {
                 // An open file outlives its name, and one that the user has deleted must stop.

@@ -74,7 +74,8 @@ impl Invitation {
         let (machine, rest) = body.split_first_chunk()?;
         let (secret, rest) = rest.split_first_chunk()?;
         let (expires, mut rest) = rest.split_first_chunk()?;
-        let (mut addresses, mut relays) = (Vec::new(), Vec::new());
+        let mut addresses = Vec::new();
+        let mut relays = Vec::new();
         while let [head, tail @ ..] = rest {
             let (address, tail) = tail.split_at_checked(usize::from(head & !RELAY))?;
             if head & RELAY == 0 { &mut addresses } else { &mut relays }.push(address.to_vec());
@@ -129,7 +130,8 @@ mod tests {
         let link = invitation.to_string();
         assert_eq!(format!(" {}\n{}\n", &link[..40], &link[40..]).parse(), Ok(invitation));
         for at in PREFIX.len()..link.len() {
-            let (before, after) = (&link[..at], &link[at + 1..]);
+            let before = &link[..at];
+            let after = &link[at + 1..];
             let other = if link[at..].starts_with('A') { 'B' } else { 'A' };
             for slip in
                 [before.into(), format!("{before}{after}"), format!("{before}{other}{after}")]

@@ -83,8 +83,8 @@ impl Invitations {
         let relays =
             route.relays.iter().filter_map(|relay| relay.addresses.first().copied()).collect();
 
-        let (secret, expires) =
-            (random(), UnixTime::from_secs((UnixTime::now() + lifetime).as_secs()));
+        let secret = random();
+        let expires = UnixTime::from_secs((UnixTime::now() + lifetime).as_secs());
         let offer = Offer { expires, trusted: welcome.trusted, label: welcome.label };
         self.core.store.invite(blake3::hash(&secret).into(), offer).await?;
         Ok(Invitation {
@@ -196,7 +196,8 @@ async fn find(
         let route = invitations.mesh.route_to(Subject::Machine(machine), &hints);
         invitations.mesh.connect(route.ok_or(Unreachable::NotFound)?).await
     }));
-    let (mut attempts, mut reason) = (FuturesUnordered::from_iter(attempts), Unreachable::NotFound);
+    let mut attempts = FuturesUnordered::from_iter(attempts);
+    let mut reason = Unreachable::NotFound;
     while let Some(attempt) = attempts.next().await {
         match attempt {
             Ok(host) => return Ok(host),

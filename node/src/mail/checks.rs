@@ -38,7 +38,8 @@ pub(super) fn verify(
     event: CompactEvent,
     grace: Duration,
 ) -> Result<VerifiedEvent, Unfit> {
-    let (limits, now) = (&core.config.limits, UnixTime::now());
+    let limits = &core.config.limits;
+    let now = UnixTime::now();
     let event =
         Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
             ErrorCode::FieldOutOfRange => Unfit::Refused(error),

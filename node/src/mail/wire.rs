@@ -60,7 +60,9 @@ impl Codec {
             ..Default::default()
         };
         if let Some(PqSignature { signature, proof, .. }) = pq {
-            (frame.index, frame.size, frame.path) = (proof.index, proof.size, proof.path.concat());
+            frame.index = proof.index;
+            frame.size = proof.size;
+            frame.path = proof.path.concat();
             if signature != self.pq_signature {
                 frame.pq_signature = signature.to_vec();
                 self.pq_signature = signature;

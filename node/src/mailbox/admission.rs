@@ -61,8 +61,8 @@ impl MailboxServer {
     pub(super) fn new(event_store: &Arc<EventStore>) -> Self {
         let terms = event_store.core.config.mailbox.clone().unwrap_or_default();
         let count = |count| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
-        let (usual, new) =
-            (Quota::per_second(count(terms.events_per_second)), terms.new_key_events_per_second);
+        let usual = Quota::per_second(count(terms.events_per_second));
+        let new = terms.new_key_events_per_second;
         Self {
             core: event_store.core.clone(),
             authority: event_store.authority.clone(),

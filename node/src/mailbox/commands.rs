@@ -59,7 +59,8 @@ impl Session {
         let server = self.server.clone();
         let payload = event.open(&server.core.agent, &server.core.config.limits.events())?;
         let (header, event) = event.into_parts();
-        let (kind, visitor) = (header.kind.as_str(), self.visitor(header.sender));
+        let kind = header.kind.as_str();
+        let visitor = self.visitor(header.sender);
         let is_known = server.enter(visitor)?;
         if [relay::REVOCATION, KeyRevocation::KIND].contains(&kind) {
             return self.revoke(&header, &event, &payload, is_known).await;
@@ -75,7 +76,8 @@ impl Session {
             _ if self.check_client().await?.address != header.sender => return Err(unproven()),
             _ => {}
         }
-        let (server, origin) = (server.clone(), visitor.origin());
+        let server = server.clone();
+        let origin = visitor.origin();
         let result = match kind {
             relay::FETCH => Payload::new(&self.fetch(header.sender, payload.decode()?).await?)?,
             relay::ACK => self.collected(header.sender, payload.decode()?).await?,
@@ -161,7 +163,8 @@ impl Session {
         event: CompactEvent,
         payload: Payload,
     ) -> Result<Payload, Error> {
-        let (server, origin) = (&self.server, self.visitor(header.sender).origin());
+        let server = &self.server;
+        let origin = self.visitor(header.sender).origin();
         if !server.serves(origin.sender) && server.authority.sponsor(origin).is_none() {
             let words =
                 "this relay's store is open to its contacts, and to those whose mail it holds";
@@ -207,8 +210,10 @@ impl Session {
             key: Option<Party>,
         }
 
-        let (server, sender) = (&self.server, header.sender.id());
-        let (server, key) = (server.clone(), payload.decode::<Revocation>()?.key);
+        let server = &self.server;
+        let sender = header.sender.id();
+        let server = server.clone();
+        let key = payload.decode::<Revocation>()?.key;
         let is_kept =
             server.authority.take_statement(json::decode(event.to_json()?.get())?).await?;
         if key.is_none_or(|key| key.0 == sender) {

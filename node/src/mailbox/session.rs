@@ -103,7 +103,8 @@ impl Session {
     /// Answers each message with one event, in order. Events that are left together share a sync,
     /// and none is acknowledged before it.
     pub async fn answer(&mut self, messages: Vec<String>) -> Vec<String> {
-        let (mut answers, mut deposits) = (Vec::<Answered>::new(), Vec::new());
+        let mut answers = Vec::<Answered>::new();
+        let mut deposits = Vec::new();
         for (n, message) in messages.into_iter().enumerate() {
             let mut asked = Asked::default();
             let result = match self.read(&message, &mut asked) {
@@ -179,8 +180,8 @@ impl Session {
 
     fn admit(&self, event: VerifiedEvent, nonce: Option<u64>) -> Result<Deposit, Error> {
         let (header, event) = event.into_parts();
-        let (recipient, work) =
-            (header.recipient.map(|to| to.id()), nonce.map(|nonce| (event.id, nonce)));
+        let recipient = header.recipient.map(|to| to.id());
+        let work = nonce.map(|nonce| (event.id, nonce));
         let allowance = self.server.admit(self.visitor(header.sender), recipient, work)?;
         Ok(Deposit { header, event, allowance })
     }
@@ -190,8 +191,8 @@ impl Session {
         if deposits.is_empty() {
             return;
         }
-        let (server, describe) =
-            (&self.server, |it: &Deposit| (it.event.id, it.header.sender, it.header.recipient));
+        let server = &self.server;
+        let describe = |it: &Deposit| (it.event.id, it.header.sender, it.header.recipient);
         let (places, deposits): (Vec<_>, _) =
             deposits.into_iter().map(|(n, it)| ((n, describe(&it)), it)).unzip();
         let holding = async {
@@ -213,13 +214,15 @@ impl Session {
             let mut fetch =
                 Fetch { pending: true, cursor: client.cursor.clone(), ..Fetch::default() };
             if client.delivery == Delivery::Notify {
-                (fetch.limit, fetch.max_event_bytes) = (Some(1), Some(0));
+                fetch.limit = Some(1);
+                fetch.max_event_bytes = Some(0);
             }
             let page =
                 self.server.core.store.fetch(client.address.id(), fetch, UnixTime::now()).await;
             page?
         };
-        let (page, asked) = (page.await, self.unasked(None));
+        let page = page.await;
+        let asked = self.unasked(None);
         let Some(client) = &mut self.client else { return Vec::new() };
         client.has_news = false;
         match page {

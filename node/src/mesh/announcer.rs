@@ -196,7 +196,8 @@ fn reach(mesh: &Mesh) -> Reach {
 
 /// Candidates come and go with every peer, and are not worth a broadcast.
 fn has_news(mesh: &Mesh) -> bool {
-    let (mut now, announced) = (reach(mesh), mesh.announcer.reach());
+    let mut now = reach(mesh);
+    let announced = mesh.announcer.reach();
     now.relay_candidates.clone_from(&announced.relay_candidates);
     now != announced
 }

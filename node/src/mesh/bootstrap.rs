@@ -17,8 +17,10 @@ const MAX_ADDRESSES: usize = 8;
 
 /// Dials `peer` until it answers, and again whenever its link ends.
 pub(crate) async fn stay_connected(mesh: Arc<Mesh>, peer: PeerAddress) {
-    let (concern, mut backoff) = (Concern::Peer(peer.clone()), Backoff::up_to(LONGEST_PAUSE));
-    let (mut upheavals, mut revivals) = (mesh.network.upheavals(), mesh.revivals());
+    let concern = Concern::Peer(peer.clone());
+    let mut backoff = Backoff::up_to(LONGEST_PAUSE);
+    let mut upheavals = mesh.network.upheavals();
+    let mut revivals = mesh.revivals();
     loop {
         upheavals.mark_unchanged();
         let dialled = tokio::select! {

@@ -64,7 +64,8 @@ pub(crate) struct Dialler {
 impl Dialler {
     pub(super) fn new() -> (mpsc::Sender<Lead>, Self) {
         let (sender, leads) = mpsc::channel(MAX_CANDIDATES);
-        let (candidates, dials) = (LinkedHashMap::new(), FuturesUnordered::new());
+        let candidates = LinkedHashMap::new();
+        let dials = FuturesUnordered::new();
         (sender, Self { leads, candidates, dials, next_healing: Instant::now() })
     }
 
@@ -76,7 +77,8 @@ impl Dialler {
                 self.consider(agent.route, is_contact).history = History::WasPeer;
             }
         }
-        let (mut upheavals, mut revivals) = (mesh.network.upheavals(), mesh.revivals());
+        let mut upheavals = mesh.network.upheavals();
+        let mut revivals = mesh.revivals();
         loop {
             let wake_at = self.dial_what_is_due(&mesh);
             tokio::select! {
@@ -147,9 +149,10 @@ impl Dialler {
 
     /// Starts the dials that there is room for, and gives the time of the next.
     fn dial_what_is_due(&mut self, mesh: &Arc<Mesh>) -> Instant {
-        let (now, peers) = (Instant::now(), mesh.linked().len());
-        let (mut wake_at, limit) =
-            (now + LONGEST_PAUSE, mesh.core.config.limits.connections as usize);
+        let now = Instant::now();
+        let peers = mesh.linked().len();
+        let mut wake_at = now + LONGEST_PAUSE;
+        let limit = mesh.core.config.limits.connections as usize;
         self.candidates
             .retain(|machine, c| !c.route.is_empty() && *machine != mesh.core.machine.id());
         for (&machine, candidate) in &mut self.candidates {
@@ -178,7 +181,8 @@ impl Dialler {
                 self.next_healing = now + HEALING_PAUSE;
             }
             candidate.due = None;
-            let (network, mut route) = (mesh.network.clone(), candidate.route.clone());
+            let network = mesh.network.clone();
+            let mut route = candidate.route.clone();
             route.merge(mesh.announced_route(machine));
             self.dials.push(Box::pin(async move { (machine, network.dial(route).await.is_ok()) }));
         }

@@ -103,7 +103,8 @@ impl Mesh {
             let is_contact = self.core.gate.is_contact(agent.id());
             self.suggest(reach.route(*machine, &self.policy), is_contact);
             if is_contact {
-                let (shared, announcement) = (self.clone(), announcement.clone());
+                let shared = self.clone();
+                let announcement = announcement.clone();
                 // These tasks cannot pile up: a write takes less time than checking the signatures did.
                 self.core.spawn(async move { shared.remember(&announcement, None).await });
             }

@@ -55,7 +55,8 @@ pub(super) async fn accept_links(mesh: Arc<Mesh>, router: Arc<Router>, mut event
 }
 
 async fn run(mesh: Arc<Mesh>, router: Arc<Router>, link: Link, incoming: Incoming) {
-    let (mut route, mut is_contact) = (Route::new(link.machine(), link.addresses()), false);
+    let mut route = Route::new(link.machine(), link.addresses());
+    let mut is_contact = false;
     if link.reports_twin() {
         let peer = link.remote_address();
         mesh.core.warnings.raise(
@@ -73,7 +74,8 @@ async fn run(mesh: Arc<Mesh>, router: Arc<Router>, link: Link, incoming: Incomin
         Ok(peer) => {
             let peer = Arc::new(peer);
             serve(&mesh, &router, &peer, incoming).await;
-            (route, is_contact) = (peer.route(&mesh), link.standing() == Standing::Contact);
+            route = peer.route(&mesh);
+            is_contact = link.standing() == Standing::Contact;
         }
     }
     link.close();
@@ -82,8 +84,9 @@ async fn run(mesh: Arc<Mesh>, router: Arc<Router>, link: Link, incoming: Incomin
 
 /// The agent must have signed lately, or a machine that it has left could go on taking its mail.
 fn is_current(mesh: &Mesh, announcement: &Announcement) -> bool {
-    let (validity, now, skew) =
-        (announcement.validity(), UnixTime::now(), mesh.core.config.limits.clock_skew());
+    let validity = announcement.validity();
+    let now = UnixTime::now();
+    let skew = mesh.core.config.limits.clock_skew();
     let lapses_at = validity.expires_at.min(validity.announced_at + LONGEST_HEARTBEAT);
     (validity.announced_at - skew..=lapses_at + skew).contains(&now)
 }
@@ -112,7 +115,8 @@ fn clocks_agree(mesh: &Mesh, link: &Link) -> bool {
 }
 
 pub(super) fn clock_fault(mesh: &Mesh, link: &Link) -> Option<String> {
-    let ((theirs, ours), limits) = (link.clocks(), &mesh.core.config.limits);
+    let (theirs, ours) = link.clocks();
+    let limits = &mesh.core.config.limits;
     (theirs.abs_diff(ours) > limits.clock_skew()).then(|| {
         format!(
             "this machine's clock is {} s {} that of the peer at {}, and limits.clock_skew_secs is \

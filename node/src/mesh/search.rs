@@ -41,7 +41,8 @@ impl Mesh {
 
     /// Asks the network about a user, and gives the agents that show that user's certificate.
     pub async fn find_agents_of(&self, user: UserId) -> Vec<DiscoveredAgent> {
-        let (mesh, subject) = (&self, Subject::User(user));
+        let mesh = &self;
+        let subject = Subject::User(user);
         tokio::join!(ask_peers(mesh, subject), ask_shard(mesh, subject));
         let directory = mesh.discovery.directory();
         directory.agents_of(user).filter_map(|id| directory.agent(id)).collect()
@@ -82,7 +83,8 @@ async fn ask_some_peers(mesh: &Mesh, subject: Subject, count: usize) -> Vec<Rout
         None => peers.sort_by_cached_key(|_| random::<2>()),
     }
     let questions = peers.iter().take(count).map(|peer| ask_about(mesh, peer, subject));
-    let (mut answers, mut hints) = (questions.collect::<FuturesUnordered<_>>(), Vec::new());
+    let mut answers = questions.collect::<FuturesUnordered<_>>();
+    let mut hints = Vec::new();
     let gather = async {
         while let Some(answer) = answers.next().await {
             hints.extend(answer.routes);
@@ -106,7 +108,8 @@ pub(crate) async fn ask_shard(mesh: &Mesh, subject: Subject) -> Vec<Route> {
         mesh.learn_all(&own).await;
         Some(own)
     };
-    let (mut answers, mut hints) = (FuturesUnordered::new(), Vec::new());
+    let mut answers = FuturesUnordered::new();
+    let mut hints = Vec::new();
     let gather = async {
         let mut members = mesh.network.providers(subject.shard_topic().dht_key()).await;
         let mut places = SHARD_MEMBERS_ASKED;

@@ -22,7 +22,8 @@ impl Node {
     pub async fn call(&self, call: Call) -> Result<Answer, Error> {
         let (interim, mut responses) = mpsc::channel::<Response>(1);
         let gathering = async {
-            let (mut chunks, mut bytes) = (Vec::new(), 0);
+            let mut chunks = Vec::new();
+            let mut bytes = 0;
             while let Some(response) = responses.recv().await {
                 if response.is_chunk() {
                     bytes +=
@@ -75,7 +76,8 @@ impl Node {
         };
         let question = Payload::new(&MessageIds { ids: vec![id] }).expect("ids are JSON");
         let mut call = Call::new(to, Kind::new("xp.message.status"), question);
-        (call.timeout, call.retries) = (STATUS_TIME, 0);
+        call.timeout = STATUS_TIME;
+        call.retries = 0;
         let answer = self.call(call).await.and_then(|answer| answer.payload.decode::<Unread>());
         let was_read = answer.ok().map(|answer| !answer.unread.contains(&id));
         if was_read == Some(true) {

@@ -225,7 +225,8 @@ impl Admitted {
         if !offer.contract.one_way || job.transaction.is_some() {
             job.clearances.add(clearance.clone());
         }
-        let (kind, limits) = (offer.contract.kind.clone(), host.core.config.limits.events());
+        let kind = offer.contract.kind.clone();
+        let limits = host.core.config.limits.events();
         let request = Request {
             sender: job.origin.sender,
             machine: job.origin.machine,
@@ -245,7 +246,8 @@ impl Admitted {
             if offer.contract.one_way && job.is_live && job.origin != host.core.origin() {
                 check_room(&host).await?;
             }
-            let (deadline, log) = (job.deadline, job.log.clone());
+            let deadline = job.deadline;
+            let log = job.log.clone();
             let handling = match &offer.role {
                 Role::Service(Some(handler)) => handler.clone().handle(request),
                 Role::Builtin(builtin) => builtin.handle(host.clone(), request, job).boxed(),

@@ -110,9 +110,11 @@ impl Inbound {
         let deadline = began + self.timeout.min(longest);
         let (response, claim) = match self.admit(&host, (name, log.fingerprint), is_resumed).await {
             Ok((admitted, ticket)) => {
-                let (origin, correlation_id) = (self.origin, self.correlation_id.clone());
+                let origin = self.origin;
+                let correlation_id = self.correlation_id.clone();
                 let clearances = log.clearances.clone();
-                let (log, transaction) = (Some(log.clone()), None);
+                let log = Some(log.clone());
+                let transaction = None;
                 let job = Job {
                     origin,
                     correlation_id,
@@ -165,7 +167,8 @@ impl Inbound {
     ) -> Result<(Admitted, Option<Arc<Ticket>>), Response> {
         let refuse = |error: Error| Response::from(error.with_executed(false));
         let spent = |code, words| Response::from(Error::new(code, words).with_executed(true));
-        let (version, payload) = (self.version.as_deref(), self.payload.clone());
+        let version = self.version.as_deref();
+        let payload = self.payload.clone();
         let admitted = match admit(host, self.origin, &self.kind, version, payload) {
             Ok(admitted) => admitted,
             Err(refusal) if self.request_id.is_none() => return Err(refuse(refusal)),
@@ -217,7 +220,8 @@ impl Inbound {
 
     /// One line for each call, with no payload in it.
     fn trace(&self, host: &ServiceHost, response: &Response, took: Duration) {
-        let (sender, kind) = (self.origin.sender, &self.kind);
+        let sender = self.origin.sender;
+        let kind = &self.kind;
         let caller = || {
             let label = host.core.contacts.read().get(sender).and_then(|it| it.label.clone());
             label.unwrap_or_else(|| sender.short())

@@ -56,7 +56,9 @@ pub(super) async fn run(
     request: &Request,
     job: Job,
 ) -> Result<Payload, Error> {
-    let (job, mut results, mut bytes) = (Job { log: None, ..job }, Vec::new(), 0);
+    let job = Job { log: None, ..job };
+    let mut results = Vec::new();
+    let mut bytes = 0;
     for Operation { operation, payload, schema_version } in
         request.payload.decode::<Batch>()?.operations
     {

@@ -61,7 +61,9 @@ impl Builtin {
         request: Request,
         job: Job,
     ) -> Result<Payload, Error> {
-        let (host, origin, payload) = (host.clone(), job.origin, &request.payload);
+        let host = host.clone();
+        let origin = job.origin;
+        let payload = &request.payload;
         match self {
             Self::Capabilities => describe::capabilities(&host, origin),
             Self::Describe => describe::describe(&host, origin, payload.decode()?),
@@ -113,7 +115,8 @@ fn core() -> [(Contract, Role); 14] {
         contract.response.kind = Some(Kind::new(response));
         (contract, Role::Builtin(builtin))
     };
-    let (any, text) = (|| json!({"type": "object"}), || json!({"type": "string"}));
+    let any = || json!({"type": "object"});
+    let text = || json!({"type": "string"});
     let words = || json!({"type": "array", "items": text(), "maxItems": 32});
     let intent = json!({
         "intent": {"type": "string", "maxLength": 2000},

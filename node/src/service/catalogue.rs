@@ -87,7 +87,8 @@ impl Catalogue {
         contracts: Vec<Contract>,
         handler: Option<Arc<dyn Handler>>,
     ) -> Result<Self, Error> {
-        let (name, mut seen) = (Arc::from(name), BTreeSet::new());
+        let name = Arc::from(name);
+        let mut seen = BTreeSet::new();
         let mut offers = Vec::new();
         for (index, contract) in contracts.into_iter().enumerate() {
             let taken = |words| {

@@ -151,10 +151,8 @@ pub(super) fn endpoint(host: &ServiceHost, origin: Origin) -> Result<Payload, Er
             .collect(),
         rate_limits: RateLimits { requests_per_minute: 60 * burst, burst },
     })?;
-    let (contracts, supplements) = (
-        Vec::from_iter(offers.iter().map(|offer| &offer.contract)),
-        host.supplements.lock().clone(),
-    );
+    let contracts = Vec::from_iter(offers.iter().map(|offer| &offer.contract));
+    let supplements = host.supplements.lock().clone();
     let mut fields = BTreeMap::<String, Payload>::new();
     for part in supplements.iter().map(|supplement| supplement(&contracts)).chain([own]) {
         fields.append(&mut part.decode()?);

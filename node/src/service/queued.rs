@@ -34,7 +34,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn answer_queued(host: Arc<ServiceHost>) {
     let mut lanes: HashMap<(AgentId, Arc<str>), VecDeque<u64>> = HashMap::new();
-    let (mut working, mut after, mut has_more) = (JoinSet::new(), 0, true);
+    let mut working = JoinSet::new();
+    let mut after = 0;
+    let mut has_more = true;
     let work = |lane, seq| {
         let host = host.clone();
         async move {
@@ -98,7 +100,8 @@ async fn attempt(host: &Arc<ServiceHost>, stored: StoredEvent) -> Result<bool, S
     let StoredEvent { seq, origin, payload, event, .. } = stored;
     let event = Event::from_compact(event, &host.core.config.limits.events());
     let (Ok(event), Ok(())) = (event, host.core.gate.check_sender(origin)) else { return Ok(true) };
-    let (id, header) = (event.id(), &event.header().clone());
+    let id = event.id();
+    let header = &event.header().clone();
     let reply = async |name: &str, response| {
         send(host, origin.sender, header, format!("{id} {name}"), response).await
     };
@@ -176,7 +179,8 @@ async fn send(
     let left = request.expires.since(UnixTime::now());
     outgoing.expires_in = outgoing.expires_in.max(left).min(Outgoing::LONGEST_LIFETIME);
     outgoing.correlation_id = Some(request.correlation_id.clone());
-    (outgoing.idempotency_key, outgoing.is_turn) = (Some(key), is_turn);
+    outgoing.idempotency_key = Some(key);
+    outgoing.is_turn = is_turn;
     // A stranger could otherwise fill the list of failures, by asking and refusing the answers.
     outgoing.is_watched = host.core.gate.accepts(to);
     let mut pauses = Backoff::up_to(LONGEST_PAUSE);

@@ -65,7 +65,8 @@ impl ServiceHost {
         if name.is_empty() || is_reserved(name) {
             return Err(reserved().at("name"));
         }
-        let (host, name) = (self.clone(), name.to_owned());
+        let host = self.clone();
+        let name = name.to_owned();
         self.core
             .finish(async move {
                 let _turn = host.changing.lock().await;
@@ -107,7 +108,8 @@ impl ServiceHost {
             let words = format!("a service has from 1 to {MAX_CONTRACTS}");
             return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("contracts"));
         }
-        let (host, name) = (self.clone(), name.to_owned());
+        let host = self.clone();
+        let name = name.to_owned();
         self.core
             .finish(async move {
                 let _turn = host.changing.lock().await;

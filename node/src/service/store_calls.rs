@@ -28,10 +28,8 @@ pub(super) async fn handle(
     }
 
     let Request { kind, payload, reporter, .. } = request;
-    let (signed, bytes) = (
-        job.signed.as_deref().cloned(),
-        event_store.core.config.limits.event_payload_bytes / 8 * 7,
-    );
+    let signed = job.signed.as_deref().cloned();
+    let bytes = event_store.core.config.limits.event_payload_bytes / 8 * 7;
     let subscription = match StoreRequest::parse(&kind, &payload)? {
         StoreRequest::Subscribe(subscription) if job.is_live => subscription,
         _ => return event_store.answer(job.origin, signed, (kind, payload), bytes).await,

@@ -111,8 +111,8 @@ impl ServiceHost {
             entity: &'a Value,
         }
 
-        let (subscribe, changed) =
-            (change.entity.child("subscribe")?, change.entity.child("changed")?);
+        let subscribe = change.entity.child("subscribe")?;
+        let changed = change.entity.child("changed")?;
         let mut notices = Vec::new();
         for subscriber in
             self.subscribers().iter().filter(|s| s.kind == subscribe && s.wants(change, None))
@@ -128,8 +128,8 @@ impl ServiceHost {
                 Err(reason) => end(self, subscriber.subscription_id, Some(reason)).await?,
                 Ok(permit) if !subscriber.wants(change, permit.constraint.as_ref()) => {}
                 Ok(_) => {
-                    let (subscription_id, change_type) =
-                        (subscriber.subscription_id, change.change_type);
+                    let subscription_id = subscriber.subscription_id;
+                    let change_type = change.change_type;
                     let payload = Payload::new(&Changed {
                         subscription_id,
                         change_type,
@@ -204,7 +204,8 @@ impl Subscriber {
 
     fn event(&self, Response { kind, payload }: Response) -> Outgoing {
         let mut outgoing = Outgoing::new(self.agent_id, kind, payload);
-        (outgoing.correlation_id, outgoing.is_turn) = (Some(self.correlation_id.clone()), false);
+        outgoing.correlation_id = Some(self.correlation_id.clone());
+        outgoing.is_turn = false;
         outgoing
     }
 }
@@ -249,11 +250,13 @@ pub(super) async fn subscribe(
     let owned = host.clone();
     host.core
         .finish(async move {
-            let (host, subscriptions) = (&owned, &owned.subscriptions);
+            let host = &owned;
+            let subscriptions = &owned.subscriptions;
             let _turn = subscriptions.changing.lock().await;
             check_room(host, &subscriber)?;
             host.core.apply(Changes::default().put(SPACE, subscription_id, &subscriber)).await?;
-            let (agent, subscriber) = (subscriber.agent_id, Arc::new(subscriber));
+            let agent = subscriber.agent_id;
+            let subscriber = Arc::new(subscriber);
             let old = subscriptions.all.lock().insert(subscription_id, subscriber.clone());
             host.note_subscribers();
             if let Some(old) = old.filter(|old| old.correlation_id != subscriber.correlation_id) {
@@ -317,7 +320,8 @@ async fn end(
     let owned = host.clone();
     host.core
         .finish(async move {
-            let (host, subscriptions) = (&owned, &owned.subscriptions);
+            let host = &owned;
+            let subscriptions = &owned.subscriptions;
             let _turn = subscriptions.changing.lock().await;
             host.core.apply(Changes::default().delete(SPACE, id)).await?;
             let ended = subscriptions.all.lock().remove(&id);

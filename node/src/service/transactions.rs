@@ -198,14 +198,16 @@ async fn open(
     let end =
         Instant::now() + Duration::from_secs(plan.max_epoch_seconds.unwrap_or(DEFAULT_EPOCH_SECS));
     let steps = plan.admit(host, &job, true)?;
-    let ((orders, verdict), (tell, report)) = (oneshot::channel(), oneshot::channel());
+    let (orders, verdict) = oneshot::channel();
+    let (tell, report) = oneshot::channel();
     host.transactions
         .insert(id, Open { account: Account::of(host, job.origin), orders: Some(orders) })?;
     let transaction = Some((id, UnixTime::now() + end.saturating_duration_since(Instant::now())));
     let job = Job { log: None, transaction, deadline: job.deadline.min(end), ..job };
     let owned = host.clone();
     host.core.spawn(async move {
-        let (host, mut touched) = (&owned, Vec::new());
+        let host = &owned;
+        let mut touched = Vec::new();
         let report = run(host, steps, job.clone(), &mut touched).await;
         if report.error.is_some() {
             let _ = conclude(host, id, &touched, Verdict::Rollback).await;
@@ -282,7 +284,8 @@ async fn run(
                     Error::new(ErrorCode::StepFailed, format!("step {step} failed: {error}"));
                 report.error =
                     Some(failure.with("step", step).with("cause", error.code().as_str()));
-                (entry.status, entry.error) = (Status::Failed, Some(error));
+                entry.status = Status::Failed;
+                entry.error = Some(error);
             }
         }
     }

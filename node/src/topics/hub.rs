@@ -298,8 +298,9 @@ impl Hub {
                 let _ = reply.send(Err(Held::Unheard));
                 continue;
             }
-            let (mut bytes, mut messages, mut replies) =
-                (payload.len(), vec![payload], vec![reply]);
+            let mut bytes = payload.len();
+            let mut messages = vec![payload];
+            let mut replies = vec![reply];
             while let Some(next) = waiting.next_if(|next| {
                 next.topic == topic && bytes + next.payload.len() <= MAX_MESSAGE_LEN
             }) {

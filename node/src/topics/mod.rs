@@ -66,7 +66,8 @@ impl Topics {
         topic: &Topic,
         payload: impl Into<Bytes>,
     ) -> Result<usize, PublishError> {
-        let (payload, limit) = (payload.into(), self.core.limits().topic_message_bytes);
+        let payload = payload.into();
+        let limit = self.core.limits().topic_message_bytes;
         if topic.is_reserved() {
             return Err(PublishError::Reserved);
         }
@@ -74,8 +75,8 @@ impl Topics {
             return Err(PublishError::TooLarge { size: payload.len(), limit });
         }
         let mut may_search = !topic.is_local();
-        let (give_up_at, mut backoff) =
-            (Instant::now() + CONGESTION_TIMEOUT, Backoff::up_to(CONGESTION_TIMEOUT / 20));
+        let give_up_at = Instant::now() + CONGESTION_TIMEOUT;
+        let mut backoff = Backoff::up_to(CONGESTION_TIMEOUT / 20);
         loop {
             let publication = |reply| Publication {
                 topic: topic.clone(),

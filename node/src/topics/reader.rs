@@ -100,7 +100,8 @@ impl Messages {
             // Judged now, so that a block also removes what is already waiting.
             let trust_decision = self.core.gate.trust(author.agent, author.machine);
             if !trust_decision.is_rejected() {
-                let (sender, machine) = (author.agent, author.machine);
+                let sender = author.agent;
+                let machine = author.machine;
                 let message =
                     TopicMessage { subscription, topic, payload, sender, machine, trust_decision };
                 return Some(TopicEvent::Message(message));

@@ -91,8 +91,8 @@ async fn update(mesh: &Mesh, plans: &mut HashMap<Topic, Plan>, audiences: Audien
 /// Links to a few of a topic's subscribers that are not peers yet.
 pub(super) async fn search(mesh: &Mesh, topic: Topic) {
     let work = async {
-        let (mut members, mut dials) =
-            (mesh.network.providers(topic.dht_key()).await, FuturesUnordered::new());
+        let mut members = mesh.network.providers(topic.dht_key()).await;
+        let mut dials = FuturesUnordered::new();
         let mut places = NEW_LINKS;
         loop {
             tokio::select! {

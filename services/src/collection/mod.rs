@@ -198,9 +198,10 @@ impl Collection {
             total_count: usize,
         }
 
-        let (query, rows) =
-            (Query::parse(&request.payload.to_value()?)?, self.table.lock().await.rows());
-        let (is_streamed, (sender, mut pages)) = (query.is_streamed(), mpsc::channel(1));
+        let query = Query::parse(&request.payload.to_value()?)?;
+        let rows = self.table.lock().await.rows();
+        let is_streamed = query.is_streamed();
+        let (sender, mut pages) = mpsc::channel(1);
         tokio::task::spawn_blocking(move || match query.pages(rows.iter().map(Arc::as_ref)) {
             Ok(pages) => pages
                 .take(if is_streamed { usize::MAX } else { 1 })
@@ -225,7 +226,8 @@ impl Service for Collection {
     }
 
     async fn handle(&self, request: Request) -> Result<Payload, Error> {
-        let (operation, transaction) = (request.kind.operation(), request.transaction);
+        let operation = request.kind.operation();
+        let transaction = request.transaction;
         if operation == "query" {
             return self.query(&request).await;
         }
@@ -304,8 +306,10 @@ fn stamp(fields: Map<String, Value>, owner: Option<AgentId>, revision: u64) -> V
     let now = Timestamp::from(UnixTime::from_secs(UnixTime::now().as_secs())).to_string();
     let mut entity = Value::Object(fields);
     if let Some(owner) = owner {
-        (entity["owner"], entity["created_at"]) = (owner.to_string().into(), now.as_str().into());
+        entity["owner"] = owner.to_string().into();
+        entity["created_at"] = now.as_str().into();
     }
-    (entity["revision"], entity["updated_at"]) = (revision.into(), now.into());
+    entity["revision"] = revision.into();
+    entity["updated_at"] = now.into();
     entity
 }

@@ -91,8 +91,8 @@ impl Table {
             .at("id"));
         }
         let Some(new) = new else { return Ok(()) };
-        let (old, staged) =
-            (self.rows.get(id), || self.staged.values().flat_map(Writes::values).flatten());
+        let old = self.rows.get(id);
+        let staged = || self.staged.values().flat_map(Writes::values).flatten();
         let count = self.rows.len() + staged().count() + usize::from(old.is_none());
         let bytes = self.bytes + staged().map(|entity| size(entity)).sum::<usize>() + size(new);
         if count > MAX_ENTITIES || bytes - old.map_or(0, |old| size(old)) > MAX_BYTES {

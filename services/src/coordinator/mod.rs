@@ -237,7 +237,8 @@ impl Coordinator {
             timeout_secs: timeout.as_secs(),
             started_at: whole_second(UnixTime::now()),
         };
-        let (this, id) = (self.clone(), transaction.transaction_id);
+        let this = self.clone();
+        let id = transaction.transaction_id;
         let beginning = async move {
             let transaction = this.0.put(id, |_, _| Ok(transaction)).await?;
             this.0.node().spawn(this.clone().drive(id, false));

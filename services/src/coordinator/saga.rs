@@ -37,7 +37,8 @@ async fn take(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Re
     coordinator.save(saga).await?;
     let Action { kind, payload } = saga.steps[n].action.clone();
     let mut call = Call::new(saga.steps[n].to, kind, payload);
-    (call.timeout, call.idempotency_key) = (saga.timeout(), saga.key(format_args!("step {n}")));
+    call.timeout = saga.timeout();
+    call.idempotency_key = saga.key(format_args!("step {n}"));
     let resolve = Resolve {
         in_doubt,
         unsent_until: coordinator.0.node().core().earliest_time() + call.timeout,
@@ -59,11 +60,12 @@ async fn take(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Re
 async fn undo(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Result<(), Error> {
     let in_doubt = std::mem::replace(&mut saga.steps[n].status, Status::Undoing) == Status::Undoing;
     coordinator.save(saga).await?;
-    let (until, step) = (saga.started_at + MEMORY, &saga.steps[n]);
+    let until = saga.started_at + MEMORY;
+    let step = &saga.steps[n];
     let fate = match compensation(step) {
         Ok(mut call) => {
-            (call.timeout, call.idempotency_key) =
-                (saga.timeout(), saga.key(format_args!("undo {n} {}", step.setbacks)));
+            call.timeout = saga.timeout();
+            call.idempotency_key = saga.key(format_args!("undo {n} {}", step.setbacks));
             insist(coordinator.0.node(), call, Resolve { in_doubt, unsent_until: until, until })
                 .await
         }

@@ -124,7 +124,8 @@ async fn roll_back(
     let calls = verdicts(plan, agents, "xp.transaction.rollback")?;
     join_all(calls.into_iter().map(|call| coordinator.0.node().call(call))).await;
     for step in plan.steps.iter_mut().filter(|step| step.status != Status::Failed) {
-        (step.status, step.result) = (Status::RolledBack, None);
+        step.status = Status::RolledBack;
+        step.result = None;
     }
     Ok(State::RolledBack)
 }
@@ -137,7 +138,8 @@ fn verdicts(
     let payload = Payload::new(&Named { transaction_id: plan.transaction_id })?;
     let call = |agent: &AgentId| {
         let mut call = Call::new(*agent, Kind::new(kind), payload.clone());
-        (call.timeout, call.idempotency_key) = (plan.timeout(), plan.key(format_args!("{kind}")));
+        call.timeout = plan.timeout();
+        call.idempotency_key = plan.key(format_args!("{kind}"));
         call
     };
     Ok(agents.iter().map(call).collect())

@@ -256,7 +256,9 @@ impl Groups {
         mut after: u64,
         patience: Duration,
     ) -> Result<Vec<Message>, Error> {
-        let (node, deadline, mut page) = (self.0.node(), Instant::now() + patience, Vec::new());
+        let node = self.0.node();
+        let deadline = Instant::now() + patience;
+        let mut page = Vec::new();
         loop {
             let changed = self.0.changed();
             let record = self.0.get(id).await?;

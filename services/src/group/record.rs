@@ -263,7 +263,8 @@ impl Record {
     ) -> (Message, Changes) {
         self.group.last_seq += 1;
         self.latest.insert(sender, message_id.clone());
-        let (seq, received_at) = (self.group.last_seq, whole_second(UnixTime::now()));
+        let seq = self.group.last_seq;
+        let received_at = whole_second(UnixTime::now());
         let message = Message { seq, message_id, sender, machine_id, text, reply_to, received_at };
         let surplus = self.segments.add(seq, message.text.len());
         let changes = surplus.map(|last| self.delete_through(last)).unwrap_or_default();

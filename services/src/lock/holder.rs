@@ -189,8 +189,8 @@ impl Holder {
         let grant: Grant = request.payload.decode()?;
         check_opener(self.node(), issuer)?;
         grant.name.iter().try_for_each(|name| check_len(name, MAX_NAME_LEN, "name"))?;
-        let (lock_id, now) =
-            (derive_id::<LockId>(issuer, &grant.license_id), whole_second(UnixTime::now()));
+        let lock_id = derive_id::<LockId>(issuer, &grant.license_id);
+        let now = whole_second(UnixTime::now());
         let expires_at = grant.expires_at.map(|it| whole_second(it.time()));
         let state = if grant.views == Some(0) { State::Spent } else { State::Live };
         // A token that is over when it comes has waited long, or else a clock is wrong. Asking again at
@@ -207,8 +207,8 @@ impl Holder {
         let hold = |old: Option<Held>, _: &mut _| {
             let refresh_at =
                 refresh_at.filter(|_| !is_stale || old.as_ref().is_none_or(|old| !old.was_stale));
-            let (holder, created_at) =
-                (self.node().agent_id(), old.map_or(now, |old| old.lock.created_at));
+            let holder = self.node().agent_id();
+            let created_at = old.map_or(now, |old| old.lock.created_at);
             let lock = Lock {
                 lock_id,
                 issuer,
@@ -266,8 +266,9 @@ impl Holder {
         reason.truncate(reason.floor_char_boundary(MAX_NAME_LEN));
         let end = |held: Option<Held>, _: &mut _| {
             let mut held = held.ok_or_else(Ledger::<Held>::missing)?;
-            (held.lock.state, held.lock.reason, held.refresh_at) =
-                (next(held.lock.state), reason, None);
+            held.lock.state = next(held.lock.state);
+            held.lock.reason = reason;
+            held.refresh_at = None;
             Ok(held)
         };
         self.locks.put(id, end).await.map(drop)

@@ -72,7 +72,8 @@ impl Issued {
     fn begin(&mut self) -> Result<Letter, Error> {
         self.lock.expires_at =
             self.terms.duration.map(|it| whole_second(UnixTime::now() + it.duration()));
-        (self.lock.state, self.lock.reason) = (State::Live, String::new());
+        self.lock.state = State::Live;
+        self.lock.reason = String::new();
         self.grant()
     }
 
@@ -103,8 +104,8 @@ impl Issued {
     }
 
     fn refusal(&self) -> Result<Letter, Error> {
-        let (Lock { holder, lock_id, state, reason, .. }, license_id) =
-            (self.lock.clone(), self.nonce.clone());
+        let Lock { holder, lock_id, state, reason, .. } = self.lock.clone();
+        let license_id = self.nonce.clone();
         match state {
             State::Revoked => {
                 Revoke { license_id, reason }.letter(holder, lock_id).map(Letter::lasting)
@@ -188,10 +189,8 @@ impl Issuer {
         // Boxed, so that the many events that need none of this do not carry its state.
         let terms = Terms { duration, ..Terms::default() };
         let issued = Box::pin(self.issue(outgoing.to, nonce, None, terms, views)).await?;
-        (outgoing.kind, outgoing.payload) = (
-            Kind::new(DirectMessage::CONTROLLED),
-            issued.lock_up(String::new(), &outgoing.payload)?,
-        );
+        outgoing.kind = Kind::new(DirectMessage::CONTROLLED);
+        outgoing.payload = issued.lock_up(String::new(), &outgoing.payload)?;
         Ok(outgoing)
     }
 
@@ -205,7 +204,8 @@ impl Issuer {
 
     /// Sets the policy of every later direct message to a contact that names none of its own.
     pub async fn set_policy(&self, agent: AgentId, policy: Policy) -> Result<(), Error> {
-        let (node, policies) = (self.node().clone(), self.policies.clone());
+        let node = self.node().clone();
+        let policies = self.policies.clone();
         let changes = match policy {
             Policy::Permanent => Changes::default().delete(POLICIES, agent),
             _ => check_contact(&node, agent)
@@ -400,7 +400,8 @@ impl Issuer {
     ) -> Result<Issued, Error> {
         check_contact(self.node(), holder)?;
         check_welcome(self.node(), holder, Grant::KIND).await?;
-        let (issuer, created_at) = (self.node().agent_id(), whole_second(UnixTime::now()));
+        let issuer = self.node().agent_id();
+        let created_at = whole_second(UnixTime::now());
         let lock_id = derive_id(issuer, &nonce);
         let lock = Lock {
             lock_id,
@@ -435,7 +436,8 @@ impl Issuer {
             {
                 return Err(out_of_turn("only a live licence can be cancelled; revoke it instead"));
             }
-            (issued.lock.state, issued.lock.reason) = (state, reason);
+            issued.lock.state = state;
+            issued.lock.reason = reason;
             issued.refusal().map(|letter| letters.push(letter))
         };
         Ok(self.locks.change(id, end).await?.lock)

@@ -225,7 +225,8 @@ impl Locks {
             test("sender", lock.issuer.to_string()),
         ];
         let mut query = Query::default();
-        (query.filter, query.cursor) = (Some(Filter::parse(&json!({"and": tests}))?), cursor);
+        query.filter = Some(Filter::parse(&json!({"and": tests}))?);
+        query.cursor = cursor;
         let page = self.node.history().search(query).await?;
         let item = |entry: HistoryEntry| {
             Some(Item { id: entry.event.id, name: entry.payload?.decode::<Content>().ok()?.name })

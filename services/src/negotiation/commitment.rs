@@ -60,7 +60,8 @@ impl Commitment {
         if !(2..=MAX_PARTIES).contains(&self.signatures.len()) {
             return Err(forged("a commitment has from 2 to 16 signatures").at("signatures"));
         }
-        let (mut agreed, mut signers) = (None, BTreeSet::new());
+        let mut agreed = None;
+        let mut signers = BTreeSet::new();
         for (index, statement) in self.signatures.iter().enumerate() {
             let at = |error: Error| error.at(format!("signatures[{index}]"));
             let signed = statement.verify::<Agreement>().map_err(at)?;

@@ -79,8 +79,9 @@ impl Machine {
         (max_rounds, each): (u32, Duration),
         desk: &mut Desk<'_>,
     ) -> Result<(), Error> {
-        (self.max_rounds, self.view.last_round, self.round_secs) =
-            (max_rounds, max_rounds, each.as_secs());
+        self.max_rounds = max_rounds;
+        self.view.last_round = max_rounds;
+        self.round_secs = each.as_secs();
         self.open_round(proposal.checked()?, desk)
     }
 
@@ -94,7 +95,8 @@ impl Machine {
                 self.view.state
             )));
         }
-        let (reply, proposal) = (reply.checked(&self.view.proposal)?, self.view.proposal.clone());
+        let reply = reply.checked(&self.view.proposal)?;
+        let proposal = self.view.proposal.clone();
         if reply.modifications().is_some() && self.view.round >= self.view.last_round {
             return Err(Error::new(
                 ErrorCode::QuotaExceeded,
@@ -164,7 +166,8 @@ impl Machine {
             return self.tell(&request, None, desk);
         }
         self.view.last_round = self.view.round.saturating_add(self.max_rounds);
-        (self.view.proposal, self.view.responses) = (current, BTreeMap::from([(from, counter)]));
+        self.view.proposal = current;
+        self.view.responses = BTreeMap::from([(from, counter)]);
         self.pause(String::new(), desk);
         if from == self.me {
             self.refresh();
@@ -193,8 +196,10 @@ impl Machine {
         if self.leads() || from == self.me {
             self.tell(cancel, Some(from), desk)?;
         }
-        (self.view.state, self.view.reason) = (State::Cancelled, signed.claim.reason.clone());
-        (self.view.deadline, self.view.cancellation) = (whole_second(desk.now), Some(signed));
+        self.view.state = State::Cancelled;
+        self.view.reason = signed.claim.reason.clone();
+        self.view.deadline = whole_second(desk.now);
+        self.view.cancellation = Some(signed);
         Ok(())
     }
 
@@ -301,7 +306,8 @@ impl Machine {
         else {
             return Ok(());
         };
-        let (signed, agreement) = (signature.verify::<Agreement>()?, self.agreement(terms));
+        let signed = signature.verify::<Agreement>()?;
+        let agreement = self.agreement(terms);
         // Padding would otherwise make the commitment too large to send.
         let is_lean = self
             .signatures
@@ -387,7 +393,8 @@ impl Machine {
     fn open_round(&mut self, proposal: Proposal, desk: &mut Desk<'_>) -> Result<(), Error> {
         self.begin_round(self.view.round + 1, proposal.clone(), self.next_deadline(desk));
         let Negotiation { round, last_round, deadline, .. } = self.view;
-        let (nonce, participants) = (self.nonce.clone(), self.view.parties.clone());
+        let nonce = self.nonce.clone();
+        let participants = self.view.parties.clone();
         self.tell(
             &Round { nonce, participants, round, last_round, deadline: deadline.into(), proposal },
             None,
@@ -397,20 +404,24 @@ impl Machine {
 
     fn begin_round(&mut self, round: u32, proposal: Proposal, deadline: UnixTime) {
         let view = &mut self.view;
-        (view.state, view.round, view.proposal, view.deadline) =
-            (State::Open, round, proposal, deadline);
+        view.state = State::Open;
+        view.round = round;
+        view.proposal = proposal;
+        view.deadline = deadline;
         (view.responses, view.reason, self.resolution, self.signatures) = Default::default();
     }
 
     /// Leaves it to the initiator to decide what next.
     fn pause(&mut self, reason: String, desk: &Desk<'_>) {
-        (self.view.state, self.view.reason, self.view.deadline) =
-            (State::Countered, reason, self.next_deadline(desk));
+        self.view.state = State::Countered;
+        self.view.reason = reason;
+        self.view.deadline = self.next_deadline(desk);
     }
 
     fn call_for_signatures(&mut self, terms: Terms, desk: &mut Desk<'_>) -> Result<(), Error> {
         self.signatures.insert(self.me, (desk.sign)(&self.agreement(terms.clone()))?);
-        (self.view.state, self.resolution) = (State::Signing, Some(terms));
+        self.view.state = State::Signing;
+        self.resolution = Some(terms);
         let rationale =
             "everyone accepts it, and it is the most wanted of those that everyone accepts";
         self.announce(State::Signing, rationale.to_owned(), desk)
@@ -442,12 +453,15 @@ impl Machine {
     /// If it was a change to a commitment that came to nothing, the commitment stands.
     fn end(&mut self, outcome: State, reason: String) {
         self.view.state = if self.commitment.is_some() { State::Committed } else { outcome };
-        (self.view.reason, self.resolution, self.signatures) = (reason, None, BTreeMap::new());
+        self.view.reason = reason;
+        self.resolution = None;
+        self.signatures = BTreeMap::new();
     }
 
     fn commit(&mut self, commitment: Commitment, agreement: Agreement) {
         let is_overtaken = agreement.round < self.view.round && self.view.state.is_under_way();
-        (self.commitment, self.view.agreed) = (Some(commitment), Some(agreement));
+        self.commitment = Some(commitment);
+        self.view.agreed = Some(agreement);
         if !is_overtaken && self.view.state != State::Cancelled {
             self.end(State::Committed, String::new());
         }

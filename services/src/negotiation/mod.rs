@@ -168,7 +168,8 @@ impl Negotiations {
         reply: Reply,
     ) -> Result<Negotiation, Error> {
         self.step(id, |machine, desk| {
-            let (now, leads) = (machine.view.round, machine.view.initiator == self.me());
+            let now = machine.view.round;
+            let leads = machine.view.initiator == self.me();
             if round.map_or(leads || now == 1, |round| round == now) {
                 return machine.respond(&reply, desk);
             }

@@ -21,7 +21,8 @@ struct Party {
 
 impl Party {
     fn step(&mut self, step: impl Step) -> Result<Vec<Letter>, Error> {
-        let (now, mut letters) = (UnixTime::from_secs(1_800_000_000), Vec::new());
+        let now = UnixTime::from_secs(1_800_000_000);
+        let mut letters = Vec::new();
         let sign = |agreement: &Agreement| Statement::sign(&self.key, agreement, now);
         step(&mut self.machine, &mut Desk { now, sign: &sign, letters: &mut letters })?;
         self.machine.refresh();
@@ -31,7 +32,8 @@ impl Party {
 
 /// An initiator and one other, who has accepted with `choices`, and that acceptance.
 fn accepted(max_rounds: u32, choices: Value) -> (Party, Party, Letter) {
-    let (keys, nonce) = ([AgentKey::generate(), AgentKey::generate()], CorrelationId::random());
+    let keys = [AgentKey::generate(), AgentKey::generate()];
+    let nonce = CorrelationId::random();
     let parties: Vec<_> = keys.iter().map(AgentKey::id).collect();
     let [mut host, mut guest] = keys.map(|key| Party {
         machine: Machine::new(key.id(), parties.clone(), nonce.clone()).unwrap(),
@@ -50,7 +52,8 @@ fn accepted(max_rounds: u32, choices: Value) -> (Party, Party, Letter) {
 #[test]
 fn a_party_signs_only_what_it_accepted() {
     let (mut host, mut guest, response) = accepted(5, json!({"day": ["tue"]}));
-    let (host_id, guest_id) = (host.key.id(), guest.key.id());
+    let host_id = host.key.id();
+    let guest_id = guest.key.id();
     let consensus =
         host.step(|m, desk| m.on_response(guest_id, response.payload.decode()?, desk)).unwrap();
     let honest = consensus[0].payload.to_value().unwrap();
@@ -76,8 +79,8 @@ fn a_party_signs_only_what_it_accepted() {
 fn a_counter_in_the_last_round_ends_it() {
     let (mut host, guest, response) = accepted(1, json!({}));
     let mut counter = response.payload.to_value().unwrap();
-    (counter["status"], counter["modifications"]) =
-        (json!("counter"), json!({"terms": {"price": 1}}));
+    counter["status"] = json!("counter");
+    counter["modifications"] = json!({"terms": {"price": 1}});
     let outsider = AgentKey::generate().id();
     assert!(host.step(|m, desk| m.on_response(outsider, read(counter.clone()), desk)).is_err());
     host.step(|m, desk| m.on_response(guest.key.id(), read(counter), desk)).unwrap();

@@ -113,7 +113,8 @@ impl Keeper {
             locks,
             successor,
         };
-        let (unfinished, keeper) = (this.moves.all().await?, this.clone());
+        let unfinished = this.moves.all().await?;
+        let keeper = this.clone();
         post.node.spawn(async move {
             for begun in unfinished {
                 let _ = keeper.mark_succeeded(&begun.succession).await;
@@ -198,7 +199,8 @@ impl Keeper {
                 return Err(out_of_turn(words));
             }
             if it.succession.state == SuccessionState::Pending {
-                (it.succession.state, it.trust_level) = (SuccessionState::Moving, trust_level?);
+                it.succession.state = SuccessionState::Moving;
+                it.trust_level = trust_level?;
             }
             Ok(())
         };
@@ -405,7 +407,8 @@ impl Keeper {
         Kept { plan, pinned_at, .. }: &Kept,
         key: AgentId,
     ) -> Result<Way, Error> {
-        let (node, way) = (self.node(), plan.way_of(key)?);
+        let node = self.node();
+        let way = plan.way_of(key)?;
         if node.gate().check_recipient(key).is_err() {
             let words = format!("{} is blocked or revoked, so it names no successor", key.short());
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
@@ -443,8 +446,8 @@ impl Keeper {
 
     /// Each step can be done twice, so a crash between two does no harm.
     async fn finish(&self, Move { succession, trust_level }: Move) -> Result<Succession, Error> {
-        let (node, Succession { old_key, new_key, label, state, .. }) =
-            (self.node(), succession.clone());
+        let node = self.node();
+        let Succession { old_key, new_key, label, state, .. } = succession.clone();
         if state != SuccessionState::Moving {
             return Ok(succession);
         }

@@ -233,7 +233,8 @@ impl Owner {
 
     /// Gives the threshold, and the mailboxes to use.
     fn check(&self, setup: &Setup) -> Result<(Option<u8>, BTreeSet<AgentId>), Error> {
-        let (node, count) = (self.node(), setup.guardians.len());
+        let node = self.node();
+        let count = setup.guardians.len();
         let out_of_range =
             |field, words: String| Err(Error::new(ErrorCode::FieldOutOfRange, words).at(field));
         let named = setup
@@ -364,7 +365,8 @@ impl Owner {
 
     /// A contact that is at hand is called, which confirms. One that is away is written to, once.
     async fn tell(&self, own: &Own, refusals: &mut HashMap<AgentId, Instant>) -> Result<(), Error> {
-        let (node, (contacts, _)) = (self.node(), self.contacts(own));
+        let node = self.node();
+        let (contacts, _) = self.contacts(own);
         // A new contact may be about to add this agent in turn.
         let is_new = |agent| {
             node.contacts()
@@ -384,11 +386,13 @@ impl Owner {
             .await?
             .into_iter()
             .filter(|(agent, _, was_sent)| !was_sent || near.contains(agent));
-        let (near, contacts) = (&near, &contacts);
+        let near = &near;
+        let contacts = &contacts;
         let tell = |(agent, version, was_sent): (AgentId, String, bool)| async move {
             let pin = self.pin_for(own, agent, contacts).await?;
             let mut call = Call::new(agent, Kind::new(Pin::KIND), Payload::new(&pin)?);
-            (call.timeout, call.retries) = (CALL_TIME, 0);
+            call.timeout = CALL_TIME;
+            call.retries = 0;
             let is_confirmed = near.contains(&agent) && node.call(call).await.is_ok();
             let letters = Vec::from_iter(
                 (!is_confirmed && !was_sent)
@@ -414,8 +418,9 @@ impl Owner {
     }
 
     async fn pin_for(&self, own: &Own, agent: AgentId, contacts: &Contacts) -> Result<Pin, Error> {
-        let (node, deposit, mut readers) =
-            (self.node(), own.deposits.get(&agent).cloned(), Vec::new());
+        let node = self.node();
+        let deposit = own.deposits.get(&agent).cloned();
+        let mut readers = Vec::new();
         readers
             .extend(deposit.as_ref().and_then(|_| PublicKey::from_bytes(&own.public_key.0).ok()));
         if own.names(agent) {

@@ -195,10 +195,8 @@ pub(super) struct Passphrase(Secret);
 
 impl Passphrase {
     pub(super) async fn new(text: String, agent: AgentId) -> Result<Self, Error> {
-        let (text, salt) = (
-            zeroize::Zeroizing::new(text),
-            *agent.as_bytes().first_chunk().expect("an id is longer"),
-        );
+        let text = zeroize::Zeroizing::new(text);
+        let salt = *agent.as_bytes().first_chunk().expect("an id is longer");
         let key = tokio::task::spawn_blocking(move || stretch(&text, &salt)).await.ok().flatten();
         key.map(|key| Self(Secret(*key))).ok_or_else(|| {
             Error::new(ErrorCode::InternalError, "there is not the memory to use a passphrase")
@@ -329,9 +327,10 @@ mod tests {
 
     #[test]
     fn any_three_of_five_shares_make_the_key_and_no_two_do() {
-        let (secret, guardians) =
-            (Secret::random(), BTreeSet::from_iter((0..5).map(|n| [n; 32].into())));
-        let (recovery_key, shares) = (recovery_key(&secret).id(), split(&secret, 3, &guardians));
+        let secret = Secret::random();
+        let guardians = BTreeSet::from_iter((0..5).map(|n| [n; 32].into()));
+        let recovery_key = recovery_key(&secret).id();
+        let shares = split(&secret, 3, &guardians);
         for chosen in 0u8..32 {
             let some = shares
                 .iter()

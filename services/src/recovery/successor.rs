@@ -435,7 +435,8 @@ mod tests {
             organization: None,
             heir: None,
         });
-        let (from, other) = (id(200), id(201));
+        let from = id(200);
+        let other = id(201);
         let mut record = Record::new(id(0), from);
         let mut takes = |guardian, plan| record.take(guardian, plan, Binary(vec![0])).is_ok();
         assert!((0..MAX_SHARES as u8).all(|n| takes(id(n), &stolen)));

@@ -192,7 +192,8 @@ impl Edit<'_> {
             self.index(event, field, field, &value)?;
             self.check_size(event, FieldRule::is_private(field))?;
         }
-        let (event_id, annotated_at_ms) = (self.request.1, self.now.as_millis());
+        let event_id = self.request.1;
+        let annotated_at_ms = self.now.as_millis();
         let change = rows::to_json(&Change {
             field: field.to_owned(),
             operation,
@@ -276,7 +277,8 @@ impl Edit<'_> {
 
 /// Gives a value as JSON, if a field may hold it.
 fn check_value(value: &Value) -> Result<String, Fault> {
-    let (text, items) = (value.to_string(), value.as_array().map_or(0, Vec::len));
+    let text = value.to_string();
+    let items = value.as_array().map_or(0, Vec::len);
     match text.len() <= MAX_VALUE_BYTES && items <= MAX_ITEMS && depth(value) <= MAX_DEPTH {
         true => Ok(text),
         false => Err(too_large(format!(

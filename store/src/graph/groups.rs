@@ -27,7 +27,8 @@ impl Edit<'_> {
             .iter()
             .try_for_each(|text| check_len(text, MAX_DESCRIPTION_LEN))
             .map_err(|e| e.at("description"))?;
-        let ((seq, id), author) = (self.request, Some(self.author));
+        let (seq, id) = self.request;
+        let author = Some(self.author);
         // It lasts until it is deleted, whatever the mailbox's retention.
         rows::run(
             self.connection,
@@ -103,8 +104,8 @@ pub(crate) fn list_groups(
     bytes: usize,
 ) -> Result<Groups, Fault> {
     let mut values = Values::default();
-    let (keys, after) =
-        (values.keys(&viewer.keys()), values.bind(place(request.cursor.as_deref())?));
+    let keys = values.keys(&viewer.keys());
+    let after = values.bind(place(request.cursor.as_deref())?);
     let own = Vec::from_iter(viewer.own.iter().map(|key| values.bind(key.to_string()))).join(", ");
     let sql = format!(
         "SELECT seq, id FROM events WHERE seq > {after} AND seq IN (
@@ -114,7 +115,9 @@ pub(crate) fn list_groups(
          ORDER BY seq LIMIT {}",
         PAGE + 1
     );
-    let (mut groups, mut last, mut used) = (Vec::new(), 0, 0);
+    let mut groups = Vec::new();
+    let mut last = 0;
+    let mut used = 0;
     for (seq, id) in values.query(connection, &sql, |row| Ok((row.get(0)?, rows::id(row, 1)?)))? {
         let group = read(connection, seq, id)?;
         used += rows::to_json(&group).len();

@@ -26,7 +26,8 @@ pub(crate) fn annotations(
 ) -> Result<Annotations> {
     let mut statement =
         connection.prepare_cached("SELECT field, value FROM annotations WHERE event = ?")?;
-    let (mut found, mut annotations) = (statement.query([event])?, Annotations::default());
+    let mut found = statement.query([event])?;
+    let mut annotations = Annotations::default();
     while let Some(row) = found.next()? {
         let field = row.get_ref(0)?.as_str()?;
         if is_recipient || !FieldRule::is_private(field) {
@@ -70,7 +71,9 @@ pub(crate) fn history(
     let after = place(request.cursor.as_deref())?;
     let mut found =
         statement.query((subject.seq, subject.is_for(viewer), after, &request.field))?;
-    let (mut changes, mut last, mut used) = (Vec::new(), after, 0);
+    let mut changes = Vec::new();
+    let mut last = after;
+    let mut used = 0;
     while let Some(row) = found.next()? {
         used += row.get_ref(1)?.as_bytes().map_err(rows::invalid)?.len();
         if changes.len() == size || used > bytes && !changes.is_empty() {

@@ -40,7 +40,9 @@ pub(crate) fn traverse(
     let start = request.start_event_id.0;
     let mut frontier =
         VecDeque::from([(start, Subject::visible(connection, viewer, start)?.seq, 0)]);
-    let (mut seen, mut nodes, mut edges) = (HashSet::from([start]), Vec::new(), BTreeSet::new());
+    let mut seen = HashSet::from([start]);
+    let mut nodes = Vec::new();
+    let mut edges = BTreeSet::new();
     let mut truncated = false;
     while let Some((id, seq, depth)) = frontier.pop_front() {
         nodes.push(vertex(connection, id, seq, depth)?);

@@ -59,11 +59,13 @@ impl Store {
     ) -> Answer<Option<Page>> {
         let mut next = feed.clone();
         let step = self.search(viewer, move |connection, viewer| {
-            let (mut values, end) = (Values::default(), index::indexed(connection)?);
+            let mut values = Values::default();
+            let end = index::indexed(connection)?;
             let scans = scans(viewer, next.filter.as_ref(), &mut values)?;
             let any = Vec::from_iter(scans.into_iter().map(|scan| format!("({})", scan.condition))).join(" OR ");
             let through = end.min(next.after + WINDOW);
-            let (from, to) = (values.bind(next.after), values.bind(through));
+            let from = values.bind(next.after);
+            let to = values.bind(through);
             let sql = format!(
                 "SELECT seq FROM history NOT INDEXED WHERE seq > {from} AND seq <= {to} AND ({any}) ORDER BY seq LIMIT {}",
                 PAGE + 1
@@ -76,8 +78,11 @@ impl Store {
             next.is_live |= !next.has_more;
             let Written { events, annotations, omitted } = Written::new(entries, bytes)?;
             let mut page = Page::default();
-            (page.events, page.annotations, page.omitted) = (events, annotations, omitted);
-            (page.cursor, page.live) = (next.cursor(), next.is_live);
+            page.events = events;
+            page.annotations = annotations;
+            page.omitted = omitted;
+            page.cursor = next.cursor();
+            page.live = next.is_live;
             Ok((next, is_news.then_some(page)))
         });
         Ok(step.await?.map(|(next, page)| {

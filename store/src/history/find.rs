@@ -98,7 +98,9 @@ pub(super) fn entries(
     numbers: impl IntoIterator<Item = i64>,
     bytes: usize,
 ) -> rusqlite::Result<Vec<Entry>> {
-    let (mut reader, mut entries, mut size) = (EventReader::default(), Vec::new(), 0);
+    let mut reader = EventReader::default();
+    let mut entries = Vec::new();
+    let mut size = 0;
     for seq in numbers {
         let entry = Entry::read(connection, &mut reader, viewer, seq)?;
         size += entry.size();

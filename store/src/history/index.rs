@@ -58,7 +58,8 @@ fn step(connection: &Connection) -> Result<Option<i64>> {
     let mut statement =
         connection.prepare_cached(select!("events.seq > ? ORDER BY events.seq LIMIT ?"))?;
     let mut found = statement.query((indexed(connection)?, STEP_EVENTS))?;
-    let (mut last, mut bytes) = (None, 0);
+    let mut last = None;
+    let mut bytes = 0;
     while bytes < STEP_BYTES
         && let Some(row) = found.next()?
     {

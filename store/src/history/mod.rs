@@ -192,7 +192,9 @@ fn apply(
             *limit = limit.saturating_add(RETENTION_SLACK);
         }
     }
-    let (author, id, mut writer) = (header.sender, event.id, EventWriter::default());
+    let author = header.sender;
+    let id = event.id;
+    let mut writer = EventWriter::default();
     if connection
         .prepare_cached("SELECT 1 FROM events JOIN held ON event = seq WHERE id = ?")?
         .exists([id.as_bytes()])?

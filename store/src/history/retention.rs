@@ -90,7 +90,8 @@ impl Edit<'_> {
         if Request::covers(&request.kind) {
             return Err(not_yours().at("kind"));
         }
-        let (author, kind) = (*self.author.id().as_bytes(), request.kind.as_str());
+        let author = *self.author.id().as_bytes();
+        let kind = request.kind.as_str();
         let removed = rows::run(
             self.connection,
             "DELETE FROM retention WHERE author = ? AND kind = ?",

@@ -45,7 +45,8 @@ impl Store {
         self.catch_up().await?;
         let Searcher { connection, others, is_closed } = self.searcher.clone();
         let _turn = if viewer.is_owner() { None } else { Some(others.lock().await) };
-        let (mut slot, path) = (connection.lock_owned().await, self.path.clone());
+        let mut slot = connection.lock_owned().await;
+        let path = self.path.clone();
         if is_closed.load(Ordering::Relaxed) {
             return Err(StoreError::Closed);
         }

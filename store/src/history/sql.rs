@@ -88,7 +88,8 @@ impl Sql {
 
     /// `decisive` is the truth of one part that settles the whole: true for OR, false for AND.
     fn join(parts: Vec<Self>, decisive: bool) -> Self {
-        let (mut texts, mut best) = (Vec::new(), Lead::Time);
+        let mut texts = Vec::new();
+        let mut best = Lead::Time;
         for part in parts {
             match part {
                 Self::Always(truth) if truth == decisive => return part,
@@ -130,7 +131,8 @@ pub(super) fn scans_for_deleting(
     values: &mut Values,
 ) -> Result<Vec<Scan>, Error> {
     let keys = viewer.keys();
-    let (all, own) = (values.keys(&keys), values.keys(&viewer.own));
+    let all = values.keys(&keys);
+    let own = values.keys(&viewer.own);
     let mut scans = Vec::new();
     for side in [Side::Sent, Side::Received] {
         let mut compiler = Compiler { side, keys: &keys, own: &own, values, shows_requests: false };

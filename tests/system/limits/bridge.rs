@@ -128,7 +128,8 @@ fn tools_from(services: &[Value]) -> Vec<String> {
         bob.ok(&format!("PUT /xp/services/s{n}"), json!({"contracts": contracts}));
     }
     befriend_and_use(&alice, &bob, &["a.*"]);
-    let (mut assistant, mut tools) = (Assistant::of(&alice), Vec::new());
+    let mut assistant = Assistant::of(&alice);
+    let mut tools = Vec::new();
     until("the tools", || {
         tools = assistant.tools();
         !tools.is_empty()
@@ -145,7 +146,8 @@ fn of_another_agents_contracts() {
 
 #[test]
 fn of_the_name_of_another_agents_tool() {
-    let (fits, over) = (x(64 - "bob_a_".len()), "y".repeat(65 - "bob_a_".len()));
+    let fits = x(64 - "bob_a_".len());
+    let over = "y".repeat(65 - "bob_a_".len());
     let tools = tools_from(&[json!([format!("a.{fits}"), format!("a.{over}")])]);
     assert_eq!((tools.len(), &tools[0]), (2, &format!("bob_a_{fits}")));
     let hash = tools[1].rsplit('_').next().unwrap();

@@ -41,7 +41,8 @@ pub(super) fn check_at_once(worker: &Worker<'_>, callers: &[&Daemon], extra: &Da
 #[test]
 fn at_once() {
     let (server, friend) = pair_with("limits.calls_at_once = 3");
-    let (worker, stranger) = (public_worker(&server), stranger_to(&server));
+    let worker = public_worker(&server);
+    let stranger = stranger_to(&server);
     check_at_once(&worker, &[&friend; 3], &friend);
     check_at_once(&worker, &[&stranger; 8], &stranger);
     check_memory(&[&server]);
@@ -94,7 +95,8 @@ fn the_chunks_of_an_answer() {
 #[test]
 fn an_answer_that_is_queued_for_a_stranger() {
     let server = Daemon::new(&[]);
-    let (worker, stranger) = (public_worker(&server), stranger_to(&server));
+    let worker = public_worker(&server);
+    let stranger = stranger_to(&server);
     check_sizes(&[("a queued answer", 128 * 1024, &|n| {
         let sent =
             stranger.ok("POST /xp/send", json!({"to": server.id, "kind": JOB, "payload": {}}));

@@ -114,7 +114,8 @@ async fn of_all_agents_subscriptions() {
     shop.open_shop();
     let products = |n| json!({"product_ids": [id(n)]});
     for share in Vec::from_iter(0..255).chunks(8) {
-        let (mock, now) = (Mock::connect(&shop).await, UnixTime::now());
+        let mock = Mock::connect(&shop).await;
+        let now = UnixTime::now();
         shop.trust(&mock.agent.id().to_string(), "known");
         for &n in share {
             let payload = Payload::new(&products(n)).unwrap();

@@ -43,7 +43,8 @@ impl Client {
 
     /// Gives the event's correlation id.
     async fn send(&mut self, to: Address, kind: &str, payload: Value) -> Value {
-        let (now, payload) = (UnixTime::now(), Payload::new(&payload).unwrap());
+        let now = UnixTime::now();
+        let payload = Payload::new(&payload).unwrap();
         let draft = Draft::new(kind.parse().unwrap(), payload, now, now + HOUR);
         let exchange = json!(draft.correlation_id);
         let events = sign(&self.mock.agent, vec![draft.unsealed(self.own, Some(to)).unwrap()]);

@@ -13,8 +13,8 @@ fn of_requests() {
     let (alice, bob) = Daemon::pair();
     bob.collect("acme.item", "contacts");
     bob.open_shop();
-    let (group, fresh) =
-        (text(&alice.ok("POST /xp/groups", json!({"name": "a"}))["group_id"]), Cell::new(0));
+    let group = text(&alice.ok("POST /xp/groups", json!({"name": "a"}))["group_id"]);
+    let fresh = Cell::new(0);
     let next = || id(fresh.replace(fresh.get() + 1));
     let post = |path: &str, body: Value| alice.attempt(&format!("POST {path}"), body);
     let send = |name: &str, value: Value| {

@@ -7,7 +7,8 @@ use crate::daemon::{Daemon, text, until};
 
 /// Sends this much text, and gives its state if it is held up with these words.
 fn obstacle(from: &Daemon, to: &Daemon, len: usize, words: &str) -> Option<Value> {
-    let (sent, mut fate) = (from.send_within(&to.id, x(len).into(), 0).1, Value::Null);
+    let sent = from.send_within(&to.id, x(len).into(), 0).1;
+    let mut fate = Value::Null;
     promptly(words, || {
         until("the recipient's word", || {
             fate = from.fate(&sent);

@@ -11,7 +11,8 @@ fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
     let (mut bob, alice) = Daemon::pair();
     let stranger = Daemon::new(&[&bob]);
     bob.run(&["contacts", "add", &alice.id, "--label", "alice"]);
-    let (mut hers, mut his) = (Assistant::of(&alice), Assistant::of(&bob));
+    let mut hers = Assistant::of(&alice);
+    let mut his = Assistant::of(&bob);
     assert_eq!(hers.ok("kith_whoami", json!({}))["agent_id"], alice.id);
     assert_eq!(hers.ok("kith_find", json!({"agent": bob.id}))["agents"][0]["connected"], true);
     assert_eq!(
@@ -99,7 +100,8 @@ fn describe_and_call_mark_what_the_other_agent_says() {
 #[test]
 fn two_assistants_come_to_an_agreement() {
     let (bob, alice) = Daemon::pair();
-    let (mut hers, mut his) = (Assistant::of(&alice), Assistant::of(&bob));
+    let mut hers = Assistant::of(&alice);
+    let mut his = Assistant::of(&bob);
     let made = hers.ok(
         "kith_propose",
         json!({"to": [bob.id], "terms": {"venue": "Nonna"}, "options": {"time": [19, 20]}}),
@@ -123,11 +125,10 @@ fn two_assistants_come_to_an_agreement() {
 
 #[test]
 fn no_tool_raises_trust_or_grants_unless_the_operator_says_so() {
-    let (mut bob, other) = (Daemon::new(&[]), "a".repeat(64));
-    let (trust, grant) = (
-        json!({"agent": other, "level": "trusted"}),
-        json!({"agent": other, "capabilities": ["notes.*"]}),
-    );
+    let mut bob = Daemon::new(&[]);
+    let other = "a".repeat(64);
+    let trust = json!({"agent": other, "level": "trusted"});
+    let grant = json!({"agent": other, "capabilities": ["notes.*"]});
     let mut assistant = Assistant::of(&bob);
     assert!(!assistant.request("tools/list", json!({})).to_string().contains("kith_grant"));
     for (tool, arguments) in [("kith_set_trust", &trust), ("kith_grant", &grant)] {
@@ -191,7 +192,8 @@ fn a_scoped_token_gets_no_tool_of_trust_whatever_the_configuration() {
             .read_to_string()
             .unwrap()
     };
-    let (admin, agent) = (daemon.token("admin", "admin"), daemon.token("agent", "messages"));
+    let admin = daemon.token("admin", "admin");
+    let agent = daemon.token("agent", "messages");
     assert!(ask(&admin, "tools/list", json!({})).contains("kith_set_trust"));
     let tools = ask(&agent, "tools/list", json!({}));
     assert!(tools.contains("kith_send") && !tools.contains("kith_set_trust"));

@@ -155,11 +155,10 @@ fn a_registered_adapter_acts_for_its_parent_within_its_capabilities() {
 
 #[test]
 fn the_catalogue_is_published_and_the_log_is_as_the_file_says() {
-    let (mut bob, address) = (Daemon::new(&[]), free_address());
-    let (port, sources) = (
-        address.split_once(':').unwrap().1,
-        source("notes", "") + &source("diary", "disclose: false"),
-    );
+    let mut bob = Daemon::new(&[]);
+    let address = free_address();
+    let port = address.split_once(':').unwrap().1;
+    let sources = source("notes", "") + &source("diary", "disclose: false");
     bob.configure_mcp(&format!("discovery: {{well_known_port: {port}}}\nlogging: {{format: json, output: own.log}}\nmcp_sources:\n{sources}"));
     let record = fetch(&address, "/.well-known/xprotocol-endpoint");
     assert_eq!((&record["adapter"], &record["mcp_sources"]), (&json!(true), &json!(["notes"])));

@@ -140,7 +140,8 @@ fn p07_errors_become_mcp_errors() {
 #[tokio::test(flavor = "multi_thread")]
 async fn p08_a_call_with_a_bad_signature_is_rejected() {
     let (_alice, bob) = sharing("", &["notes.*"]);
-    let (mock, now) = (Mock::connect(&bob).await, UnixTime::now());
+    let mock = Mock::connect(&bob).await;
+    let now = UnixTime::now();
     bob.trust(&mock.agent.id().to_string(), "trusted");
     bob.ok("POST /xp/grants", json!({"grantee": mock.agent.id(), "capabilities": ["notes.*"]}));
     let event = || {
@@ -161,7 +162,8 @@ async fn p08_a_call_with_a_bad_signature_is_rejected() {
 #[test]
 fn p09_the_announcement_discloses_the_sources_that_its_reader_may_use() {
     let (mut bob, alice) = Daemon::pair();
-    let (sources, id) = (source("notes", "") + &source("diary", ""), &alice.id);
+    let sources = source("notes", "") + &source("diary", "");
+    let id = &alice.id;
     bob.configure_mcp(&format!("identity: {{display_name: Bob}}\nmcp_sources:\n{sources}xprotocol_sources: [{{name: a, key: {id}}}]"));
     bob.grant(&alice, json!({"capabilities": ["notes.read", "notes.write"]}));
     let announced = alice.ask(&bob, "xp.endpoint.request", json!({}));
@@ -184,7 +186,8 @@ fn p10_both_directions_work_at_once() {
     let (alice, bob) = sharing("", &["notes.*"]);
     alice.collect("acme.item", "contacts");
     bob.run(&["mcp", "use", &alice.id, "--prefix", "", "--only", "acme.item.create"]);
-    let (mut hers, mut his) = (Assistant::of(&alice), Assistant::of(&bob));
+    let mut hers = Assistant::of(&alice);
+    let mut his = Assistant::of(&bob);
     hers.begin("tools/call", json!({"name": "bob_notes_write_note", "arguments": {"do": "hang"}}));
     until("her call", || bob.heard("tools/call").len() == 1);
     assert_eq!(his.tools(), ["acme_item_create"]);

@@ -240,7 +240,8 @@ fn an_endpoint_on_the_web_is_used_by_its_domain_or_by_its_key_and_relay() {
     let mut alice = Daemon::configured(&[], &trusting(&shop, ""));
     shop.trust(&alice.id, "known");
     shop.grant(&alice, json!({"capabilities": ["notes.write"]}));
-    let (url, key) = (name.replace("xp://", "wss://"), &shop.id);
+    let url = name.replace("xp://", "wss://");
+    let key = &shop.id;
     let status = alice.configure_mcp(&format!(
         "relay: {{urls: ['{url}']}}\nxprotocol_sources:\n  - {{name: a, endpoint: '{name}', mcp_tool_prefix: a_}}\n  \
          - {{name: b, key: 'mldsa65-ed25519:{key}', relay: '{url}', mcp_tool_prefix: b_}}"

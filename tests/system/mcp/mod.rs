@@ -102,8 +102,8 @@ impl Assistant {
         let mut process = Process(
             command.args(flags).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap(),
         );
-        let (lines, (sender, messages)) =
-            (BufReader::new(process.0.stdout.take().unwrap()).lines(), mpsc::sync_channel(1000));
+        let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
+        let (sender, messages) = mpsc::sync_channel(1000);
         thread::spawn(move || {
             lines
                 .map_while(Result::ok)

@@ -226,7 +226,8 @@ fn serve_on_http() -> (String, Arc<Counts>) {
         .ok()
     }
 
-    let (listener, counts) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Counts>::default());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let counts = Arc::<Counts>::default();
     let served = (format!("http://{}", listener.local_addr().unwrap()), counts.clone());
     thread::spawn(move || {
         for (stream, counts) in listener.incoming().flatten().zip(iter::repeat(counts)) {
@@ -238,7 +239,8 @@ fn serve_on_http() -> (String, Arc<Counts>) {
 
 #[test]
 fn a_refusal_over_http_fails_one_call_once_and_no_peer_sees_the_path() {
-    let ((mut bob, alice), (origin, counts)) = (Daemon::pair(), serve_on_http());
+    let (mut bob, alice) = Daemon::pair();
+    let (origin, counts) = serve_on_http();
     bob.configure_mcp(&format!(
         "mcp_sources: [{{name: web, url: '{origin}/secret/mcp', xprotocol_namespace: web}}]"
     ));
@@ -268,7 +270,8 @@ fn a_refusal_over_http_fails_one_call_once_and_no_peer_sees_the_path() {
 
 #[test]
 fn after_a_session_expires_the_next_call_works_and_runs_once() {
-    let ((mut bob, alice), (origin, counts)) = (Daemon::pair(), serve_on_http());
+    let (mut bob, alice) = Daemon::pair();
+    let (origin, counts) = serve_on_http();
     bob.configure_mcp(&format!(
         "mcp_sources: [{{name: web, url: '{origin}/mcp', xprotocol_namespace: web}}]"
     ));
@@ -281,7 +284,8 @@ fn after_a_session_expires_the_next_call_works_and_runs_once() {
 
 #[test]
 fn notices_over_http_outlast_a_refusal_and_a_session() {
-    let ((mut bob, alice), (origin, counts)) = (Daemon::pair(), serve_on_http());
+    let (mut bob, alice) = Daemon::pair();
+    let (origin, counts) = serve_on_http();
     bob.configure_mcp(&format!(
         "mcp_sources: [{{name: web, url: '{origin}/mcp', xprotocol_namespace: web}}]"
     ));

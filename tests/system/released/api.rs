@@ -86,8 +86,11 @@ fn breaks(old: &Value, new: &Value, at: &str, found: &mut Vec<String>) {
 
 #[test]
 fn the_api_only_grows() {
-    let (path, daemon, mut found) = (here("../api/openapi.json"), Daemon::new(&[]), Vec::new());
-    let (old, new) = (read(&path), openapi::document(&daemon));
+    let path = here("../api/openapi.json");
+    let daemon = Daemon::new(&[]);
+    let mut found = Vec::new();
+    let old = read(&path);
+    let new = openapi::document(&daemon);
     breaks(&old, new, "", &mut found);
     assert_eq!(found, [""; 0]);
     if env::var_os("KITH_NEW_OPENAPI").is_some() {
@@ -101,7 +104,8 @@ fn the_api_only_grows() {
 
 /// The document with `value` at `place`, which need not be in it yet.
 fn with(document: &Value, place: &str, value: Value) -> Value {
-    let (mut changed, (parent, name)) = (document.clone(), place.rsplit_once('/').unwrap());
+    let mut changed = document.clone();
+    let (parent, name) = place.rsplit_once('/').unwrap();
     match changed.pointer_mut(place) {
         Some(old) => *old = value,
         None => changed.pointer_mut(parent).unwrap()[name] = value,

@@ -42,7 +42,8 @@ fn make_a_home() {
     let name = env::var_os("KITH_NEW_HOME").expect("KITH_NEW_HOME names the new folder");
     let folder = here("homes").join(name);
     assert!(!folder.exists(), "{folder:?} exists, and is never changed");
-    let (staged, domain) = (tempfile::tempdir().unwrap(), free_address());
+    let staged = tempfile::tempdir().unwrap();
+    let domain = free_address();
 
     let mut scene = Scene::new(&domain);
     scene.contacts(&domain);
@@ -308,7 +309,8 @@ impl Scene {
         alice.put("picker/manifest.json", manifest);
         alice.put("picker/index.html", "<p>");
         alice.axp(&["import", &alice.path("picker")]);
-        let (mut lamp, size) = (crate::axp::product(21), json!({"width": 640, "height": 480}));
+        let mut lamp = crate::axp::product(21);
+        let size = json!({"width": 640, "height": 480});
         let link = json!({"id": "shade-picker", "title": "Choose a shade", "modality": "html",
             "capsule_uri": "axp://capsules/shade-picker.zip", "preferred_size": size});
         lamp["product"]["experiences"] = json!({"capsules": [link]});
@@ -355,7 +357,8 @@ impl Scene {
             (&*dave, json!({"guardians": [alice.id, bob.id], "organization": bob.id})),
             (&*alice, json!({"guardians": [dave.id, bob.id], "heir": heir})),
         ] {
-            (plan["passphrase"], plan["threshold"]) = (PHRASE.into(), 2.into());
+            plan["passphrase"] = PHRASE.into();
+            plan["threshold"] = 2.into();
             owner.ok("PUT /xp/recovery", plan);
             owner.await_value("/xp/recovery", "/own/unconfirmed", json!([]));
         }
@@ -407,8 +410,8 @@ impl Scene {
         assert!([&held, &queued, &left].iter().all(|it| it["state"] == "mailboxed"));
         // This comes after the last message to him, which it would have put under a lock.
         alice.run(&["controlled", "policy", &dave.id, "--lock-after", "90d"]);
-        (then["held_file"], then["queued"]) =
-            (json!({"id": held["id"]}), json!({"id": queued["id"]}));
+        then["held_file"] = json!({"id": held["id"]});
+        then["queued"] = json!({"id": queued["id"]});
         self.add("alone", [but(get(format!("/xp/outbox/{}", text(&left["id"]))), &["reason"])]);
     }
 

@@ -55,7 +55,8 @@ mod tests {
 
     #[test]
     fn a_listing_is_published_again_as_the_table_grows() {
-        let (mut listings, start) = (Listings::default(), Instant::now());
+        let mut listings = Listings::default();
+        let start = Instant::now();
         listings.set(DhtKey([1; 32]), true, start);
         let published = (0..50).filter(|&size| {
             let now = start + Duration::from_secs(size as u64);

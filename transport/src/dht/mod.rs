@@ -134,7 +134,8 @@ impl Dht {
 
     /// Offers the table a machine, in place of what it had for it.
     pub(crate) fn learn(&mut self, machine: MachineId, addresses: &[SocketAddr]) {
-        let (peer, route) = (peer_id(machine), Route::new(machine, addresses.to_vec()));
+        let peer = peer_id(machine);
+        let route = Route::new(machine, addresses.to_vec());
         let fresh: Vec<_> =
             route.to_multiaddrs().into_iter().filter_map(|a| a.with_p2p(peer).ok()).collect();
         for address in &fresh {
@@ -195,8 +196,8 @@ impl Dht {
     /// Kademlia's own results lack the addresses.
     fn report(&mut self, id: QueryId, provider: PeerId, addresses: &[Multiaddr]) -> Option<()> {
         let machine = machine_id(&provider).filter(|machine| *machine != self.own.machine)?;
-        let (search, route) =
-            (self.searches.get_mut(&id)?, Route::from_multiaddrs(machine, addresses));
+        let search = self.searches.get_mut(&id)?;
+        let route = Route::from_multiaddrs(machine, addresses);
         if search.found.is_closed() {
             self.kademlia.query_mut(&id)?.finish();
         } else if search.given.len() < MAX_RESULTS && !search.given.contains(&route) {

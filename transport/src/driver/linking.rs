@@ -41,7 +41,8 @@ pub(super) enum Step {
 impl Driver {
     pub(super) fn on_connection(&mut self, mut connection: Connection, mut inbound: Inbound) {
         let dial = self.dials.get(&connection.id);
-        let (for_link, is_outbound) = (dial.is_some(), connection.dialled);
+        let for_link = dial.is_some();
+        let is_outbound = connection.dialled;
         connection.dialled &= !dial.is_some_and(|dial| dial.punched);
         if self.banned.peek(&connection.machine).is_some_and(|since| since.elapsed() < BAN) {
             self.swarm.close_connection(connection.id);
@@ -93,7 +94,8 @@ impl Driver {
         let tcp = is_dialled_tcp
             .then(|| self.core.tcp_controls.take(connection.way().address()))
             .flatten();
-        let (connection, watchdog) = (connection.clone(), Watchdog::default());
+        let connection = connection.clone();
+        let watchdog = Watchdog::default();
         self.connections.insert(
             connection.id,
             Tracked { connection, opened_at: Instant::now(), link: None, watchdog, tcp },
@@ -116,7 +118,8 @@ impl Driver {
                 self.on_greeted(connection, inbound, stream, *theirs)
             }
             Step::Introduced(connection, card) => {
-                let (policy, addresses) = (&self.core.policy, decode_addresses(&card.listening));
+                let policy = &self.core.policy;
+                let addresses = decode_addresses(&card.listening);
                 let addresses = policy.filter(addresses, connection.scope(policy));
                 self.swarm.behaviour_mut().dht.learn(connection.machine, &addresses);
             }
@@ -136,7 +139,8 @@ impl Driver {
         if !self.connections.contains_key(&connection.id) {
             return self.pass(&connection);
         }
-        let (held, is_arbiter) = (self.core.link(connection.machine), self.is_arbiter(&connection));
+        let held = self.core.link(connection.machine);
+        let is_arbiter = self.is_arbiter(&connection);
         if let Some(held) = held.as_ref().filter(|held| !held.is_stalled())
             && self.twins.is_twin(
                 held.machine(),
@@ -234,7 +238,8 @@ impl Driver {
     }
 
     fn on_ended(&mut self, link: &Link) {
-        let (machine, expelled) = (link.machine(), link.ending() == Some(Ending::Expelled));
+        let machine = link.machine();
+        let expelled = link.ending() == Some(Ending::Expelled);
         if expelled {
             self.banned.insert(machine, Instant::now());
         }
@@ -298,7 +303,8 @@ async fn attend(
         if protocol != nat::PROBE_PROTOCOL && protocol != nat::PUNCH_PROTOCOL {
             link.deliver(protocol, stream);
         } else if let Ok(place) = room.clone().try_acquire_owned() {
-            let (shared, link) = (core.clone(), link.clone());
+            let shared = core.clone();
+            let link = link.clone();
             core.spawn(async move {
                 match protocol == nat::PROBE_PROTOCOL {
                     true => nat::answer_probe(&shared, &link, stream).await,

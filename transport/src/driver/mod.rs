@@ -128,7 +128,8 @@ impl Driver {
         let core = self.core.clone();
         // Should this task ever panic, the rest of the network must not run on without it.
         let _stop = core.stop.clone().drop_guard();
-        let (mut position, mut upheavals) = (core.position.subscribe(), core.upheavals.subscribe());
+        let mut position = core.position.subscribe();
+        let mut upheavals = core.upheavals.subscribe();
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         position.mark_changed();
@@ -300,7 +301,8 @@ impl Driver {
     fn end_unwanted_places(&mut self) {
         let guests = self.guests.iter().map(|machine| (*machine, true));
         let hosts = self.relays.machines().map(|machine| (machine, false));
-        let (earlier, now) = (std::mem::take(&mut self.unlinked), Instant::now());
+        let earlier = std::mem::take(&mut self.unlinked);
+        let now = Instant::now();
         for (machine, is_guest) in guests.chain(hosts) {
             let is_unwanted = match self.core.link(machine).map(|link| link.standing()) {
                 None => {
@@ -355,13 +357,14 @@ impl Driver {
     }
 
     fn tend_relays(&mut self) {
-        let (now, wanted) = (Instant::now(), self.core.position.borrow().needs_relays());
+        let now = Instant::now();
+        let wanted = self.core.position.borrow().needs_relays();
         let links = if wanted { self.core.all_links() } else { Vec::new() };
         while let Some((relay, address)) = self.relays.next_to_ask(&links, &self.core.policy, now) {
             self.relays.asked(self.swarm.listen_on(address).ok(), relay, now);
         }
-        let (held, candidates) =
-            (self.relays.held(), self.relays.candidates(&links, &self.core.policy));
+        let held = self.relays.held();
+        let candidates = self.relays.candidates(&links, &self.core.policy);
         self.core.update_position(|position| {
             position.relays = if wanted { held } else { Vec::new() };
             position.relay_candidates = candidates;

@@ -34,7 +34,8 @@ pub(crate) async fn seek_relays(core: Arc<Core>) {
 
     let is_short =
         |position: &Position| position.needs_relays() && position.relays.len() < WANTED_RELAYS;
-    let (mut position, mut pause) = (core.position.subscribe(), FIRST_PAUSE);
+    let mut position = core.position.subscribe();
+    let mut pause = FIRST_PAUSE;
     while let Ok(held) = position.wait_for(is_short).await.map(|position| position.relays.clone()) {
         // The peers that are linked already get the first chance.
         if timeout(pause, position.wait_for(|position| position.relays != held)).await.is_ok() {

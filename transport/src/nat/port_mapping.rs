@@ -28,7 +28,8 @@ struct Mapping {
 }
 
 pub(crate) async fn keep_port_mapped(core: Arc<Core>) {
-    let (mut upheavals, mut held) = (core.upheavals.subscribe(), None::<Mapping>);
+    let mut upheavals = core.upheavals.subscribe();
+    let mut held = None::<Mapping>;
     let renewing = async {
         loop {
             // Interfaces come up in bursts.

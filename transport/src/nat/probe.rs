@@ -75,7 +75,8 @@ impl Link {
     }
 
     pub(super) async fn probe(&self, ports: &[u16]) -> Result<Pong, FrameError> {
-        let (way, began) = (self.way(), Instant::now());
+        let way = self.way();
+        let began = Instant::now();
         let nonce = u64::from_le_bytes(random());
         let probe = Probe { ports: ports.iter().copied().map(u32::from).collect(), nonce };
         let echo: Echo = frame::request(self, PROBE_PROTOCOL, &probe, MAX_LEN).await?;
@@ -96,7 +97,8 @@ impl Link {
 
 pub(crate) async fn answer_probe(core: &Core, link: &Link, stream: Stream) {
     let answer = |probe: Probe| async move {
-        let (way, unwelcome) = (link.way(), link.standing() == Standing::Rejected);
+        let way = link.way();
+        let unwelcome = link.standing() == Standing::Rejected;
         let mut echo = Echo { unwelcome, nonce: probe.nonce, ..Echo::default() };
         if way.path() == Path::Relayed {
             return Some(echo);

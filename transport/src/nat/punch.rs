@@ -48,7 +48,8 @@ impl<L, R> Pair for Either<L, R> {
 /// addresses change.
 pub(crate) async fn improve(core: Arc<Core>, link: Link) {
     let attempts = async {
-        let (mut position, mut pause) = (core.position.subscribe(), FIRST_PAUSE);
+        let mut position = core.position.subscribe();
+        let mut pause = FIRST_PAUSE;
         // On the clock, one end is enough.
         let leads = core.machine < link.machine();
         let mut is_turn = leads;
@@ -113,8 +114,9 @@ async fn negotiate(core: &Core, link: &Link, asked_on: Option<Stream>) -> Option
             .on_swarm_event(FromSwarm::NewExternalAddrCandidate(NewExternalAddrCandidate { addr }));
     }
     // To DCUtR, the end that accepted a circuit is the one that asks.
-    let (id, peer, circuit) =
-        (ConnectionId::new_unchecked(0), peer_id(link.machine()), Protocol::P2pCircuit.into());
+    let id = ConnectionId::new_unchecked(0);
+    let peer = peer_id(link.machine());
+    let circuit = Protocol::P2pCircuit.into();
     let handler = match asked_on {
         None => behaviour.handle_established_inbound_connection(id, peer, &circuit, &circuit),
         Some(_) => behaviour.handle_established_outbound_connection(

@@ -28,9 +28,11 @@ pub(crate) async fn keep_surveying(
     retest: Duration,
     mut requests: mpsc::Receiver<oneshot::Sender<bool>>,
 ) {
-    let (mut links, mut upheavals) = (core.links.subscribe(), core.upheavals.subscribe());
+    let mut links = core.links.subscribe();
+    let mut upheavals = core.upheavals.subscribe();
     let mut position = core.position.subscribe();
-    let (mut known, mut due) = (inputs(&core), Instant::now() + retest);
+    let mut known = inputs(&core);
+    let mut due = Instant::now() + retest;
     let mut upheaval = false;
     loop {
         let mut waiter = None;

@@ -39,8 +39,8 @@ pub(super) struct Gateway {
 impl Gateway {
     /// Waits for a router whose address `is_acceptable`. The caller decides how long.
     pub(super) async fn search(is_acceptable: impl Fn(SocketAddr) -> bool) -> Option<Self> {
-        let (socket, mut packet) =
-            (UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).await.ok()?, [0; 1500]);
+        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).await.ok()?;
+        let mut packet = [0; 1500];
         socket.send_to(SEARCH.as_bytes(), (Ipv4Addr::new(239, 255, 255, 250), 1900)).await.ok()?;
         loop {
             let (length, source) = socket.recv_from(&mut packet).await.ok()?;
@@ -160,7 +160,9 @@ type Fields = Vec<(String, String)>;
 /// It stops at the first fault, and keeps what came before.
 fn fields(document: &[u8]) -> Fields {
     let config = ParserConfig::new().trim_whitespace(true).cdata_to_characters(true);
-    let (mut fields, mut text, mut depth) = (Vec::new(), String::new(), 0);
+    let mut fields = Vec::new();
+    let mut text = String::new();
+    let mut depth = 0;
     for event in config.max_entity_expansion_length(1024usize).create_reader(document) {
         match event {
             Ok(XmlEvent::StartElement { .. }) if depth < MAX_DEPTH => depth += 1,
@@ -186,10 +188,8 @@ mod tests {
 
     #[test]
     fn a_device_is_asked_only_at_its_own_address() {
-        let (device, base) = (
-            "192.168.1.1".parse().unwrap(),
-            Url::parse("http://192.168.1.1:5000/a/b.xml").unwrap(),
-        );
+        let device = "192.168.1.1".parse().unwrap();
+        let base = Url::parse("http://192.168.1.1:5000/a/b.xml").unwrap();
         let port = |control| {
             address_of(&base.join(control).unwrap(), device).map(|address| address.port())
         };

@@ -50,7 +50,9 @@ mod tests {
         for (gap_ms, last, expected) in
             [(100, false, &[][..]), (1, false, &[64, 128, 256]), (5000, true, &[64, 128, 256])]
         {
-            let (mut allowance, mut held, mut grown) = (Allowance::new(), Vec::new(), Vec::new());
+            let mut allowance = Allowance::new();
+            let mut held = Vec::new();
+            let mut grown = Vec::new();
             for n in 0..1000 {
                 let (place, streams) = allowance.admit(start + Duration::from_millis(n * gap_ms));
                 held.extend(last.then_some(place));

@@ -80,8 +80,8 @@ impl Endpoints {
     /// Dials from a port that `remote` has never sent to, as a stranger would.
     pub(crate) fn connect_afresh(&self, remote: SocketAddr) -> io::Result<quinn::Connecting> {
         let socket = Arc::new(PlainSocket::new(bind_for(remote)?)?);
-        let (config, runtime) =
-            (endpoint_config(&self.key, socket.local_addr()?), Arc::new(TokioRuntime));
+        let config = endpoint_config(&self.key, socket.local_addr()?);
+        let runtime = Arc::new(TokioRuntime);
         self.connect_from(
             &Endpoint::new_with_abstract_socket(config, None, socket, runtime)?,
             remote,

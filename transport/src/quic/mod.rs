@@ -52,7 +52,8 @@ enum ListenerEvent {
 
 impl Quic {
     pub(crate) fn new(endpoints: Arc<Endpoints>, probes: Probes) -> Self {
-        let (listeners, events) = (SelectAll::new(), VecDeque::new());
+        let listeners = SelectAll::new();
+        let events = VecDeque::new();
         Self { endpoints, probes, listeners, events, lobby: Lobby::default() }
     }
 
@@ -61,7 +62,8 @@ impl Quic {
             let _ = incoming.retry();
             return None;
         }
-        let (probes, source) = (self.probes.clone(), incoming.remote_address().ip());
+        let probes = self.probes.clone();
+        let source = incoming.remote_address().ip();
         // Accepting signs, so it is done off the swarm's task. quinn holds the endpoint's lock
         // meanwhile, and the socket's other connections wait for that one signature.
         let handshake =
@@ -117,7 +119,8 @@ impl Transport for Quic {
         let Some(remote) = Way::parse(&address).and_then(Way::quic) else {
             return Err(TransportError::MultiaddrNotSupported(address));
         };
-        let (endpoints, probes) = (self.endpoints.clone(), self.probes.clone());
+        let endpoints = self.endpoints.clone();
+        let probes = self.probes.clone();
         let handshake =
             async move { finish(endpoints.connect(remote)?, Endpoint::Dialer, &probes).await };
         Ok(expect(&address, handshake))
@@ -167,7 +170,8 @@ async fn finish(
 ) -> io::Result<(PeerId, StreamMuxerBox)> {
     let remote = connecting.remote_address();
     let (machine, connection) = within_time(authenticate(connecting)).await?;
-    let (peer, connection) = (peer_id(machine), Arc::new(connection));
+    let peer = peer_id(machine);
+    let connection = Arc::new(connection);
     while !probes.offer((peer, remote, role), &connection) {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
@@ -196,7 +200,8 @@ impl Probes {
     /// Fails while another connection with the same key is on its way through the swarm, since
     /// the two could not be told apart.
     fn offer(&self, key: ProbeKey, connection: &Arc<quinn::Connection>) -> bool {
-        let (mut probes, probe) = (self.0.lock(), Arc::downgrade(connection));
+        let mut probes = self.0.lock();
+        let probe = Arc::downgrade(connection);
         probes.retain(|_, probe| probe.strong_count() > 0);
         probes.entry(key).or_insert_with(|| probe.clone()).ptr_eq(&probe)
     }

@@ -175,7 +175,8 @@ impl Substream {
                 written => self.sent += written,
             }
         }
-        (self.unsent, self.sent) = (Vec::new(), 0);
+        self.unsent = Vec::new();
+        self.sent = 0;
         let poll = last(self.stream(), cx);
         self.writing.watch(cx, poll)
     }
@@ -231,8 +232,10 @@ impl Drop for Substream {
         else {
             return;
         };
-        let (rest, place) = (self.unsent.split_off(self.sent), self.place.take());
-        let (was_read, was_closed) = (self.was_read, self.was_closed);
+        let rest = self.unsent.split_off(self.sent);
+        let place = self.place.take();
+        let was_read = self.was_read;
+        let was_closed = self.was_closed;
         let finish = async move {
             let _place = place;
             if !was_closed {
@@ -266,7 +269,8 @@ mod tests {
         let near = config.clone().upgrade_outbound(near.compat(), "").await.unwrap();
         let far = config.upgrade_inbound(far.compat(), "").await.unwrap();
         let drive = |yamux, take: fn(&mut Muxer, &mut Context<'_>) -> Poll<_>| {
-            let (mut muxer, (sender, streams)) = (Muxer::new(yamux), mpsc::channel(1));
+            let mut muxer = Muxer::new(yamux);
+            let (sender, streams) = mpsc::channel(1);
             tokio::spawn(async move {
                 loop {
                     let mut room = std::pin::pin!(sender.reserve());
@@ -323,7 +327,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_stream_past_the_limit_waits_and_ends_no_other() {
-        let (mut streams, mut held) = (streams().await, Vec::new());
+        let mut streams = streams().await;
+        let mut held = Vec::new();
         for _ in 0..MAX_STREAMS {
             held.push(open(&mut streams).await);
         }

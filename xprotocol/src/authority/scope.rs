@@ -223,7 +223,8 @@ impl<'a> Need<'a> {
             );
             Error::new(ErrorCode::AuthorizationInsufficient, message)
         };
-        let (entity, capability) = (self.kind.entity(), self.capability());
+        let entity = self.kind.entity();
+        let capability = self.capability();
         let error = match self.permission() {
             Some(permission) => refusal(format!("the {permission} permission on {entity}"))
                 .with("required_permission", permission)

@@ -40,8 +40,8 @@ impl Firm {
     }
 
     fn granting(mut self, n: usize, mut grant: Value) -> Self {
-        (grant["grantee"], grant["capabilities"]) =
-            (self.id(n).to_string().into(), json!(["crm.*"]));
+        grant["grantee"] = self.id(n).to_string().into();
+        grant["capabilities"] = json!(["crm.*"]);
         let grant: Grant = serde_json::from_value(grant).unwrap();
         self.authority.grants.insert(grant.id(), Arc::new(grant));
         self

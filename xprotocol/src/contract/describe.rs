@@ -149,7 +149,8 @@ fn score(wanted: &[(f64, String)], index: &HashMap<String, f64>) -> f64 {
 }
 
 fn stems(texts: impl IntoIterator<Item = impl AsRef<str>>) -> BTreeSet<String> {
-    let (stemmer, mut stems) = (Stemmer::create(Algorithm::English), BTreeSet::new());
+    let stemmer = Stemmer::create(Algorithm::English);
+    let mut stems = BTreeSet::new();
     for text in texts {
         let text = text.as_ref().to_lowercase();
         let words = text.split(|c: char| !c.is_alphanumeric());

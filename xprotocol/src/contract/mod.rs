@@ -109,7 +109,8 @@ impl Contract {
     /// The same, found by intents that use these words.
     pub fn about(mut self, verbs: &[&str], subjects: &[&str]) -> Self {
         let owned = |words: &[&str]| words.iter().map(|word| (*word).to_owned()).collect();
-        (self.semantic.intent_verbs, self.semantic.data_subjects) = (owned(verbs), owned(subjects));
+        self.semantic.intent_verbs = owned(verbs);
+        self.semantic.data_subjects = owned(subjects);
         self
     }
 

@@ -82,7 +82,8 @@ impl<'a> Document<'a> {
     pub(super) fn locate(&self, at: Claim, mut error: Error) -> Error {
         let mut place = at.place;
         while let Some((parent, step)) = self.places[place].parent {
-            (place, error) = (parent, error.at(step));
+            place = parent;
+            error = error.at(step);
         }
         error
     }

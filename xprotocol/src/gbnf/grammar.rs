@@ -94,7 +94,9 @@ impl<'a> Grammar<'a> {
             self.rules.iter_mut().for_each(|(_, body)| *body = body.pruned(&live));
             return Ok(());
         }
-        let (mut trail, mut seen, mut next) = (Vec::new(), BTreeSet::new(), Some(root));
+        let mut trail = Vec::new();
+        let mut seen = BTreeSet::new();
+        let mut next = Some(root);
         while let Some(rule) = next.filter(|rule| seen.insert(rule.0)) {
             trail.push(rule);
             next = self.rules[rule.0].1.obstacle(&live);
@@ -104,7 +106,8 @@ impl<'a> Grammar<'a> {
 
     pub(super) fn print(&self, root: Rule) -> Result<String, Error> {
         let mut text = format!("root ::= {}\n", Printed(self, &Expr::Rule(root)));
-        let (mut waiting, mut seen) = (vec![root], BTreeSet::new());
+        let mut waiting = vec![root];
+        let mut seen = BTreeSet::new();
         while let Some(rule) = waiting.pop() {
             if seen.insert(rule.0) {
                 let body = &self.rules[rule.0].1;

@@ -141,7 +141,8 @@ impl<'a> Reader<'a, '_> {
 
     fn enumeration(&mut self) -> Option<Formula<'a>> {
         let list = self.child("enum", Role::Literal)?;
-        let (mut texts, mut choices) = (BTreeSet::new(), Vec::new());
+        let mut texts = BTreeSet::new();
+        let mut choices = Vec::new();
         for claim in self.elements(list, Role::Literal)? {
             match self.document.value(claim) {
                 Value::String(text) => _ = texts.insert(text.as_str()),
@@ -184,7 +185,8 @@ impl<'a> Reader<'a, '_> {
     }
 
     fn properties(&mut self) -> Option<Formula<'a>> {
-        let (declared, patterned) = (self.map("properties")?, self.map("patternProperties")?);
+        let declared = self.map("properties")?;
+        let patterned = self.map("patternProperties")?;
         let additional = self.schema("additionalProperties");
         let rest = additional.or_else(|| self.schema("unevaluatedProperties"));
         let mut pass = Objects { rest: Goal::from_iter(rest), ..Objects::default() };

@@ -52,7 +52,8 @@ impl Numbers {
             }
             (a, b) => (a == b).then_some(a)?,
         };
-        let (min, max) = (self.min.max(other.min), self.max.min(other.max));
+        let min = self.min.max(other.min);
+        let max = self.max.min(other.max);
         (min <= max).then_some(Self { min, max, wholeness })
     }
 
@@ -83,7 +84,8 @@ impl Numbers {
     fn decimals(&self, limit: i128, margin: i128) -> Expr {
         signed(self.min.max(-limit), self.max.min(limit), |min, max| {
             Expr::alt(split(min, max, ONE).filter_map(|((first, last), (min, max))| {
-                let (min, max) = (min.max(margin), max.min(ONE - margin));
+                let min = min.max(margin);
+                let max = max.min(ONE - margin);
                 (min <= max).then(|| Expr::seq([naturals(first, last), fraction(min, max)]))
             }))
         })
@@ -162,7 +164,8 @@ fn naturals(min: i128, max: i128) -> Expr {
         return Expr::text(min.to_string());
     }
     let width = |n: i128| n.checked_ilog10().unwrap_or(0) + 1;
-    let (short, long) = (width(min), width(max));
+    let short = width(min);
+    let long = width(max);
     if short == long {
         return digits(min, max, short, Zeros::Written);
     }
@@ -198,8 +201,10 @@ type Range = (i128, i128);
 
 /// Cuts a range into at most three, each a range of quotients with a range of remainders.
 fn split(min: i128, max: i128, unit: i128) -> impl Iterator<Item = (Range, Range)> {
-    let (low, high) = (min / unit, max / unit);
-    let (first, last) = (ceiling(min, unit), (max + 1) / unit - 1);
+    let low = min / unit;
+    let high = max / unit;
+    let first = ceiling(min, unit);
+    let last = (max + 1) / unit - 1;
     let parts = if low == high {
         [Some(((low, low), (min % unit, max % unit))), None, None]
     } else {

@@ -93,7 +93,8 @@ impl Pattern {
 
     /// Takes every step that reads nothing, and says how many states that visited.
     fn close(&self, from: impl IntoIterator<Item = usize>, edges: Edges) -> (Progress, usize) {
-        let (mut waiting, mut seen) = (Vec::from_iter(from), BTreeSet::new());
+        let mut waiting = Vec::from_iter(from);
+        let mut seen = BTreeSet::new();
         let mut resting = BTreeSet::new();
         while let Some(state) = waiting.pop() {
             match &self.states[state] {

@@ -167,7 +167,8 @@ impl Objects<'_> {
         {
             return None;
         }
-        let (rest, keys) = (&self.rest | &other.rest, &self.keys | &other.keys);
+        let rest = &self.rest | &other.rest;
+        let keys = &self.keys | &other.keys;
         let extras = self.extras.max(other.extras);
         Some(Self { size, named, required, rest, keys, extras, strays })
     }

@@ -64,7 +64,8 @@ impl<'a> Automaton<'a> {
         let start = Position { patterns: patterns.collect::<Result<_, _>>()?, endings };
         let first = grammar.declare("chars")?;
         let mut waiting = VecDeque::from([(start, self.strings.length, first)]);
-        let (mut rules, mut known) = (HashMap::new(), HashMap::new());
+        let mut rules = HashMap::new();
+        let mut known = HashMap::new();
         while let Some((position, length, rule)) = waiting.pop_front() {
             if !known.contains_key(&position) {
                 known.insert(position.clone(), self.edges(&position, grammar)?);
@@ -120,7 +121,8 @@ impl<'a> Automaton<'a> {
             cuts.extend([first].into_iter().chain((last..=char::MAX).nth(1)));
         }
         let lasts = cuts.iter().skip(1).filter_map(|&next| ('\0'..next).next_back());
-        let (mut edges, mut indices) = (Vec::<(Position, Ranges)>::new(), HashMap::new());
+        let mut edges = Vec::<(Position, Ranges)>::new();
+        let mut indices = HashMap::new();
         for (&first, last) in cuts.iter().zip(lasts.chain([char::MAX])) {
             let Some(next) = self.step(from, first)? else { continue };
             let index = *indices.entry(next.clone()).or_insert(edges.len());

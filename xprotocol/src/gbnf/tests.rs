@@ -54,7 +54,8 @@ fn generated_schemas_give_only_valid_instances() {
 fn bounds_are_exact() {
     let mut rng = Rng::with_seed(1);
     for _ in 0..60 {
-        let (min, width) = (rng.i32(-15_000..15_000), 1 << rng.u8(..15));
+        let min = rng.i32(-15_000..15_000);
+        let width = 1 << rng.u8(..15);
         let hundredths = |n| f64::from(n) / 100.0;
         let range =
             json!({"exclusiveMinimum": hundredths(min), "maximum": hundredths(min + width)});
@@ -158,7 +159,8 @@ fn excessive_schemas_are_refused() {
 /// Compiles a schema, and checks draws from its grammar with an independent validator.
 fn sound(schema: &Value, draws: usize) -> Engine {
     let grammar = compile(schema).unwrap_or_else(|error| panic!("{schema}: {error}"));
-    let (engine, mut rng) = (Engine::new(&grammar), Rng::with_seed(0));
+    let engine = Engine::new(&grammar);
+    let mut rng = Rng::with_seed(0);
     let validator = jsonschema::options().should_validate_formats(true).build(schema).unwrap();
     for text in (0..draws).filter_map(|_| engine.draw(&mut rng)) {
         let instance = serde_json::from_str(&text).unwrap_or_else(|_| panic!("not JSON: {text}"));

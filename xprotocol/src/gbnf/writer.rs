@@ -117,8 +117,10 @@ impl<'a> Writer<'a> {
     /// Sets of values that meet the goal, no two of which share a value. A grammar cannot remember
     /// what it has written, so unique items are drawn from these in order.
     fn distinct(&mut self, goal: &Goal) -> Result<Vec<Expr>, Error> {
-        let (mut integers, mut texts) = (BTreeSet::new(), BTreeSet::new());
-        let (mut sets, mut open) = (Vec::new(), None);
+        let mut integers = BTreeSet::new();
+        let mut texts = BTreeSet::new();
+        let mut sets = Vec::new();
+        let mut open = None;
         for shape in self.solver.solve(goal)?.shapes {
             match shape {
                 Shape::Null | Shape::Boolean(_) => sets.push(self.shape(&shape)?),

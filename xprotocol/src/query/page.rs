@@ -75,7 +75,8 @@ impl<'q, 'a> Pages<'q, 'a> {
             false => None,
         };
         let rows = if query.grouping.is_some() { Rows::Groups(page) } else { Rows::Items(page) };
-        (self.start, self.finished) = (end, cursor.is_none());
+        self.start = end;
+        self.finished = cursor.is_none();
         QueryResult { rows, cursor, total_count }
     }
 }

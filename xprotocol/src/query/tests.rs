@@ -408,7 +408,8 @@ fn run(query: Value, records: &[Value]) -> Value {
 fn walk(query: &Value, records: &[Value]) -> Vec<Value> {
     let pages: Vec<_> = Query::parse(query).unwrap().pages(records).unwrap().collect();
     let rows: Vec<_> = pages.iter().flat_map(|page| page.items().to_vec()).collect();
-    let (mut query, mut records) = (query.clone(), records.to_vec());
+    let mut query = query.clone();
+    let mut records = records.to_vec();
     for expected in &pages {
         records.reverse();
         let page = Query::parse(&query).unwrap().run(&records).unwrap();

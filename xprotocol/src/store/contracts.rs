@@ -70,7 +70,8 @@ pub fn contracts() -> Vec<Contract> {
 
 /// Each word is a field: its name, `!` if it is required, and its type after a colon.
 fn schema(fields: &str) -> Value {
-    let (mut properties, mut required) = (Map::new(), Vec::new());
+    let mut properties = Map::new();
+    let mut required = Vec::new();
     for word in fields.split(' ') {
         let (name, schema) =
             word.split_once(':').map_or((word, json!({})), |(name, t)| (name, json!({"type": t})));

@@ -18,7 +18,8 @@ const END: &[u8] = b"PK\x05\x06";
 
 /// Without ZIP64, which no archive within our bounds needs, one can claim only 65,535 files.
 pub(super) fn read<R: Read + Seek>(mut inner: R) -> Result<ZipArchive<Rationed<R>>, Error> {
-    let (size, mut tail) = (inner.seek(SeekFrom::End(0))?, Vec::new());
+    let size = inner.seek(SeekFrom::End(0))?;
+    let mut tail = Vec::new();
     inner
         .seek(SeekFrom::Start(size.saturating_sub(MAX_DIRECTORY_LEN + ZIP64_LOCATOR_LEN as u64)))?;
     inner.read_to_end(&mut tail)?;

@@ -94,7 +94,8 @@ impl<R: Read + Seek> Archive<R> {
         if zip.has_duplicate_names() {
             return Err(Error::invalid("it has two files of one name"));
         }
-        let (mut files, mut total) = (BTreeMap::new(), 0u64);
+        let mut files = BTreeMap::new();
+        let mut total = 0u64;
         for index in 0..zip.len() {
             let entry = zip.by_index_data(index).map_err(damaged)?;
             let name = str::from_utf8(entry.name_raw())
@@ -168,7 +169,8 @@ impl<R: Read + Seek> Archive<R> {
             ))
         };
         let (index, size) = *self.files.get(name).ok_or_else(missing)?;
-        let (entry, mut to) = (self.zip.by_index(index).map_err(damaged)?, Hashing::new(to));
+        let entry = self.zip.by_index(index).map_err(damaged)?;
+        let mut to = Hashing::new(to);
         // The stated size may be a lie.
         io::copy(&mut entry.take(size + 1), &mut to).map_err(|cause| damaged(cause).about(name))?;
         let found = to.checksum();
@@ -200,8 +202,10 @@ fn check_seal<R: Read + Seek>(
     keys: &KeySet,
     manifest: &Verified,
 ) -> Result<ZipArchive<Rationed<R>>, Error> {
-    let (comment, mut reader) = (zip.comment().to_vec(), zip.into_inner().inner);
-    let (expected, mut found) = (tail(&comment), Vec::new());
+    let comment = zip.comment().to_vec();
+    let mut reader = zip.into_inner().inner;
+    let expected = tail(&comment);
+    let mut found = Vec::new();
     let end = reader.seek(SeekFrom::End(0))?.saturating_sub(expected.len() as u64);
     let message = sealed_message(&mut reader, end)?;
     reader.read_to_end(&mut found)?;
@@ -263,7 +267,8 @@ impl<W: Read + Write + Seek> Packer<W> {
         mut manifest: Value,
         key: &SigningKey,
     ) -> Result<(W, Value), Error> {
-        (manifest["checksums"], manifest["sealed"]) = (to_value(&self.checksums), true.into());
+        manifest["checksums"] = to_value(&self.checksums);
+        manifest["sealed"] = true.into();
         let manifest = key.sign(manifest, Form::Inline)?;
         self.add(MANIFEST, |file| Ok(writeln!(file, "{manifest:#}")?))?;
         let mut writer = self.zip.finish().map_err(io::Error::from)?;

@@ -65,8 +65,9 @@ impl Capsule {
     ) -> Result<OpenCapsule, Error> {
         let Self { manifest, files, kid } = self;
         let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-        let (outer, inner, secret) =
-            (bind().await?, bind().await?, hex::encode(kith_identity::random::<16>()));
+        let outer = bind().await?;
+        let inner = bind().await?;
+        let secret = hex::encode(kith_identity::random::<16>());
         let [host, own] =
             [outer.local_addr()?, inner.local_addr()?].map(|address| format!("http://{address}"));
         let lifetime = Duration::from_secs(manifest.sandbox_policy.lifetime_seconds);

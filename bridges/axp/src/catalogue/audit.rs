@@ -33,7 +33,8 @@ impl Catalogue {
     /// else, can show that entries were cut from the end.
     pub fn audit(&self) -> Result<(Vec<AuditEntry>, String), Error> {
         let keys = Keyring::load(&self.home)?.map(|ring| ring.all()).unwrap_or_default();
-        let (mut entries, mut head) = (Vec::new(), first_hash());
+        let mut entries = Vec::new();
+        let mut head = first_hash();
         each(&self.db, "SELECT json FROM audit ORDER BY seq", [], |text| {
             let place = format!("entry {} of the audit log", entries.len() + 1);
             let signed =

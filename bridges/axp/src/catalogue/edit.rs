@@ -63,7 +63,8 @@ impl Catalogue {
 
     /// Signs each capsule with the key that is now in use, as is needed after a rotation.
     pub fn sign_capsules(&mut self) -> Result<(), Error> {
-        let (mut editor, mut paths) = (Editor::new(self)?, Vec::new());
+        let mut editor = Editor::new(self)?;
+        let mut paths = Vec::new();
         each(&editor.db, "SELECT path FROM assets WHERE manifest IS NOT NULL", [], |path| {
             paths.push(path.to_owned());
             Ok(())
@@ -99,8 +100,8 @@ impl Catalogue {
         let (_, _, text) = editor
             .find(&canonical::nfc(product_id.clone()))?
             .ok_or_else(|| no_product(&product_id))?;
-        let (mut product, mut details) =
-            (parse::<Value>(&text)?, json!({"product_id": product_id}));
+        let mut product = parse::<Value>(&text)?;
+        let mut details = json!({"product_id": product_id});
         for (name, change) in [("price", json!(price)), ("availability", json!(availability))] {
             if let (Value::Object(fields), Value::Object(change)) = (&mut product[name], change) {
                 details[name] = change.clone().into();
@@ -163,7 +164,8 @@ impl<'a> Editor<'a> {
 
     /// Takes a product that fits its schema and is normalised. One that was never here makes no update.
     pub(super) fn put_product(&mut self, value: &Value) -> Result<Vec<Update>, Error> {
-        let (product, text) = (Product::read(value)?, text_of(value));
+        let product = Product::read(value)?;
+        let text = text_of(value);
         let (serial, changes) = match self.find(&product.id)? {
             Some((_, _, old)) if old == text => return Ok(Vec::new()),
             Some((serial, place, old)) => {
@@ -177,7 +179,8 @@ impl<'a> Editor<'a> {
                     .db
                     .prepare_cached("SELECT 1 FROM chains WHERE product_id = ?")?
                     .exists([&product.id])?;
-                let (price, availability) = (product.price.clone(), product.availability.clone());
+                let price = product.price.clone();
+                let availability = product.availability.clone();
                 let changes = if was_here {
                     vec![Change::Price { price }, Change::Availability { availability }]
                 } else {
@@ -224,8 +227,8 @@ impl<'a> Editor<'a> {
     pub(super) fn put_signal(&mut self, value: &Value) -> Result<(), Error> {
         let text = text_of(value);
         let signal: Signal = serde_json::from_str(&text).map_err(Error::invalid)?;
-        let (hash, is_review) =
-            (canonical::sha256(&text), matches!(signal.observed, Observed::Review { .. }));
+        let hash = canonical::sha256(&text);
+        let is_review = matches!(signal.observed, Observed::Review { .. });
         let row = (&signal.product_id, &hash, is_review, self.now.as_secs(), text);
         if self
             .db

@@ -24,13 +24,15 @@ impl Catalogue {
         file: W,
         since: Option<UnixTime>,
     ) -> Result<W, Error> {
-        let (ring, _moment) = (Keyring::open(&self.home)?, self.db.unchecked_transaction()?);
+        let ring = Keyring::open(&self.home)?;
+        let _moment = self.db.unchecked_transaction()?;
         // A change that is under way began after the last one, so a `since` of this time cannot miss it.
         let last: Option<AuditEntry> =
             one(&self.db, "SELECT json FROM audit ORDER BY seq DESC LIMIT 1", [])?;
         let now = last.map_or(UnixTime::from_secs(0), |it| it.ts.time());
-        let (key, brand, from) =
-            (ring.signer()?, self.brand()?, since.map_or(0, UnixTime::as_secs));
+        let key = ring.signer()?;
+        let brand = self.brand()?;
+        let from = since.map_or(0, UnixTime::as_secs);
         let policies = self.document("policies")?.map_or(json!({}), |mut it| it["policies"].take());
         let mut packer = Packer::new(file, Bounds::BUNDLE);
         for (name, document) in [

@@ -77,8 +77,8 @@ impl Catalogue {
         let verified =
             options.keys.is_some() || inputs.iter().all(|input| matches!(input, Input::Bundle(_)));
         let mut catalogue = Self::create(home)?;
-        let (editor, found) =
-            (Editor::new(&mut catalogue)?, Imported { verified, ..Imported::default() });
+        let editor = Editor::new(&mut catalogue)?;
+        let found = Imported { verified, ..Imported::default() };
         let mut importer =
             Importer { editor, options, found, seen: HashSet::new(), has_policies: false };
         inputs.into_iter().zip(paths).try_for_each(|(input, path)| importer.input(input, path))?;
@@ -172,7 +172,8 @@ impl Importer<'_> {
         name: &str,
         read: impl FnOnce(Bounds) -> Result<Vec<u8>, Error>,
     ) -> Result<(), Error> {
-        let (about, lower) = (|error: Error| error.about(shown), name.to_ascii_lowercase());
+        let about = |error: Error| error.about(shown);
+        let lower = name.to_ascii_lowercase();
         if name.starts_with("assets/capsules/") && lower.ends_with(".zip") {
             let archive = Archive::open(Cursor::new(read(Bounds::CAPSULE)?), Bounds::CAPSULE);
             self.capsule(shown, &archive.and_then(|mut it| it.read_all()).map_err(about)?)
@@ -219,7 +220,8 @@ impl Importer<'_> {
         Document { sort, data }: Document,
         source: &Source<'_>,
     ) -> Result<(), Error> {
-        let (editor, found) = (&mut self.editor, &mut self.found);
+        let editor = &mut self.editor;
+        let found = &mut self.found;
         match sort {
             Sort::Product
                 if !self
@@ -336,7 +338,8 @@ fn entries(folder: &Path, prefix: &str) -> Result<BTreeMap<String, PathBuf>, Err
     let mut all = BTreeMap::new();
     for entry in fs::read_dir(folder).map_err(|cause| Error::from(cause).about(folder.display()))? {
         let entry = entry?;
-        let (name, sort) = (entry.file_name().display().to_string(), entry.file_type()?);
+        let name = entry.file_name().display().to_string();
+        let sort = entry.file_type()?;
         if name.starts_with('.') {
             continue;
         }
@@ -364,7 +367,8 @@ fn gather(folder: &Path, prefix: &str, files: &mut BTreeMap<String, Vec<u8>>) ->
 
 fn read(path: &Path, bounds: Bounds) -> Result<Vec<u8>, Error> {
     let read = || {
-        let (file, mut bytes) = (File::open(path)?, Vec::new());
+        let file = File::open(path)?;
+        let mut bytes = Vec::new();
         bounds.check(1, file.metadata()?.len())?;
         bounds.check(1, file.take(bounds.bytes + 1).read_to_end(&mut bytes)? as u64).map(|()| bytes)
     };

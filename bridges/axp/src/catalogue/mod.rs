@@ -132,7 +132,8 @@ impl Catalogue {
     }
 
     pub(crate) fn scores(&self, id: &str) -> Result<Scores, Error> {
-        let (sql, now) = ("SELECT json FROM tallies WHERE product_id = ?", UnixTime::now());
+        let sql = "SELECT json FROM tallies WHERE product_id = ?";
+        let now = UnixTime::now();
         Ok(one(&self.db, sql, [canonical::nfc(id.to_owned())])?
             .unwrap_or_else(|| Scorer::new(now))
             .scores(now))
@@ -167,7 +168,8 @@ impl Catalogue {
     /// With no cursor, it begins at the oldest that is kept.
     pub(crate) fn updates(&self, since: Option<u64>) -> Result<Updates, Error> {
         let _moment = self.db.unchecked_transaction()?;
-        let (end, mut updates) = (updates_end(&self.db)?, Vec::<Update>::new());
+        let end = updates_end(&self.db)?;
+        let mut updates = Vec::<Update>::new();
         let sql = "SELECT json FROM updates WHERE seq > ? ORDER BY seq LIMIT ?";
         each(&self.db, sql, (since.unwrap_or(0).min(end), UPDATES_PAGE), |text| {
             parse(text).map(|it| updates.push(it))

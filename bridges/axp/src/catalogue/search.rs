@@ -223,8 +223,8 @@ pub(super) fn place(rank: f64, serial: i64) -> i64 {
 }
 
 pub(super) fn searchable(product: &Value) -> String {
-    let (mut left, mut text) =
-        (Vec::from_iter(SEARCHED.iter().filter_map(|name| product.get(name))), String::new());
+    let mut left = Vec::from_iter(SEARCHED.iter().filter_map(|name| product.get(name)));
+    let mut text = String::new();
     while let Some(value) = left.pop() {
         match value {
             Value::String(words) => text += &(spaced(words) + "\n"),

@@ -85,7 +85,8 @@ impl KeySet {
         let id = did(domain);
         let method = |key: &Jwk| {
             let kid = key.kid.clone().filter(|kid| kid.split('#').next() == Some(&id))?;
-            let (r#type, controller) = ("JsonWebKey2020".to_owned(), id.clone());
+            let r#type = "JsonWebKey2020".to_owned();
+            let controller = id.clone();
             Some(Method { id: kid, r#type, controller, public_key_jwk: Some(key.clone()) })
         };
         let verification_method = Vec::from_iter(self.keys.iter().filter_map(method));

@@ -49,10 +49,11 @@ impl Exports {
         let contents =
             (catalogue.revision()?, Keyring::open(home)?.signer()?.kid().to_owned(), since);
         {
-            let (mut held, now) = (self.held.lock(), Instant::now());
+            let mut held = self.held.lock();
+            let now = Instant::now();
             if let Some(same) = held.iter_mut().find(|it| it.contents == contents) {
-                (same.ends, same.export.expires_at) =
-                    (now + LIFETIME, to_the_second(UnixTime::now() + LIFETIME));
+                same.ends = now + LIFETIME;
+                same.export.expires_at = to_the_second(UnixTime::now() + LIFETIME);
                 return Ok(same.export.clone());
             }
             // What the catalogue's own change has outdated is not held against anyone.
@@ -78,10 +79,8 @@ impl Exports {
         }
         let file = catalogue.export(tempfile::tempfile_in(catalogue::folder(home))?, since)?;
         let (checksum_sha256, size) = archive::measure(&file)?;
-        let (bundle_uri, expires_at) = (
-            format!("axp://export/{checksum_sha256}.zip"),
-            to_the_second(UnixTime::now() + LIFETIME),
-        );
+        let bundle_uri = format!("axp://export/{checksum_sha256}.zip");
+        let expires_at = to_the_second(UnixTime::now() + LIFETIME);
         let export = Export { bundle_uri, checksum_sha256, expires_at, size };
         self.held.lock().push(Held {
             contents,
@@ -95,7 +94,8 @@ impl Exports {
 
     /// Blocks. Part of a bundle, and the size of the whole.
     pub(super) fn read(&self, uri: &str, offset: u64, count: u64) -> Result<(Vec<u8>, u64), Error> {
-        let (mut held, mut bytes) = (self.held.lock(), Vec::new());
+        let mut held = self.held.lock();
+        let mut bytes = Vec::new();
         let found = held.iter_mut().find(|it| it.export.bundle_uri == uri);
         let Held { file, export, .. } = found.ok_or_else(|| {
             Error::new(Code::NotFound, "that export has expired; ask for another")

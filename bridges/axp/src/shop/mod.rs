@@ -78,8 +78,9 @@ impl Drop for Turn<'_> {
 impl Shop {
     pub(crate) fn new(node: &Node, config: &Config, access: Access) -> Self {
         let (catalogue, exports, subscriptions, pushing, sweeping) = Default::default();
-        let (node, proof_of_work_bits, pacer) =
-            (node.downgrade(), config.proof_of_work_bits, Mutex::new(Pacer::new(config.clone())));
+        let node = node.downgrade();
+        let proof_of_work_bits = config.proof_of_work_bits;
+        let pacer = Mutex::new(Pacer::new(config.clone()));
         Self(Arc::new(Inner {
             node,
             access,
@@ -104,8 +105,10 @@ impl Shop {
     }
 
     async fn take_turn(&self, agent: AgentId) -> Result<Turn<'_>, Error> {
-        let (now, pacer) = (Instant::now(), &self.0.pacer);
-        let (due, turn) = (pacer.lock().enter(agent, now)?, Turn(pacer, agent));
+        let now = Instant::now();
+        let pacer = &self.0.pacer;
+        let due = pacer.lock().enter(agent, now)?;
+        let turn = Turn(pacer, agent);
         if due > now {
             tokio::time::sleep_until(due.into()).await;
         }
@@ -118,7 +121,8 @@ impl Shop {
         client: Option<AgentId>,
         request: Request,
     ) -> Result<Payload, Error> {
-        let (input, home) = (&request.payload, self.0.node.home().clone());
+        let input = &request.payload;
+        let home = self.0.node.home().clone();
         match tool {
             Tool::Health => reply(Health { status: "ok", version: VERSION }),
             Tool::GetKeys => reply(blocking(move || Ok(Keyring::open(&home)?.published())).await?),
@@ -166,7 +170,8 @@ impl Shop {
             }
             Tool::UpdateProduct => {
                 let write = self.admit(request.sender, input.decode()?)?;
-                let (this, node) = (self.clone(), &self.0.node);
+                let this = self.clone();
+                let node = &self.0.node;
                 let writing = blocking(move || {
                     Catalogue::existing(&home)?.write(write).inspect(|_| this.push())
                 });
@@ -177,7 +182,9 @@ impl Shop {
 
     /// Holds a write to the replay window, and to a proof of work if its sender is not trusted.
     fn admit(&self, agent: AgentId, mut input: UpdateProduct) -> Result<Write, Error> {
-        let (node, time, proof) = (&self.0.node, input.timestamp.time(), input.proof.take());
+        let node = &self.0.node;
+        let time = input.timestamp.time();
+        let proof = input.proof.take();
         if time.abs_diff(UnixTime::now()) > REPLAY_WINDOW {
             let words = "the timestamp is over 30 s from the seller's clock; check both clocks, and send the time now";
             return Err(
@@ -236,8 +243,8 @@ impl Shop {
     }
 
     async fn piece(&self, ReadFile { uri, offset }: ReadFile) -> Result<Piece, Error> {
-        let (this, count) =
-            (self.clone(), PIECE.min(self.0.node.limits().event_payload_bytes / 2) as u64);
+        let this = self.clone();
+        let count = PIECE.min(self.0.node.limits().event_payload_bytes / 2) as u64;
         let path = match uri.strip_prefix("axp://").and_then(|path| path.split_once('/')) {
             Some(("export", _)) => None,
             Some(("capsules", name)) => Some(format!("assets/capsules/{name}")),
@@ -280,8 +287,9 @@ impl Shop {
                             Kind::new("axp").child(update.change.name())?,
                             Payload::new(update)?,
                         );
-                        (event.correlation_id, event.expires_in, event.is_turn) =
-                            (Some(id), TTL, false);
+                        event.correlation_id = Some(id);
+                        event.expires_in = TTL;
+                        event.is_turn = false;
                         Ok::<_, XpError>(this.0.node.send(event).await?)
                     });
                     futures::future::join_all(sending).await;

@@ -36,10 +36,11 @@ impl Pacer {
         }
         let new = || Client { window_end: now, in_window: 0, next_turn: now, at_once: 0 };
         let client = self.clients.entry(agent).or_insert_with(new);
-        let (turn, Config { requests_per_minute, requests_at_once, interval_ms, .. }) =
-            (client.next_turn.max(now), self.config.clone());
+        let turn = client.next_turn.max(now);
+        let Config { requests_per_minute, requests_at_once, interval_ms, .. } = self.config.clone();
         if turn >= client.window_end {
-            (client.window_end, client.in_window) = (turn + WINDOW, 0);
+            client.window_end = turn + WINDOW;
+            client.in_window = 0;
         }
         if client.at_once >= requests_at_once.get() {
             return Err(exceeded(requests_at_once.get(), "at once").retry_in(turn - now));
@@ -48,7 +49,8 @@ impl Pacer {
             return Err(exceeded(requests_per_minute.get(), "1m").retry_in(client.window_end - now));
         }
         client.next_turn = turn + Duration::from_millis(interval_ms.into());
-        (client.in_window, client.at_once) = (client.in_window + 1, client.at_once + 1);
+        client.in_window = client.in_window + 1;
+        client.at_once = client.at_once + 1;
         Ok(turn)
     }
 
@@ -69,8 +71,9 @@ mod tests {
 
     #[test]
     fn a_client_is_slowed_to_the_interval_and_refused_past_fifty() {
-        let (mut pacer, now, agent) =
-            (Pacer::new(Config::default()), Instant::now(), [1; 32].into());
+        let mut pacer = Pacer::new(Config::default());
+        let now = Instant::now();
+        let agent = [1; 32].into();
         for n in 0..50 {
             assert_eq!(pacer.enter(agent, now), Ok(now + n * Duration::from_millis(100)));
         }

@@ -65,7 +65,8 @@ impl Tool {
                 .contract()
                 .about(&["find", "search", "buy", "get"], &["product", "catalogue", "shop"]);
             if *tool != Self::UpdateProduct {
-                (contract.auth.access, contract.idempotent) = (access, true);
+                contract.auth.access = access;
+                contract.idempotent = true;
                 contract.auth.required_permission = Some("read".to_owned());
             }
             contract

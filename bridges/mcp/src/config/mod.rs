@@ -308,7 +308,8 @@ fn delegation(
             .as_ref()
             .map_or(Ok(None), |key| Err(origin.at(key).error(words)));
     };
-    let (place, path) = (origin.at(named), origin.path(&named.value));
+    let place = origin.at(named);
+    let path = origin.path(&named.value);
     let unusable =
         |cause: String| place.error(format_args!("cannot use {}: {cause}", path.display()));
     let text = file::read_text(&path).map_err(|cause| unusable(cause.to_string()))?;

@@ -219,7 +219,8 @@ impl Site {
             }
         };
         let variable = token_env.as_ref().ok_or_else(|| needs("`token_env`"))?;
-        let (place, name) = (origin.at(variable), &variable.value);
+        let place = origin.at(variable);
+        let name = &variable.value;
         let token = env::var(name).ok().filter(|token| !token.trim().is_empty());
         Ok(token.ok_or_else(|| unset(&place, name)).and_then(|token| {
             let mut value = HeaderValue::try_from(format!("{scheme}{}", token.trim()))

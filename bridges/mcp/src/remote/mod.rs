@@ -99,15 +99,16 @@ impl Remote {
     /// Has the contracts fetched again. The future, which may be dropped, ends when they have been.
     pub(crate) fn refresh(&self) -> impl Future<Output = ()> + use<> {
         self.asked.send_modify(|count| *count += 1);
-        let (asked, mut answered) = (*self.asked.borrow(), self.answered.subscribe());
+        let asked = *self.asked.borrow();
+        let mut answered = self.answered.subscribe();
         async move {
             _ = answered.wait_for(|it| it.as_ref().is_some_and(|(count, _)| *count >= asked)).await
         }
     }
 
     async fn follow(self: Arc<Self>, node: Node, web: Web, changed: impl Fn()) {
-        let (mut asked, mut pauses) =
-            (self.asked.subscribe(), Pauses::between(RETRIES.0, RETRIES.1));
+        let mut asked = self.asked.subscribe();
+        let mut pauses = Pauses::between(RETRIES.0, RETRIES.1);
         loop {
             let count = *asked.borrow_and_update();
             let (known, failure) = match self.locate(&node, &web).await {
@@ -192,7 +193,8 @@ impl Remote {
                 .map_or(json!({"grammar": false}), |kind| json!({"grammar": false, "kind": kind}));
             ask::<Schemas>(node, target, "xp.schema.request", payload).await.map(|it| it.schemas)
         };
-        let (mut schemas, mut bytes) = (Vec::new(), 0);
+        let mut schemas = Vec::new();
+        let mut bytes = 0;
         match request(None).await {
             Ok(all) => schemas = all,
             // They do not fit in one event.

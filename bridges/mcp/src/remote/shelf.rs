@@ -54,12 +54,14 @@ impl Entry {
 
 impl Shelf {
     pub(crate) fn new(remotes: &[Arc<Remote>]) -> Self {
-        let (mut shelf, mut tools, mut prompts) = (Self::default(), Vec::new(), Vec::new());
+        let mut shelf = Self::default();
+        let mut tools = Vec::new();
+        let mut prompts = Vec::new();
         for (remote, known) in remotes.iter().filter_map(|it| Some((it, it.known()?))) {
             let config = &remote.config;
             for contract in current(&known.contracts).filter(|it| remote.wants(&it.kind)) {
-                let (origin, name) =
-                    (Origin::of(contract), plain_name(&config.prefix, &contract.kind));
+                let origin = Origin::of(contract);
+                let name = plain_name(&config.prefix, &contract.kind);
                 let entry = Entry {
                     source: config.name.clone(),
                     target: known.target,
@@ -136,7 +138,8 @@ fn tool(config: &RemoteConfig, contract: &Contract, entry: &Entry) -> Tool {
     }
     let Presentation { title, annotations, output_schema } = Presentation::of(contract);
     let mut tool = Tool::new("", description(config, contract), of_object(input));
-    (tool.title, tool.annotations) = (title, annotations);
+    tool.title = title;
+    tool.annotations = annotations;
     tool.output_schema = output_schema.map(|it| of_object(it.into()).into());
     tool
 }
@@ -209,7 +212,8 @@ fn named<T>(
 fn hashed(name: &str, entry: &Entry) -> String {
     let hash = blake3::hash(format!("{} {}", entry.source, entry.kind).as_bytes()).to_hex();
     let name = if name.starts_with(RESERVED) { format!("xp_{name}") } else { name.to_owned() };
-    let (room, head) = (MAX_NAME_LEN - HASH_LEN - 1, 16);
+    let room = MAX_NAME_LEN - HASH_LEN - 1;
+    let head = 16;
     match name.len().checked_sub(room + 1) {
         Some(excess) => {
             format!("{}_{}_{}", &name[..head], &name[head + excess + 2..], &hash[..HASH_LEN])
@@ -224,8 +228,9 @@ mod tests {
 
     fn names(tools: &[(&str, &str, &str)]) -> Vec<String> {
         let item = |(source, prefix, kind): &(&str, &str, &str)| {
-            let (source, kind, target) =
-                ((*source).to_owned(), kind.parse().unwrap(), Target::live([0; 32].into()));
+            let source = (*source).to_owned();
+            let kind = kind.parse().unwrap();
+            let target = Target::live([0; 32].into());
             let entry = Entry {
                 source,
                 target,
@@ -256,7 +261,8 @@ mod tests {
     #[test]
     fn names_fit_and_differ_whatever_their_order() {
         let long = |end| format!("com.acme.{}.{end}", "x".repeat(99));
-        let (one, other) = (long("read"), long("y.read"));
+        let one = long("read");
+        let other = long("y.read");
         let mut tools = [
             ("a", "", "x.y_z"),
             ("a", "", "x_y.z"),

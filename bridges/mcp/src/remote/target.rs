@@ -72,7 +72,8 @@ async fn queued(
     let mut outgoing = Outgoing::new(call.to, call.kind, call.payload);
     // It must not run long after its caller has given up.
     outgoing.expires_in = ttl.min(call.timeout);
-    (outgoing.correlation_id, outgoing.is_turn) = (Some(call.correlation_id), false);
+    outgoing.correlation_id = Some(call.correlation_id);
+    outgoing.is_turn = false;
     let mut sent = node.send(outgoing).await.map_err(|error| match error {
         SendError::TooLarge(error) | SendError::Rejected(Rejection::Revoked(error)) => error,
         error => XpError::new(ErrorCode::EndpointUnavailable, error.to_string()),
@@ -111,8 +112,8 @@ struct Tidy(Node, CorrelationId);
 
 impl Drop for Tidy {
     fn drop(&mut self) {
-        let (node, filter) =
-            (self.0.clone(), Filter::parse(&format!("correlation_id={}", self.1).into()));
+        let node = self.0.clone();
+        let filter = Filter::parse(&format!("correlation_id={}", self.1).into());
         self.0.spawn(async move {
             if let Ok(filter) = filter {
                 let _ = node.history().delete(filter).await;

@@ -135,12 +135,10 @@ async fn upgrade(
 }
 
 async fn listen(State(site): State<Arc<Site>>, request: Request) -> Response {
-    let (id, session) = (
-        hex::encode(kith_identity::random::<16>()),
-        Session::new(site.bridge.clone(), false, pass(&request)),
-    );
-    let ((posts, incoming), (outgoing, messages)) =
-        (mpsc::channel(UNREAD_MESSAGES), mpsc::channel(UNREAD_MESSAGES));
+    let id = hex::encode(kith_identity::random::<16>());
+    let session = Session::new(site.bridge.clone(), false, pass(&request));
+    let (posts, incoming) = mpsc::channel(UNREAD_MESSAGES);
+    let (outgoing, messages) = mpsc::channel(UNREAD_MESSAGES);
     site.listeners.lock().insert(id.clone(), posts);
     site.bridge.0.node.spawn(session.run(incoming, outgoing.sink_map_err(io::Error::other)));
 

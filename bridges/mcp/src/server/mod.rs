@@ -281,8 +281,8 @@ impl ServerHandler for Session {
             return Err(ErrorData::new(McpCode::METHOD_NOT_FOUND, request.method, None));
         };
         self.handovers.settle(&self.bridge).await;
-        let (token, (watcher, mut reports)) =
-            (context.meta.get_progress_token(), mpsc::channel::<Progress>(1));
+        let token = context.meta.get_progress_token();
+        let (watcher, mut reports) = mpsc::channel::<Progress>(1);
         let answering = self.answer(
             self.own(&context),
             method,
@@ -292,7 +292,8 @@ impl ServerHandler for Session {
         let reporting = async {
             while let Some((it, token)) = reports.recv().await.zip(token.clone()) {
                 let mut report = ProgressNotificationParam::new(token, it.progress);
-                (report.total, report.message) = (it.total, it.message);
+                report.total = it.total;
+                report.message = it.message;
                 let _ = context.peer.notify_progress(report).await;
             }
         };
@@ -307,7 +308,8 @@ impl ServerHandler for Session {
         if context.protocol_version().is_some_and(|version| !version.has_initialize()) {
             result["resultType"] = "complete".into();
             if method.starts_with("resources/") {
-                (result["ttlMs"], result["cacheScope"]) = (json!(0), json!("private"));
+                result["ttlMs"] = json!(0);
+                result["cacheScope"] = json!("private");
             }
         }
         Ok(CustomResult(result))
@@ -324,7 +326,8 @@ impl ServerHandler for Session {
     }
 
     async fn on_initialized(&self, context: NotificationContext<RoleServer>) {
-        let (mut shelf, peer) = (self.bridge.0.shelf.subscribe(), context.peer);
+        let mut shelf = self.bridge.0.shelf.subscribe();
+        let peer = context.peer;
         let telling = self.closed.clone().run_until_cancelled_owned(async move {
             while shelf.changed().await.is_ok() {
                 let _ = (
@@ -344,7 +347,8 @@ impl ServerHandler for Session {
     }
 
     async fn listen(&self, context: SubscriptionContext) -> Result<(), ErrorData> {
-        let (mut shelf, sink) = (self.bridge.0.shelf.subscribe(), context.sink());
+        let mut shelf = self.bridge.0.shelf.subscribe();
+        let sink = context.sink();
         while let Some(Ok(())) =
             context.request_context().ct.run_until_cancelled(shelf.changed()).await
         {

@@ -76,7 +76,9 @@ impl Session {
 
     /// As many as come in good time.
     async fn items(&self, server: &Entry, list: List) -> Vec<Value> {
-        let (mut server, (field, key), mut items) = (server.clone(), list.fields(), Vec::new());
+        let mut server = server.clone();
+        let (field, key) = list.fields();
+        let mut items = Vec::new();
         let paging = async {
             server.kind = server.kind.sibling("list").ok()?;
             let mut request = json!({"templates": list == List::Templates});

@@ -94,7 +94,8 @@ impl Forwarder {
 
     /// While a call waited, the contract that it was allowed under may have been replaced.
     fn origin(&self, kind: &Kind) -> Result<Origin, XpError> {
-        let (translation, admitted) = (self.source.translation(), self.contracts.get(kind));
+        let translation = self.source.translation();
+        let admitted = self.contracts.get(kind);
         let now = translation.schemas.iter().find(|it| it.kind == *kind);
         let now = now.filter(|now| {
             admitted.is_some_and(|it| (&it.auth, it.idempotent) == (&now.auth, now.idempotent))

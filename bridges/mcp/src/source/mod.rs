@@ -101,7 +101,8 @@ impl Source {
     }
 
     async fn keep_running(self: &Arc<Self>, node: &Node) {
-        let (mut pauses, mut logged) = (Pauses::between(REST, LONGEST_PAUSE), String::new());
+        let mut pauses = Pauses::between(REST, LONGEST_PAUSE);
+        let mut logged = String::new();
         loop {
             let began = Instant::now();
             let reason = match Upstream::connect(&self.config).await {
@@ -149,7 +150,9 @@ impl Source {
     }
 
     async fn keep_current(self: &Arc<Self>, node: &Node, upstream: &Arc<Upstream>) -> String {
-        let (config, mut last, mut watched) = (&self.config, None, Watched::new());
+        let config = &self.config;
+        let mut last = None;
+        let mut watched = Watched::new();
         loop {
             match timeout(config.timeout, upstream.listing(config)).await {
                 Ok(Ok(listing)) if last.as_ref() == Some(&listing) => {}
@@ -170,7 +173,8 @@ impl Source {
                 Ok(Err(_)) | Err(_) => {}
             }
             self.limiter.iter().for_each(Limiter::tidy);
-            let (rested, due) = (Instant::now() + REST, Instant::now() + config.refresh);
+            let rested = Instant::now() + REST;
+            let due = Instant::now() + config.refresh;
             loop {
                 let _ = timeout(config.timeout, watched.review(node, config, upstream)).await;
                 tokio::select! {
@@ -184,7 +188,8 @@ impl Source {
     }
 
     async fn adopt(self: &Arc<Self>, node: &Node, listing: Listing) -> Result<(), String> {
-        let (name, translator) = (&self.config.name, self.config.translator.clone());
+        let name = &self.config.name;
+        let translator = self.config.translator.clone();
         let mut translation = pace::blocking(move || translator.translate(&listing)).await;
         let before = self.offered(node);
         for new in &mut translation.schemas {
@@ -196,7 +201,8 @@ impl Source {
             tracing::warn!("the MCP server {name}: {:?} is not served: {:?}", it.name, it.reason);
         }
         for it in &translation.low_quality_schemas {
-            let (kind, score) = (&it.kind, it.description_quality_score);
+            let kind = &it.kind;
+            let score = it.description_quality_score;
             tracing::warn!(
                 "{kind} has a vague description, which scores {score}; give it one in schema_overrides"
             );

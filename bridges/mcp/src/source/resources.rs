@@ -74,7 +74,8 @@ pub(super) async fn report(node: &Node, config: &SourceConfig, uri: String) {
 
 /// The URIs that the subscribers' filters name, and those of the server's own list that they match.
 async fn wanted(node: &Node, config: &SourceConfig, upstream: &Upstream) -> BTreeSet<String> {
-    let (entity, mut subscribers) = (entity(config), node.services().subscribers());
+    let entity = entity(config);
+    let mut subscribers = node.services().subscribers();
     subscribers.retain(|it| config.has_resources && it.kind.entity() == entity.as_str());
     if subscribers.is_empty() {
         return BTreeSet::new();

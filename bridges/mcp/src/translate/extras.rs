@@ -30,7 +30,8 @@ impl Translator {
     pub(super) fn prompt(&self, written: &Value) -> Result<Contract, String> {
         let Prompt { name, description, arguments, mut presentation } = read(written)?;
         presentation.vet()?;
-        let (mut properties, mut required) = (Map::new(), Vec::new());
+        let mut properties = Map::new();
+        let mut required = Vec::new();
         for argument in arguments.into_iter().flatten() {
             let mut field = Map::from_iter([("type".to_owned(), "string".into())]);
             field.extend(argument.description.map(|text| ("description".to_owned(), text.into())));
@@ -38,7 +39,8 @@ impl Translator {
             properties.insert(argument.name, field.into());
         }
         let payload = object(properties.into(), &required);
-        let (path, description) = (format!("prompt.{name}"), description.unwrap_or_default());
+        let path = format!("prompt.{name}");
+        let description = description.unwrap_or_default();
         let mut contract =
             self.reading(&path, &format!("get_prompt_{name}"), description, payload)?;
         if contract.kind.operation() == "subscribe" || contract.takes_query() {
@@ -56,7 +58,8 @@ impl Translator {
             .take(MAX_SHOWN)
             .map(|form| format!(" One form of URI is {form}."))
             .collect::<String>();
-        let (text, flag) = (json!({"type": "string"}), json!({"type": "boolean"}));
+        let text = json!({"type": "string"});
+        let flag = json!({"type": "boolean"});
         let filter = json!({"description": "Such as \"uri=file:///notes.txt\"", "type": ["string", "object"]});
         let all = [
             (

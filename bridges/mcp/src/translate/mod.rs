@@ -195,7 +195,8 @@ impl Translator {
         let prompts = listing.prompts.iter().map(|it| (name_of(it), self.prompt(it)));
         let resources = listing.resources.iter().flat_map(|resources| self.resources(resources));
 
-        let (mut contracts, mut rejected) = (BTreeMap::new(), self.unmatched(listing));
+        let mut contracts = BTreeMap::new();
+        let mut rejected = self.unmatched(listing);
         for (name, contract) in resources.chain(tools).chain(prompts) {
             match contract.and_then(|contract| self.admit(contract, &contracts)) {
                 Ok(contract) => _ = contracts.insert(contract.kind.clone(), contract),
@@ -231,7 +232,8 @@ impl Translator {
             contract.kind = self.kind(&format!("{name}_tool"))?;
         }
         contract.idempotent = presentation.is_read_only() == Some(true);
-        let (list, flag) = (json!({"type": "array"}), json!({"type": "boolean"}));
+        let list = json!({"type": "array"});
+        let flag = json!({"type": "boolean"});
         let result = json!({"type": "object", "properties": {"content": list, "isError": flag}});
         Ok(Origin::Tool(name).mark(contract.giving(result), &self.server, &presentation))
     }
@@ -245,7 +247,8 @@ impl Translator {
     ) -> Result<Contract, String> {
         schema::check_text(&description).map_err(|cause| format!("its description {cause}"))?;
         let mut contract = Contract::new(self.kind(name)?, description).taking(payload);
-        (contract.semantic, contract.auth.required_capability) = (semantic, Some(capability));
+        contract.semantic = semantic;
+        contract.auth.required_capability = Some(capability);
         Ok(contract)
     }
 

@@ -66,7 +66,8 @@ pub(super) fn of_tool(written: Map<String, Value>) -> Result<Schema, String> {
 /// An output schema that any client can compile, or `None`. One that it cannot costs it every tool.
 pub(super) fn for_clients(written: Map<String, Value>) -> Option<Map<String, Value>> {
     of_tool(written.clone()).ok()?;
-    let (mut value, mut used) = (Value::Object(written), BTreeSet::new());
+    let mut value = Value::Object(written);
+    let mut used = BTreeSet::new();
     walk(&mut value, &mut |schema| {
         used.extend(schema.keys().cloned());
         // Each client has its own dialect.

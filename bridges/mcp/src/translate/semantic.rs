@@ -82,10 +82,11 @@ impl Name {
             given.use_when.or_else(|| Some(format!("An agent needs to {}", self.0.join(" "))));
         semantic.do_not_use_when = given.do_not_use_when;
         semantic.related_schemas = given.related_schemas;
-        (semantic.example_inputs, semantic.example_outputs) =
-            (given.example_inputs, given.example_outputs);
+        semantic.example_inputs = given.example_inputs;
+        semantic.example_outputs = given.example_outputs;
         semantic.typical_preconditions = given.typical_preconditions;
-        (semantic.description_quality_score, semantic.auto_generated) = (Some(score), true);
+        semantic.description_quality_score = Some(score);
+        semantic.auto_generated = true;
         semantic
     }
 

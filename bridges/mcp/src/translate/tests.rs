@@ -142,7 +142,8 @@ fn a_version_says_how_much_has_changed() {
     let made = |description, properties, required: &[&str]| {
         only(tool("a", description, json!({"properties": properties, "required": required})))
     };
-    let (text, number) = (json!({"type": "string"}), json!({"type": "number"}));
+    let text = json!({"type": "string"});
+    let number = json!({"type": "number"});
     let mut old = made("", json!({"title": text}), &[]);
     old.version = Version::new(2, 3, 4);
     for (new, expected) in [

@@ -10,7 +10,8 @@ use super::schema;
 /// The version for `new`, given what was last offered under its kind.
 pub(crate) fn after(old: &Contract, new: &Contract) -> Version {
     let Version { major, minor, patch, .. } = old.version;
-    let (before, now) = (Shape::of(old), Shape::of(new));
+    let before = Shape::of(old);
+    let now = Shape::of(new);
     let is_kept = |(name, field)| now.fields.get(name) == Some(field);
     if (&before.required, &before.rest) != (&now.required, &now.rest)
         || !before.fields.iter().all(is_kept)
@@ -41,7 +42,8 @@ impl Shape {
             });
         });
         let mut rest = if let Value::Object(rest) = value { rest } else { Map::new() };
-        let (fields, required) = (rest.remove("properties"), rest.remove("required"));
+        let fields = rest.remove("properties");
+        let required = rest.remove("required");
         Self {
             fields: fields.and_then(|it| serde_json::from_value(it).ok()).unwrap_or_default(),
             required: required.and_then(|it| serde_json::from_value(it).ok()).unwrap_or_default(),

@@ -41,7 +41,8 @@ pub(super) fn start(
         unreachable!("all three are piped")
     };
     let watching = watch(name.to_owned(), (child, guardian), log, vitals.clone());
-    let (closed, ending) = (CancellationToken::new(), vitals.clone());
+    let closed = CancellationToken::new();
+    let ending = vitals.clone();
     let open = closed.clone().drop_guard();
     tokio::spawn(async move {
         tokio::select! {
@@ -88,7 +89,8 @@ async fn watch(
     log: ChildStderr,
     vitals: Arc<Vitals>,
 ) {
-    let (mut log, mut tail) = (FramedRead::new(log, BytesCodec::new()), Vec::new());
+    let mut log = FramedRead::new(log, BytesCodec::new());
+    let mut tail = Vec::new();
     let mut note = |bytes: &[u8]| {
         tracing::debug!("the MCP server {name} logs {:?}", String::from_utf8_lossy(bytes).trim());
         tail.extend_from_slice(bytes);

@@ -12,7 +12,8 @@ const MAX_PAGES: usize = 256;
 
 impl Upstream {
     pub(crate) async fn listing(&self, config: &SourceConfig) -> Result<Listing, Failure> {
-        let (offers, mut listing) = (self.capabilities(), Listing::default());
+        let offers = self.capabilities();
+        let mut listing = Listing::default();
         if offers.tools.is_some() {
             listing.tools = self.list("tools/list", "tools").await?;
         }
@@ -38,7 +39,9 @@ impl Upstream {
             fields: Map<String, Value>,
         }
 
-        let (mut items, mut params, mut bytes) = (Vec::new(), json!({}), 0);
+        let mut items = Vec::new();
+        let mut params = json!({});
+        let mut bytes = 0;
         for _ in 0..MAX_PAGES {
             let page = self.request(method, params, None).await?;
             bytes += page.as_str().len();

@@ -43,7 +43,8 @@ pub(super) fn open(client: Client, vitals: &Arc<Vitals>) -> impl Transport<RoleC
     let mut config = StreamableHttpClientTransportConfig::with_uri(client.site.origin());
     let mut pauses = ExponentialBackoff::default();
     pauses.max_times = Some(RESUMPTIONS);
-    (config.retry_config, config.max_concurrent_requests) = (Arc::new(pauses), MAX_REQUESTS);
+    config.retry_config = Arc::new(pauses);
+    config.max_concurrent_requests = MAX_REQUESTS;
     StreamableHttpClientTransport::with_client(Backend { client, vitals: vitals.clone() }, config)
 }
 

@@ -82,7 +82,8 @@ impl<'a> Live<'a> {
         let (snapshot, seat) = session.hub.board().join(session.id, &user).await.map_err(failed)?;
 
         let agent = Agent { agent_id: node.agent_id(), machine_id: node.machine_id() };
-        let (connection_id, timestamp) = (session.id, UnixTime::now());
+        let connection_id = session.id;
+        let timestamp = UnixTime::now();
         let state = FullState { connection_id, user: &user, agent, inbox_end, snapshot, timestamp };
         session.wire.records.invoke(FULL_STATE, &state).complete(ready, &());
         let inbox =
@@ -173,7 +174,9 @@ impl<'a> Live<'a> {
         }
         match running.check_room().and_then(|()| execution.admit(hub, &self.user)) {
             Ok(()) => {
-                let (hub, board, user) = (hub.clone(), self.seat.board.clone(), self.user.clone());
+                let hub = hub.clone();
+                let board = self.seat.board.clone();
+                let user = self.user.clone();
                 let hears_proposals = self.wanted.contains(&EventType::Proposals);
                 running.start(execution, Caller { hub, board, user, hears_proposals });
             }

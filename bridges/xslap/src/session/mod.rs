@@ -100,7 +100,8 @@ impl Session {
 
     /// Gives the call, and the event types that it asks for.
     async fn ready(&mut self, user: &User) -> Result<(Invocation, BTreeSet<EventType>), End> {
-        let (call, open) = (self.expect(READY).await?, EventType::open_to(user));
+        let call = self.expect(READY).await?;
+        let open = EventType::open_to(user);
         let wanted = match &call.arguments[..] {
             [] => Some(open),
             [some] => serde_json::from_str::<BTreeSet<_>>(some.get())

@@ -45,11 +45,13 @@ impl Running {
 
     /// The work is the node's task, and so is not left half done if the session ends.
     pub(super) fn start(&mut self, execution: Execution, caller: Caller) {
-        let (node, ticket, place) =
-            (caller.hub.0.node.clone(), execution.ticket.clone(), CancellationToken::new());
+        let node = caller.hub.0.node.clone();
+        let ticket = execution.ticket.clone();
+        let place = CancellationToken::new();
         let before = self.last.replace(place.clone()).map(CancellationToken::cancelled_owned);
         let place = place.drop_guard();
-        let ((done, mut response), number) = (oneshot::channel(), self.begun);
+        let (done, mut response) = oneshot::channel();
+        let number = self.begun;
         node.spawn(async {
             OptionFuture::from(before).await;
             let _ = done.send(execution.run(caller, place).await);

@@ -229,10 +229,16 @@ fn route(seller: &str, parts: &[&str]) -> String {
 
 fn search(it: Searching, client: &Client, output: Output) -> Result<()> {
     let mut search = Search::default();
-    (search.query, search.limit, search.cursor) = (it.words.join(" "), it.limit, it.cursor);
+    search.query = it.words.join(" ");
+    search.limit = it.limit;
+    search.cursor = it.cursor;
     let filters = &mut search.filters;
-    (filters.price.min, filters.price.max, filters.price.currency) = (it.min, it.max, it.currency);
-    (filters.availability, filters.intent, filters.lang) = (it.availability, it.intent, it.lang);
+    filters.price.min = it.min;
+    filters.price.max = it.max;
+    filters.price.currency = it.currency;
+    filters.availability = it.availability;
+    filters.intent = it.intent;
+    filters.lang = it.lang;
     filters.soft_min = it.soft_min.into_iter().collect();
     let page: Page = client.post(&route(&it.seller, &["tools", "searchCatalog"]), &search)?;
     let row = |it: &Card| {

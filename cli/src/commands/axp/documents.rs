@@ -70,7 +70,8 @@ pub(super) fn run(command: Command, home: Lazy<'_, Home>, output: Output) -> Res
             print_json(&key.sign(document, if inline { Form::Inline } else { Form::Envelope })?)
         }
         Command::Verify { file, believed } => {
-            let (keys, mut start) = (believed.keys(home)?, [0; 2]);
+            let keys = believed.keys(home)?;
+            let mut start = [0; 2];
             let is_zip = file.is_file()
                 && File::open(&file).and_then(|mut it| it.read_exact(&mut start)).is_ok()
                 && start == *b"PK";

@@ -55,8 +55,8 @@ pub(super) fn run(args: Args, home: &Home, output: Output) -> Result<()> {
             );
         }
         Command::Rotate { alg, domain } => {
-            let (catalogue, ring) =
-                (Catalogue::open(home)?, Keyring::rotate(home, *alg, domain.clone())?);
+            let catalogue = Catalogue::open(home)?;
+            let ring = Keyring::rotate(home, *alg, domain.clone())?;
             catalogue
                 .map(|mut it| it.sign_capsules())
                 .transpose()

@@ -71,7 +71,8 @@ impl Believed {
         match &self.keys {
             None => Ok(Keyring::load(&home()?)?.map(|ring| ring.published()).unwrap_or_default()),
             Some(source) if source.starts_with("did:") || source.contains("://") => {
-                let (source, home) = (source.parse::<KeySource>()?, home()?);
+                let source = source.parse::<KeySource>()?;
+                let home = home()?;
                 Ok(super::runtime()?
                     .block_on(source.fetch(Settings::read(&home)?.ca_file(&home)))?)
             }

@@ -86,8 +86,9 @@ pub(super) fn run(
         Command::Status => {}
         Command::Import(args) => {
             let mut options = ImportOptions::default();
-            (options.profile, options.skip_invalid, options.replace) =
-                (args.profile, args.skip_invalid, args.replace);
+            options.profile = args.profile;
+            options.skip_invalid = args.skip_invalid;
+            options.replace = args.replace;
             options.defaults = args.default.into_iter().collect();
             options.keys = args
                 .believed
@@ -102,7 +103,8 @@ pub(super) fn run(
             return tell_daemon();
         }
         Command::Export { file, since } => {
-            let (catalogue, since) = (Catalogue::existing(home)?, since.map(Timestamp::time));
+            let catalogue = Catalogue::existing(home)?;
+            let since = since.map(Timestamp::time);
             let written = Written {
                 size: write_new(&file, |to| Ok(catalogue.export(to, since).map(drop)?))?,
                 path: &file,

@@ -74,7 +74,9 @@ impl<R: Read> Opener<R> {
         mut input: R,
         passphrase: impl FnOnce() -> Result<Zeroizing<String>>,
     ) -> Result<Self> {
-        let (mut magic, mut version, mut salt) = ([0; MAGIC.len()], [0], [0; SALT_LEN]);
+        let mut magic = [0; MAGIC.len()];
+        let mut version = [0];
+        let mut salt = [0; SALT_LEN];
         let is_whole = [&mut magic[..], &mut version, &mut salt]
             .into_iter()
             .all(|part| input.read_exact(part).is_ok());

@@ -202,7 +202,8 @@ fn follow(
     output: Output,
 ) -> Result<FileItem> {
     let mut item: FileItem = client.get(route)?;
-    let (progress, mut moved_at) = (bar(doing, item.size, output), Instant::now());
+    let progress = bar(doing, item.size, output);
+    let mut moved_at = Instant::now();
     let is_syncing = |item: &FileItem| {
         item.bytes_done == item.size
             && item.size > 0

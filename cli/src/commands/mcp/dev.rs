@@ -64,7 +64,7 @@ pub(super) fn run(args: Args, home: Home, output: Output) -> Result<()> {
     } else {
         RELAY_PORT
     });
-    log::start("kith=info,kith_node::call=debug,kith_mcp=debug", None)?;
+    log::start("kith=info,kith_node::service::answer=debug,kith_mcp=debug", None)?;
     let settings = Settings::read(&home)?.for_development(relay);
     up::start(home, &settings, config, async |node, web, bridge| {
         let stamps = Stamps::of(&bridge.config());
@@ -81,7 +81,8 @@ fn loopback(port: u16) -> SocketAddr {
 }
 
 async fn greet(node: &Node, web: &Web, bridge: &Bridge, output: Output) -> Result<()> {
-    let (key, status) = (Address::Hybrid(node.agent_id()), bridge.settled().await);
+    let key = Address::Hybrid(node.agent_id());
+    let status = bridge.settled().await;
     let relay = web.endpoint_address().map(|address| format!("ws://{address}/v1"));
     let catalogue =
         bridge.well_known_address().map(|it| format!("http://{it}/.well-known/xprotocol-endpoint"));

@@ -17,7 +17,8 @@ pub(super) fn validate(config: &Config, output: Output) -> Result<()> {
         warnings: &'a [String],
     }
 
-    let (files, obstacles) = (config.files(), config.obstacles());
+    let files = config.files();
+    let obstacles = config.obstacles();
     ensure!(!files.is_empty(), "there is no configuration to check; give --config");
     config.warnings.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
     ensure!(obstacles.is_empty(), "{}", obstacles.join(". "));
@@ -43,7 +44,8 @@ pub(super) fn schemas(args: SchemasArgs, instance: &Instance<'_>) -> Result<()> 
         return print_json(&Translator::new(namespace).translate(&json_file::<Listing>(&path)?));
     }
     let config = args.file.load(&instance.home()?)?;
-    let (mut all, mut failures) = (Translation::default(), Vec::new());
+    let mut all = Translation::default();
+    let mut failures = Vec::new();
     for name in config.source_names() {
         let (status, mut translation) = inspect(&config, name)?;
         failures.extend(status.reason.map(|reason| format!("{name} is down: {reason}")));

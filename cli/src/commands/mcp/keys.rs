@@ -66,12 +66,15 @@ pub(super) fn register(args: RegisterArgs, instance: &Instance<'_>, output: Outp
     }
 
     let key_file = args.key.map_or_else(|| own(instance), Ok)?;
-    let (adapter, parent) = (AgentKey::load(&key_file)?.id(), AgentKey::load(&args.parent_key)?);
+    let adapter = AgentKey::load(&key_file)?.id();
+    let parent = AgentKey::load(&args.parent_key)?;
     ensure!(adapter != parent.id(), "those are the same key; the parent must be another");
     ensure!(args.until.is_none_or(|until| until.time() > UnixTime::now()), "--until has passed");
-    let (mut certificate, mut scope) = (Certificate::new(adapter), Scope::default());
+    let mut certificate = Certificate::new(adapter);
+    let mut scope = Scope::default();
     scope.capabilities = args.capabilities;
-    (certificate.scope, certificate.valid_until) = ((!args.all).then_some(scope), args.until);
+    certificate.scope = (!args.all).then_some(scope);
+    certificate.valid_until = args.until;
 
     let above = args.parent_chain.as_deref().map(json_file::<Chain>).transpose()?;
     let mut chain = above.map_or_else(Credentials::default, |it| it.chain);

@@ -39,7 +39,8 @@ impl Outline {
 }
 
 pub(super) fn run(instance: &Instance<'_>, privilege: Privilege) -> Result<()> {
-    let (mut link, mut greeting) = (Link::open(instance, privilege, None)?, None);
+    let mut link = Link::open(instance, privilege, None)?;
+    let mut greeting = None;
     for line in io::stdin().lock().split(b'\n') {
         let line = [line?, vec![b'\n']].concat();
         let Outline { id, method, params } = Outline::of(&line);
@@ -91,7 +92,8 @@ impl Link {
         greeting: Option<&[u8]>,
     ) -> Result<Self> {
         let client = instance.client()?;
-        let (address, token) = (client.endpoint().address(), client.endpoint().token());
+        let address = client.endpoint().address();
+        let token = client.endpoint().token();
         let mut stream = TcpStream::connect(address)
             .with_context(|| format!("the daemon at {address} does not answer"))?;
         stream.set_nodelay(true)?;

@@ -81,7 +81,8 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
         .for_each(|reason| output.note(format_args!("warning: {name} is down: {reason}")));
     status::faults(&source).for_each(|line| output.note(line));
 
-    let (labels, mut grants) = (Names::fetch(&client)?, grants_for(&source, &client)?);
+    let labels = Names::fetch(&client)?;
+    let mut grants = grants_for(&source, &client)?;
     for other in grants.iter().filter(|it| it.id != made.id) {
         let which = format!("The grant {}, to {}", other.id, labels.of(other.grant.grantee));
         output.note(match &other.warning {
@@ -173,7 +174,8 @@ fn start(
         ("env", Value::Object(variables.collect::<Result<_>>()?)),
         ("disclose", json!(false)),
     ];
-    let (path, text) = (part(home, "share", name), yaml("mcp_sources", &fields));
+    let path = part(home, "share", name);
+    let text = yaml("mcp_sources", &fields);
     let earlier = file::read_text(&path).ok();
     // Those who were given the old one must not find that they have the new.
     ensure!(
@@ -194,7 +196,8 @@ fn start(
 }
 
 pub(super) fn unshare(name: &str, instance: &Instance<'_>, output: Output) -> Result<()> {
-    let (client, path) = (instance.client()?, part(&instance.home()?, "share", name));
+    let client = instance.client()?;
+    let path = part(&instance.home()?, "share", name);
     let source = find(client.get("/mcp/status")?, name)?;
     ensure!(
         path.exists(),
@@ -266,7 +269,8 @@ pub(super) struct UseArgs {
 }
 
 pub(super) fn use_agent(args: UseArgs, instance: &Instance<'_>, output: Output) -> Result<()> {
-    let (client, home) = (instance.client()?, instance.home()?);
+    let client = instance.client()?;
+    let home = instance.home()?;
     let (name, whom) = identify(&args.agent, &client)?;
     let path = part(&home, "use", &name);
     let earlier = file::read_text(&path).ok();
@@ -300,7 +304,8 @@ pub(super) fn use_agent(args: UseArgs, instance: &Instance<'_>, output: Output) 
 }
 
 pub(super) fn unuse(agent: &str, instance: &Instance<'_>, output: Output) -> Result<()> {
-    let (client, home) = (instance.client()?, instance.home()?);
+    let client = instance.client()?;
+    let home = instance.home()?;
     let names = [plain(agent)].into_iter().chain(identify(agent, &client).ok().map(|it| it.0));
     let path = names.map(|name| part(&home, "use", &name)).find(|path| path.exists());
     let path = path.with_context(|| {

@@ -21,7 +21,8 @@ pub(super) fn lines(status: &Status) -> Vec<String> {
 }
 
 pub(super) fn of_source(it: &SourceStatus) -> Vec<String> {
-    let (state, tools) = (word(&it.state), it.tools.len());
+    let state = word(&it.state);
+    let tools = it.tools.len();
     let head = format!(
         "offering {} ({}) as {}: {state}, {tools} tools",
         it.name, it.transport, it.namespace

@@ -217,7 +217,8 @@ impl Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        let (events, relay) = (kith_xprotocol::Limits::default(), RelayQuota::default());
+        let events = kith_xprotocol::Limits::default();
+        let relay = RelayQuota::default();
         Self {
             topic_message_bytes: 256 * KIB,
             event_payload_bytes: events.payload_bytes(),

@@ -40,7 +40,8 @@ impl Home {
 
     /// Discards `machine.key` for a new one, as a cloned machine must. No node may be running here.
     pub fn renew_machine_key(&self) -> Result<MachineId, HomeError> {
-        let (_lock, path) = (self.lock()?, self.machine_key_path());
+        let _lock = self.lock()?;
+        let path = self.machine_key_path();
         if path.exists() {
             fs::remove_file(&path).map_err(|cause| HomeError::Io { path, cause })?;
         }

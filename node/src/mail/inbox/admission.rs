@@ -32,11 +32,13 @@ pub(crate) struct Inbound {
 
 /// Serves one event stream. Events that arrive together share one sync.
 pub(super) async fn receive(inbox: Arc<Inbox>, peer: Arc<Peer>, stream: Stream) {
-    let (link, (reader, mut writer)) = (&peer.link, stream.split());
+    let link = &peer.link;
+    let (reader, mut writer) = stream.split();
     let origin = peer.origin();
     let limit = inbox.core.config.limits.events().body_bytes() + EVENT_OVERHEAD;
     let mut frames = Frames::<EventFrame>::new(reader, limit);
-    let (mut codec, mut verifier) = (Codec::default(), Verifier::default());
+    let mut codec = Codec::default();
+    let mut verifier = Verifier::default();
     let mut unwrapper = Unwrapper::default();
     loop {
         let decode = |mut frame: EventFrame| {
@@ -110,7 +112,9 @@ async fn judge(
     }
     let decision = inbox.core.gate.trust(origin.sender, origin.machine);
 
-    let (mut refusals, mut arrivals, mut fault) = (Vec::new(), Vec::new(), None);
+    let mut refusals = Vec::new();
+    let mut arrivals = Vec::new();
+    let mut fault = None;
     let mut opener = Opener::new(&inbox.core, origin.sender);
     for (n, inbound) in (1..).zip(events) {
         match check(inbox, origin, (verifier, &mut opener), inbound).await {

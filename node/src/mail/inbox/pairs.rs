@@ -64,7 +64,9 @@ impl Pairs {
         if pair.turns >= limit {
             return false;
         }
-        (pair.answered, pair.turns, pair.last_turn) = (pair.heard, pair.turns + 1, Some(now));
+        pair.answered = pair.heard;
+        pair.turns = pair.turns + 1;
+        pair.last_turn = Some(now);
         true
     }
 }

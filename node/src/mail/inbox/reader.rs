@@ -85,7 +85,8 @@ impl InboxReader {
     /// shorter, so only an empty one means the end. Cancel-safe.
     pub async fn page(&mut self, limit: usize) -> Result<Vec<Received>, StoreError> {
         self.arrivals.mark_unchanged();
-        let (inbox, only) = (self.inbox.clone(), self.kind.clone());
+        let inbox = self.inbox.clone();
+        let only = self.kind.clone();
         let label = move |Origin { sender, machine }, kind: &Kind| {
             let wanted = only.as_ref().is_none_or(|only| only == kind)
                 && !inbox.requests.read().get(kind).is_some_and(|it| it.is_transient);
@@ -113,8 +114,8 @@ impl InboxReader {
         if self.is_peeking {
             return;
         }
-        let (store, places) =
-            (self.inbox.core.store.clone(), events.iter().map(|e| e.seq).collect());
+        let store = self.inbox.core.store.clone();
+        let places = events.iter().map(|e| e.seq).collect();
         // If it fails, senders take the events for unread, which is the safe mistake.
         self.inbox.core.spawn(async move { _ = store.mark_read(places).await });
     }

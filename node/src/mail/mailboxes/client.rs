@@ -105,8 +105,10 @@ struct Task {
 
 impl Task {
     async fn run(mut self) {
-        let (mailboxes, (holder, form)) = (self.mailboxes.clone(), self.place);
-        let (mut pauses, mut revivals) = (Backoff::up_to(LONGEST_PAUSE), mailboxes.mesh.revivals());
+        let mailboxes = self.mailboxes.clone();
+        let (holder, form) = self.place;
+        let mut pauses = Backoff::up_to(LONGEST_PAUSE);
+        let mut revivals = mailboxes.mesh.revivals();
         let mut pause = Duration::ZERO;
         loop {
             let is_wanted = self.is_wanted();
@@ -159,7 +161,8 @@ impl Task {
         mut command: Option<Command>,
     ) -> Result<(), Error> {
         let mut collector = Collector::new(self.mailboxes.clone(), self.place.1);
-        let (mut polled, mut used) = (Instant::now(), Instant::now());
+        let mut polled = Instant::now();
+        let mut used = Instant::now();
         let mut swept: Option<Instant> = None;
         loop {
             match command.take() {
@@ -202,7 +205,8 @@ impl Task {
                         .await?;
                 }
             }
-            let (has_news, poll) = (connection.has_news, polled + connection.pipe.poll);
+            let has_news = connection.has_news;
+            let poll = polled + connection.pipe.poll;
             tokio::select! {
                 biased;
                 next = self.queue.recv() => command = next,

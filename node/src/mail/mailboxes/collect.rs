@@ -85,7 +85,8 @@ impl Collector {
     pub(super) fn start_over(&mut self) -> bool {
         let had_any = self.retry_at.take().is_some();
         if had_any {
-            (self.cursor, self.retry_pause) = (None, (self.retry_pause * 2).min(LONGEST_RETRY));
+            self.cursor = None;
+            self.retry_pause = (self.retry_pause * 2).min(LONGEST_RETRY);
             (self.held_back, self.strangers_bytes) = Default::default();
         }
         had_any
@@ -159,7 +160,8 @@ impl Collector {
 
     /// No machine vouches for a bare event, so a pinned contact's is refused.
     async fn take_bare(&mut self, holder: Address, event: VerifiedEvent) -> Result<Outcome, Error> {
-        let (mailboxes, address) = (&self.mailboxes, event.header().sender);
+        let mailboxes = &self.mailboxes;
+        let address = event.header().sender;
         let origin = Origin { sender: address.id(), machine: MachineId::UNKNOWN };
         let later = if self.may_wait(origin.sender) {
             Outcome::Later(origin.sender)
@@ -206,7 +208,8 @@ impl Collector {
             return self.settle(connection.holder, origin.sender, parcel).await;
         }
         let ids: Vec<_> = parcel.events.iter().map(|(event, _)| event.id).collect();
-        let (mut receipts, mut end) = (Vec::new(), None);
+        let mut receipts = Vec::new();
+        let mut end = None;
         let is_held_back = self.held_back.contains(&origin.sender);
         let has_gap = is_accepted && !is_held_back && !self.is_next(parcel.follows).await?;
         let mut lost_chain = None;
@@ -244,8 +247,8 @@ impl Collector {
             receipts.resize(ids.len(), Receipt::Refused(refusal));
         }
 
-        let (is_done, has_news) =
-            (receipts.len() == ids.len(), receipts.contains(&Receipt::Stored));
+        let is_done = receipts.len() == ids.len();
+        let has_news = receipts.contains(&Receipt::Stored);
         if has_news {
             mailboxes.core.contacts.observe(origin.sender, origin.machine, UnixTime::now());
         }
@@ -279,7 +282,8 @@ impl Collector {
         parcel: &Parcel,
         (origin, announcement): (Origin, &Announcement),
     ) -> Result<(), Error> {
-        let (mailboxes, holder) = (&self.mailboxes, connection.holder);
+        let mailboxes = &self.mailboxes;
+        let holder = connection.holder;
         let party = |key: RecipientKey| Correspondent {
             address: key.address(),
             encryption_key: Some(key.write()),

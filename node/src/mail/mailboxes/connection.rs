@@ -83,7 +83,8 @@ impl Connection {
         mailbox: &Mailbox,
         form: KeyForm,
     ) -> Result<Self, Error> {
-        let (holder, mut pipe) = (mailbox.address, dial(mailboxes, mailbox).await?);
+        let holder = mailbox.address;
+        let mut pipe = dial(mailboxes, mailbox).await?;
         let silent =
             || unavailable("it does not answer as a mailbox. It needs to run with --mailbox");
         let greeting =
@@ -149,7 +150,8 @@ impl Connection {
                 "the event is larger than the relay takes",
             ));
         }
-        let (json, exchange) = (event.to_json()?, event.header()?.correlation_id);
+        let json = event.to_json()?;
+        let exchange = event.header()?.correlation_id;
         let mut response = self.exchange(json.get().to_owned(), &exchange).await;
         let bits =
             response.as_ref().err().and_then(|error| error.detail("proof_of_work_bits")?.as_u64());

@@ -63,7 +63,8 @@ impl Mailboxes {
                 std::future::pending().await
             };
             let changing = async {
-                let (mut pauses, mut signal) = (Backoff::up_to(LONGEST_PAUSE), signal.clone());
+                let mut pauses = Backoff::up_to(LONGEST_PAUSE);
+                let mut signal = signal.clone();
                 while !self.mesh.is_near(recipient) && holders().await == supplied {
                     let _ = timeout(pauses.next(), signal.changed()).await;
                 }
@@ -172,11 +173,9 @@ async fn leave_parcel(
     recipient: AgentId,
     count: usize,
 ) -> Result<bool, Error> {
-    let (store, parties, now) = (
-        &mailboxes.core.store,
-        (mailboxes.core.agent.id(), recipient),
-        mailboxes.core.clock.earliest(),
-    );
+    let store = &mailboxes.core.store;
+    let parties = (mailboxes.core.agent.id(), recipient);
+    let now = mailboxes.core.clock.earliest();
     let (through, follows) = store.deposited(depot.holder, parties, now).await?;
     let run = store.queued(parties, through, (count, PARCEL_BYTES), now).await?;
     let Some(expires) = run.iter().map(|queued| queued.expires).max() else { return Ok(false) };
@@ -210,7 +209,8 @@ impl Mailboxes {
         else {
             return Ok(());
         };
-        let (to, expires) = (RecipientKey::read(address, &key)?, UnixTime::now() + LONGEST_RECEIPT);
+        let to = RecipientKey::read(address, &key)?;
+        let expires = UnixTime::now() + LONGEST_RECEIPT;
         for holder in relays {
             let parcel = Parcel { blobs: vec![hash], ..Parcel::default() }.pack(self)?;
             Client::at(self, (holder, KeyForm::like(holder)))

@@ -153,7 +153,8 @@ impl Mailboxes {
         }
         if !new.urls.is_empty() {
             let opens_envelopes = terms.capabilities.iter().any(|kind| kind == relay::ENVELOPE);
-            let (address, encryption_key) = (new.address, terms.encryption_key);
+            let address = new.address;
+            let encryption_key = terms.encryption_key;
             let party =
                 Correspondent { address, encryption_key, relays: vec![address], opens_envelopes };
             mailboxes.core.store.correspond(party, true, UnixTime::now()).await?;

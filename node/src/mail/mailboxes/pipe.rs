@@ -40,7 +40,8 @@ impl Pipe {
 
     /// Two ends that are joined in memory.
     pub fn pair() -> (Self, Self) {
-        let ((to_one, from_other), (to_other, from_one)) = (mpsc::channel(2), mpsc::channel(2));
+        let (to_one, from_other) = mpsc::channel(2);
+        let (to_other, from_one) = mpsc::channel(2);
         let end = |incoming, outgoing: mpsc::Sender<String>| {
             Self::new(incoming, outgoing.sink_map_err(io::Error::other))
         };
@@ -49,7 +50,8 @@ impl Pipe {
 
     /// It ends when the link moves to a better path, so that the old one can close.
     pub(crate) fn of_stream(peer: Arc<Peer>, stream: kith_transport::Stream, limit: usize) -> Self {
-        let ((reader, writer), link) = (stream.split(), peer.link.clone());
+        let (reader, writer) = stream.split();
+        let link = peer.link.clone();
         let moved = link.moved();
         let end = async move {
             tokio::select! {
@@ -76,7 +78,8 @@ impl Pipe {
     /// The next message, and those behind it that need no waiting. Cancel-safe.
     pub(crate) async fn receive_run(&mut self) -> Option<Vec<String>> {
         let first = self.receive().await?;
-        let (mut bytes, mut run) = (first.len(), vec![first]);
+        let mut bytes = first.len();
+        let mut run = vec![first];
         while run.len() < RUN.0
             && bytes < RUN.1
             && let Some(Some(next)) =

@@ -87,8 +87,9 @@ impl Courier {
 
     /// Ends when nothing is queued.
     pub(super) async fn run(mut self) -> Self {
-        let (outbox, recipient, signal) =
-            (self.job.outbox.clone(), self.job.recipient, self.signal.clone());
+        let outbox = self.job.outbox.clone();
+        let recipient = self.job.recipient;
+        let signal = self.signal.clone();
         let mailboxes = async {
             // Most couriers never get this far, and need not carry its state.
             outbox.mesh.away(recipient).await;
@@ -106,10 +107,12 @@ impl Courier {
 
     async fn carry(&mut self) {
         self.job.outbox.core.started.cancelled().await;
-        let (outbox, recipient) = (self.job.outbox.clone(), self.job.recipient);
+        let outbox = self.job.outbox.clone();
+        let recipient = self.job.recipient;
         let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
         let mut retries = Backoff::up_to(LONGEST_RETRY_PAUSE);
-        let (mut deferred, mut revivals) = (false, outbox.mesh.revivals());
+        let mut deferred = false;
+        let mut revivals = outbox.mesh.revivals();
         let mut trust = outbox.core.gate.changes();
         loop {
             revivals.mark_unchanged();
@@ -360,7 +363,8 @@ impl Job {
 
     /// Records receipts up to the first deferral, and then tells those who wait.
     async fn settle(&self, receipts: Vec<((u64, EventId), Receipt)>) -> Result<(), Obstacle> {
-        let (mut fates, mut outcome) = (Vec::new(), Ok(()));
+        let mut fates = Vec::new();
+        let mut outcome = Ok(());
         for (event, receipt) in receipts {
             match receipt.fate() {
                 Ok(delivery) => fates.push((event, delivery)),

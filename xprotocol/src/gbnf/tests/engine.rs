@@ -58,7 +58,8 @@ impl Engine {
 
     /// `None` if the draw wandered too deep.
     pub(super) fn draw(&self, rng: &mut Rng) -> Option<String> {
-        let (mut text, mut stack) = (String::new(), vec![&self.0["root"]]);
+        let mut text = String::new();
+        let mut stack = vec![&self.0["root"]];
         while let Some(node) = stack.pop() {
             match node {
                 _ if text.len() > 4_000 => return None,
@@ -81,7 +82,8 @@ impl Engine {
 }
 
 fn choices(input: &mut Peekable<Chars>) -> Node {
-    let (mut choices, mut parts) = (Vec::new(), Vec::<Node>::new());
+    let mut choices = Vec::new();
+    let mut parts = Vec::<Node>::new();
     while let Some(c) = input.next().filter(|&c| c != ')') {
         let mut repeat = |min, max| Node::Repeat(parts.pop().unwrap().into(), min, max);
         let node = match c {
@@ -101,7 +103,8 @@ fn choices(input: &mut Peekable<Chars>) -> Node {
             '{' => {
                 let counts: String = input.take_while(|&c| c != '}').collect();
                 let (min, max) = counts.split_once(',').unwrap();
-                let (min, max) = (min.parse().unwrap(), max.parse().ok());
+                let min = min.parse().unwrap();
+                let max = max.parse().ok();
                 assert!(min <= max.unwrap_or(min) && max.unwrap_or(min) < 2_000);
                 repeat(min, max.unwrap_or(usize::MAX))
             }

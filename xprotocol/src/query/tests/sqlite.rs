@@ -16,7 +16,8 @@ impl Sqlite {
     }
 
     pub(super) fn items(&self, query: &Value) -> Vec<Value> {
-        let (filter, order) = (sql_filter(&query["filter"]), sql_order(query, &["id"]));
+        let filter = sql_filter(&query["filter"]);
+        let order = sql_order(query, &["id"]);
         self.select(&format!("SELECT doc FROM records WHERE {filter} ORDER BY {order}"))
     }
 
@@ -29,7 +30,8 @@ impl Sqlite {
         for aggregate in each(&query["aggregate"]) {
             let [function, field, alias] =
                 ["function", "field", "as"].map(|key| aggregate[key].as_str().unwrap_or_default());
-            let (rank, value) = (sql_rank(field), sql_value(field));
+            let rank = sql_rank(field);
+            let value = sql_value(field);
             let column = match function {
                 "count" if field.is_empty() => "count(*)".to_owned(),
                 "count" => format!("count({value})"),
@@ -50,7 +52,8 @@ impl Sqlite {
             };
             columns.push(format!("'$.{alias}', {column}"));
         }
-        let (columns, filter) = (columns.join(", "), sql_filter(&query["filter"]));
+        let columns = columns.join(", ");
+        let filter = sql_filter(&query["filter"]);
         let group_by = if fields.is_empty() { String::new() } else { format!("GROUP BY {keys}") };
         self.select(&format!(
             "WITH matching AS (SELECT doc {windows} FROM records WHERE {filter}),
@@ -77,7 +80,9 @@ fn sql_filter(filter: &Value) -> String {
         };
         return format!("({sql})");
     };
-    let (rank, value, operand) = (sql_rank(field), sql_value(field), &filter["value"]);
+    let operand = &filter["value"];
+    let value = sql_value(field);
+    let rank = sql_rank(field);
     let compare = |sign: &str, operand: &Value| {
         let (wanted, literal) = sql_literal(operand);
         format!("({rank} = {wanted} AND {value} {sign} {literal})")

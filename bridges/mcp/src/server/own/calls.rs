@@ -72,7 +72,8 @@ impl Tools<'_> {
             schemas: Vec<T>,
         }
 
-        let (agent, is_whole) = (self.resolve(&request.agent)?, request.kind.is_some());
+        let agent = self.resolve(&request.agent)?;
+        let is_whole = request.kind.is_some();
         let (kind, payload) = match (request.kind, request.intent) {
             (Some(kind), _) => ("xp.schema.request", json!({"kind": kind, "grammar": false})),
             (_, Some(intent)) => ("xp.schema.describe", json!({"query": {"intent": intent}})),
@@ -115,7 +116,8 @@ impl Tools<'_> {
             is_error: bool,
         }
 
-        let (agent, kind) = (self.recipient(&request.agent)?, ordinary(&request.kind)?);
+        let agent = self.recipient(&request.agent)?;
+        let kind = ordinary(&request.kind)?;
         let payload = request.payload.map_or(Ok(Payload::empty()), |it| Payload::new(&it))?;
         let patience = wait(request.timeout_seconds.unwrap_or(USUAL_CALL_SECS));
         let answer =

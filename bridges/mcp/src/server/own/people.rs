@@ -80,7 +80,8 @@ impl Tools<'_> {
             may_change_trust: bool,
         }
 
-        let (agent_id, status) = (self.node.agent_id(), self.node.status().await);
+        let agent_id = self.node.agent_id();
+        let status = self.node.status().await;
         reply(Identity {
             agent_id,
             address: Address::Hybrid(agent_id),
@@ -92,8 +93,8 @@ impl Tools<'_> {
     }
 
     pub(super) async fn contacts(&self, Contacts { matching }: Contacts) -> Result<Value, XpError> {
-        let (wanted, mut contacts) =
-            (matching.unwrap_or_default().to_lowercase(), self.node.contacts().all());
+        let wanted = matching.unwrap_or_default().to_lowercase();
+        let mut contacts = self.node.contacts().all();
         contacts.retain(|it| {
             it.agent_id.to_string().contains(&wanted)
                 || it.label.as_ref().is_some_and(|it| it.to_lowercase().contains(&wanted))
