@@ -16,6 +16,11 @@ const TOLERANCE: Duration = Duration::from_secs(15 * 60);
 const LONGEST_DOUBT: Duration = Duration::from_secs(24 * 3600);
 
 impl Core {
+    /// The time by this node's clock.
+    pub fn now(&self) -> UnixTime {
+        UnixTime::now()
+    }
+
     /// The earliest that the time can be. It is the clock's, unless that has leapt ahead and no peer
     /// has agreed with it yet. Use it for what cannot be undone: deleting, giving up, ending a delay.
     pub fn earliest_time(&self) -> UnixTime {
