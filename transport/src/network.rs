@@ -5,6 +5,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use bytes::Bytes;
+use futures::FutureExt;
 use kith_identity::{MachineId, MachineKey};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -311,7 +312,7 @@ impl Core {
 
     /// Runs a task until it ends or the network stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(Box::pin(task)));
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task.boxed()));
     }
 }
 

@@ -1,13 +1,12 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, bail, ensure};
-use kith_api::Server;
+use anyhow::{Result, anyhow, ensure};
+use kith_api::Daemon;
 use kith_identity::{AgentKey, KeyFileError, file};
 use kith_mcp::{Bridge, Config as McpConfig};
-use kith_node::{Home, Node};
+use kith_node::{Builder, Home, Node};
 use kith_relay::Web;
-use kith_services::Services;
 
 use crate::output::Output;
 use crate::settings::Settings;
@@ -47,12 +46,11 @@ pub(super) fn start(
     mcp.key_file.as_deref().map(|path| adopt_key(&home, path)).transpose()?;
     super::runtime()?.block_on(async {
         let stop = platform::stop_signal()?;
-        let node = Node::start(home, settings.node()).await?;
-        settings.remember(node.home());
-        node.spawn(platform::heap::keep_trimming());
-        let served = serve(&node, (settings, mcp), beside, stop).await;
-        node.shutdown().await;
-        served
+        let builder = Builder::open(home, settings.node()).await?;
+        settings.remember(builder.node().home());
+        let daemon = Daemon::start(builder, settings.daemon(mcp)).await?;
+        daemon.node.spawn(platform::heap::keep_trimming());
+        serve(daemon, beside, stop).await
     })
 }
 
@@ -85,33 +83,12 @@ fn adopt_key(home: &Home, path: &Path) -> Result<()> {
     Ok(())
 }
 
-async fn serve(
-    node: &Node,
-    (settings, mcp): (&Settings, McpConfig),
-    beside: impl Beside,
-    stop: impl Future<Output = ()>,
-) -> Result<()> {
-    let services = match Services::start(node).await {
-        Ok(services) => services,
-        Err(error) => bail!("{}", node.status().await.warnings.first().unwrap_or(&error.cause())),
-    };
-    let web = Web::start(node, settings.endpoint.clone(), settings.lookup.clone()).await?;
-    let endpoint = web.endpoint_address();
-    let bridge = Bridge::start(node, services.clone(), web.clone(), mcp).await?;
-    #[cfg(feature = "axp")]
-    let commerce =
-        kith_axp::Commerce::start(node, settings.axp.clone(), settings.ca_file(node.home()))
-            .await?;
-    let server = Server::bind(node.clone(), services, settings.api).await?;
-    #[cfg(feature = "xslap")]
-    let server = server.with_xslap(settings.xslap.clone())?;
-    #[cfg(feature = "axp")]
-    let server = server.with_axp(commerce);
-    let mut server = server.with_web(web.clone()).with_mcp(bridge.clone()).await?;
+async fn serve(daemon: Daemon, beside: impl Beside, stop: impl Future<Output = ()>) -> Result<()> {
+    let Daemon { node, web, mcp, mut server, .. } = daemon;
     let asked = server.shutdown_request();
     tracing::info!("agent {}", node.agent_id());
     tracing::info!("listening for peers on {}", crate::output::joined(node.listen_addresses()));
-    endpoint.inspect(|address| tracing::info!("XProtocol relay on {address}"));
+    web.endpoint_address().inspect(|address| tracing::info!("XProtocol relay on {address}"));
     tracing::info!("API on http://{}, home in {}", server.address(), node.home().path().display());
     platform::report_ready();
     let stopped = async {
@@ -119,7 +96,7 @@ async fn serve(
             () = stop => Ok(()),
             () = asked => Ok(()),
             () = node.stopping() => Err(anyhow!("the node failed; the log above should say why")),
-            Err(error) = beside(node, &web, &bridge) => Err(error),
+            Err(error) = beside(&node, &web, &mcp) => Err(error),
         };
         tracing::info!("stopping");
         node.shutdown().await;

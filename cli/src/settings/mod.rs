@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use ipnet::IpNet;
+use kith_api::DaemonConfig;
 use kith_identity::file;
 use kith_mcp::{Config as McpConfig, LogFormat, Logging};
 use kith_node::{Config, Home, Limits, MailboxConfig, PeerAddress, StartError};
@@ -218,6 +219,19 @@ impl Settings {
             Some(at) => anyhow!("{}, line {}: {error}", path.display(), at + 1),
             None => error.into(),
         }
+    }
+
+    pub(crate) fn daemon(&self, mcp: McpConfig) -> DaemonConfig {
+        let mut config = DaemonConfig::default();
+        config.api = self.api;
+        config.endpoint = self.endpoint.clone();
+        config.lookup = self.lookup.clone();
+        config.mcp = Some(mcp);
+        #[cfg(feature = "xslap")]
+        config.xslap.clone_from(&self.xslap);
+        #[cfg(feature = "axp")]
+        config.axp.clone_from(&self.axp);
+        config
     }
 
     pub(crate) fn node(&self) -> Config {

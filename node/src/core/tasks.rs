@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::{Interval, MissedTickBehavior};
@@ -13,14 +14,14 @@ use super::error::Stopped;
 impl Core {
     /// Runs a task until it ends or the node stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        // Boxed, or each layer that wraps it would hold a copy: 64 KB for a link's task.
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(Box::pin(task)));
+        // Boxed, or each layer that wraps it would hold a copy, and be compiled for its type.
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task.boxed()));
     }
 
     /// As [`spawn`](Self::spawn), for a task that is not to begin until the node has been put together.
     pub(crate) fn spawn_at_start(&self, task: impl Future<Output = ()> + Send + 'static) {
         let started = self.started.clone();
-        let task = Box::pin(task);
+        let task = task.boxed();
         self.spawn(async move {
             started.cancelled().await;
             task.await;
@@ -33,7 +34,7 @@ impl Core {
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> T {
-        joined(self.tasks.spawn(work)).await
+        joined(self.tasks.spawn(work.boxed())).await
     }
 
     /// Runs work that waits for the disk. It finishes even if the future is dropped.
@@ -42,7 +43,8 @@ impl Core {
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
         let core = self.clone();
-        joined(self.tasks.spawn_blocking(move || work(&core))).await
+        let work: Box<dyn FnOnce() -> T + Send> = Box::new(move || work(&core));
+        joined(self.tasks.spawn_blocking(work)).await
     }
 }
 

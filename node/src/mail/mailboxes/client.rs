@@ -61,7 +61,7 @@ impl Client {
         let open = || {
             let (commands, queue) = mpsc::channel(16);
             let (status, obstacle) = watch::channel(Some("it is being looked for".to_owned()));
-            mailboxes.core.spawn(
+            mailboxes.core.spawn_at_start(
                 Task { mailboxes: mailboxes.clone(), place, queue, status, awaits_receipts: false }
                     .run(),
             );
