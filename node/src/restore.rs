@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use kith_identity::UnixTime;
+use kith_identity::{AgentId, UnixTime};
 use kith_store::{Store, StoreError};
 
 use crate::authority;
@@ -32,6 +32,17 @@ impl Restore {
         Ok(self.authority.confirm_suspended().await?.map(|all| self.without_withdrawn(all)))
     }
 
+    /// Lets the mail and files that the backup had for some agents leave. All else stays suspended.
+    pub async fn release(&self, agents: Vec<AgentId>) -> Result<(), StoreError> {
+        self.authority.release(agents).await
+    }
+
+    /// Waits until an agent's mail is [released](Self::release), or no restore is pending. Cancel-safe.
+    pub async fn released(&self, agent: AgentId) {
+        let mut changes = self.authority.core.gate.changes();
+        let _ = changes.wait_for(|()| !self.authority.is_holding(agent)).await;
+    }
+
     /// Whether a restore waits to be confirmed. Meanwhile a service should send nothing on the
     /// strength of its stored records alone.
     pub fn is_pending(&self) -> bool {
@@ -55,7 +66,11 @@ impl Home {
     /// It also deletes the records of the `ended` spaces, for what is never to come back.
     ///
     /// Call it on a home that was copied from a backup, before a node runs there.
-    pub async fn suspend_permissions(&self, ended: &[&str]) -> Result<bool, StoreError> {
+    pub async fn suspend_permissions(
+        &self,
+        backed_up_at: Option<UnixTime>,
+        ended: &[&str],
+    ) -> Result<bool, StoreError> {
         if !self.database_path().exists() {
             return Ok(false);
         }
@@ -64,7 +79,7 @@ impl Home {
         let store = Store::open(&self.database_path())?;
         let suspending = async {
             let services = ServiceHost::stored_names(&store).await?;
-            authority::suspend(&store, services, has_contacts, ended).await
+            authority::suspend(&store, services, has_contacts, backed_up_at, ended).await
         };
         let outcome = suspending.await;
         store.close().await;

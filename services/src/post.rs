@@ -223,13 +223,13 @@ impl Post {
         }
     }
 
-    /// Holds a letter that came from a backup until the restore is confirmed.
-    async fn hold_if_restored(&self, written_at: UnixTime) {
+    /// Holds a letter that came from a backup until its recipient's mail is released.
+    async fn hold_if_restored(&self, to: AgentId, written_at: UnixTime) {
         let is_later =
             |at: Option<UnixTime>| at.is_none_or(|at| at.as_secs() <= written_at.as_secs());
         if self.node.restore().is_pending() && !self.node.restore().time().await.is_ok_and(is_later)
         {
-            self.node.restore().confirmed().await;
+            self.node.restore().released(to).await;
         }
     }
 
@@ -248,7 +248,7 @@ impl Post {
         if letter.is_lasting {
             outgoing.expires_in = Outgoing::LONGEST_LIFETIME;
         }
-        self.hold_if_restored(*written_at).await;
+        self.hold_if_restored(letter.to, *written_at).await;
         if let Some(event) = letter.retries {
             return self.node.outbox().retry(event).await;
         }

@@ -1,8 +1,8 @@
 //! Events of the outbox that were not delivered, and giving up on those that wait.
 
 use kith_identity::{AgentId, UnixTime, random};
-use kith_xprotocol::{CompactEvent, Error, EventId, Kind, Payload};
-use rusqlite::{Connection, OptionalExtension, Result};
+use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
+use rusqlite::{Connection, OptionalExtension, Params, Result};
 
 use crate::outbox::{second, settle};
 use crate::rows::{self, EventReader, event_columns, millis};
@@ -19,6 +19,8 @@ pub struct Failure {
     pub to: AgentId,
     /// The kind of the event that failed.
     pub kind: Kind,
+    /// Its correlation id, unless it never reached the outbox.
+    pub correlation_id: Option<CorrelationId>,
     /// What became of it.
     pub delivery: Delivery,
 }
@@ -36,9 +38,11 @@ pub struct Failures {
 /// An event that the sweep has yet to give up on counts from the second in which it expires.
 macro_rules! failed {
     () => {
-        "(SELECT state, code, reason, id, recipient, kind, seq FROM failures CROSS JOIN outbox USING (seq)
+        "(SELECT state, code, reason, id, recipient, kind, correlation_id, seq
+          FROM failures CROSS JOIN outbox USING (seq)
           UNION ALL
-          SELECT 'expired', NULL, NULL, id, recipient, body ->> 'kind', queue.seq
+          SELECT 'expired', NULL, NULL, id, recipient, body ->> 'kind',
+              (SELECT correlation_id FROM outbox WHERE outbox.seq = queue.seq), queue.seq
           FROM queue CROSS JOIN events ON events.seq = event WHERE expires < ?1 AND is_watched)"
     };
 }
@@ -61,6 +65,7 @@ impl Store {
                         id: rows::id(row, 3)?,
                         to: rows::id(row, 4)?,
                         kind: rows::parsed(row, 5)?,
+                        correlation_id: rows::parsed(row, 6).ok(),
                     })
                 })?
                 .collect::<Result<_>>()?;
@@ -128,12 +133,27 @@ impl Store {
                     AND state = 'queued' AND (?4 IS NULL OR id = ?4)";
             let id = id.as_ref().map(EventId::as_bytes);
             let values = (sender.as_bytes(), recipient.as_bytes(), second(now), id);
-            let found: Vec<(u64, EventId)> = connection
-                .prepare_cached(query)?
-                .query_map(values, |row| Ok((row.get(0)?, rows::id(row, 1)?)))?
-                .collect::<Result<_>>()?;
-            let cancel = |(seq, id)| settle(connection, seq, &Delivery::Cancelled).map(|()| id);
-            found.into_iter().map(cancel).collect()
+            cancel_found(connection, query, values)
+        })
+        .await
+    }
+
+    /// Cancels the queued events for `recipient` that have a kind and a correlation id, and gives
+    /// their ids.
+    pub async fn cancel_about(
+        &self,
+        (sender, recipient): (AgentId, AgentId),
+        kind: Kind,
+        about: CorrelationId,
+    ) -> Result<Vec<EventId>, StoreError> {
+        let recent = self.enqueued.clone();
+        self.write(Durability::Synced, move |connection| {
+            recent.clear();
+            let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
+                WHERE sender = ? AND queue.recipient = ? AND state = 'queued' AND correlation_id = ?
+                    AND (SELECT body ->> 'kind' FROM events WHERE events.seq = queue.event) = ?";
+            let values = (sender.as_bytes(), recipient.as_bytes(), about.as_str(), kind.as_str());
+            cancel_found(connection, query, values)
         })
         .await
     }
@@ -154,6 +174,16 @@ impl Store {
         })
         .await
     }
+}
+
+/// Cancels the events whose places and ids a query gives.
+fn cancel_found(connection: &Connection, query: &str, values: impl Params) -> Result<Vec<EventId>> {
+    let found: Vec<(u64, EventId)> = connection
+        .prepare_cached(query)?
+        .query_map(values, |row| Ok((row.get(0)?, rows::id(row, 1)?)))?
+        .collect::<Result<_>>()?;
+    let cancel = |(seq, id)| settle(connection, seq, &Delivery::Cancelled).map(|()| id);
+    found.into_iter().map(cancel).collect()
 }
 
 /// Lists the event at a place of the queue as failed. One that has left the queue is as it was.

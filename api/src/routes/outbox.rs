@@ -25,14 +25,16 @@ pub(super) async fn list(api: State) -> ApiResult<Backlog> {
     };
     let failures = node.outbox().failures(MOST_LISTED).await?;
     let mut latest = Vec::new();
-    for Failure { id, to, kind, delivery, .. } in failures.latest {
+    for failure in failures.latest {
+        let group = api.services.groups.name_for(&failure).await?;
+        let Failure { id, to, kind, delivery, .. } = failure;
         let (code, reason) = refusal(&delivery);
         latest.push(FailedEvent {
             id,
             to,
             label: label(node, to),
             revoked: node.gate().is_revoked(to),
-            group: api.services.groups.name_for(id, &kind).await?,
+            group,
             kind,
             state: (&delivery).into(),
             code,

@@ -34,6 +34,7 @@ fn core() -> Vec<Route> {
         "Backups" {
             GET "/suspended" Read suspension::show, "What a restore has suspended";
             POST "/suspended/confirm" Admin suspension::confirm, "Put it back in force";
+            POST "/suspended/release" Admin suspension::release, "Release only some agents' mail";
         }
         "Tokens" {
             GET "/tokens" Admin tokens::list, "List the scoped tokens";

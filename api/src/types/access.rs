@@ -28,11 +28,17 @@ shapes! {
     }
     DashboardLink { url: String, expires_at: UnixTime }
     OpenSession { code: String }
+    Release {
+        /// The agents whose mail and files may leave.
+        agents: Vec<AgentId>,
+    }
     Suspended {
         /// Whether anything waits, or until this request waited, to be confirmed.
         suspended: bool,
         /// Whether a restore is the cause. If not, an upgrade has suspended some grants.
         restored: bool,
+        /// When the backup was made, if it says.
+        backed_up_at: Option<UnixTime>,
         /// The keys whose mail and files are held back.
         recipients: Vec<AgentId>,
         grants: Vec<GrantId>,

@@ -1,11 +1,11 @@
 //! What a restore or an upgrade has suspended, and putting it back in force.
 
 use anyhow::Result;
-use kith_api::types::{Empty, Suspended};
+use kith_api::types::{Empty, Release, Suspended};
 use kith_services::group::Restored;
 
 use crate::client::Client;
-use crate::output::{Names, Output, joined, table};
+use crate::output::{Names, Output, ago, joined, moment, table};
 
 const NOTHING: &str = "nothing is suspended";
 
@@ -20,14 +20,30 @@ enum Command {
     /// List what is suspended, and where to review it (the default)
     List,
     /// Put it all back in force. First end again what you ended after the backup
-    Confirm,
+    Confirm {
+        /// Only release the mail and files that wait for these agents
+        agents: Vec<String>,
+    },
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     match args.command.unwrap_or(Command::List) {
         Command::List => output.result(&client.get("/suspended")?, |all| review(all, &names)),
-        Command::Confirm => {
+        Command::Confirm { agents } if !agents.is_empty() => {
+            let agents = agents.iter().map(|it| client.resolve(it)).collect::<Result<Vec<_>>>()?;
+            let outcome = format!(
+                "released the mail for {}; `kith suspended` shows what still waits",
+                names.all(agents.iter().copied())
+            );
+            let left: Suspended = client.post("/suspended/release", &Release { agents })?;
+            output.result(&left, |it| {
+                let outcome = if it.restored { &outcome } else { "no mail is suspended" };
+                let news = it.groups.iter().flat_map(|group| news(group, &names));
+                [outcome.to_owned()].into_iter().chain(news).collect()
+            })
+        }
+        Command::Confirm { .. } => {
             let confirmed: Suspended = client.post("/suspended/confirm", &Empty {})?;
             output.result(&confirmed, |it| {
                 let outcome = if it.suspended { "all is in force again" } else { NOTHING };
@@ -66,13 +82,16 @@ fn review(all: &Suspended, names: &Names) -> Vec<String> {
     let mut lines =
         table(rows.map(|(what, which, commands)| [what.to_owned(), which, commands.to_owned()]));
     lines.push(String::new());
+    lines.extend(
+        all.backed_up_at.map(|at| format!("The backup was made at {}, {}.", moment(at), ago(at))),
+    );
     lines.extend(all.groups.iter().flat_map(|group| news(group, names)));
     lines.push(
         "Transactions that were under way have been stopped: see `kith transactions`.".into(),
     );
     lines.push("Contacts are as they were at the backup too: see `kith contacts`.".into());
     lines.push("Block, revoke, remove or retract again whatever you did after the backup.".into());
-    lines.push("Then run `kith suspended confirm`.".into());
+    lines.push("Then run `kith suspended confirm`, or `kith suspended confirm AGENT` for one agent's mail.".into());
     lines
 }
 

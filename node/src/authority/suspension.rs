@@ -11,7 +11,7 @@ use kith_identity::{AgentId, UnixTime};
 use kith_store::{Changes, Store, StoreError};
 use kith_xprotocol::authority::{GrantId, Grants};
 use kith_xprotocol::store::Request as StoreRequest;
-use kith_xprotocol::{Error, Kind};
+use kith_xprotocol::{Error, Kind, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::grants::Stored;
@@ -30,6 +30,8 @@ pub struct Suspended {
     /// Whether the home came from a backup. If not, only grants are suspended: those that version
     /// 0.1.0 had kept for keys that were no contacts, and so may have been removed.
     pub is_restored: bool,
+    /// When the backup was made. One from version 0.1.0 does not say.
+    pub backed_up_at: Option<UnixTime>,
     /// The keys for which the backup had mail or files waiting, in the outbox or as their mailbox.
     /// Nothing that is stored for them leaves meanwhile, and later mail waits its turn.
     pub recipients: Vec<AgentId>,
@@ -52,7 +54,7 @@ pub(super) struct Suspension {
     record: Option<Record>,
 }
 
-#[derive(Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Record {
     services: BTreeSet<String>,
     /// The hashes of their secrets.
@@ -60,6 +62,11 @@ struct Record {
     key_chains: usize,
     #[serde(default)]
     recipients: BTreeSet<AgentId>,
+    /// The keys whose mail the operator has released ahead of the rest.
+    #[serde(default)]
+    released: BTreeSet<AgentId>,
+    #[serde(default)]
+    backed_up_at: Option<UnixTime>,
 }
 
 impl Suspension {
@@ -76,6 +83,7 @@ pub(crate) async fn suspend(
     store: &Store,
     services: Vec<String>,
     has_contacts: bool,
+    backed_up_at: Option<UnixTime>,
     ended: &[&str],
 ) -> Result<bool, StoreError> {
     let mut changes = Changes::default().put(SPACE, TIME_KEY, &UnixTime::now().as_millis());
@@ -87,8 +95,8 @@ pub(crate) async fn suspend(
     let mut record = Record {
         services: services.into_iter().collect(),
         invitations: store.open_invitations(UnixTime::now()).await?.into_iter().collect(),
-        key_chains: 0,
         recipients: store.recipients().await?.into_iter().collect(),
+        ..Record::default()
     };
     for space in [certificates::SPACE, wallet::SPACE, callers::SPACE] {
         record.key_chains += store.record_keys(space).await?.len();
@@ -99,7 +107,7 @@ pub(crate) async fn suspend(
         changes = changes.put(grants::SPACE, key, &Stored { is_suspended: Some(true), ..stored });
     }
     if has_any {
-        changes = changes.put(SPACE, KEY, &record);
+        changes = changes.put(SPACE, KEY, &Record { backed_up_at, ..record });
     }
     store.apply(changes).await.map(|()| has_any)
 }
@@ -119,6 +127,7 @@ impl Authority {
         };
         Ok(Some(Suspended {
             is_restored: true,
+            backed_up_at: record.backed_up_at,
             recipients: self.core.gate.held_back.read().iter().copied().collect(),
             grants,
             services: record.services.iter().cloned().collect(),
@@ -146,6 +155,30 @@ impl Authority {
     /// Whether a grant is [suspended](crate::Restore::suspended), and has no effect yet.
     pub fn is_grant_suspended(&self, id: GrantId) -> bool {
         self.suspension.read().grants.get(id).is_some()
+    }
+
+    /// Whether what a backup had for an agent has to wait still.
+    pub(crate) fn is_holding(&self, agent: AgentId) -> bool {
+        self.suspension.read().record.as_ref().is_some_and(|it| !it.released.contains(&agent))
+    }
+
+    /// Lets the mail and files that a backup had for some agents leave.
+    pub(crate) async fn release(self: &Arc<Self>, agents: Vec<AgentId>) -> Result<(), StoreError> {
+        let authority = self.clone();
+        let releasing = async move {
+            let _turn = authority.changing.lock().await;
+            let record = authority.suspension.read().record.clone();
+            let Some(mut record) = record else { return Ok(()) };
+            record.recipients.retain(|key| !agents.contains(key));
+            record.released.extend(&agents);
+            authority.core.apply(Changes::default().put(SPACE, KEY, &record)).await?;
+
+            authority.suspension.write().record = Some(record);
+            authority.core.gate.held_back.write().retain(|key| !agents.contains(key));
+            authority.core.gate.note_change();
+            Ok(())
+        };
+        self.core.finish(releasing).await
     }
 
     /// Puts all that is [suspended](Self::suspended) back in force, and gives what that was.
@@ -190,10 +223,14 @@ impl Authority {
     pub(crate) fn suspension_warning(&self) -> Option<String> {
         let suspension = self.suspension.read();
         let what = match &suspension.record {
-            Some(_) => {
-                "this home was restored from a backup, which knows of no later block or revocation. So \
-             its queued mail, groups, licences, grants, services, invitations and key chains are \
-             suspended"
+            Some(record) => {
+                let made = record.backed_up_at.map(|at| format!(" of {}", Timestamp::from(at)));
+                &format!(
+                    "this home was restored from a backup{}, which knows of no later block or \
+                     revocation. So its queued mail, groups, licences, grants, services, invitations \
+                     and key chains are suspended",
+                    made.unwrap_or_default()
+                )
             }
             None if suspension.grants.iter().len() == 0 => return None,
             None => "grants from Kith 0.1.0 are suspended, since their grantees were not contacts",

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use kith_identity::hash_id;
 use kith_node::{
-    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, EventId, Kind, MachineId,
-    Payload, Request, Service, UnixTime,
+    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, Failure, MachineId, Payload,
+    Request, Service, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -314,12 +314,9 @@ impl Groups {
         Ok(count)
     }
 
-    /// The name of the group to which an event from here was a message, if it was one.
-    pub async fn name_for(&self, event: EventId, kind: &Kind) -> Result<Option<String>, Error> {
-        if kind.as_str() != Said::KIND {
-            return Ok(None);
-        }
-        let about = self.0.node().outbox().outgoing(event).await?.and_then(|it| it.correlation_id);
+    /// The name of the group to which a failed event was a message, if it was one.
+    pub async fn name_for(&self, failure: &Failure) -> Result<Option<String>, Error> {
+        let about = failure.correlation_id.as_ref().filter(|_| failure.kind.as_str() == Said::KIND);
         let Some(id) = about.and_then(|it| it.as_str().parse().ok()) else { return Ok(None) };
         Ok(self.0.find(id).await?.map(|record| record.group.name))
     }

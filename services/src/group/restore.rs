@@ -8,12 +8,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use kith_node::{AgentId, Call, Kind, Payload};
+use kith_node::{AgentId, Call, CorrelationId, Kind, Payload};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::record::{Backup, Fetch, Record, Update};
+use super::record::{Backup, Fetch, Record, Said, Update};
 use super::{GroupId, Groups, State};
 use crate::Error;
 use crate::ledger::{Ledger, out_of_turn};
@@ -59,11 +59,21 @@ impl Groups {
         Ok(self.0.all().await?.into_iter().filter_map(describe).collect())
     }
 
-    /// Asks the members that have not answered once more, and gives the [restored](Self::restored)
-    /// groups. Call it before a restore is confirmed.
+    /// Asks the members that have not answered once more, cancels the messages that are queued for
+    /// those who have been removed, and gives the [restored](Self::restored) groups.
+    ///
+    /// Call it before any of a backup's mail is released.
     pub async fn review_restored(&self) -> Result<Vec<Restored>, Error> {
         let _ = timeout(REVIEW_TIME, self.fetch_lists()).await;
-        self.restored().await
+        let groups = self.restored().await?;
+        let outbox = self.0.node().outbox();
+        for Restored { group_id, removed, .. } in &groups {
+            let Ok(about) = group_id.to_string().parse::<CorrelationId>() else { continue };
+            for agent in removed {
+                outbox.cancel_about(*agent, Kind::new(Said::KIND), about.clone()).await?;
+            }
+        }
+        Ok(groups)
     }
 
     /// Marks every group as restored, and sends its list to those who may know better.

@@ -149,3 +149,32 @@ fn a_member_that_confirms_its_restore_alone_learns_of_a_removal_later() {
     alice.start();
     await_members(&bob, &path, &[&alice, &bob, &carol]);
 }
+
+#[test]
+fn a_backups_queued_message_never_reaches_a_member_that_was_removed_since() {
+    let ([alice, mut bob, mut carol, mut dave, _], path, _) = team();
+    [&mut bob, &mut carol, &mut dave].into_iter().for_each(Daemon::kill);
+    alice.run(&["groups", "send", "team", "for members only"]);
+    alice.await_value("/status", "/queued", 3);
+    let shelf = Shelf::new();
+    shelf.run(&alice, "backup", &[]);
+    alice.run(&["contacts", "revoke", &dave.id, "--reason", "stolen"]);
+    let outbox = || alice.run(&["outbox"]);
+    until("the failure", || outbox().contains("xp.message.group (team)"));
+    assert!(!outbox().contains("outbox retry"));
+    bob.start();
+    bob.await_value(&path, "/epoch", 2);
+
+    let alice = restore(alice, &shelf, &[&bob]);
+    alice.await_value("/suspended", "/groups/0/removed", json!([dave.id]));
+    let confirmed = alice.run(&["suspended", "confirm"]);
+    assert!(confirmed.contains("Removed from the group team"), "{confirmed}");
+    dave.start();
+    carol.start();
+    carol.await_value(&format!("{path}/messages"), "/messages/0/text", "for members only");
+    // Events to one agent keep their order, so the message would have come before this.
+    alice.deliver(&dave, json!("fence"));
+    dave.await_value(&path, "/state", "removed");
+    assert!(!dave.has_on_disk("for members only"));
+    assert_eq!(dave.get(&path)["last_seq"], 0);
+}

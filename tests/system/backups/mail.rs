@@ -1,9 +1,11 @@
 //! Mail and files that a restored backup had waiting.
 
+use kith_identity::UnixTime;
+use kith_xprotocol::Timestamp;
 use serde_json::{Value, json};
 
 use super::{Shelf, restore};
-use crate::daemon::{Daemon, list, until};
+use crate::daemon::{Daemon, list, succeeded, until};
 
 fn queue(from: &Daemon, to: &Daemon, payload: &str) -> Value {
     from.send_within(&to.id, json!(payload), 0).1
@@ -105,4 +107,45 @@ fn a_mailbox_that_revokes_a_key_says_what_now_holds_there() {
     let said = mailbox.command(&revoke).output().unwrap();
     assert!(String::from_utf8_lossy(&said.stdout).contains("no longer collect mail from this"));
     assert!(!String::from_utf8_lossy(&said.stderr).contains("can still collect"));
+}
+
+#[test]
+fn one_agents_mail_can_be_released_alone() {
+    let (alice, mut bob) = Daemon::pair();
+    let mut carol = Daemon::new(&[&alice]);
+    alice.befriend(&carol);
+    bob.kill();
+    carol.kill();
+    queue(&alice, &bob, "for Bob");
+    let held = queue(&alice, &carol, "for Carol");
+    let shelf = Shelf::new();
+    shelf.run(&alice, "backup", &[]);
+
+    let mut alice = restore(alice, &shelf, &[]);
+    bob.start();
+    carol.start();
+    alice.run(&["suspended", "confirm", &bob.id]);
+    until("Bob's mail", || bob.payloads() == ["for Bob"]);
+    alice.restart();
+    alice.deliver(&bob, json!("more"));
+    await_suspension(&alice, &held);
+    assert_eq!(alice.get("/suspended")["recipients"], json!([carol.id]));
+    assert!(carol.payloads().is_empty());
+}
+
+#[test]
+fn a_restore_shows_when_its_backup_was_made() {
+    let (alice, _bob) = Daemon::pair();
+    let shelf = Shelf::new();
+    let made = succeeded(shelf.command(&alice, "backup").arg("--json").output().unwrap());
+    let seconds = serde_json::from_str::<Value>(&made).unwrap()["backed_up_at"].as_u64().unwrap();
+    let made = Timestamp::from(UnixTime::from_secs(seconds)).to_string();
+    drop(alice);
+
+    let mut alice = Daemon::prepare(&[]);
+    let restored = succeeded(shelf.command(&alice, "restore").output().unwrap());
+    alice.start();
+    for said in [restored, alice.run(&["suspended"]), alice.run(&["status"])] {
+        assert!(said.contains(&made), "{made}: {said}");
+    }
 }

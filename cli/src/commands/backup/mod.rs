@@ -6,11 +6,11 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use kith_identity::file::{self, Staged};
-use kith_node::{AgentId, Home};
+use kith_node::{AgentId, Home, UnixTime};
 use serde::Serialize;
 
 use super::passphrase::Passphrase;
-use crate::output::{Output, size};
+use crate::output::{Output, moment, size};
 use crate::platform;
 
 mod sealed;
@@ -63,6 +63,8 @@ pub(crate) struct RestoreArgs {
 struct Copied {
     agent_id: AgentId,
     path: PathBuf,
+    /// A backup from version 0.1.0 does not say.
+    backed_up_at: Option<UnixTime>,
 }
 
 pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<()> {
@@ -78,20 +80,24 @@ pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<(
     home.check_contacts()?;
     let passphrase = args.passphrase.choose()?;
     let staged = Staged::new(&path).with_context(|| format!("cannot write {shown}"))?;
+    let now = UnixTime::from_secs(UnixTime::now().as_secs());
     let sealer = Sealer::new(staged.file(), &passphrase)?;
     let bytes =
-        pack(home, sealer, output).context("no backup was made")?.finish()?.metadata()?.len();
+        pack(home, sealer, now, output).context("no backup was made")?.finish()?.metadata()?.len();
     staged.create().with_context(|| format!("cannot write {shown}"))?;
-    output.result(&Copied { agent_id: home.agent_key()?.id(), path }, |it| {
-        vec![format!("agent {} is in {shown}, which has {}", it.agent_id.short(), size(bytes))]
-    })
+    output.result(
+        &Copied { agent_id: home.agent_key()?.id(), path, backed_up_at: Some(now) },
+        |it| {
+            vec![format!("agent {} is in {shown}, which has {}", it.agent_id.short(), size(bytes))]
+        },
+    )
 }
 
 /// The database goes first, so that any blob that it names is either found or no longer needed.
-fn pack<W: Write>(home: &Home, sealer: W, output: Output) -> Result<W> {
+fn pack<W: Write>(home: &Home, sealer: W, now: UnixTime, output: Output) -> Result<W> {
     let mut archive = tar::Builder::new(sealer);
     for (name, copy) in snapshot::databases(home)? {
-        append(&mut archive, Path::new(name), copy)?;
+        append(&mut archive, Path::new(name), copy, now)?;
     }
     let mut folders = vec![PathBuf::new()];
     while let Some(folder) = folders.pop() {
@@ -107,7 +113,7 @@ fn pack<W: Write>(home: &Home, sealer: W, output: Output) -> Result<W> {
             } else if let Some(opened) =
                 path.is_file().then(|| File::open(&path)).filter(|_| path.exists())
             {
-                let copied = opened.and_then(|it| append(&mut archive, &name, it));
+                let copied = opened.and_then(|it| append(&mut archive, &name, it, now));
                 copied.with_context(|| format!("cannot copy {}", name.display()))?;
             } else if path.symlink_metadata().is_ok() {
                 output.note(format_args!(
@@ -137,9 +143,16 @@ fn is_passing(name: &Path) -> bool {
         || name.file_name().and_then(|it| it.to_str()).is_some_and(is_unfinished)
 }
 
-fn append(archive: &mut tar::Builder<impl Write>, name: &Path, file: File) -> io::Result<()> {
+/// Every entry is dated by the start of the backup.
+fn append(
+    archive: &mut tar::Builder<impl Write>,
+    name: &Path,
+    file: File,
+    now: UnixTime,
+) -> io::Result<()> {
     let (len, mut header) = (file.metadata()?.len(), tar::Header::new_gnu());
     header.set_size(len);
+    header.set_mtime(now.as_secs());
     header.set_mode(platform::owner_mode(&file)?);
     let mut contents = file.take(len);
     archive.append_data(&mut header, name, &mut contents)?;
@@ -166,16 +179,23 @@ pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result
             args.same_machine,
         )
     });
-    unpacked.with_context(|| format!("cannot restore {}", args.file.display()))?;
+    let backed_up_at =
+        unpacked.with_context(|| format!("cannot restore {}", args.file.display()))?;
     staged.check_keys()?;
     let agent_id = staged.agent_key()?.id();
     // A new `api-token` ends the scoped tokens, but not if `kith.db` is later copied beside the old one.
-    let suspending = staged.suspend_permissions(&[kith_api::TOKEN_RECORDS]);
+    let suspending = staged.suspend_permissions(backed_up_at, &[kith_api::TOKEN_RECORDS]);
     let is_suspended = super::runtime()?.block_on(suspending)?;
     let moved = fs::rename(staged.path(), &path).and_then(|()| file::sync_folder(&path));
     moved.with_context(|| format!("cannot make {}", path.display()))?;
-    output.result(&Copied { agent_id, path }, |it| {
-        vec![format!("agent {} is in {}", agent_id.short(), it.path.display())]
+    output.result(&Copied { agent_id, path, backed_up_at }, |it| {
+        let made = backed_up_at.map(|at| format!(", as it was at {}", moment(at)));
+        vec![format!(
+            "agent {} is in {}{}",
+            agent_id.short(),
+            it.path.display(),
+            made.unwrap_or_default()
+        )]
     })?;
     if is_suspended {
         output.note(
@@ -190,10 +210,13 @@ pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result
     Ok(())
 }
 
-fn unpack(input: impl Read, folder: &Path, keeps_machine: bool) -> Result<()> {
+/// Gives the time of the backup, if it has one.
+fn unpack(input: impl Read, folder: &Path, keeps_machine: bool) -> Result<Option<UnixTime>> {
+    let mut made = None;
     let mut archive = tar::Archive::new(input);
     for entry in archive.entries()? {
         let mut entry = entry?;
+        made = entry.header().mtime().ok().filter(|secs| *secs > 0).map(UnixTime::from_secs);
         let name = entry.path()?.into_owned();
         ensure!(
             name.components().all(|it| matches!(it, Component::Normal(_))),
@@ -210,5 +233,5 @@ fn unpack(input: impl Read, folder: &Path, keeps_machine: bool) -> Result<()> {
     }
     // Only its last chunk shows that nothing is missing.
     io::copy(&mut archive.into_inner(), &mut io::sink())?;
-    Ok(())
+    Ok(made)
 }

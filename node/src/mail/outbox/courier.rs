@@ -40,7 +40,7 @@ enum Obstacle {
     Blocked,
     #[error(
         "a restored backup had mail for this agent, and knows of no later block or revocation. If \
-         you still trust the agent, run `kith suspended confirm`"
+         you still trust the agent, release its mail with `kith suspended confirm AGENT`"
     )]
     Suspended,
     #[error("{}", channel::MUST_UPGRADE)]

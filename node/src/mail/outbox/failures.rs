@@ -3,7 +3,7 @@
 use kith_identity::AgentId;
 use kith_store::{Delivery, Failures, StoreError};
 use kith_xprotocol::blob::FileMessage;
-use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
+use kith_xprotocol::{CorrelationId, Error, ErrorCode, EventId, Kind};
 
 use super::Outbox;
 use super::send::{Outgoing, Sent};
@@ -37,16 +37,27 @@ impl Outbox {
     ///
     /// One that is on the wire at that moment may still arrive, and is then `Delivered`.
     pub async fn cancel(&self, to: AgentId, id: Option<EventId>) -> Result<usize, StoreError> {
-        let outbox = &self;
-        let cancelled = outbox
-            .core
-            .store
-            .cancel((self.core.agent_id(), to), id, self.core.clock.earliest())
-            .await;
-        let cancelled = cancelled?;
-        cancelled.iter().for_each(|id| outbox.tracker.waiters.tell(*id, Delivery::Cancelled));
-        outbox.inbox.notices.tell(Notice::Settled);
-        Ok(cancelled.len())
+        let pair = (self.core.agent_id(), to);
+        let cancelled = self.core.store.cancel(pair, id, self.core.clock.earliest()).await?;
+        Ok(self.report_cancelled(&cancelled))
+    }
+
+    /// As [`cancel`](Self::cancel), for the events that have a kind and a correlation id.
+    pub async fn cancel_about(
+        &self,
+        to: AgentId,
+        kind: Kind,
+        about: CorrelationId,
+    ) -> Result<usize, StoreError> {
+        let pair = (self.core.agent_id(), to);
+        let cancelled = self.core.store.cancel_about(pair, kind, about).await?;
+        Ok(self.report_cancelled(&cancelled))
+    }
+
+    fn report_cancelled(&self, cancelled: &[EventId]) -> usize {
+        cancelled.iter().for_each(|id| self.tracker.waiters.tell(*id, Delivery::Cancelled));
+        self.inbox.notices.tell(Notice::Settled);
+        cancelled.len()
     }
 
     /// An event that was sent from here, ready to be sent again, unless it has been deleted. Its
