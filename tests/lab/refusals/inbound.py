@@ -202,6 +202,7 @@ def outsider(way: Group) -> None:
     way.passes(alice)
     way.change(remove=[alice.id])
     assert way.answer(alice, way.unwelcome()) == DENIED
+    assert way.fetch_list(alice) == "ENTITY_NOT_FOUND"
     way.change(add=[alice.id])
     path = f"/xp/groups/{way.id}"
     wait("the list", lambda: alice.get(path).get("epoch") == way.bob.get(path)["epoch"])

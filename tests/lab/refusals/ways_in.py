@@ -272,6 +272,15 @@ class Group(Direct):
     def payload(self, text: str) -> Json:
         return {"group_id": self.id, "message_id": text, "text": text}
 
+    def fetch_list(self, sender: Daemon) -> str:
+        return self.call(sender, "xp.group.fetch", {"group_id": self.id})
+
+    def say(self, sender: Daemon, text: str, **options: Json) -> str | None:
+        """Whoever may write to the group may ask for its members, and nobody else."""
+        code = super().say(sender, text, **options)
+        assert options or self.fetch_list(sender) == code
+        return code
+
     def shown(self) -> list[str]:
         return [it["text"] for it in self.bob.get(f"/xp/groups/{self.id}/messages")["messages"]]
 
