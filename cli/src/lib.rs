@@ -16,11 +16,13 @@ use crate::commands::{
     mail, mailboxes, manual, mcp, offers, outbox, proposals, reach, recovery, recreate, service,
     shares, status, store, suspended, tokens, topics, transactions, ui, up,
 };
+use crate::help::BeginsGroup;
 use crate::output::Output;
 
 mod client;
 mod commands;
 mod examples;
+mod help;
 mod log;
 mod output;
 mod platform;
@@ -53,95 +55,60 @@ struct Cli {
     command: Command,
 }
 
+// `kith --help` lists the commands in this order, each under the last `begins_group` above it.
 #[derive(Subcommand)]
 enum Command {
     /// Run the daemon
+    #[command(begins_group = "Everyday")]
     Up(Box<up::Args>),
-    /// Stop the daemon, and wait until it has
-    Down,
-    /// List the standard and the named instances
-    Instances,
-    /// Have systemd or launchd run the daemon
-    #[command(subcommand)]
-    Service(service::Command),
-    /// Check the keys, settings, storage, clock and network, and say what to do
-    #[command(after_help = "It fails if any finding is an error.")]
-    Doctor,
-    /// Copy the whole home into one encrypted file
-    Backup(backup::BackupArgs),
-    /// Make a home from such a file
-    Restore(backup::RestoreArgs),
-    /// Review and confirm what a restore has suspended
-    Suspended(suspended::Args),
-    /// Go on without a file that the home has lost
-    Recreate(recreate::Args),
     /// Show who this is, who is there, how they are reached, and what is waiting
     Status,
-    /// Open the dashboard in a browser
-    Ui(ui::Args),
-    /// List, make and revoke API tokens that may do only some things
-    Tokens(tokens::Args),
-    /// Show the agent's, machine's and user's ids
-    Id(identity::IdArgs),
-    /// List the machines that the daemon is connected to
-    Peers,
-    /// Reach an agent, and show each reply's path and time
-    Ping(reach::PingArgs),
-    /// Test what this network allows
-    Netcheck,
     /// Print a link with which one other node can meet this one
     Invite(invite::InviteArgs),
     /// Use an invitation: connect, and make both sides contacts
     Join(invite::JoinArgs),
-    /// List or find the agents on the network
-    Agents(agents::Args),
     /// List and change contacts
     Contacts(contacts::Args),
     /// Send an agent a sealed message, event or file
     Send(mail::SendArgs),
     /// Show the events that have arrived
     Inbox(mail::InboxArgs),
+    /// Connect an assistant, and share or use MCP servers
+    Mcp(Box<mcp::Args>),
+    /// Open the dashboard in a browser
+    Ui(ui::Args),
+    /// Check the keys, settings, storage, clock and network, and say what to do
+    #[command(after_help = "It fails if any finding is an error.")]
+    Doctor,
+    /// Stop the daemon, and wait until it has
+    Down,
+
     /// Show what waits for delivery or has failed; cancel, retry or dismiss it
+    #[command(begins_group = "Messages and files")]
     Outbox(outbox::Args),
-    /// Read a controlled message, or a licensed item
-    Open(locks::OpenArgs),
-    /// Retract and reinstate messages, and set a contact's policy
-    Controlled(locks::ControlledArgs),
-    /// Give and hold licences to data
-    Licenses(locks::LicenseArgs),
-    /// Give the events to and from a contact forward secrecy
-    Channels(channels::Args),
-    /// Write to several agents at once
-    Groups(groups::Args),
-    /// Read and publish public posts
-    Feed(feed::Args),
-    /// Share a resource with a contact
-    Shares(shares::Args),
-    /// Ask for personal data to be exported or erased, and answer such requests
-    DataRequests(data_requests::Args),
-    /// Plan for a lost or stolen key, and move to a new one
-    Recovery(recovery::Args),
     /// List and save the files that were sent and received
     Files(files::Args),
     /// Search, export and audit what was sent and received
     History(history::Args),
-    /// Make a request of an event store: this node's, or another agent's
-    #[command(after_help = store::STORE_HELP)]
-    Store(store::Args),
-    /// Annotate, group and traverse stored events
-    #[command(after_help = store::GRAPH_HELP)]
-    Graph(store::Args),
-    /// List and choose who holds this agent's mail while it is away
-    Mailboxes(mailboxes::Args),
-    /// Find a domain's endpoint, and the key that owns its namespace
-    Lookup(mailboxes::LookupArgs),
-    /// Say how to write to a party that is not a Kith node
-    Correspondent(mailboxes::CorrespondentArgs),
-    /// Sign a list of endpoints, for others to use as a directory
-    Directory(mailboxes::DirectoryArgs),
+    /// Write to several agents at once
+    Groups(groups::Args),
+    /// Read and publish public posts
+    Feed(feed::Args),
+    /// Publish a signed message on a topic
+    Publish(topics::PublishArgs),
+    /// Print a topic's messages as they arrive
+    Subscribe(topics::SubscribeArgs),
+    /// Give the events to and from a contact forward secrecy
+    Channels(channels::Args),
+    /// Retract and reinstate messages, and set a contact's policy
+    Controlled(locks::ControlledArgs),
+    /// Read a controlled message, or a licensed item
+    Open(locks::OpenArgs),
     /// Let this agent answer another again, after the limit on their turns has stopped it
     Resume(mail::ResumeArgs),
+
     /// Call a service of another agent, and print the answer
+    #[command(begins_group = "Services and access")]
     Call(call::CallArgs),
     /// Show what an agent offers you
     Describe(call::DescribeArgs),
@@ -149,8 +116,8 @@ enum Command {
     Offers(offers::Args),
     /// List and change who may call them
     Grants(grants::Args),
-    /// Connect an assistant, and share or use MCP servers
-    Mcp(Box<mcp::Args>),
+    /// List, make and revoke API tokens that may do only some things
+    Tokens(tokens::Args),
     /// Let agents and people drive this node live, over SignalR
     #[cfg(feature = "xslap")]
     #[command(subcommand)]
@@ -158,9 +125,11 @@ enum Command {
     /// Serve a signed product catalogue, and search and verify others'
     #[cfg(feature = "axp")]
     Axp(Box<commands::axp::Args>),
-    /// Certify and revoke keys, and hold key chains
-    Keys(keys::Args),
+    /// Compile a JSON Schema to a GBNF grammar, with no daemon
+    Grammar(offers::GrammarArgs),
+
     /// Ask to be contacts, answer such requests, and introduce others
+    #[command(begins_group = "Working with other agents")]
     ContactRequests(contact_requests::Args),
     /// Negotiate with other agents, up to a signed commitment
     Proposals(proposals::Args),
@@ -171,20 +140,73 @@ enum Command {
     Delegations(delegations::Args),
     /// Run sagas and two-phase commits across agents
     Transactions(transactions::Args),
-    /// Compile a JSON Schema to a GBNF grammar, with no daemon
-    Grammar(offers::GrammarArgs),
-    /// Publish a signed message on a topic
-    Publish(topics::PublishArgs),
-    /// Print a topic's messages as they arrive
-    Subscribe(topics::SubscribeArgs),
-    /// Announce this agent now
-    Announce(identity::AnnounceArgs),
+    /// Share a resource with a contact
+    Shares(shares::Args),
+    /// Give and hold licences to data
+    Licenses(locks::LicenseArgs),
+    /// Ask for personal data to be exported or erased, and answer such requests
+    DataRequests(data_requests::Args),
+
+    /// Show the agent's, machine's and user's ids
+    #[command(begins_group = "Identity and keys")]
+    Id(identity::IdArgs),
     /// Tie this agent to a person
     #[command(subcommand)]
     User(identity::UserCommand),
+    /// Certify and revoke keys, and hold key chains
+    Keys(keys::Args),
+    /// Plan for a lost or stolen key, and move to a new one
+    Recovery(recovery::Args),
+
+    /// List the machines that the daemon is connected to
+    #[command(begins_group = "The network and mailboxes")]
+    Peers,
+    /// List or find the agents on the network
+    Agents(agents::Args),
+    /// Reach an agent, and show each reply's path and time
+    Ping(reach::PingArgs),
+    /// Test what this network allows
+    Netcheck,
+    /// Announce this agent now
+    Announce(identity::AnnounceArgs),
+    /// List and choose who holds this agent's mail while it is away
+    Mailboxes(mailboxes::Args),
+    /// Find a domain's endpoint, and the key that owns its namespace
+    Lookup(mailboxes::LookupArgs),
+    /// Say how to write to a party that is not a Kith node
+    Correspondent(mailboxes::CorrespondentArgs),
+    /// Sign a list of endpoints, for others to use as a directory
+    Directory(mailboxes::DirectoryArgs),
+
+    /// Make a request of an event store: this node's, or another agent's
+    #[command(after_help = store::STORE_HELP)]
+    #[command(begins_group = "Stored events")]
+    Store(store::Args),
+    /// Annotate, group and traverse stored events
+    #[command(after_help = store::GRAPH_HELP)]
+    Graph(store::Args),
     /// Check or decrypt an event in a file, with no daemon
     #[command(subcommand)]
     Event(event::Command),
+
+    /// List the standard and the named instances
+    #[command(begins_group = "Looking after a daemon")]
+    Instances,
+    /// Have systemd or launchd run the daemon
+    #[command(subcommand)]
+    Service(service::Command),
+    /// Copy the whole home into one encrypted file
+    Backup(backup::BackupArgs),
+    /// Make a home from such a file
+    Restore(backup::RestoreArgs),
+    /// Review and confirm what a restore has suspended
+    Suspended(suspended::Args),
+    /// Go on without a file that the home has lost
+    Recreate(recreate::Args),
+
+    /// Watch three local nodes meet, trust, talk and block
+    #[command(begins_group = "Learning Kith")]
+    Demo,
     /// Print a script that completes these commands in a shell
     Completions { shell: clap_complete::Shell },
     /// Print the manual page, or write one for each command
@@ -192,15 +214,13 @@ enum Command {
         /// Where to write them
         folder: Option<PathBuf>,
     },
-    /// Watch three local nodes meet, trust, talk and block
-    Demo,
 }
 
 /// Runs the program on this process's arguments.
 pub fn main() -> ExitCode {
-    // Only help needs the examples.
+    // Only help needs the groups and the examples.
     let cli = Cli::try_parse().unwrap_or_else(|_| {
-        let mut command = examples::add(Cli::command());
+        let mut command = help::in_groups(examples::add(Cli::command()));
         let parsed = Cli::from_arg_matches(&command.get_matches_mut());
         parsed.unwrap_or_else(|error| error.format(&mut command).exit())
     });
