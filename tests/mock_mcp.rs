@@ -18,7 +18,7 @@ fn main() {
     let mut heard =
         fs::File::options().create(true).append(true).open(folder.join("heard")).unwrap();
     let mut withheld = None;
-    println!("A banner, which is not JSON");
+    io::stdout().write_all(b"A banner in Latin-1 \xa9, which is not JSON\n").unwrap();
     for line in io::stdin().lines().map_while(Result::ok) {
         heard.write_all(format!("{line}\n").as_bytes()).unwrap();
         let request: Value = serde_json::from_str(&line).unwrap();
@@ -39,6 +39,10 @@ fn main() {
                         Some(earlier) => [own, earlier].into_iter().for_each(say),
                         None => withheld = Some(own),
                     }
+                }
+                Some(Ok(_)) if request["params"]["arguments"]["do"] == "garble" => {
+                    print!(r#"{{"jsonrpc": "2.0", "id": {}, "#, request["id"]);
+                    io::stdout().write_all(b"\"result\": {\"name\": \"Zo\xeb\"}}\n").unwrap();
                 }
                 Some(Ok(result)) => say(json!({"id": request["id"], "result": result})),
                 Some(Err(error)) => say(json!({"id": request["id"], "error": error})),

@@ -9,6 +9,7 @@ use anyhow::Result;
 use kith_api::types::{Contacts, Failure, Identity};
 use kith_node::{AgentId, Timestamp, TrustLevel, UnixTime, XpError};
 use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
 
 use crate::client::{Client, Refusal};
 
@@ -107,14 +108,15 @@ fn escape(text: &str, spell: fn(char) -> String) -> String {
     safe
 }
 
-/// Rows in aligned columns.
+/// Rows in columns that line up in a terminal, where one character may take two cells or none.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
     let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| plain(&cell))).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let width = |column: usize| rows.iter().map(|row| row[column].width()).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(width);
     let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        let pad =
+            |(cell, width): (&String, usize)| cell.clone() + &" ".repeat(width - cell.width() + 2);
+        let cells = row.iter().zip(widths).map(pad);
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect()
@@ -217,5 +219,33 @@ pub(crate) fn word(value: &impl Serialize) -> String {
     match serde_json::to_value(value).unwrap_or_default() {
         serde_json::Value::String(text) => text,
         other => other.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn labelled<const N: usize>(labels: [&str; N]) -> Vec<String> {
+        table(labels.map(|label| [label.to_owned(), "|".to_owned()]))
+    }
+
+    #[test]
+    fn columns_line_up_by_display_width() {
+        let lines = labelled(["alice", "田中さん", "🦀", "👩\u{200d}🔬", "Zoe\u{308}"]);
+        let expected = [
+            "alice     |",
+            "田中さん  |",
+            "🦀        |",
+            "👩\u{200d}🔬        |",
+            "Zoe\u{308}       |",
+        ];
+        assert_eq!(lines, expected);
+    }
+
+    #[test]
+    fn a_cell_cannot_steer_the_terminal() {
+        let lines = labelled(["a\u{1b}[2J\n", "\u{202e}b"]);
+        assert_eq!(lines, [r"a\u{1b}[2J\n  |", r"\u{202e}b     |"]);
     }
 }

@@ -105,30 +105,24 @@ pub fn lacks_descriptors(cause: &io::Error) -> bool {
 
 /// Reads a file that a person may have saved: UTF-8, or UTF-16 with a byte-order mark.
 pub fn read_text(path: &Path) -> io::Result<String> {
-    decode_text(&fs::read(path)?)
+    decode_text(&fs::read(path)?).map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause))
 }
 
 /// Decodes what [`read_text`] would read.
-pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
-        (pairs, []) => {
-            char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect()
-        }
-        _ => None,
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(str::to_owned),
-    };
-    text.filter(|text: &String| !text.contains('\0')).ok_or_else(|| {
-        let sound = str::from_utf8(bytes).map_or_else(|fault| fault.valid_up_to(), |_| 0);
-        let line = 1 + bytes[..sound].iter().filter(|byte| **byte == b'\n').count();
-        io::Error::new(
-            io::ErrorKind::InvalidData,
-            format!("line {line} is not UTF-8 text; save it as UTF-8"),
-        )
-    })
+pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    match text.find(|c| c == '\0' || is_malformed && c == char::REPLACEMENT_CHARACTER) {
+        Some(at) => Err(NotText { line: 1 + text[..at].matches('\n').count() }),
+        None => Ok(text.into_owned()),
+    }
+}
+
+/// Bytes that are malformed in their encoding, or that hold a NUL, as unmarked UTF-16 does.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line} is not UTF-8 text; save it as UTF-8")]
+pub struct NotText {
+    /// The line of the first such byte, from 1.
+    pub line: usize,
 }
 
 /// Syncs the folder that holds `path`, so that a new name in it lasts.
@@ -164,5 +158,8 @@ mod tests {
         for bytes in [&b"Zo\xeb"[..], b"Z\0o\0", b"\xff\xfeZ"] {
             assert!(decode_text(bytes).is_err());
         }
+        assert_eq!(decode_text(b"a\r\nb\r\nZo\xeb").unwrap_err().line, 3);
+        assert_eq!(decode_text(b"\xff\xfea\0\n\0\0\xd8b\0").unwrap_err().line, 2);
+        assert_eq!(decode_text("\u{fffd}".as_bytes()).unwrap(), "\u{fffd}");
     }
 }

@@ -1,8 +1,10 @@
 //! Kith as a client of relays on the web. Each name here has a port, so DNS is never asked.
 
 use std::fs;
+use std::net::TcpStream;
 
 use serde_json::{Value, json};
+use tokio_tungstenite::tungstenite::{self, Message};
 
 use crate::daemon::{Daemon, failure, free_address, list, until};
 
@@ -51,6 +53,27 @@ fn an_agent_writes_to_a_domain_and_is_answered_there() {
         failure(&mut doubter.command(&["send", &name, "hello"]))
             .contains("invalid peer certificate")
     );
+}
+
+#[test]
+fn a_relay_refuses_a_message_that_is_not_utf_8() {
+    let address = free_address();
+    let _relay = Daemon::configured(&[], &format!("[endpoint]\nlisten = '{address}'"));
+    let latin = &b"{\"name\": \"Zo\xeb\"}"[..];
+
+    let config = ureq::config::Config::builder().proxy(None).http_status_as_error(false);
+    let http = ureq::Agent::from(config.build());
+    let response = http.post(format!("http://{address}/v1/events")).send(latin).unwrap();
+    assert_eq!(response.status(), 400);
+    assert!(response.into_body().read_to_string().unwrap().contains("not UTF-8"));
+
+    let stream = TcpStream::connect(address.to_string()).unwrap();
+    let (mut socket, _) = tungstenite::client(format!("ws://{address}/v1"), stream).unwrap();
+    assert!(socket.read().unwrap().to_text().unwrap().contains("xp.relay.announce"));
+    socket.send(Message::binary("{}")).unwrap();
+    assert!(socket.read().unwrap().to_text().unwrap().contains("xp.error"));
+    socket.send(Message::binary(latin)).unwrap();
+    assert!(!socket.read().is_ok_and(|message| message.is_text()));
 }
 
 #[test]

@@ -24,6 +24,9 @@ pub mod frame;
 #[doc(hidden)]
 pub mod fuzzing;
 mod hello;
+// Shared by the port mapper, the bridges and the CLI.
+#[doc(hidden)]
+pub mod http;
 mod lan;
 mod limits;
 mod link;

@@ -183,3 +183,44 @@ impl ClientCertVerifier for HybridVerifier {
 
     verify_possession!();
 }
+
+#[cfg(test)]
+mod tests {
+    use rustls::{ClientConnection, Connection, RootCertStore, ServerConnection};
+
+    use super::*;
+
+    /// Passes on all that `from` has to say, and gives the verdict of `to`.
+    fn deliver(from: &mut Connection, to: &mut Connection) -> Result<(), Error> {
+        let mut bytes = Vec::new();
+        from.write_tls(&mut bytes).unwrap();
+        to.read_tls(&mut &bytes[..]).unwrap();
+        to.process_new_packets().map(drop)
+    }
+
+    #[test]
+    fn tls_12_is_refused_at_both_ends() {
+        let own = Tls::new(&Arc::new(MachineKey::generate()));
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let only_12 = [&rustls::version::TLS12];
+        let old_client = ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&only_12)
+            .unwrap()
+            .with_root_certificates(RootCertStore::empty())
+            .with_no_client_auth();
+        let old_server = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&only_12)
+            .unwrap()
+            .with_no_client_auth()
+            .with_cert_resolver(own.server.cert_resolver.clone());
+
+        for (client, server, refusal) in [
+            (old_client.into(), own.server, PeerIncompatible::Tls12NotOfferedOrEnabled),
+            (own.client, old_server.into(), PeerIncompatible::Tls12NotOfferedOrEnabled),
+        ] {
+            let client = ClientConnection::new(client, SERVER_NAME.try_into().unwrap()).unwrap();
+            let server = ServerConnection::new(server).unwrap();
+            assert_eq!(deliver(&mut client.into(), &mut server.into()), Err(refusal.into()));
+        }
+    }
+}

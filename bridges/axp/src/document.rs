@@ -77,8 +77,7 @@ pub fn validate(name: &str, bytes: &[u8], profile: Profile) -> Vec<Fault> {
 
 pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<String, Fault> {
     file::decode_text(bytes).map_err(|cause| {
-        let sound = str::from_utf8(bytes).map_or_else(|error| error.valid_up_to(), str::len);
-        let line = 1 + bytes[..sound].iter().filter(|byte| **byte == b'\n').count();
+        let line = cause.line;
         Fault { file: name.to_owned(), line, field: String::new(), message: cause.to_string() }
     })
 }

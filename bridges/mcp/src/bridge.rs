@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::StreamExt;
 use futures::future::join_all;
 use kith_node::{AgentId, Changes, ErrorCode, Node, ServiceNews};
@@ -18,8 +19,8 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::blocking;
 use crate::config::{Config, ConfigError, RemoteConfig};
-use crate::pace::{self, Pauses};
 use crate::remote::{self, Entry, Remote, Shelf};
 use crate::server::LongTexts;
 use crate::source::{Source, service_name};
@@ -110,7 +111,7 @@ impl Bridge {
     /// afresh, and it returns once it knows how each has fared. If a file is wrong, nothing changes.
     pub async fn reload(&self, restart: &[String]) -> Result<Status, ConfigError> {
         let old = self.config();
-        let config = pace::blocking(move || old.reread()).await?;
+        let config = blocking(move || old.reread()).await?;
         self.change(move |running| running.config = config.into(), restart).await;
         Ok(self.settled().await)
     }
@@ -318,17 +319,19 @@ impl Bridge {
     /// Tries a relay until the node has it, and from then on keeps its own connection.
     async fn join(self, url: String, first_pause: Duration) {
         let Inner { node, web, .. } = &*self.0;
-        let mut pauses = Pauses::between(first_pause, LONGEST_RELAY_PAUSE);
-        while let Err(error) = web.add_url(node, &url, true).await {
+        let backoff = ExponentialBuilder::new()
+            .with_min_delay(first_pause)
+            .with_max_delay(first_pause.max(LONGEST_RELAY_PAUSE))
+            .without_max_times();
+        for pause in backoff.build() {
+            let Err(error) = web.add_url(node, &url, true).await else { break };
             let advice = match error.code() {
                 ErrorCode::EndpointUnavailable => ". Peers need no relay, so it can be left out",
                 _ => "",
             };
-            self.warn(
-                &url,
-                Some(format!("the relay {url} is not in use: {}{advice}", error.cause())),
-            );
-            sleep(pauses.next()).await;
+            let warning = format!("the relay {url} is not in use: {}{advice}", error.cause());
+            self.warn(&url, Some(warning));
+            sleep(pause).await;
         }
         self.warn(&url, None);
     }

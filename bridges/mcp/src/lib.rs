@@ -5,15 +5,17 @@
 //! any other's. The other way, the bridge's [`router`](Bridge::router) is an MCP server, whose tools
 //! are the node's own and the contracts of the agents that the configuration names.
 
-use futures::{Stream, StreamExt};
-use tokio::io::AsyncRead;
+use std::io;
+
+use bytes::Bytes;
+use futures::{Sink, SinkExt, Stream, TryStreamExt};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
-use tokio_util::codec::{AnyDelimiterCodec, FramedRead};
+use tokio_util::codec::{AnyDelimiterCodec, FramedRead, FramedWrite, LinesCodec};
 
 mod bridge;
 mod config;
 mod disclosure;
-mod pace;
 mod remote;
 mod server;
 mod source;
@@ -57,10 +59,22 @@ fn is_plain(c: char) -> bool {
 }
 
 /// The messages of MCP's stdio transport. An error says what came in place of one.
-fn lines(reader: impl AsyncRead) -> impl Stream<Item = Result<String, String>> {
+fn read_lines(reader: impl AsyncRead) -> impl Stream<Item = Result<Bytes, String>> {
     let codec = AnyDelimiterCodec::new_with_max_length(b"\n".into(), Vec::new(), MAX_MESSAGE_BYTES);
-    FramedRead::new(reader, codec).map(|line| match line {
-        Ok(line) => Ok(String::from_utf8_lossy(&line).into_owned()),
-        Err(_) => Err(format!("a line of over {MAX_MESSAGE_BYTES} bytes")),
-    })
+    FramedRead::new(reader, codec).map_err(|_| format!("a line of over {MAX_MESSAGE_BYTES} bytes"))
+}
+
+/// Writes each message as a line, for MCP's stdio transport.
+fn write_lines(writer: impl AsyncWrite) -> impl Sink<String, Error = io::Error> {
+    SinkExt::<String>::sink_map_err(FramedWrite::new(writer, LinesCodec::new()), io::Error::other)
+}
+
+/// Runs work that is slow, or waits for the disk.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(value) => value,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this future too.
+        Err(Err(_)) => std::future::pending().await,
+    }
 }

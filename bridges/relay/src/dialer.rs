@@ -6,11 +6,17 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use kith_node::{Address, Dialer, Mailbox, Node, Pipe, XpError};
+use kith_transport::http;
 use kith_xprotocol::{Event, Limits, Verifier};
+use reqwest::{Method, Response, StatusCode, header};
 use tokio::time::timeout;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::client::generate_key;
+use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
+use tokio_tungstenite::tungstenite::protocol::Role;
 use url::Url;
 
-use crate::tls::Io;
+use crate::client::{self, GET_TIMEOUT};
 use crate::{Web, socket, unavailable};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -83,51 +89,70 @@ impl Web {
     async fn dial_one(&self, node: &Node, url: &str, limit: usize) -> io::Result<Pipe> {
         let mut url = Url::parse(url).map_err(io::Error::other)?;
         if url.scheme().starts_with("ws") {
-            let stream = self.0.client.connect(&url).await?;
-            if let Ok(Some(pipe)) = timeout(HANDSHAKE_TIME, upgrade(&url, stream, limit)).await {
+            let _ = url.set_scheme(if url.scheme() == "wss" { "https" } else { "http" });
+            if let Some(pipe) = self.open_socket(&url, limit).await? {
                 return Ok(pipe);
             }
-            let _ = url.set_scheme(if url.scheme() == "wss" { "https" } else { "http" });
             url.set_path(&format!("{}/events", url.path().trim_end_matches('/')));
         }
         self.post_to(node, url, limit).await
     }
 
+    /// Gives `None` if the server is reached, and does not upgrade to a WebSocket.
+    async fn open_socket(&self, url: &Url, limit: usize) -> io::Result<Option<Pipe>> {
+        let key = generate_key();
+        let request = self.0.client.request(Method::GET, url).await?;
+        let request = request
+            .header(header::CONNECTION, "Upgrade")
+            .header(header::UPGRADE, "websocket")
+            .header(header::SEC_WEBSOCKET_VERSION, "13")
+            .header(header::SEC_WEBSOCKET_KEY, &key);
+        let is_accepted = |response: &Response| {
+            let answer = response.headers().get(header::SEC_WEBSOCKET_ACCEPT);
+            answer.is_some_and(|answer| *answer == derive_accept_key(key.as_bytes()))
+        };
+        let upgraded = match request.timeout(GET_TIMEOUT).send().await {
+            Ok(response) if is_accepted(&response) => response.upgrade().await,
+            Err(error) if error.is_connect() => return Err(http::root_cause(&error)),
+            _ => return Ok(None),
+        };
+        let Ok(stream) = upgraded else { return Ok(None) };
+        let config = Some(socket::config(limit));
+        let socket = WebSocketStream::from_raw_socket(stream, Role::Client, config).await;
+        Ok(Some(socket::pipe(socket).polled_every(SOCKET_POLL)))
+    }
+
     /// A pipe on which each message is a request, and its response the next message to come.
     async fn post_to(&self, node: &Node, url: Url, limit: usize) -> io::Result<Pipe> {
-        let greeting =
-            timeout(2 * HANDSHAKE_TIME, self.0.client.request(&url, None, None, limit)).await??;
-        let session = greeting.headers().get(socket::SESSION).cloned();
-        let session = session.ok_or_else(|| {
+        let request = self.0.client.request(Method::GET, &url).await?;
+        let greeting = client::send(request.timeout(GET_TIMEOUT)).await?;
+        let session = greeting.headers().get(socket::SESSION).cloned().ok_or_else(|| {
             io::Error::other(format!("it answered {}, and not as a relay", greeting.status()))
         })?;
+        let mut reply = client::text(greeting, limit).await?;
+        let request = self.0.client.request(Method::POST, &url).await?;
+        let request = request
+            .header(socket::SESSION, session)
+            .header(header::CONTENT_TYPE, "application/json");
         let (near, mut far) = Pipe::pair();
-        let web = self.clone();
-        let mut reply = greeting.into_body();
         node.spawn(async move {
             while far.send([reply]).await.is_ok()
                 && let Some(message) = far.receive().await
             {
-                let response = tokio::select! {
-                    response = web.0.client.request(&url, Some(&session), Some(message), limit) => response,
-                    // The client sends nothing more until it has its answer, so it has given up.
-                    _ = far.receive() => return,
+                let exchange = async {
+                    let response = request.try_clone()?.body(message).send().await.ok();
+                    let response = response.filter(|it| it.status() != StatusCode::GONE)?;
+                    client::text(response, limit).await.ok()
                 };
-                match response {
-                    Ok(response) if response.status() != hyper::StatusCode::GONE => reply = response.into_body(),
-                    _ => return,
-                }
+                let answer = tokio::select! {
+                    answer = exchange => answer,
+                    // The client sends nothing more until it has its answer, so it has given up.
+                    _ = far.receive() => None,
+                };
+                let Some(answer) = answer else { return };
+                reply = answer;
             }
         });
         Ok(near.polled_every(POST_POLL))
     }
-}
-
-async fn upgrade(url: &Url, stream: Box<dyn Io>, limit: usize) -> Option<Pipe> {
-    let upgraded = tokio_tungstenite::client_async_with_config(
-        url.as_str(),
-        stream,
-        Some(socket::config(limit)),
-    );
-    Some(socket::pipe(upgraded.await.ok()?.0).polled_every(SOCKET_POLL))
 }

@@ -20,14 +20,14 @@ mod record;
 mod routes;
 mod server;
 mod socket;
-mod tls;
+// Shared with the MCP bridge.
+#[doc(hidden)]
+pub mod tls;
 
 pub use directory::{Directory, DirectoryConfig, Listing};
 pub use lookup::{Found, LookupConfig, Source};
 pub use record::{Domain, Record};
 pub use server::EndpointConfig;
-#[doc(hidden)]
-pub use tls::provider as tls_provider;
 
 use client::Client;
 use lookup::Lookup;

@@ -44,59 +44,40 @@ impl Site {
     }
 
     pub(crate) async fn respond(&self, request: Request<Incoming>, place: Arc<Place>) -> Response {
-        match (request.method(), request.uri().path()) {
+        let response = match (request.method(), request.uri().path()) {
             (&Method::GET, WELL_KNOWN) => self.describe(&request),
             (&Method::GET, "/v1") => self.upgrade(request, place),
-            (&Method::GET, "/v1/events") => self.begin(),
+            (&Method::GET, "/v1/events") => Ok(self.begin()),
             (&Method::POST, "/v1/events") => self.post(request).await,
-            _ => {
-                let words =
-                    "this is an XProtocol relay: open a WebSocket at /v1, or POST to /v1/events";
-                refusal(StatusCode::NOT_FOUND, ErrorCode::EntityNotFound, words)
-            }
-        }
+            _ => Err(Refusal::NoRoute),
+        };
+        response.unwrap_or_else(Refusal::response)
     }
 
-    fn describe(&self, request: &Request<Incoming>) -> Response {
+    fn describe(&self, request: &Request<Incoming>) -> Result<Response, Refusal> {
         let asked_at = || {
             let host = Authority::try_from(request.headers().get(header::HOST)?.as_bytes()).ok()?;
-            Some(Record::of(
-                &self.node,
-                format!("{}://{host}/v1", if self.has_tls { "wss" } else { "ws" }),
-            ))
+            let scheme = if self.has_tls { "wss" } else { "ws" };
+            Some(Record::of(&self.node, format!("{scheme}://{host}/v1")))
         };
-        match self.record.clone().or_else(asked_at) {
-            Some(record) => json(StatusCode::OK, record.to_well_known()),
-            None => refusal(
-                StatusCode::BAD_REQUEST,
-                ErrorCode::FieldRequired,
-                "the request has no Host",
-            ),
-        }
+        let record = self.record.clone().or_else(asked_at).ok_or(Refusal::NoHost)?;
+        Ok(json(StatusCode::OK, record.to_well_known()))
     }
 
-    fn upgrade(&self, request: Request<Incoming>, place: Arc<Place>) -> Response {
-        let Ok(response) = create_response_with_body(&request, Full::default) else {
-            return refusal(
-                StatusCode::UPGRADE_REQUIRED,
-                ErrorCode::FieldRequired,
-                "this path takes only a WebSocket",
-            );
-        };
+    fn upgrade(&self, request: Request<Incoming>, place: Arc<Place>) -> Result<Response, Refusal> {
+        let response =
+            create_response_with_body(&request, Full::default).or(Err(Refusal::NoUpgrade))?;
         let session = self.session();
         let config = socket::config(self.limit());
         self.node.spawn(async move {
             if let Ok(stream) = hyper::upgrade::on(request).await {
-                let socket = WebSocketStream::from_raw_socket(
-                    TokioIo::new(stream),
-                    Role::Server,
-                    Some(config),
-                );
+                let stream = TokioIo::new(stream);
+                let socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config));
                 session.serve(socket::pipe(socket.await)).await;
             }
             drop(place);
         });
-        response
+        Ok(response)
     }
 
     fn begin(&self) -> Response {
@@ -109,46 +90,21 @@ impl Site {
         response
     }
 
-    async fn post(&self, request: Request<Incoming>) -> Response {
+    async fn post(&self, request: Request<Incoming>) -> Result<Response, Refusal> {
         let session = match request.headers().get(socket::SESSION) {
-            Some(token) => self.resume(token),
-            None => Some(Arc::new(self.session().into())),
+            Some(token) => self.resume(token).ok_or(Refusal::SessionEnded)?,
+            None => Arc::new(self.session().into()),
         };
-        let Some(session) = session else {
-            return refusal(
-                StatusCode::GONE,
-                ErrorCode::EntityNotFound,
-                "the session has ended; GET /v1/events for another",
-            );
+        let reading = Limited::new(request.into_body(), self.limit()).collect();
+        let body = match timeout(BODY_TIME, reading).await {
+            Ok(Ok(body)) => body.to_bytes(),
+            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(Refusal::TooLarge),
+            _ => return Err(Refusal::Incomplete),
         };
-        let body =
-            match timeout(BODY_TIME, Limited::new(request.into_body(), self.limit()).collect())
-                .await
-            {
-                Ok(Ok(body)) => body.to_bytes(),
-                Ok(Err(error)) if error.is::<LengthLimitError>() => {
-                    return refusal(
-                        StatusCode::PAYLOAD_TOO_LARGE,
-                        ErrorCode::FieldOutOfRange,
-                        "the event is over max_payload_size",
-                    );
-                }
-                _ => {
-                    return refusal(
-                        StatusCode::REQUEST_TIMEOUT,
-                        ErrorCode::Timeout,
-                        "the body did not all come",
-                    );
-                }
-            };
-        let message = String::from_utf8_lossy(&body).into_owned();
-        let answer = self
-            .node
-            .core()
-            .finish(async move { session.lock().await.answer(vec![message]).await })
-            .await
-            .swap_remove(0);
-        json(status_of(&answer), answer)
+        let message = String::from_utf8(body.into()).or(Err(Refusal::NotText))?;
+        let answering = async move { session.lock().await.answer(vec![message]).await };
+        let answer = self.node.core().finish(answering).await.swap_remove(0);
+        Ok(json(status_of(&answer), answer))
     }
 
     fn resume(&self, token: &HeaderValue) -> Option<Shared> {
@@ -186,8 +142,39 @@ fn status_of(answer: &str) -> StatusCode {
     }
 }
 
-fn refusal(status: StatusCode, code: ErrorCode, words: &str) -> Response {
-    json(status, serde_json::to_string(&XpError::new(code, words)).expect("an error is JSON"))
+/// Why a request is refused before any event is read from it.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error("this is an XProtocol relay: open a WebSocket at /v1, or POST to /v1/events")]
+    NoRoute,
+    #[error("the request has no Host")]
+    NoHost,
+    #[error("this path takes only a WebSocket")]
+    NoUpgrade,
+    #[error("the session has ended; GET /v1/events for another")]
+    SessionEnded,
+    #[error("the event is over max_payload_size")]
+    TooLarge,
+    #[error("the body did not all come")]
+    Incomplete,
+    #[error("the body is not UTF-8")]
+    NotText,
+}
+
+impl Refusal {
+    fn response(self) -> Response {
+        let (status, code) = match self {
+            Self::NoRoute => (StatusCode::NOT_FOUND, ErrorCode::EntityNotFound),
+            Self::NoHost => (StatusCode::BAD_REQUEST, ErrorCode::FieldRequired),
+            Self::NoUpgrade => (StatusCode::UPGRADE_REQUIRED, ErrorCode::FieldRequired),
+            Self::SessionEnded => (StatusCode::GONE, ErrorCode::EntityNotFound),
+            Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, ErrorCode::FieldOutOfRange),
+            Self::Incomplete => (StatusCode::REQUEST_TIMEOUT, ErrorCode::Timeout),
+            Self::NotText => (StatusCode::BAD_REQUEST, ErrorCode::FieldInvalidType),
+        };
+        let error = XpError::new(code, self.to_string());
+        json(status, serde_json::to_string(&error).expect("an error is JSON"))
+    }
 }
 
 fn json(status: StatusCode, body: String) -> Response {

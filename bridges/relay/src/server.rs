@@ -12,15 +12,17 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use kith_node::Node;
+use kith_transport::http::KEEP_ALIVE;
 use parking_lot::Mutex;
 use serde::Deserialize;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use crate::routes::Site;
-use crate::tls::{self, Io};
-use crate::{Record, StartError, socket};
+use crate::socket::Io;
+use crate::{Record, StartError, tls};
 
 const MAX_CONNECTIONS: usize = 512;
 /// From one address, or one IPv6 /64. Loopback, where a proxy would be, has only the total.
@@ -109,7 +111,8 @@ async fn accept(listener: TcpListener, mut identity: Option<Identity>, site: Arc
 }
 
 async fn serve(site: Arc<Site>, stream: TcpStream, tls: Option<TlsAcceptor>, place: Arc<Place>) {
-    socket::tune(&stream);
+    let _ = stream.set_nodelay(true);
+    let _ = SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE));
     let stream: Box<dyn Io> = match tls {
         None => Box::new(stream),
         Some(tls) => match timeout(HANDSHAKE_TIME, tls.accept(stream)).await {

@@ -83,7 +83,9 @@ fn text_or_stdin(argument: String) -> Result<String> {
 /// A file's text, or standard input's if its name is `-`.
 fn file_or_stdin(path: &Path) -> Result<String> {
     let text = match path.to_str() {
-        Some("-") => file::decode_text(&argument_or_stdin("-".to_owned())?),
+        Some("-") => {
+            file::decode_text(&argument_or_stdin("-".to_owned())?).map_err(io::Error::other)
+        }
         _ => file::read_text(path),
     };
     text.with_context(|| format!("cannot read {}", path.display()))

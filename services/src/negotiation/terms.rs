@@ -188,7 +188,7 @@ impl Reply {
 /// A signature covers the canonical form, in which 1.0 is 1, so that is the form that is compared.
 fn canonical<T: Serialize + DeserializeOwned>(value: &T) -> Result<T, Error> {
     let bytes = json::canonicalize(Payload::new(value)?.as_str())?;
-    let text = String::from_utf8_lossy(&bytes);
+    let text = String::from_utf8(bytes).expect("canonical JSON is UTF-8");
     // It pads a large double's 17 digits with zeros, which gives an integer that peers refuse.
     json::canonicalize(&text)?;
     json::decode(&text)

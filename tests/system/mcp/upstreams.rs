@@ -50,6 +50,24 @@ fn a_server_that_hangs_dies_or_babbles_fails_alone_and_comes_back() {
 }
 
 #[test]
+fn a_message_that_is_not_utf_8_fails_its_own_request_alone() {
+    let (mut bob, alice) = Daemon::pair();
+    bob.configure_mcp(&format!("mcp_sources:\n{}", source("notes", "")));
+    befriend_and_use(&alice, &bob, &["notes.*"]);
+    let pid = introspect(&alice, &bob, "notes")["pid"].clone();
+    let error =
+        alice.refused(&bob, "notes.write_note", json!({"do": "garble"}), "ENDPOINT_UNAVAILABLE");
+    assert!(error.to_string().contains("not UTF-8"), "{error}");
+    assert_eq!(introspect(&alice, &bob, "notes")["pid"], pid);
+
+    let mut assistant = Assistant::of(&alice);
+    let line = b"{\"jsonrpc\": \"2.0\", \"id\": 99, \"method\": \"ping\", \"params\": {\"a\": \"\xeb\"}}\n";
+    assistant.process.0.stdin.as_ref().unwrap().write_all(line).unwrap();
+    assert!(text(&assistant.response(99)["error"]["message"]).contains("UTF-8"));
+    assert_eq!(assistant.request("ping", json!({}))["result"], json!({}));
+}
+
+#[test]
 fn a_source_that_cannot_start_says_why_and_where_and_the_others_go_on() {
     let mut bob = Daemon::new(&[]);
     let status = bob.configure_mcp(&format!(

@@ -7,16 +7,13 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::client::conn::http1;
-use hyper::{Request, header};
-use hyper_util::rt::TokioIo;
-use tokio::net::{TcpStream, UdpSocket};
-use tokio::time::timeout;
-use url::{Position, Url};
+use reqwest::header;
+use tokio::net::UdpSocket;
+use url::Url;
 use xml::ParserConfig;
 use xml::reader::XmlEvent;
+
+use crate::http;
 
 const SEARCH: &str = "M-SEARCH * HTTP/1.1\r\nHOST: 239.255.255.250:1900\r\nMAN: \"ssdp:discover\"\r\nMX: 2\r\n\
     ST: urn:schemas-upnp-org:device:InternetGatewayDevice:1\r\n\r\n";
@@ -54,7 +51,8 @@ impl Gateway {
     }
 
     async fn described_at(location: Url, device: IpAddr) -> Option<Self> {
-        let (_, fields) = exchange(address_of(&location, device)?, &location, None).await?;
+        address_of(&location, device)?;
+        let (_, fields) = exchange(&location, None).await?;
         let base =
             field(&fields, "URLBase").and_then(|base| Url::parse(base).ok()).unwrap_or(location);
         fields.split(|(name, _)| name == "service").find_map(|fields| {
@@ -104,7 +102,7 @@ impl Gateway {
              </u:{action}></s:Body></s:Envelope>"
         );
         let call = Some((format!("\"{service}#{action}\""), envelope));
-        match exchange(self.address, &self.control, call).await.unwrap_or_default() {
+        match exchange(&self.control, call).await.unwrap_or_default() {
             (true, _) => Ok(()),
             (false, fields) => Err(field(&fields, "errorCode").unwrap_or_default().to_owned()),
         }
@@ -123,35 +121,22 @@ fn address_of(url: &Url, device: IpAddr) -> Option<SocketAddr> {
 }
 
 /// A GET, or a POST of a SOAP action and its envelope. Gives whether it succeeded, and the reply.
-async fn exchange(
-    address: SocketAddr,
-    url: &Url,
-    call: Option<(String, String)>,
-) -> Option<(bool, Fields)> {
-    let request = Request::builder().uri(&url[Position::BeforePath..Position::AfterQuery]);
-    let request =
-        request.header(header::HOST, address.to_string()).header(header::CONNECTION, "close");
+///
+/// The caller must have checked the URL with [`address_of`].
+async fn exchange(url: &Url, call: Option<(String, String)>) -> Option<(bool, Fields)> {
+    let client = http::plain_client().http1_title_case_headers().timeout(REQUEST_TIME);
+    let client = client.build().ok()?;
     let request = match call {
-        None => request.body(Full::default()),
-        Some((action, envelope)) => request
-            .method("POST")
+        None => client.get(url.clone()),
+        Some((action, envelope)) => client
+            .post(url.clone())
             .header("soapaction", action)
             .header(header::CONTENT_TYPE, "text/xml; charset=\"utf-8\"")
-            .body(Full::new(Bytes::from(envelope))),
+            .body(envelope),
     };
-    let exchanging = async {
-        let stream = TokioIo::new(TcpStream::connect(address).await.ok()?);
-        let (mut sender, connection) =
-            http1::Builder::new().title_case_headers(true).handshake(stream).await.ok()?;
-        let reading = async move {
-            let response = sender.send_request(request.ok()?).await.ok()?;
-            let is_success = response.status().is_success();
-            let body = Limited::new(response.into_body(), MAX_BODY_LEN).collect().await.ok()?;
-            Some((is_success, fields(&body.to_bytes())))
-        };
-        tokio::join!(reading, connection).0
-    };
-    timeout(REQUEST_TIME, exchanging).await.ok()?
+    let response = request.header(header::CONNECTION, "close").send().await.ok()?;
+    let is_success = response.status().is_success();
+    Some((is_success, fields(&http::read_body(response, MAX_BODY_LEN).await.ok()?)))
 }
 
 /// Each element's name and text, in the order in which they end.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use kith_node::{AgentId, Changes, Contract, ErrorCode, Kind, Node, Payload, XpError};
 use kith_relay::Web;
 use parking_lot::Mutex;
@@ -14,7 +15,6 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{RemoteConfig, Whom};
-use crate::pace::Pauses;
 use crate::status::State;
 
 mod errors;
@@ -28,7 +28,8 @@ pub(crate) use target::Target;
 /// What was last heard is kept, so that a client that starts while an agent is away still has its tools.
 pub(crate) const SPACE: &str = "kith.mcp.remotes";
 const FETCH_TIME: Duration = Duration::from_secs(15);
-const RETRIES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+/// The waits after failed fetches double from a second to a minute.
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new().without_max_times();
 /// The least time between two fetches.
 const REST: Duration = Duration::from_millis(100);
 const MAX_CONTRACTS: usize = 1024;
@@ -108,7 +109,7 @@ impl Remote {
 
     async fn follow(self: Arc<Self>, node: Node, web: Web, changed: impl Fn()) {
         let mut asked = self.asked.subscribe();
-        let mut pauses = Pauses::between(RETRIES.0, RETRIES.1);
+        let mut pauses = BACKOFF.build();
         loop {
             let count = *asked.borrow_and_update();
             let (known, failure) = match self.locate(&node, &web).await {
@@ -135,9 +136,9 @@ impl Remote {
                 changed();
             }
             let pause = match failure {
-                Some(_) => pauses.next().min(self.config.refresh),
+                Some(_) => pauses.next().unwrap_or(Duration::MAX).min(self.config.refresh),
                 None => {
-                    pauses.reset();
+                    pauses = BACKOFF.build();
                     self.config.refresh
                 }
             };

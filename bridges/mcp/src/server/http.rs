@@ -27,7 +27,6 @@ use rmcp::transport::streamable_http_server::session::{
 use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 use serde::Deserialize;
 use tokio::time::timeout;
-use tokio_util::codec::{FramedWrite, LinesCodec};
 use tokio_util::sync::DropGuard;
 
 use super::{DIVERSION, HangUp, Pass, Session, divert};
@@ -125,11 +124,8 @@ async fn upgrade(
     site.bridge.0.node.spawn(async move {
         let Ok(stream) = hyper::upgrade::on(request).await else { return };
         let (reader, writer) = tokio::io::split(TokioIo::new(stream));
-        let outgoing = SinkExt::<String>::sink_map_err(
-            FramedWrite::new(writer, LinesCodec::new()),
-            io::Error::other,
-        );
-        session.run(crate::lines(reader).scan((), |(), line| ready(line.ok())), outgoing).await;
+        let incoming = crate::read_lines(reader).scan((), |(), line| ready(line.ok()));
+        session.run(incoming, crate::write_lines(writer)).await;
     });
     (StatusCode::SWITCHING_PROTOCOLS, headers).into_response()
 }

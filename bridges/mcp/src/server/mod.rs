@@ -110,7 +110,7 @@ impl Session {
     /// Serves a client whose messages are texts, until it goes.
     async fn run(
         self,
-        incoming: impl Stream<Item = String> + Send + 'static,
+        incoming: impl Stream<Item: AsRef<[u8]> + Send> + Send + 'static,
         outgoing: impl Sink<String, Error = io::Error> + Send + 'static,
     ) {
         let incoming = incoming.take_until(self.pass.ended.clone().cancelled_owned());
@@ -119,7 +119,7 @@ impl Session {
             hang_up.cancel();
             Poll::Ready(None)
         });
-        let incoming = incoming.chain(end).filter_map(|text| ready(read(&text))).boxed();
+        let incoming = incoming.chain(end).filter_map(|text| ready(read(text.as_ref()))).boxed();
         let outgoing = outgoing.with(|it: ServerJsonRpcMessage| {
             ready(serde_json::to_string(&it).map_err(io::Error::from))
         });
@@ -272,7 +272,7 @@ impl ServerHandler for Session {
         context: RequestContext<RoleServer>,
     ) -> Result<CustomResult, ErrorData> {
         if request.method == UNREADABLE {
-            let words = "that is not a valid request, so nothing was done. Check its JSON, such as for half of a surrogate pair";
+            let words = "that is not a valid request, so nothing was done. Check that it is JSON in UTF-8, with no half of a surrogate pair";
             return Err(ErrorData::invalid_request(words, None));
         }
         let Some(method) =
@@ -365,7 +365,7 @@ fn of_request<T: Send + Sync + 'static>(context: &RequestContext<RoleServer>) ->
 }
 
 /// A request that cannot be read becomes one for [`UNREADABLE`], so that it gets an answer.
-fn read(text: &str) -> Option<ClientJsonRpcMessage> {
+fn read(bytes: &[u8]) -> Option<ClientJsonRpcMessage> {
     #[derive(Deserialize)]
     struct Outline {
         id: RequestId,
@@ -373,13 +373,13 @@ fn read(text: &str) -> Option<ClientJsonRpcMessage> {
         _method: IgnoredAny,
     }
 
-    let diverted = divert(text);
-    serde_json::from_str(diverted.as_ref().map_or(text, |it| &it.1)).ok().or_else(|| {
-        let Outline { id, .. } = serde_json::from_str(text).ok()?;
-        Some(ClientJsonRpcMessage::request(
-            ClientRequest::CustomRequest(CustomRequest::new(UNREADABLE, None)),
-            id,
-        ))
+    let message = str::from_utf8(bytes).ok().and_then(|text| {
+        serde_json::from_str(divert(text).as_ref().map_or(text, |(_, diverted)| diverted)).ok()
+    });
+    message.or_else(|| {
+        let Outline { id, .. } = serde_json::from_slice(bytes).ok()?;
+        let request = ClientRequest::CustomRequest(CustomRequest::new(UNREADABLE, None));
+        Some(ClientJsonRpcMessage::request(request, id))
     })
 }
 

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use kith_node::{Contract, Node};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::blocking;
 use crate::config::SourceConfig;
-use crate::pace::{self, Pauses};
 use crate::status::{SourceStatus, State};
 use crate::translate::{Listing, Origin, Translation, version};
 use crate::upstream::{Failure, Notice, Upstream};
@@ -21,7 +22,11 @@ pub(crate) use forward::Part;
 use forward::{Forwarder, Limiter};
 use resources::Watched;
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// The waits before a restart double from [`REST`] to a minute.
+const BACKOFF: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(REST).without_max_times();
+/// A failure after working for this long starts the backoff afresh.
+const STABLE_AFTER: Duration = Duration::from_secs(10);
 /// Calls wait through a restart, unless it is this far off.
 const SHORT_PAUSE: Duration = Duration::from_secs(2);
 /// The least time between two listings, and between two attempts that calls bring about.
@@ -101,7 +106,7 @@ impl Source {
     }
 
     async fn keep_running(self: &Arc<Self>, node: &Node) {
-        let mut pauses = Pauses::between(REST, LONGEST_PAUSE);
+        let mut pauses = BACKOFF.build();
         let mut logged = String::new();
         loop {
             let began = Instant::now();
@@ -112,7 +117,8 @@ impl Source {
                 Err(reason) => reason,
             };
             let was_up = matches!(*self.link.borrow(), Link::Up(_));
-            let pause = pauses.after(if was_up { began.elapsed() } else { Duration::ZERO });
+            let uptime = if was_up { began.elapsed() } else { Duration::ZERO };
+            let pause = next_pause(&mut pauses, uptime);
             if was_up || reason != logged {
                 tracing::warn!("the MCP server {} is down: {reason}", self.config.name);
                 logged.clone_from(&reason);
@@ -190,7 +196,7 @@ impl Source {
     async fn adopt(self: &Arc<Self>, node: &Node, listing: Listing) -> Result<(), String> {
         let name = &self.config.name;
         let translator = self.config.translator.clone();
-        let mut translation = pace::blocking(move || translator.translate(&listing)).await;
+        let mut translation = blocking(move || translator.translate(&listing)).await;
         let before = self.offered(node);
         for new in &mut translation.schemas {
             if let Some(old) = before.iter().find(|old| old.kind == new.kind) {
@@ -237,6 +243,14 @@ impl Source {
             .map(|it| it.contracts)
             .unwrap_or_default()
     }
+}
+
+/// How long to wait before restarting something that failed after `uptime`.
+fn next_pause(pauses: &mut ExponentialBackoff, uptime: Duration) -> Duration {
+    if uptime >= STABLE_AFTER {
+        *pauses = BACKOFF.build();
+    }
+    pauses.next().expect("the backoff has no limit on attempts")
 }
 
 /// What a source is called among the node's services.

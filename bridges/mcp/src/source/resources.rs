@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 use std::future::pending;
 
+use backon::{BackoffBuilder, ExponentialBackoff};
 use kith_node::{Change, ChangeType, Filter, Kind, Node};
 use kith_xprotocol::query::{Clause, Test};
 use rmcp::service::Subscription;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
-use super::{LONGEST_PAUSE, REST};
+use super::{BACKOFF, next_pause};
 use crate::config::SourceConfig;
-use crate::pace::Pauses;
 use crate::upstream::Upstream;
 
 const MAX_WATCHED: usize = 1024;
@@ -23,20 +23,19 @@ pub(super) struct Watched {
     /// The one that was asked.
     session: usize,
     listening: Option<(Subscription, Instant)>,
-    pauses: Pauses,
+    pauses: ExponentialBackoff,
 }
 
 impl Watched {
     pub(super) fn new() -> Self {
-        let (uris, session, listening) = Default::default();
-        Self { uris, session, listening, pauses: Pauses::between(REST, LONGEST_PAUSE) }
+        Self { uris: BTreeSet::new(), session: 0, listening: None, pauses: BACKOFF.build() }
     }
 
     /// Waits until the server has stopped reporting, and may be asked again. Cancel-safe.
     pub(super) async fn lapsed(&mut self) {
         let Some((notices, began)) = &mut self.listening else { return pending().await };
         while let Ok(Some(_)) = notices.next().await {}
-        let pause = self.pauses.after(began.elapsed());
+        let pause = next_pause(&mut self.pauses, began.elapsed());
         self.listening = None;
         sleep(pause).await;
     }

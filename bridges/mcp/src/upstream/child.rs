@@ -4,14 +4,15 @@ use std::future::ready;
 use std::io;
 use std::process::Stdio;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
-use futures::{FutureExt, SinkExt, StreamExt};
+use futures::{FutureExt, StreamExt, stream};
 use rmcp::RoleClient;
 use rmcp::transport::Transport;
 use tokio::process::{Child, ChildStderr, Command};
 use tokio::time::{sleep, timeout};
-use tokio_util::codec::{BytesCodec, FramedRead, FramedWrite, LinesCodec};
+use tokio_util::codec::{BytesCodec, FramedRead};
 use tokio_util::sync::CancellationToken;
 
 use super::wire::{self, Vitals};
@@ -19,7 +20,8 @@ use crate::config::Program;
 
 /// How much of the end of its log is kept, to say why it exited.
 const TAIL_BYTES: usize = 400;
-/// How long its last answers and its log are given to be read, after it has exited.
+/// The longest wait for the end of its output and its log after it has exited, since a process
+/// that it started may hold them open.
 const DRAIN_TIME: Duration = Duration::from_millis(100);
 /// How long it is given to exit by itself, and so to say why, once the transport has gone.
 const EXIT_TIME: Duration = Duration::from_millis(500);
@@ -40,7 +42,8 @@ pub(super) fn start(
     else {
         unreachable!("all three are piped")
     };
-    let watching = watch(name.to_owned(), (child, guardian), log, vitals.clone());
+    let all_read = CancellationToken::new();
+    let watching = watch(name.to_owned(), (child, guardian), log, all_read.clone(), vitals.clone());
     let closed = CancellationToken::new();
     let ending = vitals.clone();
     let open = closed.clone().drop_guard();
@@ -50,14 +53,14 @@ pub(super) fn start(
             () = closed.cancelled().then(|()| sleep(EXIT_TIME)) => {}
         }
     });
-    let incoming = crate::lines(output).scan(open, move |_, line| {
+    let end = stream::poll_fn(move |_| {
+        all_read.cancel();
+        Poll::Ready(None)
+    });
+    let incoming = crate::read_lines(output).chain(end).scan(open, move |_, line| {
         ready(line.inspect_err(|cause| ending.end(format_args!("it printed {cause}"))).ok())
     });
-    let outgoing = SinkExt::<String>::sink_map_err(
-        FramedWrite::new(input, LinesCodec::new()),
-        io::Error::other,
-    );
-    Ok(wire::of_texts(incoming, outgoing, vitals))
+    Ok(wire::of_texts(incoming, crate::write_lines(input), vitals))
 }
 
 /// Puts the child in a process group that ends when the result is dropped, or this process dies.
@@ -83,10 +86,13 @@ fn guard(command: &mut Command) -> io::Result<Option<Child>> {
     }
 }
 
+/// Waits for the child to exit, and then for `all_read` so that its last answers count, and ends the
+/// connection with the reason.
 async fn watch(
     name: String,
     (mut child, _guardian): (Child, Option<Child>),
     log: ChildStderr,
+    all_read: CancellationToken,
     vitals: Arc<Vitals>,
 ) {
     let mut log = FramedRead::new(log, BytesCodec::new());
@@ -106,8 +112,9 @@ async fn watch(
         while let Some(Ok(bytes)) = log.next().await {
             note(&bytes);
         }
+        all_read.cancelled().await;
     };
-    let _ = tokio::join!(timeout(DRAIN_TIME, draining), sleep(DRAIN_TIME));
+    let _ = timeout(DRAIN_TIME, draining).await;
     let status = status.map_or_else(|cause| cause.to_string(), |status| status.to_string());
     match String::from_utf8_lossy(&tail).trim() {
         "" => vitals.end(format_args!("its process ended, with {status}")),

@@ -1,66 +1,43 @@
 //! Requests to one server. No redirect is followed and no proxy used, so its credential goes nowhere else.
 
 use std::error::Error;
-use std::path::Path;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use std::{io, iter};
 
-use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
-use hyper::header::{ACCEPT, CONTENT_TYPE, HeaderMap, HeaderValue};
-use hyper::{Method, Request, Response, StatusCode};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore};
+use kith_relay::tls;
+use kith_transport::http;
+use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, HeaderValue};
+use reqwest::{Method, Response, StatusCode};
 use sse_stream::{Sse, SseStream};
 use url::Url;
 
 use super::wire::Vitals;
-use crate::MAX_MESSAGE_BYTES;
 use crate::config::Site;
+use crate::{MAX_MESSAGE_BYTES, blocking};
 
-const CONNECT_TIME: Duration = Duration::from_secs(10);
-const KEEP_ALIVE: Duration = Duration::from_secs(45);
 /// Under the 5 s for which many servers keep a connection, so that none is closed as it is used.
 const IDLE_TIME: Duration = Duration::from_secs(4);
 const EVENT_STREAM: &str = "text/event-stream";
 
 #[derive(Clone)]
 pub(super) struct Client {
-    pool: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    pool: reqwest::Client,
     pub(super) site: Arc<Site>,
 }
 
 impl Client {
     pub(super) async fn new(site: &Site) -> Result<Self, String> {
         let site = Arc::new(site.clone());
-        let reading = tokio::task::spawn_blocking({
-            let site = site.clone();
-            move || tls(&site)
-        });
-        let tls = reading.await.map_err(|cause| cause.to_string())??;
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_keepalive(Some(KEEP_ALIVE));
-        tcp.set_connect_timeout(Some(CONNECT_TIME));
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .wrap_connector(tcp);
-        let mut pool = legacy::Client::builder(TokioExecutor::new());
-        pool.pool_idle_timeout(IDLE_TIME).pool_timer(TokioTimer::new());
-        Ok(Self { pool: pool.build(connector), site })
+        blocking(move || match pool(&site) {
+            Ok(pool) => Ok(Self { pool, site }),
+            Err(cause) => Err(cause.to_string()),
+        })
+        .await
     }
 
     pub(super) async fn send(
@@ -69,7 +46,7 @@ impl Client {
         url: &Url,
         mut headers: HeaderMap,
         body: String,
-    ) -> io::Result<Response<Incoming>> {
+    ) -> io::Result<Response> {
         let accepted = if method == Method::GET {
             EVENT_STREAM
         } else {
@@ -80,16 +57,10 @@ impl Client {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
         headers.extend(self.site.credential.clone());
-        let request = Request::builder().method(method).uri(url.as_str()).body(body.into());
-        let mut request = request.map_err(io::Error::other)?;
-        *request.headers_mut() = headers;
-        self.pool.request(request).await.map_err(|error| {
-            let deepest = iter::successors(Some(&error as &dyn Error), |&it| it.source()).last();
-            io::Error::other(format!(
-                "cannot reach {}: {}",
-                self.site.origin(),
-                deepest.unwrap_or(&error)
-            ))
+        let request = self.pool.request(method, url.clone()).headers(headers).body(body);
+        request.send().await.map_err(|error| {
+            let cause = http::root_cause(&error);
+            io::Error::other(format!("cannot reach {}: {cause}", self.site.origin()))
         })
     }
 
@@ -107,7 +78,7 @@ pub(super) fn refuses_one(status: StatusCode) -> bool {
     status.is_server_error() || matches!(status.as_u16(), 400 | 408 | 409 | 413 | 422 | 429)
 }
 
-pub(super) fn has_events(response: &Response<Incoming>) -> bool {
+pub(super) fn has_events(response: &Response) -> bool {
     let media = response.headers().get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
     response.status().is_success()
         && media.is_some_and(|it| it.to_ascii_lowercase().starts_with(EVENT_STREAM))
@@ -116,13 +87,13 @@ pub(super) fn has_events(response: &Response<Incoming>) -> bool {
 /// The events of a response. One that is larger than a message ends the connection, or rmcp would
 /// ask for it again and again.
 pub(super) fn events(
-    response: Response<Incoming>,
+    response: Response,
     vitals: Arc<Vitals>,
 ) -> BoxStream<'static, Result<Sse, sse_stream::Error>> {
     let unparsed = Arc::new(AtomicUsize::new(0));
     let counted = unparsed.clone();
-    let bytes = response.into_body().into_data_stream().map(move |bytes| {
-        let bytes = bytes.map_err(io::Error::other)?;
+    let bytes = response.bytes_stream().map(move |bytes| {
+        let bytes = bytes.map_err(|error| http::root_cause(&error))?;
         if counted.fetch_add(bytes.len(), Relaxed) <= MAX_MESSAGE_BYTES {
             return Ok(bytes);
         }
@@ -133,29 +104,21 @@ pub(super) fn events(
     SseStream::from_bytes_stream(bytes).inspect(move |_| unparsed.store(0, Relaxed)).boxed()
 }
 
-/// Blocks.
-fn tls(site: &Site) -> Result<ClientConfig, String> {
-    let unusable =
-        |path: &Path, cause: &dyn Error| format!("cannot use {} as PEM: {cause}", path.display());
-    let certificates = |path: &Path| {
-        let all =
-            CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        all.map_err(|cause| unusable(path, &cause))
+/// Blocks, to read certificates.
+fn pool(site: &Site) -> Result<reqwest::Client, Box<dyn Error>> {
+    let builder = if site.url.scheme() == "https" {
+        let extra = site.ca_file.as_ref().map(|path| tls::certificates("ca_file", path));
+        let settings = tls::client("ca_file", extra.transpose()?.unwrap_or_default())?;
+        http::client(match &site.identity {
+            Some([chain, key]) => {
+                let chain = tls::certificates("auth.certificate", chain)?;
+                let accept = |key| settings.with_client_auth_cert(chain, key);
+                tls::with_private_key("auth.private_key", key, accept)?
+            }
+            None => settings.with_no_client_auth(),
+        })
+    } else {
+        http::plain_client()
     };
-    let mut roots = RootCertStore::empty();
-    if site.url.scheme() == "https" {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    }
-    roots.add_parsable_certificates(
-        site.ca_file.as_deref().map(certificates).transpose()?.unwrap_or_default(),
-    );
-    let builder = ClientConfig::builder_with_provider(kith_relay::tls_provider())
-        .with_safe_default_protocol_versions()
-        .expect("the provider has suites for TLS 1.3")
-        .with_root_certificates(roots);
-    let Some([chain, key]) = &site.identity else { return Ok(builder.with_no_client_auth()) };
-    let secret = PrivateKeyDer::from_pem_file(key).map_err(|cause| unusable(key, &cause))?;
-    builder
-        .with_client_auth_cert(certificates(chain)?, secret)
-        .map_err(|cause| unusable(key, &cause))
+    Ok(builder.pool_max_idle_per_host(usize::MAX).pool_idle_timeout(IDLE_TIME).build()?)
 }

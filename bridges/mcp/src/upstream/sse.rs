@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use futures::channel::mpsc;
 use futures::{SinkExt, StreamExt, sink, stream};
-use hyper::{HeaderMap, Method};
+use reqwest::Method;
+use reqwest::header::HeaderMap;
 use rmcp::RoleClient;
 use rmcp::model::RequestId;
 use rmcp::transport::Transport;

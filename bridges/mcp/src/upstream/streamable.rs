@@ -5,12 +5,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
-use hyper::header::{HeaderMap, HeaderName, HeaderValue};
-use hyper::{Method, Response, StatusCode};
+use kith_transport::http::read_body;
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Method, Response, StatusCode};
 use rmcp::RoleClient;
 use rmcp::model::{ClientJsonRpcMessage, JsonRpcMessage, RequestId};
 use rmcp::transport::common::client_side_sse::ExponentialBackoff;
@@ -25,13 +25,13 @@ use tokio::time::sleep;
 use super::http::{self, Client};
 use super::wire::{self, Vitals};
 use crate::MAX_MESSAGE_BYTES;
-use crate::pace::Pauses;
 
 const SESSION: &str = "mcp-session-id";
 /// How often a stream that breaks is asked for again.
 const RESUMPTIONS: usize = 3;
-const FIRST_PAUSE: Duration = Duration::from_millis(500);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// The waits before asking a busy server for its stream of notices again. They double, up to a minute.
+const BUSY_BACKOFF: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(Duration::from_millis(500)).without_max_times();
 /// More than the calls that a node answers at once, so that slow ones hold up no other.
 const MAX_REQUESTS: usize = 256;
 
@@ -61,7 +61,7 @@ impl Backend {
         session: Option<Arc<str>>,
         headers: Headers,
         body: String,
-    ) -> Result<Response<Incoming>, Failure> {
+    ) -> Result<Response, Failure> {
         let mut headers = HeaderMap::from_iter(headers);
         if let Some(id) = session.as_deref().and_then(|id| id.parse().ok()) {
             headers.insert(SESSION, id);
@@ -109,15 +109,14 @@ impl StreamableHttpClient for Backend {
         if http::has_events(&response) {
             return Ok(StreamableHttpPostResponse::Sse(wrapped(response, &self.vitals), session));
         }
-        let body = Limited::new(response.into_body(), MAX_MESSAGE_BYTES).collect().await;
-        let body = body.map_err(|cause| self.fail(io::Error::other(cause)))?.to_bytes();
-        let text = String::from_utf8_lossy(&body);
+        let body =
+            read_body(response, MAX_MESSAGE_BYTES).await.map_err(|cause| self.fail(cause))?;
         let is_greeting = ["initialize", "server/discover"].contains(&request.request.method());
-        let answer = match wire::decode(&text) {
+        let answer = match wire::decode(&body) {
             _ if matches!(status.as_u16(), 401 | 403) => None,
             _ if had_session
                 && status == StatusCode::BAD_REQUEST
-                && is_of_session(&text, &request.id) =>
+                && is_of_session(&body, &request.id) =>
             {
                 return Err(Failure::SessionExpired);
             }
@@ -125,7 +124,7 @@ impl StreamableHttpClient for Backend {
                 Some(JsonRpcMessage::error(error.error, Some(request.id)))
             }
             _ if !is_greeting && http::refuses_one(status) => {
-                wire::decode(&wire::refusal(&request.id, status))
+                wire::decode(wire::refusal(&request.id, status).as_bytes())
             }
             answer => answer.filter(|_| status.is_success()),
         };
@@ -154,30 +153,30 @@ impl StreamableHttpClient for Backend {
         let last_event = last_event.and_then(|id| id.parse().ok());
         headers.extend(last_event.map(|id| (HeaderName::from_static("last-event-id"), id)));
         // rmcp takes one refusal as final, and the server's notices would be lost.
-        let mut pauses = Pauses::between(FIRST_PAUSE, LONGEST_PAUSE);
-        loop {
+        for pause in BUSY_BACKOFF.build() {
             let response =
                 self.send(Method::GET, session.clone(), headers.clone(), String::new()).await?;
             match response.status().as_u16() {
                 _ if http::has_events(&response) => return Ok(wrapped(response, &self.vitals)),
                 408 | 409 | 429 | 502..=504 => drop(response),
-                _ => return Err(Failure::ServerDoesNotSupportSse),
+                _ => break,
             }
-            sleep(pauses.next()).await;
+            sleep(pause).await;
         }
+        Err(Failure::ServerDoesNotSupportSse)
     }
 }
 
 /// Many servers say 400, and not 404, of a session that they do not know. The request is then sent
 /// again, so nothing else may be taken for that.
-fn is_of_session(body: &str, request: &RequestId) -> bool {
+fn is_of_session(body: &[u8], request: &RequestId) -> bool {
     let is_its_answer = matches!(wire::decode(body), Some(JsonRpcMessage::Error(it)) if it.id.as_ref() == Some(request));
-    let body = body.to_ascii_lowercase();
+    let body = str::from_utf8(body).unwrap_or_default().to_ascii_lowercase();
     body.contains("no valid session id")
         || !is_its_answer && ["session", "not initialized"].iter().any(|it| body.contains(it))
 }
 
-fn wrapped(response: Response<Incoming>, vitals: &Arc<Vitals>) -> Events {
+fn wrapped(response: Response, vitals: &Arc<Vitals>) -> Events {
     http::events(response, vitals.clone())
         // rmcp reconnects as soon as the server says, which may be at once and for ever.
         .map_ok(|event| Sse {

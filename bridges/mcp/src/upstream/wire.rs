@@ -6,14 +6,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::future::ready;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+use std::{fmt, io};
 
 use futures::{Sink, SinkExt, Stream, StreamExt};
-use hyper::StatusCode;
 use kith_node::Payload;
 use parking_lot::Mutex;
 use rmcp::model::{
@@ -23,6 +22,8 @@ use rmcp::model::{
 use rmcp::transport::Transport;
 use rmcp::transport::sink_stream::SinkStreamTransport;
 use rmcp::{ErrorData, RoleClient};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, watch};
@@ -57,8 +58,8 @@ pub(super) struct Vitals {
 
 impl Vitals {
     pub(super) fn new(notices: mpsc::Sender<Notice>) -> Self {
-        let (sessions, end) = Default::default();
-        Self { notices, heard_at: Instant::now().into(), sessions, end }
+        let heard_at = Instant::now().into();
+        Self { notices, heard_at, sessions: 0.into(), end: watch::Sender::default() }
     }
 
     /// A server that needs a second session may have restarted, and offer something else.
@@ -121,12 +122,26 @@ pub(super) fn wrap(text: &str) -> Option<String> {
     serde_json::to_string(&message).ok()
 }
 
-/// What stands for the answer to a request that was turned away over HTTP.
-pub(super) fn refusal(id: &RequestId, status: StatusCode) -> String {
-    json!({"jsonrpc": "2.0", "id": id, "error": status.to_string()}).to_string()
+/// Stands in for an answer that did not come, or cannot be read, so that its caller hears why.
+pub(super) fn refusal(id: &RequestId, reason: impl fmt::Display) -> String {
+    json!({"jsonrpc": "2.0", "id": id, "error": reason.to_string()}).to_string()
 }
 
-pub(super) fn decode(text: &str) -> Option<ServerJsonRpcMessage> {
+/// Reads a server's message, or gives `None` if it is not one. An answer that is not UTF-8 fails its request.
+pub(super) fn decode(bytes: &[u8]) -> Option<ServerJsonRpcMessage> {
+    #[derive(Deserialize)]
+    struct Outline {
+        id: RequestId,
+        method: Option<IgnoredAny>,
+    }
+
+    let text = match str::from_utf8(bytes) {
+        Ok(text) => text,
+        Err(_) => {
+            let outline = serde_json::from_slice::<Outline>(bytes).ok();
+            &refusal(&outline.filter(|it| it.method.is_none())?.id, "the answer is not UTF-8")
+        }
+    };
     serde_json::from_str(&wrap(text)?).ok()
 }
 
@@ -169,11 +184,11 @@ pub(super) fn of_texts<I, O>(
     vitals: &Arc<Vitals>,
 ) -> impl Transport<RoleClient> + use<I, O>
 where
-    I: Stream<Item = String> + Send + 'static,
+    I: Stream<Item: AsRef<[u8]>> + Send + 'static,
     O: Sink<String, Error = io::Error> + Send + 'static,
 {
     let incoming = incoming.scan((0, vitals.clone()), |(junk, vitals), text| {
-        let message = decode(&text);
+        let message = decode(text.as_ref());
         *junk = if message.is_some() { 0 } else { *junk + 1 };
         if *junk == MAX_JUNK {
             vitals.end("it prints what is not MCP. A server's log belongs on its standard error");
