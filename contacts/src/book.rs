@@ -32,7 +32,7 @@ impl ContactBook {
         if self.revocations.contains_key(&agent) {
             return TrustDecision::RejectBlocked;
         }
-        self.get(agent).map_or(TrustDecision::Unknown, |contact| contact.evaluate(machine))
+        self.get(agent).map_or(TrustDecision::Unknown, |it| it.evaluate(it.trust_level, machine))
     }
 
     /// Decides on something that is already here. It differs from [`evaluate`](Self::evaluate) for a key
@@ -41,8 +41,7 @@ impl ContactBook {
         if !self.is_succeeded(agent) {
             return self.evaluate(agent, machine);
         }
-        self.get(agent)
-            .map_or(TrustDecision::Unknown, |it| it.evaluate_as(TrustLevel::Known, machine))
+        self.get(agent).map_or(TrustDecision::Unknown, |it| it.evaluate(TrustLevel::Known, machine))
     }
 
     /// Whether `agent` is revoked only because another key has taken its place.

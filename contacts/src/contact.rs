@@ -53,13 +53,9 @@ impl Contact {
         self.machines.iter().find(|machine| machine.machine_id == id)
     }
 
-    /// Rules 2 to 7 of trust evaluation, in order. Rule 1 is for agents that are no contact.
-    pub(crate) fn evaluate(&self, machine: MachineId) -> TrustDecision {
-        self.evaluate_as(self.trust_level, machine)
-    }
-
-    /// As [`evaluate`](Self::evaluate), if the contact had another level.
-    pub(crate) fn evaluate_as(&self, level: TrustLevel, machine: MachineId) -> TrustDecision {
+    /// Rules 2 to 7 of trust evaluation, in order, taking the contact to be at `level`. Rule 1 is for
+    /// agents that are no contact.
+    pub(crate) fn evaluate(&self, level: TrustLevel, machine: MachineId) -> TrustDecision {
         let on_pinned_machine = self.machine(machine).is_some_and(|machine| machine.pinned);
         match (level, self.identity_type) {
             (TrustLevel::Blocked, _) => TrustDecision::RejectBlocked,

@@ -63,6 +63,12 @@ fn is_plain(value: &Value) -> bool {
     }
 }
 
+/// The items of an array, or the values of an object. Any other value has none.
+pub fn children(value: &Value) -> impl Iterator<Item = &Value> {
+    let members = value.as_object().into_iter().flat_map(Map::values);
+    value.as_array().into_iter().flatten().chain(members)
+}
+
 pub(crate) fn parse_object(text: &str) -> Result<Object, Error> {
     match parse(text)? {
         Value::Object(object) => Ok(object),

@@ -60,23 +60,9 @@ impl Seller {
         }
         match self.ask(tool, &write).await {
             Err(error) if error.code == Code::ProofRequired => {
-                let challenge = error
-                    .details
-                    .get("challenge")
-                    .and_then(Value::as_str)
-                    .filter(|it| it.len() <= 64);
-                let bits = error
-                    .details
-                    .get("bits")
-                    .and_then(Value::as_u64)
-                    .filter(|it| *it <= MAX_WORK_BITS.into());
-                let Some((challenge, bits)) = challenge.map(str::to_owned).zip(bits) else {
-                    return Err(error);
-                };
-                write.insert(
-                    "proof".to_owned(),
-                    blocking(move || Ok(work::solve(&challenge, bits as u8))).await?.into(),
-                );
+                let Some((challenge, bits)) = challenge_in(&error) else { return Err(error) };
+                let proof = blocking(move || Ok(work::solve(&challenge, bits))).await?;
+                write.insert("proof".to_owned(), proof.into());
                 self.ask(tool, &write).await
             }
             answer => answer,
@@ -91,14 +77,9 @@ impl Seller {
     /// One of its products.
     pub async fn product(&self, id: &str) -> Result<Verified, Error> {
         let product_id = canonical::nfc(id.to_owned());
-        let signed = self
-            .verified(
-                Tool::GetProduct,
-                &OneProduct { product_id: product_id.clone() },
-                "product_document",
-            )
-            .await?;
-        let is_that = signed.document["product"]["id"] == *product_id;
+        let input = OneProduct { product_id };
+        let signed = self.verified(Tool::GetProduct, &input, "product_document").await?;
+        let is_that = signed.document["product"]["id"] == *input.product_id;
         is_that
             .then_some(signed)
             .ok_or_else(|| Error::unverified("the seller sent another product"))
@@ -225,4 +206,12 @@ impl Seller {
             Error::new(Code::Unavailable, error.cause()).about("the seller's answer cannot be read")
         })
     }
+}
+
+/// The challenge and the number of bits that a seller asks for, unless it asks for too much.
+fn challenge_in(error: &Error) -> Option<(String, u8)> {
+    let challenge = error.details.get("challenge")?.as_str().filter(|it| it.len() <= 64)?;
+    let bits =
+        u8::deserialize(error.details.get("bits")?).ok().filter(|it| *it <= MAX_WORK_BITS)?;
+    Some((challenge.to_owned(), bits))
 }

@@ -63,9 +63,13 @@ impl Commerce {
             return Ok(node.services().withdraw(SERVICE).await.map(drop)?);
         };
         // Those who subscribed under one rule of access may not be allowed under another.
-        let shop = held.clone().filter(|shop| shop.access() == access);
-        let shop = shop.unwrap_or_else(|| Shop::new(node, &self.0.config, access));
-        shop.stock(catalogue).await;
+        let shop = match held.clone().filter(|shop| shop.access() == access) {
+            Some(shop) => {
+                shop.stock(catalogue).await;
+                shop
+            }
+            None => Shop::new(node, &self.0.config, access, catalogue),
+        };
         node.offer(SERVICE, shop.clone()).await?;
         *held = Some(shop);
         Ok(())
@@ -118,9 +122,12 @@ impl Config {
 
 impl Default for Config {
     fn default() -> Self {
-        let [requests_per_minute, requests_at_once] =
-            [600, 50].map(|n| NonZeroU32::new(n).expect("it is not zero"));
-        Self { requests_per_minute, requests_at_once, interval_ms: 100, proof_of_work_bits: 16 }
+        Self {
+            requests_per_minute: NonZeroU32::new(600).expect("it is not zero"),
+            requests_at_once: NonZeroU32::new(50).expect("it is not zero"),
+            interval_ms: 100,
+            proof_of_work_bits: 16,
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use kith_node::{ErrorCode, XpError};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 /// The detail of an XProtocol error that holds the AXP one.
 const DETAIL: &str = "axp";
@@ -109,7 +109,7 @@ impl From<Error> for XpError {
         let pause =
             error.details.get("retry_after").and_then(Value::as_u64).map(Duration::from_secs);
         let outer = Self::new(error.code.in_xprotocol(), &error.message);
-        pause.into_iter().fold(outer, Self::retry_in).with(DETAIL, crate::model::to_value(&error))
+        pause.into_iter().fold(outer, Self::retry_in).with(DETAIL, json!(error))
     }
 }
 

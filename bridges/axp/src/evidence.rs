@@ -101,8 +101,8 @@ struct MerchantEvidence {
     review_summary: ReviewSummary,
 }
 
-/// The seller's side.
-pub(crate) fn sign(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Result<Value, Error> {
+/// Makes the evidence for a cart, for the seller to sign with `key`.
+pub(crate) fn make(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Result<Value, Error> {
     cart.check()?;
     let mut items = Vec::new();
     let mut trust = Vec::new();
@@ -116,6 +116,8 @@ pub(crate) fn sign(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Resul
             return Err(Error::invalid(format_args!("{} is discontinued", product.id)));
         }
         trust.extend(scores.trust_score.map(|it| it.value));
+        let return_rate =
+            scores.return_rate.map(|it| it.value).or(product.trust_signals.return_rate);
         if let ReviewSummary { avg_rating: Some(mean), count_total: count } =
             product.trust_signals.review_summary
         {
@@ -129,12 +131,7 @@ pub(crate) fn sign(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Resul
             amount: times(&product.price, quantity),
             axp_product_signature: key.sign_and_hash(document, Form::Envelope)?.1,
             intent_context: product.intent_signals,
-            risk_data: RiskData {
-                return_rate: scores
-                    .return_rate
-                    .map(|it| it.value)
-                    .or(product.trust_signals.return_rate),
-            },
+            risk_data: RiskData { return_rate },
         });
     }
     let merchant_evidence = MerchantEvidence {
@@ -153,9 +150,9 @@ pub(crate) fn sign(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Resul
         merchant_evidence,
         experience_sessions: cart.experience_sessions,
     };
-    let evidence = model::document(UnixTime::now(), &json!({"evidence": evidence}));
+    let evidence = model::document(UnixTime::now(), json!({"evidence": evidence}));
     document::check("evidence_document", &evidence)?;
-    key.sign(evidence, Form::Envelope)
+    Ok(evidence)
 }
 
 /// The buyer's side: the evidence must be for this cart, at the prices in the signed products.

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use kith_node::{Timestamp, UnixTime};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
+use strum::IntoStaticStr;
 
 use crate::{Error, VERSION};
 
@@ -43,8 +44,9 @@ pub struct Availability {
 }
 
 /// How a product's stock stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema, IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]
 pub enum StockState {
@@ -57,12 +59,7 @@ pub enum StockState {
 impl StockState {
     /// Its name in a document.
     pub fn as_str(self) -> &'static str {
-        match self {
-            Self::InStock => "in_stock",
-            Self::OutOfStock => "out_of_stock",
-            Self::Preorder => "preorder",
-            Self::Discontinued => "discontinued",
-        }
+        self.into()
     }
 }
 
@@ -144,29 +141,16 @@ pub(crate) struct RankingHint {
     pub(crate) weights: BTreeMap<String, f64>,
 }
 
-/// A top-level object: AXP's three required fields, and then `fields`.
-pub(crate) fn document(generated_at: UnixTime, fields: &impl Serialize) -> Value {
-    #[derive(Serialize)]
-    struct Headed<T> {
-        spec: &'static str,
-        version: &'static str,
-        generated_at: Timestamp,
-        #[serde(flatten)]
-        fields: T,
+/// Makes an object into a top-level document, by adding those of AXP's three required fields that it lacks.
+pub(crate) fn document(generated_at: UnixTime, fields: Value) -> Value {
+    let generated_at = to_the_second(generated_at);
+    let mut document = json!({"spec": "axp", "version": VERSION, "generated_at": generated_at});
+    if let (Value::Object(document), Value::Object(fields)) = (&mut document, fields) {
+        document.extend(fields);
     }
-
-    to_value(&Headed {
-        spec: "axp",
-        version: VERSION,
-        generated_at: to_the_second(generated_at),
-        fields,
-    })
+    document
 }
 
 pub(crate) fn to_the_second(time: UnixTime) -> Timestamp {
     UnixTime::from_secs(time.as_secs()).into()
-}
-
-pub(crate) fn to_value(value: &impl Serialize) -> Value {
-    serde_json::to_value(value).expect("plain data is JSON")
 }

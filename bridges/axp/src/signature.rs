@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::model::{to_the_second, to_value};
+use crate::model::to_the_second;
 use crate::{Algorithm, Error, KeySet, SigningKey, canonical};
 
 const ED25519_TEXT_LEN: usize = 88;
@@ -76,7 +76,7 @@ impl SigningKey {
             Form::Envelope => {
                 data = json!({"data": data, "signature": Signature { sig: text, ..signature }})
             }
-            Form::Inline => data["signature"] = to_value(&Signature { value: text, ..signature }),
+            Form::Inline => data["signature"] = json!(Signature { value: text, ..signature }),
         }
         Ok((data, canonical::sha256(bytes)))
     }

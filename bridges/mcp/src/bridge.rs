@@ -8,7 +8,7 @@ use std::{fmt, io};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use futures::StreamExt;
-use futures::future::join_all;
+use futures::future::{OptionFuture, join_all};
 use kith_node::{AgentId, Changes, ErrorCode, Node, ServiceNews};
 use kith_relay::Web;
 use kith_services::Services;
@@ -20,8 +20,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::blocking;
-use crate::config::{Config, ConfigError, RemoteConfig};
-use crate::remote::{self, Entry, Remote, Shelf};
+use crate::config::{Config, ConfigError, Delegation, RemoteConfig};
+use crate::remote::{self, Entry, Named, Remote, Shelf, names_from};
 use crate::server::LongTexts;
 use crate::source::{Source, service_name};
 use crate::status::{RemoteStatus, State, Status};
@@ -66,17 +66,12 @@ impl Bridge {
         web: Web,
         config: Config,
     ) -> Result<Self, StartError> {
-        let listener = match config.well_known {
-            Some(address) => Some(
-                TcpListener::bind(address)
-                    .await
-                    .map_err(|cause| StartError::Bind { address, cause })?,
-            ),
-            None => None,
+        let bind = async |address| {
+            TcpListener::bind(address).await.map_err(|cause| StartError::Bind { address, cause })
         };
+        let listener = OptionFuture::from(config.well_known.map(bind)).await.transpose()?;
         let well_known = listener.as_ref().and_then(|it| it.local_addr().ok());
         let config = Arc::new(config);
-        let (sources, remotes, uses_own) = Default::default();
         let bridge = Self(Arc::new(Inner {
             node: node.downgrade(),
             services,
@@ -85,9 +80,9 @@ impl Bridge {
             stop: CancellationToken::new(),
             running: Mutex::new(Running {
                 config: config.clone(),
-                sources,
-                remotes,
-                uses_own,
+                sources: Vec::new(),
+                remotes: Vec::new(),
+                uses_own: false,
                 well_known,
             }),
             reading: Default::default(),
@@ -98,11 +93,12 @@ impl Bridge {
         let disclosing = bridge.clone();
         node.services().supplement_announcement(move |visible| disclosing.disclose(visible));
         node.spawn(bridge.clone().follow(node.services().service_news()));
-        listener.into_iter().for_each(|it| node.spawn(bridge.clone().publish(it)));
-        config
-            .relays
-            .iter()
-            .for_each(|url| node.spawn(bridge.clone().join(url.clone(), config.reconnect)));
+        if let Some(listener) = listener {
+            node.spawn(bridge.clone().publish(listener));
+        }
+        for url in &config.relays {
+            node.spawn(bridge.clone().join(url.clone(), config.reconnect));
+        }
         bridge.change(move |running| running.config = config, &[]).await;
         Ok(bridge)
     }
@@ -144,41 +140,23 @@ impl Bridge {
         let remote = |remote: &Arc<Remote>| {
             let name = &remote.config.name;
             let (state, reason) = remote.state();
-            let is_own = |entry: &Entry| entry.source == *name;
+            let rejected = shelf.rejected.iter().filter(|(source, _)| source == name);
             RemoteStatus {
                 name: name.clone(),
                 agent_id: remote.agent(),
                 state,
                 reason,
-                tools: shelf
-                    .tools
-                    .iter()
-                    .filter(|(_, it)| is_own(&it.0))
-                    .map(|it| it.0.clone())
-                    .collect(),
-                prompts: shelf
-                    .prompts
-                    .iter()
-                    .filter(|(_, it)| is_own(&it.0))
-                    .map(|it| it.0.clone())
-                    .collect(),
-                rejected: shelf
-                    .rejected
-                    .iter()
-                    .filter(|it| it.0 == *name)
-                    .map(|it| it.1.clone())
-                    .collect(),
+                tools: names_from(name, &shelf.tools),
+                prompts: names_from(name, &shelf.prompts),
+                rejected: rejected.map(|(_, rejection)| rejection.clone()).collect(),
             }
         };
+        let mut warnings = config.warnings.clone();
+        warnings.extend(self.0.warnings.lock().values().cloned());
         Status {
             mcp_sources: sources.iter().map(|source| source.status()).collect(),
             xprotocol_sources: remotes.iter().map(remote).collect(),
-            warnings: config
-                .warnings
-                .iter()
-                .chain(self.0.warnings.lock().values())
-                .cloned()
-                .collect(),
+            warnings,
         }
     }
 
@@ -211,6 +189,11 @@ impl Bridge {
     /// Asked each time, so that a block holds at once.
     pub(crate) fn shows(&self, entry: &Entry) -> bool {
         self.0.node.gate().check_recipient(entry.target.agent).is_ok()
+    }
+
+    /// The tools or prompts among `all` that may be [shown](Self::shows).
+    pub(crate) fn shown<T: Clone>(&self, all: &Named<T>) -> Vec<T> {
+        all.values().filter(|(entry, _)| self.shows(entry)).map(|(_, item)| item.clone()).collect()
     }
 
     /// Makes a change to what should run, and then has that run. It finishes even if it is dropped.
@@ -266,13 +249,8 @@ impl Bridge {
         Running { config, remotes: old, uses_own, .. }: &Running,
     ) -> Vec<Arc<Remote>> {
         let Inner { node, web, .. } = &*self.0;
-        let wanted = Vec::from_iter(
-            config
-                .remotes
-                .iter()
-                .cloned()
-                .chain(uses_own.then(|| RemoteConfig::own(node.agent_id()))),
-        );
+        let mut wanted = config.remotes.clone();
+        wanted.extend(uses_own.then(|| RemoteConfig::own(node.agent_id())));
         old.iter().filter(|it| !wanted.contains(&it.config)).for_each(|it| it.stop());
         for (name, IgnoredAny) in node.core().records(remote::SPACE).await.unwrap_or_default() {
             if wanted.iter().all(|it| it.name != name) {
@@ -297,23 +275,16 @@ impl Bridge {
     }
 
     async fn delegate(&self, config: &Config) -> Result<(), String> {
-        let (Some(delegation), node) = (&config.delegation, &self.0.node) else { return Ok(()) };
-        let unusable = |cause: String| {
-            delegation.place.error(format_args!("the delegation is of no use: {cause}"))
-        };
-        let chain = delegation
-            .credentials
-            .verify(node.agent_id())
-            .map_err(|error| unusable(error.cause()))?;
-        if delegation.root.is_some_and(|root| chain.issuers().all(|issuer| issuer != root)) {
+        let Some(delegation) = &config.delegation else { return Ok(()) };
+        let Delegation { credentials, root, place } = delegation;
+        let unusable = |cause| place.error(format_args!("the delegation is of no use: {cause}"));
+        let node = &self.0.node;
+        let chain = credentials.verify(node.agent_id()).map_err(|error| unusable(error.cause()))?;
+        if root.is_some_and(|root| chain.issuers().all(|issuer| issuer != root)) {
             return Err(unusable("it is not from parent_key".to_owned()).into());
         }
-        Ok(node
-            .authority()
-            .install(delegation.credentials.clone())
-            .await
-            .map(drop)
-            .map_err(|error| unusable(error.cause()))?)
+        let installed = node.authority().install(credentials.clone()).await;
+        installed.map(drop).map_err(|error| unusable(error.cause()).into())
     }
 
     /// Tries a relay until the node has it, and from then on keeps its own connection.
@@ -362,10 +333,9 @@ impl Bridge {
                 ServiceNews::Changed(agent) => refresh(Some(agent)),
                 ServiceNews::RefreshAsked(agent) => {
                     refresh(Some(agent));
-                    sources
-                        .iter()
-                        .filter(|_| self.0.node.gate().accepts(agent))
-                        .for_each(|it| it.refresh.notify_one());
+                    if self.0.node.gate().accepts(agent) {
+                        sources.iter().for_each(|it| it.refresh.notify_one());
+                    }
                 }
                 ServiceNews::Subscribers => {
                     sources.iter().for_each(|it| it.subscribers_changed.notify_one())

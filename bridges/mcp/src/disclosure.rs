@@ -4,16 +4,16 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http_body_util::Full;
+use axum::Json;
+use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
-use hyper::header::{CONTENT_TYPE, HOST};
+use hyper::header::HOST;
 use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Request, Response, StatusCode};
+use hyper::{Request, StatusCode};
 use hyper_util::rt::TokioIo;
-use kith_node::{Address, Contract, Credentials, Payload};
+use kith_node::{Address, Contract, Credentials, Kind, Payload};
 use serde::Serialize;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -21,6 +21,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::Bridge;
 use crate::config::Site;
+use crate::remote::names_from;
 use crate::translate::{LowQuality, Origin};
 
 const MAX_CONNECTIONS: usize = 32;
@@ -81,21 +82,16 @@ impl Bridge {
         if sources.is_empty() && used.is_empty() {
             return Payload::empty();
         }
-        let is_visible = |kind| visible.iter().any(|it| it.kind == kind);
+        let is_visible = |kind: &Kind| visible.iter().any(|it| it.kind == *kind);
         let mut mcp_sources = Vec::new();
         let mut low_quality_schemas = Vec::new();
         for source in sources {
             let config = &source.config;
             let translation = source.translation();
             let shown =
-                Vec::from_iter(translation.schemas.iter().filter(|it| is_visible(it.kind.clone())));
-            low_quality_schemas.extend(
-                translation
-                    .low_quality_schemas
-                    .iter()
-                    .filter(|it| is_visible(it.kind.clone()))
-                    .cloned(),
-            );
+                Vec::from_iter(translation.schemas.iter().filter(|it| is_visible(&it.kind)));
+            let vague = translation.low_quality_schemas.iter().filter(|it| is_visible(&it.kind));
+            low_quality_schemas.extend(vague.cloned());
             mcp_sources.extend((!shown.is_empty()).then(|| Wrapped {
                 name: config.name.clone(),
                 transport: config.transport,
@@ -122,7 +118,7 @@ impl Bridge {
         let used = disclosed.map(|it| Used {
             name: it.name.clone(),
             endpoint: it.whom.to_string(),
-            tool_count: shelf.tools.values().filter(|(entry, _)| entry.source == it.name).count(),
+            tool_count: names_from(&it.name, &shelf.tools).len(),
         });
         used.collect()
     }
@@ -149,7 +145,7 @@ impl Bridge {
         }
     }
 
-    fn page(&self, request: &Request<Incoming>) -> Response<Full<Bytes>> {
+    fn page(&self, request: &Request<Incoming>) -> Response {
         #[derive(Serialize)]
         struct Catalogue<'a> {
             schemas: Vec<&'a Contract>,
@@ -160,8 +156,8 @@ impl Bridge {
         sources.retain(|it| it.config.is_disclosed);
         let host =
             request.headers().get(HOST).and_then(|it| Authority::try_from(it.as_bytes()).ok());
-        let body = match (request.uri().path(), host) {
-            (WELL_KNOWN, Some(host)) => serde_json::to_vec(&Record {
+        match (request.uri().path(), host) {
+            (WELL_KNOWN, Some(host)) => Json(Record {
                 version: "xp1",
                 endpoint: self.endpoint(),
                 public_key: node.core().classical_address(),
@@ -171,23 +167,14 @@ impl Bridge {
                 mcp_sources: sources.iter().map(|it| it.config.name.clone()).collect(),
                 xprotocol_sources: self.used().into_iter().map(|it| it.name).collect(),
             })
-            .ok(),
+            .into_response(),
             (SCHEMAS, _) => {
                 let translations = Vec::from_iter(sources.iter().map(|it| it.translation()));
-                serde_json::to_vec(&Catalogue {
-                    schemas: translations.iter().flat_map(|it| &it.schemas).collect(),
-                })
-                .ok()
+                let schemas = translations.iter().flat_map(|it| &it.schemas).collect();
+                Json(Catalogue { schemas }).into_response()
             }
-            _ => None,
-        };
-        let response = Response::builder().status(if body.is_some() {
-            StatusCode::OK
-        } else {
-            StatusCode::NOT_FOUND
-        });
-        let response = response.header(CONTENT_TYPE, "application/json");
-        response.body(body.unwrap_or(b"{}".into()).into()).expect("the header is fixed")
+            _ => (StatusCode::NOT_FOUND, Json(Payload::empty())).into_response(),
+        }
     }
 
     /// The node's own endpoint, or else its first relay.

@@ -61,22 +61,18 @@ impl SourceStatus {
         translation: &Translation,
     ) -> Self {
         let contracts = || translation.schemas.iter();
-        let tool = |contract: &Contract| match Origin::of(contract)? {
-            Origin::Tool(name) => Some((name, contract.auth.required_capability.clone()?)),
-            _ => None,
-        };
+        let offers = Vec::from_iter(contracts().filter_map(SourceOffer::new));
+        let tool = |offer: &SourceOffer| Some((offer.tool.clone()?, offer.capability.clone()));
         Self {
             name: config.name.clone(),
             transport: config.transport.to_owned(),
             namespace: config.translator.namespace.to_string(),
             state,
             reason,
-            tools: contracts().filter_map(tool).collect(),
+            tools: offers.iter().filter_map(tool).collect(),
             kinds: contracts().map(|it| it.kind.clone()).collect(),
-            offers: contracts().filter_map(SourceOffer::new).collect(),
-            capabilities: contracts()
-                .filter_map(|it| it.auth.required_capability.clone())
-                .collect(),
+            capabilities: offers.iter().map(|offer| offer.capability.clone()).collect(),
+            offers,
             rejected: translation.rejected.clone(),
             low_quality_schemas: translation.low_quality_schemas.clone(),
         }

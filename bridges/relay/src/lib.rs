@@ -30,7 +30,6 @@ pub use record::{Domain, Record};
 pub use server::EndpointConfig;
 
 use client::Client;
-use lookup::Lookup;
 
 /// A node's way to the web. Clones share it.
 #[derive(Clone)]
@@ -38,7 +37,7 @@ pub struct Web(Arc<Inner>);
 
 struct Inner {
     client: Client,
-    lookup: Lookup,
+    directories: Vec<DirectoryConfig>,
     endpoint: Option<(SocketAddr, Option<Record>)>,
 }
 
@@ -56,7 +55,7 @@ impl Web {
             Some(config) => Some(server::start(node, config).await?),
             None => None,
         };
-        let web = Self(Arc::new(Inner { client, lookup: Lookup::new(lookup), endpoint }));
+        let web = Self(Arc::new(Inner { client, directories: lookup.directories, endpoint }));
         node.mailboxes().set_dialer(dialer::WebDialer { web: web.clone(), node: node.downgrade() });
         Ok(web)
     }
@@ -69,16 +68,6 @@ impl Web {
     /// The record to publish for the endpoint, if it has been told its URL.
     pub fn own_record(&self) -> Option<&Record> {
         self.0.endpoint.as_ref()?.1.as_ref()
-    }
-
-    /// Finds a domain's endpoint. Pass only a domain that the operator has named, never a peer's.
-    pub async fn find(
-        &self,
-        node: &Node,
-        domain: &Domain,
-        skip_cache: bool,
-    ) -> Result<Found, XpError> {
-        self.0.lookup.find(node, &self.0.client, domain, skip_cache).await
     }
 
     /// [Finds](Self::find) a domain's endpoint, and [adds](Node::add_mailbox) it to the node.

@@ -13,7 +13,7 @@ use url::Url;
 
 use crate::client::Client;
 use crate::record::WELL_KNOWN;
-use crate::{DirectoryConfig, Domain, Record};
+use crate::{DirectoryConfig, Domain, Record, Web};
 
 const SPACE: &str = "kith.endpoints";
 const DNS_TIME: Duration = Duration::from_secs(8);
@@ -61,38 +61,25 @@ pub enum Source {
     Directory,
 }
 
-pub(crate) struct Lookup {
-    directories: Vec<DirectoryConfig>,
-}
-
-impl Lookup {
-    pub(crate) fn new(config: LookupConfig) -> Self {
-        Self { directories: config.directories }
-    }
-
-    pub(crate) async fn find(
+impl Web {
+    /// Finds a domain's endpoint. Pass only a domain that the operator has named, never a peer's.
+    pub async fn find(
         &self,
         node: &Node,
-        client: &Client,
         domain: &Domain,
         skip_cache: bool,
     ) -> Result<Found, XpError> {
         let name = domain.to_string();
-        let cached = node
-            .core()
-            .record::<Found>(SPACE, &name)
-            .await?
-            .filter(|_| !skip_cache)
-            .map(|it| Found { cached: true, ..it });
+        let cached = node.core().record::<Found>(SPACE, &name).await?.filter(|_| !skip_cache);
+        let cached = cached.map(|it| Found { cached: true, ..it });
         if let Some(found) = cached.as_ref().filter(|found| found.fresh_until > UnixTime::now()) {
             return Ok(found.clone());
         }
-        match self.ask(node, client, domain).await {
-            Ok(found) => Ok(node
-                .core()
-                .apply(Changes::default().put(SPACE, name, &found))
-                .await
-                .map(|()| found)?),
+        match self.ask(node, domain).await {
+            Ok(found) => {
+                node.core().apply(Changes::default().put(SPACE, name, &found)).await?;
+                Ok(found)
+            }
             Err(failures) => cached.ok_or_else(|| {
                 XpError::new(
                     ErrorCode::EntityNotFound,
@@ -102,12 +89,9 @@ impl Lookup {
         }
     }
 
-    async fn ask(
-        &self,
-        node: &Node,
-        client: &Client,
-        domain: &Domain,
-    ) -> Result<Found, Vec<String>> {
+    /// Tries each source in turn, and says of each why it failed if all do.
+    async fn ask(&self, node: &Node, domain: &Domain) -> Result<Found, Vec<String>> {
+        let client = &self.0.client;
         let mut failures = Vec::new();
         let mut judge = |source, place: &str, answer: Result<(Record, Duration), String>| {
             let found = answer.and_then(|(record, time)| {
@@ -127,7 +111,7 @@ impl Lookup {
                 return Ok(found);
             }
         }
-        for directory in &self.directories {
+        for directory in &self.0.directories {
             let answer =
                 directory.find(node, client, domain).await.map(|record| (record, USUAL_CACHE_TIME));
             if let Some(found) = judge(Source::Directory, &directory.location, answer) {

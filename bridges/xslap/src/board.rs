@@ -114,7 +114,6 @@ impl Board {
     pub(crate) fn open(node: &Node, services: &Services) -> Arc<Self> {
         let closed = CancellationToken::new();
         let now = ready(()).boxed().shared();
-        let (contacts, proposals, sessions) = Default::default();
         // Counting on from the time, no board gives out a version that an earlier one did.
         let version = 1000 * UnixTime::now().as_millis();
         let updates = broadcast::Sender::new(UNREAD_UPDATES);
@@ -123,9 +122,9 @@ impl Board {
             negotiations: services.negotiations.clone(),
             mirror: Mutex::new(Mirror {
                 versions: Versions { contacts: version, proposals: version },
-                contacts,
-                proposals,
-                sessions,
+                contacts: BTreeMap::new(),
+                proposals: BTreeMap::new(),
+                sessions: BTreeMap::new(),
                 updates,
             }),
             due: Due { contacts: now.clone(), proposals: now }.into(),

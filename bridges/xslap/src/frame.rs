@@ -1,8 +1,9 @@
 //! SignalR's JSON hub protocol: records of JSON, each ended by the byte 0x1E.
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tokio_util::codec::{AnyDelimiterCodec, Decoder};
 
 const SEPARATOR: u8 = 0x1e;
 const MAX_ID_LEN: usize = 255;
@@ -17,36 +18,26 @@ const CLOSE: u8 = 7;
 /// Finds the records in bytes, however the transport has cut them up.
 pub(crate) struct Splitter {
     bytes: BytesMut,
-    /// How many of them are known to hold no separator.
-    scanned: usize,
-    limit: usize,
+    codec: AnyDelimiterCodec,
 }
 
 impl Splitter {
     pub(crate) fn new(limit: usize) -> Self {
-        Self { bytes: BytesMut::new(), scanned: 0, limit }
+        let codec = AnyDelimiterCodec::new_with_max_length(vec![SEPARATOR], Vec::new(), limit);
+        Self { bytes: BytesMut::new(), codec }
     }
 
     pub(crate) fn push(&mut self, bytes: &[u8]) {
         self.bytes.extend_from_slice(bytes);
     }
 
-    pub(crate) fn pop(&mut self) -> Result<Option<BytesMut>, Violation> {
-        let found = self.bytes[self.scanned..].iter().position(|byte| *byte == SEPARATOR);
-        self.scanned = found.map_or(self.bytes.len(), |at| self.scanned + at);
-        if self.scanned > self.limit {
-            return Err(Violation::TooLarge(self.limit));
-        }
-        if found.is_none() {
-            return Ok(None);
-        }
-        let mut record = self.bytes.split_to(std::mem::take(&mut self.scanned) + 1);
-        record.truncate(record.len() - 1);
+    pub(crate) fn pop(&mut self) -> Result<Option<Bytes>, Violation> {
+        let record = self.codec.decode(&mut self.bytes);
         if self.bytes.is_empty() {
             // An idle session must not keep the room that its largest message needed.
             self.bytes = BytesMut::new();
         }
-        Ok(Some(record))
+        record.map_err(|_| Violation::TooLarge(self.codec.max_length()))
     }
 }
 

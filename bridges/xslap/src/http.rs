@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{Query, Request, State};
 use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use hashlink::LruCache;
@@ -45,9 +45,9 @@ impl Door {
         match found.map(|it| std::mem::replace(it, Negotiated::Used)) {
             Some(Negotiated::Unused(id)) => Ok(id),
             Some(Negotiated::Used) => {
-                Err(Refusal(StatusCode::CONFLICT, "that id has been used; negotiate again"))
+                Err((StatusCode::CONFLICT, "that id has been used; negotiate again"))
             }
-            None => Err(Refusal(StatusCode::NOT_FOUND, "that id is unknown; negotiate again")),
+            None => Err((StatusCode::NOT_FOUND, "that id is unknown; negotiate again")),
         }
     }
 }
@@ -101,10 +101,10 @@ async fn connect(
     request: Request,
 ) -> Result<Response, Refusal> {
     let response = create_response_with_body(&request, Body::empty).map_err(|_| {
-        Refusal(StatusCode::UPGRADE_REQUIRED, "this is a SignalR hub; connect by WebSocket")
+        (StatusCode::UPGRADE_REQUIRED, "this is a SignalR hub; connect by WebSocket")
     })?;
     let place = hub.0.door.places.clone().try_acquire_owned().map_err(|_| {
-        Refusal(StatusCode::TOO_MANY_REQUESTS, "the hub has xslap.sessions connections; close one")
+        (StatusCode::TOO_MANY_REQUESTS, "the hub has xslap.sessions connections; close one")
     })?;
     let id = attach.id.map_or_else(|| Ok(Uuid::new_v4()), |token| hub.0.door.attach(&token))?;
     tokio::spawn(async move {
@@ -119,10 +119,5 @@ async fn connect(
     Ok(response)
 }
 
-struct Refusal(StatusCode, &'static str);
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, self.1).into_response()
-    }
-}
+/// Why a connection is turned away.
+type Refusal = (StatusCode, &'static str);

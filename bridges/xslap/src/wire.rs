@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
@@ -73,8 +73,14 @@ impl Wire {
         let (reader, writer) = tokio::io::split(TokioIo::new(stream));
         let stream = tokio::io::join(Rationed(reader.take(BEFORE_TOKEN as u64)), writer);
         let socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config));
-        let (records, unsent) = Default::default();
-        Self { socket: socket.await, splitter: Splitter::new(limit), limit, records, unsent }
+        let splitter = Splitter::new(limit);
+        Self {
+            socket: socket.await,
+            splitter,
+            limit,
+            records: Records::default(),
+            unsent: Bytes::new(),
+        }
     }
 
     /// Lets the client send as much as it likes.
@@ -83,7 +89,7 @@ impl Wire {
     }
 
     /// Cancel-safe.
-    pub(crate) async fn receive(&mut self) -> Result<BytesMut, End> {
+    pub(crate) async fn receive(&mut self) -> Result<Bytes, End> {
         loop {
             if let Some(record) = self.splitter.pop()? {
                 return Ok(record);

@@ -39,7 +39,7 @@ pub(crate) struct Settings {
     pub(crate) api: Option<SocketAddr>,
     /// A node to stay connected to; repeatable, and remembered until others are given
     #[arg(long, value_name = "HOST:PORT")]
-    #[serde(alias = "peers", deserialize_with = "one_or_many")]
+    #[serde(deserialize_with = "one_or_many")]
     peer: Vec<PeerAddress>,
     /// Relay for every node, and not only for contacts; remembered
     #[arg(long)]

@@ -16,7 +16,6 @@ const FILE: &str = "flags.json";
 pub(super) enum Flag {
     Relay,
     Mailbox,
-    #[value(alias = "peer")]
     Peers,
 }
 

@@ -37,8 +37,14 @@ pub struct Certificate {
 impl Certificate {
     /// Certifies a member that may do whatever its issuer may, for good.
     pub fn new(key: AgentId) -> Self {
-        let (role, scope, may_delegate, valid_until, proof_interval_secs) = Default::default();
-        Self { key, role, scope, may_delegate, valid_until, proof_interval_secs }
+        Self {
+            key,
+            role: Role::Member,
+            scope: None,
+            may_delegate: false,
+            valid_until: None,
+            proof_interval_secs: None,
+        }
     }
 }
 

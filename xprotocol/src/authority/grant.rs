@@ -41,15 +41,14 @@ pub struct Grant {
 impl Grant {
     /// A grant with no end.
     pub fn new(grantee: AgentId, scope: Scope) -> Self {
-        let (valid_from, valid_until, organization) = Default::default();
         Self {
             grantee,
             scope,
-            valid_from,
-            valid_until,
+            valid_from: None,
+            valid_until: None,
             delegable: true,
             per_member: false,
-            organization,
+            organization: None,
         }
     }
 

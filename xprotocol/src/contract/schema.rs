@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::base;
-use crate::json::MAX_MESSAGE_LEN;
+use crate::json::{self, MAX_MESSAGE_LEN};
 use crate::{Error, ErrorCode};
 
 /// The most JSON values in a schema, counting a reference as what it refers to.
@@ -64,6 +64,11 @@ impl Schema {
         validator.validate(value).map_err(|error| translate(&error))
     }
 
+    /// Whether a reference in it leads back to itself. A schema that cannot be used has none.
+    pub fn is_recursive(&self) -> bool {
+        self.compiled().is_ok_and(|compiled| compiled.measure.loops > 0)
+    }
+
     /// Whether checking a value of so many bytes is sure to be quick, whoever wrote the schema.
     pub fn is_quick_for(&self, bytes: usize) -> bool {
         self.compiled().is_ok_and(|compiled| compiled.measure.size.saturating_mul(bytes) <= QUICK)
@@ -76,12 +81,7 @@ impl Schema {
 
 /// The parts of a value, each counted `factor` times more often than the part that holds it.
 fn visits(value: &Value, factor: f64) -> f64 {
-    let parts = value
-        .as_array()
-        .into_iter()
-        .flatten()
-        .chain(value.as_object().into_iter().flat_map(|o| o.values()));
-    1.0 + factor * parts.map(|part| visits(part, factor)).sum::<f64>()
+    1.0 + factor * json::children(value).map(|part| visits(part, factor)).sum::<f64>()
 }
 
 impl From<Value> for Schema {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use crate::Error;
@@ -65,7 +66,7 @@ impl<'a> Document<'a> {
         if self.places[from.place].embedded {
             return None;
         }
-        let pointer = percent_decode(reference.strip_prefix('#')?)?;
+        let pointer = percent_decode_str(reference.strip_prefix('#')?).decode_utf8().ok()?;
         let mut tokens = pointer.split('/');
         tokens.next().filter(|anchor| anchor.is_empty())?;
         tokens.try_fold(Claim::ROOT, |at, token| {
@@ -121,15 +122,4 @@ impl fmt::Display for Step<'_> {
 
 fn has_own_base(schema: &Value) -> bool {
     ["$id", "id"].iter().filter_map(|key| schema[key].as_str()).any(|id| !id.starts_with('#'))
-}
-
-fn percent_decode(text: &str) -> Option<String> {
-    let mut pieces = text.split('%');
-    let mut bytes = pieces.next()?.as_bytes().to_vec();
-    for piece in pieces {
-        let (digits, rest) = piece.split_at_checked(2)?;
-        bytes.push(u8::from_str_radix(digits, 16).ok()?);
-        bytes.extend(rest.bytes());
-    }
-    String::from_utf8(bytes).ok()
 }

@@ -126,8 +126,8 @@ const OPERATORS: [(&str, ReadTest); 13] = [
     ("between", |value| range(value).map(Test::Between)),
     ("contains", |value| read::text(value).map(str::to_owned).map(Test::Contains)),
     ("starts_with", |value| read::text(value).map(str::to_owned).map(Test::StartsWith)),
-    ("is_null", |value| flag(value).map(Test::IsNull)),
-    ("exists", |value| flag(value).map(Test::Exists)),
+    ("is_null", |value| read::flag(value).map(Test::IsNull)),
+    ("exists", |value| read::flag(value).map(Test::Exists)),
 ];
 
 fn range(value: &Value) -> Result<[Value; 2], Error> {
@@ -151,8 +151,4 @@ fn bound(value: &Value) -> Result<Value, Error> {
         true => Ok(value.clone()),
         false => Err(Error::invalid("expected a number or a string")),
     }
-}
-
-fn flag(value: &Value) -> Result<bool, Error> {
-    value.as_bool().ok_or_else(|| Error::invalid("expected true or false"))
 }

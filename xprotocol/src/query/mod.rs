@@ -71,7 +71,7 @@ impl Query {
             fields: payload.list("fields", Limit::FIELDS, Path::parse)?,
             page_size: payload.optional("page_size", page_size)?,
             cursor: None,
-            stream: payload.optional("stream", flag)?.unwrap_or(false),
+            stream: payload.optional("stream", read::flag)?.unwrap_or(false),
         };
         if let Some(grouping) = &query.grouping {
             if !query.fields.is_empty() {
@@ -154,10 +154,6 @@ impl Query {
     fn fingerprint(&self) -> Fingerprint {
         Fingerprint::of(&json!([self.filter, self.grouping, self.sort]))
     }
-}
-
-fn flag(value: &Value) -> Result<bool, Error> {
-    value.as_bool().ok_or_else(|| Error::invalid("expected true or false"))
 }
 
 fn page_size(value: &Value) -> Result<usize, Error> {

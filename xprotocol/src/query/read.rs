@@ -60,6 +60,10 @@ pub(super) fn text(value: &Value) -> Result<&str, Error> {
     value.as_str().ok_or_else(|| Error::invalid("expected a string"))
 }
 
+pub(super) fn flag(value: &Value) -> Result<bool, Error> {
+    value.as_bool().ok_or_else(|| Error::invalid("expected true or false"))
+}
+
 pub(super) fn choice<T: Copy>(value: &Value, choices: &[(&str, T)]) -> Result<T, Error> {
     let text = text(value)?;
     match choices.iter().find(|(name, _)| *name == text) {

@@ -26,7 +26,7 @@ requests! {
     }
     #[derive(JsonSchema)]
     Sort { field: String, #[serde(default)] direction: Direction }
-    Get { #[serde(alias = "event_id")] id: EventRef }
+    Get { id: EventRef }
     #[derive(Default)]
     Stats { filter: Option<Filter>, group_by: Option<GroupBy> }
     #[derive(Default, JsonSchema)]

@@ -9,13 +9,12 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use kith_xprotocol::json;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use zip::write::SimpleFileOptions;
 use zip::{ZipArchive, ZipWriter};
 
 use crate::document::{self, MAX_MANIFEST_LEN};
-use crate::model::to_value;
 use crate::{Code, Error, Form, KeySet, SigningKey, Verified};
 
 mod directory;
@@ -267,7 +266,7 @@ impl<W: Read + Write + Seek> Packer<W> {
         mut manifest: Value,
         key: &SigningKey,
     ) -> Result<(W, Value), Error> {
-        manifest["checksums"] = to_value(&self.checksums);
+        manifest["checksums"] = json!(self.checksums);
         manifest["sealed"] = true.into();
         let manifest = key.sign(manifest, Form::Inline)?;
         self.add(MANIFEST, |file| Ok(writeln!(file, "{manifest:#}")?))?;

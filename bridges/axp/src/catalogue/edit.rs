@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use kith_node::{Access, AgentId, UnixTime};
 use rusqlite::types::Value as Column;
-use rusqlite::{OptionalExtension, Transaction, TransactionBehavior, params_from_iter};
+use rusqlite::{OptionalExtension, Params, Transaction, TransactionBehavior, params_from_iter};
 use serde_json::{Value, json};
 
 use super::search::{place, searchable};
-use super::{Catalogue, UPDATE_TTL, audit, each, no_product, parse, updates_end};
+use super::{Catalogue, UPDATE_TTL, audit, column, each, no_product, parse, updates_end};
 use crate::archive::{Archive, Bounds};
 use crate::model::{Product, SCORES, to_the_second};
 use crate::score::{self, Observed, Scorer, Signal};
@@ -49,12 +49,9 @@ impl Catalogue {
         let mut editor = Editor::new(self)?;
         for name in names {
             let id = canonical::nfc(name.clone());
-            let is_asset = editor.find(&id)?.is_none()
-                && editor.db.execute(
-                    "DELETE FROM assets WHERE path IN (?, ?)",
-                    (name, capsule::path(name)),
-                )? > 0;
-            if !is_asset {
+            let sql = "DELETE FROM assets WHERE path IN (?, ?)";
+            if editor.find(&id)?.is_some() || editor.execute(sql, (name, capsule::path(name)))? == 0
+            {
                 editor.remove(&id)?;
             }
         }
@@ -64,16 +61,9 @@ impl Catalogue {
     /// Signs each capsule with the key that is now in use, as is needed after a rotation.
     pub fn sign_capsules(&mut self) -> Result<(), Error> {
         let mut editor = Editor::new(self)?;
-        let mut paths = Vec::new();
-        each(&editor.db, "SELECT path FROM assets WHERE manifest IS NOT NULL", [], |path| {
-            paths.push(path.to_owned());
-            Ok(())
-        })?;
-        for path in paths {
-            let old: Vec<u8> =
-                editor.db.query_row("SELECT bytes FROM assets WHERE path = ?", [&path], |row| {
-                    row.get(0)
-                })?;
+        for path in column(&editor.db, "SELECT path FROM assets WHERE manifest IS NOT NULL", [])? {
+            let sql = "SELECT bytes FROM assets WHERE path = ?";
+            let old: Vec<u8> = editor.db.query_row(sql, [&path], |row| row.get(0))?;
             let mut archive = Archive::open(Cursor::new(old), Bounds::CAPSULE)?;
             let (bytes, manifest) =
                 capsule::pack(archive.unverified_manifest()?, &archive.read_all()?, &editor.key)?;
@@ -86,15 +76,10 @@ impl Catalogue {
     pub(crate) fn write(&mut self, write: Write) -> Result<Vec<Update>, Error> {
         let Write { agent, digest, until, product_id, price, availability } = write;
         let mut editor = Editor::new(self)?;
-        editor.db.execute(
-            "DELETE FROM writes WHERE until < ?",
-            [(editor.now - WRITE_MEMORY).as_secs()],
-        )?;
-        if editor
-            .db
-            .execute("INSERT OR IGNORE INTO writes VALUES (?, ?)", (digest, until.as_secs()))?
-            == 0
-        {
+        let forgotten = editor.now - WRITE_MEMORY;
+        editor.execute("DELETE FROM writes WHERE until < ?", [forgotten.as_secs()])?;
+        let sql = "INSERT OR IGNORE INTO writes VALUES (?, ?)";
+        if editor.execute(sql, (digest, until.as_secs()))? == 0 {
             return Err(Error::new(Code::Replay, "that write has been made already"));
         }
         let (_, _, text) = editor
@@ -132,8 +117,15 @@ impl<'a> Editor<'a> {
     pub(super) fn new(catalogue: &'a mut Catalogue) -> Result<Self, Error> {
         let key = Keyring::open(&catalogue.home)?.signer()?;
         let db = catalogue.db.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        let (unindexed, unscored, reviews, assets) = Default::default();
-        Ok(Self { db, key, now: UnixTime::now(), unindexed, unscored, reviews, assets })
+        Ok(Self {
+            db,
+            key,
+            now: UnixTime::now(),
+            unindexed: BTreeMap::new(),
+            unscored: BTreeSet::new(),
+            reviews: HashSet::new(),
+            assets: HashSet::new(),
+        })
     }
 
     pub(super) fn commit(self, actor: &str, action: &str, details: Value) -> Result<(), Error> {
@@ -142,24 +134,23 @@ impl<'a> Editor<'a> {
             each(&self.db, "SELECT json FROM signals WHERE product_id = ?", [id], |text| {
                 parse(text).map(|it| scorer.add(&it))
             })?;
-            self.db
-                .prepare_cached("INSERT OR REPLACE INTO tallies VALUES (?, ?)")?
-                .execute((id, json!(scorer).to_string()))?;
+            self.execute(
+                "INSERT OR REPLACE INTO tallies VALUES (?, ?)",
+                (id, json!(scorer).to_string()),
+            )?;
         }
-        for row in self.unindexed {
-            self.db
-                .prepare_cached("INSERT INTO words (rowid, text) VALUES (?, ?)")?
-                .execute(row)?;
+        for row in &self.unindexed {
+            self.execute("INSERT INTO words (rowid, text) VALUES (?, ?)", row)?;
         }
         let sql = "DELETE FROM updates WHERE seq <= (SELECT max(seq) FROM updates INDEXED BY updates_by_age WHERE at < ?)";
-        self.db.execute(sql, [(self.now - UPDATE_TTL).as_secs()])?;
+        self.execute(sql, [(self.now - UPDATE_TTL).as_secs()])?;
         audit::append(&self.db, &self.key, actor, action, details)?;
         Ok(self.db.commit()?)
     }
 
     pub(super) fn put_document(&self, name: &str, document: &Value) -> Result<(), Error> {
         let sql = "INSERT OR REPLACE INTO documents VALUES (?, ?, ?)";
-        Ok(self.db.execute(sql, (name, text_of(document), self.now.as_secs())).map(drop)?)
+        self.execute(sql, (name, text_of(document), self.now.as_secs())).map(drop)
     }
 
     /// Takes a product that fits its schema and is normalised. One that was never here makes no update.
@@ -191,9 +182,7 @@ impl<'a> Editor<'a> {
         };
         let place = place(score::rank(&product), serial);
         let row = (serial, &product.id, self.now.as_secs(), place, text);
-        self.db
-            .prepare_cached("INSERT OR REPLACE INTO products VALUES (?, ?, ?, ?, ?)")?
-            .execute(row)?;
+        self.execute("INSERT OR REPLACE INTO products VALUES (?, ?, ?, ?, ?)", row)?;
         self.index(place, &product, value)?;
         changes.into_iter().map(|change| self.announce(&product.id, change)).collect()
     }
@@ -201,7 +190,7 @@ impl<'a> Editor<'a> {
     pub(super) fn remove(&mut self, id: &str) -> Result<(), Error> {
         let (serial, place, _) = self.find(id)?.ok_or_else(|| no_product(id))?;
         self.unindex(place)?;
-        self.db.prepare_cached("DELETE FROM products WHERE serial = ?")?.execute([serial])?;
+        self.execute("DELETE FROM products WHERE serial = ?", [serial])?;
 
         let availability = Availability { state: StockState::Discontinued, quantity: None };
         self.announce(id, Change::Availability { availability }).map(drop)
@@ -211,14 +200,11 @@ impl<'a> Editor<'a> {
     pub(super) fn remove_unmentioned(&mut self) -> Result<(), Error> {
         if !self.reviews.is_empty() {
             let sql = "DELETE FROM signals WHERE is_review AND hash NOT IN (SELECT value FROM json_each(?)) RETURNING product_id";
-            each(&self.db, sql, [json!(self.reviews).to_string()], |id| {
-                self.unscored.insert(id.to_owned());
-                Ok(())
-            })?;
+            self.unscored.extend(column(&self.db, sql, [json!(self.reviews).to_string()])?);
         }
         if !self.assets.is_empty() {
             let sql = "DELETE FROM assets WHERE path NOT IN (SELECT value FROM json_each(?))";
-            self.db.execute(sql, [json!(self.assets).to_string()])?;
+            self.execute(sql, [json!(self.assets).to_string()])?;
         }
         Ok(())
     }
@@ -230,12 +216,7 @@ impl<'a> Editor<'a> {
         let hash = canonical::sha256(&text);
         let is_review = matches!(signal.observed, Observed::Review { .. });
         let row = (&signal.product_id, &hash, is_review, self.now.as_secs(), text);
-        if self
-            .db
-            .prepare_cached("INSERT OR IGNORE INTO signals VALUES (?, ?, ?, ?, ?)")?
-            .execute(row)?
-            > 0
-        {
+        if self.execute("INSERT OR IGNORE INTO signals VALUES (?, ?, ?, ?, ?)", row)? > 0 {
             self.unscored.insert(signal.product_id);
         }
         self.reviews.extend(is_review.then_some(hash));
@@ -250,7 +231,12 @@ impl<'a> Editor<'a> {
     ) -> Result<(), Error> {
         self.assets.insert(path.to_owned());
         let row = (path, self.now.as_secs(), manifest.map(text_of), bytes);
-        Ok(self.db.execute("INSERT OR REPLACE INTO assets VALUES (?, ?, ?, ?)", row).map(drop)?)
+        self.execute("INSERT OR REPLACE INTO assets VALUES (?, ?, ?, ?)", row).map(drop)
+    }
+
+    /// Runs a statement, and gives the number of rows that it changed.
+    fn execute(&self, sql: &str, params: impl Params) -> Result<usize, Error> {
+        Ok(self.db.prepare_cached(sql)?.execute(params)?)
     }
 
     /// A product's serial, place and JSON.
@@ -270,22 +256,20 @@ impl<'a> Editor<'a> {
             .chain(texts.map(|it| Column::from(it.to_owned())))
             .chain(SCORES.map(|it| product.score(it).into()));
         let sql = "INSERT INTO facets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        self.db.prepare_cached(sql)?.execute(params_from_iter(columns))?;
+        self.execute(sql, params_from_iter(columns))?;
         for capsule in product.experiences.capsules.iter().filter(|it| it.preferred_size.is_some())
         {
             let row = (&capsule.id, json!(capsule.preferred_size).to_string());
-            self.db
-                .prepare_cached("INSERT OR REPLACE INTO capsule_sizes VALUES (?, ?)")?
-                .execute(row)?;
+            self.execute("INSERT OR REPLACE INTO capsule_sizes VALUES (?, ?)", row)?;
         }
         self.unindexed.insert(place, searchable(value));
         Ok(())
     }
 
     fn unindex(&mut self, place: i64) -> Result<(), Error> {
-        self.db.prepare_cached("DELETE FROM facets WHERE place = ?")?.execute([place])?;
+        self.execute("DELETE FROM facets WHERE place = ?", [place])?;
         if self.unindexed.remove(&place).is_none() {
-            self.db.prepare_cached("DELETE FROM words WHERE rowid = ?")?.execute([place])?;
+            self.execute("DELETE FROM words WHERE rowid = ?", [place])?;
         }
         Ok(())
     }
@@ -301,10 +285,8 @@ impl<'a> Editor<'a> {
             previous,
         );
         let row = (update.seq, self.now.as_secs(), json!(update).to_string());
-        self.db.prepare_cached("INSERT INTO updates VALUES (?, ?, ?)")?.execute(row)?;
-        self.db
-            .prepare_cached("INSERT OR REPLACE INTO chains VALUES (?, ?)")?
-            .execute((id, &update.new_hash))?;
+        self.execute("INSERT INTO updates VALUES (?, ?, ?)", row)?;
+        self.execute("INSERT OR REPLACE INTO chains VALUES (?, ?)", (id, &update.new_hash))?;
         Ok(update)
     }
 }

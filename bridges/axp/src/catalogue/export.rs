@@ -5,7 +5,7 @@ use std::io::{Read, Seek, Write};
 use kith_node::UnixTime;
 use serde_json::{Value, json};
 
-use super::{AuditEntry, Catalogue, each, one};
+use super::{AuditEntry, Catalogue, column, each, one};
 use crate::archive::{Bounds, Packer};
 use crate::model::{self, to_the_second};
 use crate::{Error, Form, Keyring};
@@ -37,7 +37,7 @@ impl Catalogue {
         let mut packer = Packer::new(file, Bounds::BUNDLE);
         for (name, document) in [
             (BRAND, brand.clone()),
-            (POLICIES, model::document(now, &json!({"policies": policies}))),
+            (POLICIES, model::document(now, json!({"policies": policies}))),
         ] {
             packer
                 .add(name, |file| Ok(writeln!(file, "{:#}", key.sign(document, Form::Inline)?)?))?;
@@ -60,16 +60,11 @@ impl Catalogue {
                 each(&self.db, sql, [from], |line| Ok(writeln!(file, "{line}")?))
             })?;
         }
-        each(
-            &self.db,
-            "SELECT path FROM assets WHERE changed_at >= ? ORDER BY path",
-            [from],
-            |path| {
-                packer.add(path, |file| {
-                    Ok(file.write_all(&self.asset(path, 0, Bounds::CAPSULE.bytes)?.0)?)
-                })
-            },
-        )?;
+        let sql = "SELECT path FROM assets WHERE changed_at >= ? ORDER BY path";
+        for path in column(&self.db, sql, [from])? {
+            let (bytes, _) = self.asset(&path, 0, Bounds::CAPSULE.bytes)?;
+            packer.add(&path, |file| Ok(file.write_all(&bytes)?))?;
+        }
 
         let manifest = json!({
             "publisher": {
@@ -82,6 +77,6 @@ impl Catalogue {
             "since": since.map(to_the_second),
             "next_since": self.updates_end()?,
         });
-        Ok(packer.finish(model::document(now, &manifest), &key)?.0)
+        Ok(packer.finish(model::document(now, manifest), &key)?.0)
     }
 }

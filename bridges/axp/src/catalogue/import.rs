@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::edit::{Editor, OPERATOR};
 use super::export::EXPERIENCES;
-use super::{Catalogue, each};
+use super::{Catalogue, column};
 use crate::archive::{self, Archive, Bounds, MANIFEST, is_capsule};
 use crate::document::{self, Document, Sort, Source};
 use crate::{Code, Error, Fault, KeySet, Keyring, Profile, capsule, model, signature};
@@ -222,23 +222,17 @@ impl Importer<'_> {
     ) -> Result<(), Error> {
         let editor = &mut self.editor;
         let found = &mut self.found;
+        let id = data["product"]["id"].as_str().unwrap_or_default();
         match sort {
-            Sort::Product
-                if !self
-                    .seen
-                    .insert(data["product"]["id"].as_str().unwrap_or_default().to_owned()) =>
-            {
-                self.refuse(vec![
-                    source
-                        .fault(&["product", "id"], "an earlier product in this import has that id"),
-                ])
+            Sort::Product if !self.seen.insert(id.to_owned()) => {
+                let message = "an earlier product in this import has that id";
+                self.refuse(vec![source.fault(&["product", "id"], message)])
             }
             Sort::Product => editor.put_product(&data["product"]).map(|_| found.products += 1),
             Sort::Brand => {
-                let brand = if data.get("generated_at").is_some() {
-                    data
-                } else {
-                    model::document(UnixTime::now(), &data)
+                let brand = match data.get("generated_at") {
+                    Some(_) => data,
+                    None => model::document(UnixTime::now(), data),
                 };
                 editor.put_document("brand", &brand).map(|()| found.brands += 1)
             }
@@ -281,16 +275,9 @@ impl Importer<'_> {
         if found.refused > 0 && (!options.skip_invalid || options.replace) {
             return Ok(Imported { verified: false, ..found });
         }
-        if found.brands
-            + found.products
-            + found.reviews
-            + found.signals
-            + found.capsules
-            + found.assets
-            == 0
-            && !has_policies
-            && !found.verified
-        {
+        let Imported { brands, products, reviews, signals, capsules, assets, .. } = found;
+        let count = brands + products + reviews + signals + capsules + assets;
+        if count == 0 && !has_policies && !found.verified {
             return Err(Error::invalid(
                 "nothing in it can be imported; `kith axp validate schemas` shows any faults",
             ));
@@ -301,11 +288,8 @@ impl Importer<'_> {
                     "there is no product to replace the others with; nothing was changed",
                 ));
             }
-            let mut others = Vec::new();
-            each(&editor.db, "SELECT id FROM products", [], |id| {
-                others.extend((!seen.contains(id)).then(|| id.to_owned()));
-                Ok(())
-            })?;
+            let mut others = column(&editor.db, "SELECT id FROM products", [])?;
+            others.retain(|id| !seen.contains(id));
             others.iter().try_for_each(|id| editor.remove(id))?;
             found.removed = others.len() as u64;
             editor.remove_unmentioned()?;

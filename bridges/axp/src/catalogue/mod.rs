@@ -125,10 +125,8 @@ impl Catalogue {
             Ok((row.get::<_, String>(0)?, row.get(1)?))
         });
         let (text, changed_at) = found.optional()?.ok_or_else(|| no_product(id))?;
-        Ok(model::document(
-            UnixTime::from_secs(changed_at),
-            &json!({"product": parse::<Value>(&text)?}),
-        ))
+        let product = parse::<Value>(&text)?;
+        Ok(model::document(UnixTime::from_secs(changed_at), json!({"product": product})))
     }
 
     pub(crate) fn scores(&self, id: &str) -> Result<Scores, Error> {
@@ -262,14 +260,18 @@ fn each(
     Ok(())
 }
 
+/// The one column of every row.
+fn column(db: &Connection, sql: &str, params: impl Params) -> Result<Vec<String>, Error> {
+    Ok(db.prepare_cached(sql)?.query_map(params, |row| row.get(0))?.collect::<Result<_, _>>()?)
+}
+
+/// The JSON in the one column of the only row, if there is a row.
 fn one<T: DeserializeOwned>(
     db: &Connection,
     sql: &str,
     params: impl Params,
 ) -> Result<Option<T>, Error> {
-    let mut found = None;
-    each(db, sql, params, |text| parse(text).map(|it| found = Some(it)))?;
-    Ok(found)
+    column(db, sql, params)?.pop().map(|text| parse(&text)).transpose()
 }
 
 fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Error> {

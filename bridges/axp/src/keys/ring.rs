@@ -127,14 +127,8 @@ impl Keyring {
 
     /// The keys that others are to verify with.
     pub fn published(&self) -> KeySet {
-        KeySet {
-            keys: self
-                .keys
-                .iter()
-                .filter(|it| !it.info.withdrawn)
-                .map(|it| it.jwk.clone())
-                .collect(),
-        }
+        let kept = self.keys.iter().filter(|it| !it.info.withdrawn);
+        KeySet { keys: kept.map(|it| it.jwk.clone()).collect() }
     }
 
     /// The domain of the `did:web` that its keys are named under.

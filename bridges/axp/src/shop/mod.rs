@@ -41,7 +41,7 @@ struct Inner {
     access: Access,
     proof_of_work_bits: u8,
     /// For reading. A write or an export opens its own, so that searches do not wait for it.
-    catalogue: Arc<tokio::sync::Mutex<Option<Catalogue>>>,
+    catalogue: Arc<tokio::sync::Mutex<Catalogue>>,
     pacer: Mutex<Pacer>,
     exports: Exports,
     subscriptions: Mutex<Subscriptions>,
@@ -76,21 +76,17 @@ impl Drop for Turn<'_> {
 }
 
 impl Shop {
-    pub(crate) fn new(node: &Node, config: &Config, access: Access) -> Self {
-        let (catalogue, exports, subscriptions, pushing, sweeping) = Default::default();
-        let node = node.downgrade();
-        let proof_of_work_bits = config.proof_of_work_bits;
-        let pacer = Mutex::new(Pacer::new(config.clone()));
+    pub(crate) fn new(node: &Node, config: &Config, access: Access, catalogue: Catalogue) -> Self {
         Self(Arc::new(Inner {
-            node,
+            node: node.downgrade(),
             access,
-            proof_of_work_bits,
-            catalogue,
-            pacer,
-            exports,
-            subscriptions,
-            pushing,
-            sweeping,
+            proof_of_work_bits: config.proof_of_work_bits,
+            catalogue: Arc::new(catalogue.into()),
+            pacer: Mutex::new(Pacer::new(config.clone())),
+            exports: Exports::default(),
+            subscriptions: Mutex::default(),
+            pushing: Default::default(),
+            sweeping: Default::default(),
         }))
     }
 
@@ -100,7 +96,7 @@ impl Shop {
 
     /// Serves this catalogue from now on, and tells subscribers what has changed in it.
     pub(crate) async fn stock(&self, catalogue: Catalogue) {
-        *self.0.catalogue.lock().await = Some(catalogue);
+        *self.0.catalogue.lock().await = catalogue;
         self.push();
     }
 
@@ -126,37 +122,29 @@ impl Shop {
         match tool {
             Tool::Health => reply(Health { status: "ok", version: VERSION }),
             Tool::GetKeys => reply(blocking(move || Ok(Keyring::open(&home)?.published())).await?),
-            Tool::GetBrandProfile => {
-                self.signed(|catalogue, key| key.sign(catalogue.brand()?, Form::Envelope)).await
-            }
+            Tool::GetBrandProfile => self.signed(|catalogue, _| catalogue.brand()).await,
             Tool::SearchCatalog => {
                 let search = input.decode()?;
                 reply(self.read(move |catalogue| catalogue.search(&search)).await?)
             }
             Tool::GetProduct => {
                 let OneProduct { product_id } = input.decode()?;
-                self.signed(move |catalogue, key| {
-                    key.sign(catalogue.product(&product_id)?, Form::Envelope)
-                })
-                .await
+                self.signed(move |catalogue, _| catalogue.product(&product_id)).await
             }
             Tool::GetScores => {
                 let OneProduct { product_id: id } = input.decode()?;
-                self.signed(move |catalogue, key| {
+                self.signed(move |catalogue, _| {
                     let scores = catalogue.product(&id).and_then(|_| catalogue.scores(&id))?;
-                    key.sign(
-                        model::document(
-                            UnixTime::now(),
-                            &json!({"product_id": id, "scores": scores}),
-                        ),
-                        Form::Envelope,
-                    )
+                    Ok(model::document(
+                        UnixTime::now(),
+                        json!({"product_id": id, "scores": scores}),
+                    ))
                 })
                 .await
             }
             Tool::GetEvidence => {
                 let cart = input.decode()?;
-                self.signed(move |catalogue, key| evidence::sign(catalogue, key, cart)).await
+                self.signed(move |catalogue, key| evidence::make(catalogue, key, cart)).await
             }
             Tool::GetUpdates => {
                 let UpdatesSince { since } = input.decode()?;
@@ -298,12 +286,17 @@ impl Shop {
         });
     }
 
+    /// Replies with the document that `make` gives, signed with the current key.
     async fn signed(
         &self,
         make: impl FnOnce(&Catalogue, &SigningKey) -> Result<Value, Error> + Send + 'static,
     ) -> Result<Payload, Error> {
         let home = self.0.node.home().clone();
-        reply(self.read(move |catalogue| make(catalogue, &Keyring::open(&home)?.signer()?)).await?)
+        let signing = self.read(move |catalogue| {
+            let key = Keyring::open(&home)?.signer()?;
+            key.sign(make(catalogue, &key)?, Form::Envelope)
+        });
+        reply(signing.await?)
     }
 
     /// Requests wait for the connection here, and not each on a thread.
@@ -312,14 +305,7 @@ impl Shop {
         read: impl FnOnce(&Catalogue) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let held = self.0.catalogue.clone().lock_owned().await;
-        blocking(move || {
-            read(
-                held.as_ref().ok_or_else(|| {
-                    Error::new(Code::Unavailable, "the catalogue is not open yet")
-                })?,
-            )
-        })
-        .await
+        blocking(move || read(&held)).await
     }
 }
 

@@ -132,7 +132,6 @@ sections! {
 pub(super) enum Transport {
     Stdio,
     Sse,
-    #[serde(alias = "streamable_http", alias = "streamable-http")]
     Http,
 }
 

@@ -22,7 +22,7 @@ mod shelf;
 mod target;
 
 pub(crate) use errors::to_mcp;
-pub(crate) use shelf::{Entry, Shelf};
+pub(crate) use shelf::{Entry, Named, Shelf, names_from};
 pub(crate) use target::Target;
 
 /// What was last heard is kept, so that a client that starts while an agent is away still has its tools.

@@ -20,10 +20,19 @@ const HASH_LEN: usize = 8;
 /// The argument that holds a payload which is not an object.
 const WRAPPER: &str = "payload";
 
+/// Tools or prompts, by the names that clients see.
+pub(crate) type Named<T> = BTreeMap<String, (Entry, T)>;
+
+/// The names of those among `all` that come from one of the `xprotocol_sources`.
+pub(crate) fn names_from<T>(source: &str, all: &Named<T>) -> Vec<String> {
+    let own = all.iter().filter(|(_, (entry, _))| entry.source == source);
+    own.map(|(name, _)| name.clone()).collect()
+}
+
 #[derive(Default)]
 pub(crate) struct Shelf {
-    pub(crate) tools: BTreeMap<String, (Entry, Tool)>,
-    pub(crate) prompts: BTreeMap<String, (Entry, Prompt)>,
+    pub(crate) tools: Named<Tool>,
+    pub(crate) prompts: Named<Prompt>,
     /// Each is the `.read` of one server's resources.
     pub(crate) resources: Vec<Entry>,
     /// With the names of their sources.
@@ -62,24 +71,19 @@ impl Shelf {
             for contract in current(&known.contracts).filter(|it| remote.wants(&it.kind)) {
                 let origin = Origin::of(contract);
                 let name = plain_name(&config.prefix, &contract.kind);
+                let payload_type = contract.payload.as_value().get("type");
                 let entry = Entry {
                     source: config.name.clone(),
                     target: known.target,
                     kind: contract.kind.clone(),
                     timeout: config.timeout,
                     is_bridged: origin.is_some(),
-                    is_wrapped: contract
-                        .payload
-                        .as_value()
-                        .get("type")
-                        .is_some_and(|it| it != "object"),
+                    is_wrapped: payload_type.is_some_and(|it| it != "object"),
                 };
                 match (vet(contract), origin) {
                     (Err(reason), _) => {
-                        shelf.rejected.push((
-                            entry.source,
-                            Rejection { name: entry.kind.to_string(), reason },
-                        ));
+                        let rejection = Rejection { name: entry.kind.to_string(), reason };
+                        shelf.rejected.push((entry.source, rejection));
                     }
                     (_, None) if is_derived(contract) && config.filter.is_empty() => {}
                     (_, None | Some(Origin::Tool(_))) => {
@@ -148,12 +152,8 @@ fn tool(config: &RemoteConfig, contract: &Contract, entry: &Entry) -> Tool {
 fn of_object(schema: Value) -> Map<String, Value> {
     let mut schema = if let Value::Object(schema) = schema { schema } else { Map::new() };
     schema.insert("type".to_owned(), "object".into());
-    for field in schema
-        .get_mut("properties")
-        .and_then(Value::as_object_mut)
-        .into_iter()
-        .flat_map(Map::values_mut)
-    {
+    let fields = schema.get_mut("properties").and_then(Value::as_object_mut);
+    for field in fields.into_iter().flat_map(Map::values_mut) {
         if let Value::Bool(is_allowed) = *field {
             *field = if is_allowed { json!({}) } else { json!({"not": {}}) };
         }
@@ -183,10 +183,7 @@ fn plain_name(prefix: &str, kind: &Kind) -> String {
 }
 
 /// A name that several would have goes to none of them, so that no agent can take another's.
-fn named<T>(
-    all: Vec<(String, T, Entry)>,
-    rename: impl Fn(&mut T, &str),
-) -> BTreeMap<String, (Entry, T)> {
+fn named<T>(all: Vec<(String, T, Entry)>, rename: impl Fn(&mut T, &str)) -> Named<T> {
     let mut uses = BTreeMap::<_, usize>::new();
     all.iter().for_each(|(name, ..)| *uses.entry(name.clone()).or_default() += 1);
     let mut items: Vec<_> = all

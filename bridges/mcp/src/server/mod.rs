@@ -242,12 +242,7 @@ impl ServerHandler for Session {
         context: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
         self.bridge.freshen(LIST_PATIENCE).await;
-        let shelf = self.bridge.shelf();
-        let theirs = shelf
-            .tools
-            .values()
-            .filter(|(entry, _)| self.bridge.shows(entry))
-            .map(|it| it.1.clone());
+        let theirs = self.bridge.shown(&self.bridge.shelf().tools);
         Ok(ListToolsResult::with_all_items(self.own(&context).list().chain(theirs).collect()))
     }
 
@@ -257,13 +252,7 @@ impl ServerHandler for Session {
         _: RequestContext<RoleServer>,
     ) -> Result<ListPromptsResult, ErrorData> {
         self.bridge.freshen(LIST_PATIENCE).await;
-        let shelf = self.bridge.shelf();
-        let theirs = shelf
-            .prompts
-            .values()
-            .filter(|(entry, _)| self.bridge.shows(entry))
-            .map(|it| it.1.clone());
-        Ok(ListPromptsResult::with_all_items(theirs.collect()))
+        Ok(ListPromptsResult::with_all_items(self.bridge.shown(&self.bridge.shelf().prompts)))
     }
 
     async fn on_custom_request(

@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use kith_node::Schema;
+use kith_xprotocol::json::children;
 use serde_json::{Map, Value, json};
 
 const MAX_TEXT_BYTES: usize = 16 * 1024;
@@ -56,8 +57,7 @@ pub(super) fn of_tool(written: Map<String, Value>) -> Result<Schema, String> {
     });
     let schema = Schema::from(value);
     schema.check().map_err(|error| format!("cannot be used: {}", error.cause()))?;
-    // The check has bounded what following references can cost.
-    match is_recursive(schema.as_value(), schema.as_value(), &mut Vec::new()) {
+    match schema.is_recursive() {
         true => Err("is recursive".to_owned()),
         false => Ok(schema),
     }
@@ -99,12 +99,12 @@ fn check_part(value: &Value, depth: usize) -> Result<(), String> {
     if depth > MAX_DEPTH {
         return Err(format!("is over {MAX_DEPTH} levels deep"));
     }
-    if reference(value).is_some_and(|target| !target.starts_with('#')) {
+    if value["$ref"].as_str().is_some_and(|target| !target.starts_with('#')) {
         return Err("refers to something outside itself".to_owned());
     }
     let names = value.as_object().into_iter().flat_map(Map::keys).map(String::as_str);
     names.chain(value.as_str()).try_for_each(check_text)?;
-    parts(value).try_for_each(|part| check_part(part, depth + 1))
+    children(value).try_for_each(|part| check_part(part, depth + 1))
 }
 
 /// Refuses text that is too long, or that a model would read and a person would not see.
@@ -120,32 +120,6 @@ pub(crate) fn check_text(text: &str) -> Result<(), String> {
         }
         None => Ok(()),
     }
-}
-
-fn is_recursive<'a>(root: &'a Value, value: &'a Value, followed: &mut Vec<&'a str>) -> bool {
-    if let Some(pointer) = reference(value).and_then(|target| target.strip_prefix('#')) {
-        if followed.contains(&pointer) {
-            return true;
-        }
-        followed.push(pointer);
-        if root.pointer(pointer).is_some_and(|target| is_recursive(root, target, followed)) {
-            return true;
-        }
-        followed.pop();
-    }
-    parts(value).any(|part| is_recursive(root, part, followed))
-}
-
-fn reference(value: &Value) -> Option<&str> {
-    value.get("$ref")?.as_str()
-}
-
-fn parts(value: &Value) -> impl Iterator<Item = &Value> {
-    value
-        .as_array()
-        .into_iter()
-        .flatten()
-        .chain(value.as_object().into_iter().flat_map(Map::values))
 }
 
 /// Visits a schema and each one inside it, but no value that only looks like one, such as a default.

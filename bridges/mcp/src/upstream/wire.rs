@@ -29,15 +29,13 @@ use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
-use super::{Failure, Progress};
+use super::{Failure, LAST_WORDS, Progress};
 
 const WRAPPED: &str = "kith/verbatim";
 const UNUSABLE: &str = "kith/unusable";
 const MAX_REASON_LEN: usize = 200;
 /// A server may print a banner, but one that prints this many such lines in a row is broken.
 const MAX_JUNK: usize = 1000;
-/// How long a transport is given to say why it ended.
-const LAST_WORDS: Duration = Duration::from_millis(500);
 
 type Fields<'a> = BTreeMap<String, &'a RawValue>;
 
