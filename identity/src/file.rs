@@ -105,7 +105,7 @@ pub fn lacks_descriptors(cause: &io::Error) -> bool {
 
 /// Reads a file that a person may have saved: UTF-8, or UTF-16 with a byte-order mark.
 pub fn read_text(path: &Path) -> io::Result<String> {
-    decode_text(&fs::read(path)?).map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause))
+    Ok(decode_text(&fs::read(path)?)?)
 }
 
 /// Decodes what [`read_text`] would read.
@@ -123,6 +123,12 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
 pub struct NotText {
     /// The line of the first such byte, from 1.
     pub line: usize,
+}
+
+impl From<NotText> for io::Error {
+    fn from(cause: NotText) -> Self {
+        Self::new(io::ErrorKind::InvalidData, cause)
+    }
 }
 
 /// Syncs the folder that holds `path`, so that a new name in it lasts.

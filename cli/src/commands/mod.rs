@@ -84,7 +84,7 @@ fn text_or_stdin(argument: String) -> Result<String> {
 fn file_or_stdin(path: &Path) -> Result<String> {
     let text = match path.to_str() {
         Some("-") => {
-            file::decode_text(&argument_or_stdin("-".to_owned())?).map_err(io::Error::other)
+            file::decode_text(&argument_or_stdin("-".to_owned())?).map_err(io::Error::from)
         }
         _ => file::read_text(path),
     };
