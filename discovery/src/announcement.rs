@@ -141,7 +141,7 @@ impl Announcement {
         Self(Arc::new(Inner { encoded: signed.encode_to_vec().into(), validity, claim }))
     }
 
-    /// What it says.
+    /// What the announcement says of its subject.
     pub fn claim(&self) -> &Claim {
         &self.0.claim
     }

@@ -97,7 +97,7 @@ impl Directory {
                     return Admission::Rejected;
                 }
                 let user = certificate.as_ref().map(AgentCertificate::user);
-                // A prekey is too large to keep for every agent. The latest announcements have theirs.
+                // A prekey is too large to keep for every agent. Recent announcements hold theirs.
                 let profile = || Profile { prekey: None, ..(**profile).clone() };
                 let entry = || Agent { machine, user, profile: profile() };
                 let former = self.agents.get(&id).map(|entry| entry.value.machine);
@@ -162,7 +162,8 @@ impl Directory {
         admission
     }
 
-    /// A machine that its last agent has left is still listed, but its announcement is not worth its room.
+    /// A machine that its last agent has left is still listed, but its announcement is not worth
+    /// its room.
     fn drop_if_deserted(&mut self, id: MachineId) {
         if self.machine(id).is_some_and(|machine| machine.agent_ids.is_empty()) {
             self.drop_signed(Subject::Machine(id));
@@ -212,7 +213,7 @@ impl Directory {
         }
     }
 
-    /// One agent.
+    /// What an agent last announced, unless that has been forgotten.
     pub fn agent(&self, id: AgentId) -> Option<DiscoveredAgent> {
         let entry = self.agents.get(&id)?;
         let machine = self.machines.get(&entry.value.machine);
@@ -228,7 +229,7 @@ impl Directory {
         })
     }
 
-    /// One machine.
+    /// What a machine last announced, unless that has been forgotten.
     pub fn machine(&self, id: MachineId) -> Option<DiscoveredMachine> {
         let entry = self.machines.get(&id)?;
         let residents = entry.value.agents.iter().filter_map(|agent| {
@@ -284,9 +285,9 @@ fn is_wanted(contacts: &ContactBook, agent: AgentId) -> bool {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DiscoveredAgent {
-    /// Who it is.
+    /// The agent's id.
     pub agent_id: AgentId,
-    /// Where it runs.
+    /// The machine that the agent runs on.
     pub machine_id: MachineId,
     /// Whose it is, if it has said.
     pub user_id: Option<UserId>,
@@ -306,11 +307,11 @@ pub struct DiscoveredAgent {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DiscoveredMachine {
-    /// Which it is.
+    /// The machine's id.
     pub machine_id: MachineId,
     /// The agents that run on it.
     pub agent_ids: Vec<AgentId>,
-    /// Their users.
+    /// The users that those agents have disclosed.
     pub user_ids: Vec<UserId>,
     /// How it is reached.
     pub reach: Reach,
@@ -391,7 +392,8 @@ impl<K: Hash + Eq + Copy, V> Table<K, V> {
         }
     }
 
-    /// What `keep` refuses leaves no trace: it may have been a thief's, and must not outrank the owner's.
+    /// What `keep` refuses leaves no trace: it may have been a thief's, and must not outrank the
+    /// owner's.
     fn prune(&mut self, now: UnixTime, keep: impl Fn(&K, &V) -> bool) {
         self.entries.retain(|key, entry| {
             let is_kept = keep(key, &entry.value);

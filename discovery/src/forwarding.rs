@@ -88,7 +88,7 @@ impl Forwarding {
         let permitted = is_news && window.forwarded < PER_WINDOW && budget.spend(size, now);
         if permitted {
             window.newest = announced_at;
-            window.forwarded = window.forwarded + 1;
+            window.forwarded += 1;
             self.subjects.insert((channel, subject), window);
         }
         permitted

@@ -25,7 +25,7 @@ pub struct Heartbeat {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Beat {
-    /// Their dates.
+    /// When the announcements are made, and when they expire.
     pub validity: Validity,
     /// Whether they go to the broadcast topics as well as the shards.
     pub broadcast: bool,
@@ -40,11 +40,16 @@ impl Heartbeat {
 
     /// The beat that is due in a network of `nodes`, if one is. A clock set back makes one due.
     pub fn poll(&mut self, nodes: usize, now: UnixTime) -> Option<Beat> {
-        if now.abs_diff(self.last) < self.interval {
+        if !self.due_in(now).is_zero() {
             return None;
         }
         let stretched = now.abs_diff(self.last_broadcast) >= self.broadcast_interval(nodes);
         Some(self.beat(stretched || now >= self.broadcast_by, nodes, now))
+    }
+
+    /// How long it is until [`poll`](Self::poll) next gives a beat.
+    pub fn due_in(&self, now: UnixTime) -> Duration {
+        self.interval.saturating_sub(now.abs_diff(self.last))
     }
 
     /// A beat out of turn, because something has changed.

@@ -1,12 +1,14 @@
-//! How far behind a peer is. Gossipsub bounds each peer's queue by count alone, gives every peer its
-//! own copy of a message, and does not say what a queue holds.
+//! How far behind a peer is. Gossipsub bounds each peer's queue by count alone, gives every peer
+//! its own copy of a message, and does not say what a queue holds.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kith_transport::with_pressure;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
 
 /// The length of gossipsub's queue for a peer, past which it drops messages without a word.
 pub(crate) const PEER_QUEUE: usize = 256;
@@ -17,7 +19,10 @@ pub(crate) const ALL_BYTES: usize = 16 << 20;
 
 /// What waits for a link whose stream is too full to take it.
 #[derive(Clone, Default)]
-pub(crate) struct Backlog(Arc<Mutex<Option<Arrears>>>);
+pub(crate) struct Backlog {
+    arrears: Arc<Mutex<Option<Arrears>>>,
+    cleared: Arc<Notify>,
+}
 
 struct Arrears {
     since: Instant,
@@ -27,24 +32,33 @@ struct Arrears {
 
 impl Backlog {
     pub(crate) fn age(&self) -> Option<Duration> {
-        self.0.lock().as_ref().map(|arrears| arrears.since.elapsed())
+        self.arrears.lock().as_ref().map(|arrears| arrears.since.elapsed())
+    }
+
+    /// Waits until the peer is not behind. Cancel-safe.
+    pub(crate) async fn cleared(&self) {
+        let cleared = self.cleared.notified();
+        if self.age().is_some() {
+            cleared.await;
+        }
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.0.lock().as_ref().map_or(0, Arrears::bytes)
+        self.arrears.lock().as_ref().map_or(0, Arrears::bytes)
     }
 
     /// Counts a message in if the peer is behind, and says whether it is.
     pub(crate) fn add(&self, len: usize) -> bool {
-        let mut arrears = self.0.lock();
+        let mut arrears = self.arrears.lock();
         let Some(Arrears { messages, .. }) = &mut *arrears else { return false };
         messages.extend((messages.len() < PEER_QUEUE).then_some(len));
         true
     }
 
-    /// `all_bytes` is what waits for every peer. The margin in the queue is for what went uncounted.
+    /// `all_bytes` is what waits for every peer. The margin in the queue is for what went
+    /// uncounted.
     pub(crate) fn is_full(&self, all_bytes: usize) -> bool {
-        self.0.lock().as_ref().is_some_and(|arrears| {
+        self.arrears.lock().as_ref().is_some_and(|arrears| {
             arrears.messages.len() >= PEER_QUEUE * 3 / 4
                 || arrears.bytes() >= PEER_BYTES
                 || all_bytes >= ALL_BYTES
@@ -55,10 +69,11 @@ impl Backlog {
     pub(crate) fn watch<T>(&self, write: impl FnOnce() -> T) -> T {
         let (result, pressure) = with_pressure(write);
         let begin = || Arrears { since: Instant::now(), messages: VecDeque::new() };
-        let mut arrears = self.0.lock();
+        let mut arrears = self.arrears.lock();
         match pressure.has_waited {
             true => arrears.get_or_insert_with(begin).pay(pressure.written),
-            false => *arrears = None,
+            false if arrears.take().is_some() => self.cleared.notify_waiters(),
+            false => {}
         }
         result
     }
@@ -88,10 +103,11 @@ mod tests {
         let backlog = Backlog::default();
         assert!(!backlog.add(PEER_BYTES) && !backlog.is_full(ALL_BYTES));
 
-        *backlog.0.lock() = Some(Arrears { since: Instant::now(), messages: VecDeque::new() });
+        *backlog.arrears.lock() =
+            Some(Arrears { since: Instant::now(), messages: VecDeque::new() });
         for _ in 0..1000 {
             assert!(backlog.add(100_000) && !backlog.is_full(0));
-            backlog.0.lock().as_mut().unwrap().pay(99_000);
+            backlog.arrears.lock().as_mut().unwrap().pay(99_000);
         }
         assert_eq!(backlog.bytes(), 1_000_000);
         assert!(backlog.is_full(ALL_BYTES));

@@ -20,7 +20,7 @@ const CREDENTIAL_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// Who published a message, and from where. Both have signed for it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Author {
-    /// The agent.
+    /// The agent that signed the publisher's credential.
     pub agent: AgentId,
     /// The machine that it ran on.
     pub machine: MachineId,
@@ -30,7 +30,7 @@ pub struct Author {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Batch {
-    /// Who published them.
+    /// Who published the batch's messages.
     pub author: Author,
     /// The payloads, in the order of publishing.
     pub messages: Vec<Bytes>,

@@ -2,9 +2,10 @@
 //! bounded only by time, so it would grow with the rate of messages.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libp2p_gossipsub::MessageId;
+use tokio::time::Instant;
 
 /// Gossipsub keeps a message for this many heartbeats, which are a second apart.
 pub(crate) const SECONDS: usize = 3;

@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use kith_identity::MachineId;
+use tokio::time::Instant;
 
 use crate::{Batch, Position, Topic, history};
 
@@ -83,9 +84,9 @@ impl LossDetector {
             .map(|hole| (hole.key.topic, hole.missing))
     }
 
-    /// Whether [`expire`](Self::expire) may have something to give later.
-    pub fn is_waiting(&self) -> bool {
-        !self.holes.is_empty()
+    /// When [`expire`](Self::expire) may next have something to give.
+    pub fn next_due(&self) -> Option<Instant> {
+        self.holes.front().map(|hole| hole.due)
     }
 
     /// Forgets the publisher of a batch that was dropped on purpose, which is no loss.

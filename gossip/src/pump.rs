@@ -87,7 +87,7 @@ impl Ends {
             let opened = FullyNegotiatedOutbound { protocol, info: () };
             handler.on_connection_event(ConnectionEvent::FullyNegotiatedOutbound(opened));
 
-            // Polling the handler is what writes. If it asks for another stream, its own has broken.
+            // Polling the handler is what writes. If it asks for a new stream, its own has broken.
             let writing = async {
                 let mut write = |cx: &mut Context<'_>| self.backlog.watch(|| handler.poll(cx));
                 while let ConnectionHandlerEvent::NotifyBehaviour(_) = poll_fn(&mut write).await {}
@@ -142,8 +142,8 @@ impl Ends {
     }
 }
 
-/// Gossipsub keeps a peer's message ids for some seconds, however long they are. So control messages
-/// are read at no more than a byte a microsecond.
+/// Gossipsub keeps a peer's message ids for some seconds, however long they are. So control
+/// messages are read at no more than a byte a microsecond.
 #[derive(Default)]
 struct ControlPace {
     bytes: u64,

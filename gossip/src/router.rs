@@ -2,9 +2,11 @@ use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, Ipv4Addr};
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use kith_transport::{AddressPolicy, Link, Path, Standing, peer_id};
 use libp2p_core::transport::PortUse;
 use libp2p_core::{ConnectedPoint, Endpoint, Multiaddr, PeerId};
@@ -15,6 +17,7 @@ use libp2p_gossipsub::{
 };
 use libp2p_swarm::behaviour::{ConnectionClosed, ConnectionEstablished};
 use libp2p_swarm::{ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm};
+use tokio::time::{Instant, timeout};
 
 use crate::backlog::{ALL_BYTES, Backlog, PEER_QUEUE};
 use crate::history::{self, History};
@@ -48,7 +51,8 @@ pub struct Router {
     joined: HashSet<TopicHash>,
     peers: HashMap<PeerId, Attached>,
     subscribers: HashMap<Topic, HashSet<PeerId>>,
-    /// Peers that are too far behind to be sent more. Until they catch up they score as if rejected.
+    /// Peers that are too far behind to be sent more. Until they catch up they score as if
+    /// rejected.
     shed: HashSet<PeerId>,
     /// The topics of peers that have just been taken back, for [`Router::poll`] to report.
     rejoined: Vec<Topic>,
@@ -129,7 +133,7 @@ impl Router {
             let id = connection();
             let address = endpoint.get_remote_address();
             let gossipsub = &mut self.gossipsub;
-            // Gossipsub lets the peers that it chose into a full mesh, and always keeps some of them.
+            // Gossipsub lets peers that it chose into a full mesh, and always keeps some of them.
             let handler = match link.is_outbound() {
                 true => gossipsub.handle_established_outbound_connection(
                     id,
@@ -244,18 +248,29 @@ impl Router {
         self.gossipsub.peer_score(peer) >= Some(scoring::THRESHOLDS.publish_threshold)
     }
 
-    /// Whether a contact on `topic` has fallen behind, and should be given time to catch up.
+    /// A wait for each contact on `topic` that has fallen behind, and still has time to catch up.
     ///
     /// Strangers are not waited for, or any of them could set the pace of a topic.
-    pub fn awaits_contact(&self, topic: &Topic) -> bool {
+    pub fn laggards(&self, topic: &Topic) -> impl Iterator<Item = BoxFuture<'static, ()>> {
         let peers = self.subscribers.get(topic).into_iter().flatten();
-        peers.filter_map(|peer| self.peers.get(peer)).any(|peer| {
-            peer.standing == Standing::Contact
-                && peer.backlog.age().is_some_and(|age| age < LONGEST_WAIT)
+        let attached = peers.filter_map(|peer| self.peers.get(peer));
+        attached.filter(|peer| peer.standing == Standing::Contact).filter_map(|peer| {
+            let age =
+                peer.backlog.age().filter(|age| *age < LONGEST_WAIT && !peer.link.is_closed())?;
+            let backlog = peer.backlog.clone();
+            let link = peer.link.clone();
+            let wait = async move {
+                tokio::select! {
+                    _ = timeout(LONGEST_WAIT - age, backlog.cleared()) => {}
+                    () = link.closed() => {}
+                }
+            };
+            Some(wait.boxed())
         })
     }
 
-    /// Queues `data` for every peer on `topic` that is not too far behind, and says how many that is.
+    /// Queues `data` for every peer on `topic` that is not too far behind, and says how many that
+    /// is.
     pub fn send(&mut self, topic: &Topic, data: Vec<u8>) -> Result<usize, SendError> {
         self.readmit();
         let id = message_id(topic.as_str(), &data);
@@ -297,7 +312,7 @@ impl Router {
         let topic = hash(&message.topic);
         let peers: Vec<_> =
             self.gossipsub.mesh_peers(&topic).copied().filter(|peer| *peer != from).collect();
-        // A peer that is shed leaves the mesh only at the next heartbeat, and gets copies until then.
+        // A shed peer leaves the mesh only at the next heartbeat, and gets copies until then.
         if peers.iter().any(|peer| self.shed.contains(peer)) && self.all_bytes() >= 2 * ALL_BYTES {
             return false;
         }
@@ -413,7 +428,8 @@ fn connection() -> ConnectionId {
     ConnectionId::new_unchecked(0)
 }
 
-/// Gossipsub marks down peers that crowd one IP address, which means something only on the internet.
+/// Gossipsub marks down peers that crowd one IP address, which means something only on the
+/// internet.
 fn endpoint(link: &Link, aliases: &RandomState) -> ConnectedPoint {
     let remote = link.remote_address();
     let counts = link.path() != Path::Relayed && AddressPolicy::default().is_global(remote);
@@ -444,7 +460,7 @@ pub struct Received {
     pub from: Link,
     /// The topic, which this node is on.
     pub topic: Topic,
-    /// The bytes.
+    /// A batch, or on a reserved topic an announcement.
     pub data: Bytes,
     id: MessageId,
 }

@@ -18,7 +18,7 @@ const RESERVED: [&str; 4] = ["x0x.identity.", "x0x.machine.", "x0x.user.", "kith
 pub struct Topic(Arc<str>);
 
 impl Topic {
-    /// The name.
+    /// The topic's name.
     pub fn as_str(&self) -> &str {
         &self.0
     }

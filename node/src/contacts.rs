@@ -1,13 +1,13 @@
 //! Changing contacts, and making each change felt at once.
 
-use kith_xprotocol::Address;
 use std::sync::Arc;
 
 use kith_contacts::{
     Contact, ContactFileError, Edit, EditError, ResolveError, Revocation, TrustLevel, UpdateError,
 };
 use kith_gossip::Subject;
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
+use kith_xprotocol::Address;
 use tokio::sync::oneshot;
 
 use crate::authority::Authority;
@@ -20,11 +20,19 @@ use crate::topics::Topics;
 /// The agents that a node's operator has judged. [`Node::edit_contact`](crate::Node::edit_contact)
 /// changes them.
 ///
-/// ```no_run
-/// # fn example(node: kith_node::Node) -> Result<(), kith_node::ResolveError> {
-/// let bob = node.contacts().resolve("bob")?;
-/// println!("{:?}", node.contacts().get(bob).map(|contact| contact.trust_level));
-/// # Ok(()) }
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// # use kith_node::{Config, Home, Node};
+/// # let node = Node::start(Home::at(folder.path()), Config::loopback()).await?;
+/// # let bob = kith_node::AgentId::from([7; 32]);
+/// use kith_node::{Edit, TrustLevel};
+///
+/// let edit = Edit::Add { trust_level: Some(TrustLevel::Trusted), label: Some("bob".into()) };
+/// node.edit_contact(bob, edit).await?;
+/// assert_eq!(node.contacts().resolve("bob")?, bob);
+/// assert!(node.gate().accepts(bob));
+/// # node.shutdown().await; Ok(()) }
 /// ```
 pub struct Contacts {
     pub(crate) core: Arc<Core>,
@@ -41,7 +49,7 @@ impl Contacts {
         self.core.contacts.read().iter().cloned().collect()
     }
 
-    /// One contact.
+    /// The contact with this id, if the agent is one.
     pub fn get(&self, agent: AgentId) -> Option<Arc<Contact>> {
         self.core.contacts.read().get(agent).cloned()
     }
@@ -60,7 +68,8 @@ impl Contacts {
         self.core.contacts.read().resolve(name, self.core.agent_id())
     }
 
-    /// Refuses a label that belongs to another contact than `agent`, in any letter case or normal form.
+    /// Refuses a label that belongs to another contact than `agent`, in any letter case or normal
+    /// form.
     pub fn check_label(&self, agent: Option<AgentId>, label: &str) -> Result<(), EditError> {
         self.core.contacts.read().check_label(agent, label)
     }
@@ -89,7 +98,7 @@ impl Contacts {
         let (done, applied) = oneshot::channel();
         let contacts = self.clone();
         let editing = self.core.blocking(move |core| {
-            let contact = core.contacts.update(agent, &edit, UnixTime::now())?;
+            let contact = core.contacts.update(agent, &edit, core.now())?;
             core.gate.note_change();
             contacts.mesh.discovery.reconsider(agent, &core.contacts);
             core.spawn(apply_to(contacts, agent, done));
@@ -100,10 +109,10 @@ impl Contacts {
         Ok(self.get(agent).unwrap_or(contact))
     }
 
-    /// As [`apply_to`], after a change to any number of contacts.
+    /// Makes a change to any number of contacts felt in every part.
     pub(crate) async fn apply_to_all(self: &Arc<Self>) {
         self.core.gate.note_change();
-        self.mesh.discovery.prune(&self.core.contacts);
+        self.mesh.discovery.prune(&self.core);
         for peer in self.mesh.linked() {
             peer.judge(&self.core.gate);
             self.mesh.meet(&peer).await;
@@ -125,8 +134,7 @@ async fn apply_to(contacts: Arc<Contacts>, agent: AgentId, done: oneshot::Sender
     spread(&contacts).await;
     drop(done);
 
-    let wanted = contacts.core.gate.is_contact(agent);
-    if !wanted {
+    if !contacts.core.gate.is_contact(agent) {
         return;
     }
     // A block takes the agent out of the discovery cache, and leaves only its saved route.
@@ -151,10 +159,8 @@ async fn spread(contacts: &Arc<Contacts>) {
     let book = contacts.core.contacts.clone();
     let kept = contacts.core.store.keep_agents(move |agent| mesh.is_kept(agent));
     // A stranger that has been judged, either way, no longer takes up other strangers' room.
-    let released = contacts
-        .core
-        .store
-        .release_quota(move |agent| book.read().trust_level(agent) != TrustLevel::Unknown);
+    let is_judged = move |agent| book.read().trust_level(agent) != TrustLevel::Unknown;
+    let released = contacts.core.store.release_quota(is_judged);
     let _ = futures::try_join!(kept, released);
     contacts.mailboxes.reconsider();
     contacts.host.clone().review_subscriptions().await;

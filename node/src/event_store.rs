@@ -5,7 +5,6 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_identity::UnixTime;
 use kith_store::{Feed, Origin, Requester, Viewer};
 use kith_xprotocol::store::{Page, Request as StoreRequest, Subscribe};
 use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, Kind, Payload, sign};
@@ -43,13 +42,13 @@ impl EventStore {
     /// Answers a request that is not a subscription, in about `bytes` at most. Only this node's own
     /// agent can ask without having `signed`.
     pub(crate) async fn answer(
-        self: &Arc<Self>,
+        &self,
         origin: Origin,
         signed: Option<CompactEvent>,
         (kind, payload): (Kind, Payload),
         bytes: usize,
     ) -> Result<Payload, Error> {
-        let now = UnixTime::now();
+        let now = self.core.now();
         match StoreRequest::parse(&kind, &payload)? {
             StoreRequest::Read(read) => {
                 let response = self.core.store.answer(self.viewer(origin), read, bytes).await?;
@@ -58,9 +57,9 @@ impl EventStore {
             }
             StoreRequest::Write(write) => {
                 let event =
-                    signed.map_or_else(|| sign_own(self, kind, payload.clone(), now), Ok)?;
+                    signed.map_or_else(|| sign_own(&self.core, kind, payload.clone()), Ok)?;
                 let request = requester(self, origin, event, payload)?;
-                self.core.store.change(request, write, self.core.agent.id(), now).await?
+                self.core.store.change(request, write, self.core.agent_id(), now).await?
             }
             _ => Err(Error::new(
                 ErrorCode::FieldInvalidType,
@@ -71,55 +70,41 @@ impl EventStore {
 
     /// Keeps another's query. A full disk does not stop it from reading.
     pub(crate) async fn record(
-        self: &Arc<Self>,
+        &self,
         origin: Origin,
         signed: Option<CompactEvent>,
         payload: Payload,
     ) -> Result<(), Error> {
         if let Some(event) = signed {
             let request = requester(self, origin, event, payload)?;
-            let _ = self.core.store.record_query(request, UnixTime::now()).await;
+            let _ = self.core.store.record_query(request, self.core.now()).await;
         }
         Ok(())
     }
 }
 
 fn requester(
-    event_store: &Arc<EventStore>,
+    event_store: &EventStore,
     origin: Origin,
     event: CompactEvent,
     payload: Payload,
 ) -> Result<Requester, Error> {
-    let allowance = event_store
-        .core
-        .config
-        .allowance(event_store.authority.sponsor(origin).is_some(), UnixTime::now());
-    Ok(Requester {
-        viewer: event_store.viewer(origin),
-        header: event.header()?,
-        event,
-        payload,
-        allowance,
-    })
+    let core = &event_store.core;
+    let allowance =
+        core.config.allowance(event_store.authority.sponsor(origin).is_some(), core.now());
+    let viewer = event_store.viewer(origin);
+    Ok(Requester { viewer, header: event.header()?, event, payload, allowance })
 }
 
-fn sign_own(
-    event_store: &EventStore,
-    kind: Kind,
-    payload: Payload,
-    now: UnixTime,
-) -> Result<CompactEvent, Error> {
-    let agent = &event_store.core.agent;
-    let limits = event_store.core.config.limits.events();
-    let event = Draft::new(kind, payload, now, now + RECORD_LIFETIME).seal(
-        agent.id(),
-        agent.public_key(),
-        &limits,
-    )?;
-    Ok(sign(agent, vec![event]).swap_remove(0))
+fn sign_own(core: &Core, kind: Kind, payload: Payload) -> Result<CompactEvent, Error> {
+    let now = core.now();
+    let draft = Draft::new(kind, payload, now, now + RECORD_LIFETIME);
+    let event = draft.seal(core.agent_id(), core.agent.public_key(), &core.limits().events())?;
+    Ok(sign(&core.agent, vec![event]).swap_remove(0))
 }
 
-/// A subscription to the store. It reads from disk, so a slow reader misses nothing and costs nothing.
+/// A subscription to the store. It reads from disk, so a slow reader misses nothing and costs
+/// nothing.
 pub struct StoreFeed {
     event_store: Arc<EventStore>,
     origin: Origin,
@@ -159,12 +144,8 @@ impl StoreFeed {
             if self.origin != event_store.core.origin() {
                 event_store.core.gate.check_sender(self.origin)?;
             }
-            let page = event_store
-                .core
-                .store
-                .follow(event_store.viewer(self.origin), &mut self.feed, self.bytes)
-                .await;
-            let page = page??;
+            let viewer = event_store.viewer(self.origin);
+            let page = event_store.core.store.follow(viewer, &mut self.feed, self.bytes).await??;
             self.is_due = self.feed.has_more();
             if let Some(page) = page {
                 return Ok(page);

@@ -14,6 +14,19 @@ use crate::event_store::{EventStore, StoreFeed};
 use crate::files::{Awaited, Files};
 
 /// Searches and deletes what a node's agent has sent and received.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// # use kith_node::{Config, Home, Node};
+/// # let node = Node::start(Home::at(folder.path()), Config::loopback()).await?;
+/// # use kith_node::{Outgoing, Payload};
+/// # let note = Outgoing::new(node.agent_id(), "acme.note.create".parse()?, Payload::new(&"hi")?);
+/// let mut sent = node.send(note).await?;
+/// sent.settled().await;
+/// assert!(node.history().event(sent.id()).await?.is_some());
+/// # node.shutdown().await; Ok(()) }
+/// ```
 pub struct History {
     pub(crate) core: Arc<Core>,
     pub(crate) event_store: Arc<EventStore>,
@@ -39,8 +52,8 @@ impl History {
         self.core.store.partners(self.viewer()).await?
     }
 
-    /// A page of the messages, files and events outside `xp` that have passed between this agent and
-    /// another, newest first. None of them counts as read for it.
+    /// A page of the messages, files and events outside `xp` that have passed between this agent
+    /// and another, newest first. None of them counts as read for it.
     pub async fn conversation(
         &self,
         agent: AgentId,
@@ -67,8 +80,8 @@ impl History {
         self.search(query).await
     }
 
-    /// Deletes what matches from this agent's history and inbox, but for events that are still to be
-    /// delivered, and says how many there were.
+    /// Deletes what matches from this agent's history and inbox, but for events that are still to
+    /// be delivered, and says how many there were.
     pub async fn delete(&self, filter: Filter) -> Result<usize, Error> {
         let awaited = Awaited::now(&self.files).await?;
         let deleted = self.core.store.delete_history(self.viewer(), filter).await??;

@@ -4,7 +4,7 @@
 //! topic messages and sealed events with them. It makes [`Call`]s, and answers them for each
 //! [`Service`] that it offers. The `kith` daemon is one of these behind a REST API.
 //!
-//! ```no_run
+//! ```
 #![doc = include_str!("../examples/hello.rs")]
 //! ```
 //!
@@ -50,7 +50,9 @@ pub use kith_store::{
     Changes, Delivery, Entry as HistoryEntry, Failure, Failures, FileState, Found as HistoryPage,
     Partner, StoreError, Usage,
 };
-pub use kith_transport::{NatType, Path, PortMapping, Position, Relay, Traffic};
+pub use kith_transport::{
+    NatType, Path, Platform, PortMapping, Position, Relay, Simulator, Traffic,
+};
 pub use kith_xprotocol::authority::{
     Certificate, Constraint, Credentials, Grant, GrantId, Pattern, Role, Scope,
 };
@@ -105,3 +107,4 @@ macro_rules! debug_by_name {
 
 debug_by_name!(Core, Gate, Mesh, Topics, Channels, Inbox, Mailboxes, Outbox, Authority);
 debug_by_name!(MailboxServer, Files, History, ServiceHost, Restore, Contacts, Invitations);
+debug_by_name!(Builder, InboxReader, Messages, Pipe, Session, Upload);

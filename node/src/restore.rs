@@ -5,8 +5,7 @@ use std::sync::Arc;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Store, StoreError};
 
-use crate::authority;
-use crate::authority::{Authority, Suspended};
+use crate::authority::{self, Authority, Suspended};
 use crate::core::Home;
 use crate::service::ServiceHost;
 
@@ -37,7 +36,8 @@ impl Restore {
         self.authority.release(agents).await
     }
 
-    /// Waits until an agent's mail is [released](Self::release), or no restore is pending. Cancel-safe.
+    /// Waits until an agent's mail is [released](Self::release), or no restore is pending.
+    /// Cancel-safe.
     pub async fn released(&self, agent: AgentId) {
         let mut changes = self.authority.core.gate.changes();
         let _ = changes.wait_for(|()| !self.authority.is_holding(agent)).await;
@@ -62,8 +62,8 @@ impl Restore {
 }
 
 impl Home {
-    /// [Suspends](Suspended) what this home allows others to do, and says whether there is anything.
-    /// It also deletes the records of the `ended` spaces, for what is never to come back.
+    /// [Suspends](Suspended) what this home allows others to do, and says whether there is
+    /// anything. It also deletes the records of the `ended` spaces, for what is never to come back.
     ///
     /// Call it on a home that was copied from a backup, before a node runs there.
     pub async fn suspend_permissions(

@@ -1,6 +1,7 @@
 use std::path::Path;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::{fmt, thread};
+use std::{fmt, io, thread};
 
 use rusqlite::Connection;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -44,19 +45,41 @@ enum Command {
     Close,
 }
 
+/// The loop of the reader or of the writer.
+type Work = Pin<Box<dyn Future<Output = ()> + Send>>;
+
 type Read = Box<dyn FnOnce(&Connection) + Send>;
 
 impl Store {
     /// Opens the database, or creates it if there is none. Blocks.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
+        Self::open_with(path, |name, work| {
+            let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+            thread::Builder::new()
+                .name(name.to_owned())
+                .spawn(move || runtime.block_on(work))
+                .map(drop)
+        })
+    }
+
+    /// Opens the database with tasks of the current runtime in place of its threads.
+    ///
+    /// This is for simulations: tokio's paused clock does not wait for other threads, so it would
+    /// leap over the store's work.
+    pub fn open_on_runtime(path: &Path) -> Result<Self, StoreError> {
+        Self::open_with(path, |_, work| {
+            tokio::spawn(work);
+            Ok(())
+        })
+    }
+
+    fn open_with(path: &Path, spawn: fn(&str, Work) -> io::Result<()>) -> Result<Self, StoreError> {
         let (syncs, synced) = watch::channel(());
         let (writer, reader) = Writer::open(path, syncs)?;
         let (writes, write_jobs) = mpsc::channel(QUEUE);
         let (reads, read_jobs) = mpsc::channel(QUEUE);
-        let named = |name: &str| thread::Builder::new().name(name.to_owned());
-        named("kith-db-write")
-            .spawn(move || run_writer(writer, write_jobs))
-            .and_then(|_| named("kith-db-read").spawn(move || run_reader(reader, read_jobs)))
+        spawn("kith-db-write", Box::pin(run_writer(writer, write_jobs)))
+            .and_then(|()| spawn("kith-db-read", Box::pin(run_reader(reader, read_jobs))))
             .map_err(|cause| StoreError::io(path, cause))?;
         Ok(Self {
             path: path.into(),
@@ -151,17 +174,17 @@ impl fmt::Debug for Store {
     }
 }
 
-fn run_reader(connection: Connection, mut jobs: mpsc::Receiver<Option<Read>>) {
-    while let Some(Some(job)) = jobs.blocking_recv() {
+async fn run_reader(connection: Connection, mut jobs: mpsc::Receiver<Option<Read>>) {
+    while let Some(Some(job)) = jobs.recv().await {
         job(&connection);
     }
     drop(connection);
 }
 
-fn run_writer(mut writer: Writer, mut commands: mpsc::Receiver<Command>) {
+async fn run_writer(mut writer: Writer, mut commands: mpsc::Receiver<Command>) {
     let mut waiting = Vec::new();
     let mut is_closing = false;
-    while !is_closing && commands.blocking_recv_many(&mut waiting, QUEUE) > 0 {
+    while !is_closing && commands.recv_many(&mut waiting, QUEUE).await > 0 {
         let mut group = Vec::new();
         let mut alone = Vec::new();
         for command in waiting.drain(..) {

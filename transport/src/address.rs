@@ -79,8 +79,9 @@ impl AddressPolicy {
         addresses.take(MAX_ADDRESSES).collect()
     }
 
-    /// Whether a peer at `peer` may be told of `address`. One private network, such as a café's, learns
-    /// nothing of another, such as a VPN's. [`filter`](Self::filter) has the rule for other scopes.
+    /// Whether a peer at `peer` may be told of `address`. One private network, such as a café's,
+    /// learns nothing of another, such as a VPN's. [`filter`](Self::filter) has the rule for other
+    /// scopes.
     pub(crate) fn may_tell(&self, address: SocketAddr, peer: SocketAddr) -> bool {
         let is_private = |address| self.scope(address) == Some(Scope::Private);
         !is_private(address) || is_private(peer) && self.subnets.are_neighbours(address, peer)

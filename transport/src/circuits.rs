@@ -1,9 +1,10 @@
 //! The circuits that this machine relays for one peer.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libp2p_core::PeerId;
+use tokio::time::Instant;
 
 /// For a visitor: a peer that may call guests but not be one. libp2p counts its circuits against
 /// those guests too.

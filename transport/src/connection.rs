@@ -96,8 +96,9 @@ impl Connection {
         self.flags.kept.load(Relaxed)
     }
 
-    pub(crate) fn set_stalled(&self, stalled: bool) {
-        self.flags.stalled.store(stalled, Relaxed);
+    /// Says whether that is a change.
+    pub(crate) fn set_stalled(&self, stalled: bool) -> bool {
+        self.flags.stalled.swap(stalled, Relaxed) != stalled
     }
 
     pub(crate) fn is_stalled(&self) -> bool {

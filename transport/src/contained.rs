@@ -1,7 +1,8 @@
 //! Keeps a panic in one of libp2p's connection handlers from leaking its connection.
 //!
-//! The relay client overflows a timer when a relay grants a place for billions of years. A connection
-//! whose task has panicked is never reported as closed, and so would count against the limits for good.
+//! The relay client overflows a timer when a relay grants a reservation for billions of years. A
+//! connection whose task has panicked is never reported as closed, and so would count against the
+//! limits for good.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Poll};

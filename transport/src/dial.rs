@@ -52,12 +52,8 @@ pub(crate) async fn directly(
     addresses: Vec<SocketAddr>,
 ) -> Result<Link, DialError> {
     let by = |way: fn(SocketAddr) -> Way| {
-        once(
-            core,
-            machine,
-            addresses.iter().map(|address| way(*address).multiaddr()).collect(),
-            false,
-        )
+        let addresses = addresses.iter().map(|address| way(*address).multiaddr());
+        once(core, machine, addresses.collect(), false)
     };
     let tcp = async {
         sleep(TCP_DELAY).await;
@@ -110,12 +106,12 @@ pub(crate) async fn once(
 
 /// Waits until there is a link to `machine`, whoever makes it.
 async fn linked(core: &Core, machine: MachineId) -> Link {
-    let mut changes = core.links.subscribe();
+    let mut links = core.links.subscribe();
     loop {
         if let Some(link) = core.link(machine) {
             return link;
         }
-        let _ = changes.changed().await;
+        let _ = links.changed().await;
     }
 }
 

@@ -1,9 +1,9 @@
 //! The first exchange on a connection, which takes the place of libp2p's `identify`.
 //!
 //! It also settles which connection two machines use. The one with the lower id is the *arbiter*.
-//! The other greets it on every connection that was dialled for a link, and the arbiter answers only
-//! on those that the link is to use. Nothing else is sent before that answer, so dropping a spare
-//! connection loses nothing.
+//! The other greets it on every connection that was dialled for a link, and the arbiter answers
+//! only on those that the link is to use. Nothing else is sent before that answer, so dropping a
+//! spare connection loses nothing.
 
 use std::time::Duration;
 

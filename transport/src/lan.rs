@@ -19,7 +19,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 use crate::network::Core;
-use crate::{NetworkEvent, Path, Route, Scope, dial};
+use crate::{Backoff, NetworkEvent, Path, Route, Scope, dial};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 251), 5353);
 const SERVICE: &str = "_kith._udp.local.";
@@ -62,24 +62,27 @@ impl Neighbours {
 }
 
 pub(crate) async fn meet_neighbours(core: Arc<Core>, events: mpsc::WeakSender<NetworkEvent>) {
-    let mut upheavals = core.upheavals.subscribe();
+    let mut network_changes = core.network_changes.subscribe();
     loop {
-        upheavals.mark_unchanged();
-        let attending = async {
-            if let Err(error) = attend(&core, &events).await {
+        network_changes.mark_unchanged();
+        let listening = async {
+            if let Err(error) = announce_and_listen(&core, &events).await {
                 tracing::warn!("cannot look for peers on the LAN: {error}");
             }
             std::future::pending().await
         };
         tokio::select! {
-            () = attending => {}
-            _ = upheavals.changed() => {}
+            () = listening => {}
+            _ = network_changes.changed() => {}
         }
     }
 }
 
 /// Announces and listens on the interfaces that there are now.
-async fn attend(core: &Arc<Core>, events: &mpsc::WeakSender<NetworkEvent>) -> io::Result<()> {
+async fn announce_and_listen(
+    core: &Arc<Core>,
+    events: &mpsc::WeakSender<NetworkEvent>,
+) -> io::Result<()> {
     let on_a_lan = |address: &SocketAddr| match address {
         SocketAddr::V4(address) if !address.ip().is_loopback() => Some(*address),
         _ => None,
@@ -90,7 +93,7 @@ async fn attend(core: &Arc<Core>, events: &mpsc::WeakSender<NetworkEvent>) -> io
 
     let service = name(SERVICE);
     let mut packet = [0; 1500];
-    let mut round = 0;
+    let mut rounds = Backoff::exact(SHORTEST_PAUSE, 2.0, LONGEST_PAUSE);
     let mut next_round = Instant::now();
     let mut due = Instant::now();
     let mut earliest = Instant::now();
@@ -98,10 +101,9 @@ async fn attend(core: &Arc<Core>, events: &mpsc::WeakSender<NetworkEvent>) -> io
         tokio::select! {
             () = sleep_until(due) => {
                 let is_round = Instant::now() >= next_round;
-                send(&socket, &own, core.machine, is_round && round < QUESTIONS).await;
+                send(&socket, &own, core.machine, is_round && rounds.failures() < QUESTIONS).await;
                 if is_round {
-                    next_round = Instant::now() + (SHORTEST_PAUSE * (1 << round)).min(LONGEST_PAUSE);
-                    round = (round + 1).min(16);
+                    next_round = Instant::now() + rounds.next_pause();
                 }
                 earliest = Instant::now() + SHORTEST_PAUSE;
                 due = next_round.max(earliest);
@@ -110,7 +112,8 @@ async fn attend(core: &Arc<Core>, events: &mpsc::WeakSender<NetworkEvent>) -> io
                 let (length, source) = received?;
                 let Ok(message) = Message::from_vec(&packet[..length]) else { continue };
                 if message.metadata.message_type == MessageType::Response {
-                    read(&message).inspect(|(machine, port)| hear(core, events, *machine, (source.ip(), *port).into()));
+                    let Some((machine, port)) = read(&message) else { continue };
+                    hear(core, events, machine, (source.ip(), port).into());
                 } else if message.queries.iter().any(|query| query.name == service) {
                     due = earliest;
                 }

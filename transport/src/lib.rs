@@ -13,6 +13,7 @@
 //! part in a Kademlia table of who provides what.
 
 mod address;
+mod backoff;
 mod circuits;
 mod connection;
 mod contained;
@@ -23,6 +24,7 @@ pub mod frame;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
+mod handshakes;
 mod hello;
 // Shared by the port mapper, the bridges and the CLI.
 #[doc(hidden)]
@@ -30,9 +32,9 @@ pub mod http;
 mod lan;
 mod limits;
 mod link;
-mod lobby;
 mod nat;
 mod network;
+mod platform;
 mod pressure;
 mod quic;
 mod route;
@@ -44,18 +46,24 @@ mod swarm;
 mod tcp;
 mod tls;
 mod traffic;
+mod weak_map;
 
 pub use address::{AddressPolicy, Scope, decode_addresses, encode_addresses, peer_id};
-pub use dht::{DhtKey, Providers};
+pub use backoff::Backoff;
+pub use dht::DhtKey;
 pub use dial::DialError;
 pub use libp2p_swarm::{Stream, StreamProtocol};
 pub use link::{Ending, Incoming, Link, LinkClosed, Standing};
 pub use nat::{NatType, Pong, PortMapping, Position};
 pub use network::{Launcher, Network, NetworkConfig, NetworkEvent, NetworkEvents, RelayQuota};
+pub use platform::{Platform, Simulator};
 pub use pressure::{Pressure, with_pressure};
+/// The version whose sockets a [`Simulator`] makes.
+pub use quinn;
 pub use route::{Path, Relay, Route};
 pub use sockets::{BindError, Sockets};
 pub use traffic::Traffic;
+pub use weak_map::WeakMap;
 
 #[cfg(test)]
 mod tests;

@@ -1,6 +1,7 @@
 //! How many connections the swarm may have, and how many streams each.
 //!
-//! `libp2p-connection-limits` counts connections too, but never forgets a peer, and keys cost nothing to make.
+//! `libp2p-connection-limits` counts connections too, but never forgets a peer, and keys cost
+//! nothing to make.
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
@@ -11,14 +12,15 @@ use libp2p_core::{Endpoint, Multiaddr, PeerId};
 use libp2p_swarm::dummy::ConnectionHandler;
 use libp2p_swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm};
 
-use crate::lobby;
+use crate::handshakes;
 
 /// In each direction. A relay carries each circuit on a stream.
 pub(crate) const MAX_STREAMS: usize = 256;
-const MAX_ARRIVING: usize = 4 * lobby::PLACES;
+const MAX_ARRIVING: usize = 4 * handshakes::MAX_PENDING;
 const MAX_DIALS: usize = 256;
 const MAX_PER_PEER: usize = 16;
 
+#[derive(Default)]
 pub(crate) struct Limits {
     max_established: usize,
     arriving: HashSet<ConnectionId>,
@@ -28,8 +30,7 @@ pub(crate) struct Limits {
 
 impl Limits {
     pub(crate) fn new(max_established: usize) -> Self {
-        let (arriving, dials, established) = Default::default();
-        Self { max_established, arriving, dials, established }
+        Self { max_established, ..Self::default() }
     }
 
     fn admit(

@@ -1,13 +1,14 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use kith_identity::{MachineId, UnixTime};
 use libp2p_core::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::circuits::Circuits;
@@ -74,7 +75,7 @@ impl Link {
             machine: connection.machine,
             policy: core.policy.clone(),
             theirs,
-            since: (Instant::now(), UnixTime::now()),
+            since: (Instant::now(), core.platform.now()),
             current: watch::Sender::new(connection.clone()),
             streams,
             notes: Mutex::default(),
@@ -153,8 +154,8 @@ impl Link {
         self.0.current.borrow().scope(&self.0.policy)
     }
 
-    /// Whether the peer may be told of `address`, as far as subnets go: a private address is only for a
-    /// contact, or for a peer on its own subnet.
+    /// Whether the peer may be told of `address`, as far as subnets go: a private address is only
+    /// for a contact, or for a peer on its own subnet.
     pub fn may_learn(&self, address: SocketAddr) -> bool {
         self.standing() == Standing::Contact
             || self.0.policy.may_tell(address, self.connection().proven_address())

@@ -19,8 +19,8 @@ use crate::secure::Budget;
 use crate::tls::Tls;
 use crate::traffic::{Meters, Traffic};
 use crate::{
-    AddressPolicy, DhtKey, DialError, Incoming, Link, PortMapping, Position, Providers, Route,
-    Sockets, StreamProtocol, dial, nat, tcp,
+    AddressPolicy, DhtKey, DialError, Incoming, Link, NatType, Platform, PortMapping, Position,
+    Route, Sockets, StreamProtocol, dht, dial, nat, tcp,
 };
 
 /// What a [`Network`] starts from.
@@ -74,7 +74,7 @@ impl NetworkConfig {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RelayQuota {
-    /// Machines that it holds a place for.
+    /// Machines that it holds a reservation for.
     pub reservations: usize,
     /// Circuits at once.
     pub circuits: usize,
@@ -109,7 +109,8 @@ pub struct Launcher {
 }
 
 impl Launcher {
-    /// Starts listening. Peers may open streams for `protocols`, and for those in the configuration.
+    /// Starts listening. Peers may open streams for `protocols`, and for those in the
+    /// configuration.
     pub fn launch(
         self,
         protocols: impl IntoIterator<Item = StreamProtocol>,
@@ -136,6 +137,7 @@ impl Launcher {
 /// What the network's tasks share.
 pub(crate) struct Core {
     pub(crate) machine: MachineId,
+    pub(crate) platform: Platform,
     pub(crate) policy: AddressPolicy,
     pub(crate) tls: Tls,
     pub(crate) budget: Budget,
@@ -152,7 +154,8 @@ pub(crate) struct Core {
     pub(crate) meters: Arc<Meters>,
     pub(crate) position: watch::Sender<Position>,
     /// Changes when this machine may have come to be on another network.
-    pub(crate) upheavals: watch::Sender<()>,
+    pub(crate) network_changes: watch::Sender<()>,
+
     pub(crate) tasks: TaskTracker,
     pub(crate) stop: CancellationToken,
 }
@@ -176,18 +179,25 @@ impl Network {
         tls: Tls,
     ) -> io::Result<(Self, Launcher)> {
         let listen = config.sockets.addresses();
-        let is_outward = listen.iter().any(|address| !address.ip().is_loopback());
+        let platform = config.sockets.platform.clone();
+        let is_outward =
+            !platform.is_simulated() && listen.iter().any(|address| !address.ip().is_loopback());
         config.mdns &= is_outward;
         config.port_mapping &= is_outward;
 
-        let sockets = config.sockets.0.drain(..).map(|(address, udp, tcp)| (udp, (address, tcp)));
-        let (udp, tcp) = sockets.unzip();
+        let mut udp = Vec::new();
+        let mut tcp = Vec::new();
+        for (address, socket, listener) in config.sockets.bound.drain(..) {
+            udp.push(socket);
+            tcp.extend(listener.map(|listener| (address, listener)));
+        }
         let (commands, commands_rx) = mpsc::channel(64);
         let (surveys, surveys_rx) = mpsc::channel(8);
         let core = Arc::new(Core {
             machine: config.key.id(),
             policy: config.policy.clone(),
-            endpoints: Arc::new(Endpoints::new(config.key.clone(), &tls, udp)?),
+            endpoints: Arc::new(Endpoints::new(config.key.clone(), &tls, &platform, udp)?),
+            platform,
             tls,
             budget: Budget::default(),
             windows: Windows::default(),
@@ -200,7 +210,7 @@ impl Network {
             neighbours: Mutex::default(),
             meters: Arc::default(),
             position: watch::Sender::default(),
-            upheavals: watch::Sender::default(),
+            network_changes: watch::Sender::default(),
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),
         });
@@ -250,15 +260,22 @@ impl Network {
         let mut position = self.core.position.borrow().clone();
         // The node goes on acting on what it last measured, but that is not what was asked for.
         if !was_seen {
-            (position.observed, position.nat_type, position.has_udp, position.is_reachable) =
-                Default::default();
+            position.observed.clear();
+            position.nat_type = NatType::Unknown;
+            position.has_udp = None;
+            position.is_reachable = None;
         }
         position
     }
 
     /// Changes when an interface has, or the machine has slept. What failed before may work now.
-    pub fn upheavals(&self) -> watch::Receiver<()> {
-        self.core.upheavals.subscribe()
+    pub fn network_changes(&self) -> watch::Receiver<()> {
+        self.core.network_changes.subscribe()
+    }
+
+    /// The links. It also changes when one moves, [stalls](Link::is_stalled) or recovers.
+    pub fn links(&self) -> watch::Receiver<HashMap<MachineId, Link>> {
+        self.core.links.subscribe()
     }
 
     /// Lists this machine in the DHT under `key`, or takes it off. The listing is kept fresh.
@@ -266,8 +283,9 @@ impl Network {
         let _ = self.core.commands.send(Command::Provide(key, listed)).await;
     }
 
-    /// Searches the DHT for the machines that are listed under `key`.
-    pub async fn providers(&self, key: DhtKey) -> Providers {
+    /// Searches the DHT for the machines that are listed under `key`, until the receiver is
+    /// dropped. A machine may come more than once, if the nodes that hold its listing disagree.
+    pub async fn providers(&self, key: DhtKey) -> mpsc::Receiver<Route> {
         self.core.providers(key).await
     }
 
@@ -304,8 +322,8 @@ impl Core {
         });
     }
 
-    pub(crate) async fn providers(&self, key: DhtKey) -> Providers {
-        let (found, providers) = Providers::new();
+    pub(crate) async fn providers(&self, key: DhtKey) -> mpsc::Receiver<Route> {
+        let (found, providers) = mpsc::channel(dht::MAX_RESULTS);
         let _ = self.commands.send(Command::Search(key, found)).await;
         providers
     }

@@ -14,11 +14,11 @@ const MAX_RELAYS: usize = 4;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Route {
-    /// Whom to expect.
+    /// The machine that must answer.
     pub machine: MachineId,
     /// Where it listens.
     pub addresses: Vec<SocketAddr>,
-    /// Who holds a place for it.
+    /// Who holds a reservation for it.
     pub relays: Vec<Relay>,
 }
 
@@ -26,7 +26,7 @@ pub struct Route {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Relay {
-    /// Which.
+    /// The relay's own machine.
     pub machine: MachineId,
     /// Where it listens.
     pub addresses: Vec<SocketAddr>,

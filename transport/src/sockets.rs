@@ -3,6 +3,8 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 
 use socket2::{Domain, Socket, Type};
 
+use crate::platform::{Platform, Udp};
+
 const UDP_BUFFER: usize = 2 << 20;
 /// A port that is free for UDP may be taken for TCP.
 const FREE_PORT_TRIES: usize = 16;
@@ -10,33 +12,47 @@ const FREE_PORT_TRIES: usize = 16;
 /// The sockets that a network listens on: UDP and TCP, on the same port. They are bound before it
 /// starts, so that a port that is in use is found first.
 #[derive(Debug)]
-pub struct Sockets(pub(crate) Vec<(SocketAddr, UdpSocket, TcpListener)>);
+pub struct Sockets {
+    pub(crate) platform: Platform,
+    pub(crate) bound: Vec<Bound>,
+}
+
+/// A simulated platform has no TCP.
+type Bound = (SocketAddr, Udp, Option<TcpListener>);
 
 impl Sockets {
     /// Binds exactly these addresses. An IPv6 socket carries only IPv6.
     pub fn bind(addresses: &[SocketAddr]) -> Result<Self, BindError> {
-        let bind = |&address| bind(address).map_err(|cause| BindError { address, cause });
-        addresses.iter().map(bind).collect::<Result<_, _>>().map(Self)
+        Self::bind_on(&Platform::default(), addresses)
+    }
+
+    /// Binds exactly these addresses, with the sockets of `platform`.
+    pub fn bind_on(platform: &Platform, addresses: &[SocketAddr]) -> Result<Self, BindError> {
+        let bind = |&address| bind(platform, address).map_err(|cause| BindError { address, cause });
+        let bound = addresses.iter().map(bind).collect::<Result<_, _>>()?;
+        Ok(Self { platform: platform.clone(), bound })
     }
 
     /// Binds `port` on every IPv4 interface, and on every IPv6 one if the machine has IPv6.
-    pub fn bind_everywhere(port: u16) -> Result<Self, BindError> {
-        let mut sockets = Self::bind(&[(Ipv4Addr::UNSPECIFIED, port).into()])?;
-        sockets.0.extend(bind((Ipv6Addr::UNSPECIFIED, sockets.0[0].0.port()).into()).ok());
+    pub fn bind_everywhere(platform: &Platform, port: u16) -> Result<Self, BindError> {
+        let mut sockets = Self::bind_on(platform, &[(Ipv4Addr::UNSPECIFIED, port).into()])?;
+        let port = sockets.addresses()[0].port();
+        sockets.bound.extend(bind(platform, (Ipv6Addr::UNSPECIFIED, port).into()).ok());
         Ok(sockets)
     }
 
     /// What was bound, with any port 0 filled in.
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.0.iter().map(|(address, ..)| *address).collect()
+        self.bound.iter().map(|(address, ..)| *address).collect()
     }
 }
 
-fn bind(address: SocketAddr) -> io::Result<(SocketAddr, UdpSocket, TcpListener)> {
+fn bind(platform: &Platform, address: SocketAddr) -> io::Result<Bound> {
     let both = || {
-        let udp = bind_udp(address)?;
+        let udp = platform.bind_udp(address)?;
         let address = udp.local_addr()?;
-        Ok((address, udp, bind_tcp(address)?))
+        let tcp = (!platform.is_simulated()).then(|| bind_tcp(address)).transpose()?;
+        Ok((address, udp, tcp))
     };
     let retries = if address.port() == 0 { FREE_PORT_TRIES } else { 0 };
     (0..retries).fold(both(), |bound, _| bound.or_else(|_| both()))

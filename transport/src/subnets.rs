@@ -30,8 +30,8 @@ impl Subnets {
 
     /// Whether `address` is on the same subnet as `peer`.
     ///
-    /// The subnet of a peer behind a router or a point-to-point tunnel is not known here. What leaves
-    /// by the same interface as packets for that peer then counts as on it.
+    /// The subnet of a peer behind a router or a point-to-point tunnel is not known here. What
+    /// leaves by the same interface as packets for that peer then counts as on it.
     pub(crate) fn are_neighbours(&self, address: SocketAddr, peer: SocketAddr) -> bool {
         let subnets = self.0.lock();
         let around_peer = subnets.iter().filter(|subnet| subnet.contains(&peer.ip()));

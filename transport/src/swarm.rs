@@ -4,19 +4,21 @@ use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::num::{NonZeroU8, NonZeroU32};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::FutureExt;
 use libp2p_core::muxing::StreamMuxerBox;
+use libp2p_core::transport::OptionalTransport;
 use libp2p_core::transport::timeout::TransportTimeout;
 use libp2p_core::{ConnectedPoint, Multiaddr, PeerId, Transport, upgrade};
 use libp2p_swarm::{NetworkBehaviour, Swarm};
+use tokio::time::Instant;
 
 use crate::address::machine_id;
 use crate::contained::Contained;
 use crate::dht::Dht;
+use crate::handshakes::Handshakes;
 use crate::limits::Limits;
-use crate::lobby::Lobby;
 use crate::network::Core;
 use crate::quic::{Probes, Quic};
 use crate::route::Way;
@@ -51,29 +53,29 @@ pub(crate) fn build(
 ) -> io::Result<Swarm<Behaviour>> {
     let local = peer_id(core.machine);
     let probes = Probes::default();
-    let listen: Vec<_> = tcp.iter().map(|(address, _)| *address).collect();
+    let tcp_ways = Vec::from_iter(tcp.iter().map(|(address, _)| Way::Tcp(*address)));
 
     let (circuits, relay_client) = libp2p_relay::client::new(local);
     let tls = core.tls.clone();
     let budget = core.budget.clone();
-    let lobby = Lobby::default();
+    let handshakes = Handshakes::default();
     let circuits = circuits.and_then(move |plain, point| {
         let handshake = secure(plain, tls, budget, point.to_endpoint()).boxed();
         let ConnectedPoint::Listener { local_addr, .. } = point else { return handshake };
         match Way::parse(&local_addr) {
-            Some(relay) => lobby.admit(relay.address().ip(), handshake),
+            Some(relay) => handshakes.admit(relay.address().ip(), handshake),
             None => handshake,
         }
     });
     let circuits = TransportTimeout::new(circuits, CIRCUIT_TIMEOUT);
     let meters = core.meters.clone();
+    let tcp = Tcp::new(core.tls.clone(), core.budget.clone(), core.tcp_controls.clone(), tcp);
+    let tcp = match core.platform.is_simulated() {
+        true => OptionalTransport::none(),
+        false => OptionalTransport::some(tcp),
+    };
     let transport = Quic::new(core.endpoints.clone(), probes.clone())
-        .or_transport(Tcp::new(
-            core.tls.clone(),
-            core.budget.clone(),
-            core.tcp_controls.clone(),
-            tcp,
-        ))
+        .or_transport(tcp)
         .map(|either, _| either.into_inner())
         .or_transport(circuits)
         .map(move |either, point| {
@@ -98,7 +100,7 @@ pub(crate) fn build(
         // Lazy negotiation sends a stream's first bytes without waiting a round trip.
         .with_substream_upgrade_protocol_override(upgrade::Version::V1Lazy);
     let mut swarm = Swarm::new(transport, behaviour, local, settings);
-    for way in listen.into_iter().flat_map(|address| [Way::Quic(address), Way::Tcp(address)]) {
+    for way in core.endpoints.addresses().map(Way::Quic).chain(tcp_ways) {
         swarm.listen_on(way.multiaddr()).map_err(io::Error::other)?;
     }
     Ok(swarm)

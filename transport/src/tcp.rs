@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::stream::{self, BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
@@ -15,9 +15,10 @@ use libp2p_core::{Endpoint, Multiaddr, PeerId, Transport};
 use parking_lot::Mutex;
 use socket2::{SockRef, Socket, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::time::Instant;
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
-use crate::lobby::Lobby;
+use crate::handshakes::Handshakes;
 use crate::quic::KEEP_ALIVE;
 use crate::route::Way;
 use crate::secure::{Budget, Handshake, expect, secure, within_time};
@@ -29,7 +30,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 pub(crate) struct Tcp {
     tls: Tls,
     budget: Budget,
-    lobby: Lobby,
+    handshakes: Handshakes,
     controls: Controls,
     /// Bound, and waiting for the swarm to ask for them.
     unused: Vec<(SocketAddr, std::net::TcpListener)>,
@@ -46,7 +47,7 @@ impl Tcp {
         Self {
             tls,
             budget,
-            lobby: Lobby::default(),
+            handshakes: Handshakes::default(),
             controls,
             unused: listeners,
             listeners: SelectAll::new(),
@@ -83,10 +84,10 @@ impl Transport for Tcp {
         });
         let tls = self.tls.clone();
         let budget = self.budget.clone();
-        let lobby = self.lobby.clone();
+        let handshakes = self.handshakes.clone();
         let incoming = accepted.map(move |(stream, remote)| TransportEvent::Incoming {
             listener_id,
-            upgrade: lobby.admit(
+            upgrade: handshakes.admit(
                 remote.ip(),
                 within_time(upgrade(stream, tls.clone(), budget.clone(), Endpoint::Listener))
                     .boxed(),
@@ -149,12 +150,12 @@ async fn upgrade(
     role: Endpoint,
 ) -> io::Result<(PeerId, StreamMuxerBox)> {
     stream.set_nodelay(true)?;
-    set_patience(&SockRef::from(&stream), false)?;
+    set_timeouts(&SockRef::from(&stream), false)?;
     secure(stream.compat(), tls, budget, role).await
 }
 
 /// How soon the kernel gives up on a peer that is silent.
-fn set_patience(socket: &Socket, is_urgent: bool) -> io::Result<()> {
+fn set_timeouts(socket: &Socket, is_urgent: bool) -> io::Result<()> {
     let second = Duration::from_secs(1);
     let (idle, interval) = if is_urgent { (second, second) } else { (KEEP_ALIVE, 2 * second) };
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval))?;
@@ -174,7 +175,7 @@ impl Control {
     /// A relay that carries circuits is given up on in about 3 s, for a probe every idle second.
     pub(crate) fn set_urgent(&mut self, is_urgent: bool) {
         if std::mem::replace(&mut self.is_urgent, is_urgent) != is_urgent {
-            let _ = set_patience(&self.socket, is_urgent);
+            let _ = set_timeouts(&self.socket, is_urgent);
         }
     }
 }

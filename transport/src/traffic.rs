@@ -1,10 +1,9 @@
 //! Counts the bytes that streams carry, whichever transport is under them.
 
-use std::collections::HashMap;
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use futures::{AsyncRead, AsyncWrite};
@@ -12,15 +11,16 @@ use libp2p_core::PeerId;
 use libp2p_core::muxing::{
     StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox,
 };
-use parking_lot::Mutex;
+
+use crate::WeakMap;
 
 /// Bytes on streams. Handshakes, packet headers and retransmissions are not counted.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {
-    /// From this machine.
+    /// The bytes that this machine has sent.
     pub sent: u64,
-    /// To it.
+    /// The bytes that this machine has received.
     pub received: u64,
 }
 
@@ -40,7 +40,7 @@ impl Meter {
 #[derive(Debug, Default)]
 pub(crate) struct Meters {
     total: Arc<Meter>,
-    peers: Mutex<HashMap<PeerId, Weak<Meter>>>,
+    peers: WeakMap<PeerId, Meter>,
 }
 
 impl Meters {
@@ -49,13 +49,7 @@ impl Meters {
     }
 
     pub(crate) fn of(&self, peer: PeerId) -> Arc<Meter> {
-        let mut peers = self.peers.lock();
-        peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let meter = Arc::default();
-            peers.retain(|_, meter| meter.strong_count() > 0);
-            peers.insert(peer, Arc::downgrade(&meter));
-            meter
-        })
+        self.peers.get_or_insert_with(&peer, Meter::default)
     }
 
     /// A circuit is left out of the total, which has it already as a stream to the relay.

@@ -17,7 +17,7 @@ use super::Authority;
 
 pub(super) const SPACE: &str = "kith.callers";
 const MAX_CALLERS: usize = 10_000;
-/// For one key.
+/// The most chains that one key may hold or show.
 pub(crate) const MAX_CHAINS: usize = 4;
 
 /// The payload of `xp.key.present`.
@@ -43,11 +43,9 @@ impl Callers {
     pub(super) async fn load(store: &Store) -> Result<Self, StoreError> {
         let mut callers = Self { chains: LruCache::new_unbounded(), issuers: HashMap::new() };
         for (caller, chains) in store.records(SPACE).await? {
-            caller
-                .parse()
-                .into_iter()
-                .zip([chains])
-                .for_each(|(id, chains)| callers.insert(id, chains));
+            if let Ok(caller) = caller.parse() {
+                callers.insert(caller, chains);
+            }
         }
         Ok(callers)
     }
@@ -84,8 +82,8 @@ impl Callers {
         }
     }
 
-    /// Who has to go before `newcomer` fits: the oldest under the narrowest issuer that stands above
-    /// most callers, so that a key that mints others displaces its own.
+    /// Who has to go before `newcomer` fits: the oldest under the narrowest issuer that stands
+    /// above most callers, so that a key that mints others displaces its own.
     fn surplus(&self, newcomer: AgentId) -> Option<AgentId> {
         if self.chains.len() < MAX_CALLERS || self.chains.contains_key(&newcomer) {
             return None;
@@ -115,28 +113,26 @@ impl Authority {
         for (index, credentials) in shown.chains.iter().enumerate() {
             let chain =
                 credentials.verify(origin.sender).map_err(|e| e.at(format!("chains[{index}]")))?;
-            if chain.issuers().any(|key| super::standing(&self, key, origin) == Standing::Contact) {
+            if chain.issuers().any(|key| self.standing(key, origin) == Standing::Contact) {
                 chains.push(chain);
             }
         }
         let response = Payload::new(&Presented { recognized: chains.len() });
-        let owned = self.clone();
-        self.core
-            .finish(async move {
-                let caller = origin.sender;
-                if chains.is_empty() || *owned.callers.lock().chains(caller) == *chains {
-                    return response;
-                }
-                let _turn = owned.changing.lock().await;
-                let surplus = owned.callers.lock().surplus(caller);
-                let changes =
-                    surplus.iter().fold(Changes::default(), |all, old| all.delete(SPACE, old));
-                owned.core.apply(changes.put(SPACE, caller, &chains)).await?;
-                let mut callers = owned.callers.lock();
-                surplus.into_iter().for_each(|old| callers.remove(old));
-                callers.insert(caller, chains.into());
-                response
-            })
-            .await
+        let caller = origin.sender;
+        if chains.is_empty() || *self.callers.lock().chains(caller) == *chains {
+            return response;
+        }
+        let this = self.clone();
+        let saving = async move {
+            let surplus = this.callers.lock().surplus(caller);
+            let changes =
+                surplus.iter().fold(Changes::default(), |all, old| all.delete(SPACE, old));
+            this.core.apply(changes.put(SPACE, caller, &chains)).await?;
+            let mut callers = this.callers.lock();
+            surplus.into_iter().for_each(|old| callers.remove(old));
+            callers.insert(caller, chains.into());
+            response
+        };
+        self.core.finish_locked(&self.changing, saving).await
     }
 }

@@ -1,11 +1,10 @@
 //! The certificates that this node's agent has issued.
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::Changes;
-use kith_xprotocol::authority::{Certificate, Credentials, Scope, ValidityProof};
+use kith_xprotocol::authority::{Certificate, Credentials, ValidityProof};
 use kith_xprotocol::{Error, ErrorCode, Payload, Signed, Statement};
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
 
 use super::Authority;
 
@@ -28,11 +27,9 @@ impl Authority {
         certificate: Certificate,
         under: Option<AgentId>,
     ) -> Result<Credentials, Error> {
-        certificate
-            .scope
-            .as_ref()
-            .map_or(Ok(()), Scope::check)
-            .map_err(|error| error.at("scope"))?;
+        if let Some(scope) = &certificate.scope {
+            scope.check().map_err(|error| error.at("scope"))?;
+        }
         if certificate.proof_interval_secs.is_some_and(|interval| interval < SHORTEST_PROOF_SECS) {
             let words = format!("it is at least {SHORTEST_PROOF_SECS}");
             return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("proof_interval_secs"));
@@ -40,16 +37,16 @@ impl Authority {
         self.check_standing(&certificate)?;
         let mut credentials = match under {
             None => Credentials::default(),
-            Some(root) => self
-                .held()
-                .into_iter()
-                .find(|held| held.root == root)
-                .map(|held| held.credentials)
-                .ok_or_else(|| {
-                    let words =
-                        "this agent holds no chain from that root; `kith keys` lists those it does";
-                    Error::new(ErrorCode::EntityNotFound, words).at("under")
-                })?,
+            Some(root) => {
+                let words =
+                    "this agent holds no chain from that root; `kith keys` lists those it does";
+                let missing = || Error::new(ErrorCode::EntityNotFound, words).at("under");
+                self.held()
+                    .into_iter()
+                    .find(|held| held.root == root)
+                    .ok_or_else(missing)?
+                    .credentials
+            }
         };
         // That is for the new holder to say.
         credentials.shares_history = false;
@@ -72,7 +69,7 @@ impl Authority {
         let revocations = &self.core.gate.rules.read().revocations;
         revocations.check(certificate.key)?;
         revocations.check_under(self.core.agent_id(), certificate.key)?;
-        match certificate.valid_until.filter(|until| until.time() <= UnixTime::now()) {
+        match certificate.valid_until.filter(|until| until.time() <= self.core.now()) {
             Some(until) => Err(Error::new(
                 ErrorCode::AuthorizationExpired,
                 format!("the certificate ended at {until}"),
@@ -80,11 +77,10 @@ impl Authority {
             None => Ok(()),
         }
     }
-}
 
-impl Authority {
-    /// Anyone who knows a certificate's id may ask, since the keys below its holder need the proof too.
-    pub(crate) async fn prove(self: &Arc<Self>, wanted: ValidityProof) -> Result<Payload, Error> {
+    /// Anyone who knows a certificate's id may ask, since the keys below its holder need the proof
+    /// too.
+    pub(crate) async fn prove(&self, wanted: ValidityProof) -> Result<Payload, Error> {
         if self.is_suspended() {
             return Err(crate::core::suspended());
         }

@@ -1,8 +1,8 @@
 //! Grants end with the contact that they were given through.
 //!
 //! A grant may be made before its grantee is a contact, and a contact may be taken out of
-//! `contacts.json` while the node is down. So the node keeps a list of the contacts that hold grants,
-//! and a listed key that is no contact must have been removed.
+//! `contacts.json` while the node is down. So the node keeps a list of the contacts that hold
+//! grants, and a listed key that is no contact must have been removed.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -18,7 +18,8 @@ use super::{Authority, grants};
 const SPACE: &str = "kith.grantees";
 
 impl Authority {
-    /// The grants that end when a contact is removed: its own, and those of its organisation's members.
+    /// The grants that end when a contact is removed: its own, and those of its organisation's
+    /// members.
     pub fn grants_through(&self, contact: AgentId) -> Vec<(GrantId, Arc<Grant>)> {
         let mut grants = self.grants();
         grants.retain(|(_, grant)| parties(grant).any(|party| party == contact));
@@ -78,7 +79,7 @@ pub(super) async fn suspend_leftovers(
 }
 
 /// Lists the contacts that a new grant is given through.
-pub(super) fn list(authority: &Arc<Authority>, grant: &Grant) -> Changes {
+pub(super) fn list(authority: &Authority, grant: &Grant) -> Changes {
     parties(grant)
         .filter(|party| authority.core.contacts.read().get(*party).is_some())
         .fold(Changes::default(), |all, party| all.put(SPACE, party, &()))

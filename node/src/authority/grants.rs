@@ -1,6 +1,5 @@
 use std::sync::Arc;
 
-use kith_identity::AgentId;
 use kith_store::{Changes, StoreError};
 use kith_xprotocol::authority::{Grant, GrantId, Grants};
 use kith_xprotocol::{Error, Kind, Payload};
@@ -25,34 +24,26 @@ impl Authority {
     /// Lets a key make some calls. On return the grant is on disk and in force.
     ///
     /// A grantee that is a contact is told with an `xp.authorization.grant` event. The grant may
-    /// be for services that are not offered yet; [`check_scope`](crate::ServiceHost::check_scope) finds misspellings.
+    /// be for services that are not offered yet; [`check_scope`](crate::ServiceHost::check_scope)
+    /// finds misspellings.
     pub async fn grant(self: &Arc<Self>, grant: Grant) -> Result<GrantId, Error> {
         grant.check()?;
-        let authority = self.clone();
         let id = grant.id();
-        self.core
-            .finish(async move {
-                let _turn = authority.changing.lock().await;
-                if authority.core.gate.rules.read().grants.get(id).is_none() {
-                    let stored = Stored { id, grant, is_suspended: Some(false) };
-                    authority
-                        .core
-                        .apply(grantees::list(&authority, &stored.grant).put(SPACE, id, &stored))
-                        .await?;
-                    authority.tell(
-                        stored.grant.grantee,
-                        "xp.authorization.grant",
-                        id,
-                        &stored.grant,
-                    );
-                    let grantee = stored.grant.grantee;
-                    authority.suspension.write().grants.remove(id);
-                    authority.core.gate.rules.write().grants.insert(id, Arc::new(stored.grant));
-                    authority.listeners.tell(Reassessment::Granted(grantee));
-                }
-                Ok(id)
-            })
-            .await
+        let grantee = grant.grantee;
+        let this = self.clone();
+        let granting = async move {
+            if this.core.gate.rules.read().grants.get(id).is_none() {
+                let stored = Stored { id, grant, is_suspended: Some(false) };
+                let changes = grantees::list(&this, &stored.grant).put(SPACE, id, &stored);
+                this.core.apply(changes).await?;
+                this.tell("xp.authorization.grant", id, &stored.grant);
+                this.suspension.write().grants.remove(id);
+                this.core.gate.rules.write().grants.insert(id, Arc::new(stored.grant));
+                this.listeners.tell(Reassessment::Granted(grantee));
+            }
+            Ok(id)
+        };
+        self.core.finish_locked(&self.changing, granting).await
     }
 
     /// Ends a grant, and the subscriptions that rested on it, and gives it if there was one.
@@ -64,23 +55,22 @@ impl Authority {
         self: &Arc<Self>,
         id: GrantId,
     ) -> Result<Option<Arc<Grant>>, StoreError> {
-        let authority = self.clone();
-        self.core
-            .finish(async move {
-                let _turn = authority.changing.lock().await;
-                authority.core.apply(Changes::default().delete(SPACE, id)).await?;
-                let grant = authority.core.gate.rules.write().grants.remove(id);
-                let grant = grant.or_else(|| authority.suspension.write().grants.remove(id));
-                if let Some(grant) = &grant {
-                    authority.tell(grant.grantee, "xp.authorization.revoke", id, grant);
-                    authority.listeners.tell(Reassessment::GrantEnded(grant.grantee));
-                }
-                Ok(grant)
-            })
-            .await
+        let this = self.clone();
+        let ending = async move {
+            this.core.apply(Changes::default().delete(SPACE, id)).await?;
+            let grant = this.core.gate.rules.write().grants.remove(id);
+            let grant = grant.or_else(|| this.suspension.write().grants.remove(id));
+            if let Some(grant) = &grant {
+                this.tell("xp.authorization.revoke", id, grant);
+                this.listeners.tell(Reassessment::GrantEnded(grant.grantee));
+            }
+            Ok(grant)
+        };
+        self.core.finish_locked(&self.changing, ending).await
     }
 
-    /// Every grant, in the order of their ids, with any that is [suspended](crate::Restore::suspended).
+    /// Every grant, in the order of their ids, with any that is
+    /// [suspended](crate::Restore::suspended).
     pub fn grants(&self) -> Vec<(GrantId, Arc<Grant>)> {
         let list = |grants: &Grants| Vec::from_iter(grants.iter().map(|(id, it)| (id, it.clone())));
         let mut all = list(&self.core.gate.rules.read().grants);
@@ -90,13 +80,13 @@ impl Authority {
     }
 
     /// A courtesy, so nothing waits for it. The grant's id is the event's correlation id.
-    fn tell(&self, grantee: AgentId, kind: &'static str, id: GrantId, grant: &Grant) {
+    fn tell(&self, kind: &'static str, id: GrantId, grant: &Grant) {
         let Ok(payload) = Payload::new(grant) else { return };
-        let mut outgoing = Outgoing::new(grantee, Kind::new(kind), payload);
+        let mut outgoing = Outgoing::new(grant.grantee, Kind::new(kind), payload);
         outgoing.correlation_id = id.to_string().parse().ok();
         outgoing.is_turn = false;
         let outbox = self.outbox.clone();
-        if self.core.gate.is_contact(grantee) {
+        if self.core.gate.is_contact(grant.grantee) {
             self.core.spawn(async move { _ = outbox.send(outgoing).await });
         }
     }

@@ -1,6 +1,7 @@
 //! The node's grants, key chains and revocations: on disk, in force, and shown to others.
 //!
-//! The rules are in [`kith_xprotocol::authority`]. Each change here is synced before it takes effect.
+//! The rules are in [`kith_xprotocol::authority`]. Each change here is synced before it takes
+//! effect.
 
 use std::sync::Arc;
 
@@ -28,8 +29,7 @@ mod suspension;
 mod wallet;
 
 use callers::Callers;
-pub(crate) use callers::MAX_CHAINS;
-pub(crate) use callers::{Presentation, Presented};
+pub(crate) use callers::{MAX_CHAINS, Presentation, Presented};
 pub(crate) use certificates::Proven;
 use revocations::Feed;
 pub use revocations::Revoked;
@@ -43,7 +43,8 @@ use wallet::Wallet;
 /// The grants that a node has made, the key chains that it has issued or holds, and revocations.
 ///
 /// ```no_run
-/// # async fn example(node: kith_node::Node, grant: kith_node::Grant) -> Result<(), kith_node::XpError> {
+/// # use kith_node::{Grant, Node, XpError};
+/// # async fn example(node: Node, grant: Grant) -> Result<(), XpError> {
 /// let id = node.authority().grant(grant).await?;
 /// node.authority().revoke_grant(id).await?;
 /// # Ok(()) }
@@ -59,7 +60,7 @@ pub struct Authority {
     feed: watch::Sender<Feed>,
     budget: spread::Budget,
     /// Held from before a change is written until it is in force.
-    changing: tokio::sync::Mutex<()>,
+    changing: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// Why others may now do more or less than before.
@@ -120,53 +121,52 @@ impl Authority {
         offers: &Offers,
         at: UnixTime,
     ) -> Result<Permit, Error> {
-        let chains = chains_of(self, origin.sender);
-        let standing = |key| standing(self, key, origin);
+        let chains = self.chains_of(origin.sender);
+        let standing = |key| self.standing(key, origin);
         let caller = Caller::new(origin.sender, &chains, &standing);
         self.core.gate.rules.read().authorize(caller, need, offers, at)
     }
 
     /// The contact that answers for a sender: itself, or the highest in a chain of its that holds.
     pub(crate) fn sponsor(&self, origin: Origin) -> Option<AgentId> {
-        let chains = chains_of(self, origin.sender);
-        let standing = |key| standing(self, key, origin);
+        let chains = self.chains_of(origin.sender);
+        let standing = |key| self.standing(key, origin);
         let caller = Caller::new(origin.sender, &chains, &standing);
-        self.core.gate.rules.read().sponsor(caller, UnixTime::now())
+        self.core.gate.rules.read().sponsor(caller, self.core.now())
     }
 
-    /// The keys that stand under the sender by chains that hold, and have asked that it see their events.
+    /// The keys that stand under the sender by chains that hold, and have asked that it see their
+    /// events.
     pub(crate) fn children(&self, origin: Origin) -> Vec<AgentId> {
         if self.is_suspended() {
             return Vec::new();
         }
-        let now = UnixTime::now();
+        let now = self.core.now();
         let mut shown = self.callers.lock().under(origin.sender);
-        shown.push((
-            self.core.agent.id(),
-            self.wallet.borrow().held.iter().map(|held| held.chain.clone()).collect(),
-        ));
-        let standing = |key| standing(self, key, origin);
+        let own = self.wallet.borrow().held.iter().map(|held| held.chain.clone()).collect();
+        shown.push((self.core.agent_id(), own));
+        let standing = |key| self.standing(key, origin);
         shown.retain(|(child, chains)| {
             let caller = Caller::new(*child, chains, &standing);
             self.core.gate.rules.read().overseers(caller, now).contains(&origin.sender)
         });
         shown.into_iter().map(|(child, _)| child).collect()
     }
-}
 
-/// The chains that a key has shown, if they count.
-fn chains_of(authority: &Authority, key: AgentId) -> Arc<[Chain]> {
-    match authority.is_suspended() {
-        true => Arc::default(),
-        false => authority.callers.lock().chains(key),
+    /// The chains that a key has shown, if they count.
+    fn chains_of(&self, key: AgentId) -> Arc<[Chain]> {
+        match self.is_suspended() {
+            true => Arc::default(),
+            false => self.callers.lock().chains(key),
+        }
     }
-}
 
-/// An issuer's pins hold for the keys under it, or a thief could certify its way past them.
-fn standing(authority: &Authority, key: AgentId, origin: Origin) -> Standing {
-    match authority.core.gate.trust_of_contacts(key, origin.machine) {
-        decision if decision.is_rejected() => Standing::Rejected,
-        decision if decision.is_accepted() || key == authority.core.agent.id() => Standing::Contact,
-        _ => Standing::Stranger,
+    /// An issuer's pins hold for the keys under it, or a thief could certify its way past them.
+    fn standing(&self, key: AgentId, origin: Origin) -> Standing {
+        match self.core.gate.trust_of_contacts(key, origin.machine) {
+            decision if decision.is_rejected() => Standing::Rejected,
+            decision if decision.is_accepted() || key == self.core.agent_id() => Standing::Contact,
+            _ => Standing::Stranger,
+        }
     }
 }

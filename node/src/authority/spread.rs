@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::AsyncReadExt;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use governor::Quota;
 use kith_transport::frame::{self, FrameError};
-use kith_transport::{Link, Standing, Stream, StreamProtocol};
+use kith_transport::{Backoff, Link, Standing, Stream, StreamProtocol};
 use kith_xprotocol::authority::KeyRevocation;
 use kith_xprotocol::{Statement, json};
 use prost::Message;
@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 
 use super::revocations::Revoked;
 use super::{Authority, revocations};
-use crate::core::Backoff;
+use crate::core::RateLimiter;
 use crate::mesh::Peer;
 
 pub(crate) const REVOCATIONS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/revocations/1");
@@ -51,21 +51,18 @@ struct Given {
 
 /// How fast a node takes revocations that are only passing through: about 750 B/s from strangers,
 /// and as much from contacts, whose share no stranger can use up.
-pub(super) struct Budget([DefaultDirectRateLimiter; 2]);
+pub(super) struct Budget(RateLimiter<bool>);
 
 impl Default for Budget {
     fn default() -> Self {
         let quota = Quota::per_minute(const { NonZeroU32::new(6).unwrap() });
-        Self(
-            [quota.allow_burst(const { NonZeroU32::new(PAGE as u32).unwrap() }); 2]
-                .map(RateLimiter::direct),
-        )
+        Self(RateLimiter::new(quota.allow_burst(const { NonZeroU32::new(PAGE as u32).unwrap() })))
     }
 }
 
 impl Budget {
     fn spend(&self, link: &Link) -> bool {
-        self.0[usize::from(link.standing() == Standing::Contact)].check().is_ok()
+        self.0.check(link.standing() == Standing::Contact).is_ok()
     }
 }
 
@@ -86,7 +83,7 @@ pub(super) async fn spread_revocations(authority: Arc<Authority>, peer: Arc<Peer
                 Ok(Ok(())) => after = *last,
                 Ok(Err(error)) => {
                     error.punish(link);
-                    sleep(pauses.next()).await;
+                    sleep(pauses.next_pause()).await;
                 }
                 Err(_) => {}
             },
@@ -135,8 +132,7 @@ async fn take(
     let offered = offered.filter(|all| all.len() <= PAGE).ok_or(FrameError::Malformed)?;
 
     let mut wanted = Vec::from_iter((0..).zip(offered));
-    wanted
-        .retain(|(_, r)| !authority.core.gate.rules.read().revocations.contains(r.revoker, r.key));
+    wanted.retain(|(_, r)| !authority.holds(*r));
     wanted.retain(|(_, r)| revocations::is_wanted(authority, *r) || authority.budget.spend(link));
     frame::write(&mut stream, &Want { indices: wanted.iter().map(|(index, _)| *index).collect() })
         .await?;
@@ -157,7 +153,7 @@ async fn take(
         tokio::task::yield_now().await;
     }
     if !taken.is_empty() {
-        let _ = revocations::keep(authority, taken).await;
+        let _ = authority.keep(taken).await;
     }
     Ok(())
 }

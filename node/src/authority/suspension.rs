@@ -79,6 +79,7 @@ impl Suspension {
 }
 
 /// Suspends what a store allows others to do, and says whether there is anything.
+#[expect(clippy::disallowed_methods, reason = "no node is running")]
 pub(crate) async fn suspend(
     store: &Store,
     services: Vec<String>,
@@ -119,7 +120,7 @@ impl Authority {
 
     /// What waits to be confirmed, with every service that the backup had.
     pub(crate) async fn suspended(&self) -> Result<Option<Suspended>, StoreError> {
-        let open = self.core.store.open_invitations(UnixTime::now()).await?;
+        let open = self.core.store.open_invitations(self.core.now()).await?;
         let suspension = self.suspension.read();
         let grants = Vec::from_iter(suspension.grants.iter().map(|(id, _)| id));
         let Some(record) = &suspension.record else {
@@ -136,7 +137,8 @@ impl Authority {
         }))
     }
 
-    /// Whether a restore waits to be confirmed. No key chain counts, or is shown or proven, meanwhile.
+    /// Whether a restore waits to be confirmed. No key chain counts, or is shown or proven,
+    /// meanwhile.
     pub(crate) fn is_suspended(&self) -> bool {
         self.suspension.read().record.is_some()
     }
@@ -164,61 +166,55 @@ impl Authority {
 
     /// Lets the mail and files that a backup had for some agents leave.
     pub(crate) async fn release(self: &Arc<Self>, agents: Vec<AgentId>) -> Result<(), StoreError> {
-        let authority = self.clone();
+        let this = self.clone();
         let releasing = async move {
-            let _turn = authority.changing.lock().await;
-            let record = authority.suspension.read().record.clone();
+            let record = this.suspension.read().record.clone();
             let Some(mut record) = record else { return Ok(()) };
             record.recipients.retain(|key| !agents.contains(key));
             record.released.extend(&agents);
-            authority.core.apply(Changes::default().put(SPACE, KEY, &record)).await?;
+            this.core.apply(Changes::default().put(SPACE, KEY, &record)).await?;
 
-            authority.suspension.write().record = Some(record);
-            authority.core.gate.held_back.write().retain(|key| !agents.contains(key));
-            authority.core.gate.note_change();
+            this.suspension.write().record = Some(record);
+            this.core.gate.held_back.write().retain(|key| !agents.contains(key));
+            this.core.gate.note_change();
             Ok(())
         };
-        self.core.finish(releasing).await
+        self.core.finish_locked(&self.changing, releasing).await
     }
 
     /// Puts all that is [suspended](Self::suspended) back in force, and gives what that was.
     pub(crate) async fn confirm_suspended(
         self: &Arc<Self>,
     ) -> Result<Option<Suspended>, StoreError> {
-        let authority = self.clone();
-        self.core
-            .finish(async move {
-                let _turn = authority.changing.lock().await;
-                let Some(confirmed) = authority.suspended().await? else { return Ok(None) };
-                let mut changes = Changes::default().delete(SPACE, KEY);
-                for (id, grant) in authority.suspension.read().grants.iter() {
-                    let stored = Stored { id, grant: (**grant).clone(), is_suspended: Some(false) };
-                    changes = changes.put(grants::SPACE, id, &stored);
-                }
-                authority.core.apply(changes).await?;
+        let this = self.clone();
+        let confirming = async move {
+            let Some(confirmed) = this.suspended().await? else { return Ok(None) };
+            let mut changes = Changes::default().delete(SPACE, KEY);
+            for (id, grant) in this.suspension.read().grants.iter() {
+                let stored = Stored { id, grant: (**grant).clone(), is_suspended: Some(false) };
+                changes = changes.put(grants::SPACE, id, &stored);
+            }
+            this.core.apply(changes).await?;
 
-                let lifted = std::mem::take(&mut *authority.suspension.write());
-                for (id, grant) in lifted.grants.iter() {
-                    authority.core.gate.rules.write().grants.insert(id, grant.clone());
-                }
-                authority.core.gate.held_back.write().clear();
-                authority.core.gate.note_change();
-                authority.listeners.tell(Reassessment::Confirmed);
-                Ok(Some(confirmed))
-            })
-            .await
+            let lifted = std::mem::take(&mut *this.suspension.write());
+            for (id, grant) in lifted.grants.iter() {
+                this.core.gate.rules.write().grants.insert(id, grant.clone());
+            }
+            this.core.gate.held_back.write().clear();
+            this.core.gate.note_change();
+            this.listeners.tell(Reassessment::Confirmed);
+            Ok(Some(confirmed))
+        };
+        self.core.finish_locked(&self.changing, confirming).await
     }
-}
 
-impl Authority {
-    /// Whether the invitation whose secret has this hash came from a backup, and cannot be used yet.
+    /// Whether the invitation whose secret has this hash came from a backup, and cannot be used
+    /// yet.
     pub(crate) fn is_invitation_suspended(&self, secret_hash: &[u8; 32]) -> bool {
         let suspension = self.suspension.read();
         suspension.record.as_ref().is_some_and(|record| record.invitations.contains(secret_hash))
     }
-}
 
-impl Authority {
     /// What the operator is to be told, while anything is suspended.
     pub(crate) fn suspension_warning(&self) -> Option<String> {
         let suspension = self.suspension.read();

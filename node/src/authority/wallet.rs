@@ -18,9 +18,9 @@ pub(super) const SPACE: &str = "kith.wallet";
 pub struct Held {
     /// The key that it starts from. An agent holds one chain from each.
     pub root: AgentId,
-    /// Its signed parts.
+    /// The chain's signed certificates and proofs.
     pub credentials: Credentials,
-    /// What they say.
+    /// What those say, once verified.
     pub chain: Chain,
 }
 
@@ -58,8 +58,8 @@ impl Authority {
         self.hold(credentials).await
     }
 
-    /// As [`install`](Self::install), and lets the chain's issuers list all that this agent has sent
-    /// and received: here, and at each node that is shown the chain.
+    /// As [`install`](Self::install), and lets the chain's issuers list all that this agent has
+    /// sent and received: here, and at each node that is shown the chain.
     pub async fn install_sharing_history(
         self: &Arc<Self>,
         mut credentials: Credentials,
@@ -90,31 +90,27 @@ impl Authority {
         new: Option<Held>,
         allows: impl FnOnce(Option<&Held>) -> bool + Send + 'static,
     ) -> Result<bool, Error> {
-        let authority = self.clone();
-        self.core
-            .finish(async move {
-                let _turn = authority.changing.lock().await;
-                let mut held = authority.held();
-                if !allows(held.iter().find(|held| held.root == root)) {
-                    return Ok(false);
-                }
-                let changes = match &new {
-                    Some(new) => Changes::default().put(SPACE, root, &new.credentials),
-                    None => Changes::default().delete(SPACE, root),
-                };
-                held.retain(|held| held.root != root);
-                held.extend(new);
-                if held.len() > MAX_CHAINS {
-                    let words =
-                        format!("an agent holds at most {MAX_CHAINS} chains; uninstall one");
-                    return Err(Error::new(ErrorCode::QuotaExceeded, words));
-                }
-                authority.core.apply(changes).await?;
-                authority
-                    .wallet
-                    .send_modify(|wallet| *wallet = Wallet { held, edition: wallet.edition + 1 });
-                Ok(true)
-            })
-            .await
+        let this = self.clone();
+        let change = async move {
+            let mut held = this.held();
+            if !allows(held.iter().find(|held| held.root == root)) {
+                return Ok(false);
+            }
+            let changes = match &new {
+                Some(new) => Changes::default().put(SPACE, root, &new.credentials),
+                None => Changes::default().delete(SPACE, root),
+            };
+            held.retain(|held| held.root != root);
+            held.extend(new);
+            if held.len() > MAX_CHAINS {
+                let words = format!("an agent holds at most {MAX_CHAINS} chains; uninstall one");
+                return Err(Error::new(ErrorCode::QuotaExceeded, words));
+            }
+            this.core.apply(changes).await?;
+            this.wallet
+                .send_modify(|wallet| *wallet = Wallet { held, edition: wallet.edition + 1 });
+            Ok(true)
+        };
+        self.core.finish_locked(&self.changing, change).await
     }
 }

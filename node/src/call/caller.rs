@@ -21,8 +21,8 @@ impl Call {
 impl Caller {
     /// Calls another agent, and gives its last response.
     ///
-    /// What was kept at either end may be out of date: the contract here, or the key chain there. So a
-    /// refusal that either could explain is tried once more, with both fresh.
+    /// What was kept at either end may be out of date: the contract here, or the key chain there.
+    /// So a refusal that either could explain is tried once more, with both fresh.
     pub(crate) async fn call(
         self: &Arc<Self>,
         call: &Call,

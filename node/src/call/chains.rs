@@ -4,22 +4,24 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
-use kith_identity::{AgentId, UnixTime};
+use futures::future::{BoxFuture, OptionFuture, join_all};
+use kith_identity::AgentId;
 use kith_xprotocol::authority::ValidityProof;
-use kith_xprotocol::{Error, ErrorCode, EventId, Kind, Payload, Statement};
+use kith_xprotocol::{Error, EventId, Kind, Payload, Statement};
 use tokio::time::{Instant, sleep};
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, is_unanswered};
 use super::{Call, Caller, LinkState};
 use crate::authority::{Held, Presentation, Presented, Proven};
 use crate::mail::Preamble;
+use crate::mesh::Peer;
 
-const SHORTEST_CHECK: Duration = Duration::from_millis(250);
-const LONGEST_CHECK: Duration = Duration::from_secs(30);
+/// A proof that could not be renewed is asked for again after an eighth of its life, within these.
+const SHORTEST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// How long an issuer has to give a proof: while a call waits, and while none does.
-const URGENT_TIME: Duration = Duration::from_secs(3);
-const LEISURELY_TIME: Duration = Duration::from_secs(20);
+const URGENT_TIMEOUT: Duration = Duration::from_secs(3);
+const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Preamble for Caller {
     fn send_to(self: Arc<Self>, agent: AgentId) -> BoxFuture<'static, ()> {
@@ -34,19 +36,11 @@ pub(super) async fn present_if_new(
     deadline: Instant,
 ) -> Result<(), Error> {
     let edition = caller.authority.wallet.borrow().edition;
-    if caller
-        .mesh
-        .peer_for(call.to)
-        .is_some_and(|peer| peer.state::<LinkState>().presented.load(Relaxed) == edition)
-    {
+    if caller.mesh.peer_for(call.to).is_some_and(|peer| presented_edition(&peer) == edition) {
         return Ok(());
     }
     match show(caller, call, deadline).await {
-        Err(error)
-            if matches!(error.code(), ErrorCode::EndpointUnavailable | ErrorCode::Timeout) =>
-        {
-            Err(error.with_executed(false))
-        }
+        Err(error) if is_unanswered(&error) => Err(error.with_executed(false)),
         _ => Ok(()),
     }
 }
@@ -57,7 +51,7 @@ pub(super) async fn present(
     call: &Call,
     deadline: Instant,
 ) -> Result<bool, Error> {
-    renew_proofs(caller, deadline.min(Instant::now() + URGENT_TIME)).await;
+    renew_proofs(caller, deadline.min(Instant::now() + URGENT_TIMEOUT)).await;
     show(caller, call, deadline).await
 }
 
@@ -86,41 +80,41 @@ pub(super) async fn present_before_mail(caller: &Arc<Caller>, agent: AgentId) {
     }
     let mut call = Call::new(agent, Kind::new("xp.key.present"), Payload::empty());
     call.retries = 0;
-    let _ = present_if_new(caller, &call, Instant::now() + URGENT_TIME).await;
+    let _ = present_if_new(caller, &call, Instant::now() + URGENT_TIMEOUT).await;
 }
 
 /// Renews proofs while their issuers are there, so that a call need not find them, and passes them
 /// on to the peers that were shown the old ones, where a subscription may rest on them.
 pub(super) async fn keep_proofs_fresh(caller: Arc<Caller>) {
     let mut wallet = caller.authority.wallet.subscribe();
+    let mut connectivity = caller.mesh.connectivity();
     loop {
-        let shortest = wallet
-            .borrow_and_update()
-            .held
-            .iter()
-            .filter_map(|held| held.chain.proof_interval())
-            .min();
-        let Some(interval) = shortest else {
-            let _ = wallet.changed().await;
-            continue;
+        let pause = |Held { chain, .. }: &Held| {
+            let retry = (chain.proof_interval()? / 8).clamp(SHORTEST_RETRY, LONGEST_RETRY);
+            Some(chain.next_proof_due()?.since(caller.core.now()).max(retry))
         };
-        sleep((interval / 8).clamp(SHORTEST_CHECK, LONGEST_CHECK)).await;
-        renew_proofs(&caller, Instant::now() + LEISURELY_TIME).await;
-        let shown = caller
-            .mesh
-            .linked()
-            .into_iter()
-            .filter(|peer| peer.state::<LinkState>().presented.load(Relaxed) != 0);
-        futures::future::join_all(shown.map(|peer| present_before_mail(&caller, peer.agent())))
-            .await;
+        let shortest = wallet.borrow_and_update().held.iter().filter_map(pause).min();
+        tokio::select! {
+            Some(()) = OptionFuture::from(shortest.map(sleep)) => {}
+            // The timer has stood still if the machine slept.
+            _ = connectivity.changed() => {}
+            _ = wallet.changed() => {}
+        }
+        renew_proofs(&caller, Instant::now() + BACKGROUND_TIMEOUT).await;
+        let shown = caller.mesh.linked().into_iter().filter(|peer| presented_edition(peer) != 0);
+        join_all(shown.map(|peer| present_before_mail(&caller, peer.agent()))).await;
     }
+}
+
+/// The edition of the wallet that a peer has been shown on this link, or 0.
+fn presented_edition(peer: &Peer) -> u64 {
+    peer.state::<LinkState>().presented.load(Relaxed)
 }
 
 async fn renew_proofs(caller: &Arc<Caller>, deadline: Instant) {
     let renew = async |old: Held| {
-        let due = old.chain.proofs_due(UnixTime::now());
-        let fetched =
-            futures::future::join_all(due.map(|(id, issuer)| fetch(caller, id, issuer, deadline)));
+        let due = old.chain.proofs_due(caller.core.now());
+        let fetched = join_all(due.map(|(id, issuer)| fetch(caller, id, issuer, deadline)));
         let mut credentials = old.credentials.clone();
         for (id, proof) in fetched.await.into_iter().flatten() {
             credentials.proofs.retain(|old| {
@@ -136,7 +130,7 @@ async fn renew_proofs(caller: &Arc<Caller>, deadline: Instant) {
             let _ = caller.authority.change_wallet(new.root, Some(new), is_unchanged).await;
         }
     };
-    futures::future::join_all(caller.authority.held().into_iter().map(renew)).await;
+    join_all(caller.authority.held().into_iter().map(renew)).await;
 }
 
 async fn fetch(

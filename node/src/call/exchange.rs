@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::AsyncReadExt;
-use kith_identity::UnixTime;
+use kith_transport::Backoff;
 use kith_transport::frame::{self, FrameError};
 use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, Verifier};
 use tokio::sync::mpsc;
@@ -14,9 +14,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::wire::{CALL_PROTOCOL, RequestFrame, ResponseFrame};
 use super::{Call, Caller, LONGEST_TIMEOUT, LinkState, Response, wire};
-use crate::core::Backoff;
-use crate::mail;
-use crate::mail::{Codec, Unfit};
+use crate::core::unavailable;
+use crate::mail::{self, Codec, Unfit};
 use crate::mesh::{Peer, Unreachable};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -43,8 +42,16 @@ enum Failure {
 
 impl<'a> Exchange<'a> {
     pub(crate) fn new(caller: &'a Caller, call: &'a Call, deadline: Instant) -> Self {
-        let (interim, event, next, unanswered, obstacle) = Default::default();
-        Self { caller, call, deadline, interim, event, next, unanswered, obstacle }
+        Self {
+            caller,
+            call,
+            deadline,
+            interim: None,
+            event: None,
+            next: 0,
+            unanswered: 0,
+            obstacle: None,
+        }
     }
 
     pub(super) fn reporting_to(self, interim: &'a mpsc::Sender<Response>) -> Self {
@@ -73,7 +80,7 @@ impl<'a> Exchange<'a> {
                 Ok(response) => return Ok(response),
                 Err(failure) => failure,
             };
-            let mut pause = pauses.next();
+            let mut pause = pauses.next_pause();
             if let Failure::Known(error) = failure {
                 pause = pause.max(error.retry_after().unwrap_or_default().min(LONGEST_TIMEOUT));
                 let is_hopeless = pauses.failures() > self.call.retries
@@ -148,7 +155,7 @@ impl<'a> Exchange<'a> {
             return Ok(event.clone());
         }
         let call = self.call;
-        let now = UnixTime::now();
+        let now = self.caller.core.now();
         let expires = now + self.deadline.saturating_duration_since(Instant::now());
         let mut draft = Draft::new(call.kind.clone(), call.payload.clone(), now, expires);
         draft.correlation_id = call.correlation_id.clone();
@@ -156,10 +163,8 @@ impl<'a> Exchange<'a> {
         if let Some(version) = &call.schema_version {
             draft.schema_version = version.to_string();
         }
-        Ok(self
-            .event
-            .insert(wire::seal(&self.caller.core, draft, (&peer.key, peer.max_event))?)
-            .clone())
+        let event = wire::seal(&self.caller.core, draft, peer)?;
+        Ok(self.event.insert(event).clone())
     }
 
     /// Passes on the responses before the last, and gives that.
@@ -170,15 +175,13 @@ impl<'a> Exchange<'a> {
     ) -> Result<Result<Response, Error>, Failure> {
         let mut codec = Codec::default();
         let mut verifier = Verifier::default();
+        let limit = wire::frame_limit(&self.caller.core);
         let lost = |error: FrameError| {
             error.punish(&peer.link);
             Failure::Lost
         };
         loop {
-            let frame: ResponseFrame =
-                frame::read(&mut stream, wire::frame_limit(&self.caller.core))
-                    .await
-                    .map_err(lost)?;
+            let frame: ResponseFrame = frame::read(&mut stream, limit).await.map_err(lost)?;
             peer.touch();
             let Some(event) = frame.event else { return Ok(Err(wire::read_error(&frame.error))) };
             let event = codec.decode(event, peer.key.verifying_key());
@@ -210,20 +213,18 @@ impl<'a> Exchange<'a> {
         // It is in time by this machine's own clock, whatever the other's says.
         let (event, payload) =
             mail::authenticate(&self.caller.core, peer.agent(), verifier, event, Duration::MAX)?;
-        match event.into_parts().0 {
-            header if header.correlation_id == self.call.correlation_id => {
-                Ok(Response { kind: header.kind, payload })
-            }
-            _ => Err(Unfit::Fault(Error::new(
-                ErrorCode::FieldInvalidType,
-                "it answers another call",
-            ))),
+        let (header, _) = event.into_parts();
+        if header.correlation_id != self.call.correlation_id {
+            let error = Error::new(ErrorCode::FieldInvalidType, "it answers another call");
+            return Err(Unfit::Fault(error));
         }
+        Ok(Response { kind: header.kind, payload })
     }
 }
 
-fn unavailable(reason: impl ToString) -> Error {
-    Error::new(ErrorCode::EndpointUnavailable, reason.to_string())
+/// Whether a call failed for want of any answer from the agent.
+pub(super) fn is_unanswered(error: &Error) -> bool {
+    matches!(error.code(), ErrorCode::EndpointUnavailable | ErrorCode::Timeout)
 }
 
 pub(crate) fn timed_out() -> Error {

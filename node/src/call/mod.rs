@@ -31,7 +31,8 @@ pub(crate) use slots::Slots;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
-/// Calls of one kind that a node has open to one peer, of twice as many in all. More wait their turn.
+/// Calls of one kind that a node has open to one peer, of twice as many in all. More wait their
+/// turn.
 pub(crate) const MAX_OPEN: usize = 64;
 
 /// A request to make, and how long to try.
@@ -40,7 +41,7 @@ pub(crate) const MAX_OPEN: usize = 64;
 pub struct Call {
     /// The agent to ask.
     pub to: AgentId,
-    /// What to ask.
+    /// The kind of the call, such as `acme.order.create`.
     pub kind: Kind,
     /// What only that agent will read.
     pub payload: Payload,
@@ -110,7 +111,7 @@ impl From<Error> for Response {
 pub struct Answer {
     /// The kind of the final response.
     pub kind: Kind,
-    /// Its payload.
+    /// The payload of the final response.
     pub payload: Payload,
     /// The chunks that came before it, in order.
     pub chunks: Vec<Payload>,

@@ -6,12 +6,12 @@ use std::time::Duration;
 use hashlink::LruCache;
 use kith_identity::AgentId;
 use kith_xprotocol::contract::Contract;
-use kith_xprotocol::{Error, ErrorCode, Kind, Payload};
+use kith_xprotocol::{Error, Kind, Payload};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, is_unanswered};
 use super::{Call, Caller};
 
 const LIFETIME: Duration = Duration::from_secs(600);
@@ -81,11 +81,7 @@ pub(super) async fn fetch(
     fetch.retries = call.retries;
     let payload = match Exchange::new(caller, &fetch, deadline).run().await {
         Ok(response) => response.payload,
-        Err(error)
-            if matches!(error.code(), ErrorCode::EndpointUnavailable | ErrorCode::Timeout) =>
-        {
-            return Err(error.with_executed(false));
-        }
+        Err(error) if is_unanswered(&error) => return Err(error.with_executed(false)),
         Err(_) => return Ok(Arc::default()),
     };
     let response =

@@ -1,8 +1,8 @@
 //! Shares the room for calls between their kinds, so that slow calls of one never hold up another.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Weak};
 
+use kith_transport::WeakMap;
 use kith_xprotocol::Kind;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -52,24 +52,19 @@ impl Slots {
 pub(crate) struct Scheduler {
     slots: Mutex<Slots>,
     /// Only the call at the head of each queue watches for a free slot.
-    queues: Mutex<HashMap<Kind, Weak<Queue>>>,
+    queues: WeakMap<Kind, tokio::sync::Mutex<()>>,
     released: Notify,
 }
 
-type Queue = tokio::sync::Mutex<()>;
-
 impl Scheduler {
     pub(crate) fn new(per_kind: usize) -> Self {
-        Self {
-            slots: Mutex::new(Slots::new(per_kind)),
-            queues: Mutex::default(),
-            released: Notify::new(),
-        }
+        let slots = Mutex::new(Slots::new(per_kind));
+        Self { slots, queues: WeakMap::default(), released: Notify::new() }
     }
 
     /// Waits for a slot, which is free again once the result is dropped. Cancel-safe.
     pub(crate) async fn acquire<'a>(&'a self, kind: &'a Kind) -> Slot<'a> {
-        let queue = self.queue(kind);
+        let queue = self.queues.get_or_insert_with(kind, Default::default);
         let _head = queue.lock().await;
         loop {
             let released = self.released.notified();
@@ -78,17 +73,6 @@ impl Scheduler {
             }
             released.await;
         }
-    }
-
-    fn queue(&self, kind: &Kind) -> Arc<Queue> {
-        let mut queues = self.queues.lock();
-        if let Some(queue) = queues.get(kind).and_then(Weak::upgrade) {
-            return queue;
-        }
-        queues.retain(|_, queue| queue.strong_count() > 0);
-        let queue = Arc::default();
-        queues.insert(kind.clone(), Arc::downgrade(&queue));
-        queue
     }
 }
 

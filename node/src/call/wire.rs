@@ -1,12 +1,12 @@
 //! The frames of a call's stream, as `docs/protocol/calls.md` gives them.
 
-use kith_identity::{AgentId, PublicKey};
 use kith_transport::StreamProtocol;
 use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, json, sign};
 use prost::Message;
 
 use crate::core::Core;
 use crate::mail::{EVENT_OVERHEAD, EventFrame};
+use crate::mesh::Peer;
 
 pub(crate) const CALL_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/call/1");
 
@@ -43,7 +43,7 @@ impl ResponseFrame {
 }
 
 pub(crate) fn frame_limit(core: &Core) -> usize {
-    core.config.limits.events().body_bytes() + EVENT_OVERHEAD
+    core.limits().events().body_bytes() + EVENT_OVERHEAD
 }
 
 pub(crate) fn read_error(text: &str) -> Error {
@@ -52,14 +52,10 @@ pub(crate) fn read_error(text: &str) -> Error {
     })
 }
 
-/// Seals and signs an event for a peer that reads bodies of up to `max_event` bytes.
-pub(crate) fn seal(
-    core: &Core,
-    draft: Draft,
-    (key, max_event): (&PublicKey<AgentId>, usize),
-) -> Result<CompactEvent, Error> {
-    let event = draft.seal(core.agent.id(), key, &core.config.limits.events())?;
-    if event.size() > max_event {
+/// Seals and signs an event for a peer, unless it is larger than that peer reads.
+pub(crate) fn seal(core: &Core, draft: Draft, peer: &Peer) -> Result<CompactEvent, Error> {
+    let event = draft.seal(core.agent_id(), &peer.key, &core.limits().events())?;
+    if event.size() > peer.max_event {
         let words =
             "the event is over its recipient's limits.event_payload_bytes; send or ask for less";
         return Err(Error::new(ErrorCode::FieldOutOfRange, words));

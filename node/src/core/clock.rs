@@ -3,10 +3,12 @@
 //! A clock that has leapt looks just like a machine that has slept or been off. Until a peer has
 //! agreed with it, the node deletes nothing on its word, and shortens no event's life by it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kith_identity::UnixTime;
+use kith_transport::Platform;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::Core;
 
@@ -16,27 +18,32 @@ const TOLERANCE: Duration = Duration::from_secs(15 * 60);
 const LONGEST_DOUBT: Duration = Duration::from_secs(24 * 3600);
 
 impl Core {
-    /// The time by this node's clock.
+    /// The time by this node's wall clock. For a span of time, use tokio's `Instant`.
     pub fn now(&self) -> UnixTime {
-        UnixTime::now()
+        self.config.platform.now()
     }
 
-    /// The earliest that the time can be. It is the clock's, unless that has leapt ahead and no peer
-    /// has agreed with it yet. Use it for what cannot be undone: deleting, giving up, ending a delay.
+    /// The earliest that the time can be. It is the clock's, unless that has leapt ahead and no
+    /// peer has agreed with it yet. Use it for what cannot be undone: deleting, giving up, ending a
+    /// delay.
     pub fn earliest_time(&self) -> UnixTime {
         self.clock.earliest()
     }
 
-    /// The latest that the time can be. It is the clock's, unless that has leapt back and no peer has
-    /// agreed with it yet. Use it to count a lifetime from, and to refuse what may have expired.
+    /// The latest that the time can be. It is the clock's, unless that has leapt back and no peer
+    /// has agreed with it yet. Use it to count a lifetime from, and to refuse what may have
+    /// expired.
     pub fn latest_time(&self) -> UnixTime {
         self.clock.latest()
     }
 }
 
-/// The last reading of the clock that was believed.
 #[derive(Debug)]
-pub(crate) struct Clock(Mutex<Reading>);
+pub(crate) struct Clock {
+    platform: Platform,
+    /// The last reading that was believed.
+    believed: Mutex<Reading>,
+}
 
 #[derive(Debug, Clone, Copy)]
 struct Reading {
@@ -45,8 +52,8 @@ struct Reading {
 }
 
 impl Reading {
-    fn now() -> Self {
-        Self { time: UnixTime::now(), at: Instant::now() }
+    fn take(platform: &Platform) -> Self {
+        Self { time: platform.now(), at: Instant::now() }
     }
 
     /// What the time is at `now`, had no clock leapt. It moves on to `now` if that is credible.
@@ -62,35 +69,36 @@ impl Reading {
 }
 
 impl Clock {
-    pub(super) fn new() -> Self {
-        Self(Mutex::new(Reading::now()))
+    pub(super) fn new(platform: &Platform) -> Self {
+        Self { platform: platform.clone(), believed: Mutex::new(Reading::take(platform)) }
     }
 
     /// Goes on from the time that was believed when the node last ran, if it has run.
     pub(super) fn resume(&self, believed: Option<UnixTime>) {
-        believed.into_iter().for_each(|time| self.0.lock().time = time);
+        believed.into_iter().for_each(|time| self.believed.lock().time = time);
     }
 
     /// A peer's clock agrees with this one.
     pub(crate) fn confirm(&self) {
-        *self.0.lock() = Reading::now();
+        *self.believed.lock() = Reading::take(&self.platform);
     }
 
-    /// The time by the clock, or while that is doubted, the time that it would show had it not leapt.
+    /// The time by the clock, or while that is doubted, the time that it would show had it not
+    /// leapt.
     pub(crate) fn believed(&self) -> UnixTime {
-        self.0.lock().reckon(Reading::now())
+        self.believed.lock().reckon(Reading::take(&self.platform))
     }
 
     /// The earliest that the time can be: what to delete by, and to give up mail by.
     pub(crate) fn earliest(&self) -> UnixTime {
-        let now = Reading::now();
-        self.0.lock().reckon(now).min(now.time)
+        let now = Reading::take(&self.platform);
+        self.believed.lock().reckon(now).min(now.time)
     }
 
     /// The latest that the time can be: what to count a lifetime from.
     pub(crate) fn latest(&self) -> UnixTime {
-        let now = Reading::now();
-        self.0.lock().reckon(now).max(now.time)
+        let now = Reading::take(&self.platform);
+        self.believed.lock().reckon(now).max(now.time)
     }
 }
 

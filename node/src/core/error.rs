@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use kith_contacts::ContactFileError;
 use kith_store::StoreError;
 use kith_transport::BindError;
+use kith_xprotocol::{Error, ErrorCode};
 
 use super::home::HomeError;
 
@@ -30,3 +31,8 @@ pub enum StartError {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("the node has stopped")]
 pub struct Stopped;
+
+/// A failure that may pass, such as a peer that cannot be reached.
+pub(crate) fn unavailable(reason: impl ToString) -> Error {
+    Error::new(ErrorCode::EndpointUnavailable, reason.to_string())
+}

@@ -11,6 +11,8 @@ use kith_xprotocol::{Error, ErrorCode, LocalCause};
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
+use super::unavailable;
+
 /// Decides what a key may get, do or show.
 ///
 /// Every path asks at the moment that it acts, so a change of trust holds at once:
@@ -83,8 +85,8 @@ impl Gate {
         self.check_key(key).is_err()
     }
 
-    /// Whether an agent has a contact's rights: it is known or trusted, and has not revoked its key.
-    /// This node's own agent has them.
+    /// Whether an agent has a contact's rights: it is known or trusted, and has not revoked its
+    /// key. This node's own agent has them.
     pub fn accepts(&self, agent: AgentId) -> bool {
         matches!(self.trust_level(agent), TrustLevel::Known | TrustLevel::Trusted)
             && !self.is_shut_out_by_itself(agent)
@@ -98,8 +100,8 @@ impl Gate {
         self.accepts(agent) && identity != Some(IdentityType::Pinned)
     }
 
-    /// Whether what an agent once sent from a machine is still to be shown. A block or a pin hides it,
-    /// and neither a key's own revocation nor its succession does.
+    /// Whether what an agent once sent from a machine is still to be shown. A block or a pin hides
+    /// it, and neither a key's own revocation nor its succession does.
     pub fn shows(&self, agent: AgentId, machine: MachineId) -> bool {
         !self.trust_of_past(agent, machine).is_rejected()
     }
@@ -143,8 +145,8 @@ impl Gate {
         self.contacts.read().evaluate(agent, machine)
     }
 
-    /// How a reader is to take what an agent once sent. A key that has revoked itself, or that has a
-    /// successor, keeps its past.
+    /// How a reader is to take what an agent once sent. A key that has revoked itself, or that has
+    /// a successor, keeps its past.
     pub(crate) fn trust_of_past(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
         if (Origin { sender: agent, machine }) == self.own {
             return TrustDecision::Accept;
@@ -219,5 +221,5 @@ impl From<Rejection> for Error {
 pub(crate) fn suspended() -> Error {
     let words =
         "the node was restored from a backup, and this is suspended until its operator confirms it";
-    Error::new(ErrorCode::EndpointUnavailable, words)
+    unavailable(words)
 }

@@ -2,17 +2,17 @@
 
 use std::fs::File;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kith_contacts::ContactStore;
 use kith_identity::{AgentId, AgentKey, MachineId, MachineKey};
 use kith_store::{Origin, Store};
 use kith_xprotocol::{Address, Kind};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-mod backoff;
 mod clock;
 mod config;
 mod error;
@@ -20,14 +20,16 @@ mod gate;
 mod gather;
 mod home;
 mod listeners;
+mod rate;
 mod records;
+mod signals;
 mod tasks;
 mod warnings;
 
-pub(crate) use backoff::Backoff;
 use clock::Clock;
 pub(crate) use config::LONGEST_HEARTBEAT;
 pub use config::{Audience, Config, InvalidPeerAddress, Limits, MailboxConfig, PeerAddress};
+pub(crate) use error::unavailable;
 pub use error::{StartError, Stopped};
 pub(crate) use gate::suspended;
 pub use gate::{Gate, Rejection};
@@ -35,11 +37,14 @@ pub(crate) use gather::gather;
 pub(crate) use home::User;
 pub use home::{Home, HomeError};
 pub(crate) use listeners::Listeners;
+pub(crate) use rate::RateLimiter;
+pub(crate) use signals::Signals;
 pub(crate) use tasks::{ask, every, joined};
 pub(crate) use warnings::Concern;
 use warnings::Warnings;
 
-/// Of the protocol's own kinds, those that only talk or ask. Others can speak for the agent's trust or key.
+/// Of the protocol's own kinds, those that only talk or ask. Others can speak for the agent's trust
+/// or key.
 const HARMLESS_KINDS: [&str; 6] =
     ["xp.message.", "xp.schema.", "xp.store.", "xp.graph.", "xp.agent.capabilities.", "xp.error"];
 
@@ -81,15 +86,17 @@ impl Core {
         let contacts = Arc::new(ContactStore::open(&home.contacts_path(), config.limits.contacts)?);
         let warnings = Arc::new(Warnings::default());
         let told = warnings.clone();
+        let open =
+            if config.platform.is_simulated() { Store::open_on_runtime } else { Store::open };
         // A caller learns only that the disk failed, and much work has no caller at all.
-        let store = Store::open(&home.database_path())?
+        let store = open(&home.database_path())?
             .reporting_to(move |error| told.raise(Concern::Store, error));
         home.mark_used(&contacts);
         let own = Origin { sender: agent.id(), machine: machine.id() };
         let core = Self {
             home,
+            clock: Clock::new(&config.platform),
             config,
-            clock: Clock::new(),
             agent,
             machine,
             gate: Gate::new(own, contacts.clone()),
@@ -122,7 +129,7 @@ impl Core {
         if kind.is_reserved() && !is_harmless() {
             return Some("that kind, which belongs to the protocol,");
         }
-        // An agent needs no grant to use its own node's services, such as an MCP server of its files.
+        // An agent needs no grant for its own node's services, such as an MCP server of its files.
         self.is_own(to).then_some("writing to this node's own agent")
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_identity::{AgentId, PublicKey, UnixTime};
+use kith_identity::{AgentId, PublicKey};
 use kith_store::{Changes, StoreError};
 use kith_xprotocol::{Claim, Error, Sealed, Signed, Statement};
 use serde::de::DeserializeOwned;
@@ -29,7 +29,7 @@ impl Core {
         Ok(())
     }
 
-    /// One record.
+    /// The record under `key` in `space`, if there is one.
     pub async fn record<T: DeserializeOwned>(
         &self,
         space: &str,
@@ -48,12 +48,12 @@ impl Core {
 
     /// Signs a claim with the agent's key, for anyone to verify.
     pub fn sign<C: Claim>(&self, claim: &C) -> Result<Statement, Error> {
-        Statement::sign(&self.agent, claim, UnixTime::now())
+        Statement::sign(&self.agent, claim, self.now())
     }
 
     /// Signs a claim, and seals it to one reader.
     pub fn seal<C: Claim>(&self, reader: &PublicKey<AgentId>, claim: &C) -> Result<Sealed, Error> {
-        Sealed::new(&self.agent, reader, claim, UnixTime::now())
+        Sealed::new(&self.agent, reader, claim, self.now())
     }
 
     /// Reads a claim that was sealed to this agent.
@@ -61,27 +61,30 @@ impl Core {
         sealed.open(&self.agent)
     }
 
-    /// A secret for a service to encrypt with, which depends on the agent's key and on `purpose` alone.
+    /// A secret for a service to encrypt with, which depends on the agent's key and on `purpose`
+    /// alone.
     pub fn derive_secret(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
         let root = self.agent.derive_secret("kith/v1/services");
         Zeroizing::new(blake3::keyed_hash(&root, purpose.as_bytes()).into())
     }
 
-    /// Waits until the database's files hold nothing of what has been deleted or replaced so far, and
-    /// have given its room back to the disk.
+    /// Waits until the database's files hold nothing of what has been deleted or replaced so far,
+    /// and have given its room back to the disk.
     ///
-    /// Call it after [`apply`](Self::apply) has removed something private. Deleting from the inbox or
-    /// the history does this by itself.
+    /// Call it after [`apply`](Self::apply) has removed something private. Deleting from the inbox
+    /// or the history does this by itself.
     pub async fn scrub(&self) -> Result<(), StoreError> {
         self.store.scrub().await
     }
 
-    /// Has the database's log emptied soon, for a change that nobody waits to see gone from the disk.
+    /// Has the database's log emptied soon, for a change that nobody waits to see gone from the
+    /// disk.
     pub(crate) fn scrub_soon(&self) {
         self.scrub_wanted.notify_one();
     }
 
-    /// Scrubs whenever that is asked for, and at the start for a process that was killed before it could.
+    /// Scrubs whenever that is asked for, and at the start for a process that was killed before it
+    /// could.
     pub(crate) async fn keep_scrubbing(self: Arc<Self>) {
         loop {
             let _ = self.scrub().await;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::{Interval, MissedTickBehavior};
 
@@ -18,7 +18,8 @@ impl Core {
         self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task.boxed()));
     }
 
-    /// As [`spawn`](Self::spawn), for a task that is not to begin until the node has been put together.
+    /// As [`spawn`](Self::spawn), for a task that is not to begin until the node has been put
+    /// together.
     pub(crate) fn spawn_at_start(&self, task: impl Future<Output = ()> + Send + 'static) {
         let started = self.started.clone();
         let task = task.boxed();
@@ -35,6 +36,21 @@ impl Core {
         work: impl Future<Output = T> + Send + 'static,
     ) -> T {
         joined(self.tasks.spawn(work.boxed())).await
+    }
+
+    /// As [`finish`](Self::finish), with `lock` held from before `work` begins until it ends.
+    pub(crate) async fn finish_locked<T: Send + 'static>(
+        &self,
+        lock: &Arc<Mutex<()>>,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        let lock = lock.clone();
+        let work = work.boxed();
+        self.finish(async move {
+            let _guard = lock.lock().await;
+            work.await
+        })
+        .await
     }
 
     /// Runs work that waits for the disk. It finishes even if the future is dropped.

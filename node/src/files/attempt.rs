@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{FileState, StoredFile};
 use kith_xprotocol::blob::{BlobHash, FileReceipt};
 use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload};
 use tokio::time::timeout;
 
 use super::{Files, transfer};
+use crate::core::unavailable;
 use crate::mail::{Outgoing, SendError};
 use crate::mesh::Peer;
 
 /// How long mailboxes are given to hear that a blob has come.
-const PARTING_TIME: Duration = Duration::from_secs(5);
+const CLOSING_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Attempt {
     files: Arc<Files>,
@@ -44,22 +45,21 @@ impl Attempt {
 
     /// Tries the file at `place` in the store.
     pub(super) async fn run(mut self, place: u64) -> Outcome {
-        let found = self.files.core.store.file_at(place).await;
-        let file = match found.ok() {
-            Some(Some(file)) => file,
-            Some(None) => return Outcome::Done,
-            None => return self.unfinished(false),
+        let file = match self.files.core.store.file_at(place).await {
+            Ok(Some(file)) => file,
+            Ok(None) => return Outcome::Done,
+            Err(_) => return self.unfinished(false),
         };
         let result = match file.state {
             FileState::Waiting if file.is_sent => self.leave(&file).await,
             FileState::Waiting => self.fetch(&file).await,
-            // After a restart it is not left again, since its recipient may have released it by now.
+            // After a restart it is not left again: its recipient may have released it by now.
             FileState::Mailboxed if !self.left_with.is_empty() => self.leave(&file).await,
             _ => Ok(()),
         };
         let Err(error) = result else { return Outcome::Done };
         let obstacle = Some(error.message().to_owned());
-        self.files.report(file.attachment.hash, |motion| motion.obstacle = obstacle);
+        self.files.report(file.attachment.hash, |progress| progress.obstacle = obstacle);
         self.unfinished(transfer::has_made_way(&error))
     }
 
@@ -81,7 +81,8 @@ impl Attempt {
         holders.retain(|holder| *holder != file.peer);
         if holders.is_empty() {
             return Err(unavailable(
-                "files pass only over links, and there is none to the recipient, which has no mailbox for them",
+                "files pass only over links, and there is none to the recipient, which has no \
+                 mailbox for them",
             ));
         }
         holders.retain(|holder| !self.left_with.contains(holder));
@@ -120,7 +121,7 @@ impl Attempt {
             return Err(error.into());
         }
         if files.core.gate.check_recipient(file.peer).is_ok() {
-            let _ = timeout(PARTING_TIME, files.mailboxes.leave_file_receipt(file.id, hash)).await;
+            let _ = timeout(CLOSING_TIME, files.mailboxes.leave_file_receipt(file.id, hash)).await;
         }
         release(files, hash).await;
         move_to(files, file, FileState::Received).await
@@ -133,7 +134,7 @@ impl Attempt {
             return Err(unavailable("its sender is blocked or revoked"));
         }
         let mut sources = peers_among(files, files.mailboxes.announced());
-        if file.peer != files.core.agent.id() && !sources.contains(&file.peer) {
+        if file.peer != files.core.agent_id() && !sources.contains(&file.peer) {
             sources.insert(0, file.peer);
         }
         let mut peers = self.links_to(sources);
@@ -181,10 +182,7 @@ async fn until_moved(
 }
 
 async fn move_to(files: &Arc<Files>, file: &StoredFile, state: FileState) -> Result<(), Error> {
-    let moved = files.core.store.move_file(file.id, &[FileState::Waiting], state, UnixTime::now());
-    moved.await?;
-    files.review();
-    Ok(())
+    Ok(files.move_to(file.id, &[FileState::Waiting], state).await?)
 }
 
 /// Tells those of this agent's mailboxes that are linked to let go of a blob.
@@ -193,7 +191,7 @@ pub(super) async fn release(files: &Arc<Files>, hash: BlobHash) {
     let linked: Vec<_> =
         holders.into_iter().filter_map(|holder| files.mesh.peer_for(holder)).collect();
     let releases = linked.iter().map(|peer| transfer::release(files, peer, hash));
-    let _ = timeout(PARTING_TIME, join_all(releases)).await;
+    let _ = timeout(CLOSING_TIME, join_all(releases)).await;
 }
 
 /// Has a mailbox let go of the blobs that no file here is waiting for, such as a blocked sender's.
@@ -212,9 +210,5 @@ pub(super) async fn release_strays(files: Arc<Files>, holder: AgentId, lag: Dura
 /// Blobs pass only over links, so only to and from other Kith nodes.
 fn peers_among(files: &Files, holders: impl IntoIterator<Item = Address>) -> Vec<AgentId> {
     let agents = holders.into_iter().filter(|holder| matches!(holder, Address::Hybrid(_)));
-    agents.map(|holder| holder.id()).filter(|agent| *agent != files.core.agent.id()).collect()
-}
-
-fn unavailable(reason: impl ToString) -> Error {
-    Error::new(ErrorCode::EndpointUnavailable, reason.to_string())
+    agents.map(|holder| holder.id()).filter(|agent| *agent != files.core.agent_id()).collect()
 }

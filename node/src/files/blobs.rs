@@ -8,23 +8,26 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use kith_identity::file;
 use kith_xprotocol::blob::{BlobHash, CHUNK, Hasher};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
+use tokio::sync::watch;
+use tokio::time::Instant;
 
 /// How long an upload has to come to be needed.
 const FRESH_TIME: Duration = Duration::from_secs(600);
-/// What no blob from a peer may take of the disk, so that the database has room: this, or an eighth.
+/// What no blob from a peer may take of the disk, so that the database has room: this, or an
+/// eighth.
 const HEADROOM: u64 = 256 << 20;
 
 #[derive(Clone)]
 pub(super) struct Blobs {
     folder: PathBuf,
     opened: SystemTime,
-    claimed: Arc<Mutex<HashSet<BlobHash>>>,
+    claimed: watch::Sender<HashSet<BlobHash>>,
     /// Uploads that no event has announced yet.
     fresh: Arc<Mutex<HashMap<BlobHash, Instant>>>,
 }
@@ -37,12 +40,23 @@ pub(super) struct Claim {
 
 impl Blobs {
     pub(super) fn new(folder: PathBuf) -> Self {
-        Self { folder, opened: SystemTime::now(), claimed: Arc::default(), fresh: Arc::default() }
+        Self {
+            folder,
+            opened: SystemTime::now(),
+            claimed: watch::Sender::default(),
+            fresh: Arc::default(),
+        }
     }
 
     pub(super) fn claim(&self, hash: BlobHash) -> Option<Claim> {
-        let is_free = self.claimed.lock().insert(hash);
+        let is_free = self.claimed.send_if_modified(|claimed| claimed.insert(hash));
         is_free.then(|| Claim { blobs: self.clone(), hash })
+    }
+
+    /// Waits until any of `hashes` can be claimed. Cancel-safe.
+    pub(super) async fn any_unclaimed(&self, hashes: &[BlobHash]) {
+        let has_any = |claimed: &HashSet<_>| hashes.iter().any(|hash| !claimed.contains(hash));
+        let _ = self.claimed.subscribe().wait_for(has_any).await;
     }
 
     pub(super) fn open(&self, hash: BlobHash) -> io::Result<File> {
@@ -93,7 +107,8 @@ impl Blobs {
         let (free, all) = cfg_select! {
             unix => {
                 rustix::fs::statvfs(&self.folder).map_or((u64::MAX, 0), |disk| {
-                    (disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize))
+                    let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
+                    (bytes(disk.f_bavail), bytes(disk.f_blocks))
                 })
             }
             _ => { (u64::MAX, 0) }
@@ -170,7 +185,7 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.blobs.claimed.lock().remove(&self.hash);
+        self.blobs.claimed.send_modify(|claimed| _ = claimed.remove(&self.hash));
     }
 }
 

@@ -28,11 +28,8 @@ impl Upload {
         let blobs = files.blobs.clone();
         let (pieces, queue) = mpsc::channel(QUEUE);
         let folder = blobs.clone();
-        Self {
-            blobs,
-            pieces,
-            thread: Some(spawn_blocking(move || encrypt(folder.stage()?, queue))),
-        }
+        let thread = Some(spawn_blocking(move || encrypt(folder.stage()?, queue)));
+        Self { blobs, pieces, thread }
     }
 
     /// Takes the next bytes of the file.
@@ -54,12 +51,6 @@ impl Upload {
         let hash = attachment.hash;
         joined(spawn_blocking(move || blobs.keep(staged, hash))).await?;
         Ok(attachment)
-    }
-}
-
-impl std::fmt::Debug for Upload {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Upload").finish_non_exhaustive()
     }
 }
 
@@ -115,21 +106,20 @@ impl Download {
                 }
             };
             if let Err(error) = decrypt() {
-                let advice = "Restore it from a backup, or have its file sent again";
-                files.core.warnings.raise(
-                    Concern::Blob,
-                    format_args!(
-                        "{} cannot be read: {error}. {advice}",
-                        blobs.path(file.hash).display()
-                    ),
+                let path = blobs.path(file.hash);
+                let warning = format_args!(
+                    "{} cannot be read: {error}. Restore it from a backup, or have its file sent \
+                     again",
+                    path.display()
                 );
+                files.core.warnings.raise(Concern::Blob, warning);
                 let _ = sender.blocking_send(Err(error));
             }
         });
         Self { attachment, chunks }
     }
 
-    /// The file.
+    /// The name, size and hash of the file that is being read.
     pub fn attachment(&self) -> &Attachment {
         &self.attachment
     }

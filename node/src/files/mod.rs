@@ -1,19 +1,19 @@
 //! Files. One is encrypted into a [blob](blobs) that is named by its hash, and announced by an
-//! event that holds its key. The recipient then [fetches](attempt) the blob, from the sender or from
-//! a mailbox, on a [stream of its own](transfer).
+//! event that holds its key. The recipient then [fetches](attempt) the blob, from the sender or
+//! from a mailbox, on a [stream of its own](transfer).
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{FileState, StoreError, StoredFile};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage};
 use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::core::{Core, Rejection};
+use crate::core::{Core, Rejection, unavailable};
 use crate::mail::{Mail, Mailboxes, Notice, Outbox};
 use crate::mailbox::MailboxServer;
 use crate::mesh::{Mesh, Protocol, Router};
@@ -35,8 +35,8 @@ use turns::Turns;
 
 /// Blob streams that one peer may have open.
 const MAX_TRANSFERS: usize = 8;
-/// Blobs that mailboxes are being told to let go of. With its transfers, that is under the number of
-/// blob streams that one peer serves at once.
+/// Blobs that mailboxes are being told to let go of. With its transfers, that is under the number
+/// of blob streams that one peer serves at once.
 const MAX_RELEASES: usize = 4;
 
 /// A file that was sent or received, and how far it has come.
@@ -47,11 +47,11 @@ pub struct FileStatus {
     pub id: EventId,
     /// Whether this node's agent sent it.
     pub is_sent: bool,
-    /// The other party.
+    /// The recipient of a sent file, or the sender of a received one.
     pub peer: AgentId,
-    /// The file.
+    /// The file as its event describes it.
     pub attachment: Attachment,
-    /// Its state.
+    /// How far the file has come.
     pub state: FileState,
     /// How many of its bytes have been moved.
     pub bytes_done: u64,
@@ -76,146 +76,10 @@ pub struct Files {
     server: Arc<MailboxServer>,
     blobs: Blobs,
     /// How the files that are on their way are doing.
-    motions: Mutex<HashMap<BlobHash, Motion>>,
+    progress: Mutex<HashMap<BlobHash, FileProgress>>,
     changes: Notify,
     turns: Turns,
     releases: Semaphore,
-}
-
-impl Files {
-    /// Starts to take in a file. To send it, put its attachment in a [`FileMessage`] within a few
-    /// minutes, and [`send`](crate::Node::send) that.
-    pub fn upload(&self) -> Upload {
-        Upload::start(&self)
-    }
-
-    /// Up to `limit` files from before the one that event `before` announced, newest first. Those of a
-    /// sender that is rejected now are left out, here and wherever a file is named by its event.
-    pub async fn list(
-        &self,
-        mut before: Option<EventId>,
-        limit: usize,
-    ) -> Result<Vec<FileStatus>, StoreError> {
-        let mut shown = Vec::new();
-        while shown.len() < limit {
-            let page = self.core.store.files(before, limit).await?;
-            let Some(last) = page.last() else { break };
-            before = Some(last.id);
-            let page = page.into_iter().filter(|file| self.shows_file(file));
-            shown.extend(page.map(|file| self.status_of(file)));
-        }
-        shown.truncate(limit);
-        Ok(shown)
-    }
-
-    /// The file that an event announced.
-    pub async fn get(&self, id: EventId) -> Result<FileStatus, FileError> {
-        self.core
-            .store
-            .file(id)
-            .await?
-            .filter(|file| self.shows_file(file))
-            .map(|file| self.status_of(file))
-            .ok_or(FileError::NotFound)
-    }
-
-    /// How many files were given up. Each counts until it is [deleted](Self::delete).
-    pub async fn failed(&self) -> Result<u64, StoreError> {
-        let failed = self.core.store.failed_files().await?;
-        Ok(failed.iter().filter(|file| self.shows_file(file)).count() as u64)
-    }
-
-    /// Fetches a file that was only offered, as a stranger's is.
-    pub async fn fetch(&self, id: EventId) -> Result<FileStatus, FileError> {
-        let file = self.get(id).await?;
-        self.core.gate.check_recipient(file.peer).map_err(FileError::Rejected)?;
-        if !file.is_sent {
-            self.core
-                .store
-                .move_file(
-                    id,
-                    &[FileState::Offered, FileState::Gone],
-                    FileState::Waiting,
-                    UnixTime::now(),
-                )
-                .await?;
-            self.review();
-        }
-        self.get(id).await
-    }
-
-    /// Reads a file that has been received.
-    pub async fn download(self: &Arc<Self>, id: EventId) -> Result<Download, FileError> {
-        match self.get(id).await? {
-            FileStatus { is_sent: false, state: FileState::Received, attachment, .. } => {
-                Ok(Download::start(&self, attachment))
-            }
-            _ => Err(FileError::NotHere),
-        }
-    }
-
-    /// Stops moving a file, and deletes what this node and its mailboxes have of it. Its event stays.
-    ///
-    /// The sender of one that has not all come is told, and gives it up.
-    pub async fn delete(self: &Arc<Self>, id: EventId) -> Result<(), FileError> {
-        use FileState::*;
-
-        let file = self.get(id).await?;
-        let awaited = Awaited::now(&self).await?;
-        self.core
-            .store
-            .move_file(id, &[Offered, Waiting, Mailboxed, Received, Gone], Gone, UnixTime::now())
-            .await?;
-        self.review();
-        discard(&self, file.attachment.hash).await;
-        Ok(awaited.decline_deleted(&self).await?)
-    }
-
-    fn shows_file(&self, file: &StoredFile) -> bool {
-        match file.machine {
-            _ if file.is_sent => true,
-            Some(machine) => self.core.gate.shows(file.peer, machine),
-            None => self.core.gate.shows_agent(file.peer),
-        }
-    }
-
-    fn status_of(
-        &self,
-        StoredFile { id, is_sent, peer, attachment, state, failure, .. }: StoredFile,
-    ) -> FileStatus {
-        let motion = self.motions.lock().get(&attachment.hash).cloned();
-        let Motion { bytes, obstacle } =
-            motion.filter(|_| state == FileState::Waiting).unwrap_or_default();
-        let obstacle = failure.or(obstacle);
-        let is_whole = matches!(state, FileState::Mailboxed | FileState::Received);
-        let bytes_done = if is_whole { attachment.size } else { bytes.min(attachment.size) };
-        FileStatus { id, is_sent, peer, attachment, state, bytes_done, obstacle }
-    }
-}
-
-/// Why a file could not be taken in or read.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it")]
-pub enum FileError {
-    #[error("no file was announced by an event with that id; `kith files` lists them")]
-    NotFound,
-    #[error("this node does not have that file; `kith files` shows how it stands")]
-    NotHere,
-    #[error("the file cannot be fetched: {0}")]
-    Rejected(Rejection),
-    #[error("{}", .0.cause())]
-    Invalid(#[from] Error),
-    #[error("cannot use the blobs folder in the home: {0}. Check the disk and its free space")]
-    Disk(#[from] io::Error),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-#[derive(Debug, Clone, Default)]
-struct Motion {
-    bytes: u64,
-    obstacle: Option<String>,
 }
 
 impl Files {
@@ -232,17 +96,14 @@ impl Files {
             mailboxes: mail.mailboxes.clone(),
             server: server.clone(),
             blobs: Blobs::new(mesh.core.home.path().join("blobs")),
-            motions: Mutex::default(),
+            progress: Mutex::default(),
             changes: Notify::new(),
             turns: Turns::default(),
             releases: Semaphore::new(MAX_RELEASES),
         });
         mail.notices.add(&files, Self::on_mail);
-        router.serve(
-            Protocol::lasting(BLOBS_PROTOCOL, MAX_TRANSFERS).open_to_rejected(),
-            &files,
-            transfer::serve,
-        );
+        let protocol = Protocol::lasting(BLOBS_PROTOCOL, MAX_TRANSFERS).open_to_rejected();
+        router.serve(protocol, &files, transfer::serve);
         files.core.spawn_at_start(mover::keep_moving(files.clone()));
         files
     }
@@ -271,12 +132,115 @@ impl Files {
         self.changes.notify_one();
     }
 
-    fn report(&self, hash: BlobHash, change: impl FnOnce(&mut Motion)) {
-        self.motions.lock().get_mut(&hash).map(change);
+    fn report(&self, hash: BlobHash, change: impl FnOnce(&mut FileProgress)) {
+        self.progress.lock().get_mut(&hash).map(change);
     }
-}
 
-impl Files {
+    /// Starts to take in a file. To send it, put its attachment in a [`FileMessage`] within a few
+    /// minutes, and [`send`](crate::Node::send) that.
+    pub fn upload(&self) -> Upload {
+        Upload::start(self)
+    }
+
+    /// Up to `limit` files from before the one that event `before` announced, newest first. Those
+    /// of a sender that is rejected now are left out, here and wherever a file is named by its
+    /// event.
+    pub async fn list(
+        &self,
+        mut before: Option<EventId>,
+        limit: usize,
+    ) -> Result<Vec<FileStatus>, StoreError> {
+        let mut shown = Vec::new();
+        while shown.len() < limit {
+            let page = self.core.store.files(before, limit).await?;
+            let Some(last) = page.last() else { break };
+            before = Some(last.id);
+            let page = page.into_iter().filter(|file| self.shows_file(file));
+            shown.extend(page.map(|file| self.status_of(file)));
+        }
+        shown.truncate(limit);
+        Ok(shown)
+    }
+
+    /// The file that an event announced.
+    pub async fn get(&self, id: EventId) -> Result<FileStatus, FileError> {
+        let file = self.core.store.file(id).await?.filter(|file| self.shows_file(file));
+        file.map(|file| self.status_of(file)).ok_or(FileError::NotFound)
+    }
+
+    /// How many files were given up. Each counts until it is [deleted](Self::delete).
+    pub async fn failed(&self) -> Result<u64, StoreError> {
+        let failed = self.core.store.failed_files().await?;
+        Ok(failed.iter().filter(|file| self.shows_file(file)).count() as u64)
+    }
+
+    /// Fetches a file that was only offered, as a stranger's is.
+    pub async fn fetch(&self, id: EventId) -> Result<FileStatus, FileError> {
+        let file = self.get(id).await?;
+        self.core.gate.check_recipient(file.peer).map_err(FileError::Rejected)?;
+        if !file.is_sent {
+            self.move_to(id, &[FileState::Offered, FileState::Gone], FileState::Waiting).await?;
+        }
+        self.get(id).await
+    }
+
+    /// Reads a file that has been received.
+    pub async fn download(self: &Arc<Self>, id: EventId) -> Result<Download, FileError> {
+        match self.get(id).await? {
+            FileStatus { is_sent: false, state: FileState::Received, attachment, .. } => {
+                Ok(Download::start(self, attachment))
+            }
+            _ => Err(FileError::NotHere),
+        }
+    }
+
+    /// Stops moving a file, and deletes what this node and its mailboxes have of it. Its event
+    /// stays.
+    ///
+    /// The sender of one that has not all come is told, and gives it up.
+    pub async fn delete(self: &Arc<Self>, id: EventId) -> Result<(), FileError> {
+        use FileState::*;
+
+        let file = self.get(id).await?;
+        let awaited = Awaited::now(self).await?;
+        self.move_to(id, &[Offered, Waiting, Mailboxed, Received, Gone], Gone).await?;
+        discard(self, file.attachment.hash).await;
+        Ok(awaited.decline_deleted(self).await?)
+    }
+
+    /// Puts a file in a new state, if it is in one of the states `from`.
+    async fn move_to(
+        &self,
+        id: EventId,
+        from: &'static [FileState],
+        to: FileState,
+    ) -> Result<(), StoreError> {
+        self.core.store.move_file(id, from, to, self.core.now()).await?;
+        self.review();
+        Ok(())
+    }
+
+    fn shows_file(&self, file: &StoredFile) -> bool {
+        match file.machine {
+            _ if file.is_sent => true,
+            Some(machine) => self.core.gate.shows(file.peer, machine),
+            None => self.core.gate.shows_agent(file.peer),
+        }
+    }
+
+    fn status_of(
+        &self,
+        StoredFile { id, is_sent, peer, attachment, state, failure, .. }: StoredFile,
+    ) -> FileStatus {
+        let progress = self.progress.lock().get(&attachment.hash).cloned();
+        let FileProgress { bytes, obstacle } =
+            progress.filter(|_| state == FileState::Waiting).unwrap_or_default();
+        let obstacle = failure.or(obstacle);
+        let is_whole = matches!(state, FileState::Mailboxed | FileState::Received);
+        let bytes_done = if is_whole { attachment.size } else { bytes.min(attachment.size) };
+        FileStatus { id, is_sent, peer, attachment, state, bytes_done, obstacle }
+    }
+
     /// Deletes every blob that nothing needs.
     pub(crate) async fn tidy(self: &Arc<Self>) {
         self.review();
@@ -287,11 +251,36 @@ impl Files {
     }
 }
 
+/// Why a file could not be taken in or read.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum FileError {
+    #[error("no file was announced by an event with that id; `kith files` lists them")]
+    NotFound,
+    #[error("this node does not have that file; `kith files` shows how it stands")]
+    NotHere,
+    #[error("the file cannot be fetched: {0}")]
+    Rejected(Rejection),
+    #[error("{}", .0.cause())]
+    Invalid(#[from] Error),
+    #[error("cannot use the blobs folder in the home: {0}. Check the disk and its free space")]
+    Disk(#[from] io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+#[derive(Debug, Clone, Default)]
+struct FileProgress {
+    bytes: u64,
+    obstacle: Option<String>,
+}
+
 /// Deletes a blob, unless something needs it or is writing it.
 async fn discard(files: &Arc<Files>, hash: BlobHash) {
     if let Some(claim) = files.blobs.claim(hash)
         && !files.blobs.is_fresh(hash)
-        && files.core.store.is_blob_needed(hash).await.ok() == Some(false)
+        && files.core.store.is_blob_needed(hash).await == Ok(false)
     {
         files.core.blocking(move |_| claim.remove()).await;
     }
@@ -301,7 +290,7 @@ async fn discard(files: &Arc<Files>, hash: BlobHash) {
 fn disk_failure(error: &io::Error) -> Error {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-            Error::new(ErrorCode::EndpointUnavailable, "the disk has no room for the file")
+            unavailable("the disk has no room for the file")
         }
         io::ErrorKind::NotFound => Error::new(
             ErrorCode::EntityNotFound,

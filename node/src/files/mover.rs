@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kith_store::MovingFile;
 use kith_xprotocol::blob::BlobHash;
 use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::queue::{Queue, QueueId};
 use super::{Files, discard};
@@ -15,10 +15,8 @@ use crate::core::every;
 
 /// How often blobs are looked over.
 const TIDY: Duration = Duration::from_secs(600);
-/// Time for a transfer that has been stopped to let go of its blob.
-const CLAIM_PAUSE: Duration = Duration::from_millis(500);
-/// The pause after listing the files, as a multiple of the time that it took. So a long list that keeps
-/// changing does not hold up other reads.
+/// The pause after listing the files, as a multiple of the time that it took. So a long list that
+/// keeps changing does not hold up other reads.
 const LISTING_PAUSE: u32 = 4;
 const LONGEST_LISTING_PAUSE: Duration = Duration::from_secs(1);
 
@@ -29,15 +27,14 @@ pub(super) async fn keep_moving(files: Arc<Files>) {
     loop {
         tokio::select! {
             () = files.changes.notified() => {}
-            () = sleep(CLAIM_PAUSE), if !spent.is_empty() => {}
+            () = files.blobs.any_unclaimed(&spent) => {}
             _ = tidy.tick() => files.tidy().await,
         }
         let began = Instant::now();
-        let Ok(moving) = files.core.store.moving_files().await else {
-            continue;
-        };
-        spent.extend(track(&files, &moving));
-        distribute(&files, &moving, &mut queues);
+        if let Ok(moving) = files.core.store.moving_files().await {
+            spent.extend(track(&files, &moving));
+            distribute(&files, &moving, &mut queues);
+        }
         let pause = (began.elapsed() * LISTING_PAUSE).min(LONGEST_LISTING_PAUSE);
 
         for hash in std::mem::take(&mut spent) {
@@ -54,11 +51,11 @@ pub(super) async fn keep_moving(files: Arc<Files>) {
 /// Keeps a record of progress for each `moving` file, and gives the blobs that have stopped moving.
 fn track(files: &Files, moving: &[MovingFile]) -> Vec<BlobHash> {
     let moving: HashSet<_> = moving.iter().map(|file| file.hash).collect();
-    let mut motions = files.motions.lock();
+    let mut progress = files.progress.lock();
     for hash in &moving {
-        motions.entry(*hash).or_default();
+        progress.entry(*hash).or_default();
     }
-    motions.extract_if(|hash, _| !moving.contains(hash)).map(|(hash, _)| hash).collect()
+    progress.extract_if(|hash, _| !moving.contains(hash)).map(|(hash, _)| hash).collect()
 }
 
 /// Tells each queue which files it has. A queue with none ends.

@@ -1,7 +1,8 @@
 //! The files that are on their way to one peer, or from it.
 //!
 //! Each is tried when it is due, a few at a time, and one that fails goes behind the others. Every
-//! attempt and every dial is a task of its own, so none waits unpolled with a stream or a turn in hand.
+//! attempt and every dial is a task of its own, so none waits unpolled with a stream or a turn in
+//! hand.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use futures::future::OptionFuture;
 use kith_identity::AgentId;
+use kith_transport::Backoff;
 use tokio::sync::{Notify, watch};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep_until, timeout};
@@ -16,13 +18,15 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Files;
 use super::attempt::{Attempt, Outcome};
-use crate::core::{Backoff, Rejection};
+use crate::core::Rejection;
 use crate::mesh::AWAY_AFTER;
 
-/// More than can move at once with one peer, since an attempt also waits for the disk and for receipts.
+/// More than can move at once with one peer, since an attempt also waits for the disk and for
+/// receipts.
 const MAX_ATTEMPTS: usize = 8;
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// Files that fail wait at least this long for each file in the queue, so that a long one costs little.
+/// Files that fail wait at least this long for each file in the queue, so that a long one costs
+/// little.
 const PAUSE_PER_FILE: Duration = Duration::from_millis(10);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -67,10 +71,13 @@ impl Queue {
 
     /// Moves the files at `places`, until their sender is dropped.
     pub(super) async fn run(mut self, mut places: watch::Receiver<BTreeSet<u64>>) {
+        let mesh = self.files.mesh.clone();
         let mut contact_changes = self.files.core.gate.changes();
         self.give_up_if_revoked().await;
         loop {
-            let wake_at = self.start_what_is_due();
+            // A recipient that is near fetches for itself.
+            let is_paused = self.id.is_sent && mesh.is_near(self.id.peer);
+            let wake_at = self.start_what_is_due(is_paused);
             tokio::select! {
                 changed = places.changed() => match changed {
                     Ok(()) => self.update(&places.borrow_and_update()),
@@ -88,34 +95,31 @@ impl Queue {
                     self.hurry();
                 }
                 Some(()) = OptionFuture::from(wake_at.map(sleep_until)) => {}
+                () = mesh.away(self.id.peer), if is_paused => {}
             }
         }
     }
 
-    /// Ends all files to or from a revoked key, also those that a mailbox has and no attempt looks at again.
+    /// Ends all files to or from a revoked key, also those that a mailbox has and no attempt looks
+    /// at again.
     async fn give_up_if_revoked(&self) {
         let files = &self.files;
         if let Err(error @ Rejection::Revoked(_)) = files.core.gate.check_recipient(self.id.peer) {
-            let given_up = files.core.store.give_up_files(self.id.peer, error.to_string()).await;
-            let _ = given_up;
+            let _ = files.core.store.give_up_files(self.id.peer, error.to_string()).await;
             files.review();
         }
     }
 
     /// Starts the attempts that there is room for, and gives the time to look again.
-    fn start_what_is_due(&mut self) -> Option<Instant> {
+    fn start_what_is_due(&mut self, is_paused: bool) -> Option<Instant> {
         if self.schedule.is_empty() && self.attempts.is_empty() {
             self.dials.clear();
         }
         let now = Instant::now();
-        while self.attempts.len() < MAX_ATTEMPTS {
+        while !is_paused && self.attempts.len() < MAX_ATTEMPTS {
             let &(due, place) = self.schedule.first()?;
             if due > now {
                 return Some(due);
-            }
-            // A recipient that is near fetches for itself.
-            if self.id.is_sent && self.files.mesh.is_near(self.id.peer) {
-                return Some(now + AWAY_AFTER);
             }
             self.schedule.pop_first();
             if let Some(file) = self.entries.get_mut(&place) {
@@ -146,7 +150,7 @@ impl Queue {
         let Some(file) = self.entries.get_mut(&place) else { return };
         file.attempt = None;
         let Outcome::Unfinished { left_with, unlinked, has_made_way } = outcome else {
-            // A sent file stays listed until its recipient has it. Another may be deleted and fetched again.
+            // A sent file stays listed until it has arrived. A received one may be fetched again.
             if !self.id.is_sent {
                 self.entries.remove(&place);
             }
@@ -159,7 +163,7 @@ impl Queue {
             file.pauses.reset();
             least_pause = Duration::ZERO;
         }
-        self.schedule.insert((Instant::now() + file.pauses.next().max(least_pause), place));
+        self.schedule.insert((Instant::now() + file.pauses.next_pause().max(least_pause), place));
         for agent in unlinked {
             self.dials.entry(agent).or_insert_with(|| {
                 let dial = stay_linked(self.files.clone(), agent, self.linked.clone());
@@ -193,7 +197,7 @@ async fn stay_linked(files: Arc<Files>, agent: AgentId, linked: Arc<Notify>) {
                 peer.link.closed().await;
                 pauses.after_link(peer.link.age())
             }
-            Err(_) => pauses.next(),
+            Err(_) => pauses.next_pause(),
         };
         let _ = timeout(pause, files.mesh.wait_for(agent)).await;
     }

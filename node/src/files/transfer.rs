@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{AsyncReadExt, AsyncWriteExt};
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::StoredFile;
 use kith_transport::{Stream, StreamProtocol, frame};
 use kith_xprotocol::blob::BlobHash;
@@ -18,8 +18,8 @@ use tokio::time::timeout;
 use super::blobs::{Claim, Pool};
 use super::local::QUEUE;
 use super::turns::Turn;
-use super::{Files, Motion, discard, disk_failure};
-use crate::core::joined;
+use super::{FileProgress, Files, discard, disk_failure};
+use crate::core::{joined, unavailable};
 use crate::mail::{Receipt, ReceiptFrame};
 use crate::mailbox::Visitor;
 use crate::mesh::Peer;
@@ -28,8 +28,9 @@ pub(crate) const BLOBS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/blo
 
 const MAX_FRAME_LEN: usize = 16 * 1024;
 const MAX_LISTED: usize = 256;
-/// Enough for the other end to hash what it has, or to sync it. A peer that has gone is noticed sooner.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// Enough for the other end to hash what it has, or to sync it. A peer that has gone is noticed
+/// sooner.
+const STEP_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long room is set aside for a blob that has not all come, from when it was last added to.
 const RESERVATION: Duration = Duration::from_secs(24 * 3600);
 
@@ -142,40 +143,33 @@ pub(super) async fn resume(
     hash: BlobHash,
     size: u64,
 ) -> Result<(Claim, Option<u64>), Error> {
-    let claim = files
-        .blobs
-        .claim(hash)
-        .ok_or_else(|| Error::new(ErrorCode::EntityLocked, "the blob is being written"))?;
+    let locked = || Error::new(ErrorCode::EntityLocked, "the blob is being written");
+    let claim = files.blobs.claim(hash).ok_or_else(locked)?;
     let resumed = files.core.blocking(move |_| claim.resume_at(size).map(|offset| (claim, offset)));
     resumed.await.map_err(|error| disk_failure(&error))
 }
 
 /// Serves a stream that a peer has opened.
 pub(super) async fn serve(files: Arc<Files>, peer: Arc<Peer>, mut stream: Stream) {
-    let files = &files;
-    let peer = &*peer;
-    let Ok(request) = timeout(PATIENCE, frame::read::<Request>(&mut stream, MAX_FRAME_LEN)).await
+    let Ok(request) =
+        timeout(STEP_TIMEOUT, frame::read::<Request>(&mut stream, MAX_FRAME_LEN)).await
     else {
         return;
     };
     let Ok(request) = request.inspect_err(|error| error.punish(&peer.link)) else { return };
-    let revoked = files
-        .core
-        .store
-        .check_revoked(peer.agent())
-        .await
-        .unwrap_or_else(|error| Err(error.into()));
+    let revoked = files.core.store.check_revoked(peer.agent()).await;
+    let revoked = revoked.unwrap_or_else(|error| Err(error.into()));
     let admitted = files.core.gate.check_sender(peer.origin()).and(revoked);
     if request.operation == LIST && admitted.is_ok() {
-        let before = UnixTime::now() - Duration::from_secs(request.age_secs);
+        let before = files.core.now() - Duration::from_secs(request.age_secs);
         let held = files.core.store.held_blobs(peer.agent(), before, MAX_LISTED).await;
         let hashes = held.into_iter().flatten().map(|hash| hash.0.into()).collect();
-        return drop(
-            step(peer, frame::write(&mut stream, &Reply { hashes, ..Reply::default() })).await,
-        );
+        let reply = Reply { hashes, ..Reply::default() };
+        return drop(step(&peer, frame::write(&mut stream, &reply)).await);
     }
     let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
-    let mut transfer = Transfer { files, peer, stream, hash, party: peer.agent(), turn: None };
+    let party = peer.agent();
+    let mut transfer = Transfer { files: &files, peer: &peer, stream, hash, party, turn: None };
     let result = match (admitted, request.operation) {
         (Err(refusal), _) => Err(refusal),
         (_, GET) => match transfer.check_get().await {
@@ -188,7 +182,7 @@ pub(super) async fn serve(files: Arc<Files>, peer: Arc<Peer>, mut stream: Stream
         (_, PUT) => transfer.take(&request).await,
         (_, RELEASE) => {
             let released = files.core.store.release_blob(hash, peer.agent()).await;
-            discard(files, hash).await;
+            discard(&files, hash).await;
             released.map_err(Error::from)
         }
         _ => Err(Error::new(ErrorCode::FieldInvalidEnum, "this node does not know that operation")),
@@ -220,7 +214,8 @@ impl<'a> Transfer<'a> {
         read_reply(self.peer, &mut self.stream).await
     }
 
-    /// Asked for each chunk, so that a block, a revocation or a pin holds in the middle of a large file.
+    /// Asked for each chunk, so that a block, a revocation or a pin holds in the middle of a large
+    /// file.
     fn check_trust(&self) -> Result<(), Error> {
         self.files.core.gate.check_sender(self.peer.origin())?;
         Ok(self.files.core.gate.check_recipient(self.party)?)
@@ -236,14 +231,9 @@ impl<'a> Transfer<'a> {
 
     async fn answer(&mut self, result: Result<u64, Error>) -> Result<(), Error> {
         let offset = *result.as_ref().unwrap_or(&0);
-        let refusal = result
-            .err()
-            .map(|error| ReceiptFrame::new(self.hash.0.into(), &Receipt::Refused(error)));
-        step(
-            self.peer,
-            frame::write(&mut self.stream, &Reply { refusal, offset, hashes: Vec::new() }),
-        )
-        .await
+        let refuse = |error| ReceiptFrame::new(self.hash.0.into(), &Receipt::Refused(error));
+        let reply = Reply { refusal: result.err().map(refuse), offset, hashes: Vec::new() };
+        step(self.peer, frame::write(&mut self.stream, &reply)).await
     }
 
     /// The same words whether a blob is absent or another's.
@@ -255,7 +245,7 @@ impl<'a> Transfer<'a> {
         let blobs = files.blobs.clone();
         let is_here = is_theirs && files.core.blocking(move |_| blobs.open(hash).is_ok()).await;
         if is_theirs && !is_here {
-            files.report(hash, |motion| motion.obstacle = Some(MISSING.to_owned()));
+            files.report(hash, |progress| progress.obstacle = Some(MISSING.to_owned()));
         }
         is_here.then_some(()).ok_or_else(|| disk_failure(&io::ErrorKind::NotFound.into()))
     }
@@ -265,41 +255,34 @@ impl<'a> Transfer<'a> {
         let files = self.files;
         let hash = self.hash;
         let size = request.size;
-        let recipient = AgentId::try_from(&request.recipient[..])
-            .ok()
-            .filter(|_| files.core.config.mailbox.is_some());
-        let recipient = recipient.ok_or_else(|| {
-            Error::new(ErrorCode::KeyUnknown, "this node holds no mail for that recipient")
-        })?;
+        let (Ok(recipient), Some(_)) =
+            (AgentId::try_from(&request.recipient[..]), &files.core.config.mailbox)
+        else {
+            let words = "this node holds no mail for that recipient";
+            return Err(Error::new(ErrorCode::KeyUnknown, words));
+        };
         let visitor = Visitor { key: self.peer.agent(), via: Some(self.peer.origin()) };
         let allowance = files.server.admit(visitor, Some(recipient), None).map_err(|error| {
+            let words = "this mailbox takes files only from keys that it knows";
             match error.detail("proof_of_work_bits") {
-                Some(_) => Error::new(
-                    error.code(),
-                    "this mailbox takes files only from keys that it knows",
-                ),
+                Some(_) => Error::new(error.code(), words),
                 None => error,
             }
         })?;
         let sender = files.server.alias(visitor.key);
         let hold = async |until| {
             let allowance = kith_store::Allowance { until, ..allowance };
-            files
-                .core
-                .store
-                .hold_blob((hash, size), (sender, recipient), allowance, UnixTime::now())
-                .await?
+            let now = files.core.now();
+            files.core.store.hold_blob((hash, size), (sender, recipient), allowance, now).await?
         };
 
         let (claim, offset) = resume(files, hash, size).await?;
         // Or knowing a hash would be enough to have the blob held for oneself, and then to get it.
         if offset.is_none() && !files.core.store.is_blob_for(hash, recipient).await? {
-            return Err(Error::new(
-                ErrorCode::EntityAlreadyExists,
-                "encrypt the file afresh for this recipient",
-            ));
+            let words = "encrypt the file afresh for this recipient";
+            return Err(Error::new(ErrorCode::EntityAlreadyExists, words));
         }
-        hold(allowance.until.min(UnixTime::now() + RESERVATION)).await?;
+        hold(allowance.until.min(self.files.core.now() + RESERVATION)).await?;
         let mut taken = self.answer(Ok(offset.unwrap_or(size))).await;
         if let Some(offset) = offset {
             taken = self.receive(claim, offset, size).await;
@@ -376,7 +359,7 @@ impl<'a> Transfer<'a> {
     }
 
     fn report(&self, bytes: u64) {
-        self.files.report(self.hash, |motion| *motion = Motion { bytes, obstacle: None });
+        self.files.report(self.hash, |progress| *progress = FileProgress { bytes, obstacle: None });
     }
 }
 
@@ -394,14 +377,11 @@ async fn step<T, E>(peer: &Peer, work: impl Future<Output = Result<T, E>>) -> Re
     peer.touch();
     tokio::select! {
         biased;
-        result = timeout(PATIENCE, work) => result.map_err(lost)?.map_err(lost),
+        result = timeout(STEP_TIMEOUT, work) => result.map_err(lost)?.map_err(lost),
         () = peer.link.closed() => Err(lost("")),
     }
 }
 
 fn lost<E>(_: E) -> Error {
-    Error::new(
-        ErrorCode::EndpointUnavailable,
-        "the transfer was cut short, and will go on from there",
-    )
+    unavailable("the transfer was cut short, and will go on from there")
 }

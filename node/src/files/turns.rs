@@ -1,13 +1,12 @@
 //! Turns to move a file. Few move at once, and one that lasts makes way for those that wait.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use kith_identity::AgentId;
-use parking_lot::Mutex;
+use kith_transport::WeakMap;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
 
 const IN_ALL: usize = 8;
 /// So that a slow peer holds up only its own files.
@@ -20,32 +19,22 @@ const BYTES_PER_SECOND: u64 = 64 << 20;
 pub(super) struct Turns {
     all: Slots,
     /// Only the peers that have a turn, or wait for one.
-    peers: Mutex<HashMap<AgentId, Weak<Slots>>>,
+    peers: WeakMap<AgentId, Slots>,
 }
 
 impl Default for Turns {
     fn default() -> Self {
-        Self { all: Slots::new(IN_ALL), peers: Mutex::default() }
+        Self { all: Slots::new(IN_ALL), peers: WeakMap::default() }
     }
 }
 
 impl Turns {
     /// Waits for a turn to move a blob of `size` bytes to or from `peer`. First come, first served.
     pub(super) async fn take(&self, peer: AgentId, size: u64) -> Turn<'_> {
-        let of_peer = self.slots_of(peer);
+        let of_peer = self.peers.get_or_insert_with(&peer, || Slots::new(PER_PEER));
         let permits = [of_peer.acquire().await, self.all.acquire().await];
         let length = SHORTEST_TURN + Duration::from_secs(size / BYTES_PER_SECOND);
         Turn { all: &self.all, of_peer, began: Instant::now(), length, _permits: permits }
-    }
-
-    fn slots_of(&self, peer: AgentId) -> Arc<Slots> {
-        let mut peers = self.peers.lock();
-        peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let slots = Arc::new(Slots::new(PER_PEER));
-            peers.retain(|_, slots| slots.strong_count() > 0);
-            peers.insert(peer, Arc::downgrade(&slots));
-            slots
-        })
     }
 }
 
@@ -68,29 +57,21 @@ impl Turn<'_> {
 /// A semaphore that knows whether anyone waits for it.
 struct Slots {
     free: Arc<Semaphore>,
-    waiting: AtomicUsize,
+    /// Each task that waits holds a clone.
+    waiting: Arc<()>,
 }
 
 impl Slots {
     fn new(count: usize) -> Self {
-        Self { free: Arc::new(Semaphore::new(count)), waiting: AtomicUsize::new(0) }
+        Self { free: Arc::new(Semaphore::new(count)), waiting: Arc::default() }
     }
 
     async fn acquire(&self) -> OwnedSemaphorePermit {
-        struct Waiting<'a>(&'a AtomicUsize);
-
-        impl Drop for Waiting<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, Ordering::Relaxed);
-            }
-        }
-
-        self.waiting.fetch_add(1, Ordering::Relaxed);
-        let _waiting = Waiting(&self.waiting);
+        let _waiting = self.waiting.clone();
         self.free.clone().acquire_owned().await.expect("it is never closed")
     }
 
     fn is_wanted(&self) -> bool {
-        self.waiting.load(Ordering::Relaxed) > 0 && self.free.available_permits() == 0
+        Arc::strong_count(&self.waiting) > 1 && self.free.available_permits() == 0
     }
 }

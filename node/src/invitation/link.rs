@@ -27,9 +27,29 @@ pub struct Invitation {
 }
 
 impl Invitation {
-    /// When it lapses.
+    /// When the invitation can no longer be used.
     pub fn expires(&self) -> UnixTime {
         self.expires
+    }
+
+    fn read(body: &[u8]) -> Option<Self> {
+        let (machine, rest) = body.split_first_chunk()?;
+        let (secret, rest) = rest.split_first_chunk()?;
+        let (expires, mut rest) = rest.split_first_chunk()?;
+        let mut addresses = Vec::new();
+        let mut relays = Vec::new();
+        while let [head, tail @ ..] = rest {
+            let (address, tail) = tail.split_at_checked(usize::from(head & !RELAY))?;
+            if head & RELAY == 0 { &mut addresses } else { &mut relays }.push(address.to_vec());
+            rest = tail;
+        }
+        Some(Self {
+            machine: (*machine).into(),
+            secret: *secret,
+            expires: UnixTime::from_secs(u32::from_be_bytes(*expires).into()),
+            addresses: decode_addresses(&addresses),
+            relays: decode_addresses(&relays),
+        })
     }
 }
 
@@ -66,28 +86,6 @@ impl FromStr for Invitation {
             Some(([_, ..], _)) => Err(InvalidInvitation::TooNew),
             _ => Err(InvalidInvitation::Mistyped),
         }
-    }
-}
-
-impl Invitation {
-    fn read(body: &[u8]) -> Option<Self> {
-        let (machine, rest) = body.split_first_chunk()?;
-        let (secret, rest) = rest.split_first_chunk()?;
-        let (expires, mut rest) = rest.split_first_chunk()?;
-        let mut addresses = Vec::new();
-        let mut relays = Vec::new();
-        while let [head, tail @ ..] = rest {
-            let (address, tail) = tail.split_at_checked(usize::from(head & !RELAY))?;
-            if head & RELAY == 0 { &mut addresses } else { &mut relays }.push(address.to_vec());
-            rest = tail;
-        }
-        Some(Self {
-            machine: (*machine).into(),
-            secret: *secret,
-            expires: UnixTime::from_secs(u32::from_be_bytes(*expires).into()),
-            addresses: decode_addresses(&addresses),
-            relays: decode_addresses(&relays),
-        })
     }
 }
 

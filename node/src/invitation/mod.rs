@@ -31,13 +31,31 @@ const MAX_FRAME_LEN: usize = 256;
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Welcome {
-    /// Its label.
+    /// The label that the new contact gets, if any.
     pub label: Option<String>,
     /// Whether it becomes `trusted`, and not just `known`.
     pub trusted: bool,
 }
 
 /// Links with which two nodes meet, and become each other's contacts.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// # use kith_node::{Config, Home, Node};
+/// # let node = Node::start(Home::at(folder.path()), Config::loopback()).await?;
+/// # let other = tempfile::tempdir()?;
+/// # let guest = Node::start(Home::at(other.path()), Config::loopback()).await?;
+/// use std::time::Duration;
+///
+/// use kith_node::Welcome;
+///
+/// let link = node.invitations().create(Welcome::default(), Duration::from_secs(600)).await?;
+/// guest.invitations().join(&link, Welcome::default()).await?;
+/// assert!(guest.gate().accepts(node.agent_id()));
+/// # guest.shutdown().await;
+/// # node.shutdown().await; Ok(()) }
+/// ```
 pub struct Invitations {
     core: Arc<Core>,
     mesh: Arc<Mesh>,
@@ -55,7 +73,8 @@ impl Invitations {
         invitations
     }
 
-    /// Makes an invitation that one other node can use within `lifetime`, while this one is running.
+    /// Makes an invitation that one other node can use within `lifetime`, while this one is
+    /// running.
     pub async fn create(
         &self,
         welcome: Welcome,
@@ -68,11 +87,8 @@ impl Invitations {
         welcome.check_label(self, None)?;
         let mut route = self.mesh.network.position().borrow().route(self.core.machine_id());
         // Any other address works from this machine too.
-        if route
-            .addresses
-            .iter()
-            .any(|address| self.mesh.policy.scope(*address) != Some(Scope::Loopback))
-        {
+        let is_loopback = |at: &SocketAddr| self.mesh.policy.scope(*at) == Some(Scope::Loopback);
+        if !route.addresses.iter().all(is_loopback) {
             route.addresses.retain(|address| !address.ip().is_loopback());
         }
         // IPv6 gives a machine many addresses, which must not crowd out the others.
@@ -84,7 +100,7 @@ impl Invitations {
             route.relays.iter().filter_map(|relay| relay.addresses.first().copied()).collect();
 
         let secret = random();
-        let expires = UnixTime::from_secs((UnixTime::now() + lifetime).as_secs());
+        let expires = UnixTime::from_secs((self.core.now() + lifetime).as_secs());
         let offer = Offer { expires, trusted: welcome.trusted, label: welcome.label };
         self.core.store.invite(blake3::hash(&secret).into(), offer).await?;
         Ok(Invitation {
@@ -98,7 +114,7 @@ impl Invitations {
 
     /// Makes every invitation that has not been used worthless, and says how many there were.
     pub async fn cancel_all(&self) -> Result<usize, StoreError> {
-        self.core.store.cancel_invitations(UnixTime::now()).await
+        self.core.store.cancel_invitations(self.core.now()).await
     }
 
     /// Uses an invitation: links to the node that made it, and makes each a contact of the other.
@@ -107,7 +123,7 @@ impl Invitations {
         invitation: &Invitation,
         welcome: Welcome,
     ) -> Result<Arc<Contact>, JoinError> {
-        let now = UnixTime::now();
+        let now = self.core.now();
         if invitation.machine == self.core.machine_id() {
             return Err(JoinError::Own);
         }
@@ -117,7 +133,7 @@ impl Invitations {
             return Err(JoinError::Expired);
         }
         welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
-        let host = find(self, invitation)
+        let host = find(&self.mesh, invitation)
             .await
             .map_err(|e| if is_late { JoinError::Expired } else { e.into() })?;
         welcome.check_label(self, Some(host.agent()))?;
@@ -150,10 +166,8 @@ impl Welcome {
         invitations: &Invitations,
         agent: Option<AgentId>,
     ) -> Result<(), UpdateError> {
-        Ok(self
-            .label
-            .as_deref()
-            .map_or(Ok(()), |label| invitations.contacts.check_label(agent, label))?)
+        let Some(label) = &self.label else { return Ok(()) };
+        Ok(invitations.contacts.check_label(agent, label)?)
     }
 
     async fn apply(
@@ -167,34 +181,25 @@ impl Welcome {
 }
 
 /// Tries the link's addresses and relays, and the network in case the inviter has since moved.
-async fn find(
-    invitations: &Invitations,
-    invitation: &Invitation,
-) -> Result<Arc<Peer>, Unreachable> {
+async fn find(mesh: &Mesh, invitation: &Invitation) -> Result<Arc<Peer>, Unreachable> {
     let machine = invitation.machine;
-    // Like --peer, it is the operator's choice, so any scope will do. Link-local and the like will not.
+    // Like --peer, it is the operator's choice, so any scope will do, though not link-local.
     let usable = |addresses: &[SocketAddr]| -> Vec<_> {
-        addresses
-            .iter()
-            .copied()
-            .filter(|at| invitations.mesh.policy.scope(*at).is_some())
-            .collect()
+        addresses.iter().copied().filter(|at| mesh.policy.scope(*at).is_some()).collect()
     };
     let mut attempts =
-        vec![invitations.mesh.connect(Route::new(machine, usable(&invitation.addresses))).boxed()];
+        vec![mesh.connect(Route::new(machine, usable(&invitation.addresses))).boxed()];
     attempts.extend(usable(&invitation.relays).into_iter().map(|address| {
         Box::pin(async move {
-            let relay = Relay::new(
-                invitations.mesh.network.dial_unknown(address).await?.machine(),
-                vec![address],
-            );
-            invitations.mesh.connect(Route::new(machine, Vec::new()).via(vec![relay])).await
+            let relay =
+                Relay::new(mesh.network.dial_unknown(address).await?.machine(), vec![address]);
+            mesh.connect(Route::new(machine, Vec::new()).via(vec![relay])).await
         }) as _
     }));
     attempts.push(Box::pin(async move {
-        let hints = invitations.mesh.look_up(Subject::Machine(machine)).await;
-        let route = invitations.mesh.route_to(Subject::Machine(machine), &hints);
-        invitations.mesh.connect(route.ok_or(Unreachable::NotFound)?).await
+        let hints = mesh.look_up(Subject::Machine(machine)).await;
+        let route = mesh.route_to(Subject::Machine(machine), &hints);
+        mesh.connect(route.ok_or(Unreachable::NotFound)?).await
     }));
     let mut attempts = FuturesUnordered::from_iter(attempts);
     let mut reason = Unreachable::NotFound;
@@ -204,18 +209,18 @@ async fn find(
             Err(failure) => reason = reason.max(failure),
         }
     }
-    Err(invitations.mesh.blame_clock(reason))
+    Err(mesh.blame_clock(reason))
 }
 
 /// Answers a peer that presents an invitation.
 async fn serve(invitations: Arc<Invitations>, guest: Arc<Peer>, stream: Stream) {
-    let invitations = &invitations;
-    let guest = &*guest;
-    let answer = |request: Request| async move {
-        let outcome = redeem(invitations, guest, &request.secret).await.unwrap_or(Outcome::Refused);
-        Some(Reply { outcome: outcome.into() })
-    };
+    let answer = |request| answer(&invitations, &guest, request);
     let _ = frame::respond(&guest.link, stream, MAX_FRAME_LEN, answer).await;
+}
+
+async fn answer(invitations: &Invitations, guest: &Peer, request: Request) -> Option<Reply> {
+    let outcome = redeem(invitations, guest, &request.secret).await.unwrap_or(Outcome::Refused);
+    Some(Reply { outcome: outcome.into() })
 }
 
 async fn redeem(invitations: &Invitations, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
@@ -224,7 +229,8 @@ async fn redeem(invitations: &Invitations, guest: &Peer, secret: &[u8]) -> Optio
     if invitations.contacts.authority.is_invitation_suspended(&secret_hash) {
         return None;
     }
-    let redeemed = invitations.core.store.redeem(secret_hash, guest.agent(), UnixTime::now()).await;
+    let redeemed =
+        invitations.core.store.redeem(secret_hash, guest.agent(), invitations.core.now()).await;
     let is_contact = invitations.core.contacts.read().get(guest.agent()).is_some();
     match redeemed.ok()? {
         Redemption::Fresh(Offer { label, trusted, .. }) => {

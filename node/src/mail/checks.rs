@@ -26,8 +26,8 @@ pub(crate) fn authenticate(
     grace: Duration,
 ) -> Result<(VerifiedEvent, Payload), Unfit> {
     let event = verify(core, sender, verifier, event, grace)?;
-    check_clock(core, event.header(), UnixTime::now()).map_err(Unfit::Refused)?;
-    let payload = event.open(&core.agent, &core.config.limits.events()).map_err(Unfit::Refused)?;
+    check_clock(core, event.header(), core.now()).map_err(Unfit::Refused)?;
+    let payload = event.open(&core.agent, &core.limits().events()).map_err(Unfit::Refused)?;
     Ok((event, payload))
 }
 
@@ -38,8 +38,8 @@ pub(super) fn verify(
     event: CompactEvent,
     grace: Duration,
 ) -> Result<VerifiedEvent, Unfit> {
-    let limits = &core.config.limits;
-    let now = UnixTime::now();
+    let limits = core.limits();
+    let now = core.now();
     let event =
         Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
             ErrorCode::FieldOutOfRange => Unfit::Refused(error),
@@ -66,7 +66,7 @@ pub(super) fn verify(
 
 /// Refuses an event that is dated too far ahead.
 pub(crate) fn check_clock(core: &Core, header: &Header, now: UnixTime) -> Result<(), Error> {
-    if header.timestamp <= now + core.config.limits.clock_skew() {
+    if header.timestamp <= now + core.limits().clock_skew() {
         return Ok(());
     }
     let ahead = header.timestamp.since(now).as_secs();

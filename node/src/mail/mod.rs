@@ -2,8 +2,8 @@
 //!
 //! On the way out, the caller's task encrypts an event, the [`Outbox`] signs and syncs whatever is
 //! waiting, and the recipient's courier sends it until there is a receipt: on a link, or by way of
-//! [`Mailboxes`]. On the way in, every event passes the admission of the [`Inbox`], and readers follow
-//! that on disk. What stands on mail hears its [`Notice`]s.
+//! [`Mailboxes`]. On the way in, every event passes the admission of the [`Inbox`], and readers
+//! follow that on disk. What stands on mail hears its [`Notice`]s.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,7 +66,7 @@ pub(crate) enum Notice {
     Queued(Kind, Payload),
     /// Events have left the outbox undelivered, or receipts have come through a mailbox.
     Settled,
-    /// All the mail at one of this agent's mailboxes has been collected. What else is held there may
-    /// be ahead of its event by as much as `lag`.
+    /// All the mail at one of this agent's mailboxes has been collected. What else is held there
+    /// may be ahead of its event by as much as `lag`.
     Collected { mailbox: AgentId, lag: Duration },
 }

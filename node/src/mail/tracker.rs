@@ -23,17 +23,14 @@ pub(crate) struct Waiters(Arc<Mutex<HashMap<EventId, watch::Sender<Delivery>>>>)
 
 impl Waiters {
     pub(super) fn watch(&self, id: EventId) -> Waiter {
-        let state = self
-            .0
-            .lock()
-            .entry(id)
-            .or_insert_with(|| watch::Sender::new(Delivery::Queued))
-            .subscribe();
+        let queued = || watch::Sender::new(Delivery::Queued);
+        let state = self.0.lock().entry(id).or_insert_with(queued).subscribe();
         Waiter { id, state: Some(state), waiters: self.clone() }
     }
 
     /// Word from a mailbox may come after the receipt, and does not undo it.
     pub(crate) fn tell(&self, id: EventId, delivery: Delivery) {
+        tracing::debug!(event = %id, "{}", delivery.as_str());
         if let Some(state) = self.0.lock().get(&id)
             && (delivery != Delivery::Mailboxed || *state.borrow() == Delivery::Queued)
         {

@@ -1,5 +1,7 @@
 //! The frames of an event stream, as `docs/protocol/events.md` gives them.
 
+use std::fmt;
+
 use bytes::Bytes;
 use kith_identity::{AgentId, VerifyingKey};
 use kith_store::Delivery;
@@ -119,6 +121,17 @@ impl Receipt {
     }
 }
 
+/// It leaves out the error's message, which may quote the event.
+impl fmt::Display for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Stored => f.write_str("stored"),
+            Self::Refused(error) => write!(f, "refused with {}", error.code()),
+            Self::Deferred(error) => write!(f, "deferred with {}", error.code()),
+        }
+    }
+}
+
 #[derive(Message)]
 pub(crate) struct ReceiptFrame {
     #[prost(bytes = "vec", tag = "1")]
@@ -154,7 +167,7 @@ impl ReceiptFrame {
 }
 
 /// A reason is a peer's text that ends up in logs and on terminals.
-fn clip(reason: &str) -> String {
+pub(super) fn clip(reason: &str) -> String {
     reason[..reason.floor_char_boundary(MAX_REASON_LEN)].replace(char::is_control, " ")
 }
 

@@ -1,21 +1,15 @@
 //! Who may leave what with the mailbox, and how fast.
 
-use std::collections::HashMap;
-use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::Duration;
 
-use governor::clock::{Clock, DefaultClock};
-use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
 use hashlink::LruCache;
-use kith_identity::{AgentId, MachineId, UnixTime};
+use kith_identity::{AgentId, MachineId};
 use kith_store::{Allowance, Origin};
 use kith_xprotocol::{Error, ErrorCode, EventId, relay};
 use parking_lot::Mutex;
-use tokio::sync::watch;
 
 use crate::authority::Authority;
-use crate::core::{Audience, Core, MailboxConfig, Rejection};
+use crate::core::{Audience, Core, MailboxConfig, RateLimiter, Rejection, Signals};
 use crate::event_store::EventStore;
 
 /// A new key is in good standing once this many of its events in a row have been taken.
@@ -31,14 +25,14 @@ pub struct MailboxServer {
     pub(super) event_store: Arc<EventStore>,
     /// The defaults, if the node is not a mailbox.
     pub(crate) terms: MailboxConfig,
-    good: DefaultKeyedRateLimiter<AgentId>,
-    new: DefaultKeyedRateLimiter<AgentId>,
-    all_unknown: DefaultDirectRateLimiter,
+    good: RateLimiter<AgentId>,
+    new: RateLimiter<AgentId>,
+    all_unknown: RateLimiter,
     reputations: Mutex<LruCache<AgentId, u32>>,
     /// Never written to disk.
     secret: [u8; 32],
     /// Changes when something has come for a key that is connected.
-    signals: Mutex<HashMap<AgentId, watch::Sender<()>>>,
+    pub(super) signals: Signals,
 }
 
 /// A key, and the peer whose link it has come by. That may be its owner, behind a pseudonym.
@@ -49,6 +43,11 @@ pub(crate) struct Visitor {
 }
 
 impl Visitor {
+    /// The peer's own key, if there is a peer, and then the key that it has shown.
+    fn keys(self) -> impl Iterator<Item = AgentId> {
+        self.via.map(|via| via.sender).into_iter().chain([self.key])
+    }
+
     /// A machine vouches for a key only on a link of its own, so elsewhere a pin shuts the key out.
     pub(crate) fn origin(self) -> Origin {
         self.via
@@ -60,28 +59,25 @@ impl Visitor {
 impl MailboxServer {
     pub(super) fn new(event_store: &Arc<EventStore>) -> Self {
         let terms = event_store.core.config.mailbox.clone().unwrap_or_default();
-        let count = |count| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
-        let usual = Quota::per_second(count(terms.events_per_second));
+        let usual = terms.events_per_second;
         let new = terms.new_key_events_per_second;
         Self {
             core: event_store.core.clone(),
             authority: event_store.authority.clone(),
             event_store: event_store.clone(),
-            good: RateLimiter::keyed(usual),
-            new: RateLimiter::keyed(
-                Quota::per_second(count(new)).allow_burst(count(new * BURST_SECS)),
-            ),
-            all_unknown: RateLimiter::direct(usual),
+            good: RateLimiter::per_second(usual, usual),
+            new: RateLimiter::per_second(new, new * BURST_SECS),
+            all_unknown: RateLimiter::per_second(usual, usual),
             reputations: Mutex::new(LruCache::new(MAX_REPUTATIONS)),
             secret: kith_identity::random(),
-            signals: Mutex::default(),
+            signals: Signals::default(),
             terms,
         }
     }
 
     /// Whether it holds mail for a key.
     pub(crate) fn serves(&self, key: AgentId) -> bool {
-        self.core.addresses().iter().any(|own| own.id() == key)
+        self.core.is_own(key)
             || check_key(self, key).is_ok() && self.terms.recipients.has(self, key)
     }
 
@@ -94,32 +90,21 @@ impl MailboxServer {
             Audience::Contacts.has(self, key)
                 || lists.any(|list| *list != Audience::Anyone && list.has(self, key))
         };
-        let known = visitor
-            .via
-            .map(|via| via.sender)
-            .into_iter()
-            .chain([visitor.key])
-            .find(|key| is_listed(*key));
+        let known = visitor.keys().find(|key| is_listed(*key));
         let verdict = match known {
-            Some(key) => self.good.check_key(&key),
+            Some(key) => self.good.check(key),
             None if self.reputations.lock().get(&visitor.key) >= Some(&GOOD_AFTER) => {
-                self.good.check_key(&visitor.key).and_then(|()| self.all_unknown.check())
+                self.good.check(visitor.key).and_then(|()| self.all_unknown.check(()))
             }
-            None => self.new.check_key(&visitor.key).and_then(|()| self.all_unknown.check()),
+            None => self.new.check(visitor.key).and_then(|()| self.all_unknown.check(())),
         };
-        verdict.map(|()| known.is_some()).map_err(|until| {
-            let pause =
-                until.wait_time_from(DefaultClock::default().now()) + Duration::from_millis(1);
-            Error::new(
-                ErrorCode::RateLimitExceeded,
-                "that is over this relay's rate; send less often",
-            )
-            .retry_in(pause)
-        })
+        let words = "that is over this relay's rate; send less often";
+        verdict.map_err(|pause| Error::new(ErrorCode::RateLimitExceeded, words).retry_in(pause))?;
+        Ok(known.is_some())
     }
 
-    /// The room that there is for something from `visitor` to `recipient`, if it may be left at all.
-    /// `work` is an event's id and the nonce that came with it.
+    /// The room that there is for something from `visitor` to `recipient`, if it may be left at
+    /// all. `work` is an event's id and the nonce that came with it.
     pub(crate) fn admit(
         &self,
         visitor: Visitor,
@@ -129,16 +114,13 @@ impl MailboxServer {
         let is_known = self.enter(visitor)?;
         // If it serves anyone, being served is no reason to pass over `senders`.
         let is_named =
-            self.terms.recipients != Audience::Anyone || visitor.key == self.core.agent.id();
+            self.terms.recipients != Audience::Anyone || visitor.key == self.core.agent_id();
         if !is_named || !self.serves(visitor.key) {
             if is_named && !recipient.is_some_and(|key| self.serves(key)) {
-                return Err(Error::new(
-                    ErrorCode::KeyUnknown,
-                    "this mailbox holds no mail for that recipient",
-                ));
+                let words = "this mailbox holds no mail for that recipient";
+                return Err(Error::new(ErrorCode::KeyUnknown, words));
             }
-            let mut keys = visitor.via.map(|via| via.sender).into_iter().chain([visitor.key]);
-            if !keys.any(|key| self.terms.senders.has(self, key)) {
+            if !visitor.keys().any(|key| self.terms.senders.has(self, key)) {
                 let words =
                     "this mailbox takes events only from keys that it knows; ask its operator";
                 return Err(Error::new(ErrorCode::AuthorizationInsufficient, words)
@@ -153,7 +135,7 @@ impl MailboxServer {
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words)
                 .with("proof_of_work_bits", bits));
         }
-        Ok(self.core.config.allowance(is_known, UnixTime::now()))
+        Ok(self.core.config.allowance(is_known, self.core.now()))
     }
 
     /// A name to keep a peer's quota under, which on disk does not say who that is.
@@ -161,27 +143,18 @@ impl MailboxServer {
         AgentId::from(*blake3::keyed_hash(&self.secret, peer.as_ref()).as_bytes())
     }
 
-    /// Notes that an event was taken, or else that it was over a quota, which makes its key new again.
+    /// Notes that an event was taken, or else that it was over a quota, which makes its key new
+    /// again.
     pub(super) fn rate(&self, key: AgentId, was_taken: bool) {
         let mut reputations = self.reputations.lock();
         let taken = reputations.get(&key).map_or(1, |taken| taken.saturating_add(1));
         reputations.insert(key, if was_taken { taken } else { 0 });
     }
 
-    pub(super) fn signal(&self, key: AgentId) -> watch::Receiver<()> {
-        self.signals.lock().entry(key).or_default().subscribe()
-    }
-
-    pub(super) fn wake(&self, key: AgentId) {
-        self.signals.lock().get(&key).inspect(|signal| signal.send_replace(()));
-    }
-
     pub(crate) fn tidy(&self) {
-        self.signals.lock().retain(|_, signal| !signal.is_closed());
-        for limiter in [&self.good, &self.new] {
-            limiter.retain_recent();
-            limiter.shrink_to_fit();
-        }
+        self.signals.tidy();
+        self.good.tidy();
+        self.new.tidy();
     }
 }
 
@@ -199,7 +172,7 @@ impl Audience {
     fn has(&self, server: &MailboxServer, key: AgentId) -> bool {
         match self {
             Self::Anyone => true,
-            Self::Only(keys) => key == server.core.agent.id() || keys.contains(&key),
+            Self::Only(keys) => key == server.core.agent_id() || keys.contains(&key),
             Self::Contacts => {
                 server.core.gate.accepts(key)
                     || server.authority.sponsor(Visitor { key, via: None }.origin()).is_some()

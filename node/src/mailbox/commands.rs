@@ -1,12 +1,11 @@
 //! The events that a relay acts on, as against those that it holds.
 
-use kith_identity::UnixTime;
-use kith_xprotocol::Claim;
 use kith_xprotocol::authority::KeyRevocation;
 use kith_xprotocol::relay::{self, Announcement, Collected, Connect, Delivery, Fetch, RateLimits};
 use kith_xprotocol::store::{Party, Request as StoreRequest};
 use kith_xprotocol::{
-    Address, CompactEvent, Error, ErrorCode, Header, Payload, RecipientKey, VerifiedEvent, json,
+    Address, Claim, CompactEvent, Error, ErrorCode, Header, Payload, RecipientKey, VerifiedEvent,
+    json,
 };
 use serde::Deserialize;
 
@@ -40,7 +39,7 @@ impl Session {
                 events_per_second: server.terms.events_per_second,
                 new_key_events_per_second: server.terms.new_key_events_per_second,
             },
-            max_payload_size: Some(server.core.config.limits.held_events().body_bytes()),
+            max_payload_size: Some(server.core.limits().held_events().body_bytes()),
             conflict_resolution_mode: Some("authoritative".to_owned()),
             proof_of_work_bits: server.terms.proof_of_work_bits,
             restricted: server.terms.senders != Audience::Anyone,
@@ -57,7 +56,7 @@ impl Session {
 
     pub(super) async fn command(&mut self, event: VerifiedEvent) -> Result<Reply, Error> {
         let server = self.server.clone();
-        let payload = event.open(&server.core.agent, &server.core.config.limits.events())?;
+        let payload = event.open(&server.core.agent, &server.core.limits().events())?;
         let (header, event) = event.into_parts();
         let kind = header.kind.as_str();
         let visitor = self.visitor(header.sender);
@@ -76,16 +75,16 @@ impl Session {
             _ if self.check_client().await?.address != header.sender => return Err(unproven()),
             _ => {}
         }
-        let server = server.clone();
+
         let origin = visitor.origin();
         let result = match kind {
             relay::FETCH => Payload::new(&self.fetch(header.sender, payload.decode()?).await?)?,
             relay::ACK => self.collected(header.sender, payload.decode()?).await?,
             PRESENT => server.authority.take_chains(origin, payload.decode()?).await?,
             UNSUBSCRIBE => {
-                self.feeds
-                    .iter_mut()
-                    .for_each(|feeds| feeds.retain(|(id, _)| *id != header.correlation_id));
+                if let Some(feeds) = &mut self.feeds {
+                    feeds.retain(|(id, _)| *id != header.correlation_id);
+                }
                 Payload::empty()
             }
             _ => self.ask_store(&header, event, payload).await?,
@@ -123,7 +122,7 @@ impl Session {
         self.client = Some(Client {
             address,
             delivery: request.delivery,
-            signal: self.server.signal(address.id()),
+            signal: self.server.signals.subscribe(address.id()),
             has_news: request.delivery == Delivery::Push,
             is_told: false,
             cursor: None,
@@ -137,7 +136,7 @@ impl Session {
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words).at("recipient"));
         }
         self.client.iter_mut().for_each(|client| client.is_told = false);
-        self.server.core.store.fetch(key.id(), fetch, UnixTime::now()).await?
+        self.server.core.store.fetch(key.id(), fetch, self.server.core.now()).await?
     }
 
     async fn collected(
@@ -146,12 +145,10 @@ impl Session {
         Collected { event_ids }: Collected,
     ) -> Result<Payload, Error> {
         if event_ids.len() > MAX_COLLECTED {
-            return Err(Error::new(
-                ErrorCode::FieldOutOfRange,
-                format!("give at most {MAX_COLLECTED}"),
-            )
-            .at("event_ids"));
+            let words = format!("give at most {MAX_COLLECTED}");
+            return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("event_ids"));
         }
+        event_ids.iter().for_each(|id| tracing::debug!(event = %id, "collected"));
         let is_own = self.server.core.addresses().contains(&key);
         self.server.core.store.note_collected(key.id(), event_ids, is_own).await?;
         Ok(Payload::empty())
@@ -170,6 +167,7 @@ impl Session {
                 "this relay's store is open to its contacts, and to those whose mail it holds";
             return Err(Error::new(ErrorCode::KeyUnknown, words));
         }
+        let store = &server.event_store;
         match (StoreRequest::parse(&header.kind, &payload)?, &mut self.feeds) {
             (StoreRequest::Subscribe(_), Some(feeds)) if feeds.len() == MAX_FEEDS => {
                 Err(Error::new(
@@ -178,21 +176,12 @@ impl Session {
                 ))
             }
             (StoreRequest::Subscribe(request), Some(feeds)) => {
-                feeds.push((
-                    header.correlation_id.clone(),
-                    StoreFeed::open(&server.event_store, origin, request, PAGE_BYTES).await?,
-                ));
-                server
-                    .event_store
-                    .record(origin, Some(event), payload)
-                    .await
-                    .map(|()| Payload::empty())
+                let feed = StoreFeed::open(store, origin, request, PAGE_BYTES).await?;
+                feeds.push((header.correlation_id.clone(), feed));
+                store.record(origin, Some(event), payload).await.map(|()| Payload::empty())
             }
             _ => {
-                server
-                    .event_store
-                    .answer(origin, Some(event), (header.kind.clone(), payload), PAGE_BYTES)
-                    .await
+                store.answer(origin, Some(event), (header.kind.clone(), payload), PAGE_BYTES).await
             }
         }
     }
@@ -212,7 +201,7 @@ impl Session {
 
         let server = &self.server;
         let sender = header.sender.id();
-        let server = server.clone();
+
         let key = payload.decode::<Revocation>()?.key;
         let is_kept =
             server.authority.take_statement(json::decode(event.to_json()?.get())?).await?;
@@ -222,7 +211,7 @@ impl Session {
             let words = "a revocation is signed by the key that it ends";
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words).at("key"));
         }
-        Reply::ack(event.id, UnixTime::now())
+        Reply::ack(event.id, self.server.core.now())
     }
 }
 

@@ -30,11 +30,8 @@ impl MailboxServer {
         router: &mut Router,
     ) -> Arc<Self> {
         let server = Arc::new(Self::new(event_store));
-        router.serve(
-            Protocol::lasting(RELAY_PROTOCOL, MAX_SESSIONS).open_to_rejected(),
-            &server,
-            Self::serve,
-        );
+        let protocol = Protocol::lasting(RELAY_PROTOCOL, MAX_SESSIONS).open_to_rejected();
+        router.serve(protocol, &server, Self::serve);
         let weak = Arc::downgrade(&server);
         let _ = mailboxes.own.set(Box::new(move || weak.upgrade()?.connect_locally()));
         server

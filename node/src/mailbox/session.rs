@@ -1,6 +1,5 @@
 //! One client's conversation with the mailbox, as `docs/protocol/relay.md` gives it.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +7,10 @@ use futures::future::{OptionFuture, select_all};
 use kith_identity::{UnixTime, random};
 use kith_store::{Deposit, Origin};
 use kith_xprotocol::relay::{self, Ack, Delivery, Fetch, Submission};
+use kith_xprotocol::store::Page;
 use kith_xprotocol::{
-    Address, CorrelationId, Draft, Error, ErrorCode, Event, EventId, Header, Kind, Payload,
-    VerifiedEvent, Verifier, sign,
+    Address, CompactEvent, CorrelationId, Draft, Error, ErrorCode, Event, EventId, Header, Kind,
+    Payload, VerifiedEvent, Verifier, sign,
 };
 use serde::Serialize;
 use tokio::sync::watch;
@@ -18,8 +18,7 @@ use tokio::time::sleep;
 
 use super::admission::{MailboxServer, Visitor};
 use crate::event_store::StoreFeed;
-use crate::mail;
-use crate::mail::Pipe;
+use crate::mail::{self, Pipe};
 
 const RESPONSE_LIFETIME: Duration = Duration::from_secs(3600);
 /// A client that has not connected is given this long for its next message.
@@ -133,13 +132,15 @@ impl Session {
         let mut messages = vec![self.greeting()];
         while pipe.send(messages).await.is_ok() && self.faults < MAX_FAULTS {
             let is_connected = self.client.is_some();
+            let client = self.client.as_mut();
+            let feeds = self.feeds.as_deref_mut().unwrap_or_default();
             messages = tokio::select! {
                 run = pipe.receive_run() => match run {
                     Some(run) => self.answer(run).await,
                     None => return,
                 },
-                Some(()) = OptionFuture::from(self.client.as_mut().map(Client::news)) => self.deliver().await,
-                (index, page) = next_page(self.feeds.as_deref_mut().unwrap_or_default()) => self.publish(index, page).await,
+                Some(()) = OptionFuture::from(client.map(Client::news)) => self.deliver().await,
+                (index, page) = next_page(feeds) => self.publish(index, page).await,
                 () = sleep(IDLE_TIME), if !is_connected => return,
             };
         }
@@ -153,8 +154,7 @@ impl Session {
     ) -> Result<(VerifiedEvent, Option<u64>), Error> {
         let mut verify = || {
             let Submission { event, proof_of_work } = Submission::parse(message)?;
-            let event =
-                Event::from_json(event.get(), &self.server.core.config.limits.held_events())?;
+            let event = Event::from_json(event.get(), &self.server.core.limits().held_events())?;
             let Header { sender, recipient, correlation_id, kind, .. } = event.header();
             *asked = Asked {
                 id: Some(event.id()),
@@ -169,12 +169,9 @@ impl Session {
             Ok((self.verifier.verify(event)?, proof_of_work))
         };
         let (event, nonce) = verify().inspect_err(|_: &Error| self.faults += 1)?;
-        let now = UnixTime::now();
-        event.header().check_expiry(now).and(mail::check_clock(
-            &self.server.core,
-            event.header(),
-            now,
-        ))?;
+        let now = self.server.core.now();
+        event.header().check_expiry(now)?;
+        mail::check_clock(&self.server.core, event.header(), now)?;
         Ok((event, nonce))
     }
 
@@ -197,12 +194,15 @@ impl Session {
             deposits.into_iter().map(|(n, it)| ((n, describe(&it)), it)).unzip();
         let holding = async {
             self.check_via().await?;
-            Ok::<_, Error>(server.core.store.hold(deposits, UnixTime::now()).await?)
+            Ok::<_, Error>(server.core.store.hold(deposits, self.server.core.now()).await?)
         };
         let results = holding.await.unwrap_or_else(|error| vec![Err(error); places.len()]);
         for ((n, (id, sender, recipient)), result) in places.into_iter().zip(results) {
+            if result.is_ok() {
+                tracing::debug!(event = %id, "held");
+            }
             server.rate(sender.id(), result.is_ok());
-            recipient.into_iter().for_each(|recipient| server.wake(recipient.id()));
+            recipient.into_iter().for_each(|recipient| server.signals.wake(recipient.id()));
             answers[n].1 = result.and_then(|stored_at| Reply::ack(id, stored_at));
         }
     }
@@ -217,9 +217,8 @@ impl Session {
                 fetch.limit = Some(1);
                 fetch.max_event_bytes = Some(0);
             }
-            let page =
-                self.server.core.store.fetch(client.address.id(), fetch, UnixTime::now()).await;
-            page?
+            let core = &self.server.core;
+            core.store.fetch(client.address.id(), fetch, core.now()).await?
         };
         let page = page.await;
         let asked = self.unasked(None);
@@ -242,11 +241,7 @@ impl Session {
         }
     }
 
-    async fn publish(
-        &mut self,
-        index: usize,
-        page: Result<kith_xprotocol::store::Page, Error>,
-    ) -> Vec<String> {
+    async fn publish(&mut self, index: usize, page: Result<Page, Error>) -> Vec<String> {
         let page = self.check_client().await.and(page);
         let feeds = self.feeds.get_or_insert_default();
         let exchange = if page.is_ok() { feeds[index].0.clone() } else { feeds.remove(index).0 };
@@ -268,7 +263,7 @@ impl Session {
 
     /// Signs responses, all under one ML-DSA signature. The connection keeps them private.
     fn write(&self, answers: Vec<Answered>) -> Vec<String> {
-        let now = UnixTime::now();
+        let now = self.server.core.now();
         let write = |asked: &Asked, reply: Result<Reply, Error>| {
             let about = |error: Error| {
                 asked.id.iter().fold(error, |error, id| error.with("event_id", id.to_string()))
@@ -284,9 +279,8 @@ impl Session {
                 .or_else(|error| write(&asked, Err(error)))
                 .expect("an error can be written")
         });
-        let text = |event: kith_xprotocol::CompactEvent| {
-            Box::<str>::from(event.to_json().expect("it was JSON")).into()
-        };
+        let text =
+            |event: CompactEvent| Box::<str>::from(event.to_json().expect("it was JSON")).into();
         sign(&self.server.core.agent, events.collect()).into_iter().map(text).collect()
     }
 }
@@ -302,9 +296,7 @@ impl Client {
 }
 
 /// The next page of any subscription, and which that is. Cancel-safe.
-async fn next_page(
-    feeds: &mut [(CorrelationId, StoreFeed)],
-) -> (usize, Result<kith_xprotocol::store::Page, Error>) {
+async fn next_page(feeds: &mut [(CorrelationId, StoreFeed)]) -> (usize, Result<Page, Error>) {
     if feeds.is_empty() {
         return std::future::pending().await;
     }
@@ -315,10 +307,4 @@ async fn next_page(
 
 pub(super) fn challenge() -> String {
     hex::encode(random::<32>())
-}
-
-impl fmt::Debug for Session {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Session").finish_non_exhaustive()
-    }
 }

@@ -5,17 +5,15 @@ use std::time::Duration;
 
 use kith_discovery::{Announcement, Beat, Claim, Heartbeat, Profile, Reach};
 use kith_gossip::Subject;
-use kith_identity::{AgentCertificate, UnixTime, UserId};
+use kith_identity::{AgentCertificate, UserId};
+use kith_transport::Backoff;
 use kith_xprotocol::DirectMessage;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep_until};
 
 use super::Mesh;
 use super::link::Greeting;
-use crate::core::{Concern, Config, Core, HomeError, User, every};
-
-/// Heartbeats follow the wall clock, which runs on while a laptop sleeps and timers do not.
-const CHECK_CLOCK: Duration = Duration::from_secs(5);
+use crate::core::{Concern, Config, Core, HomeError, User};
 
 /// Changes of position come in bursts, and are announced together.
 const GATHER: Duration = Duration::from_millis(60);
@@ -43,7 +41,7 @@ impl Mesh {
             load_user(self).await?;
             state.consented = true;
         }
-        let beat = state.heartbeat.force(network_size(self), UnixTime::now());
+        let beat = state.heartbeat.force(network_size(self), self.core.now());
         Ok(announce(self, state.consented, beat).await)
     }
 
@@ -105,44 +103,51 @@ impl Announcer {
     }
 }
 
-/// Signs a first announcement, since no hello can be sent without one, and later ones when they are due.
+/// Signs a first announcement, since no hello can be sent without one, and later ones when they are
+/// due.
 pub(super) async fn start(mesh: &Arc<Mesh>) {
-    let beat = mesh.announcer.state.lock().await.heartbeat.force(1, UnixTime::now());
+    let beat = mesh.announcer.state.lock().await.heartbeat.force(1, mesh.core.now());
     publish(mesh, sign(mesh, None, Reach::default(), beat), true);
     mesh.core.spawn(keep_announcing(mesh.clone()));
 }
 
 async fn keep_announcing(mesh: Arc<Mesh>) {
     let mut position = mesh.network.position();
-    let mut upheavals = mesh.network.upheavals();
-    let mut clock = every(CHECK_CLOCK.min(mesh.core.config.heartbeat / 2));
+    let mut network_changes = mesh.network.network_changes();
+    let mut links = mesh.network.links();
+    let mut beat_at = Instant::now();
     let mut news_at = None;
     let mut spacing = Duration::ZERO;
+    let mut spacings = Backoff::exact(4 * GATHER, 2.0, LONGEST_SPACING);
     let mut last_news = Instant::now();
     position.mark_changed();
     loop {
         tokio::select! {
             Ok(()) = position.changed(), if news_at.is_none() => {
-                if last_news.elapsed() > 4 * LONGEST_SPACING {
-                    spacing = Duration::ZERO;
-                }
-                news_at = has_news(&mesh).then(|| (last_news + spacing).max(Instant::now() + GATHER));
+                let due = (last_news + spacing).max(Instant::now() + GATHER);
+                news_at = has_news(&mesh).then_some(due);
             }
             () = sleep_until(news_at.unwrap_or(last_news)), if news_at.is_some() => {
+                if last_news.elapsed() > 4 * LONGEST_SPACING {
+                    spacings.reset();
+                }
                 news_at = None;
                 last_news = Instant::now();
-                spacing = (spacing * 2).clamp(4 * GATHER, LONGEST_SPACING);
+                spacing = spacings.next_pause();
                 if has_news(&mesh) {
                     let _ = mesh.announce(Disclosure::AsBefore).await;
                 }
             }
-            // After a sleep, the announcement in the hello may be too old for peers to take.
-            Ok(()) = upheavals.changed() => clock.reset_immediately(),
-            _ = clock.tick() => {
+            // Heartbeats follow the wall clock, which runs on while a laptop sleeps. Timers do not.
+            Ok(()) = network_changes.changed() => beat_at = Instant::now(),
+            // A peer refuses a hello that was signed while the clock was wrong, however briefly.
+            Ok(()) = links.changed() => beat_at = Instant::now(),
+            () = sleep_until(beat_at) => {
                 let mut state = mesh.announcer.state.lock().await;
-                if let Some(beat) = state.heartbeat.poll(network_size(&mesh), UnixTime::now()) {
+                if let Some(beat) = state.heartbeat.poll(network_size(&mesh), mesh.core.now()) {
                     announce(&mesh, state.consented, beat).await;
                 }
+                beat_at = Instant::now() + state.heartbeat.due_in(mesh.core.now()).max(GATHER);
             }
         }
     }

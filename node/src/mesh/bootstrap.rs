@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::select_ok;
-use kith_transport::{DialError, Link, Path};
+use kith_transport::{Backoff, DialError, Link, Path};
 use tokio::time::timeout;
 
 use super::Mesh;
 use super::crowding::SPARE_AFTER;
-use crate::core::{Backoff, Concern, PeerAddress};
+use crate::core::{Concern, PeerAddress};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 const MAX_ADDRESSES: usize = 8;
@@ -19,13 +19,13 @@ const MAX_ADDRESSES: usize = 8;
 pub(crate) async fn stay_connected(mesh: Arc<Mesh>, peer: PeerAddress) {
     let concern = Concern::Peer(peer.clone());
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
-    let mut upheavals = mesh.network.upheavals();
-    let mut revivals = mesh.revivals();
+    let mut network_changes = mesh.network.network_changes();
+    let mut connectivity = mesh.connectivity();
     loop {
-        upheavals.mark_unchanged();
+        network_changes.mark_unchanged();
         let dialled = tokio::select! {
             dialled = connect(&mesh, &peer) => dialled,
-            Ok(()) = upheavals.changed() => continue,
+            Ok(()) = network_changes.changed() => continue,
         };
         let pause = match dialled {
             Ok(link) => {
@@ -33,19 +33,19 @@ pub(crate) async fn stay_connected(mesh: Arc<Mesh>, peer: PeerAddress) {
                 while timeout(SPARE_AFTER / 2, link.closed()).await.is_err() {
                     mesh.peer_on(link.machine()).inspect(|peer| peer.touch());
                 }
-                revivals.mark_unchanged();
+                connectivity.mark_unchanged();
                 backoff.after_link(link.age())
             }
             // The other connection of a pair that crossed is about to become the link.
-            Err(DialError::Refused) if backoff.failures() < 2 => backoff.next(),
+            Err(DialError::Refused) if backoff.failures() < 2 => backoff.next_pause(),
             Err(DialError::Stopped) => return,
             Err(error) => {
                 let warning = format!("--peer {peer} is not connected: {error}. Trying again");
                 mesh.core.warnings.raise(concern.clone(), warning);
-                mesh.shorten(backoff.next())
+                mesh.shorten(backoff.next_pause())
             }
         };
-        let _ = timeout(pause, revivals.changed()).await;
+        let _ = timeout(pause, connectivity.changed()).await;
     }
 }
 

@@ -10,7 +10,7 @@ use super::Mesh;
 use super::peer::Peer;
 
 /// Past this many links, a node lets go of those that it made and no longer needs.
-const COMFORTABLE: usize = 24;
+const SOFT_LIMIT: usize = 24;
 /// A link that has not been needed for this long can be spared.
 pub(super) const SPARE_AFTER: Duration = Duration::from_secs(60);
 
@@ -19,6 +19,22 @@ impl Mesh {
     pub(crate) fn has_room(&self) -> bool {
         let peers = self.linked();
         peers.len() < limit(self) || spare(self, peers, SPARE_AFTER).next().is_some()
+    }
+
+    /// Closes the links that look-ups and past events have left behind, but for the `needed`. Only
+    /// the end that dialled does this, since the other cannot know why the link is there.
+    pub(crate) fn trim(&self, needed: Vec<MachineId>) {
+        for machine in needed {
+            self.peer_on(machine).inspect(|peer| peer.touch());
+        }
+        let peers = self.linked();
+        let surplus = peers.len().saturating_sub(SOFT_LIMIT);
+        let made_here =
+            |peer: &Arc<Peer>| peer.link.is_outbound() || peer.link.path() == Path::Relayed;
+        spare(self, peers, SPARE_AFTER)
+            .filter(made_here)
+            .take(surplus)
+            .for_each(|peer| peer.link.close());
     }
 }
 
@@ -32,26 +48,8 @@ pub(super) fn make_room(mesh: &Mesh, newcomer: &Peer) -> bool {
         || spare(mesh, peers, idle_for).next().inspect(|peer| peer.link.close()).is_some()
 }
 
-impl Mesh {
-    /// Closes the links that look-ups and past events have left behind, but for the `needed`. Only the end that dialled does
-    /// this, since the other cannot know why the link is there.
-    pub(crate) fn trim(&self, needed: Vec<MachineId>) {
-        for machine in needed {
-            self.peer_on(machine).inspect(|peer| peer.touch());
-        }
-        let peers = self.linked();
-        let surplus = peers.len().saturating_sub(COMFORTABLE);
-        let made_here =
-            |peer: &Arc<Peer>| peer.link.is_outbound() || peer.link.path() == Path::Relayed;
-        spare(self, peers, SPARE_AFTER)
-            .filter(made_here)
-            .take(surplus)
-            .for_each(|peer| peer.link.close());
-    }
-}
-
 fn limit(mesh: &Mesh) -> usize {
-    mesh.core.config.limits.connections as usize
+    mesh.core.limits().connections as usize
 }
 
 /// The strangers that have been idle for `idle_for` and carry nobody's circuit here, newest first:

@@ -8,12 +8,11 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use hashlink::LinkedHashMap;
 use kith_identity::MachineId;
-use kith_transport::{Ending, Link, Route, Standing};
+use kith_transport::{Backoff, Ending, Link, Route, Standing};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 use super::Mesh;
-use crate::core::Backoff;
 
 /// Twice gossipsub's mesh, so that it has peers to choose from.
 const TARGET_PEERS: usize = 12;
@@ -26,7 +25,7 @@ const MAX_CANDIDATES: usize = 256;
 const SAVED_PEERS: usize = 16;
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// A machine that has only been heard of is forgotten after this many failures.
-const HEARSAY_TRIES: u32 = 3;
+const HEARD_OF_TRIES: u32 = 3;
 /// And a stranger that was once a peer after these, which take about an hour.
 const STRANGER_TRIES: u32 = 24;
 /// A node with enough peers still tries, this often, one that fell silent. It may be on the far
@@ -49,7 +48,7 @@ struct Candidate {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum History {
-    Hearsay,
+    HeardOf,
     WasPeer,
     FellSilent,
 }
@@ -70,39 +69,42 @@ impl Dialler {
     }
 
     pub(crate) async fn run(mut self, mesh: Arc<Mesh>) {
-        let saved = mesh.core.store.recent_agents(SAVED_PEERS).await.ok();
-        for agent in saved.into_iter().flatten() {
+        for agent in mesh.core.store.recent_agents(SAVED_PEERS).await.unwrap_or_default() {
             if !mesh.core.gate.trust(agent.key.id(), agent.route.machine).is_rejected() {
                 let is_contact = mesh.core.gate.is_contact(agent.key.id());
                 self.consider(agent.route, is_contact).history = History::WasPeer;
             }
         }
-        let mut upheavals = mesh.network.upheavals();
-        let mut revivals = mesh.revivals();
+        let mut network_changes = mesh.network.network_changes();
+        let mut connectivity = mesh.connectivity();
         loop {
             let wake_at = self.dial_what_is_due(&mesh);
             tokio::select! {
                 Some(lead) = self.leads.recv() => self.on_lead(lead),
-                Some((machine, linked)) = self.dials.next() => self.on_dialled(&mesh, machine, linked),
-                Ok(()) = upheavals.changed() => {
+                Some(dialled) = self.dials.next() => self.on_dialled(&mesh, dialled),
+                Ok(()) = network_changes.changed() => {
                     // The dials under way were sent into a network that is gone.
                     self.dials.clear();
                     self.hurry(|_| true, true);
-                    mesh.alone_since.lock().iter_mut().for_each(|since| *since = Instant::now().into_std());
-                    mesh.revivals.send_replace(());
+                    if let Some(since) = &mut *mesh.alone_since.lock() {
+                        *since = Instant::now();
+                    }
+                    mesh.connectivity.send_replace(());
                 }
-                Ok(()) = revivals.changed() => self.hurry(|c| c.is_contact || c.history == History::FellSilent, false),
+                Ok(()) = connectivity.changed() => {
+                    self.hurry(|c| c.is_contact || c.history == History::FellSilent, false);
+                }
                 () = sleep_until(wake_at) => {}
             }
         }
     }
 
     fn hurry(&mut self, which: impl Fn(&Candidate) -> bool, even_if_dialling: bool) {
-        let waiting = self
-            .candidates
-            .values_mut()
-            .filter(|c| which(c) && (even_if_dialling || c.due.is_some()));
-        waiting.for_each(|candidate| candidate.due = Some(Instant::now()));
+        for candidate in self.candidates.values_mut() {
+            if which(candidate) && (even_if_dialling || candidate.due.is_some()) {
+                candidate.due = Some(Instant::now());
+            }
+        }
     }
 
     fn on_lead(&mut self, lead: Lead) {
@@ -134,7 +136,7 @@ impl Dialler {
         let candidate = self.candidates.entry(route.machine).or_insert_with(|| Candidate {
             route: route.clone(),
             is_contact,
-            history: History::Hearsay,
+            history: History::HeardOf,
             backoff: Backoff::up_to(LONGEST_PAUSE),
             due: Some(Instant::now()),
         });
@@ -152,9 +154,9 @@ impl Dialler {
         let now = Instant::now();
         let peers = mesh.linked().len();
         let mut wake_at = now + LONGEST_PAUSE;
-        let limit = mesh.core.config.limits.connections as usize;
+        let limit = mesh.core.limits().connections as usize;
         self.candidates
-            .retain(|machine, c| !c.route.is_empty() && *machine != mesh.core.machine.id());
+            .retain(|machine, c| !c.route.is_empty() && *machine != mesh.core.machine_id());
         for (&machine, candidate) in &mut self.candidates {
             let Some(mut due) = candidate.due.filter(|_| self.dials.len() < MAX_DIALS) else {
                 continue;
@@ -189,19 +191,19 @@ impl Dialler {
         wake_at
     }
 
-    fn on_dialled(&mut self, mesh: &Mesh, machine: MachineId, linked: bool) {
+    fn on_dialled(&mut self, mesh: &Mesh, (machine, linked): (MachineId, bool)) {
         // To the back, so that healing tries each in turn.
         let Some(candidate) = self.candidates.to_back(&machine) else { return };
         if linked {
             if candidate.history == History::FellSilent && candidate.backoff.failures() > 1 {
-                mesh.revivals.send_replace(());
+                mesh.connectivity.send_replace(());
             }
             candidate.history = History::WasPeer;
             return;
         }
-        candidate.due = Some(Instant::now() + mesh.shorten(candidate.backoff.next()));
+        candidate.due = Some(Instant::now() + mesh.shorten(candidate.backoff.next_pause()));
         let tries = match candidate.history {
-            History::Hearsay => HEARSAY_TRIES,
+            History::HeardOf => HEARD_OF_TRIES,
             _ if candidate.is_contact || mesh.alone_since.lock().is_some() => u32::MAX,
             _ => STRANGER_TRIES,
         };

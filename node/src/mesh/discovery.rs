@@ -3,9 +3,11 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use kith_contacts::ContactStore;
 use kith_discovery::{
-    Admission, Announcement, Claim, Directory, DiscoveredAgent, DiscoveredMachine, Verifier,
+    Admission, Announcement, AnnouncementError, Claim, Directory, DiscoveredAgent,
+    DiscoveredMachine, Verifier,
 };
 use kith_gossip::Subject;
 use kith_identity::{AgentId, MachineId, UnixTime, UserId};
@@ -15,7 +17,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Mesh;
 use super::peer::Peer;
-use crate::core::Limits;
+use crate::core::{Core, Limits, Signals};
 
 impl Mesh {
     /// Every agent in the discovery cache, in the order of their ids.
@@ -54,46 +56,12 @@ impl Mesh {
         agents.retain(|agent| self.core.gate.shows_agent(*agent));
         agents
     }
-}
 
-/// The discovery cache. Whoever needs the contacts as well locks them first.
-pub(crate) struct Discovery {
-    pub(crate) verifier: Verifier,
-    directory: Mutex<Directory>,
-    /// Strangers to whom events may be owed, whose keys are therefore kept like those of contacts.
-    pub(crate) owed: Mutex<HashSet<AgentId>>,
-}
-
-impl Discovery {
-    pub(crate) fn new(limits: &Limits, policy: AddressPolicy) -> Self {
-        let directory = Directory::new(limits.discovered_agents, policy, limits.clock_skew());
-        Self {
-            verifier: Verifier::default(),
-            directory: Mutex::new(directory),
-            owed: Mutex::default(),
-        }
+    /// Reads an announcement, and checks its signatures.
+    pub(crate) fn verify(&self, encoded: &Bytes) -> Result<Announcement, AnnouncementError> {
+        self.discovery.verifier.verify(encoded, self.core.now())
     }
 
-    pub(crate) fn directory(&self) -> MutexGuard<'_, Directory> {
-        self.directory.lock()
-    }
-
-    pub(crate) fn announcement(&self, subject: Subject) -> Option<Announcement> {
-        self.directory().announcement(subject).cloned()
-    }
-
-    pub(crate) fn prune(&self, contacts: &ContactStore) {
-        let contacts = contacts.read();
-        self.directory().prune(&contacts, UnixTime::now());
-    }
-
-    pub(crate) fn reconsider(&self, agent: AgentId, contacts: &ContactStore) {
-        let contacts = contacts.read();
-        self.directory().reconsider(agent, &contacts);
-    }
-}
-
-impl Mesh {
     /// Takes in an announcement that came by gossip, and connects to its machine if there is room.
     pub(crate) fn hear(self: &Arc<Self>, announcement: &Announcement) -> Admission {
         let admission = self.admit(announcement);
@@ -103,10 +71,10 @@ impl Mesh {
             let is_contact = self.core.gate.is_contact(agent.id());
             self.suggest(reach.route(*machine, &self.policy), is_contact);
             if is_contact {
-                let shared = self.clone();
+                let this = self.clone();
                 let announcement = announcement.clone();
-                // These tasks cannot pile up: a write takes less time than checking the signatures did.
-                self.core.spawn(async move { shared.remember(&announcement, None).await });
+                // These cannot pile up: a write takes less time than checking the signatures did.
+                self.core.spawn(async move { this.remember(&announcement, None).await });
             }
         }
         admission
@@ -116,11 +84,8 @@ impl Mesh {
     pub(crate) async fn learn_all(&self, announcements: &[Announcement]) {
         for announcement in announcements {
             let is_current = matches!(self.admit(announcement), Admission::New | Admission::Known);
-            if is_current
-                && announcement
-                    .binding()
-                    .is_some_and(|(key, _)| self.core.gate.is_contact(key.id()))
-            {
+            let agent = announcement.binding().map(|(key, _)| key.id());
+            if is_current && agent.is_some_and(|agent| self.core.gate.is_contact(agent)) {
                 self.remember(announcement, None).await;
             }
         }
@@ -131,25 +96,26 @@ impl Mesh {
     pub(crate) async fn meet(&self, peer: &Peer) {
         if !self.core.gate.trust(peer.agent(), peer.link.machine()).is_rejected() {
             self.admit(&peer.announcement);
-            self.core.contacts.observe(peer.agent(), peer.link.machine(), UnixTime::now());
+            self.core.contacts.observe(peer.agent(), peer.link.machine(), self.core.now());
             self.remember(&peer.announcement, Some(&peer.link)).await;
         }
     }
 
     pub(crate) fn admit(&self, announcement: &Announcement) -> Admission {
-        let own = self.core.machine.id();
+        let own = self.core.machine_id();
         if let Claim::Identity { machine, .. } | Claim::Machine { machine, .. } =
             announcement.claim()
             && *machine == own
         {
             return Admission::Superseded;
         }
-        let now = UnixTime::now();
+        let now = self.core.now();
         let contacts = self.core.contacts.read();
         let admission = self.discovery.directory().admit(announcement, &contacts, now);
         drop(contacts);
         if let (Admission::New, Some((key, machine))) = (admission, announcement.binding()) {
             self.core.contacts.observe(key.id(), machine, now);
+            self.discovery.news.wake(key.id());
         }
         admission
     }
@@ -157,9 +123,9 @@ impl Mesh {
     /// Puts an agent's keys on disk, so that it can be written to while it is away.
     pub(crate) async fn remember(&self, announcement: &Announcement, link: Option<&Link>) {
         if let Some(known) = describe(self, announcement, link) {
-            let is_kept = self.is_kept(known.key.id());
-            let saved = self.core.store.remember(known, is_kept, self.latest_date());
-            let _ = saved.await;
+            let agent = known.key.id();
+            let _ = self.core.store.remember(known, self.is_kept(agent), self.latest_date()).await;
+            self.discovery.news.wake(agent);
         }
     }
 
@@ -178,7 +144,60 @@ impl Mesh {
 
     /// An announcement that is dated after this is not believed.
     pub(crate) fn latest_date(&self) -> UnixTime {
-        UnixTime::now() + self.core.config.limits.clock_skew()
+        self.core.now() + self.core.limits().clock_skew()
+    }
+
+    /// Whether an agent's keys stay on disk however many others are met. Events may be owed to
+    /// these.
+    pub(crate) fn is_kept(&self, agent: AgentId) -> bool {
+        self.core.gate.is_contact(agent) || self.discovery.owed.lock().contains(&agent)
+    }
+
+    /// The ways to `machine` that it last announced, which may be none.
+    pub(crate) fn announced_route(&self, machine: MachineId) -> Route {
+        let reach = self.discovery.directory().machine(machine).map(|found| found.reach);
+        reach.unwrap_or_default().route(machine, &self.policy)
+    }
+}
+
+/// The discovery cache. Whoever needs the contacts as well locks them first.
+pub(crate) struct Discovery {
+    pub(super) verifier: Verifier,
+    /// Wakes when more is known of where an agent collects its mail.
+    pub(crate) news: Signals,
+    directory: Mutex<Directory>,
+    /// Strangers to whom events may be owed, whose keys are therefore kept like those of contacts.
+    pub(crate) owed: Mutex<HashSet<AgentId>>,
+}
+
+impl Discovery {
+    pub(crate) fn new(limits: &Limits, policy: AddressPolicy) -> Self {
+        let directory = Directory::new(limits.discovered_agents, policy, limits.clock_skew());
+        Self {
+            verifier: Verifier::default(),
+            news: Signals::default(),
+            directory: Mutex::new(directory),
+            owed: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn directory(&self) -> MutexGuard<'_, Directory> {
+        self.directory.lock()
+    }
+
+    pub(crate) fn announcement(&self, subject: Subject) -> Option<Announcement> {
+        self.directory().announcement(subject).cloned()
+    }
+
+    pub(crate) fn prune(&self, core: &Core) {
+        let contacts = core.contacts.read();
+        self.directory().prune(&contacts, core.now());
+        self.news.tidy();
+    }
+
+    pub(crate) fn reconsider(&self, agent: AgentId, contacts: &ContactStore) {
+        let contacts = contacts.read();
+        self.directory().reconsider(agent, &contacts);
     }
 }
 
@@ -194,21 +213,6 @@ fn describe(mesh: &Mesh, announcement: &Announcement, link: Option<&Link>) -> Op
         mailboxes: profile.mailboxes.iter().filter_map(|address| address.parse().ok()).collect(),
         prekey: profile.prekey.as_deref().map(Vec::from),
         announced_at: announcement.validity().announced_at,
-        linked_at: link.map(|_| UnixTime::now()).unwrap_or_default(),
+        linked_at: link.map(|_| mesh.core.now()).unwrap_or_default(),
     })
-}
-
-impl Mesh {
-    /// Whether an agent's keys stay on disk however many others are met. Events may be owed to these.
-    pub(crate) fn is_kept(&self, agent: AgentId) -> bool {
-        self.core.gate.is_contact(agent) || self.discovery.owed.lock().contains(&agent)
-    }
-}
-
-impl Mesh {
-    /// The ways to `machine` that it last announced, which may be none.
-    pub(crate) fn announced_route(&self, machine: MachineId) -> Route {
-        let reach = self.discovery.directory().machine(machine).map(|found| found.reach);
-        reach.unwrap_or_default().route(machine, &self.policy)
-    }
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use kith_discovery::{Announcement, AnnouncementError, Query};
-use kith_identity::UnixTime;
 use kith_transport::{Incoming, Link, NetworkEvent, NetworkEvents, Route, Standing};
 use prost::Message;
 use tokio::time::timeout;
@@ -16,11 +15,9 @@ use super::router::Router;
 use super::{Mesh, crowding, search};
 use crate::core::{Concern, LONGEST_HEARTBEAT, Limits};
 
-/// How long the link of a rejected agent lasts. That is time enough for it to hear that its events are
-/// refused, which it would otherwise go on sending for a month.
+/// How long the link of a rejected agent lasts. That is time enough for it to hear that its events
+/// are refused, which it would otherwise go on sending for a month.
 const REFUSAL_TIME: Duration = Duration::from_secs(3);
-/// Long enough for this node's hello to arrive, so that the peer can name the clock too.
-const CLOCK_LINGER: Duration = Duration::from_secs(2);
 
 const RENEW: &str =
     "If a disk was cloned, stop the daemon on the clone and run `kith id --renew-machine` there";
@@ -44,9 +41,17 @@ impl Greeting {
 pub(super) async fn accept_links(mesh: Arc<Mesh>, router: Arc<Router>, mut events: NetworkEvents) {
     while let Some(event) = events.next().await {
         match event {
-            NetworkEvent::Linked(link, incoming) => mesh.core.spawn(run(mesh.clone(), router.clone(), link, incoming)),
+            NetworkEvent::Linked(link, incoming) => {
+                mesh.core.spawn(run(mesh.clone(), router.clone(), link, incoming));
+            }
             NetworkEvent::Nearby(route) => mesh.suggest(route, false),
-            NetworkEvent::Twins(machine) => mesh.core.warnings.raise(Concern::PeersTwin, format_args!("two running machines have the key of {machine:.12}, so only one is linked. {RENEW}")),
+            NetworkEvent::Twins(machine) => {
+                let warning = format_args!(
+                    "two running machines have the key of {machine:.12}, so only one is linked. \
+                     {RENEW}"
+                );
+                mesh.core.warnings.raise(Concern::PeersTwin, warning);
+            }
             _ => {}
         }
     }
@@ -59,16 +64,15 @@ async fn run(mesh: Arc<Mesh>, router: Arc<Router>, link: Link, incoming: Incomin
     let mut is_contact = false;
     if link.reports_twin() {
         let peer = link.remote_address();
-        mesh.core.warnings.raise(
-            Concern::Twin,
-            format_args!(
-                "the peer at {peer} says that another running machine has this one's key. {RENEW}"
-            ),
+        let warning = format_args!(
+            "the peer at {peer} says that another running machine has this one's key. {RENEW}"
         );
+        mesh.core.warnings.raise(Concern::Twin, warning);
     }
     match identify(&mesh, &link) {
         Err(fault) => link.expel(&fault),
-        Ok(_) if !clocks_agree(&mesh, &link) => tokio::time::sleep(CLOCK_LINGER).await,
+        // A pong shows that the peer has this node's hello, and so can name the clock too.
+        Ok(_) if !clocks_agree(&mesh, &link) => _ = link.ping().await,
         // It may have just woken, so this is no fault. It will come back with a new one.
         Ok(peer) if !is_current(&mesh, &peer.announcement) => {}
         Ok(peer) => {
@@ -85,8 +89,8 @@ async fn run(mesh: Arc<Mesh>, router: Arc<Router>, link: Link, incoming: Incomin
 /// The agent must have signed lately, or a machine that it has left could go on taking its mail.
 fn is_current(mesh: &Mesh, announcement: &Announcement) -> bool {
     let validity = announcement.validity();
-    let now = UnixTime::now();
-    let skew = mesh.core.config.limits.clock_skew();
+    let now = mesh.core.now();
+    let skew = mesh.core.limits().clock_skew();
     let lapses_at = validity.expires_at.min(validity.announced_at + LONGEST_HEARTBEAT);
     (validity.announced_at - skew..=lapses_at + skew).contains(&now)
 }
@@ -94,7 +98,7 @@ fn is_current(mesh: &Mesh, announcement: &Announcement) -> bool {
 /// Checks that the greeting binds an agent to the very machine that the handshake proved.
 fn identify(mesh: &Mesh, link: &Link) -> Result<Peer, AnnouncementError> {
     let greeting = Greeting::decode(link.greeting().clone())?;
-    let announcement = mesh.discovery.verifier.verify(&greeting.announcement, UnixTime::now())?;
+    let announcement = mesh.verify(&greeting.announcement)?;
     let binding = announcement.binding().filter(|(_, machine)| *machine == link.machine());
     let key = binding.ok_or(AnnouncementError::WrongId)?.0.clone();
     Ok(Peer::new(link.clone(), key, announcement, greeting.max_event as usize))
@@ -116,7 +120,7 @@ fn clocks_agree(mesh: &Mesh, link: &Link) -> bool {
 
 pub(super) fn clock_fault(mesh: &Mesh, link: &Link) -> Option<String> {
     let (theirs, ours) = link.clocks();
-    let limits = &mesh.core.config.limits;
+    let limits = mesh.core.limits();
     (theirs.abs_diff(ours) > limits.clock_skew()).then(|| {
         format!(
             "this machine's clock is {} s {} that of the peer at {}, and limits.clock_skew_secs is \
@@ -162,7 +166,8 @@ async fn exchange(mesh: &Mesh, router: &Router, peer: &Arc<Peer>) {
     mesh.change_peers(|peers| peers.push(peer.clone()));
     // Once more, in case the contacts changed while it was in no list.
     peer.judge(&mesh.core.gate);
-    tracing::debug!(agent = %peer.agent().short(), address = %link.remote_address(), path = ?link.path(), "linked");
+    let address = link.remote_address();
+    tracing::debug!(agent = %peer.agent().short(), %address, path = ?link.path(), "linked");
 
     let introductions = async {
         mesh.meet(peer).await;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kith_discovery::QUERY_PROTOCOL;
 use kith_identity::{AgentId, MachineId};
@@ -10,6 +10,7 @@ use kith_store::Store;
 use kith_transport::{AddressPolicy, Launcher, Network, NetworkConfig, Position, Route, Sockets};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::time::{Instant, timeout};
 
 use crate::core::{Config, Core, StartError};
 
@@ -36,17 +37,18 @@ pub(crate) use router::{Protocol, Router};
 
 /// Searches that nobody is waiting for, at once.
 const BACKGROUND_SEARCHES: usize = 8;
-/// For this long after losing its last peer, a node retries briskly: the network may be back at
+/// For this long after losing its last peer, a node retries often: the network may be back at
 /// any moment, and need not say so.
-const BRISK_TIME: Duration = Duration::from_secs(120);
-const BRISK_PAUSE: Duration = Duration::from_secs(1);
+const FAST_RETRY_TIME: Duration = Duration::from_secs(120);
+const FAST_RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// Time enough to link to an agent that is there.
 pub(crate) const AWAY_AFTER: Duration = Duration::from_secs(1);
 
 /// A node's links to its peers, and what it knows of the other agents on the network.
 ///
 /// ```no_run
-/// # async fn example(node: kith_node::Node, agent: kith_node::AgentId) -> Result<(), kith_node::Unreachable> {
+/// # use kith_node::{AgentId, Node, Unreachable};
+/// # async fn example(node: Node, agent: AgentId) -> Result<(), Unreachable> {
 /// let ping = node.mesh().ping(agent).await?;
 /// println!("{:?} by {:?}, among {} peers", ping.rtt, ping.path, node.mesh().peers().len());
 /// # Ok(()) }
@@ -59,10 +61,11 @@ pub struct Mesh {
     pub(crate) discovery: Discovery,
     pub(crate) announcer: Announcer,
     pub(crate) background: Semaphore,
+    /// Also changes when the gate has judged the peers anew.
     peers: watch::Sender<Vec<Arc<Peer>>>,
     leads: mpsc::Sender<Lead>,
     /// Changes when what has failed may work again: on a new network, or when contact returns.
-    revivals: watch::Sender<()>,
+    connectivity: watch::Sender<()>,
     alone_since: Mutex<Option<Instant>>,
 }
 
@@ -95,7 +98,7 @@ impl Mesh {
             background: Semaphore::new(BACKGROUND_SEARCHES),
             peers: watch::Sender::default(),
             leads,
-            revivals: watch::Sender::default(),
+            connectivity: watch::Sender::default(),
             alone_since: Mutex::new(Some(Instant::now())),
         });
         core.spawn_at_start(dialler.run(mesh.clone()));
@@ -159,43 +162,48 @@ impl Mesh {
         }
     }
 
-    /// Judges every link again, and has those who wait for a peer look again, since trust has changed.
+    /// Judges every link again, and has those who wait for a peer look again, since trust has
+    /// changed.
     pub(crate) fn reconsider(&self) {
         self.linked().iter().for_each(|peer| peer.judge(&self.core.gate));
         self.peers.send_modify(|_| {});
     }
 
-    pub(crate) fn revivals(&self) -> watch::Receiver<()> {
-        self.revivals.subscribe()
+    /// Changes when what has failed may work again: on a new network, or with a first peer.
+    pub(crate) fn connectivity(&self) -> watch::Receiver<()> {
+        self.connectivity.subscribe()
     }
 
     /// `pause`, or less if the node has just been cut off.
     fn shorten(&self, pause: Duration) -> Duration {
-        let is_brisk = self.alone_since.lock().is_some_and(|since| since.elapsed() < BRISK_TIME);
-        if is_brisk { pause.min(BRISK_PAUSE) } else { pause }
+        let is_recent =
+            self.alone_since.lock().is_some_and(|since| since.elapsed() < FAST_RETRY_TIME);
+        if is_recent { pause.min(FAST_RETRY_PAUSE) } else { pause }
     }
 
     fn change_peers(&self, change: impl FnOnce(&mut Vec<Arc<Peer>>)) {
         self.peers.send_modify(|peers| {
             change(peers);
-            let was_alone = std::mem::replace(
-                &mut *self.alone_since.lock(),
-                peers.is_empty().then(Instant::now),
-            );
+            let alone_since = peers.is_empty().then(Instant::now);
+            let was_alone = std::mem::replace(&mut *self.alone_since.lock(), alone_since);
             if was_alone.is_some() && !peers.is_empty() {
-                self.revivals.send_replace(());
+                self.connectivity.send_replace(());
             }
         });
     }
 
     /// Waits until `find` has an answer. Cancel-safe.
     async fn wait_until<T>(&self, find: impl Fn() -> Option<T>) -> T {
-        let mut changes = self.peers.subscribe();
+        let mut peers = self.peers.subscribe();
+        let mut links = self.network.links();
         loop {
             if let Some(found) = find() {
                 return found;
             }
-            let _ = changes.changed().await;
+            tokio::select! {
+                _ = peers.changed() => {}
+                _ = links.changed() => {}
+            }
         }
     }
 
@@ -210,23 +218,28 @@ impl Mesh {
         usable.max_by_key(|peer| peer.announcement.validity().announced_at).cloned()
     }
 
-    /// Waits until [`peer_for`] has an answer. Cancel-safe.
+    /// Waits until [`peer_for`](Self::peer_for) has an answer. Cancel-safe.
     pub(crate) async fn wait_for(&self, agent: AgentId) -> Arc<Peer> {
         self.wait_until(|| self.peer_for(agent)).await
     }
 
     /// Whether there is a link to `agent` that answers.
     pub(crate) fn is_near(&self, agent: AgentId) -> bool {
-        agent == self.core.agent.id()
+        agent == self.core.agent_id()
             || self.peer_for(agent).is_some_and(|peer| !peer.link.is_stalled())
     }
 
-    /// Waits until `agent` has not been [near](is_near) at the end of a short while, which is time enough
-    /// to link to one that is there.
+    /// Waits until `agent` is [near](Self::is_near). Cancel-safe.
+    pub(crate) async fn near(&self, agent: AgentId) {
+        self.wait_until(|| self.is_near(agent).then_some(())).await;
+    }
+
+    /// Waits until the link to `agent` is stalled, or there has been none for [`AWAY_AFTER`].
     pub(crate) async fn away(&self, agent: AgentId) {
         loop {
-            tokio::time::sleep(AWAY_AFTER).await;
-            if !self.is_near(agent) {
+            self.wait_until(|| (!self.is_near(agent)).then_some(())).await;
+            let is_stalled = self.peer_for(agent).is_some();
+            if is_stalled || timeout(AWAY_AFTER, self.near(agent)).await.is_err() {
                 return;
             }
         }
@@ -245,11 +258,12 @@ impl Mesh {
 
 async fn bind(config: &Config, store: &Store) -> Result<Sockets, StartError> {
     if !config.listen.is_empty() {
-        return Ok(Sockets::bind(&config.listen)?);
+        return Ok(Sockets::bind_on(&config.platform, &config.listen)?);
     }
-    let sockets = Sockets::bind_everywhere(store.port().await?.unwrap_or(Config::DEFAULT_PORT))
-        .or_else(|_| Sockets::bind_everywhere(Config::DEFAULT_PORT))
-        .or_else(|_| Sockets::bind_everywhere(0))?;
+    let everywhere = |port| Sockets::bind_everywhere(&config.platform, port);
+    let sockets = everywhere(store.port().await?.unwrap_or(Config::DEFAULT_PORT))
+        .or_else(|_| everywhere(Config::DEFAULT_PORT))
+        .or_else(|_| everywhere(0))?;
     store.set_port(sockets.addresses()[0].port()).await?;
     Ok(sockets)
 }

@@ -1,23 +1,22 @@
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use kith_discovery::{Announcement, Claim};
 use kith_gossip::Subject;
-use kith_identity::{AgentId, MachineId, PublicKey, UnixTime};
+use kith_identity::{AgentId, MachineId, PublicKey};
 use kith_store::Origin;
 use kith_transport::{Link, Path, Route, Standing, Traffic};
 use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
 
 use super::Mesh;
-use crate::core::{Core, Gate};
+use crate::core::{Core, Gate, RateLimiter};
 
 /// How fast one peer's new streams are taken up.
-const STREAM_RATE: Quota = Quota::per_second(NonZeroU32::new(100).unwrap());
+const STREAMS_PER_SECOND: u32 = 100;
 
 /// A machine that a node is linked to.
 #[derive(Debug, Clone)]
@@ -54,7 +53,7 @@ pub(crate) struct Peer {
     /// The largest event body that it reads.
     pub(crate) max_event: usize,
     pub(super) last_needed: Mutex<Instant>,
-    pace: DefaultDirectRateLimiter,
+    pace: RateLimiter,
     states: Mutex<HashMap<TypeId, Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -71,7 +70,7 @@ impl Peer {
             announcement,
             max_event,
             last_needed: Instant::now().into(),
-            pace: RateLimiter::direct(STREAM_RATE),
+            pace: RateLimiter::per_second(STREAMS_PER_SECOND, STREAMS_PER_SECOND),
             states: Mutex::default(),
         }
     }
@@ -85,7 +84,9 @@ impl Peer {
 
     /// Waits until the peer's rate allows another stream.
     pub(crate) async fn pace(&self) {
-        self.pace.until_ready().await;
+        while let Err(pause) = self.pace.check(()) {
+            sleep(pause).await;
+        }
     }
 
     pub(crate) fn agent(&self) -> AgentId {
@@ -107,15 +108,16 @@ impl Peer {
 
     /// Whether its Kith knows of channels.
     pub(crate) fn has_channels(&self) -> bool {
-        matches!(self.announcement.claim(), Claim::Identity { profile, .. } if profile.prekey.is_some())
+        let claim = self.announcement.claim();
+        matches!(claim, Claim::Identity { profile, .. } if profile.prekey.is_some())
     }
 
     /// Closes the link if this machine's clock has leapt since the two compared clocks, and says
     /// whether it stays open. The next link compares them again, and names a clock that is wrong.
     pub(crate) fn check_clock(&self, core: &Core) -> bool {
         let (_, linked_at) = self.link.clocks();
-        let leap = UnixTime::now().abs_diff(linked_at + self.link.age());
-        let is_steady = leap <= core.config.limits.clock_skew();
+        let leap = core.now().abs_diff(linked_at + self.link.age());
+        let is_steady = leap <= core.limits().clock_skew();
         if !is_steady {
             self.link.close();
         }

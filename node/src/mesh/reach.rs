@@ -35,60 +35,9 @@ impl Mesh {
             Err(error) => Err(Unreachable::NoAnswer(error.to_string())),
         }
     }
-}
 
-/// An agent's answer to a ping.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Ping {
-    /// The path that it took.
-    pub path: Path,
-    /// Where its packets went: to the agent's machine, or to a relay.
-    pub address: SocketAddr,
-    /// How long it took.
-    pub rtt: Duration,
-}
-
-/// Why there is no link to an agent. Later variants say more.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages say it")]
-pub enum Unreachable {
-    #[error(
-        "the agent was not found. It may be offline, or on a network that shares no node with this one"
-    )]
-    NotFound,
-    #[error(
-        "the agent cannot be dialled, and has no relay ({0}). It needs a reachable contact, or a peer that runs with --relay"
-    )]
-    NoRelay(String),
-    #[error("the agent's machine does not answer ({0}). It may be offline")]
-    NoAnswer(String),
-    #[error("the agent refused this node. It may be full, or have blocked you; ask its operator")]
-    Refused,
-    #[error("the agent is blocked here, or is not on a pinned machine. See `kith contacts show`")]
-    Rejected,
-    #[error("{0}")]
-    Clock(String),
-}
-
-impl From<DialError> for Unreachable {
-    fn from(error: DialError) -> Self {
-        match error {
-            DialError::NoRoute => Self::NoRelay("it announces none".to_owned()),
-            DialError::NoRelay(cause) => {
-                Self::NoRelay(format!("the one that it names does not answer: {cause}"))
-            }
-            DialError::Unreachable(cause) => Self::NoAnswer(cause),
-            DialError::Refused => Self::Refused,
-            other => Self::NoAnswer(other.to_string()),
-        }
-    }
-}
-
-impl Mesh {
-    /// Makes one attempt to link to `agent`: where it was last seen, and where its peers and its shard
-    /// say that it is. Of several failures, the one that says most is given.
+    /// Makes one attempt to link to `agent`: where it was last seen, and where its peers and its
+    /// shard say that it is. Of several failures, the one that says most is given.
     pub(crate) async fn reach(&self, agent: AgentId) -> Result<Arc<Peer>, Unreachable> {
         if self.core.gate.check_recipient(agent).is_err() {
             return Err(Unreachable::Rejected);
@@ -122,25 +71,13 @@ impl Mesh {
         self.peer_for(agent).ok_or_else(|| self.blame_clock(reason))
     }
 
-    /// A node that has been turned away for its clock, and has no peer, can reach nobody for that reason.
+    /// A node that has been turned away for its clock, and has no peer, can reach nobody for that
+    /// reason.
     pub(crate) fn blame_clock(&self, reason: Unreachable) -> Unreachable {
         let warning = self.core.warnings.get(&Concern::Clock).filter(|_| self.linked().is_empty());
         warning.map_or(reason, Unreachable::Clock)
     }
-}
 
-async fn dial(mesh: &Mesh, agent: AgentId, route: Option<Route>) -> Result<(), Unreachable> {
-    let route = route.ok_or(Unreachable::NotFound)?;
-    if mesh.core.gate.trust(agent, route.machine).is_rejected() {
-        return Err(Unreachable::Rejected);
-    }
-    // Another agent may run there now.
-    mesh.connect(route)
-        .await
-        .and_then(|peer| (peer.agent() == agent).then_some(()).ok_or(Unreachable::NotFound))
-}
-
-impl Mesh {
     /// Links to a machine, and waits until it has shown its agent.
     pub(crate) async fn connect(&self, route: Route) -> Result<Arc<Peer>, Unreachable> {
         let link = self.network.dial(route).await?;
@@ -157,7 +94,7 @@ impl Mesh {
         &self,
         agent: AgentId,
     ) -> Result<Option<PublicKey<AgentId>>, StoreError> {
-        if agent == self.core.agent.id() {
+        if agent == self.core.agent_id() {
             return Ok(Some(self.core.agent.public_key().clone()));
         }
         if let Some(peer) = self.peer_for(agent) {
@@ -178,6 +115,68 @@ impl Mesh {
         self.look_up(Subject::Agent(agent)).await;
         announced_key(self, agent).await
     }
+}
+
+/// An agent's answer to a ping.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Ping {
+    /// The path that it took.
+    pub path: Path,
+    /// Where its packets went: to the agent's machine, or to a relay.
+    pub address: SocketAddr,
+    /// How long it took.
+    pub rtt: Duration,
+}
+
+/// Why there is no link to an agent. Later variants say more.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum Unreachable {
+    #[error(
+        "the agent was not found. It may be offline, or on a network that shares no node with \
+         this one"
+    )]
+    NotFound,
+    #[error(
+        "the agent cannot be dialled, and has no relay ({0}). It needs a reachable contact, or a \
+         peer that runs with --relay"
+    )]
+    NoRelay(String),
+    #[error("the agent's machine does not answer ({0}). It may be offline")]
+    NoAnswer(String),
+    #[error("the agent refused this node. It may be full, or have blocked you; ask its operator")]
+    Refused,
+    #[error("the agent is blocked here, or is not on a pinned machine. See `kith contacts show`")]
+    Rejected,
+    #[error("{0}")]
+    Clock(String),
+}
+
+impl From<DialError> for Unreachable {
+    fn from(error: DialError) -> Self {
+        match error {
+            DialError::NoRoute => Self::NoRelay("it announces none".to_owned()),
+            DialError::NoRelay(cause) => {
+                Self::NoRelay(format!("the one that it names does not answer: {cause}"))
+            }
+            DialError::Unreachable(cause) => Self::NoAnswer(cause),
+            DialError::Refused => Self::Refused,
+            other => Self::NoAnswer(other.to_string()),
+        }
+    }
+}
+
+async fn dial(mesh: &Mesh, agent: AgentId, route: Option<Route>) -> Result<(), Unreachable> {
+    let route = route.ok_or(Unreachable::NotFound)?;
+    if mesh.core.gate.trust(agent, route.machine).is_rejected() {
+        return Err(Unreachable::Rejected);
+    }
+    // Another agent may run there now.
+    mesh.connect(route)
+        .await
+        .and_then(|peer| (peer.agent() == agent).then_some(()).ok_or(Unreachable::NotFound))
 }
 
 /// Also puts it on disk, since events to the agent may outlast this process.

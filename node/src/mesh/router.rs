@@ -6,6 +6,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, select_all};
 use kith_transport::{Incoming, Standing, Stream, StreamProtocol};
 use tokio::sync::Semaphore;
+use tracing::{Instrument, debug_span};
 
 use super::peer::Peer;
 use crate::core::Core;
@@ -36,7 +37,8 @@ impl Router {
         self.handlers.push((protocol, Box::new(handler)));
     }
 
-    /// Has `task` run for each peer that the gate lets in. It ends with the link, and the link with it.
+    /// Has `task` run for each peer that the gate lets in. It ends with the link, and the link with
+    /// it.
     pub(crate) fn with_each_peer<
         T: Send + Sync + 'static,
         F: Future<Output = ()> + Send + 'static,
@@ -58,7 +60,8 @@ impl Router {
         select_all(self.peer_tasks.iter().map(|task| task(peer.clone()))).await;
     }
 
-    /// Gives each stream that a peer opens to its handler. One that there is no room for is dropped.
+    /// Gives each stream that a peer opens to its handler. One that there is no room for is
+    /// dropped.
     pub(super) async fn dispatch(&self, core: &Core, peer: &Arc<Peer>, mut incoming: Incoming) {
         let requests = Arc::new(Semaphore::new(MAX_REQUESTS));
         let permits =
@@ -87,7 +90,8 @@ impl Router {
                 }
             };
             if let Some(permit) = permit {
-                core.spawn(handler(peer.clone(), stream).map(|()| drop(permit)));
+                let span = debug_span!("stream", peer = %peer.agent().short(), protocol = %name);
+                core.spawn(handler(peer.clone(), stream).map(|()| drop(permit)).instrument(span));
             }
         }
     }

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use kith_discovery::{Announcement, Answer, DiscoveredAgent, Query};
 use kith_gossip::Subject;
-use kith_identity::{AgentId, MachineId, UnixTime, UserId, random};
+use kith_identity::{AgentId, MachineId, UserId, random};
 use kith_transport::{Link, Route, Stream};
 use tokio::time::{sleep, timeout};
 
@@ -41,15 +41,12 @@ impl Mesh {
 
     /// Asks the network about a user, and gives the agents that show that user's certificate.
     pub async fn find_agents_of(&self, user: UserId) -> Vec<DiscoveredAgent> {
-        let mesh = &self;
         let subject = Subject::User(user);
-        tokio::join!(ask_peers(mesh, subject), ask_shard(mesh, subject));
-        let directory = mesh.discovery.directory();
+        tokio::join!(ask_peers(self, subject), ask_shard(self, subject));
+        let directory = self.discovery.directory();
         directory.agents_of(user).filter_map(|id| directory.agent(id)).collect()
     }
-}
 
-impl Mesh {
     /// Searches until `subject` is found. What is learnt enters the cache, and hints are returned.
     pub(crate) async fn look_up(&self, subject: Subject) -> Vec<Route> {
         let from_shard = async {
@@ -68,6 +65,20 @@ impl Mesh {
             Some(hints) = from_peers => hints,
             hints = from_shard => hints,
         }
+    }
+
+    /// Every way to the machine of a `subject` that is in the cache: by its link, its announcement
+    /// and `hints`.
+    pub(crate) fn route_to(&self, subject: Subject, hints: &[Route]) -> Option<Route> {
+        let machine = machine_of(self, subject)?;
+        let mut route = match self.peer_on(machine) {
+            Some(peer) => peer.route(self),
+            None => self.announced_route(machine),
+        };
+        for hint in hints.iter().filter(|hint| hint.machine == machine) {
+            route.merge(hint.clone());
+        }
+        Some(route)
     }
 }
 
@@ -99,6 +110,7 @@ async fn ask_some_peers(mesh: &Mesh, subject: Subject, count: usize) -> Vec<Rout
 
 /// For a user, every member of the shard is asked, since each may know other agents.
 pub(crate) async fn ask_shard(mesh: &Mesh, subject: Subject) -> Vec<Route> {
+    let is_user = matches!(subject, Subject::User(_));
     let question = async |route: Route| {
         let peer = mesh.connect(route).await.ok()?;
         if !peer.is(subject) {
@@ -115,7 +127,7 @@ pub(crate) async fn ask_shard(mesh: &Mesh, subject: Subject) -> Vec<Route> {
         let mut places = SHARD_MEMBERS_ASKED;
         loop {
             tokio::select! {
-                Some(route) = members.next(), if places > 0 => {
+                Some(route) = members.recv(), if places > 0 => {
                     places -= 1;
                     answers.push(question(route.clone()));
                     hints.push(route);
@@ -124,7 +136,7 @@ pub(crate) async fn ask_shard(mesh: &Mesh, subject: Subject) -> Vec<Route> {
                     // A listing outlives its node, so a failure does not use up a place.
                     places += usize::from(answer.is_none());
                     let announcements = answer.unwrap_or_default();
-                    if !matches!(subject, Subject::User(_)) && announcements.iter().any(|a| a.concerns(subject)) {
+                    if !is_user && announcements.iter().any(|a| a.concerns(subject)) {
                         break;
                     }
                 }
@@ -134,14 +146,14 @@ pub(crate) async fn ask_shard(mesh: &Mesh, subject: Subject) -> Vec<Route> {
     };
     let has_ended = timeout(SHARD_TIME, gather).await.is_ok();
     // While a network grows fast, a listing can be left with nodes that are no longer the nearest.
-    if has_ended && !matches!(subject, Subject::User(_)) && machine_of(mesh, subject).is_none() {
+    if has_ended && !is_user && machine_of(mesh, subject).is_none() {
         hints.extend(ask_some_peers(mesh, subject, PEERS_ASKED_AT_LAST).await);
     }
     hints
 }
 
-/// Asks one peer, and learns from its answer. Learning waits for the disk, so it is done here and not by a
-/// caller that has other questions to poll.
+/// Asks one peer, and learns from its answer. Learning waits for the disk, so it is done here and
+/// not by a caller that has other questions to poll.
 async fn ask_about(mesh: &Mesh, peer: &Peer, subject: Subject) -> Answer {
     let answer = ask(mesh, &peer.link, Query::About(subject)).await;
     mesh.learn_all(&answer.announcements).await;
@@ -149,25 +161,8 @@ async fn ask_about(mesh: &Mesh, peer: &Peer, subject: Subject) -> Answer {
 }
 
 pub(crate) async fn ask(mesh: &Mesh, link: &Link, query: Query) -> Answer {
-    let answer = query.ask(link, &mesh.discovery.verifier, &mesh.policy, UnixTime::now());
+    let answer = query.ask(link, &mesh.discovery.verifier, &mesh.policy, mesh.core.now());
     answer.await.unwrap_or_default()
-}
-
-impl Mesh {
-    /// Every way to the machine of a `subject` that is in the cache: by its link, its announcement and
-    /// `hints`.
-    pub(crate) fn route_to(&self, subject: Subject, hints: &[Route]) -> Option<Route> {
-        let machine = machine_of(self, subject)?;
-        let mut route = match self.peer_on(machine) {
-            Some(peer) => peer.route(self),
-            None => self.announced_route(machine),
-        };
-        hints
-            .iter()
-            .filter(|hint| hint.machine == machine)
-            .for_each(|hint| route.merge(hint.clone()));
-        Some(route)
-    }
 }
 
 fn machine_of(mesh: &Mesh, subject: Subject) -> Option<MachineId> {

@@ -1,4 +1,3 @@
-use std::fmt;
 use std::fs::File;
 use std::sync::Arc;
 
@@ -98,12 +97,6 @@ impl Builder {
         core.spawn(core.clone().keep_scrubbing());
         core.started.cancel();
         Ok(node)
-    }
-}
-
-impl fmt::Debug for Builder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Builder").field(&self.node).finish()
     }
 }
 

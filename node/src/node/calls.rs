@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{Delivery, StoreError};
 use kith_xprotocol::{Error, ErrorCode, EventId, Kind, Payload};
 use tokio::sync::mpsc;
@@ -8,6 +8,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Node;
 use crate::call::{Answer, Call, LONGEST_TIMEOUT, Response, timed_out};
+use crate::core::unavailable;
 use crate::service::{MessageIds, Unread};
 
 /// What [`Node::call`] gathers in memory.
@@ -51,14 +52,14 @@ impl Node {
         self.check_call(&call).map_err(|error| error.with_executed(false))?;
         let deadline = Instant::now() + call.timeout;
         let calling = async {
-            match call.to == self.parts.core.agent_id() {
+            match call.to == self.agent_id() {
                 true => timeout_at(deadline, self.parts.host.call_self(&call, &interim))
                     .await
                     .unwrap_or_else(|_| Err(timed_out())),
                 false => self.parts.caller.call(&call, deadline, &interim).await,
             }
         };
-        let stopped = || Err(Error::new(ErrorCode::EndpointUnavailable, "this node has stopped"));
+        let stopped = || Err(unavailable("this node has stopped"));
         self.parts.core.stop.run_until_cancelled(calling).await.unwrap_or_else(stopped)
     }
 
@@ -70,8 +71,8 @@ impl Node {
         if store.was_read(id).await? {
             return Ok(Some(true));
         }
-        let to = match store.delivery(id, UnixTime::now()).await? {
-            Some((to, Delivery::Delivered)) if self.is_at_hand(to) => to,
+        let to = match store.delivery(id, self.core().now()).await? {
+            Some((to, Delivery::Delivered)) if self.is_own_or_linked(to) => to,
             _ => return Ok(None),
         };
         let question = Payload::new(&MessageIds { ids: vec![id] }).expect("ids are JSON");
@@ -86,8 +87,8 @@ impl Node {
         Ok(was_read)
     }
 
-    fn is_at_hand(&self, agent: AgentId) -> bool {
-        agent == self.parts.core.agent_id() || self.parts.mesh.peer_for(agent).is_some()
+    fn is_own_or_linked(&self, agent: AgentId) -> bool {
+        agent == self.agent_id() || self.parts.mesh.peer_for(agent).is_some()
     }
 
     fn check_call(&self, call: &Call) -> Result<(), Error> {
@@ -98,7 +99,7 @@ impl Node {
             );
             return Err(error.at("timeout"));
         }
-        if call.to != self.parts.core.agent_id() {
+        if call.to != self.agent_id() {
             // A call's refusal has the protocol's code, and not the one for this node's own outbox.
             let refusal = self.parts.core.gate.check_recipient(call.to).map_err(Error::from);
             refusal.map_err(|error| Error::new(error.code(), error.message()))?;

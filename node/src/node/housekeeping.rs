@@ -1,7 +1,9 @@
 //! Work that time alone calls for.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::builder::Parts;
 use crate::core::{Concern, Core, every};
@@ -28,7 +30,7 @@ pub(super) async fn run(parts: Arc<Parts>) {
                 }
             }
             _ = sweep.tick() => {
-                mesh.discovery.prune(&core.contacts);
+                mesh.discovery.prune(core);
                 let _ = core.store.sweep(core.clock.earliest()).await;
                 let _ = core.store.note_time(core.clock.believed()).await;
                 let _ = parts.mail.channels.tidy().await;

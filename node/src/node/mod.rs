@@ -34,6 +34,20 @@ pub use status::Status;
 /// A running node. Clones are handles to the same one, which stops when the last is dropped.
 ///
 /// It has the everyday operations itself, and hands out a handle to each of its parts for the rest.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// use kith_node::{Config, Delivery, Home, Node, Outgoing, Payload};
+///
+/// let node = Node::start(Home::at(folder.path()), Config::loopback()).await?;
+///
+/// // An agent may write to itself.
+/// let note = Outgoing::new(node.agent_id(), "acme.note.create".parse()?, Payload::new(&"hi")?);
+/// assert_eq!(node.send(note).await?.settled().await, Delivery::Delivered);
+/// assert_eq!(node.inbox(0).next().await?.payload.decode::<String>()?, "hi");
+/// # node.shutdown().await; Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Node {
     parts: Arc<Parts>,
@@ -89,12 +103,12 @@ impl Node {
         self.contacts().edit(agent, edit).await
     }
 
-    /// This node's agent.
+    /// The id of the agent that this node runs.
     pub fn agent_id(&self) -> AgentId {
         self.core().agent_id()
     }
 
-    /// This node's machine.
+    /// The id of the machine that this node runs on.
     pub fn machine_id(&self) -> MachineId {
         self.core().machine_id()
     }
@@ -142,7 +156,7 @@ impl Node {
 ///
 /// None of these keeps the node running.
 impl Node {
-    /// The contacts.
+    /// The agents that the operator has judged, and their labels.
     pub fn contacts(&self) -> &Arc<Contacts> {
         &self.parts.contacts
     }
@@ -152,7 +166,7 @@ impl Node {
         &self.parts.core.gate
     }
 
-    /// Meeting by invitation.
+    /// Makes and uses the links with which two nodes become contacts.
     pub fn invitations(&self) -> &Arc<Invitations> {
         &self.parts.invitations
     }
@@ -162,7 +176,7 @@ impl Node {
         &self.parts.mesh
     }
 
-    /// Publishing and subscribing.
+    /// Publishes to topics, and subscribes to them.
     pub fn topics(&self) -> &Arc<Topics> {
         &self.parts.topics
     }
@@ -177,7 +191,7 @@ impl Node {
         &self.parts.mail.inbox
     }
 
-    /// Forward secrecy.
+    /// The channels that give events to contacts forward secrecy.
     pub fn channels(&self) -> &Arc<Channels> {
         &self.parts.mail.channels
     }

@@ -29,7 +29,7 @@ impl Node {
     /// How the node is doing.
     pub async fn status(&self) -> Status {
         let parts = &self.parts;
-        let backlog = self.outbox().backlog().await.ok();
+        let backlog = self.outbox().backlog().await.unwrap_or_default();
         let home = self.home();
         let keys = [home.machine_key_path(), home.agent_key_path(), home.user_key_path()];
         let exposed = keys
@@ -47,25 +47,18 @@ impl Node {
         let suspended = parts.authority.suspension_warning();
         let stranded = self.stranded_mail().await;
         let cut_off = self.why_cut_off(&position).map(str::to_owned);
+        let mut warnings = parts.core.warnings.current();
+        let secrecy = parts.mail.channels.warning();
+        warnings.extend([revoked, suspended, stranded, cut_off, secrecy].into_iter().flatten());
+        warnings.extend(exposed);
         Status {
             uptime: parts.core.uptime(),
             position,
             discovered,
             contacts,
-            queued: backlog.iter().flatten().map(|(_, count)| count).sum(),
+            queued: backlog.iter().map(|(_, count)| count).sum(),
             traffic: parts.mesh.network.traffic(),
-            warnings: parts
-                .core
-                .warnings
-                .current()
-                .into_iter()
-                .chain(revoked)
-                .chain(suspended)
-                .chain(stranded)
-                .chain(cut_off)
-                .chain(parts.mail.channels.warning())
-                .chain(exposed)
-                .collect(),
+            warnings,
         }
     }
 

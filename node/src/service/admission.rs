@@ -25,7 +25,7 @@ use super::request::{Reporter, Request, check_constraint};
 use super::ticket::Ticket;
 use super::transactions::TransactionId;
 use crate::call::Response;
-use crate::core::Concern;
+use crate::core::{Concern, unavailable};
 
 /// A request that may be handled.
 pub(crate) struct Admitted {
@@ -60,7 +60,7 @@ pub(crate) fn admit(
     payload: Payload,
 ) -> Result<Admitted, Error> {
     host.core.gate.check_sender(origin)?;
-    let now = UnixTime::now();
+    let now = host.core.now();
     let catalogue = host.catalogue();
     let versions = catalogue.versions(kind);
     let Some(any) = versions.first() else {
@@ -128,12 +128,12 @@ pub(super) fn permit(
 }
 
 impl ServiceHost {
-    /// Refuses an entity that a request's sender could not get at by a call of another kind, as when
-    /// a write is about to show what it changed.
+    /// Refuses an entity that a request's sender could not get at by a call of another kind, as
+    /// when a write is about to show what it changed.
     pub fn permit(&self, request: &Request, kind: &Kind, entity: &Value) -> Result<(), Error> {
         let origin = Origin { sender: request.sender, machine: request.machine };
         let auth = self.newest(kind).map(|offer| offer.contract.auth.clone());
-        let permit = self.authorize(origin, (kind, &auth.unwrap_or_default()), UnixTime::now())?;
+        let permit = self.authorize(origin, (kind, &auth.unwrap_or_default()), self.core.now())?;
         check_constraint(permit.constraint.as_ref(), entity)
     }
 }
@@ -143,16 +143,16 @@ impl ServiceHost {
 /// Such a call is made to be stored, but passes neither the inbox nor, if it is idempotent, the log
 /// of answered calls, where every other request meets that limit.
 async fn check_room(host: &ServiceHost) -> Result<(), Error> {
-    if host.core.store.is_larger_than(host.core.config.limits.database_bytes).await? {
-        let error = Error::new(ErrorCode::EndpointUnavailable, "its database is full");
+    if host.core.store.is_larger_than(host.core.limits().database_bytes).await? {
+        let error = unavailable("its database is full");
         return Err(error.with_executed(false));
     }
     Ok(())
 }
 
-/// A request to read, update or delete names an entity, and whatever else it says of that entity is only
-/// the caller's word. So a constraint can be matched against it only on what names the entity: its `id`,
-/// or in a payload with none, the fields that the contract requires.
+/// A request to read, update or delete names an entity, and whatever else it says of that entity is
+/// only the caller's word. So a constraint can be matched against it only on what names the entity:
+/// its `id`, or in a payload with none, the fields that the contract requires.
 fn check_selects(contract: &Contract, payload: &Value, constraint: &Filter) -> Result<(), Error> {
     if !matches!(contract.kind.operation(), "read" | "update" | "delete") {
         return Ok(());
@@ -207,10 +207,7 @@ impl Admitted {
 
     pub(crate) fn check_available(&self) -> Result<(), Error> {
         let words = "the service is not running; try later, or send the request to be queued";
-        self.offer
-            .is_available()
-            .then_some(())
-            .ok_or_else(|| Error::new(ErrorCode::EndpointUnavailable, words))
+        self.offer.is_available().then_some(()).ok_or_else(|| unavailable(words))
     }
 
     /// Runs the handler. Boxed, because a batch runs others.
@@ -226,7 +223,7 @@ impl Admitted {
             job.clearances.add(clearance.clone());
         }
         let kind = offer.contract.kind.clone();
-        let limits = host.core.config.limits.events();
+        let limits = host.core.limits().events();
         let request = Request {
             sender: job.origin.sender,
             machine: job.origin.machine,
@@ -239,7 +236,7 @@ impl Admitted {
             transaction: job.transaction.map(|(id, _)| id),
             epoch_end: job.transaction.map(|(_, end)| end),
             ticket: job.ticket.clone(),
-            deadline: UnixTime::now() + job.deadline.saturating_duration_since(Instant::now()),
+            deadline: host.core.now() + job.deadline.saturating_duration_since(Instant::now()),
             reporter: Reporter { kind: kind.clone(), limits, log: job.log.clone() },
         };
         async move {
@@ -252,10 +249,7 @@ impl Admitted {
                 Role::Service(Some(handler)) => handler.clone().handle(request),
                 Role::Builtin(builtin) => builtin.handle(host.clone(), request, job).boxed(),
                 _ => {
-                    return Err(Error::new(
-                        ErrorCode::EndpointUnavailable,
-                        "the service is not running",
-                    ));
+                    return Err(unavailable("the service is not running"));
                 }
             };
             let payload = guarded(&host, &offer, deadline, handling).await?;

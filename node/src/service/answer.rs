@@ -17,11 +17,11 @@ use tokio::time::{Instant, timeout};
 use super::admission::{Admitted, Job};
 use super::admit;
 use super::host::ServiceHost;
-use super::log;
-use super::log::{Log, Reader};
+use super::log::{self, Log, Reader};
 use super::quota::{Account, CallPermit};
 use super::ticket::Ticket;
 use crate::call::{Call, LONGEST_TIMEOUT, Response};
+use crate::core::unavailable;
 
 /// How long an answer is kept for a repeat: of the same event, and of its request id.
 const KEPT: Duration = Duration::from_secs(600);
@@ -53,6 +53,7 @@ impl Inbound {
         event: CompactEvent,
         header: &Header,
         payload: Payload,
+        now: UnixTime,
     ) -> Self {
         let expires = header.expires + Duration::from_secs(1);
         Self {
@@ -66,7 +67,7 @@ impl Inbound {
             correlation_id: header.correlation_id.clone(),
             request_id: header.request_id.clone(),
             expires,
-            timeout: expires.since(UnixTime::now()),
+            timeout: expires.since(now),
         }
     }
 
@@ -105,23 +106,18 @@ impl Inbound {
         is_resumed: bool,
         permit: CallPermit,
     ) {
-        let longest = Duration::from_secs(host.core.config.limits.call_secs.into());
+        let longest = Duration::from_secs(host.core.limits().call_secs.into());
         let began = Instant::now();
         let deadline = began + self.timeout.min(longest);
         let (response, claim) = match self.admit(&host, (name, log.fingerprint), is_resumed).await {
             Ok((admitted, ticket)) => {
-                let origin = self.origin;
-                let correlation_id = self.correlation_id.clone();
-                let clearances = log.clearances.clone();
-                let log = Some(log.clone());
-                let transaction = None;
                 let job = Job {
-                    origin,
-                    correlation_id,
+                    origin: self.origin,
+                    correlation_id: self.correlation_id.clone(),
                     deadline,
-                    log,
-                    clearances,
-                    transaction,
+                    log: Some(log.clone()),
+                    clearances: log.clearances.clone(),
+                    transaction: None,
                     ticket: ticket.clone(),
                     signed: self.signed.clone(),
                     is_live: self.is_live,
@@ -149,7 +145,7 @@ impl Inbound {
         let lingering = log.has_chunks().then_some(permit);
         log.finish(response);
         if let Some(claim) = claim {
-            let until = UnixTime::now() + self.retention();
+            let until = host.core.now() + self.retention();
             let _ = host.core.store.finish(claim, outcome, until).await;
         }
         if lingering.is_some() {
@@ -189,8 +185,8 @@ impl Inbound {
             };
         }
 
-        let limits = &host.core.config.limits;
-        let until = (self.expires + limits.clock_skew()).max(UnixTime::now() + self.retention());
+        let limits = host.core.limits();
+        let until = (self.expires + limits.clock_skew()).max(host.core.now() + self.retention());
         let ticket = Ticket::new(host.core.clone(), hashes, until);
         let claim = match availability.is_ok() && !admitted.begins_late() {
             true => ticket.claim().await,
@@ -212,9 +208,7 @@ impl Inbound {
                  effect. It is not run again; find out before you make a new one",
             ),
             Claim::Conflict => refuse(conflict()),
-            Claim::Full => {
-                refuse(Error::new(ErrorCode::EndpointUnavailable, "its database is full"))
-            }
+            Claim::Full => refuse(unavailable("its database is full")),
         })
     }
 
@@ -244,14 +238,14 @@ impl ServiceHost {
         interim: &mpsc::Sender<Response>,
     ) -> Result<Response, Error> {
         let inbound = Inbound {
-            origin: Origin { sender: call.to, machine: self.core.machine.id() },
+            origin: Origin { sender: call.to, machine: self.core.machine_id() },
             id: random().into(),
             kind: call.kind.clone(),
             version: call.schema_version.as_ref().map(ToString::to_string),
             payload: call.payload.clone(),
             correlation_id: call.correlation_id.clone(),
             request_id: call.request_id()?,
-            expires: UnixTime::now() + call.timeout,
+            expires: self.core.now() + call.timeout,
             timeout: call.timeout,
             signed: None,
             is_live: true,
@@ -267,8 +261,8 @@ impl ServiceHost {
     }
 }
 
-/// Waits for the next response that a caller is to get. Once it has lost any of its leave to make the
-/// call, that is a refusal, and the last. Cancel-safe.
+/// Waits for the next response that a caller is to get. Once it has lost any of its leave to make
+/// the call, that is a refusal, and the last. Cancel-safe.
 pub(super) async fn next_response(
     host: &ServiceHost,
     origin: Origin,

@@ -63,7 +63,7 @@ pub(super) async fn run(
         request.payload.decode::<Batch>()?.operations
     {
         host.quotas.pace(Account::of(host, job.origin)).await;
-        let admitted = if bytes > host.core.config.limits.event_payload_bytes / 2 {
+        let admitted = if bytes > host.core.limits().event_payload_bytes / 2 {
             let words = "the results so far nearly fill a response; send the rest in another batch";
             Err(Error::new(ErrorCode::FieldOutOfRange, words))
         } else {

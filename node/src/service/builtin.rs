@@ -61,7 +61,6 @@ impl Builtin {
         request: Request,
         job: Job,
     ) -> Result<Payload, Error> {
-        let host = host.clone();
         let origin = job.origin;
         let payload = &request.payload;
         match self {
@@ -126,7 +125,12 @@ fn core() -> [(Contract, Role); 14] {
         "limit": {"type": "integer", "minimum": 1},
         "min_quality_score": {"type": "number"},
     });
-    let selection = json!({"kind": text(), "namespace": text(), "entity": text(), "grammar": {"type": "boolean"}});
+    let selection = json!({
+        "kind": text(),
+        "namespace": text(),
+        "entity": text(),
+        "grammar": {"type": "boolean"},
+    });
     let named = || object(json!({"transaction_id": text()}), &["transaction_id"]);
     let outcome = "xp.transaction.result";
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashlink::LruCache;
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::Origin;
 use kith_xprotocol::contract::{Intent, Match, base_contracts};
 use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload, gbnf};
@@ -62,7 +62,7 @@ pub(super) fn describe(
     Payload::new(&Described {
         matches: request.query.rank(&contracts),
         total_schemas_searched: contracts.len(),
-        endpoint: Address::Hybrid(host.core.agent.id()).to_string(),
+        endpoint: Address::Hybrid(host.core.agent_id()).to_string(),
     })
 }
 
@@ -84,7 +84,8 @@ pub(super) async fn schemas(
     let offers = visible(host, origin, |kind| request.selects(kind));
     let base: Vec<_> = base_contracts().filter(|base| request.selects(&base.kind)).collect();
     if offers.is_empty() && base.is_empty() && !request.is_open() {
-        let words = "no such contract is open to this key; `kith describe`, or xp.agent.capabilities.request, lists those that are";
+        let words = "no such contract is open to this key; `kith describe`, or \
+            xp.agent.capabilities.request, lists those that are";
         return Err(Error::new(ErrorCode::EntityNotFound, words));
     }
     host.readers.0.lock().insert(origin.sender, ());
@@ -137,12 +138,12 @@ pub(super) fn endpoint(host: &ServiceHost, origin: Origin) -> Result<Payload, Er
     let offers = visible(host, origin, |kind| !kind.is_reserved());
     let (burst, stores) = match Account::of(host, origin) {
         Account::Contact(_) => {
-            (host.core.config.limits.calls_per_second, &["xp.store.*", "xp.graph.*"][..])
+            (host.core.limits().calls_per_second, &["xp.store.*", "xp.graph.*"][..])
         }
-        Account::Stranger(_) => (host.core.config.limits.stranger_calls_per_second, &[][..]),
+        Account::Stranger(_) => (host.core.limits().stranger_calls_per_second, &[][..]),
     };
     let own = Payload::new(&Announcement {
-        public_key: Address::Hybrid(host.core.agent.id()).to_string(),
+        public_key: Address::Hybrid(host.core.agent_id()).to_string(),
         transport: ["kith"],
         capabilities: offers
             .iter()
@@ -184,6 +185,6 @@ pub(crate) fn announce_to(host: &Arc<ServiceHost>, agent: AgentId) {
 fn visible(host: &ServiceHost, origin: Origin, wanted: impl Fn(&Kind) -> bool) -> Vec<Arc<Offer>> {
     let catalogue = host.catalogue();
     let offers = catalogue.offers().filter(|offer| wanted(&offer.contract.kind));
-    let now = UnixTime::now();
+    let now = host.core.now();
     offers.filter(|offer| permit(host, &catalogue, origin, offer, now).is_ok()).cloned().collect()
 }

@@ -24,8 +24,7 @@ use crate::call::wire::CALL_PROTOCOL;
 use crate::core::Core;
 use crate::event_store::EventStore;
 use crate::mail::{Inbox, Mail, Notice, Outbox, RequestKind};
-use crate::mesh::Router;
-use crate::mesh::{Mesh, Protocol};
+use crate::mesh::{Mesh, Protocol, Router};
 
 const UNREAD_NEWS: usize = 64;
 
@@ -39,7 +38,7 @@ pub struct ServiceHost {
     pub(super) caller: Arc<Caller>,
     inbox: Arc<Inbox>,
     catalogue: watch::Sender<Arc<Catalogue>>,
-    pub(super) changing: tokio::sync::Mutex<()>,
+    pub(super) changing: Arc<tokio::sync::Mutex<()>>,
     pub(super) subscriptions: Subscriptions,
     pub(super) transactions: Transactions,
     pub(super) readers: Readers,
@@ -127,7 +126,8 @@ impl ServiceHost {
         self.core.spawn(self.clone().review_subscriptions());
     }
 
-    /// Whether a sender may make a call at some time. The node's own agent, on this machine, may make any.
+    /// Whether a sender may make a call at some time. The node's own agent, on this machine, may
+    /// make any.
     pub(super) fn authorize(
         &self,
         origin: Origin,

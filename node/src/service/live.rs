@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{AsyncReadExt, AsyncWrite};
-use kith_identity::UnixTime;
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError};
 use kith_xprotocol::{Draft, Error, ErrorCode, Header, Verifier};
@@ -15,12 +14,10 @@ use tokio::time::timeout;
 use super::answer::{Inbound, next_response};
 use super::host::ServiceHost;
 use super::log::{Entry, Reader};
-use super::quota;
-use super::quota::Account;
+use super::quota::{self, Account};
 use crate::call::wire::{RequestFrame, ResponseFrame};
 use crate::call::{LONGEST_TIMEOUT, MAX_OPEN, wire};
-use crate::mail;
-use crate::mail::{Codec, Unfit};
+use crate::mail::{self, Codec, Unfit};
 use crate::mesh::Peer;
 
 /// More than a peer opens in all, since a stream ends a little later here than at the caller.
@@ -31,7 +28,7 @@ const STRANGER_STREAMS: usize = 16;
 const FRAME_TIME: Duration = Duration::from_secs(120);
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 /// How long a caller has to hang up after the last response.
-const PARTING_TIME: Duration = Duration::from_secs(10);
+const CLOSING_TIME: Duration = Duration::from_secs(10);
 const RESPONSE_LIFETIME: Duration = Duration::from_secs(60);
 
 /// The room for calls on one link.
@@ -52,15 +49,11 @@ pub(super) async fn accept(host: Arc<ServiceHost>, peer: Arc<Peer>, mut stream: 
     }
     let share =
         if let Account::Stranger(_) = account { MAX_INCOMING / STRANGER_STREAMS } else { 1 };
-    let permit = host
-        .core
-        .gate
-        .check_sender(peer.origin())
-        .and_then(|()| host.quotas.charge(account))
-        .and_then(|()| {
-            let permit = peer.state::<Incoming>().0.clone().try_acquire_many_owned(share as u32);
-            permit.map_err(|_| quota::too_many())
-        });
+    let admitted = host.core.gate.check_sender(peer.origin());
+    let permit = admitted.and_then(|()| host.quotas.charge(account)).and_then(|()| {
+        let permit = peer.state::<Incoming>().0.clone().try_acquire_many_owned(share as u32);
+        permit.map_err(|_| quota::too_many())
+    });
     match permit {
         Ok(permit) => host.core.spawn(serve(host.clone(), peer.clone(), stream, permit)),
         Err(error) => refuse(&mut stream, error).await,
@@ -79,12 +72,8 @@ async fn serve(
     permit: OwnedSemaphorePermit,
 ) {
     let (mut incoming, mut outgoing) = stream.split();
-    let request = match timeout(
-        FRAME_TIME,
-        frame::read(&mut incoming, wire::frame_limit(&host.core)),
-    )
-    .await
-    {
+    let limit = wire::frame_limit(&host.core);
+    let request = match timeout(FRAME_TIME, frame::read(&mut incoming, limit)).await {
         Ok(Ok(request)) => request,
         Ok(Err(error)) => return error.punish(&peer.link),
         Err(_) => return,
@@ -110,7 +99,7 @@ async fn serve(
     });
     let carrying = async {
         carry(&host, &peer, &header, &mut responses, &mut outgoing).await?;
-        tokio::time::sleep(PARTING_TIME).await;
+        tokio::time::sleep(CLOSING_TIME).await;
         Ok::<_, FrameError>(())
     };
     tokio::select! {
@@ -134,22 +123,18 @@ fn begin(
     let event =
         frame.event.and_then(|event| Codec::default().decode(event, peer.key.verifying_key()));
     let malformed = || Unfit::Fault(Error::new(ErrorCode::FieldInvalidType, "it is malformed"));
-    let skew = host.core.config.limits.clock_skew();
-    let (event, payload) = mail::authenticate(
-        &host.core,
-        peer.agent(),
-        &mut Verifier::default(),
-        event.ok_or_else(malformed)?,
-        skew,
-    )?;
+    let event = event.ok_or_else(malformed)?;
+    let skew = host.core.limits().clock_skew();
+    let (event, payload) =
+        mail::authenticate(&host.core, peer.agent(), &mut Verifier::default(), event, skew)?;
     let (header, event) = event.into_parts();
-    let mut inbound = Inbound::new(peer.origin(), event, &header, payload);
+    let mut inbound = Inbound::new(peer.origin(), event, &header, payload, host.core.now());
     inbound.is_live = true;
     if inbound.timeout > LONGEST_TIMEOUT + skew + Duration::from_secs(1) {
         let error = Error::new(ErrorCode::FieldOutOfRange, "a call expires within a day");
         return Err(Unfit::Refused(error.at("expires")));
     }
-    let latest = (inbound.expires + skew).since(UnixTime::now());
+    let latest = (inbound.expires + skew).since(host.core.now());
     inbound.timeout = Duration::from_millis(frame.timeout_ms.into()).min(latest);
     Ok((header, inbound.start(host, frame.from).map_err(Unfit::Refused)?))
 }
@@ -165,16 +150,13 @@ async fn carry(
     loop {
         let Entry { index, response, is_last } =
             next_response(host, peer.origin(), responses).await;
-        let now = UnixTime::now();
+        let now = host.core.now();
         let mut draft = Draft::new(response.kind, response.payload, now, now + RESPONSE_LIFETIME);
         draft.correlation_id = request.correlation_id.clone();
         draft.schema_version = request.schema_version.clone();
         // Asked each time, so that a block holds in the middle of a long answer.
-        let event = host
-            .core
-            .gate
-            .check_sender(peer.origin())
-            .and_then(|()| wire::seal(&host.core, draft, (&peer.key, peer.max_event)));
+        let admitted = host.core.gate.check_sender(peer.origin());
+        let event = admitted.and_then(|()| wire::seal(&host.core, draft, peer));
         let frame = match event.map(|event| Some(codec.encode(event))) {
             Ok(event) => ResponseFrame { event, index, last: is_last, error: String::new() },
             Err(error) => ResponseFrame::failure(&error),

@@ -75,8 +75,10 @@ impl Log {
     }
 
     pub(super) fn read_from(self: &Arc<Self>, next: u32) -> Reader {
-        self.state
-            .send_modify(|state| (state.readers, state.is_abandoned) = (state.readers + 1, false));
+        self.state.send_modify(|state| {
+            state.readers += 1;
+            state.is_abandoned = false;
+        });
         Reader { log: self.clone(), next, is_leaving: false }
     }
 }

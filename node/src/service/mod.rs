@@ -1,8 +1,9 @@
 //! Offering services, and the checks between a request and its handler.
 //!
-//! A request comes as a live call, or as an ordinary event that is answered from the inbox. Both become
-//! an [`Inbound`](answer::Inbound), which is claimed on disk so that no repeat runs its handler again,
-//! and whose responses gather in a [`Log`] for whoever is there to carry them.
+//! A request comes as a live call, or as an ordinary event that is answered from the inbox. Both
+//! become an [`Inbound`](answer::Inbound), which is claimed on disk so that no repeat runs its
+//! handler again, and whose responses gather in a [`Log`](log::Log) for whoever is there to carry
+//! them.
 
 use std::sync::Arc;
 

@@ -21,7 +21,7 @@ pub enum ServiceNews {
     Changed(AgentId),
     /// This agent has sent `xp.schema.refresh`. It may be a stranger.
     RefreshAsked(AgentId),
-    /// A [subscription](Node::subscribers) has begun or ended.
+    /// A [subscription](ServiceHost::subscribers) has begun or ended.
     Subscribers,
     /// The reader fell behind, so any of these may have happened.
     Missed,

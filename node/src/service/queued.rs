@@ -8,8 +8,9 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{StoreError, StoredEvent, Waiting};
+use kith_transport::Backoff;
 use kith_xprotocol::{Error, ErrorCode, Event, Header};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -19,7 +20,6 @@ use super::host::ServiceHost;
 use super::log::Entry;
 use super::quota::Account;
 use crate::call::Response;
-use crate::core::Backoff;
 use crate::mail::{Outgoing, SendError};
 
 const PAGE: u32 = 256;
@@ -40,15 +40,14 @@ pub(crate) async fn answer_queued(host: Arc<ServiceHost>) {
     let work = |lane, seq| {
         let host = host.clone();
         async move {
-            // After a failure of the disk the request still waits, and is met again at the next start.
+            // If the disk fails, the request still waits, and is met again at the next start.
             let _ = answer(&host, seq).await;
             lane
         }
     };
     loop {
         while has_more {
-            let page = host.core.store.waiting(after, PAGE).await.ok();
-            let page = page.unwrap_or_default();
+            let page = host.core.store.waiting(after, PAGE).await.unwrap_or_default();
             has_more = page.len() == PAGE as usize;
             for Waiting { seq, sender, kind } in page {
                 after = seq;
@@ -91,32 +90,31 @@ async fn answer(host: &Arc<ServiceHost>, seq: u64) -> Result<(), StoreError> {
                 host.core.store.answered(seq).await
             };
         }
-        let _ = timeout(pauses.next(), changed).await;
+        let _ = timeout(pauses.next_pause(), changed).await;
     }
 }
 
 /// Says whether the request is done with.
 async fn attempt(host: &Arc<ServiceHost>, stored: StoredEvent) -> Result<bool, StoreError> {
     let StoredEvent { seq, origin, payload, event, .. } = stored;
-    let event = Event::from_compact(event, &host.core.config.limits.events());
+    let event = Event::from_compact(event, &host.core.limits().events());
     let (Ok(event), Ok(())) = (event, host.core.gate.check_sender(origin)) else { return Ok(true) };
     let id = event.id();
     let header = &event.header().clone();
     let reply = async |name: &str, response| {
         send(host, origin.sender, header, format!("{id} {name}"), response).await
     };
-    if let Err(late) = header.check_expiry(UnixTime::now()) {
+    if let Err(late) = header.check_expiry(host.core.now()) {
         return reply("last", late.into()).await.map(|()| true);
     }
 
-    if host.core.store.has_backlog((host.core.agent.id(), origin.sender), MAX_BACKLOG).await? {
+    if host.core.store.has_backlog((host.core.agent_id(), origin.sender), MAX_BACKLOG).await? {
         return Ok(false);
     }
     let account = Account::of(host, origin);
     host.quotas.pace(account).await;
-    let Ok(mut responses) =
-        Inbound::new(origin, event.into_compact(), header, payload).start(host, 0)
-    else {
+    let inbound = Inbound::new(origin, event.into_compact(), header, payload, host.core.now());
+    let Ok(mut responses) = inbound.start(host, 0) else {
         return Ok(false);
     };
     responses.set_leaving();
@@ -136,7 +134,8 @@ async fn attempt(host: &Arc<ServiceHost>, stored: StoredEvent) -> Result<bool, S
             Some(left) => room = left,
             None => {
                 let words = format!(
-                    "a queued answer is at most {allowance} bytes; ask for less, or make a live call"
+                    "a queued answer is at most {allowance} bytes; ask for less, or make a live \
+                     call"
                 );
                 break Err(Error::new(ErrorCode::FieldOutOfRange, words)
                     .at("response")
@@ -176,7 +175,7 @@ async fn send(
     // Two services could answer each other's responses for ever, but not those with a usual kind.
     let is_turn = !kind.is_reserved() && kind.entity() != request.kind.as_str();
     let mut outgoing = Outgoing::new(to, kind, payload);
-    let left = request.expires.since(UnixTime::now());
+    let left = request.expires.since(host.core.now());
     outgoing.expires_in = outgoing.expires_in.max(left).min(Outgoing::LONGEST_LIFETIME);
     outgoing.correlation_id = Some(request.correlation_id.clone());
     outgoing.idempotency_key = Some(key);
@@ -188,7 +187,7 @@ async fn send(
         match host.outbox.send(outgoing.clone()).await {
             Err(SendError::Store(error)) => return Err(error),
             Err(SendError::Stopped(_)) => return Err(StoreError::Closed),
-            Err(SendError::OutboxFull(_)) => tokio::time::sleep(pauses.next()).await,
+            Err(SendError::OutboxFull(_)) => tokio::time::sleep(pauses.next_pause()).await,
             // An earlier run of the request has answered it.
             Err(SendError::KeyReused) => return Ok(()),
             Err(error) if outgoing.is_watched => {

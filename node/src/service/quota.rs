@@ -6,8 +6,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
-use governor::clock::{Clock, DefaultClock};
-use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
+use governor::Quota;
 use kith_identity::AgentId;
 use kith_store::Origin;
 use kith_xprotocol::{Error, ErrorCode, Kind};
@@ -15,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::host::ServiceHost;
 use crate::call::Slots;
-use crate::core::Limits;
+use crate::core::{Limits, RateLimiter};
 
 /// Of one kind, as `limits.calls_at_once` is.
 const STRANGER_AT_ONCE: usize = 8;
@@ -26,11 +25,11 @@ const DATABASE_SHARES: u64 = 64;
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Quotas {
-    contacts: DefaultKeyedRateLimiter<AgentId>,
-    strangers: DefaultKeyedRateLimiter<AgentId>,
-    all_strangers: DefaultDirectRateLimiter,
+    contacts: RateLimiter<AgentId>,
+    strangers: RateLimiter<AgentId>,
+    all_strangers: RateLimiter,
     /// Of KiB of answers that are kept for a repeat. Strangers share one allowance.
-    answers: DefaultKeyedRateLimiter<Option<AgentId>>,
+    answers: RateLimiter<Option<AgentId>>,
     contact_at_once: usize,
     busy: Arc<Mutex<Busy>>,
 }
@@ -55,7 +54,8 @@ impl Busy {
 /// Whom a call is counted against.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Account {
-    /// The sender, or the contact that it is certified under, so that more keys bring no more calls.
+    /// The sender, or the contact that it is certified under, so that more keys bring no more
+    /// calls.
     Contact(AgentId),
     Stranger(AgentId),
 }
@@ -64,16 +64,22 @@ impl Account {
     pub(crate) fn of(host: &ServiceHost, origin: Origin) -> Self {
         host.authority.sponsor(origin).map_or(Self::Stranger(origin.sender), Self::Contact)
     }
+
+    /// The contact, or `None` for all strangers alike.
+    pub(super) fn contact(self) -> Option<AgentId> {
+        if let Self::Contact(contact) = self { Some(contact) } else { None }
+    }
 }
 
 impl Quotas {
     pub(super) fn new(limits: &Limits) -> Self {
-        let rate = |count| Quota::per_second(NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN));
+        let contact = limits.calls_per_second;
+        let stranger = limits.stranger_calls_per_second;
         Self {
-            contacts: RateLimiter::keyed(rate(limits.calls_per_second)),
-            strangers: RateLimiter::keyed(rate(limits.stranger_calls_per_second)),
-            all_strangers: RateLimiter::direct(rate(STRANGERS * limits.stranger_calls_per_second)),
-            answers: RateLimiter::keyed(daily(limits.database_bytes / 1024 / DATABASE_SHARES)),
+            contacts: RateLimiter::per_second(contact, contact),
+            strangers: RateLimiter::per_second(stranger, stranger),
+            all_strangers: RateLimiter::per_second(STRANGERS * stranger, STRANGERS * stranger),
+            answers: RateLimiter::new(daily(limits.database_bytes / 1024 / DATABASE_SHARES)),
             contact_at_once: limits.calls_at_once,
             busy: Arc::new(Mutex::new(Busy {
                 by_account: HashMap::new(),
@@ -85,17 +91,15 @@ impl Quotas {
     /// Counts one call against the rate.
     pub(super) fn charge(&self, account: Account) -> Result<(), Error> {
         let (verdict, limit) = match account {
-            Account::Contact(key) => (self.contacts.check_key(&key), "calls_per_second"),
+            Account::Contact(key) => (self.contacts.check(key), "calls_per_second"),
             Account::Stranger(key) => (
-                self.strangers.check_key(&key).and_then(|()| self.all_strangers.check()),
+                self.strangers.check(key).and_then(|()| self.all_strangers.check(())),
                 "stranger_calls_per_second",
             ),
         };
-        verdict.map_err(|until| {
-            let pause = until.wait_time_from(DefaultClock::default().now());
+        verdict.map_err(|pause| {
             let words = format!("that is over the agent's limits.{limit}; call less often");
-            Error::new(ErrorCode::RateLimitExceeded, words)
-                .retry_in(pause + Duration::from_millis(1))
+            Error::new(ErrorCode::RateLimitExceeded, words).retry_in(pause)
         })
     }
 
@@ -106,11 +110,11 @@ impl Quotas {
         }
     }
 
-    /// Whether an answer of this size may be kept on disk, and counts it if so. A small one always may.
+    /// Whether an answer of this size may be kept on disk, and counts it if so. A small one always
+    /// may.
     pub(super) fn may_keep(&self, account: Account, bytes: usize) -> bool {
-        let payer = if let Account::Contact(contact) = account { Some(contact) } else { None };
         let size = NonZeroU32::new((bytes / 1024).try_into().unwrap_or(u32::MAX));
-        size.is_none_or(|size| matches!(self.answers.check_key_n(&payer, size), Ok(Ok(()))))
+        size.is_none_or(|size| self.answers.allows(account.contact(), size))
     }
 
     /// Takes one of the places for calls that are being handled.
@@ -129,11 +133,9 @@ impl Quotas {
     }
 
     pub(crate) fn tidy(&self) {
-        self.answers.retain_recent();
-        for limiter in [&self.contacts, &self.strangers] {
-            limiter.retain_recent();
-            limiter.shrink_to_fit();
-        }
+        self.answers.tidy();
+        self.contacts.tidy();
+        self.strangers.tidy();
     }
 }
 

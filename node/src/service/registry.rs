@@ -23,7 +23,7 @@ const MAX_CONTRACTS: usize = 1024;
 pub struct Offered {
     /// The name that it was offered under.
     pub name: String,
-    /// What it answers.
+    /// The contracts of the kinds that it answers.
     pub contracts: Vec<Contract>,
     /// Whether it takes calls now.
     pub is_available: bool,
@@ -50,8 +50,9 @@ impl ServiceHost {
         self.register(name, contracts, Arc::new(service)).await
     }
 
-    /// As [`Node::offer`](crate::Node::offer), for an implementation of kinds in XProtocol's own `xp` namespace.
-    /// Its schemas are compiled when they are first used, so that one that never is costs nothing.
+    /// As [`Node::offer`](crate::Node::offer), for an implementation of kinds in XProtocol's own
+    /// `xp` namespace. Its schemas are compiled when they are first used, so that one that never is
+    /// costs nothing.
     pub async fn offer_extension(
         self: &Arc<Self>,
         name: &str,
@@ -67,17 +68,15 @@ impl ServiceHost {
         }
         let host = self.clone();
         let name = name.to_owned();
-        self.core
-            .finish(async move {
-                let _turn = host.changing.lock().await;
-                if !host.catalogue().providers.contains_key(&*name) {
-                    return Ok(false);
-                }
-                host.core.apply(unmark(&host.catalogue(), &name).delete(SPACE, &name)).await?;
-                host.publish_catalogue(host.catalogue().without(&name));
-                Ok(true)
-            })
-            .await
+        let withdrawing = async move {
+            if !host.catalogue().providers.contains_key(&*name) {
+                return Ok(false);
+            }
+            host.core.apply(unmark(&host.catalogue(), &name).delete(SPACE, &name)).await?;
+            host.publish_catalogue(host.catalogue().without(&name));
+            Ok(true)
+        };
+        self.core.finish_locked(&self.changing, withdrawing).await
     }
 
     /// The services that are offered, in the order of their names.
@@ -110,37 +109,33 @@ impl ServiceHost {
         }
         let host = self.clone();
         let name = name.to_owned();
-        self.core
-            .finish(async move {
-                let _turn = host.changing.lock().await;
-                let old = host.catalogue();
-                let new = old.with(&name, contracts.clone(), Some(handler))?;
-                let offered = new.providers.keys().filter(|it| !it.is_empty() && !is_reserved(it));
-                if offered.count() > MAX_SERVICES {
-                    let words =
-                        format!("a node offers at most {MAX_SERVICES} services; withdraw one");
-                    return Err(Error::new(ErrorCode::QuotaExceeded, words));
-                }
-                let held =
-                    old.providers.get(&*name).into_iter().flatten().map(|offer| &offer.contract);
-                if held.eq(&contracts) {
-                    host.set_catalogue(new);
-                } else {
-                    let transient = contracts.iter().filter(|it| it.transient);
-                    let changes = transient
-                        .fold(unmark(&old, &name), |all, it| all.set_transient(&it.kind, true));
-                    host.core.apply(changes.put(SPACE, &name, &contracts)).await?;
-                    host.publish_catalogue(new);
-                }
-                Ok(())
-            })
-            .await
+        let registering = async move {
+            let old = host.catalogue();
+            let new = old.with(&name, contracts.clone(), Some(handler))?;
+            let offered = new.providers.keys().filter(|it| !it.is_empty() && !is_reserved(it));
+            if offered.count() > MAX_SERVICES {
+                let words = format!("a node offers at most {MAX_SERVICES} services; withdraw one");
+                return Err(Error::new(ErrorCode::QuotaExceeded, words));
+            }
+            let held = old.providers.get(&*name).into_iter().flatten().map(|offer| &offer.contract);
+            if held.eq(&contracts) {
+                host.set_catalogue(new);
+            } else {
+                let transient = contracts.iter().filter(|it| it.transient);
+                let changes = transient
+                    .fold(unmark(&old, &name), |all, it| all.set_transient(&it.kind, true));
+                host.core.apply(changes.put(SPACE, &name, &contracts)).await?;
+                host.publish_catalogue(new);
+            }
+            Ok(())
+        };
+        self.core.finish_locked(&self.changing, registering).await
     }
 
     fn publish_catalogue(self: &Arc<Self>, catalogue: Catalogue) {
         self.set_catalogue(catalogue);
         self.core.spawn(self.clone().review_subscriptions());
-        describe::announce_change(&self);
+        describe::announce_change(self);
         self.tell(ServiceNews::Changed(self.core.agent_id()));
     }
 }

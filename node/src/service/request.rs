@@ -23,7 +23,7 @@ pub struct Request {
     pub machine: MachineId,
     /// Whom the sender acts for: itself, or the key above it that holds the grant.
     pub principal: AgentId,
-    /// What it asks.
+    /// The kind of the call, such as `acme.order.create`.
     pub kind: Kind,
     /// The version of the contract that it was held to.
     pub version: Version,

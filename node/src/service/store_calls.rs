@@ -14,7 +14,7 @@ use super::request::Request;
 use crate::event_store::{EventStore, StoreFeed};
 
 /// A subscription ends this long before its call would time out, so that it can give its cursor.
-const PARTING_TIME: Duration = Duration::from_secs(1);
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 /// Answers a call.
 pub(super) async fn handle(
@@ -29,7 +29,7 @@ pub(super) async fn handle(
 
     let Request { kind, payload, reporter, .. } = request;
     let signed = job.signed.as_deref().cloned();
-    let bytes = event_store.core.config.limits.event_payload_bytes / 8 * 7;
+    let bytes = event_store.core.limits().event_payload_bytes / 8 * 7;
     let subscription = match StoreRequest::parse(&kind, &payload)? {
         StoreRequest::Subscribe(subscription) if job.is_live => subscription,
         _ => return event_store.answer(job.origin, signed, (kind, payload), bytes).await,
@@ -39,7 +39,7 @@ pub(super) async fn handle(
     loop {
         let page = tokio::select! {
             page = feed.next() => page?,
-            () = sleep_until(job.deadline - PARTING_TIME) => break,
+            () = sleep_until(job.deadline - CLOSING_TIME) => break,
             Some(()) = OptionFuture::from(job.log.as_ref().map(|log| log.abandoned())) => break,
         };
         reporter.chunk(Payload::new(&page)?).await?;

@@ -1,12 +1,13 @@
 //! Who hears of changes to which entities.
 //!
 //! A subscription is on disk, and its changes go through the outbox, so it outlives restarts and
-//! absences. It carries no authority of its own: each change is checked against the grants of the day.
+//! absences. It carries no authority of its own: each change is checked against the grants of the
+//! day.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use kith_identity::{AgentId, MachineId, UnixTime, hash_id};
+use kith_identity::{AgentId, MachineId, hash_id};
 use kith_store::{Changes, Origin, Store, StoreError};
 use kith_xprotocol::authority::Permit;
 use kith_xprotocol::contract::filter_of;
@@ -42,9 +43,9 @@ hash_id!(
 pub struct Subscriber {
     /// The same subscription made twice has the same id.
     pub subscription_id: SubscriberId,
-    /// Who subscribed.
+    /// The agent that subscribed.
     pub agent_id: AgentId,
-    /// From where.
+    /// The machine that it subscribed from.
     pub machine_id: MachineId,
     /// The entity's `.subscribe`.
     pub kind: Kind,
@@ -60,7 +61,7 @@ pub struct Subscriber {
 pub struct Change {
     /// The sort of entity, such as `acme.item`.
     pub entity: Kind,
-    /// What happened.
+    /// What has happened to the entity.
     pub change_type: ChangeType,
     /// The entity as it now stands, or last stood.
     pub record: Value,
@@ -101,8 +102,8 @@ impl ServiceHost {
         Ok(count)
     }
 
-    /// The events that [`Node::notify`](crate::Node::notify) would send, for a service that puts them on disk
-    /// together with the change itself.
+    /// The events that [`Node::notify`](crate::Node::notify) would send, for a service that puts
+    /// them on disk together with the change itself.
     pub async fn notices(self: &Arc<Self>, change: &Change) -> Result<Vec<Outgoing>, Error> {
         #[derive(Serialize)]
         struct Changed<'a> {
@@ -125,7 +126,9 @@ impl ServiceHost {
                 false => subscriber.permit(self),
             };
             match permit {
-                Err(reason) => end(self, subscriber.subscription_id, Some(reason)).await?,
+                Err(reason) => {
+                    self.end_subscription(subscriber.subscription_id, Some(reason)).await?
+                }
                 Ok(permit) if !subscriber.wants(change, permit.constraint.as_ref()) => {}
                 Ok(_) => {
                     let subscription_id = subscriber.subscription_id;
@@ -147,9 +150,7 @@ impl ServiceHost {
     pub fn subscribers(&self) -> Vec<Arc<Subscriber>> {
         self.subscriptions.all.lock().values().cloned().collect()
     }
-}
 
-impl ServiceHost {
     /// Ends the subscriptions that are no longer allowed, without waiting for a change to show it.
     pub(crate) async fn review_subscriptions(self: Arc<Self>) {
         for subscriber in self.subscribers() {
@@ -159,7 +160,7 @@ impl ServiceHost {
                 false => subscriber.permit(&self).map(drop),
             };
             if let Err(reason) = verdict {
-                let _ = end(&self, subscriber.subscription_id, Some(reason)).await;
+                let _ = self.end_subscription(subscriber.subscription_id, Some(reason)).await;
             }
         }
     }
@@ -169,6 +170,25 @@ impl ServiceHost {
         let agents = self.subscribers().into_iter().map(|subscriber| subscriber.agent_id).collect();
         *self.mesh.discovery.owed.lock() = agents;
         self.tell(ServiceNews::Subscribers);
+    }
+
+    /// Ends a subscription. Given a reason, it tells the subscriber.
+    async fn end_subscription(
+        self: &Arc<Self>,
+        id: SubscriberId,
+        reason: Option<Error>,
+    ) -> Result<(), StoreError> {
+        let this = self.clone();
+        let ending = async move {
+            this.core.apply(Changes::default().delete(SPACE, id)).await?;
+            let ended = this.subscriptions.all.lock().remove(&id);
+            this.note_subscribers();
+            if let Some((subscriber, reason)) = ended.zip(reason) {
+                subscriber.tell_end(&this, reason);
+            }
+            Ok(())
+        };
+        self.core.finish_locked(&self.subscriptions.changing, ending).await
     }
 }
 
@@ -192,7 +212,7 @@ impl Subscriber {
         let offer = offer
             .ok_or_else(|| Error::new(ErrorCode::EntityDeleted, "the service was withdrawn"))?;
         let need = (&self.kind, &offer.contract.auth);
-        host.authorize(self.origin(), need, UnixTime::now())
+        host.authorize(self.origin(), need, host.core.now())
     }
 
     fn tell_end(&self, host: &Arc<ServiceHost>, reason: Error) {
@@ -212,7 +232,7 @@ impl Subscriber {
 
 pub(super) struct Subscriptions {
     all: parking_lot::Mutex<BTreeMap<SubscriberId, Arc<Subscriber>>>,
-    changing: tokio::sync::Mutex<()>,
+    changing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Subscriptions {
@@ -247,40 +267,29 @@ pub(super) async fn subscribe(
         filter,
         correlation_id: request.correlation_id.clone(),
     };
-    let owned = host.clone();
-    host.core
-        .finish(async move {
-            let host = &owned;
-            let subscriptions = &owned.subscriptions;
-            let _turn = subscriptions.changing.lock().await;
-            check_room(host, &subscriber)?;
-            host.core.apply(Changes::default().put(SPACE, subscription_id, &subscriber)).await?;
-            let agent = subscriber.agent_id;
-            let subscriber = Arc::new(subscriber);
-            let old = subscriptions.all.lock().insert(subscription_id, subscriber.clone());
-            host.note_subscribers();
-            if let Some(old) = old.filter(|old| old.correlation_id != subscriber.correlation_id) {
-                old.tell_end(
-                    host,
-                    Error::new(
-                        ErrorCode::EventDuplicate,
-                        "the same subscription was made again, and took its place",
-                    ),
-                );
-            }
-            if let Some(peer) = host.mesh.peer_for(agent) {
-                host.mesh.remember(&peer.announcement, Some(&peer.link)).await;
-            }
-            Payload::new(&Named { subscription_id })
-        })
-        .await
+    host.core.finish_locked(&host.subscriptions.changing, add(host.clone(), subscriber)).await?;
+    Payload::new(&Named { subscription_id })
 }
 
-fn check_room(host: &Arc<ServiceHost>, new: &Subscriber) -> Result<(), Error> {
-    let payer = |subscriber: &Subscriber| match Account::of(&host, subscriber.origin()) {
-        Account::Contact(contact) => Some(contact),
-        Account::Stranger(_) => None,
-    };
+async fn add(host: Arc<ServiceHost>, subscriber: Subscriber) -> Result<(), Error> {
+    let subscriber = Arc::new(subscriber);
+    let id = subscriber.subscription_id;
+    check_room(&host, &subscriber)?;
+    host.core.apply(Changes::default().put(SPACE, id, &subscriber)).await?;
+    let old = host.subscriptions.all.lock().insert(id, subscriber.clone());
+    host.note_subscribers();
+    if let Some(old) = old.filter(|old| old.correlation_id != subscriber.correlation_id) {
+        let words = "the same subscription was made again, and took its place";
+        old.tell_end(&host, Error::new(ErrorCode::EventDuplicate, words));
+    }
+    if let Some(peer) = host.mesh.peer_for(subscriber.agent_id) {
+        host.mesh.remember(&peer.announcement, Some(&peer.link)).await;
+    }
+    Ok(())
+}
+
+fn check_room(host: &ServiceHost, new: &Subscriber) -> Result<(), Error> {
+    let payer = |subscriber: &Subscriber| Account::of(host, subscriber.origin()).contact();
     let mut others = host.subscribers();
     others.retain(|other| other.subscription_id != new.subscription_id);
     let own =
@@ -307,29 +316,6 @@ pub(super) async fn unsubscribe(
         let words = "this key has no such subscription; it may have ended already";
         return Err(Error::new(ErrorCode::EntityNotFound, words).at("subscription_id"));
     }
-    end(host, named.subscription_id, None).await?;
+    host.end_subscription(named.subscription_id, None).await?;
     Payload::new(&named)
-}
-
-/// Given a reason, it tells the subscriber.
-async fn end(
-    host: &Arc<ServiceHost>,
-    id: SubscriberId,
-    reason: Option<Error>,
-) -> Result<(), StoreError> {
-    let owned = host.clone();
-    host.core
-        .finish(async move {
-            let host = &owned;
-            let subscriptions = &owned.subscriptions;
-            let _turn = subscriptions.changing.lock().await;
-            host.core.apply(Changes::default().delete(SPACE, id)).await?;
-            let ended = subscriptions.all.lock().remove(&id);
-            host.note_subscribers();
-            if let Some((subscriber, reason)) = ended.zip(reason) {
-                subscriber.tell_end(host, reason);
-            }
-            Ok(())
-        })
-        .await
 }

@@ -1,4 +1,5 @@
-//! A request's claim on disk, which a service with a queue of its own takes only as the work begins.
+//! A request's claim on disk, which a service with a queue of its own takes only as the work
+//! begins.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use kith_store::{CallId, Claim, StoreError};
 use kith_xprotocol::{Error, ErrorCode};
 use tokio::sync::Mutex;
 
-use crate::core::Core;
+use crate::core::{Core, unavailable};
 
 pub(crate) struct Ticket {
     core: Arc<Core>,
@@ -55,7 +56,7 @@ impl Ticket {
         match self.core.clone().finish(async move { self.claim().await }).await? {
             Some(Claim::Fresh(_)) => Ok(()),
             None => Err(Error::new(ErrorCode::Timeout, "the request's time is up")),
-            Some(_) => Err(Error::new(ErrorCode::EndpointUnavailable, "its database is full")),
+            Some(_) => Err(unavailable("its database is full")),
         }
     }
 

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_identity::{AgentId, UnixTime, hash_id, random};
+use kith_identity::{AgentId, hash_id, random};
 use kith_store::Origin;
 use kith_xprotocol::{Error, ErrorCode, Kind, Payload};
 use parking_lot::Mutex;
@@ -41,7 +41,7 @@ hash_id!(
 pub enum Verdict {
     /// What was held back takes effect.
     Commit,
-    /// It is discarded.
+    /// What the transaction held back is discarded.
     Rollback,
 }
 
@@ -202,30 +202,29 @@ async fn open(
     let (tell, report) = oneshot::channel();
     host.transactions
         .insert(id, Open { account: Account::of(host, job.origin), orders: Some(orders) })?;
-    let transaction = Some((id, UnixTime::now() + end.saturating_duration_since(Instant::now())));
+    let transaction = Some((id, host.core.now() + end.saturating_duration_since(Instant::now())));
     let job = Job { log: None, transaction, deadline: job.deadline.min(end), ..job };
-    let owned = host.clone();
-    host.core.spawn(async move {
-        let host = &owned;
+    let host = host.clone();
+    host.core.clone().spawn(async move {
         let mut touched = Vec::new();
-        let report = run(host, steps, job.clone(), &mut touched).await;
+        let report = run(&host, steps, job.clone(), &mut touched).await;
         if report.error.is_some() {
-            let _ = conclude(host, id, &touched, Verdict::Rollback).await;
+            let _ = conclude(&host, id, &touched, Verdict::Rollback).await;
             let _ = tell.send(report.with_prepared_as(Status::RolledBack));
         } else if tell.send(report).is_ok()
             && let Ok(Ok((verdict, reply))) = timeout_at(end, verdict).await
         {
-            let outcome = match job.clearances.check(host, job.origin) {
+            let outcome = match job.clearances.check(&host, job.origin) {
                 Err(refusal) if verdict == Verdict::Commit => {
-                    let _ = conclude(host, id, &touched, Verdict::Rollback).await;
+                    let _ = conclude(&host, id, &touched, Verdict::Rollback).await;
                     let words = format!("a step is no longer allowed: {}", refusal.message());
                     Err(Error::new(ErrorCode::TransactionRollback, words))
                 }
-                _ => conclude(host, id, &touched, verdict).await,
+                _ => conclude(&host, id, &touched, verdict).await,
             };
             let _ = reply.send(outcome);
         } else {
-            let _ = conclude(host, id, &touched, Verdict::Rollback).await;
+            let _ = conclude(&host, id, &touched, Verdict::Rollback).await;
         }
     });
     report.await.map_err(|_| rolled_back())
@@ -277,7 +276,8 @@ async fn run(
         };
         match outcome {
             Ok(response) => {
-                (entry.status, entry.result) = (Status::Prepared, Some(response.payload))
+                entry.status = Status::Prepared;
+                entry.result = Some(response.payload);
             }
             Err(error) => {
                 let failure =
@@ -330,6 +330,7 @@ async fn order(host: &ServiceHost, id: TransactionId, verdict: Verdict) -> Resul
 }
 
 fn rolled_back() -> Error {
-    let words = "no such transaction is prepared: its epoch ended, the node restarted, or it was settled before";
+    let words = "no such transaction is prepared: its epoch ended, the node restarted, or it was \
+        settled before";
     Error::new(ErrorCode::TransactionRollback, words)
 }

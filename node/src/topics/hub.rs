@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, Shared, join_all};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use hashlink::LruCache;
@@ -16,16 +17,17 @@ use kith_gossip::{
     MAX_BATCH_MESSAGES, MAX_MESSAGE_LEN, Publisher, Pump, Received, Router, RouterEvent, SendError,
     Topic, Validator, Verdict,
 };
-use kith_identity::{MachineId, UnixTime};
+use kith_identity::MachineId;
 use kith_transport::Link;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
 
+use super::finder::Audiences;
 use super::reader::{CatchUp, NewQueue};
-use super::scout::Audiences;
-use super::series::Published;
+use super::series::{Published, earliest};
 use super::subscriptions::{Subscription, SubscriptionId, Subscriptions};
-use super::{SEARCH_PAUSE, SubscribeError, Topics, scout};
-use crate::core::{Concern, Core, every, gather};
+use super::{SEARCH_PAUSE, SubscribeError, Topics, finder};
+use crate::core::{Concern, Core, gather};
 use crate::mesh::Announced;
 
 /// A batch takes no more messages once it holds this much. Its signature is then under 3% of it.
@@ -35,8 +37,8 @@ const OTHER_SOURCES: usize = 3;
 /// Links that are kept for each topic when there are too many: gossipsub's mesh.
 const KEPT_PER_TOPIC: usize = 6;
 const MAX_RECENT_TOPICS: usize = 256;
-/// How often reminders and overdue messages are looked for, while there may be any.
-const TICK: Duration = Duration::from_secs(1);
+/// The least time between two rounds of reminders, each of which costs a signature.
+const ROUND_GAP: Duration = Duration::from_secs(1);
 
 pub(super) enum Command {
     Attach(Link, oneshot::Sender<Option<Pump>>),
@@ -51,10 +53,13 @@ pub(super) enum Command {
 }
 
 /// Why a publication has not gone out yet.
-#[derive(Debug, Clone, Copy)]
+#[derive(Clone)]
 pub(super) enum Held {
     /// No peer is on its topic, and its publisher should look for some.
     Unheard,
+    /// Contacts or readers have fallen behind. This ends when they have caught up, or had their
+    /// time.
+    Laggards(Shared<BoxFuture<'static, ()>>),
     Refused(SendError),
 }
 
@@ -72,14 +77,19 @@ pub(super) async fn run(
     mut frames: mpsc::Receiver<Frame>,
 ) {
     let mut hub = Hub::new(topics.clone());
-    topics.core.spawn_at_start(scout::run(topics.mesh.clone(), hub.audiences.subscribe()));
-    let mut ticks = every(TICK);
+    topics.core.spawn_at_start(finder::run(topics.mesh.clone(), hub.audiences.subscribe()));
+    let mut next_round = Instant::now();
+    let mut timer = pin!(sleep_until(next_round));
     let mut announced = topics.mesh.announcer.latest.subscribe();
     announced.mark_changed();
     loop {
         let mut hold = None;
         let has_room = hub.laggards.is_empty();
-        let has_timers = hub.published.has_reminders() || hub.losses.is_waiting();
+        let due = earliest(hub.published.next_due(), hub.losses.next_due());
+        if let Some(due) = due.map(|due| due.max(next_round)).filter(|due| *due != timer.deadline())
+        {
+            timer.as_mut().reset(due);
+        }
         tokio::select! {
             Ok(()) = announced.changed() => hub.announce(announced.borrow_and_update().clone()),
             Some(link) = hub.closings.next() => {
@@ -93,7 +103,10 @@ pub(super) async fn run(
                 hub.publish_all(run.await).await;
             }
             Some(frame) = frames.recv(), if has_room => hold = Some(hub.router.handle(frame)),
-            _ = ticks.tick(), if has_timers => hub.on_tick(),
+            () = &mut timer, if due.is_some() => {
+                hub.on_deadline();
+                next_round = Instant::now() + ROUND_GAP;
+            }
             Some(_) = hub.laggards.next() => {}
             Some((key, credential)) = hub.fetches.next() => hub.on_fetched(key, credential),
             Some(id) = hub.departures.next() => {
@@ -144,7 +157,7 @@ impl Hub {
     fn new(topics: Arc<Topics>) -> Self {
         let mut router = Router::new();
         Layer::ALL.iter().for_each(|layer| router.join(&layer.broadcast_topic()));
-        let clock_skew = topics.core.config.limits.clock_skew();
+        let clock_skew = topics.core.limits().clock_skew();
         Self {
             topics,
             router,
@@ -245,7 +258,7 @@ impl Hub {
         self.audiences.send_if_modified(|all| all.insert(topic.clone(), count) != Some(count));
     }
 
-    /// Tells the scout of changes in the number of peers on one topic, or on any.
+    /// Tells the finder of changes in the number of peers on one topic, or on any.
     fn recount(&self, only: Option<&Topic>) {
         self.audiences.send_if_modified(|all| {
             let count = |topic, held: &mut usize| {
@@ -310,21 +323,19 @@ impl Hub {
             }
             let sent = self.send(&topic, &messages);
             if sent.is_ok() {
-                let author = Author {
-                    agent: self.topics.core.agent.id(),
-                    machine: self.topics.core.machine.id(),
-                };
+                let core = &self.topics.core;
+                let author = Author { agent: core.agent_id(), machine: core.machine_id() };
                 self.subscriptions.deliver(&topic, author, &messages, bytes);
             }
-            replies.into_iter().for_each(|reply| _ = reply.send(sent.map_err(Held::Refused)));
+            replies.into_iter().for_each(|reply| _ = reply.send(sent.clone()));
             if waiting.peek().is_some() {
-                // The links' writers must get a turn, or many topics at once would fill their queues.
+                // The links' writers need a turn, or many topics at once would fill their queues.
                 tokio::task::yield_now().await;
             }
         }
     }
 
-    /// A topic that this node is on has the scout for that.
+    /// A topic that this node is on has the finder for that.
     fn is_time_to_search(&mut self, topic: &Topic) -> bool {
         let searched = self.recent.get(topic).copied().flatten();
         let is_time = searched.is_none_or(|at| at.elapsed() > SEARCH_PAUSE)
@@ -334,10 +345,11 @@ impl Hub {
         is_time
     }
 
-    fn send(&mut self, topic: &Topic, messages: &[Bytes]) -> Result<usize, SendError> {
-        if self.router.awaits_contact(topic) || self.subscriptions.laggards(topic).next().is_some()
-        {
-            return Err(SendError::Congested);
+    fn send(&mut self, topic: &Topic, messages: &[Bytes]) -> Result<usize, Held> {
+        let readers = self.subscriptions.laggards(topic).map(|wait| wait.map(drop).boxed());
+        let laggards = Vec::from_iter(self.router.laggards(topic).chain(readers));
+        if !laggards.is_empty() {
+            return Err(Held::Laggards(join_all(laggards).map(drop).boxed().shared()));
         }
         // No peer can be on a local topic.
         let audience = self.router.subscribers(topic).count();
@@ -348,7 +360,7 @@ impl Hub {
         }
         let batch = self.sign(topic, messages);
         let bytes = batch.len();
-        let sent = self.router.send(topic, batch)?;
+        let sent = self.router.send(topic, batch).map_err(Held::Refused)?;
         self.published.advance(topic, messages.len(), bytes, Instant::now());
         if sent < audience {
             let warning = "a peer cannot keep up with what this node publishes, and misses \
@@ -359,7 +371,7 @@ impl Hub {
     }
 
     fn sign(&mut self, topic: &Topic, messages: &[Bytes]) -> Vec<u8> {
-        let now = UnixTime::now();
+        let now = self.topics.core.now();
         self.publisher.take_if(|publisher| publisher.is_due(now));
         let Core { agent, machine, .. } = &*self.topics.core;
         let publisher = self.publisher.get_or_insert_with(|| Publisher::new(agent, machine, now));
@@ -368,7 +380,7 @@ impl Hub {
         batch
     }
 
-    fn on_tick(&mut self) {
+    fn on_deadline(&mut self) {
         let now = Instant::now();
         while let Some((topic, lost)) = self.losses.expire(now) {
             self.subscriptions.report_gap(&topic, lost);
@@ -404,32 +416,31 @@ impl Hub {
     }
 
     fn on_announcement(&mut self, message: &Received) {
-        let now = UnixTime::now();
-        let announcement = match self.topics.mesh.discovery.verifier.verify(&message.data, now) {
+        let announcement = match self.topics.mesh.verify(&message.data) {
             Ok(announcement) => announcement,
             Err(fault) => return self.refuse(message, &fault),
         };
         let Some(channel) = Channel::of(&message.topic, announcement.subject()) else {
             return self.refuse(message, &"an announcement is on the wrong topic");
         };
-        let forward = matches!(self.topics.mesh.hear(&announcement), Admission::New | Admission::Known)
+        let admission = self.topics.mesh.hear(&announcement);
+        let subject = announcement.subject();
+        let date = announcement.validity().announced_at;
+        let now = self.topics.core.now();
+        let forward = matches!(admission, Admission::New | Admission::Known)
             // Anything around the signed fields was put there by someone else.
             && message.data == announcement.encoded()
-            && self.forwarding.permit(channel, announcement.subject(), announcement.validity().announced_at, message.data.len(), now);
+            && self.forwarding.permit(channel, subject, date, message.data.len(), now);
         self.router.report(message, if forward { Verdict::Forward } else { Verdict::Drop });
     }
 
     /// Settles a batch, or gives the credential that it must wait for.
     fn on_batch(&mut self, message: &Received) -> Result<(), CredentialId> {
-        let limit = self.topics.core.config.limits.topic_message_bytes;
-        match self.validator.check(&message.topic, &message.data, UnixTime::now()) {
+        let core = &self.topics.core;
+        let limit = core.limits().topic_message_bytes;
+        match self.validator.check(&message.topic, &message.data, core.now()) {
             Ok(mut batch)
-                if !self
-                    .topics
-                    .core
-                    .gate
-                    .trust(batch.author.agent, batch.author.machine)
-                    .is_rejected() =>
+                if !core.gate.trust(batch.author.agent, batch.author.machine).is_rejected() =>
             {
                 self.router.report(message, Verdict::Forward);
                 let Received { topic, data, from, .. } = message;

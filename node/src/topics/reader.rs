@@ -1,5 +1,4 @@
 use std::collections::VecDeque;
-use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -39,11 +38,11 @@ pub enum TopicEvent {
 pub struct TopicMessage {
     /// The subscription that it came through.
     pub subscription: SubscriptionId,
-    /// Its topic.
+    /// The topic that it was published to.
     pub topic: Topic,
-    /// What it says.
+    /// The bytes that were published.
     pub payload: Bytes,
-    /// Its author.
+    /// The agent that signed it.
     pub sender: AgentId,
     /// The machine that it was published from.
     pub machine: MachineId,
@@ -53,8 +52,9 @@ pub struct TopicMessage {
 
 /// A reader of topic messages.
 ///
-/// When its queue is half full, its topics' publishers and the node's peers wait until it is down to
-/// a quarter, or a second has passed. A slower reader loses its oldest messages, and slows nobody.
+/// When its queue is half full, its topics' publishers and the node's peers wait until it is down
+/// to a quarter, or a second has passed. A slower reader loses its oldest messages, and slows
+/// nobody.
 pub struct Messages {
     core: Arc<Core>,
     shared: Arc<Shared>,
@@ -68,8 +68,7 @@ impl Messages {
             changed: Notify::new(),
         });
         let (alive, dropped) = oneshot::channel();
-        let queue =
-            Queue { shared: shared.clone(), capacity: topics.core.config.limits.reader_bytes };
+        let queue = Queue { shared: shared.clone(), capacity: topics.core.limits().reader_bytes };
         ((queue, dropped), Self { core: topics.core.clone(), shared, _alive: alive })
     }
 
@@ -93,7 +92,7 @@ impl Messages {
                 return Some(TopicEvent::Gap(missed));
             }
             let Waiting { subscription, topic, payload, author, .. } = state.pop()?;
-            if state.bytes <= self.core.config.limits.reader_bytes / 4 {
+            if state.bytes <= self.core.limits().reader_bytes / 4 {
                 state.behind = None;
             }
             drop(state);
@@ -107,12 +106,6 @@ impl Messages {
                 return Some(TopicEvent::Message(message));
             }
         }
-    }
-}
-
-impl fmt::Debug for Messages {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Messages").finish_non_exhaustive()
     }
 }
 

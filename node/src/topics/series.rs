@@ -3,11 +3,12 @@
 //! Each batch carries the count so far. A subscriber that has missed the last batches would learn
 //! nothing from that, so the count is also sent alone, in an empty batch: a reminder.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use kith_gossip::{MAX_TOPICS, Position, Topic};
 use kith_identity::random;
+use tokio::time::Instant;
 
 /// Less than this cannot fill a forwarder's queue for a peer, which holds 192 signed batches.
 const BURST_BYTES: usize = 512 * 1024;
@@ -19,7 +20,8 @@ const LAST_PAUSE: Duration = Duration::from_secs(64);
 /// The series of the topics that were last published to.
 pub(super) struct Published {
     topics: LruCache<Topic, Series>,
-    has_reminders: bool,
+    /// No reminder is due before this.
+    next_due: Option<Instant>,
 }
 
 struct Series {
@@ -34,7 +36,7 @@ struct Series {
 
 impl Published {
     pub(super) fn new() -> Self {
-        Self { topics: LruCache::new(MAX_TOPICS), has_reminders: false }
+        Self { topics: LruCache::new(MAX_TOPICS), next_due: None }
     }
 
     /// Where the next batch on `topic` stands. The first call begins a series.
@@ -55,7 +57,7 @@ impl Published {
         series.bytes = series.bytes.saturating_add(bytes);
         if series.bytes >= BURST_BYTES {
             series.reminder = Some((now + FIRST_PAUSE, FIRST_PAUSE));
-            self.has_reminders = true;
+            self.next_due = earliest(self.next_due, Some(now + FIRST_PAUSE));
         }
     }
 
@@ -63,18 +65,18 @@ impl Published {
     pub(super) fn peer_joined(&mut self, topic: &Topic) {
         if let Some(series) = self.topics.peek_mut(topic) {
             series.has_newcomer = true;
-            self.has_reminders = true;
+            self.next_due = Some(Instant::now());
         }
     }
 
-    pub(super) fn has_reminders(&self) -> bool {
-        self.has_reminders
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.next_due
     }
 
     /// The topics on which a reminder must now be sent.
     pub(super) fn take_reminders(&mut self, now: Instant) -> Vec<Topic> {
         let mut due = Vec::new();
-        self.has_reminders = false;
+        self.next_due = None;
         for (topic, series) in self.topics.iter_mut() {
             let timed = series.reminder.take_if(|(at, _)| *at <= now);
             if let Some((_, pause)) = timed {
@@ -84,8 +86,12 @@ impl Published {
             if std::mem::take(&mut series.has_newcomer) || timed.is_some() {
                 due.push(topic.clone());
             }
-            self.has_reminders |= series.reminder.is_some();
+            self.next_due = earliest(self.next_due, series.reminder.map(|(at, _)| at));
         }
         due
     }
+}
+
+pub(super) fn earliest(one: Option<Instant>, other: Option<Instant>) -> Option<Instant> {
+    one.into_iter().chain(other).min()
 }

@@ -40,9 +40,9 @@ impl FromStr for SubscriptionId {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Subscription {
-    /// Its id.
+    /// What to give [`unsubscribe`](crate::Topics::unsubscribe).
     pub id: SubscriptionId,
-    /// Its topic.
+    /// The topic that is subscribed to.
     pub topic: Topic,
     /// How many linked peers are on that topic.
     pub peers: usize,

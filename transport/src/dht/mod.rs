@@ -8,7 +8,7 @@ use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kith_identity::MachineId;
 use libp2p_core::transport::PortUse;
@@ -20,6 +20,7 @@ use libp2p_swarm::{
     THandler, THandlerInEvent, THandlerOutEvent, ToSwarm,
 };
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use crate::address::machine_id;
 use crate::route::Way;
@@ -38,7 +39,7 @@ const K: NonZeroUsize = NonZeroUsize::new(10).unwrap();
 const PARALLELISM: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 const LISTING_LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_SEARCHES: usize = 64;
-const MAX_RESULTS: usize = 64;
+pub(crate) const MAX_RESULTS: usize = 64;
 
 type Kademlia = libp2p_kad::Behaviour<Store>;
 type Inward = THandlerOutEvent<Kademlia>;
@@ -54,26 +55,6 @@ impl DhtKey {
 
     fn record(self) -> RecordKey {
         RecordKey::new(&self.0)
-    }
-}
-
-/// The results of a search, as they come. Dropping this ends the search.
-#[derive(Debug)]
-pub struct Providers {
-    found: mpsc::Receiver<Route>,
-}
-
-impl Providers {
-    pub(crate) fn new() -> (mpsc::Sender<Route>, Self) {
-        let (sender, found) = mpsc::channel(MAX_RESULTS);
-        (sender, Self { found })
-    }
-
-    /// The next machine, or `None` once the search has ended. Cancel-safe.
-    ///
-    /// A machine may come more than once, if the nodes that hold its listing disagree.
-    pub async fn next(&mut self) -> Option<Route> {
-        self.found.recv().await
     }
 }
 
@@ -110,7 +91,7 @@ impl Dht {
             .set_parallelism(PARALLELISM)
             .set_query_timeout(Duration::from_secs(20))
             .set_max_packet_size(32 * 1024)
-            // Only machines that a stranger can dial belong in the table, and the driver knows which.
+            // Only machines that a stranger can dial belong in the table. The driver knows which.
             .set_kbucket_inserts(BucketInserts::Manual)
             .set_provider_record_ttl(Some(LISTING_LIFETIME))
             .set_provider_publication_interval(None)
@@ -334,7 +315,7 @@ impl NetworkBehaviour for Dht {
                 }
             }
             Inward::AddProvider { provider, .. } => _ = self.screen(provider, &crossing, true),
-            // This would add the address that was dialled, which after a punch is good for nobody else.
+            // This would add the dialled address, which after a punch is good for nobody else.
             Inward::ProtocolConfirmed { .. } | Inward::ProtocolNotSupported { .. } => return,
             _ => {}
         }

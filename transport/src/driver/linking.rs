@@ -1,11 +1,11 @@
 //! From a new connection to a link, or to none.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use kith_identity::{UnixTime, random};
+use kith_identity::random;
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::{Driver, Tracked, Watchdog};
 use crate::connection::{Connection, Inbound};
@@ -26,7 +26,7 @@ const MAX_REQUESTS: usize = 4;
 /// The end of one stage in a connection's life.
 pub(super) enum Step {
     /// The stream for the hellos is open.
-    Knocked(Connection, Inbound, Stream),
+    Opened(Connection, Inbound, Stream),
     /// The peer's hello has come.
     Greeted(Connection, Inbound, Stream, Box<Hello>),
     /// The peer wants no link, and has said where it listens.
@@ -70,7 +70,7 @@ impl Driver {
                 }
             };
             match timeout(hello::TIMEOUT, first).await {
-                Ok(Some(Ok(stream))) => Step::Knocked(connection, inbound, stream),
+                Ok(Some(Ok(stream))) => Step::Opened(connection, inbound, stream),
                 Ok(Some(Err(card))) => Step::Introduced(connection, card),
                 _ => Step::Passed(connection),
             }
@@ -104,7 +104,7 @@ impl Driver {
 
     pub(super) fn on_step(&mut self, step: Step) {
         match step {
-            Step::Knocked(connection, inbound, mut stream) => {
+            Step::Opened(connection, inbound, mut stream) => {
                 let held = self.core.link(connection.machine).map_or(0, |link| link.held().link);
                 let ours = (!self.is_arbiter(&connection)).then(|| self.hello(&connection, held));
                 self.steps.push(Box::pin(async move {
@@ -180,11 +180,12 @@ impl Driver {
         self.answer_dial(connection.id, Ok(link.clone()));
 
         let answer = is_arbiter.then(|| self.hello(&connection, link.held().link));
-        self.core.spawn(attend(self.core.clone(), link, inbound, stream, answer));
+        self.core.spawn(serve_connection(self.core.clone(), link, inbound, stream, answer));
         self.tend_relays();
     }
 
-    /// The other keeps the link, or the two would take it from each other without end. This one is told why.
+    /// The other keeps the link, or the two would take it from each other without end. This one is
+    /// told why.
     fn turn_twin_away(&mut self, connection: &Connection, mut stream: Stream) {
         let _ = self.events.try_send(NetworkEvent::Twins(connection.machine));
         let link = u64::from_le_bytes(random()).max(1);
@@ -210,10 +211,12 @@ impl Driver {
         // The network is back, and QUIC has backed off too far to notice soon.
         let others = self.core.all_links();
         if !others.is_empty() && others.iter().all(Link::is_stalled) {
-            self.core.upheavals.send_replace(());
+            self.core.network_changes.send_replace(());
         }
-        if self.core.policy.is_global(connection.way().address()) {
-            self.roaming.take_bearing(connection.way().address());
+        if self.core.policy.is_global(connection.way().address())
+            && !self.core.platform.is_simulated()
+        {
+            self.roaming.note_route(connection.way().address());
         }
         let (link, incoming) = Link::new(id, connection, theirs, &self.core);
         if self.events.try_send(NetworkEvent::Linked(link.clone(), incoming)).is_err() {
@@ -270,7 +273,7 @@ impl Driver {
                 (way.path() != Path::Relayed).then(|| way.address()).as_slice(),
             ),
             listening: self.listening(connection),
-            time: UnixTime::now().as_millis(),
+            time: self.core.platform.now().as_millis(),
             greeting: self.core.greeting.lock().clone(),
             has_twin: self.twins.has_twin(connection.machine, Instant::now()),
         }
@@ -285,7 +288,7 @@ impl Driver {
 }
 
 /// Sends the arbiter's answer, and then hands out the streams of one of a link's connections.
-async fn attend(
+async fn serve_connection(
     core: Arc<Core>,
     link: Link,
     mut inbound: Inbound,
@@ -302,7 +305,7 @@ async fn attend(
     while let Some((protocol, stream)) = inbound.recv().await {
         if protocol != nat::PROBE_PROTOCOL && protocol != nat::PUNCH_PROTOCOL {
             link.deliver(protocol, stream);
-        } else if let Ok(place) = room.clone().try_acquire_owned() {
+        } else if let Ok(permit) = room.clone().try_acquire_owned() {
             let shared = core.clone();
             let link = link.clone();
             core.spawn(async move {
@@ -310,7 +313,7 @@ async fn attend(
                     true => nat::answer_probe(&shared, &link, stream).await,
                     false => nat::answer_punch(&shared, &link, stream).await,
                 }
-                drop(place);
+                drop(permit);
             });
         }
     }

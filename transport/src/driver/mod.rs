@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::future::BoxFuture;
@@ -16,7 +16,7 @@ use libp2p_core::Multiaddr;
 use libp2p_swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p_swarm::{ConnectionId, Swarm, SwarmEvent};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{MissedTickBehavior, timeout};
+use tokio::time::{Instant, MissedTickBehavior, timeout};
 
 use crate::address::machine_id;
 use crate::connection::Connection;
@@ -42,7 +42,7 @@ use twins::Twins;
 use watchdog::{Health, Watchdog};
 
 const TICK: Duration = Duration::from_millis(500);
-const GOODBYE: Duration = Duration::from_millis(500);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long a relay or its guest may go without a link, as it does when it restarts.
 const RELINKING_TIME: Duration = Duration::from_secs(10);
 const MAX_BANNED: usize = 1024;
@@ -84,7 +84,7 @@ pub(crate) struct Driver {
     twins: Twins,
 
     relays: Relays,
-    /// The machines that this one holds a place for.
+    /// The machines that this one holds a reservation for.
     guests: HashSet<MachineId>,
     /// Relays and guests that have no link, and since when.
     unlinked: HashMap<MachineId, Instant>,
@@ -102,6 +102,7 @@ impl Driver {
         let (events, receiver) = mpsc::channel(config.max_links as usize + MAX_PASSING);
         let driver = Self {
             swarm: swarm::build(&core, config, protocols.clone(), tcp)?,
+            roaming: Roaming::new(core.platform.now()),
             core,
             events,
             session: u64::from_le_bytes(random()),
@@ -114,7 +115,6 @@ impl Driver {
             relays: Relays::default(),
             guests: HashSet::new(),
             unlinked: HashMap::new(),
-            roaming: Roaming::new(),
         };
         Ok((driver, receiver))
     }
@@ -129,7 +129,7 @@ impl Driver {
         // Should this task ever panic, the rest of the network must not run on without it.
         let _stop = core.stop.clone().drop_guard();
         let mut position = core.position.subscribe();
-        let mut upheavals = core.upheavals.subscribe();
+        let mut network_changes = core.network_changes.subscribe();
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         position.mark_changed();
@@ -139,14 +139,14 @@ impl Driver {
                 Some(step) = self.steps.next() => self.on_step(step),
                 Some(command) = commands.recv() => self.on_command(command),
                 Ok(()) = position.changed() => self.on_position(),
-                Ok(()) = upheavals.changed() => self.relays.forgive(),
+                Ok(()) = network_changes.changed() => self.relays.clear_refusals(),
                 _ = tick.tick() => self.on_tick(),
                 () = core.stop.cancelled() => break,
             }
         }
         core.links.send_replace(HashMap::new());
         drop((self, commands));
-        let _ = timeout(GOODBYE, core.endpoints.close()).await;
+        let _ = timeout(CLOSE_TIMEOUT, core.endpoints.close()).await;
     }
 
     fn on_command(&mut self, command: Command) {
@@ -204,12 +204,12 @@ impl Driver {
                 tracing::debug!(from = %send_back_addr, ?error, "an inbound handshake failed");
             }
             SwarmEvent::NewListenAddr { listener_id, .. } if self.relays.granted(listener_id) => {
-                if let Some(pest) = self.relays.pest(listener_id, Instant::now()) {
+                if let Some(relay) = self.relays.over_renewing(listener_id, Instant::now()) {
                     self.core
-                        .link(pest)
+                        .link(relay)
                         .inspect(|link| link.expel(&"it renews a reservation without end"));
-                    self.banned.insert(pest, Instant::now());
-                    let _ = self.swarm.disconnect_peer_id(peer_id(pest));
+                    self.banned.insert(relay, Instant::now());
+                    let _ = self.swarm.disconnect_peer_id(peer_id(relay));
                 }
                 self.tend_relays()
             }
@@ -262,14 +262,14 @@ impl Driver {
                     .listening
                     .sort_by_key(|address| (Reverse(policy.scope(*address)), *address));
             });
-            self.core.upheavals.send_replace(());
+            self.core.network_changes.send_replace(());
         }
         Some(())
     }
 
     fn on_position(&mut self) {
         let position = self.core.position.borrow().clone();
-        // A relay gives these to those who reserve a place, who refuse a place with none.
+        // A relay gives these to those who reserve a reservation, who refuse a reservation with none.
         let wanted: Vec<_> = position.addresses.iter().map(|a| Way::Quic(*a).multiaddr()).collect();
         let held =
             self.swarm.external_addresses().filter(|a| Way::parse(a).and_then(Way::quic).is_some());
@@ -286,19 +286,20 @@ impl Driver {
     }
 
     fn on_tick(&mut self) {
-        if self.roaming.has_moved() {
-            self.core.upheavals.send_replace(());
+        if self.roaming.has_moved(self.core.platform.now()) {
+            self.core.network_changes.send_replace(());
         }
         self.core.windows.tidy();
         self.watch_connections();
         self.core.tcp_controls.tidy();
         self.swarm.behaviour_mut().dht.refresh_listings(Instant::now());
         self.tend_relays();
-        self.end_unwanted_places();
+        self.end_unwanted_reservations();
     }
 
-    /// A place on a relay lasts as long as its connection, which need not be the one with the link.
-    fn end_unwanted_places(&mut self) {
+    /// A reservation on a relay lasts as long as its connection, which need not be the one with the
+    /// link.
+    fn end_unwanted_reservations(&mut self) {
         let guests = self.guests.iter().map(|machine| (*machine, true));
         let hosts = self.relays.machines().map(|machine| (machine, false));
         let earlier = std::mem::take(&mut self.unlinked);
@@ -342,7 +343,9 @@ impl Driver {
                 self.swarm.close_connection(borrower);
             }
             let health = watchdog.tick(&stats);
-            connection.set_stalled(health != Health::Answering);
+            if connection.set_stalled(health != Health::Answering) {
+                self.core.links.send_modify(|_| {});
+            }
             // Circuits can go through another relay, so a relay is given up on sooner.
             if health == Health::Dead
                 || (health == Health::Stalled && relays.contains(&quic.remote_address()))

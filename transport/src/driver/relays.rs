@@ -1,32 +1,33 @@
-//! Which peers to ask for a place, as a machine that strangers cannot dial.
+//! Which peers to ask for a reservation, as a machine that strangers cannot dial.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use kith_identity::MachineId;
 use libp2p_core::Multiaddr;
 use libp2p_core::transport::ListenerId;
+use tokio::time::Instant;
 
 use crate::nat::WANTED_RELAYS;
 use crate::route::circuit;
-use crate::{AddressPolicy, Link, Path, Relay, Scope, Standing};
+use crate::{AddressPolicy, Backoff, Link, Path, Relay, Scope, Standing};
 
 /// A peer that has not answered by then no longer keeps another from being asked.
-const PATIENCE: Duration = Duration::from_secs(3);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// A peer may become reachable, or make this machine a contact, at any time.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 const MAX_REMEMBERED: usize = 1024;
 
 pub(super) struct Relays {
-    /// A place is never given back: libp2p's client panics if a renewal crosses the removal.
-    places: HashMap<ListenerId, Place>,
-    /// When to ask again, and how many times the peer has said no.
-    refusals: LruCache<MachineId, (Instant, u32)>,
+    /// A reservation is never given back: libp2p's client panics if a renewal crosses the removal.
+    reservations: HashMap<ListenerId, Reservation>,
+    /// When to ask again each peer that has said no.
+    refusals: LruCache<MachineId, (Instant, Backoff)>,
 }
 
-struct Place {
+struct Reservation {
     relay: Relay,
     asked_at: Instant,
     /// The addresses that the relay has named for it, in all its grants.
@@ -35,7 +36,7 @@ struct Place {
 
 impl Default for Relays {
     fn default() -> Self {
-        Self { places: HashMap::new(), refusals: LruCache::new(MAX_REMEMBERED) }
+        Self { reservations: HashMap::new(), refusals: LruCache::new(MAX_REMEMBERED) }
     }
 }
 
@@ -47,10 +48,9 @@ impl Relays {
         policy: &AddressPolicy,
         now: Instant,
     ) -> Option<(Relay, Multiaddr)> {
-        let hopeful = self
-            .places
-            .values()
-            .filter(|place| place.grants > 0 || now - place.asked_at < PATIENCE);
+        let hopeful = self.reservations.values().filter(|reservation| {
+            reservation.grants > 0 || now - reservation.asked_at < ANSWER_TIMEOUT
+        });
         if hopeful.count() >= WANTED_RELAYS {
             return None;
         }
@@ -68,7 +68,9 @@ impl Relays {
     pub(super) fn asked(&mut self, listener: Option<ListenerId>, relay: Relay, now: Instant) {
         match listener {
             Some(listener) => {
-                _ = self.places.insert(listener, Place { relay, asked_at: now, grants: 0 })
+                _ = self
+                    .reservations
+                    .insert(listener, Reservation { relay, asked_at: now, grants: 0 })
             }
             None => self.note_refusal(relay.machine, now),
         }
@@ -76,37 +78,38 @@ impl Relays {
 
     /// Says whether `listener` is a relay's.
     pub(super) fn granted(&mut self, listener: ListenerId) -> bool {
-        self.places.get_mut(&listener).map(|place| place.grants += 1).is_some()
+        self.reservations.get_mut(&listener).map(|reservation| reservation.grants += 1).is_some()
     }
 
-    /// The relay, if it has granted the place far more often than any needs to. A lease that ends at
-    /// once has libp2p renew it in a loop, and keep each address that it is given.
-    pub(super) fn pest(&self, listener: ListenerId, now: Instant) -> Option<MachineId> {
-        let place = self.places.get(&listener)?;
-        (place.grants > 64 + (now - place.asked_at).as_secs() / 60).then_some(place.relay.machine)
+    /// The relay, if it has granted the reservation far more often than any needs to. A lease that
+    /// ends at once has libp2p renew it in a loop, and keep each address that it is given.
+    pub(super) fn over_renewing(&self, listener: ListenerId, now: Instant) -> Option<MachineId> {
+        let reservation = self.reservations.get(&listener)?;
+        (reservation.grants > 64 + (now - reservation.asked_at).as_secs() / 60)
+            .then_some(reservation.relay.machine)
     }
 
     pub(super) fn lost(&mut self, listener: ListenerId, now: Instant) {
-        let Some(place) = self.places.remove(&listener) else { return };
-        if place.grants > 0 && now - place.asked_at > LONGEST_PAUSE {
-            self.refusals.remove(&place.relay.machine);
+        let Some(reservation) = self.reservations.remove(&listener) else { return };
+        if reservation.grants > 0 && now - reservation.asked_at > LONGEST_PAUSE {
+            self.refusals.remove(&reservation.relay.machine);
         }
-        self.note_refusal(place.relay.machine, now);
+        self.note_refusal(reservation.relay.machine, now);
     }
 
     /// Asks everyone again without waiting.
-    pub(super) fn forgive(&mut self) {
+    pub(super) fn clear_refusals(&mut self) {
         self.refusals.clear();
     }
 
-    /// The relays that have given a place, or have been asked for one.
+    /// The relays that have given a reservation, or have been asked for one.
     pub(super) fn machines(&self) -> impl Iterator<Item = MachineId> {
-        self.places.values().map(|place| place.relay.machine)
+        self.reservations.values().map(|reservation| reservation.relay.machine)
     }
 
     pub(super) fn held(&self) -> Vec<Relay> {
-        let granted = self.places.values().filter(|place| place.grants > 0);
-        let mut held: Vec<_> = granted.map(|place| place.relay.clone()).collect();
+        let granted = self.reservations.values().filter(|reservation| reservation.grants > 0);
+        let mut held: Vec<_> = granted.map(|reservation| reservation.relay.clone()).collect();
         held.sort_by_key(|relay| relay.machine);
         held
     }
@@ -130,7 +133,10 @@ impl Relays {
             link.path() != Path::Relayed
                 && link.standing() != Standing::Rejected
                 && !link.is_stalled()
-                && self.places.values().all(|place| place.relay.machine != link.machine())
+                && self
+                    .reservations
+                    .values()
+                    .all(|reservation| reservation.relay.machine != link.machine())
         };
         links.iter().filter(is_usable).filter_map(|link| {
             let addresses = policy.filter(link.addresses(), Scope::Global);
@@ -139,8 +145,8 @@ impl Relays {
     }
 
     fn note_refusal(&mut self, machine: MachineId, now: Instant) {
-        let count = self.refusals.peek(&machine).map_or(0, |(_, count)| *count).min(16);
-        self.refusals
-            .insert(machine, (now + (FIRST_PAUSE * (1 << count)).min(LONGEST_PAUSE), count + 1));
+        let first = || Backoff::exact(FIRST_PAUSE, 2.0, LONGEST_PAUSE);
+        let mut backoff = self.refusals.remove(&machine).map_or_else(first, |(_, backoff)| backoff);
+        self.refusals.insert(machine, (now + backoff.next_pause(), backoff));
     }
 }

@@ -11,23 +11,22 @@ const SLEEP: Duration = Duration::from_secs(5);
 pub(super) struct Roaming {
     last_tick: UnixTime,
     /// A peer on the internet, and the address from which the routing table last reached it.
-    landmark: Option<(SocketAddr, Option<IpAddr>)>,
+    route: Option<(SocketAddr, Option<IpAddr>)>,
 }
 
 impl Roaming {
-    pub(super) fn new() -> Self {
-        Self { last_tick: UnixTime::now(), landmark: None }
+    pub(super) fn new(now: UnixTime) -> Self {
+        Self { last_tick: now, route: None }
     }
 
-    pub(super) fn take_bearing(&mut self, peer: SocketAddr) {
-        self.landmark = Some((peer, source_towards(peer)));
+    pub(super) fn note_route(&mut self, peer: SocketAddr) {
+        self.route = Some((peer, source_towards(peer)));
     }
 
     /// Whether the machine has slept since the last call, or its route has returned or changed.
-    pub(super) fn has_moved(&mut self) -> bool {
-        let now = UnixTime::now();
+    pub(super) fn has_moved(&mut self, now: UnixTime) -> bool {
         let has_slept = now.abs_diff(std::mem::replace(&mut self.last_tick, now)) > SLEEP;
-        let is_rerouted = self.landmark.as_mut().is_some_and(|(peer, source)| {
+        let is_rerouted = self.route.as_mut().is_some_and(|(peer, source)| {
             std::mem::replace(source, source_towards(*peer)) != *source && source.is_some()
         });
         has_slept || is_rerouted

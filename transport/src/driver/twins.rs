@@ -2,10 +2,11 @@
 //!
 //! A process that has been displaced by its restart never comes back. One that does has a twin.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use kith_identity::MachineId;
+use tokio::time::Instant;
 
 const MAX_MACHINES: usize = 1024;
 const MAX_SESSIONS: usize = 8;

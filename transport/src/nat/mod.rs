@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use crate::network::Core;
-use crate::{DhtKey, dial};
+use crate::{Backoff, DhtKey, dial};
 
 mod port_mapping;
 mod position;
@@ -25,7 +25,7 @@ pub(crate) use survey::keep_surveying;
 /// With two, one can fail and the machine is still reachable.
 pub(crate) const WANTED_RELAYS: usize = 2;
 
-/// Links to open relays from the DHT for as long as the present peers give too few places.
+/// Links to open relays from the DHT for as long as the present peers give too few reservations.
 pub(crate) async fn seek_relays(core: Arc<Core>) {
     const FIRST_PAUSE: Duration = Duration::from_millis(500);
     const LONGEST_PAUSE: Duration = Duration::from_secs(300);
@@ -35,17 +35,17 @@ pub(crate) async fn seek_relays(core: Arc<Core>) {
     let is_short =
         |position: &Position| position.needs_relays() && position.relays.len() < WANTED_RELAYS;
     let mut position = core.position.subscribe();
-    let mut pause = FIRST_PAUSE;
+    let mut backoff = Backoff::exact(FIRST_PAUSE, 2.0, LONGEST_PAUSE);
     while let Ok(held) = position.wait_for(is_short).await.map(|position| position.relays.clone()) {
+        let longest = if held.is_empty() { LONGEST_PAUSE_WITH_NONE } else { LONGEST_PAUSE };
+        let pause = backoff.next_pause().min(longest);
         // The peers that are linked already get the first chance.
         if timeout(pause, position.wait_for(|position| position.relays != held)).await.is_ok() {
-            pause = FIRST_PAUSE;
+            backoff.reset();
             continue;
         }
-        pause =
-            (pause * 2).min(if held.is_empty() { LONGEST_PAUSE_WITH_NONE } else { LONGEST_PAUSE });
         let mut providers = core.providers(DhtKey::RELAYS).await;
-        while let Some(route) = providers.next().await
+        while let Some(route) = providers.recv().await
             && is_short(&core.position.borrow())
         {
             if core.link(route.machine).is_none() && !route.addresses.is_empty() {

@@ -19,8 +19,8 @@ use crate::network::Core;
 const LEASE: Duration = Duration::from_secs(3600);
 /// A router that restarts forgets its mappings, and one that was missing may have come.
 const RENEWAL: Duration = Duration::from_secs(600);
-const PATIENCE: Duration = Duration::from_secs(8);
-const GOODBYE: Duration = Duration::from_millis(500);
+const MAPPING_TIMEOUT: Duration = Duration::from_secs(8);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 struct Mapping {
     router: Gateway,
@@ -28,27 +28,28 @@ struct Mapping {
 }
 
 pub(crate) async fn keep_port_mapped(core: Arc<Core>) {
-    let mut upheavals = core.upheavals.subscribe();
+    let mut network_changes = core.network_changes.subscribe();
     let mut held = None::<Mapping>;
     let renewing = async {
         loop {
             // Interfaces come up in bursts.
             sleep(Duration::from_millis(200)).await;
-            upheavals.mark_unchanged();
-            let renewed = timeout(PATIENCE, map(&core, held.as_ref().map(|held| held.port))).await;
+            network_changes.mark_unchanged();
+            let renewed =
+                timeout(MAPPING_TIMEOUT, map(&core, held.as_ref().map(|held| held.port))).await;
             // After a failure the last mapping may still stand, so it is kept to renew or remove.
             let state = match renewed.ok().flatten() {
                 Some(mapping) => PortMapping::Mapped(held.insert(mapping).port),
                 None => PortMapping::Unavailable,
             };
             core.update_position(|position| position.mapping = state);
-            let _ = timeout(RENEWAL, upheavals.changed()).await;
+            let _ = timeout(RENEWAL, network_changes.changed()).await;
         }
     };
     let _: Option<()> = core.stop.run_until_cancelled(renewing).await;
     if let Some(Mapping { router, port }) = held {
         let [udp, tcp] = ["UDP", "TCP"].map(|protocol| router.remove_port(protocol, port));
-        let _ = timeout(GOODBYE, futures::future::join(udp, tcp)).await;
+        let _ = timeout(CLOSE_TIMEOUT, futures::future::join(udp, tcp)).await;
     }
 }
 
@@ -62,7 +63,8 @@ async fn map(core: &Core, earlier: Option<u16>) -> Option<Mapping> {
         let source = is_private(&router).then(|| source_towards(router))??;
         own.iter().copied().find(|own| own.ip() == source)
     };
-    let router = timeout(PATIENCE / 2, Gateway::search(|at| facing(at).is_some())).await.ok()??;
+    let router =
+        timeout(MAPPING_TIMEOUT / 2, Gateway::search(|at| facing(at).is_some())).await.ok()??;
     let local = facing(router.address)?;
 
     // Another machine on the LAN may have the port.

@@ -27,7 +27,7 @@ pub struct Position {
     pub has_udp: Option<bool>,
     /// What the router has been asked to forward.
     pub mapping: PortMapping,
-    /// The relays that hold a place for it.
+    /// The relays that hold a reservation for it.
     pub relays: Vec<Relay>,
     /// Peers that it would ask next.
     pub relay_candidates: Vec<MachineId>,
@@ -109,7 +109,7 @@ pub enum NatType {
     /// Too few peers have been asked to tell.
     #[default]
     Unknown,
-    /// They are not.
+    /// Nothing translates them.
     None,
     /// Every destination sees the same address, so holes can be punched.
     Cone,

@@ -2,13 +2,13 @@
 //! AutoNAT's request to be dialled back.
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::join_all;
 use kith_identity::random;
 use prost::Message;
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::frame::{self, FrameError};
 use crate::network::Core;
@@ -122,8 +122,8 @@ pub(crate) async fn answer_probe(core: &Core, link: &Link, stream: Stream) {
     let _ = frame::respond(link, stream, MAX_LEN, answer).await;
 }
 
-/// quinn reports a new address before the peer has shown that it can hear there. A peer that can forge
-/// its source, and moves back and forth at the right moments, can still pass this.
+/// quinn reports a new address before the peer has shown that it can hear there. A peer that can
+/// forge its source, and moves back and forth at the right moments, can still pass this.
 async fn is_really_at(link: &Link, address: SocketAddr) -> bool {
     !link.connection().has_moved() || link.ping().await.is_ok() && link.remote_address() == address
 }

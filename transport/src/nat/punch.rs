@@ -1,7 +1,8 @@
 //! Moving a link to a better path: off its relay by DCUtR, or from TCP to QUIC.
 //!
 //! libp2p's DCUtR handler speaks the protocol. Its behaviour is not in the swarm, because that
-//! punches only once for a circuit, with the addresses of that moment, and dials any that it is told.
+//! punches only once for a circuit, with the addresses of that moment, and dials any that it is
+//! told.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -23,7 +24,7 @@ use tokio::time::sleep;
 
 use crate::network::Core;
 use crate::route::Way;
-use crate::{Link, Path, Scope, Standing, Stream, StreamProtocol, dial, peer_id};
+use crate::{Backoff, Link, Path, Scope, Standing, Stream, StreamProtocol, dial, peer_id};
 
 pub(crate) const PUNCH_PROTOCOL: StreamProtocol = libp2p_dcutr::PROTOCOL_NAME;
 
@@ -49,12 +50,13 @@ impl<L, R> Pair for Either<L, R> {
 pub(crate) async fn improve(core: Arc<Core>, link: Link) {
     let attempts = async {
         let mut position = core.position.subscribe();
-        let mut pause = FIRST_PAUSE;
+        let mut backoff = Backoff::exact(FIRST_PAUSE, 4.0, LONGEST_PAUSE);
         // On the clock, one end is enough.
         let leads = core.machine < link.machine();
         let mut is_turn = leads;
         let _ = link.ping().await;
         while link.path() != Path::Quic {
+            let pause = backoff.next_pause();
             let tried = candidates(&core);
             tokio::join!(dial_listeners(&core, &link), async {
                 if is_turn && link.path() == Path::Relayed {
@@ -70,7 +72,6 @@ pub(crate) async fn improve(core: Arc<Core>, link: Link) {
                 () = new_addresses => true,
                 () = sleep(pause) => leads,
             };
-            pause = (pause * 4).min(LONGEST_PAUSE);
         }
     };
     tokio::select! {

@@ -7,19 +7,22 @@ use std::time::Duration;
 use futures::future::join_all;
 use kith_identity::random;
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::error::Elapsed;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::position::Sighting;
 use super::{NatType, PortMapping};
+use crate::frame::FrameError;
 use crate::network::Core;
-use crate::{Ending, Link, Path, Scope, Standing};
+use crate::{Ending, Link, Path, Pong, Scope, Standing};
 
 /// Peers asked where they see this machine, for each of IPv4 and IPv6.
 const WITNESSES: usize = 3;
 /// A machine with its own public address is tested this many times more rarely.
 const SETTLED_FACTOR: u32 = 20;
-/// After an upheaval, a link that does not answer within this and a few round trips is dead.
-const ROLL_CALL: Duration = Duration::from_millis(1500);
+/// After a change of network, a link that does not answer within this and a few round trips is
+/// dead.
+const PING_TIMEOUT: Duration = Duration::from_millis(1500);
 /// An address comes up a moment before its routes do.
 const SETTLE_TIME: Duration = Duration::from_millis(100);
 
@@ -29,16 +32,16 @@ pub(crate) async fn keep_surveying(
     mut requests: mpsc::Receiver<oneshot::Sender<bool>>,
 ) {
     let mut links = core.links.subscribe();
-    let mut upheavals = core.upheavals.subscribe();
+    let mut network_changes = core.network_changes.subscribe();
     let mut position = core.position.subscribe();
     let mut known = inputs(&core);
     let mut due = Instant::now() + retest;
-    let mut upheaval = false;
+    let mut has_moved = false;
     loop {
         let mut waiter = None;
-        if !upheaval {
+        if !has_moved {
             tokio::select! {
-                Ok(()) = upheavals.changed() => upheaval = true,
+                Ok(()) = network_changes.changed() => has_moved = true,
                 Some(done) = requests.recv() => waiter = Some(done),
                 () = sleep_until(due) => {}
                 Ok(()) = links.changed() => if inputs(&core) == known { continue },
@@ -46,18 +49,18 @@ pub(crate) async fn keep_surveying(
             }
         }
         let round = async {
-            if upheaval {
+            if has_moved {
                 sleep(SETTLE_TIME).await;
-                roll_call(&core).await;
+                end_dead_links(&core).await;
             }
             known = inputs(&core);
-            let was_seen = survey(&core, upheaval).await;
+            let was_seen = survey(&core, has_moved).await;
             waiter.into_iter().for_each(|done| _ = done.send(was_seen));
         };
-        // A new upheaval makes whatever is being measured out of date.
-        upheaval = tokio::select! {
+        // A new change of network makes whatever is being measured out of date.
+        has_moved = tokio::select! {
             () = round => false,
-            Ok(()) = upheavals.changed() => true,
+            Ok(()) = network_changes.changed() => true,
         };
         let settled = core.position.borrow().nat_type == NatType::None
             && !core.position.borrow().needs_relays();
@@ -76,24 +79,24 @@ fn inputs(core: &Core) -> ([(usize, bool); 2], PortMapping) {
 
 /// A ping moves a QUIC connection that this machine dialled to its new address. The rest are ended,
 /// to be dialled again.
-async fn roll_call(core: &Core) {
+async fn end_dead_links(core: &Core) {
     let call = async |link: Link| {
-        let patience = ROLL_CALL + 3 * link.rtt().unwrap_or_default();
-        if timeout(patience, link.ping()).await.is_err() {
+        if ping(&link).await.is_err() {
             link.end(Ending::Silent);
         }
     };
     join_all(core.all_links().into_iter().map(call)).await;
 }
 
+async fn ping(link: &Link) -> Result<Result<Pong, FrameError>, Elapsed> {
+    timeout(PING_TIMEOUT + 3 * link.rtt().unwrap_or_default(), link.ping()).await
+}
+
 /// Says whether any witness answered.
-async fn survey(core: &Core, after_upheaval: bool) -> bool {
+async fn survey(core: &Core, has_moved: bool) -> bool {
     let asked = [true, false].into_iter().flat_map(|ipv4| witnesses(core, ipv4));
     let seen = join_all(asked.map(async |link| {
-        let pong = timeout(ROLL_CALL + 3 * link.rtt().unwrap_or_default(), link.ping())
-            .await
-            .ok()?
-            .ok()?;
+        let pong = ping(&link).await.ok()?.ok()?;
         let seen_at = pong.observed.filter(|address| core.policy.is_global(*address))?;
         let sighting =
             Sighting { seen_at, over_udp: pong.path == Path::Quic, dialled: link.is_outbound() };
@@ -101,7 +104,7 @@ async fn survey(core: &Core, after_upheaval: bool) -> bool {
     }));
     let seen: Vec<_> = seen.await.into_iter().flatten().collect();
     // Peers leaving is no news about this machine.
-    if seen.is_empty() && !after_upheaval {
+    if seen.is_empty() && !has_moved {
         return false;
     }
     let (ipv4, ipv6): (Vec<_>, Vec<_>) = seen.into_iter().partition(|(_, s)| s.seen_at.is_ipv4());
@@ -109,7 +112,7 @@ async fn survey(core: &Core, after_upheaval: bool) -> bool {
     let sightings: Vec<_> = ipv4.iter().chain(&ipv6).map(|(_, sighting)| *sighting).collect();
     core.update_position(|position| {
         position.observe(&sightings);
-        if after_upheaval {
+        if has_moved {
             position.confirmed.retain(|held| sightings.iter().any(|s| s.seen_at.ip() == held.ip()));
             position.is_reachable =
                 position.is_reachable.filter(|_| !position.confirmed.is_empty());

@@ -1,10 +1,12 @@
 //! How many streams a peer may have open on one connection.
 //!
-//! quinn comes to keep a stream's buffers for each that is allowed, however few are open at once. So
-//! the allowance starts small, and doubles whenever the peer nears it.
+//! quinn comes to keep a stream's buffers for each that is allowed, however few are open at once.
+//! So the allowance starts small, and doubles whenever the peer nears it.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use crate::limits::MAX_STREAMS;
 
@@ -14,29 +16,29 @@ pub(super) const FIRST_STREAMS: u32 = 32;
 const RECENT: Duration = Duration::from_secs(1);
 
 /// Held by each stream that the peer has opened.
-pub(super) type Place = Arc<()>;
+pub(super) type StreamPermit = Arc<()>;
 
 pub(super) struct Allowance {
     streams: u32,
-    places: Place,
+    permits: StreamPermit,
     /// When the present period began, and how many streams have been open since.
     period: Option<(Instant, usize)>,
 }
 
 impl Allowance {
     pub(super) fn new() -> Self {
-        Self { streams: FIRST_STREAMS, places: Place::default(), period: None }
+        Self { streams: FIRST_STREAMS, permits: StreamPermit::default(), period: None }
     }
 
     /// Counts a new stream, and gives the new allowance if it has grown.
-    pub(super) fn admit(&mut self, now: Instant) -> (Place, Option<u32>) {
+    pub(super) fn admit(&mut self, now: Instant) -> (StreamPermit, Option<u32>) {
         self.period.take_if(|(began, _)| now - *began >= RECENT);
-        let (_, used) = self.period.get_or_insert((now, Arc::strong_count(&self.places) - 1));
+        let (_, used) = self.period.get_or_insert((now, Arc::strong_count(&self.permits) - 1));
         *used += 1;
         let allowed = self.streams as usize;
         let grows = allowed < MAX_STREAMS && *used >= allowed / 4 * 3;
         self.streams <<= u32::from(grows);
-        (self.places.clone(), grows.then_some(self.streams))
+        (self.permits.clone(), grows.then_some(self.streams))
     }
 }
 
@@ -54,8 +56,8 @@ mod tests {
             let mut held = Vec::new();
             let mut grown = Vec::new();
             for n in 0..1000 {
-                let (place, streams) = allowance.admit(start + Duration::from_millis(n * gap_ms));
-                held.extend(last.then_some(place));
+                let (permit, streams) = allowance.admit(start + Duration::from_millis(n * gap_ms));
+                held.extend(last.then_some(permit));
                 grown.extend(streams);
             }
             assert_eq!(grown, expected);

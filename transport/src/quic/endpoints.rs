@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::crypto::{CryptoError, HmacKey};
 use quinn::{
-    AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, NoneTokenStore, ServerConfig,
+    AsyncUdpSocket, ClientConfig, Endpoint, EndpointConfig, NoneTokenStore, Runtime, ServerConfig,
     TokioRuntime, TransportConfig, VarInt,
 };
 use quinn_proto::HashedConnectionIdGenerator;
@@ -18,7 +18,7 @@ use socket2::SockRef;
 use super::allowance::FIRST_STREAMS;
 use super::plain::PlainSocket;
 use super::windows::{FIRST_WINDOW, STRANGER_WINDOW, STREAM_WINDOW};
-use crate::sockets::bind_udp;
+use crate::platform::{Platform, Udp};
 use crate::tls::{SERVER_NAME, Tls};
 
 /// Shorter than the 30 s for which the strictest NATs keep a UDP mapping, with room for a loss.
@@ -31,6 +31,7 @@ const OPENING_TTL: u32 = 4;
 /// quinn's endpoints, one for each socket.
 pub(crate) struct Endpoints {
     key: Arc<MachineKey>,
+    platform: Platform,
     client: ClientConfig,
     listening: Vec<Bound>,
     /// For destinations that no listening socket can reach; made when first needed.
@@ -41,15 +42,16 @@ pub(crate) struct Endpoints {
 struct Bound {
     address: SocketAddr,
     endpoint: Endpoint,
-    /// The endpoint's own socket, for the one packet that is not QUIC.
-    socket: Arc<UdpSocket>,
+    /// The endpoint's own socket, for the one packet that is not QUIC. A simulated one has no TTL.
+    socket: Option<Arc<UdpSocket>>,
 }
 
 impl Endpoints {
     pub(crate) fn new(
         key: Arc<MachineKey>,
         tls: &Tls,
-        sockets: Vec<UdpSocket>,
+        platform: &Platform,
+        sockets: Vec<Udp>,
     ) -> io::Result<Self> {
         let transport = Arc::new(transport_config());
         let client = QuicClientConfig::try_from(tls.client.clone()).map_err(io::Error::other)?;
@@ -65,7 +67,11 @@ impl Endpoints {
 
         let listen = |socket| endpoint(&key, socket, Some(server.clone()));
         let listening = sockets.into_iter().map(listen).collect::<io::Result<_>>()?;
-        Ok(Self { key, client, listening, dialling: Mutex::default() })
+        Ok(Self { key, platform: platform.clone(), client, listening, dialling: Mutex::default() })
+    }
+
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.listening.iter().map(|bound| bound.address)
     }
 
     pub(crate) fn bound_to(&self, address: SocketAddr) -> Option<Endpoint> {
@@ -79,13 +85,11 @@ impl Endpoints {
 
     /// Dials from a port that `remote` has never sent to, as a stranger would.
     pub(crate) fn connect_afresh(&self, remote: SocketAddr) -> io::Result<quinn::Connecting> {
-        let socket = Arc::new(PlainSocket::new(bind_for(remote)?)?);
-        let config = endpoint_config(&self.key, socket.local_addr()?);
-        let runtime = Arc::new(TokioRuntime);
-        self.connect_from(
-            &Endpoint::new_with_abstract_socket(config, None, socket, runtime)?,
-            remote,
-        )
+        let socket = match self.bind_for(remote)? {
+            Udp::System(socket) => Arc::new(PlainSocket::new(socket)?),
+            Udp::Simulated(socket) => socket,
+        };
+        self.connect_from(&abstract_endpoint(&self.key, socket, None)?, remote)
     }
 
     /// Makes this side's NAT expect packets from `remote`, without any reaching the other side's.
@@ -93,8 +97,8 @@ impl Endpoints {
     /// Many routers track a stray packet that is addressed to themselves, and then give their own
     /// host's packets to that sender another port, which defeats the punch.
     pub(crate) fn open_mapping(&self, remote: SocketAddr) -> io::Result<()> {
-        let source = self.source(remote)?;
-        let socket = SockRef::from(&source.socket);
+        let Some(source) = self.source(remote)?.socket else { return Ok(()) };
+        let socket = SockRef::from(&source);
         let set_ttl = |ttl| {
             if remote.is_ipv4() { socket.set_ttl_v4(ttl) } else { socket.set_unicast_hops_v6(ttl) }
         };
@@ -102,7 +106,7 @@ impl Endpoints {
         let _alone = self.dialling.lock();
         let usual = if remote.is_ipv4() { socket.ttl_v4() } else { socket.unicast_hops_v6() }?;
         set_ttl(OPENING_TTL)?;
-        let sent = source.socket.send_to(&[0], remote);
+        let sent = source.send_to(&[0], remote);
         set_ttl(usual).and(sent.map(drop))
     }
 
@@ -127,17 +131,20 @@ impl Endpoints {
         let mut dialling = self.dialling.lock();
         match self.listening.iter().chain(&*dialling).find(reaches) {
             Some(bound) => Ok(bound.clone()),
-            None => Ok(dialling.push_mut(endpoint(&self.key, bind_for(remote)?, None)?).clone()),
+            None => {
+                let bound = endpoint(&self.key, self.bind_for(remote)?, None)?;
+                Ok(dialling.push_mut(bound).clone())
+            }
         }
     }
 
     fn connect_from(&self, source: &Endpoint, remote: SocketAddr) -> io::Result<quinn::Connecting> {
         source.connect_with(self.client.clone(), remote, SERVER_NAME).map_err(io::Error::other)
     }
-}
 
-fn bind_for(remote: SocketAddr) -> io::Result<UdpSocket> {
-    bind_udp((source_for(remote.ip()), 0).into())
+    fn bind_for(&self, remote: SocketAddr) -> io::Result<Udp> {
+        self.platform.bind_udp((source_for(remote.ip()), 0).into())
+    }
 }
 
 fn source_for(remote: IpAddr) -> IpAddr {
@@ -149,15 +156,22 @@ fn source_for(remote: IpAddr) -> IpAddr {
     }
 }
 
-fn endpoint(
-    key: &MachineKey,
-    socket: UdpSocket,
-    server: Option<ServerConfig>,
-) -> io::Result<Bound> {
+fn endpoint(key: &MachineKey, socket: Udp, server: Option<ServerConfig>) -> io::Result<Bound> {
     let address = socket.local_addr()?;
-    let config = endpoint_config(key, address);
-    let endpoint = Endpoint::new(config, server, socket.try_clone()?, Arc::new(TokioRuntime))?;
-    Ok(Bound { address, endpoint, socket: Arc::new(socket) })
+    let (socket, own) = match socket {
+        Udp::System(own) => (TokioRuntime.wrap_udp_socket(own.try_clone()?)?, Some(Arc::new(own))),
+        Udp::Simulated(socket) => (socket, None),
+    };
+    Ok(Bound { address, endpoint: abstract_endpoint(key, socket, server)?, socket: own })
+}
+
+fn abstract_endpoint(
+    key: &MachineKey,
+    socket: Arc<dyn AsyncUdpSocket>,
+    server: Option<ServerConfig>,
+) -> io::Result<Endpoint> {
+    let config = endpoint_config(key, socket.local_addr()?);
+    Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
 }
 
 fn endpoint_config(key: &MachineKey, address: SocketAddr) -> EndpointConfig {

@@ -6,7 +6,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use futures::stream::{self, BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
@@ -18,9 +17,10 @@ use libp2p_core::transport::{DialOpts, ListenerId, TransportError, TransportEven
 use libp2p_core::{Endpoint, Multiaddr, PeerId, Transport};
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::address::peer_id;
-use crate::lobby::Lobby;
+use crate::handshakes::Handshakes;
 use crate::route::Way;
 use crate::secure::{Handshake, expect, within_time};
 use crate::tls;
@@ -42,7 +42,7 @@ pub(crate) struct Quic {
     probes: Probes,
     listeners: SelectAll<BoxStream<'static, (ListenerId, SocketAddr, ListenerEvent)>>,
     events: VecDeque<TransportEvent<Handshake, io::Error>>,
-    lobby: Lobby,
+    handshakes: Handshakes,
 }
 
 enum ListenerEvent {
@@ -54,11 +54,11 @@ impl Quic {
     pub(crate) fn new(endpoints: Arc<Endpoints>, probes: Probes) -> Self {
         let listeners = SelectAll::new();
         let events = VecDeque::new();
-        Self { endpoints, probes, listeners, events, lobby: Lobby::default() }
+        Self { endpoints, probes, listeners, events, handshakes: Handshakes::default() }
     }
 
     fn accept(&self, incoming: quinn::Incoming) -> Option<Handshake> {
-        if self.lobby.len() >= RETRY_THRESHOLD && !incoming.remote_address_validated() {
+        if self.handshakes.len() >= RETRY_THRESHOLD && !incoming.remote_address_validated() {
             let _ = incoming.retry();
             return None;
         }
@@ -68,7 +68,7 @@ impl Quic {
         // meanwhile, and the socket's other connections wait for that one signature.
         let handshake =
             async move { finish(incoming.accept()?, Endpoint::Listener, &probes).await };
-        Some(self.lobby.admit(source, handshake.boxed()))
+        Some(self.handshakes.admit(source, handshake.boxed()))
     }
 }
 
@@ -172,10 +172,8 @@ async fn finish(
     let (machine, connection) = within_time(authenticate(connecting)).await?;
     let peer = peer_id(machine);
     let connection = Arc::new(connection);
-    while !probes.offer((peer, remote, role), &connection) {
-        tokio::time::sleep(Duration::from_millis(1)).await;
-    }
-    Ok((peer, StreamMuxerBox::new(muxer::Muxer::new(connection))))
+    let offer = probes.offer((peer, remote, role), Arc::downgrade(&connection)).await;
+    Ok((peer, StreamMuxerBox::new(muxer::Muxer::new(connection, offer))))
 }
 
 pub(crate) async fn authenticate(
@@ -192,21 +190,32 @@ pub(crate) type Probe = Weak<quinn::Connection>;
 
 /// Carries each connection's [`Probe`] past the swarm, which hides the muxer from behaviours.
 #[derive(Clone, Default)]
-pub(crate) struct Probes(Arc<Mutex<HashMap<ProbeKey, Probe>>>);
+pub(crate) struct Probes(Arc<Mutex<HashMap<ProbeKey, (Probe, CancellationToken)>>>);
 
 type ProbeKey = (PeerId, SocketAddr, Endpoint);
 
 impl Probes {
-    /// Fails while another connection with the same key is on its way through the swarm, since
-    /// the two could not be told apart.
-    fn offer(&self, key: ProbeKey, connection: &Arc<quinn::Connection>) -> bool {
-        let mut probes = self.0.lock();
-        let probe = Arc::downgrade(connection);
-        probes.retain(|_, probe| probe.strong_count() > 0);
-        probes.entry(key).or_insert_with(|| probe.clone()).ptr_eq(&probe)
+    /// Holds `probe` until it is taken, or the guard is dropped. It first waits for any other
+    /// connection with the same key to pass through the swarm, since the two could not be told
+    /// apart.
+    async fn offer(&self, key: ProbeKey, probe: Probe) -> DropGuard {
+        let passed = CancellationToken::new();
+        loop {
+            let first = {
+                let mut probes = self.0.lock();
+                probes.retain(|_, (_, passed)| !passed.is_cancelled());
+                probes.entry(key).or_insert((probe.clone(), passed.clone())).clone()
+            };
+            match first {
+                (first, _) if first.ptr_eq(&probe) => return passed.drop_guard(),
+                (_, passed) => passed.cancelled().await,
+            }
+        }
     }
 
     pub(crate) fn take(&self, key: ProbeKey) -> Probe {
-        self.0.lock().remove(&key).unwrap_or_default()
+        let (probe, passed) = self.0.lock().remove(&key).unwrap_or_default();
+        passed.cancel();
+        probe
     }
 }

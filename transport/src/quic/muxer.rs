@@ -2,16 +2,17 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::{AsyncRead, AsyncWrite, FutureExt};
 use libp2p_core::muxing::{StreamMuxer, StreamMuxerEvent};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use tokio::runtime::Handle;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::DropGuard;
 
-use super::allowance::{Allowance, Place};
+use super::allowance::{Allowance, StreamPermit};
 use crate::pressure;
 
 const CONFIRMATION_TIME: Duration = Duration::from_secs(10);
@@ -26,13 +27,16 @@ pub(super) struct Muxer {
     inbound: Option<Opening>,
     outbound: Option<Opening>,
     closed: BoxFuture<'static, ConnectionError>,
+    /// Withdraws the connection's probe, if the swarm drops the muxer without taking that.
+    _offer: DropGuard,
 }
 
 impl Muxer {
-    pub(super) fn new(connection: Arc<Connection>) -> Self {
+    pub(super) fn new(connection: Arc<Connection>, offer: DropGuard) -> Self {
         let watched = connection.clone();
         let closed = async move { watched.closed().await }.fuse().boxed();
-        Self { connection, allowance: Allowance::new(), inbound: None, outbound: None, closed }
+        let allowance = Allowance::new();
+        Self { connection, allowance, inbound: None, outbound: None, closed, _offer: offer }
     }
 }
 
@@ -56,11 +60,11 @@ impl StreamMuxer for Muxer {
             let connection = connection.clone();
             async move { connection.accept_bi().await }.boxed()
         }))?;
-        let (place, grown) = allowance.admit(Instant::now());
+        let (permit, grown) = allowance.admit(Instant::now());
         if let Some(streams) = grown {
             connection.set_max_concurrent_bi_streams(streams.into());
         }
-        stream.place = Some(place);
+        stream.permit = Some(permit);
         Poll::Ready(Ok(stream))
     }
 
@@ -99,7 +103,7 @@ fn poll_stream(
         send,
         recv: Some(recv),
         was_read: false,
-        place: None,
+        permit: None,
     }))
 }
 
@@ -109,7 +113,7 @@ pub(super) struct Substream {
     /// Taken only on drop.
     recv: Option<RecvStream>,
     was_read: bool,
-    place: Option<Place>,
+    permit: Option<StreamPermit>,
 }
 
 /// A one-way message, such as a DHT listing, is sent and dropped before the peer has confirmed its
@@ -178,9 +182,11 @@ mod tests {
     #[tokio::test]
     async fn streams_that_are_reset_unread_do_not_widen_the_window() {
         let key = Arc::new(MachineKey::generate());
-        let socket = crate::sockets::bind_udp("127.0.0.1:0".parse().unwrap()).unwrap();
+        let platform = crate::Platform::default();
+        let socket = platform.bind_udp("127.0.0.1:0".parse().unwrap()).unwrap();
         let address = socket.local_addr().unwrap();
-        let endpoints = Endpoints::new(key.clone(), &Tls::new(&key), vec![socket]).unwrap();
+        let endpoints =
+            Endpoints::new(key.clone(), &Tls::new(&key), &platform, vec![socket]).unwrap();
         let accepting =
             async { endpoints.bound_to(address).unwrap().accept().await.unwrap().await };
         let (peer, ours) =
@@ -197,7 +203,7 @@ mod tests {
             until(|| ours.stats().udp_rx.bytes - before >= block.len() as u64).await;
             sent.reset(0u32.into()).unwrap();
             until(|| ours.stats().frame_rx.reset_stream >= round).await;
-            drop(Substream { send, recv: Some(recv), was_read: true, place: None });
+            drop(Substream { send, recv: Some(recv), was_read: true, permit: None });
         }
         let overfill = async {
             for _ in 0..10 {

@@ -1,7 +1,8 @@
 //! A UDP socket with no offloading, for an endpoint that makes one handshake.
 //!
-//! On its own socket, quinn takes 3 MB for each endpoint's batches. The allocator keeps such a block
-//! when it is freed, so a node that dials back for its peers would grow in steps of that size.
+//! On its own socket, quinn takes 3 MB for each endpoint's batches. The allocator keeps such a
+//! block when it is freed, so a node that dials back for its peers would grow in steps of that
+//! size.
 
 use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;

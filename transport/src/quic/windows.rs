@@ -1,19 +1,20 @@
 //! How many unread bytes each QUIC peer may leave here, and all strangers together.
 //!
 //! quinn neither reports unread bytes nor takes back credit, so what is bounded is the sum of the
-//! windows. Every connection starts with a small one. A stranger that fills its window borrows a larger
-//! one from a pool, until its connection ends or it becomes a contact. So when the pool is short, the
-//! only way to refill it is to close the connection of a borrower that lies idle.
+//! windows. Every connection starts with a small one. A stranger that fills its window borrows a
+//! larger one from a pool, until its connection ends or it becomes a contact. So when the pool is
+//! short, the only way to refill it is to close the connection of a borrower that lies idle.
 //!
 //! No window ever shrinks. quinn would still owe the old credit, and add to it at the next growth.
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libp2p_swarm::ConnectionId;
 use parking_lot::Mutex;
 use quinn::ConnectionStats;
+use tokio::time::Instant;
 
 use super::Probe;
 use crate::Standing;
@@ -22,8 +23,8 @@ use crate::Standing;
 pub(super) const STREAM_WINDOW: u32 = 2 << 20;
 /// 20 Mbit/s at 100 ms, and what a stream starts with on TCP.
 pub(super) const FIRST_WINDOW: u32 = 256 << 10;
-/// The most that a stranger's window grows to. Above one stream's window, so that a stream that waits
-/// does not stall the others.
+/// The most that a stranger's window grows to. Above one stream's window, so that a stream that
+/// waits does not stall the others.
 pub(super) const STRANGER_WINDOW: u32 = 4 * STREAM_WINDOW;
 /// The answers to 64 calls may all wait for slow readers, and quinn gives no more credit until an
 /// eighth of the window has been read.
@@ -31,7 +32,8 @@ const CONTACT_WINDOW: u32 = 80 * STREAM_WINDOW;
 
 /// What strangers may borrow between them, beyond their first windows.
 const POOL: u32 = 64 << 20;
-/// A loan is at most one part in this many of what the other loans leave, so latecomers get some too.
+/// A loan is at most one part in this many of what the other loans leave, so latecomers get some
+/// too.
 const PARTS: u32 = 8;
 /// How many times larger a window becomes in one step.
 const GROWTH: u32 = 4;
@@ -47,7 +49,7 @@ pub(crate) struct Windows(Arc<Mutex<HashMap<ConnectionId, Window>>>);
 struct Window {
     probe: Probe,
     size: u32,
-    /// Whether this machine has a place on the peer as its relay.
+    /// Whether this machine has a reservation on the peer as its relay.
     is_relay: bool,
     /// How many `DATA_BLOCKED` frames the peer had sent when the window last grew.
     blocked: u64,

@@ -1,16 +1,18 @@
-//! The memory that strangers' unread bytes may take, over all TCP connections and circuits together.
+//! The memory that strangers' unread bytes may take, over all TCP connections and circuits
+//! together.
 //!
-//! yamux gives every stream credit of its own, and cannot make a peer wait for a shared limit. So when
-//! the budget is spent, a connection is closed: the one that has most bytes lying unread. Among hundreds
-//! that each hold a little, one that is being read may well hold most for a moment, so bytes that have
-//! only just come decide it only when they are nearly all that there is.
+//! yamux gives every stream credit of its own, and cannot make a peer wait for a shared limit. So
+//! when the budget is spent, a connection is closed: the one that has most bytes lying unread.
+//! Among hundreds that each hold a little, one that is being read may well hold most for a moment,
+//! so bytes that have only just come decide it only when they are nearly all that there is.
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libp2p_core::PeerId;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 /// As much as strangers can borrow for their windows over QUIC.

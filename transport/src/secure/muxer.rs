@@ -222,9 +222,9 @@ impl AsyncWrite for Substream {
     }
 }
 
-/// The peer must learn that nobody reads, or its writes would wait for credit for ever. yamux resets
-/// a dropped stream only if it was not closed, so one that was is read to its end instead. So is one
-/// that was never read: a peer that cannot confirm the protocol gives up on the message.
+/// The peer must learn that nobody reads, or its writes would wait for credit for ever. yamux
+/// resets a dropped stream only if it was not closed, so one that was is read to its end instead.
+/// So is one that was never read: a peer that cannot confirm the protocol gives up on the message.
 impl Drop for Substream {
     fn drop(&mut self) {
         let (Some(mut stream), Ok(runtime)) =

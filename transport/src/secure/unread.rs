@@ -1,14 +1,13 @@
 //! Counts the memory that yamux holds for a connection's readers, and charges it to the [`Budget`].
 //!
-//! yamux does not say how much it holds. So the count goes up as data frames pass from the socket to
-//! yamux, and down as streams are read.
+//! yamux does not say how much it holds. So the count goes up as data frames pass from the socket
+//! to yamux, and down as streams are read.
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
 
 use futures::{AsyncRead, AsyncWrite, FutureExt};
 use libp2p_core::muxing::{
@@ -17,6 +16,7 @@ use libp2p_core::muxing::{
 use libp2p_core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
 use libp2p_core::{Endpoint, PeerId};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::budget::{Account, Budget};
@@ -131,8 +131,8 @@ struct Ledger {
     streams: HashMap<u32, Buffer>,
     /// The cost of all those buffers.
     buffered: usize,
-    /// The cost of what came for streams that nobody here has. yamux keeps a dropped stream's bytes for
-    /// as long as it cannot write to the socket.
+    /// The cost of what came for streams that nobody here has. yamux keeps a dropped stream's bytes
+    /// for as long as it cannot write to the socket.
     orphaned: usize,
     last_frame: Frame,
     is_write_blocked: bool,
@@ -160,8 +160,8 @@ impl Ledger {
         }
     }
 
-    /// Gives the id of the stream that yamux has just handed over. It does that as soon as it has read
-    /// the stream's first frame, and before it reads another.
+    /// Gives the id of the stream that yamux has just handed over. It does that as soon as it has
+    /// read the stream's first frame, and before it reads another.
     fn open_inbound(&mut self) -> u32 {
         let Frame { stream, data_len } = self.last_frame;
         self.orphaned = self.orphaned.saturating_sub(data_len + FRAME_COST);
@@ -176,8 +176,8 @@ impl Ledger {
         self.orphaned = self.orphaned.saturating_add(cost);
     }
 
-    /// yamux has done all that it can. Unless the socket held it up, it has let go of dropped streams,
-    /// and has at most the frame that it is reading.
+    /// yamux has done all that it can. Unless the socket held it up, it has let go of dropped
+    /// streams, and has at most the frame that it is reading.
     fn note_idle(&mut self) {
         if !self.is_write_blocked && self.orphaned > self.last_frame.data_len {
             self.orphaned = self.last_frame.data_len;

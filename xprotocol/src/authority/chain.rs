@@ -179,6 +179,15 @@ impl Chain {
         due.map(|link| (link.id, link.issuer))
     }
 
+    /// When the first of its proofs is [due](Self::proofs_due), if it needs any.
+    pub fn next_proof_due(&self) -> Option<UnixTime> {
+        let due = |link: &Link| {
+            let half = Duration::from_secs(link.certificate.proof_interval_secs?) / 2;
+            Some(link.proven_at.map(|at| at + half).unwrap_or_default())
+        };
+        self.0.iter().filter_map(due).min()
+    }
+
     /// The shortest time for which one of its proofs holds, if it needs any.
     pub fn proof_interval(&self) -> Option<Duration> {
         self.certificates().filter_map(|c| c.proof_interval_secs).min().map(Duration::from_secs)

@@ -1,4 +1,3 @@
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use kith_identity::{AgentId, UnixTime};
@@ -7,7 +6,8 @@ use kith_xprotocol::relay::MAX_WORK_BITS;
 use kith_xprotocol::store::Party;
 use serde::Deserialize;
 
-use super::{Config, Limits};
+use super::{Config, Limits, check};
+use crate::core::StartError;
 
 /// The terms on which a node holds mail. Sizes are in bytes.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
@@ -57,21 +57,11 @@ impl MailboxConfig {
         (days > 0).then(|| Duration::from_secs(days * 24 * 3600))
     }
 
-    pub(crate) fn ranges(&self) -> [(&'static str, usize, RangeInclusive<usize>); 4] {
-        [
-            ("mailbox.retention_days", self.retention_days as usize, 0..=36_500),
-            ("mailbox.events_per_second", self.events_per_second as usize, 1..=1_000_000),
-            (
-                "mailbox.new_key_events_per_second",
-                self.new_key_events_per_second as usize,
-                1..=1_000_000,
-            ),
-            (
-                "mailbox.proof_of_work_bits",
-                self.proof_of_work_bits as usize,
-                0..=MAX_WORK_BITS as usize,
-            ),
-        ]
+    pub(super) fn check(&self) -> Result<(), StartError> {
+        check("mailbox.retention_days", self.retention_days, 0..=36_500)?;
+        check("mailbox.events_per_second", self.events_per_second, 1..=1_000_000)?;
+        check("mailbox.new_key_events_per_second", self.new_key_events_per_second, 1..=1_000_000)?;
+        check("mailbox.proof_of_work_bits", self.proof_of_work_bits, 0..=MAX_WORK_BITS as usize)
     }
 }
 
@@ -96,13 +86,10 @@ impl<'de> Deserialize<'de> for Audience {
             Keys(Vec<Party>),
         }
 
+        let is = |word: &str, name| word.trim().eq_ignore_ascii_case(name);
         match Written::deserialize(deserializer) {
-            Ok(Written::Word(word)) if word.trim().eq_ignore_ascii_case("anyone") => {
-                Ok(Self::Anyone)
-            }
-            Ok(Written::Word(word)) if word.trim().eq_ignore_ascii_case("contacts") => {
-                Ok(Self::Contacts)
-            }
+            Ok(Written::Word(word)) if is(&word, "anyone") => Ok(Self::Anyone),
+            Ok(Written::Word(word)) if is(&word, "contacts") => Ok(Self::Contacts),
             Ok(Written::Keys(keys)) => Ok(Self::Only(keys.into_iter().map(|key| key.0).collect())),
             _ => Err(serde::de::Error::custom(
                 r#"it is "anyone", "contacts", or a list of whole ids and addresses"#,
@@ -112,8 +99,8 @@ impl<'de> Deserialize<'de> for Audience {
 }
 
 impl Config {
-    /// The room for something that a key leaves here. Without a mailbox it goes by the default terms,
-    /// since requests to the store have quotas all the same.
+    /// The room for something that a key leaves here. Without a mailbox it goes by the default
+    /// terms, since requests to the store have quotas all the same.
     pub(crate) fn allowance(&self, is_known: bool, now: UnixTime) -> Allowance {
         let default = MailboxConfig::default();
         let terms = self.mailbox.as_ref().unwrap_or(&default);
@@ -132,18 +119,13 @@ impl Limits {
     /// The limits on an event that a mailbox takes, which may be an envelope around another.
     pub(crate) fn held_events(&self) -> kith_xprotocol::Limits {
         // A response to a fetch is a few levels deeper again, and JSON parsers stop at 128.
-        kith_xprotocol::Limits::new(
-            self.event_payload_bytes.max(64 * 1024),
-            self.json_depth.min(116),
-        )
-        .enclosing()
+        let depth = self.json_depth.min(116);
+        kith_xprotocol::Limits::new(self.event_payload_bytes.max(64 * 1024), depth).enclosing()
     }
 
     /// The longest message between a relay and its client.
     pub fn relay_message_bytes(&self) -> usize {
-        self.held_events()
-            .body_bytes()
-            .max(kith_xprotocol::Limits::default().enclosing().body_bytes())
-            + 256 * 1024
+        let usual = kith_xprotocol::Limits::default().enclosing();
+        self.held_events().body_bytes().max(usual.body_bytes()) + 256 * 1024
     }
 }

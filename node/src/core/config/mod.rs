@@ -5,7 +5,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use kith_gossip::MAX_MESSAGE_LEN;
 use kith_store::InboxQuota;
-use kith_transport::RelayQuota;
+use kith_transport::{Platform, RelayQuota, Sockets};
 use serde::Deserialize;
 
 use super::error::StartError;
@@ -46,6 +46,8 @@ pub struct Config {
     pub mailbox: Option<MailboxConfig>,
     /// How much it takes.
     pub limits: Limits,
+    /// Its wall clock and sockets: the operating system's, unless a test simulates them.
+    pub platform: Platform,
 }
 
 impl Config {
@@ -59,47 +61,41 @@ impl Config {
 
     /// Binds the addresses in [`listen`](Self::listen) for an instant, to see whether a node could.
     pub fn check_ports(&self) -> Result<(), StartError> {
-        Ok(kith_transport::Sockets::bind(&self.listen).map(drop)?)
+        Ok(Sockets::bind_on(&self.platform, &self.listen).map(drop)?)
     }
 
     /// Refuses a value that a node would.
     pub fn check(&self) -> Result<(), StartError> {
         let limits = &self.limits;
-        let ranges: [(_, _, RangeInclusive<usize>); _] = [
-            (
-                "heartbeat_secs",
-                self.heartbeat.as_secs() as usize,
-                1..=LONGEST_HEARTBEAT.as_secs() as usize,
-            ),
-            ("retest_secs", self.retest.as_secs() as usize, 1..=86_400),
-            ("limits.relay_circuit_secs", limits.relay_circuit_secs as usize, 1..=30 * 86_400),
-            ("limits.topic_message_bytes", limits.topic_message_bytes, 1..=MAX_MESSAGE_LEN),
-            ("limits.event_payload_bytes", limits.event_payload_bytes, 1..=16 * MIB),
-            // serde_json stops at 128, and an event or a reply wraps a payload a few levels deep.
-            ("limits.json_depth", limits.json_depth, 1..=120),
-            ("limits.clock_skew_secs", limits.clock_skew_secs as usize, 1..=86_400),
-            ("limits.calls_per_second", limits.calls_per_second as usize, 1..=1_000_000),
-            (
-                "limits.stranger_calls_per_second",
-                limits.stranger_calls_per_second as usize,
-                1..=100_000,
-            ),
-            ("limits.calls_at_once", limits.calls_at_once, 1..=4096),
-            ("limits.call_secs", limits.call_secs as usize, 1..=86_400),
-            ("limits.connections", limits.connections as usize, 1..=65_536),
-            ("limits.discovered_agents", limits.discovered_agents, 1..=10_000_000),
-            (
-                "limits.reader_bytes",
-                limits.reader_bytes,
-                2 * limits.topic_message_bytes.min(MIB)..=1024 * MIB,
-            ),
-        ];
-        let mailbox = self.mailbox.iter().flat_map(MailboxConfig::ranges);
-        match ranges.into_iter().chain(mailbox).find(|(_, value, range)| !range.contains(value)) {
-            Some((key, _, range)) => Err(StartError::OutOfRange { key, range }),
-            None => Ok(()),
-        }
+        let longest_heartbeat = LONGEST_HEARTBEAT.as_secs() as usize;
+        let two_messages = 2 * limits.topic_message_bytes.min(MIB);
+        check("heartbeat_secs", self.heartbeat.as_secs(), 1..=longest_heartbeat)?;
+        check("retest_secs", self.retest.as_secs(), 1..=86_400)?;
+        check("limits.relay_circuit_secs", limits.relay_circuit_secs, 1..=30 * 86_400)?;
+        check("limits.topic_message_bytes", limits.topic_message_bytes, 1..=MAX_MESSAGE_LEN)?;
+        check("limits.event_payload_bytes", limits.event_payload_bytes, 1..=16 * MIB)?;
+        // serde_json stops at 128, and an event or a reply wraps a payload a few levels deep.
+        check("limits.json_depth", limits.json_depth, 1..=120)?;
+        check("limits.clock_skew_secs", limits.clock_skew_secs, 1..=86_400)?;
+        check("limits.calls_per_second", limits.calls_per_second, 1..=1_000_000)?;
+        check("limits.stranger_calls_per_second", limits.stranger_calls_per_second, 1..=100_000)?;
+        check("limits.calls_at_once", limits.calls_at_once, 1..=4096)?;
+        check("limits.call_secs", limits.call_secs, 1..=86_400)?;
+        check("limits.connections", limits.connections, 1..=65_536)?;
+        check("limits.discovered_agents", limits.discovered_agents, 1..=10_000_000)?;
+        check("limits.reader_bytes", limits.reader_bytes, two_messages..=1024 * MIB)?;
+        self.mailbox.as_ref().map_or(Ok(()), MailboxConfig::check)
     }
+}
+
+/// Refuses a setting that is out of its range.
+fn check(
+    key: &'static str,
+    value: impl TryInto<usize>,
+    range: RangeInclusive<usize>,
+) -> Result<(), StartError> {
+    let is_within = value.try_into().is_ok_and(|value| range.contains(&value));
+    is_within.then_some(()).ok_or(StartError::OutOfRange { key, range })
 }
 
 impl Default for Config {
@@ -115,6 +111,7 @@ impl Default for Config {
             heartbeat: Duration::from_secs(600),
             mailbox: None,
             limits: Limits::default(),
+            platform: Platform::default(),
         }
     }
 }
@@ -124,17 +121,17 @@ impl Default for Config {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Limits {
-    /// A topic message.
+    /// The size of one topic message.
     pub topic_message_bytes: usize,
-    /// An event's payload.
+    /// The size of one event's payload.
     pub event_payload_bytes: usize,
     /// Arrays and objects inside one another, in a payload.
     pub json_depth: usize,
-    /// Contacts.
+    /// The number of contacts.
     pub contacts: usize,
     /// The difference between this machine's clock and a peer's.
     pub clock_skew_secs: u32,
-    /// Links to peers.
+    /// The number of links to peers.
     pub connections: u32,
     /// Agents in the discovery cache, and as many machines and users.
     pub discovered_agents: usize,
@@ -142,7 +139,8 @@ pub struct Limits {
     pub reader_bytes: usize,
     /// The size of the database, past which events from others have to wait.
     pub database_bytes: u64,
-    /// What the events that wait for delivery may take up. Those for one agent may have a quarter of it.
+    /// What the events that wait for delivery may take up. Those for one agent may have a quarter
+    /// of it.
     pub outbox_bytes: u64,
     /// Events in the inbox from one stranger.
     pub stranger_events: u64,
@@ -156,7 +154,8 @@ pub struct Limits {
     pub calls_per_second: u32,
     /// Calls a second from one stranger. All strangers together have ten times as many.
     pub stranger_calls_per_second: u32,
-    /// Calls of one kind that are being handled for one contact. All kinds together have twice as many.
+    /// Calls of one kind that are being handled for one contact. All kinds together have twice as
+    /// many.
     pub calls_at_once: usize,
     /// How long a handler may run, however long its caller will wait.
     pub call_secs: u32,
@@ -164,9 +163,10 @@ pub struct Limits {
     pub subscriptions: usize,
     /// Times in a row that this agent may answer another without a pause. 0 is no limit.
     pub pair_turns: u32,
-    /// How long a contact's recovery plan must have stood before a successor is taken without asking.
+    /// How long a contact's recovery plan must have stood before a successor is taken without
+    /// asking.
     pub recovery_delay_secs: u32,
-    /// Machines that this one holds a place for, as a relay.
+    /// Machines that this one holds a reservation for, as a relay.
     pub relay_reservations: usize,
     /// Circuits that it carries at once.
     pub relay_circuits: usize,
@@ -197,20 +197,12 @@ impl Limits {
     }
 
     pub(crate) fn inbox(&self) -> InboxQuota {
-        let Self {
-            database_bytes,
-            stranger_events,
-            stranger_bytes,
-            all_strangers_bytes,
-            file_bytes,
-            ..
-        } = *self;
         InboxQuota {
-            database_bytes,
-            stranger_events,
-            stranger_bytes,
-            all_strangers_bytes,
-            file_bytes,
+            database_bytes: self.database_bytes,
+            stranger_events: self.stranger_events,
+            stranger_bytes: self.stranger_bytes,
+            all_strangers_bytes: self.all_strangers_bytes,
+            file_bytes: self.file_bytes,
         }
     }
 }

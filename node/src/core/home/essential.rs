@@ -54,7 +54,8 @@ impl Home {
         Ok(path)
     }
 
-    /// Notes that the essential files are all here. On a full disk that can wait for the next start.
+    /// Notes that the essential files are all here. On a full disk that can wait for the next
+    /// start.
     pub(crate) fn mark_used(&self, contacts: &ContactStore) {
         if !self.has(USED) && contacts.save_if_missing().is_ok() {
             let _ = file::create(&self.0.join(USED), &[]);

@@ -62,7 +62,7 @@ impl Home {
         Ok(Self::at(folders.data_local_dir()))
     }
 
-    /// The folder.
+    /// The folder that holds the home's files.
     pub fn path(&self) -> &Path {
         &self.0
     }
@@ -73,7 +73,8 @@ impl Home {
         Ok(MachineKey::load_or_create(&self.machine_key_path())?)
     }
 
-    /// Reads `agent.key`, and makes it on first use. It fails if a home that has been used has lost it.
+    /// Reads `agent.key`, and makes it on first use. It fails if a home that has been used has lost
+    /// it.
     pub fn agent_key(&self) -> Result<AgentKey, HomeError> {
         self.create()?;
         self.check_file(AGENT_KEY)?;
@@ -90,6 +91,7 @@ impl Home {
     }
 
     /// Writes `agent.cert`, in which the user key at `user_key` vouches for this home's agent.
+    #[expect(clippy::disallowed_methods, reason = "no node is running")]
     pub fn certify(&self, user_key: &Path) -> Result<UserId, HomeError> {
         let user = UserKey::load(user_key)?;
         let certificate =
@@ -202,14 +204,15 @@ pub enum HomeError {
     #[error("this account has no home folder: choose one with --home or KITH_HOME")]
     NoDataFolder,
     #[error(
-        "another daemon is running in {0}. Stop it with `kith --home {0:?} down`, or give this one its own --home or --name"
+        "another daemon is running in {0}. Stop it with `kith --home {0:?} down`, or give this \
+         one its own --home or --name"
     )]
     InUse(PathBuf),
     #[error("{0} is missing, damaged, or for other keys. Make a new one with `kith user certify`")]
     StaleCertificate(PathBuf),
     #[error(
-        "{name} is missing from {home}, which has been used before. Put it back, or copy it from a restored backup. \
-         To go on {loss}, run `kith --home {home:?} recreate {name}`"
+        "{name} is missing from {home}, which has been used before. Put it back, or copy it from \
+         a restored backup. To go on {loss}, run `kith --home {home:?} recreate {name}`"
     )]
     Missing { home: PathBuf, name: &'static str, loss: &'static str },
     #[error("{0} is there, and is never overwritten. To give up what it holds, first move it away")]

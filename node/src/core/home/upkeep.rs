@@ -23,7 +23,8 @@ impl Home {
         Ok(ContactStore::open(&self.contacts_path(), 0)?.read().iter().len())
     }
 
-    /// Reads every page of the database, and gives the bytes in use, or `None` if there is none yet.
+    /// Reads every page of the database, and gives the bytes in use, or `None` if there is none
+    /// yet.
     pub fn check_database(&self) -> Result<Option<u64>, StoreError> {
         kith_store::examine(&self.database_path(), self.is_in_use())
     }

@@ -66,7 +66,7 @@ impl<'a> Opener<'a> {
         event: &VerifiedEvent,
         key: Option<Secret>,
     ) -> Result<Payload, Unfit> {
-        let limits = self.core.config.limits.events();
+        let limits = self.core.limits().events();
         let opened = match event.kith_cipher() {
             None => event.open(&self.core.agent, &limits),
             Some(ENCRYPTION) => event.open_with(&limits, |associated_data, payload| {
@@ -93,17 +93,16 @@ impl<'a> Opener<'a> {
     }
 
     async fn load_ratchets(&self) -> Result<Sessions, Unfit> {
-        let loaded = Sessions::load(&self.core.store, self.sender).await;
-        let failure = Error::new(ErrorCode::InternalError, "it cannot read its disk");
-        loaded.ok().ok_or(Unfit::Early(failure))
+        let failure =
+            |_| Unfit::Early(Error::new(ErrorCode::InternalError, "it cannot read its disk"));
+        Sessions::load(&self.core.store, self.sender).await.map_err(failure)
     }
 
     /// Erases the keys of the first `settled` events that it opened. The rest will come again.
     pub(crate) async fn finish(self, settled: usize) {
         let last = self.ratchets.into_iter().rfind(|(count, _)| *count <= settled);
         if let Some((_, sessions)) = last {
-            let saved = sessions.save(&self.core.store, self.sender).await;
-            let _ = saved;
+            let _ = sessions.save(&self.core.store, self.sender).await;
             self.core.scrub_soon();
         }
     }

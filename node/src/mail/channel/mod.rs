@@ -27,8 +27,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::SendError;
 use crate::core::{Concern, Core};
-use crate::mesh::Router;
-use crate::mesh::{Disclosure, Mesh, Protocol};
+use crate::mesh::{Disclosure, Mesh, Protocol, Router};
 
 mod cipher;
 mod parcels;
@@ -47,8 +46,8 @@ const SPACE: &str = "kith.channels";
 
 /// Why events for an agent wait, if it does not know of channels.
 pub(crate) const MUST_UPGRADE: &str = "the agent has not been seen with a Kith that has forward \
-    secrecy by default, and must upgrade. To write to it without, run `kith channels close`, cancel \
-    these events and retry them";
+    secrecy by default, and must upgrade. To write to it without, run `kith channels close`, \
+    cancel these events and retry them";
 
 /// A channel, as one end sees it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -85,17 +84,47 @@ pub struct Channels {
     pub(super) mesh: Arc<Mesh>,
     records: watch::Sender<HashMap<AgentId, Record>>,
     /// Held from reading a record to writing it.
-    changing: Mutex<()>,
+    changing: Arc<Mutex<()>>,
     /// Held from reading a receiving chain to writing it.
     receiving: Mutex<()>,
     prekeys: Prekeys,
 }
 
 impl Channels {
+    pub(super) async fn load(
+        mesh: &Arc<Mesh>,
+        router: &mut Router,
+    ) -> Result<Arc<Self>, StoreError> {
+        let store = &mesh.core.store;
+        let stored = store.records(SPACE).await?.into_iter();
+        let mut records: HashMap<_, _> =
+            stored.filter_map(|(agent, record)| Some((agent.parse().ok()?, record))).collect();
+        for (agent, record) in ratchet::records(store).await? {
+            records.entry(agent).or_insert(record);
+        }
+        let channels = Arc::new(Self {
+            core: mesh.core.clone(),
+            mesh: mesh.clone(),
+            records: watch::Sender::new(records),
+            changing: Arc::default(),
+            receiving: Mutex::default(),
+            prekeys: Prekeys::load(store, mesh.core.now()).await?,
+        });
+        mesh.announcer.profile.lock().prekey = channels.prekeys.public();
+        router.serve(Protocol::requests(CHANNEL_PROTOCOL), &channels, seeding::serve);
+        router.with_each_peer(&channels, seeding::tend);
+        Ok(channels)
+    }
+
+    fn record(&self, agent: AgentId) -> Option<Record> {
+        self.records.borrow().get(&agent).copied()
+    }
+
     /// Opens a channel that was closed, at both ends. From then on this end also holds back its
     /// events, in place of sealing them, if the contact's Kith is too old for forward secrecy.
     ///
-    /// It fails unless the agent is a contact, and if it is linked but does not have this one as a contact.
+    /// It fails unless the agent is a contact, and if it is linked but does not have this one as a
+    /// contact.
     pub async fn open(self: &Arc<Self>, agent: AgentId) -> Result<Channel, Error> {
         self.check_contact(agent)?;
         if self.mesh.keys_of(agent).await?.is_none() && self.mesh.search_keys(agent).await.is_none()
@@ -147,7 +176,7 @@ impl Channels {
 
     fn check_contact(&self, agent: AgentId) -> Result<(), Error> {
         if self.core.gate.is_contact(agent) {
-            return Ok(self.core.gate.check_recipient(agent)?);
+            return Ok(());
         }
         let words = format!("{} is not a contact; add it with `kith contacts add`", agent.short());
         Err(Error::new(ErrorCode::KeyUnknown, words))
@@ -158,99 +187,15 @@ impl Channels {
             record.choice = choice;
             record.is_untold = true;
         };
-        change(self, agent, Changes::default(), edit).await?;
+        self.change(agent, Changes::default(), edit).await?;
         if let Some(peer) = self.mesh.peer_for(agent) {
             peer.state::<News>().0.notify_one();
         }
         Ok(())
     }
-}
 
-/// What is known of one channel besides its keys. Unlike them, this is in backups.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-struct Record {
-    since: UnixTime,
-    steps: u64,
-    choice: Choice,
-    /// Whether the other end has yet to hear of that choice.
-    is_untold: bool,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Choice {
-    /// Forward secrecy, if the other end is able.
-    Preferred,
-    /// Forward secrecy, or the events wait.
-    Required,
-    Closed,
-    ClosedByPeer,
-}
-
-impl Record {
-    fn new() -> Self {
-        Self {
-            since: UnixTime::from_secs(UnixTime::now().as_secs()),
-            steps: 0,
-            choice: Choice::Preferred,
-            is_untold: false,
-        }
-    }
-}
-
-async fn describe(channels: &Channels, agent_id: AgentId) -> Result<Option<Channel>, StoreError> {
-    let record = channels.record(agent_id);
-    let Some(record) = record.filter(|_| channels.core.gate.is_contact(agent_id)) else {
-        return Ok(None);
-    };
-    let chain = channels.core.store.sending_chain(agent_id).await?;
-    let is_usable =
-        |chain: SendingChain| !channels.core.gate.trust(agent_id, chain.machine).is_rejected();
-    let state = if matches!(record.choice, Choice::Closed | Choice::ClosedByPeer) {
-        State::Closed
-    } else if chain.is_some_and(is_usable)
-        || ratchet::is_stored(&channels.core.store, agent_id).await?
-    {
-        State::Open
-    } else {
-        State::Opening
-    };
-    Ok(Some(Channel { agent_id, state, since: record.since, steps: record.steps }))
-}
-
-impl Channels {
-    pub(super) async fn load(
-        mesh: &Arc<Mesh>,
-        router: &mut Router,
-    ) -> Result<Arc<Self>, StoreError> {
-        let store = &mesh.core.store;
-        let stored = store.records(SPACE).await?.into_iter();
-        let mut records: HashMap<_, _> =
-            stored.filter_map(|(agent, record)| Some((agent.parse().ok()?, record))).collect();
-        for (agent, record) in ratchet::records(store).await? {
-            records.entry(agent).or_insert(record);
-        }
-        let channels = Arc::new(Self {
-            core: mesh.core.clone(),
-            mesh: mesh.clone(),
-            records: watch::Sender::new(records),
-            changing: Mutex::default(),
-            receiving: Mutex::default(),
-            prekeys: Prekeys::load(store).await?,
-        });
-        mesh.announcer.profile.lock().prekey = channels.prekeys.public();
-        router.serve(Protocol::requests(CHANNEL_PROTOCOL), &channels, seeding::serve);
-        router.with_each_peer(&channels, seeding::tend);
-        Ok(channels)
-    }
-
-    fn record(&self, agent: AgentId) -> Option<Record> {
-        self.records.borrow().get(&agent).copied()
-    }
-}
-
-impl Channels {
-    /// Whether an event for a Kith agent gets a key of its own. If not, it is sealed to a lasting key.
+    /// Whether an event for a Kith agent gets a key of its own. If not, it is sealed to a lasting
+    /// key.
     pub(crate) async fn is_wanted(&self, to: AgentId) -> Result<bool, StoreError> {
         match self.record(to).map(|record| (record.choice, record.steps)) {
             None | Some((Choice::Preferred, 0)) => {}
@@ -259,7 +204,7 @@ impl Channels {
             Some((Choice::Closed | Choice::ClosedByPeer, _)) => return Ok(false),
         }
         let is_able = match self.mesh.peer_for(to) {
-            _ if to == self.core.agent.id() => true,
+            _ if to == self.core.agent_id() => true,
             Some(peer) => peer.has_channels(),
             None => match self.mesh.last_announced(to).await? {
                 Some(known) => {
@@ -311,24 +256,71 @@ impl Channels {
         }
         Ok(())
     }
+
+    /// Edits a channel's record, which is made if there is none, and writes it together with
+    /// `more`.
+    async fn change(
+        self: &Arc<Self>,
+        agent: AgentId,
+        more: Changes,
+        edit: impl FnOnce(&mut Record) + Send + 'static,
+    ) -> Result<(), StoreError> {
+        let this = self.clone();
+        let change = async move {
+            let mut record = this.record(agent).unwrap_or_else(|| Record::new(this.core.now()));
+            edit(&mut record);
+            this.core.apply(more.put(SPACE, agent, &record)).await?;
+            this.records.send_modify(|records| _ = records.insert(agent, record));
+            Ok(())
+        };
+        self.core.finish_locked(&self.changing, change).await
+    }
 }
 
-/// Edits a channel's record, which is made if there is none, and writes it together with `more`.
-async fn change(
-    channels: &Arc<Channels>,
-    agent: AgentId,
-    more: Changes,
-    edit: impl FnOnce(&mut Record) + Send + 'static,
-) -> Result<(), StoreError> {
-    let channels = channels.clone();
-    let core = channels.core.clone();
-    core.finish(async move {
-        let _turn = channels.changing.lock().await;
-        let mut record = channels.record(agent).unwrap_or_else(Record::new);
-        edit(&mut record);
-        channels.core.apply(more.put(SPACE, agent, &record)).await?;
-        channels.records.send_modify(|records| _ = records.insert(agent, record));
-        Ok(())
-    })
-    .await
+/// What is known of one channel besides its keys. Unlike them, this is in backups.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+struct Record {
+    since: UnixTime,
+    steps: u64,
+    choice: Choice,
+    /// Whether the other end has yet to hear of that choice.
+    is_untold: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Choice {
+    /// Forward secrecy, if the other end is able.
+    Preferred,
+    /// Forward secrecy, or the events wait.
+    Required,
+    Closed,
+    ClosedByPeer,
+}
+
+impl Record {
+    fn new(now: UnixTime) -> Self {
+        let since = UnixTime::from_secs(now.as_secs());
+        Self { since, steps: 0, choice: Choice::Preferred, is_untold: false }
+    }
+}
+
+async fn describe(channels: &Channels, agent_id: AgentId) -> Result<Option<Channel>, StoreError> {
+    let record = channels.record(agent_id);
+    let Some(record) = record.filter(|_| channels.core.gate.is_contact(agent_id)) else {
+        return Ok(None);
+    };
+    let chain = channels.core.store.sending_chain(agent_id).await?;
+    let is_usable =
+        |chain: SendingChain| !channels.core.gate.trust(agent_id, chain.machine).is_rejected();
+    let state = if matches!(record.choice, Choice::Closed | Choice::ClosedByPeer) {
+        State::Closed
+    } else if chain.is_some_and(is_usable)
+        || ratchet::is_stored(&channels.core.store, agent_id).await?
+    {
+        State::Open
+    } else {
+        State::Opening
+    };
+    Ok(Some(Channel { agent_id, state, since: record.since, steps: record.steps }))
 }

@@ -1,6 +1,6 @@
 //! The keys of events that go through a mailbox.
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{Chain, Changes, Queued, StoreError};
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{CompactEvent, Error, ErrorCode};
@@ -16,7 +16,8 @@ const MAX_SKIPPED: u64 = 10_000;
 impl Channels {
     /// Wraps the key of each event that has one: by the recipient's chain, or else to its prekey.
     ///
-    /// Neither is used if it is that of a machine that the contacts reject, so a pin holds here too.
+    /// Neither is used if it is that of a machine that the contacts reject, so a pin holds here
+    /// too.
     pub(crate) async fn wrap_for_mailbox(
         &self,
         recipient: AgentId,
@@ -144,7 +145,8 @@ impl<'a> ParcelKeys<'a> {
 
     async fn is_awaited(&self, event: &CompactEvent) -> Result<bool, StoreError> {
         let header = event.header();
-        let is_live = header.and_then(|header| header.check_expiry(UnixTime::now())).is_ok();
+        let is_live =
+            header.and_then(|header| header.check_expiry(self.channels.core.now())).is_ok();
         Ok(is_live && !self.channels.core.store.has_passed(event.id).await?)
     }
 }

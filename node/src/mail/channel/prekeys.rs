@@ -28,11 +28,11 @@ struct Prekey {
 
 impl Prekeys {
     /// Loads them, and makes the first if there is none.
-    pub(super) async fn load(store: &Store) -> Result<Self, StoreError> {
+    pub(super) async fn load(store: &Store, now: UnixTime) -> Result<Self, StoreError> {
         let this = Self(Mutex::new(store.record(SPACE, "all").await?.unwrap_or_default()));
         if this.public().is_none() {
             // A node has to start on a full disk too. The next sweep tries again, and warns.
-            let _ = this.rotate(store, UnixTime::now()).await;
+            let _ = this.rotate(store, now).await;
         }
         Ok(this)
     }
@@ -73,15 +73,15 @@ mod tests {
     async fn a_prekey_outlasts_held_mail_and_is_then_erased() {
         let folder = tempfile::tempdir().unwrap();
         let store = Store::open(&folder.path().join("kith.db")).unwrap();
-        let prekeys = Prekeys::load(&store).await.unwrap();
+        let start = UnixTime::from_secs(1_800_000_000);
+        let prekeys = Prekeys::load(&store, start).await.unwrap();
         let first = prekeys.public().unwrap();
-        let start = UnixTime::now();
 
         let mut last_day = 0;
         for day in 1..60 {
             let now = start + Duration::from_secs(day * 24 * 3600);
             assert_eq!(prekeys.rotate(&store, now).await.unwrap(), day % 7 == 0);
-            if Prekeys::load(&store).await.unwrap().secret(&first[..32]).is_some() {
+            if Prekeys::load(&store, now).await.unwrap().secret(&first[..32]).is_some() {
                 last_day = day;
             }
         }

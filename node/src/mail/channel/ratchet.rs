@@ -93,7 +93,7 @@ struct Ratchet {
     sending: Option<Sending>,
     receiving: Option<Chain>,
     /// The keys of messages that have not come, oldest first.
-    skipped: VecDeque<(Place, Secret)>,
+    skipped: VecDeque<(Position, Secret)>,
 }
 
 /// The two ends took steps by turns.
@@ -120,18 +120,18 @@ struct Sending {
 #[derive(Clone, Serialize, Deserialize)]
 struct Chain {
     key: Secret,
-    next: Place,
+    next: Position,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-struct Place {
+struct Position {
     chain: u64,
     n: u64,
 }
 
 #[derive(Deserialize)]
 struct Message {
-    place: Place,
+    place: Position,
     step: Step,
     ciphertext: Binary,
 }
@@ -181,7 +181,7 @@ impl Ratchet {
         ];
         let mixed = self.root.mix(&Zeroizing::new(parts.concat()), b"step");
         self.root = mixed.derive(b"root");
-        let next = Place { chain: number, n: 0 };
+        let next = Position { chain: number, n: 0 };
         self.receiving = Some(Chain { key: mixed.derive(b"chain"), next });
         self.turn = Turn::Ours(key.clone());
         Some(())
@@ -200,7 +200,7 @@ impl Ratchet {
 
 impl Chain {
     /// The next message's place and key.
-    fn advance(&mut self) -> (Place, Secret) {
+    fn advance(&mut self) -> (Position, Secret) {
         let taken = (self.next, self.key.derive(b"message"));
         self.key = self.key.derive(b"next");
         self.next.n += 1;

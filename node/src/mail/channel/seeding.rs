@@ -3,18 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_identity::{AgentId, Purpose, UnixTime, random};
+use kith_identity::{AgentId, Purpose, random};
 use kith_store::{Chain, Changes, SendingChain, StoreError};
 use kith_transport::frame::{self, FrameError};
-use kith_transport::{Stream, StreamProtocol};
+use kith_transport::{Backoff, Stream, StreamProtocol};
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{Error, ErrorCode};
 use prost::Message;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::{Channels, Choice, Record, change, ratchet};
-use crate::core::Backoff;
+use super::{Channels, Choice, Record, ratchet};
 use crate::mesh::Peer;
 
 pub(super) const CHANNEL_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/channel/1");
@@ -70,18 +69,16 @@ enum Unfinished {
 
 /// Keeps a peer supplied with a fresh chain whenever it is a contact. It never ends.
 pub(super) async fn tend(channels: Arc<Channels>, peer: Arc<Peer>) {
-    let channels = &channels;
-    let peer = &*peer;
     if !peer.has_channels() {
         return std::future::pending().await;
     }
     let mut contacts = channels.core.gate.changes();
     loop {
-        let _ = contacts.wait_for(|()| is_contact(channels, peer)).await.is_ok();
+        let _ = contacts.wait_for(|()| is_contact(&channels, &peer)).await.is_ok();
         tokio::select! {
             // Boxed, since most links are to strangers and need not carry its state.
-            () = Box::pin(keep_fresh(channels, peer)) => {}
-            _ = contacts.wait_for(|()| !is_contact(channels, peer)) => {}
+            () = Box::pin(keep_fresh(&channels, &peer)) => {}
+            _ = contacts.wait_for(|()| !is_contact(&channels, &peer)) => {}
         }
     }
 }
@@ -104,7 +101,7 @@ async fn keep_fresh(channels: &Arc<Channels>, peer: &Peer) {
             Err(cause) => {
                 tracing::debug!(agent = %peer.agent().short(), "no new chain yet: {cause}");
                 is_first &= matches!(cause, Unfinished::Link(_));
-                pauses.next()
+                pauses.next_pause()
             }
         };
         tokio::select! {
@@ -132,13 +129,13 @@ async fn refresh(channels: &Arc<Channels>, peer: &Peer, is_first: bool) -> Resul
     }
     if let Some(choice) = choice {
         let told = move |record: &mut Record| record.is_untold &= record.choice != choice;
-        change(channels, agent, Changes::default(), told).await?;
+        channels.change(agent, Changes::default(), told).await?;
     }
 
     let is_fresh = |sending: SendingChain| {
         sending.chain.id == reply.chain
             && sending.chain.position == 0
-            && UnixTime::now().abs_diff(sending.since) < CHAIN_LIFETIME
+            && channels.core.now().abs_diff(sending.since) < CHAIN_LIFETIME
     };
     let is_chosen = channels.mesh.peer_for(agent).is_some_and(|best| best.link == peer.link);
     if !is_chosen || channels.core.store.sending_chain(agent).await?.is_some_and(is_fresh) {
@@ -150,7 +147,7 @@ async fn refresh(channels: &Arc<Channels>, peer: &Peer, is_first: bool) -> Resul
 /// This end has no chain while the other's is in doubt, so a crash leaves it with the prekey.
 async fn seed(channels: &Arc<Channels>, peer: &Peer) -> Result<(), Unfinished> {
     let agent = peer.agent();
-    if !channels.core.store.retire_chain((channels.core.agent.id(), agent)).await? {
+    if !channels.core.store.retire_chain((channels.core.agent_id(), agent)).await? {
         return Err(Unfinished::InUse);
     }
     channels.core.scrub_soon();
@@ -159,9 +156,9 @@ async fn seed(channels: &Arc<Channels>, peer: &Peer) -> Result<(), Unfinished> {
     let request = Request { chain: id, seed: chain.secret.0.into(), ..Request::default() };
     if ask(peer, &request).await?.chain == id {
         let machine = peer.link.machine();
-        let sending = SendingChain { chain, machine, since: UnixTime::now(), through: 0 };
+        let sending = SendingChain { chain, machine, since: channels.core.now(), through: 0 };
         let changes = Changes::default().put_sending_chain(agent, &sending);
-        change(channels, agent, changes, |record| record.steps += 1).await?;
+        channels.change(agent, changes, |record| record.steps += 1).await?;
     }
     Ok(())
 }
@@ -187,31 +184,28 @@ pub(super) async fn check_welcome(peer: &Peer) -> Result<(), Error> {
 
 /// Answers one request. A stranger's costs nothing.
 pub(super) async fn serve(channels: Arc<Channels>, peer: Arc<Peer>, stream: Stream) {
-    let channels = &channels;
-    let peer = &*peer;
-    let answer = |request: Request| async move {
-        if !is_contact(channels, peer) {
-            return Some(Reply::default());
-        }
-        if request.is_first {
-            peer.state::<News>().0.notify_one();
-        }
-        let own = channels.core.agent.id();
-        if !request.close.is_empty() {
-            let key = peer.key.verifying_key();
-            key.verify(Purpose::CloseChannel, own.as_ref(), &request.close).ok()?;
-        }
-        let seed = match request.chain {
-            0 => None,
-            id => {
-                Some(Chain { id, position: 0, secret: Secret(request.seed[..].try_into().ok()?) })
-            }
-        };
-        let held = take(channels, peer.agent(), &request, seed).await;
-        let held = held.ok();
-        Some(held.map(|chain| Reply { is_contact: true, chain }).unwrap_or_default())
-    };
+    let answer = |request| answer(&channels, &peer, request);
     let _ = frame::respond(&peer.link, stream, MAX_FRAME_LEN, answer).await;
+}
+
+async fn answer(channels: &Arc<Channels>, peer: &Peer, request: Request) -> Option<Reply> {
+    if !is_contact(channels, peer) {
+        return Some(Reply::default());
+    }
+    if request.is_first {
+        peer.state::<News>().0.notify_one();
+    }
+    let own = channels.core.agent_id();
+    if !request.close.is_empty() {
+        let key = peer.key.verifying_key();
+        key.verify(Purpose::CloseChannel, own.as_ref(), &request.close).ok()?;
+    }
+    let seed = match request.chain {
+        0 => None,
+        id => Some(Chain { id, position: 0, secret: Secret(request.seed[..].try_into().ok()?) }),
+    };
+    let held = take(channels, peer.agent(), &request, seed).await;
+    Some(held.map(|chain| Reply { is_contact: true, chain }).unwrap_or_default())
 }
 
 /// Does what a contact asks, and gives the id of the chain that is then held for it, or 0.
@@ -234,7 +228,7 @@ async fn take(
             }
             _ => {}
         };
-        change(channels, agent, Changes::default(), follow).await?;
+        channels.change(agent, Changes::default(), follow).await?;
     }
 
     let _turn = channels.receiving.lock().await;
@@ -243,6 +237,6 @@ async fn take(
     };
     // A sender gives a new chain only when none of its queued events needs an older key.
     let changes = ratchet::forget(Changes::default().put_receiving_chain(agent, &chain), agent);
-    change(channels, agent, changes, |_| {}).await?;
+    channels.change(agent, changes, |_| {}).await?;
     Ok(chain.id)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::AsyncReadExt;
-use kith_identity::{MachineId, UnixTime};
+use kith_identity::MachineId;
 use kith_store::{Arrival, Origin, Stored};
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError, Frames};
@@ -14,8 +14,7 @@ use kith_xprotocol::{CompactEvent, Error, ErrorCode, Verifier};
 use super::Inbox;
 use crate::core::Concern;
 use crate::mail::channel::{Opener, Unwrapper};
-use crate::mail::checks::Unfit;
-use crate::mail::checks::{check_clock, verify};
+use crate::mail::checks::{Unfit, check_clock, verify};
 use crate::mail::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
 use crate::mail::{Notice, RUN_BYTES, RUN_EVENTS};
 use crate::mesh::Peer;
@@ -35,7 +34,7 @@ pub(super) async fn receive(inbox: Arc<Inbox>, peer: Arc<Peer>, stream: Stream) 
     let link = &peer.link;
     let (reader, mut writer) = stream.split();
     let origin = peer.origin();
-    let limit = inbox.core.config.limits.events().body_bytes() + EVENT_OVERHEAD;
+    let limit = inbox.core.limits().events().body_bytes() + EVENT_OVERHEAD;
     let mut frames = Frames::<EventFrame>::new(reader, limit);
     let mut codec = Codec::default();
     let mut verifier = Verifier::default();
@@ -73,25 +72,31 @@ pub(super) async fn receive(inbox: Arc<Inbox>, peer: Arc<Peer>, stream: Stream) 
 impl Inbox {
     /// Judges, verifies, opens and stores events, and gives a receipt for each in order.
     ///
-    /// The receipts stop early at a deferral, or at an event that no honest sender makes, whose fault
-    /// is then given too. Nothing after that point is stored.
+    /// The receipts stop early at a deferral, or at an event that no honest sender makes, whose
+    /// fault is then given too. Nothing after that point is stored.
     pub(crate) async fn admit(
         &self,
         origin: Origin,
         verifier: &mut Verifier,
         events: Vec<Inbound>,
     ) -> (Vec<Receipt>, Option<Error>) {
-        let ids = events.iter().map(|inbound| inbound.event.id).collect();
+        let ids = Vec::from_iter(events.iter().map(|inbound| inbound.event.id));
         let (mut receipts, fault) = judge(self, origin, verifier, events).await;
-        // An event that got in before a block or its expiry was delivered, whatever became of its receipt.
-        let is_refusal = |r: &Receipt| matches!(r, Receipt::Refused(error) if error.code() != ErrorCode::EventDuplicate);
+        // What got in before a block or its expiry was delivered, even if its receipt was lost.
+        let is_refusal = |receipt: &Receipt| match receipt {
+            Receipt::Refused(error) => error.code() != ErrorCode::EventDuplicate,
+            _ => false,
+        };
         if receipts.iter().any(is_refusal) {
-            let arrived = self.core.store.have_arrived(ids).await.unwrap_or_default();
-            for (receipt, _) in
-                receipts.iter_mut().zip(arrived).filter(|(r, arrived)| *arrived && is_refusal(r))
-            {
-                *receipt = duplicate();
+            let arrived = self.core.store.have_arrived(ids.clone()).await.unwrap_or_default();
+            for (receipt, has_arrived) in receipts.iter_mut().zip(arrived) {
+                if has_arrived && is_refusal(receipt) {
+                    *receipt = duplicate();
+                }
             }
+        }
+        for (id, receipt) in ids.iter().zip(&receipts) {
+            tracing::debug!(event = %id, "{receipt}");
         }
         (receipts, fault)
     }
@@ -157,9 +162,9 @@ async fn check(
 ) -> Result<Arrival, Unfit> {
     let event = verify(&inbox.core, origin.sender, verifier, event, Duration::ZERO)?;
     // A machine that vouches for an event has had to show a right clock to hand it over. If that
-    // clock was ahead when the event was queued, its date is wrong, but the event is no less wanted.
+    // clock was ahead when the event was queued, its date is wrong, but it is still wanted.
     if origin.machine == MachineId::UNKNOWN {
-        check_clock(&inbox.core, event.header(), UnixTime::now()).map_err(Unfit::Refused)?;
+        check_clock(&inbox.core, event.header(), inbox.core.now()).map_err(Unfit::Refused)?;
     }
     let payload = opener.open(&event, key).await?;
     let is_request = inbox.requests.read().contains_key(&event.header().kind);
@@ -176,10 +181,10 @@ async fn store(
         return Vec::new();
     }
     let defer = |code, reason| Receipt::Deferred(Error::new(code, reason));
-    let quota = inbox.core.config.limits.inbox();
+    let quota = inbox.core.limits().inbox();
     let kinds = Vec::from_iter(arrivals.iter().map(|arrival| arrival.event.header().kind.clone()));
     let stored =
-        inbox.core.store.receive(origin, from_stranger, arrivals, quota, UnixTime::now()).await;
+        inbox.core.store.receive(origin, from_stranger, arrivals, quota, inbox.core.now()).await;
     let Ok(stored) = stored else {
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };
@@ -189,11 +194,11 @@ async fn store(
     }
     inbox.notices.tell(Notice::Arrived(kinds));
     let warn = |limit| {
-        let advice = "so events have to wait at their senders. Raise it, or make room with `kith inbox delete` or `kith history delete`";
-        inbox
-            .core
-            .warnings
-            .raise(Concern::Quota, format_args!("the inbox has reached limits.{limit}, {advice}"));
+        let warning = format_args!(
+            "the inbox has reached limits.{limit}, so events have to wait at their senders. Raise \
+             it, or make room with `kith inbox delete` or `kith history delete`"
+        );
+        inbox.core.warnings.raise(Concern::Quota, warning);
     };
     let as_stranger = "its quota for strangers is used up; ask to be made a contact";
     let receipt = |stored| match stored {

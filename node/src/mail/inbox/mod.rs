@@ -14,8 +14,7 @@ use super::Notice;
 use super::channel::Channels;
 use super::wire::EVENTS_PROTOCOL;
 use crate::core::{Core, Listeners};
-use crate::mesh::Protocol;
-use crate::mesh::Router;
+use crate::mesh::{Protocol, Router};
 
 mod admission;
 mod pairs;
@@ -73,8 +72,8 @@ impl Inbox {
         self.core.store.inbox_end().await
     }
 
-    /// How many events of each [conversation](crate::History::conversation) no reader has been given, among
-    /// the last 10,000 in the inbox.
+    /// How many events of each [conversation](crate::History::conversation) no reader has been
+    /// given, among the last 10,000 in the inbox.
     pub async fn unread(&self) -> Result<HashMap<AgentId, u64>, StoreError> {
         let mut unread = HashMap::new();
         for (Origin { sender, machine }, count) in self.core.store.count_unread().await? {

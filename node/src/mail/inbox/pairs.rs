@@ -3,10 +3,11 @@
 //! A turn is an event to an agent after a new one from it has been read. A stream in one direction
 //! has none, however long it is.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use kith_identity::AgentId;
+use tokio::time::Instant;
 
 use super::Inbox;
 use crate::core::Concern;
@@ -65,7 +66,7 @@ impl Pairs {
             return false;
         }
         pair.answered = pair.heard;
-        pair.turns = pair.turns + 1;
+        pair.turns += 1;
         pair.last_turn = Some(now);
         true
     }

@@ -1,4 +1,3 @@
-use std::fmt;
 use std::sync::Arc;
 
 use kith_contacts::TrustDecision;
@@ -37,6 +36,22 @@ impl Inbox {
 ///
 /// Events from a sender that is rejected now are left out, whenever they arrived. An event that
 /// has been given out counts as read, which its sender can learn if it is a contact.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// # use kith_node::{Config, Home, Node};
+/// # let node = Node::start(Home::at(folder.path()), Config::loopback()).await?;
+/// # use kith_node::{Outgoing, Payload};
+/// # let note = Outgoing::new(node.agent_id(), "acme.note.create".parse()?, Payload::new(&"hi")?);
+/// # node.send(note).await?;
+/// let mut notes = node.inbox(0).of_kind("acme.note.create".parse()?);
+/// let first = notes.next().await?;
+///
+/// // A later reader goes on from the last event that was handled.
+/// assert!(node.inbox(first.seq).page(10).await?.is_empty());
+/// # node.shutdown().await; Ok(()) }
+/// ```
 pub struct InboxReader {
     inbox: Arc<Inbox>,
     after: u64,
@@ -121,19 +136,13 @@ impl InboxReader {
     }
 }
 
-impl fmt::Debug for InboxReader {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("InboxReader").field("after", &self.after).finish_non_exhaustive()
-    }
-}
-
 /// An event that was verified, opened and synced to disk.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Received {
     /// Its place in the inbox. Places grow, and are never used twice.
     pub seq: u64,
-    /// Its id.
+    /// The event's id, which its sender knows it by too.
     pub id: EventId,
     /// The agent that signed it.
     pub sender: AgentId,

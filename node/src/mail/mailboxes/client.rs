@@ -6,14 +6,16 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use kith_identity::UnixTime;
 use kith_store::Depot;
-use kith_xprotocol::{Address, CompactEvent, Error, Kind, Payload, RecipientKey};
+use kith_transport::Backoff;
+use kith_xprotocol::{Address, CompactEvent, Error, EventId, Kind, Payload, RecipientKey};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, sleep_until};
+use tracing::{Instrument, debug, debug_span};
 
 use super::collect::Collector;
 use super::connection::{Connection, KeyForm};
-use super::{Mailboxes, own_clients, parcel, unavailable};
-use crate::core::{Backoff, ask};
+use super::{Mailboxes, own_clients, parcel};
+use crate::core::{ask, unavailable};
 use crate::mail::Notice;
 
 /// How long a connection stays open for more.
@@ -39,9 +41,15 @@ pub(super) enum Item {
     },
 }
 
+/// An event or envelope that the holder has taken.
+pub(super) struct Deposited {
+    pub(super) id: EventId,
+    /// How long the holder keeps it.
+    pub(super) retention: Duration,
+}
+
 pub(super) enum Command {
-    /// The answer is how long the holder keeps it.
-    Leave(Box<Item>, oneshot::Sender<Result<Duration, Error>>),
+    Leave(Box<Item>, oneshot::Sender<Result<Deposited, Error>>),
     /// A request for the holder itself.
     Ask(Kind, Payload, oneshot::Sender<Result<Payload, Error>>),
     /// Something that was left has been noted on disk, and its receipt will come here.
@@ -61,25 +69,27 @@ impl Client {
         let open = || {
             let (commands, queue) = mpsc::channel(16);
             let (status, obstacle) = watch::channel(Some("it is being looked for".to_owned()));
-            mailboxes.core.spawn_at_start(
-                Task { mailboxes: mailboxes.clone(), place, queue, status, awaits_receipts: false }
-                    .run(),
-            );
+            let mailboxes = mailboxes.clone();
+            let core = mailboxes.core.clone();
+            let task = Task { mailboxes, place, queue, status, awaits_receipts: false };
+            let span = debug_span!(parent: None, "mailbox", holder = %place.0.id().short());
+            core.spawn_at_start(task.run().instrument(span));
             Self { commands, obstacle }
         };
         mailboxes.clients.lock().entry(place).or_insert_with(open).clone()
     }
 
-    pub(super) async fn leave(&self, item: Item) -> Result<Duration, Error> {
-        ask(&self.commands, |reply| Command::Leave(item.into(), reply))
-            .await
-            .map_err(|_| unavailable("the connection was lost"))?
+    /// The client for a holder, under this agent's own key.
+    pub(super) fn of(mailboxes: &Arc<Mailboxes>, holder: Address) -> Self {
+        Self::at(mailboxes, (holder, KeyForm::like(holder)))
+    }
+
+    pub(super) async fn leave(&self, item: Item) -> Result<Deposited, Error> {
+        ask(&self.commands, |reply| Command::Leave(item.into(), reply)).await.map_err(|_| lost())?
     }
 
     pub(super) async fn ask(&self, kind: Kind, payload: Payload) -> Result<Payload, Error> {
-        ask(&self.commands, |reply| Command::Ask(kind, payload, reply))
-            .await
-            .map_err(|_| unavailable("the connection was lost"))?
+        ask(&self.commands, |reply| Command::Ask(kind, payload, reply)).await.map_err(|_| lost())?
     }
 
     pub(super) async fn await_receipts(&self) {
@@ -108,20 +118,16 @@ impl Task {
         let mailboxes = self.mailboxes.clone();
         let (holder, form) = self.place;
         let mut pauses = Backoff::up_to(LONGEST_PAUSE);
-        let mut revivals = mailboxes.mesh.revivals();
+        let mut connectivity = mailboxes.mesh.connectivity();
         let mut pause = Duration::ZERO;
         loop {
             let is_wanted = self.is_wanted();
-            let returning = mailboxes
-                .mesh
-                .peer_for(holder.id())
-                .is_none()
-                .then(|| mailboxes.mesh.wait_for(holder.id()));
+            let is_linked = mailboxes.mesh.peer_for(holder.id()).is_some();
             let command = tokio::select! {
                 command = self.queue.recv() => command,
                 () = sleep(pause), if is_wanted => None,
-                Some(_) = OptionFuture::from(returning), if is_wanted => None,
-                Ok(()) = revivals.changed(), if is_wanted => None,
+                _ = mailboxes.mesh.wait_for(holder.id()), if is_wanted && !is_linked => None,
+                Ok(()) = connectivity.changed(), if is_wanted => None,
                 () = sleep(LINGER), if !is_wanted => match self.close() {
                     true => return,
                     false => continue,
@@ -143,12 +149,12 @@ impl Task {
                 }
                 Err(error) => {
                     self.turn_away(command, &error);
-                    pause = pauses.next().saturating_sub(began.elapsed());
+                    pause = pauses.next_pause().saturating_sub(began.elapsed());
                     Some(error)
                 }
             };
             if let Some(error) = error {
-                tracing::debug!(mailbox = %holder.id().short(), "{}", error.cause());
+                debug!("{}", error.cause());
                 self.status.send_replace(Some(error.cause()));
             }
         }
@@ -160,7 +166,9 @@ impl Task {
         mut connection: Connection,
         mut command: Option<Command>,
     ) -> Result<(), Error> {
-        let mut collector = Collector::new(self.mailboxes.clone(), self.place.1);
+        let core = self.mailboxes.core.clone();
+        let (holder, form) = self.place;
+        let mut collector = Collector::new(self.mailboxes.clone(), form);
         let mut polled = Instant::now();
         let mut used = Instant::now();
         let mut swept: Option<Instant> = None;
@@ -183,7 +191,7 @@ impl Task {
                 None => {}
             }
             if connection.is_broken {
-                return Err(unavailable("the connection was lost"));
+                return Err(lost());
             }
             if connection.has_news {
                 polled = Instant::now();
@@ -193,28 +201,25 @@ impl Task {
                     self.sweep(collector.retry_at().is_some());
                 }
                 if !connection.has_news && self.awaits_receipts {
-                    let depot = Depot {
-                        holder: self.place.0,
-                        is_named: self.place.1 != KeyForm::Pseudonym,
-                    };
-                    self.awaits_receipts = self
-                        .mailboxes
-                        .core
-                        .store
-                        .close_deposits(depot, self.mailboxes.core.agent.id())
-                        .await?;
+                    let depot = Depot { holder, is_named: form != KeyForm::Pseudonym };
+                    self.awaits_receipts =
+                        core.store.close_deposits(depot, core.agent_id()).await?;
                 }
             }
             let has_news = connection.has_news;
+            let retry = OptionFuture::from(collector.retry_at().map(sleep_until));
             let poll = polled + connection.pipe.poll;
             tokio::select! {
                 biased;
                 next = self.queue.recv() => command = next,
                 () = sleep_until(used + LINGER), if !self.is_wanted() => return Ok(()),
                 () = std::future::ready(()), if has_news => {}
-                message = connection.pipe.receive() => connection.has_news = message.map(|_| true).ok_or_else(|| unavailable("the connection was lost"))?,
+                message = connection.pipe.receive() => {
+                    message.ok_or_else(lost)?;
+                    connection.has_news = true;
+                }
                 () = sleep_until(poll) => connection.has_news = true,
-                Some(()) = OptionFuture::from(collector.retry_at().map(sleep_until)) => connection.has_news = collector.start_over(),
+                Some(()) = retry => connection.has_news = collector.start_over(),
             }
         }
     }
@@ -222,14 +227,12 @@ impl Task {
     fn sweep(&self, has_left_mail: bool) {
         if self.place.1 == KeyForm::Hybrid && self.mailboxes.announced().contains(&self.place.0) {
             let lag = if has_left_mail { STUCK_LAG } else { USUAL_LAG };
-            self.mailboxes
-                .inbox
-                .notices
-                .tell(Notice::Collected { mailbox: self.place.0.id(), lag });
+            let mailbox = self.place.0.id();
+            self.mailboxes.inbox.notices.tell(Notice::Collected { mailbox, lag });
         }
     }
 
-    async fn leave(&self, connection: &mut Connection, item: Item) -> Result<Duration, Error> {
+    async fn leave(&self, connection: &mut Connection, item: Item) -> Result<Deposited, Error> {
         let event = match item {
             Item::Event(event) => event,
             Item::Parcel { parcel, to, expires, places } => {
@@ -240,10 +243,13 @@ impl Task {
             }
         };
         connection.submit(&event).await?;
-        Ok(connection.terms.retention_seconds.map_or(LONGEST_RETENTION, Duration::from_secs))
+        let retention =
+            connection.terms.retention_seconds.map_or(LONGEST_RETENTION, Duration::from_secs);
+        Ok(Deposited { id: event.id, retention })
     }
 
-    /// Tells all who wait why there is no connection, so that they need not each wait for an attempt.
+    /// Tells all who wait why there is no connection, so that they need not each wait for an
+    /// attempt.
     fn turn_away(&mut self, first: Option<Command>, error: &Error) {
         for command in first.into_iter().chain(std::iter::from_fn(|| self.queue.try_recv().ok())) {
             match command {
@@ -266,4 +272,8 @@ impl Task {
             !self.is_wanted() && self.queue.is_empty() && self.queue.sender_strong_count() == 1;
         is_idle && clients.remove(&self.place).is_some()
     }
+}
+
+fn lost() -> Error {
+    unavailable("the connection was lost")
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use kith_discovery::Announcement;
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_store::{Correspondent, Delivery, Origin};
+use kith_transport::Backoff;
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::relay::{self, Collected, Fetch, Fetched};
 use kith_xprotocol::{
@@ -19,6 +20,7 @@ use kith_xprotocol::{
 };
 use serde::Deserialize;
 use tokio::time::{Instant, sleep};
+use tracing::{Instrument, debug_span};
 
 use super::connection::{Connection, KeyForm};
 use super::parcel::Parcel;
@@ -52,7 +54,7 @@ pub(super) struct Collector {
     /// The senders that have been told of a gap.
     told: Recently,
     retry_at: Option<Instant>,
-    retry_pause: Duration,
+    retries: Backoff,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,7 +74,7 @@ impl Collector {
             strangers_bytes: 0,
             told: Recently::within(GAP_PAUSE),
             retry_at: None,
-            retry_pause: FIRST_RETRY,
+            retries: Backoff::exact(FIRST_RETRY, 2.0, LONGEST_RETRY),
         }
     }
 
@@ -86,8 +88,8 @@ impl Collector {
         let had_any = self.retry_at.take().is_some();
         if had_any {
             self.cursor = None;
-            self.retry_pause = (self.retry_pause * 2).min(LONGEST_RETRY);
-            (self.held_back, self.strangers_bytes) = Default::default();
+            self.held_back.clear();
+            self.strangers_bytes = 0;
         }
         had_any
     }
@@ -117,7 +119,7 @@ impl Collector {
                 if !self.mailboxes.core.gate.accepts(sender) {
                     self.strangers_bytes += text.get().len() as u64;
                 }
-                self.retry_at.get_or_insert(Instant::now() + self.retry_pause);
+                self.retry_at.get_or_insert_with(|| Instant::now() + self.retries.next_pause());
             } else {
                 event_ids.extend(json::decode(text.get()).ok().map(|Named { id }| id));
             }
@@ -130,7 +132,7 @@ impl Collector {
                 return Err(error);
             }
             // A holder whose disk is full can strike nothing off, but can still give the rest.
-            self.retry_at.get_or_insert(Instant::now() + self.retry_pause);
+            self.retry_at.get_or_insert_with(|| Instant::now() + self.retries.next_pause());
         }
         if is_junk {
             sleep(JUNK_PAUSE).await;
@@ -138,7 +140,7 @@ impl Collector {
         connection.has_news |= next_cursor.is_some();
         self.cursor = next_cursor.or(self.cursor.take());
         if !connection.has_news && self.retry_at.is_none() {
-            self.retry_pause = FIRST_RETRY;
+            self.retries.reset();
         }
         Ok(())
     }
@@ -149,7 +151,8 @@ impl Collector {
         match event.ok().filter(|event| event.header().recipient == Some(connection.own.address()))
         {
             Some(event) if event.header().kind.as_str() == relay::ENVELOPE => {
-                self.take_envelope(connection, &event).await
+                let span = debug_span!("envelope", id = %event.id());
+                self.take_envelope(connection, &event).instrument(span).await
             }
             Some(event) if self.form != KeyForm::Pseudonym => {
                 self.take_bare(connection.holder, event).await
@@ -172,11 +175,9 @@ impl Collector {
             return Ok(later);
         }
         let encryption_key = event.reply_key().map(|key| key.write());
-        self.correspond(
-            origin,
-            Correspondent { address, encryption_key, relays: vec![holder], opens_envelopes: false },
-        )
-        .await?;
+        let party =
+            Correspondent { address, encryption_key, relays: vec![holder], opens_envelopes: false };
+        self.correspond(origin, party).await?;
         let events = vec![Inbound { event: event.into_parts().1, key: None }];
         let (receipts, _) = mailboxes.inbox.admit(origin, &mut Verifier::default(), events).await;
         Ok(match receipts.first() {
@@ -250,7 +251,7 @@ impl Collector {
         let is_done = receipts.len() == ids.len();
         let has_news = receipts.contains(&Receipt::Stored);
         if has_news {
-            mailboxes.core.contacts.observe(origin.sender, origin.machine, UnixTime::now());
+            mailboxes.core.contacts.observe(origin.sender, origin.machine, mailboxes.core.now());
         }
         let receipts: Vec<_> = ids.into_iter().zip(receipts).collect();
         for (id, receipt) in &receipts {
@@ -262,11 +263,11 @@ impl Collector {
         let has_gap = has_gap && !is_done && lost_chain.is_none() && self.told.add(origin.sender);
         let is_owed = || {
             is_accepted && self.mailboxes.core.gate.accepts(origin.sender)
-                || mailboxes.strangers_receipts.check().is_ok()
+                || mailboxes.strangers_receipts.check(()).is_ok()
         };
         if (has_news || is_done || has_gap || lost_chain.is_some()) && is_owed() {
             let reply = Parcel { receipts, has_gap, lost_chain, ..Parcel::default() };
-            // What cannot be opened makes room for the same events, once their sender has been asked.
+            // What cannot be opened makes room for the same events, once they are asked for.
             if self.send_receipts(connection, envelope, reply).await? && lost_chain.is_some() {
                 return Ok(Outcome::Taken);
             }
@@ -312,7 +313,7 @@ impl Collector {
     async fn is_current(&self, origin: Origin, announcement: &Announcement) -> Result<bool, Error> {
         let mailboxes = &self.mailboxes;
         let announced_at = announcement.validity().announced_at;
-        let earliest = UnixTime::now() - LONGEST_RECEIPT - LONGEST_HEARTBEAT;
+        let earliest = self.mailboxes.core.now() - LONGEST_RECEIPT - LONGEST_HEARTBEAT;
         let latest_date = mailboxes.mesh.latest_date();
         let known = mailboxes.mesh.last_announced(origin.sender).await?;
         let has_left = known.is_some_and(|known| {
@@ -329,17 +330,14 @@ impl Collector {
 
     /// Those on an envelope, or on a bare event that this node would take, if that is more.
     fn limits(&self) -> Limits {
-        Limits::new(
-            parcel::LIMITS
-                .payload_bytes()
-                .max(self.mailboxes.core.config.limits.event_payload_bytes),
-            parcel::LIMITS.depth(),
-        )
+        let own = self.mailboxes.core.limits().event_payload_bytes;
+        Limits::new(parcel::LIMITS.payload_bytes().max(own), parcel::LIMITS.depth())
     }
 
     /// Whether the event before a parcel is out of its way.
     async fn is_next(&self, follows: Option<(EventId, UnixTime)>) -> Result<bool, Error> {
-        match follows.filter(|(_, expires)| expires.as_secs() >= UnixTime::now().as_secs()) {
+        let now = self.mailboxes.core.now().as_secs();
+        match follows.filter(|(_, expires)| expires.as_secs() >= now) {
             Some((id, _)) => Ok(self.mailboxes.core.store.has_passed(id).await?),
             None => Ok(true),
         }
@@ -355,12 +353,13 @@ impl Collector {
         });
         if is_news && mailboxes.core.gate.check_sender(origin).is_ok() {
             let is_kept = mailboxes.mesh.is_kept(origin.sender);
-            mailboxes.core.store.correspond(party, is_kept, UnixTime::now()).await?;
+            mailboxes.correspond(party, is_kept).await?;
         }
         Ok(())
     }
 
-    /// Says whether the holder took them. One that will not does not keep the events from being struck off.
+    /// Says whether the holder took them. One that will not does not keep the events from being
+    /// struck off.
     async fn send_receipts(
         &self,
         connection: &mut Connection,
@@ -368,8 +367,8 @@ impl Collector {
         reply: Parcel,
     ) -> Result<bool, Error> {
         let Some(to) = envelope.reply_key() else { return Ok(false) };
-        let expires =
-            (envelope.header().expires + RECEIPT_GRACE).min(UnixTime::now() + LONGEST_RECEIPT);
+        let expires = (envelope.header().expires + RECEIPT_GRACE)
+            .min(self.mailboxes.core.now() + LONGEST_RECEIPT);
         let Ok(event) = parcel::envelope(connection, reply.pack(&self.mailboxes)?, &to, expires)
         else {
             return Ok(false);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_identity::{AgentKey, UnixTime};
+use kith_identity::AgentKey;
 use kith_store::Depot;
 use kith_xprotocol::relay::{self, Ack, Announcement, Connect, Delivery, Submission};
 use kith_xprotocol::{
@@ -12,10 +12,12 @@ use kith_xprotocol::{
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::pipe::Pipe;
-use super::{Mailbox, Mailboxes, RELAY_PROTOCOL, unavailable};
+use super::{Mailbox, Mailboxes, RELAY_PROTOCOL};
+use crate::core::{Core, unavailable};
+use crate::mail::wire::clip;
 
 const GREETING_TIME: Duration = Duration::from_secs(10);
 /// Enough for the largest message on a slow path.
@@ -23,7 +25,7 @@ const RESPONSE_TIME: Duration = Duration::from_secs(120);
 const REQUEST_LIFETIME: Duration = Duration::from_secs(3600);
 /// Hashes between chances to give up on a proof of work.
 const WORK_STEP: u64 = 1 << 18;
-const MAX_REASON_LEN: usize = 512;
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// The key under which this agent appears at a relay.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -46,7 +48,7 @@ impl KeyForm {
 }
 
 pub(super) struct Connection {
-    mailboxes: Arc<Mailboxes>,
+    pub(super) core: Arc<Core>,
     pub(super) pipe: Pipe,
     pub(super) holder: Address,
     pseudonym: Option<AgentKey>,
@@ -89,7 +91,7 @@ impl Connection {
             || unavailable("it does not answer as a mailbox. It needs to run with --mailbox");
         let greeting =
             timeout(GREETING_TIME, pipe.receive()).await.ok().flatten().ok_or_else(silent)?;
-        // Nothing in this is believed until the relay has signed it again, in answer to a fresh request.
+        // None of this is believed until the relay signs it again, in answer to a fresh request.
         let greeting =
             Verifier::default().verify(Event::from_json(&greeting, &Limits::default())?)?;
         let terms: Announcement = greeting.plain_payload()?.decode()?;
@@ -108,7 +110,7 @@ impl Connection {
         );
         let connect = Connect { challenge: terms.challenge.clone(), delivery: Delivery::Notify };
         let mut connection = Self {
-            mailboxes: mailboxes.clone(),
+            core: mailboxes.core.clone(),
             pipe,
             holder,
             pseudonym,
@@ -122,7 +124,7 @@ impl Connection {
     }
 
     pub(super) fn key(&self) -> &AgentKey {
-        self.pseudonym.as_ref().unwrap_or(&self.mailboxes.core.agent)
+        self.pseudonym.as_ref().unwrap_or(&self.core.agent)
     }
 
     pub(super) fn sign(&self, event: UnsignedEvent) -> CompactEvent {
@@ -135,7 +137,7 @@ impl Connection {
         kind: &str,
         payload: &impl Serialize,
     ) -> Result<T, Error> {
-        let now = UnixTime::now();
+        let now = self.core.now();
         let draft = Draft::new(kind.parse()?, Payload::new(payload)?, now, now + REQUEST_LIFETIME);
         let exchange = draft.correlation_id.clone();
         let event = self.sign(draft.unsealed(self.own.address(), Some(self.holder))?);
@@ -145,10 +147,8 @@ impl Connection {
     /// Leaves an event, with a proof of work if the relay wants one.
     pub(super) async fn submit(&mut self, event: &CompactEvent) -> Result<(), Error> {
         if self.terms.max_payload_size.is_some_and(|most| event.body.len() > most) {
-            return Err(Error::new(
-                ErrorCode::FieldOutOfRange,
-                "the event is larger than the relay takes",
-            ));
+            let words = "the event is larger than the relay takes";
+            return Err(Error::new(ErrorCode::FieldOutOfRange, words));
         }
         let json = event.to_json()?;
         let exchange = event.header()?.correlation_id;
@@ -156,7 +156,7 @@ impl Connection {
         let bits =
             response.as_ref().err().and_then(|error| error.detail("proof_of_work_bits")?.as_u64());
         if let Some(bits) = bits.filter(|bits| *bits <= relay::MAX_WORK_BITS.into()) {
-            let proof_of_work = Some(work(&self.mailboxes, event.id, bits as u32).await);
+            let proof_of_work = Some(work(&self.core, event.id, bits as u32).await);
             let message = serde_json::to_string(&Submission { event: &json, proof_of_work })
                 .expect("it is JSON");
             response = self.exchange(message, &exchange).await;
@@ -167,7 +167,8 @@ impl Connection {
         }
     }
 
-    /// Sends a message, and gives the payload of its response. A short wait for the rate is sat out.
+    /// Sends a message, and gives the payload of its response. A short wait for the rate is sat
+    /// out.
     async fn exchange(
         &mut self,
         message: String,
@@ -175,16 +176,11 @@ impl Connection {
     ) -> Result<Payload, Error> {
         let attempts = async {
             loop {
-                self.pipe
-                    .send([message.clone()])
-                    .await
-                    .map_err(|_| self.fail("the connection was lost"))?;
+                let sent = self.pipe.send([message.clone()]).await;
+                sent.map_err(|_| self.fail("the connection was lost"))?;
                 match self.response(exchange).await {
                     Err(error) if error.code() == ErrorCode::RateLimitExceeded => {
-                        tokio::time::sleep(
-                            error.retry_after().unwrap_or_default().max(Duration::from_millis(50)),
-                        )
-                        .await;
+                        sleep(error.retry_after().unwrap_or_default().max(SHORTEST_PAUSE)).await;
                     }
                     response => return response,
                 }
@@ -196,7 +192,7 @@ impl Connection {
     }
 
     async fn response(&mut self, exchange: &CorrelationId) -> Result<Payload, Error> {
-        let limits = Limits::new(self.mailboxes.core.config.limits.relay_message_bytes(), 126);
+        let limits = Limits::new(self.core.limits().relay_message_bytes(), 126);
         loop {
             let Some(message) = self.pipe.receive().await else {
                 return Err(self.fail("the connection was lost"));
@@ -224,7 +220,7 @@ impl Connection {
 }
 
 async fn dial(mailboxes: &Arc<Mailboxes>, mailbox: &Mailbox) -> Result<Pipe, Error> {
-    let limit = mailboxes.core.config.limits.relay_message_bytes();
+    let limit = mailboxes.core.limits().relay_message_bytes();
     match mailbox.address {
         own if own == mailboxes.core.addresses()[0] => {
             let pipe = mailboxes.own.get().and_then(|open| open());
@@ -244,10 +240,10 @@ async fn dial(mailboxes: &Arc<Mailboxes>, mailbox: &Mailbox) -> Result<Pipe, Err
     }
 }
 
-async fn work(mailboxes: &Arc<Mailboxes>, id: EventId, bits: u32) -> u64 {
+async fn work(core: &Arc<Core>, id: EventId, bits: u32) -> u64 {
     let mut start = 0;
     loop {
-        let step = mailboxes.core.blocking(move |_| {
+        let step = core.blocking(move |_| {
             (start..start + WORK_STEP).find(|nonce| relay::work(id, *nonce) >= bits)
         });
         match step.await {
@@ -257,13 +253,11 @@ async fn work(mailboxes: &Arc<Mailboxes>, id: EventId, bits: u32) -> u64 {
     }
 }
 
-/// A relay's words end up in logs and on disk, so only so many are kept, and the details that matter.
+/// A relay's words end up in logs and on disk, so only so many are kept, and the details that
+/// matter.
 fn clipped(error: Error) -> Error {
-    let words = &error.message()[..error.message().floor_char_boundary(MAX_REASON_LEN)];
     let details = ["retry_after_ms", "proof_of_work_bits", "restricted", "field"].into_iter();
     let details = details.filter_map(|name| Some((name, error.detail(name)?.clone())));
-    details.fold(
-        Error::new(error.code(), words.replace(char::is_control, " ")),
-        |all, (name, value)| all.with(name, value),
-    )
+    let clipped = Error::new(error.code(), clip(error.message()));
+    details.fold(clipped, |all, (name, value)| all.with(name, value))
 }

@@ -9,17 +9,19 @@ use std::time::Duration;
 use futures::future::join_all;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Correspondent, Delivery, Depot, StoreError};
+use kith_transport::Backoff;
 use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, EventId, RecipientKey};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
+use tracing::debug;
 
-use super::client::{Client, Item};
+use super::client::{Client, Deposited, Item};
 use super::collect::LONGEST_RECEIPT;
 use super::connection::KeyForm;
 use super::parcel::Parcel;
-use super::{Mailboxes, REPEAT_PAUSE, unavailable};
-use crate::core::Backoff;
+use super::{Mailboxes, REPEAT_PAUSE};
+use crate::core::unavailable;
 
 /// The most events in a parcel, and the size past which no more are added.
 const PARCEL_EVENTS: usize = 64;
@@ -42,32 +44,31 @@ impl Mailboxes {
         Ok(holders)
     }
 
-    /// Keeps a recipient's mailboxes supplied whenever it is away, for as long as it is polled. It is
-    /// away now. `signal` changes when more has been queued.
+    /// Keeps a recipient's mailboxes supplied whenever it is away, for as long as it is polled. It
+    /// is away now. `signal` changes when more has been queued.
     pub(crate) async fn leave_while_away(
         self: &Arc<Self>,
         recipient: AgentId,
         signal: watch::Receiver<()>,
     ) {
-        let holders = async || self.holders_of(recipient).await.unwrap_or_default();
         let mut trust = self.core.gate.changes();
         let is_allowed = || self.core.gate.check_release(recipient).is_ok();
         loop {
             let _ = trust.wait_for(|()| is_allowed()).await.is_ok();
-            let supplied = holders().await;
+            let mut news = self.mesh.discovery.news.subscribe(recipient);
+            let Ok(supplied) = self.holders_of(recipient).await else {
+                sleep(LONGEST_PAUSE).await;
+                continue;
+            };
             let supplying = async {
-                join_all(
-                    supplied.iter().map(|holder| supply(self, *holder, recipient, signal.clone())),
-                )
-                .await;
+                let supply = |holder: &Address| supply(self, *holder, recipient, signal.clone());
+                join_all(supplied.iter().map(supply)).await;
                 std::future::pending().await
             };
             let changing = async {
-                let mut pauses = Backoff::up_to(LONGEST_PAUSE);
-                let mut signal = signal.clone();
-                while !self.mesh.is_near(recipient) && holders().await == supplied {
-                    let _ = timeout(pauses.next(), signal.changed()).await;
-                }
+                while news.changed().await.is_ok()
+                    && self.holders_of(recipient).await.as_ref() == Ok(&supplied)
+                {}
             };
             tokio::select! {
                 biased;
@@ -76,12 +77,66 @@ impl Mailboxes {
                 }
                 () = supplying => {}
                 () = changing => {}
+                () = self.mesh.near(recipient) => {}
             }
             if self.mesh.is_near(recipient) {
                 self.tracker.unmailboxed.lock().remove(&recipient);
                 self.mesh.away(recipient).await;
             }
         }
+    }
+
+    /// Tells the sender of a file that it has come, by way of the mailbox that its event came from.
+    pub(crate) async fn leave_file_receipt(
+        self: &Arc<Self>,
+        id: EventId,
+        hash: BlobHash,
+    ) -> Result<(), Error> {
+        let Some(Correspondent { address, encryption_key: Some(key), relays, .. }) =
+            self.core.store.return_path(id).await?
+        else {
+            return Ok(());
+        };
+        let to = RecipientKey::read(address, &key)?;
+        let expires = self.core.now() + LONGEST_RECEIPT;
+        for holder in relays {
+            let parcel = Parcel { blobs: vec![hash], ..Parcel::default() }.pack(self)?;
+            let item = Item::Parcel { parcel, to: to.clone(), expires, places: Vec::new() };
+            Client::of(self, holder).leave(item).await?;
+        }
+        Ok(())
+    }
+
+    /// Where a recipient collects, if it is something other than a Kith node.
+    pub(crate) async fn of_foreigner(
+        &self,
+        recipient: AgentId,
+    ) -> Result<Option<Vec<Address>>, StoreError> {
+        if self.mesh.peer_for(recipient).is_some() {
+            return Ok(None);
+        }
+        match self.core.store.correspondent(recipient).await?.filter(|party| !party.opens_envelopes)
+        {
+            Some(party) if self.mesh.keys_of(recipient).await?.is_none() => Ok(Some(party.relays)),
+            _ => Ok(None),
+        }
+    }
+
+    /// Leaves a bare event with the first of `relays` that takes it, and says which that was.
+    pub(crate) async fn submit(
+        self: &Arc<Self>,
+        relays: &[Address],
+        event: &CompactEvent,
+    ) -> Result<Address, Error> {
+        let mut failure = None;
+        for relay in relays {
+            match Client::of(self, *relay).leave(Item::Event(event.clone())).await {
+                Ok(_) => return Ok(*relay),
+                // A refusal is final only if every relay's is.
+                Err(error) => failure = failure.filter(may_pass).or(Some(error)),
+            }
+        }
+        Err(failure.unwrap_or_else(|| unavailable("no relay is known for the recipient")))
     }
 }
 
@@ -111,29 +166,23 @@ async fn supply(
             Err(error) if error.detail("restricted").is_some() && !depot.is_named => {
                 depot.is_named = true
             }
-            Err(error)
-                if matches!(
-                    error.code(),
-                    ErrorCode::FieldOutOfRange | ErrorCode::QuotaExceeded
-                ) && count > 1 =>
-            {
-                count /= 8
-            }
+            Err(error) if is_too_large(&error) && count > 1 => count /= 8,
             Err(error) => {
-                let reason = format!(
-                    "its mailbox {} has not taken it: {}",
-                    holder.id().short(),
-                    error.message()
-                );
+                let name = holder.id().short();
+                let reason = format!("its mailbox {name} has not taken it: {}", error.message());
                 mailboxes.tracker.unmailboxed.lock().insert(recipient, reason);
                 let was_linked = mailboxes.mesh.peer_for(holder.id()).is_some();
                 tokio::select! {
-                    () = sleep(pauses.next()) => {}
+                    () = sleep(pauses.next_pause()) => {}
                     _ = mailboxes.mesh.wait_for(holder.id()), if !was_linked => {}
                 }
             }
         }
     }
+}
+
+fn is_too_large(error: &Error) -> bool {
+    matches!(error.code(), ErrorCode::FieldOutOfRange | ErrorCode::QuotaExceeded)
 }
 
 /// Has a recipient's whole queue left again with a holder that has lost part of it.
@@ -150,15 +199,16 @@ pub(super) async fn begin_again(
 }
 
 /// Has a recipient's whole queue left again with every holder, because it has lost a `chain`, or a
-/// prekey if that is 0. It has struck off what it could not open, so this is put off but never dropped.
+/// prekey if that is 0. It has struck off what it could not open, so this is put off but never
+/// dropped.
 pub(super) async fn wrap_again(
     mailboxes: &Mailboxes,
     recipient: AgentId,
     chain: u64,
 ) -> Result<(), StoreError> {
     let is_due = mailboxes.repeated.lock().add(recipient);
-    let when = if is_due { UnixTime::default() } else { UnixTime::now() + REPEAT_PAUSE };
-    mailboxes.core.store.abandon_chain((mailboxes.core.agent.id(), recipient), chain, when).await?;
+    let when = if is_due { UnixTime::default() } else { mailboxes.core.now() + REPEAT_PAUSE };
+    mailboxes.core.store.abandon_chain((mailboxes.core.agent_id(), recipient), chain, when).await?;
     mailboxes.core.scrub_soon();
     if is_due {
         mailboxes.repeats.send_replace(());
@@ -174,7 +224,7 @@ async fn leave_parcel(
     count: usize,
 ) -> Result<bool, Error> {
     let store = &mailboxes.core.store;
-    let parties = (mailboxes.core.agent.id(), recipient);
+    let parties = (mailboxes.core.agent_id(), recipient);
     let now = mailboxes.core.clock.earliest();
     let (through, follows) = store.deposited(depot.holder, parties, now).await?;
     let run = store.queued(parties, through, (count, PARCEL_BYTES), now).await?;
@@ -188,37 +238,16 @@ async fn leave_parcel(
 
     mailboxes.core.gate.check_release(recipient)?;
     let client = Client::at(mailboxes, (depot.holder, KeyForm::at(depot)));
-    let retention =
+    let Deposited { id: envelope, retention } =
         client.leave(Item::Parcel { parcel, to, expires, places: places.clone() }).await?;
     store.note_deposit(depot, recipient, places, (now, now + retention.max(RECHECK))).await?;
-    ids.into_iter().for_each(|id| mailboxes.tracker.waiters.tell(id, Delivery::Mailboxed));
+    for id in ids {
+        debug!(event = %id, %envelope, holder = %depot.holder.id().short(), "left at a mailbox");
+        mailboxes.tracker.waiters.tell(id, Delivery::Mailboxed);
+    }
     mailboxes.tracker.unmailboxed.lock().remove(&recipient);
     client.await_receipts().await;
     Ok(true)
-}
-
-impl Mailboxes {
-    /// Tells the sender of a file that it has come, by way of the mailbox that its event came from.
-    pub(crate) async fn leave_file_receipt(
-        self: &Arc<Self>,
-        id: EventId,
-        hash: BlobHash,
-    ) -> Result<(), Error> {
-        let Some(Correspondent { address, encryption_key: Some(key), relays, .. }) =
-            self.core.store.return_path(id).await?
-        else {
-            return Ok(());
-        };
-        let to = RecipientKey::read(address, &key)?;
-        let expires = UnixTime::now() + LONGEST_RECEIPT;
-        for holder in relays {
-            let parcel = Parcel { blobs: vec![hash], ..Parcel::default() }.pack(self)?;
-            Client::at(self, (holder, KeyForm::like(holder)))
-                .leave(Item::Parcel { parcel, to: to.clone(), expires, places: Vec::new() })
-                .await?;
-        }
-        Ok(())
-    }
 }
 
 /// What to seal an envelope to. A classical relay knows a recipient only by its classical address.
@@ -234,43 +263,6 @@ async fn key_at(
     let key =
         party.and_then(|party| RecipientKey::read(party.address, &party.encryption_key?).ok());
     key.ok_or_else(|| unavailable("the recipient's keys are no longer known"))
-}
-
-impl Mailboxes {
-    /// Where a recipient collects, if it is something other than a Kith node.
-    pub(crate) async fn of_foreigner(
-        &self,
-        recipient: AgentId,
-    ) -> Result<Option<Vec<Address>>, StoreError> {
-        if self.mesh.peer_for(recipient).is_some() {
-            return Ok(None);
-        }
-        match self.core.store.correspondent(recipient).await?.filter(|party| !party.opens_envelopes)
-        {
-            Some(party) if self.mesh.keys_of(recipient).await?.is_none() => Ok(Some(party.relays)),
-            _ => Ok(None),
-        }
-    }
-
-    /// Leaves a bare event with the first of `relays` that takes it, and says which that was.
-    pub(crate) async fn submit(
-        self: &Arc<Self>,
-        relays: &[Address],
-        event: &CompactEvent,
-    ) -> Result<Address, Error> {
-        let mut failure = None;
-        for relay in relays {
-            match Client::at(self, (*relay, KeyForm::like(*relay)))
-                .leave(Item::Event(event.clone()))
-                .await
-            {
-                Ok(_) => return Ok(*relay),
-                // A refusal is final only if every relay's is.
-                Err(error) => failure = failure.filter(may_pass).or(Some(error)),
-            }
-        }
-        Err(failure.unwrap_or_else(|| unavailable("no relay is known for the recipient")))
-    }
 }
 
 /// Whether a relay may take later what it has refused.

@@ -1,8 +1,8 @@
 //! This node as a client of mailboxes and relays: its own, and those of the agents it writes to.
 //!
-//! A [`client`] keeps one [`connection`] to one holder under one key. It [`collect`]s what waits for that
-//! key, and carries what couriers [`leave`] there. Between Kith nodes, all that is left is an
-//! envelope around a [`parcel`].
+//! A [`client`] keeps one [`connection`] to one holder under one key. It [`collect`]s what waits
+//! for that key, and carries what couriers [`leave`] there. Between Kith nodes, all that is left is
+//! an envelope around a [`parcel`].
 
 use std::collections::{BTreeSet, HashMap};
 use std::num::NonZeroU32;
@@ -10,9 +10,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use governor::Quota;
 use kith_discovery::Profile;
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{Changes, Correspondent, StoreError};
 use kith_transport::StreamProtocol;
 use kith_xprotocol::relay::{self, Announcement};
@@ -25,7 +25,7 @@ use tokio::sync::watch;
 use super::channel::Channels;
 use super::inbox::Inbox;
 use super::tracker::Tracker;
-use crate::core::Core;
+use crate::core::{Core, RateLimiter};
 use crate::mesh::{Disclosure, Mesh};
 
 mod client;
@@ -63,8 +63,8 @@ pub struct Mailbox {
     pub urls: Vec<String>,
     /// The domain that those came from.
     pub domain: Option<String>,
-    /// Whether others are told to leave this agent's mail there. If not, it is only an endpoint that
-    /// this agent writes to, and where it collects the answers.
+    /// Whether others are told to leave this agent's mail there. If not, it is only an endpoint
+    /// that this agent writes to, and where it collects the answers.
     pub is_announced: bool,
 }
 
@@ -79,7 +79,7 @@ impl Mailbox {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct MailboxStatus {
-    /// Which it is.
+    /// The mailbox, as it is listed.
     pub mailbox: Mailbox,
     /// Why this node is not connected to it, if it is not.
     pub obstacle: Option<String>,
@@ -104,9 +104,9 @@ pub struct Mailboxes {
     pub(crate) own: OnceLock<Box<dyn Fn() -> Option<Pipe> + Send + Sync>>,
     listed: Mutex<Vec<Mailbox>>,
     clients: Mutex<HashMap<(Address, KeyForm), Client>>,
-    changing: tokio::sync::Mutex<()>,
+    changing: Arc<tokio::sync::Mutex<()>>,
     /// A receipt takes up this agent's own room at a mailbox, so strangers get only so many.
-    strangers_receipts: DefaultDirectRateLimiter,
+    strangers_receipts: RateLimiter,
     /// Changes when a queue is to be left again.
     repeats: watch::Sender<()>,
     /// The recipients for which that was done.
@@ -114,6 +114,47 @@ pub struct Mailboxes {
 }
 
 impl Mailboxes {
+    pub(super) async fn load(inbox: &Arc<Inbox>) -> Result<Arc<Self>, StoreError> {
+        let core = &inbox.core;
+        let mailboxes = Arc::new(Self {
+            core: core.clone(),
+            mesh: inbox.channels.mesh.clone(),
+            channels: inbox.channels.clone(),
+            inbox: inbox.clone(),
+            tracker: Arc::default(),
+            dialer: Mutex::default(),
+            own: OnceLock::new(),
+            listed: Mutex::new(core.store.record(SPACE, "all").await?.unwrap_or_default()),
+            clients: Mutex::default(),
+            changing: Default::default(),
+            strangers_receipts: RateLimiter::new(STRANGERS_RECEIPTS),
+            repeats: watch::Sender::default(),
+            repeated: Recently::within(REPEAT_PAUSE).into(),
+        });
+        mailboxes.update_profile();
+        core.spawn_at_start(resume(mailboxes.clone()));
+        Ok(mailboxes)
+    }
+
+    fn update_profile(&self) {
+        let announced = self.announced().into_iter().map(String::from).collect();
+        self.mesh.announcer.profile.lock().mailboxes = announced;
+    }
+
+    pub(crate) fn announced(&self) -> BTreeSet<Address> {
+        let listed = self.listed.lock();
+        listed.iter().filter(|it| it.is_announced).map(|it| it.address).collect()
+    }
+
+    fn listed(&self) -> Vec<Mailbox> {
+        self.listed.lock().clone()
+    }
+
+    /// Has each client look again at what it has put off.
+    pub(crate) fn reconsider(&self) {
+        self.clients.lock().values().for_each(|client| client.try_send(Command::Reconsider));
+    }
+
     /// Gives the node its way to relays on the web.
     pub fn set_dialer(&self, dialer: impl Dialer) {
         *self.dialer.lock() = Some(Arc::new(dialer));
@@ -125,18 +166,16 @@ impl Mailboxes {
     ///
     /// A domain keeps the key that it first had, until its mailbox is removed.
     pub async fn add(self: &Arc<Self>, mut new: Mailbox) -> Result<Mailbox, Error> {
-        let mailboxes = &self;
-        if mailboxes.core.addresses().contains(&new.address) {
-            return Err(Error::new(
-                ErrorCode::ConstraintViolated,
-                "a node cannot hold its own mail while it is away",
-            ));
+        if self.core.addresses().contains(&new.address) {
+            let words = "a node cannot hold its own mail while it is away";
+            return Err(Error::new(ErrorCode::ConstraintViolated, words));
         }
         let is_same = |old: &Mailbox| old.domain.is_some() && old.domain == new.domain;
-        if let Some(old) = mailboxes.listed().into_iter().find(is_same) {
+        if let Some(old) = self.listed().into_iter().find(is_same) {
             if ![old.address, old.pinned_key].contains(&new.address) {
                 let words = format!(
-                    "that domain had the key {}, and now names {}. If the change is genuine, remove the old one with `kith mailboxes remove`",
+                    "that domain had the key {}, and now names {}. If the change is genuine, \
+                     remove the old one with `kith mailboxes remove`",
                     old.pinned_key, new.address
                 );
                 return Err(Error::new(ErrorCode::SignatureInvalid, words));
@@ -146,9 +185,10 @@ impl Mailboxes {
             }
             new.address = old.address;
         }
-        let terms = meet(mailboxes, &mut new).await?;
+        let terms = meet(self, &mut new).await?;
         if new.is_announced && terms.holds_your_mail == Some(false) {
-            let words = "it does not hold mail for this agent. Its operator can add this agent as a contact, or to mailbox.recipients";
+            let words = "it does not hold mail for this agent. Its operator can add this agent as \
+                a contact, or to mailbox.recipients";
             return Err(Error::new(ErrorCode::AuthorizationInsufficient, words));
         }
         if !new.urls.is_empty() {
@@ -157,7 +197,7 @@ impl Mailboxes {
             let encryption_key = terms.encryption_key;
             let party =
                 Correspondent { address, encryption_key, relays: vec![address], opens_envelopes };
-            mailboxes.core.store.correspond(party, true, UnixTime::now()).await?;
+            self.correspond(party, true).await?;
         }
         // Each way to a key is an entry of its own, so that none takes another's place.
         let is_same =
@@ -171,11 +211,12 @@ impl Mailboxes {
             None => all.push(new),
         })
         .await?;
-        Ok(mailboxes.listed().into_iter().find(|it| is_same(it, &added)).unwrap_or(added))
+        Ok(self.listed().into_iter().find(|it| is_same(it, &added)).unwrap_or(added))
     }
 
     /// Stops collecting from a mailbox, by the [id](Address::id) of its key, and says whether this
-    /// node did. With a `domain`, other ways to that key stay. Mail that is there stays uncollected.
+    /// node did. With a `domain`, other ways to that key stay. Mail that is there stays
+    /// uncollected.
     pub async fn remove(
         self: &Arc<Self>,
         id: AgentId,
@@ -192,12 +233,9 @@ impl Mailboxes {
     /// The mailboxes and endpoints from which this node collects.
     pub fn list(&self) -> Vec<MailboxStatus> {
         let status = |mailbox: Mailbox| {
-            let client = self
-                .clients
-                .lock()
-                .get(&(mailbox.address, KeyForm::like(mailbox.address)))
-                .cloned();
-            MailboxStatus { obstacle: client.and_then(|client| client.obstacle()), mailbox }
+            let key = (mailbox.address, KeyForm::like(mailbox.address));
+            let obstacle = self.clients.lock().get(&key).and_then(Client::obstacle);
+            MailboxStatus { obstacle, mailbox }
         };
         self.listed().into_iter().map(status).collect()
     }
@@ -220,7 +258,15 @@ impl Mailboxes {
             relays,
             opens_envelopes: false,
         };
-        Ok(self.core.store.correspond(party, true, UnixTime::now()).await?)
+        Ok(self.correspond(party, true).await?)
+    }
+
+    /// Notes how to write to a party, which may give it another holder.
+    async fn correspond(&self, party: Correspondent, is_kept: bool) -> Result<(), StoreError> {
+        let agent = party.address.id();
+        self.core.store.correspond(party, is_kept, self.core.now()).await?;
+        self.mesh.discovery.news.wake(agent);
+        Ok(())
     }
 
     /// Makes an `xp.store.*` or `xp.graph.*` request of one of this node's
@@ -232,12 +278,10 @@ impl Mailboxes {
         payload: Payload,
     ) -> Result<Payload, Error> {
         if let StoreRequest::Subscribe(_) = StoreRequest::parse(&kind, &payload)? {
-            return Err(Error::new(
-                ErrorCode::FieldInvalidType,
-                "this node subscribes only to the stores of its peers",
-            ));
+            let words = "this node subscribes only to the stores of its peers";
+            return Err(Error::new(ErrorCode::FieldInvalidType, words));
         }
-        Client::at(&self, (mailbox, KeyForm::like(mailbox))).ask(kind, payload).await
+        Client::of(self, mailbox).ask(kind, payload).await
     }
 
     async fn change(
@@ -245,14 +289,16 @@ impl Mailboxes {
         change: impl FnOnce(&mut Vec<Mailbox>) + Send + 'static,
     ) -> Result<(), Error> {
         let this = self.clone();
-        self.core.finish(async move {
-            let _turn = this.changing.lock().await;
+        let change = async move {
             let announced = this.announced();
             let mut all = this.listed();
             change(&mut all);
             let most = Profile::MAX_MAILBOXES;
             if all.len() > MAX_LISTED || all.iter().filter(|it| it.is_announced).count() > most {
-                let words = format!("an agent has at most {most} mailboxes, among {MAX_LISTED} endpoints; remove one");
+                let words = format!(
+                    "an agent has at most {most} mailboxes, among {MAX_LISTED} endpoints; remove \
+                     one"
+                );
                 return Err(Error::new(ErrorCode::QuotaExceeded, words));
             }
             this.core.apply(Changes::default().put(SPACE, "all", &all)).await?;
@@ -264,8 +310,8 @@ impl Mailboxes {
                 let _ = this.mesh.announce(Disclosure::AsBefore).await;
             }
             Ok(())
-        })
-        .await
+        };
+        self.core.finish_locked(&self.changing, change).await
     }
 }
 
@@ -278,53 +324,6 @@ async fn meet(mailboxes: &Arc<Mailboxes>, mailbox: &mut Mailbox) -> Result<Annou
             Ok(Connection::open(mailboxes, mailbox, KeyForm::Hybrid).await?.terms)
         }
         _ => Ok(terms),
-    }
-}
-
-impl Mailboxes {
-    pub(super) async fn load(inbox: &Arc<Inbox>) -> Result<Arc<Self>, StoreError> {
-        let core = &inbox.core;
-        let mailboxes = Arc::new(Self {
-            core: core.clone(),
-            mesh: inbox.channels.mesh.clone(),
-            channels: inbox.channels.clone(),
-            inbox: inbox.clone(),
-            tracker: Arc::default(),
-            dialer: Mutex::default(),
-            own: OnceLock::new(),
-            listed: Mutex::new(core.store.record(SPACE, "all").await?.unwrap_or_default()),
-            clients: Mutex::default(),
-            changing: Default::default(),
-            strangers_receipts: RateLimiter::direct(STRANGERS_RECEIPTS),
-            repeats: watch::Sender::default(),
-            repeated: Recently::within(REPEAT_PAUSE).into(),
-        });
-        mailboxes.update_profile();
-        core.spawn_at_start(resume(mailboxes.clone()));
-        Ok(mailboxes)
-    }
-
-    fn update_profile(&self) {
-        let announced = self.announced().into_iter().map(String::from).collect();
-        self.mesh.announcer.profile.lock().mailboxes = announced;
-    }
-
-    pub(crate) fn announced(&self) -> BTreeSet<Address> {
-        self.listed
-            .lock()
-            .iter()
-            .filter(|mailbox| mailbox.is_announced)
-            .map(|mailbox| mailbox.address)
-            .collect()
-    }
-
-    fn listed(&self) -> Vec<Mailbox> {
-        self.listed.lock().clone()
-    }
-
-    /// Has each client look again at what it has put off.
-    pub(crate) fn reconsider(&self) {
-        self.clients.lock().values().for_each(|client| client.try_send(Command::Reconsider));
     }
 }
 
@@ -354,8 +353,4 @@ async fn resume(mailboxes: Arc<Mailboxes>) {
     for depot in mailboxes.core.store.depots().await.unwrap_or_default() {
         Client::at(&mailboxes, (depot.holder, KeyForm::at(depot))).await_receipts().await;
     }
-}
-
-fn unavailable(reason: impl ToString) -> Error {
-    Error::new(ErrorCode::EndpointUnavailable, reason.to_string())
 }

@@ -70,24 +70,18 @@ impl Parcel {
     /// Signs it with the machine's key, and gives the payload of its envelope.
     pub(super) fn pack(self, mailboxes: &Mailboxes) -> Result<Payload, Error> {
         let mut codec = Codec::default();
+        let events = self.events.into_iter().map(|(event, key)| codec.encode_with(event, key));
+        let receipts = self.receipts.iter().map(|(id, receipt)| ReceiptFrame::new(*id, receipt));
         let contents = Contents {
             announcement: mailboxes.mesh.announcer.current()[0].encoded().clone(),
             machine_key: mailboxes.core.machine.verifying_key().as_bytes().into(),
-            events: self
-                .events
-                .into_iter()
-                .map(|(event, key)| codec.encode_with(event, key))
-                .collect(),
+            events: events.collect(),
             follows: self.follows.map(|(id, _)| id.as_ref().into()).unwrap_or_default(),
             blobs: self.blobs.iter().map(|hash| hash.0.into()).collect(),
             has_gap: self.has_gap,
             lost_chain: self.lost_chain,
             follows_until: self.follows.map_or(0, |(_, expires)| expires.as_secs()),
-            receipts: self
-                .receipts
-                .iter()
-                .map(|(id, receipt)| ReceiptFrame::new(*id, receipt))
-                .collect(),
+            receipts: receipts.collect(),
         };
         let contents = contents.encode_to_vec();
         let signature = mailboxes.core.machine.sign(Purpose::Parcel, &contents).into();
@@ -110,12 +104,7 @@ impl Parcel {
         let contents = Contents::decode(signed.contents.clone()).ok()?;
         let machine = VerifyingKey::<MachineId>::from_bytes(&contents.machine_key).ok()?;
         machine.verify(Purpose::Parcel, &signed.contents, &signed.signature).ok()?;
-        let announcement = mailboxes
-            .mesh
-            .discovery
-            .verifier
-            .verify(&contents.announcement, UnixTime::now())
-            .ok()?;
+        let announcement = mailboxes.mesh.verify(&contents.announcement).ok()?;
         let (agent, _) = announcement.binding().filter(|(_, bound)| *bound == machine.id())?;
 
         let mut codec = Codec::default();
@@ -127,21 +116,15 @@ impl Parcel {
             .receipts
             .iter()
             .map(|frame| Some((frame.id[..].try_into().ok()?, frame.receipt())));
+        let follows = contents.follows[..].try_into().ok();
+        let blobs = contents.blobs.iter().filter_map(|hash| hash[..].try_into().ok());
         let parcel = Self {
             events: events.collect::<Option<_>>()?,
-            follows: contents.follows[..]
-                .try_into()
-                .ok()
-                .map(|id| (id, UnixTime::from_secs(contents.follows_until))),
+            follows: follows.map(|id| (id, UnixTime::from_secs(contents.follows_until))),
             receipts: receipts.collect::<Option<_>>()?,
             has_gap: contents.has_gap,
             lost_chain: contents.lost_chain,
-            blobs: contents
-                .blobs
-                .iter()
-                .filter_map(|hash| hash[..].try_into().ok())
-                .map(BlobHash)
-                .collect(),
+            blobs: blobs.map(BlobHash).collect(),
         };
         Some((parcel, Origin { sender: agent.id(), machine: machine.id() }, announcement))
     }
@@ -157,12 +140,8 @@ pub(super) fn envelope(
     let floor = |time: UnixTime| {
         UnixTime::from_secs(time.as_secs() / ROUNDING.as_secs() * ROUNDING.as_secs())
     };
-    let mut draft = Draft::new(
-        Kind::new(relay::ENVELOPE),
-        parcel,
-        floor(UnixTime::now()),
-        floor(expires) + ROUNDING,
-    );
+    let now = floor(connection.core.now());
+    let mut draft = Draft::new(Kind::new(relay::ENVELOPE), parcel, now, floor(expires) + ROUNDING);
     draft.reply_key = Some(connection.own.clone());
     Ok(connection.sign(draft.seal_as(connection.own.address(), to, &LIMITS)?))
 }

@@ -1,7 +1,7 @@
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io};
 
 use futures::channel::mpsc;
 use futures::stream::BoxStream;
@@ -103,11 +103,5 @@ impl Pipe {
             self.outgoing.flush().await
         };
         timeout(SEND_TIME, sending).await?
-    }
-}
-
-impl fmt::Debug for Pipe {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Pipe").finish_non_exhaustive()
     }
 }

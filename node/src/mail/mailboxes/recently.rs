@@ -1,7 +1,8 @@
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use kith_identity::AgentId;
+use tokio::time::Instant;
 
 const MAX_AGENTS: usize = 1024;
 

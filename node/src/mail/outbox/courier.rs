@@ -6,13 +6,14 @@ use std::time::Duration;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite};
 use kith_identity::AgentId;
 use kith_store::{Delivery, Queued, StoreError};
+use kith_transport::Backoff;
 use kith_transport::frame::{self, FrameError, Frames};
 use kith_xprotocol::{Address, Error, ErrorCode, EventId, Verifier};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
+use tracing::{Instrument, debug, debug_span};
 
 use super::Outbox;
-use crate::core::Backoff;
 use crate::mail::channel::Wrapper;
 use crate::mail::inbox::Inbound;
 use crate::mail::mailboxes::may_pass;
@@ -90,6 +91,7 @@ impl Courier {
         let outbox = self.job.outbox.clone();
         let recipient = self.job.recipient;
         let signal = self.signal.clone();
+        let span = debug_span!("courier", to = %recipient.short());
         let mailboxes = async {
             // Most couriers never get this far, and need not carry its state.
             outbox.mesh.away(recipient).await;
@@ -97,8 +99,8 @@ impl Courier {
         };
         tokio::select! {
             biased;
-            () = self.carry() => {}
-            () = mailboxes => {}
+            () = self.carry().instrument(span.clone()) => {}
+            () = mailboxes.instrument(span) => {}
         }
         outbox.tracker.obstacles.lock().remove(&recipient);
         outbox.tracker.unmailboxed.lock().remove(&recipient);
@@ -112,10 +114,10 @@ impl Courier {
         let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
         let mut retries = Backoff::up_to(LONGEST_RETRY_PAUSE);
         let mut deferred = false;
-        let mut revivals = outbox.mesh.revivals();
+        let mut connectivity = outbox.mesh.connectivity();
         let mut trust = outbox.core.gate.changes();
         loop {
-            revivals.mark_unchanged();
+            connectivity.mark_unchanged();
             let started = tokio::time::Instant::now();
             let obstacle = match self.attempt(deferred).await {
                 Ok(false) => break,
@@ -145,8 +147,8 @@ impl Courier {
                 _ = outbox.mesh.wait_for(recipient), if !was_held => {}
                 Ok(()) = signalled => {}
                 _ = trust.wait_for(|()| self.job.has_trust_changed(was_held)) => {}
-                Ok(()) = revivals.changed() => searches.reset(),
-                () = sleep(searches.next()) => {}
+                Ok(()) = connectivity.changed() => searches.reset(),
+                () = sleep(searches.next_pause()) => {}
             }
         }
     }
@@ -287,6 +289,7 @@ impl Job {
                     continue;
                 }
                 sent.send((seq, event.id)).await.or(Err(Obstacle::Lost))?;
+                debug!(event = %event.id, "written to the link");
                 frames.push(codec.encode_with(event, key.map(|key| wrapper.wrap(&key))));
             }
             frame::write_all(&mut stream, &frames).await.or(Err(Obstacle::Lost))?;

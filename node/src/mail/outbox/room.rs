@@ -1,10 +1,10 @@
 //! The limit on what waits in the outbox.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
 use kith_identity::AgentId;
 use kith_store::Outgoing;
+use tokio::time::Instant;
 
 use super::Outbox;
 
@@ -43,7 +43,7 @@ impl Room {
     async fn count(&mut self, outbox: &Outbox) {
         let began = Instant::now();
         let counted = outbox.core.store.queued_bytes(outbox.core.agent.id()).await;
-        if let Some(used) = counted.ok() {
+        if let Ok(used) = counted {
             self.used = used.into_iter().collect();
             self.total = self.used.values().sum();
             // A short queue is quick to count, and may empty at any moment.

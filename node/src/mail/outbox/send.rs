@@ -99,7 +99,7 @@ impl Outbox {
         }
         let (key, is_foreign) = self.key_of(to).await?;
 
-        let now = UnixTime::now();
+        let now = self.core.now();
         let payload = outgoing.payload.clone();
         let expires = self.core.clock.latest().max(now) + outgoing.expires_in;
         let mut draft = Draft::new(outgoing.kind, outgoing.payload, now, expires);
@@ -125,6 +125,7 @@ impl Outbox {
             is_foreign,
         };
         let (reply, enqueued) = oneshot::channel();
+        tracing::debug!(event = %sent.id, to = %to.short(), "sending");
         let submission = Submission {
             event,
             key,

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use kith_identity::{AgentId, UnixTime};
+use kith_identity::AgentId;
 use kith_store::{Enqueued, Idempotency, Outgoing, StoreError};
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{Payload, UnsignedEvent, sign};
@@ -99,7 +99,7 @@ impl Writer {
         let notices = Vec::from_iter(
             events.iter().map(|it| Notice::Queued(it.kind.clone(), it.payload.clone())),
         );
-        match outbox.core.store.enqueue(events, UnixTime::now()).await {
+        match outbox.core.store.enqueue(events, outbox.core.now()).await {
             Ok(results) => {
                 notices.into_iter().for_each(|notice| outbox.inbox.notices.tell(notice));
                 for ((to, reply), result) in replies.into_iter().zip(results) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use kith_gossip::Topic;
+use kith_transport::Backoff;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -27,13 +28,14 @@ pub(super) type Audiences = HashMap<Topic, usize>;
 
 struct Plan {
     due: Instant,
-    pause: Duration,
+    pauses: Backoff,
     audience: usize,
 }
 
 impl Plan {
     fn afresh(audience: usize) -> Self {
-        Self { due: Instant::now(), pause: FIRST_PAUSE, audience }
+        let pauses = Backoff::exact(FIRST_PAUSE, 3.0, LONGEST_PAUSE);
+        Self { due: Instant::now(), pauses, audience }
     }
 }
 
@@ -41,15 +43,15 @@ pub(super) async fn run(mesh: Arc<Mesh>, mut audiences: watch::Receiver<Audience
     let mut plans = HashMap::<Topic, Plan>::new();
     // Tasks, since `update` waits for places in a queue that an unpolled search could be holding.
     let mut searches = JoinSet::new();
-    let mut revivals = mesh.revivals();
+    let mut connectivity = mesh.connectivity();
     loop {
         let now = Instant::now();
         let due = plans.iter_mut().filter(|(_, plan)| plan.due <= now);
         for (topic, plan) in due.take(SEARCHES_AT_ONCE - searches.len()) {
             // In all but the largest networks a node is alone on its shards.
             let is_settled = plan.audience >= ENOUGH || topic.is_reserved();
-            plan.due = now + if is_settled { LONGEST_PAUSE } else { plan.pause };
-            plan.pause = (plan.pause * 3).min(LONGEST_PAUSE);
+            let pause = plan.pauses.next_pause();
+            plan.due = now + if is_settled { LONGEST_PAUSE } else { pause };
             let mesh = mesh.clone();
             let topic = topic.clone();
             searches.spawn(async move { search(&mesh, topic).await });
@@ -60,7 +62,7 @@ pub(super) async fn run(mesh: Arc<Mesh>, mut audiences: watch::Receiver<Audience
                 let audiences = audiences.borrow().clone();
                 update(&mesh, &mut plans, audiences).await;
             }
-            Ok(()) = revivals.changed() => {
+            Ok(()) = connectivity.changed() => {
                 for plan in plans.values_mut().filter(|plan| plan.audience < ENOUGH) {
                     *plan = Plan::afresh(plan.audience);
                 }
@@ -96,7 +98,7 @@ pub(super) async fn search(mesh: &Mesh, topic: Topic) {
         let mut places = NEW_LINKS;
         loop {
             tokio::select! {
-                Some(route) = members.next(), if places > 0 => {
+                Some(route) = members.recv(), if places > 0 => {
                     if mesh.peer_on(route.machine).is_none() && mesh.has_room() {
                         places -= 1;
                         dials.push(mesh.connect(route));
