@@ -1,15 +1,12 @@
-"""A wrong clock delays mail and is named. It loses no mail, proposal, task or lock, and changes no order."""
+"""A wrong clock ends no proposal, task, lock or silence. `tests/system/simulation` has what it does to mail."""
 
 from __future__ import annotations
 
-import contextlib
 import glob
-import json
-import sqlite3
 import tempfile
 from pathlib import Path
 
-from .daemon import Daemon, Json, ok, stop, wait
+from .daemon import Daemon, ok, stop, wait
 from .scenario import Lab, scenario
 
 DAY = 86_400
@@ -47,71 +44,6 @@ def pair(lab: Lab, clock: Clock) -> tuple[Daemon, Daemon]:
     alice.await_path(bob, "direct")
     alice.deliver(bob, "first")
     return alice, bob
-
-
-def history(daemon: Daemon) -> list[Json]:
-    return [json.loads(line)["payload"] for line in daemon.cli("--json", "history").splitlines()]
-
-
-@scenario
-def a_clock_that_leaps_on_a_live_link_is_named_and_loses_nothing(lab: Lab) -> None:
-    clock = Clock()
-    alice, bob = pair(lab, clock)
-    said = ["first"]
-    for leap, way in [(40 * DAY, "ahead of"), (-40 * DAY, "behind")]:
-        clock.set(leap)
-        assert alice.send(bob, way, patience=0)["state"] == "queued"
-        wait("a warning", lambda way=way: f"s {way} that of the peer" in str(alice.status()["warnings"]))
-        assert bob.inbox() == said
-        clock.set(0)
-        alice.deliver(bob, "put right")
-        said += [way, "put right"]
-        assert bob.inbox() == said
-    assert history(alice) == history(bob) == said
-
-
-@scenario
-def a_leap_forward_does_not_drop_the_queue(lab: Lab) -> None:
-    clock = Clock()
-    alice, bob = pair(lab, clock)
-    stop(bob)
-    queued = alice.send(bob, "queued", patience=0)
-    brief = alice.post("/xp/send", to=bob.id, kind="lab.note", payload="brief", expires_in=2, wait_ms=0)
-    clock.set(40 * DAY)
-    # The brief one expires by the time that Alice still believes, which shows that she has swept.
-    query = "SELECT state FROM outbox WHERE id = ?"
-    with contextlib.closing(sqlite3.connect(f"file:{alice.home / 'kith.db'}?mode=ro", uri=True)) as database:
-        wait("a sweep", lambda: database.execute(query, [bytes.fromhex(brief["id"])]).fetchone() == ("expired",))
-    stop(alice)
-    alice.start()
-    assert alice.cli("outbox", "dismiss", "--all") == "dismissed 1\n"
-    assert alice.get(f"/xp/outbox/{queued['id']}")["state"] == "queued"
-    clock.set(0)
-    bob.start()
-    wait("the receipt", lambda: alice.get(f"/xp/outbox/{queued['id']}")["state"] == "delivered")
-    assert bob.inbox() == ["first", "queued"]
-
-
-@scenario
-def starts_with_a_clock_that_is_behind_lose_no_mail_and_no_prekey(lab: Lab) -> None:
-    clock = Clock()
-    alice, bob = pair(lab, clock)
-    stop(bob)
-
-    def prekeys() -> str:
-        with contextlib.closing(sqlite3.connect(f"file:{alice.home / 'kith.db'}?mode=ro", uri=True)) as database:
-            return database.execute("SELECT value FROM records WHERE space = 'kith.prekeys.secrets'").fetchone()[0]
-
-    before = prekeys()
-    clock.set(-40 * DAY)
-    for _ in range(2):
-        stop(alice)
-        alice.start()
-    sent = alice.send(bob, "behind", patience=0)
-    clock.set(0)
-    bob.start()
-    wait("the receipt", lambda: alice.get(f"/xp/outbox/{sent['id']}")["state"] == "delivered")
-    assert prekeys() == before
 
 
 @scenario

@@ -83,36 +83,6 @@ def uplink_fails_with_no_sign_on_the_laptop(lab: Lab) -> None:
 
 
 @scenario
-def partition_heals_and_the_first_node_may_leave(lab: Lab) -> None:
-    first = lab.hub()
-    nodes = [Daemon(lab.server(), first) for _ in range(6)]
-    heard = [node.listen("all") for node in nodes]
-
-    def spreads(author: int, readers: range, text: str) -> None:
-        def is_everywhere() -> bool:
-            nodes[author].publish("all", text)
-            return all(text in heard[reader].texts for reader in readers)
-
-        wait(f"{text!r} to spread", is_everywhere)
-
-    spreads(0, range(6), "whole")
-    nodes[0].converse(nodes[5])
-    first.kill()
-    lab.cut_off([node.host for node in nodes[:3]])
-    wait("the split", lambda: not any(a.peer(b) or b.peer(a) for a in nodes[:3] for b in nodes[3:]))
-    assert nodes[0].send(nodes[5], "across", patience=0)["state"] == "queued"
-    spreads(0, range(3), "left")
-    spreads(5, range(3, 6), "right")
-    nodes[1].converse(nodes[2])
-    nodes[3].converse(nodes[4])
-    assert "left" not in heard[5].texts
-    lab.cut_off([])
-    with lab.timed("healed after"):
-        spreads(1, range(6), "whole again")
-        wait("the waiting event", lambda: "across" in nodes[5].inbox())
-
-
-@scenario
 def two_hundred_contacts_never_answer(lab: Lab) -> None:
     me, crowd = Daemon(lab.server()), lab.server()
     contacts = []

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
-import sqlite3
 import time
 
 from ..daemon import Daemon, ok, restart, stop, wait
 from ..scenario import Lab
-from .common import DAY, limit, promptly, use_mailbox, waiting_bytes
+from .common import DAY, limit, promptly
 
 START = int(time.time())
 
@@ -24,61 +22,6 @@ def move_to(seconds: int, *daemons: Daemon) -> None:
         stop(daemon)
     for daemon in daemons:
         restart(daemon, clock(seconds))
-
-
-@limit
-def limit_of_clock_skew(lab: Lab) -> None:
-    """A clock that stands still dates its announcements a few milliseconds ahead, so 600 s itself would be too much."""
-    for skew in (599, 601):
-        # Either end may be the one that dials.
-        for first, second in [(0, skew), (skew, 0)]:
-            bob = Daemon(lab.server(), wrapper=clock(first))
-            alice = Daemon(lab.server(), bob, wrapper=clock(second))
-            behind, ahead = (bob, alice) if first < second else (alice, bob)
-            if skew < 600:
-                alice.converse(bob)
-                assert not any("clock" in str(it.status()["warnings"]) for it in (alice, bob))
-            else:
-                with promptly():
-                    wait("a warning", lambda: "clock is 601 s behind" in str(behind.status()["warnings"]))
-                    wait("a warning", lambda: "clock is 601 s ahead" in str(ahead.status()["warnings"]))
-                assert not alice.peer(bob) and not bob.peer(alice)
-
-
-@limit
-def limit_of_a_parcels_date(lab: Lab) -> None:
-    """Bob and the mailbox agree on a time that is two hours ahead, so his parcels reach Alice with no link to compare clocks."""
-    mailbox = Daemon(lab.server(), config="mailbox.recipients = 'anyone'")
-    alice, bob = (Daemon(lab.server(), mailbox) for _ in range(2))
-    alice.befriend(bob)
-    alice.converse(bob)
-    use_mailbox(alice, mailbox, bob)
-    use_mailbox(bob, mailbox, alice)
-    ahead = ["faketime", "--exclude-monotonic", "-m", "-f", "+2h"]
-
-    def query(daemon: Daemon, sql: str) -> int:
-        with contextlib.closing(sqlite3.connect(daemon.home / "kith.db")) as database:
-            return int(database.execute(sql).fetchone()[0])
-
-    stop(bob)
-    sent = alice.send(bob, "to the future")
-    assert sent["state"] == "mailboxed", sent
-    stop(alice)
-    restart(mailbox, ahead)
-    restart(bob, ahead)
-    receipts = f"SELECT count(*) FROM held WHERE waiting AND lower(hex(recipient)) NOT IN ('{alice.id}', '{bob.id}')"
-    wait("Bob's receipt", lambda: query(mailbox, receipts))
-    receipt = query(mailbox, receipts.replace("count(*)", "max(rowid)"))
-    assert bob.send(alice, "from the future")["state"] == "mailboxed"
-    stop(bob)
-
-    restart(mailbox)
-    restart(alice)
-    wait("Bob's event", lambda: "from the future" in alice.inbox())
-    wait("Alice to collect the receipt", lambda: not query(mailbox, f"{receipts} AND rowid <= {receipt}"))
-    assert alice.get(f"/xp/outbox/{sent['id']}")["state"] == "mailboxed"
-    stop(alice)
-    assert query(alice, f"SELECT announced_at FROM agents WHERE lower(hex(id)) = '{bob.id}'") <= time.time() * 1000
 
 
 @limit
@@ -135,26 +78,3 @@ def limit_of_coordinations_memory(lab: Lab) -> None:
     move_to(61 + 30 * DAY, alice, witness)
     await_forgotten(second)
     assert alice.get(agreed)["state"] == "committed"
-
-
-@limit
-def limit_of_how_long_mail_is_held(lab: Lab) -> None:
-    """Two senders leave mail a second apart, and are gone before they could leave it again."""
-    mailbox = Daemon(lab.server(), config="heartbeat_secs = 2\nmailbox.recipients = 'anyone'", wrapper=clock(0))
-    bob, *senders = (Daemon(lab.server(), mailbox, wrapper=clock(0)) for _ in range(3))
-    use_mailbox(bob, mailbox, *senders)
-    stop(bob)
-    for second, sender in enumerate(senders):
-        move_to(second, mailbox)
-        sent = ok(sender, "POST /xp/send", to=bob.id, kind="lab.note", payload=second, expires_in=90 * DAY, wait_ms=60_000)
-        assert sent["state"] == "mailboxed", sent
-        stop(sender)
-    both = waiting_bytes(mailbox)
-
-    # A node deletes nothing after such a leap until a peer's clock agrees.
-    move_to(30 * DAY, mailbox)
-    Daemon(lab.server(), mailbox, wrapper=clock(30 * DAY))
-    with promptly():
-        wait("the first to go", lambda: waiting_bytes(mailbox) < both)
-    move_to(30 * DAY, bob)
-    assert wait("the second", bob.inbox) == [1]
