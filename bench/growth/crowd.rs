@@ -60,7 +60,7 @@ pub(crate) async fn announce(node: &Node, count: usize) -> Result<Vec<AgentId>> 
         }
         while poll_fn(|cx| router.poll(cx)).now_or_never().is_some() {}
         if agents.get(heard).is_some_and(|agent| node.mesh().discovered_agent(*agent).is_some()) {
-            heard = heard + 1;
+            heard += 1;
             progress = Instant::now();
         } else if agents.len() < count.min(heard + WINDOW) && router.subscribers(&topic).count() > 0
         {

@@ -482,9 +482,9 @@ impl<'a> Intake<'a> {
             within(*own_events + 1, quota.stranger_events, Stored::StrangerQuota)?;
             within(*own_bytes + size, quota.stranger_bytes, Stored::StrangerQuota)?;
             within(*all_bytes + size, quota.all_strangers_bytes, Stored::AllStrangersQuota)?;
-            *own_events = *own_events + 1;
-            *own_bytes = *own_bytes + size;
-            *all_bytes = *all_bytes + size;
+            *own_events += 1;
+            *own_bytes += size;
+            *all_bytes += size;
         }
         self.database_bytes += size;
         Ok(())

@@ -33,7 +33,7 @@ impl InclusionProof {
             } else if index + 1 < width {
                 hash = node(&hash, path.next()?);
             }
-            index = index / 2;
+            index /= 2;
             width = width.div_ceil(2);
         }
         path.next().is_none().then_some(hash)

@@ -121,7 +121,7 @@ pub(crate) fn make(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Resul
         if let ReviewSummary { avg_rating: Some(mean), count_total: count } =
             product.trust_signals.review_summary
         {
-            stars = stars + mean * count as f64;
+            stars += mean * count as f64;
             count_total = count_total.saturating_add(count);
         }
         items.push(DisplayItem {

@@ -49,8 +49,8 @@ impl Pacer {
             return Err(exceeded(requests_per_minute.get(), "1m").retry_in(client.window_end - now));
         }
         client.next_turn = turn + Duration::from_millis(interval_ms.into());
-        client.in_window = client.in_window + 1;
-        client.at_once = client.at_once + 1;
+        client.in_window += 1;
+        client.at_once += 1;
         Ok(turn)
     }
 
