@@ -19,7 +19,8 @@ pub struct DaemonConfig {
     pub endpoint: Option<EndpointConfig>,
     /// How `xp://` names are looked up.
     pub lookup: LookupConfig,
-    /// The MCP servers to offer, and the agents to use as tools. By default, those in the home's files.
+    /// The MCP servers to offer, and the agents to use as tools. By default, those in the home's
+    /// files.
     pub mcp: Option<kith_mcp::Config>,
     /// The XSLAP hub.
     #[cfg(feature = "xslap")]
@@ -56,7 +57,8 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Gives a node every part, and starts it. No peer is met until all are in place, or at all if one fails.
+    /// Gives a node every part, and starts it. No peer is met until all are in place, or at all if
+    /// one fails.
     pub async fn start(builder: Builder, config: DaemonConfig) -> Result<Self, DaemonError> {
         let node = builder.node().clone();
         let started = Self::assemble(builder, config).await;
@@ -116,7 +118,8 @@ pub enum DaemonError {
 }
 
 impl DaemonError {
-    /// A service is told only that the disk failed. The node's warning names the file and the cause.
+    /// A service is told only that the disk failed. The node's warning names the file and the
+    /// cause.
     async fn services(node: &Node, error: XpError) -> Self {
         Self::Services(node.status().await.warnings.into_iter().next().unwrap_or(error.cause()))
     }

@@ -8,18 +8,17 @@ use axum::{Router, middleware};
 use futures::future::OptionFuture;
 use kith_mcp::Bridge;
 use kith_node::{Node, StoreError};
+use kith_ops::Scope;
 use kith_relay::Web;
 use kith_services::Services;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
-use crate::error::ApiError;
+use crate::bodies::{self, Budgets};
 use crate::guard::{self, Guard};
-use crate::room::{self, Rooms};
-use crate::route::{self, Route};
+use crate::router::Routes;
 use crate::tokens::Tokens;
-use crate::types::Scope;
-use crate::{Endpoint, EndpointError, routes, scrub};
+use crate::{Endpoint, EndpointError, routes};
 
 /// How long requests get to finish once the node is stopping.
 const GRACE: Duration = Duration::from_secs(1);
@@ -36,7 +35,7 @@ pub struct Server {
 #[derive(Debug)]
 pub(crate) struct Api {
     pub(crate) node: Node,
-    pub(crate) services: Services,
+    pub(crate) services: Arc<Services>,
     pub(crate) web: Option<Web>,
     pub(crate) mcp: Option<Bridge>,
     #[cfg(feature = "xslap")]
@@ -46,16 +45,8 @@ pub(crate) struct Api {
     pub(crate) shutdown: Option<Arc<Notify>>,
     pub(crate) endpoint: Endpoint,
     pub(crate) tokens: Tokens,
-    pub(crate) routes: Vec<Route>,
-    pub(crate) rooms: Rooms,
-}
-
-impl Api {
-    pub(crate) fn web(&self) -> Result<&Web, ApiError> {
-        self.web.as_ref().ok_or_else(|| {
-            ApiError::invalid("this node has no way to the web, so it takes no xp:// name")
-        })
-    }
+    pub(crate) routes: Routes,
+    pub(crate) budgets: Budgets,
 }
 
 impl Server {
@@ -85,7 +76,7 @@ impl Server {
             mcp_listener: None,
             state: Api {
                 node,
-                services,
+                services: services.into(),
                 web: None,
                 mcp: None,
                 #[cfg(feature = "xslap")]
@@ -96,7 +87,7 @@ impl Server {
                 endpoint,
                 tokens,
                 routes: routes::all(),
-                rooms: Rooms::default(),
+                budgets: Budgets::default(),
             },
         })
     }
@@ -107,7 +98,8 @@ impl Server {
         self
     }
 
-    /// Serves MCP under `/mcp`, and also on the loopback address that the bridge's configuration names.
+    /// Serves MCP under `/mcp`, and also on the loopback address that the bridge's configuration
+    /// names.
     pub async fn with_mcp(mut self, bridge: Bridge) -> Result<Self, ServerError> {
         if let Some(address) = bridge.config().listen {
             Self::check(address)?;
@@ -183,9 +175,8 @@ impl Server {
             .mcp_listener
             .zip(mcp.clone())
             .map(|(listener, mcp)| serve(listener, nest(mcp), Scope::Messages));
-        let scrub = middleware::from_fn_with_state(node.clone(), scrub::after_deletion);
-        let read_small = middleware::from_fn(room::read_small);
-        let routes = nest(route::router(&state.routes).layer(scrub).layer(read_small));
+        let read_small = middleware::from_fn(bodies::read_small);
+        let routes = nest(state.routes.router().layer(read_small));
         #[cfg(feature = "xslap")]
         let routes = state.xslap.iter().fold(routes, |all, hub| all.nest("/xslap", hub.router()));
         let serving = futures::future::join(

@@ -1,19 +1,19 @@
 //! Shares out between services the memory that large calls take until they are answered.
 //!
-//! Which service a call is for is known only once its body has been read. So a call that is past its
-//! service's share waits in the [`Room`] where it was read. If that service is slow, the call is refused
-//! as soon as another body needs its place there.
+//! Which service a call is for is known only once its body has been read. So a call that is past
+//! its service's share waits in the [`Budget`] where it was read. If that service is slow, the call
+//! is refused as soon as another body needs that memory.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
 use std::time::Duration;
 
 use kith_node::{AgentId, Call, Kind};
+use kith_ops::{Code, Error};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::error::ApiError;
-use crate::room::{PATIENCE, Place, Room};
+use crate::bodies::{Budget, QUEUE_TIMEOUT, Reservation};
 
 const TOTAL_BYTES: usize = 64 << 20;
 /// A service may take one part in this many of what the others leave.
@@ -25,29 +25,27 @@ type Service = (AgentId, Kind);
 
 /// The large calls that are under way.
 #[derive(Debug, Default)]
-pub(crate) struct Shares(watch::Sender<Ledger>);
+pub(crate) struct Shares(watch::Sender<Table>);
 
 impl Shares {
-    /// Waits until the call's service may take it, and then frees its `place` in `room`. A small call
-    /// has no place, and needs no share.
+    /// Waits until the call's service may take it, and then frees its `reservation` in `budget`.
     pub(crate) async fn admit(
         &self,
         call: &Call,
-        place: Place,
-        room: &Room,
-    ) -> Result<Option<Share>, ApiError> {
-        let Some(place) = place else { return Ok(None) };
+        reservation: Reservation,
+        budget: &Budget,
+    ) -> Result<Share, Error> {
         let service = (call.to, call.kind.clone());
         let mut changes = self.0.subscribe();
-        let mut overdue = pin!(sleep(PATIENCE));
+        let mut overdue = pin!(sleep(QUEUE_TIMEOUT));
         loop {
-            if let Some(share) = self.try_take(&service, place.num_permits()) {
-                return Ok(Some(share));
+            if let Some(share) = self.try_take(&service, reservation.num_permits()) {
+                return Ok(share);
             }
             let oldest = self.0.borrow().calls_to(&service).map(|call| call.began).next();
             let in_the_way = async {
                 sleep_until(oldest? + SLOW).await;
-                room.wanted().await;
+                budget.wanted().await;
                 Some(())
             };
             tokio::select! {
@@ -57,43 +55,46 @@ impl Shares {
                 Some(()) = in_the_way => break,
             }
         }
-        Err(ApiError::congested(format_args!(
-            "too many large calls wait for answers; send this {} again once some have come",
-            call.kind
-        )))
+        Err(Error::new(
+            Code::CONGESTED,
+            format_args!(
+                "too many large calls wait for answers; send this {} again once some have come",
+                call.kind
+            ),
+        ))
     }
 
     fn try_take(&self, service: &Service, bytes: usize) -> Option<Share> {
         let mut id = None;
         // Nobody is woken, since this makes room for nobody.
-        self.0.send_if_modified(|ledger| {
-            id = ledger.has_room(service, bytes).then(|| ledger.insert(service.clone(), bytes));
+        self.0.send_if_modified(|table| {
+            id = table.has_room(service, bytes).then(|| table.insert(service.clone(), bytes));
             false
         });
-        id.map(|id| Share { ledger: self.0.clone(), id })
+        id.map(|id| Share { table: self.0.clone(), id })
     }
 }
 
 /// One call's part of the [`Shares`], which is free again once this is dropped.
 pub(crate) struct Share {
-    ledger: watch::Sender<Ledger>,
+    table: watch::Sender<Table>,
     id: u64,
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        self.ledger.send_modify(|ledger| _ = ledger.calls.remove(&self.id));
+        self.table.send_modify(|table| _ = table.calls.remove(&self.id));
     }
 }
 
 #[derive(Debug, Default)]
-struct Ledger {
+struct Table {
     /// Oldest first.
     calls: BTreeMap<u64, Running>,
     last_id: u64,
 }
 
-impl Ledger {
+impl Table {
     /// A service's only call needs no more than to fit in the total.
     fn has_room(&self, service: &Service, bytes: usize) -> bool {
         let all: usize = self.calls.values().map(|call| call.bytes).sum();

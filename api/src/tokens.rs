@@ -8,15 +8,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::StatusCode;
 use kith_identity::random;
 use kith_node::{Changes, Node, StoreError, UnixTime};
+use kith_ops::{Code, Error, Scope};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
-use crate::error::ApiError;
-use crate::types::{NewToken, Scope, TokenInfo};
+use crate::routes::{NewToken, TokenInfo};
 
 /// The space of the records in which a node keeps its scoped tokens.
 pub const SPACE: &str = "kith.api.tokens";
@@ -69,8 +68,13 @@ struct Record {
 impl Tokens {
     pub(crate) async fn load(node: &Node, lasting: &str) -> Result<Self, StoreError> {
         let key = blake3::derive_key("kith api tokens v1", lasting.as_bytes());
-        let (live, links, turn) = Default::default();
-        let tokens = Self(Arc::new(Inner { node: node.downgrade(), key, live, links, turn }));
+        let tokens = Self(Arc::new(Inner {
+            node: node.downgrade(),
+            key,
+            live: Mutex::default(),
+            links: Mutex::default(),
+            turn: tokio::sync::Mutex::default(),
+        }));
         let mut dead = Changes::default();
         for (name, Record { digest, root, info }) in node.core().records(SPACE).await? {
             match root == tokens.root() && !info.has_expired() {
@@ -100,53 +104,42 @@ impl Tokens {
         name: String,
         scopes: BTreeSet<Scope>,
         lifetime: Option<Duration>,
-    ) -> Result<NewToken, ApiError> {
+    ) -> Result<NewToken, Error> {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
         if name.len() > MAX_NAME_LEN
             || !name.starts_with(char::is_alphanumeric)
             || !name.chars().all(is_plain)
         {
-            return Err(ApiError::invalid(format_args!(
+            return Err(Error::invalid(format_args!(
                 "a token's name is up to {MAX_NAME_LEN} letters, digits, `-`, `_` and `.`, and begins with a letter or digit"
             )));
         }
         let tokens = self.clone();
-        self.0
-            .node
-            .core()
-            .finish(async move {
-                let _turn = tokens.0.turn.lock().await;
-                let (digest, new) = tokens.draft(name, scopes, lifetime)?;
-                let record = Record { digest, root: tokens.root(), info: new.info.clone() };
-                tokens
-                    .0
-                    .node
-                    .core()
-                    .apply(Changes::default().put(SPACE, &record.info.name, &record))
-                    .await?;
-                tokens.admit(digest, record.info);
-                Ok(new)
-            })
-            .await
+        let issuing = async move {
+            let _turn = tokens.0.turn.lock().await;
+            let (digest, new) = tokens.draft(name, scopes, lifetime)?;
+            let record = Record { digest, root: tokens.root(), info: new.info.clone() };
+            let changes = Changes::default().put(SPACE, &record.info.name, &record);
+            tokens.0.node.core().apply(changes).await?;
+            tokens.admit(digest, record.info);
+            Ok(new)
+        };
+        self.0.node.core().finish(issuing).await
     }
 
     /// It stops working even if the disk then fails, and stays listed until the disk agrees.
-    pub(crate) async fn revoke(&self, name: String) -> Result<TokenInfo, ApiError> {
+    pub(crate) async fn revoke(&self, name: String) -> Result<TokenInfo, Error> {
         let tokens = self.clone();
-        self.0
-            .node
-            .core()
-            .finish(async move {
-                let _turn = tokens.0.turn.lock().await;
-                let missing =
-                    || ApiError::not_found("no token has that name; `kith tokens` lists them");
-                let (digest, token) = tokens.named(&name).ok_or_else(missing)?;
-                token.ended.cancel();
-                tokens.0.node.core().apply(Changes::default().delete(SPACE, name)).await?;
-                tokens.0.live.lock().remove(&digest);
-                Ok(token.info.clone())
-            })
-            .await
+        let revoking = async move {
+            let _turn = tokens.0.turn.lock().await;
+            let missing = || Error::not_found("no token has that name; `kith tokens` lists them");
+            let (digest, token) = tokens.named(&name).ok_or_else(missing)?;
+            token.ended.cancel();
+            tokens.0.node.core().apply(Changes::default().delete(SPACE, name)).await?;
+            tokens.0.live.lock().remove(&digest);
+            Ok(token.info.clone())
+        };
+        self.0.node.core().finish(revoking).await
     }
 
     /// A code that opens one session of the dashboard, and when it ends.
@@ -162,14 +155,15 @@ impl Tokens {
     }
 
     /// Spends a code on a token that lives only in memory.
-    pub(crate) fn open_session(&self, code: &str) -> Result<NewToken, ApiError> {
+    pub(crate) fn open_session(&self, code: &str) -> Result<NewToken, Error> {
         let shown = self.digest(code);
         let mut links = self.0.links.lock();
         let at = links.iter().position(|it| {
             it.digest == shown && UnixTime::now() < it.ends && !it.ended.is_cancelled()
         });
         let spent = || {
-            ApiError::unauthorized(
+            Error::new(
+                Code::UNAUTHORIZED,
                 "this link was used already, or is too old; run `kith ui` for a new one",
             )
         };
@@ -185,16 +179,17 @@ impl Tokens {
         name: String,
         mut scopes: BTreeSet<Scope>,
         lifetime: Option<Duration>,
-    ) -> Result<(Digest, NewToken), ApiError> {
+    ) -> Result<(Digest, NewToken), Error> {
         self.0.live.lock().retain(|_, token| !token.info.has_expired());
         if self.named(&name).is_some() {
             let advice = "a token has that name already; revoke it, or choose another";
-            return Err(ApiError::new(StatusCode::CONFLICT, "ENTITY_ALREADY_EXISTS", advice));
+            return Err(Error::new(Code::ENTITY_ALREADY_EXISTS, advice));
         }
         if self.0.live.lock().len() >= MAX_TOKENS {
-            return Err(ApiError::too_many(format_args!(
-                "there are {MAX_TOKENS} tokens; revoke one first"
-            )));
+            return Err(Error::new(
+                Code::QUOTA_EXCEEDED,
+                format_args!("there are {MAX_TOKENS} tokens; revoke one first"),
+            ));
         }
         scopes.insert(Scope::Read);
         let token = format!("kith_{}", hex::encode(random::<32>()));

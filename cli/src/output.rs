@@ -6,8 +6,9 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use kith_api::types::{Contacts, Failure, Identity};
+
 use kith_node::{AgentId, Timestamp, TrustLevel, UnixTime, XpError};
+use kith_ops::{Failure, GetIdentity, ListContacts};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
@@ -37,6 +38,11 @@ impl Output {
             true => print_json(value),
             false => print_lines(text(value)),
         }
+    }
+
+    /// As [`result`](Self::result), for a result that takes one line to tell.
+    pub(crate) fn line(self, value: &impl Serialize, line: impl Display) -> Result<()> {
+        self.result(value, |_| vec![line.to_string()])
     }
 
     /// Tells a person something that is not the result.
@@ -179,8 +185,8 @@ pub(crate) struct Names {
 
 impl Names {
     pub(crate) fn fetch(client: &Client) -> Result<Self> {
-        let Contacts { contacts, .. } = client.get("/contacts")?;
-        let own = client.get::<Identity>("/agent")?;
+        let contacts = client.run(ListContacts::ALL)?.contacts;
+        let own = client.run(GetIdentity {})?;
         let blocked = contacts.iter().filter(|it| it.trust_level == TrustLevel::Blocked);
         let blocked = blocked.map(|it| it.agent_id).collect();
         let labels = contacts

@@ -38,6 +38,7 @@ mod locks;
 mod mailboxes;
 mod mcp;
 mod openapi;
+mod operations;
 mod outbox;
 mod overload;
 mod public_data;

@@ -1,164 +1,122 @@
+//! Buying by AXP, and this node's own catalogue.
+
 use std::io::{self, Read};
 
 use axum::Json;
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::stream;
-use kith_axp::{Cart, Code, Commerce, Error, OpenCapsule, Seller, Summary, Updates, Verified};
+use kith_axp::{Cart, Commerce, OpenCapsule, Seller, Summary, Updates, Verified};
 use kith_node::{Kind, Payload, Timestamp};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use kith_ops::{Code, Empty, Error, Result, Scope, Spec};
+use serde::Serialize;
 
-use super::{State, recipient};
-use crate::error::ApiError;
-use crate::extract::{Body, Path, Query};
-use crate::guard::Bearer;
-use crate::openapi::{Operation, Part};
-use crate::reply::{ApiResult, Content, Created, Reply};
-use crate::types::{Empty, Scope};
+use crate::openapi::Description;
+use crate::reply::{Content, Reply};
+use crate::request::Request;
 
 const TIMESTAMP: &str = "X-AXP-Timestamp";
 const CHUNK: u64 = 256 * 1024;
 
-pub(super) async fn summary(api: State) -> ApiResult<Summary> {
-    Ok(Reply(commerce(&api)?.summary().await?))
-}
+// A source of keys that was ignored for its spelling would leave the seller to vouch for itself. So
+// each query that has one refuses unknown fields.
+operations! {
+    "AXP";
 
-pub(super) async fn reload(api: State) -> ApiResult<Empty> {
-    commerce(&api)?.reload().await?;
-    Ok(Reply(Empty {}))
+    /// Show what this node's catalogue holds.
+    GET "/axp" Read;
+    GetCatalogue -> Summary = |_, request| commerce(request)?.summary().await.map_err(coded)?;
+
+    /// Take up changes to the catalogue.
+    POST "/axp/reload" Admin;
+    ReloadCatalogue -> Empty = |_, request| commerce(request)?.reload().await.map_err(coded)?;
+
+    /// Call a seller's tool, in AXP's own formats.
+    POST "/axp/sellers/{agent}/tools/{tool}" Messages;
+    CallTool(agent: String, tool: String) body(input: Payload) -> ToolOutput = call;
+
+    /// Fetch and verify a seller's brand profile. `keys` is `did:web:DOMAIN`, or the URL of a JWK
+    /// set, and needs `trust`. Without it, the seller gives its own.
+    GET "/axp/sellers/{agent}/brand" Messages;
+    GetBrand(agent: String) query #[serde(deny_unknown_fields)] {
+        keys: Option<String>,
+    } -> Verified =
+        |op, request| seller(request, &op.agent, op.keys)?.brand().await.map_err(coded)?;
+
+    /// Fetch and verify a product.
+    GET "/axp/sellers/{agent}/products/{id}" Messages;
+    GetProduct(agent: String, id: String)
+        query #[serde(deny_unknown_fields)] { keys: Option<String> } -> Verified =
+        |op, request| seller(request, &op.agent, op.keys)?.product(&op.id).await.map_err(coded)?;
+
+    /// Fetch a seller's updates, and check their chains.
+    GET "/axp/sellers/{agent}/updates" Messages;
+    GetUpdates(agent: String) query { since: Option<u64> } -> Updates =
+        |op, request| seller(request, &op.agent, None)?.updates(op.since).await.map_err(coded)?;
+
+    /// Fetch and verify a seller's bundle.
+    GET "/axp/sellers/{agent}/export" Messages;
+    Export(agent: String) query #[serde(deny_unknown_fields)] {
+        keys: Option<String>,
+        since: Option<Timestamp>,
+    } -> Content = export;
+
+    /// Fetch and verify AP2 evidence for a cart.
+    POST "/axp/sellers/{agent}/evidence" Messages;
+    GetEvidence(agent: String)
+        query #[serde(deny_unknown_fields)] { keys: Option<String> } body(cart: Cart) -> Verified =
+        |op, request| seller(request, &op.agent, op.keys)?.evidence(&op.cart).await.map_err(coded)?;
+
+    /// Verify a capsule, and serve it on loopback.
+    POST "/axp/sellers/{agent}/capsules/{id}" Messages, created;
+    ServeCapsule(agent: String, id: String)
+        query #[serde(deny_unknown_fields)] { keys: Option<String> } -> OpenCapsule =
+        |op, request| seller(request, &op.agent, op.keys)?.open_capsule(&op.id).await.map_err(coded)?;
 }
 
 /// A tool's output as it is, or an error in AXP's format.
-pub(super) struct ToolOutput(Result<Payload, Error>);
+pub struct ToolOutput(Result<Payload, kith_axp::Error>);
 
-impl IntoResponse for ToolOutput {
-    fn into_response(self) -> Response {
+impl Reply for ToolOutput {
+    fn into_response(self, _: &Spec) -> Response {
         #[derive(Serialize)]
         struct Failed {
-            error: Error,
+            error: kith_axp::Error,
         }
 
         match self.0 {
             Ok(output) => Json(output).into_response(),
             Err(error) => {
+                let status = StatusCode::from_u16(error.code.status());
+                let status = status.unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
                 let pause = error.details.get("retry_after").and_then(serde_json::Value::as_u64);
                 let headers = pause.map(|seconds| [(header::RETRY_AFTER, seconds)]);
-                (status(error.code), headers, Json(Failed { error })).into_response()
+                (status, headers, Json(Failed { error })).into_response()
             }
         }
     }
-}
 
-impl Part for ToolOutput {
-    fn describe(operation: &mut Operation<'_>) {
-        operation.foreign();
-        operation.header::<Timestamp>(TIMESTAMP);
+    fn describe(description: &mut Description<'_>) {
+        description.foreign();
+        description.header::<Timestamp>(TIMESTAMP);
     }
 }
 
-impl Part for HeaderMap {}
-
-pub(super) async fn call(
-    api: State,
-    bearer: Bearer,
-    Path((agent, tool)): Path<(String, String)>,
-    headers: HeaderMap,
-    Body(input): Body<Payload>,
-) -> Result<ToolOutput, ApiError> {
-    let seller = seller(&api, &bearer, &agent, None)?;
-    let calling = async {
-        let timestamp = headers.get(TIMESTAMP).map(|value| {
-            let text = value.to_str().unwrap_or_default();
-            let time = text.parse().ok().or_else(|| serde_json::from_str(text).ok());
-            time.ok_or_else(|| {
-                Error::new(
-                    Code::Invalid,
-                    format_args!("{TIMESTAMP} is in RFC 3339, or Unix seconds"),
-                )
-            })
-        });
-        seller.call(&tool, input, timestamp.transpose()?).await
-    };
-    Ok(ToolOutput(calling.await))
+async fn call(op: CallTool, request: &Request) -> Result<ToolOutput> {
+    let seller = seller(request, &op.agent, None)?;
+    let timestamp = request.headers.get(TIMESTAMP).map(|value| {
+        let text = value.to_str().unwrap_or_default();
+        let time = text.parse().ok().or_else(|| serde_json::from_str(text).ok());
+        let words = format_args!("{TIMESTAMP} is in RFC 3339, or Unix seconds");
+        time.ok_or_else(|| kith_axp::Error::new(kith_axp::Code::Invalid, words))
+    });
+    Ok(ToolOutput(async { seller.call(&op.tool, op.input, timestamp.transpose()?).await }.await))
 }
 
-#[derive(Deserialize, JsonSchema)]
-// A source of keys that was ignored for its spelling would leave the seller to vouch for itself.
-#[serde(deny_unknown_fields)]
-pub(super) struct Keys {
-    /// `did:web:DOMAIN`, or the URL of a JWK set. Without it, the agent gives its own.
-    keys: Option<String>,
-}
-
-pub(super) async fn brand(
-    api: State,
-    bearer: Bearer,
-    Path(agent): Path<String>,
-    Query(from): Query<Keys>,
-) -> ApiResult<Verified> {
-    Ok(Reply(seller(&api, &bearer, &agent, from.keys)?.brand().await?))
-}
-
-pub(super) async fn product(
-    api: State,
-    bearer: Bearer,
-    Path((agent, id)): Path<(String, String)>,
-    Query(from): Query<Keys>,
-) -> ApiResult<Verified> {
-    Ok(Reply(seller(&api, &bearer, &agent, from.keys)?.product(&id).await?))
-}
-
-pub(super) async fn evidence(
-    api: State,
-    bearer: Bearer,
-    Path(agent): Path<String>,
-    Query(from): Query<Keys>,
-    Body(cart): Body<Cart>,
-) -> ApiResult<Verified> {
-    Ok(Reply(seller(&api, &bearer, &agent, from.keys)?.evidence(&cart).await?))
-}
-
-pub(super) async fn capsule(
-    api: State,
-    bearer: Bearer,
-    Path((agent, id)): Path<(String, String)>,
-    Query(from): Query<Keys>,
-) -> Result<Created<OpenCapsule>, ApiError> {
-    Ok(Created(seller(&api, &bearer, &agent, from.keys)?.open_capsule(&id).await?))
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub(super) struct Cursor {
-    since: Option<u64>,
-}
-
-pub(super) async fn updates(
-    api: State,
-    bearer: Bearer,
-    Path(agent): Path<String>,
-    Query(cursor): Query<Cursor>,
-) -> ApiResult<Updates> {
-    Ok(Reply(seller(&api, &bearer, &agent, None)?.updates(cursor.since).await?))
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Export {
-    keys: Option<String>,
-    since: Option<Timestamp>,
-}
-
-pub(super) async fn export(
-    api: State,
-    bearer: Bearer,
-    Path(agent): Path<String>,
-    Query(wanted): Query<Export>,
-) -> Result<Content, ApiError> {
-    let file = seller(&api, &bearer, &agent, wanted.keys)?
-        .export(wanted.since.map(Timestamp::time))
-        .await?;
-    let size = file.metadata().map_err(ApiError::storage)?.len();
+async fn export(op: Export, request: &Request) -> Result<Content> {
+    let seller = seller(request, &op.agent, op.keys)?;
+    let file = seller.export(op.since.map(Timestamp::time)).await.map_err(coded)?;
+    let size = file.metadata().map_err(|cause| Error::new(Code::STORAGE_FAILED, cause))?.len();
     let chunks = stream::try_unfold(file, async |file| {
         let reading = tokio::task::spawn_blocking(move || {
             let mut chunk = Vec::new();
@@ -170,30 +128,21 @@ pub(super) async fn export(
     Ok(Content { size, body: axum::body::Body::from_stream(chunks) })
 }
 
-fn seller(
-    api: &State,
-    bearer: &Bearer,
-    name: &str,
-    keys: Option<String>,
-) -> Result<Seller, ApiError> {
-    let agent = recipient(&api.node, name)?;
-    bearer.may_send(&api.node, agent, &Kind::new("axp.health"))?;
+fn seller(request: &Request, name: &str, keys: Option<String>) -> Result<Seller> {
+    let agent = request.cx.resolve(name)?;
+    request.cx.may_send(agent, &Kind::new("axp.health"))?;
     if keys.is_some() {
-        bearer.require(Scope::Trust, "having keys fetched from the web")?;
+        request.cx.scopes.require(Scope::Trust, "having keys fetched from the web")?;
     }
-    Ok(commerce(api)?.seller(agent, keys.map(|it| it.parse()).transpose()?))
+    Ok(commerce(request)?.seller(agent, keys.map(|it| it.parse()).transpose().map_err(coded)?))
 }
 
-fn commerce(api: &State) -> Result<&Commerce, ApiError> {
-    api.axp.as_ref().ok_or_else(|| ApiError::not_found("this node takes no part in AXP"))
+fn commerce(request: &Request) -> Result<&Commerce> {
+    request.api.axp.as_ref().ok_or_else(|| Error::not_found("this node takes no part in AXP"))
 }
 
-fn status(code: Code) -> StatusCode {
-    StatusCode::from_u16(code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
-}
-
-impl From<Error> for ApiError {
-    fn from(error: Error) -> Self {
-        Self::new(status(error.code), error.code.as_str(), error)
-    }
+/// AXP has statuses and codes of its own.
+fn coded(error: kith_axp::Error) -> Error {
+    let code = Code { status: error.code.status(), name: error.code.as_str(), ..Code::REFUSED };
+    Error::new(code, error)
 }

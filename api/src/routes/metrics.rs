@@ -4,25 +4,34 @@ use std::fmt::{Display, Write};
 
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
-use kith_mcp::State as SourceState;
+use kith_mcp::State;
+use kith_ops::{Result, Spec};
 
-use super::State;
-use crate::openapi::{Operation, Part};
+use crate::openapi::Description;
+use crate::reply::Reply;
+use crate::request::Request;
+
+operations! {
+    "Node";
+
+    /// Give metrics for Prometheus.
+    GET "/metrics" Read;
+    GetMetrics -> Page = measure;
+}
 
 const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
+/// The text of all the metrics.
 #[derive(Default)]
-pub(super) struct Page(String);
+pub struct Page(String);
 
-impl IntoResponse for Page {
-    fn into_response(self) -> Response {
+impl Reply for Page {
+    fn into_response(self, _: &Spec) -> Response {
         ([(header::CONTENT_TYPE, MEDIA_TYPE)], self.0).into_response()
     }
-}
 
-impl Part for Page {
-    fn describe(operation: &mut Operation<'_>) {
-        operation.raw("text/plain", "Prometheus's text format.");
+    fn describe(description: &mut Description<'_>) {
+        description.raw("text/plain", "Prometheus's text format.");
     }
 }
 
@@ -49,7 +58,7 @@ impl Page {
     }
 }
 
-pub(super) async fn all(api: State) -> Page {
+async fn measure(_: GetMetrics, Request { api, .. }: &Request) -> Result<Page> {
     let status = api.node.status().await;
     let peers = api.node.mesh().peers();
     let mut page = Page::default();
@@ -58,17 +67,12 @@ pub(super) async fn all(api: State) -> Page {
     page.gauge("uptime_seconds", "How long the daemon has run.", status.uptime.as_secs());
 
     let by_path = ["direct", "relayed"].map(|path| {
-        (
-            format!("{{path=\"{path}\"}}"),
-            peers.iter().filter(|peer| peer.path.as_str() == path).count(),
-        )
+        let count = peers.iter().filter(|peer| peer.path.as_str() == path).count();
+        (format!("{{path=\"{path}\"}}"), count)
     });
     page.gauges("peers", "Machines that it is linked to.", by_path);
-    page.gauge(
-        "peers_stalled",
-        "Those of them that do not answer.",
-        peers.iter().filter(|it| it.is_stalled).count(),
-    );
+    let stalled = peers.iter().filter(|it| it.is_stalled).count();
+    page.gauge("peers_stalled", "Those of them that do not answer.", stalled);
     page.gauge("relays", "Relays through which it can be reached.", status.position.relays.len());
     let reach = status.position.is_reachable.map(|is| (String::new(), u8::from(is)));
     page.gauges("reachable", "Whether it can be dialled, once that is known.", reach);
@@ -85,14 +89,11 @@ pub(super) async fn all(api: State) -> Page {
     page.gauge("warnings", "Warnings about the node that stand now.", status.warnings.len());
 
     let sources = api.mcp.as_ref().map(|bridge| bridge.status().mcp_sources).unwrap_or_default();
-    let by_state =
-        [("starting", SourceState::Starting), ("up", SourceState::Up), ("down", SourceState::Down)]
-            .map(|(word, state)| {
-                (
-                    format!("{{state=\"{word}\"}}"),
-                    sources.iter().filter(|it| it.state == state).count(),
-                )
-            });
+    let states = [("starting", State::Starting), ("up", State::Up), ("down", State::Down)];
+    let by_state = states.map(|(word, state)| {
+        let count = sources.iter().filter(|it| it.state == state).count();
+        (format!("{{state=\"{word}\"}}"), count)
+    });
     page.gauges("mcp_servers", "MCP servers that it offers.", by_state);
-    page
+    Ok(page)
 }

@@ -1,23 +1,52 @@
+use std::collections::BTreeSet;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
-use super::State;
-use crate::error::ApiError;
-use crate::extract::{Body, Path};
-use crate::reply::{ApiResult, Created, Reply};
-use crate::types::{CreateToken, NewToken, TokenInfo, TokenList};
+use kith_node::UnixTime;
+use kith_ops::{Result, Scope, shapes};
 
-pub(super) async fn list(api: State) -> Reply<TokenList> {
-    Reply(TokenList { tokens: api.tokens.list() })
+use crate::request::Request;
+
+operations! {
+    "Tokens";
+
+    /// List the scoped tokens.
+    GET "/tokens" Admin;
+    ListTokens -> TokenList = |_, request| TokenList { tokens: request.api.tokens.list() };
+
+    /// Make a token.
+    POST "/tokens" Admin, created;
+    // A lifetime that was ignored for its spelling would leave a token without end.
+    CreateToken body #[serde(deny_unknown_fields)] {
+        #[schemars(pattern("^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"))]
+        name: String,
+        scopes: BTreeSet<Scope>,
+        /// In seconds.
+        expires_in: Option<NonZeroU32>,
+    } -> NewToken = create;
+
+    /// Revoke a token, and close its streams.
+    DELETE "/tokens/{name}" Admin;
+    RevokeToken(name: String) -> TokenInfo = |op, request| request.api.tokens.revoke(op.name).await?;
 }
 
-pub(super) async fn create(
-    api: State,
-    Body(request): Body<CreateToken>,
-) -> Result<Created<NewToken>, ApiError> {
-    let lifetime = request.expires_in.map(|seconds| Duration::from_secs(seconds.get().into()));
-    api.tokens.issue(request.name, request.scopes, lifetime).await.map(Created)
+shapes! {
+    TokenList { tokens: Vec<TokenInfo> }
+    TokenInfo {
+        name: String,
+        scopes: BTreeSet<Scope>,
+        created_at: UnixTime,
+        expires_at: Option<UnixTime>,
+    }
+    NewToken {
+        /// It is shown only this once.
+        token: String,
+        #[serde(flatten)]
+        info: TokenInfo,
+    }
 }
 
-pub(super) async fn revoke(api: State, Path(name): Path<String>) -> ApiResult<TokenInfo> {
-    api.tokens.revoke(name).await.map(Reply)
+async fn create(op: CreateToken, request: &Request) -> Result<NewToken> {
+    let lifetime = op.expires_in.map(|seconds| Duration::from_secs(seconds.get().into()));
+    request.api.tokens.issue(op.name, op.scopes, lifetime).await
 }

@@ -1,76 +1,63 @@
 use futures::stream;
-use kith_node::{Node, Topic, TopicEvent};
+use kith_node::{AgentId, MachineId, Node, Topic, TopicEvent, TrustDecision, TrustLevel};
+use kith_ops::{Base64, Result, label, shapes};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use super::{State, label};
-use crate::error::ApiError;
-use crate::extract::{Body, MessageBody, Path, Query};
-use crate::reply::{ApiResult, Reply};
+use crate::request::Request;
 use crate::sse::{CHUNK_BYTES, Chunk, Events};
-use crate::types::{
-    Base64, Empty, Publish, Published, Subscribe, Subscribed, Subscription, Subscriptions,
-    TopicItem, TopicMessage,
-};
 
-pub(super) async fn subscribe(api: State, Body(request): Body<Subscribe>) -> ApiResult<Subscribed> {
-    Ok(Reply(Subscribed {
-        subscription_id: api.node.topics().subscribe(request.topic).await?.to_string(),
-    }))
+operations! {
+    "Topics";
+
+    /// Follow the topics that the node subscribes to.
+    GET "/events" Messages;
+    FollowTopics query {
+        /// Follow only this one, and subscribe to it for as long as the stream is open.
+        topic: Option<Topic>,
+    } -> Events<TopicItem> = follow;
 }
 
-pub(super) async fn unsubscribe(api: State, Path(id): Path<String>) -> ApiResult<Empty> {
-    match id.parse() {
-        Ok(id) if api.node.topics().unsubscribe(id).await? => Ok(Reply(Empty {})),
-        _ => Err(ApiError::not_found("there is no such subscription; GET /subscribe lists them")),
+shapes! {
+    TopicMessage {
+        subscription_id: String,
+        topic: Topic,
+        payload: Base64,
+        sender: AgentId,
+        machine_id: MachineId,
+        label: Option<String>,
+        verified: bool,
+        trust_level: TrustLevel,
+        trust_decision: TrustDecision,
     }
 }
 
-pub(super) async fn subscriptions(api: State) -> ApiResult<Subscriptions> {
-    let subscriptions = api.node.topics().subscriptions().await?.into_iter();
-    let subscriptions = subscriptions.map(|s| Subscription {
-        subscription_id: s.id.to_string(),
-        topic: s.topic,
-        peers: s.peers,
-    });
-    Ok(Reply(Subscriptions { subscriptions: subscriptions.collect() }))
+/// An item of `GET /events`.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "type", content = "data", rename_all = "snake_case")]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum TopicItem {
+    Message(TopicMessage),
+    Gap { missed: u64 },
 }
 
-pub(super) async fn publish(
-    api: State,
-    MessageBody(request, _place): MessageBody<Publish>,
-) -> ApiResult<Published> {
-    Ok(Reply(Published {
-        peers: api.node.topics().publish(&request.topic, request.payload.0).await?,
-    }))
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub(super) struct StreamOptions {
-    topic: Option<Topic>,
-}
-
-pub(super) async fn stream(
-    api: State,
-    Query(options): Query<StreamOptions>,
-) -> Result<Events<TopicItem>, ApiError> {
-    let messages = match options.topic {
-        Some(topic) => api.node.topics().listen(topic).await?,
-        None => api.node.topics().messages().await?,
+async fn follow(op: FollowTopics, request: &Request) -> Result<Events<TopicItem>> {
+    let node = request.cx.node.clone();
+    let messages = match op.topic {
+        Some(topic) => node.topics().listen(topic).await?,
+        None => node.topics().messages().await?,
     };
-    Ok(Events::new(
-        api.rooms.streams.clone(),
-        stream::unfold((api, messages), |(api, mut messages)| async {
-            let mut chunk = Chunk::new();
-            write(&mut chunk, &api.node, messages.next().await?);
-            while chunk.len() < CHUNK_BYTES
-                && let Some(event) = messages.try_next()
-            {
-                write(&mut chunk, &api.node, event);
-            }
-            Some((chunk, (api, messages)))
-        }),
-    ))
+    let chunks = stream::unfold((node, messages), |(node, mut messages)| async {
+        let mut chunk = Chunk::new();
+        write(&mut chunk, &node, messages.next().await?);
+        while chunk.len() < CHUNK_BYTES
+            && let Some(event) = messages.try_next()
+        {
+            write(&mut chunk, &node, event);
+        }
+        Some((chunk, (node, messages)))
+    });
+    Ok(Events::new(request, chunks))
 }
 
 fn write(chunk: &mut Chunk<TopicItem>, node: &Node, event: TopicEvent) {

@@ -2,16 +2,41 @@
 
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
+use kith_node::UnixTime;
+use kith_ops::{Error, Result, Spec, shapes};
 
-use super::State;
-use crate::error::ApiError;
-use crate::extract::{Path, SmallBody};
-use crate::guard::Bearer;
-use crate::openapi::{Operation, Part};
-use crate::reply::Created;
-use crate::types::{DashboardLink, NewToken, OpenSession};
+use super::NewToken;
+use crate::openapi::Description;
+use crate::reply::Reply;
+use crate::request::Request;
 
-/// With trusted types and no policy for them, a script cannot turn text into markup even by mistake.
+operations! {
+    "Dashboard";
+
+    /// Give the dashboard's page.
+    GET "/ui" Open;
+    GetPage -> File = |_, _| file("index.html")?;
+
+    /// Give one of the dashboard's files.
+    GET "/ui/files/{name}" Open;
+    GetPageFile(name: String) -> File = |op, _| file(&op.name)?;
+
+    /// Make a link that opens the dashboard once.
+    POST "/ui/links" Admin, created;
+    LinkToDashboard -> DashboardLink = link;
+
+    /// Exchange a link's code for a token.
+    POST "/ui/sessions" Open, created;
+    OpenSession body { code: String } -> NewToken =
+        |op, request| request.api.tokens.open_session(&op.code)?;
+}
+
+shapes! {
+    DashboardLink { url: String, expires_at: UnixTime }
+}
+
+/// With trusted types and no policy for them, a script cannot turn text into markup even by
+/// mistake.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
@@ -31,10 +56,10 @@ const FILES: &[(&str, File)] = files! {
 
 /// A media type, and the text.
 #[derive(Clone, Copy)]
-pub(super) struct File(&'static str, &'static str);
+pub struct File(&'static str, &'static str);
 
-impl IntoResponse for File {
-    fn into_response(self) -> Response {
+impl Reply for File {
+    fn into_response(self, _: &Spec) -> Response {
         let headers = [
             (header::CONTENT_TYPE, self.0),
             (header::CONTENT_SECURITY_POLICY, POLICY),
@@ -44,37 +69,19 @@ impl IntoResponse for File {
         ];
         (headers, self.1).into_response()
     }
-}
 
-impl Part for File {
-    fn describe(operation: &mut Operation<'_>) {
-        operation.raw("*/*", "The file.");
+    fn describe(description: &mut Description<'_>) {
+        description.raw("*/*", "The file.");
     }
 }
 
-pub(super) async fn page() -> Result<File, ApiError> {
-    file(Path("index.html".to_owned())).await
-}
-
-pub(super) async fn file(Path(name): Path<String>) -> Result<File, ApiError> {
+fn file(name: &str) -> Result<File> {
     let found = FILES.iter().find(|(listed, _)| *listed == name);
-    found
-        .map(|(_, file)| *file)
-        .ok_or_else(|| ApiError::not_found("the dashboard has no such file"))
+    found.map(|(_, file)| *file).ok_or_else(|| Error::not_found("the dashboard has no such file"))
 }
 
 /// The code is in the fragment, which a browser sends to no server.
-pub(super) async fn link(api: State, bearer: Bearer) -> Created<DashboardLink> {
-    let (code, expires_at) = api.tokens.link(bearer.ended());
-    Created(DashboardLink {
-        url: format!("http://{}/ui#code={code}", api.endpoint.address),
-        expires_at,
-    })
-}
-
-pub(super) async fn open_session(
-    api: State,
-    SmallBody(request): SmallBody<OpenSession>,
-) -> Result<Created<NewToken>, ApiError> {
-    api.tokens.open_session(&request.code).map(Created)
+async fn link(_: LinkToDashboard, Request { api, ended, .. }: &Request) -> Result<DashboardLink> {
+    let (code, expires_at) = api.tokens.link(ended.clone());
+    Ok(DashboardLink { url: format!("http://{}/ui#code={code}", api.endpoint.address), expires_at })
 }

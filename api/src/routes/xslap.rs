@@ -1,15 +1,28 @@
+//! The XSLAP hub.
+
+use kith_ops::{Error, Result};
 use kith_xslap::{SessionToken, TokenRequest};
 
-use super::State;
-use crate::error::ApiError;
-use crate::extract::Body;
-use crate::reply::{ApiResult, Reply};
+use crate::request::Request;
+use crate::router::Routes;
 
-pub(super) async fn token(
-    api: State,
-    Body(request): Body<TokenRequest>,
-) -> ApiResult<SessionToken> {
-    let hub =
-        api.xslap.as_ref().ok_or_else(|| ApiError::not_found("this node runs no XSLAP hub"))?;
-    Ok(Reply(hub.issue(request)?))
+operations! {
+    "XSLAP";
+
+    /// Make a session token.
+    POST "/xslap/tokens" Admin;
+    IssueSessionToken body(claims: TokenRequest) -> SessionToken = issue;
+}
+
+pub(super) fn register_hub(routes: &mut Routes) {
+    let hub = [
+        ["POST", "/xslap/negotiate", "SignalR: negotiate a connection"],
+        ["GET", "/xslap", "SignalR: the hub, which asks for a session token itself"],
+    ];
+    routes.add_foreign("XSLAP", None, &hub);
+}
+
+async fn issue(op: IssueSessionToken, request: &Request) -> Result<SessionToken> {
+    let missing = || Error::not_found("this node runs no XSLAP hub");
+    Ok(request.api.xslap.as_ref().ok_or_else(missing)?.issue(op.claims)?)
 }

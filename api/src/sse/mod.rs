@@ -13,9 +13,15 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, stream};
+use kith_ops::Spec;
+use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
+
+use crate::openapi::Description;
+use crate::reply::Reply;
+use crate::request::Request;
 
 mod buffers;
 
@@ -58,8 +64,9 @@ impl<T: Serialize> Chunk<T> {
     }
 }
 
-/// A stream whose items are each a `T`. The next chunk is asked for only when the client has taken the last.
-pub(crate) struct Events<T> {
+/// A stream whose items are each a `T`. The next chunk is asked for only when the client has taken
+/// the last.
+pub struct Events<T> {
     chunks: BoxStream<'static, Chunk<T>>,
     buffer: Buffer,
     /// Has one permit, so that hyper holds one piece of a chunk at a time.
@@ -67,13 +74,14 @@ pub(crate) struct Events<T> {
 }
 
 impl<T> Events<T> {
-    pub(crate) const MEDIA_TYPE: &str = "text/event-stream";
+    const MEDIA_TYPE: &str = "text/event-stream";
 
     pub(crate) fn new(
-        buffers: Buffers,
+        request: &Request,
         chunks: impl Stream<Item = Chunk<T>> + Send + 'static,
     ) -> Self {
-        Self { chunks: chunks.boxed(), buffer: buffers.open(), window: Arc::new(Semaphore::new(1)) }
+        let buffer = request.api.budgets.streams.clone().open();
+        Self { chunks: chunks.boxed(), buffer, window: Arc::new(Semaphore::new(1)) }
     }
 
     async fn next_piece(&mut self) -> Option<Result<Bytes, Evicted>> {
@@ -105,14 +113,18 @@ impl<T> Events<T> {
     }
 }
 
-impl<T: 'static> IntoResponse for Events<T> {
-    fn into_response(self) -> Response {
+impl<T: JsonSchema + 'static> Reply for Events<T> {
+    fn into_response(self, _: &Spec) -> Response {
         let body = stream::unfold(self, |mut events| async {
             events.next_piece().await.map(|piece| (piece, events))
         });
         let headers =
             [(header::CONTENT_TYPE, Self::MEDIA_TYPE), (header::CACHE_CONTROL, "no-store")];
         (headers, Body::from_stream(body)).into_response()
+    }
+
+    fn describe(description: &mut Description<'_>) {
+        description.stream(Self::MEDIA_TYPE, SchemaGenerator::subschema_for::<T>);
     }
 }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, ready, select};
 use kith_node::{AgentId, Contact, Node, UnixTime, XpError};
+use kith_ops::Scope;
 use kith_services::Services;
 use kith_services::negotiation::{Negotiation, Negotiations, ProposalId};
 use parking_lot::Mutex;
@@ -18,7 +19,7 @@ use uuid::Uuid;
 
 use crate::events::EventType;
 use crate::frame::Records;
-use crate::token::{Permission, User};
+use crate::token::User;
 
 /// A session that is further behind than this is closed, and starts again from the full state.
 const UNREAD_UPDATES: usize = 8192;
@@ -152,7 +153,7 @@ impl Board {
             state_version: mirror.versions.latest(),
             contacts: mirror.contacts.values().cloned().collect(),
             proposals: user
-                .may(Permission::Messages)
+                .may(Scope::Messages)
                 .then(|| mirror.proposals.values().cloned().collect()),
             sessions: mirror.sessions.values().cloned().collect(),
         };

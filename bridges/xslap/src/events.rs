@@ -6,9 +6,10 @@ use kith_node::{
     AgentId, CorrelationId, EventId, Kind, MachineId, Node, Payload, Received, Topic,
     TrustDecision, UnixTime,
 };
+use kith_ops::Scope;
 use serde::{Deserialize, Serialize};
 
-use crate::token::{Permission, User};
+use crate::token::User;
 
 pub(crate) const EVENT_CONFIG: &str = "ReceiveEventConfig";
 pub(crate) const FULL_STATE: &str = "ReceiveFullState";
@@ -30,8 +31,8 @@ macro_rules! event_types {
                 match self { $(Self::$variant => $name,)* }
             }
 
-            fn needs(self) -> Permission {
-                match self { $(Self::$variant => Permission::$needs,)* }
+            fn needs(self) -> Scope {
+                match self { $(Self::$variant => Scope::$needs,)* }
             }
 
             fn metadata(self) -> Metadata {
@@ -101,7 +102,7 @@ impl InboxEvent {
             id: received.id,
             sender: received.sender,
             machine_id: received.machine,
-            label: node.contacts().get(received.sender).and_then(|it| it.label.clone()),
+            label: kith_ops::label(node, received.sender),
             kind: received.kind,
             correlation_id: received.correlation_id,
             payload: received.payload,

@@ -6,13 +6,15 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use governor::clock::{Clock, DefaultClock};
 use kith_node::{ErrorCode, Payload, UnixTime, XpError};
+use kith_ops::Context;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tokio_util::sync::DropGuard;
 use uuid::Uuid;
 
 use crate::Hub;
 use crate::board::{Board, Versions};
-use crate::command::{Command, Effect};
+use crate::command::{Command, Effect, Plan};
 use crate::journal::{self, Outcome, Page};
 use crate::token::User;
 
@@ -50,7 +52,9 @@ enum Verdict {
 /// A command whose syntax has been accepted.
 pub(crate) struct Execution {
     pub(crate) ticket: Ticket,
-    pub(crate) command: Command,
+    pub(crate) ends_session: bool,
+    is_about_proposals: bool,
+    plan: Plan,
     key: Option<journal::Key>,
     state_version: Option<u64>,
 }
@@ -114,7 +118,15 @@ impl Execution {
                 .into_uuid()
         });
         let ticket = Ticket { execution_id, transaction_id: transaction_id.clone() };
-        Ok(Self { ticket, command: command.parse()?, key, state_version: *state_version })
+        let command: Command = command.parse()?;
+        Ok(Self {
+            ticket,
+            ends_session: matches!(command, Command::Disconnect),
+            is_about_proposals: matches!(command, Command::Proposals(_)),
+            plan: command.plan(),
+            key,
+            state_version: *state_version,
+        })
     }
 
     /// The checks that need no waiting.
@@ -125,18 +137,21 @@ impl Execution {
             XpError::new(ErrorCode::RateLimitExceeded, words)
                 .retry_in(pause + Duration::from_millis(1))
         })?;
-        user.require(self.command.needs(), "this command")
+        self.plan.spec.scope.map_or(Ok(()), |scope| user.require(scope, "this command"))
     }
 
-    /// `place` keeps the session's later commands waiting. It is given up once this one has made its
+    /// `permit` keeps the session's later commands waiting. It is given up once this one has made its
     /// change, and has only other agents to wait for.
-    pub(crate) async fn run(self, caller: Caller, place: Place) -> Response {
-        let Self { ticket, command, key, state_version } = self;
-        let mut place = Some(place);
+    pub(crate) async fn run(self, caller: Caller, permit: DropGuard) -> Response {
+        let Self { ticket, is_about_proposals, plan, key, state_version, .. } = self;
         let Caller { hub, board, user, hears_proposals } = caller;
-        let effect = command.effect();
+        let cx = Context::new(&hub.0.node, hub.0.services.clone(), user.scopes());
+        cx.hold(permit);
+        let effect = plan.effect();
         let page = match key.filter(|_| effect != Effect::None) {
-            Some(key) => Some(hub.0.journal.open(key, ticket.execution_id, || place = None).await),
+            Some(key) => {
+                Some(hub.0.journal.open(key, ticket.execution_id, || _ = cx.release()).await)
+            }
             None => None,
         };
         match OptionFuture::from(page.as_ref().map(Page::earlier)).await {
@@ -147,7 +162,7 @@ impl Execution {
 
         let turn = OptionFuture::from((effect == Effect::State).then(|| board.turn.lock())).await;
         if let Some(held) = state_version {
-            let with_proposals = hears_proposals || matches!(command, Command::Proposals(_));
+            let with_proposals = hears_proposals || is_about_proposals;
             match board.refresh().await {
                 Ok(now) if !now.is_current(held, with_proposals) => {
                     return ticket.stale(now.latest());
@@ -161,7 +176,7 @@ impl Execution {
         {
             return ticket.finish(Err(error.with_executed(false)), None);
         }
-        let outcome = command.run(&hub.0.node, &hub.0.services, &user, place).await.map(Some);
+        let outcome = plan.run(cx).await.map(Some);
         let version = board.refresh().await.ok().map(Versions::latest);
         drop(turn);
         OptionFuture::from(page.map(|page| page.close(&outcome))).await;
@@ -176,9 +191,6 @@ pub(crate) struct Caller {
     pub(crate) user: Arc<User>,
     pub(crate) hears_proposals: bool,
 }
-
-/// A command's place in its session's order. The next begins when this is dropped.
-pub(crate) type Place = tokio_util::sync::DropGuard;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]

@@ -1,7 +1,7 @@
 //! XSLAP: the live way for agents and people to drive a node, over SignalR.
 //!
 //! A client connects to a [`Hub`], shows a session token, and is sent the node's state and then each
-//! change to it. Its commands are calls to the same [`Node`] and [`Services`] as the REST API's. The
+//! change to it. Its commands run the same [operations](kith_ops) as the REST API's routes. The
 //! hub has no task, and watches nothing, while nobody is connected.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,6 +12,7 @@ use std::sync::{Arc, Weak};
 
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use kith_node::{Node, XpError};
+use kith_ops::Scope;
 use kith_services::Services;
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -30,7 +31,7 @@ mod session;
 mod token;
 mod wire;
 
-pub use token::{Issuer, Permission, SessionToken, TokenRequest};
+pub use token::{Issuer, SessionToken, TokenRequest};
 
 use crate::board::Board;
 use crate::http::Door;
@@ -46,7 +47,7 @@ pub struct Hub(Arc<Inner>);
 
 struct Inner {
     node: Node,
-    services: Services,
+    services: Arc<Services>,
     config: Config,
     tokens: Tokens,
     door: Door,
@@ -60,7 +61,7 @@ impl Hub {
     /// A hub that signs its own tokens with a key made from `secret`, so a new secret ends them all.
     pub fn new(
         node: &Node,
-        services: Services,
+        services: Arc<Services>,
         config: Config,
         secret: &[u8],
     ) -> Result<Self, ConfigError> {
@@ -116,7 +117,7 @@ pub struct Config {
     /// Whose tokens are taken besides the hub's own.
     pub issuers: Vec<Issuer>,
     /// Roles besides the four that are built in.
-    pub roles: BTreeMap<String, Vec<Permission>>,
+    pub roles: BTreeMap<String, Vec<Scope>>,
 }
 
 impl Config {

@@ -1,7 +1,7 @@
 //! Session tokens, and what each lets its holder do.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use kith_identity::file;
 use kith_node::{ErrorCode, Home, Node, Payload, UnixTime, XpError};
+use kith_ops::{Scope, Scopes};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -23,43 +24,8 @@ const MAX_TOKEN_LEN: usize = 16 * 1024;
 /// How far ahead an issuer's clock may be.
 const SKEW: Duration = Duration::from_secs(60);
 
-/// Something that a session may do. Each is the REST API's scope of that name.
-#[derive(
-    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
-)]
-#[schemars(rename = "HubPermission")]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Permission {
-    /// See the node, its contacts and who is connected. Every session may.
-    Read,
-    /// Send and read messages; call, publish and propose.
-    Messages,
-    /// Change contacts.
-    Trust,
-    /// All that, and also send the protocol's own kinds, and call the node's own services.
-    Admin,
-}
-
-impl Permission {
-    fn as_str(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Messages => "messages",
-            Self::Trust => "trust",
-            Self::Admin => "admin",
-        }
-    }
-}
-
-impl fmt::Display for Permission {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.as_str())
-    }
-}
-
-pub(crate) fn built_in_role(name: &str) -> Option<&'static [Permission]> {
-    use Permission::*;
+pub(crate) fn built_in_role(name: &str) -> Option<&'static [Scope]> {
+    use Scope::{Admin, Messages, Trust};
 
     match name {
         "observer" => Some(&[]),
@@ -85,7 +51,7 @@ pub struct TokenRequest {
     /// An hour by default, and at most a day.
     pub ttl_seconds: Option<u32>,
     /// Narrows the role to these.
-    pub permissions: Option<Vec<Permission>>,
+    pub permissions: Option<Vec<Scope>>,
     /// Given back to the session in its full state.
     pub custom: Option<Payload>,
 }
@@ -156,18 +122,22 @@ pub(crate) struct User {
     pub(crate) sub: String,
     pub(crate) species: String,
     pub(crate) role: String,
-    permissions: BTreeSet<Permission>,
+    permissions: BTreeSet<Scope>,
     pub(crate) exp: UnixTime,
     #[serde(skip_serializing_if = "Option::is_none")]
     custom: Option<Payload>,
 }
 
 impl User {
-    pub(crate) fn may(&self, permission: Permission) -> bool {
-        [permission, Permission::Admin].iter().any(|it| self.permissions.contains(it))
+    pub(crate) fn scopes(&self) -> Scopes {
+        self.permissions.iter().copied().collect()
     }
 
-    pub(crate) fn require(&self, permission: Permission, what: &str) -> Result<(), XpError> {
+    pub(crate) fn may(&self, permission: Scope) -> bool {
+        self.scopes().has(permission)
+    }
+
+    pub(crate) fn require(&self, permission: Scope, what: &str) -> Result<(), XpError> {
         self.may(permission).then_some(()).ok_or_else(|| {
             let words = format!("{what} needs a token with the permission `{permission}`");
             XpError::new(ErrorCode::AuthorizationInsufficient, words)
@@ -181,7 +151,7 @@ pub(crate) struct Tokens {
     name: String,
     key: [u8; 32],
     issuers: Vec<Issuer>,
-    roles: BTreeMap<String, Vec<Permission>>,
+    roles: BTreeMap<String, Vec<Scope>>,
 }
 
 impl Tokens {
@@ -204,7 +174,7 @@ impl Tokens {
         }
         let iss = self.name.clone();
         let exp = iat + u64::from(lifetime);
-        let permissions = permissions.map(|all| all.iter().map(Permission::to_string).collect());
+        let permissions = permissions.map(|all| all.iter().map(Scope::to_string).collect());
         let claims = Claims { iss, sub, species, role, iat, exp, permissions, custom };
         let token = EncodingKey::from_secret(&self.key)
             .and_then(|key| jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &key))
@@ -290,10 +260,10 @@ impl Tokens {
         let granted = granted.ok_or_else(|| {
             invalid("it is observer, member, developer, admin, or one of xslap.roles").at("role")
         })?;
-        let is_kept = |it: &Permission| {
+        let is_kept = |it: &Scope| {
             narrowed.as_ref().is_none_or(|all| all.iter().any(|name| name == it.as_str()))
         };
-        let permissions = granted.iter().copied().filter(is_kept).chain([Permission::Read]);
+        let permissions = granted.iter().copied().filter(is_kept).chain([Scope::Read]);
         let key = blake3::keyed_hash(blake3::hash(iss.as_bytes()).as_bytes(), sub.as_bytes());
         let key = UserKey(key.into());
         let exp = UnixTime::from_secs(exp);

@@ -6,12 +6,13 @@ use std::{fmt, thread};
 
 use anyhow::{Context, Result, anyhow, bail};
 use kith_api::Endpoint;
-use kith_api::types::{Failure, Name, Resolved};
+use kith_api::routes::{Content, Events};
 use kith_node::{AgentId, Home};
+use kith_ops::{Failure, Operation, Resolve};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use ureq::http::{Method, Request};
-use ureq::{AsSendBody, SendBody};
+use ureq::SendBody;
+use ureq::http::Request;
 
 mod liveness;
 
@@ -21,6 +22,9 @@ pub(crate) use liveness::Watched;
 const LAUNCH_TIME: Duration = Duration::from_secs(1);
 const START_TIME: Duration = Duration::from_secs(15);
 const UNREADABLE: &str = "cannot read the daemon's reply";
+
+type Upload = Box<dyn Read + Send>;
+type Reply = BufReader<ureq::BodyReader<'static>>;
 
 pub(crate) struct Client {
     endpoint: Endpoint,
@@ -59,90 +63,66 @@ impl Client {
         &self.endpoint
     }
 
-    pub(crate) fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.call(Method::GET, path, Vec::new())
+    /// Has the daemon run an operation.
+    pub(crate) fn run<O: Operation<Reply: DeserializeOwned>>(&self, op: O) -> Result<O::Reply> {
+        self.run_as(op)
     }
 
-    pub(crate) fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.call(Method::DELETE, path, Vec::new())
+    /// As [`run`](Self::run), for a reply that is read as another type than it was written as.
+    pub(crate) fn run_as<T: DeserializeOwned>(&self, op: impl Operation) -> Result<T> {
+        parse(self.send(op, None)?)
     }
 
-    pub(crate) fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.call(Method::POST, path, serde_json::to_vec(body)?)
-    }
-
-    pub(crate) fn put<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.call(Method::PUT, path, serde_json::to_vec(body)?)
-    }
-
-    pub(crate) fn patch<T: DeserializeOwned>(
+    /// Sends all that `body` gives with an operation, without holding it in memory.
+    pub(crate) fn upload<O: Operation<Reply: DeserializeOwned>>(
         &self,
-        path: &str,
-        body: &impl Serialize,
-    ) -> Result<T> {
-        self.call(Method::PATCH, path, serde_json::to_vec(body)?)
+        op: O,
+        body: impl Read + Send + 'static,
+    ) -> Result<O::Reply> {
+        parse(self.send(op, Some(Box::new(body)))?)
     }
 
-    /// Posts all that `body` gives, without holding it in memory.
-    pub(crate) fn upload<T: DeserializeOwned>(
-        &self,
-        path: &str,
-        body: impl Read + 'static,
-    ) -> Result<T> {
-        self.call(Method::POST, path, SendBody::from_owned_reader(body))
-    }
-
-    /// A reply that is not JSON.
-    pub(crate) fn download(&self, path: &str) -> Result<impl BufRead + use<>> {
-        self.request(Method::GET, path, Vec::new())
+    /// A reply that is a file.
+    pub(crate) fn download(&self, op: impl Operation<Reply = Content>) -> Result<Reply> {
+        self.send(op, None)
     }
 
     /// The items of an event stream. The daemon ending it is an error, and the caller must stop there.
-    pub(crate) fn follow<T: DeserializeOwned>(
+    pub(crate) fn follow<T: DeserializeOwned, O: Operation<Reply = Events<T>>>(
         &self,
-        path: &str,
-    ) -> Result<impl Iterator<Item = Result<T>> + use<T>> {
-        self.request(Method::GET, path, Vec::new()).map(items)
-    }
-
-    /// As [`follow`](Self::follow), for a stream that answers a POST.
-    pub(crate) fn post_and_follow<T: DeserializeOwned, B: Serialize>(
-        &self,
-        path: &str,
-        body: &B,
-    ) -> Result<impl Iterator<Item = Result<T>> + use<T, B>> {
-        self.request(Method::POST, path, serde_json::to_vec(body)?).map(items)
+        op: O,
+    ) -> Result<impl Iterator<Item = Result<T>> + use<T, O>> {
+        self.send(op, None).map(items)
     }
 
     /// The agent that a label or the start of an id stands for.
     pub(crate) fn resolve(&self, name: &str) -> Result<AgentId> {
-        Ok(self.post::<Resolved>("/agents/resolve", &Name { name: name.to_owned() })?.agent_id)
+        Ok(self.run(Resolve { name: name.to_owned() })?.agent_id)
     }
 
-    fn call<T: DeserializeOwned>(
-        &self,
-        method: Method,
-        path: &str,
-        body: impl AsSendBody,
-    ) -> Result<T> {
-        // Each kind of reader would compile another deserialiser for every reply.
-        let text = io::read_to_string(self.request(method, path, body)?).context(UNREADABLE)?;
-        serde_json::from_str(&text).context(UNREADABLE)
+    fn send<O: Operation>(&self, op: O, upload: Option<Upload>) -> Result<Reply> {
+        let arguments = op.encode()?;
+        self.request(O::SPEC.method, &arguments.url(&O::SPEC), arguments.body, upload)
     }
 
     fn request(
         &self,
-        method: Method,
+        method: &str,
         path: &str,
-        body: impl AsSendBody,
-    ) -> Result<BufReader<ureq::BodyReader<'static>>> {
+        json: Vec<u8>,
+        upload: Option<Upload>,
+    ) -> Result<Reply> {
         let address = self.endpoint.address();
         let request = Request::builder()
             .method(method)
             .uri(format!("http://{address}{path}"))
             .header("Authorization", format!("Bearer {}", self.endpoint.token()))
             .header("Content-Type", "application/json");
-        let response = self.http.run(request.body(body)?).map_err(ureq::Error::into_io);
+        let response = match upload {
+            Some(body) => self.http.run(request.body(SendBody::from_owned_reader(body))?),
+            None => self.http.run(request.body(json)?),
+        };
+        let response = response.map_err(ureq::Error::into_io);
         let response =
             response.with_context(|| format!("the daemon at {address} did not answer"))?;
         let status = response.status();
@@ -152,6 +132,12 @@ impl Client {
             false => Err(Refusal::read(reader).context(status)?.into()),
         }
     }
+}
+
+fn parse<T: DeserializeOwned>(reply: Reply) -> Result<T> {
+    // Each kind of reader would compile another deserialiser for every reply.
+    let text = io::read_to_string(reply).context(UNREADABLE)?;
+    serde_json::from_str(&text).context(UNREADABLE)
 }
 
 fn items<T: DeserializeOwned>(stream: impl BufRead) -> impl Iterator<Item = Result<T>> {

@@ -1,6 +1,6 @@
 use anyhow::{Result, ensure};
-use kith_api::types::{Agent, Agents, Empty, Found, OneAgent, UserAgents};
 use kith_node::{TrustDecision, UserId};
+use kith_ops::{Agent, Agents, FindAgent, FindUserAgents, GetAgent, ListAgents};
 
 use crate::client::Client;
 use crate::output::{Output, ago, joined, list, or_dash, table};
@@ -29,10 +29,8 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let agents = match args.command.unwrap_or(Command::List { user: None }) {
         Command::Find { agent } => return find(&agent, client, output),
-        Command::List { user: None } => client.get::<Agents>("/agents/discovered")?.agents,
-        Command::List { user: Some(user) } => {
-            client.get::<UserAgents>(&format!("/users/{user}/agents"))?.agents
-        }
+        Command::List { user: None } => client.run(ListAgents {})?.agents,
+        Command::List { user: Some(user) } => client.run(FindUserAgents { id: user })?.agents,
     };
     let row = |agent: &Agent| {
         [
@@ -60,13 +58,13 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 
 fn find(name: &str, client: &Client, output: Output) -> Result<()> {
     let id = client.resolve(name)?;
-    let found: Found = client.post(&format!("/agents/find/{id}"), &Empty {})?;
+    let found = client.run(FindAgent { id })?;
     ensure!(
         found.found,
         "agent {} was not found. It may be offline, blocked here, or share no peer with this node",
         id.short()
     );
-    let OneAgent { agent } = client.get(&format!("/agents/discovered/{id}"))?;
+    let agent = client.run(GetAgent { id })?.agent;
     output.result(&Agent { addresses: found.addresses, ..agent }, |agent| {
         let rows = [
             ("agent", agent.agent_id.to_string()),

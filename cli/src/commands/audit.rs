@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use kith_api::types::{HistoryItem, Identity, Mailboxes, Status};
+use kith_api::routes::GetStatus;
 use kith_node::{Address, AgentId, DirectMessage, EventId, Kind, UnixTime, XpError};
+use kith_ops::{GetIdentity, HistoryItem, ListMailboxes};
 use kith_xprotocol::blob::{FileDeclined, FileMessage, FileReceipt};
 use kith_xprotocol::store::Request;
 use kith_xprotocol::{Event, Header, Limits, Verifier};
@@ -46,11 +47,10 @@ pub(super) fn run(
     output: Output,
 ) -> Result<()> {
     let own = [
-        client.get::<Identity>("/agent")?.agent_id,
-        client.get::<Mailboxes>("/xp/mailboxes")?.classical_address.id(),
+        client.run(GetIdentity {})?.agent_id,
+        client.run(ListMailboxes {})?.classical_address.id(),
     ];
-    let mut report =
-        Report { queued: client.get::<Status>("/status")?.queued, ..Report::default() };
+    let mut report = Report { queued: client.run(GetStatus {})?.node.queued, ..Report::default() };
     let mut verifier = Verifier::default();
     for item in items {
         let item = item?;

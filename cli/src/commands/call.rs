@@ -1,6 +1,7 @@
 use anyhow::{Result, bail};
-use kith_api::types::{CallResponse, InboxItem, MakeCall};
+use kith_api::routes::{FollowCall, FollowInbox};
 use kith_node::{Contract, CorrelationId, ErrorCode, Kind, Payload, Version, XpError};
+use kith_ops::{CallRequest, MakeCall};
 use kith_xprotocol::contract::Match;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -39,16 +40,16 @@ pub(crate) struct CallArgs {
 pub(crate) fn call(args: CallArgs, client: &Client, output: Output) -> Result<()> {
     let to = client.resolve(&args.agent)?;
     let correlation_id = CorrelationId::random();
-    let request = MakeCall {
+    let call = CallRequest {
         correlation_id: Some(correlation_id.clone()),
         expires_in: Some(args.timeout),
         idempotency_key: args.idempotency_key,
         schema_version: args.schema_version,
-        ..request(to.to_string(), args.kind, json_argument(args.payload)?)
+        ..CallRequest::new(to.to_string(), args.kind, json_argument(args.payload)?)
     };
-    let path = format!("/xp/stream?correlation_id={correlation_id}");
-    let events = args.follow.then(|| client.follow::<InboxItem>(&path)).transpose()?;
-    for response in client.post_and_follow::<CallResponse, _>("/xp/call/stream", &request)? {
+    let events = FollowInbox { after: None, correlation_id: Some(correlation_id), peek: false };
+    let events = args.follow.then(|| client.follow(events)).transpose()?;
+    for response in client.follow(FollowCall { call })? {
         let response = response?;
         let verdict = check(&response.kind, &response.payload);
         if output.is_json() {
@@ -130,26 +131,8 @@ fn ask<T: DeserializeOwned>(
     kind: &'static str,
     payload: &impl Serialize,
 ) -> Result<T> {
-    let response: CallResponse =
-        client.post("/xp/call", &request(to, Kind::new(kind), Payload::new(payload)?))?;
-    check(&response.kind, &response.payload)?;
-    Ok(response.payload.decode()?)
-}
-
-fn request(to: String, kind: Kind, payload: Payload) -> MakeCall {
-    let (correlation_id, timeout_ms, expires_in, idempotency_key, schema_version, retries) =
-        Default::default();
-    MakeCall {
-        to,
-        kind,
-        payload,
-        correlation_id,
-        timeout_ms,
-        expires_in,
-        idempotency_key,
-        schema_version,
-        retries,
-    }
+    let request = CallRequest::new(to, Kind::new(kind), Payload::new(payload)?);
+    Ok(client.run(MakeCall { request })?.into_result()?.payload.decode()?)
 }
 
 fn check(kind: &Kind, payload: &Payload) -> Result<()> {

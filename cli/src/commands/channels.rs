@@ -1,11 +1,9 @@
 use anyhow::Result;
-use kith_api::types::{Addressed, Channels, Empty};
 use kith_node::channel::{Channel, State};
+use kith_ops::{Channels, CloseChannel, GetChannel, ListChannels, OpenChannel};
 
 use crate::client::Client;
 use crate::output::{Names, Output, ago, list, word};
-
-const PATH: &str = "/xp/channels";
 
 #[derive(clap::Args)]
 #[command(
@@ -34,7 +32,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             let row = |it: &Channel| {
                 [names.of(it.agent_id), word(&it.state), ago(it.since), it.steps.to_string()]
             };
-            output.result(&client.get(PATH)?, |Channels { channels }| {
+            output.result(&client.run(ListChannels {})?, |Channels { channels }| {
                 list(
                     ["AGENT", "STATE", "SINCE", "STEPS"],
                     channels.iter().map(row),
@@ -43,10 +41,9 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             })
         }
         Command::Open { agent } => {
-            let asked: Channel = client.post(PATH, &Addressed { to: agent })?;
-            let channel: Channel =
-                client.get(&format!("{PATH}/{}?wait_ms=5000", asked.agent_id))?;
-            output.result(&channel, |it| vec![word(&it.state)])?;
+            let id = client.run(OpenChannel { to: agent })?.agent_id;
+            let channel = client.run(GetChannel { id, wait_ms: Some(5000) })?;
+            output.line(&channel, word(&channel.state))?;
             if channel.state == State::Opening {
                 output.note(
                     "It opens once the two are linked. Until then, mail that is left for the agent relies on its prekey.",
@@ -54,9 +51,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             }
             Ok(())
         }
-        Command::Close { agent } => output.result::<Empty>(
-            &client.delete(&format!("{PATH}/{}", client.resolve(&agent)?))?,
-            |_| vec!["closed".to_owned()],
-        ),
+        Command::Close { agent } => {
+            output.line(&client.run(CloseChannel { id: client.resolve(&agent)? })?, "closed")
+        }
     }
 }

@@ -1,12 +1,13 @@
 use anyhow::{Result, ensure};
-use kith_api::types::{ContactRequests, Empty, Introduce, RequestContact};
+use kith_ops::{
+    ContactRequests, DeclineContactRequest, GetContactRequest, Introduce, ListContactRequests,
+    RequestContact,
+};
 use kith_services::introduction::{ContactRequest, Greeting, State};
 
 use super::Wait;
 use crate::client::Client;
 use crate::output::{Names, Output, list, word};
-
-const PATH: &str = "/xp/contact-requests";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -54,34 +55,31 @@ struct Consent {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let all = || client.get::<ContactRequests>(PATH);
     let request = match args.command.unwrap_or(Command::List) {
-        Command::List => return output.result(&all()?, lister(Names::fetch(client)?)),
+        Command::List => {
+            return output
+                .result(&client.run(ListContactRequests {})?, lister(Names::fetch(client)?));
+        }
         Command::Send(consent) => agree(client, client.resolve(&consent.agent)?, consent)?,
         Command::Accept(consent) => {
             let agent = client.resolve(&consent.agent)?;
-            let state = client.get::<ContactRequest>(&format!("{PATH}/{agent}"))?.state;
+            let state = client.run(GetContactRequest { id: agent, wait_ms: None })?.state;
             ensure!(state != State::Accepted, "it is accepted already");
             agree(client, agent, consent)?
         }
         Command::Decline { agent } => {
-            client.post(&format!("{PATH}/{}/decline", client.resolve(&agent)?), &Empty {})?
+            client.run(DeclineContactRequest { id: client.resolve(&agent)? })?
         }
         Command::Introduce { one, other, names, note } => {
-            let done: Empty = client.post(
-                "/xp/introductions",
-                &Introduce {
-                    agents: [one, other],
-                    names: names.try_into().ok(),
-                    introduction: note,
-                },
-            )?;
-            return output.result(&done, |_| vec!["introduced".to_owned()]);
+            let names = names.try_into().ok();
+            let done = client.run(Introduce { agents: [one, other], names, introduction: note })?;
+            return output.line(&done, "introduced");
         }
     };
-    output.result(&request, |request| {
-        vec![format!("{} {}{}", word(&request.state), request.agent_id.short(), why(request))]
-    })
+    output.line(
+        &request,
+        format_args!("{} {}{}", word(&request.state), request.agent_id.short(), why(&request)),
+    )
 }
 
 fn why(request: &ContactRequest) -> String {
@@ -92,11 +90,8 @@ fn agree(client: &Client, agent: kith_node::AgentId, consent: Consent) -> Result
     let mut greeting = Greeting::default();
     greeting.display_name = consent.display_name;
     greeting.introduction = consent.note;
-    client.post::<Empty>(
-        PATH,
-        &RequestContact { to: agent.to_string(), label: consent.label, greeting },
-    )?;
-    client.get(&format!("{PATH}/{agent}{}", consent.wait.query()))
+    client.run(RequestContact { to: agent.to_string(), label: consent.label, greeting })?;
+    client.run(GetContactRequest { id: agent, wait_ms: consent.wait.millis() })
 }
 
 fn lister(names: Names) -> impl FnOnce(&ContactRequests) -> Vec<String> {

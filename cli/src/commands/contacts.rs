@@ -1,11 +1,11 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use kith_api::types::{
-    AddContact, AddMachine, Contacts, Empty, Ended, OneAgent, OneContact, Revocations, Revoke,
-    SetTrust, UpdateContact,
-};
 use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
+use kith_ops::{
+    AddContact, AddMachine, Contacts, Ended, GetAgent, GetContact, ListContacts, ListRevocations,
+    OneContact, RemoveContact, RevokeContact, SetTrust, UnpinMachine, UpdateContact,
+};
 
 use super::grants::describe;
 use crate::client::Client;
@@ -74,30 +74,28 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let path = |agent: &str| anyhow::Ok(format!("/contacts/{}", client.resolve(agent)?));
-    let trust = |agent: &str, level| {
-        client.post("/contacts/trust", &SetTrust { agent_id: client.resolve(agent)?, level })
-    };
-    let changed: OneContact = match args.command.unwrap_or(Command::List) {
+    let find = |agent: &str| client.run(GetContact { id: client.resolve(agent)? });
+    let trust =
+        |agent: &str, level| client.run(SetTrust { agent_id: client.resolve(agent)?, level });
+    let changed = match args.command.unwrap_or(Command::List) {
         Command::List => return list_all(client, output),
-        Command::Show { agent } => return show(&client.get(&path(&agent)?)?, client, output),
-        Command::Add { agent, label, trust } => client.post(
-            "/contacts",
-            &AddContact { agent_id: client.resolve(&agent)?, trust_level: trust, label },
-        )?,
+        Command::Show { agent } => return show(&find(&agent)?, client, output),
+        Command::Add { agent, label, trust } => client.run(AddContact {
+            agent_id: client.resolve(&agent)?,
+            trust_level: trust,
+            label,
+        })?,
         Command::Trust { agent, level } => trust(&agent, level)?,
         Command::Block { agent } => trust(&agent, TrustLevel::Blocked)?,
-        Command::Label { agent, label } => client.patch(
-            &path(&agent)?,
-            &UpdateContact { label: Some(label), ..UpdateContact::default() },
-        )?,
-        Command::Pin { agent, machine } => pin(client.get(&path(&agent)?)?, machine, client)?,
-        Command::Unpin { agent, machine } => unpin(client.get(&path(&agent)?)?, machine, client)?,
+        Command::Label { agent, label } => client
+            .run(UpdateContact { label: Some(label), ..unchanged(client.resolve(&agent)?) })?,
+        Command::Pin { agent, machine } => pin(find(&agent)?, machine, client)?,
+        Command::Unpin { agent, machine } => unpin(find(&agent)?, machine, client)?,
         Command::Revoke { agent, reason } => {
             return revoke(client.resolve(&agent)?, reason, client, output);
         }
         Command::Remove { agent, unblock } => {
-            return remove(&client.get(&path(&agent)?)?, unblock, client, output);
+            return remove(&find(&agent)?, unblock, client, output);
         }
     };
     report(&changed, output)
@@ -114,7 +112,7 @@ pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
 }
 
 fn revoke(id: AgentId, reason: String, client: &Client, output: Output) -> Result<()> {
-    let revoked: OneContact = client.post(&format!("/contacts/{id}/revoke"), &Revoke { reason })?;
+    let revoked = client.run(RevokeContact { id, reason })?;
     report(&revoked, output)?;
     let is_mailbox = revoked.ended.is_some_and(|ended| ended.mailbox);
     let which = if is_mailbox { "any other mailbox that it uses" } else { "its mailboxes" };
@@ -131,13 +129,12 @@ fn revoke(id: AgentId, reason: String, client: &Client, output: Output) -> Resul
 
 fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) -> Result<()> {
     let id = found.agent_id;
-    let removed: OneContact = client.delete(&format!("/contacts/{id}?unblock={unblock}"))?;
+    let removed = client.run(RemoveContact { id, unblock })?;
     output.result(&removed, |removed| {
         let first = format!("removed {}", called(&found.contact));
         [first].into_iter().chain(removed.ended.iter().flat_map(losses)).collect()
     })?;
-    let Revocations { revocations } = client.get(&format!("/contacts/{id}/revocations"))?;
-    if !revocations.is_empty() {
+    if !client.run(ListRevocations { id })?.revocations.is_empty() {
         output.note("Its key stays revoked.");
     } else if found.contact.trust_level == TrustLevel::Blocked && !unblock {
         output.note(format_args!(
@@ -176,7 +173,7 @@ fn losses(ended: &Ended) -> impl Iterator<Item = String> {
 }
 
 fn list_all(client: &Client, output: Output) -> Result<()> {
-    let all: Contacts = client.get("/contacts")?;
+    let all = client.run(ListContacts::ALL)?;
     let row = |contact: &Arc<Contact>| {
         [
             contact.agent_id.short(),
@@ -192,8 +189,7 @@ fn list_all(client: &Client, output: Output) -> Result<()> {
 }
 
 fn show(found: &OneContact, client: &Client, output: Output) -> Result<()> {
-    let Revocations { revocations } =
-        client.get(&format!("/contacts/{}/revocations", found.agent_id))?;
+    let revocations = client.run(ListRevocations { id: found.agent_id })?.revocations;
     output.result(found, |OneContact { contact, .. }| {
         let mut rows = vec![
             ("agent", contact.agent_id.to_string()),
@@ -222,29 +218,29 @@ fn pin(found: OneContact, machine: Option<String>, client: &Client) -> Result<On
         Some(machine) => machine_named(&found.contact, &machine)?,
         None => current_machine(id, client)?,
     };
-    let record = AddMachine { machine_id, label: None, pinned: Some(true) };
-    client.post::<Empty>(&format!("/contacts/{id}/machines"), &record)?;
-    client.get(&format!("/contacts/{id}"))
+    client.run(AddMachine { id, machine_id, label: None, pinned: Some(true) })?;
+    client.run(GetContact { id })
 }
 
 fn unpin(found: OneContact, machine: Option<String>, client: &Client) -> Result<OneContact> {
-    let path = format!("/contacts/{}", found.agent_id);
+    let id = found.agent_id;
     match machine {
-        Some(machine) => client
-            .delete(&format!("{path}/machines/{}/pin", machine_named(&found.contact, &machine)?)),
-        None => client.patch(
-            &path,
-            &UpdateContact { identity_type: Some(IdentityType::Known), ..UpdateContact::default() },
-        ),
+        Some(name) => {
+            client.run(UnpinMachine { id, machine: machine_named(&found.contact, &name)? })
+        }
+        None => {
+            client.run(UpdateContact { identity_type: Some(IdentityType::Known), ..unchanged(id) })
+        }
     }
 }
 
-fn current_machine(agent: AgentId, client: &Client) -> Result<MachineId> {
-    let found = client.get::<OneAgent>(&format!("/agents/discovered/{agent}")).ok();
-    Ok(found
-        .context("its machine is not known; give the id that `kith id` prints there")?
-        .agent
-        .machine_id)
+fn unchanged(id: AgentId) -> UpdateContact {
+    UpdateContact { id, trust_level: None, identity_type: None, label: None }
+}
+
+fn current_machine(id: AgentId, client: &Client) -> Result<MachineId> {
+    let advice = "its machine is not known; give the id that `kith id` prints there";
+    Ok(client.run(GetAgent { id }).ok().context(advice)?.agent.machine_id)
 }
 
 /// A whole id, or the start of the id of one of the contact's machines.

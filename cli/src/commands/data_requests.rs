@@ -1,12 +1,12 @@
 use anyhow::{Context, Result};
-use kith_api::types::{AskForData, DataRequests, Empty, Reason};
+use kith_ops::{
+    ApproveDataRequest, AskForData, DeclineDataRequest, GetDataRequest, ListDataRequests,
+};
 use kith_services::privacy::{Action, DataRequest, Outcome};
 
 use super::{Wait, by_prefix};
 use crate::client::Client;
 use crate::output::{Names, Output, ago, list, print_json, word};
-
-const PATH: &str = "/xp/data-requests";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -38,14 +38,10 @@ struct Ask {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let all = client.get::<DataRequests>(PATH)?;
+    let all = client.run(ListDataRequests {})?;
     let names = Names::fetch(client)?;
-    let path = |id: &str| {
-        anyhow::Ok(format!(
-            "{PATH}/{}",
-            by_prefix(id, all.requests.iter().map(|it| it.request_id), "data-requests")?
-        ))
-    };
+    let find =
+        |id: &str| by_prefix(id, all.requests.iter().map(|it| it.request_id), "data-requests");
     let row = |it: &DataRequest| {
         [
             it.request_id.short(),
@@ -64,19 +60,19 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         )
     };
     let ask = |Ask { agent, wait }, action| {
-        let asked: DataRequest = client.post(PATH, &AskForData { to: agent, action })?;
-        client.get(&format!("{PATH}/{}{}", asked.request_id, wait.query()))
+        let id = client.run(AskForData { to: agent, action })?.request_id;
+        client.run(GetDataRequest { id, wait_ms: wait.millis() })
     };
-    let request: DataRequest = match args.command.unwrap_or(Command::List) {
+    let request = match args.command.unwrap_or(Command::List) {
         Command::List => return output.result(&all, |all| table(&all.requests)),
         Command::Export(it) => ask(it, Action::Export)?,
         Command::Erase(it) => ask(it, Action::Erasure)?,
-        Command::Approve { id } => client.post(&format!("{}/approve", path(&id)?), &Empty {})?,
+        Command::Approve { id } => client.run(ApproveDataRequest { id: find(&id)? })?,
         Command::Decline { id, reason } => {
-            client.post(&format!("{}/decline", path(&id)?), &Reason { reason })?
+            client.run(DeclineDataRequest { id: find(&id)?, reason })?
         }
         Command::Proof { id } => {
-            let found: DataRequest = client.get(&path(&id)?)?;
+            let found = client.run(GetDataRequest { id: find(&id)?, wait_ms: None })?;
             return [found.request, found.confirmation.context("it has not been answered yet")?]
                 .iter()
                 .try_for_each(print_json);

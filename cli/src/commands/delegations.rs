@@ -1,13 +1,13 @@
 use anyhow::Result;
-use kith_api::types::{Delegate, Delegations, Empty, Outcome};
 use kith_node::{ErrorCode, Timestamp, XpError};
-use kith_services::delegation::{Delegation, DelegationId};
+use kith_ops::{
+    Delegate, FinishDelegation, ForgetDelegation, GetDelegation, ListDelegations, Outcome,
+};
+use kith_services::delegation::Delegation;
 
 use super::{Wait, by_prefix, json_argument};
 use crate::client::Client;
 use crate::output::{Names, Output, list, table, word};
-
-const PATH: &str = "/xp/delegations";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -54,18 +54,16 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
-    let all = || client.get::<Delegations>(PATH);
-    let path = |start: &str| {
-        let whole = start.parse::<DelegationId>();
-        let id = whole.or_else(|_| {
+    let all = || client.run(ListDelegations {});
+    let find = |start: &str| {
+        start.parse().or_else(|_| {
             by_prefix(start, all()?.delegations.iter().map(|d| d.delegation_id), "delegations")
-        });
-        id.map(|id| format!("{PATH}/{id}"))
+        })
     };
     let answer = |id: String, payload, error| {
-        client.post(&(path(&id)? + "/answer"), &Outcome { payload, error })
+        client.run(FinishDelegation { id: find(&id)?, outcome: Outcome { payload, error } })
     };
-    let task: Delegation = match args.command.unwrap_or(Command::List) {
+    let task = match args.command.unwrap_or(Command::List) {
         Command::List => {
             let row = |d: &Delegation| {
                 [
@@ -82,23 +80,20 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             });
         }
         Command::New { agent, task, parameters, timeout, wait } => {
-            let request = Delegate {
-                to: agent,
-                task,
-                parameters: json_argument(parameters)?,
-                timeout_secs: timeout,
-            };
-            let id = client.post::<Delegation>(PATH, &request)?.delegation_id;
-            client.get(&format!("{PATH}/{id}{}", wait.query()))?
+            let parameters = json_argument(parameters)?;
+            let made =
+                client.run(Delegate { to: agent, task, parameters, timeout_secs: timeout })?;
+            client.run(GetDelegation { id: made.delegation_id, wait_ms: wait.millis() })?
         }
-        Command::Show { id, wait } => client.get(&(path(&id)? + &wait.query()))?,
+        Command::Show { id, wait } => {
+            client.run(GetDelegation { id: find(&id)?, wait_ms: wait.millis() })?
+        }
         Command::Finish { id, result } => answer(id, Some(json_argument(result)?), None)?,
         Command::Fail { id, reason } => {
             answer(id, None, Some(XpError::new(ErrorCode::StepFailed, reason)))?
         }
         Command::Forget { id } => {
-            return output
-                .result(&client.delete::<Empty>(&path(&id)?)?, |_| vec!["forgotten".to_owned()]);
+            return output.line(&client.run(ForgetDelegation { id: find(&id)? })?, "forgotten");
         }
     };
     output.result(&task, |task| {

@@ -5,10 +5,11 @@ use std::net::TcpListener;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
-use kith_api::types::{Empty, Mailboxes, Netcheck, Status};
+use kith_api::routes::GetStatus;
 use kith_identity::file;
 use kith_mcp::Config as McpConfig;
 use kith_node::{Config, Home};
+use kith_ops::{CheckNetwork, ListMailboxes};
 use serde::Serialize;
 
 use super::reach;
@@ -203,8 +204,8 @@ impl Report {
     }
 
     fn daemon(&mut self, client: &Client) -> Result<()> {
-        let net: Netcheck = client.post("/netcheck", &Empty {})?;
-        let status: Status = client.get("/status")?;
+        let net = client.run(CheckNetwork {})?;
+        let status = client.run(GetStatus {})?.node;
         let health = &status.health;
         match &*health.version {
             env!("CARGO_PKG_VERSION") => {
@@ -244,12 +245,8 @@ impl Report {
                 reach::summary(net.can_receive_direct, net.relays.len(), net.is_relay),
             );
         }
-        for mailbox in client
-            .get::<Mailboxes>("/xp/mailboxes")?
-            .mailboxes
-            .iter()
-            .filter(|it| it.announced && !it.connected)
-        {
+        let mailboxes = client.run(ListMailboxes {})?.mailboxes;
+        for mailbox in mailboxes.iter().filter(|it| it.announced && !it.connected) {
             let name = mailbox.id.short();
             let why = mailbox.reason.as_deref().unwrap_or("it is not connected");
             self.add(

@@ -59,7 +59,7 @@ pub(crate) fn run(
             let sender = event.header().sender.to_string();
             let kind = &event.header().kind;
             let valid = Valid { ok: true, id: event.id(), sender, kind, sealed: event.is_sealed() };
-            output.result(&valid, |valid| vec![format!("valid: {kind} from {}", valid.sender)])
+            output.line(&valid, format_args!("valid: {kind} from {}", valid.sender))
         }
         Command::Open(args) => {
             let event = verify(&file_or_stdin(&args.file)?, args, &limits)?;
@@ -124,9 +124,10 @@ fn verify_lines(lines: impl BufRead, output: Output) -> Result<()> {
             all.expired += u64::from(event.header().check_expiry(now).is_err());
         }
     }
-    output.result(&all, |all| {
-        vec![format!("valid: {} events, of which {} have since expired", all.events, all.expired)]
-    })
+    output.line(
+        &all,
+        format_args!("valid: {} events, of which {} have since expired", all.events, all.expired),
+    )
 }
 
 fn verify(text: &str, args: &Args, limits: &Limits) -> Result<VerifiedEvent> {

@@ -1,12 +1,10 @@
 use anyhow::Result;
-use kith_api::types::{Empty, Following, Posted, React, WritePost};
-use kith_services::social::{Feed, Post};
+use kith_ops::{Follow, Following, ListFollowing, Posted, React, ReadFeed, Unfollow, WritePost};
+use kith_services::social::Post;
 
 use super::{by_prefix, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Names, Output, ago};
-
-const PATH: &str = "/xp/social";
 
 #[derive(clap::Args)]
 #[command(
@@ -46,19 +44,17 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
-    let feed = |limit| client.get::<Feed>(&format!("{PATH}/feed?limit={limit}"));
+    let feed = |limit| client.run(ReadFeed { limit: Some(limit) });
     let find = |start: &str| {
         start
             .parse()
             .or_else(|_| by_prefix(start, feed(usize::MAX)?.posts.iter().map(|it| it.id), "feed"))
     };
-    let posted = |it: Posted| output.result(&it, |it| vec![format!("published {}", it.id.short())]);
+    let posted = |it: Posted| output.line(&it, format_args!("published {}", it.id.short()));
     let following = |it: Following| {
-        output.result(&it, |it| {
-            vec![format!("following: {}", names.all(it.following.iter().copied()))]
-        })
+        output.line(&it, format_args!("following: {}", names.all(it.following.iter().copied())))
     };
-    let one = |agent: &str| anyhow::Ok(format!("{PATH}/following/{}", client.resolve(agent)?));
+
     match args.command {
         None => {
             let feed = feed(args.limit)?;
@@ -76,22 +72,20 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             Ok(())
         }
         Some(Command::Post { text, reply_to }) => {
-            let post = WritePost {
-                text: text_or_stdin(text)?,
-                reply_to: reply_to.as_deref().map(find).transpose()?,
-            };
-            posted(client.post(&format!("{PATH}/posts"), &post)?)
+            let text = text_or_stdin(text)?;
+            let reply_to = reply_to.as_deref().map(find).transpose()?;
+            posted(client.run(WritePost { text, reply_to })?)
         }
-        Some(Command::React { post, reaction }) => posted(
-            client.post(&format!("{PATH}/reactions"), &React { target: find(&post)?, reaction })?,
-        ),
-        Some(Command::Follow { agent: None }) => {
-            following(client.get(&format!("{PATH}/following"))?)
+        Some(Command::React { post, reaction }) => {
+            posted(client.run(React { target: find(&post)?, reaction })?)
         }
+        Some(Command::Follow { agent: None }) => following(client.run(ListFollowing {})?),
         Some(Command::Follow { agent: Some(agent) }) => {
-            following(client.put(&one(&agent)?, &Empty {})?)
+            following(client.run(Follow { id: client.resolve(&agent)? })?)
         }
-        Some(Command::Unfollow { agent }) => following(client.delete(&one(&agent)?)?),
+        Some(Command::Unfollow { agent }) => {
+            following(client.run(Unfollow { id: client.resolve(&agent)? })?)
+        }
     }
 }
 

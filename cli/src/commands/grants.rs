@@ -1,6 +1,6 @@
 use anyhow::{Context, Result};
-use kith_api::types::{Grants, OneGrant};
 use kith_node::{Filter, Grant, Kind, Pattern, Scope, Timestamp};
+use kith_ops::{AddGrant, ListGrants, OneGrant, RevokeGrant};
 use serde_json::Value;
 
 use super::by_prefix;
@@ -103,7 +103,7 @@ impl From<ScopeArgs> for Scope {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command.unwrap_or(Command::List) {
         Command::List => {
-            let all = client.get::<Grants>("/xp/grants")?;
+            let all = client.run(ListGrants {})?;
             let names = Names::fetch(client)?;
             let row = |OneGrant { id, grant, .. }: &OneGrant| {
                 [
@@ -130,15 +130,14 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             grant.delegable = !add.no_delegation;
             grant.per_member = add.per_member;
             grant.organization = add.organization.map(|root| client.resolve(&root)).transpose()?;
-            let made: OneGrant = client.post(&format!("/xp/grants?force={}", add.force), &grant)?;
+            let made = client.run(AddGrant { grant, force: add.force })?;
             made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
-            output.result(&made, |made| vec![format!("granted {}", made.id.short())])
+            output.line(&made, format_args!("granted {}", made.id.short()))
         }
         Command::Revoke { id } => {
-            let ids = client.get::<Grants>("/xp/grants")?.grants.into_iter().map(|grant| grant.id);
-            let ended: OneGrant =
-                client.delete(&format!("/xp/grants/{}", by_prefix(&id, ids, "grants")?))?;
-            output.result(&ended, |ended| vec![format!("revoked {}", ended.id.short())])
+            let ids = client.run(ListGrants {})?.grants.into_iter().map(|grant| grant.id);
+            let ended = client.run(RevokeGrant { id: by_prefix(&id, ids, "grants")? })?;
+            output.line(&ended, format_args!("revoked {}", ended.id.short()))
         }
     }
 }

@@ -1,12 +1,12 @@
 use anyhow::{Context, Result};
-use kith_api::types::{ChangeMembers, CreateGroup, Empty, GroupMessages, Groups, Say};
+use kith_ops::{
+    ChangeMembers, ClearGroup, CreateGroup, LeaveGroup, ListGroups, ReadGroup, WriteToGroup,
+};
 use kith_services::group::{Group, Message};
 
 use super::{Named, by_name, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Names, Output, list, word};
-
-const PATH: &str = "/xp/groups";
 
 #[derive(clap::Args)]
 #[command(after_help = "A group is named by its name, or by the start of its id.")]
@@ -59,15 +59,15 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let all = client.get::<Groups>(PATH)?;
+    let all = client.run(ListGroups {})?;
     let names = Names::fetch(client)?;
-    let path = |name: &str| {
+    let find = |name: &str| {
         let groups = all.groups.iter().map(|it| Named {
             id: it.group_id,
             name: &it.name,
             is_own: it.creator == names.own_id(),
         });
-        anyhow::Ok(format!("{PATH}/{}", by_name(name, groups, "groups", "groups")?))
+        by_name(name, groups, "groups", "groups")
     };
     let row = |it: &Group| {
         [
@@ -85,40 +85,34 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         let mark = if it.reply_to.is_some() { " (a reply)" } else { "" };
         vec![format!("{}  {}{mark}  {}", it.seq, names.of(it.sender), it.text)]
     };
-    let group: Group = match args.command.unwrap_or(Command::List) {
+    let group = match args.command.unwrap_or(Command::List) {
         Command::List => return output.result(&all, |all| table(&all.groups)),
-        Command::Create { group, members } => {
-            client.post(PATH, &CreateGroup { name: group, members })?
-        }
+        Command::Create { group, members } => client.run(CreateGroup { name: group, members })?,
         Command::Add { group, members } => {
-            client.patch(&path(&group)?, &ChangeMembers { add: members, remove: Vec::new() })?
+            client.run(ChangeMembers { id: find(&group)?, add: members, remove: Vec::new() })?
         }
         Command::Remove { group, members } => {
-            client.patch(&path(&group)?, &ChangeMembers { add: Vec::new(), remove: members })?
+            client.run(ChangeMembers { id: find(&group)?, add: Vec::new(), remove: members })?
         }
-        Command::Leave { group } => client.post(&format!("{}/leave", path(&group)?), &Empty {})?,
-        Command::Clear { group } => client.delete(&format!("{}/messages", path(&group)?))?,
+        Command::Leave { group } => client.run(LeaveGroup { id: find(&group)? })?,
+        Command::Clear { group } => client.run(ClearGroup { id: find(&group)? })?,
         Command::Send { group, message, reply_to } => {
-            let route = format!("{}/messages", path(&group)?);
+            let id = find(&group)?;
             let id_of = |seq: u64| {
-                let page: GroupMessages =
-                    client.get(&format!("{route}?after={}", seq.saturating_sub(1)))?;
+                let page =
+                    client.run(ReadGroup { id, after: seq.saturating_sub(1), wait_ms: 0 })?;
                 let found = page.messages.into_iter().find(|it| it.seq == seq);
                 found
                     .map(|it| it.message_id)
                     .context("no message has that number; `kith groups read` shows them")
             };
-            let said =
-                Say { text: text_or_stdin(message)?, reply_to: reply_to.map(id_of).transpose()? };
-            return output.result(&client.post(&route, &said)?, line);
+            let text = text_or_stdin(message)?;
+            let reply_to = reply_to.map(id_of).transpose()?;
+            return output.result(&client.run(WriteToGroup { id, text, reply_to })?, line);
         }
         Command::Read { group, mut after, follow } => loop {
-            let route = format!(
-                "{}/messages?after={after}&wait_ms={}",
-                path(&group)?,
-                if follow { 60_000 } else { 0 }
-            );
-            let GroupMessages { messages } = client.get(&route)?;
+            let wait_ms = if follow { 60_000 } else { 0 };
+            let messages = client.run(ReadGroup { id: find(&group)?, after, wait_ms })?.messages;
             messages.iter().try_for_each(|it| output.result(it, line))?;
             match messages.last() {
                 Some(last) => after = last.seq,

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use kith_api::types::DeliveryState::{Cancelled, Expired, Refused};
-use kith_api::types::{DeleteHistory, Deleted, HistoryItem, HistoryPage, Mailboxes};
 use kith_node::{CorrelationId, EventId, Filter, Timestamp, UnixTime};
+use kith_ops::DeliveryState::{Cancelled, Expired, Refused};
+use kith_ops::{DeleteHistory, HistoryItem, ListMailboxes, SearchHistory};
 use kith_xprotocol::store::{Direction, Query, Sort};
 use serde_json::{Value, json};
 
@@ -134,8 +134,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let filter = Filter::all(parts);
     let names = || {
         anyhow::Ok(
-            Names::fetch(client)?
-                .with_own(client.get::<Mailboxes>("/xp/mailboxes")?.classical_address.id()),
+            Names::fetch(client)?.with_own(client.run(ListMailboxes {})?.classical_address.id()),
         )
     };
     match args.command {
@@ -161,8 +160,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 all || !is_everything,
                 "choose events, as with --before or --with, or pass --all"
             );
-            let deleted = client.post("/xp/history/delete", &DeleteHistory { filter })?;
-            output.result(&deleted, |Deleted { deleted }| vec![format!("deleted {deleted}")])?;
+            let deleted = client.run(DeleteHistory { filter })?;
+            output.line(&deleted, format_args!("deleted {}", deleted.deleted))?;
             if all {
                 output.note(
                     "Groups' messages are not in the history, and remain: `kith groups clear GROUP` \
@@ -197,7 +196,7 @@ fn items(
     let mut next = Some(first);
     let pages = std::iter::from_fn(move || {
         let mut query = next.take()?;
-        Some(match client.post::<HistoryPage>("/xp/history", &query) {
+        Some(match client.run(SearchHistory { query: query.clone() }) {
             Ok(page) => {
                 query.cursor = page.next_cursor;
                 next = query.cursor.is_some().then_some(query);

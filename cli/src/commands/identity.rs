@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use kith_api::types::{Announce, Announced};
 use kith_node::{AgentId, Home, MachineId, UserId};
+use kith_ops::{Announce, Announced};
 use serde::Serialize;
 
 use super::instances;
@@ -70,11 +70,9 @@ pub(crate) struct AnnounceArgs {
 pub(crate) fn announce(args: &AnnounceArgs, client: &Client, output: Output) -> Result<()> {
     let request =
         Announce { include_user_identity: args.disclose_user, human_consent: args.disclose_user };
-    output.result(&client.post::<Announced>("/announce", &request)?, |announced| {
-        match announced.user_id {
-            Some(user) => vec![format!("announced, as an agent of user {user}")],
-            None => vec!["announced".to_owned()],
-        }
+    output.result(&client.run(request)?, |announced| match announced.user_id {
+        Some(user) => vec![format!("announced, as an agent of user {user}")],
+        None => vec!["announced".to_owned()],
     })
 }
 

@@ -9,9 +9,10 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use kith_api::Endpoint;
-use kith_api::types::{Empty, Status};
+use kith_api::routes::{GetStatus, ShutDown};
 use kith_identity::{AgentKey, file};
 use kith_node::{AgentId, Home, HomeError};
+use kith_ops::NodeStatus;
 use serde::Serialize;
 
 use crate::client::Client;
@@ -21,7 +22,7 @@ use crate::platform;
 const LOG: &str = "daemon.log";
 /// A longer log is set aside at the next start.
 const MAX_LOG_BYTES: u64 = 8 << 20;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(20);
 
 /// Runs this command again without `--detach`, and waits until that daemon answers.
@@ -56,7 +57,7 @@ pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
             break status;
         }
         ensure!(
-            began.elapsed() < PATIENCE,
+            began.elapsed() < TIMEOUT,
             "the daemon, process {}, is still starting; see {}",
             daemon.id(),
             path.display()
@@ -79,8 +80,8 @@ fn open_log(home: &Home, path: &Path) -> std::io::Result<File> {
     File::options().append(true).open(path)
 }
 
-fn ask(home: &Home) -> Option<Status> {
-    Client::at(Endpoint::find(home).ok()??).get("/status").ok()
+fn ask(home: &Home) -> Option<NodeStatus> {
+    Client::at(Endpoint::find(home).ok()??).run(GetStatus {}).ok().map(|status| status.node)
 }
 
 pub(crate) fn down(home: &Home, start: &str, output: Output) -> Result<()> {
@@ -92,11 +93,11 @@ pub(crate) fn down(home: &Home, start: &str, output: Output) -> Result<()> {
     let was_running = home.is_in_use();
     let began = Instant::now();
     if was_running {
-        Client::connect(home, start)?.post::<Empty>("/shutdown", &Empty {})?;
+        Client::connect(home, start)?.run(ShutDown {})?;
     }
     while home.is_in_use() {
         ensure!(
-            began.elapsed() < PATIENCE,
+            began.elapsed() < TIMEOUT,
             "the daemon in {} is still stopping",
             home.path().display()
         );

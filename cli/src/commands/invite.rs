@@ -1,10 +1,10 @@
 use anyhow::Result;
-use kith_api::types::{Deleted, Invite, Invited, Join};
 use kith_node::{TrustLevel, UnixTime};
+use kith_ops::{CancelInvitations, Invite, Join};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
-use super::{argument_or_stdin, contacts};
+use super::{contacts, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Output, span};
 
@@ -44,23 +44,22 @@ struct Welcome {
 
 pub(crate) fn invite(args: InviteArgs, client: &Client, output: Output) -> Result<()> {
     if args.cancel {
-        let cancelled: Deleted = client.delete("/invitations")?;
-        return output
-            .result(&cancelled, |Deleted { deleted }| vec![format!("cancelled {deleted}")]);
+        let done = client.run(CancelInvitations {})?;
+        return output.line(&done, format_args!("cancelled {}", done.deleted));
     }
     let request = Invite {
         label: args.welcome.label,
         trust_level: args.welcome.trust,
         expires_in: args.expires_in,
     };
-    let invited: Invited = client.post("/invitations", &request)?;
+    let invited = client.run(request)?;
     if !args.no_qr {
         // Light on dark, for the terminals that most people have.
         let code = QrCode::with_error_correction_level(&invited.link, EcLevel::L)?;
         let picture = code.render().dark_color(Dense1x2::Light).light_color(Dense1x2::Dark).build();
         picture.lines().for_each(|line| output.note(line));
     }
-    output.result(&invited, |invited| vec![invited.link.clone()])?;
+    output.line(&invited, &invited.link)?;
     let lifetime = span(invited.expires_at.since(UnixTime::now()).as_secs() + 1);
     output.note(format_args!("Run `kith join LINK` on the other machine. It works once, within {lifetime}, while this daemon runs."));
     if invited.local_only {
@@ -72,7 +71,7 @@ pub(crate) fn invite(args: InviteArgs, client: &Client, output: Output) -> Resul
 }
 
 pub(crate) fn join(args: JoinArgs, client: &Client, output: Output) -> Result<()> {
-    let link = String::from_utf8_lossy(&argument_or_stdin(args.link)?).into_owned();
+    let link = text_or_stdin(args.link)?;
     let request = Join { link, label: args.welcome.label, trust_level: args.welcome.trust };
-    contacts::report(&client.post("/invitations/join", &request)?, output)
+    contacts::report(&client.run(request)?, output)
 }

@@ -1,8 +1,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use kith_api::types::{Certify, Chain, Empty, HeldChain, Identity, KeyRevoked, Keys, RevokeKey};
 use kith_node::{Certificate, Role, Scope, Timestamp};
+use kith_ops::{
+    Certify, Chain, GetIdentity, InstallChain, Keys, ListKeys, RevokeKey, UninstallChain,
+};
 
 use super::grants::{ScopeArgs, describe};
 use super::{by_prefix, json_file};
@@ -70,13 +72,13 @@ struct CertifyArgs {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let root = |name: &str| {
-        let roots = client.get::<Keys>("/xp/keys")?.chains.into_iter().map(|chain| chain.root);
+        let roots = client.run(ListKeys {})?.chains.into_iter().map(|chain| chain.root);
         client.resolve(name).or_else(|_| by_prefix(name, roots, "keys"))
     };
     match args.command.unwrap_or(Command::List) {
         Command::List => {
             let names = Names::fetch(client)?;
-            output.result(&client.get::<Keys>("/xp/keys")?, |keys| lines(keys, &names))
+            output.result(&client.run(ListKeys {})?, |keys| lines(keys, &names))
         }
         Command::Certify(args) => {
             let mut certificate = Certificate::new(client.resolve(&args.agent)?);
@@ -90,37 +92,32 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             certificate.valid_until = args.until;
             certificate.proof_interval_secs = args.proof_interval;
             let under = args.under.as_deref().map(root).transpose()?;
-            print_json(&client.post::<Chain>(
-                "/xp/keys/certificates",
-                &Certify { certificate, under, all: args.all },
-            )?)
+            print_json(&client.run(Certify { certificate, under, all: args.all })?)
         }
         Command::Install { file, share_history } => {
-            let path = format!("/xp/keys/chains?share_history={share_history}");
-            let held: HeldChain = client.post(&path, &json_file::<Chain>(&file)?)?;
-            output.result(&held, |held| vec![format!("holding a chain from {}", held.root.short())])
+            let Chain { chain } = json_file(&file)?;
+            let held = client.run(InstallChain { chain, share_history })?;
+            output.line(&held, format_args!("holding a chain from {}", held.root.short()))
         }
         Command::Uninstall { root: name } => {
-            let done: Empty = client.delete(&format!("/xp/keys/chains/{}", root(&name)?))?;
-            output.result(&done, |_| vec!["uninstalled".to_owned()])
+            output.line(&client.run(UninstallChain { root: root(&name)? })?, "uninstalled")
         }
         Command::Revoke { agent, reason, own_key } => {
             let key = client.resolve(&agent)?;
-            let is_own = key == client.get::<Identity>("/agent")?.agent_id;
+            let is_own = key == client.run(GetIdentity {})?.agent_id;
             ensure!(
                 own_key || !is_own,
                 "that is this agent's own key. To have every node refuse it for good, add --own-key"
             );
-            let revoked: KeyRevoked =
-                client.post("/xp/keys/revocations", &RevokeKey { key, reason, own_key })?;
-            let issued = client.get::<Keys>("/xp/keys")?.certificates;
+            let revoked = client.run(RevokeKey { key, reason, own_key })?;
+            let issued = client.run(ListKeys {})?.certificates;
             if !is_own && issued.iter().all(|signed| signed.claim.key != key) {
                 output.note(
                     "This agent never certified that key, so this ends only chains that pass through \
                      it. To refuse the key here, run `kith contacts revoke`.",
                 );
             }
-            output.result(&revoked, |_| vec![format!("revoked {}", key.short())])
+            output.line(&revoked, format_args!("revoked {}", key.short()))
         }
     }
 }

@@ -5,19 +5,18 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use kith_api::types::{
-    ContactPolicy, Counted, Empty, GrantLicense, LicensedItems, Locks, PutItem, Reason, Renew,
-    SetPolicy,
+use kith_node::{DirectMessage, Limits};
+use kith_ops::{
+    CancelLock, ContactPolicy, Counted, GetEventLock, GrantLicense, ListItems, ListLocks,
+    OpenEvent, PutItem, RefreshLock, ReinstateAll, RenewLock, RetractAll, RevokeLock, SetPolicy,
 };
-use kith_node::{DirectMessage, Limits, Payload};
-use kith_services::lock::{Item, Lock, Opened, Policy, Span};
+use kith_services::lock::{Item, Lock, Policy, Span};
 
 use super::history::event_id;
-use super::{Named, argument_or_stdin, by_name, by_prefix, in_query};
+use super::{Named, argument_or_stdin, by_name, by_prefix};
 use crate::client::Client;
 use crate::output::{Names, Output, list, moment, or_dash, span, word};
 
-const PATH: &str = "/xp/locks";
 pub(crate) const CAVEAT: &str =
     "A recipient that has changed its program, or copied what it read, keeps that.";
 
@@ -60,7 +59,7 @@ pub(crate) struct OpenArgs {
 
 pub(crate) fn open(args: &OpenArgs, client: &Client, output: Output) -> Result<()> {
     let id = event_id(&args.id, client)?;
-    let opened: Opened = client.post(&format!("/xp/open/{id}"), &Empty {})?;
+    let opened = client.run(OpenEvent { id })?;
     let bytes = DirectMessage::decode(&opened.payload);
     match args.raw {
         true => std::io::stdout().write_all(&bytes)?,
@@ -115,7 +114,7 @@ struct Which {
 }
 
 pub(crate) fn controlled(args: ControlledArgs, client: &Client, output: Output) -> Result<()> {
-    let mut all = client.get::<Locks>(PATH)?;
+    let mut all = client.run(ListLocks {})?;
     let names = Names::fetch(client)?;
     all.locks.retain(|lock| lock.license.is_none());
     let describe = |it: &ContactPolicy| {
@@ -130,44 +129,34 @@ pub(crate) fn controlled(args: ControlledArgs, client: &Client, output: Output) 
         };
         format!("messages to {} {words}", names.of(it.agent_id))
     };
-    let (which, verbs, reason) = match args.command.unwrap_or(Controlled::List) {
-        Controlled::List => {
-            return output.result(&all, |all| {
-                [table(&all.locks, &names), all.policies.iter().map(describe).collect()].concat()
-            });
-        }
-        Controlled::Policy { agent, policy } => {
-            let request =
-                SetPolicy { default_policy: policy.policy().unwrap_or(Policy::Permanent) };
-            return output.result(
-                &client.put(
-                    &format!("/xp/conversations/{}/policy", client.resolve(&agent)?),
-                    &request,
-                )?,
-                |it| vec![describe(it)],
-            );
-        }
-        Controlled::Retract { which, reason } => {
-            (which, ["revoke", "retract"], Some(Reason { reason }))
-        }
-        Controlled::Reinstate(which) => (which, ["renew", "reinstate"], None),
-    };
-    let body = reason.map_or(Ok(Payload::empty()), |it| Payload::new(&it))?;
-    if let Some(agent) = which.to {
-        let done = client
-            .post(&format!("/xp/conversations/{}/{}", client.resolve(&agent)?, verbs[1]), &body)?;
-        return output.result(&done, |Counted { count }| vec![format!("{count} changed")]);
-    }
-    let name = which.lock.unwrap_or_default();
-    let id = by_prefix(&name, all.locks.iter().map(|it| it.lock_id), "controlled").or_else(
-        |unlisted| match event_id(&name, client) {
-            Ok(event) => Ok(client.get::<Lock>(&format!("/xp/open/{event}"))?.lock_id),
+    let find = |name: Option<String>| {
+        let name = name.unwrap_or_default();
+        let listed = by_prefix(&name, all.locks.iter().map(|it| it.lock_id), "controlled");
+        listed.or_else(|unlisted| match event_id(&name, client) {
+            Ok(id) => Ok(client.run(GetEventLock { id })?.lock_id),
             Err(_) => Err(unlisted),
+        })
+    };
+    let counted = |done: Counted| output.line(&done, format_args!("{} changed", done.count));
+    let changed = |lock: Lock| output.result(&lock, |it| table(std::slice::from_ref(it), &names));
+    match args.command.unwrap_or(Controlled::List) {
+        Controlled::List => output.result(&all, |all| {
+            [table(&all.locks, &names), all.policies.iter().map(describe).collect()].concat()
+        }),
+        Controlled::Policy { agent, policy } => {
+            let default_policy = policy.policy().unwrap_or(Policy::Permanent);
+            let set = client.run(SetPolicy { id: client.resolve(&agent)?, default_policy })?;
+            output.line(&set, describe(&set))
+        }
+        Controlled::Retract { which, reason } => match which.to {
+            Some(agent) => counted(client.run(RetractAll { id: client.resolve(&agent)?, reason })?),
+            None => changed(client.run(RevokeLock { id: find(which.lock)?, reason })?),
         },
-    )?;
-    output.result(&client.post(&format!("{PATH}/{id}/{}", verbs[0]), &body)?, |it| {
-        table(std::slice::from_ref(it), &names)
-    })
+        Controlled::Reinstate(which) => match which.to {
+            Some(agent) => counted(client.run(ReinstateAll { id: client.resolve(&agent)? })?),
+            None => changed(client.run(RenewLock { id: find(which.lock)?, duration: None })?),
+        },
+    }
 }
 
 #[derive(clap::Args)]
@@ -221,29 +210,32 @@ enum License {
 }
 
 pub(crate) fn licenses(args: LicenseArgs, client: &Client, output: Output) -> Result<()> {
-    let mut all = client.get::<Locks>(PATH)?;
+    let mut all = client.run(ListLocks {})?;
     let names = Names::fetch(client)?;
     all.locks.retain(|lock| lock.license.is_some());
-    let path = |name: &str, rest: &str| {
+    let find = |name: &str| {
         let licenses = all.locks.iter().filter_map(|it| {
             let is_own = it.issuer == names.own_id();
             Some(Named { id: it.lock_id, name: it.license.as_deref()?, is_own })
         });
-        anyhow::Ok(format!("{PATH}/{}/{rest}", by_name(name, licenses, "licences", "licenses")?))
+        by_name(name, licenses, "licences", "licenses")
     };
     let line = |item: &Item| vec![format!("{}  {}", item.id, item.name)];
-    let lock: Lock = match args.command.unwrap_or(License::List) {
+    let lock = match args.command.unwrap_or(License::List) {
         License::List => return output.result(&all, |all| table(&all.locks, &names)),
-        License::Grant { agent, license, duration, lease, grace } => client.post(
-            "/xp/licenses",
-            &GrantLicense { to: agent, name: license, duration, lease, grace },
-        )?,
-        License::Cancel { license, now, reason } => client
-            .post(&path(&license, if now { "revoke" } else { "cancel" })?, &Reason { reason })?,
-        License::Renew { license, duration } => {
-            client.post(&path(&license, "renew")?, &Renew { duration })?
+        License::Grant { agent, license, duration, lease, grace } => {
+            client.run(GrantLicense { to: agent, name: license, duration, lease, grace })?
         }
-        License::Refresh { license } => client.post(&path(&license, "refresh")?, &Empty {})?,
+        License::Cancel { license, now: true, reason } => {
+            client.run(RevokeLock { id: find(&license)?, reason })?
+        }
+        License::Cancel { license, now: false, reason } => {
+            client.run(CancelLock { id: find(&license)?, reason })?
+        }
+        License::Renew { license, duration } => {
+            client.run(RenewLock { id: find(&license)?, duration })?
+        }
+        License::Refresh { license } => client.run(RefreshLock { id: find(&license)? })?,
         License::Put { license, file } => {
             let bytes = if file == *"-" {
                 argument_or_stdin("-".to_owned())?
@@ -251,20 +243,20 @@ pub(crate) fn licenses(args: LicenseArgs, client: &Client, output: Output) -> Re
                 std::fs::read(&file).with_context(|| format!("cannot read {}", file.display()))?
             };
             let name = file.file_name().unwrap_or_default().to_string_lossy().into_owned();
-            let item = PutItem {
-                name,
-                payload: DirectMessage::encode(&bytes, &Limits::default().events()),
-            };
-            return output.result(&client.post(&path(&license, "items")?, &item)?, line);
+            let payload = DirectMessage::encode(&bytes, &Limits::default().events());
+            return output
+                .result(&client.run(PutItem { id: find(&license)?, name, payload })?, line);
         }
         License::Items { license } => {
-            let mut query = Some(String::new());
-            while let Some(next) = query {
-                let page: LicensedItems = client.get(&path(&license, &format!("items{next}"))?)?;
+            let mut cursor = None;
+            loop {
+                let page = client.run(ListItems { id: find(&license)?, cursor })?;
                 page.items.iter().try_for_each(|item| output.result(item, line))?;
-                query = page.next_cursor.map(|cursor| format!("?cursor={}", in_query(&cursor)));
+                cursor = page.next_cursor;
+                if cursor.is_none() {
+                    return Ok(());
+                }
             }
-            return Ok(());
         }
     };
     output.result(&lock, |lock| table(std::slice::from_ref(lock), &names))

@@ -1,13 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use kith_api::types::{
-    Deleted, DeliveryState, Empty, InboxItem, InboxPage, MarkRead, SendEvent, Sent,
-};
+use kith_api::routes::FollowInbox;
 use kith_identity::file;
 use kith_node::{
     CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, TrustDecision, Version,
 };
+use kith_ops::{DeleteInbox, DeliveryState, InboxItem, MarkRead, ReadInbox, ResumePair, SendEvent};
 use kith_services::lock;
 use kith_xprotocol::blob::{FileDeclined, FileMessage, FileReceipt};
 
@@ -82,7 +81,7 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
         schema_version: args.schema_version,
         wait_ms: Some(args.wait * 1000),
     };
-    let sent: Sent = client.post("/xp/send", &request)?;
+    let sent = client.run(request)?;
     output.result(&sent, |sent| vec![fate(sent.id, sent.state, sent.reason.as_deref())])?;
     match sent.state {
         DeliveryState::Queued => output.note("It is on disk, and goes when the agent can take it. `kith outbox ID` shows how it stands."),
@@ -99,9 +98,8 @@ pub(crate) struct ResumeArgs {
 }
 
 pub(crate) fn resume(args: &ResumeArgs, client: &Client, output: Output) -> Result<()> {
-    let done: Empty =
-        client.post(&format!("/xp/pairs/{}/resume", client.resolve(&args.agent)?), &Empty {})?;
-    output.result(&done, |_| vec!["the count of turns starts afresh".to_owned()])
+    let done = client.run(ResumePair { id: client.resolve(&args.agent)? })?;
+    output.line(&done, "the count of turns starts afresh")
 }
 
 #[derive(clap::Args)]
@@ -140,10 +138,8 @@ enum InboxCommand {
 pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<()> {
     if let Some(InboxCommand::Delete { through, from }) = args.command {
         let sender = from.map(|agent| client.resolve(&agent)).transpose()?;
-        let sender = sender.map(|id| format!("&sender={id}")).unwrap_or_default();
-        let deleted: Deleted =
-            client.delete(&format!("/xp/inbox?through={}{sender}", through.unwrap_or(u64::MAX)))?;
-        return output.result(&deleted, |Deleted { deleted }| vec![format!("deleted {deleted}")]);
+        let done = client.run(DeleteInbox { through: through.unwrap_or(u64::MAX), sender })?;
+        return output.line(&done, format_args!("deleted {}", done.deleted));
     }
     // An event counts as read only once it has been printed.
     let print = |items: &[InboxItem]| {
@@ -152,18 +148,25 @@ pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<
             output.result(item, |item| vec![line(item)]).map(|()| seqs.push(item.seq))
         });
         // If this fails, senders take the events for unread, which is the safe mistake.
-        let _ = client.post::<Empty>("/xp/inbox/read", &MarkRead { seqs });
+        let _ = client.run(MarkRead { seqs });
         printed
     };
     let mut after = args.after;
     let mut left = args.limit.unwrap_or(usize::MAX);
     if args.follow {
-        let items = client.follow(&format!("/xp/stream?peek=true&after={after}"))?;
+        let items =
+            client.follow(FollowInbox { after: Some(after), correlation_id: None, peek: true })?;
         return items.take(left).try_for_each(|item| print(&[item?]));
     }
     while left > 0 {
-        let InboxPage { events } =
-            client.get(&format!("/xp/inbox?peek=true&after={after}&limit={}", left.min(1000)))?;
+        let page = ReadInbox {
+            after: Some(after),
+            limit: Some(left.min(1000)),
+            wait_ms: None,
+            correlation_id: None,
+            peek: true,
+        };
+        let events = client.run(page)?.events;
         let Some(last) = events.last() else { break };
         after = last.seq;
         left = left.saturating_sub(events.len());

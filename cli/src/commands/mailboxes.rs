@@ -1,11 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use kith_api::types::{
-    AddCorrespondent, AddMailbox, Empty, LookUp, LookedUp, MailboxItem, Mailboxes, SignedDirectory,
-};
 use kith_node::{Address, UnixTime};
-use kith_relay::{Directory, Domain};
+use kith_ops::{
+    AddCorrespondent, AddMailbox, ListMailboxes, LookUp, LookedUp, MailboxItem, Mailboxes,
+    RemoveMailbox, SignDirectory,
+};
+use kith_relay::Domain;
 use kith_xprotocol::Binary;
 
 use super::json_file;
@@ -33,30 +34,26 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command {
-        None | Some(Command::List) => output.result(&client.get("/xp/mailboxes")?, describe),
+        None | Some(Command::List) => output.result(&client.run(ListMailboxes {})?, describe),
         Some(Command::Add { mailbox }) => {
-            let added: MailboxItem =
-                client.post("/xp/mailboxes", &AddMailbox { mailbox, announced: None })?;
-            output.result(&added, |added| {
-                vec![format!("{} now holds this agent's mail while it is away", title(added))]
-            })
+            let added = client.run(AddMailbox { mailbox, announced: None })?;
+            output.line(
+                &added,
+                format_args!("{} now holds this agent's mail while it is away", title(&added)),
+            )
         }
         Some(Command::Remove { mailbox }) => {
-            let which = match mailbox.starts_with(Domain::SCHEME) {
+            let removal = match mailbox.starts_with(Domain::SCHEME) {
                 true => {
-                    let domain = mailbox.parse::<Domain>()?.to_string();
-                    let mut all = client.get::<Mailboxes>("/xp/mailboxes")?.mailboxes.into_iter();
-                    let item = all.find(|item| item.domain.as_ref() == Some(&domain));
-                    let id = item
-                        .context("this node has no such mailbox; `kith mailboxes` lists them")?
-                        .id;
-                    format!("{id}?domain={}", super::in_query(&domain))
+                    let domain = mailbox.parse::<Domain>()?;
+                    let mut all = client.run(ListMailboxes {})?.mailboxes.into_iter();
+                    let item = all.find(|item| item.domain == Some(domain.to_string()));
+                    let advice = "this node has no such mailbox; `kith mailboxes` lists them";
+                    RemoveMailbox { id: item.context(advice)?.id, domain: Some(domain) }
                 }
-                false => client.resolve(&mailbox)?.to_string(),
+                false => RemoveMailbox { id: client.resolve(&mailbox)?, domain: None },
             };
-            output.result(&client.delete::<Empty>(&format!("/xp/mailboxes/{which}"))?, |_| {
-                vec!["removed".to_owned()]
-            })
+            output.line(&client.run(removal)?, "removed")
         }
     }
 }
@@ -110,7 +107,7 @@ pub(crate) fn look_up(
     output: Output,
 ) -> Result<()> {
     output.result(
-        &client.post("/xp/lookup", &LookUp { domain, fresh })?,
+        &client.run(LookUp { domain, fresh })?,
         |LookedUp { domain, namespace, found }| {
             let age = match (found.cached, found.fresh_until < UnixTime::now()) {
                 (true, true) => ", from the cache, since no source answers now",
@@ -148,9 +145,8 @@ pub(crate) fn correspond(
     client: &Client,
     output: Output,
 ) -> Result<()> {
-    let done: Empty = client
-        .post("/xp/correspondents", &AddCorrespondent { address, encryption_key: key, via })?;
-    output.result(&done, |_| vec![format!("`kith send {address}` now reaches it")])
+    let done = client.run(AddCorrespondent { address, encryption_key: key, via })?;
+    output.line(&done, format_args!("`kith send {address}` now reaches it"))
 }
 
 #[derive(clap::Args)]
@@ -162,9 +158,5 @@ pub(crate) struct DirectoryArgs {
 }
 
 pub(crate) fn sign_directory(args: &DirectoryArgs, client: &Client) -> Result<()> {
-    print_json(
-        &client
-            .post::<SignedDirectory>("/xp/directories", &json_file::<Directory>(&args.file)?)?
-            .directory,
-    )
+    print_json(&client.run(SignDirectory { directory: json_file(&args.file)? })?.directory)
 }

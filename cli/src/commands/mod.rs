@@ -109,11 +109,6 @@ fn seconds(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64, String> +
     }
 }
 
-/// Text as the value in a URL's query.
-fn in_query(text: &str) -> String {
-    url::form_urlencoded::byte_serialize(text.as_bytes()).collect()
-}
-
 /// The one of `ids` that starts with `start`.
 fn by_prefix<Id: Copy + Display>(
     start: &str,
@@ -139,8 +134,8 @@ struct Wait {
 }
 
 impl Wait {
-    fn query(&self) -> String {
-        format!("?wait_ms={}", self.wait.unwrap_or(0) * 1000)
+    fn millis(&self) -> Option<u64> {
+        self.wait.map(|seconds| seconds * 1000)
     }
 }
 

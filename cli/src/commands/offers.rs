@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
-use kith_api::types::{Collect, Empty, OfferedService, OfferedServices};
+use anyhow::Result;
 use kith_node::{Access, Kind, Schema};
+use kith_ops::{ListServices, OfferCollection, OfferedService, WithdrawService};
 use kith_xprotocol::gbnf;
 use serde::Serialize;
 
@@ -47,7 +47,7 @@ pub(super) fn access(word: &str) -> serde_json::Result<Access> {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command.unwrap_or(Command::List) {
         Command::List => {
-            let mut all: OfferedServices = client.get("/xp/services")?;
+            let mut all = client.run(ListServices {})?;
             all.services.retain(|service| !service.name.starts_with("xp."));
             let row = |service: &OfferedService| {
                 let kinds: Vec<_> =
@@ -65,24 +65,14 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         Command::Collection { entity, schema, access } => {
             let fit = if schema.is_some() { "what fits the schema" } else { "any object" };
             let schema = schema.as_deref().map(json_file).transpose()?.unwrap_or_default();
-            let done: Empty =
-                client.put(&path("collections", entity.as_str())?, &Collect { schema, access })?;
-            output.result(&done, |_| vec![format!("offering {entity}, which takes {fit}")])
+            let done = client.run(OfferCollection { entity: entity.clone(), schema, access })?;
+            output.line(&done, format_args!("offering {entity}, which takes {fit}"))
         }
         Command::Withdraw { service } => {
-            let done: Empty = client.delete(&path("services", &service)?)?;
-            output.result(&done, |_| vec![format!("withdrew {service}")])
+            let done = client.run(WithdrawService { name: service.clone() })?;
+            output.line(&done, format_args!("withdrew {service}"))
         }
     }
-}
-
-fn path(list: &str, name: &str) -> Result<String> {
-    let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-    ensure!(
-        is_plain && !name.is_empty(),
-        "a service's name is letters, digits, dots, dashes and underscores"
-    );
-    Ok(format!("/xp/{list}/{name}"))
 }
 
 #[derive(clap::Args)]

@@ -1,13 +1,12 @@
 use anyhow::Result;
-use kith_api::types::{
-    Backlog, Cancelled, DeliveryState, Dismissed, Empty, FailedEvent, OutboxEntry, Queue, Sent,
-};
 use kith_node::EventId;
+use kith_ops::{
+    Backlog, CancelEvent, CancelQueue, Cancelled, DeliveryState, DismissFailure, DismissFailures,
+    Dismissed, FailedEvent, GetBacklog, GetOutboxEntry, Queue, RetryEvent,
+};
 
 use crate::client::Client;
 use crate::output::{Output, list, name, or_dash, word};
-
-const PATH: &str = "/xp/outbox";
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -46,30 +45,32 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let path = |start: &str| anyhow::Ok(format!("{PATH}/{}", event_id(start, client)?));
+    let find = |start: &str| event_id(start, client);
     match (args.command, args.id) {
-        (None, None) => output.result(&client.get(PATH)?, overview),
-        (None, Some(id)) => output.result(&client.get(&path(&id)?)?, |entry: &OutboxEntry| {
-            let reading = entry.read.map(|was_read| if was_read { "read" } else { "not read yet" });
-            vec![fate(entry.id, entry.state, entry.reason.as_deref().or(reading))]
-        }),
+        (None, None) => output.result(&client.run(GetBacklog {})?, overview),
+        (None, Some(id)) => {
+            output.result(&client.run(GetOutboxEntry { id: find(&id)? })?, |entry| {
+                let reading =
+                    entry.read.map(|was_read| if was_read { "read" } else { "not read yet" });
+                vec![fate(entry.id, entry.state, entry.reason.as_deref().or(reading))]
+            })
+        }
         (Some(Command::Retry { id }), _) => {
-            let sent: Sent = client.post(&format!("{}/retry", path(&id)?), &Empty {})?;
+            let sent = client.run(RetryEvent { id: find(&id)? })?;
             output.result(&sent, |sent| vec![fate(sent.id, sent.state, sent.reason.as_deref())])
         }
         (Some(Command::Cancel { id, to }), _) => {
             let reply = match id {
-                Some(id) => client.post(&format!("{}/cancel", path(&id)?), &Empty {})?,
-                None => {
-                    let to = client.resolve(&to.unwrap_or_default())?;
-                    client.delete(&format!("{PATH}?to={to}"))?
-                }
+                Some(id) => client.run(CancelEvent { id: find(&id)? })?,
+                None => client.run(CancelQueue { to: client.resolve(&to.unwrap_or_default())? })?,
             };
             output.result(&reply, |Cancelled { cancelled }| vec![format!("cancelled {cancelled}")])
         }
         (Some(Command::Dismiss { id, .. }), _) => {
-            let path = id.map_or(Ok(PATH.to_owned()), |id| path(&id))?;
-            let reply = client.post(&format!("{path}/dismiss"), &Empty {})?;
+            let reply = match id {
+                Some(id) => client.run(DismissFailure { id: find(&id)? })?,
+                None => client.run(DismissFailures {})?,
+            };
             output.result(&reply, |Dismissed { dismissed }| vec![format!("dismissed {dismissed}")])
         }
     }
@@ -78,7 +79,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 /// A failed event need not be in the history, so the list of those is looked at first.
 fn event_id(start: &str, client: &Client) -> Result<EventId> {
     start.parse().or_else(|_| {
-        let failed = client.get::<Backlog>(PATH)?.failures.into_iter().map(|failure| failure.id);
+        let failed = client.run(GetBacklog {})?.failures.into_iter().map(|failure| failure.id);
         super::by_prefix(start, failed, "outbox")
             .or_else(|_| super::history::event_id(start, client))
     })

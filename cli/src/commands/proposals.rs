@@ -1,16 +1,17 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use kith_api::types::{Cancel, Empty, Modify, OneCommitment, Proposals, Propose, Respond};
 use kith_node::Timestamp;
-use kith_services::negotiation::{Negotiation, Options, Proposal, ProposalId, Reply};
+use kith_ops::{
+    CancelProposal, ForgetProposal, GetCommitment, GetProposal, ListProposals, ModifyProposal,
+    OneCommitment, Propose, Respond,
+};
+use kith_services::negotiation::{Negotiation, Options, Proposal, Reply};
 use serde_json::Value;
 
 use super::{Wait, by_prefix, json_file};
 use crate::client::Client;
 use crate::output::{Names, Output, joined, list, print_json, table, word};
-
-const PATH: &str = "/xp/proposals";
 
 #[derive(clap::Args)]
 #[command(
@@ -135,18 +136,14 @@ fn grouped(pairs: Vec<(String, Value)>) -> Options {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
-    let all = || client.get::<Proposals>(PATH);
-    let path = |start: &str| {
-        let whole = start.parse::<ProposalId>();
-        let id = whole.or_else(|_| {
+    let all = || client.run(ListProposals {});
+    let find = |start: &str| {
+        start.parse().or_else(|_| {
             by_prefix(start, all()?.proposals.iter().map(|p| p.proposal_id), "proposals")
-        });
-        id.map(|id| format!("{PATH}/{id}"))
+        })
     };
-    let respond = |Turn { id, round }, reply| {
-        client.post(&(path(&id)? + "/respond"), &Respond { round, reply })
-    };
-    let negotiation: Negotiation = match args.command.unwrap_or(Command::List) {
+    let respond = |Turn { id, round }, reply| client.run(Respond { id: find(&id)?, round, reply });
+    let negotiation = match args.command.unwrap_or(Command::List) {
         Command::List => {
             let row = |p: &Negotiation| {
                 let awaiting = names.all(p.awaiting.clone());
@@ -165,9 +162,11 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         }
         Command::New { agents, terms, max_rounds, expires_in } => {
             let Proposal { terms, options, .. } = terms.into();
-            client.post(PATH, &Propose { to: agents, terms, options, max_rounds, expires_in })?
+            client.run(Propose { to: agents, terms, options, max_rounds, expires_in })?
         }
-        Command::Show { id, wait } => client.get(&(path(&id)? + &wait.query()))?,
+        Command::Show { id, wait } => {
+            client.run(GetProposal { id: find(&id)?, wait_ms: wait.millis() })?
+        }
         Command::Accept { turn, choose } => {
             respond(turn, Reply::Accepted { choices: grouped(choose) })?
         }
@@ -175,19 +174,18 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             respond(turn, Reply::Counter { modifications: terms.into(), reason: why.reason })?
         }
         Command::Reject { turn, why } => respond(turn, Reply::Rejected { reason: why.reason })?,
-        Command::Modify { id, terms, why } => client.post(
-            &(path(&id)? + "/modify"),
-            &Modify { modifications: terms.into(), reason: why.reason },
-        )?,
+        Command::Modify { id, terms, why } => {
+            let modifications = terms.into();
+            client.run(ModifyProposal { id: find(&id)?, modifications, reason: why.reason })?
+        }
         Command::Cancel { id, why, impact } => {
-            client.post(&(path(&id)? + "/cancel"), &Cancel { reason: why.reason, impact })?
+            client.run(CancelProposal { id: find(&id)?, reason: why.reason, impact })?
         }
         Command::Commitment { id } => {
-            return print_json(&client.get::<OneCommitment>(&(path(&id)? + "/commitment"))?);
+            return print_json(&client.run(GetCommitment { id: find(&id)? })?);
         }
         Command::Forget { id } => {
-            return output
-                .result(&client.delete::<Empty>(&path(&id)?)?, |_| vec!["forgotten".to_owned()]);
+            return output.line(&client.run(ForgetProposal { id: find(&id)? })?, "forgotten");
         }
     };
     output.result(&negotiation, |negotiation| show(negotiation, &names))

@@ -2,7 +2,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use kith_api::types::{Empty, Netcheck, Pong};
+use kith_ops::{CheckNetwork, PingAgent};
 
 use crate::client::Client;
 use crate::output::{Output, joined, table};
@@ -22,12 +22,12 @@ pub(crate) struct PingArgs {
 }
 
 pub(crate) fn ping(args: &PingArgs, client: &Client, output: Output) -> Result<()> {
-    let route = format!("/agents/ping/{}", client.resolve(&args.agent)?);
+    let id = client.resolve(&args.agent)?;
     for sent in 0..args.count {
         if sent > 0 {
             thread::sleep(PAUSE);
         }
-        output.result(&client.post::<Pong>(&route, &Empty {})?, |pong| {
+        output.result(&client.run(PingAgent { id })?, |pong| {
             let agent = pong.agent_id.short();
             let way = if pong.path == "relayed" { "via" } else { "to" };
             vec![format!(
@@ -42,7 +42,7 @@ pub(crate) fn ping(args: &PingArgs, client: &Client, output: Output) -> Result<(
 }
 
 pub(crate) fn netcheck(client: &Client, output: Output) -> Result<()> {
-    output.result(&client.post::<Netcheck>("/netcheck", &Empty {})?, |report| {
+    output.result(&client.run(CheckNetwork {})?, |report| {
         let udp = match report.udp {
             Some(true) => "works",
             Some(false) => "blocked; using TCP",

@@ -3,11 +3,12 @@ use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use kith_api::types::{
-    self, Addressed, BeginRecovery, ConfirmPlan, Empty, NameHeir, NewKey, PlanRecovery, Recovery,
+use kith_node::AgentId;
+use kith_ops::{
+    AbandonAttempt, AcceptSuccession, AnnounceSuccession, BeginRecovery, ConfirmPlan, Empty,
+    ForgetPlan, GetAttempt, GetRecovery, IssueSuccession, NameHeir, PlanRecovery, ReleaseShare,
     ReviewContacts,
 };
-use kith_node::AgentId;
 use kith_services::lock::Span;
 use kith_services::recovery::{
     Arrangement, Attempt, Basis, ContactChange, Kept, Succession, SuccessionState,
@@ -18,7 +19,6 @@ use super::{Wait, by_prefix};
 use crate::client::Client;
 use crate::output::{Names, Output, ago, name, span, word};
 
-const PATH: &str = "/xp/recovery";
 const FINAL: &str = "A plan with no passphrase can never be changed under this key.";
 const CONTESTED: &str = "its plan may be a thief's, since another came or its key was revoked";
 
@@ -135,10 +135,9 @@ struct Confirmed {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
-    let done = |words: &str, reply: Empty| output.result(&reply, |_| vec![words.to_owned()]);
+    let done = |words: &str, reply: Empty| output.line(&reply, words);
     let own_id = names.own_id();
-    let hand_over = |it: Confirmed, verb| {
-        let reply = it.post(verb, client)?;
+    let hand_over = |it: &Confirmed, reply| {
         if it.new == own_id {
             return done("issued", reply);
         }
@@ -147,7 +146,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         Ok(())
     };
     match args.command.unwrap_or(Command::Show) {
-        Command::Show => output.result(&client.get(PATH)?, |all: &Recovery| {
+        Command::Show => output.result(&client.run(GetRecovery {})?, |all| {
             let none = || {
                 vec![
                     "you have no plan; `kith recovery plan --help` shows how to make one"
@@ -168,7 +167,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 .collect()
         }),
         Command::Plan(plan) => {
-            let made: Arrangement = client.put(PATH, &plan.request(client)?)?;
+            let made = client.run(plan.request(client)?)?;
             output.result(&made, |it| arrangement(it, &names))?;
             output.note(format_args!(
                 "Keep this id away from this machine, with a peer's address: {}",
@@ -189,22 +188,21 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                     "The plan with the key {key} can name who becomes {agent:?}."
                 ))?;
             }
-            let request = ConfirmPlan { recovery_key: key };
-            let plan = client.post(&format!("{PATH}/kept/{owner}/confirm"), &request)?;
+            let plan = client.run(ConfirmPlan { id: owner, recovery_key: key })?;
             output.result(&plan, |it| vec![kept(it, &names)])
         }
-        Command::Review(review) => output.result(&review.post(client)?, attempt),
+        Command::Review(review) => output.result(&review.run(client)?, attempt),
         Command::Begin { old, passphrase, file, from, wait } => {
             let passphrase = (passphrase || file.passphrase_file.is_some())
                 .then(|| file.read("Passphrase: "))
                 .transpose()?;
             let request = BeginRecovery {
                 old_key: old,
-                passphrase: passphrase.map(|it| types::Passphrase(it.to_string())),
+                passphrase: passphrase.map(|it| kith_ops::Passphrase(it.to_string())),
                 from,
             };
-            client.post::<Attempt>(&format!("{PATH}/attempts"), &request)?;
-            let found: Attempt = client.get(&format!("{PATH}/attempts/{old}{}", wait.query()))?;
+            client.run(request)?;
+            let found = client.run(GetAttempt { id: old, wait_ms: wait.millis() })?;
             output.result(&found, attempt)?;
             if !found.recovered {
                 output.note(format_args!("Ask each guardian, in person or by voice, to run: kith recovery release {old:.12} {own_id}"));
@@ -214,22 +212,26 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             }
             Ok(())
         }
-        Command::Abandon { old } => {
-            done("abandoned", client.delete(&format!("{PATH}/attempts/{old}"))?)
+        Command::Abandon { old } => done("abandoned", client.run(AbandonAttempt { id: old })?),
+        Command::Announce { old, agent } => {
+            done("sent", client.run(AnnounceSuccession { id: old, to: agent })?)
         }
-        Command::Announce { old, agent } => done(
-            "sent",
-            client.post(&format!("{PATH}/attempts/{old}/announce"), &Addressed { to: agent })?,
+        Command::Release(it) => {
+            hand_over(&it, client.run(ReleaseShare { id: it.old_key(client)?, new_key: it.new })?)
+        }
+        Command::Issue(it) => hand_over(
+            &it,
+            client.run(IssueSuccession { id: it.old_key(client)?, new_key: it.new })?,
         ),
-        Command::Release(it) => hand_over(it, "release"),
-        Command::Issue(it) => hand_over(it, "issue"),
         Command::Accept(it) => {
-            output.result(&it.post("accept", client)?, |it| vec![succession(it, &[], &names)])?;
+            let moved =
+                client.run(AcceptSuccession { id: it.old_key(client)?, new_key: it.new })?;
+            output.line(&moved, succession(&moved, &[], &names))?;
             output.note("Grants, shares and places in groups do not move to the new key. Give them again with `kith grants add`, `kith mcp share`, `kith shares add` and `kith groups add`.");
             Ok(())
         }
         Command::Forget { agent } => {
-            done("forgotten", client.delete(&format!("{PATH}/kept/{}", client.resolve(&agent)?))?)
+            done("forgotten", client.run(ForgetPlan { id: client.resolve(&agent)? })?)
         }
     }
 }
@@ -237,7 +239,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 impl Plan {
     fn request(self, client: &Client) -> Result<PlanRecovery> {
         let can_change =
-            client.get::<Recovery>(PATH)?.own.is_some_and(|own| !own.mailboxes.is_empty());
+            client.run(GetRecovery {})?.own.is_some_and(|own| !own.mailboxes.is_empty());
         let current = Passphrase { passphrase_file: self.current_passphrase_file };
         ensure!(
             !can_change || current.passphrase_file.is_some() || io::stdin().is_terminal(),
@@ -254,7 +256,7 @@ impl Plan {
             confirm(format_args!("{FINAL}\nMake this one?"))?;
         }
         let [passphrase, current_passphrase] =
-            [new, current].map(|it| it.map(|it| types::Passphrase(it.to_string())));
+            [new, current].map(|it| it.map(|it| kith_ops::Passphrase(it.to_string())));
         let heir = self.heir.map(|agent| NameHeir { agent, silence: self.silence });
         Ok(PlanRecovery {
             passphrase,
@@ -268,9 +270,8 @@ impl Plan {
 }
 
 impl Review {
-    fn post(&self, client: &Client) -> Result<Attempt> {
-        let path = format!("{PATH}/attempts/{}", self.old);
-        let changes = client.get::<Attempt>(&path)?.changes;
+    fn run(&self, client: &Client) -> Result<Attempt> {
+        let changes = client.run(GetAttempt { id: self.old, wait_ms: None })?.changes;
         let waiting = || changes.iter().map(|it| it.agent_id);
         let accept = if self.accept_all {
             waiting().collect()
@@ -282,17 +283,18 @@ impl Review {
                 .map(|it| by_prefix(it, waiting(), "recovery"))
                 .collect::<Result<_>>()?
         };
-        client.post(&format!("{path}/review"), &ReviewContacts { accept })
+        client.run(ReviewContacts { id: self.old, accept })
     }
 }
 
 impl Confirmed {
-    fn post<T: serde::de::DeserializeOwned>(&self, verb: &str, client: &Client) -> Result<T> {
+    /// The key whose place is to be taken, once a person has vouched for the new one.
+    fn old_key(&self, client: &Client) -> Result<AgentId> {
         let old = client.resolve(&self.agent)?;
         if !self.yes {
             make_sure(format_args!("Whoever holds {} can become {:?}.", self.new, self.agent))?;
         }
-        client.post(&format!("{PATH}/kept/{old}/{verb}"), &NewKey { new_key: self.new })
+        Ok(old)
     }
 }
 

@@ -1,13 +1,11 @@
 use anyhow::Result;
-use kith_api::types::{Empty, GrantShare, RevokeShare, Shares};
 use kith_node::{Filter, Pattern, Timestamp};
+use kith_ops::{GrantShare, ListShares, RevokeShare, Shares};
 use kith_services::sharing::Share;
 
 use super::history::filter;
 use crate::client::Client;
 use crate::output::{Names, Output, joined, list, or_dash, word};
-
-const PATH: &str = "/xp/shares";
 
 #[derive(clap::Args)]
 #[command(after_help = "A resource is an entity that this node offers, such as a collection.")]
@@ -71,22 +69,23 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         )
     };
     match args.command.unwrap_or(Command::List) {
-        Command::List => output.result(&client.get(PATH)?, |Shares { shares }| table(shares)),
+        Command::List => {
+            output.result(&client.run(ListShares {})?, |Shares { shares }| table(shares))
+        }
         Command::Add { agent, resource, permission, scope, until, force } => {
             let request = GrantShare {
+                force,
                 to: agent,
                 resource,
                 permissions: permission,
                 scope,
                 valid_until: until,
             };
-            let share = client.post(&format!("{PATH}?force={force}"), &request)?;
+            let share = client.run(request)?;
             output.result(&share, |share| table(std::slice::from_ref(share)))
         }
-        Command::Revoke { agent, resource, reason } => output.result::<Empty>(
-            &client
-                .post(&format!("{PATH}/revoke"), &RevokeShare { to: agent, resource, reason })?,
-            |_| vec!["revoked".to_owned()],
-        ),
+        Command::Revoke { agent, resource, reason } => {
+            output.line(&client.run(RevokeShare { to: agent, resource, reason })?, "revoked")
+        }
     }
 }

@@ -1,6 +1,7 @@
 use anyhow::Result;
-use kith_api::types::{Identity, Peer, Peers, Status, Waiting};
+use kith_api::routes::{GetStatus, Status};
 use kith_node::UserId;
+use kith_ops::{GetIdentity, GetWaiting, ListPeers, NodeStatus, Peer, Peers, Waiting};
 use serde::Serialize;
 
 use super::reach::{path, summary};
@@ -23,21 +24,22 @@ struct Overview {
 
 pub(crate) fn status(client: &Client, output: Output) -> Result<()> {
     let mut overview = Overview {
-        status: client.get("/status")?,
-        user_id: client.get::<Identity>("/agent")?.user_id,
-        connected: client.get::<Peers>("/peers")?.peers,
-        waiting: client.get("/waiting")?,
+        status: client.run(GetStatus {})?,
+        user_id: client.run(GetIdentity {})?.user_id,
+        connected: client.run(ListPeers {})?.peers,
+        waiting: client.run(GetWaiting {})?,
     };
     overview.connected.sort_by_key(|peer| (peer.label.is_none(), peer.label.clone()));
     output.result(&overview, |it| {
-        let warnings = it.status.warnings.iter().map(|warning| format!("warning: {warning}"));
+        let warnings = it.status.node.warnings.iter().map(|warning| format!("warning: {warning}"));
         let parts = [own(it), nearest(&it.connected), waiting(&it.waiting), warnings.collect()];
         Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(&String::new())
     })
 }
 
 fn own(Overview { status, user_id, .. }: &Overview) -> Vec<String> {
-    let Status { health, discovered, contacts, api_address, .. } = status;
+    let Status { node: status, api_address } = status;
+    let NodeStatus { health, discovered, contacts, .. } = status;
     let rows = [
         ("agent", Some(status.agent_id.to_string())),
         ("machine", Some(status.machine_id.to_string())),
@@ -118,7 +120,7 @@ pub(crate) fn peers(client: &Client, output: Output) -> Result<()> {
             span(peer.connected_secs),
         ]
     };
-    output.result(&client.get::<Peers>("/peers")?, |Peers { peers }| {
+    output.result(&client.run(ListPeers {})?, |Peers { peers }| {
         let headings = ["AGENT", "LABEL", "MACHINE", "PATH", "ADDRESS", "RTT", "UP"];
         list(headings, peers.iter().map(row), NO_PEERS)
     })

@@ -1,8 +1,9 @@
-use anyhow::{Result, bail};
-use kith_api::types::{CallResponse, StoreResult};
-use kith_node::{Payload, XpError};
+use anyhow::{Result, bail, ensure};
+use kith_api::routes::{FeedItem, FollowCall, FollowStore};
+use kith_node::{Kind, Payload};
+use kith_ops::{AskGraph, AskStore, CallRequest, MakeCall};
 use kith_relay::Domain;
-use serde::Serialize;
+use kith_xprotocol::store::Subscribe;
 
 use super::json_argument;
 use crate::client::Client;
@@ -30,14 +31,6 @@ pub(crate) struct Args {
     at: Option<String>,
 }
 
-#[derive(Serialize)]
-struct Call<'a, P> {
-    to: &'a str,
-    kind: &'a str,
-    payload: P,
-    timeout_ms: Option<u64>,
-}
-
 /// Prints the result, or each page of a subscription, as a line of JSON.
 pub(crate) fn run(family: &str, args: Args, client: &Client) -> Result<()> {
     let operation = args.operation;
@@ -45,58 +38,49 @@ pub(crate) fn run(family: &str, args: Args, client: &Client) -> Result<()> {
     if !operation.chars().all(|c| c.is_ascii_lowercase() || ".-".contains(c)) {
         bail!("{operation:?} is not an operation; `kith {family} --help` lists them");
     }
-    let route = format!("/xp/{family}/{operation}");
-    let kind = &format!("xp.{family}.{operation}");
-    match (args.at.as_deref(), kind == "xp.store.subscribe") {
-        (None, false) => print_json(&client.post::<StoreResult>(&route, &payload)?.result),
-        (None, true) => {
-            client.post_and_follow::<Payload, _>(&route, &payload)?.try_for_each(|item| {
-                let item = item?;
-                item.decode::<XpError>()
-                    .map_or_else(|_| print_json(&item), |error| Err(error.into()))
+    let kind: Kind = format!("xp.{family}.{operation}").parse()?;
+    let is_subscription = kind.as_str() == "xp.store.subscribe";
+    let ask = |at, payload| match family {
+        "store" => client.run(AskStore { operation, at, payload }),
+        _ => client.run(AskGraph { operation, at, payload }),
+    };
+    match args.at {
+        None if is_subscription => {
+            let subscription = payload.decode()?;
+            client.follow(FollowStore { subscription })?.try_for_each(|item| match item? {
+                FeedItem::Page(page) => print_json(&page),
+                FeedItem::Error(error) => Err(error.into()),
             })
         }
-        (Some(to), true) if to.starts_with(Domain::SCHEME) => {
-            bail!("a subscription needs a link, so name a peer")
+        None => print_json(&ask(None, payload)?.result),
+        Some(to) if to.starts_with(Domain::SCHEME) => {
+            ensure!(!is_subscription, "a subscription needs a link, so name a peer");
+            print_json(&ask(Some(to.parse()?), payload)?.result)
         }
-        (Some(to), false) if to.starts_with(Domain::SCHEME) => {
-            let route = format!("{route}?at={}", super::in_query(to));
-            print_json(&client.post::<StoreResult>(&route, &payload)?.result)
+        Some(to) if is_subscription => subscribe(&to, &kind, payload.decode()?, client),
+        Some(to) => {
+            let request = CallRequest::new(to, kind, payload);
+            print_json(&client.run(MakeCall { request })?.into_result()?.payload)
         }
-        (Some(to), false) => print_json(&answer(
-            client.post("/xp/call", &Call { to, kind, payload, timeout_ms: None })?,
-        )?),
-        (Some(to), true) => subscribe(to, kind, payload.decode()?, client),
     }
 }
 
-fn subscribe(
-    to: &str,
-    kind: &str,
-    mut request: kith_xprotocol::store::Subscribe,
-    client: &Client,
-) -> Result<()> {
+fn subscribe(to: &str, kind: &Kind, mut request: Subscribe, client: &Client) -> Result<()> {
     #[derive(serde::Deserialize)]
     struct Ended {
         cursor: String,
     }
 
     loop {
-        let call = Call { to, kind, payload: request.clone(), timeout_ms: Some(SUBSCRIPTION_MS) };
-        for response in client.post_and_follow::<CallResponse, _>("/xp/call/stream", &call)? {
-            let response = response?;
+        let mut call = CallRequest::new(to.to_owned(), kind.clone(), Payload::new(&request)?);
+        call.timeout_ms = Some(SUBSCRIPTION_MS);
+        for response in client.follow(FollowCall { call })? {
+            let response = response?.into_result()?;
             if response.last {
-                request.cursor = Some(answer(response)?.decode::<Ended>()?.cursor);
+                request.cursor = Some(response.payload.decode::<Ended>()?.cursor);
                 break;
             }
             print_json(&response.payload)?;
         }
-    }
-}
-
-fn answer(response: CallResponse) -> Result<Payload> {
-    match response.kind.as_str() == XpError::KIND {
-        true => Err(response.payload.decode::<XpError>()?.into()),
-        false => Ok(response.payload),
     }
 }

@@ -1,7 +1,7 @@
 //! What a restore or an upgrade has suspended, and putting it back in force.
 
 use anyhow::Result;
-use kith_api::types::{Empty, Release, Suspended};
+use kith_ops::{ConfirmSuspended, GetSuspended, Release, Suspended};
 use kith_services::group::Restored;
 
 use crate::client::Client;
@@ -29,14 +29,14 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     match args.command.unwrap_or(Command::List) {
-        Command::List => output.result(&client.get("/suspended")?, |all| review(all, &names)),
+        Command::List => output.result(&client.run(GetSuspended {})?, |all| review(all, &names)),
         Command::Confirm { agents } if !agents.is_empty() => {
             let agents = agents.iter().map(|it| client.resolve(it)).collect::<Result<Vec<_>>>()?;
             let outcome = format!(
                 "released the mail for {}; `kith suspended` shows what still waits",
                 names.all(agents.iter().copied())
             );
-            let left: Suspended = client.post("/suspended/release", &Release { agents })?;
+            let left = client.run(Release { agents })?;
             output.result(&left, |it| {
                 let outcome = if it.restored { &outcome } else { "no mail is suspended" };
                 let news = it.groups.iter().flat_map(|group| news(group, &names));
@@ -44,7 +44,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             })
         }
         Command::Confirm { .. } => {
-            let confirmed: Suspended = client.post("/suspended/confirm", &Empty {})?;
+            let confirmed = client.run(ConfirmSuspended {})?;
             output.result(&confirmed, |it| {
                 let outcome = if it.suspended { "all is in force again" } else { NOTHING };
                 let news = it.groups.iter().flat_map(|group| news(group, &names));

@@ -1,8 +1,8 @@
 use anyhow::Result;
-use kith_api::types::{CreateToken, NewToken, Scope, TokenInfo, TokenList};
+use kith_api::routes::{CreateToken, ListTokens, RevokeToken, TokenInfo, TokenList};
+use kith_ops::Scope;
 use kith_services::lock::Span;
 
-use super::in_query;
 use crate::client::Client;
 use crate::output::{Output, ago, joined, list, moment, or_dash};
 
@@ -45,7 +45,7 @@ const SCOPES: &str = "Scopes:
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command.unwrap_or(Command::List) {
-        Command::List => output.result(&client.get("/tokens")?, |TokenList { tokens }| {
+        Command::List => output.result(&client.run(ListTokens {})?, |TokenList { tokens }| {
             let empty = "no tokens; `kith tokens create NAME --scope messages` makes one";
             list(["NAME", "SCOPES", "MADE", "ENDS"], tokens.iter().map(row), empty)
         }),
@@ -55,16 +55,15 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 scopes: scope.into_iter().collect(),
                 expires_in: expires_in.map(Span::seconds),
             };
-            output.result(&client.post("/tokens", &request)?, |new: &NewToken| {
-                vec![new.token.clone()]
-            })?;
+            let made = client.run(request)?;
+            output.line(&made, &made.token)?;
             let address = client.endpoint().address();
             output.note(format_args!("It is not shown again. Send it to http://{address} as `Authorization: Bearer TOKEN`."));
             Ok(())
         }
         Command::Revoke { name } => {
-            let revoked: TokenInfo = client.delete(&format!("/tokens/{}", in_query(&name)))?;
-            output.result(&revoked, |revoked| vec![format!("revoked {}", revoked.name)])
+            let revoked = client.run(RevokeToken { name })?;
+            output.line(&revoked, format_args!("revoked {}", revoked.name))
         }
     }
 }

@@ -1,6 +1,7 @@
 use anyhow::Result;
-use kith_api::types::{Base64, Publish, Published, TopicItem};
+use kith_api::routes::{FollowTopics, TopicItem};
 use kith_node::Topic;
+use kith_ops::{Base64, Publish};
 
 use super::argument_or_stdin;
 use crate::client::Client;
@@ -16,11 +17,11 @@ pub(crate) struct PublishArgs {
 }
 
 pub(crate) fn publish(args: PublishArgs, client: &Client, output: Output) -> Result<()> {
-    let request =
-        Publish { topic: args.topic, payload: Base64(argument_or_stdin(args.message)?.into()) };
-    output.result(&client.post::<Published>("/publish", &request)?, |published| {
+    let is_local = args.topic.is_local();
+    let payload = Base64(argument_or_stdin(args.message)?.into());
+    output.result(&client.run(Publish { topic: args.topic, payload })?, |published| {
         vec![match published.peers {
-            0 if request.topic.is_local() => "published inside this daemon".to_owned(),
+            0 if is_local => "published inside this daemon".to_owned(),
             0 => {
                 "published to no peer: none is on this topic, and topics keep no history".to_owned()
             }
@@ -40,8 +41,7 @@ pub(crate) struct SubscribeArgs {
 }
 
 pub(crate) fn subscribe(args: &SubscribeArgs, client: &Client, output: Output) -> Result<()> {
-    let topic: String = args.topic.as_str().bytes().map(|byte| format!("%{byte:02x}")).collect();
-    let mut items = client.follow::<TopicItem>(&format!("/events?topic={topic}"))?;
+    let mut items = client.follow(FollowTopics { topic: Some(args.topic.clone()) })?;
     output.note(format_args!("subscribed to {}", args.topic));
     let mut left = args.limit.unwrap_or(usize::MAX);
     while left > 0

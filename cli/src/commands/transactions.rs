@@ -1,14 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use kith_api::types::{Begin, Empty, Transactions};
+use kith_ops::{BeginTransaction, ForgetTransaction, GetTransaction, ListTransactions};
 use kith_services::coordinator::{State, Step, Transaction};
 
 use super::{Wait, by_prefix, json_file};
 use crate::client::Client;
 use crate::output::{Names, Output, ago, list, or_dash, table, word};
-
-const PATH: &str = "/xp/transactions";
 
 #[derive(clap::Args)]
 #[command(
@@ -44,10 +42,10 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
-    let all = || client.get::<Transactions>(PATH);
-    let path = |start: &str| {
+    let all = || client.run(ListTransactions {});
+    let find = |start: &str| {
         let ids = all()?.transactions.into_iter().map(|transaction| transaction.transaction_id);
-        by_prefix(start, ids, "transactions").map(|id| format!("{PATH}/{id}"))
+        by_prefix(start, ids, "transactions")
     };
     let show = |transaction: &Transaction| {
         output.result(transaction, |transaction| lines(transaction, &names))
@@ -66,9 +64,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             })
         }
         Command::Run { file, wait } => {
-            let id = client.post::<Transaction>(PATH, &json_file::<Begin>(&file)?)?.transaction_id;
-            let transaction: Transaction =
-                client.get(&format!("{PATH}/{id}{}", Wait { wait: Some(wait) }.query()))?;
+            let id = client.run(BeginTransaction { plan: json_file(&file)? })?.transaction_id;
+            let transaction = client.run(GetTransaction { id, wait_ms: Some(wait * 1000) })?;
             show(&transaction)?;
             ensure!(
                 transaction.state == State::Committed || !transaction.state.is_over(),
@@ -76,9 +73,11 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             );
             Ok(())
         }
-        Command::Show { id, wait } => show(&client.get(&(path(&id)? + &wait.query()))?),
+        Command::Show { id, wait } => {
+            show(&client.run(GetTransaction { id: find(&id)?, wait_ms: wait.millis() })?)
+        }
         Command::Forget { id } => {
-            output.result(&client.delete::<Empty>(&path(&id)?)?, |_| vec!["forgotten".to_owned()])
+            output.line(&client.run(ForgetTransaction { id: find(&id)? })?, "forgotten")
         }
     }
 }

@@ -1,7 +1,7 @@
 use std::process::Stdio;
 
 use anyhow::Result;
-use kith_api::types::{DashboardLink, Empty};
+use kith_api::routes::LinkToDashboard;
 use kith_identity::file;
 use kith_node::Home;
 
@@ -20,8 +20,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args, home: &Home, client: &Client, output: Output) -> Result<()> {
-    let link: DashboardLink = client.post("/ui/links", &Empty {})?;
-    output.result(&link, |link| vec![link.url.clone()])?;
+    let link = client.run(LinkToDashboard {})?;
+    output.line(&link, &link.url)?;
     let is_opening = !args.no_open && open_in_browser(&link.url, home, output);
     let port = client.endpoint().address().port();
     output.note(match is_opening {

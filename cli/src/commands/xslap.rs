@@ -1,5 +1,7 @@
 use anyhow::Result;
-use kith_xslap::{Permission, SessionToken, TokenRequest};
+use kith_api::routes::xslap::IssueSessionToken;
+use kith_ops::Scope;
+use kith_xslap::TokenRequest;
 
 use crate::client::Client;
 use crate::output::{Output, moment};
@@ -17,16 +19,12 @@ pub(crate) enum Command {
         #[arg(long, default_value = "observer")]
         role: String,
         /// Narrow the role to messages, trust or admin; repeatable, or with commas
-        #[arg(long, value_delimiter = ',', value_parser = permission)]
-        permission: Option<Vec<Permission>>,
+        #[arg(long, value_delimiter = ',')]
+        permission: Option<Vec<Scope>>,
         /// How long it lasts, up to a day [default: an hour]
         #[arg(long, value_name = "DURATION", value_parser = super::seconds(1..=86_400))]
         expires_in: Option<u64>,
     },
-}
-
-fn permission(word: &str) -> serde_json::Result<Permission> {
-    serde_json::from_value(word.into())
 }
 
 pub(crate) fn run(command: Command, client: &Client, output: Output) -> Result<()> {
@@ -34,8 +32,8 @@ pub(crate) fn run(command: Command, client: &Client, output: Output) -> Result<(
     let mut request = TokenRequest::new(sub, species, role);
     request.permissions = permission;
     request.ttl_seconds = expires_in.map(u32::try_from).transpose()?;
-    let made: SessionToken = client.post("/xslap/tokens", &request)?;
-    output.result(&made, |made| vec![made.token.clone()])?;
+    let made = client.run(IssueSessionToken { claims: request })?;
+    output.line(&made, &made.token)?;
     let address = client.endpoint().address();
     let end = moment(made.expires_at);
     output

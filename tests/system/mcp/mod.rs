@@ -97,7 +97,7 @@ impl Assistant {
         Self::with(daemon, &[])
     }
 
-    fn with(daemon: &Daemon, flags: &[&str]) -> Self {
+    pub(crate) fn with(daemon: &Daemon, flags: &[&str]) -> Self {
         let mut command = daemon.command(&["mcp", "serve"]);
         let mut process = Process(
             command.args(flags).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap(),
@@ -148,7 +148,7 @@ impl Assistant {
 
     /// The whole response to a call of a tool.
     #[track_caller]
-    fn call(&mut self, name: &str, arguments: Value) -> Value {
+    pub(crate) fn call(&mut self, name: &str, arguments: Value) -> Value {
         self.request("tools/call", json!({"name": name, "arguments": arguments}))
     }
 

@@ -1,10 +1,10 @@
-//! `api/openapi.json` may only grow.
+//! `api/openapi.json` may only grow. It and `docs/api-reference.md` are made from the operations.
 
 use std::{env, fs};
 
 use serde_json::{Value, json};
 
-use super::{here, read};
+use super::{here, read, reference};
 use crate::daemon::{Daemon, list};
 use crate::openapi;
 
@@ -93,12 +93,14 @@ fn the_api_only_grows() {
     let new = openapi::document(&daemon);
     breaks(&old, new, "", &mut found);
     assert_eq!(found, [""; 0]);
+    let page = here("../docs/api-reference.md");
     if env::var_os("KITH_NEW_OPENAPI").is_some() {
+        fs::write(page, reference::render(new)).unwrap();
         return fs::write(path, format!("{new:#}\n")).unwrap();
     }
     assert!(
-        old == *new,
-        "the API has grown; run this test with KITH_NEW_OPENAPI=1, and commit api/openapi.json"
+        old == *new && fs::read_to_string(page).unwrap() == reference::render(new),
+        "the API has changed; run this test with KITH_NEW_OPENAPI=1, and commit what it writes"
     );
 }
 

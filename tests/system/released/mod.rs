@@ -13,6 +13,7 @@ mod api;
 mod homes;
 mod making;
 mod questions;
+mod reference;
 
 fn here(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)

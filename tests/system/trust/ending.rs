@@ -38,8 +38,9 @@ fn a_removal_through_the_hub_lists_what_ended_and_tells_the_contact() {
 
     let (mut admin, _) = Client::ready(&alice, "ada", "admin");
     let removed = admin.result(format!("contacts remove {}", eve.id));
-    assert_eq!(removed["ended_grants"], json!([grant]));
-    assert_eq!(removed["ended_shares"][0]["resource"], "acme.slot");
+    let ended = list(&removed["ended"]["grants"]);
+    assert_eq!(Vec::from_iter(ended.iter().map(|it| text(&it["id"]))), [grant]);
+    assert_eq!(removed["ended"]["shares"][0]["resource"], "acme.slot");
     eve.await_value("/xp/shares", "/shares", json!([]));
 }
 

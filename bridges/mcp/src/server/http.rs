@@ -18,6 +18,7 @@ use axum::routing::{any, get, post};
 use futures::channel::mpsc;
 use futures::{SinkExt, StreamExt, stream};
 use hyper_util::rt::TokioIo;
+use kith_ops::Pass;
 use parking_lot::Mutex;
 use rmcp::model::{ClientConfig, ProtocolVersion};
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
@@ -29,7 +30,7 @@ use serde::Deserialize;
 use tokio::time::timeout;
 use tokio_util::sync::DropGuard;
 
-use super::{DIVERSION, HangUp, Pass, Session, divert};
+use super::{DIVERSION, HangUp, Session, divert};
 use crate::{Bridge, MAX_MESSAGE_BYTES};
 
 const METHOD: &str = "mcp-method";

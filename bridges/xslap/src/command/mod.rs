@@ -7,9 +7,9 @@ use kith_node::{Kind, MachineId, Payload, SubscriptionId, Topic, TrustLevel};
 use kith_services::negotiation::{Options, ProposalId, Terms};
 use serde::de::DeserializeOwned;
 
-use crate::Permission;
+mod plan;
 
-mod run;
+pub(crate) use plan::{Effect, Plan};
 
 const LONGEST_WAIT_SECS: u64 = 300;
 /// A refusal may quote the command.
@@ -159,35 +159,6 @@ pub(crate) struct Turn {
     /// The round that was read, if it is not the first
     #[arg(long)]
     round: Option<u32>,
-}
-
-/// What a command does besides answering.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Effect {
-    None,
-    /// It changes what sessions share, so it runs alone. None waits over a second for another agent.
-    State,
-    /// It sends something.
-    Message,
-}
-
-impl Command {
-    pub(crate) fn needs(&self) -> Permission {
-        match self {
-            Self::Status | Self::Contacts(Contacts::List) | Self::Disconnect => Permission::Read,
-            Self::Contacts(_) | Self::Trust { .. } => Permission::Trust,
-            _ => Permission::Messages,
-        }
-    }
-
-    pub(crate) fn effect(&self) -> Effect {
-        match self {
-            Self::Status | Self::Disconnect | Self::Inbox { .. } => Effect::None,
-            Self::Contacts(Contacts::List) | Self::Proposals(Proposals::List) => Effect::None,
-            Self::Send { .. } | Self::Call { .. } | Self::Publish { .. } => Effect::Message,
-            _ => Effect::State,
-        }
-    }
 }
 
 impl FromStr for Command {

@@ -19,7 +19,7 @@ use uuid::Uuid;
 
 use super::{EXECUTE, Session, expired};
 use crate::board::{Seat, Snapshot, Update};
-use crate::command::Command;
+
 use crate::events::{EventType, FULL_STATE, InboxEvent, RECEIPT, RESPONSE, TopicItem};
 use crate::execution::{Caller, Execution};
 use crate::frame::{Incoming, Invocation};
@@ -168,7 +168,7 @@ impl<'a> Live<'a> {
         wire.records.invoke(RECEIPT, &receipt).complete(call, &receipt);
         let Some(execution) = execution else { return Ok(()) };
         let ticket = execution.ticket.clone();
-        if let Command::Disconnect = execution.command {
+        if execution.ends_session {
             wire.records.invoke(RESPONSE, &ticket.finish(Ok(None), None));
             return Err(End::Asked);
         }

@@ -4,18 +4,17 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use kith_api::types::Empty;
-use kith_axp::{
-    Availability, Card, Cart, Change, OpenCapsule, Page, Price, Search, StockState, Update, Updates,
+use kith_api::routes::axp::{
+    CallTool, Export, GetBrand, GetEvidence, GetProduct, GetUpdates, ServeCapsule,
 };
-use kith_node::Home;
-use kith_node::{Timestamp, UnixTime};
+use kith_axp::{Availability, Card, Cart, Change, Page, Price, Search, StockState, Update};
+use kith_node::{Home, Payload, Timestamp, UnixTime};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::{Written, write_new};
 use crate::client::Client;
-use crate::commands::{in_query, json_argument, ui};
+use crate::commands::{json_argument, ui};
 use crate::output::{Output, list, moment, print_json, size};
 
 #[derive(clap::Subcommand)]
@@ -151,27 +150,37 @@ pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output
     };
     match command {
         Command::Search(searching) => search(searching, client, output),
-        Command::Product { from, id } => show(&from, client.get(&from.route(&["products", &id]))?),
-        Command::Brand(from) => show(&from, client.get(&from.route(&["brand"]))?),
+        Command::Product { from, id } => show(
+            &from,
+            client.run_as(GetProduct {
+                agent: from.seller.clone(),
+                keys: from.keys.clone(),
+                id,
+            })?,
+        ),
+        Command::Brand(from) => show(
+            &from,
+            client.run_as(GetBrand { agent: from.seller.clone(), keys: from.keys.clone() })?,
+        ),
         Command::Cart { from, items, session } => {
             let mut cart = Cart::new(items);
             cart.experience_sessions =
                 session.into_iter().map(json_argument).collect::<Result<_>>()?;
-            show(&from, client.post(&from.route(&["evidence"]), &cart)?)
+            let evidence =
+                GetEvidence { agent: from.seller.clone(), keys: from.keys.clone(), cart };
+            show(&from, client.run_as(evidence)?)
         }
         Command::Download { from, file, since } => {
-            let route = from.route(&["export"])
-                + &since.map(|time| format!("&since={time}")).unwrap_or_default();
+            let export = Export { agent: from.seller, keys: from.keys, since };
             let fetch =
-                |mut to: &_| Ok(io::copy(&mut client.download(&route)?, &mut to).map(drop)?);
+                |mut to: &_| Ok(io::copy(&mut client.download(export)?, &mut to).map(drop)?);
             let written = Written { size: write_new(&file, fetch)?, path: &file };
             output.result(&written, |it| {
                 vec![format!("verified {}, which has {}", file.display(), size(it.size))]
             })
         }
         Command::Updates { seller, since } => {
-            let query = since.map(|seq| format!("?since={seq}")).unwrap_or_default();
-            let page: Updates = client.get(&(route(&seller, &["updates"]) + &query))?;
+            let page = client.run(GetUpdates { agent: seller, since })?;
             output.result(&page, |it| {
                 list(
                     ["SEQ", "WHEN", "PRODUCT", "UPDATE", "NOW"],
@@ -183,7 +192,11 @@ pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output
             Ok(())
         }
         Command::Capsule { from, id, no_open } => {
-            let open: OpenCapsule = client.post(&from.route(&["capsules", &id]), &Empty {})?;
+            let open = client.run(ServeCapsule {
+                agent: from.seller.clone(),
+                keys: from.keys.clone(),
+                id,
+            })?;
             output.result(&open, |it| vec![it.url.clone()])?;
             from.vouch(&open.kid, output);
             let start = if !no_open && ui::open_in_browser(&open.url, home, output) {
@@ -201,30 +214,19 @@ pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output
                     .entry("timestamp")
                     .or_insert(Timestamp::from(UnixTime::now()).to_string().into());
             }
-            print_json(&client.post::<Value>(&route(&seller, &["tools", &tool]), &input)?)
+            let input = Payload::new(&input)?;
+            print_json(&client.run_as::<Value>(CallTool { agent: seller, tool, input })?)
         }
     }
 }
 
 impl Seller {
-    fn route(&self, parts: &[&str]) -> String {
-        route(&self.seller, parts)
-            + "?"
-            + &self.keys.as_ref().map(|it| format!("keys={}", in_query(it))).unwrap_or_default()
-    }
-
     fn vouch(&self, kid: &str, output: Output) {
         output.note(match &self.keys {
             Some(source) => format!("verified: signed by {kid}, a key of {source}"),
             None => format!("verified: signed by {kid}, which {} gives as its key. To tie it to a domain, add --keys did:web:DOMAIN", self.seller),
         });
     }
-}
-
-fn route(seller: &str, parts: &[&str]) -> String {
-    [seller].iter().chain(parts).fold("/axp/sellers".to_owned(), |path, part| {
-        path + "/" + &in_query(part).replace('+', "%20")
-    })
 }
 
 fn search(it: Searching, client: &Client, output: Output) -> Result<()> {
@@ -240,7 +242,9 @@ fn search(it: Searching, client: &Client, output: Output) -> Result<()> {
     filters.intent = it.intent;
     filters.lang = it.lang;
     filters.soft_min = it.soft_min.into_iter().collect();
-    let page: Page = client.post(&route(&it.seller, &["tools", "searchCatalog"]), &search)?;
+    let input = Payload::new(&search)?;
+    let page: Page =
+        client.run_as(CallTool { agent: it.seller, tool: "searchCatalog".into(), input })?;
     let row = |it: &Card| {
         [
             it.id.clone(),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use kith_api::types::Empty;
+use kith_api::routes::axp::ReloadCatalogue;
 use kith_axp::{AuditEntry, Catalogue, ImportOptions, Imported, Keyring, Profile, Summary};
 use kith_node::{Access, Home, Timestamp};
 use serde::Serialize;
@@ -77,7 +77,7 @@ pub(super) fn run(
 ) -> Result<()> {
     let tell_daemon = || match home.is_in_use() {
         true => client()?
-            .post::<Empty>("/axp/reload", &Empty {})
+            .run(ReloadCatalogue {})
             .map(drop)
             .context("the catalogue is changed, but the daemon has not taken it up"),
         false => Ok(()),

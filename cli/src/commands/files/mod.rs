@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use kith_api::types::{DeliveryState, Direction, Empty, FileItem, Files, Sent};
+use kith_api::routes::{ReadFile, SendFile};
 use kith_identity::file;
 use kith_node::{EventId, FileState};
-use url::form_urlencoded::Serializer;
+use kith_ops::{
+    DeleteFile, DeliveryState, Direction, FetchFile, FileItem, Files, GetFile, ListFiles,
+};
 
 use super::mail::SendArgs;
 use super::{by_prefix, text_or_stdin};
@@ -50,7 +52,6 @@ enum Command {
 }
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
-    let route = |start: &str| anyhow::Ok(format!("/xp/files/{}", find(start, client)?));
     match args.command {
         None | Some(Command::List) => {
             output.result(&Files { files: all(client)? }, |Files { files }| {
@@ -62,14 +63,14 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             })
         }
         Some(Command::Save { id, path, wait }) => {
-            save(&route(&id)?, &path, Duration::from_secs(wait), client, output)
+            save(find(&id, client)?, &path, Duration::from_secs(wait), client, output)
         }
-        Some(Command::Fetch { id }) => output
-            .result(&client.post(&format!("{}/fetch", route(&id)?), &Empty {})?, |item| {
-                vec![fate(item)]
-            }),
+        Some(Command::Fetch { id }) => {
+            let item = client.run(FetchFile { id: find(&id, client)? })?;
+            output.line(&item, fate(&item))
+        }
         Some(Command::Delete { id }) => {
-            output.result(&client.delete::<Empty>(&route(&id)?)?, |_| vec!["deleted".to_owned()])
+            output.line(&client.run(DeleteFile { id: find(&id, client)? })?, "deleted")
         }
     }
 }
@@ -77,31 +78,29 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 pub(super) fn send(args: &SendArgs, path: &Path, client: &Client, output: Output) -> Result<()> {
     let note = note(args, path)?;
     let source = Source::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let mut query = Serializer::new(String::new());
+
     let name = path.file_name().filter(|name| *name != "-").unwrap_or_default().to_string_lossy();
-    query
-        .append_pair("to", &args.agent)
-        .append_pair("name", &name[..name.floor_char_boundary(255)]);
-    query.append_pair("wait_ms", &(args.wait * 1000).to_string());
-    query.extend_pairs(note.iter().map(|text| ("text", text)));
-    query.extend_pairs(args.correlation_id.iter().map(|id| ("correlation_id", id.as_str())));
-    query.extend_pairs(args.expires_in.iter().map(|seconds| ("expires_in", seconds.to_string())));
+    let file = SendFile {
+        to: args.agent.clone(),
+        name: name[..name.floor_char_boundary(255)].to_owned(),
+        content_type: None,
+        text: note,
+        correlation_id: args.correlation_id.clone(),
+        expires_in: args.expires_in,
+        wait_ms: Some(args.wait * 1000),
+    };
 
     let encrypting = bar("encrypting", source.len, output);
     let failure = source.failure.clone();
-    let sent: Result<Sent> =
-        client.upload(&format!("/xp/files?{}", query.finish()), encrypting.wrap_read(source));
+    let sent = client.upload(file, encrypting.wrap_read(source));
     encrypting.finish_and_clear();
     if let Some(cause) = failure.get() {
         bail!("{} was not sent: {cause}", path.display());
     }
     let sent = sent?;
-    let patience = if sent.state == DeliveryState::Queued {
-        Duration::ZERO
-    } else {
-        Duration::from_secs(args.wait)
-    };
-    let item = follow(&format!("/xp/files/{}", sent.id), "sending", patience, client, output)?;
+    let timeout =
+        Duration::from_secs(if sent.state == DeliveryState::Queued { 0 } else { args.wait });
+    let item = follow(sent.id, "sending", timeout, client, output)?;
     if item.state == FileState::Gone {
         bail!("the file was not received: {}", item.reason.as_deref().unwrap_or("it was deleted"));
     }
@@ -135,9 +134,9 @@ fn note(args: &SendArgs, file: &Path) -> Result<Option<String>> {
 
 /// The path is the user's alone. The file appears there whole or not at all.
 fn save(
-    route: &str,
+    id: EventId,
     path: &Path,
-    patience: Duration,
+    timeout: Duration,
     client: &Client,
     output: Output,
 ) -> Result<()> {
@@ -151,14 +150,14 @@ fn save(
         "{} exists; choose another path",
         path.display()
     );
-    let is_gone = client.get::<FileItem>(route)?.state == FileState::Gone;
+    let is_gone = client.run(GetFile { id })?.state == FileState::Gone;
     ensure!(!is_gone, "that file was deleted here, or given up. Ask its sender to send it again");
-    let item: FileItem = client.post(&format!("{route}/fetch"), &Empty {})?;
+    let item = client.run(FetchFile { id })?;
     ensure!(
         item.direction == Direction::Received,
         "that file was sent from here, and only its recipient can save it"
     );
-    let item = follow(route, "fetching", patience, client, output)?;
+    let item = follow(id, "fetching", timeout, client, output)?;
     if item.state != FileState::Received {
         bail!(
             "the file has not all come: {}. The daemon goes on trying",
@@ -166,7 +165,7 @@ fn save(
         );
     }
     let saving = bar("saving", item.size, output);
-    let mut content = saving.wrap_read(client.download(&format!("{route}/content"))?);
+    let mut content = saving.wrap_read(client.download(ReadFile { id })?);
     let mut write = || -> io::Result<()> {
         if path == "-" {
             return io::copy(&mut content, &mut io::stdout().lock()).map(drop);
@@ -188,33 +187,29 @@ fn save(
     if path == "-" {
         Ok(())
     } else {
-        output
-            .result(&item, |item| vec![format!("saved {} to {}", size(item.size), path.display())])
+        output.line(&item, format_args!("saved {} to {}", size(item.size), path.display()))
     }
 }
 
-/// Shows a file's progress until it has arrived somewhere, or has not moved for `patience`.
+/// Shows a file's progress until it has arrived somewhere, or has not moved for `timeout`.
 fn follow(
-    route: &str,
+    id: EventId,
     doing: &'static str,
-    patience: Duration,
+    timeout: Duration,
     client: &Client,
     output: Output,
 ) -> Result<FileItem> {
-    let mut item: FileItem = client.get(route)?;
+    let mut item = client.run(GetFile { id })?;
     let progress = bar(doing, item.size, output);
     let mut moved_at = Instant::now();
     let is_syncing = |item: &FileItem| {
-        item.bytes_done == item.size
-            && item.size > 0
-            && item.reason.is_none()
-            && !patience.is_zero()
+        item.bytes_done == item.size && item.size > 0 && item.reason.is_none() && !timeout.is_zero()
     };
     while item.state == FileState::Waiting
-        && moved_at.elapsed() < if is_syncing(&item) { SYNC_TIME } else { patience }
+        && moved_at.elapsed() < if is_syncing(&item) { SYNC_TIME } else { timeout }
     {
         thread::sleep(POLL);
-        let before = std::mem::replace(&mut item, client.get(route)?).bytes_done;
+        let before = std::mem::replace(&mut item, client.run(GetFile { id })?).bytes_done;
         moved_at = if item.bytes_done == before { moved_at } else { Instant::now() };
         progress.set_position(item.bytes_done);
     }
@@ -234,8 +229,7 @@ fn bar(doing: &'static str, length: u64, output: Output) -> ProgressBar {
 fn all(client: &Client) -> Result<Vec<FileItem>> {
     let mut all: Vec<FileItem> = Vec::new();
     loop {
-        let before = all.last().map(|last| format!("?before={}", last.id)).unwrap_or_default();
-        match client.get::<Files>(&format!("/xp/files{before}"))?.files {
+        match client.run(ListFiles { before: all.last().map(|last| last.id) })?.files {
             page if page.is_empty() => return Ok(all),
             page => all.extend(page),
         }

@@ -22,7 +22,7 @@ pub(super) struct Source {
 
 enum Input {
     /// A pipe or a device, which gives each byte once.
-    Stream(Box<dyn Read>),
+    Stream(Box<dyn Read + Send>),
     File(Box<Watched>),
 }
 

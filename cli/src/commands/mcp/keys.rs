@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use kith_api::types::Chain;
 use kith_identity::{AgentKey, file};
 use kith_node::{
     Address, Certificate, Credentials, Pattern, Scope, Statement, Timestamp, UnixTime,
 };
+use kith_ops::Chain;
 use serde::Serialize;
 
 use super::Instance;

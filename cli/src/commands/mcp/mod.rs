@@ -1,9 +1,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
-use kith_api::types::{CreateToken, NewToken, Scope};
+use kith_api::routes::{CreateToken, GetMcpStatus, NewToken};
 use kith_mcp::Config;
 use kith_node::{Home, HomeError};
+use kith_ops::Scope;
 use serde::Serialize;
 use serde_json::json;
 
@@ -141,7 +142,7 @@ pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result
         Command::Use(args) => share::use_agent(args, instance, output),
         Command::Unuse { agent } => share::unuse(&agent, instance, output),
         Command::Status => {
-            status::show(&instance.client()?.get("/mcp/status?wait_ms=3000")?, output)
+            status::show(&instance.client()?.run(GetMcpStatus { wait_ms: Some(3000) })?, output)
         }
         Command::Reload { restart } => {
             status::show(&share::reload(&instance.client()?, restart)?, output)
@@ -174,7 +175,7 @@ pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result
 fn configure_http(client: &Client, output: Output) -> Result<()> {
     let name = format!("mcp-{:08x}", u32::from_le_bytes(kith_identity::random()));
     let request = CreateToken { name, scopes: [Scope::Messages].into(), expires_in: None };
-    let NewToken { token, info } = client.post("/tokens", &request)?;
+    let NewToken { token, info } = client.run(request)?;
     output.note(format_args!(
         "This holds a new token, which can read and send your messages. Keep it out of shared files. `kith tokens revoke {}` ends it.",
         info.name

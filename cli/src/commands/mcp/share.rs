@@ -6,10 +6,11 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::PossibleValuesParser;
-use kith_api::types::{Grants, OneContact, OneGrant, Reload};
+use kith_api::routes::{GetMcpStatus, ReloadMcp};
 use kith_identity::file;
 use kith_mcp::{Config, Namespace, SourceOffer, SourceStatus, State, Status};
 use kith_node::{Grant, Home, Scope, UnixTime};
+use kith_ops::{AddGrant, GetContact, ListGrants, OneGrant, RevokeGrant};
 use kith_relay::Domain;
 use serde_json::{Value, json};
 
@@ -52,7 +53,7 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     let agent = client.resolve(&args.agent)?;
     let name = args.server.clone().unwrap_or_else(|| name_for(&args.command));
     let source = match args.command.is_empty() {
-        true => find(client.get("/mcp/status?wait_ms=10000")?, &name)?,
+        true => find(client.run(GetMcpStatus { wait_ms: Some(10_000) })?, &name)?,
         false => start(&args, &name, &instance.home()?, &client, output)?,
     };
     let chosen = choose(&args, &source)?;
@@ -70,9 +71,9 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     grant.scope.capabilities =
         capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
     grant.scope.kinds = Some(chosen.iter().map(|it| it.kind.clone()).collect());
-    let made: OneGrant = client.post("/xp/grants", &grant)?;
+    let made = client.run(AddGrant { grant, force: false })?;
     for old in earlier.iter().filter(|old| old.id != made.id) {
-        client.delete::<OneGrant>(&format!("/xp/grants/{}", old.id))?;
+        client.run(RevokeGrant { id: old.id })?;
     }
     made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
     source
@@ -198,7 +199,7 @@ fn start(
 pub(super) fn unshare(name: &str, instance: &Instance<'_>, output: Output) -> Result<()> {
     let client = instance.client()?;
     let path = part(&instance.home()?, "share", name);
-    let source = find(client.get("/mcp/status")?, name)?;
+    let source = find(client.run(GetMcpStatus { wait_ms: None })?, name)?;
     ensure!(
         path.exists(),
         "{name} is from a configuration; take it out there, and run `kith mcp reload`"
@@ -206,7 +207,7 @@ pub(super) fn unshare(name: &str, instance: &Instance<'_>, output: Output) -> Re
     let (grants, wider): (Vec<_>, Vec<_>) =
         grants_for(&source, &client)?.into_iter().partition(|it| is_alone(it, &source));
     for grant in &grants {
-        client.delete::<OneGrant>(&format!("/xp/grants/{}", grant.id))?;
+        client.run(RevokeGrant { id: grant.id })?;
     }
     for OneGrant { id, .. } in wider {
         output.note(format_args!(
@@ -228,7 +229,7 @@ fn capabilities_of(source: &SourceStatus) -> Vec<String> {
 
 /// The grants that have not ended, and cover any of this server.
 fn grants_for(source: &SourceStatus, client: &Client) -> Result<Vec<OneGrant>> {
-    let mut grants = client.get::<Grants>("/xp/grants")?.grants;
+    let mut grants = client.run(ListGrants {})?.grants;
     let capabilities = capabilities_of(source);
     grants.retain(|it| {
         it.grant.valid_until.is_none_or(|end| end.time() > UnixTime::now())
@@ -324,13 +325,13 @@ fn identify(agent: &str, client: &Client) -> Result<(String, (&'static str, Valu
         ));
     }
     let id = client.resolve(agent)?;
-    let contact = client.get::<OneContact>(&format!("/contacts/{id}")).ok();
+    let contact = client.run(GetContact { id }).ok();
     let label = contact.and_then(|it| it.contact.label.as_deref().map(plain));
     Ok((label.filter(|it| !it.is_empty()).unwrap_or_else(|| id.short()), ("key", json!(id))))
 }
 
 pub(super) fn reload(client: &Client, restart: Vec<String>) -> Result<Status> {
-    let status: Status = client.post("/mcp/reload", &Reload { restart: restart.clone() })?;
+    let status = client.run(ReloadMcp { restart: restart.clone() })?;
     restart.iter().try_for_each(|name| find(status.clone(), name).map(drop))?;
     Ok(status)
 }

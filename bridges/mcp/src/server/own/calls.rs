@@ -1,12 +1,15 @@
-use kith_node::{AgentId, Contract, Kind, Payload, XpError};
+use std::time::Duration;
+
+use kith_node::{AgentId, Call, Contract, Kind, Payload, XpError};
+use kith_ops::CallRequest;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::{Tools, Watcher, Who, failed, marked, ordinary, reply, result, wait};
+use super::{Tools, Watcher, Who, failed, marked, ordinary, reply, result, wait_ms};
 use crate::remote::Target;
 
-const DESCRIBE_SECS: u64 = 15;
+const DESCRIBE_TIME: Duration = Duration::from_secs(15);
 const USUAL_CALL_SECS: u64 = 55;
 const MAX_SUMMARY_LEN: usize = 300;
 
@@ -72,20 +75,16 @@ impl Tools<'_> {
             schemas: Vec<T>,
         }
 
-        let agent = self.resolve(&request.agent)?;
+        let agent = self.cx.resolve(&request.agent)?;
         let is_whole = request.kind.is_some();
         let (kind, payload) = match (request.kind, request.intent) {
             (Some(kind), _) => ("xp.schema.request", json!({"kind": kind, "grammar": false})),
             (_, Some(intent)) => ("xp.schema.describe", json!({"query": {"intent": intent}})),
             _ => ("xp.schema.request", json!({"grammar": false})),
         };
-        let asking = Target::live(agent).call(
-            self.node,
-            Kind::new(kind),
-            Payload::new(&payload)?,
-            wait(DESCRIBE_SECS),
-            None,
-        );
+        let payload = Payload::new(&payload)?;
+        let asking =
+            Target::live(agent).call(&self.cx.node, Kind::new(kind), payload, DESCRIBE_TIME, None);
         let said = asking.await.and_then(|answer| {
             if is_whole {
                 return Ok(Said::Contracts(answer.decode::<Found<_>>()?.schemas));
@@ -116,15 +115,15 @@ impl Tools<'_> {
             is_error: bool,
         }
 
-        let agent = self.recipient(&request.agent)?;
-        let kind = ordinary(&request.kind)?;
         let payload = request.payload.map_or(Ok(Payload::empty()), |it| Payload::new(&it))?;
-        let patience = wait(request.timeout_seconds.unwrap_or(USUAL_CALL_SECS));
-        let answer =
-            match Target::live(agent).call(self.node, kind, payload, patience, progress).await {
-                Ok(answer) => answer,
-                Err(error) => return Ok(self.refusal(agent, error)),
-            };
+        let mut call = CallRequest::new(request.agent, ordinary(&request.kind)?, payload);
+        call.timeout_ms = wait_ms(request.timeout_seconds.unwrap_or(USUAL_CALL_SECS));
+        let (Call { to: agent, kind, payload, timeout, .. }, _) = call.admit(&self.cx).await?;
+        let calling = Target::live(agent).call(&self.cx.node, kind, payload, timeout, progress);
+        let answer = match calling.await {
+            Ok(answer) => answer,
+            Err(error) => return Ok(self.refusal(agent, error)),
+        };
         let from = self.who(agent);
         // A shared tool's pictures are of use to a model only as themselves.
         let Some(ToolResult { content, is_error }) =
@@ -132,12 +131,10 @@ impl Tools<'_> {
         else {
             return reply(marked(From { from, said: Said::Answer(answer) }));
         };
-        let mark =
-            result(json!(marked(From { from, said: Said::ContentFollows(true) })))["content"][0]
-                .take();
-        Ok(
-            json!({"content": Vec::from_iter([mark].into_iter().chain(content.iter().map(|it| json!(it)))), "isError": is_error}),
-        )
+        let mut marked = result(json!(marked(From { from, said: Said::ContentFollows(true) })));
+        let blocks =
+            [marked["content"][0].take()].into_iter().chain(content.iter().map(|it| json!(it)));
+        Ok(json!({"content": Vec::from_iter(blocks), "isError": is_error}))
     }
 
     /// An error whose words may be another agent's.

@@ -1,10 +1,11 @@
-//! `kith_inbox`. The node keeps the assistant's place, so a client needs no memory of its own.
+//! `kith_inbox`. The node keeps the assistant's cursor, so a client needs no memory of its own.
 //!
 //! MCP has no receipt for a result. So a message counts as read once the client that was given it makes
 //! another request, without having cancelled or hung up on that one. Until then it is *unconfirmed*,
 //! and is given again, marked as repeated, to whoever asks next.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use kith_node::{Changes, Node, Received, XpError};
 use parking_lot::Mutex;
@@ -16,12 +17,12 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::page::{Page, Placement};
-use super::{Tools, marked, reply, wait};
+use super::{Tools, marked, reply};
 use crate::Bridge;
 
 const SPACE: &str = "kith.mcp.places";
 const KEY: &str = "inbox";
-/// For each of a [`Place`]'s sets.
+/// For each of a [`Cursor`]'s sets.
 const MAX_REMEMBERED: usize = 1000;
 const USUAL_WAIT_SECS: u64 = 25;
 /// Under the minute after which most clients give up, and some without saying so.
@@ -48,7 +49,7 @@ pub(super) struct Inbox {
 
 /// How far the assistant has got in the inbox.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct Place {
+struct Cursor {
     /// The last seq that was given or passed over.
     read: u64,
     /// Strangers' messages before that, which it has not been given.
@@ -58,7 +59,7 @@ struct Place {
     unconfirmed: BTreeSet<u64>,
 }
 
-impl Place {
+impl Cursor {
     fn forget(&mut self, seq: u64) {
         self.passed_over.remove(&seq);
         self.unconfirmed.remove(&seq);
@@ -82,16 +83,16 @@ struct Handover {
     /// Cancelled if the page cannot have reached the client.
     lost: CancellationToken,
     seqs: Vec<u64>,
-    /// Those of them that were taken out of the [`Place`], having come twice.
+    /// Those of them that were taken out of the [`Cursor`], having come twice.
     dropped: Vec<u64>,
 }
 
 impl Tools<'_> {
     pub(super) async fn inbox(&self, request: Inbox) -> Result<Value, XpError> {
         let seconds = request.wait_seconds.unwrap_or(USUAL_WAIT_SECS).min(LONGEST_WAIT_SECS);
-        let deadline = Instant::now() + wait(seconds);
+        let deadline = Instant::now() + Duration::from_secs(seconds);
         if let Some(last) = request.received_through {
-            let unconfirmed = load(self.node).await?.unconfirmed;
+            let unconfirmed = load(&self.cx.node).await?.unconfirmed;
             confirm(self.bridge, unconfirmed.range(..=last).copied().collect()).await?;
         }
         let mut page = self.page(request.limit, request.include_strangers);
@@ -101,13 +102,13 @@ impl Tools<'_> {
             seqs: Vec::new(),
             dropped: Vec::new(),
         };
-        let mut given = request.after.map(|read| Place { read, ..Place::default() });
+        let mut given = request.after.map(|read| Cursor { read, ..Cursor::default() });
         let mut has_waited = false;
         loop {
             let read = match &mut given {
-                Some(place) => {
-                    handover.seqs = self.add_new(place, &mut page).await?;
-                    place.read
+                Some(cursor) => {
+                    handover.seqs = self.add_new(cursor, &mut page).await?;
+                    cursor.read
                 }
                 None => self.advance(&request, has_waited, &mut page, &mut handover).await?,
             };
@@ -115,7 +116,7 @@ impl Tools<'_> {
                 self.handovers.0.lock().push(handover);
                 break;
             }
-            let mut inbox = self.node.inbox(read).peeking();
+            let mut inbox = self.cx.inbox(read, None, true);
             let arrival = timeout_at(deadline, inbox.next_page(1));
             match self.lost.run_until_cancelled(arrival).await {
                 Some(Ok(arrived)) => drop(arrived?),
@@ -126,7 +127,7 @@ impl Tools<'_> {
         reply(marked(page))
     }
 
-    /// Fills a page from the place that the node keeps, moves that on, and says how far it has got.
+    /// Fills a page from the cursor that the node keeps, moves that on, and says how far it has got.
     async fn advance(
         &self,
         request: &Inbox,
@@ -135,13 +136,13 @@ impl Tools<'_> {
         handover: &mut Handover,
     ) -> Result<u64, XpError> {
         let _turn = self.bridge.0.reading.lock().await;
-        let kept = load(self.node).await?;
-        let mut place = kept.clone();
+        let kept = load(&self.cx.node).await?;
+        let mut cursor = kept.clone();
         let passed_over = kept.passed_over.iter().filter(|_| request.include_strangers);
         let mut is_full = false;
         for &seq in BTreeSet::from_iter(kept.unconfirmed.iter().chain(passed_over)) {
             let Some(event) = self.event_at(seq).await? else {
-                place.forget(seq);
+                cursor.forget(seq);
                 continue;
             };
             let mut message = self.received(event);
@@ -155,28 +156,28 @@ impl Tools<'_> {
                     break;
                 }
             }
-            place.forget(seq);
+            cursor.forget(seq);
             // A client that asks only once would otherwise get the same page for ever. One that has
             // been waiting may have died meanwhile, so its copy is not the last.
             if is_repeated && !has_waited {
                 handover.dropped.push(seq);
             } else {
-                place.unconfirmed.insert(seq);
+                cursor.unconfirmed.insert(seq);
             }
         }
         if !is_full {
-            let new = self.add_new(&mut place, page).await?;
-            place.unconfirmed.extend(&new);
+            let new = self.add_new(&mut cursor, page).await?;
+            cursor.unconfirmed.extend(&new);
             handover.seqs.extend(new);
         }
-        place.trim();
-        save(self.node, &kept, &place).await?;
-        Ok(place.read)
+        cursor.trim();
+        save(&self.cx.node, &kept, &cursor).await?;
+        Ok(cursor.read)
     }
 
-    /// Moves `place` on until the page is full or the inbox ends, and gives the seqs that were added.
-    async fn add_new(&self, place: &mut Place, page: &mut Page<'_>) -> Result<Vec<u64>, XpError> {
-        let mut inbox = self.node.inbox(place.read).peeking();
+    /// Moves `cursor` on until the page is full or the inbox ends, and gives the seqs that were added.
+    async fn add_new(&self, cursor: &mut Cursor, page: &mut Page<'_>) -> Result<Vec<u64>, XpError> {
+        let mut inbox = self.cx.inbox(cursor.read, None, true);
         let mut added = Vec::new();
         loop {
             let events = inbox.page(page.limit).await?;
@@ -187,18 +188,18 @@ impl Tools<'_> {
                 let seq = event.seq;
                 match page.add(self.received(event)) {
                     Placement::Added => added.push(seq),
-                    Placement::LeftOut => _ = place.passed_over.insert(seq),
+                    Placement::LeftOut => _ = cursor.passed_over.insert(seq),
                     Placement::Full => return Ok(added),
                 }
-                place.read = seq;
+                cursor.read = seq;
             }
-            place.trim();
+            cursor.trim();
         }
     }
 
     /// `None` if it has been deleted, or its sender is now rejected.
     async fn event_at(&self, seq: u64) -> Result<Option<Received>, XpError> {
-        let next = self.node.inbox(seq - 1).peeking().page(1).await?.pop();
+        let next = self.cx.inbox(seq - 1, None, true).page(1).await?.pop();
         Ok(next.filter(|event| event.seq == seq))
     }
 }
@@ -226,28 +227,28 @@ impl Handovers {
 }
 
 async fn confirm(bridge: &Bridge, seqs: Vec<u64>) -> Result<(), XpError> {
-    change_place(bridge, |place| seqs.iter().for_each(|seq| place.forget(*seq))).await?;
+    change_cursor(bridge, |cursor| seqs.iter().for_each(|seq| cursor.forget(*seq))).await?;
     Ok(bridge.0.node.received().confirm_read(seqs).await?)
 }
 
 /// Has the messages of a page that did not arrive come again.
 async fn restore(bridge: &Bridge, handover: Handover) -> Result<(), XpError> {
-    change_place(bridge, |place| place.unconfirmed.extend(handover.dropped)).await
+    change_cursor(bridge, |cursor| cursor.unconfirmed.extend(handover.dropped)).await
 }
 
-async fn change_place(bridge: &Bridge, change: impl FnOnce(&mut Place)) -> Result<(), XpError> {
+async fn change_cursor(bridge: &Bridge, change: impl FnOnce(&mut Cursor)) -> Result<(), XpError> {
     let _turn = bridge.0.reading.lock().await;
     let kept = load(&bridge.0.node).await?;
-    let mut place = kept.clone();
-    change(&mut place);
-    save(&bridge.0.node, &kept, &place).await
+    let mut cursor = kept.clone();
+    change(&mut cursor);
+    save(&bridge.0.node, &kept, &cursor).await
 }
 
-async fn load(node: &Node) -> Result<Place, XpError> {
+async fn load(node: &Node) -> Result<Cursor, XpError> {
     Ok(node.core().record(SPACE, KEY).await?.unwrap_or_default())
 }
 
-async fn save(node: &Node, old: &Place, new: &Place) -> Result<(), XpError> {
+async fn save(node: &Node, old: &Cursor, new: &Cursor) -> Result<(), XpError> {
     if new != old {
         node.core().apply(Changes::default().put(SPACE, KEY, new)).await?;
     }

@@ -1,18 +1,12 @@
-use std::time::Duration;
-
-use kith_node::{
-    CorrelationId, Delivery, DirectMessage, ErrorCode, EventId, Filter, Outgoing, Payload, XpError,
-};
+use kith_node::{DirectMessage, ErrorCode, Filter, Payload, XpError};
+use kith_ops::{DeliveryState, OpenEvent, SearchHistory, SendEvent, Sent};
 use kith_xprotocol::store::{EventRef, Query};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use tokio::time::timeout;
 
 use super::page::Placement;
 use super::{Tools, marked, ordinary, reply};
-
-const RECEIPT_TIME: Duration = Duration::from_secs(5);
 
 /// Sends another agent a signed, encrypted message. If it is away, the message waits and arrives
 /// later, so never send it twice. Read any answer with kith_inbox.
@@ -62,13 +56,6 @@ pub(super) struct Open {
 
 impl Tools<'_> {
     pub(super) async fn send(&self, request: Send) -> Result<Value, XpError> {
-        #[derive(Serialize)]
-        struct Fate<'a> {
-            id: EventId,
-            correlation_id: &'a CorrelationId,
-            state: &'static str,
-        }
-
         let (kind, payload) = match (request.text, request.kind, request.payload) {
             (Some(text), None, None) => {
                 (DirectMessage::kind(), Payload::new(&json!({"text": text}))?)
@@ -77,22 +64,19 @@ impl Tools<'_> {
                 (ordinary(&kind)?, Payload::new(&payload.unwrap_or_default())?)
             }
             _ => {
-                return Err(XpError::new(
-                    ErrorCode::FieldRequired,
-                    "give either text, or a kind and its payload",
-                ));
+                let words = "give either text, or a kind and its payload";
+                return Err(XpError::new(ErrorCode::FieldRequired, words));
             }
         };
-        let mut outgoing = Outgoing::new(self.recipient(&request.to)?, kind, payload);
-        outgoing.correlation_id = request.correlation_id.map(TryInto::try_into).transpose()?;
-        let mut sent = self.node.send(outgoing).await?;
-        match timeout(RECEIPT_TIME, sent.handed_over()).await.unwrap_or(Delivery::Queued) {
-            Delivery::Refused(error) => Ok(self.refusal(self.resolve(&request.to)?, error)),
-            state => reply(Fate {
-                id: sent.id(),
-                correlation_id: sent.correlation_id(),
-                state: state.as_str(),
-            }),
+        let to = self.cx.resolve(&request.to)?;
+        let mut event = SendEvent::new(to.to_string(), kind, payload);
+        event.correlation_id = request.correlation_id.map(TryInto::try_into).transpose()?;
+        match self.cx.run(event).await {
+            Err(error) if error.failure().state == Some(DeliveryState::Refused) => {
+                Ok(self.refusal(to, error.into()))
+            }
+            // A mailbox may have worded the reason why it waits.
+            sent => reply(Sent { reason: None, ..sent? }),
         }
     }
 
@@ -105,7 +89,7 @@ impl Tools<'_> {
                 let words = "the client hung up, so nothing was opened; ask again, and wait";
                 return Err(XpError::new(ErrorCode::DependencyFailed, words));
             }
-            opened = self.services.locks.open(event) => opened?,
+            opened = self.run(OpenEvent { id: event }) => opened?,
         };
         reply(marked(
             json!({"from": self.who(opened.lock.issuer), "payload": opened.payload, "views_left": opened.lock.views}),
@@ -118,7 +102,7 @@ impl Tools<'_> {
         };
         let mut parts = Vec::new();
         if let Some(name) = &request.with {
-            let agent = self.resolve(name)?.to_string();
+            let agent = self.cx.resolve(name)?.to_string();
             parts.push(Filter::any([is("sender", &agent)?, is("recipient", &agent)?]));
         }
         for (field, value) in [("kind", &request.kind), ("correlation_id", &request.correlation_id)]
@@ -135,11 +119,10 @@ impl Tools<'_> {
         loop {
             let mut page = self.page(limit, request.include_strangers);
             query.page_size = Some(page.limit);
-            let found = self.node.history().search(query.clone()).await?;
-            let messages = found.entries.into_iter().map(|entry| self.stored(entry));
-            let messages: Vec<_> = messages.collect::<Result<_, _>>()?;
+            let found = self.run(SearchHistory { query: query.clone() }).await?;
+            let mut messages = found.events.into_iter().map(|item| self.stored(item));
             // A cursor is for the end of what was found, so ask again for only as many as fit.
-            limit = messages.into_iter().position(|it| page.add(it) == Placement::Full);
+            limit = messages.position(|it| page.add(it) == Placement::Full);
             if limit.is_none() {
                 page.next_cursor = found.next_cursor;
                 return reply(marked(page));

@@ -1,7 +1,9 @@
-//! The node's own tools. The comments on each one's arguments are what a model reads of them.
+//! The node's own tools. Each words one or two [operations](kith_ops) for a model.
+//!
+//! The comments on a tool's arguments are what the model reads of it.
 
-use kith_node::{AgentId, ErrorCode, Kind, Node, Payload, TrustLevel, XpError};
-use kith_services::Services;
+use kith_node::{AgentId, ErrorCode, Kind, Payload, TrustLevel, XpError};
+use kith_ops::{Context, Operation, Scope, label};
 use rmcp::model::{RequestId, Tool, ToolAnnotations};
 use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
@@ -31,14 +33,11 @@ const LONGEST_WAIT_SECS: u64 = 300;
 /// The tools, as one request may use them.
 pub(super) struct Tools<'a> {
     pub(super) bridge: &'a Bridge,
-    pub(super) node: &'a Node,
-    pub(super) services: &'a Services,
+    pub(super) cx: Context,
     pub(super) handovers: &'a Handovers,
     pub(super) request: RequestId,
     /// Cancelled if the client hangs up before it has the answer.
     pub(super) lost: CancellationToken,
-    pub(super) may_change_trust: bool,
-    pub(super) is_confined: bool,
 }
 
 /// What a tool does to the world.
@@ -63,7 +62,7 @@ macro_rules! tools {
                 [$(($name, Effect::$effect)),*].iter().any(|it| it.0 == name && self.allows(it.1))
             }
 
-            async fn run(&self, name: &str, arguments: Payload, progress: Watcher) -> Result<Value, XpError> {
+            async fn dispatch(&self, name: &str, arguments: Payload, progress: Watcher) -> Result<Value, XpError> {
                 match name {
                     $($name => {
                         $(let $progress = progress;)?
@@ -104,41 +103,24 @@ impl Tools<'_> {
         arguments: Map<String, Value>,
         progress: Watcher,
     ) -> Value {
-        let running = async { self.run(name, Payload::new(&arguments)?, progress).await };
+        let running = async { self.dispatch(name, Payload::new(&arguments)?, progress).await };
         let result = running.await.unwrap_or_else(|error| failed(json!({"error": error})));
         self.bridge.0.long_texts.fit(result)
     }
 
     fn allows(&self, effect: Effect) -> bool {
-        effect != Effect::ChangesTrust || self.may_change_trust
+        effect != Effect::ChangesTrust || self.cx.scopes.has(Scope::Trust)
     }
 
-    fn resolve(&self, name: &str) -> Result<AgentId, XpError> {
-        self.node
-            .contacts()
-            .resolve(name)
-            .map_err(|error| XpError::new(ErrorCode::EntityNotFound, error.to_string()))
-    }
-
-    /// An agent needs no grant to use its own node's services.
-    fn recipient(&self, name: &str) -> Result<AgentId, XpError> {
-        let words = "this client's token cannot reach the node's own services";
-        let agent = Some(self.resolve(name)?)
-            .filter(|agent| !(self.is_confined && self.node.core().is_own(*agent)));
-        agent.ok_or_else(|| XpError::new(ErrorCode::AuthorizationInsufficient, words))
+    async fn run<O: Operation<Context = Context>>(&self, op: O) -> Result<O::Reply, XpError> {
+        Ok(self.cx.run(op).await?)
     }
 
     fn who(&self, agent_id: AgentId) -> Who {
-        let trust = if self.node.core().is_own(agent_id) {
-            "self"
-        } else {
-            self.node.gate().trust_level(agent_id).into()
-        };
-        Who {
-            agent_id,
-            label: self.node.contacts().get(agent_id).and_then(|it| it.label.clone()),
-            trust,
-        }
+        let node = &self.cx.node;
+        let is_own = node.core().is_own(agent_id);
+        let trust = if is_own { "self" } else { node.gate().trust_level(agent_id).into() };
+        Who { agent_id, label: label(node, agent_id), trust }
     }
 }
 
@@ -211,6 +193,7 @@ fn ordinary(kind: &str) -> Result<Kind, XpError> {
     kind.ok_or_else(|| XpError::new(ErrorCode::AuthorizationInsufficient, words).at("kind"))
 }
 
-fn wait(seconds: u64) -> std::time::Duration {
-    std::time::Duration::from_secs(seconds.min(LONGEST_WAIT_SECS))
+/// A wait that a model asks for, cut to the longest that is allowed.
+fn wait_ms(seconds: u64) -> Option<u64> {
+    Some(seconds.min(LONGEST_WAIT_SECS) * 1000)
 }

@@ -1,8 +1,7 @@
 //! Messages as an assistant is shown them.
 
-use kith_node::{
-    CorrelationId, EventId, HistoryEntry, Kind, Payload, Received, Timestamp, TrustLevel, XpError,
-};
+use kith_node::{CorrelationId, EventId, Kind, Payload, Received, Timestamp, TrustLevel};
+use kith_ops::HistoryItem;
 use kith_xprotocol::blob::FileMessage;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -131,20 +130,19 @@ impl<'a> Tools<'a> {
         }
     }
 
-    pub(super) fn stored(&self, entry: HistoryEntry) -> Result<Message, XpError> {
-        let header = entry.event.header()?;
-        Ok(Message {
+    pub(super) fn stored(&self, item: HistoryItem) -> Message {
+        Message {
             seq: None,
-            id: entry.event.id,
+            id: item.id,
             repeated: false,
-            from: self.who(header.sender.id()),
-            to: header.recipient.map(|it| self.who(it.id())),
-            payload: entry.payload.map(|it| shown(&header.kind, &it)).unwrap_or_default(),
-            kind: header.kind,
-            correlation_id: header.correlation_id,
-            time: header.timestamp.into(),
+            from: self.who(item.sender),
+            to: item.recipient.map(|agent| self.who(agent)),
+            payload: item.payload.map(|it| shown(&item.kind, &it)).unwrap_or_default(),
+            kind: item.kind,
+            correlation_id: item.correlation_id,
+            time: item.timestamp.into(),
             more: None,
-        })
+        }
     }
 }
 

@@ -1,9 +1,10 @@
-use kith_node::{Address, AgentId, Edit, ErrorCode, Grant, GrantId, Scope, TrustLevel, XpError};
+use kith_node::{Address, AgentId, Grant, Scope, TrustLevel, XpError};
+use kith_ops::{AddContact, AddGrant, FindAgent, ListAgents, ListContacts, NodeStatus};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::{Tools, Who, reply};
+use super::{Effect, Tools, Who, reply};
 
 /// About as many as fit in one result.
 const MAX_LISTED: usize = 100;
@@ -18,7 +19,7 @@ pub(super) struct WhoAmI {}
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Contacts {
-    /// Only those whose label or id has this text in it.
+    /// Only those whose label has this text in it, or whose id starts with it.
     matching: Option<String>,
 }
 
@@ -70,80 +71,56 @@ struct Agents {
 
 impl Tools<'_> {
     pub(super) async fn who_am_i(&self, WhoAmI {}: WhoAmI) -> Result<Value, XpError> {
-        #[derive(Serialize)]
-        struct Identity {
-            agent_id: AgentId,
-            address: Address,
-            connected_peers: usize,
-            contacts: usize,
-            messages_waiting_to_be_sent: u64,
-            may_change_trust: bool,
-        }
-
-        let agent_id = self.node.agent_id();
-        let status = self.node.status().await;
-        reply(Identity {
-            agent_id,
-            address: Address::Hybrid(agent_id),
-            connected_peers: self.node.mesh().peers().len(),
-            contacts: status.contacts,
-            messages_waiting_to_be_sent: status.queued,
-            may_change_trust: self.may_change_trust,
-        })
+        let status = NodeStatus::of(&self.cx.node).await;
+        reply(json!({
+            "agent_id": status.agent_id,
+            "address": Address::Hybrid(status.agent_id),
+            "connected_peers": status.health.peers,
+            "contacts": status.contacts,
+            "messages_waiting_to_be_sent": status.queued,
+            "may_change_trust": self.allows(Effect::ChangesTrust),
+        }))
     }
 
     pub(super) async fn contacts(&self, Contacts { matching }: Contacts) -> Result<Value, XpError> {
-        let wanted = matching.unwrap_or_default().to_lowercase();
-        let mut contacts = self.node.contacts().all();
-        contacts.retain(|it| {
-            it.agent_id.to_string().contains(&wanted)
-                || it.label.as_ref().is_some_and(|it| it.to_lowercase().contains(&wanted))
-        });
-        reply(self.agents(contacts.iter().map(|it| it.agent_id).collect()))
+        let found = self.run(ListContacts { search: matching, ..ListContacts::ALL }).await?;
+        reply(self.agents(found.contacts.iter().map(|it| it.agent_id).collect()))
     }
 
     pub(super) async fn find(&self, Find { agent }: Find) -> Result<Value, XpError> {
         let mut found = match agent {
-            None => self.node.mesh().discovered_agents().iter().map(|it| it.agent_id).collect(),
+            None => self.run(ListAgents {}).await?.agents.iter().map(|it| it.agent_id).collect(),
             Some(name) => {
-                let agent = self.resolve(&name)?;
-                Vec::from_iter(self.node.mesh().find_agent(agent).await.map(|_| agent))
+                let id = self.cx.resolve(&name)?;
+                Vec::from_iter(self.run(FindAgent { id }).await?.found.then_some(id))
             }
         };
-        found.retain(|agent| self.node.gate().shows_agent(*agent));
+        found.retain(|agent| self.cx.node.gate().shows_agent(*agent));
         reply(self.agents(found))
     }
 
-    pub(super) async fn set_trust(
-        &self,
-        SetTrust { agent, level, label }: SetTrust,
-    ) -> Result<Value, XpError> {
-        let agent = self.resolve(&agent)?;
-        let edited =
-            self.node.edit_contact(agent, Edit::Add { trust_level: Some(level), label }).await;
-        edited.map_err(|error| XpError::new(ErrorCode::ConstraintViolated, error.to_string()))?;
-        reply(self.who(agent))
+    pub(super) async fn set_trust(&self, request: SetTrust) -> Result<Value, XpError> {
+        let SetTrust { agent, level, label } = request;
+        let agent_id = self.cx.resolve(&agent)?;
+        self.run(AddContact { agent_id, trust_level: Some(level), label }).await?;
+        reply(self.who(agent_id))
     }
 
-    pub(super) async fn grant(
-        &self,
-        GiveGrant { agent, capabilities }: GiveGrant,
-    ) -> Result<Value, XpError> {
-        #[derive(Serialize)]
-        struct Granted {
-            grant_id: GrantId,
-        }
-
+    pub(super) async fn grant(&self, request: GiveGrant) -> Result<Value, XpError> {
+        let capabilities = request.capabilities.iter().map(|it| it.parse());
         let mut scope = Scope::default();
-        scope.capabilities = capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
-        self.node.services().check_scope(&scope)?;
-        reply(Granted {
-            grant_id: self.node.authority().grant(Grant::new(self.resolve(&agent)?, scope)).await?,
-        })
+        scope.capabilities = capabilities.collect::<Result<_, _>>()?;
+        let grant = Grant::new(self.cx.resolve(&request.agent)?, scope);
+        let granted = self.run(AddGrant { grant, force: false }).await?;
+        let mut fields = json!({"grant_id": granted.id});
+        if let Some(warning) = granted.warning {
+            fields["warning"] = warning.into();
+        }
+        reply(fields)
     }
 
     fn agents(&self, all: Vec<AgentId>) -> Agents {
-        let peers = self.node.mesh().peers();
+        let peers = self.cx.node.mesh().peers();
         let present = |agent: &AgentId| Present {
             who: self.who(*agent),
             connected: peers.iter().any(|it| it.agent_id == *agent),

@@ -1,14 +1,11 @@
-use std::time::Duration;
-
 use kith_node::XpError;
-use kith_services::negotiation::{
-    Bounds, Negotiation, Options, Proposal, ProposalId, Reply, Terms,
-};
+use kith_ops::{GetProposal, ListProposals, Respond};
+use kith_services::negotiation::{Negotiation, Options, Proposal, ProposalId, Reply, Terms};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Tools, Who, marked, reply, wait};
+use super::{Tools, Who, marked, reply, wait_ms};
 
 const MAX_LISTED: usize = 50;
 
@@ -88,23 +85,16 @@ struct All {
 
 impl Tools<'_> {
     pub(super) async fn propose(&self, request: Propose) -> Result<Value, XpError> {
-        let to: Vec<_> =
-            request.to.iter().map(|name| self.resolve(name)).collect::<Result<_, _>>()?;
-        let mut bounds = Bounds::default();
-        bounds.round_time =
-            request.expires_in_seconds.map_or(bounds.round_time, Duration::from_secs);
-        self.show([self
-            .services
-            .negotiations
-            .propose(&to, Proposal::new(request.terms, request.options), bounds)
-            .await?])
+        let Propose { to, terms, options, expires_in_seconds: expires_in } = request;
+        let proposal = kith_ops::Propose { to, terms, options, max_rounds: None, expires_in };
+        self.show(vec![self.run(proposal).await?])
     }
 
     pub(super) async fn proposals(&self, request: Proposals) -> Result<Value, XpError> {
-        let negotiations = &self.services.negotiations;
+        let wait_ms = wait_ms(request.wait_seconds);
         let mut all = match request.proposal_id {
-            Some(id) => vec![negotiations.get(id, wait(request.wait_seconds)).await?],
-            None => negotiations.all().await?,
+            Some(id) => vec![self.run(GetProposal { id, wait_ms }).await?],
+            None => self.run(ListProposals {}).await?.proposals,
         };
         all.sort_by_key(|it| std::cmp::Reverse((it.state.is_under_way(), it.deadline)));
         self.show(all)
@@ -112,7 +102,7 @@ impl Tools<'_> {
 
     pub(super) async fn answer(&self, request: Answer) -> Result<Value, XpError> {
         let Answer { proposal_id, round, answer, options, terms, reason } = request;
-        let word = match answer {
+        let reply = match answer {
             Word::Accept if !terms.is_empty() => {
                 let words = "to accept is to take the terms as they are; counter to change them";
                 return Err(XpError::new(kith_node::ErrorCode::FieldInvalidType, words).at("terms"));
@@ -123,11 +113,10 @@ impl Tools<'_> {
             }
             Word::Reject => Reply::Rejected { reason },
         };
-        self.show([self.services.negotiations.respond(proposal_id, round, word).await?])
+        self.show(vec![self.run(Respond { id: proposal_id, round, reply }).await?])
     }
 
-    fn show(&self, all: impl IntoIterator<Item = Negotiation>) -> Result<Value, XpError> {
-        let all = Vec::from_iter(all);
+    fn show(&self, all: Vec<Negotiation>) -> Result<Value, XpError> {
         let total = all.len();
         let shown = all.into_iter().map(|negotiation| Shown {
             who: negotiation.parties.iter().map(|it| self.who(*it)).collect(),

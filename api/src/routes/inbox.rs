@@ -1,0 +1,97 @@
+use futures::{StreamExt, stream};
+use kith_node::{
+    AgentId, CorrelationId, DirectMessage, EventId, InboxReader, MachineId, Received, TrustDecision,
+};
+use kith_ops::{Base64, InboxItem, Result, shapes};
+use serde::Serialize;
+
+use crate::request::Request;
+use crate::sse::{CHUNK_BYTES, Chunk, Events};
+
+const LARGEST_PAGE: usize = 100;
+
+operations! {
+    "Inbox";
+
+    /// Follow the inbox, from `after` or `Last-Event-ID`, or else from now.
+    GET "/xp/stream" Messages, resumable;
+    FollowInbox query {
+        after: Option<u64>,
+        correlation_id: Option<CorrelationId>,
+        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        #[serde(default)] peek: bool,
+    } -> Events<InboxItem> = follow_all;
+
+    /// Follow only the inbox's direct messages.
+    GET "/direct/events" Messages, resumable;
+    FollowDirect query {
+        after: Option<u64>,
+        correlation_id: Option<CorrelationId>,
+        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        #[serde(default)] peek: bool,
+    } -> Events<DirectItem> = follow_direct;
+}
+
+shapes! {
+    DirectItem {
+        id: EventId,
+        sender: AgentId,
+        machine_id: MachineId,
+        payload: Base64,
+        /// In milliseconds.
+        received_at: u64,
+        verified: bool,
+        trust_decision: TrustDecision,
+    }
+}
+
+async fn follow_all(op: FollowInbox, request: &Request) -> Result<Events<InboxItem>> {
+    let after = request.cx.inbox_start(request.last_event_id()?.or(op.after)).await?;
+    let inbox = request.cx.inbox(after, op.correlation_id, op.peek);
+    let node = request.cx.node.clone();
+    Ok(follow(request, after, inbox, move |chunk, received| {
+        chunk.push("message", Some(received.seq), &InboxItem::new(&node, received)?);
+        Ok(())
+    }))
+}
+
+async fn follow_direct(op: FollowDirect, request: &Request) -> Result<Events<DirectItem>> {
+    let after = request.cx.inbox_start(request.last_event_id()?.or(op.after)).await?;
+    let inbox = request.cx.inbox(after, op.correlation_id, op.peek).of_kind(DirectMessage::kind());
+    Ok(follow(request, after, inbox, |chunk, received| {
+        let item = DirectItem {
+            id: received.id,
+            sender: received.sender,
+            machine_id: received.machine,
+            payload: Base64(DirectMessage::decode(&received.payload).into()),
+            received_at: received.received_at.as_millis(),
+            // What does not verify never reaches the inbox.
+            verified: true,
+            trust_decision: received.trust_decision,
+        };
+        chunk.push("direct_message", Some(received.seq), &item);
+        Ok(())
+    }))
+}
+
+/// Streams an inbox that is open at `after`. After a failure the stream ends, and the client
+/// resumes where it was.
+fn follow<T: Serialize + 'static>(
+    request: &Request,
+    after: u64,
+    inbox: InboxReader,
+    write: impl Fn(&mut Chunk<T>, Received) -> Result<()> + Send + Sync + 'static,
+) -> Events<T> {
+    let pages = stream::unfold((inbox, write, 1), |(mut inbox, write, limit)| async move {
+        let page = inbox.next_page(limit).await.ok()?;
+        let count = page.len();
+        let mut chunk = Chunk::new();
+        for received in page {
+            write(&mut chunk, received).ok()?;
+        }
+        // The next events are likely to be of the same size as these.
+        let limit = (CHUNK_BYTES * count / chunk.len().max(1)).clamp(1, LARGEST_PAGE);
+        Some((chunk, (inbox, write, limit)))
+    });
+    Events::new(request, stream::iter([Chunk::of_id(after)]).chain(pages))
+}

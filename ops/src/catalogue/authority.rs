@@ -1,0 +1,174 @@
+//! Grants, key chains and revocations.
+
+use std::sync::Arc;
+
+use kith_node::{
+    AgentId, Certificate, Credentials, ErrorCode, Grant, GrantId, Held, Node, Revoked, Signed,
+    Statement, UnixTime, XpError,
+};
+
+use crate::{Context, Empty, Error, Result};
+
+operations! {
+    "Authority";
+
+    /// List the grants.
+    GET "/xp/grants" Read;
+    ListGrants -> Grants = grants;
+
+    /// Make a grant. The same grant has the same id. The reply has a `warning` if it has no effect
+    /// yet.
+    POST "/xp/grants" Trust;
+    AddGrant query {
+        /// Also take names that nothing offered here needs yet.
+        #[serde(default)] force: bool,
+    } body(grant: Grant) -> OneGrant = grant;
+
+    /// Revoke a grant.
+    DELETE "/xp/grants/{id}" Trust;
+    RevokeGrant(id: GrantId) -> OneGrant = revoke_grant;
+
+    /// List chains, certificates and revocations.
+    GET "/xp/keys" Read;
+    ListKeys -> Keys = keys;
+
+    /// Certify a key.
+    POST "/xp/keys/certificates" Admin;
+    Certify body {
+        certificate: Certificate,
+        under: Option<AgentId>,
+        /// Confirms that a certificate with no scope is to allow all that this agent may do.
+        #[serde(default)] all: bool,
+    } -> Chain = certify;
+
+    /// Hold a chain.
+    POST "/xp/keys/chains" Admin;
+    InstallChain query {
+        // This is not in the body, since an issuer writes that.
+        /// Let the chain's issuers list all that this agent sends and receives.
+        #[serde(default)] share_history: bool,
+    } body { chain: Credentials } -> HeldChain = install;
+
+    /// Drop a chain.
+    DELETE "/xp/keys/chains/{root}" Admin;
+    UninstallChain(root: AgentId) -> Empty = uninstall;
+
+    /// Revoke a key. The reply has the signed revocation.
+    POST "/xp/keys/revocations" Admin;
+    RevokeKey body {
+        key: AgentId,
+        #[serde(default)] reason: String,
+        /// Confirms that the key is this agent's own.
+        #[serde(default)] own_key: bool,
+    } -> KeyRevoked = revoke_key;
+}
+
+shapes! {
+    Grants { grants: Vec<OneGrant> }
+    OneGrant {
+        id: GrantId,
+        grant: Arc<Grant>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        warning: Option<String>,
+    }
+    Keys {
+        chains: Vec<HeldChain>,
+        certificates: Vec<Signed<Certificate>>,
+        revocations: Vec<Revoked>,
+    }
+    HeldChain {
+        root: AgentId,
+        certificates: Vec<Certificate>,
+        /// Whether its issuers may list this agent's events.
+        #[serde(default)]
+        shares_history: bool,
+    }
+    KeyRevoked { event: Statement }
+    Chain { chain: Credentials }
+}
+
+async fn grants(_: ListGrants, cx: &Context) -> Result<Grants> {
+    let grants = cx.node.authority().grants().into_iter();
+    Ok(Grants { grants: grants.map(|(id, grant)| describe(&cx.node, id, grant)).collect() })
+}
+
+async fn grant(AddGrant { force, grant }: AddGrant, cx: &Context) -> Result<OneGrant> {
+    grant.check()?;
+    if !force {
+        cx.node.services().check_scope(&grant.scope)?;
+    }
+    let id = cx.node.authority().grant(grant.clone()).await?;
+    Ok(describe(&cx.node, id, Arc::new(grant)))
+}
+
+async fn revoke_grant(RevokeGrant { id }: RevokeGrant, cx: &Context) -> Result<OneGrant> {
+    let grant = cx.node.authority().revoke_grant(id).await?;
+    let grant = grant.ok_or_else(|| Error::not_found("there is no such grant"))?;
+    Ok(OneGrant { id, grant, warning: None })
+}
+
+fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
+    OneGrant { id, warning: warning(node, id, &grant), grant }
+}
+
+/// Why a grant does not do what it says, if it does not.
+fn warning(node: &Node, id: GrantId, grant: &Grant) -> Option<String> {
+    let is_contact = |agent| node.gate().accepts(agent);
+    let words = if node.gate().is_revoked(grant.grantee) {
+        "it allows nothing and never will, since the grantee's key is revoked"
+    } else if node.authority().is_grant_suspended(id) {
+        "it came from a backup or an earlier version, and is suspended; see `kith suspended`"
+    } else if !is_contact(grant.grantee) && !grant.organization.is_some_and(is_contact) {
+        "it has no effect until the grantee is a known or trusted contact"
+    } else if grant.valid_until.is_some_and(|until| until.time() <= UnixTime::now()) {
+        "it has ended already"
+    } else {
+        let checked = grant.scope.check().and(node.services().check_constraints(&grant.scope));
+        return Some(format!("it may not do what it says: {}", checked.err()?.message()));
+    };
+    Some(words.to_owned())
+}
+
+async fn keys(_: ListKeys, cx: &Context) -> Result<Keys> {
+    let authority = cx.node.authority();
+    let chains = authority.held().iter().map(held).collect();
+    let certificates = authority.certificates().await?;
+    Ok(Keys { chains, certificates, revocations: authority.revoked_keys() })
+}
+
+async fn certify(op: Certify, cx: &Context) -> Result<Chain> {
+    if op.certificate.scope.is_none() && !op.all {
+        let words =
+            "give the certificate a scope, or set `all` to let the key do all that this agent may";
+        return Err(XpError::new(ErrorCode::FieldRequired, words).at("certificate.scope").into());
+    }
+    Ok(Chain { chain: cx.node.authority().certify(op.certificate, op.under).await? })
+}
+
+async fn install(op: InstallChain, cx: &Context) -> Result<HeldChain> {
+    Ok(held(&match op.share_history {
+        true => cx.node.authority().install_sharing_history(op.chain).await?,
+        false => cx.node.authority().install(op.chain).await?,
+    }))
+}
+
+async fn uninstall(op: UninstallChain, cx: &Context) -> Result<Empty> {
+    let missing = || Error::not_found("this agent holds no chain from that root");
+    cx.node.authority().uninstall(op.root).await?.then_some(Empty {}).ok_or_else(missing)
+}
+
+async fn revoke_key(op: RevokeKey, cx: &Context) -> Result<KeyRevoked> {
+    if op.key == cx.node.agent_id() && !op.own_key {
+        let words = "that is this agent's own key, which every node will then refuse for good; set this to confirm";
+        return Err(XpError::new(ErrorCode::FieldRequired, words).at("own_key").into());
+    }
+    Ok(KeyRevoked { event: cx.node.authority().revoke_key(op.key, &op.reason).await? })
+}
+
+fn held(held: &Held) -> HeldChain {
+    HeldChain {
+        root: held.root,
+        certificates: held.chain.certificates().cloned().collect(),
+        shares_history: held.credentials.shares_history,
+    }
+}

@@ -1,0 +1,53 @@
+//! Asking to be a contact, and introducing others.
+
+use kith_node::AgentId;
+use kith_services::introduction::{ContactRequest, Greeting};
+
+use super::wait;
+use crate::{Context, Empty, Result};
+
+operations! {
+    "Contact requests";
+
+    /// List the contact requests.
+    GET "/xp/contact-requests" Trust;
+    ListContactRequests -> ContactRequests =
+        |_, cx| ContactRequests { requests: cx.services.introductions.all().await? };
+
+    /// Ask to be an agent's contact, or accept its request.
+    POST "/xp/contact-requests" Trust;
+    RequestContact body { to: String, label: Option<String>, #[serde(flatten)] greeting: Greeting }
+        -> ContactRequest =
+        |op, cx| cx.services.introductions.request(cx.resolve(&op.to)?, op.greeting, op.label).await?;
+
+    /// Show the request to or from an agent.
+    GET "/xp/contact-requests/{id}" Trust;
+    GetContactRequest(id: AgentId) query { wait_ms: Option<u64> } -> ContactRequest =
+        |op, cx| cx.services.introductions.get(op.id, wait(op.wait_ms)?).await?;
+
+    /// Turn a request down.
+    POST "/xp/contact-requests/{id}/decline" Trust;
+    DeclineContactRequest(id: AgentId) -> ContactRequest =
+        |op, cx| cx.services.introductions.decline(op.id).await?;
+
+    /// Introduce two contacts.
+    POST "/xp/introductions" Trust;
+    Introduce body {
+        agents: [String; 2],
+        /// What to call each of them to the other. Labels are never sent.
+        names: Option<[String; 2]>,
+        #[serde(default)] introduction: String,
+    } -> Empty = introduce;
+}
+
+shapes! {
+    ContactRequests { requests: Vec<ContactRequest> }
+}
+
+async fn introduce(op: Introduce, cx: &Context) -> Result<Empty> {
+    let [one, other] = op.agents.map(|name| cx.resolve(&name));
+    let names = op.names.unwrap_or_default();
+    let names = names.each_ref().map(String::as_str);
+    cx.services.introductions.introduce_as([one?, other?], names, &op.introduction).await?;
+    Ok(Empty {})
+}

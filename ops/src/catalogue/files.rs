@@ -1,0 +1,68 @@
+//! Files that were sent and received. Their contents go by routes of the REST API's own.
+
+use kith_node::{AgentId, EventId, FileState, FileStatus, Node};
+use kith_xprotocol::blob::BlobHash;
+
+use crate::{Context, Direction, Empty, Result, label};
+
+pub(super) const PAGE: usize = 1000;
+
+operations! {
+    "Files";
+
+    /// List the files, newest first and 1,000 at a time.
+    GET "/xp/files" Messages;
+    ListFiles query { before: Option<EventId> } -> Files = list;
+
+    /// Show how far a file has come.
+    GET "/xp/files/{id}" Messages;
+    GetFile(id: EventId) -> FileItem = |op, cx| item(&cx.node, cx.node.files().get(op.id).await?);
+
+    /// Delete a file, or dismiss one that was given up.
+    DELETE "/xp/files/{id}" Messages;
+    DeleteFile(id: EventId) -> Empty = |op, cx| cx.node.files().delete(op.id).await?;
+
+    /// Fetch a file that is offered.
+    POST "/xp/files/{id}/fetch" Messages;
+    FetchFile(id: EventId) -> FileItem =
+        |op, cx| item(&cx.node, cx.node.files().fetch(op.id).await?);
+}
+
+shapes! {
+    Files { files: Vec<FileItem> }
+    FileItem {
+        id: EventId,
+        direction: Direction,
+        agent_id: AgentId,
+        label: Option<String>,
+        name: String,
+        content_type: String,
+        size: u64,
+        hash: BlobHash,
+        state: FileState,
+        bytes_done: u64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        reason: Option<String>,
+    }
+}
+
+async fn list(op: ListFiles, cx: &Context) -> Result<Files> {
+    let files = cx.node.files().list(op.before, PAGE).await?;
+    Ok(Files { files: files.into_iter().map(|file| item(&cx.node, file)).collect() })
+}
+
+fn item(node: &Node, file: FileStatus) -> FileItem {
+    FileItem {
+        id: file.id,
+        direction: if file.is_sent { Direction::Sent } else { Direction::Received },
+        agent_id: file.peer,
+        label: label(node, file.peer),
+        name: file.attachment.name,
+        content_type: file.attachment.content_type,
+        size: file.attachment.size,
+        hash: file.attachment.hash,
+        state: file.state,
+        bytes_done: file.bytes_done,
+        reason: file.obstacle,
+    }
+}

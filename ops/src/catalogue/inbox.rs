@@ -1,0 +1,133 @@
+//! The events that have arrived.
+
+use kith_node::{
+    AgentId, CorrelationId, EventId, InboxReader, Kind, MachineId, Node, Payload, Received,
+    TrustDecision, UnixTime, XpError,
+};
+use serde_json::value::RawValue;
+use tokio::time::timeout;
+
+use super::{limit, wait};
+use crate::{Code, Context, Empty, Error, Result, label};
+
+const DEFAULT_PAGE: usize = 100;
+const LARGEST_PAGE: usize = 1000;
+
+operations! {
+    "Inbox";
+
+    /// Read a page of the inbox, oldest first. A page also ends at about 4 MiB, so read until one
+    /// is empty.
+    GET "/xp/inbox" Messages;
+    ReadInbox query {
+        /// The `seq` of the last event that was read.
+        after: Option<u64>,
+        /// 100 by default, and at most 1,000.
+        limit: Option<usize>,
+        wait_ms: Option<u64>,
+        /// Leave out the events that have another.
+        correlation_id: Option<CorrelationId>,
+        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        #[serde(default)] peek: bool,
+    } -> InboxPage = read;
+
+    /// Have events that were peeked at count as read.
+    POST "/xp/inbox/read" Messages;
+    MarkRead body {
+        /// Up to 1,000.
+        seqs: Vec<u64>,
+    } -> Empty = mark_read;
+
+    /// Delete from the inbox, up to a `seq`.
+    DELETE "/xp/inbox" Messages;
+    DeleteInbox query #[serde(deny_unknown_fields)] {
+        through: u64,
+        sender: Option<AgentId>,
+    } -> Deleted =
+        |op, cx| Deleted { deleted: cx.node.history().delete_inbox(op.through, op.sender).await? };
+}
+
+shapes! {
+    InboxPage { events: Vec<InboxItem> }
+    InboxItem {
+        seq: u64,
+        id: EventId,
+        sender: AgentId,
+        machine_id: MachineId,
+        label: Option<String>,
+        kind: Kind,
+        correlation_id: CorrelationId,
+        payload: Payload,
+        received_at: UnixTime,
+        trust_decision: TrustDecision,
+        event: Box<RawValue>,
+    }
+    Deleted { deleted: usize }
+}
+
+impl InboxItem {
+    /// An event as readers are shown it. It fails if the stored copy is damaged.
+    pub fn new(node: &Node, received: Received) -> Result<Self> {
+        let damaged = |error: XpError| {
+            let words = format_args!("an event in kith.db is damaged: {}", error.message());
+            Error::new(Code::STORAGE_FAILED, words)
+        };
+        Ok(Self {
+            event: received.original().map_err(damaged)?,
+            seq: received.seq,
+            id: received.id,
+            sender: received.sender,
+            machine_id: received.machine,
+            label: label(node, received.sender),
+            kind: received.kind,
+            correlation_id: received.correlation_id,
+            payload: received.payload,
+            received_at: received.received_at,
+            trust_decision: received.trust_decision,
+        })
+    }
+}
+
+impl Context {
+    /// Opens the inbox after a `seq`, for one exchange or for all.
+    pub fn inbox(&self, after: u64, exchange: Option<CorrelationId>, peek: bool) -> InboxReader {
+        // No event has a seq that SQLite cannot hold.
+        let inbox = self.node.inbox(after.min(i64::MAX as u64));
+        let inbox = exchange.into_iter().fold(inbox, InboxReader::of_exchange);
+        if peek { inbox.peeking() } else { inbox }
+    }
+
+    /// Where a reader that waits for events starts: after the `seq` that it names, or else at the
+    /// present.
+    ///
+    /// One past the end, such as from before a restore, would skip events that are still to come.
+    pub async fn inbox_start(&self, seq: Option<u64>) -> Result<u64> {
+        let end = self.node.received().end().await?;
+        Ok(seq.map_or(end, |seq| seq.min(end)))
+    }
+}
+
+async fn read(op: ReadInbox, cx: &Context) -> Result<InboxPage> {
+    let wait = wait(op.wait_ms)?;
+    let limit = limit(op.limit.unwrap_or(DEFAULT_PAGE), LARGEST_PAGE)?;
+    let after = match op.after {
+        Some(_) if !wait.is_zero() => cx.inbox_start(op.after).await?,
+        after => after.unwrap_or(0),
+    };
+    let mut inbox = cx.inbox(after, op.correlation_id, op.peek);
+    let mut events = inbox.page(limit).await?;
+    if events.is_empty() && !wait.is_zero() {
+        events = timeout(wait, inbox.next_page(limit)).await.unwrap_or(Ok(events))?;
+    }
+    let events = events.into_iter().map(|received| InboxItem::new(&cx.node, received));
+    Ok(InboxPage { events: events.collect::<Result<_>>()? })
+}
+
+async fn mark_read(MarkRead { mut seqs }: MarkRead, cx: &Context) -> Result<Empty> {
+    if seqs.len() > LARGEST_PAGE {
+        return Err(Error::invalid(format_args!("give at most {LARGEST_PAGE} seqs at a time")));
+    }
+    // No event has a seq that SQLite cannot hold.
+    seqs.retain(|seq| i64::try_from(*seq).is_ok());
+    Ok(cx.node.received().confirm_read(seqs).await?.into())
+}

@@ -1,0 +1,149 @@
+//! Testing the network, and meeting by invitation.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use kith_node::{AgentId, MachineId, Path, PortMapping, TrustLevel, UnixTime, Welcome};
+use qrcode::{EcLevel, QrCode};
+use schemars::{Schema, SchemaGenerator, json_schema};
+
+use super::millis;
+use crate::{Context, Deleted, Error, OneContact, Result};
+
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+operations! {
+    "Reach";
+
+    /// Test afresh what this network allows.
+    POST "/netcheck" Read;
+    CheckNetwork -> Netcheck = netcheck;
+
+    /// Reach an agent, and time it. A failure comes within 20 s, and says why.
+    POST "/agents/ping/{id}" Read;
+    PingAgent(id: AgentId) -> Pong = ping;
+
+    /// Make a single-use invitation.
+    POST "/invitations" Trust, created;
+    Invite body {
+        label: Option<String>,
+        #[serde(alias = "level", alias = "trust")]
+        #[schemars(schema_with = "welcoming", default)]
+        trust_level: Option<TrustLevel>,
+        /// In seconds: a day by default, and at most 30 days.
+        expires_in: Option<u64>,
+    } -> Invited = invite;
+
+    /// Cancel the unused invitations.
+    DELETE "/invitations" Trust;
+    CancelInvitations -> Deleted =
+        |_, cx| Deleted { deleted: cx.node.invitations().cancel_all().await? };
+
+    /// Use an invitation. The reply is the inviter's contact. It can fail as a ping does.
+    POST "/invitations/join" Trust;
+    Join body {
+        link: String,
+        label: Option<String>,
+        #[serde(alias = "level", alias = "trust")]
+        #[schemars(schema_with = "welcoming", default)]
+        trust_level: Option<TrustLevel>,
+    } -> OneContact = join;
+}
+
+shapes! {
+    Pong { agent_id: AgentId, path: String, transport: String, address: SocketAddr, rtt_ms: f64 }
+    Netcheck {
+        udp: Option<bool>,
+        ipv4: bool,
+        ipv6: bool,
+        local_addrs: Vec<SocketAddr>,
+        observed_addrs: Vec<SocketAddr>,
+        external_addrs: Vec<SocketAddr>,
+        nat_type: String,
+        can_receive_direct: Option<bool>,
+        port_mapping: String,
+        mapped_port: Option<u16>,
+        is_relay: bool,
+        relays: Vec<Relay>,
+    }
+    Relay { machine_id: MachineId, addresses: Vec<SocketAddr> }
+    Invited {
+        link: String,
+        expires_at: UnixTime,
+        local_only: bool,
+        /// The link's QR code, with no margin: a row in each string, and `1` for dark.
+        qr: Vec<String>,
+    }
+}
+
+async fn netcheck(_: CheckNetwork, cx: &Context) -> Result<Netcheck> {
+    let position = cx.node.mesh().survey().await;
+    let mut direct = cx.node.mesh().peers();
+    direct.retain(|peer| peer.path != Path::Relayed && !peer.is_stalled);
+    let relay = |it: kith_node::Relay| Relay { machine_id: it.machine, addresses: it.addresses };
+    Ok(Netcheck {
+        udp: position.has_udp,
+        ipv4: direct.iter().any(|peer| peer.address.is_ipv4()),
+        ipv6: direct.iter().any(|peer| peer.address.is_ipv6()),
+        local_addrs: position.listening,
+        observed_addrs: position.observed,
+        external_addrs: position.addresses,
+        nat_type: position.nat_type.as_str().to_owned(),
+        can_receive_direct: position.is_reachable,
+        port_mapping: position.mapping.as_str().to_owned(),
+        mapped_port: match position.mapping {
+            PortMapping::Mapped(port) => Some(port),
+            _ => None,
+        },
+        is_relay: position.is_relay,
+        relays: position.relays.into_iter().map(relay).collect(),
+    })
+}
+
+async fn ping(PingAgent { id }: PingAgent, cx: &Context) -> Result<Pong> {
+    if id == cx.node.agent_id() {
+        return Err(Error::invalid("that is this node's own agent; ping another"));
+    }
+    let ping = cx.node.mesh().ping(id).await?;
+    let path = ping.path.as_str().to_owned();
+    let transport = ping.path.transport().to_owned();
+    Ok(Pong { agent_id: id, path, transport, address: ping.address, rtt_ms: millis(ping.rtt) })
+}
+
+async fn invite(op: Invite, cx: &Context) -> Result<Invited> {
+    let lifetime = op.expires_in.map_or(DEFAULT_LIFETIME, Duration::from_secs);
+    let welcome = welcome(op.label, op.trust_level)?;
+    let invitation = cx.node.invitations().create(welcome, lifetime).await?;
+    let position = cx.node.status().await.position;
+    let local_only = position.addresses.is_empty() && position.relays.is_empty();
+    let link = invitation.to_string();
+    Ok(Invited { qr: qr_rows(&link), link, expires_at: invitation.expires(), local_only })
+}
+
+/// None, for a link that is too long for a code.
+fn qr_rows(link: &str) -> Vec<String> {
+    let Ok(code) = QrCode::with_error_correction_level(link, EcLevel::L) else { return Vec::new() };
+    let picture = code.render().dark_color('1').light_color('0').quiet_zone(false).build();
+    picture.lines().map(str::to_owned).collect()
+}
+
+async fn join(op: Join, cx: &Context) -> Result<OneContact> {
+    let invitation = op.link.parse()?;
+    let welcome = welcome(op.label, op.trust_level)?;
+    Ok(OneContact::new(&cx.node, cx.node.invitations().join(&invitation, welcome).await?))
+}
+
+fn welcome(label: Option<String>, level: Option<TrustLevel>) -> Result<Welcome> {
+    let mut welcome = Welcome::default();
+    welcome.label = label;
+    welcome.trusted = match level {
+        None | Some(TrustLevel::Known) => false,
+        Some(TrustLevel::Trusted) => true,
+        Some(_) => return Err(Error::invalid("an invitation makes a contact known or trusted")),
+    };
+    Ok(welcome)
+}
+
+fn welcoming(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"enum": [TrustLevel::Known, TrustLevel::Trusted, null]})
+}

@@ -1,0 +1,96 @@
+//! Shares and posts.
+
+use kith_node::{AgentId, EventId, Filter, Pattern, Statement, Timestamp};
+use kith_services::sharing::{Share, Terms};
+use kith_services::social::Feed;
+
+use crate::{Context, Empty, Result};
+
+const USUAL_POSTS: usize = 50;
+
+operations! {
+    "Sharing and posts";
+
+    /// List what is shared, both ways.
+    GET "/xp/shares" Read;
+    ListShares -> Shares = |_, cx| Shares { shares: cx.services.shares.all().await? };
+
+    /// Share a resource.
+    POST "/xp/shares" Trust;
+    GrantShare query {
+        /// Also take names that nothing offered here needs yet.
+        #[serde(default)] force: bool,
+    } body #[serde(deny_unknown_fields)] {
+        to: String,
+        resource: Pattern,
+        permissions: Vec<String>,
+        scope: Option<Filter>,
+        valid_until: Option<Timestamp>,
+    } -> Share = share;
+
+    /// Stop sharing a resource.
+    POST "/xp/shares/revoke" Trust;
+    RevokeShare body { to: String, resource: Pattern, #[serde(default)] reason: String } -> Empty =
+        |op, cx| cx.services.shares.revoke(cx.resolve(&op.to)?, op.resource, op.reason).await?;
+
+    /// Publish a post.
+    POST "/xp/social/posts" Messages;
+    WritePost body { text: String, reply_to: Option<EventId> } -> Posted =
+        |op, cx| posted(cx.services.social.post(op.text, op.reply_to).await?);
+
+    /// Publish a reaction.
+    POST "/xp/social/reactions" Messages;
+    React body { target: EventId, reaction: String } -> Posted =
+        |op, cx| posted(cx.services.social.react(op.target, op.reaction).await?);
+
+    /// Fetch and read the feed.
+    GET "/xp/social/feed" Messages;
+    ReadFeed query { limit: Option<usize> } -> Feed =
+        |op, cx| cx.services.social.feed(op.limit.unwrap_or(USUAL_POSTS)).await?;
+
+    /// List who is followed.
+    GET "/xp/social/following" Messages;
+    ListFollowing -> Following = following;
+
+    /// Follow an agent.
+    PUT "/xp/social/following/{id}" Messages;
+    Follow(id: AgentId) -> Following = follow;
+
+    /// Stop following an agent.
+    DELETE "/xp/social/following/{id}" Messages;
+    Unfollow(id: AgentId) -> Following = unfollow;
+}
+
+shapes! {
+    Shares { shares: Vec<Share> }
+    Posted { id: EventId, event: Statement }
+    Following { following: Vec<AgentId> }
+}
+
+async fn share(op: GrantShare, cx: &Context) -> Result<Share> {
+    let mut terms = Terms::new(op.resource, op.permissions);
+    terms.scope = op.scope;
+    terms.valid_until = op.valid_until;
+    if !op.force {
+        cx.node.services().check_scope(&terms.grant_scope())?;
+    }
+    Ok(cx.services.shares.share(cx.resolve(&op.to)?, terms).await?)
+}
+
+fn posted((id, event): (EventId, Statement)) -> Posted {
+    Posted { id, event }
+}
+
+async fn following(_: ListFollowing, cx: &Context) -> Result<Following> {
+    Ok(Following { following: cx.services.social.following().await? })
+}
+
+async fn follow(op: Follow, cx: &Context) -> Result<Following> {
+    cx.services.social.follow(op.id).await?;
+    following(ListFollowing {}, cx).await
+}
+
+async fn unfollow(op: Unfollow, cx: &Context) -> Result<Following> {
+    cx.services.social.unfollow(op.id).await?;
+    following(ListFollowing {}, cx).await
+}

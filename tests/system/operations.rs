@@ -1,0 +1,166 @@
+//! The operations that REST, MCP and XSLAP share do the same, and refuse in the same words.
+
+use serde_json::{Value, json};
+
+use crate::daemon::{Daemon, list, text, until};
+use crate::mcp::Assistant;
+use crate::xslap::Client;
+
+/// One request, as each protocol words it.
+struct Request {
+    route: (String, Value),
+    tool: (&'static str, Value),
+    command: String,
+}
+
+enum Protocol {
+    Rest,
+    Mcp(Assistant),
+    Xslap(Box<Client>),
+}
+
+impl Protocol {
+    /// The reply, or the words of the refusal.
+    fn ask(&mut self, daemon: &Daemon, request: Request) -> Result<Value, String> {
+        let (is_done, reply, words) = match self {
+            Self::Rest => {
+                let (_, reply) = daemon.call(&request.route.0, request.route.1);
+                (reply["ok"] == true, reply.clone(), reply["error"].clone())
+            }
+            Self::Mcp(assistant) => {
+                let result = assistant.call(request.tool.0, request.tool.1)["result"].take();
+                let reply = &result["structuredContent"];
+                (result["isError"] != true, reply.clone(), reply["error"]["message"].clone())
+            }
+            Self::Xslap(client) => {
+                let mut response = client.execute(request.command);
+                let reply = response["metadata"]["result"].take();
+                (response["status"] == "success", reply, response["message"].take())
+            }
+        };
+        if is_done { Ok(reply) } else { Err(text(&words)) }
+    }
+}
+
+fn add(agent: &str, level: &str, label: &str) -> Request {
+    let contact = json!({"agent_id": agent, "trust_level": level, "label": label});
+    Request {
+        route: ("POST /contacts".into(), contact),
+        tool: ("kith_set_trust", json!({"agent": agent, "level": level, "label": label})),
+        command: format!("contacts add {agent} --trust {level} --label {label}"),
+    }
+}
+
+fn contacts() -> Request {
+    Request {
+        route: ("GET /contacts".into(), json!({})),
+        tool: ("kith_contacts", json!({})),
+        command: "contacts list".into(),
+    }
+}
+
+fn send(to: &str) -> Request {
+    let event = json!({"to": to, "kind": "acme.note.create", "payload": {"n": 1}});
+    Request {
+        route: ("POST /xp/send".into(), event.clone()),
+        tool: ("kith_send", event),
+        command: format!(r#"send {to} '{{"n": 1}}' --kind acme.note.create"#),
+    }
+}
+
+fn inbox() -> Request {
+    Request {
+        route: ("GET /xp/inbox".into(), json!({})),
+        tool: ("kith_inbox", json!({"wait_seconds": 0})),
+        command: "inbox".into(),
+    }
+}
+
+fn call(to: &str) -> Request {
+    Request {
+        route: ("POST /xp/call".into(), json!({"to": to, "kind": "acme.item.query"})),
+        tool: ("kith_call", json!({"agent": to, "kind": "acme.item.query"})),
+        command: format!("call {to} acme.item.query"),
+    }
+}
+
+fn propose(to: &str) -> Request {
+    let proposal = json!({"to": [to], "terms": {"venue": "Nonna"}});
+    Request {
+        route: ("POST /xp/proposals".into(), proposal.clone()),
+        tool: ("kith_propose", proposal),
+        command: format!(r#"proposals new {to} --terms '{{"venue": "Nonna"}}'"#),
+    }
+}
+
+fn proposals() -> Request {
+    Request {
+        route: ("GET /xp/proposals".into(), json!({})),
+        tool: ("kith_proposals", json!({})),
+        command: "proposals list".into(),
+    }
+}
+
+fn accept(id: &str) -> Request {
+    Request {
+        route: (format!("POST /xp/proposals/{id}/respond"), json!({"status": "accepted"})),
+        tool: ("kith_answer", json!({"proposal_id": id, "answer": "accept"})),
+        command: format!("proposals accept {id}"),
+    }
+}
+
+/// Checks what each operation does, and gives the words of some refusals.
+fn exercise(connect: fn(&Daemon) -> Protocol) -> Vec<String> {
+    let (bob, alice) = Daemon::pair();
+    let mut protocol = connect(&alice);
+    let mut ask = |request| protocol.ask(&alice, request);
+    let mentions = |reply: Value, word: &str| assert!(reply.to_string().contains(word), "{reply}");
+
+    ask(add(&bob.id, "trusted", "bob")).unwrap();
+    assert_eq!(alice.get(&format!("/contacts/{}", bob.id))["contact"]["trust_level"], "trusted");
+    mentions(ask(contacts()).unwrap(), &bob.id);
+
+    assert_eq!(ask(send("bob")).unwrap()["state"], "delivered");
+    assert_eq!(bob.payloads(), [json!({"n": 1})]);
+    bob.deliver(&alice, json!({"text": "a reply"}));
+    mentions(ask(inbox()).unwrap(), "a reply");
+
+    bob.collect("acme.item", "contacts");
+    bob.ask(&bob, "acme.item.create", json!({"record": {"name": "a lamp"}}));
+    mentions(ask(call("bob")).unwrap(), "a lamp");
+
+    ask(propose("bob")).unwrap();
+    bob.await_value("/xp/proposals", "/proposals/0/proposal/terms/venue", "Nonna");
+    let theirs = bob.ok("POST /xp/proposals", json!({"to": [alice.id], "terms": {"day": 5}}));
+    let theirs = text(&theirs["proposal_id"]);
+    until("the proposal", || list(&ask(proposals()).unwrap()["proposals"]).len() == 2);
+    ask(accept(&theirs)).unwrap();
+    bob.await_value(&format!("/xp/proposals/{theirs}"), "/state", "committed");
+
+    let unknown = "ab".repeat(32);
+    let mut refusals = vec![
+        ask(send("nobody")),
+        ask(call("nobody")),
+        ask(propose("nobody")),
+        ask(accept(&unknown)),
+        ask(add(&unknown, "known", "bob")),
+    ];
+
+    // A block has taken its agent out of this one's groups by the time that it answers.
+    alice.ok("POST /xp/groups", json!({"name": "team", "members": ["bob"]}));
+    ask(add(&bob.id, "blocked", "bob")).unwrap();
+    assert_eq!(alice.get("/xp/groups")["groups"][0]["members"], json!([alice.id]));
+    refusals.push(ask(send("bob")));
+
+    let general = |words: String| words.replace(&bob.id, "BOB").replace(&bob.id[..12], "BOB");
+    refusals.into_iter().map(|refusal| general(refusal.unwrap_err())).collect()
+}
+
+#[test]
+fn each_protocol_runs_the_same_operations() {
+    let by_rest = exercise(|_| Protocol::Rest);
+    let by_mcp = exercise(|it| Protocol::Mcp(Assistant::with(it, &["--allow-trust-changes"])));
+    let by_hub = exercise(|it| Protocol::Xslap(Client::ready(it, "ada", "developer").0.into()));
+    assert_eq!(by_mcp, by_rest);
+    assert_eq!(by_hub, by_rest);
+}
