@@ -200,7 +200,9 @@ fn a_scoped_token_gets_no_tool_of_trust_whatever_the_configuration() {
     let trust = json!({"name": "kith_set_trust", "arguments": {"agent": "ab".repeat(32), "trust": "trusted"}});
     assert!(ask(&agent, "tools/call", trust).contains("ENTITY_NOT_FOUND"));
     let own = json!({"name": "kith_call", "arguments": {"agent": daemon.id, "kind": "a.b"}});
-    assert!(ask(&agent, "tools/call", own).contains("own services"));
+    assert!(
+        ask(&agent, "tools/call", own).contains("own agent needs a token with the scope `admin`")
+    );
 
     let mut stream =
         std::net::TcpStream::connect(text(&daemon.get("/status")["api_address"])).unwrap();
