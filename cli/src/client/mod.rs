@@ -1,34 +1,36 @@
 //! The daemon's REST API, from the outside.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use kith_api::Endpoint;
 use kith_api::routes::{Content, Events};
 use kith_node::{AgentId, Home};
 use kith_ops::{Failure, Operation, Resolve};
+use reqwest::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
+use reqwest::{Body, Method, RequestBuilder, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use ureq::SendBody;
-use ureq::http::Request;
 
-mod liveness;
+mod http;
 
-pub(crate) use liveness::Watched;
+pub(crate) use http::{Duplex, Writer};
+use http::{Http, ResponseBody};
 
 /// A daemon that was started on the line before has not yet claimed its home.
 const LAUNCH_TIME: Duration = Duration::from_secs(1);
 const START_TIME: Duration = Duration::from_secs(15);
+const READ_BUFFER: usize = 64 * 1024;
 const UNREADABLE: &str = "cannot read the daemon's reply";
 
-type Upload = Box<dyn Read + Send>;
-type Reply = BufReader<ureq::BodyReader<'static>>;
+type Reply = BufReader<ResponseBody>;
 
 pub(crate) struct Client {
     endpoint: Endpoint,
-    http: ureq::Agent,
+    http: Arc<Http>,
 }
 
 impl Client {
@@ -52,11 +54,11 @@ impl Client {
             }
             thread::sleep(Duration::from_millis(20));
         };
-        Ok(Self::at(endpoint))
+        Self::at(endpoint)
     }
 
-    pub(crate) fn at(endpoint: Endpoint) -> Self {
-        Self { http: liveness::agent(endpoint.address()), endpoint }
+    pub(crate) fn at(endpoint: Endpoint) -> Result<Self> {
+        Ok(Self { http: Http::new(endpoint.address())?, endpoint })
     }
 
     pub(crate) fn endpoint(&self) -> &Endpoint {
@@ -79,7 +81,7 @@ impl Client {
         op: O,
         body: impl Read + Send + 'static,
     ) -> Result<O::Reply> {
-        parse(self.send(op, Some(Box::new(body)))?)
+        parse(self.send(op, Some(self.http.upload(body)))?)
     }
 
     /// A reply that is a file.
@@ -100,36 +102,40 @@ impl Client {
         Ok(self.run(Resolve { name: name.to_owned() })?.agent_id)
     }
 
-    fn send<O: Operation>(&self, op: O, upload: Option<Upload>) -> Result<Reply> {
-        let arguments = op.encode()?;
-        self.request(O::SPEC.method, &arguments.url(&O::SPEC), arguments.body, upload)
+    /// Asks the route at `path` to switch its connection to `protocol`.
+    pub(crate) fn upgrade(&self, path: &str, protocol: &str) -> Result<Duplex> {
+        let request = self.http.request(Method::GET, path);
+        let request = request.header(CONNECTION, "upgrade").header(UPGRADE, protocol);
+        Ok(self.http.upgrade(self.exchange(request)?)?)
     }
 
-    fn request(
-        &self,
-        method: &str,
-        path: &str,
-        json: Vec<u8>,
-        upload: Option<Upload>,
-    ) -> Result<Reply> {
+    fn send<O: Operation>(&self, op: O, upload: Option<Body>) -> Result<Reply> {
+        let arguments = op.encode()?;
+        let request = self.request(O::SPEC.method, &arguments.url(&O::SPEC))?;
+        let response = self.exchange(request.body(upload.unwrap_or(arguments.body.into())))?;
+        Ok(BufReader::with_capacity(READ_BUFFER, self.http.body(response)))
+    }
+
+    fn request(&self, method: &str, target: &str) -> Result<RequestBuilder> {
+        // A URL's parser would take these for steps to another route.
+        let mut segments = target.split('?').next().unwrap_or_default().split('/');
+        ensure!(
+            !segments.any(|it| it == "." || it == ".."),
+            "`.` and `..` cannot be used as names"
+        );
+        Ok(self.http.request(method.parse()?, target).header(CONTENT_TYPE, "application/json"))
+    }
+
+    /// Sends a request with the token. If the daemon refuses it, the error holds a [`Refusal`].
+    fn exchange(&self, request: RequestBuilder) -> Result<Response> {
         let address = self.endpoint.address();
-        let request = Request::builder()
-            .method(method)
-            .uri(format!("http://{address}{path}"))
-            .header("Authorization", format!("Bearer {}", self.endpoint.token()))
-            .header("Content-Type", "application/json");
-        let response = match upload {
-            Some(body) => self.http.run(request.body(SendBody::from_owned_reader(body))?),
-            None => self.http.run(request.body(json)?),
-        };
-        let response = response.map_err(ureq::Error::into_io);
+        let response = self.http.send(request.bearer_auth(self.endpoint.token()));
         let response =
             response.with_context(|| format!("the daemon at {address} did not answer"))?;
         let status = response.status();
-        let reader = BufReader::new(response.into_body().into_reader());
-        match status.is_success() {
-            true => Ok(reader),
-            false => Err(Refusal::read(reader).context(status)?.into()),
+        match status.is_success() || status.is_informational() {
+            true => Ok(response),
+            false => Err(Refusal::read(self.http.body(response)).context(status)?.into()),
         }
     }
 }

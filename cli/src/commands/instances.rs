@@ -81,7 +81,7 @@ fn open_log(home: &Home, path: &Path) -> std::io::Result<File> {
 }
 
 fn ask(home: &Home) -> Option<NodeStatus> {
-    Client::at(Endpoint::find(home).ok()??).run(GetStatus {}).ok().map(|status| status.node)
+    Client::at(Endpoint::find(home).ok()??).ok()?.run(GetStatus {}).ok().map(|status| status.node)
 }
 
 pub(crate) fn down(home: &Home, start: &str, output: Output) -> Result<()> {

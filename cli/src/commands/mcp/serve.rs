@@ -4,16 +4,15 @@
 
 use std::collections::HashSet;
 use std::io::{self, BufRead, BufReader, Write};
-use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Instance, Privilege};
-use crate::client::Watched;
+use crate::client::{Duplex, Writer};
 
 const INTERNAL_ERROR: i32 = -32603;
 const INITIALIZED: &[u8] = b"{\"jsonrpc\":\"2.0\",\"method\":\"notifications/initialized\"}\n";
@@ -62,7 +61,7 @@ pub(super) fn run(instance: &Instance<'_>, privilege: Privilege) -> Result<()> {
             }
         }
         // If this fails the reader is about to end, and answers for it.
-        let _ = (&link.stream).write_all(&line);
+        let _ = link.writer.write_all(&line);
         match method.as_deref() {
             Some("initialize") => greeting = Some(line),
             Some("notifications/cancelled") => {
@@ -71,7 +70,7 @@ pub(super) fn run(instance: &Instance<'_>, privilege: Privilege) -> Result<()> {
             _ => {}
         }
     }
-    let _ = (link.stream.shutdown(Shutdown::Write), link.reader.join());
+    let _ = (link.writer.shut_down(), link.reader.join());
     Ok(())
 }
 
@@ -79,7 +78,7 @@ pub(super) fn run(instance: &Instance<'_>, privilege: Privilege) -> Result<()> {
 type Awaited = Mutex<Option<HashSet<Value>>>;
 
 struct Link {
-    stream: TcpStream,
+    writer: Writer,
     awaited: Arc<Awaited>,
     reader: JoinHandle<()>,
 }
@@ -91,35 +90,17 @@ impl Link {
         privilege: Privilege,
         greeting: Option<&[u8]>,
     ) -> Result<Self> {
-        let client = instance.client()?;
-        let address = client.endpoint().address();
-        let token = client.endpoint().token();
-        let mut stream = TcpStream::connect(address)
-            .with_context(|| format!("the daemon at {address} does not answer"))?;
-        stream.set_nodelay(true)?;
-        let request = format!(
-            "GET /mcp/stream?allow_trust_changes={} HTTP/1.1\r\nHost: {address}\r\n\
-             Authorization: Bearer {token}\r\nConnection: upgrade\r\nUpgrade: mcp\r\n\r\n",
-            privilege.allow_trust_changes
-        );
-        stream.write_all(request.as_bytes())?;
-        let mut reader = BufReader::new(Watched::new(stream.try_clone()?)?);
-        let head =
-            (&mut reader).lines().take_while(|line| !line.as_ref().is_ok_and(String::is_empty));
-        let head = head.collect::<io::Result<Vec<_>>>()?;
-        let status = head.first().map_or("nothing", |line| line);
-        ensure!(
-            status.starts_with("HTTP/1.1 101"),
-            "the daemon does not serve MCP: it answered {status}"
-        );
+        let path = format!("/mcp/stream?allow_trust_changes={}", privilege.allow_trust_changes);
+        let Duplex { reader, mut writer } = instance.client()?.upgrade(&path, "mcp")?;
+        let mut reader = BufReader::new(reader);
         if let Some(greeting) = greeting {
-            stream.write_all(greeting)?;
+            writer.write_all(greeting)?;
             reader.skip_until(b'\n')?;
-            stream.write_all(INITIALIZED)?;
+            writer.write_all(INITIALIZED)?;
         }
         let awaited = Arc::new(Mutex::new(Some(HashSet::new())));
         let shared = awaited.clone();
-        Ok(Self { stream, awaited, reader: thread::spawn(move || carry_answers(reader, &shared)) })
+        Ok(Self { writer, awaited, reader: thread::spawn(move || carry_answers(reader, &shared)) })
     }
 
     /// Notes a request that is about to be sent, and says whether the connection still stands.
