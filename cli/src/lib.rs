@@ -114,7 +114,7 @@ enum Command {
     Describe(call::DescribeArgs),
     /// List and change the services that this node offers
     Offers(offers::Args),
-    /// List and change who may call them
+    /// List and change who may call this node's services
     Grants(grants::Args),
     /// List, make and revoke API tokens that may do only some things
     Tokens(tokens::Args),
@@ -197,7 +197,7 @@ enum Command {
     Service(service::Command),
     /// Copy the whole home into one encrypted file
     Backup(backup::BackupArgs),
-    /// Make a home from such a file
+    /// Make a home from a backup
     Restore(backup::RestoreArgs),
     /// Review and confirm what a restore has suspended
     Suspended(suspended::Args),

@@ -13,7 +13,6 @@ const VERSION: u32 = 1;
 pub struct AgentCertificate {
     user: UserId,
     agent: AgentId,
-    issued_at: UnixTime,
     encoded: Box<[u8]>,
 }
 
@@ -41,7 +40,6 @@ impl AgentCertificate {
         Self {
             user: user.id(),
             agent: agent.id(),
-            issued_at: UnixTime::from_secs(signed.issued_at),
             encoded: codec().serialize(&signed).expect("a certificate is within the limit").into(),
         }
     }
@@ -58,12 +56,7 @@ impl AgentCertificate {
         let agent = VerifyingKey::<AgentId>::from_bytes(encoded.agent_key).or(Err(Malformed))?;
         user.verify(Purpose::AgentCertificate, &encoded.content(), encoded.signature)
             .or(Err(Forged))?;
-        Ok(Self {
-            user: user.id(),
-            agent: agent.id(),
-            issued_at: UnixTime::from_secs(encoded.issued_at),
-            encoded: bytes.into(),
-        })
+        Ok(Self { user: user.id(), agent: agent.id(), encoded: bytes.into() })
     }
 
     /// Reads and verifies a certificate file.
@@ -87,11 +80,6 @@ impl AgentCertificate {
     /// Who is vouched for.
     pub fn agent(&self) -> AgentId {
         self.agent
-    }
-
-    /// When it was signed.
-    pub fn issued_at(&self) -> UnixTime {
-        self.issued_at
     }
 
     /// The certificate as it is stored and sent.

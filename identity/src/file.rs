@@ -131,6 +131,13 @@ impl From<NotText> for io::Error {
     }
 }
 
+/// What to add to a parser's complaint about `text`, if that has a fault which an editor does not show.
+pub fn explain_unseen(text: &str) -> String {
+    let line = text.lines().position(|line| line.contains('\u{a0}'));
+    line.map(|at| format!(". Line {} has a no-break space; retype its spaces", at + 1))
+        .unwrap_or_default()
+}
+
 /// Syncs the folder that holds `path`, so that a new name in it lasts.
 pub fn sync_folder(path: &Path) -> io::Result<()> {
     // Windows cannot open a folder as a file.

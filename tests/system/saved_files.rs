@@ -81,6 +81,13 @@ fn what_is_ambiguous_is_refused_with_file_line_and_cause() {
             &["mcp", "validate", "--config"],
             "duplicate",
         ),
+        ("config.toml", "relay = true\n\napi =\u{a0}'127.0.0.1:0'\n", &[], "no-break space"),
+        (
+            "mcp.yml",
+            "\nrelay:\n  event_ttl_seconds: '30'\n",
+            &["mcp", "validate", "--config"],
+            "whole number",
+        ),
         ("item.json", "{\n\"type\": \"string\",\n\"type\": \"number\"}", &["grammar"], "type"),
         ("plan.json", "{\n\"steps\": [],\n\"mode\": \"both\"}", &plan, "two_phase"),
     ] {

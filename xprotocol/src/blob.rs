@@ -130,12 +130,6 @@ impl Attachment {
 #[serde(into = "String", try_from = "String")]
 pub struct BlobHash(pub [u8; 32]);
 
-impl From<[u8; 32]> for BlobHash {
-    fn from(bytes: [u8; 32]) -> Self {
-        Self(bytes)
-    }
-}
-
 impl fmt::Display for BlobHash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "sha256:{}", hex::encode(self.0))

@@ -110,11 +110,6 @@ impl VerifiedEvent {
         RecipientKey::read(self.0.header.sender, &text.to_owned().try_into().ok()?).ok()
     }
 
-    /// Bytes in the hashed fields.
-    pub fn size(&self) -> usize {
-        self.0.compact.body.len()
-    }
-
     /// The `payload` field as it stands, which is the payload itself unless the event is sealed.
     pub fn plain_payload(&self) -> Result<Payload, Error> {
         #[derive(serde::Deserialize)]

@@ -201,7 +201,8 @@ impl Settings {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let line = before.matches('\n').count();
             let source = text.lines().nth(line).unwrap_or_default().trim();
-            anyhow!("{}, line {} ({source:.80}): {}", path.display(), line + 1, error.message())
+            let cause = error.message().to_owned() + &file::explain_unseen(&text);
+            anyhow!("{}, line {} ({source:.80}): {cause}", path.display(), line + 1)
         })
     }
 

@@ -1,6 +1,5 @@
 //! Public keys, and finding them: a JWK set, or the document of a `did:web`.
 
-use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -246,12 +245,6 @@ impl FromStr for KeySource {
             Error::invalid("keys come from did:web:DOMAIN, or the https:// URL of a JWK set")
         })?;
         Ok(Self { did: did.map(str::to_owned), url })
-    }
-}
-
-impl fmt::Display for KeySource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.did.as_deref().unwrap_or(self.url.as_str()))
     }
 }
 

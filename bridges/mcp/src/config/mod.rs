@@ -356,8 +356,9 @@ impl Origin {
             // The line itself is not shown, since it may hold a secret.
             let words = error.without_snippet().render_with_formatter(&UserMessageFormatter);
             let words = words.rsplit_once(" at line ").map_or(&*words, |(cause, _)| cause);
+            let words = words.replace("invalid u32", "it must be a whole number, without quotes");
             Place { file: self.0.clone(), line: error.location().map_or(1, |at| at.line()) }
-                .error(words)
+                .error(words + &file::explain_unseen(&text))
         });
         parsed.map(Option::unwrap_or_default)
     }
