@@ -57,7 +57,7 @@ impl ContactBook {
         self.get(agent).map_or(TrustLevel::Unknown, |contact| contact.trust_level)
     }
 
-    /// One contact.
+    /// The contact with this id, if there is one.
     pub fn get(&self, agent: AgentId) -> Option<&Arc<Contact>> {
         self.contacts.get(&agent)
     }

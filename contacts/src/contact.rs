@@ -14,7 +14,7 @@ pub(crate) const MAX_MACHINES: usize = 64;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Contact {
-    /// Who it is.
+    /// The contact's agent id.
     pub agent_id: AgentId,
     /// How far it is trusted.
     pub trust_level: TrustLevel,
@@ -102,7 +102,7 @@ impl Contact {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct MachineRecord {
-    /// Which machine.
+    /// The machine's id.
     pub machine_id: MachineId,
     /// The operator's name for it.
     #[serde(default)]
@@ -123,12 +123,12 @@ pub struct MachineRecord {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Revocation {
-    /// Whose key.
+    /// The agent whose key is revoked.
     pub agent_id: AgentId,
-    /// Why.
+    /// Why the key was revoked.
     #[serde(default)]
     pub reason: String,
-    /// When.
+    /// When the key was revoked.
     #[serde(default)]
     pub timestamp: UnixTime,
     /// The agent that revoked it.

@@ -72,12 +72,12 @@ impl AgentCertificate {
         file::replace(path, &self.encoded).map_err(|cause| KeyFileError::new(path, cause))
     }
 
-    /// Who vouches.
+    /// The user who signed the certificate.
     pub fn user(&self) -> UserId {
         self.user
     }
 
-    /// Who is vouched for.
+    /// The agent that the user claims.
     pub fn agent(&self) -> AgentId {
         self.agent
     }

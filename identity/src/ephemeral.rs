@@ -11,7 +11,7 @@ use crate::random;
 pub struct EphemeralKey(#[serde(with = "hex")] [u8; 96]);
 
 impl EphemeralKey {
-    /// Makes one.
+    /// Makes a random key.
     pub fn generate() -> Self {
         Self(random())
     }
@@ -33,7 +33,8 @@ impl EphemeralKey {
             .map(|(ciphertext, secret)| (ciphertext.into(), secret))
     }
 
-    /// Recovers such a secret. A forged ciphertext of the right length gives an unrelated one.
+    /// Recovers a secret that [`encapsulate`](Self::encapsulate) made for this key. A forged
+    /// ciphertext of the right length gives an unrelated secret.
     pub fn decapsulate(&self, ciphertext: &[u8]) -> Option<SharedSecret> {
         let [_, d, z] = self.parts();
         Active::ml_kem_decapsulate(

@@ -28,7 +28,7 @@ pub struct Staged {
 }
 
 impl Staged {
-    /// An empty one.
+    /// Stages an empty file for `path`.
     pub fn new(path: &Path) -> io::Result<Self> {
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         // If the process is killed, what it leaves says by its name what it is.
@@ -37,7 +37,7 @@ impl Staged {
         Ok(Self { file, path })
     }
 
-    /// One whose contents are on disk already, so that putting it in place is quick.
+    /// Stages `contents` for `path` and syncs them, so that putting the file in place is quick.
     pub fn with(path: &Path, contents: &[u8]) -> io::Result<Self> {
         let staged = Self::new(path)?;
         staged.file().write_all(contents)?;
@@ -50,13 +50,13 @@ impl Staged {
         self.file.as_file()
     }
 
-    /// Puts it in place of whatever is at its path. It must have been synced.
+    /// Moves the file to its path, in place of whatever is there. The file must have been synced.
     pub fn replace(self) -> io::Result<()> {
         self.file.persist(&self.path)?;
         sync_folder(&self.path)
     }
 
-    /// Syncs it and puts it in place, or fails with `AlreadyExists` if anything is there.
+    /// Syncs the file and moves it to its path, or fails with `AlreadyExists` if anything is there.
     pub fn create(self) -> io::Result<()> {
         self.file().sync_all()?;
         self.file.persist_noclobber(&self.path)?;

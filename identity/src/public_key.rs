@@ -54,7 +54,7 @@ impl<I: KeyId> VerifyingKey<I> {
         valid.then_some(()).ok_or(BadSignature)
     }
 
-    /// The classical half.
+    /// The Ed25519 half of the key.
     pub fn ed25519(&self) -> &[u8; 32] {
         self.bytes.last_chunk().expect("the length is fixed")
     }
@@ -99,7 +99,7 @@ pub struct PublicKey<I> {
 }
 
 impl<I: KeyId> PublicKey<I> {
-    /// Reads a key.
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote, and fails if the length is wrong.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, InvalidKey> {
         let (verifying, rest) = bytes.split_at_checked(VERIFYING_KEY_LEN).ok_or(InvalidKey)?;
         let (x25519, ml_kem) = rest.split_first_chunk().ok_or(InvalidKey)?;

@@ -27,7 +27,7 @@ impl Address {
         Self::Classical(*key.verifying_key().ed25519())
     }
 
-    /// Reads one as a person may have written it: in either case, and with spaces around it.
+    /// Reads an address as a person may have written it: in either case, and with spaces around it.
     /// An event has only the one spelling, which [`FromStr`] reads.
     pub fn typed(text: &str) -> Result<Self, Error> {
         text.trim().to_ascii_lowercase().parse()
@@ -123,7 +123,7 @@ impl RecipientKey {
         }
     }
 
-    /// Its owner.
+    /// The address of the key's owner.
     pub fn address(&self) -> Address {
         match self {
             Self::Hybrid(key) => Address::Hybrid(key.id()),

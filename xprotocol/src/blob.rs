@@ -23,7 +23,7 @@ const MAX_NAME_LEN: usize = 255;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FileMessage {
-    /// The file.
+    /// How to fetch and decrypt the file.
     pub attachment: Attachment,
     /// What the sender says about it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -86,7 +86,7 @@ impl FileDeclined {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Attachment {
-    /// Of the blob, which is the file encrypted.
+    /// The hash of the blob, which is the file encrypted.
     pub hash: BlobHash,
     /// Bytes in the file.
     pub size: u64,
@@ -189,7 +189,8 @@ pub struct Encryptor {
 }
 
 impl Encryptor {
-    /// Under a key that must encrypt nothing else. The [default](Self::default) has a random one.
+    /// Starts encrypting under `key`, which must encrypt nothing else. The [default](Self::default)
+    /// has a random key.
     pub fn with_key(key: &[u8; 32]) -> Self {
         let key = Binary((*key).into());
         let chunks = Chunks::new(&key).expect("the key has 32 bytes");
@@ -223,12 +224,12 @@ impl Default for Encryptor {
 pub struct Decryptor(Chunks);
 
 impl Decryptor {
-    /// Starts at the first chunk.
+    /// Starts decrypting an attachment's blob, from its first chunk.
     pub fn new(attachment: &Attachment) -> Result<Self, Error> {
         Chunks::new(&attachment.key).map(Self)
     }
 
-    /// Undoes [`Encryptor::with_key`].
+    /// Starts decrypting a blob that [`Encryptor::with_key`] made under `key`.
     pub fn with_key(key: &[u8; 32]) -> Self {
         Self(Chunks::new(&Binary((*key).into())).expect("the key has 32 bytes"))
     }

@@ -59,7 +59,7 @@ impl Draft {
         self.seal_as(Address::Hybrid(sender), &RecipientKey::Hybrid(recipient.clone()), limits)
     }
 
-    /// As [`seal`](Self::seal), between addresses of either form.
+    /// Encrypts the payload as [`seal`](Self::seal) does, where either party may be classical.
     pub fn seal_as(
         self,
         sender: Address,
@@ -97,7 +97,8 @@ impl Draft {
         self.unsealed(Address::Hybrid(sender), None)
     }
 
-    /// As [`publish`](Self::publish), from an address of either form, and perhaps to one.
+    /// Leaves the payload readable as [`publish`](Self::publish) does, where the sender may be
+    /// classical and there may be a recipient.
     pub fn unsealed(
         self,
         sender: Address,

@@ -39,7 +39,7 @@ pub enum LocalCause {
 }
 
 impl Error {
-    /// The kind of the event that carries one.
+    /// The kind of the event that carries an error.
     pub const KIND: &str = "xp.error";
 
     /// An error with this code.
@@ -113,7 +113,7 @@ impl Error {
         self.with("executed", executed.into())
     }
 
-    /// One of its details.
+    /// The detail of this name, if the error has it.
     pub fn detail(&self, name: &str) -> Option<&Value> {
         self.details.get(name)
     }

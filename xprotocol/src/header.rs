@@ -15,9 +15,9 @@ const MAX_NAME_LEN: usize = 255;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Header {
-    /// The author.
+    /// The event's author.
     pub sender: Address,
-    /// Whom it is for. A public event is for nobody in particular.
+    /// Whom the event is for. A public event has no recipient.
     pub recipient: Option<Address>,
     /// The service that is to process it.
     pub endpoint: Option<Address>,
@@ -192,12 +192,12 @@ impl Kind {
         self.0.rsplit_once('.').map_or(&self.0, |(_, operation)| operation)
     }
 
-    /// The same with one more part.
+    /// This kind with `part` added at its end. It fails if the result is not a kind.
     pub fn child(&self, part: &str) -> Result<Self, Error> {
         format!("{self}.{part}").try_into()
     }
 
-    /// The same with another last part.
+    /// This kind with `operation` as its last part. It fails if the result is not a kind.
     pub fn sibling(&self, operation: &str) -> Result<Self, Error> {
         format!("{}.{operation}", self.entity()).try_into()
     }

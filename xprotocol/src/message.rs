@@ -16,10 +16,10 @@ impl DirectMessage {
     /// The kind of a direct message.
     pub const KIND: &str = "xp.message.direct";
 
-    /// The kind of one that opens only with its sender's leave.
+    /// The kind of a controlled message, which opens only while its sender allows it.
     pub const CONTROLLED: &str = "xp.message.controlled";
 
-    /// [`KIND`](Self::KIND), typed.
+    /// The kind of a direct message, as a [`Kind`].
     pub fn kind() -> Kind {
         Kind::new(Self::KIND)
     }

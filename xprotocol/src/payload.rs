@@ -12,17 +12,18 @@ use crate::{DirectMessage, Error, Kind, json};
 pub struct Payload(Box<RawValue>);
 
 impl Payload {
-    /// Takes JSON text.
+    /// Makes a payload from JSON text. It fails if the text is not JSON, or holds half of a
+    /// surrogate pair.
     pub fn parse(text: &str) -> Result<Self, Error> {
         Self::from_raw(serde_json::from_str(text).map_err(json::not_json)?)
     }
 
-    /// Serialises a value.
+    /// Makes a payload by serialising `value` as JSON.
     pub fn new(value: &impl Serialize) -> Result<Self, Error> {
         Self::from_raw(&serde_json::value::to_raw_value(value).map_err(json::not_json)?)
     }
 
-    /// `{}`
+    /// The empty object, `{}`.
     pub fn empty() -> Self {
         Self::parse("{}").expect("it is JSON")
     }
@@ -99,7 +100,7 @@ impl Limits {
         self.payload_bytes
     }
 
-    /// The deepest payload.
+    /// How many arrays and objects deep a payload may nest.
     pub const fn depth(&self) -> usize {
         self.depth
     }

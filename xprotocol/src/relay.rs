@@ -61,20 +61,20 @@ pub struct Announcement {
     pub holds_your_mail: Option<bool>,
 }
 
-/// Events a second.
+/// How many events a second a relay takes from one key.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RateLimits {
-    /// From a key in good standing.
+    /// The rate for a key in good standing.
     pub events_per_second: u32,
-    /// From a key that is new.
+    /// The rate for a key that is new to the relay.
     pub new_key_events_per_second: u32,
 }
 
 /// A client's proof of its key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Connect {
-    /// From the relay's [`Announcement`].
+    /// The challenge in the relay's [`Announcement`].
     pub challenge: String,
     /// What to do when an event for the key comes.
     #[serde(default)]
@@ -95,7 +95,7 @@ pub enum Delivery {
 /// A relay's word that an event is on its disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ack {
-    /// The event.
+    /// The id of the event that was stored.
     pub event_id: EventId,
     /// When it was first stored, in Unix seconds.
     pub stored_at: u64,
@@ -104,7 +104,7 @@ pub struct Ack {
 /// A client's word that it has events, which need not be delivered again.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Collected {
-    /// The events.
+    /// The ids of the events that the client has.
     pub event_ids: Vec<EventId>,
 }
 
@@ -116,17 +116,17 @@ pub struct Fetch {
     pub recipient: Option<Address>,
     /// The earliest `timestamp`.
     pub since: Option<u64>,
-    /// Only of this kind.
+    /// Gives only events of this kind.
     pub kind: Option<Kind>,
-    /// Only from this key.
+    /// Gives only events from this key.
     pub sender: Option<Address>,
     /// Only those that have neither expired nor been [`Collected`].
     pub pending: bool,
-    /// The most to give.
+    /// The most events to give.
     pub limit: Option<usize>,
     /// Leaves out any event whose JSON is longer, and names it instead.
     pub max_event_bytes: Option<usize>,
-    /// From the page before.
+    /// The `next_cursor` of the page before.
     pub cursor: Option<String>,
 }
 

@@ -17,7 +17,7 @@ const NONCE_LEN: usize = 24;
 pub struct Secret(#[serde(with = "hex")] pub [u8; 32]);
 
 impl Secret {
-    /// Makes one.
+    /// Makes a random secret.
     pub fn random() -> Self {
         Self(random())
     }
@@ -32,7 +32,7 @@ impl Secret {
         Self::expand(&Hkdf::new(Some(&self.0), material), info)
     }
 
-    /// A random nonce, and then the ciphertext.
+    /// Encrypts `text`, and gives a random nonce followed by the ciphertext.
     pub fn encrypt(&self, associated_data: &[u8], text: &[u8]) -> Binary {
         self.encrypt_at(random(), associated_data, text)
     }
@@ -49,7 +49,7 @@ impl Secret {
         self.cipher().decrypt(nonce.into(), Payload { msg, aad: associated_data }).ok()
     }
 
-    /// Undoes the encryption of another secret.
+    /// Decrypts another secret that was [encrypted](Self::encrypt) under this one.
     pub fn unwrap(&self, associated_data: &[u8], wrapped: &Binary) -> Option<Self> {
         let bytes = zeroize::Zeroizing::new(self.decrypt(associated_data, wrapped)?);
         bytes[..].try_into().ok().map(Self)

@@ -49,7 +49,8 @@ impl Statement {
     }
 }
 
-/// As a [`Statement`], but for one key alone to read. Not even its author can.
+/// A signed claim, like a [`Statement`], that is encrypted to one key. Not even its author can read
+/// it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Sealed(Payload);
@@ -93,10 +94,10 @@ impl Sealed {
 pub struct Signed<C> {
     /// The event's id.
     pub id: EventId,
-    /// Who signed it.
+    /// The agent that signed the claim.
     pub author: AgentId,
-    /// When, by the author's clock.
+    /// When the claim was signed, by the author's clock.
     pub signed_at: UnixTime,
-    /// What it says.
+    /// What the author claims.
     pub claim: C,
 }

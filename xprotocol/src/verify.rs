@@ -89,12 +89,14 @@ impl VerifiedEvent {
         Ok(payload)
     }
 
-    /// Its `encryption`, if that begins with `kith-`. [`open`](Self::open) knows none of those.
+    /// The event's `encryption`, if that is one of Kith's own ciphers, whose names begin with
+    /// `kith-`. Such an event needs [`open_with`](Self::open_with).
     pub fn kith_cipher(&self) -> Option<&str> {
         seal::kith_cipher(&self.0)
     }
 
-    /// The payload, by such a cipher. `decrypt` is given the associated data and the `payload` field.
+    /// The payload, decrypted by one of [Kith's own ciphers](Self::kith_cipher). `decrypt` is given
+    /// the associated data and the `payload` field.
     pub fn open_with(
         &self,
         limits: &Limits,

@@ -14,15 +14,15 @@ use tokio::sync::OnceCell;
 use crate::archive::{self, Bounds};
 use crate::capsule::Capsule;
 use crate::commerce::{MAX_WORK_BITS, OPEN_CAPSULES, blocking};
-use crate::shop::tools::*;
-use crate::shop::work;
+use crate::service::tools::*;
+use crate::service::work;
 use crate::{
     Cart, Code, Commerce, Error, KeySet, KeySource, OpenCapsule, Updates, Verified, canonical,
     document, evidence, verify_bundle,
 };
 
 /// A large export takes a while to make.
-const PATIENCE: Duration = Duration::from_secs(120);
+const EXPORT_TIMEOUT: Duration = Duration::from_secs(120);
 /// A seller that gives less at a time could keep a download going for ever.
 const SMALLEST_PIECE: u64 = 16 * 1024;
 
@@ -40,8 +40,8 @@ impl Seller {
         Self { commerce, agent, source, keys: OnceCell::new() }
     }
 
-    /// Calls one of its tools, and verifies nothing. A write takes `timestamp` as its time unless
-    /// it has its own, and any challenge for it is met.
+    /// Calls one of the seller's tools, and verifies nothing. A write with no time of its own is
+    /// given `timestamp`, and any proof of work that the seller asks for is done.
     pub async fn call(
         &self,
         tool: &str,
@@ -69,12 +69,12 @@ impl Seller {
         }
     }
 
-    /// Its brand profile.
+    /// Fetches and verifies the seller's brand profile.
     pub async fn brand(&self) -> Result<Verified, Error> {
         self.verified(Tool::GetBrandProfile, &Nothing {}, "brand_document").await
     }
 
-    /// One of its products.
+    /// Fetches and verifies the product with this id.
     pub async fn product(&self, id: &str) -> Result<Verified, Error> {
         let product_id = canonical::nfc(id.to_owned());
         let input = OneProduct { product_id };
@@ -106,7 +106,7 @@ impl Seller {
         Updates::checked(&self.ask(Tool::GetUpdates, &UpdatesSince { since }).await?)
     }
 
-    /// Its catalogue as a verified bundle, in a file that has no name.
+    /// Downloads and verifies the seller's catalogue as a bundle, into an unnamed temporary file.
     pub async fn export(&self, since: Option<UnixTime>) -> Result<File, Error> {
         let export: Export =
             self.ask(Tool::GetExport, &ExportSince { since: since.map(Timestamp::from) }).await?;
@@ -133,7 +133,7 @@ impl Seller {
 
     /// Fetches and verifies a capsule, and serves it on loopback for its lifetime.
     pub async fn open_capsule(&self, id: &str) -> Result<OpenCapsule, Error> {
-        let place = self.commerce.0.capsules.clone().try_acquire_owned().map_err(|_| {
+        let permit = self.commerce.0.capsules.clone().try_acquire_owned().map_err(|_| {
             Error::new(
                 Code::RateLimit,
                 format_args!("{OPEN_CAPSULES} capsules are open; wait for one's lifetime to end"),
@@ -145,7 +145,7 @@ impl Seller {
         let id = id.to_owned();
         let file = self.download(&offer.capsule_uri, offer.size, Bounds::CAPSULE).await?;
         let capsule = blocking(move || Capsule::verify(file, &id, &keys)).await?;
-        capsule.serve(&self.commerce.0.node, offer.sandbox_embed.preferred_size, place).await
+        capsule.serve(&self.commerce.0.node, offer.sandbox_embed.preferred_size, permit).await
     }
 
     async fn verified(
@@ -199,7 +199,7 @@ impl Seller {
     ) -> Result<T, Error> {
         let mut call = Call::new(self.agent, tool.kind(), Payload::new(input)?);
         if tool == Tool::GetExport {
-            call.timeout = PATIENCE;
+            call.timeout = EXPORT_TIMEOUT;
         }
         let answer = self.commerce.0.node.call(call).await?.payload.decode();
         answer.map_err(|error| {

@@ -28,7 +28,7 @@ pub(crate) fn normalize(mut document: Value) -> Result<Value, Error> {
     walk(document)
 }
 
-/// For a value that has been [normalised](normalize).
+/// The RFC 8785 form of a value that has been [normalised](normalize).
 pub(crate) fn bytes(value: &Value) -> Vec<u8> {
     serde_json_canonicalizer::to_vec(value).expect("parsed JSON has only finite numbers")
 }

@@ -7,7 +7,7 @@ use kith_node::{AgentId, Node};
 use serde::Deserialize;
 use tokio::sync::{Mutex, Semaphore};
 
-use crate::shop::Shop;
+use crate::service::CatalogueService;
 use crate::{Catalogue, Error, KeySource, Keyring, Seller, Summary};
 
 const SERVICE: &str = "axp";
@@ -26,7 +26,7 @@ pub(crate) struct Inner {
     config: Config,
     pub(crate) ca_file: Option<PathBuf>,
     pub(crate) capsules: Arc<Semaphore>,
-    shop: Mutex<Option<Shop>>,
+    service: Mutex<Option<CatalogueService>>,
 }
 
 impl Commerce {
@@ -43,7 +43,7 @@ impl Commerce {
             config,
             ca_file,
             capsules,
-            shop: Mutex::default(),
+            service: Mutex::default(),
         }));
         this.reload().await.map(|()| this)
     }
@@ -52,7 +52,7 @@ impl Commerce {
     pub async fn reload(&self) -> Result<(), Error> {
         let node = &self.0.node;
         let home = self.0.node.home().clone();
-        let mut held = self.0.shop.lock().await;
+        let mut held = self.0.service.lock().await;
         let served = blocking(move || {
             let Some(catalogue) = Catalogue::open(&home)? else { return Ok(None) };
             Keyring::load(&home)?;
@@ -63,15 +63,15 @@ impl Commerce {
             return Ok(node.services().withdraw(SERVICE).await.map(drop)?);
         };
         // Those who subscribed under one rule of access may not be allowed under another.
-        let shop = match held.clone().filter(|shop| shop.access() == access) {
-            Some(shop) => {
-                shop.stock(catalogue).await;
-                shop
+        let service = match held.clone().filter(|service| service.access() == access) {
+            Some(service) => {
+                service.set_catalogue(catalogue).await;
+                service
             }
-            None => Shop::new(node, &self.0.config, access, catalogue),
+            None => CatalogueService::new(node, &self.0.config, access, catalogue),
         };
-        node.offer(SERVICE, shop.clone()).await?;
-        *held = Some(shop);
+        node.offer(SERVICE, service.clone()).await?;
+        *held = Some(service);
         Ok(())
     }
 

@@ -29,7 +29,7 @@ const OWN: [(&str, &[u8]); 14] = vectors! {
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Trial {
-    /// Such as `golden/review.json`.
+    /// The vector's path, such as `golden/review.json`.
     pub vector: String,
     /// Whether the result was the one that its folder states.
     pub passed: bool,
@@ -62,7 +62,7 @@ pub fn conformance(folder: Option<&Path>) -> Result<Vec<Trial>, Error> {
     Ok(vectors.into_iter().map(trial).collect())
 }
 
-/// Says whether it is signed.
+/// Validates one vector, verifies its signature if it has one, and says whether it had.
 fn judge(name: &str, bytes: &[u8], keys: &KeySet) -> Result<bool, Error> {
     validate(name, bytes, Profile::Core).into_iter().try_for_each(Err)?;
     let document: Value = json::read(&document::decode(name, bytes)?)?;

@@ -40,9 +40,9 @@ pub enum Profile {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Fault {
-    /// The file.
+    /// The name of the file that has the fault.
     pub file: String,
-    /// From 1. For a field that is missing, it is where the object that lacks it begins.
+    /// The line, counting from 1. For a missing field, it is where the object that lacks it begins.
     pub line: usize,
     /// Such as `product.price.currency`. It is empty if the fault is in no one field.
     pub field: String,
@@ -83,7 +83,7 @@ pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<String, Fault> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Sort {
+pub(crate) enum DocumentType {
     Product,
     Brand,
     Manifest,
@@ -94,7 +94,7 @@ pub(crate) enum Sort {
     Policies,
 }
 
-impl Sort {
+impl DocumentType {
     /// Each with the field that marks it, and its definition in the schema.
     const ALL: [(Self, &str, &str); 8] = [
         (Self::Product, "product", "product_document"),
@@ -131,7 +131,7 @@ fn validator(name: &str) -> Option<&'static Validator> {
 
 /// A document that fits its schema, in canonical form and without its signature.
 pub(crate) struct Document {
-    pub(crate) sort: Sort,
+    pub(crate) doc_type: DocumentType,
     pub(crate) data: Value,
 }
 
@@ -184,15 +184,15 @@ impl<'a> Source<'a> {
         {
             data = json!({"policies": data});
         }
-        let marked = Sort::ALL.into_iter().find(|(_, mark, _)| data.get(mark).is_some());
-        let (sort, _, definition) = marked.ok_or_else(|| {
-            let marks = Sort::ALL.map(|(_, mark, _)| mark).join(", ");
+        let marked = DocumentType::ALL.into_iter().find(|(_, mark, _)| data.get(mark).is_some());
+        let (doc_type, _, definition) = marked.ok_or_else(|| {
+            let marks = DocumentType::ALL.map(|(_, mark, _)| mark).join(", ");
             vec![self.fault(
                 &[],
                 format_args!("it is no AXP document, as it has none of these fields: {marks}"),
             )]
         })?;
-        if sort != Sort::Manifest && self.text.len() > MAX_DOCUMENT_LEN {
+        if doc_type != DocumentType::Manifest && self.text.len() > MAX_DOCUMENT_LEN {
             return Err(vec![self.too_large()]);
         }
         let data = canonical::normalize(data).map_err(|error| vec![self.fault(&[], error)])?;
@@ -200,7 +200,7 @@ impl<'a> Source<'a> {
         let inside = is_wrapped.then_some("data");
         let retail = format!("retail_{definition}");
         let checks = [
-            (sort.has_header() && !self.is_record).then_some(("header", &data, inside)),
+            (doc_type.has_header() && !self.is_record).then_some(("header", &data, inside)),
             Some((definition, &data, inside)),
             (profile == Profile::Retail).then_some((&*retail, &data, inside)),
             signature
@@ -221,7 +221,7 @@ impl<'a> Source<'a> {
             faults.push(self.fault(&path, "it is not the currency of the price"));
         }
         faults.sort_by_key(|fault| fault.line);
-        if faults.is_empty() { Ok(Document { sort, data }) } else { Err(faults) }
+        if faults.is_empty() { Ok(Document { doc_type, data }) } else { Err(faults) }
     }
 
     /// A fault at a path of keys, in which an index is written `[3]`.

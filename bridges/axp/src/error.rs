@@ -15,11 +15,11 @@ const DETAIL: &str = "axp";
 #[error("{message}")]
 #[non_exhaustive]
 pub struct Error {
-    /// For programs.
+    /// The kind of failure, for programs to match on.
     pub code: Code,
-    /// For people.
+    /// What went wrong, for people to read.
     pub message: String,
-    /// Such as `retry_after`, in seconds.
+    /// Further facts by name, such as `retry_after` in seconds.
     #[serde(default)]
     pub details: BTreeMap<String, Value>,
 }

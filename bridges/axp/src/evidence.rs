@@ -15,7 +15,7 @@ const MAX_ITEMS: usize = 50;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Cart {
-    /// From 1 to 50, all in one currency.
+    /// The products to buy: from 1 to 50, all in one currency.
     pub items: Vec<CartItem>,
     /// The capsules that the buyer says it has used.
     #[serde(default)]
@@ -23,7 +23,7 @@ pub struct Cart {
 }
 
 impl Cart {
-    /// Of products and their quantities.
+    /// Makes a cart from the ids of products, each with its quantity.
     pub fn new(items: impl IntoIterator<Item = (String, u32)>) -> Self {
         let items =
             items.into_iter().map(|(product_id, quantity)| CartItem { product_id, quantity });
@@ -40,14 +40,14 @@ impl Cart {
     }
 }
 
-/// Some of one product.
+/// One line of a cart.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct CartItem {
-    /// Which.
+    /// The product's id.
     pub product_id: String,
-    /// How many.
+    /// How many of the product are wanted.
     pub quantity: u32,
 }
 
@@ -55,7 +55,7 @@ pub struct CartItem {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ExperienceSession {
-    /// Which capsule.
+    /// The capsule's id.
     pub capsule_id: String,
     /// The SHA-256 of its events.
     pub interaction_log_hash: String,

@@ -20,7 +20,7 @@ pub mod fuzzing;
 mod keys;
 mod model;
 mod score;
-mod shop;
+mod service;
 mod signature;
 mod update;
 

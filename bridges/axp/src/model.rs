@@ -26,9 +26,9 @@ pub(crate) const SCORES: [&str; 8] = [
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Price {
-    /// By ISO 4217.
+    /// The currency's ISO 4217 code.
     pub currency: String,
-    /// In whole units of it.
+    /// The amount, in the currency's main unit: 12.5 is 12 euros and 50 cents.
     pub value: f64,
 }
 
@@ -36,7 +36,7 @@ pub struct Price {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Availability {
-    /// How it stands.
+    /// Whether the product is in stock.
     pub state: StockState,
     /// How many there are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -57,7 +57,7 @@ pub enum StockState {
 }
 
 impl StockState {
-    /// Its name in a document.
+    /// The state's name in a document, such as `in_stock`.
     pub fn as_str(self) -> &'static str {
         self.into()
     }

@@ -18,12 +18,12 @@ use crate::{Availability, Error, Price, canonical};
 pub struct Update {
     /// Its place among all of the catalogue's updates.
     pub seq: u64,
-    /// Which product.
+    /// The id of the product that changed.
     pub product_id: String,
     /// What has changed.
     #[serde(flatten)]
     pub change: Change,
-    /// When.
+    /// When the product changed.
     pub ts: Timestamp,
     /// The `new_hash` of the product's update before this one, or 64 zeros.
     pub previous_hash: String,
@@ -37,25 +37,25 @@ pub struct Update {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]
 pub enum Change {
-    /// The quantity.
+    /// The quantity in stock has changed.
     #[serde(rename = "inventory_update")]
     #[non_exhaustive]
     Inventory { availability: Availability },
     #[serde(rename = "price_update")]
     #[non_exhaustive]
     Price { price: Price },
-    /// The state. A product that is removed is `discontinued`.
+    /// The stock's state has changed. A product that is removed becomes `discontinued`.
     #[serde(rename = "availability_update")]
     #[non_exhaustive]
     Availability { availability: Availability },
-    /// Its trust signals or soft signals, which the product itself then has.
+    /// The trust signals or soft signals have changed. Fetch the product for their new values.
     #[serde(rename = "trust_snapshot_update")]
     #[non_exhaustive]
     TrustSnapshot { snapshot_sha256: String },
 }
 
 impl Change {
-    /// Its `type`.
+    /// The change's `type` in JSON, such as `price_update`.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Inventory { .. } => "inventory_update",
@@ -114,7 +114,7 @@ fn hash(update: &Value) -> String {
 #[schemars(rename = "ProductUpdates")]
 #[non_exhaustive]
 pub struct Updates {
-    /// It is empty once there are no more.
+    /// The updates. An empty list means that there are no more.
     pub updates: Vec<Update>,
     /// The `since` for the next page.
     pub next_since: u64,

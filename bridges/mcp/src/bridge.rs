@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::blocking;
 use crate::config::{Config, ConfigError, Delegation, RemoteConfig};
-use crate::remote::{self, Entry, Named, Remote, Shelf, names_from};
+use crate::remote::{self, Entry, Named, Registry, Remote, names_from};
 use crate::server::LongTexts;
 use crate::source::{Source, service_name};
 use crate::status::{RemoteStatus, State, Status};
@@ -38,14 +38,14 @@ pub(crate) struct Inner {
     pub(crate) node: Node,
     pub(crate) services: Services,
     pub(crate) web: Web,
-    pub(crate) shelf: watch::Sender<Arc<Shelf>>,
+    pub(crate) registry: watch::Sender<Arc<Registry>>,
     pub(crate) stop: CancellationToken,
     /// Held while an assistant takes messages from the inbox.
     pub(crate) reading: tokio::sync::Mutex<()>,
     pub(crate) long_texts: LongTexts,
     running: Mutex<Running>,
     changing: tokio::sync::Mutex<()>,
-    /// Under what each is about.
+    /// The current warnings, keyed by their subject, such as a relay's URL.
     warnings: Mutex<BTreeMap<String, String>>,
 }
 
@@ -76,7 +76,7 @@ impl Bridge {
             node: node.downgrade(),
             services,
             web,
-            shelf: watch::Sender::default(),
+            registry: watch::Sender::default(),
             stop: CancellationToken::new(),
             running: Mutex::new(Running {
                 config: config.clone(),
@@ -117,37 +117,38 @@ impl Bridge {
         self.change(|running| running.uses_own = true, &[]).await;
     }
 
-    /// As [`status`](Self::status), once each source has either started or failed to.
+    /// Waits until each source has either started or failed to, and then gives the
+    /// [status](Self::status).
     pub async fn settled(&self) -> Status {
         let sources = self.sources();
         let _ = timeout(START_TIME, join_all(sources.iter().map(|source| source.settled()))).await;
-        self.freshen(START_TIME).await;
+        self.refresh_remotes(START_TIME).await;
         self.status()
     }
 
     /// Asks each agent what it offers now. One that could not be asked last time is not waited for.
-    pub(crate) async fn freshen(&self, patience: Duration) {
+    pub(crate) async fn refresh_remotes(&self, time_limit: Duration) {
         let remotes = self.remotes();
         let fetches = remotes.iter().map(|remote| (remote.refresh(), remote.state().0));
         let awaited = fetches.filter(|(_, state)| *state != State::Down).map(|it| it.0);
-        let _ = timeout(patience, join_all(awaited)).await;
+        let _ = timeout(time_limit, join_all(awaited)).await;
     }
 
     /// How each source stands.
     pub fn status(&self) -> Status {
         let Running { config, sources, remotes, .. } = self.0.running.lock().clone();
-        let shelf = self.shelf();
+        let registry = self.registry();
         let remote = |remote: &Arc<Remote>| {
             let name = &remote.config.name;
             let (state, reason) = remote.state();
-            let rejected = shelf.rejected.iter().filter(|(source, _)| source == name);
+            let rejected = registry.rejected.iter().filter(|(source, _)| source == name);
             RemoteStatus {
                 name: name.clone(),
                 agent_id: remote.agent(),
                 state,
                 reason,
-                tools: names_from(name, &shelf.tools),
-                prompts: names_from(name, &shelf.prompts),
+                tools: names_from(name, &registry.tools),
+                prompts: names_from(name, &registry.prompts),
                 rejected: rejected.map(|(_, rejection)| rejection.clone()).collect(),
             }
         };
@@ -178,15 +179,16 @@ impl Bridge {
         self.0.running.lock().remotes.clone()
     }
 
-    pub(crate) fn shelf(&self) -> Arc<Shelf> {
-        self.0.shelf.borrow().clone()
+    pub(crate) fn registry(&self) -> Arc<Registry> {
+        self.0.registry.borrow().clone()
     }
 
     pub(crate) fn allows_trust_changes(&self) -> bool {
         self.config().allow_trust_changes
     }
 
-    /// Asked each time, so that a block holds at once.
+    /// Whether clients may see an entry. It is asked for each request, so that a block holds at
+    /// once.
     pub(crate) fn shows(&self, entry: &Entry) -> bool {
         self.0.node.gate().check_recipient(entry.target.agent).is_ok()
     }
@@ -209,7 +211,7 @@ impl Bridge {
             running.sources = bridge.run_sources(&running, &restart).await;
             running.remotes = bridge.run_remotes(&running).await;
             *bridge.0.running.lock() = running;
-            bridge.restock();
+            bridge.rebuild_registry();
         };
         self.0.node.core().finish(changing).await;
     }
@@ -262,22 +264,22 @@ impl Bridge {
             let bridge = self.clone();
             remotes.push(match old.iter().find(|it| it.config == config) {
                 Some(remote) => remote.clone(),
-                None => Remote::start(node, web, config, move || bridge.restock()).await,
+                None => Remote::start(node, web, config, move || bridge.rebuild_registry()).await,
             });
         }
         remotes
     }
 
     /// Makes the tools again, from the contracts as they are now.
-    fn restock(&self) {
-        // Inside the change, so that an older shelf never replaces a newer.
-        self.0.shelf.send_modify(|shelf| *shelf = Shelf::new(&self.remotes()).into());
+    fn rebuild_registry(&self) {
+        // Inside the change, so that an older registry never replaces a newer.
+        self.0.registry.send_modify(|registry| *registry = Registry::new(&self.remotes()).into());
     }
 
     async fn delegate(&self, config: &Config) -> Result<(), String> {
         let Some(delegation) = &config.delegation else { return Ok(()) };
-        let Delegation { credentials, root, place } = delegation;
-        let unusable = |cause| place.error(format_args!("the delegation is of no use: {cause}"));
+        let Delegation { credentials, root, location } = delegation;
+        let unusable = |cause| location.error(format_args!("the delegation is of no use: {cause}"));
         let node = &self.0.node;
         let chain = credentials.verify(node.agent_id()).map_err(|error| unusable(error.cause()))?;
         if root.is_some_and(|root| chain.issuers().all(|issuer| issuer != root)) {

@@ -20,7 +20,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::Bridge;
-use crate::config::Site;
+use crate::config::HttpServer;
 use crate::remote::names_from;
 use crate::translate::{LowQuality, Origin};
 
@@ -95,7 +95,7 @@ impl Bridge {
             mcp_sources.extend((!shown.is_empty()).then(|| Wrapped {
                 name: config.name.clone(),
                 transport: config.transport,
-                url: config.site().filter(|_| config.is_disclosed).map(Site::origin),
+                url: config.site().filter(|_| config.is_disclosed).map(HttpServer::origin),
                 namespace: config.translator.namespace.to_string(),
                 tool_count: shown.iter().filter(|it| Origin::is_tool(it)).count(),
             }));
@@ -112,21 +112,21 @@ impl Bridge {
     }
 
     fn used(&self) -> Vec<Used> {
-        let shelf = self.shelf();
+        let registry = self.registry();
         let remotes = self.remotes();
         let disclosed = remotes.iter().map(|it| &it.config).filter(|it| it.is_disclosed);
         let used = disclosed.map(|it| Used {
             name: it.name.clone(),
-            endpoint: it.whom.to_string(),
-            tool_count: names_from(&it.name, &shelf.tools).len(),
+            endpoint: it.address.to_string(),
+            tool_count: names_from(&it.name, &registry.tools).len(),
         });
         used.collect()
     }
 
     /// Serves the catalogue to anyone.
     pub(crate) async fn publish(self, listener: TcpListener) {
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = places.clone().acquire_owned().await {
+        let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(permit) = permits.clone().acquire_owned().await {
             let Ok((stream, _)) = listener.accept().await else {
                 sleep(ACCEPT_PAUSE).await;
                 continue;
@@ -140,7 +140,7 @@ impl Bridge {
                     .keep_alive(false)
                     .serve_connection(TokioIo::new(stream), service);
                 let _ = timeout(CONNECTION_TIME, serving).await;
-                drop(place);
+                drop(permit);
             });
         }
     }

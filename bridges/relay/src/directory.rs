@@ -34,7 +34,7 @@ fn typed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Address, D::Error
 pub struct Directory {
     /// When it stops being believed, so that an old copy cannot be served for ever.
     pub valid_until: Timestamp,
-    /// What it lists.
+    /// The domains that the directory lists, each with its endpoint.
     pub endpoints: Vec<Listing>,
 }
 
@@ -42,9 +42,9 @@ pub struct Directory {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Listing {
-    /// The domain.
+    /// The domain that is listed.
     pub domain: Domain,
-    /// Its endpoint.
+    /// Where the domain's endpoint is, and its key.
     #[serde(flatten)]
     pub record: Record,
     /// What it is, for people.
@@ -57,7 +57,7 @@ impl Claim for Directory {
 }
 
 impl DirectoryConfig {
-    /// The key that signed a directory, and where that is.
+    /// Trusts the directory at `location`, if `key` has signed it.
     pub fn new(location: String, key: Address) -> Self {
         Self { location, key }
     }

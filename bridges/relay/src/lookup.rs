@@ -20,7 +20,7 @@ const DNS_TIME: Duration = Duration::from_secs(8);
 const MAX_RECORD_BYTES: usize = 16 * 1024;
 /// How long a record is cached: as DNS says, within these bounds, and from elsewhere for an hour.
 const CACHE_TIMES: (Duration, Duration) = (Duration::from_secs(60), Duration::from_secs(24 * 3600));
-const USUAL_CACHE_TIME: Duration = Duration::from_secs(3600);
+const DEFAULT_CACHE_TIME: Duration = Duration::from_secs(3600);
 
 /// How a node finds endpoints, and whose certificates it believes.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
@@ -33,19 +33,19 @@ pub struct LookupConfig {
     pub directories: Vec<DirectoryConfig>,
 }
 
-/// A domain's record, and how it was come by.
+/// A domain's record, and where it was found.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "FoundEndpoint")]
 #[non_exhaustive]
 pub struct Found {
-    /// The record.
+    /// Where the domain's endpoint is, and its key.
     #[serde(flatten)]
     pub record: Record,
-    /// Who said so.
+    /// The source that gave the record.
     pub source: Source,
-    /// Whether that was on an earlier occasion.
+    /// Whether the record comes from the cache.
     pub cached: bool,
-    /// When it is looked up again. If that has passed, no source answers now.
+    /// When the cached record goes stale. A time in the past means that no source answers now.
     pub fresh_until: UnixTime,
 }
 
@@ -93,12 +93,12 @@ impl Web {
     async fn ask(&self, node: &Node, domain: &Domain) -> Result<Found, Vec<String>> {
         let client = &self.0.client;
         let mut failures = Vec::new();
-        let mut judge = |source, place: &str, answer: Result<(Record, Duration), String>| {
+        let mut judge = |source, location: &str, answer: Result<(Record, Duration), String>| {
             let found = answer.and_then(|(record, time)| {
                 let record = record.checked(domain.is_loopback() || source == Source::Directory)?;
                 Ok(Found { record, source, cached: false, fresh_until: UnixTime::now() + time })
             });
-            found.inspect_err(|cause| failures.push(format!("{place}: {cause}"))).ok()
+            found.inspect_err(|cause| failures.push(format!("{location}: {cause}"))).ok()
         };
         if let Some(name) = domain.dns_name().map(|name| format!("_xp.{name}."))
             && let Some(found) = judge(Source::Dns, &format!("TXT at {name}"), ask_dns(&name).await)
@@ -112,8 +112,10 @@ impl Web {
             }
         }
         for directory in &self.0.directories {
-            let answer =
-                directory.find(node, client, domain).await.map(|record| (record, USUAL_CACHE_TIME));
+            let answer = directory
+                .find(node, client, domain)
+                .await
+                .map(|record| (record, DEFAULT_CACHE_TIME));
             if let Some(found) = judge(Source::Directory, &directory.location, answer) {
                 return Ok(found);
             }
@@ -139,5 +141,5 @@ async fn ask_dns(name: &str) -> Result<(Record, Duration), String> {
 async fn ask_web(client: &Client, url: &str) -> Result<(Record, Duration), String> {
     let url = Url::parse(url).map_err(|cause| cause.to_string())?;
     let text = client.get(&url, MAX_RECORD_BYTES).await.map_err(|cause| cause.to_string())?;
-    Ok((Record::from_well_known(&text)?, USUAL_CACHE_TIME))
+    Ok((Record::from_well_known(&text)?, DEFAULT_CACHE_TIME))
 }

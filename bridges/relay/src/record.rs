@@ -120,15 +120,15 @@ impl TryFrom<String> for Domain {
     }
 }
 
-/// Where an endpoint is, and whose.
+/// Where an endpoint is, and the keys that it must prove.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Record {
-    /// Its URLs, best first.
+    /// The endpoint's URLs, best first.
     pub endpoints: Vec<String>,
-    /// Its key, which also owns its domain's [namespace](Domain::namespace).
+    /// The endpoint's key, which also owns its domain's [namespace](Domain::namespace).
     pub public_key: Address,
-    /// Its post-quantum key, if the first is classical and it has one.
+    /// The endpoint's post-quantum key, if it has one and `public_key` is classical.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub hybrid_key: Option<Address>,
 }

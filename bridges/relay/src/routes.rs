@@ -20,7 +20,7 @@ use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body
 use tokio_tungstenite::tungstenite::protocol::Role;
 
 use crate::record::WELL_KNOWN;
-use crate::server::Place;
+use crate::server::Permit;
 use crate::{Record, socket};
 
 const MAX_SESSIONS: usize = 4096;
@@ -31,22 +31,26 @@ const BODY_TIME: Duration = Duration::from_secs(60);
 type Response = hyper::Response<Full<Bytes>>;
 type Shared = Arc<tokio::sync::Mutex<Session>>;
 
-pub(crate) struct Site {
+pub(crate) struct Routes {
     pub(crate) node: Node,
     record: Option<Record>,
     has_tls: bool,
     sessions: Mutex<LruCache<HeaderValue, (Shared, Instant)>>,
 }
 
-impl Site {
+impl Routes {
     pub(crate) fn new(node: Node, record: Option<Record>, has_tls: bool) -> Self {
         Self { node, record, has_tls, sessions: Mutex::new(LruCache::new(MAX_SESSIONS)) }
     }
 
-    pub(crate) async fn respond(&self, request: Request<Incoming>, place: Arc<Place>) -> Response {
+    pub(crate) async fn respond(
+        &self,
+        request: Request<Incoming>,
+        permit: Arc<Permit>,
+    ) -> Response {
         let response = match (request.method(), request.uri().path()) {
             (&Method::GET, WELL_KNOWN) => self.describe(&request),
-            (&Method::GET, "/v1") => self.upgrade(request, place),
+            (&Method::GET, "/v1") => self.upgrade(request, permit),
             (&Method::GET, "/v1/events") => Ok(self.begin()),
             (&Method::POST, "/v1/events") => self.post(request).await,
             _ => Err(Refusal::NoRoute),
@@ -64,7 +68,11 @@ impl Site {
         Ok(json(StatusCode::OK, record.to_well_known()))
     }
 
-    fn upgrade(&self, request: Request<Incoming>, place: Arc<Place>) -> Result<Response, Refusal> {
+    fn upgrade(
+        &self,
+        request: Request<Incoming>,
+        permit: Arc<Permit>,
+    ) -> Result<Response, Refusal> {
         let response =
             create_response_with_body(&request, Full::default).or(Err(Refusal::NoUpgrade))?;
         let session = self.session();
@@ -75,7 +83,7 @@ impl Site {
                 let socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config));
                 session.serve(socket::pipe(socket.await)).await;
             }
-            drop(place);
+            drop(permit);
         });
         Ok(response)
     }

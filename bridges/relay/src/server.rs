@@ -20,7 +20,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::routes::Site;
+use crate::routes::Routes;
 use crate::socket::Io;
 use crate::{Record, StartError, tls};
 
@@ -86,31 +86,36 @@ pub(crate) async fn start(
         .await
         .and_then(|listener| Ok((listener.local_addr()?, listener)));
     let (address, listener) = bound.map_err(|cause| StartError::Bind { address, cause })?;
-    let site = Site::new(node.downgrade(), record.clone(), identity.is_some());
-    node.spawn(accept(listener, identity, Arc::new(site)));
+    let routes = Routes::new(node.downgrade(), record.clone(), identity.is_some());
+    node.spawn(accept(listener, identity, Arc::new(routes)));
     Ok((address, record))
 }
 
-async fn accept(listener: TcpListener, mut identity: Option<Identity>, site: Arc<Site>) {
-    let crowd = Arc::default();
+async fn accept(listener: TcpListener, mut identity: Option<Identity>, routes: Arc<Routes>) {
+    let open = Arc::default();
     loop {
         let Ok((stream, from)) = listener.accept().await else {
             // Most likely there are no file descriptors left, for now.
             sleep(ACCEPT_PAUSE).await;
             continue;
         };
-        if let Some(place) = Place::take(&crowd, from.ip()) {
-            site.node.spawn(serve(
-                site.clone(),
+        if let Some(permit) = Permit::take(&open, from.ip()) {
+            routes.node.spawn(serve(
+                routes.clone(),
                 stream,
                 identity.as_mut().map(Identity::acceptor),
-                Arc::new(place),
+                Arc::new(permit),
             ));
         }
     }
 }
 
-async fn serve(site: Arc<Site>, stream: TcpStream, tls: Option<TlsAcceptor>, place: Arc<Place>) {
+async fn serve(
+    routes: Arc<Routes>,
+    stream: TcpStream,
+    tls: Option<TlsAcceptor>,
+    permit: Arc<Permit>,
+) {
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE));
     let stream: Box<dyn Io> = match tls {
@@ -121,9 +126,9 @@ async fn serve(site: Arc<Site>, stream: TcpStream, tls: Option<TlsAcceptor>, pla
         },
     };
     let service = service_fn(move |request| {
-        let site = site.clone();
-        let place = place.clone();
-        async move { Ok::<_, Infallible>(site.respond(request, place).await) }
+        let routes = routes.clone();
+        let permit = permit.clone();
+        async move { Ok::<_, Infallible>(routes.respond(request, permit).await) }
     });
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HANDSHAKE_TIME).max_buf_size(64 * 1024);
@@ -166,32 +171,32 @@ fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
 }
 
 /// One connection's share of the listener.
-pub(crate) struct Place {
-    crowd: Arc<Mutex<HashMap<IpAddr, usize>>>,
+pub(crate) struct Permit {
+    open: Arc<Mutex<HashMap<IpAddr, usize>>>,
     network: IpAddr,
 }
 
-impl Place {
-    fn take(crowd: &Arc<Mutex<HashMap<IpAddr, usize>>>, from: IpAddr) -> Option<Self> {
+impl Permit {
+    fn take(open: &Arc<Mutex<HashMap<IpAddr, usize>>>, from: IpAddr) -> Option<Self> {
         let network = match from.to_canonical() {
             IpAddr::V6(ip) if !ip.is_loopback() => {
                 Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into()
             }
             ip => ip,
         };
-        let mut counts = crowd.lock();
+        let mut counts = open.lock();
         let is_full = counts.values().sum::<usize>() >= MAX_CONNECTIONS
             || !network.is_loopback() && counts.get(&network) >= Some(&MAX_FROM_ONE);
         (!is_full).then(|| {
             *counts.entry(network).or_default() += 1;
-            Self { crowd: crowd.clone(), network }
+            Self { open: open.clone(), network }
         })
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
-        let mut counts = self.crowd.lock();
+        let mut counts = self.open.lock();
         match counts.get_mut(&self.network) {
             Some(count @ 2..) => *count -= 1,
             _ => _ = counts.remove(&self.network),
@@ -205,13 +210,13 @@ mod tests {
 
     #[test]
     fn one_network_has_only_its_share_of_connections() {
-        let crowd = Arc::default();
-        let take = |ip: String| Place::take(&crowd, ip.parse().unwrap());
-        let mut places: Vec<_> = (0..99).filter_map(|n| take(format!("2001:db8::{n}"))).collect();
-        assert_eq!(places.len(), MAX_FROM_ONE);
-        places.extend((0..999).filter_map(|_| take("127.0.0.1".to_owned())));
-        assert_eq!(places.len(), MAX_CONNECTIONS);
-        drop(places);
-        assert!(crowd.lock().is_empty());
+        let open = Arc::default();
+        let take = |ip: String| Permit::take(&open, ip.parse().unwrap());
+        let mut permits: Vec<_> = (0..99).filter_map(|n| take(format!("2001:db8::{n}"))).collect();
+        assert_eq!(permits.len(), MAX_FROM_ONE);
+        permits.extend((0..999).filter_map(|_| take("127.0.0.1".to_owned())));
+        assert_eq!(permits.len(), MAX_CONNECTIONS);
+        drop(permits);
+        assert!(open.lock().is_empty());
     }
 }

@@ -13,9 +13,9 @@ use tokio_util::sync::DropGuard;
 use uuid::Uuid;
 
 use crate::Hub;
-use crate::board::{Board, Versions};
 use crate::command::{Command, Effect, Plan};
-use crate::journal::{self, Outcome, Page};
+use crate::journal::{self, Outcome, Transaction};
+use crate::state::{SharedState, Versions};
 use crate::token::User;
 
 const MAX_TRANSACTION_ID_LEN: usize = 255;
@@ -51,7 +51,7 @@ enum Verdict {
 
 /// A command whose syntax has been accepted.
 pub(crate) struct Execution {
-    pub(crate) ticket: Ticket,
+    pub(crate) ids: ExecutionIds,
     pub(crate) ends_session: bool,
     is_about_proposals: bool,
     plan: Plan,
@@ -62,7 +62,7 @@ pub(crate) struct Execution {
 /// What each response to a command carries.
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Ticket {
+pub(crate) struct ExecutionIds {
     execution_id: Uuid,
     transaction_id: Option<String>,
 }
@@ -95,7 +95,7 @@ impl Execution {
             |it| (it.command, it.transaction_id),
         );
         let (verdict, execution) = match accepted {
-            Ok(it) => (Verdict::SyntaxAccepted { execution_id: it.ticket.execution_id }, Some(it)),
+            Ok(it) => (Verdict::SyntaxAccepted { execution_id: it.ids.execution_id }, Some(it)),
             Err(details) => (Verdict::SyntaxRejected { details }, None),
         };
         (Receipt { command, timestamp: UnixTime::now(), transaction_id, verdict }, execution)
@@ -117,10 +117,10 @@ impl Execution {
             uuid::Builder::from_random_bytes(std::array::from_fn(|at| hash.as_bytes()[at]))
                 .into_uuid()
         });
-        let ticket = Ticket { execution_id, transaction_id: transaction_id.clone() };
+        let ids = ExecutionIds { execution_id, transaction_id: transaction_id.clone() };
         let command: Command = command.parse()?;
         Ok(Self {
-            ticket,
+            ids,
             ends_session: matches!(command, Command::Disconnect),
             is_about_proposals: matches!(command, Command::Proposals(_)),
             plan: command.plan(),
@@ -143,51 +143,49 @@ impl Execution {
     /// `permit` keeps the session's later commands waiting. It is given up once this one has made its
     /// change, and has only other agents to wait for.
     pub(crate) async fn run(self, caller: Caller, permit: DropGuard) -> Response {
-        let Self { ticket, is_about_proposals, plan, key, state_version, .. } = self;
-        let Caller { hub, board, user, hears_proposals } = caller;
+        let Self { ids, is_about_proposals, plan, key, state_version, .. } = self;
+        let Caller { hub, state, user, hears_proposals } = caller;
         let cx = Context::new(&hub.0.node, hub.0.services.clone(), user.scopes());
         cx.hold(permit);
         let effect = plan.effect();
-        let page = match key.filter(|_| effect != Effect::None) {
-            Some(key) => {
-                Some(hub.0.journal.open(key, ticket.execution_id, || _ = cx.release()).await)
-            }
+        let transaction = match key.filter(|_| effect != Effect::None) {
+            Some(key) => Some(hub.0.journal.open(key, ids.execution_id, || _ = cx.release()).await),
             None => None,
         };
-        match OptionFuture::from(page.as_ref().map(Page::earlier)).await {
-            Some(Ok(Some(outcome))) => return ticket.finish(outcome, None),
-            Some(Err(error)) => return ticket.refuse(error),
+        match OptionFuture::from(transaction.as_ref().map(Transaction::earlier)).await {
+            Some(Ok(Some(outcome))) => return ids.finish(outcome, None),
+            Some(Err(error)) => return ids.refuse(error),
             Some(Ok(None)) | None => {}
         }
 
-        let turn = OptionFuture::from((effect == Effect::State).then(|| board.turn.lock())).await;
+        let turn = OptionFuture::from((effect == Effect::State).then(|| state.turn.lock())).await;
         if let Some(held) = state_version {
             let with_proposals = hears_proposals || is_about_proposals;
-            match board.refresh().await {
+            match state.refresh().await {
                 Ok(now) if !now.is_current(held, with_proposals) => {
-                    return ticket.stale(now.latest());
+                    return ids.stale(now.latest());
                 }
                 Ok(_) => {}
-                Err(error) => return ticket.finish(Err(error.with_executed(false)), None),
+                Err(error) => return ids.finish(Err(error.with_executed(false)), None),
             }
         }
-        if let Some(page) = &page
-            && let Err(error) = page.claim().await
+        if let Some(transaction) = &transaction
+            && let Err(error) = transaction.claim().await
         {
-            return ticket.finish(Err(error.with_executed(false)), None);
+            return ids.finish(Err(error.with_executed(false)), None);
         }
         let outcome = plan.run(cx).await.map(Some);
-        let version = board.refresh().await.ok().map(Versions::latest);
+        let version = state.refresh().await.ok().map(Versions::latest);
         drop(turn);
-        OptionFuture::from(page.map(|page| page.close(&outcome))).await;
-        ticket.finish(outcome, version)
+        OptionFuture::from(transaction.map(|transaction| transaction.close(&outcome))).await;
+        ids.finish(outcome, version)
     }
 }
 
 /// The session that a command comes from.
 pub(crate) struct Caller {
     pub(crate) hub: Hub,
-    pub(crate) board: Arc<Board>,
+    pub(crate) state: Arc<SharedState>,
     pub(crate) user: Arc<User>,
     pub(crate) hears_proposals: bool,
 }
@@ -196,7 +194,7 @@ pub(crate) struct Caller {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Response {
     #[serde(flatten)]
-    ticket: Ticket,
+    ids: ExecutionIds,
     timestamp: UnixTime,
     message: String,
     #[serde(flatten)]
@@ -230,7 +228,7 @@ struct Metadata {
     retry_after_ms: Option<u128>,
 }
 
-impl Ticket {
+impl ExecutionIds {
     pub(crate) fn pending(self) -> Response {
         self.respond(Status::Pending, "it is still running", Metadata::default())
     }
@@ -238,7 +236,7 @@ impl Ticket {
     /// For a command that was not run this time. If it is a transaction, it may have been before.
     pub(crate) fn refuse(self, error: XpError) -> Response {
         let mut response = self.finish(Err(error.with_executed(false)), None);
-        response.metadata.executed.take_if(|_| response.ticket.transaction_id.is_some());
+        response.metadata.executed.take_if(|_| response.ids.transaction_id.is_some());
         response
     }
 
@@ -279,7 +277,7 @@ impl Ticket {
 
     fn respond(self, status: Status, message: impl Into<String>, metadata: Metadata) -> Response {
         Response {
-            ticket: self,
+            ids: self,
             timestamp: UnixTime::now(),
             message: message.into(),
             status,

@@ -18,8 +18,8 @@ use uuid::Uuid;
 use crate::wire::Wire;
 use crate::{Config, Hub, session};
 
-pub(crate) struct Door {
-    places: Arc<Semaphore>,
+pub(crate) struct Connections {
+    permits: Arc<Semaphore>,
     negotiated: Mutex<LruCache<Uuid, Negotiated>>,
 }
 
@@ -30,11 +30,11 @@ enum Negotiated {
     Used,
 }
 
-impl Door {
+impl Connections {
     pub(crate) fn new(config: &Config) -> Self {
         let sessions = config.sessions.get() as usize;
         Self {
-            places: Arc::new(Semaphore::new(sessions)),
+            permits: Arc::new(Semaphore::new(sessions)),
             negotiated: Mutex::new(LruCache::new(2 * sessions)),
         }
     }
@@ -85,7 +85,7 @@ async fn negotiate(State(hub): State<Hub>, Query(wanted): Query<Wanted>) -> Json
     let connection_id = Uuid::new_v4();
     let connection_token = (negotiate_version == 1).then(Uuid::new_v4);
     let shown = connection_token.unwrap_or(connection_id);
-    hub.0.door.negotiated.lock().insert(shown, Negotiated::Unused(connection_id));
+    hub.0.connections.negotiated.lock().insert(shown, Negotiated::Unused(connection_id));
     let available_transports = [Transport { transport: "WebSockets", transfer_formats: ["Text"] }];
     Json(Offer { negotiate_version, connection_id, connection_token, available_transports })
 }
@@ -103,10 +103,11 @@ async fn connect(
     let response = create_response_with_body(&request, Body::empty).map_err(|_| {
         (StatusCode::UPGRADE_REQUIRED, "this is a SignalR hub; connect by WebSocket")
     })?;
-    let place = hub.0.door.places.clone().try_acquire_owned().map_err(|_| {
+    let permit = hub.0.connections.permits.clone().try_acquire_owned().map_err(|_| {
         (StatusCode::TOO_MANY_REQUESTS, "the hub has xslap.sessions connections; close one")
     })?;
-    let id = attach.id.map_or_else(|| Ok(Uuid::new_v4()), |token| hub.0.door.attach(&token))?;
+    let id =
+        attach.id.map_or_else(|| Ok(Uuid::new_v4()), |token| hub.0.connections.attach(&token))?;
     tokio::spawn(async move {
         if let Ok(stream) = hyper::upgrade::on(request).await {
             let node = hub.0.node.clone();
@@ -114,7 +115,7 @@ async fn connect(
             // A stopping node waits for it, so that the client is told why.
             node.core().finish(session::serve(hub, id, wire)).await;
         }
-        drop(place);
+        drop(permit);
     });
     Ok(response)
 }

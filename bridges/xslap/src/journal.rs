@@ -36,7 +36,7 @@ struct Entry {
 }
 
 /// The right to run one transaction. A repeat of it waits until this is dropped.
-pub(crate) struct Page<'a> {
+pub(crate) struct Transaction<'a> {
     journal: &'a Journal,
     key: String,
     execution: Uuid,
@@ -55,7 +55,7 @@ impl Journal {
         key: Key,
         execution: Uuid,
         before_waiting: impl FnOnce(),
-    ) -> Page<'_> {
+    ) -> Transaction<'_> {
         let turn = {
             let mut running = self.running.lock();
             running.retain(|_, turn| turn.strong_count() > 0);
@@ -70,7 +70,7 @@ impl Journal {
                 turn.lock_owned().await
             }
         };
-        Page { journal: self, key: key.to_string(), execution, at: UnixTime::now(), _turn }
+        Transaction { journal: self, key: key.to_string(), execution, at: UnixTime::now(), _turn }
     }
 
     async fn written(&self) -> Result<&Mutex<VecDeque<(UnixTime, String)>>, XpError> {
@@ -89,7 +89,7 @@ impl Journal {
     }
 }
 
-impl Page<'_> {
+impl Transaction<'_> {
     /// How it ended, if it has been run before.
     pub(crate) async fn earlier(&self) -> Result<Option<Outcome>, XpError> {
         let Some(entry) = self.journal.node.core().record::<Entry>(SPACE, &self.key).await? else {

@@ -17,7 +17,6 @@ use kith_services::Services;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-mod board;
 mod command;
 mod events;
 mod execution;
@@ -28,14 +27,15 @@ pub mod fuzzing;
 mod http;
 mod journal;
 mod session;
+mod state;
 mod token;
 mod wire;
 
 pub use token::{Issuer, SessionToken, TokenRequest};
 
-use crate::board::Board;
-use crate::http::Door;
+use crate::http::Connections;
 use crate::journal::Journal;
+use crate::state::SharedState;
 use crate::token::{Tokens, UserKey};
 
 /// A SignalR client gives up on a hub that is silent for 30 s, and none is pinged until it is ready.
@@ -50,11 +50,11 @@ struct Inner {
     services: Arc<Services>,
     config: Config,
     tokens: Tokens,
-    door: Door,
+    connections: Connections,
     journal: Journal,
     rate: DefaultKeyedRateLimiter<UserKey>,
     /// It lives as long as any session or command does.
-    board: Mutex<Weak<Board>>,
+    state: Mutex<Weak<SharedState>>,
 }
 
 impl Hub {
@@ -70,10 +70,10 @@ impl Hub {
             node: node.downgrade(),
             services,
             tokens: Tokens::new(node, &config, secret),
-            door: Door::new(&config),
+            connections: Connections::new(&config),
             journal: Journal::new(node.downgrade()),
             rate: RateLimiter::keyed(Quota::per_second(config.commands_per_second)),
-            board: Mutex::default(),
+            state: Mutex::default(),
             config,
         })))
     }
@@ -89,11 +89,12 @@ impl Hub {
         http::router(self.clone())
     }
 
-    fn board(&self) -> Arc<Board> {
-        let mut held = self.0.board.lock();
-        let board = held.upgrade().unwrap_or_else(|| Board::open(&self.0.node, &self.0.services));
-        *held = Arc::downgrade(&board);
-        board
+    fn state(&self) -> Arc<SharedState> {
+        let mut held = self.0.state.lock();
+        let state =
+            held.upgrade().unwrap_or_else(|| SharedState::open(&self.0.node, &self.0.services));
+        *held = Arc::downgrade(&state);
+        state
     }
 }
 
@@ -108,20 +109,20 @@ impl fmt::Debug for Hub {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
-    /// Connections at once.
+    /// The most connections that may be open at once.
     pub sessions: NonZeroU32,
-    /// Commands from one user, over all its sessions.
+    /// The most commands a second from one user, over all its sessions.
     pub commands_per_second: NonZeroU32,
     /// How long a client has to authenticate, and then again to say that it is ready.
     pub ready_secs: NonZeroU32,
-    /// Whose tokens are taken besides the hub's own.
+    /// The identity providers whose tokens are accepted besides the hub's own.
     pub issuers: Vec<Issuer>,
     /// Roles besides the four that are built in.
     pub roles: BTreeMap<String, Vec<Scope>>,
 }
 
 impl Config {
-    /// Refuses what a hub in this home would.
+    /// Checks the settings as [`Hub::new`] would in this home, and reads each issuer's keys.
     pub fn check(&self, home: &kith_node::Home) -> Result<(), ConfigError> {
         if self.ready_secs.get() > LONGEST_READY_SECS {
             return Err(ConfigError::ReadyTime);

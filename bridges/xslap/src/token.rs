@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Config, ConfigError};
 
-const USUAL_SECS: u32 = 3600;
+const DEFAULT_SECS: u32 = 3600;
 /// A token cannot be revoked by itself, so none lasts long.
 const LONGEST_SECS: u32 = 24 * 3600;
 const MAX_CLAIM_LEN: usize = 255;
@@ -44,20 +44,20 @@ pub(crate) fn built_in_role(name: &str) -> Option<&'static [Scope]> {
 pub struct TokenRequest {
     /// The user's id.
     pub sub: String,
-    /// Such as `ai` or `human`.
+    /// What kind of user it is, such as `ai` or `human`.
     pub species: String,
     /// `observer`, `member`, `developer`, `admin`, or one from the configuration.
     pub role: String,
-    /// An hour by default, and at most a day.
+    /// How long the token lasts: an hour by default, and at most a day.
     pub ttl_seconds: Option<u32>,
-    /// Narrows the role to these.
+    /// If given, the token has only those of its role's permissions that are listed here.
     pub permissions: Option<Vec<Scope>>,
     /// Given back to the session in its full state.
     pub custom: Option<Payload>,
 }
 
 impl TokenRequest {
-    /// For an hour, with all that the role may do.
+    /// Asks for a token that lasts an hour, with all the permissions of its role.
     pub fn new(sub: String, species: String, role: String) -> Self {
         Self { sub, species, role, ttl_seconds: None, permissions: None, custom: None }
     }
@@ -67,7 +67,7 @@ impl TokenRequest {
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct SessionToken {
-    /// The token itself.
+    /// The signed JWT.
     pub token: String,
     /// When it, and any session that it opened, ends.
     pub expires_at: UnixTime,
@@ -78,7 +78,7 @@ pub struct SessionToken {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Issuer {
-    /// Its tokens' `iss`.
+    /// The `iss` claim of the provider's tokens.
     pub issuer: String,
     /// The `aud` that marks a token as being for this hub.
     pub audience: String,
@@ -168,7 +168,7 @@ impl Tokens {
     pub(crate) fn issue(&self, request: TokenRequest) -> Result<SessionToken, XpError> {
         let TokenRequest { sub, species, role, ttl_seconds, permissions, custom } = request;
         let iat = UnixTime::now().as_secs();
-        let lifetime = ttl_seconds.unwrap_or(USUAL_SECS);
+        let lifetime = ttl_seconds.unwrap_or(DEFAULT_SECS);
         if !(1..=LONGEST_SECS).contains(&lifetime) {
             return Err(invalid(format!("it is from 1 to {LONGEST_SECS}")).at("ttl_seconds"));
         }

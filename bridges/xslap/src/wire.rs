@@ -26,8 +26,8 @@ const FRAGMENT: usize = 8 * 1024;
 const BEFORE_TOKEN: usize = 32 * 1024;
 const READ_BUFFER: usize = 4 * 1024;
 /// A client that takes no fragment for this long is dropped.
-const STALL: Duration = Duration::from_secs(30);
-const FAREWELL: Duration = Duration::from_millis(500);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 type Io = TokioIo<Upgraded>;
 
@@ -36,7 +36,7 @@ type Io = TokioIo<Upgraded>;
 pub(crate) enum End {
     /// The client is not there to be told.
     Gone,
-    /// The client asked.
+    /// The client asked to disconnect.
     Asked,
     /// Connecting again in the same way would end in the same way.
     Refused(String),
@@ -51,7 +51,7 @@ impl From<Violation> for End {
 }
 
 pub(crate) struct Wire {
-    socket: WebSocketStream<Join<Rationed, WriteHalf<Io>>>,
+    socket: WebSocketStream<Join<LimitedReader, WriteHalf<Io>>>,
     splitter: Splitter,
     limit: usize,
     /// What the next [`flush`](Self::flush) sends.
@@ -71,7 +71,7 @@ impl Wire {
             .max_frame_size(Some(limit))
             .max_message_size(Some(limit));
         let (reader, writer) = tokio::io::split(TokioIo::new(stream));
-        let stream = tokio::io::join(Rationed(reader.take(BEFORE_TOKEN as u64)), writer);
+        let stream = tokio::io::join(LimitedReader(reader.take(BEFORE_TOKEN as u64)), writer);
         let socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config));
         let splitter = Splitter::new(limit);
         Self {
@@ -88,7 +88,7 @@ impl Wire {
         self.socket.get_mut().reader_mut().0.set_limit(u64::MAX);
     }
 
-    /// Cancel-safe.
+    /// Waits for the client's next record. Cancel-safe.
     pub(crate) async fn receive(&mut self) -> Result<Bytes, End> {
         loop {
             if let Some(record) = self.splitter.pop()? {
@@ -110,7 +110,7 @@ impl Wire {
     /// Sends the records as one message. Cancel-safe: the next call goes on from there.
     pub(crate) async fn flush(&mut self) -> Result<(), End> {
         loop {
-            let taken = timeout(STALL, self.socket.flush()).await;
+            let taken = timeout(WRITE_TIMEOUT, self.socket.flush()).await;
             taken.ok().and_then(Result::ok).ok_or(End::Gone)?;
             let kind = match (self.unsent.len(), self.records.len()) {
                 (0, 0) => return Ok(()),
@@ -140,14 +140,14 @@ impl Wire {
             self.admit();
             tokio::io::copy(self.socket.get_mut(), &mut tokio::io::sink()).await
         };
-        let _ = timeout(FAREWELL, closing).await;
+        let _ = timeout(CLOSE_TIMEOUT, closing).await;
     }
 }
 
 /// Fails at its limit. If it ended there, the socket would send nothing more, not even the reason.
-struct Rationed(Take<ReadHalf<Io>>);
+struct LimitedReader(Take<ReadHalf<Io>>);
 
-impl AsyncRead for Rationed {
+impl AsyncRead for LimitedReader {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

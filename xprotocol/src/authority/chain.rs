@@ -28,7 +28,7 @@ pub struct Certificate {
     /// Whether it may certify keys in turn.
     #[serde(default)]
     pub may_delegate: bool,
-    /// When it ends.
+    /// When the certificate expires.
     pub valid_until: Option<Timestamp>,
     /// If set, it counts only beside a [`ValidityProof`] that is no older than this.
     pub proof_interval_secs: Option<u64>,

@@ -17,18 +17,18 @@ hash_id!(
     "a grant id"
 );
 
-/// Leave for a key to make some calls: the payload of `xp.authorization.grant`.
+/// Permission for a key to make some calls: the payload of `xp.authorization.grant`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(from = "Written", into = "Written")]
 #[non_exhaustive]
 pub struct Grant {
-    /// Whom it is for.
+    /// The key that may make the calls.
     pub grantee: AgentId,
-    /// What it covers.
+    /// The calls that the grant covers.
     pub scope: Scope,
-    /// When it begins.
+    /// When the grant takes effect.
     pub valid_from: Option<Timestamp>,
-    /// When it ends.
+    /// When the grant expires.
     pub valid_until: Option<Timestamp>,
     /// Whether keys that are certified under the grantee may use it. They may by default.
     pub delegable: bool,
@@ -52,7 +52,7 @@ impl Grant {
         }
     }
 
-    /// Its name.
+    /// The grant's id, which is the hash of its JSON.
     pub fn id(&self) -> GrantId {
         let text = serde_json::to_vec(self).expect("a grant is JSON");
         <[u8; 32]>::from(Sha256::digest(text)).into()
@@ -158,7 +158,7 @@ impl Grants {
         self.all.insert(id, grant);
     }
 
-    /// Takes a grant out.
+    /// Removes the grant with this id, and gives it if there was one.
     pub fn remove(&mut self, id: GrantId) -> Option<Arc<Grant>> {
         let grant = self.all.remove(&id)?;
         for stem in grant.stems() {
@@ -175,7 +175,7 @@ impl Grants {
         Some(grant)
     }
 
-    /// One grant.
+    /// The grant with this id, if there is one.
     pub fn get(&self, id: GrantId) -> Option<&Arc<Grant>> {
         self.all.get(&id)
     }

@@ -65,7 +65,7 @@ pub enum Standing {
     Rejected,
 }
 
-/// Leave to make a call.
+/// Permission to make one call, as [`Authority::authorize`] gives it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Permit {
@@ -76,7 +76,7 @@ pub struct Permit {
 }
 
 impl Permit {
-    /// Leave for `principal` to do anything.
+    /// A permit for `principal` that confines the call to no entities in particular.
     pub fn unconstrained(principal: AgentId) -> Self {
         Self { principal, constraint: None }
     }
@@ -154,7 +154,7 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    /// Looks for leave held by the issuer of link `at`, or by the caller if that is past the end.
+    /// Looks for a grant held by the issuer of link `at`, or by the caller if that is past the end.
     fn try_route(&mut self, links: &[Link], at: usize) -> Result<(), Error> {
         let Self { offers, caller, need, now, .. } = *self;
         let (above, below) = links.split_at(at);

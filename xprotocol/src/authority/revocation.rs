@@ -16,7 +16,7 @@ pub struct KeyRevocation {
     /// The key that is revoked.
     #[serde(deserialize_with = "address::agent")]
     pub key: AgentId,
-    /// Why, for people.
+    /// Why the key is revoked, for people to read.
     #[serde(default)]
     pub reason: String,
 }

@@ -21,9 +21,9 @@ use crate::{Error, ErrorCode, Kind};
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Scope {
-    /// Such as `read`, `write` and `admin`. None implies another.
+    /// What may be done to the entities, such as `read`, `write` and `admin`. None implies another.
     pub permissions: Vec<String>,
-    /// Such as `acme.item`.
+    /// The entities to which the permissions apply, such as `acme.item`.
     pub entities: Vec<Pattern>,
     /// A contract's required capability, or its kind if it has none.
     pub capabilities: Vec<Pattern>,
@@ -113,7 +113,7 @@ impl Scope {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Constraint {
-    /// The filter.
+    /// The filter that an entity must match.
     pub filter: Filter,
 }
 

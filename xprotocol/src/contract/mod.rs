@@ -95,18 +95,18 @@ impl Contract {
         }
     }
 
-    /// The same, taking only payloads of this schema.
+    /// Sets the schema that a request's payload must fit.
     pub fn taking(self, payload: impl Into<Schema>) -> Self {
         Self { payload: payload.into(), ..self }
     }
 
-    /// The same, giving only final responses of this schema.
+    /// Sets the schema that the final response must fit.
     pub fn giving(mut self, payload: impl Into<Schema>) -> Self {
         self.response.payload = Some(payload.into());
         self
     }
 
-    /// The same, found by intents that use these words.
+    /// Sets the verbs and subjects by which an [`Intent`] finds this contract.
     pub fn about(mut self, verbs: &[&str], subjects: &[&str]) -> Self {
         let owned = |words: &[&str]| words.iter().map(|word| (*word).to_owned()).collect();
         self.semantic.intent_verbs = owned(verbs);
@@ -114,7 +114,7 @@ impl Contract {
         self
     }
 
-    /// The same, open to these callers.
+    /// Sets who may call.
     pub fn open_to(mut self, access: Access) -> Self {
         self.auth.access = access;
         self
@@ -216,7 +216,7 @@ impl Contract {
         }
     }
 
-    /// As it is shown to callers: with its defaults spelt out, and with this grammar.
+    /// The contract as callers are shown it: with its defaults spelt out, and with this grammar.
     pub fn publish(&self, gbnf_grammar: Option<String>) -> Self {
         let mut contract = Self { gbnf_grammar, ..self.clone() };
         contract.response.kind = self.response_kind().ok().filter(|_| !self.one_way);

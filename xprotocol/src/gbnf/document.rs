@@ -1,4 +1,4 @@
-//! The places in a schema document, and the references between them.
+//! The locations in a schema document, and the references between them.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
@@ -8,16 +8,16 @@ use serde_json::Value;
 
 use crate::Error;
 
-/// That a value passes, or that it fails, the schema at one place in the document.
+/// That a value passes, or that it fails, the schema at one location in the document.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Claim {
-    place: usize,
+    location: usize,
     pub(super) holds: bool,
 }
 
 impl Claim {
-    pub(super) const NEVER: Self = Self { place: 0, holds: false };
-    pub(super) const ROOT: Self = Self { place: 1, holds: true };
+    pub(super) const NEVER: Self = Self { location: 0, holds: false };
+    pub(super) const ROOT: Self = Self { location: 1, holds: true };
 
     pub(super) fn negated(self) -> Self {
         Self { holds: !self.holds, ..self }
@@ -27,43 +27,48 @@ impl Claim {
 /// Claims about one value, all of which must be true.
 pub(super) type Goal = BTreeSet<Claim>;
 
-/// Numbers places as they are visited, so that a recursive schema has finitely many goals.
+/// Numbers locations as they are visited, so that a recursive schema has finitely many goals.
 pub(super) struct Document<'a> {
-    places: Vec<Place<'a>>,
+    locations: Vec<Location<'a>>,
     numbers: HashMap<(usize, Step<'a>, Role), usize>,
 }
 
 impl<'a> Document<'a> {
     pub(super) fn new(root: &'a Value) -> Self {
-        let top = |value| Place { value, role: Role::Schema, parent: None, embedded: false };
-        Self { places: vec![top(&Value::Bool(true)), top(root)], numbers: HashMap::new() }
+        let top = |value| Location { value, role: Role::Schema, parent: None, embedded: false };
+        Self { locations: vec![top(&Value::Bool(true)), top(root)], numbers: HashMap::new() }
     }
 
     pub(super) fn value(&self, at: Claim) -> &'a Value {
-        self.places[at.place].value
+        self.locations[at.location].value
     }
 
     pub(super) fn role(&self, at: Claim) -> Role {
-        self.places[at.place].role
+        self.locations[at.location].role
     }
 
     pub(super) fn child(&mut self, at: Claim, step: Step<'a>, role: Role) -> Option<Claim> {
-        let parent = &self.places[at.place];
+        let parent = &self.locations[at.location];
         let value = match step {
             Step::Key(key) => parent.value.get(key)?,
             Step::Index(index) => parent.value.get(index)?,
         };
         let embedded = parent.embedded || has_own_base(value);
-        let place = *self.numbers.entry((at.place, step, role)).or_insert_with(|| {
-            self.places.push(Place { value, role, parent: Some((at.place, step)), embedded });
-            self.places.len() - 1
+        let location = *self.numbers.entry((at.location, step, role)).or_insert_with(|| {
+            self.locations.push(Location {
+                value,
+                role,
+                parent: Some((at.location, step)),
+                embedded,
+            });
+            self.locations.len() - 1
         });
-        Some(Claim { place, holds: true })
+        Some(Claim { location, holds: true })
     }
 
     /// Follows a JSON pointer into this document, and no other kind of reference.
     pub(super) fn resolve(&mut self, from: Claim, reference: &str) -> Option<Claim> {
-        if self.places[from.place].embedded {
+        if self.locations[from.location].embedded {
             return None;
         }
         let pointer = percent_decode_str(reference.strip_prefix('#')?).decode_utf8().ok()?;
@@ -81,16 +86,16 @@ impl<'a> Document<'a> {
 
     /// Gives `error` the path from the root to `at`.
     pub(super) fn locate(&self, at: Claim, mut error: Error) -> Error {
-        let mut place = at.place;
-        while let Some((parent, step)) = self.places[place].parent {
-            place = parent;
+        let mut location = at.location;
+        while let Some((parent, step)) = self.locations[location].parent {
+            location = parent;
             error = error.at(step);
         }
         error
     }
 }
 
-struct Place<'a> {
+struct Location<'a> {
     value: &'a Value,
     role: Role,
     parent: Option<(usize, Step<'a>)>,

@@ -11,7 +11,7 @@ use super::pattern::Pattern;
 use super::shape::{Arrays, Count, Extras, Objects, Shape, Strings};
 use super::{Budget, format};
 
-/// Reads one place in a document. Its subschemas are only named, as claims.
+/// Reads one location in a document. Its subschemas are only named, as claims.
 pub(super) struct Reader<'a, 'd> {
     pub(super) document: &'d mut Document<'a>,
     pub(super) budget: &'d Budget,

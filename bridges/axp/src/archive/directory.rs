@@ -17,7 +17,7 @@ const ZIP64_LOCATOR_LEN: usize = 20;
 const END: &[u8] = b"PK\x05\x06";
 
 /// Without ZIP64, which no archive within our bounds needs, one can claim only 65,535 files.
-pub(super) fn read<R: Read + Seek>(mut inner: R) -> Result<ZipArchive<Rationed<R>>, Error> {
+pub(super) fn read<R: Read + Seek>(mut inner: R) -> Result<ZipArchive<LimitedReader<R>>, Error> {
     let size = inner.seek(SeekFrom::End(0))?;
     let mut tail = Vec::new();
     inner
@@ -32,17 +32,17 @@ pub(super) fn read<R: Read + Seek>(mut inner: R) -> Result<ZipArchive<Rationed<R
         ));
     }
     let left = Arc::new(AtomicU64::new(MAX_DIRECTORY_LEN));
-    let zip = ZipArchive::new(Rationed { inner, left: left.clone() }).map_err(damaged)?;
+    let zip = ZipArchive::new(LimitedReader { inner, left: left.clone() }).map_err(damaged)?;
     left.store(u64::MAX, Ordering::Relaxed);
     Ok(zip)
 }
 
-pub(super) struct Rationed<R> {
+pub(super) struct LimitedReader<R> {
     pub(super) inner: R,
     left: Arc<AtomicU64>,
 }
 
-impl<R: Read> Read for Rationed<R> {
+impl<R: Read> Read for LimitedReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.inner.read(buffer)?;
         let left = self.left.load(Ordering::Relaxed).checked_sub(count as u64);
@@ -52,7 +52,7 @@ impl<R: Read> Read for Rationed<R> {
     }
 }
 
-impl<R: Seek> Seek for Rationed<R> {
+impl<R: Seek> Seek for LimitedReader<R> {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         self.inner.seek(to)
     }

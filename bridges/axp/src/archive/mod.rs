@@ -19,7 +19,7 @@ use crate::{Code, Error, Form, KeySet, SigningKey, Verified};
 
 mod directory;
 
-use directory::Rationed;
+use directory::LimitedReader;
 
 pub(crate) const MANIFEST: &str = "manifest.json";
 const MAX_NAME_LEN: usize = 255;
@@ -78,7 +78,7 @@ struct Coverage {
 
 /// An archive whose names and stated sizes are within bounds.
 pub(crate) struct Archive<R> {
-    zip: ZipArchive<Rationed<R>>,
+    zip: ZipArchive<LimitedReader<R>>,
     /// Each file's index and stated size.
     files: BTreeMap<String, (usize, u64)>,
     /// Once it has been verified, each file is held to this whenever it is read.
@@ -127,7 +127,7 @@ impl<R: Read + Seek> Archive<R> {
         self.names().into_iter().map(|name| self.read(&name).map(|bytes| (name, bytes))).collect()
     }
 
-    /// Nothing in it is to be believed before [`verify`](Self::verify).
+    /// Reads the manifest, which must not be trusted until [`verify`](Self::verify) has passed.
     pub(crate) fn unverified_manifest(&mut self) -> Result<Value, Error> {
         if self.files.get(MANIFEST).is_some_and(|(_, size)| *size > MAX_MANIFEST_LEN as u64) {
             return Err(Error::new(
@@ -182,7 +182,7 @@ impl<R: Read + Seek> Archive<R> {
     }
 }
 
-/// Only a name that stays inside the root, wherever it may later be unpacked.
+/// Refuses a name that could lead outside the root, wherever the archive is later unpacked.
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     let is_plain = |part: &str| {
         !part.trim_matches(['.', ' ']).is_empty()
@@ -197,10 +197,10 @@ pub(crate) fn check_name(name: &str) -> Result<(), Error> {
 }
 
 fn check_seal<R: Read + Seek>(
-    zip: ZipArchive<Rationed<R>>,
+    zip: ZipArchive<LimitedReader<R>>,
     keys: &KeySet,
     manifest: &Verified,
-) -> Result<ZipArchive<Rationed<R>>, Error> {
+) -> Result<ZipArchive<LimitedReader<R>>, Error> {
     let comment = zip.comment().to_vec();
     let mut reader = zip.into_inner().inner;
     let expected = tail(&comment);
@@ -222,7 +222,8 @@ fn tail(comment: &[u8]) -> Vec<u8> {
     [&(comment.len() as u16).to_le_bytes(), comment].concat()
 }
 
-/// It leaves the reader at `end`.
+/// The bytes that a seal signs: a prefix, and the hash of the archive up to `end`. Leaves the
+/// reader at `end`.
 fn sealed_message(reader: &mut (impl Read + Seek), end: u64) -> io::Result<Vec<u8>> {
     let mut hashing = Hashing::new(io::sink());
     reader.rewind()?;

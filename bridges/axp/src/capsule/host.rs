@@ -61,7 +61,7 @@ impl Capsule {
         self,
         node: &Node,
         size: Option<Size>,
-        place: OwnedSemaphorePermit,
+        permit: OwnedSemaphorePermit,
     ) -> Result<OpenCapsule, Error> {
         let Self { manifest, files, kid } = self;
         let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
@@ -100,7 +100,7 @@ impl Capsule {
         );
         node.spawn(async move {
             let _ = tokio::time::timeout(lifetime + Duration::from_secs(1), serving).await;
-            drop(place);
+            drop(permit);
         });
         Ok(OpenCapsule { url: format!("{host}/{secret}/{HOST_PAGE}"), kid, expires_at: ends })
     }

@@ -14,15 +14,15 @@ use crate::{Error, Form, Keyring, SigningKey, canonical, canonicalize};
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AuditEntry {
-    /// From 1.
+    /// The entry's position in the log, counting from 1.
     pub seq: u64,
-    /// When.
+    /// When the change was made.
     pub ts: Timestamp,
     /// `operator`, or the agent that called.
     pub actor: String,
     /// `import`, `remove`, `update`, `access` or `key`.
     pub action: String,
-    /// What was done.
+    /// The particulars of the action, such as the products that it changed.
     pub details: Value,
     /// The SHA-256 of the entry before, in canonical JSON.
     pub previous_hash: String,

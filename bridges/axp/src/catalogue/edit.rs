@@ -26,7 +26,7 @@ pub(super) const OPERATOR: &str = "operator";
 /// A change that an agent has asked for.
 pub(crate) struct Write {
     pub(crate) agent: AgentId,
-    /// Of the agent and its request.
+    /// The hash of the agent and its request, by which a repeat is recognised.
     pub(crate) digest: String,
     /// When its timestamp stops being good.
     pub(crate) until: UnixTime,

@@ -13,7 +13,7 @@ use super::edit::{Editor, OPERATOR};
 use super::export::EXPERIENCES;
 use super::{Catalogue, column};
 use crate::archive::{self, Archive, Bounds, MANIFEST, is_capsule};
-use crate::document::{self, Document, Sort, Source};
+use crate::document::{self, Document, DocumentType, Source};
 use crate::{Code, Error, Fault, KeySet, Keyring, Profile, capsule, model, signature};
 
 const MAX_FAULTS: usize = 1000;
@@ -41,7 +41,7 @@ pub struct ImportOptions {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the counts are of what was sound")]
 pub struct Imported {
-    /// If not, the catalogue is as it was.
+    /// Whether the import was saved. If it was not, the catalogue is unchanged.
     pub committed: bool,
     /// Whether all of it came from bundles whose signatures hold. No loose file is verified: its
     /// signatures are dropped.
@@ -143,7 +143,7 @@ impl Importer<'_> {
         }
     }
 
-    /// `prefix` is its path from the folder that was named.
+    /// Imports a folder. `prefix` is its path inside the folder that the operator named.
     fn folder(&mut self, path: &Path, prefix: &str) -> Result<(), Error> {
         let manifest = read(&path.join(MANIFEST), Bounds::CAPSULE)
             .ok()
@@ -165,7 +165,7 @@ impl Importer<'_> {
         Ok(())
     }
 
-    /// `name` is its path in a bundle.
+    /// Imports one file, according to `name`, which is the path that it would have in a bundle.
     fn file(
         &mut self,
         shown: &str,
@@ -217,35 +217,37 @@ impl Importer<'_> {
 
     fn document(
         &mut self,
-        Document { sort, data }: Document,
+        Document { doc_type, data }: Document,
         source: &Source<'_>,
     ) -> Result<(), Error> {
         let editor = &mut self.editor;
         let found = &mut self.found;
         let id = data["product"]["id"].as_str().unwrap_or_default();
-        match sort {
-            Sort::Product if !self.seen.insert(id.to_owned()) => {
+        match doc_type {
+            DocumentType::Product if !self.seen.insert(id.to_owned()) => {
                 let message = "an earlier product in this import has that id";
                 self.refuse(vec![source.fault(&["product", "id"], message)])
             }
-            Sort::Product => editor.put_product(&data["product"]).map(|_| found.products += 1),
-            Sort::Brand => {
+            DocumentType::Product => {
+                editor.put_product(&data["product"]).map(|_| found.products += 1)
+            }
+            DocumentType::Brand => {
                 let brand = match data.get("generated_at") {
                     Some(_) => data,
                     None => model::document(UnixTime::now(), data),
                 };
                 editor.put_document("brand", &brand).map(|()| found.brands += 1)
             }
-            Sort::Policies => {
+            DocumentType::Policies => {
                 editor.put_document("policies", &data).map(|()| self.has_policies = true)
             }
-            Sort::Review => editor.put_signal(&data).map(|()| found.reviews += 1),
-            Sort::Signal => editor.put_signal(&data).map(|()| found.signals += 1),
-            Sort::Manifest => Ok(()),
-            Sort::Capsule => self.refuse(vec![
+            DocumentType::Review => editor.put_signal(&data).map(|()| found.reviews += 1),
+            DocumentType::Signal => editor.put_signal(&data).map(|()| found.signals += 1),
+            DocumentType::Manifest => Ok(()),
+            DocumentType::Capsule => self.refuse(vec![
                 source.fault(&["entry"], "a capsule needs its files; import its folder or its ZIP"),
             ]),
-            Sort::Evidence => self.refuse(vec![
+            DocumentType::Evidence => self.refuse(vec![
                 source.fault(&["evidence"], "a cart's evidence is no part of a catalogue"),
             ]),
         }
@@ -323,11 +325,11 @@ fn entries(folder: &Path, prefix: &str) -> Result<BTreeMap<String, PathBuf>, Err
     for entry in fs::read_dir(folder).map_err(|cause| Error::from(cause).about(folder.display()))? {
         let entry = entry?;
         let name = entry.file_name().display().to_string();
-        let sort = entry.file_type()?;
+        let file_type = entry.file_type()?;
         if name.starts_with('.') {
             continue;
         }
-        if !sort.is_file() && !sort.is_dir() {
+        if !file_type.is_file() && !file_type.is_dir() {
             return Err(Error::invalid("it is no plain file; copy what it leads to")
                 .about(entry.path().display()));
         }

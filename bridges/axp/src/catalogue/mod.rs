@@ -30,7 +30,7 @@ pub use search::{Card, Filters, Page, PriceRange, Search};
 const FORMAT: u32 = 1;
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"KAXP");
 const SMALLEST_PAGE: u64 = 512;
-const PATIENCE: Duration = Duration::from_secs(10);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 const UPDATE_TTL: Duration = Duration::from_secs(7 * 24 * 3600);
 const UPDATES_PAGE: u32 = 500;
 
@@ -47,7 +47,7 @@ pub struct Catalogue {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the names say it")]
 pub struct Summary {
-    /// Whom it is served to, if it is.
+    /// Who may read the catalogue, or nothing if it is not served.
     pub access: Option<Access>,
     pub has_brand: bool,
     pub products: u64,
@@ -56,10 +56,10 @@ pub struct Summary {
 }
 
 impl Catalogue {
-    /// Where it is in a home.
+    /// The catalogue's path inside a home.
     pub const FILE: &str = "axp/catalogue.db";
 
-    /// Opens it, and makes an empty one on first use.
+    /// Opens the home's catalogue, and makes an empty one if there is none.
     pub fn create(home: &Home) -> Result<Self, Error> {
         let path = home.path().join(Self::FILE);
         if !path.exists() {
@@ -77,24 +77,24 @@ impl Catalogue {
         Self::connect(home)
     }
 
-    /// `None` if nothing has ever been imported.
+    /// Opens the home's catalogue, or gives `None` if nothing has ever been imported.
     pub fn open(home: &Home) -> Result<Option<Self>, Error> {
         home.path().join(Self::FILE).exists().then(|| Self::connect(home)).transpose()
     }
 
-    /// As [`open`](Self::open), for what needs one.
+    /// Opens the home's catalogue, and fails with [`Code::NotFound`] if there is none.
     pub fn existing(home: &Home) -> Result<Self, Error> {
         Self::open(home)?.ok_or_else(|| {
             Error::new(Code::NotFound, "there is no catalogue; `kith axp import` makes one")
         })
     }
 
-    /// Copies it as it stands at one moment, to a file that does not exist.
+    /// Writes a consistent copy of the catalogue to `path`, which must not exist.
     pub fn copy_to(&self, path: &Path) -> Result<(), Error> {
         Ok(self.db.execute("VACUUM INTO ?", [path.to_string_lossy()]).map(drop)?)
     }
 
-    /// Counts what it holds.
+    /// Counts the catalogue's products, reviews and capsules.
     pub fn summary(&self) -> Result<Summary, Error> {
         let count = |rows: &str| {
             self.db.query_row(&format!("SELECT count(*) FROM {rows}"), [], |row| row.get(0))
@@ -117,7 +117,8 @@ impl Catalogue {
             .ok_or_else(|| Error::new(Code::NotFound, "the catalogue has no brand profile"))
     }
 
-    /// Its `generated_at` is when it last changed, so that its signature stays the same until then.
+    /// A product's document. Its `generated_at` is the time of its last change, so that its
+    /// signature stays the same between changes.
     pub(crate) fn product(&self, id: &str) -> Result<Value, Error> {
         let mut select =
             self.db.prepare_cached("SELECT json, changed_at FROM products WHERE id = ?")?;
@@ -163,7 +164,7 @@ impl Catalogue {
             .ok_or_else(|| Error::new(Code::NotFound, "the catalogue has no such file"))
     }
 
-    /// With no cursor, it begins at the oldest that is kept.
+    /// A page of the updates after `since`, or from the oldest that is kept if that is `None`.
     pub(crate) fn updates(&self, since: Option<u64>) -> Result<Updates, Error> {
         let _moment = self.db.unchecked_transaction()?;
         let end = updates_end(&self.db)?;
@@ -188,7 +189,7 @@ impl Catalogue {
         updates_end(&self.db)
     }
 
-    /// It grows with every change.
+    /// A number that grows with every change to the catalogue.
     pub(crate) fn revision(&self) -> Result<u64, Error> {
         Ok(self.db.query_row("SELECT coalesce(max(seq), 0) FROM audit", [], |row| row.get(0))?)
     }
@@ -211,7 +212,7 @@ impl Catalogue {
             return Err(damaged());
         }
         let db = Connection::open(&path)?;
-        db.busy_timeout(PATIENCE)?;
+        db.busy_timeout(BUSY_TIMEOUT)?;
         // Closing would otherwise copy the log into a file that is about to be refused.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         let sql =

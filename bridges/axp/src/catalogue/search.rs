@@ -12,7 +12,7 @@ use super::{Catalogue, no_product, one};
 use crate::model::{Product, SCORES};
 use crate::{Availability, Error, Price, StockState, canonical, score};
 
-const USUAL_PAGE: u32 = 20;
+const DEFAULT_PAGE: u32 = 20;
 const LARGEST_PAGE: u32 = 100;
 /// Of a query's words, and of a filter's choices.
 const MAX_TERMS: usize = 16;
@@ -63,7 +63,7 @@ pub struct Filters {
     pub lang: Option<String>,
 }
 
-/// Both ends count as inside. No currency is converted.
+/// Inclusive bounds on a price. No currency is converted.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -107,7 +107,7 @@ pub struct Card {
 impl Catalogue {
     /// One page of the products that match.
     pub fn search(&self, search: &Search) -> Result<Page, Error> {
-        let limit = search.limit.unwrap_or(USUAL_PAGE);
+        let limit = search.limit.unwrap_or(DEFAULT_PAGE);
         if !(1..=LARGEST_PAGE).contains(&limit) {
             return Err(Error::invalid(format_args!("limit is from 1 to {LARGEST_PAGE}")));
         }
@@ -153,7 +153,7 @@ impl Card {
     }
 }
 
-/// Nothing of the caller's goes into the SQL itself.
+/// A search as SQL. The caller's words go into `values`, and never into the SQL itself.
 struct Query {
     sql: String,
     values: Vec<Column>,
@@ -207,7 +207,7 @@ impl Query {
         Ok(this)
     }
 
-    /// With no choices, it adds no condition.
+    /// Requires `condition` to hold for one of `choices`. With no choices, it requires nothing.
     fn any_of(&mut self, condition: &str, choices: impl IntoIterator<Item: Into<Column>>) {
         let before = self.values.len();
         self.values.extend(choices.into_iter().map(Into::into));

@@ -52,12 +52,12 @@ impl SigningKey {
         Ok(Self { kid: kid.unwrap_or_else(|| key.jwk().thumbprint()), ..key })
     }
 
-    /// Its id.
+    /// The id by which signatures name this key.
     pub fn kid(&self) -> &str {
         &self.kid
     }
 
-    /// How it signs.
+    /// The algorithm with which this key signs.
     pub fn algorithm(&self) -> Algorithm {
         match self.pair {
             Pair::Ed25519(_) => Algorithm::Ed25519,

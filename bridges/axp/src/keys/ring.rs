@@ -39,9 +39,9 @@ struct Entry {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct KeyInfo {
-    /// Its id.
+    /// The id by which signatures name the key.
     pub kid: String,
-    /// How it signs.
+    /// The algorithm with which the key signs.
     pub alg: Algorithm,
     /// When it was made.
     pub created_at: UnixTime,
@@ -50,7 +50,7 @@ pub struct KeyInfo {
 }
 
 impl Keyring {
-    /// `None` if the home has never signed anything.
+    /// Reads the home's keys, or gives `None` if the home has never signed anything.
     pub fn load(home: &Home) -> Result<Option<Self>, Error> {
         #[derive(Deserialize)]
         struct Versioned {
@@ -75,7 +75,7 @@ impl Keyring {
         Ok(Some(ring))
     }
 
-    /// Makes an Ed25519 key on first use.
+    /// Reads the home's keys, and makes an Ed25519 key if there are none.
     pub fn open(home: &Home) -> Result<Self, Error> {
         match Self::load(home)? {
             Some(ring) => Ok(ring),
@@ -120,7 +120,7 @@ impl Keyring {
         is_its_own.then_some(key).ok_or_else(|| Error::invalid("the key's halves differ"))
     }
 
-    /// Oldest first. The last is the one that signs.
+    /// Every key, oldest first. The last is the one that signs.
     pub fn list(&self) -> Vec<KeyInfo> {
         self.keys.iter().map(|it| it.info.clone()).collect()
     }
@@ -141,7 +141,7 @@ impl Keyring {
         self.keys.last().is_some_and(|it| it.info.created_at + QUARTER < UnixTime::now())
     }
 
-    /// With those that were withdrawn.
+    /// Every public key, withdrawn ones included.
     pub(crate) fn all(&self) -> KeySet {
         KeySet { keys: self.keys.iter().map(|it| it.jwk.clone()).collect() }
     }

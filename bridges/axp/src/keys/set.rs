@@ -173,7 +173,7 @@ impl Jwk {
         Self { n: encode(&public.n), e: encode(&public.e), ..Self::new("RSA", "RS256", kid) }
     }
 
-    /// By RFC 7638.
+    /// The key's thumbprint, as RFC 7638 defines it.
     pub(super) fn thumbprint(&self) -> String {
         let required = Self { kid: None, alg: None, r#use: None, ..self.clone() };
         BASE64_URL_SAFE_NO_PAD.encode(Sha256::digest(canonical::bytes(&json!(required))))
@@ -216,7 +216,7 @@ pub struct KeySource {
 }
 
 impl KeySource {
-    /// Fetches them. Pass only a source that the operator has named, never one from a document.
+    /// Fetches the keys. Use only a source that the operator has named, never one from a document.
     ///
     /// `ca_file` has certificate authorities to believe besides the system's.
     pub async fn fetch(&self, ca_file: Option<PathBuf>) -> Result<KeySet, Error> {

@@ -22,14 +22,14 @@ mod remote;
 mod source;
 mod written;
 
-pub(crate) use remote::{RemoteConfig, Whom};
-pub(crate) use source::{Program, Site, SourceConfig, Way};
+pub(crate) use remote::{RemoteAddress, RemoteConfig};
+pub(crate) use source::{Connector, HttpServer, Program, SourceConfig};
 use written::{File, Part, Transport};
 
-const USUAL_REFRESH: Duration = Duration::from_secs(300);
-const USUAL_TIMEOUT: Duration = Duration::from_secs(300);
-const USUAL_RECONNECT: Duration = Duration::from_secs(5);
-const USUAL_SSE_PORT: u16 = 8765;
+const DEFAULT_REFRESH: Duration = Duration::from_secs(300);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
+const DEFAULT_RECONNECT: Duration = Duration::from_secs(5);
+const DEFAULT_SSE_PORT: u16 = 8765;
 const LONGEST_SPAN: Duration = Duration::from_secs(24 * 3600);
 const MAX_NAME_LEN: usize = 64;
 const SCRIPTS: [&str; 9] = ["py", "js", "mjs", "cjs", "ts", "rb", "php", "sh", "jar"];
@@ -64,7 +64,7 @@ pub struct Config {
 pub(crate) struct Delegation {
     pub(crate) credentials: Credentials,
     pub(crate) root: Option<AgentId>,
-    pub(crate) place: Place,
+    pub(crate) location: Location,
 }
 
 /// The `logging` section.
@@ -132,9 +132,9 @@ impl Config {
 
     /// Reads `file`, if there is one, and the home's parts. Blocks.
     pub fn load(home: &Home, file: Option<&Path>) -> Result<Self, ConfigError> {
-        let main = Origin::of(file.unwrap_or(home.path()));
+        let main = ConfigFile::of(file.unwrap_or(home.path()));
         let mut written: File = file.map(|_| main.read()).transpose()?.unwrap_or_default();
-        let refresh = seconds(written.schema_refresh_interval_seconds, USUAL_REFRESH);
+        let refresh = seconds(written.schema_refresh_interval_seconds, DEFAULT_REFRESH);
         let ttl = seconds(written.relay.event_ttl_seconds, LONGEST_SPAN);
         let first = Part {
             mcp_sources: std::mem::take(&mut written.mcp_sources),
@@ -142,7 +142,7 @@ impl Config {
         };
         let mut config = Self::new(home, file, &main, written)?;
         config.add(&main, first, (refresh, ttl))?;
-        for origin in parts(home).iter().map(|path| Origin::of(path)) {
+        for origin in parts(home).iter().map(|path| ConfigFile::of(path)) {
             config.add(&origin, origin.read()?, (refresh, ttl))?;
         }
         Ok(config)
@@ -160,9 +160,9 @@ impl Config {
 
     /// Why sources could not start now, as far as can be told without starting them. Blocks.
     pub fn obstacles(&self) -> Vec<String> {
-        let obstacle = |source: &SourceConfig| match &source.way {
-            Ok(Way::Stdio(program)) => program.locate().err(),
-            way => way.as_ref().err().cloned(),
+        let obstacle = |source: &SourceConfig| match &source.connector {
+            Ok(Connector::Stdio(program)) => program.locate().err(),
+            connector => connector.as_ref().err().cloned(),
         };
         self.sources.iter().filter_map(obstacle).collect()
     }
@@ -175,8 +175,8 @@ impl Config {
     /// For each source, the program and the scripts that its command names by their paths. Blocks.
     pub fn scripts(&self) -> Vec<(String, PathBuf)> {
         let mut scripts = Vec::new();
-        for SourceConfig { name, way, .. } in &self.sources {
-            let Ok(Way::Stdio(Program { words, folder, .. })) = way else { continue };
+        for SourceConfig { name, connector, .. } in &self.sources {
+            let Ok(Connector::Stdio(Program { words, folder, .. })) = connector else { continue };
             let paths = words.iter().map(|word| folder.join(word)).enumerate();
             // Not its data, or each write to that would restart it.
             let is_code = |path: &Path| {
@@ -193,7 +193,7 @@ impl Config {
     fn new(
         home: &Home,
         file: Option<&Path>,
-        origin: &Origin,
+        origin: &ConfigFile,
         written: File,
     ) -> Result<Self, ConfigError> {
         let File { identity, relay, mcp_server: server, discovery, mut logging, .. } = written;
@@ -215,12 +215,12 @@ impl Config {
             warnings.push(format!("{}: discovery.publish_dns: {words}", origin.0.display()));
         }
         let host = server.sse_host.map(|host| host.value).unwrap_or_default().0;
-        let is_listening = server.transport.is_some_and(|way| way != Transport::Stdio);
+        let is_listening = server.transport.is_some_and(|it| it != Transport::Stdio);
         let well_known_host = discovery.well_known_host.unwrap_or_default().0;
         Ok(Self {
             key_file: identity.key_file.as_ref().map(|path| origin.path(path)),
             listen: is_listening
-                .then_some((host, server.sse_port.unwrap_or(USUAL_SSE_PORT)).into()),
+                .then_some((host, server.sse_port.unwrap_or(DEFAULT_SSE_PORT)).into()),
             well_known: discovery.well_known_port.map(|port| (well_known_host, port).into()),
             logging,
             delegation: delegation(origin, &identity).unwrap_or_else(|problem| {
@@ -230,7 +230,7 @@ impl Config {
             warnings,
             display_name: identity.display_name,
             relays: relay.urls.into_iter().map(|url| url.value).collect(),
-            reconnect: seconds(relay.reconnect_interval_seconds, USUAL_RECONNECT),
+            reconnect: seconds(relay.reconnect_interval_seconds, DEFAULT_RECONNECT),
             sources: Vec::new(),
             remotes: Vec::new(),
             allow_trust_changes: server.allow_trust_changes,
@@ -241,7 +241,7 @@ impl Config {
 
     fn add(
         &mut self,
-        origin: &Origin,
+        origin: &ConfigFile,
         part: Part,
         (refresh, ttl): (Duration, Duration),
     ) -> Result<(), ConfigError> {
@@ -288,7 +288,7 @@ fn parts(home: &Home) -> Vec<PathBuf> {
 }
 
 fn delegation(
-    origin: &Origin,
+    origin: &ConfigFile,
     identity: &written::Identity,
 ) -> Result<Option<Delegation>, ConfigError> {
     #[derive(Deserialize)]
@@ -308,17 +308,17 @@ fn delegation(
             .as_ref()
             .map_or(Ok(None), |key| Err(origin.at(key).error(words)));
     };
-    let place = origin.at(named);
+    let location = origin.at(named);
     let path = origin.path(&named.value);
     let unusable =
-        |cause: String| place.error(format_args!("cannot use {}: {cause}", path.display()));
+        |cause: String| location.error(format_args!("cannot use {}: {cause}", path.display()));
     let text = file::read_text(&path).map_err(|cause| unusable(cause.to_string()))?;
     let Certified { chain } = json::read(&text).map_err(|error| unusable(error.cause()))?;
-    Ok(Some(Delegation { credentials: chain, root, place }))
+    Ok(Some(Delegation { credentials: chain, root, location }))
 }
 
 fn check_name<'a>(
-    origin: &Origin,
+    origin: &ConfigFile,
     name: &Spanned<String>,
     mut others: impl Iterator<Item = &'a str>,
 ) -> Result<(), ConfigError> {
@@ -342,9 +342,9 @@ fn seconds(given: Option<NonZeroU32>, usual: Duration) -> Duration {
 }
 
 /// One file, against whose folder its paths are read.
-struct Origin(PathBuf);
+struct ConfigFile(PathBuf);
 
-impl Origin {
+impl ConfigFile {
     fn of(path: &Path) -> Self {
         Self(std::path::absolute(path).unwrap_or_else(|_| path.to_owned()))
     }
@@ -357,14 +357,14 @@ impl Origin {
             let words = error.without_snippet().render_with_formatter(&UserMessageFormatter);
             let words = words.rsplit_once(" at line ").map_or(&*words, |(cause, _)| cause);
             let words = words.replace("invalid u32", "it must be a whole number, without quotes");
-            Place { file: self.0.clone(), line: error.location().map_or(1, |at| at.line()) }
+            Location { file: self.0.clone(), line: error.location().map_or(1, |at| at.line()) }
                 .error(words + &file::explain_unseen(&text))
         });
         parsed.map(Option::unwrap_or_default)
     }
 
-    fn at<T>(&self, value: &Spanned<T>) -> Place {
-        Place { file: self.0.clone(), line: value.referenced.line() }
+    fn at<T>(&self, value: &Spanned<T>) -> Location {
+        Location { file: self.0.clone(), line: value.referenced.line() }
     }
 
     fn path(&self, written: &Path) -> PathBuf {
@@ -376,12 +376,12 @@ impl Origin {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct Location {
     file: PathBuf,
     line: u64,
 }
 
-impl Place {
+impl Location {
     pub(crate) fn error(&self, words: impl fmt::Display) -> ConfigError {
         ConfigError(format!("{}, line {}: {words}", self.file.display(), self.line))
     }

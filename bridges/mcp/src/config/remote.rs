@@ -6,7 +6,9 @@ use kith_node::{Address, AgentId, Pattern};
 use kith_relay::{Domain, Web};
 use kith_xprotocol::RecipientKey;
 
-use super::{ConfigError, Origin, USUAL_REFRESH, USUAL_TIMEOUT, is_plain, seconds, written};
+use super::{
+    ConfigError, ConfigFile, DEFAULT_REFRESH, DEFAULT_TIMEOUT, is_plain, seconds, written,
+};
 
 const LIVE_TIMEOUT: Duration = Duration::from_secs(3600);
 const MAX_PREFIX_LEN: usize = 32;
@@ -14,9 +16,9 @@ const MAX_PREFIX_LEN: usize = 32;
 #[derive(Clone, PartialEq)]
 pub(crate) struct RemoteConfig {
     pub(crate) name: String,
-    pub(crate) whom: Whom,
+    pub(crate) address: RemoteAddress,
     pub(crate) prefix: String,
-    /// With none, every kind is wanted.
+    /// The kinds to make into tools. An empty list means all of them.
     pub(crate) filter: Vec<Pattern>,
     pub(crate) refresh: Duration,
     pub(crate) timeout: Duration,
@@ -26,7 +28,7 @@ pub(crate) struct RemoteConfig {
 }
 
 #[derive(Clone, PartialEq)]
-pub(crate) enum Whom {
+pub(crate) enum RemoteAddress {
     /// An id, an address or a contact's label.
     Peer(String),
     Endpoint(Domain),
@@ -39,16 +41,18 @@ pub(crate) enum Whom {
 
 impl RemoteConfig {
     pub(super) fn new(
-        origin: &Origin,
+        origin: &ConfigFile,
         written: written::Remote,
         (refresh, ttl): (Duration, Duration),
     ) -> Result<Self, ConfigError> {
-        let whom = match (&written.endpoint, &written.key, &written.relay) {
+        let address = match (&written.endpoint, &written.key, &written.relay) {
             (Some(endpoint), None, None) => {
                 let domain = endpoint.value.parse::<Domain>();
-                Whom::Endpoint(domain.map_err(|error| origin.at(endpoint).error(error.cause()))?)
+                RemoteAddress::Endpoint(
+                    domain.map_err(|error| origin.at(endpoint).error(error.cause()))?,
+                )
             }
-            (None, Some(key), None) => Whom::Peer(key.value.trim().to_owned()),
+            (None, Some(key), None) => RemoteAddress::Peer(key.value.trim().to_owned()),
             (None, Some(text), Some(relay)) => {
                 Web::check_url(&relay.value)
                     .map_err(|error| origin.at(relay).error(error.cause()))?;
@@ -59,7 +63,7 @@ impl RemoteConfig {
                 let seal_to = written.encryption_key.map(|bytes| RecipientKey::read(key, &bytes));
                 let seal_to =
                     seal_to.transpose().map_err(|error| origin.at(text).error(error.cause()))?;
-                Whom::Relayed { key, relay: relay.value.clone(), seal_to }
+                RemoteAddress::Relayed { key, relay: relay.value.clone(), seal_to }
             }
             _ => {
                 let words =
@@ -77,10 +81,11 @@ impl RemoteConfig {
             return Err(origin.at(unfit).error(words));
         }
         // A live call can be cancelled, and its far end notices a silent server.
-        let usual = if let Whom::Peer(_) = whom { LIVE_TIMEOUT } else { USUAL_TIMEOUT };
+        let usual =
+            if let RemoteAddress::Peer(_) = address { LIVE_TIMEOUT } else { DEFAULT_TIMEOUT };
         Ok(Self {
             name: written.name.value,
-            whom,
+            address,
             prefix: prefix.map(|it| it.value).unwrap_or_default(),
             filter: written.schema_filter,
             refresh: seconds(written.schema_refresh_interval_seconds, refresh),
@@ -94,26 +99,26 @@ impl RemoteConfig {
     pub(crate) fn own(agent: AgentId) -> Self {
         Self {
             name: "this node".to_owned(),
-            whom: Whom::Peer(agent.to_string()),
+            address: RemoteAddress::Peer(agent.to_string()),
             prefix: String::new(),
             filter: Vec::new(),
-            refresh: USUAL_REFRESH,
-            timeout: USUAL_TIMEOUT,
-            ttl: USUAL_TIMEOUT,
+            refresh: DEFAULT_REFRESH,
+            timeout: DEFAULT_TIMEOUT,
+            ttl: DEFAULT_TIMEOUT,
             is_disclosed: false,
         }
     }
 
-    /// Whom it is, as a tool's description and the announcement say.
+    /// The name by which a tool's description and the announcement refer to this source.
     pub(crate) fn shown(&self) -> String {
-        match &self.whom {
-            Whom::Endpoint(_) => self.whom.to_string(),
+        match &self.address {
+            RemoteAddress::Endpoint(_) => self.address.to_string(),
             _ => self.name.clone(),
         }
     }
 }
 
-impl std::fmt::Display for Whom {
+impl std::fmt::Display for RemoteAddress {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Peer(name) => f.write_str(name),

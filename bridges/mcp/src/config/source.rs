@@ -12,7 +12,7 @@ use serde_saphyr::Spanned;
 use url::Url;
 
 use super::written::{self, Auth, AuthType, Inference, Transport};
-use super::{ConfigError, Origin, Place, USUAL_TIMEOUT, seconds};
+use super::{ConfigError, ConfigFile, DEFAULT_TIMEOUT, Location, seconds};
 use crate::translate::Translator;
 
 /// All that a child inherits: what a program needs to find itself and its files.
@@ -25,8 +25,8 @@ const INHERITED: &[&str] = cfg_select! {
 pub(crate) struct SourceConfig {
     pub(crate) name: String,
     pub(crate) transport: &'static str,
-    /// How to reach it, or why there is no way until the daemon's surroundings change.
-    pub(crate) way: Result<Way, String>,
+    /// How to reach the server, or why it cannot be reached until the daemon's environment changes.
+    pub(crate) connector: Result<Connector, String>,
     pub(crate) translator: Translator,
     pub(crate) has_resources: bool,
     pub(crate) has_prompts: bool,
@@ -38,23 +38,23 @@ pub(crate) struct SourceConfig {
 }
 
 #[derive(Clone, PartialEq)]
-pub(crate) enum Way {
+pub(crate) enum Connector {
     Stdio(Program),
-    Http(Site),
-    Sse(Site),
+    Http(HttpServer),
+    Sse(HttpServer),
 }
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Program {
-    /// Its name, and then its arguments.
+    /// The program's name, and then its arguments.
     pub(crate) words: Vec<String>,
     pub(crate) env: BTreeMap<OsString, OsString>,
     pub(crate) folder: PathBuf,
-    place: Place,
+    location: Location,
 }
 
 #[derive(Clone, PartialEq)]
-pub(crate) struct Site {
+pub(crate) struct HttpServer {
     pub(crate) url: Url,
     pub(crate) credential: Option<(HeaderName, HeaderValue)>,
     /// A client certificate and its key, in PEM.
@@ -62,20 +62,22 @@ pub(crate) struct Site {
     pub(crate) ca_file: Option<PathBuf>,
 }
 
-/// The outer error is the file's, and the inner one its surroundings'.
+/// The outer error is a mistake in the file. The inner one is in the environment, such as an unset
+/// variable.
 type Usable<T> = Result<Result<T, ConfigError>, ConfigError>;
 
 impl SourceConfig {
     pub(super) fn new(
-        origin: &Origin,
+        origin: &ConfigFile,
         written: written::Source,
         refresh: Duration,
     ) -> Result<Self, ConfigError> {
         let implied = if written.url.is_some() { Transport::Http } else { Transport::Stdio };
-        let (transport, way) = match written.transport.as_ref().map_or(implied, |it| it.value) {
-            Transport::Stdio => ("stdio", Program::new(origin, &written)?.map(Way::Stdio)),
-            Transport::Http => ("http", Site::new(origin, &written)?.map(Way::Http)),
-            Transport::Sse => ("sse", Site::new(origin, &written)?.map(Way::Sse)),
+        let (transport, connector) = match written.transport.as_ref().map_or(implied, |it| it.value)
+        {
+            Transport::Stdio => ("stdio", Program::new(origin, &written)?.map(Connector::Stdio)),
+            Transport::Http => ("http", HttpServer::new(origin, &written)?.map(Connector::Http)),
+            Transport::Sse => ("sse", HttpServer::new(origin, &written)?.map(Connector::Sse)),
         };
         let explicit = written.capability_inference.filter(|it| it.value == Inference::Explicit);
         let mut translator = Translator::new(written.xprotocol_namespace.value);
@@ -97,27 +99,27 @@ impl SourceConfig {
         Ok(Self {
             name: written.name.value,
             transport,
-            way: way.map_err(String::from),
+            connector: connector.map_err(String::from),
             translator,
             has_resources: written.resources.unwrap_or(is_open),
             has_prompts: written.prompts.unwrap_or(is_open),
             calls_per_minute: written.rate_limit.map(|limit| limit.requests_per_minute),
             refresh: seconds(written.schema_refresh_interval_seconds, refresh),
-            timeout: seconds(written.timeout_seconds, USUAL_TIMEOUT),
+            timeout: seconds(written.timeout_seconds, DEFAULT_TIMEOUT),
             is_disclosed: written.disclose.unwrap_or(true),
         })
     }
 
-    pub(crate) fn site(&self) -> Option<&Site> {
-        match &self.way {
-            Ok(Way::Http(site) | Way::Sse(site)) => Some(site),
+    pub(crate) fn site(&self) -> Option<&HttpServer> {
+        match &self.connector {
+            Ok(Connector::Http(site) | Connector::Sse(site)) => Some(site),
             _ => None,
         }
     }
 }
 
 impl Program {
-    fn new(origin: &Origin, written: &written::Source) -> Usable<Self> {
+    fn new(origin: &ConfigFile, written: &written::Source) -> Usable<Self> {
         let strays = [
             written.url.as_ref().map(|it| origin.at(it)),
             written.auth.as_ref().map(|it| origin.at(it)),
@@ -130,10 +132,10 @@ impl Program {
                 .at(&written.name)
                 .error("this source needs a `command`, or a `url`"));
         };
-        let place = origin.at(command);
+        let location = origin.at(command);
         let mut words = shlex::split(&command.value)
             .filter(|words| !words.is_empty())
-            .ok_or_else(|| place.error("the command is empty, or has an unclosed quote"))?;
+            .ok_or_else(|| location.error("the command is empty, or has an unclosed quote"))?;
         words.extend(written.args.iter().cloned());
 
         let inherited =
@@ -147,7 +149,7 @@ impl Program {
             words,
             env,
             folder,
-            place,
+            location,
         }))
     }
 
@@ -172,12 +174,12 @@ impl Program {
     }
 
     pub(crate) fn failure(&self, cause: impl std::fmt::Display) -> String {
-        self.place.error(format_args!("cannot run {:?}: {cause}", self.words[0])).into()
+        self.location.error(format_args!("cannot run {:?}: {cause}", self.words[0])).into()
     }
 }
 
-impl Site {
-    fn new(origin: &Origin, written: &written::Source) -> Usable<Self> {
+impl HttpServer {
+    fn new(origin: &ConfigFile, written: &written::Source) -> Usable<Self> {
         if let Some(command) = &written.command {
             return Err(origin.at(command).error("`command` is for the transport stdio"));
         }
@@ -199,7 +201,7 @@ impl Site {
         }
     }
 
-    fn authenticated(self, origin: &Origin, auth: &Spanned<Auth>) -> Usable<Self> {
+    fn authenticated(self, origin: &ConfigFile, auth: &Spanned<Auth>) -> Usable<Self> {
         let needs = |what| origin.at(auth).error(format_args!("this type of auth needs {what}"));
         let Auth { r#type, token_env, header, certificate, private_key } = &auth.value;
         let (header, scheme) = match r#type {
@@ -219,12 +221,12 @@ impl Site {
             }
         };
         let variable = token_env.as_ref().ok_or_else(|| needs("`token_env`"))?;
-        let place = origin.at(variable);
+        let location = origin.at(variable);
         let name = &variable.value;
         let token = env::var(name).ok().filter(|token| !token.trim().is_empty());
-        Ok(token.ok_or_else(|| unset(&place, name)).and_then(|token| {
+        Ok(token.ok_or_else(|| unset(&location, name)).and_then(|token| {
             let mut value = HeaderValue::try_from(format!("{scheme}{}", token.trim()))
-                .map_err(|_| place.error(format_args!("{name} holds what no header may")))?;
+                .map_err(|_| location.error(format_args!("{name} holds what no header may")))?;
             value.set_sensitive(true);
             Ok(Self { credential: Some((header, value)), ..self })
         }))
@@ -255,6 +257,6 @@ fn expand(mut text: &str) -> Result<String, &str> {
     Ok(expanded + text)
 }
 
-fn unset(place: &Place, name: &str) -> ConfigError {
-    place.error(format_args!("the variable {name} is not set. Set it where the daemon starts"))
+fn unset(location: &Location, name: &str) -> ConfigError {
+    location.error(format_args!("the variable {name} is not set. Set it where the daemon starts"))
 }

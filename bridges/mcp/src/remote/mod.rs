@@ -14,15 +14,15 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{RemoteConfig, Whom};
+use crate::config::{RemoteAddress, RemoteConfig};
 use crate::status::State;
 
 mod errors;
-mod shelf;
+mod registry;
 mod target;
 
 pub(crate) use errors::to_mcp;
-pub(crate) use shelf::{Entry, Named, Shelf, names_from};
+pub(crate) use registry::{Entry, Named, Registry, names_from};
 pub(crate) use target::Target;
 
 /// What was last heard is kept, so that a client that starts while an agent is away still has its tools.
@@ -31,7 +31,7 @@ const FETCH_TIME: Duration = Duration::from_secs(15);
 /// The waits after failed fetches double from a second to a minute.
 const BACKOFF: ExponentialBuilder = ExponentialBuilder::new().without_max_times();
 /// The least time between two fetches.
-const REST: Duration = Duration::from_millis(100);
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_CONTRACTS: usize = 1024;
 const MAX_BYTES: usize = 8 << 20;
 
@@ -64,7 +64,7 @@ impl Remote {
         let kept = node.core().record::<Known>(SPACE, &config.name).await.ok().flatten();
         let remote = Arc::new(Self {
             known: Mutex::new(
-                kept.filter(|kept| kept.whom == config.whom.to_string()).map(Arc::new),
+                kept.filter(|kept| kept.whom == config.address.to_string()).map(Arc::new),
             ),
             asked: watch::Sender::default(),
             answered: watch::Sender::default(),
@@ -123,7 +123,7 @@ impl Remote {
                 Err(error) => (None, Some(error)),
             };
             let known = known.map(|(target, contracts)| Known {
-                whom: self.config.whom.to_string(),
+                whom: self.config.address.to_string(),
                 target,
                 contracts,
             });
@@ -143,15 +143,15 @@ impl Remote {
                 }
             };
             self.answered.send_replace(Some((count, failure.map(|error| error.cause()))));
-            sleep(REST).await;
+            sleep(MIN_INTERVAL).await;
             let _ = timeout(pause, asked.changed()).await;
         }
     }
 
     async fn locate(&self, node: &Node, web: &Web) -> Result<Target, XpError> {
         let queued = |agent| Target { agent, queued_for: Some(self.config.ttl) };
-        match &self.config.whom {
-            Whom::Peer(name) => {
+        match &self.config.address {
+            RemoteAddress::Peer(name) => {
                 // The start of an id could come to stand for a stranger.
                 let is_whole = name.parse::<kith_xprotocol::store::Party>().is_ok();
                 let agent = node
@@ -165,8 +165,10 @@ impl Remote {
                     .map(Target::live)
                     .ok_or_else(|| XpError::new(ErrorCode::EntityNotFound, words()))
             }
-            Whom::Endpoint(domain) => Ok(queued(web.add(node, domain, false).await?.address.id())),
-            Whom::Relayed { key, relay, seal_to } => {
+            RemoteAddress::Endpoint(domain) => {
+                Ok(queued(web.add(node, domain, false).await?.address.id()))
+            }
+            RemoteAddress::Relayed { key, relay, seal_to } => {
                 let relay = web.add_url(node, relay, false).await?;
                 if [relay.address, relay.pinned_key].contains(key) {
                     return Ok(queued(relay.address.id()));

@@ -32,18 +32,18 @@ impl Target {
         node: &Node,
         kind: Kind,
         payload: Payload,
-        patience: Duration,
+        time_limit: Duration,
         progress: Option<mpsc::Sender<Progress>>,
     ) -> Result<Payload, XpError> {
         let mut answer = Answer { progress, chunks: Vec::new(), bytes: 0 };
         let mut call = Call::new(self.agent, kind, payload);
-        call.timeout = patience;
+        call.timeout = time_limit;
         let last = match self.queued_for {
             None => live(node, call, &mut answer).await,
             Some(ttl) => {
-                let _tidy = Tidy(node.clone(), call.correlation_id.clone());
+                let _cleanup = DeleteOnDrop(node.clone(), call.correlation_id.clone());
                 let late = XpError::new(ErrorCode::Timeout, "no answer came in time");
-                timeout(patience, queued(node, call, ttl, &mut answer)).await.unwrap_or(Err(late))
+                timeout(time_limit, queued(node, call, ttl, &mut answer)).await.unwrap_or(Err(late))
             }
         };
         answer.finish(last?)
@@ -108,9 +108,9 @@ async fn queued(
 }
 
 /// Deletes an exchange once it is over, since a live call would have left nothing either.
-struct Tidy(Node, CorrelationId);
+struct DeleteOnDrop(Node, CorrelationId);
 
-impl Drop for Tidy {
+impl Drop for DeleteOnDrop {
     fn drop(&mut self) {
         let node = self.0.clone();
         let filter = Filter::parse(&format!("correlation_id={}", self.1).into());

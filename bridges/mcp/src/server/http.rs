@@ -30,14 +30,14 @@ use serde::Deserialize;
 use tokio::time::timeout;
 use tokio_util::sync::DropGuard;
 
-use super::{DIVERSION, HangUp, Session, divert};
+use super::{DIVERSION, Disconnect, Session, divert};
 use crate::{Bridge, MAX_MESSAGE_BYTES};
 
 const METHOD: &str = "mcp-method";
 const BODY_TIME: Duration = Duration::from_secs(10);
 const UNREAD_MESSAGES: usize = 16;
 
-struct Site {
+struct Routes {
     bridge: Bridge,
     streamable: StreamableHttpService<Session, LocalSessionManager>,
     /// The clients of the older transport.
@@ -66,7 +66,7 @@ impl Bridge {
             .route("/stream", get(upgrade))
             .route("/sse", get(listen))
             .route("/messages", post(deliver))
-            .with_state(Arc::new(Site {
+            .with_state(Arc::new(Routes {
                 bridge: self.clone(),
                 streamable,
                 listeners: Mutex::default(),
@@ -74,7 +74,10 @@ impl Bridge {
     }
 }
 
-async fn exchange(State(site): State<Arc<Site>>, request: Request) -> Result<Response, StatusCode> {
+async fn exchange(
+    State(routes): State<Arc<Routes>>,
+    request: Request,
+) -> Result<Response, StatusCode> {
     let (mut head, body) = request.into_parts();
     let mut text = read(body).await?;
     if let Some((method, diverted)) = divert(&text) {
@@ -84,11 +87,11 @@ async fn exchange(State(site): State<Arc<Site>>, request: Request) -> Result<Res
                 HeaderValue::try_from(format!("{DIVERSION}{method}")).expect("the names are plain");
         }
     }
-    let hang_up = HangUp::default();
+    let disconnect = Disconnect::default();
     // The server drops this future, or the body that it gives, when the client goes.
-    let guard = hang_up.0.clone().drop_guard();
-    head.extensions.insert(hang_up);
-    let response = site.streamable.handle(Request::from_parts(head, Body::from(text))).await;
+    let guard = disconnect.0.clone().drop_guard();
+    head.extensions.insert(disconnect);
+    let response = routes.streamable.handle(Request::from_parts(head, Body::from(text))).await;
     Ok(response.into_response().map(|body| disarming(guard, body)))
 }
 
@@ -113,7 +116,7 @@ struct Privilege {
 }
 
 async fn upgrade(
-    State(site): State<Arc<Site>>,
+    State(routes): State<Arc<Routes>>,
     Query(asked): Query<Privilege>,
     request: Request,
 ) -> Response {
@@ -121,8 +124,8 @@ async fn upgrade(
     if request.headers().get(header::UPGRADE).is_none_or(|it| it != "mcp") {
         return (StatusCode::UPGRADE_REQUIRED, headers).into_response();
     }
-    let session = Session::new(site.bridge.clone(), asked.allow_trust_changes, pass(&request));
-    site.bridge.0.node.spawn(async move {
+    let session = Session::new(routes.bridge.clone(), asked.allow_trust_changes, pass(&request));
+    routes.bridge.0.node.spawn(async move {
         let Ok(stream) = hyper::upgrade::on(request).await else { return };
         let (reader, writer) = tokio::io::split(TokioIo::new(stream));
         let incoming = crate::read_lines(reader).scan((), |(), line| ready(line.ok()));
@@ -131,16 +134,16 @@ async fn upgrade(
     (StatusCode::SWITCHING_PROTOCOLS, headers).into_response()
 }
 
-async fn listen(State(site): State<Arc<Site>>, request: Request) -> Response {
+async fn listen(State(routes): State<Arc<Routes>>, request: Request) -> Response {
     let id = hex::encode(kith_identity::random::<16>());
-    let session = Session::new(site.bridge.clone(), false, pass(&request));
+    let session = Session::new(routes.bridge.clone(), false, pass(&request));
     let (posts, incoming) = mpsc::channel(UNREAD_MESSAGES);
     let (outgoing, messages) = mpsc::channel(UNREAD_MESSAGES);
-    site.listeners.lock().insert(id.clone(), posts);
-    site.bridge.0.node.spawn(session.run(incoming, outgoing.sink_map_err(io::Error::other)));
+    routes.listeners.lock().insert(id.clone(), posts);
+    routes.bridge.0.node.spawn(session.run(incoming, outgoing.sink_map_err(io::Error::other)));
 
     let first = Event::default().event("endpoint").data(format!("messages?session_id={id}"));
-    let rest = messages.scan(Listener { site, id }, |_, text| {
+    let rest = messages.scan(Listener { routes, id }, |_, text| {
         ready(Some(Event::default().event("message").data(text)))
     });
     Sse::new(stream::iter([first]).chain(rest).map(Ok::<_, Infallible>))
@@ -150,28 +153,28 @@ async fn listen(State(site): State<Arc<Site>>, request: Request) -> Response {
 
 /// Ends a session along with its stream.
 struct Listener {
-    site: Arc<Site>,
+    routes: Arc<Routes>,
     id: String,
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.site.listeners.lock().remove(&self.id);
+        self.routes.listeners.lock().remove(&self.id);
     }
 }
 
 #[derive(Deserialize)]
-struct Addressee {
+struct SessionQuery {
     session_id: String,
 }
 
 async fn deliver(
-    State(site): State<Arc<Site>>,
-    Query(to): Query<Addressee>,
+    State(routes): State<Arc<Routes>>,
+    Query(to): Query<SessionQuery>,
     body: Body,
 ) -> Result<StatusCode, StatusCode> {
     let mut posts =
-        site.listeners.lock().get(&to.session_id).cloned().ok_or(StatusCode::NOT_FOUND)?;
+        routes.listeners.lock().get(&to.session_id).cloned().ok_or(StatusCode::NOT_FOUND)?;
     posts.send(read(body).await?).await.or(Err(StatusCode::NOT_FOUND))?;
     Ok(StatusCode::ACCEPTED)
 }

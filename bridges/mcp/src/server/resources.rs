@@ -6,10 +6,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::{LIST_PATIENCE, Session};
+use super::{LIST_TIMEOUT, Session};
 use crate::remote::Entry;
 
-/// From one server.
+/// The most pages of resources that are read from one server.
 const MAX_PAGES: usize = 32;
 const MAX_ITEMS: usize = 4096;
 
@@ -62,7 +62,13 @@ impl Session {
     }
 
     fn servers(&self) -> Vec<Entry> {
-        self.bridge.shelf().resources.iter().filter(|it| self.bridge.shows(it)).cloned().collect()
+        self.bridge
+            .registry()
+            .resources
+            .iter()
+            .filter(|it| self.bridge.shows(it))
+            .cloned()
+            .collect()
     }
 
     async fn claims(&self, server: &Entry, uri: &str) -> bool {
@@ -74,7 +80,7 @@ impl Session {
             || starts.into_iter().any(|start| uri.starts_with(start))
     }
 
-    /// As many as come in good time.
+    /// One server's resources or templates: as many as arrive within [`LIST_TIMEOUT`].
     async fn items(&self, server: &Entry, list: List) -> Vec<Value> {
         let mut server = server.clone();
         let (field, key) = list.fields();
@@ -93,7 +99,7 @@ impl Session {
             }
             Some(())
         };
-        let _ = timeout(LIST_PATIENCE, paging).await;
+        let _ = timeout(LIST_TIMEOUT, paging).await;
         items
     }
 }

@@ -18,7 +18,7 @@ use crate::translate::Origin;
 use crate::upstream::{Failure, Progress, Upstream};
 
 /// How long a call waits for a server that is starting.
-const START_PATIENCE: Duration = Duration::from_secs(20);
+const START_WAIT: Duration = Duration::from_secs(20);
 const UNREAD_PROGRESS: usize = 256;
 /// A result over this goes in parts, so that it fits whatever events the caller takes by default.
 const WHOLE_BYTES: usize = 768 * 1024;
@@ -88,7 +88,7 @@ impl Forwarder {
                 _ => None,
             }
         };
-        let upstream = timeout(START_PATIENCE, waiting).await.ok().flatten();
+        let upstream = timeout(START_WAIT, waiting).await.ok().flatten();
         upstream.ok_or_else(|| unavailable("the MCP server is not running; try later"))
     }
 
@@ -199,7 +199,7 @@ impl Limiter {
         })
     }
 
-    pub(super) fn tidy(&self) {
+    pub(super) fn forget_idle(&self) {
         self.0.retain_recent();
     }
 }

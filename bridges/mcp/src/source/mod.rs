@@ -22,15 +22,15 @@ pub(crate) use forward::Part;
 use forward::{Forwarder, Limiter};
 use resources::Watched;
 
-/// The waits before a restart double from [`REST`] to a minute.
+/// The waits before a restart double from [`MIN_INTERVAL`] to a minute.
 const BACKOFF: ExponentialBuilder =
-    ExponentialBuilder::new().with_min_delay(REST).without_max_times();
+    ExponentialBuilder::new().with_min_delay(MIN_INTERVAL).without_max_times();
 /// A failure after working for this long starts the backoff afresh.
 const STABLE_AFTER: Duration = Duration::from_secs(10);
 /// Calls wait through a restart, unless it is this far off.
 const SHORT_PAUSE: Duration = Duration::from_secs(2);
 /// The least time between two listings, and between two attempts that calls bring about.
-const REST: Duration = Duration::from_millis(250);
+const MIN_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(crate) struct Source {
     pub(crate) config: SourceConfig,
@@ -40,7 +40,7 @@ pub(crate) struct Source {
     limiter: Option<Limiter>,
     pub(crate) refresh: Notify,
     pub(crate) subscribers_changed: Notify,
-    /// Rung by a call that finds the server down.
+    /// Notified by a call that finds the server down.
     wanted: Notify,
     stop: CancellationToken,
 }
@@ -71,7 +71,7 @@ impl Source {
         source
     }
 
-    /// Returns once it can change nothing more. Its contracts stay offered.
+    /// Stops the source, and waits until its task has ended. Its contracts stay offered.
     pub(crate) async fn stop(&self) {
         self.stop.cancel();
         let _ = self.link.subscribe().wait_for(|link| matches!(link, Link::Stopped)).await;
@@ -112,7 +112,7 @@ impl Source {
             let began = Instant::now();
             let reason = match Upstream::connect(&self.config).await {
                 Ok((upstream, notices)) => {
-                    self.serve(node, &Closing(upstream.into()).0, notices).await
+                    self.serve(node, &CloseOnDrop(upstream.into()).0, notices).await
                 }
                 Err(reason) => reason,
             };
@@ -127,12 +127,12 @@ impl Source {
             self.link.send_replace(if is_brief { Link::Starting } else { Link::Down(reason) });
             tokio::select! {
                 () = sleep(pause) => {}
-                _ = async { tokio::join!(sleep(REST), self.wanted.notified()) } => {}
+                _ = async { tokio::join!(sleep(MIN_INTERVAL), self.wanted.notified()) } => {}
             }
         }
     }
 
-    /// Ends with the connection, and says why.
+    /// Serves calls until the connection ends, and gives the reason why it did.
     async fn serve(
         self: &Arc<Self>,
         node: &Node,
@@ -178,8 +178,8 @@ impl Source {
                 }
                 Ok(Err(_)) | Err(_) => {}
             }
-            self.limiter.iter().for_each(Limiter::tidy);
-            let rested = Instant::now() + REST;
+            self.limiter.iter().for_each(Limiter::forget_idle);
+            let rested = Instant::now() + MIN_INTERVAL;
             let due = Instant::now() + config.refresh;
             loop {
                 let _ = timeout(config.timeout, watched.review(node, config, upstream)).await;
@@ -259,9 +259,9 @@ pub(crate) fn service_name(source: &str) -> String {
 }
 
 /// Closes a connection that calls may still hold.
-struct Closing(Arc<Upstream>);
+struct CloseOnDrop(Arc<Upstream>);
 
-impl Drop for Closing {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.close();
     }

@@ -20,7 +20,7 @@ const MAX_URI_LEN: usize = 8192;
 /// What one connection has been asked to report on.
 pub(super) struct Watched {
     uris: BTreeSet<String>,
-    /// The one that was asked.
+    /// The number of the HTTP session in which the server was asked.
     session: usize,
     listening: Option<(Subscription, Instant)>,
     pauses: ExponentialBackoff,

@@ -34,7 +34,7 @@ struct Source {
 }
 
 impl Origin {
-    /// `None` for a contract that no adapter made.
+    /// Reads a contract's origin, or gives `None` if no MCP adapter made the contract.
     pub(crate) fn of(contract: &Contract) -> Option<Self> {
         let source = Source::deserialize(contract.extensions.get(SOURCE)?).ok();
         let Source { mcp_tool, mcp_prompt, .. } = source.filter(|it| it.r#type == ADAPTER)?;
@@ -93,13 +93,15 @@ pub(crate) struct Presentation {
 }
 
 impl Presentation {
-    /// Another agent's is vetted again here, and dropped if it fails.
+    /// Reads a contract's presentation. It comes from another agent, so it is vetted again, and
+    /// dropped if it fails.
     pub(crate) fn of(contract: &Contract) -> Self {
         let read = contract.extensions.get(PRESENTATION).and_then(|it| Self::deserialize(it).ok());
         read.and_then(|mut it| it.vet().is_ok().then_some(it)).unwrap_or_default()
     }
 
-    /// A tool works as well without its output schema, so an unfit one is only left out.
+    /// Refuses a title with hidden text. An unusable output schema is only dropped, since the tool
+    /// works without it.
     pub(super) fn vet(&mut self) -> Result<(), String> {
         self.output_schema = self.output_schema.take().and_then(schema::for_clients);
         let titles = [&self.title].into_iter().chain(self.annotations.as_ref().map(|it| &it.title));

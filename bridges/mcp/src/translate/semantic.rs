@@ -144,7 +144,8 @@ pub(super) fn relate(contracts: &mut [Contract]) {
     }
 }
 
-/// A fifth for each of the specification's five signs.
+/// Scores a description from 0 to 1, with a fifth for each of the specification's five signs of
+/// quality.
 fn quality(description: &str, subjects: &[String], has_guidance: bool) -> f64 {
     let words = words(description);
     let spaced = format!(" {} ", words.join(" "));
@@ -173,7 +174,7 @@ fn is_verb(word: &str) -> bool {
         || VERBS.split(' ').any(|verb| verb == word)
 }
 
-/// Also takes the `s` off a verb.
+/// The singular of an English noun, or a verb without its `s`.
 fn singular(word: &str) -> String {
     let ends = [
         ("ies", "y"),

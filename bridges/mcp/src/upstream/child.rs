@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::codec::{BytesCodec, FramedRead};
 use tokio_util::sync::CancellationToken;
 
-use super::wire::{self, Vitals};
+use super::wire::{self, ConnectionState};
 use crate::config::Program;
 
 /// How much of the end of its log is kept, to say why it exited.
@@ -30,7 +30,7 @@ const EXIT_TIME: Duration = Duration::from_millis(500);
 pub(super) fn start(
     name: &str,
     program: &Program,
-    vitals: &Arc<Vitals>,
+    state: &Arc<ConnectionState>,
 ) -> Result<impl Transport<RoleClient> + use<>, String> {
     let mut command = Command::new(program.locate()?);
     command.args(&program.words[1..]).current_dir(&program.folder).env_clear().envs(&program.env);
@@ -43,9 +43,9 @@ pub(super) fn start(
         unreachable!("all three are piped")
     };
     let all_read = CancellationToken::new();
-    let watching = watch(name.to_owned(), (child, guardian), log, all_read.clone(), vitals.clone());
+    let watching = watch(name.to_owned(), (child, guardian), log, all_read.clone(), state.clone());
     let closed = CancellationToken::new();
-    let ending = vitals.clone();
+    let ending = state.clone();
     let open = closed.clone().drop_guard();
     tokio::spawn(async move {
         tokio::select! {
@@ -60,7 +60,7 @@ pub(super) fn start(
     let incoming = crate::read_lines(output).chain(end).scan(open, move |_, line| {
         ready(line.inspect_err(|cause| ending.end(format_args!("it printed {cause}"))).ok())
     });
-    Ok(wire::of_texts(incoming, crate::write_lines(input), vitals))
+    Ok(wire::of_texts(incoming, crate::write_lines(input), state))
 }
 
 /// Puts the child in a process group that ends when the result is dropped, or this process dies.
@@ -93,7 +93,7 @@ async fn watch(
     (mut child, _guardian): (Child, Option<Child>),
     log: ChildStderr,
     all_read: CancellationToken,
-    vitals: Arc<Vitals>,
+    state: Arc<ConnectionState>,
 ) {
     let mut log = FramedRead::new(log, BytesCodec::new());
     let mut tail = Vec::new();
@@ -117,9 +117,9 @@ async fn watch(
     let _ = timeout(DRAIN_TIME, draining).await;
     let status = status.map_or_else(|cause| cause.to_string(), |status| status.to_string());
     match String::from_utf8_lossy(&tail).trim() {
-        "" => vitals.end(format_args!("its process ended, with {status}")),
+        "" => state.end(format_args!("its process ended, with {status}")),
         words => {
-            vitals.end(format_args!("its process ended, with {status}. Its log ends {words:?}"))
+            state.end(format_args!("its process ended, with {status}. Its log ends {words:?}"))
         }
     }
 }

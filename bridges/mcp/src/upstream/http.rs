@@ -16,8 +16,8 @@ use reqwest::{Method, Response, StatusCode};
 use sse_stream::{Sse, SseStream};
 use url::Url;
 
-use super::wire::Vitals;
-use crate::config::Site;
+use super::wire::ConnectionState;
+use crate::config::HttpServer;
 use crate::{MAX_MESSAGE_BYTES, blocking};
 
 /// Under the 5 s for which many servers keep a connection, so that none is closed as it is used.
@@ -27,11 +27,11 @@ const EVENT_STREAM: &str = "text/event-stream";
 #[derive(Clone)]
 pub(super) struct Client {
     pool: reqwest::Client,
-    pub(super) site: Arc<Site>,
+    pub(super) site: Arc<HttpServer>,
 }
 
 impl Client {
-    pub(super) async fn new(site: &Site) -> Result<Self, String> {
+    pub(super) async fn new(site: &HttpServer) -> Result<Self, String> {
         let site = Arc::new(site.clone());
         blocking(move || match pool(&site) {
             Ok(pool) => Ok(Self { pool, site }),
@@ -88,7 +88,7 @@ pub(super) fn has_events(response: &Response) -> bool {
 /// ask for it again and again.
 pub(super) fn events(
     response: Response,
-    vitals: Arc<Vitals>,
+    state: Arc<ConnectionState>,
 ) -> BoxStream<'static, Result<Sse, sse_stream::Error>> {
     let unparsed = Arc::new(AtomicUsize::new(0));
     let counted = unparsed.clone();
@@ -98,14 +98,14 @@ pub(super) fn events(
             return Ok(bytes);
         }
         let cause = io::Error::other(format!("an event of over {MAX_MESSAGE_BYTES} bytes"));
-        vitals.end(&cause);
+        state.end(&cause);
         Err(cause)
     });
     SseStream::from_bytes_stream(bytes).inspect(move |_| unparsed.store(0, Relaxed)).boxed()
 }
 
 /// Blocks, to read certificates.
-fn pool(site: &Site) -> Result<reqwest::Client, Box<dyn Error>> {
+fn pool(site: &HttpServer) -> Result<reqwest::Client, Box<dyn Error>> {
     let builder = if site.url.scheme() == "https" {
         let extra = site.ca_file.as_ref().map(|path| tls::certificates("ca_file", path));
         let settings = tls::client("ca_file", extra.transpose()?.unwrap_or_default())?;

@@ -20,7 +20,7 @@ use serde_json::Value;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use crate::config::{SourceConfig, Way};
+use crate::config::{Connector, SourceConfig};
 
 mod child;
 mod http;
@@ -30,17 +30,17 @@ mod streamable;
 mod wire;
 
 pub(crate) use wire::Notice;
-use wire::{Tap, Vitals};
+use wire::{ConnectionState, NotificationFilter};
 
 /// How long a connection that may be ending has to say why.
-const LAST_WORDS: Duration = Duration::from_millis(500);
+const CLOSE_REASON_TIMEOUT: Duration = Duration::from_millis(500);
 /// Enough for `npx` to fetch a package first.
 pub(crate) const START_TIME: Duration = Duration::from_secs(90);
 const UNREAD_NOTICES: usize = 256;
 
 pub(crate) struct Upstream {
     service: RunningService<RoleClient, ClientConfig>,
-    vitals: Arc<Vitals>,
+    state: Arc<ConnectionState>,
 }
 
 /// The fields of an MCP report of progress, less its token.
@@ -69,9 +69,9 @@ impl Upstream {
     pub(crate) async fn connect(
         config: &SourceConfig,
     ) -> Result<(Self, mpsc::Receiver<Notice>), String> {
-        let way = config.way.as_ref().map_err(Clone::clone)?;
+        let connector = config.connector.as_ref().map_err(Clone::clone)?;
         let (notices, unread) = mpsc::channel(UNREAD_NOTICES);
-        let open = |lifecycle| Self::open(&config.name, way, lifecycle, notices.clone());
+        let open = |lifecycle| Self::open(&config.name, connector, lifecycle, notices.clone());
         let connecting = async {
             // Nearly every server takes the older greeting, and some fall silent at the newer.
             match open(ClientLifecycleMode::Initialize).await {
@@ -92,42 +92,45 @@ impl Upstream {
 
     async fn open(
         name: &str,
-        way: &Way,
+        connector: &Connector,
         lifecycle: ClientLifecycleMode,
         notices: mpsc::Sender<Notice>,
     ) -> Result<Self, Failure> {
-        let vitals = Arc::new(Vitals::new(notices));
-        let site = match way {
-            Way::Stdio(program) => {
-                let lines = child::start(name, program, &vitals).map_err(Failure::Lost)?;
-                return Self::greet(lines, lifecycle, vitals).await;
+        let state = Arc::new(ConnectionState::new(notices));
+        let site = match connector {
+            Connector::Stdio(program) => {
+                let lines = child::start(name, program, &state).map_err(Failure::Lost)?;
+                return Self::greet(lines, lifecycle, state).await;
             }
-            Way::Http(site) | Way::Sse(site) => site,
+            Connector::Http(site) | Connector::Sse(site) => site,
         };
         let client = http::Client::new(site).await.map_err(Failure::Lost)?;
-        if let Way::Sse(_) = way
-            && let Some(lines) = sse::open(&client, &vitals).await.map_err(Failure::Lost)?
+        if let Connector::Sse(_) = connector
+            && let Some(lines) = sse::open(&client, &state).await.map_err(Failure::Lost)?
         {
-            return Self::greet(lines, lifecycle, vitals).await;
+            return Self::greet(lines, lifecycle, state).await;
         }
-        Self::greet(streamable::open(client, &vitals), lifecycle, vitals).await
+        Self::greet(streamable::open(client, &state), lifecycle, state).await
     }
 
     async fn greet(
         transport: impl Transport<RoleClient> + 'static,
         lifecycle: ClientLifecycleMode,
-        vitals: Arc<Vitals>,
+        state: Arc<ConnectionState>,
     ) -> Result<Self, Failure> {
         let client = ClientConfig::new(
             ClientCapabilities::default(),
             Implementation::new("kith", crate::VERSION),
         )
         .with_protocol_version(ProtocolVersion::LATEST_WITH_INITIALIZE);
-        match client.serve_with_lifecycle(Tap::new(transport, vitals.clone()), lifecycle).await {
-            Ok(service) => Ok(Self { service, vitals }),
+        match client
+            .serve_with_lifecycle(NotificationFilter::new(transport, state.clone()), lifecycle)
+            .await
+        {
+            Ok(service) => Ok(Self { service, state }),
             Err(ClientInitializeError::JsonRpcError(error)) => Err(Failure::Refused(error)),
             Err(error) => {
-                Err(vitals.explain(format!("it did not greet as an MCP server: {error}")).await)
+                Err(state.explain(format!("it did not greet as an MCP server: {error}")).await)
             }
         }
     }
@@ -162,10 +165,10 @@ impl Upstream {
             Err(ServiceError::McpError(error)) => Err(Failure::Refused(error)),
             // rmcp says this also of one request whose stream has ended, and keeps the session.
             Err(ServiceError::TransportClosed) if !self.service.is_transport_closed() => {
-                let reason = tokio::time::timeout(LAST_WORDS, self.ended()).await;
+                let reason = tokio::time::timeout(CLOSE_REASON_TIMEOUT, self.ended()).await;
                 Err(Failure::Lost(reason.unwrap_or_else(|_| "its answer broke off".to_owned())))
             }
-            Err(error) => Err(self.vitals.explain(error.to_string()).await),
+            Err(error) => Err(self.state.explain(error.to_string()).await),
         }
     }
 
@@ -191,26 +194,26 @@ impl Upstream {
 
     /// How many HTTP sessions there have been. Each knows nothing of those before.
     pub(crate) fn sessions(&self) -> usize {
-        self.vitals.sessions()
+        self.state.sessions()
     }
 
     /// How long it is since the server last said anything.
     pub(crate) fn silence(&self) -> Duration {
-        self.vitals.silence()
+        self.state.silence()
     }
 
     pub(crate) fn has_ended(&self) -> bool {
-        self.vitals.has_ended()
+        self.state.has_ended()
     }
 
     /// Waits until the connection is past use, and says why.
     pub(crate) async fn ended(&self) -> String {
-        self.vitals.ended().await
+        self.state.ended().await
     }
 
     /// Ends the connection, whoever still holds it, and with that the server's process.
     pub(crate) fn close(&self) {
-        self.vitals.end("it was stopped");
+        self.state.end("it was stopped");
         self.service.cancellation_token().cancel();
     }
 }

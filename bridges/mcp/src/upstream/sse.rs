@@ -13,7 +13,7 @@ use rmcp::transport::Transport;
 use serde::Deserialize;
 
 use super::http::{self, Client};
-use super::wire::{self, Vitals};
+use super::wire::{self, ConnectionState};
 
 #[derive(Deserialize)]
 struct Request {
@@ -24,7 +24,7 @@ struct Request {
 /// Gives `None` if the server has no such stream, since people also say `sse` for its successor.
 pub(super) async fn open(
     client: &Client,
-    vitals: &Arc<Vitals>,
+    state: &Arc<ConnectionState>,
 ) -> Result<Option<impl Transport<RoleClient> + use<>>, String> {
     let url = &client.site.url;
     let response = client.send(Method::GET, url, HeaderMap::new(), String::new()).await;
@@ -32,7 +32,7 @@ pub(super) async fn open(
     if !http::has_events(&response) {
         return Ok(None);
     }
-    let mut events = http::events(response, vitals.clone()).scan((), |(), event| ready(event.ok()));
+    let mut events = http::events(response, state.clone()).scan((), |(), event| ready(event.ok()));
     let endpoint = loop {
         match events.next().await {
             Some(event) if event.event.as_deref() == Some("endpoint") => break event.data,
@@ -67,5 +67,5 @@ pub(super) async fn open(
         .filter_map(|it| ready(it.data.filter(|_| it.event.is_none_or(|name| name == "message"))));
     let until_the_end = messages.map(Some).chain(stream::iter([None]));
     let incoming = stream::select(until_the_end, refusals).scan((), |(), text| ready(text));
-    Ok(Some(wire::of_texts(incoming, outgoing, vitals)))
+    Ok(Some(wire::of_texts(incoming, outgoing, state)))
 }

@@ -23,7 +23,7 @@ use sse_stream::Sse;
 use tokio::time::sleep;
 
 use super::http::{self, Client};
-use super::wire::{self, Vitals};
+use super::wire::{self, ConnectionState};
 use crate::MAX_MESSAGE_BYTES;
 
 const SESSION: &str = "mcp-session-id";
@@ -39,19 +39,22 @@ type Failure = StreamableHttpError<io::Error>;
 type Headers = HashMap<HeaderName, HeaderValue>;
 type Events = BoxStream<'static, Result<Sse, sse_stream::Error>>;
 
-pub(super) fn open(client: Client, vitals: &Arc<Vitals>) -> impl Transport<RoleClient> + use<> {
+pub(super) fn open(
+    client: Client,
+    state: &Arc<ConnectionState>,
+) -> impl Transport<RoleClient> + use<> {
     let mut config = StreamableHttpClientTransportConfig::with_uri(client.site.origin());
     let mut pauses = ExponentialBackoff::default();
     pauses.max_times = Some(RESUMPTIONS);
     config.retry_config = Arc::new(pauses);
     config.max_concurrent_requests = MAX_REQUESTS;
-    StreamableHttpClientTransport::with_client(Backend { client, vitals: vitals.clone() }, config)
+    StreamableHttpClientTransport::with_client(Backend { client, state: state.clone() }, config)
 }
 
 #[derive(Clone)]
 struct Backend {
     client: Client,
-    vitals: Arc<Vitals>,
+    state: Arc<ConnectionState>,
 }
 
 impl Backend {
@@ -76,7 +79,7 @@ impl Backend {
     }
 
     fn fail(&self, cause: io::Error) -> Failure {
-        self.vitals.end(&cause);
+        self.state.end(&cause);
         Failure::Client(cause)
     }
 }
@@ -93,7 +96,7 @@ impl StreamableHttpClient for Backend {
         headers: Headers,
     ) -> Result<StreamableHttpPostResponse, Failure> {
         if matches!(&message, JsonRpcMessage::Request(it) if it.request.method() == "initialize") {
-            self.vitals.begin_session();
+            self.state.begin_session();
         }
         let had_session = session.is_some();
         let response =
@@ -107,7 +110,7 @@ impl StreamableHttpClient for Backend {
             _ => return Err(Failure::Client(self.client.refusal(status))),
         };
         if http::has_events(&response) {
-            return Ok(StreamableHttpPostResponse::Sse(wrapped(response, &self.vitals), session));
+            return Ok(StreamableHttpPostResponse::Sse(wrapped(response, &self.state), session));
         }
         let body =
             read_body(response, MAX_MESSAGE_BYTES).await.map_err(|cause| self.fail(cause))?;
@@ -157,7 +160,7 @@ impl StreamableHttpClient for Backend {
             let response =
                 self.send(Method::GET, session.clone(), headers.clone(), String::new()).await?;
             match response.status().as_u16() {
-                _ if http::has_events(&response) => return Ok(wrapped(response, &self.vitals)),
+                _ if http::has_events(&response) => return Ok(wrapped(response, &self.state)),
                 408 | 409 | 429 | 502..=504 => drop(response),
                 _ => break,
             }
@@ -176,8 +179,8 @@ fn is_of_session(body: &[u8], request: &RequestId) -> bool {
         || !is_its_answer && ["session", "not initialized"].iter().any(|it| body.contains(it))
 }
 
-fn wrapped(response: Response, vitals: &Arc<Vitals>) -> Events {
-    http::events(response, vitals.clone())
+fn wrapped(response: Response, state: &Arc<ConnectionState>) -> Events {
+    http::events(response, state.clone())
         // rmcp reconnects as soon as the server says, which may be at once and for ever.
         .map_ok(|event| Sse {
             data: event.data.as_deref().and_then(wire::wrap),

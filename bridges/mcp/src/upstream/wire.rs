@@ -2,7 +2,7 @@
 //!
 //! rmcp reads a result into its own types, and so drops the fields that it does not know. So each
 //! result is [wrapped](wrap) as a string before rmcp sees it. rmcp also hands each notification to a
-//! task of its own, which lets a result overtake its progress. So a [`Tap`] takes them first.
+//! task of its own, which lets a result overtake its progress. So a [`NotificationFilter`] takes them first.
 
 use std::collections::{BTreeMap, HashMap};
 use std::future::ready;
@@ -29,7 +29,7 @@ use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
-use super::{Failure, LAST_WORDS, Progress};
+use super::{CLOSE_REASON_TIMEOUT, Failure, Progress};
 
 const WRAPPED: &str = "kith/verbatim";
 const UNUSABLE: &str = "kith/unusable";
@@ -47,14 +47,14 @@ pub(crate) enum Notice {
 }
 
 /// What is known of a connection, by all its parts.
-pub(super) struct Vitals {
+pub(super) struct ConnectionState {
     notices: mpsc::Sender<Notice>,
     heard_at: Mutex<Instant>,
     sessions: AtomicUsize,
     end: watch::Sender<Option<String>>,
 }
 
-impl Vitals {
+impl ConnectionState {
     pub(super) fn new(notices: mpsc::Sender<Notice>) -> Self {
         let heard_at = Instant::now().into();
         Self { notices, heard_at, sessions: 0.into(), end: watch::Sender::default() }
@@ -75,7 +75,7 @@ impl Vitals {
         self.heard_at.lock().elapsed()
     }
 
-    /// The first reason stands.
+    /// Marks the connection as ended. If it has ended already, the first reason is kept.
     pub(super) fn end(&self, reason: impl ToString) {
         self.end.send_modify(|end| _ = end.get_or_insert_with(|| reason.to_string()));
     }
@@ -91,7 +91,7 @@ impl Vitals {
 
     /// Ends a connection that rmcp has given up, for the transport's own reason if it has one.
     pub(super) async fn explain(&self, otherwise: String) -> Failure {
-        let reason = timeout(LAST_WORDS, self.ended()).await.unwrap_or(otherwise);
+        let reason = timeout(CLOSE_REASON_TIMEOUT, self.ended()).await.unwrap_or(otherwise);
         self.end(&reason);
         Failure::Lost(reason)
     }
@@ -179,17 +179,17 @@ pub(super) fn result(result: ServerResult, is_modern: bool) -> Result<Payload, S
 pub(super) fn of_texts<I, O>(
     incoming: I,
     outgoing: O,
-    vitals: &Arc<Vitals>,
+    state: &Arc<ConnectionState>,
 ) -> impl Transport<RoleClient> + use<I, O>
 where
     I: Stream<Item: AsRef<[u8]>> + Send + 'static,
     O: Sink<String, Error = io::Error> + Send + 'static,
 {
-    let incoming = incoming.scan((0, vitals.clone()), |(junk, vitals), text| {
+    let incoming = incoming.scan((0, state.clone()), |(junk, state), text| {
         let message = decode(text.as_ref());
         *junk = if message.is_some() { 0 } else { *junk + 1 };
         if *junk == MAX_JUNK {
-            vitals.end("it prints what is not MCP. A server's log belongs on its standard error");
+            state.end("it prints what is not MCP. A server's log belongs on its standard error");
         }
         ready((*junk < MAX_JUNK).then_some(message))
     });
@@ -200,18 +200,19 @@ where
 }
 
 /// Takes a server's notifications out of its messages, in their order.
-pub(super) struct Tap<T> {
+pub(super) struct NotificationFilter<T> {
     inner: T,
-    vitals: Arc<Vitals>,
+    state: Arc<ConnectionState>,
     watchers: HashMap<ProgressToken, mpsc::Sender<Progress>>,
 }
 
-impl<T> Tap<T> {
-    pub(super) fn new(inner: T, vitals: Arc<Vitals>) -> Self {
-        Self { inner, vitals, watchers: HashMap::new() }
+impl<T> NotificationFilter<T> {
+    pub(super) fn new(inner: T, state: Arc<ConnectionState>) -> Self {
+        Self { inner, state, watchers: HashMap::new() }
     }
 
-    /// Says whether it took the notification. One whose reader is far behind is lost.
+    /// Passes a notification to its reader, and says whether rmcp should be kept from seeing it. It
+    /// is dropped if the reader is far behind.
     fn take(&self, notification: &ServerNotification) -> bool {
         use ServerNotification::*;
 
@@ -233,12 +234,12 @@ impl<T> Tap<T> {
             SubscriptionsAcknowledgedNotification(_) | CancelledNotification(_) => return false,
             _ => return true,
         };
-        let _ = self.vitals.notices.try_send(notice);
+        let _ = self.state.notices.try_send(notice);
         true
     }
 }
 
-impl<T: Transport<RoleClient>> Transport<RoleClient> for Tap<T> {
+impl<T: Transport<RoleClient>> Transport<RoleClient> for NotificationFilter<T> {
     type Error = T::Error;
 
     fn send(
@@ -259,7 +260,7 @@ impl<T: Transport<RoleClient>> Transport<RoleClient> for Tap<T> {
     async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
         loop {
             let message = self.inner.receive().await?;
-            *self.vitals.heard_at.lock() = Instant::now();
+            *self.state.heard_at.lock() = Instant::now();
             match &message {
                 JsonRpcMessage::Notification(it) if self.take(&it.notification) => {}
                 _ => return Some(message),
@@ -269,7 +270,7 @@ impl<T: Transport<RoleClient>> Transport<RoleClient> for Tap<T> {
 
     async fn close(&mut self) -> Result<(), T::Error> {
         let closed = self.inner.close().await;
-        self.vitals.explain("it closed the connection".to_owned()).await;
+        self.state.explain("it closed the connection".to_owned()).await;
         closed
     }
 }

@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
 use super::{EXECUTE, Session, expired};
-use crate::board::{Seat, Snapshot, Update};
+use crate::state::{Snapshot, Subscription, Update};
 
 use crate::events::{EventType, FULL_STATE, InboxEvent, RECEIPT, RESPONSE, TopicItem};
 use crate::execution::{Caller, Execution};
@@ -28,7 +28,7 @@ use crate::wire::End;
 
 /// SignalR's own defaults are to ping every 15 s, and to give up after 30.
 const PING: Duration = Duration::from_secs(15);
-const SILENCE: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const INBOX_PAGE: usize = 100;
 /// Updates that are waiting go out together, up to about this many bytes.
 const BATCH: usize = 32 * 1024;
@@ -37,7 +37,7 @@ pub(super) struct Live<'a> {
     session: &'a mut Session,
     user: Arc<User>,
     wanted: BTreeSet<EventType>,
-    seat: Seat,
+    subscription: Subscription,
     /// As a stream, so that a read of the disk is not begun again whenever something else happens.
     inbox: BoxStream<'static, Result<Vec<Received>, StoreError>>,
     topics: Option<Messages>,
@@ -79,16 +79,18 @@ impl<'a> Live<'a> {
             wanted.contains(&EventType::Topics).then(|| node.topics().messages()),
         );
         let topics = topics.await.and_then(Result::ok);
-        let (snapshot, seat) = session.hub.board().join(session.id, &user).await.map_err(failed)?;
+        let (snapshot, subscription) =
+            session.hub.state().join(session.id, &user).await.map_err(failed)?;
 
         let agent = Agent { agent_id: node.agent_id(), machine_id: node.machine_id() };
         let connection_id = session.id;
         let timestamp = UnixTime::now();
-        let state = FullState { connection_id, user: &user, agent, inbox_end, snapshot, timestamp };
-        session.wire.records.invoke(FULL_STATE, &state).complete(ready, &());
+        let full_state =
+            FullState { connection_id, user: &user, agent, inbox_end, snapshot, timestamp };
+        session.wire.records.invoke(FULL_STATE, &full_state).complete(ready, &());
         let inbox =
             inbox_end.map_or_else(|| stream::pending().boxed(), |after| pages(node.inbox(after)));
-        Ok(Self { session, user, wanted, seat, inbox, topics, last_heard: Instant::now() })
+        Ok(Self { session, user, wanted, subscription, inbox, topics, last_heard: Instant::now() })
     }
 
     pub(super) async fn run(mut self) -> Result<Infallible, End> {
@@ -97,7 +99,7 @@ impl<'a> Live<'a> {
         loop {
             self.session.wire.flush().await?;
             tokio::select! {
-                update = self.seat.updates.recv() => {
+                update = self.subscription.updates.recv() => {
                     self.pass_on(&*update.map_err(|_| behind())?);
                     self.catch_up(BATCH)?;
                 }
@@ -133,7 +135,7 @@ impl<'a> Live<'a> {
     /// Passes on the updates that are waiting, until there are about `bytes` to send.
     fn catch_up(&mut self, bytes: usize) -> Result<(), End> {
         while self.session.wire.records.len() < bytes {
-            match self.seat.updates.try_recv() {
+            match self.subscription.updates.try_recv() {
                 Ok(update) => self.pass_on(&update),
                 Err(TryRecvError::Lagged(_)) => return Err(behind()),
                 Err(_) => break,
@@ -143,8 +145,10 @@ impl<'a> Live<'a> {
     }
 
     fn ping(&mut self) -> Result<(), End> {
-        if self.session.has_pinged && self.last_heard.elapsed() > SILENCE {
-            return Err(End::Interrupted(format!("the client has sent no ping for {SILENCE:?}")));
+        if self.session.has_pinged && self.last_heard.elapsed() > IDLE_TIMEOUT {
+            return Err(End::Interrupted(format!(
+                "the client has sent no ping for {IDLE_TIMEOUT:?}"
+            )));
         }
         self.session.wire.records.ping();
         Ok(())
@@ -167,20 +171,20 @@ impl<'a> Live<'a> {
         let (receipt, execution) = Execution::read(argument, &self.user);
         wire.records.invoke(RECEIPT, &receipt).complete(call, &receipt);
         let Some(execution) = execution else { return Ok(()) };
-        let ticket = execution.ticket.clone();
+        let ids = execution.ids.clone();
         if execution.ends_session {
-            wire.records.invoke(RESPONSE, &ticket.finish(Ok(None), None));
+            wire.records.invoke(RESPONSE, &ids.finish(Ok(None), None));
             return Err(End::Asked);
         }
         match running.check_room().and_then(|()| execution.admit(hub, &self.user)) {
             Ok(()) => {
                 let hub = hub.clone();
-                let board = self.seat.board.clone();
+                let state = self.subscription.state.clone();
                 let user = self.user.clone();
                 let hears_proposals = self.wanted.contains(&EventType::Proposals);
-                running.start(execution, Caller { hub, board, user, hears_proposals });
+                running.start(execution, Caller { hub, state, user, hears_proposals });
             }
-            Err(error) => _ = wire.records.invoke(RESPONSE, &ticket.refuse(error)),
+            Err(error) => _ = wire.records.invoke(RESPONSE, &ids.refuse(error)),
         }
         Ok(())
     }

@@ -58,14 +58,14 @@ pub(crate) async fn serve(hub: Hub, id: Uuid, wire: Wire) {
 
 impl Session {
     async fn run(&mut self) -> Result<Infallible, End> {
-        let patience = Duration::from_secs(self.hub.0.config.ready_secs.get().into());
-        let late = |method| End::Refused(format!("{method} was not called within {patience:?}"));
+        let time_limit = Duration::from_secs(self.hub.0.config.ready_secs.get().into());
+        let late = |method| End::Refused(format!("{method} was not called within {time_limit:?}"));
         let user =
-            timeout(patience, self.authenticate()).await.map_err(|_| late(AUTHENTICATE))??;
+            timeout(time_limit, self.authenticate()).await.map_err(|_| late(AUTHENTICATE))??;
         let ends = user.exp;
         let rest = async {
             let (call, wanted) =
-                timeout(patience, self.ready(&user)).await.map_err(|_| late(READY))??;
+                timeout(time_limit, self.ready(&user)).await.map_err(|_| late(READY))??;
             Live::begin(self, user, wanted, &call).await?.run().await
         };
         tokio::select! {
@@ -143,8 +143,10 @@ impl Session {
             }
             target if target == method => return Ok(Some(call)),
             DISCONNECT => {
-                records
-                    .complete(&call, &Farewell { status: "success", timestamp: UnixTime::now() });
+                records.complete(
+                    &call,
+                    &Disconnected { status: "success", timestamp: UnixTime::now() },
+                );
                 return Err(End::Asked);
             }
             target @ (AUTHENTICATE | READY | EXECUTE) => {
@@ -185,7 +187,7 @@ impl Session {
 }
 
 #[derive(serde::Serialize)]
-struct Farewell {
+struct Disconnected {
     status: &'static str,
     timestamp: UnixTime,
 }

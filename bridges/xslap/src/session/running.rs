@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::events::RESPONSE;
-use crate::execution::{Caller, Execution, Response, Ticket};
+use crate::execution::{Caller, Execution, ExecutionIds, Response};
 use crate::frame::Records;
 
 /// XSLAP allows 15 s for a first response.
@@ -21,7 +21,7 @@ const MAX_RUNNING: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Running {
-    tickets: BTreeMap<u64, Ticket>,
+    unanswered: BTreeMap<u64, ExecutionIds>,
     steps: FuturesUnordered<BoxFuture<'static, (u64, Step)>>,
     begun: u64,
     /// Cancelled once the latest command has given up its place.
@@ -36,7 +36,7 @@ enum Step {
 
 impl Running {
     pub(super) fn check_room(&self) -> Result<(), XpError> {
-        (self.tickets.len() < MAX_RUNNING).then_some(()).ok_or_else(|| {
+        (self.unanswered.len() < MAX_RUNNING).then_some(()).ok_or_else(|| {
             let words =
                 format!("this session has {MAX_RUNNING} commands running; wait for one to end");
             XpError::new(ErrorCode::RateLimitExceeded, words)
@@ -46,18 +46,18 @@ impl Running {
     /// The work is the node's task, and so is not left half done if the session ends.
     pub(super) fn start(&mut self, execution: Execution, caller: Caller) {
         let node = caller.hub.0.node.clone();
-        let ticket = execution.ticket.clone();
-        let place = CancellationToken::new();
-        let before = self.last.replace(place.clone()).map(CancellationToken::cancelled_owned);
-        let place = place.drop_guard();
+        let ids = execution.ids.clone();
+        let order_guard = CancellationToken::new();
+        let before = self.last.replace(order_guard.clone()).map(CancellationToken::cancelled_owned);
+        let order_guard = order_guard.drop_guard();
         let (done, mut response) = oneshot::channel();
         let number = self.begun;
         node.spawn(async {
             OptionFuture::from(before).await;
-            let _ = done.send(execution.run(caller, place).await);
+            let _ = done.send(execution.run(caller, order_guard).await);
         });
         self.begun += 1;
-        self.tickets.insert(number, ticket);
+        self.unanswered.insert(number, ids);
         self.steps.push(Box::pin(async move {
             match timeout(PENDING_AFTER, &mut response).await {
                 Ok(response) => (number, Step::Over(response.ok())),
@@ -71,11 +71,11 @@ impl Running {
         match self.steps.next().await? {
             (number, Step::Slow(response)) => {
                 self.steps.push(Box::pin(async move { (number, Step::Over(response.await.ok())) }));
-                self.tickets.get(&number).cloned().map(Ticket::pending)
+                self.unanswered.get(&number).cloned().map(ExecutionIds::pending)
             }
             (number, Step::Over(response)) => {
-                let ticket = self.tickets.remove(&number);
-                response.or_else(|| ticket.map(Ticket::cut_short))
+                let ids = self.unanswered.remove(&number);
+                response.or_else(|| ids.map(ExecutionIds::cut_short))
             }
         }
     }
@@ -85,8 +85,8 @@ impl Running {
         while let Some(Some(response)) = futures::FutureExt::now_or_never(self.next()) {
             records.invoke(RESPONSE, &response);
         }
-        for ticket in std::mem::take(&mut self.tickets).into_values() {
-            records.invoke(RESPONSE, &ticket.cut_short());
+        for ids in std::mem::take(&mut self.unanswered).into_values() {
+            records.invoke(RESPONSE, &ids.cut_short());
         }
     }
 }

@@ -12,7 +12,7 @@ const WINDOW: Duration = Duration::from_secs(60);
 /// bounds how many there can be in one window.
 const MANY_CLIENTS: usize = 10_000;
 
-pub(super) struct Pacer {
+pub(super) struct RateLimiter {
     config: Config,
     clients: HashMap<AgentId, Client>,
 }
@@ -24,7 +24,7 @@ struct Client {
     at_once: u32,
 }
 
-impl Pacer {
+impl RateLimiter {
     pub(super) fn new(config: Config) -> Self {
         Self { config, clients: HashMap::new() }
     }
@@ -71,18 +71,18 @@ mod tests {
 
     #[test]
     fn a_client_is_slowed_to_the_interval_and_refused_past_fifty() {
-        let mut pacer = Pacer::new(Config::default());
+        let mut limiter = RateLimiter::new(Config::default());
         let now = Instant::now();
         let agent = [1; 32].into();
         for n in 0..50 {
-            assert_eq!(pacer.enter(agent, now), Ok(now + n * Duration::from_millis(100)));
+            assert_eq!(limiter.enter(agent, now), Ok(now + n * Duration::from_millis(100)));
         }
-        assert_eq!(pacer.enter(agent, now).unwrap_err().details["retry_after"], 5);
-        assert_eq!(pacer.enter([2; 32].into(), now), Ok(now));
+        assert_eq!(limiter.enter(agent, now).unwrap_err().details["retry_after"], 5);
+        assert_eq!(limiter.enter([2; 32].into(), now), Ok(now));
         // One that waits for each answer is never refused.
         for _ in 0..2000 {
-            pacer.leave(agent);
-            pacer.enter(agent, now).unwrap();
+            limiter.leave(agent);
+            limiter.enter(agent, now).unwrap();
         }
     }
 }

@@ -19,13 +19,13 @@ use crate::{
 };
 
 mod exports;
-mod pace;
+mod rate_limit;
 mod subscriptions;
 pub(crate) mod tools;
 pub(crate) mod work;
 
 use exports::Exports;
-use pace::Pacer;
+use rate_limit::RateLimiter;
 use subscriptions::{Subscriptions, TTL};
 use tools::*;
 
@@ -34,7 +34,7 @@ const REPLAY_WINDOW: Duration = Duration::from_secs(30);
 const PIECE: usize = 512 * 1024;
 
 #[derive(Clone)]
-pub(crate) struct Shop(Arc<Inner>);
+pub(crate) struct CatalogueService(Arc<Inner>);
 
 struct Inner {
     node: Node,
@@ -42,7 +42,7 @@ struct Inner {
     proof_of_work_bits: u8,
     /// For reading. A write or an export opens its own, so that searches do not wait for it.
     catalogue: Arc<tokio::sync::Mutex<Catalogue>>,
-    pacer: Mutex<Pacer>,
+    limiter: Mutex<RateLimiter>,
     exports: Exports,
     subscriptions: Mutex<Subscriptions>,
     /// Each is held by the one task that does it.
@@ -50,7 +50,7 @@ struct Inner {
     sweeping: tokio::sync::Mutex<()>,
 }
 
-impl Service for Shop {
+impl Service for CatalogueService {
     fn contracts(&self) -> Vec<Contract> {
         Tool::contracts(self.0.access)
     }
@@ -59,30 +59,30 @@ impl Service for Shop {
         let tool = Tool::named(request.kind.as_str())
             .ok_or_else(|| Error::new(Code::NotFound, "there is no such tool"))?;
         let client = Some(request.principal).filter(|agent| !self.0.node.core().is_own(*agent));
-        let _turn = match client {
-            Some(agent) => Some(self.take_turn(agent).await?),
+        let _permit = match client {
+            Some(agent) => Some(self.acquire(agent).await?),
             None => None,
         };
         Ok(self.answer(tool, client, request).await?)
     }
 }
 
-struct Turn<'a>(&'a Mutex<Pacer>, AgentId);
+struct Permit<'a>(&'a Mutex<RateLimiter>, AgentId);
 
-impl Drop for Turn<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         self.0.lock().leave(self.1);
     }
 }
 
-impl Shop {
+impl CatalogueService {
     pub(crate) fn new(node: &Node, config: &Config, access: Access, catalogue: Catalogue) -> Self {
         Self(Arc::new(Inner {
             node: node.downgrade(),
             access,
             proof_of_work_bits: config.proof_of_work_bits,
             catalogue: Arc::new(catalogue.into()),
-            pacer: Mutex::new(Pacer::new(config.clone())),
+            limiter: Mutex::new(RateLimiter::new(config.clone())),
             exports: Exports::default(),
             subscriptions: Mutex::default(),
             pushing: Default::default(),
@@ -95,20 +95,20 @@ impl Shop {
     }
 
     /// Serves this catalogue from now on, and tells subscribers what has changed in it.
-    pub(crate) async fn stock(&self, catalogue: Catalogue) {
+    pub(crate) async fn set_catalogue(&self, catalogue: Catalogue) {
         *self.0.catalogue.lock().await = catalogue;
         self.push();
     }
 
-    async fn take_turn(&self, agent: AgentId) -> Result<Turn<'_>, Error> {
+    async fn acquire(&self, agent: AgentId) -> Result<Permit<'_>, Error> {
         let now = Instant::now();
-        let pacer = &self.0.pacer;
-        let due = pacer.lock().enter(agent, now)?;
-        let turn = Turn(pacer, agent);
+        let limiter = &self.0.limiter;
+        let due = limiter.lock().enter(agent, now)?;
+        let permit = Permit(limiter, agent);
         if due > now {
             tokio::time::sleep_until(due.into()).await;
         }
-        Ok(turn)
+        Ok(permit)
     }
 
     async fn answer(

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use kith_node::{AgentId, Home, UnixTime};
 use parking_lot::Mutex;
 
-use super::pace::exceeded;
+use super::rate_limit::exceeded;
 use super::tools::Export;
 use crate::model::to_the_second;
 use crate::{Catalogue, Code, Error, Keyring, archive, catalogue};
@@ -19,7 +19,7 @@ const MAX_PER_AGENT: usize = 2;
 
 #[derive(Default)]
 pub(super) struct Exports {
-    /// Oldest first.
+    /// The bundles that can be read, oldest first.
     held: Mutex<Vec<Held>>,
     making: Mutex<()>,
 }
@@ -34,7 +34,8 @@ struct Held {
 }
 
 impl Exports {
-    /// Blocks. All who ask for the same thing get the same bundle. The node's own agent has no `payer`.
+    /// Makes a bundle, or gives an identical one that is held already. It counts against the quota
+    /// of `payer`, which is `None` for the node's own agent. Blocks.
     pub(super) fn make(
         &self,
         home: &Home,
@@ -92,7 +93,7 @@ impl Exports {
         Ok(export)
     }
 
-    /// Blocks. Part of a bundle, and the size of the whole.
+    /// Reads part of a bundle, and gives it with the size of the whole. Blocks.
     pub(super) fn read(&self, uri: &str, offset: u64, count: u64) -> Result<(Vec<u8>, u64), Error> {
         let mut held = self.held.lock();
         let mut bytes = Vec::new();

@@ -30,12 +30,12 @@ pub(crate) fn names_from<T>(source: &str, all: &Named<T>) -> Vec<String> {
 }
 
 #[derive(Default)]
-pub(crate) struct Shelf {
+pub(crate) struct Registry {
     pub(crate) tools: Named<Tool>,
     pub(crate) prompts: Named<Prompt>,
     /// Each is the `.read` of one server's resources.
     pub(crate) resources: Vec<Entry>,
-    /// With the names of their sources.
+    /// The contracts that cannot be tools, each with the name of its source.
     pub(crate) rejected: Vec<(String, Rejection)>,
 }
 
@@ -61,9 +61,9 @@ impl Entry {
     }
 }
 
-impl Shelf {
+impl Registry {
     pub(crate) fn new(remotes: &[Arc<Remote>]) -> Self {
-        let mut shelf = Self::default();
+        let mut registry = Self::default();
         let mut tools = Vec::new();
         let mut prompts = Vec::new();
         for (remote, known) in remotes.iter().filter_map(|it| Some((it, it.known()?))) {
@@ -83,7 +83,7 @@ impl Shelf {
                 match (vet(contract), origin) {
                     (Err(reason), _) => {
                         let rejection = Rejection { name: entry.kind.to_string(), reason };
-                        shelf.rejected.push((entry.source, rejection));
+                        registry.rejected.push((entry.source, rejection));
                     }
                     (_, None) if is_derived(contract) && config.filter.is_empty() => {}
                     (_, None | Some(Origin::Tool(_))) => {
@@ -92,14 +92,14 @@ impl Shelf {
                     (_, Some(Origin::Prompt(_))) => {
                         prompts.push((name, prompt(config, contract), entry))
                     }
-                    (_, Some(Origin::ReadResource)) => shelf.resources.push(entry),
+                    (_, Some(Origin::ReadResource)) => registry.resources.push(entry),
                     (_, Some(Origin::ListResources | Origin::Subscribe)) => {}
                 }
             }
         }
-        shelf.tools = named(tools, |tool, name| tool.name = name.to_owned().into());
-        shelf.prompts = named(prompts, |prompt, name| prompt.name = name.to_owned());
-        shelf
+        registry.tools = named(tools, |tool, name| tool.name = name.to_owned().into());
+        registry.prompts = named(prompts, |prompt, name| prompt.name = name.to_owned());
+        registry
     }
 }
 
@@ -115,7 +115,8 @@ fn is_derived(contract: &Contract) -> bool {
         && ["batch", "schema", "unsubscribe"].contains(&contract.kind.operation())
 }
 
-/// One tool that a client cannot read would cost it the whole list.
+/// Refuses a contract that a client could not read, since one such tool would make it reject the
+/// whole list.
 fn vet(contract: &Contract) -> Result<(), String> {
     schema::check_text(&contract.description)
         .map_err(|cause| format!("its description {cause}"))?;
@@ -176,13 +177,15 @@ fn prompt(config: &RemoteConfig, contract: &Contract) -> Prompt {
     prompt
 }
 
-/// The specification's own example does not repeat a prefix that the kind starts with.
+/// A tool's name: the prefix, and then the kind. As in the specification's example, a prefix that
+/// the kind already starts with is not repeated.
 fn plain_name(prefix: &str, kind: &Kind) -> String {
     let name = kind.as_str().replace(|c| !crate::is_plain(c), "_");
     if name.starts_with(prefix) { name } else { format!("{prefix}{name}") }
 }
 
-/// A name that several would have goes to none of them, so that no agent can take another's.
+/// Gives each item a unique name. A name that several want goes to none of them, so that no agent
+/// can take another's.
 fn named<T>(all: Vec<(String, T, Entry)>, rename: impl Fn(&mut T, &str)) -> Named<T> {
     let mut uses = BTreeMap::<_, usize>::new();
     all.iter().for_each(|(name, ..)| *uses.entry(name.clone()).or_default() += 1);
@@ -205,7 +208,8 @@ fn named<T>(all: Vec<(String, T, Entry)>, rename: impl Fn(&mut T, &str)) -> Name
     named
 }
 
-/// A long name loses its middle, since its start says whose it is and its end what it does.
+/// Makes a name unique by adding a hash. A long name loses its middle, since its start says whose
+/// it is and its end what it does.
 fn hashed(name: &str, entry: &Entry) -> String {
     let hash = blake3::hash(format!("{} {}", entry.source, entry.kind).as_bytes()).to_hex();
     let name = if name.starts_with(RESERVED) { format!("xp_{name}") } else { name.to_owned() };

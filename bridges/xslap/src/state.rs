@@ -27,20 +27,21 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 type Signal = Shared<BoxFuture<'static, ()>>;
 
-pub(crate) struct Board {
+pub(crate) struct SharedState {
     node: Node,
     negotiations: Negotiations,
-    mirror: Mutex<Mirror>,
+    replica: Mutex<Replica>,
     /// Held for the whole of a refresh.
-    due: tokio::sync::Mutex<Due>,
-    /// Held by a command from the check of its state's version until its change is on the board.
+    invalidations: tokio::sync::Mutex<Invalidations>,
+    /// Held by a command from the check of its state's version until its change is in the shared
+    /// state.
     pub(crate) turn: tokio::sync::Mutex<()>,
     _watching: DropGuard,
 }
 
-/// Each ends once its part of the mirror is out of date.
+/// Each future ends once its part of the replica is out of date.
 #[derive(Clone)]
-struct Due {
+struct Invalidations {
     contacts: Signal,
     proposals: Signal,
 }
@@ -63,7 +64,7 @@ impl Versions {
     }
 }
 
-struct Mirror {
+struct Replica {
     versions: Versions,
     contacts: BTreeMap<AgentId, Arc<Contact>>,
     proposals: BTreeMap<ProposalId, Arc<Negotiation>>,
@@ -71,7 +72,7 @@ struct Mirror {
     updates: broadcast::Sender<Arc<Update>>,
 }
 
-/// It is written once, for all who hear it.
+/// A change to the state. It is serialised once, for all the sessions that hear it.
 pub(crate) struct Update {
     pub(crate) event_type: EventType,
     pub(crate) record: Records,
@@ -104,88 +105,92 @@ pub(crate) struct Snapshot {
     sessions: Vec<Arc<Presence>>,
 }
 
-/// A session's place on the board. Dropping it tells the others that the session has gone.
-pub(crate) struct Seat {
-    pub(crate) board: Arc<Board>,
+/// A session's subscription to the shared state. Dropping it tells the others that the session has
+/// gone.
+pub(crate) struct Subscription {
+    pub(crate) state: Arc<SharedState>,
     pub(crate) updates: broadcast::Receiver<Arc<Update>>,
     id: Uuid,
 }
 
-impl Board {
+impl SharedState {
     pub(crate) fn open(node: &Node, services: &Services) -> Arc<Self> {
         let closed = CancellationToken::new();
         let now = ready(()).boxed().shared();
-        // Counting on from the time, no board gives out a version that an earlier one did.
+        // Counting on from the time, no instance gives out a version that an earlier one did.
         let version = 1000 * UnixTime::now().as_millis();
         let updates = broadcast::Sender::new(UNREAD_UPDATES);
-        let board = Arc::new(Self {
+        let state = Arc::new(Self {
             node: node.clone(),
             negotiations: services.negotiations.clone(),
-            mirror: Mutex::new(Mirror {
+            replica: Mutex::new(Replica {
                 versions: Versions { contacts: version, proposals: version },
                 contacts: BTreeMap::new(),
                 proposals: BTreeMap::new(),
                 sessions: BTreeMap::new(),
                 updates,
             }),
-            due: Due { contacts: now.clone(), proposals: now }.into(),
+            invalidations: Invalidations { contacts: now.clone(), proposals: now }.into(),
             turn: Default::default(),
             _watching: closed.clone().drop_guard(),
         });
-        node.spawn(closed.run_until_cancelled_owned(watch(Arc::downgrade(&board))).map(drop));
-        board
+        node.spawn(closed.run_until_cancelled_owned(watch(Arc::downgrade(&state))).map(drop));
+        state
     }
 
     pub(crate) async fn join(
         self: Arc<Self>,
         id: Uuid,
         user: &User,
-    ) -> Result<(Snapshot, Seat), XpError> {
+    ) -> Result<(Snapshot, Subscription), XpError> {
         self.refresh().await?;
         let sub = user.sub.clone();
         let species = user.species.clone();
         let role = user.role.clone();
         let presence = Arc::new(Presence { connection_id: id, sub, species, role });
-        let mut mirror = self.mirror.lock();
-        mirror.sessions.insert(id, presence.clone());
-        mirror.tell(EventType::Presence, (vec![presence], Vec::<Uuid>::new()));
+        let mut replica = self.replica.lock();
+        replica.sessions.insert(id, presence.clone());
+        replica.tell(EventType::Presence, (vec![presence], Vec::<Uuid>::new()));
         let snapshot = Snapshot {
-            state_version: mirror.versions.latest(),
-            contacts: mirror.contacts.values().cloned().collect(),
+            state_version: replica.versions.latest(),
+            contacts: replica.contacts.values().cloned().collect(),
             proposals: user
                 .may(Scope::Messages)
-                .then(|| mirror.proposals.values().cloned().collect()),
-            sessions: mirror.sessions.values().cloned().collect(),
+                .then(|| replica.proposals.values().cloned().collect()),
+            sessions: replica.sessions.values().cloned().collect(),
         };
-        Ok((snapshot, Seat { board: self.clone(), updates: mirror.updates.subscribe(), id }))
+        Ok((
+            snapshot,
+            Subscription { state: self.clone(), updates: replica.updates.subscribe(), id },
+        ))
     }
 
     /// Tells of every change that the node has made so far, and gives the versions that result.
     pub(crate) async fn refresh(&self) -> Result<Versions, XpError> {
         let has_ended =
             |it: &Signal| tokio::task::unconstrained(it.clone()).now_or_never().is_some();
-        let mut due = self.due.lock().await;
-        if has_ended(&due.contacts) {
-            due.contacts = self.node.gate().changed().boxed().shared();
+        let mut invalidations = self.invalidations.lock().await;
+        if has_ended(&invalidations.contacts) {
+            invalidations.contacts = self.node.gate().changed().boxed().shared();
             let all = self.node.contacts().all().into_iter().map(|it| (it.agent_id, it)).collect();
-            let mut mirror = self.mirror.lock();
-            let delta = replace(&mut mirror.contacts, all, is_judged_alike);
-            mirror.advance(EventType::Contacts, delta);
+            let mut replica = self.replica.lock();
+            let delta = replace(&mut replica.contacts, all, is_judged_alike);
+            replica.advance(EventType::Contacts, delta);
         }
-        if has_ended(&due.proposals) {
+        if has_ended(&invalidations.proposals) {
             let next = self.negotiations.changed().boxed().shared();
             let all = self.negotiations.all().await?.into_iter();
             let all = all.map(|it| (it.proposal_id, Arc::new(it))).collect();
-            let mut mirror = self.mirror.lock();
-            let delta = replace(&mut mirror.proposals, all, Negotiation::eq);
-            mirror.advance(EventType::Proposals, delta);
-            due.proposals = next;
+            let mut replica = self.replica.lock();
+            let delta = replace(&mut replica.proposals, all, Negotiation::eq);
+            replica.advance(EventType::Proposals, delta);
+            invalidations.proposals = next;
         }
-        Ok(self.mirror.lock().versions)
+        Ok(self.replica.lock().versions)
     }
 }
 
-impl Mirror {
+impl Replica {
     fn advance(&mut self, event_type: EventType, delta: Parts<impl Serialize, impl Serialize>) {
         if !delta.0.is_empty() || !delta.1.is_empty() {
             let next = self.versions.latest() + 1;
@@ -213,19 +218,20 @@ impl Mirror {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Subscription {
     fn drop(&mut self) {
-        let mut mirror = self.board.mirror.lock();
-        mirror.sessions.remove(&self.id);
-        mirror.tell(EventType::Presence, (Vec::<Arc<Presence>>::new(), vec![self.id]));
+        let mut replica = self.state.replica.lock();
+        replica.sessions.remove(&self.id);
+        replica.tell(EventType::Presence, (Vec::<Arc<Presence>>::new(), vec![self.id]));
     }
 }
 
-async fn watch(board: Weak<Board>) -> Option<()> {
+async fn watch(state: Weak<SharedState>) -> Option<()> {
     loop {
-        let Due { contacts, proposals } = board.upgrade()?.due.lock().await.clone();
+        let Invalidations { contacts, proposals } =
+            state.upgrade()?.invalidations.lock().await.clone();
         select(contacts, proposals).await;
-        if board.upgrade()?.refresh().await.is_err() {
+        if state.upgrade()?.refresh().await.is_err() {
             tokio::time::sleep(RETRY_PAUSE).await;
         }
     }

@@ -8,7 +8,7 @@ pub(crate) fn holds(challenge: &str, proof: u64, bits: u8) -> bool {
     u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]).leading_zeros() >= bits.into()
 }
 
-/// Blocks.
+/// Searches for a proof that [`holds`]. Blocks.
 pub(crate) fn solve(challenge: &str, bits: u8) -> Option<u64> {
     (0..u64::MAX).find(|proof| holds(challenge, *proof, bits))
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use kith_node::{AgentId, CorrelationId};
 
-use super::pace::exceeded;
+use super::rate_limit::exceeded;
 use crate::{Error, Update};
 
 pub(super) const TTL: Duration = Duration::from_secs(600);
