@@ -47,8 +47,8 @@ pub use kith_discovery::{DiscoveredAgent, DiscoveredMachine, Reach};
 pub use kith_gossip::{InvalidTopic, Topic};
 pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
 pub use kith_store::{
-    Changes, Delivery, Entry as HistoryEntry, Failure, Failures, FileState, Found as HistoryPage,
-    Partner, StoreError, Usage,
+    Bounce, Changes, Delivery, Entry as HistoryEntry, Failure, Failures, FileState,
+    Found as HistoryPage, Partner, StoreError, Usage,
 };
 pub use kith_transport::{
     NatType, Path, Platform, PortMapping, Position, Relay, Simulator, Traffic,

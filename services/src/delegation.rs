@@ -4,17 +4,18 @@ use std::time::Duration;
 
 use kith_identity::hash_id;
 use kith_node::{
-    AgentId, Contract, CorrelationId, ErrorCode, Payload, Request, Service, Timestamp, UnixTime,
+    AgentId, Contract, CorrelationId, ErrorCode, Node, Outgoing, Payload, Request, Service,
+    Timestamp, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
+use crate::notice::watched;
 use crate::notice::{
     Notice, check_contact, check_opener, check_size, check_wait, check_welcome, derive_id,
 };
-use crate::post::{Letter, Post};
 use crate::refusal::Refusal;
 
 hash_id!(
@@ -145,9 +146,9 @@ impl Notice for Outcome {
 pub struct Delegations(Ledger<Delegation>);
 
 impl Delegations {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
-        post.node.services().offer_extension("xp.delegations", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self(Ledger::open(node).await?);
+        node.services().offer_extension("xp.delegations", this.clone()).await.map(|()| this)
     }
 
     /// Asks a contact to do something within `timeout`. It need not be online.
@@ -173,8 +174,8 @@ impl Delegations {
         check_size(&order)?;
         let from = self.0.node().agent_id();
         let id = derive_id(from, &order.nonce);
-        let hand_over = |_, letters: &mut Vec<Letter>| {
-            letters.push(order.letter(to, id)?.watched());
+        let hand_over = |_, letters: &mut Vec<Outgoing>| {
+            letters.push(order.letter(to, id).map(watched)?);
             Ok(Delegation::new(from, order, false))
         };
         self.0.put(id, hand_over).await
@@ -189,7 +190,7 @@ impl Delegations {
         let outcome =
             Outcome { delegation_id: id, error: result.clone().err(), result: result.ok() };
         check_size(&outcome)?;
-        let finish = |task: &mut Delegation, letters: &mut Vec<Letter>| {
+        let finish = |task: &mut Delegation, letters: &mut Vec<Outgoing>| {
             match task.state {
                 _ if !task.incoming => {
                     return Err(out_of_turn("it is for the other agent to finish"));

@@ -3,12 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use kith_node::{Access, AgentId, Changes, Contract, ErrorCode, Kind, Offered, Schema};
+use kith_node::{Access, AgentId, Changes, Contract, ErrorCode, Kind, Node, Offered, Schema};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
 use crate::collection::{self, Collection, SharedTable, Table};
-use crate::post::Post;
 use crate::{Error, Workers};
 
 const SPACE: &str = "xp.hosted";
@@ -27,16 +26,16 @@ enum Hosted {
 /// A node's collections, and the services of its workers.
 #[derive(Debug, Clone)]
 pub struct Hosting {
-    post: Post,
+    node: Node,
     workers: Workers,
     /// A collection that is offered anew keeps its table, and with it the open transactions.
     tables: Arc<Mutex<HashMap<Kind, SharedTable>>>,
 }
 
 impl Hosting {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self { post: post.clone(), workers: Workers::default(), tables: Arc::default() };
-        for (name, hosted) in post.node.core().records::<Hosted>(SPACE).await? {
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self { node: node.clone(), workers: Workers::default(), tables: Arc::default() };
+        for (name, hosted) in node.core().records::<Hosted>(SPACE).await? {
             let contracts =
                 this.offered(&name).map(|offered| offered.contracts).unwrap_or_default();
             // One that a later version will not offer must not keep the node from starting.
@@ -71,9 +70,9 @@ impl Hosting {
     /// Stops offering any service, and says whether it was offered. A collection's entities are kept.
     pub async fn withdraw(&self, name: &str) -> Result<bool, Error> {
         let _turn = self.tables.lock().await;
-        self.post.node.core().apply(Changes::default().delete(SPACE, name)).await?;
+        self.node.core().apply(Changes::default().delete(SPACE, name)).await?;
         self.workers.close_desk(name);
-        self.post.node.services().withdraw(name).await
+        self.node.services().withdraw(name).await
     }
 
     /// Where workers get calls and answer them.
@@ -83,7 +82,7 @@ impl Hosting {
 
     /// Deletes the entities that an agent created, in withdrawn collections too, and counts them.
     pub(crate) async fn erase(&self, owner: AgentId) -> Result<usize, Error> {
-        let node = &self.post.node;
+        let node = &self.node;
         let tables = self.tables.lock().await;
         let mut count = 0;
         for (space, _) in node.history().mentions(owner).await? {
@@ -93,7 +92,7 @@ impl Hosting {
                 Some(table) => table.clone(),
                 None => Table::load(node, &entity).await?,
             };
-            count += collection::erase(&self.post, &entity, table, owner).await?;
+            count += collection::erase(&self.node, &entity, table, owner).await?;
         }
         Ok(count)
     }
@@ -108,7 +107,7 @@ impl Hosting {
         let name = name.to_owned();
         let hosting = async move {
             let mut tables = this.tables.lock().await;
-            let earlier = this.post.node.core().record::<Hosted>(SPACE, &name).await?;
+            let earlier = this.node.core().record::<Hosted>(SPACE, &name).await?;
             let is_taken = match &earlier {
                 Some(earlier) => (*earlier == Hosted::Workers) != (hosted == Hosted::Workers),
                 None => this.offered(&name).is_some_and(|offered| offered.is_available),
@@ -122,11 +121,11 @@ impl Hosting {
                 this.workers.open_desk(&name, true);
             }
             if earlier.as_ref() != Some(&hosted) {
-                this.post.node.core().apply(Changes::default().put(SPACE, &name, &hosted)).await?;
+                this.node.core().apply(Changes::default().put(SPACE, &name, &hosted)).await?;
             }
             Ok(())
         };
-        self.post.node.core().finish(hosting).await
+        self.node.core().finish(hosting).await
     }
 
     async fn offer(
@@ -136,7 +135,7 @@ impl Hosting {
         hosted: &Hosted,
         contracts: Vec<Contract>,
     ) -> Result<(), Error> {
-        let node = &self.post.node;
+        let node = &self.node;
         let Hosted::Collection { schema, access } = hosted else {
             return node.offer(name, self.workers.service(name, contracts)).await;
         };
@@ -146,13 +145,13 @@ impl Hosting {
             None => Table::load(node, &entity).await?,
         };
         let collection =
-            Collection::new(&self.post, entity.clone(), (schema.clone(), *access), table.clone())?;
+            Collection::new(&self.node, entity.clone(), (schema.clone(), *access), table.clone())?;
         node.offer(name, collection).await?;
         tables.insert(entity, table);
         Ok(())
     }
 
     fn offered(&self, name: &str) -> Option<Offered> {
-        self.post.node.services().offered().into_iter().find(|offered| offered.name == name)
+        self.node.services().offered().into_iter().find(|offered| offered.name == name)
     }
 }

@@ -7,16 +7,16 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use kith_node::{
-    Access, AgentId, Contract, Edit, ErrorCode, EventId, Payload, Request, Service, TrustLevel,
-    UnixTime,
+    Access, AgentId, Contract, Edit, ErrorCode, EventId, Node, Outgoing, Payload, Request, Service,
+    TrustLevel, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
+use crate::notice::watched;
 use crate::notice::{Notice, STRANGERS, check_contact, check_opener, check_size};
-use crate::post::{Letter, Post};
 use crate::refusal::Refusal;
 
 /// What an agent says of itself, or a third of it. None of it is verified.
@@ -158,9 +158,9 @@ impl Notice for Introduction {
 pub struct Introductions(Ledger<ContactRequest>);
 
 impl Introductions {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
-        post.node.services().offer_extension("xp.contacts", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self(Ledger::open(node).await?);
+        node.services().offer_extension("xp.contacts", this.clone()).await.map(|()| this)
     }
 
     /// Agrees to be contacts with an agent: accepts its request, or else sends one.
@@ -193,7 +193,7 @@ impl Introductions {
                 letters.push(Answer::Accepted.letter(agent, agent)?);
                 return Ok(entry.at(State::Accepted, self.now()));
             }
-            letters.push(greeting.letter(agent, exchange_with(agent))?.watched());
+            letters.push(greeting.letter(agent, exchange_with(agent)).map(watched)?);
             Ok(entry.at(State::Sent, self.now()))
         });
         self.admit(request.await?).await
@@ -201,7 +201,7 @@ impl Introductions {
 
     /// Turns down a request or an introduction. The agent's further requests are ignored for 30 days.
     pub async fn decline(&self, agent: AgentId) -> Result<ContactRequest, Error> {
-        let decline = |entry: &mut ContactRequest, letters: &mut Vec<Letter>| {
+        let decline = |entry: &mut ContactRequest, letters: &mut Vec<Outgoing>| {
             match entry.state {
                 State::Accepted => {
                     return Err(out_of_turn("it was accepted; remove the contact instead"));
@@ -260,15 +260,15 @@ impl Introductions {
     ///
     /// It comes before the retry itself, so that even the quickest answer finds the request open.
     pub(crate) async fn on_retry(&self, event: EventId) -> Result<(), Error> {
-        let outgoing = self.0.node().outbox().outgoing(event).await?;
-        let Some(outgoing) = outgoing.filter(|it| it.kind.as_str() == Greeting::KIND) else {
+        let outgoing = self.0.node().outbox().prepare_retry(event).await?;
+        if outgoing.kind.as_str() != Greeting::KIND {
             return Ok(());
-        };
+        }
         let agent = outgoing.to;
-        let reopen = |entry: &mut ContactRequest, letters: &mut Vec<Letter>| {
+        let reopen = |entry: &mut ContactRequest, letters: &mut Vec<Outgoing>| {
             if entry.state == State::Refused && entry.error.is_some() {
                 *entry = entry.clone().at(State::Sent, self.now());
-                letters.push(Letter::from(outgoing).retrying(event).watched());
+                letters.push(watched(outgoing));
             }
             Ok(())
         };
@@ -342,7 +342,7 @@ impl Introductions {
         check_size(&greeting)?;
         self.on_consent(agent).await?;
         let is_contact = check_contact(self.0.node(), agent).is_ok();
-        let receive = |entry: Option<ContactRequest>, letters: &mut Vec<Letter>| {
+        let receive = |entry: Option<ContactRequest>, letters: &mut Vec<Outgoing>| {
             let entry =
                 entry.unwrap_or_else(|| ContactRequest::new(agent, State::Received, self.now()));
             let state = match entry.state {

@@ -10,14 +10,13 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_node::{AgentId, Changes, ErrorCode, MachineId, Node, Request, UnixTime};
+use kith_node::{AgentId, Changes, ErrorCode, MachineId, Node, Outgoing, Request, UnixTime};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::Error;
-use crate::post::{Letter, Post};
 
 /// How long an entry that is over can still be looked at.
 pub(crate) const RETENTION: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -35,8 +34,9 @@ type Origins = BTreeSet<(AgentId, MachineId)>;
 
 /// Gives what an entry becomes, and what else to write. Boxed, so that the code which applies it is
 /// compiled once for each kind of entry, and not once for each change.
-type Change<'a, E> =
-    Box<dyn FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(Option<E>, Changes), Error> + Send + 'a>;
+type Change<'a, E> = Box<
+    dyn FnOnce(Option<E>, &mut Vec<Outgoing>) -> Result<(Option<E>, Changes), Error> + Send + 'a,
+>;
 
 pub(crate) trait Entry:
     Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync + 'static
@@ -78,7 +78,7 @@ pub(crate) trait Entry:
     }
 
     /// What it sends just before that.
-    fn reminder(&self) -> Option<Letter> {
+    fn reminder(&self) -> Option<Outgoing> {
         None
     }
 
@@ -111,7 +111,7 @@ impl Head {
 
 #[derive(Debug, Clone)]
 pub(crate) struct Ledger<E: Entry> {
-    post: Post,
+    node: Node,
     turn: Arc<Mutex<()>>,
     heads: watch::Sender<BTreeMap<E::Id, Head>>,
     /// Where the event came from whose changes this handle makes.
@@ -119,25 +119,25 @@ pub(crate) struct Ledger<E: Entry> {
 }
 
 impl<E: Entry> Ledger<E> {
-    pub(crate) async fn open(post: &Post) -> Result<Self, Error> {
-        let entries = post.node.core().records::<E>(E::SPACE).await?;
-        let origins = post.node.core().records::<Origins>(&Self::origins_space()).await?;
+    pub(crate) async fn open(node: &Node) -> Result<Self, Error> {
+        let entries = node.core().records::<E>(E::SPACE).await?;
+        let origins = node.core().records::<Origins>(&Self::origins_space()).await?;
         let mut origins = BTreeMap::from_iter(origins);
         let heads = entries.iter().filter_map(|(id, entry)| {
             Some((id.parse().ok()?, Head::of(entry, origins.remove(id).unwrap_or_default())))
         });
         let ledger = Self {
-            post: post.clone(),
+            node: node.clone(),
             turn: Arc::default(),
             heads: watch::Sender::new(heads.collect()),
             origin: None,
         };
-        post.node.spawn(ledger.clone().keep_time());
+        node.spawn(ledger.clone().keep_time());
         Ok(ledger)
     }
 
     pub(crate) fn node(&self) -> &Node {
-        &self.post.node
+        &self.node
     }
 
     /// A handle for the changes that a request makes. It notes the request's machine with each, so
@@ -183,7 +183,7 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn change(
         &self,
         id: E::Id,
-        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error> + Send,
+        change: impl FnOnce(&mut E, &mut Vec<Outgoing>) -> Result<(), Error> + Send,
     ) -> Result<E, Error> {
         self.put(id, |entry, letters| {
             let mut entry = self.visible(id, entry)?;
@@ -196,7 +196,7 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn change_if_present(
         &self,
         id: E::Id,
-        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error> + Send,
+        change: impl FnOnce(&mut E, &mut Vec<Outgoing>) -> Result<(), Error> + Send,
     ) -> Result<(), Error> {
         let change = |mut entry: Option<E>, letters: &mut _| {
             entry.as_mut().map_or(Ok(()), |entry| change(entry, letters))?;
@@ -209,7 +209,7 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn put(
         &self,
         id: E::Id,
-        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<E, Error> + Send,
+        make: impl FnOnce(Option<E>, &mut Vec<Outgoing>) -> Result<E, Error> + Send,
     ) -> Result<E, Error> {
         self.put_with(id, |entry, letters| Ok((make(entry, letters)?, Changes::default()))).await
     }
@@ -218,7 +218,7 @@ impl<E: Entry> Ledger<E> {
     pub(crate) async fn put_with(
         &self,
         id: E::Id,
-        make: impl FnOnce(Option<E>, &mut Vec<Letter>) -> Result<(E, Changes), Error> + Send,
+        make: impl FnOnce(Option<E>, &mut Vec<Outgoing>) -> Result<(E, Changes), Error> + Send,
     ) -> Result<E, Error> {
         let make = |entry, letters: &mut _| {
             make(entry, letters).map(|(entry, others)| (Some(entry), others))
@@ -233,8 +233,8 @@ impl<E: Entry> Ledger<E> {
     }
 
     /// Sends letters that change no entry.
-    pub(crate) async fn send(&self, letters: Vec<Letter>) -> Result<(), Error> {
-        self.post.commit(Changes::default(), letters, || {}).await
+    pub(crate) async fn send(&self, letters: Vec<Outgoing>) -> Result<(), Error> {
+        Ok(self.node.outbox().commit(Changes::default(), letters).await?)
     }
 
     /// Removes an entry that `is_over`.
@@ -325,7 +325,7 @@ impl<E: Entry> Ledger<E> {
             });
             drop(turn);
         };
-        self.post.commit(changes, letters, applied).await.map(|()| new)
+        commit(&self.node, changes, letters, applied).await.map(|()| new)
     }
 
     fn origins(&self, id: E::Id) -> Origins {
@@ -418,6 +418,20 @@ impl<E: Entry> Ledger<E> {
     pub(crate) fn missing() -> Error {
         Error::new(ErrorCode::EntityNotFound, format!("there is no such {} here", E::NOUN))
     }
+}
+
+/// Commits changes and events together, and then calls `applied`.
+///
+/// If the future is dropped, either all of that happens or none. So `applied` can hold a lock.
+pub(crate) async fn commit(
+    node: &Node,
+    changes: Changes,
+    events: Vec<Outgoing>,
+    applied: impl FnOnce() + Send + 'static,
+) -> Result<(), Error> {
+    let handle = node.clone();
+    let commit = async move { handle.outbox().commit(changes, events).await.map(|()| applied()) };
+    Ok(node.core().finish(commit).await?)
 }
 
 /// Whether it is a pin, and not a block, that hides what an agent sent from a machine.

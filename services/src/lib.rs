@@ -14,12 +14,14 @@ mod ledger;
 pub mod lock;
 pub mod negotiation;
 mod notice;
-mod post;
+
 pub mod privacy;
 pub mod recovery;
 mod refusal;
+mod restore;
 pub mod sharing;
 pub mod social;
+mod upgrade;
 mod workers;
 
 use kith_node::{EventId, Node, Sent, XpError as Error};
@@ -33,7 +35,6 @@ pub use crate::hosting::Hosting;
 use crate::introduction::Introductions;
 use crate::lock::Locks;
 use crate::negotiation::Negotiations;
-use crate::post::Post;
 use crate::privacy::Privacy;
 use crate::recovery::Recovery;
 use crate::sharing::Shares;
@@ -71,25 +72,25 @@ pub struct Services {
 impl Services {
     /// Offers them on a node, and takes up whatever was under way when it last stopped. Call it once.
     pub async fn start(node: &Node) -> Result<Self, Error> {
-        let (reports, refusals) = tokio::sync::mpsc::channel(16);
-        let post = Post::start(node.downgrade(), reports.clone()).await?;
-        refusal::watch_inbox(&post.node, reports).await?;
-        let locks = Locks::start(&post).await?;
+        let node = &node.downgrade();
+        upgrade::queue_leftovers(node).await?;
+        let errors = refusal::unheard_errors(node).await?;
+        let locks = Locks::start(node).await?;
         node.outbox().set_policy(locks.issued.clone());
         let eraser = Eraser {
-            groups: Groups::start(&post).await?,
-            shares: Shares::start(&post).await?,
-            social: Social::start(&post).await?,
-            introductions: Introductions::start(&post).await?,
-            negotiations: Negotiations::start(&post).await?,
-            delegations: Delegations::start(&post).await?,
-            hosting: Hosting::start(&post).await?,
+            groups: Groups::start(node).await?,
+            shares: Shares::start(node).await?,
+            social: Social::start(node).await?,
+            introductions: Introductions::start(node).await?,
+            negotiations: Negotiations::start(node).await?,
+            delegations: Delegations::start(node).await?,
+            hosting: Hosting::start(node).await?,
             locks: locks.held.clone(),
         };
         let this = Self {
-            recovery: Recovery::start(&post, locks.issued.clone()).await?,
-            privacy: Privacy::start(&post, eraser.clone()).await?,
-            transactions: Coordinator::start(&post).await?,
+            recovery: Recovery::start(node, locks.issued.clone()).await?,
+            privacy: Privacy::start(node, eraser.clone()).await?,
+            transactions: Coordinator::start(node).await?,
             locks,
             groups: eraser.groups,
             shares: eraser.shares,
@@ -99,7 +100,8 @@ impl Services {
             delegations: eraser.delegations,
             hosting: eraser.hosting,
         };
-        node.spawn(this.clone().hear_refusals(post.node, refusals));
+        node.spawn(this.clone().hear_errors(node.clone(), errors));
+        node.spawn(this.clone().hear_bounces(node.clone()));
         Ok(this)
     }
 

@@ -4,7 +4,8 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use kith_node::{
-    Access, AgentId, Call, Contract, CorrelationId, ErrorCode, Kind, Node, Payload, TrustLevel,
+    Access, AgentId, Call, Contract, CorrelationId, ErrorCode, Kind, MachineId, Node, Outgoing,
+    Payload, TrustLevel,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,6 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::Error;
-use crate::post::Letter;
 
 /// The most that an agent can make another keep with one notice, signatures aside.
 const MAX_BYTES: usize = 32 * 1024;
@@ -22,10 +22,11 @@ const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 pub(crate) trait Notice: Serialize + DeserializeOwned {
     const KIND: &str;
 
-    fn letter(&self, to: AgentId, about: impl Display) -> Result<Letter, Error> {
-        let kind = Kind::new(Self::KIND);
-        let correlation_id = about.to_string().parse().ok();
-        Ok(Letter::new(to, kind, Payload::new(self)?, correlation_id))
+    fn letter(&self, to: AgentId, about: impl Display) -> Result<Outgoing, Error> {
+        let mut outgoing = Outgoing::new(to, Kind::new(Self::KIND), Payload::new(self)?);
+        outgoing.correlation_id = about.to_string().parse().ok();
+        outgoing.is_turn = false;
+        Ok(outgoing)
     }
 
     /// `fields` gives the JSON type of each one that is required.
@@ -48,6 +49,24 @@ pub(crate) trait Notice: Serialize + DeserializeOwned {
         contract.transient = true;
         contract
     }
+}
+
+/// Has a failure to deliver an event reported as a [`Refusal`](crate::refusal::Refusal).
+pub(crate) fn watched(mut outgoing: Outgoing) -> Outgoing {
+    outgoing.wants_bounce = true;
+    outgoing
+}
+
+/// Has an event wait as long as any may, and not the usual 30 days.
+pub(crate) fn lasting(mut outgoing: Outgoing) -> Outgoing {
+    outgoing.expires_in = Outgoing::LONGEST_LIFETIME;
+    outgoing
+}
+
+/// The machines on which an agent is linked and not rejected. A call's answer came from one of them.
+pub(crate) fn machines_of(node: &Node, agent: AgentId) -> Vec<MachineId> {
+    let links = node.mesh().peers().into_iter().filter(|peer| peer.agent_id == agent);
+    links.map(|peer| peer.machine_id).filter(|machine| node.gate().shows(agent, *machine)).collect()
 }
 
 /// Strangers cost nothing to make, so they share one quota, which is filed under nobody's id.

@@ -18,8 +18,8 @@ use tokio::sync::Mutex;
 use crate::Error;
 use crate::erasure::Eraser;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
+use crate::notice::watched;
 use crate::notice::{Notice, STRANGERS, check_contact, check_size, derive_id, kinds};
-use crate::post::{Letter, Post};
 use crate::refusal::Refusal;
 
 /// After this long with no answer, the holder forgets a request and the subject gives it up.
@@ -191,13 +191,13 @@ impl DataRequest {
         self.outcome.is_none() && self.error.is_none()
     }
 
-    fn letter(&self) -> Result<Letter, Error> {
+    fn letter(&self) -> Result<Outgoing, Error> {
         let request = self.request.clone();
         let letter = match self.action {
             Action::Export => Export { request }.letter(self.holder, self.request_id),
             Action::Erasure => Erase { request }.letter(self.holder, self.request_id),
         };
-        Ok(letter?.watched())
+        Ok(watched(letter?))
     }
 }
 
@@ -211,9 +211,9 @@ pub struct Privacy {
 }
 
 impl Privacy {
-    pub(crate) async fn start(post: &Post, eraser: Eraser) -> Result<Self, Error> {
-        let this = Self { requests: Ledger::open(post).await?, eraser, filing: Arc::default() };
-        post.node.services().offer_extension("xp.data", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node, eraser: Eraser) -> Result<Self, Error> {
+        let this = Self { requests: Ledger::open(node).await?, eraser, filing: Arc::default() };
+        node.services().offer_extension("xp.data", this.clone()).await.map(|()| this)
     }
 
     /// Asks an agent, which need not be a contact, to export or erase what it holds about this one.

@@ -1,17 +1,19 @@
 //! Ends a task, a proposal or a request as soon as it is known that its recipient will not take it,
 //! marks a share or a lock likewise, and lists a group's message among the failures.
 //!
-//! That is known in one of two ways: the [`Post`](crate::post::Post) could not deliver the letter, or
+//! That is known in one of two ways: the outbox could not deliver the event, or
 //! the recipient answered it with an `xp.error`.
 
 use std::time::Duration;
 
-use kith_node::{AgentId, Changes, CorrelationId, Node, Received};
-use tokio::sync::mpsc;
+use kith_node::{
+    AgentId, Changes, CorrelationId, Delivery, ErrorCode, InboxReader, Node, Outgoing, Received,
+    StoreError,
+};
+
 use tokio::time::sleep;
 
 use crate::ledger::{Entry, Ledger};
-use crate::post::Letter;
 use crate::{Error, Services};
 
 const SPACE: &str = "xp.refusals";
@@ -42,68 +44,73 @@ impl Refusal {
     pub(crate) async fn apply<E: Entry>(
         &self,
         ledger: &Ledger<E>,
-        change: impl FnOnce(&mut E, &mut Vec<Letter>) -> Result<(), Error> + Send,
+        change: impl FnOnce(&mut E, &mut Vec<Outgoing>) -> Result<(), Error> + Send,
     ) -> Result<(), Error> {
         let Ok(id) = self.about.as_str().parse() else { return Ok(()) };
         ledger.change_if_present(id, change).await
     }
 }
 
-/// Some refusals, and what to write once they have been dealt with. Until then, a restart finds them again.
-#[derive(Debug)]
-pub(crate) struct Report {
-    pub(crate) refusals: Vec<Refusal>,
-    pub(crate) done: Changes,
-}
-
-/// Starts to report the `xp.error` events that come to the inbox.
-pub(crate) async fn watch_inbox(node: &Node, reports: mpsc::Sender<Report>) -> Result<(), Error> {
-    let cursor = match node.core().record(SPACE, CURSOR).await? {
-        Some(cursor) => cursor,
-        None => {
-            let end = node.received().end().await?;
-            node.core().apply(Changes::default().put(SPACE, CURSOR, &end)).await?;
-            end
-        }
-    };
-    node.spawn(report_errors(node.clone(), cursor, reports));
-    Ok(())
-}
-
-async fn report_errors(node: Node, mut cursor: u64, reports: mpsc::Sender<Report>) {
-    let mut inbox = node.received().errors(cursor);
-    loop {
-        let Ok(errors) = inbox.next_page(PAGE).await else {
-            sleep(RETRY_PAUSE).await;
-            continue;
-        };
-        cursor = errors.last().map_or(cursor, |last| last.seq);
-        let read = |event: Received| {
-            Some(Refusal::new(event.sender, event.correlation_id, &event.payload.decode().ok()?))
-        };
-        let refusals = errors.into_iter().filter_map(read).collect();
-        let done = Changes::default().put(SPACE, CURSOR, &cursor);
-        if reports.send(Report { refusals, done }).await.is_err() {
-            return;
-        }
+/// The `xp.error` events of the inbox that have not been dealt with, and those still to come.
+pub(crate) async fn unheard_errors(node: &Node) -> Result<InboxReader, StoreError> {
+    if let Some(cursor) = node.core().record(SPACE, CURSOR).await? {
+        return Ok(node.received().errors(cursor));
     }
+    let end = node.received().end().await?;
+    node.core().apply(Changes::default().put(SPACE, CURSOR, &end)).await?;
+    Ok(node.received().errors(end))
 }
 
 impl Services {
-    /// Hands each refusal to the service whose letter it was.
-    pub(crate) async fn hear_refusals(self, node: Node, mut reports: mpsc::Receiver<Report>) {
-        while let Some(Report { refusals, done }) = reports.recv().await {
-            for refusal in &refusals {
-                while let Err(error) = self.on_refusal(refusal).await {
-                    tracing::warn!("cannot record a refusal by {}: {error}", refusal.by.short());
-                    if !error.code().is_retry_eligible() {
-                        break;
-                    }
-                    sleep(RETRY_PAUSE).await;
+    /// Takes each `xp.error` for a refusal of the event whose correlation id it has.
+    pub(crate) async fn hear_errors(self, node: Node, mut inbox: InboxReader) {
+        loop {
+            let Ok(errors) = inbox.next_page(PAGE).await else {
+                sleep(RETRY_PAUSE).await;
+                continue;
+            };
+            let cursor = errors.last().map(|last| last.seq);
+            for Received { sender, correlation_id, payload, .. } in errors {
+                if let Ok(error) = payload.decode() {
+                    self.hear(Refusal::new(sender, correlation_id, &error)).await;
                 }
             }
             // If this fails they are heard again at the next start, which changes nothing.
-            let _ = node.core().apply(done).await;
+            let _ = node.core().apply(Changes::default().put(SPACE, CURSOR, &cursor)).await;
+        }
+    }
+
+    /// Takes each of the outbox's bounces for a refusal.
+    pub(crate) async fn hear_bounces(self, node: Node) {
+        loop {
+            if self.hear_bounce(&node).await.is_err() {
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    async fn hear_bounce(&self, node: &Node) -> Result<(), StoreError> {
+        let bounce = node.outbox().next_bounce().await?;
+        let error = match &bounce.delivery {
+            Delivery::Refused(error) => error.clone(),
+            other => {
+                let words = format!("it was not delivered: the event is {}", other.as_str());
+                Error::new(ErrorCode::EndpointUnavailable, words)
+            }
+        };
+        if let Some(about) = bounce.correlation_id.clone() {
+            self.hear(Refusal::new(bounce.to, about, &error)).await;
+        }
+        node.outbox().acknowledge(&bounce).await
+    }
+
+    async fn hear(&self, refusal: Refusal) {
+        while let Err(error) = self.on_refusal(&refusal).await {
+            tracing::warn!("cannot record a refusal by {}: {error}", refusal.by.short());
+            if !error.code().is_retry_eligible() {
+                break;
+            }
+            sleep(RETRY_PAUSE).await;
         }
     }
 

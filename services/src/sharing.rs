@@ -2,7 +2,7 @@
 
 use kith_identity::hash_id;
 use kith_node::{
-    AgentId, Contract, ErrorCode, Filter, Grant, GrantId, Pattern, Payload, Request, Scope,
+    AgentId, Contract, ErrorCode, Filter, Grant, GrantId, Node, Pattern, Payload, Request, Scope,
     Service, Timestamp, UnixTime,
 };
 use schemars::JsonSchema;
@@ -11,8 +11,8 @@ use sha2::{Digest, Sha256};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger};
+use crate::notice::watched;
 use crate::notice::{Notice, check_contact, check_opener, check_size, kinds};
-use crate::post::Post;
 use crate::refusal::Refusal;
 
 hash_id!(
@@ -115,9 +115,9 @@ kinds! {
 pub struct Shares(Ledger<Share>);
 
 impl Shares {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
-        post.node.services().offer_extension("xp.sharing", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self(Ledger::open(node).await?);
+        node.services().offer_extension("xp.sharing", this.clone()).await.map(|()| this)
     }
 
     /// Shares a resource with a contact, in place of what was shared of it before.
@@ -137,7 +137,7 @@ impl Shares {
         let share = self
             .0
             .put(id, |_, letters| {
-                letters.push(terms.letter(to, id)?.watched());
+                letters.push(terms.letter(to, id).map(watched)?);
                 Ok(Share { from, to, terms, error: None })
             })
             .await?;

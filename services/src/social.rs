@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, is_off_pin, out_of_turn};
+use crate::notice::machines_of;
 use crate::notice::{Notice, check_len, kinds};
-use crate::post::{Post as Mail, machines_of};
 
 const ITEMS: &str = "xp.social.items";
 const SIGNED: &str = "xp.social.signed";
@@ -206,9 +206,9 @@ fn slot(agent: AgentId, n: u64) -> String {
 pub struct Social(Ledger<Source>);
 
 impl Social {
-    pub(crate) async fn start(post: &Mail) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
-        post.node.services().offer_extension("xp.social", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self(Ledger::open(node).await?);
+        node.services().offer_extension("xp.social", this.clone()).await.map(|()| this)
     }
 
     /// Publishes a post, which anyone who can reach this node can read. It gives the signed event.

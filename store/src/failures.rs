@@ -1,10 +1,10 @@
 //! Events of the outbox that were not delivered, and giving up on those that wait.
 
-use kith_identity::{AgentId, UnixTime, random};
+use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
-use rusqlite::{Connection, OptionalExtension, Params, Result};
+use rusqlite::{Connection, Params, Result, Row};
 
-use crate::outbox::{second, settle};
+use crate::outbox::{place_and_id, second, settle};
 use crate::rows::{self, EventReader, event_columns, millis};
 use crate::threads::Durability;
 use crate::{Delivery, Store, StoreError};
@@ -35,6 +35,57 @@ pub struct Failures {
     pub latest: Vec<Failure>,
 }
 
+/// An event that expired, was refused or was cancelled, and whose sender asked to be told.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Bounce {
+    /// The id of the event.
+    pub id: EventId,
+    /// Whom the event was for.
+    pub to: AgentId,
+    /// The event's correlation id, unless it was given none and never reached the outbox.
+    pub correlation_id: Option<CorrelationId>,
+    /// What became of the event.
+    pub delivery: Delivery,
+}
+
+/// An event that could not even be queued.
+#[derive(Debug)]
+pub struct Unsent {
+    /// Whom the event was for.
+    pub to: AgentId,
+    /// The event's kind.
+    pub kind: Kind,
+    /// The event's correlation id, if it was given one.
+    pub correlation_id: Option<CorrelationId>,
+    /// Whether the event is to be among the [bounces](Store::oldest_bounce).
+    pub wants_bounce: bool,
+    /// Why the event was not queued.
+    pub error: Error,
+}
+
+impl Unsent {
+    /// Lists it among the failures, under an id of no event's.
+    pub(crate) fn list(&self, connection: &Connection, now: UnixTime) -> Result<()> {
+        let change = "INSERT INTO outbox
+            (id, recipient, correlation_id, expires, state, code, reason, wants_bounce)
+            VALUES (randomblob(32), ?, ?, ?, 'refused', ?, ?, ?)";
+        let about = self.correlation_id.as_ref().map_or("", CorrelationId::as_str);
+        let Self { to, error, wants_bounce, .. } = self;
+        let row = (
+            to.as_bytes(),
+            about,
+            millis(now),
+            error.code().as_str(),
+            error.message(),
+            wants_bounce,
+        );
+        let seq = rows::insert(connection, change, row)?;
+        rows::run(connection, "INSERT INTO failures VALUES (?, ?)", (seq, self.kind.as_str()))
+            .map(drop)
+    }
+}
+
 /// An event that the sweep has yet to give up on counts from the second in which it expires.
 macro_rules! failed {
     () => {
@@ -53,22 +104,16 @@ impl Store {
         self.read(move |connection| {
             let count = concat!("SELECT count(*) FROM ", failed!());
             let count = rows::value(connection, count, [second(now)])?.unwrap_or(0);
-            let latest = connection
-                .prepare_cached(concat!(
-                    "SELECT * FROM ",
-                    failed!(),
-                    " ORDER BY seq DESC LIMIT ?2"
-                ))?
-                .query_map((second(now), limit), |row| {
-                    Ok(Failure {
-                        delivery: Delivery::read(row)?,
-                        id: rows::id(row, 3)?,
-                        to: rows::id(row, 4)?,
-                        kind: rows::parsed(row, 5)?,
-                        correlation_id: rows::parsed(row, 6).ok(),
-                    })
-                })?
-                .collect::<Result<_>>()?;
+            let query = concat!("SELECT * FROM ", failed!(), " ORDER BY seq DESC LIMIT ?2");
+            let latest = rows::all(connection, query, (second(now), limit), |row| {
+                Ok(Failure {
+                    delivery: Delivery::read(row)?,
+                    id: rows::id(row, 3)?,
+                    to: rows::id(row, 4)?,
+                    kind: rows::parsed(row, 5)?,
+                    correlation_id: rows::parsed(row, 6).ok(),
+                })
+            })?;
             Ok(Failures { count, latest })
         })
         .await
@@ -92,29 +137,26 @@ impl Store {
         .await
     }
 
-    /// Lists among the failures an event that could not even be queued, under an id of no event's.
-    pub async fn note_unsent(
-        &self,
-        (to, kind): (AgentId, Kind),
-        error: Error,
-        now: UnixTime,
-    ) -> Result<(), StoreError> {
-        self.write(Durability::Synced, move |connection| {
-            let change =
-                "INSERT INTO outbox (id, recipient, correlation_id, expires, state, code, reason)
-                          VALUES (?, ?, '', ?, 'refused', ?, ?)";
-            let row = (
-                random::<32>(),
-                to.as_bytes(),
-                millis(now),
-                error.code().as_str(),
-                error.message(),
-            );
-            let seq = connection.prepare_cached(change)?.insert(row)?;
-            rows::run(connection, "INSERT INTO failures VALUES (?, ?)", (seq, kind.as_str()))?;
-            Ok(())
-        })
-        .await
+    /// The oldest undelivered event whose sender wants to know, and has not yet
+    /// [acknowledged](Self::acknowledge_bounce) that.
+    pub async fn oldest_bounce(&self) -> Result<Option<Bounce>, StoreError> {
+        let query = "SELECT state, code, reason, id, recipient, correlation_id FROM outbox
+            WHERE wants_bounce AND state IN ('expired', 'refused', 'cancelled') ORDER BY seq";
+        let read = |row: &Row<'_>| {
+            Ok(Bounce {
+                delivery: Delivery::read(row)?,
+                id: rows::id(row, 3)?,
+                to: rows::id(row, 4)?,
+                correlation_id: rows::parsed(row, 5).ok(),
+            })
+        };
+        self.read(move |connection| rows::first(connection, query, [], read)).await
+    }
+
+    /// Takes an event off the list of bounces. This is not synced: if it is lost, the event is listed again.
+    pub async fn acknowledge_bounce(&self, id: EventId) -> Result<(), StoreError> {
+        let change = "UPDATE outbox SET wants_bounce = 0 WHERE id = ?";
+        self.write(Durability::Lazy, move |c| rows::run(c, change, [id.as_bytes()]).map(drop)).await
     }
 
     /// Cancels one of the events for `recipient`, or all, and gives their ids. It leaves those that
@@ -166,11 +208,11 @@ impl Store {
                 event_columns!(),
                 ", payload FROM outbox CROSS JOIN events USING (id) WHERE id = ? AND payload NOTNULL"
             );
-            let read = |row: &rusqlite::Row<'_>| {
+            let read = |row: &Row<'_>| {
                 let payload = Payload::parse(row.get_ref(5)?.as_str()?).map_err(rows::invalid)?;
                 Ok((EventReader::default().read(connection, row)?, payload))
             };
-            connection.prepare_cached(query)?.query_row([id.as_bytes()], read).optional()
+            rows::first(connection, query, [id.as_bytes()], read)
         })
         .await
     }
@@ -178,10 +220,7 @@ impl Store {
 
 /// Cancels the events whose places and ids a query gives.
 fn cancel_found(connection: &Connection, query: &str, values: impl Params) -> Result<Vec<EventId>> {
-    let found: Vec<(u64, EventId)> = connection
-        .prepare_cached(query)?
-        .query_map(values, |row| Ok((row.get(0)?, rows::id(row, 1)?)))?
-        .collect::<Result<_>>()?;
+    let found = rows::all(connection, query, values, place_and_id)?;
     let cancel = |(seq, id)| settle(connection, seq, &Delivery::Cancelled).map(|()| id);
     found.into_iter().map(cancel).collect()
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::rows::{self, millis};
 use crate::sweep::DAY;
 use crate::threads::Durability;
-use crate::{Correspondent, Outgoing, Store, StoreError};
+use crate::{Correspondent, Metadata, Store, StoreError};
 
 /// A file is tried for this many days, or for as long as its event lives.
 const PATIENCE_DAYS: u32 = 30;
@@ -261,7 +261,7 @@ const INSERT: &str = "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, 
 pub(crate) fn note_sent(
     connection: &Connection,
     event: i64,
-    sent: &Outgoing,
+    sent: &Metadata,
     now: UnixTime,
 ) -> Result<()> {
     let Some(file) = FileMessage::attachment_of(&sent.kind, &sent.payload) else { return Ok(()) };

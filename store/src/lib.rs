@@ -42,13 +42,13 @@ pub use correspondents::Correspondent;
 pub use database::{examine, read_payload, snapshot};
 pub use deposits::Depot;
 pub use error::StoreError;
-pub use failures::{Failure, Failures};
+pub use failures::{Bounce, Failure, Failures, Unsent};
 pub use files::{FileState, MovingFile, StoredFile};
 pub use history::{Entry, Feed, Found, Partner, Requester, Viewer};
 pub use inbox::{Arrival, InboxQuota, Origin, Page, Stored, StoredEvent};
 pub use invitations::{Offer, Redemption};
 pub use mailbox::{Allowance, Deposit, Usage};
-pub use outbox::{Delivery, Enqueued, Idempotency, Outgoing, Queued};
+pub use outbox::{Batch, Delivery, Enqueued, Idempotency, Metadata, Outgoing, Queued};
 pub use records::Changes;
 pub use threads::Store;
 

@@ -1,3 +1,5 @@
+//! The events that this node has sent, and the queue of those that are still to be delivered.
+
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
@@ -5,34 +7,31 @@ use rusqlite::{Connection, OptionalExtension, Result, Row};
 
 use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
 use crate::threads::Durability;
-use crate::{Store, StoreError, failures, files, history, recent, transient};
+use crate::{Changes, Store, StoreError, Unsent, failures, files, history, recent, transient};
 
 /// What an event's signatures and rows add to the disk, beyond its text.
 const OVERHEAD_BYTES: usize = 4096;
+
+/// What enters the database together, or not at all.
+#[derive(Debug, Default)]
+pub struct Batch {
+    /// Changes to records.
+    pub changes: Changes,
+    /// Events to queue, in order.
+    pub events: Vec<Outgoing>,
+    /// Events that cannot be queued, to list among the failures.
+    pub unsent: Vec<Unsent>,
+    /// If set, an event that has no room is listed too, with this error for its recipient.
+    pub overflow: Option<fn(AgentId) -> Error>,
+}
 
 /// A signed event on its way into the outbox.
 #[derive(Debug, Clone)]
 pub struct Outgoing {
     /// The event.
     pub event: CompactEvent,
-    /// Its own key, unless it is sealed to a lasting one. It is kept while the event is queued.
-    pub key: Option<Secret>,
-    /// Its kind.
-    pub kind: Kind,
-    /// What it says, which its sender could not otherwise read again.
-    pub payload: Payload,
-    /// Who signed it.
-    pub sender: AgentId,
-    /// Whom it is for.
-    pub recipient: AgentId,
-    /// Its correlation id.
-    pub correlation_id: CorrelationId,
-    /// The last second in which it may be delivered.
-    pub expires: UnixTime,
-    /// Makes a second attempt to send it harmless.
-    pub idempotency: Option<Idempotency>,
-    /// Whether it is listed among the failures if it is not delivered.
-    pub is_watched: bool,
+    /// What the outbox keeps beside it.
+    pub metadata: Metadata,
     /// Whether the outbox's limit allows it. If not, it can only be a repeat.
     pub has_room: bool,
 }
@@ -40,8 +39,35 @@ pub struct Outgoing {
 impl Outgoing {
     /// What it counts against the limit on the outbox.
     pub fn bytes(&self) -> u64 {
-        (self.event.body.len() + self.payload.as_str().len() + OVERHEAD_BYTES) as u64
+        (self.event.body.len() + self.metadata.payload.as_str().len() + OVERHEAD_BYTES) as u64
     }
+}
+
+/// What the outbox keeps beside an event.
+#[derive(Debug, Clone)]
+pub struct Metadata {
+    /// The event's own key, unless it is sealed to a lasting one. It is kept while the event is queued.
+    pub key: Option<Secret>,
+    /// The event's kind.
+    pub kind: Kind,
+    /// What the event says, which its sender could not otherwise read again.
+    pub payload: Payload,
+    /// Who signed the event.
+    pub sender: AgentId,
+    /// Whom the event is for.
+    pub recipient: AgentId,
+    /// The event's correlation id.
+    pub correlation_id: CorrelationId,
+    /// The last second in which the event may be delivered.
+    pub expires: UnixTime,
+    /// Makes a second attempt to send the event harmless.
+    pub idempotency: Option<Idempotency>,
+    /// Whether the event is listed among the failures if it is not delivered.
+    pub is_watched: bool,
+    /// Whether the event is among the [bounces](Store::oldest_bounce) if it is not delivered.
+    pub wants_bounce: bool,
+    /// Whether the event was encrypted before its recipient's keys were known.
+    pub is_provisional: bool,
 }
 
 /// The caller's name for an event, which is unique for its recipient.
@@ -143,22 +169,54 @@ impl recent::Row for Waiting {
 }
 
 impl Store {
-    /// Adds events to the outbox, in order, and syncs them to disk.
+    /// Writes batches, in order, with one sync. Says what became of each batch's events.
     pub async fn enqueue(
         &self,
-        events: Vec<Outgoing>,
+        batches: Vec<Batch>,
         now: UnixTime,
-    ) -> Result<Vec<Enqueued>, StoreError> {
+    ) -> Result<Vec<Vec<Enqueued>>, StoreError> {
         let recent = self.enqueued.clone();
         let write = self.write(Durability::Synced, move |connection| {
-            let mut writer = EventWriter::default();
-            let mut added = Vec::new();
-            let add = |outgoing| enqueue(connection, &mut writer, outgoing, &mut added, now);
-            Ok((events.into_iter().map(add).collect::<Result<_>>()?, recent.stage(added)))
+            let mut writer =
+                QueueWriter { connection, events: EventWriter::default(), added: Vec::new(), now };
+            let results = batches.into_iter().map(|it| writer.write(it)).collect::<Result<_>>()?;
+            Ok((results, recent.stage(writer.added)))
         });
         let (results, staged) = write.await?;
         staged.confirm();
         Ok(results)
+    }
+
+    /// The place and id of each queued event that was encrypted before `recipient`'s keys were known.
+    pub async fn provisional(&self, recipient: AgentId) -> Result<Vec<(u64, EventId)>, StoreError> {
+        let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
+                     WHERE queue.recipient = ? AND is_provisional";
+        self.read(move |c| rows::all(c, query, [recipient.as_bytes()], place_and_id)).await
+    }
+
+    /// Makes a [provisional](Self::provisional) event final: as it is, or by putting one that is
+    /// sealed to a lasting key in its place.
+    pub async fn finalize(
+        &self,
+        seq: u64,
+        sealed: Option<(CompactEvent, Payload)>,
+        now: UnixTime,
+    ) -> Result<(), StoreError> {
+        let recent = self.enqueued.clone();
+        let durability = if sealed.is_some() { Durability::Synced } else { Durability::Lazy };
+        self.write(durability, move |connection| {
+            let change = "UPDATE queue SET is_provisional = 0 WHERE seq = ? RETURNING event";
+            let old = rows::value(connection, change, [seq])?;
+            let Some((old, (event, payload))) = old.zip(sealed) else { return Ok(()) };
+            recent.clear();
+            let new = EventWriter::default().insert(connection, &event, Some(&payload), now)?;
+            let change = "UPDATE queue SET event = ?, key = NULL WHERE seq = ?";
+            rows::run(connection, change, (new, seq))?;
+            let change = "UPDATE outbox SET id = ? WHERE seq = ?";
+            rows::run(connection, change, (event.id.as_bytes(), seq))?;
+            history::discard(connection, old).map(drop)
+        })
+        .await
     }
 
     /// The next unexpired events from `sender` to `recipient` after place `after`, until there are
@@ -218,27 +276,24 @@ impl Store {
     ) -> Result<Vec<(AgentId, u64)>, StoreError> {
         let query =
             "SELECT recipient, count(*) FROM queue WHERE sender = ? AND expires >= ? GROUP BY 1";
-        self.read(move |connection| tally(connection, query, (sender.as_bytes(), second(now))))
-            .await
+        self.read(move |c| rows::all(c, query, (sender.as_bytes(), second(now)), tally)).await
     }
 
-    /// Every key for which something is stored: a queued event, a file that has not arrived, or
-    /// what this node holds as a mailbox.
+    /// Every key for which something is stored: a queued event, a file that has not arrived, what
+    /// this node holds as a mailbox, or an event that an earlier version had yet to queue.
     pub async fn recipients(&self) -> Result<Vec<AgentId>, StoreError> {
         let query = "SELECT recipient FROM queue
             UNION SELECT peer FROM files WHERE is_sent AND state IN ('waiting', 'mailboxed')
             UNION SELECT recipient FROM held WHERE recipient != zeroblob(32)
-            UNION SELECT recipient FROM held_blobs";
-        self.read(move |connection| {
-            connection.prepare(query)?.query_map([], |row| rows::id(row, 0))?.collect()
-        })
-        .await
+            UNION SELECT recipient FROM held_blobs
+            UNION SELECT unhex(value ->> '$.letter.to') FROM records WHERE space = 'xp.letters'";
+        self.read(move |connection| rows::all(connection, query, [], |row| rows::id(row, 0))).await
     }
 
     /// Each agent for which events from `sender` are in the queue, and their [bytes](Outgoing::bytes).
     pub async fn queued_bytes(&self, sender: AgentId) -> Result<Vec<(AgentId, u64)>, StoreError> {
         let query = "SELECT recipient, sum(bytes) FROM queue WHERE sender = ? GROUP BY 1";
-        self.read(move |connection| tally(connection, query, [sender.as_bytes()])).await
+        self.read(move |connection| rows::all(connection, query, [sender.as_bytes()], tally)).await
     }
 
     /// Whether at least `count` events from `sender` wait for `recipient`.
@@ -250,7 +305,7 @@ impl Store {
         self.read(move |connection| {
             let query = "SELECT 1 FROM queue WHERE sender = ? AND recipient = ? LIMIT 1 OFFSET ?";
             let values = (sender.as_bytes(), recipient.as_bytes(), count.saturating_sub(1));
-            connection.prepare_cached(query)?.exists(values)
+            rows::exists(connection, query, values)
         })
         .await
     }
@@ -308,13 +363,12 @@ impl Store {
     }
 }
 
-fn tally(
-    connection: &Connection,
-    query: &str,
-    values: impl rusqlite::Params,
-) -> Result<Vec<(AgentId, u64)>> {
-    let read = |row: &Row<'_>| Ok((rows::id(row, 0)?, row.get(1)?));
-    connection.prepare_cached(query)?.query_map(values, read)?.collect()
+fn tally(row: &Row<'_>) -> Result<(AgentId, u64)> {
+    Ok((rows::id(row, 0)?, row.get(1)?))
+}
+
+pub(crate) fn place_and_id(row: &Row<'_>) -> Result<(u64, EventId)> {
+    Ok((row.get(0)?, rows::id(row, 1)?))
 }
 
 /// An event lives to the end of the second that it names.
@@ -322,71 +376,109 @@ pub(crate) fn second(now: UnixTime) -> i64 {
     millis(UnixTime::from_secs(now.as_secs()))
 }
 
-fn enqueue(
-    connection: &Connection,
-    writer: &mut EventWriter,
-    outgoing: Outgoing,
-    added: &mut Vec<Waiting>,
+/// Writes batches within one transaction.
+struct QueueWriter<'a> {
+    connection: &'a Connection,
+    events: EventWriter,
+    added: Vec<Waiting>,
     now: UnixTime,
-) -> Result<Enqueued> {
-    let Outgoing { event, sender, correlation_id, idempotency, .. } = &outgoing;
-    let id = event.id.as_bytes();
-    let recipient = outgoing.recipient.as_bytes();
-    let expires = millis(outgoing.expires);
-    if let Some(Idempotency { key, fingerprint }) = idempotency {
-        let earlier = connection
-            .prepare_cached(
-                "SELECT fingerprint = ?, id, correlation_id, expires FROM outbox
-                 WHERE recipient = ? AND idempotency_key = ?",
-            )?
-            .query_row((fingerprint, recipient, key), |row| match row.get(0)? {
-                true => Ok(Enqueued::Repeat {
-                    id: rows::id(row, 1)?,
-                    correlation_id: rows::parsed(row, 2)?,
-                    expires: rows::time(row, 3)?,
-                }),
-                false => Ok(Enqueued::Conflict),
+}
+
+impl QueueWriter<'_> {
+    fn write(&mut self, batch: Batch) -> Result<Vec<Enqueued>> {
+        let Batch { changes, events, mut unsent, overflow } = batch;
+        changes.write(self.connection)?;
+        let mut results = Vec::with_capacity(events.len());
+        for outgoing in events {
+            results.push(match self.find_earlier(&outgoing.metadata)? {
+                Some(earlier) => earlier,
+                None if outgoing.has_room => self.add(outgoing)?,
+                None => {
+                    let Metadata { recipient: to, kind, correlation_id, wants_bounce, .. } =
+                        outgoing.metadata;
+                    let correlation_id = Some(correlation_id);
+                    let error = overflow.map(|error| error(to));
+                    unsent.extend(error.map(|error| Unsent {
+                        to,
+                        kind,
+                        correlation_id,
+                        wants_bounce,
+                        error,
+                    }));
+                    Enqueued::NoRoom
+                }
             });
-        if let Some(earlier) = earlier.optional()? {
-            return Ok(earlier);
         }
+        unsent.iter().try_for_each(|it| it.list(self.connection, self.now))?;
+        Ok(results)
     }
-    if !outgoing.has_room {
-        return Ok(Enqueued::NoRoom);
+
+    /// The event that had the same idempotency key, if any. It takes over a wish for a bounce.
+    fn find_earlier(&self, metadata: &Metadata) -> Result<Option<Enqueued>> {
+        let Some(Idempotency { key, fingerprint }) = &metadata.idempotency else { return Ok(None) };
+        let query = "SELECT fingerprint = ?, id, correlation_id, expires FROM outbox
+                     WHERE recipient = ? AND idempotency_key = ?";
+        let values = (fingerprint, metadata.recipient.as_bytes(), key);
+        let earlier = rows::first(self.connection, query, values, |row| match row.get(0)? {
+            true => Ok(Enqueued::Repeat {
+                id: rows::id(row, 1)?,
+                correlation_id: rows::parsed(row, 2)?,
+                expires: rows::time(row, 3)?,
+            }),
+            false => Ok(Enqueued::Conflict),
+        })?;
+        if let Some(Enqueued::Repeat { id, .. }) =
+            earlier.as_ref().filter(|_| metadata.wants_bounce)
+        {
+            let change = "UPDATE outbox SET wants_bounce = 1 WHERE id = ?";
+            rows::run(self.connection, change, [id.as_bytes()])?;
+        }
+        Ok(earlier)
     }
-    let (key, fingerprint) = idempotency.as_ref().map(|i| (&i.key, &i.fingerprint)).unzip();
-    let seq = connection
-        .prepare_cached(
-            "INSERT INTO outbox (id, recipient, correlation_id, expires, state, idempotency_key, fingerprint)
-             VALUES (?, ?, ?, ?, 'queued', ?, ?)",
-        )?
-        .insert((id, recipient, correlation_id.as_str(), expires, key, fingerprint))?;
-    let stored = writer.insert(connection, event, Some(&outgoing.payload), now)?;
-    files::note_sent(connection, stored, &outgoing, now)?;
-    let kind = outgoing.kind.as_str();
-    let key = outgoing.key.as_ref().map(|key| &key.0);
-    let row = (
-        seq,
-        stored,
-        sender.as_bytes(),
-        recipient,
-        expires,
-        kind,
-        outgoing.bytes(),
-        key,
-        outgoing.is_watched,
-    );
-    // An event to oneself is in the inbox too.
-    let change = concat!(
-        "INSERT INTO queue VALUES (?, ?, ?, ?, ?, ?3 != ?4 AND ?6 IN ",
-        transient::kinds!(),
-        ", ?, ?, NULL, ?)"
-    );
-    rows::run(connection, change, row)?;
-    let Outgoing { event, key, sender, recipient, expires, .. } = outgoing;
-    let queued = Queued { seq: seq.cast_unsigned(), event, key, expires };
-    added.push(Waiting(queued, (sender, recipient)));
-    Ok(Enqueued::New)
+
+    fn add(&mut self, outgoing: Outgoing) -> Result<Enqueued> {
+        let bytes = outgoing.bytes();
+        let Outgoing { event, metadata, .. } = outgoing;
+        let Metadata { sender, recipient, expires, .. } = metadata;
+        let change = "INSERT INTO outbox
+            (id, recipient, correlation_id, expires, state, idempotency_key, fingerprint, wants_bounce)
+            VALUES (?, ?, ?, ?, 'queued', ?, ?, ?)";
+        let row = (
+            event.id.as_bytes(),
+            recipient.as_bytes(),
+            metadata.correlation_id.as_str(),
+            millis(expires),
+            metadata.idempotency.as_ref().map(|it| &it.key),
+            metadata.idempotency.as_ref().map(|it| &it.fingerprint),
+            metadata.wants_bounce,
+        );
+        let seq = rows::insert(self.connection, change, row)?;
+        let stored =
+            self.events.insert(self.connection, &event, Some(&metadata.payload), self.now)?;
+        files::note_sent(self.connection, stored, &metadata, self.now)?;
+        // An event to oneself is in the inbox too.
+        let change = concat!(
+            "INSERT INTO queue VALUES (?, ?, ?, ?, ?, ?3 != ?4 AND ?6 IN ",
+            transient::kinds!(),
+            ", ?, ?, NULL, ?, ?)"
+        );
+        let row = (
+            seq,
+            stored,
+            sender.as_bytes(),
+            recipient.as_bytes(),
+            millis(expires),
+            metadata.kind.as_str(),
+            bytes,
+            metadata.key.as_ref().map(|key| &key.0),
+            metadata.is_watched,
+            metadata.is_provisional,
+        );
+        rows::run(self.connection, change, row)?;
+        let queued = Queued { seq: seq.cast_unsigned(), event, key: metadata.key, expires };
+        self.added.push(Waiting(queued, (sender, recipient)));
+        Ok(Enqueued::New)
+    }
 }
 
 pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> Result<()> {
@@ -396,9 +488,8 @@ pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> 
         }
         _ => (None, None),
     };
-    connection
-        .prepare_cached("UPDATE outbox SET state = ?, code = ?, reason = ? WHERE seq = ?")?
-        .execute((delivery.as_str(), code, reason, seq))?;
+    let change = "UPDATE outbox SET state = ?, code = ?, reason = ? WHERE seq = ?";
+    rows::run(connection, change, (delivery.as_str(), code, reason, seq))?;
     match delivery {
         Delivery::Expired | Delivery::Refused(_) => failures::note(connection, seq)?,
         // A receipt can come after this node has given the event up.

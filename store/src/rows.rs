@@ -6,8 +6,8 @@ use std::str::FromStr;
 use bytes::Bytes;
 use kith_identity::{AgentId, UnixTime, VerifyingKey};
 use kith_xprotocol::{CompactEvent, EventId, InclusionProof, Payload, PqSignature};
-use rusqlite::types::Type;
-use rusqlite::{Connection, OptionalExtension, Result, Row};
+use rusqlite::types::{FromSql, Type};
+use rusqlite::{Connection, OptionalExtension, Params, Result, Row};
 
 /// The columns that [`EventReader::read`] expects at the start of a row.
 macro_rules! event_columns {
@@ -49,31 +49,57 @@ pub(crate) fn to_json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).expect("plain data is JSON")
 }
 
-/// Runs a statement that is used often.
-pub(crate) fn run(
-    connection: &Connection,
-    sql: &str,
-    values: impl rusqlite::Params,
-) -> Result<usize> {
+/// Runs a statement, and says how many rows it changed.
+pub(crate) fn run(connection: &Connection, sql: &str, values: impl Params) -> Result<usize> {
     connection.prepare_cached(sql)?.execute(values)
 }
 
-/// The first column of each row.
-pub(crate) fn column<T: rusqlite::types::FromSql>(
+/// Runs a statement that adds one row, and gives that row's number.
+pub(crate) fn insert(connection: &Connection, sql: &str, values: impl Params) -> Result<i64> {
+    connection.prepare_cached(sql)?.insert(values)
+}
+
+/// Whether a query finds any row.
+pub(crate) fn exists(connection: &Connection, sql: &str, values: impl Params) -> Result<bool> {
+    connection.prepare_cached(sql)?.exists(values)
+}
+
+/// Each row of a query, as `read` makes it out.
+pub(crate) fn all<T>(
     connection: &Connection,
     sql: &str,
-    values: impl rusqlite::Params,
+    values: impl Params,
+    read: impl FnMut(&Row<'_>) -> Result<T>,
 ) -> Result<Vec<T>> {
-    connection.prepare_cached(sql)?.query_map(values, |row| row.get(0))?.collect()
+    connection.prepare_cached(sql)?.query_map(values, read)?.collect()
+}
+
+/// The first row of a query, as `read` makes it out.
+pub(crate) fn first<T>(
+    connection: &Connection,
+    sql: &str,
+    values: impl Params,
+    read: impl FnOnce(&Row<'_>) -> Result<T>,
+) -> Result<Option<T>> {
+    connection.prepare_cached(sql)?.query_row(values, read).optional()
+}
+
+/// The first column of each row.
+pub(crate) fn column<T: FromSql>(
+    connection: &Connection,
+    sql: &str,
+    values: impl Params,
+) -> Result<Vec<T>> {
+    all(connection, sql, values, |row| row.get(0))
 }
 
 /// The first column of the first row.
-pub(crate) fn value<T: rusqlite::types::FromSql>(
+pub(crate) fn value<T: FromSql>(
     connection: &Connection,
     sql: &str,
-    values: impl rusqlite::Params,
+    values: impl Params,
 ) -> Result<Option<T>> {
-    connection.prepare_cached(sql)?.query_row(values, |row| row.get(0)).optional()
+    first(connection, sql, values, |row| row.get(0))
 }
 
 /// An event's number in `events`.

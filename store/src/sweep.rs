@@ -35,18 +35,18 @@ impl Store {
     }
 
     /// Gives up on expired events and files, applies retention, forgets what needs no remembering, and
-    /// gives the room back.
-    pub async fn sweep(&self, now: UnixTime) -> Result<(), StoreError> {
+    /// gives the room back. Says how many events expired.
+    pub async fn sweep(&self, now: UnixTime) -> Result<usize, StoreError> {
         self.catch_up().await?;
         let expired = "SELECT seq FROM queue WHERE expires < ? LIMIT ?";
         let expire = |connection: &Connection, seq: u64| {
             settle(connection, seq, &Delivery::Expired).map(|()| true)
         };
-        self.sweep_rows(expired, second(now), expire).await?;
+        let count = self.sweep_rows(expired, second(now), expire).await?;
         if self.forget(now).await? + self.drop_held(now).await? + self.drop_own(now).await? > 0 {
             self.empty_log().await?;
         }
-        self.reclaim().await
+        self.reclaim().await.map(|()| count)
     }
 
     /// Says how many rows changed. The answers to calls are among them, and hold users' text.

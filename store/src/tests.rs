@@ -38,8 +38,7 @@ fn outgoing(event: &CompactEvent, idempotency: Option<Idempotency>) -> Outgoing 
     let sender = KEY.id();
     let recipient = KEY.id();
     let correlation_id = CorrelationId::random();
-    Outgoing {
-        event: event.clone(),
+    let metadata = Metadata {
         key: None,
         kind: "a.b".parse().unwrap(),
         payload: Payload::empty(),
@@ -49,8 +48,14 @@ fn outgoing(event: &CompactEvent, idempotency: Option<Idempotency>) -> Outgoing 
         expires: LATER,
         idempotency,
         is_watched: true,
-        has_room: true,
-    }
+        wants_bounce: false,
+        is_provisional: false,
+    };
+    Outgoing { event: event.clone(), metadata, has_room: true }
+}
+
+async fn enqueue(store: &Store, events: Vec<Outgoing>) -> Vec<Enqueued> {
+    store.enqueue(vec![Batch { events, ..Batch::default() }], NOW).await.unwrap().remove(0)
 }
 
 async fn receive(
@@ -81,7 +86,7 @@ async fn queued_events_come_back_whole_and_stay_as_history() {
     let (_folder, store) = open();
     let events = events(3);
     let pair = (KEY.id(), KEY.id());
-    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
+    enqueue(&store, events.iter().map(|event| outgoing(event, None)).collect()).await;
     assert_eq!(signatures(&store).await, 1);
 
     let queued = store.queued(pair, 0, (10, usize::MAX), LATER).await.unwrap();
@@ -116,13 +121,46 @@ async fn an_idempotency_key_names_one_event() {
     let sent: Vec<_> = events.iter().zip([1, 1, 2]).map(named).collect();
     let repeat = Enqueued::Repeat {
         id: events[0].id,
-        correlation_id: sent[0].correlation_id.clone(),
+        correlation_id: sent[0].metadata.correlation_id.clone(),
         expires: LATER,
     };
-    assert_eq!(
-        store.enqueue(sent, NOW).await.unwrap(),
-        [Enqueued::New, repeat, Enqueued::Conflict]
-    );
+    assert_eq!(enqueue(&store, sent).await, [Enqueued::New, repeat, Enqueued::Conflict]);
+}
+
+#[tokio::test]
+async fn a_batch_that_fails_halfway_leaves_neither_records_nor_events() {
+    let (_folder, store) = open();
+    let events = events(2);
+    let batch = |order: [usize; 2]| Batch {
+        changes: Changes::default().put("acme", "state", &1),
+        events: order.map(|n| outgoing(&events[n], None)).into(),
+        ..Batch::default()
+    };
+    // The database refuses a second event with one id.
+    store.enqueue(vec![batch([0, 0])], NOW).await.unwrap_err();
+    assert_eq!(store.record::<u8>("acme", "state").await, Ok(None));
+    assert_eq!(store.backlog(KEY.id(), NOW).await, Ok(vec![]));
+
+    store.enqueue(vec![batch([0, 1])], NOW).await.unwrap();
+    assert_eq!(store.record::<u8>("acme", "state").await, Ok(Some(1)));
+    assert_eq!(store.backlog(KEY.id(), NOW).await, Ok(vec![(KEY.id(), 2)]));
+}
+
+#[tokio::test]
+async fn an_expired_event_bounces_until_that_is_acknowledged() {
+    let (_folder, store) = open();
+    let events = events(2);
+    let mut sent = Vec::from_iter(events.iter().map(|event| outgoing(event, None)));
+    sent[1].metadata.wants_bounce = true;
+    enqueue(&store, sent).await;
+    assert_eq!(store.oldest_bounce().await, Ok(None));
+
+    assert_eq!(store.sweep(LATER + Duration::from_secs(1)).await, Ok(2));
+    store.dismiss(None, LATER).await.unwrap();
+    let bounce = store.oldest_bounce().await.unwrap().unwrap();
+    assert_eq!((bounce.id, &bounce.delivery), (events[1].id, &Delivery::Expired));
+    store.acknowledge_bounce(bounce.id).await.unwrap();
+    assert_eq!(store.oldest_bounce().await, Ok(None));
 }
 
 #[tokio::test]
@@ -242,7 +280,7 @@ async fn memory_and_disk_give_the_same_events() {
     let (_folder, store) = open();
     let pair = (KEY.id(), KEY.id());
     let events = events(3);
-    store.enqueue(events.iter().map(|event| outgoing(event, None)).collect(), NOW).await.unwrap();
+    enqueue(&store, events.iter().map(|event| outgoing(event, None)).collect()).await;
     receive(&store, 1, false, &events, ROOMY).await;
     let read = async || {
         let mut answers = Vec::new();

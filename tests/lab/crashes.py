@@ -363,6 +363,65 @@ def crashes_lose_and_repeat_nothing(lab: Lab) -> None:
     ]
 
 
+class Speaker:
+    """Numbered messages from one daemon to a group, and which of them the API accepted."""
+
+    def __init__(self, node: Daemon, members: Sequence[Daemon]) -> None:
+        group = node.post("/xp/groups", name="lab", members=[it.id for it in members])["group_id"]
+        self.node, self.route = node, f"/xp/groups/{group}/messages"
+        self.accepted: list[int] = []
+        self.refused: list[int] = []
+        self._numbers = itertools.count()
+
+    def step(self) -> None:
+        n = next(self._numbers)
+        reply = settled(self.node.post(self.route, text=f"{n} {'x' * SIZES[n % len(SIZES)]}"))
+        assert reply["ok"] or reply["code"] == "DISK_FULL", reply
+        (self.accepted if reply["ok"] else self.refused).append(n)
+
+    def log(self, node: Daemon) -> list[int]:
+        """The numbers of the messages that a member has, in its order."""
+        messages: list[Json] = []
+        while page := node.get(f"{self.route}?after={len(messages)}").get("messages"):
+            messages += page
+        return [int(it["text"].split()[0]) for it in messages]
+
+
+@scenario
+def crashes_never_part_a_change_from_its_events(lab: Lab) -> None:
+    """A group message enters its sender's log and every member's queue in one commit, or none of them."""
+    rng, member = random.Random(SEED), Daemon(lab.server())
+    # The second stays on the real disk, where a sync takes long enough to be interrupted.
+    senders = [Daemon(lab.server(), member, start=False) for _ in range(2)]
+    disk = Disk(senders[0])
+    for sender in senders:
+        sender.start()
+    for one, other in itertools.combinations([member, *senders], 2):
+        one.befriend(other)
+    speakers = [Speaker(sender, [member, other]) for sender, other in itertools.permutations(senders)]
+    kills = 100 if lab.full else 8
+
+    with load(*((speaker.step, 0.02) for speaker in speakers)) as check_load:
+        disk.fill()
+        wait("the disk to be full", lambda: check_load() or speakers[0].refused)
+        disk.free()
+        for speaker in itertools.islice(itertools.cycle(speakers), kills):
+            enough = len(speaker.accepted) + rng.randint(1, 10)
+            wait("more messages", lambda: check_load() or len(speaker.accepted) >= enough)
+            speaker.node.kill()
+            speaker.node.start()
+
+    for speaker in speakers:
+        log = speaker.log(speaker.node)
+        assert log == sorted(set(log)), "a message is repeated or out of order"
+        assert set(speaker.accepted) <= set(log) and set(log).isdisjoint(speaker.refused)
+        for node in [member, *senders]:
+            wait("the group's messages", lambda: len(speaker.log(node)) >= len(log))
+            assert speaker.log(node) == log, f"{node.address} has other messages than their sender"
+    accepted = sum(len(speaker.accepted) for speaker in speakers)
+    lab.figures += [f"{kills} kills", f"{accepted} group messages accepted, and every member has the sender's log"]
+
+
 DAMAGE: dict[str, Callable[[bytes, random.Random], bytes]] = {
     "emptied": lambda whole, _: b"",
     "halved": lambda whole, _: whole[: len(whole) // 2],

@@ -16,6 +16,7 @@ mod calls;
 mod channels;
 mod cli;
 mod collections;
+mod commits;
 mod conversations;
 mod coordination;
 mod deleting;

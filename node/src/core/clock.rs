@@ -16,6 +16,8 @@ use super::Core;
 const TOLERANCE: Duration = Duration::from_secs(15 * 60);
 /// A node that meets no peer believes its clock after this long, so that it still sweeps.
 const LONGEST_DOUBT: Duration = Duration::from_secs(24 * 3600);
+/// Nothing tells a process that the wall clock has been set, or that the machine has slept.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 impl Core {
     /// The time by this node's wall clock. For a span of time, use tokio's `Instant`.
@@ -35,6 +37,16 @@ impl Core {
     /// expired.
     pub fn latest_time(&self) -> UnixTime {
         self.clock.latest()
+    }
+
+    /// Waits until even the [earliest](Self::earliest_time) that the time can be is `time`. Cancel-safe.
+    pub async fn sleep_until(&self, time: UnixTime) {
+        while self.earliest_time() < time {
+            // While the clock is in doubt, a peer may agree with it at any moment.
+            let soonest = time.since(self.latest_time()).max(Duration::from_secs(1));
+            tokio::time::sleep(time.since(self.earliest_time()).min(soonest).min(LONGEST_SLEEP))
+                .await;
+        }
     }
 }
 

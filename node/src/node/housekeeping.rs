@@ -7,6 +7,7 @@ use tokio::time::Instant;
 
 use super::builder::Parts;
 use crate::core::{Concern, Core, every};
+use crate::mail::Notice;
 
 const WATCH_CONTACTS: Duration = Duration::from_secs(1);
 const SWEEP: Duration = Duration::from_secs(30);
@@ -31,7 +32,9 @@ pub(super) async fn run(parts: Arc<Parts>) {
             }
             _ = sweep.tick() => {
                 mesh.discovery.prune(core);
-                let _ = core.store.sweep(core.clock.earliest()).await;
+                if core.store.sweep(core.clock.earliest()).await.is_ok_and(|expired| expired > 0) {
+                    parts.mail.notices.tell(Notice::Settled);
+                }
                 let _ = core.store.note_time(core.clock.believed()).await;
                 let _ = parts.mail.channels.tidy().await;
                 let count = core.contacts.read().iter().len() as u32;

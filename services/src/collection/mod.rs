@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use kith_node::{
-    Access, AgentId, Change, ChangeType, Contract, CorrelationId, ErrorCode, Kind, Payload, Query,
-    Request, Schema, Service, Timestamp, TransactionId, UnixTime, Verdict,
+    Access, AgentId, Change, ChangeType, Contract, CorrelationId, ErrorCode, Kind, Node, Payload,
+    Query, Request, Schema, Service, Timestamp, TransactionId, UnixTime, Verdict,
 };
 use kith_xprotocol::{json, query};
 use serde::{Deserialize, Serialize};
@@ -14,7 +14,6 @@ use tokio::sync::{OwnedMutexGuard, mpsc};
 use self::table::Writes;
 pub(crate) use self::table::{SPACE_PREFIX, SharedTable, Table};
 use crate::Error;
-use crate::post::{Letter, Post};
 
 mod table;
 
@@ -26,7 +25,7 @@ const MAX_ENTITY_BYTES: usize = 256 * 1024;
 const WRAPPING: usize = 2;
 
 pub(crate) struct Collection {
-    post: Post,
+    node: Node,
     entity: Kind,
     schema: Schema,
     contracts: Vec<Contract>,
@@ -50,7 +49,7 @@ struct Done<'a> {
 
 impl Collection {
     pub(crate) fn new(
-        post: &Post,
+        node: &Node,
         entity: Kind,
         (schema, access): (Schema, Access),
         table: SharedTable,
@@ -103,7 +102,7 @@ impl Collection {
             Ok(contract)
         };
         let contracts = operations.into_iter().map(contract).collect::<Result<_, Error>>()?;
-        Ok(Self { post: post.clone(), entity, schema, contracts, table })
+        Ok(Self { node: node.clone(), entity, schema, contracts, table })
     }
 
     fn create(&self, table: &Table, request: &Request) -> Result<(String, Value), Error> {
@@ -161,7 +160,7 @@ impl Collection {
 
     /// An entity that is stored must fit in a response, and in a notice of its change.
     fn check_size(&self, entity: &Value) -> Result<(), Error> {
-        let limits = self.post.node.limits();
+        let limits = self.node.limits();
         let bytes = MAX_ENTITY_BYTES.min(limits.event_payload_bytes / 2);
         let limits = kith_xprotocol::Limits::new(bytes, limits.json_depth.saturating_sub(WRAPPING));
         limits.check(&self.entity, &Payload::new(entity)?).map_err(|_| {
@@ -184,11 +183,12 @@ impl Collection {
             };
             let mut change = Change::new(self.entity.clone(), change_type, Value::clone(record));
             change.previous = previous;
-            letters.extend(
-                self.post.node.services().notices(&change).await?.into_iter().map(Letter::from),
-            );
+            letters.extend(self.node.services().notices(&change).await?);
         }
-        self.post.commit(table.changes(&writes), letters, move || table.apply(writes)).await
+        crate::ledger::commit(&self.node, table.changes(&writes), letters, move || {
+            table.apply(writes)
+        })
+        .await
     }
 
     /// The node has already narrowed the filter to what the caller's grant covers.
@@ -257,7 +257,7 @@ impl Service for Collection {
             None => self.commit(table, writes).await?,
         }
         let may_read =
-            self.post.node.services().permit(&request, &self.entity.child("read")?, &shown).is_ok();
+            self.node.services().permit(&request, &self.entity.child("read")?, &shown).is_ok();
         let receipt = || Arc::new(json!({"id": shown["id"], "revision": shown["revision"]}));
         let entity = if may_read || operation == "create" { shown.clone() } else { receipt() };
         Payload::new(&Done { status: "success", entity: &entity })
@@ -273,7 +273,7 @@ impl Service for Collection {
 /// Deletes the entities that `owner` created, and says how many there were. Subscribers are told
 /// only the id and the owner of each, since a notice is itself stored.
 pub(crate) async fn erase(
-    post: &Post,
+    node: &Node,
     entity: &Kind,
     table: SharedTable,
     owner: AgentId,
@@ -284,11 +284,12 @@ pub(crate) async fn erase(
     for id in &ids {
         let change =
             Change::new(entity.clone(), ChangeType::Deleted, json!({"id": id, "owner": owner}));
-        letters.extend(post.node.services().notices(&change).await?.into_iter().map(Letter::from));
+        letters.extend(node.services().notices(&change).await?);
     }
     let count = ids.len();
     let writes = ids.into_iter().map(|id| (id, None)).collect();
-    post.commit(table.changes(&writes), letters, move || table.apply(writes)).await?;
+    crate::ledger::commit(node, table.changes(&writes), letters, move || table.apply(writes))
+        .await?;
     Ok(count)
 }
 

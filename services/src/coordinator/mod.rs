@@ -10,13 +10,12 @@ use std::fmt;
 use std::time::Duration;
 
 use kith_identity::{hash_id, random};
-use kith_node::{AgentId, ErrorCode, Kind, Payload, UnixTime};
+use kith_node::{AgentId, ErrorCode, Kind, Node, Payload, UnixTime};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, RETENTION, whole_second};
-use crate::post::Post;
 
 mod insist;
 mod saga;
@@ -199,11 +198,11 @@ impl Entry for Transaction {
 pub struct Coordinator(Ledger<Transaction>);
 
 impl Coordinator {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
-        post.after_restore(RESTORES, this.abandon_unfinished()).await?;
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self(Ledger::open(node).await?);
+        crate::restore::after_restore(node, RESTORES, this.abandon_unfinished()).await?;
         for unfinished in this.all().await?.iter().filter(|t| !t.state.is_over()) {
-            post.node.spawn(this.clone().drive(unfinished.transaction_id, true));
+            node.spawn(this.clone().drive(unfinished.transaction_id, true));
         }
         Ok(this)
     }

@@ -10,14 +10,13 @@
 
 use std::collections::BTreeSet;
 
-use kith_node::{AgentId, ErrorCode, MachineId, Signed, Statement, UnixTime};
+use kith_node::{AgentId, ErrorCode, MachineId, Outgoing, Signed, Statement, UnixTime};
 
 use super::Groups;
 use super::record::{Membership, Record, Update};
 use crate::Error;
 use crate::ledger::{Ledger, out_of_turn};
 use crate::notice::{check_contact, derive_id};
-use crate::post::Letter;
 
 impl Groups {
     /// Signs the next membership, and sends it to those who are in the group and those who were.
@@ -27,7 +26,7 @@ impl Groups {
         mut membership: Membership,
         add: &[AgentId],
         remove: &[AgentId],
-        letters: &mut Vec<Letter>,
+        letters: &mut Vec<Outgoing>,
     ) -> Result<Record, Error> {
         let node = self.0.node();
         let own = self.own();
@@ -94,7 +93,7 @@ impl Groups {
         (sender, machine): (AgentId, Option<MachineId>),
         signed: Statement,
         Signed { author: creator, claim: mut list, .. }: Signed<Membership>,
-        letters: &mut Vec<Letter>,
+        letters: &mut Vec<Outgoing>,
     ) -> Result<Record, Error> {
         let node = self.0.node();
         let machine = machine.filter(|_| sender == creator);
@@ -147,7 +146,7 @@ impl Groups {
         sender: AgentId,
         signed: Statement,
         Signed { signed_at, claim: list, .. }: Signed<Membership>,
-        letters: &mut Vec<Letter>,
+        letters: &mut Vec<Outgoing>,
     ) -> Result<Record, Error> {
         if old.has(&list) {
             return Ok(old);

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use kith_identity::hash_id;
 use kith_node::{
-    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, Failure, MachineId, Payload,
-    Request, Service, UnixTime,
+    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, Failure, MachineId, Node,
+    Payload, Request, Service, UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -22,7 +22,6 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn};
 use crate::notice::{Notice, check_len, derive_id};
-use crate::post::Post;
 
 mod members;
 mod record;
@@ -108,12 +107,12 @@ pub struct Message {
 pub struct Groups(Ledger<Record>);
 
 impl Groups {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
-        post.after_restore(restore::RESTORES, this.mark_restored()).await?;
-        post.node.spawn(this.clone().fetch_until_confirmed());
-        post.node.spawn(this.clone().follow_trust());
-        post.node.services().offer_extension("xp.groups", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self(Ledger::open(node).await?);
+        crate::restore::after_restore(node, restore::RESTORES, this.mark_restored()).await?;
+        node.spawn(this.clone().fetch_until_confirmed());
+        node.spawn(this.clone().follow_trust());
+        node.services().offer_extension("xp.groups", this.clone()).await.map(|()| this)
     }
 
     /// Makes a group of this agent and some of its contacts, each of which must have it as a contact too.

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use kith_node::{
-    AgentId, Changes, Claim, CorrelationId, ErrorCode, MachineId, Node, Statement, UnixTime,
+    AgentId, Changes, Claim, CorrelationId, ErrorCode, MachineId, Node, Outgoing, Statement,
+    UnixTime,
 };
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +12,6 @@ use super::{Group, GroupId, KEPT_MESSAGES, MESSAGES, Message, State};
 use crate::Error;
 use crate::ledger::{Entry, is_off_pin, whole_second};
 use crate::notice::{Notice, check_len, derive_id, kinds};
-use crate::post::Letter;
 
 const MAX_MEMBERS: usize = 256;
 const MAX_NAME_LEN: usize = 128;
@@ -241,13 +241,17 @@ impl Record {
         notice: &impl Notice,
         node: &Node,
         to: impl IntoIterator<Item = &'a AgentId>,
-    ) -> Result<Vec<Letter>, Error> {
+    ) -> Result<Vec<Outgoing>, Error> {
         let own = node.agent_id();
         let letter = notice.letter(own, self.group.group_id)?;
         Ok(to
             .into_iter()
             .filter(|to| **to != own && node.gate().check_recipient(**to).is_ok())
-            .map(|to| Letter { to: *to, ..letter.clone() })
+            .map(|to| {
+                let mut copy = letter.clone();
+                copy.to = *to;
+                copy
+            })
             .collect())
     }
 

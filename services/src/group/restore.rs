@@ -18,7 +18,7 @@ use super::{GroupId, Groups, State};
 use crate::Error;
 use crate::ledger::{Ledger, out_of_turn};
 use crate::notice::Notice;
-use crate::post::machines_of;
+use crate::notice::machines_of;
 
 pub(super) const RESTORES: &str = "xp.groups.restores";
 const FETCH_TIME: Duration = Duration::from_secs(3);

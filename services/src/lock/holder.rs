@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_node::{AgentId, Changes, CorrelationId, ErrorCode, Node, Payload, Request, UnixTime};
+use kith_node::{
+    AgentId, Changes, CorrelationId, ErrorCode, Node, Outgoing, Payload, Request, UnixTime,
+};
 use kith_xprotocol::Binary;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, OwnedMutexGuard};
@@ -12,7 +14,6 @@ use super::{Denied, Grant, Lock, LockId, MAX_NAME_LEN, Opened, Refresh, Revoke, 
 use crate::Error;
 use crate::ledger::{Entry, Ledger, whole_second};
 use crate::notice::{Notice, check_len, check_opener, derive_id};
-use crate::post::{Letter, Post};
 use crate::secret::Secret;
 
 const TOKENS: &str = "xp.locks.secrets";
@@ -58,7 +59,7 @@ impl Entry for Held {
         }
     }
 
-    fn reminder(&self) -> Option<Letter> {
+    fn reminder(&self) -> Option<Outgoing> {
         self.refresh_at.and_then(|_| self.refresh().ok())
     }
 
@@ -85,7 +86,7 @@ impl Held {
         Some(self.lock.expires_at? + Duration::from_secs(self.grace_secs.into()))
     }
 
-    fn refresh(&self) -> Result<Letter, Error> {
+    fn refresh(&self) -> Result<Outgoing, Error> {
         Refresh { license_id: self.nonce.clone() }.letter(self.lock.issuer, self.lock.lock_id)
     }
 
@@ -114,9 +115,9 @@ pub struct Holder {
 }
 
 impl Holder {
-    pub(super) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self { locks: Ledger::open(post).await?, counting: Arc::default() };
-        post.node.spawn(this.clone().scrub());
+    pub(super) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self { locks: Ledger::open(node).await?, counting: Arc::default() };
+        node.spawn(this.clone().scrub());
         Ok(this)
     }
 

@@ -18,8 +18,8 @@ use super::{
 };
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn, whole_second};
+use crate::notice::lasting;
 use crate::notice::{Notice, check_contact, check_len, check_welcome, derive_id};
-use crate::post::{Letter, Post};
 use crate::refusal::Refusal;
 use crate::secret::Secret;
 
@@ -69,7 +69,7 @@ impl Entry for Issued {
 }
 
 impl Issued {
-    fn begin(&mut self) -> Result<Letter, Error> {
+    fn begin(&mut self) -> Result<Outgoing, Error> {
         self.lock.expires_at =
             self.terms.duration.map(|it| whole_second(UnixTime::now() + it.duration()));
         self.lock.state = State::Live;
@@ -77,7 +77,7 @@ impl Issued {
         self.grant()
     }
 
-    fn grant(&mut self) -> Result<Letter, Error> {
+    fn grant(&mut self) -> Result<Outgoing, Error> {
         self.lock.error = None;
         let Self { lock, terms, .. } = &*self;
         let now = UnixTime::now();
@@ -103,13 +103,11 @@ impl Issued {
         grant.letter(lock.holder, lock.lock_id)
     }
 
-    fn refusal(&self) -> Result<Letter, Error> {
+    fn refusal(&self) -> Result<Outgoing, Error> {
         let Lock { holder, lock_id, state, reason, .. } = self.lock.clone();
         let license_id = self.nonce.clone();
         match state {
-            State::Revoked => {
-                Revoke { license_id, reason }.letter(holder, lock_id).map(Letter::lasting)
-            }
+            State::Revoked => Revoke { license_id, reason }.letter(holder, lock_id).map(lasting),
             _ if reason.is_empty() => {
                 Denied { license_id, reason: "subscription_inactive".to_owned() }
                     .letter(holder, lock_id)
@@ -145,21 +143,20 @@ impl SendPolicy for Issuer {
 }
 
 impl Issuer {
-    pub(super) async fn start(post: &Post) -> Result<Self, Error> {
-        let policies = post
-            .node
+    pub(super) async fn start(node: &Node) -> Result<Self, Error> {
+        let policies = node
             .core()
             .records(POLICIES)
             .await?
             .into_iter()
             .filter_map(|(id, policy)| Some((id.parse().ok()?, policy)));
         let this = Self {
-            locks: Ledger::open(post).await?,
+            locks: Ledger::open(node).await?,
             policies: Arc::new(RwLock::new(policies.collect())),
         };
-        if post.node.restore().time().await?.is_some() {
+        if node.restore().time().await?.is_some() {
             let issuer = this.clone();
-            post.node.spawn(async move {
+            node.spawn(async move {
                 if let Err(error) = issuer.answer_after_restore().await {
                     tracing::warn!("cannot answer the requests for tokens: {error}");
                 }
@@ -344,7 +341,7 @@ impl Issuer {
     /// a backup may have been taken back since.
     ///
     /// Views are counted by the holder, so one that has lost its count gets no more by asking.
-    fn answer(&self, issued: &mut Issued, letters: &mut Vec<Letter>) -> Result<(), Error> {
+    fn answer(&self, issued: &mut Issued, letters: &mut Vec<Outgoing>) -> Result<(), Error> {
         let node = self.node();
         issued.is_asked = false;
         match issued.lock.state {

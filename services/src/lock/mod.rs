@@ -17,7 +17,6 @@ use serde_json::json;
 
 use crate::Error;
 use crate::notice::{Notice, derive_id, kinds};
-use crate::post::Post;
 use crate::secret::Secret;
 
 mod holder;
@@ -178,13 +177,13 @@ pub struct Locks {
 }
 
 impl Locks {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
         let this = Self {
-            issued: Issuer::start(post).await?,
-            held: Holder::start(post).await?,
-            node: post.node.clone(),
+            issued: Issuer::start(node).await?,
+            held: Holder::start(node).await?,
+            node: node.clone(),
         };
-        post.node.services().offer_extension("xp.locks", this.clone()).await.map(|()| this)
+        node.services().offer_extension("xp.locks", this.clone()).await.map(|()| this)
     }
 
     /// Opens a controlled message or a licensed item, which counts as a view. Its issuer always can.

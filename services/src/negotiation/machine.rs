@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use kith_node::{AgentId, CorrelationId, ErrorCode, Signed, Statement, UnixTime};
+use kith_node::{AgentId, CorrelationId, ErrorCode, Outgoing, Signed, Statement, UnixTime};
 use serde::{Deserialize, Serialize};
 
 use super::notices::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
@@ -16,14 +16,14 @@ use super::{
 };
 use crate::Error;
 use crate::ledger::{Entry, RETENTION, out_of_turn, whole_second};
+use crate::notice::watched;
 use crate::notice::{Notice, check_size, derive_id};
-use crate::post::Letter;
 
 /// What a step needs from outside, and where it puts what is to be sent.
 pub(super) struct Desk<'a> {
     pub(super) now: UnixTime,
     pub(super) sign: &'a dyn Fn(&Agreement) -> Result<Statement, Error>,
-    pub(super) letters: &'a mut Vec<Letter>,
+    pub(super) letters: &'a mut Vec<Outgoing>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -478,7 +478,7 @@ impl Machine {
         for party in
             if self.leads() { others } else { initiator }.iter().filter(|p| Some(**p) != except)
         {
-            desk.letters.push(notice.letter(*party, self.id())?.watched());
+            desk.letters.push(notice.letter(*party, self.id()).map(watched)?);
         }
         Ok(())
     }

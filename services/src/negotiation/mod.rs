@@ -7,7 +7,8 @@ use std::time::Duration;
 use futures::future::try_join_all;
 use kith_identity::hash_id;
 use kith_node::{
-    AgentId, Contract, CorrelationId, ErrorCode, Payload, Request, Service, Signed, UnixTime,
+    AgentId, Contract, CorrelationId, ErrorCode, Node, Outgoing, Payload, Request, Service, Signed,
+    UnixTime,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -17,7 +18,6 @@ use self::notices::{Cancel, Concluded, Consensus, Modify, Response, Round, Signa
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn};
 use crate::notice::{Notice, check_contact, check_opener, check_wait, check_welcome};
-use crate::post::{Letter, Post};
 use crate::refusal::Refusal;
 
 mod commitment;
@@ -129,9 +129,9 @@ impl Default for Bounds {
 pub struct Negotiations(Ledger<Machine>);
 
 impl Negotiations {
-    pub(crate) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self(Ledger::open(post).await?);
-        post.node.services().offer_extension("xp.proposals", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self(Ledger::open(node).await?);
+        node.services().offer_extension("xp.proposals", this.clone()).await.map(|()| this)
     }
 
     /// Puts a proposal to some contacts. Whatever they can all accept of it, this agent will sign.
@@ -241,7 +241,7 @@ impl Negotiations {
     }
 
     pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
-        let end = |machine: &mut Machine, letters: &mut Vec<Letter>| {
+        let end = |machine: &mut Machine, letters: &mut Vec<Outgoing>| {
             self.apply(machine, |m, desk| m.on_refusal(refusal.by, &refusal.error, desk), letters)
         };
         refusal.apply(&self.0, end).await
@@ -261,7 +261,7 @@ impl Negotiations {
 
     async fn begin(&self, new: Machine, step: impl Step) -> Result<Negotiation, Error> {
         let id = new.view.proposal_id;
-        let begin = |known: Option<Machine>, letters: &mut Vec<Letter>| {
+        let begin = |known: Option<Machine>, letters: &mut Vec<Outgoing>| {
             let mut machine = known.unwrap_or(new);
             self.apply(&mut machine, step, letters).map(|()| machine)
         };
@@ -274,7 +274,7 @@ impl Negotiations {
 
     /// Takes another party's step. It counts even while a blocked party hides the negotiation.
     async fn hear(&self, id: ProposalId, step: impl Step) -> Result<Negotiation, Error> {
-        let hear = |known: Option<Machine>, letters: &mut Vec<Letter>| {
+        let hear = |known: Option<Machine>, letters: &mut Vec<Outgoing>| {
             let mut machine = known.ok_or_else(Ledger::<Machine>::missing)?;
             self.apply(&mut machine, step, letters).map(|()| machine)
         };
@@ -285,7 +285,7 @@ impl Negotiations {
         &self,
         machine: &mut Machine,
         step: impl Step,
-        letters: &mut Vec<Letter>,
+        letters: &mut Vec<Outgoing>,
     ) -> Result<(), Error> {
         let sign = |agreement: &Agreement| self.0.node().core().sign(agreement);
         step(machine, &mut Desk { now: self.0.node().core().latest_time(), sign: &sign, letters })?;

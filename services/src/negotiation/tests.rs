@@ -1,14 +1,13 @@
 use std::time::Duration;
 
 use kith_identity::AgentKey;
-use kith_node::{CorrelationId, ErrorCode, Payload, Statement, UnixTime};
+use kith_node::{CorrelationId, ErrorCode, Outgoing, Payload, Statement, UnixTime};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::machine::{Desk, Machine};
 use super::{Agreement, Options, Proposal, State, Step};
 use crate::Error;
-use crate::post::Letter;
 
 fn read<T: DeserializeOwned>(value: Value) -> T {
     Payload::new(&value).unwrap().decode().unwrap()
@@ -20,7 +19,7 @@ struct Party {
 }
 
 impl Party {
-    fn step(&mut self, step: impl Step) -> Result<Vec<Letter>, Error> {
+    fn step(&mut self, step: impl Step) -> Result<Vec<Outgoing>, Error> {
         let now = UnixTime::from_secs(1_800_000_000);
         let mut letters = Vec::new();
         let sign = |agreement: &Agreement| Statement::sign(&self.key, agreement, now);
@@ -31,7 +30,7 @@ impl Party {
 }
 
 /// An initiator and one other, who has accepted with `choices`, and that acceptance.
-fn accepted(max_rounds: u32, choices: Value) -> (Party, Party, Letter) {
+fn accepted(max_rounds: u32, choices: Value) -> (Party, Party, Outgoing) {
     let keys = [AgentKey::generate(), AgentKey::generate()];
     let nonce = CorrelationId::random();
     let parties: Vec<_> = keys.iter().map(AgentKey::id).collect();

@@ -17,7 +17,6 @@ use crate::Error;
 use crate::ledger::{Entry, Ledger, is_off_pin, out_of_turn, whole_second};
 use crate::lock::Issuer;
 use crate::notice::{Notice, check_opener};
-use crate::post::Post;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Pinned {
@@ -103,19 +102,19 @@ pub struct Keeper {
 
 impl Keeper {
     pub(super) async fn start(
-        post: &Post,
+        node: &Node,
         locks: Issuer,
         successor: Successor,
     ) -> Result<Self, Error> {
         let this = Self {
-            plans: Ledger::open(post).await?,
-            moves: Ledger::open(post).await?,
+            plans: Ledger::open(node).await?,
+            moves: Ledger::open(node).await?,
             locks,
             successor,
         };
         let unfinished = this.moves.all().await?;
         let keeper = this.clone();
-        post.node.spawn(async move {
+        node.spawn(async move {
             for begun in unfinished {
                 let _ = keeper.mark_succeeded(&begun.succession).await;
                 let _ = keeper.finish(begun).await;

@@ -4,13 +4,12 @@
 //! [`Successor`] gets the word of a key that the plan names, and shows it to those contacts. The
 //! everyday key is not among those keys, and cannot change a plan that is pinned.
 
-use kith_node::{Access, AgentId, Contract, Payload, Request, Sealed, Service, Statement};
+use kith_node::{Access, AgentId, Contract, Node, Payload, Request, Sealed, Service, Statement};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::lock::Issuer;
 use crate::notice::{Notice, kinds};
-use crate::post::Post;
 use crate::secret::Secret;
 
 mod keeper;
@@ -126,11 +125,11 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    pub(crate) async fn start(post: &Post, locks: Issuer) -> Result<Self, Error> {
-        let successor = Successor::start(post).await?;
-        let keeper = Keeper::start(post, locks, successor.clone()).await?;
-        let this = Self { owner: Owner::start(post).await?, keeper, successor };
-        post.node.services().offer_extension("xp.recovery", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node, locks: Issuer) -> Result<Self, Error> {
+        let successor = Successor::start(node).await?;
+        let keeper = Keeper::start(node, locks, successor.clone()).await?;
+        let this = Self { owner: Owner::start(node).await?, keeper, successor };
+        node.services().offer_extension("xp.recovery", this.clone()).await.map(|()| this)
     }
 }
 

@@ -22,7 +22,6 @@ use super::{Pin, successor};
 use crate::Error;
 use crate::ledger::out_of_turn;
 use crate::notice::{Notice, check_contact};
-use crate::post::Post;
 use crate::secret::Secret;
 
 const SPACE: &str = "xp.recovery";
@@ -90,16 +89,16 @@ struct Told {
 /// A node's own plan.
 #[derive(Debug, Clone)]
 pub struct Owner {
-    post: Post,
+    node: Node,
     /// When each contact last failed to confirm. Whoever holds this may change the plan or send it.
     refusals: Arc<Mutex<HashMap<AgentId, Instant>>>,
 }
 
 impl Owner {
-    pub(super) async fn start(post: &Post) -> Result<Self, Error> {
-        let this = Self { post: post.clone(), refusals: Arc::default() };
+    pub(super) async fn start(node: &Node) -> Result<Self, Error> {
+        let this = Self { node: node.clone(), refusals: Arc::default() };
         if this.own().await?.is_some() {
-            post.node.spawn(this.clone().keep_telling());
+            node.spawn(this.clone().keep_telling());
         }
         Ok(this)
     }
@@ -198,7 +197,7 @@ impl Owner {
     }
 
     fn node(&self) -> &Node {
-        &self.post.node
+        &self.node
     }
 
     async fn own(&self) -> Result<Option<Own>, Error> {
@@ -399,11 +398,10 @@ impl Owner {
                     .then(|| pin.letter(agent, own.plan.recovery_key))
                     .transpose()?,
             );
-            self.post
+            node.outbox()
                 .commit(
                     Changes::default().put(TOLD, agent, &Told { version, is_confirmed }),
                     letters,
-                    || {},
                 )
                 .await?;
             Ok::<_, Error>((near.contains(&agent) && !is_confirmed).then_some(agent))

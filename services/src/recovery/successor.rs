@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use kith_node::{
-    AgentId, Call, Edit, ErrorCode, Kind, Node, Payload, Sealed, Statement, TrustLevel, UnixTime,
-    UpdateError,
+    AgentId, Call, Edit, ErrorCode, Kind, Node, Outgoing, Payload, Sealed, Statement, TrustLevel,
+    UnixTime, UpdateError,
 };
 use kith_xprotocol::Binary;
 use schemars::JsonSchema;
@@ -20,7 +20,7 @@ use super::{Fetch, Issue, Recover, Release};
 use crate::Error;
 use crate::ledger::{Entry, Ledger, out_of_turn};
 use crate::notice::Notice;
-use crate::post::{Letter, Post};
+use crate::notice::lasting;
 use crate::refusal::Refusal;
 use crate::secret::Secret;
 
@@ -94,14 +94,14 @@ impl Record {
         }
     }
 
-    fn tell(&mut self, agent: AgentId) -> Result<Letter, Error> {
+    fn tell(&mut self, agent: AgentId) -> Result<Outgoing, Error> {
         let authority = self.authority.clone();
         let authority =
             authority.ok_or_else(|| out_of_turn("that key has not been recovered yet"))?;
         self.told.insert(agent);
         self.attempt.refused_by.remove(&agent);
         let recover = Recover { authority, plan: self.plan.clone() };
-        Ok(recover.letter(agent, self.attempt.old_key)?.lasting())
+        recover.letter(agent, self.attempt.old_key).map(lasting)
     }
 
     /// A thief of the old key can make plans and guardians without end. So there is always room for
@@ -145,8 +145,8 @@ impl Entry for Record {
 pub struct Successor(Ledger<Record>);
 
 impl Successor {
-    pub(super) async fn start(post: &Post) -> Result<Self, Error> {
-        Ledger::open(post).await.map(Self)
+    pub(super) async fn start(node: &Node) -> Result<Self, Error> {
+        Ledger::open(node).await.map(Self)
     }
 
     /// Gets ready to take shares, or the word of an organisation or an heir. None is taken before.

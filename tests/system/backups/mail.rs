@@ -5,6 +5,7 @@ use kith_xprotocol::Timestamp;
 use serde_json::{Value, json};
 
 use super::{Shelf, restore};
+use crate::commits::leave_unqueued;
 use crate::daemon::{Daemon, list, succeeded, until};
 
 fn queue(from: &Daemon, to: &Daemon, payload: &str) -> Value {
@@ -131,6 +132,21 @@ fn one_agents_mail_can_be_released_alone() {
     await_suspension(&alice, &held);
     assert_eq!(alice.get("/suspended")["recipients"], json!([carol.id]));
     assert!(carol.payloads().is_empty());
+}
+
+#[test]
+fn what_an_earlier_version_had_not_yet_queued_waits_too() {
+    let (mut alice, bob) = Daemon::pair();
+    let note = json!({"to": bob.id, "kind": "test.note", "payload": "old"});
+    leave_unqueued(&mut alice, &[("a", note)]);
+    let shelf = Shelf::new();
+    shelf.run(&alice, "backup", &[]);
+
+    let alice = restore(alice, &shelf, &[&bob]);
+    await_suspension(&alice, &queue(&alice, &bob, "new"));
+    assert!(bob.payloads().is_empty());
+    alice.run(&["suspended", "confirm", &bob.id]);
+    until("the mail", || bob.payloads() == ["old", "new"]);
 }
 
 #[test]

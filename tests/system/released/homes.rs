@@ -11,7 +11,7 @@ use std::fs;
 use std::path::Path;
 
 use kith_node::{Invitation, UnixTime};
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension};
 use serde_json::{Value, json};
 
 use super::questions::{ask, lack};
@@ -137,12 +137,40 @@ fn expected(question: &Value) -> Value {
     reply
 }
 
+/// The agent for which a version had kept an event in a record, outside its outbox.
+fn unqueued_recipient(folder: &Path) -> Option<String> {
+    let file = format!("file:{}?immutable=1", folder.join("home/kith.db").display());
+    let query = "SELECT value ->> '$.letter.to' FROM records WHERE space = 'xp.letters'";
+    Connection::open(file).unwrap().query_row(query, [], |row| row.get(0)).optional().unwrap()
+}
+
+/// The upgrade has queued that event, so the outbox and the history must each list it, once.
+fn take_out_upgraded(question: &Value, reply: &mut Value, to: &str) {
+    let listing = match question["route"].as_str() {
+        Some("GET /xp/outbox") => reply.get_mut("queues"),
+        Some("POST /xp/history") => reply.get_mut("events"),
+        _ => None,
+    };
+    if let Some(Value::Array(items)) = listing {
+        let is_upgraded = |it: &mut Value| it["to"] == to || it["recipient"] == to;
+        assert_eq!(items.extract_if(.., is_upgraded).count(), 1, "{items:?}");
+        if let Some(total) = reply.get_mut("total_matching") {
+            *total = json!(total.as_u64().unwrap() - 1);
+        }
+    }
+}
+
 #[test]
 fn every_versions_home_opens_whole() {
     let folders = Vec::from_iter(fs::read_dir(here("homes")).unwrap().map(|it| it.unwrap().path()));
     assert!(!folders.is_empty());
     for folder in folders {
-        open(&folder, &read(&folder.join(REPLIES)), |question, new| {
+        let then = read(&folder.join(REPLIES));
+        let unqueued = unqueued_recipient(&folder);
+        open(&folder, &then, |question, mut new| {
+            if let Some(to) = &unqueued {
+                take_out_upgraded(question, &mut new, to);
+            }
             if let Some(lack) = lack(&new, &expected(question), "") {
                 let mut asked = question.clone();
                 asked["reply"].take();

@@ -415,7 +415,7 @@ impl Scene {
         self.add("alone", [but(get(format!("/xp/outbox/{}", text(&left["id"]))), &["reason"])]);
     }
 
-    /// Alice has no key of Erin's to seal to, so her request stays a letter.
+    /// Alice has no key of Erin's, so her request waits in the outbox as a provisional event.
     fn backup(&mut self, path: &Path) {
         let mut erin = Daemon::new(&[]);
         erin.ok("POST /contacts", json!({"agent_id": self.bob.id, "label": "bob"}));
@@ -517,7 +517,6 @@ fn postpone_deadlines(path: &Path) {
         ("kith.endpoints", "$.fresh_until"),
         ("xp.contact_requests", "$.updated_at"),
         ("xp.delegations", "$.deadline"),
-        ("xp.letters", "$.written_at"),
         ("xp.transactions", "$.started_at"),
     ] {
         let change = "UPDATE records SET value = json_replace(value, ?, ?) WHERE space = ?";

@@ -8,12 +8,14 @@ use kith_identity::AgentId;
 use kith_store::{Delivery, Queued, StoreError};
 use kith_transport::Backoff;
 use kith_transport::frame::{self, FrameError, Frames};
-use kith_xprotocol::{Address, Error, ErrorCode, EventId, Verifier};
+use kith_xprotocol::{Address, Error, ErrorCode, EventId, Verifier, sign};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 use tracing::{Instrument, debug, debug_span};
 
-use super::Outbox;
+use super::send::Encryption;
+use super::{Outbox, SendError};
+use crate::core::Core;
 use crate::mail::channel::Wrapper;
 use crate::mail::inbox::Inbound;
 use crate::mail::mailboxes::may_pass;
@@ -54,6 +56,8 @@ enum Obstacle {
     Deferred(Error),
     #[error("no relay has taken it: {}", .0.message())]
     Relay(Error),
+    #[error(transparent)]
+    Encryption(#[from] SendError),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -167,6 +171,7 @@ impl Courier {
         }
         job.outbox.core.gate.check_recipient(job.recipient).or(Err(Obstacle::Blocked))?;
         job.outbox.core.gate.check_release(job.recipient).or(Err(Obstacle::Suspended))?;
+        let has_provisional = job.finalize().await?;
         if job.recipient == job.outbox.core.agent.id() {
             return job.deliver_to_self().await.map(|()| true);
         }
@@ -177,6 +182,10 @@ impl Courier {
                 .map(|()| true);
         }
         let peer = job.unless_rejected(job.find(is_urgent)).await??;
+        if has_provisional {
+            // The link has brought the keys, so the next attempt can make those events final.
+            return Ok(true);
+        }
         let moved = peer.link.moved();
         let (reader, writer) =
             peer.link.open(EVENTS_PROTOCOL).await.or(Err(Obstacle::Lost))?.split();
@@ -225,6 +234,30 @@ impl Job {
             ((queued.seq, queued.event.id), refusal)
         };
         Ok(self.record(run.into_iter().zip(states).map(refuse).collect()).await?)
+    }
+
+    /// Makes the provisional events final if the recipient's keys are known by now, and says whether
+    /// any are left.
+    ///
+    /// A recipient with a channel takes them as they are. For any other, each is sealed afresh as a
+    /// new event, which keeps its place in the queue.
+    async fn finalize(&self) -> Result<bool, Obstacle> {
+        let Self { outbox, recipient } = self;
+        let Core { store, agent, .. } = &*outbox.core;
+        for (seq, id) in store.provisional(*recipient).await? {
+            let sealed = match outbox.encryption_for(*recipient).await? {
+                Encryption::Provisional => return Ok(true),
+                Encryption::Channel => None,
+                lasting => {
+                    let outgoing = outbox.outgoing(id).await.map_err(SendError::Seal)?;
+                    let Some(outgoing) = outgoing else { continue };
+                    let (event, metadata) = outbox.encrypt(outgoing, lasting)?;
+                    Some((sign(agent, vec![event]).remove(0), metadata.payload))
+                }
+            };
+            store.finalize(seq, sealed, outbox.core.now()).await?;
+        }
+        Ok(false)
     }
 
     async fn find(&self, is_urgent: bool) -> Result<Arc<Peer>, Unreachable> {

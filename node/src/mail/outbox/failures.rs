@@ -1,12 +1,11 @@
 //! What a user can do about events that have not been delivered.
 
 use kith_identity::AgentId;
-use kith_store::{Delivery, Failures, StoreError};
+use kith_store::{Batch, Bounce, Delivery, Failures, StoreError, Unsent};
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::{CorrelationId, Error, ErrorCode, EventId, Kind};
 
-use super::Outbox;
-use super::send::{Outgoing, Sent};
+use super::{Outbox, Outgoing, Sent};
 use crate::mail::Notice;
 
 impl Outbox {
@@ -18,7 +17,30 @@ impl Outbox {
 
     /// Takes one failure off the list, or all, and says how many there were.
     pub async fn dismiss(&self, id: Option<EventId>) -> Result<usize, StoreError> {
-        self.core.store.dismiss(id, self.core.clock.earliest()).await
+        let count = self.core.store.dismiss(id, self.core.clock.earliest()).await?;
+        // It may have given up on an expired event ahead of the sweep.
+        self.settled.send_replace(());
+        Ok(count)
+    }
+
+    /// Waits for an undelivered event that [wants a bounce](Outgoing::wants_bounce), and gives the oldest.
+    ///
+    /// It gives the same one, across restarts too, until that is [acknowledged](Self::acknowledge).
+    /// So a node has one reader of bounces, which is `kith-services` if that runs. Cancel-safe.
+    pub async fn next_bounce(&self) -> Result<Bounce, StoreError> {
+        let mut settled = self.settled.subscribe();
+        loop {
+            if let Some(bounce) = self.core.store.oldest_bounce().await? {
+                return Ok(bounce);
+            }
+            let news = self.core.stop.run_until_cancelled(settled.changed()).await;
+            news.and_then(Result::ok).ok_or(StoreError::Closed)?;
+        }
+    }
+
+    /// Notes that a bounce has been dealt with.
+    pub async fn acknowledge(&self, bounce: &Bounce) -> Result<(), StoreError> {
+        self.core.store.acknowledge_bounce(bounce.id).await
     }
 
     /// Lists among the [failures](Self::failures) an event that [`send`](Self::send) would not
@@ -29,7 +51,9 @@ impl Outbox {
         kind: Kind,
         error: Error,
     ) -> Result<(), StoreError> {
-        self.core.store.note_unsent((to, kind), error, self.core.clock.earliest()).await
+        let unsent = vec![Unsent { to, kind, correlation_id: None, wants_bounce: false, error }];
+        let batch = Batch { unsent, ..Batch::default() };
+        self.core.store.enqueue(vec![batch], self.core.earliest_time()).await.map(drop)
     }
 
     /// Stops sending one of the events that are queued for an agent, or all, and says how many
@@ -79,6 +103,16 @@ impl Outbox {
     /// Sends again what an expired, refused or cancelled event said, as a new event, and
     /// dismisses the old one. Doing so twice gives the same new event.
     pub async fn retry(&self, id: EventId) -> Result<Sent, Error> {
+        let outgoing = self.admit(self.prepare_retry(id).await?).await?;
+        let encryption = self.encryption_for(outgoing.to).await?;
+        let sent = self.enqueue(outgoing, encryption).await?;
+        self.dismiss(Some(id)).await?;
+        Ok(sent)
+    }
+
+    /// The event that [`retry`](Self::retry) would send, for a service to [commit](Self::commit)
+    /// with a change of its own. `retry` then gives that event, and not a second.
+    pub async fn prepare_retry(&self, id: EventId) -> Result<Outgoing, Error> {
         let refusal = |words: &str| Err(Error::new(ErrorCode::ConstraintViolated, words));
         let delivery = self.progress(id).await?.map(|progress| progress.delivery);
         if let Some(Delivery::Queued | Delivery::Mailboxed | Delivery::Delivered) = delivery {
@@ -102,8 +136,6 @@ impl Outbox {
         }
         outgoing.idempotency_key = Some(format!("retry {id}"));
         outgoing.is_turn = false;
-        let sent = self.send(outgoing).await?;
-        self.dismiss(Some(id)).await?;
-        Ok(sent)
+        Ok(outgoing)
     }
 }

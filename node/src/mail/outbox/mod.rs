@@ -6,8 +6,9 @@ use futures::future::BoxFuture;
 use kith_identity::AgentId;
 use kith_xprotocol::Error;
 use parking_lot::RwLock;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
+use super::Notice;
 use super::channel::Channels;
 use super::inbox::Inbox;
 use super::mailboxes::Mailboxes;
@@ -16,12 +17,17 @@ use crate::core::Core;
 use crate::mesh::Mesh;
 
 mod courier;
+mod error;
 mod failures;
+mod outgoing;
+mod progress;
 mod room;
 mod send;
 mod writer;
 
-pub use send::{Outgoing, Progress, SendError, Sent};
+pub use error::SendError;
+pub use outgoing::Outgoing;
+pub use progress::{Progress, Sent};
 use writer::{Submission, Writer};
 
 /// The events that a node has [sent](crate::Node::send), and what has become of them.
@@ -41,6 +47,8 @@ pub struct Outbox {
     mailboxes: Arc<Mailboxes>,
     tracker: Arc<Tracker>,
     submissions: mpsc::Sender<Submission>,
+    /// Changes when an event may have left the outbox undelivered.
+    settled: watch::Sender<()>,
     pub(crate) policy: RwLock<Option<Arc<dyn SendPolicy>>>,
     pub(crate) preamble: OnceLock<Weak<dyn Preamble>>,
 }
@@ -56,8 +64,14 @@ impl Outbox {
             mailboxes: mailboxes.clone(),
             tracker: mailboxes.tracker.clone(),
             submissions,
+            settled: watch::Sender::default(),
             policy: RwLock::default(),
             preamble: OnceLock::new(),
+        });
+        outbox.inbox.notices.add(&outbox, |outbox, notice| {
+            if matches!(notice, Notice::Settled) {
+                outbox.settled.send_replace(());
+            }
         });
         outbox.core.spawn(writer.run(outbox.clone()));
         outbox

@@ -24,17 +24,18 @@ pub(super) struct Room {
 
 impl Room {
     /// Marks the events that come after the outbox is full, or their recipient's share of it.
-    pub(super) async fn allot(&mut self, outbox: &Outbox, events: &mut [Outgoing]) {
+    pub(super) async fn allot(&mut self, outbox: &Outbox, events: Vec<&mut Outgoing>) {
         let limit = outbox.core.config.limits.outbox_bytes;
-        let bytes = events.iter().map(Outgoing::bytes).sum();
-        let may_fill = events.iter().any(|event| self.is_full(event.recipient, bytes, limit));
+        let bytes = events.iter().map(|event| event.bytes()).sum();
+        let may_fill =
+            events.iter().any(|event| self.is_full(event.metadata.recipient, bytes, limit));
         if self.next_count.is_none_or(|at| may_fill && at <= Instant::now()) {
             self.count(outbox).await;
         }
         for event in events {
-            event.has_room = !self.is_full(event.recipient, 0, limit);
+            event.has_room = !self.is_full(event.metadata.recipient, 0, limit);
             if event.has_room {
-                *self.used.entry(event.recipient).or_default() += event.bytes();
+                *self.used.entry(event.metadata.recipient).or_default() += event.bytes();
                 self.total += event.bytes();
             }
         }

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use kith_identity::AgentId;
-use kith_store::{Enqueued, Idempotency, Outgoing, StoreError};
-use kith_xprotocol::secret::Secret;
-use kith_xprotocol::{Payload, UnsignedEvent, sign};
+use kith_store::{Batch, Enqueued, Metadata, Outgoing, StoreError};
+use kith_xprotocol::{UnsignedEvent, sign};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
@@ -16,15 +15,17 @@ use super::room::Room;
 use crate::core::gather;
 use crate::mail::{Notice, RUN_BYTES, RUN_EVENTS};
 
+/// One commit, whose events have yet to be signed and added to its batch.
 pub(super) struct Submission {
-    pub(super) event: UnsignedEvent,
-    /// Its own key, unless it is sealed to a lasting one.
-    pub(super) key: Option<Secret>,
-    pub(super) payload: Payload,
-    pub(super) to: AgentId,
-    pub(super) idempotency: Option<Idempotency>,
-    pub(super) is_watched: bool,
-    pub(super) reply: oneshot::Sender<Result<Enqueued, StoreError>>,
+    pub(super) batch: Batch,
+    pub(super) events: Vec<(UnsignedEvent, Metadata)>,
+    pub(super) reply: oneshot::Sender<Result<Vec<Enqueued>, StoreError>>,
+}
+
+impl Submission {
+    fn size(&self) -> usize {
+        self.events.iter().map(|(event, it)| event.size().max(it.payload.as_str().len())).sum()
+    }
 }
 
 pub(super) struct Writer {
@@ -48,16 +49,13 @@ impl Writer {
     }
 
     pub(crate) async fn run(mut self, outbox: Arc<Outbox>) {
-        let backlog =
-            outbox.core.store.backlog(outbox.core.agent.id(), outbox.core.clock.earliest()).await;
-        for (recipient, _) in backlog.unwrap_or_default() {
+        for (recipient, _) in outbox.backlog().await.unwrap_or_default() {
             self.signal(&outbox, recipient);
         }
         loop {
             tokio::select! {
                 Some(first) = self.submissions.recv() => {
-                    let size = |submission: &Submission| submission.event.size().max(submission.payload.as_str().len());
-                    let run = gather(first, &mut self.submissions, (RUN_EVENTS, RUN_BYTES), size).await;
+                    let run = gather(first, &mut self.submissions, (RUN_EVENTS, RUN_BYTES), Submission::size).await;
                     self.commit(&outbox, run).await;
                 }
                 Some(Ok(courier)) = self.couriers.join_next() => match courier.has_more() {
@@ -69,48 +67,45 @@ impl Writer {
         }
     }
 
+    /// Writes submissions with one post-quantum signature and one sync.
     async fn commit(&mut self, outbox: &Arc<Outbox>, run: Vec<Submission>) {
-        let mut unsigned = Vec::with_capacity(run.len());
-        let mut details = Vec::with_capacity(run.len());
-        let mut replies = Vec::with_capacity(run.len());
-        for Submission { event, key, payload, to, idempotency, is_watched, reply } in run {
-            details.push((event.header().clone(), key, payload, to, idempotency, is_watched));
-            unsigned.push(event);
-            replies.push((to, reply));
+        let mut unsigned = Vec::new();
+        let mut details = Vec::new();
+        let mut batches = Vec::new();
+        let mut replies = Vec::new();
+        for Submission { batch, events, reply } in run {
+            for (event, metadata) in events {
+                unsigned.push(event);
+                details.push((batches.len(), metadata));
+            }
+            batches.push(batch);
+            replies.push(reply);
         }
-        let signed = sign(&outbox.core.agent, unsigned).into_iter().zip(details);
-        let mut events = Vec::from_iter(signed.map(
-            |(event, (header, key, payload, recipient, idempotency, is_watched))| Outgoing {
-                event,
-                key,
-                kind: header.kind,
-                payload,
-                sender: outbox.core.agent.id(),
-                recipient,
-                correlation_id: header.correlation_id,
-                expires: header.expires,
-                idempotency,
-                is_watched,
-                has_room: true,
-            },
-        ));
-        self.room.allot(outbox, &mut events).await;
+        let mut queued = Vec::new();
+        for (event, (n, metadata)) in sign(&outbox.core.agent, unsigned).into_iter().zip(details) {
+            let notice = Notice::Queued(metadata.kind.clone(), metadata.payload.clone());
+            queued.push((metadata.recipient, notice));
+            batches[n].events.push(Outgoing { event, metadata, has_room: true });
+        }
+        self.room.allot(outbox, batches.iter_mut().flat_map(|it| &mut it.events).collect()).await;
+        let may_bounce = batches.iter().any(|batch| {
+            !batch.unsent.is_empty() || batch.events.iter().any(|it| it.metadata.wants_bounce)
+        });
 
-        let notices = Vec::from_iter(
-            events.iter().map(|it| Notice::Queued(it.kind.clone(), it.payload.clone())),
-        );
-        match outbox.core.store.enqueue(events, outbox.core.now()).await {
-            Ok(results) => {
-                notices.into_iter().for_each(|notice| outbox.inbox.notices.tell(notice));
-                for ((to, reply), result) in replies.into_iter().zip(results) {
-                    let _ = reply.send(Ok(result));
-                    self.signal(outbox, to).send_replace(());
-                }
-            }
+        let results = match outbox.core.store.enqueue(batches, outbox.core.now()).await {
+            Ok(results) => results,
             Err(error) => {
-                replies.into_iter().for_each(|(_, reply)| _ = reply.send(Err(error.clone())))
+                return replies.into_iter().for_each(|it| _ = it.send(Err(error.clone())));
             }
+        };
+        for (recipient, notice) in queued {
+            outbox.inbox.notices.tell(notice);
+            self.signal(outbox, recipient).send_replace(());
         }
+        if may_bounce {
+            outbox.settled.send_replace(());
+        }
+        replies.into_iter().zip(results).for_each(|(reply, result)| _ = reply.send(Ok(result)));
     }
 
     fn signal(&mut self, outbox: &Arc<Outbox>, recipient: AgentId) -> &watch::Sender<()> {
