@@ -203,11 +203,8 @@ impl Directory {
     pub fn reconsider(&mut self, id: AgentId, contacts: &ContactBook) {
         // A new pin may disown whichever machine made it.
         self.agents.departed.remove(&id);
-        if self
-            .agents
-            .get(&id)
-            .is_some_and(|e| contacts.evaluate(id, e.value.machine).is_rejected())
-        {
+        let machine = self.agents.get(&id).map(|entry| entry.value.machine);
+        if machine.is_some_and(|machine| contacts.evaluate(id, machine).is_rejected()) {
             self.agents.entries.remove(&id);
             self.drop_signed(Subject::Agent(id));
         }

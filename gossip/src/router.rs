@@ -165,11 +165,8 @@ impl Router {
 
     /// Forgets a link that has ended.
     pub fn detach(&mut self, link: &Link) {
-        let Some((peer, attached)) =
-            self.peer_on(link).and_then(|peer| self.peers.remove_entry(&peer))
-        else {
-            return;
-        };
+        let attached = self.peer_on(link).and_then(|peer| self.peers.remove_entry(&peer));
+        let Some((peer, attached)) = attached else { return };
         self.shed.remove(&peer);
         self.subscribers.retain(|_, peers| {
             peers.remove(&peer);

@@ -1,7 +1,6 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Poll, ready};
 
 use kith_identity::MachineId;
 use libp2p_core::Endpoint;
@@ -108,20 +107,11 @@ impl Connection {
 
 /// The inside of a [`Connection`], for its handler in the swarm.
 pub(crate) struct Requests {
-    receiver: mpsc::Receiver<Option<Request>>,
+    pub(crate) receiver: mpsc::Receiver<Option<Request>>,
     flags: Arc<Flags>,
 }
 
 impl Requests {
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Request> {
-        while let Some(wake) = ready!(self.receiver.poll_recv(cx)) {
-            if let Some(request) = wake {
-                return Poll::Ready(request);
-            }
-        }
-        Poll::Pending
-    }
-
     pub(crate) fn is_kept(&self) -> bool {
         self.flags.kept.load(Relaxed)
     }

@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use libp2p_core::transport::PortUse;
 use libp2p_core::upgrade::{InboundUpgrade, ReadyUpgrade, UpgradeInfo};
 use libp2p_core::{Endpoint, Multiaddr, PeerId};
-use libp2p_swarm::handler::{ConnectionEvent, FullyNegotiatedInbound, FullyNegotiatedOutbound};
+use libp2p_swarm::handler::ConnectionEvent;
 use libp2p_swarm::{
     ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
     NetworkBehaviour, Stream, StreamProtocol, SubstreamProtocol, ToSwarm,
@@ -118,11 +118,13 @@ impl ConnectionHandler for Handler {
         cx: &mut Context<'_>,
     ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Self::OutboundOpenInfo, Infallible>>
     {
-        let Poll::Ready((protocol, reply)) = self.outbound.poll(cx) else {
-            return Poll::Pending;
-        };
-        let protocol = SubstreamProtocol::new(ReadyUpgrade::new(protocol), reply);
-        Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
+        while let Poll::Ready(Some(request)) = self.outbound.receiver.poll_recv(cx) {
+            if let Some((protocol, reply)) = request {
+                let protocol = SubstreamProtocol::new(ReadyUpgrade::new(protocol), reply);
+                return Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
+            }
+        }
+        Poll::Pending
     }
 
     fn on_behaviour_event(&mut self, event: Infallible) {
@@ -134,17 +136,8 @@ impl ConnectionHandler for Handler {
         event: ConnectionEvent<'_, Protocols, Self::OutboundProtocol, (), Self::OutboundOpenInfo>,
     ) {
         match event {
-            ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
-                protocol, ..
-            }) => {
-                let _ = self.inbound.try_send(protocol);
-            }
-            ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
-                protocol,
-                info,
-            }) => {
-                let _ = info.send(protocol);
-            }
+            ConnectionEvent::FullyNegotiatedInbound(it) => _ = self.inbound.try_send(it.protocol),
+            ConnectionEvent::FullyNegotiatedOutbound(it) => _ = it.info.send(it.protocol),
             // A failed request drops its reply channel, which tells the caller.
             _ => {}
         }

@@ -68,8 +68,8 @@ impl Transport for Tcp {
         address: Multiaddr,
     ) -> Result<(), TransportError<io::Error>> {
         let way = Way::parse(&address);
-        let Some(at) = self.unused.iter().position(|(local, _)| way == Some(Way::Tcp(*local)))
-        else {
+        let is_asked_for = |(local, _): &(_, _)| way == Some(Way::Tcp(*local));
+        let Some(at) = self.unused.iter().position(is_asked_for) else {
             return Err(TransportError::MultiaddrNotSupported(address));
         };
         let listener =
@@ -85,15 +85,12 @@ impl Transport for Tcp {
         let tls = self.tls.clone();
         let budget = self.budget.clone();
         let handshakes = self.handshakes.clone();
-        let incoming = accepted.map(move |(stream, remote)| TransportEvent::Incoming {
-            listener_id,
-            upgrade: handshakes.admit(
-                remote.ip(),
-                within_time(upgrade(stream, tls.clone(), budget.clone(), Endpoint::Listener))
-                    .boxed(),
-            ),
-            local_addr: address.clone(),
-            send_back_addr: Way::Tcp(remote).multiaddr(),
+        let incoming = accepted.map(move |(stream, remote)| {
+            let handshake = upgrade(stream, tls.clone(), budget.clone(), Endpoint::Listener);
+            let upgrade = handshakes.admit(remote.ip(), within_time(handshake).boxed());
+            let local_addr = address.clone();
+            let send_back_addr = Way::Tcp(remote).multiaddr();
+            TransportEvent::Incoming { listener_id, upgrade, local_addr, send_back_addr }
         });
         self.listeners.push(incoming.boxed());
         Ok(())
@@ -109,22 +106,20 @@ impl Transport for Tcp {
         address: Multiaddr,
         _: DialOpts,
     ) -> Result<Handshake, TransportError<io::Error>> {
-        match Way::parse(&address) {
-            Some(Way::Tcp(remote)) => {
-                let tls = self.tls.clone();
-                let budget = self.budget.clone();
-                let controls = self.controls.clone();
-                let handshake = async move {
-                    let stream = TcpStream::connect(remote).await?;
-                    let socket = SockRef::from(&stream).try_clone()?;
-                    let connection = upgrade(stream, tls, budget, Endpoint::Dialer).await?;
-                    controls.0.lock().push((remote, Instant::now(), socket));
-                    Ok(connection)
-                };
-                Ok(expect(&address, within_time(handshake)))
-            }
-            _ => Err(TransportError::MultiaddrNotSupported(address)),
-        }
+        let Some(Way::Tcp(remote)) = Way::parse(&address) else {
+            return Err(TransportError::MultiaddrNotSupported(address));
+        };
+        let tls = self.tls.clone();
+        let budget = self.budget.clone();
+        let controls = self.controls.clone();
+        let handshake = async move {
+            let stream = TcpStream::connect(remote).await?;
+            let socket = SockRef::from(&stream).try_clone()?;
+            let connection = upgrade(stream, tls, budget, Endpoint::Dialer).await?;
+            controls.0.lock().push((remote, Instant::now(), socket));
+            Ok(connection)
+        };
+        Ok(expect(&address, within_time(handshake)))
     }
 
     fn poll(

@@ -15,7 +15,7 @@ use kith_xprotocol::{Error, Kind};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use crate::core::{Core, Listeners};
+use crate::core::{Core, Listeners, RateLimiter};
 use crate::mail::Outbox;
 use crate::mesh::{Mesh, Protocol, Router};
 
@@ -58,7 +58,8 @@ pub struct Authority {
     suspension: RwLock<Suspension>,
     callers: Mutex<Callers>,
     feed: watch::Sender<Feed>,
-    budget: spread::Budget,
+    /// Keyed by whether the peer is a contact.
+    budget: RateLimiter<bool>,
     /// Held from before a change is written until it is in force.
     changing: Arc<tokio::sync::Mutex<()>>,
 }
@@ -103,7 +104,7 @@ impl Authority {
             suspension: Suspension::load(core, suspended).await?.into(),
             callers: Callers::load(store).await?.into(),
             feed: watch::Sender::new(feed),
-            budget: spread::Budget::default(),
+            budget: RateLimiter::new(spread::BUDGET),
             changing: Default::default(),
         });
         // Revocations are taken from anyone, since a rejected peer may bring its own.

@@ -19,7 +19,6 @@ use tokio::time::{sleep, timeout};
 
 use super::revocations::Revoked;
 use super::{Authority, revocations};
-use crate::core::RateLimiter;
 use crate::mesh::Peer;
 
 pub(crate) const REVOCATIONS_PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/revocations/1");
@@ -51,20 +50,8 @@ struct Given {
 
 /// How fast a node takes revocations that are only passing through: about 750 B/s from strangers,
 /// and as much from contacts, whose share no stranger can use up.
-pub(super) struct Budget(RateLimiter<bool>);
-
-impl Default for Budget {
-    fn default() -> Self {
-        let quota = Quota::per_minute(const { NonZeroU32::new(6).unwrap() });
-        Self(RateLimiter::new(quota.allow_burst(const { NonZeroU32::new(PAGE as u32).unwrap() })))
-    }
-}
-
-impl Budget {
-    fn spend(&self, link: &Link) -> bool {
-        self.0.check(link.standing() == Standing::Contact).is_ok()
-    }
-}
+pub(super) const BUDGET: Quota = Quota::per_minute(NonZeroU32::new(6).unwrap())
+    .allow_burst(NonZeroU32::new(PAGE as u32).unwrap());
 
 /// Keeps a peer supplied, for as long as it is polled.
 pub(super) async fn spread_revocations(authority: Arc<Authority>, peer: Arc<Peer>) {
@@ -133,7 +120,8 @@ async fn take(
 
     let mut wanted = Vec::from_iter((0..).zip(offered));
     wanted.retain(|(_, r)| !authority.holds(*r));
-    wanted.retain(|(_, r)| revocations::is_wanted(authority, *r) || authority.budget.spend(link));
+    let spend = || authority.budget.check(link.standing() == Standing::Contact).is_ok();
+    wanted.retain(|(_, r)| revocations::is_wanted(authority, *r) || spend());
     frame::write(&mut stream, &Want { indices: wanted.iter().map(|(index, _)| *index).collect() })
         .await?;
 

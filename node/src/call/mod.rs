@@ -10,6 +10,7 @@ use std::time::Duration;
 use kith_identity::AgentId;
 use kith_xprotocol::contract::Version;
 use kith_xprotocol::{CorrelationId, Error, Kind, Payload};
+use serde::Serialize;
 
 use crate::authority::Authority;
 use crate::core::Core;
@@ -74,7 +75,7 @@ impl Call {
 }
 
 /// One event in answer to a call.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Response {
     /// Such as `xp.ack`, or the request's kind and `.progress`, `.chunk`, `.complete` or `.result`.

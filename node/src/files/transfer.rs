@@ -116,11 +116,9 @@ pub(super) async fn put(files: &Arc<Files>, peer: &Peer, file: &StoredFile) -> R
 
 /// Tells a mailbox that this agent has a blob.
 pub(super) async fn release(files: &Files, peer: &Peer, hash: BlobHash) -> Result<(), Error> {
-    let _place = files.releases.acquire().await;
-    let mut stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;
+    let _permit = files.releases.acquire().await;
     let request = Request { operation: RELEASE, hash: hash.0.into(), ..Request::default() };
-    step(peer, frame::write(&mut stream, &request)).await?;
-    read_reply(peer, &mut stream).await.map(drop)
+    ask(peer, &request).await.map(drop)
 }
 
 /// Whether a transfer ended with this error only because its turn was over.
@@ -130,10 +128,8 @@ pub(super) fn has_made_way(error: &Error) -> bool {
 
 /// The largest of the blobs that a mailbox has held for this agent for at least `age`.
 pub(super) async fn list(peer: &Peer, age: Duration) -> Result<Vec<BlobHash>, Error> {
-    let mut stream = peer.link.open(BLOBS_PROTOCOL).await.map_err(lost)?;
     let request = Request { operation: LIST, age_secs: age.as_secs(), ..Request::default() };
-    step(peer, frame::write(&mut stream, &request)).await?;
-    let reply: Reply = step(peer, frame::read(&mut stream, MAX_FRAME_LEN)).await?;
+    let reply = ask(peer, &request).await?;
     Ok(reply.hashes.iter().filter_map(|hash| hash[..].try_into().ok()).map(BlobHash).collect())
 }
 
@@ -151,11 +147,8 @@ pub(super) async fn resume(
 
 /// Serves a stream that a peer has opened.
 pub(super) async fn serve(files: Arc<Files>, peer: Arc<Peer>, mut stream: Stream) {
-    let Ok(request) =
-        timeout(STEP_TIMEOUT, frame::read::<Request>(&mut stream, MAX_FRAME_LEN)).await
-    else {
-        return;
-    };
+    let reading = timeout(STEP_TIMEOUT, frame::read::<Request>(&mut stream, MAX_FRAME_LEN));
+    let Ok(request) = reading.await else { return };
     let Ok(request) = request.inspect_err(|error| error.punish(&peer.link)) else { return };
     let revoked = files.core.store.check_revoked(peer.agent()).await;
     let revoked = revoked.unwrap_or_else(|error| Err(error.into()));
@@ -211,7 +204,7 @@ impl<'a> Transfer<'a> {
     }
 
     async fn reply(&mut self) -> Result<u64, Error> {
-        read_reply(self.peer, &mut self.stream).await
+        Ok(read_reply(self.peer, &mut self.stream).await?.offset)
     }
 
     /// Asked for each chunk, so that a block, a revocation or a pin holds in the middle of a large
@@ -222,8 +215,8 @@ impl<'a> Transfer<'a> {
     }
 
     /// Asked only after a chunk has passed, so that every turn makes progress.
-    fn check_turn(&self) -> Result<(), Error> {
-        match self.turn.as_ref().is_some_and(Turn::is_over) {
+    fn check_turn(&self, bytes_moved: u64) -> Result<(), Error> {
+        match bytes_moved > 0 && self.turn.as_ref().is_some_and(Turn::is_over) {
             true => Err(Error::new(ErrorCode::Timeout, MADE_WAY)),
             false => Ok(()),
         }
@@ -317,9 +310,7 @@ impl<'a> Transfer<'a> {
         let start = offset;
         while let Some(chunk) = chunks.recv().await {
             self.check_trust()?;
-            if offset > start {
-                self.check_turn()?;
-            }
+            self.check_turn(offset - start)?;
             step(self.peer, self.stream.write_all(&chunk.bytes)).await?;
             offset += chunk.bytes.len() as u64;
             self.report(offset);
@@ -339,9 +330,7 @@ impl<'a> Transfer<'a> {
             while offset < size {
                 self.report(offset);
                 self.check_trust()?;
-                if offset > start {
-                    self.check_turn()?;
-                }
+                self.check_turn(offset - start)?;
                 let mut chunk = pool.take(size - offset);
                 step(self.peer, self.stream.read_exact(&mut chunk.bytes)).await?;
                 offset += chunk.bytes.len() as u64;
@@ -364,11 +353,18 @@ impl<'a> Transfer<'a> {
 }
 
 /// Gives the reply's offset, or its refusal.
-async fn read_reply(peer: &Peer, stream: &mut Stream) -> Result<u64, Error> {
+/// Makes a request that moves no bytes, on a stream of its own.
+async fn ask(peer: &Peer, request: &Request) -> Result<Reply, Error> {
+    let mut stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;
+    step(peer, frame::write(&mut stream, request)).await?;
+    read_reply(peer, &mut stream).await
+}
+
+async fn read_reply(peer: &Peer, stream: &mut Stream) -> Result<Reply, Error> {
     let reply: Reply = step(peer, frame::read(stream, MAX_FRAME_LEN)).await?;
-    match reply.refusal.map(|refusal| refusal.receipt()) {
+    match reply.refusal.as_ref().map(ReceiptFrame::receipt) {
         Some(Receipt::Refused(error) | Receipt::Deferred(error)) => Err(error),
-        _ => Ok(reply.offset),
+        _ => Ok(reply),
     }
 }
 

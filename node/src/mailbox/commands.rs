@@ -170,10 +170,8 @@ impl Session {
         let store = &server.event_store;
         match (StoreRequest::parse(&header.kind, &payload)?, &mut self.feeds) {
             (StoreRequest::Subscribe(_), Some(feeds)) if feeds.len() == MAX_FEEDS => {
-                Err(Error::new(
-                    ErrorCode::QuotaExceeded,
-                    format!("a connection has at most {MAX_FEEDS} subscriptions"),
-                ))
+                let words = format!("a connection has at most {MAX_FEEDS} subscriptions");
+                Err(Error::new(ErrorCode::QuotaExceeded, words))
             }
             (StoreRequest::Subscribe(request), Some(feeds)) => {
                 let feed = StoreFeed::open(store, origin, request, PAGE_BYTES).await?;

@@ -93,11 +93,8 @@ impl Node {
 
     fn check_call(&self, call: &Call) -> Result<(), Error> {
         if call.timeout.is_zero() || call.timeout > LONGEST_TIMEOUT {
-            let error = Error::new(
-                ErrorCode::FieldOutOfRange,
-                "it must be from 1 ms to a day, which is 86400000 ms",
-            );
-            return Err(error.at("timeout"));
+            let words = "it must be from 1 ms to a day, which is 86400000 ms";
+            return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("timeout"));
         }
         if call.to != self.agent_id() {
             // A call's refusal has the protocol's code, and not the one for this node's own outbox.

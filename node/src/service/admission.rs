@@ -144,8 +144,7 @@ impl ServiceHost {
 /// of answered calls, where every other request meets that limit.
 async fn check_room(host: &ServiceHost) -> Result<(), Error> {
     if host.core.store.is_larger_than(host.core.limits().database_bytes).await? {
-        let error = unavailable("its database is full");
-        return Err(error.with_executed(false));
+        return Err(unavailable("its database is full").with_executed(false));
     }
     Ok(())
 }
@@ -183,17 +182,6 @@ fn narrow(contract: &Contract, mut query: Value, constraint: &Filter) -> Result<
     let filter = Filter::all([constraint.clone()].into_iter().chain(filter_of(&query)?));
     query["filter"] = serde_json::to_value(filter).expect("a filter is JSON");
     Payload::new(&query)
-}
-
-impl Offer {
-    pub(super) fn is_available(&self) -> bool {
-        match &self.role {
-            Role::Service(handler) => {
-                handler.as_ref().is_some_and(|handler| handler.is_available())
-            }
-            Role::Builtin(_) | Role::Inbox => true,
-        }
-    }
 }
 
 impl Admitted {
@@ -248,9 +236,7 @@ impl Admitted {
             let handling = match &offer.role {
                 Role::Service(Some(handler)) => handler.clone().handle(request),
                 Role::Builtin(builtin) => builtin.handle(host.clone(), request, job).boxed(),
-                _ => {
-                    return Err(unavailable("the service is not running"));
-                }
+                _ => return Err(unavailable("the service is not running")),
             };
             let payload = guarded(&host, &offer, deadline, handling).await?;
             if log.is_some_and(|log| log.has_chunks()) {
@@ -287,8 +273,7 @@ pub(super) async fn guarded<T: Send + 'static>(
 }
 
 fn blame(host: &ServiceHost, offer: &Offer, fault: std::fmt::Arguments<'_>) -> Error {
-    host.core
-        .warnings
-        .raise(Concern::Service, format_args!("the service {} {fault}. Mend it", offer.provider));
+    let warning = format_args!("the service {} {fault}. Mend it", offer.provider);
+    host.core.warnings.raise(Concern::Service, warning);
     Error::new(ErrorCode::InternalError, format!("the service {fault}"))
 }

@@ -42,13 +42,7 @@ struct Operation {
 
 #[derive(Serialize)]
 struct Results {
-    results: Vec<Outcome>,
-}
-
-#[derive(Serialize)]
-struct Outcome {
-    kind: Kind,
-    payload: Payload,
+    results: Vec<Response>,
 }
 
 pub(super) async fn run(
@@ -59,9 +53,8 @@ pub(super) async fn run(
     let job = Job { log: None, ..job };
     let mut results = Vec::new();
     let mut bytes = 0;
-    for Operation { operation, payload, schema_version } in
-        request.payload.decode::<Batch>()?.operations
-    {
+    let Batch { operations } = request.payload.decode()?;
+    for Operation { operation, payload, schema_version } in operations {
         host.quotas.pace(Account::of(host, job.origin)).await;
         let admitted = if bytes > host.core.limits().event_payload_bytes / 2 {
             let words = "the results so far nearly fill a response; send the rest in another batch";
@@ -76,8 +69,7 @@ pub(super) async fn run(
             }
             Err(refusal) => Err(refusal.with_executed(false)),
         };
-        let Response { kind, payload } = result.unwrap_or_else(Response::from);
-        bytes += results.push_mut(Outcome { kind, payload }).payload.as_str().len();
+        bytes += results.push_mut(result.unwrap_or_else(Response::from)).payload.as_str().len();
     }
     Payload::new(&Results { results })
 }

@@ -41,6 +41,11 @@ impl Offer {
         )
     }
 
+    pub(super) fn is_available(&self) -> bool {
+        let Role::Service(handler) = &self.role else { return true };
+        handler.as_ref().is_some_and(|handler| handler.is_available())
+    }
+
     pub(super) fn handler(&self) -> Option<&Arc<dyn Handler>> {
         if let Role::Service(handler) = &self.role { handler.as_ref() } else { None }
     }

@@ -131,11 +131,9 @@ impl ServiceHost {
                 }
                 Ok(permit) if !subscriber.wants(change, permit.constraint.as_ref()) => {}
                 Ok(_) => {
-                    let subscription_id = subscriber.subscription_id;
-                    let change_type = change.change_type;
                     let payload = Payload::new(&Changed {
-                        subscription_id,
-                        change_type,
+                        subscription_id: subscriber.subscription_id,
+                        change_type: change.change_type,
                         entity: &change.record,
                     })?;
                     self.core.limits().events().check(&changed, &payload)?;

@@ -1,7 +1,6 @@
 //! A request's claim on disk, which a service with a queue of its own takes only as the work
 //! begins.
 
-use std::fmt;
 use std::sync::Arc;
 
 use kith_identity::UnixTime;
@@ -11,6 +10,7 @@ use tokio::sync::Mutex;
 
 use crate::core::{Core, unavailable};
 
+#[derive(Debug)]
 pub(crate) struct Ticket {
     core: Arc<Core>,
     hashes: ([u8; 32], [u8; 32]),
@@ -19,7 +19,7 @@ pub(crate) struct Ticket {
     state: Mutex<State>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy)]
 enum State {
     Unclaimed,
     Claimed(CallId),
@@ -66,11 +66,5 @@ impl Ticket {
             State::Claimed(call) => Some(call),
             _ => None,
         }
-    }
-}
-
-impl fmt::Debug for Ticket {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Ticket").finish_non_exhaustive()
     }
 }

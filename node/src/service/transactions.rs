@@ -237,9 +237,8 @@ impl Transactions {
             let words = "a transaction with that id is open; settle it, or use another";
             return Err(Error::new(ErrorCode::TransactionConflict, words).at("transaction_id"));
         }
-        if all.values().filter(|other| other.account == open.account).count()
-            >= MAX_OPEN_PER_ACCOUNT
-        {
+        let count = all.values().filter(|other| other.account == open.account).count();
+        if count >= MAX_OPEN_PER_ACCOUNT {
             let words = format!("a caller has at most {MAX_OPEN_PER_ACCOUNT} transactions open");
             return Err(Error::new(ErrorCode::RateLimitExceeded, words));
         }
@@ -257,12 +256,8 @@ async fn run(
 ) -> Report {
     let mut report = Report { status: Status::Prepared, steps: Vec::new(), error: None };
     for (step, admitted) in steps.into_iter().enumerate() {
-        let entry = report.steps.push_mut(StepReport {
-            step,
-            status: Status::Skipped,
-            result: None,
-            error: None,
-        });
+        let skipped = StepReport { step, status: Status::Skipped, result: None, error: None };
+        let entry = report.steps.push_mut(skipped);
         if report.error.is_some() {
             continue;
         }

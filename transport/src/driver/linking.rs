@@ -96,10 +96,8 @@ impl Driver {
             .flatten();
         let connection = connection.clone();
         let watchdog = Watchdog::default();
-        self.connections.insert(
-            connection.id,
-            Tracked { connection, opened_at: Instant::now(), link: None, watchdog, tcp },
-        );
+        let tracked = Tracked { connection, opened_at: Instant::now(), link: None, watchdog, tcp };
+        self.connections.insert(tracked.connection.id, tracked);
     }
 
     pub(super) fn on_step(&mut self, step: Step) {
@@ -142,12 +140,7 @@ impl Driver {
         let held = self.core.link(connection.machine);
         let is_arbiter = self.is_arbiter(&connection);
         if let Some(held) = held.as_ref().filter(|held| !held.is_stalled())
-            && self.twins.is_twin(
-                held.machine(),
-                held.held().session,
-                theirs.session,
-                Instant::now(),
-            )
+            && self.twins.is_twin(held.machine(), held.held().session, theirs.session)
         {
             return self.turn_twin_away(&connection, stream);
         }
@@ -164,7 +157,7 @@ impl Driver {
         let link = match continued {
             Some(link) => {
                 link.attach(&connection, &theirs);
-                tracing::debug!(machine = %link.machine().short(), way = ?link.way(), "a link moved");
+                tracing::debug!(machine = %link.machine().short(), way = ?link.way(), "link moved");
                 link
             }
             None => {
@@ -275,7 +268,7 @@ impl Driver {
             listening: self.listening(connection),
             time: self.core.platform.now().as_millis(),
             greeting: self.core.greeting.lock().clone(),
-            has_twin: self.twins.has_twin(connection.machine, Instant::now()),
+            has_twin: self.twins.has_twin(connection.machine),
         }
     }
 

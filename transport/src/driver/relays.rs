@@ -48,10 +48,8 @@ impl Relays {
         policy: &AddressPolicy,
         now: Instant,
     ) -> Option<(Relay, Multiaddr)> {
-        let hopeful = self.reservations.values().filter(|reservation| {
-            reservation.grants > 0 || now - reservation.asked_at < ANSWER_TIMEOUT
-        });
-        if hopeful.count() >= WANTED_RELAYS {
+        let is_hopeful = |it: &&Reservation| it.grants > 0 || now - it.asked_at < ANSWER_TIMEOUT;
+        if self.reservations.values().filter(is_hopeful).count() >= WANTED_RELAYS {
             return None;
         }
         let is_due =
@@ -66,14 +64,8 @@ impl Relays {
     }
 
     pub(super) fn asked(&mut self, listener: Option<ListenerId>, relay: Relay, now: Instant) {
-        match listener {
-            Some(listener) => {
-                _ = self
-                    .reservations
-                    .insert(listener, Reservation { relay, asked_at: now, grants: 0 })
-            }
-            None => self.note_refusal(relay.machine, now),
-        }
+        let Some(listener) = listener else { return self.note_refusal(relay.machine, now) };
+        self.reservations.insert(listener, Reservation { relay, asked_at: now, grants: 0 });
     }
 
     /// Says whether `listener` is a relay's.

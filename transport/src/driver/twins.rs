@@ -27,20 +27,14 @@ impl Twins {
     }
 
     /// Whether a process that wants the link of another is its twin, and not its restart.
-    pub(super) fn is_twin(
-        &mut self,
-        machine: MachineId,
-        holder: u64,
-        newcomer: u64,
-        now: Instant,
-    ) -> bool {
+    pub(super) fn is_twin(&mut self, machine: MachineId, holder: u64, newcomer: u64) -> bool {
         if holder == newcomer {
             return false;
         }
         let mut past = self.0.remove(&machine).unwrap_or_default();
         let is_twin = past.displaced.contains(&newcomer);
         if is_twin {
-            past.seen_at = Some(now);
+            past.seen_at = Some(Instant::now());
         } else {
             past.displaced.insert(0, holder);
             past.displaced.truncate(MAX_SESSIONS);
@@ -49,7 +43,7 @@ impl Twins {
         is_twin
     }
 
-    pub(super) fn has_twin(&self, machine: MachineId, now: Instant) -> bool {
-        self.0.peek(&machine).and_then(|past| past.seen_at).is_some_and(|at| now - at < MEMORY)
+    pub(super) fn has_twin(&self, machine: MachineId) -> bool {
+        self.0.peek(&machine).and_then(|past| past.seen_at).is_some_and(|at| at.elapsed() < MEMORY)
     }
 }

@@ -15,14 +15,14 @@ use kith_transport::Backoff;
 use kith_xprotocol::blob::FileMessage;
 use kith_xprotocol::relay::{self, Collected, Fetch, Fetched};
 use kith_xprotocol::{
-    Address, Error, ErrorCode, Event, EventId, Limits, Payload, RecipientKey, VerifiedEvent,
-    Verifier, json,
+    Address, Error, ErrorCode, EventId, Limits, Payload, RecipientKey, VerifiedEvent, Verifier,
+    json,
 };
 use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 use tracing::{Instrument, debug_span};
 
-use super::connection::{Connection, KeyForm};
+use super::connection::{Connection, KeyForm, verified};
 use super::parcel::Parcel;
 use super::recently::Recently;
 use super::{Mailboxes, leave, parcel};
@@ -146,10 +146,8 @@ impl Collector {
     }
 
     async fn take(&mut self, connection: &mut Connection, text: &str) -> Result<Outcome, Error> {
-        let event =
-            Event::from_json(text, &self.limits()).and_then(|it| Verifier::default().verify(it));
-        match event.ok().filter(|event| event.header().recipient == Some(connection.own.address()))
-        {
+        let event = verified(text, &self.limits()).ok();
+        match event.filter(|event| event.header().recipient == Some(connection.own.address())) {
             Some(event) if event.header().kind.as_str() == relay::ENVELOPE => {
                 let span = debug_span!("envelope", id = %event.id());
                 self.take_envelope(connection, &event).instrument(span).await
@@ -166,11 +164,8 @@ impl Collector {
         let mailboxes = &self.mailboxes;
         let address = event.header().sender;
         let origin = Origin { sender: address.id(), machine: MachineId::UNKNOWN };
-        let later = if self.may_wait(origin.sender) {
-            Outcome::Later(origin.sender)
-        } else {
-            Outcome::Junk
-        };
+        let sender = origin.sender;
+        let later = if self.may_wait(sender) { Outcome::Later(sender) } else { Outcome::Junk };
         if self.held_back.contains(&origin.sender) {
             return Ok(later);
         }
@@ -238,12 +233,8 @@ impl Collector {
             (receipts, end) =
                 mailboxes.inbox.admit(origin, &mut Verifier::default(), events.collect()).await;
         }
-        let too_much = || {
-            Error::new(
-                ErrorCode::QuotaExceeded,
-                "too much from strangers waits for it; ask to be made a contact",
-            )
-        };
+        let words = "too much from strangers waits for it; ask to be made a contact";
+        let too_much = || Error::new(ErrorCode::QuotaExceeded, words);
         if let Some(refusal) = end.or_else(|| (!self.may_wait(origin.sender)).then(too_much)) {
             receipts.resize(ids.len(), Receipt::Refused(refusal));
         }

@@ -8,7 +8,7 @@ use kith_store::Depot;
 use kith_xprotocol::relay::{self, Ack, Announcement, Connect, Delivery, Submission};
 use kith_xprotocol::{
     Address, CompactEvent, CorrelationId, Draft, Error, ErrorCode, Event, EventId, Limits, Payload,
-    RecipientKey, UnsignedEvent, Verifier, sign,
+    RecipientKey, UnsignedEvent, VerifiedEvent, Verifier, sign,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -92,8 +92,7 @@ impl Connection {
         let greeting =
             timeout(GREETING_TIME, pipe.receive()).await.ok().flatten().ok_or_else(silent)?;
         // None of this is believed until the relay signs it again, in answer to a fresh request.
-        let greeting =
-            Verifier::default().verify(Event::from_json(&greeting, &Limits::default())?)?;
+        let greeting = verified(&greeting, &Limits::default())?;
         let terms: Announcement = greeting.plain_payload()?.decode()?;
         if ![Some(terms.public_key), terms.hybrid_key].contains(&Some(holder)) {
             let words =
@@ -104,10 +103,8 @@ impl Connection {
             .then(|| mailboxes.core.agent.pseudonym(holder.to_string().as_bytes()));
         let address =
             if form == KeyForm::Classical { mailboxes.core.addresses()[1] } else { holder };
-        let own = RecipientKey::like(
-            address,
-            pseudonym.as_ref().unwrap_or(&mailboxes.core.agent).public_key(),
-        );
+        let key = pseudonym.as_ref().unwrap_or(&mailboxes.core.agent);
+        let own = RecipientKey::like(address, key.public_key());
         let connect = Connect { challenge: terms.challenge.clone(), delivery: Delivery::Notify };
         let mut connection = Self {
             core: mailboxes.core.clone(),
@@ -197,9 +194,7 @@ impl Connection {
             let Some(message) = self.pipe.receive().await else {
                 return Err(self.fail("the connection was lost"));
             };
-            let event = Event::from_json(&message, &limits)
-                .and_then(|event| Verifier::default().verify(event));
-            let event = event.map_err(|error| {
+            let event = verified(&message, &limits).map_err(|error| {
                 self.fail(format_args!("it sent an event with {}", error.code()))
             })?;
             let header = event.header();
@@ -217,6 +212,11 @@ impl Connection {
         self.is_broken = true;
         unavailable(reason)
     }
+}
+
+/// Reads an event that a relay has sent, and checks its signatures.
+pub(super) fn verified(text: &str, limits: &Limits) -> Result<VerifiedEvent, Error> {
+    Verifier::default().verify(Event::from_json(text, limits)?)
 }
 
 async fn dial(mailboxes: &Arc<Mailboxes>, mailbox: &Mailbox) -> Result<Pipe, Error> {
