@@ -22,10 +22,15 @@ fn an_event_is_followed_over_a_link() {
 
 #[test]
 fn an_event_is_followed_through_a_mailbox() {
-    let (mailbox, alice, mut bob) = Daemon::with_mailbox("");
+    let (mailbox, mut alice, mut bob) = Daemon::with_mailbox("");
     bob.kill();
     let id = text(&alice.leave(&bob, json!(SECRET))["id"]);
+    // The two are never up together, or a link could carry the event first.
+    alice.kill();
     bob.start();
+    until("Bob's receipt", || mailbox.log().contains("collected"));
+    bob.kill();
+    alice.start();
 
     let steps = [("", "sending"), ("courier{", "left at a mailbox"), ("mailbox{", "delivered")];
     await_steps(&alice, &id, &steps);
