@@ -1,12 +1,25 @@
 //! The API's guards, limits and error shapes.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::io::{ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 use serde_json::json;
 
 use crate::daemon::{Daemon, b64, text};
+
+#[test]
+fn a_proxy_from_the_environment_is_never_handed_the_token() {
+    let daemon = Daemon::new(&[]);
+    let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
+    proxy.set_nonblocking(true).unwrap();
+    let url = format!("http://{}", proxy.local_addr().unwrap());
+    let mut command = daemon.command(&["status"]);
+    command.envs(["http_proxy", "HTTP_PROXY", "ALL_PROXY"].map(|name| (name, &url)));
+    command.env_remove("no_proxy").env_remove("NO_PROXY");
+    assert!(command.output().unwrap().status.success());
+    assert_eq!(proxy.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
+}
 
 #[test]
 fn pages_and_strangers_are_kept_out() {

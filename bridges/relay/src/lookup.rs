@@ -112,10 +112,8 @@ impl Web {
             }
         }
         for directory in &self.0.directories {
-            let answer = directory
-                .find(node, client, domain)
-                .await
-                .map(|record| (record, DEFAULT_CACHE_TIME));
+            let listed = directory.find(node, client, domain).await;
+            let answer = listed.map(|record| (record, DEFAULT_CACHE_TIME));
             if let Some(found) = judge(Source::Directory, &directory.location, answer) {
                 return Ok(found);
             }

@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::http::uri::Authority;
-use hyper::{Method, Request, StatusCode};
+use hyper::{Method, StatusCode};
 use hyper_util::rt::TokioIo;
 use kith_node::{ErrorCode, Node, Session, XpError};
 use parking_lot::Mutex;
@@ -28,6 +28,7 @@ const MAX_SESSIONS: usize = 4096;
 const SESSION_TIME: Duration = Duration::from_secs(600);
 const BODY_TIME: Duration = Duration::from_secs(60);
 
+type Request = hyper::Request<Incoming>;
 type Response = hyper::Response<Full<Bytes>>;
 type Shared = Arc<tokio::sync::Mutex<Session>>;
 
@@ -43,11 +44,7 @@ impl Routes {
         Self { node, record, has_tls, sessions: Mutex::new(LruCache::new(MAX_SESSIONS)) }
     }
 
-    pub(crate) async fn respond(
-        &self,
-        request: Request<Incoming>,
-        permit: Arc<Permit>,
-    ) -> Response {
+    pub(crate) async fn respond(&self, request: Request, permit: Arc<Permit>) -> Response {
         let response = match (request.method(), request.uri().path()) {
             (&Method::GET, WELL_KNOWN) => self.describe(&request),
             (&Method::GET, "/v1") => self.upgrade(request, permit),
@@ -58,7 +55,7 @@ impl Routes {
         response.unwrap_or_else(Refusal::response)
     }
 
-    fn describe(&self, request: &Request<Incoming>) -> Result<Response, Refusal> {
+    fn describe(&self, request: &Request) -> Result<Response, Refusal> {
         let asked_at = || {
             let host = Authority::try_from(request.headers().get(header::HOST)?.as_bytes()).ok()?;
             let scheme = if self.has_tls { "wss" } else { "ws" };
@@ -68,11 +65,7 @@ impl Routes {
         Ok(json(StatusCode::OK, record.to_well_known()))
     }
 
-    fn upgrade(
-        &self,
-        request: Request<Incoming>,
-        permit: Arc<Permit>,
-    ) -> Result<Response, Refusal> {
+    fn upgrade(&self, request: Request, permit: Arc<Permit>) -> Result<Response, Refusal> {
         let response =
             create_response_with_body(&request, Full::default).or(Err(Refusal::NoUpgrade))?;
         let session = self.session();
@@ -98,7 +91,7 @@ impl Routes {
         response
     }
 
-    async fn post(&self, request: Request<Incoming>) -> Result<Response, Refusal> {
+    async fn post(&self, request: Request) -> Result<Response, Refusal> {
         let session = match request.headers().get(socket::SESSION) {
             Some(token) => self.resume(token).ok_or(Refusal::SessionEnded)?,
             None => Arc::new(self.session().into()),

@@ -159,10 +159,8 @@ impl SharedState {
                 .then(|| replica.proposals.values().cloned().collect()),
             sessions: replica.sessions.values().cloned().collect(),
         };
-        Ok((
-            snapshot,
-            Subscription { state: self.clone(), updates: replica.updates.subscribe(), id },
-        ))
+        let updates = replica.updates.subscribe();
+        Ok((snapshot, Subscription { state: self.clone(), updates, id }))
     }
 
     /// Tells of every change that the node has made so far, and gives the versions that result.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use kith_api::Endpoint;
 use kith_api::routes::{Content, Events};
 use kith_node::{AgentId, Home};
@@ -111,19 +111,10 @@ impl Client {
 
     fn send<O: Operation>(&self, op: O, upload: Option<Body>) -> Result<Reply> {
         let arguments = op.encode()?;
-        let request = self.request(O::SPEC.method, &arguments.url(&O::SPEC))?;
+        let request = self.http.request(O::SPEC.method.parse()?, &arguments.url(&O::SPEC));
+        let request = request.header(CONTENT_TYPE, "application/json");
         let response = self.exchange(request.body(upload.unwrap_or(arguments.body.into())))?;
         Ok(BufReader::with_capacity(READ_BUFFER, self.http.body(response)))
-    }
-
-    fn request(&self, method: &str, target: &str) -> Result<RequestBuilder> {
-        // A URL's parser would take these for steps to another route.
-        let mut segments = target.split('?').next().unwrap_or_default().split('/');
-        ensure!(
-            !segments.any(|it| it == "." || it == ".."),
-            "`.` and `..` cannot be used as names"
-        );
-        Ok(self.http.request(method.parse()?, target).header(CONTENT_TYPE, "application/json"))
     }
 
     /// Sends a request with the token. If the daemon refuses it, the error holds a [`Refusal`].

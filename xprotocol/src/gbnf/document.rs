@@ -54,13 +54,9 @@ impl<'a> Document<'a> {
             Step::Index(index) => parent.value.get(index)?,
         };
         let embedded = parent.embedded || has_own_base(value);
+        let parent = Some((at.location, step));
         let location = *self.numbers.entry((at.location, step, role)).or_insert_with(|| {
-            self.locations.push(Location {
-                value,
-                role,
-                parent: Some((at.location, step)),
-                embedded,
-            });
+            self.locations.push(Location { value, role, parent, embedded });
             self.locations.len() - 1
         });
         Some(Claim { location, holds: true })

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kith_node::{Address, AgentId, Pattern};
+use kith_node::{Address, AgentId, Pattern, XpError};
 use kith_relay::{Domain, Web};
 use kith_xprotocol::RecipientKey;
 
@@ -47,10 +47,8 @@ impl RemoteConfig {
     ) -> Result<Self, ConfigError> {
         let address = match (&written.endpoint, &written.key, &written.relay) {
             (Some(endpoint), None, None) => {
-                let domain = endpoint.value.parse::<Domain>();
-                RemoteAddress::Endpoint(
-                    domain.map_err(|error| origin.at(endpoint).error(error.cause()))?,
-                )
+                let unfit = |error: XpError| origin.at(endpoint).error(error.cause());
+                RemoteAddress::Endpoint(endpoint.value.parse().map_err(unfit)?)
             }
             (None, Some(key), None) => RemoteAddress::Peer(key.value.trim().to_owned()),
             (None, Some(text), Some(relay)) => {

@@ -73,8 +73,8 @@ impl SourceConfig {
         refresh: Duration,
     ) -> Result<Self, ConfigError> {
         let implied = if written.url.is_some() { Transport::Http } else { Transport::Stdio };
-        let (transport, connector) = match written.transport.as_ref().map_or(implied, |it| it.value)
-        {
+        let chosen = written.transport.as_ref().map_or(implied, |it| it.value);
+        let (transport, connector) = match chosen {
             Transport::Stdio => ("stdio", Program::new(origin, &written)?.map(Connector::Stdio)),
             Transport::Http => ("http", HttpServer::new(origin, &written)?.map(Connector::Http)),
             Transport::Sse => ("sse", HttpServer::new(origin, &written)?.map(Connector::Sse)),

@@ -107,34 +107,12 @@ impl Remote {
         }
     }
 
-    async fn follow(self: Arc<Self>, node: Node, web: Web, changed: impl Fn()) {
+    async fn follow(self: Arc<Self>, node: Node, web: Web, changed: impl Fn() + Sync) {
         let mut asked = self.asked.subscribe();
         let mut pauses = BACKOFF.build();
         loop {
             let count = *asked.borrow_and_update();
-            let (known, failure) = match self.locate(&node, &web).await {
-                Ok(target) => match self.fetch(&node, target).await {
-                    Ok(contracts) => (Some((target, contracts)), None),
-                    Err(error) if error.code().category() == "authorization" => {
-                        (Some((target, Vec::new())), Some(error))
-                    }
-                    Err(error) => (None, Some(error)),
-                },
-                Err(error) => (None, Some(error)),
-            };
-            let known = known.map(|(target, contracts)| Known {
-                whom: self.config.address.to_string(),
-                target,
-                contracts,
-            });
-            if let Some(known) = known.filter(|known| self.known().as_deref() != Some(known)) {
-                let _ = node
-                    .core()
-                    .apply(Changes::default().put(SPACE, &self.config.name, &known))
-                    .await;
-                *self.known.lock() = Some(known.into());
-                changed();
-            }
+            let failure = self.update(&node, &web, &changed).await.err();
             let pause = match failure {
                 Some(_) => pauses.next().unwrap_or(Duration::MAX).min(self.config.refresh),
                 None => {
@@ -146,6 +124,24 @@ impl Remote {
             sleep(MIN_INTERVAL).await;
             let _ = timeout(pause, asked.changed()).await;
         }
+    }
+
+    /// Fetches the contracts once, and keeps them. An agent that refuses this key has none for it.
+    async fn update(&self, node: &Node, web: &Web, changed: impl Fn()) -> Result<(), XpError> {
+        let target = self.locate(node, web).await?;
+        let (contracts, outcome) = match self.fetch(node, target).await {
+            Ok(contracts) => (contracts, Ok(())),
+            Err(error) if error.code().category() == "authorization" => (Vec::new(), Err(error)),
+            Err(error) => return Err(error),
+        };
+        let known = Known { whom: self.config.address.to_string(), target, contracts };
+        if self.known().as_deref() != Some(&known) {
+            let saving = Changes::default().put(SPACE, &self.config.name, &known);
+            let _ = node.core().apply(saving).await;
+            *self.known.lock() = Some(known.into());
+            changed();
+        }
+        outcome
     }
 
     async fn locate(&self, node: &Node, web: &Web) -> Result<Target, XpError> {

@@ -62,13 +62,8 @@ impl Session {
     }
 
     fn servers(&self) -> Vec<Entry> {
-        self.bridge
-            .registry()
-            .resources
-            .iter()
-            .filter(|it| self.bridge.shows(it))
-            .cloned()
-            .collect()
+        let registry = self.bridge.registry();
+        registry.resources.iter().filter(|it| self.bridge.shows(it)).cloned().collect()
     }
 
     async fn claims(&self, server: &Entry, uri: &str) -> bool {

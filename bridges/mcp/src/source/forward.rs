@@ -80,7 +80,7 @@ impl Forwarder {
                 link.changed().await.ok()?;
             }
             let is_settled = |link: &Link| match link {
-                Link::Up(upstream) => !upstream.has_ended(),
+                Link::Up(upstream) => !upstream.state.has_ended(),
                 link => !matches!(link, Link::Starting),
             };
             match &*link.wait_for(is_settled).await.ok()? {

@@ -149,7 +149,7 @@ impl Source {
         };
         tokio::select! {
             biased;
-            reason = upstream.ended() => reason,
+            reason = upstream.state.ended() => reason,
             reason = self.keep_current(node, upstream) => reason,
             () = noting => String::new(),
         }
@@ -173,7 +173,7 @@ impl Source {
                 Ok(Err(failure)) if last.is_none() => {
                     return format!("it lists no tools: {failure}");
                 }
-                Err(_) if last.is_none() || upstream.silence() >= config.timeout => {
+                Err(_) if last.is_none() || upstream.state.silence() >= config.timeout => {
                     return format!("it has not answered for {:?}", config.timeout);
                 }
                 Ok(Err(_)) | Err(_) => {}

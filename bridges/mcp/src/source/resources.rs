@@ -48,7 +48,7 @@ impl Watched {
                 self.listening = notices.map(|notices| (notices, Instant::now()));
             }
         } else {
-            let session = upstream.sessions();
+            let session = upstream.state.sessions();
             if std::mem::replace(&mut self.session, session) != session {
                 self.uris.clear();
             }

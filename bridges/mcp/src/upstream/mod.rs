@@ -40,7 +40,7 @@ const UNREAD_NOTICES: usize = 256;
 
 pub(crate) struct Upstream {
     service: RunningService<RoleClient, ClientConfig>,
-    state: Arc<ConnectionState>,
+    pub(crate) state: Arc<ConnectionState>,
 }
 
 /// The fields of an MCP report of progress, less its token.
@@ -123,10 +123,8 @@ impl Upstream {
             Implementation::new("kith", crate::VERSION),
         )
         .with_protocol_version(ProtocolVersion::LATEST_WITH_INITIALIZE);
-        match client
-            .serve_with_lifecycle(NotificationFilter::new(transport, state.clone()), lifecycle)
-            .await
-        {
+        let transport = NotificationFilter::new(transport, state.clone());
+        match client.serve_with_lifecycle(transport, lifecycle).await {
             Ok(service) => Ok(Self { service, state }),
             Err(ClientInitializeError::JsonRpcError(error)) => Err(Failure::Refused(error)),
             Err(error) => {
@@ -157,7 +155,7 @@ impl Upstream {
         let answer = tokio::select! {
             biased;
             answer = answer => answer,
-            reason = self.ended() => return Err(Failure::Lost(reason)),
+            reason = self.state.ended() => return Err(Failure::Lost(reason)),
         };
         pending.0 = None;
         match answer {
@@ -165,7 +163,7 @@ impl Upstream {
             Err(ServiceError::McpError(error)) => Err(Failure::Refused(error)),
             // rmcp says this also of one request whose stream has ended, and keeps the session.
             Err(ServiceError::TransportClosed) if !self.service.is_transport_closed() => {
-                let reason = tokio::time::timeout(CLOSE_REASON_TIMEOUT, self.ended()).await;
+                let reason = timeout(CLOSE_REASON_TIMEOUT, self.state.ended()).await;
                 Err(Failure::Lost(reason.unwrap_or_else(|_| "its answer broke off".to_owned())))
             }
             Err(error) => Err(self.state.explain(error.to_string()).await),
@@ -190,25 +188,6 @@ impl Upstream {
 
     fn capabilities(&self) -> ServerCapabilities {
         self.service.peer_info().map(|info| info.capabilities.clone()).unwrap_or_default()
-    }
-
-    /// How many HTTP sessions there have been. Each knows nothing of those before.
-    pub(crate) fn sessions(&self) -> usize {
-        self.state.sessions()
-    }
-
-    /// How long it is since the server last said anything.
-    pub(crate) fn silence(&self) -> Duration {
-        self.state.silence()
-    }
-
-    pub(crate) fn has_ended(&self) -> bool {
-        self.state.has_ended()
-    }
-
-    /// Waits until the connection is past use, and says why.
-    pub(crate) async fn ended(&self) -> String {
-        self.state.ended().await
     }
 
     /// Ends the connection, whoever still holds it, and with that the server's process.

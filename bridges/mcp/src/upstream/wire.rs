@@ -47,7 +47,7 @@ pub(crate) enum Notice {
 }
 
 /// What is known of a connection, by all its parts.
-pub(super) struct ConnectionState {
+pub(crate) struct ConnectionState {
     notices: mpsc::Sender<Notice>,
     heard_at: Mutex<Instant>,
     sessions: AtomicUsize,
@@ -67,11 +67,13 @@ impl ConnectionState {
         }
     }
 
-    pub(super) fn sessions(&self) -> usize {
+    /// How many HTTP sessions there have been. Each knows nothing of those before.
+    pub(crate) fn sessions(&self) -> usize {
         self.sessions.load(Relaxed)
     }
 
-    pub(super) fn silence(&self) -> Duration {
+    /// How long it is since the server last said anything.
+    pub(crate) fn silence(&self) -> Duration {
         self.heard_at.lock().elapsed()
     }
 
@@ -80,11 +82,12 @@ impl ConnectionState {
         self.end.send_modify(|end| _ = end.get_or_insert_with(|| reason.to_string()));
     }
 
-    pub(super) fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.end.borrow().is_some()
     }
 
-    pub(super) async fn ended(&self) -> String {
+    /// Waits until the connection has ended, and gives the reason.
+    pub(crate) async fn ended(&self) -> String {
         let mut end = self.end.subscribe();
         end.wait_for(Option::is_some).await.ok().and_then(|end| end.clone()).unwrap_or_default()
     }

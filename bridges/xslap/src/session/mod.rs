@@ -143,10 +143,8 @@ impl Session {
             }
             target if target == method => return Ok(Some(call)),
             DISCONNECT => {
-                records.complete(
-                    &call,
-                    &Disconnected { status: "success", timestamp: UnixTime::now() },
-                );
+                let result = Disconnected { status: "success", timestamp: UnixTime::now() };
+                records.complete(&call, &result);
                 return Err(End::Asked);
             }
             target @ (AUTHENTICATE | READY | EXECUTE) => {
