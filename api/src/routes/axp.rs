@@ -27,47 +27,52 @@ operations! {
     GET "/axp" Read;
     GetCatalogue -> Summary = |_, request| commerce(request)?.summary().await.map_err(coded)?;
 
-    /// Take up changes to the catalogue.
+    /// Load the changes to this node's catalogue. `kith axp` calls this after changing it.
     POST "/axp/reload" Admin;
     ReloadCatalogue -> Empty = |_, request| commerce(request)?.reload().await.map_err(coded)?;
 
-    /// Call a seller's tool, in AXP's own formats.
+    /// Call any of a seller's tools, such as `searchCatalog`. The body is the tool's input. The
+    /// reply is its bare output, or `{"error": …}` with AXP's code and status. `X-AXP-Timestamp`
+    /// gives a write's `timestamp`, and the daemon solves any proof of work.
     POST "/axp/sellers/{agent}/tools/{tool}" Messages;
     CallTool(agent: String, tool: String) body(input: Payload) -> ToolOutput = call;
 
-    /// Fetch and verify a seller's brand profile. `keys` is `did:web:DOMAIN`, or the URL of a JWK
-    /// set, and needs `trust`. Without it, the seller gives its own.
+    /// Fetch and verify a seller's brand profile. An unknown parameter is refused, here and on each
+    /// other route that takes `keys`.
     GET "/axp/sellers/{agent}/brand" Messages;
     GetBrand(agent: String) query #[serde(deny_unknown_fields)] {
+        /// Where to get the seller's keys: `did:web:DOMAIN`, or the URL of a JWK set. This needs
+        /// `trust`. By default, the seller gives its own.
         keys: Option<String>,
     } -> Verified =
         |op, request| seller(request, &op.agent, op.keys)?.brand().await.map_err(coded)?;
 
-    /// Fetch and verify a product.
+    /// Fetch and verify a product. `keys` is as for the brand profile.
     GET "/axp/sellers/{agent}/products/{id}" Messages;
     GetProduct(agent: String, id: String)
         query #[serde(deny_unknown_fields)] { keys: Option<String> } -> Verified =
         |op, request| seller(request, &op.agent, op.keys)?.product(&op.id).await.map_err(coded)?;
 
-    /// Fetch a seller's updates, and check their chains.
+    /// Fetch a seller's updates after the `seq` given as `since`, and verify their hash chains.
     GET "/axp/sellers/{agent}/updates" Messages;
     GetUpdates(agent: String) query { since: Option<u64> } -> Updates =
         |op, request| seller(request, &op.agent, None)?.updates(op.since).await.map_err(coded)?;
 
-    /// Fetch and verify a seller's bundle.
+    /// Fetch and verify a seller's bundle. `keys` is as for the brand profile.
     GET "/axp/sellers/{agent}/export" Messages;
     Export(agent: String) query #[serde(deny_unknown_fields)] {
         keys: Option<String>,
+        /// Export only what has changed since then.
         since: Option<Timestamp>,
     } -> Content = export;
 
-    /// Fetch and verify AP2 evidence for a cart.
+    /// Fetch and verify AP2 evidence for a cart. `keys` is as for the brand profile.
     POST "/axp/sellers/{agent}/evidence" Messages;
     GetEvidence(agent: String)
         query #[serde(deny_unknown_fields)] { keys: Option<String> } body(cart: Cart) -> Verified =
         |op, request| seller(request, &op.agent, op.keys)?.evidence(&op.cart).await.map_err(coded)?;
 
-    /// Verify a capsule, and serve it on loopback.
+    /// Verify a capsule, and serve it on loopback. `keys` is as for the brand profile.
     POST "/axp/sellers/{agent}/capsules/{id}" Messages, created;
     ServeCapsule(agent: String, id: String)
         query #[serde(deny_unknown_fields)] { keys: Option<String> } -> OpenCapsule =

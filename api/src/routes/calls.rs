@@ -9,7 +9,8 @@ use crate::sse::{Chunk, Events};
 operations! {
     "Calls";
 
-    /// Call a service, and follow its responses. The one with `last` ends the stream.
+    /// Call a service, and follow its responses. The response whose `last` is true ends the stream.
+    /// Closing the stream hangs up.
     POST "/xp/call/stream" Messages, call;
     FollowCall body(call: CallRequest) -> Events<CallResponse> = follow;
 }

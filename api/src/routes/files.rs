@@ -13,20 +13,27 @@ use crate::request::Request;
 operations! {
     "Files";
 
-    /// Send a file, which is the request's body. The reply is as for `POST /xp/send`.
+    /// Send a file, which is the request's body. The reply is as for `POST /xp/send`, and is about
+    /// the event that announces the file.
     POST "/xp/files" Messages, upload, queues;
     SendFile query {
+        /// An id, an address, a label or `xp://DOMAIN`.
         to: String,
         #[serde(default)] name: String,
+        /// `application/octet-stream` by default.
         content_type: Option<String>,
+        /// A note to send with the file.
         text: Option<String>,
         correlation_id: Option<CorrelationId>,
-        /// In seconds.
+        /// The event's lifetime in seconds: 30 days by default.
         expires_in: Option<u64>,
+        /// How long to wait for the event's delivery: 5,000 by default.
         wait_ms: Option<u64>,
     } -> Sent = send;
 
-    /// Read a file. It is checked as it goes, so damage cuts the body short.
+    /// Read a file's decrypted bytes. The reply is 409 `FILE_NOT_HERE` if this node does not have
+    /// them. They are checked as they are read, so a damaged copy ends short of its
+    /// `Content-Length`.
     GET "/xp/files/{id}/content" Messages;
     ReadFile(id: EventId) -> Content = read;
 }

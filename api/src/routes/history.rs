@@ -11,8 +11,9 @@ use crate::sse::{Chunk, Events};
 operations! {
     "History";
 
-    /// Follow the event store. A page's id is its cursor. A failure is the last item, after which
-    /// the client can resume.
+    /// Follow the event store. Each page has its cursor as its id, and `Last-Event-ID` takes the
+    /// place of `cursor`. An error is the last item, after which the client can resume. To follow a
+    /// peer's store, call `xp.store.subscribe` with `POST /xp/call/stream`.
     POST "/xp/store/subscribe" Messages, resumable;
     FollowStore body(subscription: Subscribe) -> Events<FeedItem> = follow;
 }

@@ -13,33 +13,41 @@ const LARGEST_PAGE: usize = 100;
 operations! {
     "Inbox";
 
-    /// Follow the inbox, from `after` or `Last-Event-ID`, or else from now.
+    /// Follow the inbox, from `Last-Event-ID` or `after`, or else from now.
     GET "/xp/stream" Messages, resumable;
     FollowInbox query {
+        /// The `seq` of the last event that was read.
         after: Option<u64>,
+        /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
-        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        /// Leave the events unread, until `POST /xp/inbox/read` names them. Otherwise they count as
+        /// read.
         #[serde(default)] peek: bool,
     } -> Events<InboxItem> = follow_all;
 
-    /// Follow only the inbox's direct messages.
+    /// Follow only the inbox's direct messages. It starts and resumes as `GET /xp/stream` does.
     GET "/direct/events" Messages, resumable;
     FollowDirect query {
+        /// The `seq` of the last event that was read.
         after: Option<u64>,
+        /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
-        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        /// Leave the events unread, until `POST /xp/inbox/read` names them. Otherwise they count as
+        /// read.
         #[serde(default)] peek: bool,
     } -> Events<DirectItem> = follow_direct;
 }
 
 shapes! {
+    /// A direct message that was received.
     DirectItem {
         id: EventId,
         sender: AgentId,
         machine_id: MachineId,
         payload: Base64,
-        /// In milliseconds.
+        /// In milliseconds since the Unix epoch.
         received_at: u64,
+        /// Always true, since a message that does not verify is dropped.
         verified: bool,
         trust_decision: TrustDecision,
     }

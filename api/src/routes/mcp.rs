@@ -8,7 +8,8 @@ use crate::router::Routes;
 operations! {
     "MCP";
 
-    /// Show how the bridge stands. It can wait until no server is still starting.
+    /// Show the state of the MCP bridge. With `wait_ms`, it waits until no server is still
+    /// starting.
     GET "/mcp/status" Admin;
     GetMcpStatus query { wait_ms: Option<u64> } -> Status = status;
 
@@ -23,12 +24,12 @@ operations! {
 
 pub(super) fn register_transports(routes: &mut Routes) {
     let transports = [
-        ["POST", "/mcp", "Streamable HTTP: send a message"],
+        ["POST", "/mcp", "Streamable HTTP: send a message. A session never expires."],
         ["GET", "/mcp", "Streamable HTTP: listen"],
         ["DELETE", "/mcp", "Streamable HTTP: end a session"],
         ["GET", "/mcp/sse", "The older transport: listen"],
         ["POST", "/mcp/messages", "The older transport: send a message"],
-        ["GET", "/mcp/stream", "With `Upgrade: mcp`, lines of JSON-RPC"],
+        ["GET", "/mcp/stream", "With `Upgrade: mcp`, lines of JSON-RPC, as `kith mcp serve` uses"],
     ];
     routes.add_foreign("MCP", Some(Scope::Messages), &transports);
 }

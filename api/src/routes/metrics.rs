@@ -14,7 +14,7 @@ use crate::request::Request;
 operations! {
     "Node";
 
-    /// Give metrics for Prometheus.
+    /// Give metrics in Prometheus's text format.
     GET "/metrics" Read;
     GetMetrics -> Page = measure;
 }

@@ -8,7 +8,7 @@ use crate::request::Request;
 operations! {
     "Node";
 
-    /// Show how the node is doing. `warnings` lists what needs its operator.
+    /// Show how the node is doing.
     GET "/status" Read;
     GetStatus -> Status = status;
 
@@ -16,12 +16,13 @@ operations! {
     GET "/openapi.json" Read;
     GetOpenApi -> OpenApi = |_, request| OpenApi::of(&request.api.routes.0);
 
-    /// Stop the daemon.
+    /// Stop the daemon. It replies first.
     POST "/shutdown" Admin;
     ShutDown -> Empty = shut_down;
 }
 
 shapes! {
+    /// How a daemon is doing. `peers` leaves out those that are stalled.
     Status { #[serde(flatten)] node: NodeStatus, api_address: SocketAddr }
 }
 

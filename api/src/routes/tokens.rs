@@ -14,14 +14,16 @@ operations! {
     GET "/tokens" Admin;
     ListTokens -> TokenList = |_, request| TokenList { tokens: request.api.tokens.list() };
 
-    /// Make a token.
+    /// Make a scoped token.
     POST "/tokens" Admin, created;
     // A lifetime that was ignored for its spelling would leave a token without end.
     CreateToken body #[serde(deny_unknown_fields)] {
+        /// From 1 to 64 letters, digits, dots, underscores and hyphens, starting with a letter or a
+        /// digit.
         #[schemars(pattern("^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"))]
         name: String,
         scopes: BTreeSet<Scope>,
-        /// In seconds.
+        /// Its lifetime in seconds. By default it does not expire.
         expires_in: Option<NonZeroU32>,
     } -> NewToken = create;
 
@@ -31,15 +33,18 @@ operations! {
 }
 
 shapes! {
+    /// The scoped tokens, without their secrets.
     TokenList { tokens: Vec<TokenInfo> }
+    /// A scoped token, without its secret.
     TokenInfo {
         name: String,
         scopes: BTreeSet<Scope>,
         created_at: UnixTime,
         expires_at: Option<UnixTime>,
     }
+    /// A scoped token that has just been made.
     NewToken {
-        /// It is shown only this once.
+        /// The secret, which is shown only this once.
         token: String,
         #[serde(flatten)]
         info: TokenInfo,

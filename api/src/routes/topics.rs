@@ -10,15 +10,17 @@ use crate::sse::{CHUNK_BYTES, Chunk, Events};
 operations! {
     "Topics";
 
-    /// Follow the topics that the node subscribes to.
+    /// Follow the messages of every subscription that `POST /subscribe` has made. A `gap` counts
+    /// the messages that were lost on the way, or because the reader fell behind.
     GET "/events" Messages;
     FollowTopics query {
-        /// Follow only this one, and subscribe to it for as long as the stream is open.
+        /// Follow only this topic, and subscribe to it for as long as the stream is open.
         topic: Option<Topic>,
     } -> Events<TopicItem> = follow;
 }
 
 shapes! {
+    /// A message on a topic.
     TopicMessage {
         subscription_id: String,
         topic: Topic,
@@ -26,6 +28,7 @@ shapes! {
         sender: AgentId,
         machine_id: MachineId,
         label: Option<String>,
+        /// Always true, since a message that does not verify is dropped.
         verified: bool,
         trust_level: TrustLevel,
         trust_decision: TrustDecision,

@@ -21,17 +21,19 @@ operations! {
     GET "/ui/files/{name}" Open;
     GetPageFile(name: String) -> File = |op, _| file(&op.name)?;
 
-    /// Make a link that opens the dashboard once.
+    /// Make a link that opens the dashboard once, within five minutes.
     POST "/ui/links" Admin, created;
     LinkToDashboard -> DashboardLink = link;
 
-    /// Exchange a link's code for a token.
+    /// Exchange a dashboard link's code for a token. The token has the scopes `messages` and
+    /// `trust`, and lasts 12 hours.
     POST "/ui/sessions" Open, created;
     OpenSession body { code: String } -> NewToken =
         |op, request| request.api.tokens.open_session(&op.code)?;
 }
 
 shapes! {
+    /// A link that signs in to the dashboard.
     DashboardLink { url: String, expires_at: UnixTime }
 }
 

@@ -1,4 +1,4 @@
-//! How the bridge stands. `docs/api.md` gives the fields.
+//! How the bridge stands. `GET /mcp/status` serves it.
 
 #![allow(missing_docs, reason = "the fields are named as in JSON")]
 

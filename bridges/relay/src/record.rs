@@ -126,7 +126,7 @@ impl TryFrom<String> for Domain {
 pub struct Record {
     /// The endpoint's URLs, best first.
     pub endpoints: Vec<String>,
-    /// The endpoint's key, which also owns its domain's [namespace](Domain::namespace).
+    /// The endpoint's key, which also owns its domain's namespace.
     pub public_key: Address,
     /// The endpoint's post-quantum key, if it has one and `public_key` is classical.
     #[serde(default, skip_serializing_if = "Option::is_none")]

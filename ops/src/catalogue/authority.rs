@@ -16,32 +16,37 @@ operations! {
     GET "/xp/grants" Read;
     ListGrants -> Grants = grants;
 
-    /// Make a grant. The same grant has the same id. The reply has a `warning` if it has no effect
-    /// yet.
+    /// Make a grant. It allows `permissions` on `entities`, the calls that `capabilities` name, or
+    /// both. Keys that are certified under the grantee may use it too, unless `delegable` is false.
+    /// With `per_member`, a constraint's `$self` is the key that calls, and not the grantee. With
+    /// `organization`, the grantee must be certified under that key. The same grant always has the
+    /// same id.
     POST "/xp/grants" Trust;
     AddGrant query {
-        /// Also take names that nothing offered here needs yet.
+        /// Accept names that no offered service needs yet. Without this, they get 400.
         #[serde(default)] force: bool,
     } body(grant: Grant) -> OneGrant = grant;
 
-    /// Revoke a grant.
+    /// Revoke a grant. The reply has the grant that was revoked.
     DELETE "/xp/grants/{id}" Trust;
     RevokeGrant(id: GrantId) -> OneGrant = revoke_grant;
 
-    /// List chains, certificates and revocations.
+    /// List the key chains, certificates and revocations that this node has.
     GET "/xp/keys" Read;
     ListKeys -> Keys = keys;
 
-    /// Certify a key.
+    /// Certify a key, so that it can use this agent's grants. The reply has the key chain to give
+    /// to that key's holder.
     POST "/xp/keys/certificates" Admin;
     Certify body {
         certificate: Certificate,
+        /// The root of a key chain that this agent holds, if the certificate is to extend it.
         under: Option<AgentId>,
         /// Confirms that a certificate with no scope is to allow all that this agent may do.
         #[serde(default)] all: bool,
     } -> Chain = certify;
 
-    /// Hold a chain.
+    /// Hold a key chain that was issued to this agent.
     POST "/xp/keys/chains" Admin;
     InstallChain query {
         // This is not in the body, since an issuer writes that.
@@ -49,41 +54,50 @@ operations! {
         #[serde(default)] share_history: bool,
     } body { chain: Credentials } -> HeldChain = install;
 
-    /// Drop a chain.
+    /// Stop holding the key chain from a root.
     DELETE "/xp/keys/chains/{root}" Admin;
     UninstallChain(root: AgentId) -> Empty = uninstall;
 
-    /// Revoke a key. The reply has the signed revocation.
+    /// Revoke a key.
     POST "/xp/keys/revocations" Admin;
     RevokeKey body {
         key: AgentId,
         #[serde(default)] reason: String,
-        /// Confirms that the key is this agent's own.
+        /// Must be true if the key is this agent's own.
         #[serde(default)] own_key: bool,
     } -> KeyRevoked = revoke_key;
 }
 
 shapes! {
+    /// The grants that this node has made.
     Grants { grants: Vec<OneGrant> }
+    /// A grant, with its id.
     OneGrant {
         id: GrantId,
         grant: Arc<Grant>,
+        /// Why the grant has no effect yet, or may not do what it says.
         #[serde(skip_serializing_if = "Option::is_none")]
         warning: Option<String>,
     }
+    /// What this node knows of certified and revoked keys.
     Keys {
+        /// The key chains that this agent holds.
         chains: Vec<HeldChain>,
         certificates: Vec<Signed<Certificate>>,
         revocations: Vec<Revoked>,
     }
+    /// A key chain that this agent holds.
     HeldChain {
+        /// The key at the top of the chain, whose grants this agent may use.
         root: AgentId,
         certificates: Vec<Certificate>,
         /// Whether its issuers may list this agent's events.
         #[serde(default)]
         shares_history: bool,
     }
+    /// The signed revocation.
     KeyRevoked { event: Statement }
+    /// A key chain that ends at the key that was certified.
     Chain { chain: Credentials }
 }
 

@@ -16,7 +16,7 @@ operations! {
     POST "/suspended/confirm" Admin;
     ConfirmSuspended -> Suspended = confirm;
 
-    /// Release only some agents' mail. The reply lists what is still suspended.
+    /// Release only some agents' mail and files. The reply lists what is still suspended.
     POST "/suspended/release" Admin;
     Release body {
         /// The agents whose mail and files may leave.
@@ -25,6 +25,7 @@ operations! {
 }
 
 shapes! {
+    /// What a restore or an upgrade has suspended.
     Suspended {
         /// Whether anything waits, or until this request waited, to be confirmed.
         suspended: bool,
@@ -37,7 +38,9 @@ shapes! {
         grants: Vec<GrantId>,
         /// The names of the suspended services.
         services: Vec<String>,
+        /// How many of the backup's invitations would still be good.
         invitations: usize,
+        /// How many key chains the backup had issued, held or been shown.
         key_chains: usize,
         /// The backup's groups, and what their members have said of them since.
         groups: Vec<kith_services::group::Restored>,

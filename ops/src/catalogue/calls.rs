@@ -10,31 +10,42 @@ use crate::{Code, Context, Error, Operation, Result};
 operations! {
     "Calls";
 
-    /// Call a service. The reply has `chunks` if there were any, up to 16 MiB together.
+    /// Call a service, and wait for its answer. A call that fails still gets 200 and `"ok": true`,
+    /// with the `kind` `xp.error` and the error as its `payload`.
     POST "/xp/call" Messages, call;
     MakeCall body(request: CallRequest) -> CallResponse = call;
 }
 
 shapes! {
+    /// A call to another agent's service.
     CallRequest {
+        /// The agent to call.
         to: String,
         kind: Kind,
         #[serde(default = "Payload::empty")]
         payload: Payload,
         correlation_id: Option<CorrelationId>,
+        /// How long the whole call may take: 30,000 by default, and at most a day.
         timeout_ms: Option<u64>,
-        /// In seconds. The shorter of this and `timeout_ms` holds.
+        /// A timeout in seconds. If this and `timeout_ms` are both given, the shorter holds.
         expires_in: Option<u64>,
+        /// A repeat with the same key within a day gets the first answer, and runs no handler.
         idempotency_key: Option<String>,
+        /// The version of the contract. By default, the oldest major version that is offered.
         schema_version: Option<Version>,
+        /// How often to try again after a transient error for which no handler ran: 5 by default.
         retries: Option<u32>,
     }
+    /// A response to a call.
     CallResponse {
         kind: Kind,
         payload: Payload,
         correlation_id: CorrelationId,
+        /// The parts of a chunked answer, up to 16 MiB together. A stream gives each as a response
+        /// of its own instead.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         chunks: Vec<Payload>,
+        /// Whether this response ends the call.
         last: bool,
     }
 }

@@ -21,16 +21,20 @@ operations! {
         /// Part of a label, in either case, or the start of an id.
         search: Option<String>,
         #[serde(default)] sort: ContactOrder,
+        /// How many matches to skip.
         #[serde(default)] offset: usize,
+        /// How many matches to list: all by default.
         limit: Option<usize>,
     } -> Contacts = list;
 
-    /// Add a contact. A new one is `known`, and an old one keeps what is not given.
+    /// Add a contact, or change one that exists. An existing contact keeps what is not given.
     POST "/contacts" Trust, created;
     AddContact body {
         agent_id: AgentId,
+        /// `known` by default for a new contact. It may also be named `level` or `trust`.
         // A block that was ignored for its spelling would leave a stranger known.
         #[serde(alias = "level", alias = "trust")] trust_level: Option<TrustLevel>,
+        /// A label that another contact has gets 409 `LABEL_TAKEN`.
         label: Option<String>,
     } -> OneContact = add;
 
@@ -44,22 +48,26 @@ operations! {
     GetContact(id: AgentId) -> OneContact =
         |op, cx| OneContact::new(&cx.node, existing(cx, op.id)?);
 
-    /// Change a contact. An identity type other than `pinned` clears every pin.
+    /// Change a contact. It keeps what is not given.
     PATCH "/contacts/{id}" Trust;
     UpdateContact(id: AgentId) body {
+        /// It may also be named `level` or `trust`.
         #[serde(alias = "level", alias = "trust")] trust_level: Option<TrustLevel>,
+        /// Any type but `pinned` clears every pin.
         identity_type: Option<IdentityType>,
+        /// A label that another contact has gets 409 `LABEL_TAKEN`.
         label: Option<String>,
     } -> OneContact = update;
 
-    /// Forget a contact. Its grants and shares end.
+    /// Remove a contact, which ends its grants and shares. The reply is 404 if there is no such
+    /// contact.
     DELETE "/contacts/{id}" Trust;
     RemoveContact(id: AgentId) query {
         /// Whether to lift its block too, which otherwise stays.
         #[serde(default)] unblock: bool,
     } -> OneContact = remove;
 
-    /// Block a key for good.
+    /// Revoke a contact's key on this node, permanently.
     POST "/contacts/{id}/revoke" Trust;
     RevokeContact(id: AgentId) body { reason: String } -> OneContact =
         |op, cx| edit(cx, op.id, Edit::Revoke { reason: op.reason, revoker: cx.node.agent_id() }).await?;
@@ -79,6 +87,7 @@ operations! {
     AddMachine(id: AgentId) body {
         machine_id: MachineId,
         label: Option<String>,
+        /// Whether to pin the contact to this machine.
         pinned: Option<bool>,
     } -> OneMachineRecord = add_machine;
 
@@ -87,23 +96,24 @@ operations! {
     RemoveMachine(id: AgentId, machine: MachineId) -> Empty =
         |op, cx| edit(cx, op.id, Edit::RemoveMachine(op.machine)).await.map(drop)?;
 
-    /// Pin a machine. The contact's identity type becomes `pinned`.
+    /// Pin a contact to a machine. The contact's identity type becomes `pinned`.
     POST "/contacts/{id}/machines/{machine}/pin" Trust;
     PinMachine(id: AgentId, machine: MachineId) -> OneContact =
         |op, cx| edit(cx, op.id, Edit::Pin(op.machine)).await?;
 
-    /// Take a pin away. Without its last, the contact's identity type becomes `known`.
+    /// Remove a pin. If it was the last, the contact's identity type becomes `known`.
     DELETE "/contacts/{id}/machines/{machine}/pin" Trust;
     UnpinMachine(id: AgentId, machine: MachineId) -> OneContact =
         |op, cx| edit(cx, op.id, Edit::Unpin(op.machine)).await?;
 
-    /// Judge an agent on a machine, by the rules of trust.
+    /// Apply the trust rules to an agent on a machine.
     POST "/trust/evaluate" Read;
     Evaluate body { agent_id: AgentId, machine_id: MachineId } -> Evaluated =
         |op, cx| Evaluated { decision: cx.node.gate().trust(op.agent_id, op.machine_id) };
 }
 
 shapes! {
+    /// A page of the contacts.
     Contacts {
         contacts: Vec<Arc<Contact>>,
         /// Those of `contacts` whose keys are revoked, here or by themselves.
@@ -112,13 +122,14 @@ shapes! {
         /// How many match, on all pages.
         total: usize,
     }
+    /// A contact. The reply to a change comes once the change is on disk.
     OneContact {
         agent_id: AgentId,
         contact: Arc<Contact>,
         /// Whether its key is revoked, here or by itself.
         #[serde(default)]
         revoked: bool,
-        /// Given in the reply to a change.
+        /// What the agent lost, in the reply to a change.
         #[serde(skip_serializing_if = "Option::is_none")]
         ended: Option<Ended>,
     }
@@ -136,10 +147,15 @@ shapes! {
         /// Whether this node is a mailbox, from which it can no longer collect.
         mailbox: bool,
     }
+    /// A grant that ended with its grantee's contact.
     EndedGrant { id: kith_node::GrantId, grant: Arc<kith_node::Grant> }
+    /// The key's revocation, or an empty list if it has none.
     Revocations { revocations: Vec<Revocation> }
+    /// The machines that are recorded for a contact.
     MachineRecords { machines: Vec<MachineRecord> }
+    /// The machine as it is now recorded.
     OneMachineRecord { machine: MachineRecord }
+    /// What the trust rules decide.
     Evaluated { decision: TrustDecision }
 }
 

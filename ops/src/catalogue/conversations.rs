@@ -14,38 +14,50 @@ const MOST_LISTED: usize = 200;
 operations! {
     "Conversations";
 
-    /// List up to 200 conversations, latest first.
+    /// List up to 200 conversations, latest first. A conversation is the messages, files and events
+    /// outside `xp` between this agent and another. The list and its counts cover the last 10,000
+    /// events.
     GET "/xp/conversations" Messages;
     ListConversations -> Conversations = list;
 
-    /// Read the conversation with an agent, newest first.
+    /// Read a page of the conversation with an agent, newest first. This does not mark its events
+    /// as read.
     GET "/xp/conversations/{id}" Messages;
     ReadConversation(id: AgentId) query { cursor: Option<String> } -> Thread = read;
 
-    /// Have a conversation count as read.
+    /// Mark the events of the conversation with an agent as read.
     POST "/xp/conversations/{id}/read" Messages;
     MarkConversationRead(id: AgentId) -> Empty =
         |op, cx| cx.node.received().mark_read(op.id).await?;
 }
 
 shapes! {
+    /// The latest conversations.
     Conversations { conversations: Vec<Conversation> }
+    /// The conversation with one agent.
     Conversation {
         agent_id: AgentId,
         label: Option<String>,
         trust_level: TrustLevel,
+        /// The time of its latest event.
         last_at: UnixTime,
+        /// How many of its events no reader has been given.
         unread: u64,
     }
+    /// A page of a conversation. If there is a `next_cursor`, give it as `cursor` for the next
+    /// page.
     Thread { messages: Vec<ThreadItem>, next_cursor: Option<String> }
+    /// An event in a conversation.
     ThreadItem {
         id: EventId,
         direction: Direction,
         kind: Kind,
         timestamp: UnixTime,
+        /// `null` if this node cannot read it.
         payload: Option<Payload>,
-        /// For one that was sent, until a week after it expires.
+        /// For an event that was sent, until a week after it expires.
         state: Option<DeliveryState>,
+        /// Why the event was refused, or is still queued.
         reason: Option<String>,
     }
 }

@@ -17,7 +17,7 @@ operations! {
     AskForData body { to: String, action: Action } -> DataRequest =
         |op, cx| cx.services.privacy.ask(cx.resolve(&op.to)?, op.action).await?;
 
-    /// Show one request. It can wait until that has an `outcome` or an `error`.
+    /// Show one request. With `wait_ms`, it waits until the request has an `outcome` or an `error`.
     GET "/xp/data-requests/{id}" Admin;
     GetDataRequest(id: DataRequestId) query { wait_ms: Option<u64> } -> DataRequest =
         |op, cx| cx.services.privacy.get(op.id, wait(op.wait_ms)?).await?;
@@ -34,5 +34,6 @@ operations! {
 }
 
 shapes! {
+    /// The requests that this agent has made or received.
     DataRequests { requests: Vec<DataRequest> }
 }

@@ -18,17 +18,18 @@ operations! {
     ListDelegations -> Delegations =
         |_, cx| Delegations { delegations: cx.services.delegations.all().await? };
 
-    /// Hand over a task.
+    /// Ask a contact to do a task.
     POST "/xp/delegations" Messages;
     Delegate body {
         to: String,
+        /// The name of the work, such as `book_table`.
         task: String,
         #[serde(default = "Payload::empty")] parameters: Payload,
-        /// An hour by default.
+        /// When the task times out: after an hour by default. It may also be named `timeout`.
         #[serde(alias = "timeout")] timeout_secs: Option<u64>,
     } -> Delegation = delegate;
 
-    /// Show one task.
+    /// Show one task. With `wait_ms`, it waits until the task is over or needs this agent.
     GET "/xp/delegations/{id}" Messages;
     GetDelegation(id: DelegationId) query { wait_ms: Option<u64> } -> Delegation =
         |op, cx| cx.services.delegations.get(op.id, wait(op.wait_ms)?).await?;
@@ -38,13 +39,14 @@ operations! {
     ForgetDelegation(id: DelegationId) -> Empty =
         |op, cx| cx.services.delegations.forget(op.id).await?;
 
-    /// Finish a task, with a `payload` or an `error`.
+    /// Finish a task that this agent was asked to do.
     POST "/xp/delegations/{id}/answer" Messages;
     FinishDelegation(id: DelegationId) body(outcome: Outcome) -> Delegation =
         |op, cx| cx.services.delegations.finish(op.id, op.outcome.into_result()?).await?;
 }
 
 shapes! {
+    /// The tasks that this agent has asked for, or been asked to do.
     Delegations { delegations: Vec<Delegation> }
 }
 

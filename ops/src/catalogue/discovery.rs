@@ -11,16 +11,16 @@ use crate::{Context, Error, Result, label};
 operations! {
     "Discovery";
 
-    /// List the agents that were heard of.
+    /// List the agents whose announcements this node has. Its own agent is not among them.
     GET "/agents/discovered" Read;
     ListAgents -> Agents =
         |_, cx| Agents { agents: describe_all(cx, cx.node.mesh().discovered_agents()) };
 
-    /// Show one agent that was heard of.
+    /// Show an agent whose announcement this node has.
     GET "/agents/discovered/{id}" Read;
     GetAgent(id: AgentId) -> OneAgent = agent;
 
-    /// Ask the network for an agent. Its addresses may include private ones.
+    /// Ask the network for an agent.
     POST "/agents/find/{id}" Read;
     FindAgent(id: AgentId) -> Found = |op, cx| found(cx.node.mesh().find_agent(op.id).await);
 
@@ -31,57 +31,81 @@ operations! {
         name: String,
     } -> Resolved = |op, cx| Resolved { agent_id: cx.resolve(&op.name)? };
 
-    /// List the machines that were heard of.
+    /// List the machines whose announcements this node has. Its own is not among them.
     GET "/machines/discovered" Read;
     ListMachines -> Machines = machines;
 
-    /// Show one machine that was heard of.
+    /// Show a machine whose announcement this node has.
     GET "/machines/discovered/{id}" Read;
     GetMachine(id: MachineId) -> OneMachine = machine;
 
-    /// Ask the network for a machine. Its addresses may include private ones.
+    /// Ask the network for a machine.
     POST "/machines/find/{id}" Read;
     FindMachine(id: MachineId) -> Found = |op, cx| found(cx.node.mesh().find_machine(op.id).await);
 
-    /// Find a user's agents. `agents` show the user's certificate, and `claimed_agent_ids` are
-    /// those that the user announced.
+    /// Find a user's agents.
     GET "/users/{id}/agents" Read;
     FindUserAgents(id: UserId) -> UserAgents = agents_of;
 }
 
 shapes! {
+    /// The agents that were discovered.
     Agents { agents: Vec<Agent> }
+    /// An agent that was discovered.
     OneAgent { agent: Agent }
+    /// An agent, as it last announced itself.
     Agent {
         agent_id: AgentId,
         machine_id: MachineId,
+        /// Its user, if it has named one.
         user_id: Option<UserId>,
         label: Option<String>,
         trust_decision: TrustDecision,
+        /// The kinds of event that it says it takes.
         capabilities: Vec<String>,
+        /// The addresses of its mailboxes.
         mailboxes: Vec<String>,
+        /// Its machine's global addresses.
         addresses: Vec<SocketAddr>,
+        /// When it made the announcement, by its own clock.
         announced_at: UnixTime,
+        /// When the announcement arrived here.
         last_seen: UnixTime,
     }
+    /// A user's agents. `agents` show the user's certificate, and `claimed_agent_ids` are those
+    /// that the user announced.
     UserAgents { agents: Vec<Agent>, claimed_agent_ids: Vec<AgentId> }
+    /// The machines that were discovered.
     Machines { machines: Vec<Machine> }
+    /// A machine that was discovered.
     OneMachine { machine: Machine }
+    /// A machine, as it last announced itself.
     Machine {
         machine_id: MachineId,
         agent_ids: Vec<AgentId>,
+        /// The users that its agents have named.
         user_ids: Vec<UserId>,
         addresses: Vec<SocketAddr>,
+        /// `unknown`, `none`, `cone` or `symmetric`.
         nat_type: String,
+        /// Whether it can be dialled, if that has been tested.
         can_receive_direct: Option<bool>,
+        /// Whether it relays for anyone.
         is_relay: bool,
+        /// Whether it can dial others back, and relay for its contacts.
         is_coordinator: bool,
+        /// The relays on which it has a reservation.
         reachable_via: Vec<MachineId>,
+        /// Other relays that it could use.
         relay_candidates: Vec<MachineId>,
+        /// When it made the announcement, by its own clock.
         announced_at: UnixTime,
+        /// When the announcement arrived here.
         last_seen: UnixTime,
     }
+    /// The result of asking the network. The addresses may include private ones.
     Found { found: bool, addresses: Vec<SocketAddr> }
+    /// The agent that a name stands for.
     Resolved { agent_id: AgentId }
 }
 

@@ -19,8 +19,8 @@ const DEFAULT_WAIT_MS: u64 = 5000;
 operations! {
     "Sending";
 
-    /// Send a sealed event. The reply is 200 if it is `delivered`. It is 202 as soon as it is
-    /// `mailboxed`, or if it is still `queued` after the wait.
+    /// Send an event. The reply is 200 once the event is `delivered`. It is 202 as soon as the
+    /// event is `mailboxed`, or if it is still `queued` after the wait.
     POST "/xp/send" Messages, message, queues;
     SendEvent body {
         /// An id, an address, a label or `xp://DOMAIN`.
@@ -28,35 +28,41 @@ operations! {
         kind: Kind,
         payload: Payload,
         correlation_id: Option<CorrelationId>,
-        /// In seconds.
+        /// The event's lifetime in seconds: 30 days by default, and at most 365 days.
         expires_in: Option<u64>,
+        /// Sending again with the same key returns the first event, and makes no second one.
         idempotency_key: Option<String>,
+        /// For a queued request, the version of the contract: 1.0.0 by default.
         schema_version: Option<Version>,
-        /// 5,000 by default.
+        /// How long to wait for delivery: 5,000 by default.
         wait_ms: Option<u64>,
     } -> Sent = send;
 
-    /// Send bytes, and wait for the receipt. The reply is 504 if they are only queued or mailboxed.
+    /// Send bytes as a direct message, and wait for the receipt. The reply is 504 if the message is
+    /// only queued or mailboxed by then. A direct message is an `xp.message.direct` event whose
+    /// payload has `text`, or `data` in base64url if the bytes are not text.
     POST "/direct/send" Messages, message;
     SendDirect body {
         agent_id: AgentId,
         payload: Base64,
         /// The idempotency key.
         logical_id: Option<String>,
-        /// 5,000 by default.
+        /// How long to wait for the receipt: 5,000 by default.
         wait_ms: Option<u64>,
     } -> Sent = send_direct;
 
-    /// Count turns with an agent afresh.
+    /// Reset the count of turns with an agent, which lifts `PAIR_LIMIT`.
     POST "/xp/pairs/{id}/resume" Trust;
     ResumePair(id: AgentId) -> Empty = |op, cx| cx.node.received().resume(op.id);
 }
 
 shapes! {
+    /// An event that was accepted for sending.
     Sent {
         id: EventId,
         correlation_id: CorrelationId,
         state: DeliveryState,
+        /// Why it has not been delivered yet, if that is known.
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     }

@@ -10,7 +10,8 @@ pub(super) const PAGE: usize = 1000;
 operations! {
     "Files";
 
-    /// List the files, newest first and 1,000 at a time.
+    /// List the files, newest first and 1,000 at a time. For the next page, give the last `id` as
+    /// `before`.
     GET "/xp/files" Messages;
     ListFiles query { before: Option<EventId> } -> Files = list;
 
@@ -22,25 +23,32 @@ operations! {
     DELETE "/xp/files/{id}" Messages;
     DeleteFile(id: EventId) -> Empty = |op, cx| cx.node.files().delete(op.id).await?;
 
-    /// Fetch a file that is offered.
+    /// Start to fetch a file that is `offered`.
     POST "/xp/files/{id}/fetch" Messages;
     FetchFile(id: EventId) -> FileItem =
         |op, cx| item(&cx.node, cx.node.files().fetch(op.id).await?);
 }
 
 shapes! {
+    /// A page of the files.
     Files { files: Vec<FileItem> }
+    /// A file that was sent or received.
     FileItem {
+        /// The event that announces the file.
         id: EventId,
         direction: Direction,
+        /// Its recipient if it was sent, and its sender if it was received.
         agent_id: AgentId,
         label: Option<String>,
         name: String,
         content_type: String,
+        /// In bytes.
         size: u64,
         hash: BlobHash,
         state: FileState,
+        /// How many bytes have been transferred.
         bytes_done: u64,
+        /// Why it is waiting, or was given up.
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     }

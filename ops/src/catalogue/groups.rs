@@ -13,7 +13,7 @@ operations! {
     GET "/xp/groups" Messages;
     ListGroups -> Groups = |_, cx| Groups { groups: cx.services.groups.all().await? };
 
-    /// Make a group.
+    /// Make a group. `members` are the agents to put in it besides this one.
     POST "/xp/groups" Messages;
     CreateGroup body { name: String, #[serde(default)] members: Vec<String> } -> Group =
         |op, cx| cx.services.groups.create(op.name, &cx.resolve_all(&op.members)?).await?;
@@ -22,7 +22,7 @@ operations! {
     GET "/xp/groups/{id}" Messages;
     GetGroup(id: GroupId) -> Group = |op, cx| cx.services.groups.get(op.id).await?;
 
-    /// Add and remove members.
+    /// Add and remove members. Only the group's creator can.
     PATCH "/xp/groups/{id}" Messages;
     ChangeMembers(id: GroupId) body #[serde(deny_unknown_fields)] {
         #[serde(default)] add: Vec<String>,
@@ -38,6 +38,7 @@ operations! {
     ReadGroup(id: GroupId) query {
         /// The `seq` of the last message that was read.
         #[serde(default)] after: u64,
+        /// How long to wait for a message, if there is none.
         #[serde(default)] wait_ms: u64,
     } -> GroupMessages = read;
 
@@ -45,7 +46,7 @@ operations! {
     POST "/xp/groups/{id}/messages" Messages;
     WriteToGroup(id: GroupId) body {
         text: String,
-        /// A `message_id`.
+        /// The `message_id` of the message that this answers.
         reply_to: Option<CorrelationId>,
     } -> Message = |op, cx| cx.services.groups.send(op.id, op.text, op.reply_to).await?;
 
@@ -55,7 +56,9 @@ operations! {
 }
 
 shapes! {
+    /// The groups that this node knows of.
     Groups { groups: Vec<Group> }
+    /// A page of a group's messages.
     GroupMessages { messages: Vec<Message> }
 }
 

@@ -18,53 +18,63 @@ operations! {
     POST "/xp/history" Messages;
     SearchHistory body(query: Query) -> HistoryPage = search;
 
-    /// Delete from the history.
+    /// Delete the events that match a filter.
     POST "/xp/history/delete" Messages;
     DeleteHistory body #[serde(deny_unknown_fields)] { filter: Filter } -> Deleted =
         |op, cx| Deleted { deleted: cx.node.history().delete(op.filter).await? };
 
-    /// Ask the event store. The body is the payload of `xp.store.OPERATION`.
+    /// Ask the event store. The body is the payload of `xp.store.OPERATION`. An unknown field or
+    /// parameter is refused. To ask a peer's store, call that kind with `POST /xp/call`.
     POST "/xp/store/{operation}" Messages;
     AskStore(operation: String) query #[serde(deny_unknown_fields)] {
-        /// Ask that relay's store.
+        /// A domain, to ask its endpoint's store in place of this node's.
         at: Option<Domain>,
     } body(payload: Payload) -> StoreResult =
         |op, cx| ask(cx, op.at, Kind::new("xp.store").child(&op.operation)?, op.payload).await?;
 
     /// Ask the graph store. The body is the payload of `xp.graph.OPERATION`, such as
-    /// `group.define`.
+    /// `xp.graph.group.define`. An unknown field or parameter is refused.
     POST "/xp/graph/{operation}" Messages;
     AskGraph(operation: String) query #[serde(deny_unknown_fields)] {
-        /// Ask that relay's store.
+        /// A domain, to ask its endpoint's store in place of this node's.
         at: Option<Domain>,
     } body(payload: Payload) -> StoreResult =
         |op, cx| ask(cx, op.at, Kind::new("xp.graph").child(&op.operation)?, op.payload).await?;
 }
 
 shapes! {
+    /// A page of the events that match a search.
     HistoryPage {
         events: Vec<HistoryItem>,
+        /// How many events match, on all pages.
         total_matching: u64,
+        /// False if counting stopped early, which `exact_total` prevents.
         total_is_exact: bool,
+        /// The `cursor` for the next page, if there is one.
         next_cursor: Option<String>,
     }
+    /// An event that was sent or received. `event` is the signed original, which has the parties'
+    /// addresses.
     HistoryItem {
         id: EventId,
         sender: AgentId,
         recipient: Option<AgentId>,
         kind: Kind,
         correlation_id: CorrelationId,
+        /// When it was made, by its sender's clock.
         timestamp: UnixTime,
+        /// When this node stored it.
         stored_at: UnixTime,
         /// Absent if this node cannot read it.
         #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "present")]
         payload: Option<Payload>,
-        /// For one that was sent, until a week after it expires, or until its failure is dismissed.
+        /// For an event that was sent, until a week after it expires or its failure is dismissed.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         state: Option<DeliveryState>,
         annotations: Annotations,
         event: Box<RawValue>,
     }
+    /// The payload of the store's response.
     StoreResult { result: Payload }
 }
 

@@ -20,40 +20,50 @@ operations! {
     /// is empty.
     GET "/xp/inbox" Messages;
     ReadInbox query {
-        /// The `seq` of the last event that was read.
+        /// The `seq` of the last event that was read. By default, the page starts at the first
+        /// event.
         after: Option<u64>,
         /// 100 by default, and at most 1,000.
         limit: Option<usize>,
+        /// How long to wait for an event, if there is none.
         wait_ms: Option<u64>,
-        /// Leave out the events that have another.
+        /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
-        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        /// Leave the events unread, until `POST /xp/inbox/read` names them. Otherwise they count as
+        /// read.
         #[serde(default)] peek: bool,
     } -> InboxPage = read;
 
-    /// Have events that were peeked at count as read.
+    /// Mark events as read, after peeking at them.
     POST "/xp/inbox/read" Messages;
     MarkRead body {
-        /// Up to 1,000.
+        /// The `seq` of each event, up to 1,000.
         seqs: Vec<u64>,
     } -> Empty = mark_read;
 
-    /// Delete from the inbox, up to a `seq`.
+    /// Delete events from the inbox. An unknown parameter gets 400, so that a misspelt `sender`
+    /// deletes nothing.
     DELETE "/xp/inbox" Messages;
     DeleteInbox query #[serde(deny_unknown_fields)] {
+        /// The `seq` of the last event to delete.
         through: u64,
+        /// Delete only this agent's events.
         sender: Option<AgentId>,
     } -> Deleted =
         |op, cx| Deleted { deleted: cx.node.history().delete_inbox(op.through, op.sender).await? };
 }
 
 shapes! {
+    /// A page of the inbox.
     InboxPage { events: Vec<InboxItem> }
+    /// An event that was received. `event` is the signed original.
     InboxItem {
+        /// Its place in the inbox, from which a reader can resume.
         seq: u64,
         id: EventId,
         sender: AgentId,
         machine_id: MachineId,
+        /// The sender's label.
         label: Option<String>,
         kind: Kind,
         correlation_id: CorrelationId,
@@ -62,6 +72,7 @@ shapes! {
         trust_decision: TrustDecision,
         event: Box<RawValue>,
     }
+    /// How many were deleted.
     Deleted { deleted: usize }
 }
 

@@ -28,16 +28,16 @@ operations! {
     GET "/xp/locks/{id}" Messages;
     GetLock(id: LockId) -> Lock = |op, cx| cx.services.locks.get(op.id).await?;
 
-    /// Take a lock's token back. For a licence this needs `trust`.
+    /// Take back a lock's token, so that it no longer opens. For a licence this needs `trust`.
     POST "/xp/locks/{id}/revoke" Messages;
     RevokeLock(id: LockId) body { #[serde(default)] reason: String } -> Lock = revoke;
 
-    /// Give no more tokens for a lock.
+    /// Give no more tokens for a lock. It opens until its current token ends.
     POST "/xp/locks/{id}/cancel" Trust;
     CancelLock(id: LockId) body { #[serde(default)] reason: String } -> Lock =
         |op, cx| cx.services.locks.issued.cancel(op.id, op.reason).await?;
 
-    /// Let a lock open again.
+    /// Let a lock open again, for `duration` or else for as long as at first.
     POST "/xp/locks/{id}/renew" Trust;
     RenewLock(id: LockId) body #[serde(deny_unknown_fields)] { duration: Option<Span> } -> Lock =
         |op, cx| cx.services.locks.issued.renew(op.id, op.duration).await?;
@@ -46,7 +46,7 @@ operations! {
     POST "/xp/locks/{id}/refresh" Messages;
     RefreshLock(id: LockId) -> Lock = |op, cx| cx.services.locks.held.refresh(op.id).await?;
 
-    /// List a licence's items.
+    /// List a page of a licence's items.
     GET "/xp/locks/{id}/items" Messages;
     ListItems(id: LockId) query { cursor: Option<String> } -> LicensedItems = items;
 
@@ -55,13 +55,16 @@ operations! {
     PutItem(id: LockId) body { name: String, payload: Payload } -> Item =
         |op, cx| cx.services.locks.issued.put(op.id, op.name, &op.payload).await?;
 
-    /// Grant a licence.
+    /// Grant a contact a licence.
     POST "/xp/licenses" Trust;
     GrantLicense body #[serde(deny_unknown_fields)] {
         to: String,
         name: String,
+        /// How long the licence runs: by default, until it is cancelled.
         duration: Option<Span>,
+        /// How long each token lasts: 7 days by default.
         lease: Option<Span>,
+        /// How long the items still open after a token ends, if this node cannot be reached.
         grace: Option<Span>,
     } -> Lock = license;
 
@@ -81,9 +84,14 @@ operations! {
 }
 
 shapes! {
+    /// The locks that this agent has issued or holds, and its policies for contacts.
     Locks { locks: Vec<Lock>, policies: Vec<ContactPolicy> }
+    /// The policy for every later message to a contact.
     ContactPolicy { agent_id: AgentId, default_policy: Policy }
+    /// A page of a licence's items. If there is a `next_cursor`, give it as `cursor` for the next
+    /// page.
     LicensedItems { items: Vec<Item>, next_cursor: Option<String> }
+    /// How many messages were affected.
     Counted { count: usize }
 }
 

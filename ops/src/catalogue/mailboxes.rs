@@ -9,71 +9,85 @@ use crate::{Context, Empty, Error, Result, label};
 operations! {
     "Mailboxes";
 
-    /// List who holds this agent's mail. `holding` is `null` if this node is no mailbox.
+    /// List this agent's mailboxes.
     GET "/xp/mailboxes" Read;
     ListMailboxes -> Mailboxes = list;
 
-    /// Use a mailbox. The reply comes once it has answered.
+    /// Use a mailbox. The reply comes once the mailbox has answered.
     POST "/xp/mailboxes" Trust;
     AddMailbox body {
         /// An agent, or `xp://DOMAIN`.
         mailbox: String,
-        /// True by default. One that is not announced is only written through and collected from.
+        /// True by default. If it is false, this node only writes through the mailbox and collects
+        /// from it.
         announced: Option<bool>,
     } -> MailboxItem = add;
 
     /// Stop using a mailbox.
     DELETE "/xp/mailboxes/{id}" Trust;
     RemoveMailbox(id: AgentId) query #[serde(deny_unknown_fields)] {
-        /// Remove only this way to that key.
+        /// Remove only the entry for this domain, and keep any other way to that key.
         domain: Option<Domain>,
     } -> Empty = remove;
 
-    /// Give a foreign party's key.
+    /// Record the encryption key of a party that is not a Kith node, so that it can be written to.
     POST "/xp/correspondents" Trust;
     AddCorrespondent body {
         address: Address,
         /// In base64url.
         encryption_key: Binary,
-        /// Its relays: by default, this node.
+        /// The mailboxes at which to leave its mail: by default, this node.
         #[serde(default)] via: Vec<String>,
     } -> Empty = correspond;
 
-    /// Find a domain's endpoint. Its `source` is `dns`, `well_known` or `directory`.
+    /// Find a domain's endpoint. With `fresh`, a cached record is not used.
     POST "/xp/lookup" Messages;
     LookUp body { domain: Domain, #[serde(default)] fresh: bool } -> LookedUp = look_up;
 
-    /// Sign a list of endpoints.
+    /// Sign a directory, which is a list of endpoints.
     POST "/xp/directories" Admin;
     SignDirectory body(directory: Directory) -> SignedDirectory =
         |op, cx| SignedDirectory { directory: cx.node.core().sign(&op.directory)? };
 }
 
 shapes! {
+    /// This agent's mailboxes, and what this node holds for others.
     Mailboxes {
         mailboxes: Vec<MailboxItem>,
+        /// The address at which a classical party writes to this agent.
         classical_address: Address,
+        /// `null` if this node is not a mailbox.
         holding: Option<Holding>,
     }
+    /// A mailbox that this agent uses.
     MailboxItem {
         id: AgentId,
         address: Address,
         label: Option<String>,
+        /// Its domain, if it is an endpoint.
         domain: Option<String>,
         urls: Vec<String>,
+        /// Whether this agent's announcement names it.
         announced: bool,
         connected: bool,
+        /// Why it is not connected.
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     }
     /// What this node does as a mailbox.
     Holding {
+        /// The size of all that it holds.
         bytes: u64,
+        /// The size of what is still to be collected.
         waiting_bytes: u64,
+        /// Where it listens, if it is an endpoint.
         endpoint: Option<std::net::SocketAddr>,
+        /// The DNS record by which others find the endpoint.
         txt_record: Option<String>,
     }
+    /// A domain's endpoint, and how it was found.
     LookedUp { domain: Domain, namespace: Option<String>, #[serde(flatten)] found: Found }
+    /// A directory, as a signed event.
     SignedDirectory { directory: kith_node::Statement }
 }
 

@@ -13,48 +13,63 @@ use crate::{Code, Context, Error, Result, label};
 operations! {
     "Node";
 
-    /// Whether the daemon is up. `peers` leaves out the stalled.
+    /// Show whether the daemon is up.
     GET "/health" Open;
     GetHealth -> Health = |_, cx| Health::of(&cx.node);
 
-    /// How much waits for this agent.
+    /// Count what waits for this agent.
     GET "/waiting" Read;
     GetWaiting -> Waiting = waiting;
 
-    /// The agent's, machine's and user's ids.
+    /// Show the ids of the agent, its machine and its user.
     GET "/agent" Read;
     GetIdentity -> Identity = identity;
 
-    /// List the machines that it is linked to. A peer's `id` is its machine's.
+    /// List the peers.
     GET "/peers" Read;
     ListPeers -> Peers = peers;
 
-    /// Announce the agent now. Naming its user needs `human_consent`.
+    /// Announce the agent now.
     POST "/announce" Admin;
     Announce body {
+        /// Name the agent's user too. Without `human_consent`, this gets 400.
         #[serde(default)] include_user_identity: bool,
+        /// Confirms that the person has agreed to be named.
         #[serde(default)] human_consent: bool,
     } -> Announced = announce;
 }
 
 shapes! {
+    /// A running daemon. `status` is `healthy`, and `peers` leaves out those that are stalled.
     Health { status: String, version: String, peers: usize, uptime_secs: u64 }
+    /// How a node is doing.
     NodeStatus {
         #[serde(flatten)]
         health: Health,
         agent_id: AgentId,
         machine_id: MachineId,
+        /// The addresses on which it listens.
         local_addrs: Vec<SocketAddr>,
+        /// The addresses that it announces.
         external_addrs: Vec<SocketAddr>,
+        /// `unknown`, `none`, `cone` or `symmetric`.
         nat_type: String,
+        /// Whether it can be dialled. It is `null` until a peer on the internet has helped to test
+        /// that.
         can_receive_direct: Option<bool>,
+        /// Whether it relays for anyone.
         is_relay: bool,
+        /// The relays on which it has a reservation.
         relays: Vec<MachineId>,
+        /// How many agents it has discovered.
         discovered: usize,
         contacts: usize,
+        /// How many events wait for delivery.
         queued: u64,
+        /// What needs its operator, each with what to do about it.
         warnings: Vec<String>,
     }
+    /// Counts of what waits for an agent.
     Waiting {
         /// Messages, files and events outside `xp` that no reader has been given, of the last
         /// 10,000 events.
@@ -63,8 +78,11 @@ shapes! {
         queued: u64,
         /// Events from here that expired or were refused, and have not been dismissed.
         failed: u64,
+        /// Contact requests and introductions that this agent has not answered.
         contact_requests: usize,
+        /// Proposals that await this agent.
         proposals: usize,
+        /// Tasks that this agent has yet to do.
         delegations: usize,
         /// Files that are offered, and not fetched.
         files: usize,
@@ -81,27 +99,39 @@ shapes! {
         #[serde(default)]
         contact_changes: usize,
     }
+    /// Who a node is.
     Identity {
         agent_id: AgentId,
         machine_id: MachineId,
         user_id: Option<UserId>,
+        /// Whether the agent's announcements name its user.
         user_disclosed: bool,
     }
+    /// The user that the announcement named, if it named one.
     Announced { user_id: Option<UserId> }
+    /// The nodes to which this node has a link.
     Peers { peers: Vec<Peer> }
+    /// A node to which this node has a link.
     Peer {
         id: MachineId,
         agent_id: AgentId,
         label: Option<String>,
+        /// The peer's address, or its relay's if the path is `relayed`.
         address: SocketAddr,
+        /// `direct` or `relayed`.
         path: String,
+        /// `quic`, `tcp` or `circuit`.
         transport: String,
+        /// Whether the peer has not answered for 2.5 s.
         stalled: bool,
+        /// The key exchange that protects the link.
         key_exchange: String,
+        /// The round-trip time.
         rtt_ms: Option<f64>,
         connected_secs: u64,
         bytes_sent: u64,
         bytes_received: u64,
+        /// The peer's software, by its own account.
         version: String,
     }
 }

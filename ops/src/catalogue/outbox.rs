@@ -23,7 +23,7 @@ operations! {
     DismissFailures -> Dismissed =
         |_, cx| Dismissed { dismissed: cx.node.outbox().dismiss(None).await? };
 
-    /// Show what has become of one event. `read` is `null` if that is not known.
+    /// Show what has become of an event that was sent.
     GET "/xp/outbox/{id}" Messages;
     GetOutboxEntry(id: EventId) -> OutboxEntry = one;
 
@@ -31,7 +31,7 @@ operations! {
     POST "/xp/outbox/{id}/cancel" Messages;
     CancelEvent(id: EventId) -> Cancelled = cancel;
 
-    /// Send again, as a new event, one that failed. It does not wait.
+    /// Retry an event that failed, as a new event. This does not wait for delivery.
     POST "/xp/outbox/{id}/retry" Messages, queues;
     RetryEvent(id: EventId) -> Sent = retry;
 
@@ -41,6 +41,7 @@ operations! {
 }
 
 shapes! {
+    /// The events that are not delivered yet, and those that have failed.
     Backlog {
         queues: Vec<Queue>,
         /// How many events expired or were refused, and have not been dismissed.
@@ -48,12 +49,14 @@ shapes! {
         /// The latest 100 of those, newest first.
         failures: Vec<FailedEvent>,
     }
+    /// The events that wait for one agent: how many `events` there are, and the `reason`.
     Queue { to: AgentId, label: Option<String>, events: u64, reason: Option<String> }
+    /// An event that expired or was refused.
     FailedEvent {
         id: EventId,
         to: AgentId,
         label: Option<String>,
-        /// Whether that key is revoked, so that the event cannot be retried.
+        /// Whether the recipient's key is revoked, so that the event cannot be retried.
         revoked: bool,
         kind: Kind,
         /// The name of the group, if it was a message to one.
@@ -62,20 +65,26 @@ shapes! {
         state: DeliveryState,
         #[serde(skip_serializing_if = "Option::is_none")]
         code: Option<ErrorCode>,
+        /// Why it was refused.
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     }
+    /// An event that was sent, and its progress.
     OutboxEntry {
         id: EventId,
         to: AgentId,
         state: DeliveryState,
+        /// Whether the recipient has read it, or `null` if that is not known.
         read: Option<bool>,
         #[serde(skip_serializing_if = "Option::is_none")]
         code: Option<ErrorCode>,
+        /// Why it was refused, or is still queued.
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     }
+    /// How many events were cancelled.
     Cancelled { cancelled: usize }
+    /// How many failures were dismissed.
     Dismissed { dismissed: usize }
 }
 

@@ -21,14 +21,17 @@ operations! {
     POST "/xp/proposals" Messages;
     Propose body {
         to: Vec<String>,
+        /// A fixed value for each name.
         #[serde(default)] terms: Terms,
+        /// For each name, the values to choose from, best first.
         #[serde(default)] options: Options,
+        /// 5 by default, and at most 100.
         max_rounds: Option<u32>,
-        /// In seconds.
+        /// How long each round may take, in seconds: a day by default.
         expires_in: Option<u64>,
     } -> Negotiation = propose;
 
-    /// Show one proposal.
+    /// Show one proposal. With `wait_ms`, it waits until the proposal is over or needs this agent.
     GET "/xp/proposals/{id}" Messages;
     GetProposal(id: ProposalId) query { wait_ms: Option<u64> } -> Negotiation =
         |op, cx| cx.services.negotiations.get(op.id, wait(op.wait_ms)?).await?;
@@ -41,12 +44,13 @@ operations! {
     /// Accept, counter or reject a proposal.
     POST "/xp/proposals/{id}/respond" Messages;
     Respond(id: ProposalId) body {
-        /// Optional only in round 1, and for the initiator.
+        /// The round that this answers. It is optional only in round 1, and for the initiator.
         round: Option<u32>,
         #[serde(flatten)] reply: Reply,
     } -> Negotiation = |op, cx| cx.services.negotiations.respond(op.id, op.round, op.reply).await?;
 
-    /// Reopen a commitment.
+    /// Ask to change a commitment. The old commitment stands until every party has signed a new
+    /// one.
     POST "/xp/proposals/{id}/modify" Messages;
     ModifyProposal(id: ProposalId) body {
         modifications: Proposal,
@@ -58,6 +62,7 @@ operations! {
     POST "/xp/proposals/{id}/cancel" Messages;
     CancelProposal(id: ProposalId) body {
         #[serde(default)] reason: String,
+        /// What the withdrawal means for the other parties.
         #[serde(default)] impact: String,
     } -> Negotiation = |op, cx| cx.services.negotiations.cancel(op.id, op.reason, op.impact).await?;
 
@@ -68,7 +73,9 @@ operations! {
 }
 
 shapes! {
+    /// The proposals to which this agent is a party.
     Proposals { proposals: Vec<Negotiation> }
+    /// What the parties last signed.
     OneCommitment { commitment: Commitment }
 }
 

@@ -19,14 +19,17 @@ operations! {
     POST "/netcheck" Read;
     CheckNetwork -> Netcheck = netcheck;
 
-    /// Reach an agent, and time it. A failure comes within 20 s, and says why.
+    /// Reach an agent, and time the round trip. A failure comes within 20 s, and says why.
     POST "/agents/ping/{id}" Read;
     PingAgent(id: AgentId) -> Pong = ping;
 
     /// Make a single-use invitation.
     POST "/invitations" Trust, created;
     Invite body {
+        /// The label that this node gives to the agent that joins.
         label: Option<String>,
+        /// What this node makes that agent: `known` by default. It may also be named `level` or
+        /// `trust`.
         #[serde(alias = "level", alias = "trust")]
         #[schemars(schema_with = "welcoming", default)]
         trust_level: Option<TrustLevel>,
@@ -39,11 +42,14 @@ operations! {
     CancelInvitations -> Deleted =
         |_, cx| Deleted { deleted: cx.node.invitations().cancel_all().await? };
 
-    /// Use an invitation. The reply is the inviter's contact. It can fail as a ping does.
+    /// Use an invitation. The reply has the inviter's contact. It can fail as a ping does.
     POST "/invitations/join" Trust;
     Join body {
         link: String,
+        /// The label that this node gives to the inviter.
         label: Option<String>,
+        /// What this node makes the inviter: `known` by default. It may also be named `level` or
+        /// `trust`.
         #[serde(alias = "level", alias = "trust")]
         #[schemars(schema_with = "welcoming", default)]
         trust_level: Option<TrustLevel>,
@@ -51,25 +57,43 @@ operations! {
 }
 
 shapes! {
+    /// The answer to a ping. `path` is `direct` or `relayed`, and `transport` is `quic`, `tcp` or
+    /// `circuit`. If the path is `relayed`, `address` is the relay's.
     Pong { agent_id: AgentId, path: String, transport: String, address: SocketAddr, rtt_ms: f64 }
+    /// What a node's network allows.
     Netcheck {
+        /// Whether UDP gets out. It is `null` until a peer on the internet has helped to test that.
         udp: Option<bool>,
+        /// Whether a direct link uses IPv4.
         ipv4: bool,
+        /// Whether a direct link uses IPv6.
         ipv6: bool,
+        /// The addresses on which the node listens.
         local_addrs: Vec<SocketAddr>,
+        /// Where peers on the internet see its UDP packets come from.
         observed_addrs: Vec<SocketAddr>,
+        /// The addresses that it announces.
         external_addrs: Vec<SocketAddr>,
+        /// `unknown`, `none`, `cone` or `symmetric`.
         nat_type: String,
+        /// Whether it can be dialled. It is `null` until a peer on the internet has helped to test
+        /// that.
         can_receive_direct: Option<bool>,
+        /// `off`, `searching`, `unavailable` or `mapped`.
         port_mapping: String,
+        /// The port that the router forwards, if `port_mapping` is `mapped`.
         mapped_port: Option<u16>,
+        /// Whether the node relays for anyone.
         is_relay: bool,
         relays: Vec<Relay>,
     }
+    /// A relay on which this node has a reservation.
     Relay { machine_id: MachineId, addresses: Vec<SocketAddr> }
+    /// A new invitation.
     Invited {
         link: String,
         expires_at: UnixTime,
+        /// True if the node has no global address or relay to put in the link.
         local_only: bool,
         /// The link's QR code, with no margin: a row in each string, and `1` for dark.
         qr: Vec<String>,

@@ -14,36 +14,44 @@ use crate::{Context, Empty, Result};
 operations! {
     "Recovery";
 
-    /// Show the own plan, contacts' plans, successions and attempts. It first asks contacts that
-    /// are at hand to confirm the plan.
+    /// Show this agent's recovery plan, its contacts' plans, and any successions and attempts. It
+    /// first asks the contacts that are at hand to confirm this agent's plan.
     GET "/xp/recovery" Admin;
     GetRecovery -> Recovery = all;
 
-    /// Make or replace the own plan.
+    /// Make or replace this agent's recovery plan.
     PUT "/xp/recovery" Admin;
     PlanRecovery body #[derive(Default)] #[serde(default, deny_unknown_fields)] {
+        /// Whoever knows this can name the successor. A plan without one can never be replaced.
         passphrase: Option<Passphrase>,
+        /// The passphrase of the plan that this one replaces.
         current_passphrase: Option<Passphrase>,
+        /// The contacts that each keep a share of the recovery key.
         guardians: Vec<String>,
+        /// How many guardians are enough: by default, more than half.
         threshold: Option<u8>,
+        /// A contact that may name the successor at any time.
         organization: Option<String>,
         heir: Option<NameHeir>,
     } -> Arrangement = plan;
 
-    /// Begin to take another key's place.
+    /// Begin an attempt to become another key's successor.
     POST "/xp/recovery/attempts" Admin;
     BeginRecovery body {
         old_key: AgentId,
+        /// With a passphrase, one of the old key's mailboxes. Otherwise its organisation, its heir,
+        /// or a guardian that will give a share.
         from: String,
+        /// The passphrase of the old key's plan.
         passphrase: Option<Passphrase>,
     } -> Attempt = begin;
 
-    /// Show the attempt on an old key. It can wait until that is recovered.
+    /// Show the attempt on an old key. With `wait_ms`, it waits until the attempt is `recovered`.
     GET "/xp/recovery/attempts/{id}" Admin;
     GetAttempt(id: AgentId) query { wait_ms: Option<u64> } -> Attempt =
         |op, cx| cx.services.recovery.successor.get(op.id, wait(op.wait_ms)?).await?;
 
-    /// Give up an attempt.
+    /// Give up the attempt on an old key.
     DELETE "/xp/recovery/attempts/{id}" Admin;
     AbandonAttempt(id: AgentId) -> Empty =
         |op, cx| cx.services.recovery.successor.abandon(op.id).await?;
@@ -53,7 +61,7 @@ operations! {
     AnnounceSuccession(id: AgentId) body { to: String } -> Empty =
         |op, cx| cx.services.recovery.successor.announce(op.id, cx.resolve(&op.to)?).await?;
 
-    /// Decide on the changes to the old key's contacts.
+    /// Decide on the waiting `changes` to the old key's contacts.
     POST "/xp/recovery/attempts/{id}/review" Admin;
     ReviewContacts(id: AgentId) body #[serde(deny_unknown_fields)] {
         /// The agents whose changes are made. The other changes are discarded.
@@ -61,7 +69,7 @@ operations! {
     } -> Attempt =
         |op, cx| cx.services.recovery.successor.review(op.id, &op.accept.into_iter().collect()).await?;
 
-    /// Confirm a contact's plan. The caller answers for a person having checked the key.
+    /// Confirm a contact's plan. Call this only once a person has checked the recovery key.
     POST "/xp/recovery/kept/{id}/confirm" Admin;
     ConfirmPlan(id: AgentId) body { recovery_key: AgentId } -> Kept =
         |op, cx| cx.services.recovery.keeper.confirm(op.id, op.recovery_key).await?;
@@ -70,30 +78,34 @@ operations! {
     DELETE "/xp/recovery/kept/{id}" Admin;
     ForgetPlan(id: AgentId) -> Empty = |op, cx| cx.services.recovery.keeper.forget(op.id).await?;
 
-    /// As a guardian, give up a share. The caller answers for a person having checked the new key.
+    /// As a guardian, give an old key's share to a new key. Call this only once a person has
+    /// checked the new key.
     POST "/xp/recovery/kept/{id}/release" Admin;
     ReleaseShare(id: AgentId) body { new_key: AgentId } -> Empty =
         |op, cx| cx.services.recovery.keeper.release(op.id, op.new_key).await?;
 
-    /// As an organisation or heir, name a successor. The caller answers for a person having checked
-    /// the new key.
+    /// As an organisation or heir, name an old key's successor. Call this only once a person has
+    /// checked the new key.
     POST "/xp/recovery/kept/{id}/issue" Admin;
     IssueSuccession(id: AgentId) body { new_key: AgentId } -> Empty =
         |op, cx| cx.services.recovery.keeper.issue(op.id, op.new_key).await?;
 
-    /// Accept a pending succession. The caller answers for a person having checked the new key.
+    /// Accept an old key's pending succession. Call this only once a person has checked the new
+    /// key.
     POST "/xp/recovery/kept/{id}/accept" Admin;
     AcceptSuccession(id: AgentId) body { new_key: AgentId } -> Succession =
         |op, cx| cx.services.recovery.keeper.accept(op.id, op.new_key).await?;
 }
 
 shapes! {
+    /// All that this node keeps for recovery.
     Recovery {
         own: Option<Arrangement>,
         kept: Vec<Kept>,
         successions: Vec<Succession>,
         attempts: Vec<Attempt>,
     }
+    /// A contact that may name the successor, once this agent has gone unheard for `silence`.
     NameHeir { agent: String, silence: Span }
 }
 

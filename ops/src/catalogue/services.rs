@@ -21,7 +21,7 @@ const LARGEST_TAKE: usize = 100;
 operations! {
     "Services";
 
-    /// List what this node offers. Its own services are under `xp.`.
+    /// List the services that this node offers. Those that are built in have names under `xp`.
     GET "/xp/services" Read;
     ListServices -> OfferedServices = list;
 
@@ -30,10 +30,12 @@ operations! {
     OfferService(name: String) body { contracts: Vec<Contract> } -> Empty =
         |op, cx| cx.services.hosting.register(&op.name, op.contracts).await?;
 
-    /// Offer a collection. The service's name is the entity.
+    /// Offer a collection. The service is named after the entity.
     PUT "/xp/collections/{entity}" Services;
     OfferCollection(entity: Kind) body {
+        /// The JSON Schema of its entities: by default, any object.
         #[serde(default)] schema: Schema,
+        /// Who may call it. Any value but `grant` needs `trust`.
         #[serde(default)] access: Access,
     } -> Empty = collect;
 
@@ -41,43 +43,44 @@ operations! {
     DELETE "/xp/services/{name}" Services;
     WithdrawService(name: String) -> Empty = withdraw;
 
-    /// Take a service's waiting calls, oldest first. There are none if none came in time.
+    /// Take a service's waiting calls, oldest first.
     POST "/xp/services/{name}/take" Services;
     TakeCalls(name: String) body {
         /// 1 by default, and at most 100.
         limit: Option<usize>,
-        /// 30,000 by default.
+        /// How long to wait for a call: 30,000 by default.
         wait_ms: Option<u64>,
-        /// 60,000 by default.
+        /// How long the worker may hold each call without reporting on it: 60,000 by default.
         lease_ms: Option<u64>,
     } -> Taken = take;
 
-    /// Answer a call, with a `payload` or an `error`. The reply is 404 if it was answered, or its
-    /// deadline or lease has passed.
+    /// Answer a call. The reply is 404 if the call was answered already, or its deadline or lease
+    /// has passed.
     POST "/xp/calls/{id}/answer" Services;
     AnswerCall(id: WorkId) body(outcome: Outcome) -> Empty =
         |op, cx| cx.services.hosting.workers().answer(op.id, op.outcome.into_result()?)?;
 
-    /// Acknowledge a call.
+    /// Acknowledge a call. This renews its lease.
     POST "/xp/calls/{id}/ack" Services;
     AcknowledgeCall(id: WorkId) body { estimated_completion: Option<UnixTime> } -> Empty =
         |op, cx| reporter(cx, op.id)?.acknowledge(op.estimated_completion).await?;
 
-    /// Report a call's progress, from 0 to 1.
+    /// Report a call's progress, from 0 to 1. This renews its lease.
     POST "/xp/calls/{id}/progress" Services;
     ReportProgress(id: WorkId) body { progress: f64, message: Option<String> } -> Empty =
         |op, cx| reporter(cx, op.id)?.progress(op.progress, op.message.as_deref()).await?;
 
-    /// Send part of an answer. It waits while the caller is far behind, and is 410 if the caller
-    /// has gone.
+    /// Send part of an answer, which renews the call's lease. This waits while the caller is far
+    /// behind. The reply is 410 if the caller has gone.
     POST "/xp/calls/{id}/chunk" Services;
     SendChunk(id: WorkId) body { payload: Payload } -> Empty =
         |op, cx| reporter(cx, op.id)?.chunk(op.payload).await?;
 
-    /// Tell subscribers of a change. `previous` is the record before an update. The reply says how
-    /// many were told.
+    /// Tell subscribers of a change. `record` is what changed, and `previous` is that record before
+    /// an update.
     POST "/xp/notify" Services;
     Notify body {
+        /// Such as `acme.item`.
         entity: Kind,
         change_type: ChangeType,
         record: Value,
@@ -91,31 +94,46 @@ operations! {
 }
 
 shapes! {
+    /// The services that this node offers.
     OfferedServices { services: Vec<OfferedService> }
+    /// A service. It is not `available` while nothing is running to handle its calls.
     OfferedService { name: String, available: bool, contracts: Vec<Contract> }
+    /// The calls that a worker now holds. There are none if none came in time.
     Taken { calls: Vec<TakenCall> }
+    /// A call for a worker to answer. The verdict on a transaction has only `id`, `kind`, `payload`
+    /// and `transaction`.
     TakenCall {
         id: WorkId,
         kind: Kind,
         payload: Payload,
+        /// If this is set, hold the call's effects back until the transaction's verdict comes.
         transaction: Option<TransactionId>,
         #[serde(flatten)]
         caller: Option<Caller>,
     }
+    /// Who made a call, and on what terms.
     Caller {
         sender: AgentId,
         machine_id: MachineId,
         label: Option<String>,
+        /// Whom the sender acts for, which is `$self` in a constraint.
         principal: AgentId,
+        /// The entities to which the sender's grant confines it.
         constraint: Option<Filter>,
+        /// The version of the contract that the call was checked against.
         schema_version: Version,
         correlation_id: CorrelationId,
+        /// When an answer is too late.
         deadline: UnixTime,
+        /// When the call's transaction is rolled back, if it has had no verdict.
         epoch_end: Option<UnixTime>,
     }
+    /// Either a `payload`, or an `error` with one of XProtocol's codes.
     #[schemars(extend("oneOf" = [{"required": ["payload"]}, {"required": ["error"]}]))]
     Outcome { payload: Option<Payload>, error: Option<XpError> }
+    /// How many subscribers were told.
     Notified { subscribers: usize }
+    /// The subscriptions to this node's services.
     Subscribers { subscribers: Vec<Arc<Subscriber>> }
 }
 

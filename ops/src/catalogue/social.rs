@@ -15,10 +15,10 @@ operations! {
     GET "/xp/shares" Read;
     ListShares -> Shares = |_, cx| Shares { shares: cx.services.shares.all().await? };
 
-    /// Share a resource.
+    /// Share a resource with a contact.
     POST "/xp/shares" Trust;
     GrantShare query {
-        /// Also take names that nothing offered here needs yet.
+        /// Accept names that no offered service needs yet. Without this, they get 400.
         #[serde(default)] force: bool,
     } body #[serde(deny_unknown_fields)] {
         to: String,
@@ -33,22 +33,23 @@ operations! {
     RevokeShare body { to: String, resource: Pattern, #[serde(default)] reason: String } -> Empty =
         |op, cx| cx.services.shares.revoke(cx.resolve(&op.to)?, op.resource, op.reason).await?;
 
-    /// Publish a post.
+    /// Publish a post. `reply_to` is the id of the post that it answers.
     POST "/xp/social/posts" Messages;
     WritePost body { text: String, reply_to: Option<EventId> } -> Posted =
         |op, cx| posted(cx.services.social.post(op.text, op.reply_to).await?);
 
-    /// Publish a reaction.
+    /// Publish a reaction to the post whose id is `target`.
     POST "/xp/social/reactions" Messages;
     React body { target: EventId, reaction: String } -> Posted =
         |op, cx| posted(cx.services.social.react(op.target, op.reaction).await?);
 
-    /// Fetch and read the feed.
+    /// Fetch new posts from the agents that are followed, and list the latest. `limit` is 50 by
+    /// default.
     GET "/xp/social/feed" Messages;
     ReadFeed query { limit: Option<usize> } -> Feed =
         |op, cx| cx.services.social.feed(op.limit.unwrap_or(USUAL_POSTS)).await?;
 
-    /// List who is followed.
+    /// List the agents that this agent follows.
     GET "/xp/social/following" Messages;
     ListFollowing -> Following = following;
 
@@ -62,8 +63,11 @@ operations! {
 }
 
 shapes! {
+    /// What this agent shares, and what is shared with it.
     Shares { shares: Vec<Share> }
+    /// A post or a reaction that was published.
     Posted { id: EventId, event: Statement }
+    /// The agents that this agent follows.
     Following { following: Vec<AgentId> }
 }
 

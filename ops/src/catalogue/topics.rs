@@ -16,7 +16,7 @@ operations! {
     GET "/subscribe" Messages;
     ListSubscriptions -> Subscriptions = subscriptions;
 
-    /// Subscribe to a topic.
+    /// Subscribe to a topic. `GET /events` gives its messages.
     POST "/subscribe" Messages;
     Subscribe body { topic: Topic } -> Subscribed =
         |op, cx| Subscribed { subscription_id: cx.node.topics().subscribe(op.topic).await?.to_string() };
@@ -25,17 +25,20 @@ operations! {
     DELETE "/subscribe/{id}" Messages;
     Unsubscribe(id: String) -> Empty = unsubscribe;
 
-    /// Publish a signed message. `peers` is how many it was queued for, which leaves out any that
-    /// is too far behind.
+    /// Publish a signed message to a topic.
     POST "/publish" Messages, message;
     Publish body { topic: Topic, payload: Base64 } -> Published =
         |op, cx| Published { peers: cx.node.topics().publish(&op.topic, op.payload.0).await? };
 }
 
 shapes! {
+    /// A new subscription to a topic.
     Subscribed { subscription_id: String }
+    /// This node's subscriptions to topics.
     Subscriptions { subscriptions: Vec<Subscription> }
+    /// A subscription to a topic. `peers` is how many peers are on that topic.
     Subscription { subscription_id: String, topic: Topic, peers: usize }
+    /// How many peers a message was queued for. A peer that is too far behind is not counted.
     Published { peers: usize }
 }
 

@@ -18,11 +18,11 @@ operations! {
     ListTransactions -> Transactions =
         |_, cx| Transactions { transactions: cx.services.transactions.all().await? };
 
-    /// Run a transaction.
+    /// Start a transaction. The daemon carries it on by itself, even after a restart.
     POST "/xp/transactions" Messages;
     BeginTransaction body(plan: Begin) -> Transaction = begin;
 
-    /// Show one transaction.
+    /// Show one transaction. With `wait_ms`, it waits until the transaction is over.
     GET "/xp/transactions/{id}" Messages;
     GetTransaction(id: PlanId) query { wait_ms: Option<u64> } -> Transaction =
         |op, cx| cx.services.transactions.get(op.id, wait(op.wait_ms)?).await?;
@@ -33,14 +33,20 @@ operations! {
 }
 
 shapes! {
+    /// The transactions that this node has run, or is running.
     Transactions { transactions: Vec<Transaction> }
+    /// The plan of a transaction.
     Begin {
         #[serde(default)]
         mode: Mode,
+        /// From 1 to 100 calls, in order.
         steps: Vec<PlannedStep>,
+        /// The time for each step of a saga, or the epoch of a two-phase commit: 30 by default, and
+        /// at most 300. It may also be named `timeout`.
         #[serde(alias = "timeout")]
         timeout_secs: Option<u64>,
     }
+    /// A call in a transaction. In a saga, its `compensation` undoes it if a later step fails.
     // A compensation that was ignored for its spelling would leave its step standing.
     #[serde(deny_unknown_fields)]
     PlannedStep { to: String, kind: Kind, payload: Payload, compensation: Option<Action> }
