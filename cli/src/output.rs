@@ -45,6 +45,22 @@ impl Output {
         self.result(value, |_| vec![line.to_string()])
     }
 
+    /// As [`result`](Self::result), for a result that is told as a text of several lines.
+    pub(crate) fn text(self, value: &impl Serialize, text: impl Display) -> Result<()> {
+        self.result(value, |_| text.to_string().lines().map(str::to_owned).collect())
+    }
+
+    /// As [`result`](Self::result), for a result that is told as a [`list`].
+    pub(crate) fn list<const N: usize>(
+        self,
+        value: &impl Serialize,
+        headings: [&str; N],
+        rows: impl ExactSizeIterator<Item = [String; N]>,
+        empty: &str,
+    ) -> Result<()> {
+        self.result(value, |_| list(headings, rows, empty))
+    }
+
     /// Tells a person something that is not the result.
     pub(crate) fn note(self, note: impl Display) {
         if !self.json {
@@ -138,6 +154,13 @@ pub(crate) fn list<const N: usize>(
         0 => vec![empty.to_owned()],
         _ => table([headings.map(str::to_owned)].into_iter().chain(rows)),
     }
+}
+
+/// A [`table`] of names and their values, without the names that have none.
+pub(crate) fn facts<'a>(
+    rows: impl IntoIterator<Item = (&'a str, impl Into<Option<String>>)>,
+) -> Vec<String> {
+    table(rows.into_iter().filter_map(|(name, value)| Some([name.to_owned(), value.into()?])))
 }
 
 /// An agent's label, or failing that the start of its id.

@@ -1,6 +1,6 @@
 use futures::stream;
-use kith_node::{AgentId, MachineId, Node, Topic, TopicEvent, TrustDecision, TrustLevel};
-use kith_ops::{Base64, Result, label, shapes};
+use kith_node::{Node, Topic, TopicEvent};
+use kith_ops::{Result, TopicMessage};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -17,22 +17,6 @@ operations! {
         /// Follow only this topic, and subscribe to it for as long as the stream is open.
         topic: Option<Topic>,
     } -> Events<TopicItem> = follow;
-}
-
-shapes! {
-    /// A message on a topic.
-    TopicMessage {
-        subscription_id: String,
-        topic: Topic,
-        payload: Base64,
-        sender: AgentId,
-        machine_id: MachineId,
-        label: Option<String>,
-        /// Always true, since a message that does not verify is dropped.
-        verified: bool,
-        trust_level: TrustLevel,
-        trust_decision: TrustDecision,
-    }
 }
 
 /// An item of `GET /events`.
@@ -66,19 +50,7 @@ async fn follow(op: FollowTopics, request: &Request) -> Result<Events<TopicItem>
 fn write(chunk: &mut Chunk<TopicItem>, node: &Node, event: TopicEvent) {
     match event {
         TopicEvent::Message(message) => {
-            let message = TopicMessage {
-                subscription_id: message.subscription.to_string(),
-                topic: message.topic,
-                payload: Base64(message.payload),
-                sender: message.sender,
-                machine_id: message.machine,
-                label: label(node, message.sender),
-                // What does not verify never gets this far.
-                verified: true,
-                trust_level: node.gate().trust_level(message.sender),
-                trust_decision: message.trust_decision,
-            };
-            chunk.push("message", None, &TopicItem::Message(message));
+            chunk.push("message", None, &TopicItem::Message(TopicMessage::new(node, message)));
         }
         TopicEvent::Gap(missed) => chunk.push("gap", None, &TopicItem::Gap { missed }),
         _ => {}

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use kith_node::{
-    AgentId, CorrelationId, EventId, Kind, MachineId, Node, Payload, Received, Topic,
+    AgentId, CorrelationId, EventId, Kind, MachineId, Node, Payload, Received, TopicEvent,
     TrustDecision, UnixTime,
 };
-use kith_ops::Scope;
+use kith_ops::{Scope, TopicMessage};
 use serde::{Deserialize, Serialize};
 
 use crate::token::User;
@@ -115,31 +115,15 @@ impl InboxEvent {
 #[derive(Serialize)]
 #[serde(untagged)]
 pub(crate) enum TopicItem {
-    Message {
-        subscription_id: String,
-        topic: Topic,
-        sender: AgentId,
-        payload: String,
-        trust_decision: TrustDecision,
-    },
-    Gap {
-        missed: u64,
-    },
+    Message(TopicMessage),
+    Gap { missed: u64 },
 }
 
 impl TopicItem {
-    pub(crate) fn new(event: kith_node::TopicEvent) -> Option<Self> {
-        use base64::prelude::{BASE64_STANDARD, Engine};
-
+    pub(crate) fn new(node: &Node, event: TopicEvent) -> Option<Self> {
         match event {
-            kith_node::TopicEvent::Message(it) => Some(Self::Message {
-                subscription_id: it.subscription.to_string(),
-                topic: it.topic,
-                sender: it.sender,
-                payload: BASE64_STANDARD.encode(it.payload),
-                trust_decision: it.trust_decision,
-            }),
-            kith_node::TopicEvent::Gap(missed) => Some(Self::Gap { missed }),
+            TopicEvent::Message(it) => Some(Self::Message(TopicMessage::new(node, it))),
+            TopicEvent::Gap(missed) => Some(Self::Gap { missed }),
             _ => None,
         }
     }

@@ -3,7 +3,7 @@ use kith_node::{TrustDecision, UserId};
 use kith_ops::{Agent, Agents, FindAgent, FindUserAgents, GetAgent, ListAgents};
 
 use crate::client::Client;
-use crate::output::{Output, ago, joined, list, or_dash, table};
+use crate::output::{Output, ago, facts, joined, or_dash};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -46,14 +46,10 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             ago(agent.last_seen),
         ]
     };
-    output.result(&Agents { agents }, |Agents { agents }| {
-        let headings = ["AGENT", "LABEL", "DECISION", "MACHINE", "USER", "SEEN"];
-        list(
-            headings,
-            agents.iter().map(row),
-            "no agents discovered; `kith peers` shows whether there is anyone to ask",
-        )
-    })
+    let all = Agents { agents };
+    let headings = ["AGENT", "LABEL", "DECISION", "MACHINE", "USER", "SEEN"];
+    let none = "no agents discovered; `kith peers` shows whether there is anyone to ask";
+    output.list(&all, headings, all.agents.iter().map(row), none)
 }
 
 fn find(name: &str, client: &Client, output: Output) -> Result<()> {
@@ -66,14 +62,13 @@ fn find(name: &str, client: &Client, output: Output) -> Result<()> {
     );
     let agent = client.run(GetAgent { id })?.agent;
     output.result(&Agent { addresses: found.addresses, ..agent }, |agent| {
-        let rows = [
+        facts([
             ("agent", agent.agent_id.to_string()),
             ("machine", agent.machine_id.to_string()),
             ("user", or_dash(agent.user_id)),
             ("decision", agent.trust_decision.to_string()),
             ("addresses", joined(&agent.addresses)),
             ("announced", ago(agent.announced_at)),
-        ];
-        table(rows.map(|(name, value)| [name.to_owned(), value]))
+        ])
     })
 }

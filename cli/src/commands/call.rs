@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::json_argument;
 use crate::client::Client;
-use crate::output::{Output, list, print_json};
+use crate::output::{Output, print_json};
 
 #[derive(clap::Args)]
 #[command(
@@ -101,7 +101,7 @@ pub(crate) fn describe(args: DescribeArgs, client: &Client, output: Output) -> R
     if let Some(kind) = args.kind {
         let found: Schemas = ask(client, args.agent, "xp.schema.request", &json!({"kind": kind}))?;
         let text = serde_json::to_string_pretty(&found.schemas)?;
-        return output.result(&found, |_| text.lines().map(str::to_owned).collect());
+        return output.text(&found, text);
     }
     if let Some(intent) = args.intent {
         let found: Matches =
@@ -113,16 +113,13 @@ pub(crate) fn describe(args: DescribeArgs, client: &Client, output: Output) -> R
                 found.description.clone(),
             ]
         };
-        return output.result(&found, |found| {
-            list(["SCORE", "KIND", "DESCRIPTION"], found.matches.iter().map(row), "nothing matches")
-        });
+        let rows = found.matches.iter().map(row);
+        return output.list(&found, ["SCORE", "KIND", "DESCRIPTION"], rows, "nothing matches");
     }
     let found: Schemas = ask(client, args.agent, "xp.schema.request", &json!({"grammar": false}))?;
     let row = |c: &Contract| [c.kind.to_string(), c.version.to_string(), c.description.clone()];
     let none = "it offers you no service; its operator may need to give you a grant";
-    output.result(&found, |found| {
-        list(["KIND", "VERSION", "DESCRIPTION"], found.schemas.iter().map(row), none)
-    })
+    output.list(&found, ["KIND", "VERSION", "DESCRIPTION"], found.schemas.iter().map(row), none)
 }
 
 fn ask<T: DeserializeOwned>(

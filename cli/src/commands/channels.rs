@@ -1,9 +1,9 @@
 use anyhow::Result;
 use kith_node::channel::{Channel, State};
-use kith_ops::{Channels, CloseChannel, GetChannel, ListChannels, OpenChannel};
+use kith_ops::{CloseChannel, GetChannel, ListChannels, OpenChannel};
 
 use crate::client::Client;
-use crate::output::{Names, Output, ago, list, word};
+use crate::output::{Names, Output, ago, word};
 
 #[derive(clap::Args)]
 #[command(
@@ -32,13 +32,14 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             let row = |it: &Channel| {
                 [names.of(it.agent_id), word(&it.state), ago(it.since), it.steps.to_string()]
             };
-            output.result(&client.run(ListChannels {})?, |Channels { channels }| {
-                list(
-                    ["AGENT", "STATE", "SINCE", "STEPS"],
-                    channels.iter().map(row),
-                    "no channels yet; one appears here once you have been linked to a contact",
-                )
-            })
+            let all = client.run(ListChannels {})?;
+            let none = "no channels yet; one appears here once you have been linked to a contact";
+            output.list(
+                &all,
+                ["AGENT", "STATE", "SINCE", "STEPS"],
+                all.channels.iter().map(row),
+                none,
+            )
         }
         Command::Open { agent } => {
             let id = client.run(OpenChannel { to: agent })?.agent_id;

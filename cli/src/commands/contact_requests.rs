@@ -1,13 +1,12 @@
 use anyhow::{Result, ensure};
 use kith_ops::{
-    ContactRequests, DeclineContactRequest, GetContactRequest, Introduce, ListContactRequests,
-    RequestContact,
+    DeclineContactRequest, GetContactRequest, Introduce, ListContactRequests, RequestContact,
 };
 use kith_services::introduction::{ContactRequest, Greeting, State};
 
 use super::Wait;
 use crate::client::Client;
-use crate::output::{Names, Output, list, word};
+use crate::output::{Names, Output, word};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -57,8 +56,7 @@ struct Consent {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let request = match args.command.unwrap_or(Command::List) {
         Command::List => {
-            return output
-                .result(&client.run(ListContactRequests {})?, lister(Names::fetch(client)?));
+            return list_all(client, output);
         }
         Command::Send(consent) => agree(client, client.resolve(&consent.agent)?, consent)?,
         Command::Accept(consent) => {
@@ -76,10 +74,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             return output.line(&done, "introduced");
         }
     };
-    output.line(
-        &request,
-        format_args!("{} {}{}", word(&request.state), request.agent_id.short(), why(&request)),
-    )
+    let words = format!("{} {}{}", word(&request.state), request.agent_id.short(), why(&request));
+    output.line(&request, words)
 }
 
 fn why(request: &ContactRequest) -> String {
@@ -94,26 +90,23 @@ fn agree(client: &Client, agent: kith_node::AgentId, consent: Consent) -> Result
     client.run(GetContactRequest { id: agent, wait_ms: consent.wait.millis() })
 }
 
-fn lister(names: Names) -> impl FnOnce(&ContactRequests) -> Vec<String> {
-    move |all| {
-        let row = |request: &ContactRequest| {
-            let Greeting { display_name, introduction, .. } = request.greeting.clone();
-            [
-                match request.state {
-                    State::Accepted => names.of(request.agent_id),
-                    // Commands take a stranger only by its whole id.
-                    _ => request.agent_id.to_string(),
-                },
-                word(&request.state) + &why(request),
-                names.all(request.introduced_by),
-                display_name,
-                introduction,
-            ]
-        };
-        list(
-            ["AGENT", "STATE", "INTRODUCED BY", "CLAIMED NAME", "NOTE"],
-            all.requests.iter().map(row),
-            "no requests",
-        )
-    }
+fn list_all(client: &Client, output: Output) -> Result<()> {
+    let all = client.run(ListContactRequests {})?;
+    let names = Names::fetch(client)?;
+    let row = |request: &ContactRequest| {
+        let Greeting { display_name, introduction, .. } = request.greeting.clone();
+        [
+            match request.state {
+                State::Accepted => names.of(request.agent_id),
+                // Commands take a stranger only by its whole id.
+                _ => request.agent_id.to_string(),
+            },
+            word(&request.state) + &why(request),
+            names.all(request.introduced_by),
+            display_name,
+            introduction,
+        ]
+    };
+    let headings = ["AGENT", "STATE", "INTRODUCED BY", "CLAIMED NAME", "NOTE"];
+    output.list(&all, headings, all.requests.iter().map(row), "no requests")
 }

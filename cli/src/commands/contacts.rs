@@ -3,13 +3,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use kith_node::{AgentId, Contact, IdentityType, MachineId, TrustLevel};
 use kith_ops::{
-    AddContact, AddMachine, Contacts, Ended, GetAgent, GetContact, ListContacts, ListRevocations,
-    OneContact, RemoveContact, RevokeContact, SetTrust, UnpinMachine, UpdateContact,
+    AddContact, AddMachine, Ended, GetAgent, GetContact, ListContacts, ListRevocations, OneContact,
+    RemoveContact, RevokeContact, SetTrust, UnpinMachine, UpdateContact,
 };
 
 use super::grants::describe;
 use crate::client::Client;
-use crate::output::{Output, ago, joined, list, name, or_dash, table};
+use crate::output::{Output, ago, facts, joined, name, or_dash};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -103,12 +103,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 
 /// Says how a contact stands after a change.
 pub(super) fn report(changed: &OneContact, output: Output) -> Result<()> {
-    output.result(changed, |changed| {
-        [summary(&changed.contact, changed.revoked)]
-            .into_iter()
-            .chain(changed.ended.iter().flat_map(losses))
-            .collect()
-    })
+    output.result(changed, |_| with_losses(summary(&changed.contact, changed.revoked), changed))
 }
 
 fn revoke(id: AgentId, reason: String, client: &Client, output: Output) -> Result<()> {
@@ -130,10 +125,7 @@ fn revoke(id: AgentId, reason: String, client: &Client, output: Output) -> Resul
 fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) -> Result<()> {
     let id = found.agent_id;
     let removed = client.run(RemoveContact { id, unblock })?;
-    output.result(&removed, |removed| {
-        let first = format!("removed {}", called(&found.contact));
-        [first].into_iter().chain(removed.ended.iter().flat_map(losses)).collect()
-    })?;
+    output.result(&removed, |it| with_losses(format!("removed {}", called(&found.contact)), it))?;
     if !client.run(ListRevocations { id })?.revocations.is_empty() {
         output.note("Its key stays revoked.");
     } else if found.contact.trust_level == TrustLevel::Blocked && !unblock {
@@ -147,6 +139,10 @@ fn remove(found: &OneContact, unblock: bool, client: &Client, output: Output) ->
 fn summary(contact: &Contact, is_revoked: bool) -> String {
     let label = contact.label.as_ref().map(|label| format!(" ({label})")).unwrap_or_default();
     format!("{}{label} is {}", contact.agent_id.short(), standing(contact, is_revoked))
+}
+
+fn with_losses(first: String, changed: &OneContact) -> Vec<String> {
+    [first].into_iter().chain(changed.ended.iter().flat_map(losses)).collect()
 }
 
 /// A line for each thing that a contact has lost, and for each group that it has not.
@@ -182,10 +178,8 @@ fn list_all(client: &Client, output: Output) -> Result<()> {
             or_dash(contact.last_seen.map(ago)),
         ]
     };
-    output.result(&all, |Contacts { contacts, .. }| {
-        let empty = "no contacts; add one with `kith contacts add ID --label NAME`";
-        list(["AGENT", "LABEL", "TRUST", "SEEN"], contacts.iter().map(row), empty)
-    })
+    let empty = "no contacts; add one with `kith contacts add ID --label NAME`";
+    output.list(&all, ["AGENT", "LABEL", "TRUST", "SEEN"], all.contacts.iter().map(row), empty)
 }
 
 fn show(found: &OneContact, client: &Client, output: Output) -> Result<()> {
@@ -208,7 +202,7 @@ fn show(found: &OneContact, client: &Client, output: Output) -> Result<()> {
                 format!("{} {}", machine.machine_id, machine.label.as_deref().unwrap_or_default()),
             )
         }));
-        table(rows.into_iter().map(|(name, value)| [name.to_owned(), value]))
+        facts(rows)
     })
 }
 

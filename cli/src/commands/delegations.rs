@@ -7,7 +7,7 @@ use kith_services::delegation::Delegation;
 
 use super::{Wait, by_prefix, json_argument};
 use crate::client::Client;
-use crate::output::{Names, Output, list, table, word};
+use crate::output::{Names, Output, facts, word};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -75,9 +75,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 ]
             };
             let headings = ["ID", "STATE", "FROM", "TO", "TASK"];
-            return output.result(&all()?, |all| {
-                list(headings, all.delegations.iter().map(row), "no tasks")
-            });
+            let all = all()?;
+            return output.list(&all, headings, all.delegations.iter().map(row), "no tasks");
         }
         Command::New { agent, task, parameters, timeout, wait } => {
             let parameters = json_argument(parameters)?;
@@ -97,7 +96,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         }
     };
     output.result(&task, |task| {
-        let rows = [
+        facts([
             ("Id", Some(task.delegation_id.to_string())),
             ("State", Some(word(&task.state))),
             ("Between", Some(format!("{} and {}", names.of(task.from), names.of(task.to)))),
@@ -105,7 +104,6 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             ("Deadline", Some(Timestamp::from(task.deadline).to_string())),
             ("Result", task.result.as_ref().map(|result| result.as_str().to_owned())),
             ("Error", task.error.as_ref().map(ToString::to_string)),
-        ];
-        table(rows.into_iter().filter_map(|(name, value)| Some([name.to_owned(), value?])))
+        ])
     })
 }

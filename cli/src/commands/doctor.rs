@@ -49,10 +49,10 @@ pub(crate) fn run(home: &Home, start: &str, output: Output) -> Result<()> {
     let settings = report.settings(home);
     let config = settings.node();
     if let Some(flags) = settings.remembered_flags() {
-        report.add("flags", Level::Ok, format!("each start takes {flags}, until `up --forget`"));
+        report.pass("flags", format!("each start takes {flags}, until `up --forget`"));
     }
     if let Err(error) = home.check_files() {
-        report.add("files", Level::Error, error);
+        report.fail("files", error);
     }
     report.keys(home);
     report.note("contacts", home.check_contacts().map(|count| format!("{count} in contacts.json")));
@@ -64,9 +64,8 @@ pub(crate) fn run(home: &Home, start: &str, output: Output) -> Result<()> {
     report.clock(home, &config);
     if !home.is_in_use() {
         report.ports(&settings, &config);
-        report.add(
+        report.warn(
             "daemon",
-            Level::Warning,
             format!(
                 "it is not running, so the network was not tested. Start it with `{start} --detach`"
             ),
@@ -74,30 +73,32 @@ pub(crate) fn run(home: &Home, start: &str, output: Output) -> Result<()> {
     } else if let Err(error) =
         Client::connect(home, start).and_then(|client| report.daemon(&client))
     {
-        report.add("daemon", Level::Error, format!("{error:#}. Read its log, and restart it"));
+        report.fail("daemon", format!("{error:#}. Read its log, and restart it"));
     }
-    output.result(&report, |report| {
-        table(
-            report
-                .findings
-                .iter()
-                .map(|it| [word(&it.level), it.check.to_owned(), it.text.clone()]),
-        )
-    })?;
+    let row = |it: &Finding| [word(&it.level), it.check.to_owned(), it.text.clone()];
+    output.result(&report, |report| table(report.findings.iter().map(row)))?;
     let errors = report.findings.iter().filter(|it| it.level == Level::Error).count();
     ensure!(errors == 0, "{errors} of the checks failed");
     Ok(())
 }
 
 impl Report {
-    fn add(&mut self, check: &'static str, level: Level, text: impl Display) {
-        self.findings.push(Finding { check, level, text: text.to_string() });
+    fn pass(&mut self, check: &'static str, text: impl Display) {
+        self.findings.push(Finding { check, level: Level::Ok, text: text.to_string() });
+    }
+
+    fn warn(&mut self, check: &'static str, text: impl Display) {
+        self.findings.push(Finding { check, level: Level::Warning, text: text.to_string() });
+    }
+
+    fn fail(&mut self, check: &'static str, text: impl Display) {
+        self.findings.push(Finding { check, level: Level::Error, text: text.to_string() });
     }
 
     fn note(&mut self, check: &'static str, outcome: Result<impl Display, impl Display>) {
         match outcome {
-            Ok(text) => self.add(check, Level::Ok, text),
-            Err(error) => self.add(check, Level::Error, format!("{error:#}")),
+            Ok(text) => self.pass(check, text),
+            Err(error) => self.fail(check, format!("{error:#}")),
         }
     }
 
@@ -106,17 +107,17 @@ impl Report {
         let settings = match Settings::default().over_file(home) {
             Ok(settings) => settings,
             Err(error) => {
-                self.add("config", Level::Error, format!("{error:#}. Correct that file"));
+                self.fail("config", format!("{error:#}. Correct that file"));
                 return Settings::default();
             }
         };
         self.note("config", settings.check(home).map(|()| "the settings are valid"));
         if let Some(Err(error)) = settings.endpoint.as_ref().map(|it| it.check(home.path())) {
-            self.add("endpoint", Level::Error, error);
+            self.fail("endpoint", error);
         }
         match McpConfig::load(home, settings.mcp_config.as_deref()) {
-            Ok(mcp) => mcp.warnings.into_iter().for_each(|it| self.add("mcp", Level::Warning, it)),
-            Err(error) => self.add("mcp", Level::Error, error),
+            Ok(mcp) => mcp.warnings.into_iter().for_each(|it| self.warn("mcp", it)),
+            Err(error) => self.fail("mcp", error),
         }
         settings
     }
@@ -131,9 +132,8 @@ impl Report {
         for path in
             SECRETS.map(|name| home.path().join(name)).iter().filter(|it| file::is_exposed(it))
         {
-            self.add(
+            self.warn(
                 "keys",
-                Level::Warning,
                 format!("other accounts can read {}. Run chmod 600 on it", path.display()),
             );
         }
@@ -144,32 +144,23 @@ impl Report {
         match home.check_database() {
             Ok(Some(used)) if used > limit / 10 * 9 => {
                 let advice = "Raise limits.database_bytes, or use `kith history delete`";
-                self.add(
+                self.warn(
                     "database",
-                    Level::Warning,
                     format!("it holds {} of its {}. {advice}", size(used), size(limit)),
                 );
             }
-            checked => self.note(
-                "database",
-                checked.map(|used| {
-                    used.map_or("there is none yet".to_owned(), |it| {
-                        format!("every page is sound; it holds {}", size(it))
-                    })
-                }),
-            ),
+            Ok(Some(used)) => {
+                self.pass("database", format!("every page is sound; it holds {}", size(used)))
+            }
+            Ok(None) => self.pass("database", "there is none yet"),
+            Err(error) => self.fail("database", format!("{error:#}")),
         }
-        match std::path::absolute(home.path())
-            .unwrap_or_default()
-            .ancestors()
-            .find_map(platform::free_space)
-        {
-            Some(free @ ..LOW_SPACE) => self.add(
-                "disk",
-                Level::Warning,
-                format!("only {} is free. Free some space", size(free)),
-            ),
-            Some(free) => self.add("disk", Level::Ok, format!("{} is free", size(free))),
+        let path = std::path::absolute(home.path()).unwrap_or_default();
+        match path.ancestors().find_map(platform::free_space) {
+            Some(free @ ..LOW_SPACE) => {
+                self.warn("disk", format!("only {} is free. Free some space", size(free)))
+            }
+            Some(free) => self.pass("disk", format!("{} is free", size(free))),
             None => {}
         }
     }
@@ -179,20 +170,16 @@ impl Report {
         let files = home.path().read_dir().into_iter().flatten().flatten();
         let last = files.filter_map(|file| file.metadata().and_then(|it| it.modified()).ok()).max();
         let allowed = Duration::from_secs(config.limits.clock_skew_secs.into());
-        match last
-            .and_then(|last| last.duration_since(SystemTime::now()).ok())
-            .filter(|lag| *lag > allowed)
-        {
+        let lag = last.and_then(|last| last.duration_since(SystemTime::now()).ok());
+        match lag.filter(|lag| *lag > allowed) {
             Some(lag) => {
                 let text = format!(
                     "it is {} behind the newest file in the home. Set it, or turn on time synchronisation",
                     span(lag.as_secs())
                 );
-                self.add("clock", Level::Warning, text);
+                self.warn("clock", text);
             }
-            None => {
-                self.add("clock", Level::Ok, "it has not gone back since the home was last written")
-            }
+            None => self.pass("clock", "it has not gone back since the home was last written"),
         }
     }
 
@@ -209,39 +196,35 @@ impl Report {
         let health = &status.health;
         match &*health.version {
             env!("CARGO_PKG_VERSION") => {
-                self.add("daemon", Level::Ok, format!("up for {}", span(health.uptime_secs)))
+                self.pass("daemon", format!("up for {}", span(health.uptime_secs)))
             }
-            other => self.add(
+            other => self.warn(
                 "daemon",
-                Level::Warning,
                 format!("it is version {other}, and this program is not. Restart it"),
             ),
         }
-        self.add("ports", Level::Ok, format!("listening on {}", joined(&net.local_addrs)));
+        self.pass("ports", format!("listening on {}", joined(&net.local_addrs)));
         match health.peers {
-            0 => self.add(
+            0 => self.warn(
                 "peers",
-                Level::Warning,
                 "there are none. Use `kith join LINK`, or give `peer` in config.toml",
             ),
-            count => self.add("peers", Level::Ok, format!("{count} connected")),
+            count => self.pass("peers", format!("{count} connected")),
         }
         match (net.udp, &*net.nat_type) {
-            (Some(false), _) => self.add(
+            (Some(false), _) => self.warn(
                 "nat",
-                Level::Warning,
                 "UDP is blocked, so links use TCP. Let UDP out of this network, for direct paths",
             ),
             (_, "symmetric") if net.can_receive_direct != Some(true) => {
-                self.add("nat", Level::Warning, "it is symmetric, so peers behind NATs stay on a relay. Forward the daemon's port, or turn on UPnP");
+                self.warn("nat", "it is symmetric, so peers behind NATs stay on a relay. Forward the daemon's port, or turn on UPnP");
             }
-            (_, kind) => self.add("nat", Level::Ok, kind),
+            (_, kind) => self.pass("nat", kind),
         }
         // The daemon's own warning says what to do about having neither.
         if net.can_receive_direct != Some(false) || !net.relays.is_empty() {
-            self.add(
+            self.pass(
                 "reach",
-                Level::Ok,
                 reach::summary(net.can_receive_direct, net.relays.len(), net.is_relay),
             );
         }
@@ -249,15 +232,14 @@ impl Report {
         for mailbox in mailboxes.iter().filter(|it| it.announced && !it.connected) {
             let name = mailbox.id.short();
             let why = mailbox.reason.as_deref().unwrap_or("it is not connected");
-            self.add(
+            self.warn(
                 "mailbox",
-                Level::Warning,
                 format!("{name}: {why}. Bring it back, or name another with `kith mailboxes add`"),
             );
         }
         for warning in status.warnings {
             if self.findings.iter().all(|it| it.text != warning) {
-                self.add("daemon", Level::Warning, warning);
+                self.warn("daemon", warning);
             }
         }
         Ok(())

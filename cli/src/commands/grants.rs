@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::by_prefix;
 use crate::client::Client;
-use crate::output::{Names, Output, joined, list, or_dash};
+use crate::output::{Names, Output, joined, or_dash};
 
 const MAX_KINDS_SHOWN: usize = 4;
 
@@ -113,9 +113,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                     or_dash(grant.valid_until),
                 ]
             };
-            output.result(&all, |all| {
-                list(["ID", "GRANTEE", "COVERS", "UNTIL"], all.grants.iter().map(row), "no grants")
-            })?;
+            let headings = ["ID", "GRANTEE", "COVERS", "UNTIL"];
+            output.list(&all, headings, all.grants.iter().map(row), "no grants")?;
             for OneGrant { id, warning, .. } in &all.grants {
                 if let Some(warning) = warning {
                     output.note(format_args!("warning: {}: {warning}", id.short()));

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::instances;
 use crate::client::Client;
-use crate::output::{Output, or_dash, table};
+use crate::output::{Output, facts, or_dash};
 
 #[derive(clap::Args)]
 #[command(after_help = "Needs no daemon, and makes the machine and agent keys if there are none.")]
@@ -55,7 +55,7 @@ pub(crate) fn id(args: &IdArgs, home: &Home, output: Output) -> Result<()> {
         ];
         match args.quiet {
             true => vec![agent_id.to_string()],
-            false => table(rows.map(|(layer, id)| [layer.to_owned(), id])),
+            false => facts(rows),
         }
     })
 }

@@ -16,7 +16,7 @@ use kith_ops::NodeStatus;
 use serde::Serialize;
 
 use crate::client::Client;
-use crate::output::{Output, list, or_dash};
+use crate::output::{Output, or_dash};
 use crate::platform;
 
 const LOG: &str = "daemon.log";
@@ -64,9 +64,8 @@ pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
         );
         thread::sleep(POLL);
     };
-    output.result(&Started { pid: daemon.id(), agent_id: status.agent_id, log: path }, |it| {
-        vec![format!("agent {} is up, and logs to {}", it.agent_id.short(), it.log.display())]
-    })
+    let words = format!("agent {} is up, and logs to {}", status.agent_id.short(), path.display());
+    output.line(&Started { pid: daemon.id(), agent_id: status.agent_id, log: path }, words)
 }
 
 fn open_log(home: &Home, path: &Path) -> std::io::Result<File> {
@@ -103,9 +102,8 @@ pub(crate) fn down(home: &Home, start: &str, output: Output) -> Result<()> {
         );
         thread::sleep(POLL);
     }
-    output.result(&Stopped { was_running }, |_| {
-        vec![if was_running { "stopped" } else { "no daemon was running" }.to_owned()]
-    })
+    let words = if was_running { "stopped" } else { "no daemon was running" };
+    output.line(&Stopped { was_running }, words)
 }
 
 #[derive(Serialize)]
@@ -140,17 +138,10 @@ pub(crate) fn show(output: Output) -> Result<()> {
             it.home.display().to_string(),
         ]
     };
-    output.result(
-        &Instances { instances: Home::all()?.into_iter().map(describe).collect() },
-        |all| {
-            let headings = ["NAME", "AGENT", "STATE", "PEERS", "HOME"];
-            list(
-                headings,
-                all.instances.iter().map(row),
-                "no instances; `kith up --detach` starts one",
-            )
-        },
-    )
+    let all = Instances { instances: Home::all()?.into_iter().map(describe).collect() };
+    let none = "no instances; `kith up --detach` starts one";
+    let headings = ["NAME", "AGENT", "STATE", "PEERS", "HOME"];
+    output.list(&all, headings, all.instances.iter().map(row), none)
 }
 
 /// The hint names the home, since a bare `kith down` may stop another daemon.

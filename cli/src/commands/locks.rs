@@ -63,11 +63,7 @@ pub(crate) fn open(args: &OpenArgs, client: &Client, output: Output) -> Result<(
     let bytes = DirectMessage::decode(&opened.payload);
     match args.raw {
         true => std::io::stdout().write_all(&bytes)?,
-        false => output.result(&opened, |it| {
-            Vec::from_iter(
-                str::from_utf8(&bytes).unwrap_or(it.payload.as_str()).lines().map(str::to_owned),
-            )
-        })?,
+        false => output.text(&opened, str::from_utf8(&bytes).unwrap_or(opened.payload.as_str()))?,
     }
     opened.lock.views.into_iter().for_each(|left| output.note(format_args!("Views left: {left}.")));
     Ok(())

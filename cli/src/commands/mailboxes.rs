@@ -11,7 +11,7 @@ use kith_xprotocol::Binary;
 
 use super::json_file;
 use crate::client::Client;
-use crate::output::{Output, joined, list, name, or_dash, print_json, size, table, word};
+use crate::output::{Output, facts, joined, list, name, or_dash, print_json, size, table, word};
 
 #[derive(clap::Args)]
 #[command(
@@ -115,14 +115,13 @@ pub(crate) fn look_up(
                 _ => "",
             };
             let owned = namespace.as_ref().map(|name| format!("{name}.*, by the word of {domain}"));
-            let rows = [
+            facts([
                 ("endpoint", joined(&found.record.endpoints)),
                 ("key", found.record.public_key.to_string()),
                 ("hybrid key", or_dash(found.record.hybrid_key)),
                 ("owns", or_dash(owned)),
                 ("source", word(&found.source) + age),
-            ];
-            table(rows.map(|(heading, value)| [heading.to_owned(), value]))
+            ])
         },
     )
 }

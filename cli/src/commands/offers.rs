@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::json_file;
 use crate::client::Client;
-use crate::output::{Output, joined, list};
+use crate::output::{Output, joined};
 
 #[derive(clap::Args)]
 #[command(
@@ -58,9 +58,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                     joined(&kinds),
                 ]
             };
-            output.result(&all, |all| {
-                list(["SERVICE", "STATE", "KINDS"], all.services.iter().map(row), "no services")
-            })
+            let rows = all.services.iter().map(row);
+            output.list(&all, ["SERVICE", "STATE", "KINDS"], rows, "no services")
         }
         Command::Collection { entity, schema, access } => {
             let fit = if schema.is_some() { "what fits the schema" } else { "any object" };
@@ -87,8 +86,7 @@ pub(crate) fn grammar(args: &GrammarArgs, output: Output) -> Result<()> {
         gbnf_grammar: String,
     }
 
-    let gbnf_grammar = gbnf::compile(json_file::<Schema>(&args.file)?.as_value())?;
-    output.result(&Grammar { gbnf_grammar }, |all| {
-        all.gbnf_grammar.lines().map(str::to_owned).collect()
-    })
+    let grammar =
+        Grammar { gbnf_grammar: gbnf::compile(json_file::<Schema>(&args.file)?.as_value())? };
+    output.text(&grammar, &grammar.gbnf_grammar)
 }

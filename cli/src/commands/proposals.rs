@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::{Wait, by_prefix, json_file};
 use crate::client::Client;
-use crate::output::{Names, Output, joined, list, print_json, table, word};
+use crate::output::{Names, Output, facts, joined, print_json, word};
 
 #[derive(clap::Args)]
 #[command(
@@ -156,9 +156,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 ]
             };
             let headings = ["ID", "STATE", "PARTIES", "AWAITING", "TERMS"];
-            return output.result(&all()?, |all| {
-                list(headings, all.proposals.iter().map(row), "no proposals")
-            });
+            let all = all()?;
+            return output.list(&all, headings, all.proposals.iter().map(row), "no proposals");
         }
         Command::New { agents, terms, max_rounds, expires_in } => {
             let Proposal { terms, options, .. } = terms.into();
@@ -192,30 +191,26 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 }
 
 fn show(it: &Negotiation, names: &Names) -> Vec<String> {
-    let mut rows = vec![
-        ("Proposal".to_owned(), it.proposal_id.to_string()),
-        ("State".to_owned(), format!("{}, round {} of {}", it.state, it.round, it.last_round)),
-        ("Parties".to_owned(), names.all(it.parties.clone())),
-    ];
-    let mut add = |name: &str, value: Option<String>| {
-        rows.extend(value.map(|value| (name.to_owned(), value)))
-    };
-    add("Reason", Some(it.reason.clone()).filter(|reason| !reason.is_empty()));
     let until = Timestamp::from(it.deadline);
-    add(
-        "Awaiting",
-        it.state
-            .is_under_way()
-            .then(|| format!("{}, until {until}", names.all(it.awaiting.clone()))),
-    );
-    add("Terms", Some(word(&it.proposal.terms)));
-    add("Options", (!it.proposal.options.is_empty()).then(|| word(&it.proposal.options)));
-    it.responses.iter().for_each(|(party, reply)| {
-        add("Response", Some(format!("{}: {}", names.of(*party), word(reply))))
-    });
-    add("Agreed", it.agreed.as_ref().map(|agreed| word(&agreed.terms)));
-    add("Cancelled by", it.cancellation.as_ref().map(|signed| names.of(signed.author)));
-    table(rows.into_iter().map(<[String; 2]>::from))
+    let awaiting = || format!("{}, until {until}", names.all(it.awaiting.clone()));
+    let standing = [
+        ("Proposal", Some(it.proposal_id.to_string())),
+        ("State", Some(format!("{}, round {} of {}", it.state, it.round, it.last_round))),
+        ("Parties", Some(names.all(it.parties.clone()))),
+        ("Reason", Some(it.reason.clone()).filter(|reason| !reason.is_empty())),
+        ("Awaiting", it.state.is_under_way().then(awaiting)),
+        ("Terms", Some(word(&it.proposal.terms))),
+        ("Options", (!it.proposal.options.is_empty()).then(|| word(&it.proposal.options))),
+    ];
+    let responses = it
+        .responses
+        .iter()
+        .map(|(party, reply)| ("Response", Some(format!("{}: {}", names.of(*party), word(reply)))));
+    let outcome = [
+        ("Agreed", it.agreed.as_ref().map(|agreed| word(&agreed.terms))),
+        ("Cancelled by", it.cancellation.as_ref().map(|signed| names.of(signed.author))),
+    ];
+    facts(standing.into_iter().chain(responses).chain(outcome))
 }
 
 #[derive(clap::Subcommand)]

@@ -5,7 +5,7 @@ use anyhow::Result;
 use kith_ops::{CheckNetwork, PingAgent};
 
 use crate::client::Client;
-use crate::output::{Output, joined, table};
+use crate::output::{Output, facts, joined};
 
 const PAUSE: Duration = Duration::from_millis(500);
 
@@ -27,16 +27,11 @@ pub(crate) fn ping(args: &PingArgs, client: &Client, output: Output) -> Result<(
         if sent > 0 {
             thread::sleep(PAUSE);
         }
-        output.result(&client.run(PingAgent { id })?, |pong| {
-            let agent = pong.agent_id.short();
-            let way = if pong.path == "relayed" { "via" } else { "to" };
-            vec![format!(
-                "reply from {agent}: {} {way} {} in {:.1} ms",
-                path(&pong.path, &pong.transport),
-                pong.address,
-                pong.rtt_ms
-            )]
-        })?;
+        let pong = client.run(PingAgent { id })?;
+        let way = if pong.path == "relayed" { "via" } else { "to" };
+        let route = format!("{} {way} {}", path(&pong.path, &pong.transport), pong.address);
+        let words = format!("reply from {}: {route} in {:.1} ms", id.short(), pong.rtt_ms);
+        output.line(&pong, words)?;
     }
     Ok(())
 }
@@ -75,7 +70,7 @@ pub(crate) fn netcheck(client: &Client, output: Output) -> Result<()> {
                 ("relay", format!("{} at {}", r.machine_id.short(), joined(&r.addresses)))
             }),
         );
-        table(rows.into_iter().map(|(name, value)| [name.to_owned(), value]))
+        facts(rows)
     })
 }
 

@@ -1,12 +1,12 @@
 use anyhow::Result;
 use kith_api::routes::{GetStatus, Status};
 use kith_node::UserId;
-use kith_ops::{GetIdentity, GetWaiting, ListPeers, NodeStatus, Peer, Peers, Waiting};
+use kith_ops::{GetIdentity, GetWaiting, ListPeers, NodeStatus, Peer, Waiting};
 use serde::Serialize;
 
 use super::reach::{path, summary};
 use crate::client::Client;
-use crate::output::{Output, joined, list, name, or_dash, size, span, table};
+use crate::output::{Output, facts, joined, list, name, or_dash, size, span, table};
 
 /// With these, all fits on a screen of 24 lines.
 const MOST_PEERS: usize = 8;
@@ -40,30 +40,20 @@ pub(crate) fn status(client: &Client, output: Output) -> Result<()> {
 fn own(Overview { status, user_id, .. }: &Overview) -> Vec<String> {
     let Status { node: status, api_address } = status;
     let NodeStatus { health, discovered, contacts, .. } = status;
-    let rows = [
+    let daemon =
+        format!("{}, up {}, API on {api_address}", health.version, span(health.uptime_secs));
+    let network =
+        format!("{} connected, {discovered} discovered, {contacts} in contacts", health.peers);
+    facts([
         ("agent", Some(status.agent_id.to_string())),
         ("machine", Some(status.machine_id.to_string())),
         ("user", user_id.map(|id| id.to_string())),
-        (
-            "daemon",
-            Some(format!(
-                "{}, up {}, API on {api_address}",
-                health.version,
-                span(health.uptime_secs)
-            )),
-        ),
+        ("daemon", Some(daemon)),
         ("listening", Some(joined(&status.local_addrs))),
         ("announced", (!status.external_addrs.is_empty()).then(|| joined(&status.external_addrs))),
         ("reach", Some(summary(status.can_receive_direct, status.relays.len(), status.is_relay))),
-        (
-            "network",
-            Some(format!(
-                "{} connected, {discovered} discovered, {contacts} in contacts",
-                health.peers
-            )),
-        ),
-    ];
-    table(rows.into_iter().filter_map(|(name, value)| Some([name.to_owned(), value?])))
+        ("network", Some(network)),
+    ])
 }
 
 fn nearest(peers: &[Peer]) -> Vec<String> {
@@ -120,10 +110,9 @@ pub(crate) fn peers(client: &Client, output: Output) -> Result<()> {
             span(peer.connected_secs),
         ]
     };
-    output.result(&client.run(ListPeers {})?, |Peers { peers }| {
-        let headings = ["AGENT", "LABEL", "MACHINE", "PATH", "ADDRESS", "RTT", "UP"];
-        list(headings, peers.iter().map(row), NO_PEERS)
-    })
+    let all = client.run(ListPeers {})?;
+    let headings = ["AGENT", "LABEL", "MACHINE", "PATH", "ADDRESS", "RTT", "UP"];
+    output.list(&all, headings, all.peers.iter().map(row), NO_PEERS)
 }
 
 fn rtt(peer: &Peer) -> String {

@@ -28,6 +28,10 @@ enum Command {
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
+    let report = |all: &Suspended, outcome: &str| {
+        let news = all.groups.iter().flat_map(|group| news(group, &names));
+        output.result(all, |_| [outcome.to_owned()].into_iter().chain(news).collect())
+    };
     match args.command.unwrap_or(Command::List) {
         Command::List => output.result(&client.run(GetSuspended {})?, |all| review(all, &names)),
         Command::Confirm { agents } if !agents.is_empty() => {
@@ -37,19 +41,11 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 names.all(agents.iter().copied())
             );
             let left = client.run(Release { agents })?;
-            output.result(&left, |it| {
-                let outcome = if it.restored { &outcome } else { "no mail is suspended" };
-                let news = it.groups.iter().flat_map(|group| news(group, &names));
-                [outcome.to_owned()].into_iter().chain(news).collect()
-            })
+            report(&left, if left.restored { &outcome } else { "no mail is suspended" })
         }
         Command::Confirm { .. } => {
             let confirmed = client.run(ConfirmSuspended {})?;
-            output.result(&confirmed, |it| {
-                let outcome = if it.suspended { "all is in force again" } else { NOTHING };
-                let news = it.groups.iter().flat_map(|group| news(group, &names));
-                [outcome.to_owned()].into_iter().chain(news).collect()
-            })
+            report(&confirmed, if confirmed.suspended { "all is in force again" } else { NOTHING })
         }
     }
 }

@@ -1,10 +1,10 @@
 use anyhow::Result;
-use kith_api::routes::{CreateToken, ListTokens, RevokeToken, TokenInfo, TokenList};
+use kith_api::routes::{CreateToken, ListTokens, RevokeToken, TokenInfo};
 use kith_ops::Scope;
 use kith_services::lock::Span;
 
 use crate::client::Client;
-use crate::output::{Output, ago, joined, list, moment, or_dash};
+use crate::output::{Output, ago, joined, moment, or_dash};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -45,10 +45,11 @@ const SCOPES: &str = "Scopes:
 
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command.unwrap_or(Command::List) {
-        Command::List => output.result(&client.run(ListTokens {})?, |TokenList { tokens }| {
+        Command::List => {
+            let all = client.run(ListTokens {})?;
             let empty = "no tokens; `kith tokens create NAME --scope messages` makes one";
-            list(["NAME", "SCOPES", "MADE", "ENDS"], tokens.iter().map(row), empty)
-        }),
+            output.list(&all, ["NAME", "SCOPES", "MADE", "ENDS"], all.tokens.iter().map(row), empty)
+        }
         Command::Create { name, scope, expires_in } => {
             let request = CreateToken {
                 name,

@@ -19,16 +19,14 @@ pub(crate) struct PublishArgs {
 pub(crate) fn publish(args: PublishArgs, client: &Client, output: Output) -> Result<()> {
     let is_local = args.topic.is_local();
     let payload = Base64(argument_or_stdin(args.message)?.into());
-    output.result(&client.run(Publish { topic: args.topic, payload })?, |published| {
-        vec![match published.peers {
-            0 if is_local => "published inside this daemon".to_owned(),
-            0 => {
-                "published to no peer: none is on this topic, and topics keep no history".to_owned()
-            }
-            1 => "published to 1 peer".to_owned(),
-            peers => format!("published to {peers} peers"),
-        }]
-    })
+    let published = client.run(Publish { topic: args.topic, payload })?;
+    let audience = match published.peers {
+        0 if is_local => "inside this daemon",
+        0 => "to no peer: none is on this topic, and topics keep no history",
+        1 => "to 1 peer",
+        peers => &format!("to {peers} peers"),
+    };
+    output.line(&published, format_args!("published {audience}"))
 }
 
 #[derive(clap::Args)]
@@ -49,21 +47,18 @@ pub(crate) fn subscribe(args: &SubscribeArgs, client: &Client, output: Output) -
     {
         let item = item?;
         left -= usize::from(matches!(item, TopicItem::Message(_)));
-        output.result(&item, |item| match item {
-            TopicItem::Gap { missed } => {
-                vec![format!("(missed {missed} messages)")]
-            }
-            TopicItem::Message(message) => {
-                let bytes = &message.payload.0;
-                let text = str::from_utf8(bytes)
-                    .map_or_else(|_| bytes.escape_ascii().to_string(), str::to_owned);
-                vec![format!(
-                    "{} [{}]  {text}",
-                    name(message.sender, message.label.as_deref()),
-                    super::mail::standing(message.trust_decision)
-                )]
-            }
-        })?;
+        output.result(&item, |item| vec![line(item)])?;
     }
     Ok(())
+}
+
+fn line(item: &TopicItem) -> String {
+    let message = match item {
+        TopicItem::Gap { missed } => return format!("(missed {missed} messages)"),
+        TopicItem::Message(message) => message,
+    };
+    let bytes = &message.payload.0;
+    let text = str::from_utf8(bytes).map_or_else(|_| bytes.escape_ascii().to_string(), Into::into);
+    let sender = name(message.sender, message.label.as_deref());
+    format!("{sender} [{}]  {text}", super::mail::standing(message.trust_decision))
 }

@@ -6,7 +6,7 @@ use kith_services::coordinator::{State, Step, Transaction};
 
 use super::{Wait, by_prefix, json_file};
 use crate::client::Client;
-use crate::output::{Names, Output, ago, list, or_dash, table, word};
+use crate::output::{Names, Output, ago, or_dash, table, word};
 
 #[derive(clap::Args)]
 #[command(
@@ -55,13 +55,9 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             let row = |t: &Transaction| {
                 [t.transaction_id.short(), word(&t.mode), word(&t.state), ago(t.started_at)]
             };
-            output.result(&all()?, |all| {
-                list(
-                    ["ID", "MODE", "STATE", "STARTED"],
-                    all.transactions.iter().map(row),
-                    "no transactions",
-                )
-            })
+            let all = all()?;
+            let rows = all.transactions.iter().map(row);
+            output.list(&all, ["ID", "MODE", "STATE", "STARTED"], rows, "no transactions")
         }
         Command::Run { file, wait } => {
             let id = client.run(BeginTransaction { plan: json_file(&file)? })?.transaction_id;

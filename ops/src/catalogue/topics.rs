@@ -3,11 +3,11 @@
 use base64::Engine;
 use base64::engine::{self, general_purpose};
 use bytes::Bytes;
-use kith_node::Topic;
+use kith_node::{AgentId, MachineId, Node, Topic, TrustDecision, TrustLevel};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::{Context, Empty, Error, Result};
+use crate::{Context, Empty, Error, Result, label};
 
 operations! {
     "Topics";
@@ -40,6 +40,37 @@ shapes! {
     Subscription { subscription_id: String, topic: Topic, peers: usize }
     /// How many peers a message was queued for. A peer that is too far behind is not counted.
     Published { peers: usize }
+    /// A message on a topic.
+    TopicMessage {
+        subscription_id: String,
+        topic: Topic,
+        payload: Base64,
+        sender: AgentId,
+        machine_id: MachineId,
+        label: Option<String>,
+        /// Always true, since a message that does not verify is dropped.
+        verified: bool,
+        trust_level: TrustLevel,
+        trust_decision: TrustDecision,
+    }
+}
+
+impl TopicMessage {
+    /// A message as readers are shown it.
+    pub fn new(node: &Node, message: kith_node::TopicMessage) -> Self {
+        Self {
+            subscription_id: message.subscription.to_string(),
+            topic: message.topic,
+            payload: Base64(message.payload),
+            sender: message.sender,
+            machine_id: message.machine,
+            label: label(node, message.sender),
+            // What does not verify never gets this far.
+            verified: true,
+            trust_level: node.gate().trust_level(message.sender),
+            trust_decision: message.trust_decision,
+        }
+    }
 }
 
 async fn subscriptions(_: ListSubscriptions, cx: &Context) -> Result<Subscriptions> {

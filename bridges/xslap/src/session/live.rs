@@ -115,7 +115,7 @@ impl<'a> Live<'a> {
                     self.session.wire.records.invoke(EventType::Inbox.name(), &event);
                 },
                 Some(Some(event)) = OptionFuture::from(self.topics.as_mut().map(Messages::next)) => {
-                    if let Some(item) = TopicItem::new(event) {
+                    if let Some(item) = TopicItem::new(&self.session.hub.0.node, event) {
                         self.session.wire.records.invoke(EventType::Topics.name(), &item);
                     }
                 }

@@ -15,7 +15,7 @@ use serde_json::{Map, Value};
 use super::{Written, write_new};
 use crate::client::Client;
 use crate::commands::{json_argument, ui};
-use crate::output::{Output, list, moment, print_json, size};
+use crate::output::{Output, moment, print_json};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -142,9 +142,7 @@ struct Checked {
 
 pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output) -> Result<()> {
     let show = |from: &Seller, checked: Checked| {
-        output.result(&checked, |it| {
-            format!("{:#}", it.document).lines().map(str::to_owned).collect()
-        })?;
+        output.text(&checked, format_args!("{:#}", checked.document))?;
         from.vouch(&checked.kid, output);
         Ok(())
     };
@@ -175,19 +173,12 @@ pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output
             let fetch =
                 |mut to: &_| Ok(io::copy(&mut client.download(export)?, &mut to).map(drop)?);
             let written = Written { size: write_new(&file, fetch)?, path: &file };
-            output.result(&written, |it| {
-                vec![format!("verified {}, which has {}", file.display(), size(it.size))]
-            })
+            written.report("verified", output)
         }
         Command::Updates { seller, since } => {
             let page = client.run(GetUpdates { agent: seller, since })?;
-            output.result(&page, |it| {
-                list(
-                    ["SEQ", "WHEN", "PRODUCT", "UPDATE", "NOW"],
-                    it.updates.iter().map(update),
-                    "no updates",
-                )
-            })?;
+            let headings = ["SEQ", "WHEN", "PRODUCT", "UPDATE", "NOW"];
+            output.list(&page, headings, page.updates.iter().map(update), "no updates")?;
             output.note(format_args!("For those that follow, add --since {}", page.next_since));
             Ok(())
         }
@@ -254,13 +245,8 @@ fn search(it: Searching, client: &Client, output: Output) -> Result<()> {
             format!("{:.2}", it.rank),
         ]
     };
-    output.result(&page, |page| {
-        list(
-            ["ID", "TITLE", "PRICE", "STOCK", "RANK"],
-            page.items.iter().map(row),
-            "no product matches",
-        )
-    })?;
+    let headings = ["ID", "TITLE", "PRICE", "STOCK", "RANK"];
+    output.list(&page, headings, page.items.iter().map(row), "no product matches")?;
     page.next_cursor.inspect(|cursor| output.note(format_args!("For more, add --cursor {cursor}")));
     Ok(())
 }

@@ -8,7 +8,7 @@ use kith_identity::file::Staged;
 use kith_node::Home;
 
 use crate::client::Client;
-use crate::output::Output;
+use crate::output::{Output, size};
 use crate::settings::Settings;
 
 mod buy;
@@ -105,4 +105,11 @@ fn write_new(path: &Path, write: impl FnOnce(&std::fs::File) -> Result<()>) -> R
 struct Written<'a> {
     path: &'a Path,
     size: u64,
+}
+
+impl Written<'_> {
+    fn report(&self, done: &str, output: Output) -> Result<()> {
+        let path = self.path.display();
+        output.line(self, format_args!("{done} {path}, which has {}", size(self.size)))
+    }
 }

@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::{Believed, Lazy, Written, keys, profile, write_new};
 use crate::client::Client;
 use crate::commands::offers::access;
-use crate::output::{Output, size, table, word};
+use crate::output::{Output, facts, table, word};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -105,13 +105,8 @@ pub(super) fn run(
         Command::Export { file, since } => {
             let catalogue = Catalogue::existing(home)?;
             let since = since.map(Timestamp::time);
-            let written = Written {
-                size: write_new(&file, |to| Ok(catalogue.export(to, since).map(drop)?))?,
-                path: &file,
-            };
-            return output.result(&written, |it| {
-                vec![format!("signed {}, which has {}", file.display(), size(it.size))]
-            });
+            let size = write_new(&file, |to| Ok(catalogue.export(to, since).map(drop)?))?;
+            return Written { size, path: &file }.report("signed", output);
         }
         Command::Remove { ids } => {
             Catalogue::existing(home)?.remove(&ids).map(|()| tell_daemon())??
@@ -136,14 +131,13 @@ pub(super) fn run(
                 .to_owned();
         let [products, reviews, capsules] =
             [it.products, it.reviews, it.capsules].map(|count| count.to_string());
-        let rows = [
+        facts([
             ("access", served),
             ("brand profile", brand),
             ("products", products),
             ("reviews", reviews),
             ("capsules", capsules),
-        ];
-        table(rows.map(|(name, value)| [name.to_owned(), value]))
+        ])
     })?;
     keys::remind(Keyring::load(home)?.as_ref(), output);
     Ok(())

@@ -68,7 +68,8 @@ struct Copied {
 }
 
 pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<()> {
-    let (path, shown) = (std::path::absolute(&args.file)?, args.file.display());
+    let path = std::path::absolute(&args.file)?;
+    let shown = args.file.display();
     home.check_files()?;
     ensure!(
         home.agent_key_path().exists(),
@@ -85,12 +86,9 @@ pub(crate) fn back_up(args: BackupArgs, home: &Home, output: Output) -> Result<(
     let bytes =
         pack(home, sealer, now, output).context("no backup was made")?.finish()?.metadata()?.len();
     staged.create().with_context(|| format!("cannot write {shown}"))?;
-    output.result(
-        &Copied { agent_id: home.agent_key()?.id(), path, backed_up_at: Some(now) },
-        |it| {
-            vec![format!("agent {} is in {shown}, which has {}", it.agent_id.short(), size(bytes))]
-        },
-    )
+    let agent_id = home.agent_key()?.id();
+    let words = format!("agent {} is in {shown}, which has {}", agent_id.short(), size(bytes));
+    output.line(&Copied { agent_id, path, backed_up_at: Some(now) }, words)
 }
 
 /// The database goes first, so that any blob that it names is either found or no longer needed.
@@ -103,7 +101,8 @@ fn pack<W: Write>(home: &Home, sealer: W, now: UnixTime, output: Output) -> Resu
     while let Some(folder) = folders.pop() {
         for entry in fs::read_dir(home.path().join(&folder))? {
             let entry = entry?;
-            let (name, path) = (folder.join(entry.file_name()), entry.path());
+            let name = folder.join(entry.file_name());
+            let path = entry.path();
             // Links to folders are followed only at the top, so that none can make a circle.
             let is_folder = entry.file_type()?.is_dir() || folder == Path::new("") && path.is_dir();
             if is_passing(&name) {
@@ -150,7 +149,8 @@ fn append(
     file: File,
     now: UnixTime,
 ) -> io::Result<()> {
-    let (len, mut header) = (file.metadata()?.len(), tar::Header::new_gnu());
+    let len = file.metadata()?.len();
+    let mut header = tar::Header::new_gnu();
     header.set_size(len);
     header.set_mtime(now.as_secs());
     header.set_mode(platform::owner_mode(&file)?);
@@ -188,15 +188,9 @@ pub(crate) fn restore(args: &RestoreArgs, home: &Home, output: Output) -> Result
     let is_suspended = super::runtime()?.block_on(suspending)?;
     let moved = fs::rename(staged.path(), &path).and_then(|()| file::sync_folder(&path));
     moved.with_context(|| format!("cannot make {}", path.display()))?;
-    output.result(&Copied { agent_id, path, backed_up_at }, |it| {
-        let made = backed_up_at.map(|at| format!(", as it was at {}", moment(at)));
-        vec![format!(
-            "agent {} is in {}{}",
-            agent_id.short(),
-            it.path.display(),
-            made.unwrap_or_default()
-        )]
-    })?;
+    let made = backed_up_at.map(|at| format!(", as it was at {}", moment(at))).unwrap_or_default();
+    let words = format!("agent {} is in {}{made}", agent_id.short(), path.display());
+    output.line(&Copied { agent_id, path, backed_up_at }, words)?;
     if is_suspended {
         output.note(
             "A backup knows of no later block or revocation, so its queued mail, groups, licences \

@@ -15,7 +15,7 @@ use kith_ops::{
 use super::mail::SendArgs;
 use super::{by_prefix, text_or_stdin};
 use crate::client::Client;
-use crate::output::{Output, list, name, size, word};
+use crate::output::{Output, name, size, word};
 
 mod source;
 
@@ -54,13 +54,9 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     match args.command {
         None | Some(Command::List) => {
-            output.result(&Files { files: all(client)? }, |Files { files }| {
-                list(
-                    ["ID", "WAY", "AGENT", "SIZE", "STATE", "NAME"],
-                    files.iter().map(row),
-                    "no files",
-                )
-            })
+            let all = Files { files: all(client)? };
+            let headings = ["ID", "WAY", "AGENT", "SIZE", "STATE", "NAME"];
+            output.list(&all, headings, all.files.iter().map(row), "no files")
         }
         Some(Command::Save { id, path, wait }) => {
             save(find(&id, client)?, &path, Duration::from_secs(wait), client, output)
@@ -248,12 +244,8 @@ fn state(item: &FileItem) -> String {
 }
 
 fn fate(item: &FileItem) -> String {
-    format!(
-        "{} {}{}",
-        state(item),
-        item.id,
-        item.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default()
-    )
+    let reason = item.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+    format!("{} {}{reason}", state(item), item.id)
 }
 
 fn row(item: &FileItem) -> [String; 6] {

@@ -28,9 +28,8 @@ pub(super) fn generate(
     let key_file = std::path::absolute(path.map_or_else(|| own(instance), Ok)?)?;
     key_file.parent().map(file::create_folder).transpose()?;
     let address = Address::Hybrid(AgentKey::load_or_create(&key_file)?.id());
-    output.result(&Key { key_file, address }, |key| {
-        vec![format!("{} holds {}", key.key_file.display(), key.address)]
-    })
+    let words = format!("{} holds {address}", key_file.display());
+    output.line(&Key { key_file, address }, words)
 }
 
 #[derive(clap::Args)]
@@ -86,17 +85,11 @@ pub(super) fn register(args: RegisterArgs, instance: &Instance<'_>, output: Outp
     save(&path, &Chain { chain })?;
 
     output.note("Put this in the adapter's configuration:");
-    output.result(
-        &Registered { parent_key: Address::Hybrid(parent.id()), parent_delegation_event: path },
-        |it| {
-            let path = serde_json::json!(it.parent_delegation_event.to_string_lossy());
-            vec![
-                "identity:".to_owned(),
-                format!("  parent_key: {}", it.parent_key),
-                format!("  parent_delegation_event: {path}"),
-            ]
-        },
-    )
+    let parent_key = Address::Hybrid(parent.id());
+    let quoted = serde_json::json!(path.to_string_lossy());
+    let yaml =
+        format!("identity:\n  parent_key: {parent_key}\n  parent_delegation_event: {quoted}");
+    output.text(&Registered { parent_key, parent_delegation_event: path }, yaml)
 }
 
 /// Only an earlier delegation is written over, since the folder may hold keys.

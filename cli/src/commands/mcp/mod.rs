@@ -207,5 +207,5 @@ impl Launch {
 
 fn print_snippet(server: &impl Serialize, output: Output) -> Result<()> {
     let snippet = json!({"mcpServers": {"kith": serde_json::to_value(server)?}});
-    output.result(&snippet, |snippet| format!("{snippet:#}").lines().map(str::to_owned).collect())
+    output.text(&snippet, format_args!("{snippet:#}"))
 }
