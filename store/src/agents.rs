@@ -1,16 +1,18 @@
+//! The keys and addresses of the agents that this node has met.
+
 use std::str::FromStr;
 
 use kith_identity::{AgentId, PublicKey, UnixTime};
 use kith_transport::{Relay, Route};
 use kith_xprotocol::Address;
-use rusqlite::{OptionalExtension, Result, Row};
+use rusqlite::{Connection, Result, Row};
 
-use crate::rows::{self, millis};
+use crate::rows::{self, Statements, millis};
 use crate::threads::Durability;
 use crate::{Store, StoreError};
 
 /// How many agents are remembered that were only met, and are not kept.
-const MAX_ACQUAINTANCES: usize = 256;
+const MAX_STRANGERS: usize = 256;
 
 /// What is needed to write to an agent while it is away, and to look for it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -50,11 +52,8 @@ impl Store {
                 UNION ALL SELECT 'outbox', count(*) FROM outbox WHERE recipient = ?1
             ) WHERE n > 0";
         self.catch_up().await?;
-        self.read(move |connection| {
-            let names = (agent.as_bytes(), agent.to_string());
-            connection.prepare(query)?.query_map(names, |row| row.try_into())?.collect()
-        })
-        .await
+        let names = (*agent.as_bytes(), agent.to_string());
+        self.read(move |connection| connection.all(query, names, |row| row.try_into())).await
     }
 
     /// Remembers an agent: for good if `keep` is ever set, and otherwise until others crowd it out.
@@ -72,41 +71,35 @@ impl Store {
         }
         self.write(Durability::Lazy, move |connection| {
             let change = "UPDATE agents SET announced_at = 0 WHERE id = ? AND announced_at > ?";
-            rows::run(connection, change, (agent.key.id().as_bytes(), millis(latest)))?;
+            connection.run(change, (agent.key.id().as_bytes(), millis(latest)))?;
             let relay = |relay: &Relay| format!("{} {}\n", relay.machine, write_addresses(&relay.addresses));
             let relays: String = agent.route.relays.iter().map(relay).collect();
-            connection
-                .prepare_cached(
-                    "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8, ?9, ?7, ?10) ON CONFLICT DO UPDATE SET
-                         kept = max(kept, ?2),
-                         linked_at = max(linked_at, ?5),
-                         addresses = iif(?4 < announced_at OR (?6 = '' AND ?3 = machine), addresses, ?6),
-                         relays = iif(?4 < announced_at, relays, ?8),
-                         mailboxes = iif(?4 < announced_at, mailboxes, ?9),
-                         prekey = iif(?4 < announced_at, prekey, ?10),
-                         machine = iif(?4 < announced_at, machine, ?3),
-                         public_key = iif(?4 < announced_at, public_key, ?7),
-                         announced_at = max(announced_at, ?4)",
-                )?
-                .execute((
-                    agent.key.id().as_bytes(),
-                    keep,
-                    agent.route.machine.as_bytes(),
-                    millis(agent.announced_at),
-                    millis(agent.linked_at),
-                    write_addresses(&agent.route.addresses),
-                    agent.key.to_bytes(),
-                    relays,
-                    write_addresses(&agent.mailboxes),
-                    &agent.prekey,
-                ))?;
-            connection
-                .prepare_cached(
-                    "DELETE FROM agents WHERE rowid IN (
-                         SELECT rowid FROM agents WHERE kept = 0 ORDER BY linked_at DESC LIMIT -1 OFFSET ?)",
-                )?
-                .execute([MAX_ACQUAINTANCES])
-                .map(drop)
+            let change = "INSERT INTO agents VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8, ?9, ?7, ?10) ON CONFLICT DO UPDATE SET
+                kept = max(kept, ?2),
+                linked_at = max(linked_at, ?5),
+                addresses = iif(?4 < announced_at OR (?6 = '' AND ?3 = machine), addresses, ?6),
+                relays = iif(?4 < announced_at, relays, ?8),
+                mailboxes = iif(?4 < announced_at, mailboxes, ?9),
+                prekey = iif(?4 < announced_at, prekey, ?10),
+                machine = iif(?4 < announced_at, machine, ?3),
+                public_key = iif(?4 < announced_at, public_key, ?7),
+                announced_at = max(announced_at, ?4)";
+            let row = (
+                *agent.key.id().as_bytes(),
+                keep,
+                agent.route.machine.as_bytes(),
+                millis(agent.announced_at),
+                millis(agent.linked_at),
+                write_addresses(&agent.route.addresses),
+                agent.key.to_bytes(),
+                relays,
+                write_addresses(&agent.mailboxes),
+                &agent.prekey,
+            );
+            connection.run(change, row)?;
+            let trim = "DELETE FROM agents WHERE rowid IN (
+                SELECT rowid FROM agents WHERE kept = 0 ORDER BY linked_at DESC LIMIT -1 OFFSET ?)";
+            connection.run(trim, [MAX_STRANGERS]).map(drop)
         })
         .await
     }
@@ -120,9 +113,9 @@ impl Store {
             for table in ["agents", "correspondents"] {
                 let query = format!("SELECT id FROM {table} WHERE kept = 0");
                 let change = format!("UPDATE {table} SET kept = 1 WHERE id = ?");
-                for id in rows::column::<[u8; 32]>(connection, &query, [])? {
+                for id in connection.column::<[u8; 32]>(&query, [])? {
                     if wanted(id.into()) {
-                        rows::run(connection, &change, [id])?;
+                        connection.run(&change, [id])?;
                     }
                 }
             }
@@ -133,47 +126,32 @@ impl Store {
 
     /// A remembered agent.
     pub async fn known_agent(&self, id: AgentId) -> Result<Option<KnownAgent>, StoreError> {
-        self.read(move |connection| {
-            let found = connection
-                .prepare_cached(select!("WHERE id = ?"))?
-                .query_row([id.as_bytes()], read);
-            match found.optional()? {
-                Some(agent) if agent.key.id() != id => {
-                    Err(rows::invalid("a key is not its agent's"))
-                }
-                found => Ok(found),
-            }
+        self.read(move |c| match c.first(select!("WHERE id = ?"), [id.as_bytes()], read)? {
+            Some(agent) if agent.key.id() != id => Err(rows::invalid("a key is not its agent's")),
+            found => Ok(found),
         })
         .await
     }
 
     /// The `count` most lately linked of the kept agents, and as many of the others.
     pub async fn recent_agents(&self, count: usize) -> Result<Vec<KnownAgent>, StoreError> {
-        self.read(move |connection| {
-            let mut statement = connection.prepare_cached(select!(
-                "WHERE kept = ? AND linked_at > 0 ORDER BY linked_at DESC LIMIT ?"
-            ))?;
-            let mut agents = Vec::new();
-            for kept in [true, false] {
-                agents
-                    .extend(statement.query_map((kept, count), read)?.collect::<Result<Vec<_>>>()?);
-            }
-            Ok(agents)
-        })
-        .await
+        let query = select!("WHERE kept = ? AND linked_at > 0 ORDER BY linked_at DESC LIMIT ?");
+        let of =
+            move |connection: &Connection, kept: bool| connection.all(query, (kept, count), read);
+        self.read(move |connection| Ok([of(connection, true)?, of(connection, false)?].concat()))
+            .await
     }
 
     /// The port that was last chosen to listen on.
     pub async fn port(&self) -> Result<Option<u16>, StoreError> {
         let query = "SELECT value FROM settings WHERE name = 'port'";
-        self.read(|connection| connection.query_row(query, [], |row| row.get(0)).optional()).await
+        self.read(|connection| connection.value(query, [])).await
     }
 
     /// Remembers the port, so that peers find this node in the same place after a restart.
     pub async fn set_port(&self, port: u16) -> Result<(), StoreError> {
         let change = "INSERT OR REPLACE INTO settings VALUES ('port', ?)";
-        self.write(Durability::Lazy, move |connection| connection.execute(change, [port]).map(drop))
-            .await
+        self.execute(Durability::Lazy, change, [port]).await
     }
 }
 

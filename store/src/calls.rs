@@ -2,9 +2,9 @@
 
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::{Kind, Payload};
-use rusqlite::{Connection, OptionalExtension, Result};
+use rusqlite::{Connection, Result, Row};
 
-use crate::rows::{self, millis};
+use crate::rows::{self, Statements, millis};
 use crate::threads::Durability;
 use crate::{Store, StoreError, database};
 
@@ -15,15 +15,15 @@ pub struct CallId(i64);
 /// Whether a request may be given to its handler.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Claim {
-    /// It may, this once.
+    /// The request may be handled, this once.
     Fresh(CallId),
-    /// It has been, and this came of it.
+    /// The request has been handled, and this came of it.
     Answered(Outcome),
-    /// It has been, and what came of it is no longer kept.
+    /// The request has been handled, and what came of it is no longer kept.
     Forgotten,
-    /// It has been, and the node stopped before the handler had finished.
+    /// The request was given to its handler, and the node stopped before that had finished.
     Interrupted,
-    /// Its name was used for a different request.
+    /// The request's name was used for a different request.
     Conflict,
     /// The database is as large as it may be.
     Full,
@@ -65,7 +65,7 @@ impl Store {
             }
             let change = "INSERT INTO calls (request, fingerprint, kept_until) VALUES (?, ?, ?)";
             let row = (request, fingerprint, millis(kept_until));
-            Ok(Claim::Fresh(CallId(connection.prepare_cached(change)?.insert(row)?)))
+            Ok(Claim::Fresh(CallId(connection.insert(change, row)?)))
         })
         .await
     }
@@ -89,53 +89,36 @@ impl Store {
     ) -> Result<(), StoreError> {
         self.write(Durability::Lazy, move |connection| {
             let change = "UPDATE calls SET finished = 1 WHERE id = ?";
-            let is_held = connection.prepare_cached(change)?.execute([call])? > 0;
+            let is_held = connection.run(change, [call])? > 0;
             let Some(Outcome { kind, payload }) = outcome.filter(|_| is_held) else {
                 return Ok(());
             };
             let row = (call, millis(kept_until), kind.as_str(), payload.as_str());
             let change = "INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?)";
-            connection.prepare_cached(change)?.execute(row).map(drop)
+            connection.run(change, row).map(drop)
         })
         .await
     }
 
     /// Drops the kept responses that name an agent. Their requests are still not run again.
     pub async fn forget_outcomes_about(&self, agent: AgentId) -> Result<(), StoreError> {
-        self.write(Durability::Synced, move |connection| {
-            let change = "DELETE FROM outcomes WHERE instr(payload, ?)";
-            rows::run(connection, change, [agent.to_string()]).map(drop)
-        })
-        .await
+        let change = "DELETE FROM outcomes WHERE instr(payload, ?)";
+        self.execute(Durability::Synced, change, [agent.to_string()]).await
     }
 
     /// Up to `limit` of the requests that wait after place `after`, oldest first.
     pub async fn waiting(&self, after: u64, limit: u32) -> Result<Vec<Waiting>, StoreError> {
-        self.read(move |connection| {
-            let query = "SELECT seq, sender, kind FROM requests CROSS JOIN inbox USING (seq)
-                         WHERE seq > ? ORDER BY seq LIMIT ?";
-            let mut statement = connection.prepare_cached(query)?;
-            let found = statement.query_map((after, limit), |row| {
-                Ok(Waiting {
-                    seq: row.get(0)?,
-                    sender: rows::id(row, 1)?,
-                    kind: rows::parsed(row, 2)?,
-                })
-            });
-            found?.collect()
-        })
-        .await
+        let query = "SELECT seq, sender, kind FROM requests CROSS JOIN inbox USING (seq)
+                     WHERE seq > ? ORDER BY seq LIMIT ?";
+        let read = |row: &Row<'_>| {
+            Ok(Waiting { seq: row.get(0)?, sender: rows::id(row, 1)?, kind: rows::parsed(row, 2)? })
+        };
+        self.read(move |connection| connection.all(query, (after, limit), read)).await
     }
 
     /// Notes that a request no longer waits. If that is lost, its claim still stands.
     pub async fn answered(&self, seq: u64) -> Result<(), StoreError> {
-        self.write(Durability::Lazy, move |connection| {
-            connection
-                .prepare_cached("DELETE FROM requests WHERE seq = ?")?
-                .execute([seq])
-                .map(drop)
-        })
-        .await
+        self.execute(Durability::Lazy, "DELETE FROM requests WHERE seq = ?", [seq]).await
     }
 }
 
@@ -146,8 +129,7 @@ fn earlier(
 ) -> Result<Option<Claim>> {
     let query = "SELECT fingerprint = ?, finished, kind, payload
                  FROM calls LEFT JOIN outcomes ON call = id WHERE request = ?";
-    let mut statement = connection.prepare_cached(query)?;
-    let found = statement.query_row((fingerprint, request), |row| {
+    connection.first(query, (fingerprint, request), |row| {
         Ok(match (row.get(0)?, row.get(1)?, row.get_ref(3)?.as_str_or_null()?) {
             (false, ..) => Claim::Conflict,
             (_, false, _) => Claim::Interrupted,
@@ -157,6 +139,5 @@ fn earlier(
                 payload: Payload::parse(payload).map_err(rows::invalid)?,
             }),
         })
-    });
-    found.optional()
+    })
 }

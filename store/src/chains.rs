@@ -3,9 +3,10 @@
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::Binary;
 use kith_xprotocol::secret::Secret;
-use rusqlite::{Connection, OptionalExtension, Result};
+use rusqlite::{Connection, Result};
 use serde::{Deserialize, Serialize};
 
+use crate::rows::Statements;
 use crate::threads::Durability;
 use crate::{Changes, Store, StoreError, rows};
 
@@ -37,7 +38,7 @@ impl Chain {
 /// The chain for the events that go to one agent.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SendingChain {
-    /// How it stands.
+    /// The chain's present position and secret.
     pub chain: Chain,
     /// The machine that has its other end.
     pub machine: MachineId,
@@ -71,7 +72,7 @@ impl Changes {
         self.put(RECEIVING, agent, chain)
     }
 
-    /// Erases both of those.
+    /// Erases the chains for the events to and from an agent.
     #[doc(hidden)]
     pub fn delete_chains(self, agent: AgentId) -> Self {
         self.delete(SENDING, agent).delete(RECEIVING, agent)
@@ -120,10 +121,7 @@ impl Store {
         self.write(Durability::Synced, move |connection| {
             let query = "SELECT 1 FROM queue
                 WHERE sender = ? AND recipient = ? AND (chained_key IS NOT NULL OR key IS NULL)";
-            if connection
-                .prepare_cached(query)?
-                .exists((sender.as_bytes(), recipient.as_bytes()))?
-            {
+            if connection.exists(query, (sender.as_bytes(), recipient.as_bytes()))? {
                 return Ok(false);
             }
             Changes::default().delete(SENDING, recipient).write(connection)?;
@@ -142,12 +140,12 @@ impl Store {
     ) -> Result<(), StoreError> {
         self.write(Durability::Synced, move |connection| {
             let change = "UPDATE deposits SET until = min(until, ?) WHERE recipient = ?";
-            rows::run(connection, change, (rows::millis(when), recipient.as_bytes()))?;
+            connection.run(change, (rows::millis(when), recipient.as_bytes()))?;
             if sending_chain(connection, recipient)?.is_none_or(|sending| sending.chain.id != id) {
                 return Ok(());
             }
             let change = "UPDATE queue SET chained_key = NULL WHERE sender = ? AND recipient = ?";
-            rows::run(connection, change, (sender.as_bytes(), recipient.as_bytes()))?;
+            connection.run(change, (sender.as_bytes(), recipient.as_bytes()))?;
             Changes::default().delete(SENDING, recipient).write(connection)
         })
         .await
@@ -155,10 +153,8 @@ impl Store {
 }
 
 fn sending_chain(connection: &Connection, agent: AgentId) -> Result<Option<SendingChain>> {
-    connection
-        .prepare_cached("SELECT value FROM records WHERE space = ? AND key = ?")?
-        .query_row((SENDING, agent.to_string()), |row| rows::json(row, 0))
-        .optional()
+    let query = "SELECT value FROM records WHERE space = ? AND key = ?";
+    connection.json(query, (SENDING, agent.to_string()))
 }
 
 fn chain_key(
@@ -167,13 +163,11 @@ fn chain_key(
     seq: u64,
 ) -> Result<Option<ChainedKey>> {
     if seq <= sending.through {
-        return connection
-            .prepare_cached("SELECT chained_key FROM queue WHERE seq = ? AND chained_key NOTNULL")?
-            .query_row([seq], |row| rows::json(row, 0))
-            .optional();
+        let query = "SELECT chained_key FROM queue WHERE seq = ? AND chained_key NOTNULL";
+        return connection.json(query, [seq]);
     }
     let query = "SELECT key FROM queue WHERE seq = ? AND key NOTNULL";
-    let Some(key) = rows::value(connection, query, [seq])?.map(Secret) else { return Ok(None) };
+    let Some(key) = connection.value(query, [seq])?.map(Secret) else { return Ok(None) };
     let chained = ChainedKey {
         chain: sending.chain.id,
         position: sending.chain.position,
@@ -181,6 +175,6 @@ fn chain_key(
     };
     sending.through = seq;
     let change = "UPDATE queue SET chained_key = ? WHERE seq = ?";
-    rows::run(connection, change, (rows::to_json(&chained), seq))?;
+    connection.run(change, (rows::to_json(&chained), seq))?;
     Ok(Some(chained))
 }

@@ -1,9 +1,9 @@
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::{Address, Binary};
-use rusqlite::{Connection, OptionalExtension, Result};
+use rusqlite::{Connection, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::rows::{self, millis};
+use crate::rows::{self, Statements, millis};
 use crate::threads::Durability;
 use crate::{Store, StoreError};
 
@@ -14,13 +14,13 @@ const MAX_RELAYS: usize = 4;
 /// A party that is written to through a relay.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Correspondent {
-    /// Its address.
+    /// The party's address.
     pub address: Address,
-    /// What to seal to, if it has said.
+    /// What to seal to, if the party has said.
     pub encryption_key: Option<Binary>,
-    /// Where it collects, best first.
+    /// The relays at which the party collects, best first.
     pub relays: Vec<Address>,
-    /// Whether it opens envelopes, and answers them with receipts.
+    /// Whether the party opens envelopes, and answers them with receipts.
     pub opens_envelopes: bool,
 }
 
@@ -44,10 +44,10 @@ impl Store {
             new.relays.truncate(MAX_RELAYS);
             let change = "INSERT INTO correspondents VALUES (?1, ?2, ?3, ?4)
                           ON CONFLICT DO UPDATE SET kept = max(kept, ?2), seen_at = ?3, value = ?4";
-            rows::run(connection, change, (id.as_bytes(), keep, millis(now), rows::to_json(&new)))?;
+            connection.run(change, (id.as_bytes(), keep, millis(now), rows::to_json(&new)))?;
             let trim = "DELETE FROM correspondents WHERE rowid IN (
                 SELECT rowid FROM correspondents WHERE kept = 0 ORDER BY seen_at DESC LIMIT -1 OFFSET ?)";
-            rows::run(connection, trim, [MAX_STRANGERS]).map(drop)
+            connection.run(trim, [MAX_STRANGERS]).map(drop)
         })
         .await
     }
@@ -59,7 +59,5 @@ impl Store {
 }
 
 fn find(connection: &Connection, id: AgentId) -> Result<Option<Correspondent>> {
-    let mut statement =
-        connection.prepare_cached("SELECT value FROM correspondents WHERE id = ?")?;
-    statement.query_row([id.as_bytes()], |row| rows::json(row, 0)).optional()
+    connection.json("SELECT value FROM correspondents WHERE id = ?", [id.as_bytes()])
 }

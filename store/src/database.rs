@@ -9,8 +9,9 @@ use rusqlite::backup::{Backup, StepResult};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, MAIN_DB, OpenFlags};
 
+use crate::StoreError;
 use crate::mark::Mark;
-use crate::{StoreError, rows};
+use crate::rows::Statements;
 
 /// "Kith" in ASCII.
 const APPLICATION_ID: u32 = 0x4b69_7468;
@@ -67,8 +68,7 @@ pub fn read_payload(path: &Path, id: EventId) -> Result<Option<String>, StoreErr
         return Ok(None);
     }
     let query = "SELECT payload FROM events WHERE id = ? AND payload NOTNULL";
-    rows::value(&read(path, 0)?.0, query, [id.as_bytes()])
-        .map_err(|error| StoreError::new(path, &error))
+    read(path, 0)?.0.value(query, [id.as_bytes()]).map_err(|error| StoreError::new(path, &error))
 }
 
 /// Copies a sound database as it stands at one moment, but for the records of spaces whose names end in

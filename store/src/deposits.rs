@@ -2,17 +2,17 @@
 
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::{Address, EventId};
-use rusqlite::{OptionalExtension, Result};
+use rusqlite::{Result, Row};
 
 use crate::outbox::{second, settle};
-use crate::rows::{self, millis};
+use crate::rows::{self, Statements, millis};
 use crate::threads::Durability;
 use crate::{Delivery, Store, StoreError};
 
 /// Where receipts will come: to which mailbox, and whether under this agent's own key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the type says it")]
-pub struct Depot {
+pub struct DepositTarget {
     pub holder: Address,
     pub is_named: bool,
 }
@@ -29,13 +29,12 @@ impl Store {
         self.read(move |connection| {
             let query = "SELECT coalesce(max(through), 0) FROM deposits WHERE holder = ? AND recipient = ? AND until > ?";
             let values = (holder.to_string(), recipient.as_bytes(), millis(now));
-            let through = rows::value(connection, query, values)?.unwrap_or(0);
+            let through = connection.value(query, values)?.unwrap_or(0);
             let query = "SELECT id, expires FROM queue CROSS JOIN events ON events.seq = event
                 WHERE sender = ? AND recipient = ? AND queue.seq <= ? AND expires >= ? ORDER BY queue.seq DESC";
             let values = (sender.as_bytes(), recipient.as_bytes(), through, second(now));
-            let mut statement = connection.prepare_cached(query)?;
-            let last = statement.query_row(values, |row| Ok((rows::id(row, 0)?, rows::time(row, 1)?)));
-            Ok((through, last.optional()?))
+            let last = connection.first(query, values, |row| Ok((rows::id(row, 0)?, rows::time(row, 1)?)))?;
+            Ok((through, last))
         })
         .await
     }
@@ -45,7 +44,7 @@ impl Store {
     /// This is not synced. If it is lost they are left again, and the recipient knows them.
     pub async fn note_deposit(
         &self,
-        Depot { holder, is_named }: Depot,
+        DepositTarget { holder, is_named }: DepositTarget,
         recipient: AgentId,
         places: Vec<u64>,
         (now, until): (UnixTime, UnixTime),
@@ -55,9 +54,9 @@ impl Store {
                           ON CONFLICT DO UPDATE SET through = ?4, until = iif(until > ?6, until, ?5)";
             let through = places.last().copied().unwrap_or(0);
             let row = (holder.to_string(), recipient.as_bytes(), is_named, through, millis(until), millis(now));
-            rows::run(connection, change, row)?;
+            connection.run(change, row)?;
             let change = "UPDATE outbox SET state = 'mailboxed' WHERE seq = ? AND state = 'queued'";
-            places.iter().try_for_each(|seq| rows::run(connection, change, [seq]).map(drop))
+            places.iter().try_for_each(|seq| connection.run(change, [seq]).map(drop))
         })
         .await
     }
@@ -69,16 +68,12 @@ impl Store {
         recipient: AgentId,
         receipts: Vec<(EventId, Delivery)>,
     ) -> Result<Vec<(EventId, Delivery)>, StoreError> {
-        let recent = self.enqueued.clone();
-        self.write(Durability::Synced, move |connection| {
-            recent.clear();
+        self.write_queue(Durability::Synced, move |connection| {
             let query = "SELECT seq FROM outbox
                 WHERE id = ? AND recipient = ? AND state NOT IN ('delivered', 'refused')";
             let mut news = Vec::new();
             for (id, delivery) in receipts {
-                if let Some(seq) =
-                    rows::value(connection, query, (id.as_bytes(), recipient.as_bytes()))?
-                {
+                if let Some(seq) = connection.value(query, (id.as_bytes(), recipient.as_bytes()))? {
                     settle(connection, seq, &delivery)?;
                     news.push((id, delivery));
                 }
@@ -95,36 +90,32 @@ impl Store {
         recipient: AgentId,
     ) -> Result<(), StoreError> {
         let change = "UPDATE deposits SET until = 0 WHERE holder = ? AND recipient = ?";
-        self.write(Durability::Lazy, move |c| {
-            rows::run(c, change, (holder.to_string(), recipient.as_bytes())).map(drop)
-        })
-        .await
+        self.execute(Durability::Lazy, change, (holder.to_string(), *recipient.as_bytes())).await
     }
 
     /// The mailboxes that may have receipts.
-    pub async fn depots(&self) -> Result<Vec<Depot>, StoreError> {
-        self.read(|connection| {
-            connection
-                .prepare_cached("SELECT DISTINCT holder, is_named FROM deposits")?
-                .query_map([], |row| {
-                    Ok(Depot { holder: rows::parsed(row, 0)?, is_named: row.get(1)? })
-                })?
-                .collect::<Result<_>>()
-        })
-        .await
+    pub async fn deposit_targets(&self) -> Result<Vec<DepositTarget>, StoreError> {
+        let read = |row: &Row<'_>| {
+            Ok(DepositTarget { holder: rows::parsed(row, 0)?, is_named: row.get(1)? })
+        };
+        self.read(move |c| c.all("SELECT DISTINCT holder, is_named FROM deposits", [], read)).await
     }
 
-    /// Forgets the deposits at a depot that have all been settled, files too, and says whether any
+    /// Forgets the deposits at a target that have all been settled, files too, and says whether any
     /// are left.
-    pub async fn close_deposits(&self, depot: Depot, sender: AgentId) -> Result<bool, StoreError> {
+    pub async fn close_deposits(
+        &self,
+        target: DepositTarget,
+        sender: AgentId,
+    ) -> Result<bool, StoreError> {
         self.write(Durability::Lazy, move |connection| {
             let change = "DELETE FROM deposits WHERE holder = ? AND is_named = ? AND NOT EXISTS (
                 SELECT 1 FROM queue WHERE sender = ? AND recipient = deposits.recipient AND seq <= through)
                 AND recipient NOT IN (SELECT peer FROM files WHERE state IN ('waiting', 'mailboxed') AND is_sent)";
-            let holder = depot.holder.to_string();
-            rows::run(connection, change, (&holder, depot.is_named, sender.as_bytes()))?;
+            let holder = target.holder.to_string();
+            connection.run(change, (&holder, target.is_named, sender.as_bytes()))?;
             let query = "SELECT 1 FROM deposits WHERE holder = ? AND is_named = ?";
-            connection.prepare_cached(query)?.exists((holder, depot.is_named))
+            connection.exists(query, (holder, target.is_named))
         })
         .await
     }

@@ -3,7 +3,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use kith_identity::file;
-use rusqlite::ErrorCode;
+use kith_xprotocol::{Error, ErrorCode};
+use rusqlite::ErrorCode as SqlCode;
 use rusqlite::ffi::SQLITE_IOERR_SHMSIZE;
 
 /// Why the database could not be used. A write that fails has changed nothing.
@@ -42,15 +43,15 @@ impl StoreError {
             error.sqlite_error().is_some_and(|it| it.extended_code.get() == SQLITE_IOERR_SHMSIZE);
         match error.sqlite_error_code() {
             _ if lacks_index => Self::DiskFull { path: path.to_owned() },
-            Some(ErrorCode::DiskFull) => Self::DiskFull { path: path.to_owned() },
+            Some(SqlCode::DiskFull) => Self::DiskFull { path: path.to_owned() },
             // With no code, SQLite worked, and gave a value that Kith never wrote.
-            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {
+            Some(SqlCode::DatabaseCorrupt | SqlCode::NotADatabase) | None => {
                 Self::damaged(path, error)
             }
-            Some(ErrorCode::CannotOpen) if let Some(cause) = descriptor_shortage(path) => {
+            Some(SqlCode::CannotOpen) if let Some(cause) = descriptor_shortage(path) => {
                 Self::io(path, cause)
             }
-            Some(ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
+            Some(SqlCode::CannotOpen | SqlCode::ReadOnly | SqlCode::PermissionDenied) => {
                 let advice = "Check that this account can write to it, and to its folder";
                 Self::io(path, format!("{error}. {advice}"))
             }
@@ -81,7 +82,7 @@ fn descriptor_shortage(database: &Path) -> Option<io::Error> {
 }
 
 /// For a peer, who is not told the path.
-impl From<StoreError> for kith_xprotocol::Error {
+impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         use kith_xprotocol::ErrorCode::{EndpointUnavailable, InternalError};
         use kith_xprotocol::LocalCause::{DiskFull, Stopping, Storage};
@@ -100,12 +101,16 @@ impl From<StoreError> for kith_xprotocol::Error {
 /// Why work that another party asked for was not done.
 pub(crate) enum Fault {
     Sql(rusqlite::Error),
-    Refused(kith_xprotocol::Error),
+    Refused(Error),
 }
 
 impl Fault {
-    pub(crate) fn new(code: kith_xprotocol::ErrorCode, words: impl Into<String>) -> Self {
-        Self::Refused(kith_xprotocol::Error::new(code, words))
+    pub(crate) fn new(code: ErrorCode, words: impl Into<String>) -> Self {
+        Self::Refused(Error::new(code, words))
+    }
+
+    pub(crate) fn out_of_range(words: impl Into<String>) -> Self {
+        Self::new(ErrorCode::FieldOutOfRange, words)
     }
 
     pub(crate) fn at(self, field: impl std::fmt::Display) -> Self {
@@ -116,9 +121,7 @@ impl Fault {
     }
 
     /// Makes a refusal a result, so that only a failure of the database fails a transaction.
-    pub(crate) fn split<T>(
-        result: Result<T, Self>,
-    ) -> rusqlite::Result<Result<T, kith_xprotocol::Error>> {
+    pub(crate) fn split<T>(result: Result<T, Self>) -> rusqlite::Result<Result<T, Error>> {
         match result {
             Ok(value) => Ok(Ok(value)),
             Err(Self::Refused(error)) => Ok(Err(error)),
@@ -133,11 +136,11 @@ impl From<rusqlite::Error> for Fault {
     }
 }
 
-impl From<kith_xprotocol::Error> for Fault {
-    fn from(error: kith_xprotocol::Error) -> Self {
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
         Self::Refused(error)
     }
 }
 
 /// What came of another party's request, unless the database failed.
-pub(crate) type Answer<T> = Result<Result<T, kith_xprotocol::Error>, StoreError>;
+pub(crate) type Answer<T> = Result<Result<T, Error>, StoreError>;

@@ -5,7 +5,7 @@ use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload}
 use rusqlite::{Connection, Params, Result, Row};
 
 use crate::outbox::{place_and_id, second, settle};
-use crate::rows::{self, EventReader, event_columns, millis};
+use crate::rows::{self, EventReader, Statements, event_columns, millis};
 use crate::threads::Durability;
 use crate::{Delivery, Store, StoreError};
 
@@ -15,13 +15,13 @@ use crate::{Delivery, Store, StoreError};
 pub struct Failure {
     /// The id of the event that failed.
     pub id: EventId,
-    /// Whom it was for.
+    /// Whom the event was for.
     pub to: AgentId,
     /// The kind of the event that failed.
     pub kind: Kind,
-    /// Its correlation id, unless it never reached the outbox.
+    /// The event's correlation id, unless it was given none and never reached the outbox.
     pub correlation_id: Option<CorrelationId>,
-    /// What became of it.
+    /// What became of the event.
     pub delivery: Delivery,
 }
 
@@ -29,9 +29,9 @@ pub struct Failure {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Failures {
-    /// How many there are.
+    /// How many failures there are.
     pub count: u64,
-    /// The latest of them, newest first.
+    /// The latest failures, newest first.
     pub latest: Vec<Failure>,
 }
 
@@ -80,9 +80,8 @@ impl Unsent {
             error.message(),
             wants_bounce,
         );
-        let seq = rows::insert(connection, change, row)?;
-        rows::run(connection, "INSERT INTO failures VALUES (?, ?)", (seq, self.kind.as_str()))
-            .map(drop)
+        let seq = connection.insert(change, row)?;
+        connection.run("INSERT INTO failures VALUES (?, ?)", (seq, self.kind.as_str())).map(drop)
     }
 }
 
@@ -103,9 +102,9 @@ impl Store {
     pub async fn failures(&self, limit: usize, now: UnixTime) -> Result<Failures, StoreError> {
         self.read(move |connection| {
             let count = concat!("SELECT count(*) FROM ", failed!());
-            let count = rows::value(connection, count, [second(now)])?.unwrap_or(0);
+            let count = connection.value(count, [second(now)])?.unwrap_or(0);
             let query = concat!("SELECT * FROM ", failed!(), " ORDER BY seq DESC LIMIT ?2");
-            let latest = rows::all(connection, query, (second(now), limit), |row| {
+            let latest = connection.all(query, (second(now), limit), |row| {
                 Ok(Failure {
                     delivery: Delivery::read(row)?,
                     id: rows::id(row, 3)?,
@@ -121,18 +120,16 @@ impl Store {
 
     /// Takes one failure off the list, or all, and says how many there were.
     pub async fn dismiss(&self, id: Option<EventId>, now: UnixTime) -> Result<usize, StoreError> {
-        let recent = self.enqueued.clone();
-        self.write(Durability::Synced, move |connection| {
-            recent.clear();
+        self.write_queue(Durability::Synced, move |connection| {
             let id = id.as_ref().map(EventId::as_bytes);
             let expired = "SELECT seq FROM queue
                 WHERE expires < ?1 AND (?2 IS NULL OR seq = (SELECT seq FROM outbox WHERE id = ?2))";
-            for seq in rows::column(connection, expired, (second(now), id))? {
+            for seq in connection.column(expired, (second(now), id))? {
                 settle(connection, seq, &Delivery::Expired)?;
             }
             let change =
                 "DELETE FROM failures WHERE ?1 IS NULL OR seq = (SELECT seq FROM outbox WHERE id = ?1)";
-            rows::run(connection, change, [id])
+            connection.run(change, [id])
         })
         .await
     }
@@ -150,13 +147,13 @@ impl Store {
                 correlation_id: rows::parsed(row, 5).ok(),
             })
         };
-        self.read(move |connection| rows::first(connection, query, [], read)).await
+        self.read(move |connection| connection.first(query, [], read)).await
     }
 
     /// Takes an event off the list of bounces. This is not synced: if it is lost, the event is listed again.
     pub async fn acknowledge_bounce(&self, id: EventId) -> Result<(), StoreError> {
         let change = "UPDATE outbox SET wants_bounce = 0 WHERE id = ?";
-        self.write(Durability::Lazy, move |c| rows::run(c, change, [id.as_bytes()]).map(drop)).await
+        self.execute(Durability::Lazy, change, [*id.as_bytes()]).await
     }
 
     /// Cancels one of the events for `recipient`, or all, and gives their ids. It leaves those that
@@ -167,17 +164,11 @@ impl Store {
         id: Option<EventId>,
         now: UnixTime,
     ) -> Result<Vec<EventId>, StoreError> {
-        let recent = self.enqueued.clone();
-        self.write(Durability::Synced, move |connection| {
-            recent.clear();
-            let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
-                WHERE sender = ?1 AND queue.recipient = ?2 AND queue.expires >= ?3
-                    AND state = 'queued' AND (?4 IS NULL OR id = ?4)";
-            let id = id.as_ref().map(EventId::as_bytes);
-            let values = (sender.as_bytes(), recipient.as_bytes(), second(now), id);
-            cancel_found(connection, query, values)
-        })
-        .await
+        let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
+            WHERE sender = ?1 AND queue.recipient = ?2 AND queue.expires >= ?3
+                AND state = 'queued' AND (?4 IS NULL OR id = ?4)";
+        let id = id.map(|id| *id.as_bytes());
+        self.cancel_found(query, (*sender.as_bytes(), *recipient.as_bytes(), second(now), id)).await
     }
 
     /// Cancels the queued events for `recipient` that have a kind and a correlation id, and gives
@@ -188,14 +179,23 @@ impl Store {
         kind: Kind,
         about: CorrelationId,
     ) -> Result<Vec<EventId>, StoreError> {
-        let recent = self.enqueued.clone();
-        self.write(Durability::Synced, move |connection| {
-            recent.clear();
-            let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
-                WHERE sender = ? AND queue.recipient = ? AND state = 'queued' AND correlation_id = ?
-                    AND (SELECT body ->> 'kind' FROM events WHERE events.seq = queue.event) = ?";
-            let values = (sender.as_bytes(), recipient.as_bytes(), about.as_str(), kind.as_str());
-            cancel_found(connection, query, values)
+        let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
+            WHERE sender = ? AND queue.recipient = ? AND state = 'queued' AND correlation_id = ?
+                AND (SELECT body ->> 'kind' FROM events WHERE events.seq = queue.event) = ?";
+        let values =
+            (*sender.as_bytes(), *recipient.as_bytes(), about.to_string(), kind.to_string());
+        self.cancel_found(query, values).await
+    }
+
+    /// Cancels the events whose places and ids a query gives.
+    async fn cancel_found(
+        &self,
+        query: &'static str,
+        values: impl Params + Send + 'static,
+    ) -> Result<Vec<EventId>, StoreError> {
+        self.write_queue(Durability::Synced, move |connection| {
+            let cancel = |(seq, id)| settle(connection, seq, &Delivery::Cancelled).map(|()| id);
+            connection.all(query, values, place_and_id)?.into_iter().map(cancel).collect()
         })
         .await
     }
@@ -212,22 +212,15 @@ impl Store {
                 let payload = Payload::parse(row.get_ref(5)?.as_str()?).map_err(rows::invalid)?;
                 Ok((EventReader::default().read(connection, row)?, payload))
             };
-            rows::first(connection, query, [id.as_bytes()], read)
+            connection.first(query, [id.as_bytes()], read)
         })
         .await
     }
-}
-
-/// Cancels the events whose places and ids a query gives.
-fn cancel_found(connection: &Connection, query: &str, values: impl Params) -> Result<Vec<EventId>> {
-    let found = rows::all(connection, query, values, place_and_id)?;
-    let cancel = |(seq, id)| settle(connection, seq, &Delivery::Cancelled).map(|()| id);
-    found.into_iter().map(cancel).collect()
 }
 
 /// Lists the event at a place of the queue as failed. One that has left the queue is as it was.
 pub(crate) fn note(connection: &Connection, seq: u64) -> Result<()> {
     let change = "INSERT OR IGNORE INTO failures SELECT queue.seq, body ->> 'kind'
                   FROM queue CROSS JOIN events ON events.seq = event WHERE queue.seq = ? AND is_watched";
-    rows::run(connection, change, [seq]).map(drop)
+    connection.run(change, [seq]).map(drop)
 }

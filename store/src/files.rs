@@ -5,17 +5,17 @@ use std::collections::HashSet;
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileDeclined, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
-use rusqlite::{Connection, OptionalExtension, Result, Row};
+use rusqlite::{Connection, Result, Row};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::rows::{self, millis};
+use crate::rows::{self, Statements, millis};
 use crate::sweep::DAY;
 use crate::threads::Durability;
 use crate::{Correspondent, Metadata, Store, StoreError};
 
 /// A file is tried for this many days, or for as long as its event lives.
-const PATIENCE_DAYS: u32 = 30;
+const LIFETIME_DAYS: u32 = 30;
 const MAX_RETURN_PATHS: u32 = 4096;
 
 /// How far a file has come.
@@ -51,7 +51,7 @@ impl FileState {
 /// A file that an event announced.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct StoredFile {
-    /// That event.
+    /// The id of the event that announced the file.
     pub id: EventId,
     /// Whether this node's agent sent it.
     pub is_sent: bool,
@@ -59,9 +59,9 @@ pub struct StoredFile {
     pub peer: AgentId,
     /// The machine that its event came from, if that is in the inbox.
     pub machine: Option<MachineId>,
-    /// The file.
+    /// The file's name, size and key.
     pub attachment: Attachment,
-    /// How far it has come.
+    /// How far the file has come.
     pub state: FileState,
     /// Why it is gone, if it was given up or its event was refused.
     pub failure: Option<String>,
@@ -96,8 +96,7 @@ macro_rules! select {
 impl Store {
     /// The file that an event announced.
     pub async fn file(&self, id: EventId) -> Result<Option<StoredFile>, StoreError> {
-        self.read(move |connection| Ok(find(connection, select!("id = ?"), [id.as_bytes()])?.pop()))
-            .await
+        self.read(move |c| c.first(select!("id = ?"), [id.as_bytes()], read)).await
     }
 
     /// Up to `limit` files from before the one that event `before` announced, newest first.
@@ -109,10 +108,8 @@ impl Store {
         let query = select!(
             "(?1 IS NULL OR event < (SELECT seq FROM events WHERE id = ?1)) ORDER BY event DESC LIMIT ?2"
         );
-        self.read(move |connection| {
-            find(connection, query, (before.map(|id| *id.as_bytes()), limit))
-        })
-        .await
+        let values = (before.map(|id| *id.as_bytes()), limit);
+        self.read(move |connection| connection.all(query, values, read)).await
     }
 
     /// Every file that is on its way.
@@ -127,16 +124,12 @@ impl Store {
                 hash: BlobHash(row.get(3)?),
             })
         };
-        self.read(move |connection| {
-            connection.prepare_cached(query)?.query_map([], read)?.collect()
-        })
-        .await
+        self.read(move |connection| connection.all(query, [], read)).await
     }
 
     /// The file at a [place](MovingFile::place).
     pub async fn file_at(&self, place: u64) -> Result<Option<StoredFile>, StoreError> {
-        self.read(move |connection| Ok(find(connection, select!("event = ?"), [place])?.pop()))
-            .await
+        self.read(move |connection| connection.first(select!("event = ?"), [place], read)).await
     }
 
     /// Moves a file that is in one of the states `from` to another, syncs that to disk, and says
@@ -151,9 +144,9 @@ impl Store {
         self.write_with_reserve(Durability::Synced, move |connection| {
             let change = "UPDATE files SET state = ?1, failure = NULL, until = iif(?1 = 'waiting', ?2, until)
                           WHERE event = ?3 AND state IN (SELECT value FROM json_each(?4))";
-            let until = millis(now + DAY * PATIENCE_DAYS);
+            let until = millis(now + DAY * LIFETIME_DAYS);
             let row = (to.as_str(), until, rows::seq_of(connection, id)?, rows::to_json(&from));
-            Ok(rows::run(connection, change, row)? > 0)
+            Ok(connection.run(change, row)? > 0)
         })
         .await
     }
@@ -162,15 +155,12 @@ impl Store {
     pub async fn give_up_files(&self, peer: AgentId, failure: String) -> Result<(), StoreError> {
         let change = "UPDATE files SET state = 'gone', failure = ?
                       WHERE state IN ('waiting', 'mailboxed') AND peer = ?";
-        self.write(Durability::Synced, move |connection| {
-            rows::run(connection, change, (failure, peer.as_bytes())).map(drop)
-        })
-        .await
+        self.execute(Durability::Synced, change, (failure, *peer.as_bytes())).await
     }
 
     /// The files that were given up, and have not been [moved](Self::move_file) since.
     pub async fn failed_files(&self) -> Result<Vec<StoredFile>, StoreError> {
-        self.read(|connection| find(connection, select!("failure IS NOT NULL"), [])).await
+        self.read(|connection| connection.all(select!("failure IS NOT NULL"), [], read)).await
     }
 
     /// Notes that `recipient` has these blobs, and syncs that to disk.
@@ -193,9 +183,9 @@ impl Store {
     ) -> Result<(), StoreError> {
         self.write(Durability::Lazy, move |connection| {
             let change = "INSERT OR REPLACE INTO return_paths (id, value) VALUES (?, ?)";
-            rows::run(connection, change, (id.as_bytes(), rows::to_json(&path)))?;
+            connection.run(change, (id.as_bytes(), rows::to_json(&path)))?;
             let trim = "DELETE FROM return_paths WHERE place <= last_insert_rowid() - ?";
-            rows::run(connection, trim, [MAX_RETURN_PATHS]).map(drop)
+            connection.run(trim, [MAX_RETURN_PATHS]).map(drop)
         })
         .await
     }
@@ -203,15 +193,14 @@ impl Store {
     /// What [`set_return_path`](Self::set_return_path) noted.
     pub async fn return_path(&self, id: EventId) -> Result<Option<Correspondent>, StoreError> {
         let query = "SELECT value FROM return_paths WHERE id = ?";
-        self.read(move |c| c.query_row(query, [id.as_bytes()], |row| rows::json(row, 0)).optional())
-            .await
+        self.read(move |c| c.json(query, [id.as_bytes()])).await
     }
 
     /// Whether a blob was sent to `agent`, or is held for it.
     pub async fn is_blob_for(&self, hash: BlobHash, agent: AgentId) -> Result<bool, StoreError> {
         let query = "SELECT 1 FROM held_blobs WHERE hash = ?1 AND recipient = ?2 UNION ALL
             SELECT 1 FROM files WHERE hash = ?1 AND peer = ?2 AND is_sent AND state != 'gone'";
-        self.read(move |c| c.prepare_cached(query)?.exists((hash.0, agent.as_bytes()))).await
+        self.read(move |c| c.exists(query, (hash.0, agent.as_bytes()))).await
     }
 
     /// The sender and the blob of each file that this node's agent may yet fetch.
@@ -219,40 +208,33 @@ impl Store {
         let query =
             "SELECT peer, hash FROM files WHERE state IN ('offered', 'waiting') AND NOT is_sent";
         let read = |row: &Row<'_>| Ok((rows::id(row, 0)?, BlobHash(row.get(1)?)));
-        self.read(move |c| c.prepare_cached(query)?.query_map([], read)?.collect()).await
+        self.read(move |c| c.all(query, [], read).map(HashSet::from_iter)).await
     }
 
     /// Whether this node's agent has been sent a blob, and may yet fetch it.
     pub async fn is_blob_awaited(&self, hash: BlobHash) -> Result<bool, StoreError> {
         let query = "SELECT 1 FROM files WHERE hash = ? AND state IN ('offered', 'waiting') AND NOT is_sent";
-        self.read(move |connection| connection.prepare_cached(query)?.exists([hash.0])).await
+        self.read(move |connection| connection.exists(query, [hash.0])).await
     }
 
     /// Whether anything still needs a blob.
     pub async fn is_blob_needed(&self, hash: BlobHash) -> Result<bool, StoreError> {
         let query = "SELECT 1 FROM held_blobs WHERE hash = ?1 UNION ALL SELECT 1 FROM files
             WHERE hash = ?1 AND (state IN ('waiting', 'mailboxed') OR state = 'received' AND NOT is_sent)";
-        self.read(move |connection| connection.prepare_cached(query)?.exists([hash.0])).await
+        self.read(move |connection| connection.exists(query, [hash.0])).await
     }
 }
 
-fn find(
-    connection: &Connection,
-    query: &str,
-    values: impl rusqlite::Params,
-) -> Result<Vec<StoredFile>> {
-    let read = |row: &Row<'_>| {
-        Ok(StoredFile {
-            id: rows::id(row, 0)?,
-            is_sent: row.get(1)?,
-            peer: rows::id(row, 2)?,
-            machine: row.get::<_, Option<[u8; 32]>>(6)?.map(MachineId::from),
-            attachment: rows::json::<FileMessage>(row, 3)?.attachment,
-            state: rows::json(row, 4)?,
-            failure: row.get(5)?,
-        })
-    };
-    connection.prepare_cached(query)?.query_map(values, read)?.collect()
+fn read(row: &Row<'_>) -> Result<StoredFile> {
+    Ok(StoredFile {
+        id: rows::id(row, 0)?,
+        is_sent: row.get(1)?,
+        peer: rows::id(row, 2)?,
+        machine: row.get::<_, Option<[u8; 32]>>(6)?.map(MachineId::from),
+        attachment: rows::json::<FileMessage>(row, 3)?.attachment,
+        state: rows::json(row, 4)?,
+        failure: row.get(5)?,
+    })
 }
 
 const INSERT: &str = "INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, NULL)";
@@ -266,9 +248,9 @@ pub(crate) fn note_sent(
 ) -> Result<()> {
     let Some(file) = FileMessage::attachment_of(&sent.kind, &sent.payload) else { return Ok(()) };
     let peer = sent.recipient.as_bytes();
-    let until = sent.expires.max(now + DAY * PATIENCE_DAYS);
+    let until = sent.expires.max(now + DAY * LIFETIME_DAYS);
     let row = (event, true, peer, file.hash.0, file.blob_size(), "waiting", millis(until));
-    rows::run(connection, INSERT, row).map(drop)
+    connection.run(INSERT, row).map(drop)
 }
 
 /// Takes note of a file, or of the answer to one, in an event that is being received. The file is to be
@@ -294,21 +276,21 @@ pub(crate) fn note_received(
     let Some(file) = FileMessage::attachment_of(&header.kind, payload) else { return Ok(()) };
     let query =
         "SELECT total(bytes) FROM files WHERE state IN ('waiting', 'received') AND NOT is_sent";
-    let used = rows::value(connection, query, [])?.map_or(0, |bytes: f64| bytes as u64);
+    let used = connection.value(query, [])?.map_or(0, |bytes: f64| bytes as u64);
     let state = if used.saturating_add(file.blob_size()) <= room { "waiting" } else { "offered" };
-    let until = millis(now + DAY * PATIENCE_DAYS);
+    let until = millis(now + DAY * LIFETIME_DAYS);
     let row = (event, false, sender.as_bytes(), file.hash.0, file.blob_size(), state, until);
-    rows::run(connection, INSERT, row).map(drop)
+    connection.run(INSERT, row).map(drop)
 }
 
 fn arrived(connection: &Connection, hash: BlobHash, recipient: AgentId) -> Result<()> {
     let change = "UPDATE files SET state = 'received', failure = NULL
                   WHERE hash = ? AND peer = ? AND is_sent";
-    rows::run(connection, change, (hash.0, recipient.as_bytes())).map(drop)
+    connection.run(change, (hash.0, recipient.as_bytes())).map(drop)
 }
 
 fn declined(connection: &Connection, hash: BlobHash, recipient: AgentId) -> Result<()> {
     let change = "UPDATE files SET state = 'gone', failure = 'its recipient declined it'
                   WHERE hash = ? AND peer = ? AND is_sent AND state IN ('waiting', 'mailboxed')";
-    rows::run(connection, change, (hash.0, recipient.as_bytes())).map(drop)
+    connection.run(change, (hash.0, recipient.as_bytes())).map(drop)
 }

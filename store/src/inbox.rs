@@ -1,9 +1,11 @@
+//! The events that this node has received, and the quotas on them.
+
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_xprotocol::{CompactEvent, CorrelationId, EventId, Kind, Payload, VerifiedEvent};
 use rusqlite::{Connection, Result, Rows, params};
 
 use crate::recent::Row;
-use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
+use crate::rows::{self, EventReader, EventWriter, Statements, event_columns, millis};
 use crate::threads::Durability;
 use crate::{Store, StoreError, database, files, history};
 
@@ -27,7 +29,7 @@ pub struct Origin {
 pub struct Arrival {
     /// The signed original.
     pub event: VerifiedEvent,
-    /// What it says.
+    /// What the event says.
     pub payload: Payload,
     /// Whether a service is to answer it.
     pub is_request: bool,
@@ -51,9 +53,9 @@ pub struct InboxQuota {
 /// What the inbox did with an event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stored {
-    /// It is on disk.
+    /// The event is on disk.
     New,
-    /// It was on disk already, or was once.
+    /// The event was on disk already, or was once.
     Duplicate,
     /// Its sender is a stranger, and it alone is more than a stranger's share.
     TooLarge,
@@ -70,15 +72,15 @@ pub enum Stored {
 pub struct StoredEvent {
     /// Its place in the order of arrival. A place is never used twice.
     pub seq: u64,
-    /// Whom it came from.
+    /// Whom the event came from.
     pub origin: Origin,
-    /// Its kind.
+    /// The event's kind.
     pub kind: Kind,
-    /// Its correlation id.
+    /// The event's correlation id.
     pub correlation_id: CorrelationId,
-    /// When it was stored.
+    /// When the event was stored.
     pub received_at: UnixTime,
-    /// What it says.
+    /// What the event says.
     pub payload: Payload,
     /// The signed original.
     pub event: CompactEvent,
@@ -132,16 +134,16 @@ impl Store {
     ) -> Result<Vec<Stored>, StoreError> {
         let recent = self.arrived.clone();
         let write = self.write(Durability::Synced, move |connection| {
-            let mut intake = Intake::begin(connection, origin, from_stranger, quota, now)?;
+            let mut writer = InboxWriter::begin(connection, origin, from_stranger, quota, now)?;
             let mut results = Vec::new();
             for arrival in arrivals {
                 if let Stored::StrangerQuota | Stored::AllStrangersQuota | Stored::Full =
-                    results.push_mut(intake.take(arrival)?)
+                    results.push_mut(writer.take(arrival)?)
                 {
                     break;
                 }
             }
-            Ok((results, recent.stage(intake.taken)))
+            Ok((results, recent.stage(writer.taken)))
         });
         let (results, staged) = write.await?;
         staged.confirm();
@@ -202,8 +204,8 @@ impl Store {
     /// Whether an event has been stored, or has lately been [refused](Self::note_refused).
     pub async fn has_passed(&self, id: EventId) -> Result<bool, StoreError> {
         self.read(move |connection| {
-            let mut refused = connection.prepare_cached("SELECT 1 FROM refused WHERE id = ?")?;
-            Ok(has_arrived(connection, id)? || refused.exists([id.as_bytes()])?)
+            let refused = "SELECT 1 FROM refused WHERE id = ?";
+            Ok(has_arrived(connection, id)? || connection.exists(refused, [id.as_bytes()])?)
         })
         .await
     }
@@ -211,13 +213,9 @@ impl Store {
     /// Notes that an event will never be stored, so that the next need not wait for it.
     pub async fn note_refused(&self, id: EventId) -> Result<(), StoreError> {
         self.write(Durability::Lazy, move |connection| {
-            rows::run(
-                connection,
-                "INSERT OR REPLACE INTO refused (id) VALUES (?)",
-                [id.as_bytes()],
-            )?;
+            connection.run("INSERT OR REPLACE INTO refused (id) VALUES (?)", [id.as_bytes()])?;
             let trim = "DELETE FROM refused WHERE place <= last_insert_rowid() - ?";
-            rows::run(connection, trim, [MAX_REFUSED]).map(drop)
+            connection.run(trim, [MAX_REFUSED]).map(drop)
         })
         .await
     }
@@ -228,10 +226,8 @@ impl Store {
         judged: impl Fn(AgentId) -> bool + Send + 'static,
     ) -> Result<(), StoreError> {
         self.write(Durability::Lazy, move |connection| {
-            let strangers: Vec<AgentId> = connection
-                .prepare_cached("SELECT DISTINCT sender FROM inbox WHERE stranger_bytes IS NOT NULL")?
-                .query_map([], |row| rows::id(row, 0))?
-                .collect::<Result<_>>()?;
+            let query = "SELECT DISTINCT sender FROM inbox WHERE stranger_bytes IS NOT NULL";
+            let strangers = connection.all(query, [], |row| rows::id::<AgentId>(row, 0))?;
             let change = "UPDATE inbox SET stranger_bytes = NULL WHERE sender = ? AND stranger_bytes IS NOT NULL";
             let mut released = strangers.into_iter().filter(|sender| judged(*sender));
             released.try_for_each(|sender| connection.execute(change, [sender.as_bytes()]).map(drop))
@@ -242,8 +238,7 @@ impl Store {
     /// The place of the last event that arrived, or 0.
     pub async fn inbox_end(&self) -> Result<u64, StoreError> {
         let query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'inbox'";
-        self.read(|connection| connection.prepare_cached(query)?.query_row([], |row| row.get(0)))
-            .await
+        self.read(|connection| Ok(connection.value(query, [])?.unwrap_or(0))).await
     }
 
     /// Deletes the events up to and including place `through`, from one sender or from all, and
@@ -253,27 +248,21 @@ impl Store {
         through: u64,
         sender: Option<AgentId>,
     ) -> Result<usize, StoreError> {
-        let events = self.read(move |connection| {
-            let query = "SELECT event FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)";
-            rows::column(
-                connection,
-                query,
-                (place(through), sender.as_ref().map(AgentId::as_bytes)),
-            )
-        });
+        let query = "SELECT event FROM inbox WHERE seq <= ?1 AND (?2 IS NULL OR sender = ?2)";
+        let values = (place(through), sender.map(|it| *it.as_bytes()));
+        let events = self.read(move |connection| connection.column(query, values));
         // An event that the outbox or the store still needs leaves the inbox all the same.
         let delete =
             |connection: &Connection, event| history::discard(connection, event).map(|_| true);
         self.delete_events(events.await?, delete).await
     }
 
-    /// Deletes the one at place `seq`. If that is lost, a request waits again.
+    /// Deletes the event at place `seq`. If that is lost, a request waits again.
     pub async fn consume(&self, seq: u64) -> Result<(), StoreError> {
         let recent = self.arrived.clone();
         self.write_with_reserve(Durability::Lazy, move |connection| {
             recent.clear();
-            let event =
-                rows::value(connection, "SELECT event FROM inbox WHERE seq = ?", [place(seq)])?;
+            let event = connection.value("SELECT event FROM inbox WHERE seq = ?", [place(seq)])?;
             event.into_iter().try_for_each(|event| history::discard(connection, event).map(drop))
         })
         .await
@@ -325,7 +314,7 @@ fn place(seq: u64) -> i64 {
 pub(crate) fn has_arrived(connection: &Connection, id: EventId) -> Result<bool> {
     let query = "SELECT 1 FROM events JOIN inbox ON event = events.seq WHERE id = ?1
                  UNION ALL SELECT 1 FROM deleted WHERE id = ?1";
-    connection.prepare_cached(query)?.exists([id.as_bytes()])
+    connection.exists(query, [id.as_bytes()])
 }
 
 fn checksum(origin: Origin, kind: &Kind, event: &CompactEvent, payload: &Payload) -> i64 {
@@ -340,7 +329,7 @@ fn checksum(origin: Origin, kind: &Kind, event: &CompactEvent, payload: &Payload
 }
 
 /// One sender's events going into the inbox, and the room that is left for them.
-struct Intake<'a> {
+struct InboxWriter<'a> {
     connection: &'a Connection,
     writer: EventWriter,
     origin: Origin,
@@ -358,7 +347,7 @@ struct Usage {
     all_bytes: u64,
 }
 
-impl<'a> Intake<'a> {
+impl<'a> InboxWriter<'a> {
     fn begin(
         connection: &'a Connection,
         origin: Origin,
@@ -367,23 +356,14 @@ impl<'a> Intake<'a> {
         now: UnixTime,
     ) -> Result<Self> {
         let database_bytes = database::size(connection)?;
-        let usage = || {
-            connection
-                .prepare_cached(
-                    "SELECT count(*) FILTER (WHERE sender = ?1),
-                            coalesce(sum(stranger_bytes) FILTER (WHERE sender = ?1), 0),
-                            coalesce(sum(stranger_bytes), 0)
-                     FROM inbox INDEXED BY inbox_strangers WHERE stranger_bytes IS NOT NULL",
-                )?
-                .query_row([origin.sender.as_bytes()], |row| {
-                    Ok(Usage {
-                        own_events: row.get(0)?,
-                        own_bytes: row.get(1)?,
-                        all_bytes: row.get(2)?,
-                    })
-                })
+        let query = "SELECT count(*) FILTER (WHERE sender = ?1),
+            coalesce(sum(stranger_bytes) FILTER (WHERE sender = ?1), 0), coalesce(sum(stranger_bytes), 0)
+            FROM inbox INDEXED BY inbox_strangers WHERE stranger_bytes IS NOT NULL";
+        let read = |row: &rusqlite::Row<'_>| {
+            Ok(Usage { own_events: row.get(0)?, own_bytes: row.get(1)?, all_bytes: row.get(2)? })
         };
-        let stranger = from_stranger.then(usage).transpose()?;
+        let sender = origin.sender.as_bytes();
+        let stranger = if from_stranger { connection.first(query, [sender], read)? } else { None };
         Ok(Self {
             connection,
             writer: EventWriter::default(),
@@ -397,8 +377,9 @@ impl<'a> Intake<'a> {
     }
 
     fn take(&mut self, Arrival { event, payload, is_request }: Arrival) -> Result<Stored> {
+        let Self { connection, origin, now, .. } = *self;
         let (header, event) = event.into_parts();
-        if has_arrived(self.connection, event.id)? {
+        if has_arrived(connection, event.id)? {
             return Ok(Stored::Duplicate);
         }
         let size = (event.body.len() + payload.as_str().len() + OVERHEAD_BYTES) as u64;
@@ -407,41 +388,31 @@ impl<'a> Intake<'a> {
         }
         let stored = self.keep(&event, &payload)?;
         let room = if self.stranger.is_some() { 0 } else { self.quota.file_bytes };
-        files::note_received(
-            self.connection,
+        files::note_received(connection, stored, origin.sender, (&header, &payload), room, now)?;
+        let change = "INSERT INTO inbox
+            (event, sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, checksum)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let row = params![
             stored,
-            self.origin.sender,
-            (&header, &payload),
-            room,
-            self.now,
-        )?;
-        let seq = self.connection
-            .prepare_cached(
-                "INSERT INTO inbox (event, sender, machine, kind, correlation_id, received_at, expires, stranger_bytes, checksum)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
-            )?
-            .insert(params![
-                stored,
-                self.origin.sender.as_bytes(),
-                self.origin.machine.as_bytes(),
-                header.kind.as_str(),
-                header.correlation_id.as_str(),
-                millis(self.now),
-                millis(header.expires),
-                self.stranger.as_ref().map(|_| size),
-                checksum(self.origin, &header.kind, &event, &payload),
-            ])?;
+            origin.sender.as_bytes(),
+            origin.machine.as_bytes(),
+            header.kind.as_str(),
+            header.correlation_id.as_str(),
+            millis(now),
+            millis(header.expires),
+            self.stranger.as_ref().map(|_| size),
+            checksum(origin, &header.kind, &event, &payload),
+        ];
+        let seq = connection.insert(change, row)?;
         if is_request {
-            self.connection
-                .prepare_cached("INSERT INTO requests VALUES (last_insert_rowid())")?
-                .execute([])?;
+            connection.run("INSERT INTO requests VALUES (last_insert_rowid())", [])?;
         }
         self.taken.push(StoredEvent {
             seq: seq.cast_unsigned(),
-            origin: self.origin,
+            origin,
             kind: header.kind,
             correlation_id: header.correlation_id,
-            received_at: self.now,
+            received_at: now,
             payload,
             event,
         });
@@ -454,21 +425,14 @@ impl<'a> Intake<'a> {
         let Some(seq) = rows::seq_of(connection, event.id)? else {
             return self.writer.insert(connection, event, Some(payload), self.now);
         };
-        rows::run(
-            connection,
-            "UPDATE events SET payload = ? WHERE seq = ?",
-            (payload.as_str(), seq),
-        )?;
-        let machine = self.origin.machine.as_bytes();
-        rows::run(
-            connection,
-            concat!(
-                "UPDATE history SET machine = ?, hidden = 2 * (kind IN ",
-                crate::transient::kinds!(),
-                ") WHERE seq = ?"
-            ),
-            (machine, seq),
-        )?;
+        connection.run("UPDATE events SET payload = ? WHERE seq = ?", (payload.as_str(), seq))?;
+
+        let change = concat!(
+            "UPDATE history SET machine = ?, hidden = 2 * (kind IN ",
+            crate::transient::kinds!(),
+            ") WHERE seq = ?"
+        );
+        connection.run(change, (self.origin.machine.as_bytes(), seq))?;
         Ok(seq)
     }
 

@@ -40,7 +40,7 @@ pub use calls::{CallId, Claim, Outcome, Waiting};
 pub use chains::{Chain, ChainedKey, SendingChain};
 pub use correspondents::Correspondent;
 pub use database::{examine, read_payload, snapshot};
-pub use deposits::Depot;
+pub use deposits::DepositTarget;
 pub use error::StoreError;
 pub use failures::{Bounce, Failure, Failures, Unsent};
 pub use files::{FileState, MovingFile, StoredFile};

@@ -4,12 +4,12 @@ use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::relay::{self, Fetch, Fetched};
 use kith_xprotocol::{CompactEvent, Error, ErrorCode, EventId, Header, Kind};
-use rusqlite::{Connection, OptionalExtension, params};
+use rusqlite::{Connection, Row, params};
 
 use crate::error::{Answer, Fault};
 use crate::inbox::{OVERHEAD_BYTES, has_arrived};
 use crate::outbox::second;
-use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
+use crate::rows::{self, EventReader, EventWriter, Statements, event_columns, millis};
 use crate::threads::Durability;
 use crate::{Store, StoreError, database};
 
@@ -26,15 +26,15 @@ pub(crate) const NOBODY: [u8; 32] = [0; 32];
 /// How much may be held once something more has been taken, and for how long.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Allowance {
-    /// From its sender.
+    /// The bytes that may be held from the sender.
     pub sender_bytes: u64,
-    /// For its recipient to collect.
+    /// The bytes that may wait for the recipient.
     pub recipient_bytes: u64,
-    /// For everyone.
+    /// The bytes that may be held for everyone.
     pub total_bytes: u64,
-    /// In the database as a whole.
+    /// The size that the whole database may have.
     pub database_bytes: u64,
-    /// When it goes.
+    /// When what is taken is deleted.
     pub until: UnixTime,
 }
 
@@ -51,9 +51,9 @@ pub struct Deposit {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// In all.
+    /// The bytes that are held in all.
     pub bytes: u64,
-    /// Still to be collected.
+    /// The bytes that are still to be collected.
     pub waiting_bytes: u64,
 }
 
@@ -89,8 +89,8 @@ impl Store {
             for id in ids {
                 let held = (rows::seq_of(connection, id)?, recipient.as_bytes());
                 let change = "DELETE FROM held WHERE event = ? AND recipient = ? AND waiting AND (? OR kind = ?)";
-                rows::run(connection, change, (held.0, held.1, is_own, relay::ENVELOPE))?;
-                rows::run(connection, "UPDATE held SET waiting = 0 WHERE event = ? AND recipient = ?", held)?;
+                connection.run(change, (held.0, held.1, is_own, relay::ENVELOPE))?;
+                connection.run("UPDATE held SET waiting = 0 WHERE event = ? AND recipient = ?", held)?;
             }
             Ok(())
         })
@@ -100,18 +100,14 @@ impl Store {
     /// Refuses all later events from a key, and syncs that to disk.
     pub async fn revoke(&self, key: AgentId, is_known: bool) -> Answer<()> {
         self.write(Durability::Synced, move |connection| {
-            let count = rows::value(connection, "SELECT coalesce(max(place), 0) FROM revoked", [])?;
+            let count = connection.value("SELECT coalesce(max(place), 0) FROM revoked", [])?;
             let is_relevant = usage(connection, key.as_ref())? != Usage::default();
             if count >= Some(MAX_REVOKED * if is_known { 10 } else if is_relevant { 2 } else { 1 }) {
                 let words =
                     "this relay has no room for more revocations; ask its operator to block the key";
                 return Ok(Err(Error::new(ErrorCode::QuotaExceeded, words)));
             }
-            rows::run(
-                connection,
-                "INSERT OR IGNORE INTO revoked (key) VALUES (?)",
-                [key.as_bytes()],
-            )?;
+            connection.run("INSERT OR IGNORE INTO revoked (key) VALUES (?)", [key.as_bytes()])?;
             Ok(Ok(()))
         })
         .await
@@ -135,24 +131,15 @@ impl Store {
             let key = recipient.as_bytes();
             let until = millis(allowance.until);
             let query = "SELECT bytes FROM held_blobs WHERE hash = ? AND recipient = ?";
-            match rows::value::<u64>(connection, query, (hash.0, key))? {
+            match connection.value::<u64>(query, (hash.0, key))? {
                 None => check_room(connection, sender, Some(recipient), bytes, &allowance)?,
                 Some(held) if held == bytes => {}
-                Some(_) => {
-                    return Err(Fault::new(
-                        ErrorCode::FieldOutOfRange,
-                        "that blob has another size",
-                    ));
-                }
+                Some(_) => return Err(Fault::out_of_range("that blob has another size")),
             }
             let change = "INSERT INTO held_blobs VALUES (?1, ?2, ?3, ?4, ?5, ?6)
                           ON CONFLICT DO UPDATE SET since = ?5, until = max(until, ?6)";
-            Ok(rows::run(
-                connection,
-                change,
-                (hash.0, key, sender.as_bytes(), bytes, millis(now), until),
-            )
-            .map(drop)?)
+            connection.run(change, (hash.0, key, sender.as_bytes(), bytes, millis(now), until))?;
+            Ok(())
         };
         self.write(Durability::Synced, move |connection| Fault::split(hold(connection))).await
     }
@@ -165,8 +152,8 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<BlobHash>, StoreError> {
         let query = "SELECT hash FROM held_blobs WHERE recipient = ? AND since <= ? ORDER BY bytes DESC LIMIT ?";
-        let hashes = self
-            .read(move |c| rows::column(c, query, (recipient.as_bytes(), millis(before), limit)));
+        let hashes =
+            self.read(move |c| c.column(query, (recipient.as_bytes(), millis(before), limit)));
         Ok(hashes.await?.into_iter().map(BlobHash).collect())
     }
 
@@ -174,7 +161,7 @@ impl Store {
     pub async fn release_blob(&self, hash: BlobHash, recipient: AgentId) -> Result<(), StoreError> {
         let change = "DELETE FROM held_blobs WHERE hash = ? AND recipient = ?";
         self.write_with_reserve(Durability::Lazy, move |c| {
-            rows::run(c, change, (hash.0, recipient.as_bytes())).map(drop)
+            c.run(change, (hash.0, recipient.as_bytes())).map(drop)
         })
         .await
     }
@@ -193,7 +180,7 @@ fn take(
 ) -> Result<UnixTime, Fault> {
     let Deposit { header, event, allowance } = deposit;
     let query = "SELECT stored_at FROM events JOIN held ON event = seq WHERE id = ?";
-    if let Some(stored_at) = rows::value(connection, query, [event.id.as_bytes()])? {
+    if let Some(stored_at) = connection.value(query, [event.id.as_bytes()])? {
         return Ok(UnixTime::from_millis(stored_at));
     }
     if has_arrived(connection, event.id)? {
@@ -235,7 +222,7 @@ pub(crate) fn insert(
         millis(until),
     ];
     let change = "INSERT INTO held VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?9) ON CONFLICT DO NOTHING";
-    rows::run(connection, change, row)?;
+    connection.run(change, row)?;
     Ok(seq)
 }
 
@@ -257,12 +244,8 @@ pub(crate) fn check_room(
         };
     let words =
         "this sender has used up its room here; wait until its events are collected or expire";
-    within(
-        usage(connection, sender.as_ref())?.bytes,
-        allowance.sender_bytes,
-        "sender_bytes",
-        words,
-    )?;
+    let sent = usage(connection, sender.as_ref())?.bytes;
+    within(sent, allowance.sender_bytes, "sender_bytes", words)?;
     if let Some(recipient) = recipient {
         let words = "the recipient's mailbox is full until it collects its mail";
         let waiting = usage(connection, recipient.as_ref())?.waiting_bytes;
@@ -274,18 +257,13 @@ pub(crate) fn check_room(
 }
 
 fn usage(connection: &Connection, key: &[u8]) -> rusqlite::Result<Usage> {
-    let mut statement =
-        connection.prepare_cached("SELECT sent, waiting FROM usage WHERE key = ?")?;
-    let found = statement
-        .query_row([key], |row| Ok(Usage { bytes: row.get(0)?, waiting_bytes: row.get(1)? }));
-    Ok(found.optional()?.unwrap_or_default())
+    let read = |row: &Row<'_>| Ok(Usage { bytes: row.get(0)?, waiting_bytes: row.get(1)? });
+    let query = "SELECT sent, waiting FROM usage WHERE key = ?";
+    Ok(connection.first(query, [key], read)?.unwrap_or_default())
 }
 
 fn check_revoked(connection: &Connection, key: AgentId) -> Result<(), Fault> {
-    match connection
-        .prepare_cached("SELECT 1 FROM revoked WHERE key = ?")?
-        .exists([key.as_bytes()])?
-    {
+    match connection.exists("SELECT 1 FROM revoked WHERE key = ?", [key.as_bytes()])? {
         true => Err(Fault::new(ErrorCode::KeyRevoked, "this key was revoked; a new key is needed")),
         false => Ok(()),
     }

@@ -3,9 +3,9 @@
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
-use rusqlite::{Connection, OptionalExtension, Result, Row};
+use rusqlite::{Connection, Result, Row};
 
-use crate::rows::{self, EventReader, EventWriter, event_columns, millis};
+use crate::rows::{self, EventReader, EventWriter, Statements, event_columns, millis};
 use crate::threads::Durability;
 use crate::{Changes, Store, StoreError, Unsent, failures, files, history, recent, transient};
 
@@ -73,7 +73,7 @@ pub struct Metadata {
 /// The caller's name for an event, which is unique for its recipient.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Idempotency {
-    /// The name.
+    /// The key that the caller chose.
     pub key: String,
     /// A hash of what the event says, to catch a name that is used for two things.
     pub fingerprint: [u8; 32],
@@ -82,14 +82,14 @@ pub struct Idempotency {
 /// What the outbox did with an event.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Enqueued {
-    /// It is on disk.
+    /// The event is on disk.
     New,
     /// Its idempotency key was used before, for this event, which stands in for it.
     #[allow(missing_docs, reason = "the fields are the earlier event's")]
     Repeat { id: EventId, correlation_id: CorrelationId, expires: UnixTime },
     /// Its idempotency key was used before, for something else.
     Conflict,
-    /// It is new, and has no room.
+    /// The event is new, and has no room.
     NoRoom,
 }
 
@@ -97,17 +97,17 @@ pub enum Enqueued {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Delivery {
-    /// It is on this node's disk, and will be sent when the recipient can be reached.
+    /// The event is on this node's disk, and will be sent when the recipient can be reached.
     Queued,
-    /// It is on the disk of one of the recipient's mailboxes, too.
+    /// The event is also on the disk of one of the recipient's mailboxes.
     Mailboxed,
-    /// It is on the recipient's disk, and the recipient has said so.
+    /// The event is on the recipient's disk, and the recipient has said so.
     Delivered,
-    /// Its time ran out with no receipt.
+    /// The event's time ran out with no receipt.
     Expired,
-    /// The recipient will not take it, or its key has been revoked.
+    /// The recipient will not take the event, or the recipient's key has been revoked.
     Refused(Error),
-    /// Its sender gave it up while it was queued.
+    /// The sender gave the event up while it was queued.
     Cancelled,
 }
 
@@ -156,9 +156,9 @@ pub struct Queued {
 
 /// An event that has just been queued, with its sender and recipient.
 #[derive(Debug, Clone)]
-pub(crate) struct Waiting(Queued, (AgentId, AgentId));
+pub(crate) struct JustQueued(Queued, (AgentId, AgentId));
 
-impl recent::Row for Waiting {
+impl recent::Row for JustQueued {
     fn seq(&self) -> u64 {
         self.0.seq
     }
@@ -191,7 +191,7 @@ impl Store {
     pub async fn provisional(&self, recipient: AgentId) -> Result<Vec<(u64, EventId)>, StoreError> {
         let query = "SELECT seq, id FROM queue CROSS JOIN outbox USING (seq)
                      WHERE queue.recipient = ? AND is_provisional";
-        self.read(move |c| rows::all(c, query, [recipient.as_bytes()], place_and_id)).await
+        self.read(move |c| c.all(query, [recipient.as_bytes()], place_and_id)).await
     }
 
     /// Makes a [provisional](Self::provisional) event final: as it is, or by putting one that is
@@ -202,18 +202,16 @@ impl Store {
         sealed: Option<(CompactEvent, Payload)>,
         now: UnixTime,
     ) -> Result<(), StoreError> {
-        let recent = self.enqueued.clone();
         let durability = if sealed.is_some() { Durability::Synced } else { Durability::Lazy };
-        self.write(durability, move |connection| {
+        self.write_queue(durability, move |connection| {
             let change = "UPDATE queue SET is_provisional = 0 WHERE seq = ? RETURNING event";
-            let old = rows::value(connection, change, [seq])?;
+            let old = connection.value(change, [seq])?;
             let Some((old, (event, payload))) = old.zip(sealed) else { return Ok(()) };
-            recent.clear();
             let new = EventWriter::default().insert(connection, &event, Some(&payload), now)?;
             let change = "UPDATE queue SET event = ?, key = NULL WHERE seq = ?";
-            rows::run(connection, change, (new, seq))?;
+            connection.run(change, (new, seq))?;
             let change = "UPDATE outbox SET id = ? WHERE seq = ?";
-            rows::run(connection, change, (event.id.as_bytes(), seq))?;
+            connection.run(change, (event.id.as_bytes(), seq))?;
             history::discard(connection, old).map(drop)
         })
         .await
@@ -229,10 +227,10 @@ impl Store {
         now: UnixTime,
     ) -> Result<Vec<Queued>, StoreError> {
         if let Some(recent) = self.enqueued.after(after) {
-            let wanted = recent.into_iter().filter(|Waiting(queued, parties)| {
+            let wanted = recent.into_iter().filter(|JustQueued(queued, parties)| {
                 *parties == (sender, recipient) && millis(queued.expires) >= second(now)
             });
-            let events = wanted.take(count).map_while(|Waiting(queued, _)| {
+            let events = wanted.take(count).map_while(|JustQueued(queued, _)| {
                 let has_room = bytes > 0;
                 bytes = bytes.saturating_sub(queued.event.body.len());
                 has_room.then_some(queued)
@@ -276,7 +274,7 @@ impl Store {
     ) -> Result<Vec<(AgentId, u64)>, StoreError> {
         let query =
             "SELECT recipient, count(*) FROM queue WHERE sender = ? AND expires >= ? GROUP BY 1";
-        self.read(move |c| rows::all(c, query, (sender.as_bytes(), second(now)), tally)).await
+        self.read(move |c| c.all(query, (sender.as_bytes(), second(now)), tally)).await
     }
 
     /// Every key for which something is stored: a queued event, a file that has not arrived, what
@@ -287,13 +285,13 @@ impl Store {
             UNION SELECT recipient FROM held WHERE recipient != zeroblob(32)
             UNION SELECT recipient FROM held_blobs
             UNION SELECT unhex(value ->> '$.letter.to') FROM records WHERE space = 'xp.letters'";
-        self.read(move |connection| rows::all(connection, query, [], |row| rows::id(row, 0))).await
+        self.read(move |connection| connection.all(query, [], |row| rows::id(row, 0))).await
     }
 
     /// Each agent for which events from `sender` are in the queue, and their [bytes](Outgoing::bytes).
     pub async fn queued_bytes(&self, sender: AgentId) -> Result<Vec<(AgentId, u64)>, StoreError> {
         let query = "SELECT recipient, sum(bytes) FROM queue WHERE sender = ? GROUP BY 1";
-        self.read(move |connection| rows::all(connection, query, [sender.as_bytes()], tally)).await
+        self.read(move |connection| connection.all(query, [sender.as_bytes()], tally)).await
     }
 
     /// Whether at least `count` events from `sender` wait for `recipient`.
@@ -302,31 +300,37 @@ impl Store {
         (sender, recipient): (AgentId, AgentId),
         count: u32,
     ) -> Result<bool, StoreError> {
-        self.read(move |connection| {
-            let query = "SELECT 1 FROM queue WHERE sender = ? AND recipient = ? LIMIT 1 OFFSET ?";
-            let values = (sender.as_bytes(), recipient.as_bytes(), count.saturating_sub(1));
-            rows::exists(connection, query, values)
-        })
-        .await
+        let query = "SELECT 1 FROM queue WHERE sender = ? AND recipient = ? LIMIT 1 OFFSET ?";
+        let values = (*sender.as_bytes(), *recipient.as_bytes(), count.saturating_sub(1));
+        self.read(move |connection| connection.exists(query, values)).await
     }
 
     /// Whether the events at these places are all still in the queue.
     pub async fn are_queued(&self, places: Vec<u64>) -> Result<bool, StoreError> {
-        self.read(move |connection| {
-            let mut statement = connection.prepare_cached("SELECT 1 FROM queue WHERE seq = ?")?;
-            places.into_iter().try_fold(true, |all, seq| Ok(all && statement.exists([seq])?))
-        })
-        .await
+        let query = "SELECT 1 FROM json_each(?) WHERE value NOT IN (SELECT seq FROM queue)";
+        self.read(move |connection| Ok(!connection.exists(query, [rows::to_json(&places)])?)).await
     }
 
     /// Records what became of events, by their places, and drops them from the queue.
     ///
     /// This is not synced. If it is lost the events go again, and the recipient knows them.
-    pub async fn settle(&self, fates: Vec<(u64, Delivery)>) -> Result<(), StoreError> {
+    pub async fn settle(&self, outcomes: Vec<(u64, Delivery)>) -> Result<(), StoreError> {
+        self.write_queue(Durability::Lazy, move |connection| {
+            outcomes.iter().try_for_each(|(seq, delivery)| settle(connection, *seq, delivery))
+        })
+        .await
+    }
+
+    /// Makes a change that takes events out of the queue, or alters them.
+    pub(crate) async fn write_queue<T: Send + 'static>(
+        &self,
+        durability: Durability,
+        change: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
         let recent = self.enqueued.clone();
-        self.write(Durability::Lazy, move |connection| {
+        self.write(durability, move |connection| {
             recent.clear();
-            fates.iter().try_for_each(|(seq, delivery)| settle(connection, *seq, delivery))
+            change(connection)
         })
         .await
     }
@@ -337,18 +341,14 @@ impl Store {
         ids: Vec<EventId>,
         now: UnixTime,
     ) -> Result<Vec<Option<(AgentId, Delivery)>>, StoreError> {
-        self.read(move |connection| {
-            let mut statement = connection.prepare_cached(
-                "SELECT state, code, reason, expires < ? AND seq IN (SELECT seq FROM queue), recipient
-                 FROM outbox WHERE id = ?",
-            )?;
-            let read = |row: &Row<'_>| match Delivery::read(row)? {
-                _ if row.get(3)? => Ok((rows::id(row, 4)?, Delivery::Expired)),
-                delivery => Ok((rows::id(row, 4)?, delivery)),
-            };
-            ids.iter()
-                .map(|id| statement.query_row((second(now), id.as_bytes()), read).optional())
-                .collect()
+        let query = "SELECT state, code, reason, expires < ? AND seq IN (SELECT seq FROM queue),
+                     recipient FROM outbox WHERE id = ?";
+        let read = |row: &Row<'_>| match Delivery::read(row)? {
+            _ if row.get(3)? => Ok((rows::id(row, 4)?, Delivery::Expired)),
+            delivery => Ok((rows::id(row, 4)?, delivery)),
+        };
+        self.read(move |c| {
+            ids.iter().map(|id| c.first(query, (second(now), id.as_bytes()), read)).collect()
         })
         .await
     }
@@ -380,7 +380,7 @@ pub(crate) fn second(now: UnixTime) -> i64 {
 struct QueueWriter<'a> {
     connection: &'a Connection,
     events: EventWriter,
-    added: Vec<Waiting>,
+    added: Vec<JustQueued>,
     now: UnixTime,
 }
 
@@ -419,7 +419,7 @@ impl QueueWriter<'_> {
         let query = "SELECT fingerprint = ?, id, correlation_id, expires FROM outbox
                      WHERE recipient = ? AND idempotency_key = ?";
         let values = (fingerprint, metadata.recipient.as_bytes(), key);
-        let earlier = rows::first(self.connection, query, values, |row| match row.get(0)? {
+        let earlier = self.connection.first(query, values, |row| match row.get(0)? {
             true => Ok(Enqueued::Repeat {
                 id: rows::id(row, 1)?,
                 correlation_id: rows::parsed(row, 2)?,
@@ -431,7 +431,7 @@ impl QueueWriter<'_> {
             earlier.as_ref().filter(|_| metadata.wants_bounce)
         {
             let change = "UPDATE outbox SET wants_bounce = 1 WHERE id = ?";
-            rows::run(self.connection, change, [id.as_bytes()])?;
+            self.connection.run(change, [id.as_bytes()])?;
         }
         Ok(earlier)
     }
@@ -452,7 +452,7 @@ impl QueueWriter<'_> {
             metadata.idempotency.as_ref().map(|it| &it.fingerprint),
             metadata.wants_bounce,
         );
-        let seq = rows::insert(self.connection, change, row)?;
+        let seq = self.connection.insert(change, row)?;
         let stored =
             self.events.insert(self.connection, &event, Some(&metadata.payload), self.now)?;
         files::note_sent(self.connection, stored, &metadata, self.now)?;
@@ -474,9 +474,9 @@ impl QueueWriter<'_> {
             metadata.is_watched,
             metadata.is_provisional,
         );
-        rows::run(self.connection, change, row)?;
+        self.connection.run(change, row)?;
         let queued = Queued { seq: seq.cast_unsigned(), event, key: metadata.key, expires };
-        self.added.push(Waiting(queued, (sender, recipient)));
+        self.added.push(JustQueued(queued, (sender, recipient)));
         Ok(Enqueued::New)
     }
 }
@@ -489,19 +489,19 @@ pub(crate) fn settle(connection: &Connection, seq: u64, delivery: &Delivery) -> 
         _ => (None, None),
     };
     let change = "UPDATE outbox SET state = ?, code = ?, reason = ? WHERE seq = ?";
-    rows::run(connection, change, (delivery.as_str(), code, reason, seq))?;
+    connection.run(change, (delivery.as_str(), code, reason, seq))?;
     match delivery {
         Delivery::Expired | Delivery::Refused(_) => failures::note(connection, seq)?,
         // A receipt can come after this node has given the event up.
-        _ => _ = rows::run(connection, "DELETE FROM failures WHERE seq = ?", [seq])?,
+        _ => _ = connection.run("DELETE FROM failures WHERE seq = ?", [seq])?,
     }
     if let Delivery::Refused(_) | Delivery::Cancelled = delivery {
         let change =
             "UPDATE files SET state = 'gone' WHERE event = (SELECT event FROM queue WHERE seq = ?)";
-        rows::run(connection, change, [seq])?;
+        connection.run(change, [seq])?;
     }
     let spent = "SELECT event FROM queue WHERE seq = ? AND transient";
-    let spent = rows::value(connection, spent, [seq])?;
-    rows::run(connection, "DELETE FROM queue WHERE seq = ?", [seq])?;
+    let spent = connection.value(spent, [seq])?;
+    connection.run("DELETE FROM queue WHERE seq = ?", [seq])?;
     spent.into_iter().try_for_each(|event| history::discard(connection, event).map(drop))
 }

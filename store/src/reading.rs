@@ -2,20 +2,18 @@
 
 use kith_identity::AgentId;
 use kith_xprotocol::EventId;
+use rusqlite::Row;
 
 use crate::history::{LATEST, is_message};
+use crate::rows::Statements;
 use crate::threads::Durability;
 use crate::{Origin, Store, StoreError, rows};
 
 impl Store {
     /// Notes that the events at these places of the inbox have been given to a reader.
     pub async fn mark_read(&self, places: Vec<u64>) -> Result<(), StoreError> {
-        self.write(Durability::Lazy, move |connection| {
-            let change = "INSERT OR IGNORE INTO read SELECT seq FROM inbox WHERE seq = ?";
-            let mut statement = connection.prepare_cached(change)?;
-            places.into_iter().try_for_each(|seq| statement.execute([seq]).map(drop))
-        })
-        .await
+        let change = "INSERT OR IGNORE INTO read SELECT seq FROM json_each(?) CROSS JOIN inbox ON seq = value";
+        self.execute(Durability::Lazy, change, [rows::to_json(&places)]).await
     }
 
     /// Those of `ids` that came from `sender`, and are in the inbox with no reader given them yet.
@@ -27,10 +25,11 @@ impl Store {
         self.read(move |connection| {
             let query = "SELECT 1 FROM events JOIN inbox ON event = events.seq
                          WHERE id = ? AND sender = ? AND inbox.seq NOT IN read";
-            let mut statement = connection.prepare_cached(query)?;
             let mut unread = Vec::new();
             for id in ids {
-                unread.extend(statement.exists((id.as_bytes(), sender.as_bytes()))?.then_some(id));
+                if connection.exists(query, (id.as_bytes(), sender.as_bytes()))? {
+                    unread.push(id);
+                }
             }
             Ok(unread)
         })
@@ -41,36 +40,30 @@ impl Store {
     pub async fn mark_read_from(&self, sender: AgentId) -> Result<(), StoreError> {
         let change =
             format!("INSERT INTO read SELECT seq FROM {} AND sender = ?", unread_messages());
-        self.write(Durability::Lazy, move |c| c.execute(&change, [sender.as_bytes()]).map(drop))
-            .await
+        self.write(Durability::Lazy, move |c| c.run(&change, [sender.as_bytes()]).map(drop)).await
     }
 
     /// How many of the latest messages from each origin no reader has been given.
     pub async fn count_unread(&self) -> Result<Vec<(Origin, u64)>, StoreError> {
-        self.read(|connection| {
-            let query = format!(
-                "SELECT sender, machine, count(*) FROM {} GROUP BY sender, machine",
-                unread_messages()
-            );
-            let mut statement = connection.prepare_cached(&query)?;
-            let counts = statement.query_map([], |row| {
-                Ok((Origin { sender: rows::id(row, 0)?, machine: rows::id(row, 1)? }, row.get(2)?))
-            });
-            counts?.collect()
-        })
-        .await
+        let unread = unread_messages();
+        let query =
+            format!("SELECT sender, machine, count(*) FROM {unread} GROUP BY sender, machine");
+        let read = |row: &Row<'_>| {
+            Ok((Origin { sender: rows::id(row, 0)?, machine: rows::id(row, 1)? }, row.get(2)?))
+        };
+        self.read(move |connection| connection.all(&query, [], read)).await
     }
 
     /// Whether the recipient of an event from here is known to have read it.
     pub async fn was_read(&self, id: EventId) -> Result<bool, StoreError> {
         let query = "SELECT 1 FROM outbox WHERE id = ? AND was_read";
-        self.read(move |connection| connection.prepare_cached(query)?.exists([id.as_bytes()])).await
+        self.read(move |connection| connection.exists(query, [id.as_bytes()])).await
     }
 
-    /// Notes that it is.
+    /// Notes that the recipient of an event from here has read it.
     pub async fn set_was_read(&self, id: EventId) -> Result<(), StoreError> {
         let change = "UPDATE outbox SET was_read = 1 WHERE id = ?";
-        self.write(Durability::Lazy, move |c| c.execute(change, [id.as_bytes()]).map(drop)).await
+        self.execute(Durability::Lazy, change, [*id.as_bytes()]).await
     }
 }
 

@@ -1,12 +1,16 @@
 //! JSON values under text keys, in named spaces.
 
-use rusqlite::{Connection, OptionalExtension};
+use rusqlite::Connection;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::inbox::PAGE_BYTES;
+use crate::rows::Statements;
 use crate::threads::Durability;
-use crate::{Store, StoreError, database, rows};
+use crate::{Store, StoreError, database};
+
+const PUT: &str = "INSERT OR REPLACE INTO records VALUES (?, ?, ?)";
+const DELETE: &str = "DELETE FROM records WHERE space = ? AND key = ?";
 
 /// Changes to records, which reach the disk together or not at all.
 #[derive(Debug, Clone, Default)]
@@ -30,12 +34,17 @@ impl Changes {
         self
     }
 
-    /// Whether there are none.
+    /// Removes several records of one space.
+    pub fn delete_all(self, space: &str, keys: impl IntoIterator<Item: ToString>) -> Self {
+        keys.into_iter().fold(self, |all, key| all.delete(space, key))
+    }
+
+    /// Whether nothing is changed.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// These, and then `later`.
+    /// These changes, and then `later`.
     pub fn and(mut self, later: Self) -> Self {
         self.0.retain(|old| later.0.iter().all(|new| (&old.0, &old.1) != (&new.0, &new.1)));
         self.0.extend(later.0);
@@ -43,21 +52,13 @@ impl Changes {
     }
 
     pub(crate) fn write(self, connection: &Connection) -> rusqlite::Result<()> {
-        self.0.into_iter().try_for_each(|(space, key, value)| {
+        for (space, key, value) in self.0 {
             match value {
-                Some(value) => rows::run(
-                    connection,
-                    "INSERT OR REPLACE INTO records VALUES (?, ?, ?)",
-                    (space, key, value),
-                ),
-                None => rows::run(
-                    connection,
-                    "DELETE FROM records WHERE space = ? AND key = ?",
-                    (space, key),
-                ),
-            }
-            .map(drop)
-        })
+                Some(value) => connection.run(PUT, (space, key, value))?,
+                None => connection.run(DELETE, (space, key))?,
+            };
+        }
+        Ok(())
     }
 }
 
@@ -89,12 +90,7 @@ impl Store {
     ) -> Result<Option<T>, StoreError> {
         let query = "SELECT value FROM records WHERE space = ? AND key = ?";
         let place = (space.to_owned(), key.to_owned());
-        let text = self.read(move |connection| {
-            connection
-                .prepare_cached(query)?
-                .query_row(place, |row| row.get::<_, String>(0))
-                .optional()
-        });
+        let text = self.read(move |connection| connection.value::<String>(query, place));
         text.await?.map(|text| self.decode(space, key, &text)).transpose()
     }
 
@@ -120,8 +116,7 @@ impl Store {
     pub async fn record_keys(&self, space: &str) -> Result<Vec<String>, StoreError> {
         let query = "SELECT key FROM records WHERE space = ? ORDER BY rowid";
         let space = space.to_owned();
-        self.read(move |c| c.prepare_cached(query)?.query_map([space], |row| row.get(0))?.collect())
-            .await
+        self.read(move |c| c.column(query, [space])).await
     }
 
     /// Pages keep the text of a large space out of memory, and let other reads in between.
@@ -153,11 +148,7 @@ impl Store {
         key: &str,
         text: &str,
     ) -> Result<T, StoreError> {
-        serde_json::from_str(text).map_err(|cause| {
-            StoreError::damaged(
-                &self.path,
-                format_args!("the record {key:?} of {space:?}: {cause}"),
-            )
-        })
+        let explain = |cause| format!("the record {key:?} of {space:?}: {cause}");
+        serde_json::from_str(text).map_err(|cause| StoreError::damaged(&self.path, explain(cause)))
     }
 }

@@ -8,6 +8,7 @@ use kith_identity::{AgentId, UnixTime, VerifyingKey};
 use kith_xprotocol::{CompactEvent, EventId, InclusionProof, Payload, PqSignature};
 use rusqlite::types::{FromSql, Type};
 use rusqlite::{Connection, OptionalExtension, Params, Result, Row};
+use serde::de::DeserializeOwned;
 
 /// The columns that [`EventReader::read`] expects at the start of a row.
 macro_rules! event_columns {
@@ -41,7 +42,7 @@ pub(crate) fn invalid(cause: impl Into<Box<dyn Error + Send + Sync>>) -> rusqlit
     rusqlite::Error::FromSqlConversionFailure(0, Type::Blob, cause.into())
 }
 
-pub(crate) fn json<T: serde::de::DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
+pub(crate) fn json<T: DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
     serde_json::from_str(row.get_ref(column)?.as_str()?).map_err(invalid)
 }
 
@@ -49,62 +50,67 @@ pub(crate) fn to_json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).expect("plain data is JSON")
 }
 
-/// Runs a statement, and says how many rows it changed.
-pub(crate) fn run(connection: &Connection, sql: &str, values: impl Params) -> Result<usize> {
-    connection.prepare_cached(sql)?.execute(values)
+/// Statements that are prepared once, and then kept.
+pub(crate) trait Statements {
+    /// Runs a statement, and says how many rows it changed.
+    fn run(&self, sql: &str, values: impl Params) -> Result<usize>;
+
+    /// Runs a statement that adds one row, and gives that row's number.
+    fn insert(&self, sql: &str, values: impl Params) -> Result<i64>;
+
+    /// Each row of a query, as `read` makes it out.
+    fn all<T>(&self, sql: &str, values: impl Params, read: impl Read<T>) -> Result<Vec<T>>;
+
+    /// The first row of a query, as `read` makes it out.
+    fn first<T>(&self, sql: &str, values: impl Params, read: impl Read<T>) -> Result<Option<T>>;
+
+    /// Whether a query finds any row.
+    fn exists(&self, sql: &str, values: impl Params) -> Result<bool> {
+        Ok(self.first(sql, values, |_| Ok(()))?.is_some())
+    }
+
+    /// The first column of each row.
+    fn column<T: FromSql>(&self, sql: &str, values: impl Params) -> Result<Vec<T>> {
+        self.all(sql, values, |row| row.get(0))
+    }
+
+    /// The first column of the first row.
+    fn value<T: FromSql>(&self, sql: &str, values: impl Params) -> Result<Option<T>> {
+        self.first(sql, values, |row| row.get(0))
+    }
+
+    /// The first column of the first row, which holds JSON.
+    fn json<T: DeserializeOwned>(&self, sql: &str, values: impl Params) -> Result<Option<T>> {
+        self.first(sql, values, |row| json(row, 0))
+    }
 }
 
-/// Runs a statement that adds one row, and gives that row's number.
-pub(crate) fn insert(connection: &Connection, sql: &str, values: impl Params) -> Result<i64> {
-    connection.prepare_cached(sql)?.insert(values)
+impl Statements for Connection {
+    fn run(&self, sql: &str, values: impl Params) -> Result<usize> {
+        self.prepare_cached(sql)?.execute(values)
+    }
+
+    fn insert(&self, sql: &str, values: impl Params) -> Result<i64> {
+        self.prepare_cached(sql)?.insert(values)
+    }
+
+    fn all<T>(&self, sql: &str, values: impl Params, read: impl Read<T>) -> Result<Vec<T>> {
+        self.prepare_cached(sql)?.query_map(values, read)?.collect()
+    }
+
+    fn first<T>(&self, sql: &str, values: impl Params, read: impl Read<T>) -> Result<Option<T>> {
+        self.prepare_cached(sql)?.query_row(values, read).optional()
+    }
 }
 
-/// Whether a query finds any row.
-pub(crate) fn exists(connection: &Connection, sql: &str, values: impl Params) -> Result<bool> {
-    connection.prepare_cached(sql)?.exists(values)
-}
+/// Makes a value of a row.
+pub(crate) trait Read<T>: FnMut(&Row<'_>) -> Result<T> {}
 
-/// Each row of a query, as `read` makes it out.
-pub(crate) fn all<T>(
-    connection: &Connection,
-    sql: &str,
-    values: impl Params,
-    read: impl FnMut(&Row<'_>) -> Result<T>,
-) -> Result<Vec<T>> {
-    connection.prepare_cached(sql)?.query_map(values, read)?.collect()
-}
-
-/// The first row of a query, as `read` makes it out.
-pub(crate) fn first<T>(
-    connection: &Connection,
-    sql: &str,
-    values: impl Params,
-    read: impl FnOnce(&Row<'_>) -> Result<T>,
-) -> Result<Option<T>> {
-    connection.prepare_cached(sql)?.query_row(values, read).optional()
-}
-
-/// The first column of each row.
-pub(crate) fn column<T: FromSql>(
-    connection: &Connection,
-    sql: &str,
-    values: impl Params,
-) -> Result<Vec<T>> {
-    all(connection, sql, values, |row| row.get(0))
-}
-
-/// The first column of the first row.
-pub(crate) fn value<T: FromSql>(
-    connection: &Connection,
-    sql: &str,
-    values: impl Params,
-) -> Result<Option<T>> {
-    first(connection, sql, values, |row| row.get(0))
-}
+impl<T, F: FnMut(&Row<'_>) -> Result<T>> Read<T> for F {}
 
 /// An event's number in `events`.
 pub(crate) fn seq_of(connection: &Connection, id: EventId) -> Result<Option<i64>> {
-    value(connection, "SELECT seq FROM events WHERE id = ?", [id.as_bytes()])
+    connection.value("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])
 }
 
 /// Stores a run of events, and the parts that they share once. Nothing else may add an event
@@ -131,15 +137,8 @@ impl EventWriter {
         );
         let id = event.id.as_bytes();
         let payload = payload.map(Payload::as_str);
-        connection.prepare_cached(sql)?.insert((
-            id,
-            event.signature,
-            shared,
-            proof,
-            &event.body,
-            payload,
-            millis(now),
-        ))
+        connection
+            .insert(sql, (id, event.signature, shared, proof, &event.body, payload, millis(now)))
     }
 
     /// The values of an event's `pq_signature` and `pq_proof` columns.
@@ -156,17 +155,11 @@ impl EventWriter {
             Some((last, row)) if last == signature => *row,
             _ => {
                 let agent = sender_key.id();
-                connection
-                    .prepare_cached(
-                        "INSERT OR IGNORE INTO signing_keys (agent, key) VALUES (?, ?)",
-                    )?
-                    .execute((agent.as_bytes(), sender_key.as_bytes()))?;
-                let row = connection
-                    .prepare_cached(
-                        "INSERT INTO pq_signatures (key, signature)
-                         SELECT id, ? FROM signing_keys WHERE agent = ?",
-                    )?
-                    .insert((&signature[..], agent.as_bytes()))?;
+                let change = "INSERT OR IGNORE INTO signing_keys (agent, key) VALUES (?, ?)";
+                connection.run(change, (agent.as_bytes(), sender_key.as_bytes()))?;
+                let change = "INSERT INTO pq_signatures (key, signature)
+                              SELECT id, ? FROM signing_keys WHERE agent = ?";
+                let row = connection.insert(change, (&signature[..], agent.as_bytes()))?;
                 self.last.insert((signature.clone(), row)).1
             }
         };
@@ -194,20 +187,14 @@ impl EventReader {
     }
 
     fn pq(&mut self, connection: &Connection, shared: i64, row: &Row<'_>) -> Result<PqSignature> {
+        let query = "SELECT signing_keys.key, signature FROM pq_signatures
+                     JOIN signing_keys ON signing_keys.id = pq_signatures.key WHERE pq_signatures.id = ?";
         let (_, sender_key, signature) = match &mut self.last {
             Some(last) if last.0 == shared => last,
-            last => last.insert(
-                connection
-                    .prepare_cached(
-                        "SELECT signing_keys.key, signature FROM pq_signatures
-                         JOIN signing_keys ON signing_keys.id = pq_signatures.key
-                         WHERE pq_signatures.id = ?",
-                    )?
-                    .query_row([shared], |row| {
-                        let key = VerifyingKey::from_bytes(row.get_ref(0)?.as_blob()?);
-                        Ok((shared, key.map_err(invalid)?, row.get::<_, Vec<u8>>(1)?.into()))
-                    })?,
-            ),
+            last => last.insert(connection.prepare_cached(query)?.query_row([shared], |row| {
+                let key = VerifyingKey::from_bytes(row.get_ref(0)?.as_blob()?).map_err(invalid)?;
+                Ok((shared, key, row.get::<_, Vec<u8>>(1)?.into()))
+            })?),
         };
         let proof = read_proof(row.get_ref(3)?.as_blob()?).ok_or_else(|| invalid("a bad proof"))?;
         Ok(PqSignature { sender_key: sender_key.clone(), signature: signature.clone(), proof })

@@ -8,12 +8,12 @@ use rusqlite::{Connection, Result};
 
 use crate::outbox::{second, settle};
 use crate::reclaim::{STEP_ROWS, Step};
-use crate::rows::{self, millis};
+use crate::rows::{Statements, millis};
 use crate::threads::Durability;
 use crate::{Delivery, Store, StoreError, history};
 
-/// How long past its expiry an event's fate and its idempotency key are remembered.
-const MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
+/// How long past its expiry an event's outcome and its idempotency key are remembered.
+const REMEMBERED_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 pub(crate) const DAY: Duration = Duration::from_secs(24 * 3600);
 /// The time is noted no more often than this, so that an idle node seldom writes.
 const NOTE_PAUSE: Duration = Duration::from_secs(300);
@@ -22,7 +22,7 @@ impl Store {
     /// The time that was last [noted](Self::note_time), to within five minutes.
     pub async fn noted_time(&self) -> Result<Option<UnixTime>, StoreError> {
         let query = "SELECT value FROM settings WHERE name = 'time'";
-        let millis = self.read(|connection| rows::value(connection, query, [])).await?;
+        let millis = self.read(|connection| connection.value(query, [])).await?;
         Ok(millis.map(UnixTime::from_millis))
     }
 
@@ -31,7 +31,7 @@ impl Store {
         let change = "INSERT INTO settings VALUES ('time', ?1)
                       ON CONFLICT DO UPDATE SET value = ?1 WHERE abs(value - ?1) >= ?2";
         let values = (millis(time), NOTE_PAUSE.as_secs() * 1000);
-        self.write(Durability::Lazy, move |c| rows::run(c, change, values).map(drop)).await
+        self.execute(Durability::Lazy, change, values).await
     }
 
     /// Gives up on expired events and files, applies retention, forgets what needs no remembering, and
@@ -52,7 +52,7 @@ impl Store {
     /// Says how many rows changed. The answers to calls are among them, and hold users' text.
     async fn forget(&self, now: UnixTime) -> Result<usize, StoreError> {
         let mut changed = 0;
-        let long_ago = millis(now - MEMORY);
+        let long_ago = millis(now - REMEMBERED_FOR);
         for (due, change, time) in [
             (
                 "SELECT id FROM calls WHERE kept_until < ? LIMIT ?",
@@ -86,15 +86,15 @@ impl Store {
             ),
         ] {
             let forget = move |connection: &Connection, key: Value| {
-                rows::run(connection, change, [key]).map(|changed| changed > 0)
+                connection.run(change, [key]).map(|changed| changed > 0)
             };
             changed += self.sweep_rows(due, time, forget).await?;
         }
         // These tables stay small.
         self.write_with_reserve(Durability::Lazy, move |connection| {
-            rows::run(connection, "DELETE FROM invitations WHERE expires < ?", [long_ago])?;
-            rows::run(connection, "DELETE FROM deposits WHERE until < ?", [long_ago])?;
-            rows::run(connection, "DELETE FROM held_blobs WHERE until < ?", [millis(now)]).map(drop)
+            connection.run("DELETE FROM invitations WHERE expires < ?", [long_ago])?;
+            connection.run("DELETE FROM deposits WHERE until < ?", [long_ago])?;
+            connection.run("DELETE FROM held_blobs WHERE until < ?", [millis(now)]).map(drop)
         })
         .await?;
         Ok(changed)
@@ -103,14 +103,14 @@ impl Store {
     /// A request to the store stays for as long as what it asked for does.
     async fn drop_held(&self, now: UnixTime) -> Result<usize, StoreError> {
         let delete = |connection: &Connection, event: i64| {
-            rows::run(connection, "DELETE FROM held WHERE event = ?", [event]).map(|_| true)
+            connection.run("DELETE FROM held WHERE event = ?", [event]).map(|_| true)
         };
         let delete_or_keep = move |connection: &Connection, event: i64| {
             if !history::is_in_force(connection, event)? {
                 return delete(connection, event);
             }
             let change = "UPDATE held SET until = ? WHERE event = ?";
-            rows::run(connection, change, (millis(now + DAY), event)).map(|_| true)
+            connection.run(change, (millis(now + DAY), event)).map(|_| true)
         };
         let dated = "SELECT event FROM held WHERE until <= ? LIMIT ?";
         let ruled = "SELECT event FROM retention
@@ -124,7 +124,7 @@ impl Store {
     /// alone are not held.
     async fn drop_own(&self, now: UnixTime) -> Result<usize, StoreError> {
         let discard_once = |connection: &Connection, seq: i64| {
-            rows::run(connection, "UPDATE history SET until = NULL WHERE seq = ?", [seq])?;
+            connection.run("UPDATE history SET until = NULL WHERE seq = ?", [seq])?;
             history::discard(connection, seq).map(|_| true)
         };
         let dated = "SELECT seq FROM history WHERE until <= ?1 AND seq NOT IN (SELECT event FROM queue) LIMIT ?2";
@@ -151,11 +151,7 @@ impl Store {
             let step = self.write_with_reserve(Durability::Lazy, move |connection| {
                 arrived.clear();
                 enqueued.clear();
-                Step::take(
-                    connection,
-                    rows::column::<K>(connection, due, (time, STEP_ROWS))?,
-                    change,
-                )
+                Step::take(connection, connection.column::<K>(due, (time, STEP_ROWS))?, change)
             });
             match step.await?.deleted {
                 0 => return Ok(changed),

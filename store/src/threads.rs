@@ -3,12 +3,13 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::{fmt, io, thread};
 
-use rusqlite::Connection;
+use rusqlite::{Connection, Params};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::history::Searcher;
-use crate::outbox::Waiting;
+use crate::outbox::JustQueued;
 use crate::recent::Recent;
+use crate::rows::Statements;
 use crate::writer::Writer;
 use crate::{StoreError, StoredEvent};
 
@@ -20,7 +21,7 @@ const QUEUE: usize = 256;
 pub struct Store {
     pub(crate) path: Arc<Path>,
     pub(crate) arrived: Arc<Recent<StoredEvent>>,
-    pub(crate) enqueued: Arc<Recent<Waiting>>,
+    pub(crate) enqueued: Arc<Recent<JustQueued>>,
     pub(crate) searcher: Searcher,
     synced: watch::Receiver<()>,
     pub(crate) report: Arc<dyn Fn(&StoreError) + Send + Sync>,
@@ -124,6 +125,16 @@ impl Store {
         let job = Job { durability, change: Some(change), value: None, reply };
         self.writes.send(Command::Write(Box::new(job))).await.or(Err(StoreError::Closed))?;
         result.await.or(Err(StoreError::Closed))?.inspect_err(&*self.report)
+    }
+
+    /// Makes a change that is one statement.
+    pub(crate) async fn execute(
+        &self,
+        durability: Durability,
+        sql: &'static str,
+        values: impl Params + Send + 'static,
+    ) -> Result<(), StoreError> {
+        self.write(durability, move |connection| connection.run(sql, values).map(drop)).await
     }
 
     /// As [`write`](Self::write), for a change that frees room or must come before one that does. On a

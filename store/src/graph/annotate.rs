@@ -13,7 +13,7 @@ use serde_json::Value;
 use crate::error::Fault;
 use crate::history::sql::scalar;
 use crate::history::{Edit, Subject, not_found};
-use crate::rows;
+use crate::rows::{self, Statements};
 
 const MAX_BULK: usize = 100;
 /// In a request, a schema, or all of one event's annotations.
@@ -34,7 +34,8 @@ impl Edit<'_> {
         let id = request.target_event_id.0;
         let fields = request.annotations.into_fields().map_err(|error| error.at("annotations"))?;
         if !(1..=MAX_FIELDS).contains(&fields.len()) {
-            return Err(too_large(format!("give from 1 to {MAX_FIELDS} fields")).at("annotations"));
+            return Err(Fault::out_of_range(format!("give from 1 to {MAX_FIELDS} fields"))
+                .at("annotations"));
         }
         let subject = Subject::find(self.connection, id)?.ok_or_else(not_found)?;
         // Those who can neither read an event nor write these fields do not learn that it is here.
@@ -60,7 +61,7 @@ impl Edit<'_> {
 
     pub(crate) fn annotate_all(&mut self, bulk: AnnotateBulk) -> Result<AnnotatedBulk, Fault> {
         if bulk.operations.len() > MAX_BULK {
-            return Err(too_large(format!("give at most {MAX_BULK}")).at("operations"));
+            return Err(Fault::out_of_range(format!("give at most {MAX_BULK}")).at("operations"));
         }
         let one = |(n, request)| {
             self.annotate(request).map_err(|fault| fault.at(format_args!("operations[{n}]")))
@@ -76,25 +77,21 @@ impl Edit<'_> {
     ) -> Result<SchemaDefined, Fault> {
         let text = rows::to_json(&fields);
         if fields.len() > MAX_FIELDS || text.len() > MAX_VALUE_BYTES {
-            return Err(too_large(format!("a schema has at most {MAX_FIELDS} fields, in 64 KiB"))
-                .at("fields"));
+            return Err(Fault::out_of_range(format!(
+                "a schema has at most {MAX_FIELDS} fields, in 64 KiB"
+            ))
+            .at("fields"));
         }
         for (field, rule) in &fields {
             rule.check(field).map_err(|error| error.at(format_args!("fields.{field:.128}")))?;
         }
         self.bytes += text.len();
         let row = (*self.author.id().as_bytes(), kind.as_str(), self.request.0, text);
-        rows::run(
-            self.connection,
-            "INSERT OR REPLACE INTO annotation_schemas VALUES (?, ?, ?, ?)",
-            row,
-        )?;
+        self.connection
+            .run("INSERT OR REPLACE INTO annotation_schemas VALUES (?, ?, ?, ?)", row)?;
         if fields.is_empty() {
-            rows::run(
-                self.connection,
-                "DELETE FROM annotation_schemas WHERE request = ?",
-                [self.request.0],
-            )?;
+            self.connection
+                .run("DELETE FROM annotation_schemas WHERE request = ?", [self.request.0])?;
         }
         Ok(SchemaDefined { kind, fields: fields.len() })
     }
@@ -108,11 +105,7 @@ impl Edit<'_> {
         let mut schemas: Vec<Schema> = Vec::new();
         for definer in [subject.sender, self.owner] {
             let query = "SELECT fields FROM annotation_schemas WHERE definer = ? AND kind = ?";
-            let text: Option<String> =
-                rows::value(self.connection, query, (definer.as_bytes(), &subject.kind))?;
-            schemas.extend(
-                text.map(|text| serde_json::from_str(&text)).transpose().map_err(rows::invalid)?,
-            );
+            schemas.extend(self.connection.json(query, (definer.as_bytes(), &subject.kind))?);
         }
         let is_sender = self.viewer.own.contains(&subject.sender);
         let role =
@@ -173,22 +166,11 @@ impl Edit<'_> {
             return Ok(());
         }
         let text = check_value(&value)?;
-        rows::run(
-            connection,
-            "DELETE FROM annotations WHERE event = ? AND field = ?",
-            (event, field),
-        )?;
-        rows::run(
-            connection,
-            "DELETE FROM annotation_values WHERE event = ? AND field = ?",
-            (event, field),
-        )?;
+        connection.run("DELETE FROM annotations WHERE event = ? AND field = ?", (event, field))?;
+        connection
+            .run("DELETE FROM annotation_values WHERE event = ? AND field = ?", (event, field))?;
         if !value.is_null() {
-            rows::run(
-                connection,
-                "INSERT INTO annotations VALUES (?, ?, ?)",
-                (event, field, &text),
-            )?;
+            connection.run("INSERT INTO annotations VALUES (?, ?, ?)", (event, field, &text))?;
             self.index(event, field, field, &value)?;
             self.check_size(event, FieldRule::is_private(field))?;
         }
@@ -204,7 +186,7 @@ impl Edit<'_> {
         });
         self.charge(text.len() + change.len())?;
         let row = (event, self.request.0, FieldRule::is_private(field), field, change);
-        rows::run(connection, "INSERT INTO annotation_changes VALUES (NULL, ?, ?, ?, ?, ?)", row)?;
+        connection.run("INSERT INTO annotation_changes VALUES (NULL, ?, ?, ?, ?, ?)", row)?;
         Ok(())
     }
 
@@ -212,12 +194,11 @@ impl Edit<'_> {
     fn check_size(&self, event: i64, is_private: bool) -> Result<(), Fault> {
         let query = "SELECT count(*) <= ? AND total(octet_length(value)) <= ? FROM annotations
                      WHERE event = ? AND (field GLOB 'recipient.*') = ?";
-        match rows::value(self.connection, query, (MAX_FIELDS, MAX_EVENT_BYTES, event, is_private))?
-        {
+        match self.connection.value(query, (MAX_FIELDS, MAX_EVENT_BYTES, event, is_private))? {
             Some(true) => Ok(()),
-            _ => {
-                Err(too_large(format!("an event has at most {MAX_FIELDS} annotations, in 256 KiB")))
-            }
+            _ => Err(Fault::out_of_range(format!(
+                "an event has at most {MAX_FIELDS} annotations, in 256 KiB"
+            ))),
         }
     }
 
@@ -233,8 +214,7 @@ impl Edit<'_> {
             _ => {
                 self.charge(2 * (path.len() + field.len() + value.as_str().map_or(8, str::len)))?;
                 let change = "INSERT OR IGNORE INTO annotation_values VALUES (?, ?, ?, ?)";
-                Ok(rows::run(self.connection, change, (path, scalar(value), event, field))
-                    .map(drop)?)
+                Ok(self.connection.run(change, (path, scalar(value), event, field)).map(drop)?)
             }
         }
     }
@@ -249,7 +229,7 @@ impl Edit<'_> {
         self.work += bytes;
         (self.work <= MAX_REQUEST_BYTES)
             .then_some(())
-            .ok_or_else(|| too_large("the request reads and writes over 8 MiB; split it"))
+            .ok_or_else(|| Fault::out_of_range("the request reads and writes over 8 MiB; split it"))
     }
 
     pub(super) fn annotated(
@@ -270,8 +250,7 @@ impl Edit<'_> {
             return Ok(0);
         }
         let query = "SELECT count(*) FROM annotation_changes WHERE event = ? AND is_private <= ?";
-        Ok(rows::value(self.connection, query, (subject.seq, subject.is_for(self.viewer)))?
-            .unwrap_or(0))
+        Ok(self.connection.value(query, (subject.seq, subject.is_for(self.viewer)))?.unwrap_or(0))
     }
 }
 
@@ -281,7 +260,7 @@ fn check_value(value: &Value) -> Result<String, Fault> {
     let items = value.as_array().map_or(0, Vec::len);
     match text.len() <= MAX_VALUE_BYTES && items <= MAX_ITEMS && depth(value) <= MAX_DEPTH {
         true => Ok(text),
-        false => Err(too_large(format!(
+        false => Err(Fault::out_of_range(format!(
             "a field holds at most 64 KiB and {MAX_ITEMS} items, {MAX_DEPTH} deep"
         ))),
     }
@@ -293,8 +272,4 @@ fn depth(value: &Value) -> usize {
         Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
         _ => 0,
     }
-}
-
-fn too_large(words: impl Into<String>) -> Fault {
-    Fault::new(ErrorCode::FieldOutOfRange, words)
 }

@@ -13,7 +13,7 @@ use super::field;
 use crate::error::Fault;
 use crate::history::sql::Values;
 use crate::history::{Edit, Subject, Viewer, place};
-use crate::rows;
+use crate::rows::{self, Statements};
 
 const PAGE: usize = 100;
 const MAX_NAME_LEN: usize = 255;
@@ -30,11 +30,8 @@ impl Edit<'_> {
         let (seq, id) = self.request;
         let author = Some(self.author);
         // It lasts until it is deleted, whatever the mailbox's retention.
-        rows::run(
-            self.connection,
-            "UPDATE held SET until = ?1, latest = ?1 WHERE event = ?2",
-            (i64::MAX, seq),
-        )?;
+        self.connection
+            .run("UPDATE held SET until = ?1, latest = ?1 WHERE event = ?2", (i64::MAX, seq))?;
         self.set(seq, "group.name", Operation::Replace, request.name.into(), author)?;
         self.set(seq, "group.description", Operation::Replace, description.into(), author)?;
         Ok(read(self.connection, seq, id)?)

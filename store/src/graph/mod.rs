@@ -8,7 +8,7 @@ use rusqlite::{Connection, Result};
 
 use crate::error::Fault;
 use crate::history::{Subject, Viewer, page_size, place};
-use crate::rows;
+use crate::rows::{self, Statements};
 
 mod annotate;
 mod groups;
@@ -44,13 +44,12 @@ fn field<T: serde::de::DeserializeOwned + Default>(
     name: &str,
 ) -> Result<T> {
     let query = "SELECT value FROM annotations WHERE event = ? AND field = ?";
-    let text: Option<String> = rows::value(connection, query, (event, name))?;
-    text.map_or(Ok(T::default()), |text| serde_json::from_str(&text).map_err(rows::invalid))
+    Ok(connection.json(query, (event, name))?.unwrap_or_default())
 }
 
 pub(crate) fn header(connection: &Connection, event: i64) -> Result<Header> {
-    let body = rows::value(connection, "SELECT body FROM events WHERE seq = ?", [event])?
-        .unwrap_or_default();
+    let body =
+        connection.value("SELECT body FROM events WHERE seq = ?", [event])?.unwrap_or_default();
     CompactEvent { id: [0; 32].into(), body, signature: [0; 64], pq: None }
         .header()
         .map_err(rows::invalid)

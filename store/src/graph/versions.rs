@@ -5,7 +5,7 @@ use kith_xprotocol::store::Operation;
 
 use crate::error::Fault;
 use crate::history::{Edit, Subject};
-use crate::rows;
+use crate::rows::Statements;
 
 /// The events that a change to the event `?1`, by the author `?2`, can make or stop being current.
 const AFFECTED: &str = "SELECT seq FROM history NOT INDEXED WHERE sender = ?2 AND seq IN (
@@ -36,9 +36,8 @@ const IS_OUTDATED: &str = "
 impl Edit<'_> {
     pub(super) fn review_versions(&mut self, subject: &Subject) -> Result<(), Fault> {
         let author = subject.sender.as_bytes();
-        for event in rows::column(self.connection, AFFECTED, (subject.seq, author))? {
-            let is_outdated =
-                self.connection.prepare_cached(IS_OUTDATED)?.exists((event, author))?;
+        for event in self.connection.column(AFFECTED, (subject.seq, author))? {
+            let is_outdated = self.connection.exists(IS_OUTDATED, (event, author))?;
             self.set(
                 event,
                 "versioning.is_current",

@@ -2,14 +2,14 @@
 
 use rusqlite::{Connection, Result};
 
-use crate::rows;
+use crate::rows::Statements;
 
 /// Whether an event is a request whose effect on something else still stands.
 pub(crate) fn is_in_force(connection: &Connection, seq: i64) -> Result<bool> {
     let query = "SELECT 1 FROM annotation_changes WHERE request = ?1 AND event != ?1
         UNION ALL SELECT 1 FROM annotation_schemas WHERE request = ?1
         UNION ALL SELECT 1 FROM retention WHERE request = ?1";
-    connection.prepare_cached(query)?.exists([seq])
+    connection.exists(query, [seq])
 }
 
 /// Drops this node's own copy of an event, unless it is queued or in force, and says whether it did.
@@ -17,7 +17,7 @@ pub(crate) fn is_in_force(connection: &Connection, seq: i64) -> Result<bool> {
 pub(crate) fn discard(connection: &Connection, seq: i64) -> Result<bool> {
     let query =
         "SELECT DISTINCT request FROM annotation_changes WHERE event = ?1 AND request != ?1";
-    let requests: Vec<i64> = rows::column(connection, query, [seq])?;
+    let requests: Vec<i64> = connection.column(query, [seq])?;
     let was_dropped = drop_own(connection, seq)?;
     for request in requests {
         if !is_in_force(connection, request)? {
@@ -32,25 +32,25 @@ pub(crate) fn discard(connection: &Connection, seq: i64) -> Result<bool> {
 pub(super) fn delete(connection: &Connection, seq: i64) -> Result<bool> {
     let was_record = drop_record(connection, seq)?;
     if was_record {
-        rows::run(connection, "DELETE FROM annotation_schemas WHERE request = ?", [seq])?;
-        rows::run(connection, "DELETE FROM retention WHERE request = ?", [seq])?;
+        connection.run("DELETE FROM annotation_schemas WHERE request = ?", [seq])?;
+        connection.run("DELETE FROM retention WHERE request = ?", [seq])?;
     }
     Ok(discard(connection, seq)? || was_record)
 }
 
 fn drop_record(connection: &Connection, seq: i64) -> Result<bool> {
     let change = "DELETE FROM held WHERE event = ?1 AND NOT waiting AND (SELECT is_request FROM history WHERE seq = ?1)";
-    Ok(rows::run(connection, change, [seq])? > 0)
+    Ok(connection.run(change, [seq])? > 0)
 }
 
 fn drop_own(connection: &Connection, seq: i64) -> Result<bool> {
-    rows::run(connection, "DELETE FROM inbox WHERE event = ?", [seq])?;
+    connection.run("DELETE FROM inbox WHERE event = ?", [seq])?;
     let query = "SELECT ?1 IN (SELECT event FROM held) FROM events
                  WHERE seq = ?1 AND payload IS NOT NULL AND ?1 NOT IN (SELECT event FROM queue)";
-    let change = match rows::value(connection, query, [seq])? {
+    let change = match connection.value(query, [seq])? {
         Some(true) => "UPDATE events SET payload = NULL WHERE seq = ?",
         Some(false) if !is_in_force(connection, seq)? => "DELETE FROM events WHERE seq = ?",
         _ => return Ok(false),
     };
-    rows::run(connection, change, [seq]).map(|_| true)
+    connection.run(change, [seq]).map(|_| true)
 }

@@ -32,9 +32,9 @@ const SIGNATURE_BYTES: usize = 8 * 1024;
 pub struct Entry {
     /// The signed original.
     pub event: CompactEvent,
-    /// What it says, if this node's own agent sent or received it.
+    /// What the event says, if this node's own agent sent or received it.
     pub payload: Option<Payload>,
-    /// When it was stored.
+    /// When the event was stored.
     pub stored_at: UnixTime,
     /// Those of its annotations that the viewer may see.
     pub annotations: Annotations,
@@ -48,7 +48,7 @@ pub struct Found {
     pub entries: Vec<Entry>,
     /// How many match on all pages, or at least how many.
     pub total: u64,
-    /// Whether that is all of them.
+    /// Whether `total` is exact, and not a lower bound.
     pub total_is_exact: bool,
     /// Where the next page starts, if there is one.
     pub next_cursor: Option<String>,

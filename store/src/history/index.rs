@@ -5,6 +5,7 @@ use kith_xprotocol::{CompactEvent, relay};
 use rusqlite::{Connection, Result, Row, params};
 
 use crate::mailbox::NOBODY;
+use crate::rows::Statements;
 use crate::threads::Durability;
 use crate::{Store, StoreError};
 use crate::{rows, transient};
@@ -29,7 +30,7 @@ impl Store {
     /// Indexes every event that is stored by now. Deleting needs that, so it works on a full disk.
     pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
         let positions = self.read(|connection| {
-            let end = rows::value(connection, "SELECT coalesce(max(seq), 0) FROM events", [])?;
+            let end = connection.value("SELECT coalesce(max(seq), 0) FROM events", [])?;
             Ok((indexed(connection)?, end.unwrap_or(0)))
         });
         let (mut done, end) = positions.await?;
@@ -42,15 +43,12 @@ impl Store {
 
 /// The number up to which events have been indexed.
 pub(super) fn indexed(connection: &Connection) -> Result<i64> {
-    Ok(rows::value(connection, INDEXED, [])?.unwrap_or(0))
+    Ok(connection.value(INDEXED, [])?.unwrap_or(0))
 }
 
 /// Indexes one event ahead of its turn.
 pub(super) fn one(connection: &Connection, seq: i64) -> Result<()> {
-    connection
-        .prepare_cached(select!("events.seq = ?"))?
-        .query_row([seq], |row| add(connection, row))
-        .map(drop)
+    connection.first(select!("events.seq = ?"), [seq], |row| add(connection, row)).map(drop)
 }
 
 /// Gives the last number that it indexed, if there was any.
@@ -67,7 +65,7 @@ fn step(connection: &Connection) -> Result<Option<i64>> {
         last = Some(row.get(0)?);
     }
     if let Some(last) = last {
-        rows::run(connection, "INSERT OR REPLACE INTO settings VALUES ('indexed', ?)", [last])?;
+        connection.run("INSERT OR REPLACE INTO settings VALUES ('indexed', ?)", [last])?;
     }
     Ok(last)
 }
@@ -101,7 +99,7 @@ fn add(connection: &Connection, row: &Row<'_>) -> Result<usize> {
             transient::kinds!(),
             "), NULL)"
         );
-        rows::run(connection, change, values)?;
+        connection.run(change, values)?;
     }
     Ok(event.body.len())
 }

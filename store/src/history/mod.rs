@@ -8,12 +8,12 @@ use std::sync::Arc;
 use kith_identity::{AgentId, UnixTime};
 use kith_xprotocol::query::Filter;
 use kith_xprotocol::store::{Query, Read, Write};
-use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, Header, Payload};
-use rusqlite::{Connection, OptionalExtension};
+use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, EventId, Header, Payload};
+use rusqlite::Connection;
 
 use crate::error::{Answer, Fault};
 use crate::mailbox::{self, Allowance, Deposit};
-use crate::rows::{self, EventWriter};
+use crate::rows::{self, EventWriter, Statements};
 use crate::threads::Durability;
 use crate::{Origin, Store, StoreError, graph};
 
@@ -62,13 +62,13 @@ impl Viewer {
 
 /// A signed request, which is kept as the record of what was asked.
 pub struct Requester {
-    /// Who signed it.
+    /// Who signed the request.
     pub viewer: Viewer,
-    /// Its header.
+    /// The request's header.
     pub header: Header,
-    /// The event.
+    /// The signed request.
     pub event: CompactEvent,
-    /// What it says.
+    /// What the request says.
     pub payload: Payload,
     /// The room that its sender has, unless that is the node's own agent.
     pub allowance: Allowance,
@@ -169,7 +169,7 @@ pub(crate) struct Edit<'a> {
     pub(crate) author: Address,
     pub(crate) owner: AgentId,
     /// The request's number and id.
-    pub(crate) request: (i64, kith_xprotocol::EventId),
+    pub(crate) request: (i64, EventId),
     pub(crate) now: UnixTime,
     /// What it has added to the database, beyond itself.
     pub(crate) bytes: usize,
@@ -196,8 +196,7 @@ fn apply(
     let id = event.id;
     let mut writer = EventWriter::default();
     if connection
-        .prepare_cached("SELECT 1 FROM events JOIN held ON event = seq WHERE id = ?")?
-        .exists([id.as_bytes()])?
+        .exists("SELECT 1 FROM events JOIN held ON event = seq WHERE id = ?", [id.as_bytes()])?
     {
         return Err(Fault::new(
             ErrorCode::EventDuplicate,
@@ -237,11 +236,7 @@ fn apply(
         Write::RemoveMember(it) => Payload::new(&edit.change_members(it, false)?),
     }?;
     if !viewer.is_owner() {
-        rows::run(
-            connection,
-            "UPDATE held SET bytes = bytes + ? WHERE event = ?",
-            (edit.bytes, seq),
-        )?;
+        connection.run("UPDATE held SET bytes = bytes + ? WHERE event = ?", (edit.bytes, seq))?;
         mailbox::check_room(connection, author.id(), None, 0, &allowance)?;
     }
     Ok(response)
@@ -259,10 +254,7 @@ pub(crate) struct Subject {
 
 impl Subject {
     /// A transient event is not found.
-    pub(crate) fn find(
-        connection: &Connection,
-        id: kith_xprotocol::EventId,
-    ) -> rusqlite::Result<Option<Self>> {
+    pub(crate) fn find(connection: &Connection, id: EventId) -> rusqlite::Result<Option<Self>> {
         let query = "SELECT seq, sender, iif(hidden, NULL, recipient), kind, machine
                      FROM events JOIN history USING (seq) WHERE id = ? AND hidden != ?";
         let read = |row: &rusqlite::Row<'_>| {
@@ -275,17 +267,14 @@ impl Subject {
                 machine: row.get(4)?,
             })
         };
-        connection
-            .prepare_cached(query)?
-            .query_row((id.as_bytes(), crate::transient::HIDDEN), read)
-            .optional()
+        connection.first(query, (id.as_bytes(), crate::transient::HIDDEN), read)
     }
 
     /// The same words whether an event is absent or another's.
     pub(crate) fn visible(
         connection: &Connection,
         viewer: &Viewer,
-        id: kith_xprotocol::EventId,
+        id: EventId,
     ) -> Result<Self, Fault> {
         Self::find(connection, id)?.filter(|it| it.is_visible_to(viewer)).ok_or_else(not_found)
     }

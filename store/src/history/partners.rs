@@ -20,7 +20,7 @@ pub(crate) fn is_message() -> String {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Partner {
-    /// Who it is.
+    /// The other party's id.
     pub agent: AgentId,
     /// When the last event between the two was stored.
     pub last_at: UnixTime,

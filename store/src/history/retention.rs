@@ -5,7 +5,7 @@ use kith_xprotocol::{Error, ErrorCode};
 
 use super::{Edit, Subject};
 use crate::error::Fault;
-use crate::rows;
+use crate::rows::Statements;
 use crate::sweep::DAY;
 
 const MAX_EVENTS: usize = 1000;
@@ -14,11 +14,7 @@ const MAX_RULES: usize = 64;
 impl Edit<'_> {
     pub(super) fn retain(&mut self, request: &Retention) -> Result<RetentionResult, Fault> {
         if request.event_ids.len() > MAX_EVENTS {
-            return Err(Fault::new(
-                ErrorCode::FieldOutOfRange,
-                format!("give at most {MAX_EVENTS}"),
-            )
-            .at("event_ids"));
+            return Err(Fault::out_of_range(format!("give at most {MAX_EVENTS}")).at("event_ids"));
         }
         let days = days(request.policy, request.value)?;
         for (n, id) in request.event_ids.iter().enumerate() {
@@ -47,12 +43,12 @@ impl Edit<'_> {
         if self.viewer.own.contains(&subject.sender) {
             let change = "UPDATE held SET until = min(latest, coalesce(
                 (SELECT stored_at FROM events WHERE seq = ?1) + ?2, latest)) WHERE event = ?1";
-            changed += rows::run(self.connection, change, (subject.seq, span))?;
+            changed += self.connection.run(change, (subject.seq, span))?;
         }
         if self.viewer.is_owner() {
             let change = "UPDATE history SET until = stored_at * 1000 + ?2
                 WHERE seq = ?1 AND (SELECT payload IS NOT NULL FROM events WHERE seq = ?1)";
-            changed += rows::run(self.connection, change, (subject.seq, span))?;
+            changed += self.connection.run(change, (subject.seq, span))?;
         }
         (changed > 0).then_some(()).ok_or_else(not_yours)
     }
@@ -71,8 +67,8 @@ impl Edit<'_> {
                 "the event has another recipient",
             ));
         }
-        rows::run(self.connection, "UPDATE history SET hidden = 1 WHERE seq = ?", [subject.seq])?;
-        rows::run(self.connection, "UPDATE held SET waiting = 0 WHERE event = ?", [subject.seq])?;
+        self.connection.run("UPDATE history SET hidden = 1 WHERE seq = ?", [subject.seq])?;
+        self.connection.run("UPDATE held SET waiting = 0 WHERE event = ?", [subject.seq])?;
         Ok(())
     }
 
@@ -92,26 +88,20 @@ impl Edit<'_> {
         }
         let author = *self.author.id().as_bytes();
         let kind = request.kind.as_str();
-        let removed = rows::run(
-            self.connection,
-            "DELETE FROM retention WHERE author = ? AND kind = ?",
-            (author, kind),
-        )?;
+        let removed = self
+            .connection
+            .run("DELETE FROM retention WHERE author = ? AND kind = ?", (author, kind))?;
         let Some(days) = days(request.policy, request.value)? else {
             return Ok(RetentionResult { updated: removed });
         };
-        if rows::value(
-            self.connection,
-            "SELECT count(*) FROM retention WHERE author = ?",
-            [author],
-        )? >= Some(MAX_RULES)
+        if self.connection.value("SELECT count(*) FROM retention WHERE author = ?", [author])?
+            >= Some(MAX_RULES)
         {
             let words =
                 format!("a key has rules for at most {MAX_RULES} kinds; set one of them to keep");
             return Err(Fault::new(ErrorCode::QuotaExceeded, words));
         }
-        rows::run(
-            self.connection,
+        self.connection.run(
             "INSERT INTO retention VALUES (?, ?, ?, ?)",
             (author, kind, days, self.request.0),
         )?;

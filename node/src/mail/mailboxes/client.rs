@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::OptionFuture;
 use kith_identity::UnixTime;
-use kith_store::Depot;
+use kith_store::DepositTarget;
 use kith_transport::Backoff;
 use kith_xprotocol::{Address, CompactEvent, Error, EventId, Kind, Payload, RecipientKey};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -201,9 +201,9 @@ impl Task {
                     self.sweep(collector.retry_at().is_some());
                 }
                 if !connection.has_news && self.awaits_receipts {
-                    let depot = Depot { holder, is_named: form != KeyForm::Pseudonym };
+                    let target = DepositTarget { holder, is_named: form != KeyForm::Pseudonym };
                     self.awaits_receipts =
-                        core.store.close_deposits(depot, core.agent_id()).await?;
+                        core.store.close_deposits(target, core.agent_id()).await?;
                 }
             }
             let has_news = connection.has_news;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kith_identity::AgentKey;
-use kith_store::Depot;
+use kith_store::DepositTarget;
 use kith_xprotocol::relay::{self, Ack, Announcement, Connect, Delivery, Submission};
 use kith_xprotocol::{
     Address, CompactEvent, CorrelationId, Draft, Error, ErrorCode, Event, EventId, Limits, Payload,
@@ -42,8 +42,8 @@ impl KeyForm {
         if matches!(holder, Address::Hybrid(_)) { Self::Hybrid } else { Self::Classical }
     }
 
-    pub(super) fn at(depot: Depot) -> Self {
-        if depot.is_named { Self::like(depot.holder) } else { Self::Pseudonym }
+    pub(super) fn at(target: DepositTarget) -> Self {
+        if target.is_named { Self::like(target.holder) } else { Self::Pseudonym }
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use kith_identity::{AgentId, UnixTime};
-use kith_store::{Correspondent, Delivery, Depot, StoreError};
+use kith_store::{Correspondent, Delivery, DepositTarget, StoreError};
 use kith_transport::Backoff;
 use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, EventId, RecipientKey};
@@ -147,14 +147,14 @@ async fn supply(
     mut signal: watch::Receiver<()>,
 ) {
     // This node has nothing to hide from itself, and as itself may write to any key.
-    let mut depot = Depot { holder, is_named: holder == mailboxes.core.addresses()[0] };
+    let mut target = DepositTarget { holder, is_named: holder == mailboxes.core.addresses()[0] };
     let mut pauses = Backoff::up_to(LONGEST_PAUSE);
     let mut count = PARCEL_EVENTS;
     let mut repeats = mailboxes.repeats.subscribe();
     loop {
         signal.mark_unchanged();
         repeats.mark_unchanged();
-        match leave_parcel(mailboxes, depot, recipient, count).await {
+        match leave_parcel(mailboxes, target, recipient, count).await {
             Ok(true) => pauses.reset(),
             Ok(false) => {
                 count = PARCEL_EVENTS;
@@ -163,8 +163,8 @@ async fn supply(
                     _ = repeats.changed() => {}
                 }
             }
-            Err(error) if error.detail("restricted").is_some() && !depot.is_named => {
-                depot.is_named = true
+            Err(error) if error.detail("restricted").is_some() && !target.is_named => {
+                target.is_named = true
             }
             Err(error) if is_too_large(&error) && count > 1 => count /= 8,
             Err(error) => {
@@ -219,30 +219,30 @@ pub(super) async fn wrap_again(
 /// Leaves the next `count` events at most, and says whether there were any.
 async fn leave_parcel(
     mailboxes: &Arc<Mailboxes>,
-    depot: Depot,
+    target: DepositTarget,
     recipient: AgentId,
     count: usize,
 ) -> Result<bool, Error> {
     let store = &mailboxes.core.store;
     let parties = (mailboxes.core.agent_id(), recipient);
     let now = mailboxes.core.clock.earliest();
-    let (through, follows) = store.deposited(depot.holder, parties, now).await?;
+    let (through, follows) = store.deposited(target.holder, parties, now).await?;
     let run = store.queued(parties, through, (count, PARCEL_BYTES), now).await?;
     let Some(expires) = run.iter().map(|queued| queued.expires).max() else { return Ok(false) };
     let keys = mailboxes.channels.wrap_for_mailbox(recipient, &run).await?;
     let places: Vec<_> = run.iter().map(|queued| queued.seq).collect();
     let ids: Vec<_> = run.iter().map(|queued| queued.event.id).collect();
     let events = run.into_iter().map(|queued| queued.event).zip(keys).collect();
-    let to = key_at(mailboxes, recipient, depot.holder).await?;
+    let to = key_at(mailboxes, recipient, target.holder).await?;
     let parcel = Parcel { events, follows, ..Parcel::default() }.pack(mailboxes)?;
 
     mailboxes.core.gate.check_release(recipient)?;
-    let client = Client::at(mailboxes, (depot.holder, KeyForm::at(depot)));
+    let client = Client::at(mailboxes, (target.holder, KeyForm::at(target)));
     let Deposited { id: envelope, retention } =
         client.leave(Item::Parcel { parcel, to, expires, places: places.clone() }).await?;
-    store.note_deposit(depot, recipient, places, (now, now + retention.max(RECHECK))).await?;
+    store.note_deposit(target, recipient, places, (now, now + retention.max(RECHECK))).await?;
     for id in ids {
-        debug!(event = %id, %envelope, holder = %depot.holder.id().short(), "left at a mailbox");
+        debug!(event = %id, %envelope, holder = %target.holder.id().short(), "left at a mailbox");
         mailboxes.tracker.waiters.tell(id, Delivery::Mailboxed);
     }
     mailboxes.tracker.unmailboxed.lock().remove(&recipient);

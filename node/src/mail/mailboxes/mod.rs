@@ -350,7 +350,7 @@ fn listen(mailboxes: &Arc<Mailboxes>) {
 /// Opens the clients that were open when the node last stopped.
 async fn resume(mailboxes: Arc<Mailboxes>) {
     listen(&mailboxes);
-    for depot in mailboxes.core.store.depots().await.unwrap_or_default() {
-        Client::at(&mailboxes, (depot.holder, KeyForm::at(depot))).await_receipts().await;
+    for target in mailboxes.core.store.deposit_targets().await.unwrap_or_default() {
+        Client::at(&mailboxes, (target.holder, KeyForm::at(target))).await_receipts().await;
     }
 }

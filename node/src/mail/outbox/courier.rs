@@ -69,6 +69,7 @@ pub(super) struct Courier {
 }
 
 struct Job {
+    core: Arc<Core>,
     outbox: Arc<Outbox>,
     recipient: AgentId,
 }
@@ -79,7 +80,7 @@ impl Courier {
         recipient: AgentId,
         signal: watch::Receiver<()>,
     ) -> Self {
-        Self { job: Job { outbox, recipient }, signal }
+        Self { job: Job { core: outbox.core.clone(), outbox, recipient }, signal }
     }
 
     pub(super) fn recipient(&self) -> AgentId {
@@ -112,7 +113,7 @@ impl Courier {
     }
 
     async fn carry(&mut self) {
-        self.job.outbox.core.started.cancelled().await;
+        self.job.core.started.cancelled().await;
         let outbox = self.job.outbox.clone();
         let recipient = self.job.recipient;
         let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
@@ -166,20 +167,18 @@ impl Courier {
         if job.queued(0, 1).await?.is_empty() {
             return Ok(false);
         }
-        if job.outbox.core.gate.is_revoked(job.recipient) {
+        if job.core.gate.is_revoked(job.recipient) {
             return job.refuse_all().await.map(|()| true);
         }
-        job.outbox.core.gate.check_recipient(job.recipient).or(Err(Obstacle::Blocked))?;
-        job.outbox.core.gate.check_release(job.recipient).or(Err(Obstacle::Suspended))?;
+        job.core.gate.check_recipient(job.recipient).or(Err(Obstacle::Blocked))?;
+        job.core.gate.check_release(job.recipient).or(Err(Obstacle::Suspended))?;
         let has_provisional = job.finalize().await?;
-        if job.recipient == job.outbox.core.agent.id() {
+        if job.recipient == job.core.agent.id() {
             return job.deliver_to_self().await.map(|()| true);
         }
         if let Some(relays) = job.outbox.mailboxes.of_foreigner(job.recipient).await? {
-            return job
-                .unless_rejected(Box::pin(job.deliver_to_relay(&relays)))
-                .await?
-                .map(|()| true);
+            let delivery = Box::pin(job.deliver_to_relay(&relays));
+            return job.unless_rejected(delivery).await?.map(|()| true);
         }
         let peer = job.unless_rejected(job.find(is_urgent)).await??;
         if has_provisional {
@@ -205,7 +204,7 @@ impl Courier {
 impl Job {
     /// Runs `work`, but drops it as soon as the recipient is blocked or revoked.
     async fn unless_rejected<T>(&self, work: impl Future<Output = T>) -> Result<T, Obstacle> {
-        let mut trust = self.outbox.core.gate.changes();
+        let mut trust = self.core.gate.changes();
         tokio::select! {
             biased;
             _ = trust.wait_for(|()| self.has_trust_changed(false)) => Err(Obstacle::Blocked),
@@ -214,8 +213,8 @@ impl Job {
     }
 
     fn has_trust_changed(&self, was_held: bool) -> bool {
-        self.outbox.core.gate.check_release(self.recipient).is_err() != was_held
-            || self.outbox.core.gate.is_revoked(self.recipient)
+        self.core.gate.check_release(self.recipient).is_err() != was_held
+            || self.core.gate.is_revoked(self.recipient)
     }
 
     async fn refuse_all(&self) -> Result<(), Obstacle> {
@@ -242,7 +241,7 @@ impl Job {
     /// A recipient with a channel takes them as they are. For any other, each is sealed afresh as a
     /// new event, which keeps its place in the queue.
     async fn finalize(&self) -> Result<bool, Obstacle> {
-        let Self { outbox, recipient } = self;
+        let Self { outbox, recipient, .. } = self;
         let Core { store, agent, .. } = &*outbox.core;
         for (seq, id) in store.provisional(*recipient).await? {
             let sealed = match outbox.encryption_for(*recipient).await? {
@@ -261,14 +260,10 @@ impl Job {
     }
 
     async fn find(&self, is_urgent: bool) -> Result<Arc<Peer>, Unreachable> {
-        let Self { outbox, recipient } = self;
+        let Self { outbox, recipient, .. } = self;
         let search = async {
-            outbox
-                .tracker
-                .obstacles
-                .lock()
-                .entry(*recipient)
-                .or_insert_with(|| "the agent is being looked for".to_owned());
+            let reason = || "the agent is being looked for".to_owned();
+            outbox.tracker.obstacles.lock().entry(*recipient).or_insert_with(reason);
             let _turn = if is_urgent { None } else { outbox.mesh.background.acquire().await.ok() };
             outbox.mesh.reach(*recipient).await
         };
@@ -297,9 +292,7 @@ impl Job {
             let run = self.queued(after, if signal.is_some() { RUN_EVENTS } else { 1 }).await?;
             // Asked each time, so that a block, a pin or a move to another machine holds at once.
             let best = self.outbox.mesh.peer_for(self.recipient);
-            if best.is_none_or(|best| best.link != peer.link)
-                || !peer.check_clock(&self.outbox.core)
-            {
+            if best.is_none_or(|best| best.link != peer.link) || !peer.check_clock(&self.core) {
                 return Err(Obstacle::Lost);
             }
             if let Some(preamble) = self.outbox.preamble.get().and_then(Weak::upgrade) {
@@ -372,7 +365,7 @@ impl Job {
         let run = self.queued(0, RUN_EVENTS).await?;
         let split = |Queued { seq, event, key, .. }| ((seq, event.id), Inbound { event, key });
         let (sent, events): (Vec<_>, _) = run.into_iter().map(split).unzip();
-        let origin = self.outbox.core.origin();
+        let origin = self.core.origin();
         let (receipts, fault) =
             self.outbox.inbox.admit(origin, &mut Verifier::default(), events).await;
         let receipts = receipts.into_iter().chain(fault.map(Receipt::Refused));
@@ -417,9 +410,8 @@ impl Job {
     async fn record(&self, fates: Vec<((u64, EventId), Delivery)>) -> Result<(), StoreError> {
         if !fates.is_empty() {
             let Outbox { core, tracker, .. } = &*self.outbox;
-            core.store
-                .settle(fates.iter().map(|((seq, _), fate)| (*seq, fate.clone())).collect())
-                .await?;
+            let places = fates.iter().map(|((seq, _), fate)| (*seq, fate.clone()));
+            core.store.settle(places.collect()).await?;
             tracker.obstacles.lock().remove(&self.recipient);
             if fates.iter().any(|(_, fate)| matches!(fate, Delivery::Refused(_))) {
                 self.outbox.inbox.notices.tell(Notice::Settled);
@@ -430,11 +422,7 @@ impl Job {
     }
 
     async fn queued(&self, after: u64, count: usize) -> Result<Vec<Queued>, StoreError> {
-        let parties = (self.outbox.core.agent.id(), self.recipient);
-        self.outbox
-            .core
-            .store
-            .queued(parties, after, (count, RUN_BYTES), self.outbox.core.clock.earliest())
-            .await
+        let parties = (self.core.agent.id(), self.recipient);
+        self.core.store.queued(parties, after, (count, RUN_BYTES), self.core.earliest_time()).await
     }
 }
