@@ -72,7 +72,7 @@ impl Daemon {
         let node = builder.node();
         let services = match Services::start(node).await {
             Ok(services) => services,
-            Err(error) => return Err(DaemonError::services(node, error).await),
+            Err(error) => return Err(DaemonError::services(node, error.into()).await),
         };
         #[cfg(feature = "axp")]
         let ca_file = config.lookup.ca_file.as_ref().map(|path| node.home().path().join(path));

@@ -299,3 +299,31 @@ impl From<SendError> for Error {
         }
     }
 }
+
+/// A service's error has the status and the code of the XProtocol error that it stands for.
+macro_rules! from_service_errors {
+    ($($error:ty),* $(,)?) => {$(
+        impl From<$error> for Error {
+            fn from(error: $error) -> Self {
+                XpError::from(error).into()
+            }
+        }
+    )*};
+}
+
+from_service_errors! {
+    kith_services::HostingError,
+    kith_services::ServiceError,
+    kith_services::coordinator::TransactionError,
+    kith_services::delegation::DelegationError,
+    kith_services::group::GroupError,
+    kith_services::introduction::IntroductionError,
+    kith_services::lock::LockError,
+    kith_services::negotiation::NegotiationError,
+    kith_services::privacy::PrivacyError,
+    kith_services::recovery::KeeperError,
+    kith_services::recovery::PlanError,
+    kith_services::recovery::SuccessorError,
+    kith_services::sharing::ShareError,
+    kith_services::social::FollowError,
+}

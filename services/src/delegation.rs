@@ -3,20 +3,15 @@
 use std::time::Duration;
 
 use kith_identity::hash_id;
-use kith_node::{
-    AgentId, Contract, CorrelationId, ErrorCode, Node, Outgoing, Payload, Request, Service,
-    Timestamp, UnixTime,
-};
+use kith_node::{AgentId, CorrelationId, ErrorCode, Node, Payload, Timestamp, UnixTime, XpError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
-use crate::notice::watched;
-use crate::notice::{
-    Notice, check_contact, check_opener, check_size, check_wait, check_welcome, derive_id,
-};
+use crate::error::service_error;
+use crate::protocol::{Message, Origin, Protocol, derive_id, protocol};
 use crate::refusal::Refusal;
+use crate::table::{RETENTION, Row, Table, whole_second};
+use crate::{Result, check};
 
 hash_id!(
     /// Names a delegation, at both ends.
@@ -28,26 +23,26 @@ hash_id!(
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Delegation {
-    /// Its id.
+    /// The task's id.
     pub delegation_id: DelegationId,
-    /// Who wants it done.
+    /// The agent that wants the task done.
     pub from: AgentId,
-    /// Who is to do it.
+    /// The agent that is to do the task.
     pub to: AgentId,
-    /// Whether that is this agent.
+    /// Whether this agent is the one to do the task.
     pub incoming: bool,
     /// What is to be done.
     pub task: String,
-    /// With what.
+    /// The task's input.
     pub parameters: Payload,
-    /// By when.
+    /// When the task times out.
     pub deadline: UnixTime,
-    /// How it stands.
+    /// How the task stands.
     pub state: State,
-    /// What came of it, if it is completed or the result came too late.
+    /// The task's result, if it is completed or the result came too late.
     pub result: Option<Payload>,
-    /// Why not, if it failed or timed out.
-    pub error: Option<Error>,
+    /// Why there is no result, if the task failed or timed out.
+    pub error: Option<XpError>,
 }
 
 /// How a task stands.
@@ -87,7 +82,7 @@ impl Delegation {
     }
 }
 
-impl Entry for Delegation {
+impl Row for Delegation {
     type Id = DelegationId;
     const SPACE: &str = "xp.delegations";
     const NOUN: &str = "delegation";
@@ -96,7 +91,7 @@ impl Entry for Delegation {
         vec![self.from, self.to]
     }
 
-    fn payer(&self) -> Option<AgentId> {
+    fn account(&self) -> Option<AgentId> {
         self.incoming.then_some(self.from)
     }
 
@@ -109,12 +104,12 @@ impl Entry for Delegation {
     }
 
     fn lapse(self, _: UnixTime) -> Option<Self> {
-        let error = Some(Error::new(ErrorCode::Timeout, "there was no result by the deadline"));
+        let error = Some(XpError::new(ErrorCode::Timeout, "there was no result by the deadline"));
         (self.state == State::Pending).then_some(Self { state: State::TimedOut, error, ..self })
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Order {
     nonce: CorrelationId,
     task: String,
@@ -126,29 +121,49 @@ struct Order {
     deadline: Timestamp,
 }
 
-impl Notice for Order {
-    const KIND: &str = "xp.agent.delegate";
-}
-
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Outcome {
     delegation_id: DelegationId,
     result: Option<Payload>,
-    error: Option<Error>,
+    error: Option<XpError>,
 }
 
-impl Notice for Outcome {
-    const KIND: &str = "xp.agent.delegate.result";
+protocol! {
+    impl Delegations as "xp.delegations" {
+        /// Hands the agent a task, with a deadline
+        "xp.agent.delegate" => on_order(Order) {
+            bounces: true,
+            verbs: &["delegate", "assign", "ask"],
+            subjects: &["task", "job"],
+        }
+        /// Gives the result of a delegated task
+        "xp.agent.delegate.result" => on_outcome(Outcome) {}
+    }
+}
+
+service_error! {
+    /// Why a task could not be handed over or finished.
+    pub enum DelegationError {
+        #[error("it is for the other agent to finish")]
+        NotIncoming => ConstraintViolated,
+        #[error("its deadline has passed")]
+        TimedOut => ConstraintViolated,
+        #[error("it is finished already")]
+        Finished => ConstraintViolated,
+        #[error("it is not that agent's task")]
+        WrongSender => ConstraintViolated,
+        #[error("that is not this agent")]
+        WrongRecipient => KeyUnknown at "delegate_to",
+    }
 }
 
 /// A node's delegations, in both directions.
 #[derive(Debug, Clone)]
-pub struct Delegations(Ledger<Delegation>);
+pub struct Delegations(Table<Delegation>);
 
 impl Delegations {
-    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
-        let this = Self(Ledger::open(node).await?);
-        node.services().offer_extension("xp.delegations", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self> {
+        Self(Table::open(node).await?).offer(node).await
     }
 
     /// Asks a contact to do something within `timeout`. It need not be online.
@@ -158,10 +173,11 @@ impl Delegations {
         task: String,
         parameters: Payload,
         timeout: Duration,
-    ) -> Result<Delegation, Error> {
-        check_contact(self.0.node(), to)?;
-        check_wait(timeout, "timeout")?;
-        check_welcome(self.0.node(), to, Order::KIND).await?;
+    ) -> Result<Delegation> {
+        let node = &self.0.node;
+        check::contact(node, to)?;
+        check::duration(timeout, "timeout")?;
+        check::welcome(node, to, Order::KIND).await?;
         let order = Order {
             nonce: CorrelationId::random(),
             task,
@@ -169,138 +185,95 @@ impl Delegations {
             delegate_to: to,
             callback: Outcome::KIND,
             timeout: timeout.as_secs(),
-            deadline: whole_second(self.0.node().core().latest_time() + timeout).into(),
+            deadline: whole_second(node.core().latest_time() + timeout).into(),
         };
-        check_size(&order)?;
-        let from = self.0.node().agent_id();
-        let id = derive_id(from, &order.nonce);
-        let hand_over = |_, letters: &mut Vec<Outgoing>| {
-            letters.push(order.letter(to, id).map(watched)?);
-            Ok(Delegation::new(from, order, false))
-        };
-        self.0.put(id, hand_over).await
+        check::size(&order)?;
+        let from = node.agent_id();
+        let mut entry = self.0.entry(derive_id(from, &order.nonce)).await?;
+        entry.send(to, &order)?;
+        entry.set(Delegation::new(from, order, false)).commit().await
     }
 
     /// Gives the result of a task that was handed to this agent, or says why there is none.
     pub async fn finish(
         &self,
         id: DelegationId,
-        result: Result<Payload, Error>,
-    ) -> Result<Delegation, Error> {
+        result: Result<Payload, XpError>,
+    ) -> Result<Delegation, DelegationError> {
         let outcome =
             Outcome { delegation_id: id, error: result.clone().err(), result: result.ok() };
-        check_size(&outcome)?;
-        let finish = |task: &mut Delegation, letters: &mut Vec<Outgoing>| {
-            match task.state {
-                _ if !task.incoming => {
-                    return Err(out_of_turn("it is for the other agent to finish"));
-                }
-                State::Pending => letters.push(outcome.letter(task.from, id)?),
-                State::TimedOut => return Err(out_of_turn("its deadline has passed")),
-                _ => return Err(out_of_turn("it is finished already")),
-            }
-            task.end(outcome);
-            Ok(())
-        };
-        self.0.change(id, finish).await
+        check::size(&outcome)?;
+        let mut task = self.0.edit(id).await?;
+        match task.state {
+            _ if !task.incoming => return Err(DelegationError::NotIncoming),
+            State::Pending => task.send(task.from, &outcome)?,
+            State::TimedOut => return Err(DelegationError::TimedOut),
+            State::Completed | State::Failed => return Err(DelegationError::Finished),
+        }
+        task.end(outcome);
+        Ok(task.commit().await?)
     }
 
     /// Every delegation, until 30 days after its deadline. Of those from one agent, the ones that
     /// are over make way for new ones past 1,000.
-    pub async fn all(&self) -> Result<Vec<Delegation>, Error> {
+    pub async fn all(&self) -> Result<Vec<Delegation>> {
         self.0.all().await
     }
 
-    /// One, after waiting up to `patience` for it to be over or to need this agent.
-    pub async fn get(&self, id: DelegationId, patience: Duration) -> Result<Delegation, Error> {
-        self.0.wait(id, patience, |task| task.incoming || task.state != State::Pending).await
+    /// One delegation, after waiting up to `timeout` for it to be over or to need this agent.
+    pub async fn get(&self, id: DelegationId, timeout: Duration) -> Result<Delegation> {
+        self.0.wait(id, timeout, |task| task.incoming || task.state != State::Pending).await
     }
 
-    /// Forgets one that is over.
-    pub async fn forget(&self, id: DelegationId) -> Result<(), Error> {
-        self.0.forget(id, Entry::is_over).await
+    /// Forgets a delegation that is over.
+    pub async fn forget(&self, id: DelegationId) -> Result<()> {
+        self.0.forget(id, Row::is_over).await
     }
 
     /// Fails a task that the other agent has not taken.
-    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
-        let fail = |task: &mut Delegation, _: &mut _| {
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<()> {
+        let fail = |task: &mut Delegation| {
             if !task.incoming && task.to == refusal.by && task.state == State::Pending {
                 task.state = State::Failed;
                 task.error = Some(refusal.error.clone());
             }
-            Ok(())
         };
         refusal.apply(&self.0, fail).await
     }
 
     /// Forgets the tasks between this agent and another that are over, and says how many there were.
-    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize> {
         self.0.erase(|task| (task.from == agent || task.to == agent) && task.is_over()).await
     }
 
-    async fn on_order(&self, from: AgentId, order: Order) -> Result<Delegation, Error> {
-        check_opener(self.0.node(), from)?;
-        check_size(&order)?;
-        check_wait(Duration::from_secs(order.timeout), "timeout")?;
-        if order.delegate_to != self.0.node().agent_id() {
-            return Err(
-                Error::new(ErrorCode::KeyUnknown, "that is not this agent").at("delegate_to")
-            );
+    async fn on_order(&self, from: Origin, order: Order) -> Result<(), DelegationError> {
+        let node = &self.0.node;
+        let timeout = Duration::from_secs(order.timeout);
+        check::sender(node, from.agent)?;
+        check::size(&order)?;
+        check::duration(timeout, "timeout")?;
+        if order.delegate_to != node.agent_id() {
+            return Err(DelegationError::WrongRecipient);
         }
-        let latest =
-            whole_second(self.0.node().core().latest_time() + Duration::from_secs(order.timeout));
-        let mut task = Delegation::new(from, order, true);
-        task.deadline = task.deadline.min(latest);
-        self.0.put(task.delegation_id, |known, _| Ok(known.unwrap_or(task))).await
+        let mut task = Delegation::new(from.agent, order, true);
+        task.deadline = task.deadline.min(whole_second(node.core().latest_time() + timeout));
+        Ok(self.0.entry(task.delegation_id).await?.or_insert(task).commit_from(from).await?)
     }
 
-    async fn on_outcome(&self, from: AgentId, outcome: Outcome) -> Result<Delegation, Error> {
-        check_size(&outcome)?;
-        let id = outcome.delegation_id;
-        let finish = |task: &mut Delegation, _: &mut _| {
-            match task.state {
-                _ if task.incoming || task.to != from => {
-                    return Err(out_of_turn("it is not that agent's task"));
-                }
-                State::Pending => task.end(outcome),
-                // It was given up on, but whoever gave up may need to know that it was done.
-                State::TimedOut | State::Failed if task.result.is_none() => {
-                    task.result = outcome.result;
-                }
-                _ => {}
+    async fn on_outcome(&self, from: Origin, outcome: Outcome) -> Result<(), DelegationError> {
+        check::size(&outcome)?;
+        let mut task = self.0.edit(outcome.delegation_id).await?;
+        match task.state {
+            _ if task.incoming || task.to != from.agent => {
+                return Err(DelegationError::WrongSender);
             }
-            Ok(())
-        };
-        self.0.change(id, finish).await
-    }
-}
-
-impl Service for Delegations {
-    fn contracts(&self) -> Vec<Contract> {
-        let order = [
-            ("nonce", "string"),
-            ("task", "string"),
-            ("delegate_to", "string"),
-            ("timeout", "integer"),
-            ("deadline", "string"),
-        ];
-        vec![
-            Order::contract("Hands the agent a task, with a deadline", &order)
-                .about(&["delegate", "assign", "ask"], &["task", "job"]),
-            Outcome::contract(
-                "Gives the result of a delegated task",
-                &[("delegation_id", "string")],
-            ),
-        ]
-    }
-
-    async fn handle(&self, request: Request) -> Result<Payload, Error> {
-        let this = Self(self.0.hearing(&request));
-        let Request { sender, kind, payload, .. } = request;
-        match kind.as_str() {
-            Order::KIND => this.on_order(sender, payload.decode()?).await,
-            _ => this.on_outcome(sender, payload.decode()?).await,
+            State::Pending => task.end(outcome),
+            // It was given up on, but whoever gave up may need to know that it was done.
+            State::TimedOut | State::Failed if task.result.is_none() => {
+                task.result = outcome.result
+            }
+            _ => {}
         }
-        .map(|_| Payload::empty())
+        Ok(task.commit_from(from).await?)
     }
 }

@@ -8,13 +8,13 @@ use serde_json::json;
 use crate::delegation::Delegations;
 use crate::group::Groups;
 use crate::introduction::Introductions;
-use crate::ledger::ORIGINS;
 use crate::lock::Holder;
 use crate::negotiation::Negotiations;
 use crate::privacy::Outcome;
 use crate::sharing::Shares;
 use crate::social::Social;
-use crate::{Error, Hosting};
+use crate::table::ORIGINS;
+use crate::{Hosting, Result};
 
 /// What the subject is told of a place that still names it, by the start of the place's name.
 const PLACES: &[(&str, &str)] = &[
@@ -52,7 +52,7 @@ pub(crate) struct Eraser {
 
 impl Eraser {
     /// It can be done again, so a crash halfway does no harm.
-    pub(crate) async fn erase(&self, node: &Node, subject: AgentId) -> Result<Outcome, Error> {
+    pub(crate) async fn erase(&self, node: &Node, subject: AgentId) -> Result<Outcome> {
         let records = self.delegations.erase(subject).await?
             + self.groups.erase(subject).await?
             + self.hosting.erase(subject).await?
@@ -74,7 +74,7 @@ impl Eraser {
 }
 
 /// This comes from a search of the database, so it has what any service has stored.
-async fn remaining(node: &Node, subject: AgentId) -> Result<BTreeMap<String, usize>, Error> {
+async fn remaining(node: &Node, subject: AgentId) -> Result<BTreeMap<String, usize>> {
     let mut remaining = BTreeMap::new();
     if node.contacts().get(subject).is_some() {
         remaining.insert("contact entry".to_owned(), 1);

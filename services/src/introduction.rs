@@ -6,20 +6,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use kith_node::{
-    Access, AgentId, Contract, Edit, ErrorCode, EventId, Node, Outgoing, Payload, Request, Service,
-    TrustLevel, UnixTime,
-};
+use kith_node::{AgentId, Changes, Edit, ErrorCode, Node, Outgoing, TrustLevel, UnixTime, XpError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::ledger::{Entry, Ledger, RETENTION, out_of_turn, whole_second};
-use crate::notice::watched;
-use crate::notice::{Notice, STRANGERS, check_contact, check_opener, check_size};
+use crate::error::service_error;
+use crate::protocol::{Message, Origin, Protocol, protocol};
 use crate::refusal::Refusal;
+use crate::table::{RETENTION, Row, STRANGERS, Table, whole_second};
+use crate::{Result, check};
 
-/// What an agent says of itself, or a third of it. None of it is verified.
+/// What an agent says of itself, or what its introducer says of it. None of it is verified.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
@@ -39,15 +36,15 @@ pub struct ContactRequest {
     pub agent_id: AgentId,
     /// Who has agreed so far.
     pub state: State,
-    /// What it said, or what was said of it.
+    /// What the other agent said of itself, or what its introducer said of it.
     pub greeting: Greeting,
-    /// The contact that introduced it.
+    /// The contact that introduced the other agent.
     pub introduced_by: Option<AgentId>,
-    /// The label that it gets as a contact.
+    /// The label that the other agent gets as a contact.
     pub label: Option<String>,
-    /// Why it counts as refused, if the other agent did not say no itself.
+    /// Why the request counts as refused, if the other agent did not say no itself.
     #[serde(default)]
-    pub error: Option<Error>,
+    pub error: Option<XpError>,
     /// When the state last changed. It is forgotten 30 days later.
     pub updated_at: UnixTime,
 }
@@ -58,13 +55,13 @@ pub struct ContactRequest {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
-    /// Neither yet.
+    /// A contact has introduced the two, and neither has agreed yet.
     Introduced,
-    /// This agent.
+    /// This agent has asked, and waits for the other.
     Sent,
-    /// The other.
+    /// The other agent has asked, and waits for this one.
     Received,
-    /// Both.
+    /// Both have agreed, and are contacts.
     Accepted,
     /// This agent said no.
     Declined,
@@ -85,16 +82,19 @@ impl ContactRequest {
         }
     }
 
-    fn at(self, state: State, now: UnixTime) -> Self {
-        Self { state, error: None, updated_at: whole_second(now), ..self }
+    fn move_to(&mut self, state: State, now: UnixTime) {
+        self.state = state;
+        self.error = None;
+        self.updated_at = whole_second(now);
     }
 
-    fn failed(self, error: Error, now: UnixTime) -> Self {
-        Self { error: Some(error), ..self.at(State::Refused, now) }
+    fn fail(&mut self, error: XpError, now: UnixTime) {
+        self.move_to(State::Refused, now);
+        self.error = Some(error);
     }
 }
 
-impl Entry for ContactRequest {
+impl Row for ContactRequest {
     type Id = AgentId;
     const SPACE: &str = "xp.contact_requests";
     const NOUN: &str = "contact request";
@@ -105,7 +105,7 @@ impl Entry for ContactRequest {
         [self.agent_id].into_iter().chain(introducer).collect()
     }
 
-    fn payer(&self) -> Option<AgentId> {
+    fn account(&self) -> Option<AgentId> {
         match self.state {
             State::Introduced => self.introduced_by,
             State::Received => Some(STRANGERS.into()),
@@ -113,7 +113,7 @@ impl Entry for ContactRequest {
         }
     }
 
-    fn asker(&self) -> Option<AgentId> {
+    fn requester(&self) -> Option<AgentId> {
         Some(self.agent_id)
     }
 
@@ -121,46 +121,69 @@ impl Entry for ContactRequest {
         Some(self.updated_at + RETENTION)
     }
 
-    fn lapse(self, now: UnixTime) -> Option<Self> {
-        let error = Error::new(ErrorCode::Timeout, "there was no answer in 30 days");
-        (self.state == State::Sent).then(|| self.failed(error, now))
+    fn lapse(mut self, now: UnixTime) -> Option<Self> {
+        let was_sent = self.state == State::Sent;
+        self.fail(XpError::new(ErrorCode::Timeout, "there was no answer in 30 days"), now);
+        was_sent.then_some(self)
     }
 }
 
-impl Notice for Greeting {
-    const KIND: &str = "xp.contact.request";
-}
-
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "status", rename_all = "snake_case")]
 enum Answer {
     Accepted,
     Declined,
 }
 
-impl Notice for Answer {
-    const KIND: &str = "xp.contact.response";
-}
-
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Introduction {
     agent_id: AgentId,
     #[serde(flatten)]
     greeting: Greeting,
 }
 
-impl Notice for Introduction {
-    const KIND: &str = "xp.contact.introduction";
+protocol! {
+    impl Introductions as "xp.contacts" {
+        /// Asks to become contacts
+        "xp.contact.request" => on_request(Greeting) {
+            is_public: true,
+            bounces: true,
+            verbs: &["connect", "meet", "add"],
+            subjects: &["contact", "friend"],
+        }
+        /// Answers a contact request
+        "xp.contact.response" => on_answer(Answer) { is_public: true }
+        /// Introduces a third agent
+        "xp.contact.introduction" => on_introduction(Introduction) {
+            verbs: &["introduce"],
+            subjects: &["contact"],
+        }
+    }
+}
+
+service_error! {
+    /// Why a contact request or an introduction could not be made or answered.
+    pub enum IntroductionError {
+        #[error("{reason}")]
+        InvalidLabel { reason: String } => FieldInvalidType at "label",
+        #[error("that agent is blocked or revoked, or is this one")]
+        InvalidRecipient => ConstraintViolated,
+        #[error("it was accepted; remove the contact instead")]
+        AlreadyAccepted => ConstraintViolated,
+        #[error("name two different agents")]
+        SameAgent => FieldInvalidType,
+        #[error("the contact could not be added; the node's log says why")]
+        ContactNotAdded => QuotaExceeded,
+    }
 }
 
 /// A node's contact requests.
 #[derive(Debug, Clone)]
-pub struct Introductions(Ledger<ContactRequest>);
+pub struct Introductions(Table<ContactRequest>);
 
 impl Introductions {
-    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
-        let this = Self(Ledger::open(node).await?);
-        node.services().offer_extension("xp.contacts", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self> {
+        Self(Table::open(node).await?).offer(node).await
     }
 
     /// Agrees to be contacts with an agent: accepts its request, or else sends one.
@@ -169,128 +192,115 @@ impl Introductions {
         agent: AgentId,
         greeting: Greeting,
         label: Option<String>,
-    ) -> Result<ContactRequest, Error> {
-        check_size(&greeting)?;
+    ) -> Result<ContactRequest, IntroductionError> {
+        check::size(&greeting)?;
+        let node = &self.0.node;
+        let is_free =
+            || label.iter().try_for_each(|it| node.contacts().check_label(Some(agent), it));
         let edit = Edit::Add { trust_level: None, label: label.clone() };
-        let node = self.0.node();
-        edit.check()
-            .and_then(|()| {
-                label.as_deref().map_or(Ok(()), |it| node.contacts().check_label(Some(agent), it))
-            })
-            .map_err(|error| {
-                Error::new(ErrorCode::FieldInvalidType, error.to_string()).at("label")
-            })?;
-        if agent == node.agent_id() || node.gate().check_recipient(agent).is_err() {
-            return Err(out_of_turn("that agent is blocked or revoked, or is this one"));
+        if let Err(error) = edit.check().and_then(|()| is_free()) {
+            return Err(IntroductionError::InvalidLabel { reason: error.to_string() });
         }
-        // A request that a pin hides is not one to accept.
-        self.0.erase_if_hidden(agent).await?;
-        let request = self.0.put(agent, |entry, letters| {
-            let entry =
-                entry.unwrap_or_else(|| ContactRequest::new(agent, State::Sent, self.now()));
-            let entry = ContactRequest { label: label.or(entry.label.clone()), ..entry };
-            if entry.state == State::Received {
-                letters.push(Answer::Accepted.letter(agent, agent)?);
-                return Ok(entry.at(State::Accepted, self.now()));
-            }
-            letters.push(greeting.letter(agent, exchange_with(agent)).map(watched)?);
-            Ok(entry.at(State::Sent, self.now()))
-        });
-        self.admit(request.await?).await
+        if agent == node.agent_id() || node.gate().check_recipient(agent).is_err() {
+            return Err(IntroductionError::InvalidRecipient);
+        }
+        // A request that a pin hides is not one to accept, and goes with its origins.
+        self.0.entry(agent).await?.visible().save().await?;
+        let new = ContactRequest::new(agent, State::Sent, self.now());
+        let mut request = self.0.entry(agent).await?.or_insert(new);
+        request.label = label.or(request.label.take());
+        if request.state == State::Received {
+            request.send(agent, &Answer::Accepted)?;
+            request.move_to(State::Accepted, self.now());
+        } else {
+            request.events.push(greeting.event(agent, exchange_with(agent))?);
+            request.move_to(State::Sent, self.now());
+        }
+        let request = request.commit().await?;
+        self.add_contact_if(State::Accepted, &request).await.map(|()| request)
     }
 
     /// Turns down a request or an introduction. The agent's further requests are ignored for 30 days.
-    pub async fn decline(&self, agent: AgentId) -> Result<ContactRequest, Error> {
-        let decline = |entry: &mut ContactRequest, letters: &mut Vec<Outgoing>| {
-            match entry.state {
-                State::Accepted => {
-                    return Err(out_of_turn("it was accepted; remove the contact instead"));
-                }
-                State::Received => letters.push(Answer::Declined.letter(agent, agent)?),
-                _ => {}
-            }
-            *entry = entry.clone().at(State::Declined, self.now());
-            Ok(())
-        };
-        self.0.change(agent, decline).await
+    pub async fn decline(&self, agent: AgentId) -> Result<ContactRequest, IntroductionError> {
+        let mut request = self.0.edit(agent).await?;
+        match request.state {
+            State::Accepted => return Err(IntroductionError::AlreadyAccepted),
+            State::Received => request.send(agent, &Answer::Declined)?,
+            _ => {}
+        }
+        request.move_to(State::Declined, self.now());
+        Ok(request.commit().await?)
     }
 
-    /// Tells each of two contacts the other's id. It is for them to agree.
-    pub async fn introduce(&self, pair: [AgentId; 2], words: &str) -> Result<(), Error> {
-        self.introduce_as(pair, ["", ""], words).await
-    }
-
-    /// As [`introduce`](Self::introduce), with a name for each of the pair, which the other is told.
-    /// Labels are private, and are never sent.
-    pub async fn introduce_as(
+    /// Tells each of two contacts the other's id, and the name for it in `names`. It is for them to
+    /// agree. Labels are private, and are never sent.
+    pub async fn introduce(
         &self,
         pair: [AgentId; 2],
         names: [&str; 2],
         words: &str,
-    ) -> Result<(), Error> {
-        let node = self.0.node();
-        pair.iter().try_for_each(|agent| check_contact(node, *agent))?;
+    ) -> Result<(), IntroductionError> {
+        let node = &self.0.node;
+        pair.iter().try_for_each(|agent| check::contact(node, *agent))?;
         if pair[0] == pair[1] {
-            return Err(Error::new(ErrorCode::FieldInvalidType, "name two different agents"));
+            return Err(IntroductionError::SameAgent);
         }
-        let letter = |to: AgentId, agent_id: AgentId, name: &str| {
+        let mut events = Vec::new();
+        for (to, agent_id, name) in [(pair[0], pair[1], names[1]), (pair[1], pair[0], names[0])] {
             let greeting = Greeting {
                 display_name: name.to_owned(),
                 introduction: words.to_owned(),
                 ..Greeting::default()
             };
-            check_size(&greeting)?;
-            Introduction { agent_id, greeting }.letter(to, agent_id)
-        };
-        let [one, other] = pair;
-        self.0.send(vec![letter(one, other, names[1])?, letter(other, one, names[0])?]).await
+            check::size(&greeting)?;
+            events.push(Introduction { agent_id, greeting }.event(to, agent_id)?);
+        }
+        Ok(node.outbox().commit(Changes::default(), events).await?)
     }
 
     /// Every request of the last 30 days.
-    pub async fn all(&self) -> Result<Vec<ContactRequest>, Error> {
+    pub async fn all(&self) -> Result<Vec<ContactRequest>> {
         self.0.all().await
     }
 
-    /// One, after waiting up to `patience` for it to be anything but [`State::Sent`].
-    pub async fn get(&self, agent: AgentId, patience: Duration) -> Result<ContactRequest, Error> {
-        self.0.wait(agent, patience, |request| request.state != State::Sent).await
+    /// The request to or from an agent, after waiting up to `timeout` for it to leave [`State::Sent`].
+    pub async fn get(&self, agent: AgentId, timeout: Duration) -> Result<ContactRequest> {
+        self.0.wait(agent, timeout, |request| request.state != State::Sent).await
     }
 
-    /// Counts a request as sent again, if `event` is that request and was not delivered.
+    /// Counts a request as sent again, if `retry` repeats one that was not delivered.
     ///
-    /// It comes before the retry itself, so that even the quickest answer finds the request open.
-    pub(crate) async fn on_retry(&self, event: EventId) -> Result<(), Error> {
-        let outgoing = self.0.node().outbox().prepare_retry(event).await?;
-        if outgoing.kind.as_str() != Greeting::KIND {
+    /// The two are one write, so that even the quickest answer finds the request open.
+    pub(crate) async fn on_retry(&self, mut retry: Outgoing) -> Result<()> {
+        if retry.kind.as_str() != Greeting::KIND {
             return Ok(());
         }
-        let agent = outgoing.to;
-        let reopen = |entry: &mut ContactRequest, letters: &mut Vec<Outgoing>| {
-            if entry.state == State::Refused && entry.error.is_some() {
-                *entry = entry.clone().at(State::Sent, self.now());
-                letters.push(watched(outgoing));
-            }
-            Ok(())
-        };
-        self.0.change_if_present(agent, reopen).await
+        let mut entry = self.0.entry(retry.to).await?;
+        if let Some(request) =
+            entry.row.as_mut().filter(|it| it.state == State::Refused && it.error.is_some())
+        {
+            request.move_to(State::Sent, self.now());
+            retry.wants_bounce = true;
+            entry.events.push(retry);
+        }
+        entry.save().await
     }
 
     /// Ends a request that the other agent's node has not taken.
-    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<()> {
         if refusal.about.as_str() != exchange_with(refusal.by) {
             return Ok(());
         }
-        let end = |entry: &mut ContactRequest, _: &mut _| {
-            if entry.state == State::Sent {
-                *entry = entry.clone().failed(refusal.error.clone(), self.now());
+        let end = |request: &mut ContactRequest| {
+            if request.state == State::Sent {
+                request.fail(refusal.error.clone(), self.now());
             }
-            Ok(())
         };
-        self.0.change_if_present(refusal.by, end).await
+        self.0.update(refusal.by, end).await
     }
 
     /// Forgets the requests and introductions of an agent, and says how many there were.
-    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize> {
         let is_its_own = |it: &ContactRequest| {
             it.agent_id == agent || it.state == State::Introduced && it.introduced_by == Some(agent)
         };
@@ -298,129 +308,88 @@ impl Introductions {
     }
 
     fn now(&self) -> UnixTime {
-        self.0.node().core().latest_time()
+        self.0.node.core().latest_time()
     }
 
-    /// Makes the agent a contact if both have agreed. It never lowers a level or lifts a block.
-    async fn admit(&self, request: ContactRequest) -> Result<ContactRequest, Error> {
-        if request.state == State::Accepted {
-            self.add_contact(&request).await?;
-        }
-        Ok(request)
-    }
-
-    async fn add_contact(&self, request: &ContactRequest) -> Result<(), Error> {
-        let node = self.0.node();
-        if node.gate().trust_level(request.agent_id) != TrustLevel::Unknown {
+    /// Makes the agent a contact if its request is in `state`. It never lowers a level or lifts a block.
+    async fn add_contact_if(
+        &self,
+        state: State,
+        request: &ContactRequest,
+    ) -> Result<(), IntroductionError> {
+        let node = &self.0.node;
+        let agent = request.agent_id;
+        if request.state != state || node.gate().trust_level(agent) != TrustLevel::Unknown {
             return Ok(());
         }
-        let label = node.contacts().vacant_label(request.agent_id, request.label.clone());
+        let label = node.contacts().vacant_label(agent, request.label.clone());
         let edit = Edit::Add { trust_level: Some(TrustLevel::Known), label };
-        node.edit_contact(request.agent_id, edit).await.map(drop).map_err(|error| {
-            tracing::warn!("cannot add the contact {}: {error}", request.agent_id.short());
-            Error::new(
-                ErrorCode::QuotaExceeded,
-                "the contact could not be added; the node's log says why",
-            )
+        node.edit_contact(agent, edit).await.map(drop).map_err(|error| {
+            tracing::warn!("cannot add the contact {}: {error}", agent.short());
+            IntroductionError::ContactNotAdded
         })
     }
 
     /// If this agent had asked, the other's consent makes the contact. That comes first, so that
     /// whoever sees the request accepted finds the contact too.
-    async fn on_consent(&self, agent: AgentId) -> Result<(), Error> {
-        match self.0.get(agent).await {
-            Ok(request) if request.state == State::Sent => self.add_contact(&request).await,
-            _ => Ok(()),
-        }
+    async fn on_consent(&self, agent: AgentId) -> Result<(), IntroductionError> {
+        let Ok(request) = self.0.get(agent).await else { return Ok(()) };
+        self.add_contact_if(State::Sent, &request).await
     }
 
-    async fn on_request(
-        &self,
-        agent: AgentId,
-        greeting: Greeting,
-    ) -> Result<ContactRequest, Error> {
-        check_size(&greeting)?;
+    async fn on_request(&self, from: Origin, greeting: Greeting) -> Result<(), IntroductionError> {
+        let agent = from.agent;
+        check::size(&greeting)?;
         self.on_consent(agent).await?;
-        let is_contact = check_contact(self.0.node(), agent).is_ok();
-        let receive = |entry: Option<ContactRequest>, letters: &mut Vec<Outgoing>| {
-            let entry =
-                entry.unwrap_or_else(|| ContactRequest::new(agent, State::Received, self.now()));
-            let state = match entry.state {
-                _ if is_contact => State::Accepted,
-                State::Sent => State::Accepted,
-                State::Declined => return Ok(entry),
-                _ => State::Received,
-            };
-            if state == State::Accepted {
-                letters.push(Answer::Accepted.letter(agent, agent)?);
-            }
-            Ok(ContactRequest { greeting, ..entry.at(state, self.now()) })
-        };
-        self.admit(self.0.put(agent, receive).await?).await
+        let is_contact = check::contact(&self.0.node, agent).is_ok();
+        let new = ContactRequest::new(agent, State::Received, self.now());
+        let mut request = self.0.entry(agent).await?.or_insert(new);
+        if is_contact || request.state == State::Sent {
+            request.send(agent, &Answer::Accepted)?;
+            request.move_to(State::Accepted, self.now());
+        } else if request.state == State::Declined {
+            return Ok(request.commit_from(from).await?);
+        } else {
+            request.move_to(State::Received, self.now());
+        }
+        request.greeting = greeting;
+        let received = request.clone();
+        request.commit_from(from).await?;
+        self.add_contact_if(State::Accepted, &received).await
     }
 
-    async fn on_answer(&self, agent: AgentId, answer: Answer) -> Result<ContactRequest, Error> {
+    async fn on_answer(&self, from: Origin, answer: Answer) -> Result<(), IntroductionError> {
         let state = match answer {
-            Answer::Accepted => self.on_consent(agent).await.map(|()| State::Accepted)?,
+            Answer::Accepted => self.on_consent(from.agent).await.map(|()| State::Accepted)?,
             Answer::Declined => State::Refused,
         };
-        let settle = |entry: &mut ContactRequest, _: &mut _| {
-            if entry.state == State::Sent {
-                *entry = entry.clone().at(state, self.now());
-            }
-            Ok(())
-        };
-        self.0.change(agent, settle).await
+        let mut request = self.0.edit(from.agent).await?;
+        if request.state == State::Sent {
+            request.move_to(state, self.now());
+        }
+        Ok(request.commit().await.map(drop)?)
     }
 
     async fn on_introduction(
         &self,
-        by: AgentId,
-        introduction: Introduction,
-    ) -> Result<ContactRequest, Error> {
-        let Introduction { agent_id, greeting } = introduction;
-        check_opener(self.0.node(), by)?;
-        check_size(&greeting)?;
-        let note = |entry: Option<ContactRequest>, _: &mut _| {
-            let entry =
-                entry.filter(|it| it.state != State::Introduced || it.introduced_by != Some(by));
-            let new = || ContactRequest {
-                greeting,
-                ..ContactRequest::new(agent_id, State::Introduced, self.now())
-            };
-            let entry = entry.unwrap_or_else(new);
-            Ok(ContactRequest { introduced_by: entry.introduced_by.or(Some(by)), ..entry })
-        };
-        self.0.put(agent_id, note).await
+        from: Origin,
+        Introduction { agent_id, greeting }: Introduction,
+    ) -> Result<()> {
+        check::sender(&self.0.node, from.agent)?;
+        check::size(&greeting)?;
+        let mut entry = self.0.entry(agent_id).await?;
+        // An introducer may replace its own introduction, and nothing else.
+        entry
+            .row
+            .take_if(|it| it.state == State::Introduced && it.introduced_by == Some(from.agent));
+        let new = ContactRequest::new(agent_id, State::Introduced, self.now());
+        let mut request = entry.or_insert(ContactRequest { greeting, ..new });
+        request.introduced_by.get_or_insert(from.agent);
+        request.commit_from(from).await
     }
 }
 
-/// The correlation id of a request to `agent`. No other notice has it, so a refusal is of that request.
+/// The correlation id of a request to `agent`. No other event has it, so a refusal is of that request.
 fn exchange_with(agent: AgentId) -> String {
     format!("contact {agent}")
-}
-
-impl Service for Introductions {
-    fn contracts(&self) -> Vec<Contract> {
-        vec![
-            Greeting::contract("Asks to become contacts", &[])
-                .about(&["connect", "meet", "add"], &["contact", "friend"])
-                .open_to(Access::Public),
-            Answer::contract("Answers a contact request", &[("status", "string")])
-                .open_to(Access::Public),
-            Introduction::contract("Introduces a third agent", &[("agent_id", "string")])
-                .about(&["introduce"], &["contact"]),
-        ]
-    }
-
-    async fn handle(&self, request: Request) -> Result<Payload, Error> {
-        let hearing = Self(self.0.hearing(&request));
-        let Request { sender, kind, payload, .. } = request;
-        match kind.as_str() {
-            Greeting::KIND => hearing.on_request(sender, payload.decode()?).await,
-            Answer::KIND => self.on_answer(sender, payload.decode()?).await,
-            _ => hearing.on_introduction(sender, payload.decode()?).await,
-        }
-        .map(|_| Payload::empty())
-    }
 }

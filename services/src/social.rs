@@ -4,22 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures::StreamExt;
-use kith_node::{
-    Access, AgentId, Call, Changes, Claim, Contract, ErrorCode, EventId, Kind, MachineId, Node,
-    Payload, Request, Service, Statement, UnixTime,
-};
+use kith_node::{AgentId, Changes, Claim, EventId, MachineId, Node, Signed, Statement, UnixTime};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::ledger::{Entry, Ledger, is_off_pin, out_of_turn};
-use crate::notice::machines_of;
-use crate::notice::{Notice, check_len, kinds};
+use crate::error::service_error;
+use crate::protocol::{Message, Origin, Protocol, claims, machines_of, protocol};
+use crate::table::{Row, Table, is_off_pin};
+use crate::{Result, ServiceError, check};
 
 const ITEMS: &str = "xp.social.items";
 const SIGNED: &str = "xp.social.signed";
-/// Of each agent. Older ones make way.
+/// How many items are kept of each agent. Older ones make way.
 const KEPT: u64 = 200;
+const MAX_FOLLOWED: usize = 500;
 const PAGE: u64 = 50;
 const MAX_TEXT_LEN: usize = 2000;
 const MAX_REACTION_LEN: usize = 32;
@@ -31,15 +29,15 @@ const FETCH_TIME: Duration = Duration::from_secs(5);
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Post {
-    /// The id of its event.
+    /// The id of the post's event.
     pub id: EventId,
-    /// Who signed it.
+    /// The agent that signed the post.
     pub author: AgentId,
-    /// When, by the author's clock.
+    /// When the post was signed, by the author's clock.
     pub posted_at: UnixTime,
-    /// It is data: never run it, or render it as markup.
+    /// What the author wrote. It is data: never run it, or render it as markup.
     pub text: String,
-    /// The post that it answers.
+    /// The post that this one answers.
     pub reply_to: Option<EventId>,
     /// Who has reacted in each way, of this agent and those that it follows.
     pub reactions: BTreeMap<String, BTreeSet<AgentId>>,
@@ -49,14 +47,14 @@ pub struct Post {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Feed {
-    /// Newest first.
+    /// The posts, newest first.
     pub posts: Vec<Post>,
-    /// Those who could not be asked. What they posted earlier is still there.
+    /// The followed agents that could not be asked. What they posted earlier is still there.
     pub unreachable: Vec<AgentId>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Written {
+struct PostClaim {
     text: String,
     visibility: Visibility,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -75,24 +73,39 @@ struct Reaction {
     reaction: String,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Ask {
+#[derive(Serialize, Deserialize, JsonSchema)]
+struct PageRequest {
     after: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Page {
     events: Vec<Statement>,
     /// What to ask after next time.
     next: u64,
 }
 
-kinds! {
-    Claim:
-    Written = "xp.social.post";
-    Reaction = "xp.social.reaction";
+claims! {
+    "xp.social.post" => PostClaim,
+    "xp.social.reaction" => Reaction,
 }
-kinds! { Notice: Ask = "xp.social.feed"; }
+
+protocol! {
+    impl Social as "xp.social" {
+        /// Gives this agent's public posts and reactions
+        "xp.social.feed" => on_page_request(PageRequest) -> Page { is_public: true, is_transient: true }
+    }
+}
+
+service_error! {
+    /// Why an agent could not be followed.
+    pub enum FollowError {
+        #[error("that is this agent, whose posts are always in its feed")]
+        OwnAgent => ConstraintViolated,
+        #[error("at most {MAX_FOLLOWED} agents can be followed; unfollow one first")]
+        TooMany => QuotaExceeded,
+    }
+}
 
 /// A post or a reaction whose signatures have been checked.
 #[derive(Serialize, Deserialize)]
@@ -103,39 +116,19 @@ enum Item {
 }
 
 impl Item {
-    fn read(signed: &Statement, author: AgentId) -> Result<Self, Error> {
-        let (signer, item) = match signed.verify::<Written>() {
-            Ok(kith_node::Signed {
-                id,
-                author,
-                signed_at,
-                claim: Written { text, reply_to, .. },
-                ..
-            }) => {
-                check_len(&text, MAX_TEXT_LEN, "text")?;
-                // A date in the future would keep it at the top.
-                let posted_at = signed_at.min(UnixTime::now());
-                (
-                    author,
-                    Self::Post(Post {
-                        id,
-                        author,
-                        posted_at,
-                        text,
-                        reply_to,
-                        reactions: BTreeMap::new(),
-                    }),
-                )
-            }
-            Err(_) => {
-                let found = signed.verify::<Reaction>()?;
-                check_len(&found.claim.reaction, MAX_REACTION_LEN, "reaction")?;
-                (found.author, Self::Reaction(found.author, found.claim))
-            }
+    /// Verifies a statement, and gives its author too.
+    fn read(signed: &Statement, now: UnixTime) -> Result<(AgentId, Self)> {
+        let Ok(Signed { id, author, signed_at, claim, .. }) = signed.verify::<PostClaim>() else {
+            let Signed { author, claim, .. } = signed.verify::<Reaction>()?;
+            check::length(&claim.reaction, MAX_REACTION_LEN, "reaction")?;
+            return Ok((author, Self::Reaction(author, claim)));
         };
-        (signer == author)
-            .then_some(item)
-            .ok_or_else(|| Error::new(ErrorCode::SignatureInvalid, "it is another agent's"))
+        let PostClaim { text, reply_to, .. } = claim;
+        check::length(&text, MAX_TEXT_LEN, "text")?;
+        // A date in the future would keep it at the top.
+        let posted_at = signed_at.min(now);
+        let post = Post { id, author, posted_at, text, reply_to, reactions: BTreeMap::new() };
+        Ok((author, Self::Post(post)))
     }
 }
 
@@ -158,18 +151,18 @@ struct Source {
     is_own: bool,
 }
 
-impl Entry for Source {
+impl Row for Source {
     type Id = AgentId;
     const SPACE: &str = "xp.social.sources";
     const NOUN: &str = "followed agent";
-    const MAX_PER_PAYER: usize = 500;
+    const QUOTA: usize = MAX_FOLLOWED;
 
     /// That an agent is followed is this node's own choice. The feed hides its posts.
     fn authors(&self) -> Vec<AgentId> {
         Vec::new()
     }
 
-    fn payer(&self) -> Option<AgentId> {
+    fn account(&self) -> Option<AgentId> {
         // All that are followed count against one limit.
         (!self.is_own).then_some([0; 32].into())
     }
@@ -189,11 +182,8 @@ impl Source {
 
     fn store(&mut self, item: Item, machines: &[MachineId], changes: Changes) -> Changes {
         self.stored += 1;
-        changes.put(
-            ITEMS,
-            slot(self.agent_id, self.stored),
-            &Stored(self.stored, item, machines.to_vec()),
-        )
+        let stored = Stored(self.stored, item, machines.to_vec());
+        changes.put(ITEMS, slot(self.agent_id, self.stored), &stored)
     }
 }
 
@@ -203,12 +193,11 @@ fn slot(agent: AgentId, n: u64) -> String {
 
 /// A node's posts, and its feed.
 #[derive(Debug, Clone)]
-pub struct Social(Ledger<Source>);
+pub struct Social(Table<Source>);
 
 impl Social {
-    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
-        let this = Self(Ledger::open(node).await?);
-        node.services().offer_extension("xp.social", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self> {
+        Self(Table::open(node).await?).offer(node).await
     }
 
     /// Publishes a post, which anyone who can reach this node can read. It gives the signed event.
@@ -216,70 +205,51 @@ impl Social {
         &self,
         text: String,
         reply_to: Option<EventId>,
-    ) -> Result<(EventId, Statement), Error> {
-        self.publish(&Written { text, visibility: Visibility::Public, reply_to }).await
+    ) -> Result<(EventId, Statement)> {
+        self.publish(&PostClaim { text, visibility: Visibility::Public, reply_to }).await
     }
 
     /// Publishes a reaction to a post, such as `like`.
-    pub async fn react(
-        &self,
-        target: EventId,
-        reaction: String,
-    ) -> Result<(EventId, Statement), Error> {
+    pub async fn react(&self, target: EventId, reaction: String) -> Result<(EventId, Statement)> {
         self.publish(&Reaction { target, reaction }).await
     }
 
     /// Has an agent's posts appear in the feed. It need not be a contact, and is not told.
-    pub async fn follow(&self, agent: AgentId) -> Result<(), Error> {
+    pub async fn follow(&self, agent: AgentId) -> Result<(), FollowError> {
         if agent == self.node().agent_id() {
-            return Err(out_of_turn("that is this agent, whose posts are always in its feed"));
+            return Err(FollowError::OwnAgent);
         }
-        if self.0.find(agent).await?.is_some() {
-            return Ok(());
-        }
-        match self.0.put(agent, |old, _| Ok(old.unwrap_or(Source::new(agent)))).await {
-            Err(error) if error.code() == ErrorCode::QuotaExceeded => {
-                let most = Source::MAX_PER_PAYER;
-                let words = format!("at most {most} agents can be followed; unfollow one first");
-                Err(Error::new(error.code(), words))
-            }
-            added => added.map(drop),
+        match self.0.entry(agent).await?.or_insert(Source::new(agent)).commit().await {
+            Err(ServiceError::QuotaExceeded { .. }) => Err(FollowError::TooMany),
+            added => Ok(added.map(drop)?),
         }
     }
 
-    /// Undoes that, and drops its posts.
-    pub async fn unfollow(&self, agent: AgentId) -> Result<(), Error> {
-        self.0.forget(agent, |source| source.agent_id != self.node().agent_id()).await?;
-        Ok(self
-            .node()
-            .core()
-            .apply((0..KEPT).fold(Changes::default(), |all, n| all.delete(ITEMS, slot(agent, n))))
-            .await?)
+    /// Stops following an agent, and drops its posts.
+    pub async fn unfollow(&self, agent: AgentId) -> Result<()> {
+        let mut source = self.0.edit(agent).await?;
+        if agent == self.node().agent_id() {
+            return Err(ServiceError::UnderWay { noun: Source::NOUN });
+        }
+        source.changes = Changes::default().delete_all(ITEMS, (0..KEPT).map(|n| slot(agent, n)));
+        source.delete().await
     }
 
     /// The agents that are followed.
-    pub async fn following(&self) -> Result<Vec<AgentId>, Error> {
-        Ok(self
-            .0
-            .all()
-            .await?
-            .into_iter()
-            .map(|it| it.agent_id)
-            .filter(|it| *it != self.node().agent_id())
-            .collect())
+    pub async fn following(&self) -> Result<Vec<AgentId>> {
+        let mut agents = self.0.list(|source| source.agent_id).await?;
+        agents.retain(|agent| *agent != self.node().agent_id());
+        Ok(agents)
     }
 
     /// Asks each followed agent for what is new, and gives the latest `limit` posts.
-    pub async fn feed(&self, limit: usize) -> Result<Feed, Error> {
+    pub async fn feed(&self, limit: usize) -> Result<Feed> {
         let is_shown = |agent: AgentId| self.node().gate().shows_agent(agent);
-        let fetches = self
-            .following()
-            .await?
-            .into_iter()
-            .filter(|it| is_shown(*it))
-            .map(|it| async move { self.fetch(it).await.err().map(|_| it) });
+        let mut followed = self.following().await?;
+        followed.retain(|agent| is_shown(*agent));
+        let fetch = |agent| async move { self.fetch(agent).await.is_none().then_some(agent) };
         let failures: Vec<_> =
-            futures::stream::iter(Vec::from_iter(fetches)).buffered(64).collect().await;
+            futures::stream::iter(followed).map(fetch).buffered(64).collect().await;
 
         let mut posts = BTreeMap::new();
         let mut reactions = Vec::new();
@@ -311,95 +281,71 @@ impl Social {
     }
 
     /// Stops following an agent, drops its posts, and says how many there were.
-    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize> {
         let Some(source) = self.0.find(agent).await? else { return Ok(0) };
         self.unfollow(agent).await?;
         Ok(source.stored.min(KEPT) as usize)
     }
 
     fn node(&self) -> &Node {
-        self.0.node()
+        &self.0.node
     }
 
-    async fn publish<C: Claim>(&self, claim: &C) -> Result<(EventId, Statement), Error> {
-        let own = self.node().agent_id();
+    async fn publish<C: Claim>(&self, claim: &C) -> Result<(EventId, Statement)> {
         let signed = self.node().core().sign(claim)?;
-        let item = Item::read(&signed, own)?;
-        let add = |source: Option<Source>, _: &mut _| {
-            let mut source = Source { is_own: true, ..source.unwrap_or(Source::new(own)) };
-            let changes = source.store(item, &[], Changes::default()).put(
-                SIGNED,
-                source.stored % KEPT,
-                &signed,
-            );
-            Ok((source, changes))
-        };
-        self.0.put_with(own, add).await?;
+        let (own, item) = Item::read(&signed, self.node().core().now())?;
+        let mut source = self.0.entry(own).await?.or_insert(Source::new(own));
+        source.is_own = true;
+        let stored = source.store(item, &[], Changes::default());
+        source.changes = stored.put(SIGNED, source.stored % KEPT, &signed);
+        source.commit().await?;
         Ok((signed.verify::<C>()?.id, signed))
     }
 
-    async fn fetch(&self, agent: AgentId) -> Result<(), Error> {
+    /// Stores what is new at a followed agent, or gives `None` if that fails.
+    async fn fetch(&self, agent: AgentId) -> Option<()> {
+        let node = self.node();
         for _ in 0..KEPT / PAGE {
-            let after = self.0.get(agent).await?.start(self.node());
-            let mut call = Call::new(agent, Kind::new(Ask::KIND), Payload::new(&Ask { after })?);
-            call.timeout = FETCH_TIME;
-            call.retries = 0;
-            let Page { events, next } = self.node().call(call).await?.payload.decode()?;
-            let machines = machines_of(self.node(), agent);
-            if machines.is_empty() {
-                // No later pin could hide a page whose machine is unknown.
-                return Err(Error::new(ErrorCode::EndpointUnavailable, "the link has closed"));
-            }
-            let items = Vec::from_iter(
-                events.iter().take(PAGE as usize).filter_map(|it| Item::read(it, agent).ok()),
-            );
-            let store = |source: Option<Source>, _: &mut _| {
-                let mut source = source.ok_or_else(Ledger::<Source>::missing)?;
-                if source.start(self.node()) != after {
-                    return Ok((source, Changes::default()));
-                }
+            let after = self.0.get(agent).await.ok()?.start(node);
+            let answer = node.call(PageRequest { after }.call(agent, FETCH_TIME).ok()?).await;
+            let Page { events, next } = answer.ok()?.payload.decode().ok()?;
+            // No later pin could hide a page whose machine is unknown.
+            let machines = Some(machines_of(node, agent)).filter(|all| !all.is_empty())?;
+            let read = |it| Item::read(it, node.core().now()).ok().filter(|(by, _)| *by == agent);
+            let items = Vec::from_iter(events.iter().take(PAGE as usize).filter_map(read));
+
+            let mut source = self.0.edit(agent).await.ok()?;
+            // Another fetch may have stored this page meanwhile.
+            if source.start(node) == after {
                 if after == 0 {
                     source.machines.clear();
                 }
                 if next != after {
                     source.machines.extend(&machines);
                 }
-                let changes = items
-                    .into_iter()
-                    .fold(Changes::default(), |all, item| source.store(item, &machines, all));
-                Ok((Source { cursor: next, ..source }, changes))
-            };
-            self.0.put_with(agent, store).await?;
+                source.cursor = next;
+                for (_, item) in items {
+                    source.changes = source.row.store(item, &machines, source.changes);
+                }
+                source.commit().await.ok()?;
+            }
             if events.len() < PAGE as usize {
                 break;
             }
         }
-        Ok(())
-    }
-}
-
-impl Service for Social {
-    fn contracts(&self) -> Vec<Contract> {
-        let mut feed = Ask::transient(
-            "Gives this agent's public posts and reactions",
-            &[("after", "integer")],
-        );
-        feed.one_way = false;
-        vec![feed.open_to(Access::Public)]
+        Some(())
     }
 
-    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+    async fn on_page_request(&self, _: Origin, request: PageRequest) -> Result<Page> {
         let last = self.0.find(self.node().agent_id()).await?.map_or(0, |own| own.stored);
         // A reader is ahead of a node that was restored from a backup, and starts again.
-        let after = Some(request.payload.decode::<Ask>()?.after)
-            .filter(|after| *after <= last)
-            .unwrap_or(0)
-            .max(last.saturating_sub(KEPT));
+        let after = if request.after <= last { request.after } else { 0 };
+        let after = after.max(last.saturating_sub(KEPT));
         let next = last.min(after + PAGE);
         let mut events = Vec::new();
         for n in after + 1..=next {
             events.extend(self.node().core().record(SIGNED, &(n % KEPT).to_string()).await?);
         }
-        Payload::new(&Page { events, next })
+        Ok(Page { events, next })
     }
 }

@@ -2,16 +2,18 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::join_all;
 use kith_identity::{hash_id, random};
-use kith_node::{Contract, ErrorCode, Payload, Reporter, Request, Service, TransactionId, Verdict};
+use kith_node::{
+    Contract, ErrorCode, Payload, Reporter, Request, Service, TransactionId, Verdict, XpError,
+};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use crate::Error;
+use crate::HostingError;
 
 /// How long after a worker was last heard from its service still takes calls.
 const GRACE: Duration = Duration::from_secs(3);
@@ -38,31 +40,31 @@ pub struct Workers(Arc<Mutex<State>>);
 
 #[derive(Debug, Default)]
 struct State {
-    desks: HashMap<String, Desk>,
+    queues: HashMap<String, Queue>,
     /// No larger than the number of calls that the node lets in at once.
     open: HashMap<WorkId, Open>,
     last: u64,
 }
 
 #[derive(Debug, Default)]
-struct Desk {
+struct Queue {
     waiting: BTreeMap<u64, WorkId>,
-    bell: Arc<Notify>,
+    arrivals: Arc<Notify>,
     /// Workers that are asking for work, and pieces that workers hold.
-    engaged: usize,
+    active: usize,
     last_heard: Option<Instant>,
 }
 
 #[derive(Debug)]
 struct Open {
     work: Work,
-    reply: Option<oneshot::Sender<Result<Payload, Error>>>,
+    reply: Option<oneshot::Sender<Result<Payload, XpError>>>,
     /// How long its worker may be silent, once it has one. Each sign of life sends it again.
     lease: watch::Sender<Option<Duration>>,
 }
 
 impl Workers {
-    /// Waits up to `patience` for work, and takes up to `limit` pieces, oldest first. Each times out
+    /// Waits up to `wait` for work, and takes up to `limit` pieces, oldest first. Each times out
     /// if the worker then says nothing of it for as long as `lease`.
     ///
     /// If the future is dropped just as work has come, that work is lost with its lease.
@@ -70,21 +72,19 @@ impl Workers {
         &self,
         service: &str,
         (limit, lease): (usize, Duration),
-        patience: Duration,
-    ) -> Result<Vec<(WorkId, Work)>, Error> {
-        let words = "no such service is registered for workers; register its contracts first";
-        let bell = self
-            .at_desk(service, Desk::engage)
-            .ok_or_else(|| Error::new(ErrorCode::EntityNotFound, words))?;
-        let _asking = OnDrop(|| _ = self.at_desk(service, Desk::release));
+        wait: Duration,
+    ) -> Result<Vec<(WorkId, Work)>, HostingError> {
+        let arrivals =
+            self.with_queue(service, Queue::engage).ok_or(HostingError::NotRegistered)?;
+        let _asking = OnDrop(|| _ = self.with_queue(service, Queue::release));
         let waiting = async {
             loop {
-                let rung = bell.notified();
+                let arrived = arrivals.notified();
                 match self.0.lock().take(service, limit, lease) {
                     work if work.is_empty() => {}
                     work => return work,
                 }
-                rung.await;
+                arrived.await;
             }
         };
         let begin = async |(id, work): (WorkId, Work)| {
@@ -92,24 +92,24 @@ impl Workers {
             let begun = request.begin().await.map_err(|error| self.answer(id, Err(error)));
             begun.ok().map(|()| (id, work))
         };
-        let work = timeout(patience, waiting).await.unwrap_or_default();
+        let work = timeout(wait, waiting).await.unwrap_or_default();
         Ok(join_all(work.into_iter().map(begin)).await.into_iter().flatten().collect())
     }
 
     /// Gives the final response to a piece of work.
-    pub fn answer(&self, id: WorkId, result: Result<Payload, Error>) -> Result<(), Error> {
+    pub fn answer(&self, id: WorkId, result: Result<Payload, XpError>) -> Result<(), HostingError> {
         let reply = self.0.lock().open.get_mut(&id).and_then(|open| open.reply.take());
-        reply.and_then(|reply| reply.send(result).ok()).ok_or_else(gone)
+        reply.and_then(|reply| reply.send(result).ok()).ok_or(HostingError::NoSuchCall)
     }
 
     /// What sends a call's responses before the final one. Asking for it renews the lease.
-    pub fn reporter(&self, id: WorkId) -> Result<Reporter, Error> {
+    pub fn reporter(&self, id: WorkId) -> Result<Reporter, HostingError> {
         match self.0.lock().open.get(&id) {
             Some(Open { work: Work::Call(request), reply: Some(_), lease }) => {
                 lease.send_modify(|_| {});
                 Ok(request.reporter.clone())
             }
-            _ => Err(gone()),
+            _ => Err(HostingError::NoSuchCall),
         }
     }
 
@@ -118,21 +118,21 @@ impl Workers {
     }
 
     /// `is_attended` says that a worker has just been heard from.
-    pub(crate) fn open_desk(&self, name: &str, is_attended: bool) {
-        self.0.lock().desks.entry(name.to_owned()).or_default().last_heard =
+    pub(crate) fn open_queue(&self, name: &str, is_attended: bool) {
+        self.0.lock().queues.entry(name.to_owned()).or_default().last_heard =
             is_attended.then(Instant::now);
     }
 
-    pub(crate) fn close_desk(&self, name: &str) {
-        self.0.lock().desks.remove(name);
+    pub(crate) fn close_queue(&self, name: &str) {
+        self.0.lock().queues.remove(name);
     }
 
-    fn at_desk<T>(&self, service: &str, act: impl FnOnce(&mut Desk) -> T) -> Option<T> {
-        self.0.lock().desks.get_mut(service).map(act)
+    fn with_queue<T>(&self, service: &str, act: impl FnOnce(&mut Queue) -> T) -> Option<T> {
+        self.0.lock().queues.get_mut(service).map(act)
     }
 
     /// Waits for a worker's answer. Dropped, it takes the work back.
-    async fn submit(&self, service: &str, work: Work) -> Result<Payload, Error> {
+    async fn submit(&self, service: &str, work: Work) -> Result<Payload, XpError> {
         let id = random().into();
         let (reply, answer) = oneshot::channel();
         let (lease, mut renewals) = watch::channel(None);
@@ -147,9 +147,9 @@ impl Workers {
         tokio::select! {
             biased;
             answer = answer => answer.unwrap_or_else(|_| {
-                Err(Error::new(ErrorCode::EndpointUnavailable, "the service was withdrawn"))
+                Err(XpError::new(ErrorCode::EndpointUnavailable, "the service was withdrawn"))
             }),
-            () = silence => Err(Error::new(ErrorCode::Timeout, "the worker that took it has fallen silent")),
+            () = silence => Err(XpError::new(ErrorCode::Timeout, "the worker that took it has fallen silent")),
         }
     }
 }
@@ -157,55 +157,48 @@ impl Workers {
 impl State {
     fn add(&mut self, service: &str, id: WorkId, open: Open) -> u64 {
         self.last += 1;
-        if let Some(desk) = self.desks.get_mut(service) {
+        if let Some(queue) = self.queues.get_mut(service) {
             self.open.insert(id, open);
-            desk.waiting.insert(self.last, id);
-            desk.bell.notify_waiters();
+            queue.waiting.insert(self.last, id);
+            queue.arrivals.notify_waiters();
         }
         self.last
     }
 
     fn take(&mut self, service: &str, limit: usize, lease: Duration) -> Vec<(WorkId, Work)> {
-        let Some(desk) = self.desks.get_mut(service) else { return Vec::new() };
-        let ids = std::iter::from_fn(|| desk.waiting.pop_first()).take(limit);
+        let Some(queue) = self.queues.get_mut(service) else { return Vec::new() };
+        let ids = std::iter::from_fn(|| queue.waiting.pop_first()).take(limit);
         let lend = |open: &Open| {
             open.lease.send_replace(Some(lease));
             open.work.clone()
         };
         let work: Vec<_> =
             ids.filter_map(|(_, id)| Some((id, lend(self.open.get(&id)?)))).collect();
-        desk.engaged += work.len();
+        queue.active += work.len();
         work
     }
 
     fn remove(&mut self, service: &str, id: WorkId, place: u64) {
         let was_answered = self.open.remove(&id).is_some_and(|open| open.reply.is_none());
-        if let Some(desk) = self.desks.get_mut(service)
-            && desk.waiting.remove(&place).is_none()
+        if let Some(queue) = self.queues.get_mut(service)
+            && queue.waiting.remove(&place).is_none()
         {
-            desk.engaged = desk.engaged.saturating_sub(1);
-            desk.last_heard = was_answered.then(Instant::now).or(desk.last_heard);
+            queue.active = queue.active.saturating_sub(1);
+            queue.last_heard = was_answered.then(Instant::now).or(queue.last_heard);
         }
     }
 }
 
-impl Desk {
+impl Queue {
     fn engage(&mut self) -> Arc<Notify> {
-        self.engaged += 1;
-        self.bell.clone()
+        self.active += 1;
+        self.arrivals.clone()
     }
 
     fn release(&mut self) {
-        self.engaged = self.engaged.saturating_sub(1);
+        self.active = self.active.saturating_sub(1);
         self.last_heard = Some(Instant::now());
     }
-}
-
-fn gone() -> Error {
-    Error::new(
-        ErrorCode::EntityNotFound,
-        "there is no such call: it was answered, or its deadline passed",
-    )
 }
 
 struct OnDrop<F: FnMut()>(F);
@@ -227,7 +220,7 @@ impl Service for Remote {
         self.contracts.clone()
     }
 
-    async fn handle(&self, request: Request) -> Result<Payload, Error> {
+    async fn handle(&self, request: Request) -> Result<Payload, XpError> {
         self.workers.submit(&self.name, Work::Call(Box::new(request))).await
     }
 
@@ -236,13 +229,13 @@ impl Service for Remote {
     }
 
     fn is_available(&self) -> bool {
-        let is_attended = |desk: &mut Desk| {
-            desk.engaged > 0 || desk.last_heard.is_some_and(|at| at.elapsed() < GRACE)
+        let is_attended = |queue: &mut Queue| {
+            queue.active > 0 || queue.last_heard.is_some_and(|at| at.elapsed() < GRACE)
         };
-        self.workers.at_desk(&self.name, is_attended) == Some(true)
+        self.workers.with_queue(&self.name, is_attended) == Some(true)
     }
 
-    async fn settle(&self, transaction: TransactionId, verdict: Verdict) -> Result<(), Error> {
+    async fn settle(&self, transaction: TransactionId, verdict: Verdict) -> Result<(), XpError> {
         self.workers.submit(&self.name, Work::Settle(transaction, verdict)).await.map(drop)
     }
 }

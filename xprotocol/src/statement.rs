@@ -51,7 +51,7 @@ impl Statement {
 
 /// A signed claim, like a [`Statement`], that is encrypted to one key. Not even its author can read
 /// it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Sealed(Payload);
 

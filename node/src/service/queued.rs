@@ -85,7 +85,7 @@ async fn answer(host: &Arc<ServiceHost>, seq: u64) -> Result<(), StoreError> {
         let is_transient = host.is_transient(&stored.kind);
         if attempt(host, stored).await? {
             return if is_transient {
-                host.core.store.consume(seq).await
+                host.core.store.consume(seq).await.inspect(|()| host.core.scrub_soon())
             } else {
                 host.core.store.answered(seq).await
             };

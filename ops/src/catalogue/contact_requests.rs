@@ -51,6 +51,6 @@ async fn introduce(op: Introduce, cx: &Context) -> Result<Empty> {
     let [one, other] = op.agents.map(|name| cx.resolve(&name));
     let names = op.names.unwrap_or_default();
     let names = names.each_ref().map(String::as_str);
-    cx.services.introductions.introduce_as([one?, other?], names, &op.introduction).await?;
+    cx.services.introductions.introduce([one?, other?], names, &op.introduction).await?;
     Ok(Empty {})
 }

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use kith_node::{
     Access, AgentId, Change, ChangeType, Contract, CorrelationId, ErrorCode, Kind, Node, Payload,
-    Query, Request, Schema, Service, Timestamp, TransactionId, UnixTime, Verdict,
+    Query, Request, Schema, Service, Timestamp, TransactionId, UnixTime, Verdict, XpError as Error,
 };
 use kith_xprotocol::{json, query};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use tokio::sync::{OwnedMutexGuard, mpsc};
 
-use self::table::Writes;
-pub(crate) use self::table::{SPACE_PREFIX, SharedTable, Table};
-use crate::Error;
+use self::Operation::{Create, Delete, Find, Read, Subscribe, Update};
+use self::entities::Writes;
+pub(crate) use self::entities::{Entities, SPACE_PREFIX, SharedEntities};
+use crate::{HostingError, ServiceError, table};
 
-mod table;
+mod entities;
 
 /// The fields that the collection sets, besides `id`.
 const OWN_FIELDS: [&str; 4] = ["owner", "revision", "created_at", "updated_at"];
@@ -24,12 +25,24 @@ const MAX_ENTITY_BYTES: usize = 256 * 1024;
 /// A page wraps an entity this many levels deep.
 const WRAPPING: usize = 2;
 
+type Guard = OwnedMutexGuard<Entities>;
+
 pub(crate) struct Collection {
     node: Node,
     entity: Kind,
     schema: Schema,
-    contracts: Vec<Contract>,
-    table: SharedTable,
+    contracts: Vec<(Operation, Contract)>,
+    table: SharedEntities,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operation {
+    Create,
+    Read,
+    Update,
+    Delete,
+    Find,
+    Subscribe,
 }
 
 #[derive(Deserialize)]
@@ -41,27 +54,19 @@ struct Target {
     changes: Map<String, Value>,
 }
 
-#[derive(Serialize)]
-struct Done<'a> {
-    status: &'static str,
-    entity: &'a Value,
-}
-
 impl Collection {
     pub(crate) fn new(
         node: &Node,
         entity: Kind,
-        (schema, access): (Schema, Access),
-        table: SharedTable,
-    ) -> Result<Self, Error> {
+        schema: Schema,
+        access: Access,
+        table: SharedEntities,
+    ) -> Result<Self, HostingError> {
         let required = schema.as_value().get("required").and_then(Value::as_array);
-        if let Some(name) = OWN_FIELDS
-            .iter()
-            .find(|name| required.is_some_and(|all| all.iter().any(|r| r == *name)))
-        {
-            let words =
-                format!("the collection sets {name}, so no caller could give it; take it out");
-            return Err(Error::new(ErrorCode::FieldInvalidType, words).at("schema.required"));
+        let is_required =
+            |field: &&str| required.is_some_and(|all| all.iter().any(|it| it == field));
+        if let Some(field) = OWN_FIELDS.into_iter().find(is_required) {
+            return Err(HostingError::ReservedField { field });
         }
         let target = |required: &[&str]| {
             let fields = json!({"id": {"type": "string"}, "revision": {"type": "integer", "minimum": 1}, "changes": {"type": "object"}});
@@ -69,67 +74,57 @@ impl Collection {
                 json!({"type": "object", "properties": fields, "required": required, "additionalProperties": false}),
             )
         };
-        let operations: [(_, _, &[_], _); _] = [
-            ("create", "Adds a new", &["create", "add", "new"], schema.clone()),
-            ("read", "Gets by its id one", &["read", "get", "fetch"], target(&["id"])),
+        let change = target(&["id", "changes"]);
+        let filter = query::filter_schema().into();
+        let operations: [(_, _, _, &[_], _); _] = [
+            (Create, "create", "Adds a new", &["create", "add", "new"], schema.clone()),
+            (Read, "read", "Gets by its id one", &["read", "get", "fetch"], target(&["id"])),
+            (Update, "update", "Changes fields of one", &["update", "change", "edit"], change),
+            (Delete, "delete", "Deletes one", &["delete", "remove"], target(&["id"])),
             (
-                "update",
-                "Changes fields of one",
-                &["update", "change", "edit"],
-                target(&["id", "changes"]),
-            ),
-            ("delete", "Deletes one", &["delete", "remove"], target(&["id"])),
-            (
+                Find,
                 "query",
                 "Filters, sorts and counts every",
                 &["find", "search", "list", "count"],
                 query::schema().into(),
             ),
             (
+                Subscribe,
                 "subscribe",
                 "Reports each change to any",
                 &["subscribe", "watch", "follow"],
-                query::filter_schema().into(),
+                filter,
             ),
         ];
-        let contract = |(operation, words, verbs, payload): (&str, &str, &[&str], Schema)| {
+        let contract = |(operation, name, words, verbs, payload): (_, _, _, _, Schema)| {
             let noun = entity.operation();
-            let contract = Contract::new(entity.child(operation)?, format!("{words} {noun}"));
+            let contract = Contract::new(entity.child(name)?, format!("{words} {noun}"));
             let mut contract = contract.taking(payload).about(verbs, &[noun]).open_to(access);
-            contract.enforces_constraints = operation != "query";
-            contract.transactional = !matches!(operation, "query" | "subscribe");
-            contract.idempotent = matches!(operation, "read" | "query" | "subscribe");
-            Ok(contract)
+            contract.enforces_constraints = operation != Find;
+            contract.transactional = !matches!(operation, Find | Subscribe);
+            contract.idempotent = matches!(operation, Read | Find | Subscribe);
+            Ok((operation, contract))
         };
         let contracts = operations.into_iter().map(contract).collect::<Result<_, Error>>()?;
         Ok(Self { node: node.clone(), entity, schema, contracts, table })
     }
 
-    fn create(&self, table: &Table, request: &Request) -> Result<(String, Value), Error> {
+    fn create(&self, table: &Entities, request: &Request) -> Result<(String, Arc<Value>), Error> {
         json::canonicalize(request.payload.as_str())?;
         let mut fields: Map<_, _> = request.payload.decode()?;
         check_fields(&fields)?;
         let id = match fields.entry("id").or_insert_with(|| CorrelationId::random().as_str().into())
         {
             Value::String(id) if (1..=MAX_ID_LEN).contains(&id.len()) => id.clone(),
-            _ => {
-                return Err(Error::new(
-                    ErrorCode::FieldInvalidType,
-                    "it is a string of 1 to 255 bytes",
-                )
-                .at("id"));
-            }
+            _ => return Err(invalid("it is a string of 1 to 255 bytes").at("id")),
         };
-        let entity = stamp(fields, Some(request.principal), 1);
+        let entity = self.stamp(fields, Some(request.principal), 1);
         request.permit(&entity)?;
-        match table.get(&id, request.transaction) {
-            Ok(_) => Err(Error::new(
-                ErrorCode::EntityAlreadyExists,
-                "there is one with that id; update it",
-            )
-            .at("id")),
-            Err(_) => Ok((id, entity)),
+        if table.get(&id, request.transaction).is_ok() {
+            let words = "there is one with that id; update it";
+            return Err(Error::new(ErrorCode::EntityAlreadyExists, words).at("id"));
         }
+        Ok((id, Arc::new(entity)))
     }
 
     fn update(
@@ -141,9 +136,7 @@ impl Collection {
         json::canonicalize(request.payload.as_str())?;
         check_fields(&changes).map_err(|error| error.at("changes"))?;
         if changes.contains_key("id") {
-            return Err(
-                Error::new(ErrorCode::FieldInvalidType, "it cannot be changed").at("changes.id")
-            );
+            return Err(invalid("it cannot be changed").at("changes.id"));
         }
         let mut fields = old.as_object().cloned().unwrap_or_default();
         for (name, value) in changes {
@@ -154,8 +147,23 @@ impl Collection {
         let data =
             fields.iter().filter(|(name, _)| is_data(name)).map(|(n, v)| (n.clone(), v.clone()));
         self.schema.validate(&data.collect()).map_err(|error| error.at("changes"))?;
-        let entity = stamp(fields, None, old["revision"].as_u64().unwrap_or(0) + 1);
+        let entity = self.stamp(fields, None, old["revision"].as_u64().unwrap_or(0) + 1);
         request.permit(&entity).map(|()| entity)
+    }
+
+    /// Sets the collection's own fields. Only a new entity is given an owner.
+    fn stamp(&self, fields: Map<String, Value>, owner: Option<AgentId>, revision: u64) -> Value {
+        // Whole seconds, so that every time has one length and they sort as text.
+        let now =
+            Timestamp::from(UnixTime::from_secs(self.node.core().now().as_secs())).to_string();
+        let mut entity = Value::Object(fields);
+        if let Some(owner) = owner {
+            entity["owner"] = owner.to_string().into();
+            entity["created_at"] = now.as_str().into();
+        }
+        entity["revision"] = revision.into();
+        entity["updated_at"] = now.into();
+        entity
     }
 
     /// An entity that is stored must fit in a response, and in a notice of its change.
@@ -164,16 +172,40 @@ impl Collection {
         let bytes = MAX_ENTITY_BYTES.min(limits.event_payload_bytes / 2);
         let limits = kith_xprotocol::Limits::new(bytes, limits.json_depth.saturating_sub(WRAPPING));
         limits.check(&self.entity, &Payload::new(entity)?).map_err(|_| {
-            Error::new(
-                ErrorCode::FieldOutOfRange,
-                format!("an entity is at most {bytes} bytes and {} levels", limits.depth()),
-            )
+            let words = format!("an entity is at most {bytes} bytes and {} levels", limits.depth());
+            Error::new(ErrorCode::FieldOutOfRange, words)
         })
     }
 
+    /// Writes an entity, or deletes it if `new` is `None`. In a transaction that is held back.
+    async fn store(
+        &self,
+        mut table: Guard,
+        request: &Request,
+        id: String,
+        new: Option<Arc<Value>>,
+    ) -> Result<(), Error> {
+        new.iter().try_for_each(|entity| self.check_size(entity))?;
+        table.check(&id, new.as_deref(), request.transaction)?;
+        let writes = Writes::from([(id, new)]);
+        let Some(transaction) = request.transaction else {
+            return self.commit(table, writes).await;
+        };
+        table.stage(transaction, writes);
+        Ok(())
+    }
+
+    /// The response to a change. It has the whole entity only for a caller that may read it.
+    fn confirm(&self, request: &Request, entity: &Value) -> Result<Payload, Error> {
+        match self.node.services().permit(request, &self.entity.child("read")?, entity) {
+            Ok(()) => done(entity),
+            Err(_) => done(&json!({"id": entity["id"], "revision": entity["revision"]})),
+        }
+    }
+
     /// Puts writes on disk together with the events that tell subscribers of them.
-    async fn commit(&self, mut table: OwnedMutexGuard<Table>, writes: Writes) -> Result<(), Error> {
-        let mut letters = Vec::new();
+    async fn commit(&self, table: Guard, writes: Writes) -> Result<(), Error> {
+        let mut changes = Vec::new();
         for (id, new) in &writes {
             let (change_type, record, previous) = match (table.committed(id), new) {
                 (None, None) => continue,
@@ -183,12 +215,9 @@ impl Collection {
             };
             let mut change = Change::new(self.entity.clone(), change_type, Value::clone(record));
             change.previous = previous;
-            letters.extend(self.node.services().notices(&change).await?);
+            changes.push(change);
         }
-        crate::ledger::commit(&self.node, table.changes(&writes), letters, move || {
-            table.apply(writes)
-        })
-        .await
+        write(&self.node, table, writes, changes).await
     }
 
     /// The node has already narrowed the filter to what the caller's grant covers.
@@ -222,45 +251,37 @@ impl Collection {
 
 impl Service for Collection {
     fn contracts(&self) -> Vec<Contract> {
-        self.contracts.clone()
+        self.contracts.iter().map(|(_, contract)| contract.clone()).collect()
     }
 
     async fn handle(&self, request: Request) -> Result<Payload, Error> {
-        let operation = request.kind.operation();
-        let transaction = request.transaction;
-        if operation == "query" {
-            return self.query(&request).await;
-        }
-        let mut table = self.table.clone().lock_owned().await;
-        let (id, shown, is_kept) = if operation == "create" {
-            let (id, entity) = self.create(&table, &request)?;
-            (id, Arc::new(entity), true)
-        } else {
-            let Target { id, revision, changes } = request.payload.decode()?;
-            let old = table.get(&id, transaction)?;
-            request.permit(&old)?;
-            if revision.is_some_and(|revision| old["revision"] != revision) {
-                let words = "it has changed since that revision; read it again";
-                return Err(Error::new(ErrorCode::TransactionConflict, words).at("revision"));
+        let found = self.contracts.iter().find(|(_, contract)| contract.kind == request.kind);
+        let lock = || self.table.clone().lock_owned();
+        match found.map(|(operation, _)| operation) {
+            Some(Find) => self.query(&request).await,
+            Some(Read) => done(&find(&*lock().await, &request)?.1),
+            Some(Create) => {
+                let table = lock().await;
+                let (id, entity) = self.create(&table, &request)?;
+                self.store(table, &request, id, Some(entity.clone())).await?;
+                done(&entity)
             }
-            match operation {
-                "update" => (id, Arc::new(self.update(&old, changes, &request)?), true),
-                "delete" => (id, old, false),
-                _ => return Payload::new(&Done { status: "success", entity: &old }),
+            Some(Update) => {
+                let table = lock().await;
+                let (target, old) = find(&table, &request)?;
+                let new = Arc::new(self.update(&old, target.changes, &request)?);
+                self.store(table, &request, target.id, Some(new.clone())).await?;
+                self.confirm(&request, &new)
             }
-        };
-        let new = is_kept.then(|| self.check_size(&shown).map(|()| shown.clone())).transpose()?;
-        table.check(&id, new.as_deref(), transaction)?;
-        let writes = Writes::from([(id, new)]);
-        match transaction {
-            Some(transaction) => table.stage(transaction, writes),
-            None => self.commit(table, writes).await?,
+            Some(Delete) => {
+                let table = lock().await;
+                let (target, old) = find(&table, &request)?;
+                self.store(table, &request, target.id, None).await?;
+                self.confirm(&request, &old)
+            }
+            // The node answers a subscription itself.
+            Some(Subscribe) | None => Err(ServiceError::NotFound { noun: "kind" }.into()),
         }
-        let may_read =
-            self.node.services().permit(&request, &self.entity.child("read")?, &shown).is_ok();
-        let receipt = || Arc::new(json!({"id": shown["id"], "revision": shown["revision"]}));
-        let entity = if may_read || operation == "create" { shown.clone() } else { receipt() };
-        Payload::new(&Done { status: "success", entity: &entity })
     }
 
     async fn settle(&self, transaction: TransactionId, verdict: Verdict) -> Result<(), Error> {
@@ -275,42 +296,60 @@ impl Service for Collection {
 pub(crate) async fn erase(
     node: &Node,
     entity: &Kind,
-    table: SharedTable,
+    table: SharedEntities,
     owner: AgentId,
 ) -> Result<usize, Error> {
-    let mut table = table.lock_owned().await;
+    let table = table.lock_owned().await;
     let ids = table.owned_by(&owner.to_string());
-    let mut letters = Vec::new();
-    for id in &ids {
-        let change =
-            Change::new(entity.clone(), ChangeType::Deleted, json!({"id": id, "owner": owner}));
-        letters.extend(node.services().notices(&change).await?);
-    }
+    let change =
+        |id| Change::new(entity.clone(), ChangeType::Deleted, json!({"id": id, "owner": owner}));
+    let changes = ids.iter().map(change).collect();
     let count = ids.len();
-    let writes = ids.into_iter().map(|id| (id, None)).collect();
-    crate::ledger::commit(node, table.changes(&writes), letters, move || table.apply(writes))
-        .await?;
-    Ok(count)
+    write(node, table, ids.into_iter().map(|id| (id, None)).collect(), changes)
+        .await
+        .map(|()| count)
+}
+
+async fn write(
+    node: &Node,
+    mut table: Guard,
+    writes: Writes,
+    changes: Vec<Change>,
+) -> Result<(), Error> {
+    let mut events = Vec::new();
+    for change in changes {
+        events.extend(node.services().notices(&change).await?);
+    }
+    Ok(table::commit(node, table.changes(&writes), events, move || table.apply(writes)).await?)
+}
+
+/// The entity that a request names, if the caller may have it and has its latest revision.
+fn find(table: &Entities, request: &Request) -> Result<(Target, Arc<Value>), Error> {
+    let target: Target = request.payload.decode()?;
+    let entity = table.get(&target.id, request.transaction)?;
+    request.permit(&entity)?;
+    if target.revision.is_some_and(|revision| entity["revision"] != revision) {
+        let words = "it has changed since that revision; read it again";
+        return Err(Error::new(ErrorCode::TransactionConflict, words).at("revision"));
+    }
+    Ok((target, entity))
+}
+
+fn done(entity: &Value) -> Result<Payload, Error> {
+    #[derive(Serialize)]
+    struct Done<'a> {
+        status: &'static str,
+        entity: &'a Value,
+    }
+
+    Payload::new(&Done { status: "success", entity })
 }
 
 fn check_fields(fields: &Map<String, Value>) -> Result<(), Error> {
     let own = OWN_FIELDS.into_iter().find(|name| fields.contains_key(*name));
-    own.map_or(Ok(()), |name| {
-        Err(Error::new(ErrorCode::FieldInvalidType, "the collection sets it; leave it out")
-            .at(name))
-    })
+    own.map_or(Ok(()), |name| Err(invalid("the collection sets it; leave it out").at(name)))
 }
 
-/// Sets the collection's own fields. Only a new entity is given an owner.
-fn stamp(fields: Map<String, Value>, owner: Option<AgentId>, revision: u64) -> Value {
-    // Whole seconds, so that every time has one length and they sort as text.
-    let now = Timestamp::from(UnixTime::from_secs(UnixTime::now().as_secs())).to_string();
-    let mut entity = Value::Object(fields);
-    if let Some(owner) = owner {
-        entity["owner"] = owner.to_string().into();
-        entity["created_at"] = now.as_str().into();
-    }
-    entity["revision"] = revision.into();
-    entity["updated_at"] = now.into();
-    entity
+fn invalid(words: &str) -> Error {
+    Error::new(ErrorCode::FieldInvalidType, words)
 }

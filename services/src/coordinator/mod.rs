@@ -10,22 +10,21 @@ use std::fmt;
 use std::time::Duration;
 
 use kith_identity::{hash_id, random};
-use kith_node::{AgentId, ErrorCode, Kind, Node, Payload, UnixTime};
+use kith_node::{AgentId, ErrorCode, Kind, Node, Payload, UnixTime, XpError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::ledger::{Entry, Ledger, RETENTION, whole_second};
+use crate::error::service_error;
+use crate::table::{RETENTION, Row, Table, whole_second};
+use crate::{Result, retry};
 
-mod insist;
+mod repeat;
 mod saga;
 mod two_phase;
 
-const RESTORES: &str = "xp.transactions.restores";
 const MAX_STEPS: usize = 100;
 /// The longest epoch that a participant allows.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(300);
-const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 hash_id!(
     /// Names a transaction at its coordinator.
@@ -66,18 +65,19 @@ impl Action {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Step {
-    /// Who is to do it.
+    /// The agent that is to take the step.
     pub to: AgentId,
-    /// What.
+    /// The call that takes the step.
     pub action: Action,
-    /// In a saga, what undoes it. A value `{"$result": "/a/pointer"}` stands for that part of its result.
+    /// In a saga, the call that undoes the step. A value `{"$result": "/a/pointer"}` stands for that
+    /// part of the step's result.
     pub compensation: Option<Action>,
-    /// How it stands.
+    /// How the step stands.
     pub status: Status,
-    /// The payload of its response.
+    /// The payload of the step's response.
     pub result: Option<Payload>,
-    /// Why it, or its compensation, failed.
-    pub error: Option<Error>,
+    /// Why the step, or its compensation, failed.
+    pub error: Option<XpError>,
     /// Compensations that failed cleanly. Each new one needs a new idempotency key.
     #[serde(default)]
     setbacks: u32,
@@ -104,23 +104,23 @@ impl Step {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Status {
-    /// It has not been sent.
+    /// The step has not been sent.
     Waiting,
-    /// It may have been.
+    /// The step may have been sent.
     Running,
-    /// Its effects are held back.
+    /// The step's effects are held back.
     Prepared,
-    /// It took effect.
+    /// The step took effect.
     Committed,
-    /// It did not.
+    /// The step did not take effect.
     Failed,
-    /// Its compensation may have been sent.
+    /// The step's compensation may have been sent.
     Undoing,
-    /// It was compensated, or discarded.
+    /// The step was compensated, or discarded.
     RolledBack,
-    /// It took effect, and could not be undone.
+    /// The step took effect, and could not be undone.
     Stuck,
-    /// Nobody can say whether it took effect.
+    /// Nobody can say whether the step took effect.
     Unknown,
 }
 
@@ -128,17 +128,17 @@ pub enum Status {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Transaction {
-    /// Its id.
+    /// The transaction's id.
     pub transaction_id: PlanId,
-    /// Which of the two it is.
+    /// Whether the transaction is a saga or a two-phase commit.
     pub mode: Mode,
-    /// How it stands.
+    /// How the transaction stands.
     pub state: State,
-    /// Its steps, in order.
+    /// The steps, in order.
     pub steps: Vec<Step>,
     /// The time for each step of a saga, or the epoch of a two-phase commit.
     pub timeout_secs: u64,
-    /// When it began. Once over, it is forgotten 30 days after that.
+    /// When the transaction began. Once over, it is forgotten 30 days after that.
     pub started_at: UnixTime,
 }
 
@@ -150,15 +150,15 @@ pub struct Transaction {
 pub enum State {
     /// Steps are being taken, or prepared.
     Running,
-    /// All are prepared, and are being told to commit.
+    /// All steps are prepared, and their agents are being told to commit.
     Committing,
-    /// One failed, and the others are being undone.
+    /// One step failed, and the others are being undone.
     Undoing,
     /// Every step took effect.
     Committed,
-    /// None stands, but for those that were given no compensation.
+    /// No step stands, but for those that were given no compensation.
     RolledBack,
-    /// Some may stand and others not. The steps say which.
+    /// Some steps may stand and others not. Each says whether it does.
     NeedsAttention,
 }
 
@@ -169,7 +169,7 @@ impl State {
     }
 }
 
-impl Entry for Transaction {
+impl Row for Transaction {
     type Id = PlanId;
     const SPACE: &str = "xp.transactions";
     const NOUN: &str = "transaction";
@@ -179,28 +179,32 @@ impl Entry for Transaction {
         Vec::new()
     }
 
-    fn payer(&self) -> Option<AgentId> {
-        None
-    }
-
     fn due(&self) -> Option<UnixTime> {
         matches!(self.state, State::Committed | State::RolledBack)
             .then_some(self.started_at + RETENTION)
     }
+}
 
-    fn lapse(self, _: UnixTime) -> Option<Self> {
-        None
+service_error! {
+    /// Why a transaction was not begun.
+    pub enum TransactionError {
+        #[error("a transaction has from 1 to {MAX_STEPS}")]
+        StepCount => FieldOutOfRange at "steps",
+        #[error("it is from 1 to 300 seconds")]
+        InvalidTimeout => FieldOutOfRange at "timeout_secs",
+        #[error("only the steps of a saga have compensations")]
+        CompensationInTwoPhase => FieldOutOfRange at "steps",
     }
 }
 
 /// The transactions that a node coordinates.
 #[derive(Debug, Clone)]
-pub struct Coordinator(Ledger<Transaction>);
+pub struct Coordinator(Table<Transaction>);
 
 impl Coordinator {
-    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
-        let this = Self(Ledger::open(node).await?);
-        crate::restore::after_restore(node, RESTORES, this.abandon_unfinished()).await?;
+    pub(crate) async fn start(node: &Node) -> Result<Self> {
+        let this = Self(Table::open(node).await?);
+        this.0.after_restore(this.abandon_unfinished()).await?;
         for unfinished in this.all().await?.iter().filter(|t| !t.state.is_over()) {
             node.spawn(this.clone().drive(unfinished.transaction_id, true));
         }
@@ -213,17 +217,15 @@ impl Coordinator {
         mode: Mode,
         steps: Vec<Step>,
         timeout: Duration,
-    ) -> Result<Transaction, Error> {
-        let out_of_range =
-            |words: &str, field| Err(Error::new(ErrorCode::FieldOutOfRange, words).at(field));
+    ) -> Result<Transaction, TransactionError> {
         if !(1..=MAX_STEPS).contains(&steps.len()) {
-            return out_of_range("a transaction has from 1 to 100", "steps");
+            return Err(TransactionError::StepCount);
         }
         if !(Duration::from_secs(1)..=LONGEST_TIMEOUT).contains(&timeout) {
-            return out_of_range("it is from 1 to 300 seconds", "timeout_secs");
+            return Err(TransactionError::InvalidTimeout);
         }
         if mode == Mode::TwoPhase && steps.iter().any(|step| step.compensation.is_some()) {
-            return out_of_range("only the steps of a saga have compensations", "steps");
+            return Err(TransactionError::CompensationInTwoPhase);
         }
         let transaction = Transaction {
             transaction_id: random().into(),
@@ -234,34 +236,34 @@ impl Coordinator {
                 .map(|step| Step::new(step.to, step.action, step.compensation))
                 .collect(),
             timeout_secs: timeout.as_secs(),
-            started_at: whole_second(UnixTime::now()),
+            started_at: whole_second(self.0.node.core().now()),
         };
         let this = self.clone();
-        let id = transaction.transaction_id;
+
         let beginning = async move {
-            let transaction = this.0.put(id, |_, _| Ok(transaction)).await?;
-            this.0.node().spawn(this.clone().drive(id, false));
+            this.save(&transaction).await?;
+            this.0.node.spawn(this.clone().drive(transaction.transaction_id, false));
             Ok(transaction)
         };
-        self.0.node().core().finish(beginning).await
+        self.0.node.core().finish(beginning).await
     }
 
     /// Every transaction.
-    pub async fn all(&self) -> Result<Vec<Transaction>, Error> {
+    pub async fn all(&self) -> Result<Vec<Transaction>> {
         self.0.all().await
     }
 
-    /// One, after waiting up to `patience` for it to be over.
-    pub async fn get(&self, id: PlanId, patience: Duration) -> Result<Transaction, Error> {
-        self.0.wait(id, patience, |transaction| transaction.state.is_over()).await
+    /// One transaction, after waiting up to `timeout` for it to be over.
+    pub async fn get(&self, id: PlanId, timeout: Duration) -> Result<Transaction> {
+        self.0.wait(id, timeout, |transaction| transaction.state.is_over()).await
     }
 
-    /// Forgets one that is over.
-    pub async fn forget(&self, id: PlanId) -> Result<(), Error> {
+    /// Forgets a transaction that is over.
+    pub async fn forget(&self, id: PlanId) -> Result<()> {
         self.0.forget(id, |transaction| transaction.state.is_over()).await
     }
 
-    async fn abandon_unfinished(&self) -> Result<(), Error> {
+    async fn abandon_unfinished(&self) -> Result<()> {
         for mut unfinished in self.all().await?.into_iter().filter(|t| !t.state.is_over()) {
             unfinished.abandon();
             self.save(&unfinished).await?;
@@ -271,25 +273,21 @@ impl Coordinator {
 
     /// After a failure of the disk it goes on from what is written there, as after a restart.
     async fn drive(self, id: PlanId, mut is_resumed: bool) {
-        loop {
-            let advanced = match self.0.get(id).await {
-                Ok(transaction) if transaction.state.is_over() => return,
-                Ok(transaction) if transaction.mode == Mode::Saga => {
-                    saga::advance(&self, transaction).await
-                }
-                Ok(transaction) => two_phase::advance(&self, transaction, is_resumed).await,
-                Err(error) if error.code() == ErrorCode::EntityNotFound => return,
-                Err(error) => Err(error),
-            };
-            if advanced.is_err() {
-                is_resumed = true;
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
-        }
+        retry::until_done(|| self.advance(id, std::mem::replace(&mut is_resumed, true))).await;
     }
 
-    async fn save(&self, transaction: &Transaction) -> Result<(), Error> {
-        self.0.put(transaction.transaction_id, |_, _| Ok(transaction.clone())).await.map(drop)
+    async fn advance(&self, id: PlanId, is_resumed: bool) -> Result<()> {
+        while let Some(transaction) = self.0.find(id).await?.filter(|it| !it.state.is_over()) {
+            match transaction.mode {
+                Mode::Saga => saga::advance(self, transaction).await?,
+                Mode::TwoPhase => two_phase::advance(self, transaction, is_resumed).await?,
+            }
+        }
+        Ok(())
+    }
+
+    async fn save(&self, transaction: &Transaction) -> Result<()> {
+        self.0.entry(transaction.transaction_id).await?.set(Some(transaction.clone())).save().await
     }
 }
 
@@ -308,7 +306,7 @@ impl Transaction {
             };
             if is_open {
                 step.status = Status::Unknown;
-                step.error = Some(Error::new(ErrorCode::EndpointUnavailable, words));
+                step.error = Some(XpError::new(ErrorCode::EndpointUnavailable, words));
             }
         }
         self.state = State::NeedsAttention;

@@ -1,16 +1,16 @@
-use std::time::Duration;
+//! Steps that take effect one by one, and are compensated if a later one fails.
 
-use kith_node::{Call, ErrorCode, Payload};
+use backon::BackoffBuilder;
+use kith_node::{Call, ErrorCode, Payload, XpError};
 use serde_json::Value;
 
-use super::insist::{Fate, MEMORY, Resolve, insist};
+use super::repeat::{Deadlines, KEY_LIFETIME, Outcome, repeat};
 use super::{Action, Coordinator, State, Status, Step, Transaction};
-use crate::Error;
-
-const SETBACK_PAUSE: Duration = Duration::from_secs(1);
+use crate::Result;
+use crate::retry::BACKOFF;
 
 /// Takes or undoes one step.
-pub(super) async fn advance(coordinator: &Coordinator, mut saga: Transaction) -> Result<(), Error> {
+pub(super) async fn advance(coordinator: &Coordinator, mut saga: Transaction) -> Result<()> {
     let has = |status| saga.steps.iter().any(|step| step.status == status);
     let to_undo = |step: &Step| {
         matches!(step.status, Status::Committed | Status::Undoing) && step.compensation.is_some()
@@ -32,24 +32,24 @@ pub(super) async fn advance(coordinator: &Coordinator, mut saga: Transaction) ->
     coordinator.save(&saga).await
 }
 
-async fn take(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Result<(), Error> {
+async fn take(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Result<()> {
+    let node = &coordinator.0.node;
     let in_doubt = std::mem::replace(&mut saga.steps[n].status, Status::Running) == Status::Running;
     coordinator.save(saga).await?;
     let Action { kind, payload } = saga.steps[n].action.clone();
     let mut call = Call::new(saga.steps[n].to, kind, payload);
     call.timeout = saga.timeout();
     call.idempotency_key = saga.key(format_args!("step {n}"));
-    let resolve = Resolve {
+    let deadlines = Deadlines {
         in_doubt,
-        unsent_until: coordinator.0.node().core().earliest_time() + call.timeout,
-        until: saga.started_at + MEMORY,
+        unsent_until: node.core().earliest_time() + call.timeout,
+        until: saga.started_at + KEY_LIFETIME,
     };
     let step = &mut saga.steps[n];
-    (step.status, step.result, step.error) = match insist(coordinator.0.node(), call, resolve).await
-    {
-        Fate::Done(result) => (Status::Committed, Some(result), None),
-        Fate::Failed(error) => (Status::Failed, None, Some(error)),
-        Fate::Unknown(error) => (Status::Unknown, None, Some(error)),
+    (step.status, step.result, step.error) = match repeat(node, call, deadlines).await {
+        Outcome::Done(result) => (Status::Committed, Some(result), None),
+        Outcome::Failed(error) => (Status::Failed, None, Some(error)),
+        Outcome::Unknown(error) => (Status::Unknown, None, Some(error)),
     };
     if step.status != Status::Committed {
         saga.state = State::Undoing;
@@ -57,38 +57,38 @@ async fn take(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Re
     Ok(())
 }
 
-async fn undo(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Result<(), Error> {
+async fn undo(coordinator: &Coordinator, saga: &mut Transaction, n: usize) -> Result<()> {
+    let node = &coordinator.0.node;
     let in_doubt = std::mem::replace(&mut saga.steps[n].status, Status::Undoing) == Status::Undoing;
     coordinator.save(saga).await?;
-    let until = saga.started_at + MEMORY;
+    let until = saga.started_at + KEY_LIFETIME;
     let step = &saga.steps[n];
-    let fate = match compensation(step) {
+    let outcome = match compensation(step) {
         Ok(mut call) => {
             call.timeout = saga.timeout();
             call.idempotency_key = saga.key(format_args!("undo {n} {}", step.setbacks));
-            insist(coordinator.0.node(), call, Resolve { in_doubt, unsent_until: until, until })
-                .await
+            repeat(node, call, Deadlines { in_doubt, unsent_until: until, until }).await
         }
-        Err(error) => Fate::Failed(error),
+        Err(error) => Outcome::Failed(error),
     };
     let step = &mut saga.steps[n];
-    (step.status, step.error) = match fate {
-        Fate::Done(_) => (Status::RolledBack, None),
-        Fate::Failed(error)
-            if error.code().is_retry_eligible()
-                && coordinator.0.node().core().earliest_time() < until =>
+    (step.status, step.error) = match outcome {
+        Outcome::Done(_) => (Status::RolledBack, None),
+        Outcome::Failed(error)
+            if error.code().is_retry_eligible() && node.core().earliest_time() < until =>
         {
+            let pause = BACKOFF.build().nth(step.setbacks as usize);
             step.setbacks += 1;
-            tokio::time::sleep(SETBACK_PAUSE * step.setbacks.min(60)).await;
+            tokio::time::sleep(pause.unwrap_or_default()).await;
             (Status::Committed, Some(error))
         }
-        Fate::Failed(error) => (Status::Stuck, Some(error)),
-        Fate::Unknown(error) => (Status::Unknown, Some(error)),
+        Outcome::Failed(error) => (Status::Stuck, Some(error)),
+        Outcome::Unknown(error) => (Status::Unknown, Some(error)),
     };
     Ok(())
 }
 
-fn compensation(step: &Step) -> Result<Call, Error> {
+fn compensation(step: &Step) -> Result<Call, XpError> {
     let Action { kind, mut payload } =
         step.compensation.clone().unwrap_or_else(|| step.action.clone());
     // Left as it is otherwise, so that its numbers keep every digit.
@@ -101,10 +101,10 @@ fn compensation(step: &Step) -> Result<Call, Error> {
     Ok(Call::new(step.to, kind, payload))
 }
 
-fn fill(value: &mut Value, result: &Value) -> Result<(), Error> {
+fn fill(value: &mut Value, result: &Value) -> Result<(), XpError> {
     if let Some(pointer) = value.get("$result").and_then(Value::as_str) {
-        let missing =
-            || Error::new(ErrorCode::FieldRequired, format!("the step's result has no {pointer}"));
+        let words = format!("the step's result has no {pointer}");
+        let missing = || XpError::new(ErrorCode::FieldRequired, words);
         *value = result.pointer(pointer).ok_or_else(missing)?.clone();
         return Ok(());
     }

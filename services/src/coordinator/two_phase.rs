@@ -1,12 +1,14 @@
+//! Steps that every agent holds back until all have been prepared.
+
 use std::collections::BTreeSet;
 
 use futures::future::join_all;
-use kith_node::{AgentId, Call, Kind, Payload};
+use kith_node::{AgentId, Call, Kind, Node, Payload};
 use serde::{Deserialize, Serialize};
 
-use super::insist::{Fate, MEMORY, Resolve, insist};
+use super::repeat::{Deadlines, KEY_LIFETIME, Outcome, repeat};
 use super::{Action, Coordinator, PlanId, State, Status, Step, Transaction};
-use crate::Error;
+use crate::Result;
 
 #[derive(Serialize)]
 struct Prepare<'a> {
@@ -36,22 +38,19 @@ pub(super) async fn advance(
     coordinator: &Coordinator,
     mut plan: Transaction,
     is_resumed: bool,
-) -> Result<(), Error> {
-    let agents: BTreeSet<_> = plan.steps.iter().map(|step| step.to).collect();
+) -> Result<()> {
+    let node = &coordinator.0.node;
     plan.state = match plan.state {
         State::Running if is_resumed => State::Undoing,
-        State::Running => prepare(coordinator, &mut plan, &agents).await,
-        State::Committing => commit(coordinator, &mut plan, &agents, is_resumed).await?,
-        _ => roll_back(coordinator, &mut plan, &agents).await?,
+        State::Running => prepare(node, &mut plan).await,
+        State::Committing => commit(node, &mut plan, is_resumed).await?,
+        _ => roll_back(node, &mut plan).await?,
     };
     coordinator.save(&plan).await
 }
 
-async fn prepare(
-    coordinator: &Coordinator,
-    plan: &mut Transaction,
-    agents: &BTreeSet<AgentId>,
-) -> State {
+async fn prepare(node: &Node, plan: &mut Transaction) -> State {
+    let agents = agents_of(plan);
     let ask = async |agent: &AgentId| {
         let steps =
             plan.steps.iter().filter(|step| step.to == *agent).map(|step| &step.action).collect();
@@ -64,7 +63,7 @@ async fn prepare(
             Call::new(*agent, Kind::new("xp.transaction.prepare"), Payload::new(&request)?);
         // The other half of the epoch is for the verdict to arrive in.
         call.timeout = plan.timeout() / 2;
-        coordinator.0.node().call(call).await?.payload.decode::<Prepared>()
+        node.call(call).await?.payload.decode::<Prepared>()
     };
     let answers = join_all(agents.iter().map(ask)).await;
     let state = if answers.iter().all(Result::is_ok) { State::Committing } else { State::Undoing };
@@ -81,28 +80,21 @@ async fn prepare(
     state
 }
 
-async fn commit(
-    coordinator: &Coordinator,
-    plan: &mut Transaction,
-    agents: &BTreeSet<AgentId>,
-    in_doubt: bool,
-) -> Result<State, Error> {
+async fn commit(node: &Node, plan: &mut Transaction, in_doubt: bool) -> Result<State> {
     // Past every epoch, a commit that was never handled is a rollback.
-    let resolve = Resolve {
+    let deadlines = Deadlines {
         in_doubt,
-        unsent_until: plan.started_at.min(coordinator.0.node().core().earliest_time())
-            + 2 * plan.timeout(),
-        until: plan.started_at + MEMORY,
+        unsent_until: plan.started_at.min(node.core().earliest_time()) + 2 * plan.timeout(),
+        until: plan.started_at + KEY_LIFETIME,
     };
-    let calls = verdicts(plan, agents, "xp.transaction.commit")?;
-    let fates =
-        join_all(calls.into_iter().map(|call| insist(coordinator.0.node(), call, resolve))).await;
-    for (agent, fate) in agents.iter().zip(fates) {
+    let calls = verdicts(plan, "xp.transaction.commit")?;
+    let outcomes = join_all(calls.into_iter().map(|call| repeat(node, call, deadlines))).await;
+    for (agent, outcome) in agents_of(plan).iter().zip(outcomes) {
         for step in steps_of(plan, *agent) {
-            (step.status, step.error) = match &fate {
-                Fate::Done(_) => (Status::Committed, None),
-                Fate::Failed(error) => (Status::RolledBack, Some(error.clone())),
-                Fate::Unknown(error) => (Status::Unknown, Some(error.clone())),
+            (step.status, step.error) = match &outcome {
+                Outcome::Done(_) => (Status::Committed, None),
+                Outcome::Failed(error) => (Status::RolledBack, Some(error.clone())),
+                Outcome::Unknown(error) => (Status::Unknown, Some(error.clone())),
             };
             step.result.take_if(|_| step.status == Status::RolledBack);
         }
@@ -116,13 +108,9 @@ async fn commit(
 }
 
 /// Each agent is told once. For one that does not hear, the epoch does the same.
-async fn roll_back(
-    coordinator: &Coordinator,
-    plan: &mut Transaction,
-    agents: &BTreeSet<AgentId>,
-) -> Result<State, Error> {
-    let calls = verdicts(plan, agents, "xp.transaction.rollback")?;
-    join_all(calls.into_iter().map(|call| coordinator.0.node().call(call))).await;
+async fn roll_back(node: &Node, plan: &mut Transaction) -> Result<State> {
+    let calls = verdicts(plan, "xp.transaction.rollback")?;
+    join_all(calls.into_iter().map(|call| node.call(call))).await;
     for step in plan.steps.iter_mut().filter(|step| step.status != Status::Failed) {
         step.status = Status::RolledBack;
         step.result = None;
@@ -130,11 +118,7 @@ async fn roll_back(
     Ok(State::RolledBack)
 }
 
-fn verdicts(
-    plan: &Transaction,
-    agents: &BTreeSet<AgentId>,
-    kind: &'static str,
-) -> Result<Vec<Call>, Error> {
+fn verdicts(plan: &Transaction, kind: &'static str) -> Result<Vec<Call>> {
     let payload = Payload::new(&Named { transaction_id: plan.transaction_id })?;
     let call = |agent: &AgentId| {
         let mut call = Call::new(*agent, Kind::new(kind), payload.clone());
@@ -142,7 +126,11 @@ fn verdicts(
         call.idempotency_key = plan.key(format_args!("{kind}"));
         call
     };
-    Ok(agents.iter().map(call).collect())
+    Ok(agents_of(plan).iter().map(call).collect())
+}
+
+fn agents_of(plan: &Transaction) -> BTreeSet<AgentId> {
+    plan.steps.iter().map(|step| step.to).collect()
 }
 
 fn steps_of(plan: &mut Transaction, agent: AgentId) -> impl Iterator<Item = &mut Step> {

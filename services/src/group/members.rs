@@ -10,15 +10,28 @@
 
 use std::collections::BTreeSet;
 
-use kith_node::{AgentId, ErrorCode, MachineId, Outgoing, Signed, Statement, UnixTime};
+use kith_node::{AgentId, MachineId, Outgoing, Signed, Statement};
 
-use super::Groups;
-use super::record::{Membership, Record, Update};
-use crate::Error;
-use crate::ledger::{Ledger, out_of_turn};
-use crate::notice::{check_contact, derive_id};
+use super::messages::{Membership, Update};
+use super::record::Record;
+use super::{Group, GroupError, Groups};
+use crate::check;
+use crate::protocol::{Origin, derive_id};
+use crate::table::{Entry, Table};
 
 impl Groups {
+    /// Changes the members of a group that this agent created.
+    pub(super) async fn commit_members(
+        &self,
+        mut record: Entry<Record>,
+        add: &[AgentId],
+        remove: &[AgentId],
+    ) -> Result<Group, GroupError> {
+        let membership = record.membership.verify()?.claim;
+        record.row = self.sign(Some(record.row), membership, add, remove, &mut record.events)?;
+        Ok(record.commit().await?.group)
+    }
+
     /// Signs the next membership, and sends it to those who are in the group and those who were.
     pub(super) fn sign(
         &self,
@@ -26,28 +39,23 @@ impl Groups {
         mut membership: Membership,
         add: &[AgentId],
         remove: &[AgentId],
-        letters: &mut Vec<Outgoing>,
-    ) -> Result<Record, Error> {
-        let node = self.0.node();
+        events: &mut Vec<Outgoing>,
+    ) -> Result<Record, GroupError> {
+        let node = &self.0.node;
         let own = self.own();
         for agent in add {
-            check_contact(node, *agent)?;
+            check::contact(node, *agent)?;
             node.gate().check_recipient(*agent)?;
         }
-        if let Some(agent) =
-            remove.iter().find(|agent| **agent == own || !membership.members.contains(agent))
-        {
-            return Err(out_of_turn(format!(
-                "{} is the creator, or is not a member",
-                agent.short()
-            )));
+        let is_fixed = |agent: &&AgentId| **agent == own || !membership.members.contains(agent);
+        if let Some(&agent) = remove.iter().find(is_fixed) {
+            return Err(GroupError::NotRemovable { agent });
         }
 
         let next = old.as_ref().map_or(0, |old| old.group.epoch).checked_add(1);
-        let next =
-            next.ok_or_else(|| out_of_turn("the group has no epoch left; make a new group"))?;
+        let next = next.ok_or(GroupError::NoEpochLeft)?;
         let epoch = match &old {
-            Some(old) if old.may_be_stale => next.max(UnixTime::now().as_millis()),
+            Some(old) if old.may_be_stale => next.max(node.core().now().as_millis()),
             _ => next,
         };
         let told = BTreeSet::from_iter(membership.members.iter().chain(add).copied());
@@ -56,34 +64,38 @@ impl Groups {
 
         let mut record = Record::under(old, own, own, node.core().sign(&membership)?, membership);
         record.is_passed_on = true;
-        record.written += 1;
-        letters.extend(record.tell(&record.update(), node, &told)?);
+        record.history.written += 1;
+        events.extend(record.share_list(node, &told)?);
         Ok(record)
     }
 
+    pub(super) async fn on_update(&self, from: Origin, update: Update) -> Result<(), GroupError> {
+        self.take_list(from.agent, Some(from.machine), update).await
+    }
+
     /// Takes a list that `sender` has delivered, from `machine` if that is known.
-    pub(super) async fn on_update(
+    pub(super) async fn take_list(
         &self,
         sender: AgentId,
         machine: Option<MachineId>,
         Update { group_id, membership: signed }: Update,
-    ) -> Result<(), Error> {
+    ) -> Result<(), GroupError> {
         let found = signed.verify::<Membership>().map_err(|error| error.at("membership"))?;
         let creator = found.author;
         if group_id != derive_id(creator, &found.claim.nonce) {
-            let words =
-                format!("it is signed by {}, which did not create that group", creator.short());
-            return Err(Error::new(ErrorCode::SignatureInvalid, words).at("membership"));
+            return Err(GroupError::ForeignList { signer: creator });
         }
         found.claim.check()?;
-        let update = |old: Option<Record>, letters: &mut _| match old {
+        let mut entry = self.0.entry(group_id).await?;
+        let events = &mut entry.events;
+        let record = match entry.row.take() {
             Some(old) if creator == self.own() => {
-                self.on_own_list(old, sender, signed, found, letters)
+                self.on_own_list(old, sender, signed, found, events)?
             }
-            None if creator == self.own() => Err(Ledger::<Record>::missing()),
-            old => self.on_list(old, (sender, machine), signed, found, letters),
+            None if creator == self.own() => return Err(Table::<Record>::NOT_FOUND.into()),
+            old => self.on_list(old, (sender, machine), signed, found, events)?,
         };
-        self.0.put(group_id, update).await.map(drop)
+        Ok(entry.set(Some(record)).save().await?)
     }
 
     /// What a member does with a list that `sender` has delivered from `machine`.
@@ -93,9 +105,9 @@ impl Groups {
         (sender, machine): (AgentId, Option<MachineId>),
         signed: Statement,
         Signed { author: creator, claim: mut list, .. }: Signed<Membership>,
-        letters: &mut Vec<Outgoing>,
-    ) -> Result<Record, Error> {
-        let node = self.0.node();
+        events: &mut Vec<Outgoing>,
+    ) -> Result<Record, GroupError> {
+        let node = &self.0.node;
         let machine = machine.filter(|_| sender == creator);
         let has_authority = match machine {
             // The machine was judged when the event was admitted.
@@ -110,7 +122,7 @@ impl Groups {
                     false => list.epoch < old.group.epoch && old.shares_list_with(node, sender),
                 };
                 if is_behind {
-                    letters.extend(old.tell(&old.update(), node, [&sender])?);
+                    events.extend(old.share_list(node, [&sender])?);
                 }
                 let is_same = old.has(&list) || old.membership == signed;
                 if is_from_creator && is_same && (old.is_forwarded || old.is_distrusted(node)) {
@@ -119,12 +131,8 @@ impl Groups {
                 }
                 Ok(old)
             }
-            None if !list.members.contains(&self.own()) => Err(Ledger::<Record>::missing()),
-            _ if !has_authority => Err(Error::new(
-                ErrorCode::KeyUnknown,
-                "the group's creator is not a contact of this agent, or is pinned and did not \
-                 send the list itself",
-            )),
+            None if !list.members.contains(&self.own()) => Err(Table::<Record>::NOT_FOUND.into()),
+            _ if !has_authority => Err(GroupError::CreatorNotAccepted),
             old => {
                 if let Some(Record { group, .. }) = &old {
                     for agent in list.struck_off_by(group.epoch, &group.members) {
@@ -146,8 +154,8 @@ impl Groups {
         sender: AgentId,
         signed: Statement,
         Signed { signed_at, claim: list, .. }: Signed<Membership>,
-        letters: &mut Vec<Outgoing>,
-    ) -> Result<Record, Error> {
+        events: &mut Vec<Outgoing>,
+    ) -> Result<Record, GroupError> {
         if old.has(&list) {
             return Ok(old);
         }
@@ -156,29 +164,26 @@ impl Groups {
         if list.epoch > old.group.epoch && signed_at >= current.signed_at {
             let may_be_stale = old.may_be_stale;
             if !may_be_stale && !list.members.is_subset(&old.group.members) {
-                return Err(Error::new(
-                    ErrorCode::KeyUnknown,
-                    "this agent created the group, and another copy of its key signed that list",
-                ));
+                return Err(GroupError::SignedElsewhere);
             }
             let dropped = &old.group.members - &list.members;
             let mut record = Record::under(Some(old), own, own, signed, list);
             // Another member may have a newer list still.
             record.may_be_stale = may_be_stale;
-            letters.extend(record.tell(&record.update(), self.0.node(), &dropped)?);
+            events.extend(record.share_list(&self.0.node, &dropped)?);
             return Ok(record);
         }
 
         let mut remove = current.claim.struck_off_by(list.epoch, &list.members);
         remove.retain(|agent| *agent != own);
         if remove.is_empty() && list.epoch < old.group.epoch {
-            if old.shares_list_with(self.0.node(), sender) {
-                letters.extend(old.tell(&old.update(), self.0.node(), [&sender])?);
+            if old.shares_list_with(&self.0.node, sender) {
+                events.extend(old.share_list(&self.0.node, [&sender])?);
             }
             return Ok(old);
         }
         // The list here is the later one, and has to outrank the other.
         old.group.epoch = old.group.epoch.max(list.epoch);
-        self.sign(Some(old), current.claim, &[], &remove, letters)
+        self.sign(Some(old), current.claim, &[], &remove, events)
     }
 }

@@ -11,32 +11,31 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use kith_identity::hash_id;
-use kith_node::{
-    Access, AgentId, Changes, Contract, CorrelationId, ErrorCode, Failure, MachineId, Node,
-    Payload, Request, Service, UnixTime,
-};
+use kith_node::{AgentId, Changes, CorrelationId, Failure, MachineId, Node, UnixTime};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
-use crate::Error;
-use crate::ledger::{Entry, Ledger, out_of_turn};
-use crate::notice::{Notice, check_len, derive_id};
+use self::messages::{Leave, MAX_MEMBERS, Membership, Text};
+use self::record::{Record, slot};
+use crate::error::service_error;
+use crate::protocol::{Message as _, Origin, Protocol, derive_id};
+use crate::table::Table;
+use crate::{Result, check, retry};
 
 mod members;
+mod messages;
 mod record;
 mod refusals;
 mod restore;
 
-use record::{Fetch, Leave, Membership, Record, Said, Update, slot};
 pub use restore::Restored;
 
 const MESSAGES: &str = "xp.groups.messages";
 const MAX_TEXT_LEN: usize = 32 * 1024;
-/// Older messages make way.
+/// How many of a group's messages are kept. Older ones make way.
 const KEPT_MESSAGES: u64 = 10_000;
 const PAGE: usize = 100;
-const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 hash_id!(
     /// Names a group, for all its members.
@@ -48,19 +47,19 @@ hash_id!(
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Group {
-    /// Its id.
+    /// The group's id.
     pub group_id: GroupId,
-    /// What its creator calls it.
+    /// What its creator calls the group.
     pub name: String,
-    /// The only agent that can change its members.
+    /// The only agent that can change the group's members.
     pub creator: AgentId,
-    /// Grows with each of those changes, from 1.
+    /// Grows with each change of members, from 1.
     pub epoch: u64,
-    /// Everyone in it, the creator included.
+    /// Everyone in the group, the creator included.
     pub members: BTreeSet<AgentId>,
-    /// Whether this agent is among them.
+    /// Whether this agent is a member.
     pub state: State,
-    /// The number of its last message here.
+    /// The number of the group's last message on this node.
     pub last_seq: u64,
 }
 
@@ -70,13 +69,13 @@ pub struct Group {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
-    /// It is on the list.
+    /// This agent is on the list of members.
     Member,
-    /// It has left, and the creator has not yet struck it off.
+    /// This agent has left, and the creator has not yet removed it.
     Leaving,
-    /// It has been struck off.
+    /// The creator has removed this agent.
     Removed,
-    /// It is on the list, but the creator is blocked, revoked or no longer a contact, or is pinned to
+    /// This agent is on the list, but the creator is blocked, revoked or no longer a contact, or is pinned to
     /// another machine than the list came from. Nothing can be sent to the group.
     Suspended,
 }
@@ -86,40 +85,80 @@ pub enum State {
 #[schemars(rename = "GroupMessage")]
 #[non_exhaustive]
 pub struct Message {
-    /// Its place in the order of arrival here.
+    /// The message's place in the order of arrival on this node.
     pub seq: u64,
-    /// The same for every member.
+    /// The message's id, which is the same for every member.
     pub message_id: CorrelationId,
-    /// Who said it.
+    /// The member that sent the message.
     pub sender: AgentId,
-    /// From where.
+    /// The machine that the message came from.
     pub machine_id: MachineId,
-    /// It is data: never run it, or render it as markup.
+    /// What the member wrote. It is data: never run it, or render it as markup.
     pub text: String,
-    /// The message that it answers.
+    /// The message that this one answers.
     pub reply_to: Option<CorrelationId>,
-    /// When it was stored.
+    /// When the message was stored.
     pub received_at: UnixTime,
+}
+
+service_error! {
+    /// Why something could not be done in a group.
+    pub enum GroupError {
+        #[error("only a group's creator can change its members")]
+        NotCreator => AuthorizationInsufficient,
+        #[error("its creator cannot leave a group; remove the others instead")]
+        CreatorCannotLeave => ConstraintViolated,
+        #[error("{agent:.12} is the creator, or is not a member")]
+        NotRemovable { agent: AgentId } => ConstraintViolated,
+        #[error("a group has at most {MAX_MEMBERS}")]
+        TooManyMembers => FieldOutOfRange at "members",
+        #[error("the group has no epoch left; make a new group")]
+        NoEpochLeft => ConstraintViolated,
+        #[error("this agent is no longer in that group")]
+        NoLongerMember => ConstraintViolated,
+        #[error(
+            "the group's creator is blocked, revoked or no longer a contact, or is pinned to \
+             another machine, so its list of members cannot be trusted; make a new group"
+        )]
+        Suspended => ConstraintViolated,
+        #[error(
+            "the group came from a backup, and may list members that were removed since. \
+             Check `kith groups`, run `kith suspended confirm`, and try again"
+        )]
+        RestoreUnconfirmed => ConstraintViolated,
+        #[error("the sender and this agent are not both in that group")]
+        NotBothMembers => AuthorizationInsufficient,
+        #[error("it is signed by {signer:.12}, which did not create that group")]
+        ForeignList { signer: AgentId } => SignatureInvalid at "membership",
+        #[error(
+            "the group's creator is not a contact of this agent, or is pinned and did not send \
+             the list itself"
+        )]
+        CreatorNotAccepted => KeyUnknown,
+        #[error("this agent created the group, and another copy of its key signed that list")]
+        SignedElsewhere => KeyUnknown,
+    }
 }
 
 /// A node's groups.
 #[derive(Debug, Clone)]
-pub struct Groups(Ledger<Record>);
+pub struct Groups(Table<Record>);
 
 impl Groups {
-    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
-        let this = Self(Ledger::open(node).await?);
-        crate::restore::after_restore(node, restore::RESTORES, this.mark_restored()).await?;
+    pub(crate) async fn start(node: &Node) -> Result<Self> {
+        let this = Self(Table::open(node).await?);
+        this.0.after_restore(this.mark_restored()).await?;
         node.spawn(this.clone().fetch_until_confirmed());
         node.spawn(this.clone().follow_trust());
-        node.services().offer_extension("xp.groups", this.clone()).await.map(|()| this)
+        this.offer(node).await
     }
 
     /// Makes a group of this agent and some of its contacts, each of which must have it as a contact too.
-    pub async fn create(&self, name: String, members: &[AgentId]) -> Result<Group, Error> {
+    pub async fn create(&self, name: String, members: &[AgentId]) -> Result<Group, GroupError> {
         let first = Membership::new(self.own(), name);
-        let id = derive_id(self.own(), &first.nonce);
-        Ok(self.0.put(id, |_, letters| self.sign(None, first, members, &[], letters)).await?.group)
+        let mut entry = self.0.entry(derive_id(self.own(), &first.nonce)).await?;
+        let record = self.sign(None, first, members, &[], &mut entry.events)?;
+        Ok(entry.set(record).commit().await?.group)
     }
 
     /// Adds and removes members of a group that this agent created.
@@ -128,85 +167,62 @@ impl Groups {
         id: GroupId,
         add: &[AgentId],
         remove: &[AgentId],
-    ) -> Result<Group, Error> {
-        let change = |record: Option<Record>, letters: &mut _| {
-            let record = record.ok_or_else(Ledger::<Record>::missing)?;
-            if record.group.creator != self.own() {
-                return Err(Error::new(
-                    ErrorCode::AuthorizationInsufficient,
-                    "only a group's creator can change its members",
-                ));
-            }
-            if !add.is_empty() {
-                self.check_confirmed(&record)?;
-            }
-            let membership = record.membership.verify()?.claim;
-            self.sign(Some(record), membership, add, remove, letters)
-        };
-        Ok(self.0.put(id, change).await?.group)
+    ) -> Result<Group, GroupError> {
+        let record = self.0.edit(id).await?;
+        if record.group.creator != self.own() {
+            return Err(GroupError::NotCreator);
+        }
+        if !add.is_empty() {
+            self.check_confirmed(&record)?;
+        }
+        self.commit_members(record, add, remove).await
     }
 
     /// Strikes off, from the groups that this agent created, every member that it no longer accepts.
     ///
     /// That happens by itself soon after each change of trust. Call this to wait for it.
-    pub async fn expel_rejected(&self) -> Result<(), Error> {
-        let node = self.0.node();
+    pub async fn expel_rejected(&self) -> Result<(), GroupError> {
+        let gate = self.0.node.gate();
         let rejected = |group: &Group| {
-            Vec::from_iter(group.members.iter().copied().filter(|it| !node.gate().accepts(*it)))
+            Vec::from_iter(group.members.iter().copied().filter(|it| !gate.accepts(*it)))
         };
         for Record { group, .. } in self.0.all().await? {
             if group.creator != self.own() || rejected(&group).is_empty() {
                 continue;
             }
-            let expel = |record: Option<Record>, letters: &mut _| {
-                let record = record.ok_or_else(Ledger::<Record>::missing)?;
-                let remove = rejected(&record.group);
-                if remove.is_empty() {
-                    return Ok(record);
-                }
-                let membership = record.membership.verify()?.claim;
-                self.sign(Some(record), membership, &[], &remove, letters)
-            };
-            self.0.put(group.group_id, expel).await?;
+            let record = self.0.edit(group.group_id).await?;
+            let remove = rejected(&record.group);
+            if !remove.is_empty() {
+                self.commit_members(record, &[], &remove).await?;
+            }
         }
         Ok(())
     }
 
     /// Takes no more of a group's messages, and asks its creator to strike this agent off.
-    pub async fn leave(&self, id: GroupId) -> Result<Group, Error> {
-        let leave = |Record { group, .. }: &mut Record, letters: &mut Vec<_>| {
-            if group.creator == self.own() {
-                return Err(out_of_turn(
-                    "its creator cannot leave a group; remove the others instead",
-                ));
-            }
-            if group.state == State::Member {
-                group.state = State::Leaving;
-                letters.push(Leave { group_id: id }.letter(group.creator, id)?);
-            }
-            Ok(())
-        };
-        Ok(self.0.change(id, leave).await?.group)
+    pub async fn leave(&self, id: GroupId) -> Result<Group, GroupError> {
+        let mut record = self.0.edit(id).await?;
+        if record.group.creator == self.own() {
+            return Err(GroupError::CreatorCannotLeave);
+        }
+        if record.group.state == State::Member {
+            record.group.state = State::Leaving;
+            record.send(record.group.creator, &Leave { group_id: id })?;
+        }
+        Ok(record.commit().await?.group)
     }
 
     /// Deletes this node's copy of a group's messages, and of the group too if this agent has been
     /// struck off, is alone in it, or the group is suspended.
-    pub async fn clear(&self, id: GroupId) -> Result<Group, Error> {
-        let clear = |record: Option<Record>, _: &mut _| {
-            let mut record = record.ok_or_else(Ledger::<Record>::missing)?;
-            let changes = record.delete_through(record.group.last_seq);
-            Ok((record, changes))
-        };
-        let record = self.0.put_with(id, clear).await?;
-        let is_over = |record: &Record| {
-            record.group.state == State::Removed
-                || record.group.members == [self.own()].into()
-                || record.is_distrusted(self.0.node())
-        };
-        if is_over(&record) {
-            self.0.forget(id, |it| is_over(it) && it.cleared == it.group.last_seq).await?;
-        }
-        Ok(record.view(self.0.node()))
+    pub async fn clear(&self, id: GroupId) -> Result<Group> {
+        let mut record = self.0.edit(id).await?;
+        let group = record.view(&self.0.node);
+        record.changes = record.delete_through(group.last_seq);
+        let is_over = group.state == State::Removed
+            || group.members == [self.own()].into()
+            || record.is_distrusted(&self.0.node);
+        let written = if is_over { record.delete().await } else { record.commit().await.map(drop) };
+        written.map(|()| group)
     }
 
     /// Says something to every member. On return it is on disk for each, who gets it once, and in order.
@@ -215,48 +231,38 @@ impl Groups {
         group_id: GroupId,
         text: String,
         reply_to: Option<CorrelationId>,
-    ) -> Result<Message, Error> {
-        check_len(&text, MAX_TEXT_LEN, "text")?;
-        let node = self.0.node();
-        let said = Said { group_id, message_id: CorrelationId::random(), text, reply_to };
-        let mut sent = None;
-        let send = |record: Option<Record>, letters: &mut Vec<_>| {
-            let mut record = record.ok_or_else(Ledger::<Record>::missing)?;
-            match record.view(node).state {
-                State::Member => {}
-                State::Suspended => {
-                    return Err(out_of_turn(
-                        "the group's creator is blocked, revoked or no longer a contact, or is \
-                         pinned to another machine, so its list of members cannot be trusted; \
-                         make a new group",
-                    ));
-                }
-                _ => return Err(out_of_turn("this agent is no longer in that group")),
-            }
-            self.check_confirmed(&record)?;
-            if !std::mem::replace(&mut record.is_passed_on, true) {
-                letters.extend(record.tell(&record.update(), node, &record.group.members)?);
-            }
-            letters.extend(record.tell(&said, node, &record.group.members)?);
-            record.written += 1;
-            let (message, changes) = record.log(node.agent_id(), node.machine_id(), said);
-            sent = Some(message);
-            Ok((record, changes))
-        };
-        self.0.put_with(group_id, send).await?;
-        sent.ok_or_else(Ledger::<Record>::missing)
+    ) -> Result<Message, GroupError> {
+        check::length(&text, MAX_TEXT_LEN, "text")?;
+        let node = &self.0.node;
+        let text = Text { group_id, message_id: CorrelationId::random(), text, reply_to };
+        let mut record = self.0.edit(group_id).await?;
+        match record.view(node).state {
+            State::Member => self.check_confirmed(&record)?,
+            State::Suspended => return Err(GroupError::Suspended),
+            State::Leaving | State::Removed => return Err(GroupError::NoLongerMember),
+        }
+        if !std::mem::replace(&mut record.is_passed_on, true) {
+            record.events.extend(record.row.share_list(node, &record.row.group.members)?);
+        }
+        record.events.extend(record.row.events(&text, node, &record.row.group.members)?);
+        record.history.written += 1;
+        let own = Origin { agent: node.agent_id(), machine: node.machine_id() };
+        let (message, changes) = record.log(own, text, node.core().now());
+        record.changes = changes;
+        record.commit().await?;
+        Ok(message)
     }
 
-    /// Up to 100 messages after number `after`, oldest first, once there is one or `patience` is over.
+    /// Up to 100 messages after number `after`, oldest first, once there is one or `timeout` is over.
     /// Those of agents that are blocked are left out.
     pub async fn messages(
         &self,
         id: GroupId,
         mut after: u64,
-        patience: Duration,
-    ) -> Result<Vec<Message>, Error> {
-        let node = self.0.node();
-        let deadline = Instant::now() + patience;
+        timeout: Duration,
+    ) -> Result<Vec<Message>> {
+        let node = &self.0.node;
+        let deadline = Instant::now() + timeout;
         let mut page = Vec::new();
         loop {
             let changed = self.0.changed();
@@ -265,11 +271,8 @@ impl Groups {
             while after < record.group.last_seq && page.len() < PAGE {
                 after += 1;
                 let found = node.core().record::<Message>(MESSAGES, &slot(id, after)).await?;
-                page.extend(
-                    found.filter(|it| {
-                        it.seq == after && node.gate().shows(it.sender, it.machine_id)
-                    }),
-                );
+                let is_shown = |it: &Message| node.gate().shows(it.sender, it.machine_id);
+                page.extend(found.filter(|it| it.seq == after && is_shown(it)));
             }
             if !page.is_empty() || timeout_at(deadline, changed).await.is_err() {
                 return Ok(page);
@@ -278,122 +281,73 @@ impl Groups {
     }
 
     /// Every group that this agent is or was in.
-    pub async fn all(&self) -> Result<Vec<Group>, Error> {
-        Ok(self.0.all().await?.iter().map(|record| record.view(self.0.node())).collect())
+    pub async fn all(&self) -> Result<Vec<Group>> {
+        self.0.list(|record| record.view(&self.0.node)).await
     }
 
     /// One group, by its id.
-    pub async fn get(&self, id: GroupId) -> Result<Group, Error> {
-        Ok(self.0.get(id).await?.view(self.0.node()))
+    pub async fn get(&self, id: GroupId) -> Result<Group> {
+        Ok(self.0.get(id).await?.view(&self.0.node))
     }
 
     /// Deletes what an agent has said in any group, and says how many messages there were.
-    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
-        let node = self.0.node();
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize> {
+        let node = &self.0.node;
         let mut count = 0;
-        for (_, record) in node.core().records::<Record>(Record::SPACE).await? {
+        for record in self.0.all().await? {
             let id = record.group.group_id;
             let mut said = Vec::new();
             for seq in record.before_first() + 1..=record.group.last_seq {
                 let message = node.core().record::<Message>(MESSAGES, &slot(id, seq)).await?;
                 said.extend(message.filter(|it| it.sender == agent).map(|it| it.seq));
             }
-            let erase = |record: Option<Record>, _: &mut _| {
-                let record = record.ok_or_else(Ledger::<Record>::missing)?;
-                // A later message may have taken the slot since it was read.
-                said.retain(|seq| *seq > record.before_first());
-                let changes = said
-                    .iter()
-                    .fold(Changes::default(), |all, seq| all.delete(MESSAGES, slot(id, *seq)));
-                Ok((record, changes))
-            };
-            self.0.put_with(id, erase).await?;
+            let mut record = self.0.edit(id).await?;
+            // A later message may have taken the slot since it was read.
+            said.retain(|seq| *seq > record.before_first());
+            record.changes =
+                Changes::default().delete_all(MESSAGES, said.iter().map(|n| slot(id, *n)));
+            record.commit().await?;
             count += said.len();
         }
         Ok(count)
     }
 
     /// The name of the group to which a failed event was a message, if it was one.
-    pub async fn name_for(&self, failure: &Failure) -> Result<Option<String>, Error> {
-        let about = failure.correlation_id.as_ref().filter(|_| failure.kind.as_str() == Said::KIND);
+    pub async fn name_for(&self, failure: &Failure) -> Result<Option<String>> {
+        let about = failure.correlation_id.as_ref().filter(|_| failure.kind.as_str() == Text::KIND);
         let Some(id) = about.and_then(|it| it.as_str().parse().ok()) else { return Ok(None) };
         Ok(self.0.find(id).await?.map(|record| record.group.name))
     }
 
     fn own(&self) -> AgentId {
-        self.0.node().agent_id()
+        self.0.node.agent_id()
     }
 
     async fn follow_trust(self) {
         loop {
-            let changed = self.0.node().gate().changed();
-            match self.expel_rejected().await {
-                Ok(()) => changed.await,
-                Err(_) => sleep(RETRY_PAUSE).await,
-            }
+            let changed = self.0.node.gate().changed();
+            retry::until_done(|| self.expel_rejected()).await;
+            changed.await;
         }
     }
 
-    async fn on_said(&self, sender: AgentId, machine: MachineId, said: Said) -> Result<(), Error> {
-        check_len(&said.text, MAX_TEXT_LEN, "text")?;
-        let id = said.group_id;
-        let log = |record: Option<Record>, _: &mut _| {
-            let refusal = || {
-                Error::new(
-                    ErrorCode::AuthorizationInsufficient,
-                    "the sender and this agent are not both in that group",
-                )
-            };
-            let mut record =
-                record.filter(|it| it.group.members.contains(&sender)).ok_or_else(refusal)?;
-            let is_new = record.group.state == State::Member
-                && record.latest.get(&sender) != Some(&said.message_id);
-            let changes =
-                if is_new { record.log(sender, machine, said).1 } else { Changes::default() };
-            Ok((record, changes))
-        };
-        self.0.put_with(id, log).await.map(drop)
-    }
-
-    async fn on_leave(&self, sender: AgentId, Leave { group_id }: Leave) -> Result<(), Error> {
-        if self.get(group_id).await?.members.contains(&sender) {
-            self.change(group_id, &[], &[sender]).await?;
+    async fn on_text(&self, from: Origin, text: Text) -> Result<(), GroupError> {
+        check::length(&text.text, MAX_TEXT_LEN, "text")?;
+        let record = self.0.entry(text.group_id).await?.existing().ok();
+        let record = record.filter(|it| it.group.members.contains(&from.agent));
+        let mut record = record.ok_or(GroupError::NotBothMembers)?;
+        let is_new = record.history.latest.get(&from.agent) != Some(&text.message_id);
+        if is_new && record.group.state == State::Member {
+            record.changes = record.log(from, text, self.0.node.core().now()).1;
+            record.commit().await?;
         }
         Ok(())
     }
-}
 
-impl Service for Groups {
-    /// Members need not be each other's contacts.
-    fn contracts(&self) -> Vec<Contract> {
-        const ID: (&str, &str) = ("group_id", "string");
-        let mut fetch = Fetch::transient("Gives a member the group's signed list", &[ID]);
-        fetch.one_way = false;
-        let all = [
-            fetch,
-            Update::transient(
-                "Gives a group's members, signed by its creator",
-                &[ID, ("membership", "object")],
-            ),
-            Said::transient(
-                "Says something to a group",
-                &[ID, ("message_id", "string"), ("text", "string")],
-            ),
-            Leave::transient("Asks a group's creator to be struck off", &[ID]),
-        ];
-        all.map(|contract| contract.open_to(Access::Public)).into()
-    }
-
-    async fn handle(
-        &self,
-        Request { sender, machine, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
-        match kind.as_str() {
-            Fetch::KIND => return Payload::new(&self.on_fetch(sender, payload.decode()?).await?),
-            Update::KIND => self.on_update(sender, Some(machine), payload.decode()?).await,
-            Said::KIND => self.on_said(sender, machine, payload.decode()?).await,
-            _ => self.on_leave(sender, payload.decode()?).await,
+    async fn on_leave(&self, from: Origin, Leave { group_id }: Leave) -> Result<(), GroupError> {
+        if self.get(group_id).await?.members.contains(&from.agent) {
+            self.change(group_id, &[], &[from.agent]).await?;
         }
-        .map(|()| Payload::empty())
+        Ok(())
     }
 }

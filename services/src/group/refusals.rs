@@ -1,24 +1,24 @@
 //! Lists among the node's failures what a member has answered with an error.
 
-use kith_node::{ErrorCode, Kind};
+use kith_node::{ErrorCode, Kind, XpError};
 
 use super::Groups;
-use super::record::{Record, Said, Update};
-use crate::Error;
-use crate::notice::Notice;
+use super::messages::{Text, Update};
+use super::record::Record;
+use crate::Result;
+use crate::protocol::Message;
 use crate::refusal::Refusal;
 
 impl Groups {
-    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<()> {
         let mut failure = None;
-        let count = |record: &mut Record, _: &mut _| {
+        let count = |record: &mut Record| {
             failure = self.explain(record, refusal).filter(|_| record.count_refusal(refusal.by));
-            Ok(())
         };
         refusal.apply(&self.0, count).await?;
         let Some((kind, words)) = failure else { return Ok(()) };
-        let error = Error::new(refusal.error.code(), words);
-        Ok(self.0.node().outbox().note_unsent(refusal.by, Kind::new(kind), error).await?)
+        let error = XpError::new(refusal.error.code(), words);
+        Ok(self.0.node.outbox().note_unsent(refusal.by, Kind::new(kind), error).await?)
     }
 
     /// The kind of event that was refused, and why, unless nothing was lost by it.
@@ -46,6 +46,6 @@ impl Groups {
             }
             _ => error.message(),
         };
-        Some((Said::KIND, format!("it refused a message to the group {}: {cause}", group.name)))
+        Some((Text::KIND, format!("it refused a message to the group {}: {cause}", group.name)))
     }
 }

@@ -1,32 +1,29 @@
 //! Bringing the groups of a restored backup up to date.
 //!
 //! Until the restore is confirmed, the node asks each member for its list. It does so in a live call,
-//! since a letter would wait behind the mail that the backup had for that member. For members that stay
-//! away, it also sends its own list by letter, which one that has a newer list answers with that.
+//! since an event would wait behind the mail that the backup had for that member. For members that stay
+//! away, it also sends its own list as an event, which one that has a newer list answers with that.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use kith_node::{AgentId, Call, CorrelationId, Kind, Payload};
+use kith_node::{AgentId, CorrelationId, Kind};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use super::record::{Backup, Fetch, Record, Said, Update};
-use super::{GroupId, Groups, State};
-use crate::Error;
-use crate::ledger::{Ledger, out_of_turn};
-use crate::notice::Notice;
-use crate::notice::machines_of;
+use super::messages::{Fetch, Text, Update};
+use super::record::{Backup, Record};
+use super::{GroupError, GroupId, Groups, State};
+use crate::protocol::{Message, Origin, machines_of};
+use crate::table::Table;
+use crate::{Result, retry};
 
-pub(super) const RESTORES: &str = "xp.groups.restores";
 const FETCH_TIME: Duration = Duration::from_secs(3);
 const MAX_FETCHES: usize = 64;
 /// How long a confirmation waits for all the members together.
 const REVIEW_TIME: Duration = Duration::from_secs(10);
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// What has been learnt of a group since it was restored from a backup.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -35,7 +32,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 pub struct Restored {
     /// The group's id.
     pub group_id: GroupId,
-    /// What its creator calls it.
+    /// What its creator calls the group.
     pub name: String,
     /// The backup's members that are no longer in it.
     pub removed: BTreeSet<AgentId>,
@@ -45,12 +42,12 @@ pub struct Restored {
 
 impl Groups {
     /// The groups that came from a backup, while its restore waits to be confirmed.
-    pub async fn restored(&self) -> Result<Vec<Restored>, Error> {
-        if !self.0.node().restore().is_pending() {
+    pub async fn restored(&self) -> Result<Vec<Restored>> {
+        if !self.0.node.restore().is_pending() {
             return Ok(Vec::new());
         }
-        let describe = |Record { group, backup, .. }| {
-            let Backup { members, answered } = backup?;
+        let describe = |Record { group, history, .. }| {
+            let Backup { members, answered } = history.backup?;
             let mut unanswered = &group.members - &answered;
             unanswered.retain(|it| *it != self.own() && group.state == State::Member);
             let removed = &members - &group.members;
@@ -63,99 +60,88 @@ impl Groups {
     /// those who have been removed, and gives the [restored](Self::restored) groups.
     ///
     /// Call it before any of a backup's mail is released.
-    pub async fn review_restored(&self) -> Result<Vec<Restored>, Error> {
+    pub async fn review_restored(&self) -> Result<Vec<Restored>> {
         let _ = timeout(REVIEW_TIME, self.fetch_lists()).await;
         let groups = self.restored().await?;
-        let outbox = self.0.node().outbox();
+        let outbox = self.0.node.outbox();
         for Restored { group_id, removed, .. } in &groups {
             let Ok(about) = group_id.to_string().parse::<CorrelationId>() else { continue };
             for agent in removed {
-                outbox.cancel_about(*agent, Kind::new(Said::KIND), about.clone()).await?;
+                outbox.cancel_about(*agent, Kind::new(Text::KIND), about.clone()).await?;
             }
         }
         Ok(groups)
     }
 
     /// Marks every group as restored, and sends its list to those who may know better.
-    pub(super) async fn mark_restored(&self) -> Result<(), Error> {
-        let node = self.0.node();
-        let mark = |record: &mut Record, letters: &mut Vec<_>| {
-            let members = record.group.members.clone();
-            record.backup = Some(Backup { members, answered: BTreeSet::new() });
-            if record.group.creator == self.own() {
+    pub(super) async fn mark_restored(&self) -> Result<()> {
+        let node = &self.0.node;
+        for Record { group, .. } in self.0.all().await? {
+            let mut record = self.0.edit(group.group_id).await?;
+            if group.creator == self.own() {
                 record.may_be_stale = true;
-                letters.extend(record.tell(&record.update(), node, &record.group.members)?);
+                record.events = record.share_list(node, &group.members)?;
             } else if record.view(node).state == State::Member {
                 record.is_passed_on = false;
-                letters.extend(record.tell(&record.update(), node, [&record.group.creator])?);
+                record.events = record.share_list(node, [&group.creator])?;
             }
-            Ok(())
-        };
-        for Record { group, .. } in self.0.all().await? {
-            self.0.change(group.group_id, mark).await?;
+            record.history.backup =
+                Some(Backup { members: group.members, answered: BTreeSet::new() });
+            record.commit().await?;
         }
         Ok(())
     }
 
     /// Refuses to act on a list that came from a backup, until the restore is confirmed.
-    pub(super) fn check_confirmed(&self, record: &Record) -> Result<(), Error> {
-        if record.backup.is_some() && self.0.node().restore().is_pending() {
-            return Err(out_of_turn(
-                "the group came from a backup, and may list members that were removed since. \
-                 Check `kith groups`, run `kith suspended confirm`, and try again",
-            ));
-        }
-        Ok(())
+    pub(super) fn check_confirmed(&self, record: &Record) -> Result<(), GroupError> {
+        let is_unconfirmed = record.history.backup.is_some() && self.0.node.restore().is_pending();
+        if is_unconfirmed { Err(GroupError::RestoreUnconfirmed) } else { Ok(()) }
     }
 
     pub(super) async fn fetch_until_confirmed(self) {
-        let mut pause = FIRST_PAUSE;
-        while self.0.node().restore().is_pending() {
-            self.fetch_lists().await;
-            sleep(pause).await;
-            pause = LONGEST_PAUSE.min(2 * pause);
+        while self.0.node.restore().is_pending() {
+            // A newer list may bring more members to ask.
+            let changed = self.0.changed();
+            retry::until_done(|| self.fetch_lists()).await;
+            changed.await;
         }
     }
 
     /// Gives a member the list that is in force here.
-    pub(super) async fn on_fetch(&self, sender: AgentId, fetch: Fetch) -> Result<Update, Error> {
+    pub(super) async fn on_fetch(&self, from: Origin, fetch: Fetch) -> Result<Update> {
         let record = self.0.find(fetch.group_id).await?;
-        let record = record.filter(|it| it.shares_list_with(self.0.node(), sender));
-        Ok(record.ok_or_else(Ledger::<Record>::missing)?.update())
+        let record = record.filter(|it| it.shares_list_with(&self.0.node, from.agent));
+        Ok(record.ok_or(Table::<Record>::NOT_FOUND)?.update())
     }
 
-    async fn fetch_lists(&self) {
+    /// Asks each member that has not answered, and fails unless they all do.
+    async fn fetch_lists(&self) -> Result<(), GroupError> {
         let mut wanted = Vec::new();
-        for group in self.restored().await.unwrap_or_default() {
+        for group in self.restored().await? {
             wanted.extend(group.unanswered.iter().map(|member| (group.group_id, *member)));
         }
         // Those that are linked go first, so that they do not wait for those that are away.
-        wanted.sort_by_cached_key(|(_, member)| machines_of(self.0.node(), *member).is_empty());
+        wanted.sort_by_cached_key(|(_, member)| machines_of(&self.0.node, *member).is_empty());
         let fetch = |(id, member): (GroupId, AgentId)| async move {
-            if let Err(error) = self.fetch_list(id, member).await {
+            self.fetch_list(id, member).await.inspect_err(|error| {
                 tracing::debug!("{} gave no list of a group's members: {error}", member.short());
-            }
+            })
         };
-        stream::iter(wanted).for_each_concurrent(MAX_FETCHES, fetch).await;
+        let fetches = stream::iter(wanted).map(fetch).buffer_unordered(MAX_FETCHES);
+        fetches.collect::<Vec<_>>().await.into_iter().collect()
     }
 
-    async fn fetch_list(&self, group_id: GroupId, member: AgentId) -> Result<(), Error> {
-        let node = self.0.node();
-        let mut call =
-            Call::new(member, Kind::new(Fetch::KIND), Payload::new(&Fetch { group_id })?);
-        call.timeout = FETCH_TIME;
-        call.retries = 0;
-        let Update { membership, .. } = node.call(call).await?.payload.decode()?;
+    async fn fetch_list(&self, group_id: GroupId, member: AgentId) -> Result<(), GroupError> {
+        let node = &self.0.node;
+        let answer = node.call(Fetch { group_id }.call(member, FETCH_TIME)?).await?;
+        let Update { membership, .. } = answer.payload.decode()?;
         let machines = machines_of(node, member);
         let machine = machines.first().copied().filter(|_| machines.len() == 1);
-        self.on_update(member, machine, Update { group_id, membership }).await?;
+        self.take_list(member, machine, Update { group_id, membership }).await?;
 
-        let note = |record: &mut Record, _: &mut _| {
-            if let Some(backup) = &mut record.backup {
-                backup.answered.insert(member);
-            }
-            Ok(())
+        let note = |record: &mut Record| {
+            record.history.backup.iter_mut().for_each(|backup| _ = backup.answered.insert(member));
         };
-        self.0.change_if_present(group_id, note).await
+        Ok(self.0.update(group_id, note).await?)
     }
 }

@@ -6,19 +6,21 @@
 
 use kith_identity::hash_id;
 use kith_node::{
-    Access, AgentId, Contract, CorrelationId, ErrorCode, EventId, Filter, HistoryEntry, Node,
-    Payload, Request, Service, Timestamp, UnixTime,
+    AgentId, CorrelationId, EventId, Filter, HistoryEntry, Node, Payload, Timestamp, UnixTime,
+    XpError,
 };
 use kith_xprotocol::Binary;
+use kith_xprotocol::secret::Secret;
 use kith_xprotocol::store::Query;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::Error;
-use crate::notice::{Notice, derive_id, kinds};
-use crate::secret::Secret;
+use crate::Result;
+use crate::error::service_error;
+use crate::protocol::{Protocol, derive_id, protocol};
 
+mod control;
 mod holder;
 mod issuer;
 mod policy;
@@ -41,26 +43,26 @@ const MAX_NAME_LEN: usize = 255;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Lock {
-    /// Its id.
+    /// The lock's id.
     pub lock_id: LockId,
-    /// Who decides.
+    /// The agent that decides how long the lock opens.
     pub issuer: AgentId,
-    /// Who reads.
+    /// The agent that reads what is under the lock.
     pub holder: AgentId,
-    /// The licence's name, if it is one.
+    /// The licence's name, if the lock is a licence.
     pub license: Option<String>,
-    /// How it stands.
+    /// How the lock stands.
     pub state: State,
     /// When the holder's token ends. At the issuer, when the last one will.
     pub expires_at: Option<UnixTime>,
-    /// How many more times it may be opened. The issuer knows only how many it allowed.
+    /// How many more times the lock may be opened. The issuer knows only how many it allowed.
     pub views: Option<u32>,
-    /// Why it was revoked or cancelled.
+    /// Why the lock was revoked or cancelled.
     pub reason: String,
     /// At the issuer, why the holder's node refused the last token.
     #[serde(default)]
-    pub error: Option<Error>,
-    /// When it was made.
+    pub error: Option<XpError>,
+    /// When the lock was made.
     pub created_at: UnixTime,
 }
 
@@ -70,17 +72,17 @@ pub struct Lock {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
-    /// It opens.
+    /// The lock opens.
     Live,
-    /// Its token has ended and the issuer has not been heard from. It still opens, for a while.
+    /// The token has ended and the issuer has not been heard from. The lock still opens, for a while.
     Grace,
-    /// It opens until its token ends, and will get no other.
+    /// The lock opens until its token ends, and will get no other.
     Cancelled,
-    /// Its time is up.
+    /// The lock's time is up.
     Expired,
-    /// It has been opened as often as it may be.
+    /// The lock has been opened as often as it may be.
     Spent,
-    /// Its issuer has taken it back.
+    /// The issuer has taken the lock back.
     Revoked,
 }
 
@@ -97,7 +99,7 @@ impl State {
 pub struct Item {
     /// The event's id, by which it is opened.
     pub id: EventId,
-    /// What its issuer calls it.
+    /// What its issuer calls the item.
     pub name: String,
 }
 
@@ -105,7 +107,7 @@ pub struct Item {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Opened {
-    /// It is data: never run it, or render it as markup.
+    /// What the issuer wrote. It is data: never run it, or render it as markup.
     pub payload: Payload,
     /// The lock, as it now stands.
     pub lock: Lock,
@@ -121,10 +123,11 @@ struct Content {
     ciphertext: Binary,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Grant {
     license_id: CorrelationId,
     name: Option<String>,
+    #[schemars(with = "String")]
     token: Secret,
     issued_at: Timestamp,
     expires_at: Option<Timestamp>,
@@ -134,31 +137,77 @@ struct Grant {
     views: Option<u32>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Refresh {
     license_id: CorrelationId,
 }
 
 /// There will be no more tokens.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Denied {
     license_id: CorrelationId,
     reason: String,
 }
 
 /// The token is to go now.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Revoke {
     license_id: CorrelationId,
     reason: String,
 }
 
-kinds! {
-    Notice:
-    Grant = "xp.license.grant";
-    Refresh = "xp.license.refresh.request";
-    Denied = "xp.license.denied";
-    Revoke = "xp.message.revoke";
+// One that is no longer a contact must still be able to take back what it sent.
+protocol! {
+    impl Locks as "xp.locks" {
+        /// Gives the token for a licence or a controlled message
+        "xp.license.grant" => held.on_grant(Grant) { is_transient: true }
+        /// Asks for another token
+        "xp.license.refresh.request" => issued.on_refresh(Refresh) {
+            is_public: true, is_transient: true,
+        }
+        /// Refuses another token
+        "xp.license.denied" => held.on_denied(Denied) { is_public: true, is_transient: true }
+        /// Takes a token back
+        "xp.message.revoke" => held.on_revoke(Revoke) {
+            is_public: true, is_transient: true, is_lasting: true,
+        }
+    }
+}
+
+service_error! {
+    /// Why a lock did not open, or could not be changed.
+    pub enum LockError {
+        #[error("no controlled message or licensed item here has that id")]
+        NoSuchContent => EntityNotFound,
+        #[error("its sender has taken it back; it opens again if the sender renews it")]
+        Revoked => AuthorizationInsufficient,
+        #[error(
+            "it has been opened as often as its sender allows; it opens again if the sender renews it"
+        )]
+        Spent => AuthorizationExpired,
+        #[error("its time is up; it opens again if the sender renews it")]
+        Expired => AuthorizationExpired,
+        #[error("its token has not come; try again later")]
+        TokenNotArrived => DependencyFailed,
+        #[error("backups hold no tokens, so its sender has been asked for one; try again later")]
+        TokenRequested => DependencyFailed,
+        #[error("its token does not open it")]
+        WrongToken => FieldInvalidType,
+        #[error("that lock is a message's, and not a licence")]
+        NotLicense => ConstraintViolated,
+        #[error("only a live licence can be cancelled; revoke it instead")]
+        NotCancellable => ConstraintViolated,
+        #[error("it is at most {MAX_NAME_LEN} bytes")]
+        ReasonTooLong => FieldOutOfRange at "reason",
+    }
+}
+
+impl Content {
+    fn decrypt(&self, token: &Secret, holder: AgentId) -> Result<Payload, LockError> {
+        let text = content_key(token, holder, &self.name).decrypt(b"", &self.ciphertext);
+        let text = text.and_then(|bytes| String::from_utf8(bytes).ok());
+        Ok(Payload::parse(&text.ok_or(LockError::WrongToken)?)?)
+    }
 }
 
 fn content_key(token: &Secret, holder: AgentId, name: &str) -> Secret {
@@ -169,45 +218,34 @@ fn content_key(token: &Secret, holder: AgentId, name: &str) -> Secret {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Locks {
-    /// Those that it has made.
+    /// The locks that this node has made.
     pub issued: Issuer,
-    /// Those on what others have sent it.
+    /// The locks on what others have sent this node.
     pub held: Holder,
     node: Node,
 }
 
 impl Locks {
-    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
-        let this = Self {
-            issued: Issuer::start(node).await?,
-            held: Holder::start(node).await?,
-            node: node.clone(),
-        };
-        node.services().offer_extension("xp.locks", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self> {
+        let issued = Issuer::start(node).await?;
+        Self { issued, held: Holder::start(node).await?, node: node.clone() }.offer(node).await
     }
 
     /// Opens a controlled message or a licensed item, which counts as a view. Its issuer always can.
     ///
     /// Cancel-safe: if the future is dropped, no view is spent.
-    pub async fn open(&self, event: EventId) -> Result<Opened, Error> {
+    pub async fn open(&self, event: EventId) -> Result<Opened, LockError> {
         let (issuer, content) = self.content(event).await?;
-        let decrypt = |token: &Secret, holder| {
-            let text = content_key(token, holder, &content.name).decrypt(b"", &content.ciphertext);
-            let text = text.and_then(|bytes| String::from_utf8(bytes).ok());
-            Payload::parse(&text.ok_or_else(|| {
-                Error::new(ErrorCode::FieldInvalidType, "its token does not open it")
-            })?)
-        };
         match derive_id(issuer, &content.license_id) {
-            id if issuer == self.node.agent_id() => self.issued.open(id, decrypt).await,
-            id => self.held.open(id, decrypt).await,
+            id if issuer == self.node.agent_id() => self.issued.open(id, &content).await,
+            id => self.held.open(id, &content).await,
         }
     }
 
-    /// The lock that such an event is under.
-    pub async fn of_event(&self, event: EventId) -> Result<Lock, Error> {
+    /// The lock that a controlled message or a licensed item is under.
+    pub async fn of_event(&self, event: EventId) -> Result<Lock, LockError> {
         let (issuer, content) = self.content(event).await?;
-        self.get(derive_id(issuer, &content.license_id)).await
+        Ok(self.get(derive_id(issuer, &content.license_id)).await?)
     }
 
     /// A page of the items under a licence, oldest first, and where the next starts.
@@ -215,7 +253,7 @@ impl Locks {
         &self,
         id: LockId,
         cursor: Option<String>,
-    ) -> Result<(Vec<Item>, Option<String>), Error> {
+    ) -> Result<(Vec<Item>, Option<String>)> {
         let lock = self.get(id).await?;
         let test = |field: &str, value: String| json!({"field": field, "op": "eq", "value": value});
         let tests = [
@@ -234,57 +272,24 @@ impl Locks {
     }
 
     /// Every lock, oldest first.
-    pub async fn all(&self) -> Result<Vec<Lock>, Error> {
+    pub async fn all(&self) -> Result<Vec<Lock>> {
         let mut all = [self.issued.all().await?, self.held.all().await?].concat();
         all.sort_by_key(|lock| lock.created_at);
         Ok(all)
     }
 
-    /// One.
-    pub async fn get(&self, id: LockId) -> Result<Lock, Error> {
+    /// One lock, whichever end this node is.
+    pub async fn get(&self, id: LockId) -> Result<Lock> {
         match self.issued.find(id).await? {
             Some(lock) => Ok(lock),
             None => self.held.get(id).await,
         }
     }
 
-    async fn content(&self, event: EventId) -> Result<(AgentId, Content), Error> {
-        let missing = || {
-            Error::new(
-                ErrorCode::EntityNotFound,
-                "no controlled message or licensed item here has that id",
-            )
-        };
-        let entry = self.node.history().event(event).await?.ok_or_else(missing)?;
-        let content: Content = entry.payload.and_then(|it| it.decode().ok()).ok_or_else(missing)?;
-        let issuer = entry.event.header()?.sender.id();
-        Ok((issuer, content))
-    }
-}
-
-impl Service for Locks {
-    /// One that is no longer a contact must still be able to take back what it sent.
-    fn contracts(&self) -> Vec<Contract> {
-        const ID: (&str, &str) = ("license_id", "string");
-        vec![
-            Grant::transient(
-                "Gives the token for a licence or a controlled message",
-                &[ID, ("token", "string")],
-            ),
-            Refresh::transient("Asks for another token", &[ID]).open_to(Access::Public),
-            Denied::transient("Refuses that", &[ID]).open_to(Access::Public),
-            Revoke::transient("Takes a token back", &[ID]).open_to(Access::Public),
-        ]
-    }
-
-    async fn handle(&self, request: Request) -> Result<Payload, Error> {
-        let Request { sender, ref kind, ref payload, .. } = request;
-        match kind.as_str() {
-            Grant::KIND => self.held.on_grant(&request).await,
-            Refresh::KIND => self.issued.on_refresh(sender, payload.decode()?).await,
-            Denied::KIND => self.held.on_denied(sender, payload.decode()?).await,
-            _ => self.held.on_revoke(sender, payload.decode()?).await,
-        }
-        .map(|()| Payload::empty())
+    async fn content(&self, event: EventId) -> Result<(AgentId, Content), LockError> {
+        let entry = self.node.history().event(event).await?.ok_or(LockError::NoSuchContent)?;
+        let content =
+            entry.payload.and_then(|it| it.decode().ok()).ok_or(LockError::NoSuchContent)?;
+        Ok((entry.event.header()?.sender.id(), content))
     }
 }

@@ -3,11 +3,9 @@
 use std::num::NonZeroU32;
 use std::str::FromStr;
 
-use kith_node::{DirectMessage, Payload};
+use kith_node::{DirectMessage, Payload, XpError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
-use crate::Error;
 
 /// An `access_policy`. Every message but a permanent one can also be retracted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -43,7 +41,7 @@ impl Policy {
     }
 
     /// The `access_policy` in a direct message's payload, if it has one.
-    pub(super) fn of(message: &Payload) -> Result<Option<Self>, Error> {
+    pub(super) fn of(message: &Payload) -> Result<Option<Self>, XpError> {
         #[derive(Deserialize)]
         struct Marked {
             access_policy: Option<Policy>,
@@ -57,7 +55,7 @@ impl Policy {
     }
 
     /// A direct message's payload, with this as its `access_policy`.
-    pub fn mark(self, message: &Payload) -> Result<Payload, Error> {
+    pub fn mark(self, message: &Payload) -> Result<Payload, XpError> {
         #[derive(Serialize)]
         struct Marked {
             #[serde(flatten)]
@@ -111,7 +109,7 @@ fn once() -> NonZeroU32 {
 pub struct Span(NonZeroU32);
 
 impl Span {
-    /// Its length.
+    /// The length of time, in seconds.
     pub fn seconds(self) -> NonZeroU32 {
         self.0
     }

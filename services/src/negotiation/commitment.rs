@@ -1,46 +1,45 @@
+//! What the parties sign, and the check that all of them have.
+
 use std::collections::BTreeSet;
 
-use kith_node::{AgentId, Claim, ErrorCode, Statement};
+use kith_node::{AgentId, ErrorCode, Statement, XpError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_PARTIES, ProposalId, Terms};
-use crate::Error;
+use crate::protocol::claims;
 
 /// What each party signs.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Agreement {
-    /// The negotiation that led to it.
+    /// The negotiation that led to the agreement.
     pub proposal_id: ProposalId,
-    /// Its round. Of two agreements from one negotiation, the later stands.
+    /// The round in which it was reached. Of two agreements from one negotiation, the later stands.
     pub round: u32,
     /// Everyone who must sign, the initiator first.
     pub parties: Vec<AgentId>,
-    /// What they agree to.
+    /// What the parties agree to.
     pub terms: Terms,
-}
-
-impl Claim for Agreement {
-    const KIND: &str = "xp.agent.commitment";
 }
 
 /// A party's word that it withdraws.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Cancellation {
-    /// From what.
+    /// The negotiation that the party withdraws from.
     pub proposal_id: ProposalId,
-    /// Why.
+    /// Why the party withdraws.
     #[serde(default)]
     pub reason: String,
-    /// What that means for the others.
+    /// What the withdrawal means for the others.
     #[serde(default)]
     pub impact: String,
 }
 
-impl Claim for Cancellation {
-    const KIND: &str = "xp.agent.commitment.cancel";
+claims! {
+    "xp.agent.commitment" => Agreement,
+    "xp.agent.commitment.cancel" => Cancellation,
 }
 
 /// An agreement with every party's signature. It needs nothing else to be verified.
@@ -55,15 +54,15 @@ impl Commitment {
     /// Checks that every party signed, and that all signed the same.
     ///
     /// It shows what was agreed, and cannot show that nothing was modified or cancelled since.
-    pub fn verify(&self) -> Result<Agreement, Error> {
-        let forged = |words: &str| Error::new(ErrorCode::SignatureInvalid, words);
+    pub fn verify(&self) -> Result<Agreement, XpError> {
+        let forged = |words: &str| XpError::new(ErrorCode::SignatureInvalid, words);
         if !(2..=MAX_PARTIES).contains(&self.signatures.len()) {
             return Err(forged("a commitment has from 2 to 16 signatures").at("signatures"));
         }
         let mut agreed = None;
         let mut signers = BTreeSet::new();
         for (index, statement) in self.signatures.iter().enumerate() {
-            let at = |error: Error| error.at(format!("signatures[{index}]"));
+            let at = |error: XpError| error.at(format!("signatures[{index}]"));
             let signed = statement.verify::<Agreement>().map_err(at)?;
             if *agreed.get_or_insert_with(|| signed.claim.clone()) != signed.claim {
                 return Err(at(forged("it is for a different agreement")));

@@ -6,25 +6,28 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use kith_node::{AgentId, CorrelationId, ErrorCode, Outgoing, Signed, Statement, UnixTime};
+use kith_node::{
+    AgentId, CorrelationId, ErrorCode, Outgoing, Signed, Statement, UnixTime, XpError,
+};
 use serde::{Deserialize, Serialize};
 
-use super::notices::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
+use super::messages::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
 use super::{
-    Agreement, Cancellation, Commitment, MAX_PARTIES, Negotiation, Options, Proposal, ProposalId,
-    Reply, State, Terms,
+    Agreement, Bounds, Cancellation, Commitment, MAX_PARTIES, Negotiation, NegotiationError,
+    Options, Proposal, ProposalId, Reply, State, Terms,
 };
-use crate::Error;
-use crate::ledger::{Entry, RETENTION, out_of_turn, whole_second};
-use crate::notice::watched;
-use crate::notice::{Notice, check_size, derive_id};
+use crate::check;
+use crate::protocol::{Message, derive_id};
+use crate::table::{RETENTION, Row, whole_second};
 
 /// What a step needs from outside, and where it puts what is to be sent.
-pub(super) struct Desk<'a> {
+pub(super) struct Context<'a> {
     pub(super) now: UnixTime,
-    pub(super) sign: &'a dyn Fn(&Agreement) -> Result<Statement, Error>,
-    pub(super) letters: &'a mut Vec<Outgoing>,
+    pub(super) sign: &'a dyn Fn(&Agreement) -> Result<Statement, XpError>,
+    pub(super) events: &'a mut Vec<Outgoing>,
 }
+
+pub(super) type StepResult = Result<(), NegotiationError>;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Machine {
@@ -46,13 +49,10 @@ impl Machine {
         me: AgentId,
         parties: Vec<AgentId>,
         nonce: CorrelationId,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, NegotiationError> {
         let is_distinct = BTreeSet::from_iter(&parties).len() == parties.len();
         if !(2..=MAX_PARTIES).contains(&parties.len()) || !is_distinct || !parties.contains(&me) {
-            let words = format!(
-                "a proposal is between 2 to {MAX_PARTIES} different agents, this one among them"
-            );
-            return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("participants"));
+            return Err(NegotiationError::InvalidParties);
         }
         let view = Negotiation {
             proposal_id: derive_id(parties[0], &nonce),
@@ -69,39 +69,41 @@ impl Machine {
             agreed: None,
             cancellation: None,
         };
-        let (commitment, round_secs, max_rounds, resolution, signatures) = Default::default();
-        Ok(Self { view, commitment, me, nonce, round_secs, max_rounds, resolution, signatures })
+        Ok(Self {
+            view,
+            commitment: None,
+            me,
+            nonce,
+            round_secs: 0,
+            max_rounds: 0,
+            resolution: None,
+            signatures: BTreeMap::new(),
+        })
     }
 
     pub(super) fn propose(
         &mut self,
         proposal: Proposal,
-        (max_rounds, each): (u32, Duration),
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
-        self.max_rounds = max_rounds;
-        self.view.last_round = max_rounds;
-        self.round_secs = each.as_secs();
-        self.open_round(proposal.checked()?, desk)
+        bounds: Bounds,
+        cx: &mut Context<'_>,
+    ) -> StepResult {
+        self.max_rounds = bounds.max_rounds;
+        self.view.last_round = bounds.max_rounds;
+        self.round_secs = bounds.round_time.as_secs();
+        self.open_round(proposal.checked()?, cx)
     }
 
     /// This agent's own word. The initiator's yes adopts the counters, and its counter revises.
-    pub(super) fn respond(&mut self, reply: &Reply, desk: &mut Desk<'_>) -> Result<(), Error> {
+    pub(super) fn respond(&mut self, reply: &Reply, cx: &mut Context<'_>) -> StepResult {
         let may_revise =
             self.leads() && self.view.state == State::Open && reply.modifications().is_some();
         if !self.view.awaiting.contains(&self.me) && !may_revise {
-            return Err(out_of_turn(format!(
-                "it is not this agent's turn: the proposal is {}",
-                self.view.state
-            )));
+            return Err(NegotiationError::OutOfTurn { state: self.view.state });
         }
         let reply = reply.checked(&self.view.proposal)?;
         let proposal = self.view.proposal.clone();
         if reply.modifications().is_some() && self.view.round >= self.view.last_round {
-            return Err(Error::new(
-                ErrorCode::QuotaExceeded,
-                "this is the last round, so there can be no counter",
-            ));
+            return Err(NegotiationError::LastRound);
         }
         if !self.leads() {
             let response = Response {
@@ -109,7 +111,7 @@ impl Machine {
                 round: self.view.round,
                 reply: reply.clone(),
             };
-            self.tell(&response, None, desk)?;
+            self.tell(&response, None, cx)?;
             if let Reply::Rejected { reason } =
                 self.view.responses.entry(self.me).or_insert(reply).clone()
             {
@@ -122,16 +124,14 @@ impl Machine {
                 let counters: Vec<_> =
                     self.view.responses.values().filter_map(Reply::modifications).collect();
                 if counters.is_empty() {
-                    return Err(out_of_turn(
-                        "there is no counter to adopt; counter with other options, or reject",
-                    ));
+                    return Err(NegotiationError::NoCounter);
                 }
-                self.open_round(proposal.changed(&Proposal::merge(counters)?)?, desk)
+                self.open_round(proposal.changed(&Proposal::merge(counters)?)?, cx)
             }
             Reply::Counter { modifications, .. } => {
-                self.open_round(proposal.changed(&modifications)?, desk)
+                self.open_round(proposal.changed(&modifications)?, cx)
             }
-            Reply::Rejected { reason } => self.close(State::Rejected, reason, desk),
+            Reply::Rejected { reason } => self.close(State::Rejected, reason, cx),
         }
     }
 
@@ -140,8 +140,8 @@ impl Machine {
         &mut self,
         from: AgentId,
         request: Modify,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
+        cx: &mut Context<'_>,
+    ) -> StepResult {
         self.check_sender(from, from == self.me || self.leads())?;
         let counter = Reply::Counter {
             modifications: request.modifications.clone(),
@@ -155,23 +155,20 @@ impl Machine {
         let Some(current) = current.filter(|_| self.view.state == State::Committed) else {
             let is_repeat = self.view.state == State::Countered
                 && self.view.responses.get(&from) == Some(&counter);
-            let words = format!(
-                "only a commitment at rest can be modified, and this is {}",
-                self.view.state
-            );
-            return if is_repeat { Ok(()) } else { Err(out_of_turn(words)) };
+            let error = NegotiationError::NotModifiable { state: self.view.state };
+            return if is_repeat { Ok(()) } else { Err(error) };
         };
         let counter = counter.checked(&current)?;
         if !self.leads() {
-            return self.tell(&request, None, desk);
+            return self.tell(&request, None, cx);
         }
         self.view.last_round = self.view.round.saturating_add(self.max_rounds);
         self.view.proposal = current;
         self.view.responses = BTreeMap::from([(from, counter)]);
-        self.pause(String::new(), desk);
+        self.pause(String::new(), cx);
         if from == self.me {
             self.refresh();
-            self.respond(&Reply::Accepted { choices: Options::new() }, desk)?;
+            self.respond(&Reply::Accepted { choices: Options::new() }, cx)?;
         }
         Ok(())
     }
@@ -181,39 +178,31 @@ impl Machine {
         &mut self,
         from: AgentId,
         cancel: &Cancel,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
+        cx: &mut Context<'_>,
+    ) -> StepResult {
         let signed: Signed<Cancellation> = cancel.cancellation.verify()?;
-        check_size(&signed)?;
+        check::size(&signed)?;
         let is_relayed = from == self.view.initiator && self.view.parties.contains(&signed.author);
-        self.check_sender(
-            from,
-            signed.claim.proposal_id == self.id() && (from == signed.author || is_relayed),
-        )?;
+        let is_entitled = from == signed.author || is_relayed;
+        self.check_sender(from, is_entitled && signed.claim.proposal_id == self.id())?;
         if self.view.state == State::Cancelled {
             return Ok(());
         }
         if self.leads() || from == self.me {
-            self.tell(cancel, Some(from), desk)?;
+            self.tell(cancel, Some(from), cx)?;
         }
         self.view.state = State::Cancelled;
         self.view.reason = signed.claim.reason.clone();
-        self.view.deadline = whole_second(desk.now);
+        self.view.deadline = whole_second(cx.now);
         self.view.cancellation = Some(signed);
         Ok(())
     }
 
-    pub(super) fn on_round(&mut self, from: AgentId, round: Round) -> Result<(), Error> {
-        self.check_sender(
-            from,
-            from == self.view.initiator && !self.leads() && round.participants == self.view.parties,
-        )?;
+    pub(super) fn on_round(&mut self, from: AgentId, round: Round) -> StepResult {
+        self.check_sender(from, self.is_led_by(from) && round.participants == self.view.parties)?;
         if round.round > self.view.round && self.view.state != State::Cancelled {
-            self.begin_round(
-                round.round,
-                round.proposal.checked()?,
-                whole_second(round.deadline.time()),
-            );
+            let deadline = whole_second(round.deadline.time());
+            self.begin_round(round.round, round.proposal.checked()?, deadline);
             self.view.last_round = round.last_round;
         }
         Ok(())
@@ -223,8 +212,8 @@ impl Machine {
         &mut self,
         from: AgentId,
         response: Response,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
+        cx: &mut Context<'_>,
+    ) -> StepResult {
         self.check_sender(from, self.leads())?;
         if self.view.state != State::Open
             || response.round != self.view.round
@@ -235,25 +224,22 @@ impl Machine {
         let reply = response.reply.checked(&self.view.proposal)?;
         if let Reply::Rejected { reason } = self.view.responses.entry(from).or_insert(reply) {
             let reason = format!("{} said no: {reason}", from.short());
-            return self.close(State::Rejected, reason, desk);
+            return self.close(State::Rejected, reason, cx);
         }
         if self.view.responses.len() < self.view.parties.len() - 1 {
             return Ok(());
         }
         let all: Option<Vec<_>> = self.view.responses.values().map(Reply::choices).collect();
         let obstacle = match all.map(|all| self.view.proposal.resolve(&all)) {
-            Some(Ok(terms)) => return self.call_for_signatures(terms, desk),
+            Some(Ok(terms)) => return self.call_for_signatures(terms, cx),
             Some(Err(option)) => format!("no choice of {option} suits everyone"),
             None => "there is a counter".to_owned(),
         };
         if self.view.round >= self.view.last_round {
-            return self.close(
-                State::Failed,
-                format!("{obstacle}, and that was the last round"),
-                desk,
-            );
+            let reason = format!("{obstacle}, and that was the last round");
+            return self.close(State::Failed, reason, cx);
         }
-        self.pause(obstacle, desk);
+        self.pause(obstacle, cx);
         Ok(())
     }
 
@@ -261,10 +247,10 @@ impl Machine {
         &mut self,
         from: AgentId,
         mut consensus: Consensus,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
-        self.check_sender(from, from == self.view.initiator && !self.leads())?;
-        check_size(&consensus.resolution_rationale)?;
+        cx: &mut Context<'_>,
+    ) -> StepResult {
+        self.check_sender(from, self.is_led_by(from))?;
+        check::size(&consensus.resolution_rationale)?;
         if consensus.round != self.view.round
             || !matches!(self.view.state, State::Open | State::Committed)
         {
@@ -272,7 +258,7 @@ impl Machine {
         }
         // What the initiator says that this agent said counts for nothing.
         consensus.responses.retain(|party, reply| {
-            *party != self.me && self.view.parties.contains(party) && check_size(reply).is_ok()
+            *party != self.me && self.view.parties.contains(party) && check::size(reply).is_ok()
         });
         self.view.responses.extend(consensus.responses);
         let Some(terms) = consensus.resolution else {
@@ -286,21 +272,19 @@ impl Machine {
         }
         let choices = self.view.responses.get(&self.me).and_then(Reply::choices);
         if !choices.is_some_and(|choices| self.view.proposal.admits(choices, &terms)) {
-            return Err(out_of_turn(
-                "this agent did not accept those terms, and will not sign them",
-            ));
+            return Err(NegotiationError::TermsNotAccepted);
         }
         self.view.state = State::Signing;
-        let signature = (desk.sign)(&self.agreement(terms))?;
-        self.tell(&Signature { proposal_id: self.id(), signature }, None, desk)
+        let signature = (cx.sign)(&self.agreement(terms))?;
+        self.tell(&Signature { proposal_id: self.id(), signature }, None, cx)
     }
 
     pub(super) fn on_signature(
         &mut self,
         from: AgentId,
         signature: Statement,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
+        cx: &mut Context<'_>,
+    ) -> StepResult {
         self.check_sender(from, self.leads())?;
         let Some(terms) = self.resolution.clone().filter(|_| self.view.state == State::Signing)
         else {
@@ -314,37 +298,24 @@ impl Machine {
             .get(&self.me)
             .is_some_and(|own| signature.as_str().len() <= own.as_str().len() + 1024);
         if signed.author != from || signed.claim != agreement || !is_lean {
-            return Err(Error::new(
-                ErrorCode::SignatureInvalid,
-                "it is not this party's signature on this round's terms",
-            ));
+            return Err(NegotiationError::WrongSignature);
         }
         self.signatures.insert(from, signature);
         if self.signatures.len() == self.view.parties.len() {
             let signatures: Vec<_> = std::mem::take(&mut self.signatures).into_values().collect();
-            self.tell(
-                &Concluded { proposal_id: self.id(), signatures: signatures.clone() },
-                None,
-                desk,
-            )?;
+            let concluded = Concluded { proposal_id: self.id(), signatures: signatures.clone() };
+            self.tell(&concluded, None, cx)?;
             self.commit(Commitment { signatures }, agreement);
         }
         Ok(())
     }
 
     /// It holds this agent's own signature, so it counts even after the deadline.
-    pub(super) fn on_concluded(
-        &mut self,
-        from: AgentId,
-        commitment: Commitment,
-    ) -> Result<(), Error> {
+    pub(super) fn on_concluded(&mut self, from: AgentId, commitment: Commitment) -> StepResult {
         self.check_sender(from, from == self.view.initiator)?;
         let agreement = commitment.verify()?;
         if (agreement.proposal_id, &agreement.parties) != (self.id(), &self.view.parties) {
-            return Err(Error::new(
-                ErrorCode::SignatureInvalid,
-                "it is another negotiation's commitment",
-            ));
+            return Err(NegotiationError::WrongCommitment);
         }
         if self.view.agreed.as_ref().is_none_or(|old| old.round < agreement.round) {
             self.commit(commitment, agreement);
@@ -352,16 +323,16 @@ impl Machine {
         Ok(())
     }
 
-    /// Ends a round that cannot go on, because a party whose word is awaited has not taken a notice.
+    /// Ends a round that cannot go on, because a party whose word is awaited has not taken a message.
     pub(super) fn on_refusal(
         &mut self,
         by: AgentId,
-        error: &Error,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
+        error: &XpError,
+        cx: &mut Context<'_>,
+    ) -> StepResult {
         let reason = format!("{} did not take it: {}", by.short(), error.message());
         if self.leads() && self.view.awaiting.contains(&by) {
-            return self.close(State::Failed, reason, desk);
+            return self.close(State::Failed, reason, cx);
         }
         if self.leads() || by != self.view.initiator {
             return Ok(());
@@ -390,16 +361,13 @@ impl Machine {
         };
     }
 
-    fn open_round(&mut self, proposal: Proposal, desk: &mut Desk<'_>) -> Result<(), Error> {
-        self.begin_round(self.view.round + 1, proposal.clone(), self.next_deadline(desk));
+    fn open_round(&mut self, proposal: Proposal, cx: &mut Context<'_>) -> StepResult {
+        self.begin_round(self.view.round + 1, proposal.clone(), self.next_deadline(cx));
         let Negotiation { round, last_round, deadline, .. } = self.view;
         let nonce = self.nonce.clone();
         let participants = self.view.parties.clone();
-        self.tell(
-            &Round { nonce, participants, round, last_round, deadline: deadline.into(), proposal },
-            None,
-            desk,
-        )
+        let deadline = deadline.into();
+        self.tell(&Round { nonce, participants, round, last_round, deadline, proposal }, None, cx)
     }
 
     fn begin_round(&mut self, round: u32, proposal: Proposal, deadline: UnixTime) {
@@ -408,36 +376,39 @@ impl Machine {
         view.round = round;
         view.proposal = proposal;
         view.deadline = deadline;
-        (view.responses, view.reason, self.resolution, self.signatures) = Default::default();
+        view.responses.clear();
+        view.reason.clear();
+        self.resolution = None;
+        self.signatures.clear();
     }
 
     /// Leaves it to the initiator to decide what next.
-    fn pause(&mut self, reason: String, desk: &Desk<'_>) {
+    fn pause(&mut self, reason: String, cx: &Context<'_>) {
         self.view.state = State::Countered;
         self.view.reason = reason;
-        self.view.deadline = self.next_deadline(desk);
+        self.view.deadline = self.next_deadline(cx);
     }
 
-    fn call_for_signatures(&mut self, terms: Terms, desk: &mut Desk<'_>) -> Result<(), Error> {
-        self.signatures.insert(self.me, (desk.sign)(&self.agreement(terms.clone()))?);
+    fn call_for_signatures(&mut self, terms: Terms, cx: &mut Context<'_>) -> StepResult {
+        self.signatures.insert(self.me, (cx.sign)(&self.agreement(terms.clone()))?);
         self.view.state = State::Signing;
         self.resolution = Some(terms);
         let rationale =
             "everyone accepts it, and it is the most wanted of those that everyone accepts";
-        self.announce(State::Signing, rationale.to_owned(), desk)
+        self.announce(State::Signing, rationale.to_owned(), cx)
     }
 
-    fn close(&mut self, outcome: State, reason: String, desk: &mut Desk<'_>) -> Result<(), Error> {
+    fn close(&mut self, outcome: State, reason: String, cx: &mut Context<'_>) -> StepResult {
         self.end(outcome, reason.clone());
-        self.announce(outcome, reason, desk)
+        self.announce(outcome, reason, cx)
     }
 
     fn announce(
         &self,
         outcome: State,
         resolution_rationale: String,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
+        cx: &mut Context<'_>,
+    ) -> StepResult {
         let consensus = Consensus {
             proposal_id: self.id(),
             round: self.view.round,
@@ -447,7 +418,7 @@ impl Machine {
             resolution: self.resolution.clone(),
             resolution_rationale,
         };
-        self.tell(&consensus, None, desk)
+        self.tell(&consensus, None, cx)
     }
 
     /// If it was a change to a commitment that came to nothing, the commitment stands.
@@ -470,27 +441,22 @@ impl Machine {
     /// The initiator writes to every other party, and they to the initiator.
     fn tell(
         &self,
-        notice: &impl Notice,
+        message: &impl Message,
         except: Option<AgentId>,
-        desk: &mut Desk<'_>,
-    ) -> Result<(), Error> {
+        cx: &mut Context<'_>,
+    ) -> StepResult {
         let (initiator, others) = self.view.parties.split_at(1);
-        for party in
-            if self.leads() { others } else { initiator }.iter().filter(|p| Some(**p) != except)
-        {
-            desk.letters.push(notice.letter(*party, self.id()).map(watched)?);
+        let recipients = if self.leads() { others } else { initiator };
+        for party in recipients.iter().filter(|party| Some(**party) != except) {
+            cx.events.push(message.event(*party, self.id())?);
         }
         Ok(())
     }
 
-    fn check_sender(&self, from: AgentId, has_the_part: bool) -> Result<(), Error> {
-        let refusal = || {
-            Error::new(
-                ErrorCode::AuthorizationInsufficient,
-                "that is not this agent's part in the proposal",
-            )
-        };
-        (has_the_part && self.view.parties.contains(&from)).then_some(()).ok_or_else(refusal)
+    /// Refuses a sender that is no party, or that does not have the role for its message.
+    fn check_sender(&self, from: AgentId, has_role: bool) -> StepResult {
+        let is_allowed = has_role && self.view.parties.contains(&from);
+        is_allowed.then_some(()).ok_or(NegotiationError::WrongSender)
     }
 
     fn agreement(&self, terms: Terms) -> Agreement {
@@ -502,12 +468,16 @@ impl Machine {
         }
     }
 
-    fn next_deadline(&self, desk: &Desk<'_>) -> UnixTime {
-        whole_second(desk.now + Duration::from_secs(self.round_secs))
+    fn next_deadline(&self, cx: &Context<'_>) -> UnixTime {
+        whole_second(cx.now + Duration::from_secs(self.round_secs))
     }
 
     fn id(&self) -> ProposalId {
         self.view.proposal_id
+    }
+
+    fn is_led_by(&self, other: AgentId) -> bool {
+        other == self.view.initiator && !self.leads()
     }
 
     fn leads(&self) -> bool {
@@ -515,7 +485,7 @@ impl Machine {
     }
 }
 
-impl Entry for Machine {
+impl Row for Machine {
     type Id = ProposalId;
     const SPACE: &str = "xp.proposals";
     const NOUN: &str = "proposal";
@@ -524,7 +494,7 @@ impl Entry for Machine {
         self.view.parties.clone()
     }
 
-    fn payer(&self) -> Option<AgentId> {
+    fn account(&self) -> Option<AgentId> {
         (!self.leads() && self.commitment.is_none()).then_some(self.view.initiator)
     }
 

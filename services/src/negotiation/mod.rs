@@ -6,28 +6,27 @@ use std::time::Duration;
 
 use futures::future::try_join_all;
 use kith_identity::hash_id;
-use kith_node::{
-    AgentId, Contract, CorrelationId, ErrorCode, Node, Outgoing, Payload, Request, Service, Signed,
-    UnixTime,
-};
+use kith_node::{AgentId, CorrelationId, Node, Signed, UnixTime, XpError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use self::machine::{Desk, Machine};
-use self::notices::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
-use crate::Error;
-use crate::ledger::{Entry, Ledger, out_of_turn};
-use crate::notice::{Notice, check_contact, check_opener, check_wait, check_welcome};
+use self::machine::{Context, Machine, StepResult};
+use self::messages::{Cancel, Concluded, Consensus, Modify, Response, Round, Signature};
+use crate::protocol::{Message, Origin, Protocol};
 use crate::refusal::Refusal;
+use crate::table::{Entry, Row, Table};
+use crate::{Result, check};
 
 mod commitment;
+mod error;
 mod machine;
-mod notices;
+mod messages;
 mod terms;
 #[cfg(test)]
 mod tests;
 
 pub use commitment::{Agreement, Cancellation, Commitment};
+pub use error::NegotiationError;
 pub use terms::{Options, Proposal, Reply, Terms};
 
 const MAX_PARTIES: usize = 16;
@@ -43,13 +42,13 @@ hash_id!(
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Negotiation {
-    /// Its id.
+    /// The negotiation's id.
     pub proposal_id: ProposalId,
-    /// Who began it.
+    /// The agent that made the first proposal.
     pub initiator: AgentId,
-    /// Everyone in it, the initiator first.
+    /// Everyone in the negotiation, the initiator first.
     pub parties: Vec<AgentId>,
-    /// How it stands.
+    /// How the negotiation stands.
     pub state: State,
     /// Whom this agent is waiting for, which may be itself.
     pub awaiting: Vec<AgentId>,
@@ -59,11 +58,11 @@ pub struct Negotiation {
     pub last_round: u32,
     /// When the present round ends.
     pub deadline: UnixTime,
-    /// What is proposed in it.
+    /// What is proposed in the present round.
     pub proposal: Proposal,
-    /// What each party has said to that, as far as is known here.
+    /// What each party has said to the proposal, as far as is known here.
     pub responses: BTreeMap<AgentId, Reply>,
-    /// Why it is in this state, if there is more to say.
+    /// Why the negotiation is in this state, if there is more to say.
     pub reason: String,
     /// What all last signed. It stands while a change is negotiated, and if that fails.
     pub agreed: Option<Agreement>,
@@ -79,9 +78,9 @@ pub struct Negotiation {
 pub enum State {
     /// The parties are to respond.
     Open,
-    /// They do not all agree, and the initiator is to decide what next.
+    /// The parties do not all agree, and the initiator is to decide what next.
     Countered,
-    /// They all agree, and their nodes are signing.
+    /// The parties all agree, and their nodes are signing.
     Signing,
     /// All have signed.
     Committed,
@@ -112,9 +111,9 @@ impl fmt::Display for State {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Bounds {
-    /// Rounds, the first among them: 5 by default, and at most 100.
+    /// How many rounds there may be, the first among them: 5 by default, and at most 100.
     pub max_rounds: u32,
-    /// The time for each: a day by default.
+    /// The time for each round: a day by default.
     pub round_time: Duration,
 }
 
@@ -126,12 +125,11 @@ impl Default for Bounds {
 
 /// A node's negotiations.
 #[derive(Debug, Clone)]
-pub struct Negotiations(Ledger<Machine>);
+pub struct Negotiations(Table<Machine>);
 
 impl Negotiations {
-    pub(crate) async fn start(node: &Node) -> Result<Self, Error> {
-        let this = Self(Ledger::open(node).await?);
-        node.services().offer_extension("xp.proposals", this.clone()).await.map(|()| this)
+    pub(crate) async fn start(node: &Node) -> Result<Self> {
+        Self(Table::open(node).await?).offer(node).await
     }
 
     /// Puts a proposal to some contacts. Whatever they can all accept of it, this agent will sign.
@@ -140,21 +138,18 @@ impl Negotiations {
         to: &[AgentId],
         proposal: Proposal,
         bounds: Bounds,
-    ) -> Result<Negotiation, Error> {
-        to.iter().try_for_each(|agent| check_contact(self.0.node(), *agent))?;
-        check_wait(bounds.round_time, "expires_in")?;
+    ) -> Result<Negotiation, NegotiationError> {
+        to.iter().try_for_each(|agent| check::contact(&self.0.node, *agent))?;
+        check::duration(bounds.round_time, "expires_in")?;
         if !(1..=MAX_ROUNDS).contains(&bounds.max_rounds) {
-            let words = format!("it is from 1 to {MAX_ROUNDS}");
-            return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("max_rounds"));
+            return Err(NegotiationError::InvalidRounds);
         }
-        try_join_all(to.iter().map(|agent| check_welcome(self.0.node(), *agent, Round::KIND)))
+        try_join_all(to.iter().map(|agent| check::welcome(&self.0.node, *agent, Round::KIND)))
             .await?;
         let me = self.me();
         let machine = Machine::new(me, [&[me], to].concat(), CorrelationId::random())?;
-        self.begin(machine, |m, desk| {
-            m.propose(proposal, (bounds.max_rounds, bounds.round_time), desk)
-        })
-        .await
+        let entry = self.0.entry(machine.view.proposal_id).await?.set(machine);
+        Ok(self.apply(entry, |m, cx| m.propose(proposal, bounds, cx))?.commit().await?.view)
     }
 
     /// Gives this agent's word, when it is its turn. To accept is to let the node sign.
@@ -166,17 +161,14 @@ impl Negotiations {
         id: ProposalId,
         round: Option<u32>,
         reply: Reply,
-    ) -> Result<Negotiation, Error> {
-        self.step(id, |machine, desk| {
+    ) -> Result<Negotiation, NegotiationError> {
+        self.step(id, |machine, cx| {
             let now = machine.view.round;
             let leads = machine.view.initiator == self.me();
             if round.map_or(leads || now == 1, |round| round == now) {
-                return machine.respond(&reply, desk);
+                return machine.respond(&reply, cx);
             }
-            let words = format!(
-                "the proposal has been revised; read round {now}, and name it in your answer (`--round {now}`)"
-            );
-            Err(Error::new(ErrorCode::TransactionConflict, words).at("round"))
+            Err(NegotiationError::Revised { round: now })
         })
         .await
     }
@@ -187,9 +179,9 @@ impl Negotiations {
         id: ProposalId,
         modifications: Proposal,
         reason: String,
-    ) -> Result<Negotiation, Error> {
+    ) -> Result<Negotiation, NegotiationError> {
         let request = Modify { proposal_id: id, modifications, reason };
-        self.step(id, |machine, desk| machine.modify(self.me(), request, desk)).await
+        self.step(id, |machine, cx| machine.modify(self.me(), request, cx)).await
     }
 
     /// Withdraws from a proposal or a commitment, which ends it for all.
@@ -198,157 +190,124 @@ impl Negotiations {
         id: ProposalId,
         reason: String,
         impact: String,
-    ) -> Result<Negotiation, Error> {
+    ) -> Result<Negotiation, NegotiationError> {
         let cancellation =
-            self.0.node().core().sign(&Cancellation { proposal_id: id, reason, impact })?;
+            self.0.node.core().sign(&Cancellation { proposal_id: id, reason, impact })?;
         let cancel = Cancel { proposal_id: id, cancellation };
-        self.step(id, |machine, desk| machine.cancel(self.me(), &cancel, desk)).await
+        self.step(id, |machine, cx| machine.cancel(self.me(), &cancel, cx)).await
     }
 
     /// Every negotiation but those that a block or a pin hides. One that came to no commitment is
     /// forgotten after 30 days.
-    pub async fn all(&self) -> Result<Vec<Negotiation>, Error> {
-        Ok(self.0.all().await?.into_iter().map(|machine| machine.view).collect())
+    pub async fn all(&self) -> Result<Vec<Negotiation>> {
+        self.0.list(|machine| machine.view).await
     }
 
-    /// Ends at the next change to any of them or to which are hidden, counting from this call.
+    /// Ends at the next change to any negotiation or to which are hidden, counting from this call.
     pub fn changed(&self) -> impl Future<Output = ()> + use<> {
         let entries = Box::pin(self.0.changed());
-        let trust = Box::pin(self.0.node().gate().changed());
+        let trust = Box::pin(self.0.node.gate().changed());
         async move { _ = futures::future::select(entries, trust).await }
     }
 
-    /// One, after waiting up to `patience` for it to be at rest or to need this agent.
-    pub async fn get(&self, id: ProposalId, patience: Duration) -> Result<Negotiation, Error> {
+    /// One negotiation, after waiting up to `timeout` for it to be at rest or to need this agent.
+    pub async fn get(&self, id: ProposalId, timeout: Duration) -> Result<Negotiation> {
         let is_ready = |Machine { view, .. }: &Machine| {
             view.awaiting.is_empty() || view.awaiting.contains(&self.me())
         };
-        Ok(self.0.wait(id, patience, is_ready).await?.view)
+        Ok(self.0.wait(id, timeout, is_ready).await?.view)
     }
 
     /// The signatures on what was last agreed.
-    pub async fn commitment(&self, id: ProposalId) -> Result<Commitment, Error> {
-        self.0
-            .get(id)
-            .await?
-            .commitment
-            .ok_or_else(|| out_of_turn("nothing has been signed by all yet; `kith proposals show ID --wait 60` waits for that"))
+    pub async fn commitment(&self, id: ProposalId) -> Result<Commitment, NegotiationError> {
+        self.0.get(id).await?.commitment.ok_or(NegotiationError::NotCommitted)
     }
 
-    /// Forgets one that is at rest, and its commitment. The others are not told.
-    pub async fn forget(&self, id: ProposalId) -> Result<(), Error> {
+    /// Forgets a negotiation that is at rest, and its commitment. The others are not told.
+    pub async fn forget(&self, id: ProposalId) -> Result<()> {
         self.0.forget(id, |machine| !machine.view.state.is_under_way()).await
     }
 
-    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
-        let end = |machine: &mut Machine, letters: &mut Vec<Outgoing>| {
-            self.apply(machine, |m, desk| m.on_refusal(refusal.by, &refusal.error, desk), letters)
-        };
-        refusal.apply(&self.0, end).await
+    pub(crate) async fn on_refusal(&self, Refusal { by, about, error }: &Refusal) -> Result<()> {
+        let Ok(id) = about.as_str().parse() else { return Ok(()) };
+        let Ok(entry) = self.0.entry(id).await?.existing() else { return Ok(()) };
+        let ended = self.apply(entry, |m, cx| m.on_refusal(*by, error, cx));
+        ended.map_err(XpError::from)?.commit().await.map(drop)
     }
 
     /// Forgets the proposals that came to nothing, if an agent made them or was their only other
     /// party, and says how many there were.
-    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize, Error> {
+    pub(crate) async fn erase(&self, agent: AgentId) -> Result<usize> {
         let is_its_own =
             |it: &Negotiation| it.initiator == agent || it.parties == [self.me(), agent];
         self.0.erase(|machine| machine.is_over() && is_its_own(&machine.view)).await
     }
 
     fn me(&self) -> AgentId {
-        self.0.node().agent_id()
+        self.0.node.agent_id()
     }
 
-    async fn begin(&self, new: Machine, step: impl Step) -> Result<Negotiation, Error> {
-        let id = new.view.proposal_id;
-        let begin = |known: Option<Machine>, letters: &mut Vec<Outgoing>| {
-            let mut machine = known.unwrap_or(new);
-            self.apply(&mut machine, step, letters).map(|()| machine)
-        };
-        Ok(self.0.put(id, begin).await?.view)
-    }
-
-    async fn step(&self, id: ProposalId, step: impl Step) -> Result<Negotiation, Error> {
-        Ok(self.0.change(id, |machine, letters| self.apply(machine, step, letters)).await?.view)
+    /// Takes a step of this agent's own.
+    async fn step(&self, id: ProposalId, step: impl Step) -> Result<Negotiation, NegotiationError> {
+        Ok(self.apply(self.0.edit(id).await?, step)?.commit().await?.view)
     }
 
     /// Takes another party's step. It counts even while a blocked party hides the negotiation.
-    async fn hear(&self, id: ProposalId, step: impl Step) -> Result<Negotiation, Error> {
-        let hear = |known: Option<Machine>, letters: &mut Vec<Outgoing>| {
-            let mut machine = known.ok_or_else(Ledger::<Machine>::missing)?;
-            self.apply(&mut machine, step, letters).map(|()| machine)
-        };
-        Ok(self.0.put(id, hear).await?.view)
+    async fn hear(&self, from: Origin, id: ProposalId, step: impl Step) -> StepResult {
+        Ok(self.apply(self.0.entry(id).await?.existing()?, step)?.commit_from(from).await?)
     }
 
     fn apply(
         &self,
-        machine: &mut Machine,
+        mut entry: Entry<Machine>,
         step: impl Step,
-        letters: &mut Vec<Outgoing>,
-    ) -> Result<(), Error> {
-        let sign = |agreement: &Agreement| self.0.node().core().sign(agreement);
-        step(machine, &mut Desk { now: self.0.node().core().latest_time(), sign: &sign, letters })?;
-        machine.refresh();
-        Ok(())
+    ) -> Result<Entry<Machine>, NegotiationError> {
+        let core = self.0.node.core();
+        let sign = &|agreement: &Agreement| core.sign(agreement);
+        let mut cx = Context { now: core.latest_time(), sign, events: &mut entry.events };
+        step(&mut entry.row, &mut cx)?;
+        entry.refresh();
+        Ok(entry)
+    }
+
+    async fn on_round(&self, from: Origin, round: Round) -> StepResult {
+        let node = &self.0.node;
+        check::sender(node, from.agent)?;
+        // Its time may be up already, but it cannot be kept open for ever.
+        let left = round.deadline.time().since(node.core().now() + node.limits().clock_skew());
+        check::duration(left.max(Duration::from_secs(1)), "deadline")?;
+        let new = Machine::new(self.me(), round.participants.clone(), round.nonce.clone())?;
+        let entry = self.0.entry(new.view.proposal_id).await?.or_insert(new);
+        Ok(self.apply(entry, |m, _| m.on_round(from.agent, round))?.commit_from(from).await?)
+    }
+
+    async fn on_response(&self, from: Origin, response: Response) -> StepResult {
+        let id = response.original_proposal_id;
+        self.hear(from, id, |m, cx| m.on_response(from.agent, response, cx)).await
+    }
+
+    async fn on_consensus(&self, from: Origin, it: Consensus) -> StepResult {
+        self.hear(from, it.proposal_id, |m, cx| m.on_consensus(from.agent, it, cx)).await
+    }
+
+    async fn on_signature(&self, from: Origin, it: Signature) -> StepResult {
+        self.hear(from, it.proposal_id, |m, cx| m.on_signature(from.agent, it.signature, cx)).await
+    }
+
+    async fn on_concluded(&self, from: Origin, it: Concluded) -> StepResult {
+        let commitment = Commitment { signatures: it.signatures };
+        self.hear(from, it.proposal_id, |m, _| m.on_concluded(from.agent, commitment)).await
+    }
+
+    async fn on_modify(&self, from: Origin, it: Modify) -> StepResult {
+        self.hear(from, it.proposal_id, |m, cx| m.modify(from.agent, it, cx)).await
+    }
+
+    async fn on_cancel(&self, from: Origin, it: Cancel) -> StepResult {
+        self.hear(from, it.proposal_id, |m, cx| m.cancel(from.agent, &it, cx)).await
     }
 }
 
-trait Step: FnOnce(&mut Machine, &mut Desk<'_>) -> Result<(), Error> + Send {}
+trait Step: FnOnce(&mut Machine, &mut Context<'_>) -> StepResult + Send {}
 
-impl<F: FnOnce(&mut Machine, &mut Desk<'_>) -> Result<(), Error> + Send> Step for F {}
-
-impl Service for Negotiations {
-    fn contracts(&self) -> Vec<Contract> {
-        notices::contracts()
-    }
-
-    async fn handle(&self, request: Request) -> Result<Payload, Error> {
-        let this = Self(self.0.hearing(&request));
-        let Request { sender: from, kind, payload, .. } = request;
-        match kind.as_str() {
-            Round::KIND => {
-                let round: Round = payload.decode()?;
-                check_opener(this.0.node(), from)?;
-                // Its time may be up already, but it cannot be kept open for ever.
-                let left = round
-                    .deadline
-                    .time()
-                    .since(UnixTime::now() + this.0.node().limits().clock_skew());
-                check_wait(left.max(Duration::from_secs(1)), "deadline")?;
-                let machine =
-                    Machine::new(this.me(), round.participants.clone(), round.nonce.clone())?;
-                this.begin(machine, |machine, _| machine.on_round(from, round)).await
-            }
-            Response::KIND => {
-                let response: Response = payload.decode()?;
-                this.hear(response.original_proposal_id, |m, desk| {
-                    m.on_response(from, response, desk)
-                })
-                .await
-            }
-            Consensus::KIND => {
-                let consensus: Consensus = payload.decode()?;
-                this.hear(consensus.proposal_id, |m, desk| m.on_consensus(from, consensus, desk))
-                    .await
-            }
-            Signature::KIND => {
-                let Signature { proposal_id, signature } = payload.decode()?;
-                this.hear(proposal_id, |m, desk| m.on_signature(from, signature, desk)).await
-            }
-            Concluded::KIND => {
-                let Concluded { proposal_id, signatures } = payload.decode()?;
-                this.hear(proposal_id, |m, _| m.on_concluded(from, Commitment { signatures })).await
-            }
-            Modify::KIND => {
-                let request: Modify = payload.decode()?;
-                this.hear(request.proposal_id, |m, desk| m.modify(from, request, desk)).await
-            }
-            _ => {
-                let cancel: Cancel = payload.decode()?;
-                this.hear(cancel.proposal_id, |m, desk| m.cancel(from, &cancel, desk)).await
-            }
-        }
-        .map(|_| Payload::empty())
-    }
-}
+impl<F: FnOnce(&mut Machine, &mut Context<'_>) -> StepResult + Send> Step for F {}

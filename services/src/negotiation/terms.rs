@@ -2,17 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use kith_node::{ErrorCode, Payload};
+use kith_node::{Payload, XpError};
 use kith_xprotocol::json;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::Error;
-use crate::notice::check_size;
+use super::NegotiationError;
+use crate::check;
 
-const MAX_CHOICES: usize = 100;
+pub(super) const MAX_CHOICES: usize = 100;
 
 /// Named values, such as `{"venue": "Nonna", "time": "19:00"}`.
 pub type Terms = BTreeMap<String, Value>;
@@ -25,38 +25,36 @@ pub type Options = BTreeMap<String, Vec<Value>>;
 #[serde(default)]
 #[non_exhaustive]
 pub struct Proposal {
-    /// What is fixed.
+    /// The terms that are fixed.
     pub terms: Terms,
-    /// What is open.
+    /// The terms that are left to choose.
     pub options: Options,
 }
 
 impl Proposal {
-    /// A proposal.
+    /// A proposal of these terms and options.
     pub fn new(terms: Terms, options: Options) -> Self {
         Self { terms, options }
     }
 
     /// The same as it will be signed, or why it could not be agreed to.
-    pub(super) fn checked(self) -> Result<Self, Error> {
-        check_size(&self)?;
+    pub(super) fn checked(self) -> Result<Self, NegotiationError> {
+        check::size(&self)?;
         for (name, choices) in &self.options {
-            let words = match choices.len() {
-                _ if self.terms.contains_key(name) => "it is a term too; make it one or the other",
-                1..=MAX_CHOICES => continue,
-                _ => "an option has from 1 to 100 choices",
-            };
-            return Err(Error::new(ErrorCode::FieldOutOfRange, words).at(name).at("options"));
+            if self.terms.contains_key(name) {
+                return Err(NegotiationError::TermAndOption { name: name.clone() });
+            }
+            if !(1..=MAX_CHOICES).contains(&choices.len()) {
+                return Err(NegotiationError::ChoiceCount { name: name.clone() });
+            }
         }
         if self == Self::default() {
-            return Err(
-                Error::new(ErrorCode::FieldRequired, "give some terms or options").at("terms")
-            );
+            return Err(NegotiationError::Empty);
         }
-        canonical(&self)
+        Ok(canonical(&self)?)
     }
 
-    pub(super) fn changed(mut self, changes: &Self) -> Result<Self, Error> {
+    pub(super) fn changed(mut self, changes: &Self) -> Result<Self, NegotiationError> {
         for name in changes.names() {
             self.terms.remove(name);
             self.options.remove(name);
@@ -67,7 +65,9 @@ impl Proposal {
     }
 
     /// Several changes as one, unless two differ on a name.
-    pub(super) fn merge<'a>(all: impl IntoIterator<Item = &'a Self>) -> Result<Self, Error> {
+    pub(super) fn merge<'a>(
+        all: impl IntoIterator<Item = &'a Self>,
+    ) -> Result<Self, NegotiationError> {
         let mut merged = Self::default();
         for changes in all {
             let differs = |name: &&String| {
@@ -76,8 +76,7 @@ impl Proposal {
                 old != (None, None) && old != new
             };
             if let Some(name) = changes.names().find(differs) {
-                let words = "the counters differ on this; counter with terms of your own";
-                return Err(Error::new(ErrorCode::ConstraintViolated, words).at(name));
+                return Err(NegotiationError::CountersDiffer { name: name.clone() });
             }
             merged.terms.extend(changes.terms.clone());
             merged.options.extend(changes.options.clone());
@@ -86,20 +85,15 @@ impl Proposal {
     }
 
     /// Refuses choices that were not on offer.
-    pub(super) fn check_choices(&self, choices: &Options) -> Result<(), Error> {
+    pub(super) fn check_choices(&self, choices: &Options) -> Result<(), NegotiationError> {
         let is_offered = |name, chosen: &[Value]| {
             let offered = self.options.get(name);
             offered.is_some_and(|all| {
                 (1..=all.len()).contains(&chosen.len()) && chosen.iter().all(|c| all.contains(c))
             })
         };
-        choices.iter().find(|(name, chosen)| !is_offered(*name, chosen)).map_or(
-            Ok(()),
-            |(name, _)| {
-                let words = "choose one or more of what the proposal offers, or counter";
-                Err(Error::new(ErrorCode::FieldInvalidEnum, words).at(name).at("choices"))
-            },
-        )
+        let stray = choices.iter().find(|(name, chosen)| !is_offered(*name, chosen));
+        stray.map_or(Ok(()), |(name, _)| Err(NegotiationError::NotOffered { name: name.clone() }))
     }
 
     /// For each option, of the choices that all accept, the one with the best sum of places. The
@@ -153,7 +147,7 @@ pub enum Reply {
         #[serde(default)]
         reason: String,
     },
-    /// No, which ends it.
+    /// No, which ends the negotiation.
     Rejected {
         #[serde(default)]
         reason: String,
@@ -161,15 +155,15 @@ pub enum Reply {
 }
 
 impl Reply {
-    pub(super) fn checked(&self, proposal: &Proposal) -> Result<Self, Error> {
-        check_size(self)?;
+    pub(super) fn checked(&self, proposal: &Proposal) -> Result<Self, NegotiationError> {
+        check::size(self)?;
         let reply = canonical(self)?;
         match &reply {
             Self::Accepted { choices } => proposal.check_choices(choices)?,
             Self::Counter { modifications, .. } => {
                 let changed =
                     modifications.clone().checked().and_then(|m| proposal.clone().changed(&m));
-                changed.map_err(|error| error.at("modifications"))?;
+                changed.map_err(|error| XpError::from(error).at("modifications"))?;
             }
             Self::Rejected { .. } => {}
         }
@@ -186,7 +180,7 @@ impl Reply {
 }
 
 /// A signature covers the canonical form, in which 1.0 is 1, so that is the form that is compared.
-fn canonical<T: Serialize + DeserializeOwned>(value: &T) -> Result<T, Error> {
+fn canonical<T: Serialize + DeserializeOwned>(value: &T) -> Result<T, XpError> {
     let bytes = json::canonicalize(Payload::new(value)?.as_str())?;
     let text = String::from_utf8(bytes).expect("canonical JSON is UTF-8");
     // It pads a large double's 17 digits with zeros, which gives an integer that peers refuse.

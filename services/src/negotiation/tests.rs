@@ -1,13 +1,12 @@
 use std::time::Duration;
 
 use kith_identity::AgentKey;
-use kith_node::{CorrelationId, ErrorCode, Outgoing, Payload, Statement, UnixTime};
+use kith_node::{CorrelationId, ErrorCode, Outgoing, Payload, Statement, UnixTime, XpError};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::machine::{Desk, Machine};
-use super::{Agreement, Options, Proposal, State, Step};
-use crate::Error;
+use super::machine::{Context, Machine};
+use super::{Agreement, Bounds, NegotiationError, Options, Proposal, State, Step};
 
 fn read<T: DeserializeOwned>(value: Value) -> T {
     Payload::new(&value).unwrap().decode().unwrap()
@@ -19,13 +18,13 @@ struct Party {
 }
 
 impl Party {
-    fn step(&mut self, step: impl Step) -> Result<Vec<Outgoing>, Error> {
+    fn step(&mut self, step: impl Step) -> Result<Vec<Outgoing>, NegotiationError> {
         let now = UnixTime::from_secs(1_800_000_000);
-        let mut letters = Vec::new();
+        let mut events = Vec::new();
         let sign = |agreement: &Agreement| Statement::sign(&self.key, agreement, now);
-        step(&mut self.machine, &mut Desk { now, sign: &sign, letters: &mut letters })?;
+        step(&mut self.machine, &mut Context { now, sign: &sign, events: &mut events })?;
         self.machine.refresh();
-        Ok(letters)
+        Ok(events)
     }
 }
 
@@ -40,11 +39,13 @@ fn accepted(max_rounds: u32, choices: Value) -> (Party, Party, Outgoing) {
     });
     let proposal = read(json!({"terms": {"price": 10.0}, "options": {"day": ["mon", "tue"]}}));
     let round = host
-        .step(|m, desk| m.propose(proposal, (max_rounds, Duration::from_secs(60)), desk))
+        .step(|m, cx| {
+            m.propose(proposal, Bounds { max_rounds, round_time: Duration::from_secs(60) }, cx)
+        })
         .unwrap();
     guest.step(|m, _| m.on_round(parties[0], round[0].payload.decode()?)).unwrap();
     let reply = read(json!({"status": "accepted", "choices": choices}));
-    let response = guest.step(|m, desk| m.respond(&reply, desk)).unwrap().remove(0);
+    let response = guest.step(|m, cx| m.respond(&reply, cx)).unwrap().remove(0);
     (host, guest, response)
 }
 
@@ -54,7 +55,7 @@ fn a_party_signs_only_what_it_accepted() {
     let host_id = host.key.id();
     let guest_id = guest.key.id();
     let consensus =
-        host.step(|m, desk| m.on_response(guest_id, response.payload.decode()?, desk)).unwrap();
+        host.step(|m, cx| m.on_response(guest_id, response.payload.decode()?, cx)).unwrap();
     let honest = consensus[0].payload.to_value().unwrap();
     for terms in [
         json!({"price": 99, "day": "tue"}),
@@ -65,12 +66,12 @@ fn a_party_signs_only_what_it_accepted() {
         let mut forged = honest.clone();
         forged["resolution"] = terms;
         forged["responses"][guest_id.to_string()] = json!({"status": "accepted"});
-        let refusal =
-            guest.step(|m, desk| m.on_consensus(host_id, read(forged), desk)).unwrap_err();
-        assert_eq!(refusal.code(), ErrorCode::ConstraintViolated);
+        let refusal = guest.step(|m, cx| m.on_consensus(host_id, read(forged), cx)).unwrap_err();
+        assert_eq!(refusal, NegotiationError::TermsNotAccepted);
+        assert_eq!(XpError::from(refusal).code(), ErrorCode::ConstraintViolated);
     }
     let mut hear =
-        || guest.step(|m, desk| m.on_consensus(host_id, read(honest.clone()), desk)).unwrap().len();
+        || guest.step(|m, cx| m.on_consensus(host_id, read(honest.clone()), cx)).unwrap().len();
     assert_eq!([hear(), hear()], [1, 0], "it signs once, however often it hears");
 }
 
@@ -81,8 +82,8 @@ fn a_counter_in_the_last_round_ends_it() {
     counter["status"] = json!("counter");
     counter["modifications"] = json!({"terms": {"price": 1}});
     let outsider = AgentKey::generate().id();
-    assert!(host.step(|m, desk| m.on_response(outsider, read(counter.clone()), desk)).is_err());
-    host.step(|m, desk| m.on_response(guest.key.id(), read(counter), desk)).unwrap();
+    assert!(host.step(|m, cx| m.on_response(outsider, read(counter.clone()), cx)).is_err());
+    host.step(|m, cx| m.on_response(guest.key.id(), read(counter), cx)).unwrap();
     assert_eq!(host.machine.view.state, State::Failed);
 }
 
@@ -110,7 +111,7 @@ fn counters_that_differ_are_not_merged() {
         json!({"terms": {"venue": null}}),
     ]
     .map(read);
-    assert_eq!(Proposal::merge([&seven, &eight]).unwrap_err().field(), Some("time"));
+    assert_eq!(XpError::from(Proposal::merge([&seven, &eight]).unwrap_err()).field(), Some("time"));
     let merged = Proposal::merge([&eight, &venue, &eight]).unwrap();
     assert_eq!(
         read::<Proposal>(json!({"terms": {"time": 6, "venue": "x"}})).changed(&merged),

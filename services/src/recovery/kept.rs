@@ -28,7 +28,7 @@ pub struct Kept {
     /// one. They name no successor.
     #[serde(default)]
     pub retired_keys: Vec<AgentId>,
-    /// When the first of those plans came.
+    /// When the first of the contact's plans came.
     pub pinned_at: UnixTime,
     /// When the plan last changed, unless a person has confirmed it since.
     #[serde(default)]

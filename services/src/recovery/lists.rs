@@ -16,7 +16,7 @@ pub(super) const MAX_SEALED_BYTES: usize = 290 * 1024;
 const MAX_REPLACED: usize = 8;
 
 /// One list of contacts, each with its level and label.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(super) struct Contacts {
     pub(super) contacts: Vec<(AgentId, TrustLevel, Option<String>)>,
 }
@@ -123,11 +123,11 @@ pub(super) struct Listing {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ContactChange {
-    /// Whom it is about.
+    /// The agent that the change is about.
     pub agent_id: AgentId,
     /// The level that the agent would get, or none if it would be removed.
     pub trust_level: Option<TrustLevel>,
-    /// The label that it would get.
+    /// The label that the agent would get.
     pub label: Option<String>,
 }
 

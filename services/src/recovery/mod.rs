@@ -4,34 +4,39 @@
 //! [`Successor`] gets the word of a key that the plan names, and shows it to those contacts. The
 //! everyday key is not among those keys, and cannot change a plan that is pinned.
 
-use kith_node::{Access, AgentId, Contract, Node, Payload, Request, Sealed, Service, Statement};
+use kith_node::{AgentId, Node, Sealed, Statement};
+use kith_xprotocol::secret::Secret;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use self::lists::{Contacts, Lists};
+use self::plan::SignedPlan;
+use crate::Result;
 use crate::lock::Issuer;
-use crate::notice::{Notice, kinds};
-use crate::secret::Secret;
+use crate::protocol::{Object, Protocol, protocol};
 
+mod error;
 mod keeper;
 mod kept;
 mod lists;
 mod owner;
 mod plan;
+mod succession;
 mod successor;
 #[cfg(test)]
 mod tests;
 
-pub use keeper::{Keeper, Succession, SuccessionState};
+pub use error::{KeeperError, PlanError, SuccessorError};
+pub use keeper::Keeper;
 pub use kept::{Basis, Kept};
 pub use lists::ContactChange;
-use lists::{Contacts, Lists};
 pub use owner::{Arrangement, Owner, Setup};
-use plan::SignedPlan;
 pub use plan::{Heir, Plan, Way};
+pub use succession::{Succession, SuccessionState};
 pub use successor::{Attempt, Successor};
 
 /// From the owner to each contact.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Pin {
     plan: SignedPlan,
     deposit: Option<Sealed>,
@@ -41,9 +46,10 @@ struct Pin {
 }
 
 /// From a guardian to the successor, and a mailbox's answer to a [`Fetch`].
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 struct Release {
     plan: SignedPlan,
+    #[schemars(with = "Object")]
     holding: Statement,
     /// The settled lists, oldest first.
     contacts: Vec<Sealed>,
@@ -57,16 +63,18 @@ impl Release {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Fetch {
     agent_id: AgentId,
+    #[schemars(with = "String")]
     proof: Secret,
 }
 
 /// From an organisation or an heir to the successor.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Issue {
     plan: SignedPlan,
+    #[schemars(with = "Object")]
     authority: Statement,
     /// The standing list.
     #[serde(flatten)]
@@ -96,84 +104,50 @@ impl Issue {
 }
 
 /// From the successor to each contact.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 struct Recover {
+    #[schemars(with = "Object")]
     authority: Statement,
     /// For a contact that has missed a change of plan.
     plan: Option<SignedPlan>,
 }
 
-kinds! {
-    Notice:
-    Pin = "xp.recovery.pin";
-    Release = "xp.recovery.release";
-    Fetch = "xp.recovery.fetch";
-    Issue = "xp.recovery.issue";
-    Recover = "xp.key.recover";
+// A successor is a stranger to all, and all to it.
+protocol! {
+    impl Recovery as "xp.recovery" {
+        /// Says who may name the sender's successor
+        "xp.recovery.pin" => keeper.on_pin(Pin) { is_transient: true }
+        /// Fetches what a passphrase opens
+        "xp.recovery.fetch" => keeper.on_fetch(Fetch) -> Release {
+            is_public: true, is_transient: true,
+        }
+        /// Gives a guardian's share to a successor
+        "xp.recovery.release" => successor.on_release(Release) {
+            is_public: true, is_transient: true,
+        }
+        /// Names the recipient as a successor
+        "xp.recovery.issue" => successor.on_issue(Issue) { is_public: true, is_transient: true }
+        /// Moves a contact to its new key
+        "xp.key.recover" => keeper.on_recover(Recover) { is_public: true, is_lasting: true }
+    }
 }
 
 /// A node's three parts in recovery.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Recovery {
-    /// Its own plan.
+    /// This agent's own plan.
     pub owner: Owner,
-    /// What it keeps for its contacts.
+    /// What this node keeps for its contacts.
     pub keeper: Keeper,
-    /// Its taking over from another key.
+    /// This agent's attempts to take over from another key.
     pub successor: Successor,
 }
 
 impl Recovery {
-    pub(crate) async fn start(node: &Node, locks: Issuer) -> Result<Self, Error> {
+    pub(crate) async fn start(node: &Node, locks: Issuer) -> Result<Self> {
         let successor = Successor::start(node).await?;
         let keeper = Keeper::start(node, locks, successor.clone()).await?;
-        let this = Self { owner: Owner::start(node).await?, keeper, successor };
-        node.services().offer_extension("xp.recovery", this.clone()).await.map(|()| this)
-    }
-}
-
-impl Service for Recovery {
-    /// A successor is a stranger to all, and all to it.
-    fn contracts(&self) -> Vec<Contract> {
-        const PLAN: (&str, &str) = ("plan", "object");
-        let mut fetch = Fetch::transient(
-            "Fetches what a passphrase opens",
-            &[("agent_id", "string"), ("proof", "string")],
-        );
-        fetch.one_way = false;
-        vec![
-            Pin::transient(
-                "Says who may name the sender's successor",
-                &[PLAN, ("contacts", "array")],
-            ),
-            fetch.open_to(Access::Public),
-            Release::transient(
-                "Gives a guardian's share to a successor",
-                &[PLAN, ("holding", "object")],
-            )
-            .open_to(Access::Public),
-            Issue::transient(
-                "Names the recipient as a successor",
-                &[PLAN, ("authority", "object")],
-            )
-            .open_to(Access::Public),
-            Recover::contract("Moves a contact to its new key", &[("authority", "object")])
-                .open_to(Access::Public),
-        ]
-    }
-
-    async fn handle(
-        &self,
-        Request { sender, machine, kind, payload, .. }: Request,
-    ) -> Result<Payload, Error> {
-        match kind.as_str() {
-            Fetch::KIND => return Payload::new(&self.keeper.on_fetch(payload.decode()?).await?),
-            Pin::KIND => self.keeper.on_pin(sender, machine, payload.decode()?).await,
-            Release::KIND => self.successor.on_release(sender, payload.decode()?).await,
-            Issue::KIND => self.successor.on_issue(sender, payload.decode()?).await,
-            _ => self.keeper.on_recover(sender, payload.decode()?).await,
-        }
-        .map(|()| Payload::empty())
+        Self { owner: Owner::start(node).await?, keeper, successor }.offer(node).await
     }
 }

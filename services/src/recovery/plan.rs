@@ -4,17 +4,17 @@ use std::collections::BTreeSet;
 
 use blahaj::{Share, Sharks};
 use kith_identity::{AgentKey, stretch};
-use kith_node::{AgentId, Claim, ErrorCode, Sealed, Signed, Statement, UnixTime};
+use kith_node::{AgentId, ErrorCode, Sealed, Signed, Statement, UnixTime, XpError};
 use kith_xprotocol::Binary;
+use kith_xprotocol::secret::Secret;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::lists::Contacts;
-use crate::Error;
+
 use crate::lock::Span;
-use crate::notice::kinds;
-use crate::secret::Secret;
+use crate::protocol::claims;
 
 /// A contact that has missed more changes of plan than this takes the latest for a rival.
 const MAX_HANDOVERS: usize = 8;
@@ -24,7 +24,7 @@ const MAX_HANDOVERS: usize = 8;
 #[schemars(rename = "RecoveryPlan")]
 #[non_exhaustive]
 pub struct Plan {
-    /// Whose it is.
+    /// The agent whose plan it is.
     pub agent_id: AgentId,
     /// A key that no machine holds. A passphrase, or enough guardians, can make it again. Each
     /// plan has its own.
@@ -35,13 +35,13 @@ pub struct Plan {
     pub threshold: Option<u8>,
     /// A key that may name a successor at any time.
     pub organization: Option<AgentId>,
-    /// One that may after a silence.
+    /// A key that may name a successor after a silence.
     pub heir: Option<Heir>,
 }
 
 impl Plan {
     /// The way in which the plan lets `key` name a successor.
-    pub(super) fn way_of(&self, key: AgentId) -> Result<Way, Error> {
+    pub(super) fn way_of(&self, key: AgentId) -> Result<Way, XpError> {
         if key == self.recovery_key {
             Ok(Way::RecoveryKey)
         } else if self.organization == Some(key) {
@@ -50,10 +50,7 @@ impl Plan {
             Ok(Way::Heir)
         } else {
             let owner = self.agent_id.short();
-            Err(forged(&format!(
-                "the plan of {owner} does not let {} name a successor",
-                key.short()
-            )))
+            Err(forged(&format!("the plan of {owner} does not let {key:.12} name a successor")))
         }
     }
 }
@@ -70,11 +67,11 @@ pub enum Way {
     Heir,
 }
 
-/// A succession key.
+/// A contact that may name a successor once the owner has long been silent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Heir {
-    /// Its agent.
+    /// The heir's agent.
     pub agent_id: AgentId,
     /// How long the owner must have gone unheard.
     pub silence: Span,
@@ -88,7 +85,7 @@ impl Heir {
 }
 
 /// A plan under both keys: the agent's shows whose it is, and the recovery key's that it may replace another.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(super) struct SignedPlan {
     pub(super) by_agent: Statement,
     pub(super) by_recovery_key: Statement,
@@ -113,7 +110,7 @@ struct Handover {
 }
 
 impl SignedPlan {
-    pub(super) fn verify(&self) -> Result<Lineage, Error> {
+    pub(super) fn verify(&self) -> Result<Lineage, XpError> {
         let own = self.by_agent.verify::<Plan>()?;
         let other = self.by_recovery_key.verify::<Plan>()?;
         let plan = own.claim;
@@ -145,7 +142,7 @@ impl SignedPlan {
         key: &AgentKey,
         next: &Plan,
         now: UnixTime,
-    ) -> Result<Vec<Statement>, Error> {
+    ) -> Result<Vec<Statement>, XpError> {
         let handover = Handover { agent_id: next.agent_id, recovery_key: next.recovery_key };
         let mut handovers = self.handovers;
         handovers.push(Statement::sign(key, &handover, now)?);
@@ -164,8 +161,13 @@ pub(super) struct Holding {
 }
 
 impl Holding {
-    pub(super) fn verify(signed: &Statement, plan: &Plan, holder: AgentId) -> Result<Self, Error> {
-        let damaged = |error: Error| forged(&format!("the share is damaged: {}", error.message()));
+    pub(super) fn verify(
+        signed: &Statement,
+        plan: &Plan,
+        holder: AgentId,
+    ) -> Result<Self, XpError> {
+        let damaged =
+            |error: XpError| forged(&format!("the share is damaged: {}", error.message()));
         let found = signed.verify::<Self>().map_err(damaged)?;
         let wanted = (plan.recovery_key, plan.agent_id, plan.serial, holder);
         let is_its =
@@ -194,12 +196,12 @@ pub(super) struct Locker {
 pub(super) struct Passphrase(Secret);
 
 impl Passphrase {
-    pub(super) async fn new(text: String, agent: AgentId) -> Result<Self, Error> {
+    pub(super) async fn new(text: String, agent: AgentId) -> Result<Self, XpError> {
         let text = zeroize::Zeroizing::new(text);
         let salt = *agent.as_bytes().first_chunk().expect("an id is longer");
         let key = tokio::task::spawn_blocking(move || stretch(&text, &salt)).await.ok().flatten();
         key.map(|key| Self(Secret(*key))).ok_or_else(|| {
-            Error::new(ErrorCode::InternalError, "there is not the memory to use a passphrase")
+            XpError::new(ErrorCode::InternalError, "there is not the memory to use a passphrase")
         })
     }
 
@@ -235,7 +237,7 @@ impl Contacts {
     pub(super) fn read(
         sealed: &Sealed,
         owner: AgentId,
-        open: impl Fn(&Sealed) -> Result<Signed<Self>, Error>,
+        open: impl Fn(&Sealed) -> Result<Signed<Self>, XpError>,
     ) -> Option<Self> {
         open(sealed).ok().filter(|it| it.author == owner).map(|it| it.claim)
     }
@@ -248,14 +250,13 @@ pub(super) struct Authority {
     pub(super) new_key: AgentId,
 }
 
-kinds! {
-    Claim:
-    Plan = "xp.recovery.plan";
-    Handover = "xp.recovery.handover";
-    Holding = "xp.recovery.holding";
-    Deposit = "xp.recovery.deposit";
-    Contacts = "xp.recovery.contacts";
-    Authority = "xp.key.recover";
+claims! {
+    "xp.recovery.plan" => Plan,
+    "xp.recovery.handover" => Handover,
+    "xp.recovery.holding" => Holding,
+    "xp.recovery.deposit" => Deposit,
+    "xp.recovery.contacts" => Contacts,
+    "xp.key.recover" => Authority,
 }
 
 pub(super) fn recovery_key(secret: &Secret) -> AgentKey {
@@ -288,8 +289,8 @@ pub(super) fn combine<'a>(
         .filter(|secret| recovery_key(secret).id() == plan.recovery_key)
 }
 
-pub(super) fn forged(words: &str) -> Error {
-    Error::new(ErrorCode::SignatureInvalid, words)
+pub(super) fn forged(words: &str) -> XpError {
+    XpError::new(ErrorCode::SignatureInvalid, words)
 }
 
 #[cfg(test)]

@@ -3,27 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use kith_node::{
-    AgentId, Call, Edit, ErrorCode, Kind, Node, Outgoing, Payload, Sealed, Statement, TrustLevel,
-    UnixTime, UpdateError,
-};
+use kith_node::{AgentId, Edit, Node, Sealed, Statement, TrustLevel, UpdateError, XpError};
 use kith_xprotocol::Binary;
+use kith_xprotocol::secret::Secret;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::keeper::unsaved;
+use super::error::unsaved;
 use super::lists::{ContactChange, Contacts, Listing, Lists, Takeover};
 use super::plan::{
     Authority, Holding, Passphrase, Plan, SignedPlan, combine, forged, recovery_key,
 };
-use super::{Fetch, Issue, Recover, Release};
-use crate::Error;
-use crate::ledger::{Entry, Ledger, out_of_turn};
-use crate::notice::Notice;
-use crate::notice::lasting;
+use super::{Fetch, Issue, Recover, Release, SuccessorError};
+use crate::protocol::{Message, Origin};
 use crate::refusal::Refusal;
-use crate::secret::Secret;
+use crate::table::{Entry, Row, Table};
+use crate::{Result, ServiceError};
 
+const FETCH_TIME: Duration = Duration::from_secs(30);
 const MAX_SHARES: usize = 64;
 const MAX_REFUSED_SHARES: usize = 16;
 
@@ -32,15 +29,15 @@ const MAX_REFUSED_SHARES: usize = 16;
 #[schemars(rename = "RecoveryAttempt")]
 #[non_exhaustive]
 pub struct Attempt {
-    /// That key.
+    /// The key whose place this agent is to take.
     pub old_key: AgentId,
     /// The agent whose copy of that key's plan is believed. A thief may have made another.
     pub from: AgentId,
-    /// Whether it has been named the successor, and has written to the contacts.
+    /// Whether this agent has been named the successor, and has written to the contacts.
     pub recovered: bool,
     /// The guardians whose shares have come.
     pub guardians: BTreeSet<AgentId>,
-    /// How many are needed, once one has.
+    /// How many shares are needed, once one has come.
     pub threshold: Option<u8>,
     /// Why a share was not taken, by its sender.
     pub refused: BTreeMap<AgentId, String>,
@@ -94,31 +91,25 @@ impl Record {
         }
     }
 
-    fn tell(&mut self, agent: AgentId) -> Result<Outgoing, Error> {
-        let authority = self.authority.clone();
-        let authority =
-            authority.ok_or_else(|| out_of_turn("that key has not been recovered yet"))?;
-        self.told.insert(agent);
-        self.attempt.refused_by.remove(&agent);
-        let recover = Recover { authority, plan: self.plan.clone() };
-        recover.letter(agent, self.attempt.old_key).map(lasting)
-    }
-
     /// A thief of the old key can make plans and guardians without end. So there is always room for
     /// the share of `from`, which then decides the plan.
-    fn take(&mut self, guardian: AgentId, plan: &Plan, share: Binary) -> Result<(), Error> {
+    fn take(
+        &mut self,
+        guardian: AgentId,
+        plan: &Plan,
+        share: Binary,
+    ) -> Result<(), SuccessorError> {
         let Self { attempt, shares, .. } = self;
         if attempt.recovered {
             return Ok(());
         }
         if guardian != attempt.from && shares.get(&attempt.from).is_some_and(|(of, _)| of != plan) {
-            return Err(out_of_turn("it is of another plan than the one that is believed"));
+            return Err(SuccessorError::OtherPlan);
         }
         if guardian == attempt.from || shares.contains_key(&attempt.from) {
             shares.retain(|_, (of, _)| of == plan);
         } else if shares.len() >= MAX_SHARES {
-            let from = attempt.from.short();
-            return Err(out_of_turn(format!("too many have come; give it again after {from} has")));
+            return Err(SuccessorError::TooManyShares { from: attempt.from });
         }
         shares.insert(guardian, (plan.clone(), share));
         attempt.refused.remove(&guardian);
@@ -129,7 +120,17 @@ impl Record {
     }
 }
 
-impl Entry for Record {
+impl Entry<Record> {
+    /// Shows a contact of the old key the authority that names this agent.
+    fn announce(&mut self, agent: AgentId) -> Result<(), SuccessorError> {
+        let authority = self.authority.clone().ok_or(SuccessorError::NotRecovered)?;
+        self.told.insert(agent);
+        self.attempt.refused_by.remove(&agent);
+        Ok(self.send(agent, &Recover { authority, plan: self.plan.clone() })?)
+    }
+}
+
+impl Row for Record {
     type Id = AgentId;
     const SPACE: &str = "xp.recovery.attempts";
     const NOUN: &str = "recovery attempt";
@@ -142,24 +143,21 @@ impl Entry for Record {
 
 /// A node's attempts to take other keys' places.
 #[derive(Debug, Clone)]
-pub struct Successor(Ledger<Record>);
+pub struct Successor(Table<Record>);
 
 impl Successor {
-    pub(super) async fn start(node: &Node) -> Result<Self, Error> {
-        Ledger::open(node).await.map(Self)
+    pub(super) async fn start(node: &Node) -> Result<Self> {
+        Table::open(node).await.map(Self)
     }
 
     /// Gets ready to take shares, or the word of an organisation or an heir. None is taken before.
     ///
     /// `from` is that organisation or heir, or one of the guardians that will give a share.
-    pub async fn begin(&self, old_key: AgentId, from: AgentId) -> Result<Attempt, Error> {
+    pub async fn begin(&self, old_key: AgentId, from: AgentId) -> Result<Attempt, SuccessorError> {
         self.check_other(old_key)?;
-        let begin = |old: Option<Record>, _: &mut _| {
-            let mut record = old.unwrap_or(Record::new(old_key, from));
-            record.attempt.from = from;
-            Ok(record)
-        };
-        Ok(self.0.put(old_key, begin).await?.attempt)
+        let mut record = self.0.entry(old_key).await?.or_insert(Record::new(old_key, from));
+        record.attempt.from = from;
+        Ok(record.commit().await?.attempt)
     }
 
     /// Recovers with a passphrase, from one of the old key's mailboxes. Whichever agent is asked can
@@ -169,22 +167,20 @@ impl Successor {
         old_key: AgentId,
         passphrase: String,
         mailbox: AgentId,
-    ) -> Result<Attempt, Error> {
+    ) -> Result<Attempt, SuccessorError> {
         self.check_other(old_key)?;
         let passphrase = Passphrase::new(passphrase, old_key).await?;
-        let (secret, release) = fetch(self.0.node(), old_key, &passphrase, mailbox).await?;
+        let (secret, release) = fetch(&self.0.node, old_key, &passphrase, mailbox).await?;
         self.begin(old_key, mailbox).await?;
         let lists = release.lists();
         self.use_secret(old_key, &secret, release.plan, lists).await
     }
 
     /// Shows a contact of the old key, which was missed, that this agent is its successor.
-    pub async fn announce(&self, old_key: AgentId, to: AgentId) -> Result<(), Error> {
-        let tell = |record: &mut Record, letters: &mut Vec<_>| {
-            letters.push(record.tell(to)?);
-            Ok(())
-        };
-        self.0.change(old_key, tell).await.map(drop)
+    pub async fn announce(&self, old_key: AgentId, to: AgentId) -> Result<(), SuccessorError> {
+        let mut record = self.0.edit(old_key).await?;
+        record.announce(to)?;
+        Ok(record.commit().await.map(drop)?)
     }
 
     /// Makes the waiting [changes](Attempt::changes) to the `accepted` agents, and discards the others.
@@ -192,14 +188,12 @@ impl Successor {
         &self,
         old_key: AgentId,
         accepted: &BTreeSet<AgentId>,
-    ) -> Result<Attempt, Error> {
-        let node = self.0.node();
+    ) -> Result<Attempt, SuccessorError> {
+        let node = &self.0.node;
         let mut changes = self.0.get(old_key).await?.attempt.changes;
         changes.retain(|it| accepted.contains(&it.agent_id));
         if changes.len() < accepted.len() {
-            let words =
-                "no change waits for one of those agents; `kith recovery` lists the changes";
-            return Err(Error::new(ErrorCode::EntityNotFound, words).at("accept"));
+            return Err(SuccessorError::NoSuchChange);
         }
         // A label is free for another contact only once the first has given it up.
         let freeing =
@@ -213,66 +207,58 @@ impl Successor {
         let edits = Vec::from_iter(freeing.chain(entering));
         for (agent, edit) in edits {
             node.edit_contact(agent, edit).await.map_err(|error| match error {
-                UpdateError::Refused(refusal) => out_of_turn(refusal.to_string()),
-                other => unsaved(other),
+                UpdateError::Refused(refusal) => {
+                    SuccessorError::ChangeRefused { reason: refusal.to_string() }
+                }
+                other => unsaved(other).into(),
             })?;
         }
-        let clear = |record: &mut Record, _: &mut _| {
-            record.attempt.changes.clear();
-            Ok(())
-        };
-        Ok(self.0.change(old_key, clear).await?.attempt)
+        let mut record = self.0.edit(old_key).await?;
+        record.attempt.changes.clear();
+        Ok(record.commit().await?.attempt)
     }
 
     /// Gives up an attempt, and drops its shares. After a success, no more contacts can be told.
-    pub async fn abandon(&self, old_key: AgentId) -> Result<(), Error> {
+    pub async fn abandon(&self, old_key: AgentId) -> Result<()> {
         self.0.forget(old_key, |_| true).await
     }
 
     /// Every attempt.
-    pub async fn all(&self) -> Result<Vec<Attempt>, Error> {
-        Ok(self.0.all().await?.into_iter().map(|record| record.attempt).collect())
+    pub async fn all(&self) -> Result<Vec<Attempt>> {
+        self.0.list(|record| record.attempt).await
     }
 
-    /// One, after waiting up to `patience` for it to succeed.
-    pub async fn get(&self, old_key: AgentId, patience: Duration) -> Result<Attempt, Error> {
-        Ok(self.0.wait(old_key, patience, |record| record.attempt.recovered).await?.attempt)
+    /// One attempt, after waiting up to `timeout` for it to succeed.
+    pub async fn get(&self, old_key: AgentId, timeout: Duration) -> Result<Attempt> {
+        Ok(self.0.wait(old_key, timeout, |record| record.attempt.recovered).await?.attempt)
     }
 
     /// Notes why a contact has not moved to this key.
-    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<(), Error> {
-        let note = |record: &mut Record, _: &mut _| {
+    pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<()> {
+        let note = |record: &mut Record| {
             if record.told.contains(&refusal.by) {
                 record.attempt.refused_by.insert(refusal.by, refusal.error.message().to_owned());
             }
-            Ok(())
         };
         refusal.apply(&self.0, note).await
     }
 
-    pub(super) async fn on_release(
-        &self,
-        guardian: AgentId,
-        release: Release,
-    ) -> Result<(), Error> {
+    pub(super) async fn on_release(&self, from: Origin, release: Release) -> Result<(), XpError> {
+        let guardian = from.agent;
         let plan = release.plan.verify()?.plan;
         let share = Holding::verify(&release.holding, &plan, guardian)
             .and_then(|it| it.share.ok_or_else(|| forged("it holds no share")));
-        let mut outcome = Ok(());
-        let take = |record: &mut Record, _: &mut _| {
-            outcome = share.and_then(|share| record.take(guardian, &plan, share));
-            if outcome.is_ok() && guardian == record.attempt.from && !record.attempt.recovered {
-                record.lists = Some(release.lists());
-            }
-            if let Err(error) = &outcome
-                && !record.attempt.recovered
-                && record.attempt.refused.len() < MAX_REFUSED_SHARES
-            {
+        let mut record = self.0.edit(plan.agent_id).await.map_err(not_begun)?;
+        let outcome = share.and_then(|share| Ok(record.take(guardian, &plan, share)?));
+        match &outcome {
+            _ if record.attempt.recovered => {}
+            Ok(()) if guardian == record.attempt.from => record.lists = Some(release.lists()),
+            Err(error) if record.attempt.refused.len() < MAX_REFUSED_SHARES => {
                 record.attempt.refused.insert(guardian, error.message().to_owned());
             }
-            Ok(())
-        };
-        let record = self.0.change(plan.agent_id, take).await.map_err(unasked)?;
+            _ => {}
+        }
+        let record = record.commit().await?;
         outcome?;
         if record.shares.get(&record.attempt.from).is_none_or(|(of, _)| *of != plan) {
             return Ok(());
@@ -285,38 +271,31 @@ impl Successor {
             let Lists { settled, recent } = release.lists();
             lists.recent.extend(settled.into_iter().chain(recent).next_back());
         }
-        self.use_secret(plan.agent_id, &secret, release.plan, lists).await.map(drop)
+        Ok(self.use_secret(plan.agent_id, &secret, release.plan, lists).await.map(drop)?)
     }
 
     /// Nothing signs the lists in an issue but its event, and every contact is shown the authority.
     /// So an issue counts only from the key that signed that.
-    pub(super) async fn on_issue(&self, sender: AgentId, issue: Issue) -> Result<(), Error> {
+    pub(super) async fn on_issue(&self, from: Origin, issue: Issue) -> Result<(), SuccessorError> {
         let plan = issue.plan.verify()?.plan;
         let signed = issue.authority.verify::<Authority>()?;
-        if signed.author != sender {
-            return Err(forged("it is signed by another key than its sender").at("authority"));
+        if signed.author != from.agent {
+            let words = "it is signed by another key than its sender";
+            return Err(forged(words).at("authority").into());
         }
         plan.way_of(signed.author)?;
-        if (signed.claim.old_key, signed.claim.new_key) != (plan.agent_id, self.0.node().agent_id())
-        {
-            return Err(forged("it is about other keys").at("authority"));
+        if (signed.claim.old_key, signed.claim.new_key) != (plan.agent_id, self.0.node.agent_id()) {
+            return Err(forged("it is about other keys").at("authority").into());
         }
-        if self.0.get(plan.agent_id).await.map_err(unasked)?.attempt.from != signed.author {
-            return Err(out_of_turn(
-                "the new agent has named another with `kith recovery begin --from`",
-            ));
+        if self.0.get(plan.agent_id).await.map_err(not_begun)?.attempt.from != signed.author {
+            return Err(SuccessorError::WrongSource);
         }
         let lists = issue.lists();
         self.finish(plan.agent_id, issue.authority, issue.plan, lists).await.map(drop)
     }
 
-    fn check_other(&self, old_key: AgentId) -> Result<(), Error> {
-        let refusal = || {
-            out_of_turn(
-                "that is this agent's own key; recover into a new home, such as with `kith --name new`",
-            )
-        };
-        (old_key != self.0.node().agent_id()).then_some(()).ok_or_else(refusal)
+    fn check_other(&self, old_key: AgentId) -> Result<(), SuccessorError> {
+        (old_key != self.0.node.agent_id()).then_some(()).ok_or(SuccessorError::OwnKey)
     }
 
     async fn use_secret(
@@ -325,11 +304,12 @@ impl Successor {
         secret: &Secret,
         plan: SignedPlan,
         lists: Lists<Sealed>,
-    ) -> Result<Attempt, Error> {
+    ) -> Result<Attempt, SuccessorError> {
         let key = recovery_key(secret);
         let lists = lists.filter_map(|it| Contacts::read(&it, old_key, |it| it.open(&key)));
-        let authority = Authority { old_key, new_key: self.0.node().agent_id() };
-        self.finish(old_key, Statement::sign(&key, &authority, UnixTime::now())?, plan, lists).await
+        let authority = Authority { old_key, new_key: self.0.node.agent_id() };
+        let authority = Statement::sign(&key, &authority, self.0.node.core().now())?;
+        self.finish(old_key, authority, plan, lists).await
     }
 
     async fn finish(
@@ -338,9 +318,9 @@ impl Successor {
         authority: Statement,
         plan: SignedPlan,
         lists: Lists<Contacts>,
-    ) -> Result<Attempt, Error> {
-        let node = self.0.node();
-        let attempt = self.0.get(old_key).await.map_err(unasked)?.attempt;
+    ) -> Result<Attempt, SuccessorError> {
+        let node = &self.0.node;
+        let attempt = self.0.get(old_key).await.map_err(not_begun)?.attempt;
         if attempt.recovered {
             return Ok(attempt);
         }
@@ -353,33 +333,22 @@ impl Successor {
         audience.retain(|it| {
             !node.core().is_own(*it) && node.gate().trust_level(*it) != TrustLevel::Blocked
         });
-        let tell = |record: &mut Record, letters: &mut Vec<_>| {
-            record.attempt.recovered = true;
-            record.attempt.contacts = contacts.len();
-            record.attempt.changes = changes;
-            record.shares.clear();
-            record.lists = None;
-            record.authority = Some(authority);
-            record.plan = Some(plan).filter(|it| !it.handovers.is_empty());
-            for agent in audience {
-                letters.push(record.tell(agent)?);
-            }
-            Ok(())
-        };
-        let attempt = self.0.change(old_key, tell).await?.attempt;
-        let scrubber = node.clone();
-        node.spawn(async move {
-            // The last share leaves the inbox only once this has returned.
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            let _ = scrubber.core().scrub().await;
-        });
-        Ok(attempt)
+        let mut record = self.0.edit(old_key).await?;
+        record.attempt.recovered = true;
+        record.attempt.contacts = contacts.len();
+        record.attempt.changes = changes;
+        record.shares.clear();
+        record.lists = None;
+        record.authority = Some(authority);
+        record.plan = Some(plan).filter(|it| !it.handovers.is_empty());
+        audience.into_iter().try_for_each(|agent| record.announce(agent))?;
+        Ok(record.commit().await?.attempt)
     }
 }
 
 /// Adds one of the old key's contacts. What this node has decided already stands: about that agent,
 /// and about who has that label.
-async fn enter(node: &Node, agent: AgentId, listing: &Listing) -> Result<(), Error> {
+async fn enter(node: &Node, agent: AgentId, listing: &Listing) -> Result<(), XpError> {
     if node.contacts().get(agent).is_some() || node.gate().trust_level(agent) == TrustLevel::Blocked
     {
         return Ok(());
@@ -397,9 +366,9 @@ pub(super) async fn fetch(
     agent_id: AgentId,
     passphrase: &Passphrase,
     mailbox: AgentId,
-) -> Result<(Secret, Release), Error> {
+) -> Result<(Secret, Release), XpError> {
     let fetch = Fetch { agent_id, proof: passphrase.proof(mailbox) };
-    let mut call = Call::new(mailbox, Kind::new(Fetch::KIND), Payload::new(&fetch)?);
+    let mut call = fetch.call(mailbox, FETCH_TIME)?;
     call.retries = 1;
     let release: Release = node.call(call).await?.payload.decode()?;
     let plan = release.plan.verify()?.plan;
@@ -411,12 +380,10 @@ pub(super) async fn fetch(
     Ok((secret, release))
 }
 
-fn unasked(error: Error) -> Error {
-    match error.code() {
-        ErrorCode::EntityNotFound => out_of_turn(
-            "the new agent is not recovering that key; it must run `kith recovery begin` first",
-        ),
-        _ => error,
+fn not_begun(error: ServiceError) -> SuccessorError {
+    match error {
+        ServiceError::NotFound { .. } => SuccessorError::NotBegun,
+        other => other.into(),
     }
 }
 

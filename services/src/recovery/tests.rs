@@ -74,7 +74,7 @@ impl World {
                 self.own.push(plan);
             }
             3..7 if !self.own.is_empty() => self.deliver_own(self.own.len() - 1),
-            // A letter comes late, or the thief replays it.
+            // An event comes late, or the thief replays it.
             7 if !self.own.is_empty() => {
                 let n = self.rng.usize(..self.own.len());
                 self.deliver_own(n);

@@ -3,11 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use kith_node::{Changes, ErrorCode, Kind, Node, TransactionId};
+use kith_node::{Changes, ErrorCode, Kind, Node, TransactionId, XpError as Error};
 use serde_json::Value;
 use tokio::sync::Mutex;
-
-use crate::Error;
 
 const MAX_ENTITIES: usize = 100_000;
 /// Of JSON text. Queries need them all in memory.
@@ -18,12 +16,12 @@ const MAX_DELETED: usize = 10_000;
 /// A collection's space of records is this, and then its entity.
 pub(crate) const SPACE_PREFIX: &str = "xp.collection ";
 
-pub(crate) type SharedTable = Arc<Mutex<Table>>;
+pub(crate) type SharedEntities = Arc<Mutex<Entities>>;
 /// The entities to put under some ids, or `None` to delete them.
 pub(super) type Writes = BTreeMap<String, Option<Arc<Value>>>;
 
 #[derive(Debug, Default)]
-pub(crate) struct Table {
+pub(crate) struct Entities {
     space: String,
     rows: BTreeMap<String, Arc<Value>>,
     bytes: usize,
@@ -32,8 +30,8 @@ pub(crate) struct Table {
     staged: HashMap<TransactionId, Writes>,
 }
 
-impl Table {
-    pub(crate) async fn load(node: &Node, entity: &Kind) -> Result<SharedTable, Error> {
+impl Entities {
+    pub(crate) async fn load(node: &Node, entity: &Kind) -> Result<SharedEntities, Error> {
         let mut table = Self { space: format!("{SPACE_PREFIX}{entity}"), ..Self::default() };
         table.apply(node.core().records(&table.space).await?.into_iter().collect());
         Ok(Arc::new(Mutex::new(table)))
@@ -84,11 +82,8 @@ impl Table {
             .iter()
             .any(|(other, writes)| Some(*other) != transaction && writes.contains_key(id))
         {
-            return Err(Error::new(
-                ErrorCode::EntityLocked,
-                "a transaction holds it; make a new request shortly",
-            )
-            .at("id"));
+            let words = "a transaction holds it; make a new request shortly";
+            return Err(Error::new(ErrorCode::EntityLocked, words).at("id"));
         }
         let Some(new) = new else { return Ok(()) };
         let old = self.rows.get(id);
