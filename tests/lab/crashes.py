@@ -422,6 +422,37 @@ def crashes_never_part_a_change_from_its_events(lab: Lab) -> None:
     lab.figures += [f"{kills} kills", f"{accepted} group messages accepted, and every member has the sender's log"]
 
 
+@scenario
+def a_full_disk_repeats_no_queued_request(lab: Lab) -> None:
+    """The disk may fill after a request has run and before it is struck off. Later ones must wait for that."""
+    sender = Daemon(lab.server())
+    member = Daemon(lab.server(), sender, start=False)
+    disk = Disk(member)
+    member.start()
+    sender.befriend(member)
+    speaker, turns = Speaker(sender, [member]), 20
+
+    def say(count: int) -> None:
+        for _ in range(count):
+            speaker.step()
+
+    def catch_up() -> None:
+        wait("the last message", lambda: speaker.accepted[-1] in speaker.log(member))
+
+    for _ in range(turns):
+        disk.fill()
+        say(30)
+        disk.free()
+        say(15)
+    catch_up()
+    member.kill()
+    member.start()
+    say(1)
+    catch_up()
+    assert speaker.log(member) == speaker.accepted, "a message is lost, repeated or out of order"
+    lab.figures += [f"{turns} full disks", f"{len(speaker.accepted)} group messages, each once and in order"]
+
+
 DAMAGE: dict[str, Callable[[bytes, random.Random], bytes]] = {
     "emptied": lambda whole, _: b"",
     "halved": lambda whole, _: whole[: len(whole) // 2],

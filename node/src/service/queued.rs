@@ -40,8 +40,7 @@ pub(crate) async fn answer_queued(host: Arc<ServiceHost>) {
     let work = |lane, seq| {
         let host = host.clone();
         async move {
-            // If the disk fails, the request still waits, and is met again at the next start.
-            let _ = answer(&host, seq).await;
+            answer(&host, seq).await;
             lane
         }
     };
@@ -72,26 +71,38 @@ pub(crate) async fn answer_queued(host: Arc<ServiceHost>) {
     }
 }
 
-async fn answer(host: &Arc<ServiceHost>, seq: u64) -> Result<(), StoreError> {
+/// Deals with a request, and waits for a disk that fails meanwhile. If later requests went ahead,
+/// this one would run again after them, at the next start.
+async fn answer(host: &Arc<ServiceHost>, seq: u64) {
     let mut pauses = Backoff::up_to(LONGEST_PAUSE);
     loop {
         let changed = host.changed();
-        // Read afresh each time, so that a request that waits holds no memory, and can be deleted.
-        let page = host.core.store.inbox(seq - 1, None, 1, |_, _| Some(())).await?;
-        let Some((stored, ())) = page.events.into_iter().find(|(stored, ())| stored.seq == seq)
-        else {
-            return Ok(());
-        };
-        let is_transient = host.is_transient(&stored.kind);
-        if attempt(host, stored).await? {
-            return if is_transient {
-                host.core.store.consume(seq).await.inspect(|()| host.core.scrub_soon())
-            } else {
-                host.core.store.answered(seq).await
-            };
+        match try_answer(host, seq).await {
+            Ok(false) | Err(StoreError::DiskFull { .. } | StoreError::Io { .. }) => {}
+            Ok(true) | Err(_) => return,
         }
         let _ = timeout(pauses.next_pause(), changed).await;
     }
+}
+
+/// Says whether the request has left the queue.
+async fn try_answer(host: &Arc<ServiceHost>, seq: u64) -> Result<bool, StoreError> {
+    // Read afresh each time, so that a request that waits holds no memory, and can be deleted.
+    let page = host.core.store.inbox(seq - 1, None, 1, |_, _| Some(())).await?;
+    let Some((stored, ())) = page.events.into_iter().find(|(stored, ())| stored.seq == seq) else {
+        return Ok(true);
+    };
+    let is_transient = host.is_transient(&stored.kind);
+    if !attempt(host, stored).await? {
+        return Ok(false);
+    }
+    if is_transient {
+        host.core.store.consume(seq).await?;
+        host.core.scrub_soon();
+    } else {
+        host.core.store.answered(seq).await?;
+    }
+    Ok(true)
 }
 
 /// Says whether the request is done with.
