@@ -5,7 +5,7 @@ use kith_identity::{AgentId, MachineId, UnixTime};
 
 use crate::contact::MAX_MACHINES;
 use crate::names::Labels;
-use crate::{Contact, IdentityType, MachineRecord, Revocation, TrustDecision, TrustLevel};
+use crate::{Contact, IdentityType, Revocation, TrustDecision, TrustLevel};
 
 const MAX_LABEL_LEN: usize = 256;
 const MAX_REASON_LEN: usize = 1024;
@@ -20,13 +20,6 @@ pub struct ContactBook {
 }
 
 impl ContactBook {
-    pub(crate) fn new(
-        contacts: BTreeMap<AgentId, Arc<Contact>>,
-        revocations: BTreeMap<AgentId, Revocation>,
-    ) -> Self {
-        Self { contacts, revocations, labels: OnceLock::new() }
-    }
-
     /// Decides on something that `agent` sent from `machine`.
     pub fn evaluate(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
         if self.revocations.contains_key(&agent) {
@@ -182,7 +175,7 @@ impl ContactBook {
 
 fn pin(contact: &mut Contact, machine: MachineId, pinned: bool) -> Result<(), EditError> {
     let record = contact.machines.iter_mut().find(|record| record.machine_id == machine);
-    let record: &mut MachineRecord = record.ok_or(EditError::NoSuchMachine(machine))?;
+    let record = record.ok_or(EditError::NoSuchMachine(machine))?;
     match (std::mem::replace(&mut record.pinned, pinned), pinned) {
         (_, true) => contact.identity_type = IdentityType::Pinned,
         (true, false) => contact.after_unpin(),

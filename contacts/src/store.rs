@@ -186,10 +186,11 @@ impl ContactFile {
             let written = contact.label.take();
             relabel(&mut contact.label, &written);
         }
-        Ok(ContactBook::new(
-            contacts.into_iter().map(|contact| (contact.agent_id, contact)).collect(),
-            revocations.into_iter().map(|revocation| (revocation.agent_id, revocation)).collect(),
-        ))
+        Ok(ContactBook {
+            contacts: contacts.into_iter().map(|contact| (contact.agent_id, contact)).collect(),
+            revocations: revocations.into_iter().map(|it| (it.agent_id, it)).collect(),
+            ..ContactBook::default()
+        })
     }
 
     /// A large book takes a while to write, and a person may save the file meanwhile.

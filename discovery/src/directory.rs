@@ -175,14 +175,13 @@ impl Directory {
     }
 
     fn keep_signed(&mut self, announcement: &Announcement) {
+        self.drop_signed(announcement.subject());
+        self.signed.insert(announcement.subject(), announcement.clone());
         self.signed_bytes += announcement.encoded().len();
-        let mut dropped = self.signed.insert(announcement.subject(), announcement.clone());
-        loop {
-            self.signed_bytes -= dropped.map_or(0, |old| old.encoded().len());
-            if self.signed_bytes <= MAX_SIGNED_BYTES {
-                break;
-            }
-            dropped = self.signed.pop_front().map(|(_, oldest)| oldest);
+        while self.signed_bytes > MAX_SIGNED_BYTES
+            && let Some((_, oldest)) = self.signed.pop_front()
+        {
+            self.signed_bytes -= oldest.encoded().len();
         }
     }
 

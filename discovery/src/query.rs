@@ -105,13 +105,8 @@ impl Query {
                 route
             });
             let routes = in_scope(routes, link, policy);
-            Some(Reply {
-                announcements: fitting.collect(),
-                routes: routes
-                    .iter()
-                    .map(|route| write_route(route.machine, &route.addresses))
-                    .collect(),
-            })
+            let routes = routes.iter().map(|route| write_route(route.machine, &route.addresses));
+            Some(Reply { announcements: fitting.collect(), routes: routes.collect() })
         };
         let _ = frame::respond(link, stream, MAX_QUERY_LEN, reply).await;
     }

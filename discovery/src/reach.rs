@@ -61,18 +61,15 @@ impl Reach {
     }
 
     pub(crate) fn write(&self) -> wire::Machine {
+        let nat_type = NAT_TYPES.iter().position(|known| *known == self.nat_type);
+        let relays = self.reachable_via.iter().map(|r| write_route(r.machine, &r.addresses));
         wire::Machine {
             addresses: encode_addresses(&self.addresses),
-            nat_type: NAT_TYPES.iter().position(|known| *known == self.nat_type).unwrap_or(0)
-                as u32,
+            nat_type: nat_type.unwrap_or(0) as u32,
             can_receive_direct: self.can_receive_direct,
             is_relay: self.is_relay,
             is_coordinator: self.is_coordinator,
-            reachable_via: self
-                .reachable_via
-                .iter()
-                .map(|r| write_route(r.machine, &r.addresses))
-                .collect(),
+            reachable_via: relays.collect(),
             relay_candidates: self.relay_candidates.iter().map(|id| id.as_ref().into()).collect(),
             ..wire::Machine::default()
         }

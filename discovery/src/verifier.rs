@@ -120,11 +120,8 @@ fn verify_user(body: Bytes, signed: &wire::Signed) -> Result<(Validity, Claim), 
     user.verify(Purpose::UserAnnouncement, &body, &signed.signature)?;
 
     let listed = fields.agent_certificates.iter().zip(&fields.agent_ids);
-    let agents = listed
-        .map(|(certificate, agent)| {
-            Ok(certificate_for(certificate, &fields.user_id, agent)?.agent())
-        })
-        .collect::<Result<_, AnnouncementError>>()?;
+    let certified = listed.map(|(bytes, agent)| certificate_for(bytes, &fields.user_id, agent));
+    let agents = certified.map(|it| it.map(|it| it.agent())).collect::<Result<_, _>>()?;
     Ok((validity(fields.announced_at, fields.expires_at), Claim::User { user: user.id(), agents }))
 }
 

@@ -81,18 +81,12 @@ impl Credential {
             expires_at: expires_at.as_millis(),
         };
         let body = Bytes::from(body.encode_to_vec());
-        Self {
-            id: hash(&body),
-            author: Author { agent: agent.id(), machine: machine.id() },
-            key: key.clone(),
-            expires_at,
-            signed: Signed {
-                agent_signature: Vec::from(agent.sign(Purpose::AgentCredential, &body)).into(),
-                machine_signature: Vec::from(machine.sign(Purpose::MachineCredential, &body))
-                    .into(),
-                body,
-            },
-        }
+        let id = hash(&body);
+        let author = Author { agent: agent.id(), machine: machine.id() };
+        let agent_signature = Vec::from(agent.sign(Purpose::AgentCredential, &body)).into();
+        let machine_signature = Vec::from(machine.sign(Purpose::MachineCredential, &body)).into();
+        let signed = Signed { body, agent_signature, machine_signature };
+        Self { id, author, key: key.clone(), expires_at, signed }
     }
 
     /// What batches refer to it by.

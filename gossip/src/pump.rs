@@ -35,16 +35,12 @@ pub(crate) type Rpc = THandlerOutEvent<Gossipsub>;
 
 /// Moves gossip between one link and the [`Router`](crate::Router).
 pub struct Pump {
-    link: Link,
-    handlers: [Handler; Link::MAX_PATHS],
-    backlog: Backlog,
+    pub(crate) link: Link,
+    pub(crate) handlers: [Handler; Link::MAX_PATHS],
+    pub(crate) backlog: Backlog,
 }
 
 impl Pump {
-    pub(crate) fn new(link: Link, handlers: [Handler; Link::MAX_PATHS], backlog: Backlog) -> Self {
-        Self { link, handlers, backlog }
-    }
-
     /// Runs until gossip fails in either direction. The link is of no use after that.
     ///
     /// `inbound` gives the streams that the peer opens for [`GOSSIP_PROTOCOL`].
@@ -123,10 +119,8 @@ impl Ends {
             let Ok((mut decoded, _)) =
                 self.codec.clone().upgrade_inbound(stream, self.version.clone()).await;
             while let Some(frame) = decoded.next().await {
-                let punish =
-                    |error: &io::Error| is_senders_fault(error).then(|| self.link.expel(error));
                 let event =
-                    frame.map_err(io::Error::from).inspect_err(|error| _ = punish(error)).ok()?;
+                    frame.map_err(io::Error::from).inspect_err(|error| self.punish(error)).ok()?;
                 if let Some(due) = control.count(&event, Instant::now()) {
                     sleep_until(due).await;
                 }
@@ -134,6 +128,13 @@ impl Ends {
             }
         }
         None
+    }
+
+    /// Ends the link if a frame could not be read through its sender's fault.
+    fn punish(&self, error: &io::Error) {
+        if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::PermissionDenied) {
+            self.link.expel(error);
+        }
     }
 
     async fn pass_on(&self, event: Rpc) -> Option<()> {
@@ -171,10 +172,6 @@ impl Hasher for ControlPace {
     fn finish(&self) -> u64 {
         self.bytes
     }
-}
-
-fn is_senders_fault(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::PermissionDenied)
 }
 
 /// What a [`Pump`] has read, for [`Router::handle`](crate::Router::handle).

@@ -158,7 +158,7 @@ impl Router {
         self.gossipsub.set_application_score(&peer, scoring::of(link.standing()));
         let standing = link.standing();
         let backlog = Backlog::default();
-        let pump = Pump::new(link.clone(), handlers, backlog.clone());
+        let pump = Pump { link: link.clone(), handlers, backlog: backlog.clone() };
         self.peers.insert(peer, Attached { link, endpoint, standing, backlog });
         pump
     }

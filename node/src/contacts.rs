@@ -88,12 +88,10 @@ impl Contacts {
     ) -> Result<Arc<Contact>, UpdateError> {
         // The grants go first, so that a crash leaves none to come back with the contact.
         if edit.is_removal() && self.get(agent).is_some() {
-            self.authority.end_grants_through(agent).await.map_err(|error| {
-                ContactFileError::Io {
-                    path: self.core.home.database_path(),
-                    cause: std::io::Error::other(error),
-                }
-            })?;
+            let path = self.core.home.database_path();
+            let failure =
+                |error| ContactFileError::Io { path, cause: std::io::Error::other(error) };
+            self.authority.end_grants_through(agent).await.map_err(failure)?;
         }
         let (done, applied) = oneshot::channel();
         let contacts = self.clone();

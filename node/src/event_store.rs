@@ -32,11 +32,8 @@ impl EventStore {
         let rejects = move |Origin { sender, machine }| {
             weak.upgrade().is_none_or(|core| !core.gate.shows(sender, machine))
         };
-        Viewer {
-            own: self.core.addresses().map(|own| own.id()).into(),
-            children,
-            rejects: Some(Arc::new(rejects)),
-        }
+        let own = self.core.addresses().map(|own| own.id()).into();
+        Viewer { own, children, rejects: Some(Arc::new(rejects)) }
     }
 
     /// Answers a request that is not a subscription, in about `bytes` at most. Only this node's own

@@ -41,11 +41,8 @@ impl Authority {
                 let words =
                     "this agent holds no chain from that root; `kith keys` lists those it does";
                 let missing = || Error::new(ErrorCode::EntityNotFound, words).at("under");
-                self.held()
-                    .into_iter()
-                    .find(|held| held.root == root)
-                    .ok_or_else(missing)?
-                    .credentials
+                let held = self.held().into_iter().find(|held| held.root == root);
+                held.ok_or_else(missing)?.credentials
             }
         };
         // That is for the new holder to say.
@@ -69,13 +66,12 @@ impl Authority {
         let revocations = &self.core.gate.rules.read().revocations;
         revocations.check(certificate.key)?;
         revocations.check_under(self.core.agent_id(), certificate.key)?;
-        match certificate.valid_until.filter(|until| until.time() <= self.core.now()) {
-            Some(until) => Err(Error::new(
-                ErrorCode::AuthorizationExpired,
-                format!("the certificate ended at {until}"),
-            )),
-            None => Ok(()),
+        if let Some(until) = certificate.valid_until.filter(|until| until.time() <= self.core.now())
+        {
+            let words = format!("the certificate ended at {until}");
+            return Err(Error::new(ErrorCode::AuthorizationExpired, words));
         }
+        Ok(())
     }
 
     /// Anyone who knows a certificate's id may ask, since the keys below its holder need the proof

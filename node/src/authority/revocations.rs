@@ -123,7 +123,7 @@ impl Authority {
 /// The revocations in the order in which they were learnt, for each link to follow.
 #[derive(Default)]
 pub(super) struct Feed {
-    pub(super) entries: BTreeMap<u64, Revoked>,
+    entries: BTreeMap<u64, Revoked>,
     last: u64,
 }
 
@@ -140,6 +140,11 @@ impl Feed {
             feed.push(revoked);
         }
         Ok(feed)
+    }
+
+    /// Up to `count` of the revocations after place `after`: their places, and themselves.
+    pub(super) fn page(&self, after: u64, count: usize) -> (Vec<u64>, Vec<Revoked>) {
+        self.entries.range(after + 1..).take(count).map(|(place, r)| (*place, *r)).unzip()
     }
 
     fn push(&mut self, revoked: Revoked) {

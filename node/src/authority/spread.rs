@@ -60,10 +60,7 @@ pub(super) async fn spread_revocations(authority: Arc<Authority>, peer: Arc<Peer
     let mut after = 0;
     let mut pauses = Backoff::up_to(EXCHANGE_TIME);
     while link.supports(&REVOCATIONS_PROTOCOL) {
-        let entries = |feed: &revocations::Feed| {
-            feed.entries.range(after + 1..).take(PAGE).map(|(place, r)| (*place, *r)).unzip()
-        };
-        let (places, page): (Vec<u64>, Vec<_>) = entries(&feed.borrow_and_update());
+        let (places, page) = feed.borrow_and_update().page(after, PAGE);
         match places.last() {
             None => _ = feed.changed().await,
             Some(last) => match timeout(EXCHANGE_TIME, give(&authority, link, &page)).await {
@@ -122,8 +119,8 @@ async fn take(
     wanted.retain(|(_, r)| !authority.holds(*r));
     let spend = || authority.budget.check(link.standing() == Standing::Contact).is_ok();
     wanted.retain(|(_, r)| revocations::is_wanted(authority, *r) || spend());
-    frame::write(&mut stream, &Want { indices: wanted.iter().map(|(index, _)| *index).collect() })
-        .await?;
+    let indices = wanted.iter().map(|(index, _)| *index).collect();
+    frame::write(&mut stream, &Want { indices }).await?;
 
     let mut taken = Vec::new();
     for (_, revoked) in wanted {

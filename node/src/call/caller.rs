@@ -2,21 +2,13 @@
 
 use std::sync::Arc;
 
+use kith_xprotocol::Error;
 use kith_xprotocol::contract::{Contract, Schema};
-use kith_xprotocol::{CorrelationId, Error, ErrorCode};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::exchange::Exchange;
-use super::{Call, Caller, Response, chains, schemas};
-
-impl Call {
-    pub(crate) fn request_id(&self) -> Result<Option<CorrelationId>, Error> {
-        let words = "it must be 1 to 255 bytes with no control characters";
-        let id = self.idempotency_key.as_deref().map(str::parse).transpose();
-        id.map_err(|_| Error::new(ErrorCode::FieldInvalidType, words).at("idempotency_key"))
-    }
-}
+use super::{Call, Caller, Response, schemas};
 
 impl Caller {
     /// Calls another agent, and gives its last response.
@@ -24,7 +16,7 @@ impl Caller {
     /// What was kept at either end may be out of date: the contract here, or the key chain there.
     /// So a refusal that either could explain is tried once more, with both fresh.
     pub(crate) async fn call(
-        self: &Arc<Self>,
+        &self,
         call: &Call,
         deadline: Instant,
         interim: &mpsc::Sender<Response>,
@@ -33,7 +25,7 @@ impl Caller {
         if call.kind.as_str() == "xp.schema.refresh" {
             schemas.forget(call.to);
         }
-        chains::present_if_new(self, call, deadline).await?;
+        self.present_if_new(call, deadline).await?;
         let cached = schemas.cached(call);
         let was_cached = cached.is_some();
         let refusal = match call_checked(self, call, cached, deadline, interim).await {
@@ -42,7 +34,7 @@ impl Caller {
         };
         let may_pass = match refusal.code().category() {
             "validation" => was_cached,
-            "authorization" | "identity" => chains::present(self, call, deadline).await == Ok(true),
+            "authorization" | "identity" => self.present(call, deadline).await == Ok(true),
             _ => false,
         };
         if may_pass {

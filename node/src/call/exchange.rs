@@ -12,8 +12,9 @@ use kith_xprotocol::{CompactEvent, Draft, Error, ErrorCode, Verifier};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::slots::Scheduler;
 use super::wire::{CALL_PROTOCOL, RequestFrame, ResponseFrame};
-use super::{Call, Caller, LONGEST_TIMEOUT, LinkState, Response, wire};
+use super::{Call, Caller, LONGEST_TIMEOUT, Response, wire};
 use crate::core::unavailable;
 use crate::mail::{self, Codec, Unfit};
 use crate::mesh::{Peer, Unreachable};
@@ -60,12 +61,9 @@ impl<'a> Exchange<'a> {
 
     pub(crate) async fn run(mut self) -> Result<Response, Error> {
         let result = timeout_at(self.deadline, self.persist()).await;
-        let result = result.unwrap_or_else(|_| {
-            Err(match self.obstacle.take().filter(|_| self.unanswered == 0) {
-                Some(obstacle) => obstacle,
-                None => timed_out().with_executed(false),
-            })
-        });
+        let obstacle = self.obstacle.filter(|_| self.unanswered == 0);
+        let overdue = || obstacle.unwrap_or_else(|| timed_out().with_executed(false));
+        let result = result.unwrap_or_else(|_| Err(overdue()));
         result.map_err(|error| match error.executed() {
             Some(false) if self.unanswered > 0 => error.with_executed(None),
             _ => error,
@@ -99,8 +97,8 @@ impl<'a> Exchange<'a> {
         let unsent = |error: Error| Failure::Known(error.with_executed(false));
         let peer = self.reach().await.map_err(unsent)?;
         let call = self.call;
-        let state = peer.state::<LinkState>();
-        let _slot = state.scheduler.acquire(&call.kind).await;
+        let scheduler = peer.state::<Scheduler>();
+        let _slot = scheduler.acquire(&call.kind).await;
         let event = self.event(&peer).map_err(unsent)?;
         let stream = peer.link.open(CALL_PROTOCOL).await;
         let stream = stream.map_err(|lost| unsent(unavailable(lost)))?;

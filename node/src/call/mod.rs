@@ -4,12 +4,11 @@
 //! end, and [`service`](crate::service) its answering one.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use kith_identity::AgentId;
 use kith_xprotocol::contract::Version;
-use kith_xprotocol::{CorrelationId, Error, Kind, Payload};
+use kith_xprotocol::{CorrelationId, Error, ErrorCode, Kind, Payload};
 use serde::Serialize;
 
 use crate::authority::Authority;
@@ -27,7 +26,6 @@ pub(crate) mod wire;
 pub(crate) use exchange::timed_out;
 use schemas::Schemas;
 pub(crate) use schemas::{SchemaRequest, SchemaResponse};
-use slots::Scheduler;
 pub(crate) use slots::Slots;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -71,6 +69,12 @@ impl Call {
             schema_version: None,
             retries: 5,
         }
+    }
+
+    pub(crate) fn request_id(&self) -> Result<Option<CorrelationId>, Error> {
+        let words = "it must be 1 to 255 bytes with no control characters";
+        let id = self.idempotency_key.as_deref().map(str::parse).transpose();
+        id.map_err(|_| Error::new(ErrorCode::FieldInvalidType, words).at("idempotency_key"))
     }
 }
 
@@ -137,18 +141,5 @@ impl Caller {
         let _ = outbox.preamble.set(Arc::<Self>::downgrade(&caller));
         caller.core.spawn_at_start(chains::keep_proofs_fresh(caller.clone()));
         caller
-    }
-}
-
-/// The calls that go out on one link.
-struct LinkState {
-    scheduler: Scheduler,
-    /// The edition of this node's key chains that the peer has been shown.
-    presented: AtomicU64,
-}
-
-impl Default for LinkState {
-    fn default() -> Self {
-        Self { scheduler: Scheduler::new(MAX_OPEN), presented: AtomicU64::new(0) }
     }
 }

@@ -72,11 +72,8 @@ pub(super) async fn fetch(
     call: &Call,
     deadline: Instant,
 ) -> Result<Arc<[Contract]>, Error> {
-    let request = SchemaRequest {
-        kind: Some(call.kind.clone()),
-        grammar: Some(false),
-        ..SchemaRequest::default()
-    };
+    let kind = Some(call.kind.clone());
+    let request = SchemaRequest { kind, grammar: Some(false), ..SchemaRequest::default() };
     let mut fetch = Call::new(call.to, Kind::new("xp.schema.request"), Payload::new(&request)?);
     fetch.retries = call.retries;
     let payload = match Exchange::new(caller, &fetch, deadline).run().await {

@@ -7,6 +7,8 @@ use kith_xprotocol::Kind;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::MAX_OPEN;
+
 /// A count of the calls that are under way, by kind.
 ///
 /// A kind may take a slot only while it holds fewer than are free. So one kind alone gets half of
@@ -47,7 +49,7 @@ impl Slots {
     }
 }
 
-/// [`Slots`] that calls wait for, in the order of their arrival within each kind.
+/// The [`Slots`] that one link's calls wait for, in the order of their arrival within each kind.
 #[derive(Debug)]
 pub(crate) struct Scheduler {
     slots: Mutex<Slots>,
@@ -56,12 +58,14 @@ pub(crate) struct Scheduler {
     released: Notify,
 }
 
-impl Scheduler {
-    pub(crate) fn new(per_kind: usize) -> Self {
-        let slots = Mutex::new(Slots::new(per_kind));
+impl Default for Scheduler {
+    fn default() -> Self {
+        let slots = Mutex::new(Slots::new(MAX_OPEN));
         Self { slots, queues: WeakMap::default(), released: Notify::new() }
     }
+}
 
+impl Scheduler {
     /// Waits for a slot, which is free again once the result is dropped. Cancel-safe.
     pub(crate) async fn acquire<'a>(&'a self, kind: &'a Kind) -> Slot<'a> {
         let queue = self.queues.get_or_insert_with(kind, Default::default);

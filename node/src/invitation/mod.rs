@@ -69,7 +69,8 @@ impl Invitations {
             mesh: contacts.mesh.clone(),
             contacts: contacts.clone(),
         });
-        router.serve(Protocol::requests(JOIN_PROTOCOL).open_to_rejected(), &invitations, serve);
+        let protocol = Protocol::requests(JOIN_PROTOCOL).open_to_rejected();
+        router.serve(protocol, &invitations, Self::serve);
         invitations
     }
 
@@ -84,7 +85,7 @@ impl Invitations {
             return Err(InviteError::InvalidLifetime);
         }
         welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
-        welcome.check_label(self, None)?;
+        self.check_label(None, &welcome)?;
         let mut route = self.mesh.network.position().borrow().route(self.core.machine_id());
         // Any other address works from this machine too.
         let is_loopback = |at: &SocketAddr| self.mesh.policy.scope(*at) == Some(Scope::Loopback);
@@ -95,7 +96,7 @@ impl Invitations {
         let (v4, v6): (Vec<_>, Vec<_>) =
             route.addresses.iter().copied().partition(SocketAddr::is_ipv4);
         let in_turn = (0..MAX_ADDRESSES).flat_map(|n| [v4.get(n), v6.get(n)]);
-        route.addresses = in_turn.flatten().copied().take(MAX_ADDRESSES).collect();
+        let addresses = in_turn.flatten().copied().take(MAX_ADDRESSES).collect();
         let relays =
             route.relays.iter().filter_map(|relay| relay.addresses.first().copied()).collect();
 
@@ -103,13 +104,7 @@ impl Invitations {
         let expires = UnixTime::from_secs((self.core.now() + lifetime).as_secs());
         let offer = Offer { expires, trusted: welcome.trusted, label: welcome.label };
         self.core.store.invite(blake3::hash(&secret).into(), offer).await?;
-        Ok(Invitation {
-            machine: route.machine,
-            secret,
-            expires,
-            addresses: route.addresses,
-            relays,
-        })
+        Ok(Invitation { machine: route.machine, secret, expires, addresses, relays })
     }
 
     /// Makes every invitation that has not been used worthless, and says how many there were.
@@ -136,7 +131,7 @@ impl Invitations {
         let host = find(&self.mesh, invitation)
             .await
             .map_err(|e| if is_late { JoinError::Expired } else { e.into() })?;
-        welcome.check_label(self, Some(host.agent()))?;
+        self.check_label(Some(host.agent()), &welcome)?;
         let request = Request { secret: invitation.secret.into() };
         let reply: Result<Reply, _> =
             frame::request(&host.link, JOIN_PROTOCOL, &request, MAX_FRAME_LEN).await;
@@ -149,7 +144,58 @@ impl Invitations {
             Outcome::Unknown => return Err(JoinError::Unknown),
             Outcome::Refused => return Err(Unreachable::Refused.into()),
         }
-        Ok(welcome.apply(self, host.agent()).await?)
+        Ok(self.add_contact(host.agent(), &welcome).await?)
+    }
+
+    fn check_label(&self, agent: Option<AgentId>, welcome: &Welcome) -> Result<(), UpdateError> {
+        let Some(label) = &welcome.label else { return Ok(()) };
+        Ok(self.contacts.check_label(agent, label)?)
+    }
+
+    async fn add_contact(
+        &self,
+        agent: AgentId,
+        welcome: &Welcome,
+    ) -> Result<Arc<Contact>, UpdateError> {
+        let present = self.core.contacts.read().trust_level(agent);
+        self.contacts.edit(agent, welcome.edit(present)).await
+    }
+
+    /// Answers a peer that presents an invitation.
+    async fn serve(self: Arc<Self>, guest: Arc<Peer>, stream: Stream) {
+        let answer = |request| self.answer(&guest, request);
+        let _ = frame::respond(&guest.link, stream, MAX_FRAME_LEN, answer).await;
+    }
+
+    async fn answer(&self, guest: &Peer, request: Request) -> Option<Reply> {
+        let outcome = self.redeem(guest, &request.secret).await.unwrap_or(Outcome::Refused);
+        Some(Reply { outcome: outcome.into() })
+    }
+
+    async fn redeem(&self, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
+        self.core.gate.check_sender(guest.origin()).ok()?;
+        let secret_hash = blake3::hash(secret).into();
+        if self.contacts.authority.is_invitation_suspended(&secret_hash) {
+            return None;
+        }
+        let redeemed = self.core.store.redeem(secret_hash, guest.agent(), self.core.now()).await;
+        let is_contact = self.core.contacts.read().get(guest.agent()).is_some();
+        match redeemed.ok()? {
+            Redemption::Fresh(Offer { label, trusted, .. }) => {
+                let label = self.contacts.vacant_label(guest.agent(), label);
+                let welcomed = self.add_contact(guest.agent(), &Welcome { label, trusted }).await;
+                welcomed
+                    .inspect_err(|error| tracing::warn!("cannot add an invited agent: {error}"))
+                    .ok()?;
+                tracing::info!(agent = %guest.agent().short(), "an invitation was used");
+                Some(Outcome::Accepted)
+            }
+            // A guest that the operator has since removed does not get back in with the same link.
+            Redemption::Repeated if is_contact => Some(Outcome::Repeated),
+            Redemption::Repeated | Redemption::Used => Some(Outcome::Used),
+            Redemption::Expired => Some(Outcome::Expired),
+            Redemption::Unknown => Some(Outcome::Unknown),
+        }
     }
 }
 
@@ -160,24 +206,6 @@ impl Welcome {
         let trust_level = Some(if trusted { TrustLevel::Trusted } else { TrustLevel::Known });
         Edit::Add { trust_level, label: self.label.clone() }
     }
-
-    fn check_label(
-        &self,
-        invitations: &Invitations,
-        agent: Option<AgentId>,
-    ) -> Result<(), UpdateError> {
-        let Some(label) = &self.label else { return Ok(()) };
-        Ok(invitations.contacts.check_label(agent, label)?)
-    }
-
-    async fn apply(
-        &self,
-        invitations: &Invitations,
-        agent: AgentId,
-    ) -> Result<Arc<Contact>, UpdateError> {
-        let present = invitations.core.contacts.read().trust_level(agent);
-        invitations.contacts.edit(agent, self.edit(present)).await
-    }
 }
 
 /// Tries the link's addresses and relays, and the network in case the inviter has since moved.
@@ -187,21 +215,19 @@ async fn find(mesh: &Mesh, invitation: &Invitation) -> Result<Arc<Peer>, Unreach
     let usable = |addresses: &[SocketAddr]| -> Vec<_> {
         addresses.iter().copied().filter(|at| mesh.policy.scope(*at).is_some()).collect()
     };
-    let mut attempts =
-        vec![mesh.connect(Route::new(machine, usable(&invitation.addresses))).boxed()];
-    attempts.extend(usable(&invitation.relays).into_iter().map(|address| {
-        Box::pin(async move {
-            let relay =
-                Relay::new(mesh.network.dial_unknown(address).await?.machine(), vec![address]);
-            mesh.connect(Route::new(machine, Vec::new()).via(vec![relay])).await
-        }) as _
-    }));
-    attempts.push(Box::pin(async move {
+    let via_relay = |address| async move {
+        let relay = Relay::new(mesh.network.dial_unknown(address).await?.machine(), vec![address]);
+        mesh.connect(Route::new(machine, Vec::new()).via(vec![relay])).await
+    };
+    let by_search = async move {
         let hints = mesh.look_up(Subject::Machine(machine)).await;
         let route = mesh.route_to(Subject::Machine(machine), &hints);
         mesh.connect(route.ok_or(Unreachable::NotFound)?).await
-    }));
-    let mut attempts = FuturesUnordered::from_iter(attempts);
+    };
+    let mut attempts = FuturesUnordered::new();
+    attempts.push(mesh.connect(Route::new(machine, usable(&invitation.addresses))).boxed());
+    attempts.extend(usable(&invitation.relays).into_iter().map(|at| via_relay(at).boxed()));
+    attempts.push(by_search.boxed());
     let mut reason = Unreachable::NotFound;
     while let Some(attempt) = attempts.next().await {
         match attempt {
@@ -210,44 +236,6 @@ async fn find(mesh: &Mesh, invitation: &Invitation) -> Result<Arc<Peer>, Unreach
         }
     }
     Err(mesh.blame_clock(reason))
-}
-
-/// Answers a peer that presents an invitation.
-async fn serve(invitations: Arc<Invitations>, guest: Arc<Peer>, stream: Stream) {
-    let answer = |request| answer(&invitations, &guest, request);
-    let _ = frame::respond(&guest.link, stream, MAX_FRAME_LEN, answer).await;
-}
-
-async fn answer(invitations: &Invitations, guest: &Peer, request: Request) -> Option<Reply> {
-    let outcome = redeem(invitations, guest, &request.secret).await.unwrap_or(Outcome::Refused);
-    Some(Reply { outcome: outcome.into() })
-}
-
-async fn redeem(invitations: &Invitations, guest: &Peer, secret: &[u8]) -> Option<Outcome> {
-    invitations.core.gate.check_sender(guest.origin()).ok()?;
-    let secret_hash = blake3::hash(secret).into();
-    if invitations.contacts.authority.is_invitation_suspended(&secret_hash) {
-        return None;
-    }
-    let redeemed =
-        invitations.core.store.redeem(secret_hash, guest.agent(), invitations.core.now()).await;
-    let is_contact = invitations.core.contacts.read().get(guest.agent()).is_some();
-    match redeemed.ok()? {
-        Redemption::Fresh(Offer { label, trusted, .. }) => {
-            let label = invitations.contacts.vacant_label(guest.agent(), label);
-            let welcomed = Welcome { label, trusted }.apply(invitations, guest.agent()).await;
-            welcomed
-                .inspect_err(|error| tracing::warn!("cannot add an invited agent: {error}"))
-                .ok()?;
-            tracing::info!(agent = %guest.agent().short(), "an invitation was used");
-            Some(Outcome::Accepted)
-        }
-        // A guest that the operator has since removed does not get back in with the same link.
-        Redemption::Repeated if is_contact => Some(Outcome::Repeated),
-        Redemption::Repeated | Redemption::Used => Some(Outcome::Used),
-        Redemption::Expired => Some(Outcome::Expired),
-        Redemption::Unknown => Some(Outcome::Unknown),
-    }
 }
 
 #[derive(Message)]

@@ -168,12 +168,11 @@ impl Dialler {
             };
             // A dial counts as half a peer, so that dead addresses cannot hold every place.
             let is_needed = peers + self.dials.len() / 2 < target.min(limit);
-            match is_needed {
-                true => {}
-                false if candidate.history == History::FellSilent && peers < limit => {
-                    due = due.max(self.next_healing)
+            if !is_needed {
+                if candidate.history != History::FellSilent || peers >= limit {
+                    continue;
                 }
-                false => continue,
+                due = due.max(self.next_healing);
             }
             if due > now {
                 wake_at = wake_at.min(due);

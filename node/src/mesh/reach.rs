@@ -173,10 +173,9 @@ async fn dial(mesh: &Mesh, agent: AgentId, route: Option<Route>) -> Result<(), U
     if mesh.core.gate.trust(agent, route.machine).is_rejected() {
         return Err(Unreachable::Rejected);
     }
+    let peer = mesh.connect(route).await?;
     // Another agent may run there now.
-    mesh.connect(route)
-        .await
-        .and_then(|peer| (peer.agent() == agent).then_some(()).ok_or(Unreachable::NotFound))
+    if peer.agent() == agent { Ok(()) } else { Err(Unreachable::NotFound) }
 }
 
 /// Also puts it on disk, since events to the agent may outlast this process.

@@ -185,10 +185,6 @@ fn narrow(contract: &Contract, mut query: Value, constraint: &Filter) -> Result<
 }
 
 impl Admitted {
-    pub(crate) fn contract(&self) -> &Contract {
-        &self.offer.contract
-    }
-
     pub(crate) fn begins_late(&self) -> bool {
         self.offer.handler().is_some_and(|handler| handler.begins_late())
     }
@@ -239,23 +235,21 @@ impl Admitted {
                 _ => return Err(unavailable("the service is not running")),
             };
             let payload = guarded(&host, &offer, deadline, handling).await?;
-            if log.is_some_and(|log| log.has_chunks()) {
-                return checked(&limits, Response { kind: kind.child("complete")?, payload });
-            }
-            offer.contract.validate_response(&payload).map_err(|misfit| {
-                // The words alone: a path could hold the caller's text.
-                let warning = format_args!("broke its contract for {kind}: {}", misfit.code());
-                blame(&host, &offer, warning).with("cause", misfit.cause())
-            })?;
-            checked(&limits, Response { kind: offer.contract.response_kind()?, payload })
+            let kind = if log.is_some_and(|log| log.has_chunks()) {
+                kind.child("complete")?
+            } else {
+                offer.contract.validate_response(&payload).map_err(|misfit| {
+                    // The words alone: a path could hold the caller's text.
+                    let warning = format_args!("broke its contract for {kind}: {}", misfit.code());
+                    blame(&host, &offer, warning).with("cause", misfit.cause())
+                })?;
+                offer.contract.response_kind()?
+            };
+            limits.check(&kind, &payload).map_err(|error| error.at("response"))?;
+            Ok(Response { kind, payload })
         }
         .boxed()
     }
-}
-
-fn checked(limits: &kith_xprotocol::Limits, response: Response) -> Result<Response, Error> {
-    limits.check(&response.kind, &response.payload).map_err(|error| error.at("response"))?;
-    Ok(response)
 }
 
 /// Runs a service's code where neither a hang nor a panic reaches anything else.

@@ -175,19 +175,18 @@ impl Inbound {
             }
         };
         let availability = admitted.check_available();
-        if admitted.contract().idempotent {
+        if admitted.offer.contract.idempotent {
             availability.map_err(refuse)?;
-            return match is_resumed {
-                true => {
-                    Err(spent(ErrorCode::InternalError, "the answer was cut short; call again"))
-                }
-                false => Ok((admitted, None)),
-            };
+            if is_resumed {
+                let words = "the answer was cut short; call again";
+                return Err(spent(ErrorCode::InternalError, words));
+            }
+            return Ok((admitted, None));
         }
 
         let limits = host.core.limits();
         let until = (self.expires + limits.clock_skew()).max(host.core.now() + self.retention());
-        let ticket = Ticket::new(host.core.clone(), hashes, until);
+        let ticket = Arc::new(Ticket::new(host.core.clone(), hashes, until));
         let claim = match availability.is_ok() && !admitted.begins_late() {
             true => ticket.claim().await,
             false => host.core.store.earlier_claim(hashes).await,

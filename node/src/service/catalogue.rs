@@ -6,10 +6,9 @@ use std::sync::{Arc, OnceLock};
 use kith_xprotocol::authority::Offers;
 use kith_xprotocol::contract::{Access, Contract};
 use kith_xprotocol::{Error, ErrorCode, Kind, gbnf};
-use serde_json::json;
 
 use super::builtin::Builtin;
-use super::{Handler, batch, builtin};
+use super::{Handler, builtin};
 
 /// One version of one kind.
 pub(crate) struct Offer {
@@ -102,10 +101,8 @@ impl Catalogue {
             };
             let is_rival = |offer: &&Arc<Offer>| offer.provider != name && !offer.is_derived();
             if let Some(rival) = self.versions(&contract.kind).iter().find(is_rival) {
-                return taken(format!(
-                    "the service {:?} has it; withdraw that first",
-                    rival.provider
-                ));
+                let rival = &rival.provider;
+                return taken(format!("the service {rival:?} has it; withdraw that first"));
             }
             if !seen.insert((contract.kind.clone(), contract.version.clone())) {
                 return taken("it is given twice at one version".to_owned());
@@ -129,25 +126,24 @@ impl Catalogue {
 
     fn of(providers: BTreeMap<Arc<str>, Vec<Arc<Offer>>>) -> Self {
         let mut kinds: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for offer in providers.values().flatten() {
+        let offers = providers.values().flatten();
+        for offer in offers.clone() {
             kinds.entry(offer.contract.kind.clone()).or_default().push(offer.clone());
         }
-        for offer in providers.values().flatten().filter(|offer| !offer.contract.kind.is_reserved())
-        {
-            let subscribes = offer.contract.kind.operation() == "subscribe";
-            let derived = [("batch", Builtin::Batch), ("schema", Builtin::EntitySchema)];
-            let derived = derived
-                .into_iter()
-                .chain(subscribes.then_some(("unsubscribe", Builtin::Unsubscribe)));
+        for offer in offers.clone().filter(|offer| !offer.contract.kind.is_reserved()) {
+            let mut derived = vec![("batch", Builtin::Batch), ("schema", Builtin::EntitySchema)];
+            if offer.contract.kind.operation() == "subscribe" {
+                derived.push(("unsubscribe", Builtin::Unsubscribe));
+            }
             for (operation, builtin) in derived {
                 let Ok(kind) = offer.contract.kind.sibling(operation) else { continue };
                 kinds.entry(kind).or_insert_with_key(|kind| {
-                    vec![Offer::new(derive(kind, builtin), &offer.provider, Role::Builtin(builtin))]
+                    let contract = builtin.contract(kind.clone());
+                    vec![Offer::new(contract, &offer.provider, Role::Builtin(builtin))]
                 });
             }
         }
-        let contracts = providers.values().flatten().map(|offer| &offer.contract);
-        let grantable = Arc::new(contracts.collect());
+        let grantable = Arc::new(offers.map(|offer| &offer.contract).collect());
         Self { providers, kinds, grantable }
     }
 
@@ -166,21 +162,4 @@ impl Catalogue {
         contracts
             .any(|contract| contract.auth.access == Access::Public && !contract.kind.is_reserved())
     }
-}
-
-fn derive(kind: &Kind, builtin: Builtin) -> Contract {
-    let (description, payload) = match builtin {
-        Builtin::Batch => {
-            ("Makes several calls in turn, each allowed or refused alone", batch::schema())
-        }
-        Builtin::Unsubscribe => {
-            let id = json!({"subscription_id": {"type": "string"}});
-            ("Ends a subscription", builtin::object(id, &["subscription_id"]))
-        }
-        _ => ("Gives the contracts of this entity", json!({"type": "object"})),
-    };
-    let mut contract =
-        Contract::new(kind.clone(), description).taking(payload).open_to(Access::Contacts);
-    contract.idempotent = builtin != Builtin::Batch;
-    contract
 }

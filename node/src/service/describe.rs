@@ -3,13 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use hashlink::LruCache;
 use kith_identity::AgentId;
 use kith_store::Origin;
 use kith_xprotocol::contract::{Intent, Match, base_contracts};
 use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload, gbnf};
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::admission::permit;
 use super::catalogue::Offer;
@@ -17,32 +16,15 @@ use super::host::ServiceHost;
 use super::quota::Account;
 use crate::call::{Call, SchemaRequest, SchemaResponse};
 
-const MAX_READERS: usize = 1024;
-
 #[derive(Deserialize)]
 pub(super) struct DescribeRequest {
     query: Intent,
 }
 
-/// The agents that may hold copies of this node's contracts.
-pub(super) struct Readers(Mutex<LruCache<AgentId, ()>>);
-
-impl Default for Readers {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::new(MAX_READERS)))
-    }
-}
-
 pub(super) fn capabilities(host: &ServiceHost, origin: Origin) -> Result<Payload, Error> {
-    #[derive(Serialize)]
-    struct Capabilities<'a> {
-        supports: BTreeSet<&'a Kind>,
-    }
-
     let offers = visible(host, origin, |_| true);
-    Payload::new(&Capabilities {
-        supports: offers.iter().map(|offer| &offer.contract.kind).collect(),
-    })
+    let kinds = BTreeSet::from_iter(offers.iter().map(|offer| &offer.contract.kind));
+    Payload::new(&json!({"supports": kinds}))
 }
 
 pub(super) fn describe(
@@ -66,16 +48,6 @@ pub(super) fn describe(
     })
 }
 
-pub(super) async fn entity(
-    host: &Arc<ServiceHost>,
-    origin: Origin,
-    kind: &Kind,
-) -> Result<Payload, Error> {
-    let request =
-        SchemaRequest { entity: Some(kind.entity().to_owned()), ..SchemaRequest::default() };
-    schemas(host, origin, request).await
-}
-
 pub(super) async fn schemas(
     host: &Arc<ServiceHost>,
     origin: Origin,
@@ -88,7 +60,7 @@ pub(super) async fn schemas(
             xp.agent.capabilities.request, lists those that are";
         return Err(Error::new(ErrorCode::EntityNotFound, words));
     }
-    host.readers.0.lock().insert(origin.sender, ());
+    host.readers.lock().insert(origin.sender, ());
     let grammar = request.grammar.unwrap_or(true);
     let publish = move |_: &_| {
         let base = base.iter().map(|base| {
@@ -136,20 +108,16 @@ pub(super) fn endpoint(host: &ServiceHost, origin: Origin) -> Result<Payload, Er
     }
 
     let offers = visible(host, origin, |kind| !kind.is_reserved());
+    let limits = host.core.limits();
     let (burst, stores) = match Account::of(host, origin) {
-        Account::Contact(_) => {
-            (host.core.limits().calls_per_second, &["xp.store.*", "xp.graph.*"][..])
-        }
-        Account::Stranger(_) => (host.core.limits().stranger_calls_per_second, &[][..]),
+        Account::Contact(_) => (limits.calls_per_second, &["xp.store.*", "xp.graph.*"][..]),
+        Account::Stranger(_) => (limits.stranger_calls_per_second, &[][..]),
     };
+    let kinds = offers.iter().map(|offer| offer.contract.kind.as_str());
     let own = Payload::new(&Announcement {
         public_key: Address::Hybrid(host.core.agent_id()).to_string(),
         transport: ["kith"],
-        capabilities: offers
-            .iter()
-            .map(|offer| offer.contract.kind.as_str())
-            .chain(stores.iter().copied())
-            .collect(),
+        capabilities: kinds.chain(stores.iter().copied()).collect(),
         rate_limits: RateLimits { requests_per_minute: 60 * burst, burst },
     })?;
     let contracts = Vec::from_iter(offers.iter().map(|offer| &offer.contract));
@@ -163,13 +131,13 @@ pub(super) fn endpoint(host: &ServiceHost, origin: Origin) -> Result<Payload, Er
 
 /// Tells those readers that are linked. The others find out when a call of theirs does not fit.
 pub(crate) fn announce_change(host: &Arc<ServiceHost>) {
-    let readers = Vec::from_iter(host.readers.0.lock().iter().map(|(agent, ())| *agent));
+    let readers = Vec::from_iter(host.readers.lock().iter().map(|(agent, ())| *agent));
     readers.into_iter().for_each(|agent| announce_to(host, agent));
 }
 
 /// Tells one agent that what it may use has changed, if it is such a reader.
 pub(crate) fn announce_to(host: &Arc<ServiceHost>, agent: AgentId) {
-    let was_reader = host.readers.0.lock().remove(&agent).is_some();
+    let was_reader = host.readers.lock().remove(&agent).is_some();
     if let Some(peer) = host.mesh.peer_for(agent).filter(|_| was_reader)
         && let Ok(payload) = endpoint(host, peer.origin())
     {

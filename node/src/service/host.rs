@@ -1,7 +1,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use kith_identity::UnixTime;
+use hashlink::LruCache;
+use kith_identity::{AgentId, UnixTime};
 use kith_store::{Origin, Store, StoreError};
 use kith_xprotocol::authority::{Offers, Permit, Scope};
 use kith_xprotocol::contract::Auth;
@@ -10,7 +11,6 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, watch};
 
 use super::catalogue::{Catalogue, Offer, Role};
-use super::describe::Readers;
 use super::log::Log;
 use super::news::{ServiceNews, Supplement};
 use super::quota::Quotas;
@@ -27,6 +27,7 @@ use crate::mail::{Inbox, Mail, Notice, Outbox, RequestKind};
 use crate::mesh::{Mesh, Protocol, Router};
 
 const UNREAD_NEWS: usize = 64;
+const MAX_READERS: usize = 1024;
 
 /// The services that a node [offers](crate::Node::offer), and those who subscribe to them.
 pub struct ServiceHost {
@@ -41,7 +42,8 @@ pub struct ServiceHost {
     pub(super) changing: Arc<tokio::sync::Mutex<()>>,
     pub(super) subscriptions: Subscriptions,
     pub(super) transactions: Transactions,
-    pub(super) readers: Readers,
+    /// The agents that may hold copies of this node's contracts.
+    pub(super) readers: Mutex<LruCache<AgentId, ()>>,
     pub(super) news: broadcast::Sender<ServiceNews>,
     pub(super) supplements: Mutex<Vec<Supplement>>,
     /// The requests that are being answered, by their names.
@@ -77,7 +79,7 @@ impl ServiceHost {
             changing: Default::default(),
             subscriptions: Subscriptions::load(&core.store).await?,
             transactions: Transactions::default(),
-            readers: Readers::default(),
+            readers: Mutex::new(LruCache::new(MAX_READERS)),
             news: broadcast::Sender::new(UNREAD_NEWS),
             supplements: Mutex::default(),
             running: Mutex::default(),

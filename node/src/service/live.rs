@@ -43,12 +43,12 @@ impl Default for Incoming {
 /// Takes up a stream that the peer has opened, or refuses it unread.
 pub(super) async fn accept(host: Arc<ServiceHost>, peer: Arc<Peer>, mut stream: Stream) {
     let account = Account::of(&host, peer.origin());
+    let is_stranger = matches!(account, Account::Stranger(_));
     // A contact's calls have a rate of their own.
-    if let Account::Stranger(_) = account {
+    if is_stranger {
         peer.pace().await;
     }
-    let share =
-        if let Account::Stranger(_) = account { MAX_INCOMING / STRANGER_STREAMS } else { 1 };
+    let share = if is_stranger { MAX_INCOMING / STRANGER_STREAMS } else { 1 };
     let admitted = host.core.gate.check_sender(peer.origin());
     let permit = admitted.and_then(|()| host.quotas.charge(account)).and_then(|()| {
         let permit = peer.state::<Incoming>().0.clone().try_acquire_many_owned(share as u32);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use kith_xprotocol::store::Request as StoreRequest;
 use kith_xprotocol::{Error, Payload};
-use serde::Serialize;
+use serde_json::json;
 use tokio::time::sleep_until;
 
 use super::admission::Job;
@@ -22,11 +22,6 @@ pub(super) async fn handle(
     request: Request,
     job: Job,
 ) -> Result<Payload, Error> {
-    #[derive(Serialize)]
-    struct Ended {
-        cursor: String,
-    }
-
     let Request { kind, payload, reporter, .. } = request;
     let signed = job.signed.as_deref().cloned();
     let bytes = event_store.core.limits().event_payload_bytes / 8 * 7;
@@ -44,5 +39,5 @@ pub(super) async fn handle(
         };
         reporter.chunk(Payload::new(&page)?).await?;
     }
-    Payload::new(&Ended { cursor: feed.cursor() })
+    Payload::new(&json!({"cursor": feed.cursor()}))
 }

@@ -115,15 +115,14 @@ impl ServiceHost {
         let subscribe = change.entity.child("subscribe")?;
         let changed = change.entity.child("changed")?;
         let mut notices = Vec::new();
-        for subscriber in
-            self.subscribers().iter().filter(|s| s.kind == subscribe && s.wants(change, None))
-        {
+        let mut subscribers = self.subscribers();
+        subscribers.retain(|it| it.kind == subscribe && it.wants(change, None));
+        for subscriber in subscribers {
             let parties = (self.core.agent_id(), subscriber.agent_id);
-            let permit = match self.core.store.has_backlog(parties, MAX_BACKLOG).await? {
-                true => {
-                    Err(Error::new(ErrorCode::QuotaExceeded, "too many changes went uncollected"))
-                }
-                false => subscriber.permit(self),
+            let permit = if self.core.store.has_backlog(parties, MAX_BACKLOG).await? {
+                Err(Error::new(ErrorCode::QuotaExceeded, "too many changes went uncollected"))
+            } else {
+                subscriber.permit(self)
             };
             match permit {
                 Err(reason) => {

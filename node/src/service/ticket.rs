@@ -27,12 +27,8 @@ enum State {
 }
 
 impl Ticket {
-    pub(super) fn new(
-        core: Arc<Core>,
-        hashes: ([u8; 32], [u8; 32]),
-        kept_until: UnixTime,
-    ) -> Arc<Self> {
-        Arc::new(Self { core, hashes, kept_until, state: Mutex::new(State::Unclaimed) })
+    pub(super) fn new(core: Arc<Core>, hashes: ([u8; 32], [u8; 32]), kept_until: UnixTime) -> Self {
+        Self { core, hashes, kept_until, state: Mutex::new(State::Unclaimed) }
     }
 
     /// Claims the request, unless it has been closed, and says what the disk made of that.
@@ -43,9 +39,8 @@ impl Ticket {
             State::Claimed(call) => return Ok(Some(Claim::Fresh(call))),
             State::Closed => return Ok(None),
         }
-        let claiming =
-            self.core.store.claim(self.hashes, self.kept_until, self.core.limits().database_bytes);
-        let claim = claiming.await?;
+        let limit = self.core.limits().database_bytes;
+        let claim = self.core.store.claim(self.hashes, self.kept_until, limit).await?;
         if let Claim::Fresh(call) = claim {
             *state = State::Claimed(call);
         }

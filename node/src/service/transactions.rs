@@ -173,7 +173,7 @@ impl Plan {
     fn admit(self, host: &ServiceHost, job: &Job, is_atomic: bool) -> Result<Vec<Admitted>, Error> {
         let admit = |Step { kind, payload, schema_version }| {
             let admitted = admit_step(host, job, &kind, schema_version.as_deref(), payload)?;
-            if is_atomic && !admitted.contract().transactional {
+            if is_atomic && !admitted.offer.contract.transactional {
                 let words = format!(
                     "{kind} cannot be rolled back; use a saga, or rollback_on_failure: false"
                 );
@@ -181,10 +181,8 @@ impl Plan {
             }
             Ok(admitted)
         };
-        let steps = self.steps.into_iter().enumerate();
-        steps
-            .map(|(n, step)| admit(step).map_err(|error| error.at(format!("steps[{n}]"))))
-            .collect()
+        let steps = self.steps.into_iter().map(admit).enumerate();
+        steps.map(|(n, step)| step.map_err(|error| error.at(format!("steps[{n}]")))).collect()
     }
 }
 

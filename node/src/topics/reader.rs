@@ -99,8 +99,7 @@ impl Messages {
             // Judged now, so that a block also removes what is already waiting.
             let trust_decision = self.core.gate.trust(author.agent, author.machine);
             if !trust_decision.is_rejected() {
-                let sender = author.agent;
-                let machine = author.machine;
+                let Author { agent: sender, machine } = author;
                 let message =
                     TopicMessage { subscription, topic, payload, sender, machine, trust_decision };
                 return Some(TopicEvent::Message(message));

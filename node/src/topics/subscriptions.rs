@@ -109,18 +109,18 @@ impl Subscriptions {
 
     /// Tells each reader of `topic` that `lost` of its messages never reached this node.
     pub(super) fn report_gap(&self, topic: &Topic, lost: u64) {
-        if lost == 0 {
-            return;
-        }
-        for (_, own) in self.by_topic.get(topic).into_iter().flatten() {
-            self.queues(own).for_each(|queue| queue.push_gap(lost));
+        if lost > 0 {
+            self.readers(topic).for_each(|queue| queue.push_gap(lost));
         }
     }
 
     /// A wait for each reader of `topic` that has fallen behind, and still has time to catch up.
     pub(super) fn laggards(&self, topic: &Topic) -> impl Iterator<Item = CatchUp> {
-        let subscriptions = self.by_topic.get(topic).into_iter().flatten();
-        subscriptions.flat_map(|(_, own)| self.queues(own)).filter_map(Queue::catch_up)
+        self.readers(topic).filter_map(Queue::catch_up)
+    }
+
+    fn readers(&self, topic: &Topic) -> impl Iterator<Item = &Queue> {
+        self.by_topic.get(topic).into_iter().flatten().flat_map(|(_, own)| self.queues(own))
     }
 
     fn queues<'a>(&'a self, own: &'a Option<Queue>) -> impl Iterator<Item = &'a Queue> {
