@@ -80,9 +80,7 @@ impl Seller {
         let input = OneProduct { product_id };
         let signed = self.verified(Tool::GetProduct, &input, "product_document").await?;
         let is_that = signed.document["product"]["id"] == *input.product_id;
-        is_that
-            .then_some(signed)
-            .ok_or_else(|| Error::unverified("the seller sent another product"))
+        if is_that { Ok(signed) } else { Err(Error::unverified("the seller sent another product")) }
     }
 
     /// AP2 evidence for a cart, checked against the signed products and brand profile.
@@ -114,9 +112,8 @@ impl Seller {
         let mut file = self.download(&export.bundle_uri, export.size, Bounds::BUNDLE).await?;
         blocking(move || {
             if archive::measure(&file)?.0 != export.checksum_sha256 {
-                return Err(Error::unverified(
-                    "the bundle does not have the checksum that the seller gave",
-                ));
+                let words = "the bundle does not have the checksum that the seller gave";
+                return Err(Error::unverified(words));
             }
             let manifest = verify_bundle(&file, &keys)?.document;
             document::check("manifest", &manifest)?;
@@ -134,10 +131,9 @@ impl Seller {
     /// Fetches and verifies a capsule, and serves it on loopback for its lifetime.
     pub async fn open_capsule(&self, id: &str) -> Result<OpenCapsule, Error> {
         let permit = self.commerce.0.capsules.clone().try_acquire_owned().map_err(|_| {
-            Error::new(
-                Code::RateLimit,
-                format_args!("{OPEN_CAPSULES} capsules are open; wait for one's lifetime to end"),
-            )
+            let words =
+                format!("{OPEN_CAPSULES} capsules are open; wait for one's lifetime to end");
+            Error::new(Code::RateLimit, words)
         })?;
         let offer: CapsuleOffer =
             self.ask(Tool::GetCapsule, &OneCapsule { capsule_id: id.to_owned() }).await?;
@@ -182,9 +178,8 @@ impl Seller {
             let bytes = BASE64_STANDARD.decode(piece.data).unwrap_or_default();
             let left = size - offset;
             if !(left.min(SMALLEST_PIECE)..=left).contains(&(bytes.len() as u64)) {
-                return Err(Error::unverified(
-                    "the seller's file is not of the size that it gave; ask again",
-                ));
+                let words = "the seller's file is not of the size that it gave; ask again";
+                return Err(Error::unverified(words));
             }
             offset += bytes.len() as u64;
             file = blocking(move || Ok(file.write_all(&bytes).map(|()| file)?)).await?;

@@ -49,9 +49,8 @@ fn walk(value: Value) -> Result<Value, Error> {
             let mut normal = Map::new();
             for (name, field) in fields {
                 if normal.insert(nfc(name), walk(field)?).is_some() {
-                    return Err(Error::invalid(
-                        "two keys of an object are the same in NFC; rename one",
-                    ));
+                    let words = "two keys of an object are the same in NFC; rename one";
+                    return Err(Error::invalid(words));
                 }
             }
             normal.into()

@@ -38,13 +38,9 @@ impl Commerce {
     ) -> Result<Self, Error> {
         config.check()?;
         let capsules = Arc::new(Semaphore::new(OPEN_CAPSULES));
-        let this = Self(Arc::new(Inner {
-            node: node.downgrade(),
-            config,
-            ca_file,
-            capsules,
-            service: Mutex::default(),
-        }));
+        let node = node.downgrade();
+        let this =
+            Self(Arc::new(Inner { node, config, ca_file, capsules, service: Mutex::default() }));
         this.reload().await.map(|()| this)
     }
 

@@ -81,15 +81,10 @@ fn read(folder: &Path) -> Result<Vec<(String, Vec<u8>)>, Error> {
         names.sort();
         names
     });
-    let names = listed
-        .filter(|name| name.ends_with(".json"))
-        .chain(folder.join(KEYS).exists().then(|| KEYS.to_owned()));
-    names
-        .map(|name| {
-            Ok((
-                name.clone(),
-                fs::read(folder.join(&name)).map_err(|cause| Error::from(cause).about(name))?,
-            ))
-        })
-        .collect()
+    let keys = folder.join(KEYS).exists().then(|| KEYS.to_owned());
+    let read = |name: String| match fs::read(folder.join(&name)) {
+        Ok(bytes) => Ok((name, bytes)),
+        Err(cause) => Err(Error::from(cause).about(name)),
+    };
+    listed.filter(|name| name.ends_with(".json")).chain(keys).map(read).collect()
 }

@@ -171,26 +171,21 @@ impl<'a> Source<'a> {
         let mut whole: Value =
             json::read(self.text).map_err(|error| vec![self.not_json(error.message())])?;
         if whole.is_array() {
-            return Err(vec![
-                self.fault(&[], "it is a list; put one document on each line of a .jsonl file"),
-            ]);
+            let words = "it is a list; put one document on each line of a .jsonl file";
+            return Err(vec![self.fault(&[], words)]);
         }
         let is_wrapped = signature::is_envelope(&whole);
         prepare(&mut whole);
         let (mut data, signature) = signature::split(whole);
-        if self.file.ends_with("policies.json")
-            && data.is_object()
-            && data.get("policies").is_none()
-        {
+        let is_policies = self.file.ends_with("policies.json");
+        if is_policies && data.is_object() && data.get("policies").is_none() {
             data = json!({"policies": data});
         }
         let marked = DocumentType::ALL.into_iter().find(|(_, mark, _)| data.get(mark).is_some());
         let (doc_type, _, definition) = marked.ok_or_else(|| {
             let marks = DocumentType::ALL.map(|(_, mark, _)| mark).join(", ");
-            vec![self.fault(
-                &[],
-                format_args!("it is no AXP document, as it has none of these fields: {marks}"),
-            )]
+            let words = format!("it is no AXP document, as it has none of these fields: {marks}");
+            vec![self.fault(&[], words)]
         })?;
         if doc_type != DocumentType::Manifest && self.text.len() > MAX_DOCUMENT_LEN {
             return Err(vec![self.too_large()]);
@@ -199,20 +194,16 @@ impl<'a> Source<'a> {
 
         let inside = is_wrapped.then_some("data");
         let retail = format!("retail_{definition}");
+        let signature = signature.filter(|it| !it.is_string());
         let checks = [
             (doc_type.has_header() && !self.is_record).then_some(("header", &data, inside)),
             Some((definition, &data, inside)),
             (profile == Profile::Retail).then_some((&*retail, &data, inside)),
-            signature
-                .as_ref()
-                .filter(|it| !it.is_string())
-                .map(|signature| ("signature", signature, Some("signature"))),
+            signature.as_ref().map(|signature| ("signature", signature, Some("signature"))),
         ];
         let errors = checks.into_iter().flatten().flat_map(|(name, value, inside)| {
-            validator(name)
-                .into_iter()
-                .flat_map(|it| it.iter_errors(value))
-                .map(move |it| self.translate(&it, inside))
+            let errors = validator(name).into_iter().flat_map(|it| it.iter_errors(value));
+            errors.map(move |it| self.translate(&it, inside))
         });
         let mut faults = Vec::from_iter(errors.take(MAX_FAULTS));
         let product = &data["product"];
@@ -260,10 +251,9 @@ impl<'a> Source<'a> {
     }
 
     fn too_large(&self) -> Fault {
-        self.fault(
-            &[],
-            format_args!("a document has at most {MAX_DOCUMENT_LEN} bytes; link to what is large"),
-        )
+        let words =
+            format!("a document has at most {MAX_DOCUMENT_LEN} bytes; link to what is large");
+        self.fault(&[], words)
     }
 
     /// The parser counts lines from the start of the document.

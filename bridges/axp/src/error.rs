@@ -139,17 +139,12 @@ impl From<io::Error> for Error {
 
 impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {
-        match cause.sqlite_error_code() {
-            Some(rusqlite::ErrorCode::DatabaseBusy) => {
-                Self::new(Code::Unavailable, "the catalogue is being changed; try again shortly")
-            }
-            _ => Self::new(
-                Code::Internal,
-                format_args!(
-                    "cannot use axp/catalogue.db in the home: {cause}. Check the disk; if the file is \
-                     damaged, move it away and import again"
-                ),
-            ),
+        if cause.sqlite_error_code() == Some(rusqlite::ErrorCode::DatabaseBusy) {
+            let words = "the catalogue is being changed; try again shortly";
+            return Self::new(Code::Unavailable, words);
         }
+        let advice = "Check the disk; if the file is damaged, move it away and import again";
+        let words = format!("cannot use axp/catalogue.db in the home: {cause}. {advice}");
+        Self::new(Code::Internal, words)
     }
 }

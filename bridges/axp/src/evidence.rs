@@ -104,11 +104,12 @@ struct MerchantEvidence {
 /// Makes the evidence for a cart, for the seller to sign with `key`.
 pub(crate) fn make(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Result<Value, Error> {
     cart.check()?;
+    let Cart { items: wanted, experience_sessions } = cart;
     let mut items = Vec::new();
     let mut trust = Vec::new();
     let mut stars = 0.0;
     let mut count_total = 0u64;
-    for CartItem { product_id, quantity } in cart.items {
+    for CartItem { product_id, quantity } in wanted {
         let document = catalogue.product(&product_id)?;
         let scores = catalogue.scores(&product_id)?;
         let product = Product::read(&document["product"])?;
@@ -144,12 +145,7 @@ pub(crate) fn make(catalogue: &Catalogue, key: &SigningKey, cart: Cart) -> Resul
     };
     let amount =
         total(&items).ok_or_else(|| Error::invalid("a cart's products must be in one currency"))?;
-    let evidence = Evidence {
-        items,
-        amount,
-        merchant_evidence,
-        experience_sessions: cart.experience_sessions,
-    };
+    let evidence = Evidence { items, amount, merchant_evidence, experience_sessions };
     let evidence = model::document(UnixTime::now(), json!({"evidence": evidence}));
     document::check("evidence_document", &evidence)?;
     Ok(evidence)

@@ -177,9 +177,8 @@ impl Tally {
 
     /// The posterior mean of each outcome in the vocabulary, and of any other that was seen.
     fn shares(&self, vocabulary: &[&str]) -> BTreeMap<String, Score> {
-        let outcomes = BTreeSet::from_iter(
-            vocabulary.iter().copied().chain(self.weights.keys().map(String::as_str)),
-        );
+        let seen = self.weights.keys().map(String::as_str);
+        let outcomes = BTreeSet::from_iter(vocabulary.iter().copied().chain(seen));
         let total = self.weights.values().sum::<f64>() + PRIOR * outcomes.len() as f64;
         outcomes
             .into_iter()
@@ -207,13 +206,9 @@ pub(crate) fn rank(product: &Product) -> f64 {
         "return_rate" => trust.return_rate.map(|it| 1.0 - it),
         name => product.score(name),
     };
+    let primary = hint.primary.iter().map(|it| (it, 2.0));
     let weights: Vec<_> = match hint.weights.is_empty() {
-        true => hint
-            .primary
-            .iter()
-            .map(|it| (it, 2.0))
-            .chain(hint.secondary.iter().map(|it| (it, 1.0)))
-            .collect(),
+        true => primary.chain(hint.secondary.iter().map(|it| (it, 1.0))).collect(),
         false => hint.weights.iter().map(|(name, weight)| (name, *weight)).collect(),
     };
     let total: f64 = weights.iter().map(|(_, weight)| weight).sum();

@@ -65,13 +65,8 @@ impl SigningKey {
         let bytes = self.sign_bytes(&canonical::bytes(&data))?;
         let text = Some(BASE64_URL_SAFE_NO_PAD.encode(&bytes));
         let ts = Some(to_the_second(UnixTime::now()));
-        let signature = Signature {
-            alg: self.algorithm(),
-            kid: Some(self.kid().to_owned()),
-            sig: None,
-            value: None,
-            ts,
-        };
+        let kid = Some(self.kid().to_owned());
+        let signature = Signature { alg: self.algorithm(), kid, sig: None, value: None, ts };
         match form {
             Form::Envelope => {
                 data = json!({"data": data, "signature": Signature { sig: text, ..signature }})
@@ -96,10 +91,8 @@ impl KeySet {
         };
         let Signature { alg, kid, sig, value, .. } =
             serde_json::from_value(signature).map_err(|cause| {
-                Error::unverified(format_args!(
-                    "its signature cannot be read: {:.200}",
-                    cause.to_string()
-                ))
+                let cause = cause.to_string();
+                Error::unverified(format_args!("its signature cannot be read: {cause:.200}"))
             })?;
         let bytes = sig
             .xor(value)

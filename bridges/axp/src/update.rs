@@ -129,17 +129,13 @@ impl Updates {
         let page = Self::deserialize(answer)
             .map_err(|cause| Error::unverified(cause).about("the seller's updates"))?;
         let mut heads = HashMap::new();
-        for (update, written) in
-            page.updates.iter().zip(answer["updates"].as_array().into_iter().flatten())
-        {
+        let as_written = answer["updates"].as_array().into_iter().flatten();
+        for (update, written) in page.updates.iter().zip(as_written) {
             let last = heads.insert(&update.product_id, &update.new_hash);
-            if hash(written) != update.new_hash
-                || last.is_some_and(|it| *it != update.previous_hash)
-            {
-                return Err(Error::unverified(format_args!(
-                    "the hash chain is broken at update {}",
-                    update.seq
-                )));
+            let follows = last.is_none_or(|it| *it == update.previous_hash);
+            if hash(written) != update.new_hash || !follows {
+                let words = format!("the hash chain is broken at update {}", update.seq);
+                return Err(Error::unverified(words));
             }
         }
         Ok(page)

@@ -183,10 +183,6 @@ impl Bridge {
         self.0.registry.borrow().clone()
     }
 
-    pub(crate) fn allows_trust_changes(&self) -> bool {
-        self.config().allow_trust_changes
-    }
-
     /// Whether clients may see an entry. It is asked for each request, so that a block holds at
     /// once.
     pub(crate) fn shows(&self, entry: &Entry) -> bool {

@@ -5,10 +5,16 @@
 //! any other's. The other way, the bridge's [`router`](Bridge::router) is an MCP server, whose tools
 //! are the node's own and the contracts of the agents that the configuration names.
 
+use std::future::ready;
 use std::io;
+use std::pin::Pin;
 
 use bytes::Bytes;
+use futures::stream::BoxStream;
 use futures::{Sink, SinkExt, Stream, TryStreamExt};
+use rmcp::service::{RxJsonRpcMessage, ServiceRole, TxJsonRpcMessage};
+use rmcp::transport::Transport;
+use rmcp::transport::sink_stream::SinkStreamTransport;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 use tokio_util::codec::{AnyDelimiterCodec, FramedRead, FramedWrite, LinesCodec};
@@ -67,6 +73,20 @@ fn read_lines(reader: impl AsyncRead) -> impl Stream<Item = Result<Bytes, String
 /// Writes each message as a line, for MCP's stdio transport.
 fn write_lines(writer: impl AsyncWrite) -> impl Sink<String, Error = io::Error> {
     SinkExt::<String>::sink_map_err(FramedWrite::new(writer, LinesCodec::new()), io::Error::other)
+}
+
+/// A transport on which each message is one text. Both halves are boxed, since rmcp compiles its
+/// whole service loop again for each type of transport.
+fn text_transport<R: ServiceRole>(
+    incoming: BoxStream<'static, RxJsonRpcMessage<R>>,
+    outgoing: impl Sink<String, Error = io::Error> + Send + 'static,
+) -> impl Transport<R> {
+    let encode = |message: TxJsonRpcMessage<R>| {
+        ready(serde_json::to_string(&message).map_err(io::Error::from))
+    };
+    let outgoing: Pin<Box<dyn Sink<TxJsonRpcMessage<R>, Error = io::Error> + Send>> =
+        Box::pin(outgoing.with(encode));
+    SinkStreamTransport::new(outgoing, incoming)
 }
 
 /// Runs work that is slow, or waits for the disk.

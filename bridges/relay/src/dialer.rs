@@ -55,11 +55,8 @@ impl Web {
         let Some(Ok(domain)) = mailbox.domain.as_deref().map(str::parse) else {
             return Err(failure);
         };
-        let mut urls = self
-            .find(node, &domain, false)
-            .await
-            .map(|found| found.record.endpoints)
-            .unwrap_or_default();
+        let found = self.find(node, &domain, false).await;
+        let mut urls = found.map(|it| it.record.endpoints).unwrap_or_default();
         urls.retain(|url| !mailbox.urls.contains(url));
         self.dial_any(node, &urls, limit).await.or(Err(failure))
     }
@@ -69,10 +66,8 @@ impl Web {
         let mut pipe = self.dial_any(node, urls, node.limits().relay_message_bytes()).await?;
         let greeting = timeout(HANDSHAKE_TIME, pipe.receive()).await.ok().flatten();
         let greeting = greeting.ok_or_else(|| unavailable("it does not answer as a relay"))?;
-        Ok(Verifier::default()
-            .verify(Event::from_json(&greeting, &Limits::default())?)?
-            .header()
-            .sender)
+        let greeting = Event::from_json(&greeting, &Limits::default())?;
+        Ok(Verifier::default().verify(greeting)?.header().sender)
     }
 
     async fn dial_any(&self, node: &Node, urls: &[String], limit: usize) -> Result<Pipe, XpError> {

@@ -72,9 +72,8 @@ impl DirectoryConfig {
             Ok(url) if url.scheme() == "https" => client.get(&url, MAX_BYTES).await,
             _ => {
                 let path = node.home().path().join(&self.location);
-                tokio::task::spawn_blocking(move || kith_identity::file::read_text(&path))
-                    .await
-                    .unwrap_or_else(|e| Err(e.into()))
+                let read = move || kith_identity::file::read_text(&path);
+                tokio::task::spawn_blocking(read).await.unwrap_or_else(|cause| Err(cause.into()))
             }
         };
         let directory = self.read(&text.map_err(|cause| cause.to_string())?, UnixTime::now())?;

@@ -81,10 +81,9 @@ impl Web {
                 Ok(found)
             }
             Err(failures) => cached.ok_or_else(|| {
-                XpError::new(
-                    ErrorCode::EntityNotFound,
-                    format!("{domain} has no endpoint that can be found. {}", failures.join(". ")),
-                )
+                let why = failures.join(". ");
+                let words = format!("{domain} has no endpoint that can be found. {why}");
+                XpError::new(ErrorCode::EntityNotFound, words)
             }),
         }
     }

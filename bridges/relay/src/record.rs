@@ -32,6 +32,10 @@ impl Domain {
         (!rest.contains('.') && first != "xp").then_some(first)
     }
 
+    fn of(url: &Url) -> Option<Self> {
+        Some(Self { host: url.host()?.to_owned(), port: url.port() })
+    }
+
     /// Its name, if DNS can speak for it: a port is for one server alone.
     pub(crate) fn dns_name(&self) -> Option<&str> {
         match &self.host {
@@ -63,16 +67,14 @@ fn is_fit(url: &Url, is_local: bool) -> bool {
 /// The domain of a relay's URL that the operator gave, and the URLs to try for it.
 pub(crate) fn read_url(text: &str) -> Result<(Domain, Vec<String>), XpError> {
     let read = |url: Url| {
-        let domain = Domain { host: url.host()?.to_owned(), port: url.port() };
+        let domain = Domain::of(&url)?;
         let usual = url.join(if url.scheme().starts_with("ws") { "v1" } else { "v1/events" }).ok();
         let usual = usual.filter(|_| url.path() == "/");
         Some((domain, [url].into_iter().chain(usual).map(String::from).collect()))
     };
     Url::parse(text.trim()).ok().filter(|url| is_fit(url, true)).and_then(read).ok_or_else(|| {
-        XpError::new(
-            ErrorCode::FieldInvalidType,
-            "a relay's URL is like wss://relay.example.com/v1",
-        )
+        let words = "a relay's URL is like wss://relay.example.com/v1";
+        XpError::new(ErrorCode::FieldInvalidType, words)
     })
 }
 
@@ -80,22 +82,13 @@ impl FromStr for Domain {
     type Err = XpError;
 
     fn from_str(text: &str) -> Result<Self, XpError> {
-        let bare = text
-            .trim()
-            .trim_start_matches(Self::SCHEME)
-            .trim_end_matches('/')
-            .trim_end_matches('.');
-        let url = Url::parse(&format!("https://{bare}"))
-            .ok()
-            .filter(|_| !bare.contains(['/', '\\', '@', '?', '#']));
-        let domain =
-            url.and_then(|url| Some(Self { host: url.host()?.to_owned(), port: url.port() }));
-        domain.ok_or_else(|| {
-            XpError::new(
-                ErrorCode::FieldInvalidType,
-                "a domain is like xp://example.com, with no other scheme and no path",
-            )
-        })
+        let bare = text.trim().trim_start_matches(Self::SCHEME);
+        let bare = bare.trim_end_matches('/').trim_end_matches('.');
+        let url = Url::parse(&format!("https://{bare}")).ok();
+        let url = url.filter(|_| !bare.contains(['/', '\\', '@', '?', '#']));
+        let words = "a domain is like xp://example.com, with no other scheme and no path";
+        let unfit = || XpError::new(ErrorCode::FieldInvalidType, words);
+        url.as_ref().and_then(Self::of).ok_or_else(unfit)
     }
 }
 
@@ -147,11 +140,8 @@ impl Record {
     /// The text of a TXT record at `_xp.DOMAIN` that says this of the first URL.
     pub fn to_txt(&self) -> String {
         let hybrid = self.hybrid_key.map(|key| format!(" pqkey={key}")).unwrap_or_default();
-        format!(
-            "v={VERSION} endpoint={} key={}{hybrid}",
-            self.endpoints.first().map_or("", |url| url),
-            self.public_key
-        )
+        let url = self.endpoints.first().map_or("", |url| url);
+        format!("v={VERSION} endpoint={url} key={}{hybrid}", self.public_key)
     }
 
     pub(crate) fn of(node: &Node, url: String) -> Self {
@@ -197,15 +187,12 @@ impl Record {
 
     pub(crate) fn to_well_known(&self) -> String {
         let mut urls = self.endpoints.iter().cloned();
-        let public_key = self.public_key;
-        let hybrid_key = self.hybrid_key;
-        let endpoint = urls.next().unwrap_or_default();
         let known = WellKnown {
             version: VERSION.to_owned(),
-            endpoint,
+            endpoint: urls.next().unwrap_or_default(),
             fallbacks: urls.collect(),
-            public_key,
-            hybrid_key,
+            public_key: self.public_key,
+            hybrid_key: self.hybrid_key,
         };
         serde_json::to_string(&known).expect("it is JSON")
     }

@@ -78,14 +78,11 @@ pub(crate) async fn start(
     let address = config.listen;
     node.mailbox_server().session().ok_or(StartError::NoMailbox)?;
     let identity = config.identity(home)?;
-    let record = config
-        .url
-        .map(|url| Record::of(node, url).checked(true).or(Err(StartError::InvalidUrl)))
-        .transpose()?;
-    let bound = TcpListener::bind(address)
-        .await
-        .and_then(|listener| Ok((listener.local_addr()?, listener)));
-    let (address, listener) = bound.map_err(|cause| StartError::Bind { address, cause })?;
+    let record = config.url.map(|url| Record::of(node, url).checked(true));
+    let record = record.transpose().or(Err(StartError::InvalidUrl))?;
+    let unbound = |cause| StartError::Bind { address, cause };
+    let listener = TcpListener::bind(address).await.map_err(unbound)?;
+    let address = listener.local_addr().map_err(unbound)?;
     let routes = Routes::new(node.downgrade(), record.clone(), identity.is_some());
     node.spawn(accept(listener, identity, Arc::new(routes)));
     Ok((address, record))
@@ -100,12 +97,8 @@ async fn accept(listener: TcpListener, mut identity: Option<Identity>, routes: A
             continue;
         };
         if let Some(permit) = Permit::take(&open, from.ip()) {
-            routes.node.spawn(serve(
-                routes.clone(),
-                stream,
-                identity.as_mut().map(Identity::acceptor),
-                Arc::new(permit),
-            ));
+            let tls = identity.as_mut().map(Identity::acceptor);
+            routes.node.spawn(serve(routes.clone(), stream, tls, Arc::new(permit)));
         }
     }
 }
@@ -132,9 +125,8 @@ async fn serve(
     });
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HANDSHAKE_TIME).max_buf_size(64 * 1024);
-    let _ =
-        timeout(HTTP_TIME, http.serve_connection(TokioIo::new(stream), service).with_upgrades())
-            .await;
+    let serving = http.serve_connection(TokioIo::new(stream), service).with_upgrades();
+    let _ = timeout(HTTP_TIME, serving).await;
 }
 
 /// The operator's certificate and key.
@@ -146,11 +138,8 @@ struct Identity {
 
 impl Identity {
     fn load(files: [PathBuf; 2]) -> Result<Self, StartError> {
-        Ok(Self {
-            modified: modified(&files),
-            acceptor: tls::acceptor(&files[0], &files[1])?,
-            files,
-        })
+        let modified = modified(&files);
+        Ok(Self { modified, acceptor: tls::acceptor(&files[0], &files[1])?, files })
     }
 
     /// While a renewal is half written, the old certificate serves.

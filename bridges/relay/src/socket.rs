@@ -31,8 +31,6 @@ pub(crate) fn pipe(socket: WebSocketStream<impl Io + 'static>) -> Pipe {
         .try_filter(|message| ready(message.is_text() || message.is_binary()))
         .scan((), |(), message| ready(message.and_then(Message::into_text).ok()))
         .map(|text| text.to_string());
-    Pipe::new(
-        incoming,
-        sink.sink_map_err(io::Error::other).with(|text: String| ready(Ok(Message::text(text)))),
-    )
+    let sink = sink.sink_map_err(io::Error::other);
+    Pipe::new(incoming, sink.with(|text: String| ready(Ok(Message::text(text)))))
 }

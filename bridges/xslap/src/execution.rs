@@ -85,15 +85,13 @@ impl Execution {
         };
         let accepted =
             submission.as_ref().map_err(String::clone).and_then(|it| Self::new(it, user));
-        let (command, transaction_id) = submission.map_or_else(
-            |_| {
-                (
-                    text.to_owned(),
-                    serde_json::from_str::<Tagged>(text).unwrap_or_default().transaction_id,
-                )
-            },
-            |it| (it.command, it.transaction_id),
-        );
+        let (command, transaction_id) = match submission {
+            Ok(it) => (it.command, it.transaction_id),
+            Err(_) => {
+                let tagged: Tagged = serde_json::from_str(text).unwrap_or_default();
+                (text.to_owned(), tagged.transaction_id)
+            }
+        };
         let (verdict, execution) = match accepted {
             Ok(it) => (Verdict::SyntaxAccepted { execution_id: it.ids.execution_id }, Some(it)),
             Err(details) => (Verdict::SyntaxRejected { details }, None),
@@ -105,10 +103,8 @@ impl Execution {
     /// same one and need not wait for the disk.
     fn new(submission: &Submission, user: &User) -> Result<Self, String> {
         let Submission { command, transaction_id, state_version, .. } = submission;
-        if transaction_id
-            .as_ref()
-            .is_some_and(|it| !(1..=MAX_TRANSACTION_ID_LEN).contains(&it.len()))
-        {
+        let is_unfit = |id: &str| !(1..=MAX_TRANSACTION_ID_LEN).contains(&id.len());
+        if transaction_id.as_deref().is_some_and(is_unfit) {
             return Err(format!("a transactionId has 1 to {MAX_TRANSACTION_ID_LEN} bytes"));
         }
         let key = transaction_id.as_ref().map(|it| blake3::keyed_hash(&user.key.0, it.as_bytes()));
@@ -245,11 +241,8 @@ impl ExecutionIds {
         let words = "the session has ended before the command; it may yet take effect. To learn how \
             it ended, send it again with the same transactionId";
         let retry = self.transaction_id.is_some();
-        self.respond(
-            Status::Failure { error_code: "SESSION_ENDED", retry },
-            words,
-            Metadata::default(),
-        )
+        let status = Status::Failure { error_code: "SESSION_ENDED", retry };
+        self.respond(status, words, Metadata::default())
     }
 
     pub(crate) fn finish(self, outcome: Outcome, state_version: Option<u64>) -> Response {
@@ -276,12 +269,7 @@ impl ExecutionIds {
     }
 
     fn respond(self, status: Status, message: impl Into<String>, metadata: Metadata) -> Response {
-        Response {
-            ids: self,
-            timestamp: UnixTime::now(),
-            message: message.into(),
-            status,
-            metadata,
-        }
+        let message = message.into();
+        Response { ids: self, timestamp: UnixTime::now(), message, status, metadata }
     }
 }

@@ -178,13 +178,7 @@ impl Records {
     }
 
     pub(crate) fn close(&mut self, error: Option<&str>, allow_reconnect: bool) -> &mut Self {
-        #[derive(Serialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Close {
-            allow_reconnect: bool,
-        }
-
-        let more = Close { allow_reconnect };
+        let more = serde_json::json!({"allowReconnect": allow_reconnect});
         self.push(Outgoing { r#type: Some(CLOSE), invocation_id: None, error, more })
     }
 

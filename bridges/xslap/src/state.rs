@@ -151,12 +151,11 @@ impl SharedState {
         let mut replica = self.replica.lock();
         replica.sessions.insert(id, presence.clone());
         replica.tell(EventType::Presence, (vec![presence], Vec::<Uuid>::new()));
+        let proposals = || replica.proposals.values().cloned().collect();
         let snapshot = Snapshot {
             state_version: replica.versions.latest(),
             contacts: replica.contacts.values().cloned().collect(),
-            proposals: user
-                .may(Scope::Messages)
-                .then(|| replica.proposals.values().cloned().collect()),
+            proposals: user.may(Scope::Messages).then(proposals),
             sessions: replica.sessions.values().cloned().collect(),
         };
         let updates = replica.updates.subscribe();
@@ -206,11 +205,9 @@ impl Replica {
         (changed, removed): Parts<impl Serialize, impl Serialize>,
     ) {
         if self.updates.receiver_count() > 0 {
+            let delta = Delta { state_version: self.versions.latest(), changed, removed };
             let mut record = Records::default();
-            record.invoke(
-                event_type.name(),
-                &Delta { state_version: self.versions.latest(), changed, removed },
-            );
+            record.invoke(event_type.name(), &delta);
             let _ = self.updates.send(Arc::new(Update { event_type, record }));
         }
     }

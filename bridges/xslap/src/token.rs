@@ -222,21 +222,18 @@ impl Tokens {
         name: Option<&str>,
         header: &Header,
     ) -> Result<(Vec<DecodingKey>, Validation), XpError> {
-        let issuer =
-            self.issuers.iter().find(|it| Some(&*it.issuer) == name).ok_or_else(|| {
-                invalid("its `iss` is neither this daemon nor one of xslap.issuers")
-            })?;
+        let Some(issuer) = self.issuers.iter().find(|it| Some(&*it.issuer) == name) else {
+            return Err(invalid("its `iss` is neither this daemon nor one of xslap.issuers"));
+        };
         let set = issuer.keys(&self.home).map_err(|error| {
             tracing::warn!("{error}");
             invalid("its issuer's keys cannot be read; the daemon's log says why")
         })?;
         let named = set.keys.iter().filter(|Jwk { common: key, .. }| {
+            let algorithm = key.key_algorithm.as_ref().map(ToString::to_string);
             (header.kid.is_none() || key.key_id == header.kid)
                 && key.public_key_use.as_ref().is_none_or(|it| *it == PublicKeyUse::Signature)
-                && key
-                    .key_algorithm
-                    .as_ref()
-                    .is_none_or(|it| it.to_string().parse().ok() == Some(header.alg))
+                && algorithm.is_none_or(|it| it.parse().ok() == Some(header.alg))
         });
         let mut validation = Validation::new(header.alg);
         validation.set_audience(&[&issuer.audience]);

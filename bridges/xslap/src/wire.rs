@@ -72,15 +72,9 @@ impl Wire {
             .max_message_size(Some(limit));
         let (reader, writer) = tokio::io::split(TokioIo::new(stream));
         let stream = tokio::io::join(LimitedReader(reader.take(BEFORE_TOKEN as u64)), writer);
-        let socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config));
+        let socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await;
         let splitter = Splitter::new(limit);
-        Self {
-            socket: socket.await,
-            splitter,
-            limit,
-            records: Records::default(),
-            unsent: Bytes::new(),
-        }
+        Self { socket, splitter, limit, records: Records::default(), unsent: Bytes::new() }
     }
 
     /// Lets the client send as much as it likes.

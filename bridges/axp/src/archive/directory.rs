@@ -20,16 +20,13 @@ const END: &[u8] = b"PK\x05\x06";
 pub(super) fn read<R: Read + Seek>(mut inner: R) -> Result<ZipArchive<LimitedReader<R>>, Error> {
     let size = inner.seek(SeekFrom::End(0))?;
     let mut tail = Vec::new();
-    inner
-        .seek(SeekFrom::Start(size.saturating_sub(MAX_DIRECTORY_LEN + ZIP64_LOCATOR_LEN as u64)))?;
+    let start = size.saturating_sub(MAX_DIRECTORY_LEN + ZIP64_LOCATOR_LEN as u64);
+    inner.seek(SeekFrom::Start(start))?;
     inner.read_to_end(&mut tail)?;
-    if tail
-        .windows(ZIP64_LOCATOR_LEN + END.len())
-        .any(|it| it.starts_with(ZIP64_LOCATOR) && it.ends_with(END))
-    {
-        return Err(Error::invalid(
-            "it is in ZIP64, which is for more than a bundle may hold; pack it without",
-        ));
+    let is_zip64 = |it: &[u8]| it.starts_with(ZIP64_LOCATOR) && it.ends_with(END);
+    if tail.windows(ZIP64_LOCATOR_LEN + END.len()).any(is_zip64) {
+        let words = "it is in ZIP64, which is for more than a bundle may hold; pack it without";
+        return Err(Error::invalid(words));
     }
     let left = Arc::new(AtomicU64::new(MAX_DIRECTORY_LEN));
     let zip = ZipArchive::new(LimitedReader { inner, left: left.clone() }).map_err(damaged)?;

@@ -38,16 +38,12 @@ impl Bounds {
     pub(crate) const CAPSULE: Self = Self { files: 1000, bytes: 32 << 20 };
 
     pub(crate) fn check(self, files: usize, bytes: u64) -> Result<(), Error> {
-        (files <= self.files && bytes <= self.bytes).then_some(()).ok_or_else(|| {
-            Error::new(
-                Code::TooLarge,
-                format_args!(
-                    "it may hold at most {} files and {} MiB; split it",
-                    self.files,
-                    self.bytes >> 20
-                ),
-            )
-        })
+        if files > self.files || bytes > self.bytes {
+            let mib = self.bytes >> 20;
+            let words = format!("it may hold at most {} files and {mib} MiB; split it", self.files);
+            return Err(Error::new(Code::TooLarge, words));
+        }
+        Ok(())
     }
 }
 
@@ -101,9 +97,8 @@ impl<R: Read + Seek> Archive<R> {
                 .map_err(|_| Error::invalid("a name in it is not UTF-8"))?;
             check_name(name.strip_suffix('/').unwrap_or(name))?;
             if entry.is_symlink() {
-                return Err(Error::invalid(format_args!(
-                    "{name} is a link, which could lead outside the root"
-                )));
+                let words = format!("{name} is a link, which could lead outside the root");
+                return Err(Error::invalid(words));
             }
             total = total.saturating_add(entry.size());
             bounds.check(0, total)?;
@@ -130,10 +125,8 @@ impl<R: Read + Seek> Archive<R> {
     /// Reads the manifest, which must not be trusted until [`verify`](Self::verify) has passed.
     pub(crate) fn unverified_manifest(&mut self) -> Result<Value, Error> {
         if self.files.get(MANIFEST).is_some_and(|(_, size)| *size > MAX_MANIFEST_LEN as u64) {
-            return Err(Error::new(
-                Code::TooLarge,
-                format_args!("{MANIFEST} is over {MAX_MANIFEST_LEN} bytes"),
-            ));
+            let words = format!("{MANIFEST} is over {MAX_MANIFEST_LEN} bytes");
+            return Err(Error::new(Code::TooLarge, words));
         }
         let text = document::decode(MANIFEST, &self.read(MANIFEST)?)?;
         json::read(&text).map_err(|error| Error::from(error).about(MANIFEST))
@@ -149,9 +142,8 @@ impl<R: Read + Seek> Archive<R> {
                 .map_err(|error| error.about(MANIFEST))?;
         let mut named = self.files.keys().chain(files.values()).chain(&brand_profile);
         if let Some(name) = named.find(|name| *name != MANIFEST && !checksums.contains_key(*name)) {
-            return Err(Error::unverified(format_args!(
-                "{name} is not in the manifest's `checksums`, so nothing signs it"
-            )));
+            let words = format!("{name} is not in the manifest's `checksums`, so nothing signs it");
+            return Err(Error::unverified(words));
         }
         self.checksums = checksums.clone();
         checksums.keys().try_for_each(|name| self.copy(name, io::sink()))?;
@@ -162,21 +154,19 @@ impl<R: Read + Seek> Archive<R> {
     }
 
     fn copy(&mut self, name: &str, to: impl Write) -> Result<(), Error> {
-        let missing = || {
-            Error::unverified(format_args!(
-                "it has no {name:.MAX_NAME_LEN$}, counting from the top of the ZIP"
-            ))
+        let Some(&(index, size)) = self.files.get(name) else {
+            let words =
+                format!("it has no {name:.MAX_NAME_LEN$}, counting from the top of the ZIP");
+            return Err(Error::unverified(words));
         };
-        let (index, size) = *self.files.get(name).ok_or_else(missing)?;
         let entry = self.zip.by_index(index).map_err(damaged)?;
         let mut to = Hashing::new(to);
         // The stated size may be a lie.
         io::copy(&mut entry.take(size + 1), &mut to).map_err(|cause| damaged(cause).about(name))?;
         let found = to.checksum();
         if found.size != size || self.checksums.get(name).is_some_and(|stated| *stated != found) {
-            return Err(Error::unverified(format_args!(
-                "{name} has been changed since it was signed"
-            )));
+            let words = format!("{name} has been changed since it was signed");
+            return Err(Error::unverified(words));
         }
         Ok(())
     }

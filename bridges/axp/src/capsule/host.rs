@@ -80,10 +80,8 @@ impl Capsule {
         let session =
             Session { manifest: &manifest, url: url.into(), size, ends_ms: ends.as_millis() };
         let mut pages = Files::from(HOST_FILES.map(|(name, text)| (name.to_owned(), text.into())));
-        pages.insert(
-            "session.json".to_owned(),
-            serde_json::to_vec(&session).expect("plain data is JSON"),
-        );
+        let session = serde_json::to_vec(&session).expect("plain data is JSON");
+        pages.insert("session.json".to_owned(), session);
 
         let serve = |listener, files: Files, policy, is_sandboxed| {
             let files = files.into_iter().map(|(name, bytes)| (name, bytes.into())).collect();

@@ -1,6 +1,7 @@
 //! Experience capsules: small web pages in signed ZIPs, which are another agent's code.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io::Cursor;
 
 use serde::{Deserialize, Serialize};
@@ -62,13 +63,8 @@ impl Manifest {
             .and_then(|()| Self::deserialize(&data).map_err(Error::invalid));
         let manifest = manifest.map_err(|error| vec![source.fault(&[], error)])?;
 
-        let unfit = manifest
-            .sandbox_policy
-            .network
-            .allow
-            .iter()
-            .enumerate()
-            .filter(|(_, url)| !may_allow(url));
+        let allowed = &manifest.sandbox_policy.network.allow;
+        let unfit = allowed.iter().enumerate().filter(|(_, url)| !may_allow(url));
         let mut faults = Vec::from_iter(unfit.map(|(index, _)| {
             let words = "it must be like https://cdn.shop.example/assets/, with a domain's name and no port or query";
             source.fault(&["sandbox_policy", "network", "allow", &format!("[{index}]")], words)
@@ -116,11 +112,7 @@ pub(crate) struct Capsule {
 }
 
 impl Capsule {
-    pub(crate) fn verify(
-        zip: impl std::io::Read + std::io::Seek,
-        id: &str,
-        keys: &KeySet,
-    ) -> Result<Self, Error> {
+    pub(crate) fn verify(zip: File, id: &str, keys: &KeySet) -> Result<Self, Error> {
         let (mut archive, signed) = Archive::open(zip, Bounds::CAPSULE)?.verify(keys)?;
         let files = archive.read_all()?;
         let (manifest, _) =

@@ -39,12 +39,11 @@ impl Catalogue {
             let place = format!("entry {} of the audit log", entries.len() + 1);
             let signed =
                 parse(text).and_then(|it| keys.verify(it)).map_err(|error| error.about(&place))?;
-            let entry = AuditEntry::deserialize(&signed.document)
-                .ok()
-                .filter(|it| it.previous_hash == head);
-            entries.push(entry.ok_or_else(|| {
-                Error::unverified("it does not follow the one before").about(place)
-            })?);
+            let entry = AuditEntry::deserialize(&signed.document).ok();
+            let Some(entry) = entry.filter(|it| it.previous_hash == head) else {
+                return Err(Error::unverified("it does not follow the one before").about(place));
+            };
+            entries.push(entry);
             head = canonical::sha256(canonical::bytes(&signed.document));
             Ok(())
         })?;

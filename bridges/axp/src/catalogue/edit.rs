@@ -82,9 +82,8 @@ impl Catalogue {
         if editor.execute(sql, (digest, until.as_secs()))? == 0 {
             return Err(Error::new(Code::Replay, "that write has been made already"));
         }
-        let (_, _, text) = editor
-            .find(&canonical::nfc(product_id.clone()))?
-            .ok_or_else(|| no_product(&product_id))?;
+        let found = editor.find(&canonical::nfc(product_id.clone()))?;
+        let (_, _, text) = found.ok_or_else(|| no_product(&product_id))?;
         let mut product = parse::<Value>(&text)?;
         let mut details = json!({"product_id": product_id});
         for (name, change) in [("price", json!(price)), ("availability", json!(availability))] {
@@ -134,10 +133,8 @@ impl<'a> Editor<'a> {
             each(&self.db, "SELECT json FROM signals WHERE product_id = ?", [id], |text| {
                 parse(text).map(|it| scorer.add(&it))
             })?;
-            self.execute(
-                "INSERT OR REPLACE INTO tallies VALUES (?, ?)",
-                (id, json!(scorer).to_string()),
-            )?;
+            let row = (id, json!(scorer).to_string());
+            self.execute("INSERT OR REPLACE INTO tallies VALUES (?, ?)", row)?;
         }
         for row in &self.unindexed {
             self.execute("INSERT INTO words (rowid, text) VALUES (?, ?)", row)?;
@@ -164,19 +161,15 @@ impl<'a> Editor<'a> {
                 (serial, Change::between(&parse(&old)?, value)?)
             }
             None => {
+                let mut changes = Vec::new();
+                let sql = "SELECT 1 FROM chains WHERE product_id = ?";
+                if self.db.prepare_cached(sql)?.exists([&product.id])? {
+                    changes.push(Change::Price { price: product.price.clone() });
+                    let availability = product.availability.clone();
+                    changes.push(Change::Availability { availability });
+                }
                 let sql =
                     "SELECT coalesce(max(seq), 0) + 1 FROM sqlite_sequence WHERE name = 'products'";
-                let was_here = self
-                    .db
-                    .prepare_cached("SELECT 1 FROM chains WHERE product_id = ?")?
-                    .exists([&product.id])?;
-                let price = product.price.clone();
-                let availability = product.availability.clone();
-                let changes = if was_here {
-                    vec![Change::Price { price }, Change::Availability { availability }]
-                } else {
-                    Vec::new()
-                };
                 (self.db.prepare_cached(sql)?.query_row([], |row| row.get(0))?, changes)
             }
         };
@@ -277,13 +270,8 @@ impl<'a> Editor<'a> {
     fn announce(&self, id: &str, change: Change) -> Result<Update, Error> {
         let mut head = self.db.prepare_cached("SELECT hash FROM chains WHERE product_id = ?")?;
         let previous = head.query_row([id], |row| row.get(0)).optional()?;
-        let update = Update::new(
-            updates_end(&self.db)? + 1,
-            id.to_owned(),
-            change,
-            to_the_second(self.now),
-            previous,
-        );
+        let seq = updates_end(&self.db)? + 1;
+        let update = Update::new(seq, id.to_owned(), change, to_the_second(self.now), previous);
         let row = (update.seq, self.now.as_secs(), json!(update).to_string());
         self.execute("INSERT INTO updates VALUES (?, ?, ?)", row)?;
         self.execute("INSERT OR REPLACE INTO chains VALUES (?, ?)", (id, &update.new_hash))?;

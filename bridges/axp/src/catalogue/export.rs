@@ -35,27 +35,18 @@ impl Catalogue {
         let from = since.map_or(0, UnixTime::as_secs);
         let policies = self.document("policies")?.map_or(json!({}), |mut it| it["policies"].take());
         let mut packer = Packer::new(file, Bounds::BUNDLE);
-        for (name, document) in [
-            (BRAND, brand.clone()),
-            (POLICIES, model::document(now, json!({"policies": policies}))),
-        ] {
+        let policies = model::document(now, json!({"policies": policies}));
+        for (name, document) in [(BRAND, brand.clone()), (POLICIES, policies)] {
             packer
                 .add(name, |file| Ok(writeln!(file, "{:#}", key.sign(document, Form::Inline)?)?))?;
         }
-        for (name, sql) in [
-            (
-                PRODUCTS,
-                r#"SELECT '{"product":' || json || '}' FROM products WHERE changed_at >= ? ORDER BY serial"#,
-            ),
-            (
-                EXPERIENCES,
-                "SELECT manifest FROM assets WHERE changed_at >= ? AND manifest IS NOT NULL ORDER BY path",
-            ),
-            (
-                REVIEWS,
-                "SELECT json FROM signals WHERE changed_at >= ? AND is_review AND product_id IN (SELECT id FROM products) ORDER BY rowid",
-            ),
-        ] {
+        let products = r#"SELECT '{"product":' || json || '}' FROM products
+            WHERE changed_at >= ? ORDER BY serial"#;
+        let experiences = "SELECT manifest FROM assets
+            WHERE changed_at >= ? AND manifest IS NOT NULL ORDER BY path";
+        let reviews = "SELECT json FROM signals WHERE changed_at >= ? AND is_review
+            AND product_id IN (SELECT id FROM products) ORDER BY rowid";
+        for (name, sql) in [(PRODUCTS, products), (EXPERIENCES, experiences), (REVIEWS, reviews)] {
             packer.add(name, |file| {
                 each(&self.db, sql, [from], |line| Ok(writeln!(file, "{line}")?))
             })?;

@@ -97,13 +97,11 @@ impl Input {
     fn open(path: &Path, options: &ImportOptions, own: &KeySet) -> Result<Self, Error> {
         let is_folder = path.metadata()?.is_dir();
         if is_folder || !path.extension().is_some_and(|it| it.eq_ignore_ascii_case("zip")) {
-            let refusal =
-                || Error::unverified("keys verify only a ZIP; import loose files without them");
-            return options
-                .keys
-                .is_none()
-                .then_some(if is_folder { Self::Folder } else { Self::File })
-                .ok_or_else(refusal);
+            if options.keys.is_some() {
+                let words = "keys verify only a ZIP; import loose files without them";
+                return Err(Error::unverified(words));
+            }
+            return Ok(if is_folder { Self::Folder } else { Self::File });
         }
         let mut archive = Archive::open(File::open(path)?, Bounds::BUNDLE)?;
         if is_capsule(&archive.unverified_manifest()?) {
@@ -145,9 +143,8 @@ impl Importer<'_> {
 
     /// Imports a folder. `prefix` is its path inside the folder that the operator named.
     fn folder(&mut self, path: &Path, prefix: &str) -> Result<(), Error> {
-        let manifest = read(&path.join(MANIFEST), Bounds::CAPSULE)
-            .ok()
-            .and_then(|it| document::decode(MANIFEST, &it).ok());
+        let manifest = read(&path.join(MANIFEST), Bounds::CAPSULE).ok();
+        let manifest = manifest.and_then(|it| document::decode(MANIFEST, &it).ok());
         if manifest.is_some_and(|text| serde_json::from_str(&text).is_ok_and(|it| is_capsule(&it)))
         {
             let mut files = BTreeMap::new();
@@ -155,11 +152,10 @@ impl Importer<'_> {
             return self.capsule(&path.display().to_string(), &files);
         }
         for (name, path) in entries(path, prefix)? {
-            match path.is_dir() {
-                true => self.folder(&path, &format!("{name}/"))?,
-                false => {
-                    self.file(&path.display().to_string(), &name, |bounds| read(&path, bounds))?
-                }
+            if path.is_dir() {
+                self.folder(&path, &format!("{name}/"))?;
+            } else {
+                self.file(&path.display().to_string(), &name, |bounds| read(&path, bounds))?;
             }
         }
         Ok(())
@@ -286,9 +282,8 @@ impl Importer<'_> {
         }
         if options.replace {
             if seen.is_empty() {
-                return Err(Error::invalid(
-                    "there is no product to replace the others with; nothing was changed",
-                ));
+                let words = "there is no product to replace the others with; nothing was changed";
+                return Err(Error::invalid(words));
             }
             let mut others = column(&editor.db, "SELECT id FROM products", [])?;
             others.retain(|id| !seen.contains(id));
@@ -307,11 +302,8 @@ fn prepare(document: &mut Value, defaults: &BTreeMap<String, String>) {
     *document = signature::split(document.take()).0;
     let Some(Value::Object(product)) = document.get_mut("product") else { return };
     let currency = product.get("price").and_then(|price| price.get("currency")).cloned();
-    for (name, value) in defaults
-        .iter()
-        .map(|(name, value)| (&**name, json!(value)))
-        .chain(currency.map(|it| ("currency", it)))
-    {
+    let defaults = defaults.iter().map(|(name, value)| (&**name, json!(value)));
+    for (name, value) in defaults.chain(currency.map(|it| ("currency", it))) {
         product.entry(name).or_insert(value);
     }
     if let Some(Value::Object(provenance)) = product.get_mut("provenance") {

@@ -133,9 +133,8 @@ impl Catalogue {
     pub(crate) fn scores(&self, id: &str) -> Result<Scores, Error> {
         let sql = "SELECT json FROM tallies WHERE product_id = ?";
         let now = UnixTime::now();
-        Ok(one(&self.db, sql, [canonical::nfc(id.to_owned())])?
-            .unwrap_or_else(|| Scorer::new(now))
-            .scores(now))
+        let scorer = one(&self.db, sql, [canonical::nfc(id.to_owned())])?;
+        Ok(scorer.unwrap_or_else(|| Scorer::new(now)).scores(now))
     }
 
     /// A capsule's size in bytes, and in pixels if a product asks for one.
@@ -159,9 +158,8 @@ impl Catalogue {
         let found = self.db.query_row(sql, (path, offset.min(u32::MAX.into()), count), |row| {
             Ok((row.get::<_, Option<_>>(0)?.unwrap_or_default(), row.get(1)?))
         });
-        found
-            .optional()?
-            .ok_or_else(|| Error::new(Code::NotFound, "the catalogue has no such file"))
+        let missing = || Error::new(Code::NotFound, "the catalogue has no such file");
+        found.optional()?.ok_or_else(missing)
     }
 
     /// A page of the updates after `since`, or from the oldest that is kept if that is `None`.
@@ -177,11 +175,8 @@ impl Catalogue {
             let words = "the updates after that cursor are not kept; fetch an export, and go on from `next_since`";
             return Err(Error::new(Code::CursorExpired, words).with("next_since", end));
         }
-        Ok(Updates {
-            next_since: updates.last().map_or(end, |last| last.seq),
-            updates,
-            ttl_seconds: UPDATE_TTL.as_secs(),
-        })
+        let next_since = updates.last().map_or(end, |last| last.seq);
+        Ok(Updates { updates, next_since, ttl_seconds: UPDATE_TTL.as_secs() })
     }
 
     /// The `seq` of the latest update.
@@ -200,13 +195,9 @@ impl Catalogue {
 
     fn connect(home: &Home) -> Result<Self, Error> {
         let path = home.path().join(Self::FILE);
-        let damaged = || {
-            Error::new(
-                Code::Internal,
-                "it is no catalogue. Restore it from a backup, or move it away and import again",
-            )
-            .about(path.display())
-        };
+        let words =
+            "it is no catalogue. Restore it from a backup, or move it away and import again";
+        let damaged = || Error::new(Code::Internal, words).about(path.display());
         // SQLite would take it for a new database, and delete its log.
         if path.metadata()?.len() < SMALLEST_PAGE {
             return Err(damaged());

@@ -114,17 +114,13 @@ impl Catalogue {
         let _moment = self.db.unchecked_transaction()?;
         let Query { sql, values } = Query::new(search, limit + 1)?;
         let mut select = self.db.prepare(&sql)?;
-        let mut places = select
-            .query_map(params_from_iter(values), |row| row.get(0))?
-            .collect::<Result<Vec<i64>, _>>()?;
+        let rows = select.query_map(params_from_iter(values), |row| row.get(0))?;
+        let mut places = rows.collect::<Result<Vec<i64>, _>>()?;
         let has_more = places.len() > limit as usize;
         places.truncate(limit as usize);
         let card = |place: &i64| {
-            let found = one(
-                &self.db,
-                "SELECT json FROM products WHERE serial = ?",
-                [place & ((1 << SERIAL_BITS) - 1)],
-            )?;
+            let serial = place & ((1 << SERIAL_BITS) - 1);
+            let found = one(&self.db, "SELECT json FROM products WHERE serial = ?", [serial])?;
             found.map(Card::of).ok_or_else(|| no_product("for one of its index's rows"))
         };
         Ok(Page {
@@ -136,12 +132,10 @@ impl Catalogue {
 
 impl Card {
     fn of(product: Product) -> Self {
+        let score = |name: &str| Some((name.to_owned(), product.score(name)?));
         Self {
             rank: score::rank(&product),
-            soft_signals: SCORES
-                .iter()
-                .filter_map(|name| Some(((*name).to_owned(), product.score(name)?)))
-                .collect(),
+            soft_signals: SCORES.into_iter().filter_map(score).collect(),
             avg_rating: product.trust_signals.review_summary.avg_rating,
             id: product.id,
             title: product.title,
@@ -161,14 +155,10 @@ struct Query {
 
 impl Query {
     fn new(Search { query, filters, cursor, .. }: &Search, limit: u32) -> Result<Self, Error> {
-        let words = Vec::from_iter(
-            query.split_whitespace().filter(|word| word.contains(char::is_alphanumeric)),
-        );
-        if query.len() > MAX_QUERY_LEN
-            || [words.len(), filters.availability.len(), filters.intent.len()]
-                .iter()
-                .any(|n| *n > MAX_TERMS)
-        {
+        let is_word = |word: &&str| word.contains(char::is_alphanumeric);
+        let words = Vec::from_iter(query.split_whitespace().filter(is_word));
+        let terms = words.len().max(filters.availability.len()).max(filters.intent.len());
+        if query.len() > MAX_QUERY_LEN || terms > MAX_TERMS {
             return Err(Error::invalid(format_args!(
                 "a query has at most {MAX_QUERY_LEN} bytes and {MAX_TERMS} words, and a filter {MAX_TERMS} choices"
             )));
@@ -197,10 +187,9 @@ impl Query {
         this.any_of("state = ?", filters.availability.iter().map(|it| it.as_str().to_owned()));
         this.any_of("instr(intents, ?)", filters.intent.iter().map(|it| format!(",{it},")));
         for (name, least) in &filters.soft_min {
-            let column = SCORES.iter().find(|it| *it == name);
-            let column = column.ok_or_else(|| {
-                Error::invalid(format_args!("soft_min takes {}", SCORES.join(", ")))
-            })?;
+            let Some(column) = SCORES.iter().find(|it| *it == name) else {
+                return Err(Error::invalid(format_args!("soft_min takes {}", SCORES.join(", "))));
+            };
             this.any_of(&format!("{column} >= ?"), [*least]);
         }
         this.sql += &format!(" ORDER BY {order} LIMIT {limit}");

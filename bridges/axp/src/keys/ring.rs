@@ -98,12 +98,8 @@ impl Keyring {
     /// Stops publishing an old key, as one that may have been stolen.
     pub fn withdraw(home: &Home, kid: &str) -> Result<Self, Error> {
         Self::change(home, |ring| {
-            let missing = || {
-                Error::new(
-                    Code::NotFound,
-                    "no old key has that id; rotate first if it is the one in use",
-                )
-            };
+            let words = "no old key has that id; rotate first if it is the one in use";
+            let missing = || Error::new(Code::NotFound, words);
             let mut ring = ring.ok_or_else(missing)?;
             let old = ring.keys.iter_mut().rev().skip(1).find(|it| it.info.kid == kid);
             old.ok_or_else(missing)?.info.withdrawn = true;
@@ -163,10 +159,8 @@ impl Keyring {
         let name = format!("axp-{:.16}", jwk.thumbprint());
         let kid = did.map_or(name.clone(), |did| format!("{did}#{name}"));
         jwk.kid = Some(kid.clone());
-        keys.push(Entry {
-            info: KeyInfo { kid, alg, created_at: UnixTime::now(), withdrawn: false },
-            jwk,
-        });
+        let info = KeyInfo { kid, alg, created_at: UnixTime::now(), withdrawn: false };
+        keys.push(Entry { info, jwk });
         Ok(Self { version: FORMAT, domain, secret: BASE64_STANDARD.encode(der).into(), keys })
     }
 

@@ -117,11 +117,9 @@ impl KeySet {
             )));
         }
         let signer = named.find(|key| key.verifies(algorithm, message, signature).is_some());
-        let signer = signer.ok_or_else(|| {
-            Error::unverified(
-                "its signature does not hold: it has been changed, or was never signed by that key",
-            )
-        })?;
+        let words =
+            "its signature does not hold: it has been changed, or was never signed by that key";
+        let signer = signer.ok_or_else(|| Error::unverified(words))?;
         Ok(signer.kid.clone().unwrap_or_else(|| signer.thumbprint()))
     }
 
@@ -162,11 +160,8 @@ impl KeySet {
 
 impl Jwk {
     pub(super) fn ed25519(kid: &str, public: &[u8]) -> Self {
-        Self {
-            crv: Some("Ed25519".to_owned()),
-            x: encode(public),
-            ..Self::new("OKP", "EdDSA", kid)
-        }
+        let crv = Some("Ed25519".to_owned());
+        Self { crv, x: encode(public), ..Self::new("OKP", "EdDSA", kid) }
     }
 
     pub(super) fn rsa(kid: &str, public: &PublicKeyComponents<Vec<u8>>) -> Self {

@@ -42,10 +42,9 @@ impl Exports {
         payer: Option<AgentId>,
         since: Option<UnixTime>,
     ) -> Result<Export, Error> {
-        let _turn = self
-            .making
-            .try_lock_for(Duration::from_secs(10))
-            .ok_or_else(|| exceeded(1, "at once").retry_in(Duration::from_secs(10)))?;
+        let wait = Duration::from_secs(10);
+        let busy = || exceeded(1, "at once").retry_in(wait);
+        let _turn = self.making.try_lock_for(wait).ok_or_else(busy)?;
         let catalogue = Catalogue::existing(home)?;
         let contents =
             (catalogue.revision()?, Keyring::open(home)?.signer()?.kid().to_owned(), since);
@@ -60,11 +59,9 @@ impl Exports {
             // What the catalogue's own change has outdated is not held against anyone.
             let is_current =
                 |it: &&Held| (it.contents.0, &it.contents.1) == (contents.0, &contents.1);
-            let own = Vec::from_iter(
-                held.iter()
-                    .filter(is_current)
-                    .filter(|it| payer.is_some() && it.payer == payer && it.contents.2.is_some()),
-            );
+            let is_own =
+                |it: &&Held| payer.is_some() && it.payer == payer && it.contents.2.is_some();
+            let own = Vec::from_iter(held.iter().filter(is_current).filter(is_own));
             // The whole catalogue is always to be had.
             if since.is_some() && own.len() >= MAX_PER_AGENT {
                 return Err(exceeded(MAX_PER_AGENT as u32, "15m").retry_in(own[0].ends - now));
@@ -78,18 +75,14 @@ impl Exports {
                 held.remove(outdated);
             }
         }
-        let file = catalogue.export(tempfile::tempfile_in(catalogue::folder(home))?, since)?;
+        let file = tempfile::tempfile_in(catalogue::folder(home))?;
+        catalogue.export(&file, since)?;
         let (checksum_sha256, size) = archive::measure(&file)?;
         let bundle_uri = format!("axp://export/{checksum_sha256}.zip");
         let expires_at = to_the_second(UnixTime::now() + LIFETIME);
         let export = Export { bundle_uri, checksum_sha256, expires_at, size };
-        self.held.lock().push(Held {
-            contents,
-            payer,
-            ends: Instant::now() + LIFETIME,
-            export: export.clone(),
-            file,
-        });
+        let ends = Instant::now() + LIFETIME;
+        self.held.lock().push(Held { contents, payer, ends, export: export.clone(), file });
         Ok(export)
     }
 
@@ -98,9 +91,8 @@ impl Exports {
         let mut held = self.held.lock();
         let mut bytes = Vec::new();
         let found = held.iter_mut().find(|it| it.export.bundle_uri == uri);
-        let Held { file, export, .. } = found.ok_or_else(|| {
-            Error::new(Code::NotFound, "that export has expired; ask for another")
-        })?;
+        let expired = || Error::new(Code::NotFound, "that export has expired; ask for another");
+        let Held { file, export, .. } = found.ok_or_else(expired)?;
         file.seek(SeekFrom::Start(offset.min(export.size)))?;
         file.take(count).read_to_end(&mut bytes)?;
         Ok((bytes, export.size))

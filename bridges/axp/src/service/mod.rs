@@ -135,10 +135,8 @@ impl CatalogueService {
                 let OneProduct { product_id: id } = input.decode()?;
                 self.signed(move |catalogue, _| {
                     let scores = catalogue.product(&id).and_then(|_| catalogue.scores(&id))?;
-                    Ok(model::document(
-                        UnixTime::now(),
-                        json!({"product_id": id, "scores": scores}),
-                    ))
+                    let fields = json!({"product_id": id, "scores": scores});
+                    Ok(model::document(UnixTime::now(), fields))
                 })
                 .await
             }
@@ -183,11 +181,8 @@ impl CatalogueService {
             return Err(Error::invalid("give a price, an availability or both"));
         }
         let digest = canonical::sha256(canonical::bytes(&json!([agent, input])));
-        let bits = if node.gate().trust_level(agent) == TrustLevel::Trusted {
-            0
-        } else {
-            self.0.proof_of_work_bits
-        };
+        let is_trusted = node.gate().trust_level(agent) == TrustLevel::Trusted;
+        let bits = if is_trusted { 0 } else { self.0.proof_of_work_bits };
         // It depends on a secret, so that no work can be done before it is asked for.
         let challenge =
             hex::encode(*node.core().derive_secret(&format!("kith/axp/challenge/{digest}")));
@@ -223,11 +218,8 @@ impl CatalogueService {
             self.read(move |catalogue| catalogue.capsule(&capsule_id)).await?;
         let policy =
             EmbedPolicy { allow_scripts: true, allow_forms: false, allow_fullscreen: false };
-        Ok(CapsuleOffer {
-            capsule_uri,
-            size,
-            sandbox_embed: Embed { kind: "iframe".to_owned(), policy, preferred_size },
-        })
+        let sandbox_embed = Embed { kind: "iframe".to_owned(), policy, preferred_size };
+        Ok(CapsuleOffer { capsule_uri, size, sandbox_embed })
     }
 
     async fn piece(&self, ReadFile { uri, offset }: ReadFile) -> Result<Piece, Error> {
@@ -238,9 +230,8 @@ impl CatalogueService {
             Some(("capsules", name)) => Some(format!("assets/capsules/{name}")),
             Some(("assets", name)) => Some(format!("assets/{name}")),
             _ => {
-                return Err(Error::invalid(
-                    "a file is under axp://export/, axp://capsules/ or axp://assets/",
-                ));
+                let words = "a file is under axp://export/, axp://capsules/ or axp://assets/";
+                return Err(Error::invalid(words));
             }
         };
         let (bytes, size) = match path {
@@ -270,11 +261,8 @@ impl CatalogueService {
                 for update in &page.updates {
                     let told = this.0.subscriptions.lock().advance(update);
                     let sending = told.into_iter().map(async |(agent, id)| {
-                        let mut event = Outgoing::new(
-                            agent,
-                            Kind::new("axp").child(update.change.name())?,
-                            Payload::new(update)?,
-                        );
+                        let kind = Kind::new("axp").child(update.change.name())?;
+                        let mut event = Outgoing::new(agent, kind, Payload::new(update)?);
                         event.correlation_id = Some(id);
                         event.expires_in = TTL;
                         event.is_turn = false;

@@ -40,10 +40,8 @@ impl Subscriptions {
             same.ends = now + TTL;
             return Ok(same.id.clone());
         }
-        for (count, limit) in [
-            (self.0.iter().filter(|it| it.agent == agent).count(), MAX_PER_AGENT),
-            (self.0.len(), MAX_SUBSCRIPTIONS),
-        ] {
+        let own = self.0.iter().filter(|it| it.agent == agent).count();
+        for (count, limit) in [(own, MAX_PER_AGENT), (self.0.len(), MAX_SUBSCRIPTIONS)] {
             if count >= limit {
                 return Err(exceeded(limit as u32, "10m").retry_in(TTL));
             }

@@ -49,10 +49,9 @@ tools! {
 impl Tool {
     /// By its kind, or the last part of that.
     pub(crate) fn named(name: &str) -> Option<Self> {
-        Self::ALL
-            .iter()
-            .copied()
-            .find(|tool| [tool.kind().as_str(), tool.kind().operation()].contains(&name))
+        let is_named =
+            |tool: &Self| [tool.kind().as_str(), tool.kind().operation()].contains(&name);
+        Self::ALL.iter().copied().find(is_named)
     }
 
     pub(crate) fn names() -> String {

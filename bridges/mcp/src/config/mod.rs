@@ -177,15 +177,14 @@ impl Config {
         let mut scripts = Vec::new();
         for SourceConfig { name, connector, .. } in &self.sources {
             let Ok(Connector::Stdio(Program { words, folder, .. })) = connector else { continue };
-            let paths = words.iter().map(|word| folder.join(word)).enumerate();
-            // Not its data, or each write to that would restart it.
-            let is_code = |path: &Path| {
-                path.extension().is_some_and(|it| SCRIPTS.iter().any(|end| it == *end))
-            };
-            let named = paths
-                .filter(|(n, path)| (*n == 0 || is_code(path)) && path.is_file())
-                .map(|it| it.1);
-            scripts.extend(named.map(|path| (name.clone(), path)));
+            for (index, path) in words.iter().map(|word| folder.join(word)).enumerate() {
+                // Not its data, or each write to that would restart it.
+                let is_code =
+                    path.extension().is_some_and(|it| SCRIPTS.iter().any(|end| it == *end));
+                if (index == 0 || is_code) && path.is_file() {
+                    scripts.push((name.clone(), path));
+                }
+            }
         }
         scripts
     }
@@ -201,9 +200,8 @@ impl Config {
             Web::check_url(&url.value).map_err(|error| origin.at(url).error(error.cause()))?;
         }
         if let Some(host) = server.sse_host.as_ref().filter(|host| !host.value.0.is_loopback()) {
-            return Err(origin
-                .at(host)
-                .error("this listener has no TLS, so give it a loopback address"));
+            let words = "this listener has no TLS, so give it a loopback address";
+            return Err(origin.at(host).error(words));
         }
         if let Some(Logging { output: LogOutput::File(path), .. }) = &mut logging {
             *path = origin.path(path);
@@ -253,10 +251,7 @@ impl Config {
                 let words = format!("the source {} has this namespace; choose another", other.name);
                 return Err(origin.at(namespace).error(words));
             }
-            let is_explicit = written
-                .capability_inference
-                .as_ref()
-                .is_some_and(|it| it.value == written::Inference::Explicit);
+            let is_explicit = written.capability_inference == Some(written::Inference::Explicit);
             if !is_explicit && !written.capabilities.is_empty() {
                 let words =
                     "this source's `capabilities` count only with `capability_inference: explicit`";
@@ -300,16 +295,14 @@ fn delegation(
         let words = "parent_key is not a whole id or address; `kith mcp register` prints it";
         key.value.parse::<Party>().map(|party| party.0).map_err(|_| origin.at(key).error(words))
     };
-    let root = identity.parent_key.as_ref().map(key).transpose()?;
+    let parent = identity.parent_key.as_ref();
+    let root = parent.map(key).transpose()?;
     let Some(named) = &identity.parent_delegation_event else {
         let words = "parent_key needs a parent_delegation_event, which `kith mcp register` makes";
-        return identity
-            .parent_key
-            .as_ref()
-            .map_or(Ok(None), |key| Err(origin.at(key).error(words)));
+        return parent.map_or(Ok(None), |key| Err(origin.at(key).error(words)));
     };
     let location = origin.at(named);
-    let path = origin.path(&named.value);
+    let path = origin.path(named.value.as_ref());
     let unusable =
         |cause: String| location.error(format_args!("cannot use {}: {cause}", path.display()));
     let text = file::read_text(&path).map_err(|cause| unusable(cause.to_string()))?;

@@ -70,9 +70,8 @@ impl RemoteConfig {
             }
         };
         let prefix = written.mcp_tool_prefix;
-        if let Some(unfit) =
-            prefix.as_ref().filter(|it| !is_plain(&it.value) || it.value.len() > MAX_PREFIX_LEN)
-        {
+        let is_unfit = |prefix: &str| !is_plain(prefix) || prefix.len() > MAX_PREFIX_LEN;
+        if let Some(unfit) = prefix.as_ref().filter(|it| is_unfit(&it.value)) {
             let words = format!(
                 "a prefix is up to {MAX_PREFIX_LEN} letters, digits, dashes and underscores"
             );

@@ -73,13 +73,12 @@ impl SourceConfig {
         refresh: Duration,
     ) -> Result<Self, ConfigError> {
         let implied = if written.url.is_some() { Transport::Http } else { Transport::Stdio };
-        let chosen = written.transport.as_ref().map_or(implied, |it| it.value);
-        let (transport, connector) = match chosen {
+        let (transport, connector) = match written.transport.unwrap_or(implied) {
             Transport::Stdio => ("stdio", Program::new(origin, &written)?.map(Connector::Stdio)),
             Transport::Http => ("http", HttpServer::new(origin, &written)?.map(Connector::Http)),
             Transport::Sse => ("sse", HttpServer::new(origin, &written)?.map(Connector::Sse)),
         };
-        let explicit = written.capability_inference.filter(|it| it.value == Inference::Explicit);
+        let is_explicit = written.capability_inference == Some(Inference::Explicit);
         let mut translator = Translator::new(written.xprotocol_namespace.value);
         let score = |given: Option<Spanned<f64>>, usual| match given {
             Some(it) if !(0.0..=1.0).contains(&it.value) => {
@@ -90,7 +89,7 @@ impl SourceConfig {
         translator.threshold = score(written.description_quality_threshold, translator.threshold)?;
         translator.floor = score(written.description_quality_floor, translator.floor)?;
         translator.server = written.name.value.clone();
-        translator.capabilities = explicit.map(|_| written.capabilities);
+        translator.capabilities = is_explicit.then_some(written.capabilities);
         translator.overrides = written.schema_overrides;
         translator.allowlist = written.tool_allowlist;
 
@@ -120,17 +119,13 @@ impl SourceConfig {
 
 impl Program {
     fn new(origin: &ConfigFile, written: &written::Source) -> Usable<Self> {
-        let strays = [
-            written.url.as_ref().map(|it| origin.at(it)),
-            written.auth.as_ref().map(|it| origin.at(it)),
-        ];
-        if let Some(stray) = strays.into_iter().flatten().next() {
+        let url = written.url.as_ref().map(|it| origin.at(it));
+        if let Some(stray) = url.or(written.auth.as_ref().map(|it| origin.at(it))) {
             return Err(stray.error("`url` and `auth` are for the transports http and sse"));
         }
         let Some(command) = &written.command else {
-            return Err(origin
-                .at(&written.name)
-                .error("this source needs a `command`, or a `url`"));
+            let words = "this source needs a `command`, or a `url`";
+            return Err(origin.at(&written.name).error(words));
         };
         let location = origin.at(command);
         let mut words = shlex::split(&command.value)
@@ -145,12 +140,8 @@ impl Program {
             Ok((name.into(), expanded.into()))
         });
         let folder = origin.path(written.cwd.as_deref().unwrap_or(".".as_ref()));
-        Ok(inherited.chain(given).collect::<Result<_, _>>().map(|env| Self {
-            words,
-            env,
-            folder,
-            location,
-        }))
+        let env = inherited.chain(given).collect::<Result<_, _>>();
+        Ok(env.map(|env| Self { words, env, folder, location }))
     }
 
     /// The file to run. Blocks.
@@ -168,9 +159,8 @@ impl Program {
             let ends: &[&str] = if cfg!(windows) { &["exe", "cmd", ""] } else { &[""] };
             ends.iter().map(move |end| path.with_added_extension(end))
         });
-        paths.find(|path| path.is_file()).ok_or_else(|| {
-            self.failure("there is no such program. Install it, or give its whole path")
-        })
+        let words = "there is no such program. Install it, or give its whole path";
+        paths.find(|path| path.is_file()).ok_or_else(|| self.failure(words))
     }
 
     pub(crate) fn failure(&self, cause: impl std::fmt::Display) -> String {
@@ -188,11 +178,10 @@ impl HttpServer {
         };
         let is_fit =
             |url: &Url| ["http", "https"].contains(&url.scheme()) && !url.authority().contains('@');
-        let url = Url::parse(&text.value).ok().filter(is_fit).ok_or_else(|| {
-            origin
-                .at(text)
-                .error("a url is like https://example.com/mcp; credentials go under `auth`")
-        })?;
+        let Some(url) = Url::parse(&text.value).ok().filter(is_fit) else {
+            let words = "a url is like https://example.com/mcp; credentials go under `auth`";
+            return Err(origin.at(text).error(words));
+        };
         let ca_file = written.ca_file.as_ref().map(|path| origin.path(path));
         let site = Self { url, credential: None, identity: None, ca_file };
         match &written.auth {
@@ -214,10 +203,8 @@ impl HttpServer {
                 let files = certificate.as_ref().zip(private_key.as_ref());
                 let files: [_; 2] =
                     files.ok_or_else(|| needs("`certificate` and `private_key`"))?.into();
-                return Ok(Ok(Self {
-                    identity: Some(files.map(|path| origin.path(path))),
-                    ..self
-                }));
+                let identity = Some(files.map(|path| origin.path(path)));
+                return Ok(Ok(Self { identity, ..self }));
             }
         };
         let variable = token_env.as_ref().ok_or_else(|| needs("`token_env`"))?;

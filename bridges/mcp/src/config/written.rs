@@ -49,7 +49,7 @@ sections! {
         key_file: Option<PathBuf>,
         display_name: Option<String>,
         parent_key: Option<Spanned<String>>,
-        parent_delegation_event: Option<Spanned<PathBuf>>,
+        parent_delegation_event: Option<Spanned<String>>,
     }
 
     #[derive(Default)]
@@ -62,7 +62,7 @@ sections! {
 
     Source {
         name: Spanned<String>,
-        transport: Option<Spanned<Transport>>,
+        transport: Option<Transport>,
         command: Option<Spanned<String>>,
         #[serde(default)]
         args: Vec<String>,
@@ -73,7 +73,7 @@ sections! {
         auth: Option<Spanned<Auth>>,
         ca_file: Option<PathBuf>,
         xprotocol_namespace: Spanned<Namespace>,
-        capability_inference: Option<Spanned<Inference>>,
+        capability_inference: Option<Inference>,
         #[serde(default)]
         capabilities: Vec<Namespace>,
         #[serde(default)]

@@ -62,10 +62,9 @@ impl Remote {
         changed: impl Fn() + Send + Sync + 'static,
     ) -> Arc<Self> {
         let kept = node.core().record::<Known>(SPACE, &config.name).await.ok().flatten();
+        let kept = kept.filter(|kept| kept.whom == config.address.to_string());
         let remote = Arc::new(Self {
-            known: Mutex::new(
-                kept.filter(|kept| kept.whom == config.address.to_string()).map(Arc::new),
-            ),
+            known: Mutex::new(kept.map(Arc::new)),
             asked: watch::Sender::default(),
             answered: watch::Sender::default(),
             stop: CancellationToken::new(),
@@ -150,16 +149,14 @@ impl Remote {
             RemoteAddress::Peer(name) => {
                 // The start of an id could come to stand for a stranger.
                 let is_whole = name.parse::<kith_xprotocol::store::Party>().is_ok();
-                let agent = node
-                    .contacts()
-                    .resolve(name)
-                    .ok()
-                    .filter(|id| is_whole || node.contacts().get(*id).is_some());
-                let words =
-                    || format!("{name:?} is not a whole id or address, or a contact's label");
-                agent
-                    .map(Target::live)
-                    .ok_or_else(|| XpError::new(ErrorCode::EntityNotFound, words()))
+                match node.contacts().resolve(name) {
+                    Ok(id) if is_whole || node.contacts().get(id).is_some() => Ok(Target::live(id)),
+                    _ => {
+                        let words =
+                            format!("{name:?} is not a whole id or address, or a contact's label");
+                        Err(XpError::new(ErrorCode::EntityNotFound, words))
+                    }
+                }
             }
             RemoteAddress::Endpoint(domain) => {
                 Ok(queued(web.add(node, domain, false).await?.address.id()))
@@ -187,25 +184,18 @@ impl Remote {
             supports: Vec<Kind>,
         }
 
-        let request = |kind: Option<Kind>| async move {
-            let payload = kind
-                .map_or(json!({"grammar": false}), |kind| json!({"grammar": false, "kind": kind}));
-            ask::<Schemas>(node, target, "xp.schema.request", payload).await.map(|it| it.schemas)
-        };
+        let request = |payload| ask::<Schemas>(node, target, "xp.schema.request", payload);
+        let is_wanted = |kind: &Kind| !kind.is_reserved() && self.wants(kind);
         let mut schemas = Vec::new();
         let mut bytes = 0;
-        match request(None).await {
-            Ok(all) => schemas = all,
+        match request(json!({"grammar": false})).await {
+            Ok(all) => schemas = all.schemas,
             // They do not fit in one event.
             Err(error) if error.code() == ErrorCode::FieldOutOfRange => {
                 let Capabilities { supports } =
                     ask(node, target, "xp.agent.capabilities.request", json!({})).await?;
-                for kind in supports
-                    .into_iter()
-                    .filter(|it| !it.is_reserved() && self.wants(it))
-                    .take(MAX_CONTRACTS)
-                {
-                    let more = request(Some(kind)).await?;
+                for kind in supports.into_iter().filter(is_wanted).take(MAX_CONTRACTS) {
+                    let more = request(json!({"grammar": false, "kind": kind})).await?.schemas;
                     bytes += more.iter().map(|it| it.to_string().len()).sum::<usize>();
                     if bytes > MAX_BYTES {
                         break;
@@ -217,10 +207,7 @@ impl Remote {
         }
         let contracts =
             schemas.into_iter().filter_map(|it| serde_json::from_value::<Contract>(it).ok());
-        Ok(contracts
-            .filter(|it| !it.kind.is_reserved() && self.wants(&it.kind))
-            .take(MAX_CONTRACTS)
-            .collect())
+        Ok(contracts.filter(|it| is_wanted(&it.kind)).take(MAX_CONTRACTS).collect())
     }
 
     fn wants(&self, kind: &Kind) -> bool {

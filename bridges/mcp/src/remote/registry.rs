@@ -121,10 +121,8 @@ fn vet(contract: &Contract) -> Result<(), String> {
     schema::check_text(&contract.description)
         .map_err(|cause| format!("its description {cause}"))?;
     schema::check(contract.payload.as_value()).map_err(|cause| format!("its schema {cause}"))?;
-    contract
-        .payload
-        .check()
-        .map_err(|error| format!("its schema cannot be used: {}", error.cause()))
+    let checked = contract.payload.check();
+    checked.map_err(|error| format!("its schema cannot be used: {}", error.cause()))
 }
 
 fn description(config: &RemoteConfig, contract: &Contract) -> String {

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use crate::MAX_MESSAGE_BYTES;
 use crate::source::Part;
-use crate::upstream::Progress;
+use crate::upstream::{Progress, Watcher};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Target {
@@ -33,7 +33,7 @@ impl Target {
         kind: Kind,
         payload: Payload,
         time_limit: Duration,
-        progress: Option<mpsc::Sender<Progress>>,
+        progress: Watcher,
     ) -> Result<Payload, XpError> {
         let mut answer = Answer { progress, chunks: Vec::new(), bytes: 0 };
         let mut call = Call::new(self.agent, kind, payload);
@@ -124,7 +124,7 @@ impl Drop for DeleteOnDrop {
 
 /// What has come before the last response.
 struct Answer {
-    progress: Option<mpsc::Sender<Progress>>,
+    progress: Watcher,
     chunks: Vec<Payload>,
     bytes: usize,
 }
@@ -145,9 +145,8 @@ impl Answer {
             ("progress", Some(watcher)) => {
                 if let Ok(Report { progress, message, detail }) = payload.decode() {
                     let original = detail.and_then(|detail| detail.decode().ok());
-                    let _ = watcher
-                        .send(original.unwrap_or(Progress { progress, total: Some(1.0), message }))
-                        .await;
+                    let own = Progress { progress, total: Some(1.0), message };
+                    let _ = watcher.send(original.unwrap_or(own)).await;
                 }
             }
             _ => {}
@@ -168,12 +167,8 @@ impl Answer {
         if self.chunks.is_empty() {
             return Ok(last);
         }
-        match self
-            .chunks
-            .iter()
-            .map(|it| it.decode().map(|Part { mcp_part }| mcp_part))
-            .collect::<Result<String, _>>()
-        {
+        let parts = self.chunks.iter().map(|it| it.decode().map(|Part { mcp_part }| mcp_part));
+        match parts.collect::<Result<String, _>>() {
             Ok(text) => Payload::parse(&text),
             Err(_) => Payload::new(&Chunked { chunks: self.chunks, complete: last }),
         }

@@ -56,21 +56,15 @@ impl Bridge {
             .with_cancellation_token(self.0.stop.child_token());
         config.session_store = Some(Arc::new(AnySession));
         let bridge = self.clone();
-        let streamable = StreamableHttpService::new(
-            move || Ok(Session::new(bridge.clone(), false, Pass::default())),
-            Arc::default(),
-            config,
-        );
+        let session = move || Ok(Session::new(bridge.clone(), false, Pass::default()));
+        let streamable = StreamableHttpService::new(session, Arc::default(), config);
+        let routes = Routes { bridge: self.clone(), streamable, listeners: Mutex::default() };
         Router::new()
             .route("/", any(exchange))
             .route("/stream", get(upgrade))
             .route("/sse", get(listen))
             .route("/messages", post(deliver))
-            .with_state(Arc::new(Routes {
-                bridge: self.clone(),
-                streamable,
-                listeners: Mutex::default(),
-            }))
+            .with_state(Arc::new(routes))
     }
 }
 
@@ -184,11 +178,10 @@ fn pass(request: &Request) -> Pass {
 }
 
 async fn read(body: Body) -> Result<String, StatusCode> {
-    let bytes = timeout(BODY_TIME, body::to_bytes(body, MAX_MESSAGE_BYTES))
-        .await
-        .or(Err(StatusCode::REQUEST_TIMEOUT))?;
-    String::from_utf8(bytes.or(Err(StatusCode::PAYLOAD_TOO_LARGE))?.into())
-        .or(Err(StatusCode::BAD_REQUEST))
+    let reading = timeout(BODY_TIME, body::to_bytes(body, MAX_MESSAGE_BYTES)).await;
+    let reading = reading.or(Err(StatusCode::REQUEST_TIMEOUT))?;
+    let bytes = reading.or(Err(StatusCode::PAYLOAD_TOO_LARGE))?;
+    String::from_utf8(bytes.into()).or(Err(StatusCode::BAD_REQUEST))
 }
 
 /// A session holds nothing worth keeping, and is no credential. So one that has expired, or is from

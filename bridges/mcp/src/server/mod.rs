@@ -7,17 +7,16 @@ use std::task::Poll;
 use std::time::Duration;
 
 use axum::http::request::Parts;
-use futures::{Sink, SinkExt, Stream, StreamExt, stream};
+use futures::{Sink, Stream, StreamExt, stream};
 use kith_node::{ErrorCode, Payload, XpError};
 use kith_ops::{Context, Pass, Scope};
 use rmcp::model::{
     CancelledNotificationParam, ClientJsonRpcMessage, ClientRequest, CustomRequest, CustomResult,
     ErrorCode as McpCode, Implementation, ListPromptsResult, ListToolsResult,
     PaginatedRequestParams, ProgressNotificationParam, RequestId, ServerCapabilities, ServerConfig,
-    ServerJsonRpcMessage, SubscriptionFilter,
+    SubscriptionFilter,
 };
 use rmcp::service::{NotificationContext, RequestContext, SubscriptionContext};
-use rmcp::transport::sink_stream::SinkStreamTransport;
 use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -28,7 +27,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Bridge;
 use crate::remote::{Entry, to_mcp};
-use crate::upstream::Progress;
+use crate::upstream::{Progress, Watcher};
 
 mod http;
 mod own;
@@ -99,12 +98,8 @@ impl Session {
             Poll::Ready(None)
         });
         let incoming = incoming.chain(end).filter_map(|text| ready(read(text.as_ref()))).boxed();
-        let outgoing = outgoing.with(|it: ServerJsonRpcMessage| {
-            ready(serde_json::to_string(&it).map_err(io::Error::from))
-        });
-        if let Ok(service) =
-            self.serve(SinkStreamTransport::new(Box::pin(outgoing), incoming)).await
-        {
+        let transport = crate::text_transport::<RoleServer>(incoming, outgoing);
+        if let Ok(service) = self.serve(transport).await {
             let _ = service.waiting().await;
         }
     }
@@ -115,8 +110,8 @@ impl Session {
 
     fn own(&self, context: &RequestContext<RoleServer>) -> own::Tools<'_> {
         let scopes = self.pass(context).scopes;
-        let may_change_trust =
-            scopes.has(Scope::Admin) && (self.is_privileged || self.bridge.allows_trust_changes());
+        let is_allowed = self.is_privileged || self.bridge.config().allow_trust_changes;
+        let may_change_trust = scopes.has(Scope::Admin) && is_allowed;
         let scopes = if may_change_trust { scopes } else { scopes.without(Scope::Trust) };
         own::Tools {
             bridge: &self.bridge,
@@ -132,7 +127,7 @@ impl Session {
         own: own::Tools<'_>,
         method: &str,
         params: Value,
-        progress: Option<mpsc::Sender<Progress>>,
+        progress: Watcher,
     ) -> Result<Value, XpError> {
         let params = Payload::new(&params)?;
         match method {
@@ -140,12 +135,8 @@ impl Session {
             "prompts/get" => {
                 let Invocation { name, arguments } = params.decode()?;
                 let entry = self.bridge.registry().prompts.get(&name).map(|it| it.0.clone());
-                self.ask(
-                    &entry.ok_or_else(|| unknown(&name))?,
-                    arguments.unwrap_or_default().into(),
-                    progress,
-                )
-                .await
+                let entry = entry.ok_or_else(|| unknown(&name))?;
+                self.ask(&entry, arguments.unwrap_or_default().into(), progress).await
             }
             "resources/read" => self.read_resource(params.decode()?).await,
             "resources/list" => Ok(self.list_resources(resources::List::Resources).await),
@@ -157,7 +148,7 @@ impl Session {
         &self,
         own: own::Tools<'_>,
         Invocation { name, arguments }: Invocation,
-        progress: Option<mpsc::Sender<Progress>>,
+        progress: Watcher,
     ) -> Result<Value, XpError> {
         let arguments = arguments.unwrap_or_default();
         let find = || self.bridge.registry().tools.get(&name).map(|it| it.0.clone());
@@ -179,15 +170,11 @@ impl Session {
         &self,
         entry: &Entry,
         payload: Value,
-        progress: Option<mpsc::Sender<Progress>>,
+        progress: Watcher,
     ) -> Result<Value, XpError> {
-        let calling = entry.target.call(
-            &self.bridge.0.node,
-            entry.kind.clone(),
-            Payload::new(&payload)?,
-            entry.timeout,
-            progress,
-        );
+        let Entry { target, kind, timeout, .. } = entry;
+        let payload = Payload::new(&payload)?;
+        let calling = target.call(&self.bridge.0.node, kind.clone(), payload, *timeout, progress);
         let unusable = |why: &str| {
             XpError::new(ErrorCode::DependencyFailed, format!("the answer cannot be used: {why}"))
         };
@@ -249,12 +236,9 @@ impl ServerHandler for Session {
         self.handovers.settle(&self.bridge).await;
         let token = context.meta.get_progress_token();
         let (watcher, mut reports) = mpsc::channel::<Progress>(1);
-        let answering = self.answer(
-            self.own(&context),
-            method,
-            request.params.unwrap_or_default(),
-            token.is_some().then_some(watcher),
-        );
+        let params = request.params.unwrap_or_default();
+        let watcher = token.is_some().then_some(watcher);
+        let answering = self.answer(self.own(&context), method, params, watcher);
         let reporting = async {
             while let Some((it, token)) = reports.recv().await.zip(token.clone()) {
                 let mut report = ProgressNotificationParam::new(token, it.progress);
@@ -263,10 +247,8 @@ impl ServerHandler for Session {
                 let _ = context.peer.notify_progress(report).await;
             }
         };
-        let working = self
-            .pass(&context)
-            .ended
-            .run_until_cancelled(async { tokio::join!(answering, reporting) });
+        let ended = &self.pass(&context).ended;
+        let working = ended.run_until_cancelled(async { tokio::join!(answering, reporting) });
         let Some((answer, ())) = context.ct.run_until_cancelled(working).await.flatten() else {
             return Err(ErrorData::internal_error("the request was cancelled", None));
         };
@@ -296,10 +278,8 @@ impl ServerHandler for Session {
         let peer = context.peer;
         let telling = self.closed.clone().run_until_cancelled_owned(async move {
             while registry.changed().await.is_ok() {
-                let _ = (
-                    peer.notify_tool_list_changed().await,
-                    peer.notify_prompt_list_changed().await,
-                );
+                let _ = peer.notify_tool_list_changed().await;
+                let _ = peer.notify_prompt_list_changed().await;
             }
         });
         self.bridge.0.node.spawn(async { _ = telling.await });
@@ -315,11 +295,10 @@ impl ServerHandler for Session {
     async fn listen(&self, context: SubscriptionContext) -> Result<(), ErrorData> {
         let mut registry = self.bridge.0.registry.subscribe();
         let sink = context.sink();
-        while let Some(Ok(())) =
-            context.request_context().ct.run_until_cancelled(registry.changed()).await
-        {
-            let _ =
-                (sink.notify_tool_list_changed().await, sink.notify_prompt_list_changed().await);
+        let cancelled = &context.request_context().ct;
+        while let Some(Ok(())) = cancelled.run_until_cancelled(registry.changed()).await {
+            let _ = sink.notify_tool_list_changed().await;
+            let _ = sink.notify_prompt_list_changed().await;
         }
         Ok(())
     }

@@ -45,11 +45,8 @@ impl Session {
         let mut servers = self.servers();
         if servers.len() > 1 {
             let claims = join_all(servers.iter().map(|it| self.claims(it, &uri))).await;
-            servers = servers
-                .into_iter()
-                .zip(claims)
-                .filter_map(|(it, claims)| claims.then_some(it))
-                .collect();
+            let claimed = servers.into_iter().zip(claims);
+            servers = claimed.filter_map(|(server, claims)| claims.then_some(server)).collect();
         }
         let words = match &servers[..] {
             [only] => return self.ask(only, json!({"uri": uri}), None).await,
@@ -85,10 +82,8 @@ impl Session {
             let mut request = json!({"templates": list == List::Templates});
             for _ in 0..MAX_PAGES {
                 let page = self.ask(&server, request.clone(), None).await.ok()?;
-                let sound = page[field]
-                    .as_array()?
-                    .iter()
-                    .filter(|it| it[key].is_string() && it["name"].is_string());
+                let is_sound = |it: &&Value| it[key].is_string() && it["name"].is_string();
+                let sound = page[field].as_array()?.iter().filter(is_sound);
                 items.extend(sound.take(MAX_ITEMS - items.len()).cloned());
                 request["cursor"] = page["nextCursor"].as_str()?.into();
             }

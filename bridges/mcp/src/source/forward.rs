@@ -132,14 +132,11 @@ fn translate(origin: Origin, payload: Value) -> (&'static str, Value) {
         Origin::Tool(name) => ("tools/call", json!({"name": name, "arguments": payload})),
         Origin::Prompt(name) => ("prompts/get", json!({"name": name, "arguments": payload})),
         Origin::ReadResource => ("resources/read", json!({"uri": payload["uri"]})),
-        Origin::ListResources | Origin::Subscribe => (
-            if payload["templates"] == true {
-                "resources/templates/list"
-            } else {
-                "resources/list"
-            },
-            payload.get("cursor").map_or_else(|| json!({}), |cursor| json!({"cursor": cursor})),
-        ),
+        Origin::ListResources | Origin::Subscribe => {
+            let of_templates = payload["templates"] == true;
+            let method = if of_templates { "resources/templates/list" } else { "resources/list" };
+            (method, payload.get("cursor").map_or(json!({}), |cursor| json!({"cursor": cursor})))
+        }
     }
 }
 
@@ -191,11 +188,9 @@ impl Limiter {
 
     fn charge(&self, key: AgentId) -> Result<(), XpError> {
         self.0.check_key(&key).map_err(|until| {
-            XpError::new(
-                ErrorCode::RateLimitExceeded,
-                "that is over this MCP server's rate; call less often",
-            )
-            .retry_in(until.wait_time_from(DefaultClock::default().now()))
+            let words = "that is over this MCP server's rate; call less often";
+            let pause = until.wait_time_from(DefaultClock::default().now());
+            XpError::new(ErrorCode::RateLimitExceeded, words).retry_in(pause)
         })
     }
 

@@ -214,10 +214,8 @@ impl Source {
             );
         }
         let tools = translation.schemas.iter().filter(|it| Origin::is_tool(it)).count();
-        tracing::info!(
-            "the MCP server {name} is up, with {tools} tools under {}",
-            self.config.translator.namespace
-        );
+        let namespace = &self.config.translator.namespace;
+        tracing::info!("the MCP server {name} is up, with {tools} tools under {namespace}");
         // The node compiles each grammar again when it is asked for, and keeps none on disk.
         let contracts = translation.schemas.iter().map(|it| it.publish(None)).collect();
         // Before the offer, so that the announcement which that brings about is of this listing.
@@ -236,12 +234,8 @@ impl Source {
 
     fn offered(&self, node: &Node) -> Vec<Contract> {
         let name = service_name(&self.config.name);
-        node.services()
-            .offered()
-            .into_iter()
-            .find(|it| it.name == name)
-            .map(|it| it.contracts)
-            .unwrap_or_default()
+        let service = node.services().offered().into_iter().find(|it| it.name == name);
+        service.map(|it| it.contracts).unwrap_or_default()
     }
 }
 

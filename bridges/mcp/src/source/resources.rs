@@ -65,9 +65,8 @@ impl Watched {
 /// Tells the subscribers that a resource has changed.
 pub(super) async fn report(node: &Node, config: &SourceConfig, uri: String) {
     if uri.len() <= MAX_URI_LEN {
-        let _ = node
-            .notify(&Change::new(entity(config), ChangeType::Updated, json!({"uri": uri})))
-            .await;
+        let change = Change::new(entity(config), ChangeType::Updated, json!({"uri": uri}));
+        let _ = node.notify(&change).await;
     }
 }
 
@@ -81,19 +80,14 @@ async fn wanted(node: &Node, config: &SourceConfig, upstream: &Upstream) -> BTre
     }
     let listed = upstream.list("resources/list", "resources").await.unwrap_or_default();
     let filters = || subscribers.iter().map(|it| it.filter.as_ref());
-    let candidates = filters()
-        .flatten()
-        .flat_map(|it| named(it.clause()))
-        .chain(listed.iter().map(|it| &it["uri"]));
+    let in_filters = filters().flatten().flat_map(|it| named(it.clause()));
+    let candidates = in_filters.chain(listed.iter().map(|it| &it["uri"]));
     let is_wanted = |uri: &&Value| {
         let record = json!({"uri": uri});
         filters().any(|filter| filter.is_none_or(|it| Filter::matches(it, &record)))
     };
-    candidates
-        .filter(is_wanted)
-        .filter_map(|uri| Some(uri.as_str()?.to_owned()))
-        .take(MAX_WATCHED)
-        .collect()
+    let uris = candidates.filter(is_wanted).filter_map(Value::as_str);
+    uris.take(MAX_WATCHED).map(str::to_owned).collect()
 }
 
 fn named(clause: &Clause) -> Vec<&Value> {
@@ -109,7 +103,6 @@ fn named(clause: &Clause) -> Vec<&Value> {
 }
 
 fn entity(config: &SourceConfig) -> Kind {
-    format!("{}.resource", config.translator.namespace)
-        .parse()
-        .expect("a namespace is short, and of plain names")
+    let name = format!("{}.resource", config.translator.namespace);
+    name.parse().expect("a namespace is short, and of plain names")
 }

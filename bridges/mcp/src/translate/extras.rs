@@ -54,43 +54,34 @@ impl Translator {
         resources: &Resources,
     ) -> Vec<(String, Result<Contract, String>)> {
         let templates = resources.templates.iter().filter_map(|it| it.get("uriTemplate")?.as_str());
-        let forms = templates
-            .take(MAX_SHOWN)
-            .map(|form| format!(" One form of URI is {form}."))
-            .collect::<String>();
+        let forms = templates.take(MAX_SHOWN).map(|form| format!(" One form of URI is {form}."));
+        let forms = String::from_iter(forms);
         let text = json!({"type": "string"});
         let flag = json!({"type": "boolean"});
         let filter = json!({"description": "Such as \"uri=file:///notes.txt\"", "type": ["string", "object"]});
-        let all = [
-            (
-                Origin::ListResources,
-                "list",
-                "List a page of the server's resources, or of their URI templates.".to_owned(),
-                object(json!({"templates": flag, "cursor": text}), &[]),
-            ),
-            (
-                Origin::ReadResource,
-                "read",
-                format!("Read the contents of one of the server's resources, by its URI.{forms}"),
-                object(json!({"uri": text}), &["uri".to_owned()]),
-            ),
-            (
-                Origin::Subscribe,
-                "subscribe",
-                format!("Subscribe to a resource, to get its URI whenever it changes.{forms}"),
-                object(json!({"filter": filter}), &[]),
-            ),
-        ];
-        let all = all
-            .into_iter()
-            .filter(|(origin, ..)| resources.can_subscribe || *origin != Origin::Subscribe);
-        all.map(|(origin, operation, description, payload)| {
+        let offer = |origin: Origin, operation: &str, description, payload| {
             let path = format!("resource.{operation}");
-            let contract =
-                self.reading(&path, &format!("{operation}_resources"), description, payload);
+            let like = format!("{operation}_resources");
+            let contract = self.reading(&path, &like, description, payload);
             (path, contract.map(|it| origin.mark(it, &self.server, &Presentation::default())))
-        })
-        .collect()
+        };
+
+        let about = "List a page of the server's resources, or of their URI templates.".to_owned();
+        let payload = object(json!({"templates": flag, "cursor": text}), &[]);
+        let mut all = vec![offer(Origin::ListResources, "list", about, payload)];
+
+        let about =
+            format!("Read the contents of one of the server's resources, by its URI.{forms}");
+        let payload = object(json!({"uri": text}), &["uri".to_owned()]);
+        all.push(offer(Origin::ReadResource, "read", about, payload));
+
+        if resources.can_subscribe {
+            let about =
+                format!("Subscribe to a resource, to get its URI whenever it changes.{forms}");
+            let payload = object(json!({"filter": filter}), &[]);
+            all.push(offer(Origin::Subscribe, "subscribe", about, payload));
+        }
+        all
     }
 
     /// `like` is what it would be called if it were a tool.

@@ -59,9 +59,8 @@ impl TryFrom<String> for Namespace {
     fn try_from(text: String) -> Result<Self, InvalidNamespace> {
         let is_part = |part: &str| !part.is_empty() && part.chars().all(crate::is_plain);
         let is_fit = text.len() <= MAX_NAMESPACE_LEN && text.split('.').all(is_part);
-        (is_fit && text.split('.').next() != Some("xp"))
-            .then_some(Self(text))
-            .ok_or(InvalidNamespace)
+        let is_reserved = text.split('.').next() == Some("xp");
+        if is_fit && !is_reserved { Ok(Self(text)) } else { Err(InvalidNamespace) }
     }
 }
 
@@ -287,9 +286,8 @@ impl Translator {
                 "a source has at most {MAX_CONTRACTS} contracts; use tool_allowlist"
             ));
         }
-        if let Some(score) =
-            contract.semantic.description_quality_score.filter(|it| *it < self.floor)
-        {
+        let score = contract.semantic.description_quality_score;
+        if let Some(score) = score.filter(|it| *it < self.floor) {
             return Err(format!(
                 "its description scores {score}, under the floor of {}; give a better one in schema_overrides",
                 self.floor
@@ -314,10 +312,8 @@ impl Translator {
         let named: BTreeSet<_> =
             self.allowlist.iter().flatten().chain(self.overrides.keys()).cloned().collect();
         let reason = "the configuration names it, but the server has no such tool";
-        named
-            .difference(&listed)
-            .map(|name| Rejection { name: name.clone(), reason: reason.to_owned() })
-            .collect()
+        let reject = |name: &String| Rejection { name: name.clone(), reason: reason.to_owned() };
+        named.difference(&listed).map(reject).collect()
     }
 }
 

@@ -38,14 +38,14 @@ impl Origin {
     pub(crate) fn of(contract: &Contract) -> Option<Self> {
         let source = Source::deserialize(contract.extensions.get(SOURCE)?).ok();
         let Source { mcp_tool, mcp_prompt, .. } = source.filter(|it| it.r#type == ADAPTER)?;
-        mcp_tool.map(Self::Tool).or(mcp_prompt.map(Self::Prompt)).or(
-            match contract.kind.operation() {
-                "list" => Some(Self::ListResources),
-                "read" => Some(Self::ReadResource),
-                "subscribe" => Some(Self::Subscribe),
-                _ => None,
-            },
-        )
+        match (mcp_tool, mcp_prompt, contract.kind.operation()) {
+            (Some(name), ..) => Some(Self::Tool(name)),
+            (_, Some(name), _) => Some(Self::Prompt(name)),
+            (.., "list") => Some(Self::ListResources),
+            (.., "read") => Some(Self::ReadResource),
+            (.., "subscribe") => Some(Self::Subscribe),
+            _ => None,
+        }
     }
 
     pub(crate) fn is_tool(contract: &Contract) -> bool {
@@ -105,10 +105,8 @@ impl Presentation {
     pub(super) fn vet(&mut self) -> Result<(), String> {
         self.output_schema = self.output_schema.take().and_then(schema::for_clients);
         let titles = [&self.title].into_iter().chain(self.annotations.as_ref().map(|it| &it.title));
-        titles
-            .flatten()
-            .try_for_each(|it| schema::check_text(it))
-            .map_err(|cause| format!("its title {cause}"))
+        let checked = titles.flatten().try_for_each(|it| schema::check_text(it));
+        checked.map_err(|cause| format!("its title {cause}"))
     }
 
     /// Whether its server says that the tool only reads, or `None` if it says nothing either way.

@@ -101,19 +101,15 @@ impl Name {
 
     fn verbs(&self) -> Vec<String> {
         let own = [self.verb()];
-        self.family()
-            .map_or(&own[..], |family| FAMILIES[family].1)
-            .iter()
-            .map(|it| (*it).to_owned())
-            .collect()
+        let verbs = self.family().map_or(&own[..], |family| FAMILIES[family].1);
+        verbs.iter().copied().map(str::to_owned).collect()
     }
 
     fn subjects(&self) -> Vec<String> {
         let nouns = self.0.iter().take_while(|word| !PREPOSITIONS.contains(&word.as_str()));
+        let nouns = nouns.filter(|word| *word != self.verb());
         let mut subjects = Vec::new();
-        for noun in
-            nouns.filter(|word| *word != self.verb()).flat_map(|it| [singular(it), it.clone()])
-        {
+        for noun in nouns.flat_map(|it| [singular(it), it.clone()]) {
             if !subjects.contains(&noun) {
                 subjects.push(noun);
             }

@@ -116,10 +116,9 @@ async fn watch(
     };
     let _ = timeout(DRAIN_TIME, draining).await;
     let status = status.map_or_else(|cause| cause.to_string(), |status| status.to_string());
+    let reason = format!("its process ended, with {status}");
     match String::from_utf8_lossy(&tail).trim() {
-        "" => state.end(format_args!("its process ended, with {status}")),
-        words => {
-            state.end(format_args!("its process ended, with {status}. Its log ends {words:?}"))
-        }
+        "" => state.end(reason),
+        words => state.end(format_args!("{reason}. Its log ends {words:?}")),
     }
 }

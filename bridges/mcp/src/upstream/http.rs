@@ -33,11 +33,7 @@ pub(super) struct Client {
 impl Client {
     pub(super) async fn new(site: &HttpServer) -> Result<Self, String> {
         let site = Arc::new(site.clone());
-        blocking(move || match pool(&site) {
-            Ok(pool) => Ok(Self { pool, site }),
-            Err(cause) => Err(cause.to_string()),
-        })
-        .await
+        blocking(move || Ok(Self { pool: pool(&site).map_err(|it| it.to_string())?, site })).await
     }
 
     pub(super) async fn send(
@@ -47,10 +43,9 @@ impl Client {
         mut headers: HeaderMap,
         body: String,
     ) -> io::Result<Response> {
-        let accepted = if method == Method::GET {
-            EVENT_STREAM
-        } else {
-            "application/json, text/event-stream"
+        let accepted = match method {
+            Method::GET => EVENT_STREAM,
+            _ => "application/json, text/event-stream",
         };
         headers.insert(ACCEPT, HeaderValue::from_static(accepted));
         if method == Method::POST {

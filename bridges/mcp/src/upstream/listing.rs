@@ -12,7 +12,7 @@ const MAX_PAGES: usize = 256;
 
 impl Upstream {
     pub(crate) async fn listing(&self, config: &SourceConfig) -> Result<Listing, Failure> {
-        let offers = self.capabilities();
+        let offers = self.service.peer_info().map(|it| it.capabilities.clone()).unwrap_or_default();
         let mut listing = Listing::default();
         if offers.tools.is_some() {
             listing.tools = self.list("tools/list", "tools").await?;
@@ -57,9 +57,8 @@ impl Upstream {
                 None => return Ok(items),
             }
         }
-        Err(Failure::Unusable(format!(
-            "{method} gave over {MAX_PAGES} pages or {MAX_MESSAGE_BYTES} bytes"
-        )))
+        let words = format!("{method} gave over {MAX_PAGES} pages or {MAX_MESSAGE_BYTES} bytes");
+        Err(Failure::Unusable(words))
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use kith_node::Payload;
 use rmcp::model::{
     ClientCapabilities, ClientConfig, ClientRequest, CustomRequest, Implementation,
-    ProtocolVersion, ServerCapabilities, SubscriptionFilter,
+    ProtocolVersion, SubscriptionFilter,
 };
 use rmcp::service::{
     ClientInitializeError, ClientLifecycleMode, ClientServiceExt, PeerRequestOptions,
@@ -53,6 +53,9 @@ pub(crate) struct Progress {
     pub(crate) message: Option<String>,
 }
 
+/// Where the progress of a request is reported, if its caller wants to hear of it.
+pub(crate) type Watcher = Option<mpsc::Sender<Progress>>;
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Failure {
     #[error("it answered with the error {}: {:?}", .0.code.0, .0.message)]
@@ -77,9 +80,8 @@ impl Upstream {
             match open(ClientLifecycleMode::Initialize).await {
                 Err(refusal @ Failure::Refused(_)) => {
                     let preferred_versions = vec![ProtocolVersion::LATEST];
-                    open(ClientLifecycleMode::Discover { preferred_versions })
-                        .await
-                        .or(Err(refusal))
+                    let newer = ClientLifecycleMode::Discover { preferred_versions };
+                    open(newer).await.or(Err(refusal))
                 }
                 opened => opened,
             }
@@ -118,11 +120,9 @@ impl Upstream {
         lifecycle: ClientLifecycleMode,
         state: Arc<ConnectionState>,
     ) -> Result<Self, Failure> {
-        let client = ClientConfig::new(
-            ClientCapabilities::default(),
-            Implementation::new("kith", crate::VERSION),
-        )
-        .with_protocol_version(ProtocolVersion::LATEST_WITH_INITIALIZE);
+        let kith = Implementation::new("kith", crate::VERSION);
+        let client = ClientConfig::new(ClientCapabilities::default(), kith)
+            .with_protocol_version(ProtocolVersion::LATEST_WITH_INITIALIZE);
         let transport = NotificationFilter::new(transport, state.clone());
         match client.serve_with_lifecycle(transport, lifecycle).await {
             Ok(service) => Ok(Self { service, state }),
@@ -138,19 +138,17 @@ impl Upstream {
         &self,
         method: &str,
         params: Value,
-        progress: Option<mpsc::Sender<Progress>>,
+        progress: Watcher,
     ) -> Result<Payload, Failure> {
         let mut request = CustomRequest::new(method, Some(params));
         request.extensions.insert(progress);
-        let sending = self.service.send_cancellable_request(
-            ClientRequest::CustomRequest(request),
-            PeerRequestOptions::no_options(),
-        );
+        let request = ClientRequest::CustomRequest(request);
+        let sending =
+            self.service.send_cancellable_request(request, PeerRequestOptions::no_options());
         let mut pending = Pending(None);
         let answer = async {
-            (&mut pending.0.insert(sending.await?).rx)
-                .await
-                .unwrap_or(Err(ServiceError::TransportClosed))
+            let handle = pending.0.insert(sending.await?);
+            (&mut handle.rx).await.unwrap_or(Err(ServiceError::TransportClosed))
         };
         let answer = tokio::select! {
             biased;
@@ -184,10 +182,6 @@ impl Upstream {
     /// Whether it sends notices only to those who [listen](Self::listen).
     pub(crate) fn is_modern(&self) -> bool {
         self.service.peer_info().is_some_and(|info| !info.protocol_version.has_initialize())
-    }
-
-    fn capabilities(&self) -> ServerCapabilities {
-        self.service.peer_info().map(|info| info.capabilities.clone()).unwrap_or_default()
     }
 
     /// Ends the connection, whoever still holds it, and with that the server's process.

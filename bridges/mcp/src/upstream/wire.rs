@@ -12,15 +12,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{fmt, io};
 
-use futures::{Sink, SinkExt, Stream, StreamExt};
+use futures::{Sink, Stream, StreamExt};
 use kith_node::Payload;
 use parking_lot::Mutex;
 use rmcp::model::{
-    ClientJsonRpcMessage, CustomResult, GetExtensions, GetMeta, JsonRpcMessage, ProgressToken,
-    RequestId, ServerJsonRpcMessage, ServerNotification, ServerResult,
+    ClientJsonRpcMessage, CustomResult, GetExtensions, GetMeta, JsonRpcMessage,
+    ProgressNotificationParam, ProgressToken, RequestId, ServerJsonRpcMessage, ServerNotification,
+    ServerResult,
 };
 use rmcp::transport::Transport;
-use rmcp::transport::sink_stream::SinkStreamTransport;
 use rmcp::{ErrorData, RoleClient};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -29,7 +29,7 @@ use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
-use super::{CLOSE_REASON_TIMEOUT, Failure, Progress};
+use super::{CLOSE_REASON_TIMEOUT, Failure, Progress, Watcher};
 
 const WRAPPED: &str = "kith/verbatim";
 const UNUSABLE: &str = "kith/unusable";
@@ -152,10 +152,8 @@ pub(super) fn result(result: ServerResult, is_modern: bool) -> Result<Payload, S
         return Err("it is not a result".to_owned());
     };
     if let Some(error) = value[UNUSABLE].as_str() {
-        return Err(format!(
-            "it is the error {}",
-            &error[..error.floor_char_boundary(MAX_REASON_LEN)]
-        ));
+        let start = &error[..error.floor_char_boundary(MAX_REASON_LEN)];
+        return Err(format!("it is the error {start}"));
     }
     let text =
         value[WRAPPED].as_str().filter(|text| text.starts_with('{')).ok_or("it is not a result")?;
@@ -178,7 +176,7 @@ pub(super) fn result(result: ServerResult, is_modern: bool) -> Result<Payload, S
     Payload::new(&fields).map_err(|error| error.cause())
 }
 
-/// A transport on which each message is one text.
+/// A transport that [decodes](decode) each text, and gives up on a server that prints only junk.
 pub(super) fn of_texts<I, O>(
     incoming: I,
     outgoing: O,
@@ -196,10 +194,7 @@ where
         }
         ready((*junk < MAX_JUNK).then_some(message))
     });
-    let outgoing = outgoing.with(|message: ClientJsonRpcMessage| {
-        ready(serde_json::to_string(&message).map_err(io::Error::from))
-    });
-    SinkStreamTransport::new(Box::pin(outgoing), incoming.filter_map(ready).boxed())
+    crate::text_transport::<RoleClient>(incoming.filter_map(ready).boxed(), outgoing)
 }
 
 /// Takes a server's notifications out of its messages, in their order.
@@ -221,13 +216,11 @@ impl<T> NotificationFilter<T> {
 
         let notice = match notification {
             ProgressNotification(report) => {
-                let it = &report.params;
-                let progress = Progress {
-                    progress: it.progress,
-                    total: it.total,
-                    message: it.message.clone(),
-                };
-                self.watchers.get(&it.progress_token).map(|watcher| watcher.try_send(progress));
+                let ProgressNotificationParam { progress_token, progress, total, message, .. } =
+                    report.params.clone();
+                if let Some(watcher) = self.watchers.get(&progress_token) {
+                    let _ = watcher.try_send(Progress { progress, total, message });
+                }
                 return true;
             }
             ResourceUpdatedNotification(update) => Notice::Updated(update.params.uri.clone()),
@@ -250,8 +243,7 @@ impl<T: Transport<RoleClient>> Transport<RoleClient> for NotificationFilter<T> {
         message: ClientJsonRpcMessage,
     ) -> impl Future<Output = Result<(), T::Error>> + Send + 'static {
         if let JsonRpcMessage::Request(sent) = &message
-            && let Some(Some(watcher)) =
-                sent.request.extensions().get::<Option<mpsc::Sender<Progress>>>()
+            && let Some(Some(watcher)) = sent.request.extensions().get::<Watcher>()
             && let Some(token) = sent.request.get_meta().get_progress_token()
         {
             self.watchers.retain(|_, watcher| !watcher.is_closed());

@@ -171,10 +171,8 @@ impl FromStr for Command {
             return Err("that is no command; `help` lists them".to_owned());
         }
         let command = Self::try_parse_from(words).map_err(|error| {
-            format!(
-                "{:.MAX_DETAILS_LEN$}",
-                error.to_string().trim_start_matches("error: ").trim_end()
-            )
+            let text = error.to_string();
+            format!("{:.MAX_DETAILS_LEN$}", text.trim_start_matches("error: ").trim_end())
         })?;
         if let Self::Send { text, kind: Some(_), .. } = &command {
             json::<Payload>(text)

@@ -72,13 +72,10 @@ impl<'a> Live<'a> {
         ready: &Invocation,
     ) -> Result<Self, End> {
         let node = &session.hub.0.node;
-        let inbox_end =
-            OptionFuture::from(wanted.contains(&EventType::Inbox).then(|| node.received().end()));
-        let inbox_end = inbox_end.await.transpose().map_err(failed)?;
-        let topics = OptionFuture::from(
-            wanted.contains(&EventType::Topics).then(|| node.topics().messages()),
-        );
-        let topics = topics.await.and_then(Result::ok);
+        let inbox_end = wanted.contains(&EventType::Inbox).then(|| node.received().end());
+        let inbox_end = OptionFuture::from(inbox_end).await.transpose().map_err(failed)?;
+        let topics = wanted.contains(&EventType::Topics).then(|| node.topics().messages());
+        let topics = OptionFuture::from(topics).await.and_then(Result::ok);
         let (snapshot, subscription) =
             session.hub.state().join(session.id, &user).await.map_err(failed)?;
 
@@ -146,9 +143,8 @@ impl<'a> Live<'a> {
 
     fn ping(&mut self) -> Result<(), End> {
         if self.session.has_pinged && self.last_heard.elapsed() > IDLE_TIMEOUT {
-            return Err(End::Interrupted(format!(
-                "the client has sent no ping for {IDLE_TIMEOUT:?}"
-            )));
+            let words = format!("the client has sent no ping for {IDLE_TIMEOUT:?}");
+            return Err(End::Interrupted(words));
         }
         self.session.wire.records.ping();
         Ok(())
@@ -191,9 +187,8 @@ impl<'a> Live<'a> {
 }
 
 fn behind() -> End {
-    End::Interrupted(
-        "this session has fallen too far behind; connect again for the full state".to_owned(),
-    )
+    let words = "this session has fallen too far behind; connect again for the full state";
+    End::Interrupted(words.to_owned())
 }
 
 fn failed(error: impl Into<XpError>) -> End {

@@ -40,14 +40,9 @@ struct Session {
 
 pub(crate) async fn serve(hub: Hub, id: Uuid, wire: Wire) {
     let node = hub.0.node.clone();
-    let mut session = Session {
-        hub,
-        id,
-        wire,
-        has_shaken_hands: false,
-        has_pinged: false,
-        running: Running::default(),
-    };
+    let running = Running::default();
+    let mut session =
+        Session { hub, id, wire, has_shaken_hands: false, has_pinged: false, running };
     let end = tokio::select! {
         biased;
         () = node.stopping() => End::Interrupted("the daemon is stopping".to_owned()),
@@ -148,9 +143,8 @@ impl Session {
                 return Err(End::Asked);
             }
             target @ (AUTHENTICATE | READY | EXECUTE) => {
-                return Err(
-                    self.refuse(&call, &format!("{target} is out of order: {method} is due"))
-                );
+                let words = format!("{target} is out of order: {method} is due");
+                return Err(self.refuse(&call, &words));
             }
             _ => records.fail(
                 &call,
@@ -168,16 +162,15 @@ impl Session {
 
     async fn close(mut self, end: End) {
         self.running.cut_short(&mut self.wire.records);
-        match (&end, &mut self.wire.records) {
-            (End::Gone, _) => {}
-            (End::Refused(reason) | End::Interrupted(reason), records)
-                if !self.has_shaken_hands =>
-            {
+        let records = &mut self.wire.records;
+        match &end {
+            End::Gone => {}
+            End::Refused(reason) | End::Interrupted(reason) if !self.has_shaken_hands => {
                 records.handshake(Some(reason));
             }
-            (End::Asked, records) => _ = records.close(None, false),
-            (End::Refused(reason), records) => _ = records.close(Some(reason), false),
-            (End::Interrupted(reason), records) => _ = records.close(Some(reason), true),
+            End::Asked => _ = records.close(None, false),
+            End::Refused(reason) => _ = records.close(Some(reason), false),
+            End::Interrupted(reason) => _ = records.close(Some(reason), true),
         }
         self.wire.close().await;
         self.hub.0.rate.retain_recent();

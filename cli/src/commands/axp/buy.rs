@@ -75,7 +75,7 @@ pub(super) enum Command {
     },
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(super) struct Seller {
     seller: String,
     /// Verify with the keys at did:web:DOMAIN or an https:// URL [default: those that the agent gives]
@@ -148,25 +148,20 @@ pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output
     };
     match command {
         Command::Search(searching) => search(searching, client, output),
-        Command::Product { from, id } => show(
-            &from,
-            client.run_as(GetProduct {
-                agent: from.seller.clone(),
-                keys: from.keys.clone(),
-                id,
-            })?,
-        ),
-        Command::Brand(from) => show(
-            &from,
-            client.run_as(GetBrand { agent: from.seller.clone(), keys: from.keys.clone() })?,
-        ),
+        Command::Product { from, id } => {
+            let Seller { seller: agent, keys } = from.clone();
+            show(&from, client.run_as(GetProduct { agent, keys, id })?)
+        }
+        Command::Brand(from) => {
+            let Seller { seller: agent, keys } = from.clone();
+            show(&from, client.run_as(GetBrand { agent, keys })?)
+        }
         Command::Cart { from, items, session } => {
             let mut cart = Cart::new(items);
             cart.experience_sessions =
                 session.into_iter().map(json_argument).collect::<Result<_>>()?;
-            let evidence =
-                GetEvidence { agent: from.seller.clone(), keys: from.keys.clone(), cart };
-            show(&from, client.run_as(evidence)?)
+            let Seller { seller: agent, keys } = from.clone();
+            show(&from, client.run_as(GetEvidence { agent, keys, cart })?)
         }
         Command::Download { from, file, since } => {
             let export = Export { agent: from.seller, keys: from.keys, since };
@@ -183,27 +178,20 @@ pub(super) fn run(command: Command, home: &Home, client: &Client, output: Output
             Ok(())
         }
         Command::Capsule { from, id, no_open } => {
-            let open = client.run(ServeCapsule {
-                agent: from.seller.clone(),
-                keys: from.keys.clone(),
-                id,
-            })?;
+            let Seller { seller: agent, keys } = from.clone();
+            let open = client.run(ServeCapsule { agent, keys, id })?;
             output.result(&open, |it| vec![it.url.clone()])?;
             from.vouch(&open.kid, output);
-            let start = if !no_open && ui::open_in_browser(&open.url, home, output) {
-                "Opening it in your browser. "
-            } else {
-                ""
-            };
+            let is_opening = !no_open && ui::open_in_browser(&open.url, home, output);
+            let start = if is_opening { "Opening it in your browser. " } else { "" };
             output.note(format_args!("{start}It runs until {}.", moment(open.expires_at)));
             Ok(())
         }
         Command::Call { seller, tool, input } => {
             let mut input: Map<String, Value> = json_argument(input)?;
             if tool.ends_with("updateProduct") {
-                input
-                    .entry("timestamp")
-                    .or_insert(Timestamp::from(UnixTime::now()).to_string().into());
+                let now = Timestamp::from(UnixTime::now());
+                input.entry("timestamp").or_insert(now.to_string().into());
             }
             let input = Payload::new(&input)?;
             print_json(&client.run_as::<Value>(CallTool { agent: seller, tool, input })?)
@@ -237,13 +225,8 @@ fn search(it: Searching, client: &Client, output: Output) -> Result<()> {
     let page: Page =
         client.run_as(CallTool { agent: it.seller, tool: "searchCatalog".into(), input })?;
     let row = |it: &Card| {
-        [
-            it.id.clone(),
-            format!("{:.60}", it.title),
-            price(&it.price),
-            stock(&it.availability),
-            format!("{:.2}", it.rank),
-        ]
+        let title = format!("{:.60}", it.title);
+        [it.id.clone(), title, price(&it.price), stock(&it.availability), format!("{:.2}", it.rank)]
     };
     let headings = ["ID", "TITLE", "PRICE", "STOCK", "RANK"];
     output.list(&page, headings, page.items.iter().map(row), "no product matches")?;

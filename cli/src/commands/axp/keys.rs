@@ -3,7 +3,7 @@ use kith_axp::{Algorithm, Catalogue, KeyInfo, Keyring};
 use kith_node::Home;
 use serde::Serialize;
 
-use crate::output::{Output, ago, list, print_json, word};
+use crate::output::{Output, ago, print_json, word};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -49,43 +49,31 @@ pub(super) fn run(args: Args, home: &Home, output: Output) -> Result<()> {
         Command::Did => {
             let document = Keyring::load(home)?
                 .and_then(|ring| Some(ring.published().did_document(ring.domain()?)));
-            return print_json(
-                &document
-                    .context("no key has a domain; run `kith axp keys rotate --domain DOMAIN`")?,
-            );
+            let advice = "no key has a domain; run `kith axp keys rotate --domain DOMAIN`";
+            return print_json(&document.context(advice)?);
         }
         Command::Rotate { alg, domain } => {
             let catalogue = Catalogue::open(home)?;
             let ring = Keyring::rotate(home, *alg, domain.clone())?;
-            catalogue
-                .map(|mut it| it.sign_capsules())
-                .transpose()
-                .context("the key is new, but capsules still have the old one's signature")?;
+            let signed = catalogue.map(|mut it| it.sign_capsules()).transpose();
+            signed.context("the key is new, but capsules still have the old one's signature")?;
             Some(ring)
         }
         Command::Withdraw { kid } => Some(Keyring::withdraw(home, kid)?),
     };
-    output.result(
-        &Listed { keys: ring.iter().flat_map(Keyring::list).collect() },
-        |Listed { keys }| {
-            let row = |(index, key): (usize, &KeyInfo)| {
-                let state = match key.withdrawn {
-                    true => "withdrawn",
-                    false if index + 1 == keys.len() => "signs",
-                    false => "verifies",
-                };
-                [key.kid.clone(), word(&key.alg), ago(key.created_at), state.to_owned()]
-            };
-            list(
-                ["KID", "ALG", "MADE", "STATE"],
-                keys.iter().enumerate().map(row),
-                "no keys; one is made when it is first needed",
-            )
-        },
-    )?;
-    if !matches!(command, Command::List)
-        && ring.as_ref().is_some_and(|ring| ring.domain().is_some())
-    {
+    let listed = Listed { keys: ring.iter().flat_map(Keyring::list).collect() };
+    let row = |(index, key): (usize, &KeyInfo)| {
+        let state = match key.withdrawn {
+            true => "withdrawn",
+            false if index + 1 == listed.keys.len() => "signs",
+            false => "verifies",
+        };
+        [key.kid.clone(), word(&key.alg), ago(key.created_at), state.to_owned()]
+    };
+    let rows = listed.keys.iter().enumerate().map(row);
+    let none = "no keys; one is made when it is first needed";
+    output.list(&listed, ["KID", "ALG", "MADE", "STATE"], rows, none)?;
+    if !matches!(command, Command::List) && ring.as_ref().and_then(Keyring::domain).is_some() {
         output.note(
             "Now publish what `kith axp keys did` prints, at /.well-known/did.json on the domain.",
         );

@@ -64,9 +64,8 @@ pub(super) struct Import {
 }
 
 fn pair(text: &str) -> Result<(String, String)> {
-    text.split_once('=')
-        .map(|(name, value)| (name.to_owned(), value.to_owned()))
-        .context("write it as field=text")
+    let (name, value) = text.split_once('=').context("write it as field=text")?;
+    Ok((name.to_owned(), value.to_owned()))
 }
 
 pub(super) fn run(
@@ -90,12 +89,9 @@ pub(super) fn run(
             options.skip_invalid = args.skip_invalid;
             options.replace = args.replace;
             options.defaults = args.default.into_iter().collect();
-            options.keys = args
-                .believed
-                .keys
-                .is_some()
-                .then(|| args.believed.keys(&|| Ok(home.clone())))
-                .transpose()?;
+            if args.believed.keys.is_some() {
+                options.keys = Some(args.believed.keys(&|| Ok(home.clone()))?);
+            }
             let imported = Catalogue::import(home, &args.paths, &options)?;
             output.result(&imported, report)?;
             let advice = "mend each fault that is listed, or see --default and --skip-invalid";
@@ -164,14 +160,10 @@ fn report(it: &Imported) -> Vec<String> {
         (it.removed > 0).then(|| format!("products removed: {}", it.removed)),
         (it.refused > 0).then(|| format!("documents refused: {}", it.refused)),
     ];
-    let ignored = it
-        .ignored
-        .iter()
-        .map(|name| format!("{name}: ignored, as it is no document and is not under assets"));
-    ignored
-        .chain(it.faults.iter().map(ToString::to_string))
-        .chain(ends.into_iter().flatten())
-        .collect()
+    let why = "it is no document and is not under assets";
+    let ignored = it.ignored.iter().map(|name| format!("{name}: ignored, as {why}"));
+    let faults = it.faults.iter().map(ToString::to_string);
+    ignored.chain(faults).chain(ends.into_iter().flatten()).collect()
 }
 
 fn audit(catalogue: &Catalogue, output: Output) -> Result<()> {
@@ -192,10 +184,7 @@ fn audit(catalogue: &Catalogue, output: Output) -> Result<()> {
                 it.details.to_string(),
             ]
         };
-        [
-            table(entries.iter().map(row)),
-            vec![format!("every entry is signed and follows the last; the head is {head}")],
-        ]
-        .concat()
+        let verdict = format!("every entry is signed and follows the last; the head is {head}");
+        [table(entries.iter().map(row)), vec![verdict]].concat()
     })
 }

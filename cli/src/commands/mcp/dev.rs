@@ -59,11 +59,8 @@ pub(super) fn run(args: Args, home: Home, output: Output) -> Result<()> {
     }
     let mut config = Config::load(&home, Some(&path))?;
     config.well_known = Some(loopback(config.well_known.map_or(CATALOGUE_PORT, |it| it.port())));
-    let relay = loopback(if config.listen.is_some_and(|it| it.port() == RELAY_PORT) {
-        0
-    } else {
-        RELAY_PORT
-    });
+    let is_taken = config.listen.is_some_and(|it| it.port() == RELAY_PORT);
+    let relay = loopback(if is_taken { 0 } else { RELAY_PORT });
     log::start("kith=info,kith_node::service::answer=debug,kith_mcp=debug", None)?;
     let settings = Settings::read(&home)?.for_development(relay);
     up::start(home, &settings, config, async |node, web, bridge| {

@@ -64,19 +64,14 @@ pub(super) fn test(config: &Config, name: &str, output: Output) -> Result<()> {
         bail!("{name} is down: {reason}");
     }
     output.result(&source, |source| {
-        let tools = source
-            .tools
-            .iter()
-            .map(|(tool, needs)| [format!("  {tool}"), format!("needs {needs}")]);
-        [status::of_source(source), table(tools)].concat()
+        let row = |(tool, needs)| [format!("  {tool}"), format!("needs {needs}")];
+        [status::of_source(source), table(source.tools.iter().map(row))].concat()
     })
 }
 
 fn inspect(config: &Config, name: &str) -> Result<(SourceStatus, Translation)> {
     runtime()?.block_on(kith_mcp::inspect(config, name)).with_context(|| {
-        format!(
-            "no source is named {name:?}; there are {:?}",
-            Vec::from_iter(config.source_names())
-        )
+        let names = Vec::from_iter(config.source_names());
+        format!("no source is named {name:?}; there are {names:?}")
     })
 }

@@ -79,9 +79,8 @@ pub(super) fn register(args: RegisterArgs, instance: &Instance<'_>, output: Outp
     let mut chain = above.map_or_else(Credentials::default, |it| it.chain);
     chain.certificates.push(Statement::sign(&parent, &certificate, UnixTime::now())?);
     chain.verify(adapter)?;
-    let path = std::path::absolute(
-        args.output.unwrap_or_else(|| key_file.with_file_name("delegation.json")),
-    )?;
+    let path = args.output.unwrap_or_else(|| key_file.with_file_name("delegation.json"));
+    let path = std::path::absolute(path)?;
     save(&path, &Chain { chain })?;
 
     output.note("Put this in the adapter's configuration:");

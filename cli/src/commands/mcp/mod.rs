@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result};
 use kith_api::routes::{CreateToken, GetMcpStatus, NewToken};
 use kith_mcp::Config;
 use kith_node::{Home, HomeError};
@@ -156,11 +156,8 @@ pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result
             log::start("kith=info", settings.logging(&config).as_ref())?;
             up::start(home, &settings, config, async |_, _, _| Ok(()))
         }
-        Command::Dev(args) => dev::run(
-            args,
-            if instance.is_chosen { instance.home()? } else { Home::named("dev")? },
-            output,
-        ),
+        Command::Dev(args) if instance.is_chosen => dev::run(args, instance.home()?, output),
+        Command::Dev(args) => dev::run(args, Home::named("dev")?, output),
         Command::Validate(file) => inspect::validate(&file.load(&instance.home()?)?, output),
         Command::Schemas(args) => inspect::schemas(args, instance),
         Command::TestMcp { file, source } => {
@@ -196,9 +193,7 @@ struct Launch {
 impl Launch {
     fn new(home: &Home, privilege: Privilege) -> Result<Self> {
         let home = std::path::absolute(home.path())?;
-        let home = home
-            .to_str()
-            .ok_or_else(|| anyhow!("the home's path is not UTF-8, which JSON needs"))?;
+        let home = home.to_str().context("the home's path is not UTF-8, which JSON needs")?;
         let flag = privilege.allow_trust_changes.then_some("--allow-trust-changes");
         let args = ["--home", home, "mcp", "serve"].into_iter().chain(flag);
         Ok(Self { command: std::env::current_exe()?, args: args.map(str::to_owned).collect() })

@@ -48,14 +48,12 @@ pub(super) fn run(instance: &Instance<'_>, privilege: Privilege) -> Result<()> {
             let Some(id) = &request else { continue };
             match Link::open(instance, privilege, greeting.as_deref()) {
                 Ok(new) if new.expect(Some(id)) => link = new,
-                failed => {
-                    fail(
-                        id,
-                        &failed.map_or_else(
-                            |error| format!("{error:#}"),
-                            |_| "the daemon stopped".to_owned(),
-                        ),
-                    );
+                Ok(_) => {
+                    fail(id, "the daemon stopped");
+                    continue;
+                }
+                Err(error) => {
+                    fail(id, &format!("{error:#}"));
                     continue;
                 }
             }
@@ -118,11 +116,10 @@ fn carry_answers(mut reader: impl BufRead, awaited: &Awaited) {
         line.clear();
     }
     let unanswered = lock(awaited).take();
+    let words = "the daemon stopped before it answered, or is not responding. The request may or \
+                 may not have taken effect";
     for id in unanswered.into_iter().flatten() {
-        fail(
-            &id,
-            "the daemon stopped before it answered, or is not responding. The request may or may not have taken effect",
-        );
+        fail(&id, words);
     }
 }
 

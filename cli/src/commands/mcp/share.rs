@@ -76,10 +76,9 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
         client.run(RevokeGrant { id: old.id })?;
     }
     made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
-    source
-        .reason
-        .iter()
-        .for_each(|reason| output.note(format_args!("warning: {name} is down: {reason}")));
+    if let Some(reason) = &source.reason {
+        output.note(format_args!("warning: {name} is down: {reason}"));
+    }
     status::faults(&source).for_each(|line| output.note(line));
 
     let labels = Names::fetch(&client)?;
@@ -97,16 +96,14 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     let extras = open.iter().filter(|it| it.tool.is_none()).map(|it| &it.kind);
     let extras = Vec::from_iter(extras);
     let closed = tool_names(closed);
-    let mut lines = Vec::new();
-    lines.push(format!(
-        "{} may use, of {name}: {}",
-        labels.of(agent),
-        joined(&tool_names(open.iter().copied()))
-    ));
-    lines.extend(
-        (!extras.is_empty()).then(|| format!("and its prompts and resources: {}", joined(&extras))),
-    );
-    lines.extend((!closed.is_empty()).then(|| format!("and not: {}", joined(&closed))));
+    let tools = joined(&tool_names(open.iter().copied()));
+    let mut lines = vec![format!("{} may use, of {name}: {tools}", labels.of(agent))];
+    if !extras.is_empty() {
+        lines.push(format!("and its prompts and resources: {}", joined(&extras)));
+    }
+    if !closed.is_empty() {
+        lines.push(format!("and not: {}", joined(&closed)));
+    }
     output.result(&json!({"source": source, "grant": made}), |_| lines)?;
     output.note("To have them as tools, they run `kith mcp use` with their label for you.");
     Ok(())
@@ -115,11 +112,8 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
 /// What the options choose of all that the server offers now. To choose none of its tools is an error.
 fn choose<'a>(args: &ShareArgs, source: &'a SourceStatus) -> Result<Vec<&'a SourceOffer>> {
     let name = &source.name;
-    ensure!(
-        !source.offers.is_empty(),
-        "{name} has nothing to share: {}",
-        source.reason.as_deref().unwrap_or("it lists nothing that can be served")
-    );
+    let why = source.reason.as_deref().unwrap_or("it lists nothing that can be served");
+    ensure!(!source.offers.is_empty(), "{name} has nothing to share: {why}");
     let tools = tool_names(&source.offers);
     if let Some(missing) = args.tools.iter().find(|it| !tools.contains(&it.as_str())) {
         bail!("{name} has no tool named {missing:?}. It has {}", joined(&tools));
@@ -186,12 +180,12 @@ fn start(
     if earlier.is_none() {
         output.note(format_args!("Starting {name}, which stays until `kith mcp unshare {name}`."));
     }
-    let started = write(&path, &text, client).and_then(|status| match find(status, name)? {
-        source if source.state == State::Up => choose(args, &source).map(|_| source.clone()),
-        source => bail!(
-            "the server did not start: {}",
-            source.reason.as_deref().unwrap_or("it does not answer")
-        ),
+    let started = write(&path, &text, client).and_then(|status| {
+        let source = find(status, name)?;
+        let why = source.reason.as_deref().unwrap_or("it does not answer");
+        ensure!(source.state == State::Up, "the server did not start: {why}");
+        choose(args, &source)?;
+        Ok(source)
     });
     started.inspect_err(|_| _ = earlier.is_none().then(|| remove(&path, client)))
 }
@@ -292,11 +286,8 @@ pub(super) fn use_agent(args: UseArgs, instance: &Instance<'_>, output: Output) 
             .as_ref()
             .map_or_else(|| remove(&path, &client), |text| write(&path, text, &client));
     })?;
-    let used = status
-        .xprotocol_sources
-        .into_iter()
-        .find(|it| it.name == name)
-        .context("the daemon did not read the file")?;
+    let used = status.xprotocol_sources.into_iter().find(|it| it.name == name);
+    let used = used.context("the daemon did not read the file")?;
     output.result(&used, status::of_remote)?;
     if used.tools.is_empty() {
         output.note("There are no tools yet. They appear once the agent is reached, and has granted you some.");
@@ -319,10 +310,8 @@ pub(super) fn unuse(agent: &str, instance: &Instance<'_>, output: Output) -> Res
 fn identify(agent: &str, client: &Client) -> Result<(String, (&'static str, Value))> {
     if agent.starts_with(Domain::SCHEME) {
         let domain: Domain = agent.parse()?;
-        return Ok((
-            plain(&domain.to_string()),
-            ("endpoint", json!(format!("{}{domain}", Domain::SCHEME))),
-        ));
+        let endpoint = format!("{}{domain}", Domain::SCHEME);
+        return Ok((plain(&domain.to_string()), ("endpoint", json!(endpoint))));
     }
     let id = client.resolve(agent)?;
     let contact = client.run(GetContact { id }).ok();
@@ -346,10 +335,8 @@ fn part(home: &Home, verb: &str, name: &str) -> PathBuf {
 }
 
 fn write(path: &Path, text: &str, client: &Client) -> Result<Status> {
-    let written = path
-        .parent()
-        .map_or(Ok(()), file::create_folder)
-        .and_then(|()| file::replace(path, text.as_bytes()));
+    let folder = path.parent().map_or(Ok(()), file::create_folder);
+    let written = folder.and_then(|()| file::replace(path, text.as_bytes()));
     written.with_context(|| format!("cannot write {}", path.display()))?;
     reload(client, Vec::new())
 }

@@ -10,10 +10,8 @@ pub(super) fn show(status: &Status, output: Output) -> Result<()> {
 pub(super) fn lines(status: &Status) -> Vec<String> {
     let sources = status.mcp_sources.iter().flat_map(of_source);
     let warnings = status.warnings.iter().map(|warning| format!("warning: {warning}"));
-    let lines: Vec<_> = sources
-        .chain(status.xprotocol_sources.iter().flat_map(of_remote))
-        .chain(warnings)
-        .collect();
+    let remotes = status.xprotocol_sources.iter().flat_map(of_remote);
+    let lines = Vec::from_iter(sources.chain(remotes).chain(warnings));
     match lines.is_empty() {
         true => vec!["no MCP server is offered, and no agent is used; see `kith mcp share` and `kith mcp use`".to_owned()],
         false => lines,
@@ -23,10 +21,8 @@ pub(super) fn lines(status: &Status) -> Vec<String> {
 pub(super) fn of_source(it: &SourceStatus) -> Vec<String> {
     let state = word(&it.state);
     let tools = it.tools.len();
-    let head = format!(
-        "offering {} ({}) as {}: {state}, {tools} tools",
-        it.name, it.transport, it.namespace
-    );
+    let SourceStatus { name, transport, namespace, .. } = it;
+    let head = format!("offering {name} ({transport}) as {namespace}: {state}, {tools} tools");
     [head].into_iter().chain(it.reason.iter().cloned().chain(faults(it)).map(indented)).collect()
 }
 
@@ -35,10 +31,8 @@ pub(super) fn faults(source: &SourceStatus) -> impl Iterator<Item = String> {
         source.rejected.iter().map(|it| format!("{:?} is not served: {}", it.name, it.reason));
     let vague = source.low_quality_schemas.iter();
     rejected.chain(vague.map(|it| {
-        format!(
-            "{} has a vague description, which scores {}",
-            it.kind, it.description_quality_score
-        )
+        let score = it.description_quality_score;
+        format!("{} has a vague description, which scores {score}", it.kind)
     }))
 }
 

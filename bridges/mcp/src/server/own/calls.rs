@@ -91,9 +91,9 @@ impl Tools<'_> {
             }
             let mut all = answer.decode::<Found<Summary>>()?.schemas;
             all.retain(|it| !it.kind.is_reserved());
-            all.iter_mut().for_each(|it| {
-                it.description.truncate(it.description.floor_char_boundary(MAX_SUMMARY_LEN))
-            });
+            for Summary { description, .. } in &mut all {
+                description.truncate(description.floor_char_boundary(MAX_SUMMARY_LEN));
+            }
             Ok(Said::Services(all))
         });
         said.map_or_else(

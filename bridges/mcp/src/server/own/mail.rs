@@ -109,9 +109,8 @@ impl Tools<'_> {
         {
             parts.extend(value.as_deref().map(|value| is(field, value)).transpose()?);
         }
-        let mut query: Query =
-            Payload::new(&json!({"sort": [{"field": "timestamp", "direction": "desc"}]}))?
-                .decode()?;
+        let newest_first = json!({"sort": [{"field": "timestamp", "direction": "desc"}]});
+        let mut query: Query = Payload::new(&newest_first)?.decode()?;
         query.filter = (!parts.is_empty()).then(|| Filter::all(parts));
         query.cursor = request.cursor;
 

@@ -9,11 +9,10 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
-use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use crate::Bridge;
-use crate::upstream::Progress;
+use crate::upstream::Watcher;
 
 mod calls;
 mod inbox;
@@ -74,8 +73,6 @@ macro_rules! tools {
         }
     };
 }
-
-type Watcher = Option<mpsc::Sender<Progress>>;
 
 tools! {
     "kith_whoami", Reads, people::WhoAmI, who_am_i;
@@ -167,10 +164,8 @@ fn failed(value: Value) -> Value {
 }
 
 fn reply(fields: impl Serialize) -> Result<Value, XpError> {
-    Ok(result(
-        serde_json::to_value(fields)
-            .map_err(|cause| XpError::new(ErrorCode::InternalError, cause.to_string()))?,
-    ))
+    let value = serde_json::to_value(fields);
+    value.map(result).map_err(|cause| XpError::new(ErrorCode::InternalError, cause.to_string()))
 }
 
 /// Fields that hold what other agents wrote.
