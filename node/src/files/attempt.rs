@@ -124,7 +124,7 @@ impl Attempt {
             let _ = timeout(CLOSING_TIME, files.mailboxes.leave_file_receipt(file.id, hash)).await;
         }
         release(files, hash).await;
-        move_to(files, file, FileState::Received).await
+        Ok(files.move_to(file.id, &[FileState::Waiting], FileState::Received).await?)
     }
 
     /// Asks the sender, and then this agent's own mailboxes.
@@ -167,7 +167,7 @@ impl Attempt {
 
 async fn leave_with(files: &Arc<Files>, mailbox: &Peer, file: &StoredFile) -> Result<(), Error> {
     until_moved(mailbox, transfer::put(files, mailbox, file)).await?;
-    move_to(files, file, FileState::Mailboxed).await
+    Ok(files.move_to(file.id, &[FileState::Waiting], FileState::Mailboxed).await?)
 }
 
 /// A transfer is broken off when its link finds a better path, to resume there.
@@ -179,10 +179,6 @@ async fn until_moved(
         result = transfer => result,
         () = peer.link.moved() => Err(unavailable("it is moving to a better path")),
     }
-}
-
-async fn move_to(files: &Arc<Files>, file: &StoredFile, state: FileState) -> Result<(), Error> {
-    Ok(files.move_to(file.id, &[FileState::Waiting], state).await?)
 }
 
 /// Tells those of this agent's mailboxes that are linked to let go of a blob.

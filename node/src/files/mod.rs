@@ -228,10 +228,8 @@ impl Files {
         }
     }
 
-    fn status_of(
-        &self,
-        StoredFile { id, is_sent, peer, attachment, state, failure, .. }: StoredFile,
-    ) -> FileStatus {
+    fn status_of(&self, file: StoredFile) -> FileStatus {
+        let StoredFile { id, is_sent, peer, attachment, state, failure, .. } = file;
         let progress = self.progress.lock().get(&attachment.hash).cloned();
         let FileProgress { bytes, obstacle } =
             progress.filter(|_| state == FileState::Waiting).unwrap_or_default();

@@ -352,7 +352,6 @@ impl<'a> Transfer<'a> {
     }
 }
 
-/// Gives the reply's offset, or its refusal.
 /// Makes a request that moves no bytes, on a stream of its own.
 async fn ask(peer: &Peer, request: &Request) -> Result<Reply, Error> {
     let mut stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;

@@ -38,13 +38,12 @@ pub(super) fn verify(
     event: CompactEvent,
     grace: Duration,
 ) -> Result<VerifiedEvent, Unfit> {
-    let limits = core.limits();
+    let limits = core.limits().events();
     let now = core.now();
-    let event =
-        Event::from_compact(event, &limits.events()).map_err(|error| match error.code() {
-            ErrorCode::FieldOutOfRange => Unfit::Refused(error),
-            _ => Unfit::Fault(error),
-        })?;
+    let event = Event::from_compact(event, &limits).map_err(|error| match error.code() {
+        ErrorCode::FieldOutOfRange => Unfit::Refused(error),
+        _ => Unfit::Fault(error),
+    })?;
     if event.header().sender.id() != sender {
         return Err(Unfit::Fault(Error::new(ErrorCode::SignatureInvalid, "it is another agent's")));
     }
@@ -55,10 +54,8 @@ pub(super) fn verify(
     let [hybrid, classical] = core.addresses();
     let is_classical = matches!(header.sender, Address::Classical(_));
     if header.recipient != Some(hybrid) && !(is_classical && header.recipient == Some(classical)) {
-        return Err(Unfit::Refused(Error::new(
-            ErrorCode::KeyUnknown,
-            "the event is not for this agent",
-        )));
+        let words = "the event is not for this agent";
+        return Err(Unfit::Refused(Error::new(ErrorCode::KeyUnknown, words)));
     }
     header.check_expiry(now - grace).map_err(Unfit::Refused)?;
     Ok(event)

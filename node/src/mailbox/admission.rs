@@ -77,13 +77,12 @@ impl MailboxServer {
 
     /// Whether it holds mail for a key.
     pub(crate) fn serves(&self, key: AgentId) -> bool {
-        self.core.is_own(key)
-            || check_key(self, key).is_ok() && self.terms.recipients.has(self, key)
+        self.core.is_own(key) || self.check_key(key).is_ok() && self.terms.recipients.has(self, key)
     }
 
     /// Lets a key in, and counts that against its rate. Says whether the operator knows it.
     pub(crate) fn enter(&self, visitor: Visitor) -> Result<bool, Error> {
-        check_key(self, visitor.key)?;
+        self.check_key(visitor.key)?;
         visitor.via.map_or(Ok(()), |via| self.core.gate.check_sender(via))?;
         let is_listed = |key| {
             let mut lists = [&self.terms.senders, &self.terms.recipients].into_iter();
@@ -156,16 +155,15 @@ impl MailboxServer {
         self.good.tidy();
         self.new.tidy();
     }
-}
 
-fn check_key(server: &MailboxServer, key: AgentId) -> Result<(), Error> {
-    // A client is told of its own revocation, but not of what the operator thinks of it.
-    server.core.gate.check_recipient(key).map_err(|refusal| match refusal {
-        Rejection::Revoked(error) if error.code() == ErrorCode::KeyRevoked => error,
-        _ => {
-            Error::new(ErrorCode::AuthorizationInsufficient, "this relay does not accept that key")
-        }
-    })
+    fn check_key(&self, key: AgentId) -> Result<(), Error> {
+        // A client is told of its own revocation, but not of what the operator thinks of it.
+        let words = "this relay does not accept that key";
+        self.core.gate.check_recipient(key).map_err(|refusal| match refusal {
+            Rejection::Revoked(error) if error.code() == ErrorCode::KeyRevoked => error,
+            _ => Error::new(ErrorCode::AuthorizationInsufficient, words),
+        })
+    }
 }
 
 impl Audience {

@@ -25,12 +25,11 @@ impl Session {
         let acted_on =
             [relay::CONNECT, relay::FETCH, relay::ACK, relay::ANNOUNCE, relay::REVOCATION];
         let extensions = [relay::ENVELOPE, PRESENT, "xp.store.*", "xp.graph.*"];
+        let encryption_key = RecipientKey::like(self.own, server.core.agent.public_key());
         Announcement {
             public_key: self.own,
             hybrid_key: Some(server.core.addresses()[0]),
-            encryption_key: Some(
-                RecipientKey::like(self.own, server.core.agent.public_key()).write(),
-            ),
+            encryption_key: Some(encryption_key.write()),
             challenge: self.challenge.clone(),
             capabilities: acted_on.into_iter().chain(extensions).map(str::to_owned).collect(),
             supported_kinds: vec!["*".to_owned()],
@@ -139,11 +138,8 @@ impl Session {
         self.server.core.store.fetch(key.id(), fetch, self.server.core.now()).await?
     }
 
-    async fn collected(
-        &self,
-        key: Address,
-        Collected { event_ids }: Collected,
-    ) -> Result<Payload, Error> {
+    async fn collected(&self, key: Address, request: Collected) -> Result<Payload, Error> {
+        let Collected { event_ids } = request;
         if event_ids.len() > MAX_COLLECTED {
             let words = format!("give at most {MAX_COLLECTED}");
             return Err(Error::new(ErrorCode::FieldOutOfRange, words).at("event_ids"));

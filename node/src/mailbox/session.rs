@@ -162,9 +162,8 @@ impl Session {
                 correlation_id: Some(correlation_id.clone()),
             };
             if kind.as_str() == relay::CONNECT {
-                self.own = recipient
-                    .filter(|to| self.server.core.addresses().contains(to))
-                    .unwrap_or(self.own);
+                let addresses = self.server.core.addresses();
+                self.own = recipient.filter(|to| addresses.contains(to)).unwrap_or(self.own);
             }
             Ok((self.verifier.verify(event)?, proof_of_work))
         };
@@ -250,11 +249,8 @@ impl Session {
     }
 
     fn unasked(&self, correlation_id: Option<CorrelationId>) -> Asked {
-        Asked {
-            id: None,
-            sender: self.client.as_ref().map(|client| client.address),
-            correlation_id,
-        }
+        let sender = self.client.as_ref().map(|client| client.address);
+        Asked { id: None, sender, correlation_id }
     }
 
     pub(super) fn visitor(&self, key: Address) -> Visitor {
@@ -275,9 +271,8 @@ impl Session {
             draft.unsealed(self.own, asked.sender)
         };
         let events = answers.into_iter().map(|(asked, reply)| {
-            write(&asked, reply)
-                .or_else(|error| write(&asked, Err(error)))
-                .expect("an error can be written")
+            let written = write(&asked, reply).or_else(|error| write(&asked, Err(error)));
+            written.expect("an error can be written")
         });
         let text =
             |event: CompactEvent| Box::<str>::from(event.to_json().expect("it was JSON")).into();

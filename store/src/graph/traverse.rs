@@ -3,8 +3,8 @@
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 
-use kith_xprotocol::EventId;
 use kith_xprotocol::store::{Edge, Heading, Traversal, Traverse, Vertex};
+use kith_xprotocol::{EventId, Header};
 use rusqlite::{Connection, Result};
 
 use crate::error::Fault;
@@ -50,7 +50,8 @@ pub(crate) fn traverse(
             let mut statement = connection.prepare_cached(query)?;
             let mut links = statement.query([seq])?;
             while !truncated && let Some(link) = links.next()? {
-                let (link_type, other): (String, EventId) = (link.get(0)?, rows::id(link, 1)?);
+                let link_type: String = link.get(0)?;
+                let other: EventId = rows::id(link, 1)?;
                 let is_wanted =
                     request.link_types.is_empty() || request.link_types.contains(&link_type);
                 let subject = Subject::find(connection, other)?
@@ -73,14 +74,6 @@ pub(crate) fn traverse(
 }
 
 fn vertex(connection: &Connection, id: EventId, seq: i64, depth: u32) -> Result<Vertex> {
-    let header = super::header(connection, seq)?;
-    let timestamp = header.timestamp.as_secs();
-    Ok(Vertex {
-        id,
-        depth,
-        kind: header.kind,
-        sender: header.sender,
-        recipient: header.recipient,
-        timestamp,
-    })
+    let Header { kind, sender, recipient, timestamp, .. } = super::header(connection, seq)?;
+    Ok(Vertex { id, depth, kind, sender, recipient, timestamp: timestamp.as_secs() })
 }

@@ -69,15 +69,12 @@ impl Entry {
         );
         connection.prepare_cached(query)?.query_row([seq], |row| {
             let payload = row.get_ref(5)?.as_str_or_null()?.filter(|_| viewer.is_owner());
+            let is_recipient = viewer.own.contains(&rows::id(row, 7)?);
             Ok(Self {
                 event: reader.read(connection, row)?,
                 payload: payload.map(Payload::parse).transpose().map_err(rows::invalid)?,
                 stored_at: rows::time(row, 6)?,
-                annotations: graph::annotations(
-                    connection,
-                    seq,
-                    viewer.own.contains(&rows::id(row, 7)?),
-                )?,
+                annotations: graph::annotations(connection, seq, is_recipient)?,
             })
         })
     }
@@ -85,9 +82,8 @@ impl Entry {
     fn size(&self) -> usize {
         let annotations =
             if self.annotations.is_empty() { 0 } else { rows::to_json(&self.annotations).len() };
-        self.event.body.len()
-            + annotations
-            + if self.event.pq.is_some() { SIGNATURE_BYTES } else { 512 }
+        let signatures = if self.event.pq.is_some() { SIGNATURE_BYTES } else { 512 };
+        self.event.body.len() + annotations + signatures
     }
 }
 
@@ -130,9 +126,9 @@ impl Written {
                 continue;
             }
             written.events.push(entry.event.to_json()?);
-            written.annotations.extend(
-                (!entry.annotations.is_empty()).then_some((entry.event.id, entry.annotations)),
-            );
+            if !entry.annotations.is_empty() {
+                written.annotations.insert(entry.event.id, entry.annotations);
+            }
         }
         Ok(written)
     }
@@ -176,10 +172,8 @@ pub(super) fn page(
     let resumed = match &query.cursor {
         None => String::new(),
         Some(cursor) => {
-            let (seq, value) = cursor
-                .strip_prefix(&order)
-                .and_then(|it| it.split_once(':'))
-                .ok_or_else(bad_cursor)?;
+            let last = cursor.strip_prefix(&order).and_then(|it| it.split_once(':'));
+            let (seq, value) = last.ok_or_else(bad_cursor)?;
             let seq = values.bind(super::place(Some(seq))?);
             format!("AND ({column}, seq) {beyond} ({}, {seq})", values.bind(value.to_owned()))
         }
@@ -217,16 +211,12 @@ fn order(query: &Query) -> Result<(&'static str, Direction), Error> {
         [only] => column(&only.field).zip(Some(only.direction)),
         _ => None,
     };
+    let Some((column, direction)) = order else {
+        let words = format!("a store sorts by one of {}", COLUMNS.join(", "));
+        return Err(Error::new(ErrorCode::FieldInvalidEnum, words).at("sort"));
+    };
     // The order of storing is that of the numbers.
-    let order =
-        order.map(|(column, way)| (if column == "stored_at" { "seq" } else { column }, way));
-    order.ok_or_else(|| {
-        Error::new(
-            ErrorCode::FieldInvalidEnum,
-            format!("a store sorts by one of {}", COLUMNS.join(", ")),
-        )
-        .at("sort")
-    })
+    Ok((if column == "stored_at" { "seq" } else { column }, direction))
 }
 
 fn text(value: SqlValue) -> String {
@@ -286,10 +276,8 @@ pub(super) fn stats(
         Some(GroupBy::Day) => ("day", "date(timestamp, 'unixepoch')"),
     };
     let mut values = Values::default();
-    let rows = union(
-        &format!("{key} AS key, seq, bytes, timestamp"),
-        &scans(viewer, stats.filter.as_ref(), &mut values)?,
-    );
+    let scans = scans(viewer, stats.filter.as_ref(), &mut values)?;
+    let rows = union(&format!("{key} AS key, seq, bytes, timestamp"), &scans);
     let order = if stats.group_by == Some(GroupBy::Day) { "key DESC" } else { "2 DESC, key" };
     let sql = format!(
         "SELECT key, count(*), sum(bytes), min(timestamp), max(timestamp), min(seq) FROM ({rows})

@@ -294,9 +294,8 @@ impl Compiler<'_> {
     ) -> Result<Sql, Error> {
         if !operands(test).iter().all(fits) {
             let kind = if fits(&0.into()) { "a number of seconds" } else { "text" };
-            return Err(
-                Error::new(ErrorCode::FieldInvalidType, format!("`{name}` is {kind}")).at("value")
-            );
+            let words = format!("`{name}` is {kind}");
+            return Err(Error::new(ErrorCode::FieldInvalidType, words).at("value"));
         }
         Ok(match test {
             Test::In(set) if set.is_empty() => Sql::Always(false),
@@ -366,8 +365,8 @@ fn members<T: std::str::FromStr<Err = Error>>(test: &Test) -> Result<Option<Vec<
         Test::Exists(_) => Ok(None),
         Test::In(set) => set.iter().map(parse).collect::<Result<_, _>>().map(Some),
         _ => {
-            Err(Error::new(ErrorCode::FieldInvalidEnum, "a key or an id takes eq, neq, in and nin")
-                .at("op"))
+            let words = "a key or an id takes eq, neq, in and nin";
+            Err(Error::new(ErrorCode::FieldInvalidEnum, words).at("op"))
         }
     }
 }

@@ -158,9 +158,10 @@ impl Ratchet {
         if place.chain == self.receiving.as_ref().map_or(0, |it| it.next.chain + 1) {
             self.follow(place.chain, step)?;
         }
-        self.receiving
-            .as_ref()
-            .filter(|it| it.next.chain == place.chain && it.next.n <= place.n)?;
+        let next = self.receiving.as_ref()?.next;
+        if next.chain != place.chain || next.n > place.n {
+            return None;
+        }
         self.skip_to(place.n)?;
         Some(self.receiving.as_mut()?.advance().1)
     }

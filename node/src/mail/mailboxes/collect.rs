@@ -102,12 +102,8 @@ impl Collector {
         }
 
         let max_event_bytes = Some(self.limits().body_bytes());
-        let fetch = Fetch {
-            pending: true,
-            cursor: self.cursor.clone(),
-            max_event_bytes,
-            ..Fetch::default()
-        };
+        let cursor = self.cursor.clone();
+        let fetch = Fetch { pending: true, cursor, max_event_bytes, ..Fetch::default() };
         connection.has_news = false;
         let Fetched { events, omitted: mut event_ids, next_cursor } =
             connection.ask(relay::FETCH, &fetch).await?;
@@ -163,10 +159,10 @@ impl Collector {
     async fn take_bare(&mut self, holder: Address, event: VerifiedEvent) -> Result<Outcome, Error> {
         let mailboxes = &self.mailboxes;
         let address = event.header().sender;
-        let origin = Origin { sender: address.id(), machine: MachineId::UNKNOWN };
-        let sender = origin.sender;
+        let sender = address.id();
+        let origin = Origin { sender, machine: MachineId::UNKNOWN };
         let later = if self.may_wait(sender) { Outcome::Later(sender) } else { Outcome::Junk };
-        if self.held_back.contains(&origin.sender) {
+        if self.held_back.contains(&sender) {
             return Ok(later);
         }
         let encryption_key = event.reply_key().map(|key| key.write());
@@ -177,7 +173,7 @@ impl Collector {
         let (receipts, _) = mailboxes.inbox.admit(origin, &mut Verifier::default(), events).await;
         Ok(match receipts.first() {
             Some(Receipt::Deferred(_)) => {
-                self.held_back.insert(origin.sender);
+                self.held_back.insert(sender);
                 later
             }
             Some(Receipt::Stored) => Outcome::Taken,
@@ -284,8 +280,8 @@ impl Collector {
         };
         mailboxes.mesh.remember(announcement, None).await;
         // One that writes to this node's own endpoint collects the answers there.
-        if let Some((key, _)) =
-            announcement.binding().filter(|_| holder == mailboxes.core.addresses()[0])
+        if holder == mailboxes.core.addresses()[0]
+            && let Some((key, _)) = announcement.binding()
         {
             self.correspond(origin, party(RecipientKey::Hybrid(key.clone()))).await?;
         }

@@ -183,9 +183,8 @@ impl Connection {
                 }
             }
         };
-        timeout(RESPONSE_TIME, attempts)
-            .await
-            .unwrap_or_else(|_| Err(self.fail("it does not answer")))
+        let answered = timeout(RESPONSE_TIME, attempts).await;
+        answered.unwrap_or_else(|_| Err(self.fail("it does not answer")))
     }
 
     async fn response(&mut self, exchange: &CorrelationId) -> Result<Payload, Error> {

@@ -36,9 +36,9 @@ impl Mailboxes {
         let known = self.mesh.last_announced(agent).await?;
         let party = self.core.store.correspondent(agent).await?;
         let mut holders = known.map(|known| known.mailboxes).unwrap_or_default();
-        holders.extend(
-            party.into_iter().filter(|party| party.opens_envelopes).flat_map(|party| party.relays),
-        );
+        if let Some(party) = party.filter(|party| party.opens_envelopes) {
+            holders.extend(party.relays);
+        }
         holders.sort();
         holders.dedup();
         Ok(holders)
@@ -115,8 +115,8 @@ impl Mailboxes {
         if self.mesh.peer_for(recipient).is_some() {
             return Ok(None);
         }
-        match self.core.store.correspondent(recipient).await?.filter(|party| !party.opens_envelopes)
-        {
+        let party = self.core.store.correspondent(recipient).await?;
+        match party.filter(|party| !party.opens_envelopes) {
             Some(party) if self.mesh.keys_of(recipient).await?.is_none() => Ok(Some(party.relays)),
             _ => Ok(None),
         }

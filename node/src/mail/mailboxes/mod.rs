@@ -333,14 +333,15 @@ fn own_clients(mailboxes: &Mailboxes) -> Vec<(Address, KeyForm)> {
         mailboxes.core.config.mailbox.as_ref().map(|_| (mailboxes.core.addresses()[0], true));
     let listed =
         mailboxes.listed().into_iter().map(|mailbox| (mailbox.address, !mailbox.urls.is_empty()));
-    let clients = |(holder, is_on_web): (Address, bool)| {
-        let is_both = is_on_web && KeyForm::like(holder) == KeyForm::Hybrid;
-        [KeyForm::like(holder)]
-            .into_iter()
-            .chain(is_both.then_some(KeyForm::Classical))
-            .map(move |form| (holder, form))
-    };
-    here.into_iter().chain(listed).flat_map(clients).collect()
+    let mut clients = Vec::new();
+    for (holder, is_on_web) in here.into_iter().chain(listed) {
+        let form = KeyForm::like(holder);
+        clients.push((holder, form));
+        if is_on_web && form == KeyForm::Hybrid {
+            clients.push((holder, KeyForm::Classical));
+        }
+    }
+    clients
 }
 
 fn listen(mailboxes: &Arc<Mailboxes>) {

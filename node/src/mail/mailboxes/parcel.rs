@@ -85,9 +85,8 @@ impl Parcel {
         };
         let contents = contents.encode_to_vec();
         let signature = mailboxes.core.machine.sign(Purpose::Parcel, &contents).into();
-        Payload::new(&Envelope {
-            parcel: Binary(Signed { contents: contents.into(), signature }.encode_to_vec()),
-        })
+        let signed = Signed { contents: contents.into(), signature };
+        Payload::new(&Envelope { parcel: Binary(signed.encode_to_vec()) })
     }
 
     /// Opens an envelope, and checks who made the parcel. The events in it are still to be checked.
@@ -112,16 +111,13 @@ impl Parcel {
             let key = frame.key.take();
             Some((codec.decode(frame, agent.verifying_key())?, key))
         });
-        let receipts = contents
-            .receipts
-            .iter()
-            .map(|frame| Some((frame.id[..].try_into().ok()?, frame.receipt())));
+        let receipt = |frame: &ReceiptFrame| Some((frame.id[..].try_into().ok()?, frame.receipt()));
         let follows = contents.follows[..].try_into().ok();
         let blobs = contents.blobs.iter().filter_map(|hash| hash[..].try_into().ok());
         let parcel = Self {
             events: events.collect::<Option<_>>()?,
             follows: follows.map(|id| (id, UnixTime::from_secs(contents.follows_until))),
-            receipts: receipts.collect::<Option<_>>()?,
+            receipts: contents.receipts.iter().map(receipt).collect::<Option<_>>()?,
             has_gap: contents.has_gap,
             lost_chain: contents.lost_chain,
             blobs: blobs.map(BlobHash).collect(),
