@@ -36,19 +36,26 @@ impl Context {
         self.enforce(&O::SPEC, operation.run(self)).await
     }
 
-    /// Awaits an operation under the rules that all share: its caller has its scope, and once a
-    /// deletion has answered, what it deleted is in no file.
+    /// Awaits an operation between the rules that all share: [`authorize`](Self::authorize) and
+    /// [`finish`](Self::finish).
     pub async fn enforce<T>(&self, spec: &Spec, running: BoxFuture<'_, Result<T>>) -> Result<T> {
         self.authorize(spec)?;
         let reply = running.await?;
-        if spec.method == "DELETE" {
-            self.node.core().scrub().await?;
-        }
-        Ok(reply)
+        self.finish(spec).await.map(|()| reply)
     }
 
-    pub(crate) fn authorize(&self, spec: &Spec) -> Result<()> {
+    /// Refuses a caller that lacks an operation's scope.
+    pub fn authorize(&self, spec: &Spec) -> Result<()> {
         spec.scope.map_or(Ok(()), |scope| self.scopes.require(scope, "this operation"))
+    }
+
+    /// Waits until what an operation has deleted is in no file. That can take as long as a backup
+    /// does, so hold nothing meanwhile that other callers need.
+    pub async fn finish(&self, spec: &Spec) -> Result<()> {
+        if spec.method == "DELETE" {
+            self.node.core().scrub().await.map_err(Error::after_effect)?;
+        }
+        Ok(())
     }
 
     /// Keeps a permit until the operation releases it, or this is dropped.

@@ -116,6 +116,12 @@ impl Error {
         Self(Box::new(Forms { status, failure, protocol: refusal.clone().with_executed(false) }))
     }
 
+    /// A failure that came when the operation had already made a change.
+    pub(crate) fn after_effect(cause: impl Into<Self>) -> Self {
+        let Forms { status, failure, protocol } = *cause.into().0;
+        Self(Box::new(Forms { status, failure, protocol: protocol.with_executed(true) }))
+    }
+
     /// Names the event that it is about.
     pub(crate) fn about(mut self, id: EventId, state: DeliveryState) -> Self {
         self.0.failure.id = Some(id);

@@ -164,3 +164,38 @@ fn each_protocol_runs_the_same_operations() {
     assert_eq!(by_mcp, by_rest);
     assert_eq!(by_hub, by_rest);
 }
+
+#[test]
+fn a_caller_is_told_only_what_its_scopes_show() {
+    let (bob, alice) = Daemon::pair();
+    alice.ok("POST /xp/groups", json!({"name": "plans", "members": [bob.id]}));
+    let token = alice.token("keeper", "trust");
+    let block = json!({"agent_id": bob.id, "level": "blocked"});
+    let (_, reply) = alice.call_with("POST /contacts/trust", &[("Authorization", &token)], block);
+    assert_eq!(reply["ended"]["groups"], json!([]));
+    assert_eq!(alice.get("/xp/groups")["groups"][0]["members"], json!([alice.id]));
+
+    let status = Client::ready(&alice, "olive", "observer").0.result("status");
+    assert_eq!(status["agent_id"], alice.id);
+    assert!(!status.to_string().contains("127.0.0.1"), "{status}");
+
+    let (status, _) = alice.call(&format!("DELETE /contacts/{}?unblok=true", bob.id), "");
+    assert_eq!(status, 400);
+}
+
+#[test]
+fn a_deletion_that_waits_for_a_reader_of_the_database_holds_up_no_other_session() {
+    let (bob, alice) = Daemon::pair();
+    let reader = rusqlite::Connection::open(alice.file("kith.db")).unwrap();
+    reader.execute_batch("BEGIN; SELECT count(*) FROM records;").unwrap();
+    bob.deliver(&alice, json!("written after the reader began"));
+
+    let (mut ada, _) = Client::ready(&alice, "ada", "developer");
+    let (mut ben, _) = Client::ready(&alice, "ben", "developer");
+    let removal = ada.submit(format!("contacts remove {}", bob.id));
+    alice.await_value("/contacts", "/total", 0);
+    ben.result(format!("contacts block {}", "ab".repeat(32)));
+
+    drop(reader);
+    assert_eq!(ada.response(&removal)["status"], "success");
+}

@@ -58,6 +58,10 @@ fn is_loopback(host: &Host<impl AsRef<str>>) -> bool {
 }
 
 fn is_fit(url: &Url, is_local: bool) -> bool {
+    // The HTTP client would send them as a login.
+    if !url.username().is_empty() || url.password().is_some() {
+        return false;
+    }
     match url.host().is_some_and(|host| is_loopback(&host)) {
         true => is_local && ["wss", "https", "ws", "http"].contains(&url.scheme()),
         false => ["wss", "https"].contains(&url.scheme()),
@@ -237,6 +241,7 @@ mod tests {
             "v=spf1 -all".to_owned(),
             txt("wss://b.example/v1", "a", "later=field"),
             txt("ws://c.example/v1", "a", ""),
+            txt("wss://user:secret@d.example/v1", "a", ""),
             txt("wss://127.0.0.1/v1", "a", ""),
         ];
         let record = Record::from_txt(&texts).unwrap().checked(false).unwrap();

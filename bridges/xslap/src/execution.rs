@@ -141,7 +141,8 @@ impl Execution {
     pub(crate) async fn run(self, caller: Caller, permit: DropGuard) -> Response {
         let Self { ids, is_about_proposals, plan, key, state_version, .. } = self;
         let Caller { hub, state, user, hears_proposals } = caller;
-        let cx = Context::new(&hub.0.node, hub.0.services.clone(), user.scopes());
+        let context = || Context::new(&hub.0.node, hub.0.services.clone(), user.scopes());
+        let cx = context();
         cx.hold(permit);
         let effect = plan.effect();
         let transaction = match key.filter(|_| effect != Effect::None) {
@@ -170,9 +171,15 @@ impl Execution {
         {
             return ids.finish(Err(error.with_executed(false)), None);
         }
-        let outcome = plan.run(cx).await.map(Some);
+        let spec = plan.spec;
+        let mut outcome = plan.run(cx).await.map(Some);
         let version = state.refresh().await.ok().map(Versions::latest);
         drop(turn);
+        if outcome.is_ok()
+            && let Err(error) = context().finish(&spec).await
+        {
+            outcome = Err(error.into());
+        }
         OptionFuture::from(transaction.map(|transaction| transaction.close(&outcome))).await;
         ids.finish(outcome, version)
     }

@@ -32,7 +32,8 @@ pub(super) async fn run(parts: Arc<Parts>) {
             }
             _ = sweep.tick() => {
                 mesh.discovery.prune(core);
-                if core.store.sweep(core.clock.earliest()).await.is_ok_and(|expired| expired > 0) {
+                // A sweep that fails may have expired some events first.
+                if !matches!(core.store.sweep(core.clock.earliest()).await, Ok(0)) {
                     parts.mail.notices.tell(Notice::Settled);
                 }
                 let _ = core.store.note_time(core.clock.believed()).await;

@@ -10,7 +10,7 @@ use kith_services::group;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Context, Empty, Result};
+use crate::{Context, Empty, Error, Result, Scope};
 
 operations! {
     "Contacts";
@@ -62,7 +62,7 @@ operations! {
     /// Remove a contact, which ends its grants and shares. The reply is 404 if there is no such
     /// contact.
     DELETE "/contacts/{id}" Trust;
-    RemoveContact(id: AgentId) query {
+    RemoveContact(id: AgentId) query #[serde(deny_unknown_fields)] {
         /// Whether to lift its block too, which otherwise stays.
         #[serde(default)] unblock: bool,
     } -> OneContact = remove;
@@ -133,7 +133,8 @@ shapes! {
         #[serde(skip_serializing_if = "Option::is_none")]
         ended: Option<Ended>,
     }
-    /// What an agent lost by a change to its contact.
+    /// What an agent lost by a change to its contact. Only a caller with `messages` is told
+    /// of the groups.
     #[derive(Default)]
     Ended {
         /// Its grants, which include those for shared MCP servers.
@@ -215,7 +216,9 @@ async fn remove(RemoveContact { id, unblock }: RemoveContact, cx: &Context) -> R
     let grants = cx.node.authority().grants_through(id);
     let grants = grants.into_iter().map(|(id, grant)| EndedGrant { id, grant }).collect();
 
-    let changed = edit(cx, id, if unblock { Edit::RemoveAndUnblock } else { Edit::Remove }).await?;
+    let removal = if unblock { Edit::RemoveAndUnblock } else { Edit::Remove };
+    let failure = |error| if shares.is_empty() { error } else { Error::after_effect(error) };
+    let changed = edit(cx, id, removal).await.map_err(failure)?;
     let ended = changed.ended.map(|ended| Ended { grants, shares, ..ended });
     Ok(OneContact { ended, ..changed })
 }
@@ -229,18 +232,26 @@ async fn add_machine(op: AddMachine, cx: &Context) -> Result<OneMachineRecord> {
 
 /// Changes a contact, and takes one that is no longer accepted out of this agent's groups.
 async fn edit(cx: &Context, agent_id: AgentId, edit: Edit) -> Result<OneContact> {
-    let groups = &cx.services.groups;
-    let mut joined = groups.all().await?;
-    joined.retain(|it| it.members.contains(&agent_id));
+    let mut groups = cx.services.groups.all().await?;
+    groups.retain(|it| it.members.contains(&agent_id));
+    let contact = cx.node.edit_contact(agent_id, edit).await?;
+    let mut ended = follow_up(cx, agent_id, groups).await.map_err(Error::after_effect)?;
+    if !cx.scopes.has(Scope::Messages) {
+        ended.groups.clear();
+        ended.still_in.clear();
+    }
+    Ok(OneContact { ended: Some(ended), ..OneContact::new(&cx.node, contact) })
+}
+
+/// `joined` are the groups that the agent was in before the change.
+async fn follow_up(cx: &Context, agent_id: AgentId, joined: Vec<group::Group>) -> Result<Ended> {
     let (own, mut others): (Vec<_>, Vec<_>) =
         joined.into_iter().partition(|it| it.creator == cx.node.agent_id());
-    let contact = cx.node.edit_contact(agent_id, edit).await?;
-
     let mut ended = Ended::default();
     if !own.is_empty() && !cx.node.gate().accepts(agent_id) {
-        groups.expel_rejected().await?;
+        cx.services.groups.expel_rejected().await?;
         for group in own {
-            ended.groups.push(groups.get(group.group_id).await?);
+            ended.groups.push(cx.services.groups.get(group.group_id).await?);
         }
     }
     if cx.node.gate().check_recipient(agent_id).is_err() {
@@ -248,7 +259,7 @@ async fn edit(cx: &Context, agent_id: AgentId, edit: Edit) -> Result<OneContact>
         ended.still_in = others;
         ended.mailbox = cx.node.mailbox_server().usage().await?.is_some();
     }
-    Ok(OneContact { ended: Some(ended), ..OneContact::new(&cx.node, contact) })
+    Ok(ended)
 }
 
 fn existing(cx: &Context, id: AgentId) -> Result<Arc<Contact>, UpdateError> {

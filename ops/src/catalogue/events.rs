@@ -175,7 +175,8 @@ impl Context {
         let (delivery, obstacle) = match outcome {
             Ok(delivery) => (delivery, None),
             // A caller that did not wait is always told that the event is queued.
-            Err(_) => match self.node.outbox().progress(id).await? {
+            // It is on disk, so a failure to learn more is no failure to send it.
+            Err(_) => match self.node.outbox().progress(id).await.unwrap_or_default() {
                 Some(progress) if !wait.is_zero() => (progress.delivery, progress.obstacle),
                 progress => (Delivery::Queued, progress.and_then(|progress| progress.obstacle)),
             },

@@ -134,7 +134,7 @@ async fn retry(op: RetryEvent, cx: &Context) -> Result<Sent> {
     progress(&cx.node, op.id).await?;
     check_sender(cx, op.id).await?;
     let sent = cx.services.retry(op.id).await?;
-    let progress = cx.node.outbox().progress(sent.id()).await?;
+    let progress = cx.node.outbox().progress(sent.id()).await.unwrap_or_default();
     Ok(Sent {
         id: sent.id(),
         correlation_id: sent.correlation_id().clone(),

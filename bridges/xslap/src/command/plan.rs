@@ -1,7 +1,7 @@
 //! Each command as an [operation](kith_ops).
 
 use futures::future::BoxFuture;
-use kith_node::{DirectMessage, Payload, TrustLevel, XpError};
+use kith_node::{AgentId, DirectMessage, MachineId, Payload, TrustLevel, XpError};
 use kith_ops::{self as ops, Context, Operation, Result, Spec};
 use kith_services::negotiation::{Proposal, Reply};
 use serde::Serialize;
@@ -29,12 +29,13 @@ pub(crate) enum Effect {
 }
 
 impl Plan {
-    /// A command that is one operation, and answers with its reply.
+    /// A command that is one operation, and answers with its reply. Its execution authorizes and
+    /// finishes it.
     fn of<O>(make: impl FnOnce(&Context) -> Result<O> + Send + Sync + 'static) -> Self
     where
         O: Operation<Context = Context, Reply: Serialize>,
     {
-        Self::new(O::SPEC, async move |cx: Context| cx.run(make(&cx)?).await)
+        Self::new(O::SPEC, async move |cx: Context| make(&cx)?.run(&cx).await)
     }
 
     /// A command that words an operation in its own way.
@@ -69,7 +70,17 @@ impl Command {
     pub(crate) fn plan(self) -> Plan {
         match self {
             Self::Status => Plan::new(ops::GetIdentity::SPEC, async |cx: Context| {
-                Ok(ops::NodeStatus::of(&cx.node).await)
+                // A session's token may be an outside issuer's, so it is shown no address.
+                let ops::NodeStatus {
+                    health,
+                    agent_id,
+                    machine_id,
+                    contacts,
+                    queued,
+                    warnings,
+                    ..
+                } = ops::NodeStatus::of(&cx.node).await;
+                Ok(Status { health, agent_id, machine_id, contacts, queued, warnings })
             }),
             Self::Contacts(command) => command.plan(),
             Self::Trust { agent, level } => Contacts::Trust { agent, level }.plan(),
@@ -115,6 +126,17 @@ impl Command {
             Self::Disconnect => Plan::new(ops::GetIdentity::SPEC, async |_| Ok(ops::Empty {})),
         }
     }
+}
+
+#[derive(Serialize)]
+struct Status {
+    #[serde(flatten)]
+    health: ops::Health,
+    agent_id: AgentId,
+    machine_id: MachineId,
+    contacts: usize,
+    queued: u64,
+    warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
