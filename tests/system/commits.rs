@@ -108,6 +108,26 @@ fn a_task_whose_event_is_cancelled_fails() {
 }
 
 #[test]
+fn a_task_fails_if_its_recipient_turns_out_to_have_no_key_to_seal_to() {
+    let mut alice = Daemon::new(&[]);
+    let bob = never_seen_by(&alice);
+    let task = alice.ok("POST /xp/delegations", json!({"to": bob.id, "task": "count"}));
+
+    alice.kill();
+    let address = format!("mldsa65-ed25519:{}", bob.id);
+    let party = json!({"address": address, "relays": [], "opens_envelopes": false});
+    let change = "INSERT INTO correspondents VALUES (unhex(?), 1, 0, ?)";
+    let database = rusqlite::Connection::open(alice.file("kith.db")).unwrap();
+    database.execute(change, (&bob.id, party.to_string())).unwrap();
+    drop(database);
+    alice.start();
+
+    let path = format!("/xp/delegations/{}", text(&task["delegation_id"]));
+    alice.await_value(&path, "/state", "failed");
+    assert!(text(&alice.get(&path)["error"]["message"]).contains("no key to seal to"));
+}
+
+#[test]
 fn an_upgrade_delivers_once_and_in_order_what_had_not_reached_the_outbox() {
     let (mut alice, mut bob) = Daemon::pair();
     bob.kill();

@@ -82,6 +82,23 @@ fn a_retracted_message_is_unreadable_until_it_is_reinstated() {
 }
 
 #[test]
+fn a_retraction_that_is_refused_is_shown_until_it_is_sent_again() {
+    let (bob, alice) = Daemon::pair();
+    let id = send(&alice, &bob, &["--revocable"]);
+    until("the token", || opens(&bob, &id));
+    bob.trust(&alice.id, "blocked");
+    alice.run(&["controlled", "retract", &id, "--reason", "a mistake"]);
+    until("the refusal", || alice.run(&["controlled"]).contains("not told, so it may still open"));
+
+    bob.trust(&alice.id, "known");
+    until("the retraction", || {
+        alice.run(&["controlled", "retract", &id]);
+        !opens(&bob, &id)
+    });
+    assert!(!alice.run(&["controlled"]).contains("not told"));
+}
+
+#[test]
 fn views_and_time_run_out() {
     let (mut bob, alice) = Daemon::pair();
     let counted = send(&alice, &bob, &["--views", "2"]);

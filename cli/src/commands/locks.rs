@@ -10,7 +10,7 @@ use kith_ops::{
     CancelLock, ContactPolicy, Counted, GetEventLock, GrantLicense, ListItems, ListLocks,
     OpenEvent, PutItem, RefreshLock, ReinstateAll, RenewLock, RetractAll, RevokeLock, SetPolicy,
 };
-use kith_services::lock::{Item, Lock, Policy, Span};
+use kith_services::lock::{Item, Lock, Policy, Span, State};
 
 use super::history::event_id;
 use super::{Named, argument_or_stdin, by_name, by_prefix};
@@ -273,8 +273,9 @@ fn table(locks: &[Lock], names: &Names) -> Vec<String> {
             word(&it.state),
             or_dash(it.expires_at.map(moment)),
             match &it.error {
-                Some(error) if it.reason.is_empty() => format!("refused: {}", error.message()),
-                _ => it.reason.clone(),
+                Some(error) if it.state == State::Live => format!("refused: {}", error.message()),
+                Some(error) => format!("not told, so it may still open: {}", error.message()),
+                None => it.reason.clone(),
             },
         ]
     };

@@ -254,10 +254,10 @@ impl Issuer {
         Ok(())
     }
 
-    /// Notes why a holder has not taken its token.
+    /// Notes why a holder has not taken its token, or has not heard that it was taken back.
     pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<()> {
         let note = |Issued { lock, .. }: &mut Issued| {
-            if lock.holder == refusal.by && lock.state == State::Live {
+            if lock.holder == refusal.by {
                 lock.error = Some(refusal.error.clone());
             }
         };
@@ -315,6 +315,7 @@ impl Issuer {
         }
         issued.lock.state = state;
         issued.lock.reason = reason;
+        issued.lock.error = None;
         issued.deny()?;
         Ok(issued.commit().await?.lock)
     }

@@ -59,7 +59,8 @@ pub struct Lock {
     pub views: Option<u32>,
     /// Why the lock was revoked or cancelled.
     pub reason: String,
-    /// At the issuer, why the holder's node refused the last token.
+    /// At the issuer, why the holder's node did not take the last token or retraction. A lock that is
+    /// `revoked` with an error may still open there.
     #[serde(default)]
     pub error: Option<XpError>,
     /// When the lock was made.

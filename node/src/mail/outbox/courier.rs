@@ -239,22 +239,34 @@ impl Job {
     /// any are left.
     ///
     /// A recipient with a channel takes them as they are. For any other, each is sealed afresh as a
-    /// new event, which keeps its place in the queue.
+    /// new event, which keeps its place in the queue. One that cannot be sealed fails.
     async fn finalize(&self) -> Result<bool, Obstacle> {
         let Self { outbox, recipient, .. } = self;
         let Core { store, agent, .. } = &*outbox.core;
         for (seq, id) in store.provisional(*recipient).await? {
-            let sealed = match outbox.encryption_for(*recipient).await? {
-                Encryption::Provisional => return Ok(true),
-                Encryption::Channel => None,
-                lasting => {
-                    let outgoing = outbox.outgoing(id).await.map_err(SendError::Seal)?;
-                    let Some(outgoing) = outgoing else { continue };
-                    let (event, metadata) = outbox.encrypt(outgoing, lasting)?;
-                    Some((sign(agent, vec![event]).remove(0), metadata.payload))
-                }
+            let encrypted = match outbox.encryption_for(*recipient).await {
+                Ok(Encryption::Provisional) => return Ok(true),
+                Ok(Encryption::Channel) => Ok(None),
+                Ok(lasting) => match outbox.outgoing(id).await.map_err(SendError::Seal)? {
+                    Some(outgoing) => outbox.encrypt(outgoing, lasting).map(Some),
+                    None => continue,
+                },
+                Err(error) => Err(error),
             };
-            store.finalize(seq, sealed, outbox.core.now()).await?;
+            match encrypted {
+                Ok(encrypted) => {
+                    let sealed = encrypted.map(|(event, metadata)| {
+                        (sign(agent, vec![event]).remove(0), metadata.payload)
+                    });
+                    store.finalize(seq, sealed, outbox.core.now()).await?;
+                }
+                Err(error @ (SendError::Store(_) | SendError::Stopped(_))) => {
+                    return Err(error.into());
+                }
+                Err(error) => {
+                    self.record(vec![((seq, id), Delivery::Refused(error.into()))]).await?
+                }
+            }
         }
         Ok(false)
     }
