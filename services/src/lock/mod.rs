@@ -161,16 +161,18 @@ struct Revoke {
 protocol! {
     impl Locks as "xp.locks" {
         /// Gives the token for a licence or a controlled message
-        "xp.license.grant" => held.on_grant(Grant) { is_transient: true }
+        "xp.license.grant" => held.on_grant(Grant) { is_transient: true, bounces: true }
         /// Asks for another token
         "xp.license.refresh.request" => issued.on_refresh(Refresh) {
             is_public: true, is_transient: true,
         }
         /// Refuses another token
-        "xp.license.denied" => held.on_denied(Denied) { is_public: true, is_transient: true }
+        "xp.license.denied" => held.on_denied(Denied) {
+            is_public: true, is_transient: true, bounces: true,
+        }
         /// Takes a token back
         "xp.message.revoke" => held.on_revoke(Revoke) {
-            is_public: true, is_transient: true, is_lasting: true,
+            is_public: true, is_transient: true, is_lasting: true, bounces: true,
         }
     }
 }
