@@ -66,15 +66,12 @@ impl Edit<'_> {
         let one = |(n, request)| {
             self.annotate(request).map_err(|fault| fault.at(format_args!("operations[{n}]")))
         };
-        Ok(AnnotatedBulk {
-            results: bulk.operations.into_iter().enumerate().map(one).collect::<Result<_, _>>()?,
-        })
+        let results = bulk.operations.into_iter().enumerate().map(one).collect::<Result<_, _>>()?;
+        Ok(AnnotatedBulk { results })
     }
 
-    pub(crate) fn define_schema(
-        &mut self,
-        DefineSchema { kind, fields, .. }: DefineSchema,
-    ) -> Result<SchemaDefined, Fault> {
+    pub(crate) fn define_schema(&mut self, request: DefineSchema) -> Result<SchemaDefined, Fault> {
+        let DefineSchema { kind, fields, .. } = request;
         let text = rows::to_json(&fields);
         if fields.len() > MAX_FIELDS || text.len() > MAX_VALUE_BYTES {
             return Err(Fault::out_of_range(format!(
@@ -112,22 +109,15 @@ impl Edit<'_> {
             Role { key: self.author.id(), is_sender, is_recipient: subject.is_for(self.viewer) };
         let rule = |field: &String| {
             let rule = FieldRule::of(field, &schemas)?;
-            let refusal = || {
-                let words =
-                    format!("it is {}", rows::to_json(&rule.authorization).trim_matches('"'));
-                Fault::new(
-                    ErrorCode::AuthorizationInsufficient,
-                    words + ", and this key may not write it",
-                )
-            };
-            if rule.allows(role) { Ok(rule) } else { Err(refusal()) }
+            if rule.allows(role) {
+                return Ok(rule);
+            }
+            let who = rows::to_json(&rule.authorization);
+            let words = format!("it is {}, and this key may not write it", who.trim_matches('"'));
+            Err(Fault::new(ErrorCode::AuthorizationInsufficient, words))
         };
-        fields
-            .iter()
-            .map(|(field, _)| {
-                rule(field).map_err(|fault| fault.at(format_args!("annotations.{field}")))
-            })
-            .collect()
+        let at = |field, fault: Fault| fault.at(format_args!("annotations.{field}"));
+        fields.iter().map(|(field, _)| rule(field).map_err(|fault| at(field, fault))).collect()
     }
 
     fn change(
@@ -214,7 +204,8 @@ impl Edit<'_> {
             _ => {
                 self.charge(2 * (path.len() + field.len() + value.as_str().map_or(8, str::len)))?;
                 let change = "INSERT OR IGNORE INTO annotation_values VALUES (?, ?, ?, ?)";
-                Ok(self.connection.run(change, (path, scalar(value), event, field)).map(drop)?)
+                self.connection.run(change, (path, scalar(value), event, field))?;
+                Ok(())
             }
         }
     }
@@ -232,16 +223,9 @@ impl Edit<'_> {
             .ok_or_else(|| Fault::out_of_range("the request reads and writes over 8 MiB; split it"))
     }
 
-    pub(super) fn annotated(
-        &self,
-        target_event_id: EventId,
-        subject: &Subject,
-    ) -> Result<Annotated, Fault> {
-        Ok(Annotated {
-            target_event_id,
-            revision: self.revision(subject)?,
-            annotated_at_ms: self.now.as_millis(),
-        })
+    pub(super) fn annotated(&self, id: EventId, subject: &Subject) -> Result<Annotated, Fault> {
+        let revision = self.revision(subject)?;
+        Ok(Annotated { target_event_id: id, revision, annotated_at_ms: self.now.as_millis() })
     }
 
     /// It is 0 to a key that may only write, which could otherwise test guesses against it.
@@ -250,7 +234,8 @@ impl Edit<'_> {
             return Ok(0);
         }
         let query = "SELECT count(*) FROM annotation_changes WHERE event = ? AND is_private <= ?";
-        Ok(self.connection.value(query, (subject.seq, subject.is_for(self.viewer)))?.unwrap_or(0))
+        let values = (subject.seq, subject.is_for(self.viewer));
+        Ok(self.connection.value(query, values)?.unwrap_or(0))
     }
 }
 
@@ -258,12 +243,11 @@ impl Edit<'_> {
 fn check_value(value: &Value) -> Result<String, Fault> {
     let text = value.to_string();
     let items = value.as_array().map_or(0, Vec::len);
-    match text.len() <= MAX_VALUE_BYTES && items <= MAX_ITEMS && depth(value) <= MAX_DEPTH {
-        true => Ok(text),
-        false => Err(Fault::out_of_range(format!(
-            "a field holds at most 64 KiB and {MAX_ITEMS} items, {MAX_DEPTH} deep"
-        ))),
+    if text.len() <= MAX_VALUE_BYTES && items <= MAX_ITEMS && depth(value) <= MAX_DEPTH {
+        return Ok(text);
     }
+    let words = format!("a field holds at most 64 KiB and {MAX_ITEMS} items, {MAX_DEPTH} deep");
+    Err(Fault::out_of_range(words))
 }
 
 fn depth(value: &Value) -> usize {

@@ -23,10 +23,9 @@ impl Edit<'_> {
     pub(crate) fn define_group(&mut self, request: DefineGroup) -> Result<Group, Fault> {
         check_len(&request.name, MAX_NAME_LEN).map_err(|error| error.at("name"))?;
         let description = request.description.filter(|text| !text.is_empty());
-        description
-            .iter()
-            .try_for_each(|text| check_len(text, MAX_DESCRIPTION_LEN))
-            .map_err(|e| e.at("description"))?;
+        if let Some(text) = &description {
+            check_len(text, MAX_DESCRIPTION_LEN).map_err(|error| error.at("description"))?;
+        }
         let (seq, id) = self.request;
         let author = Some(self.author);
         // It lasts until it is deleted, whatever the mailbox's retention.
@@ -49,11 +48,8 @@ impl Edit<'_> {
             EntityType::Event => {
                 let mut annotations = Annotations::default();
                 annotations.insert("groups", [request.group_id.0.to_string()].into());
-                return self.annotate(Annotate::new(
-                    request.entity_id.parse().map_err(at_entity)?,
-                    operation,
-                    annotations,
-                ));
+                let event = request.entity_id.parse().map_err(at_entity)?;
+                return self.annotate(Annotate::new(event, operation, annotations));
             }
             EntityType::Key => {
                 ("group.keys", request.entity_id.parse::<Party>().map_err(at_entity)?.0.to_string())
@@ -65,10 +61,8 @@ impl Edit<'_> {
         };
         let group = self.group(request.group_id).map_err(|fault| fault.at("group_id"))?;
         if !self.viewer.own.contains(&group.sender) {
-            return Err(Fault::new(
-                ErrorCode::AuthorizationInsufficient,
-                "only a group's owner changes its keys and records",
-            ));
+            let words = "only a group's owner changes its keys and records";
+            return Err(Fault::new(ErrorCode::AuthorizationInsufficient, words));
         }
         let members =
             operation.apply(&field::<Value>(self.connection, group.seq, name)?, [member].into());
@@ -87,10 +81,8 @@ impl Edit<'_> {
                 return Ok(group);
             }
         }
-        Err(Fault::new(
-            ErrorCode::EntityNotFound,
-            "this key has no such group; xp.graph.group.list lists those it has",
-        ))
+        let words = "this key has no such group; xp.graph.group.list lists those it has";
+        Err(Fault::new(ErrorCode::EntityNotFound, words))
     }
 }
 

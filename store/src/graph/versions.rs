@@ -37,14 +37,8 @@ impl Edit<'_> {
     pub(super) fn review_versions(&mut self, subject: &Subject) -> Result<(), Fault> {
         let author = subject.sender.as_bytes();
         for event in self.connection.column(AFFECTED, (subject.seq, author))? {
-            let is_outdated = self.connection.exists(IS_OUTDATED, (event, author))?;
-            self.set(
-                event,
-                "versioning.is_current",
-                Operation::Replace,
-                (!is_outdated).into(),
-                None,
-            )?;
+            let is_current = !self.connection.exists(IS_OUTDATED, (event, author))?;
+            self.set(event, "versioning.is_current", Operation::Replace, is_current.into(), None)?;
         }
         Ok(())
     }

@@ -12,10 +12,11 @@ use kith_xprotocol::{Address, CompactEvent, Error, ErrorCode, EventId, Header, P
 use rusqlite::Connection;
 
 use crate::error::{Answer, Fault};
+use crate::inbox::PAGE_BYTES;
 use crate::mailbox::{self, Allowance, Deposit};
 use crate::rows::{self, EventWriter, Statements};
 use crate::threads::Durability;
-use crate::{Origin, Store, StoreError, graph};
+use crate::{Origin, Store, StoreError, graph, transient};
 
 mod deletion;
 mod feed;
@@ -53,6 +54,12 @@ pub struct Viewer {
 impl Viewer {
     pub(crate) fn is_owner(&self) -> bool {
         self.rejects.is_some()
+    }
+
+    /// Whether the viewer now rejects an event's origin. Only an event in the inbox has a `machine`.
+    fn hides(&self, sender: AgentId, machine: Option<[u8; 32]>) -> bool {
+        let origin = machine.map(|machine| Origin { sender, machine: machine.into() });
+        self.rejects.as_ref().zip(origin).is_some_and(|(rejects, origin)| rejects(origin))
     }
 
     pub(crate) fn keys(&self) -> Vec<AgentId> {
@@ -100,10 +107,7 @@ impl Store {
 
     /// A page of a query, with what each event says if this node knows.
     pub async fn history(&self, viewer: Viewer, query: Query) -> Answer<Found> {
-        self.search(viewer, move |c, viewer| {
-            find::page(c, viewer, &query, crate::inbox::PAGE_BYTES)
-        })
-        .await
+        self.search(viewer, move |c, viewer| find::page(c, viewer, &query, PAGE_BYTES)).await
     }
 
     /// Deletes this node's own copies of the events that match, and others' requests to its store,
@@ -122,13 +126,8 @@ impl Store {
         self.write(Durability::Synced, move |connection| {
             let Requester { header, event, mut allowance, .. } = request;
             allowance.sender_bytes /= QUERY_SHARE;
-            let room = mailbox::check_room(
-                connection,
-                header.sender.id(),
-                None,
-                mailbox::size(&event),
-                &allowance,
-            );
+            let size = mailbox::size(&event);
+            let room = mailbox::check_room(connection, header.sender.id(), None, size, &allowance);
             if Fault::split(room)?.is_ok() {
                 let deposit = Deposit { header, event, allowance };
                 mailbox::insert(connection, &mut EventWriter::default(), &deposit, false, now)?;
@@ -206,25 +205,15 @@ fn apply(
     let seq = match (viewer.is_owner(), rows::seq_of(connection, id)?) {
         (true, Some(seq)) => seq,
         (true, None) => writer.insert(connection, &event, Some(&payload), now)?,
-        (false, _) => mailbox::insert(
-            connection,
-            &mut writer,
-            &Deposit { header, event, allowance },
-            false,
-            now,
-        )?,
+        (false, _) => {
+            let deposit = Deposit { header, event, allowance };
+            mailbox::insert(connection, &mut writer, &deposit, false, now)?
+        }
     };
     index::one(connection, seq)?;
-    let mut edit = Edit {
-        connection,
-        viewer: &viewer,
-        author,
-        owner,
-        request: (seq, id),
-        now,
-        bytes: 0,
-        work: 0,
-    };
+    let request = (seq, id);
+    let mut edit =
+        Edit { connection, viewer: &viewer, author, owner, request, now, bytes: 0, work: 0 };
     let response = match write {
         Write::Retention(it) => Payload::new(&edit.retain(&it)?),
         Write::KindRetention(it) => Payload::new(&edit.retain_kind(&it)?),
@@ -267,7 +256,7 @@ impl Subject {
                 machine: row.get(4)?,
             })
         };
-        connection.first(query, (id.as_bytes(), crate::transient::HIDDEN), read)
+        connection.first(query, (id.as_bytes(), transient::HIDDEN), read)
     }
 
     /// The same words whether an event is absent or another's.
@@ -281,10 +270,7 @@ impl Subject {
 
     pub(crate) fn is_visible_to(&self, viewer: &Viewer) -> bool {
         let is_viewer = |key: &AgentId| viewer.own.contains(key) || viewer.children.contains(key);
-        let origin =
-            self.machine.map(|machine| Origin { sender: self.sender, machine: machine.into() });
-        let is_rejected =
-            viewer.rejects.as_ref().zip(origin).is_some_and(|(rejects, origin)| rejects(origin));
+        let is_rejected = viewer.hides(self.sender, self.machine);
         is_viewer(&self.sender) || self.recipient.as_ref().is_some_and(is_viewer) && !is_rejected
     }
 

@@ -7,7 +7,7 @@ use kith_identity::{AgentId, UnixTime};
 use super::Viewer;
 use super::sql::Values;
 use crate::error::Answer;
-use crate::{Origin, Store, rows};
+use crate::{Store, rows};
 
 /// How many events are looked at for what is recent.
 pub(crate) const LATEST: usize = 10_000;
@@ -46,9 +46,7 @@ impl Store {
             })?;
             let mut seen = HashSet::new();
             let shown = found.into_iter().filter(|(Partner { agent, .. }, machine)| {
-                let origin = machine.map(|machine| Origin { sender: *agent, machine: machine.into() });
-                let is_hidden = origin.zip(viewer.rejects.as_ref()).is_some_and(|(origin, rejects)| rejects(origin));
-                !is_hidden && seen.insert(*agent)
+                !viewer.hides(*agent, *machine) && seen.insert(*agent)
             });
             Ok(shown.map(|(partner, _)| partner).collect())
         })

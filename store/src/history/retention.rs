@@ -12,19 +12,17 @@ const MAX_EVENTS: usize = 1000;
 const MAX_RULES: usize = 64;
 
 impl Edit<'_> {
-    pub(super) fn retain(&mut self, request: &Retention) -> Result<RetentionResult, Fault> {
+    pub(super) fn retain(&self, request: &Retention) -> Result<RetentionResult, Fault> {
         if request.event_ids.len() > MAX_EVENTS {
             return Err(Fault::out_of_range(format!("give at most {MAX_EVENTS}")).at("event_ids"));
         }
         let days = days(request.policy, request.value)?;
         for (n, id) in request.event_ids.iter().enumerate() {
-            let changed =
-                Subject::visible(self.connection, self.viewer, id.0).and_then(|subject| {
-                    match request.policy {
-                        Policy::RevokeRecipientAccess => self.hide(&subject, request),
-                        _ => self.keep_for(&subject, days),
-                    }
-                });
+            let subject = Subject::visible(self.connection, self.viewer, id.0);
+            let changed = subject.and_then(|subject| match request.policy {
+                Policy::RevokeRecipientAccess => self.hide(&subject, request),
+                _ => self.keep_for(&subject, days),
+            });
             changed.map_err(|fault| fault.at(format_args!("event_ids[{n}]")))?;
         }
         Ok(RetentionResult { updated: request.event_ids.len() })
@@ -62,26 +60,18 @@ impl Edit<'_> {
         }
         if request.recipient.zip(subject.recipient).is_some_and(|(named, actual)| named.0 != actual)
         {
-            return Err(Fault::new(
-                ErrorCode::ConstraintViolated,
-                "the event has another recipient",
-            ));
+            let words = "the event has another recipient";
+            return Err(Fault::new(ErrorCode::ConstraintViolated, words));
         }
         self.connection.run("UPDATE history SET hidden = 1 WHERE seq = ?", [subject.seq])?;
         self.connection.run("UPDATE held SET waiting = 0 WHERE event = ?", [subject.seq])?;
         Ok(())
     }
 
-    pub(super) fn retain_kind(
-        &mut self,
-        request: &KindRetention,
-    ) -> Result<RetentionResult, Fault> {
+    pub(super) fn retain_kind(&self, request: &KindRetention) -> Result<RetentionResult, Fault> {
         if request.policy == Policy::RevokeRecipientAccess {
-            return Err(Fault::new(
-                ErrorCode::FieldInvalidEnum,
-                "for a kind, it is keep or delete_after_days",
-            )
-            .at("policy"));
+            let words = "for a kind, it is keep or delete_after_days";
+            return Err(Fault::new(ErrorCode::FieldInvalidEnum, words).at("policy"));
         }
         if Request::covers(&request.kind) {
             return Err(not_yours().at("kind"));

@@ -13,7 +13,7 @@ use tokio::sync::Mutex;
 
 use super::Viewer;
 use crate::error::{Answer, Fault};
-use crate::{Origin, Store, StoreError};
+use crate::{Store, StoreError};
 
 const OWNER_TIME: Duration = Duration::from_secs(60);
 const OTHERS_TIME: Duration = Duration::from_secs(2);
@@ -87,16 +87,13 @@ fn prepare(
     let deadline = Instant::now() + if viewer.is_owner() { OWNER_TIME } else { OTHERS_TIME };
     let is_over = move || Instant::now() > deadline || is_closed.load(Ordering::Relaxed);
     connection.progress_handler(CLOCK_STEPS, Some(is_over))?;
-    let Some(rejects) = viewer.rejects.clone() else { return Ok(()) };
-    connection.create_scalar_function(
-        "is_rejected",
-        2,
-        FunctionFlags::SQLITE_DIRECTONLY,
-        move |call| {
-            let (sender, machine): ([u8; 32], Option<[u8; 32]>) = (call.get(0)?, call.get(1)?);
-            Ok(machine.is_some_and(|machine| {
-                rejects(Origin { sender: sender.into(), machine: machine.into() })
-            }))
-        },
-    )
+    if !viewer.is_owner() {
+        return Ok(());
+    }
+    let viewer = viewer.clone();
+    let flags = FunctionFlags::SQLITE_DIRECTONLY;
+    connection.create_scalar_function("is_rejected", 2, flags, move |call| {
+        let sender: [u8; 32] = call.get(0)?;
+        Ok(viewer.hides(sender.into(), call.get(1)?))
+    })
 }
