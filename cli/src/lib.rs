@@ -67,7 +67,7 @@ enum Command {
     Invite(invite::InviteArgs),
     /// Use an invitation: connect, and make both sides contacts
     Join(invite::JoinArgs),
-    /// List and change contacts
+    /// List, add, trust and block contacts
     Contacts(contacts::Args),
     /// Send an agent a sealed message, event or file
     Send(mail::SendArgs),

@@ -31,6 +31,7 @@ pub(crate) fn contact(node: &Node, agent: AgentId) -> Result<()> {
     match node.gate().trust_level(agent) {
         _ if agent == node.agent_id() => Err(ServiceError::OwnAgent(agent)),
         TrustLevel::Known | TrustLevel::Trusted => Ok(()),
+        TrustLevel::Blocked => Err(ServiceError::Blocked(agent)),
         _ => Err(ServiceError::NotContact(agent)),
     }
 }

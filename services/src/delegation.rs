@@ -43,6 +43,10 @@ pub struct Delegation {
     pub result: Option<Payload>,
     /// Why there is no result, if the task failed or timed out.
     pub error: Option<XpError>,
+    /// Why the agent that wanted the task done has not been given its outcome. The task can then be
+    /// finished again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub undelivered: Option<XpError>,
 }
 
 /// How a task stands.
@@ -72,6 +76,7 @@ impl Delegation {
             state: State::Pending,
             result: None,
             error: None,
+            undelivered: None,
         }
     }
 
@@ -79,6 +84,7 @@ impl Delegation {
         self.state = if error.is_some() { State::Failed } else { State::Completed };
         self.result = result;
         self.error = error;
+        self.undelivered = None;
     }
 }
 
@@ -137,7 +143,7 @@ protocol! {
             subjects: &["task", "job"],
         }
         /// Gives the result of a delegated task
-        "xp.agent.delegate.result" => on_outcome(Outcome) {}
+        "xp.agent.delegate.result" => on_outcome(Outcome) { bounces: true }
     }
 }
 
@@ -206,9 +212,11 @@ impl Delegations {
         let mut task = self.0.edit(id).await?;
         match task.state {
             _ if !task.incoming => return Err(DelegationError::NotIncoming),
-            State::Pending => task.send(task.from, &outcome)?,
             State::TimedOut => return Err(DelegationError::TimedOut),
-            State::Completed | State::Failed => return Err(DelegationError::Finished),
+            State::Completed | State::Failed if task.undelivered.is_none() => {
+                return Err(DelegationError::Finished);
+            }
+            _ => task.send(task.from, &outcome)?,
         }
         task.end(outcome);
         Ok(task.commit().await?)
@@ -230,15 +238,20 @@ impl Delegations {
         self.0.forget(id, Row::is_over).await
     }
 
-    /// Fails a task that the other agent has not taken.
+    /// Fails a task that the other agent has not taken, or marks one whose outcome it has not.
     pub(crate) async fn on_refusal(&self, refusal: &Refusal) -> Result<()> {
-        let fail = |task: &mut Delegation| {
+        let note = |task: &mut Delegation| {
             if !task.incoming && task.to == refusal.by && task.state == State::Pending {
                 task.state = State::Failed;
                 task.error = Some(refusal.error.clone());
+            } else if task.incoming
+                && task.from == refusal.by
+                && matches!(task.state, State::Completed | State::Failed)
+            {
+                task.undelivered = Some(refusal.error.clone());
             }
         };
-        refusal.apply(&self.0, fail).await
+        refusal.apply(&self.0, note).await
     }
 
     /// Forgets the tasks between this agent and another that are over, and says how many there were.

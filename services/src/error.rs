@@ -33,6 +33,10 @@ pub enum ServiceError {
     OwnAgent(AgentId),
     #[error("{0:.12} is not a known or trusted contact; add it with `kith contacts add`")]
     NotContact(AgentId),
+    #[error(
+        "{0:.12} is blocked or revoked here; `kith contacts trust {0:.12} known` lifts a block"
+    )]
+    Blocked(AgentId),
     #[error("only a contact itself may start this; ask to be made one")]
     SenderNotContact,
     #[error("{0:.12} would not take it; ask to be its contact with `kith contact-requests send`")]
@@ -61,7 +65,7 @@ impl From<ServiceError> for XpError {
                 with_code(ErrorCode::FieldOutOfRange).at(field)
             }
             TooLarge => with_code(ErrorCode::FieldOutOfRange),
-            OwnAgent(_) | NotContact(_) | SenderNotContact | Unwelcome(_) => {
+            OwnAgent(_) | NotContact(_) | Blocked(_) | SenderNotContact | Unwelcome(_) => {
                 with_code(ErrorCode::KeyUnknown)
             }
             Rejected(rejection) => rejection.into(),

@@ -62,7 +62,7 @@ impl Store {
     }
 
     /// Records what `recipient` says became of events, and syncs that, since the receipts are about
-    /// to be struck off. Gives those that were news. A receipt overrules this node's own clock.
+    /// to be removed. Gives those that were news. A receipt overrules this node's own clock.
     pub async fn settle_receipts(
         &self,
         recipient: AgentId,

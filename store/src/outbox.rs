@@ -195,7 +195,7 @@ impl Store {
     }
 
     /// Makes a [provisional](Self::provisional) event final: as it is, or by putting one that is
-    /// sealed to a lasting key in its place.
+    /// sealed to a long-term key in its place.
     pub async fn finalize(
         &self,
         seq: u64,

@@ -50,9 +50,9 @@ fn the_first_event_is_forward_secret_and_smaller_than_a_sealed_one() {
     assert!(bob.run(&["event", "open", &file]).contains("the first secret"));
 
     let thief = with_files(&bob, &["agent.key", "machine.key"], &[]);
-    assert!(failure(&mut thief.command(&["event", "open", &file])).contains("no lasting key"));
+    assert!(failure(&mut thief.command(&["event", "open", &file])).contains("no long-term key"));
     bob.run(&["history", "delete", "--all"]);
-    assert!(failure(&mut bob.command(&["event", "open", &file])).contains("no lasting key"));
+    assert!(failure(&mut bob.command(&["event", "open", &file])).contains("no long-term key"));
 
     alice.run(&["channels", "close", &bob.id]);
     let sealed = pass(&alice, &bob, json!("the first secret"));

@@ -128,6 +128,29 @@ fn a_task_fails_if_its_recipient_turns_out_to_have_no_key_to_seal_to() {
 }
 
 #[test]
+fn a_result_that_is_refused_is_shown_and_can_be_given_again() {
+    let (planner, worker) = Daemon::pair();
+    let task = planner.ok("POST /xp/delegations", json!({"to": worker.id, "task": "count"}));
+    let id = text(&task["delegation_id"]);
+    let path = format!("/xp/delegations/{id}");
+    worker.await_value("/xp/delegations", "/delegations/0/state", "pending");
+
+    planner.trust(&worker.id, "blocked");
+    let (_, refusal) = planner.call("POST /xp/delegations", json!({"to": worker.id, "task": "x"}));
+    assert!(text(&refusal["error"]).contains("lifts a block"), "{refusal}");
+    worker.run(&["delegations", "finish", &id, "6"]);
+    worker.await_value(&path, "/undelivered/code", "AUTHORIZATION_INSUFFICIENT");
+    assert!(worker.run(&["delegations"]).contains("completed, not delivered"));
+
+    planner.trust(&worker.id, "known");
+    until("the result", || {
+        worker.call(&format!("POST {path}/answer"), json!({"payload": 6}));
+        planner.get(&path)["result"] == 6
+    });
+    assert!(worker.get(&path)["undelivered"].is_null());
+}
+
+#[test]
 fn an_upgrade_delivers_once_and_in_order_what_had_not_reached_the_outbox() {
     let (mut alice, mut bob) = Daemon::pair();
     bob.kill();

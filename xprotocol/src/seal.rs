@@ -121,7 +121,7 @@ pub(crate) fn open(event: &Event, key: &AgentKey, limits: &Limits) -> Result<Pay
         (Some(HYBRID), _) => true,
         (Some(CLASSICAL), Some(Address::Classical(_))) => false,
         (Some(name), _) if name.starts_with(KITH_CIPHERS) => {
-            let words = "it went through a channel, so no lasting key opens it, and this home's history does not have it";
+            let words = "it went through a channel, so no long-term key opens it, and this home's history does not have it";
             return Err(Error::new(ErrorCode::KeyUnknown, words));
         }
         _ => return Err(unsupported("encryption", HYBRID)),

@@ -41,7 +41,7 @@ enum Command {
         #[arg(default_value = "trusted")]
         level: TrustLevel,
     },
-    /// Drop everything from an agent, and hide what it has sent
+    /// Drop everything from an agent, and hide what it has sent, until `kith contacts trust` lifts the block
     Block { agent: String },
     /// Rename a contact; an empty label removes it
     Label { agent: String, label: String },

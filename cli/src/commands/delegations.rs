@@ -68,7 +68,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             let row = |d: &Delegation| {
                 [
                     d.delegation_id.short(),
-                    word(&d.state),
+                    word(&d.state) + if d.undelivered.is_some() { ", not delivered" } else { "" },
                     names.of(d.from),
                     names.of(d.to),
                     d.task.clone(),
@@ -104,6 +104,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             ("Deadline", Some(Timestamp::from(task.deadline).to_string())),
             ("Result", task.result.as_ref().map(|result| result.as_str().to_owned())),
             ("Error", task.error.as_ref().map(ToString::to_string)),
+            ("Not delivered", task.undelivered.as_ref().map(|it| format!("{it}; finish it again"))),
         ])
     })
 }

@@ -29,7 +29,7 @@ pub(crate) struct SendArgs {
     /// Send an event of this kind instead of a direct message
     #[arg(long)]
     kind: Option<Kind>,
-    /// Tie it to an earlier event, as a reply
+    /// To reply to an event, that event's correlation_id, which `kith --json inbox` shows
     #[arg(long, value_name = "ID")]
     pub(super) correlation_id: Option<CorrelationId>,
     /// Give up if it has not been delivered by then [default: 30 days]

@@ -97,7 +97,8 @@ fn json_file<T: DeserializeOwned>(path: &Path) -> Result<T> {
 
 /// An argument that is JSON, or `-` for standard input.
 fn json_argument<T: DeserializeOwned>(argument: String) -> Result<T> {
-    Ok(json::read(&file::decode_text(&argument_or_stdin(argument)?)?)?)
+    let text = file::decode_text(&argument_or_stdin(argument)?)?;
+    json::read(&text).context("the argument is JSON, in which text has double quotes")
 }
 
 /// Reads a length of time, such as `90` or `90s`, `15m`, `12h` or `30d`, as seconds within a range.

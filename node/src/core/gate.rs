@@ -198,7 +198,7 @@ impl Gate {
 #[non_exhaustive]
 pub enum Rejection {
     /// The operator has blocked it, and may lift the block.
-    #[error("{0} is blocked; raise its trust level first")]
+    #[error("{0} is blocked; `kith contacts trust {0:.12} known` lifts that")]
     Blocked(AgentId),
     /// Its key is revoked, by itself or by the operator.
     #[error("{}", .0.message())]

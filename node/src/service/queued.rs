@@ -175,7 +175,7 @@ async fn attempt(host: &Arc<ServiceHost>, stored: StoredEvent) -> Result<bool, S
     Ok(true)
 }
 
-/// `key` keeps a response from going twice if the node stops before the request is struck off.
+/// `key` keeps a response from going twice if the node stops before the request is removed.
 async fn send(
     host: &Arc<ServiceHost>,
     to: AgentId,

@@ -25,8 +25,10 @@ operations! {
     SendEvent body {
         /// An id, an address, a label or `xp://DOMAIN`.
         to: String,
+        /// For plain text it is `xp.message.direct`, with the payload `{"text": "…"}`.
         kind: Kind,
         payload: Payload,
+        /// In a reply, the `correlation_id` of the event that it answers.
         correlation_id: Option<CorrelationId>,
         /// The event's lifetime in seconds: 30 days by default, and at most 365 days.
         expires_in: Option<u64>,

@@ -78,7 +78,7 @@ impl Collection {
         let filter = query::filter_schema().into();
         let operations: [(_, _, _, &[_], _); _] = [
             (Create, "create", "Adds a new", &["create", "add", "new"], schema.clone()),
-            (Read, "read", "Gets by its id one", &["read", "get", "fetch"], target(&["id"])),
+            (Read, "read", "Gets one", &["read", "get", "fetch"], target(&["id"])),
             (Update, "update", "Changes fields of one", &["update", "change", "edit"], change),
             (Delete, "delete", "Deletes one", &["delete", "remove"], target(&["id"])),
             (

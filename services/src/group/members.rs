@@ -6,7 +6,7 @@
 //! - It sends its list to the members, and one that has a newer list sends that back.
 //! - The epoch of its next list comes from the clock, and so is above every forgotten one.
 //! - A list says in which epoch each member was added. An agent that is missing from a list of that
-//!   epoch or a later one has been struck off, and stays out until it is added again.
+//!   epoch or a later one has been removed, and stays out until it is added again.
 
 use std::collections::BTreeSet;
 

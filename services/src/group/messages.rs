@@ -22,7 +22,7 @@ protocol! {
         "xp.group.update" => on_update(Update) { is_public: true, is_transient: true }
         /// Says something to a group
         "xp.message.group" => on_text(Text) { is_public: true, is_transient: true }
-        /// Asks a group's creator to be struck off
+        /// Asks a group's creator to be removed
         "xp.group.leave" => on_leave(Leave) { is_public: true, is_transient: true }
     }
 }

@@ -178,7 +178,7 @@ impl Groups {
         self.commit_members(record, add, remove).await
     }
 
-    /// Strikes off, from the groups that this agent created, every member that it no longer accepts.
+    /// Removes, from the groups that this agent created, every member that it no longer accepts.
     ///
     /// That happens by itself soon after each change of trust. Call this to wait for it.
     pub async fn expel_rejected(&self) -> Result<(), GroupError> {
@@ -213,7 +213,7 @@ impl Groups {
     }
 
     /// Deletes this node's copy of a group's messages, and of the group too if this agent has been
-    /// struck off, is alone in it, or the group is suspended.
+    /// removed, is alone in it, or the group is suspended.
     pub async fn clear(&self, id: GroupId) -> Result<Group> {
         let mut record = self.0.edit(id).await?;
         let group = record.view(&self.0.node);

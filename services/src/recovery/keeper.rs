@@ -143,7 +143,7 @@ impl Keeper {
         let bytes = sealed_size(&contacts)?;
 
         let facts = self.facts(sender);
-        // The everyday key can send a plan again, so this only ever adds to what is held.
+        // The agent key can send a plan again, so this only ever adds to what is held.
         let add = |pinned: &mut Pinned| {
             if let Some(held) = held {
                 pinned.kept.is_guardian = held.share.is_some();

@@ -50,7 +50,7 @@ pub struct Kept {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Basis {
-    /// Only the everyday key says so.
+    /// Only the agent key says so.
     #[default]
     Unconfirmed,
     /// The plan came when its owner became a contact.
@@ -67,7 +67,7 @@ pub(super) struct Facts {
     pub(super) delay: Duration,
     /// When the plan's owner became a contact.
     pub(super) met_at: UnixTime,
-    /// Whether the owner has revoked its everyday key.
+    /// Whether the owner has revoked its agent key.
     pub(super) is_revoked: bool,
     /// Whether this node's operator has blocked that key.
     pub(super) is_blocked: bool,

@@ -1,6 +1,6 @@
 //! The owner's lists of contacts: which a holder keeps, and what a successor believes of them.
 //!
-//! The everyday key signs each list, so its thief can send more. A holder may not be able to read
+//! The agent key signs each list, so its thief can send more. A holder may not be able to read
 //! them, but it knows when each came. This does no IO and reads no clock.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};

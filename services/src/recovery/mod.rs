@@ -2,7 +2,7 @@
 //!
 //! Beforehand the [`Owner`] signs a plan, which each contact's [`Keeper`] pins. Afterwards a
 //! [`Successor`] gets the word of a key that the plan names, and shows it to those contacts. The
-//! everyday key is not among those keys, and cannot change a plan that is pinned.
+//! agent key is not among those keys, and cannot change a plan that is pinned.
 
 use kith_node::{AgentId, Node, Sealed, Statement};
 use kith_xprotocol::secret::Secret;

@@ -27,7 +27,7 @@ struct World {
     keys_made: u8,
     /// The owner's plans, oldest first. Each drops the holders and the organisation of the one before.
     own: Vec<Lineage>,
-    /// The plans that a thief of the everyday key has signed.
+    /// The plans that a thief of the agent key has signed.
     forged: Vec<Lineage>,
     is_stolen: bool,
     /// What the contact has pinned.

@@ -74,7 +74,7 @@ pub enum State {
     Opening,
     /// The two share a chain of keys.
     Open,
-    /// One end has closed it, so events are sealed to lasting keys, with no forward secrecy.
+    /// One end has closed it, so events are sealed to long-term keys, with no forward secrecy.
     Closed,
 }
 

@@ -1,6 +1,6 @@
 //! Fetching what waits at a holder, and passing it through the same admission as any other mail.
 //!
-//! An event is struck off there only after it is on disk here, and its receipt is with the holder.
+//! An event is removed there only after it is on disk here, and its receipt is with the holder.
 //! One that cannot be taken yet stays, and so do all that come after it from the same sender. If
 //! one is missing, or its key is lost, its sender is asked to leave its queue again.
 
@@ -346,7 +346,7 @@ impl Collector {
     }
 
     /// Says whether the holder took them. One that will not does not keep the events from being
-    /// struck off.
+    /// removed.
     async fn send_receipts(
         &self,
         connection: &mut Connection,

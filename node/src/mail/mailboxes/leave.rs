@@ -199,7 +199,7 @@ pub(super) async fn begin_again(
 }
 
 /// Has a recipient's whole queue left again with every holder, because it has lost a `chain`, or a
-/// prekey if that is 0. It has struck off what it could not open, so this is put off but never
+/// prekey if that is 0. It has removed what it could not open, so this is put off but never
 /// dropped.
 pub(super) async fn wrap_again(
     mailboxes: &Mailboxes,

@@ -62,7 +62,7 @@ pub(super) struct Parcel {
     pub(super) blobs: Vec<BlobHash>,
     /// Whether the holder has lost an event that later ones wait for.
     pub(super) has_gap: bool,
-    /// A chain that the recipient has lost, or 0 for a prekey. It has struck off a parcel for that.
+    /// A chain that the recipient has lost, or 0 for a prekey. It has removed a parcel for that.
     pub(super) lost_chain: Option<u64>,
 }
 

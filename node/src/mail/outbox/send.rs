@@ -16,7 +16,7 @@ pub(super) enum Encryption {
     Channel,
     /// As on a channel, which needs none of the recipient's keys, until it is known who that is.
     Provisional,
-    /// To the lasting key of a Kith node, or of a party that opens envelopes as one does.
+    /// To the long-term key of a Kith node, or of a party that opens envelopes as one does.
     Sealed(RecipientKey),
     /// To the key of any other party, which sends no receipts.
     Foreign(RecipientKey),
