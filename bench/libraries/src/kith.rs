@@ -33,7 +33,7 @@ pub async fn start(
         nodes.push(node);
     }
     tokio::spawn(async move {
-        let publish = async |payload| drop(nodes[0].publish(&topic, payload).await);
+        let publish = async |payload| drop(nodes[0].topics().publish(&topic, payload).await);
         stream::poll_fn(|cx| outgoing.poll_recv(cx)).for_each_concurrent(None, publish).await;
     });
     Ok(())
