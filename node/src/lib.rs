@@ -68,7 +68,7 @@ pub use self::call::{Answer, Call, Response};
 pub use self::contacts::Contacts;
 pub use self::core::{
     Audience, Config, Core, Gate, Home, HomeError, InvalidPeerAddress, Limits, MailboxConfig,
-    PeerAddress, Rejection, StartError, Stopped,
+    PeerAddress, Rejection, StartError, Stopped, watch_files,
 };
 pub use self::event_store::StoreFeed;
 pub use self::files::{Download, FileError, FileStatus, Files, Upload};

@@ -53,7 +53,7 @@ impl Step {
 
 impl Store {
     /// Waits until the database's files hold nothing of what has been deleted or replaced so far, and
-    /// have given its room back. A long read holds that up.
+    /// have given its room back. A long read holds that up, and SQLite does not say when one ends.
     pub async fn scrub(&self) -> Result<(), StoreError> {
         self.reclaim().await?;
         while !self.empty_log().await? {

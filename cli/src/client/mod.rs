@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use kith_api::Endpoint;
 use kith_api::routes::{Content, Events};
-use kith_node::{AgentId, Home};
+use kith_node::{AgentId, Home, watch_files};
 use kith_ops::{Failure, Operation, Resolve};
 use reqwest::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
 use reqwest::{Body, Method, RequestBuilder, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use tokio::{runtime, time};
 
 mod http;
 
@@ -37,24 +38,29 @@ impl Client {
     /// Finds the daemon of `home`. `start` is the command to suggest if there is none.
     pub(crate) fn connect(home: &Home, start: &str) -> Result<Self> {
         let began = Instant::now();
-        let endpoint = loop {
-            match Endpoint::find(home)? {
-                Some(endpoint) => break endpoint,
-                None if began.elapsed() < LAUNCH_TIME => {}
-                None if !home.is_in_use() => {
-                    bail!(
-                        "no daemon is running in {}. Start one with `{start}`",
-                        home.path().display()
-                    )
-                }
-                None if began.elapsed() > START_TIME => {
-                    bail!("a node is running in {}, but it serves no API", home.path().display())
-                }
-                None => {}
+        let path = home.path().display();
+        let mut watch = None;
+        loop {
+            if let Some(endpoint) = Endpoint::find(home)? {
+                return Self::at(endpoint);
             }
-            thread::sleep(Duration::from_millis(20));
-        };
-        Self::at(endpoint)
+            let is_in_use = home.is_in_use();
+            let patience = if is_in_use { START_TIME } else { LAUNCH_TIME };
+            let left = patience.saturating_sub(began.elapsed());
+            if left.is_zero() {
+                ensure!(is_in_use, "no daemon is running in {path}. Start one with `{start}`");
+                bail!("a node is running in {path}, but it serves no API");
+            }
+            match watch.take() {
+                // The daemon may have come up before the watch began, so look once more.
+                None => watch = Some(watch_files(&[home.path().to_owned()])),
+                Some(Ok(change)) => {
+                    let runtime = runtime::Builder::new_current_thread().enable_time().build()?;
+                    let _ = runtime.block_on(async { time::timeout(left, change).await });
+                }
+                Some(Err(_)) => thread::sleep(left),
+            }
+        }
     }
 
     pub(crate) fn at(endpoint: Endpoint) -> Result<Self> {

@@ -10,7 +10,7 @@ use kith_node::{
 };
 use kith_xprotocol::{Event, Verifier};
 use serde::Serialize;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use crate::output::Output;
 
@@ -60,12 +60,9 @@ impl Story {
 
     async fn discover(&self, alice: &Node, bob: &Node) -> Result<()> {
         self.heading("2. Alice and Bob know only Carol's address.")?;
-        let link = loop {
-            match alice.mesh().peers().into_iter().find(|peer| peer.agent_id == bob.agent_id()) {
-                Some(link) => break link,
-                None => sleep(Duration::from_millis(2)).await,
-            }
-        };
+        alice.mesh().near(bob.agent_id()).await;
+        let link = alice.mesh().peers().into_iter().find(|peer| peer.agent_id == bob.agent_id());
+        let link = link.context("Alice lost her link to Bob")?;
         let found =
             alice.mesh().discovered_agent(bob.agent_id()).context("Alice did not discover Bob")?;
         self.say(format!(

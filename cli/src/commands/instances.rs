@@ -1,10 +1,11 @@
 //! Daemons in the background: starting, stopping and listing them.
 
-use std::ffi::OsString;
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::sync::mpsc;
+use std::time::Duration;
 use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -23,9 +24,8 @@ const LOG: &str = "daemon.log";
 /// A longer log is set aside at the next start.
 const MAX_LOG_BYTES: u64 = 8 << 20;
 const TIMEOUT: Duration = Duration::from_secs(60);
-const POLL: Duration = Duration::from_millis(20);
 
-/// Runs this command again without `--detach`, and waits until that daemon answers.
+/// Runs this command again as the daemon, and waits until that prints its agent's id or ends.
 pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
     #[derive(Serialize)]
     struct Started {
@@ -38,34 +38,32 @@ pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
     let path = home.path().join(LOG);
     let log = open_log(home, &path).with_context(|| format!("cannot write {}", path.display()))?;
     let earlier = log.metadata()?.len() as usize;
-    let words: Vec<OsString> =
-        env::args_os().skip(1).filter(|it| it != "--detach" && it != "--json").collect();
+    let words = env::args_os().skip(1).filter(|it| it != "--detach" && it != "--json");
     let mut command = Command::new(env::current_exe()?);
-    command.args(words).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+    command.args(words).arg("--detached").stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
     let mut daemon = platform::detach(&mut command).spawn()?;
-    let began = Instant::now();
-    let status = loop {
-        if let Some(ending) = daemon.try_wait()? {
-            let all = fs::read(&path)?;
-            let said = String::from_utf8_lossy(all.get(earlier..).unwrap_or_default());
-            match said.lines().find_map(|line| line.strip_prefix("error: ")) {
-                Some(error) => bail!("{error}"),
-                None => bail!("the daemon ended, with {ending}; see {}", path.display()),
-            }
+    let pid = daemon.id();
+    let pipe = BufReader::new(daemon.stdout.take().expect("it is piped"));
+    let late = format!("the daemon, process {pid}, is still starting; see {}", path.display());
+    let Some(line) = in_time(|| pipe.lines().next()).context(late)? else {
+        let ending = daemon.wait()?;
+        let all = fs::read(&path)?;
+        let said = String::from_utf8_lossy(all.get(earlier..).unwrap_or_default());
+        match said.lines().find_map(|line| line.strip_prefix("error: ")) {
+            Some(error) => bail!("{error}"),
+            None => bail!("the daemon ended, with {ending}; see {}", path.display()),
         }
-        if let Some(status) = ask(home) {
-            break status;
-        }
-        ensure!(
-            began.elapsed() < TIMEOUT,
-            "the daemon, process {}, is still starting; see {}",
-            daemon.id(),
-            path.display()
-        );
-        thread::sleep(POLL);
     };
-    let words = format!("agent {} is up, and logs to {}", status.agent_id.short(), path.display());
-    output.line(&Started { pid: daemon.id(), agent_id: status.agent_id, log: path }, words)
+    let agent_id: AgentId = line?.parse()?;
+    let words = format!("agent {} is up, and logs to {}", agent_id.short(), path.display());
+    output.line(&Started { pid, agent_id, log: path }, words)
+}
+
+/// What `wait` gives, unless it blocks for longer than [`TIMEOUT`].
+fn in_time<T: Send + 'static>(wait: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, outcome) = mpsc::sync_channel(1);
+    thread::spawn(move || sender.send(wait()));
+    outcome.recv_timeout(TIMEOUT).ok()
 }
 
 fn open_log(home: &Home, path: &Path) -> std::io::Result<File> {
@@ -90,17 +88,11 @@ pub(crate) fn down(home: &Home, start: &str, output: Output) -> Result<()> {
     }
 
     let was_running = home.is_in_use();
-    let began = Instant::now();
     if was_running {
         Client::connect(home, start)?.run(ShutDown {})?;
-    }
-    while home.is_in_use() {
-        ensure!(
-            began.elapsed() < TIMEOUT,
-            "the daemon in {} is still stopping",
-            home.path().display()
-        );
-        thread::sleep(POLL);
+        let late = format!("the daemon in {} is still stopping", home.path().display());
+        let home = home.clone();
+        in_time(move || home.wait_until_unused()).context(late)??;
     }
     let words = if was_running { "stopped" } else { "no daemon was running" };
     output.line(&Stopped { was_running }, words)

@@ -1,10 +1,11 @@
 use std::fs;
+use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Result, anyhow, ensure};
 use kith_api::Daemon;
 use kith_identity::{AgentKey, KeyFileError, file};
-use kith_mcp::{Bridge, Config as McpConfig};
+use kith_mcp::{Bridge, Config as McpConfig, LogOutput};
 use kith_node::{Builder, Home, Node};
 use kith_relay::Web;
 
@@ -20,6 +21,9 @@ pub(crate) struct Args {
     /// Run in the background, with the log in the home, until `kith down`
     #[arg(long)]
     detach: bool,
+    /// Started by --detach, which waits for a line on standard output
+    #[arg(long, hide = true)]
+    detached: bool,
     #[command(flatten)]
     settings: Settings,
 }
@@ -30,8 +34,16 @@ pub(crate) fn run(args: Args, home: Home, output: Output) -> Result<()> {
     }
     let settings = args.settings.over_file(&home)?;
     let mcp = McpConfig::load(&home, settings.mcp_config.as_deref())?;
-    log::start("kith=info", settings.logging(&mcp).as_ref())?;
-    start(home, &settings, mcp, async |_, _, _| Ok(()))
+    let mut log = settings.logging(&mcp);
+    if let Some(log) = log.as_mut().filter(|it| args.detached && it.output == LogOutput::Stdout) {
+        log.output = LogOutput::Stderr;
+    }
+    log::start("kith=info", log.as_ref())?;
+    start(home, &settings, mcp, async |node, _, _| {
+        // If the starter has given up waiting, the daemon runs all the same.
+        let _ = args.detached.then(|| writeln!(io::stdout(), "{}", node.agent_id()));
+        Ok(())
+    })
 }
 
 /// Runs the daemon until it is told to stop. `beside` runs once it is up, and may end before it does.

@@ -8,7 +8,8 @@ use std::time::Duration;
 use kith_identity::UnixTime;
 use kith_transport::Platform;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
 
 use super::Core;
 
@@ -41,11 +42,10 @@ impl Core {
 
     /// Waits until even the [earliest](Self::earliest_time) that the time can be is `time`. Cancel-safe.
     pub async fn sleep_until(&self, time: UnixTime) {
+        let mut confirmed = self.clock.confirmed.notified();
         while self.earliest_time() < time {
-            // While the clock is in doubt, a peer may agree with it at any moment.
-            let soonest = time.since(self.latest_time()).max(Duration::from_secs(1));
-            tokio::time::sleep(time.since(self.earliest_time()).min(soonest).min(LONGEST_SLEEP))
-                .await;
+            let _ = timeout(time.since(self.earliest_time()).min(LONGEST_SLEEP), confirmed).await;
+            confirmed = self.clock.confirmed.notified();
         }
     }
 }
@@ -55,6 +55,7 @@ pub(crate) struct Clock {
     platform: Platform,
     /// The last reading that was believed.
     believed: Mutex<Reading>,
+    confirmed: Notify,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -82,7 +83,8 @@ impl Reading {
 
 impl Clock {
     pub(super) fn new(platform: &Platform) -> Self {
-        Self { platform: platform.clone(), believed: Mutex::new(Reading::take(platform)) }
+        let believed = Mutex::new(Reading::take(platform));
+        Self { platform: platform.clone(), believed, confirmed: Notify::new() }
     }
 
     /// Goes on from the time that was believed when the node last ran, if it has run.
@@ -93,6 +95,7 @@ impl Clock {
     /// A peer's clock agrees with this one.
     pub(crate) fn confirm(&self) {
         *self.believed.lock() = Reading::take(&self.platform);
+        self.confirmed.notify_waiters();
     }
 
     /// The time by the clock, or while that is doubted, the time that it would show had it not

@@ -25,6 +25,7 @@ mod records;
 mod signals;
 mod tasks;
 mod warnings;
+mod watch;
 
 use clock::Clock;
 pub(crate) use config::LONGEST_HEARTBEAT;
@@ -42,6 +43,7 @@ pub(crate) use signals::Signals;
 pub(crate) use tasks::{ask, every, joined};
 pub(crate) use warnings::Concern;
 use warnings::Warnings;
+pub use watch::watch_files;
 
 /// Of the protocol's own kinds, those that only talk or ask. Others can speak for the agent's trust
 /// or key.

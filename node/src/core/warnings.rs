@@ -19,6 +19,7 @@ pub(crate) enum Concern {
     Blob,
     Quota,
     ContactsFile,
+    ContactsWatch,
     Clock,
     Secrecy,
     User,

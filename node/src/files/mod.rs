@@ -5,13 +5,15 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use kith_identity::AgentId;
 use kith_store::{FileState, StoreError, StoredFile};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage};
 use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, timeout_at};
 
 use crate::core::{Core, Rejection, unavailable};
 use crate::mail::{Mail, Mailboxes, Notice, Outbox};
@@ -77,7 +79,7 @@ pub struct Files {
     blobs: Blobs,
     /// How the files that are on their way are doing.
     progress: Mutex<HashMap<BlobHash, FileProgress>>,
-    changes: Notify,
+    changes: watch::Sender<()>,
     turns: Turns,
     releases: Semaphore,
 }
@@ -97,7 +99,7 @@ impl Files {
             server: server.clone(),
             blobs: Blobs::new(mesh.core.home.path().join("blobs")),
             progress: Mutex::default(),
-            changes: Notify::new(),
+            changes: watch::Sender::default(),
             turns: Turns::default(),
             releases: Semaphore::new(MAX_RELEASES),
         });
@@ -127,9 +129,9 @@ impl Files {
         }
     }
 
-    /// Has the mover look again at which files are on their way.
+    /// Has the mover, and whoever waits for a file, look again at which are on their way.
     fn review(&self) {
-        self.changes.notify_one();
+        self.changes.send_replace(());
     }
 
     fn report(&self, hash: BlobHash, change: impl FnOnce(&mut FileProgress)) {
@@ -166,6 +168,16 @@ impl Files {
     pub async fn get(&self, id: EventId) -> Result<FileStatus, FileError> {
         let file = self.core.store.file(id).await?.filter(|file| self.shows_file(file));
         file.map(|file| self.status_of(file)).ok_or(FileError::NotFound)
+    }
+
+    /// As [`get`](Self::get), but waits up to `limit` while the file is [`FileState::Waiting`].
+    pub async fn wait(&self, id: EventId, limit: Duration) -> Result<FileStatus, FileError> {
+        let deadline = Instant::now() + limit;
+        let mut changes = self.changes.subscribe();
+        while self.get(id).await?.state == FileState::Waiting && Instant::now() < deadline {
+            let _ = timeout_at(deadline, changes.changed()).await;
+        }
+        self.get(id).await
     }
 
     /// How many files were given up. Each counts until it is [deleted](Self::delete).

@@ -24,9 +24,10 @@ pub(super) async fn keep_moving(files: Arc<Files>) {
     let mut queues = HashMap::new();
     let mut spent = Vec::new();
     let mut tidy = every(TIDY);
+    let mut changes = files.changes.subscribe();
     loop {
         tokio::select! {
-            () = files.changes.notified() => {}
+            _ = changes.changed() => {}
             () = files.blobs.any_unclaimed(&spent) => {}
             _ = tidy.tick() => files.tidy().await,
         }

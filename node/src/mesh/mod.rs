@@ -193,7 +193,7 @@ impl Mesh {
     }
 
     /// Waits until `find` has an answer. Cancel-safe.
-    async fn wait_until<T>(&self, find: impl Fn() -> Option<T>) -> T {
+    pub(crate) async fn wait_until<T>(&self, find: impl Fn() -> Option<T>) -> T {
         let mut peers = self.peers.subscribe();
         let mut links = self.network.links();
         loop {
@@ -229,8 +229,8 @@ impl Mesh {
             || self.peer_for(agent).is_some_and(|peer| !peer.link.is_stalled())
     }
 
-    /// Waits until `agent` is [near](Self::is_near). Cancel-safe.
-    pub(crate) async fn near(&self, agent: AgentId) {
+    /// Waits until there is a link to `agent` that answers, without dialling it. Cancel-safe.
+    pub async fn near(&self, agent: AgentId) {
         self.wait_until(|| self.is_near(agent).then_some(())).await;
     }
 

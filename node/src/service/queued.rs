@@ -198,6 +198,7 @@ async fn send(
         match host.outbox.send(outgoing.clone()).await {
             Err(SendError::Store(error)) => return Err(error),
             Err(SendError::Stopped(_)) => return Err(StoreError::Closed),
+            // Each try encrypts and signs, so this backs off, and does not try after every receipt.
             Err(SendError::OutboxFull(_)) => tokio::time::sleep(pauses.next_pause()).await,
             // An earlier run of the request has answered it.
             Err(SendError::KeyReused) => return Ok(()),

@@ -3,6 +3,7 @@
 use kith_node::{AgentId, EventId, FileState, FileStatus, Node};
 use kith_xprotocol::blob::BlobHash;
 
+use super::wait;
 use crate::{Context, Direction, Empty, Result, label};
 
 pub(super) const PAGE: usize = 1000;
@@ -15,9 +16,10 @@ operations! {
     GET "/xp/files" Messages;
     ListFiles query { before: Option<EventId> } -> Files = list;
 
-    /// Show how far a file has come.
+    /// Show how far a file has come. With `wait_ms`, it waits while the file is `waiting`.
     GET "/xp/files/{id}" Messages;
-    GetFile(id: EventId) -> FileItem = |op, cx| item(&cx.node, cx.node.files().get(op.id).await?);
+    GetFile(id: EventId) query { wait_ms: Option<u64> } -> FileItem =
+        |op, cx| item(&cx.node, cx.node.files().wait(op.id, wait(op.wait_ms)?).await?);
 
     /// Delete a file, or dismiss one that was given up.
     DELETE "/xp/files/{id}" Messages;

@@ -41,6 +41,7 @@ pub(crate) use roaming::source_towards;
 use twins::Twins;
 use watchdog::{Health, Watchdog};
 
+/// A link's silence, a sleep of the machine and a lease's end raise no event, so they take a timer.
 const TICK: Duration = Duration::from_millis(500);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long a relay or its guest may go without a link, as it does when it restarts.

@@ -172,7 +172,8 @@ impl Config {
         self.file.iter().cloned().chain(parts(&self.home)).collect()
     }
 
-    /// For each source, the program and the scripts that its command names by their paths. Blocks.
+    /// For each source, the program and the scripts that its command names by their paths. They
+    /// need not exist. Blocks.
     pub fn scripts(&self) -> Vec<(String, PathBuf)> {
         let mut scripts = Vec::new();
         for SourceConfig { name, connector, .. } in &self.sources {
@@ -181,7 +182,7 @@ impl Config {
                 // Not its data, or each write to that would restart it.
                 let is_code =
                     path.extension().is_some_and(|it| SCRIPTS.iter().any(|end| it == *end));
-                if (index == 0 || is_code) && path.is_file() {
+                if (index == 0 || is_code) && !path.is_dir() {
                     scripts.push((name.clone(), path));
                 }
             }

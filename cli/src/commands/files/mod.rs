@@ -1,6 +1,5 @@
 use std::io;
 use std::path::{Path, PathBuf};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -21,7 +20,8 @@ mod source;
 
 use source::Source;
 
-const POLL: Duration = Duration::from_millis(50);
+/// How often the bytes that have moved are counted. The end of a transfer is reported at once.
+const SAMPLE_MS: u64 = 250;
 /// Once all of a file has been sent, the other end may need this long to sync it.
 const SYNC_TIME: Duration = Duration::from_secs(60);
 
@@ -146,7 +146,7 @@ fn save(
         "{} exists; choose another path",
         path.display()
     );
-    let is_gone = client.run(GetFile { id })?.state == FileState::Gone;
+    let is_gone = client.run(GetFile { id, wait_ms: None })?.state == FileState::Gone;
     ensure!(!is_gone, "that file was deleted here, or given up. Ask its sender to send it again");
     let item = client.run(FetchFile { id })?;
     ensure!(
@@ -195,7 +195,7 @@ fn follow(
     client: &Client,
     output: Output,
 ) -> Result<FileItem> {
-    let mut item = client.run(GetFile { id })?;
+    let mut item = client.run(GetFile { id, wait_ms: None })?;
     let progress = bar(doing, item.size, output);
     let mut moved_at = Instant::now();
     let is_syncing = |item: &FileItem| {
@@ -204,8 +204,8 @@ fn follow(
     while item.state == FileState::Waiting
         && moved_at.elapsed() < if is_syncing(&item) { SYNC_TIME } else { timeout }
     {
-        thread::sleep(POLL);
-        let before = std::mem::replace(&mut item, client.run(GetFile { id })?).bytes_done;
+        let before = item.bytes_done;
+        item = client.run(GetFile { id, wait_ms: Some(SAMPLE_MS) })?;
         moved_at = if item.bytes_done == before { moved_at } else { Instant::now() };
         progress.set_position(item.bytes_done);
     }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 use std::{env, fs};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use kith_identity::file;
 use kith_mcp::{Bridge, Config, Namespace, Status};
-use kith_node::{Address, Home, Node};
+use kith_node::{Address, Home, Node, watch_files};
 use kith_relay::Web;
 use serde_json::json;
 
@@ -21,7 +21,6 @@ use crate::settings::Settings;
 
 const RELAY_PORT: u16 = 8765;
 const CATALOGUE_PORT: u16 = 8766;
-const POLL: Duration = Duration::from_millis(300);
 
 #[derive(clap::Args)]
 #[command(after_help = "Its home is the instance named dev, unless one is given.")]
@@ -67,7 +66,7 @@ pub(super) fn run(args: Args, home: Home, output: Output) -> Result<()> {
         let stamps = Stamps::of(&bridge.config());
         bridge.use_own_services().await;
         greet(node, web, bridge, output).await?;
-        watch(bridge, stamps, output).await
+        watch(node.home(), bridge, stamps, output).await
     })
 }
 
@@ -98,15 +97,18 @@ async fn greet(node: &Node, web: &Web, bridge: &Bridge, output: Output) -> Resul
 }
 
 /// Reloads when a file of the configuration changes, and restarts a server when its script does.
-async fn watch(bridge: &Bridge, mut before: Stamps, output: Output) -> Result<()> {
+async fn watch(home: &Home, bridge: &Bridge, mut before: Stamps, output: Output) -> Result<()> {
     loop {
-        tokio::time::sleep(POLL).await;
+        let mut paths = vec![Config::parts_folder(home)];
+        paths.extend(before.files.keys().chain(before.scripts.keys().map(|(_, it)| it)).cloned());
+        let change = watch_files(&paths).context("cannot watch the server's files")?;
         let now = Stamps::of(&bridge.config());
         if now == before {
+            change.await;
             continue;
         }
-        let is_edited = |(script, stamp): &(&_, &_)| {
-            before.scripts.get(*script).is_some_and(|old| old != *stamp)
+        let is_edited = |(script, stamp): &(&_, &Option<_>)| {
+            stamp.is_some() && before.scripts.get(*script).is_some_and(|old| old != *stamp)
         };
         let restart =
             Vec::from_iter(now.scripts.iter().filter(is_edited).map(|((name, _), _)| name.clone()));

@@ -130,12 +130,19 @@ impl Home {
         lock.is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
+    /// Waits until no node is running in this home.
+    pub fn wait_until_unused(&self) -> io::Result<()> {
+        File::open(self.0.join(LOCK))?.lock_shared()
+    }
+
     /// Claims the home until the file is dropped or the process ends.
+    ///
+    /// `is_in_use` holds the lock for an instant, and that is no reason to fail. It tries again
+    /// and does not block, which would last for ever if another node took the lock first.
     pub(crate) fn lock(&self) -> Result<File, HomeError> {
         self.create()?;
         let lock = File::options().create(true).append(true).open(self.0.join(LOCK));
         let lock = lock.map_err(|cause| self.io(cause))?;
-        // `is_in_use` holds the lock for an instant, and that is no reason to fail.
         for _ in 0..10 {
             match lock.try_lock() {
                 Ok(()) => return Ok(lock),
