@@ -28,8 +28,7 @@ const UPLOAD_TIME: Duration = Duration::from_secs(10);
 /// A client that is still writing would not see a refusal, so this much more of its body is read.
 const DRAINED: usize = 256 << 20;
 
-/// Each use has a budget of its own, so that an answer never waits behind the calls that wait for
-/// it.
+/// Each use has its own budget, so that no answer waits behind the calls that wait for it.
 #[derive(Debug, Default)]
 pub(crate) struct Budgets {
     messages: Budget,

@@ -19,8 +19,8 @@ pub struct DaemonConfig {
     pub endpoint: Option<EndpointConfig>,
     /// How `xp://` names are looked up.
     pub lookup: LookupConfig,
-    /// The MCP servers to offer, and the agents to use as tools. By default, those in the home's
-    /// files.
+    /// The MCP servers to offer, and the agents to use as tools. By default,
+    /// those in the home's files.
     pub mcp: Option<kith_mcp::Config>,
     /// The XSLAP hub.
     #[cfg(feature = "xslap")]
@@ -118,8 +118,7 @@ pub enum DaemonError {
 }
 
 impl DaemonError {
-    /// A service is told only that the disk failed. The node's warning names the file and the
-    /// cause.
+    /// A service is told only that the disk failed. The node's warning names file and cause.
     async fn services(node: &Node, error: XpError) -> Self {
         Self::Services(node.status().await.warnings.into_iter().next().unwrap_or(error.cause()))
     }

@@ -1,5 +1,4 @@
-//! The routes, one for each operation. The router, the guard and the OpenAPI document are made from
-//! them.
+//! The routes, one for each operation. The router, the guard and OpenAPI are made from them.
 
 use std::sync::Arc;
 
@@ -33,6 +32,7 @@ pub(crate) struct Route {
 type Handler = for<'a> fn(Arguments, &'a Request) -> BoxFuture<'a, Result<Response>>;
 
 impl Routes {
+    /// Adds an operation, in place of any earlier one with the same route.
     pub(crate) fn add<O: Operation<Reply: Reply>>(&mut self)
     where
         Request: AsRef<O::Context>,
@@ -44,6 +44,7 @@ impl Routes {
             })
         };
         let describe_reply = O::Reply::describe;
+        self.0.retain(|it| (it.spec.method, it.spec.path) != (O::SPEC.method, O::SPEC.path));
         self.0.push(Route { spec: O::SPEC, describe_reply, handler: Some(handler) });
     }
 

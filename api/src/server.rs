@@ -98,8 +98,7 @@ impl Server {
         self
     }
 
-    /// Serves MCP under `/mcp`, and also on the loopback address that the bridge's configuration
-    /// names.
+    /// Serves MCP under `/mcp`, and on the loopback address in the bridge's configuration.
     pub async fn with_mcp(mut self, bridge: Bridge) -> Result<Self, ServerError> {
         if let Some(address) = bridge.config().listen {
             Self::check(address)?;

@@ -32,30 +32,26 @@ impl Context {
     }
 
     /// Runs an operation, if the caller has its scope.
-    pub async fn run<O: Operation<Context = Self>>(&self, operation: O) -> Result<O::Reply> {
-        self.enforce(&O::SPEC, operation.run(self)).await
+    pub fn run<O: Operation<Context = Self>>(&self, op: O) -> BoxFuture<'_, Result<O::Reply>> {
+        Box::pin(self.enforce(&O::SPEC, op.run(self)))
     }
 
-    /// Awaits an operation between the rules that all share: [`authorize`](Self::authorize) and
-    /// [`finish`](Self::finish).
-    pub async fn enforce<T>(&self, spec: &Spec, running: BoxFuture<'_, Result<T>>) -> Result<T> {
+    /// Awaits an operation's work under the rules that all share.
+    ///
+    /// The work does not begin unless the caller has the scope. After a deletion, this waits until
+    /// the data is in no file. That can take as long as a backup does, so a lock that other callers
+    /// need belongs inside `work`.
+    pub async fn enforce<T>(&self, spec: &Spec, work: BoxFuture<'_, Result<T>>) -> Result<T> {
         self.authorize(spec)?;
-        let reply = running.await?;
-        self.finish(spec).await.map(|()| reply)
-    }
-
-    /// Refuses a caller that lacks an operation's scope.
-    pub fn authorize(&self, spec: &Spec) -> Result<()> {
-        spec.scope.map_or(Ok(()), |scope| self.scopes.require(scope, "this operation"))
-    }
-
-    /// Waits until what an operation has deleted is in no file. That can take as long as a backup
-    /// does, so hold nothing meanwhile that other callers need.
-    pub async fn finish(&self, spec: &Spec) -> Result<()> {
+        let reply = work.await?;
         if spec.method == "DELETE" {
             self.node.core().scrub().await.map_err(Error::after_effect)?;
         }
-        Ok(())
+        Ok(reply)
+    }
+
+    pub(crate) fn authorize(&self, spec: &Spec) -> Result<()> {
+        spec.scope.map_or(Ok(()), |scope| self.scopes.require(scope, "this operation"))
     }
 
     /// Keeps a permit until the operation releases it, or this is dropped.

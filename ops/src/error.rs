@@ -15,8 +15,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why an operation was refused, or failed.
 ///
-/// REST shows it as a [`Failure`]. MCP and XSLAP, whose codes are XProtocol's, show it as an
-/// [`XpError`].
+/// REST shows it as a [`Failure`], and MCP and XSLAP as an [`XpError`].
 #[derive(Debug, thiserror::Error)]
 #[error("{}", self.0.failure.error)]
 pub struct Error(Box<Forms>);
@@ -39,6 +38,7 @@ pub struct Code {
     pub protocol: ErrorCode,
 }
 
+/// Defines a [`Code`] for each row: its HTTP status, its name, and XProtocol's code.
 macro_rules! codes {
     ($($status:literal $name:ident $protocol:ident;)*) => {
         impl Code {$(
@@ -213,30 +213,28 @@ impl From<XpError> for Error {
     }
 }
 
-/// Gives each of the node's errors a code, or passes on the error that it wraps.
+/// Converts each type of error by a `match` that gives its [`Code`]. The words are the error's own.
 macro_rules! classify {
-    ($($type:ty { $($wrapper:pat => $inner:ident,)* } { $($pattern:pat $(if $guard:expr)? => $code:ident,)+ })*) => {$(
+    ($($type:ty { $($pattern:pat => $code:ident,)+ })*) => {$(
         impl From<$type> for Error {
             fn from(error: $type) -> Self {
-                match error {
-                    $($wrapper => $inner.into(),)*
-                    $($pattern $(if $guard)? => Self::new(Code::$code, error),)+
-                }
+                let code = match error { $($pattern => Code::$code,)+ };
+                Self::new(code, error)
             }
         }
     )*};
 }
 
 classify! {
-    Stopped {} { _ => STOPPING, }
-    AnnounceError {} { _ => NO_USER, }
-    InvalidInvitation {} { _ => INVITATION_INVALID, }
-    StoreError {} {
+    Stopped { _ => STOPPING, }
+    AnnounceError { _ => NO_USER, }
+    InvalidInvitation { _ => INVITATION_INVALID, }
+    StoreError {
         StoreError::Closed => STOPPING,
         StoreError::DiskFull { .. } => DISK_FULL,
         _ => STORAGE_FAILED,
     }
-    UpdateError {} {
+    UpdateError {
         UpdateError::Refused(EditError::NoSuchContact(_) | EditError::NoSuchMachine(_)) => ENTITY_NOT_FOUND,
         UpdateError::Refused(EditError::Revoked(_)) => KEY_REVOKED,
         UpdateError::Refused(EditError::LabelTaken { .. }) => LABEL_TAKEN,
@@ -245,22 +243,22 @@ classify! {
         UpdateError::Refused(_) => INVALID_REQUEST,
         _ => STORAGE_FAILED,
     }
-    ResolveError {} {
+    ResolveError {
         ResolveError::Ambiguous { .. } => AMBIGUOUS_NAME,
         _ => UNKNOWN_NAME,
     }
-    SubscribeError {} {
+    SubscribeError {
         SubscribeError::Stopped(_) => STOPPING,
         SubscribeError::TooMany => QUOTA_EXCEEDED,
         _ => INVALID_REQUEST,
     }
-    PublishError {} {
+    PublishError {
         PublishError::Stopped(_) => STOPPING,
         PublishError::TooLarge { .. } => TOO_LARGE,
         PublishError::Congested => CONGESTED,
         _ => INVALID_REQUEST,
     }
-    Unreachable {} {
+    Unreachable {
         Unreachable::NotFound => AGENT_NOT_FOUND,
         Unreachable::Clock(_) => CLOCK_SKEW,
         Unreachable::Rejected => RECIPIENT_BLOCKED,
@@ -268,29 +266,43 @@ classify! {
         Unreachable::Refused => REFUSED,
         _ => NO_ANSWER,
     }
-    InviteError {
-        InviteError::Contact(inner) => inner,
-        InviteError::Store(inner) => inner,
-    } {
-        _ => INVALID_REQUEST,
+}
+
+impl From<InviteError> for Error {
+    fn from(error: InviteError) -> Self {
+        match error {
+            InviteError::Contact(inner) => inner.into(),
+            InviteError::Store(inner) => inner.into(),
+            _ => Self::invalid(error),
+        }
     }
-    JoinError {
-        JoinError::Unreachable(inner) => inner,
-        JoinError::Contact(inner) => inner,
-    } {
-        JoinError::Used => INVITATION_USED,
-        JoinError::Expired => INVITATION_EXPIRED,
-        _ => INVITATION_INVALID,
+}
+
+impl From<JoinError> for Error {
+    fn from(error: JoinError) -> Self {
+        match error {
+            JoinError::Unreachable(inner) => inner.into(),
+            JoinError::Contact(inner) => inner.into(),
+            JoinError::Used => Self::new(Code::INVITATION_USED, error),
+            JoinError::Expired => Self::new(Code::INVITATION_EXPIRED, error),
+            _ => Self::new(Code::INVITATION_INVALID, error),
+        }
     }
-    FileError {
-        FileError::Store(inner) => inner,
-        FileError::Invalid(inner) => inner,
-    } {
-        FileError::NotFound => ENTITY_NOT_FOUND,
-        FileError::NotHere => FILE_NOT_HERE,
-        FileError::Rejected(_) => RECIPIENT_BLOCKED,
-        FileError::Disk(ref cause) if cause.kind() == std::io::ErrorKind::StorageFull => DISK_FULL,
-        _ => STORAGE_FAILED,
+}
+
+impl From<FileError> for Error {
+    fn from(error: FileError) -> Self {
+        match error {
+            FileError::Store(inner) => inner.into(),
+            FileError::Invalid(inner) => inner.into(),
+            FileError::NotFound => Self::not_found(error),
+            FileError::NotHere => Self::new(Code::FILE_NOT_HERE, error),
+            FileError::Rejected(_) => Self::new(Code::RECIPIENT_BLOCKED, error),
+            FileError::Disk(ref cause) if cause.kind() == std::io::ErrorKind::StorageFull => {
+                Self::new(Code::DISK_FULL, error)
+            }
+            _ => Self::new(Code::STORAGE_FAILED, error),
+        }
     }
 }
 

@@ -2,8 +2,7 @@
 //!
 //! An [`Operation`] is a struct of arguments. It has a route, a [`Scope`] and a reply, and holds
 //! the rules: how names are resolved, what needs a wider scope, and which [`Code`] each refusal
-//! has. REST, OpenAPI, the command line, MCP's tools and XSLAP's commands add only wording and
-//! transport.
+//! has. REST, OpenAPI, the command line, MCP and XSLAP add only wording and transport.
 //!
 //! ```no_run
 //! # use kith_ops::{Context, CreateGroup, Scope, Scopes};

@@ -1,7 +1,10 @@
 /// Defines structs that are read and written as JSON, with every field public.
 #[macro_export]
 macro_rules! shapes {
-    ($($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty),* $(,)? })*) => {$(
+    ($(
+        $(#[$meta:meta])*
+        $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty),* $(,)? }
+    )*) => {$(
         #[derive(Debug, Clone, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
         #[allow(missing_docs, reason = "the API reference describes them, for every language")]
         $(#[$meta])*
@@ -34,14 +37,20 @@ macro_rules! shapes {
 macro_rules! define_operations {
     (@scope Open) => { None };
     (@scope $scope:ident) => { Some($crate::Scope::$scope) };
+    // The fields are not used, but a `$(..)?` needs one in order to tell whether its part is there.
     (@schema $type:ty $(, $field:ident)*) => { schemars::SchemaGenerator::subschema_for::<$type> };
+
     ($Context:ty, $Registry:ty, $group:literal; $(
         $(#[doc = $doc:literal])+
         $method:ident $path:literal $scope:ident $(, $flag:ident)*;
         $name:ident $(($($segment:ident: $Segment:ty),+))?
-        $(query $(#[$query:meta])* { $($(#[$p:meta])* $parameter:ident: $Parameter:ty),+ $(,)? })?
-        $(body $(#[$body:meta])* { $($(#[$f:meta])* $field:ident: $Field:ty),+ $(,)? })?
-        $(body($whole:ident: $Whole:ty))?
+        $(query $(#[$query_meta:meta])* {
+            $($(#[$parameter_meta:meta])* $parameter:ident: $Parameter:ty),+ $(,)?
+        })?
+        $(body $(#[$body_meta:meta])* {
+            $($(#[$field_meta:meta])* $field:ident: $Field:ty),+ $(,)?
+        })?
+        $(body($body:ident: $Body:ty))?
         -> $Reply:ty = $($function:path)? $(|$op:pat_param, $cx:pat_param| $reply:expr)?;
     )+) => {
         pub(crate) fn register(registry: &mut $Registry) {
@@ -56,19 +65,20 @@ macro_rules! define_operations {
             $($(pub $segment: $Segment,)+)?
             $($(pub $parameter: $Parameter,)+)?
             $($(pub $field: $Field,)+)?
-            $(pub $whole: $Whole,)?
+            $(pub $body: $Body,)?
         }
 
+        // The block keeps each operation's `QueryFields` and `BodyFields` to itself.
         const _: () = {
             $(
             #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
-            $(#[$query])*
-            struct QueryFields { $($(#[$p])* $parameter: $Parameter),+ }
+            $(#[$query_meta])*
+            struct QueryFields { $($(#[$parameter_meta])* $parameter: $Parameter),+ }
             )?
             $(
             #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
-            $(#[$body])*
-            struct BodyFields { $($(#[$f])* $field: $Field),+ }
+            $(#[$body_meta])*
+            struct BodyFields { $($(#[$field_meta])* $field: $Field),+ }
             )?
 
             impl $crate::Operation for $name {
@@ -84,7 +94,7 @@ macro_rules! define_operations {
                     $(segments: &[$((stringify!($segment), $crate::define_operations!(@schema $Segment))),+],)?
                     $(query: Some($crate::define_operations!(@schema QueryFields $(, $parameter)+)),)?
                     $(body: Some($crate::define_operations!(@schema BodyFields $(, $field)+)),)?
-                    $(body: Some($crate::define_operations!(@schema $Whole)),)?
+                    $(body: Some($crate::define_operations!(@schema $Body)),)?
                     $($flag: true,)*
                     ..$crate::Spec::BLANK
                 };
@@ -93,8 +103,8 @@ macro_rules! define_operations {
                     $($(let $segment = _arguments.segment(stringify!($segment))?;)+)?
                     $(let QueryFields { $($parameter),+ } = _arguments.query()?;)?
                     $(let BodyFields { $($field),+ } = _arguments.body()?;)?
-                    $(let $whole = _arguments.body()?;)?
-                    Ok(Self { $($($segment,)+)? $($($parameter,)+)? $($($field,)+)? $($whole,)? })
+                    $(let $body = _arguments.body()?;)?
+                    Ok(Self { $($($segment,)+)? $($($parameter,)+)? $($($field,)+)? $($body,)? })
                 }
 
                 fn encode(self) -> $crate::Result<$crate::Arguments> {
@@ -102,7 +112,7 @@ macro_rules! define_operations {
                         $($(.with_segment(stringify!($segment), self.$segment.to_string())?)+)?
                         $(.with_query(&QueryFields { $($parameter: self.$parameter),+ })?)?
                         $(.with_body(&BodyFields { $($field: self.$field),+ })?)?
-                        $(.with_body(&self.$whole)?)?;
+                        $(.with_body(&self.$body)?)?;
                     Ok(arguments)
                 }
 

@@ -53,8 +53,7 @@ pub struct Spec {
     /// The schema of its JSON body.
     pub body: Option<SchemaFn>,
 
-    /// Its body is a message, which keeps its [permit](crate::Permit) until the node has accepted
-    /// it.
+    /// Its body is a message, which keeps its [permit](crate::Permit) until it is accepted.
     pub message: bool,
     /// Its body is a call, which keeps its [permit](crate::Permit) until it is made.
     pub call: bool,

@@ -32,8 +32,8 @@ operations! {
     } -> Sent = send;
 
     /// Read a file's decrypted bytes. The reply is 409 `FILE_NOT_HERE` if this node does not have
-    /// them. They are checked as they are read, so a damaged copy ends short of its
-    /// `Content-Length`.
+    /// them. They are checked as they are read, so a damaged copy
+    /// ends short of its `Content-Length`.
     GET "/xp/files/{id}/content" Messages;
     ReadFile(id: EventId) -> Content = read;
 }

@@ -20,8 +20,8 @@ operations! {
         after: Option<u64>,
         /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
-        /// Leave the events unread, until `POST /xp/inbox/read` names them. Otherwise they count as
-        /// read.
+        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        /// Otherwise they count as read.
         #[serde(default)] peek: bool,
     } -> Events<InboxItem> = follow_all;
 
@@ -32,8 +32,8 @@ operations! {
         after: Option<u64>,
         /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
-        /// Leave the events unread, until `POST /xp/inbox/read` names them. Otherwise they count as
-        /// read.
+        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        /// Otherwise they count as read.
         #[serde(default)] peek: bool,
     } -> Events<DirectItem> = follow_direct;
 }

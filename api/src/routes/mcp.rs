@@ -8,8 +8,7 @@ use crate::router::Routes;
 operations! {
     "MCP";
 
-    /// Show the state of the MCP bridge. With `wait_ms`, it waits until no server is still
-    /// starting.
+    /// Show the state of the MCP bridge. With `wait_ms`, it waits until no server is starting.
     GET "/mcp/status" Admin;
     GetMcpStatus query { wait_ms: Option<u64> } -> Status = status;
 

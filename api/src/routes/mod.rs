@@ -1,5 +1,4 @@
-//! The operations that only the REST API has: streams, uploads, and those of the daemon around the
-//! node.
+//! The operations that only the REST API has: streams, uploads, and the daemon's own.
 
 pub use crate::reply::Content;
 use crate::router::Routes;

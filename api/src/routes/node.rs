@@ -1,6 +1,6 @@
 use std::net::SocketAddr;
 
-use kith_ops::{Empty, Error, NodeStatus, Result, Scope, shapes};
+use kith_ops::{Empty, Error, GetNodeStatus, NodeStatus, Result, Scope, shapes};
 
 use crate::openapi::OpenApi;
 use crate::request::Request;
@@ -27,7 +27,7 @@ shapes! {
 }
 
 async fn status(_: GetStatus, Request { api, cx, .. }: &Request) -> Result<Status> {
-    let mut node = NodeStatus::of(&cx.node).await;
+    let mut node = cx.run(GetNodeStatus {}).await?;
     // They may quote what a server logged.
     if let Some(bridge) = api.mcp.as_ref().filter(|_| cx.scopes.has(Scope::Admin)) {
         node.warnings.extend(bridge.status().problems());

@@ -18,8 +18,7 @@ operations! {
     POST "/tokens" Admin, created;
     // A lifetime that was ignored for its spelling would leave a token without end.
     CreateToken body #[serde(deny_unknown_fields)] {
-        /// From 1 to 64 letters, digits, dots, underscores and hyphens, starting with a letter or a
-        /// digit.
+        /// 1 to 64 letters, digits, dots, underscores and hyphens, starting with a letter or digit.
         #[schemars(pattern("^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"))]
         name: String,
         scopes: BTreeSet<Scope>,

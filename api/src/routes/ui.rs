@@ -37,8 +37,7 @@ shapes! {
     DashboardLink { url: String, expires_at: UnixTime }
 }
 
-/// With trusted types and no policy for them, a script cannot turn text into markup even by
-/// mistake.
+/// With trusted types and no policy for them, no script can turn text into markup by mistake.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 

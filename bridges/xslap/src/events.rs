@@ -2,10 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use kith_node::{
-    AgentId, CorrelationId, EventId, Kind, MachineId, Node, Payload, Received, TopicEvent,
-    TrustDecision, UnixTime,
-};
+use kith_node::{Node, TopicEvent, UnixTime};
 use kith_ops::{Scope, TopicMessage};
 use serde::{Deserialize, Serialize};
 
@@ -78,37 +75,6 @@ impl EventConfig {
         let event_types = EventType::open_to(user);
         let metadata = event_types.iter().map(|it| (*it, it.metadata())).collect();
         Self { event_types, metadata, timestamp: UnixTime::now() }
-    }
-}
-
-#[derive(Serialize)]
-pub(crate) struct InboxEvent {
-    seq: u64,
-    id: EventId,
-    sender: AgentId,
-    machine_id: MachineId,
-    label: Option<String>,
-    kind: Kind,
-    correlation_id: CorrelationId,
-    payload: Payload,
-    received_at: UnixTime,
-    trust_decision: TrustDecision,
-}
-
-impl InboxEvent {
-    pub(crate) fn new(node: &Node, received: Received) -> Self {
-        Self {
-            seq: received.seq,
-            id: received.id,
-            sender: received.sender,
-            machine_id: received.machine,
-            label: kith_ops::label(node, received.sender),
-            kind: received.kind,
-            correlation_id: received.correlation_id,
-            payload: received.payload,
-            received_at: received.received_at,
-            trust_decision: received.trust_decision,
-        }
     }
 }
 

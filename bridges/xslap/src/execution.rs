@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::OptionFuture;
 use governor::clock::{Clock, DefaultClock};
 use kith_node::{ErrorCode, Payload, UnixTime, XpError};
-use kith_ops::Context;
+use kith_ops::{Context, ListProposals, Operation};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tokio_util::sync::DropGuard;
@@ -50,10 +50,14 @@ enum Verdict {
 }
 
 /// A command whose syntax has been accepted.
+pub(crate) enum Accepted {
+    Run(Box<Execution>),
+    Disconnect(ExecutionIds),
+}
+
+/// A command that runs an operation.
 pub(crate) struct Execution {
     pub(crate) ids: ExecutionIds,
-    pub(crate) ends_session: bool,
-    is_about_proposals: bool,
     plan: Plan,
     key: Option<journal::Key>,
     state_version: Option<u64>,
@@ -68,7 +72,7 @@ pub(crate) struct ExecutionIds {
 }
 
 impl Execution {
-    pub(crate) fn read(argument: &RawValue, user: &User) -> (Receipt, Option<Self>) {
+    pub(crate) fn read(argument: &RawValue, user: &User) -> (Receipt, Option<Accepted>) {
         #[derive(Default, Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct Tagged {
@@ -84,7 +88,7 @@ impl Execution {
                 .map_err(|error| format!("{shape}: {}", error.cause())),
         };
         let accepted =
-            submission.as_ref().map_err(String::clone).and_then(|it| Self::new(it, user));
+            submission.as_ref().map_err(String::clone).and_then(|it| Self::accept(it, user));
         let (command, transaction_id) = match submission {
             Ok(it) => (it.command, it.transaction_id),
             Err(_) => {
@@ -92,16 +96,16 @@ impl Execution {
                 (text.to_owned(), tagged.transaction_id)
             }
         };
-        let (verdict, execution) = match accepted {
-            Ok(it) => (Verdict::SyntaxAccepted { execution_id: it.ids.execution_id }, Some(it)),
+        let (verdict, accepted) = match accepted {
+            Ok((execution_id, it)) => (Verdict::SyntaxAccepted { execution_id }, Some(it)),
             Err(details) => (Verdict::SyntaxRejected { details }, None),
         };
-        (Receipt { command, timestamp: UnixTime::now(), transaction_id, verdict }, execution)
+        (Receipt { command, timestamp: UnixTime::now(), transaction_id, verdict }, accepted)
     }
 
     /// A transaction's execution id follows from it and its command, so a repeat's receipt has the
     /// same one and need not wait for the disk.
-    fn new(submission: &Submission, user: &User) -> Result<Self, String> {
+    fn accept(submission: &Submission, user: &User) -> Result<(Uuid, Accepted), String> {
         let Submission { command, transaction_id, state_version, .. } = submission;
         let is_unfit = |id: &str| !(1..=MAX_TRANSACTION_ID_LEN).contains(&id.len());
         if transaction_id.as_deref().is_some_and(is_unfit) {
@@ -114,18 +118,14 @@ impl Execution {
                 .into_uuid()
         });
         let ids = ExecutionIds { execution_id, transaction_id: transaction_id.clone() };
-        let command: Command = command.parse()?;
-        Ok(Self {
-            ids,
-            ends_session: matches!(command, Command::Disconnect),
-            is_about_proposals: matches!(command, Command::Proposals(_)),
-            plan: command.plan(),
-            key,
-            state_version: *state_version,
-        })
+        let Some(plan) = command.parse::<Command>()?.plan() else {
+            return Ok((execution_id, Accepted::Disconnect(ids)));
+        };
+        let execution = Self { ids, plan, key, state_version: *state_version };
+        Ok((execution_id, Accepted::Run(Box::new(execution))))
     }
 
-    /// The checks that need no waiting.
+    /// The checks that need no waiting, so that a command which fails them is never queued.
     pub(crate) fn admit(&self, hub: &Hub, user: &User) -> Result<(), XpError> {
         hub.0.rate.check_key(&user.key).map_err(|until| {
             let words = "that is over xslap.commands_per_second; send commands more slowly";
@@ -133,16 +133,17 @@ impl Execution {
             XpError::new(ErrorCode::RateLimitExceeded, words)
                 .retry_in(pause + Duration::from_millis(1))
         })?;
-        self.plan.spec.scope.map_or(Ok(()), |scope| user.require(scope, "this command"))
+        let Some(lacking) = self.plan.spec.scope.filter(|it| !user.may(*it)) else { return Ok(()) };
+        let words = format!("this command needs a token with the permission `{lacking}`");
+        Err(XpError::new(ErrorCode::AuthorizationInsufficient, words))
     }
 
     /// `permit` keeps the session's later commands waiting. It is given up once this one has made its
     /// change, and has only other agents to wait for.
     pub(crate) async fn run(self, caller: Caller, permit: DropGuard) -> Response {
-        let Self { ids, is_about_proposals, plan, key, state_version, .. } = self;
+        let Self { ids, plan, key, state_version } = self;
         let Caller { hub, state, user, hears_proposals } = caller;
-        let context = || Context::new(&hub.0.node, hub.0.services.clone(), user.scopes());
-        let cx = context();
+        let cx = Context::new(&hub.0.node, hub.0.services.clone(), user.scopes());
         cx.hold(permit);
         let effect = plan.effect();
         let transaction = match key.filter(|_| effect != Effect::None) {
@@ -157,7 +158,7 @@ impl Execution {
 
         let turn = OptionFuture::from((effect == Effect::State).then(|| state.turn.lock())).await;
         if let Some(held) = state_version {
-            let with_proposals = hears_proposals || is_about_proposals;
+            let with_proposals = hears_proposals || plan.spec.group == ListProposals::SPEC.group;
             match state.refresh().await {
                 Ok(now) if !now.is_current(held, with_proposals) => {
                     return ids.stale(now.latest());
@@ -171,15 +172,13 @@ impl Execution {
         {
             return ids.finish(Err(error.with_executed(false)), None);
         }
-        let spec = plan.spec;
-        let mut outcome = plan.run(cx).await.map(Some);
-        let version = state.refresh().await.ok().map(Versions::latest);
-        drop(turn);
-        if outcome.is_ok()
-            && let Err(error) = context().finish(&spec).await
-        {
-            outcome = Err(error.into());
-        }
+        let mut version = None;
+        let refresh = async {
+            cx.release();
+            version = state.refresh().await.ok().map(Versions::latest);
+            drop(turn);
+        };
+        let outcome = plan.run(&cx, refresh).await.map(Some);
         OptionFuture::from(transaction.map(|transaction| transaction.close(&outcome))).await;
         ids.finish(outcome, version)
     }

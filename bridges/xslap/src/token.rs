@@ -136,13 +136,6 @@ impl User {
     pub(crate) fn may(&self, permission: Scope) -> bool {
         self.scopes().has(permission)
     }
-
-    pub(crate) fn require(&self, permission: Scope, what: &str) -> Result<(), XpError> {
-        self.may(permission).then_some(()).ok_or_else(|| {
-            let words = format!("{what} needs a token with the permission `{permission}`");
-            XpError::new(ErrorCode::AuthorizationInsufficient, words)
-        })
-    }
 }
 
 #[derive(Clone)]

@@ -5,7 +5,7 @@ use kith_ops::{
 };
 use kith_services::delegation::Delegation;
 
-use super::{Wait, by_prefix, json_argument};
+use super::{Wait, find_id, json_argument};
 use crate::client::Client;
 use crate::output::{Names, Output, facts, word};
 
@@ -55,11 +55,8 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     let all = || client.run(ListDelegations {});
-    let find = |start: &str| {
-        start.parse().or_else(|_| {
-            by_prefix(start, all()?.delegations.iter().map(|d| d.delegation_id), "delegations")
-        })
-    };
+    let find =
+        |id: &str| find_id(id, || Ok(all()?.delegations), |it| it.delegation_id, "delegations");
     let answer = |id: String, payload, error| {
         client.run(FinishDelegation { id: find(&id)?, outcome: Outcome { payload, error } })
     };

@@ -2,7 +2,7 @@ use anyhow::Result;
 use kith_ops::{Follow, Following, ListFollowing, Posted, React, ReadFeed, Unfollow, WritePost};
 use kith_services::social::Post;
 
-use super::{by_prefix, text_or_stdin};
+use super::{find_id, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Names, Output, ago};
 
@@ -45,11 +45,7 @@ enum Command {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     let feed = |limit| client.run(ReadFeed { limit: Some(limit) });
-    let find = |start: &str| {
-        start
-            .parse()
-            .or_else(|_| by_prefix(start, feed(usize::MAX)?.posts.iter().map(|it| it.id), "feed"))
-    };
+    let find = |id: &str| find_id(id, || Ok(feed(usize::MAX)?.posts), |it| it.id, "feed");
     let posted = |it: Posted| output.line(&it, format_args!("published {}", it.id.short()));
     let following = |it: Following| {
         output.line(&it, format_args!("following: {}", names.all(it.following.iter().copied())))

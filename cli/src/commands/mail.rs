@@ -159,13 +159,9 @@ pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<
         return items.take(left).try_for_each(|item| print(&[item?]));
     }
     while left > 0 {
-        let page = ReadInbox {
-            after: Some(after),
-            limit: Some(left.min(1000)),
-            wait_ms: None,
-            correlation_id: None,
-            peek: true,
-        };
+        let limit = Some(left.min(1000));
+        let page =
+            ReadInbox { limit, peek: true, without_originals: false, ..ReadInbox::after(after) };
         let events = client.run(page)?.events;
         let Some(last) = events.last() else { break };
         after = last.seq;

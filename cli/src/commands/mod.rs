@@ -2,6 +2,7 @@ use std::fmt::Display;
 use std::io::{self, Read};
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::str::FromStr;
 
 use anyhow::{Context, Result, bail};
 use kith_identity::file;
@@ -125,6 +126,16 @@ fn by_prefix<Id: Copy + Display>(
         [] => bail!("no id starts with {start:?}; `kith {listing}` lists them"),
         _ => bail!("several ids start with {start:?}; give more of it"),
     }
+}
+
+/// A whole id, or else the one that starts with `text`. Only then is `list` asked for its items.
+fn find_id<Item, Id: Copy + Display + FromStr>(
+    text: &str,
+    list: impl FnOnce() -> Result<Vec<Item>>,
+    id: fn(&Item) -> Id,
+    listing: &str,
+) -> Result<Id> {
+    text.parse().or_else(|_| by_prefix(text, list()?.iter().map(id), listing))
 }
 
 #[derive(clap::Args)]

@@ -9,7 +9,7 @@ use kith_ops::{
 use kith_services::negotiation::{Negotiation, Options, Proposal, Reply};
 use serde_json::Value;
 
-use super::{Wait, by_prefix, json_file};
+use super::{Wait, find_id, json_file};
 use crate::client::Client;
 use crate::output::{Names, Output, facts, joined, print_json, word};
 
@@ -137,11 +137,7 @@ fn grouped(pairs: Vec<(String, Value)>) -> Options {
 pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     let names = Names::fetch(client)?;
     let all = || client.run(ListProposals {});
-    let find = |start: &str| {
-        start.parse().or_else(|_| {
-            by_prefix(start, all()?.proposals.iter().map(|p| p.proposal_id), "proposals")
-        })
-    };
+    let find = |id: &str| find_id(id, || Ok(all()?.proposals), |it| it.proposal_id, "proposals");
     let respond = |Turn { id, round }, reply| client.run(Respond { id: find(&id)?, round, reply });
     let negotiation = match args.command.unwrap_or(Command::List) {
         Command::List => {

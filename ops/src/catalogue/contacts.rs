@@ -59,8 +59,7 @@ operations! {
         label: Option<String>,
     } -> OneContact = update;
 
-    /// Remove a contact, which ends its grants and shares. The reply is 404 if there is no such
-    /// contact.
+    /// Remove a contact, which ends its grants and shares. An unknown contact gets 404.
     DELETE "/contacts/{id}" Trust;
     RemoveContact(id: AgentId) query #[serde(deny_unknown_fields)] {
         /// Whether to lift its block too, which otherwise stays.

@@ -15,8 +15,8 @@ operations! {
     "Conversations";
 
     /// List up to 200 conversations, latest first. A conversation is the messages, files and events
-    /// outside `xp` between this agent and another. The list and its counts cover the last 10,000
-    /// events.
+    /// outside `xp` between this agent and another. The list and its counts cover
+    /// the last 10,000 events.
     GET "/xp/conversations" Messages;
     ListConversations -> Conversations = list;
 
@@ -44,8 +44,7 @@ shapes! {
         /// How many of its events no reader has been given.
         unread: u64,
     }
-    /// A page of a conversation. If there is a `next_cursor`, give it as `cursor` for the next
-    /// page.
+    /// A page of a conversation. Give any `next_cursor` as `cursor` for the next page.
     Thread { messages: Vec<ThreadItem>, next_cursor: Option<String> }
     /// An event in a conversation.
     ThreadItem {

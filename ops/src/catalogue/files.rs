@@ -11,8 +11,8 @@ pub(super) const PAGE: usize = 1000;
 operations! {
     "Files";
 
-    /// List the files, newest first and 1,000 at a time. For the next page, give the last `id` as
-    /// `before`.
+    /// List the files, newest first and 1,000 at a time. For the next page,
+    /// give the last `id` as `before`.
     GET "/xp/files" Messages;
     ListFiles query { before: Option<EventId> } -> Files = list;
 

@@ -53,8 +53,8 @@ shapes! {
         /// The `cursor` for the next page, if there is one.
         next_cursor: Option<String>,
     }
-    /// An event that was sent or received. `event` is the signed original, which has the parties'
-    /// addresses.
+    /// An event that was sent or received. `event` is the signed original,
+    /// which has the parties' addresses.
     HistoryItem {
         id: EventId,
         sender: AgentId,

@@ -20,8 +20,7 @@ operations! {
     /// is empty.
     GET "/xp/inbox" Messages;
     ReadInbox query {
-        /// The `seq` of the last event that was read. By default, the page starts at the first
-        /// event.
+        /// The `seq` of the last event that was read. By default, it reads from the start.
         after: Option<u64>,
         /// 100 by default, and at most 1,000.
         limit: Option<usize>,
@@ -29,9 +28,11 @@ operations! {
         wait_ms: Option<u64>,
         /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
-        /// Leave the events unread, until `POST /xp/inbox/read` names them. Otherwise they count as
-        /// read.
+        /// Leave the events unread, until `POST /xp/inbox/read` names them.
+        /// Otherwise they count as read.
         #[serde(default)] peek: bool,
+        /// Leave out each signed original. REST has no such parameter.
+        #[serde(skip)] without_originals: bool,
     } -> InboxPage = read;
 
     /// Mark events as read, after peeking at them.
@@ -70,10 +71,27 @@ shapes! {
         payload: Payload,
         received_at: UnixTime,
         trust_decision: TrustDecision,
-        event: Box<RawValue>,
+        // Only `without_original` leaves it out, so REST's schema requires it.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[schemars(with = "Box<RawValue>", !skip_serializing_if)]
+        event: Option<Box<RawValue>>,
     }
     /// How many were deleted.
     Deleted { deleted: usize }
+}
+
+impl ReadInbox {
+    /// The usual page after a `seq`, with no wait and no signed originals.
+    pub fn after(seq: u64) -> Self {
+        Self {
+            after: Some(seq),
+            limit: None,
+            wait_ms: None,
+            correlation_id: None,
+            peek: false,
+            without_originals: true,
+        }
+    }
 }
 
 impl InboxItem {
@@ -83,8 +101,13 @@ impl InboxItem {
             let words = format_args!("an event in kith.db is damaged: {}", error.message());
             Error::new(Code::STORAGE_FAILED, words)
         };
-        Ok(Self {
-            event: received.original().map_err(damaged)?,
+        let event = Some(received.original().map_err(damaged)?);
+        Ok(Self { event, ..Self::without_original(node, received) })
+    }
+
+    /// The same, for a reader that is not shown the signed original.
+    pub fn without_original(node: &Node, received: Received) -> Self {
+        Self {
             seq: received.seq,
             id: received.id,
             sender: received.sender,
@@ -95,7 +118,8 @@ impl InboxItem {
             payload: received.payload,
             received_at: received.received_at,
             trust_decision: received.trust_decision,
-        })
+            event: None,
+        }
     }
 }
 
@@ -108,8 +132,7 @@ impl Context {
         if peek { inbox.peeking() } else { inbox }
     }
 
-    /// Where a reader that waits for events starts: after the `seq` that it names, or else at the
-    /// present.
+    /// Where a reader that waits for events starts: after the `seq` that it names, or else now.
     ///
     /// One past the end, such as from before a restore, would skip events that are still to come.
     pub async fn inbox_start(&self, seq: Option<u64>) -> Result<u64> {
@@ -130,7 +153,10 @@ async fn read(op: ReadInbox, cx: &Context) -> Result<InboxPage> {
     if events.is_empty() && !wait.is_zero() {
         events = timeout(wait, inbox.next_page(limit)).await.unwrap_or(Ok(events))?;
     }
-    let events = events.into_iter().map(|received| InboxItem::new(&cx.node, received));
+    let events = events.into_iter().map(|received| match op.without_originals {
+        true => Ok(InboxItem::without_original(&cx.node, received)),
+        false => InboxItem::new(&cx.node, received),
+    });
     Ok(InboxPage { events: events.collect::<Result<_>>()? })
 }
 

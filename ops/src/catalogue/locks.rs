@@ -88,8 +88,7 @@ shapes! {
     Locks { locks: Vec<Lock>, policies: Vec<ContactPolicy> }
     /// The policy for every later message to a contact.
     ContactPolicy { agent_id: AgentId, default_policy: Policy }
-    /// A page of a licence's items. If there is a `next_cursor`, give it as `cursor` for the next
-    /// page.
+    /// A page of a licence's items. Give any `next_cursor` as `cursor` for the next page.
     LicensedItems { items: Vec<Item>, next_cursor: Option<String> }
     /// How many messages were affected.
     Counted { count: usize }

@@ -17,6 +17,10 @@ operations! {
     GET "/health" Open;
     GetHealth -> Health = |_, cx| Health::of(&cx.node);
 
+    /// Show how the node is doing. The daemon serves this route, and adds what only it knows.
+    GET "/status" Read;
+    GetNodeStatus -> NodeStatus = status;
+
     /// Count what waits for this agent.
     GET "/waiting" Read;
     GetWaiting -> Waiting = waiting;
@@ -54,8 +58,7 @@ shapes! {
         external_addrs: Vec<SocketAddr>,
         /// `unknown`, `none`, `cone` or `symmetric`.
         nat_type: String,
-        /// Whether it can be dialled. It is `null` until a peer on the internet has helped to test
-        /// that.
+        /// Whether it can be dialled. It is `null` until a peer on the internet has tested that.
         can_receive_direct: Option<bool>,
         /// Whether it relays for anyone.
         is_relay: bool,
@@ -147,26 +150,23 @@ impl Health {
     }
 }
 
-impl NodeStatus {
-    /// How a node stands now. `GET /status` adds what only the daemon around it knows.
-    pub async fn of(node: &Node) -> Self {
-        let status = node.status().await;
-        Self {
-            health: Health::of(node),
-            agent_id: node.agent_id(),
-            machine_id: node.machine_id(),
-            local_addrs: status.position.listening,
-            external_addrs: status.position.addresses,
-            nat_type: status.position.nat_type.as_str().to_owned(),
-            can_receive_direct: status.position.is_reachable,
-            is_relay: status.position.is_relay,
-            relays: status.position.relays.iter().map(|relay| relay.machine).collect(),
-            discovered: status.discovered,
-            contacts: status.contacts,
-            queued: status.queued,
-            warnings: status.warnings,
-        }
-    }
+async fn status(_: GetNodeStatus, Context { node, .. }: &Context) -> Result<NodeStatus> {
+    let status = node.status().await;
+    Ok(NodeStatus {
+        health: Health::of(node),
+        agent_id: node.agent_id(),
+        machine_id: node.machine_id(),
+        local_addrs: status.position.listening,
+        external_addrs: status.position.addresses,
+        nat_type: status.position.nat_type.as_str().to_owned(),
+        can_receive_direct: status.position.is_reachable,
+        is_relay: status.position.is_relay,
+        relays: status.position.relays.iter().map(|relay| relay.machine).collect(),
+        discovered: status.discovered,
+        contacts: status.contacts,
+        queued: status.queued,
+        warnings: status.warnings,
+    })
 }
 
 async fn waiting(_: GetWaiting, cx: &Context) -> Result<Waiting> {

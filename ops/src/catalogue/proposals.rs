@@ -49,8 +49,7 @@ operations! {
         #[serde(flatten)] reply: Reply,
     } -> Negotiation = |op, cx| cx.services.negotiations.respond(op.id, op.round, op.reply).await?;
 
-    /// Ask to change a commitment. The old commitment stands until every party has signed a new
-    /// one.
+    /// Ask to change a commitment. The old one stands until every party has signed the new.
     POST "/xp/proposals/{id}/modify" Messages;
     ModifyProposal(id: ProposalId) body {
         modifications: Proposal,

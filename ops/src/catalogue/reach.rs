@@ -28,8 +28,7 @@ operations! {
     Invite body {
         /// The label that this node gives to the agent that joins.
         label: Option<String>,
-        /// What this node makes that agent: `known` by default. It may also be named `level` or
-        /// `trust`.
+        /// What this node makes that agent: `known` by default. Also named `level` or `trust`.
         #[serde(alias = "level", alias = "trust")]
         #[schemars(schema_with = "welcoming", default)]
         trust_level: Option<TrustLevel>,
@@ -48,8 +47,7 @@ operations! {
         link: String,
         /// The label that this node gives to the inviter.
         label: Option<String>,
-        /// What this node makes the inviter: `known` by default. It may also be named `level` or
-        /// `trust`.
+        /// What this node makes the inviter: `known` by default. Also named `level` or `trust`.
         #[serde(alias = "level", alias = "trust")]
         #[schemars(schema_with = "welcoming", default)]
         trust_level: Option<TrustLevel>,
@@ -62,7 +60,7 @@ shapes! {
     Pong { agent_id: AgentId, path: String, transport: String, address: SocketAddr, rtt_ms: f64 }
     /// What a node's network allows.
     Netcheck {
-        /// Whether UDP gets out. It is `null` until a peer on the internet has helped to test that.
+        /// Whether UDP gets out. It is `null` until a peer on the internet has tested that.
         udp: Option<bool>,
         /// Whether a direct link uses IPv4.
         ipv4: bool,
@@ -76,8 +74,7 @@ shapes! {
         external_addrs: Vec<SocketAddr>,
         /// `unknown`, `none`, `cone` or `symmetric`.
         nat_type: String,
-        /// Whether it can be dialled. It is `null` until a peer on the internet has helped to test
-        /// that.
+        /// Whether it can be dialled. It is `null` until a peer on the internet has tested that.
         can_receive_direct: Option<bool>,
         /// `off`, `searching`, `unavailable` or `mapped`.
         port_mapping: String,

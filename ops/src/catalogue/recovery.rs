@@ -78,20 +78,20 @@ operations! {
     DELETE "/xp/recovery/kept/{id}" Admin;
     ForgetPlan(id: AgentId) -> Empty = |op, cx| cx.services.recovery.keeper.forget(op.id).await?;
 
-    /// As a guardian, give an old key's share to a new key. Call this only once a person has
-    /// checked the new key.
+    /// As a guardian, give an old key's share to a new key.
+    /// Call this only once a person has checked the new key.
     POST "/xp/recovery/kept/{id}/release" Admin;
     ReleaseShare(id: AgentId) body { new_key: AgentId } -> Empty =
         |op, cx| cx.services.recovery.keeper.release(op.id, op.new_key).await?;
 
-    /// As an organisation or heir, name an old key's successor. Call this only once a person has
-    /// checked the new key.
+    /// As an organisation or heir, name an old key's successor.
+    /// Call this only once a person has checked the new key.
     POST "/xp/recovery/kept/{id}/issue" Admin;
     IssueSuccession(id: AgentId) body { new_key: AgentId } -> Empty =
         |op, cx| cx.services.recovery.keeper.issue(op.id, op.new_key).await?;
 
-    /// Accept an old key's pending succession. Call this only once a person has checked the new
-    /// key.
+    /// Accept an old key's pending succession.
+    /// Call this only once a person has checked the new key.
     POST "/xp/recovery/kept/{id}/accept" Admin;
     AcceptSuccession(id: AgentId) body { new_key: AgentId } -> Succession =
         |op, cx| cx.services.recovery.keeper.accept(op.id, op.new_key).await?;

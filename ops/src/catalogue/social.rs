@@ -43,8 +43,7 @@ operations! {
     React body { target: EventId, reaction: String } -> Posted =
         |op, cx| posted(cx.services.social.react(op.target, op.reaction).await?);
 
-    /// Fetch new posts from the agents that are followed, and list the latest. `limit` is 50 by
-    /// default.
+    /// Fetch new posts from followed agents, and list the latest. `limit` is 50 by default.
     GET "/xp/social/feed" Messages;
     ReadFeed query { limit: Option<usize> } -> Feed =
         |op, cx| cx.services.social.feed(op.limit.unwrap_or(USUAL_POSTS)).await?;

@@ -1,22 +1,21 @@
 //! Each command as an [operation](kith_ops).
 
 use futures::future::BoxFuture;
-use kith_node::{AgentId, DirectMessage, MachineId, Payload, TrustLevel, XpError};
+use kith_node::{AgentId, DirectMessage, MachineId, Payload, Topic, TrustLevel, XpError};
 use kith_ops::{self as ops, Context, Operation, Result, Spec};
 use kith_services::negotiation::{Proposal, Reply};
 use serde::Serialize;
 
 use super::{Command, Contacts, Offer, Proposals, Turn};
-use crate::events::InboxEvent;
-
-const INBOX_PAGE: usize = 100;
 
 /// A command that is ready to run. Its names are resolved only then, after the session's earlier ones.
 pub(crate) struct Plan {
     /// That of its operation, which says who may run it, and what it may change.
     pub(crate) spec: Spec,
-    run: Box<dyn FnOnce(Context) -> BoxFuture<'static, Result<Payload>> + Send + Sync>,
+    work: Box<dyn FnOnce(&Context) -> Work<'_> + Send + Sync>,
 }
+
+type Work<'a> = BoxFuture<'a, Result<Payload>>;
 
 /// What a command does besides answering.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,24 +28,25 @@ pub(crate) enum Effect {
 }
 
 impl Plan {
-    /// A command that is one operation, and answers with its reply. Its execution authorizes and
-    /// finishes it.
-    fn of<O>(make: impl FnOnce(&Context) -> Result<O> + Send + Sync + 'static) -> Self
-    where
-        O: Operation<Context = Context, Reply: Serialize>,
-    {
-        Self::new(O::SPEC, async move |cx: Context| make(&cx)?.run(&cx).await)
+    /// A command that is one operation, and answers with its reply.
+    fn of<O: Operation<Context = Context, Reply: Serialize>>(
+        make: impl FnOnce(&Context) -> Result<O> + Send + Sync + 'static,
+    ) -> Self {
+        Self::worded(make, Ok)
     }
 
-    /// A command that words an operation in its own way.
-    fn new<T: Serialize, F>(
-        spec: Spec,
-        run: impl FnOnce(Context) -> F + Send + Sync + 'static,
-    ) -> Self
-    where
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        Self { spec, run: Box::new(|cx| Box::pin(async { Ok(Payload::new(&run(cx).await?)?) })) }
+    /// A command that is one operation, and words its reply in its own way.
+    fn worded<O: Operation<Context = Context>, T: Serialize + 'static>(
+        make: impl FnOnce(&Context) -> Result<O> + Send + Sync + 'static,
+        word: fn(O::Reply) -> Result<T>,
+    ) -> Self {
+        Self::new(O::SPEC, move |cx| {
+            Box::pin(async move { Ok(Payload::new(&word(make(cx)?.run(cx).await?)?)?) })
+        })
+    }
+
+    fn new(spec: Spec, work: impl FnOnce(&Context) -> Work<'_> + Send + Sync + 'static) -> Self {
+        Self { spec, work: Box::new(work) }
     }
 
     pub(crate) fn effect(&self) -> Effect {
@@ -57,9 +57,19 @@ impl Plan {
         }
     }
 
+    /// Does the work and then `refresh`, which need not wait for a deletion to leave the disk.
     /// An error says whether anything may have been done.
-    pub(crate) async fn run(self, cx: Context) -> Result<Payload, XpError> {
-        (self.run)(cx).await.map_err(|error| match XpError::from(error) {
+    pub(crate) async fn run(
+        self,
+        cx: &Context,
+        refresh: impl Future<Output = ()> + Send,
+    ) -> Result<Payload, XpError> {
+        let work = Box::pin(async {
+            let reply = (self.work)(cx).await;
+            refresh.await;
+            reply
+        });
+        cx.enforce(&self.spec, work).await.map_err(|error| match XpError::from(error) {
             error if error.detail("executed").is_some() => error,
             error => error.with_executed(false),
         })
@@ -67,21 +77,10 @@ impl Plan {
 }
 
 impl Command {
-    pub(crate) fn plan(self) -> Plan {
-        match self {
-            Self::Status => Plan::new(ops::GetIdentity::SPEC, async |cx: Context| {
-                // A session's token may be an outside issuer's, so it is shown no address.
-                let ops::NodeStatus {
-                    health,
-                    agent_id,
-                    machine_id,
-                    contacts,
-                    queued,
-                    warnings,
-                    ..
-                } = ops::NodeStatus::of(&cx.node).await;
-                Ok(Status { health, agent_id, machine_id, contacts, queued, warnings })
-            }),
+    /// `None` for `disconnect`, which the session itself answers.
+    pub(crate) fn plan(self) -> Option<Plan> {
+        Some(match self {
+            Self::Status => Plan::worded(|_| Ok(ops::GetNodeStatus {}), status),
             Self::Contacts(command) => command.plan(),
             Self::Trust { agent, level } => Contacts::Trust { agent, level }.plan(),
             Self::Send { agent, text, kind, wait } => Plan::of(move |cx| {
@@ -93,41 +92,43 @@ impl Command {
                     ops::SendEvent::new(agent, kind.unwrap_or(DirectMessage::kind()), payload);
                 Ok(ops::SendEvent { wait_ms: Some(wait * 1000), ..event })
             }),
-            Self::Inbox { after } => Plan::new(ops::ReadInbox::SPEC, async move |cx: Context| {
-                let page = cx.inbox(after, None, false).page(INBOX_PAGE).await?;
-                let events = page.into_iter().map(|it| InboxEvent::new(&cx.node, it)).collect();
-                Ok(Events { events })
-            }),
+            Self::Inbox { after } => Plan::of(move |_| Ok(ops::ReadInbox::after(after))),
             Self::Call { agent, kind, payload, timeout } => {
                 let mut request = ops::CallRequest::new(agent, kind, payload);
                 request.expires_in = Some(timeout);
-                Plan::new(ops::MakeCall::SPEC, async |cx: Context| {
-                    let response = cx.run(ops::MakeCall { request }).await?.into_result();
-                    Ok(response.map_err(|error| error.clone().with_executed(error.executed()))?)
-                })
+                Plan::worded(|_| Ok(ops::MakeCall { request }), answer)
             }
             Self::Publish { topic, text } => {
                 Plan::of(|_| Ok(ops::Publish { topic, payload: ops::Base64(text.into()) }))
             }
-            // Each subscription brings its own copy of a message, and a client subscribes whenever
-            // it connects.
-            Self::Subscribe { topic } => Plan::new(ops::Subscribe::SPEC, async |cx: Context| {
-                let held = cx.run(ops::ListSubscriptions {}).await?.subscriptions;
-                match held.into_iter().find(|it| it.topic == topic) {
-                    Some(held) => Ok(ops::Subscribed { subscription_id: held.subscription_id }),
-                    None => cx.run(ops::Subscribe { topic }).await,
-                }
-            }),
+            Self::Subscribe { topic } => {
+                Plan::new(ops::Subscribe::SPEC, |cx| Box::pin(subscribe_once(topic, cx)))
+            }
             Self::Unsubscribe { id } => {
                 Plan::of(move |_| Ok(ops::Unsubscribe { id: id.to_string() }))
             }
             Self::Proposals(command) => command.plan(),
-            // The session itself answers that.
-            Self::Disconnect => Plan::new(ops::GetIdentity::SPEC, async |_| Ok(ops::Empty {})),
-        }
+            Self::Disconnect => return None,
+        })
     }
 }
 
+/// A call that was answered with an error is a command that failed.
+fn answer(response: ops::CallResponse) -> Result<ops::CallResponse> {
+    Ok(response.into_result().map_err(|error| error.clone().with_executed(error.executed()))?)
+}
+
+/// Each subscription brings its own copy of a message, and clients subscribe whenever they connect.
+async fn subscribe_once(topic: Topic, cx: &Context) -> Result<Payload> {
+    let held = cx.run(ops::ListSubscriptions {}).await?.subscriptions;
+    let subscribed = match held.into_iter().find(|it| it.topic == topic) {
+        Some(held) => ops::Subscribed { subscription_id: held.subscription_id },
+        None => cx.run(ops::Subscribe { topic }).await?,
+    };
+    Ok(Payload::new(&subscribed)?)
+}
+
+/// A session's token may be an outside issuer's, so it is shown no address.
 #[derive(Serialize)]
 struct Status {
     #[serde(flatten)]
@@ -139,9 +140,9 @@ struct Status {
     warnings: Vec<String>,
 }
 
-#[derive(Serialize)]
-struct Events {
-    events: Vec<InboxEvent>,
+fn status(node: ops::NodeStatus) -> Result<Status> {
+    let ops::NodeStatus { health, agent_id, machine_id, contacts, queued, warnings, .. } = node;
+    Ok(Status { health, agent_id, machine_id, contacts, queued, warnings })
 }
 
 impl Contacts {

@@ -11,6 +11,7 @@ use futures::stream::{self, BoxStream};
 use kith_node::{
     AgentId, InboxReader, MachineId, Messages, Received, StoreError, UnixTime, XpError,
 };
+use kith_ops::InboxItem;
 use serde::Serialize;
 use tokio::sync::broadcast::error::TryRecvError;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
@@ -18,11 +19,10 @@ use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
 use super::{EXECUTE, Session, expired};
-use crate::state::{Snapshot, Subscription, Update};
-
-use crate::events::{EventType, FULL_STATE, InboxEvent, RECEIPT, RESPONSE, TopicItem};
-use crate::execution::{Caller, Execution};
+use crate::events::{EventType, FULL_STATE, RECEIPT, RESPONSE, TopicItem};
+use crate::execution::{Accepted, Caller, Execution};
 use crate::frame::{Incoming, Invocation};
+use crate::state::{Snapshot, Subscription, Update};
 use crate::token::User;
 use crate::wire::End;
 
@@ -108,7 +108,7 @@ impl<'a> Live<'a> {
                 record = self.session.wire.receive() => self.hear(Incoming::read(&record?)?)?,
                 _ = pings.tick() => self.ping()?,
                 Some(page) = self.inbox.next() => for received in page.map_err(failed)? {
-                    let event = InboxEvent::new(&self.session.hub.0.node, received);
+                    let event = InboxItem::without_original(&self.session.hub.0.node, received);
                     self.session.wire.records.invoke(EventType::Inbox.name(), &event);
                 },
                 Some(Some(event)) = OptionFuture::from(self.topics.as_mut().map(Messages::next)) => {
@@ -164,14 +164,16 @@ impl<'a> Live<'a> {
             wire.records.fail(call, "ExecuteCommandAsync takes one argument, the command");
             return Ok(());
         };
-        let (receipt, execution) = Execution::read(argument, &self.user);
+        let (receipt, accepted) = Execution::read(argument, &self.user);
         wire.records.invoke(RECEIPT, &receipt).complete(call, &receipt);
-        let Some(execution) = execution else { return Ok(()) };
-        let ids = execution.ids.clone();
-        if execution.ends_session {
-            wire.records.invoke(RESPONSE, &ids.finish(Ok(None), None));
-            return Err(End::Asked);
-        }
+        let execution = match accepted {
+            Some(Accepted::Run(execution)) => *execution,
+            Some(Accepted::Disconnect(ids)) => {
+                wire.records.invoke(RESPONSE, &ids.finish(Ok(None), None));
+                return Err(End::Asked);
+            }
+            None => return Ok(()),
+        };
         match running.check_room().and_then(|()| execution.admit(hub, &self.user)) {
             Ok(()) => {
                 let hub = hub.clone();
@@ -180,7 +182,7 @@ impl<'a> Live<'a> {
                 let hears_proposals = self.wanted.contains(&EventType::Proposals);
                 running.start(execution, Caller { hub, state, user, hears_proposals });
             }
-            Err(error) => _ = wire.records.invoke(RESPONSE, &ids.refuse(error)),
+            Err(error) => _ = wire.records.invoke(RESPONSE, &execution.ids.refuse(error)),
         }
         Ok(())
     }

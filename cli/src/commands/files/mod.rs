@@ -12,7 +12,7 @@ use kith_ops::{
 };
 
 use super::mail::SendArgs;
-use super::{by_prefix, text_or_stdin};
+use super::{find_id, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Output, name, size, word};
 
@@ -233,7 +233,7 @@ fn all(client: &Client) -> Result<Vec<FileItem>> {
 }
 
 fn find(start: &str, client: &Client) -> Result<EventId> {
-    start.parse().or_else(|_| by_prefix(start, all(client)?.iter().map(|file| file.id), "files"))
+    find_id(start, || all(client), |file| file.id, "files")
 }
 
 fn state(item: &FileItem) -> String {

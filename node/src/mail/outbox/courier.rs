@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite};
 use kith_identity::AgentId;
-use kith_store::{Delivery, Queued, StoreError};
+use kith_store::{Delivery, Metadata, Queued, StoreError};
 use kith_transport::Backoff;
 use kith_transport::frame::{self, FrameError, Frames};
 use kith_xprotocol::{Address, Error, ErrorCode, EventId, Verifier, sign};
@@ -241,31 +241,22 @@ impl Job {
     /// A recipient with a channel takes them as they are. For any other, each is sealed afresh as a
     /// new event, which keeps its place in the queue. One that cannot be sealed fails.
     async fn finalize(&self) -> Result<bool, Obstacle> {
-        let Self { outbox, recipient, .. } = self;
-        let Core { store, agent, .. } = &*outbox.core;
-        for (seq, id) in store.provisional(*recipient).await? {
-            let encrypted = match outbox.encryption_for(*recipient).await {
+        let Self { core, outbox, recipient } = self;
+        let signed =
+            |(event, Metadata { payload, .. })| (sign(&core.agent, vec![event]).remove(0), payload);
+        for (seq, id) in core.store.provisional(*recipient).await? {
+            let sealed = match outbox.encryption_for(*recipient).await {
                 Ok(Encryption::Provisional) => return Ok(true),
                 Ok(Encryption::Channel) => Ok(None),
                 Ok(lasting) => match outbox.outgoing(id).await.map_err(SendError::Seal)? {
-                    Some(outgoing) => outbox.encrypt(outgoing, lasting).map(Some),
+                    Some(outgoing) => outbox.encrypt(outgoing, lasting).map(signed).map(Some),
                     None => continue,
                 },
                 Err(error) => Err(error),
             };
-            match encrypted {
-                Ok(encrypted) => {
-                    let sealed = encrypted.map(|(event, metadata)| {
-                        (sign(agent, vec![event]).remove(0), metadata.payload)
-                    });
-                    store.finalize(seq, sealed, outbox.core.now()).await?;
-                }
-                Err(error @ (SendError::Store(_) | SendError::Stopped(_))) => {
-                    return Err(error.into());
-                }
-                Err(error) => {
-                    self.record(vec![((seq, id), Delivery::Refused(error.into()))]).await?
-                }
+            match sealed {
+                Ok(sealed) => core.store.finalize(seq, sealed, core.now()).await?,
+                Err(error) => self.record(vec![((seq, id), refusal(error)?)]).await?,
             }
         }
         Ok(false)
@@ -436,5 +427,13 @@ impl Job {
     async fn queued(&self, after: u64, count: usize) -> Result<Vec<Queued>, StoreError> {
         let parties = (self.core.agent.id(), self.recipient);
         self.core.store.queued(parties, after, (count, RUN_BYTES), self.core.earliest_time()).await
+    }
+}
+
+/// The fate of an event that cannot be sealed. If the fault is this node's, it waits instead.
+fn refusal(error: SendError) -> Result<Delivery, Obstacle> {
+    match error {
+        SendError::Store(_) | SendError::Stopped(_) => Err(error.into()),
+        _ => Ok(Delivery::Refused(error.into())),
     }
 }

@@ -7,7 +7,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use kith_node::{Changes, Node, Received, XpError};
+use kith_node::{Changes, Node, XpError};
+use kith_ops::{InboxItem, ReadInbox};
 use parking_lot::Mutex;
 use rmcp::model::RequestId;
 use schemars::JsonSchema;
@@ -17,7 +18,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::page::{Page, Placement};
-use super::{Tools, marked, reply};
+use super::{Tools, marked, reply, wait_ms};
 use crate::Bridge;
 
 const SPACE: &str = "kith.mcp.places";
@@ -116,8 +117,8 @@ impl Tools<'_> {
                 self.handovers.0.lock().push(handover);
                 break;
             }
-            let mut inbox = self.cx.inbox(read, None, true);
-            let arrival = timeout_at(deadline, inbox.next_page(1));
+            let next = ReadInbox { wait_ms: wait_ms(LONGEST_WAIT_SECS), ..peek(read, 1) };
+            let arrival = timeout_at(deadline, self.run(next));
             match self.lost.run_until_cancelled(arrival).await {
                 Some(Ok(arrived)) => drop(arrived?),
                 _ => break,
@@ -177,10 +178,9 @@ impl Tools<'_> {
 
     /// Moves `cursor` on until the page is full or the inbox ends, and gives the seqs that were added.
     async fn add_new(&self, cursor: &mut Cursor, page: &mut Page<'_>) -> Result<Vec<u64>, XpError> {
-        let mut inbox = self.cx.inbox(cursor.read, None, true);
         let mut added = Vec::new();
         loop {
-            let events = inbox.page(page.limit).await?;
+            let events = self.run(peek(cursor.read, page.limit)).await?.events;
             if events.is_empty() {
                 return Ok(added);
             }
@@ -198,8 +198,8 @@ impl Tools<'_> {
     }
 
     /// `None` if it has been deleted, or its sender is now rejected.
-    async fn event_at(&self, seq: u64) -> Result<Option<Received>, XpError> {
-        let next = self.cx.inbox(seq - 1, None, true).page(1).await?.pop();
+    async fn event_at(&self, seq: u64) -> Result<Option<InboxItem>, XpError> {
+        let next = self.run(peek(seq - 1, 1)).await?.events.pop();
         Ok(next.filter(|event| event.seq == seq))
     }
 }
@@ -224,6 +224,10 @@ impl Handovers {
             let _ = restore(bridge, handover).await;
         }
     }
+}
+
+fn peek(after: u64, limit: usize) -> ReadInbox {
+    ReadInbox { limit: Some(limit), peek: true, ..ReadInbox::after(after) }
 }
 
 async fn confirm(bridge: &Bridge, seqs: Vec<u64>) -> Result<(), XpError> {

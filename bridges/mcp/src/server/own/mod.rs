@@ -2,6 +2,7 @@
 //!
 //! The comments on a tool's arguments are what the model reads of it.
 
+use futures::FutureExt;
 use kith_node::{AgentId, ErrorCode, Kind, Payload, TrustLevel, XpError};
 use kith_ops::{Context, Operation, Scope, label};
 use rmcp::model::{RequestId, Tool, ToolAnnotations};
@@ -65,7 +66,7 @@ macro_rules! tools {
                 match name {
                     $($name => {
                         $(let $progress = progress;)?
-                        self.$method(arguments.decode::<$arguments>()? $(, $progress)?).await
+                        self.$method(arguments.decode::<$arguments>()? $(, $progress)?).boxed().await
                     })*
                     _ => Err(super::unknown(name)),
                 }

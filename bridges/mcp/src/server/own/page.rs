@@ -1,7 +1,7 @@
 //! Messages as an assistant is shown them.
 
-use kith_node::{CorrelationId, EventId, Kind, Payload, Received, Timestamp, TrustLevel};
-use kith_ops::HistoryItem;
+use kith_node::{CorrelationId, EventId, Kind, Payload, Timestamp, TrustLevel};
+use kith_ops::{HistoryItem, InboxItem};
 use kith_xprotocol::blob::FileMessage;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -115,7 +115,7 @@ impl<'a> Tools<'a> {
         }
     }
 
-    pub(super) fn received(&self, event: Received) -> Message {
+    pub(super) fn received(&self, event: InboxItem) -> Message {
         Message {
             seq: Some(event.seq),
             id: event.id,

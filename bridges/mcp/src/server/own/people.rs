@@ -1,5 +1,5 @@
 use kith_node::{Address, AgentId, Grant, Scope, TrustLevel, XpError};
-use kith_ops::{AddContact, AddGrant, FindAgent, ListAgents, ListContacts, NodeStatus};
+use kith_ops::{AddContact, AddGrant, FindAgent, GetNodeStatus, ListAgents, ListContacts};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -71,7 +71,7 @@ struct Agents {
 
 impl Tools<'_> {
     pub(super) async fn who_am_i(&self, WhoAmI {}: WhoAmI) -> Result<Value, XpError> {
-        let status = NodeStatus::of(&self.cx.node).await;
+        let status = self.run(GetNodeStatus {}).await?;
         reply(json!({
             "agent_id": status.agent_id,
             "address": Address::Hybrid(status.agent_id),
