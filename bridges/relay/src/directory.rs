@@ -28,7 +28,7 @@ fn typed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Address, D::Error
         .map_err(|error| de::Error::custom(error.message()))
 }
 
-/// The payload of `xp.endpoint.directory`, which [`Node::sign`] makes into one.
+/// The payload of `xp.endpoint.directory`, which [`kith_node::Core::sign`] makes into one.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Directory {

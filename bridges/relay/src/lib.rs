@@ -70,7 +70,7 @@ impl Web {
         self.0.endpoint.as_ref()?.1.as_ref()
     }
 
-    /// [Finds](Self::find) a domain's endpoint, and [adds](Node::add_mailbox) it to the node.
+    /// [Finds](Self::find) a domain's endpoint, and [adds](kith_node::Mailboxes::add) it to the node.
     pub async fn add(
         &self,
         node: &Node,

@@ -43,7 +43,7 @@ impl Outbox {
         self.core.store.acknowledge_bounce(bounce.id).await
     }
 
-    /// Lists among the [failures](Self::failures) an event that [`send`](Self::send) would not
+    /// Lists among the [failures](Self::failures) an event that [`send`](crate::Node::send) would not
     /// take, when there is no caller to tell.
     pub async fn note_unsent(
         &self,
