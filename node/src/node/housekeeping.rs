@@ -31,9 +31,9 @@ async fn adopt_edits(Parts { core, contacts, .. }: &Parts) {
             contacts.apply_to_all().await;
         }
         let watch = watch.map_err(|cause| format!("edits of contacts.json are seen late: {cause}"));
-        // What has failed is tried again, which also keeps its warning from lapsing.
+        // Nothing reports an edit from another machine, over a network file system. Looking again
+        // also retries what has failed, which keeps its warning from lapsing.
         match core.warnings.check(Concern::ContactsWatch, watch) {
-            Some(change) if edited.is_some() => change.await,
             Some(change) => _ = timeout(SWEEP, change).await,
             None => sleep(SWEEP).await,
         }
