@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use futures::future::BoxFuture;
 use kith_mcp::Bridge;
 use kith_node::{Builder, Node, XpError};
 use kith_relay::{EndpointConfig, LookupConfig, Web};
@@ -68,27 +69,32 @@ impl Daemon {
         started
     }
 
-    async fn assemble(builder: Builder, config: DaemonConfig) -> Result<Self, DaemonError> {
-        let node = builder.node();
-        let services = match Services::start(node).await {
-            Ok(services) => services,
-            Err(error) => return Err(DaemonError::services(node, error.into()).await),
-        };
-        #[cfg(feature = "axp")]
-        let ca_file = config.lookup.ca_file.as_ref().map(|path| node.home().path().join(path));
-        let mcp = config.mcp.map_or_else(|| kith_mcp::Config::load(node.home(), None), Ok)?;
-        let web = Web::start(node, config.endpoint, config.lookup).await?;
-        let mcp = Bridge::start(node, services.clone(), web.clone(), mcp).await?;
-        #[cfg(feature = "axp")]
-        let commerce = kith_axp::Commerce::start(node, config.axp, ca_file).await?;
+    fn assemble(
+        builder: Builder,
+        config: DaemonConfig,
+    ) -> BoxFuture<'static, Result<Self, DaemonError>> {
+        Box::pin(async move {
+            let node = builder.node();
+            let services = match Services::start(node).await {
+                Ok(services) => services,
+                Err(error) => return Err(DaemonError::services(node, error.into()).await),
+            };
+            #[cfg(feature = "axp")]
+            let ca_file = config.lookup.ca_file.as_ref().map(|path| node.home().path().join(path));
+            let mcp = config.mcp.map_or_else(|| kith_mcp::Config::load(node.home(), None), Ok)?;
+            let web = Web::start(node, config.endpoint, config.lookup).await?;
+            let mcp = Bridge::start(node, services.clone(), web.clone(), mcp).await?;
+            #[cfg(feature = "axp")]
+            let commerce = kith_axp::Commerce::start(node, config.axp, ca_file).await?;
 
-        let server = Server::bind(node.clone(), services.clone(), config.api).await?;
-        #[cfg(feature = "xslap")]
-        let server = server.with_xslap(config.xslap)?;
-        #[cfg(feature = "axp")]
-        let server = server.with_axp(commerce);
-        let server = server.with_web(web.clone()).with_mcp(mcp.clone()).await?;
-        Ok(Self { node: builder.start().await?, services, web, mcp, server })
+            let server = Server::bind(node.clone(), services.clone(), config.api).await?;
+            #[cfg(feature = "xslap")]
+            let server = server.with_xslap(config.xslap)?;
+            #[cfg(feature = "axp")]
+            let server = server.with_axp(commerce);
+            let server = server.with_web(web.clone()).with_mcp(mcp.clone()).await?;
+            Ok(Self { node: builder.start().await?, services, web, mcp, server })
+        })
     }
 }
 

@@ -1,3 +1,4 @@
+use std::any::Any;
 use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -26,7 +27,7 @@ pub struct Store {
     synced: watch::Receiver<()>,
     pub(crate) report: Arc<dyn Fn(&StoreError) + Send + Sync>,
     writes: mpsc::Sender<Command>,
-    reads: mpsc::Sender<Option<Read>>,
+    reads: mpsc::Sender<Option<(Query, Reply)>>,
 }
 
 /// Whether a write must survive the loss of power. Every write survives the loss of the process.
@@ -40,16 +41,20 @@ pub(crate) enum Durability {
 /// What the writing thread is asked to do.
 enum Command {
     /// A change that shares a transaction with the others that are waiting.
-    Write(Box<dyn Write>),
+    Write(Durability, Query, Reply),
     /// Work that has the writer to itself.
-    Alone(Box<dyn FnOnce(&mut Writer) + Send>),
+    Alone(Exclusive, Reply),
     Close,
 }
 
 /// The loop of the reader or of the writer.
 type Work = Pin<Box<dyn Future<Output = ()> + Send>>;
 
-type Read = Box<dyn FnOnce(&Connection) + Send>;
+/// What a job returns. Its type is hidden, so that the way to the threads and back is compiled once.
+type Value = Box<dyn Any + Send>;
+type Query = Box<dyn FnOnce(&Connection) -> rusqlite::Result<Value> + Send>;
+type Exclusive = Box<dyn FnOnce(&mut Writer) -> Result<Value, StoreError> + Send>;
+type Reply = oneshot::Sender<Result<Value, StoreError>>;
 
 impl Store {
     /// Opens the database, or creates it if there is none. Blocks.
@@ -80,7 +85,9 @@ impl Store {
         let (writes, write_jobs) = mpsc::channel(QUEUE);
         let (reads, read_jobs) = mpsc::channel(QUEUE);
         spawn("kith-db-write", Box::pin(run_writer(writer, write_jobs)))
-            .and_then(|()| spawn("kith-db-read", Box::pin(run_reader(reader, read_jobs))))
+            .and_then(|()| {
+                spawn("kith-db-read", Box::pin(run_reader(reader, path.into(), read_jobs)))
+            })
             .map_err(|cause| StoreError::io(path, cause))?;
         Ok(Self {
             path: path.into(),
@@ -121,10 +128,11 @@ impl Store {
         durability: Durability,
         change: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
+        let change: Query = Box::new(|connection| change(connection).map(erase));
         let (reply, result) = oneshot::channel();
-        let job = Job { durability, change: Some(change), value: None, reply };
-        self.writes.send(Command::Write(Box::new(job))).await.or(Err(StoreError::Closed))?;
-        result.await.or(Err(StoreError::Closed))?.inspect_err(&*self.report)
+        self.ask(&self.writes, Command::Write(durability, change, reply), result)
+            .await
+            .map(downcast)
     }
 
     /// Makes a change that is one statement.
@@ -158,25 +166,38 @@ impl Store {
         &self,
         work: impl FnOnce(&mut Writer) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
+        let work: Exclusive = Box::new(|writer| work(writer).map(erase));
         let (reply, result) = oneshot::channel();
-        let job = Box::new(move |writer: &mut Writer| drop(reply.send(work(writer))));
-        self.writes.send(Command::Alone(job)).await.or(Err(StoreError::Closed))?;
-        result.await.or(Err(StoreError::Closed))?.inspect_err(&*self.report)
+        self.ask(&self.writes, Command::Alone(work, reply), result).await.map(downcast)
     }
 
     pub(crate) async fn read<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
+        let query: Query = Box::new(|connection| query(connection).map(erase));
         let (reply, result) = oneshot::channel();
-        let job = Box::new(move |connection: &Connection| drop(reply.send(query(connection))));
-        self.reads.send(Some(job)).await.or(Err(StoreError::Closed))?;
-        result
-            .await
-            .or(Err(StoreError::Closed))?
-            .map_err(|error| StoreError::new(&self.path, &error))
-            .inspect_err(&*self.report)
+        self.ask(&self.reads, Some((query, reply)), result).await.map(downcast)
     }
+
+    /// Gives a thread a job, and waits for its result.
+    async fn ask<J>(
+        &self,
+        thread: &mpsc::Sender<J>,
+        job: J,
+        result: oneshot::Receiver<Result<Value, StoreError>>,
+    ) -> Result<Value, StoreError> {
+        thread.send(job).await.or(Err(StoreError::Closed))?;
+        result.await.or(Err(StoreError::Closed))?.inspect_err(&*self.report)
+    }
+}
+
+fn erase(value: impl Any + Send) -> Value {
+    Box::new(value)
+}
+
+fn downcast<T: Any>(value: Value) -> T {
+    *value.downcast().expect("it has the type that its job returns")
 }
 
 impl fmt::Debug for Store {
@@ -185,9 +206,13 @@ impl fmt::Debug for Store {
     }
 }
 
-async fn run_reader(connection: Connection, mut jobs: mpsc::Receiver<Option<Read>>) {
-    while let Some(Some(job)) = jobs.recv().await {
-        job(&connection);
+async fn run_reader(
+    connection: Connection,
+    path: Box<Path>,
+    mut jobs: mpsc::Receiver<Option<(Query, Reply)>>,
+) {
+    while let Some(Some((query, reply))) = jobs.recv().await {
+        let _ = reply.send(query(&connection).map_err(|error| StoreError::new(&path, &error)));
     }
     drop(connection);
 }
@@ -200,51 +225,31 @@ async fn run_writer(mut writer: Writer, mut commands: mpsc::Receiver<Command>) {
         let mut alone = Vec::new();
         for command in waiting.drain(..) {
             match command {
-                Command::Write(job) => group.push(job),
-                Command::Alone(work) => alone.push(work),
+                Command::Write(durability, change, reply) => {
+                    group.push((durability, change, reply))
+                }
+                Command::Alone(work, reply) => alone.push((work, reply)),
                 Command::Close => is_closing = true,
             }
         }
         commit(&mut writer, group);
-        alone.into_iter().for_each(|work| work(&mut writer));
+        for (work, reply) in alone {
+            let _ = reply.send(work(&mut writer));
+        }
     }
     writer.close();
 }
 
 /// A job fails only when the disk does, so one failure fails them all.
-fn commit(writer: &mut Writer, mut group: Vec<Box<dyn Write>>) {
-    let Some(durability) = group.iter().map(|job| job.durability()).max() else { return };
-    let outcome = writer
-        .commit(durability, |connection| group.iter_mut().try_for_each(|job| job.run(connection)));
-    group.into_iter().for_each(|job| job.finish(outcome.clone()));
+fn commit(writer: &mut Writer, group: Vec<(Durability, Query, Reply)>) {
+    let Some(durability) = group.iter().map(|(durability, ..)| *durability).max() else { return };
+    let (changes, replies): (Vec<_>, Vec<_>) =
+        group.into_iter().map(|(_, change, reply)| (change, reply)).unzip();
+    let values: Result<Vec<_>, _> = writer
+        .commit(durability, |connection| changes.into_iter().map(|run| run(connection)).collect());
+    match values {
+        Ok(values) => replies.into_iter().zip(values).for_each(|(to, it)| _ = to.send(Ok(it))),
+        Err(error) => replies.into_iter().for_each(|to| _ = to.send(Err(error.clone()))),
+    }
     writer.grow_reserve();
-}
-
-/// A change, whose result is held back until its transaction has ended.
-trait Write: Send {
-    fn durability(&self) -> Durability;
-    fn run(&mut self, connection: &Connection) -> rusqlite::Result<()>;
-    fn finish(self: Box<Self>, outcome: Result<(), StoreError>);
-}
-
-struct Job<F, T> {
-    durability: Durability,
-    change: Option<F>,
-    value: Option<T>,
-    reply: oneshot::Sender<Result<T, StoreError>>,
-}
-
-impl<F: FnOnce(&Connection) -> rusqlite::Result<T> + Send, T: Send> Write for Job<F, T> {
-    fn durability(&self) -> Durability {
-        self.durability
-    }
-
-    fn run(&mut self, connection: &Connection) -> rusqlite::Result<()> {
-        self.value = self.change.take().map(|change| change(connection)).transpose()?;
-        Ok(())
-    }
-
-    fn finish(self: Box<Self>, outcome: Result<(), StoreError>) {
-        let _ = self.reply.send(outcome.and(self.value.ok_or(StoreError::Closed)));
-    }
 }

@@ -1,3 +1,4 @@
+use std::any::Any;
 use std::fmt;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -130,5 +131,9 @@ impl Default for Config {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.map_err(std::io::Error::from)?
+    // tokio compiles several kilobytes for each type of task, so all have one type.
+    let work: Box<dyn FnOnce() -> Result<Box<dyn Any + Send>, Error> + Send> =
+        Box::new(|| Ok(Box::new(work()?)));
+    let value = tokio::task::spawn_blocking(work).await.map_err(std::io::Error::from)??;
+    Ok(*value.downcast().expect("it has the type that `work` returns"))
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use kith_api::Endpoint;
 use kith_api::routes::{Content, Events};
 use kith_node::{AgentId, Home, watch_files};
-use kith_ops::{Failure, Operation, Resolve};
+use kith_ops::{Arguments, Failure, Operation, Resolve, Spec};
 use reqwest::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
 use reqwest::{Body, Method, RequestBuilder, Response};
 use serde::Deserialize;
@@ -116,8 +116,16 @@ impl Client {
     }
 
     fn send<O: Operation>(&self, op: O, upload: Option<Body>) -> Result<Reply> {
-        let arguments = op.encode()?;
-        let request = self.http.request(O::SPEC.method.parse()?, &arguments.url(&O::SPEC));
+        self.send_encoded(&O::SPEC, op.encode()?, upload)
+    }
+
+    fn send_encoded(
+        &self,
+        spec: &Spec,
+        arguments: Arguments,
+        upload: Option<Body>,
+    ) -> Result<Reply> {
+        let request = self.http.request(spec.method.parse()?, &arguments.url(spec));
         let request = request.header(CONTENT_TYPE, "application/json");
         let response = self.exchange(request.body(upload.unwrap_or(arguments.body.into())))?;
         Ok(BufReader::with_capacity(READ_BUFFER, self.http.body(response)))

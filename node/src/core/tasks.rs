@@ -1,5 +1,6 @@
 //! A node's tasks, which all end when it stops.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,9 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use super::Core;
 use super::error::Stopped;
+
+/// A task's value, whose type is hidden because tokio compiles several kilobytes for each type.
+type Erased = Box<dyn Any + Send>;
 
 impl Core {
     /// Runs a task until it ends or the node stops.
@@ -35,7 +39,7 @@ impl Core {
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> T {
-        joined(self.tasks.spawn(work.boxed())).await
+        downcast(joined(self.tasks.spawn(work.map(erase).boxed())).await)
     }
 
     /// As [`finish`](Self::finish), with `lock` held from before `work` begins until it ends.
@@ -59,9 +63,17 @@ impl Core {
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
         let core = self.clone();
-        let work: Box<dyn FnOnce() -> T + Send> = Box::new(move || work(&core));
-        joined(self.tasks.spawn_blocking(work)).await
+        let work: Box<dyn FnOnce() -> Erased + Send> = Box::new(move || erase(work(&core)));
+        downcast(joined(self.tasks.spawn_blocking(work)).await)
     }
+}
+
+fn erase(value: impl Any + Send) -> Erased {
+    Box::new(value)
+}
+
+fn downcast<T: Any>(value: Erased) -> T {
+    *value.downcast().expect("it has the type that its work returns")
 }
 
 /// The value of a task that nothing aborts.

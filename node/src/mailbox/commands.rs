@@ -1,5 +1,6 @@
 //! The events that a relay acts on, as against those that it holds.
 
+use futures::future::BoxFuture;
 use kith_xprotocol::authority::KeyRevocation;
 use kith_xprotocol::relay::{self, Announcement, Collected, Connect, Delivery, Fetch, RateLimits};
 use kith_xprotocol::store::{Party, Request as StoreRequest};
@@ -53,42 +54,44 @@ impl Session {
             || is_for_relay && (is_known || StoreRequest::covers(kind))
     }
 
-    pub(super) async fn command(&mut self, event: VerifiedEvent) -> Result<Reply, Error> {
-        let server = self.server.clone();
-        let payload = event.open(&server.core.agent, &server.core.limits().events())?;
-        let (header, event) = event.into_parts();
-        let kind = header.kind.as_str();
-        let visitor = self.visitor(header.sender);
-        let is_known = server.enter(visitor)?;
-        if [relay::REVOCATION, KeyRevocation::KIND].contains(&kind) {
-            return self.revoke(&header, &event, &payload, is_known).await;
-        }
-        // Or one relay could pass another's challenge to a client, and its answer back.
-        if header.recipient.is_none_or(|to| !server.core.addresses().contains(&to)) {
-            let words = "address it to this relay: the `public_key` of its announcement";
-            return Err(Error::new(ErrorCode::KeyUnknown, words).at("recipient"));
-        }
-        match kind {
-            relay::ANNOUNCE => return Reply::new(relay::ANNOUNCE, &self.announcement()),
-            relay::CONNECT => return self.connect(header.sender, payload.decode()?).await,
-            _ if self.check_client().await?.address != header.sender => return Err(unproven()),
-            _ => {}
-        }
-
-        let origin = visitor.origin();
-        let result = match kind {
-            relay::FETCH => Payload::new(&self.fetch(header.sender, payload.decode()?).await?)?,
-            relay::ACK => self.collected(header.sender, payload.decode()?).await?,
-            PRESENT => server.authority.take_chains(origin, payload.decode()?).await?,
-            UNSUBSCRIBE => {
-                if let Some(feeds) = &mut self.feeds {
-                    feeds.retain(|(id, _)| *id != header.correlation_id);
-                }
-                Payload::empty()
+    pub(super) fn command(&mut self, event: VerifiedEvent) -> BoxFuture<'_, Result<Reply, Error>> {
+        Box::pin(async move {
+            let server = self.server.clone();
+            let payload = event.open(&server.core.agent, &server.core.limits().events())?;
+            let (header, event) = event.into_parts();
+            let kind = header.kind.as_str();
+            let visitor = self.visitor(header.sender);
+            let is_known = server.enter(visitor)?;
+            if [relay::REVOCATION, KeyRevocation::KIND].contains(&kind) {
+                return self.revoke(&header, &event, &payload, is_known).await;
             }
-            _ => self.ask_store(&header, event, payload).await?,
-        };
-        Reply::new(header.kind.child("result")?.as_str(), &result)
+            // Or one relay could pass another's challenge to a client, and its answer back.
+            if header.recipient.is_none_or(|to| !server.core.addresses().contains(&to)) {
+                let words = "address it to this relay: the `public_key` of its announcement";
+                return Err(Error::new(ErrorCode::KeyUnknown, words).at("recipient"));
+            }
+            match kind {
+                relay::ANNOUNCE => return Reply::new(relay::ANNOUNCE, &self.announcement()),
+                relay::CONNECT => return self.connect(header.sender, payload.decode()?).await,
+                _ if self.check_client().await?.address != header.sender => return Err(unproven()),
+                _ => {}
+            }
+
+            let origin = visitor.origin();
+            let result = match kind {
+                relay::FETCH => Payload::new(&self.fetch(header.sender, payload.decode()?).await?)?,
+                relay::ACK => self.collected(header.sender, payload.decode()?).await?,
+                PRESENT => server.authority.take_chains(origin, payload.decode()?).await?,
+                UNSUBSCRIBE => {
+                    if let Some(feeds) = &mut self.feeds {
+                        feeds.retain(|(id, _)| *id != header.correlation_id);
+                    }
+                    Payload::empty()
+                }
+                _ => self.ask_store(&header, event, payload).await?,
+            };
+            Reply::new(header.kind.child("result")?.as_str(), &result)
+        })
     }
 
     /// The key that has been proven, if it is still accepted.

@@ -320,7 +320,8 @@ async fn write(
     for change in changes {
         events.extend(node.services().notices(&change).await?);
     }
-    Ok(table::commit(node, table.changes(&writes), events, move || table.apply(writes)).await?)
+    let changes = table.changes(&writes);
+    Ok(table::commit(node, changes, events, Box::new(move || table.apply(writes))).await?)
 }
 
 /// The entity that a request names, if the caller may have it and has its latest revision.

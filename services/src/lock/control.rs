@@ -78,7 +78,7 @@ impl Issuer {
             Policy::Permanent => _ = policies.write().remove(&agent),
             _ => _ = policies.write().insert(agent, policy),
         };
-        table::commit(self.node(), changes, Vec::new(), applied).await
+        table::commit(self.node(), changes, Vec::new(), Box::new(applied)).await
     }
 
     /// Gives a contact's new key the policy of its old one.

@@ -162,7 +162,7 @@ impl<R: Row> Before<R> {
             });
             drop(guard);
         };
-        commit(&node, changes, events, applied).await
+        commit(&node, changes, events, Box::new(applied)).await
     }
 
     /// The origins of the row once it has become `new`. Those of former authors are dropped.
@@ -206,7 +206,7 @@ pub(crate) async fn commit(
     node: &Node,
     changes: Changes,
     events: Vec<Outgoing>,
-    applied: impl FnOnce() + Send + 'static,
+    applied: Box<dyn FnOnce() + Send>,
 ) -> Result<()> {
     let handle = node.clone();
     let commit = async move { handle.outbox().commit(changes, events).await.map(|()| applied()) };

@@ -4,8 +4,9 @@
 //! as if the row were not there, so no reader has to filter. It does the same while a pin rejects a
 //! machine from which an author [changed](Entry::commit_from) the row.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeSet, HashMap};
 use std::fmt::{Debug, Display};
+use std::hash::Hash;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,7 +37,7 @@ type Origins = BTreeSet<(AgentId, MachineId)>;
 pub(crate) trait Row:
     Serialize + DeserializeOwned + Clone + PartialEq + Send + Sync + 'static
 {
-    type Id: Copy + Ord + Debug + Display + FromStr + Send + Sync;
+    type Id: Copy + Ord + Hash + Debug + Display + FromStr + Send + Sync;
     /// The space of records that holds the rows.
     const SPACE: &str;
     /// What an error calls a row.
@@ -110,14 +111,14 @@ pub(crate) struct Table<R: Row> {
     pub(crate) node: Node,
     /// Held by an [`Entry`].
     writing: Arc<Mutex<()>>,
-    index: watch::Sender<BTreeMap<R::Id, Summary>>,
+    index: watch::Sender<HashMap<R::Id, Summary>>,
 }
 
 impl<R: Row> Table<R> {
     pub(crate) async fn open(node: &Node) -> Result<Self> {
         let rows = node.core().records::<R>(R::SPACE).await?;
         let origins = node.core().records::<Origins>(&Self::origins_space()).await?;
-        let mut origins = BTreeMap::from_iter(origins);
+        let mut origins = HashMap::<_, _>::from_iter(origins);
         let index = rows.iter().filter_map(|(id, row)| {
             Some((id.parse().ok()?, Summary::of(row, origins.remove(id).unwrap_or_default())))
         });

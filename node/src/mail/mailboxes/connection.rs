@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use kith_identity::AgentKey;
 use kith_store::DepositTarget;
 use kith_xprotocol::relay::{self, Ack, Announcement, Connect, Delivery, Submission};
@@ -80,44 +81,49 @@ impl Connection {
     }
 
     /// Connects, checks the relay's key, and proves this one.
-    pub(super) async fn open(
-        mailboxes: &Arc<Mailboxes>,
-        mailbox: &Mailbox,
+    pub(super) fn open<'a>(
+        mailboxes: &'a Arc<Mailboxes>,
+        mailbox: &'a Mailbox,
         form: KeyForm,
-    ) -> Result<Self, Error> {
-        let holder = mailbox.address;
-        let mut pipe = dial(mailboxes, mailbox).await?;
-        let silent =
-            || unavailable("it does not answer as a mailbox. It needs to run with --mailbox");
-        let greeting =
-            timeout(GREETING_TIME, pipe.receive()).await.ok().flatten().ok_or_else(silent)?;
-        // None of this is believed until the relay signs it again, in answer to a fresh request.
-        let greeting = verified(&greeting, &Limits::default())?;
-        let terms: Announcement = greeting.plain_payload()?.decode()?;
-        if ![Some(terms.public_key), terms.hybrid_key].contains(&Some(holder)) {
-            let words =
-                format!("the relay has the key {}, and {holder} was expected", terms.public_key);
-            return Err(Error::new(ErrorCode::SignatureInvalid, words));
-        }
-        let pseudonym = (form == KeyForm::Pseudonym)
-            .then(|| mailboxes.core.agent.pseudonym(holder.to_string().as_bytes()));
-        let address =
-            if form == KeyForm::Classical { mailboxes.core.addresses()[1] } else { holder };
-        let key = pseudonym.as_ref().unwrap_or(&mailboxes.core.agent);
-        let own = RecipientKey::like(address, key.public_key());
-        let connect = Connect { challenge: terms.challenge.clone(), delivery: Delivery::Notify };
-        let mut connection = Self {
-            core: mailboxes.core.clone(),
-            pipe,
-            holder,
-            pseudonym,
-            own,
-            terms,
-            has_news: true,
-            is_broken: false,
-        };
-        connection.terms = connection.ask(relay::CONNECT, &connect).await?;
-        Ok(connection)
+    ) -> BoxFuture<'a, Result<Self, Error>> {
+        Box::pin(async move {
+            let holder = mailbox.address;
+            let mut pipe = dial(mailboxes, mailbox).await?;
+            let silent =
+                || unavailable("it does not answer as a mailbox. It needs to run with --mailbox");
+            let greeting =
+                timeout(GREETING_TIME, pipe.receive()).await.ok().flatten().ok_or_else(silent)?;
+            // None of this is believed until the relay signs it again, in answer to a fresh request.
+            let greeting = verified(&greeting, &Limits::default())?;
+            let terms: Announcement = greeting.plain_payload()?.decode()?;
+            if ![Some(terms.public_key), terms.hybrid_key].contains(&Some(holder)) {
+                let words = format!(
+                    "the relay has the key {}, and {holder} was expected",
+                    terms.public_key
+                );
+                return Err(Error::new(ErrorCode::SignatureInvalid, words));
+            }
+            let pseudonym = (form == KeyForm::Pseudonym)
+                .then(|| mailboxes.core.agent.pseudonym(holder.to_string().as_bytes()));
+            let address =
+                if form == KeyForm::Classical { mailboxes.core.addresses()[1] } else { holder };
+            let key = pseudonym.as_ref().unwrap_or(&mailboxes.core.agent);
+            let own = RecipientKey::like(address, key.public_key());
+            let connect =
+                Connect { challenge: terms.challenge.clone(), delivery: Delivery::Notify };
+            let mut connection = Self {
+                core: mailboxes.core.clone(),
+                pipe,
+                holder,
+                pseudonym,
+                own,
+                terms,
+                has_news: true,
+                is_broken: false,
+            };
+            connection.terms = connection.ask(relay::CONNECT, &connect).await?;
+            Ok(connection)
+        })
     }
 
     pub(super) fn key(&self) -> &AgentKey {

@@ -1,5 +1,6 @@
 //! The way into the outbox: the policy, the gate, and then encryption.
 
+use futures::future::BoxFuture;
 use kith_identity::{AgentId, PublicKey};
 use kith_store::{Batch, Changes, Delivery, Enqueued, Metadata, StoreError, Unsent};
 use kith_xprotocol::{Draft, RecipientKey, UnsignedEvent};
@@ -43,46 +44,54 @@ impl Outbox {
     /// node.outbox().commit(shipped, vec![notice]).await
     /// # }
     /// ```
-    pub async fn commit(&self, changes: Changes, events: Vec<Outgoing>) -> Result<(), StoreError> {
-        if events.is_empty() {
-            return self.core.apply(changes).await;
-        }
-        let overflow = |to| SendError::OutboxFull(to).into();
-        let mut batch = Batch { changes, overflow: Some(overflow), ..Batch::default() };
-        let mut encrypted = Vec::with_capacity(events.len());
-        for outgoing in events {
-            let Outgoing { to, wants_bounce, .. } = outgoing;
-            let kind = outgoing.kind.clone();
-            let correlation_id = outgoing.correlation_id.clone();
-            let encrypt = async {
-                let outgoing = self.admit(outgoing).await?;
-                self.encrypt(outgoing, self.encryption_for(to).await?)
-            };
-            match encrypt.await {
-                Ok(event) => encrypted.push(event),
-                Err(SendError::Store(error)) => return Err(error),
-                Err(error) => {
-                    let error = error.into();
-                    batch.unsent.push(Unsent { to, kind, correlation_id, wants_bounce, error });
+    pub fn commit(
+        &self,
+        changes: Changes,
+        events: Vec<Outgoing>,
+    ) -> BoxFuture<'_, Result<(), StoreError>> {
+        Box::pin(async move {
+            if events.is_empty() {
+                return self.core.apply(changes).await;
+            }
+            let overflow = |to| SendError::OutboxFull(to).into();
+            let mut batch = Batch { changes, overflow: Some(overflow), ..Batch::default() };
+            let mut encrypted = Vec::with_capacity(events.len());
+            for outgoing in events {
+                let Outgoing { to, wants_bounce, .. } = outgoing;
+                let kind = outgoing.kind.clone();
+                let correlation_id = outgoing.correlation_id.clone();
+                let encrypt = async {
+                    let outgoing = self.admit(outgoing).await?;
+                    self.encrypt(outgoing, self.encryption_for(to).await?)
+                };
+                match encrypt.await {
+                    Ok(event) => encrypted.push(event),
+                    Err(SendError::Store(error)) => return Err(error),
+                    Err(error) => {
+                        let error = error.into();
+                        batch.unsent.push(Unsent { to, kind, correlation_id, wants_bounce, error });
+                    }
                 }
             }
-        }
-        self.submit(batch, encrypted).await?;
-        self.core.scrub_soon();
-        Ok(())
+            self.submit(batch, encrypted).await?;
+            self.core.scrub_soon();
+            Ok(())
+        })
     }
 
     /// As [`Node::send`](crate::Node::send).
-    pub(crate) async fn send(&self, outgoing: Outgoing) -> Result<Sent, SendError> {
-        let outgoing = self.admit(outgoing).await?;
-        let encryption = match self.encryption_for(outgoing.to).await? {
-            Encryption::Provisional => {
-                self.public_key(outgoing.to).await?;
-                self.encryption_for(outgoing.to).await?
-            }
-            known => known,
-        };
-        self.enqueue(outgoing, encryption).await
+    pub(crate) fn send(&self, outgoing: Outgoing) -> BoxFuture<'_, Result<Sent, SendError>> {
+        Box::pin(async move {
+            let outgoing = self.admit(outgoing).await?;
+            let encryption = match self.encryption_for(outgoing.to).await? {
+                Encryption::Provisional => {
+                    self.public_key(outgoing.to).await?;
+                    self.encryption_for(outgoing.to).await?
+                }
+                known => known,
+            };
+            self.enqueue(outgoing, encryption).await
+        })
     }
 
     /// An agent's public keys, which are looked for on the network if they are not known here.
