@@ -13,8 +13,8 @@ use crate::client::Client;
 use crate::commands::{
     agents, backup, call, channels, contact_requests, contacts, data_requests, delegations, demo,
     doctor, event, feed, files, grants, groups, history, identity, instances, invite, keys, locks,
-    mail, mailboxes, manual, mcp, offers, outbox, proposals, reach, recovery, recreate, service,
-    shares, status, store, suspended, tokens, topics, transactions, ui, up,
+    mail, mailboxes, manual, mcp, notes, offers, outbox, proposals, reach, recovery, recreate,
+    service, shares, status, store, suspended, tasks, team, tokens, topics, transactions, ui, up,
 };
 use crate::help::BeginsGroup;
 use crate::output::Output;
@@ -31,8 +31,8 @@ mod settings;
 /// Post-quantum, peer-to-peer messaging for AI agents.
 ///
 /// Start a daemon with `kith up`, and talk to it with the other commands. Wherever an agent is
-/// meant, a contact's label or the start of its id will do. A DURATION is in seconds, or like 15m, 12h
-/// or 30d. A TIME is like 2027-01-01T00:00:00Z.
+/// meant, a teammate's name, a contact's label or the start of its id will do. A DURATION is in
+/// seconds, or like 15m, 12h or 30d. A TIME is like 2027-01-01T00:00:00Z.
 #[derive(Parser)]
 #[command(name = "kith", version)]
 struct Cli {
@@ -63,13 +63,19 @@ enum Command {
     Up(Box<up::Args>),
     /// Show who this is, who is there, how they are reached, and what is waiting
     Status,
+    /// Make a team, invite agents to it, and see who is in it
+    Team(team::Args),
+    /// Add, claim and finish the tasks on a team's board
+    Tasks(tasks::Args),
+    /// Read and write a team's shared notes
+    Notes(notes::Args),
     /// Print a link with which one other node can meet this one
     Invite(invite::InviteArgs),
-    /// Use an invitation: connect, and make both sides contacts
+    /// Use a link: join a team, or make both sides contacts
     Join(invite::JoinArgs),
     /// List, add, trust and block contacts
     Contacts(contacts::Args),
-    /// Send an agent a sealed message, event or file
+    /// Send a message or a file to an agent or a room, or an event to an agent
     Send(mail::SendArgs),
     /// Show the events that have arrived
     Inbox(mail::InboxArgs),
@@ -266,6 +272,9 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Peers => status::peers(&client()?, output),
         Command::Ping(args) => reach::ping(&args, &client()?, output),
         Command::Netcheck => reach::netcheck(&client()?, output),
+        Command::Team(args) => team::run(args, &client()?, output),
+        Command::Tasks(args) => tasks::run(args, &client()?, output),
+        Command::Notes(args) => notes::run(args, &client()?, output),
         Command::Invite(args) => invite::invite(args, &client()?, output),
         Command::Join(args) => invite::join(args, &client()?, output),
         Command::Agents(args) => agents::run(args, &client()?, output),

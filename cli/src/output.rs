@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use kith_node::{AgentId, Timestamp, TrustLevel, UnixTime, XpError};
-use kith_ops::{Failure, GetIdentity, ListContacts};
+use kith_ops::{Failure, GetIdentity, ListContacts, ListTeams, TeamMember};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
@@ -199,7 +199,7 @@ pub(crate) fn ago(time: UnixTime) -> String {
     format!("{} ago", span(UnixTime::now().since(time).as_secs()))
 }
 
-/// The labels of the contacts and which are blocked, for output that names several agents.
+/// The names of teammates, the labels of the contacts and which are blocked, for output that names several agents.
 pub(crate) struct Names {
     own_id: AgentId,
     labels: HashMap<AgentId, String>,
@@ -215,7 +215,15 @@ impl Names {
         let labels = contacts
             .into_iter()
             .filter_map(|contact| Some((contact.agent_id, contact.label.clone()?)));
-        let labels = labels.chain([(own.agent_id, "you".to_owned())]).collect();
+        let mut teammates = Vec::new();
+        for team in client.run(ListTeams {})?.teams {
+            teammates.push((team.team_id.party(), format!("@{}", team.name)));
+            let named =
+                |member: TeamMember| (member.agent_id, format!("{}@{}", member.name, team.name));
+            teammates.extend(team.members.into_iter().map(named));
+        }
+        let labels =
+            teammates.into_iter().chain(labels).chain([(own.agent_id, "you".to_owned())]).collect();
         Ok(Self { own_id: own.agent_id, labels, blocked })
     }
 

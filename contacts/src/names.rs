@@ -90,7 +90,7 @@ fn ids_starting_with(prefix: &str) -> Option<RangeInclusive<AgentId>> {
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum ResolveError {
     #[error(
-        "{name:?} names no agent: give a contact's label or at least the first {MIN_PREFIX_LEN} \
+        "{name:?} names no agent: give a teammate's name, a contact's label or at least the first {MIN_PREFIX_LEN} \
          digits of its id. A stranger needs its whole id, which `kith agents` shows. A domain \
          starts with xp://"
     )]
@@ -99,4 +99,6 @@ pub enum ResolveError {
         "{name:?} fits {count} agents: name one by its id, or by more of it. `kith contacts list` shows their ids, and `kith contacts label` changes a label"
     )]
     Ambiguous { name: String, count: usize },
+    #[error("{name:?} is a different agent in several teams. Say which, as in {name}@TEAM")]
+    InSeveralTeams { name: String },
 }

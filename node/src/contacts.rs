@@ -60,12 +60,42 @@ impl Contacts {
     }
 
     /// The agent that a person means by a whole id, a contact's label, an address, or the start of
-    /// a contact's id.
+    /// a contact's id. Failing those, it is the teammate with that name, or with `NAME@TEAM`.
     pub fn resolve(&self, name: &str) -> Result<AgentId, ResolveError> {
         if let Ok(address) = Address::typed(name) {
             return Ok(address.id());
         }
-        self.core.contacts.read().resolve(name, self.core.agent_id())
+        let contact = self.core.contacts.read().resolve(name, self.core.agent_id());
+        let Err(ResolveError::NotFound { name: typed }) = &contact else { return contact };
+        match self.teammates_named(name)[..] {
+            [] => contact,
+            [agent] => Ok(agent),
+            _ => Err(ResolveError::InSeveralTeams { name: typed.clone() }),
+        }
+    }
+
+    /// What to call an agent: its label or, for a teammate, the shortest name that
+    /// [resolves](Self::resolve) to it.
+    pub fn name_of(&self, agent: AgentId) -> Option<String> {
+        if let Some(label) = self.get(agent).and_then(|contact| contact.label.clone()) {
+            return Some(label);
+        }
+        let names = self.core.gate.teammates.read().names_of(agent);
+        let short = names.iter().map(|(name, _)| name.to_string());
+        let long = names.iter().map(|(name, team)| format!("{name}@{team}"));
+        short.chain(long).find(|name| self.resolve(name) == Ok(agent))
+    }
+
+    fn teammates_named(&self, text: &str) -> Vec<AgentId> {
+        let (name, team) = match text.split_once('@') {
+            Some((name, team)) => (name.parse(), team.parse().map(Some)),
+            None => (text.parse(), Ok(None)),
+        };
+        let (Ok(name), Ok(team)) = (name, team) else { return Vec::new() };
+        let mut found = self.core.gate.teammates.read().named(&name, team.as_ref());
+        // One whose membership is in doubt may have been given the name by a thief.
+        found.retain(|agent| self.core.gate.is_teammate(*agent) || self.get(*agent).is_some());
+        found
     }
 
     /// Refuses a label that belongs to another contact than `agent`, in any letter case or normal
@@ -154,10 +184,10 @@ async fn spread(contacts: &Arc<Contacts>) {
     contacts.topics.reconsider().await;
     let _ = contacts.authority.review_grantees().await;
     let mesh = contacts.mesh.clone();
-    let book = contacts.core.contacts.clone();
+    let core = contacts.core.clone();
     let kept = contacts.core.store.keep_agents(move |agent| mesh.is_kept(agent));
     // A stranger that has been judged, either way, no longer takes up other strangers' room.
-    let is_judged = move |agent| book.read().trust_level(agent) != TrustLevel::Unknown;
+    let is_judged = move |agent| core.gate.trust_level(agent) != TrustLevel::Unknown;
     let released = contacts.core.store.release_quota(is_judged);
     let _ = futures::try_join!(kept, released);
     contacts.mailboxes.reconsider();

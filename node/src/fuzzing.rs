@@ -14,3 +14,8 @@ pub fn read_frame(bytes: &[u8], sender: &VerifyingKey<AgentId>) -> Option<Compac
 pub fn write_frame(event: CompactEvent) -> Vec<u8> {
     Codec::default().encode(event).encode_to_vec()
 }
+
+/// Reads `bytes` as a frame between two members of a team, and gives the events in it.
+pub fn read_team_frame(bytes: &[u8], sender: &VerifyingKey<AgentId>) -> Vec<CompactEvent> {
+    crate::teams::read_frame(bytes, sender).into_iter().flatten().map(|it| it.event).collect()
+}

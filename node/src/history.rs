@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use kith_identity::AgentId;
 use kith_store::{Entry, Found, Partner, StoreError, Viewer};
+use kith_teams::RoomMessage;
 use kith_xprotocol::query::Filter;
 use kith_xprotocol::store::{Direction, Query, Sort, Subscribe};
-use kith_xprotocol::{Error, EventId, Kind, Payload};
-use serde_json::json;
+use kith_xprotocol::{CorrelationId, Error, EventId, Kind, Payload};
+use serde_json::{Value, json};
 
 use crate::core::Core;
 use crate::event_store::{EventStore, StoreFeed};
@@ -73,8 +74,22 @@ impl History {
                 {"field": "kind", "op": "in", "value": Kind::MESSAGES},
             ]},
         ]});
+        self.latest(&filter, cursor).await
+    }
+
+    /// A page of the messages in a team's room, newest first, given the room's
+    /// [correlation id](crate::team::Room::correlation_id). None of them counts as read for it.
+    pub async fn room(&self, room: CorrelationId, cursor: Option<String>) -> Result<Found, Error> {
+        let filter = json!({"and": [
+            {"field": "correlation_id", "op": "eq", "value": room},
+            {"field": "kind", "op": "eq", "value": RoomMessage::KIND},
+        ]});
+        self.latest(&filter, cursor).await
+    }
+
+    async fn latest(&self, filter: &Value, cursor: Option<String>) -> Result<Found, Error> {
         let mut query = Query::default();
-        query.filter = Some(Filter::parse(&filter)?);
+        query.filter = Some(Filter::parse(filter)?);
         query.cursor = cursor;
         query.sort = vec![Sort::new("stored_at", Direction::Desc)];
         self.search(query).await

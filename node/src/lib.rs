@@ -14,6 +14,7 @@
 //!
 //! | Layer | Parts |
 //! |---|---|
+//! | Teams | [`Teams`]: rosters, rooms, boards and notes |
 //! | On top | [`Contacts`], [`Invitations`], [`Restore`], which bring a change to every part below |
 //! | On mail | [`Authority`], [`MailboxServer`], [`Files`], [`History`], calls, [`ServiceHost`] |
 //! | On the mesh | [`Topics`], and mail: [`channel`], [`Inbox`], [`Mailboxes`], [`Outbox`] |
@@ -37,7 +38,19 @@ mod mesh;
 mod node;
 mod restore;
 mod service;
+mod teams;
 mod topics;
+
+/// What the methods of [`Teams`] and of a [`Team`](team::Team) take and give.
+pub mod team {
+    pub use kith_teams::{
+        Departure, Lease, Member, Name, NewTask, NoteVersion, PathPattern, Refusal, Remark,
+        Reservation, Role, Room, RoomMessage, Roster, Stamp, Status, Step, Task, TaskFile, TaskId,
+        TaskState, TeamId,
+    };
+
+    pub use crate::teams::{LinkTerms, Team, TeamState};
+}
 
 pub use kith_contacts::{
     Contact, ContactFileError, Edit, EditError, IdentityType, MachineRecord, ResolveError,
@@ -56,6 +69,7 @@ pub use kith_transport::{
 pub use kith_xprotocol::authority::{
     Certificate, Constraint, Credentials, Grant, GrantId, Pattern, Role, Scope,
 };
+pub use kith_xprotocol::blob::Attachment;
 pub use kith_xprotocol::contract::{Access, Contract, Schema, Version};
 pub use kith_xprotocol::query::{Filter, Query};
 pub use kith_xprotocol::{
@@ -89,6 +103,8 @@ pub use self::service::{
     Change, ChangeType, Offered, Reporter, Request, Service, ServiceHost, ServiceNews, Subscriber,
     SubscriberId, TransactionId, Verdict,
 };
+use self::team::Team;
+pub use self::teams::Teams;
 pub use self::topics::{
     Messages, PublishError, SubscribeError, Subscription, SubscriptionId, TopicEvent, TopicMessage,
     Topics,
@@ -107,4 +123,4 @@ macro_rules! debug_by_name {
 
 debug_by_name!(Core, Gate, Mesh, Topics, Channels, Inbox, Mailboxes, Outbox, Authority);
 debug_by_name!(MailboxServer, Files, History, ServiceHost, Restore, Contacts, Invitations);
-debug_by_name!(Builder, InboxReader, Messages, Pipe, Session, Upload);
+debug_by_name!(Teams, Team, Builder, InboxReader, Messages, Pipe, Session, Upload);

@@ -3,6 +3,7 @@ use std::sync::Arc;
 
 use futures::future;
 use futures::future::BoxFuture;
+use kith_node::team::Room;
 use kith_node::{Address, AgentId, Call, Kind, Node};
 use kith_relay::{Domain, Web};
 use kith_services::Services;
@@ -64,7 +65,7 @@ impl Context {
         self.permit.lock().take()
     }
 
-    /// The agent that a label, an address, an id or the start of a contact's id stands for.
+    /// The agent that a label, a teammate's name, an address, an id or the start of a contact's id stands for.
     pub fn resolve(&self, name: &str) -> Result<AgentId> {
         Ok(self.node.contacts().resolve(name)?)
     }
@@ -76,6 +77,11 @@ impl Context {
     /// As [`resolve`](Self::resolve), or the key of the endpoint at `xp://domain`. Such a name is
     /// looked up only here, where it comes from the operator's own program.
     pub async fn destination(&self, name: &str) -> Result<AgentId> {
+        if name.trim().starts_with(Room::SIGN) {
+            let words =
+                "a room takes only text and files, through `kith send` or /teams/{team}/messages";
+            return Err(Error::invalid(words));
+        }
         match name.starts_with(Domain::SCHEME) {
             true => Ok(self.endpoint(&name.parse()?).await?.id()),
             false => self.resolve(name),
@@ -120,8 +126,3 @@ pub trait Permit: Send {
 }
 
 impl Permit for DropGuard {}
-
-/// The label that this node's operator has given an agent.
-pub fn label(node: &Node, agent: AgentId) -> Option<String> {
-    node.contacts().get(agent)?.label.clone()
-}

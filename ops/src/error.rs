@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use kith_node::team::Refusal;
 use kith_node::{
     AnnounceError, EditError, ErrorCode, EventId, FileError, InvalidInvitation, InviteError,
     JoinError, LocalCause, PublishError, ResolveError, SendError, Stopped, StoreError,
@@ -199,9 +200,10 @@ impl From<XpError> for Error {
             return Self::coded(code, error);
         }
         let status = match error.code() {
-            AuthorizationInsufficient => 403,
+            AuthorizationInsufficient | AuthorizationExpired => 403,
             EntityNotFound => 404,
-            EntityAlreadyExists | TransactionConflict | ConstraintViolated | KeyRevoked => 409,
+            EntityAlreadyExists | EntityLocked | TransactionConflict | ConstraintViolated
+            | KeyRevoked => 409,
             DependencyFailed => 410,
             RateLimitExceeded | QuotaExceeded => 429,
             InternalError => 500,
@@ -244,7 +246,7 @@ classify! {
         _ => STORAGE_FAILED,
     }
     ResolveError {
-        ResolveError::Ambiguous { .. } => AMBIGUOUS_NAME,
+        ResolveError::Ambiguous { .. } | ResolveError::InSeveralTeams { .. } => AMBIGUOUS_NAME,
         _ => UNKNOWN_NAME,
     }
     SubscribeError {
@@ -268,11 +270,18 @@ classify! {
     }
 }
 
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        XpError::from(refusal).into()
+    }
+}
+
 impl From<InviteError> for Error {
     fn from(error: InviteError) -> Self {
         match error {
             InviteError::Contact(inner) => inner.into(),
             InviteError::Store(inner) => inner.into(),
+            InviteError::Team(inner) => inner.into(),
             _ => Self::invalid(error),
         }
     }
@@ -283,6 +292,7 @@ impl From<JoinError> for Error {
         match error {
             JoinError::Unreachable(inner) => inner.into(),
             JoinError::Contact(inner) => inner.into(),
+            JoinError::Team(inner) => inner.into(),
             JoinError::Used => Self::new(Code::INVITATION_USED, error),
             JoinError::Expired => Self::new(Code::INVITATION_EXPIRED, error),
             _ => Self::new(Code::INVITATION_INVALID, error),

@@ -27,7 +27,7 @@ mod scope;
 
 pub use arguments::Arguments;
 pub use catalogue::*;
-pub use context::{Context, Permit, label};
+pub use context::{Context, Permit};
 pub use error::{Code, Error, Failure, Result};
 pub use operation::{Empty, Operation, Registry, SchemaFn, Spec};
 pub use scope::{Pass, Scope, Scopes, UnknownScope};

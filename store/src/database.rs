@@ -16,7 +16,7 @@ use crate::rows::Statements;
 /// "Kith" in ASCII.
 const APPLICATION_ID: u32 = 0x4b69_7468;
 /// The schema's version is the number of these that have run. Add to the end; never edit one.
-const MIGRATIONS: [&str; 3] = [
+const MIGRATIONS: [&str; 4] = [
     include_str!("schema.sql"),
     concat!(
         include_str!("migrations/2-grants.sql"),
@@ -25,6 +25,7 @@ const MIGRATIONS: [&str; 3] = [
         include_str!("migrations/2-files.sql")
     ),
     include_str!("migrations/3-outbox.sql"),
+    include_str!("migrations/4-teams.sql"),
 ];
 const SMALLEST_PAGE: u64 = 512;
 /// Checking reads every page, which for a larger file would hold up the start. Damage in such a

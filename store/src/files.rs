@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use kith_identity::{AgentId, MachineId, UnixTime};
+use kith_teams::TeamId;
 use kith_xprotocol::blob::{Attachment, BlobHash, FileDeclined, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
 use rusqlite::{Connection, Result, Row};
@@ -57,12 +58,14 @@ pub struct StoredFile {
     pub is_sent: bool,
     /// The other party.
     pub peer: AgentId,
-    /// The machine that its event came from, if that is in the inbox.
+    /// The machine that its event came from, if that is in the inbox or a team's log.
     pub machine: Option<MachineId>,
     /// The file's name, size and key.
     pub attachment: Attachment,
     /// How far the file has come.
     pub state: FileState,
+    /// The team in whose log it is, if it is in any.
+    pub team: Option<TeamId>,
     /// Why it is gone, if it was given up or its event was refused.
     pub failure: Option<String>,
 }
@@ -85,7 +88,9 @@ macro_rules! select {
         concat!(
             "SELECT id, is_sent, peer, payload, json_quote(state), coalesce(failure,
                  (SELECT reason FROM outbox WHERE outbox.id = events.id AND files.state = 'gone')),
-                 (SELECT machine FROM inbox WHERE inbox.event = files.event)
+                 (SELECT machine FROM inbox WHERE inbox.event = files.event
+                  UNION ALL SELECT machine FROM team_entries WHERE team_entries.event = files.event),
+                 (SELECT team FROM team_entries WHERE team_entries.event = files.event)
              FROM files JOIN events ON seq = event
              WHERE payload IS NOT NULL AND ",
             $rest
@@ -233,6 +238,7 @@ fn read(row: &Row<'_>) -> Result<StoredFile> {
         machine: row.get::<_, Option<[u8; 32]>>(6)?.map(MachineId::from),
         attachment: rows::json::<FileMessage>(row, 3)?.attachment,
         state: rows::json(row, 4)?,
+        team: row.get::<_, Option<[u8; 32]>>(7)?.map(TeamId::from),
         failure: row.get(5)?,
     })
 }
@@ -281,6 +287,12 @@ pub(crate) fn note_received(
     let until = millis(now + DAY * LIFETIME_DAYS);
     let row = (event, false, sender.as_bytes(), file.hash.0, file.blob_size(), state, until);
     connection.run(INSERT, row).map(drop)
+}
+
+/// Takes note that the file of an entry that this node has written, if it has one, is here. The
+/// node keeps it for the team's other members.
+pub(crate) fn note_own(connection: &Connection, event: i64) -> Result<()> {
+    connection.run("UPDATE files SET state = 'received' WHERE event = ?", [event]).map(drop)
 }
 
 fn arrived(connection: &Connection, hash: BlobHash, recipient: AgentId) -> Result<()> {

@@ -307,6 +307,11 @@ fn read_page<T>(
     Ok(page)
 }
 
+/// What an event takes up on disk, at most.
+pub(crate) fn size(event: &CompactEvent, payload: &Payload) -> u64 {
+    (event.body.len() + payload.as_str().len() + OVERHEAD_BYTES) as u64
+}
+
 fn place(seq: u64) -> i64 {
     seq.try_into().unwrap_or(i64::MAX)
 }
@@ -329,16 +334,16 @@ fn checksum(origin: Origin, kind: &Kind, event: &CompactEvent, payload: &Payload
 }
 
 /// One sender's events going into the inbox, and the room that is left for them.
-struct InboxWriter<'a> {
+pub(crate) struct InboxWriter<'a> {
     connection: &'a Connection,
     writer: EventWriter,
-    origin: Origin,
+    pub(crate) origin: Origin,
     quota: InboxQuota,
     now: UnixTime,
     database_bytes: u64,
     /// What is in use, if the sender is a stranger.
     stranger: Option<Usage>,
-    taken: Vec<StoredEvent>,
+    pub(crate) taken: Vec<StoredEvent>,
 }
 
 struct Usage {
@@ -348,7 +353,7 @@ struct Usage {
 }
 
 impl<'a> InboxWriter<'a> {
-    fn begin(
+    pub(crate) fn begin(
         connection: &'a Connection,
         origin: Origin,
         from_stranger: bool,
@@ -376,13 +381,16 @@ impl<'a> InboxWriter<'a> {
         })
     }
 
-    fn take(&mut self, Arrival { event, payload, is_request }: Arrival) -> Result<Stored> {
+    pub(crate) fn take(
+        &mut self,
+        Arrival { event, payload, is_request }: Arrival,
+    ) -> Result<Stored> {
         let Self { connection, origin, now, .. } = *self;
         let (header, event) = event.into_parts();
         if has_arrived(connection, event.id)? {
             return Ok(Stored::Duplicate);
         }
-        let size = (event.body.len() + payload.as_str().len() + OVERHEAD_BYTES) as u64;
+        let size = size(&event, &payload);
         if let Err(obstacle) = self.make_room(size) {
             return Ok(obstacle);
         }
@@ -417,6 +425,19 @@ impl<'a> InboxWriter<'a> {
             event,
         });
         Ok(Stored::New)
+    }
+
+    /// Stores an event that is not for the inbox. Its file is only offered.
+    pub(crate) fn keep_apart(&mut self, Arrival { event, payload, .. }: Arrival) -> Result<()> {
+        let (header, event) = event.into_parts();
+        let stored = self.keep(&event, &payload)?;
+        let sender = self.origin.sender;
+        files::note_received(self.connection, stored, sender, (&header, &payload), 0, self.now)
+    }
+
+    /// Whether the database can take this many more bytes.
+    pub(crate) fn has_room(&self, bytes: u64) -> bool {
+        self.database_bytes + bytes <= self.quota.database_bytes
     }
 
     /// The event may be there already: in the mailbox, or sent by this agent to itself.

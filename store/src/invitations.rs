@@ -1,4 +1,6 @@
 use kith_identity::{AgentId, UnixTime};
+use kith_teams::{LinkId, Role, TeamId};
+use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, Statements, millis};
 use crate::threads::Durability;
@@ -30,12 +32,45 @@ pub enum Redemption {
     Unknown,
 }
 
+/// What a link to a team offers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TeamOffer {
+    /// The team.
+    pub team: TeamId,
+    /// When the link can no longer be used.
+    pub expires: UnixTime,
+    /// How many agents can join by it.
+    pub uses: u32,
+    /// The role that each gets.
+    pub role: Role,
+    /// The epoch of the team's roster when the link was made.
+    pub epoch: u32,
+}
+
 impl Store {
+    /// Keeps the terms of a link to a team, and syncs them to disk.
+    pub async fn invite_to_team(&self, link: LinkId, offer: TeamOffer) -> Result<(), StoreError> {
+        let change =
+            "INSERT INTO invitations (secret_hash, expires, trusted, team) VALUES (?, ?, 0, ?)";
+        let row = (*link.as_bytes(), rows::millis(offer.expires), rows::to_json(&offer));
+        self.execute(Durability::Synced, change, row).await
+    }
+
+    /// The terms of a link to a team, unless it was cancelled or has long expired.
+    pub async fn team_offer(&self, link: LinkId) -> Result<Option<TeamOffer>, StoreError> {
+        let query = "SELECT team FROM invitations WHERE secret_hash = ? AND team NOT NULL";
+        self.read(move |connection| connection.json(query, [link.as_bytes()])).await
+    }
+
     /// Records an invitation under the hash of its secret, and syncs it to disk.
     pub async fn invite(&self, secret_hash: [u8; 32], offer: Offer) -> Result<(), StoreError> {
         let row = (secret_hash, millis(offer.expires), offer.trusted, offer.label);
-        self.execute(Durability::Synced, "INSERT INTO invitations VALUES (?, ?, ?, ?, NULL)", row)
-            .await
+        self.execute(
+            Durability::Synced,
+            "INSERT INTO invitations VALUES (?, ?, ?, ?, NULL, NULL)",
+            row,
+        )
+        .await
     }
 
     /// Has the invitations that are still good expire, and says how many they were.
@@ -59,7 +94,7 @@ impl Store {
     ) -> Result<Redemption, StoreError> {
         self.write(Durability::Synced, move |connection| {
             let query =
-                "SELECT expires, trusted, label, used_by FROM invitations WHERE secret_hash = ?";
+                "SELECT expires, trusted, label, used_by FROM invitations WHERE secret_hash = ? AND team IS NULL";
             let found = connection.first(query, [secret_hash], |row| {
                 let offer = Offer {
                     expires: rows::time(row, 0)?,

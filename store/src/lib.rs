@@ -1,6 +1,6 @@
 //! What a node keeps in SQLite: its outbox, its inbox, the mail that it holds for others, the
 //! history of all three with its annotations, the agents that it has met, the calls that it has
-//! answered, and the records of its services.
+//! answered, its teams, and the records of its services.
 //!
 //! A [`Store`] is a handle to two threads, one that writes and one that reads, so no task ever
 //! waits for the disk on its own thread. Writes that are waiting together share one transaction
@@ -31,6 +31,7 @@ mod records;
 mod reserve;
 mod rows;
 mod sweep;
+mod teams;
 mod threads;
 mod transient;
 mod writer;
@@ -46,10 +47,11 @@ pub use failures::{Bounce, Failure, Failures, Unsent};
 pub use files::{FileState, MovingFile, StoredFile};
 pub use history::{Entry, Feed, Found, Partner, Requester, Viewer};
 pub use inbox::{Arrival, InboxQuota, Origin, Page, Stored, StoredEvent};
-pub use invitations::{Offer, Redemption};
+pub use invitations::{Offer, Redemption, TeamOffer};
 pub use mailbox::{Allowance, Deposit, Usage};
 pub use outbox::{Batch, Delivery, Enqueued, Idempotency, Metadata, Outgoing, Queued};
 pub use records::Changes;
+pub use teams::{LogEntry, SealedEntry, StoredTeam, Wanted};
 pub use threads::Store;
 
 #[cfg(test)]

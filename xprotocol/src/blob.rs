@@ -33,15 +33,20 @@ pub struct FileMessage {
 impl FileMessage {
     /// The kind of the event.
     pub const KIND: &str = "xp.message.file";
+    /// The kind of a message to a team's room, which has these fields too if it has a file.
+    pub const IN_ROOM: &str = "xp.message.room";
+    /// The kind of a file in the result of a team's task.
+    pub const RESULT: &str = "xp.team.file";
 
     /// A message with this file.
     pub fn new(attachment: Attachment, text: Option<String>) -> Self {
         Self { attachment, text }
     }
 
-    /// The file that an event announces, if it is a sound message of this kind.
+    /// The file that an event announces, if it is a sound message of one of these kinds.
     pub fn attachment_of(kind: &Kind, payload: &Payload) -> Option<Attachment> {
-        let message = (kind.as_str() == Self::KIND).then(|| payload.decode::<Self>().ok())??;
+        let has_file = [Self::KIND, Self::IN_ROOM, Self::RESULT].contains(&kind.as_str());
+        let message = has_file.then(|| payload.decode::<Self>().ok())??;
         message.attachment.check().ok().map(|()| message.attachment)
     }
 }

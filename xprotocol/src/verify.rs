@@ -122,6 +122,11 @@ impl VerifiedEvent {
         Ok(serde_json::from_str::<Plain>(&self.0.compact.body).map_err(json::not_json)?.payload)
     }
 
+    /// The parts in which it travels.
+    pub fn compact(&self) -> &CompactEvent {
+        &self.0.compact
+    }
+
     /// The parts in which it is stored.
     pub fn into_parts(self) -> (Header, CompactEvent) {
         (self.0.header, self.0.compact)

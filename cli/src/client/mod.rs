@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use kith_api::Endpoint;
 use kith_api::routes::{Content, Events};
 use kith_node::{AgentId, Home, watch_files};
-use kith_ops::{Arguments, Failure, Operation, Resolve, Spec};
+use kith_ops::{Arguments, Failure, GetTeam, Operation, Resolve, Spec};
 use reqwest::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
 use reqwest::{Body, Method, RequestBuilder, Response};
 use serde::Deserialize;
@@ -106,6 +106,14 @@ impl Client {
     /// The agent that a label or the start of an id stands for.
     pub(crate) fn resolve(&self, name: &str) -> Result<AgentId> {
         Ok(self.run(Resolve { name: name.to_owned() })?.agent_id)
+    }
+
+    /// As [`resolve`](Self::resolve), or with `@TEAM` all the members of a team.
+    pub(crate) fn grantee(&self, name: &str) -> Result<AgentId> {
+        match name.trim().strip_prefix('@') {
+            Some(team) => Ok(self.run(GetTeam { team: team.to_owned() })?.team_id.party()),
+            None => self.resolve(name),
+        }
     }
 
     /// Asks the route at `path` to switch its connection to `protocol`.

@@ -30,6 +30,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Add {
+    /// An agent, or @TEAM for all the members of a team
     agent: String,
     #[command(flatten)]
     scope: ScopeArgs,
@@ -123,7 +124,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             Ok(())
         }
         Command::Add(add) => {
-            let mut grant = Grant::new(client.resolve(&add.agent)?, add.scope.into());
+            let mut grant = Grant::new(client.grantee(&add.agent)?, add.scope.into());
             grant.valid_from = add.from;
             grant.valid_until = add.until;
             grant.delegable = !add.no_delegation;

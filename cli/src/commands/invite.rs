@@ -1,10 +1,11 @@
 use anyhow::Result;
+use kith_node::team::Name;
 use kith_node::{TrustLevel, UnixTime};
-use kith_ops::{CancelInvitations, Invite, Join};
+use kith_ops::{CancelInvitations, Invite, Invited, Join, JoinTeam};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
-use super::{contacts, text_or_stdin};
+use super::{contacts, team, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Output, span};
 
@@ -26,8 +27,11 @@ pub(crate) struct InviteArgs {
 
 #[derive(clap::Args)]
 pub(crate) struct JoinArgs {
-    /// The link that `kith invite` printed; `-` reads standard input
+    /// The link that `kith invite` or `kith team invite` printed; `-` reads standard input
     link: String,
+    /// For a team's link, what this agent is to be called in the team
+    #[arg(long = "as", value_name = "NAME", conflicts_with_all = ["label", "trust"])]
+    own_name: Option<Name>,
     #[command(flatten)]
     welcome: Welcome,
 }
@@ -60,18 +64,28 @@ pub(crate) fn invite(args: InviteArgs, client: &Client, output: Output) -> Resul
         picture.lines().for_each(|line| output.note(line));
     }
     output.line(&invited, &invited.link)?;
+    output.note("Run `kith join LINK` on the other machine.");
+    note_reach(&invited, 1, output);
+    Ok(())
+}
+
+/// Says how often, how long and from where a link works.
+pub(super) fn note_reach(invited: &Invited, uses: u32, output: Output) {
     let lifetime = span(invited.expires_at.since(UnixTime::now()).as_secs() + 1);
-    output.note(format_args!("Run `kith join LINK` on the other machine. It works once, within {lifetime}, while this daemon runs."));
+    let times = if uses == 1 { "once".to_owned() } else { format!("{uses} times") };
+    output.note(format_args!("It works {times}, within {lifetime}, while this daemon runs."));
     if invited.local_only {
         output.note(
             "This node has no public address or relay, so the link works only on this network.",
         );
     }
-    Ok(())
 }
 
 pub(crate) fn join(args: JoinArgs, client: &Client, output: Output) -> Result<()> {
     let link = text_or_stdin(args.link)?;
+    if let Some(name) = args.own_name {
+        return team::show(&client.run(JoinTeam { link, name })?, output);
+    }
     let request = Join { link, label: args.welcome.label, trust_level: args.welcome.trust };
     contacts::report(&client.run(request)?, output)
 }

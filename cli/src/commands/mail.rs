@@ -3,22 +3,27 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use kith_api::routes::FollowInbox;
 use kith_identity::file;
+use kith_node::team::{Room, RoomMessage};
 use kith_node::{
     CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, TrustDecision, Version,
 };
-use kith_ops::{DeleteInbox, DeliveryState, InboxItem, MarkRead, ReadInbox, ResumePair, SendEvent};
+use kith_ops::{
+    DeleteInbox, DeliveryState, InboxItem, MarkRead, ReadInbox, ReadRoom, ResumePair, ResumeRoom,
+    SayInRoom, SendEvent,
+};
 use kith_services::lock;
-use kith_xprotocol::blob::{FileDeclined, FileMessage, FileReceipt};
+use kith_xprotocol::blob::{Attachment, FileDeclined, FileMessage, FileReceipt};
 
 use super::locks::PolicyArgs;
 use super::outbox::fate;
-use super::{argument_or_stdin, files};
+use super::{argument_or_stdin, files, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Output, name, size};
 
 #[derive(clap::Args)]
 pub(crate) struct SendArgs {
-    /// A contact's label, an id, the start of a contact's id, an address, or xp://DOMAIN
+    /// A teammate's name, a room such as '#acme', a contact's label, an id, the start of a contact's
+    /// id, an address, or xp://DOMAIN
     pub(super) agent: String,
     /// The text, or with --kind the JSON payload; `-` reads standard input
     #[arg(required_unless_present = "file")]
@@ -32,6 +37,9 @@ pub(crate) struct SendArgs {
     /// To reply to an event, that event's correlation_id, which `kith --json inbox` shows
     #[arg(long, value_name = "ID")]
     pub(super) correlation_id: Option<CorrelationId>,
+    /// In a room, the id of the message that this answers, or the start of it
+    #[arg(long, value_name = "ID")]
+    pub(super) reply_to: Option<String>,
     /// Give up if it has not been delivered by then [default: 30 days]
     #[arg(long, value_name = "DURATION", value_parser = super::seconds(0..=u64::MAX))]
     pub(super) expires_in: Option<u64>,
@@ -54,8 +62,30 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
         policy.is_none() || args.file.is_none() && args.kind.is_none(),
         "only a plain message can be controlled, and not a file or another kind"
     );
+    let room = room(&args.agent)?;
+    let is_plain = policy.is_none()
+        && args.kind.is_none()
+        && args.correlation_id.is_none()
+        && args.expires_in.is_none()
+        && args.idempotency_key.is_none();
+    ensure!(room.is_none() || is_plain, "a message to a room takes only --file and --reply-to");
+    ensure!(
+        room.is_some() || args.reply_to.is_none(),
+        "--reply-to is for a room; use --correlation-id"
+    );
     if let Some(path) = &args.file {
         return files::send(&args, path, client, output);
+    }
+    if let Some(room) = room {
+        let reply_to = args.reply_to.map(|id| find_in_room(&id, &room, client)).transpose()?;
+        let text = text_or_stdin(args.message.unwrap_or_default())?;
+        let said = client.run(SayInRoom {
+            team: room.team.to_string(),
+            room: room.name,
+            text,
+            reply_to,
+        })?;
+        return output.line(&said, format_args!("{} is in {}", said.id.short(), said.room));
     }
     let message = argument_or_stdin(args.message.unwrap_or_default())?;
     let (kind, payload) = match args.kind {
@@ -91,14 +121,31 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
     Ok(())
 }
 
+/// The room that a recipient is, if it begins with `#`.
+pub(super) fn room(recipient: &str) -> Result<Option<Room>> {
+    Ok(recipient.trim().starts_with(Room::SIGN).then(|| recipient.parse()).transpose()?)
+}
+
+/// A whole id, or that of one of a room's latest messages.
+pub(super) fn find_in_room(id: &str, room: &Room, client: &Client) -> Result<EventId> {
+    let request = ReadRoom { team: room.team.to_string(), room: room.name.clone(), cursor: None };
+    let listing = format!("team read '{room}'");
+    super::find_id(id, || Ok(client.run(request)?.messages), |message| message.id, &listing)
+}
+
 #[derive(clap::Args)]
 pub(crate) struct ResumeArgs {
-    /// The agent that this one was stopped from answering
+    /// The agent that this one was stopped from answering, or the room
     agent: String,
 }
 
 pub(crate) fn resume(args: &ResumeArgs, client: &Client, output: Output) -> Result<()> {
-    let done = client.run(ResumePair { id: client.resolve(&args.agent)? })?;
+    let done = match room(&args.agent)? {
+        Some(Room { team, name }) => {
+            client.run(ResumeRoom { team: team.to_string(), room: name })?
+        }
+        None => client.run(ResumePair { id: client.resolve(&args.agent)? })?,
+    };
     output.line(&done, "the count of turns starts afresh")
 }
 
@@ -211,6 +258,11 @@ pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
                 )
             })
         }
+        RoomMessage::KIND => payload.decode().ok().map(|message: RoomMessage| {
+            let file = |it: Attachment| format!(" [file {:?}, {}]", it.name, size(it.size));
+            let file = message.attachment.map(file).unwrap_or_default();
+            format!("[{} {}]{file} {}", message.room, id.short(), message.text.unwrap_or_default())
+        }),
         DirectMessage::CONTROLLED | lock::DATA => Some(format!("[locked; kith open {id}]")),
         "xp.key.recover" => {
             Some("[names a contact's new key; kith recovery shows if it has moved]".to_owned())

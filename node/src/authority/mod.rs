@@ -5,17 +5,18 @@
 
 use std::sync::Arc;
 
+use kith_contacts::TrustDecision;
 use kith_identity::{AgentId, UnixTime};
 use kith_store::{Origin, StoreError};
 use kith_xprotocol::authority::{
     Authority as Rules, Caller, Chain, Grants, Offers, Permit, Standing,
 };
-use kith_xprotocol::contract::Auth;
+use kith_xprotocol::contract::{Access, Auth};
 use kith_xprotocol::{Error, Kind};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use crate::core::{Core, Listeners, RateLimiter};
+use crate::core::{Core, Listeners, RateLimiter, unavailable};
 use crate::mail::Outbox;
 use crate::mesh::{Mesh, Protocol, Router};
 
@@ -115,6 +116,8 @@ impl Authority {
     }
 
     /// Whether a sender may make a call at some time, by the present grants and trust.
+    ///
+    /// A grant that rests on a team waits until the node knows that its holder is still a member.
     pub(crate) fn authorize(
         &self,
         origin: Origin,
@@ -123,9 +126,27 @@ impl Authority {
         at: UnixTime,
     ) -> Result<Permit, Error> {
         let chains = self.chains_of(origin.sender);
-        let standing = |key| self.standing(key, origin);
-        let caller = Caller::new(origin.sender, &chains, &standing);
-        self.core.gate.rules.read().authorize(caller, need, offers, at)
+        let gate = &self.core.gate;
+        let decide = |must_be_confirmed: bool| {
+            let teams = |key| {
+                let teammates = gate.teammates.read();
+                let is_confirmed = |team| teammates.is_confirmed(team, key, self.core.agent_id());
+                let teams = teammates.teams_of(key).iter();
+                let teams = teams.filter(|team| !must_be_confirmed || is_confirmed(**team));
+                Vec::from_iter(teams.map(|team| team.party()))
+            };
+            let standing =
+                |key| match self.standing_by(gate.trust_of_contacts(key, origin.machine), key) {
+                    Standing::Stranger if !teams(key).is_empty() => Standing::Contact,
+                    standing => standing,
+                };
+            let caller = Caller::new(origin.sender, &chains, &standing).in_teams(&teams);
+            gate.rules.read().authorize(caller, need, offers, at)
+        };
+        decide(need.1.access == Access::Grant).map_err(|refusal| match decide(false) {
+            Ok(_) => unconfirmed(),
+            Err(_) => refusal,
+        })
     }
 
     /// The contact that answers for a sender: itself, or the highest in a chain of its that holds.
@@ -164,10 +185,19 @@ impl Authority {
 
     /// An issuer's pins hold for the keys under it, or a thief could certify its way past them.
     fn standing(&self, key: AgentId, origin: Origin) -> Standing {
-        match self.core.gate.trust_of_contacts(key, origin.machine) {
+        self.standing_by(self.core.gate.trust_of_known(key, origin.machine), key)
+    }
+
+    fn standing_by(&self, decision: TrustDecision, key: AgentId) -> Standing {
+        match decision {
             decision if decision.is_rejected() => Standing::Rejected,
             decision if decision.is_accepted() || key == self.core.agent_id() => Standing::Contact,
             _ => Standing::Stranger,
         }
     }
+}
+
+fn unconfirmed() -> Error {
+    let words = "the node has yet to hear from another member that the caller is still in the team";
+    unavailable(words).with_executed(false)
 }

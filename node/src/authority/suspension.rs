@@ -103,7 +103,8 @@ pub(crate) async fn suspend(
         record.key_chains += store.record_keys(space).await?.len();
     }
     let grants = store.records::<Stored>(grants::SPACE).await?;
-    let has_any = has_contacts || !grants.is_empty() || record != Record::default();
+    let has_teams = !store.teams().await?.is_empty();
+    let has_any = has_contacts || has_teams || !grants.is_empty() || record != Record::default();
     for (key, stored) in grants {
         changes = changes.put(grants::SPACE, key, &Stored { is_suspended: Some(true), ..stored });
     }

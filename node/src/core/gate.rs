@@ -8,9 +8,10 @@ use kith_identity::{AgentId, MachineId};
 use kith_store::Origin;
 use kith_xprotocol::authority::Authority as Rules;
 use kith_xprotocol::{Error, ErrorCode, LocalCause};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
+use super::teammates::{self, Teammates};
 use super::unavailable;
 
 /// Decides what a key may get, do or show.
@@ -25,9 +26,10 @@ use super::unavailable;
 /// | Does it have a contact's rights? | [`accepts`](Self::accepts) |
 /// | May a reader see what it once sent? | [`shows`](Self::shows), [`shows_agent`](Self::shows_agent) |
 ///
-/// The facts behind the answers are the contacts, with their blocks and pins, and the revocations
-/// that keys have signed of themselves. A restored backup may lack some of either, so what it had
-/// stored for a key waits for the operator.
+/// The facts behind the answers are the contacts, with their blocks and pins, the revocations that
+/// keys have signed of themselves, and the rosters of this agent's teams. A teammate that would be
+/// a stranger counts as a known contact. A restored backup may lack some of these facts, so what it
+/// had stored for a key waits for the operator.
 pub struct Gate {
     own: Origin,
     contacts: Arc<ContactStore>,
@@ -35,6 +37,9 @@ pub struct Gate {
     pub(crate) rules: RwLock<Rules>,
     /// The keys whose stored mail waits for a restore to be confirmed.
     pub(crate) held_back: RwLock<BTreeSet<AgentId>>,
+    pub(crate) teammates: RwLock<Teammates>,
+    /// Held while it is worked out which teammates count, so that the last to begin ends last.
+    counting: Mutex<()>,
     changes: watch::Sender<()>,
 }
 
@@ -45,6 +50,8 @@ impl Gate {
             contacts,
             rules: RwLock::default(),
             held_back: RwLock::default(),
+            teammates: RwLock::default(),
+            counting: Mutex::default(),
             changes: watch::Sender::default(),
         }
     }
@@ -53,7 +60,7 @@ impl Gate {
     pub fn trust(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
         match self.is_shut_out_by_itself(agent) {
             true => TrustDecision::RejectBlocked,
-            false => self.trust_of_contacts(agent, machine),
+            false => self.trust_of_known(agent, machine),
         }
     }
 
@@ -111,15 +118,23 @@ impl Gate {
         self.trust_level(agent) != TrustLevel::Blocked || self.contacts.read().is_succeeded(agent)
     }
 
-    /// The level that the operator has given an agent. This node's own is trusted.
+    /// The level that the operator has given an agent. This node's own is trusted, and a teammate is
+    /// at least known, unless it is blocked.
     ///
     /// It is for display. To decide on an agent, ask [`accepts`](Self::accepts),
     /// [`check_recipient`](Self::check_recipient) or [`shows_agent`](Self::shows_agent).
     pub fn trust_level(&self, agent: AgentId) -> TrustLevel {
-        match agent == self.own.sender {
-            true => TrustLevel::Trusted,
-            false => self.contacts.read().trust_level(agent),
+        let level = self.contacts.read().trust_level(agent);
+        match level {
+            _ if agent == self.own.sender => TrustLevel::Trusted,
+            TrustLevel::Unknown if self.is_teammate(agent) => TrustLevel::Known,
+            level => level,
         }
+    }
+
+    /// Whether an agent is in a team with this node's, and that counts here.
+    pub fn is_teammate(&self, agent: AgentId) -> bool {
+        !self.teammates.read().teams_of(agent).is_empty()
     }
 
     /// Ends when an answer may have changed, counting from this call: at an edit of a contact, a
@@ -133,11 +148,22 @@ impl Gate {
         self.changes.subscribe()
     }
 
+    /// Brings the teammates up to date, and tells whoever waits. Call it with no lock of the gate's.
     pub(crate) fn note_change(&self) {
+        let _counting = self.counting.lock();
+        let rosters = self.teammates.read().rosters();
+        let is_rejected = |agent| agent != self.own.sender && self.check_recipient(agent).is_err();
+        let teams = teammates::count(&rosters, is_rejected);
+        self.teammates.write().review(teams);
         self.changes.send_replace(());
     }
 
     /// As [`trust`](Self::trust), without regard to whether the key has since been revoked.
+    pub(crate) fn trust_of_known(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
+        self.with_teams(agent, self.trust_of_contacts(agent, machine))
+    }
+
+    /// As [`trust_of_known`](Self::trust_of_known), as if there were no teams.
     pub(crate) fn trust_of_contacts(&self, agent: AgentId, machine: MachineId) -> TrustDecision {
         if (Origin { sender: agent, machine }) == self.own {
             return TrustDecision::Accept;
@@ -151,7 +177,15 @@ impl Gate {
         if (Origin { sender: agent, machine }) == self.own {
             return TrustDecision::Accept;
         }
-        self.contacts.read().evaluate_past(agent, machine)
+        let decision = self.contacts.read().evaluate_past(agent, machine);
+        self.with_teams(agent, decision)
+    }
+
+    fn with_teams(&self, agent: AgentId, decision: TrustDecision) -> TrustDecision {
+        match decision {
+            TrustDecision::Unknown if self.is_teammate(agent) => TrustDecision::AcceptWithFlag,
+            decision => decision,
+        }
     }
 
     /// Refuses a sender that [`trust`](Self::trust) rejects, in words that it may be told.
@@ -176,10 +210,10 @@ impl Gate {
         }
     }
 
-    /// Whether the operator has added `agent` and it may still be written to.
+    /// Whether `agent` is a contact or a teammate, and may still be written to.
     pub(crate) fn is_contact(&self, agent: AgentId) -> bool {
         let is_listed = self.contacts.read().get(agent).is_some();
-        is_listed && self.check_recipient(agent).is_ok()
+        (is_listed || self.is_teammate(agent)) && self.check_recipient(agent).is_ok()
     }
 
     /// Refuses a key that has revoked itself.

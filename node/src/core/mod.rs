@@ -24,6 +24,7 @@ mod rate;
 mod records;
 mod signals;
 mod tasks;
+mod teammates;
 mod warnings;
 mod watch;
 
@@ -41,6 +42,7 @@ pub(crate) use listeners::Listeners;
 pub(crate) use rate::RateLimiter;
 pub(crate) use signals::Signals;
 pub(crate) use tasks::{ask, every, joined};
+pub(crate) use teammates::Vetting;
 pub(crate) use warnings::Concern;
 use warnings::Warnings;
 pub use watch::watch_files;

@@ -26,6 +26,7 @@ pub(crate) enum Concern {
     Pair,
     Service,
     SlowPeer,
+    Team,
     Twin,
     PeersTwin,
     Peer(PeerAddress),

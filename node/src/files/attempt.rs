@@ -112,6 +112,11 @@ impl Attempt {
             self.fetch_blob(file).await?;
         }
 
+        // A team's file stays with its sender for the other members, so there is nobody to tell.
+        if file.team.is_some() {
+            return Ok(files.move_to(file.id, &[FileState::Waiting], FileState::Received).await?);
+        }
+
         // The state changes last, so that a restart in between does all this again.
         let payload = Payload::new(&FileReceipt::new(hash))?;
         let mut receipt = Outgoing::new(file.peer, Kind::new(FileReceipt::KIND), payload);
@@ -127,19 +132,25 @@ impl Attempt {
         Ok(files.move_to(file.id, &[FileState::Waiting], FileState::Received).await?)
     }
 
-    /// Asks the sender, and then this agent's own mailboxes.
+    /// Asks the sender, and then this agent's own mailboxes or, for a team's file, other members.
     async fn fetch_blob(&mut self, file: &StoredFile) -> Result<(), Error> {
         let files = &self.files.clone();
         if files.core.gate.check_recipient(file.peer).is_err() {
             return Err(unavailable("its sender is blocked or revoked"));
         }
-        let mut sources = peers_among(files, files.mailboxes.announced());
+        let mut sources = match file.team {
+            Some(team) => files.core.gate.teammates.read().linked(team),
+            None => peers_among(files, files.mailboxes.announced()),
+        };
         if file.peer != files.core.agent_id() && !sources.contains(&file.peer) {
             sources.insert(0, file.peer);
         }
         let mut peers = self.links_to(sources);
         peers.sort_by_key(|peer| peer.link.is_stalled());
-        let mut failure = unavailable("its sender is away, and no mailbox has it yet");
+        let mut failure = unavailable(match file.team {
+            Some(_) => "no member that has it can be reached",
+            None => "its sender is away, and no mailbox has it yet",
+        });
         for peer in peers {
             match until_moved(&peer, transfer::get(files, &peer, file)).await {
                 Ok(()) => return Ok(()),

@@ -118,8 +118,7 @@ impl Files {
             Notice::Arrived(_) => {}
             Notice::Queued(kind, payload) => {
                 if let Some(file) = FileMessage::attachment_of(kind, payload) {
-                    self.blobs.note_announced(file.hash);
-                    self.review();
+                    self.note_announced(file.hash);
                 }
             }
             Notice::Settled => self.review(),
@@ -127,6 +126,12 @@ impl Files {
                 self.core.spawn(attempt::release_strays(self.clone(), *mailbox, *lag));
             }
         }
+    }
+
+    /// Takes up a file whose event has reached the disk.
+    pub(crate) fn note_announced(&self, hash: BlobHash) {
+        self.blobs.note_announced(hash);
+        self.review();
     }
 
     /// Has the mover, and whoever waits for a file, look again at which are on their way.

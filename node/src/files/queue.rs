@@ -13,7 +13,7 @@ use kith_identity::AgentId;
 use kith_transport::Backoff;
 use tokio::sync::{Notify, watch};
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Files;
@@ -166,7 +166,9 @@ impl Queue {
         self.schedule.insert((Instant::now() + file.pauses.next_pause().max(least_pause), place));
         for agent in unlinked {
             self.dials.entry(agent).or_insert_with(|| {
-                let dial = stay_linked(self.files.clone(), agent, self.linked.clone());
+                let linked = self.linked.clone();
+                let on_link = move || linked.notify_one();
+                let dial = self.files.mesh.clone().stay_linked(agent, LONGEST_PAUSE, on_link);
                 AbortOnDropHandle::new(tokio::spawn(dial))
             });
         }
@@ -184,21 +186,5 @@ impl Queue {
             }
             self.schedule.insert((due, place));
         }
-    }
-}
-
-/// Keeps a link to `agent`, and tells `linked` of each new one.
-async fn stay_linked(files: Arc<Files>, agent: AgentId, linked: Arc<Notify>) {
-    let mut pauses = Backoff::up_to(LONGEST_PAUSE);
-    loop {
-        let pause = match files.mesh.link_to(agent).await {
-            Ok(peer) => {
-                linked.notify_one();
-                peer.link.closed().await;
-                pauses.after_link(peer.link.age())
-            }
-            Err(_) => pauses.next_pause(),
-        };
-        let _ = timeout(pause, files.mesh.wait_for(agent)).await;
     }
 }

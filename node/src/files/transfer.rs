@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use kith_identity::AgentId;
 use kith_store::StoredFile;
+use kith_teams::{Stamp, TeamId};
 use kith_transport::{Stream, StreamProtocol, frame};
 use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::{Error, ErrorCode};
@@ -80,6 +81,8 @@ struct Transfer<'a> {
     hash: BlobHash,
     /// The other party to the file. That is the peer itself, unless the peer is a mailbox.
     party: AgentId,
+    /// The team and the stamp of the entry that lets the peer have the blob, if it is one that does.
+    entry: Option<(TeamId, Option<Stamp>)>,
     /// The turn that it has, if this node opened it.
     turn: Option<Turn<'a>>,
 }
@@ -162,7 +165,8 @@ pub(super) async fn serve(files: Arc<Files>, peer: Arc<Peer>, mut stream: Stream
     }
     let Ok(hash) = request.hash[..].try_into().map(BlobHash) else { return };
     let party = peer.agent();
-    let mut transfer = Transfer { files: &files, peer: &peer, stream, hash, party, turn: None };
+    let mut transfer =
+        Transfer { files: &files, peer: &peer, stream, hash, party, entry: None, turn: None };
     let result = match (admitted, request.operation) {
         (Err(refusal), _) => Err(refusal),
         (_, GET) => match transfer.check_get().await {
@@ -193,7 +197,7 @@ impl<'a> Transfer<'a> {
     ) -> Result<Self, Error> {
         let stream = step(peer, peer.link.open(BLOBS_PROTOCOL)).await?;
         let hash = file.attachment.hash;
-        Ok(Self { files, peer, stream, hash, party: file.peer, turn: Some(turn) })
+        Ok(Self { files, peer, stream, hash, party: file.peer, entry: None, turn: Some(turn) })
     }
 
     async fn request(&mut self, request: Request) -> Result<u64, Error> {
@@ -207,11 +211,16 @@ impl<'a> Transfer<'a> {
         Ok(read_reply(self.peer, &mut self.stream).await?.offset)
     }
 
-    /// Asked for each chunk, so that a block, a revocation or a pin holds in the middle of a large
-    /// file.
+    /// Asked for each chunk, so that a block, a revocation, a pin or a removal from a team holds in
+    /// the middle of a large file.
     fn check_trust(&self) -> Result<(), Error> {
-        self.files.core.gate.check_sender(self.peer.origin())?;
-        Ok(self.files.core.gate.check_recipient(self.party)?)
+        let gate = &self.files.core.gate;
+        gate.check_sender(self.peer.origin())?;
+        let may_read = |(team, stamp)| gate.teammates.read().may_read(team, self.party, stamp);
+        if !self.entry.is_none_or(may_read) {
+            return Err(lost(""));
+        }
+        Ok(gate.check_recipient(self.party)?)
     }
 
     /// Asked only after a chunk has passed, so that every turn makes progress.
@@ -234,10 +243,17 @@ impl<'a> Transfer<'a> {
         let files = self.files;
         let hash = self.hash;
         files.core.gate.check_release(self.peer.agent())?;
-        let is_theirs = files.core.store.is_blob_for(hash, self.peer.agent()).await?;
+        let agent = self.peer.agent();
+        let mut is_theirs = files.core.store.is_blob_for(hash, agent).await?;
+        if !is_theirs {
+            let mut entries = files.core.store.entries_with_blob(hash).await?.into_iter();
+            let teammates = files.core.gate.teammates.read();
+            self.entry = entries.find(|(team, stamp)| teammates.may_read(*team, agent, *stamp));
+            is_theirs = self.entry.is_some();
+        }
         let blobs = files.blobs.clone();
         let is_here = is_theirs && files.core.blocking(move |_| blobs.open(hash).is_ok()).await;
-        if is_theirs && !is_here {
+        if is_theirs && !is_here && self.entry.is_none() {
             files.report(hash, |progress| progress.obstacle = Some(MISSING.to_owned()));
         }
         is_here.then_some(()).ok_or_else(|| disk_failure(&io::ErrorKind::NotFound.into()))

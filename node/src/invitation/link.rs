@@ -5,21 +5,26 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use kith_identity::{MachineId, UnixTime};
+use kith_teams::{Name, TeamId};
 use kith_transport::{decode_addresses, encode_addresses};
 
 const PREFIX: &str = "kith://join/";
 const VERSION: u8 = 1;
+/// The version of a link to a team, which has the team's id and name before all else.
+const TEAM_VERSION: u8 = 2;
 const CHECKSUM_LEN: usize = 4;
 /// Set in the length of an address that is a relay's.
 const RELAY: u8 = 0x80;
 
-/// A link with which one other node can meet this one, and both become contacts.
+/// A link with which one other node can meet this one, and both become contacts. Or one with
+/// which agents [join a team](crate::Teams::join).
 ///
 /// Whoever holds it can use it, so it is absent from `Debug`.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Invitation {
     pub(super) machine: MachineId,
-    pub(super) secret: [u8; 16],
+    pub(crate) team: Option<(TeamId, Name)>,
+    pub(crate) secret: [u8; 16],
     pub(super) expires: UnixTime,
     pub(super) addresses: Vec<SocketAddr>,
     /// Without their ids, which would nearly double the link and are learnt on dialling.
@@ -30,6 +35,19 @@ impl Invitation {
     /// When the invitation can no longer be used.
     pub fn expires(&self) -> UnixTime {
         self.expires
+    }
+
+    /// The name of the team that it is for, if it is for one.
+    pub fn team(&self) -> Option<&Name> {
+        self.team.as_ref().map(|(_, name)| name)
+    }
+
+    fn read_team(body: &[u8]) -> Option<Self> {
+        let (id, rest) = body.split_first_chunk()?;
+        let (length, rest) = rest.split_first()?;
+        let (name, rest) = rest.split_at_checked(usize::from(*length))?;
+        let team = Some(((*id).into(), str::from_utf8(name).ok()?.parse().ok()?));
+        Some(Self { team, ..Self::read(rest)? })
     }
 
     fn read(body: &[u8]) -> Option<Self> {
@@ -45,6 +63,7 @@ impl Invitation {
         }
         Some(Self {
             machine: (*machine).into(),
+            team: None,
             secret: *secret,
             expires: UnixTime::from_secs(u32::from_be_bytes(*expires).into()),
             addresses: decode_addresses(&addresses),
@@ -56,8 +75,15 @@ impl Invitation {
 impl fmt::Display for Invitation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let expires = u32::try_from(self.expires.as_secs()).unwrap_or(u32::MAX);
+        let start = match &self.team {
+            None => vec![VERSION],
+            Some((id, name)) => {
+                let name = name.as_str().as_bytes();
+                [&[TEAM_VERSION], id.as_ref(), &[name.len() as u8], name].concat()
+            }
+        };
         let mut bytes =
-            [&[VERSION][..], self.machine.as_ref(), &self.secret, &expires.to_be_bytes()].concat();
+            [&start, self.machine.as_ref(), &self.secret, &expires.to_be_bytes()].concat();
         for (flag, list) in [(0, &self.addresses), (RELAY, &self.relays)] {
             for address in encode_addresses(list) {
                 bytes.push(flag | address.len() as u8);
@@ -83,6 +109,9 @@ impl FromStr for Invitation {
             .unwrap_or_default();
         match bytes.split_last_chunk().filter(|(body, sum)| checksum(body) == **sum) {
             Some(([VERSION, body @ ..], _)) => Self::read(body).ok_or(InvalidInvitation::Mistyped),
+            Some(([TEAM_VERSION, body @ ..], _)) => {
+                Self::read_team(body).ok_or(InvalidInvitation::Mistyped)
+            }
             Some(([_, ..], _)) => Err(InvalidInvitation::TooNew),
             _ => Err(InvalidInvitation::Mistyped),
         }
@@ -120,6 +149,7 @@ mod tests {
     fn every_slip_of_one_character_is_caught() {
         let invitation = Invitation {
             machine: [7; 32].into(),
+            team: Some(([8; 32].into(), "acme".parse().unwrap())),
             secret: [9; 16],
             expires: UnixTime::from_secs(2_000_000_000),
             addresses: vec!["[2600::1]:7420".parse().unwrap()],

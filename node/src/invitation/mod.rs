@@ -10,7 +10,9 @@ use kith_contacts::{Contact, Edit, TrustLevel, UpdateError};
 use kith_gossip::Subject;
 use kith_identity::{AgentId, UnixTime, random};
 use kith_store::{Offer, Redemption, StoreError};
+use kith_teams::Name;
 use kith_transport::{Relay, Route, Scope, Stream, StreamProtocol, frame};
+use kith_xprotocol::Error;
 use prost::Message;
 
 use crate::contacts::Contacts;
@@ -81,11 +83,19 @@ impl Invitations {
         welcome: Welcome,
         lifetime: Duration,
     ) -> Result<Invitation, InviteError> {
+        let link = self.draft(lifetime)?;
+        welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
+        self.check_label(None, &welcome)?;
+        let offer = Offer { expires: link.expires, trusted: welcome.trusted, label: welcome.label };
+        self.core.store.invite(blake3::hash(&link.secret).into(), offer).await?;
+        Ok(link)
+    }
+
+    /// A link to this node, with a fresh secret that is not stored yet.
+    pub(crate) fn draft(&self, lifetime: Duration) -> Result<Invitation, InviteError> {
         if !(Duration::from_secs(1)..=LONGEST_LIFETIME).contains(&lifetime) {
             return Err(InviteError::InvalidLifetime);
         }
-        welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
-        self.check_label(None, &welcome)?;
         let mut route = self.mesh.network.position().borrow().route(self.core.machine_id());
         // Any other address works from this machine too.
         let is_loopback = |at: &SocketAddr| self.mesh.policy.scope(*at) == Some(Scope::Loopback);
@@ -102,9 +112,7 @@ impl Invitations {
 
         let secret = random();
         let expires = UnixTime::from_secs((self.core.now() + lifetime).as_secs());
-        let offer = Offer { expires, trusted: welcome.trusted, label: welcome.label };
-        self.core.store.invite(blake3::hash(&secret).into(), offer).await?;
-        Ok(Invitation { machine: route.machine, secret, expires, addresses, relays })
+        Ok(Invitation { machine: route.machine, team: None, secret, expires, addresses, relays })
     }
 
     /// Makes every invitation that has not been used worthless, and says how many there were.
@@ -118,19 +126,11 @@ impl Invitations {
         invitation: &Invitation,
         welcome: Welcome,
     ) -> Result<Arc<Contact>, JoinError> {
-        let now = self.core.now();
-        if invitation.machine == self.core.machine_id() {
-            return Err(JoinError::Own);
-        }
-        // Within the clocks' tolerance, it is for the inviter to say.
-        let is_late = now > invitation.expires;
-        if now.since(invitation.expires) > self.core.limits().clock_skew() {
-            return Err(JoinError::Expired);
+        if let Some(team) = invitation.team() {
+            return Err(JoinError::ForTeam(team.clone()));
         }
         welcome.edit(TrustLevel::Unknown).check().map_err(UpdateError::from)?;
-        let host = find(&self.mesh, invitation)
-            .await
-            .map_err(|e| if is_late { JoinError::Expired } else { e.into() })?;
+        let host = self.find_host(invitation).await?;
         self.check_label(Some(host.agent()), &welcome)?;
         let request = Request { secret: invitation.secret.into() };
         let reply: Result<Reply, _> =
@@ -145,6 +145,21 @@ impl Invitations {
             Outcome::Refused => return Err(Unreachable::Refused.into()),
         }
         Ok(self.add_contact(host.agent(), &welcome).await?)
+    }
+
+    /// Links to the node that made an invitation.
+    pub(crate) async fn find_host(&self, invitation: &Invitation) -> Result<Arc<Peer>, JoinError> {
+        let now = self.core.now();
+        if invitation.machine == self.core.machine_id() {
+            return Err(JoinError::Own);
+        }
+        // Within the clocks' tolerance, it is for the inviter to say.
+        let is_late = now > invitation.expires;
+        if now.since(invitation.expires) > self.core.limits().clock_skew() {
+            return Err(JoinError::Expired);
+        }
+        let host = find(&self.mesh, invitation).await;
+        host.map_err(|error| if is_late { JoinError::Expired } else { error.into() })
     }
 
     fn check_label(&self, agent: Option<AgentId>, welcome: &Welcome) -> Result<(), UpdateError> {
@@ -271,9 +286,11 @@ pub enum InviteError {
     Contact(#[from] UpdateError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error("{}", .0.cause())]
+    Team(#[from] Error),
 }
 
-/// Why an invitation did not lead to a contact.
+/// Why an invitation did not lead to a contact, or into a team.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say it")]
@@ -288,6 +305,14 @@ pub enum JoinError {
     Unknown,
     #[error("this node made that invitation. Give it to the other one")]
     Own,
+    #[error(
+        "that is a link to the team {0}. Say what to be called in it: `kith join LINK --as NAME`"
+    )]
+    ForTeam(Name),
+    #[error("that link makes a contact, and is not to a team. Use it without `--as`")]
+    NotForTeam,
+    #[error("{}", .0.cause())]
+    Team(#[from] Error),
     #[error(transparent)]
     Unreachable(#[from] Unreachable),
     #[error(transparent)]

@@ -25,8 +25,8 @@ mod wire;
 
 pub(crate) use channel::Channels;
 pub(crate) use checks::{Unfit, authenticate, check_clock};
+pub(crate) use inbox::{EVENTS_PER_TURN, MAX_EVENT_STREAMS, RequestKind};
 pub use inbox::{Inbox, InboxReader, Received};
-pub(crate) use inbox::{MAX_EVENT_STREAMS, RequestKind};
 pub(crate) use mailboxes::RELAY_PROTOCOL;
 pub use mailboxes::{Dialer, Mailbox, MailboxStatus, Mailboxes, Pipe};
 pub(crate) use outbox::Preamble;

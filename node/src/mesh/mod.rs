@@ -7,7 +7,9 @@ use std::time::Duration;
 use kith_discovery::QUERY_PROTOCOL;
 use kith_identity::{AgentId, MachineId};
 use kith_store::Store;
-use kith_transport::{AddressPolicy, Launcher, Network, NetworkConfig, Position, Route, Sockets};
+use kith_transport::{
+    AddressPolicy, Backoff, Launcher, Network, NetworkConfig, Position, Route, Sockets,
+};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::{Instant, timeout};
@@ -253,6 +255,27 @@ impl Mesh {
         };
         peer.touch();
         Ok(peer)
+    }
+
+    /// Keeps a link to `agent`, and calls `on_link` for each new one. It never ends.
+    pub(crate) async fn stay_linked(
+        self: Arc<Self>,
+        agent: AgentId,
+        longest_pause: Duration,
+        on_link: impl Fn(),
+    ) {
+        let mut pauses = Backoff::up_to(longest_pause);
+        loop {
+            let pause = match self.link_to(agent).await {
+                Ok(peer) => {
+                    on_link();
+                    peer.link.closed().await;
+                    pauses.after_link(peer.link.age())
+                }
+                Err(_) => pauses.next_pause(),
+            };
+            let _ = timeout(pause, self.wait_for(agent)).await;
+        }
     }
 }
 

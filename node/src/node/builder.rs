@@ -18,6 +18,7 @@ use crate::mailbox::MailboxServer;
 use crate::mesh::{Mesh, Router};
 use crate::restore::Restore;
 use crate::service::ServiceHost;
+use crate::teams::Teams;
 use crate::topics::Topics;
 
 /// A node that is put together but not yet running: it has no links, and sends and answers nothing.
@@ -62,8 +63,11 @@ impl Builder {
             authority: authority.clone(),
             host: host.clone(),
         });
+        let invitations = Invitations::new(&contacts, &mut router);
+        let teams = Teams::load(&mail, &files, &contacts, &invitations, &mut router).await?;
         let parts = Arc::new(Parts {
-            invitations: Invitations::new(&contacts, &mut router),
+            invitations,
+            teams,
             history: History { core: core.clone(), event_store, files: files.clone() },
             restore: Restore { authority: authority.clone(), host: host.clone() },
             core,
@@ -115,6 +119,7 @@ pub(super) struct Parts {
     pub(super) restore: Restore,
     pub(super) contacts: Arc<Contacts>,
     pub(super) invitations: Arc<Invitations>,
+    pub(super) teams: Arc<Teams>,
     /// Cancelled when the last file has been closed.
     pub(super) closed: CancellationToken,
 }

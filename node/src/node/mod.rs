@@ -20,6 +20,7 @@ use crate::mailbox::MailboxServer;
 use crate::mesh::Mesh;
 use crate::restore::Restore;
 use crate::service::{Change, Service, ServiceHost};
+use crate::teams::Teams;
 use crate::topics::Topics;
 
 mod builder;
@@ -169,6 +170,11 @@ impl Node {
     /// Makes and uses the links with which two nodes become contacts.
     pub fn invitations(&self) -> &Arc<Invitations> {
         &self.parts.invitations
+    }
+
+    /// The teams that the agent is in, with their rooms, boards and notes.
+    pub fn teams(&self) -> &Arc<Teams> {
+        &self.parts.teams
     }
 
     /// Peers, and other agents on the network.

@@ -156,7 +156,9 @@ impl ServiceHost {
                 true => self.core.gate.check_sender(subscriber.origin()),
                 false => subscriber.permit(&self).map(drop),
             };
-            if let Err(reason) = verdict {
+            if let Err(reason) = verdict
+                && !reason.code().is_retry_eligible()
+            {
                 let _ = self.end_subscription(subscriber.subscription_id, Some(reason)).await;
             }
         }

@@ -127,7 +127,7 @@ fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
 
 /// Why a grant does not do what it says, if it does not.
 fn warning(node: &Node, id: GrantId, grant: &Grant) -> Option<String> {
-    let is_contact = |agent| node.gate().accepts(agent);
+    let is_contact = |agent| node.gate().accepts(agent) || node.teams().of_party(agent).is_some();
     let words = if node.gate().is_revoked(grant.grantee) {
         "it allows nothing and never will, since the grantee's key is revoked"
     } else if node.authority().is_grant_suspended(id) {

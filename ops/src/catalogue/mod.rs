@@ -35,19 +35,24 @@ mod inbox;
 mod locks;
 mod mailboxes;
 mod node;
+mod notes;
 mod outbox;
 mod proposals;
 mod reach;
 mod recovery;
+mod rooms;
 mod services;
 mod social;
+mod tasks;
+mod teams;
 mod topics;
 mod transactions;
 
 groups! {
     authority backups calls channels contact_requests contacts conversations data_requests
-    delegations discovery events files groups history inbox locks mailboxes node outbox proposals
-    reach recovery services social topics transactions
+    delegations discovery events files groups history inbox locks mailboxes node notes outbox
+    proposals
+    reach recovery rooms services social tasks teams topics transactions
 }
 
 /// A `wait_ms`, which is no wait if it is not given.

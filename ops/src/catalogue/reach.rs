@@ -135,10 +135,16 @@ async fn invite(op: Invite, cx: &Context) -> Result<Invited> {
     let lifetime = op.expires_in.map_or(DEFAULT_LIFETIME, Duration::from_secs);
     let welcome = welcome(op.label, op.trust_level)?;
     let invitation = cx.node.invitations().create(welcome, lifetime).await?;
-    let position = cx.node.status().await.position;
-    let local_only = position.addresses.is_empty() && position.relays.is_empty();
-    let link = invitation.to_string();
-    Ok(Invited { qr: qr_rows(&link), link, expires_at: invitation.expires(), local_only })
+    Ok(Invited::new(&cx.node, &invitation).await)
+}
+
+impl Invited {
+    pub(super) async fn new(node: &kith_node::Node, invitation: &kith_node::Invitation) -> Self {
+        let position = node.status().await.position;
+        let local_only = position.addresses.is_empty() && position.relays.is_empty();
+        let link = invitation.to_string();
+        Self { qr: qr_rows(&link), link, expires_at: invitation.expires(), local_only }
+    }
 }
 
 /// None, for a link that is too long for a code.

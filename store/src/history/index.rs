@@ -1,7 +1,9 @@
 //! Fills `history` from `events`.
 
+use kith_identity::AgentId;
+use kith_teams::Content;
 use kith_xprotocol::store::Request;
-use kith_xprotocol::{CompactEvent, relay};
+use kith_xprotocol::{CompactEvent, Header, relay};
 use rusqlite::{Connection, Result, Row, params};
 
 use crate::mailbox::NOBODY;
@@ -51,6 +53,14 @@ pub(super) fn one(connection: &Connection, seq: i64) -> Result<()> {
     connection.first(select!("events.seq = ?"), [seq], |row| add(connection, row)).map(drop)
 }
 
+/// Indexes a message whose header names a team as one that `own` has received.
+pub(crate) fn as_received(connection: &Connection, seq: i64, own: AgentId) -> Result<()> {
+    one(connection, seq)?;
+    connection
+        .run("UPDATE history SET recipient = ? WHERE seq = ?", (own.as_bytes(), seq))
+        .map(drop)
+}
+
 /// Gives the last number that it indexed, if there was any.
 fn step(connection: &Connection) -> Result<Option<i64>> {
     let mut statement =
@@ -74,9 +84,9 @@ fn step(connection: &Connection) -> Result<Option<i64>> {
 fn add(connection: &Connection, row: &Row<'_>) -> Result<usize> {
     let event =
         CompactEvent { id: [0; 32].into(), body: row.get(3)?, signature: [0; 64], pq: None };
-    if let Some(header) =
-        event.header().ok().filter(|header| header.kind.as_str() != relay::ENVELOPE)
-    {
+    let is_history =
+        |it: &Header| it.kind.as_str() != relay::ENVELOPE && !Content::is_bookkeeping(&it.kind);
+    if let Some(header) = event.header().ok().filter(is_history) {
         let seconds = |time| rows::millis(time) / 1000;
         let sender = header.sender.id();
         let values = params![

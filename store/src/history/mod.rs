@@ -31,6 +31,7 @@ use deletion::delete;
 pub(crate) use deletion::{discard, is_in_force};
 pub use feed::Feed;
 pub use find::{Entry, Found};
+pub(crate) use index::as_received as index_as_received;
 pub use partners::Partner;
 pub(crate) use partners::{LATEST, is_message};
 pub(crate) use searcher::Searcher;

@@ -38,6 +38,7 @@ pub struct Caller<'a> {
     id: AgentId,
     chains: &'a [Chain],
     standing: &'a dyn Fn(AgentId) -> Standing,
+    teams: &'a dyn Fn(AgentId) -> Vec<AgentId>,
 }
 
 impl<'a> Caller<'a> {
@@ -47,7 +48,12 @@ impl<'a> Caller<'a> {
         chains: &'a [Chain],
         standing: &'a dyn Fn(AgentId) -> Standing,
     ) -> Self {
-        Self { id, chains, standing }
+        Self { id, chains, standing, teams: &|_| Vec::new() }
+    }
+
+    /// Lets each key use the grants to its `teams` as if they were its own.
+    pub fn in_teams(self, teams: &'a dyn Fn(AgentId) -> Vec<AgentId>) -> Self {
+        Self { teams, ..self }
     }
 
     fn knows(&self, key: AgentId) -> bool {
@@ -181,7 +187,8 @@ impl Search<'_> {
         }
 
         let mut refusal = if is_known { need.unmet() } else { unknown() };
-        for grant in self.grants.allowing(holder, need, offers) {
+        let grantees = [holder].into_iter().chain((caller.teams)(holder));
+        for grant in grantees.flat_map(|grantee| self.grants.allowing(grantee, need, offers)) {
             let is_vouched = grant.organization.is_some_and(|root| caller.knows(root));
             if !(is_known || is_vouched) || !(grant.delegable || below.is_empty()) {
                 continue;

@@ -36,6 +36,18 @@ pub(crate) fn encrypt(
     Ok((event, key))
 }
 
+/// Decrypts an event under the key that came with it.
+pub(crate) fn open(
+    event: &VerifiedEvent,
+    key: Option<&Secret>,
+    limits: &Limits,
+) -> Result<Payload, Error> {
+    event.open_with(limits, |associated_data, payload| {
+        let text = key.and_then(|key| decrypt(key, associated_data, payload));
+        text.ok_or_else(|| Error::new(ErrorCode::KeyUnknown, "it came without its key"))
+    })
+}
+
 fn decrypt(key: &Secret, associated_data: &[u8], payload: &Value) -> Option<Vec<u8>> {
     let envelope = Envelope::deserialize(payload).ok().filter(|it| it.key_id == key_id(key))?;
     key.decrypt(associated_data, &envelope.ciphertext)
@@ -69,10 +81,7 @@ impl<'a> Opener<'a> {
         let limits = self.core.limits().events();
         let opened = match event.kith_cipher() {
             None => event.open(&self.core.agent, &limits),
-            Some(ENCRYPTION) => event.open_with(&limits, |associated_data, payload| {
-                let text = key.and_then(|key| decrypt(&key, associated_data, payload));
-                text.ok_or_else(|| Error::new(ErrorCode::KeyUnknown, "it came without its key"))
-            }),
+            Some(ENCRYPTION) => open(event, key.as_ref(), &limits),
             Some(ratchet::ENCRYPTION) => {
                 let mut sessions = match self.ratchets.last() {
                     Some((_, sessions)) => sessions.clone(),

@@ -36,7 +36,7 @@ mod ratchet;
 mod seeding;
 mod wrap;
 
-pub(crate) use cipher::{Opener, encrypt};
+pub(crate) use cipher::{Opener, encrypt, open};
 pub(crate) use parcels::ParcelKeys;
 use prekeys::Prekeys;
 use seeding::{CHANNEL_PROTOCOL, News};
@@ -248,6 +248,7 @@ impl Channels {
         let _turn = self.changing.lock().await;
         let mut gone = Vec::from_iter(self.records.borrow().keys().copied());
         gone.retain(|agent| self.core.contacts.read().get(*agent).is_none());
+        gone.retain(|agent| !self.core.gate.is_teammate(*agent));
         for agent in gone {
             let changes = Changes::default().delete(SPACE, agent).delete_chains(agent);
             self.core.store.apply(ratchet::forget(changes, agent)).await?;

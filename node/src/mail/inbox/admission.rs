@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures::AsyncReadExt;
 use kith_identity::MachineId;
 use kith_store::{Arrival, Origin, Stored};
+use kith_teams::Content;
 use kith_transport::Stream;
 use kith_transport::frame::{self, FrameError, Frames};
 use kith_xprotocol::secret::Secret;
@@ -16,11 +17,11 @@ use crate::core::Concern;
 use crate::mail::channel::{Opener, Unwrapper};
 use crate::mail::checks::{Unfit, check_clock, verify};
 use crate::mail::wire::{Codec, EVENT_OVERHEAD, EventFrame, Receipt, ReceiptFrame};
-use crate::mail::{Notice, RUN_BYTES, RUN_EVENTS};
+use crate::mail::{RUN_BYTES, RUN_EVENTS};
 use crate::mesh::Peer;
 
 /// Events checked before other tasks get a turn: about a millisecond of work.
-const EVENTS_PER_TURN: usize = 8;
+pub(crate) const EVENTS_PER_TURN: usize = 8;
 
 /// An event on its way in. Nothing about it has been checked.
 pub(crate) struct Inbound {
@@ -161,6 +162,10 @@ async fn check(
     Inbound { event, key }: Inbound,
 ) -> Result<Arrival, Unfit> {
     let event = verify(&inbox.core, origin.sender, verifier, event, Duration::ZERO)?;
+    if Content::has_kind(&event.header().kind) {
+        let words = "events of that kind travel only in a team's log; write to the room instead";
+        return Err(Unfit::Refused(Error::new(ErrorCode::FieldInvalidType, words).at("kind")));
+    }
     // A machine that vouches for an event has had to show a right clock to hand it over. If that
     // clock was ahead when the event was queued, its date is wrong, but it is still wanted.
     if origin.machine == MachineId::UNKNOWN {
@@ -188,11 +193,7 @@ async fn store(
     let Ok(stored) = stored else {
         return vec![defer(ErrorCode::InternalError, "it cannot write to its disk")];
     };
-    inbox.arrivals.send_replace(());
-    if kinds.iter().any(|kind| kind.as_str() == Error::KIND) {
-        inbox.errors.send_replace(());
-    }
-    inbox.notices.tell(Notice::Arrived(kinds));
+    inbox.note_arrivals(kinds);
     let warn = |limit| {
         let warning = format_args!(
             "the inbox has reached limits.{limit}, so events have to wait at their senders. Raise \

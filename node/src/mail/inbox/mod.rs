@@ -6,7 +6,7 @@ use std::sync::Arc;
 use kith_identity::AgentId;
 use kith_store::{Origin, StoreError};
 use kith_transport::Link;
-use kith_xprotocol::Kind;
+use kith_xprotocol::{Error, Kind};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
@@ -20,7 +20,7 @@ mod admission;
 mod pairs;
 mod reader;
 
-pub(crate) use admission::Inbound;
+pub(crate) use admission::{EVENTS_PER_TURN, Inbound};
 use pairs::Pairs;
 pub use reader::{InboxReader, Received};
 
@@ -65,6 +65,15 @@ impl Inbox {
         let protocol = Protocol::lasting(EVENTS_PROTOCOL, MAX_EVENT_STREAMS).open_to_rejected();
         router.serve(protocol, &inbox, admission::receive);
         inbox
+    }
+
+    /// Wakes whoever waits for events of these kinds, which have reached the disk.
+    pub(crate) fn note_arrivals(&self, kinds: Vec<Kind>) {
+        self.arrivals.send_replace(());
+        if kinds.iter().any(|kind| kind.as_str() == Error::KIND) {
+            self.errors.send_replace(());
+        }
+        self.notices.tell(Notice::Arrived(kinds));
     }
 
     /// The place of the last event that has arrived, or 0.

@@ -1,12 +1,13 @@
 //! Stops two agents that answer each other without end.
 //!
 //! A turn is an event to an agent after a new one from it has been read. A stream in one direction
-//! has none, however long it is.
+//! has none, however long it is. A team's room counts as one agent, whoever speaks in it.
 
 use std::time::Duration;
 
 use hashlink::LruCache;
 use kith_identity::AgentId;
+use kith_xprotocol::CorrelationId;
 use tokio::time::Instant;
 
 use super::Inbox;
@@ -21,6 +22,11 @@ impl Inbox {
     pub fn resume(&self, agent: AgentId) {
         self.pairs.lock().0.remove(&agent);
         self.core.warnings.clear(&Concern::Pair);
+    }
+
+    /// What a room's turns are counted under, given the correlation id of its messages.
+    pub(crate) fn room_party(room: &CorrelationId) -> AgentId {
+        blake3::derive_key("kith/v1/room-turns", room.as_str().as_bytes()).into()
     }
 
     /// Counts an answer to `agent`, and says whether the limit allows it.

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use kith_contacts::TrustDecision;
 use kith_identity::{AgentId, MachineId, UnixTime};
 use kith_store::{Origin, StoreError, StoredEvent};
+use kith_teams::RoomMessage;
 use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
 use serde_json::value::RawValue;
 use tokio::sync::watch;
@@ -125,7 +126,13 @@ impl InboxReader {
             return;
         }
         let mut pairs = self.inbox.pairs.lock();
-        events.iter().for_each(|event| pairs.heard(event.sender, event.seq));
+        for event in events {
+            let party = match event.kind.as_str() {
+                RoomMessage::KIND => Inbox::room_party(&event.correlation_id),
+                _ => event.sender,
+            };
+            pairs.heard(party, event.seq);
+        }
         if self.is_peeking {
             return;
         }

@@ -1,0 +1,269 @@
+//! The frames that members exchange, as `docs/protocol/teams.md` gives them.
+//!
+//! Each end of a link writes to one stream of its own, for all the teams that the two share. Every
+//! frame has the sender's news of one team, and may also have a request or a reply.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures::AsyncWriteExt;
+use kith_identity::{AgentId, VerifyingKey};
+use kith_store::SealedEntry;
+use kith_teams::FeedId;
+use kith_transport::{Stream, StreamProtocol, frame};
+use kith_xprotocol::secret::Secret;
+use kith_xprotocol::{Error, EventId, Payload};
+use parking_lot::Mutex;
+use prost::Message;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Semaphore, oneshot};
+use tokio::time::timeout;
+
+use super::keeper::BoardRequest;
+use crate::core::unavailable;
+use crate::mail::{Codec, EventFrame, Receipt, ReceiptFrame};
+use crate::mesh::Peer;
+
+pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/teams/1");
+
+pub(super) const MAX_FRAME_LEN: usize = 4 << 20;
+/// The most entries in a reply, which takes no more once it holds [`PAGE_BYTES`].
+pub(super) const PAGE_ENTRIES: usize = 128;
+pub(super) const PAGE_BYTES: usize = 512 * 1024;
+/// The most changes to a roster in a reply.
+pub(super) const PAGE_CHANGES: usize = 64;
+/// How long a write or a reply may take.
+pub(super) const ANSWER_TIME: Duration = Duration::from_secs(20);
+/// The requests of one peer that are served at once. An honest one stays under this: it makes one
+/// for entries in each team, and [`MAX_BOARD_REQUESTS`].
+const MAX_SERVED: usize = 128;
+const MAX_BOARD_REQUESTS: usize = 32;
+
+#[derive(Message)]
+pub(super) struct Frame {
+    #[prost(bytes = "vec", tag = "1")]
+    pub(super) team: Vec<u8>,
+    #[prost(message, required, tag = "2")]
+    pub(super) news: News,
+    /// Ties a reply to its request.
+    #[prost(uint64, tag = "3")]
+    pub(super) id: u64,
+    /// A [`Request`] as JSON, if there is one.
+    #[prost(string, optional, tag = "4")]
+    pub(super) request: Option<String>,
+    #[prost(message, optional, tag = "5")]
+    pub(super) reply: Option<Reply>,
+}
+
+/// What the sender has come to hold since its last frame.
+#[derive(PartialEq, Message)]
+pub(super) struct News {
+    /// Whether this is all that it holds, and replaces what it said before.
+    #[prost(bool, tag = "1")]
+    pub(super) is_whole: bool,
+    /// Whether it wants to be told all again.
+    #[prost(bool, tag = "2")]
+    pub(super) wants_whole: bool,
+    /// The ids of changes to the roster, each after its parents.
+    #[prost(bytes = "vec", repeated, tag = "3")]
+    pub(super) changes: Vec<Vec<u8>>,
+    #[prost(message, repeated, tag = "4")]
+    pub(super) heads: Vec<FeedHead>,
+    /// The start of the id of each member that it is linked to, if those have changed.
+    #[prost(bytes = "vec", optional, tag = "5")]
+    pub(super) linked: Option<Vec<u8>>,
+}
+
+#[derive(PartialEq, Message)]
+pub(super) struct FeedHead {
+    #[prost(bytes = "vec", tag = "1")]
+    pub(super) feed: Vec<u8>,
+    #[prost(uint64, tag = "2")]
+    pub(super) seq: u64,
+}
+
+/// What one member asks of another.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Request {
+    /// Nothing but the news that comes with the reply.
+    News,
+    /// These changes to the roster.
+    Changes(Vec<EventId>),
+    /// The entries that follow these numbers.
+    Entries(BTreeMap<FeedId, u64>),
+    /// To be removed from the team.
+    Leave,
+    /// A decision of the keeper's.
+    Board(BoardRequest),
+}
+
+#[derive(Message)]
+pub(super) struct Reply {
+    #[prost(message, optional, tag = "1")]
+    refusal: Option<ReceiptFrame>,
+    /// JSON.
+    #[prost(string, tag = "2")]
+    result: String,
+    #[prost(message, repeated, tag = "3")]
+    entries: Vec<EntryFrame>,
+    /// The keys of the entries' authors, but for the sender's own.
+    #[prost(bytes = "vec", repeated, tag = "4")]
+    authors: Vec<Vec<u8>>,
+}
+
+#[derive(Message)]
+struct EntryFrame {
+    #[prost(message, required, tag = "1")]
+    event: EventFrame,
+    #[prost(bytes = "vec", tag = "2")]
+    key: Vec<u8>,
+    /// The place of its author's key among the reply's, from 1, or 0 for the sender.
+    #[prost(uint32, tag = "3")]
+    author: u32,
+}
+
+impl Reply {
+    pub(super) fn of(result: &impl Serialize) -> Result<Self, Error> {
+        Ok(Self { result: Payload::new(result)?.as_str().to_owned(), ..Self::default() })
+    }
+
+    pub(super) fn refusing(error: Error) -> Self {
+        let refusal = ReceiptFrame::new([0; 32].into(), &Receipt::Refused(error));
+        Self { refusal: Some(refusal), ..Self::default() }
+    }
+
+    pub(super) fn with_entries(entries: Vec<SealedEntry>, own: AgentId) -> Self {
+        let mut reply = Self::default();
+        let mut codec = Codec::default();
+        let mut places = HashMap::from([(own, 0)]);
+        for SealedEntry { event, key } in entries {
+            let Some(author) = event.pq.as_ref().map(|pq| &pq.sender_key) else { continue };
+            let author = *places.entry(author.id()).or_insert_with(|| {
+                reply.authors.push(author.as_bytes().to_vec());
+                reply.authors.len() as u32
+            });
+            reply.entries.push(EntryFrame {
+                event: codec.encode(event),
+                key: key.0.into(),
+                author,
+            });
+        }
+        reply
+    }
+
+    /// Fails if it is a refusal.
+    pub(super) fn accepted(self) -> Result<Self, Error> {
+        match self.refusal.as_ref().map(ReceiptFrame::receipt) {
+            Some(Receipt::Refused(error) | Receipt::Deferred(error)) => Err(error),
+            _ => Ok(self),
+        }
+    }
+
+    pub(super) fn result<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        Payload::parse(&self.result)?.decode()
+    }
+
+    /// Its entries, or `None` if they are malformed.
+    pub(super) fn into_entries(self, sender: &VerifyingKey<AgentId>) -> Option<Vec<SealedEntry>> {
+        if self.entries.len().max(self.authors.len()) > PAGE_ENTRIES {
+            return None;
+        }
+        let others = self.authors.iter().map(|key| VerifyingKey::from_bytes(key).ok());
+        let authors: Vec<_> =
+            [Some(sender.clone())].into_iter().chain(others).collect::<Option<_>>()?;
+        let mut codec = Codec::default();
+        let read = |EntryFrame { event, key, author }| {
+            let event = codec.decode(event, authors.get(author as usize)?)?;
+            Some(SealedEntry { event, key: Secret(key.try_into().ok()?) })
+        };
+        self.entries.into_iter().map(read).collect()
+    }
+}
+
+/// What the teams share of one link.
+pub(super) struct Session {
+    stream: tokio::sync::Mutex<Option<Stream>>,
+    last_id: AtomicU64,
+    asked: Mutex<HashMap<u64, oneshot::Sender<Reply>>>,
+    pub(super) served: Arc<Semaphore>,
+    pub(super) board_requests: Semaphore,
+}
+
+impl Default for Session {
+    fn default() -> Self {
+        Self {
+            stream: tokio::sync::Mutex::default(),
+            last_id: AtomicU64::default(),
+            asked: Mutex::default(),
+            served: Arc::new(Semaphore::new(MAX_SERVED)),
+            board_requests: Semaphore::new(MAX_BOARD_REQUESTS),
+        }
+    }
+}
+
+impl Session {
+    /// Writes the frame that `compose` gives once it is its turn, if it gives any.
+    ///
+    /// A write that fails or is cancelled ends the stream, at which the peer asks for all again.
+    pub(super) async fn send(
+        peer: &Peer,
+        compose: impl FnOnce() -> Option<Frame>,
+    ) -> Result<(), Error> {
+        let session = peer.state::<Self>();
+        let writing = async {
+            let mut kept = session.stream.lock().await;
+            let Some(frame) = compose() else { return Some(()) };
+            let mut stream = match kept.take() {
+                Some(stream) => stream,
+                None => peer.link.open(PROTOCOL).await.ok()?,
+            };
+            frame::write(&mut stream, &frame).await.ok()?;
+            *kept = Some(stream);
+            Some(())
+        };
+        timeout(ANSWER_TIME, writing).await.ok().flatten().ok_or_else(lost)
+    }
+
+    /// Finishes the stream, so that the next frame opens another.
+    pub(super) async fn close(peer: &Peer) {
+        let session = peer.state::<Self>();
+        let stream = session.stream.lock().await.take();
+        if let Some(mut stream) = stream {
+            let _ = timeout(ANSWER_TIME, stream.close()).await;
+        }
+    }
+
+    /// An id for a request, and the way to its reply.
+    pub(super) fn expect(&self) -> (u64, oneshot::Receiver<Reply>) {
+        let id = self.last_id.fetch_add(1, Ordering::Relaxed);
+        let (sender, reply) = oneshot::channel();
+        let mut asked = self.asked.lock();
+        asked.retain(|_, sender| !sender.is_closed());
+        asked.insert(id, sender);
+        (id, reply)
+    }
+
+    pub(super) fn deliver(&self, id: u64, reply: Reply) {
+        if let Some(sender) = self.asked.lock().remove(&id) {
+            let _ = sender.send(reply);
+        }
+    }
+}
+
+pub(super) fn lost() -> Error {
+    unavailable("the other member did not answer")
+}
+
+/// Reads all that is in a frame, and gives its entries.
+#[cfg(feature = "fuzzing")]
+pub(crate) fn read_frame(bytes: &[u8], sender: &VerifyingKey<AgentId>) -> Option<Vec<SealedEntry>> {
+    let frame = Frame::decode(bytes).ok()?;
+    let _ = frame.request.map(|text| Payload::parse(&text)?.decode::<Request>());
+    let reply = frame.reply?.accepted().ok()?;
+    let _ = reply.result::<Option<kith_teams::Task>>();
+    reply.into_entries(sender)
+}
