@@ -13,7 +13,9 @@ use kith_discovery::{Announcement, Directory, Reach, Validity};
 use kith_gossip::Publisher;
 use kith_identity::{AgentKey, MachineKey, Purpose, UnixTime, UserKey};
 use kith_node::Invitation;
+use kith_teams::{Change, Content};
 use kith_transport::AddressPolicy;
+use kith_xprotocol::Kind;
 use kith_xprotocol::contract::Schema;
 use kith_xprotocol::query::{Filter, Query};
 use kith_xprotocol::{ErrorCode, Event, Limits, Payload, VerifiedEvent, Verifier, gbnf, json};
@@ -41,7 +43,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub const TARGETS: [Target; 11] = [
+pub const TARGETS: [Target; 12] = [
     Target { name: "hello", run: kith_transport::fuzzing::hello, seeds: seeds::hellos },
     Target { name: "frames", run: kith_transport::fuzzing::frames, seeds: seeds::frames },
     Target { name: "announcement", run: announcement, seeds: seeds::announcements },
@@ -49,6 +51,7 @@ pub const TARGETS: [Target; 11] = [
     Target { name: "event", run: event, seeds: seeds::events },
     Target { name: "json", run: any_json, seeds: seeds::payloads },
     Target { name: "invitation", run: invitation, seeds: seeds::invitations },
+    Target { name: "team", run: team, seeds: seeds::team_frames },
     Target { name: "filter", run: filter, seeds: seeds::queries },
     Target { name: "grammar", run: grammar, seeds: seeds::schemas },
     Target { name: "signalr", run: kith_xslap::fuzzing::records, seeds: seeds::records },
@@ -164,6 +167,23 @@ fn invitation(bytes: &[u8]) {
         format!("kith://join/{}", BASE64_URL_SAFE_NO_PAD.encode(summed)).parse::<Invitation>()
     {
         assert_eq!(read.to_string().parse(), Ok(read));
+    }
+}
+
+/// As a frame between two members, as what an entry says, and as a change to a roster.
+fn team(bytes: &[u8]) {
+    for event in kith_node::fuzzing::read_team_frame(bytes, AGENT.verifying_key()) {
+        let _ = Event::from_compact(event, &Content::LIMITS);
+    }
+    let Some(payload) = str::from_utf8(bytes).ok().and_then(|it| Payload::parse(it).ok()) else {
+        return;
+    };
+    let _ = payload.decode::<Change>();
+    for kind in ["xp.message.room", "xp.team.record", "xp.team.file"].map(Kind::new) {
+        if let Ok(content) = Content::decode(&kind, &payload) {
+            let (kind, payload) = content.encode().unwrap();
+            assert_eq!(Content::decode(&kind, &payload), Ok(content));
+        }
     }
 }
 

@@ -75,6 +75,25 @@ pub(crate) fn events() -> Vec<Vec<u8>> {
     seeds
 }
 
+pub(crate) fn team_frames() -> Vec<Vec<u8>> {
+    let id = AGENT.id();
+    let lease = json!({"holder": id, "until_ms": 1, "length_secs": 1});
+    let mut seeds = texts([
+        json!({"room": "#acme/design", "text": "@a", "reply_to": id, "mentions": ["a"]}),
+        json!({"type": "task", "title": "a", "details": "b", "needs": ["0123456789ab"]}),
+        json!({"type": "status", "task": "0123456789ab", "status": {"state": "working", "lease": lease}}),
+        json!({"type": "reservation", "pattern": "./src/**", "version": 1, "lease": lease}),
+        json!({"type": "note", "key": "a", "value": null, "replaces": [id]}),
+        json!({"team": id, "parents": [id], "action": "remove", "agent": id, "cut": {}, "has_left": false}),
+    ]);
+    let draft = Draft::new(Kind::new("xp.team.record"), Payload::empty(), NOW, NOW + HOUR);
+    let mut event = sign(&AGENT, vec![draft.publish(id).unwrap()]).remove(0);
+    // Most changes would otherwise fall in the signature.
+    event.pq.iter_mut().for_each(|pq| pq.signature.truncate(8));
+    seeds.push(kith_node::fuzzing::write_team_frame(event));
+    seeds
+}
+
 pub(crate) fn payloads() -> Vec<Vec<u8>> {
     texts([
         "{ \"b\": [1, -0.0, 1e21, 2.5E-7, 9007199254740992],\r\n \"a\": {\"\\ud83d\\ude00\": null, \"é\": \"\\n\\\"\"} }",

@@ -210,7 +210,7 @@ enum Command {
     /// Go on without a file that the home has lost
     Recreate(recreate::Args),
 
-    /// Watch three local nodes meet, trust, talk and block
+    /// Watch local nodes work as a team, and meet, trust and block each other
     #[command(begins_group = "Learning Kith")]
     Demo,
     /// Print a script that completes these commands in a shell

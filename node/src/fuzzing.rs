@@ -19,3 +19,8 @@ pub fn write_frame(event: CompactEvent) -> Vec<u8> {
 pub fn read_team_frame(bytes: &[u8], sender: &VerifyingKey<AgentId>) -> Vec<CompactEvent> {
     crate::teams::read_frame(bytes, sender).into_iter().flatten().map(|it| it.event).collect()
 }
+
+/// A frame between two members of a team that has a request, and a reply with an event in it.
+pub fn write_team_frame(event: CompactEvent) -> Vec<u8> {
+    crate::teams::write_frame(event)
+}

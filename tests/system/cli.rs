@@ -12,6 +12,9 @@ use crate::daemon::{Daemon, Process, failure, kith, succeeded, until};
 fn the_demo_tells_its_whole_story() {
     let story = succeeded(kith().arg("demo").output().unwrap());
     for step in [
+        "coder claims",
+        "reviewer reads from coder",
+        "no longer in the team",
         "Through Carol",
         "now: Accept",
         "Dinner on Saturday?",

@@ -53,6 +53,7 @@ mod social;
 mod spans;
 mod startup;
 mod store;
+mod teams;
 mod tokens;
 mod topics;
 mod transactions;

@@ -27,6 +27,7 @@ pub(crate) enum Concern {
     Service,
     SlowPeer,
     Team,
+    TeamMailbox,
     Twin,
     PeersTwin,
     Peer(PeerAddress),

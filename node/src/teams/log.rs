@@ -32,6 +32,15 @@ struct Body {
     content: Payload,
 }
 
+/// How another member's entries have come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Delivery {
+    /// This node said how far it has their feeds, and was given what follows.
+    Asked,
+    /// Their sender did not know what is here.
+    Mailed,
+}
+
 /// What has become of some entries that a member gave.
 #[derive(Default)]
 pub(super) struct Intake {
@@ -124,7 +133,11 @@ impl Team {
 
     /// Adds to the log those of another member's entries that count, and that come next in their
     /// feeds.
-    pub(super) async fn take(self: &Arc<Self>, entries: Vec<LogEntry>) -> Result<Intake, Error> {
+    pub(super) async fn take(
+        self: &Arc<Self>,
+        entries: Vec<LogEntry>,
+        how: Delivery,
+    ) -> Result<Intake, Error> {
         let this = self.clone();
         let taking = async move {
             let own_horizon = this.check_member()?.horizon;
@@ -136,7 +149,8 @@ impl Team {
                 let (feed, head) = entry.head();
                 let held = heads.get(&feed).map_or(0, |head| head.seq);
                 // An author may have deleted its messages, and has the last word on that.
-                let may_skip = head.is_talk && entry.origin.machine != MachineId::UNKNOWN;
+                let is_from_author = entry.origin.machine != MachineId::UNKNOWN;
+                let may_skip = head.is_talk && is_from_author && how == Delivery::Asked;
                 let horizon = head.horizon(own_horizon);
                 if !this.counts_entry(&entry, &roster, &heads) || !head.stamp.is_within(horizon) {
                     refused.push(feed);

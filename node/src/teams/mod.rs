@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use kith_identity::{AgentId, UnixTime};
-use kith_store::StoreError;
+use kith_store::{Changes, StoreError};
 use kith_teams::{Action, Change, Name, Roster, TeamId};
 use kith_xprotocol::{CorrelationId, Error, ErrorCode, Statement};
 use parking_lot::RwLock;
@@ -25,8 +25,10 @@ mod duties;
 mod joining;
 mod keeper;
 mod log;
+mod mailbox;
 mod members;
 mod notes;
+mod post;
 mod remote;
 mod rooms;
 mod serve;
@@ -37,7 +39,7 @@ mod wire;
 pub use joining::LinkTerms;
 pub use team::{Team, TeamState};
 #[cfg(feature = "fuzzing")]
-pub(crate) use wire::read_frame;
+pub(crate) use wire::{read_frame, write_frame};
 
 const MAX_TEAMS: usize = 64;
 
@@ -110,6 +112,10 @@ impl Teams {
         router.serve(Protocol::lasting(wire::PROTOCOL, MAX_EVENT_STREAMS), &teams, serve::read);
         router.serve(Protocol::requests(joining::PROTOCOL), &teams, Self::welcome);
         router.with_each_peer(&teams, Self::meet);
+        if !teams.all().is_empty() {
+            let this = teams.clone();
+            teams.parts.core.spawn(async move { _ = this.take_posts().await });
+        }
         Ok(teams)
     }
 
@@ -170,7 +176,9 @@ impl Teams {
         let team = team.clone();
         let forgetting = async move {
             this.parts.contacts.authority.end_grants_through(team.id().party()).await?;
+            team.use_mailbox(None).await?;
             team.close().await?;
+            this.parts.core.apply(Changes::default().delete(post::SPACE, team.id())).await?;
             this.all.write().remove(&team.id());
             this.parts.contacts.apply_to_all().await;
             this.parts.files.tidy().await;
@@ -197,6 +205,7 @@ impl Teams {
                 return team.set_leaving(false).await.map(|()| team);
             }
             this.check_room(roster.name())?;
+            this.take_posts().await?;
             let team = Team::add(&this.parts, roster, changes).await?;
             this.all.write().insert(id, team.clone());
             team.attach_linked();

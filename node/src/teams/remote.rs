@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
+use super::log::Delivery;
 use super::members;
 use super::team::Team;
 use super::wire::{
@@ -307,12 +308,12 @@ impl Remote {
             return Ok(false);
         }
         let reply = self.ask(team, &Request::Entries(lacking)).await?;
-        let sealed = reply.into_entries(self.peer.key.verifying_key()).ok_or_else(lost)?;
+        let sealed = reply.into_entries(Some(self.peer.key.verifying_key())).ok_or_else(lost)?;
         let entries = team.open(sealed, self.peer.origin()).await;
         let entries = entries.inspect_err(|error| self.warn(team, error))?;
         // The reply's news may have the change that lets their authors write.
         self.pull_changes(team).await?;
-        let intake = team.take(entries).await?;
+        let intake = team.take(entries, Delivery::Asked).await?;
 
         let mut heard = self.heard.lock();
         let before = heard.refused.len();

@@ -107,7 +107,8 @@ async fn give_entries(
     let entries = team.core().store.entries(wanted, PAGE_ENTRIES, PAGE_BYTES).await?;
     // Once more, so that nothing that was written after a removal is among them.
     check_served(team, remote)?;
-    Ok(Reply::with_entries(entries, team.own()))
+    let entries = entries.into_iter().map(|(_, entry)| entry).collect();
+    Ok(Reply::with_entries(entries, Some(team.own())))
 }
 
 /// Gives the member's horizon.

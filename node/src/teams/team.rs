@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::members::Verified;
 use super::remote::Remote;
-use super::{Parts, duties};
+use super::{Parts, duties, mailbox, post};
 use crate::core::{Core, Vetting};
 use crate::mesh::Peer;
 
@@ -106,6 +106,8 @@ impl Team {
         });
         team.publish_roster();
         team.spawn(duties::run(team.clone()));
+        team.spawn(mailbox::run(team.clone()));
+        team.spawn(post::run(team.clone()));
         team
     }
 

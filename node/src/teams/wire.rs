@@ -136,10 +136,11 @@ impl Reply {
         Self { refusal: Some(refusal), ..Self::default() }
     }
 
-    pub(super) fn with_entries(entries: Vec<SealedEntry>, own: AgentId) -> Self {
+    /// It leaves out the key of the `sender`, which a link has shown.
+    pub(super) fn with_entries(entries: Vec<SealedEntry>, sender: Option<AgentId>) -> Self {
         let mut reply = Self::default();
         let mut codec = Codec::default();
-        let mut places = HashMap::from([(own, 0)]);
+        let mut places = HashMap::<_, _>::from_iter(sender.map(|sender| (sender, 0)));
         for SealedEntry { event, key } in entries {
             let Some(author) = event.pq.as_ref().map(|pq| &pq.sender_key) else { continue };
             let author = *places.entry(author.id()).or_insert_with(|| {
@@ -168,16 +169,18 @@ impl Reply {
     }
 
     /// Its entries, or `None` if they are malformed.
-    pub(super) fn into_entries(self, sender: &VerifyingKey<AgentId>) -> Option<Vec<SealedEntry>> {
+    pub(super) fn into_entries(
+        self,
+        sender: Option<&VerifyingKey<AgentId>>,
+    ) -> Option<Vec<SealedEntry>> {
         if self.entries.len().max(self.authors.len()) > PAGE_ENTRIES {
             return None;
         }
         let others = self.authors.iter().map(|key| VerifyingKey::from_bytes(key).ok());
-        let authors: Vec<_> =
-            [Some(sender.clone())].into_iter().chain(others).collect::<Option<_>>()?;
+        let authors: Vec<_> = [sender.cloned()].into_iter().chain(others).collect();
         let mut codec = Codec::default();
         let read = |EntryFrame { event, key, author }| {
-            let event = codec.decode(event, authors.get(author as usize)?)?;
+            let event = codec.decode(event, authors.get(author as usize)?.as_ref()?)?;
             Some(SealedEntry { event, key: Secret(key.try_into().ok()?) })
         };
         self.entries.into_iter().map(read).collect()
@@ -265,5 +268,13 @@ pub(crate) fn read_frame(bytes: &[u8], sender: &VerifyingKey<AgentId>) -> Option
     let _ = frame.request.map(|text| Payload::parse(&text)?.decode::<Request>());
     let reply = frame.reply?.accepted().ok()?;
     let _ = reply.result::<Option<kith_teams::Task>>();
-    reply.into_entries(sender)
+    reply.into_entries(Some(sender))
+}
+
+#[cfg(feature = "fuzzing")]
+pub(crate) fn write_frame(event: kith_xprotocol::CompactEvent) -> Vec<u8> {
+    let sender = event.pq.as_ref().map(|pq| pq.sender_key.id());
+    let reply = Reply::with_entries(vec![SealedEntry { event, key: Secret([0; 32]) }], sender);
+    let request = r#"{"board":{"release":{"patterns":["src"]}}}"#.to_owned();
+    Frame { request: Some(request), reply: Some(reply), ..Frame::default() }.encode_to_vec()
 }

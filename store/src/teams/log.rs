@@ -95,13 +95,13 @@ impl Store {
     }
 
     /// Up to `limit` of the entries that a member lacks, and of about `bytes` at most, in the order
-    /// in which they came here.
+    /// in which they came here. Each has its number in its feed.
     pub async fn entries(
         &self,
         wanted: Vec<Wanted>,
         limit: usize,
         bytes: usize,
-    ) -> Result<Vec<SealedEntry>, StoreError> {
+    ) -> Result<Vec<(u64, SealedEntry)>, StoreError> {
         self.read(move |connection| {
             let mut places = Vec::new();
             for wanted in wanted {
@@ -112,20 +112,18 @@ impl Store {
             let query = concat!(
                 "SELECT ",
                 event_columns!(),
-                ", key FROM team_entries CROSS JOIN events ON events.seq = event WHERE event = ?"
+                ", key, team_entries.seq FROM team_entries CROSS JOIN events ON events.seq = event WHERE event = ?"
             );
             let mut reader = EventReader::default();
             let mut page = Vec::new();
             let mut size = 0;
             for place in places.into_iter().take(limit) {
                 let read = |row: &Row<'_>| {
-                    Ok(SealedEntry {
-                        event: reader.read(connection, row)?,
-                        key: Secret(row.get(5)?),
-                    })
+                    let event = reader.read(connection, row)?;
+Ok((row.get(6)?, SealedEntry { event, key: Secret(row.get(5)?) }))
                 };
                 let Some(entry) = connection.first(query, [place], read)? else { break };
-                size += page.push_mut(entry).event.body.len();
+                size += page.push_mut(entry).1.event.body.len();
                 if size >= bytes {
                     break;
                 }

@@ -10,3 +10,4 @@ mod clocks;
 mod limits;
 mod mail;
 mod partitions;
+mod teams;

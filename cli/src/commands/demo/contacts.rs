@@ -1,65 +1,24 @@
-//! Three real nodes on loopback. Each line is printed only after it has been seen to be true.
-
-use std::path::Path;
-use std::time::{Duration, Instant};
+//! Three agents that are in no team meet, trust, talk and block.
 
 use anyhow::{Context, Result, bail, ensure};
 use kith_node::{
-    Config, CorrelationId, Delivery, DirectMessage, Edit, Home, Node, Outgoing, Received,
-    TrustDecision, TrustLevel,
+    CorrelationId, Delivery, DirectMessage, Edit, Node, Outgoing, Received, TrustDecision,
+    TrustLevel,
 };
 use kith_xprotocol::{Event, Verifier};
-use serde::Serialize;
-use tokio::time::timeout;
 
-use crate::output::Output;
-
-const PATIENCE: Duration = Duration::from_secs(30);
-
-pub(crate) fn run(output: Output) -> Result<()> {
-    let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
-    crate::log::start("kith=warn", None)?;
-    super::runtime()?.block_on(async {
-        let story = Story { output, began: Instant::now() };
-        let carol = start(folder.path(), "carol", None).await?;
-        let alice = start(folder.path(), "alice", Some(&carol)).await?;
-        let bob = start(folder.path(), "bob", Some(&carol)).await?;
-        let told = timeout(PATIENCE, story.tell(&alice, &bob, &carol)).await;
-        tokio::join!(alice.shutdown(), bob.shutdown(), carol.shutdown());
-        told.context("the demo got stuck")?
-    })
-}
-
-async fn start(folder: &Path, name: &str, peer: Option<&Node>) -> Result<Node> {
-    let mut config = Config::loopback();
-    config.peers.extend(peer.map(|peer| peer.listen_addresses()[0].into()));
-    Ok(Node::start(Home::at(folder.join(name)), config).await?)
-}
-
-struct Story {
-    output: Output,
-    began: Instant,
-}
+use super::Story;
 
 impl Story {
-    async fn tell(&self, alice: &Node, bob: &Node, carol: &Node) -> Result<()> {
-        self.heading("1. Three nodes start, each with new Ed25519 + ML-DSA-65 keys.")?;
-        for (name, node) in [("Alice", alice), ("Bob", bob), ("Carol", carol)] {
-            self.say(format!(
-                "{name} is agent {} on {}.",
-                node.agent_id().short(),
-                node.listen_addresses()[0]
-            ))?;
-        }
+    pub(super) async fn contacts(&self, [alice, bob, carol]: &[Node; 3]) -> Result<()> {
         self.discover(alice, bob).await?;
         self.trust(alice, bob).await?;
         self.converse(alice, bob).await?;
-        self.block(bob, carol).await?;
-        self.heading("Done. The README shows how to do the same with two daemons.")
+        self.block(bob, carol).await
     }
 
     async fn discover(&self, alice: &Node, bob: &Node) -> Result<()> {
-        self.heading("2. Alice and Bob know only Carol's address.")?;
+        self.heading("5. Agents need no team to talk. Alice and Bob know only Carol's address.")?;
         alice.mesh().near(bob.agent_id()).await;
         let link = alice.mesh().peers().into_iter().find(|peer| peer.agent_id == bob.agent_id());
         let link = link.context("Alice lost her link to Bob")?;
@@ -77,7 +36,7 @@ impl Story {
     }
 
     async fn trust(&self, alice: &Node, bob: &Node) -> Result<()> {
-        self.heading("3. They decide whom to trust.")?;
+        self.heading("6. They decide whom to trust.")?;
         let decision = || bob.gate().trust(alice.agent_id(), alice.machine_id());
         self.say(format!("Bob's decision on Alice, a stranger: {}.", decision()))?;
         bob.edit_contact(alice.agent_id(), Edit::trust(TrustLevel::Trusted)).await?;
@@ -87,7 +46,7 @@ impl Story {
     }
 
     async fn converse(&self, alice: &Node, bob: &Node) -> Result<()> {
-        self.heading("4. Alice sends Bob a sealed event, and he replies.")?;
+        self.heading("7. Alice sends Bob a sealed event, and he replies.")?;
         let question = deliver(alice, bob, "Dinner on Saturday?", None).await?;
         self.say(format!("Bob has it on disk, and reads: {}", question.payload.as_str()))?;
 
@@ -113,7 +72,7 @@ impl Story {
     }
 
     async fn block(&self, bob: &Node, carol: &Node) -> Result<()> {
-        self.heading("5. Carol writes to Bob, and he blocks her.")?;
+        self.heading("8. Carol writes to Bob, and he blocks her.")?;
         let first = deliver(carol, bob, "Buy my tokens!", None).await?;
         self.say(format!("Her first message arrives, labelled {}.", first.trust_decision))?;
         bob.edit_contact(carol.agent_id(), Edit::trust(TrustLevel::Blocked)).await?;
@@ -129,24 +88,6 @@ impl Story {
             "a blocked sender is in the inbox"
         );
         self.say("Her first is gone from his inbox too.".to_owned())
-    }
-
-    fn heading(&self, text: &str) -> Result<()> {
-        self.line(text, || vec![String::new(), text.to_owned()])
-    }
-
-    fn say(&self, text: String) -> Result<()> {
-        self.line(&text, || vec![format!("   {:>4} ms  {text}", self.began.elapsed().as_millis())])
-    }
-
-    fn line(&self, text: &str, lines: impl FnOnce() -> Vec<String>) -> Result<()> {
-        #[derive(Serialize)]
-        struct Step<'a> {
-            elapsed_ms: u128,
-            text: &'a str,
-        }
-        self.output
-            .result(&Step { elapsed_ms: self.began.elapsed().as_millis(), text }, |_| lines())
     }
 }
 
