@@ -58,7 +58,8 @@ impl Store {
 
     /// The terms of a link to a team, unless it was cancelled or has long expired.
     pub async fn team_offer(&self, link: LinkId) -> Result<Option<TeamOffer>, StoreError> {
-        let query = "SELECT team FROM invitations WHERE secret_hash = ? AND team NOT NULL";
+        let query =
+            "SELECT team FROM invitations WHERE secret_hash = ? AND team NOT NULL AND expires > 0";
         self.read(move |connection| connection.json(query, [link.as_bytes()])).await
     }
 
