@@ -1,0 +1,1 @@
+"""The benchmarks that are scripts. docs/development.md lists them."""
