@@ -12,9 +12,10 @@ use kith_node::Home;
 use crate::client::Client;
 use crate::commands::{
     agents, backup, call, channels, contact_requests, contacts, data_requests, delegations, demo,
-    doctor, event, feed, files, grants, groups, history, identity, instances, invite, keys, locks,
-    mail, mailboxes, manual, mcp, notes, offers, outbox, proposals, reach, recovery, recreate,
-    service, shares, status, store, suspended, tasks, team, tokens, topics, transactions, ui, up,
+    doctor, event, feed, files, grants, groups, history, identity, inbox, instances, invite, keys,
+    locks, mail, mailboxes, manual, mcp, notes, offers, outbox, proposals, reach, recovery,
+    recreate, service, shares, status, store, suspended, tasks, team, tokens, topics, transactions,
+    ui, up,
 };
 use crate::help::BeginsGroup;
 use crate::output::Output;
@@ -77,8 +78,8 @@ enum Command {
     Contacts(contacts::Args),
     /// Send a message or a file to an agent or a room, or an event to an agent
     Send(mail::SendArgs),
-    /// Show the events that have arrived
-    Inbox(mail::InboxArgs),
+    /// Show the events that have arrived, or run a command for each message
+    Inbox(inbox::Args),
     /// Connect an assistant, and share or use MCP servers
     Mcp(Box<mcp::Args>),
     /// Open the dashboard in a browser
@@ -280,7 +281,7 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Agents(args) => agents::run(args, &client()?, output),
         Command::Contacts(args) => contacts::run(args, &client()?, output),
         Command::Send(args) => mail::send(args, &client()?, output),
-        Command::Inbox(args) => mail::inbox(args, &client()?, output),
+        Command::Inbox(args) => inbox::run(args, &home()?, &start, output),
         Command::Outbox(args) => outbox::run(args, &client()?, output),
         Command::Open(args) => locks::open(&args, &client()?, output),
         Command::Controlled(args) => locks::controlled(args, &client()?, output),

@@ -110,7 +110,7 @@ pub(crate) fn print_json(value: &impl Serialize) -> Result<()> {
 }
 
 /// JSON lets some controls stand bare in a string. Escaping them changes no value.
-fn safe_json(value: &impl Serialize) -> serde_json::Result<String> {
+pub(crate) fn safe_json(value: &impl Serialize) -> serde_json::Result<String> {
     Ok(escape(&serde_json::to_string(value)?, |c| format!("\\u{:04x}", u32::from(c))))
 }
 

@@ -40,6 +40,13 @@ impl History {
         self.core.store.history(self.viewer(), query).await?
     }
 
+    /// As [`search`](Self::search), among the messages whose text or file's name has all of `words`.
+    /// Case, accents and punctuation make no difference. It sorts only by `stored_at`, and by default
+    /// gives the newest first.
+    pub async fn grep(&self, words: &str, query: Query) -> Result<Found, Error> {
+        self.core.store.grep(self.viewer(), words, query).await?
+    }
+
     /// One event of that history.
     pub async fn event(&self, id: EventId) -> Result<Option<Entry>, Error> {
         let mut query = Query::default();

@@ -61,7 +61,7 @@ pub use kith_gossip::{InvalidTopic, Topic};
 pub use kith_identity::{AgentId, MachineId, UnixTime, UserId};
 pub use kith_store::{
     Bounce, Changes, Delivery, Entry as HistoryEntry, Failure, Failures, FileState,
-    Found as HistoryPage, Partner, StoreError, Usage,
+    Found as HistoryPage, Partner, Place, StoreError, Usage,
 };
 pub use kith_transport::{
     NatType, Path, Platform, PortMapping, Position, Relay, Simulator, Traffic,

@@ -25,7 +25,11 @@ const MIGRATIONS: [&str; 4] = [
         include_str!("migrations/2-files.sql")
     ),
     include_str!("migrations/3-outbox.sql"),
-    include_str!("migrations/4-teams.sql"),
+    concat!(
+        include_str!("migrations/4-teams.sql"),
+        include_str!("migrations/4-inbox.sql"),
+        include_str!("migrations/4-words.sql")
+    ),
 ];
 const SMALLEST_PAGE: u64 = 512;
 /// Checking reads every page, which for a larger file would hold up the start. Damage in such a

@@ -14,6 +14,8 @@ pub(crate) const PAGE_BYTES: usize = 4 << 20;
 /// What an event's keys and signatures can add to the disk, beyond its own text.
 pub(crate) const OVERHEAD_BYTES: usize = 6 * 1024;
 const MAX_REFUSED: u32 = 16_384;
+/// Up to this many unread events can be looked through in a few milliseconds.
+const FEW_UNREAD: u32 = 10_000;
 
 /// Whom events came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -96,6 +98,33 @@ impl Row for StoredEvent {
     }
 }
 
+/// Which of the inbox's events to read. The default is all of them.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct InboxFilter {
+    /// Only those with this correlation id.
+    pub exchange: Option<CorrelationId>,
+    /// Only those from this agent.
+    pub sender: Option<AgentId>,
+    /// Only those that no reader has been given.
+    pub is_unread: bool,
+}
+
+impl InboxFilter {
+    /// A query on the index that passes over the most. It takes a place, and then the three fields.
+    fn query(&self, connection: &Connection, after: i64) -> Result<&'static str> {
+        let has_index = self.exchange.is_some() || self.sender.is_some();
+        let many_unread = "SELECT 1 FROM unread WHERE seq > ? LIMIT 1 OFFSET ?";
+        if self.is_unread && !(has_index && connection.exists(many_unread, (after, FEW_UNREAD))?) {
+            return Ok(UNREAD);
+        }
+        Ok(match (&self.exchange, self.sender) {
+            (Some(_), _) => OF_EXCHANGE,
+            (None, Some(_)) => OF_SENDER,
+            (None, None) => ALL,
+        })
+    }
+}
+
 /// Some of the inbox.
 #[derive(Debug, Clone)]
 pub struct Page<T> {
@@ -105,20 +134,41 @@ pub struct Page<T> {
     pub next: u64,
 }
 
+/// Reads the rows of `tables`, in the order of their column `place`, that come after place `?1`.
 macro_rules! select {
-    ($condition:literal) => {
+    ($tables:literal, $place:literal, $condition:expr) => {
         concat!(
             "SELECT ",
             event_columns!(),
-            ", inbox.seq, sender, machine, kind, correlation_id, received_at, payload, checksum
-             FROM inbox CROSS JOIN events ON events.seq = event WHERE ",
+            ", inbox.seq, sender, machine, kind, correlation_id, received_at, payload, checksum FROM ",
+            $tables,
+            " CROSS JOIN events ON events.seq = event WHERE ",
+            $place,
+            " > ?1 AND ",
             $condition,
-            " ORDER BY inbox.seq"
+            " ORDER BY ",
+            $place
         )
     };
 }
 
-const ERRORS: &str = select!("inbox.seq > ?1 AND kind = 'xp.error'");
+/// SQL for a condition, and for all that an [`InboxFilter`] asks besides.
+macro_rules! filtered {
+    ($condition:literal) => {
+        concat!(
+            $condition,
+            " AND (?2 IS NULL OR correlation_id = ?2) AND (?3 IS NULL OR sender = ?3)
+              AND (NOT ?4 OR inbox.seq IN unread)"
+        )
+    };
+}
+
+const ALL: &str = select!("inbox", "inbox.seq", filtered!("TRUE"));
+const OF_EXCHANGE: &str = select!("inbox", "inbox.seq", filtered!("correlation_id = ?2"));
+const OF_SENDER: &str = select!("inbox", "inbox.seq", filtered!("sender = ?3"));
+const UNREAD: &str =
+    select!("unread CROSS JOIN inbox USING (seq)", "unread.seq", filtered!("TRUE"));
+const ERRORS: &str = select!("inbox", "inbox.seq", "kind = 'xp.error'");
 
 impl Store {
     /// Adds events to the inbox, in order, and syncs them to disk.
@@ -150,16 +200,16 @@ impl Store {
         Ok(results)
     }
 
-    /// Up to `limit` of the events after place `after`, of one exchange or of all, to which `label`
+    /// Up to `limit` of the events after place `after` that pass `filter`, and to which `label`
     /// gives one.
     pub async fn inbox<T: Send + 'static>(
         &self,
         after: u64,
-        exchange: Option<CorrelationId>,
+        filter: InboxFilter,
         limit: usize,
         label: impl Fn(Origin, &Kind) -> Option<T> + Send + 'static,
     ) -> Result<Page<T>, StoreError> {
-        if exchange.is_none()
+        if filter == InboxFilter::default()
             && let Some(recent) = self.arrived.after(after)
         {
             let mut next = after;
@@ -169,12 +219,11 @@ impl Store {
             return Ok(Page { events: labelled.take(limit).collect(), next });
         }
         self.read(move |connection| {
-            let mut statement = connection.prepare_cached(match exchange {
-                Some(_) => select!("inbox.seq > ?1 AND correlation_id = ?2"),
-                None => select!("inbox.seq > ?1 AND ?2 IS NULL"),
-            })?;
-            let exchange = exchange.as_ref().map(CorrelationId::as_str);
-            let found = statement.query((place(after), exchange))?;
+            let mut statement =
+                connection.prepare_cached(filter.query(connection, place(after))?)?;
+            let exchange = filter.exchange.as_ref().map(CorrelationId::as_str);
+            let sender = filter.sender.as_ref().map(AgentId::as_bytes);
+            let found = statement.query((place(after), exchange, sender, filter.is_unread))?;
             read_page(connection, found, after, limit, label)
         })
         .await
@@ -237,8 +286,7 @@ impl Store {
 
     /// The place of the last event that arrived, or 0.
     pub async fn inbox_end(&self) -> Result<u64, StoreError> {
-        let query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'inbox'";
-        self.read(|connection| Ok(connection.value(query, [])?.unwrap_or(0))).await
+        self.read(end).await
     }
 
     /// Deletes the events up to and including place `through`, from one sender or from all, and
@@ -267,6 +315,12 @@ impl Store {
         })
         .await
     }
+}
+
+/// The place of the last event that arrived, or 0.
+pub(crate) fn end(connection: &Connection) -> Result<u64> {
+    let query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'inbox'";
+    Ok(connection.value(query, [])?.unwrap_or(0))
 }
 
 fn read_page<T>(
@@ -412,8 +466,9 @@ impl<'a> InboxWriter<'a> {
             checksum(origin, &header.kind, &event, &payload),
         ];
         let seq = connection.insert(change, row)?;
+        connection.run("INSERT INTO unread VALUES (?)", [seq])?;
         if is_request {
-            connection.run("INSERT INTO requests VALUES (last_insert_rowid())", [])?;
+            connection.run("INSERT INTO requests VALUES (?)", [seq])?;
         }
         self.taken.push(StoredEvent {
             seq: seq.cast_unsigned(),
@@ -454,6 +509,7 @@ impl<'a> InboxWriter<'a> {
             ") WHERE seq = ?"
         );
         connection.run(change, (self.origin.machine.as_bytes(), seq))?;
+        history::index_words_late(connection, seq)?;
         Ok(seq)
     }
 

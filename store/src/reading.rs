@@ -12,7 +12,7 @@ use crate::{Origin, Store, StoreError, rows};
 impl Store {
     /// Notes that the events at these places of the inbox have been given to a reader.
     pub async fn mark_read(&self, places: Vec<u64>) -> Result<(), StoreError> {
-        let change = "INSERT OR IGNORE INTO read SELECT seq FROM json_each(?) CROSS JOIN inbox ON seq = value";
+        let change = "DELETE FROM unread WHERE seq IN (SELECT value FROM json_each(?))";
         self.execute(Durability::Lazy, change, [rows::to_json(&places)]).await
     }
 
@@ -24,7 +24,7 @@ impl Store {
     ) -> Result<Vec<EventId>, StoreError> {
         self.read(move |connection| {
             let query = "SELECT 1 FROM events JOIN inbox ON event = events.seq
-                         WHERE id = ? AND sender = ? AND inbox.seq NOT IN read";
+                         WHERE id = ? AND sender = ? AND inbox.seq IN unread";
             let mut unread = Vec::new();
             for id in ids {
                 if connection.exists(query, (id.as_bytes(), sender.as_bytes()))? {
@@ -38,8 +38,10 @@ impl Store {
 
     /// As [`mark_read`](Self::mark_read), for what [`count_unread`](Self::count_unread) counts from one sender.
     pub async fn mark_read_from(&self, sender: AgentId) -> Result<(), StoreError> {
-        let change =
-            format!("INSERT INTO read SELECT seq FROM {} AND sender = ?", unread_messages());
+        let change = format!(
+            "DELETE FROM unread WHERE seq IN (SELECT seq FROM {} AND sender = ?)",
+            unread_messages()
+        );
         self.write(Durability::Lazy, move |c| c.run(&change, [sender.as_bytes()]).map(drop)).await
     }
 
@@ -70,7 +72,7 @@ impl Store {
 fn unread_messages() -> String {
     format!(
         "(SELECT seq, sender, machine, kind FROM inbox ORDER BY seq DESC LIMIT {LATEST})
-         WHERE seq NOT IN read AND {}",
+         WHERE seq IN unread AND {}",
         is_message()
     )
 }

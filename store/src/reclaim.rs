@@ -16,6 +16,8 @@ use crate::{Store, StoreError};
 /// A step ends after this many rows, or once it has freed this many pages.
 pub(crate) const STEP_ROWS: usize = 256;
 const STEP_PAGES: u64 = 256;
+/// It also ends after this many changes, since each word of a message may rewrite a page of the index.
+const STEP_CHANGES: u64 = 2048;
 /// Free pages that stay in the file for new rows.
 const SPARE_PAGES: u64 = 256;
 /// Between attempts to empty a log that a long read still needs.
@@ -39,10 +41,13 @@ impl Step {
     ) -> Result<Self> {
         let mut step = Self::default();
         let enough = pragma(connection, "freelist_count")? + STEP_PAGES;
+        let most_changes = connection.total_changes() + STEP_CHANGES;
         for row in rows.into_iter().take(STEP_ROWS) {
             step.visited += 1;
             step.deleted += usize::from(delete(connection, row)?);
-            if pragma(connection, "freelist_count")? >= enough {
+            if pragma(connection, "freelist_count")? >= enough
+                || connection.total_changes() >= most_changes
+            {
                 break;
             }
         }

@@ -34,8 +34,8 @@ impl Store {
         self.execute(Durability::Lazy, change, values).await
     }
 
-    /// Gives up on expired events and files, applies retention, forgets what needs no remembering, and
-    /// gives the room back. Says how many events expired.
+    /// Gives up on expired events and files, applies retention, forgets what needs no remembering, gives
+    /// the room back, and indexes what is new. Says how many events expired.
     pub async fn sweep(&self, now: UnixTime) -> Result<usize, StoreError> {
         self.catch_up().await?;
         let expired = "SELECT seq FROM queue WHERE expires < ? LIMIT ?";
@@ -46,7 +46,8 @@ impl Store {
         if self.forget(now).await? + self.drop_held(now).await? + self.drop_own(now).await? > 0 {
             self.empty_log().await?;
         }
-        self.reclaim().await.map(|()| count)
+        self.reclaim().await?;
+        self.index_words().await.map(|()| count)
     }
 
     /// Says how many rows changed. The answers to calls are among them, and hold users' text.

@@ -168,14 +168,17 @@ async fn an_event_is_stored_once_even_after_it_is_deleted() {
     let (_folder, store) = open();
     let events = events(3);
     assert_eq!(receive(&store, 1, false, &events[..2], ROOMY).await, [Stored::New; 2]);
-    let page = store.inbox(0, None, 10, |_, _| Some(())).await.unwrap();
+    let page = store.inbox(0, InboxFilter::default(), 10, |_, _| Some(())).await.unwrap();
     assert_eq!((&page.events[1].0.event, page.events[1].0.payload.as_str()), (&events[1], "1"));
 
     assert_eq!(store.delete_inbox(u64::MAX, None).await, Ok(2));
     assert_eq!(signatures(&store).await, 0);
     let again = receive(&store, 1, false, &events, ROOMY).await;
     assert_eq!(again, [Stored::Duplicate, Stored::Duplicate, Stored::New]);
-    assert_eq!(store.inbox(0, None, 10, |_, _| Some(())).await.unwrap().events[0].0.seq, 3);
+    assert_eq!(
+        store.inbox(0, InboxFilter::default(), 10, |_, _| Some(())).await.unwrap().events[0].0.seq,
+        3
+    );
 }
 
 #[tokio::test]
@@ -288,7 +291,8 @@ async fn memory_and_disk_give_the_same_events() {
             [(0, 9, 9999, NOW), (1, 1, 9999, LATER), (0, 9, 1, NOW), (7, 0, 0, NOW)]
         {
             let queued = store.queued(pair, after, (count, bytes), now).await.unwrap();
-            let page = store.inbox(after, None, count, |_, _| Some(())).await.unwrap();
+            let page =
+                store.inbox(after, InboxFilter::default(), count, |_, _| Some(())).await.unwrap();
             answers.push(format!("{queued:?} {page:?}"));
         }
         answers
@@ -308,6 +312,7 @@ async fn a_changed_payload_is_not_served() {
     store.write(threads::Durability::Lazy, change).await.unwrap();
     store.close().await;
     let store = Store::open(&folder.path().join("kith.db")).unwrap();
-    let error = store.inbox(0, None, 10, |_, _| Some(())).await.unwrap_err().to_string();
+    let error =
+        store.inbox(0, InboxFilter::default(), 10, |_, _| Some(())).await.unwrap_err().to_string();
     assert!(error.contains("kith.db is damaged") && error.contains("event 1"), "{error}");
 }

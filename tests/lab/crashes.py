@@ -108,11 +108,12 @@ class Stream:
 
 
 class Reader:
-    """Follows an inbox by its cursor. A `tidy` one deletes what it has read."""
+    """Follows an inbox by its cursor, which it also keeps under a name. A `tidy` one deletes what it has read."""
 
     def __init__(self, node: Daemon, tidy: bool = False) -> None:
         self.node, self.tidy, self.after = node, tidy, 0
         self.events: list[Json] = []
+        self.kept = 0
 
     def step(self) -> None:
         while True:
@@ -122,6 +123,11 @@ class Reader:
                 break
             self.events += [{"sender": it["sender"], "id": it["id"], "n": it["payload"][0]} for it in page]
             self.after = page[-1]["seq"]
+        places = [it["after"] for it in settled(self.node.get("/xp/inbox/readers"))["readers"]]
+        assert max(places, default=0) >= self.kept, f"the reader's place went back from {self.kept} to {places}"
+        reply = settled(self.node.post("/xp/inbox/read", seqs=[self.after], reader="lab"))
+        assert reply["ok"] or reply["code"] == "DISK_FULL", reply
+        self.kept = self.after if reply["ok"] else self.kept
         if self.tidy:
             reply = settled(json.load(self.node.open("DELETE", f"/xp/inbox?through={self.after}")))
             assert reply["ok"] or reply["code"] == "DISK_FULL", reply

@@ -7,6 +7,7 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, Process, failure, kith, succeeded, until};
+use crate::inbox::untimed;
 
 #[test]
 fn the_demo_tells_its_whole_story() {
@@ -35,7 +36,7 @@ fn two_people_meet_and_talk() {
         alice.run(&["contacts", "add", id.trim(), "--label", "Bob"]).ends_with("(Bob) is known\n")
     );
     assert!(alice.run(&["send", "bob", "hello", "--wait", "60"]).starts_with("delivered "));
-    assert_eq!(bob.run(&["inbox"]), format!("1  {} [stranger]  hello\n", alice.id));
+    assert_eq!(untimed(&bob.run(&["inbox"])), format!("1  {} [stranger]  hello\n", alice.id));
 
     bob.run(&["contacts", "add", &alice.id, "--label", "alice", "--trust", "trusted"]);
     let sent = bob.run(&[
@@ -51,7 +52,7 @@ fn two_people_meet_and_talk() {
     let sent: Value = serde_json::from_str(&sent).unwrap();
     assert!(bob.run(&["outbox", sent["id"].as_str().unwrap()]).starts_with("delivered"));
     assert_eq!(
-        alice.run(&["inbox", "--follow", "--limit", "1"]),
+        untimed(&alice.run(&["inbox", "--follow", "--limit", "1"])),
         "1  Bob [known]  acme.order.create {\"item\":7}\n"
     );
 
@@ -92,9 +93,9 @@ fn another_agents_text_cannot_drive_the_terminal() {
 
     let json = bob.run(&["--json", "inbox"]);
     assert_eq!(serde_json::from_str::<Value>(&json).unwrap()["payload"], json!({"text": hostile}));
-    for shown in
-        [read_to_string(subscriber.0.stdout.take().unwrap()).unwrap(), bob.run(&["inbox"]), json]
-    {
+    // Only in the inbox does the line break show, and what follows it is indented.
+    let inbox = bob.run(&["inbox"]).replacen("\n    2  carol", " ", 1);
+    for shown in [read_to_string(subscriber.0.stdout.take().unwrap()).unwrap(), inbox, json] {
         assert!(
             shown.contains("pay me")
                 && shown.trim_end().chars().all(|c| c == ' ' || c.is_ascii_graphic()),

@@ -1,6 +1,8 @@
 use futures::{StreamExt, stream};
+use kith_node::team::Name;
 use kith_node::{
-    AgentId, CorrelationId, DirectMessage, EventId, InboxReader, MachineId, Received, TrustDecision,
+    AgentId, CorrelationId, DirectMessage, EventId, InboxReader, MachineId, Node, Place, Received,
+    TrustDecision,
 };
 use kith_ops::{Base64, InboxItem, Result, shapes};
 use serde::Serialize;
@@ -20,6 +22,13 @@ operations! {
         after: Option<u64>,
         /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
+        /// Give only the events from this agent, or the messages in this room, such as `#acme`.
+        from: Option<String>,
+        /// Give only the events that do not count as read.
+        #[serde(default)] unread: bool,
+        /// The name of a reader, whose place is the default for `after`. A new one starts before the
+        /// first event. Unless `peek` is set, it moves past the events that it is given.
+        reader: Option<Name>,
         /// Leave the events unread, until `POST /xp/inbox/read` names them.
         /// Otherwise they count as read.
         #[serde(default)] peek: bool,
@@ -54,10 +63,16 @@ shapes! {
 }
 
 async fn follow_all(op: FollowInbox, request: &Request) -> Result<Events<InboxItem>> {
-    let after = request.cx.inbox_start(request.last_event_id()?.or(op.after)).await?;
-    let inbox = request.cx.inbox(after, op.correlation_id, op.peek);
-    let node = request.cx.node.clone();
-    Ok(follow(request, after, inbox, move |chunk, received| {
+    let cx = &request.cx;
+    let place = match &op.reader {
+        Some(reader) => Some(cx.reader_start(reader, 0).await?),
+        None => None,
+    };
+    let after = cx.inbox_start(request.last_event_id()?.or(op.after).or(place)).await?;
+    let inbox = cx.inbox(after, op.correlation_id, op.peek);
+    let inbox = cx.narrow(inbox, op.from.as_deref(), op.unread)?;
+    let node = cx.node.clone();
+    Ok(follow(request, after, inbox, op.reader.filter(|_| !op.peek), move |chunk, received| {
         chunk.push("message", Some(received.seq), &InboxItem::new(&node, received)?);
         Ok(())
     }))
@@ -66,7 +81,7 @@ async fn follow_all(op: FollowInbox, request: &Request) -> Result<Events<InboxIt
 async fn follow_direct(op: FollowDirect, request: &Request) -> Result<Events<DirectItem>> {
     let after = request.cx.inbox_start(request.last_event_id()?.or(op.after)).await?;
     let inbox = request.cx.inbox(after, op.correlation_id, op.peek).of_kind(DirectMessage::kind());
-    Ok(follow(request, after, inbox, |chunk, received| {
+    Ok(follow(request, after, inbox, None, |chunk, received| {
         let item = DirectItem {
             id: received.id,
             sender: received.sender,
@@ -83,23 +98,41 @@ async fn follow_direct(op: FollowDirect, request: &Request) -> Result<Events<Dir
 }
 
 /// Streams an inbox that is open at `after`. After a failure the stream ends, and the client
-/// resumes where it was.
+/// resumes where it was. `reader` moves past each chunk once the connection has taken it.
 fn follow<T: Serialize + 'static>(
     request: &Request,
     after: u64,
     inbox: InboxReader,
+    reader: Option<Name>,
     write: impl Fn(&mut Chunk<T>, Received) -> Result<()> + Send + Sync + 'static,
 ) -> Events<T> {
-    let pages = stream::unfold((inbox, write, 1), |(mut inbox, write, limit)| async move {
-        let page = inbox.next_page(limit).await.ok()?;
+    let node = request.cx.node.clone();
+    let start =
+        Following { inbox, write, reader: reader.map(|name| (node, name)), given: None, limit: 1 };
+    let pages = stream::unfold(start, |mut it| async move {
+        if let (Some((node, reader)), Some(seq)) = (&it.reader, it.given) {
+            node.received().advance(reader, Place::after(seq)).await.ok()?;
+        }
+        let page = it.inbox.next_page(it.limit).await.ok()?;
         let count = page.len();
         let mut chunk = Chunk::new();
         for received in page {
-            write(&mut chunk, received).ok()?;
+            it.given = Some(received.seq);
+            (it.write)(&mut chunk, received).ok()?;
         }
         // The next events are likely to be of the same size as these.
-        let limit = (CHUNK_BYTES * count / chunk.len().max(1)).clamp(1, LARGEST_PAGE);
-        Some((chunk, (inbox, write, limit)))
+        it.limit = (CHUNK_BYTES * count / chunk.len().max(1)).clamp(1, LARGEST_PAGE);
+        Some((chunk, it))
     });
     Events::new(request, stream::iter([Chunk::of_id(after)]).chain(pages))
+}
+
+/// What a stream keeps from one chunk to the next.
+struct Following<W> {
+    inbox: InboxReader,
+    write: W,
+    reader: Option<(Node, Name)>,
+    /// The `seq` of the last event in a chunk.
+    given: Option<u64>,
+    limit: usize,
 }

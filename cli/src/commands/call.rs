@@ -47,7 +47,14 @@ pub(crate) fn call(args: CallArgs, client: &Client, output: Output) -> Result<()
         schema_version: args.schema_version,
         ..CallRequest::new(to.to_string(), args.kind, json_argument(args.payload)?)
     };
-    let events = FollowInbox { after: None, correlation_id: Some(correlation_id), peek: false };
+    let events = FollowInbox {
+        after: None,
+        correlation_id: Some(correlation_id),
+        from: None,
+        unread: false,
+        reader: None,
+        peek: false,
+    };
     let events = args.follow.then(|| client.follow(events)).transpose()?;
     for response in client.follow(FollowCall { call })? {
         let response = response?;

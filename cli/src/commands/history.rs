@@ -1,9 +1,10 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use kith_node::team::RoomMessage;
 use kith_node::{CorrelationId, EventId, Filter, Timestamp, UnixTime};
 use kith_ops::DeliveryState::{Cancelled, Expired, Refused};
-use kith_ops::{DeleteHistory, HistoryItem, ListMailboxes, SearchHistory};
+use kith_ops::{DeleteHistory, GetTeam, HistoryItem, ListMailboxes, SearchHistory};
 use kith_xprotocol::store::{Direction, Query, Sort};
 use serde_json::{Value, json};
 
@@ -18,6 +19,9 @@ const PAGE: usize = 500;
 pub(crate) struct Args {
     #[command(flatten)]
     selection: Selection,
+    /// Only the messages whose text or file's name has all these words, in any case
+    #[arg(long, value_name = "WORDS", allow_hyphen_values = true)]
+    grep: Option<String>,
     /// Show the last this many events
     #[arg(long, value_name = "N", default_value_t = 50)]
     limit: usize,
@@ -43,7 +47,7 @@ enum Command {
 
 #[derive(Clone, clap::Args)]
 struct Selection {
-    /// Only what was sent to this agent, or came from it
+    /// Only what was sent to this agent, or came from it, or was said in a room such as '#acme'
     #[arg(long, value_name = "AGENT")]
     with: Option<String>,
     /// Only this kind, or those that start like `acme.*`
@@ -65,9 +69,8 @@ struct Selection {
 
 impl Selection {
     fn parts(self, client: &Client) -> Result<Vec<Filter>> {
-        let with = self.with.map(|name| client.resolve(&name)).transpose()?;
         let parts = [
-            with.map(|id| json!({"or": [test("sender", "eq", id.to_string()), test("recipient", "eq", id.to_string())]})),
+            self.with.map(|name| with(&name, client)).transpose()?,
             self.kind.map(|kind| match kind.strip_suffix('*') {
                 Some(start) => test("kind", "starts_with", start),
                 None => test("kind", "eq", kind),
@@ -83,6 +86,17 @@ impl Selection {
             .chain(self.filter.map(Ok))
             .collect::<Result<_, _>>()?)
     }
+}
+
+/// The filter for what has passed between this agent and another, or was said in a room.
+fn with(name: &str, client: &Client) -> Result<Value> {
+    let Some(room) = mail::room(name)? else {
+        let id = client.resolve(name)?.to_string();
+        return Ok(json!({"or": [test("sender", "eq", &*id), test("recipient", "eq", &*id)]}));
+    };
+    let team = client.run(GetTeam { team: room.team.to_string() })?.team_id;
+    let in_room = test("correlation_id", "eq", room.correlation_id(team).as_str());
+    Ok(json!({"and": [in_room, test("kind", "eq", RoomMessage::KIND)]}))
 }
 
 fn test(field: &str, op: &str, value: impl Into<Value>) -> Value {
@@ -139,7 +153,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
     };
     match args.command {
         None => {
-            let latest = items(client, filter, Direction::Desc, limit.clamp(1, PAGE)).take(limit);
+            let latest =
+                items(client, filter, args.grep, Direction::Desc, limit.clamp(1, PAGE)).take(limit);
             let latest = latest.collect::<Result<Vec<_>>>()?;
             let names = names()?;
             if latest.is_empty() {
@@ -150,10 +165,10 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
                 .rev()
                 .try_for_each(|item| output.result(item, |item| vec![line(item, &names)]))
         }
-        Some(Command::Export(_)) => items(client, filter, Direction::Asc, PAGE)
+        Some(Command::Export(_)) => items(client, filter, None, Direction::Asc, PAGE)
             .try_for_each(|item| print_json(&item?.event)),
         Some(Command::Audit(_)) => {
-            audit::run(items(client, filter, Direction::Asc, PAGE), &names()?, client, output)
+            audit::run(items(client, filter, None, Direction::Asc, PAGE), &names()?, client, output)
         }
         Some(Command::Delete { all, .. }) => {
             ensure!(
@@ -177,7 +192,8 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
 pub(super) fn event_id(start: &str, client: &Client) -> Result<EventId> {
     start.parse().or_else(|_| {
         let filter = Filter::parse(&test("id", "starts_with", start))?;
-        let found = items(client, filter, Direction::Desc, 2).take(2).map(|item| Ok(item?.id));
+        let found =
+            items(client, filter, None, Direction::Desc, 2).take(2).map(|item| Ok(item?.id));
         super::by_prefix(start, found.collect::<Result<Vec<_>>>()?, "history")
     })
 }
@@ -186,6 +202,7 @@ pub(super) fn event_id(start: &str, client: &Client) -> Result<EventId> {
 fn items(
     client: &Client,
     filter: Filter,
+    grep: Option<String>,
     direction: Direction,
     page: usize,
 ) -> impl Iterator<Item = Result<HistoryItem>> {
@@ -196,7 +213,7 @@ fn items(
     let mut next = Some(first);
     let pages = std::iter::from_fn(move || {
         let mut query = next.take()?;
-        Some(match client.run(SearchHistory { query: query.clone() }) {
+        Some(match client.run(SearchHistory { grep: grep.clone(), query: query.clone() }) {
             Ok(page) => {
                 query.cursor = page.next_cursor;
                 next = query.cursor.is_some().then_some(query);

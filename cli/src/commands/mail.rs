@@ -1,16 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use kith_api::routes::FollowInbox;
 use kith_identity::file;
 use kith_node::team::{Room, RoomMessage};
 use kith_node::{
     CorrelationId, DirectMessage, EventId, Kind, Limits, Payload, TrustDecision, Version,
 };
-use kith_ops::{
-    DeleteInbox, DeliveryState, InboxItem, MarkRead, ReadInbox, ReadRoom, ResumePair, ResumeRoom,
-    SayInRoom, SendEvent,
-};
+use kith_ops::{DeliveryState, ReadRoom, ResumePair, ResumeRoom, SayInRoom, SendEvent};
 use kith_services::lock;
 use kith_xprotocol::blob::{Attachment, FileDeclined, FileMessage, FileReceipt};
 
@@ -18,7 +14,7 @@ use super::locks::PolicyArgs;
 use super::outbox::fate;
 use super::{argument_or_stdin, files, text_or_stdin};
 use crate::client::Client;
-use crate::output::{Output, name, size};
+use crate::output::{Output, size};
 
 #[derive(clap::Args)]
 pub(crate) struct SendArgs {
@@ -149,78 +145,6 @@ pub(crate) fn resume(args: &ResumeArgs, client: &Client, output: Output) -> Resu
     output.line(&done, "the count of turns starts afresh")
 }
 
-#[derive(clap::Args)]
-#[command(
-    args_conflicts_with_subcommands = true,
-    after_help = "With --json, each event is one line of JSON."
-)]
-pub(crate) struct InboxArgs {
-    /// Start after the event with this number
-    #[arg(long, value_name = "SEQ", default_value_t = 0)]
-    after: u64,
-    /// Stop after this many events
-    #[arg(long, value_name = "N")]
-    limit: Option<usize>,
-    /// Keep printing events as they arrive
-    #[arg(short, long)]
-    follow: bool,
-    #[command(subcommand)]
-    command: Option<InboxCommand>,
-}
-
-#[derive(clap::Subcommand)]
-enum InboxCommand {
-    /// Delete events, to free space or a stranger's quota
-    #[command(group = clap::ArgGroup::new("which").required(true).multiple(true))]
-    Delete {
-        /// Those up to and including this number
-        #[arg(long, value_name = "SEQ", group = "which")]
-        through: Option<u64>,
-        /// Those from this agent
-        #[arg(long, value_name = "AGENT", group = "which")]
-        from: Option<String>,
-    },
-}
-
-pub(crate) fn inbox(args: InboxArgs, client: &Client, output: Output) -> Result<()> {
-    if let Some(InboxCommand::Delete { through, from }) = args.command {
-        let sender = from.map(|agent| client.resolve(&agent)).transpose()?;
-        let done = client.run(DeleteInbox { through: through.unwrap_or(u64::MAX), sender })?;
-        return output.line(&done, format_args!("deleted {}", done.deleted));
-    }
-    // An event counts as read only once it has been printed.
-    let print = |items: &[InboxItem]| {
-        let mut seqs = Vec::new();
-        let printed = items.iter().try_for_each(|item| {
-            output.result(item, |item| vec![line(item)]).map(|()| seqs.push(item.seq))
-        });
-        // If this fails, senders take the events for unread, which is the safe mistake.
-        let _ = client.run(MarkRead { seqs });
-        printed
-    };
-    let mut after = args.after;
-    let mut left = args.limit.unwrap_or(usize::MAX);
-    if args.follow {
-        let items =
-            client.follow(FollowInbox { after: Some(after), correlation_id: None, peek: true })?;
-        return items.take(left).try_for_each(|item| print(&[item?]));
-    }
-    while left > 0 {
-        let limit = Some(left.min(1000));
-        let page =
-            ReadInbox { limit, peek: true, without_originals: false, ..ReadInbox::after(after) };
-        let events = client.run(page)?.events;
-        let Some(last) = events.last() else { break };
-        after = last.seq;
-        left = left.saturating_sub(events.len());
-        print(&events)?;
-    }
-    if after == args.after {
-        output.note("no events");
-    }
-    Ok(())
-}
-
 /// How the sender of a message stands.
 pub(super) fn standing(decision: TrustDecision) -> &'static str {
     match decision {
@@ -228,16 +152,6 @@ pub(super) fn standing(decision: TrustDecision) -> &'static str {
         TrustDecision::AcceptWithFlag => "known",
         _ => "stranger",
     }
-}
-
-fn line(item: &InboxItem) -> String {
-    let body = summary(item.id, &item.kind, &item.payload);
-    let sender = match (item.trust_decision, item.label.as_deref()) {
-        // Commands take a stranger only by its whole id.
-        (TrustDecision::Unknown, None) => item.sender.to_string(),
-        (_, label) => name(item.sender, label),
-    };
-    format!("{}  {sender} [{}]  {body}", item.seq, standing(item.trust_decision))
 }
 
 /// How many characters of a payload that is not a message go on a line.

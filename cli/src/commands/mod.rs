@@ -30,6 +30,7 @@ pub(crate) mod grants;
 pub(crate) mod groups;
 pub(crate) mod history;
 pub(crate) mod identity;
+pub(crate) mod inbox;
 pub(crate) mod instances;
 pub(crate) mod invite;
 pub(crate) mod keys;

@@ -15,6 +15,12 @@ pub(crate) fn detach(command: &mut Command) -> &mut Command {
     command
 }
 
+pub(crate) fn shell(line: &str) -> Command {
+    let mut command = Command::new("cmd");
+    command.arg("/C").arg(line);
+    command
+}
+
 pub(crate) fn free_space(_: &Path) -> Option<u64> {
     None
 }

@@ -43,6 +43,13 @@ pub(crate) fn detach(command: &mut Command) -> &mut Command {
     command.process_group(0)
 }
 
+/// Runs a line as the user's scripts would.
+pub(crate) fn shell(line: &str) -> Command {
+    let mut command = Command::new("/bin/sh");
+    command.arg("-c").arg(line);
+    command
+}
+
 /// The bytes that this account may still write to the disk that holds `path`.
 pub(crate) fn free_space(path: &Path) -> Option<u64> {
     rustix::fs::statvfs(path).ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))

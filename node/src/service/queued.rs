@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kith_identity::AgentId;
-use kith_store::{StoreError, StoredEvent, Waiting};
+use kith_store::{InboxFilter, StoreError, StoredEvent, Waiting};
 use kith_transport::Backoff;
 use kith_xprotocol::{Error, ErrorCode, Event, Header};
 use tokio::task::JoinSet;
@@ -88,7 +88,7 @@ async fn answer(host: &Arc<ServiceHost>, seq: u64) {
 /// Says whether the request has left the queue.
 async fn try_answer(host: &Arc<ServiceHost>, seq: u64) -> Result<bool, StoreError> {
     // Read afresh each time, so that a request that waits holds no memory, and can be deleted.
-    let page = host.core.store.inbox(seq - 1, None, 1, |_, _| Some(())).await?;
+    let page = host.core.store.inbox(seq - 1, InboxFilter::default(), 1, |_, _| Some(())).await?;
     let Some((stored, ())) = page.events.into_iter().find(|(stored, ())| stored.seq == seq) else {
         return Ok(true);
     };

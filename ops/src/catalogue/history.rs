@@ -16,7 +16,12 @@ operations! {
 
     /// Search what was sent and received. The body is the payload of `xp.store.query`.
     POST "/xp/history" Messages;
-    SearchHistory body(query: Query) -> HistoryPage = search;
+    SearchHistory query {
+        /// Give only the messages whose text or file's name has all these words. Case, accents and
+        /// punctuation make no difference. Such a search sorts only by `stored_at`, gives the newest
+        /// first by default, and counts no further than a page without `exact_total`.
+        grep: Option<String>,
+    } body(query: Query) -> HistoryPage = search;
 
     /// Delete the events that match a filter.
     POST "/xp/history/delete" Messages;
@@ -79,7 +84,10 @@ shapes! {
 }
 
 async fn search(op: SearchHistory, cx: &Context) -> Result<HistoryPage> {
-    let page = cx.node.history().search(op.query).await?;
+    let page = match &op.grep {
+        Some(words) => cx.node.history().grep(words, op.query).await?,
+        None => cx.node.history().search(op.query).await?,
+    };
     let ids = page.entries.iter().map(|entry| entry.event.id).collect();
     let deliveries = cx.node.outbox().deliveries(ids).await?;
     Ok(HistoryPage {

@@ -1,7 +1,8 @@
 //! The events that have arrived.
 
+use kith_node::team::{Name, Room, RoomMessage};
 use kith_node::{
-    AgentId, CorrelationId, EventId, InboxReader, Kind, MachineId, Node, Payload, Received,
+    AgentId, CorrelationId, EventId, InboxReader, Kind, MachineId, Node, Payload, Place, Received,
     TrustDecision, UnixTime, XpError,
 };
 use serde_json::value::RawValue;
@@ -28,6 +29,13 @@ operations! {
         wait_ms: Option<u64>,
         /// Give only the events that have this correlation id.
         correlation_id: Option<CorrelationId>,
+        /// Give only the events from this agent, or the messages in this room, such as `#acme`.
+        from: Option<String>,
+        /// Give only the events that do not count as read.
+        #[serde(default)] unread: bool,
+        /// The name of a reader, whose place is the default for `after`. A new one starts before the
+        /// first event. Unless `peek` is set, it moves past the events that it is given.
+        reader: Option<Name>,
         /// Leave the events unread, until `POST /xp/inbox/read` names them.
         /// Otherwise they count as read.
         #[serde(default)] peek: bool,
@@ -40,7 +48,26 @@ operations! {
     MarkRead body {
         /// The `seq` of each event, up to 1,000.
         seqs: Vec<u64>,
+        /// The name of a reader, which moves past the last of them.
+        reader: Option<Name>,
     } -> Empty = mark_read;
+
+    /// List the named readers, and how far each has got.
+    GET "/xp/inbox/readers" Messages;
+    ListReaders -> Readers = list_readers;
+
+    /// Move a named reader forward, or make one, and mark nothing as read. A reader never moves back,
+    /// nor past the last event. There can be 256.
+    PUT "/xp/inbox/readers/{name}" Messages;
+    MoveReader(name: Name) body #[serde(deny_unknown_fields)] {
+        /// The `seq` to move it past. Without this, a new reader starts at the present, and another
+        /// stays where it is.
+        after: Option<u64>,
+    } -> Reader = move_reader;
+
+    /// Forget a named reader's place.
+    DELETE "/xp/inbox/readers/{name}" Messages;
+    ForgetReader(name: Name) -> Empty = forget_reader;
 
     /// Delete events from the inbox. An unknown parameter gets 400, so that a misspelt `sender`
     /// deletes nothing.
@@ -76,6 +103,14 @@ shapes! {
         #[schemars(with = "Box<RawValue>", !skip_serializing_if)]
         event: Option<Box<RawValue>>,
     }
+    /// The named readers of the inbox.
+    Readers { readers: Vec<Reader> }
+    /// A named reader of the inbox.
+    Reader {
+        name: Name,
+        /// The `seq` after which it goes on.
+        after: u64,
+    }
     /// How many were deleted.
     Deleted { deleted: usize }
 }
@@ -88,6 +123,9 @@ impl ReadInbox {
             limit: None,
             wait_ms: None,
             correlation_id: None,
+            from: None,
+            unread: false,
+            reader: None,
             peek: false,
             without_originals: true,
         }
@@ -132,6 +170,36 @@ impl Context {
         if peek { inbox.peeking() } else { inbox }
     }
 
+    /// Narrows an inbox to what came from an agent or in a room, and to what is unread.
+    pub fn narrow(
+        &self,
+        inbox: InboxReader,
+        from: Option<&str>,
+        unread: bool,
+    ) -> Result<InboxReader> {
+        let inbox = if unread { inbox.unread() } else { inbox };
+        let Some(from) = from else { return Ok(inbox) };
+        if !from.trim().starts_with(Room::SIGN) {
+            return Ok(inbox.of_sender(self.resolve(from)?));
+        }
+        if inbox.exchange().is_some() {
+            return Err(Error::invalid("give a room or a correlation_id, and not both"));
+        }
+        let room: Room = from.parse()?;
+        let team = self.node.teams().named(&room.team)?;
+        // Anyone can give an event the room's correlation id, but not its kind.
+        Ok(inbox.of_exchange(room.correlation_id(team.id())).of_kind(Kind::new(RoomMessage::KIND)))
+    }
+
+    /// The `seq` after which a named reader goes on. A new reader is made, after `start`.
+    pub async fn reader_start(&self, reader: &Name, start: u64) -> Result<u64> {
+        let inbox = self.node.received();
+        match inbox.place(reader).await? {
+            Some(place) => Ok(place.seq),
+            None => Ok(inbox.advance(reader, Place::after(start)).await?),
+        }
+    }
+
     /// Where a reader that waits for events starts: after the `seq` that it names, or else now.
     ///
     /// One past the end, such as from before a restore, would skip events that are still to come.
@@ -144,11 +212,16 @@ impl Context {
 async fn read(op: ReadInbox, cx: &Context) -> Result<InboxPage> {
     let wait = wait(op.wait_ms)?;
     let limit = limit(op.limit.unwrap_or(DEFAULT_PAGE), LARGEST_PAGE)?;
+    let place = match &op.reader {
+        Some(reader) => cx.reader_start(reader, 0).await?,
+        None => 0,
+    };
     let after = match op.after {
         Some(_) if !wait.is_zero() => cx.inbox_start(op.after).await?,
-        after => after.unwrap_or(0),
+        after => after.unwrap_or(place),
     };
-    let mut inbox = cx.inbox(after, op.correlation_id, op.peek);
+    let inbox = cx.inbox(after, op.correlation_id, op.peek);
+    let mut inbox = cx.narrow(inbox, op.from.as_deref(), op.unread)?;
     let mut events = inbox.page(limit).await?;
     if events.is_empty() && !wait.is_zero() {
         events = timeout(wait, inbox.next_page(limit)).await.unwrap_or(Ok(events))?;
@@ -157,14 +230,42 @@ async fn read(op: ReadInbox, cx: &Context) -> Result<InboxPage> {
         true => Ok(InboxItem::without_original(&cx.node, received)),
         false => InboxItem::new(&cx.node, received),
     });
-    Ok(InboxPage { events: events.collect::<Result<_>>()? })
+    let events = events.collect::<Result<Vec<_>>>()?;
+    if let (Some(reader), Some(last), false) = (&op.reader, events.last(), op.peek) {
+        cx.node.received().advance(reader, Place::after(last.seq)).await?;
+    }
+    Ok(InboxPage { events })
 }
 
-async fn mark_read(MarkRead { mut seqs }: MarkRead, cx: &Context) -> Result<Empty> {
+async fn mark_read(MarkRead { mut seqs, reader }: MarkRead, cx: &Context) -> Result<Empty> {
     if seqs.len() > LARGEST_PAGE {
         return Err(Error::invalid(format_args!("give at most {LARGEST_PAGE} seqs at a time")));
     }
     // No event has a seq that SQLite cannot hold.
     seqs.retain(|seq| i64::try_from(*seq).is_ok());
+    if let (Some(reader), Some(last)) = (&reader, seqs.iter().max()) {
+        cx.node.received().advance(reader, Place::after(*last)).await?;
+    }
     Ok(cx.node.received().confirm_read(seqs).await?.into())
+}
+
+async fn list_readers(_: ListReaders, cx: &Context) -> Result<Readers> {
+    let places = cx.node.received().places().await?.into_iter();
+    Ok(Readers { readers: places.map(|(name, place)| Reader { name, after: place.seq }).collect() })
+}
+
+async fn move_reader(MoveReader { name, after }: MoveReader, cx: &Context) -> Result<Reader> {
+    let after = match after {
+        Some(seq) => cx.node.received().advance(&name, Place::after(seq)).await?,
+        None => cx.reader_start(&name, cx.node.received().end().await?).await?,
+    };
+    Ok(Reader { name, after })
+}
+
+async fn forget_reader(ForgetReader { name }: ForgetReader, cx: &Context) -> Result<Empty> {
+    let words = format!("no reader is called {name}; `kith inbox readers` lists them");
+    match cx.node.received().forget_reader(&name).await? {
+        true => Ok(Empty {}),
+        false => Err(Error::not_found(words)),
+    }
 }

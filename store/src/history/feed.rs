@@ -6,7 +6,7 @@ use kith_xprotocol::query::Filter;
 use kith_xprotocol::store::{Page, Subscribe};
 
 use super::find::{Written, entries};
-use super::sql::{Values, scans};
+use super::sql::{Values, any, scans};
 use super::{Viewer, index, place};
 use crate::Store;
 use crate::error::Answer;
@@ -62,7 +62,7 @@ impl Store {
             let mut values = Values::default();
             let end = index::indexed(connection)?;
             let scans = scans(viewer, next.filter.as_ref(), &mut values)?;
-            let any = Vec::from_iter(scans.into_iter().map(|scan| format!("({})", scan.condition))).join(" OR ");
+            let any = any(&scans);
             let through = end.min(next.after + WINDOW);
             let from = values.bind(next.after);
             let to = values.bind(through);

@@ -156,8 +156,7 @@ pub(super) fn page(
     query: &Query,
     bytes: usize,
 ) -> Result<Found, Fault> {
-    let size =
-        page_size(query.page_size, DEFAULT_PAGE, LARGEST_PAGE).map_err(|e| e.at("page_size"))?;
+    let size = size(query)?;
     let (column, direction) = order(query)?;
     let (beyond, way) = if direction == Direction::Asc { (">", "ASC") } else { ("<", "DESC") };
     let mut values = Values::default();
@@ -202,6 +201,11 @@ pub(super) fn page(
     })
 }
 
+/// How many events a page of a query has.
+pub(super) fn size(query: &Query) -> Result<usize, Error> {
+    page_size(query.page_size, DEFAULT_PAGE, LARGEST_PAGE).map_err(|error| error.at("page_size"))
+}
+
 fn order(query: &Query) -> Result<(&'static str, Direction), Error> {
     const COLUMNS: [&str; 6] =
         ["timestamp", "stored_at", "expires", "kind", "correlation_id", "schema_version"];
@@ -227,7 +231,7 @@ fn text(value: SqlValue) -> String {
     }
 }
 
-fn union(columns: &str, scans: &[Scan]) -> String {
+pub(super) fn union(columns: &str, scans: &[Scan]) -> String {
     let side = |Scan { index, condition, .. }: &Scan| {
         format!("SELECT {columns} FROM history {index} WHERE {condition}")
     };

@@ -2,6 +2,7 @@
 //!
 //! Storing an event indexes only its id. The rest of its header is [indexed](index) in bulk before
 //! a query, which then runs on a [connection of its own](searcher), so that neither holds up mail.
+//! So are the [words] of messages.
 
 use std::sync::Arc;
 
@@ -21,11 +22,14 @@ use crate::{Origin, Store, StoreError, graph, transient};
 mod deletion;
 mod feed;
 mod find;
+mod fold;
+mod grep;
 mod index;
 mod partners;
 mod retention;
 mod searcher;
 pub(crate) mod sql;
+mod words;
 
 use deletion::delete;
 pub(crate) use deletion::{discard, is_in_force};
@@ -35,6 +39,7 @@ pub(crate) use index::as_received as index_as_received;
 pub use partners::Partner;
 pub(crate) use partners::{LATEST, is_message};
 pub(crate) use searcher::Searcher;
+pub(crate) use words::index_late as index_words_late;
 
 /// Queries are recorded until they take up this part of a sender's quota.
 const QUERY_SHARE: u64 = 16;
@@ -109,6 +114,17 @@ impl Store {
     /// A page of a query, with what each event says if this node knows.
     pub async fn history(&self, viewer: Viewer, query: Query) -> Answer<Found> {
         self.search(viewer, move |c, viewer| find::page(c, viewer, &query, PAGE_BYTES)).await
+    }
+
+    /// As [`history`](Self::history), among the messages that have all of `words`. It is for the
+    /// node's own agent alone.
+    pub async fn grep(&self, viewer: Viewer, words: &str, query: Query) -> Answer<Found> {
+        let pattern = match grep::pattern(words) {
+            Ok(pattern) => pattern,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        self.index_words().await?;
+        self.search(viewer, move |c, viewer| grep::page(c, viewer, &pattern, &query)).await
     }
 
     /// Deletes this node's own copies of the events that match, and others' requests to its store,

@@ -57,6 +57,11 @@ pub(crate) struct Scan {
     pub(crate) condition: String,
 }
 
+/// The condition that a row is in one of `scans`.
+pub(super) fn any(scans: &[Scan]) -> String {
+    Vec::from_iter(scans.iter().map(|scan| format!("({})", scan.condition))).join(" OR ")
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Side {
     Sent,

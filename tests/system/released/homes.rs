@@ -67,6 +67,7 @@ pub(super) fn open(folder: &Path, then: &Value, mut judge: impl FnMut(&Value, Va
     if is_fresh {
         ask_all(&alice, "while_fresh", None);
     }
+    assert!(alice.run(&["history", "--grep", "ONCE"]).ends_with("  once\n"));
     alice.run(&["event", "verify", &alice.put("export", alice.run(&["history", "export"]))]);
     assert_eq!(alice.ok("POST /xp/lookup", json!({"domain": alice.address}))["cached"], true);
     // To join by it would be to dial the address in it.

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use kith_identity::AgentId;
-use kith_store::{Origin, StoreError};
+use kith_store::{Origin, Place, StoreError};
+use kith_teams::Name;
 use kith_transport::Link;
 use kith_xprotocol::{Error, Kind};
 use parking_lot::{Mutex, RwLock};
@@ -101,5 +102,28 @@ impl Inbox {
     /// Has the events at these places count as read, after a [peek](InboxReader::peeking) at them.
     pub async fn confirm_read(&self, places: Vec<u64>) -> Result<(), StoreError> {
         self.core.store.mark_read(places).await
+    }
+
+    /// How far a named reader has got, if it has a place.
+    pub async fn place(&self, reader: &Name) -> Result<Option<Place>, StoreError> {
+        self.core.store.place(reader.clone()).await
+    }
+
+    /// Every named reader's place, in the order of their names.
+    pub async fn places(&self) -> Result<Vec<(Name, Place)>, StoreError> {
+        self.core.store.places().await
+    }
+
+    /// Moves a named reader on, syncs that to disk, and gives the `seq` that it is now at.
+    ///
+    /// A reader never moves back, nor past the last event, and keeps its state unless `to` has one.
+    /// A new name is refused once there are 256.
+    pub async fn advance(&self, reader: &Name, to: Place) -> Result<u64, Error> {
+        self.core.store.advance(reader.clone(), to).await?
+    }
+
+    /// Forgets a named reader's place, and says whether it had one.
+    pub async fn forget_reader(&self, reader: &Name) -> Result<bool, StoreError> {
+        self.core.store.forget_reader(reader.clone()).await
     }
 }

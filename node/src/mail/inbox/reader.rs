@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use kith_contacts::TrustDecision;
 use kith_identity::{AgentId, MachineId, UnixTime};
-use kith_store::{Origin, StoreError, StoredEvent};
+use kith_store::{InboxFilter, Origin, StoreError, StoredEvent};
 use kith_teams::RoomMessage;
 use kith_xprotocol::{CompactEvent, CorrelationId, Error, EventId, Kind, Payload};
 use serde_json::value::RawValue;
@@ -18,7 +18,7 @@ impl Inbox {
             inbox: self.clone(),
             after,
             kind: None,
-            exchange: None,
+            filter: InboxFilter::default(),
             is_peeking: false,
             is_for_errors: false,
             arrivals,
@@ -57,7 +57,7 @@ pub struct InboxReader {
     inbox: Arc<Inbox>,
     after: u64,
     kind: Option<Kind>,
-    exchange: Option<CorrelationId>,
+    filter: InboxFilter,
     is_peeking: bool,
     is_for_errors: bool,
     arrivals: watch::Receiver<()>,
@@ -70,14 +70,32 @@ impl InboxReader {
     }
 
     /// Leaves out every event with another correlation id.
-    pub fn of_exchange(self, correlation_id: CorrelationId) -> Self {
-        Self { exchange: Some(correlation_id), ..self }
+    pub fn of_exchange(mut self, correlation_id: CorrelationId) -> Self {
+        self.filter.exchange = Some(correlation_id);
+        self
+    }
+
+    /// Leaves out every other sender's events.
+    pub fn of_sender(mut self, sender: AgentId) -> Self {
+        self.filter.sender = Some(sender);
+        self
+    }
+
+    /// Leaves out the events that count as read.
+    pub fn unread(mut self) -> Self {
+        self.filter.is_unread = true;
+        self
     }
 
     /// Leaves the events that it gives unread, for a reader that passes them on, and calls
     /// [`Inbox::confirm_read`] once they have arrived.
     pub fn peeking(self) -> Self {
         Self { is_peeking: true, ..self }
+    }
+
+    /// The correlation id that it is [narrowed to](Self::of_exchange), if any.
+    pub fn exchange(&self) -> Option<&CorrelationId> {
+        self.filter.exchange.as_ref()
     }
 
     /// Waits for the next event. Cancel-safe.
@@ -113,7 +131,7 @@ impl InboxReader {
         let store = &self.inbox.core.store;
         let page = match self.is_for_errors {
             true => store.inbox_errors(self.after, limit, label).await?,
-            false => store.inbox(self.after, self.exchange.clone(), limit, label).await?,
+            false => store.inbox(self.after, self.filter.clone(), limit, label).await?,
         };
         self.after = page.next;
         let events: Vec<_> = page.events.into_iter().map(Received::new).collect();

@@ -7,13 +7,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use kith_node::{Changes, Node, XpError};
+use kith_node::team::Name;
+use kith_node::{Node, Place, XpError};
 use kith_ops::{InboxItem, ReadInbox};
 use parking_lot::Mutex;
 use rmcp::model::RequestId;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
@@ -21,8 +22,8 @@ use super::page::{Page, Placement};
 use super::{Tools, marked, reply, wait_ms};
 use crate::Bridge;
 
-const SPACE: &str = "kith.mcp.places";
-const KEY: &str = "inbox";
+/// The name under which the node keeps the [`Cursor`].
+const READER: &str = "mcp";
 /// For each of a [`Cursor`]'s sets.
 const MAX_REMEMBERED: usize = 1000;
 const USUAL_WAIT_SECS: u64 = 25;
@@ -52,6 +53,7 @@ pub(super) struct Inbox {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Cursor {
     /// The last seq that was given or passed over.
+    #[serde(skip)]
     read: u64,
     /// Strangers' messages before that, which it has not been given.
     passed_over: BTreeSet<u64>,
@@ -249,12 +251,15 @@ async fn change_cursor(bridge: &Bridge, change: impl FnOnce(&mut Cursor)) -> Res
 }
 
 async fn load(node: &Node) -> Result<Cursor, XpError> {
-    Ok(node.core().record(SPACE, KEY).await?.unwrap_or_default())
+    let place = node.received().place(&READER.parse::<Name>()?).await?.unwrap_or_default();
+    let state = place.state.and_then(|state| serde_json::from_value(state).ok());
+    Ok(Cursor { read: place.seq, ..state.unwrap_or_default() })
 }
 
 async fn save(node: &Node, old: &Cursor, new: &Cursor) -> Result<(), XpError> {
     if new != old {
-        node.core().apply(Changes::default().put(SPACE, KEY, new)).await?;
+        let place = Place { seq: new.read, state: Some(json!(new)) };
+        node.received().advance(&READER.parse::<Name>()?, place).await?;
     }
     Ok(())
 }

@@ -118,7 +118,7 @@ impl Tools<'_> {
         loop {
             let mut page = self.page(limit, request.include_strangers);
             query.page_size = Some(page.limit);
-            let found = self.run(SearchHistory { query: query.clone() }).await?;
+            let found = self.run(SearchHistory { grep: None, query: query.clone() }).await?;
             let mut messages = found.events.into_iter().map(|item| self.stored(item));
             // A cursor is for the end of what was found, so ask again for only as many as fit.
             limit = messages.position(|it| page.add(it) == Placement::Full);
