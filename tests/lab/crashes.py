@@ -18,8 +18,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from urllib.parse import quote
 
-from .daemon import Daemon, Json, wait
+from .daemon import Daemon, Json, ok, wait
 from .scenario import Lab, scenario
 
 SEED = int(os.environ.get("KITH_SEED", "1"))
@@ -28,6 +29,9 @@ CUT_SHORT = (OSError, http.client.HTTPException, json.JSONDecodeError)
 #: Of payloads, in turn. The large one spans many pages of the database.
 SIZES = (30_000, *[50] * 10)
 NO_ROOM = ("disk is full", "is full. Free", "No space left")
+TEAM = "/teams/lab"
+#: For a keeper that is away, or whose disk is full.
+KEEPER_AWAY = "ENDPOINT_UNAVAILABLE"
 
 
 def is_out_of_room(words: str) -> bool:
@@ -39,6 +43,19 @@ def settled(reply: Json) -> Json:
     if reply.get("code") == "STOPPING":
         raise ConnectionAbortedError(reply["error"])
     return reply
+
+
+def check_arrivals(arrived: list[tuple[int, str]], accepted: dict[int, str], unknown: set[int], what: str) -> None:
+    """Each of `arrived` and `accepted` is a number with its id. Those that are `unknown` may arrive, or not."""
+    numbers = [n for n, _ in arrived]
+    faults = {
+        "lost": sorted(accepted.items() - set(arrived)),
+        "repeated": [n for n, times in Counter(numbers).items() if times > 1],
+        "out of order": [pair for pair in itertools.pairwise(numbers) if pair[0] > pair[1]],
+        "never accepted": sorted(set(numbers) - accepted.keys() - unknown),
+    }
+    found = {fault: (len(cases), cases[:5]) for fault, cases in faults.items() if cases}
+    assert not found, f"{what}: {found}"
 
 
 class Stream:
@@ -95,16 +112,8 @@ class Stream:
     def check(self, inbox: list[Json]) -> int:
         """Gives how many events of unknown acceptance arrived."""
         arrived = [(event["n"], event["id"]) for event in inbox if event["sender"] == self.sender.id]
-        numbers = [n for n, _ in arrived]
-        faults = {
-            "lost": sorted(self.accepted.items() - set(arrived)),
-            "repeated": [n for n, times in Counter(numbers).items() if times > 1],
-            "out of order": [pair for pair in itertools.pairwise(numbers) if pair[0] > pair[1]],
-            "never accepted": sorted(set(numbers) - self.accepted.keys() - self.unknown),
-        }
-        found = {fault: (len(cases), cases[:5]) for fault, cases in faults.items() if cases}
-        assert not found, f"from {self.sender.address} to {self.recipient.address}: {found}"
-        return len(self.unknown.intersection(numbers))
+        check_arrivals(arrived, self.accepted, self.unknown, f"from {self.sender.address} to {self.recipient.address}")
+        return len(self.unknown.intersection(n for n, _ in arrived))
 
 
 class Reader:
@@ -457,6 +466,139 @@ def a_full_disk_repeats_no_queued_request(lab: Lab) -> None:
     catch_up()
     assert speaker.log(member) == speaker.accepted, "a message is lost, repeated or out of order"
     lab.figures += [f"{turns} full disks", f"{len(speaker.accepted)} group messages, each once and in order"]
+
+
+class Teammate:
+    """A member that writes numbered messages, tasks and notes, works on the board, and keeps what the API said."""
+
+    KINDS = ("messages", "tasks", "notes")
+
+    def __init__(self, node: Daemon, name: str) -> None:
+        self.node = node
+        self.name = name
+        self.accepted: dict[str, dict[int, str]] = {kind: {} for kind in self.KINDS}
+        self.unknown: dict[str, set[int]] = {kind: set() for kind in self.KINDS}
+        self.claimed: list[str] = []
+        self.finished: list[str] = []
+        self.counts: Counter[str] = Counter()
+        self._numbers = itertools.count()
+
+    def write(self) -> None:
+        """Writes one of each kind, and a note that the others write too."""
+        n = next(self._numbers)
+        label = f"{self.name} {n}"
+        filler = "x" * SIZES[n % len(SIZES)]
+        bodies = [{"text": f"{label} {filler}"}, {"title": label, "details": filler}, {"key": label, "value": filler}]
+        for kind, body in zip(self.KINDS, bodies, strict=True):
+            self.unknown[kind].add(n)
+            reply = settled(self.node.post(f"{TEAM}/{kind}", **body))
+            self.unknown[kind].remove(n)
+            if self._succeeded(reply, "DISK_FULL"):
+                self.accepted[kind][n] = reply["key" if kind == "notes" else "id"]
+        self._succeeded(settled(self.node.post(f"{TEAM}/notes", key="shared", value=label)), "DISK_FULL")
+
+    def work(self) -> None:
+        """No lease lapses, so no task may be given out twice. Every other one stays claimed."""
+        reply = settled(self.node.post(f"{TEAM}/claims", lease_seconds=86_400))
+        if self._succeeded(reply, "DISK_FULL", KEEPER_AWAY) and reply["task"]:
+            self.claimed.append(task := reply["task"]["id"])
+            if len(self.claimed) % 2:
+                reply = settled(self.node.post(f"/tasks/{task}/steps", action="finish", text=self.name))
+                self.finished += [task] * self._succeeded(reply, "DISK_FULL", KEEPER_AWAY)
+
+    def _succeeded(self, reply: Json, *excuses: str) -> bool:
+        assert reply["ok"] or reply["code"] in excuses, reply
+        self.counts[reply.get("code", "ok")] += 1
+        return bool(reply["ok"])
+
+    def _pages(self, route: str, field: str, cursor: str) -> list[Json]:
+        items: list[Json] = []
+        after = ""
+        while page := ok(self.node, f"GET {route}limit=1000{after}")[field]:
+            items += page
+            after = f"&after={quote(str(page[-1][cursor]))}"
+        return items
+
+    def board(self) -> dict[str, Json]:
+        lists = (self._pages(f"{TEAM}/tasks?over={over}&", "tasks", "id") for over in ("false", "true"))
+        return {task["id"]: task for task in itertools.chain(*lists)}
+
+    def notes(self) -> list[Json]:
+        return self._pages(f"{TEAM}/notes?", "notes", "key")
+
+    def holdings(self) -> dict[str, list[tuple[str, str]]]:
+        """The label and the id of all that it has of each kind. Messages are in the order of its inbox."""
+        events = self._pages("/xp/inbox?", "events", "seq")
+        return {
+            "messages": [(it["payload"]["text"], it["id"]) for it in events if it["kind"] == "xp.message.room"],
+            "tasks": [(it["title"], it["id"]) for it in self.board().values()],
+            "notes": [(it["key"], it["key"]) for it in self.notes()],
+        }
+
+    def check(self, authors: Sequence[Teammate]) -> None:
+        """Waits for the last that each has written, and then must have the rest. Its own messages skip its inbox."""
+        wanted = [(it, kind) for it in authors for kind in self.KINDS if (it, kind) != (self, "messages")]
+        last = {max(author.accepted[kind].items())[1] for author, kind in wanted}
+        wait("the last entries", lambda: last <= {id for held in self.holdings().values() for _, id in held})
+        holdings = self.holdings()
+        for author, kind in wanted:
+            arrived = [(int(text.split()[1]), id) for text, id in holdings[kind] if text.split()[0] == author.name]
+            arrived = arrived if kind == "messages" else sorted(arrived)
+            check_arrivals(arrived, author.accepted[kind], author.unknown[kind], f"{author.name}'s {kind} at {self.name}")
+
+
+@scenario
+def crashes_keep_a_teams_log_and_claims(lab: Lab) -> None:
+    rng = random.Random(SEED)
+    keeper = Daemon(lab.server(), start=False)
+    nodes = [keeper, *(Daemon(lab.server(), keeper, start=False) for _ in range(3))]
+    # Two stay on the real disk, where a sync takes long enough to be interrupted.
+    disks = [Disk(node) for node in nodes[:2]]
+    team = [Teammate(node, f"member{n}") for n, node in enumerate(nodes)]
+    for node in nodes:
+        node.start()
+    ok(keeper, "POST /teams", name="lab", own_name=team[0].name)
+    link = ok(keeper, f"POST {TEAM}/links", uses=3)["link"]
+    for member in team[1:]:
+        ok(member.node, "POST /invitations/join-team", link=link, name=member.name)
+    havoc = Havoc(lab, nodes, disks, rng)
+
+    with load(*((step, 0.2) for member in team for step in (member.write, member.work))) as check_load:
+        # However few the turns are, each member has held a task, and the keeper's disk has been full.
+        wait("a claim by each", lambda: check_load() or all(member.claimed for member in team))
+        havoc.fill(disks[0])
+        wait("the disk to be full", lambda: check_load() or team[0].counts["DISK_FULL"])
+        havoc.end()
+        for number in range(100 if lab.full else 8):
+            havoc.turn(number)
+            check_load()
+        havoc.end()
+
+    for member in team:
+        member.write()
+        havoc.kill(member.node)
+    for node in nodes:
+        node.start()
+    with lab.timed("converged in"):
+        for member in team:
+            member.check(team)
+        wait("one board", lambda: all(member.board() == team[0].board() for member in team[1:]))
+        wait("the same notes", lambda: all(member.notes() == team[0].notes() for member in team[1:]))
+    claims = Counter(task for member in team for task in member.claimed)
+    assert max(claims.values()) == 1, f"a task was given out twice: {claims.most_common(3)}"
+    board = team[0].board()
+    for member in team:
+        assert {board[task]["holder"] for task in member.claimed} == {member.name}, "a claim is lost"
+        assert all(board[task]["state"] == "completed" for task in member.finished), "a result is lost"
+
+    counts = sum((member.counts for member in team), Counter[str]())
+    lab.figures += [
+        f"{havoc.kills.total()} kills ({havoc.kills[keeper]} of the keeper), {havoc.counts['partitions']} partitions",
+        f"{havoc.counts['full disks']} full disks, which refused {counts['DISK_FULL']} requests",
+        *(f"{sum(len(member.accepted[kind]) for member in team)} {kind}" for kind in Teammate.KINDS),
+        f"{len(claims)} claims and {sum(len(member.finished) for member in team)} results kept",
+        f"{counts[KEEPER_AWAY]} steps refused for want of the keeper",
+    ]
 
 
 DAMAGE: dict[str, Callable[[bytes, random.Random], bytes]] = {
