@@ -81,8 +81,8 @@ pub(crate) fn team_frames() -> Vec<Vec<u8>> {
     let mut seeds = texts([
         json!({"room": "#acme/design", "text": "@a", "reply_to": id, "mentions": ["a"]}),
         json!({"type": "task", "title": "a", "details": "b", "needs": ["0123456789ab"]}),
-        json!({"type": "status", "task": "0123456789ab", "status": {"state": "working", "lease": lease}}),
-        json!({"type": "reservation", "pattern": "./src/**", "version": 1, "lease": lease}),
+        json!({"type": "status", "appointed": 0, "task": "0123456789ab", "status": {"state": "working", "lease": lease}}),
+        json!({"type": "reservation", "appointed": 0, "reservation": {"pattern": "./src/**", "version": 1, "lease": lease}}),
         json!({"type": "note", "key": "a", "value": null, "replaces": [id]}),
         json!({"team": id, "parents": [id], "action": "remove", "agent": id, "cut": {}, "has_left": false}),
     ]);

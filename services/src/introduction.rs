@@ -319,7 +319,13 @@ impl Introductions {
     ) -> Result<(), IntroductionError> {
         let node = &self.0.node;
         let agent = request.agent_id;
-        if request.state != state || node.gate().trust_level(agent) != TrustLevel::Unknown {
+        // A teammate counts as known without being a contact.
+        let is_judged =
+            node.contacts().get(agent).is_some_and(|it| it.trust_level != TrustLevel::Unknown);
+        if request.state != state
+            || is_judged
+            || node.gate().trust_level(agent) == TrustLevel::Blocked
+        {
             return Ok(());
         }
         let label = node.contacts().vacant_label(agent, request.label.clone());

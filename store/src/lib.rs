@@ -53,7 +53,7 @@ pub use mailbox::{Allowance, Deposit, Usage};
 pub use outbox::{Batch, Delivery, Enqueued, Idempotency, Metadata, Outgoing, Queued};
 pub use readers::Place;
 pub use records::Changes;
-pub use teams::{LogEntry, SealedEntry, StoredTeam, Wanted};
+pub use teams::{LogEntry, RosterUpdate, SealedEntry, StoredTeam, Wanted};
 pub use threads::Store;
 
 #[cfg(test)]

@@ -77,8 +77,8 @@ impl Content {
         matches!(self, Self::Record(Record::Handover { .. }))
     }
 
-    /// Refuses what is too large, and what `author` has no right to say.
-    pub fn check(&self, author: AgentId, roster: &Roster) -> Result<(), Refusal> {
+    /// Refuses what is too large, or names another team.
+    pub fn check(&self, roster: &Roster) -> Result<(), Refusal> {
         match self {
             Self::Message(message) if message.room.team != *roster.name() => {
                 Err(Refusal::InvalidEntry)
@@ -90,9 +90,7 @@ impl Content {
             }
             Self::Record(Record::Task(task)) => task.check(),
             Self::Record(Record::Note(note)) => note.check(),
-            Self::Record(
-                Record::Status { .. } | Record::Reservation(_) | Record::Handover { .. },
-            ) if !roster.has_been_keeper(author) => Err(Refusal::InvalidEntry),
+
             Self::File(_) | Self::Record(_) => Ok(()),
         }
     }
@@ -149,6 +147,9 @@ fn exchange(text: String) -> CorrelationId {
 }
 
 /// The payload of `xp.team.record`.
+///
+/// In a decision, `appointed` is the epoch in which its author was made the keeper. A later keeper's
+/// decision holds over an earlier one's, whatever their versions.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 #[allow(missing_docs, reason = "each variant describes its fields")]
@@ -158,11 +159,12 @@ pub enum Record {
     /// Writes a note.
     Note(Note),
     /// The keeper's decision about a task.
-    Status { task: TaskId, status: Box<Status> },
+    Status { appointed: u32, task: TaskId, status: Box<Status> },
     /// The keeper's decision about some paths.
-    Reservation(Reservation),
-    /// Makes `to` the one that decides. Of two handovers, the one with the higher `turn` holds.
-    Handover { to: AgentId, turn: u32 },
+    Reservation { appointed: u32, reservation: Reservation },
+    /// Lets `to` begin to decide, by the appointment that it had in that epoch. `turn` counts the
+    /// handovers.
+    Handover { appointed: u32, to: AgentId, turn: u32 },
     /// What a later version of Kith wrote. It is kept and passed on, and has no effect here.
     #[serde(other)]
     Unknown,

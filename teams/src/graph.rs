@@ -47,12 +47,11 @@ impl Graph {
         all
     }
 
-    /// The changes that no other names as a parent.
+    /// The changes that no other names as a parent, deepest first.
     pub(crate) fn heads(&self) -> Vec<EventId> {
         let parents: HashSet<_> = self.0.values().flat_map(|it| &it.signed.claim.parents).collect();
-        let mut heads = Vec::from_iter(self.0.keys().filter(|id| !parents.contains(id)).copied());
-        heads.sort_unstable();
-        heads
+        let all = self.ordered().into_iter().rev().map(|vertex| vertex.signed.id);
+        all.filter(|id| !parents.contains(id)).collect()
     }
 
     /// Some changes, and all that their authors had seen.

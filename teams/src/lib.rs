@@ -29,7 +29,7 @@ pub use lease::Lease;
 pub use name::{Name, Room};
 pub use paths::{PathPattern, Reservation};
 pub use refusal::Refusal;
-pub use roster::{Departure, Member, Roster};
+pub use roster::{Appointments, Departure, Member, Roster};
 
 #[cfg(test)]
 mod tests;

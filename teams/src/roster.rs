@@ -11,13 +11,16 @@ use kith_identity::AgentId;
 use kith_xprotocol::{EventId, Signed};
 
 use crate::graph::{Graph, Vertex};
-use crate::{Action, Change, Cut, FeedId, LinkId, Name, Refusal, Role, Stamp, TeamId};
+use crate::{Action, Change, Cut, FeedId, LinkId, Name, Record, Refusal, Role, Stamp, TeamId};
 
 pub(crate) const MAX_MEMBERS: usize = 512;
 /// Past this many changes, nobody is admitted, so that there is room left to remove everyone.
 const MAX_CHANGES_TO_ADMIT: usize = 3072;
 /// Past this many, only the owner's are taken, with those that it had seen.
 const MAX_ADMINS_CHANGES: usize = 4096;
+
+/// So that no admin can make another's change too large, by making many side by side.
+const MAX_PARENTS: usize = 32;
 
 /// One agent in a team.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -58,6 +61,35 @@ struct Term {
     cut: Option<Cut>,
 }
 
+/// Each agent that has been made the keeper, with the epoch in which that was.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Appointments(BTreeSet<(AgentId, u32)>);
+
+impl Appointments {
+    /// The epoch in which an agent was last made the keeper, if it ever was.
+    pub fn latest(&self, agent: AgentId) -> Option<u32> {
+        self.0.range((agent, 0)..=(agent, u32::MAX)).next_back().map(|(_, epoch)| *epoch)
+    }
+
+    /// Whether a record by `author` has any effect. A decision needs the appointment that it names.
+    pub fn allow(&self, author: AgentId, record: &Record) -> bool {
+        match *record {
+            Record::Status { appointed, .. } | Record::Reservation { appointed, .. } => {
+                self.0.contains(&(author, appointed))
+            }
+            Record::Handover { to, appointed, .. } => {
+                self.latest(author).is_some() && self.0.contains(&(to, appointed))
+            }
+            Record::Task(_) | Record::Note(_) | Record::Unknown => true,
+        }
+    }
+
+    /// Whether none of the `earlier` appointments has become void.
+    pub fn include(&self, earlier: &Self) -> bool {
+        self.0.is_superset(&earlier.0)
+    }
+}
+
 /// A team's members and settings.
 #[derive(Debug, Clone)]
 pub struct Roster {
@@ -73,8 +105,7 @@ pub struct Roster {
     shares_history: bool,
     keeper: AgentId,
     is_keeper_forced: bool,
-    /// All who have ever been named the keeper.
-    keepers: BTreeSet<AgentId>,
+    keepers: Appointments,
     mailbox: Option<AgentId>,
     first: Signed<Change>,
     graph: Graph,
@@ -115,7 +146,7 @@ impl Roster {
             shares_history: *shares_history,
             keeper: owner,
             is_keeper_forced: false,
-            keepers: [owner].into(),
+            keepers: Appointments([(owner, 0)].into()),
             mailbox: None,
             graph: Graph::new(first.clone()),
             first,
@@ -125,7 +156,8 @@ impl Roster {
     /// The roster that some changes make, if they are given in an order in which they were held.
     pub fn from_changes(changes: Vec<Signed<Change>>) -> Result<Self, Refusal> {
         let mut changes = changes.into_iter();
-        Ok(Self::new(changes.next().ok_or(Refusal::ForgedRoster)?)?.merge(changes))
+        let first = Self::new(changes.next().ok_or(Refusal::ForgedRoster)?)?;
+        Ok(first.replay(first.graph_with(changes)))
     }
 
     /// This roster with more changes, each of which must come after its parents.
@@ -133,8 +165,7 @@ impl Roster {
     /// It keeps no change that an admin did not make or build on, so [`contains`](Self::contains)
     /// says which were taken. Old and repeated ones change nothing.
     pub fn merge(&self, changes: impl IntoIterator<Item = Signed<Change>>) -> Self {
-        let mut graph = self.graph.clone();
-        changes.into_iter().filter(|it| it.claim.team == self.id).for_each(|it| graph.insert(it));
+        let mut graph = self.graph_with(changes);
         if graph.len() > MAX_ADMINS_CHANGES {
             let by_owner = graph.ordered().into_iter().filter(|it| it.signed.author == self.owner);
             graph.prune(by_owner.map(|it| it.signed.id).chain(self.graph.heads()));
@@ -143,6 +174,12 @@ impl Roster {
             return self.clone();
         }
         self.replay(graph)
+    }
+
+    fn graph_with(&self, changes: impl IntoIterator<Item = Signed<Change>>) -> Graph {
+        let mut graph = self.graph.clone();
+        changes.into_iter().filter(|it| it.claim.team == self.id).for_each(|it| graph.insert(it));
+        graph
     }
 
     fn replay(&self, mut graph: Graph) -> Self {
@@ -207,7 +244,7 @@ impl Roster {
             Action::NameKeeper { agent, is_forced } => {
                 self.keeper = agent;
                 self.is_keeper_forced = is_forced;
-                self.keepers.insert(agent);
+                self.keepers.0.insert((agent, *depth));
             }
             Action::NameMailbox { agent } => self.mailbox = agent,
         }
@@ -226,6 +263,7 @@ impl Roster {
                 self.terms.insert(term, Term { agent, cut: Some(cut.clone()) });
                 if self.keeper == agent {
                     self.keeper = self.owner;
+                    self.keepers.0.insert((self.owner, self.epoch));
                     self.is_keeper_forced = false;
                 }
             }
@@ -247,7 +285,9 @@ impl Roster {
         if self.graph.len() >= limit {
             return Err(Refusal::TooManyChanges);
         }
-        Ok(Change { team: self.id, parents: self.graph.heads(), action })
+        let mut parents = self.graph.heads();
+        parents.truncate(MAX_PARENTS);
+        Ok(Change { team: self.id, parents, action })
     }
 
     /// Refuses an agent that may not give a role.
@@ -320,9 +360,9 @@ impl Roster {
         self.is_keeper_forced || !self.can_write(last)
     }
 
-    /// Whether an agent is the keeper, or ever was.
-    pub fn has_been_keeper(&self, agent: AgentId) -> bool {
-        self.keepers.contains(&agent)
+    /// All who have been the keeper.
+    pub fn appointments(&self) -> &Appointments {
+        &self.keepers
     }
 
     /// The member that holds mail for the others, if one is named.

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::sync::watch;
+use tokio::time::timeout;
 
 const MAX_BYTES: usize = 32 << 20;
 const PIECE_BYTES: usize = 64 * 1024;
 /// A client on loopback that takes longer than this over one chunk has stopped reading.
 const STALL_TIME: Duration = Duration::from_secs(2);
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 /// The buffers of one server's streams. Clones share them.
 #[derive(Debug, Clone, Default)]
@@ -25,6 +25,8 @@ struct State {
     unsent: HashMap<u64, Unsent>,
     bytes: usize,
     streams_opened: u64,
+    /// Changes when a chunk has gone.
+    freed: watch::Sender<()>,
 }
 
 #[derive(Debug)]
@@ -45,8 +47,11 @@ impl Buffers {
 }
 
 impl State {
-    fn remove(&mut self, id: u64) -> Option<Unsent> {
-        self.unsent.remove(&id).inspect(|unsent| self.bytes -= unsent.chunk.len())
+    fn remove(&mut self, id: u64) {
+        if let Some(unsent) = self.unsent.remove(&id) {
+            self.bytes -= unsent.chunk.len();
+            self.freed.send_replace(());
+        }
     }
 
     /// Evicts stalled streams until there is room, and says whether that was enough.
@@ -74,8 +79,11 @@ impl Buffer {
     }
 
     pub(super) async fn wait_for_room(&self) {
+        let mut freed = self.shared.lock().freed.subscribe();
         while !self.has_room() {
-            sleep(RETRY_PAUSE).await;
+            let longest = self.shared.lock().unsent.values().map(|it| it.since.elapsed()).max();
+            let until_stalled = STALL_TIME.saturating_sub(longest.unwrap_or_default());
+            let _ = timeout(until_stalled, freed.changed()).await;
         }
     }
 

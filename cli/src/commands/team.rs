@@ -51,7 +51,13 @@ enum Command {
         room: Room,
     },
     /// Remove a member, which ends its rooms, grants, shares and claims on every node
-    Remove { team: String, member: String },
+    Remove {
+        team: String,
+        member: String,
+        /// Also take back, on every node, all the tasks and notes that it has written
+        #[arg(long)]
+        discard: bool,
+    },
     /// Give a member another role
     Role {
         team: String,
@@ -112,7 +118,9 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             return output
                 .result(&page, |page| page.messages.iter().rev().flat_map(lines).collect());
         }
-        Command::Remove { team, member } => client.run(RemoveFromTeam { team, member })?,
+        Command::Remove { team, member, discard } => {
+            client.run(RemoveFromTeam { team, member, discard })?
+        }
         Command::Role { team, member, role } => client.run(SetTeamRole { team, member, role })?,
         Command::Keeper { team, member, force } => {
             client.run(ChangeTeam { keeper: Some(member), force, ..unchanged(team) })?
@@ -169,11 +177,16 @@ pub(super) fn show(team: &TeamInfo, output: Output) -> Result<()> {
             member.role.to_string(),
             if member.online { "online" } else { "away" }.to_owned(),
             member.agent_id.short(),
+            member.admitted_by.clone(),
             marks.join(", "),
         ]
     };
     output.result(team, |team| {
-        let mut lines = list(["NAME", "ROLE", "STATE", "ID", ""], team.members.iter().map(row), "");
+        let mut lines = list(
+            ["NAME", "ROLE", "STATE", "ID", "ADMITTED BY", ""],
+            team.members.iter().map(row),
+            "",
+        );
         let history = if team.shares_history { "shown to" } else { "hidden from" };
         lines.push(format!(
             "rooms: {}; earlier messages are {history} newcomers",

@@ -27,6 +27,7 @@ pub(crate) enum Concern {
     Service,
     SlowPeer,
     Team,
+    TeamAdmin,
     TeamMailbox,
     Twin,
     PeersTwin,

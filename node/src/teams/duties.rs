@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kith_identity::AgentId;
+use kith_teams::{Member, Role};
 use kith_transport::Backoff;
 use kith_xprotocol::Error;
 use tokio::time::sleep;
@@ -12,6 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::team::{Team, TeamState};
 use super::wire::Request;
+use crate::core::Concern;
 
 /// How many members a node keeps dialling: those whose ids follow its own. The mesh links to more.
 const NEIGHBOURS: usize = 16;
@@ -77,10 +79,26 @@ async fn as_member(team: &Arc<Team>) -> Result<(), Error> {
     for member in roster.members() {
         let may_remove = roster.check_appointment(team.own(), member.role).is_ok();
         if may_remove && member.agent != team.own() && team.core().gate.is_revoked(member.agent) {
-            team.remove(member.agent).await?;
+            let has_recruits = |it: &Member| it.sponsor == member.agent;
+            if member.role == Role::Admin && roster.members().any(has_recruits) {
+                warn_of_recruits(team, member);
+            } else {
+                team.remove(member.agent).await?;
+            }
         }
     }
     team.keep_board().await
+}
+
+/// To remove the admin would put the owner's word behind whomever a thief has admitted.
+fn warn_of_recruits(team: &Team, admin: &Member) {
+    let warning = format!(
+        "the key of {0}, an admin of the team {1}, is revoked, so the members that it admitted are \
+         shut out. `kith team members {1}` shows them. Remove any that you do not know, and then {0}",
+        admin.name,
+        team.name()
+    );
+    team.core().warnings.raise(Concern::TeamAdmin, warning);
 }
 
 /// The reply brings the change that removes this agent.

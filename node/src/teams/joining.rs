@@ -23,7 +23,7 @@ pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/teams/joi
 
 const MAX_REQUEST_LEN: usize = 256;
 /// Room for all the changes that a roster which still admits can have.
-const MAX_REPLY_LEN: usize = 32 << 20;
+const MAX_REPLY_LEN: usize = 80 << 20;
 const MAX_USES: u32 = 512;
 
 /// Whom a link admits, and as what.

@@ -13,6 +13,7 @@ use kith_xprotocol::Error;
 use serde::{Deserialize, Serialize};
 
 use super::team::Team;
+use super::wire::Request;
 use crate::core::{suspended, unavailable};
 
 const MAX_PATTERNS: usize = 64;
@@ -86,7 +87,7 @@ impl Team {
         let status = task.after(by, &step, &self.roster(), self.core().earliest_time())?;
         if status != task.status {
             task.status = status;
-            self.write(vec![decision(&task)]).await?;
+            self.write(vec![self.decision(&task)?]).await?;
         }
         Ok(Some(task))
     }
@@ -145,17 +146,18 @@ impl Team {
         patterns: Vec<PathPattern>,
         lease: Option<Lease>,
     ) -> Result<(), Error> {
+        let appointed = self.appointed(self.own())?;
         let mut contents = Vec::new();
         for pattern in patterns {
             let last = self.core().store.reservation_version(self.id(), pattern.clone()).await?;
             let reservation = Reservation { pattern, version: last.saturating_add(1), lease };
-            contents.push(Content::Record(Record::Reservation(reservation)));
+            contents.push(Content::Record(Record::Reservation { appointed, reservation }));
         }
         self.write(contents).await.map(drop)
     }
 
     /// The member that acts as the keeper, and how many handovers there have been.
-    pub async fn acting_keeper(&self) -> Result<(AgentId, u32), Error> {
+    async fn acting_keeper(&self) -> Result<(AgentId, u32), Error> {
         Ok(self.core().store.acting_keeper(self.id()).await?.unwrap_or((self.roster().owner(), 0)))
     }
 
@@ -173,14 +175,14 @@ impl Team {
         ))
     }
 
-    /// Hands the board over or takes it, as the roster says. As the keeper, it frees the tasks of
-    /// those who may write no more.
+    /// Hands the board over or takes it, as the roster says. As the keeper, it frees the tasks and
+    /// paths of those who may write no more.
     pub(super) async fn keep_board(self: &Arc<Self>) -> Result<(), Error> {
         let (acting, _) = self.acting_keeper().await?;
         if acting != self.own() && self.roster().keeper() == self.own() {
             // Others may have decisions of the last keeper's that it will not bring itself.
             for remote in self.teammates() {
-                let _ = remote.ask(self, &super::wire::Request::News).await;
+                let _ = remote.ask(self, &Request::News).await;
                 let _ = remote.pull(self).await;
             }
         }
@@ -192,7 +194,9 @@ impl Team {
             let (acting, turn) = this.acting_keeper().await?;
             let may_pass = acting == own || named == own && roster.may_take_over_from(acting);
             if acting != named && may_pass && roster.can_write(own) {
-                let handover = Record::Handover { to: named, turn: turn.saturating_add(1) };
+                let appointed = this.appointed(named)?;
+                let handover =
+                    Record::Handover { appointed, to: named, turn: turn.saturating_add(1) };
                 this.write(vec![Content::Record(handover)]).await?;
             }
             match this.check_acting().await {
@@ -211,10 +215,24 @@ impl Team {
             task.status.lapse(&roster, self.core().earliest_time());
             task.status.version = task.status.version.saturating_add(1);
         }
-        self.write(orphans.iter().map(decision).collect()).await.map(drop)
-    }
-}
+        let decisions: Result<_, _> = orphans.iter().map(|task| self.decision(task)).collect();
+        self.write(decisions?).await?;
 
-fn decision(task: &Task) -> Content {
-    Content::Record(Record::Status { task: task.id, status: Box::new(task.status.clone()) })
+        let mut reserved =
+            self.core().store.reservations(self.id(), self.core().earliest_time()).await?;
+        reserved.retain(|it| it.lease.is_some_and(|lease| !roster.can_write(lease.holder)));
+        self.set_leases(reserved.into_iter().map(|it| it.pattern).collect(), None).await
+    }
+
+    fn decision(&self, task: &Task) -> Result<Content, Error> {
+        let appointed = self.appointed(self.own())?;
+        let status = Box::new(task.status.clone());
+        Ok(Content::Record(Record::Status { appointed, task: task.id, status }))
+    }
+
+    /// The epoch in which a keeper was appointed. It fails if that has just become void.
+    fn appointed(&self, keeper: AgentId) -> Result<u32, Error> {
+        let epoch = self.roster().appointments().latest(keeper);
+        epoch.ok_or_else(|| unavailable("the team's keeper has just changed. Try again"))
+    }
 }

@@ -68,24 +68,23 @@ impl Team {
     fn seal(&self, contents: Vec<Content>) -> Result<Vec<SealedEntry>, Error> {
         let term = self.check_writer()?;
         let roster = self.roster();
+        let writer = self.writer();
         let time = self.core().now();
         let now = Stamp { epoch: roster.epoch(), at_ms: time.as_millis() };
         let mut heads = [false, true].map(|is_talk| {
-            let held =
-                self.held.lock().heads.get(&FeedId::new(term, self.writer, is_talk)).copied();
+            let held = self.held.lock().heads.get(&FeedId::new(term, writer, is_talk)).copied();
             held.unwrap_or(Head { term, is_talk, seq: 0, stamp: Stamp::default() })
         });
         let mut events = Vec::new();
         let mut keys = Vec::new();
         for content in contents {
-            content.check(self.own(), &roster)?;
+            content.check(&roster)?;
             let head = &mut heads[usize::from(content.is_talk())];
             let slot = head.next(now);
             *head = Head { seq: slot.seq, stamp: slot.stamp, ..*head };
 
             let (kind, payload) = content.encode()?;
-            let body =
-                Body { position: Position { term, writer: self.writer, slot }, content: payload };
+            let body = Body { position: Position { term, writer, slot }, content: payload };
             let mut draft = Draft::new(kind, Payload::new(&body)?, time, time + LIFETIME);
             draft.correlation_id = content.correlation_id(self.id());
             let parties = [self.own(), self.id().party()];
@@ -152,6 +151,14 @@ impl Team {
                 let is_from_author = entry.origin.machine != MachineId::UNKNOWN;
                 let may_skip = head.is_talk && is_from_author && how == Delivery::Asked;
                 let horizon = head.horizon(own_horizon);
+                // A decision may come by mail ahead of its author's appointment.
+                let is_early = |record| {
+                    how == Delivery::Mailed
+                        && !roster.appointments().allow(entry.origin.sender, record)
+                };
+                if matches!(&entry.content, Content::Record(record) if is_early(record)) {
+                    continue;
+                }
                 if !this.counts_entry(&entry, &roster, &heads) || !head.stamp.is_within(horizon) {
                     refused.push(feed);
                 } else if entry.position.slot.follows(held, horizon) || may_skip && head.seq > held
@@ -176,14 +183,17 @@ impl Team {
         let (feed, head) = entry.head();
         let gate = &self.core().gate;
         let is_welcome = match roster.end_of(head.term, feed) {
-            // An admin has vouched for this much, so it outlasts a revocation of the author's key.
-            Some(end) => head.seq <= end && gate.shows(sender, machine),
+            // An admin has vouched for this much, so it outlasts a revocation of the author's key. The
+            // author could sign other entries under the same numbers, so another member must bring it.
+            Some(end) => {
+                head.seq <= end && machine == MachineId::UNKNOWN && gate.shows(sender, machine)
+            }
             None => self.is_teammate(sender) && !gate.trust(sender, machine).is_rejected(),
         };
         let in_term = || heads.values().filter(|other| other.term == head.term).count();
         is_welcome
             && roster.author_in(head.term) == Some(sender)
-            && entry.content.check(sender, roster).is_ok()
+            && entry.content.check(roster).is_ok()
             && (heads.contains_key(&feed) || in_term() < MAX_FEEDS_PER_TERM)
     }
 
@@ -205,7 +215,7 @@ impl Team {
 
         let quota = core.limits().inbox();
         let appending =
-            core.store.append_entries(self.id(), entries, core.origin(), quota, core.now());
+            core.store.append_entries(self.roster(), entries, core.origin(), quota, core.now());
         if !appending.await? {
             let words = "the database has reached limits.database_bytes, so a team's log has no \
                          room. Raise it, or make room with `kith history delete`";

@@ -8,6 +8,9 @@ use kith_xprotocol::{Error, Signed, Statement};
 
 use super::team::{Team, TeamState};
 
+/// Twice what an honest change needs. Without a limit, a page of them would not fit in a frame.
+const MAX_CHANGE_LEN: usize = 24 * 1024;
+
 /// A change, and the form in which it travels.
 pub(super) type Verified = (Signed<Change>, Statement);
 
@@ -26,6 +29,15 @@ impl Team {
     /// What the member wrote counts as far as this node has it, and no further.
     pub async fn remove(self: &Arc<Self>, agent: AgentId) -> Result<(), Error> {
         self.take_out(agent, false).await
+    }
+
+    /// As [`remove`](Self::remove), and takes back on every node all the tasks, notes and decisions
+    /// that the member has written since it last joined or was a reader.
+    pub async fn remove_and_discard(self: &Arc<Self>, agent: AgentId) -> Result<(), Error> {
+        self.change(move |_| Ok(Action::Remove { agent, cut: Cut::new(), has_left: false }))
+            .await?;
+        self.parts.contacts.apply_to_all().await;
+        Ok(())
     }
 
     /// Gives a member another role, as an admin. Only the owner gives or takes that of admin.
@@ -147,6 +159,9 @@ impl Team {
 pub(super) async fn verify(statements: Vec<Statement>) -> Result<Vec<Verified>, Error> {
     let mut changes = Vec::new();
     for statement in statements {
+        if statement.as_str().len() > MAX_CHANGE_LEN {
+            return Err(Refusal::ForgedRoster.into());
+        }
         changes.push((statement.verify().map_err(|error| error.at("roster"))?, statement));
         tokio::task::yield_now().await;
     }

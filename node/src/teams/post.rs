@@ -94,9 +94,10 @@ impl Team {
 
     fn own_heads(&self) -> BTreeMap<FeedId, u64> {
         let term = self.own_member().and_then(|member| member.term);
+        let writer = self.writer();
         let feeds = term
             .into_iter()
-            .flat_map(|it| [false, true].map(|is_talk| FeedId::new(it, self.writer, is_talk)));
+            .flat_map(|it| [false, true].map(|is_talk| FeedId::new(it, writer, is_talk)));
         let held = self.held.lock();
         feeds.filter_map(|feed| Some((feed, held.heads.get(&feed)?.seq))).collect()
     }

@@ -14,10 +14,8 @@ use tokio::time::{sleep, timeout};
 
 use super::log::Delivery;
 use super::members;
-use super::team::Team;
-use super::wire::{
-    ANSWER_TIME, FeedHead, Frame, News, PAGE_CHANGES, Reply, Request, Session, lost,
-};
+use super::team::{Team, TeamState};
+use super::wire::{ANSWER_TIME, Frame, News, PAGE_CHANGES, Reply, Request, Session, lost};
 use crate::core::{Concern, Vetting};
 use crate::mesh::Peer;
 
@@ -27,6 +25,7 @@ const LAZY_PAUSE: Duration = Duration::from_millis(250);
 const TURN_TIME: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const MAX_FEEDS: usize = 16_384;
+const FEEDS_ASKED: usize = 2048;
 /// How many changes are taken at a time from a peer that is not known to be a member. It may have
 /// joined while this node was away.
 const STRANGER_CHANGES: usize = 256;
@@ -100,8 +99,11 @@ impl Remote {
 
     /// The earliest messages that the peer may be given, or `None` if it may be given no entry.
     pub(super) fn horizon(&self, team: &Team) -> Option<Stamp> {
-        let is_served = self.vetting() != Vetting::Pending
-            && team.is_teammate(self.agent())
+        let is_vetted = self.vetting() != Vetting::Pending && team.is_teammate(self.agent());
+        // An admin takes this node's last entries before it removes its agent.
+        let sees_off =
+            || team.state() == TeamState::Leaving && team.roster().is_admin(self.agent());
+        let is_served = (is_vetted || sees_off())
             && !team.is_restoring()
             && team.core().gate.check_sender(self.peer.origin()).is_ok()
             && self.peer.check_clock(team.core());
@@ -177,14 +179,14 @@ impl Remote {
         if told.roster.replace(roster.clone()).is_none_or(|old| !Arc::ptr_eq(&old, &roster)) {
             let changes =
                 roster.changes_for(agent).into_iter().filter(|id| told.changes.insert(*id));
-            news.changes = changes.map(|id| id.as_ref().into()).collect();
+            news.changes = changes.flat_map(|id| *id.as_bytes()).collect();
         }
         let Some(horizon) = horizon else { return news };
         for (feed, head) in &team.held.lock().heads {
             let known = told.heads.get(feed).max(heard.heads.get(feed).filter(|_| !is_whole));
             if known < Some(&head.seq) && head.stamp.is_within(head.horizon(horizon)) {
                 told.heads.insert(*feed, head.seq);
-                news.heads.push(FeedHead { feed: feed.as_ref().into(), seq: head.seq });
+                news.add_head(*feed, head.seq);
             }
         }
         if told.linked != linked {
@@ -201,13 +203,11 @@ impl Remote {
         if news.is_whole {
             *heard = Heard { is_whole: true, ..Heard::default() };
         }
-        let changes = news.changes.iter().filter_map(|id| EventId::try_from(&id[..]).ok());
-        heard.changes.extend(changes.filter(|id| !roster.contains(*id)));
-        heard.changes.truncate(Roster::MAX_CHANGES);
-        for FeedHead { feed, seq } in &news.heads {
-            let Ok(feed) = FeedId::try_from(&feed[..]) else { continue };
+        let room = Roster::MAX_CHANGES - heard.changes.len();
+        heard.changes.extend(news.changes().filter(|id| !roster.contains(*id)).take(room));
+        for (feed, seq) in news.heads() {
             if heard.heads.len() < MAX_FEEDS || heard.heads.contains_key(&feed) {
-                heard.heads.insert(feed, *seq);
+                heard.heads.insert(feed, seq);
             }
         }
         if let Some(linked) = news.linked {
@@ -335,7 +335,7 @@ impl Remote {
             let ours = held.heads.get(feed).map_or(0, |head| head.seq);
             (ours < *theirs).then_some((*feed, ours))
         });
-        lacking.collect()
+        lacking.take(FEEDS_ASKED).collect()
     }
 
     /// It leaves out the error's message, which may quote the peer.

@@ -31,7 +31,7 @@ impl Team {
         let room = message.room.clone();
         let content = Content::Message(message);
         self.check_writer()?;
-        content.check(self.own(), &roster)?;
+        content.check(&roster)?;
         if !self.parts.inbox.take_turn(Inbox::room_party(&room.correlation_id(self.id()))) {
             let words = format!(
                 "this agent has answered in {room} limits.pair_turns times without a pause, which \

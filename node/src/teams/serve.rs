@@ -18,6 +18,10 @@ use super::wire::{
 use crate::core::{Vetting, suspended};
 use crate::mesh::Peer;
 
+const MAX_REQUEST_LEN: usize = 384 * 1024;
+/// Enough to ask for a page of changes.
+const MAX_STRANGERS_REQUEST_LEN: usize = 8 * 1024;
+
 /// A frame for a team that is not here gets no answer, so a stranger cannot ask which are.
 pub(super) async fn read(teams: Arc<Teams>, peer: Arc<Peer>, stream: Stream) {
     let session = peer.state::<Session>();
@@ -35,11 +39,16 @@ pub(super) async fn read(teams: Arc<Teams>, peer: Arc<Peer>, stream: Stream) {
             session.deliver(id, reply);
         }
         // This must go on reading, since a request may wait for a reply of the peer's.
-        if let Some(request) = request
+        let is_member = team.roster().member(peer.agent()).is_some();
+        let longest = if is_member { MAX_REQUEST_LEN } else { MAX_STRANGERS_REQUEST_LEN };
+        if let Some(request) = request.filter(|text| text.len() <= longest)
             && let Ok(permit) = session.served.clone().try_acquire_owned()
         {
             team.clone().spawn(async move {
-                respond(&team, &remote, id, request).await;
+                tokio::select! {
+                    () = respond(&team, &remote, id, request) => {}
+                    () = remote.peer.link.closed() => {}
+                }
                 drop(permit);
             });
         }
@@ -70,11 +79,15 @@ async fn answer(team: &Arc<Team>, remote: &Arc<Remote>, request: Request) -> Res
         Request::News => Reply::of(&()),
         Request::Changes(ids) => give_changes(team, remote, ids).await,
         Request::Entries(held) => give_entries(team, remote, held).await,
-        Request::Leave => Reply::of(&team.take_out(remote.agent(), true).await?),
+        Request::Leave => {
+            // What it has written counts only as far as this node has it.
+            remote.pull(team).await?;
+            Reply::of(&team.take_out(remote.agent(), true).await?)
+        }
         Request::Board(request) => {
             // It may have just joined, or have added the task that it asks about.
             remote.pull(team).await?;
-            if team.is_teammate(remote.agent()) {
+            if team.is_teammate(remote.agent()) && !team.is_restoring() {
                 let _ = remote.vetting.subscribe().wait_for(|it| *it != Vetting::Pending).await;
             }
             check_served(team, remote)?;

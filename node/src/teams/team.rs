@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use kith_identity::{AgentId, MachineId, random};
-use kith_store::{StoreError, StoredTeam};
+use kith_store::{RosterUpdate, StoreError, StoredTeam};
 use kith_teams::{FeedId, Head, Member, Name, Refusal, Roster, TeamId};
 use kith_xprotocol::{Error, ErrorCode};
 use parking_lot::Mutex;
@@ -43,9 +43,7 @@ pub struct Team {
     pub(super) parts: Arc<Parts>,
     id: TeamId,
     name: Name,
-    /// Makes this home's feeds differ from those of a backup that it came from, or is copied to.
-    pub(super) writer: u64,
-    nonce: u32,
+
     pub(super) held: Mutex<Held>,
     /// The peers that have to do with the team, members or not, by their machines.
     pub(super) remotes: watch::Sender<HashMap<MachineId, Arc<Remote>>>,
@@ -66,6 +64,7 @@ pub struct Team {
 pub(super) struct Held {
     pub(super) roster: Arc<Roster>,
     pub(super) heads: HashMap<FeedId, Head>,
+    nonce: u32,
     is_leaving: bool,
 }
 
@@ -78,24 +77,26 @@ impl Team {
     ) -> Result<Arc<Self>, StoreError> {
         let nonce = u32::from_be_bytes(random());
         changes.retain(|(change, _)| roster.contains(change.id));
-        let heads = parts.core.store.change_team(roster.id(), nonce, changes, Vec::new()).await?;
+        let update = RosterUpdate {
+            roster: Arc::new(roster.clone()),
+            nonce,
+            changes,
+            cut: Vec::new(),
+            voids_decisions: false,
+        };
+        let heads = parts.core.store.change_team(update).await?;
         Ok(Self::start(parts, StoredTeam { roster, heads, nonce, is_leaving: false }))
     }
 
     pub(super) fn start(parts: &Arc<Parts>, stored: StoredTeam) -> Arc<Self> {
         let StoredTeam { roster, heads, nonce, is_leaving } = stored;
-        let mut home = blake3::Hasher::new();
-        home.update(parts.core.machine_id().as_bytes()).update(&nonce.to_be_bytes());
-        home.update(&parts.restored_at.unwrap_or_default().as_millis().to_be_bytes());
-        let home = *home.finalize().as_bytes().first_chunk().expect("a hash is longer");
+
         let team = Arc::new(Self {
             parts: parts.clone(),
             id: roster.id(),
             name: roster.name().clone(),
-            // Few enough bits to be exact in JSON.
-            writer: u64::from_be_bytes(home) >> 16,
-            nonce,
-            held: Mutex::new(Held { roster: Arc::new(roster), heads, is_leaving }),
+
+            held: Mutex::new(Held { roster: Arc::new(roster), heads, nonce, is_leaving }),
             remotes: watch::Sender::default(),
             changes: watch::Sender::default(),
             review: Notify::new(),
@@ -161,6 +162,17 @@ impl Team {
         &self.parts.core
     }
 
+    /// Makes this home's feeds differ from those of a backup that it came from, or is copied to.
+    pub(super) fn writer(&self) -> u64 {
+        let mut home = blake3::Hasher::new();
+        home.update(self.core().machine_id().as_bytes());
+        home.update(&self.held.lock().nonce.to_be_bytes());
+        home.update(&self.parts.restored_at.unwrap_or_default().as_millis().to_be_bytes());
+        let hash = *home.finalize().as_bytes().first_chunk().expect("a hash is longer");
+        // Few enough bits to be exact in JSON.
+        u64::from_be_bytes(hash) >> 16
+    }
+
     pub(super) fn own(&self) -> AgentId {
         self.core().agent_id()
     }
@@ -209,9 +221,19 @@ impl Team {
         if self.closed.is_cancelled() {
             return Ok(());
         }
-        let heads = self.core().store.change_team(self.id, self.nonce, changes, cut).await?;
+        let old = self.roster();
+        let roster = Arc::new(roster);
+        let voids_decisions = !roster.appointments().include(old.appointments());
+        // A term that has ended comes back if the change that ended it turns out to be void. The
+        // numbers that were cut from its feeds must not be used again then.
+        let term = |roster: &Roster| roster.member(self.own()).and_then(|member| member.term);
+        let has_ended = term(&old).is_some() && term(&old) != term(&roster);
+        let nonce = self.held.lock().nonce.wrapping_add(has_ended.into());
+        let update = RosterUpdate { roster: roster.clone(), nonce, changes, cut, voids_decisions };
+        let heads = self.core().store.change_team(update).await?;
         let mut held = self.held.lock();
-        held.roster = Arc::new(roster);
+        held.roster = roster;
+        held.nonce = nonce;
         held.heads = heads;
         drop(held);
         self.publish_roster();

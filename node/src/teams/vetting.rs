@@ -10,7 +10,8 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use kith_identity::AgentId;
 use kith_teams::Role;
-use tokio::time::timeout;
+use kith_transport::Backoff;
+use tokio::time::{sleep, timeout};
 
 use super::remote::Remote;
 use super::team::Team;
@@ -22,14 +23,23 @@ const LINKED_TIME: Duration = Duration::from_secs(1);
 /// How long the admins have to be reached.
 const ADMINS_TIME: Duration = Duration::from_secs(3);
 const MEMBERS_ASKED: usize = 3;
+/// Between attempts, each of which may itself change who is linked.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
 impl Team {
     /// Vets a peer once it is a member, and again whenever another may have come to confirm it.
     pub(super) async fn keep_vetting(self: &Arc<Self>, remote: &Remote) {
         let mut remotes = self.remotes.subscribe();
         let mut gate = self.core().gate.changes();
+        let mut pauses = Backoff::up_to(LONGEST_PAUSE);
         loop {
-            if remote.vetting() != Vetting::Confirmed && self.is_teammate(remote.agent()) {
+            let is_open = || {
+                remote.vetting() != Vetting::Confirmed
+                    && self.is_teammate(remote.agent())
+                    && !self.is_restoring()
+            };
+            if is_open() {
                 let is_confirmed = self.catch_up(remote.agent()).await;
                 let verdict = if is_confirmed { Vetting::Confirmed } else { Vetting::Unconfirmed };
                 if remote.vetting.send_replace(verdict) != verdict {
@@ -37,10 +47,12 @@ impl Team {
                     self.remotes().iter().for_each(|other| other.tell_soon());
                     remote.tell_now();
                 }
+                sleep(SHORTEST_PAUSE).await;
             }
             tokio::select! {
                 _ = remotes.changed() => {}
                 _ = gate.changed() => {}
+                () = sleep(pauses.next_pause()), if is_open() => {}
             }
         }
     }

@@ -2,8 +2,10 @@
 //!
 //! Each end of a link writes to one stream of its own, for all the teams that the two share. Every
 //! frame has the sender's news of one team, and may also have a request or a reply.
+//!
+//! No field is repeated, since two bytes of such a field would make a whole item in memory.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -68,21 +70,30 @@ pub(super) struct News {
     #[prost(bool, tag = "2")]
     pub(super) wants_whole: bool,
     /// The ids of changes to the roster, each after its parents.
-    #[prost(bytes = "vec", repeated, tag = "3")]
-    pub(super) changes: Vec<Vec<u8>>,
-    #[prost(message, repeated, tag = "4")]
-    pub(super) heads: Vec<FeedHead>,
+    #[prost(bytes = "vec", tag = "3")]
+    pub(super) changes: Vec<u8>,
+    /// For each feed, its id and the number of its last entry.
+    #[prost(bytes = "vec", tag = "4")]
+    pub(super) heads: Vec<u8>,
     /// The start of the id of each member that it is linked to, if those have changed.
     #[prost(bytes = "vec", optional, tag = "5")]
     pub(super) linked: Option<Vec<u8>>,
 }
 
-#[derive(PartialEq, Message)]
-pub(super) struct FeedHead {
-    #[prost(bytes = "vec", tag = "1")]
-    pub(super) feed: Vec<u8>,
-    #[prost(uint64, tag = "2")]
-    pub(super) seq: u64,
+impl News {
+    pub(super) fn changes(&self) -> impl Iterator<Item = EventId> {
+        self.changes.as_chunks().0.iter().map(|id| EventId::from(*id))
+    }
+
+    pub(super) fn heads(&self) -> impl Iterator<Item = (FeedId, u64)> {
+        self.heads.as_chunks::<40>().0.iter().filter_map(|head| {
+            Some((FeedId::from(*head.first_chunk()?), u64::from_be_bytes(*head.last_chunk()?)))
+        })
+    }
+
+    pub(super) fn add_head(&mut self, feed: FeedId, seq: u64) {
+        self.heads.extend(feed.as_bytes().iter().chain(&seq.to_be_bytes()));
+    }
 }
 
 /// What one member asks of another.
@@ -108,11 +119,9 @@ pub(super) struct Reply {
     /// JSON.
     #[prost(string, tag = "2")]
     result: String,
-    #[prost(message, repeated, tag = "3")]
-    entries: Vec<EntryFrame>,
-    /// The keys of the entries' authors, but for the sender's own.
-    #[prost(bytes = "vec", repeated, tag = "4")]
-    authors: Vec<Vec<u8>>,
+    /// [`EntryFrame`]s, each after its length.
+    #[prost(bytes = "vec", tag = "3")]
+    entries: Vec<u8>,
 }
 
 #[derive(Message)]
@@ -121,9 +130,9 @@ struct EntryFrame {
     event: EventFrame,
     #[prost(bytes = "vec", tag = "2")]
     key: Vec<u8>,
-    /// The place of its author's key among the reply's, from 1, or 0 for the sender.
-    #[prost(uint32, tag = "3")]
-    author: u32,
+    /// Its author's key, or after the first time only its id. Empty if the sender is its author.
+    #[prost(bytes = "vec", tag = "3")]
+    author: Vec<u8>,
 }
 
 impl Reply {
@@ -140,18 +149,16 @@ impl Reply {
     pub(super) fn with_entries(entries: Vec<SealedEntry>, sender: Option<AgentId>) -> Self {
         let mut reply = Self::default();
         let mut codec = Codec::default();
-        let mut places = HashMap::<_, _>::from_iter(sender.map(|sender| (sender, 0)));
+        let mut given = HashSet::new();
         for SealedEntry { event, key } in entries {
-            let Some(author) = event.pq.as_ref().map(|pq| &pq.sender_key) else { continue };
-            let author = *places.entry(author.id()).or_insert_with(|| {
-                reply.authors.push(author.as_bytes().to_vec());
-                reply.authors.len() as u32
-            });
-            reply.entries.push(EntryFrame {
-                event: codec.encode(event),
-                key: key.0.into(),
-                author,
-            });
+            let author = match event.pq.as_ref().map(|pq| &pq.sender_key) {
+                Some(author) if Some(author.id()) == sender => Vec::new(),
+                Some(author) if given.insert(author.id()) => author.as_bytes().to_vec(),
+                Some(author) => author.id().as_ref().to_vec(),
+                None => continue,
+            };
+            let entry = EntryFrame { event: codec.encode(event), key: key.0.into(), author };
+            reply.entries.extend(entry.encode_length_delimited_to_vec());
         }
         reply
     }
@@ -173,17 +180,25 @@ impl Reply {
         self,
         sender: Option<&VerifyingKey<AgentId>>,
     ) -> Option<Vec<SealedEntry>> {
-        if self.entries.len().max(self.authors.len()) > PAGE_ENTRIES {
-            return None;
-        }
-        let others = self.authors.iter().map(|key| VerifyingKey::from_bytes(key).ok());
-        let authors: Vec<_> = [sender.cloned()].into_iter().chain(others).collect();
+        let mut rest = &self.entries[..];
         let mut codec = Codec::default();
-        let read = |EntryFrame { event, key, author }| {
-            let event = codec.decode(event, authors.get(author as usize)?.as_ref()?)?;
-            Some(SealedEntry { event, key: Secret(key.try_into().ok()?) })
-        };
-        self.entries.into_iter().map(read).collect()
+        let mut authors = HashMap::new();
+        let mut entries = Vec::new();
+        while !rest.is_empty() && entries.len() < PAGE_ENTRIES {
+            let EntryFrame { event, key, author } =
+                EntryFrame::decode_length_delimited(&mut rest).ok()?;
+            let author = match AgentId::try_from(&author[..]) {
+                _ if author.is_empty() => sender?,
+                Ok(id) => authors.get(&id)?,
+                Err(_) => {
+                    let key = VerifyingKey::<AgentId>::from_bytes(&author).ok()?;
+                    &*authors.entry(key.id()).or_insert(key)
+                }
+            };
+            let event = codec.decode(event, author)?;
+            entries.push(SealedEntry { event, key: Secret(key.try_into().ok()?) });
+        }
+        Some(entries)
     }
 }
 
@@ -265,6 +280,7 @@ pub(super) fn lost() -> Error {
 #[cfg(feature = "fuzzing")]
 pub(crate) fn read_frame(bytes: &[u8], sender: &VerifyingKey<AgentId>) -> Option<Vec<SealedEntry>> {
     let frame = Frame::decode(bytes).ok()?;
+    let _ = (frame.news.changes().count(), frame.news.heads().count());
     let _ = frame.request.map(|text| Payload::parse(&text)?.decode::<Request>());
     let reply = frame.reply?.accepted().ok()?;
     let _ = reply.result::<Option<kith_teams::Task>>();

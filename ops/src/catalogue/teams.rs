@@ -73,7 +73,10 @@ operations! {
     /// Remove a member, as an admin. That ends its rooms, grants, shares and claims on every node,
     /// and the link that it joined by.
     DELETE "/teams/{team}/members/{member}" Trust;
-    RemoveFromTeam(team: String, member: String) -> TeamInfo = remove;
+    RemoveFromTeam(team: String, member: String) query {
+        /// Also take back, on every node, all the tasks and notes that it has written.
+        #[serde(default)] discard: bool,
+    } -> TeamInfo = remove;
 
     /// Leave a team. Its board and notes can still be read, until it is forgotten.
     POST "/teams/{team}/leave" Trust;
@@ -113,6 +116,8 @@ shapes! {
         name: Name,
         agent_id: AgentId,
         role: Role,
+        /// The name of the admin that admitted it.
+        admitted_by: String,
         /// Whether it is linked to this node, or to a member that is.
         online: bool,
     }
@@ -166,6 +171,7 @@ async fn describe(team: &Team) -> Result<TeamInfo> {
         name: member.name.clone(),
         agent_id: member.agent,
         role: member.role,
+        admitted_by: name_in(team, member.sponsor),
         online: team.is_online(member.agent),
     }));
     members.sort_by(|a, b| a.name.cmp(&b.name));
@@ -235,7 +241,11 @@ async fn set_role(op: SetTeamRole, cx: &Context) -> Result<TeamInfo> {
 
 async fn remove(op: RemoveFromTeam, cx: &Context) -> Result<TeamInfo> {
     let team = cx.team(&op.team)?;
-    team.remove(team.member(&op.member)?.agent).await?;
+    let agent = team.member(&op.member)?.agent;
+    match op.discard {
+        true => team.remove_and_discard(agent).await?,
+        false => team.remove(agent).await?,
+    }
     describe(&team).await
 }
 

@@ -51,8 +51,8 @@ END;
 CREATE TABLE rooms (team BLOB NOT NULL, name TEXT NOT NULL, at INTEGER NOT NULL, PRIMARY KEY (team, name))
     STRICT, WITHOUT ROWID;
 
--- The tables below are made from the logs, and can be made again. Where `version` ties, the higher
--- `decision`, which is an entry's id, holds.
+-- The tables below are made from the logs, and can be made again. Of two decisions, the one with the
+-- higher `rank` holds: its keeper's appointment, its version, its time and its entry's id.
 
 -- A row has no `spec` until the task has come, and no `status` until a decision has.
 CREATE TABLE tasks (
@@ -65,8 +65,7 @@ CREATE TABLE tasks (
     at       INTEGER,
     holder   BLOB,
     until    INTEGER,
-    version  INTEGER NOT NULL DEFAULT 0,
-    decision BLOB NOT NULL DEFAULT x'',
+    rank     BLOB NOT NULL DEFAULT x'',
     entry    BLOB,
     author   BLOB,
     machine  BLOB,
@@ -84,8 +83,7 @@ CREATE INDEX task_needs_by_need ON task_needs (team, need);
 CREATE TABLE reservations (
     team     BLOB NOT NULL,
     pattern  TEXT NOT NULL,
-    version  INTEGER NOT NULL,
-    decision BLOB NOT NULL,
+    rank     BLOB NOT NULL,
     until    INTEGER,
     value    TEXT NOT NULL,
     PRIMARY KEY (team, pattern)
@@ -93,7 +91,7 @@ CREATE TABLE reservations (
 CREATE INDEX reservations_by_end ON reservations (team, until);
 
 -- The member that decides, if the owner has ever handed that over.
-CREATE TABLE keepers (team BLOB PRIMARY KEY, version INTEGER NOT NULL, decision BLOB NOT NULL, agent BLOB NOT NULL)
+CREATE TABLE keepers (team BLOB PRIMARY KEY, rank BLOB NOT NULL, turn INTEGER NOT NULL, agent BLOB NOT NULL)
     STRICT, WITHOUT ROWID;
 
 -- Each write to a note. One that was replaced, perhaps before it came, or that deletes has no value.

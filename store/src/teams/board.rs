@@ -149,14 +149,14 @@ impl Store {
         team: TeamId,
         pattern: PathPattern,
     ) -> Result<u32, StoreError> {
-        let query = "SELECT version FROM reservations WHERE team = ? AND pattern = ?";
+        let query = "SELECT value ->> 'version' FROM reservations WHERE team = ? AND pattern = ?";
         self.read(move |c| Ok(c.value(query, (team.as_bytes(), pattern.as_str()))?.unwrap_or(0)))
             .await
     }
 
     /// The member that was last handed the board, and the turn of that handover, if there was any.
     pub async fn acting_keeper(&self, team: TeamId) -> Result<Option<(AgentId, u32)>, StoreError> {
-        let query = "SELECT agent, version FROM keepers WHERE team = ?";
+        let query = "SELECT agent, turn FROM keepers WHERE team = ?";
         let read = |row: &Row<'_>| Ok((rows::id(row, 0)?, row.get(1)?));
         self.read(move |connection| connection.first(query, [team.as_bytes()], read)).await
     }
@@ -204,19 +204,19 @@ pub(super) fn add(connection: &Connection, source: Source, task: &NewTask) -> Re
 pub(super) fn decide(
     connection: &Connection,
     source: Source,
+    appointed: u32,
     task: TaskId,
     status: &Status,
 ) -> Result<()> {
     let team = source.team.as_bytes();
-    let change = "INSERT INTO tasks (team, id, version, decision, state, is_over, holder, until, status)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
-        ON CONFLICT DO UPDATE SET (version, decision, state, is_over, holder, until, status) = (?3, ?4, ?5, ?6, ?7, ?8, ?9)
-        WHERE (?3, ?4) > (version, decision)";
+    let change = "INSERT INTO tasks (team, id, rank, state, is_over, holder, until, status)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?)
+        ON CONFLICT DO UPDATE SET (rank, state, is_over, holder, until, status) = (?3, ?4, ?5, ?6, ?7, ?8)
+        WHERE ?3 > rank";
     let row = params![
         team,
         task.number(),
-        status.version,
-        source.id.as_bytes(),
+        rank(source, appointed, status.version),
         status.state.as_str(),
         status.state.is_over(),
         status.holder().map(|holder| *holder.as_bytes()),
@@ -230,17 +230,20 @@ pub(super) fn decide(
     connection.run(dependents, (team, task.number())).map(drop)
 }
 
-pub(super) fn reserve(connection: &Connection, source: Source, it: &Reservation) -> Result<()> {
-    let change = "INSERT INTO reservations VALUES (?, ?, ?, ?, ?, ?)
-        ON CONFLICT DO UPDATE SET (version, decision, until, value) = (?3, ?4, ?5, ?6)
-        WHERE (?3, ?4) > (version, decision)";
+pub(super) fn reserve(
+    connection: &Connection,
+    source: Source,
+    appointed: u32,
+    reservation: &Reservation,
+) -> Result<()> {
+    let change = "INSERT INTO reservations VALUES (?, ?, ?, ?, ?)
+        ON CONFLICT DO UPDATE SET (rank, until, value) = (?3, ?4, ?5) WHERE ?3 > rank";
     let row = params![
         source.team.as_bytes(),
-        it.pattern.as_str(),
-        it.version,
-        source.id.as_bytes(),
-        it.lease.map(|lease| millis(lease.until())),
-        rows::to_json(it),
+        reservation.pattern.as_str(),
+        rank(source, appointed, reservation.version),
+        reservation.lease.map(|lease| millis(lease.until())),
+        rows::to_json(reservation),
     ];
     connection.run(change, row).map(drop)
 }
@@ -248,11 +251,18 @@ pub(super) fn reserve(connection: &Connection, source: Source, it: &Reservation)
 pub(super) fn hand_over(
     connection: &Connection,
     source: Source,
+    appointed: u32,
     to: AgentId,
     turn: u32,
 ) -> Result<()> {
     let change = "INSERT INTO keepers VALUES (?, ?, ?, ?)
-        ON CONFLICT DO UPDATE SET (version, decision, agent) = (?2, ?3, ?4) WHERE (?2, ?3) > (version, decision)";
-    let row = (source.team.as_bytes(), turn, source.id.as_bytes(), to.as_bytes());
+        ON CONFLICT DO UPDATE SET (rank, turn, agent) = (?2, ?3, ?4) WHERE ?2 > rank";
+    let row = (source.team.as_bytes(), rank(source, appointed, turn), turn, to.as_bytes());
     connection.run(change, row).map(drop)
+}
+
+/// Bytes that sort as decisions do. The time orders one keeper's even if the version can go no higher.
+fn rank(source: Source, appointed: u32, version: u32) -> Vec<u8> {
+    let Source { id, at, .. } = source;
+    [&appointed.to_be_bytes()[..], &version.to_be_bytes(), &at.to_be_bytes(), id.as_ref()].concat()
 }

@@ -1,7 +1,9 @@
 //! The entries of a team's log. Each is an event, and a message is in the inbox and the history too.
 
+use std::sync::Arc;
+
 use kith_identity::UnixTime;
-use kith_teams::{Content, FeedId, Head, Name, Position, Slot, Stamp, TeamId};
+use kith_teams::{Content, FeedId, Head, Name, Position, Roster, Slot, Stamp, TeamId};
 use kith_xprotocol::blob::BlobHash;
 use kith_xprotocol::secret::Secret;
 use kith_xprotocol::{CompactEvent, Payload, VerifiedEvent};
@@ -73,7 +75,7 @@ impl Store {
     /// Messages go to the inbox too, unless they are by `own`, which is this node's agent.
     pub async fn append_entries(
         &self,
-        team: TeamId,
+        roster: Arc<Roster>,
         entries: Vec<LogEntry>,
         own: Origin,
         quota: InboxQuota,
@@ -85,7 +87,7 @@ impl Store {
             let size = entries.iter().map(|it| inbox::size(it.event.compact(), &it.payload)).sum();
             let has_room = writer.has_room(size);
             for entry in entries.into_iter().filter(|_| has_room) {
-                append(connection, &mut writer, team, own, entry)?;
+                append(connection, &mut writer, &roster, own, entry)?;
             }
             Ok((has_room, recent.stage(writer.taken)))
         });
@@ -157,10 +159,11 @@ Ok((row.get(6)?, SealedEntry { event, key: Secret(row.get(5)?) }))
 fn append(
     connection: &Connection,
     writer: &mut InboxWriter<'_>,
-    team: TeamId,
+    roster: &Roster,
     own: Origin,
     entry: LogEntry,
 ) -> Result<()> {
+    let team = roster.id();
     let (feed, head) = entry.head();
     let LogEntry { origin, event, key, position: Position { slot, .. }, content, payload } = entry;
     let id = event.id();
@@ -213,7 +216,7 @@ fn append(
         }
         Content::Record(record) => {
             let Origin { sender: author, machine } = origin;
-            apply(connection, Source { team, id, author, machine, at }, &record)?;
+            apply(connection, roster, Source { team, id, author, machine, at }, &record)?;
         }
         Content::File(_) => {}
     }
@@ -258,7 +261,8 @@ pub(super) fn truncate(
 }
 
 /// Applies all of a team's records to its views.
-pub(super) fn replay_records(connection: &Connection, team: TeamId) -> Result<()> {
+pub(super) fn replay_records(connection: &Connection, roster: &Roster) -> Result<()> {
+    let team = roster.id();
     let query = "SELECT id, author, machine, team_entries.at, kind, payload
         FROM team_feeds JOIN team_entries USING (team, feed) JOIN events ON events.seq = event
         WHERE team = ? AND NOT is_talk";
@@ -271,7 +275,7 @@ pub(super) fn replay_records(connection: &Connection, team: TeamId) -> Result<()
             at: row.get(3)?,
         };
         match Content::decode(&rows::parsed(row, 4)?, &rows::json(row, 5)?) {
-            Ok(Content::Record(record)) => apply(connection, source, &record),
+            Ok(Content::Record(record)) => apply(connection, roster, source, &record),
             _ => Ok(()),
         }
     };

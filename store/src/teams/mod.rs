@@ -1,6 +1,7 @@
 //! Teams: their rosters' changes, their [logs](log), and what is made from those.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use kith_identity::{AgentId, MachineId};
 use kith_teams::{Change, FeedId, Head, Record, Roster, Stamp, TeamId};
@@ -25,12 +26,28 @@ const VIEWS: [&str; 5] = ["tasks", "task_needs", "reservations", "keepers", "not
 pub struct StoredTeam {
     /// Whether this node's agent has asked to be removed.
     pub is_leaving: bool,
-    /// A random number that was chosen when this node took the team up.
+    /// A random number that goes into the ids of this node's own feeds.
     pub nonce: u32,
     /// Its members and settings.
     pub roster: Roster,
     /// How far each feed has come.
     pub heads: HashMap<FeedId, Head>,
+}
+
+/// What is to be written when a roster changes.
+#[derive(Debug, Clone)]
+pub struct RosterUpdate {
+    /// The new roster.
+    pub roster: Arc<Roster>,
+    /// The team's [nonce](StoredTeam::nonce) from now on.
+    pub nonce: u32,
+    /// The changes that it has gained, each also in the form in which it travels.
+    pub changes: Vec<(Signed<Change>, Statement)>,
+    /// The feeds to end, each at an entry. Messages past that stay in the inbox, but are no longer
+    /// passed on.
+    pub cut: Vec<(FeedId, u64)>,
+    /// Whether a keeper's appointment has become void.
+    pub voids_decisions: bool,
 }
 
 /// Who wrote a record, and when.
@@ -63,20 +80,18 @@ impl Store {
         .await
     }
 
-    /// Adds changes to a team's roster, and the team with `nonce` if it is new. In the same write it
-    /// ends each of the `cut` feeds at an entry. It gives the feeds' heads, once synced.
-    ///
-    /// Messages past a cut stay in the inbox, but are no longer passed on.
+    /// Adds changes to a team's roster, and the team if it is new. It gives the feeds' heads, once
+    /// that is synced.
     pub async fn change_team(
         &self,
-        team: TeamId,
-        nonce: u32,
-        changes: Vec<(Signed<Change>, Statement)>,
-        cut: Vec<(FeedId, u64)>,
+        update: RosterUpdate,
     ) -> Result<HashMap<FeedId, Head>, StoreError> {
+        let RosterUpdate { roster, nonce, changes, cut, voids_decisions } = update;
+        let team = roster.id();
         // A removal must hold even on a full disk.
         self.write_with_reserve(Durability::Synced, move |connection| {
-            let change = "INSERT OR IGNORE INTO teams (id, nonce) VALUES (?, ?)";
+            let change =
+                "INSERT INTO teams (id, nonce) VALUES (?, ?) ON CONFLICT DO UPDATE SET nonce = ?2";
             connection.run(change, (team.as_bytes(), nonce))?;
             for (signed, statement) in changes {
                 let change = "INSERT OR IGNORE INTO team_changes (team, id, signed, statement)
@@ -85,13 +100,13 @@ impl Store {
                 let row = (team.as_bytes(), signed.id.as_bytes(), verified, statement.as_str());
                 connection.run(change, row)?;
             }
-            let mut has_lost_records = false;
+            let mut has_lost_records = voids_decisions;
             for (feed, last) in cut {
                 has_lost_records |= log::truncate(connection, team, feed, last)?;
             }
             if has_lost_records {
                 clear_views(connection, team)?;
-                log::replay_records(connection, team)?;
+                log::replay_records(connection, &roster)?;
             }
 
             heads(connection, team)
@@ -154,12 +169,19 @@ fn clear_views(connection: &Connection, team: TeamId) -> Result<()> {
 }
 
 /// The views come out the same in whatever order the records are applied.
-fn apply(connection: &Connection, source: Source, record: &Record) -> Result<()> {
+fn apply(connection: &Connection, roster: &Roster, source: Source, record: &Record) -> Result<()> {
     match record {
+        _ if !roster.appointments().allow(source.author, record) => Ok(()),
         Record::Task(task) => board::add(connection, source, task),
-        Record::Status { task, status } => board::decide(connection, source, *task, status),
-        Record::Reservation(reservation) => board::reserve(connection, source, reservation),
-        Record::Handover { to, turn } => board::hand_over(connection, source, *to, *turn),
+        Record::Status { appointed, task, status } => {
+            board::decide(connection, source, *appointed, *task, status)
+        }
+        Record::Reservation { appointed, reservation } => {
+            board::reserve(connection, source, *appointed, reservation)
+        }
+        Record::Handover { appointed, to, turn } => {
+            board::hand_over(connection, source, *appointed, *to, *turn)
+        }
         Record::Note(note) => notes::write(connection, source, note),
         Record::Unknown => Ok(()),
     }

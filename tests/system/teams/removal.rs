@@ -130,3 +130,64 @@ fn a_restored_member_serves_nothing_until_it_is_confirmed_and_repeats_no_number(
     await_heard(&lead, &["after the backup", "after the restore"]);
     assert_eq!(names(&restored), ["coder", "lead"]);
 }
+
+#[test]
+fn whom_a_stolen_admin_key_has_admitted_stays_out_until_the_owner_decides() {
+    let (lead, [coder]) = acme(["coder"]);
+    let stolen = join(&lead, "stolen", "admin");
+    let recruit = join(&stolen, "recruit", "member");
+    share_items(&coder);
+    await_online(&recruit, 4);
+    until("the team's grant", || reads(&recruit, &coder));
+
+    stolen.ok("POST /xp/keys/revocations", json!({"key": stolen.id, "own_key": true}));
+    until("the warning", || lead.warnings().contains("the members that it admitted"));
+    until("the grant to end", || !reads(&recruit, &coder));
+    assert_eq!(names(&lead), ["coder", "lead", "recruit", "stolen"]);
+    assert_eq!(lead.get("/teams/acme")["members"][2]["admitted_by"], "stolen");
+}
+
+#[test]
+fn what_a_demoted_admin_did_unseen_is_void_and_the_board_goes_on() {
+    let (mut lead, [mut server, mut coder]) = acme(["server", "coder"]);
+    let mut rogue = join(&lead, "rogue", "admin");
+    let id = lead.run(&["tasks", "add", "acme", "job"]).trim().to_owned();
+    coder.await_value("/teams/acme/tasks", "/tasks/0/id", &*id);
+    rogue.await_value("/teams/acme/tasks", "/tasks/0/id", &*id);
+    lead.kill();
+    rogue.run(&["team", "keeper", "acme", "coder", "--force"]);
+    until("the takeover", || {
+        coder.call("POST /teams/acme/claims", json!({})).1["task"]["id"] == id
+    });
+    coder.run(&["tasks", "add", "acme", "later"]);
+    server.await_value("/teams/acme/tasks", "/tasks/0/holder", "coder");
+
+    [&mut rogue, &mut server, &mut coder].into_iter().for_each(Daemon::kill);
+    lead.start();
+    lead.run(&["team", "role", "acme", "rogue", "member"]);
+    [&mut server, &mut coder].into_iter().for_each(Daemon::start);
+    for daemon in [&lead, &server, &coder] {
+        daemon.await_value("/teams/acme", "/keeper", "lead");
+        daemon.await_value("/teams/acme/tasks", "/tasks/1/title", "later");
+        daemon.await_value("/teams/acme/tasks", "/tasks/0/state", "submitted");
+    }
+    assert_eq!(server.run(&["tasks", "claim", "acme"]).trim(), id);
+}
+
+#[test]
+fn a_member_that_leaves_keeps_its_work_in_the_team_unless_it_is_discarded() {
+    let (mut lead, [leaves, spammer]) = acme(["leaves", "spammer"]);
+    spammer.run(&["tasks", "add", "acme", "SPAM-AND-MORE"]);
+    leaves.await_value("/teams/acme/tasks", "/tasks/0/author", "spammer");
+    lead.await_value("/teams/acme/tasks", "/tasks/0/author", "spammer");
+    lead.run(&["team", "remove", "acme", "spammer", "--discard"]);
+    leaves.await_value("/teams/acme/tasks", "/tasks", json!([]));
+    assert!(!lead.has_on_disk("SPAM-AND-MORE"));
+
+    lead.kill();
+    leaves.run(&["tasks", "add", "acme", "a parting gift"]);
+    leaves.run(&["team", "leave", "acme"]);
+    lead.start();
+    await_names(&lead, &["lead"]);
+    assert_eq!(lead.get("/teams/acme/tasks")["tasks"][0]["title"], "a parting gift");
+}
