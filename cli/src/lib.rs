@@ -306,8 +306,10 @@ fn run(Cli { home: folder, name, command, .. }: Cli, output: Output) -> Result<(
         Command::Offers(args) => offers::run(args, &client()?, output),
         Command::Grants(args) => grants::run(args, &client()?, output),
         Command::Mcp(args) => {
-            let is_chosen = folder.is_some() || name.is_some() || from_environment.is_some();
-            mcp::run(*args, &mcp::Instance { home: &home, is_chosen, start: &start }, output)
+            let has_option = folder.is_some() || name.is_some();
+            let is_chosen = has_option || from_environment.is_some();
+            let instance = mcp::Instance { home: &home, is_chosen, has_option, start: &start };
+            mcp::run(*args, &instance, output)
         }
         #[cfg(feature = "xslap")]
         Command::Xslap(command) => commands::xslap::run(command, &client()?, output),

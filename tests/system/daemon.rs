@@ -503,6 +503,16 @@ impl Stream {
         item
     }
 
+    /// Waits until the stream ends, and gives the items that were left.
+    #[track_caller]
+    pub(crate) fn rest(self) -> Vec<Value> {
+        let next = || match self.0.recv_timeout(PATIENCE) {
+            Err(mpsc::RecvTimeoutError::Timeout) => panic!("the stream does not end"),
+            item => item.ok(),
+        };
+        std::iter::from_fn(next).collect()
+    }
+
     /// The next topic message, which must say `payload`.
     #[track_caller]
     pub(crate) fn expect(&self, payload: impl AsRef<[u8]>) -> Value {

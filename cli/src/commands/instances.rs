@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -24,6 +24,9 @@ const LOG: &str = "daemon.log";
 /// A longer log is set aside at the next start.
 const MAX_LOG_BYTES: u64 = 8 << 20;
 const TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a daemon that another process is starting or stopping may take to answer, or to go.
+const HANDOVER_TIME: Duration = Duration::from_secs(10);
+const HANDOVER_PAUSE: Duration = Duration::from_millis(50);
 
 /// Runs this command again as the daemon, and waits until that prints its agent's id or ends.
 pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
@@ -57,6 +60,44 @@ pub(super) fn detach(home: &Home, output: Output) -> Result<()> {
     let agent_id: AgentId = line?.parse()?;
     let words = format!("agent {} is up, and logs to {}", agent_id.short(), path.display());
     output.line(&Started { pid, agent_id, log: path }, words)
+}
+
+/// Connects to the daemon of `home`, and first has `program` start it if none is running.
+pub(super) fn connect_or_start(home: &Home, program: &Path) -> Result<Client> {
+    let began = Instant::now();
+    loop {
+        if !home.is_in_use() {
+            // Another process may have started it first.
+            start(home, program).or_else(|error| home.is_in_use().then_some(()).ok_or(error))?;
+        }
+        match connect(home) {
+            Err(_) if began.elapsed() < HANDOVER_TIME => thread::sleep(HANDOVER_PAUSE),
+            connected => return connected,
+        }
+    }
+}
+
+/// The daemon's parent ends at once, so it outlives a caller whose whole tree of processes is killed.
+fn start(home: &Home, program: &Path) -> Result<()> {
+    let folder = std::path::absolute(home.path())?;
+    let mut command = Command::new(program);
+    command.arg("--home").arg(&folder).args(["up", "--detach"]);
+    // It would otherwise keep the caller's folder in use.
+    command.current_dir(folder.ancestors().last().unwrap_or(&folder));
+    let ended = command.stdin(Stdio::null()).output();
+    let ended = ended.with_context(|| format!("cannot run {}", program.display()))?;
+    let said = String::from_utf8_lossy(&ended.stderr);
+    let cause = said.trim().trim_start_matches("error: ");
+    ensure!(ended.status.success(), "cannot start the daemon: {cause}");
+    Ok(())
+}
+
+/// A daemon that is starting may still have the last one's port in its home, so this tries it.
+fn connect(home: &Home) -> Result<Client> {
+    let silent = || format!("a node is running in {}, but it serves no API", home.path().display());
+    let client = Client::at(Endpoint::find(home)?.with_context(silent)?)?;
+    client.run(GetStatus {})?;
+    Ok(client)
 }
 
 /// What `wait` gives, unless it blocks for longer than [`TIMEOUT`].

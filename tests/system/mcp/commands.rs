@@ -115,7 +115,9 @@ fn a_configuration_is_inspected_with_no_daemon() {
     assert_eq!(list(&all["schemas"]).len(), 3);
     let snippet: Value = serde_json::from_str(&bob.run(&["mcp", "config"])).unwrap();
     assert_eq!(list(&snippet["mcpServers"]["kith"]["args"])[2..], ["mcp", "serve"]);
-    assert!(failure(&mut bob.command(&["mcp", "serve"])).contains("no daemon is running"));
+    assert!(
+        failure(&mut bob.command(&["mcp", "serve", "--no-start"])).contains("no daemon is running")
+    );
 }
 
 #[test]

@@ -3,7 +3,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::thread;
 
@@ -15,7 +15,12 @@ mod assistant;
 mod commands;
 mod conformance;
 mod crossing;
+mod events;
+mod hook;
 mod inbox;
+#[cfg(unix)]
+mod install;
+mod serve;
 mod shares;
 mod upstreams;
 
@@ -98,10 +103,16 @@ impl Assistant {
     }
 
     pub(crate) fn with(daemon: &Daemon, flags: &[&str]) -> Self {
-        let mut command = daemon.command(&["mcp", "serve"]);
-        let mut process = Process(
-            command.args(flags).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap(),
-        );
+        let mut assistant =
+            Self::spawn(daemon.command(&["mcp", "serve", "--no-start"]).args(flags));
+        assistant.greet();
+        assistant
+    }
+
+    /// Runs a server, and says nothing to it yet.
+    fn spawn(command: &mut Command) -> Self {
+        let mut process =
+            Process(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
         let lines = BufReader::new(process.0.stdout.take().unwrap()).lines();
         let (sender, messages) = mpsc::sync_channel(1000);
         thread::spawn(move || {
@@ -109,14 +120,16 @@ impl Assistant {
                 .map_while(Result::ok)
                 .try_for_each(|line| sender.send(serde_json::from_str(&line).unwrap()))
         });
-        let mut assistant = Self { process, messages, notifications: Vec::new(), last_id: 0 };
+        Self { process, messages, notifications: Vec::new(), last_id: 0 }
+    }
+
+    /// Makes the handshake, and gives the server's side of it.
+    fn greet(&mut self) -> Value {
         let greeting = json!({"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": {"name": "test", "version": "1"}});
-        assert_eq!(
-            assistant.request("initialize", greeting)["result"]["serverInfo"]["name"],
-            "kith"
-        );
-        assistant.write(json!({"method": "notifications/initialized"}));
-        assistant
+        let result = self.request("initialize", greeting)["result"].take();
+        assert_eq!(result["serverInfo"]["name"], "kith");
+        self.write(json!({"method": "notifications/initialized"}));
+        result
     }
 
     fn write(&mut self, mut message: Value) {

@@ -29,10 +29,12 @@ use crate::Bridge;
 use crate::remote::{Entry, to_mcp};
 use crate::upstream::{Progress, Watcher};
 
+mod events;
 mod http;
 mod own;
 mod resources;
 
+pub use events::MessageEvent;
 pub(crate) use own::LongTexts;
 
 /// rmcp answers these from its own types, which would drop what it does not know of a result. Under
@@ -190,6 +192,7 @@ impl Session {
 impl ServerHandler for Session {
     fn get_info(&self) -> ServerConfig {
         let capabilities = ServerCapabilities::builder()
+            .enable_extensions_with(events::capability())
             .enable_prompts()
             .enable_prompts_list_changed()
             .enable_resources()
@@ -227,6 +230,9 @@ impl ServerHandler for Session {
         if request.method == UNREADABLE {
             let words = "that is not a valid request, so nothing was done. Check that it is JSON in UTF-8, with no half of a surrogate pair";
             return Err(ErrorData::invalid_request(words, None));
+        }
+        if request.method.starts_with(events::PREFIX) {
+            return self.answer_events(request, &context).await;
         }
         let Some(method) =
             request.method.strip_prefix(DIVERSION).filter(|it| DIVERTED.contains(it))

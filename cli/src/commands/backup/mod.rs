@@ -22,7 +22,7 @@ use snapshot::SCRATCH;
 const DATABASE: &str = "kith.db";
 const MACHINE_KEY: &str = "machine.key";
 /// What belongs to one run, or is copied in another way.
-const PASSING: [&str; 13] = [
+const PASSING: [&str; 14] = [
     SCRATCH,
     super::ui::REDIRECT_FILE,
     DATABASE,
@@ -36,6 +36,7 @@ const PASSING: [&str; 13] = [
     "daemon.lock",
     "daemon.log",
     "daemon.log.old",
+    "hook.json",
 ];
 
 #[derive(clap::Args)]

@@ -13,7 +13,7 @@ use kith_node::{Address, Home, Node, watch_files};
 use kith_relay::Web;
 use serde_json::json;
 
-use super::{Launch, Privilege, share, status};
+use super::{Launch, share, status};
 use crate::commands::up;
 use crate::log;
 use crate::output::Output;
@@ -82,8 +82,9 @@ async fn greet(node: &Node, web: &Web, bridge: &Bridge, output: Output) -> Resul
     let relay = web.endpoint_address().map(|address| format!("ws://{address}/v1"));
     let catalogue =
         bridge.well_known_address().map(|it| format!("http://{it}/.well-known/xprotocol-endpoint"));
-    let snippet =
-        json!({"mcpServers": {"kith-dev": Launch::new(node.home(), Privilege::default())?}});
+    // An ordinary daemon in this home would not keep to this machine.
+    let launch = Launch::of(node.home(), &["mcp", "serve", "--no-start"])?;
+    let snippet = json!({"mcpServers": {"kith-dev": launch}});
     let all = json!({"key": key, "relay": relay, "catalogue": catalogue, "status": status, "client": snippet});
     output.result(&all, |_| {
         let facts = [

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use kith_api::routes::{CreateToken, GetMcpStatus, NewToken};
 use kith_mcp::Config;
 use kith_node::{Home, HomeError};
-use kith_ops::Scope;
+use kith_ops::{JoinTeam, Scope};
 use serde::Serialize;
 use serde_json::json;
 
@@ -15,7 +15,10 @@ use crate::output::Output;
 use crate::settings::Settings;
 
 mod dev;
+mod hook;
 mod inspect;
+mod install;
+mod joining;
 mod keys;
 mod serve;
 mod share;
@@ -29,6 +32,8 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Add Kith to the configuration of Claude Code, Claude Desktop, Codex, Cursor or VS Code
+    Install(install::Args),
     /// Print what to paste into an assistant's MCP configuration
     Config {
         /// For a client that connects by URL; it holds a new token with the scope `messages`
@@ -37,8 +42,10 @@ enum Command {
         #[command(flatten)]
         privilege: Privilege,
     },
-    /// Be an MCP server on standard input and output, for the running daemon
-    Serve(Privilege),
+    /// Be an MCP server on standard input and output, and start the daemon if need be
+    Serve(serve::Args),
+    /// Wait for a message, and then wake Claude Code, which runs this as a hook
+    Hook,
     /// Run an MCP server, and let a contact use it
     Share(share::ShareArgs),
     /// Stop a shared server, and revoke the grants for it
@@ -95,6 +102,32 @@ struct Privilege {
     allow_trust_changes: bool,
 }
 
+/// Which agent an assistant is, and the team that it is to be in.
+#[derive(clap::Args)]
+struct Member {
+    /// The assistant's name in the team, and its instance unless --home or --name gives one
+    #[arg(long = "as", value_name = "NAME")]
+    own_name: Option<String>,
+    /// Join the team of this link, unless the agent is a member already
+    #[arg(long, value_name = "LINK", requires = "own_name")]
+    team: Option<String>,
+}
+
+impl Member {
+    fn home(&self, instance: &Instance<'_>) -> Result<Home> {
+        match &self.own_name {
+            Some(name) if !instance.has_option => Ok(Home::named(name)?),
+            _ => instance.home(),
+        }
+    }
+
+    /// The request that joins the team, if there is a link.
+    fn request(&self) -> Result<Option<JoinTeam>> {
+        let (Some(link), Some(name)) = (&self.team, &self.own_name) else { return Ok(None) };
+        Ok(Some(JoinTeam { link: link.clone(), name: name.parse()? }))
+    }
+}
+
 #[derive(clap::Args)]
 struct File {
     /// The YAML file [default: mcp_config in config.toml, or else ./xprotocol-mcp-adapter.yml]
@@ -114,8 +147,10 @@ impl File {
 /// The node that the global options name.
 pub(crate) struct Instance<'a> {
     pub(crate) home: &'a dyn Fn() -> Result<Home, HomeError>,
-    /// Whether any did.
+    /// Whether an option or `KITH_HOME` chose it.
     pub(crate) is_chosen: bool,
+    /// Whether an option did.
+    pub(crate) has_option: bool,
     /// The command that starts its daemon.
     pub(crate) start: &'a str,
 }
@@ -136,7 +171,9 @@ pub(crate) fn run(args: Args, instance: &Instance<'_>, output: Output) -> Result
         Command::Config { privilege, .. } => {
             print_snippet(&Launch::new(&instance.home()?, privilege)?, output)
         }
-        Command::Serve(privilege) => serve::run(instance, privilege),
+        Command::Install(args) => install::run(args, instance, output),
+        Command::Serve(args) => serve::run(&args, instance, output),
+        Command::Hook => hook::run(instance.home()?),
         Command::Share(args) => share::share(args, instance, output),
         Command::Unshare { server } => share::unshare(&server, instance, output),
         Command::Use(args) => share::use_agent(args, instance, output),
@@ -183,20 +220,29 @@ fn configure_http(client: &Client, output: Output) -> Result<()> {
     print_snippet(&json!({"type": "http", "url": url, "headers": headers}), output)
 }
 
-/// How a client starts `kith mcp serve`. It names whole paths, since a client has an environment of its own.
+/// How a client starts a command of Kith's. It names whole paths, since a client has an environment of its own.
 #[derive(Serialize)]
 struct Launch {
-    command: PathBuf,
+    command: String,
     args: Vec<String>,
 }
 
 impl Launch {
+    /// The command `kith mcp serve`.
     fn new(home: &Home, privilege: Privilege) -> Result<Self> {
-        let home = std::path::absolute(home.path())?;
-        let home = home.to_str().context("the home's path is not UTF-8, which JSON needs")?;
-        let flag = privilege.allow_trust_changes.then_some("--allow-trust-changes");
-        let args = ["--home", home, "mcp", "serve"].into_iter().chain(flag);
-        Ok(Self { command: std::env::current_exe()?, args: args.map(str::to_owned).collect() })
+        let mut launch = Self::of(home, &["mcp", "serve"])?;
+        launch.args.extend(privilege.allow_trust_changes.then(|| "--allow-trust-changes".into()));
+        Ok(launch)
+    }
+
+    fn of(home: &Home, words: &[&str]) -> Result<Self> {
+        let text = |path: PathBuf| {
+            let text = path.to_str().map(str::to_owned);
+            text.with_context(|| format!("{} is not UTF-8, which JSON needs", path.display()))
+        };
+        let mut args = vec!["--home".to_owned(), text(std::path::absolute(home.path())?)?];
+        args.extend(words.iter().map(|word| (*word).to_owned()));
+        Ok(Self { command: text(std::env::current_exe()?)?, args })
     }
 }
 

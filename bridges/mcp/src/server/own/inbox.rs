@@ -228,6 +228,11 @@ impl Handovers {
     }
 }
 
+/// The seq of the last message that the assistant was given, or that was passed over.
+pub(in crate::server) async fn given_through(bridge: &Bridge) -> Result<u64, XpError> {
+    Ok(load(&bridge.0.node).await?.read)
+}
+
 fn peek(after: u64, limit: usize) -> ReadInbox {
     ReadInbox { limit: Some(limit), peek: true, ..ReadInbox::after(after) }
 }

@@ -23,7 +23,7 @@ mod parts;
 mod people;
 mod proposals;
 
-pub(super) use inbox::Handovers;
+pub(super) use inbox::{Handovers, given_through};
 pub(crate) use parts::LongTexts;
 
 const NOTICE: &str =
