@@ -112,10 +112,11 @@ fn open_log(home: &Home, path: &Path) -> std::io::Result<File> {
     if path.metadata().is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
         fs::rename(path, path.with_extension("log.old"))?;
     }
-    if !path.exists() {
-        file::create(path, &[])?;
+    match file::create(path, &[]) {
+        // Another start may have made it just now.
+        Err(error) if !path.exists() => Err(error),
+        _ => File::options().append(true).open(path),
     }
-    File::options().append(true).open(path)
 }
 
 fn ask(home: &Home) -> Option<NodeStatus> {
