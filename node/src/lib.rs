@@ -27,6 +27,7 @@ mod contacts;
 mod core;
 mod event_store;
 mod files;
+pub mod folder;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
