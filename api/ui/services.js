@@ -10,14 +10,14 @@ export default function services() {
   async function load() {
     const [{ services }, { grants }] = await Promise.all([get("/xp/services"), get("/xp/grants")]);
     const shown = grants.slice(0, MOST_SHOWN);
-    const unnamed = new Set(shown.map((it) => it.grant.grantee).filter((id) => !labels.has(id)));
+    const unnamed = new Set(shown.filter((it) => !it.team).map((it) => it.grant.grantee).filter((id) => !labels.has(id)));
     await Promise.all([...unnamed].map(async (id) => labels.set(id, (await contact(id))?.label)));
     return { services: services.filter((it) => !it.name.startsWith("xp.")), grants: shown, total: grants.length };
   }
 
   function render({ services, grants, total }) {
     // A capability allows its calls whatever the permissions say, so no one grant has both.
-    const agent = () => field("Agent", "agent", { required: true, placeholder: "Label or id" });
+    const agent = () => field("Agent", "agent", { required: true, placeholder: "Label, id or @team" });
     const onEntities = [
       agent(),
       field("Permissions", "permissions", { required: true, placeholder: "read, write" }),
@@ -37,7 +37,7 @@ export default function services() {
     ];
   }
 
-  function grant({ id, grant, warning }) {
+  function grant({ id, grant, team, warning }) {
     const { grantee, permissions, entities, capabilities, kinds, constraints, valid_from, valid_until, organization } = grant;
     const date = (text) => moment(Date.parse(text) / 1000);
     const may = [entities.length > 0 && `${permissions.join(", ")} on ${entities.join(", ")}`, ...capabilities];
@@ -50,7 +50,7 @@ export default function services() {
     ];
     return [
       id,
-      agentLink(grantee, labels.get(grantee)),
+      team ? `@${team}` : agentLink(grantee, labels.get(grantee)),
       [may.filter(Boolean).join("; "), warning && h("p", { class: "warning" }, warning)],
       limits.filter(Boolean).join("; ") || "none",
       button("Revoke", () => remove(`/xp/grants/${id}`), { sure: "Revoke this grant?", done: "Revoked." }),
@@ -67,5 +67,5 @@ function service({ name, available, contracts }) {
 
 async function add({ agent, ...lists }) {
   const scope = Object.entries(lists).map(([name, text]) => [name, text.split(/[\s,]+/).filter(Boolean)]);
-  await post("/xp/grants", { grantee: await resolve(agent), ...Object.fromEntries(scope) });
+  await post("/xp/grants", { grantee: agent.trim().startsWith("@") ? agent : await resolve(agent), ...Object.fromEntries(scope) });
 }

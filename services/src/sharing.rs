@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use kith_identity::hash_id;
+use kith_node::team::TeamState;
 use kith_node::{AgentId, Filter, Grant, Node, Pattern, Scope, Timestamp, UnixTime, XpError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -66,7 +67,7 @@ impl Terms {
 pub struct Share {
     /// The agent that has the resource.
     pub from: AgentId,
-    /// The agent that may use the resource.
+    /// The agent, or the team, that may use the resource.
     pub to: AgentId,
     /// What is shared, and until when.
     #[serde(flatten)]
@@ -117,6 +118,8 @@ service_error! {
     pub enum ShareError {
         #[error("it has passed")]
         AlreadyEnded => FieldOutOfRange at "valid_until",
+        #[error("this agent takes no part in that team; `kith team list` shows why")]
+        NotInTeam => AuthorizationInsufficient at "to",
     }
 }
 
@@ -130,10 +133,18 @@ impl Shares {
     }
 
     /// Shares a resource with a contact, in place of what was shared of it before.
+    ///
+    /// `to` may be a [team](kith_node::team::TeamId::party). Its members are not told, since they
+    /// come and go.
     pub async fn share(&self, to: AgentId, terms: Terms) -> Result<Share, ShareError> {
         let node = &self.0.node;
         let from = node.agent_id();
-        check::contact(node, to)?;
+        let team = node.teams().of_party(to);
+        match team.as_ref().map(|team| team.state()) {
+            None => check::contact(node, to)?,
+            Some(TeamState::Member) => {}
+            Some(_) => return Err(ShareError::NotInTeam),
+        }
         check::size(&terms)?;
         if terms.valid_until.is_some_and(|end| end.time() <= node.core().now()) {
             return Err(ShareError::AlreadyEnded);
@@ -144,7 +155,9 @@ impl Shares {
         // In this order, a crash leaves no grant that the list does not show.
         self.end_grant(id).await?;
         let mut entry = self.0.entry(id).await?;
-        entry.send(to, &terms)?;
+        if team.is_none() {
+            entry.send(to, &terms)?;
+        }
         let share = entry.set(Share { from, to, terms, error: None }).commit().await?;
         node.authority().grant(grant).await?;
         Ok(share)
@@ -157,7 +170,9 @@ impl Shares {
         check::size(&revoke)?;
         self.end_grant(id).await?;
         let mut share = self.0.edit(id).await?;
-        share.send(to, &revoke)?;
+        if self.0.node.teams().of_party(to).is_none() {
+            share.send(to, &revoke)?;
+        }
         share.delete().await
     }
 

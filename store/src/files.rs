@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use kith_identity::{AgentId, MachineId, UnixTime};
-use kith_teams::TeamId;
+use kith_teams::{Room, TeamId};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileDeclined, FileMessage, FileReceipt};
 use kith_xprotocol::{EventId, Header, Payload};
 use rusqlite::{Connection, Result, Row};
@@ -66,6 +66,8 @@ pub struct StoredFile {
     pub state: FileState,
     /// The team in whose log it is, if it is in any.
     pub team: Option<TeamId>,
+    /// The room that it was sent to, if its event is a message in a team's log.
+    pub room: Option<Room>,
     /// Why it is gone, if it was given up or its event was refused.
     pub failure: Option<String>,
 }
@@ -90,7 +92,9 @@ macro_rules! select {
                  (SELECT reason FROM outbox WHERE outbox.id = events.id AND files.state = 'gone')),
                  (SELECT machine FROM inbox WHERE inbox.event = files.event
                   UNION ALL SELECT machine FROM team_entries WHERE team_entries.event = files.event),
-                 (SELECT team FROM team_entries WHERE team_entries.event = files.event)
+                 (SELECT team FROM team_entries WHERE team_entries.event = files.event),
+                 (SELECT payload ->> 'room' FROM team_entries
+                  WHERE team_entries.event = files.event AND team_entries.kind = 'xp.message.room')
              FROM files JOIN events ON seq = event
              WHERE payload IS NOT NULL AND ",
             $rest
@@ -208,10 +212,12 @@ impl Store {
         self.read(move |c| c.exists(query, (hash.0, agent.as_bytes()))).await
     }
 
-    /// The sender and the blob of each file that this node's agent may yet fetch.
+    /// The sender and the blob of each file that this node's agent may yet fetch, and whose sender
+    /// waits for that. Nobody waits for a team's file to be fetched.
     pub async fn awaited_files(&self) -> Result<HashSet<(AgentId, BlobHash)>, StoreError> {
         let query =
-            "SELECT peer, hash FROM files WHERE state IN ('offered', 'waiting') AND NOT is_sent";
+            "SELECT peer, hash FROM files WHERE state IN ('offered', 'waiting') AND NOT is_sent
+            AND NOT EXISTS (SELECT 1 FROM team_entries WHERE team_entries.event = files.event)";
         let read = |row: &Row<'_>| Ok((rows::id(row, 0)?, BlobHash(row.get(1)?)));
         self.read(move |c| c.all(query, [], read).map(HashSet::from_iter)).await
     }
@@ -239,6 +245,7 @@ fn read(row: &Row<'_>) -> Result<StoredFile> {
         attachment: rows::json::<FileMessage>(row, 3)?.attachment,
         state: rows::json(row, 4)?,
         team: row.get::<_, Option<[u8; 32]>>(7)?.map(TeamId::from),
+        room: row.get::<_, Option<String>>(8)?.and_then(|room| room.parse().ok()),
         failure: row.get(5)?,
     })
 }

@@ -19,7 +19,6 @@ pub(crate) const MIN_ID_DIGITS: usize = 4;
 const MAX_TITLE_LEN: usize = 512;
 const MAX_REMARK_LEN: usize = 4096;
 const MAX_NEEDS: usize = 64;
-const MAX_FILES: usize = 64;
 
 /// Names a task: twelve hex digits, from the id of the entry that added it.
 #[derive(
@@ -241,6 +240,9 @@ pub enum Step {
 }
 
 impl Step {
+    /// The most files in a task's result.
+    pub const MAX_FILES: usize = 64;
+
     /// What the member says with this step, if anything.
     pub fn text(&self) -> Option<&str> {
         match self {
@@ -257,7 +259,7 @@ impl Step {
     pub fn check(&self) -> Result<(), Refusal> {
         let lengths = match self {
             Self::Finish { files, .. } => {
-                check_count(files.len(), MAX_FILES, "files")?;
+                check_count(files.len(), Self::MAX_FILES, "files")?;
                 let is_named = |it: &TaskFile| Attachment::check_label(&it.name).is_ok();
                 files.iter().all(is_named).then_some(()).ok_or(Refusal::InvalidEntry)?;
                 0..=MAX_TEXT_LEN

@@ -63,7 +63,7 @@ impl Content {
     pub fn correlation_id(&self, team: TeamId) -> CorrelationId {
         match self {
             Self::Message(message) => message.room.correlation_id(team),
-            Self::File(_) | Self::Record(_) => exchange(team.to_string()),
+            Self::File(_) | Self::Record(_) => team.correlation_id(),
         }
     }
 
@@ -139,6 +139,13 @@ impl Room {
     /// The correlation id that all the room's messages have.
     pub fn correlation_id(&self, team: TeamId) -> CorrelationId {
         exchange(format!("{team}/{}", self.name.as_ref().map_or("", Name::as_str)))
+    }
+}
+
+impl TeamId {
+    /// The correlation id of the team's entries that are not messages.
+    pub fn correlation_id(self) -> CorrelationId {
+        exchange(self.to_string())
     }
 }
 

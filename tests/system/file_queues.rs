@@ -237,6 +237,6 @@ fn a_file_that_changes_while_it_is_read_is_not_sent() {
     until("the partial copies to go", || blobs(&alice) == 0);
     let folder = path.parent().unwrap().to_str().unwrap();
     assert!(
-        failure(&mut alice.command(&["send", &bob.id, "--file", folder])).contains("is a folder")
+        failure(&mut alice.command(&["send", &bob.id, "--file", folder])).contains("Kith home")
     );
 }

@@ -27,6 +27,7 @@ mod fair_calls;
 mod file_queues;
 mod files;
 mod floods;
+mod folders;
 mod fuzzing;
 mod grants;
 mod graph;

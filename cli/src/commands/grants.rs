@@ -130,7 +130,7 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
             grant.delegable = !add.no_delegation;
             grant.per_member = add.per_member;
             grant.organization = add.organization.map(|root| client.resolve(&root)).transpose()?;
-            let made = client.run(AddGrant { grant, force: add.force })?;
+            let made = client.run(AddGrant { grant: grant.into(), force: add.force })?;
             made.warning.iter().for_each(|warning| output.note(format_args!("warning: {warning}")));
             output.line(&made, format_args!("granted {}", made.id.short()))
         }

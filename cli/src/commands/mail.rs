@@ -24,9 +24,9 @@ pub(crate) struct SendArgs {
     /// The text, or with --kind the JSON payload; `-` reads standard input
     #[arg(required_unless_present = "file")]
     pub(super) message: Option<String>,
-    /// Send this file, with the message as a note; `-` reads standard input
+    /// Send this file or folder, with the message as a note; repeatable; `-` reads standard input
     #[arg(long, value_name = "PATH", conflicts_with_all = ["kind", "idempotency_key"])]
-    file: Option<PathBuf>,
+    pub(super) file: Vec<PathBuf>,
     /// Send an event of this kind instead of a direct message
     #[arg(long)]
     kind: Option<Kind>,
@@ -55,7 +55,7 @@ pub(crate) struct SendArgs {
 pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()> {
     let policy = args.policy.policy();
     ensure!(
-        policy.is_none() || args.file.is_none() && args.kind.is_none(),
+        policy.is_none() || args.file.is_empty() && args.kind.is_none(),
         "only a plain message can be controlled, and not a file or another kind"
     );
     let room = room(&args.agent)?;
@@ -69,11 +69,12 @@ pub(crate) fn send(args: SendArgs, client: &Client, output: Output) -> Result<()
         room.is_some() || args.reply_to.is_none(),
         "--reply-to is for a room; use --correlation-id"
     );
-    if let Some(path) = &args.file {
-        return files::send(&args, path, client, output);
+    let in_room = args.reply_to.as_ref().zip(room.as_ref());
+    let reply_to = in_room.map(|(id, room)| find_in_room(id, room, client)).transpose()?;
+    if !args.file.is_empty() {
+        return files::send(&args, reply_to, client, output);
     }
     if let Some(room) = room {
-        let reply_to = args.reply_to.map(|id| find_in_room(&id, &room, client)).transpose()?;
         let text = text_or_stdin(args.message.unwrap_or_default())?;
         let said = client.run(SayInRoom {
             team: room.team.to_string(),

@@ -18,8 +18,9 @@ pub(crate) struct Args {
 enum Command {
     /// List what is shared, both ways (the default)
     List,
-    /// Share a resource with a contact, and tell it
+    /// Share a resource with a contact, and tell it, or with a team
     Add {
+        /// An agent, or @TEAM for all the members of a team
         agent: String,
         resource: Pattern,
         /// What it may do; `kith grants` takes other names too

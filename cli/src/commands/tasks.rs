@@ -1,10 +1,13 @@
-use anyhow::Result;
-use kith_node::team::{PathPattern, TaskState};
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use kith_node::team::{PathPattern, Step, TaskState};
 use kith_ops::{
     AddTask, ClaimTask, GetTask, ListReservations, ListTasks, ReleasePaths, Reservations,
     ReservePaths, ReservedPaths, StepTask, TaskAction, TaskInfo, TaskRemark, TaskSpec,
 };
 
+use super::files::Batch;
 use super::{Wait, text_or_stdin};
 use crate::client::Client;
 use crate::output::{Output, facts, joined, moment, or_dash, size};
@@ -70,7 +73,13 @@ enum Command {
     /// Answer the question that a task's holder has asked
     Answer { id: String, answer: String },
     /// Complete a task that you hold
-    Finish { id: String, result: Option<String> },
+    Finish {
+        id: String,
+        result: Option<String>,
+        /// Put this file or folder in the result; repeatable
+        #[arg(long, value_name = "PATH")]
+        file: Vec<PathBuf>,
+    },
     /// End a task that you hold as one that cannot be done
     Fail { id: String, reason: Option<String> },
     /// Give a task back, for another member to claim
@@ -142,7 +151,24 @@ pub(crate) fn run(args: Args, client: &Client, output: Output) -> Result<()> {
         Command::Progress { id, text } => step(id, TaskAction::Progress, text),
         Command::Ask { id, question } => step(id, TaskAction::Ask, Some(question)),
         Command::Answer { id, answer } => step(id, TaskAction::Answer, Some(answer)),
-        Command::Finish { id, result } => step(id, TaskAction::Finish, result),
+        Command::Finish { id, result, file } if file.is_empty() => {
+            step(id, TaskAction::Finish, result)
+        }
+        Command::Finish { id, result, file } => {
+            let batch = Batch::new(&file, result.as_deref(), output)?;
+            ensure!(
+                batch.len() <= Step::MAX_FILES,
+                "a result has at most {} files, and these are {}. Pack them into an archive",
+                Step::MAX_FILES,
+                batch.len()
+            );
+            // So that the team is offered no files for a task that this agent does not hold.
+            let team = client.run(request(id.clone(), TaskAction::Progress))?.team;
+            let files = batch.attach(&team, client, output)?;
+            let finish = StepTask { text: batch.note, files, ..request(id, TaskAction::Finish) };
+            let task = client.run(finish)?;
+            output.line(&task, format_args!("{} is {}", task.id, task.state))
+        }
         Command::Fail { id, reason } => step(id, TaskAction::Fail, reason),
         Command::Release { id } => step(id, TaskAction::Release, None),
         Command::Cancel { id, reason } => step(id, TaskAction::Cancel, reason),

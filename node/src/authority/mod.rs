@@ -67,9 +67,9 @@ pub struct Authority {
 
 /// Why others may now do more or less than before.
 pub(crate) enum Reassessment {
-    /// This key has been given a grant.
+    /// This key, or team, has been given a grant.
     Granted(AgentId),
-    /// This key has lost a grant.
+    /// This key, or team, has lost a grant.
     GrantEnded(AgentId),
     KeyRevoked,
     /// What a restore had suspended is in force again.

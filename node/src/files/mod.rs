@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use kith_identity::AgentId;
 use kith_store::{FileState, StoreError, StoredFile};
+use kith_teams::{Room, TeamId};
 use kith_xprotocol::blob::{Attachment, BlobHash, FileMessage};
 use kith_xprotocol::{Error, ErrorCode, EventId, Kind};
 use parking_lot::Mutex;
@@ -49,8 +50,14 @@ pub struct FileStatus {
     pub id: EventId,
     /// Whether this node's agent sent it.
     pub is_sent: bool,
-    /// The recipient of a sent file, or the sender of a received one.
+    /// The recipient of a sent file, which may be a [team](TeamId::party), or the sender of a
+    /// received one.
     pub peer: AgentId,
+    /// The team that it was sent to. Such a file stays at each member that has it, and counts as
+    /// [received](FileState::Received) at its sender too.
+    pub team: Option<TeamId>,
+    /// The team's room that it was sent to, unless it is for a task's result.
+    pub room: Option<Room>,
     /// The file as its event describes it.
     pub attachment: Attachment,
     /// How far the file has come.
@@ -59,6 +66,13 @@ pub struct FileStatus {
     pub bytes_done: u64,
     /// Why it is waiting, if an attempt has failed. Or why it is gone, if it was given up.
     pub obstacle: Option<String>,
+}
+
+impl FileStatus {
+    /// Whether this node keeps the file to be read, and so can fetch it.
+    pub fn is_readable(&self) -> bool {
+        !self.is_sent || self.team.is_some()
+    }
 }
 
 /// The files that a node has sent and been sent.
@@ -195,7 +209,7 @@ impl Files {
     pub async fn fetch(&self, id: EventId) -> Result<FileStatus, FileError> {
         let file = self.get(id).await?;
         self.core.gate.check_recipient(file.peer).map_err(FileError::Rejected)?;
-        if !file.is_sent {
+        if file.is_readable() {
             self.move_to(id, &[FileState::Offered, FileState::Gone], FileState::Waiting).await?;
         }
         self.get(id).await
@@ -203,18 +217,17 @@ impl Files {
 
     /// Reads a file that has been received.
     pub async fn download(self: &Arc<Self>, id: EventId) -> Result<Download, FileError> {
-        match self.get(id).await? {
-            FileStatus { is_sent: false, state: FileState::Received, attachment, .. } => {
-                Ok(Download::start(self, attachment))
-            }
-            _ => Err(FileError::NotHere),
+        let file = self.get(id).await?;
+        match file.is_readable() && file.state == FileState::Received {
+            true => Ok(Download::start(self, file.attachment)),
+            false => Err(FileError::NotHere),
         }
     }
 
     /// Stops moving a file, and deletes what this node and its mailboxes have of it. Its event
     /// stays.
     ///
-    /// The sender of one that has not all come is told, and gives it up.
+    /// The sender of one that has not all come is told, and gives it up, unless it is a team's.
     pub async fn delete(self: &Arc<Self>, id: EventId) -> Result<(), FileError> {
         use FileState::*;
 
@@ -246,14 +259,18 @@ impl Files {
     }
 
     fn status_of(&self, file: StoredFile) -> FileStatus {
-        let StoredFile { id, is_sent, peer, attachment, state, failure, .. } = file;
+        let StoredFile { id, is_sent, peer, attachment, state, team, room, failure, .. } = file;
+        // The store has a team's file as received at its sender too, which may fetch it back.
+        let own_team = team.filter(|_| peer == self.core.agent_id());
+        let is_sent = is_sent || own_team.is_some();
+        let peer = own_team.map_or(peer, TeamId::party);
         let progress = self.progress.lock().get(&attachment.hash).cloned();
         let FileProgress { bytes, obstacle } =
             progress.filter(|_| state == FileState::Waiting).unwrap_or_default();
         let obstacle = failure.or(obstacle);
         let is_whole = matches!(state, FileState::Mailboxed | FileState::Received);
         let bytes_done = if is_whole { attachment.size } else { bytes.min(attachment.size) };
-        FileStatus { id, is_sent, peer, attachment, state, bytes_done, obstacle }
+        FileStatus { id, is_sent, peer, team, room, attachment, state, bytes_done, obstacle }
     }
 
     /// Deletes every blob that nothing needs.

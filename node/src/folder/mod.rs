@@ -25,8 +25,6 @@ use crate::Home;
 
 mod listing;
 mod target;
-#[cfg(test)]
-mod tests;
 
 pub use listing::{Listed, Listing, MAX_FILES, list};
 pub use target::{create, locate};

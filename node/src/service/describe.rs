@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use kith_identity::AgentId;
 use kith_store::Origin;
+use kith_teams::TeamId;
 use kith_xprotocol::contract::{Intent, Match, base_contracts};
 use kith_xprotocol::{Address, Error, ErrorCode, Kind, Payload, gbnf};
 use serde::{Deserialize, Serialize};
@@ -135,8 +136,15 @@ pub(crate) fn announce_change(host: &Arc<ServiceHost>) {
     readers.into_iter().for_each(|agent| announce_to(host, agent));
 }
 
+/// Tells a grantee or, if that is a team, its members.
+pub(super) fn announce_to_grantee(host: &Arc<ServiceHost>, grantee: AgentId) {
+    let team = TeamId::from(*grantee.as_bytes());
+    let members = host.core.gate.teammates.read().linked(team);
+    members.into_iter().chain([grantee]).for_each(|agent| announce_to(host, agent));
+}
+
 /// Tells one agent that what it may use has changed, if it is such a reader.
-pub(crate) fn announce_to(host: &Arc<ServiceHost>, agent: AgentId) {
+fn announce_to(host: &Arc<ServiceHost>, agent: AgentId) {
     let was_reader = host.readers.lock().remove(&agent).is_some();
     if let Some(peer) = host.mesh.peer_for(agent).filter(|_| was_reader)
         && let Ok(payload) = endpoint(host, peer.origin())

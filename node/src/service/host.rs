@@ -120,8 +120,8 @@ impl ServiceHost {
 
     fn on_reassessment(self: &Arc<Self>, reassessment: &Reassessment) {
         match *reassessment {
-            Reassessment::Granted(agent) => return describe::announce_to(self, agent),
-            Reassessment::GrantEnded(agent) => describe::announce_to(self, agent),
+            Reassessment::Granted(agent) => return describe::announce_to_grantee(self, agent),
+            Reassessment::GrantEnded(agent) => describe::announce_to_grantee(self, agent),
             Reassessment::Confirmed => describe::announce_change(self),
             Reassessment::KeyRevoked => {}
         }

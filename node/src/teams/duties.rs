@@ -13,6 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::team::{Team, TeamState};
 use super::wire::Request;
+use crate::authority::Reassessment;
 use crate::core::Concern;
 
 /// How many members a node keeps dialling: those whose ids follow its own. The mesh links to more.
@@ -32,6 +33,9 @@ pub(super) async fn run(team: Arc<Team>) {
         let mut present = Vec::from_iter(team.roster().members().map(|member| member.agent));
         present.retain(|agent| *agent != team.own() && team.is_teammate(*agent));
         if present != teammates {
+            for former in teammates.into_iter().filter(|agent| !team.is_teammate(*agent)) {
+                team.parts.contacts.authority.listeners.tell(Reassessment::GrantEnded(former));
+            }
             teammates = present;
             team.parts.contacts.apply_to_all().await;
         }

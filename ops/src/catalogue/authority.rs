@@ -1,11 +1,15 @@
 //! Grants, key chains and revocations.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use kith_node::team::{Name, TeamState};
 use kith_node::{
-    AgentId, Certificate, Credentials, ErrorCode, Grant, GrantId, Held, Node, Revoked, Signed,
-    Statement, UnixTime, XpError,
+    AgentId, Certificate, Credentials, ErrorCode, Grant, GrantId, Held, Node, Payload, Revoked,
+    Signed, Statement, UnixTime, XpError,
 };
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::{Deserialize, Serialize};
 
 use crate::{Context, Empty, Error, Result};
 
@@ -20,12 +24,12 @@ operations! {
     /// both. Keys that are certified under the grantee may use it too, unless `delegable` is false.
     /// With `per_member`, a constraint's `$self` is the key that calls, and not the grantee. With
     /// `organization`, the grantee must be certified under that key. The same grant always has the
-    /// same id.
+    /// same id. The grantee may be `@TEAM`, for whoever is a member at the time of a call.
     POST "/xp/grants" Trust;
     AddGrant query {
         /// Accept names that no offered service needs yet. Without this, they get 400.
         #[serde(default)] force: bool,
-    } body(grant: Grant) -> OneGrant = grant;
+    } body(grant: NewGrant) -> OneGrant = grant;
 
     /// Revoke a grant. The reply has the grant that was revoked.
     DELETE "/xp/grants/{id}" Trust;
@@ -75,6 +79,9 @@ shapes! {
     OneGrant {
         id: GrantId,
         grant: Arc<Grant>,
+        /// The team that the grantee stands for, if it is one.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        team: Option<Name>,
         /// Why the grant has no effect yet, or may not do what it says.
         #[serde(skip_serializing_if = "Option::is_none")]
         warning: Option<String>,
@@ -101,12 +108,45 @@ shapes! {
     Chain { chain: Credentials }
 }
 
+/// A [`Grant`] as a request gives it, in which the grantee may be `@TEAM`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct NewGrant(Payload);
+
+impl NewGrant {
+    fn resolve(&self, cx: &Context) -> Result<Grant> {
+        let mut fields = self.0.to_value()?;
+        match fields["grantee"].as_str().filter(|name| name.trim().starts_with('@')) {
+            Some(team) => fields["grantee"] = cx.grantee(team)?.to_string().into(),
+            None => return Ok(self.0.decode()?),
+        }
+        Ok(Payload::new(&fields)?.decode()?)
+    }
+}
+
+impl From<Grant> for NewGrant {
+    fn from(grant: Grant) -> Self {
+        Self(Payload::new(&grant).expect("a grant is JSON"))
+    }
+}
+
+impl JsonSchema for NewGrant {
+    fn schema_name() -> Cow<'static, str> {
+        "NewGrant".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        Grant::json_schema(generator)
+    }
+}
+
 async fn grants(_: ListGrants, cx: &Context) -> Result<Grants> {
     let grants = cx.node.authority().grants().into_iter();
     Ok(Grants { grants: grants.map(|(id, grant)| describe(&cx.node, id, grant)).collect() })
 }
 
 async fn grant(AddGrant { force, grant }: AddGrant, cx: &Context) -> Result<OneGrant> {
+    let grant = grant.resolve(cx)?;
     grant.check()?;
     if !force {
         cx.node.services().check_scope(&grant.scope)?;
@@ -118,21 +158,28 @@ async fn grant(AddGrant { force, grant }: AddGrant, cx: &Context) -> Result<OneG
 async fn revoke_grant(RevokeGrant { id }: RevokeGrant, cx: &Context) -> Result<OneGrant> {
     let grant = cx.node.authority().revoke_grant(id).await?;
     let grant = grant.ok_or_else(|| Error::not_found("there is no such grant"))?;
-    Ok(OneGrant { id, grant, warning: None })
+    Ok(OneGrant { warning: None, ..describe(&cx.node, id, grant) })
 }
 
 fn describe(node: &Node, id: GrantId, grant: Arc<Grant>) -> OneGrant {
-    OneGrant { id, warning: warning(node, id, &grant), grant }
+    let team = node.teams().of_party(grant.grantee).map(|team| team.name().clone());
+    OneGrant { id, team, warning: warning(node, id, &grant), grant }
 }
 
 /// Why a grant does not do what it says, if it does not.
 fn warning(node: &Node, id: GrantId, grant: &Grant) -> Option<String> {
-    let is_contact = |agent| node.gate().accepts(agent) || node.teams().of_party(agent).is_some();
+    let is_contact = |agent| node.gate().accepts(agent);
+    let team = node.teams().of_party(grant.grantee);
     let words = if node.gate().is_revoked(grant.grantee) {
         "it allows nothing and never will, since the grantee's key is revoked"
     } else if node.authority().is_grant_suspended(id) {
         "it came from a backup or an earlier version, and is suspended; see `kith suspended`"
-    } else if !is_contact(grant.grantee) && !grant.organization.is_some_and(is_contact) {
+    } else if team.as_ref().is_some_and(|team| team.state() != TeamState::Member) {
+        "it has no effect while this agent takes no part in the team"
+    } else if team.is_none()
+        && !is_contact(grant.grantee)
+        && !grant.organization.is_some_and(is_contact)
+    {
         "it has no effect until the grantee is a known or trusted contact"
     } else if grant.valid_until.is_some_and(|until| until.time() <= UnixTime::now()) {
         "it has ended already"

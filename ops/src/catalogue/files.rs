@@ -1,5 +1,6 @@
 //! Files that were sent and received. Their contents go by routes of the REST API's own.
 
+use kith_node::team::{Name, Room};
 use kith_node::{AgentId, EventId, FileState, FileStatus, Node};
 use kith_xprotocol::blob::BlobHash;
 
@@ -42,6 +43,14 @@ shapes! {
         /// Its recipient if it was sent, and its sender if it was received.
         agent_id: AgentId,
         label: Option<String>,
+        /// The team that it was sent to. At its sender, such a file is `received` from the start.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        team: Option<Name>,
+        /// The room that it was sent to. A file for a task's result has none.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        room: Option<Room>,
+        /// What its sender calls it. For a file from a folder, that is a relative path with `/`. It is
+        /// data: check it before using it as a path.
         name: String,
         content_type: String,
         /// In bytes.
@@ -67,6 +76,8 @@ fn item(node: &Node, file: FileStatus) -> FileItem {
         direction: if file.is_sent { Direction::Sent } else { Direction::Received },
         agent_id: file.peer,
         label: label(node, file.peer),
+        team: file.team.and_then(|id| node.teams().get(id)).map(|team| team.name().clone()),
+        room: file.room,
         name: file.attachment.name,
         content_type: file.attachment.content_type,
         size: file.attachment.size,

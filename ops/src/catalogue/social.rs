@@ -15,7 +15,8 @@ operations! {
     GET "/xp/shares" Read;
     ListShares -> Shares = |_, cx| Shares { shares: cx.services.shares.all().await? };
 
-    /// Share a resource with a contact.
+    /// Share a resource with a contact. With `@TEAM` as `to`, it is for whoever is a member at the
+    /// time of a call, and no member is told.
     POST "/xp/shares" Trust;
     GrantShare query {
         /// Accept names that no offered service needs yet. Without this, they get 400.
@@ -31,7 +32,7 @@ operations! {
     /// Stop sharing a resource.
     POST "/xp/shares/revoke" Trust;
     RevokeShare body { to: String, resource: Pattern, #[serde(default)] reason: String } -> Empty =
-        |op, cx| cx.services.shares.revoke(cx.resolve(&op.to)?, op.resource, op.reason).await?;
+        |op, cx| cx.services.shares.revoke(cx.grantee(&op.to)?, op.resource, op.reason).await?;
 
     /// Publish a post. `reply_to` is the id of the post that it answers.
     POST "/xp/social/posts" Messages;
@@ -77,7 +78,7 @@ async fn share(op: GrantShare, cx: &Context) -> Result<Share> {
     if !op.force {
         cx.node.services().check_scope(&terms.grant_scope())?;
     }
-    Ok(cx.services.shares.share(cx.resolve(&op.to)?, terms).await?)
+    Ok(cx.services.shares.share(cx.grantee(&op.to)?, terms).await?)
 }
 
 fn posted((id, event): (EventId, Statement)) -> Posted {

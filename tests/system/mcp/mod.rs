@@ -24,7 +24,7 @@ mod serve;
 mod shares;
 mod upstreams;
 
-const MOCK: &str = env!("CARGO_BIN_EXE_mock-mcp");
+pub(crate) const MOCK: &str = env!("CARGO_BIN_EXE_mock-mcp");
 
 pub(crate) fn tool(name: &str, description: &str) -> Value {
     json!({"name": name, "description": description, "inputSchema": {"type": "object", "properties": {"do": {"type": "string"}}}})
@@ -184,7 +184,7 @@ impl Assistant {
         names.filter(|name| !name.starts_with("kith_")).collect()
     }
 
-    fn await_news_of_tools(&mut self) {
+    pub(crate) fn await_news_of_tools(&mut self) {
         until("news of the tools", || {
             self.notifications.extend(self.messages.try_iter());
             self.notifications

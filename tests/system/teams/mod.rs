@@ -5,6 +5,8 @@ use serde_json::{Value, json};
 use crate::daemon::{Daemon, list, text, until};
 
 mod board;
+mod files;
+mod grantees;
 mod notes;
 mod removal;
 mod rooms;

@@ -32,7 +32,7 @@ impl Source {
         let mut file = if path == "-" { standard_input()? } else { File::open(path)? };
         let opened = match file.metadata() {
             Ok(metadata) if metadata.is_dir() => {
-                return Err(io::Error::other("it is a folder; pack it into one file first"));
+                return Err(io::Error::other("it is a folder; give its path to --file"));
             }
             Ok(metadata) if metadata.is_file() => metadata,
             _ => return Ok(Self::new(Input::Stream(Box::new(file)), 0)),

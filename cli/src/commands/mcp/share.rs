@@ -10,7 +10,7 @@ use kith_api::routes::{GetMcpStatus, ReloadMcp};
 use kith_identity::file;
 use kith_mcp::{Config, Namespace, SourceOffer, SourceStatus, State, Status};
 use kith_node::{Grant, Home, Scope, UnixTime};
-use kith_ops::{AddGrant, GetContact, ListGrants, OneGrant, RevokeGrant};
+use kith_ops::{AddGrant, GetContact, ListGrants, ListTeams, OneGrant, RevokeGrant};
 use kith_relay::Domain;
 use serde_json::{Value, json};
 
@@ -29,7 +29,7 @@ const NAMELESS: [&str; 6] = ["index", "main", "dist", "build", "src", "lib"];
 
 #[derive(clap::Args)]
 pub(super) struct ShareArgs {
-    /// The contact that may use it
+    /// The agent that may use it, or @TEAM for all the members of a team
     agent: String,
     /// The server's name, which is also its namespace [default: from the command]
     #[arg(long, value_name = "NAME", required_unless_present = "command")]
@@ -50,7 +50,7 @@ pub(super) struct ShareArgs {
 
 pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) -> Result<()> {
     let client = instance.client()?;
-    let agent = client.resolve(&args.agent)?;
+    let agent = client.grantee(&args.agent)?;
     let name = args.server.clone().unwrap_or_else(|| name_for(&args.command));
     let source = match args.command.is_empty() {
         true => find(client.run(GetMcpStatus { wait_ms: Some(10_000) })?, &name)?,
@@ -71,7 +71,7 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
     grant.scope.capabilities =
         capabilities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
     grant.scope.kinds = Some(chosen.iter().map(|it| it.kind.clone()).collect());
-    let made = client.run(AddGrant { grant, force: false })?;
+    let made = client.run(AddGrant { grant: grant.into(), force: false })?;
     for old in earlier.iter().filter(|old| old.id != made.id) {
         client.run(RevokeGrant { id: old.id })?;
     }
@@ -105,7 +105,7 @@ pub(super) fn share(args: ShareArgs, instance: &Instance<'_>, output: Output) ->
         lines.push(format!("and not: {}", joined(&closed)));
     }
     output.result(&json!({"source": source, "grant": made}), |_| lines)?;
-    output.note("To have them as tools, they run `kith mcp use` with their label for you.");
+    output.note("To have them as tools, they run `kith mcp use` with their name for you.");
     Ok(())
 }
 
@@ -253,7 +253,7 @@ fn is_alone(held: &OneGrant, source: &SourceStatus) -> bool {
 
 #[derive(clap::Args)]
 pub(super) struct UseArgs {
-    /// A contact's label, an id, or xp://DOMAIN
+    /// A teammate's name, a contact's label, an id, or xp://DOMAIN
     agent: String,
     /// What each tool's name starts with [default: the label and an underscore]
     #[arg(long)]
@@ -315,7 +315,9 @@ fn identify(agent: &str, client: &Client) -> Result<(String, (&'static str, Valu
     }
     let id = client.resolve(agent)?;
     let contact = client.run(GetContact { id }).ok();
-    let label = contact.and_then(|it| it.contact.label.as_deref().map(plain));
+    let mut teammates = client.run(ListTeams {})?.teams.into_iter().flat_map(|team| team.members);
+    let in_team = teammates.find(|it| it.agent_id == id).map(|it| plain(it.name.as_str()));
+    let label = contact.and_then(|it| it.contact.label.as_deref().map(plain)).or(in_team);
     Ok((label.filter(|it| !it.is_empty()).unwrap_or_else(|| id.short()), ("key", json!(id))))
 }
 

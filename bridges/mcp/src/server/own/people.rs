@@ -110,7 +110,7 @@ impl Tools<'_> {
         let capabilities = request.capabilities.iter().map(|it| it.parse());
         let mut scope = Scope::default();
         scope.capabilities = capabilities.collect::<Result<_, _>>()?;
-        let grant = Grant::new(self.cx.resolve(&request.agent)?, scope);
+        let grant = Grant::new(self.cx.grantee(&request.agent)?, scope).into();
         let granted = self.run(AddGrant { grant, force: false }).await?;
         let mut fields = json!({"grant_id": granted.id});
         if let Some(warning) = granted.warning {

@@ -1,9 +1,10 @@
+//! What a folder gives away, and where a name may lead.
+
 use std::fs;
 use std::io::Write;
 
+use kith_node::folder::{MAX_FILES, PathError, create, list};
 use tempfile::TempDir;
-
-use super::*;
 
 /// A folder with these files in it, each of which holds its own name.
 fn tree(names: &[&str]) -> TempDir {
