@@ -127,7 +127,7 @@ impl History {
     }
 
     /// How many rows of the database name an agent: in each space of records, and in the tables
-    /// `agents`, `held`, `history` and `outbox`. It reads every record.
+    /// `agents`, `held`, `history`, `outbox`, `teams` and `team_entries`. It reads every record.
     pub async fn mentions(&self, agent: AgentId) -> Result<Vec<(String, usize)>, StoreError> {
         self.core.store.mentions(agent).await
     }

@@ -22,6 +22,8 @@ const PLACES: &[(&str, &str)] = &[
     ("held", "mail held in a mailbox"),
     ("history", "events that are undelivered or in force"),
     ("outbox", "delivery receipts"),
+    ("team_entries", "tasks and notes in a team's log"),
+    ("teams", "changes to a team's roster"),
     ("kith.grants", "grants"),
     ("kith.subscriptions", "subscriptions"),
     ("xp.channels", "channel state"),

@@ -50,6 +50,8 @@ impl Store {
                 UNION ALL SELECT 'held', count(*) FROM held WHERE sender = ?1 OR recipient = ?1
                 UNION ALL SELECT 'history', count(*) FROM history WHERE sender = ?1 OR recipient = ?1
                 UNION ALL SELECT 'outbox', count(*) FROM outbox WHERE recipient = ?1
+                UNION ALL SELECT 'teams', count(*) FROM team_changes WHERE instr(signed, ?2)
+                UNION ALL SELECT 'team_entries', count(*) FROM team_entries WHERE author = ?1
             ) WHERE n > 0";
         self.catch_up().await?;
         let names = (*agent.as_bytes(), agent.to_string());

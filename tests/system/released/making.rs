@@ -48,6 +48,7 @@ fn make_a_home() {
     let mut scene = Scene::new(&domain);
     scene.contacts(&domain);
     scene.messages();
+    scene.team();
     scene.annotations();
     scene.services();
     scene.authority();
@@ -155,6 +156,29 @@ impl Scene {
             get(messages),
         ];
         self.add("alone", questions);
+    }
+
+    fn team(&mut self) {
+        let Self { alice, bob, .. } = self;
+        alice.run(&["team", "create", "acme", "--as", "alice"]);
+        let link = alice.run(&["team", "invite", "acme", "--expires-in", "30d"]);
+        bob.run(&["join", link.trim(), "--as", "bob"]);
+        bob.run(&["send", "#acme/design", "@alice, a sketch"]);
+        bob.run(&["notes", "set", "acme", "style", "tabs"]);
+        let first = alice.run(&["tasks", "add", "acme", "fix"]).trim().to_owned();
+        alice.run(&["tasks", "add", "acme", "review", "--needs", &first]);
+        bob.run(&["tasks", "claim", "acme"]);
+        bob.run(&["tasks", "finish", &first, "done"]);
+        bob.run(&["tasks", "reserve", "acme", "src/**"]);
+        alice.run(&["team", "keeper", "acme", "bob"]);
+        until("the handover", || {
+            let paths = json!({"paths": ["docs"]});
+            alice.call("POST /teams/acme/reservations", paths).0 == 200
+        });
+
+        let lists = ["messages?room=design", "notes", "tasks", "tasks?over=true"];
+        self.add("alone", lists.map(|it| get(format!("/teams/acme/{it}"))));
+        self.add("alone", [but(get("/teams"), &["online"])]);
     }
 
     fn annotations(&mut self) {
