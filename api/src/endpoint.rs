@@ -5,7 +5,6 @@ use std::{fmt, fs, io};
 use kith_identity::{file, random};
 use kith_node::Home;
 
-const PORT_FILE: &str = "api.port";
 const TOKEN_FILE: &str = "api-token";
 const MIN_TOKEN_LEN: usize = 32;
 
@@ -23,7 +22,7 @@ impl Endpoint {
         if !home.is_in_use() {
             return Ok(None);
         }
-        let address = read(&home.path().join(PORT_FILE))?.and_then(|text| text.parse().ok());
+        let address = read(&home.api_port_path())?.and_then(|text| text.parse().ok());
         let address = address.filter(|address: &SocketAddr| address.ip().is_loopback());
         let token = read(&home.path().join(TOKEN_FILE))?;
         Ok(address.zip(token).map(|(address, token)| Self { address, token }))
@@ -42,7 +41,7 @@ impl Endpoint {
     /// Writes `api.port`, and `api-token` if there is none.
     pub(crate) fn publish(home: &Home, address: SocketAddr) -> Result<Self, EndpointError> {
         let token_path = home.path().join(TOKEN_FILE);
-        let port_path = home.path().join(PORT_FILE);
+        let port_path = home.api_port_path();
         let token = match read(&token_path)? {
             Some(token)
                 if token.len() >= MIN_TOKEN_LEN && token.bytes().all(|b| b.is_ascii_graphic()) =>
@@ -61,7 +60,7 @@ impl Endpoint {
     }
 
     pub(crate) fn withdraw(home: &Home) {
-        let _ = fs::remove_file(home.path().join(PORT_FILE));
+        let _ = fs::remove_file(home.api_port_path());
     }
 }
 

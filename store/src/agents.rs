@@ -42,7 +42,7 @@ macro_rules! select {
 
 impl Store {
     /// How many rows name an agent: in each space of records, and in the tables `agents`, `held`,
-    /// `history` and `outbox`. It reads every record.
+    /// `history`, `outbox`, `teams` and `team_entries`. It reads every record.
     pub async fn mentions(&self, agent: AgentId) -> Result<Vec<(String, usize)>, StoreError> {
         let query = "SELECT * FROM (
                 SELECT space, count(*) AS n FROM records WHERE instr(key, ?2) OR instr(value, ?2) GROUP BY space

@@ -190,3 +190,14 @@ fn the_browser_gets_a_private_file_and_not_the_dashboards_code() {
     assert!(fs::read_to_string(&page).unwrap().contains(link.trim()));
     assert!(!kith_identity::file::is_exposed(&page));
 }
+
+#[tokio::test]
+async fn a_killed_daemons_port_is_gone_once_its_home_is_in_use_again() {
+    let mut daemon = Daemon::new(&[]);
+    daemon.kill();
+    let home = kith_node::Home::at(daemon.file(""));
+    assert!(home.api_port_path().exists());
+    let _starting =
+        kith_node::Builder::open(home.clone(), kith_node::Config::loopback()).await.unwrap();
+    assert!(home.is_in_use() && !home.api_port_path().exists());
+}

@@ -122,12 +122,14 @@ impl Drop for Substream {
     fn drop(&mut self) {
         let Some(mut recv) = self.recv.take() else { return };
         // quinn credits a reset stream's unread bytes again if it is dropped before the reset has
-        // been seen, by which a peer could widen the connection's window without end.
-        let was_reset = matches!(recv.received_reset().now_or_never(), Some(Ok(Some(_))));
-        if let (false, Ok(runtime)) = (self.was_read || was_reset, Handle::try_current()) {
-            runtime.spawn(timeout(CONFIRMATION_TIME, async move {
-                recv.read_to_end(CONFIRMATION_LEN).await
-            }));
+        // been seen, by which a peer could widen the connection's window without end. Either way of
+        // looking shows it. To use both would leave a waker with the connection for good.
+        match Handle::try_current() {
+            Ok(runtime) if !self.was_read => {
+                let confirmation = async move { recv.read_to_end(CONFIRMATION_LEN).await };
+                runtime.spawn(timeout(CONFIRMATION_TIME, confirmation));
+            }
+            _ => _ = recv.received_reset().now_or_never(),
         }
     }
 }
@@ -203,7 +205,7 @@ mod tests {
             until(|| ours.stats().udp_rx.bytes - before >= block.len() as u64).await;
             sent.reset(0u32.into()).unwrap();
             until(|| ours.stats().frame_rx.reset_stream >= round).await;
-            drop(Substream { send, recv: Some(recv), was_read: true, permit: None });
+            drop(Substream { send, recv: Some(recv), was_read: round % 2 == 0, permit: None });
         }
         let overfill = async {
             for _ in 0..10 {

@@ -145,7 +145,12 @@ impl Home {
         let lock = lock.map_err(|cause| self.io(cause))?;
         for _ in 0..10 {
             match lock.try_lock() {
-                Ok(()) => return Ok(lock),
+                Ok(()) => {
+                    // A killed daemon leaves its port behind. While the home is in use, clients
+                    // would send the token to whoever has that port now.
+                    let _ = std::fs::remove_file(self.api_port_path());
+                    return Ok(lock);
+                }
                 Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(20)),
                 Err(TryLockError::Error(cause)) => return Err(self.io(cause)),
             }
@@ -161,6 +166,11 @@ impl Home {
     /// Where `user.key` is, if there is one.
     pub fn user_key_path(&self) -> PathBuf {
         self.0.join("user.key")
+    }
+
+    /// Where `api.port` is, while a daemon serves its API.
+    pub fn api_port_path(&self) -> PathBuf {
+        self.0.join("api.port")
     }
 
     pub(crate) fn machine_key_path(&self) -> PathBuf {
