@@ -15,6 +15,7 @@ from ..daemon import Daemon, ok, restart, stop, wait
 from ..network import dropping
 from ..scenario import Lab, scenario
 from .clients import Session, api, dial, serials
+from .teams import ENDED, Claim, Joining, Log, PassedOn, Team, TeamGrant
 from .ways_in import (
     BRIEF,
     DENIED,
@@ -49,6 +50,7 @@ def block(way: Direct) -> None:
     assert (earlier not in way.shown()) == way.hides, "what it sent earlier is still shown"
     way.bob.trust(alice)
     way.readmit(alice)
+    way.catch_up()
     way.passes(alice)
     assert earlier in way.shown()
 
@@ -71,18 +73,20 @@ def thief(way: Direct) -> None:
     way.refuses(other, DENIED)
     meanwhile = way.shown()
     pin(way, other)
+    way.catch_up()
     way.passes(other)
     way.audit()
     assert (earlier not in meanwhile) == way.hides, "what the other machine sent earlier was still shown"
 
 
-def unvouched(way: Bare) -> None:
-    """No machine vouches for a bare event, so any pin refuses it."""
+def unvouched(way: Bare | PassedOn) -> None:
+    """No machine vouches for a bare event, or an entry that is passed on, so any pin refuses it."""
     alice = way.sender()
     way.passes(alice)
     pin(way, alice)
     way.refuses(alice, DENIED)
     pin(way, alice, "unpin")
+    way.catch_up()
     way.passes(alice)
 
 
@@ -237,6 +241,102 @@ def observer(way: HubReader) -> None:
     assert not session.events("InboxEvent")
 
 
+# The cells, for a team
+
+
+def expel(way: Team) -> None:
+    """A key that revokes itself is also taken off the roster."""
+    earlier = way.passes(alice := way.sender())
+    renounce(way, alice)
+    wait("the removal", lambda: not way.role(way.bob, alice))
+    way.refuses(alice, REVOKED)
+    assert earlier in way.shown()
+    disown(way)
+
+
+def reoffered(way: Log) -> None:
+    """On each new link, a member offers all that it holds."""
+    earlier = way.passes(alice := way.sender())
+    restart(way.bob)
+    way.passes(alice)
+    assert way.shown().count(earlier) == 1
+
+
+def demoted(way: Log) -> None:
+    """Alice writes before she hears that she is a reader, and again before she hears that she is out."""
+    alice = way.sender()
+    for role in ("reader", None):
+        way.set_role(alice, "member")
+        wait("her role", lambda: way.role(alice, alice) == "member")
+        way.passes(alice)
+        alice.host.rules("deaf", dropping("input", "iifname up0"))
+        way.set_role(alice, role)
+        assert not way.write(alice, way.unwelcome())
+        alice.host.rules("deaf")
+        wait("her to hear", lambda role=role: way.role(alice, alice) == role)
+        assert way.write(alice, way.unwelcome()) == DENIED
+        way.passes(way.friend)
+        way.audit()
+
+
+def dismissed(way: Claim | TeamGrant) -> None:
+    """Membership is the grant, though she is still a contact. A reader may use a grant, but not claim."""
+    way.passes(alice := way.sender())
+    way.set_role(alice, "reader")
+    if isinstance(way, Claim):
+        way.refuses(alice, DENIED)
+    else:
+        way.passes(alice)
+    way.set_role(alice, None)
+    way.refuses(alice, DENIED)
+
+
+def overdue(way: Claim) -> None:
+    way.passes(alice := way.sender())
+    task = way.add(way.unwelcome())
+    assert not way.claim(alice, task, lease_seconds=1)
+    wait("the lease to lapse", lambda: way.bob.get(f"/tasks/{task}")["state"] == "submitted")
+    assert way.step(alice, task, "finish") == ENDED
+    assert not way.step(way.bob, task, "cancel")
+
+
+def taken(way: Claim) -> None:
+    """A task is claimed again, while it is held and once it is over."""
+    alice = way.sender()
+    task = way.add(text := f"once-{next(serials)}")
+    assert not way.claim(alice, task)
+    assert way.step(way.friend, task, "claim") == "ENTITY_LOCKED"
+    assert not way.step(alice, task, "finish")
+    assert way.step(alice, task, "claim") == "CONSTRAINT_VIOLATED"
+    assert way.shown().count(text) == 1
+
+
+def outdated(way: Joining) -> None:
+    """By Bob's clock alone."""
+    alice = way.sender()
+    lasting = way.link(text := f"welcome-{next(serials)}", expires_in=LASTING)
+    brief = way.link(way.unwelcome(), expires_in=BRIEF)
+    restart(way.bob, FAST)
+    assert way.use(alice, brief) == ENDED
+    assert not way.use(alice, lasting) and text in way.shown()
+    restart(way.bob)
+
+
+def spent(way: Joining) -> None:
+    """Its one user may present it again, which changes nothing. Nobody else may."""
+    alice = way.sender()
+    link = way.link(team := f"once-{next(serials)}")
+    assert [way.use(it, link) for it in (alice, alice, way.friend)] == ["", "", ENDED]
+    assert {it["agent_id"] for it in way.bob.get(f"/teams/{team}")["members"]} == {way.bob.id, alice.id}
+
+
+def cancelled(way: Joining) -> None:
+    way.passes(alice := way.sender())
+    link = way.link(way.unwelcome())
+    ok(way.bob, "DELETE /invitations")
+    assert way.use(alice, link) == "ENTITY_NOT_FOUND"
+
+
 # The cells, for a client's own credential
 
 
@@ -310,6 +410,8 @@ def weak(way: Client) -> None:
 
 # A cell that is not run says why. Rows start in order, so the slow ones are first.
 MOCK = "no daemon repeats a batch; see `a_batch_may_be_late_but_not_repeated` in gossip/src/validator.rs"
+KEPT = "an entry counts for as long as its team does"
+UNTOLD = "Bob drops the stream, so the sender is told that he does not answer, and no refusal comes back"
 OPEN = "a topic is open to whoever knows its name"
 
 Cell = Callable[[Any], None] | str
@@ -324,6 +426,11 @@ TABLE: dict[type[Direct], tuple[Cell, Cell, Cell, Cell, Cell, Cell]] = {
     Gossip:     (block,      thief,           silence,    stale,     MOCK,        OPEN),
     Group:      (block,      thief,           revoke,     late,      replay,      outsider),
     SharedTool: (block,      thief,           revoke,     late,      replay,      unshared),
+    Log:        (block,      thief,           expel,      KEPT,      reoffered,   demoted),
+    PassedOn:   (block,      unvouched,       expel,      KEPT,      reoffered,   demoted),
+    TeamGrant:  (block,      thief,           expel,      late,      replay,      dismissed),
+    Claim:      (UNTOLD,     UNTOLD,          UNTOLD,     overdue,   taken,       dismissed),
+    Joining:    (UNTOLD,     UNTOLD,          UNTOLD,     outdated,  spent,       cancelled),
     McpReader:  (block,      thief,           revoke,     late,      replay,      stranger),
     McpClient:  (to_blocked, foreign,         withdrawn,  lapsed,    session_id,  weak),
     HubReader:  (block,      thief,           revoke,     late,      replay,      observer),

@@ -91,6 +91,9 @@ class Direct:
     def readmit(self, sender: Daemon) -> None:
         """Gives back what a block took from a sender for good."""
 
+    def catch_up(self) -> None:
+        """Waits for what was last refused, if this way brings that once a block or a pin is lifted."""
+
     def payload(self, text: str) -> Json:
         return {"text": text}
 
