@@ -1,10 +1,12 @@
-// The daemon's API. The session's token is kept for this tab alone. A cookie would also go to every
-// other port on this machine.
+// The daemon's API.
 
-const SLOT = "kith-token";
+import { dropToken, keepToken, token } from "./session.js";
+
 const READ_TIMEOUT_MS = 10_000;
 // Using an invitation can take most of this.
 const CHANGE_TIMEOUT_MS = 90_000;
+// No long poll reports everything, such as a lease that lapses, so each ends this soon.
+const LONG_POLL_MS = 5000;
 
 export class Refusal extends Error {
   constructor({ error, code }) {
@@ -13,24 +15,23 @@ export class Refusal extends Error {
   }
 }
 
-export async function api(method, path, body) {
-  const request = {
-    method,
-    headers: { Authorization: `Bearer ${sessionStorage.getItem(SLOT) ?? ""}` },
-    body: body && JSON.stringify(body),
-    cache: "no-store",
-    signal: AbortSignal.timeout(method === "GET" ? READ_TIMEOUT_MS : CHANGE_TIMEOUT_MS),
-  };
-  let response, text;
+// Makes a request, and gives what `read` makes of a successful response.
+async function exchange(path, request, read, secret = token()) {
+  let response, failure;
   try {
-    response = await fetch(path, request);
-    text = await response.text();
+    response = await fetch(path, { ...request, headers: { Authorization: `Bearer ${secret ?? ""}` }, cache: "no-store" });
+    if (response.ok) return await read(response);
+    failure = await json(response);
   } catch {
     throw new Error("The daemon does not answer. If it has stopped, start it, and run kith ui again.");
   }
-  const reply = text ? JSON.parse(text, keepDigits) : {};
-  if (!response.ok) throw new Refusal(reply);
-  return reply;
+  if (response.status === 401 && secret) dropToken(secret);
+  throw new Refusal(failure);
+}
+
+async function json(response) {
+  const text = await response.text();
+  return text ? JSON.parse(text, keepDigits) : {};
 }
 
 // A number that a double may not hold, such as 12345678901234567890, stays as it was written.
@@ -39,12 +40,43 @@ function keepDigits(_, value, { source } = {}) {
   return /[\d.]{16}|[eE][+-]?\d{3}/.test(source) ? JSON.rawJSON(source) : value;
 }
 
-export const get = (path, query) => api("GET", query ? `${path}?${new URLSearchParams(query)}` : path);
+// A parameter with no value is left out.
+function withQuery(path, query = {}) {
+  const given = Object.entries(query).filter(([, value]) => value != null);
+  return given.length ? `${path}?${new URLSearchParams(given)}` : path;
+}
+
+export function api(method, path, body) {
+  const signal = AbortSignal.timeout(method === "GET" ? READ_TIMEOUT_MS : CHANGE_TIMEOUT_MS);
+  return exchange(path, { method, body: body && JSON.stringify(body), signal }, json);
+}
+
+export const get = (path, query) => api("GET", withQuery(path, query));
 export const post = (path, body = {}) => api("POST", path, body);
 export const remove = (path) => api("DELETE", path);
 
+export function longPoll(path, query, signal) {
+  const request = { signal: AbortSignal.any([signal, AbortSignal.timeout(READ_TIMEOUT_MS)]) };
+  return exchange(withQuery(path, { ...query, wait_ms: LONG_POLL_MS }), request, json);
+}
+
+// A file takes as long as it takes.
+export const upload = (path, query, file) => exchange(withQuery(path, query), { method: "POST", body: file }, json);
+export const download = (path) => exchange(path, {}, (response) => response.blob());
+
+// Gives `undefined` in place of the refusal that there is no such thing.
+export async function ifFound(request) {
+  try {
+    return await request;
+  } catch (error) {
+    if (error.code !== "ENTITY_NOT_FOUND") throw error;
+  }
+}
+
+// It shows no token, so that a spent code does not end the session that the tab has.
 export async function signIn(code) {
-  sessionStorage.setItem(SLOT, (await post("/ui/sessions", { code })).token);
+  const request = { method: "POST", body: JSON.stringify({ code }), signal: AbortSignal.timeout(CHANGE_TIMEOUT_MS) };
+  keepToken((await exchange("/ui/sessions", request, json, null)).token);
 }
 
 export const resolve = async (name) => (await post("/agents/resolve", { name })).agent_id;
@@ -52,10 +84,6 @@ export const setTrust = (agent_id, level) => post("/contacts/trust", { agent_id,
 
 // The contact with this id, if there is one.
 export async function contact(id) {
-  try {
-    const { contact, revoked } = await get(`/contacts/${id}`);
-    return { ...contact, standing: revoked ? "revoked" : contact.trust_level };
-  } catch (error) {
-    if (error.code !== "ENTITY_NOT_FOUND") throw error;
-  }
+  const found = await ifFound(get(`/contacts/${id}`));
+  return found && { ...found.contact, standing: found.revoked ? "revoked" : found.contact.trust_level };
 }

@@ -2,17 +2,18 @@
 
 import { api, contact, get, post, remove } from "./api.js";
 import { h } from "./dom.js";
+import { teammate } from "./membership.js";
 import { LEVELS, ago, button, choice, code, field, form, hint, name, section, short, table, tag, words } from "./parts.js";
 
 export default function one(id) {
   const path = `/contacts/${id}`;
 
-  const load = () => Promise.all([contact(id), get(`${path}/revocations`)]);
+  const load = () => Promise.all([contact(id), get(`${path}/revocations`), teammate(id)]);
 
   // The daemon leaves alone what is not named.
   const save = (values) => post("/contacts", { agent_id: id, ...values });
 
-  function render([found, { revocations }]) {
+  function render([found, { revocations }, member]) {
     const [revoked] = revocations;
     if (revoked) {
       const why = h("p", {}, `Its key was revoked ${ago(revoked.timestamp)}, for good: `, words(revoked.reason));
@@ -29,7 +30,7 @@ export default function one(id) {
       h(
         "section",
         {},
-        h("h2", {}, name(id, label), " ", tag(found?.standing ?? "stranger")),
+        h("h2", {}, name(id, label ?? member?.label), " ", tag((found ?? member)?.standing ?? "stranger")),
         h("p", {}, code(id)),
         !found && hint("Saving a label, or setting its trust, makes it a contact."),
         forms,

@@ -43,6 +43,10 @@ function update(old, node) {
     if (old.data !== node.data) old.data = node.data;
     return;
   }
+  // Whether details are open is for the person to say.
+  if (old.nodeName === "DETAILS") node.open = old.open;
+  // A box that is bound to a draft shows that draft, even after it has been typed in.
+  if ("draft" in node.dataset && old.value !== node.value) old.value = node.value;
   for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of node.attributes) {
     if (old.getAttribute(name) !== value) old.setAttribute(name, value);

@@ -21,7 +21,7 @@ export default function overview() {
     const none = ["No peers yet. ", h("a", { href: "#/invite" }, "Invite someone, or use their invitation.")];
     return [
       status.warnings.map((warning) => h("p", { class: "warning" }, warning)),
-      section("Identity", chain(identity), hint(`Kith ${status.version}, up ${span(status.uptime_secs)}. ${reach(status)} ${pending(waiting)}`)),
+      section("Identity", chain(identity), hint(`Kith ${status.version}, up ${span(status.uptime_secs)}. ${reach(status)} `, pending(waiting))),
       section(
         "Peers",
         peers.length > 0 && map(peers),
@@ -53,21 +53,22 @@ function reach({ can_receive_direct, relays }) {
 
 function pending({ unread, queued, failed, contact_requests, proposals, delegations, files, failed_files, data_requests, successions, recovery_plans, contact_changes }) {
   const all = [
-    [unread, "unread message"],
-    [queued, "undelivered event"],
-    [failed, "failed event"],
-    [contact_requests, "request"],
-    [proposals, "proposal"],
-    [delegations, "task"],
-    [files, "offered file"],
-    [failed_files, "failed file"],
+    [unread, "unread message", "messages"],
+    [queued, "undelivered event", "outbox"],
+    [failed, "failed event", "outbox"],
+    [contact_requests, "request", "requests"],
+    [proposals, "proposal", "work"],
+    [delegations, "task", "work"],
+    [files, "offered file", "files"],
+    [failed_files, "failed file", "files"],
     [data_requests, "data request"],
     [successions, "new key"],
     [recovery_plans, "new recovery plan"],
     [contact_changes, "recovered contact"],
   ];
-  const some = all.filter(([n]) => n > 0).map(([n, noun]) => count(n, noun));
-  return some.length ? `Waiting: ${some.join(", ")}.` : "Nothing is waiting.";
+  const item = ([n, noun, section], at) => [at > 0 && ", ", section ? h("a", { href: `#/${section}` }, count(n, noun)) : count(n, noun)];
+  const some = all.filter(([n]) => n > 0).map(item);
+  return some.length ? ["Waiting: ", some, "."] : "Nothing is waiting.";
 }
 
 function row(peer, peers) {

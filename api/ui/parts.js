@@ -2,6 +2,8 @@
 
 import { h } from "./dom.js";
 
+const LONGEST_SHOWN = 20_000;
+
 export const LEVELS = ["trusted", "known", "unknown", "blocked"];
 
 // Asks for the view to be loaded and drawn again.
@@ -9,6 +11,8 @@ export const refresh = () => dispatchEvent(new Event("refresh"));
 
 // Asks for it to be drawn again from the last answer, which needs no daemon.
 export const redraw = () => dispatchEvent(new Event("redraw"));
+
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 let fading;
 
@@ -23,7 +27,7 @@ export function say(text, isFailure = false) {
 const busy = new WeakSet();
 
 // A handler that does `work` once at a time, and reports its failure, or `done`.
-function act(work, done) {
+export function act(work, done) {
   return async (event) => {
     event.preventDefault();
     const control = event.currentTarget;
@@ -39,9 +43,14 @@ function act(work, done) {
   };
 }
 
-export function button(text, work, { done, sure, label } = {}) {
+/**
+ * @param {{done?: string, sure?: string, label?: string, style?: "primary" | "quiet"}} options
+ * `sure` is a question to confirm first, and `label` a fuller name for a screen reader.
+ */
+export function button(text, work, { done, sure, label, style } = {}) {
   const asking = () => (!sure || confirm(sure)) && work();
-  return h("button", { type: "button", "aria-label": label, class: sure && "risky", onclick: act(asking, done) }, text);
+  const classes = [style, sure && "risky"].filter(Boolean).join(" ");
+  return h("button", { type: "button", "data-key": text, "aria-label": label, class: classes || null, onclick: act(asking, done) }, text);
 }
 
 // What was typed is cleared only once `work` has succeeded, and stays if typing went on meanwhile.
@@ -56,7 +65,7 @@ export function form(name, fields, submit, work, done) {
   return h("form", attributes, fields, h("button", { class: "primary" }, submit));
 }
 
-export const field = (label, name, attributes = {}) => h("label", {}, label, h("input", { name, ...attributes }));
+export const field = (label, name, attributes = {}) => h("label", {}, label, h("input", { name, dir: "auto", ...attributes }));
 
 export function choice(label, name, values, chosen) {
   const options = values.map((value) => h("option", { selected: value === chosen }, value));
@@ -72,6 +81,18 @@ export const short = (id) => id.slice(0, 12);
 
 // Another's words, which cannot reorder what stands around them.
 export const words = (text) => h("bdi", {}, text);
+
+// Another's paragraphs, each of which runs in the direction of its own script.
+export const prose = (content) => h("div", { class: "prose", dir: "auto" }, typeof content === "string" ? clip(content) : content);
+
+/** @type {(text: string) => string} */
+export const clip = (text) => (text.length > LONGEST_SHOWN ? `${text.slice(0, LONGEST_SHOWN)}… (the CLI shows the rest)` : text);
+
+// A JSON value that another chose. A string is shown without its quotes.
+export const value = (it) => (typeof it === "string" ? prose(it) : code(clip(JSON.stringify(it))));
+
+// `pairs` are each a name and what to show beside it.
+export const facts = (pairs) => h("dl", {}, pairs.map(([term, shown]) => [h("dt", {}, term), h("dd", {}, shown)]));
 
 export const name = (id, label) => (label ? words(label) : code(short(id)));
 export const agentLink = (id, label) => h("a", { href: `#/contacts/${id}` }, name(id, label));
@@ -100,5 +121,6 @@ export function ago(time) {
   return !time ? "never" : seconds < 60 ? "just now" : `${span(seconds)} ago`;
 }
 
+export const timeLeft = (time) => `${span(Math.max(time - Date.now() / 1000, 0))} left`;
 export const moment = (time) => new Date(time * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 export const count = (n, noun) => `${n.toLocaleString()} ${noun}${n === 1 ? "" : "s"}`;

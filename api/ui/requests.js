@@ -1,6 +1,6 @@
 import { get, post, setTrust } from "./api.js";
 import { h } from "./dom.js";
-import { agentLink, ago, button, code, field, form, hint, section, short, table, tag, words } from "./parts.js";
+import { agentLink, ago, button, code, field, form, hint, prose, section, short, table, tag, words } from "./parts.js";
 
 const PATH = "/xp/contact-requests";
 
@@ -31,7 +31,7 @@ function card({ agent_id, greeting, introduced_by, updated_at }) {
     h("h3", {}, code(agent_id)),
     hint(introduced_by ? ["Introduced by ", agentLink(introduced_by)] : "Asked", ` ${ago(updated_at)}`, ". Nothing that it says is verified."),
     greeting.display_name && h("p", {}, "It calls itself ", h("q", {}, words(greeting.display_name)), "."),
-    greeting.introduction && h("blockquote", {}, words(greeting.introduction)),
+    greeting.introduction && h("blockquote", {}, prose(greeting.introduction)),
     h(
       "div",
       { class: "bar" },

@@ -1,47 +1,55 @@
 // @ts-check
-// What has been typed and is not yet on the daemon's disk. It is kept for this tab, through reloads.
+// Messages that are not yet on the daemon's disk. They are kept for this tab, through reloads.
 //
-// A message is sent again until the daemon answers. Its idempotency key makes that safe.
+// One with an idempotency key is sent again until the daemon answers. Any other might then arrive
+// twice, so the person decides.
 
 import { Refusal, post } from "./api.js";
-import { redraw, refresh } from "./parts.js";
+import { kept } from "./kept.js";
+import { redraw, refresh, sleep } from "./parts.js";
 
-export const TEXT = "xp.message.direct";
-const SLOT = "kith-unsent";
 const RETRY_MS = 2000;
-
-/** @typedef {{key: string, to: string, text: string, refusal?: string}} Message */
+const IN_DOUBT = "The daemon did not confirm it. If it is not above, try again.";
 
 /**
- * `drafts` has the text in each agent's box. `messages` are oldest first.
- * @type {{drafts: Record<string, string>, messages: Message[]}}
+ * @typedef {{path: string, body: Record<string, unknown>}} Request
+ * @typedef {Request & {key: string, slot: string, text: string, refusal?: string}} Message
  */
-const kept = JSON.parse(sessionStorage.getItem(SLOT) ?? "null") ?? { drafts: {}, messages: [] };
+
+/** Oldest first. */
+const [messages, save] = kept("kith-messages", /** @type {Message[]} */ ([]));
 let isSending = false;
 
-/** @param {string} to */
-export const draft = (to) => kept.drafts[to];
-/** @param {string} to */
-export const unsentTo = (to) => kept.messages.filter((it) => it.to === to);
-export const allTyped = () => [...kept.messages.map((it) => it.text), ...Object.values(kept.drafts)].filter(Boolean);
+/** @param {Message} message */
+const isRepeatable = (message) => "idempotency_key" in message.body;
 
-/** @type {(to: string, text: string) => void} */
-export function setDraft(to, text) {
-  kept.drafts[to] = text;
+for (const message of messages) if (!isRepeatable(message)) message.refusal ??= IN_DOUBT;
+
+/** @param {string} slot */
+export const unsentIn = (slot) => messages.filter((it) => it.slot === slot);
+export const unsentTexts = () => messages.map((it) => it.text);
+
+/**
+ * @param {string} slot The thread that shows the message meanwhile.
+ * @param {string} text
+ * @param {Request} request
+ */
+export function send(slot, text, request) {
+  messages.push({ key: crypto.randomUUID(), slot, text, ...request });
   save();
-}
-
-/** @type {(to: string, text: string) => void} */
-export function send(to, text) {
-  kept.messages.push({ key: crypto.randomUUID(), to, text });
-  setDraft(to, "");
   redraw();
   flush();
 }
 
 /** @param {Message} message */
+export function retry(message) {
+  delete message.refusal;
+  flush();
+}
+
+/** @param {Message} message */
 export function discard(message) {
-  kept.messages = kept.messages.filter((it) => it !== message);
+  if (messages.includes(message)) messages.splice(messages.indexOf(message), 1);
   save();
 }
 
@@ -49,25 +57,18 @@ export function discard(message) {
 export async function flush() {
   if (isSending) return;
   isSending = true;
-  for (let message; (message = kept.messages.find((it) => !it.refusal)); refresh()) {
-    const { key, to, text } = message;
+  for (let message; (message = messages.find((it) => !it.refusal)); refresh()) {
     try {
-      await post("/xp/send", { to, kind: TEXT, payload: { text }, idempotency_key: key, wait_ms: 0 });
+      await post(message.path, message.body);
       discard(message);
     } catch (error) {
       if (error instanceof Refusal && error.code === "UNAUTHORIZED") break;
       if (error instanceof Refusal) message.refusal = error.message;
-      else await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+      else if (isRepeatable(message)) await sleep(RETRY_MS);
+      else message.refusal = IN_DOUBT;
       save();
+      redraw();
     }
   }
   isSending = false;
-}
-
-function save() {
-  try {
-    sessionStorage.setItem(SLOT, JSON.stringify(kept));
-  } catch {
-    // Text that is over the browser's quota lasts only as long as the page.
-  }
 }

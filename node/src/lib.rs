@@ -89,7 +89,7 @@ pub use self::event_store::StoreFeed;
 pub use self::files::{Download, FileError, FileStatus, Files, Upload};
 pub use self::history::History;
 pub use self::invitation::{
-    InvalidInvitation, Invitation, Invitations, InviteError, JoinError, Welcome,
+    InvalidInvitation, Invitation, Invitations, InviteError, JoinError, LinkUse, Welcome,
 };
 use self::mail::channel::Channels;
 pub use self::mail::{

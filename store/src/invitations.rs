@@ -86,6 +86,20 @@ impl Store {
         self.read(move |connection| connection.column(query, [millis(now)])).await
     }
 
+    /// When an invitation lapses, and who has used it. It is `None` for one that is not on record.
+    pub async fn invitation(
+        &self,
+        secret_hash: [u8; 32],
+    ) -> Result<Option<(UnixTime, Option<AgentId>)>, StoreError> {
+        let query = "SELECT expires, used_by FROM invitations WHERE secret_hash = ?";
+        self.read(move |connection| {
+            connection.first(query, [secret_hash], |row| {
+                Ok((rows::time(row, 0)?, row.get::<_, Option<[u8; 32]>>(1)?.map(AgentId::from)))
+            })
+        })
+        .await
+    }
+
     /// Uses an invitation up for `guest`, if it is good, and syncs that to disk.
     pub async fn redeem(
         &self,

@@ -1,4 +1,4 @@
-"""The dashboard in Chromium, when things go wrong. `tests/web/install` must have run."""
+"""The dashboard in Chromium, with a team and when things go wrong. `tests/web/install` must have run."""
 
 from __future__ import annotations
 
@@ -21,3 +21,13 @@ def web_dashboard_loses_nothing(lab: Lab) -> None:
     daemons = {"alice": alice, "bob": bob}
     people = {name: {"home": str(it.home), "id": it.id, "pid": it.process.pid} for name, it in daemons.items()}
     host.within(lambda: browse("mishaps.mjs", **people, kith=os.environ["KITH"]))
+
+
+@scenario
+def web_dashboard_shows_a_team(lab: Lab) -> None:
+    """Three strangers on one host. It leaves pictures in KITH_SCREENSHOTS, if that is set."""
+    host = lab.server()
+    daemons = {name: Daemon(host, port=PORT + 10 * n) for n, name in enumerate(["lead", "coder", "tester"])}
+    people = {name: {"home": str(it.home), "id": it.id, "pid": it.process.pid} for name, it in daemons.items()}
+    given = {"kith": os.environ["KITH"], "screenshots": os.environ.get("KITH_SCREENSHOTS")}
+    host.within(lambda: browse("team.mjs", **people, **given))

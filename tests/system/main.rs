@@ -19,6 +19,7 @@ mod collections;
 mod commits;
 mod conversations;
 mod coordination;
+mod dashboard;
 mod deleting;
 mod doctor;
 mod endpoints;

@@ -3,47 +3,10 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { browser, given, kith, require } from "./browser.mjs";
+import { MARKUP, assertInert, faults, go, inspect, open, press, see } from "./page.mjs";
 
-const { alice, bob, carol, screenshots } = given;
-const MARKUP = `<img src=x onerror="document.title='run'"><b>bold</b><script>alert(1)</script>`;
-const faults = [];
-
-async function open(url) {
-  const page = await (await browser.newContext({ viewport: { width: 1100, height: 820 } })).newPage();
-  page.setDefaultTimeout(120_000);
-  page.on("pageerror", (error) => faults.push(error.message));
-  page.on("console", (it) => /Content Security Policy|Trusted/.test(it.text()) && faults.push(it.text()));
-  page.on("dialog", (it) => (it.type() === "confirm" ? it.accept() : faults.push(`a dialog: ${it.message()}`)));
-  page.on("request", (it) => {
-    if (new URL(it.url()).origin !== new URL(url).origin || it.url().includes("kith_")) faults.push(`it asked for ${it.url()}`);
-  });
-  await page.goto(url);
-  return page;
-}
-
-const see = (where, text) => where.getByText(text, { exact: true }).first().waitFor();
-const press = (where, name) => where.getByRole("button", { name, exact: true }).click();
-const go = (page, name) => page.getByRole("navigation").getByRole("link", { name }).click();
+const { alice, bob, carol } = given;
 const contact = (of, id) => kith(of.home, "contacts", "show", id).contact;
-
-async function assertInert(page) {
-  assert.equal(await page.locator("main img, main b, main script").count(), 0);
-  assert.notEqual(await page.title(), "run");
-}
-
-// In both themes and at both widths: nothing spills sideways, and axe finds no fault.
-async function inspect(page, name) {
-  await page.evaluate(require("axe-core").source);
-  for (const [colorScheme, width] of [["dark", 360], ["light", 1100]]) {
-    await page.emulateMedia({ colorScheme });
-    await page.setViewportSize({ width, height: 820 });
-    await page.evaluate(() => dispatchEvent(new Event("refresh")));
-    const { violations } = await page.evaluate(() => axe.run({ preload: false }));
-    faults.push(...violations.map((it) => `${name}, ${colorScheme}: ${it.help}: ${it.nodes[0].html}`));
-    if (await page.evaluate(() => document.documentElement.scrollWidth > innerWidth)) faults.push(`${name} is over ${width} wide`);
-    if (screenshots) await page.screenshot({ path: `${screenshots}/${name}-${colorScheme}.png`, fullPage: true, caret: "initial" });
-  }
-}
 
 // A link works once, and leaves no trace in the address.
 const { url } = kith(alice.home, "ui");
@@ -54,6 +17,15 @@ await see(await open(url), "Not signed in");
 await hers.reload();
 await see(hers, alice.id);
 const his = await open(kith(bob.home, "ui").url);
+
+// Another tab of the same browser needs no link, and is not put out by the spent one.
+const second = await open(url.split("#")[0], hers);
+await see(second, alice.id);
+await second.goto(url);
+await second.waitForURL("**/overview");
+await go(second, "Outbox");
+await see(second, "Nothing has failed.");
+await second.close();
 
 // She adds him by keyboard alone. A mistake keeps what was typed.
 await hers.getByRole("link", { name: "Contacts" }).focus();
@@ -89,7 +61,9 @@ for (const payload of ["null", '{"text": {"toString": 1}}']) kith(bob.home, "sen
 await see(hers.getByRole("log"), '{"text":{"toString":1}}');
 await Promise.all([assertInert(hers), assertInert(his)]);
 await inspect(hers, "messages");
+assert.equal(await his.getByRole("log").getByText("read", { exact: true }).count(), 0);
 await press(hers, "Mark as read");
+await see(his.getByRole("listitem").filter({ hasText: "Dinner on Saturday?" }), "read");
 await hers.getByRole("navigation").getByRole("link", { name: "Messages", exact: true }).waitFor();
 await go(hers, "Overview");
 await see(hers.getByRole("table"), MARKUP);
@@ -181,12 +155,18 @@ await hers.getByLabel("Link", { exact: true }).fill(link);
 await press(hers, "Join");
 await hers.getByRole("log").waitFor();
 assert.equal(contact(bob, alice.id).trust_level, "known");
+await his.getByText(`Used by ${alice.id.slice(0, 12)}.`).waitFor();
+assert.equal(await his.locator(".link").count(), 0);
 
 // A session can be ended from outside, and never held the lasting token.
 const held = await hers.evaluate(() => JSON.stringify([sessionStorage, localStorage, document.cookie]));
 assert.ok(!held.includes(readFileSync(`${alice.home}/api-token`, "utf8")));
 kith(alice.home, "tokens", "revoke", kith(alice.home, "tokens").tokens[0].name);
 await see(hers, "Not signed in");
+
+// A new link, opened in any tab, signs the others in again.
+await open(kith(alice.home, "ui").url, hers);
+await hers.getByRole("log").waitFor();
 
 assert.deepEqual(faults, []);
 await browser.close();

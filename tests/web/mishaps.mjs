@@ -1,10 +1,10 @@
 // Alice's dashboard, while replies are lost, her daemon hangs, and things change behind its back.
 
 import assert from "node:assert/strict";
-import { readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { execFileSync } from "node:child_process";
-import { browser, given, kith } from "./browser.mjs";
+import { browser, given, kith, post } from "./browser.mjs";
 
 const { alice, bob } = given;
 const page = await browser.newPage();
@@ -18,13 +18,6 @@ const press = (name, where = page) => where.getByRole("button", { name }).click(
 const go = (hash) => page.evaluate((it) => (location.hash = it), hash);
 const bubble = (text) => page.getByRole("log").getByRole("listitem").filter({ hasText: text });
 const box = page.getByRole("textbox", { name: "Message" });
-
-async function post(of, path, body) {
-  const [address, token] = ["api.port", "api-token"].map((name) => readFileSync(`${of.home}/${name}`, "utf8"));
-  const reply = await fetch(`http://${address}${path}`, { method: "POST", headers: { Authorization: `Bearer ${token}` }, body });
-  assert.ok(reply.ok, await reply.clone().text());
-  return reply.json();
-}
 
 async function write(text) {
   await box.fill(text);

@@ -51,8 +51,13 @@ const FILES: &[(&str, File)] = files! {
     "text/html; charset=utf-8": "index.html";
     "text/css; charset=utf-8": "style.css";
     "image/svg+xml": "icon.svg";
-    "text/javascript; charset=utf-8": "app.js" "api.js" "dom.js" "parts.js" "map.js" "unsent.js" "outbox.js"
-        "overview.js" "contacts.js" "contact.js" "requests.js" "messages.js" "services.js" "invite.js";
+    "text/javascript; charset=utf-8":
+        "api.js" "app.js" "board.js" "composer.js" "contact.js" "contacts.js" "conversation.js"
+        "delegation.js" "dom.js" "drafts.js" "files.js" "group.js" "invitation.js" "invite.js"
+        "kept.js" "map.js" "members.js" "membership.js" "messages.js" "names.js" "notes.js"
+        "outbox.js" "overview.js" "parts.js" "proposal.js" "receipts.js" "requests.js" "room.js"
+        "services.js" "session.js" "task.js" "team.js" "teams.js" "thread.js" "transfer.js"
+        "unsent.js" "work.js";
 };
 
 /// A media type, and the text.

@@ -39,6 +39,16 @@ pub struct Welcome {
     pub trusted: bool,
 }
 
+/// What has become of a link that this node made.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LinkUse {
+    /// The agents that have joined by it.
+    pub used_by: Vec<AgentId>,
+    /// How many more can. It is 0 once the link has expired or ended.
+    pub uses_left: u32,
+}
+
 /// Links with which two nodes meet, and become each other's contacts.
 ///
 /// ```
@@ -113,6 +123,16 @@ impl Invitations {
         let secret = random();
         let expires = UnixTime::from_secs((self.core.now() + lifetime).as_secs());
         Ok(Invitation { machine: route.machine, team: None, secret, expires, addresses, relays })
+    }
+
+    /// What has become of an invitation, or `None` if this node has no record of it. For a link to a
+    /// team, ask [`Teams::use_of`](crate::Teams::use_of).
+    pub async fn use_of(&self, link: &Invitation) -> Result<Option<LinkUse>, StoreError> {
+        let found = self.core.store.invitation(blake3::hash(&link.secret).into()).await?;
+        Ok(found.map(|(expires, guest)| LinkUse {
+            used_by: Vec::from_iter(guest),
+            uses_left: u32::from(guest.is_none() && self.core.now() <= expires),
+        }))
     }
 
     /// Makes every invitation that has not been used worthless, and says how many there were.

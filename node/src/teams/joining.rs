@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use kith_store::TeamOffer;
+use kith_store::{StoreError, TeamOffer};
 use kith_teams::{Action, LinkId, Name, Refusal, Role, Roster};
 use kith_transport::{Stream, StreamProtocol, frame};
 use kith_xprotocol::{Error, ErrorCode, Statement};
@@ -16,7 +16,7 @@ use super::Teams;
 use super::team::{Team, TeamState};
 use super::wire::Reply;
 use crate::core::{suspended, unavailable};
-use crate::invitation::{Invitation, InviteError, JoinError};
+use crate::invitation::{Invitation, InviteError, JoinError, LinkUse};
 use crate::mesh::{Peer, Unreachable};
 
 pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/kith/teams/join/1");
@@ -72,6 +72,19 @@ impl Teams {
         let offer = TeamOffer { team: team.id(), expires: link.expires(), uses, role, epoch };
         self.parts.core.store.invite_to_team(link_id(&link.secret), offer).await?;
         Ok(link)
+    }
+
+    /// What has become of a link to a team, or `None` if it was cancelled or is not on record.
+    pub async fn use_of(&self, link: &Invitation) -> Result<Option<LinkUse>, StoreError> {
+        let core = &self.parts.core;
+        let link = link_id(&link.secret);
+        let Some(offer) = core.store.team_offer(link).await? else { return Ok(None) };
+        let Some(roster) = self.get(offer.team).map(|team| team.roster()) else { return Ok(None) };
+        let used_by = roster.joined_by(link).to_vec();
+        let has_expired = core.latest_time() > offer.expires;
+        let is_open = check_link(&roster, (link, &offer), core.agent_id(), has_expired).is_ok();
+        let uses_left = if is_open { offer.uses - used_by.len() as u32 } else { 0 };
+        Ok(Some(LinkUse { used_by, uses_left }))
     }
 
     /// Joins the team that a link names, under a name that no member has.

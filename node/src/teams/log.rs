@@ -225,7 +225,7 @@ impl Team {
         self.held.lock().heads.extend(heads);
 
         self.spread();
-        self.changes.send_replace(());
+        self.note_change();
         if !messages.is_empty() {
             self.parts.inbox.note_arrivals(messages);
         }

@@ -47,8 +47,8 @@ pub struct Team {
     pub(super) held: Mutex<Held>,
     /// The peers that have to do with the team, members or not, by their machines.
     pub(super) remotes: watch::Sender<HashMap<MachineId, Arc<Remote>>>,
-    /// Changes with the roster and the log.
-    pub(super) changes: watch::Sender<()>,
+    /// Changes with the roster, the log and the links to members.
+    revision: watch::Sender<u32>,
     /// Has the [duties] looked at again.
     pub(super) review: Notify,
     /// Held from before the roster or the log is written until that is in force.
@@ -98,7 +98,7 @@ impl Team {
 
             held: Mutex::new(Held { roster: Arc::new(roster), heads, nonce, is_leaving }),
             remotes: watch::Sender::default(),
-            changes: watch::Sender::default(),
+            revision: watch::Sender::new(u32::from_be_bytes(random())),
             review: Notify::new(),
             writing: Arc::default(),
             deciding: Arc::default(),
@@ -152,10 +152,20 @@ impl Team {
         agent == self.own() || self.is_teammate(agent) && self.teammates().iter().any(sees)
     }
 
-    /// Ends when the roster, a room, the board or a note has changed, counting from this call.
+    /// Ends when the [revision](Self::revision) has changed, counting from this call.
     pub fn changed(&self) -> impl Future<Output = ()> + use<> {
-        let mut changes = self.changes.subscribe();
-        async move { _ = changes.changed().await }
+        let mut revision = self.revision.subscribe();
+        async move { _ = revision.changed().await }
+    }
+
+    /// A number that changes with the roster, the rooms, the board, the notes and this node's links
+    /// to members. It starts at random, so compare it only for equality.
+    pub fn revision(&self) -> u32 {
+        *self.revision.borrow()
+    }
+
+    pub(super) fn note_change(&self) {
+        self.revision.send_modify(|revision| *revision = revision.wrapping_add(1));
     }
 
     pub(super) fn core(&self) -> &Arc<Core> {
@@ -272,7 +282,7 @@ impl Team {
         drop(held);
         self.core().gate.teammates.write().set_roster(self.id, roster);
         self.core().gate.note_change();
-        self.changes.send_replace(());
+        self.note_change();
     }
 
     /// Tells the gate which members are linked, and how far each is vetted.
@@ -286,6 +296,7 @@ impl Team {
             }
             self.core().gate.teammates.write().set_linked(self.id, linked);
         });
+        self.note_change();
     }
 
     /// Runs a task from the node's start until it stops or forgets the team.

@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use kith_node::{AgentId, MachineId, Path, PortMapping, TrustLevel, UnixTime, Welcome};
+use kith_node::{AgentId, Invitation, MachineId, Path, PortMapping, TrustLevel, UnixTime, Welcome};
 use qrcode::{EcLevel, QrCode};
 use schemars::{Schema, SchemaGenerator, json_schema};
 
 use super::millis;
-use crate::{Context, Deleted, Error, OneContact, Result};
+use crate::{Context, Deleted, Error, OneContact, Result, label};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -35,6 +35,10 @@ operations! {
         /// In seconds: a day by default, and at most 30 days.
         expires_in: Option<u64>,
     } -> Invited = invite;
+
+    /// Show who has used a link that this node made, be it an invitation or a link to a team.
+    POST "/invitations/check" Trust;
+    CheckInvitation body { link: String } -> InvitationUse = check;
 
     /// Cancel the unused invitations.
     DELETE "/invitations" Trust;
@@ -95,6 +99,14 @@ shapes! {
         /// The link's QR code, with no margin: a row in each string, and `1` for dark.
         qr: Vec<String>,
     }
+    /// What has become of a link.
+    InvitationUse {
+        used_by: Vec<Guest>,
+        /// How many more agents can use it. It is 0 once the link has expired or ended.
+        uses_left: u32,
+    }
+    /// An agent that has used a link.
+    Guest { agent_id: AgentId, label: Option<String> }
 }
 
 async fn netcheck(_: CheckNetwork, cx: &Context) -> Result<Netcheck> {
@@ -139,7 +151,7 @@ async fn invite(op: Invite, cx: &Context) -> Result<Invited> {
 }
 
 impl Invited {
-    pub(super) async fn new(node: &kith_node::Node, invitation: &kith_node::Invitation) -> Self {
+    pub(super) async fn new(node: &kith_node::Node, invitation: &Invitation) -> Self {
         let position = node.status().await.position;
         let local_only = position.addresses.is_empty() && position.relays.is_empty();
         let link = invitation.to_string();
@@ -152,6 +164,19 @@ fn qr_rows(link: &str) -> Vec<String> {
     let Ok(code) = QrCode::with_error_correction_level(link, EcLevel::L) else { return Vec::new() };
     let picture = code.render().dark_color('1').light_color('0').quiet_zone(false).build();
     picture.lines().map(str::to_owned).collect()
+}
+
+async fn check(op: CheckInvitation, cx: &Context) -> Result<InvitationUse> {
+    let link: Invitation = op.link.parse()?;
+    let found = match link.team() {
+        Some(_) => cx.node.teams().use_of(&link).await?,
+        None => cx.node.invitations().use_of(&link).await?,
+    };
+    let words = "this node has no record of that link. Ask the node that made it, or make another";
+    let found = found.ok_or_else(|| Error::not_found(words))?;
+    let guest = |agent_id| Guest { agent_id, label: label(&cx.node, agent_id) };
+    let used_by = found.used_by.into_iter().map(guest).collect();
+    Ok(InvitationUse { used_by, uses_left: found.uses_left })
 }
 
 async fn join(op: Join, cx: &Context) -> Result<OneContact> {

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use kith_node::team::{LinkTerms, Name, Role, Room, Team, TeamId, TeamState};
 use kith_node::{AgentId, Node};
+use tokio::time::timeout;
 
-use super::Invited;
+use super::{Invited, wait};
 use crate::{Context, Empty, Error, Result};
 
 /// What a team's maker is called in it, unless it says.
@@ -32,6 +33,16 @@ operations! {
     /// Show a team, with its members and rooms.
     GET "/teams/{team}" Read;
     GetTeam(team: String) -> TeamInfo = |op, cx| describe(&*cx.team(&op.team)?).await?;
+
+    /// Wait for a team to change: its roster, rooms, board or notes, or this node's links to its
+    /// members. A lease that lapses is not a change.
+    GET "/teams/{team}/revision" Messages;
+    WatchTeam(team: String) query {
+        /// The `revision` of the last reply. The wait ends once the team has any other.
+        seen: Option<u32>,
+        /// How long to wait for that.
+        wait_ms: Option<u64>,
+    } -> TeamRevision = watch;
 
     /// Change a team's settings, as an admin.
     PATCH "/teams/{team}" Trust;
@@ -111,6 +122,8 @@ shapes! {
         /// The main room, and then the others by their latest message.
         rooms: Vec<Room>,
     }
+    /// A number that changes whenever a team does. Compare it only for equality.
+    TeamRevision { revision: u32 }
     /// One member of a team.
     TeamMember {
         name: Name,
@@ -200,6 +213,16 @@ async fn list(_: ListTeams, cx: &Context) -> Result<Teams> {
 async fn create(op: CreateTeam, cx: &Context) -> Result<TeamInfo> {
     let own_name = op.own_name.map_or_else(|| OWNER.parse(), Ok)?;
     describe(&*cx.node.teams().create(op.name, own_name, op.shares_history).await?).await
+}
+
+async fn watch(op: WatchTeam, cx: &Context) -> Result<TeamRevision> {
+    let team = cx.team(&op.team)?;
+    let wait = wait(op.wait_ms)?;
+    let changed = team.changed();
+    if op.seen == Some(team.revision()) {
+        let _ = timeout(wait, changed).await;
+    }
+    Ok(TeamRevision { revision: team.revision() })
 }
 
 async fn change(op: ChangeTeam, cx: &Context) -> Result<TeamInfo> {
