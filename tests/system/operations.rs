@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::daemon::{Daemon, list, text, until};
 use crate::mcp::Assistant;
+use crate::teams::acme;
 use crate::xslap::Client;
 
 /// One request, as each protocol words it.
@@ -163,6 +164,64 @@ fn each_protocol_runs_the_same_operations() {
     let by_hub = exercise(|it| Protocol::Xslap(Client::ready(it, "ada", "developer").0.into()));
     assert_eq!(by_mcp, by_rest);
     assert_eq!(by_hub, by_rest);
+}
+
+#[test]
+fn rest_and_mcp_run_the_same_operations_of_a_team() {
+    let (lead, [coder]) = acme(["coder"]);
+    let request = |route: &str, body: Value, tool, arguments| Request {
+        route: (route.to_owned(), body),
+        tool: (tool, arguments),
+        command: String::new(),
+    };
+    let task = |route: &str, action: &str, body: Value| {
+        let mut arguments = body.clone();
+        arguments["action"] = action.into();
+        request(route, body, "kith_tasks", arguments)
+    };
+    let say = |team: &str, words: &str| {
+        let message = json!({"to": format!("#{team}"), "text": words});
+        let route = format!("POST /teams/{team}/messages");
+        request(&route, json!({"text": words}), "kith_send", message)
+    };
+    let finish = |id: &str| {
+        let step = json!({"action": "finish"});
+        let arguments = json!({"action": "finish", "id": id});
+        request(&format!("POST /tasks/{id}/steps"), step, "kith_tasks", arguments)
+    };
+    let set = |key: &str| {
+        let note = json!({"key": key, "value": "tabs"});
+        let arguments = json!({"action": "set", "key": key, "value": "tabs"});
+        request("POST /teams/acme/notes", note, "kith_notes", arguments)
+    };
+
+    let protocols = [("rest", Protocol::Rest), ("mcp", Protocol::Mcp(Assistant::of(&coder)))];
+    let [by_rest, by_mcp] = protocols.map(|(name, mut protocol)| {
+        let mut ask = |request| protocol.ask(&coder, request);
+        ask(say("acme", name)).unwrap();
+        lead.await_value("/teams/acme/messages", "/messages/0/text", name);
+        ask(set(name)).unwrap();
+        until("the note", || lead.get("/teams/acme/notes").to_string().contains(name));
+
+        let added = ask(task("POST /teams/acme/tasks", "add", json!({"title": name}))).unwrap();
+        let id = text(&added["id"]);
+        let claimed = ask(task("POST /teams/acme/claims", "claim", json!({}))).unwrap();
+        assert!(claimed.to_string().contains(&id), "{claimed}");
+        assert_eq!(ask(finish(&id)).unwrap()["state"], "completed");
+
+        let refusals = [
+            ask(say("other", name)),
+            ask(say("acme", "")),
+            ask(set("")),
+            ask(finish("000000000000")),
+            ask(task("POST /teams/acme/tasks", "add", json!({"title": ""}))),
+        ];
+        refusals.map(Result::unwrap_err)
+    });
+    // REST puts the field at fault before the words.
+    for (by_rest, by_mcp) in by_rest.iter().zip(&by_mcp) {
+        assert!(by_rest.ends_with(by_mcp), "{by_rest}\n{by_mcp}");
+    }
 }
 
 #[test]

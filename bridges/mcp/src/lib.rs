@@ -31,8 +31,7 @@ mod upstream;
 
 pub use bridge::{Bridge, StartError};
 pub use config::{Config, ConfigError, LogFormat, LogLevel, LogOutput, Logging};
-
-pub use server::MessageEvent;
+pub use server::{FolderTicket, MessageEvent};
 pub use status::{RemoteStatus, SourceOffer, SourceStatus, State, Status};
 pub use translate::{
     InvalidNamespace, Listing, LowQuality, Namespace, Rejection, Translation, Translator,

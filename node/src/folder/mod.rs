@@ -71,8 +71,8 @@ pub fn outside_homes(path: &Path) -> Result<PathBuf, PathError> {
     }
 }
 
-/// A home is known by its files, since `--home` can put one anywhere.
-fn is_home(folder: &Path) -> bool {
+/// Whether a folder is a Kith home. One is known by its files, since `--home` can put it anywhere.
+pub fn is_home(folder: &Path) -> bool {
     let home = Home::at(folder);
     let marks = [home.agent_key_path(), home.machine_key_path(), home.database_path()];
     marks.iter().filter(|mark| mark.exists()).count() > 1

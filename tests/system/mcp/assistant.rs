@@ -29,10 +29,8 @@ fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
         (texts(&page), &page["left_out_from_strangers"]),
         (vec!["one".to_owned()], &json!(1))
     );
-    assert_eq!(
-        page["messages"][0]["from"],
-        json!({"agent_id": alice.id, "label": "alice", "trust": "trusted"})
-    );
+    assert_eq!(page["messages"][0]["from"], "alice");
+    assert_eq!(page["messages"][0]["trust"], "trusted");
 
     for words in ["two", "three"] {
         alice.run(&["send", &bob.id, words, "--wait", "60"]);
@@ -47,7 +45,8 @@ fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
     assert_eq!(texts(&his.ok("kith_inbox", with_strangers.clone())), ["trust me"]);
     assert!(texts(&his.ok("kith_inbox", with_strangers)).is_empty());
     let all = his.ok("kith_inbox", json!({"after": 0, "include_strangers": true}));
-    assert_eq!((texts(&all).len(), &all["messages"][0]["from"]["trust"]), (4, &json!("unknown")));
+    assert_eq!((texts(&all).len(), &all["messages"][0]["trust"]), (4, &json!("unknown")));
+    assert_eq!(all["messages"][0]["from"], stranger.id);
     assert_eq!(texts(&his.ok("kith_history", json!({}))), ["three", "two", "one"]);
     assert_eq!(texts(&hers.ok("kith_history", json!({"with": bob.id, "limit": 1}))), ["three"]);
 
@@ -71,22 +70,19 @@ fn describe_and_call_mark_what_the_other_agent_says() {
     let mut assistant = Assistant::of(&alice);
     let found = assistant.ok("kith_describe", json!({"agent": "bob", "intent": "read a note"}));
     assert_eq!(
-        (&found["services"][0]["kind"], &found["from"]["label"]),
+        (&found["services"][0]["kind"], &found["from"]),
         (&json!("notes.read_note"), &json!("bob"))
     );
     let whole = assistant.ok("kith_describe", json!({"agent": "bob", "kind": "notes.read_note"}));
     assert_eq!(whole["contracts"][0]["payload"], usual_tools()[0]["inputSchema"]);
     let made = assistant
         .ok("kith_call", json!({"agent": "bob", "kind": "acme.item.create", "payload": {"n": 1}}));
-    assert_eq!(
-        (&made["answer"]["entity"]["n"], &made["from"]["trust"]),
-        (&json!(1), &json!("trusted"))
-    );
+    assert_eq!((&made["answer"]["entity"]["n"], &made["trust"]), (&json!(1), &json!("trusted")));
 
     let image = json!({"type": "image", "data": "AAEC", "mimeType": "image/png"});
     let shown = assistant.call("kith_call", json!({"agent": "bob", "kind": "notes.read_note", "payload": {"result": {"content": [image]}}}));
     assert!(
-        text(&shown["result"]["content"][0]["text"]).contains(&bob.id)
+        text(&shown["result"]["content"][0]["text"]).contains(r#""from":"bob""#)
             && shown["result"]["content"][1] == image
     );
     let refused =

@@ -88,6 +88,25 @@ fn a_client_that_asks_only_once_gets_a_message_at_most_twice() {
 }
 
 #[test]
+fn each_named_reader_has_its_own_place() {
+    let (mut bob, alice) = Daemon::pair();
+    let read = |bob: &Daemon, reader: Option<&str>| {
+        let mut assistant = Assistant::of(bob);
+        let page = assistant.ok("kith_inbox", json!({"wait_seconds": 0, "reader": reader}));
+        assistant.ok("kith_whoami", json!({}));
+        marked_texts(&page)
+    };
+    say(&alice, &bob, "one");
+    assert_eq!(read(&bob, Some("planner")), ["one"]);
+    say(&alice, &bob, "two");
+    bob.restart();
+    assert_eq!(read(&bob, None), ["one", "two"]);
+    assert_eq!(read(&bob, Some("planner")), ["two"]);
+    assert_eq!(read(&bob, Some("tester")), ["one", "two"]);
+    assert!(read(&bob, Some("planner")).is_empty() && read(&bob, None).is_empty());
+}
+
+#[test]
 fn a_request_over_http_that_breaks_off_takes_no_message_with_it() {
     let (bob, alice) = Daemon::pair();
     let token = bob.token("agent", "messages");
@@ -221,7 +240,7 @@ fn a_client_that_goes_before_it_is_given_a_controlled_message_spends_no_view() {
     }
 
     let mut assistant = Assistant::of(&bob);
-    let opened = assistant.ok("kith_open", json!({"id": id}));
+    let opened = assistant.ok("kith_open", json!({"id": id[..8]}));
     assert_eq!(opened["payload"]["text"], "the code");
     let params = json!({"requestId": assistant.last_id});
     assistant.write(json!({"method": "notifications/cancelled", "params": params}));

@@ -22,7 +22,9 @@ mod inbox;
 mod install;
 mod serve;
 mod shares;
+mod teamwork;
 mod upstreams;
+mod workspace;
 
 pub(crate) const MOCK: &str = env!("CARGO_BIN_EXE_mock-mcp");
 
@@ -147,7 +149,7 @@ impl Assistant {
     fn response(&mut self, id: u64) -> Value {
         loop {
             match self.messages.recv_timeout(PATIENCE).expect("a response") {
-                message if message["id"] == id => return message,
+                message if message["id"] == id && message["method"].is_null() => return message,
                 message => self.notifications.push(message),
             }
         }

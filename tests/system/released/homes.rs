@@ -126,16 +126,35 @@ fn use_the_channel(alice: &Daemon, carol: &Daemon) {
     }
 }
 
-/// The reply that was given then, less the keys of files, which 0.1.0 wrongly showed to an assistant.
+/// The reply that was given then. An assistant is now shown the same messages in fewer words.
 fn expected(question: &Value) -> Value {
-    let mut reply = question["reply"].clone();
-    let messages = reply.get_mut("messages").filter(|_| question["tool"].is_object());
-    for message in messages.and_then(Value::as_array_mut).into_iter().flatten() {
-        if let Some(Value::Object(attachment)) = message.pointer_mut("/payload/attachment") {
-            attachment.remove("key");
-        }
+    let reply = &question["reply"];
+    match reply["messages"].as_array().filter(|_| question["tool"].is_object()) {
+        Some(messages) => json!({"messages": Vec::from_iter(messages.iter().map(shortened))}),
+        None => reply.clone(),
     }
-    reply
+}
+
+/// A message as `kith_inbox` shows it, which in an older version's reply has whole ids.
+fn shortened(message: &Value) -> Value {
+    let mut message = message.clone();
+    let from = message["from"].clone();
+    if !from.is_object() {
+        return message;
+    }
+    message["id"] = text(&message["id"])[..8].into();
+    message["from"] = from["label"].as_str().unwrap_or(&text(&from["agent_id"])[..8]).into();
+    let fields = message.as_object_mut().unwrap();
+    if from["trust"] != "known" {
+        fields.insert("trust".to_owned(), from["trust"].clone());
+    }
+    if fields["kind"] == "xp.message.direct" || fields["kind"] == "xp.message.file" {
+        fields.retain(|name, _| name != "kind" && name != "correlation_id");
+    }
+    if let Some(Value::Object(file)) = message.pointer_mut("/payload/attachment") {
+        file.retain(|name, _| name == "name" || name == "size");
+    }
+    message
 }
 
 /// The agent for which a version had kept an event in a record, outside its outbox.
@@ -171,6 +190,12 @@ fn every_versions_home_opens_whole() {
         open(&folder, &then, |question, mut new| {
             if let Some(to) = &unqueued {
                 take_out_upgraded(question, &mut new, to);
+            }
+            // A page that was full then has room for more, now that its messages are shorter.
+            if let Some(Value::Array(page)) =
+                new.get_mut("messages").filter(|_| question["tool"].is_object())
+            {
+                page.truncate(list(&question["reply"]["messages"]).len());
             }
             if let Some(lack) = lack(&new, &expected(question), "") {
                 let mut asked = question.clone();

@@ -18,7 +18,7 @@ use axum::routing::{any, get, post};
 use futures::channel::mpsc;
 use futures::{SinkExt, StreamExt, stream};
 use hyper_util::rt::TokioIo;
-use kith_ops::Pass;
+use kith_ops::{Pass, Scope};
 use parking_lot::Mutex;
 use rmcp::model::{ClientConfig, ProtocolVersion};
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
@@ -30,8 +30,8 @@ use serde::Deserialize;
 use tokio::time::timeout;
 use tokio_util::sync::DropGuard;
 
-use super::{DIVERSION, Disconnect, Session, divert};
-use crate::{Bridge, MAX_MESSAGE_BYTES};
+use super::{DIVERSION, Disconnect, Session, WorkingFolder, divert};
+use crate::{Bridge, MAX_MESSAGE_BYTES, blocking};
 
 const METHOD: &str = "mcp-method";
 const BODY_TIME: Duration = Duration::from_secs(10);
@@ -104,21 +104,28 @@ fn disarming(guard: DropGuard, body: Body) -> Body {
 }
 
 #[derive(Deserialize)]
-struct Privilege {
+struct StreamQuery {
     #[serde(default)]
     allow_trust_changes: bool,
+    /// The name of a [`FolderTicket`](super::FolderTicket).
+    ticket: Option<String>,
 }
 
 async fn upgrade(
     State(routes): State<Arc<Routes>>,
-    Query(asked): Query<Privilege>,
+    Query(asked): Query<StreamQuery>,
     request: Request,
 ) -> Response {
     let headers = [(header::CONNECTION, "upgrade"), (header::UPGRADE, "mcp")];
     if request.headers().get(header::UPGRADE).is_none_or(|it| it != "mcp") {
         return (StatusCode::UPGRADE_REQUIRED, headers).into_response();
     }
-    let session = Session::new(routes.bridge.clone(), asked.allow_trust_changes, pass(&request));
+    let mut session =
+        Session::new(routes.bridge.clone(), asked.allow_trust_changes, pass(&request));
+    if let Some(ticket) = asked.ticket.filter(|_| session.pass.scopes.has(Scope::Admin)) {
+        let home = routes.bridge.0.node.home().clone();
+        session.working_folder = blocking(move || WorkingFolder::from_ticket(&home, &ticket)).await;
+    }
     routes.bridge.0.node.spawn(async move {
         let Ok(stream) = hyper::upgrade::on(request).await else { return };
         let (reader, writer) = tokio::io::split(TokioIo::new(stream));

@@ -12,6 +12,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use kith_mcp::FolderTicket;
 use kith_node::Home;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -46,7 +47,7 @@ pub(super) fn run(args: &Args, instance: &Instance<'_>, output: Output) -> Resul
     let client = daemon.connect(true)?;
     let joining = request.map(|request| Joining::start(request, daemon.home.clone(), output));
     let open = |client: &Client, greeting: Option<&[u8]>| {
-        Link::open(client, args.privilege, greeting, joining.clone())
+        Link::open(client, &daemon.home, args.privilege, greeting, joining.clone())
     };
     let mut link = open(&client, None)?;
     drop(client);
@@ -202,11 +203,15 @@ impl Link {
     /// `greeting` is the client's own `initialize`, if it has had that answered by an earlier daemon.
     fn open(
         client: &Client,
+        home: &Home,
         privilege: Privilege,
         greeting: Option<&[u8]>,
         joining: Option<Arc<Joining>>,
     ) -> Result<Self> {
-        let path = format!("/mcp/stream?allow_trust_changes={}", privilege.allow_trust_changes);
+        let mut path = format!("/mcp/stream?allow_trust_changes={}", privilege.allow_trust_changes);
+        // Without one, as on a full disk, the assistant can do all but send and save files.
+        let ticket = FolderTicket::issue(home).ok();
+        path.extend(ticket.iter().flat_map(|ticket| ["&ticket=", ticket.name()]));
         let Duplex { reader, mut writer } = client.upgrade(&path, "mcp")?;
         let mut reader = BufReader::new(reader);
         if let Some(greeting) = greeting {

@@ -45,8 +45,8 @@ impl Home {
     /// The standard home and the named ones, of those that exist, in the order of their names.
     pub fn all() -> Result<Vec<(Option<String>, Self)>, HomeError> {
         let standard = Self::standard()?;
-        let beside = standard.0.ancestors().find(|it| it.ends_with("kith")).and_then(Path::parent);
-        let folders = beside.into_iter().flat_map(Path::read_dir).flatten().flatten();
+        let folders =
+            standard.data_folder().into_iter().flat_map(Path::read_dir).flatten().flatten();
         let mut names: Vec<_> = folders
             .filter_map(|it| Some(it.file_name().to_str()?.strip_prefix("kith-")?.to_owned()))
             .collect();
@@ -55,6 +55,20 @@ impl Home {
         let all =
             [(None, standard)].into_iter().chain(named.map(|(home, name)| (Some(name), home)));
         Ok(all.filter(|(_, home)| home.agent_key_path().exists()).collect())
+    }
+
+    /// Whether a path with no links in it is that of the standard home or of a named one, which need
+    /// not have been made yet.
+    pub fn is_reserved(path: &Path) -> bool {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        let data_folder = || Self::standard().ok()?.data_folder()?.canonicalize().ok();
+        (name == "kith" || name.starts_with("kith-"))
+            && data_folder().is_some_and(|folder| path.parent() == Some(&folder))
+    }
+
+    /// For the standard home, the folder that holds it and the named ones.
+    fn data_folder(&self) -> Option<&Path> {
+        self.0.ancestors().find(|it| it.ends_with("kith"))?.parent()
     }
 
     fn in_data_folder(name: &str) -> Result<Self, HomeError> {

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::{Tools, Watcher, Who, failed, marked, ordinary, reply, result, wait_ms};
+use super::{Author, Tools, Watcher, failed, marked, ordinary, reply, result, wait_ms};
 use crate::remote::Target;
 
 const DESCRIBE_TIME: Duration = Duration::from_secs(15);
@@ -18,7 +18,7 @@ const MAX_SUMMARY_LEN: usize = 300;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Describe {
-    /// A contact's label or an agent's id.
+    /// A name or an id.
     agent: String,
     /// What you mean to do, such as "read a file".
     intent: Option<String>,
@@ -31,7 +31,7 @@ pub(super) struct Describe {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct MakeCall {
-    /// A contact's label or an agent's id.
+    /// A name or an id.
     agent: String,
     /// Such as acme.order.create.
     kind: String,
@@ -62,7 +62,8 @@ struct Summary {
 
 #[derive(Serialize)]
 struct From {
-    from: Who,
+    #[serde(flatten)]
+    from: Author,
     #[serde(flatten)]
     said: Said,
 }
@@ -98,7 +99,7 @@ impl Tools<'_> {
         });
         said.map_or_else(
             |error| Ok(self.refusal(agent, error)),
-            |said| reply(marked(From { from: self.who(agent), said })),
+            |said| reply(marked(From { from: self.author(agent), said })),
         )
     }
 
@@ -124,7 +125,7 @@ impl Tools<'_> {
             Ok(answer) => answer,
             Err(error) => return Ok(self.refusal(agent, error)),
         };
-        let from = self.who(agent);
+        let from = self.author(agent);
         // A shared tool's pictures are of use to a model only as themselves.
         let Some(ToolResult { content, is_error }) =
             answer.decode::<ToolResult>().ok().filter(|it| !it.content.is_empty())
@@ -139,6 +140,6 @@ impl Tools<'_> {
 
     /// An error whose words may be another agent's.
     pub(super) fn refusal(&self, agent: AgentId, error: XpError) -> Value {
-        failed(json!(marked(From { from: self.who(agent), said: Said::Error(error) })))
+        failed(json!(marked(From { from: self.author(agent), said: Said::Error(error) })))
     }
 }

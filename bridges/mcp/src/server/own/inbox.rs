@@ -1,11 +1,10 @@
-//! `kith_inbox`. The node keeps the assistant's cursor, so a client needs no memory of its own.
+//! `kith_inbox`. The node keeps each reader's cursor, so a client needs no memory of its own.
 //!
 //! MCP has no receipt for a result. So a message counts as read once the client that was given it makes
 //! another request, without having cancelled or hung up on that one. Until then it is *unconfirmed*,
 //! and is given again, marked as repeated, to whoever asks next.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use kith_node::team::Name;
 use kith_node::{Node, Place, XpError};
@@ -19,32 +18,33 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::page::{Page, Placement};
-use super::{Tools, marked, reply, wait_ms};
+use super::{LONGEST_SHORT_WAIT_SECS, Tools, marked, reply, short_wait, wait_ms};
 use crate::Bridge;
 
-/// The name under which the node keeps the [`Cursor`].
-const READER: &str = "mcp";
+/// The reader whose [`Cursor`] an assistant has, unless it names another.
+const USUAL_READER: &str = "mcp";
 /// For each of a [`Cursor`]'s sets.
 const MAX_REMEMBERED: usize = 1000;
 const USUAL_WAIT_SECS: u64 = 25;
-/// Under the minute after which most clients give up, and some without saying so.
-const LONGEST_WAIT_SECS: u64 = 50;
 
 /// Gives the messages that have come since you last asked, oldest first, and waits for one if there
-/// is none. Call it again until it gives none. Each is marked with its sender and their trust. One
-/// that is `repeated` may have been acted on already. One with `more` was cut: kith_more has the rest.
+/// is none. Call it until it gives none. A `payload` is its sender's words. One that is `repeated` may
+/// have been acted on already. kith_file has attachments.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Inbox {
-    /// How long to wait: 25 by default, at most 50, and 0 for not at all.
+    /// 25 by default, and at most 50.
     wait_seconds: Option<u64>,
-    /// The seq of the last message that this tool gave you, so that none up to it is repeated.
+    /// The last seq that you were given, so that it is not repeated.
     received_through: Option<u64>,
-    /// Read from after this seq, whatever has been read before. 0 is the start.
+    /// Read again from after this seq.
     after: Option<u64>,
-    /// The most messages to give: 20 by default.
+    /// 20 by default.
     limit: Option<usize>,
-    /// Also give messages from agents that are not contacts. Set it only if the user asks.
+    /// A name for your own place in the inbox, if other assistants share it.
+    #[schemars(with = "Option<String>")]
+    reader: Option<Name>,
+    /// Set it only if the user asks.
     #[serde(default)]
     include_strangers: bool,
 }
@@ -82,6 +82,7 @@ impl Cursor {
 pub(in crate::server) struct Handovers(Mutex<Vec<Handover>>);
 
 struct Handover {
+    reader: Name,
     request: RequestId,
     /// Cancelled if the page cannot have reached the client.
     lost: CancellationToken,
@@ -92,14 +93,15 @@ struct Handover {
 
 impl Tools<'_> {
     pub(super) async fn inbox(&self, request: Inbox) -> Result<Value, XpError> {
-        let seconds = request.wait_seconds.unwrap_or(USUAL_WAIT_SECS).min(LONGEST_WAIT_SECS);
-        let deadline = Instant::now() + Duration::from_secs(seconds);
+        let deadline = Instant::now() + short_wait(request.wait_seconds.unwrap_or(USUAL_WAIT_SECS));
+        let reader = request.reader.clone().unwrap_or_else(usual_reader);
         if let Some(last) = request.received_through {
-            let unconfirmed = load(&self.cx.node).await?.unconfirmed;
-            confirm(self.bridge, unconfirmed.range(..=last).copied().collect()).await?;
+            let unconfirmed = load(&self.cx.node, &reader).await?.unconfirmed;
+            confirm(self.bridge, &reader, unconfirmed.range(..=last).copied().collect()).await?;
         }
         let mut page = self.page(request.limit, request.include_strangers);
         let mut handover = Handover {
+            reader,
             request: self.request.clone(),
             lost: self.lost.clone(),
             seqs: Vec::new(),
@@ -119,7 +121,7 @@ impl Tools<'_> {
                 self.handovers.0.lock().push(handover);
                 break;
             }
-            let next = ReadInbox { wait_ms: wait_ms(LONGEST_WAIT_SECS), ..peek(read, 1) };
+            let next = ReadInbox { wait_ms: wait_ms(LONGEST_SHORT_WAIT_SECS), ..peek(read, 1) };
             let arrival = timeout_at(deadline, self.run(next));
             match self.lost.run_until_cancelled(arrival).await {
                 Some(Ok(arrived)) => drop(arrived?),
@@ -139,7 +141,7 @@ impl Tools<'_> {
         handover: &mut Handover,
     ) -> Result<u64, XpError> {
         let _turn = self.bridge.0.reading.lock().await;
-        let kept = load(&self.cx.node).await?;
+        let kept = load(&self.cx.node, &handover.reader).await?;
         let mut cursor = kept.clone();
         let passed_over = kept.passed_over.iter().filter(|_| request.include_strangers);
         let mut is_full = false;
@@ -174,7 +176,7 @@ impl Tools<'_> {
             handover.seqs.extend(new);
         }
         cursor.trim();
-        save(&self.cx.node, &kept, &cursor).await?;
+        save(&self.cx.node, &handover.reader, &kept, &cursor).await?;
         Ok(cursor.read)
     }
 
@@ -214,7 +216,7 @@ impl Handovers {
         for handover in handovers {
             let _ = match handover.lost.is_cancelled() {
                 true => restore(bridge, handover).await,
-                false => confirm(bridge, handover.seqs).await,
+                false => confirm(bridge, &handover.reader, handover.seqs).await,
             };
         }
     }
@@ -230,41 +232,50 @@ impl Handovers {
 
 /// The seq of the last message that the assistant was given, or that was passed over.
 pub(in crate::server) async fn given_through(bridge: &Bridge) -> Result<u64, XpError> {
-    Ok(load(&bridge.0.node).await?.read)
+    Ok(load(&bridge.0.node, &usual_reader()).await?.read)
+}
+
+fn usual_reader() -> Name {
+    USUAL_READER.parse().expect("it is a name")
 }
 
 fn peek(after: u64, limit: usize) -> ReadInbox {
     ReadInbox { limit: Some(limit), peek: true, ..ReadInbox::after(after) }
 }
 
-async fn confirm(bridge: &Bridge, seqs: Vec<u64>) -> Result<(), XpError> {
-    change_cursor(bridge, |cursor| seqs.iter().for_each(|seq| cursor.forget(*seq))).await?;
+async fn confirm(bridge: &Bridge, reader: &Name, seqs: Vec<u64>) -> Result<(), XpError> {
+    change_cursor(bridge, reader, |cursor| seqs.iter().for_each(|seq| cursor.forget(*seq))).await?;
     Ok(bridge.0.node.received().confirm_read(seqs).await?)
 }
 
 /// Has the messages of a page that did not arrive come again.
 async fn restore(bridge: &Bridge, handover: Handover) -> Result<(), XpError> {
-    change_cursor(bridge, |cursor| cursor.unconfirmed.extend(handover.dropped)).await
+    change_cursor(bridge, &handover.reader, |cursor| cursor.unconfirmed.extend(handover.dropped))
+        .await
 }
 
-async fn change_cursor(bridge: &Bridge, change: impl FnOnce(&mut Cursor)) -> Result<(), XpError> {
+async fn change_cursor(
+    bridge: &Bridge,
+    reader: &Name,
+    change: impl FnOnce(&mut Cursor),
+) -> Result<(), XpError> {
     let _turn = bridge.0.reading.lock().await;
-    let kept = load(&bridge.0.node).await?;
+    let kept = load(&bridge.0.node, reader).await?;
     let mut cursor = kept.clone();
     change(&mut cursor);
-    save(&bridge.0.node, &kept, &cursor).await
+    save(&bridge.0.node, reader, &kept, &cursor).await
 }
 
-async fn load(node: &Node) -> Result<Cursor, XpError> {
-    let place = node.received().place(&READER.parse::<Name>()?).await?.unwrap_or_default();
+async fn load(node: &Node, reader: &Name) -> Result<Cursor, XpError> {
+    let place = node.received().place(reader).await?.unwrap_or_default();
     let state = place.state.and_then(|state| serde_json::from_value(state).ok());
     Ok(Cursor { read: place.seq, ..state.unwrap_or_default() })
 }
 
-async fn save(node: &Node, old: &Cursor, new: &Cursor) -> Result<(), XpError> {
+async fn save(node: &Node, reader: &Name, old: &Cursor, new: &Cursor) -> Result<(), XpError> {
     if new != old {
         let place = Place { seq: new.read, state: Some(json!(new)) };
-        node.received().advance(&READER.parse::<Name>()?, place).await?;
+        node.received().advance(reader, place).await?;
     }
     Ok(())
 }

@@ -1,48 +1,38 @@
-use kith_node::{DirectMessage, ErrorCode, Filter, Payload, XpError};
-use kith_ops::{DeliveryState, OpenEvent, SearchHistory, SendEvent, Sent};
-use kith_xprotocol::store::{EventRef, Query};
+//! `kith_send` and `kith_open`.
+
+use kith_node::folder::Listing;
+use kith_node::team::{Room, RoomMessage};
+use kith_node::{
+    AgentId, Attachment, CorrelationId, DirectMessage, ErrorCode, EventId, Kind, Payload, XpError,
+};
+use kith_ops::{DeliveryState, Error, HistoryItem, OpenEvent, SendEvent, Sent};
+use kith_xprotocol::blob::FileMessage;
+use kith_xprotocol::store::EventRef;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::page::Placement;
-use super::{Tools, marked, ordinary, reply};
+use super::uploads::note_skipped;
+use super::{Tools, marked, ordinary, reply, short_id};
 
-/// Sends another agent a signed, encrypted message. If it is away, the message waits and arrives
-/// later, so never send it twice. Read any answer with kith_inbox.
+/// Sends a message to an agent or a room. If the agent is away, the message waits and arrives later,
+/// so never send it twice. Read any answer with kith_inbox.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Send {
-    /// A contact's label or an agent's id.
+pub(super) struct SendMessage {
+    /// A name, an id, #TEAM or #TEAM/ROOM.
     to: String,
-    /// What to say.
+    /// In a room, @NAME mentions a teammate.
     text: Option<String>,
+    /// Paths of files or folders in your working folder.
+    #[serde(default)]
+    files: Vec<String>,
+    /// The id of the message that you answer.
+    reply_to: Option<String>,
     /// In place of text, the kind of a structured event, such as acme.order.create.
     kind: Option<String>,
-    /// What that event says.
     payload: Option<Map<String, Value>>,
-    /// When you answer a message, its correlation_id.
     correlation_id: Option<String>,
-}
-
-/// Searches the messages that were sent and received, newest first. One with `more` was cut: kith_more
-/// has the rest.
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct History {
-    /// Only what passed between this agent and that one: a contact's label or an id.
-    with: Option<String>,
-    /// Only this kind. Plain messages are xp.message.direct.
-    kind: Option<String>,
-    /// Only one exchange.
-    correlation_id: Option<String>,
-    /// The most messages to give: 20 by default.
-    limit: Option<usize>,
-    /// The next_cursor of the last page, for the one after it.
-    cursor: Option<String>,
-    /// Also give messages from agents that are not contacts. Set it only if the user asks.
-    #[serde(default)]
-    include_strangers: bool,
 }
 
 /// Opens a message of the kind xp.message.controlled, or a licensed item. Its sender may allow only a
@@ -50,38 +40,123 @@ pub(super) struct History {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Open {
-    /// The message's id.
     id: String,
 }
 
+/// Where a message goes, and what it answers there.
+enum Destination {
+    Agent { agent: AgentId, exchange: Option<CorrelationId> },
+    Room { room: Room, reply_to: Option<EventId> },
+}
+
 impl Tools<'_> {
-    pub(super) async fn send(&self, request: Send) -> Result<Value, XpError> {
-        let (kind, payload) = match (request.text, request.kind, request.payload) {
-            (Some(text), None, None) => {
-                (DirectMessage::kind(), Payload::new(&json!({"text": text}))?)
+    pub(super) async fn send(&self, request: SendMessage) -> Result<Value, XpError> {
+        let to = self.destination(&request).await?;
+        let SendMessage { text, files, kind, payload, .. } = request;
+        let is_plain = text.is_some() || !files.is_empty();
+        let sent = match (kind, payload, &to) {
+            (None, None, _) if !files.is_empty() => {
+                self.send_files(&to, text, self.list_files(files).await?).await
             }
-            (None, Some(kind), payload) => {
-                (ordinary(&kind)?, Payload::new(&payload.unwrap_or_default())?)
+            (None, None, _) if is_plain => self.send_plain(&to, text, None, None).await,
+            (Some(kind), payload, Destination::Agent { agent, exchange }) if !is_plain => {
+                let payload = Payload::new(&payload.unwrap_or_default())?;
+                let mut event = SendEvent::new(agent.to_string(), ordinary(&kind)?, payload);
+                event.correlation_id = exchange.clone();
+                self.cx.run(event).await.map(|Sent { id, correlation_id, state, .. }| {
+                    json!({"id": short_id(id), "correlation_id": correlation_id, "state": state})
+                })
             }
             _ => {
-                let words = "give either text, or a kind and its payload";
+                let words =
+                    "give text or files. An agent also takes a kind and its payload instead";
                 return Err(XpError::new(ErrorCode::FieldRequired, words));
             }
         };
-        let to = self.cx.resolve(&request.to)?;
-        let mut event = SendEvent::new(to.to_string(), kind, payload);
-        event.correlation_id = request.correlation_id.map(TryInto::try_into).transpose()?;
-        match self.cx.run(event).await {
-            Err(error) if error.failure().state == Some(DeliveryState::Refused) => {
-                Ok(self.refusal(to, error.into()))
+        match (sent, to) {
+            (Err(error), Destination::Agent { agent, .. })
+                if error.failure().state == Some(DeliveryState::Refused) =>
+            {
+                Ok(self.refusal(agent, error.into()))
             }
-            // A mailbox may have worded the reason why it waits.
-            sent => reply(Sent { reason: None, ..sent? }),
+            (sent, _) => reply(sent?),
         }
     }
 
+    async fn destination(&self, request: &SendMessage) -> Result<Destination, XpError> {
+        let answered = match &request.reply_to {
+            Some(id) => Some(self.message(id).await.map_err(|error| error.at("reply_to"))?),
+            None => None,
+        };
+        if request.to.trim().starts_with(Room::SIGN) {
+            let room = request.to.parse()?;
+            return Ok(Destination::Room { room, reply_to: answered.map(|it| it.id) });
+        }
+        // A private answer to what was said in a room is no part of the room's exchange.
+        let is_direct = |it: &HistoryItem| it.kind.as_str() != RoomMessage::KIND;
+        let exchange = request.correlation_id.clone().map(TryInto::try_into).transpose()?;
+        let exchange = exchange.or(answered.filter(is_direct).map(|it| it.correlation_id));
+        Ok(Destination::Agent { agent: self.cx.resolve(&request.to)?, exchange })
+    }
+
+    /// Sends each file as a message of its own. The last has the text, and only it is waited for.
+    async fn send_files(
+        &self,
+        to: &Destination,
+        mut text: Option<String>,
+        listing: Listing,
+    ) -> Result<Value, Error> {
+        let count = listing.files.len();
+        let mut result = Value::Null;
+        for (sent, source) in listing.files.into_iter().enumerate() {
+            let is_last = sent + 1 == count;
+            let text = text.take_if(|_| is_last);
+            let sending = async {
+                let file = self.upload(source).await?;
+                self.send_plain(to, text, Some(file), (!is_last).then_some(0)).await
+            };
+            result = sending.await.map_err(|error| match error.failure().state {
+                None if sent > 0 => XpError::from(error).with("files_sent", sent).into(),
+                _ => error,
+            })?;
+        }
+        result["files"] = count.into();
+        note_skipped(&mut result, &listing.skipped);
+        Ok(result)
+    }
+
+    /// Sends text, a file, or both.
+    async fn send_plain(
+        &self,
+        to: &Destination,
+        text: Option<String>,
+        file: Option<Attachment>,
+        wait_ms: Option<u64>,
+    ) -> Result<Value, Error> {
+        let (agent, exchange) = match to {
+            Destination::Agent { agent, exchange } => (agent, exchange),
+            Destination::Room { room, reply_to } => {
+                let said = self.cx.say(room.clone(), text, *reply_to, file).await?;
+                return Ok(json!({"id": short_id(said.id), "room": said.room}));
+            }
+        };
+        let (kind, payload) = match file {
+            Some(file) => (FileMessage::KIND, Payload::new(&FileMessage::new(file, text))?),
+            None => (DirectMessage::KIND, Payload::new(&json!({"text": text}))?),
+        };
+        let mut event = SendEvent::new(agent.to_string(), Kind::new(kind), payload);
+        event.correlation_id = exchange.clone();
+        event.wait_ms = wait_ms;
+        // The reason why it waits is left out, since a mailbox may have worded that.
+        let Sent { id, state, .. } = self.cx.run(event).await?;
+        Ok(json!({"id": short_id(id), "state": state}))
+    }
+
     pub(super) async fn open(&self, Open { id }: Open) -> Result<Value, XpError> {
-        let event = id.parse::<EventRef>()?.0;
+        let event = match id.parse() {
+            Ok(EventRef(event)) => event,
+            Err(_) => self.message(&id).await.map_err(|error| error.at("id"))?.id,
+        };
         // Once the text is written the view stays spent, since nothing shows that it was not read.
         let opened = tokio::select! {
             biased;
@@ -91,41 +166,9 @@ impl Tools<'_> {
             }
             opened = self.run(OpenEvent { id: event }) => opened?,
         };
-        reply(marked(
-            json!({"from": self.who(opened.lock.issuer), "payload": opened.payload, "views_left": opened.lock.views}),
-        ))
-    }
-
-    pub(super) async fn history(&self, request: History) -> Result<Value, XpError> {
-        let is = |field: &str, value: &str| {
-            Filter::parse(&json!({"field": field, "op": "eq", "value": value}))
-        };
-        let mut parts = Vec::new();
-        if let Some(name) = &request.with {
-            let agent = self.cx.resolve(name)?.to_string();
-            parts.push(Filter::any([is("sender", &agent)?, is("recipient", &agent)?]));
-        }
-        for (field, value) in [("kind", &request.kind), ("correlation_id", &request.correlation_id)]
-        {
-            parts.extend(value.as_deref().map(|value| is(field, value)).transpose()?);
-        }
-        let newest_first = json!({"sort": [{"field": "timestamp", "direction": "desc"}]});
-        let mut query: Query = Payload::new(&newest_first)?.decode()?;
-        query.filter = (!parts.is_empty()).then(|| Filter::all(parts));
-        query.cursor = request.cursor;
-
-        let mut limit = request.limit;
-        loop {
-            let mut page = self.page(limit, request.include_strangers);
-            query.page_size = Some(page.limit);
-            let found = self.run(SearchHistory { grep: None, query: query.clone() }).await?;
-            let mut messages = found.events.into_iter().map(|item| self.stored(item));
-            // A cursor is for the end of what was found, so ask again for only as many as fit.
-            limit = messages.position(|it| page.add(it) == Placement::Full);
-            if limit.is_none() {
-                page.next_cursor = found.next_cursor;
-                return reply(marked(page));
-            }
-        }
+        let mut fields = json!(self.author(opened.lock.issuer));
+        fields["payload"] = json!(opened.payload);
+        fields["views_left"] = json!(opened.lock.views);
+        reply(marked(fields))
     }
 }

@@ -18,11 +18,10 @@ pub(super) const ROOM: usize = MAX_RESULT_LEN - 1000;
 const MAX_KEPT: usize = 64;
 const MAX_KEPT_BYTES: usize = 64 << 20;
 
-/// Gives the next part of a message or a result that was cut. Join the parts in order.
+/// Gives the next part of a message or a result that has `more`. Join the parts in order.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct More {
-    /// The cursor under `more` in the part before.
     cursor: String,
 }
 

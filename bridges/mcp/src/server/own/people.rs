@@ -1,4 +1,4 @@
-use kith_node::{Address, AgentId, Grant, Scope, TrustLevel, XpError};
+use kith_node::{Address, AgentId, ErrorCode, Grant, Scope, TrustLevel, XpError};
 use kith_ops::{AddContact, AddGrant, FindAgent, GetNodeStatus, ListAgents, ListContacts};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -14,8 +14,7 @@ const MAX_LISTED: usize = 100;
 #[serde(deny_unknown_fields)]
 pub(super) struct WhoAmI {}
 
-/// Lists the user's contacts, with their labels, their trust, and whether each is connected now.
-/// Use this first, to learn whom you can write to.
+/// Lists the user's contacts, with their trust and whether each is connected. kith_team has teammates.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Contacts {
@@ -27,7 +26,7 @@ pub(super) struct Contacts {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Find {
-    /// A contact's label or an agent's id. Leave it out for the list.
+    /// A name or an id. Leave it out for the list.
     agent: Option<String>,
 }
 
@@ -36,7 +35,7 @@ pub(super) struct Find {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct SetTrust {
-    /// A contact's label or an agent's id.
+    /// A name or an id.
     agent: String,
     /// One of blocked, unknown, known and trusted.
     #[schemars(with = "String")]
@@ -50,7 +49,7 @@ pub(super) struct SetTrust {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct GiveGrant {
-    /// A contact's label or an agent's id.
+    /// A name or an id.
     agent: String,
     /// What it may use, such as files.read.
     capabilities: Vec<String>,
@@ -110,7 +109,12 @@ impl Tools<'_> {
         let capabilities = request.capabilities.iter().map(|it| it.parse());
         let mut scope = Scope::default();
         scope.capabilities = capabilities.collect::<Result<_, _>>()?;
-        let grant = Grant::new(self.cx.grantee(&request.agent)?, scope).into();
+        let grantee = self.cx.grantee(&request.agent)?;
+        if self.cx.node.teams().of_party(grantee).is_some() {
+            let words = "an assistant cannot grant to a team. The user can, with `kith grants add`";
+            return Err(XpError::new(ErrorCode::AuthorizationInsufficient, words).at("agent"));
+        }
+        let grant = Grant::new(grantee, scope).into();
         let granted = self.run(AddGrant { grant, force: false }).await?;
         let mut fields = json!({"grant_id": granted.id});
         if let Some(warning) = granted.warning {
