@@ -10,7 +10,7 @@ import tempfile
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
-from . import backups, clocks, crashes, dashboard, disks, gossip, guards, limits, live, mailboxes, mcp, meeting, nats, refusals, relays, roaming, web  # noqa: F401 (each registers its scenarios)
+from . import backups, clocks, crashes, dashboard, disks, gossip, guards, limits, live, mailboxes, mcp, meeting, nats, refusals, relays, roaming, teams, web  # noqa: F401 (each registers its scenarios)
 from .daemon import Daemon
 from .scenario import ROOT, SCENARIOS, Lab, confined, settle_in
 

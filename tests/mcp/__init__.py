@@ -32,7 +32,7 @@ def stdio(command: list[str]) -> Json:
     return {"command": command[0], "args": command[1:]}
 
 
-def call(name: str, **arguments: Json) -> Json:
+def call(name: str, /, **arguments: Json) -> Json:
     return {"do": "call", "name": name, "arguments": arguments}
 
 

@@ -6,11 +6,11 @@ const require = createRequire(`${process.argv[2]}/`);
 const sdk = (part) => require(`@modelcontextprotocol/sdk/client/${part}.js`);
 const { server, steps } = JSON.parse(readFileSync(0, "utf8"));
 
-function transport({ type, url, headers, command, args }) {
+function transport({ type, url, headers, command, args, env, cwd }) {
   const options = { requestInit: { headers } };
   if (type === "http") return new (sdk("streamableHttp").StreamableHTTPClientTransport)(new URL(url), options);
   if (type === "sse") return new (sdk("sse").SSEClientTransport)(new URL(url), options);
-  return new (sdk("stdio").StdioClientTransport)({ command, args, stderr: "ignore" });
+  return new (sdk("stdio").StdioClientTransport)({ command, args, env, cwd, stderr: "ignore" });
 }
 
 async function call({ name, arguments: given, cancel }) {

@@ -61,7 +61,7 @@ async def main(server: Json, steps: list[Json]) -> None:
             case "sse":
                 transport = sse_client(server["url"], headers=server["headers"])
             case _:
-                transport = StdioServerParameters(command=server["command"], args=server["args"])
+                transport = StdioServerParameters(**{key: server.get(key) for key in ("command", "args", "env", "cwd")})
         client = await stack.enter_async_context(Client(transport))
         print(json.dumps([await take(client, step) for step in steps]))
 
