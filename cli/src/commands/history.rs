@@ -231,7 +231,8 @@ fn line(item: &HistoryItem, names: &Names) -> String {
         |payload| mail::summary(item.id, &item.kind, payload),
     );
     let from = names.of(item.sender);
-    let to = or_dash(item.recipient.map(|to| names.of(to)));
+    let room = item.payload.as_ref().and_then(|payload| mail::room_of(&item.kind, payload));
+    let to = or_dash(room.map(String::from).or(item.recipient.map(|to| names.of(to))));
     let failure = match item.state {
         Some(state @ (Expired | Refused | Cancelled)) => format!("[{}]  ", word(&state)),
         _ => String::new(),

@@ -158,6 +158,13 @@ pub(super) fn standing(decision: TrustDecision) -> &'static str {
 /// How many characters of a payload that is not a message go on a line.
 const MAX_PAYLOAD_SHOWN: usize = 500;
 
+/// The room that an event was said in, if any. Show it ahead of the sender's words, which could
+/// otherwise claim one.
+pub(super) fn room_of(kind: &Kind, payload: &Payload) -> Option<Room> {
+    let message = (kind.as_str() == RoomMessage::KIND).then(|| payload.decode::<RoomMessage>());
+    Some(message?.ok()?.room)
+}
+
 /// What an event says, for a person.
 pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
     let text = match kind.as_str() {
@@ -174,9 +181,10 @@ pub(super) fn summary(id: EventId, kind: &Kind, payload: &Payload) -> String {
             })
         }
         RoomMessage::KIND => payload.decode().ok().map(|message: RoomMessage| {
-            let file = |it: Attachment| format!(" [file {:?}, {}]", it.name, size(it.size));
-            let file = message.attachment.map(file).unwrap_or_default();
-            format!("[{} {}]{file} {}", message.room, id.short(), message.text.unwrap_or_default())
+            let file = |it: Attachment| {
+                format!("[file {}, {:?}, {}] ", id.short(), it.name, size(it.size))
+            };
+            message.attachment.map(file).unwrap_or_default() + &message.text.unwrap_or_default()
         }),
         DirectMessage::CONTROLLED | lock::DATA => Some(format!("[locked; kith open {id}]")),
         "xp.key.recover" => {

@@ -27,7 +27,9 @@ fn a_message_is_one_event_in_every_inbox_and_history() {
     assert_eq!(page[1]["name"], "coder");
     assert_eq!(coder.get("/teams/acme/messages")["messages"], json!([]));
     assert_eq!(lead.get("/teams/acme")["rooms"], json!(["#acme", "#acme/design"]));
-    assert!(lead.run(&["history"]).contains("@nobody?"));
+    assert!(lead.run(&["history"]).contains("coder@acme -> #acme/design  @Reviewer"));
+    let line = format!("coder in #acme/design, {} [known]  @Reviewer", &text(&said["id"])[..12]);
+    assert!(lead.run(&["inbox"]).contains(&line));
 }
 
 #[test]

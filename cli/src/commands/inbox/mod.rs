@@ -7,7 +7,7 @@ use kith_ops::{
     DeleteInbox, ForgetReader, InboxItem, ListReaders, MarkRead, MoveReader, ReadInbox,
 };
 
-use super::mail::{standing, summary};
+use super::mail::{room_of, standing, summary};
 use crate::client::Client;
 use crate::output::{Output, moment, name};
 
@@ -166,10 +166,12 @@ fn lines(item: &InboxItem) -> Vec<String> {
         (TrustDecision::Unknown, None) => item.sender.to_string(),
         (_, label) => name(item.sender, label),
     };
+    let room = room_of(&item.kind, &item.payload);
+    let room = room.map(|room| format!(" in {room}, {}", item.id.short())).unwrap_or_default();
     let body = summary(item.id, &item.kind, &item.payload);
     let mut body = body.lines();
     let first = format!(
-        "{}  {}  {sender} [{}]  {}",
+        "{}  {}  {sender}{room} [{}]  {}",
         item.seq,
         moment(item.received_at),
         standing(item.trust_decision),
