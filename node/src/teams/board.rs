@@ -196,7 +196,7 @@ impl Team {
         let reply = tokio::select! {
             biased;
             () = silence => return Err(away("is away")),
-            reply = asking => reply?,
+            reply = asking => reply.map_err(blame_keeper)?,
         };
         // So that the caller finds the decision on this node's board.
         let _ = timeout(KEEPER_TIME, remote.pull(self)).await;
@@ -268,6 +268,16 @@ impl Team {
         notice.is_turn = false;
         let committed = self.parts.outbox.commit(Changes::default(), vec![notice]).await;
         committed.map_err(|error| Error::from(error).with_executed(true))
+    }
+}
+
+/// The keeper words its own troubles as if they were the reader's.
+fn blame_keeper(error: Error) -> Error {
+    match error.code() {
+        ErrorCode::EndpointUnavailable | ErrorCode::InternalError => {
+            Error::new(error.code(), format!("at the team's keeper: {}", error.message()))
+        }
+        _ => error,
     }
 }
 

@@ -110,7 +110,8 @@ impl Teams {
         }
         let teams = Arc::new(Self { parts, all: all.into(), changing: Arc::default() });
         router.serve(Protocol::lasting(wire::PROTOCOL, MAX_EVENT_STREAMS), &teams, serve::read);
-        router.serve(Protocol::requests(joining::PROTOCOL), &teams, Self::welcome);
+        let joining = Protocol::requests(joining::PROTOCOL).open_to_rejected();
+        router.serve(joining, &teams, Self::welcome);
         router.with_each_peer(&teams, Self::meet);
         if !teams.all().is_empty() {
             let this = teams.clone();
