@@ -430,7 +430,7 @@ TABLE: dict[type[Direct], tuple[Cell, Cell, Cell, Cell, Cell, Cell]] = {
     PassedOn:   (block,      unvouched,       expel,      KEPT,      reoffered,   demoted),
     TeamGrant:  (block,      thief,           expel,      late,      replay,      dismissed),
     Claim:      (UNTOLD,     UNTOLD,          UNTOLD,     overdue,   taken,       dismissed),
-    Joining:    (UNTOLD,     UNTOLD,          UNTOLD,     outdated,  spent,       cancelled),
+    Joining:    (block,      thief,           revoke,     outdated,  spent,       cancelled),
     McpReader:  (block,      thief,           revoke,     late,      replay,      stranger),
     McpClient:  (to_blocked, foreign,         withdrawn,  lapsed,    session_id,  weak),
     HubReader:  (block,      thief,           revoke,     late,      replay,      observer),
