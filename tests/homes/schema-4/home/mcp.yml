@@ -1,0 +1,1 @@
+identity: {display_name: Alice}
