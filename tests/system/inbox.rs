@@ -168,6 +168,21 @@ fn a_command_gets_each_new_message_once_across_restarts() {
 }
 
 #[test]
+fn no_command_runs_for_a_key_that_has_since_revoked_itself() {
+    let (stolen, bob) = Daemon::pair();
+    say(&stolen, &bob, "from a thief");
+    stolen.ok("POST /xp/keys/revocations", json!({"key": stolen.id, "own_key": true}));
+    until("the revocation", || {
+        bob.get("/xp/inbox?peek=true")["events"][0]["from_contact"] == false
+    });
+    let alice = Daemon::new(&[&bob]);
+    bob.trust(&alice.id, "known");
+    say(&alice, &bob, "from a friend");
+    let exec = ["--follow", "--exec", "cat", "--unread", "--limit", "1"];
+    assert_eq!(read(&bob, &exec), ["from a friend"]);
+}
+
+#[test]
 fn a_command_that_fails_leaves_its_message_unread() {
     let (alice, bob) = Daemon::pair();
     say(&alice, &bob, "bad");

@@ -78,8 +78,9 @@ pub fn is_home(folder: &Path) -> bool {
     marks.iter().filter(|mark| mark.exists()).count() > 1
 }
 
-/// Programs act on hidden files unasked, as on `.bashrc` and `.git/hooks`, and keep secrets in them.
-fn is_hidden(name: &str) -> bool {
+/// Whether one part of a path is hidden. Programs act on such files unasked, as on `.bashrc` and
+/// `.git/hooks`, and keep secrets in them.
+pub fn is_hidden(name: &str) -> bool {
     // HFS+ ignores these when it compares names.
     let is_ignored = |c| matches!(c, '\u{200c}'..='\u{200f}' | '\u{feff}');
     name.trim_start_matches(is_ignored).starts_with('.')

@@ -145,8 +145,14 @@ impl Teams {
                 let at_ms = team.core().now().as_millis();
                 Ok(Action::Admit { agent, name, role: offer.role, at_ms, link: Some(link) })
             };
-            team.change(admit).await.map_err(for_guest)?;
-            tracing::info!(agent = %agent.short(), team = %team.name(), "a member has joined");
+            match team.change(admit).await {
+                Ok(_) => {
+                    tracing::info!(agent = %agent.short(), team = %team.name(), "a member has joined")
+                }
+                // The guest asked twice at once, as when two hosts share an agent.
+                Err(_) if team.roster().member(agent).is_some() => {}
+                Err(error) => return Err(for_guest(error)),
+            }
         }
         let roster = team.roster();
         roster

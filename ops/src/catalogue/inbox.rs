@@ -97,7 +97,10 @@ shapes! {
         correlation_id: CorrelationId,
         payload: Payload,
         received_at: UnixTime,
-        trust_decision: TrustDecision,
+                trust_decision: TrustDecision,
+        /// Whether its sender has a contact's rights now. A stranger has not, nor has a revoked key.
+        from_contact: bool,
+
         // Only `without_original` leaves it out, so REST's schema requires it.
         #[serde(skip_serializing_if = "Option::is_none")]
         #[schemars(with = "Box<RawValue>", !skip_serializing_if)]
@@ -156,8 +159,15 @@ impl InboxItem {
             payload: received.payload,
             received_at: received.received_at,
             trust_decision: received.trust_decision,
+            from_contact: node.gate().accepts(received.sender),
             event: None,
         }
+    }
+
+    /// Whether it is something that an agent said, and not the protocol's own business.
+    pub fn is_message(&self) -> bool {
+        let kind = self.kind.as_str();
+        !kind.starts_with("xp.") || kind == RoomMessage::KIND || Kind::MESSAGES.contains(&kind)
     }
 }
 

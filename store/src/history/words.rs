@@ -70,6 +70,8 @@ fn add(connection: &Connection, first: i64, last: i64) -> Result<i64> {
         let seq = row.get(0)?;
         if let Some(text) = text(row) {
             let words = fold(&text[..text.floor_char_boundary(MAX_TEXT_BYTES)]);
+            // Folding can make one character into eighteen.
+            let words = &words[..words.floor_char_boundary(MAX_TEXT_BYTES)];
             let change = "INSERT OR REPLACE INTO words (rowid, text) VALUES (?, ?)";
             connection.run(change, (seq, words))?;
         }

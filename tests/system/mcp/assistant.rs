@@ -64,6 +64,19 @@ fn the_inbox_gives_every_message_once_marked_and_keeps_strangers_out() {
 }
 
 #[test]
+fn a_message_that_was_passed_over_comes_once_its_sender_is_a_contact() {
+    let bob = Daemon::new(&[]);
+    let alice = Daemon::new(&[&bob]);
+    alice.run(&["send", &bob.id, "early", "--wait", "60"]);
+    let mut his = Assistant::of(&bob);
+    let mut read = || texts(&his.ok("kith_inbox", json!({"wait_seconds": 0})));
+    assert!(read().is_empty());
+    bob.trust(&alice.id, "known");
+    assert_eq!(read(), ["early"]);
+    assert!(read().is_empty());
+}
+
+#[test]
 fn describe_and_call_mark_what_the_other_agent_says() {
     let (alice, bob) = sharing("", &["notes.read", "acme.*"]);
     bob.collect("acme.item", "grant");

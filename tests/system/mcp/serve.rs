@@ -139,7 +139,7 @@ fn the_assistant_is_told_why_it_is_not_in_the_team() {
         let instructions = text(&assistant.greet()["instructions"]);
         (instructions, whoami(&mut assistant))
     };
-    assert!(told("lead", &link).1.contains("the name lead is taken"));
+    assert!(told("lead", &link).1.contains("the name is taken"));
     let (instructions, result) = told("first", &link[..link.len() - 3]);
     assert!(instructions.contains("cut short") && result.contains("cut short"), "{instructions}");
     assert!(!told("first", &link).1.contains("its team"));

@@ -104,6 +104,7 @@ fn no_path_leads_out_of_the_working_folder_or_into_a_home() {
         assert!(assistant.refused("kith_send", sending(path)).contains("Kith home"), "{path}");
     }
     let sent = assistant.ok("kith_send", sending("."));
+
     let left_out = ["dangling", "links/secret", "links/up", "project/other-home"];
     assert_eq!(sent["files"], 1);
     assert_eq!(sent["left_out"], json!(left_out.map(|name| format!("work/{name}"))));
@@ -160,6 +161,36 @@ fn the_place_of_a_named_home_is_closed_before_it_has_keys() {
         assistant.refused("kith_send", sending("kith-later/config.toml")).contains("Kith home")
     );
     assistant.ok("kith_send", sending("project/kith-later/config.toml"));
+}
+
+#[test]
+fn no_secret_is_sent_and_no_instructions_are_planted() {
+    let (lead, [coder]) = acme(["coder"]);
+    let [from, to] = [(); 2].map(|()| tempdir().unwrap());
+    for name in [".mcp.json", ".git/config", "CLAUDE.md", "src/agents.md"] {
+        put(from.path(), name, "text");
+    }
+    let mut hers = Assistant::working_in(&coder, from.path());
+    for path in [".mcp.json", ".git", "src/../.git/config"] {
+        assert!(hers.refused("kith_send", sending(path)).contains("is hidden"), "{path}");
+    }
+    hers.ok("kith_send", json!({"to": "lead", "files": ["CLAUDE.md", "src"]}));
+    let mut his = Assistant::working_in(&lead, to.path());
+    his.hear(2);
+    for (name, saved) in [("CLAUDE.md", "CLAUDE.md"), ("src", "src/agents.md")] {
+        his.ok("kith_file", json!({"name": name, "save_to": "."}));
+        assert!(to.path().join(format!("{saved}.txt")).exists() && !to.path().join(saved).exists());
+    }
+}
+
+#[test]
+fn a_name_that_two_agents_sent_finds_neither_file() {
+    let (lead, senders) = acme(["coder", "tester"]);
+    for sender in &senders {
+        sender.ok("POST /xp/files?to=lead&name=plan.txt&wait_ms=60000", "a plan");
+    }
+    let words = Assistant::of(&lead).refused("kith_file", json!({"name": "plan.txt"}));
+    assert!(words.contains("coder") && words.contains("tester"), "{words}");
 }
 
 #[test]

@@ -268,7 +268,7 @@ impl Subscription<'_> {
             }
             for message in page {
                 let seq = message.seq;
-                if self.cx.node.gate().accepts(message.sender) {
+                if message.from_contact && message.is_message() {
                     if self.oldest.is_some_and(|oldest| message.received_at < oldest) {
                         self.is_truncated = true;
                     } else if events.len() == limit {

@@ -4,8 +4,8 @@ use std::io::{ErrorKind, Write};
 use std::process::{ExitStatus, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
-use kith_node::team::{Name, RoomMessage};
-use kith_node::{Home, Kind, TrustDecision};
+use kith_node::Home;
+use kith_node::team::Name;
 use kith_ops::{InboxItem, MarkRead, MoveReader};
 
 use super::Args;
@@ -36,8 +36,7 @@ impl<'a> Exec<'a> {
     /// The event counts as read only if the command succeeds.
     pub(super) fn handle(&self, item: &InboxItem, session: &mut Session<'_>) -> Result<bool> {
         let seq = item.seq;
-        let is_wanted = is_message(&item.kind)
-            && (self.takes_strangers || item.trust_decision != TrustDecision::Unknown);
+        let is_wanted = item.is_message() && (item.from_contact || self.takes_strangers);
         if is_wanted {
             session.disconnect();
             let status = self.run(item)?;
@@ -80,10 +79,4 @@ impl<'a> Exec<'a> {
 /// An empty command, as from a variable that is not set, would count every message as read.
 pub(super) fn parse(line: &str) -> Result<String, &'static str> {
     if line.trim().is_empty() { Err("give a command to run") } else { Ok(line.to_owned()) }
-}
-
-/// Whether events of a kind are what agents say to each other, and not the protocol's own business.
-fn is_message(kind: &Kind) -> bool {
-    let kind = kind.as_str();
-    !kind.starts_with("xp.") || kind == RoomMessage::KIND || Kind::MESSAGES.contains(&kind)
 }

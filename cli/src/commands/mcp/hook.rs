@@ -81,11 +81,11 @@ fn runs_in_background() -> bool {
         && env::var_os("CLAUDE_CODE_SESSION_ATTENDED").is_none_or(|it| it != "0")
 }
 
-/// Says who wrote, where and how often.
+/// Says who wrote, in which team and how often. Any member can name a room, so that is left out.
 fn summary(messages: &[MessageEvent]) -> String {
     let mut counts = BTreeMap::<_, usize>::new();
     for MessageEvent { from, room, .. } in messages {
-        let place = room.as_ref().map(|room| format!(" in {room}")).unwrap_or_default();
+        let place = room.as_ref().map(|room| format!(" in #{}", room.team)).unwrap_or_default();
         *counts.entry(format!("{from}{place}")).or_default() += 1;
     }
     let named = counts.iter().take(MAX_SOURCES_NAMED);

@@ -27,7 +27,12 @@ enum State {
     FirstAttempt,
     /// With the reason why the last attempt failed.
     Retrying(String),
-    Refused(String),
+    /// With the reason, and a form of it that has none of the words of the link's maker.
+    Refused {
+        reason: String,
+        own_words: String,
+    },
+
     Joined,
 }
 
@@ -62,7 +67,9 @@ impl Joining {
             let new = match join(request.clone(), home) {
                 Ok(()) => State::Joined,
                 Err(error) if may_pass(&error) => State::Retrying(format!("{error:#}")),
-                Err(error) => State::Refused(format!("{error:#}")),
+                Err(error) => {
+                    State::Refused { reason: format!("{error:#}"), own_words: in_own_words(&error) }
+                }
             };
             let is_final = !matches!(new, State::Retrying(_));
             self.enter(new, output);
@@ -79,7 +86,12 @@ impl Joining {
         if *state == new {
             return;
         }
-        let news = new.warning().unwrap_or_else(|| "This agent is in its team.".to_owned());
+        let news = match &new {
+            State::FirstAttempt => return,
+            State::Retrying(reason) => format!("This agent is not yet in its team: {reason}"),
+            State::Refused { reason, .. } => format!("This agent cannot join its team: {reason}"),
+            State::Joined => "This agent is in its team.".to_owned(),
+        };
         *state = new;
         drop(state);
         self.changed.notify_all();
@@ -88,21 +100,19 @@ impl Joining {
 }
 
 impl State {
-    /// A reason may be in the words of the link's maker, so it is quoted, and cut short.
+    /// A model takes this for Kith's word, so it has nothing that a peer wrote.
     fn warning(&self) -> Option<String> {
-        let quoted = |reason: &str| format!("{:?}", format!("{reason:.300}"));
         match self {
             Self::Joined => None,
             Self::FirstAttempt => Some("This agent is still joining its team.".to_owned()),
-            Self::Retrying(reason) => Some(format!(
+            Self::Retrying(_) => Some(
                 "This agent has not joined its team yet, because the link's maker cannot be \
-                 reached: {}. Kith goes on trying.",
-                quoted(reason)
-            )),
-            Self::Refused(reason) => Some(format!(
-                "This agent could not join its team: {}. The user must correct --team or --as in \
-                 the MCP configuration, and restart the server.",
-                quoted(reason)
+                 reached. Kith goes on trying."
+                    .to_owned(),
+            ),
+            Self::Refused { own_words, .. } => Some(format!(
+                "This agent could not join its team: {own_words}. The user must correct --team or \
+                 --as in the MCP configuration, and restart the server."
             )),
         }
     }
@@ -111,6 +121,15 @@ impl State {
 fn join(request: JoinTeam, home: &Home) -> Result<()> {
     let endpoint = Endpoint::find(home)?.context("this agent's daemon is not running")?;
     Client::at(endpoint)?.run(request).map(drop)
+}
+
+/// A refusal that has a code of XProtocol's may be in the words of the link's maker.
+fn in_own_words(error: &anyhow::Error) -> String {
+    match error.downcast_ref().and_then(|Refusal(failure)| failure.code.parse().ok()) {
+        Some(ErrorCode::EntityAlreadyExists) => "the name is taken".to_owned(),
+        Some(_) => "the link is spent, has expired or was withdrawn".to_owned(),
+        None => format!("{error:#}"),
+    }
 }
 
 /// Whether the same request may succeed later.

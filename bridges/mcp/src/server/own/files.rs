@@ -1,6 +1,6 @@
 //! `kith_file`: reading and saving the files that have come.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -23,6 +23,9 @@ const MAX_INLINE_BYTES: u64 = 16 * 1024;
 const ARRIVAL_TIME: Duration = Duration::from_secs(10);
 /// The newest files, among which a name or a short id is looked for.
 const MAX_SEARCHED: usize = 10_000;
+/// Files that hosts give to a model as its user's own instructions, wherever in a project they are.
+const INSTRUCTIONS: [&str; 5] =
+    ["AGENTS.md", "AGENTS.override.md", "CLAUDE.md", "CLAUDE.local.md", "GEMINI.md"];
 
 /// Reads a small text file that you were sent, or saves any file or folder.
 #[derive(Deserialize, JsonSchema)]
@@ -111,19 +114,27 @@ impl Tools<'_> {
         found.pop().ok_or_else(|| not_received("id"))
     }
 
-    /// A stranger's file is not found by name, or anybody could put one in the place of a teammate's.
+    /// Only a contact's file is found by name, and only if no other sent that name. Otherwise one
+    /// agent could put its file in the place of another's.
     async fn files_named(&self, name: &str) -> Result<Found, XpError> {
         let folder = format!("{name}/");
         let is_wanted = |it: &FileItem| {
             (it.name == name || it.name.starts_with(&folder))
-                && !self.author(it.agent_id).is_stranger()
+                && it.state != FileState::Gone
+                && self.cx.node.gate().accepts(it.agent_id)
         };
         let mut files = self.received_files(is_wanted).await?;
         let newest = files.first().ok_or_else(|| not_received("name"))?.clone();
+        let senders = BTreeSet::from_iter(files.iter().map(|it| it.agent_id));
+        if senders.len() > 1 {
+            let senders = Vec::from_iter(senders.into_iter().map(|it| self.name(it))).join(", ");
+            let words = format!("that name came from several agents ({senders}). Give an `id`");
+            return Err(XpError::new(ErrorCode::ConstraintViolated, words).at("name"));
+        }
         if newest.name == name {
             return Ok(Found::File(newest.into()));
         }
-        files.retain(|it| it.agent_id == newest.agent_id && it.name != name);
+        files.retain(|it| it.name != name);
         // A name that comes again is from an earlier copy of the folder.
         let mut seen = HashSet::new();
         let latest = files.into_iter().take_while(|it| seen.insert(it.name.clone()));
@@ -252,16 +263,23 @@ impl Found {
     ) -> Result<(PathBuf, Vec<PathBuf>), XpError> {
         let mut target = workspace.resolve(Path::new(save_to))?;
         if save_to.ends_with(std::path::is_separator) || target.is_dir() {
-            target = folder::locate(&target, self.name()).map_err(path_failure)?;
+            target = folder::locate(&target, &inert(self.name())).map_err(path_failure)?;
         }
         workspace.check_new(&target)?;
         let paths = self.files().iter().map(|file| {
             let inner = file.name[self.name().len()..].strip_prefix('/');
-            inner.map_or(Ok(target.clone()), |inner| folder::locate(&target, inner))
+            inner.map_or(Ok(target.clone()), |inner| folder::locate(&target, &inert(inner)))
         });
         let paths = paths.collect::<Result<_, _>>().map_err(path_failure)?;
         Ok((target, paths))
     }
+}
+
+/// A name that a peer chose, with `.txt` after it if it is one of the [`INSTRUCTIONS`].
+fn inert(name: &str) -> String {
+    let last = name.rsplit('/').next().unwrap_or(name);
+    let instructs = INSTRUCTIONS.iter().any(|it| it.eq_ignore_ascii_case(last));
+    format!("{name}{}", if instructs { ".txt" } else { "" })
 }
 
 fn not_received(field: &str) -> XpError {

@@ -143,15 +143,20 @@ impl Tools<'_> {
         let _turn = self.bridge.0.reading.lock().await;
         let kept = load(&self.cx.node, &handover.reader).await?;
         let mut cursor = kept.clone();
-        let passed_over = kept.passed_over.iter().filter(|_| request.include_strangers);
+
         let mut is_full = false;
-        for &seq in BTreeSet::from_iter(kept.unconfirmed.iter().chain(passed_over)) {
+        for &seq in kept.unconfirmed.union(&kept.passed_over) {
             let Some(event) = self.event_at(seq).await? else {
                 cursor.forget(seq);
                 continue;
             };
-            let mut message = self.received(event);
             let is_repeated = kept.unconfirmed.contains(&seq);
+            // A stranger may since have become a contact, as when its message outran the roster.
+            if !(is_repeated || event.from_contact || request.include_strangers) {
+                continue;
+            }
+            let mut message = self.received(event);
+
             message.repeated = is_repeated;
             match page.add(message) {
                 Placement::Added => handover.seqs.push(seq),

@@ -11,6 +11,8 @@ use super::Tools;
 /// The digits of a short id. Someone can make two ids that share so few, so whoever takes one checks
 /// that it fits only one thing.
 const SHORT_DIGITS: usize = 8;
+/// Shown in place of a trust level, since whoever holds such a key may have stolen it.
+const REVOKED: &str = "revoked";
 
 /// An agent, and what the operator has said of it. None of this is the agent's own word.
 #[derive(Serialize)]
@@ -63,7 +65,11 @@ impl Tools<'_> {
 
     fn trust(&self, agent: AgentId) -> &'static str {
         let node = &self.cx.node;
-        if node.core().is_own(agent) { "self" } else { node.gate().trust_level(agent).into() }
+        match agent {
+            _ if node.core().is_own(agent) => "self",
+            _ if node.gate().has_revoked_itself(agent) => REVOKED,
+            _ => node.gate().trust_level(agent).into(),
+        }
     }
 
     /// The message in the history that has an id, short or whole.

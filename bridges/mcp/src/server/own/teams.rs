@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Tools, reply};
+use super::{Tools, marked, reply};
 
 /// Shows your teams: your name, who is online, and the rooms.
 #[derive(Deserialize, JsonSchema)]
@@ -40,7 +40,8 @@ impl Tools<'_> {
             Some(team) => vec![self.run(GetTeam { team }).await?],
             None => self.run(ListTeams {}).await?.teams,
         };
-        reply(json!({"teams": Vec::from_iter(teams.into_iter().map(|it| self.roster(it)))}))
+        // Any member can name a room.
+        reply(marked(json!({"teams": Vec::from_iter(teams.into_iter().map(|it| self.roster(it)))})))
     }
 
     /// The team that a tool was given, or else this agent's only one.

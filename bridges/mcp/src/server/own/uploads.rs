@@ -58,6 +58,6 @@ pub(super) fn note_skipped(result: &mut Value, skipped: &[String]) {
 }
 
 fn list(workspace: &Workspace, paths: &[String]) -> Result<Listing, XpError> {
-    let paths = paths.iter().map(|path| workspace.resolve(Path::new(path)));
+    let paths = paths.iter().map(|path| workspace.sendable(Path::new(path)));
     folder::list(paths.collect::<Result<Vec<_>, _>>()?).map_err(path_failure)
 }

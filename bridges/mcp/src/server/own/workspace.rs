@@ -92,6 +92,17 @@ impl Workspace {
         Ok(real)
     }
 
+    /// Where a path leads, if what is there may be sent. Hidden files hold secrets, such as the
+    /// team's link in `.mcp.json`.
+    pub(super) fn sendable(&self, path: &Path) -> Result<PathBuf, XpError> {
+        if self.split(path)?.1.split('/').any(folder::is_hidden) {
+            return Err(refusal(format!(
+                "{path:?} is hidden. Only the user can send it, with `kith send`"
+            )));
+        }
+        self.resolve(path)
+    }
+
     /// Refuses a path at which [`create`](Self::create) would make no file.
     pub(super) fn check_new(&self, path: &Path) -> Result<(), XpError> {
         let (root, name) = self.split(path)?;
