@@ -21,7 +21,8 @@ export function names() {
     if (!unnamed.length) return;
     /** @type {{teams: Team[]}} */
     const { teams } = await get("/teams");
-    const teammates = new Map(teams.flatMap((team) => team.members).map((it) => [it.agent_id, it.name]));
+        // A member chooses its own name, so a bare one could pass for a contact's label.
+    const teammates = new Map(teams.flatMap((team) => team.members.map((it) => [it.agent_id, `${it.name}@${team.name}`])));
     await Promise.all(unnamed.map(async (id) => labels.set(id, (await contact(id))?.label ?? teammates.get(id))));
   }
 
