@@ -69,3 +69,21 @@ async fn a_second_mailbox_takes_over_and_nothing_comes_twice() {
     }
     assert_eq!(bob.notes().await, ["with both", "with the second", "with the first"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_queue_reaches_the_mailbox_after_a_slow_start() {
+    let world = World::new();
+    let mut mailbox = world.mailbox(&[]).await;
+    let mut alice = world.node(&[&mailbox]).await;
+    let bob = world.node(&[&mailbox]).await;
+    alice.befriend(&bob).await;
+    bob.use_mailbox(&mailbox, &[&alice]).await;
+    bob.vanish().await;
+    mailbox.vanish().await;
+    let id = alice.post(&bob, "queued").await.id();
+    alice.vanish().await;
+
+    mailbox.start().await;
+    alice.start_slowly().await;
+    until("the mailbox", async || alice.delivery(id).await == Delivery::Mailboxed).await;
+}

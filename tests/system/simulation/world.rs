@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use kith_node::{
-    Address, AgentId, Config, Delivery, Edit, EventId, Home, Kind, Mailbox, MailboxConfig, Node,
-    Outgoing, Payload, Platform, Sent, Simulator, TrustLevel, UnixTime,
+    Address, AgentId, Builder, Config, Delivery, Edit, EventId, Home, Kind, Mailbox, MailboxConfig,
+    Node, Outgoing, Payload, Platform, Sent, Simulator, TrustLevel, UnixTime,
 };
 use kith_transport::quinn::AsyncUdpSocket;
 use kith_xprotocol::store::{Direction, Query, Sort};
@@ -119,6 +119,13 @@ impl Machine {
     /// Starts the node again, after a `shutdown` or [`vanish`](Self::vanish).
     pub(super) async fn start(&mut self) {
         self.node = Node::start(Home::at(self.home.path()), self.config.clone()).await.unwrap();
+    }
+
+    /// As [`start`](Self::start), on a machine that takes a while between opening the home and that.
+    pub(super) async fn start_slowly(&mut self) {
+        let opened = Builder::open(Home::at(self.home.path()), self.config.clone()).await.unwrap();
+        sleep(Duration::from_secs(30)).await;
+        self.node = opened.start().await.unwrap();
     }
 
     /// Stops the node with no word to its peers.

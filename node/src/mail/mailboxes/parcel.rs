@@ -15,6 +15,7 @@ use prost::Message;
 
 use super::Mailboxes;
 use super::connection::Connection;
+use crate::core::unavailable;
 use crate::mail::channel::KeyFrame;
 use crate::mail::wire::{Codec, EventFrame, Receipt, ReceiptFrame};
 
@@ -69,11 +70,13 @@ pub(super) struct Parcel {
 impl Parcel {
     /// Signs it with the machine's key, and gives the payload of its envelope.
     pub(super) fn pack(self, mailboxes: &Mailboxes) -> Result<Payload, Error> {
+        let announcements = mailboxes.mesh.announcer.current();
+        let own = announcements.first().ok_or_else(|| unavailable("the node is starting"))?;
         let mut codec = Codec::default();
         let events = self.events.into_iter().map(|(event, key)| codec.encode_with(event, key));
         let receipts = self.receipts.iter().map(|(id, receipt)| ReceiptFrame::new(*id, receipt));
         let contents = Contents {
-            announcement: mailboxes.mesh.announcer.current()[0].encoded().clone(),
+            announcement: own.encoded().clone(),
             machine_key: mailboxes.core.machine.verifying_key().as_bytes().into(),
             events: events.collect(),
             follows: self.follows.map(|(id, _)| id.as_ref().into()).unwrap_or_default(),

@@ -93,6 +93,9 @@ impl Courier {
 
     /// Ends when nothing is queued.
     pub(super) async fn run(mut self) -> Self {
+        // Both a link and a parcel need this node's first announcement.
+        self.job.core.started.cancelled().await;
+
         let outbox = self.job.outbox.clone();
         let recipient = self.job.recipient;
         let signal = self.signal.clone();
@@ -113,7 +116,6 @@ impl Courier {
     }
 
     async fn carry(&mut self) {
-        self.job.core.started.cancelled().await;
         let outbox = self.job.outbox.clone();
         let recipient = self.job.recipient;
         let mut searches = Backoff::up_to(LONGEST_SEARCH_PAUSE);
