@@ -172,7 +172,7 @@ const delegation = await ask(coder, "/xp/delegations", { to: lead.id, task: "App
 await go(page, "Overview");
 await page.getByRole("link", { name: "1 task" }).click();
 await see(card("Approve the budget"), "400");
-await see(card(MARKUP), "coder");
+await see(card(MARKUP), "coder@acme");
 await assertInert(page);
 await inspect(page, "work");
 await page.getByLabel("day").selectOption({ label: "Tuesday" });
@@ -191,7 +191,7 @@ for (const on of [page, theirs]) {
   await go(on, "Messages");
   await on.getByRole("link", { name: "Lunch" }).click();
 }
-await press(page, "Reply to coder");
+await press(page, "Reply to coder@acme");
 await page.keyboard.type("Noon suits me\n");
 await see(bubble(theirs, "Noon suits me"), MARKUP);
 await assertInert(theirs);
