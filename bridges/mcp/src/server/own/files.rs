@@ -55,7 +55,7 @@ struct Shown {
     #[serde(flatten)]
     from: Author,
     name: String,
-    /// In bytes.
+    /// The bytes of the file, or of all the folder's files.
     size: u64,
     #[serde(flatten)]
     outcome: Outcome,
@@ -143,7 +143,7 @@ impl Tools<'_> {
         Ok(Found::Folder { name: name.to_owned(), files })
     }
 
-    /// Newest first.
+    /// The wanted files among the last [`MAX_SEARCHED`], if they were received, newest first.
     async fn received_files(
         &self,
         is_wanted: impl Fn(&FileItem) -> bool,
