@@ -263,3 +263,15 @@ fn a_catalogue_is_a_set_of_tools() {
         "EdDSA"
     );
 }
+
+#[test]
+fn a_stranger_that_revokes_its_key_is_still_left_out() {
+    let bob = Daemon::new(&[]);
+    let stranger = Daemon::new(&[&bob]);
+    stranger.run(&["send", &bob.id, "trust me", "--wait", "60"]);
+    stranger.ok("POST /xp/keys/revocations", json!({"key": stranger.id, "own_key": true}));
+    let note = json!({"to": stranger.id, "kind": "test.note", "payload": {}, "wait_ms": 0});
+    until("the revocation", || bob.call("POST /xp/send", note.clone()).0 == 409);
+    let page = Assistant::of(&bob).ok("kith_inbox", json!({"wait_seconds": 0}));
+    assert_eq!((texts(&page).len(), &page["left_out_from_strangers"]), (0, &json!(1)));
+}

@@ -65,10 +65,12 @@ impl Tools<'_> {
 
     fn trust(&self, agent: AgentId) -> &'static str {
         let node = &self.cx.node;
-        match agent {
+        match node.gate().trust_level(agent) {
             _ if node.core().is_own(agent) => "self",
+            // A stranger stays one, or it could revoke its key to be heard.
+            level @ TrustLevel::Unknown => level.into(),
             _ if node.gate().has_revoked_itself(agent) => REVOKED,
-            _ => node.gate().trust_level(agent).into(),
+            level => level.into(),
         }
     }
 
